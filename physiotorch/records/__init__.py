@@ -1,0 +1,22 @@
+"""Recordings: in memory, on disk and simulated."""
+
+from physiotorch.records.annotations import read_beat_times, write_beat_annotations
+from physiotorch.records.errors import RecordError
+from physiotorch.records.finding import Found, find_records
+from physiotorch.records.kinds import Kind
+from physiotorch.records.reading import open_record, read
+from physiotorch.records.record import Channel, Record, Source
+
+__all__ = [
+    "Channel",
+    "Found",
+    "Kind",
+    "Record",
+    "RecordError",
+    "Source",
+    "find_records",
+    "open_record",
+    "read",
+    "read_beat_times",
+    "write_beat_annotations",
+]

@@ -1,0 +1,13 @@
+"""The one error that readers raise."""
+
+from pathlib import Path
+
+
+class RecordError(ValueError):
+    """A recording cannot be read. The message names the file and the cause."""
+
+
+def require_file(file: Path, role: str) -> None:
+    """Refuse anything but a regular file: opening a pipe or a device could block for ever."""
+    if not file.is_file():
+        raise RecordError(f"{file}: the {role} is missing")

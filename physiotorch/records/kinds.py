@@ -1,0 +1,87 @@
+"""What a channel measures, from its name and unit or, failing those, its shape."""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from enum import StrEnum
+
+import numpy as np
+
+from physiotorch.records.errors import RecordError
+from physiotorch.records.shapes import Shape, prevailing_shape
+
+
+class Kind(StrEnum):
+    """What a channel measures."""
+
+    ECG = "ecg"
+    ABP = "abp"  # systemic arterial pressure
+    PRESSURE = "pressure"  # any other pressure: PAP, CVP, ICP...
+    PPG = "ppg"
+    NUMERIC = "numeric"  # a monitor's trend, or anything sampled too slowly to be a waveform
+    OTHER = "other"
+
+
+SLOWEST_WAVEFORM_HZ = 10.0
+ARTERIAL_MEAN_MMHG = (45.0, 200.0)
+LEAST_ARTERIAL_PULSE_MMHG = 10.0
+MMHG_PER_UNIT = {"mmhg": 1.0, "kpa": 7.50062, "cmh2o": 0.73556}
+TREND_UNITS = {"bpm", "pm", "/min", "1/min"}
+
+# Matched against whole words of the name, without their digits. The first match wins: "Resp II" is no ECG.
+NAMED_KINDS = (
+    (Kind.NUMERIC, r"hr|pulse rate|heart rate|st|sv|temp|nbp|nibp|[a-z]*(bp|ap|art|vp) ?(sys|dias?|mean)"),
+    (Kind.OTHER, r"resp[a-z]*|eeg|eog|emg|eda|(et)?co|(air)?flow|airway|awp|paw|acc[a-z]*|annotations?"),
+    (Kind.PPG, r"pleth[a-z]*|ppg|bvp|photopleth[a-z]*"),
+    (Kind.PRESSURE, r"pap?|pawp|cvp|icp|[lr][av]p|uvp|pulmonary|venous|intracranial"),
+    (Kind.ABP, r"abp|art|arterial|aobp|ao|aortic|[ufb]ap"),
+    (Kind.ECG, r"ecg|ekg|(ml|d)?i{1,3}|av[rlf]|mcl|^(lead )?v[rxyz]?$"),
+)
+SATURATION_NAME = r"s[pa]?o"  # a trend on most monitors, the pulse wave itself on some
+PRESSURE_NAME = r"pressure|press|i?bp"
+
+
+def infer_kind(name: str, unit: str, fs: float, excerpts: Iterable[np.ndarray]) -> Kind:
+    """The kind of a channel. `excerpts` of its samples are drawn only if name, unit and rate leave it open."""
+    words = " ".join(re.findall(r"[a-z]+", name.lower()))
+    unit = unit.lower().replace(" ", "")
+    if fs < SLOWEST_WAVEFORM_HZ or unit in TREND_UNITS:
+        return Kind.NUMERIC
+    for kind, pattern in NAMED_KINDS:
+        if _mentions(words, pattern):
+            return kind
+
+    live = [excerpt for excerpt in excerpts if excerpt.size and np.isfinite(excerpt).all() and np.ptp(excerpt) > 0]
+    if live and (unit in MMHG_PER_UNIT or _mentions(words, PRESSURE_NAME)):
+        return Kind.ABP if _is_arterial(live, MMHG_PER_UNIT.get(unit, 1.0)) else Kind.PRESSURE
+    shape = prevailing_shape(live, fs)
+    if _mentions(words, SATURATION_NAME):
+        return Kind.PPG if shape is Shape.PULSES else Kind.NUMERIC
+    if shape is Shape.PULSES:
+        return Kind.ABP if not unit and _is_arterial(live, 1.0) else Kind.PPG
+    return Kind.ECG if shape is Shape.SPIKES else Kind.OTHER
+
+
+def chosen_kinds(kinds: Mapping[str, str] | None, names: Sequence[str], record: str) -> dict[str, Kind]:
+    """The user's `kinds`, checked against the channels that `record` has."""
+    chosen = {}
+    for name, kind in (kinds or {}).items():
+        if name not in names:
+            raise RecordError(f"{record}: kinds must name channels among {list(names)}, got {name!r}")
+        try:
+            chosen[name] = Kind(str(kind).lower())
+        except ValueError:
+            raise ValueError(f"kinds[{name!r}] must be one of {', '.join(Kind)}, got {kind!r}") from None
+    return chosen
+
+
+def _mentions(words: str, pattern: str) -> bool:
+    return re.search(rf"\b(?:{pattern})\b", words) is not None
+
+
+def _is_arterial(excerpts: Sequence[np.ndarray], mmhg_per_unit: float) -> bool:
+    """Whether at least half of the excerpts that pulsate do so at a systemic level."""
+    means = mmhg_per_unit * np.array(
+        [x.mean() for x in excerpts if mmhg_per_unit * np.ptp(x) >= LEAST_ARTERIAL_PULSE_MMHG]
+    )
+    low, high = ARTERIAL_MEAN_MMHG
+    return bool(means.size and np.mean((low <= means) & (means <= high)) >= 0.5)

@@ -1,0 +1,209 @@
+"""A recording in memory: channels, each at its own rate, on one time axis."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any, Protocol, runtime_checkable
+
+import numpy as np
+import torch
+
+from physiotorch.records.kinds import Kind, chosen_kinds, infer_kind
+from physiotorch.records.shapes import excerpt_slices
+
+ROUNDING_SAMPLES = 1e-6  # a time this close to a sample's is that sample's
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Channel:
+    """One signal. `samples` is (time,), float32, in physical units, and NaN where missing.
+
+    Sample `i` was taken `(first_sample + i) / fs` seconds after the start of the original record.
+    """
+
+    name: str
+    kind: Kind
+    fs: float
+    samples: torch.Tensor
+    unit: str = ""
+    first_sample: int = 0
+
+    def __post_init__(self) -> None:
+        require_positive(f"fs of channel {self.name!r}", self.fs)
+        if self.samples.ndim != 1:
+            raise ValueError(f"channel {self.name!r} must have shape (time,), got {tuple(self.samples.shape)}")
+        samples = self.samples.float().nan_to_num(nan=math.nan, posinf=math.nan, neginf=math.nan)
+        object.__setattr__(self, "samples", samples)
+        object.__setattr__(self, "kind", Kind(self.kind))
+        object.__setattr__(self, "fs", float(self.fs))
+
+    @property
+    def start_s(self) -> float:
+        return self.first_sample / self.fs
+
+    def __eq__(self, other: object) -> bool:
+        """Equal in every field, with missing samples in the same places."""
+        return (
+            isinstance(other, Channel)
+            and self._description() == other._description()
+            and torch.allclose(self.samples.cpu(), other.samples.cpu(), rtol=0, atol=0, equal_nan=True)
+        )
+
+    def __repr__(self) -> str:
+        return f"Channel({self.name!r}, {self.kind}, {self.fs:g} Hz, {len(self.samples)} samples, unit={self.unit!r})"
+
+    def _description(self) -> tuple[object, ...]:
+        return self.name, self.kind, self.fs, self.unit, self.first_sample, len(self.samples)
+
+
+@dataclass(frozen=True, repr=False)
+class Record:
+    """The channels of a recording from `start_s` to `end_s`, in seconds from the original record's start."""
+
+    channels: tuple[Channel, ...]
+    name: str
+    comments: tuple[str, ...]
+    start_s: float
+    end_s: float
+
+    @classmethod
+    def from_arrays(
+        cls,
+        signals: Mapping[str, Any],
+        fs: float | Mapping[str, float],
+        *,
+        units: Mapping[str, str] | None = None,
+        kinds: Mapping[str, str] | None = None,
+        name: str = "record",
+    ) -> "Record":
+        """Copy named (time,) arrays or tensors, which start together, into a record on the CPU.
+
+        `fs` is one rate in hertz or one for each name. NaN, infinite and masked samples count as missing, and so does
+        the time after a shorter signal's end. `kinds` overrides the inferred kind of the channels it names.
+        """
+        if not isinstance(signals, Mapping) or not signals:
+            raise ValueError(f"signals must map at least one name to an array, got {signals!r:.60}")
+        rates = fs if isinstance(fs, Mapping) else dict.fromkeys(signals, fs)
+        units = units or {}
+        if set(rates) != set(signals):
+            raise ValueError(f"fs must give a rate for each of {list(signals)}, got {list(rates)}")
+        if not set(units) <= set(signals):
+            raise ValueError(f"units must name channels among {list(signals)}, got {list(units)}")
+        for label, rate in rates.items():
+            require_positive(f"fs of channel {label!r}", rate)
+        chosen = chosen_kinds(kinds, list(signals), name)
+        arrays = {label: _as_array(label, signal) for label, signal in signals.items()}
+        end_s = max(len(array) / float(rates[label]) for label, array in arrays.items())
+
+        channels = []
+        for label, array in arrays.items():
+            rate, unit = float(rates[label]), units.get(label, "")
+            excerpts = (array[part] for part in excerpt_slices(len(array), rate))
+            kind = chosen.get(label) or infer_kind(str(label), unit, rate, excerpts)
+            padded = np.pad(
+                array, (0, max(0, int(end_s * rate + ROUNDING_SAMPLES) - len(array))), constant_values=np.nan
+            )
+            channels.append(Channel(str(label), kind, rate, torch.from_numpy(padded), unit))
+        return cls(tuple(channels), name, (), 0.0, end_s)
+
+    @property
+    def duration_s(self) -> float:
+        return self.end_s - self.start_s
+
+    def crop(self, start_s: float, end_s: float) -> "Record":
+        """The samples with `start_s <= t < end_s`. Times still count from the original record's start."""
+        start_s, end_s = clamp_span(self, start_s, end_s)
+        channels = []
+        for channel in self.channels:
+            part = samples_between(channel, start_s, end_s)
+            channels.append(
+                replace(channel, samples=channel.samples[part], first_sample=channel.first_sample + part.start)
+            )
+        return replace(self, channels=tuple(channels), start_s=start_s, end_s=end_s)
+
+    def __getitem__(self, name: str) -> Channel:
+        for channel in self.channels:
+            if channel.name == name:
+                return channel
+        raise KeyError(f"{self.name} has the channels {[channel.name for channel in self.channels]}, not {name!r}")
+
+    def __contains__(self, name: object) -> bool:
+        return any(channel.name == name for channel in self.channels)
+
+    def __repr__(self) -> str:
+        channels = ", ".join(f"{channel.name} ({channel.kind}, {channel.fs:g} Hz)" for channel in self.channels)
+        return f"Record({self.name!r}, {self.start_s:g} to {self.end_s:g} s: {channels})"
+
+
+@runtime_checkable
+class Source(Protocol):
+    """A recording, in memory or on disk, that hands out stretches of itself."""
+
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def comments(self) -> tuple[str, ...]: ...
+
+    @property
+    def start_s(self) -> float: ...
+
+    @property
+    def end_s(self) -> float: ...
+
+    @property
+    def duration_s(self) -> float: ...
+
+    def crop(self, start_s: float, end_s: float) -> Record: ...
+
+
+def clamp_span(source: Source, start_s: float, end_s: float) -> tuple[float, float]:
+    """The part of a span that lies inside `source`."""
+    if not start_s <= end_s:
+        raise ValueError(f"start_s must be at most end_s, got {start_s} and {end_s}")
+    start_s, end_s = (float(min(max(time_s, source.start_s), source.end_s)) for time_s in (start_s, end_s))
+    return start_s, end_s
+
+
+def sample_at(time_s: float, fs: float) -> int:
+    """The first sample taken at or after `time_s`."""
+    return math.ceil(time_s * fs - ROUNDING_SAMPLES)
+
+
+def samples_between(channel: Channel, start_s: float, end_s: float) -> slice:
+    """The part of `channel.samples` with `start_s <= t < end_s`."""
+    start, stop = (sample_at(time_s, channel.fs) - channel.first_sample for time_s in (start_s, end_s))
+    return slice(*(min(max(index, 0), len(channel.samples)) for index in (start, stop)))
+
+
+def unique_names(names: Iterable[str], *, ignore_case: bool = False) -> list[str]:
+    """Tell repeats apart as `name_2`, `name_3`..., without taking a name that is in use."""
+    key = str.casefold if ignore_case else str
+    names = list(names)
+    taken = {key(name) for name in names}
+    seen, unique = set(), []
+    for name in names:
+        candidate, copy = name, 1
+        while key(name) in seen and key(candidate) in taken:
+            copy += 1
+            candidate = f"{name}_{copy}"
+        seen.add(key(name))
+        taken.add(key(candidate))
+        unique.append(candidate)
+    return unique
+
+
+def require_positive(argument: str, value: object) -> None:
+    if not (isinstance(value, Real) and 0 < float(value) < math.inf):
+        raise ValueError(f"{argument} must be a positive number, got {value!r}")
+
+
+def _as_array(name: str, signal: Any) -> np.ndarray:
+    if isinstance(signal, torch.Tensor):
+        signal = (signal if signal.is_complex() else signal.float()).numpy(force=True)
+    array = np.ma.asarray(signal if isinstance(signal, np.ndarray) else np.asarray(signal))
+    if array.ndim != 1 or array.dtype.kind not in "biuf":
+        raise ValueError(f"signal {name!r} must hold real numbers of shape (time,), got {array.dtype} {array.shape}")
+    with np.errstate(over="ignore"):
+        return array.astype(np.float32).filled(np.nan)

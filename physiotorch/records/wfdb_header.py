@@ -1,0 +1,155 @@
+"""WFDB header files.
+
+The wfdb package's parser is not used: it takes longer than reading the samples does, drops characters outside ASCII,
+and reads some damaged lines as other, valid ones.
+"""
+
+import math
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+from physiotorch.records.errors import RecordError, require_file
+from physiotorch.records.record import unique_names
+
+HEADER_SUFFIX = ".hea"
+NO_FILE = "~"
+DEFAULT_FRAME_RATE_HZ = 250.0
+DEFAULT_GAIN = 200.0
+DEFAULT_UNIT = "mV"
+
+SIGNAL_LINE = re.compile(
+    r"""(?P<file>.+?) \s+ (?P<format>\d+) (?:x(?P<per_frame>\d+))? (?::(?P<skew>\d+))? (?:\+(?P<offset>\d+))?
+    (?:\s+(?P<rest>.*))?""",
+    re.VERBOSE,
+)
+CALIBRATION = re.compile(
+    r"""(?P<gain>[-+.\deE]+) (?:\((?P<baseline>-?\d+)\))? (?:/(?P<unit>\S*))?
+    (?P<integers>(?:\s+-?\d+){0,5}) (?:\s+(?P<name>.*))?""",
+    re.VERBOSE,
+)
+SEGMENT_LINE = re.compile(r"(?P<name>.+?)\s+(?P<frames>\d+)")
+
+
+@dataclass(frozen=True)
+class Signal:
+    """A signal line: where a signal is stored, and how its integers become physical values."""
+
+    name: str
+    unit: str
+    file: str
+    format: int
+    per_frame: int
+    skew: int
+    offset: int
+    gain: float
+    baseline: int
+    initial: int
+
+
+@dataclass(frozen=True)
+class Header:
+    """A header lists either signals or, for a multi-segment record, the name and frames of each segment."""
+
+    path: Path
+    frame_rate: float
+    frames: int | None
+    signals: tuple[Signal, ...]
+    segments: tuple[tuple[str, int], ...]
+    comments: tuple[str, ...]
+
+    @property
+    def names(self) -> list[str]:
+        return unique_names(signal.name for signal in self.signals)
+
+    def segment_path(self, name: str) -> Path:
+        return self.path.with_name(name + HEADER_SUFFIX)
+
+
+def header_path(path: str | Path) -> Path:
+    """The header of a record that is named with or without its suffix."""
+    path = Path(path).expanduser()
+    return path if path.suffix == HEADER_SUFFIX else Path(f"{path}{HEADER_SUFFIX}")
+
+
+def read_header(path: Path) -> Header:
+    require_file(path, "header file")
+    try:
+        return _parse(path, _decode(path.read_bytes()))
+    except OSError as error:
+        raise RecordError(f"{path}: cannot be read ({error.strerror})") from error
+    except ValueError as error:
+        raise RecordError(f"{path}: malformed header: {error}") from error
+
+
+def _decode(content: bytes) -> str:
+    try:
+        return content.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        return content.decode("latin-1")
+
+
+def _parse(path: Path, text: str) -> Header:
+    lines = [line.strip() for line in re.split(r"[\r\n]+", text)]
+    comments = tuple(line.strip(" \t#") for line in lines if line.startswith("#"))
+    lines = [line for line in lines if line and not line.startswith("#")]
+    if not lines:
+        raise ValueError("it has no record line")
+    # A record's name may hold spaces only where it is the name of the file.
+    pattern = (
+        rf"(?:{re.escape(path.stem)}|[^\s/]+)(?:/(\d+))?\s+(\d+)(?:\s+([.\deE+-]+)(?:/\S+)?(?:\s+(\d+)(?:\s.*)?)?)?"
+    )
+    segments, signals, rate, frames = _match(re.compile(pattern), lines[0], "name, signals, rate and length").groups()
+    frame_rate = float(rate or DEFAULT_FRAME_RATE_HZ)
+    if not 0 < frame_rate < math.inf:
+        raise ValueError(f"the sampling rate must be positive, got {rate}")
+    body, expected = lines[1:], int(segments or signals)
+    if len(body) != expected:
+        raise ValueError(f"it announces {expected} {'segments' if segments else 'signals'} and lists {len(body)}")
+    return Header(
+        path,
+        frame_rate,
+        frames=int(frames or 0) or None,
+        signals=() if segments else tuple(_parse_signal(line, index) for index, line in enumerate(body)),
+        segments=tuple(_parse_segment(line) for line in body) if segments else (),
+        comments=comments,
+    )
+
+
+def _parse_signal(line: str, index: int) -> Signal:
+    storage = _match(SIGNAL_LINE, line, "a file name and a format")
+    calibration = _match(CALIBRATION, storage["rest"] or "0", "gain(baseline)/unit")
+    integers = [int(field) for field in calibration["integers"].split()]  # resolution, zero, initial value...
+    zero = integers[1] if len(integers) > 1 else 0
+    signal = Signal(
+        name=calibration["name"] or f"signal {index}",
+        unit=calibration["unit"] or DEFAULT_UNIT,
+        file=_beside_header(storage["file"]),
+        format=int(storage["format"]),
+        per_frame=int(storage["per_frame"] or 1),
+        skew=int(storage["skew"] or 0),
+        offset=int(storage["offset"] or 0),
+        gain=float(calibration["gain"]) or DEFAULT_GAIN,
+        baseline=int(calibration["baseline"] or zero),
+        initial=integers[2] if len(integers) > 2 else zero,
+    )
+    if signal.per_frame < 1 or not math.isfinite(signal.gain):
+        raise ValueError(f"expected a finite gain and at least one sample a frame, got {line!r:.80}")
+    return signal
+
+
+def _parse_segment(line: str) -> tuple[str, int]:
+    fields = _match(SEGMENT_LINE, line, "a segment's name and length")
+    return _beside_header(fields["name"]), int(fields["frames"])
+
+
+def _match(pattern: re.Pattern[str], line: str, expected: str) -> re.Match[str]:
+    if match := pattern.fullmatch(line):
+        return match
+    raise ValueError(f"expected {expected}, got {line!r:.80}")
+
+
+def _beside_header(name: str) -> str:
+    if Path(name).name != name:
+        raise ValueError(f"files must lie in the header's own folder, got {name!r:.80}")
+    return name

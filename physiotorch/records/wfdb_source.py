@@ -1,0 +1,165 @@
+"""A WFDB record on disk. An ordinary record is treated as a multi-segment record of one segment."""
+
+from bisect import bisect_right
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from physiotorch.records.errors import RecordError
+from physiotorch.records.kinds import chosen_kinds, infer_kind
+from physiotorch.records.record import Channel, Record, clamp_span, sample_at
+from physiotorch.records.shapes import excerpt_slices
+from physiotorch.records.wfdb_formats import SignalFile
+from physiotorch.records.wfdb_header import NO_FILE, Header, Signal, read_header
+
+
+@dataclass(frozen=True)
+class Segment:
+    """Frames `start` to `stop` of a record, with the file and the channel names of each group of signals."""
+
+    start: int
+    stop: int
+    files: tuple[tuple[SignalFile, tuple[str, ...]], ...]
+
+    @property
+    def signals(self) -> dict[str, Signal]:
+        return {name: signal for file, names in self.files for name, signal in zip(names, file.signals, strict=True)}
+
+    def read(self, start: int, stop: int) -> Iterator[tuple[str, int, np.ndarray]]:
+        """Yield name, first frame and samples of what each signal has in the record's frames `start` to `stop`."""
+        start, stop = max(start, self.start), min(stop, self.stop)
+        if start >= stop:
+            return
+        for file, names in self.files:
+            # A skewed signal is stored that many frames late.
+            last = min(stop + max(signal.skew for signal in file.signals), self.stop)
+            stored = file.read(start - self.start, last - self.start)
+            for name, signal, values in zip(names, file.signals, stored, strict=True):
+                yield name, start, values[signal.skew * signal.per_frame :][: (stop - start) * signal.per_frame]
+
+
+class WfdbSource:
+    """A record whose headers and file lengths have been checked, and whose samples are read crop by crop."""
+
+    start_s = 0.0
+
+    def __init__(self, path: Path, kinds: Mapping[str, str] | None = None) -> None:
+        header = read_header(path.absolute())  # crops may come after a change of directory
+        self.name = path.stem
+        self.comments = header.comments
+        self._frame_rate = header.frame_rate
+        if header.segments:
+            self._segments, self._signals, self._frames = _open_segments(header)
+        else:
+            whole = _open_segment(header, 0, header.frames)
+            self._segments, self._frames = [whole], whole.stop
+            self._signals = dict(zip(header.names, header.signals, strict=True))
+        if not self._signals:
+            raise RecordError(f"{path}: the header lists no signals")
+        self.end_s = self.duration_s = self._frames / self._frame_rate
+        chosen = chosen_kinds(kinds, list(self._signals), str(path))
+        self._kinds = {
+            name: chosen.get(name) or infer_kind(signal.name, signal.unit, self._fs(signal), self._excerpts(name))
+            for name, signal in self._signals.items()
+        }
+
+    def crop(self, start_s: float, end_s: float) -> Record:
+        """Read the samples with `start_s <= t < end_s`."""
+        start_s, end_s = clamp_span(self, start_s, end_s)
+        start = max(0, sample_at(start_s, self._frame_rate) - 1)  # the frame before may reach into the span
+        samples = self._read(start, min(sample_at(end_s, self._frame_rate) + 1, self._frames))
+        channels = tuple(
+            Channel(
+                name,
+                self._kinds[name],
+                self._fs(signal),
+                torch.from_numpy(samples.pop(name)),
+                signal.unit,
+                first_sample=start * signal.per_frame,
+            )
+            for name, signal in self._signals.items()
+        )
+        return Record(channels, self.name, self.comments, start_s, end_s).crop(start_s, end_s)
+
+    def __repr__(self) -> str:
+        return f"WfdbSource({self.name!r}, {self.duration_s:g} s: {', '.join(self._signals)})"
+
+    def _fs(self, signal: Signal) -> float:
+        return self._frame_rate * signal.per_frame
+
+    def _read(self, start: int, stop: int) -> dict[str, np.ndarray]:
+        samples = {
+            name: np.full((stop - start) * signal.per_frame, np.nan, np.float32)
+            for name, signal in self._signals.items()
+        }
+        first, last = (bisect_right(self._segments, frame, key=lambda segment: segment.stop) for frame in (start, stop))
+        for segment in self._segments[first : last + 1]:
+            for name, frame, values in segment.read(start, stop):
+                samples[name][(frame - start) * self._signals[name].per_frame :][: len(values)] = values
+        return samples
+
+    def _excerpts(self, name: str) -> Iterator[np.ndarray]:
+        """Excerpts spread over the segments that hold a channel, as if those were joined end to end."""
+        holders = [segment for segment in self._segments if name in segment.signals]
+        edges = np.cumsum([0] + [segment.stop - segment.start for segment in holders]).tolist()
+        for part in excerpt_slices(edges[-1], self._frame_rate):
+            index = bisect_right(edges, part.start) - 1
+            shift = holders[index].start - edges[index]
+            pieces = holders[index].read(part.start + shift, part.stop + shift)
+            yield from (values for channel, _, values in pieces if channel == name)
+
+
+def _open_segment(header: Header, start: int, frames: int | None) -> Segment:
+    by_file: dict[str, dict[str, Signal]] = {}
+    for name, signal in zip(header.names, header.signals, strict=True):
+        if signal.file != NO_FILE:
+            by_file.setdefault(signal.file, {})[name] = signal
+    files = tuple(
+        (SignalFile(header.path.parent / file, tuple(signals.values())), tuple(signals))
+        for file, signals in by_file.items()
+    )
+    return Segment(start, start + min((file.check(frames) for file, _ in files), default=0), files)
+
+
+def _open_segments(header: Header) -> tuple[list[Segment], dict[str, Signal], int]:
+    """The segments that hold samples, a description of each channel, and the frames of the whole record."""
+    listed = [header.segment_path(name) for name, _ in header.segments if name != NO_FILE]
+    if missing := [path.name for path in listed if not path.is_file()]:
+        raise RecordError(
+            f"{header.path}: {len(missing)} of its {len(listed)} segments are missing, the first being {missing[0]}"
+        )
+    segments, start = [], 0
+    layout: dict[str, Signal] = {}
+    stored: dict[str, Signal] = {}
+    for name, frames in header.segments:
+        if name != NO_FILE:
+            part = read_header(header.segment_path(name))
+            signals = dict(zip(part.names, part.signals, strict=True))
+            if frames:
+                _check_fit(part, header, frames, stored)
+                segments.append(_open_segment(part, start, frames))
+                stored = stored | {label: signal for label, signal in signals.items() if label not in stored}
+            else:
+                layout |= signals
+        start += frames
+    if header.frames not in (None, start):
+        raise RecordError(f"{header.path}: malformed header: it announces {header.frames} frames and lists {start}")
+    return segments, layout | stored, start
+
+
+def _check_fit(part: Header, whole: Header, frames: int, earlier: Mapping[str, Signal]) -> None:
+    if part.segments:
+        raise RecordError(f"{part.path}: malformed header: a segment cannot have segments of its own")
+    if part.frame_rate != whole.frame_rate or (part.frames or frames) < frames:
+        raise RecordError(
+            f"{part.path}: {whole.path.name} needs {frames} frames at {whole.frame_rate:g} Hz, "
+            f"got {part.frames} at {part.frame_rate:g} Hz"
+        )
+    for name, signal in zip(part.names, part.signals, strict=True):
+        if (before := earlier.get(name, signal).per_frame) != signal.per_frame:
+            raise RecordError(
+                f"{part.path}: {name} had {before} samples a frame before, and has {signal.per_frame} here"
+            )
