@@ -1,22 +1,29 @@
 """Recordings: in memory, on disk and simulated."""
 
 from physiotorch.records.annotations import read_beat_times, write_beat_annotations
+from physiotorch.records.corruptions import Corruption, add_noise, corrupt
 from physiotorch.records.errors import RecordError
 from physiotorch.records.finding import Found, find_records
 from physiotorch.records.kinds import Kind
 from physiotorch.records.reading import open_record, read
 from physiotorch.records.record import Channel, Record, Source
+from physiotorch.records.simulation import Simulation, simulate
 
 __all__ = [
     "Channel",
+    "Corruption",
     "Found",
     "Kind",
     "Record",
     "RecordError",
+    "Simulation",
     "Source",
+    "add_noise",
+    "corrupt",
     "find_records",
     "open_record",
     "read",
     "read_beat_times",
+    "simulate",
     "write_beat_annotations",
 ]

@@ -1,0 +1,74 @@
+"""When a simulated heart beats, and how strongly. Nothing here depends on a sampling rate."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+MARGIN_S = 10.0  # the heart also beats before and after the recording, so that its edges are ordinary
+RATE_STEP_S = 0.25
+BREATH_HZ = (0.2, 0.3)
+MAYER_WAVE_HZ = 0.09
+RATE_SWING = 0.02  # with breathing, and again with the Mayer wave
+SINUS_SPREAD = 0.01
+IRREGULAR_SHORTEST = 0.55  # of the mean interval
+PREMATURITY = (0.58, 0.68)  # of the interval that was due
+ECTOPIC_STRENGTH = (0.25, 0.45)
+FULLEST_FILLING = 1.4
+BREATH_STRENGTH_SWING = 0.05
+
+
+@dataclass(frozen=True)
+class Heartbeats:
+    """Each array is (beats,). `period_s` is the underlying rhythm's; `strength` is the stroke volume, 1 on average."""
+
+    time_s: np.ndarray
+    ectopic: np.ndarray
+    period_s: np.ndarray
+    strength: np.ndarray
+    breath: np.ndarray  # -1 to 1
+    breath_hz: float
+
+
+def follow(course: np.ndarray, time_s: np.ndarray, duration_s: float) -> np.ndarray:
+    """The value at `time_s` of a course whose points are spread evenly over the duration."""
+    return np.interp(time_s, np.linspace(0, duration_s, len(course)), course)
+
+
+def draw_heartbeats(
+    rng: np.random.Generator,
+    duration_s: float,
+    heart_rate: np.ndarray,
+    ectopic_share: float,
+    irregular: bool,
+    pauses: Sequence[tuple[float, float]],
+) -> Heartbeats:
+    breath_hz = rng.uniform(*BREATH_HZ)
+    grid_s = np.arange(-MARGIN_S, duration_s + MARGIN_S, RATE_STEP_S)
+    swing = np.sin(2 * np.pi * breath_hz * grid_s) + np.sin(2 * np.pi * (MAYER_WAVE_HZ * grid_s + rng.random()))
+    cycles = np.cumsum(follow(heart_rate, grid_s, duration_s) / 60 * (1 + RATE_SWING * swing)) * RATE_STEP_S
+
+    most = int(cycles[-1] / IRREGULAR_SHORTEST) + 1
+    if irregular:
+        steps = IRREGULAR_SHORTEST + (1 - IRREGULAR_SHORTEST) * rng.gamma(4, 1 / 4, most)
+    else:
+        steps = rng.normal(1, SINUS_SPREAD, most)
+    phases = cycles[0] + rng.random() + np.cumsum(steps)
+    time_s = np.interp(phases[phases < cycles[-1]], cycles, grid_s)
+
+    # An ectopic beat comes early and leaves the next one where it was due. No two are neighbours.
+    count = int(ectopic_share * len(time_s))
+    early = np.sort(rng.choice(len(time_s) - count, count, replace=False)) + np.arange(1, count + 1)
+    time_s[early] = time_s[early - 1] + rng.uniform(*PREMATURITY, count) * (time_s[early] - time_s[early - 1])
+    ectopic = np.isin(np.arange(len(time_s)), early)
+
+    period_s = 60 / follow(heart_rate, time_s, duration_s)
+    breath = np.sin(2 * np.pi * breath_hz * time_s)
+    filling = np.minimum(np.diff(time_s, prepend=time_s[0] - period_s[0]) / period_s, FULLEST_FILLING)
+    strength = np.where(ectopic, rng.uniform(*ECTOPIC_STRENGTH, len(time_s)), filling**0.7)
+    strength *= (1 + BREATH_STRENGTH_SWING * breath) / strength.mean()
+
+    kept = np.ones(len(time_s), bool)
+    for start_s, end_s in pauses:
+        kept &= (time_s < start_s) | (time_s >= end_s)
+    return Heartbeats(time_s[kept], ectopic[kept], period_s[kept], strength[kept], breath[kept], breath_hz)

@@ -1,0 +1,107 @@
+"""A seeded patient whose beats are known."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from physiotorch.records.heartbeats import draw_heartbeats, follow
+from physiotorch.records.kinds import Kind
+from physiotorch.records.record import Channel, Record, require_positive, sample_at
+from physiotorch.records.waveforms import ARTERY, FINGER, draw_ecg, draw_pulse_wave, draw_transit
+
+HEART_RATE_BPM = (15.0, 300.0)
+MEAN_PRESSURE_MMHG = (20.0, 250.0)
+ARREST_PRESSURE_MMHG = 15.0
+BIGEMINY_SHARE = 0.5
+BREATH_SWING = {Kind.ECG: 0.03, Kind.ABP: 1.0, Kind.PPG: 0.03}  # in each kind's unit
+SENSOR_NOISE = {Kind.ECG: 0.008, Kind.ABP: 0.15, Kind.PPG: 0.003}
+UNITS = {Kind.ECG: "mV", Kind.ABP: "mmHg", Kind.PPG: "NU"}
+
+
+class Simulation(NamedTuple):
+    """A record, the (beats,) float64 times of its R peaks, and a (beats,) mask of the ectopic ones."""
+
+    record: Record
+    beat_time_s: torch.Tensor
+    ectopic: torch.Tensor
+
+
+def simulate(
+    duration_s: float = 60.0,
+    *,
+    fs: float = 250.0,
+    heart_rate: float | Sequence[float] = 75.0,
+    seed: int = 0,
+    ectopic_share: float = 0.0,
+    bigeminy: bool = False,
+    irregular: bool = False,
+    pauses: Sequence[tuple[float, float]] = (),
+    tall_t_waves: bool = False,
+    paced: bool = False,
+    mean_pressure: float | Sequence[float] = 90.0,
+    second_lead: bool = False,
+) -> Simulation:
+    """Simulate the coupled channels "II", "ABP" and "PLETH". A seed gives the same patient and beats at any `fs`.
+
+    Args:
+        heart_rate: beats a minute; a sequence is spread evenly over the duration and interpolated.
+        ectopic_share: the share of beats, up to 0.5, that come early, with a wide QRS and a weak pulse.
+        bigeminy: every second beat is ectopic.
+        irregular: independent intervals and no P waves, as in atrial fibrillation.
+        pauses: `(start_s, end_s)` spans without a beat, in which the pressure decays.
+        tall_t_waves: T waves that are taller than the R waves.
+        paced: a pacemaker spike before each beat that is not ectopic.
+        mean_pressure: mmHg, a number or a sequence like `heart_rate`.
+        second_lead: add the chest lead "V".
+    """
+    require_positive("duration_s", duration_s)
+    require_positive("fs", fs)
+    rates = _course("heart_rate", heart_rate, HEART_RATE_BPM)
+    pressures = _course("mean_pressure", mean_pressure, MEAN_PRESSURE_MMHG)
+    if not 0 <= ectopic_share <= BIGEMINY_SHARE:
+        raise ValueError(f"ectopic_share must be from 0 to {BIGEMINY_SHARE}, got {ectopic_share}")
+    if not all(np.shape(pause) == (2,) and pause[0] <= pause[1] for pause in pauses):
+        raise ValueError(f"pauses must be (start_s, end_s) pairs with start_s <= end_s, got {pauses!r}")
+
+    # A generator for each part, so that one option leaves the others' draws alone.
+    rhythm, limb, chest, artery, finger, sensors = np.random.default_rng(seed).spawn(6)
+    share = BIGEMINY_SHARE if bigeminy else ectopic_share
+    beats = draw_heartbeats(rhythm, duration_s, rates, share, irregular, pauses)
+    length = sample_at(duration_s, fs)
+    time_s = np.arange(length) / fs
+    breath = np.sin(2 * np.pi * beats.breath_hz * time_s).astype(np.float32)
+
+    def sense(name: str, kind: Kind, signal: np.ndarray) -> Channel:
+        noise = SENSOR_NOISE[kind] * sensors.standard_normal(length, np.float32)
+        samples = signal.astype(np.float32) + BREATH_SWING[kind] * breath + noise
+        return Channel(name, kind, fs, torch.from_numpy(samples), UNITS[kind])
+
+    ecg_options = {"p_waves": not irregular, "tall_t_waves": tall_t_waves, "paced": paced}
+    arterial_s = draw_transit(artery, beats, ARTERY)
+    finger_s = arterial_s + draw_transit(finger, beats, FINGER)
+    drive = follow(pressures, time_s, duration_s) - ARREST_PRESSURE_MMHG
+    channels = [
+        sense("II", Kind.ECG, draw_ecg(limb, beats, length, fs, chest=False, **ecg_options)),
+        sense(
+            "ABP",
+            Kind.ABP,
+            ARREST_PRESSURE_MMHG + drive * draw_pulse_wave(artery, beats, length, fs, ARTERY, arterial_s),
+        ),
+        sense("PLETH", Kind.PPG, draw_pulse_wave(finger, beats, length, fs, FINGER, finger_s)),
+    ]
+    if second_lead:
+        channels.insert(1, sense("V", Kind.ECG, draw_ecg(chest, beats, length, fs, chest=True, **ecg_options)))
+
+    recorded = (beats.time_s >= 0) & (beats.time_s < duration_s)
+    record = Record(tuple(channels), f"simulated-{seed}", (), 0.0, float(duration_s))
+    return Simulation(record, torch.from_numpy(beats.time_s[recorded]), torch.from_numpy(beats.ectopic[recorded]))
+
+
+def _course(argument: str, values: float | Sequence[float], limits: tuple[float, float]) -> np.ndarray:
+    course = np.atleast_1d(np.asarray(values, np.float64))
+    low, high = limits
+    if course.ndim != 1 or not course.size or not ((low <= course) & (course <= high)).all():
+        raise ValueError(f"{argument} must be a number or a sequence from {low:g} to {high:g}, got {values!r:.80}")
+    return course

@@ -1,0 +1,144 @@
+"""The ECG, arterial pressure and PPG that a series of heartbeats gives.
+
+The ECG is a sum of bell-shaped waves. A pulse wave is a two-element Windkessel, filled by each ejection, with the
+ejection itself and its reflection on top.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from physiotorch.records.heartbeats import MARGIN_S, Heartbeats
+
+
+class Wave(NamedTuple):
+    """A deflection of the ECG at 60 beats a minute: its time from the R peak, its standard deviation, its heights."""
+
+    offset_s: float
+    width_s: float
+    limb_mv: float
+    chest_mv: float
+    follows_rate: bool = False
+
+
+P_WAVE = Wave(-0.17, 0.024, 0.13, 0.06, follows_rate=True)
+QRS_WAVES = (Wave(-0.028, 0.008, -0.1, -0.02), Wave(0.0, 0.011, 1.1, 0.7), Wave(0.032, 0.01, -0.22, -0.6))
+T_WAVE = Wave(0.28, 0.05, 0.28, 0.35, follows_rate=True)
+TALL_T_WAVE = Wave(0.28, 0.04, 1.9, 1.6, follows_rate=True)
+ECTOPIC_WAVES = (Wave(0.0, 0.03, 1.4, -1.3), Wave(0.095, 0.028, -0.4, 0.2), Wave(0.29, 0.06, -0.45, 0.5, True))
+PACING_LEAD_S = 0.05
+PACING_SPIKE_MV = 2.5
+HEIGHT_RANGE = (0.8, 1.2)  # from one patient to the next
+WIDTH_RANGE = (0.85, 1.15)
+BREATH_HEIGHT_SWING = 0.05
+BELL_REACH = 4.0  # standard deviations
+
+EJECTION_S = 0.33  # at 60 beats a minute
+ECTOPIC_EXTRA_TRANSIT_S = 0.015
+BEATS_AT_ONCE = 2048
+
+
+class Site(NamedTuple):
+    """Where a pulse is measured. Pairs are the range over patients."""
+
+    transit_s: tuple[float, float]  # from the site before it, or from the R peak
+    transit_spread_s: float  # from beat to beat
+    decay_s: tuple[float, float]
+    direct_share: tuple[float, float]
+    reflection: tuple[float, float]
+    smoothing_s: float
+
+
+ARTERY = Site((0.14, 0.2), 0.003, (1.2, 1.7), (0.08, 0.12), (0.1, 0.2), 0.008)
+FINGER = Site((0.06, 0.12), 0.003, (0.4, 0.6), (0.15, 0.25), (0.2, 0.35), 0.03)
+
+
+def draw_ecg(
+    rng: np.random.Generator,
+    beats: Heartbeats,
+    length: int,
+    fs: float,
+    *,
+    chest: bool,
+    p_waves: bool,
+    tall_t_waves: bool,
+    paced: bool,
+) -> np.ndarray:
+    """A limb or chest lead: (length,) millivolts."""
+    ecg = np.zeros(length)
+    conducted = ~beats.ectopic
+    waves = [(wave, conducted) for wave in (*QRS_WAVES, TALL_T_WAVE if tall_t_waves else T_WAVE)]
+    waves += [(P_WAVE, conducted & p_waves), *((wave, beats.ectopic) for wave in ECTOPIC_WAVES)]
+    for wave, shown in waves:
+        stretch = np.sqrt(beats.period_s[shown]) if wave.follows_rate else np.ones(shown.sum())  # Bazett's rule
+        height = (wave.chest_mv if chest else wave.limb_mv) * rng.uniform(*HEIGHT_RANGE)
+        width_s = wave.width_s * rng.uniform(*WIDTH_RANGE) * stretch
+        centre_s = beats.time_s[shown] + wave.offset_s * stretch
+        heights = height * (1 + BREATH_HEIGHT_SWING * beats.breath[shown])
+        _add_shapes(ecg, fs, _bell, centre_s - BELL_REACH * width_s, 2 * BELL_REACH * width_s, heights)
+    if paced:  # far briefer than a sample at any usual rate
+        spikes = np.rint((beats.time_s[conducted] - PACING_LEAD_S) * fs).astype(int)
+        ecg[spikes[(spikes >= 0) & (spikes < length)]] += PACING_SPIKE_MV
+    return ecg
+
+
+def draw_transit(rng: np.random.Generator, beats: Heartbeats, site: Site) -> np.ndarray:
+    """The time that each pulse takes to reach `site`: (beats,) seconds."""
+    spread_s = site.transit_spread_s * (rng.standard_normal(len(beats.time_s)) - beats.breath)
+    return rng.uniform(*site.transit_s) + spread_s + ECTOPIC_EXTRA_TRANSIT_S * beats.ectopic
+
+
+def draw_pulse_wave(
+    rng: np.random.Generator, beats: Heartbeats, length: int, fs: float, site: Site, transit_s: np.ndarray
+) -> np.ndarray:
+    """A (length,) pulse wave that averages 1 while the heart beats and decays to 0 when it stops."""
+    from scipy.ndimage import gaussian_filter1d  # scipy.signal is slow to import, and only the simulator needs these
+    from scipy.signal import lfilter
+
+    margin = round(MARGIN_S * fs)
+    onset_s = beats.time_s + transit_s + margin / fs
+    ejection_s = EJECTION_S * np.sqrt(beats.period_s)
+    heights = beats.strength * beats.period_s / ejection_s
+    flow = np.zeros(margin + length)
+    _add_shapes(flow, fs, _ejection, onset_s, ejection_s, heights)
+
+    retained = np.exp(-1 / (fs * rng.uniform(*site.decay_s)))
+    reservoir, _ = lfilter([1 - retained], [1, -retained], flow, zi=[retained])
+    # The reflection follows the valve's closure; the dip between the two is the dicrotic notch.
+    reflection = rng.uniform(*site.reflection)
+    _add_shapes(flow, fs, _swell, onset_s + ejection_s, 0.7 * ejection_s, reflection / 0.7 * heights)
+    direct_share = rng.uniform(*site.direct_share)
+    wave = (1 - direct_share) * reservoir + direct_share / (1 + reflection) * flow
+    return gaussian_filter1d(wave, site.smoothing_s * fs, mode="nearest")[margin:]
+
+
+def _bell(phase: np.ndarray) -> np.ndarray:
+    return np.exp(-0.5 * (BELL_REACH * (2 * phase - 1)) ** 2)
+
+
+def _ejection(phase: np.ndarray) -> np.ndarray:
+    """Unit area, with a fast rise and a slow fall."""
+    return 8.75 * phase * (1 - phase) * np.sqrt(1 - phase)
+
+
+def _swell(phase: np.ndarray) -> np.ndarray:
+    """Unit area."""
+    return 12 * phase * (1 - phase) ** 2
+
+
+def _add_shapes(
+    signal: np.ndarray,
+    fs: float,
+    shape: Callable[[np.ndarray], np.ndarray],
+    start_s: np.ndarray,
+    duration_s: np.ndarray,
+    height: np.ndarray,
+) -> None:
+    """Add one copy of `shape`, a function on 0 to 1, for each start, duration and height. Starts fall between samples."""
+    for first in range(0, len(start_s), BEATS_AT_ONCE):
+        start, width, scale = (x[first : first + BEATS_AT_ONCE, None] for x in (start_s * fs, duration_s * fs, height))
+        index = np.ceil(start).astype(int) + np.arange(int(width.max()) + 1)
+        phase = (index - start) / width
+        inside = (phase < 1) & (index >= 0) & (index < len(signal))
+        np.add.at(signal, index[inside], (scale * shape(np.minimum(phase, 1)))[inside])
