@@ -5,6 +5,7 @@ It is imported late because that is slow.
 """
 
 import math
+import re
 import shutil
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -19,6 +20,8 @@ from physiotorch.records.wfdb_header import header_path, read_header
 
 BEAT_SYMBOLS = frozenset("NLRBAaJSVrFejnE/fQ?")
 END_MARK = b"\0\0"
+# wfdb loops for ever on a leading note that starts with "## " and is none of these definitions. 0xFC opens a note.
+FOREIGN_NOTE = re.compile(rb"(?<=\xfc)## (?=[ -~]{2})(?!time resolution: \d|annotation type def|end of def)")
 
 
 def read_beat_times(
@@ -37,7 +40,7 @@ def read_beat_times(
     if len(content) % 2 or not content.endswith(END_MARK):
         raise RecordError(f"{file}: truncated, or no annotation file: it lacks the end mark")
     with TemporaryDirectory() as folder:
-        Path(folder, "beats.ann").write_bytes(content)
+        Path(folder, "beats.ann").write_bytes(FOREIGN_NOTE.sub(b"-- ", content))
         try:
             marks = wfdb.rdann(str(Path(folder, "beats")), "ann")
         except (IndexError, ValueError) as error:

@@ -98,7 +98,8 @@ def _ringing(signal: np.ndarray, fs: float) -> np.ndarray:
 def _tones(rng: np.random.Generator, length: int, fs: float, band_hz: tuple[float, float]) -> np.ndarray:
     """A sum of sines in a band, of unit variance."""
     time_s = np.arange(length) / fs
-    tones_hz = rng.uniform(*np.minimum(band_hz, HIGHEST_SHARE_OF_FS * fs), TONES)
+    low, high = (min(hz, HIGHEST_SHARE_OF_FS * fs) for hz in band_hz)
+    tones_hz = rng.uniform(low, high, TONES)
     return math.sqrt(2 / TONES) * sum(np.sin(2 * np.pi * (hz * time_s + rng.random())) for hz in tones_hz)
 
 

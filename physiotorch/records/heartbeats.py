@@ -58,7 +58,8 @@ def draw_heartbeats(
 
     # An ectopic beat comes early and leaves the next one where it was due. No two are neighbours.
     count = int(ectopic_share * len(time_s))
-    early = np.sort(rng.choice(len(time_s) - count, count, replace=False)) + np.arange(1, count + 1)
+    slots = len(time_s) // 2 * 2 - count  # an odd beat left over would break a bigeminy
+    early = np.sort(rng.choice(slots, count, replace=False)) + np.arange(1, count + 1)
     time_s[early] = time_s[early - 1] + rng.uniform(*PREMATURITY, count) * (time_s[early] - time_s[early - 1])
     ectopic = np.isin(np.arange(len(time_s)), early)
 

@@ -24,6 +24,7 @@ class Kind(StrEnum):
 SLOWEST_WAVEFORM_HZ = 10.0
 ARTERIAL_MEAN_MMHG = (45.0, 200.0)
 LEAST_ARTERIAL_PULSE_MMHG = 10.0
+LEAST_SWING_MMHG = 3.0  # an idle input hums with less
 MMHG_PER_UNIT = {"mmhg": 1.0, "kpa": 7.50062, "cmh2o": 0.73556}
 TREND_UNITS = {"bpm", "pm", "/min", "1/min"}
 
@@ -51,13 +52,17 @@ def infer_kind(name: str, unit: str, fs: float, excerpts: Iterable[np.ndarray]) 
             return kind
 
     live = [excerpt for excerpt in excerpts if excerpt.size and np.isfinite(excerpt).all() and np.ptp(excerpt) > 0]
-    if live and (unit in MMHG_PER_UNIT or _mentions(words, PRESSURE_NAME)):
-        return Kind.ABP if _is_arterial(live, MMHG_PER_UNIT.get(unit, 1.0)) else Kind.PRESSURE
     shape = prevailing_shape(live, fs)
+    if unit in MMHG_PER_UNIT or _mentions(words, PRESSURE_NAME):
+        mmhg = [MMHG_PER_UNIT.get(unit, 1.0) * excerpt for excerpt in live]
+        if _is_arterial(mmhg):
+            return Kind.ABP
+        connected = shape is Shape.PULSES or any(_swing(excerpt) >= LEAST_SWING_MMHG for excerpt in mmhg)
+        return Kind.PRESSURE if connected else Kind.OTHER
     if _mentions(words, SATURATION_NAME):
         return Kind.PPG if shape is Shape.PULSES else Kind.NUMERIC
     if shape is Shape.PULSES:
-        return Kind.ABP if not unit and _is_arterial(live, 1.0) else Kind.PPG
+        return Kind.ABP if not unit and _is_arterial(live) else Kind.PPG
     return Kind.ECG if shape is Shape.SPIKES else Kind.OTHER
 
 
@@ -78,10 +83,12 @@ def _mentions(words: str, pattern: str) -> bool:
     return re.search(rf"\b(?:{pattern})\b", words) is not None
 
 
-def _is_arterial(excerpts: Sequence[np.ndarray], mmhg_per_unit: float) -> bool:
+def _swing(excerpt: np.ndarray) -> float:
+    return float(np.ptp(np.quantile(excerpt, (0.05, 0.95))))
+
+
+def _is_arterial(excerpts_mmhg: Sequence[np.ndarray]) -> bool:
     """Whether at least half of the excerpts that pulsate do so at a systemic level."""
-    means = mmhg_per_unit * np.array(
-        [x.mean() for x in excerpts if mmhg_per_unit * np.ptp(x) >= LEAST_ARTERIAL_PULSE_MMHG]
-    )
     low, high = ARTERIAL_MEAN_MMHG
-    return bool(means.size and np.mean((low <= means) & (means <= high)) >= 0.5)
+    systemic = [low <= x.mean() <= high for x in excerpts_mmhg if _swing(x) >= LEAST_ARTERIAL_PULSE_MMHG]
+    return bool(systemic and np.mean(systemic) >= 0.5)

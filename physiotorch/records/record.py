@@ -206,4 +206,4 @@ def _as_array(name: str, signal: Any) -> np.ndarray:
     if array.ndim != 1 or array.dtype.kind not in "biuf":
         raise ValueError(f"signal {name!r} must hold real numbers of shape (time,), got {array.dtype} {array.shape}")
     with np.errstate(over="ignore"):
-        return array.astype(np.float32).filled(np.nan)
+        return np.ma.filled(array.astype(np.float32), np.nan)

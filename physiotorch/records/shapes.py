@@ -19,12 +19,14 @@ LONGEST_BEAT_S = 1.7
 HALF_BEAT_S = 0.25
 LEAST_BEATS = 3
 LEAST_LIKENESS = 0.85
-LEAST_SLOPE_KURTOSIS = 2.2  # a sine has 1.5
 
 
 class Shape(Enum):
     SPIKES = auto()
     PULSES = auto()
+
+
+LEAST_SLOPE_KURTOSIS = {Shape.PULSES: 2.2, Shape.SPIKES: 5.0}  # a sine has 1.5, hum and noise about 3
 
 
 def excerpt_slices(length: int, fs: float) -> list[slice]:
@@ -51,17 +53,16 @@ def _shape(excerpt: np.ndarray, fs: float) -> Shape | None:
     power = np.abs(cardiac) ** 2
     if power.sum() <= LEAST_CARDIAC_POWER_SHARE * np.sum(np.abs(spectrum[1:]) ** 2):
         return None
-    if not _has_like_beats(np.gradient(np.fft.irfft(cardiac, len(excerpt))), fs):
-        return None
-    return Shape.SPIKES if power[hz > QRS_ABOVE_HZ].sum() > LEAST_QRS_POWER_SHARE * power.sum() else Shape.PULSES
+    shape = Shape.SPIKES if power[hz > QRS_ABOVE_HZ].sum() > LEAST_QRS_POWER_SHARE * power.sum() else Shape.PULSES
+    slope = np.gradient(np.fft.irfft(cardiac, len(excerpt)))
+    stands_out = np.mean(slope**4) >= LEAST_SLOPE_KURTOSIS[shape] * np.mean(slope**2) ** 2
+    return shape if stands_out and _has_like_beats(slope, fs) else None
 
 
 def _has_like_beats(slope: np.ndarray, fs: float) -> bool:
-    """Whether steep edges stand out, recur at a heart's rate and resemble one another."""
+    """Whether steep edges recur at a heart's rate and resemble one another."""
     from scipy.signal import find_peaks  # slow to import, and most records never get here
 
-    if np.mean(slope**4) < LEAST_SLOPE_KURTOSIS * np.mean(slope**2) ** 2:
-        return False
     slope = slope if np.mean(slope**3) >= 0 else -slope
     half = round(HALF_BEAT_S * fs)
     inner = slope[half:-half]

@@ -135,7 +135,7 @@ def _add_shapes(
     duration_s: np.ndarray,
     height: np.ndarray,
 ) -> None:
-    """Add one copy of `shape`, a function on 0 to 1, for each start, duration and height. Starts fall between samples."""
+    """Add one copy of `shape`, a function on 0 to 1, for each start, duration and height."""
     for first in range(0, len(start_s), BEATS_AT_ONCE):
         start, width, scale = (x[first : first + BEATS_AT_ONCE, None] for x in (start_s * fs, duration_s * fs, height))
         index = np.ceil(start).astype(int) + np.arange(int(width.max()) + 1)

@@ -18,6 +18,11 @@ DEFAULT_FRAME_RATE_HZ = 250.0
 DEFAULT_GAIN = 200.0
 DEFAULT_UNIT = "mV"
 
+RECORD_LINE = re.compile(
+    r"""[^\s/]+ (?:/(?P<segments>\d+))? \s+ (?P<signals>\d+)
+    (?:\s+(?P<rate>[-+.\deE]+) (?:/\S+)? (?:\s+(?P<frames>\d+) (?:\s.*)?)?)?""",
+    re.VERBOSE,
+)
 SIGNAL_LINE = re.compile(
     r"""(?P<file>.+?) \s+ (?P<format>\d+) (?:x(?P<per_frame>\d+))? (?::(?P<skew>\d+))? (?:\+(?P<offset>\d+))?
     (?:\s+(?P<rest>.*))?""",
@@ -96,10 +101,10 @@ def _parse(path: Path, text: str) -> Header:
     if not lines:
         raise ValueError("it has no record line")
     # A record's name may hold spaces only where it is the name of the file.
-    pattern = (
-        rf"(?:{re.escape(path.stem)}|[^\s/]+)(?:/(\d+))?\s+(\d+)(?:\s+([.\deE+-]+)(?:/\S+)?(?:\s+(\d+)(?:\s.*)?)?)?"
-    )
-    segments, signals, rate, frames = _match(re.compile(pattern), lines[0], "name, signals, rate and length").groups()
+    record = RECORD_LINE.fullmatch(lines[0].replace(path.stem, "name", 1)) if lines[0].startswith(path.stem) else None
+    segments, signals, rate, frames = (
+        record or _match(RECORD_LINE, lines[0], "name, signals, rate and length")
+    ).groups()
     frame_rate = float(rate or DEFAULT_FRAME_RATE_HZ)
     if not 0 < frame_rate < math.inf:
         raise ValueError(f"the sampling rate must be positive, got {rate}")

@@ -1,0 +1,151 @@
+import pickle
+
+import numpy as np
+import pytest
+import wfdb
+
+from physiotorch.records import Kind, RecordError, Source, open_record, read
+
+SPANS = [(-1, 0.5), (0.0041, 1.337), (3.003, 7.9), (7.5, 1e9), (2, 2), (200, 300), (1e9, 2e9)]
+
+
+def assert_matches_wfdb(path):
+    expected, record, source = wfdb.rdrecord(str(path), smooth_frames=False), read(path), open_record(path)
+    assert [channel.fs for channel in record.channels] == [expected.fs * n for n in expected.samps_per_frame]
+    for channel, samples in zip(record.channels, expected.e_p_signal, strict=True):
+        np.testing.assert_array_equal(channel.samples.numpy(), samples.astype(np.float32))
+    assert all(source.crop(*span) == record.crop(*span) for span in SPANS)
+
+
+@pytest.mark.parametrize("fmt", [8, 16, 24, 32, 61, 80, 160, 212, 310, 311])
+def test_packed_formats_match_wfdb(tmp_path, fmt):
+    content = np.random.default_rng(fmt).integers(0, 256, 20000, dtype=np.uint8)
+    content[3::4] &= 0x3F if fmt == 311 else 0xFF  # its two unused bits
+    (tmp_path / "r.dat").write_bytes(content.tobytes())
+    lines = [
+        f"r.dat {fmt}{frame}+4 20(-7)/mV 12 0 5 0 0 {name}" for frame, name in [("x3", "II"), ("", "V"), ("", "I")]
+    ]
+    (tmp_path / "r.hea").write_text("\n".join(["r 3 62.4725 601", *lines]))
+    assert_matches_wfdb(tmp_path / "r")
+
+
+@pytest.mark.parametrize("fmt", ["508", "516", "524"])
+def test_flac_formats_match_wfdb(write, fmt):
+    assert_matches_wfdb(write(fmt=fmt))
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["03700181", "3000003_0003", "a103l", "a103l-no-len", "mixedsignals", "test01_00s_skew", "multi-segment/041s/041s"]
+    + ["multi-segment/s25047/s25047-2704-05-04-10-44" + suffix for suffix in ("", "n")],
+)
+def test_real_formats_match_wfdb(data, name):
+    assert_matches_wfdb(data / "formats" / name)
+
+
+@pytest.mark.parametrize(("fmt", "invalid"), [("16", -32768), ("516", -32768), ("212", -2048), ("80", -128)])
+def test_invalid_samples_are_missing(write, fmt, invalid):
+    record = read(write(integers=[[103], [invalid], [-97]], names=["II"], fmt=fmt))
+    np.testing.assert_array_equal(record["II"].samples.numpy(), [1, np.nan, -1])
+    assert (record.name, record.comments, record["II"].unit) == ("rec", ("a note",), "mV")
+
+
+def test_segments_are_aligned_by_name(write, tmp_path):
+    write("a", [[103, 203]] * 2, ["II", "ABP"])
+    write("b", [[303, 403]] * 3, ["ABP", "V"], fmt="516")
+    (tmp_path / "layout.hea").write_text("layout 2 125 0\n~ 0 1/mV 8 0 0 0 0 V\n~ 0 1/NU 8 0 0 0 0 PLETH\n")
+    (tmp_path / "all.hea").write_text("all/4 4 125 6\nlayout 0\na 2\n~ 1\nb 3\n")
+    record, source = read(tmp_path / "all"), open_record(tmp_path / "all")
+    assert {channel.name: channel.samples.nan_to_num(-1).tolist() for channel in record.channels} == {
+        "V": [-1, -1, -1, 4, 4, 4],
+        "PLETH": [-1] * 6,
+        "II": [1, 1, -1, -1, -1, -1],
+        "ABP": [2, 2, -1, 3, 3, 3],
+    }
+    spans = [(start / 125, stop / 125) for stop in range(7) for start in range(stop + 1)]
+    assert all(source.crop(*span) == record.crop(*span) for span in spans)
+    (tmp_path / "b.hea").unlink()
+    with pytest.raises(RecordError, match=r"all\.hea: 1 of its 3 segments are missing, the first being b\.hea"):
+        open_record(tmp_path / "all")
+
+
+def test_repeated_names_are_told_apart_and_kinds_can_be_chosen(write):
+    header = write(names=["II", "V", "II_2"]).with_suffix(".hea")
+    header.write_text(header.read_text().replace(" V\n", " II\n"))
+    record = read(header, kinds={"II_3": "ppg"})
+    assert [(c.name, c.kind) for c in record.channels] == [("II", Kind.ECG), ("II_3", Kind.PPG), ("II_2", Kind.ECG)]
+
+
+@pytest.mark.parametrize("name", ["bed 3", "a=b,c#1", "café.v1.2", "[1]*", "x::y"])
+@pytest.mark.parametrize("fmt", ["16", "516"])
+def test_awkward_paths(write, tmp_path, name, fmt):
+    plain, folder = write(fmt=fmt), tmp_path / name
+    folder.mkdir()
+    (folder / f"{name}.dat").write_bytes(plain.with_suffix(".dat").read_bytes())
+    (folder / f"{name}.hea").write_text(plain.with_suffix(".hea").read_text().replace("rec", name), encoding="utf-8")
+    for path in (folder / name, f"{folder / name}.hea"):
+        assert (read(path).name, read(path).channels) == (name, read(plain).channels)
+
+
+def test_a_source_survives_pickling_and_a_change_of_directory(write, tmp_path, monkeypatch):
+    path = write(fmt="516")
+    monkeypatch.chdir(tmp_path)
+    source = pickle.loads(pickle.dumps(open_record("rec")))
+    monkeypatch.chdir(tmp_path.parent)
+    assert isinstance(source, Source)
+    assert source.crop(1, 2) == read(path).crop(1, 2)
+
+
+@pytest.mark.parametrize("fmt", ["16", "212", "516"])
+@pytest.mark.parametrize("kept", [0, 0.5, 0.999])
+def test_truncated_signal_files(write, fmt, kept):
+    path = write(fmt=fmt)
+    source, file = open_record(path), path.with_suffix(".dat")
+    file.write_bytes(file.read_bytes()[: int(kept * file.stat().st_size)])
+    with pytest.raises(RecordError, match=r"rec\.dat: truncated"):
+        open_record(path)
+    with pytest.raises(RecordError, match=r"rec\.dat: truncated"):
+        source.crop(0, 100)
+
+
+@pytest.mark.parametrize("fmt", ["16", "516"])
+def test_an_absurd_length_is_refused_before_anything_is_allocated(write, fmt):
+    header = write(fmt=fmt).with_suffix(".hea")
+    header.write_text(header.read_text().replace("9001", str(10**15)))
+    with pytest.raises(RecordError, match="announces 1000000000000000 frames, the file holds 9001"):
+        read(header)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "malformed header: it has no record line"),
+        ("<html>Not found</html>", "malformed header: expected name"),
+        ("rec 1 0 10\nrec.dat 16", "rate must be positive"),
+        ("rec 1 125 -10\nrec.dat 16", "malformed header"),
+        ("rec 2 125 10\nrec.dat 16", "announces 2 signals and lists 1"),
+        ("rec 0 125 10", "lists no signals"),
+        ("rec 1 125 10\nrec.dat 17", r"one format of .*got \[17\]"),
+        ("rec 1 125 10\nrec.dat 16x0", "at least one sample a frame"),
+        ("rec 1 125 10\nrec.dat 16 abc/mV", "expected gain"),
+        ("rec 1 125 10\nrec.dat 516", "damaged FLAC"),
+        ("rec 1 125 10\ngone.dat 16", r"gone\.dat: the signal file is missing"),
+        ("rec 1 125 10\n../rec.dat 16", "own folder"),
+        ("rec/1 1 125 10\nrec 10", "segments of its own"),
+    ],
+)
+def test_bad_headers(write, text, message):
+    header = write().with_suffix(".hea")
+    header.write_text(text)
+    with pytest.raises(RecordError, match=message):
+        read(header)
+
+
+def test_paths_that_are_no_record(write, tmp_path):
+    for path, message in [
+        (tmp_path / "gone", r"gone\.hea: the header file is missing"),
+        (tmp_path, "got a folder"),
+        (write().with_suffix(".dat"), "expected a WFDB record"),
+    ]:
+        with pytest.raises(RecordError, match=message):
+            read(path)
