@@ -1,0 +1,60 @@
+"""Zero-phase filters along the last axis."""
+
+from functools import lru_cache
+
+import numpy as np
+import scipy.fft
+import scipy.signal
+import torch
+from torch import Tensor
+
+from physiotorch.dsp.windows import hold_edges
+
+SETTLING_CYCLES = 3.0  # of the lowest cut-off: how far a filter rings into the padding
+
+
+def butterworth(x: Tensor, fs: float, low_hz: float | None, high_hz: float | None, order: int = 2) -> Tensor:
+    """Keep the band from `low_hz` to `high_hz` (None: open on that side) of `x` (..., time).
+
+    This is the filter run forwards and backwards, applied as one product of spectra: no recursion along time.
+    """
+    if high_hz is not None and high_hz >= fs / 2:
+        high_hz = None
+    slowest_hz = low_hz or high_hz
+    if slowest_hz is None or x.numel() == 0:
+        return x
+    length, margin = x.shape[-1], round(SETTLING_CYCLES * order * fs / slowest_hz)
+    size = 2 * scipy.fft.next_fast_len((length + 1) // 2 + margin, real=True)
+    offset = x.mean(-1, keepdim=True)  # a large offset would use up float32's digits
+    spectrum = torch.fft.rfft(hold_edges(x - offset, margin, size - length - margin))
+    spectrum = spectrum * _squared_gain(size, fs, low_hz, high_hz, order).to(x)
+    filtered = torch.fft.irfft(spectrum, size)[..., margin : margin + length]
+    return filtered if low_hz else filtered + offset
+
+
+@lru_cache(maxsize=64)
+def _squared_gain(size: int, fs: float, low_hz: float | None, high_hz: float | None, order: int) -> Tensor:
+    if low_hz and high_hz:
+        sections = scipy.signal.butter(order, (low_hz, high_hz), "bandpass", fs=fs, output="sos")
+    else:
+        sections = scipy.signal.butter(order, low_hz or high_hz, "high" if low_hz else "low", fs=fs, output="sos")
+    _, response = scipy.signal.sosfreqz(sections, np.fft.rfftfreq(size, 1 / fs), fs=fs)
+    return torch.from_numpy(np.abs(response) ** 2)
+
+
+def median_filter(x: Tensor, width: int) -> Tensor:
+    """The median of each centred window of an odd `width`, with the edges held."""
+    if width < 1 or width % 2 == 0:
+        raise ValueError(f"width must be a positive odd number of samples, got {width}")
+    lanes = list(hold_edges(x, width // 2, width // 2).unfold(-1, x.shape[-1], 1).unbind(-2))
+    # Bubbling the larger half away with whole-tensor minima is many times faster than sorting each window.
+    for top in range(width - 1, width // 2 - 1, -1):
+        for i in range(top):
+            lanes[i], lanes[i + 1] = torch.minimum(lanes[i], lanes[i + 1]), torch.maximum(lanes[i], lanes[i + 1])
+    return lanes[width // 2]
+
+
+def slope(x: Tensor) -> Tensor:
+    """The central difference, per sample."""
+    padded = hold_edges(x, 1, 1)
+    return (padded[..., 2:] - padded[..., :-2]) / 2

@@ -1,0 +1,65 @@
+"""Channels of any rate, with their gaps, as rows of one tensor."""
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from physiotorch.dsp.masked import bridge
+from physiotorch.dsp.resampling import resample
+from physiotorch.dsp.windows import moving_max
+from physiotorch.records import Channel
+
+FLAT_S = 1.5  # no live sensor holds one value this long
+GAP_S = 0.1  # shorter dropouts, such as a peak beyond the converter's range, are bridged and forgotten
+
+
+class Gridded(NamedTuple):
+    signal: Tensor  # (rows, time), finite, with lines drawn across the gaps
+    live: Tensor  # (rows, time), False where the channel is missing, flat or over
+
+
+def to_grid(
+    channels: Sequence[Channel],
+    starts_s: Sequence[float],
+    length: int,
+    fs: float,
+    device: torch.device,
+    prefilter: Callable[[Tensor, float], Tensor] | None = None,
+) -> Gridded:
+    """Sample each channel `length` times at `fs` from its own start. `prefilter(x, fs)` runs at the native rate."""
+    signal = torch.zeros(len(channels), length, device=device)
+    live = torch.zeros_like(signal, dtype=torch.bool)
+    alike = defaultdict(list)
+    for row, (channel, start_s) in enumerate(zip(channels, starts_s, strict=True)):
+        if len(channel.samples) > 1:
+            alike[channel.fs, len(channel.samples), start_s - channel.start_s].append(row)
+    for (native_fs, count, offset_s), rows in alike.items():
+        x = torch.stack([channels[row].samples.to(device) for row in rows])
+        dead = _bridge_gaps(x, native_fs)
+        signal[rows] = resample(prefilter(x, native_fs) if prefilter else x, native_fs, fs, length, offset_s)
+        nearest = ((torch.arange(length, dtype=torch.float64) / fs + offset_s) * native_fs).round().long().to(device)
+        live[rows] = ~dead[:, nearest.clamp(0, count - 1)] & (nearest >= -1) & (nearest <= count)
+    return Gridded(signal, live)
+
+
+def _bridge_gaps(x: Tensor, fs: float) -> Tensor:
+    """Bridge missing and flat stretches of `x` (rows, time) in place, and return the mask of the long ones."""
+    missing = x.isnan()
+    still = _runs(x[:, 1:] == x[:, :-1], min(round(FLAT_S * fs), x.shape[-1] - 1))
+    missing |= F.pad(still, (1, 0)) | F.pad(still, (0, 1))
+    damaged = missing.any(-1).nonzero()[:, 0]
+    if len(damaged):
+        x[damaged] = bridge(x[damaged], missing[damaged])
+        missing[damaged] = _runs(missing[damaged], round(GAP_S * fs))
+    return missing
+
+
+def _runs(mask: Tensor, width: int) -> Tensor:
+    """The parts of `mask` that lie in a run of `width` or more."""
+    width = max(width, 1)
+    starts = ~moving_max(F.pad(~mask, (0, 1), value=True), 0, width - 1)[..., :-1]
+    return moving_max(F.pad(starts, (1, 0)), width - 1, 0)[..., 1:]

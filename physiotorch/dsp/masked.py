@@ -1,0 +1,64 @@
+"""Statistics of the chosen elements of each row, without making the batch ragged."""
+
+import torch
+from torch import Tensor
+
+from physiotorch.dsp.windows import TINY
+
+
+def pack(chosen: Tensor) -> Tensor:
+    """The indices of each row's chosen elements in order, padded to the longest row with those of unchosen ones."""
+    count = chosen.sum(-1, keepdim=True)
+    rank = chosen.cumsum(-1)
+    index = torch.arange(chosen.shape[-1], device=chosen.device).expand_as(rank)
+    destination = torch.where(chosen, rank - 1, count + index - rank)
+    return torch.empty_like(rank).scatter_(-1, destination, index)[..., : max(int(count.max()), 1)]
+
+
+def weighted_mean(values: Tensor, weights: Tensor, dim: int = -1) -> Tensor:
+    """The weighted mean, or 0 where all weights are."""
+    return (values * weights).sum(dim) / weights.sum(dim).clamp_min(TINY)
+
+
+def quantile(values: Tensor, chosen: Tensor, q: float = 0.5, default: float = 0.0) -> Tensor:
+    """(..., n) -> (...): the chosen value at quantile `q` (the lower of two), or `default` if none is chosen."""
+    count = chosen.sum(-1, keepdim=True)
+    ordered = values.masked_fill(~chosen, torch.inf).sort(-1).values
+    picked = ordered.gather(-1, ((count - 1).clamp_min(0).double() * q).long())
+    return picked.masked_fill(count == 0, default).squeeze(-1)
+
+
+def running_quantile(values: Tensor, chosen: Tensor, width: int, q: float = 0.5, default: float = 0.0) -> Tensor:
+    """For every element, quantile `q` of the `width` chosen values around it, however far away they lie."""
+    order, count = pack(chosen), chosen.sum(-1, keepdim=True)
+    windows = max(order.shape[-1] - width + 1, 1)
+    ranks = torch.arange(windows, device=values.device)[:, None] + torch.arange(width, device=values.device)
+    members = values.gather(-1, order)[..., ranks.clamp_max(order.shape[-1] - 1)]
+    results = quantile(members, ranks < count[..., None], q, default)
+    first = torch.minimum(chosen.cumsum(-1) - (width + 1) // 2, count - width).clamp_min(0)
+    return results.gather(-1, first)
+
+
+def previous(chosen: Tensor) -> Tensor:
+    """For every element, the index of the last chosen one at or before it, or -1."""
+    index = torch.arange(chosen.shape[-1], device=chosen.device)
+    return torch.where(chosen, index, -1).cummax(-1).values
+
+
+def intervals(times: Tensor, chosen: Tensor) -> tuple[Tensor, Tensor]:
+    """Each element's distance from the chosen one before it, and whether it is chosen and has such a one."""
+    before = torch.nn.functional.pad(previous(chosen)[..., :-1], (1, 0), value=-1)
+    return times - times.gather(-1, before.clamp_min(0)), chosen & (before >= 0)
+
+
+def bridge(x: Tensor, missing: Tensor) -> Tensor:
+    """Draw straight lines across the `missing` samples, holding the value at the ends. An empty row becomes 0."""
+    last = x.shape[-1] - 1
+    left, right = previous(~missing), last - previous(~missing.flip(-1)).flip(-1)
+    left, right = (
+        torch.where(left < 0, right, left).clamp_max(last),
+        torch.where(right > last, left, right).clamp_min(0),
+    )
+    x = x.masked_fill(missing, 0)
+    share = (torch.arange(last + 1, device=x.device) - left) / (right - left).clamp_min(1)
+    return torch.lerp(x.gather(-1, left), x.gather(-1, right), share.to(x.dtype))
