@@ -140,7 +140,6 @@ class Published:
         weights = quality / quality.sum(-1, keepdim=True).clamp_min(TINY)
 
         joint = match_prefix(shape, window, weights=weights, length_offset=offset, with_path=True)
-        assert joint.path is not None
         row, column = joint.path.unbind(-1)
         boundary = weighted_mean(column.to(shape), row == MARGIN + BEAT)
         per_point = joint.cost * (1 + offset / joint.end)

@@ -1,0 +1,73 @@
+"""The beats of one record."""
+
+from dataclasses import dataclass
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+CONFIDENT = 0.5
+BEAT_REACH_S = 1.0  # how much signal on either side a confident beat vouches for
+
+
+@dataclass(frozen=True, repr=False)
+class Beats:
+    """Times are float64 seconds from the record's start. All tensors are on the CPU.
+
+    Attributes:
+        time_s: (beat,) the QRS of each beat, whichever channel showed it.
+        confidence: (beat,) the probability that the beat is real.
+        weights: (beat, channel) the share that each of `channels` had in finding it.
+        gaps_s: (gap, 2) start and end of the stretches in which every channel is missing or flat.
+    """
+
+    time_s: Tensor
+    confidence: Tensor
+    weights: Tensor
+    channels: tuple[str, ...]
+    gaps_s: Tensor
+    start_s: float
+    end_s: float
+
+    def __len__(self) -> int:
+        return len(self.time_s)
+
+    @property
+    def intervals_s(self) -> Tensor:
+        """(beat - 1,) the time from each beat to the next; NaN across a gap."""
+        gaps_begun = torch.searchsorted(self.gaps_s[:, 0].contiguous(), self.time_s)
+        return self.time_s.diff().masked_fill(gaps_begun.diff() > 0, torch.nan)
+
+    @property
+    def heart_rate(self) -> float:
+        """Beats a minute, from the mean interval; NaN without one."""
+        return float(60 / self.intervals_s.nanmean())
+
+    @property
+    def usable_share(self) -> float:
+        """The share of the record that lies next to a confident beat, or between two with no gap."""
+        if not len(self):
+            return 0.0
+        sure, intervals = self.confidence >= CONFIDENT, self.intervals_s
+        closed = sure[:-1] & sure[1:] & intervals.isfinite()
+        ends = torch.stack([self.time_s[0] - self.start_s, self.end_s - self.time_s[-1]]).clamp(0, BEAT_REACH_S)
+        return float((intervals[closed].sum() + ends[sure[[0, -1]]].sum()) / (self.end_s - self.start_s))
+
+    @property
+    def message(self) -> str:
+        """Why the result is empty: "no usable signal" or "no beats". Otherwise ""."""
+        if len(self):
+            return ""
+        lost_s = float(self.gaps_s.diff().sum())
+        return "no usable signal" if self.end_s - self.start_s - lost_s < BEAT_REACH_S else "no beats"
+
+    def to_pandas(self) -> pd.DataFrame:
+        """One row a beat: `time_s`, `interval_s` since the last beat, `confidence` and `weight_<channel>`."""
+        intervals = torch.nn.functional.pad(self.intervals_s, (1, 0), value=torch.nan)[: len(self)]
+        columns = {"time_s": self.time_s, "interval_s": intervals, "confidence": self.confidence}
+        columns |= {f"weight_{name}": self.weights[:, i] for i, name in enumerate(self.channels)}
+        return pd.DataFrame({name: values.numpy() for name, values in columns.items()})
+
+    def __repr__(self) -> str:
+        found = self.message or f"{len(self)} beats, {self.heart_rate:.0f}/min, {self.usable_share:.0%} usable"
+        return f"<Beats: {found}, in {self.end_s - self.start_s:.1f} s of {', '.join(self.channels) or 'no channel'}>"

@@ -1,0 +1,111 @@
+"""Beats from signals that are still arriving."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from physiotorch.beats.result import Beats
+from physiotorch.beats.robust import find_beats
+from physiotorch.beats.segmenter import run_batched
+from physiotorch.beats.spans import CREDIT
+from physiotorch.beats.stitching import SEAM_S, Stitcher, concatenate
+from physiotorch.devices import choose_device
+from physiotorch.records import Channel, Kind, Record
+
+HOP_S = 2.0
+LOOKAHEAD_S = 3.0
+WINDOW_S = 49.0
+
+
+@dataclass
+class _Bed:
+    samples: Tensor  # (channel, time): the recent past, and whatever has not been looked at yet
+    first_sample: int = 0
+    done_s: float = 0.0
+    stitcher: Stitcher = field(default_factory=Stitcher)
+
+    @property
+    def received(self) -> int:
+        return self.first_sample + self.samples.shape[-1]
+
+
+class StreamingSegmenter:
+    """The default method of `segment` over a moving window, for one bed or for many as one batch.
+
+    A beat is returned at the latest by the push that brings the signal `MAX_DELAY_S` past it. The windows lie on a
+    fixed grid of time, so the result does not depend on how the signal is cut into chunks.
+
+    Args:
+        kinds: the name and kind of each row of a chunk, such as `{"II": "ecg", "ART": "abp"}`.
+        fs: their sampling rate, in Hz.
+        beds: None for one bed. With a number, `push` and `flush` take and give one item for each bed.
+    """
+
+    MAX_DELAY_S = HOP_S + LOOKAHEAD_S + SEAM_S
+
+    def __init__(
+        self, kinds: Mapping[str, str], fs: float, *, beds: int | None = None, device: str | torch.device = "auto"
+    ) -> None:
+        if not kinds or not set(kinds.values()) <= set(CREDIT):
+            raise ValueError(f"kinds must map each channel to one of {', '.join(CREDIT)}, got {dict(kinds)}")
+        if not 0 < fs < math.inf:
+            raise ValueError(f"fs must be a positive rate in Hz, got {fs}")
+        if beds is not None and beds < 1:
+            raise ValueError(f"beds must be None or at least 1, got {beds}")
+        self._kinds = {name: Kind(kind) for name, kind in kinds.items()}
+        self._fs, self._device, self._single = fs, choose_device(device), beds is None
+        self._beds = [_Bed(torch.empty(len(kinds), 0)) for _ in range(beds or 1)]
+
+    def push(self, chunk: ArrayLike | Sequence[ArrayLike]) -> Beats | list[Beats]:
+        """Add samples (channel, time), NaN where missing, and return the beats that have become final.
+
+        For several beds, give one chunk for each. Their lengths may differ, and may be 0.
+        """
+        chunks = [self._checked(item) for item in ([chunk] if self._single else chunk)]  # type: ignore[union-attr]
+        if len(chunks) != len(self._beds):
+            raise ValueError(f"chunk must hold one item for each of the {len(self._beds)} beds, got {len(chunks)}")
+        for bed, samples in zip(self._beds, chunks, strict=True):
+            bed.samples = torch.cat([bed.samples, samples], -1)
+        return self._advance(final=False)
+
+    def flush(self) -> Beats | list[Beats]:
+        """Return the beats that were still waiting for more signal. Call it when the recording ends."""
+        return self._advance(final=True)
+
+    def _checked(self, chunk: object) -> Tensor:
+        samples = torch.asarray(chunk, dtype=torch.float32, device="cpu", copy=True, requires_grad=False)
+        if samples.ndim != 2 or len(samples) != len(self._kinds):
+            raise ValueError(f"a chunk must have shape ({len(self._kinds)}, time), got {tuple(samples.shape)}")
+        return samples.masked_fill_(samples.isinf(), torch.nan)
+
+    def _advance(self, final: bool) -> Beats | list[Beats]:
+        parts = [[self._nothing(bed.done_s)] for bed in self._beds]
+        while due := [(i, end) for i, bed in enumerate(self._beds) if (end := self._next_end_s(bed, final))]:
+            windows = [self._window(self._beds[i], end_s + LOOKAHEAD_S) for i, end_s in due]
+            for (i, end_s), piece in zip(due, run_batched(windows, find_beats, self._device), strict=True):
+                bed = self._beds[i]
+                parts[i].append(bed.stitcher.take(piece, bed.done_s, end_s))
+                forget = max(math.floor((end_s - WINDOW_S) * self._fs) - bed.first_sample, 0)
+                bed.samples, bed.first_sample, bed.done_s = bed.samples[:, forget:], bed.first_sample + forget, end_s
+        results = [concatenate(own) for own in parts]
+        return results[0] if self._single else results
+
+    def _next_end_s(self, bed: _Bed, final: bool) -> float | None:
+        received_s = bed.received / self._fs
+        if final:
+            return received_s if received_s > bed.done_s else None
+        return bed.done_s + HOP_S if received_s >= bed.done_s + HOP_S + LOOKAHEAD_S else None
+
+    def _window(self, bed: _Bed, end_s: float) -> Record:
+        rows = zip(self._kinds.items(), bed.samples, strict=True)
+        channels = tuple(Channel(name, kind, self._fs, row, "", bed.first_sample) for (name, kind), row in rows)
+        record = Record(channels, "stream", (), bed.first_sample / self._fs, bed.received / self._fs)
+        return record.crop(end_s - WINDOW_S, end_s)
+
+    def _nothing(self, at_s: float) -> Beats:
+        time_s, gaps_s = torch.empty(0, dtype=torch.float64), torch.empty(0, 2, dtype=torch.float64)
+        return Beats(time_s, torch.empty(0), torch.empty(0, len(self._kinds)), tuple(self._kinds), gaps_s, at_s, at_s)

@@ -1,0 +1,65 @@
+"""The beat shapes of each channel, learnt from the channel itself, and warped distances from them."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from physiotorch import dtw
+from physiotorch.beats.spans import samples
+from physiotorch.dsp.masked import pack
+from physiotorch.dsp.windows import excerpts, unit_shape
+
+BEFORE_S, AFTER_S = 0.16, 0.336
+STRIDE = 2  # shapes are smooth enough for half the working rate
+WARP_S = 0.032
+SHAPES = 3  # such as normal, ectopic and paced
+EXAMPLES = 192
+ALIKE = 0.7  # correlation between two noisy beats of one shape
+MEMBER = 0.85  # and between such a beat and their mean
+LEAST_MEMBERS, LEAST_SHARE = 3, 0.04
+
+
+class Templates(NamedTuple):
+    shape: Tensor  # (span, channel, SHAPES, time), commonest first; zero where there are fewer
+    known: Tensor  # (span, channel, SHAPES)
+
+
+def shapes_at(wave: Tensor, position: Tensor) -> Tensor:
+    """(span, channel, n, time): the normalised waveform around each position."""
+    return unit_shape(excerpts(wave, position, samples(BEFORE_S), samples(AFTER_S), STRIDE))
+
+
+def learn_templates(wave: Tensor, position: Tensor, seeds: Tensor) -> Templates:
+    """Average the largest group of like-shaped `seeds`, take it away, and repeat."""
+    order, count = pack(seeds), seeds.sum(-1, keepdim=True)
+    ranks = torch.arange(EXAMPLES, device=wave.device)
+    spread = ranks * count.clamp_min(EXAMPLES) // EXAMPLES
+    examples = shapes_at(wave, position.gather(-1, order.gather(-1, spread.clamp_max(order.shape[-1] - 1))))
+    left, total = (ranks < count).float(), count.clamp(1, EXAMPLES)
+    needed = torch.maximum(LEAST_SHARE * total, (total / 2).clamp(1, LEAST_MEMBERS))  # a short record has few beats
+    affinity = (examples @ examples.mT - ALIKE).relu_()
+    shapes, known = [], []
+    for _ in range(SHAPES):
+        centre = ((affinity @ left[..., None])[..., 0] * left).argmax(-1)
+        members = (affinity.take_along_dim(centre[..., None, None], -2)[..., 0, :] > 0) * left
+        for _ in range(2):
+            shape = unit_shape(members[..., None, :] @ examples)
+            correlation = (shape @ examples.mT)[..., 0, :]
+            members = (correlation > MEMBER) * left
+        left = left * (correlation <= MEMBER)
+        known.append(members.sum(-1, keepdim=True) >= needed)
+        shapes.append(shape * known[-1][..., None])
+    return Templates(torch.cat(shapes, -2), torch.cat(known, -1))
+
+
+def closest(shapes: Tensor, templates: Templates) -> Tensor:
+    """The template that correlates best with each of `shapes` (span, channel, n, time)."""
+    number = (shapes @ templates.shape.mT).masked_fill(~templates.known[..., None, :], -1).argmax(-1)
+    return templates.shape.take_along_dim(number[..., None], -2)
+
+
+def warped_match(shapes: Tensor, templates: Tensor, *, weights: Tensor | None = None) -> Tensor:
+    """(n, channel, time) twice -> (n,): the weighted correlation that one shared warping of time can reach."""
+    band = samples(WARP_S) // STRIDE
+    return (1 - dtw.distance(shapes, templates, weights=weights, metric="sqeuclidean", band=band) / 2).clamp_min(0)

@@ -1,0 +1,52 @@
+import pytest
+import torch
+
+from physiotorch import StreamingSegmenter
+from physiotorch.evaluation.beat_metrics import boundary_errors_s
+from physiotorch.records import corrupt, simulate
+
+FS = 125
+KINDS = {"II": "ecg", "ABP": "abp", "PLETH": "ppg"}
+
+
+def bed(seed):
+    simulation = simulate(70, fs=FS, seed=seed)
+    record = corrupt(simulation.record, "II", "interruption", 30, 45)
+    return torch.stack([channel.samples for channel in record.channels]), simulation.beat_time_s
+
+
+def stream(samples, size):
+    segmenter = StreamingSegmenter(KINDS, FS)
+    return torch.cat([*(segmenter.push(chunk).time_s for chunk in samples.split(size, -1)), segmenter.flush().time_s])
+
+
+def test_the_result_is_right_and_independent_of_the_chunk_size():
+    samples, true_s = bed(0)
+    whole = stream(samples, 10**6)
+    assert boundary_errors_s(true_s[1:-1], whole).max() < 0.04
+    assert boundary_errors_s(whole, true_s).max() < 0.04
+    for size in (37, 1001):
+        assert torch.equal(stream(samples, size), whole)
+
+
+def test_delay_and_memory_are_bounded():
+    segmenter, received = StreamingSegmenter(KINDS, FS), 0
+    for chunk in bed(1)[0].split(25, -1):
+        assert (received / FS - segmenter.push(chunk).time_s < segmenter.MAX_DELAY_S).all()
+        received += 25
+        assert segmenter._beds[0].samples.shape[-1] < 55 * FS
+
+
+def test_beds_are_independent():
+    first, second = bed(2)[0], bed(3)[0][:, : 20 * FS]
+    segmenter = StreamingSegmenter(KINDS, FS, beds=2)
+    parts = zip(segmenter.push([first, second.numpy()]), segmenter.flush(), strict=True)
+    for (pushed, flushed), samples in zip(parts, [first, second], strict=True):
+        torch.testing.assert_close(torch.cat([pushed.time_s, flushed.time_s]), stream(samples, 500), atol=1e-4, rtol=0)
+
+
+def test_wrong_input_is_named():
+    with pytest.raises(ValueError, match=r"shape \(3, time\), got \(2, 5\)"):
+        StreamingSegmenter(KINDS, FS).push(torch.zeros(2, 5))
+    with pytest.raises(ValueError, match="one of ecg, abp, ppg, pressure"):
+        StreamingSegmenter({"EEG": "other"}, FS)
