@@ -1,0 +1,2 @@
+beats:
+  method: robust  # robust, published or pan_tompkins

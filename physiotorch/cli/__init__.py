@@ -1,0 +1,38 @@
+"""The `physiotorch` command. Each command imports its heavy modules in `run`, so that `--help` is quick."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+
+from physiotorch._version import __version__
+from physiotorch.cli import demo, evaluate, score
+from physiotorch.cli.arguments import WRONG_CALL, UsageError
+
+__all__ = ["main"]
+
+INTERRUPTED = 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command. The status is 0 if all was done, 1 if some records failed, and 2 if the call was wrong."""
+    parser = argparse.ArgumentParser(prog="physiotorch", description="Heartbeats from noisy ICU waveforms.")
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for command in (demo, score, evaluate):
+        name, summary = command.__name__.rpartition(".")[2], command.__doc__
+        subparser = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        subparser.set_defaults(run=command.run)
+        command.add_arguments(subparser)
+
+    args, rest = parser.parse_known_args(argv)  # inputs and overrides may also follow the options
+    if rest and ("inputs" not in args or any(word.startswith("-") for word in rest)):
+        parser.error(f"unrecognized arguments: {' '.join(rest)}")
+    if rest:
+        args.inputs += rest
+    try:
+        return args.run(args)
+    except (UsageError, OSError) as error:
+        print(f"physiotorch: error: {error}", file=sys.stderr)
+        return WRONG_CALL
+    except KeyboardInterrupt:
+        return INTERRUPTED

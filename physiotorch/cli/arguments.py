@@ -1,0 +1,54 @@
+"""What the commands share in reading their arguments."""
+
+import argparse
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+DONE, SOME_FAILED, WRONG_CALL = 0, 1, 2
+OVERRIDE = re.compile(r"[+~]*[A-Za-z_][\w.]*=")
+
+
+class UsageError(Exception):
+    """The call was wrong."""
+
+
+@contextmanager
+def checking_the_call() -> Iterator[None]:
+    """Report a refused value as a wrong call."""
+    try:
+        yield
+    except ValueError as error:
+        raise UsageError(error) from None
+
+
+def add_device(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--device", default="auto", help="auto (CUDA if there is one), cpu, cuda or cuda:N")
+
+
+def split_overrides(words: Sequence[str]) -> tuple[list[Path], list[str]]:
+    """Paths, and key=value overrides. A word that names something on disk is a path, whatever it looks like."""
+    overrides = [w for w in words if OVERRIDE.match(w) and not (Path(w).exists() or Path(f"{w}.hea").exists())]
+    return [Path(word) for word in words if word not in overrides], overrides
+
+
+def load_settings(name: str, overrides: list[str]) -> Any:
+    from hydra import compose, initialize_config_dir
+    from hydra.errors import HydraException
+    from omegaconf import OmegaConf
+    from omegaconf.errors import OmegaConfBaseException
+
+    if changed := [word for word in overrides if word[0] in "+~"]:
+        raise UsageError(f"settings can be changed but not added or removed, got {changed[0]}")
+    package = Path(__file__).parents[1]
+    folder = package / "conf" if (package / "conf").is_dir() else package.parent / "conf"  # a wheel, or a checkout
+    with initialize_config_dir(str(folder), version_base="1.3"):
+        try:
+            settings = compose(name, overrides)
+            OmegaConf.resolve(settings)
+        except (HydraException, OmegaConfBaseException) as error:
+            allowed = OmegaConf.to_yaml(compose(name)).rstrip()
+            raise UsageError(f"{str(error).splitlines()[0]} The settings are:\n{allowed}") from None
+    return settings

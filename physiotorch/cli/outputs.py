@@ -1,0 +1,36 @@
+"""The files that `score` writes."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import pandas as pd
+
+from physiotorch.beats import Beats
+from physiotorch.files import atomically, write_table
+from physiotorch.records import Record, write_beat_annotations
+
+FORMAT_VERSION = 1
+
+
+class SummaryRow(NamedTuple):
+    record: str
+    status: str
+    message: str
+    duration_s: float | None = None
+    beats: int | None = None
+    heart_rate: float | None = None
+    usable_share: float | None = None
+
+
+def write_beats(name: str, record: Record, beats: Beats, out: Path) -> SummaryRow:
+    write_table(beats.to_pandas(), out / f"{name}.beats.csv")
+    with atomically(out / f"{name}.wtw") as partial:
+        write_beat_annotations(partial, beats.time_s, max(channel.fs for channel in record.channels))
+    return SummaryRow(name, "ok", beats.message, record.duration_s, len(beats), beats.heart_rate, beats.usable_share)
+
+
+def write_summary(rows: Sequence[SummaryRow], out: Path) -> Path:
+    table = pd.DataFrame(rows, columns=SummaryRow._fields).astype({"beats": "Int64"}).sort_values("record")
+    write_table(table.assign(format_version=FORMAT_VERSION), path := out / "summary.csv")
+    return path

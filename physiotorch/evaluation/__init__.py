@@ -1,0 +1,1 @@
+"""Metrics and the papers' experiments. Use them through `physiotorch evaluate`."""

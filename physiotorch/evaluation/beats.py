@@ -1,0 +1,123 @@
+"""Beat finders against annotations, and the corruption experiments of Ganeshapillai and Guttag."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+
+from physiotorch.beats import segment
+from physiotorch.beats.segmenter import Method
+from physiotorch.beats.spans import cardiac_channels
+from physiotorch.evaluation.beat_metrics import beat_score, boundary_errors_s, match_beats, tally
+from physiotorch.records import Corruption, Kind, Record, add_noise, corrupt
+
+Detector = Callable[[Sequence[Record]], list[np.ndarray]]
+
+EXCERPT_S = 300.0
+EDGE_S = 2.0  # an excerpt cuts beats in two at its ends, so these are not judged
+SAMPLE_S = 0.008  # the paper counts an error beyond one sample at 125 Hz
+SNRS_DB = (20, 10, 0, -6, -12)
+MINUTE_S = 60.0
+
+
+class Annotated(NamedTuple):
+    record: Record
+    beat_time_s: np.ndarray
+
+
+def detector(method: str | Method, device: str | torch.device = "auto") -> Detector:
+    return lambda records: [beats.time_s.numpy() for beats in segment(records, method=method, device=device)]
+
+
+def score_records(data: Sequence[Annotated], detect: Detector) -> tuple[pd.DataFrame, float]:
+    """One row a record, and the challenge score of them all.
+
+    `errors` counts missed beats, extra beats, and beats more than a sample off. Offsets are taken after removing the
+    record's median one, since annotators and methods mark different points of the QRS.
+    """
+    rows, tallies = [], []
+    for (record, reference), found in zip(data, detect([item.record for item in data]), strict=True):
+        pairs = match_beats(reference, found)
+        offset_s = np.median(found[pairs[:, 1]] - reference[pairs[:, 0]]) if len(pairs) else 0.0
+        tallies.append(counts := tally(reference, found))
+        errors, distances_s = _errors(reference, found - offset_s)
+        missed, extra = counts.reference - counts.matched, counts.found - counts.matched
+        mean_ms = 1000 * distances_s.mean() if len(reference) else np.nan
+        rows.append((record.name, counts.reference, missed, extra, errors, mean_ms, beat_score([counts])))
+    columns = ["record", "beats", "missed", "extra", "errors", "mean_error_ms", "score"]
+    return pd.DataFrame(rows, columns=columns), beat_score(tallies)
+
+
+def corruption_experiments(data: Sequence[Annotated], detectors: Mapping[str, Detector]) -> pd.DataFrame:
+    """Errors under each corruption, for each detector.
+
+    The truth is the detector's own beats on the clean excerpt, and only excerpts on which these match the annotations
+    beat for beat take part.
+    """
+    excerpts, rows = list(_excerpts(data)), []
+    for name, detect in detectors.items():
+        clean = detect([excerpt.record for excerpt in excerpts])
+        exact = [i for i, excerpt in enumerate(excerpts) if _is_exact(excerpt, clean[i])]
+        for condition, spoil in _conditions().items() if exact else ():
+            found = detect([spoil(excerpts[i].record, seed=i) for i in exact])
+            results = [_errors(clean[i], times, excerpts[i].record) for i, times in zip(exact, found, strict=True)]
+            distances_s = np.concatenate([distances for _, distances in results])
+            errors = sum(count for count, _ in results)
+            rows.append((condition, name, len(exact), len(distances_s), errors, 1000 * distances_s.mean()))
+    return pd.DataFrame(rows, columns=["condition", "method", "excerpts", "beats", "errors", "mean_error_ms"])
+
+
+def _conditions() -> dict[str, Callable[..., Record]]:
+    conditions: dict[str, Callable[..., Record]] = {}
+    for spare_one, snr_db in product((False, True), SNRS_DB):
+        where = "all but one" if spare_one else "all channels"
+        conditions[f"{snr_db} dB, {where}"] = partial(_noisy, snr_db=snr_db, spare_one=spare_one)
+    return conditions | {"transient": _transient}
+
+
+def _noisy(record: Record, seed: int, snr_db: float, spare_one: bool) -> Record:
+    """White noise on every channel, or on all but the last that carries the heartbeat."""
+    spared = [channel.name for channel in cardiac_channels(record)[-1:] if spare_one]
+    return add_noise(record, snr_db, channels=[c.name for c in record.channels if c.name not in spared], seed=seed)
+
+
+def _transient(record: Record, seed: int) -> Record:
+    """The six corruptions in turn, on every ECG lead, for a random half of each minute."""
+    random, kinds = np.random.default_rng(seed), list(Corruption)
+    leads = [channel.name for channel in record.channels if channel.kind is Kind.ECG]
+    for minute in range(int(record.duration_s // MINUTE_S)):
+        start_s = record.start_s + (minute + random.uniform(0, 0.5)) * MINUTE_S
+        for lead in leads:
+            kind = kinds[(seed + minute) % len(kinds)]
+            record = corrupt(record, lead, kind, start_s, start_s + MINUTE_S / 2, seed=seed + minute)
+    return record
+
+
+def _excerpts(data: Sequence[Annotated]) -> Iterator[Annotated]:
+    for record, reference in data:
+        for i in range(max(int(record.duration_s // EXCERPT_S), 1)):
+            start_s = record.start_s + i * EXCERPT_S
+            yield Annotated(record.crop(start_s, start_s + EXCERPT_S), reference)
+
+
+def _inner(time_s: np.ndarray, record: Record | None) -> np.ndarray:
+    if record is None:
+        return time_s
+    return time_s[(time_s > record.start_s + EDGE_S) & (time_s < record.end_s - EDGE_S)]
+
+
+def _is_exact(excerpt: Annotated, found: np.ndarray) -> bool:
+    record, reference = excerpt
+    due, claimed = _inner(reference, record), _inner(found, record)
+    return 0 < len(due) == len(match_beats(due, found)) and len(claimed) == len(match_beats(reference, claimed))
+
+
+def _errors(truth: np.ndarray, found: np.ndarray, within: Record | None = None) -> tuple[int, np.ndarray]:
+    """The count of misplaced, missed and extra beats, and each true beat's distance from the closest found one."""
+    distances_s, claimed = boundary_errors_s(_inner(truth, within), found), _inner(found, within)
+    extra = len(claimed) - len(match_beats(truth, claimed))
+    return int((distances_s > SAMPLE_S).sum()) + extra, distances_s
