@@ -109,8 +109,6 @@ class Published:
             last, reach = recent[:, -1:], (template.period * growth)[:, None]
             grid = last + reach * points
             match = self._match(template.shape, values_at(envelope, grid), values_at(live, grid).any(-1))
-            retry = match.cut_short & (growth < MOST_GROWTH)
-            growth = torch.where(retry, growth * GROWTH, 1.0)
 
             earliest = last + samples(REFRACTORY_S)
             rough = (last + reach * (match.boundary[:, None] - MARGIN) / BEAT).round()
@@ -120,6 +118,9 @@ class Published:
             weights = weights / weights.sum(-1, keepdim=True).clamp_min(TINY)
             height, peak = (values_at(aligned, nearby) * weights[..., None]).sum(1).max(-1, keepdim=True)
             position = torch.where(height > FAINT, nearby.gather(-1, peak), rough.maximum(earliest))
+            # A longer window could only skip a beat that this one has plainly found.
+            retry = match.cut_short & (growth < MOST_GROWTH) & (height[:, 0] < PROMINENT)
+            growth = torch.where(retry, growth * GROWTH, 1.0)
             kept = ~retry & (height[:, 0] > FAINT) & (position[:, 0] < length)
             steps.append((position[:, 0], kept, match.confidence, weights, match.clean))
 
@@ -153,7 +154,9 @@ class Published:
         steady = clean & (((after - before).abs() < GRADUAL * before) & (after < samples(PERIOD_S[1])))[:, None]
         share = self.blend / (1 + self.blend)
         shape = template.shape.lerp(values_at(envelope, template_grid(recent)), share * steady[..., None])
-        return TwoBeats(shape, torch.where(steady.any(-1), (before + after) / 2, template.period))
+        # Slowing down is gradual, so that two skipped beats do not lock the template at half the rate.
+        period = ((before + after) / 2).minimum((1 + GRADUAL / 2) * template.period)
+        return TwoBeats(shape, torch.where(steady.any(-1), period, template.period))
 
 
 def equation7(distance: Tensor, end: Tensor, template_std: Tensor, window_std: Tensor) -> Tensor:
