@@ -23,8 +23,10 @@ SMOOTHING_S = 0.04
 T_WAVE_S = 0.42  # a T wave or a dicrotic wave follows its beat this closely
 P_WAVE_S = 0.28  # and a P wave or an atrial spike leads it by no more
 SLOWEST_BEAT_S = 2.5
-SHARP = 0.22  # of the sharpest event nearby; T waves stay far below
-PACED_SHARE = 0.6
+T_PEAK_S = 0.36
+BLUNT = 0.5  # curvature for each unit of amplitude: about 0.3 in a T wave, and 1 in a QRS
+SHARP = 0.22  # of the greatest curvature nearby
+HABIT = 0.6  # share of the beats
 TROUGH = 0.6  # a pulse stops rising between beats; the hum or drift of an idle sensor does not
 
 
@@ -67,23 +69,35 @@ def find_events(spans: Spans, wave: Tensor, envelope: Tensor) -> Events:
     amplitude = amplitude * (spans.live.gather(-1, position) & whole & distinct)
     radius = cells(T_WAVE_S) + 1
     ahead = neighbours(position, radius) - position[..., None]
-    amplitude = amplitude * ~(spans.electrical[..., None] & _atrial_spikes(wave, position, amplitude, ahead))
+    amplitude = amplitude * ~(spans.electrical[..., None] & _impostors(wave, position, amplitude, ahead))
     near = (ahead >= -samples(T_WAVE_S)) & (ahead <= samples(P_WAVE_S)) & (ahead != 0)
     rival = (neighbours(amplitude, radius) * near).amax(-1) / amplitude.clamp_min(TINY)
     return Events(position, amplitude, rival)
 
 
-def _atrial_spikes(wave: Tensor, position: Tensor, amplitude: Tensor, ahead: Tensor) -> Tensor:
-    """Spikes that a monitor's filter has made as wide as a QRS: where sharp events come in close pairs, the first."""
-    radius = samples(SMOOTHING_S)
-    sharpness = excerpts(wave, position, radius, radius).diff(n=2).abs().amax(-1) * (amplitude > 0)
-    reach = cells(SLOWEST_BEAT_S / 2)
-    sharpest = moving_max(sharpness, reach, reach)
-    sharp = sharpness > SHARP * sharpest
-    close = neighbours(sharp, ahead.shape[-1] // 2) & (ahead.abs() <= samples(P_WAVE_S))
-    first = sharp & (close & (ahead > 0)).any(-1) & ~(close & (ahead < 0)).any(-1)
-    leading = sharpness > sharpest / 2
-    return first & (weighted_mean(first.float(), leading) > PACED_SHARE)[..., None]
+def _impostors(wave: Tensor, position: Tensor, amplitude: Tensor, ahead: Tensor) -> Tensor:
+    """ECG events that outgrow the QRS that they belong to, beat after beat.
+
+    Where sharp events come in close pairs, the first is an atrial spike that a monitor's filter has widened. Where a
+    blunt event closely follows most sharp ones, it is their T wave.
+    """
+    radius, reach, around = samples(SMOOTHING_S), cells(SLOWEST_BEAT_S / 2), ahead.shape[-1] // 2
+    curvature = excerpts(wave, position, radius, radius).diff(n=2).abs().amax(-1) * (amplitude > 0)
+    blunt = curvature < BLUNT * amplitude
+    sharpest = moving_max(curvature, reach, reach)
+    sharp, leading = ~blunt & (curvature > SHARP * sharpest), ~blunt & (curvature > sharpest / 2)
+
+    def flanked(by: Tensor, earliest_s: float, latest_s: float) -> Tensor:
+        within = (ahead >= samples(earliest_s)) & (ahead <= samples(latest_s)) & (ahead != 0)
+        return (neighbours(by, around) & within).any(-1)
+
+    def habitual(pattern: Tensor) -> Tensor:
+        return (weighted_mean(pattern.float(), leading) > HABIT)[..., None]
+
+    spike = sharp & flanked(sharp, 0, P_WAVE_S) & ~flanked(sharp, -P_WAVE_S, 0)
+    tall = blunt & (amplitude > moving_max(amplitude, reach, reach) / 2)
+    t_wave = tall & flanked(leading, -T_PEAK_S, 0)
+    return (spike & habitual(spike)) | (t_wave & habitual(flanked(tall, 0, T_PEAK_S)))
 
 
 def in_cells(values: Tensor, position: Tensor) -> Tensor:

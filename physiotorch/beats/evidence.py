@@ -30,6 +30,7 @@ SIZE_GAIN, MATCH_GAIN, RIVAL_GAIN = 3.0, 5.0, 4.0
 
 TRUST_S, STEADINESS_S, SILENCE_S = 0.75, 2.3, 0.4
 QUIET_ENERGY = 0.06  # keeps trust low where nothing happens
+SPOTLESS = 0.8
 ERRATIC = 0.4  # a change of the log interval at which the rhythm tells nothing
 
 
@@ -63,7 +64,9 @@ def weigh_events(spans: Spans, wave: Tensor, events: Events) -> tuple[Evidence, 
 
     live = spans.live[..., ::CELL]
     fit = torch.where(spans.electrical[..., None], _ramp(match, *ECG_FIT), _ramp(match, *PULSE_FIT))
-    trust = _explained_share(size, belief * fit) * (1 - _unsteadiness(position, belief > 0.5) / 2) * live
+    clean = _explained_share(size, belief * fit)
+    spotless = spans.electrical[..., None] * _ramp(clean, SPOTLESS, 1)  # such a lead shows an arrhythmia, not noise
+    trust = clean * (1 - _unsteadiness(position, belief > 0.5) * (1 - spotless) / 2) * live
     silent = 1 - _ramp(moving_max(size, cells(SILENCE_S), cells(SILENCE_S)), 0, SILENT)
     return Evidence(position, belief, trust, silent * live * quantile(trust, typical)[..., None]), templates
 

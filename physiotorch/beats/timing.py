@@ -30,7 +30,7 @@ def refine(spans: Spans, wave: Tensor, position: Tensor, seen_at: Tensor, seen: 
     """
     sharp = wave.clone()
     sharp[spans.electrical] = butterworth(spans.signal[spans.electrical], FS, *SHARP_HZ)
-    time, variance = _matched_filter(sharp, seen_at, seen)
+    time, variance = _matched_filter(sharp, seen_at, seen, spans.electrical)
     spread = torch.where(spans.electrical, LEAD_SPREAD_S, TRANSIT_SPREAD_S)[..., None] * FS
     precision = seen.square() / (variance + spread.square())
 
@@ -74,7 +74,7 @@ def _transit_changes(signal: Tensor, time: Tensor, seen: Tensor, change: Tensor,
     return predicted + drift / (triangular_sum(weight, TRACKING_BEATS // 2) + 1)
 
 
-def _matched_filter(sharp: Tensor, centre: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
+def _matched_filter(sharp: Tensor, centre: Tensor, seen: Tensor, electrical: Tensor) -> tuple[Tensor, Tensor]:
     """The fiducial point of each channel's mean beat, carried to every beat, and its variance in samples squared."""
     radius, search = samples(RADIUS_S), samples(SEARCH_S)
     wide = excerpts(sharp, centre, radius + search, radius + search)
@@ -92,6 +92,7 @@ def _matched_filter(sharp: Tensor, centre: Tensor, seen: Tensor) -> tuple[Tensor
 
     # A soft peak, since noise would flip a hard one between an R and an S of equal height.
     fiducial = weighted_mean(torch.arange(-radius, radius + 1, device=sharp.device), template.pow(4))
+    fiducial = fiducial * electrical[..., None]  # a pulse's point stays the peak of its envelope
     noise = (1 / correlation.clamp_min(ALIKE).square() - 1).relu() / (2 * radius + 1)
     variance = 2 * noise / slope(template).square().sum(-1).clamp_min(TINY)
     # A worse fit than the channel's usual one is distortion, which unlike noise does not average out.

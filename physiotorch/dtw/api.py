@@ -54,15 +54,16 @@ def align(
     return _warp(x, y, weights, x_lengths, y_lengths, step, metric, band, open_end, backend, with_path=True)
 
 
-def _warp(x: Any, y: Any, *options: Any, with_path: bool) -> Alignment:
-    *settings, open_end, backend = options
-    problem = make_problem(x, y, *settings)
-    if (problem.weights < 0).any():
+def _warp(
+    x: Any, y: Any, weights: Any, x_lengths: Any, y_lengths: Any,
+    step: str, metric: str, band: int | None, open_end: bool, backend: str, *, with_path: bool,
+) -> Alignment:  # fmt: skip
+    problem = make_problem(x, y, weights, x_lengths, y_lengths, step, metric, band)
+    if weights is not None and (problem.weights < 0).any():
         raise ValueError(f"weights must not be negative, got {problem.weights.min().item()}")
-    for name, lengths, series in (("x_lengths", problem.x_lengths, x), ("y_lengths", problem.y_lengths, y)):
-        size = series.shape[2] if hasattr(series, "shape") else len(series[0][0])
-        wrong = (lengths < 0) | (lengths > size)
-        if wrong.any():
+    for name, given, series in (("x_lengths", x_lengths, problem.x), ("y_lengths", y_lengths, problem.y)):
+        lengths, size = getattr(problem, name), series.shape[2]
+        if given is not None and (wrong := (lengths < 0) | (lengths > size)).any():
             raise ValueError(f"{name} must lie between 0 and {size}, got {lengths[wrong][0].item()}")
     with_grad = torch.is_grad_enabled() and any(t.requires_grad for t in (problem.x, problem.y, problem.weights))
     cost, _, path, lengths = solve(problem, backend, open_end=open_end, with_path=with_path or with_grad)

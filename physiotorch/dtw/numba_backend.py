@@ -1,167 +1,191 @@
-"""The CPU back end. Rows are stored flat as (time, lane), one batch item a lane, so that inner loops vectorise."""
+"""The CPU back end: each SIMD lane sweeps the rows of one pair.
+
+The slope step's long moves are built up a cell at a time. `entered` is the cost of reaching a cell by the diagonal;
+`across` and `down` are those of reaching it one step further along a row or a column.
+"""
 
 from concurrent.futures import ThreadPoolExecutor
-from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import torch
-from numba import njit, uint64
+from numba import njit
+from numpy import ndarray as Array
 from torch import Tensor
 
+from physiotorch.dtw.lanes import filled, if_less, load, magnitude, root, store
 from physiotorch.dtw.problem import MOVES, Problem
 
-LANES = 64
-REACH = 3  # the longest move: so many blocked columns stand before each row
-CELLS_PER_THREAD = 2**20  # less work does not repay starting a thread
+LANES, FEW_LANES = 32, 4
+STRIP = 48  # columns swept at a time, so that their rows stay in the L1 cache
+THREAD_CELLS = 4_000_000  # less work is not worth starting a thread for
+
+Flag = bool | None
 
 
-def accumulate(problem: Problem, with_moves: bool) -> tuple[Tensor, Tensor]:
-    """Each item's last row of accumulated costs (batch, m), and the moves (groups, n or 0, m * lanes)."""
-    arrays = [t.detach().contiguous().numpy() for t in (problem.x, problem.y, problem.weights, problem.x_lengths)]
-    (batch, _, n), m = problem.x.shape, problem.y.shape[2]
-    lanes = max(1, min(LANES, batch))
+def accumulate(problem: Problem, with_moves: bool) -> tuple[Tensor, Array | None]:
+    x, y, weights, x_lengths = (tensor.detach().contiguous().numpy() for tensor in problem[:4])
+    batch, n, m = len(x), x.shape[2], y.shape[2]
+    lanes = LANES if batch > 2 * FEW_LANES else FEW_LANES
     groups = -(-batch // lanes)
-    row = np.full((batch, m), np.inf, arrays[0].dtype)
-    moves = np.empty((groups, n * with_moves, m * lanes), np.uint8)
-    options = (lanes, problem.step == "slope", problem.metric == "euclidean", problem.band)
+    last_row = np.full((batch, m), np.inf, x.dtype)
+    moves = np.empty((groups, n, m, lanes), np.uint8) if with_moves else None
+    threads = max(min(torch.get_num_threads(), groups, batch * n * m // THREAD_CELLS), 1)
+    # Numba compiles the branches on a None away, which leaves the inner loops straight.
+    flags = (problem.step == "slope" or None, problem.metric == "sqeuclidean" or None, x.shape[1] > 1 or None)
+    zeros = (x.dtype.type(0),) * lanes
 
-    def run(span: tuple[int, int]) -> None:
-        items = slice(span[0] * lanes, span[1] * lanes)
-        x, y, weights, lengths = (array[items] for array in arrays)
-        _accumulate(x, y, weights, lengths, row[items], moves[span[0] : span[1]], *options)
+    def work(thread: int) -> None:
+        own = np.arange(thread, groups, threads)
+        _sweep(x, y, weights, x_lengths, last_row, moves, own, problem.band, *flags, zeros)
 
-    threads = min(torch.get_num_threads(), groups, batch * n * m // CELLS_PER_THREAD)
-    if threads > 1:
-        with ThreadPoolExecutor(threads) as pool:  # a pool that outlived the call would not survive a fork
-            list(pool.map(run, pairwise(groups * k // threads for k in range(threads + 1))))
+    if threads == 1:
+        work(0)
     else:
-        run((0, groups))
-    return torch.from_numpy(row), torch.from_numpy(moves)
+        with ThreadPoolExecutor(threads) as pool:  # unlike Numba's own threads, these leave nothing to break a fork
+            list(pool.map(work, range(threads)))
+    return torch.from_numpy(last_row), moves
 
 
-def trace(problem: Problem, moves: Tensor, end: Tensor, path: Tensor) -> Tensor:
-    """Fill path (batch, max_len, 2) with the cells that lead to column end - 1, and return their number (batch,)."""
-    lengths = torch.zeros_like(end)
-    lanes = moves.shape[2] // problem.y.shape[2]
-    arrays = (t.numpy() for t in (moves, problem.x_lengths.contiguous(), end, path, lengths))
-    _trace(np.array(MOVES[problem.step]), lanes, *arrays)
-    return lengths
+def trace(problem: Problem, moves: Array, end: Tensor, path: Tensor) -> Tensor:
+    x_lengths = problem.x_lengths.contiguous().numpy()
+    return torch.from_numpy(_trace(moves, np.array(MOVES[problem.step]), x_lengths, end.numpy(), path.numpy()))
 
 
-@njit(cache=True, nogil=True)
-def _to_lanes(series: np.ndarray, first: int, lanes: int, out: np.ndarray) -> None:
-    for channel in range(series.shape[1]):
-        for lane in range(min(lanes, len(series) - first)):
-            source, target = series[first + lane, channel], out[channel]
-            for t in range(len(source)):
-                target[uint64(t * lanes + lane)] = source[t]
-
-
-@njit(cache=True, nogil=True)
-def _accumulate(
-    x: np.ndarray,
-    y: np.ndarray,
-    weights: np.ndarray,
-    x_lengths: np.ndarray,
-    row: np.ndarray,
-    moves: np.ndarray,
-    lanes: int,
-    slope: bool,
-    root: bool,
-    band: int,
-) -> None:
-    # Indices are unsigned: the test for a negative index would stop the loops from vectorising.
-    (batch, channels, n), m = x.shape, y.shape[2]
-    xs, ys = np.zeros((channels, n * lanes), x.dtype), np.zeros((channels, m * lanes), x.dtype)
+@njit(nogil=True, cache=True)
+def _sweep(
+    x: Array, y: Array, weights: Array, x_lengths: Array, last_row: Array, moves: Array | None, groups: Array,
+    band: int, slope: Flag, squared: Flag, several: Flag, zeros: Any,
+) -> None:  # fmt: skip
+    (batch, channels, n), m, lanes = x.shape, y.shape[2], len(zeros)
+    xs, ys = np.zeros((n * channels, lanes), x.dtype), np.zeros((m * channels, lanes), x.dtype)
     ws = np.zeros((channels, lanes), x.dtype)
-    totals, costs = np.empty((4, (m + REACH) * lanes), x.dtype), np.empty((4, (m + REACH) * lanes), x.dtype)
-    one, two, three = uint64(lanes), uint64(2 * lanes), uint64(3 * lanes)
-    for group in range(len(moves)):
-        first = group * lanes
-        count = min(lanes, batch - first)
-        _to_lanes(x, first, lanes, xs)
-        _to_lanes(y, first, lanes, ys)
-        _to_lanes(weights.reshape(batch, channels, 1), first, lanes, ws)
-        totals[:] = np.inf
-        costs[:] = np.inf
-        for i in range(min(n, m + band)):
-            low, high = max(0, i - band), min(m, i + band + 1)
-            start, size = uint64((low + REACH) * lanes), uint64((high - low) * lanes)
-            d0, d1, d2, d3 = totals[i & 3], totals[(i - 1) & 3], totals[(i - 2) & 3], totals[(i - 3) & 3]
-            c0, c1, c2 = costs[i & 3], costs[(i - 1) & 3], costs[(i - 2) & 3]
-            for k in range(start - three, start):  # the band has moved on since this buffer was last used
-                d0[k] = c0[k] = np.inf
-            for k in range(size):
-                c0[start + k] = 0
+    rows, edge = np.empty((3 * m, lanes), x.dtype), np.empty((3 * n, lanes), x.dtype)
+    for group in groups:
+        first, shortest, longest = group * lanes, n, 0
+        used = min(lanes, batch - first)
+        for lane in range(used):
+            shortest, longest = min(shortest, x_lengths[first + lane]), max(longest, x_lengths[first + lane])
             for c in range(channels):
-                here = uint64(i * lanes)
-                if lanes == 1:
-                    for k in range(size):
-                        gap = xs[c, here] - ys[c, start - three + k]
-                        c0[start + k] += ws[c, 0] * gap * gap
-                    continue
-                for j in range(low, high):
-                    there = uint64(j * lanes)
-                    for k in range(one):
-                        gap = xs[c, here + k] - ys[c, there + k]
-                        c0[there + three + k] += ws[c, k] * gap * gap
-            if root:
-                for k in range(size):
-                    c0[start + k] = np.sqrt(c0[start + k])
-            if slope:
-                for k in range(size):
-                    p = start + k
-                    tall = min(d2[p - one], d3[p - one] + c2[p]) + c1[p]
-                    wide = min(d1[p - two], d1[p - three] + c0[p - two]) + c0[p - one]
-                    d0[p] = min(d1[p - one], min(tall, wide)) + c0[p]
-            if i == 0:
-                for k in range(one):
-                    d0[start + k] = c0[start + k]
-            if not slope:
-                for j in range(max(low, int(i == 0)), high):
-                    there = uint64((j + REACH) * lanes)
-                    for k in range(one):
-                        p = there + k
-                        d0[p] = min(min(d1[p - one], d1[p]), d0[p - one]) + c0[p]
-            if moves.shape[1]:
-                chosen = moves[group, i]
-                for k in range(size):
-                    p = start + k
-                    best, move = d1[p - one], 0
-                    tall, wide = (d2[p - one] + c1[p], d1[p - two] + c0[p - one]) if slope else (d1[p], d0[p - one])
-                    best, move = (tall, 1) if tall < best else (best, move)
-                    best, move = (wide, 2) if wide < best else (best, move)
-                    if slope:
-                        tall, wide = d3[p - one] + c2[p] + c1[p], d1[p - three] + c0[p - two] + c0[p - one]
-                        best, move = (tall, 3) if tall < best else (best, move)
-                        move = 4 if wide < best else move
-                    chosen[p - three] = move
-            for lane in range(count):
-                if x_lengths[uint64(first + lane)] == i + 1:
-                    for j in range(low, high):
-                        row[first + lane, j] = d0[(j + REACH) * lanes + lane]
+                ws[c, lane] = weights[first + lane, c]
+                for i in range(n):
+                    xs[i * channels + c, lane] = x[first + lane, c, i]
+                for j in range(m):
+                    ys[j * channels + c, lane] = y[first + lane, c, j]
+        for j in range(len(rows)):
+            store(rows, j, filled(zeros, np.inf))
+        for strip in range(0, m, STRIP):
+            for i in range(max(strip - band, 0), min(longest, strip + STRIP + band, m + band)):
+                start, stop = max(i - band, strip), min(i + band + 1, strip + STRIP, m)
+                place = i, start, stop, start > max(i - band, 0), (group * n + i) * m
+                if slope is None:
+                    _classic_row(xs, ys, ws, rows, edge, moves, place, squared, several, zeros)
+                else:
+                    _slope_row(xs, ys, ws, rows, edge, moves, place, squared, several, zeros)
+                for lane in range(used if i + 1 >= shortest else 0):
+                    if x_lengths[first + lane] == i + 1:
+                        for j in range(start, stop):
+                            last_row[first + lane, j] = rows[j, lane]
 
 
-@njit(cache=True, nogil=True)
-def _trace(
-    table: np.ndarray,
-    lanes: int,
-    moves: np.ndarray,
-    x_lengths: np.ndarray,
-    end: np.ndarray,
-    path: np.ndarray,
-    lengths: np.ndarray,
-) -> None:
+@njit(forceinline=True, _nrt=False)
+def _cell(xs: Array, ys: Array, ws: Array, i: int, j: int, squared: Flag, several: Flag, scale: Any) -> Any:
+    """`scale` is the first channel's weight, or without `squared` its root: one channel needs no root in each cell."""
+    if several is None:
+        difference = load(xs, i, scale) - load(ys, j, scale)
+        return scale * (magnitude(difference) if squared is None else difference * difference)
+    channels = len(ws)
+    difference = load(xs, i * channels, scale) - load(ys, j * channels, scale)
+    total = load(ws, 0, scale) * difference * difference
+    for c in range(1, channels):
+        difference = load(xs, i * channels + c, scale) - load(ys, j * channels + c, scale)
+        total = total + load(ws, c, scale) * difference * difference
+    return root(total) if squared is None else total
+
+
+@njit(forceinline=True)
+def _least(a: Any, b: Any) -> Any:
+    return if_less(b, a, b, a)
+
+
+@njit(forceinline=True, _nrt=False)
+def _note_move(moves: Array | None, cell: int, options: Any, zeros: Any) -> None:
+    """Store the number of the first cheapest of `options`, which come in the order of `MOVES`."""
+    if moves is not None:
+        best, move = options[0], filled(zeros, 0.0)
+        for k in range(1, len(options)):
+            best, move = _least(best, options[k]), if_less(options[k], best, filled(zeros, k), move)
+        store(moves, cell, move)
+
+
+@njit(forceinline=True, _nrt=False)
+def _classic_row(
+    xs: Array, ys: Array, ws: Array, rows: Array, edge: Array, moves: Array | None, place: Any,
+    squared: Flag, several: Flag, zeros: Any,
+) -> None:  # fmt: skip
+    """Advance `rows` to row i within a strip. `edge` carries the row's last values over to the next strip."""
+    (i, start, stop, resumed, first_cell), left = place, filled(zeros, np.inf)
+    scale = root(load(ws, 0, left)) if squared is None else load(ws, 0, left)
+    if resumed:
+        left, corner = load(edge, 2 * i, scale), load(edge, 2 * i + 1, scale)
+    else:
+        corner = load(rows, start - 1, left) if start else filled(zeros, np.inf if i else 0.0)
+    for j in range(start, stop):
+        above = load(rows, j, scale)
+        _note_move(moves, first_cell + j, (corner, above, left), zeros)
+        left, corner = _least(_least(corner, above), left) + _cell(xs, ys, ws, i, j, squared, several, scale), above
+        store(rows, j, left)
+    store(edge, 2 * i, left)
+    store(edge, 2 * i + 1, corner)
+
+
+@njit(forceinline=True, _nrt=False)
+def _slope_row(
+    xs: Array, ys: Array, ws: Array, rows: Array, edge: Array, moves: Array | None, place: Any,
+    squared: Flag, several: Flag, zeros: Any,
+) -> None:  # fmt: skip
+    """As `_classic_row`. `rows` holds the totals, then `entered`, then `down`."""
+    (i, start, stop, resumed, first_cell), m = place, len(rows) // 3
+    entered = across = corner = filled(zeros, np.inf)
+    scale = root(load(ws, 0, corner)) if squared is None else load(ws, 0, corner)
+    if i == 0:
+        if start == 0:
+            store(rows, 0, _cell(xs, ys, ws, i, start, squared, several, scale))
+            _note_move(moves, first_cell, (corner,), zeros)
+        return
+    if resumed:
+        entered, across, corner = load(edge, 3 * i, scale), load(edge, 3 * i + 1, scale), load(edge, 3 * i + 2, scale)
+    elif start:
+        corner = load(rows, start - 1, scale)
+    for j in range(start, stop):
+        cell = _cell(xs, ys, ws, i, j, squared, several, scale)
+        entered_above, down = load(rows, m + j, scale), load(rows, 2 * m + j, scale)
+        _note_move(moves, first_cell + j, (corner, entered_above, entered, down, across), zeros)
+        best = _least(_least(corner, _least(entered, across)), _least(entered_above, down))
+        entered, across, corner = corner + cell, entered + cell, load(rows, j, scale)
+        store(rows, j, best + cell)
+        store(rows, m + j, entered)
+        store(rows, 2 * m + j, entered_above + cell)
+    store(edge, 3 * i, entered)
+    store(edge, 3 * i + 1, across)
+    store(edge, 3 * i + 2, corner)
+
+
+@njit(nogil=True, cache=True)
+def _trace(moves: Array, table: Array, x_lengths: Array, end: Array, path: Array) -> Array:
+    lengths = np.zeros(len(end), np.int64)
     for item in range(len(end)):
-        i, j, count, cells = x_lengths[item] - 1, end[item] - 1, 0, path[item]
+        group, lane = divmod(item, moves.shape[3])
+        i, j, length, dx, dy = x_lengths[item] - 1, end[item] - 1, 0, 0, 0
         while i >= 0 and j >= 0:
-            move = moves[item // lanes, i, j * lanes + item % lanes]
-            dx, dy = table[move, 0], table[move, 1]
-            for back in range(max(dx, dy)):
-                cells[count, 0], cells[count, 1] = i - back * (dx > 1), j - back * (dy > 1)
-                count += 1
-            i, j = i - dx, j - dy
-        for k in range(count // 2):
+            path[item, length, 0], path[item, length, 1] = i, j
+            if dx + dy == 0:
+                dx, dy = table[moves[group, i, j, lane], 0], table[moves[group, i, j, lane], 1]
+            up, back = (1, 0) if dx > 1 else (0, 1) if dy > 1 else (dx, dy)
+            i, j, dx, dy, length = i - up, j - back, dx - up, dy - back, length + 1
+        for k in range(length // 2):
             for axis in range(2):
-                cells[k, axis], cells[count - 1 - k, axis] = cells[count - 1 - k, axis], cells[k, axis]
-        lengths[item] = count
+                other = length - 1 - k
+                path[item, k, axis], path[item, other, axis] = path[item, other, axis], path[item, k, axis]
+        lengths[item] = length
+    return lengths

@@ -1,6 +1,7 @@
 """Run a back end over a batch, a chunk at a time, and choose where each path ends."""
 
 from importlib import import_module
+from importlib.util import find_spec
 from math import inf, nan
 from types import ModuleType
 
@@ -9,16 +10,19 @@ from torch import Tensor
 
 from physiotorch.dtw.problem import Problem, check_option
 
-BACKENDS = ("auto", "torch", "numba")
+BACKENDS = ("auto", "torch", "numba", "triton")
 CHUNK_ELEMENTS = 2**26
+SCRATCH_ROWS = 12
 
 
 def load_backend(name: str, device: torch.device) -> ModuleType:
     check_option("backend", name, BACKENDS)
     if name == "auto":
-        name = "numba" if device.type == "cpu" else "torch"
+        name = {"cpu": "numba", "cuda": "triton" if find_spec("triton") else "torch"}.get(device.type, "torch")
     if name == "numba" and device.type != "cpu":
         raise ValueError(f"backend 'numba' needs CPU tensors, got {device}")
+    if name == "triton" and not find_spec("triton"):
+        raise ValueError("backend 'triton' needs Triton, which comes with the CUDA and ROCm builds of torch")
     return import_module(f"physiotorch.dtw.{name}_backend")
 
 
@@ -32,7 +36,7 @@ def solve(
     """
     kernels = load_backend(backend, problem.x.device)
     (batch, channels, n), m = problem.x.shape, problem.y.shape[2]
-    size = max(1, CHUNK_ELEMENTS // (channels * (n + m) + with_path * n * m))
+    size = max(1, CHUNK_ELEMENTS // ((channels + SCRATCH_ROWS) * (n + m) + with_path * n * m))
     results = []
     for start in range(0, max(batch, 1), size):
         part = slice(start, start + size)

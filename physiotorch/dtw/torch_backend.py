@@ -54,8 +54,13 @@ def trace(problem: Problem, moves: Tensor, end: Tensor, path: Tensor) -> Tensor:
         stride = torch.where(left.amax(1, keepdim=True) > 1, (left > 1).long(), left)
         cell, left = cell - stride, left - stride
         cell = cell.masked_fill((cell < 0).any(1, keepdim=True), -1)
+    return turn_around(path)
+
+
+def turn_around(path: Tensor) -> Tensor:
+    """Reverse each path in place, leaving its padding at the end, and return the lengths."""
     lengths = (path[..., 0] >= 0).sum(1)
-    order = (lengths[:, None] - 1 - torch.arange(path.shape[1], device=end.device)) % path.shape[1]
+    order = (lengths[:, None] - 1 - torch.arange(path.shape[1], device=path.device)) % path.shape[1]
     path.copy_(path.gather(1, order[..., None].expand_as(path)))
     return lengths
 

@@ -94,7 +94,8 @@ def test_a_wrong_call_has_status_2(tmp_path, capsys, words, message):
 def test_demo(tmp_path, capsys):
     assert run("demo", "--out", tmp_path) == 0
     assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")
-    assert capsys.readouterr().out.splitlines()[0].endswith(" 0 false")
+    ours, baseline = (int(line.split()[1]) for line in capsys.readouterr().out.splitlines()[:2])
+    assert ours >= 49 > baseline
 
 
 def test_evaluate(tmp_path, capsys):

@@ -1,64 +1,225 @@
+import os
+import subprocess
+import sys
+from importlib import import_module
+from itertools import pairwise
+
 import numpy as np
 import pytest
 import torch
+from dtaidistance import dtw_ndim
+from hypothesis import given
+from hypothesis import strategies as st
 
 from physiotorch import dtw
+from physiotorch.dtw import solver
 from physiotorch.dtw.prefix import match_prefix
 
-pytestmark = pytest.mark.parametrize("step", ["classic", "slope"])
-every_backend = pytest.mark.parametrize("backend", ["torch", "numba"])
+MOVES = {"classic": [(1, 1), (1, 0), (0, 1)], "slope": [(1, 1), (1, 2), (1, 3), (2, 1), (3, 1)]}
+CASES = [pytest.param((name, "cpu"), id=name) for name in ("numba", "torch")]
+CASES += [pytest.param(("torch", "cuda"), id="torch-cuda", marks=pytest.mark.cuda)]
+CASES += [pytest.param(("triton", "cuda" if torch.cuda.is_available() else "cpu"), id="triton")]
 
 
-def naive_last_row(cost, step):
-    total = {}
-    moves = [(1, 1), (1, 0), (0, 1)] if step == "classic" else [(1, 1), (2, 1), (3, 1), (1, 2), (1, 3)]
-    for i, j in np.ndindex(cost.shape):
-        arrivals = [
-            total[i - a, j - b] + cost[i - max(a, 1) + 1 : i + 1, j - max(b, 1) + 1 : j + 1].sum()
-            for a, b in moves
-            if a <= i and b <= j
-        ]
-        total[i, j] = min(arrivals, default=np.inf) if i or j else cost[0, 0]
-    return [total.get((len(cost) - 1, j), np.inf) for j in range(cost.shape[1])] or [np.inf]
+@pytest.fixture(params=CASES, scope="module")
+def align(request):
+    """`dtw.align` on one back end, checked to have run there and, if short, against `dtw.distance`."""
+    backend, device = request.param
+    if backend == "triton":
+        pytest.importorskip("triton")
+    module = import_module(f"physiotorch.dtw.{backend}_backend")
+
+    def run(x, y, **options):
+        x, y, calls, accumulate = x.to(device), y.to(device), [], module.accumulate
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(module, "accumulate", lambda *args: calls.append(1) or accumulate(*args))
+            if backend == "triton" and device == "cpu":
+                patch.setattr(module, "WIDEST_TILE", 4)  # several tiles at lengths that the interpreter can afford
+            result = dtw.align(x, y, backend=backend, **options)
+        assert calls
+        if x.shape[-1] + y.shape[-1] < 100:
+            torch.testing.assert_close(dtw.distance(x, y, backend=backend, **options), result.distance, equal_nan=True)
+        return dtw.Alignment(*(field.cpu() for field in result))
+
+    return run
 
 
-@every_backend
-@pytest.mark.parametrize(("batch", "band", "open_end"), [(70, None, False), (70, 2, False), (9, 3, True), (1, 4, True)])
-def test_distances_and_paths_match_a_double_loop(backend, step, batch, band, open_end):
-    rng = np.random.default_rng(1)
-    x, y, w = rng.normal(size=(batch, 2, 11)), rng.normal(size=(batch, 2, 13)), rng.random((batch, 2))
-    ns, ms = rng.integers(0, 12, batch), rng.integers(0, 14, batch)
-    for k in range(batch):
-        x[k, :, ns[k] :] = y[k, :, ms[k] :] = np.nan
-    found = dtw.align(
-        x, y, weights=w, x_lengths=ns, y_lengths=ms, step=step, band=band, open_end=open_end, backend=backend
-    )
-    for k in range(batch):
-        cost = np.sqrt(np.tensordot(w[k], (x[k, :, : ns[k], None] - y[k, :, None, : ms[k]]) ** 2, 1))
-        cost[abs(np.subtract(*np.indices(cost.shape))) > (band or np.inf)] = np.inf
-        row = naive_last_row(cost, step)
-        expected = min(row) if open_end else row[-1]
-        path = found.path[k, : found.path_lengths[k]].numpy()
-        assert found.distance[k].item() == pytest.approx(expected)
-        assert (cost[*path.T].sum() if len(path) else np.inf) == pytest.approx(expected)
-        assert not path[:1].any()
+def noise(*shape, seed=0):
+    return torch.from_numpy(np.random.default_rng(seed).normal(size=shape))
 
 
-@every_backend
-def test_gradients(backend, step):
-    torch.manual_seed(0)
-    inputs = [torch.rand(shape).double().requires_grad_() for shape in [(2, 2, 4), (2, 2, 5), (2, 2)]]
-    assert torch.autograd.gradcheck(lambda x, y, w: dtw.distance(x, y, weights=w, step=step, backend=backend), inputs)
+def cell_costs(x, y, weights, metric="euclidean", band=None):
+    cells = np.einsum("c,cij->ij", weights, (x.numpy()[:, :, None] - y.numpy()[:, None]) ** 2.0)
+    i, j = np.indices(cells.shape)
+    return np.where(band is None or abs(i - j) <= band, cells if metric == "sqeuclidean" else np.sqrt(cells), np.inf)
 
 
-@every_backend
-def test_nan_stays_in_its_item_and_an_empty_batch_works(backend, step):
-    x = torch.zeros(2, 1, 5)
-    x[0, 0, 2] = torch.nan
-    assert dtw.distance(x, x, step=step, backend=backend).isnan().tolist() == [True, False]
-    assert dtw.align(x[:0], x[:0], step=step, backend=backend).distance.shape == (0,)
+def naive_last_row(cells, step):
+    total = {(0, 0): cells[0, 0]}
+    for i, j in np.ndindex(cells.shape):
+        for down, across in MOVES[step]:
+            if (i - down, j - across) in total:
+                charged = cells[i - max(down - 1, 0) : i + 1, j - max(across - 1, 0) : j + 1].sum()
+                total[i, j] = min(total.get((i, j), np.inf), total[i - down, j - across] + charged)
+    return np.array([total.get((len(cells) - 1, j), np.inf) for j in range(cells.shape[1])])
 
 
-def test_match_prefix_finds_where_x_ends(step):
-    y = torch.arange(12.0)[None, None]
-    assert match_prefix(y[..., :7], y, step=step, length_offset=3).end.item() == 7
+@pytest.mark.parametrize("step", MOVES)
+@given(
+    seed=st.integers(0, 2**31),
+    metric=st.sampled_from(["euclidean", "sqeuclidean"]),
+    band=st.none() | st.integers(0, 5),
+    open_end=st.booleans(),
+    dtype=st.sampled_from([torch.float32, torch.float64]),
+)
+def test_matches_a_double_loop(align, step, seed, metric, band, open_end, dtype):
+    random = np.random.default_rng(seed)
+    channels, n, m = random.integers(1, 4), *random.integers(1, 11, 2)
+    x, y = noise(2, channels, n, seed=seed).to(dtype), noise(2, channels, m, seed=seed + 1).to(dtype)
+    weights, ns, ms = random.uniform(0, 2, (2, channels)), [n, random.integers(n) + 1], [m, random.integers(m) + 1]
+    options = {"step": step, "metric": metric, "band": band, "open_end": open_end}
+    result = align(x, y, weights=weights, x_lengths=ns, y_lengths=ms, **options)
+    assert result.distance.dtype == dtype
+    for b, (distance, padded, length) in enumerate(zip(*result, strict=True)):
+        cells = cell_costs(x[b, :, : ns[b]], y[b, :, : ms[b]], weights[b], metric, band)
+        last_row = naive_last_row(cells, step)
+        expected, path = last_row.min() if open_end else last_row[-1], padded[:length].numpy()
+        assert distance.item() == pytest.approx(expected, rel=1e-5 if dtype == torch.float32 else 1e-12)
+        assert (padded[length:] == -1).all()
+        assert bool(length) == np.isfinite(expected)
+        if length:
+            assert (*path[0], path[-1, 0]) == (0, 0, ns[b] - 1)
+            assert all(tuple(after - before) in MOVES["classic"] for before, after in pairwise(path))
+            assert cells[tuple(path.T)].sum() == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.parametrize(("n", "m"), [(1, 1), (1, 1025), (1023, 1024), (1025, 1024), (4096, 9)])
+def test_matches_dtaidistance_at_awkward_lengths(align, n, m, request):
+    if n > 1 and request.node.callspec.id.startswith("triton") and not torch.cuda.is_available():
+        pytest.skip("too slow for Triton's interpreter, which runs 1 x 1025")
+    x, y = noise(1, 2, n), noise(1, 2, m, seed=1)
+    expected = dtw_ndim.distance_fast(x[0].T.contiguous().numpy(), y[0].T.contiguous().numpy(), use_pruning=False)
+    assert align(x, y, metric="sqeuclidean").distance.item() == pytest.approx(expected**2, rel=1e-10)
+
+
+@pytest.mark.parametrize("step", MOVES)
+@given(st.integers(0, 2**31), st.none() | st.integers(0, 70))
+def test_numba_matches_the_reference_across_its_strips(step, seed, band):
+    x, y = noise(3, 2, 110, seed=seed), noise(3, 2, 130, seed=seed + 1)
+    options = {"step": step, "band": band, "x_lengths": [110, 96, 49], "y_lengths": [130, 97, 48]}
+    torch.testing.assert_close(*(dtw.align(x, y, backend=backend, **options) for backend in ("numba", "torch")))
+
+
+def test_bad_items_fail_alone(align):
+    x, y = noise(5, 2, 6), noise(5, 2, 7, seed=1)
+    expected = align(x, y, x_lengths=[6, 6, 4, 6, 6]).distance
+    x[1, 0, 2] = x[2, 1, 5] = torch.nan
+    result = align(x, y, x_lengths=[6, 6, 4, 0, 6], y_lengths=[7, 7, 7, 7, 0])
+    expected[1], expected[3:] = torch.nan, torch.inf
+    torch.testing.assert_close(result.distance, expected, equal_nan=True)
+    assert (result.path_lengths > 0).tolist() == [True, False, True, False, False]
+    assert align(x[:0], y[:0]).distance.shape == (0,)
+    assert align(x[:1, :, :0], y[:1]).distance.isinf().all()
+
+
+@pytest.mark.parametrize("step", MOVES)
+def test_ties_go_the_same_way_on_every_back_end(align, step):
+    x, y = noise(2, 1, 9).round(), noise(2, 1, 11, seed=1).round()
+    assert torch.equal(align(x, y, step=step).path, dtw.align(x, y, step=step, backend="torch").path)
+
+
+@pytest.mark.parametrize("step", MOVES)
+@pytest.mark.parametrize("chunk", [2**26, 2**15])
+def test_a_batch_equals_its_items(step, chunk, monkeypatch):
+    monkeypatch.setattr(solver, "CHUNK_ELEMENTS", chunk)
+    monkeypatch.setattr("physiotorch.dtw.numba_backend.THREAD_CELLS", 1)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
+    x, y, lengths = noise(70, 3, 20).float(), noise(70, 3, 25, seed=1).float(), torch.arange(70) % 12 + 9
+    singly = [dtw.align(x[[b]], y[[b]], x_lengths=lengths[[b]], step=step) for b in range(70)]
+    for together, alone in zip(dtw.align(x, y, x_lengths=lengths, step=step), zip(*singly, strict=True), strict=True):
+        assert torch.equal(together, torch.cat(alone))
+
+
+@pytest.mark.parametrize("step", MOVES)
+@pytest.mark.parametrize("metric", ["euclidean", "sqeuclidean"])
+def test_gradients(step, metric):
+    inputs = [t.requires_grad_() for t in (noise(2, 2, 6), noise(2, 2, 8, seed=1), noise(2, 2).abs() + 0.1)]
+    options = {"step": step, "metric": metric, "x_lengths": [6, 5]}
+    assert torch.autograd.gradcheck(lambda x, y, w: dtw.distance(x, y, weights=w, **options), inputs)
+
+
+def test_gradients_are_finite_at_zero_cost_and_in_padding(align):
+    x = noise(1, 1, 6)
+    x[..., 5] = torch.nan
+    align(x.requires_grad_(), x.detach(), x_lengths=[5], y_lengths=[5]).distance.sum().backward()
+    assert x.grad.count_nonzero() == 0
+
+
+def test_a_prefix_is_chosen_by_its_mean_cost():
+    x, y = noise(1, 2, 8), noise(1, 2, 20, seed=1)
+    means = naive_last_row(cell_costs(x[0], y[0], np.ones(2)), "slope") / (np.arange(1, 21) + 8)
+    match = match_prefix(x, y, length_offset=8)
+    assert (match.cost.item(), match.end.item()) == pytest.approx((means.min(), means.argmin() + 1))
+
+
+@pytest.mark.parametrize(
+    ("wrong", "message"),
+    [
+        ({"x": torch.zeros(2, 5)}, r"shapes \(batch, channels, n\).*got \(2, 5\)"),
+        ({"y": torch.zeros(2, 3, 5)}, r"got \(2, 1, 5\) and \(2, 3, 5\)"),
+        ({"weights": [[1.0], [-2.0]]}, "weights must not be negative, got -2"),
+        ({"weights": [1.0, 1.0]}, "weights must have shape"),
+        ({"x_lengths": [5, 6]}, "x_lengths must lie between 0 and 5, got 6"),
+        ({"y_lengths": [1.5, 2]}, "y_lengths must be integers"),
+        ({"band": -1}, "band must be"),
+        ({"step": "long"}, "step must be one of .*classic.*slope.*, got 'long'"),
+        ({"metric": "cosine"}, "metric must be one of"),
+        ({"backend": "jax"}, "backend must be one of"),
+    ],
+)
+def test_errors_name_the_cause(wrong, message):
+    with pytest.raises(ValueError, match=message):
+        dtw.distance(**{"x": torch.zeros(2, 1, 5), "y": torch.zeros(2, 1, 5)} | wrong)
+
+
+def run_python(code, **settings):
+    environment = {name: value for name, value in os.environ.items() if name != "TRITON_INTERPRET"} | settings
+    return subprocess.check_output([sys.executable, "-c", code], env=environment, timeout=300, text=True)
+
+
+def test_numba_is_safe_in_forked_workers():
+    code = """
+import torch
+from physiotorch import dtw
+x = torch.randn(64, 1, 400)
+torch.get_num_threads = lambda: 2
+def measure(_):
+    return dtw.distance(x, x.flip(-1))
+expected = measure(None)
+loader = torch.utils.data.DataLoader(range(2), num_workers=2, collate_fn=measure, multiprocessing_context="fork")
+print([torch.equal(result, expected) for result in loader])
+"""
+    assert run_python(code).strip() == "[True, True]"
+
+
+def test_triton_kernels_compile_for_real_gpus(tmp_path):
+    pytest.importorskip("triton")
+    code = """
+import triton
+from triton.backends.compiler import GPUTarget
+from triton.compiler import ASTSource
+from physiotorch.dtw.triton_backend import sweep, walk
+def build(kernel, types, target, **constants):
+    signature = dict(zip(kernel.arg_names, types + ["constexpr"] * len(constants), strict=True))
+    binaries = triton.compile(ASTSource(kernel, signature, constants), target=target).asm
+    print(len(binaries.get("cubin") or binaries["hsaco"]))
+variants = ("*fp32", False, False, True), ("*fp32", True, True, False), ("*fp64", True, False, True)
+for target in GPUTarget("cuda", 80, 32), GPUTarget("cuda", 90, 32), GPUTarget("hip", "gfx942", 64):
+    build(walk, ["*u8"] + ["*i64"] * 3 + ["i32"] * 2, target)
+    for real, slope, squared, moves in variants:
+        types = [real] * 3 + ["*i64"] * 2 + [real] * 2 + ["*u8"] + ["i32"] * 4
+        build(sweep, types, target, SLOPE=slope, SQUARED=squared, WITH_MOVES=moves, TILE=256)
+"""
+    sizes = run_python(code, TRITON_CACHE_DIR=str(tmp_path)).split()
+    assert len(sizes) == 12
+    assert min(map(int, sizes)) > 1000
