@@ -2,9 +2,7 @@
 
 import multiprocessing
 import time
-import tracemalloc
 from collections.abc import Callable
-from itertools import accumulate
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
