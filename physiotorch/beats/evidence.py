@@ -50,7 +50,7 @@ def weigh_events(spans: Spans, wave: Tensor, events: Events) -> tuple[Evidence, 
     visible = amplitude > NEGLIGIBLE * tallest
     dominant = (rival < EQUAL_RIVAL) & (amplitude > DOMINANT * tallest)
     strong = amplitude > FAINT * quantile(tallest, tallest > 0, 0.6)[..., None]
-    templates = learn_templates(wave, position, dominant & strong)
+    templates = learn_templates(wave, position, dominant & strong, spans.electrical)
     match = _match(wave, position, visible, templates)
 
     typical = dominant & (match > TYPICAL_MATCH) & (strong | (match > UNMISTAKABLE_MATCH))
@@ -63,11 +63,11 @@ def weigh_events(spans: Spans, wave: Tensor, events: Events) -> tuple[Evidence, 
     belief = log_odds.sigmoid() * visible
 
     live = spans.live[..., ::CELL]
-    fit = torch.where(spans.electrical[..., None], _ramp(match, *ECG_FIT), _ramp(match, *PULSE_FIT))
+    fit = torch.where(spans.electrical[..., None], ramp(match, *ECG_FIT), ramp(match, *PULSE_FIT))
     clean = _explained_share(size, belief * fit)
-    spotless = spans.electrical[..., None] * _ramp(clean, SPOTLESS, 1)  # such a lead shows an arrhythmia, not noise
+    spotless = spans.electrical[..., None] * ramp(clean, SPOTLESS, 1)  # such a lead shows an arrhythmia, not noise
     trust = clean * (1 - _unsteadiness(position, belief > 0.5) * (1 - spotless) / 2) * live
-    silent = 1 - _ramp(moving_max(size, cells(SILENCE_S), cells(SILENCE_S)), 0, SILENT)
+    silent = 1 - ramp(moving_max(size, cells(SILENCE_S), cells(SILENCE_S)), 0, SILENT)
     return Evidence(position, belief, trust, silent * live * quantile(trust, typical)[..., None]), templates
 
 
@@ -93,9 +93,9 @@ def _unsteadiness(position: Tensor, likely: Tensor) -> Tensor:
     gap, counted = intervals(position.float(), likely)
     change, _ = intervals(gap.clamp_min(1).log(), counted)
     reach = cells(STEADINESS_S)
-    total = moving_sum(_ramp(change.abs(), 0, ERRATIC) * counted, reach, reach)
+    total = moving_sum(ramp(change.abs(), 0, ERRATIC) * counted, reach, reach)
     return total / moving_sum(counted.float(), reach, reach).clamp_min(1)
 
 
-def _ramp(x: Tensor, low: float, high: float) -> Tensor:
+def ramp(x: Tensor, low: float, high: float) -> Tensor:
     return ((x - low) / (high - low)).clamp(0, 1)

@@ -8,13 +8,13 @@ from torch import Tensor
 
 from physiotorch.beats.delays import learn_delays
 from physiotorch.beats.events import find_events, in_cells, nearby, peaks, waves
-from physiotorch.beats.evidence import Evidence, weigh_events
+from physiotorch.beats.evidence import Evidence, ramp, weigh_events
 from physiotorch.beats.result import CONFIDENT
 from physiotorch.beats.rhythm import choose_beats
 from physiotorch.beats.spans import FS, Marks, Spans, samples
 from physiotorch.beats.templates import Templates, closest, shapes_at, warped_match
 from physiotorch.beats.timing import refine
-from physiotorch.dsp.masked import pack, weighted_mean
+from physiotorch.dsp.masked import pack, quantile, weighted_mean
 from physiotorch.dsp.windows import TINY, triangular_sum
 
 TRUST_POWER = 3  # so that one clean channel outweighs several noisy ones
@@ -29,7 +29,10 @@ MISSING_PULSE = 0.8  # counts for less than a present one, since an early beat m
 UNDECIDED = 0.15  # weight of the opinion that nothing is known
 CLEAN_PULSE = 0.4  # the weight at which pulses overrule a silent ECG, as when a lead is off
 EVEN_JOINT_MATCH, WORST_JOINT_MATCH = 0.8, 0.5
-CONFIDENCE = (4.0, 5.0, -2.0)  # log-odds for each unit of score and of trust, and their offset
+
+SCORE_ODDS, TRUST_ODDS, BASE_ODDS = 4.0, 5.0, -1.5  # log-odds that a chosen beat is real
+# Smooth noise earns middling trust. Where even the best tenth of a span is no better, every beat is in doubt.
+BEST_QUANTILE, NOISE_TRUST, CLEAN_TRUST, DOUBT_ODDS = 0.9, 0.6, 0.76, -7.0
 
 
 class Sightings(NamedTuple):
@@ -55,7 +58,7 @@ def find_beats(spans: Spans) -> Marks:
     joint = _joint_match(wave, templates, seen.position, share, real)
     score = _vote(spans, seen) + trust * (joint.clamp_min(WORST_JOINT_MATCH) - EVEN_JOINT_MATCH)
     kept = choose_beats(position, score.masked_fill(~real, -torch.inf), trust)
-    confidence = (CONFIDENCE[0] * score + CONFIDENCE[1] * trust + CONFIDENCE[2]).sigmoid()
+    confidence = _confidence(evidence, score, trust)
     kept &= (kept & (confidence >= CONFIDENT)).any(-1, keepdim=True)  # with nothing to hold on to, it is all noise
 
     order = pack(kept)
@@ -109,3 +112,9 @@ def _joint_match(wave: Tensor, templates: Templates, position: Tensor, share: Te
     shapes = shapes_at(wave, position)
     pairs = (x.transpose(1, 2)[real] for x in (shapes, closest(shapes, templates)))
     return torch.zeros_like(real, dtype=wave.dtype).masked_scatter_(real, warped_match(*pairs, weights=share[real]))
+
+
+def _confidence(evidence: Evidence, score: Tensor, trust: Tensor) -> Tensor:
+    best = quantile(evidence.trust, evidence.trust > 0, BEST_QUANTILE).amax(-1, keepdim=True)
+    doubt = 1 - ramp(best, NOISE_TRUST, CLEAN_TRUST)
+    return (BASE_ODDS + SCORE_ODDS * score + TRUST_ODDS * trust + DOUBT_ODDS * doubt).sigmoid()

@@ -17,7 +17,8 @@ SHAPES = 3  # such as normal, ectopic and paced
 EXAMPLES = 192
 ALIKE = 0.7  # correlation between two noisy beats of one shape
 MEMBER = 0.85  # and between such a beat and their mean
-LEAST_MEMBERS, LEAST_SHARE = 3, 0.04
+LEAST_MEMBERS = 3
+LEAST_ECG_SHARE, LEAST_PULSE_SHARE = 0.04, 0.12  # smooth noise falls into groups of pulses by chance
 
 
 class Templates(NamedTuple):
@@ -30,14 +31,15 @@ def shapes_at(wave: Tensor, position: Tensor) -> Tensor:
     return unit_shape(excerpts(wave, position, samples(BEFORE_S), samples(AFTER_S), STRIDE))
 
 
-def learn_templates(wave: Tensor, position: Tensor, seeds: Tensor) -> Templates:
+def learn_templates(wave: Tensor, position: Tensor, seeds: Tensor, electrical: Tensor) -> Templates:
     """Average the largest group of like-shaped `seeds`, take it away, and repeat."""
     order, count = pack(seeds), seeds.sum(-1, keepdim=True)
     ranks = torch.arange(EXAMPLES, device=wave.device)
     spread = ranks * count.clamp_min(EXAMPLES) // EXAMPLES
     examples = shapes_at(wave, position.gather(-1, order.gather(-1, spread.clamp_max(order.shape[-1] - 1))))
     left, total = (ranks < count).float(), count.clamp(1, EXAMPLES)
-    needed = torch.maximum(LEAST_SHARE * total, (total / 2).clamp(1, LEAST_MEMBERS))  # a short record has few beats
+    share = torch.where(electrical, LEAST_ECG_SHARE, LEAST_PULSE_SHARE)[..., None]
+    needed = torch.maximum(share * total, (total / 2).clamp(1, LEAST_MEMBERS))  # a short record has few beats
     affinity = (examples @ examples.mT - ALIKE).relu_()
     shapes, known = [], []
     for _ in range(SHAPES):

@@ -47,11 +47,12 @@ def filled(_: Any, zeros: Any, value: Any) -> Any:
 
 
 @intrinsic
-def load(_: Any, array: Any, row: Any, like: Any) -> Any:
+def load(_: Any, array: Any, row: Any, zeros: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, signature, arguments, arguments[2].type), align=1)
+        vector = context.get_value_type(signature.return_type)
+        return builder.load(_address(context, builder, signature, arguments, vector), align=1)
 
-    return like(array, row, like), generate
+    return Lanes(zeros.dtype, zeros.count)(array, row, zeros), generate
 
 
 @intrinsic

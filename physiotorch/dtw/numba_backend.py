@@ -16,8 +16,8 @@ from torch import Tensor
 from physiotorch.dtw.lanes import filled, if_less, load, magnitude, root, store
 from physiotorch.dtw.problem import MOVES, Problem
 
-LANES, FEW_LANES = 32, 4
-STRIP = 48  # columns swept at a time, so that their rows stay in the L1 cache
+LANES, FEW_LANES = 16, 4
+STRIP = 128  # columns swept at a time, so that their rows stay in the L1 cache
 THREAD_CELLS = 4_000_000  # less work is not worth starting a thread for
 
 Flag = bool | None
@@ -26,7 +26,7 @@ Flag = bool | None
 def accumulate(problem: Problem, with_moves: bool) -> tuple[Tensor, Array | None]:
     x, y, weights, x_lengths = (tensor.detach().contiguous().numpy() for tensor in problem[:4])
     batch, n, m = len(x), x.shape[2], y.shape[2]
-    lanes = LANES if batch > 2 * FEW_LANES else FEW_LANES
+    lanes = LANES if batch > FEW_LANES else FEW_LANES
     groups = -(-batch // lanes)
     last_row = np.full((batch, m), np.inf, x.dtype)
     moves = np.empty((groups, n, m, lanes), np.uint8) if with_moves else None
@@ -68,10 +68,8 @@ def _sweep(
             shortest, longest = min(shortest, x_lengths[first + lane]), max(longest, x_lengths[first + lane])
             for c in range(channels):
                 ws[c, lane] = weights[first + lane, c]
-                for i in range(n):
-                    xs[i * channels + c, lane] = x[first + lane, c, i]
-                for j in range(m):
-                    ys[j * channels + c, lane] = y[first + lane, c, j]
+            _put_in_lane(x[first + lane], xs, lane)
+            _put_in_lane(y[first + lane], ys, lane)
         for j in range(len(rows)):
             store(rows, j, filled(zeros, np.inf))
         for strip in range(0, m, STRIP):
@@ -84,23 +82,38 @@ def _sweep(
                     _slope_row(xs, ys, ws, rows, edge, moves, place, squared, several, zeros)
                 for lane in range(used if i + 1 >= shortest else 0):
                     if x_lengths[first + lane] == i + 1:
-                        for j in range(start, stop):
-                            last_row[first + lane, j] = rows[j, lane]
+                        scale = _lone_weight(ws[0, lane], squared) if several is None else 1.0
+                        for j in range(np.uintp(start), np.uintp(stop)):
+                            if rows[j, lane] < np.inf:
+                                last_row[first + lane, j] = scale * rows[j, lane]
 
 
 @njit(forceinline=True, _nrt=False)
-def _cell(xs: Array, ys: Array, ws: Array, i: int, j: int, squared: Flag, several: Flag, scale: Any) -> Any:
-    """`scale` is the first channel's weight, or without `squared` its root: one channel needs no root in each cell."""
+def _cell(x0: Any, xs: Array, ys: Array, ws: Array, i: int, j: int, squared: Flag, several: Flag, zeros: Any) -> Any:
+    """`x0` is row i's first channel. A lone channel's weight cannot change the path, so `_sweep` applies it last."""
     if several is None:
-        difference = load(xs, i, scale) - load(ys, j, scale)
-        return scale * (magnitude(difference) if squared is None else difference * difference)
+        difference = x0 - load(ys, j, zeros)
+        return magnitude(difference) if squared is None else difference * difference
     channels = len(ws)
-    difference = load(xs, i * channels, scale) - load(ys, j * channels, scale)
-    total = load(ws, 0, scale) * difference * difference
+    difference = x0 - load(ys, j * channels, zeros)
+    total = load(ws, 0, zeros) * difference * difference
     for c in range(1, channels):
-        difference = load(xs, i * channels + c, scale) - load(ys, j * channels + c, scale)
-        total = total + load(ws, c, scale) * difference * difference
+        difference = load(xs, i * channels + c, zeros) - load(ys, j * channels + c, zeros)
+        total = total + load(ws, c, zeros) * difference * difference
     return root(total) if squared is None else total
+
+
+@njit(forceinline=True, _nrt=False)
+def _put_in_lane(series: Array, interleaved: Array, lane: int) -> None:
+    channels, length = series.shape
+    for c in range(channels):
+        for t in range(length):
+            interleaved[np.uintp(t * channels + c), np.uintp(lane)] = series[c, t]  # unsigned: no wrap-around check
+
+
+@njit(forceinline=True)
+def _lone_weight(weight: float, squared: Flag) -> float:
+    return np.sqrt(weight) if squared is None else weight
 
 
 @njit(forceinline=True)
@@ -125,15 +138,16 @@ def _classic_row(
 ) -> None:  # fmt: skip
     """Advance `rows` to row i within a strip. `edge` carries the row's last values over to the next strip."""
     (i, start, stop, resumed, first_cell), left = place, filled(zeros, np.inf)
-    scale = root(load(ws, 0, left)) if squared is None else load(ws, 0, left)
+    x0 = load(xs, i * len(ws), zeros)
     if resumed:
-        left, corner = load(edge, 2 * i, scale), load(edge, 2 * i + 1, scale)
+        left, corner = load(edge, 2 * i, zeros), load(edge, 2 * i + 1, zeros)
     else:
-        corner = load(rows, start - 1, left) if start else filled(zeros, np.inf if i else 0.0)
+        corner = load(rows, start - 1, zeros) if start else filled(zeros, np.inf if i else 0.0)
     for j in range(start, stop):
-        above = load(rows, j, scale)
+        above = load(rows, j, zeros)
         _note_move(moves, first_cell + j, (corner, above, left), zeros)
-        left, corner = _least(_least(corner, above), left) + _cell(xs, ys, ws, i, j, squared, several, scale), above
+        cell = _cell(x0, xs, ys, ws, i, j, squared, several, zeros)
+        left, corner = _least(_least(corner, above), left) + cell, above
         store(rows, j, left)
     store(edge, 2 * i, left)
     store(edge, 2 * i + 1, corner)
@@ -147,22 +161,22 @@ def _slope_row(
     """As `_classic_row`. `rows` holds the totals, then `entered`, then `down`."""
     (i, start, stop, resumed, first_cell), m = place, len(rows) // 3
     entered = across = corner = filled(zeros, np.inf)
-    scale = root(load(ws, 0, corner)) if squared is None else load(ws, 0, corner)
+    x0 = load(xs, i * len(ws), zeros)
     if i == 0:
         if start == 0:
-            store(rows, 0, _cell(xs, ys, ws, i, start, squared, several, scale))
+            store(rows, 0, _cell(x0, xs, ys, ws, i, start, squared, several, zeros))
             _note_move(moves, first_cell, (corner,), zeros)
         return
     if resumed:
-        entered, across, corner = load(edge, 3 * i, scale), load(edge, 3 * i + 1, scale), load(edge, 3 * i + 2, scale)
+        entered, across, corner = load(edge, 3 * i, zeros), load(edge, 3 * i + 1, zeros), load(edge, 3 * i + 2, zeros)
     elif start:
-        corner = load(rows, start - 1, scale)
+        corner = load(rows, start - 1, zeros)
     for j in range(start, stop):
-        cell = _cell(xs, ys, ws, i, j, squared, several, scale)
-        entered_above, down = load(rows, m + j, scale), load(rows, 2 * m + j, scale)
+        cell = _cell(x0, xs, ys, ws, i, j, squared, several, zeros)
+        entered_above, down = load(rows, m + j, zeros), load(rows, 2 * m + j, zeros)
         _note_move(moves, first_cell + j, (corner, entered_above, entered, down, across), zeros)
         best = _least(_least(corner, _least(entered, across)), _least(entered_above, down))
-        entered, across, corner = corner + cell, entered + cell, load(rows, j, scale)
+        entered, across, corner = corner + cell, entered + cell, load(rows, j, zeros)
         store(rows, j, best + cell)
         store(rows, m + j, entered)
         store(rows, 2 * m + j, entered_above + cell)

@@ -1,0 +1,45 @@
+"""`python -m benchmarks.beats_speed DATA`: `segment` against XQRS and NeuroKit2, and on long simulated records."""
+
+import sys
+import warnings
+from pathlib import Path
+
+import neurokit2
+import numpy as np
+from wfdb.processing import xqrs_detect
+
+import physiotorch as pt
+from benchmarks.measure import best_time, in_fresh_process, peak_mb
+
+
+def neurokit(ecg: np.ndarray, fs: float) -> object:
+    return neurokit2.ecg_findpeaks(neurokit2.ecg_clean(ecg, fs), fs)
+
+
+def long_record(hours: float) -> tuple[float, float]:
+    """Seconds and peak megabytes, with the record itself and torch in memory."""
+    record = pt.simulate(hours * 3600).record
+    pt.segment(record.crop(0, 600))
+    peak_mb(reset=True)
+    return best_time(lambda: pt.segment(record), 1, warm_up=False), peak_mb()
+
+
+def main(folder: Path) -> None:
+    records = [pt.read(path) for path in sorted(folder.glob("*.hea"))]
+    leads = [(record.channels[0].samples.nan_to_num().double().numpy(), record.channels[0].fs) for record in records]
+    with warnings.catch_warnings(action="ignore"):
+        seconds = {
+            "XQRS": best_time(lambda: [xqrs_detect(*lead, verbose=False) for lead in leads], 1, warm_up=False),
+            "NeuroKit2": best_time(lambda: [neurokit(*lead) for lead in leads], 1),
+            "physiotorch": best_time(lambda: pt.segment(records), 2),
+        }
+    duration_s = sum(record.duration_s for record in records)
+    for name, taken in seconds.items():
+        print(f"{name:12}{duration_s / taken:8.0f} x real time {seconds['XQRS'] / taken:6.1f} x XQRS")
+    for hours in (2.4, 24):
+        taken, megabytes = in_fresh_process(long_record, hours)
+        print(f"{hours:4} h: {taken:5.1f} s, {hours * 3600 / taken:.0f} x real time, peak {megabytes:.0f} MB")
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))
