@@ -42,7 +42,9 @@ def estimation_errors(record: pt.Record, name: str) -> tuple[float, float]:
     edges, at = (beats.time_s * fs).round().long(), torch.arange(*(round(s * fs) for s in HIDDEN_S))
     last = truth[slice(*edges[edges < at[0]][-2:])]
     held = last[(at - edges[torch.searchsorted(edges, at, right=True) - 1]).clamp_max(len(last) - 1)]
-    ours, theirs = (float((guess - truth[at]).square().mean().sqrt() / truth[at].std()) for guess in (samples[at], held))
+    ours, theirs = (
+        float((guess - truth[at]).square().mean().sqrt() / truth[at].std()) for guess in (samples[at], held)
+    )
     return ours, theirs
 
 

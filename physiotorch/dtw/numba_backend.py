@@ -17,7 +17,8 @@ from physiotorch.dtw.lanes import filled, if_less, load, magnitude, root, store
 from physiotorch.dtw.problem import MOVES, Problem
 
 LANES, FEW_LANES = 16, 4
-STRIP = 128  # columns swept at a time, so that their rows stay in the L1 cache
+CACHED_ROWS = 336  # columns are swept in strips that touch this many rows of lanes, so that they stay in the L1 cache
+UNROLL = 4  # columns in a loop body, which saves moving the carried values between registers
 THREAD_CELLS = 4_000_000  # less work is not worth starting a thread for
 
 Flag = bool | None
@@ -60,7 +61,9 @@ def _sweep(
     (batch, channels, n), m, lanes = x.shape, y.shape[2], len(zeros)
     xs, ys = np.zeros((n * channels, lanes), x.dtype), np.zeros((m * channels, lanes), x.dtype)
     ws = np.zeros((channels, lanes), x.dtype)
-    rows, edge = np.empty((3 * m, lanes), x.dtype), np.empty((3 * n, lanes), x.dtype)
+    planes = 1 if slope is None else 3
+    width = CACHED_ROWS // (planes + 1)
+    rows, edge = np.empty((planes * m, lanes), x.dtype), np.empty((3 * n, lanes), x.dtype)
     for group in groups:
         first, shortest, longest = group * lanes, n, 0
         used = min(lanes, batch - first)
@@ -72,9 +75,9 @@ def _sweep(
             _put_in_lane(y[first + lane], ys, lane)
         for j in range(len(rows)):
             store(rows, j, filled(zeros, np.inf))
-        for strip in range(0, m, STRIP):
-            for i in range(max(strip - band, 0), min(longest, strip + STRIP + band, m + band)):
-                start, stop = max(i - band, strip), min(i + band + 1, strip + STRIP, m)
+        for strip in range(0, m, width):
+            for i in range(max(strip - band, 0), min(longest, strip + width + band, m + band)):
+                start, stop = max(i - band, strip), min(i + band + 1, strip + width, m)
                 place = i, start, stop, start > max(i - band, 0), (group * n + i) * m
                 if slope is None:
                     _classic_row(xs, ys, ws, rows, edge, moves, place, squared, several, zeros)
@@ -83,9 +86,9 @@ def _sweep(
                 for lane in range(used if i + 1 >= shortest else 0):
                     if x_lengths[first + lane] == i + 1:
                         scale = _lone_weight(ws[0, lane], squared) if several is None else 1.0
-                        for j in range(np.uintp(start), np.uintp(stop)):
-                            if rows[j, lane] < np.inf:
-                                last_row[first + lane, j] = scale * rows[j, lane]
+                        for j in range(start, stop):
+                            total = rows[planes * j, lane]
+                            last_row[first + lane, j] = scale * total if total < np.inf else total
 
 
 @njit(forceinline=True, _nrt=False)
@@ -143,12 +146,20 @@ def _classic_row(
         left, corner = load(edge, 2 * i, zeros), load(edge, 2 * i + 1, zeros)
     else:
         corner = load(rows, start - 1, zeros) if start else filled(zeros, np.inf if i else 0.0)
-    for j in range(start, stop):
+
+    def advance(j: int, left: Any, corner: Any) -> Any:
         above = load(rows, j, zeros)
         _note_move(moves, first_cell + j, (corner, above, left), zeros)
-        cell = _cell(x0, xs, ys, ws, i, j, squared, several, zeros)
-        left, corner = _least(_least(corner, above), left) + cell, above
-        store(rows, j, left)
+        total = _least(_least(corner, above), left) + _cell(x0, xs, ys, ws, i, j, squared, several, zeros)
+        store(rows, j, total)
+        return total, above
+
+    blocks = (stop - start) // UNROLL
+    for block in range(blocks):
+        for k in range(UNROLL):
+            left, corner = advance(start + block * UNROLL + k, left, corner)
+    for j in range(start + blocks * UNROLL, stop):
+        left, corner = advance(j, left, corner)
     store(edge, 2 * i, left)
     store(edge, 2 * i + 1, corner)
 
@@ -158,8 +169,8 @@ def _slope_row(
     xs: Array, ys: Array, ws: Array, rows: Array, edge: Array, moves: Array | None, place: Any,
     squared: Flag, several: Flag, zeros: Any,
 ) -> None:  # fmt: skip
-    """As `_classic_row`. `rows` holds the totals, then `entered`, then `down`."""
-    (i, start, stop, resumed, first_cell), m = place, len(rows) // 3
+    """As `_classic_row`. `rows` holds each column's total, `entered` and `down`."""
+    i, start, stop, resumed, first_cell = place
     entered = across = corner = filled(zeros, np.inf)
     x0 = load(xs, i * len(ws), zeros)
     if i == 0:
@@ -170,16 +181,27 @@ def _slope_row(
     if resumed:
         entered, across, corner = load(edge, 3 * i, zeros), load(edge, 3 * i + 1, zeros), load(edge, 3 * i + 2, zeros)
     elif start:
-        corner = load(rows, start - 1, zeros)
-    for j in range(start, stop):
+        corner = load(rows, 3 * (start - 1), zeros)
+
+    def advance(j: int, entered: Any, across: Any, corner: Any) -> Any:
         cell = _cell(x0, xs, ys, ws, i, j, squared, several, zeros)
-        entered_above, down = load(rows, m + j, zeros), load(rows, 2 * m + j, zeros)
+        above, entered_above, down = (
+            load(rows, 3 * j, zeros),
+            load(rows, 3 * j + 1, zeros),
+            load(rows, 3 * j + 2, zeros),
+        )
         _note_move(moves, first_cell + j, (corner, entered_above, entered, down, across), zeros)
-        best = _least(_least(corner, _least(entered, across)), _least(entered_above, down))
-        entered, across, corner = corner + cell, entered + cell, load(rows, j, zeros)
-        store(rows, j, best + cell)
-        store(rows, m + j, entered)
-        store(rows, 2 * m + j, entered_above + cell)
+        store(rows, 3 * j, _least(_least(corner, _least(entered, across)), _least(entered_above, down)) + cell)
+        store(rows, 3 * j + 1, corner + cell)
+        store(rows, 3 * j + 2, entered_above + cell)
+        return corner + cell, entered + cell, above
+
+    blocks = (stop - start) // UNROLL
+    for block in range(blocks):
+        for k in range(UNROLL):
+            entered, across, corner = advance(start + block * UNROLL + k, entered, across, corner)
+    for j in range(start + blocks * UNROLL, stop):
+        entered, across, corner = advance(j, entered, across, corner)
     store(edge, 3 * i, entered)
     store(edge, 3 * i + 1, across)
     store(edge, 3 * i + 2, corner)

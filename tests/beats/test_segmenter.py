@@ -136,7 +136,9 @@ def test_no_beats_and_no_signal_are_told_apart():
 
 @pytest.mark.parametrize("band_hz", [(None, None), (0.5, 5)], ids=["white", "motion"])
 def test_an_hour_of_noise_has_no_confident_beat(band_hz):
-    signals = {name: butterworth(noise(450_000 + i)[:450_000], 125, *band_hz) for i, name in enumerate(["II", "ABP", "PLETH"])}
+    signals = {
+        name: butterworth(noise(450_000 + i)[:450_000], 125, *band_hz) for i, name in enumerate(["II", "ABP", "PLETH"])
+    }
     beats = pt.segment(pt.Record.from_arrays(signals, fs=125.0))
     assert (beats.confidence < 0.5).all()
     assert beats.usable_share == 0
