@@ -9,7 +9,6 @@ from torch import Tensor
 from physiotorch.beats.delays import learn_delays
 from physiotorch.beats.events import find_events, in_cells, nearby, peaks, waves
 from physiotorch.beats.evidence import Evidence, ramp, weigh_events
-from physiotorch.beats.result import CONFIDENT
 from physiotorch.beats.rhythm import choose_beats
 from physiotorch.beats.spans import FS, Marks, Spans, samples
 from physiotorch.beats.templates import Templates, closest, shapes_at, warped_match
@@ -59,7 +58,6 @@ def find_beats(spans: Spans) -> Marks:
     score = _vote(spans, seen) + trust * (joint.clamp_min(WORST_JOINT_MATCH) - EVEN_JOINT_MATCH)
     kept = choose_beats(position, score.masked_fill(~real, -torch.inf), trust)
     confidence = _confidence(evidence, score, trust)
-    kept &= (kept & (confidence >= CONFIDENT)).any(-1, keepdim=True)  # with nothing to hold on to, it is all noise
 
     order = pack(kept)
     kept = kept.gather(-1, order)

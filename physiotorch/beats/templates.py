@@ -17,7 +17,7 @@ SHAPES = 3  # such as normal, ectopic and paced
 EXAMPLES = 192
 ALIKE = 0.7  # correlation between two noisy beats of one shape
 MEMBER = 0.85  # and between such a beat and their mean
-LEAST_MEMBERS = 3
+LEAST_MEMBERS = 6
 LEAST_ECG_SHARE, LEAST_PULSE_SHARE = 0.04, 0.12  # smooth noise falls into groups of pulses by chance
 
 
