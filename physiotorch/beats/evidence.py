@@ -53,7 +53,11 @@ def weigh_events(spans: Spans, wave: Tensor, events: Events) -> tuple[Evidence, 
     templates = learn_templates(wave, position, dominant & strong, spans.electrical)
     match = _match(wave, position, visible, templates)
 
-    typical = dominant & (match > TYPICAL_MATCH) & (strong | (match > UNMISTAKABLE_MATCH))
+    typical = (
+        dominant
+        & (match > torch.where(templates.noisy, EVEN_MATCH, TYPICAL_MATCH))
+        & (strong | (match > UNMISTAKABLE_MATCH))
+    )
     size = amplitude / running_quantile(amplitude, typical, LEVEL_BEATS, LEVEL_QUANTILE, torch.inf)
     log_odds = (
         SIZE_GAIN * (size.clamp(TINY, FULL_SIZE) / EVEN_SIZE).log()

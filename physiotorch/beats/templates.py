@@ -17,6 +17,7 @@ SHAPES = 3  # such as normal, ectopic and paced
 EXAMPLES = 192
 ALIKE = 0.7  # correlation between two noisy beats of one shape
 MEMBER = 0.85  # and between such a beat and their mean
+FAINT_MEMBER, FAINT_SHARE = 0.6, 0.6  # in heavy noise no beat is a close member, but most are loose ones
 LEAST_MEMBERS = 6
 LEAST_ECG_SHARE, LEAST_PULSE_SHARE = 0.04, 0.12  # smooth noise falls into groups of pulses by chance
 
@@ -24,6 +25,7 @@ LEAST_ECG_SHARE, LEAST_PULSE_SHARE = 0.04, 0.12  # smooth noise falls into group
 class Templates(NamedTuple):
     shape: Tensor  # (span, channel, SHAPES, time), commonest first; zero where there are fewer
     known: Tensor  # (span, channel, SHAPES)
+    noisy: Tensor  # (span, channel, 1): the one template had to be learnt from loose members
 
 
 def shapes_at(wave: Tensor, position: Tensor) -> Tensor:
@@ -52,7 +54,14 @@ def learn_templates(wave: Tensor, position: Tensor, seeds: Tensor, electrical: T
         left = left * (correlation <= MEMBER)
         known.append(members.sum(-1, keepdim=True) >= needed)
         shapes.append(shape * known[-1][..., None])
-    return Templates(torch.cat(shapes, -2), torch.cat(known, -1))
+
+    loose = (ranks < count).float()
+    for _ in range(3):
+        shape = unit_shape(loose[..., None, :] @ examples)
+        loose = ((shape @ examples.mT)[..., 0, :] > FAINT_MEMBER).float() * (ranks < count)
+    noisy = ~torch.cat(known, -1).any(-1, keepdim=True) & (loose.sum(-1, keepdim=True) > FAINT_SHARE * EXAMPLES)
+    shapes[0], known[0] = torch.where(noisy[..., None], shape, shapes[0]), known[0] | noisy
+    return Templates(torch.cat(shapes, -2), torch.cat(known, -1), noisy)
 
 
 def closest(shapes: Tensor, templates: Templates) -> Tensor:

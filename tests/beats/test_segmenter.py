@@ -159,6 +159,11 @@ def test_white_noise_barely_moves_the_beats(clean):
     assert_same_beats(pt.segment(add_noise(clean.record, 0)).time_s, pt.segment(clean.record).time_s, 0.01)
 
 
+def test_beats_survive_noise_that_is_stronger_than_the_signal():
+    record, true_s, _ = simulate(300, seed=8)
+    assert beat_score([tally(true_s, pt.segment(add_noise(record, -6)).time_s)]) > 98
+
+
 def test_short_records(clean):
     two_seconds = clean.record.crop(10, 12)
     assert boundary_errors_s(pt.segment(two_seconds).time_s, clean.beat_time_s).max() < 0.05
