@@ -16,7 +16,7 @@ class Beats:
 
     Attributes:
         time_s: (beat,) the QRS of each beat, whichever channel showed it.
-        confidence: (beat,) the probability that the beat is real.
+        confidence: (beat,) from 0 to 1, how likely the beat is to be real. It errs on the low side.
         weights: (beat, channel) the share that each of `channels` had in finding it.
         gaps_s: (gap, 2) start and end of the stretches in which every channel is missing or flat.
     """
