@@ -4,6 +4,7 @@ The wfdb package's parser is not used: it takes longer than reading the samples 
 and reads some damaged lines as other, valid ones.
 """
 
+import codecs
 import math
 import re
 from dataclasses import dataclass
@@ -88,6 +89,8 @@ def read_header(path: Path) -> Header:
 
 
 def _decode(content: bytes) -> str:
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return content.decode("utf-16")
     try:
         return content.decode("utf-8-sig")
     except UnicodeDecodeError:

@@ -141,6 +141,14 @@ def test_bad_headers(write, text, message):
         read(header)
 
 
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_headers_saved_on_windows(write, encoding):
+    header = write().with_suffix(".hea")
+    expected = read(header)
+    header.write_text(header.read_text(), encoding=encoding, newline="\r\n")
+    assert read(header) == expected
+
+
 def test_paths_that_are_no_record(write, tmp_path):
     for path, message in [
         (tmp_path / "gone", r"gone\.hea: the header file is missing"),
