@@ -16,8 +16,8 @@ from torch import Tensor
 from physiotorch.dtw.lanes import filled, if_less, load, magnitude, root, store
 from physiotorch.dtw.problem import MOVES, Problem
 
-LANES, FEW_LANES = 16, 4
-CACHED_ROWS = 336  # columns are swept in strips that touch this many rows of lanes, so that they stay in the L1 cache
+LANES, FEW_LANES = {"classic": 16, "slope": 8}, 4  # as many as keep a step's values in registers
+CACHED_VALUES = 5376  # columns are swept in strips that touch this many, so that they stay in the L1 cache
 UNROLL = 4  # columns in a loop body, which saves moving the carried values between registers
 THREAD_CELLS = 4_000_000  # less work is not worth starting a thread for
 
@@ -27,7 +27,7 @@ Flag = bool | None
 def accumulate(problem: Problem, with_moves: bool) -> tuple[Tensor, Array | None]:
     x, y, weights, x_lengths = (tensor.detach().contiguous().numpy() for tensor in problem[:4])
     batch, n, m = len(x), x.shape[2], y.shape[2]
-    lanes = LANES if batch > FEW_LANES else FEW_LANES
+    lanes = LANES[problem.step] if batch > FEW_LANES else FEW_LANES
     groups = -(-batch // lanes)
     last_row = np.full((batch, m), np.inf, x.dtype)
     moves = np.empty((groups, n, m, lanes), np.uint8) if with_moves else None
@@ -62,7 +62,7 @@ def _sweep(
     xs, ys = np.zeros((n * channels, lanes), x.dtype), np.zeros((m * channels, lanes), x.dtype)
     ws = np.zeros((channels, lanes), x.dtype)
     planes = 1 if slope is None else 3
-    width = CACHED_ROWS // (planes + 1)
+    width = CACHED_VALUES // (lanes * (planes + 1))
     rows, edge = np.empty((planes * m, lanes), x.dtype), np.empty((3 * n, lanes), x.dtype)
     for group in groups:
         first, shortest, longest = group * lanes, n, 0
@@ -76,13 +76,17 @@ def _sweep(
         for j in range(len(rows)):
             store(rows, j, filled(zeros, np.inf))
         for strip in range(0, m, width):
+            paired = False
             for i in range(max(strip - band, 0), min(longest, strip + width + band, m + band)):
                 start, stop = max(i - band, strip), min(i + band + 1, strip + width, m)
                 place = i, start, stop, start > max(i - band, 0), (group * n + i) * m
                 if slope is None:
                     _classic_row(xs, ys, ws, rows, edge, moves, place, squared, several, zeros)
+                elif paired:
+                    paired = False  # done with the row before
                 else:
-                    _slope_row(xs, ys, ws, rows, edge, moves, place, squared, several, zeros)
+                    paired = 0 < i < shortest - 1 and band >= max(n, m)  # a last row must reach `rows`
+                    _slope_rows(xs, ys, ws, rows, edge, moves, place, paired, squared, several, zeros)
                 for lane in range(used if i + 1 >= shortest else 0):
                     if x_lengths[first + lane] == i + 1:
                         scale = _lone_weight(ws[0, lane], squared) if several is None else 1.0
@@ -165,46 +169,62 @@ def _classic_row(
 
 
 @njit(forceinline=True, _nrt=False)
-def _slope_row(
-    xs: Array, ys: Array, ws: Array, rows: Array, edge: Array, moves: Array | None, place: Any,
+def _slope_rows(
+    xs: Array, ys: Array, ws: Array, rows: Array, edge: Array, moves: Array | None, place: Any, paired: bool,
     squared: Flag, several: Flag, zeros: Any,
 ) -> None:  # fmt: skip
-    """As `_classic_row`. `rows` holds each column's total, `entered` and `down`."""
-    i, start, stop, resumed, first_cell = place
-    entered = across = corner = filled(zeros, np.inf)
-    x0 = load(xs, i * len(ws), zeros)
+    """As `_classic_row`, with a column's total, `entered` and `down` in `rows`.
+
+    Storing these is what takes the time, so a `paired` next row is done in the same pass, straight from registers.
+    """
+    (i, start, stop, resumed, first_cell), m = place, len(rows) // 3
+    blocked, x0 = filled(zeros, np.inf), load(xs, i * len(ws), zeros)
     if i == 0:
         if start == 0:
             store(rows, 0, _cell(x0, xs, ys, ws, i, start, squared, several, zeros))
-            _note_move(moves, first_cell, (corner,), zeros)
+            _note_move(moves, first_cell, (blocked,), zeros)
         return
     if resumed:
-        entered, across, corner = load(edge, 3 * i, zeros), load(edge, 3 * i + 1, zeros), load(edge, 3 * i + 2, zeros)
-    elif start:
-        corner = load(rows, 3 * (start - 1), zeros)
+        carried = _load_three(edge, i, zeros)
+    else:
+        carried = blocked, blocked, load(rows, 3 * (start - 1), zeros) if start else blocked
+    if paired:
+        x1 = load(xs, (i + 1) * len(ws), zeros)
+        below = _load_three(edge, i + 1, zeros) if resumed else (blocked, blocked, blocked)
+        for j in range(start, stop):
+            cell = _cell(x0, xs, ys, ws, i, j, squared, several, zeros)
+            carried, column = _slope_step(cell, carried, _load_three(rows, j, zeros), moves, first_cell + j, zeros)
+            cell = _cell(x1, xs, ys, ws, i + 1, j, squared, several, zeros)
+            below, column = _slope_step(cell, below, column, moves, first_cell + m + j, zeros)
+            _store_three(rows, j, column)
+        _store_three(edge, i + 1, below)
+    else:
+        for j in range(start, stop):
+            cell = _cell(x0, xs, ys, ws, i, j, squared, several, zeros)
+            carried, column = _slope_step(cell, carried, _load_three(rows, j, zeros), moves, first_cell + j, zeros)
+            _store_three(rows, j, column)
+    _store_three(edge, i, carried)
 
-    def advance(j: int, entered: Any, across: Any, corner: Any) -> Any:
-        cell = _cell(x0, xs, ys, ws, i, j, squared, several, zeros)
-        above, entered_above, down = (
-            load(rows, 3 * j, zeros),
-            load(rows, 3 * j + 1, zeros),
-            load(rows, 3 * j + 2, zeros),
-        )
-        _note_move(moves, first_cell + j, (corner, entered_above, entered, down, across), zeros)
-        store(rows, 3 * j, _least(_least(corner, _least(entered, across)), _least(entered_above, down)) + cell)
-        store(rows, 3 * j + 1, corner + cell)
-        store(rows, 3 * j + 2, entered_above + cell)
-        return corner + cell, entered + cell, above
 
-    blocks = (stop - start) // UNROLL
-    for block in range(blocks):
-        for k in range(UNROLL):
-            entered, across, corner = advance(start + block * UNROLL + k, entered, across, corner)
-    for j in range(start + blocks * UNROLL, stop):
-        entered, across, corner = advance(j, entered, across, corner)
-    store(edge, 3 * i, entered)
-    store(edge, 3 * i + 1, across)
-    store(edge, 3 * i + 2, corner)
+@njit(forceinline=True, _nrt=False)
+def _slope_step(cell: Any, carried: Any, column: Any, moves: Array | None, at: int, zeros: Any) -> Any:
+    """From what the left and the upper neighbour pass on, what this cell passes to the right and downwards."""
+    (entered, across, corner), (above, entered_above, down) = carried, column
+    _note_move(moves, at, (corner, entered_above, entered, down, across), zeros)
+    best = _least(_least(corner, _least(entered, across)), _least(entered_above, down))
+    return (corner + cell, entered + cell, above), (best + cell, corner + cell, entered_above + cell)
+
+
+@njit(forceinline=True, _nrt=False)
+def _load_three(array: Array, at: int, zeros: Any) -> Any:
+    return load(array, 3 * at, zeros), load(array, 3 * at + 1, zeros), load(array, 3 * at + 2, zeros)
+
+
+@njit(forceinline=True, _nrt=False)
+def _store_three(array: Array, at: int, values: Any) -> None:
+    store(array, 3 * at, values[0])
+    store(array, 3 * at + 1, values[1])
+    store(array, 3 * at + 2, values[2])
 
 
 @njit(nogil=True, cache=True)

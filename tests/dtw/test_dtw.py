@@ -106,7 +106,7 @@ def test_matches_dtaidistance_at_awkward_lengths(align, n, m, request):
 @given(st.integers(0, 2**31), st.none() | st.integers(0, 100))
 def test_numba_matches_the_reference_across_its_strips(step, seed, band):
     x, y = noise(5, 2, 180, seed=seed), noise(5, 2, 200, seed=seed + 1)
-    options = {"step": step, "band": band, "x_lengths": [180, 168, 85, 1, 99], "y_lengths": [200, 169, 84, 1, 200]}
+    options = {"step": step, "band": band, "x_lengths": [180, 168, 85, 70, 99], "y_lengths": [200, 169, 84, 1, 200]}
     torch.testing.assert_close(*(dtw.align(x, y, backend=backend, **options) for backend in ("numba", "torch")))
 
 
