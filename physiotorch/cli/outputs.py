@@ -7,7 +7,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from physiotorch.beats import Beats
-from physiotorch.files import atomically, write_table
+from physiotorch.files import write_table
 from physiotorch.records import Record, write_beat_annotations
 
 FORMAT_VERSION = 1
@@ -25,8 +25,7 @@ class SummaryRow(NamedTuple):
 
 def write_beats(name: str, record: Record, beats: Beats, out: Path) -> SummaryRow:
     write_table(beats.to_pandas(), out / f"{name}.beats.csv")
-    with atomically(out / f"{name}.wtw") as partial:
-        write_beat_annotations(partial, beats.time_s, max(channel.fs for channel in record.channels))
+    write_beat_annotations(out / f"{name}.wtw", beats.time_s, max(channel.fs for channel in record.channels))
     return SummaryRow(name, "ok", beats.message, record.duration_s, len(beats), beats.heart_rate, beats.usable_share)
 
 
