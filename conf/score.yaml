@@ -1,2 +1,4 @@
 beats:
   method: robust  # robust, published or pan_tompkins
+quality:
+  model: null  # the shipped one; or rule, or a model file or checkpoint

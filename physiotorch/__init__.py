@@ -8,14 +8,17 @@ from physiotorch._version import __version__
 if TYPE_CHECKING:
     from physiotorch import dtw
     from physiotorch.beats import Beats, StreamingSegmenter, estimate_channel, segment
+    from physiotorch.quality import Quality, assess
     from physiotorch.records import Record, RecordError, read, simulate
 
 __all__ = [
     "Beats",
+    "Quality",
     "Record",
     "RecordError",
     "StreamingSegmenter",
     "__version__",
+    "assess",
     "dtw",
     "estimate_channel",
     "read",
@@ -29,7 +32,7 @@ def __getattr__(name: str) -> Any:
     if name == "dtw":
         return import_module("physiotorch.dtw")
     if name in __all__:
-        for package in ("records", "beats"):
+        for package in ("records", "beats", "quality"):
             if name in (module := import_module(f"physiotorch.{package}")).__all__:
                 return getattr(module, name)
     raise AttributeError(f"module 'physiotorch' has no attribute {name!r}")

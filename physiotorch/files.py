@@ -1,5 +1,7 @@
 """Writing that never leaves half a file."""
 
+import hashlib
+import json
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -20,6 +22,16 @@ def atomically(path: Path) -> Iterator[Path]:
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def digest(*values: object) -> str:
+    """A short name for plain values, the same in every process."""
+    return hashlib.sha256(json.dumps(values, sort_keys=True, default=str).encode()).hexdigest()[:16]
+
+
+def conf_folder() -> Path:
+    package = Path(__file__).parent
+    return package / "conf" if (package / "conf").is_dir() else package.parent / "conf"  # a wheel, or a checkout
 
 
 def write_table(table: pd.DataFrame, path: Path) -> None:

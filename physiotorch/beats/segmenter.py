@@ -1,13 +1,12 @@
 """`segment`: cut records into spans, run a method on batches of them, and join the results."""
 
 import math
-from collections import defaultdict
 from collections.abc import Callable, Sequence
-from itertools import pairwise
 from typing import overload
 
 import torch
 
+from physiotorch.batching import batch_size, map_alike, map_nested
 from physiotorch.beats.events import CELL
 from physiotorch.beats.pan_tompkins import pan_tompkins
 from physiotorch.beats.published import Published
@@ -16,16 +15,16 @@ from physiotorch.beats.robust import find_beats
 from physiotorch.beats.spans import FS, Marks, Spans, cardiac_channels
 from physiotorch.beats.stitching import Piece, Stitcher, concatenate, unstack
 from physiotorch.devices import choose_device
-from physiotorch.records import Record, RecordError
+from physiotorch.records import Record, RecordError, Source
+from physiotorch.records.record import require_record
+from physiotorch.records.spans import Span, span_limits, spans_of
 
 Method = Callable[[Spans], Marks]
 METHODS: dict[str, Method] = {"robust": find_beats, "published": Published(), "pan_tompkins": pan_tompkins}
 
 LEAST_S = 2.0
-SPAN_S = 340.0  # templates and delays are learnt within a span
 MARGIN_S = 8.0
 LENGTH_STEP = 64 * CELL  # a span's padded length depends on itself alone, so that a batch equals its items
-BATCH_S = {"cpu": 30_000.0, "cuda": 1_000_000.0}  # seconds of signal, summed over channels
 
 
 @overload
@@ -48,10 +47,9 @@ def segment(
     run, target = choose_method(method), choose_device(device)
     for record in records:
         check_record(record)
-    parts = [list(pairwise(_span_edges(record))) for record in records]
-    crops = [r.crop(a - MARGIN_S, b + MARGIN_S) for r, own in zip(records, parts, strict=True) for a, b in own]
-    pieces = iter(run_batched(crops, run, target))
-    return [_join([next(pieces) for _ in own], own) for own in parts]
+    spans = [spans_of(record) for record in records]
+    pieces = map_nested(lambda flat: segment_spans(flat, run, target), spans)
+    return [join_pieces(own, span_limits(record)) for own, record in zip(pieces, records, strict=True)]
 
 
 def choose_method(method: str | Method) -> Method:
@@ -63,37 +61,34 @@ def choose_method(method: str | Method) -> Method:
 
 
 def check_record(record: Record) -> None:
-    if not isinstance(record, Record):
-        raise TypeError(f"records must be a Record or a list of them (see read), got {type(record).__name__}")
-    if record.duration_s < LEAST_S:
-        raise RecordError(f"{record.name}: finding beats takes at least {LEAST_S:g} s, got {record.duration_s:g} s")
+    require_record(record)
+    check_duration(record)
 
 
+def check_duration(source: Source) -> None:
+    if source.duration_s < LEAST_S:
+        raise RecordError(f"{source.name}: finding beats takes at least {LEAST_S:g} s, got {source.duration_s:g} s")
+
+
+def segment_spans(spans: Sequence[Span], method: Method, device: torch.device) -> list[Piece]:
+    return run_batched([s.record.crop(s.start_s - MARGIN_S, s.end_s + MARGIN_S) for s in spans], method, device)
+
+
+@torch.no_grad()
 def run_batched(crops: Sequence[Record], method: Method, device: torch.device) -> list[Piece]:
-    """Run `method` on each crop, batching those of one padded length."""
-    by_length = defaultdict(list)
-    for i, crop in enumerate(crops):
-        by_length[LENGTH_STEP * math.ceil(crop.duration_s * FS / LENGTH_STEP)].append(i)
-    pieces: dict[int, Piece] = {}
-    for length, waiting in by_length.items():
-        waiting.sort(key=lambda i: -len(cardiac_channels(crops[i])))
-        while waiting:
-            span_s = length / FS * max(len(cardiac_channels(crops[waiting[0]])), 1)
-            size = max(int(BATCH_S.get(device.type, BATCH_S["cpu"]) / span_s), 1)
-            batch, waiting = waiting[:size], waiting[size:]
-            records = [crops[i] for i in batch]
-            with torch.no_grad():
-                spans = Spans.stack(records, length, device)
-                pieces.update(zip(batch, unstack(method(spans), spans, records), strict=True))
-    return [pieces[i] for i in range(len(crops))]
+    """Run `method` on each crop, batching those of one shape."""
+
+    def shape(crop: Record) -> tuple[int, int]:
+        return max(len(cardiac_channels(crop)), 1), LENGTH_STEP * math.ceil(crop.duration_s * FS / LENGTH_STEP)
+
+    def run(shape: tuple[int, int], records: list[Record]) -> list[Piece]:
+        spans = Spans.stack(records, shape[1], device)
+        return unstack(method(spans), spans, records)
+
+    return map_alike(run, crops, shape, lambda shape: batch_size(math.prod(shape) / FS, device))
 
 
-def _span_edges(record: Record) -> list[float]:
-    count = math.ceil(record.duration_s / SPAN_S)
-    return [record.start_s + round(i * record.duration_s / count) for i in range(count)] + [record.end_s]
-
-
-def _join(pieces: Sequence[Piece], parts: Sequence[tuple[float, float]]) -> Beats:
+def join_pieces(pieces: Sequence[Piece], limits: Sequence[tuple[float, float]]) -> Beats:
     measured = (piece.excess_delay_s for piece in pieces if piece.excess_delay_s.isfinite().any())
     stitcher = Stitcher(next(measured, None))
-    return concatenate([stitcher.take(piece, *part) for piece, part in zip(pieces, parts, strict=True)])
+    return concatenate([stitcher.take(piece, *own) for piece, own in zip(pieces, limits, strict=True)])

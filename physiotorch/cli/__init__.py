@@ -5,7 +5,7 @@ import sys
 from collections.abc import Sequence
 
 from physiotorch._version import __version__
-from physiotorch.cli import demo, evaluate, score
+from physiotorch.cli import demo, evaluate, score, train
 from physiotorch.cli.arguments import WRONG_CALL, UsageError
 
 __all__ = ["main"]
@@ -18,13 +18,16 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="physiotorch", description="Heartbeats from noisy ICU waveforms.")
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for command in (demo, score, evaluate):
+    for command in (demo, score, evaluate, train):
         name, summary = command.__name__.rpartition(".")[2], command.__doc__
         subparser = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         subparser.set_defaults(run=command.run)
         command.add_arguments(subparser)
 
-    args, rest = parser.parse_known_args(argv)  # inputs and overrides may also follow the options
+    words = sys.argv[1:] if argv is None else list(argv)
+    if words[:1] == ["train"] and not {"-h", "--help"} & set(words):
+        return train.run(argparse.Namespace(settings=words[1:]))  # its flags are Hydra's to parse
+    args, rest = parser.parse_known_args(words)  # inputs and overrides may also follow the options
     if rest and ("inputs" not in args or any(word.startswith("-") for word in rest)):
         parser.error(f"unrecognized arguments: {' '.join(rest)}")
     if rest:

@@ -40,11 +40,11 @@ def load_settings(name: str, overrides: list[str]) -> Any:
     from omegaconf import OmegaConf
     from omegaconf.errors import OmegaConfBaseException
 
+    from physiotorch.files import conf_folder
+
     if changed := [word for word in overrides if word[0] in "+~"]:
         raise UsageError(f"settings can be changed but not added or removed, got {changed[0]}")
-    package = Path(__file__).parents[1]
-    folder = package / "conf" if (package / "conf").is_dir() else package.parent / "conf"  # a wheel, or a checkout
-    with initialize_config_dir(str(folder), version_base="1.3"):
+    with initialize_config_dir(str(conf_folder()), version_base="1.3"):
         try:
             settings = compose(name, overrides)
             OmegaConf.resolve(settings)

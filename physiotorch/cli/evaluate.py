@@ -2,41 +2,78 @@
 
 import argparse
 import sys
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from physiotorch.cli.arguments import DONE, SOME_FAILED, UsageError, add_device, checking_the_call
 
+if TYPE_CHECKING:
+    from physiotorch.records import Record
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("task", choices=["beats"], help="what to evaluate")
-    parser.add_argument("data", type=Path, metavar="DATA", help="a record or a folder, with .atr annotations")
+    parser.add_argument("task", choices=list(TASKS), help="what to evaluate")
     parser.add_argument(
-        "--method", action="append", help="robust (the default), published or pan_tompkins; may be repeated"
+        "data",
+        nargs="+",
+        type=Path,
+        metavar="DATA",
+        help="folders of records: with .atr files for beats, with an artifacts.csv for quality",
     )
-    parser.add_argument("--corrupt", action="store_true", help="also run the white noise and corruption experiments")
+    parser.add_argument(
+        "--method", action="append", help="beats: robust (the default), published or pan_tompkins; may be repeated"
+    )
+    parser.add_argument("--corrupt", action="store_true", help="beats: also run the noise and corruption experiments")
+    parser.add_argument("--model", metavar="FILE", help="a model file or checkpoint, in place of the shipped model")
+    parser.add_argument(
+        "--cross-validate", action="store_true", help="fit and test the paper's methods and the default on DATA itself"
+    )
     add_device(parser)
 
 
 def run(args: argparse.Namespace) -> int:
-    from physiotorch.beats.segmenter import check_record, choose_method
     from physiotorch.devices import choose_device
-    from physiotorch.evaluation.beats import Annotated, corruption_experiments, detector, score_records
-    from physiotorch.records import RecordError, find_records, read, read_beat_times
 
+    reader = Reader()
     with checking_the_call():
-        device = choose_device(args.device)
-        detectors = {name: detector(choose_method(name), device) for name in args.method or ["robust"]}
-        found = find_records([args.data])
-    data = []
-    for item in found:
-        try:
-            check_record(record := read(item.path))
-            data.append(Annotated(record, read_beat_times(item.path).numpy()))
-        except RecordError as error:
-            print(f"failed: {error}", file=sys.stderr)
-    if not data:
-        raise UsageError(f"no readable record with .atr annotations in {args.data}")
+        args.device = choose_device(args.device)
+        TASKS[args.task](args, reader)
+    return SOME_FAILED if reader.failures else DONE
 
+
+class Reader:
+    """Reads folders, reporting and counting the records that fail."""
+
+    def __init__(self) -> None:
+        self.failures = 0
+
+    def read(self, inputs: list[Path], annotate: Callable[[Any, "Record"], Any]) -> Iterator[tuple["Record", Any]]:
+        """Each record with `annotate(found, record)`."""
+        from physiotorch.records import RecordError, find_records, read
+
+        found, failures = find_records(inputs), self.failures
+        for item in found:
+            try:
+                yield (record := read(item.path)), annotate(item, record)
+            except RecordError as error:
+                print(f"failed: {error}", file=sys.stderr)
+                self.failures += 1
+        if self.failures - failures == len(found):
+            raise UsageError(f"no readable record with annotations in {', '.join(map(str, inputs))}")
+
+
+def _beats(args: argparse.Namespace, reader: Reader) -> None:
+    from physiotorch.beats.segmenter import check_record, choose_method
+    from physiotorch.evaluation.beats import Annotated, corruption_experiments, detector, score_records
+    from physiotorch.records import read_beat_times
+
+    def annotate(found: Any, record: "Record") -> Any:
+        check_record(record)
+        return read_beat_times(found.path).numpy()
+
+    detectors = {name: detector(choose_method(name), args.device) for name in args.method or ["robust"]}
+    data = [Annotated(*pair) for pair in reader.read(args.data, annotate)]
     for name, detect in detectors.items():
         table, score = score_records(data, detect)
         print(table.round(2).to_string(index=False))
@@ -44,4 +81,24 @@ def run(args: argparse.Namespace) -> int:
         print(f"{name}: score {score:.2f}, {medians}\n")
     if args.corrupt:
         print(corruption_experiments(data, detectors).round(2).to_string(index=False))
-    return DONE if len(data) == len(found) else SOME_FAILED
+
+
+def _quality(args: argparse.Namespace, reader: Reader) -> None:
+    from physiotorch.evaluation.quality import MarkedSet, cross_validate, score_grader
+    from physiotorch.quality.assessor import choose_grader
+    from physiotorch.quality.examples import pulsatile_channels
+    from physiotorch.quality.labels import read_artifacts
+    from physiotorch.records import find_records
+
+    def marked_set(folder: Path) -> MarkedSet:
+        names = [item.name for item in find_records(folder)]
+        marks = dict(zip(names, read_artifacts(folder, names), strict=True))
+        pairs = reader.read([folder], lambda found, record: pulsatile_channels(record) and marks[found.name])
+        return MarkedSet(folder, *zip(*pairs, strict=True))
+
+    grader, sets = choose_grader(args.model), [marked_set(folder) for folder in args.data]
+    table = cross_validate(sets, args.device) if args.cross_validate else score_grader(sets, grader, args.device)
+    print(table.round(4).to_string(float_format="{:g}".format))
+
+
+TASKS = {"beats": _beats, "quality": _quality}

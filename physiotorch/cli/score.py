@@ -1,4 +1,4 @@
-"""Find the heartbeats of records and write them to a folder."""
+"""Find the heartbeats and grade the signal of records, and write both to a folder."""
 
 import argparse
 import sys
@@ -30,6 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="CHANNEL=KIND",
         help="treat the channels of this name as ecg, abp, pressure, ppg or other; may be repeated",
     )
+    parser.add_argument("--model", metavar="FILE", help="a quality model or checkpoint, in place of the shipped one")
     add_device(parser)
 
 
@@ -41,6 +42,7 @@ def run(args: argparse.Namespace) -> int:
     from physiotorch.cli.outputs import write_summary
     from physiotorch.cli.scoring import score_all
     from physiotorch.devices import choose_device
+    from physiotorch.quality.assessor import choose_grader
     from physiotorch.records import Kind, find_records
 
     paths, overrides = split_overrides(args.inputs)
@@ -50,13 +52,14 @@ def run(args: argparse.Namespace) -> int:
     with checking_the_call():
         settings = load_settings("score", overrides)
         method, device = choose_method(str(getattr(settings.beats, "method", None))), choose_device(args.device)
+        grader = choose_grader(args.model or settings.quality.model)
         found = find_records(paths)
     if not found:
         raise UsageError(f"no WFDB record (.hea) in {', '.join(map(str, paths)) or 'the call'}")
     args.out.mkdir(parents=True, exist_ok=True)
 
     console, rows = Console(stderr=True), []
-    results = score_all(found, args.out, method, device, {name: Kind(kind) for name, kind in kinds.items()})
+    results = score_all(found, args.out, method, grader, device, {name: Kind(kind) for name, kind in kinds.items()})
     try:
         for row in track(results, "Scoring", len(found), console=console, disable=not console.is_terminal):
             rows.append(row)

@@ -8,8 +8,10 @@ import torch
 
 from physiotorch.beats import segment
 from physiotorch.beats.segmenter import Method, check_record
-from physiotorch.cli.outputs import SummaryRow, write_beats
-from physiotorch.records import Found, Kind, Record, RecordError, read
+from physiotorch.cli.outputs import SummaryRow, write_results
+from physiotorch.quality.assessor import Grader, assess
+from physiotorch.records import Found, Kind, Record, read
+from physiotorch.records.errors import explain
 
 BATCH_SAMPLES = 40_000_000  # read ahead of the segmenter, which forms its own batches from them
 
@@ -17,7 +19,7 @@ Batch = list[tuple[Found, Record]]
 
 
 def score_all(
-    found: Sequence[Found], out: Path, method: Method, device: torch.device, kinds: Mapping[str, Kind]
+    found: Sequence[Found], out: Path, method: Method, grader: Grader, device: torch.device, kinds: Mapping[str, Kind]
 ) -> Iterator[SummaryRow]:
     batch: Batch = []
     held = 0
@@ -32,28 +34,29 @@ def score_all(
         batch.append((item, replace(record, channels=channels)))
         held += sum(len(channel.samples) for channel in channels)
         if held >= BATCH_SAMPLES:
-            yield from _score_batch(batch, out, method, device)
+            yield from _score_batch(batch, out, method, grader, device)
             batch, held = [], 0
-    yield from _score_batch(batch, out, method, device)
+    yield from _score_batch(batch, out, method, grader, device)
 
 
-def _score_batch(batch: Batch, out: Path, method: Method, device: torch.device) -> Iterator[SummaryRow]:
+def _score_batch(batch: Batch, out: Path, method: Method, grader: Grader, device: torch.device) -> Iterator[SummaryRow]:
     try:
-        results = segment([record for _, record in batch], method=method, device=device)
+        records = [record for _, record in batch]
+        results = segment(records, method=method, device=device)
+        qualities = assess(records, model=grader, device=device)
     except Exception as error:
         if len(batch) == 1:
             yield _failure(batch[0][0], error)
         else:
             for single in batch:
-                yield from _score_batch([single], out, method, device)
+                yield from _score_batch([single], out, method, grader, device)
         return
-    for (item, record), beats in zip(batch, results, strict=True):
+    for (item, record), beats, quality in zip(batch, results, qualities, strict=True):
         try:
-            yield write_beats(item.name, record, beats, out)
+            yield write_results(item.name, record, beats, quality, out)
         except OSError as error:
             yield _failure(item, error)
 
 
 def _failure(item: Found, error: Exception) -> SummaryRow:
-    message = str(error) if isinstance(error, RecordError) else f"{item.path}: {type(error).__name__}: {error}"
-    return SummaryRow(item.name, "failed", message)
+    return SummaryRow(item.name, "failed", explain(error, item.path))

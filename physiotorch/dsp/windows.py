@@ -35,6 +35,10 @@ def moving_max(x: Tensor, before: int, after: int) -> Tensor:
     return _slide(torch.maximum, hold_edges(x, before, after), before + after + 1)
 
 
+def moving_min(x: Tensor, before: int, after: int) -> Tensor:
+    return _slide(torch.minimum, hold_edges(x, before, after), before + after + 1)
+
+
 def _slide(combine: Callable[[Tensor, Tensor], Tensor], padded: Tensor, width: int) -> Tensor:
     """Reduce every window in log(width) passes. Unlike a cumulative sum, one huge artifact costs no later digits."""
     length = padded.shape[-1] - width + 1

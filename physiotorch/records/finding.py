@@ -1,6 +1,7 @@
 """Turning the records and folders that a user names into a list of records."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -31,6 +32,19 @@ def find_records(inputs: str | Path | Iterable[str | Path]) -> list[Found]:
     names = unique_names((record.name for record in found.values()), ignore_case=True)
     records = (Found(record.path, name) for record, name in zip(found.values(), names, strict=True))
     return sorted(records, key=lambda record: record.name)
+
+
+def fingerprint(path: Path) -> list[tuple[str, int, int]]:
+    """Name, size and time of change of each file that a record consists of. Those that are missing are left out."""
+    stats = ((file, file.stat()) for file in dict.fromkeys(_files_of(path)) if file.is_file())
+    return [(file.name, stat.st_size, stat.st_mtime_ns) for file, stat in stats]
+
+
+def _files_of(path: Path) -> Iterator[Path]:
+    for header in [path, *_segments_of(path)]:
+        yield header
+        with suppress(RecordError):
+            yield from (header.with_name(signal.file) for signal in read_header(header).signals)
 
 
 def _search(folder: Path) -> list[Found]:

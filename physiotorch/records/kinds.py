@@ -54,7 +54,7 @@ def infer_kind(name: str, unit: str, fs: float, excerpts: Iterable[np.ndarray]) 
     live = [excerpt for excerpt in excerpts if excerpt.size and np.isfinite(excerpt).all() and np.ptp(excerpt) > 0]
     shape = prevailing_shape(live, fs)
     if unit in MMHG_PER_UNIT or _mentions(words, PRESSURE_NAME):
-        mmhg = [MMHG_PER_UNIT.get(unit, 1.0) * excerpt for excerpt in live]
+        mmhg = [mmhg_per(unit) * excerpt for excerpt in live]
         if _is_arterial(mmhg):
             return Kind.ABP
         connected = shape is Shape.PULSES or any(_swing(excerpt) >= LEAST_SWING_MMHG for excerpt in mmhg)
@@ -64,6 +64,11 @@ def infer_kind(name: str, unit: str, fs: float, excerpts: Iterable[np.ndarray]) 
     if shape is Shape.PULSES:
         return Kind.ABP if not unit and _is_arterial(live) else Kind.PPG
     return Kind.ECG if shape is Shape.SPIKES else Kind.OTHER
+
+
+def mmhg_per(unit: str) -> float:
+    """The factor from a pressure in `unit` to mmHg. A unit that is absent or unknown counts as mmHg."""
+    return MMHG_PER_UNIT.get(unit.lower().replace(" ", ""), 1.0)
 
 
 def chosen_kinds(kinds: Mapping[str, str] | None, names: Sequence[str], record: str) -> dict[str, Kind]:

@@ -33,7 +33,9 @@ class Channel:
         require_positive(f"fs of channel {self.name!r}", self.fs)
         if self.samples.ndim != 1:
             raise ValueError(f"channel {self.name!r} must have shape (time,), got {tuple(self.samples.shape)}")
-        samples = self.samples.float().nan_to_num(nan=math.nan, posinf=math.nan, neginf=math.nan)
+        samples = self.samples.float()
+        if not samples.nansum().isfinite():  # otherwise a crop stays a view
+            samples = samples.nan_to_num(nan=math.nan, posinf=math.nan, neginf=math.nan)
         object.__setattr__(self, "samples", samples)
         object.__setattr__(self, "kind", Kind(self.kind))
         object.__setattr__(self, "fs", float(self.fs))
@@ -122,6 +124,10 @@ class Record:
             )
         return replace(self, channels=tuple(channels), start_s=start_s, end_s=end_s)
 
+    def only(self, *kinds: Kind | str) -> "Record":
+        """The same record with the channels of these kinds alone."""
+        return replace(self, channels=tuple(channel for channel in self.channels if channel.kind in kinds))
+
     def __getitem__(self, name: str) -> Channel:
         for channel in self.channels:
             if channel.name == name:
@@ -158,6 +164,12 @@ class Source(Protocol):
     def crop(self, start_s: float, end_s: float) -> Record: ...
 
 
+def subject_of(source: Source, default: str) -> str:
+    """Whom a recording is of, from a comment such as `subject: 17`."""
+    pairs = (comment.partition(":") for comment in source.comments)
+    return next((value.strip() for key, _, value in pairs if key.strip().lower() == "subject"), default)
+
+
 def clamp_span(source: Source, start_s: float, end_s: float) -> tuple[float, float]:
     """The part of a span that lies inside `source`."""
     if not start_s <= end_s:
@@ -192,6 +204,11 @@ def unique_names(names: Iterable[str], *, ignore_case: bool = False) -> list[str
         taken.add(key(candidate))
         unique.append(candidate)
     return unique
+
+
+def require_record(record: object) -> None:
+    if not isinstance(record, Record):
+        raise TypeError(f"records must be a Record or a list of them (see read), got {type(record).__name__}")
 
 
 def require_positive(argument: str, value: object) -> None:

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import physiotorch as pt
-from physiotorch.beats import segmenter
+from physiotorch import batching
 from physiotorch.dsp import butterworth
 from physiotorch.evaluation.beat_metrics import beat_score, boundary_errors_s, tally
 from physiotorch.records import Corruption, add_noise, corrupt, read_beat_times, simulate
@@ -176,7 +176,7 @@ def test_short_records(clean):
 def test_a_batch_equals_its_items(clean, method, batch_s, monkeypatch):
     records = [clean.record, only(simulate(90, seed=5).record, "II"), simulate(20, fs=360, seed=6).record]
     singly = [pt.segment(record, method=method) for record in records]
-    monkeypatch.setitem(segmenter.BATCH_S, "cpu", batch_s)
+    monkeypatch.setitem(batching.BATCH_S, "cpu", batch_s)
     for together, alone in zip(pt.segment(records, method=method), singly, strict=True):
         torch.testing.assert_close(together.time_s, alone.time_s, atol=1e-4, rtol=0)
 

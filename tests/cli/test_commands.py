@@ -6,23 +6,17 @@ import pandas as pd
 import pytest
 import wfdb
 
-from physiotorch.cli import main, scoring
+from physiotorch.cli import scoring
 from physiotorch.evaluation.beat_metrics import beat_score, tally
 from physiotorch.records import read_beat_times, simulate, write_beat_annotations
+from tests.helpers import run, save_record
 
 
 def save(folder, name="bed", seconds=30):
     record, beat_s, _ = simulate(seconds)
-    folder.mkdir(parents=True, exist_ok=True)
-    signals = np.stack([channel.samples.double() for channel in record.channels], 1)
-    names, units = zip(*((channel.name, channel.unit) for channel in record.channels), strict=True)
-    wfdb.wrsamp(name, 250, list(units), list(names), signals, fmt=["16"] * 3, write_dir=str(folder))
+    save_record(folder, name, record)
     write_beat_annotations(folder / f"{name}.atr", beat_s, 250)
     return beat_s
-
-
-def run(*words):
-    return main([str(word) for word in words])
 
 
 def test_score_writes_beats_annotations_and_a_summary(tmp_path, monkeypatch):
@@ -39,6 +33,10 @@ def test_score_writes_beats_annotations_and_a_summary(tmp_path, monkeypatch):
     )
     assert list(beats) == ["time_s", "interval_s", "confidence", "weight_II", "weight_ABP", "weight_PLETH"]
     assert beat_score([tally(true_s, beats.time_s, 0.02)]) > 97
+    pulses, windows = (pd.read_csv(f"out=1/=night/bed.{name}.csv") for name in ("pulses", "windows"))
+    assert windows[["start_s", "end_s"]].to_numpy().tolist() == 2 * [[s, s + 6] for s in range(0, 30, 6)]
+    assert (windows.p_good > 0.5).all()
+    assert pulses.groupby("channel").valid.count().to_dict() == {"ABP": (pulses.channel == "ABP").sum(), "PLETH": 0}
     annotation = wfdb.rdann("out=1/=night/bed", "wtw")
     np.testing.assert_allclose(annotation.sample / annotation.fs, beats.time_s, atol=0.0021)
 
@@ -60,7 +58,13 @@ def test_bad_records_fail_alone(tmp_path, monkeypatch):
     assert summary.index[summary.status == "ok"].tolist() == ["good"]
     for name, cause in [("absent", "absent"), ("cut", "truncated"), ("odd", "too big"), ("short", "at least 2 s")]:
         assert cause in summary.message[name]
-    assert sorted(path.name for path in (tmp_path / "out").iterdir()) == ["good.beats.csv", "good.wtw", "summary.csv"]
+    assert sorted(path.name for path in (tmp_path / "out").iterdir()) == [
+        "good.beats.csv",
+        "good.pulses.csv",
+        "good.windows.csv",
+        "good.wtw",
+        "summary.csv",
+    ]
 
 
 def test_settings_and_kinds_take_effect(tmp_path):
@@ -80,6 +84,7 @@ def test_settings_and_kinds_take_effect(tmp_path):
         (["beats=3"], "method must be one of"),
         (["beats.speed=1"], "beats.speed"),
         (["+beats.speed=1"], "not added"),
+        (["quality.model=absent.pt"], "absent.pt: the model file is missing"),
         (["--device", "abacus"], "device must be"),
         (["--kind", "II=heart"], "CHANNEL=KIND"),
         ([], "no WFDB record"),

@@ -1,0 +1,3 @@
+figures:
+  _target_: physiotorch.training.callbacks.Figures
+  every_epochs: 20

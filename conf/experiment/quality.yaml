@@ -1,0 +1,6 @@
+# @package _global_
+defaults:
+  - override /data: quality
+  - override /model: quality
+
+name: quality

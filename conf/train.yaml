@@ -1,0 +1,21 @@
+defaults:
+  - _self_
+  - data: quality
+  - model: quality
+  - trainer: auto
+  - callbacks: default
+  - experiment: quality
+  - override hydra/job_logging: stdout
+
+name: ???
+seed: 0
+resume: true  # go on from the run folder's checkpoint if it has one; or false, or the path of a checkpoint
+out: runs/${name}/${run_id:}  # the id follows from data, model and seed, so the same command finds its run again
+
+hydra:
+  output_subdir: ${on_rank_zero:.hydra}
+  run:
+    dir: ${out}
+  sweep:
+    dir: runs/${name}
+    subdir: ${hydra.job.num}-${run_id:}

@@ -1,0 +1,5 @@
+defaults:
+  - auto
+
+devices: auto  # all GPUs; on a CPU, set the number of processes
+strategy: ddp

@@ -1,0 +1,4 @@
+defaults:
+  - ddp
+
+num_nodes: 2

@@ -1,0 +1,62 @@
+"""Grouping work into batches."""
+
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from itertools import islice
+from typing import TypeVar
+
+import torch
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+Key = TypeVar("Key", bound=Hashable)
+
+Table = dict[str, torch.Tensor]  # columns, each with the rows as its first axis
+
+BATCH_S = {"cpu": 30_000.0, "cuda": 1_000_000.0}  # seconds of signal, summed over channels
+
+
+def batch_size(item_s: float, device: torch.device) -> int:
+    """How many items of `item_s` seconds of signal make a batch."""
+    return max(int(BATCH_S.get(device.type, BATCH_S["cpu"]) / item_s), 1)
+
+
+def map_alike(
+    work: Callable[[Key, list[Item]], Iterable[Result]],
+    items: Sequence[Item],
+    key: Callable[[Item], Key],
+    size: Callable[[Key], int],
+) -> list[Result]:
+    """Call `work` on batches of at most `size(key)` items that share a key. The results are in the items' order."""
+    alike = defaultdict(list)
+    for i, item in enumerate(items):
+        alike[key(item)].append(i)
+    results: dict[int, Result] = {}
+    for shared, members in alike.items():
+        for first in range(0, len(members), size(shared)):
+            batch = members[first : first + size(shared)]
+            results.update(zip(batch, work(shared, [items[i] for i in batch]), strict=True))
+    return [results[i] for i in range(len(items))]
+
+
+def each_alone_on_failure(
+    work: Callable[[Sequence[Item]], Sequence[Result]], items: Sequence[Item]
+) -> list[Result | Exception]:
+    """`work(items)`, halving the batch when it fails: for a bad item, or for want of memory."""
+    try:
+        return list(work(items))
+    except Exception as error:
+        if len(items) == 1:
+            return [error.with_traceback(None)]
+    half = len(items) // 2  # here, outside the handler, the failed batch's tensors are free again
+    return each_alone_on_failure(work, items[:half]) + each_alone_on_failure(work, items[half:])
+
+
+def concatenate(tables: Sequence[Table]) -> Table:
+    return {name: torch.cat([table[name] for table in tables]) for name in tables[0]}
+
+
+def map_nested(work: Callable[[list[Item]], Iterable[Result]], groups: Sequence[Sequence[Item]]) -> list[list[Result]]:
+    """Call `work` once on the members of all `groups`, and group its results in the same way."""
+    results = iter(work([item for group in groups for item in group]))
+    return [list(islice(results, len(group))) for group in groups]

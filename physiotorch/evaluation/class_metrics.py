@@ -1,0 +1,44 @@
+"""Metrics of binary decisions. Labels are 1 and 0."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+CALIBRATION_BINS = 10
+
+
+def confusion(decided: Tensor, label: Tensor) -> Tensor:
+    """(2, 2) counts, with a row for each label."""
+    return (2 * label.long() + decided.long()).bincount(minlength=4).view(2, 2)
+
+
+def rates(decided: Tensor, label: Tensor) -> dict[str, float]:
+    """In percent."""
+    (tn, fp), (fn, tp) = confusion(decided, label)
+    sensitivity, specificity = tp / (tp + fn), tn / (tn + fp)
+    shares = {
+        "accuracy": (tp + tn) / len(label),
+        "balanced": (sensitivity + specificity) / 2,
+        "sensitivity": sensitivity,
+        "specificity": specificity,
+        "ppv": tp / (tp + fp),
+    }
+    return {name: 100 * float(share) for name, share in shares.items()}
+
+
+def curves(p: Tensor, label: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """False positive rate, recall and precision as the threshold falls through the distinct values of `p`."""
+    _, rank = (-p).unique(return_inverse=True)
+    hits, misses = (F.pad(rank.bincount(weights.double()).cumsum(0), (1, 0)) for weights in (label, 1 - label))
+    return misses / misses[-1], hits / hits[-1], hits / (hits + misses)
+
+
+def auroc(p: Tensor, label: Tensor) -> float:
+    false_rate, recall, _ = curves(p, label)
+    return float(torch.trapezoid(recall, false_rate))
+
+
+def calibration_error(p: Tensor, label: Tensor) -> float:
+    """The mean distance between a probability and the share of positives among like probabilities."""
+    bins = (p * CALIBRATION_BINS).long().clamp_max(CALIBRATION_BINS - 1)
+    return float(bins.bincount((p - label).double()).abs().sum() / len(p))

@@ -1,0 +1,118 @@
+"""Quality models against marked artifacts, and Li and Clifford's experiment."""
+
+import copy
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from physiotorch.batching import concatenate
+from physiotorch.evaluation.class_metrics import auroc, calibration_error, rates
+from physiotorch.evaluation.splits import split_subjects, subject_folds
+from physiotorch.quality import LevenbergMarquardt, QualityNetwork, Rule
+from physiotorch.quality.assessor import Grader, p_good
+from physiotorch.quality.examples import labelled_windows
+from physiotorch.quality.features import PAPER_INPUTS
+from physiotorch.quality.labels import Marked
+from physiotorch.quality.result import LIKELY
+from physiotorch.records import Record
+from physiotorch.records.record import subject_of
+
+FOLDS = 5
+HIDDEN_SIZES = range(2, 21)
+PAPER_SHARES = (0.25, 0.05)  # validation and pre-test
+PAPER_EPOCHS, PATIENCE = 200, 6
+ADAM_STEPS, ADAM_RATE = 300, 0.02
+
+
+class MarkedSet(NamedTuple):
+    folder: Path
+    records: Sequence[Record]
+    marks: Sequence[Marked]
+
+
+class Windows(NamedTuple):
+    inputs: Tensor
+    label: Tensor
+    subject: np.ndarray
+
+    @classmethod
+    def of(cls, sets: Sequence[MarkedSet], onsets: str, device: torch.device) -> "Windows":
+        records, marks = [r for s in sets for r in s.records], [m for s in sets for m in s.marks]
+        subjects = [f"{s.folder.name}/{subject_of(record, record.name)}" for s in sets for record in s.records]
+        tables = labelled_windows(records, marks, device, onsets=onsets)
+        table = concatenate(tables)
+        return cls(table["inputs"], table["label"], np.repeat(subjects, [len(own["label"]) for own in tables]))
+
+    def where(self, chosen: np.ndarray) -> "Windows":
+        return Windows(self.inputs[chosen], self.label[chosen], self.subject[chosen])
+
+
+def score_grader(sets: Sequence[MarkedSet], grader: Grader, device: torch.device) -> pd.DataFrame:
+    """A row for each set."""
+    windows = {str(own.folder): Windows.of([own], grader.onsets, device) for own in sets}
+    return pd.DataFrame({name: _scores(p_good(grader, own.inputs), own.label) for name, own in windows.items()}).T
+
+
+def cross_validate(sets: Sequence[MarkedSet], device: torch.device, seed: int = 0) -> pd.DataFrame:
+    """The paper's table 3 with the default beside it. Each subject is judged by models that never saw it."""
+    published, robust = (Windows.of(sets, onsets, device) for onsets in ("published", "robust"))
+    methods: dict[str, tuple[Windows, Callable[[Windows], Grader]]] = {
+        "rule": (published, lambda train: Rule.search(train.inputs, train.label)),
+        "4 inputs": (published, lambda train: fit_as_published(train, PAPER_INPUTS[:4], seed)),
+        "6 inputs": (published, lambda train: fit_as_published(train, PAPER_INPUTS, seed)),
+        "default": (robust, fit_default),
+    }
+    rows = {}
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(seed)
+        for name, (windows, fit) in methods.items():
+            fold, p = subject_folds(windows.subject.tolist(), FOLDS, seed), torch.empty_like(windows.label)
+            for k in range(FOLDS):
+                p[fold == k] = p_good(fit(windows.where(fold != k)), windows.inputs[fold == k])
+            rows[name] = _scores(p, windows.label)
+    return pd.DataFrame(rows).T
+
+
+def fit_as_published(windows: Windows, inputs: Sequence[str], seed: int) -> QualityNetwork:
+    """Levenberg-Marquardt for each hidden size; the most accurate on the validation subjects wins."""
+    splits = split_subjects(windows.subject.tolist(), *PAPER_SHARES, seed)
+    train, validation = windows.where(splits["train"]), windows.where(splits["validation"])
+
+    def fit(hidden: int) -> QualityNetwork:
+        network = QualityNetwork(inputs, hidden, monotone=False, onsets="published")
+        network.standardise(train.inputs)
+        optimizer, history = LevenbergMarquardt(network.parameters()), []
+        for epoch in range(PAPER_EPOCHS):
+            optimizer.step(lambda: network(train.inputs).sigmoid() - train.label)
+            error = float(F.mse_loss(network.probability(validation.inputs), validation.label))
+            history.append((error, epoch, copy.deepcopy(network)))
+            if optimizer.converged or epoch - min(history)[1] >= PATIENCE:
+                break
+        return min(history)[2]
+
+    def accuracy(network: QualityNetwork) -> float:
+        return rates(network.probability(validation.inputs) >= LIKELY, validation.label)["accuracy"]
+
+    return max(map(fit, HIDDEN_SIZES), key=accuracy)
+
+
+def fit_default(windows: Windows) -> QualityNetwork:
+    network = QualityNetwork()
+    network.standardise(windows.inputs)
+    optimizer = torch.optim.AdamW(network.parameters(), ADAM_RATE)
+    for _ in range(ADAM_STEPS):
+        optimizer.zero_grad()
+        F.binary_cross_entropy_with_logits(network(windows.inputs), windows.label).backward()
+        optimizer.step()
+    return network
+
+
+def _scores(p: Tensor, label: Tensor) -> dict[str, float]:
+    counts = {"good": float(label.sum()), "bad": float((1 - label).sum())}
+    return counts | rates(p >= LIKELY, label) | {"auroc": auroc(p, label), "calibration": calibration_error(p, label)}

@@ -1,0 +1,137 @@
+"""Copies of a pulse wave as another sensor might have seen it, with artifacts whose times are known."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from scipy.signal import find_peaks, lfilter, periodogram
+from scipy.signal.windows import tukey
+
+from physiotorch.dsp.filters import butterworth
+from physiotorch.quality.labels import Marked
+from physiotorch.records import Channel
+
+FASTEST_HZ, FASTEST_IRREGULAR_HZ = 3.0, 2.0  # of the heart
+SPEED = (0.7, 2.5)
+IRREGULAR_SHARE = 0.4  # of the copies that keep their band
+IRREGULARITY = (0.12, 0.3)  # standard deviation of the intervals' logarithm
+RUN_OFF_S = 1.5
+WEARABLE_SHARE = 0.55
+WEARABLE_LOW_HZ, WEARABLE_HIGH_HZ = (0.3, 0.8), (3.0, 6.0)  # a wrist sensor's band leaves little more than a sine
+HARMLESS_NOISE = (0.01, 0.25)  # these sizes are standard deviations, in those of the pulse wave
+WEARABLE_NOISE = (0.05, 0.35)
+WEARABLE_SWELL_AND_SWAY = (0.3, 0.6)
+HARMLESS_WANDER = (0.02, 0.6)
+MOVEMENT = (0.7, 3.0)
+MOVEMENT_HZ = (0.4, 4.0)
+BREATH_HZ = (0.1, 0.4)
+ARTIFACT_S = (1.5, 12.0)
+CLEAN_S = (10.0, 80.0)
+RAMP_S = 0.3
+ODDS = {"movement": 8, "steps": 6, "noise": 1, "lost": 1, "flat": 1, "clipped": 1, "square": 1, "jumps": 1}
+
+
+def augment(channel: Channel, marked: Marked, rng: np.random.Generator) -> tuple[Channel, Marked]:
+    """Play `channel`, which starts at 0 s, at another speed or rhythm, add artifacts, and perhaps narrow its band."""
+    missing = channel.samples.isnan()
+    wave = channel.samples.masked_fill(missing, 0 if missing.all() else channel.samples.nanmedian()).double().numpy()
+    pulsatile = _band(wave, channel.fs, MOVEMENT_HZ[0], None)
+    hz, power = periodogram(pulsatile, channel.fs)
+    heart_hz = max(hz[power[hz < FASTEST_HZ].argmax()], 1)
+    moving = rng.random() < WEARABLE_SHARE
+    irregular = not moving and rng.random() < IRREGULAR_SHARE
+    speed = min(_log_uniform(rng, SPEED), (FASTEST_IRREGULAR_HZ if irregular else FASTEST_HZ) / heart_hz)
+    fs = channel.fs * speed
+    if irregular:
+        wave, moved = _make_irregular(wave, channel.fs, heart_hz, rng)
+        marked = Marked(*(np.interp(spans, *(moved / channel.fs)) for spans in marked))
+        missing = missing[np.interp(np.arange(len(wave)), moved[1], moved[0]).astype(int).clip(max=len(missing) - 1)]
+    size = float(np.median(abs(pulsatile))) / 0.7  # a sine's standard deviation, which real artifacts hardly move
+    if moving:  # a wrist's pulse swells and sways even when it can be read well
+        slow_hz = (BREATH_HZ[0], 0.6 * heart_hz * speed)
+        swell, sway = (rng.uniform(0, most) * _noise(rng, len(wave), fs, slow_hz) for most in WEARABLE_SWELL_AND_SWAY)
+        wave = (wave - np.median(wave)) * np.exp(swell) + size * sway
+    noise = _log_uniform(rng, WEARABLE_NOISE if moving else HARMLESS_NOISE)
+    wave += size * noise * _noise(rng, len(wave), fs, MOVEMENT_HZ)
+    wave += size * _log_uniform(rng, HARMLESS_WANDER) * _noise(rng, len(wave), fs, BREATH_HZ)
+
+    spans_s, clean_s = [], _log_uniform(rng, CLEAN_S)
+    start_s, kinds = rng.exponential(clean_s), list(ODDS)
+    while (end_s := start_s + _log_uniform(rng, ARTIFACT_S)) * fs < len(wave):
+        odds = np.array([ODDS[kind] * (kind in ("movement", "steps") or not moving) for kind in kinds])
+        part = wave[round(start_s * fs) : round(end_s * fs)]
+        part[:] = _spoil(part, rng.choice(kinds, p=odds / odds.sum()), size, fs, rng)
+        spans_s.append((start_s, end_s))
+        start_s = end_s + rng.exponential(clean_s)
+    if moving:
+        wave = _band(wave, fs, rng.uniform(*WEARABLE_LOW_HZ), rng.uniform(*WEARABLE_HIGH_HZ))
+
+    artifacts_s = np.concatenate([marked.artifacts_s / speed, np.reshape(spans_s, (-1, 2))])
+    samples = torch.from_numpy(wave).masked_fill(missing, torch.nan)
+    return replace(channel, fs=fs, samples=samples), Marked(artifacts_s, marked.unknown_s / speed)
+
+
+def _make_irregular(
+    wave: np.ndarray, fs: float, heart_hz: float, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Cut each pulse short or draw it out, as in atrial fibrillation, and weaken those that come early.
+
+    Returns the wave, and (2, pulses + 1) where the pulses' feet were and are, in samples.
+    """
+    smooth = _band(wave, fs, MOVEMENT_HZ[0], WEARABLE_HIGH_HZ[1])
+    rises = find_peaks(np.diff(smooth), distance=max(0.7 * fs / heart_hz, 1))[0]
+    troughs = np.r_[0, find_peaks(-smooth)[0]]
+    feet = np.unique(np.r_[0, troughs[np.searchsorted(troughs, rises, "right") - 1], len(wave)])
+    stretch = np.exp(rng.uniform(*IRREGULARITY) * rng.standard_normal(len(feet) - 1)).clip(0.55, 1.8)
+    slopes = [
+        np.pad(filling * pulse, (0, len(pulse)))[: max(round(factor * len(pulse)), 1)]
+        for pulse, factor, filling in zip(
+            np.split(np.diff(wave, append=wave[-1]), feet[1:-1]), stretch, np.roll(stretch, 1), strict=True
+        )
+    ]
+    run_off = np.exp(-1 / (RUN_OFF_S * fs))
+    return lfilter([1], [1, -run_off], np.concatenate(slopes)), np.stack([feet, np.cumsum([0, *map(len, slopes)])])
+
+
+def _spoil(clean: np.ndarray, kind: str, size: float, fs: float, rng: np.random.Generator) -> np.ndarray:
+    length, level, strength = len(clean), np.median(clean), size * _log_uniform(rng, MOVEMENT)
+    fade = tukey(length, min(2 * RAMP_S * fs / length, 1))
+    phase = 2 * np.pi * np.cumsum(rng.uniform(0.7, 3.0) * (1 + 0.08 * _noise(rng, length, fs, BREATH_HZ))) / fs
+    match kind:
+        case "movement":
+            return clean + fade * strength * _noise(rng, length, fs, (MOVEMENT_HZ[0], rng.uniform(1.5, 5)))
+        case "steps":
+            swing = np.sin(phase) + rng.random() * np.sin(phase / 2) + 0.4 * _noise(rng, length, fs, MOVEMENT_HZ)
+            return clean + fade * strength * swing
+        case "noise":
+            return clean + strength * _noise(rng, length, fs, (1.0, rng.uniform(8, 40)))
+        case "lost":
+            return level + size * _log_uniform(rng, (0.01, 1.0)) * _noise(rng, length, fs, (0.3, rng.uniform(3, 40)))
+        case "flat":
+            return np.full(length, level + size * rng.normal())
+        case "clipped":
+            return clean.clip(*np.quantile(clean, (rng.uniform(0, 0.4), rng.uniform(0.45, 0.65))))
+        case "square":
+            hiss = _log_uniform(rng, (0.001, 0.05)) * rng.standard_normal(length)
+            return level + strength * (np.sign(np.sin(phase) + rng.uniform(-0.6, 0.6)) + hiss)
+        case _:
+            return clean + 2 * strength * _noise(rng, length, fs, (0.2, 1.5)).round()
+
+
+def _noise(rng: np.random.Generator, length: int, fs: float, band_hz: tuple[float, float]) -> np.ndarray:
+    """Of unit variance, in a band."""
+    size = 1 << max(length, round(4 * fs / band_hz[0])).bit_length()
+    hz = np.fft.rfftfreq(size, 1 / fs)
+    inside = (hz >= band_hz[0]) & (hz <= band_hz[1])
+    spectrum = np.zeros(len(hz), complex)
+    spectrum[inside] = rng.standard_normal((inside.sum(), 2)) @ [1, 1j]
+    noise = np.fft.irfft(spectrum, size)
+    return noise[:length] / noise.std()
+
+
+def _band(wave: np.ndarray, fs: float, low_hz: float, high_hz: float | None) -> np.ndarray:
+    return butterworth(torch.from_numpy(wave), fs, low_hz, high_hz).numpy()
+
+
+def _log_uniform(rng: np.random.Generator, limits: tuple[float, float]) -> float:
+    return float(np.exp(rng.uniform(*np.log(limits))))

@@ -1,0 +1,128 @@
+"""What the network is told about a 6 s window. Nothing here depends on gain, offset or the recording's rate."""
+
+from collections.abc import Callable
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from physiotorch import dtw
+from physiotorch.beats.spans import samples
+from physiotorch.dsp.windows import TINY, unit_shape
+from physiotorch.quality.indices import Indices, correlation
+from physiotorch.quality.pulses import Pulses
+from physiotorch.quality.templates import PERIOD_S, STRIDE, autocorrelation, pulsatile, sum_by
+
+WINDOW_S = 6.0
+TICKS = 24  # instants in a window; each takes the faults of the pulse that it falls in
+UPSTROKE_S = (0.08, 0.32)  # before and after the onset: the part of a pulse that the rhythm hardly changes
+SLOPE_WEIGHT = 10.0  # makes the slope count about as much as the value
+WARP_BAND = 4
+FLOOR = 0.003  # differences below this say nothing, so logarithms stop there
+WORST_RATIO = 2.5
+
+PAPER_INPUTS = ("sqi1", "sqi2", "sqi3", "sqi4", "qsqi", "pulses")
+FAULTS = (
+    "direct", "resampled", "segments", "clipped", "warped", "neighbour", "warped_neighbour",
+    "height", "height_step", "baseline_step", "detours", "duration", "duration_step", "template",
+)  # fmt: skip
+MERITS = (*PAPER_INPUTS, "live", "covered", "periodicity", "slope_periodicity")  # the others are better when low
+FEATURES = (*MERITS, "noise", "swell", *(f"{summary}_{fault}" for summary in ("mean", "worst") for fault in FAULTS))
+
+
+def window_features(pulses: Pulses, indices: Indices) -> Tensor:
+    """(row, window, FEATURES), for consecutive windows from the start of the rows."""
+    width = samples(WINDOW_S)
+    rows, windows = len(pulses.live), pulses.live.shape[-1] // width
+    per_pulse = torch.cat([indices.sqi, indices.grade[:, None] > 0, torch.ones_like(indices.sqi[:, :1])], -1)
+    window = pulses.row * (windows + 1) + pulses.onset // width
+    sums = sum_by(window, per_pulse * pulses.whole[:, None], rows * (windows + 1)).view(rows, windows + 1, -1)[:, :-1]
+    paper = torch.cat([sums[..., :-1] / sums[..., -1:].clamp_min(1), sums[..., -1:]], -1)
+
+    pulse, covered = pulse_at_ticks(pulses, windows)
+    faults = F.pad(_faults(pulses, indices), (0, 0, 0, 1))[pulse]
+    mean = (faults * covered[..., None]).sum(-2) / covered.sum(-1, keepdim=True).clamp_min(1)
+    faults = torch.where(covered[..., None], faults, mean[..., None, :])
+    worst = faults.transpose(-1, -2).topk(TICKS // 4, sorted=False).values.mean(-1)
+    live = _in_windows(pulses.live, width, windows).float().mean(-1)
+    shares = torch.stack([live, covered.float().mean(-1)], -1)
+    return torch.cat([paper, shares, _wave_features(pulses, windows), mean, worst], -1)
+
+
+def pulse_at_ticks(pulses: Pulses, windows: int) -> tuple[Tensor, Tensor]:
+    """(row, window, TICKS): the last pulse to start before each tick, and whether it is whole and lasts until then."""
+    (rows, size), device = pulses.live.shape, pulses.live.device
+    ticks = ((torch.arange(windows * TICKS, device=device) + 0.5) * (samples(WINDOW_S) / TICKS)).long()
+    ticks = (ticks + size * torch.arange(rows, device=device)[:, None]).view(rows, windows, TICKS)
+    starts = pulses.row * size + pulses.onset
+    pulse = torch.searchsorted(starts, ticks, right=True) - 1
+    return pulse, ticks < F.pad(starts + pulses.length * pulses.whole, (0, 1))[pulse]
+
+
+def _faults(pulses: Pulses, indices: Indices) -> Tensor:
+    """(pulse, FAULTS), each larger for a worse pulse."""
+    wave, templates = indices.wave, indices.templates
+    shape, height = unit_shape(wave), (wave.amax(-1) - wave.amin(-1)).clamp_min(TINY)
+    lead, after = (samples(part_s) for part_s in UPSTROKE_S)
+    rising = pulses.cut(pulses.smooth, lead + (templates.length // 2).clamp_max(after), lead, points=16)
+    log_rise = (rising.amax(-1) - rising.amin(-1)).clamp_min(TINY).log()
+
+    def usual(values: Tensor) -> Tensor:
+        """The mean over the block, in which well graded pulses count most."""
+        weight, blocks = indices.grade[:, None] + 0.1, pulses.live.numel() // samples(WINDOW_S) + len(pulses.live)
+        sums = sum_by(templates.block, F.pad(values, (0, 1), value=1) * weight, blocks)[templates.block]
+        return sums[:, :-1] / sums[:, -1:]
+
+    def nearest(distance: Callable[[Tensor], Tensor]) -> Tensor:
+        """The least distance from a pulse nearby. Looking two away keeps bigeminy from being a fault."""
+        others = (pulses.shifted(shape, by) for by in (-2, -1, 1, 2))
+        return torch.stack([torch.where(exists, distance(other), 1) for other, exists in others]).amin(0)
+
+    earlier, follows = pulses.shifted(log_rise, 1)
+    steps = wave.diff()
+    mismatches = [
+        *(1 - indices.sqi).T,
+        _warped_distance(shape, templates.shape),
+        nearest(lambda other: 1 - correlation(shape, other)),
+        nearest(lambda other: _warped_distance(shape, other)),
+    ]
+    ratios = [
+        (log_rise - usual(log_rise[:, None])[:, 0]).abs(),
+        (log_rise - earlier).abs() * follows,
+        (wave[:, -1] - wave[:, 0]).abs() / height,
+        steps.abs().sum(-1) / height - 2,
+        (pulses.length / templates.length).log().abs(),
+        (pulses.length / pulses.shifted(pulses.length, 1)[0]).log().abs(),
+        1 - templates.kept_share,
+    ]
+    return torch.cat([(torch.stack(mismatches, -1) + FLOOR).log(), torch.stack(ratios, -1).clamp(0, WORST_RATIO)], -1)
+
+
+def _warped_distance(shapes: Tensor, templates: Tensor) -> Tensor:
+    """The weighted DTW distance over two channels, value and slope, at every second point."""
+    x, y = (torch.stack([wave[:, ::2], wave[:, 1::2] - wave[:, ::2]], 1) for wave in (shapes, templates))
+    weights = x.new_tensor([1.0, SLOPE_WEIGHT]).expand(len(x), -1)
+    return dtw.distance(x, y, weights=weights, metric="sqeuclidean", band=WARP_BAND)
+
+
+def _wave_features(pulses: Pulses, windows: int) -> Tensor:
+    """(row, window, 4): what can be said without finding pulses."""
+    width = samples(WINDOW_S)
+    wave = _in_windows(pulsatile(pulses.smooth, pulses.live), width // STRIDE, windows)
+    smooth = _in_windows(pulses.smooth, width, windows)
+    spread = wave.std(-1).clamp_min(TINY)
+    noise = (_in_windows(pulses.signal, width, windows) - smooth).std(-1) / spread
+    swell = smooth.std(-1) / spread
+    return torch.stack(
+        [_periodicity(wave), _periodicity(wave.diff()), noise.clamp(0.1, 10).log(), swell.clamp(0.5, 10).log()], -1
+    )
+
+
+def _periodicity(wave: Tensor) -> Tensor:
+    """The height of the autocorrelation once it has left its first peak."""
+    curve = autocorrelation(wave, samples(PERIOD_S[1]) // STRIDE)
+    return (curve * ((curve < 0).cumsum(-1) > 0)).amax(-1)
+
+
+def _in_windows(wave: Tensor, width: int, windows: int) -> Tensor:
+    return wave[:, : width * windows].unflatten(-1, (windows, width))

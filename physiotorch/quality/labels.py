@@ -1,0 +1,103 @@
+"""Which windows are good: from people's marks in an artifacts.csv, or by rule from the ECG."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.ndimage import uniform_filter1d
+
+from physiotorch.beats import Beats
+from physiotorch.quality.features import WINDOW_S
+
+ARTIFACTS_FILE = "artifacts.csv"
+GOOD, BAD, LEFT_OUT = 1, 0, -1
+BAD_SHARE = 0.25
+LONGEST_DELAY_S = 1.0  # from the QRS to the onset, with the monitor's own lag
+TOLERANCE_S = 0.07
+DELAY_BEATS = 21
+PREMATURE = 0.8  # of the usual interval: such a beat may eject little blood, and late
+SURE_BEAT = 0.6
+LONGEST_INTERVAL_S = 2.5
+LEAST_FOLLOWED = 0.3  # of the beats; with fewer, the ECG may as well be at fault
+
+
+class Marked(NamedTuple):
+    """(n, 2) start and end times of a channel's artifacts, and of the stretches of which nothing is known."""
+
+    artifacts_s: np.ndarray
+    unknown_s: np.ndarray = np.empty((0, 2))
+
+    def window_labels(self, start_s: np.ndarray) -> np.ndarray:
+        """GOOD with no artifact, BAD with a quarter or more, and LEFT_OUT otherwise."""
+        artifact, unknown = (_share_covered(spans, start_s) for spans in self)
+        return np.select([artifact >= BAD_SHARE, artifact + unknown == 0], [BAD, GOOD], LEFT_OUT)
+
+
+def read_artifacts(folder: Path, names: Sequence[str]) -> list[Marked]:
+    """The artifacts that the folder's artifacts.csv lists for each of its records, `names`."""
+    path, columns = folder / ARTIFACTS_FILE, ["record", "start_s", "end_s"]
+    if not path.is_file():
+        raise ValueError(f"{path}: the file of artifacts ({', '.join(columns)}) is missing")
+    try:
+        table = pd.read_csv(path, dtype=str, keep_default_na=False, skipinitialspace=True, sep=None, engine="python")
+        table = table.rename(columns=lambda name: name.strip("\ufeff ").lower())[columns]
+        times = table[columns[1:]].replace(",", ".", regex=True).astype(float).to_numpy()
+    except Exception as error:  # pandas and the csv module raise many kinds
+        raise ValueError(f"{path}: expected UTF-8 with the columns {', '.join(columns)} ({error})") from None
+    if (wrong := ~(times[:, 0] <= times[:, 1])).any():
+        raise ValueError(f"{path}: start_s must be at most end_s, got {times[wrong][0]} in line {wrong.argmax() + 2}")
+    rows = table.groupby("record").indices
+    if strangers := sorted(map(str, set(rows) - set(names))):  # a misspelt name would pass its artifacts off as good
+        raise ValueError(f"{path}: record must be a record's path in the folder, without suffix, got {strangers[0]!r}")
+    return [Marked(times[rows.get(name, [])]) for name in names]
+
+
+def mark_by_rule(beats: Beats, onset_s: np.ndarray, excellent: np.ndarray) -> Marked:
+    """Mark each interval of the ECG's `beats` in which the pulses do not follow them one for one.
+
+    Where they do not, yet the pulse is `excellent`, the ECG may be at fault, and nothing is known.
+    """
+    beat_s, everything = beats.time_s.numpy(), np.array([[beats.start_s, beats.end_s]])
+    if len(beat_s) < 3 or len(onset_s) < 3:
+        return Marked(np.empty((0, 2)), everything)
+    due_s, interval_s = beat_s + _delay_s(beat_s, onset_s), np.diff(beat_s)
+    usual_s = pd.Series(interval_s).rolling(9, center=True, min_periods=1).quantile(0.7).to_numpy()
+    premature = np.r_[False, interval_s < PREMATURE * usual_s]
+    slack_s = np.where(premature, 2 * TOLERANCE_S, TOLERANCE_S)
+    on_time = np.searchsorted(onset_s, due_s + slack_s) > np.searchsorted(onset_s, due_s - slack_s)
+    if on_time.mean() < LEAST_FOLLOWED:
+        return Marked(np.empty((0, 2)), everything)
+
+    edges_s = due_s - slack_s
+    followed = (np.diff(np.searchsorted(onset_s, edges_s)) == on_time[:-1]) & (on_time | premature)[:-1]
+    sure = beats.confidence.numpy() >= SURE_BEAT
+    to_blame = sure[:-1] & sure[1:] & ~excellent[(np.searchsorted(onset_s, edges_s[1:]) - 1).clip(0)]
+    known = (followed | to_blame) & (interval_s < LONGEST_INTERVAL_S)
+    spans = np.stack([edges_s[:-1], edges_s[1:]], 1)
+    ends = [[beats.start_s, edges_s[0]], [edges_s[-1], max(beats.end_s, edges_s[-1])]]
+    return Marked(spans[known & ~followed], np.concatenate([spans[~known], ends]))
+
+
+def _delay_s(beat_s: np.ndarray, onset_s: np.ndarray) -> np.ndarray:
+    """For each beat, the delay at which most beats around it have an onset. A monitor's lag drifts and jumps."""
+    delays_s = np.arange(0, LONGEST_DELAY_S, TOLERANCE_S / 8)
+    due_s = beat_s + delays_s[:, None]
+    after = np.searchsorted(onset_s, due_s).clip(1, len(onset_s) - 1)
+    error_s = np.minimum(abs(onset_s[after] - due_s), abs(onset_s[after - 1] - due_s))
+    error_s = np.minimum(error_s, TOLERANCE_S)
+    nearby_s = uniform_filter1d(error_s, DELAY_BEATS, mode="mirror")
+    return delays_s[(nearby_s + error_s.mean(1, keepdims=True) / 2).argmin(0)]
+
+
+def _share_covered(spans_s: np.ndarray, start_s: np.ndarray) -> np.ndarray:
+    """The share of each window that lies in any of `spans_s`, which may overlap."""
+    if not len(spans_s):
+        return np.zeros(len(start_s))
+    begin, end = spans_s[spans_s[:, 0].argsort()].T
+    end = np.maximum.accumulate(end)
+    begin = np.maximum(begin, np.r_[-np.inf, end[:-1]])
+    total = np.cumsum(end - begin)
+    times, covered = np.stack([begin, end], 1).ravel(), np.stack([total - (end - begin), total], 1).ravel()
+    return ((np.interp(start_s + WINDOW_S, times, covered) - np.interp(start_s, times, covered)) / WINDOW_S).round(6)

@@ -1,0 +1,89 @@
+"""The slope-sum onset detector of Zong et al., with Li and Clifford's settings for PPG."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from physiotorch.beats.events import cells, peaks
+from physiotorch.beats.spans import FS, samples
+from physiotorch.dsp.masked import pack, quantile, weighted_mean
+from physiotorch.dsp.windows import excerpts, hold_edges, moving_sum, neighbours
+from physiotorch.records import Kind
+
+LEARNING_S = 8.0
+FIRST_LEVEL = 3.0  # times the mean slope sum while learning
+TRIGGER = 1 / 3  # of the running peak level
+ADAPTATION = 0.1
+GREATEST_LEAP = 3.0  # a pulse counts towards the level as this many levels at most, so an artifact blinds only briefly
+PATIENCE_S = 2.5  # after this long without a pulse the level starts to sink
+HALF_LIFE_S = 0.5
+LOWEST_LEVEL = 0.15  # of the row's tall peaks: stands in for a floor in ADC counts, and keeps a pause empty
+TALL = 0.75
+LONGEST_RISE_S = 0.4
+SHOULDER_S = 0.25
+DICROTIC_S, DICROTIC_SHARE = 0.48, 0.55
+
+
+class Detector(NamedTuple):
+    slope_window_s: float
+    eye_closing_s: float
+    foot: float = 0.1  # the onset is where the slope passes this share of its greatest
+    drops_side_waves: bool = False
+
+
+PULSATILE = (Kind.ABP, Kind.PPG)
+# The published PPG detector loses every second pulse from 170 a minute, and still counts a late dicrotic wave.
+DETECTORS = {
+    "robust": dict.fromkeys(PULSATILE, Detector(0.13, 0.25, foot=0.4, drops_side_waves=True)),
+    "published": {Kind.ABP: Detector(0.13, 0.25), Kind.PPG: Detector(0.17, 0.34)},
+}
+
+
+def find_onsets(smooth: Tensor, live: Tensor, detector: Detector) -> tuple[Tensor, Tensor]:
+    """The row and the sample of each onset in `smooth` (row, time), sorted by both: (pulse,) each."""
+    rise, window = hold_edges(smooth, 1, 0).diff(), samples(detector.slope_window_s)
+    slope_sum = moving_sum(rise.relu(), window - 1, 0) * live
+    learning = live & (live.cumsum(-1, dtype=torch.int32) <= samples(LEARNING_S))
+    position, height = peaks(slope_sum)
+    if detector.drops_side_waves:
+        height = height * ~_side_waves(position, height)
+    order = pack(height > 0)
+    position, height = position.gather(-1, order), height.gather(-1, order)
+    fired = _trigger(position / FS, height, FIRST_LEVEL * weighted_mean(slope_sum, learning), detector.eye_closing_s)
+
+    reach = samples(LONGEST_RISE_S)
+    upstroke, row = excerpts(rise, position, reach, 0)[fired], fired.nonzero()[:, 0]
+    steepest, at = upstroke[:, -window:].max(-1, keepdim=True)
+    index = torch.arange(reach + 1, device=smooth.device)
+    at_rest = (upstroke < detector.foot * steepest) & (index < at + reach + 1 - window)
+    onset = position[fired] - reach + (index * at_rest).amax(-1)
+
+    # A slow rise can trigger twice, and then both searches run back to the same foot.
+    overall = row * 2 * smooth.shape[-1] + onset
+    distinct = overall.diff(prepend=overall[:1] - reach) > window
+    kept = distinct & (onset > 0) & live[row, onset.clamp_min(0)]
+    return row[kept], onset[kept]
+
+
+def _side_waves(position: Tensor, height: Tensor) -> Tensor:
+    """Peaks (row, cell) that are a shoulder of a taller one, or its dicrotic wave."""
+    radius = cells(DICROTIC_S) + 1
+    ahead_s, others = (neighbours(position, radius) - position[..., None]) / FS, neighbours(height, radius)
+    shoulder = (ahead_s.abs() < SHOULDER_S) & (others > height[..., None])
+    dicrotic = (ahead_s < 0) & (ahead_s > -DICROTIC_S) & (DICROTIC_SHARE * others > height[..., None])
+    return (shoulder | dicrotic).any(-1)
+
+
+def _trigger(time_s: Tensor, height: Tensor, level: Tensor, eye_closing_s: float) -> Tensor:
+    """Which of the slope sum's peaks (row, peak) are pulses. All rows step through their peaks together."""
+    floor = LOWEST_LEVEL * quantile(height, height > 0, TALL)
+    last_s, fired = torch.full_like(level, -eye_closing_s), []
+    for now_s, peak in zip(time_s.T.contiguous(), height.T.contiguous(), strict=True):
+        waited_s = now_s - last_s
+        sunk = torch.maximum(level * torch.exp2((PATIENCE_S - waited_s).clamp_max(0) / HALF_LIFE_S), floor)
+        fires = (peak > TRIGGER * sunk) & (waited_s >= eye_closing_s)
+        level = torch.where(fires, sunk.lerp(torch.minimum(peak, GREATEST_LEAP * sunk), ADAPTATION), level)
+        last_s = torch.where(fires, now_s, last_s)
+        fired.append(fires)
+    return torch.stack(fired, -1)

@@ -1,0 +1,63 @@
+"""Pulse waves on one grid, and the pulses in them as one flat batch."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from physiotorch.beats.spans import FS, samples
+from physiotorch.dsp.filters import butterworth
+from physiotorch.dsp.grid import to_grid
+from physiotorch.quality.onsets import Detector, find_onsets
+from physiotorch.records import Channel
+
+PULSE_BAND_HZ = 16.0
+LONGEST_PULSE_S = 3.0
+POINTS = 40  # at which pulses and templates are compared, whatever their duration
+
+
+@dataclass(frozen=True)
+class Pulses:
+    """Waves are (row, time) at `FS`. The rest is (pulse,), sorted by row and onset, and counted in samples."""
+
+    signal: Tensor
+    smooth: Tensor  # in the pulse band, about its mean
+    live: Tensor
+    row: Tensor
+    onset: Tensor
+    length: Tensor  # to the next onset, or LONGEST_PULSE_S
+    whole: Tensor  # False where the signal ends, or drops out, before the pulse does
+
+    @classmethod
+    def find(
+        cls, channels: Sequence[Channel], starts_s: Sequence[float], size: int, detector: Detector, device: torch.device
+    ) -> "Pulses":
+        """The pulses in `size` samples of each of `channels`."""
+        signal, live = to_grid(channels, starts_s, size, FS, device)
+        smooth = butterworth(signal - signal.mean(-1, keepdim=True), FS, None, PULSE_BAND_HZ)
+        row, onset = find_onsets(smooth, live, detector)
+        overall = row * size + onset
+        length = overall.diff(append=overall.new_tensor([live.numel()]))
+        length = torch.minimum(length, size - 1 - onset).clamp_max(samples(LONGEST_PULSE_S))
+        dead = (~live).cumsum(-1, dtype=torch.int32)
+        whole = (dead[row, onset + length] == dead[row, onset]) & (onset + length < size - 1)
+        return cls(signal, smooth, live, row, onset, length, whole)
+
+    def cut(self, wave: Tensor, length: Tensor, lead: int = 0, points: int = POINTS) -> Tensor:
+        """(pulse, points): `length` samples of `wave` from `lead` samples before each onset, resampled linearly."""
+        size = wave.shape[-1]
+        at = torch.addcmul((self.onset - lead)[:, None].float(), length[:, None].float(), _steps(points, wave))
+        before = at.clamp_(0, size - 1.01).floor()
+        index, flat = before.long() + (self.row * size)[:, None], wave.flatten()
+        return torch.lerp(flat.take(index), flat[1:].take(index), at - before)
+
+    def shifted(self, values: Tensor, by: int) -> tuple[Tensor, Tensor]:
+        """The `values` of the pulse `by` places earlier, and whether that pulse is in the same row."""
+        source = torch.arange(len(self.row), device=self.row.device) - by
+        inside = source.clamp(0, max(len(source) - 1, 0))
+        return values[inside], (inside == source) & (self.row[inside] == self.row)
+
+
+def _steps(points: int, like: Tensor) -> Tensor:
+    return torch.linspace(0, 1, points, device=like.device)

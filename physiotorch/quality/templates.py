@@ -1,0 +1,96 @@
+"""Li and Clifford's pulse templates: one for each 30 s block, then updated by the pulses that are accepted."""
+
+import math
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from physiotorch.beats.spans import samples
+from physiotorch.dsp.masked import previous
+from physiotorch.dsp.windows import TINY, moving_mean, unit_shape
+from physiotorch.quality.pulses import LONGEST_PULSE_S, Pulses
+
+BLOCK_S = 30.0
+PERIOD_S = (0.2, 3.0)
+NEAR_PERIOD = 1.25  # the main peak is sought within this factor of the usual pulse length, not at its multiples
+BASELINE_S = 0.75  # radius of the mean that is taken off before the autocorrelation
+STRIDE = 2  # the pulse band needs only half of the grid's samples
+KEPT_CORRELATION = 0.8
+LEAST_PULSES = 3
+MEMORY = 8  # accepted pulses in the running template; the block's template weighs as much as all of them
+
+
+class Templates(NamedTuple):
+    """For each pulse, the template of its block, or of the block that stands in for it."""
+
+    shape: Tensor  # (pulse, POINTS), of unit norm
+    length: Tensor  # (pulse,) in samples
+    block: Tensor  # (pulse,) the pulse's own block
+    kept_share: Tensor  # (pulse,) of the pulses in its own block
+
+
+def block_templates(pulses: Pulses) -> Templates:
+    rows, blocks = len(pulses.live), math.ceil(pulses.live.shape[-1] / samples(BLOCK_S))
+    block = pulses.row * blocks + pulses.onset // samples(BLOCK_S)
+    period = _periods(pulses, _median_by(block, pulses.length, rows * blocks))
+    shapes = unit_shape(pulses.cut(pulses.smooth, period[block]))
+    first = unit_shape(sum_by(block, shapes, len(period)))
+    kept = (shapes * first[block]).sum(-1) >= KEPT_CORRELATION
+    count, kept_count = (sum_by(block, chosen.float(), len(period)) for chosen in (torch.ones_like(kept), kept))
+    second = torch.where(kept_count[:, None] > 0, unit_shape(sum_by(block, shapes * kept[:, None], len(period))), first)
+
+    trusted = (2 * kept_count >= count) & (kept_count >= LEAST_PULSES)
+    source = _stand_ins(trusted.view(rows, blocks)).flatten()[block] + pulses.row * blocks
+    return Templates(second[source], period[source], block, (kept_count / count)[block])
+
+
+def running_templates(templates: Templates, shapes: Tensor, accepted: Tensor) -> Tensor:
+    """(pulse, POINTS): each pulse's template, moved towards the last accepted `shapes` before it in its block."""
+    totals = F.pad(shapes[accepted].T.double().cumsum(-1), (1, 0)).T
+    rank = accepted.cumsum(0) - accepted.long()
+    oldest = torch.maximum(rank - MEMORY, rank[torch.searchsorted(templates.block, templates.block)])
+    return unit_shape(MEMORY * templates.shape + (totals[rank] - totals[oldest]).float())
+
+
+def sum_by(group: Tensor, values: Tensor, groups: int) -> Tensor:
+    """(n, ...) -> (groups, ...)."""
+    return values.new_zeros(groups, *values.shape[1:]).index_add_(0, group, values)
+
+
+def autocorrelation(x: Tensor, lags: int) -> Tensor:
+    """(..., time) -> (..., lags), 1 at lag 0."""
+    size = 1 << (x.shape[-1] + lags).bit_length()
+    spectrum = torch.fft.rfft(F.normalize(x, dim=-1, eps=TINY), size)
+    return torch.fft.irfft(spectrum * spectrum.conj(), size)[..., :lags]
+
+
+def pulsatile(smooth: Tensor, live: Tensor) -> Tensor:
+    """(row, time / STRIDE): the wave without its baseline."""
+    thinned = smooth[:, ::STRIDE]
+    return (thinned - moving_mean(thinned, samples(BASELINE_S) // STRIDE)) * live[:, ::STRIDE]
+
+
+def _periods(pulses: Pulses, usual: Tensor) -> Tensor:
+    """(block,): the lag, in samples, of the autocorrelation's main peak."""
+    wave, width = pulsatile(pulses.smooth, pulses.live), samples(BLOCK_S) // STRIDE
+    shortest, longest = (samples(period_s) // STRIDE for period_s in PERIOD_S)
+    curve = autocorrelation(F.pad(wave, (0, -wave.shape[-1] % width)).view(-1, width), longest + 1)[:, shortest:]
+    lags = STRIDE * torch.arange(shortest, longest + 1, device=wave.device)
+    far = (lags * NEAR_PERIOD < usual[:, None]) | (lags > NEAR_PERIOD * usual[:, None])
+    return lags[curve.masked_fill(far, -1).argmax(-1)]
+
+
+def _median_by(group: Tensor, lengths: Tensor, groups: int) -> Tensor:
+    """(groups,): the median of each group's pulse `lengths`, or 0."""
+    counts = lengths.new_zeros(groups, samples(LONGEST_PULSE_S) + 1)
+    below = counts.index_put_((group, lengths), torch.ones_like(lengths), accumulate=True).cumsum(-1)
+    return (2 * below < below[:, -1:]).sum(-1)
+
+
+def _stand_ins(trusted: Tensor) -> Tensor:
+    """(row, block): the block itself if trusted, else the last trusted one, else the next, else itself after all."""
+    own, earlier = torch.arange(trusted.shape[-1], device=trusted.device), previous(trusted)
+    first = torch.where(trusted.any(-1, keepdim=True), trusted.int().argmax(-1, keepdim=True), own)
+    return torch.where(earlier >= 0, earlier, first)

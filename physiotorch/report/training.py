@@ -1,0 +1,62 @@
+"""Figures of models in training."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from physiotorch import dtw
+from physiotorch.batching import Table
+from physiotorch.evaluation.class_metrics import auroc, confusion, curves
+from physiotorch.quality.features import WINDOW_S
+
+PANEL_IN = (4.2, 3.6)  # TensorBoard shows an image about 350 pixels wide, so a figure holds one thing
+WORST_WINDOWS = 6
+
+
+def panel(title: str, xlabel: str, ylabel: str) -> tuple[Figure, Axes]:
+    figure = Figure(figsize=PANEL_IN, layout="constrained")
+    return figure, figure.add_subplot(title=title, xlabel=xlabel, ylabel=ylabel)
+
+
+def classifier_figures(p: Tensor, label: Tensor, classes: Sequence[str], threshold: float) -> dict[str, Figure]:
+    """ROC and precision-recall curves and the confusion matrix, for the probability `p` of the second class."""
+    false_rate, recall, precision = (curve.numpy() for curve in curves(p, label))
+    roc, axes = panel(f"ROC, area {auroc(p, label):.3f}", "1 - specificity", "sensitivity")
+    axes.plot(false_rate, recall)
+    axes.plot([0, 1], [0, 1], ":", color="0.6")
+    pr, axes = panel(f"Precision and recall of “{classes[1]}”", "recall", "precision")
+    axes.plot(recall[1:], precision[1:])
+    axes.set(xlim=(0, 1.02), ylim=(0, 1.02))
+
+    counts = confusion(p >= threshold, label)
+    matrix, axes = panel("Confusion", "predicted", "labelled")
+    axes.imshow(counts.numpy(), cmap="Blues", vmin=0, vmax=1.6 * float(counts.max()))
+    axes.set(xticks=[0, 1], yticks=[0, 1], xticklabels=classes, yticklabels=classes)
+    for (row, column), count in np.ndenumerate(counts.numpy()):
+        axes.text(column, row, str(count), ha="center", va="center", size=16)
+    return {"curves/roc": roc, "curves/precision_recall": pr, "curves/confusion": matrix}
+
+
+def worst_window_figures(rows: Table, p_good: Tensor) -> dict[str, Figure]:
+    """The windows that are judged most wrongly, each above its worst pulse, the template and their warping path."""
+    worst = (p_good - rows["label"]).abs().argsort(descending=True)[:WORST_WINDOWS]
+    trace, pulse, template = (rows[name][worst].float() for name in ("trace", "pulse", "template"))
+    _, paths, lengths = dtw.align(template[:, None], pulse[:, None])
+    figures = {}
+    for i, row in enumerate(worst):
+        figures[f"worst_windows/{i + 1}"] = figure = Figure(figsize=PANEL_IN, layout="constrained")
+        window, shapes, warping = figure.subplot_mosaic("AAA;BBC").values()
+        window.plot(torch.linspace(0, WINDOW_S, trace.shape[1]), trace[i], "k", lw=1)
+        label = "good" if rows["label"][row] else "bad"
+        window.set(title=f"labelled {label}, p(good) = {p_good[row]:.2f}", xlabel="time (s)", yticks=[])
+        shapes.plot(template[i], lw=2, label="template")
+        shapes.plot(pulse[i], label="worst pulse")
+        shapes.set(xticks=[], yticks=[])
+        shapes.legend(frameon=False)
+        warping.plot(*paths[i, : lengths[i]].T, "C2")
+        warping.set(title="path", xlabel="template", ylabel="pulse", xticks=[], yticks=[])
+    return figures

@@ -1,0 +1,1 @@
+"""Lightning modules, data and callbacks, put together by Hydra from `conf/`."""

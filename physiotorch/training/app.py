@@ -1,0 +1,53 @@
+"""The Hydra application behind `train.py` and `physiotorch train`."""
+
+import os
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.errors import InstantiationException
+from omegaconf import DictConfig, OmegaConf
+
+from physiotorch.files import conf_folder, digest
+
+RANK_VARIABLES = ("RANK", "SLURM_PROCID", "LOCAL_RANK", "NODE_RANK")
+WRONG_CALL = 2
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run with `arguments`, or with those of the process."""
+    OmegaConf.register_new_resolver("run_id", _run_id, replace=True)
+    OmegaConf.register_new_resolver("on_rank_zero", _on_rank_zero, replace=True)
+    command = sys.argv[:]
+
+    def task(cfg: DictConfig) -> float:
+        from physiotorch.training.run import train
+
+        sys.argv[:] = command  # Lightning starts the other ranks by repeating it
+        return train(cfg, Path(HydraConfig.get().runtime.output_dir), _run_id(_root_=cfg))
+
+    def explained(cfg: DictConfig) -> float:
+        try:
+            return task(cfg)
+        except (InstantiationException, OSError, ValueError) as error:
+            if os.environ.get("HYDRA_FULL_ERROR"):
+                raise
+            cause = error.__cause__ if isinstance(error, InstantiationException) else error
+            print(f"physiotorch: error: {cause or error}", file=sys.stderr)
+            sys.exit(WRONG_CALL)
+
+    if arguments is not None:
+        sys.argv[1:] = arguments
+    hydra.main(str(conf_folder()), "train", version_base="1.3")(explained)()
+
+
+def _run_id(*, _root_: DictConfig) -> str:
+    """Names what is trained on what, so that every rank, and every restart, finds the same folder."""
+    settings = [OmegaConf.to_container(_root_[group], resolve=True) for group in ("data", "model")]
+    return digest(settings, _root_.seed)[:8]
+
+
+def _on_rank_zero(value: str) -> str | None:
+    return None if any(os.environ.get(name, "0") != "0" for name in RANK_VARIABLES) else value

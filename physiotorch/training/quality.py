@@ -1,0 +1,63 @@
+"""Training the quality network."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+
+from physiotorch.batching import Table
+from physiotorch.quality.augmentation import augment
+from physiotorch.quality.examples import labelled_windows
+from physiotorch.quality.labels import Marked, read_artifacts
+from physiotorch.records import Record, Source, simulate
+from physiotorch.report.training import worst_window_figures
+from physiotorch.training.classifier import ClassifierTraining
+
+LABELS = ("artifacts", "rule")
+SIMULATED_S = 240.0
+
+Spans = list[list[float]]
+
+
+@dataclass(frozen=True)
+class QualityExamples:
+    """Windows, labelled by an artifacts.csv or by rule from the ECG, with augmented `copies` of each channel."""
+
+    labels: str
+    copies: int
+    onsets: str
+
+    def __post_init__(self) -> None:
+        if self.labels not in LABELS:
+            raise ValueError(f"labels must be one of {', '.join(LABELS)}, got {self.labels!r}")
+
+    def annotations(self, folder: Path, names: Sequence[str]) -> Sequence[Spans | None]:
+        if self.labels == "rule":
+            return [None] * len(names)
+        return [marked.artifacts_s.tolist() for marked in read_artifacts(folder, names)]
+
+    def simulate(self, seed: int) -> tuple[Record, Spans]:
+        rng = np.random.default_rng(seed)
+        rhythm = {"irregular": seed % 3 == 0, "ectopic_share": rng.choice([0, 0.1])}
+        record = simulate(
+            SIMULATED_S, fs=125.0, heart_rate=rng.uniform(45, 120, 3).tolist(), seed=seed, **rhythm
+        ).record
+        channel, marked = augment(record["PLETH" if seed % 2 else "ABP"], Marked(np.empty((0, 2))), rng)
+        return Record((channel,), record.name, (), 0, len(channel.samples) / channel.fs), marked.artifacts_s.tolist()
+
+    def tables(
+        self, sources: Sequence[Source], annotations: Sequence[Spans | None], device: torch.device
+    ) -> list[Table]:
+        records = [source.crop(source.start_s, source.end_s) for source in sources]
+        marks = [Marked(np.reshape(spans, (-1, 2))) for spans in annotations if spans is not None]
+        return labelled_windows(records, marks or None, device, self.copies, self.onsets)
+
+
+class QualityTraining(ClassifierTraining):
+    classes = ("bad", "good")
+
+    def figures(self, rows: Table) -> dict[str, Figure]:
+        return super().figures(rows) | worst_window_figures(rows, self.best.probability(rows["inputs"]))
