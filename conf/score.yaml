@@ -1,3 +1,7 @@
+defaults:
+  - job
+  - _self_
+
 beats:
   method: robust  # robust, published or pan_tompkins
 quality:

@@ -8,11 +8,15 @@ from physiotorch._version import __version__
 if TYPE_CHECKING:
     from physiotorch import dtw
     from physiotorch.beats import Beats, StreamingSegmenter, estimate_channel, segment
+    from physiotorch.forecast import Forecast, predict_pressure
     from physiotorch.quality import Quality, assess
     from physiotorch.records import Record, RecordError, read, simulate
 
+PACKAGES = ("records", "beats", "quality", "forecast")
+
 __all__ = [
     "Beats",
+    "Forecast",
     "Quality",
     "Record",
     "RecordError",
@@ -21,6 +25,7 @@ __all__ = [
     "assess",
     "dtw",
     "estimate_channel",
+    "predict_pressure",
     "read",
     "segment",
     "simulate",
@@ -29,10 +34,10 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     """Import on first use, so that `--help` does not wait for torch."""
-    if name == "dtw":
-        return import_module("physiotorch.dtw")
+    if name in ("dtw", *PACKAGES):
+        return import_module(f"physiotorch.{name}")
     if name in __all__:
-        for package in ("records", "beats", "quality"):
+        for package in PACKAGES:
             if name in (module := import_module(f"physiotorch.{package}")).__all__:
                 return getattr(module, name)
     raise AttributeError(f"module 'physiotorch' has no attribute {name!r}")

@@ -24,6 +24,12 @@ def atomically(path: Path) -> Iterator[Path]:
         partial.unlink(missing_ok=True)
 
 
+def remove_partials(folder: Path) -> None:
+    """Clear away what a killed run was writing."""
+    for partial in folder.rglob(".*.partial"):
+        partial.unlink(missing_ok=True)
+
+
 def digest(*values: object) -> str:
     """A short name for plain values, the same in every process."""
     return hashlib.sha256(json.dumps(values, sort_keys=True, default=str).encode()).hexdigest()[:16]
@@ -35,7 +41,11 @@ def conf_folder() -> Path:
 
 
 def write_table(table: pd.DataFrame, path: Path) -> None:
-    """Write a CSV file in which no text cell can be taken for a formula by a spreadsheet."""
+    """Write Parquet or CSV, by the suffix. In CSV no text cell can be taken for a formula by a spreadsheet."""
+    if path.suffix == ".parquet":
+        with atomically(path) as partial:
+            table.to_parquet(partial, index=False)
+        return
     table = table.copy()
     for column in table.columns:
         if not pd.api.types.is_numeric_dtype(table[column]):

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, TypeVar
 
 import torch
 
-from physiotorch.files import atomically
+from physiotorch.files import atomically, digest
 
 FORMAT_VERSION = 1
 KEY = "physiotorch"  # under which a model file, or a training checkpoint, holds the model
@@ -25,6 +25,10 @@ class Model(torch.nn.Module):
     def stored(self) -> dict[str, Any]:
         state = {name: tensor.detach().cpu() for name, tensor in self.state_dict().items()}
         return {KEY: {"format_version": FORMAT_VERSION, "task": self.task, "settings": self.settings, "state": state}}
+
+    def identity(self) -> str:
+        """Differs between models that may answer differently."""
+        return digest(self.settings, {name: tensor.tolist() for name, tensor in self.state_dict().items()})
 
     def save(self, path: str | Path) -> None:
         with atomically(Path(path)) as partial, partial.open("wb") as file:

@@ -1,5 +1,6 @@
 defaults:
   - records
+  - _self_
 
 examples:
   _target_: physiotorch.training.quality.QualityExamples

@@ -14,10 +14,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from physiotorch.beats import segment
-    from physiotorch.cli.outputs import write_results, write_summary
     from physiotorch.evaluation.beat_metrics import tally
     from physiotorch.files import atomically
-    from physiotorch.quality import assess
     from physiotorch.records import corrupt, simulate
     from physiotorch.report.figures import beats_figure
 
@@ -25,7 +23,6 @@ def run(args: argparse.Namespace) -> int:
     for damage in DAMAGE:
         record = corrupt(record, *damage)
     beats = segment(record)
-    write_summary([write_results("demo", record, beats, assess(record), args.out)], args.out)
     with atomically(picture := args.out / "demo.png") as partial:
         beats_figure(record, beats).savefig(partial, format="png")
 

@@ -29,6 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--cross-validate", action="store_true", help="fit and test the paper's methods and the default on DATA itself"
     )
+    parser.add_argument("--search", action="store_true", help="forecast: choose features and states as the paper does")
     add_device(parser)
 
 
@@ -101,4 +102,30 @@ def _quality(args: argparse.Namespace, reader: Reader) -> None:
     print(table.round(4).to_string(float_format="{:g}".format))
 
 
-TASKS = {"beats": _beats, "quality": _quality}
+def _forecast(args: argparse.Namespace, reader: Reader) -> None:
+    from physiotorch.evaluation.forecast import PUBLISHED, Segments, compare, fitted, search
+    from physiotorch.forecast import TemporalNetwork
+    from physiotorch.forecast.segments import learning_segments
+    from physiotorch.models import load_model
+    from physiotorch.records.record import subject_of
+
+    network = load_model(TemporalNetwork, args.model).to(args.device)
+
+    def cut(found: Any, record: "Record") -> Any:
+        return subject_of(record, found.name), learning_segments(
+            record, network.unit_min, network.beat_mean, args.device
+        )
+
+    segments = Segments.of(*zip(*(pair for _, pair in reader.read(args.data, cut)), strict=True))
+    fit = {"model": lambda train: network}
+    if args.cross_validate:
+        fit = {
+            "published": lambda train: fitted(train.units[train.volatile], args.device, **PUBLISHED),
+            "default": lambda train: fitted(train.units, args.device, **network.settings),
+        }
+    tables = search(segments, args.device) if args.search else compare(segments, fit, network.unit_min)
+    for title, table in tables.items():
+        print(title, table.round(2).to_string(na_rep=""), sep="\n", end="\n\n")
+
+
+TASKS = {"beats": _beats, "quality": _quality, "forecast": _forecast}

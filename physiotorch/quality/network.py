@@ -70,5 +70,8 @@ class Rule:
         rules = [cls(step / 100) for step in range(101)]
         return rules[int(torch.stack([(rule.probability(inputs) == label).sum() for rule in rules]).argmax())]
 
+    def identity(self) -> str:
+        return repr(self)
+
     def probability(self, inputs: Tensor) -> Tensor:
         return (inputs[..., FEATURES.index("qsqi")] >= self.threshold).float()

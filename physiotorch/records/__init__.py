@@ -8,6 +8,7 @@ from physiotorch.records.kinds import Kind
 from physiotorch.records.reading import open_record, read
 from physiotorch.records.record import Channel, Record, Source
 from physiotorch.records.simulation import Simulation, simulate
+from physiotorch.records.trends import simulate_trend
 
 __all__ = [
     "Channel",
@@ -25,5 +26,6 @@ __all__ = [
     "read",
     "read_beat_times",
     "simulate",
+    "simulate_trend",
     "write_beat_annotations",
 ]

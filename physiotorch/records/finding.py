@@ -9,6 +9,8 @@ from physiotorch.records.errors import RecordError
 from physiotorch.records.record import unique_names
 from physiotorch.records.wfdb_header import HEADER_SUFFIX, header_path, read_header
 
+Fingerprint = list[tuple[str, int, int]]
+
 
 class Found(NamedTuple):
     """A record's file, and a relative posix path without suffix under which its results can be stored."""
@@ -16,8 +18,12 @@ class Found(NamedTuple):
     path: Path
     name: str
 
+    @property
+    def stem(self) -> str:
+        return self.path.stem
 
-def find_records(inputs: str | Path | Iterable[str | Path]) -> list[Found]:
+
+def find_records(inputs: str | Path | Iterable[str | Path], *, ignore: Path | None = None) -> list[Found]:
     """List each record once, sorted by name. An input is a record, or a folder to search through its subfolders.
 
     Names differ even where case is ignored. The segments of a multi-segment record are left out unless they are
@@ -34,7 +40,7 @@ def find_records(inputs: str | Path | Iterable[str | Path]) -> list[Found]:
     return sorted(records, key=lambda record: record.name)
 
 
-def fingerprint(path: Path) -> list[tuple[str, int, int]]:
+def fingerprint(path: Path) -> Fingerprint:
     """Name, size and time of change of each file that a record consists of. Those that are missing are left out."""
     stats = ((file, file.stat()) for file in dict.fromkeys(_files_of(path)) if file.is_file())
     return [(file.name, stat.st_size, stat.st_mtime_ns) for file, stat in stats]

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from physiotorch.records.errors import RecordError
-from physiotorch.records.record import Record, Source
+from physiotorch.records.record import Record, Source, outline
 from physiotorch.records.wfdb_header import header_path
 from physiotorch.records.wfdb_source import WfdbSource
 
@@ -21,6 +21,13 @@ def open_record(path: str | Path, *, kinds: Mapping[str, str] | None = None) -> 
         found = "a folder" if Path(path).is_dir() else "another kind of file"
         raise RecordError(f"{path}: expected a WFDB record (its .hea file, or that path without .hea), got {found}")
     return WfdbSource(header, kinds)
+
+
+def open_among_others(path: Path, kinds: Mapping[str, str], fs: float | None) -> Source:
+    """`open_record` with options that are meant for many records, and so may name channels that this one lacks."""
+    source = open_record(path)
+    own = {name: kind for name, kind in kinds.items() if name in outline(source)}
+    return open_record(path, kinds=own) if own else source
 
 
 def read(path: str | Path, *, kinds: Mapping[str, str] | None = None) -> Record:

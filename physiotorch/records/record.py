@@ -126,7 +126,11 @@ class Record:
 
     def only(self, *kinds: Kind | str) -> "Record":
         """The same record with the channels of these kinds alone."""
-        return replace(self, channels=tuple(channel for channel in self.channels if channel.kind in kinds))
+        return self.select([channel.name for channel in self.channels if channel.kind in kinds])
+
+    def select(self, names: Iterable[str]) -> "Record":
+        """The same record with the channels of these names alone."""
+        return replace(self, channels=tuple(self[name] for name in names))
 
     def __getitem__(self, name: str) -> Channel:
         for channel in self.channels:
@@ -162,6 +166,11 @@ class Source(Protocol):
     def duration_s(self) -> float: ...
 
     def crop(self, start_s: float, end_s: float) -> Record: ...
+
+
+def outline(source: Source) -> Record:
+    """The channels of a recording, without their samples."""
+    return source.crop(source.end_s, source.end_s)
 
 
 def subject_of(source: Source, default: str) -> str:
@@ -209,6 +218,11 @@ def unique_names(names: Iterable[str], *, ignore_case: bool = False) -> list[str
 def require_record(record: object) -> None:
     if not isinstance(record, Record):
         raise TypeError(f"records must be a Record or a list of them (see read), got {type(record).__name__}")
+
+
+def require_source(source: object) -> None:
+    if not isinstance(source, Source):
+        require_record(source)
 
 
 def require_positive(argument: str, value: object) -> None:

@@ -11,6 +11,7 @@ from torch import Tensor
 from physiotorch import dtw
 from physiotorch.batching import Table
 from physiotorch.evaluation.class_metrics import auroc, confusion, curves
+from physiotorch.forecast import TemporalNetwork
 from physiotorch.quality.features import WINDOW_S
 
 PANEL_IN = (4.2, 3.6)  # TensorBoard shows an image about 350 pixels wide, so a figure holds one thing
@@ -60,3 +61,23 @@ def worst_window_figures(rows: Table, p_good: Tensor) -> dict[str, Figure]:
         warping.plot(*paths[i, : lengths[i]].T, "C2")
         warping.set(title="path", xlabel="template", ylabel="pulse", xticks=[], yticks=[])
     return figures
+
+
+def forecast_figures(network: TemporalNetwork, errors: dict[str, Tensor]) -> dict[str, Figure]:
+    """Maps of the transitions and emissions, and each method's (lead,) `errors`."""
+    transitions, axes = panel("Transitions", "to state", "from state")
+    transitions.colorbar(axes.imshow(network.transition.numpy(force=True), cmap="Blues", vmin=0, aspect="auto"))
+    axes.locator_params(integer=True)
+
+    table, columns = network.emissions.summary()
+    emissions, axes = panel("Emissions of the mean", "", "state")
+    limit = float(table.abs().max())
+    emissions.colorbar(axes.imshow(table.numpy(force=True), cmap="RdBu", vmin=-limit, vmax=limit, aspect="auto"))
+    axes.set_xticks(range(len(columns)), columns, rotation=45, ha="right", rotation_mode="anchor")
+    axes.locator_params("y", integer=True)
+
+    by_lead, axes = panel("Error by lead", "lead (min)", "mean absolute error (mmHg)")
+    for name, error in errors.items():
+        axes.plot(network.unit_min * np.arange(len(error)), error.numpy(), "o-", label=name)
+    axes.legend()
+    return {"network/transitions": transitions, "network/emissions": emissions, "error/by_lead": by_lead}

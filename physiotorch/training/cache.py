@@ -54,6 +54,9 @@ class MappedTable:
             for name, (dtype, shape) in index["columns"].items()
         }
 
+    def column(self, name: str) -> torch.Tensor:
+        return torch.from_numpy(np.array(self._columns[name]))
+
     def __getitem__(self, rows: np.ndarray) -> Table:
         return {name: torch.from_numpy(np.array(column[rows])) for name, column in self._columns.items()}
 

@@ -20,7 +20,6 @@ class Figures(pl.Callback):
     @torch.no_grad()
     def on_train_end(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
         if trainer.is_global_zero and isinstance(module, Trainable) and isinstance(trainer.logger, TensorBoardLogger):
-            data = trainer.datamodule  # type: ignore[attr-defined]
-            rows = data.sample("validation" if len(data.rows["validation"]) else "train")
+            rows = module.data.sample("validation" if len(module.data.rows["validation"]) else "train")
             for name, figure in module.figures(rows).items():
                 trainer.logger.experiment.add_figure(name, figure, trainer.current_epoch)

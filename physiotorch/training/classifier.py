@@ -43,11 +43,10 @@ class ClassifierTraining(Trainable):
         return self.optimizer
 
     def on_fit_start(self) -> None:
-        data = self.trainer.datamodule  # type: ignore[attr-defined]
-        if isinstance(self.optimizer, LevenbergMarquardt) and (self.trainer.world_size > 1 or data.batch_size):
+        if isinstance(self.optimizer, LevenbergMarquardt) and (self.trainer.world_size > 1 or self.data.batch_size):
             raise ValueError("Levenberg-Marquardt needs one process and data.batch_size=null; use Adam otherwise")
         if self.trainer.ckpt_path is None:
-            self.model.standardise(data.sample("train")["inputs"].to(self.device))
+            self.model.standardise(self.data.sample("train")["inputs"].to(self.device))
 
     def on_train_epoch_start(self) -> None:
         self.metrics.reset()

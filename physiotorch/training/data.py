@@ -1,7 +1,7 @@
 """Rows of examples from a folder of records, split by subject and shared between ranks."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +20,7 @@ class RecordData(pl.LightningDataModule):
     """The examples in the records under `path`, or without it in so many `simulated` ones. `cache` is a folder.
 
     A `batch_size` counts the rows of all ranks together, so the number of ranks does not change the result.
+    `select` gives a mask of the rows to use.
     """
 
     def __init__(
@@ -32,12 +33,13 @@ class RecordData(pl.LightningDataModule):
         test_share: float,
         batch_size: int | None,
         seed: int,
+        select: Callable[[MappedTable], np.ndarray] | None = None,
     ) -> None:
         super().__init__()
         if not (min(validation_share, test_share) >= 0 and validation_share + test_share < 1):
             raise ValueError(f"the shares must leave some to train on, got {validation_share} and {test_share}")
         self.cache = FeatureCache(Path(cache).expanduser(), examples, Path(str(path)) if path else None, simulated)
-        self.shares, self.batch_size, self.seed = (validation_share, test_share), batch_size, seed
+        self.shares, self.batch_size, self.seed, self.select = (validation_share, test_share), batch_size, seed, select
 
     def setup(self, stage: str) -> None:
         assert self.trainer is not None
@@ -50,7 +52,10 @@ class RecordData(pl.LightningDataModule):
         strategy.barrier()
         self.table = self.cache.open()
         splits = split_subjects(self.table.subjects, *self.shares, self.seed)
-        self.rows = {name: np.flatnonzero(chosen.repeat(self.table.counts)) for name, chosen in splits.items()}
+        selected = self.select(self.table) if self.select else True
+        self.rows = {name: np.flatnonzero(own.repeat(self.table.counts) & selected) for name, own in splits.items()}
+        if not len(self.rows["train"]):
+            raise ValueError(f"{self.cache.path}: data.select leaves no example to train on")
 
     def sample(self, split: str) -> Table:
         """All rows of a split, or an even choice of them if they are very many."""

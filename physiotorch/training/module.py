@@ -10,6 +10,7 @@ from torch import Tensor
 
 from physiotorch.batching import Table
 from physiotorch.models import Model
+from physiotorch.training.data import RecordData
 
 
 class Trainable(pl.LightningModule):
@@ -25,6 +26,10 @@ class Trainable(pl.LightningModule):
         self.best: Any = copy.deepcopy(model).requires_grad_(False)
         self.register_buffer("best_loss", torch.tensor(torch.inf, dtype=torch.float64))
         self.register_buffer("finished", torch.tensor(False))
+
+    @property
+    def data(self) -> RecordData:
+        return self.trainer.datamodule  # type: ignore[attr-defined]
 
     def scores(self, rows: Table) -> dict[str, float]:
         """How well `best` does on `rows`."""
@@ -51,7 +56,9 @@ class Trainable(pl.LightningModule):
         named = {name.replace("_", "/", 1): float(value) for name, value in scalars.items()}
         for logger in self.loggers:
             logger.log_metrics(named, step=self.current_epoch)
-        self.trainer.progress_bar_metrics.update({name: value for name, value in named.items() if "loss" in name})
+        self.trainer.progress_bar_metrics.update(
+            {name: value for name, value in named.items() if name.startswith(("loss", "em/"))}
+        )
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint |= self.best.stored()

@@ -16,7 +16,9 @@ from physiotorch.training.module import Trainable
 
 MODEL_FILE = "model.pt"
 # Lightning's advice that does not apply: batches are slices of mapped files, and every epoch is logged.
-NEEDLESS_ADVICE = r".*(many workers|smaller than the logging interval|LeafSpec|Found \d+ module\(s\) in eval mode)"
+NEEDLESS_ADVICE = (
+    r".*(many workers|smaller than the logging interval|LeafSpec|no optimizer|Found \d+ module\(s\) in eval mode)"
+)
 
 
 def train(cfg: DictConfig, folder: Path, run_id: str) -> float:

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 import wfdb
 
-from physiotorch.cli import scoring
+from physiotorch.archive import scoring
 from physiotorch.evaluation.beat_metrics import beat_score, tally
 from physiotorch.records import read_beat_times, simulate, write_beat_annotations
 from tests.helpers import run, save_record
@@ -45,20 +45,20 @@ def test_bad_records_fail_alone(tmp_path, monkeypatch):
     for name, seconds in [("cut", 30), ("good", 30), ("odd", 31), ("short", 1)]:
         save(tmp_path, name, seconds)
     (tmp_path / "cut.dat").write_bytes(b"\0" * 100)
-    segment = scoring.segment
+    segment = scoring.segment_spans
 
-    def fragile(records, **options):
-        if any(record.name == "odd" for record in records):
+    def fragile(spans, *options):
+        if any(span.record.name == "odd" for span in spans):
             raise MemoryError("too big")
-        return segment(records, **options)
+        return segment(spans, *options)
 
-    monkeypatch.setattr(scoring, "segment", fragile)
+    monkeypatch.setattr(scoring, "segment_spans", fragile)
     assert run("score", tmp_path, tmp_path / "absent", "--out", tmp_path / "out") == 1
     summary = pd.read_csv(tmp_path / "out/summary.csv", index_col="record")
     assert summary.index[summary.status == "ok"].tolist() == ["good"]
     for name, cause in [("absent", "absent"), ("cut", "truncated"), ("odd", "too big"), ("short", "at least 2 s")]:
         assert cause in summary.message[name]
-    assert sorted(path.name for path in (tmp_path / "out").iterdir()) == [
+    assert sorted(path.name for path in (tmp_path / "out").glob("[!.]*")) == [
         "good.beats.csv",
         "good.pulses.csv",
         "good.windows.csv",
@@ -81,7 +81,7 @@ def test_settings_and_kinds_take_effect(tmp_path):
     ("words", "message"),
     [
         (["beats.method=fast"], "method must be one of"),
-        (["beats=3"], "method must be one of"),
+        (["beats=3"], "beats.method"),
         (["beats.speed=1"], "beats.speed"),
         (["+beats.speed=1"], "not added"),
         (["quality.model=absent.pt"], "absent.pt: the model file is missing"),

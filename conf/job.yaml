@@ -1,0 +1,7 @@
+# Shared by the commands that work through records.
+output:
+  format: csv  # or parquet; summary.csv is always CSV
+run:
+  loaders: 2  # threads that read ahead
+  workers: null  # batches computed at once: by default 1 on a GPU, and up to 4 on a CPU
+  batch_mb: null  # of samples in a batch: by default 1000 on a GPU, and 24 on a CPU

@@ -1,0 +1,82 @@
+"""A receipt for each finished record: from which files, by which release and with which settings it was made."""
+
+import json
+import re
+from collections.abc import Sequence
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+from physiotorch._version import __version__
+from physiotorch.archive.job import Job, Outcome
+from physiotorch.files import atomically, digest
+from physiotorch.records import Found
+from physiotorch.records.finding import Fingerprint
+
+FORMAT_VERSION = 1
+FOLDER = ".physiotorch"
+
+
+class Ledger:
+    def __init__(self, job: Job) -> None:
+        self.out, self.folder = job.out, job.out / FOLDER / job.command
+        settings = job.settings() | {"format": job.table_format, **job.reading}
+        self.made_by = _plain({"format_version": FORMAT_VERSION, "version": __version__, "settings": settings})
+
+    def claim_names(self, found: Sequence[Found]) -> list[Found]:
+        """Rename the records whose name an earlier call gave to another record, which still exists."""
+        taken: set[str] = set()
+
+        def claim(item: Found) -> Found:
+            stem = re.sub(r"_\d+$", "", item.name) if item.name.rpartition("/")[2] != item.stem else item.name
+            for copy in count(1):
+                name = stem if copy == 1 else f"{stem}_{copy}"
+                owner = self._read(name).get("path")
+                mine = owner == str(item.path.resolve())
+                free = not (owner and Path(owner).exists()) and (name == item.name or name.casefold() not in wanted)
+                if (mine or free) and name.casefold() not in taken:
+                    taken.add(name.casefold())
+                    return Found(item.path, name)
+            raise AssertionError
+
+        wanted = {item.name.casefold() for item in found}
+        return [claim(item) for item in found]
+
+    def finished(self, item: Found, inputs: Fingerprint) -> Outcome | None:
+        """The stored outcome, if nothing has changed since, and its files are still whole."""
+        receipt = self._read(item.name)
+        expected = self.made_by | {"inputs": _plain(inputs)}
+        if any(receipt.get(key) != value for key, value in expected.items()):
+            return None
+        whole = receipt["files"] == self._sizes(list(receipt["files"]))
+        return Outcome(receipt["summary"], receipt["rows"], list(receipt["files"])) if whole else None
+
+    def withdraw(self, item: Found) -> None:
+        """Mark a record as unfinished before its files are replaced one by one. Its name stays claimed."""
+        if "inputs" in (receipt := self._read(item.name)):
+            self._write(item.name, {key: receipt[key] for key in ("format_version", "record", "path")})
+
+    def record(self, item: Found, inputs: Fingerprint, outcome: Outcome) -> None:
+        source = {"record": item.name, "path": str(item.path.resolve()), "inputs": inputs}
+        self._write(item.name, self.made_by | source | outcome._asdict() | {"files": self._sizes(outcome.files)})
+
+    def _sizes(self, files: Sequence[str]) -> dict[str, int]:
+        return {name: (self.out / name).stat().st_size for name in files if (self.out / name).is_file()}
+
+    def _path(self, name: str) -> Path:
+        return self.folder / f"{digest(name.casefold())}.json"
+
+    def _read(self, name: str) -> dict[str, Any]:
+        try:
+            return dict(json.loads(self._path(name).read_text()))
+        except (OSError, TypeError, ValueError):
+            return {}
+
+    def _write(self, name: str, receipt: dict[str, Any]) -> None:
+        with atomically(self._path(name)) as partial:
+            partial.write_text(json.dumps(receipt))
+
+
+def _plain(value: Any) -> Any:
+    """As it comes back from a file."""
+    return json.loads(json.dumps(value))

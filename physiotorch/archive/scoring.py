@@ -1,0 +1,59 @@
+"""The job of `score`: beats and quality, a span at a time."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from physiotorch.archive.job import Job, Outcome, sample_count
+from physiotorch.beats import Beats
+from physiotorch.beats.segmenter import check_duration, choose_method, join_pieces, segment_spans
+from physiotorch.files import write_table
+from physiotorch.quality import Quality
+from physiotorch.quality.assessor import Grader, assess_spans, join_graded
+from physiotorch.records import Source, write_beat_annotations
+from physiotorch.records.record import outline
+from physiotorch.records.spans import Span, read_span, span_limits
+
+
+@dataclass(frozen=True)
+class Scoring(Job):
+    method: str
+    grader: Grader
+
+    command = "score"
+    summary_columns = ("duration_s", "beats", "heart_rate", "usable_share", "good_share")
+
+    def settings(self) -> dict[str, Any]:
+        return {"beats.method": self.method, "quality.model": self.grader.identity()}
+
+    def parts(self, source: Source) -> list[tuple[float, float]]:
+        check_duration(source)
+        return span_limits(source)
+
+    def load(self, source: Source, part: tuple[float, float]) -> Span:
+        return read_span(source, *part)
+
+    def size(self, loaded: Span) -> int:
+        return sample_count(loaded.record)
+
+    def compute(self, loaded: Sequence[Span]) -> Sequence[Any]:
+        pieces = segment_spans(loaded, choose_method(self.method), self.device)
+        return list(zip(pieces, assess_spans(loaded, self.grader, self.device), strict=True))
+
+    def finish(self, name: str, source: Source, results: Sequence[Any]) -> Outcome:
+        beats, quality = self.join(source, results)
+        tables = {"beats": beats.to_pandas(), "pulses": quality.pulses, "windows": quality.to_pandas()}
+        files = [f"{name}.{kind}.{self.table_format}" for kind in tables]
+        for file, table in zip(files, tables.values(), strict=True):
+            write_table(table, self.out / file)
+        fastest_hz = max(channel.fs for channel in outline(source).channels)
+        write_beat_annotations(self.out / f"{name}.wtw", beats.time_s, fastest_hz)
+        return Outcome(self.summarise(source, beats, quality), files=[*files, f"{name}.wtw"])
+
+    def join(self, source: Source, results: Sequence[Any]) -> tuple[Beats, Quality]:
+        pieces, graded = zip(*results, strict=True)
+        return join_pieces(pieces, span_limits(source)), join_graded(graded, source.start_s)
+
+    def summarise(self, source: Source, beats: Beats, quality: Quality) -> dict[str, Any]:
+        figures = source.duration_s, len(beats), beats.heart_rate, beats.usable_share, quality.good_share
+        return {"message": beats.message, **dict(zip(self.summary_columns, figures, strict=True))}

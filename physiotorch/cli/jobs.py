@@ -1,0 +1,78 @@
+"""What the commands that work through records share."""
+
+import argparse
+from collections.abc import Callable
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+from physiotorch.cli.arguments import (
+    DONE,
+    SOME_FAILED,
+    UsageError,
+    add_device,
+    checking_the_call,
+    load_settings,
+    split_overrides,
+)
+
+TABLE_FORMATS = ("csv", "parquet")
+
+
+def add_job_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "inputs", nargs="+", metavar="INPUT", help="a record, a folder to search, or a setting such as run.batch_mb=8"
+    )
+    parser.add_argument("--out", required=True, type=Path, metavar="DIR", help="the folder to write to")
+    parser.add_argument("--model", metavar="FILE", help="a model file or checkpoint, in place of the shipped model")
+    parser.add_argument("--fs", type=float, metavar="HZ", help="the sampling rate of tables that have no time column")
+    parser.add_argument(
+        "--kind",
+        action="append",
+        default=[],
+        metavar="CHANNEL=KIND",
+        help="treat the channels of this name as ecg, abp, pressure, ppg or other; may be repeated",
+    )
+    add_device(parser)
+
+
+def run_command(args: argparse.Namespace, config: str, make_job: Callable[..., Any]) -> int:
+    """Check the call, and run `make_job(settings, **common)`, where `common` are the fields that every `Job` has."""
+    from physiotorch.archive.ranks import own_device
+    from physiotorch.archive.run import NoRecords, Resources, run_job
+    from physiotorch.devices import choose_device
+    from physiotorch.records.record import require_positive
+
+    paths, overrides = split_overrides(args.inputs)
+    with checking_the_call():
+        settings = load_settings(config, overrides)
+        resources = Resources(**settings.run)
+        for name, value in resources._asdict().items():
+            if value is not None or name == "loaders":
+                require_positive(f"run.{name}", value)
+        common = {"out": args.out, "table_format": _table_format(settings.output.format), "reading": _reading(args)}
+        job = make_job(settings, device=own_device(choose_device(args.device)), **common)
+    try:
+        return DONE if run_job(job, paths, resources) else SOME_FAILED
+    except NoRecords as error:
+        raise UsageError(error) from None
+
+
+def _table_format(name: str) -> str:
+    if name not in TABLE_FORMATS:
+        raise UsageError(f"output.format must be one of {', '.join(TABLE_FORMATS)}, got {name!r}")
+    if name == "parquet" and not find_spec("pyarrow"):
+        raise UsageError("output.format=parquet needs pyarrow: pip install pyarrow")
+    return name
+
+
+def _reading(args: argparse.Namespace) -> dict[str, Any]:
+    from physiotorch.records import Kind
+    from physiotorch.records.record import require_positive
+
+    kinds = dict(word.rpartition("=")[::2] for word in args.kind)
+    if not all(name and kind in list(Kind) for name, kind in kinds.items()):
+        raise UsageError(f"--kind takes CHANNEL=KIND with one of {', '.join(Kind)}, got {' '.join(args.kind)}")
+    if args.fs is not None:
+        require_positive("--fs", args.fs)
+    return {"kinds": kinds, "fs": args.fs}

@@ -1,0 +1,8 @@
+"""Forecasts of mean arterial pressure."""
+
+from physiotorch.forecast import hmm
+from physiotorch.forecast.network import TemporalNetwork
+from physiotorch.forecast.predictor import predict_pressure
+from physiotorch.forecast.result import Forecast
+
+__all__ = ["Forecast", "TemporalNetwork", "hmm", "predict_pressure"]

@@ -1,0 +1,122 @@
+"""The default emissions: each state is a linear regression of a unit on those before it, with Gaussian noise.
+
+They work on logarithms, because pressure leaps up further than it falls, and varies more when it is high.
+"""
+
+import math
+from collections.abc import Sequence
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from physiotorch.dsp.masked import previous
+from physiotorch.forecast.emissions import Emissions
+
+PRESSURES = ("mean", "latest", "late")
+USUAL_MMHG = 80.0
+LEAST_VARIANCE = 1e-5  # in any direction: 0.3% of the pressure
+PRIOR_VARIANCE = 0.01
+CALMEST, WILDEST = 0.01, 0.2  # the range of standard deviations that the states start with
+PLAUSIBLE_LOG = 3.0  # keeps a very long forecast from running away
+
+
+class Autoregressive(Emissions):
+    """The regressors are the last two units, the average of all earlier ones, and a constant.
+
+    The prior is worth `prior` observations, and draws the regression towards persistence.
+    """
+
+    weights: Tensor  # (state, feature, regressor)
+    covariance: Tensor  # (state, feature, feature)
+
+    def __init__(self, features: Sequence[str], states: int, prior: float) -> None:
+        super().__init__(features, PRESSURES)
+        self.prior, size = prior, len(features)
+        self.register_buffer("weights", torch.eye(size, 3 * size + 1, dtype=torch.float64).repeat(states, 1, 1))
+        self.register_buffer("covariance", PRIOR_VARIANCE * torch.eye(size, dtype=torch.float64).repeat(states, 1, 1))
+
+    def randomise(self, generator: torch.Generator) -> None:
+        states, size, _ = self.weights.shape
+        noise = torch.logspace(math.log10(CALMEST), math.log10(WILDEST), states).to(self.weights)[:, None, None]
+        self.weights.copy_(self._persistence() + 0.1 * torch.randn(self.weights.shape, generator=generator).to(noise))
+        self.covariance.copy_(noise.square() * torch.eye(size).to(noise))
+
+    def observe(self, units: Tensor) -> tuple[Tensor, ...]:
+        """Features (batch, step, feature), their regressors, and whether both are known."""
+        z = self._encode(units)
+        last, before, average, count = self._context(z)
+        known = z[:, 1:, 0].isfinite() & (count[:, :-1, 0] > 0)
+        regressors = _regressors(last, before, average)[:, :-1]
+        return z.nan_to_num(), F.pad(regressors, (0, 0, 1, 0)), F.pad(known, (1, 0))
+
+    def log_likelihood(self, observed: tuple[Tensor, ...]) -> Tensor:
+        z, regressors, known = observed
+        root = torch.linalg.cholesky_ex(self.covariance).L
+        residual = F.pad(-self.weights, (z.shape[-1], 0)) + torch.eye(z.shape[-1], 4 * z.shape[-1] + 1).to(z)
+        whitening = torch.linalg.solve_triangular(root, residual, upper=False)
+        distance = torch.einsum("btr,kfr->btfk", torch.cat([z, regressors], -1), whitening).square_().sum(-2)
+        normaliser = root.diagonal(dim1=-2, dim2=-1).log().sum(-1) + z.shape[-1] * math.log(2 * math.pi) / 2
+        return -(distance / 2 + normaliser) * known[..., None]
+
+    def statistics(self, observed: tuple[Tensor, ...], posterior: Tensor) -> Tensor:
+        """(state, n, n): the weighted products of features and regressors. The constant's is the count."""
+        z, regressors, known = observed
+        joint, weights = torch.cat([z, regressors], -1).flatten(0, 1), (posterior * known[..., None]).flatten(0, 1)
+        return torch.stack([(joint * weight[:, None]).T @ joint for weight in weights.T])
+
+    def maximise(self, statistics: Tensor) -> None:
+        size, strength, persistence = len(self.features), self.prior * PRIOR_VARIANCE, self._persistence()
+        zz = statistics[:, :size, :size] + 2 * strength * persistence @ persistence.T
+        zx = statistics[:, :size, size:] + strength * persistence
+        xx = statistics[:, size:, size:] + strength * torch.eye(persistence.shape[1]).to(zx)
+        self.weights.copy_(torch.linalg.solve(xx, zx.mT).mT)
+        variances, axes = torch.linalg.eigh((zz - self.weights @ zx.mT) / (statistics[:, -1:, -1:] + self.prior))
+        self.covariance.copy_(axes * variances.clamp_min(LEAST_VARIANCE)[:, None] @ axes.mT)
+
+    def log_prior(self) -> Tensor:
+        departure = self.weights - self._persistence()
+        scatter = PRIOR_VARIANCE * (departure @ departure.mT + torch.eye(len(self.features)).to(departure))
+        spread = torch.linalg.solve(self.covariance, scatter).diagonal(dim1=-2, dim2=-1).sum()
+        return -self.prior / 2 * (self.covariance.logdet().sum() + spread)
+
+    def sample_means(self, units: Tensor, states: Tensor, generator: torch.Generator) -> Tensor:
+        _, draws, steps = states.shape
+        contexts = self._context(self._encode(units))
+        last, before, average, count = (part[:, -1:].float().expand(-1, draws, -1) for part in contexts)
+        law = torch.cat([self.weights, torch.linalg.cholesky_ex(self.covariance).L], -1).float()
+        means = []
+        for t in range(steps):
+            noise = torch.randn(draws // 2, len(self.features), generator=generator).to(last)
+            inputs = torch.cat([_regressors(last, before, average), torch.cat([noise, -noise]).expand_as(last)], -1)
+            by_state = F.linear(inputs, law.flatten(0, 1)).unflatten(-1, law.shape[:2])
+            z = by_state.take_along_dim(states[..., t, None, None], -2)[..., 0, :].clamp(-PLAUSIBLE_LOG, PLAUSIBLE_LOG)
+            last, before, average = z, last, average + (z - average) / (count + t + 1)
+            means.append(USUAL_MMHG * z[..., 0].exp())
+        return torch.stack(means, -1).to(units)
+
+    def summary(self) -> tuple[Tensor, list[str]]:
+        """How much the mean leans on each past pressure, and its noise in tenths."""
+        leanings = self.weights[:, 0, :-1].unflatten(-1, (3, -1))
+        table = torch.cat([leanings[:, 0], leanings[:, 1:].sum(-1), 10 * self.covariance[:, 0, :1].sqrt()], -1)
+        return table, [*self.features, "before", "average", "noise x 10"]
+
+    def _persistence(self) -> Tensor:
+        return torch.eye(*self.weights.shape[1:]).to(self.weights)
+
+    def _encode(self, units: Tensor) -> Tensor:
+        return (units[..., self.columns] / USUAL_MMHG).log()
+
+    @staticmethod
+    def _context(z: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """After each step: the last known unit, the known one before that, their average so far, and their count."""
+        known, z = z[..., 0].isfinite(), z.nan_to_num()
+        last = previous(known).clamp_min(0)
+        before = F.pad(previous(known), (1, 0), value=-1).gather(-1, last)
+        count = known.cumsum(-1)[..., None]
+        units = (z.take_along_dim(index[..., None], 1) for index in (last, torch.where(before < 0, last, before)))
+        return next(units), next(units), z.cumsum(1) / count.clamp_min(1), count
+
+
+def _regressors(last: Tensor, before: Tensor, average: Tensor) -> Tensor:
+    return F.pad(torch.cat([last, before, average], -1), (0, 1), value=1)

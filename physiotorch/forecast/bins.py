@@ -1,0 +1,46 @@
+"""Waldin et al.'s ten bins, and their choice of a hard segment from each patient."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+BINS = 10
+EDGES_MMHG = tuple(range(55, 96, 5))
+BIN_NAMES = ("under_55", *(f"{edge}_to_{edge + 5}" for edge in EDGES_MMHG[:-1]), "95_and_over")
+OUTER_MMHG = (45, 115)  # where the two open bins are taken to end when they are turned back into pressures
+SPREAD = 2.0  # standard deviations on either side of the mean that the eight inner bins cover
+HYPOTENSION_MMHG = 60.0
+EVENTFUL_PATIENTS = 1000
+CHANGE_WEIGHT, LOW_WEIGHT = 1.0, 2.0
+LOW_BINS = 2
+
+
+def mean_bin(mmhg: Tensor) -> Tensor:
+    """From 0 (below 55 mmHg) to 9 (95 or more)."""
+    return torch.bucketize(mmhg.contiguous(), mmhg.new_tensor(EDGES_MMHG), right=True)
+
+
+def fit_edges(values: Tensor) -> Tensor:
+    """(BINS - 1,) edges for an aggregate other than the mean."""
+    sd, mean = torch.std_mean(values[values.isfinite()], correction=0)
+    return mean + sd * torch.linspace(-SPREAD, SPREAD, BINS - 1).to(values)
+
+
+def volatility(bins: Tensor) -> Tensor:
+    """Equation 1, for (..., unit) bins of the mean that count from 0: how much they change, and how many are low."""
+    change = bins.diff().abs().double().mean(-1) / (BINS - 1)
+    return CHANGE_WEIGHT * change + LOW_WEIGHT * (bins < LOW_BINS).double().mean(-1)
+
+
+def most_volatile(subjects: Sequence[str], volatility: Tensor, low_beats: Tensor, unbroken: Tensor) -> np.ndarray:
+    """A mask over segments: the most volatile unbroken one of each of the patients with the most beats below 60 mmHg.
+
+    `low_beats` holds each record's count at one of its segments, and 0 at the others.
+    """
+    segments = pd.DataFrame({"subject": subjects, "volatility": volatility.numpy(), "low": low_beats.numpy()})
+    eventful = segments.groupby("subject")["low"].sum().nlargest(EVENTFUL_PATIENTS).index
+    candidates = segments[segments["subject"].isin(eventful) & unbroken.numpy()]
+    return segments.index.isin(candidates.groupby("subject")["volatility"].idxmax())

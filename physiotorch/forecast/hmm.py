@@ -1,0 +1,101 @@
+"""Inference in a hidden Markov model, for a batch of sequences. The functions know no family of emissions.
+
+`initial` is (state,) or (batch, state), `transition` is (state, state) with rows that sum to 1, and `log_likelihood` is
+(batch, step, state). A missing observation has a log likelihood of 0 or NaN in every state. Steps beyond `lengths`
+(batch,) are ignored.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+__all__ = ["Filtered", "Smoothed", "forward_filter", "predict", "sample", "smooth", "viterbi"]
+
+
+class Filtered(NamedTuple):
+    log_evidence: Tensor  # (batch,)
+    filtered: Tensor  # (batch, step, state), given the observations up to each step
+    predicted: Tensor  # (batch, step, state), given those before it
+
+
+class Smoothed(NamedTuple):
+    log_evidence: Tensor
+    smoothed: Tensor  # (batch, step, state), given all observations; 0 beyond a sequence's length
+    transitions: Tensor  # (state, state): how often each is expected to have happened, in the whole batch
+
+
+def forward_filter(
+    initial: Tensor, transition: Tensor, log_likelihood: Tensor, lengths: Tensor | None = None
+) -> Filtered:
+    """An observation that no reachable state can emit makes the evidence -inf, and is otherwise passed over."""
+    # States lead the batch here: reductions over a short last axis are several times slower.
+    steps = _observed(log_likelihood, lengths).permute(1, 2, 0).contiguous()
+    filtered, predicted = torch.empty_like(steps), torch.empty_like(steps)
+    prior, log_evidence = initial.expand(steps.shape[2], -1).T, steps.new_zeros(steps.shape[2])
+    for t, step in enumerate(steps):
+        joint = prior.log() + step
+        peak = joint.amax(0)
+        weights = torch.where(peak.isfinite(), (joint - peak).exp(), prior)
+        total = weights.sum(0)
+        log_evidence = log_evidence + peak + total.log()
+        predicted[t], filtered[t] = prior, (posterior := weights / total)
+        prior = transition.T @ posterior
+    return Filtered(log_evidence, filtered.permute(2, 0, 1), predicted.permute(2, 0, 1))
+
+
+@torch.no_grad()
+def smooth(initial: Tensor, transition: Tensor, log_likelihood: Tensor, lengths: Tensor | None = None) -> Smoothed:
+    log_evidence, *beliefs = forward_filter(initial, transition, log_likelihood, lengths)
+    filtered, predicted = (belief.permute(1, 2, 0) for belief in beliefs)
+    inside = _inside(log_likelihood, lengths).T.to(filtered.dtype).contiguous()[:, None]
+    smoothed, pairs = filtered.clone(), torch.zeros_like(transition)
+    for t in range(len(filtered) - 1, 0, -1):
+        surprise = smoothed[t] / predicted[t].clamp_min(torch.finfo(predicted.dtype).tiny)
+        smoothed[t - 1] *= transition @ surprise
+        pairs += (filtered[t - 1] * inside[t]) @ surprise.T
+    return Smoothed(log_evidence, smoothed.mul_(inside).permute(2, 0, 1), pairs * transition)
+
+
+def viterbi(initial: Tensor, transition: Tensor, log_likelihood: Tensor, lengths: Tensor | None = None) -> Tensor:
+    """(batch, step): the most probable states, and -1 beyond a sequence's length."""
+    steps, inside = _observed(log_likelihood, lengths), _inside(log_likelihood, lengths)
+    score, stay, origins = initial.log() + steps[:, 0], torch.arange(len(transition), device=steps.device), []
+    for t in range(1, steps.shape[1]):
+        best, origin = (score[..., None] + transition.log()).max(1)
+        score = torch.where(inside[:, t, None], best + steps[:, t], score)
+        origins.append(torch.where(inside[:, t, None], origin, stay))
+    path = [score.argmax(-1, keepdim=True)]
+    for origin in reversed(origins):
+        path.append(origin.gather(-1, path[-1]))
+    return torch.cat(path[::-1], -1).masked_fill(~inside, -1)
+
+
+def predict(belief: Tensor, transition: Tensor, steps: int) -> Tensor:
+    """(..., steps, state): the distribution of each of the next states, from that of the present one."""
+    return torch.stack([belief := belief @ transition for _ in range(steps)], -2)
+
+
+def sample(
+    initial: Tensor, transition: Tensor, steps: int, draws: int = 1, generator: torch.Generator | None = None
+) -> Tensor:
+    """(..., draws, steps) paths of states. All of a batch use the same random numbers, so it equals its items."""
+    uniform = torch.rand(steps, draws, 1, generator=generator).to(initial)
+    cumulative, rows, path = initial.cumsum(-1)[..., None, :], transition.cumsum(-1), []
+    for u in uniform:
+        path.append((cumulative[..., :-1] <= u).sum(-1))
+        cumulative = rows[path[-1]]
+    return torch.stack(path, -1)
+
+
+def _inside(log_likelihood: Tensor, lengths: Tensor | None) -> Tensor:
+    if log_likelihood.ndim != 3 or not log_likelihood.shape[1]:
+        raise ValueError(f"log_likelihood must have shape (batch, step, state), got {tuple(log_likelihood.shape)}")
+    batch, steps, _ = log_likelihood.shape
+    limit = steps if lengths is None else lengths[:, None]
+    return (torch.arange(steps, device=log_likelihood.device) < limit).expand(batch, steps)
+
+
+def _observed(log_likelihood: Tensor, lengths: Tensor | None) -> Tensor:
+    inside, known = _inside(log_likelihood, lengths), log_likelihood.nan_to_num(0, torch.inf, -torch.inf)
+    return known if lengths is None else known.masked_fill(~inside[..., None], 0)

@@ -1,0 +1,71 @@
+"""The forecast for one record."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import pandas as pd
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from physiotorch.forecast.bins import BINS, mean_bin
+
+QUANTILES = {"low_mmhg": 0.1, "map_mmhg": 0.5, "high_mmhg": 0.9}
+LIMITS_MMHG = {"p_below_60": 60.0, "p_below_65": 65.0}
+COLUMNS = ("start_min", "end_min", "map_mmhg", "low_mmhg", "high_mmhg", "p_below_60", "p_below_65")
+
+
+@dataclass(frozen=True, repr=False)
+class Forecast:
+    """The mean arterial pressure in windows after a record's end. Tensors are (window,), on the CPU.
+
+    Attributes:
+        map_mmhg: the median of the forecast; `low_mmhg` to `high_mmhg` is its central 80%.
+        p_bins: (window, 10) the probability of a mean below 55, of 55 to 60, ..., and of 95 mmHg or more.
+        history_mmhg: (unit,) the means that the forecast was made from, `unit_min` apart; NaN for an invalid unit.
+    """
+
+    start_min: Tensor
+    end_min: Tensor
+    map_mmhg: Tensor
+    low_mmhg: Tensor
+    high_mmhg: Tensor
+    p_below_60: Tensor
+    p_below_65: Tensor
+    p_bins: Tensor
+    history_mmhg: Tensor
+    unit_min: float
+
+    def decide(self, costs: Tensor | Sequence[float] | Sequence[Sequence[float]] | None = None) -> Tensor:
+        """(window,) the bin, from 0, with the least expected cost; without `costs`, the most probable.
+
+        `costs` is (10,), the cost of missing each bin, or (10, 10), of deciding the column when the row is true.
+        """
+        return (self.p_bins @ cost_matrix(costs)).argmin(-1)
+
+    def to_pandas(self) -> pd.DataFrame:
+        return pd.DataFrame({name: getattr(self, name).numpy() for name in COLUMNS})
+
+    def __repr__(self) -> str:
+        rows = self.to_pandas().itertuples()
+        windows = (
+            f"{w.start_min:g}-{w.end_min:g} min {w.map_mmhg:.0f} ({w.low_mmhg:.0f}-{w.high_mmhg:.0f})" for w in rows
+        )
+        return f"<Forecast in mmHg: {', '.join(windows)}>"
+
+
+def summarise(draws: Tensor) -> dict[str, Tensor]:
+    """(..., draw, window) pressures -> a `Forecast`'s pressures and probabilities, (..., window) each."""
+    ordered = draws.mT.sort(-1).values
+    ranks = {name: q * (ordered.shape[-1] - 1) for name, q in QUANTILES.items()}
+    pressures = {name: ordered[..., int(rank) : int(rank) + 2].mean(-1) for name, rank in ranks.items()}
+    below = {name: (ordered < limit).double().mean(-1) for name, limit in LIMITS_MMHG.items()}
+    counts = ordered.new_zeros(*ordered.shape[:-1], BINS).scatter_add_(-1, mean_bin(ordered), torch.ones_like(ordered))
+    return pressures | below | {"p_bins": F.normalize(counts, 1, -1)}
+
+
+def cost_matrix(costs: Tensor | Sequence[float] | Sequence[Sequence[float]] | None) -> Tensor:
+    given = torch.ones(BINS).double() if costs is None else torch.as_tensor(costs, dtype=torch.float64)
+    if given.shape not in ((BINS,), (BINS, BINS)):
+        raise ValueError(f"costs must have shape ({BINS},) or ({BINS}, {BINS}), got {tuple(given.shape)}")
+    return given if given.ndim == 2 else given[:, None] * (1 - torch.eye(BINS))

@@ -1,0 +1,41 @@
+"""Learning segments: every run of valid units in a recording."""
+
+import math
+
+import torch
+
+from physiotorch.batching import Table
+from physiotorch.forecast.bins import HYPOTENSION_MMHG, mean_bin, volatility
+from physiotorch.forecast.series import pressure_series
+from physiotorch.forecast.units import MINUTE_S, ROUNDING, aggregate
+from physiotorch.records import RecordError, Source
+
+SEGMENT_UNITS = 12
+
+
+def learning_segments(
+    source: Source, unit_min: float, beat_mean: str, device: torch.device, length: int = SEGMENT_UNITS
+) -> Table:
+    """All runs of `length` valid units: `units` (segment, length, AGGREGATES), and what `most_volatile` needs."""
+    unit_s = unit_min * MINUTE_S
+    count = math.floor(source.duration_s / unit_s + ROUNDING)
+    if count < length:
+        given_min = source.duration_s / MINUTE_S
+        raise RecordError(f"{source.name}: a segment takes {length * unit_min:g} min, got {given_min:g} min")
+    series = max(
+        pressure_series(source, source.start_s, beat_mean, device), key=lambda own: own.duration_s[own.valid].sum()
+    )
+    units = aggregate(series, source.end_s, count, unit_s).unfold(0, length, 1).transpose(1, 2)
+    start_s = source.end_s - unit_s * (count - torch.arange(len(units), dtype=torch.float64))[:, None]
+    breaks_s = series.breaks_s()
+    unbroken = ~((breaks_s[:, 1] > start_s) & (breaks_s[:, 0] < start_s + length * unit_s)).any(-1)
+
+    valid = units[..., 0].isfinite().all(-1)
+    low_beats = torch.zeros(int(valid.sum()), dtype=torch.long)
+    low_beats[:1] = (series.valid & (series.mmhg < HYPOTENSION_MMHG)).sum()
+    return {
+        "units": units[valid],
+        "volatility": volatility(mean_bin(units[valid, :, 0])),
+        "low_beats": low_beats,
+        "unbroken": unbroken[valid],
+    }
