@@ -7,16 +7,18 @@ from physiotorch._version import __version__
 
 if TYPE_CHECKING:
     from physiotorch import dtw
+    from physiotorch.alarms import Judgement, judge_alarm
     from physiotorch.beats import Beats, StreamingSegmenter, estimate_channel, segment
     from physiotorch.forecast import Forecast, predict_pressure
     from physiotorch.quality import Quality, assess
     from physiotorch.records import Record, RecordError, read, simulate
 
-PACKAGES = ("records", "beats", "quality", "forecast")
+PACKAGES = ("records", "beats", "quality", "forecast", "alarms")
 
 __all__ = [
     "Beats",
     "Forecast",
+    "Judgement",
     "Quality",
     "Record",
     "RecordError",
@@ -25,6 +27,7 @@ __all__ = [
     "assess",
     "dtw",
     "estimate_channel",
+    "judge_alarm",
     "predict_pressure",
     "read",
     "segment",

@@ -2,7 +2,7 @@
 
 from functools import cache
 from pathlib import Path
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, Self, TypeVar
 
 import torch
 
@@ -38,9 +38,23 @@ class Model(torch.nn.Module):
 class Classifier(Model):
     """A model whose `forward` maps (..., feature) to (...) logits."""
 
-    def standardise(self, inputs: torch.Tensor) -> None:
-        """Fit the scaling of the inputs to a sample of training rows."""
+    def prepare(self, inputs: torch.Tensor, label: torch.Tensor) -> None:
+        """Fit to a sample of training rows whatever descent does not, such as the scaling of the inputs."""
         raise NotImplementedError
+
+    def losses(self, inputs: torch.Tensor, label: torch.Tensor) -> torch.Tensor:
+        """(row,), of which training minimises the mean."""
+        return torch.nn.functional.binary_cross_entropy_with_logits(self(inputs), label, reduction="none")
+
+    def fit(self, inputs: torch.Tensor, label: torch.Tensor, steps: int, rate: float) -> Self:
+        """Adam on rows in memory, for experiments that need many small fits."""
+        self.prepare(inputs, label)
+        optimizer = torch.optim.Adam(self.parameters(), rate)
+        for _ in range(steps):
+            optimizer.zero_grad()
+            self.losses(inputs, label).mean().backward()
+            optimizer.step()
+        return self
 
     @torch.no_grad()
     def probability(self, inputs: torch.Tensor) -> torch.Tensor:

@@ -128,4 +128,28 @@ def _forecast(args: argparse.Namespace, reader: Reader) -> None:
         print(title, table.round(2).to_string(na_rep=""), sep="\n", end="\n\n")
 
 
-TASKS = {"beats": _beats, "quality": _quality, "forecast": _forecast}
+def _alarms(args: argparse.Namespace, reader: Reader) -> None:
+    import torch
+
+    from physiotorch.alarms import AlarmNetwork
+    from physiotorch.alarms.judge import labelled_alarms
+    from physiotorch.alarms.network import THRESHOLD, type_numbers
+    from physiotorch.alarms.types import experts_verdict, type_of
+    from physiotorch.evaluation.alarms import cross_validate, score_table
+    from physiotorch.models import load_model
+
+    network = load_model(AlarmNetwork, args.model)
+    records = [
+        record for record, _ in reader.read(args.data, lambda _, own: (type_of(own, None), experts_verdict(own)))
+    ]
+    rows = labelled_alarms(records, args.device, for_report=False)
+    if args.cross_validate:
+        table = cross_validate(rows | labelled_alarms(records, args.device, for_report=True))
+    else:
+        verdict = network.probability(rows["inputs"]) >= THRESHOLD
+        verdicts = {"always_true": torch.ones_like(verdict), "model": verdict}
+        table = score_table(verdicts, type_numbers(rows["inputs"]), rows["label"])
+    print(table.round(1).to_string())
+
+
+TASKS = {"beats": _beats, "quality": _quality, "forecast": _forecast, "alarms": _alarms}

@@ -66,7 +66,7 @@ def cross_validate(sets: Sequence[MarkedSet], device: torch.device, seed: int = 
         "rule": (published, lambda train: Rule.search(train.inputs, train.label)),
         "4 inputs": (published, lambda train: fit_as_published(train, PAPER_INPUTS[:4], seed)),
         "6 inputs": (published, lambda train: fit_as_published(train, PAPER_INPUTS, seed)),
-        "default": (robust, fit_default),
+        "default": (robust, lambda train: QualityNetwork().fit(train.inputs, train.label, ADAM_STEPS, ADAM_RATE)),
     }
     rows = {}
     with torch.random.fork_rng(devices=[]):
@@ -86,7 +86,7 @@ def fit_as_published(windows: Windows, inputs: Sequence[str], seed: int) -> Qual
 
     def fit(hidden: int) -> QualityNetwork:
         network = QualityNetwork(inputs, hidden, monotone=False, onsets="published")
-        network.standardise(train.inputs)
+        network.prepare(train.inputs, train.label)
         optimizer, history = LevenbergMarquardt(network.parameters()), []
         for epoch in range(PAPER_EPOCHS):
             optimizer.step(lambda: network(train.inputs).sigmoid() - train.label)
@@ -100,17 +100,6 @@ def fit_as_published(windows: Windows, inputs: Sequence[str], seed: int) -> Qual
         return rates(network.probability(validation.inputs) >= LIKELY, validation.label)["accuracy"]
 
     return max(map(fit, HIDDEN_SIZES), key=accuracy)
-
-
-def fit_default(windows: Windows) -> QualityNetwork:
-    network = QualityNetwork()
-    network.standardise(windows.inputs)
-    optimizer = torch.optim.AdamW(network.parameters(), ADAM_RATE)
-    for _ in range(ADAM_STEPS):
-        optimizer.zero_grad()
-        F.binary_cross_entropy_with_logits(network(windows.inputs), windows.label).backward()
-        optimizer.step()
-    return network
 
 
 def _scores(p: Tensor, label: Tensor) -> dict[str, float]:

@@ -27,6 +27,13 @@ def subject_folds(subjects: Sequence[str], folds: int, seed: int) -> np.ndarray:
     return rank % folds
 
 
+def stratified_folds(strata: np.ndarray, folds: int, seed: int) -> np.ndarray:
+    """The fold of each item. Every stratum is dealt out evenly."""
+    if len(strata) < folds:
+        raise ValueError(f"{folds} folds take at least {folds} records, got {len(strata)}")
+    return np.lexsort((np.random.default_rng(seed).random(len(strata)), strata)).argsort() % folds
+
+
 def _shuffled(subjects: Sequence[str], seed: int) -> tuple[np.ndarray, int]:
     names, index = np.unique(subjects, return_inverse=True)
     return np.random.default_rng(seed).permutation(len(names))[index], len(names)

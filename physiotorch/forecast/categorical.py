@@ -32,7 +32,7 @@ class Categorical(Emissions):
         self.tables.copy_(random_rows(*self.tables.shape, generator=generator))
 
     def observe(self, units: Tensor) -> tuple[Tensor, ...]:
-        """Each feature's (step, batch) bins, in the order that inference walks them. One more bin stands for missing."""
+        """Each feature's (step, batch) bins, in the order of inference. One more bin stands for missing."""
         values = torch.stack([units[..., column].T for column in self.columns])
         bins = torch.searchsorted(self.edges, values.flatten(1), right=True).view(values.shape)
         return bins.masked_fill(values.isnan(), BINS).unbind()

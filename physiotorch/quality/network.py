@@ -43,7 +43,7 @@ class QualityNetwork(Classifier):
         self.register_buffer("scale", torch.tensor([1.0 if name in MERITS else -1.0 for name in inputs]))
         self.hidden, self.output = torch.nn.Linear(len(inputs), hidden), torch.nn.Linear(hidden, 1)
 
-    def standardise(self, inputs: Tensor) -> None:
+    def prepare(self, inputs: Tensor, label: Tensor) -> None:
         spread, centre = torch.std_mean(inputs[:, self.columns], 0, correction=0)
         self.centre.copy_(centre)
         self.scale.copy_(self.scale.sign() / spread.clamp_min(LEAST_SPREAD))

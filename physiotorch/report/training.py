@@ -9,6 +9,8 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from physiotorch import dtw
+from physiotorch.alarms import AlarmNetwork, AlarmType
+from physiotorch.alarms.evidence import EVIDENCE
 from physiotorch.batching import Table
 from physiotorch.evaluation.class_metrics import auroc, confusion, curves
 from physiotorch.forecast import TemporalNetwork
@@ -16,6 +18,7 @@ from physiotorch.quality.features import WINDOW_S
 
 PANEL_IN = (4.2, 3.6)  # TensorBoard shows an image about 350 pixels wide, so a figure holds one thing
 WORST_WINDOWS = 6
+HEAVIEST = 10
 
 
 def panel(title: str, xlabel: str, ylabel: str) -> tuple[Figure, Axes]:
@@ -81,3 +84,14 @@ def forecast_figures(network: TemporalNetwork, errors: dict[str, Tensor]) -> dic
         axes.plot(network.unit_min * np.arange(len(error)), error.numpy(), "o-", label=name)
     axes.legend()
     return {"network/transitions": transitions, "network/emissions": emissions, "error/by_lead": by_lead}
+
+
+def evidence_figures(network: AlarmNetwork) -> dict[str, Figure]:
+    """For each type, the evidence that weighs most."""
+    figures = {}
+    for alarm_type, weights, bears in zip(AlarmType, network.weights.cpu(), network.bears, strict=True):
+        figures[f"weights/{alarm_type.lower()}"], axes = panel("", "weight", "")
+        heaviest, index = weights.topk(min(HEAVIEST, int(bears.sum())))
+        axes.barh([EVIDENCE[i].replace("_", " ") for i in index], heaviest.numpy())
+        axes.invert_yaxis()
+    return figures

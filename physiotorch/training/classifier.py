@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
-import torch.nn.functional as F
 from matplotlib.figure import Figure
 from torch import Tensor
 from torchmetrics import MetricCollection
@@ -46,23 +45,27 @@ class ClassifierTraining(Trainable):
         if isinstance(self.optimizer, LevenbergMarquardt) and (self.trainer.world_size > 1 or self.data.batch_size):
             raise ValueError("Levenberg-Marquardt needs one process and data.batch_size=null; use Adam otherwise")
         if self.trainer.ckpt_path is None:
-            self.model.standardise(self.data.sample("train")["inputs"].to(self.device))
+            rows = self.data.sample("train")
+            self.model.prepare(rows["inputs"].to(self.device), rows["label"].to(self.device))
 
     def on_train_epoch_start(self) -> None:
         self.metrics.reset()
         self.sums = {split: torch.zeros(2, device=self.device) for split in ("train", "validation")}
 
-    def losses(self, logits: Tensor, label: Tensor) -> Tensor:
+    def residuals(self, batch: Table) -> Tensor:
+        return self.model(batch["inputs"]).sigmoid() - batch["label"]
+
+    def losses(self, batch: Table) -> Tensor:
         if isinstance(self.optimizer, LevenbergMarquardt):
-            return (logits.sigmoid() - label).square()
-        return F.binary_cross_entropy_with_logits(logits, label, reduction="none")
+            return self.residuals(batch).square()
+        return self.model.losses(batch["inputs"], batch["label"])
 
     def training_step(self, batch: Table) -> None:
         optimizer: Any = self.optimizers()
-        losses = self.losses(self.model(batch["inputs"]), batch["label"])
+        losses = self.losses(batch)
         self._count("train", losses)
         if isinstance(self.optimizer, LevenbergMarquardt):
-            optimizer.step(lambda: self.model(batch["inputs"]).sigmoid() - batch["label"])
+            optimizer.step(lambda: self.residuals(batch))
         else:
             optimizer.zero_grad()
             # DDP averages over the ranks, whose shares of a batch may differ in size.
@@ -70,9 +73,8 @@ class ClassifierTraining(Trainable):
             optimizer.step()
 
     def validation_step(self, batch: Table) -> None:
-        logits = self.model(batch["inputs"])
-        self._count("validation", self.losses(logits, batch["label"]))
-        self.metrics.update(logits.sigmoid(), batch["label"].long())
+        self._count("validation", self.losses(batch))
+        self.metrics.update(self.model.probability(batch["inputs"]), batch["label"].long())
 
     def on_train_epoch_end(self) -> None:
         losses = {split: torch.div(*self.total(sums)) for split, sums in self.sums.items()}

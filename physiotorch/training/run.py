@@ -15,10 +15,8 @@ from physiotorch.training.checkpoints import LAST_CHECKPOINT, AtomicFiles, Every
 from physiotorch.training.module import Trainable
 
 MODEL_FILE = "model.pt"
-# Lightning's advice that does not apply: batches are slices of mapped files, and every epoch is logged.
-NEEDLESS_ADVICE = (
-    r".*(many workers|smaller than the logging interval|LeafSpec|no optimizer|Found \d+ module\(s\) in eval mode)"
-)
+# Lightning's advice that does not apply: batches are slices of mapped files, EM has no optimizer, and so on.
+NEEDLESS_ADVICE = r".*(many workers|smaller than the logging interval|LeafSpec|no optimizer|Total length of `list`|Found \d+ module\(s\) in eval mode)"
 
 
 def train(cfg: DictConfig, folder: Path, run_id: str) -> float:

@@ -116,7 +116,7 @@ def test_implausible_pressures_are_invalid(gain, offset):
 def test_no_fault_raises_a_monotone_networks_answer():
     torch.manual_seed(0)
     network, inputs = QualityNetwork(), torch.randn(50, len(FEATURES), requires_grad=True)
-    network.standardise(inputs.detach())
+    network.prepare(inputs.detach(), torch.ones(50))
     (gradient,) = torch.autograd.grad(network(inputs).sum(), inputs)
     assert (gradient[:, : len(MERITS)] > 0).all()
     assert (gradient[:, len(MERITS) :] < 0).all()

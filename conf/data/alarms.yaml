@@ -1,0 +1,9 @@
+defaults:
+  - records
+  - _self_
+
+examples:
+  _target_: physiotorch.training.alarms.AlarmExamples
+  for_report: false
+batch_size: null
+test_share: 0

@@ -1,0 +1,19 @@
+"""True arrhythmia alarms and false ones."""
+
+from physiotorch.alarms import arima, correlation, preprocessing
+from physiotorch.alarms.judge import judge_alarm
+from physiotorch.alarms.network import AlarmNetwork
+from physiotorch.alarms.result import Judgement
+from physiotorch.alarms.rules import challenge_score
+from physiotorch.alarms.types import AlarmType
+
+__all__ = [
+    "AlarmNetwork",
+    "AlarmType",
+    "Judgement",
+    "arima",
+    "challenge_score",
+    "correlation",
+    "judge_alarm",
+    "preprocessing",
+]

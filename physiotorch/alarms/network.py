@@ -1,0 +1,76 @@
+"""From evidence to the probability that an alarm is true."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from physiotorch.alarms.evidence import BEARS_ON, COLUMNS, EVIDENCE
+from physiotorch.alarms.types import AlarmType
+from physiotorch.models import Classifier
+
+MISS_COST = 5.0  # of a true alarm that is silenced, in false ones that sound
+THRESHOLD = 1 / (1 + MISS_COST)
+SHARPNESS = 2.0  # of the soft maximum over moments
+FIRST_WEIGHT, FIRST_BIAS = -1.0, -2.0
+
+
+class AlarmNetwork(Classifier):
+    """For each type, a sum of the evidence that bears on it, taken at the moment where it is greatest.
+
+    No weight is negative, so no evidence can count the wrong way. True and false alarms of each type weigh the same in
+    training, so the model does not learn a ward's base rates. `penalty` holds the weights' squares down.
+    """
+
+    task = "alarms"
+    bears: Tensor
+    centre: Tensor
+    balance: Tensor
+
+    def __init__(self, penalty: float = 0.001) -> None:
+        super().__init__(penalty=penalty)
+        self.penalty = penalty
+        self.register_buffer("bears", torch.tensor([[name in BEARS_ON[own] for name in EVIDENCE] for own in AlarmType]))
+        self.register_buffer("centre", torch.zeros(self.bears.shape))
+        self.register_buffer("balance", torch.ones(len(AlarmType), 2))
+        self.raw_weights = torch.nn.Parameter(torch.full(self.bears.shape, FIRST_WEIGHT))
+        self.bias = torch.nn.Parameter(torch.full((len(AlarmType),), FIRST_BIAS))
+
+    @property
+    def weights(self) -> Tensor:
+        """(type, EVIDENCE)."""
+        return F.softplus(self.raw_weights) * self.bears
+
+    def prepare(self, inputs: Tensor, label: Tensor) -> None:
+        members = F.one_hot(type_numbers(inputs), len(AlarmType)).float().T
+        counts = members @ torch.stack([1 - label, label], -1)
+        self.balance.copy_(len(label) / (2 * counts.clamp_min(1)))
+        self.centre.copy_(F.normalize(members, 1) @ _evidence(inputs).mean(1))
+
+    def by_moment(self, inputs: Tensor) -> Tensor:
+        """(alarm, MOMENTS, COLUMNS) -> (alarm, MOMENTS) log-odds."""
+        number, weights = type_numbers(inputs), self.weights
+        offset = self.bias - (weights * self.centre).sum(-1)
+        return (_evidence(inputs) @ weights[number, :, None])[..., 0] + offset[number, None]
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        return (SHARPNESS * self.by_moment(inputs)).logsumexp(-1) / SHARPNESS
+
+    def losses(self, inputs: Tensor, label: Tensor) -> Tensor:
+        balanced = super().losses(inputs, label) * self.balance[type_numbers(inputs), label.long()]
+        return balanced + self.penalty * self.weights.square().sum()
+
+    def probability(self, inputs: Tensor) -> Tensor:
+        """1 where no signal is usable: there the alarm stands."""
+        return super().probability(inputs).masked_fill(~usable(inputs), 1)
+
+
+def type_numbers(inputs: Tensor) -> Tensor:
+    return inputs[:, 0, COLUMNS.index("type")].long()
+
+
+def usable(inputs: Tensor) -> Tensor:
+    return inputs[:, 0, COLUMNS.index("usable")] > 0
+
+
+def _evidence(inputs: Tensor) -> Tensor:
+    return inputs[..., -len(EVIDENCE) :]

@@ -1,0 +1,29 @@
+"""The report's preparation of signals (..., time). Its Butterworth and median filters are in `physiotorch.dsp`."""
+
+import torch
+from torch import Tensor
+
+from physiotorch.dsp.filters import butterworth
+from physiotorch.dsp.masked import bridge
+from physiotorch.dsp.windows import hold_edges, moving_max
+
+__all__ = ["downsample", "remove_baseline_wander", "remove_pacemaker_spikes"]
+
+WANDER_HZ = 1.0
+SPIKE = 2.0  # standard deviations of the signal; a QRS bends far less from one sample to the next
+
+
+def downsample(x: Tensor, factor: int = 2) -> Tensor:
+    """Keep every `factor`-th sample."""
+    return x[..., ::factor]
+
+
+def remove_baseline_wander(x: Tensor, fs: float, cutoff_hz: float = WANDER_HZ) -> Tensor:
+    return x - butterworth(x, fs, None, cutoff_hz)
+
+
+def remove_pacemaker_spikes(x: Tensor, threshold: float = SPIKE) -> Tensor:
+    """Draw a line across each sample that lies `threshold` standard deviations from the mean of its neighbours."""
+    padded = hold_edges(x, 1, 1)
+    spike = (x - (padded[..., 2:] + padded[..., :-2]) / 2).abs() > threshold * x.std(-1, keepdim=True)
+    return torch.where(near := moving_max(spike, 1, 1), bridge(x, near), x)

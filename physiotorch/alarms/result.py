@@ -1,0 +1,29 @@
+"""The judgement of one alarm."""
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+from physiotorch.alarms.types import AlarmType
+
+
+@dataclass(frozen=True, repr=False)
+class Judgement:
+    """`verdict` is true, and the alarm stands, from a `p_true` of 1/6: missing one costs five false ones.
+
+    `p_true` presumes that true and false alarms are equally common.
+    """
+
+    alarm_type: AlarmType
+    alarm_time_s: float
+    p_true: float
+    verdict: bool
+    reason: str
+
+    def to_pandas(self) -> pd.DataFrame:
+        """One row, with the verdict as "true" or "false"."""
+        return pd.DataFrame([vars(self) | {"alarm_type": str(self.alarm_type), "verdict": str(self.verdict).lower()}])
+
+    def __repr__(self) -> str:
+        alarm = f"{self.alarm_type} at {self.alarm_time_s:g} s"
+        return f"<Judgement: {alarm} is {str(self.verdict).lower()} (p_true {self.p_true:.2f}). {self.reason}>"

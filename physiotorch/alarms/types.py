@@ -1,0 +1,70 @@
+"""The five alarms, and what a record's header says of its own."""
+
+import re
+from enum import StrEnum
+
+from physiotorch.records import RecordError, Source
+from physiotorch.records.record import outline
+
+CHALLENGE_ALARM_S, CHALLENGE_LONG_S, CHALLENGE_HZ = 300.0, 330.0, 250.0
+ROUNDING_S = 0.01
+
+
+class AlarmType(StrEnum):
+    """Spelt as in the headers of the 2015 challenge."""
+
+    ASYSTOLE = "Asystole"
+    BRADYCARDIA = "Bradycardia"
+    TACHYCARDIA = "Tachycardia"
+    FIBRILLATION = "Ventricular_Flutter_Fib"
+    VENTRICULAR_TACHYCARDIA = "Ventricular_Tachycardia"
+
+
+SPELLINGS = {
+    AlarmType.ASYSTOLE: r"asys(tole)?",
+    AlarmType.BRADYCARDIA: r"(extreme)?brady(cardia)?",
+    AlarmType.TACHYCARDIA: r"(extreme)?tachy(cardia)?",
+    AlarmType.FIBRILLATION: r"vf(ib)?|(ventricular)?(flutter|fib(rillation)?)+",
+    AlarmType.VENTRICULAR_TACHYCARDIA: r"vt(ach)?|ventriculartachy(cardia)?",
+}
+
+
+def parse_type(name: str) -> AlarmType:
+    if found := _recognise(name):
+        return found
+    raise ValueError(f"the alarm type must be one of {', '.join(AlarmType)}, got {name!r}")
+
+
+def type_of(source: Source, given: str | None) -> AlarmType:
+    if found := parse_type(given) if given is not None else _in_header(source):
+        return found
+    raise RecordError(f"{source.name}: no alarm type was given, and no comment names one of {', '.join(AlarmType)}")
+
+
+def time_of(source: Source, given_s: float | None) -> float:
+    """The given time, else 300 s for a record in the challenge's form, else the record's end."""
+    if given_s is not None:
+        if not source.start_s < given_s <= source.end_s + ROUNDING_S:
+            limits = f"{source.start_s:g} to {source.end_s:g} s"
+            raise RecordError(f"{source.name}: the alarm time must lie in the record, {limits}, got {given_s:g} s")
+        return min(given_s, source.end_s)
+    fits = source.start_s < CHALLENGE_ALARM_S <= source.end_s <= CHALLENGE_LONG_S + ROUNDING_S
+    long_form = source.end_s == CHALLENGE_LONG_S and {c.fs for c in outline(source).channels} == {CHALLENGE_HZ}
+    return CHALLENGE_ALARM_S if fits and (long_form or _in_header(source)) else source.end_s
+
+
+def experts_verdict(source: Source) -> bool:
+    """For training and evaluation only."""
+    said = {comment.strip().lower() for comment in source.comments} & {"true alarm", "false alarm"}
+    if len(said) != 1:
+        raise RecordError(f"{source.name}: expected one comment that says True alarm or False alarm")
+    return said == {"true alarm"}
+
+
+def _in_header(source: Source) -> AlarmType | None:
+    return next(filter(None, map(_recognise, source.comments)), None)
+
+
+def _recognise(text: str) -> AlarmType | None:
+    letters = re.sub(r"[^a-z]", "", text.lower())
+    return next((kind for kind, pattern in SPELLINGS.items() if re.fullmatch(pattern, letters)), None)

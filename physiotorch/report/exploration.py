@@ -1,0 +1,53 @@
+"""The exploratory views of Margolis, Thaqi and Esati."""
+
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from physiotorch.alarms.correlation import between_channels
+from physiotorch.dsp.grid import to_grid
+from physiotorch.dsp.windows import moving_mean
+from physiotorch.records import Channel
+from physiotorch.report.figures import stacked
+
+__all__ = ["decomposition_figure", "lag_figure", "rolling_correlation_figure"]
+
+
+def decomposition_figure(channel: Channel, period_s: float) -> Figure:
+    """A channel as the sum of a trend, a part that repeats every `period_s`, and a residual."""
+    x, period = _on_grid(channel, channel), max(round(period_s * channel.fs), 1)
+    trend, phase = moving_mean(x, period // 2), torch.arange(len(x)) % period
+    seasonal = (phase.bincount(x - trend) / phase.bincount())[phase]
+    parts = {channel.name: x, "trend": trend, "seasonal": seasonal, "residual": x - trend - seasonal}
+    figure, rows = stacked(list(parts))
+    for axes, part in zip(rows, parts.values(), strict=True):
+        axes.plot(channel.start_s + np.arange(len(x)) / channel.fs, part.numpy(), lw=0.7)
+    return figure
+
+
+def lag_figure(channel: Channel, lag_s: float) -> Figure:
+    """Each sample against the one `lag_s` later."""
+    x, lag = channel.samples.numpy(force=True), max(round(lag_s * channel.fs), 1)
+    figure = Figure(figsize=(5, 5), layout="constrained")
+    axes = figure.add_subplot(xlabel="now", ylabel=f"{1000 * lag / channel.fs:.0f} ms later")
+    axes.plot(x[:-lag], x[lag:], ".", ms=1)
+    axes.set_title(channel.name, parse_math=False)
+    return figure
+
+
+def rolling_correlation_figure(first: Channel, second: Channel, window_s: float) -> Figure:
+    """Two channels above their correlation over the last `window_s`."""
+    x, y, width = _on_grid(first, first), _on_grid(second, first), round(window_s * first.fs)
+    time_s, step = first.start_s + np.arange(len(x)) / first.fs, max(width // 20, 1)
+    correlation = between_channels(x, y, width, step).numpy()
+    figure, rows = stacked([first.name, second.name, "correlation"])
+    for axes, wave in zip(rows, (x, y), strict=False):
+        axes.plot(time_s, wave.numpy(), lw=0.7)
+    rows[-1].plot(time_s[::-step][: len(correlation)][::-1], correlation)
+    rows[-1].set(ylim=(-1.05, 1.05))
+    return figure
+
+
+def _on_grid(channel: Channel, of: Channel) -> Tensor:
+    return to_grid([channel], [of.start_s], len(of.samples), of.fs, torch.device("cpu")).signal[0]

@@ -1,0 +1,137 @@
+import re
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+import physiotorch as pt
+from physiotorch.alarms import AlarmType
+from physiotorch.alarms.rules import METHODS
+from physiotorch.alarms.simulation import simulate_alarm
+from physiotorch.alarms.types import time_of, type_of
+from physiotorch.records import Corruption, corrupt
+from tests.helpers import run, save_record
+
+
+@pytest.fixture(scope="module")
+def challenge():
+    """A false asystole alarm at 300 s of 330."""
+    record = corrupt(pt.simulate(330, heart_rate=72).record, "II", "interruption", 292, 300)
+    return replace(record, name="a100l", comments=("Asystole", "False alarm"))
+
+
+@pytest.mark.parametrize("alarm_type", AlarmType)
+def test_textbook_alarms(alarm_type):
+    true, false = pt.judge_alarm([simulate_alarm(alarm_type, own, seed=3) for own in (True, False)], alarm_type)
+    assert (true.verdict, false.verdict) == (True, False)
+    assert true.p_true > 0.5 > false.p_true
+    assert re.search(r"\d", true.reason)
+    assert re.match(r"(ABP|PLETH) shows a regular pulse of \d+/min throughout", false.reason)
+
+
+def test_the_reason_gives_the_measured_rate_and_pause(challenge):
+    assert int(re.search(r"(\d+)/min", pt.judge_alarm(challenge).reason)[1]) == pytest.approx(72, abs=3)
+    record, beat_s, _ = pt.simulate(60, pauses=[(52, 57)])
+    pause_s = float(re.search(r"is ([\d.]+) s", pt.judge_alarm(record, "asystole").reason)[1])
+    assert pause_s == pytest.approx(float(beat_s.diff().max()), abs=0.1)
+
+
+@pytest.mark.parametrize("method", ["evidence", "best_per_type"])
+def test_nothing_after_the_alarm_nor_the_verdict_nor_the_name_is_used(challenge, method):
+    spoilt = challenge
+    for channel, corruption in zip(challenge.channels, Corruption, strict=False):
+        spoilt = corrupt(spoilt, channel.name, corruption, 300, 330)
+    others = [spoilt, replace(challenge, comments=("Asystole", "True alarm")), replace(challenge, name="v999s")]
+    expected = pt.judge_alarm(challenge.crop(0, 300), method=method)
+    assert [pt.judge_alarm(other, method=method) for other in others] == [expected] * 3
+
+
+def test_the_type_and_time(challenge):
+    plain, longer = pt.simulate(320).record, replace(challenge, end_s=900.0)
+    assert [time_of(record, None) for record in (challenge, replace(challenge, comments=()), plain, longer)] == [
+        300,
+        300,
+        320,
+        900,
+    ]
+    assert time_of(challenge, 120) == 120
+    assert [
+        type_of(challenge, given) for given in (None, "brady", "Extreme Tachycardia", "VF", "ventricular_tachycardia")
+    ] == list(AlarmType)
+    with pytest.raises(pt.RecordError, match="no alarm type"):
+        pt.judge_alarm(plain)
+    with pytest.raises(pt.RecordError, match="0 to 330 s, got 331"):
+        pt.judge_alarm(challenge, alarm_time=331)
+
+
+@pytest.mark.parametrize("alarm_type", AlarmType)
+def test_with_no_usable_signal_the_alarm_stands(alarm_type):
+    noise = np.random.default_rng(0).standard_normal((2, 15_000))
+    cases = [
+        {"II": noise[0], "PLETH": noise[1]},
+        {"II": 0 * noise[0], "ABP": np.nan * noise[0]},
+        {"RESP": noise[0]},
+        {"II": noise[0, :50]},
+    ]
+    for judgement in pt.judge_alarm([pt.Record.from_arrays(case, 250) for case in cases], alarm_type):
+        assert (judgement.verdict, judgement.p_true) == (True, 1)
+        assert "usable signal" in judgement.reason
+
+
+def test_a_short_record_can_refute_an_alarm():
+    assert not pt.judge_alarm(pt.simulate(20).record, "asystole").verdict
+
+
+@pytest.mark.cuda
+@pytest.mark.parametrize("method", ["evidence", "arima2"])
+def test_cuda_agrees_with_the_cpu(challenge, method):
+    on_cpu, on_cuda = (pt.judge_alarm(challenge, method=method, device=device).p_true for device in ("cpu", "cuda"))
+    assert on_cpu == pytest.approx(on_cuda, abs=0.02)
+
+
+def test_the_command(tmp_path, challenge):
+    save_record(tmp_path, "typed", challenge, challenge.comments)
+    save_record(tmp_path, "plain", simulate_alarm(AlarmType.ASYSTOLE, True))
+    assert run("alarms", tmp_path, "--out", tmp_path / "out") == 1
+    assert run("alarms", tmp_path, "--out", tmp_path / "out", "--type", "asystole") == 0
+    table = pd.read_csv(tmp_path / "out/alarms.csv", dtype=str)
+    assert table[["record", "alarm_type", "verdict"]].to_numpy().tolist() == [
+        ["plain", "Asystole", "true"],
+        ["typed", "Asystole", "false"],
+    ]
+    assert run("alarms", tmp_path / "typed", "--out", tmp_path / "out", "method=always_true") == 0
+    assert pd.read_csv(tmp_path / "out/alarms.csv").verdict.tolist() == [True]
+    assert run("alarms", tmp_path, "--out", tmp_path / "out", "--type", "fire") == 2
+
+
+def test_training_and_cross_validation(fit, tmp_path, capsys, monkeypatch):
+    for seed in range(10):
+        alarm_type, true = list(AlarmType)[seed % 2], seed % 4 < 2
+        save_record(
+            tmp_path / "ward", f"r{seed}", simulate_alarm(alarm_type, true, seed=seed), [alarm_type, f"{true} alarm"]
+        )
+    folder = fit("network", "experiment=alarms", "data.simulated=20", "trainer.max_epochs=30", "~callbacks.figures")
+    rules = fit("rules", "experiment=alarms_published", f"data.path={tmp_path / 'ward'}")
+    records = [pt.read(tmp_path / f"ward/r{seed}") for seed in (0, 2)]
+    true, false = pt.judge_alarm(records, model=folder / "checkpoints/last.ckpt")
+    assert true.p_true > 0.5 > false.p_true
+    assert [own.verdict for own in pt.judge_alarm(records, method="best_per_type", model=rules / "model.pt")] == [
+        True,
+        False,
+    ]
+
+    monkeypatch.setattr("physiotorch.evaluation.alarms.PENALTIES", [0.001])
+    capsys.readouterr()
+    assert run("evaluate", "alarms", tmp_path / "ward", "--cross-validate") == 0
+    rows = {line.split()[0]: line.split()[1:] for line in capsys.readouterr().out.splitlines()[1:]}
+    assert list(rows) == [*METHODS, "default"]
+    assert (rows["always_true"][2], rows["default"][2]) == ("60.0", "100.0")
+
+
+def test_the_shipped_model_on_real_alarms(data):
+    records = [pt.read(path) for path in sorted((data / "challenge2015").glob("*.hea"))[::6]]
+    verdict = torch.tensor([judgement.verdict for judgement in pt.judge_alarm(records)])
+    label = torch.tensor(["True alarm" in record.comments for record in records])
+    assert pt.alarms.challenge_score(verdict, label) >= 82
