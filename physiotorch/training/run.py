@@ -16,7 +16,7 @@ from physiotorch.training.module import Trainable
 
 MODEL_FILE = "model.pt"
 # Lightning's advice that does not apply: batches are slices of mapped files, EM has no optimizer, and so on.
-NEEDLESS_ADVICE = r".*(many workers|smaller than the logging interval|LeafSpec|no optimizer|Total length of `list`|Found \d+ module\(s\) in eval mode)"
+NEEDLESS_ADVICE = r".*(many workers|logging interval|LeafSpec|no optimizer|Total length of `list`|in eval mode)"
 
 
 def train(cfg: DictConfig, folder: Path, run_id: str) -> float:
