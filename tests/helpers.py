@@ -1,5 +1,12 @@
 """What several test modules need."""
 
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+
 import numpy as np
 import torch
 import wfdb
@@ -28,3 +35,46 @@ def events(folder):
 
 def weights(path):
     return torch.load(path, weights_only=True)["physiotorch"]["state"]
+
+
+def contents(folder):
+    return {path.relative_to(folder).as_posix(): path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def start(*words, module="physiotorch", **options):
+    """The command in a process of its own, on one thread."""
+    call = [sys.executable, "-m", module, *map(str, words)]
+    return subprocess.Popen(call, env=os.environ | {"OMP_NUM_THREADS": "1"}, start_new_session=True, **options)
+
+
+def kill_when(process, condition):
+    """SIGKILL a process and its children as soon as `condition()` holds."""
+    while process.poll() is None and not condition():
+        time.sleep(0.002)
+    assert process.poll() is None, "it ended before it could be killed"
+    os.killpg(process.pid, signal.SIGKILL)
+    process.wait()
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def torchrun(*words, nodes=1, **options):
+    """The command on two ranks, as one machine or as two on loopback. Returns the exit statuses."""
+    launch = [
+        "--nnodes",
+        nodes,
+        "--nproc-per-node",
+        2 // nodes,
+        "--master-addr",
+        "127.0.0.1",
+        "--master-port",
+        free_port(),
+    ]
+    calls = ([*launch, "--node-rank", node, "-m", "physiotorch", *words] for node in range(nodes))
+    return [
+        process.wait(300) for process in [start(*call, module="torch.distributed.run", **options) for call in calls]
+    ]

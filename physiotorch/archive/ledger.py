@@ -52,9 +52,8 @@ class Ledger:
         return Outcome(receipt["summary"], receipt["rows"], list(receipt["files"])) if whole else None
 
     def withdraw(self, item: Found) -> None:
-        """Mark a record as unfinished before its files are replaced one by one. Its name stays claimed."""
-        if "inputs" in (receipt := self._read(item.name)):
-            self._write(item.name, {key: receipt[key] for key in ("format_version", "record", "path")})
+        """Mark a record as unfinished before its files are replaced one by one."""
+        self._path(item.name).unlink(missing_ok=True)
 
     def record(self, item: Found, inputs: Fingerprint, outcome: Outcome) -> None:
         source = {"record": item.name, "path": str(item.path.resolve()), "inputs": inputs}

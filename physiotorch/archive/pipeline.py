@@ -6,7 +6,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeVar
 
-from physiotorch.archive.job import Job, Outcome
+from physiotorch.archive.job import Job
 from physiotorch.batching import each_alone_on_failure
 from physiotorch.records import Found, Source
 from physiotorch.records.reading import open_among_others
@@ -21,6 +21,7 @@ class Progress:
     """A record on its way."""
 
     found: Found
+    lot: int
     source: Source | None = None
     parts: Sequence[Any] = (None,)
     results: list[Any] = field(default_factory=list)
@@ -34,16 +35,17 @@ class Loaded(NamedTuple):
 
 
 def process(
-    job: Job, found: Iterable[Found], loaders: int, workers: int, batch_samples: int
-) -> Iterator[tuple[Found, Outcome | Exception]]:
-    """Each record's outcome, in order. A record that fails at any step fails alone."""
+    job: Job, lots: Iterable[Iterable[Found]], loaders: int, workers: int, batch_samples: int
+) -> Iterator[Progress]:
+    """Each record in order, with its results or its error: it fails alone. No batch mixes two lots."""
 
-    def open_source(item: Found) -> Progress:
+    def open_source(record: Progress) -> Progress:
         try:
-            source = open_among_others(item.path, **job.reading)
-            return Progress(item, source, job.parts(source))
+            record.source = open_among_others(record.found.path, **job.reading)
+            record.parts = job.parts(record.source)
         except Exception as error:
-            return Progress(item, error=error)
+            record.error = error
+        return record
 
     def load(task: tuple[Progress, Any]) -> Loaded:
         record, part = task
@@ -59,7 +61,8 @@ def process(
         results = iter(each_alone_on_failure(job.compute, contents) if contents else ())
         return [(loaded.record, None if loaded.content is None else next(results)) for loaded in batch]
 
-    records = map_ahead(open_source, found, loaders, loaders)
+    waiting = (Progress(item, number) for number, lot in enumerate(lots) for item in lot)
+    records = map_ahead(open_source, waiting, loaders, loaders)
     parts = map_ahead(
         load, ((record, part) for record in records for part in record.parts), loaders, LOADS_AHEAD * loaders
     )
@@ -69,7 +72,7 @@ def process(
             if isinstance(result, Exception):
                 record.error = result
             if len(record.results) == len(record.parts):
-                yield record.found, _finish(job, record)
+                yield record
 
 
 def map_ahead(work: Callable[[Item], Result], items: Iterable[Item], threads: int, ahead: int) -> Iterator[Result]:
@@ -90,20 +93,9 @@ def _batches(parts: Iterable[Loaded], budget: int) -> Iterator[list[Loaded]]:
     batch: list[Loaded] = []
     held = 0
     for loaded in parts:
-        if batch and held + loaded.size > budget:
+        if batch and (held + loaded.size > budget or loaded.record.lot != batch[-1].record.lot):
             yield batch
             batch, held = [], 0
         batch.append(loaded)
         held += loaded.size
     yield batch
-
-
-def _finish(job: Job, record: Progress) -> Outcome | Exception:
-    results, record.results = record.results, []
-    if record.error is not None:
-        return record.error
-    assert record.source is not None
-    try:
-        return job.finish(record.found.name, record.source, results)
-    except Exception as error:
-        return error

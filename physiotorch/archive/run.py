@@ -12,30 +12,30 @@ from rich.progress import track
 
 from physiotorch.archive.job import Job, Outcome
 from physiotorch.archive.ledger import Ledger
-from physiotorch.archive.pipeline import process
+from physiotorch.archive.lots import Member, lots_to_do
+from physiotorch.archive.pipeline import Progress, process
 from physiotorch.archive.ranks import Ranks, joined
 from physiotorch.archive.summary import failure, reserve_room, write_tables
 from physiotorch.files import remove_partials
-from physiotorch.records import Found, find_records
+from physiotorch.records import find_records
 from physiotorch.records.errors import explain
-from physiotorch.records.finding import Fingerprint, fingerprint
+from physiotorch.records.finding import fingerprint
 
 SAMPLE_BYTES = 4
-BATCH_MB = {"cpu": 24, "cuda": 1000}
+BATCH_MB = {"cpu": 30, "cuda": 1000}
 MOST_WORKERS = 4  # more threads only wait for Python's lock; more ranks do not
 
 
 class Resources(NamedTuple):
-    """None leaves the choice to the device."""
+    """0 leaves the choice to the device."""
 
     loaders: int = 2
-    workers: int | None = None
-    batch_mb: float | None = None
+    workers: int = 0
+    batch_mb: float = 0
 
-
-class Pending(NamedTuple):
-    found: Found
-    inputs: Fingerprint
+    def on(self, device: torch.device) -> "Resources":
+        workers = self.workers or (min(torch.get_num_threads(), MOST_WORKERS) if device.type == "cpu" else 1)
+        return Resources(self.loaders, workers, self.batch_mb or BATCH_MB.get(device.type, BATCH_MB["cpu"]))
 
 
 class NoRecords(ValueError):
@@ -46,18 +46,17 @@ def run_job(job: Job, inputs: Sequence[Path], resources: Resources) -> bool:
     """Do what is not yet done, write the summary, and tell whether every record is now done."""
     ledger, outcomes = Ledger(job), dict[str, Outcome]()
 
-    def plan() -> list[Pending]:
+    def plan() -> list[list[Member]]:
         if not (found := find_records(inputs, ignore=job.out)):
             raise NoRecords(f"no WFDB record (.hea), EDF file or table in {', '.join(map(str, inputs)) or 'the call'}")
         remove_partials(job.out)
         reserve_room(job, len(found))
-        pending = []
+        members = []
         for item in ledger.claim_names(found):
             if stored := ledger.finished(item, files := fingerprint(item.path)):
                 outcomes[item.name] = stored
-            else:
-                pending.append(Pending(item, files))
-        return pending
+            members.append(Member(item, files, done=stored is not None))
+        return list(lots_to_do(members, resources.on(job.device).batch_mb))
 
     def sum_up() -> bool:
         summary = write_tables(job, outcomes)
@@ -66,10 +65,10 @@ def run_job(job: Job, inputs: Sequence[Path], resources: Resources) -> bool:
         return done == len(outcomes)
 
     with joined() as ranks:
-        pending, earlier = ranks.from_first(plan), len(outcomes)
-        own = [pending[i] for i in ranks.share([sum(size for _, size, _ in item.inputs) for item in pending])]
+        lots, earlier = ranks.from_first(plan), len(outcomes)
+        own = [lots[i] for i in ranks.share([sum(member.size for member in lot) for lot in lots])]
         try:
-            for name, outcome in _work(job, ledger, own, resources, ranks):
+            for name, outcome in _work(job, ledger, own, resources.on(job.device), ranks):
                 outcomes[name] = outcome
         except KeyboardInterrupt:
             if ranks.total == 1:
@@ -81,27 +80,31 @@ def run_job(job: Job, inputs: Sequence[Path], resources: Resources) -> bool:
 
 
 def _work(
-    job: Job, ledger: Ledger, own: list[Pending], resources: Resources, ranks: Ranks
+    job: Job, ledger: Ledger, lots: list[list[Member]], resources: Resources, ranks: Ranks
 ) -> Iterator[tuple[str, Outcome]]:
-    budget = int((resources.batch_mb or BATCH_MB.get(job.device.type, BATCH_MB["cpu"])) * 1e6 / SAMPLE_BYTES)
-    workers = resources.workers or (min(torch.get_num_threads(), MOST_WORKERS) if job.device.type == "cpu" else 1)
-    for item in own:
-        ledger.withdraw(item.found)
-    console = Console(stderr=True)
-    quiet = ranks.own > 0 or not console.is_terminal
-    with _threads_each(max(torch.get_num_threads() // workers, 1)):
-        results = process(job, [item.found for item in own], resources.loaders, workers, budget)
-        progress = track(results, job.command.capitalize(), len(own), console=console, disable=quiet)
-        for (found, result), item in zip(progress, own, strict=True):
-            if isinstance(result, Outcome):
-                try:
-                    ledger.record(found, item.inputs, result)
-                except OSError as error:
-                    result = error
-            if isinstance(result, Exception):
-                result = failure(explain(result, found.path))
-                print(f"failed: {result.summary['message']}", file=sys.stderr)
-            yield found.name, result
+    members, console = [member for lot in lots for member in lot], Console(stderr=True)
+    quiet, budget = ranks.own > 0 or not console.is_terminal, int(resources.batch_mb * 1e6 / SAMPLE_BYTES)
+    with _threads_each(max(torch.get_num_threads() // resources.workers, 1)):
+        found = ([member.found for member in lot] for lot in lots)
+        computed = process(job, found, resources.loaders, resources.workers, budget)
+        shown = track(computed, job.command.capitalize(), len(members), console=console, disable=quiet)
+        for record, member in zip(shown, members, strict=True):
+            if not member.done:
+                yield member.found.name, _finish(job, ledger, member, record)
+
+
+def _finish(job: Job, ledger: Ledger, member: Member, record: Progress) -> Outcome:
+    try:
+        if record.error is not None:
+            raise record.error
+        assert record.source is not None
+        ledger.withdraw(member.found)
+        outcome = job.finish(member.found.name, record.source, record.results)
+        ledger.record(member.found, member.inputs, outcome)
+    except Exception as error:
+        outcome = failure(explain(error, member.found.path))
+        print(f"failed: {outcome.summary['message']}", file=sys.stderr)
+    return outcome
 
 
 @contextmanager

@@ -2,8 +2,10 @@
 
 import math
 
+import numpy as np
 import torch
 import torch.nn.functional as F
+from numba import njit
 from torch import Tensor
 
 from physiotorch.beats.spans import samples
@@ -48,25 +50,52 @@ def _rhythm(position: Tensor, beats: Tensor, trust: Tensor) -> tuple[Tensor, Ten
 
 def best_path(score: Tensor, step_cost: Tensor, pause_cost: Tensor) -> Tensor:
     """Viterbi over proposals: `step_cost` (span, n, LOOKBACK) from each recent one, `pause_cost` from any older."""
-    batch, count = score.shape
-    gain = (score[..., None] - torch.cat([pause_cost[..., None], step_cost], -1)).permute(1, 2, 0).contiguous()
-    # Rows before the sliding window are overwritten by their running maximum, the best way to start a pause.
-    total = torch.cat([score.new_zeros(1, batch), score.new_full((LOOKBACK + count, batch), -torch.inf)])
-    choice = torch.empty(count, batch, dtype=torch.long, device=score.device)
-    reached = torch.empty_like(choice, dtype=score.dtype)
-    rows = total.unbind()
-    for n, (window, gains, chosen) in enumerate(zip(total.unfold(0, LOOKBACK + 1, 1).mT, gain, choice, strict=False)):
-        torch.max(window + gains, 0, out=(rows[n + LOOKBACK + 1], chosen))
-        reached[n] = rows[n + LOOKBACK + 1]
-        torch.maximum(rows[n], rows[n + 1], out=rows[n + 1])
+    count, gain = score.shape[1], score[..., None] - torch.cat([pause_cost[..., None], step_cost], -1)
+    if gain.is_cpu:
+        reached, choice = map(torch.from_numpy, _span_by_span(gain.contiguous().numpy()))
+    else:
+        reached, choice = all_spans_at_once(gain)
 
     # Node 0 is the start, and node n + 1 is proposal n.
-    reached = F.pad(reached.T, (1, 0))
+    reached = F.pad(reached, (1, 0))
     nodes = torch.arange(1, count + 1, device=score.device)
     leader = reached.cummax(-1).indices
-    parent = torch.where(choice.T == 0, leader[:, (nodes - LOOKBACK - 1).clamp_min(0)], nodes - LOOKBACK - 1 + choice.T)
+    parent = torch.where(choice == 0, leader[:, (nodes - LOOKBACK - 1).clamp_min(0)], nodes - LOOKBACK - 1 + choice)
     parent = F.pad(parent.clamp_min(0), (1, 0))
     path = leader[:, -1:]
     for _ in range(count.bit_length()):  # pointer doubling: each round doubles the traced length
         path, parent = torch.cat([path, parent.gather(-1, path)], -1), parent.gather(-1, parent)
     return torch.zeros_like(reached, dtype=torch.bool).scatter_(-1, path, True)[:, 1:]
+
+
+def all_spans_at_once(gain: Tensor) -> tuple[Tensor, Tensor]:
+    """(span, n, 1 + LOOKBACK) -> the best total at each proposal, and which way leads there: (span, n) each."""
+    batch, count, _ = gain.shape
+    # Rows before the sliding window are overwritten by their running maximum, the best way to start a pause.
+    total = torch.cat([gain.new_zeros(1, batch), gain.new_full((LOOKBACK + count, batch), -torch.inf)])
+    choice = torch.empty(count, batch, dtype=torch.long, device=gain.device)
+    reached, rows = torch.empty_like(choice, dtype=gain.dtype), total.unbind()
+    windows, gains = total.unfold(0, LOOKBACK + 1, 1).mT, gain.permute(1, 2, 0).contiguous()
+    for n in range(count):
+        torch.max(windows[n] + gains[n], 0, out=(rows[n + LOOKBACK + 1], choice[n]))
+        reached[n] = rows[n + LOOKBACK + 1]
+        torch.maximum(rows[n], rows[n + 1], out=rows[n + 1])
+    return reached.T, choice.T
+
+
+@njit(nogil=True, cache=True)
+def _span_by_span(gain: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The same on a CPU, where a tensor operation for each proposal would cost more than all its arithmetic."""
+    batch, count, ways = gain.shape
+    reached, choice = np.empty((batch, count), gain.dtype), np.zeros((batch, count), np.int64)
+    for span in range(batch):
+        total = np.full(ways + count, -np.inf, gain.dtype)
+        total[0] = 0
+        for n in range(count):
+            best = total[n] + gain[span, n, 0]
+            for way in range(1, ways):
+                if total[n + way] + gain[span, n, way] > best:
+                    best, choice[span, n] = total[n + way] + gain[span, n, way], way
+            reached[span, n] = total[n + ways] = best
+            total[n + 1] = max(total[n], total[n + 1])
+    return reached, choice

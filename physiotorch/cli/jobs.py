@@ -46,14 +46,13 @@ def run_command(args: argparse.Namespace, config: str, make_job: Callable[..., A
     paths, overrides = split_overrides(args.inputs)
     with checking_the_call():
         settings = load_settings(config, overrides)
-        resources = Resources(**settings.run)
-        for name, value in resources._asdict().items():
-            if value is not None or name == "loaders":
-                require_positive(f"run.{name}", value)
+        given = {name: value for name, value in settings.run.items() if value is not None}
+        for name, value in given.items():
+            require_positive(f"run.{name}", value)
         common = {"out": args.out, "table_format": _table_format(settings.output.format), "reading": _reading(args)}
         job = make_job(settings, device=own_device(choose_device(args.device)), **common)
     try:
-        return DONE if run_job(job, paths, resources) else SOME_FAILED
+        return DONE if run_job(job, paths, Resources(**given)) else SOME_FAILED
     except NoRecords as error:
         raise UsageError(error) from None
 

@@ -9,6 +9,7 @@ from physiotorch.dsp.filters import butterworth
 
 PASSBAND = 0.4  # of the new rate
 ANTIALIAS_ORDER = 6
+ON_A_SAMPLE = 1e-6
 
 
 def resample(x: Tensor, fs: float, new_fs: float, length: int | None = None, start_s: float = 0.0) -> Tensor:
@@ -18,6 +19,8 @@ def resample(x: Tensor, fs: float, new_fs: float, length: int | None = None, sta
     if fs > 2 * PASSBAND * new_fs:
         x = butterworth(x, fs, None, PASSBAND * new_fs, ANTIALIAS_ORDER)
     positions = (torch.arange(length, dtype=torch.float64) / new_fs + start_s) * fs
+    if (nearest := positions.round()).sub(positions).abs().le(ON_A_SAMPLE).all():
+        return x.index_select(-1, nearest.long().clamp(0, x.shape[-1] - 1).to(x.device))
     return interpolate(x, positions.to(x.device))
 
 

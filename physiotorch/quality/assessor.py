@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple, overload
+from typing import Any, NamedTuple, overload
 
 import numpy as np
 import pandas as pd
@@ -25,7 +25,7 @@ from physiotorch.records.spans import Span, spans_of
 
 Grader = QualityNetwork | Rule
 Choice = Grader | str | Path | None
-PULSE_COLUMNS = ["channel", "onset_s", "duration_s", "sqi1", "sqi2", "sqi3", "sqi4", "grade", *Pressures._fields]
+PULSE_COLUMNS = ["onset_s", "duration_s", "sqi1", "sqi2", "sqi3", "sqi4", "grade", *Pressures._fields]
 
 
 class Graded(NamedTuple):
@@ -82,12 +82,19 @@ def join_graded(spans: Sequence[Sequence[Graded]], start_s: float) -> Quality:
     names = tuple(parts[0].channel for parts in channels)
     rows = [torch.cat([part.p_good for part in parts]) for parts in channels]
     windows = torch.stack(rows) if rows else torch.empty(0, 0)
-    frames = [_frame(parts[0].channel, concatenate([part.pulses for part in parts])) for parts in channels]
-    pulses = pd.concat(frames, ignore_index=True) if frames else pd.DataFrame()
-    pulses = pulses.reindex(columns=PULSE_COLUMNS).astype({"valid": "boolean"})
+    pulses = _pulse_frame(names, [concatenate([part.pulses for part in parts]) for parts in channels])
     return Quality(names, start_s + WINDOW_S * torch.arange(windows.shape[1], dtype=torch.float64), windows, pulses)
 
 
-def _frame(channel: str, pulses: Table) -> pd.DataFrame:
-    frame = pd.DataFrame({name: column.numpy() for name, column in pulses.items()})
-    return frame.assign(channel=channel, grade=np.take(GRADES, frame["grade"]))
+def _pulse_frame(names: Sequence[str], tables: Sequence[Table]) -> pd.DataFrame:
+    """All channels' pulses, with empty cells where a channel has no pressures."""
+    counts = [len(table["onset_s"]) for table in tables]
+
+    def column(name: str) -> np.ndarray:
+        parts = (table.get(name, torch.full((count,), torch.nan)) for table, count in zip(tables, counts, strict=True))
+        return torch.cat([torch.empty(0), *parts]).numpy()
+
+    columns: dict[str, Any] = {name: column(name) for name in PULSE_COLUMNS}
+    columns["grade"] = np.take(GRADES, columns["grade"].astype(int))
+    columns["valid"] = pd.arrays.BooleanArray(columns["valid"] == 1, np.isnan(columns["valid"]))
+    return pd.DataFrame({"channel": np.repeat(np.array(names, str), counts), **columns})

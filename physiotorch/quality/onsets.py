@@ -9,15 +9,11 @@ from physiotorch.beats.events import cells, peaks
 from physiotorch.beats.spans import FS, samples
 from physiotorch.dsp.masked import pack, quantile, weighted_mean
 from physiotorch.dsp.windows import excerpts, hold_edges, moving_sum, neighbours
+from physiotorch.quality.trigger import trigger
 from physiotorch.records import Kind
 
 LEARNING_S = 8.0
 FIRST_LEVEL = 3.0  # times the mean slope sum while learning
-TRIGGER = 1 / 3  # of the running peak level
-ADAPTATION = 0.1
-GREATEST_LEAP = 3.0  # a pulse counts towards the level as this many levels at most, so an artifact blinds only briefly
-PATIENCE_S = 2.5  # after this long without a pulse the level starts to sink
-HALF_LIFE_S = 0.5
 LOWEST_LEVEL = 0.15  # of the row's tall peaks: stands in for a floor in ADC counts, and keeps a pause empty
 TALL = 0.75
 LONGEST_RISE_S = 0.4
@@ -50,7 +46,8 @@ def find_onsets(smooth: Tensor, live: Tensor, detector: Detector) -> tuple[Tenso
         height = height * ~_side_waves(position, height)
     order = pack(height > 0)
     position, height = position.gather(-1, order), height.gather(-1, order)
-    fired = _trigger(position / FS, height, FIRST_LEVEL * weighted_mean(slope_sum, learning), detector.eye_closing_s)
+    level, floor = FIRST_LEVEL * weighted_mean(slope_sum, learning), LOWEST_LEVEL * quantile(height, height > 0, TALL)
+    fired = trigger(position / FS, height, level, floor, detector.eye_closing_s)
 
     reach = samples(LONGEST_RISE_S)
     upstroke, row = excerpts(rise, position, reach, 0)[fired], fired.nonzero()[:, 0]
@@ -73,17 +70,3 @@ def _side_waves(position: Tensor, height: Tensor) -> Tensor:
     shoulder = (ahead_s.abs() < SHOULDER_S) & (others > height[..., None])
     dicrotic = (ahead_s < 0) & (ahead_s > -DICROTIC_S) & (DICROTIC_SHARE * others > height[..., None])
     return (shoulder | dicrotic).any(-1)
-
-
-def _trigger(time_s: Tensor, height: Tensor, level: Tensor, eye_closing_s: float) -> Tensor:
-    """Which of the slope sum's peaks (row, peak) are pulses. All rows step through their peaks together."""
-    floor = LOWEST_LEVEL * quantile(height, height > 0, TALL)
-    last_s, fired = torch.full_like(level, -eye_closing_s), []
-    for now_s, peak in zip(time_s.T.contiguous(), height.T.contiguous(), strict=True):
-        waited_s = now_s - last_s
-        sunk = torch.maximum(level * torch.exp2((PATIENCE_S - waited_s).clamp_max(0) / HALF_LIFE_S), floor)
-        fires = (peak > TRIGGER * sunk) & (waited_s >= eye_closing_s)
-        level = torch.where(fires, sunk.lerp(torch.minimum(peak, GREATEST_LEAP * sunk), ADAPTATION), level)
-        last_s = torch.where(fires, now_s, last_s)
-        fired.append(fires)
-    return torch.stack(fired, -1)

@@ -1,12 +1,11 @@
 """Beat times in WFDB annotation files.
 
-The wfdb package works on a copy in a temporary folder: it refuses many file names, and takes others for URLs.
-It is imported late because that is slow.
+The wfdb package reads a copy in a temporary folder: it refuses many file names, and takes others for URLs. It is
+imported late because that is slow. Its writer would take a tenth of the time of `score`, so writing is done here.
 """
 
 import math
 import re
-import shutil
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -20,6 +19,9 @@ from physiotorch.records.wfdb_header import header_path, read_header
 
 BEAT_SYMBOLS = frozenset("NLRBAaJSVrFejnE/fQ?")
 END_MARK = b"\0\0"
+NORMAL_BEAT, NOTE, SKIP, TEXT = (code << 10 for code in (1, 22, 59, 63))
+LONGEST_STEP = 1023
+END_OF_DEFINITIONS = (SKIP, 0xFFFF, 0xFFFF, 1)
 # wfdb loops for ever on a leading note that starts with "## " and is none of these definitions. 0xFC opens a note.
 FOREIGN_NOTE = re.compile(rb"(?<=\xfc)## (?=[ -~]{2})(?!time resolution: \d|annotation type def|end of def)")
 
@@ -54,16 +56,23 @@ def read_beat_times(
 
 def write_beat_annotations(file: Path, time_s: torch.Tensor | np.ndarray, fs: float) -> None:
     """Write (beats,) times in seconds as normal beats, rounded to samples at `fs`, which the file states."""
-    import wfdb
-
     require_positive("fs", fs)
     times = time_s.double().numpy(force=True) if isinstance(time_s, torch.Tensor) else np.asarray(time_s, np.float64)
     if times.ndim != 1 or not (np.isfinite(times) & (times >= 0)).all():
         raise ValueError(f"time_s must be finite, not negative and of shape (beats,), got {times!r:.80}")
     samples = np.sort(np.rint(times * fs).astype(np.int64))
-    with atomically(Path(file)) as partial, TemporaryDirectory() as folder:
-        if len(samples):
-            wfdb.wrann("beats", "ann", samples, symbol=["N"] * len(samples), fs=float(fs), write_dir=folder)
-            shutil.copyfile(Path(folder, "beats.ann"), partial)
-        else:
-            partial.write_bytes(END_MARK)  # wfdb reads an empty list but will not write one
+    with atomically(Path(file)) as partial:
+        partial.write_bytes(_encode(samples, fs) + END_MARK if len(samples) else END_MARK)
+
+
+def _encode(samples: np.ndarray, fs: float) -> bytes:
+    """Each annotation is a 16-bit word: a code, and the samples since the last. A longer step takes three more."""
+    note = f"## time resolution: {int(fs) if fs == int(fs) else fs}".encode()
+    opening = np.array([NOTE, TEXT + len(note)], "<u2").tobytes() + note + b"\0" * (len(note) % 2)
+    steps = np.diff(samples, prepend=0)
+    if steps.max() >= 2**31:
+        raise ValueError(f"time_s must have no step of 2^31 samples or more, got {steps.max()}")
+    long, short = steps > LONGEST_STEP, np.full_like(steps, NORMAL_BEAT)
+    words = np.stack([np.full_like(steps, SKIP), steps >> 16, steps & 0xFFFF, short + steps * ~long], 1)
+    used = np.stack([long, long, long, np.ones_like(long)], 1)
+    return opening + np.r_[END_OF_DEFINITIONS, words[used]].astype("<u2").tobytes()

@@ -1,6 +1,7 @@
 """A recording in memory: channels, each at its own rate, on one time axis."""
 
 import math
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from numbers import Real
@@ -174,9 +175,11 @@ def outline(source: Source) -> Record:
 
 
 def subject_of(source: Source, default: str) -> str:
-    """Whom a recording is of, from a comment such as `subject: 17`."""
+    """Whom a recording is of, from a comment such as `subject: 17`, or from a name in MIMIC's form."""
     pairs = (comment.partition(":") for comment in source.comments)
-    return next((value.strip() for key, _, value in pairs if key.strip().lower() == "subject"), default)
+    mimic = re.match(r"([sp]\d{5,6})-\d{4}-", source.name)
+    named = (value.strip() for key, _, value in pairs if key.strip().lower() == "subject")
+    return next(named, mimic[1] if mimic else default)
 
 
 def clamp_span(source: Source, start_s: float, end_s: float) -> tuple[float, float]:

@@ -4,6 +4,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
+from physiotorch.beats import rhythm
 from physiotorch.beats.rhythm import LOOKBACK, best_path
 
 
@@ -20,3 +21,10 @@ def test_best_path_matches_enumeration(seed):
 
     best = max((path for size in range(count + 1) for path in combinations(range(count), size)), key=worth)
     assert best_path(score[None], step[None], pause[None])[0].nonzero()[:, 0].tolist() == list(best)
+
+
+def test_the_sweep_for_a_gpu_equals_that_for_a_cpu():
+    gain = torch.randn(3, 50, rhythm.LOOKBACK + 1, generator=torch.Generator().manual_seed(0))
+    torch.testing.assert_close(
+        rhythm.all_spans_at_once(gain), tuple(map(torch.from_numpy, rhythm._span_by_span(gain.numpy())))
+    )

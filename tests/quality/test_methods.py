@@ -14,6 +14,7 @@ from physiotorch.quality.onsets import DETECTORS
 from physiotorch.quality.pulses import Pulses
 from physiotorch.quality.segments import accumulate, approximate, warp_onto
 from physiotorch.quality.templates import Templates, block_templates, running_templates
+from physiotorch.quality.trigger import all_rows_at_once, trigger
 
 
 def wiggles(seed, count=3):
@@ -121,3 +122,10 @@ def test_a_bad_artifacts_file_is_refused(tmp_path, text, cause):
     (tmp_path / "artifacts.csv").write_text(text)
     with pytest.raises(ValueError, match=rf"artifacts.csv.*{cause}"):
         read_artifacts(tmp_path, ["a"])
+
+
+def test_the_trigger_for_a_gpu_equals_that_for_a_cpu():
+    steps_s, height = torch.rand(2, 5, 200, generator=torch.Generator().manual_seed(0))
+    arguments = steps_s.cumsum(-1), height.pow(6), height[:, 0], height[:, 1] / 50, 0.25
+    assert 0.1 < trigger(*arguments).float().mean() < 0.9
+    assert all_rows_at_once(*arguments).equal(trigger(*arguments))

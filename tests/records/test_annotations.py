@@ -40,3 +40,11 @@ def test_bad_annotations(tmp_path):
     file.write_bytes(file.read_bytes()[:-4])
     with pytest.raises(RecordError, match=r"rec\.atr: truncated"):
         read_beat_times(tmp_path / "rec")
+
+
+@pytest.mark.parametrize("fs", [250.0, 62.4725])
+def test_the_bytes_are_those_that_wfdb_writes(tmp_path, fs):
+    samples = np.cumsum([0, 5, 1023, 1024, 300, 70_000, 1])
+    wfdb.wrann("theirs", "wtw", samples, symbol=["N"] * len(samples), fs=fs, write_dir=str(tmp_path))
+    write_beat_annotations(tmp_path / "ours.wtw", samples / fs, fs)
+    assert (tmp_path / "ours.wtw").read_bytes() == (tmp_path / "theirs.wtw").read_bytes()

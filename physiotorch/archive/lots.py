@@ -1,0 +1,43 @@
+"""Lots: the groups of records that may share a batch.
+
+A result's last digit can depend on what else was in its batch. Lots follow from the records alone, and not from the
+ranks or from what is done, so a run writes the same bytes however it is shared out or interrupted.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from physiotorch.records import Found
+from physiotorch.records.finding import Fingerprint
+
+FEWEST_LOTS = 16  # so that a small archive too can be shared out, and is finished bit by bit
+RECORD_MB = 1.25  # a lot has about a batch of records of this size: five minutes of four channels
+
+
+class Member(NamedTuple):
+    found: Found
+    inputs: Fingerprint
+    done: bool
+
+    @property
+    def size(self) -> int:
+        return sum(size for _, size, _ in self.inputs)
+
+
+def lots_to_do(members: Sequence[Member], batch_mb: float) -> Iterator[list[Member]]:
+    """A lot that was cut short is computed whole again. Of any other, only the members that are not done."""
+    for lot in _lots(members, batch_mb):
+        if not all(member.done for member in lot):
+            yield [member for member in lot if not member.done] if lot[-1].done else lot
+
+
+def _lots(members: Sequence[Member], batch_mb: float) -> Iterator[list[Member]]:
+    """Largest first, which also puts records of one length and shape together."""
+    most = max(min(len(members) // FEWEST_LOTS, int(batch_mb / RECORD_MB)), 1)
+    lot: list[Member] = []
+    for member in sorted(members, key=lambda member: -member.size):
+        if lot and (len(lot) == most or (len(lot) + 1) * lot[0].size > batch_mb * 1e6):
+            yield lot
+            lot = []
+        lot.append(member)
+    yield lot

@@ -1,0 +1,40 @@
+"""Fetch an open data set from PhysioNet. Run it again to go on after a break."""
+
+import argparse
+import sys
+from pathlib import Path
+
+from physiotorch.cli.arguments import DONE, SOME_FAILED, checking_the_call
+
+NAMES = ("challenge2014", "challenge2014-clean", "challenge2015", "mitdb", "mimic2-numerics")
+FAILURES_IN_A_ROW = 5  # after which the server, and not a record, is at fault
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("dataset", choices=NAMES, metavar="DATASET", help=", ".join(NAMES))
+    parser.add_argument("--out", type=Path, metavar="DIR", help="the folder to write to; by default data/DATASET")
+    parser.add_argument("--all", action="store_true", help="the whole set, not only the records that the docs use")
+    parser.add_argument("--url", help="a mirror, in place of https://physionet.org/files/")
+
+
+def run(args: argparse.Namespace) -> int:
+    from rich.console import Console
+    from rich.progress import track
+
+    from physiotorch.archive.download import Download
+
+    download, console = Download(args.dataset, args.out or Path("data", args.dataset), args.url), Console(stderr=True)
+    done = failures = 0
+    with download.connected():
+        with checking_the_call():
+            records = download.records(args.all)
+        for record in track(records, "Downloading", console=console, disable=not console.is_terminal):
+            try:
+                download.fetch_record(record)
+                done, failures = done + 1, 0
+            except (OSError, ValueError) as error:
+                print(f"failed: {record}: {error}", file=sys.stderr)
+                if (failures := failures + 1) == FAILURES_IN_A_ROW:
+                    break
+    print(f"Have {done} of {len(records)} records: {download.out}")
+    return DONE if done == len(records) else SOME_FAILED

@@ -1,0 +1,166 @@
+import errno
+import json
+import shutil
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import torch
+
+import physiotorch as pt
+from physiotorch.archive import scoring
+from physiotorch.archive.lots import Member, lots_to_do
+from physiotorch.archive.ranks import Ranks
+from physiotorch.quality import QualityNetwork
+from physiotorch.records import Found, simulate_trend
+from tests.helpers import contents, kill_when, run, save_record, start, torchrun
+
+RECORDS = 7
+
+
+@pytest.fixture(scope="module", autouse=True)
+def one_thread():
+    """As in the other processes, so that their bytes can be compared."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(1)
+    yield
+    torch.set_num_threads(before)
+
+
+@pytest.fixture(scope="module")
+def ward(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("ward")
+    for seed in range(RECORDS):
+        save_record(
+            folder / f"bed{seed % 2}", f"r{seed // 2}", pt.simulate(30 + 10 * seed, seed=seed).record, ["Asystole"]
+        )
+    return folder
+
+
+@pytest.fixture(scope="module")
+def unbroken(ward, tmp_path_factory):
+    out = tmp_path_factory.mktemp("unbroken")
+    assert run("score", ward, "--out", out) == 0
+    return contents(out)
+
+
+@pytest.fixture
+def computed(monkeypatch):
+    """The names of the records in each batch."""
+    batches, compute = [], scoring.Scoring.compute
+
+    def spy(job, spans):
+        batches.append([span.record.name for span in spans])
+        return compute(job, spans)
+
+    monkeypatch.setattr(scoring.Scoring, "compute", spy)
+    return batches
+
+
+@pytest.mark.parametrize("nodes", [1, 2])
+def test_two_ranks_write_what_one_process_does(ward, unbroken, tmp_path, nodes):
+    assert torchrun("score", ward, "--out", tmp_path, nodes=nodes) == [0] * nodes
+    assert contents(tmp_path) == unbroken
+
+
+@pytest.mark.parametrize("command", ["forecast", "alarms"])
+def test_so_do_the_other_commands(ward, tmp_path, command):
+    for seed in range(3):
+        save_record(tmp_path / "trends", f"t{seed}", simulate_trend(seed=seed))
+    inputs = ward if command == "alarms" else tmp_path / "trends"
+    assert run(command, inputs, "--out", tmp_path / "one") == 0
+    assert torchrun(command, inputs, "--out", tmp_path / "two") == [0]
+    assert contents(tmp_path / "two") == contents(tmp_path / "one")
+
+
+def test_a_run_that_is_killed_again_and_again_ends_the_same(ward, unbroken, tmp_path):
+    for pattern, count in (("*.reserve", 1), ("*.beats.csv", 1), ("*.wtw", 4)):
+        process = start("score", ward, "--out", tmp_path)
+        kill_when(process, lambda pattern=pattern, count=count: len(list(tmp_path.rglob(pattern))) >= count)
+    (tmp_path / "bed0/.r0.wtw.1.partial").write_text("half")
+    assert run("score", ward, "--out", tmp_path) == 0
+    assert contents(tmp_path) == unbroken
+
+
+def test_only_what_changed_is_done_again(ward, tmp_path, computed):
+    ward, out = Path(shutil.copytree(ward / "bed1", tmp_path / "ward")), tmp_path / "out"
+
+    def redone(*words):
+        computed.clear()
+        assert run("score", ward, "--out", out, *words) == 0
+        assert len(pd.read_csv(out / "summary.csv")) == 3
+        return sorted(name for batch in computed for name in batch)
+
+    assert redone() == ["r0", "r1", "r2"]
+    assert redone("run.workers=2") == []
+    save_record(ward, "r0", pt.simulate(20).record)
+    (out / "r2.pulses.csv").write_text("cut")
+    assert redone() == ["r0", "r2"]
+    assert len(redone("beats.method=pan_tompkins")) == 3
+    for _ in range(2):  # the same path, but other weights
+        QualityNetwork().save(tmp_path / "model.pt")
+        assert len(redone("--model", tmp_path / "model.pt")) == 3
+    receipt = json.loads(next(out.rglob("*.json")).read_text())
+    assert (receipt["version"], receipt["settings"]["beats.method"]) == (pt.__version__, "robust")
+
+
+def test_records_of_one_name_never_overwrite_each_other(ward, tmp_path):
+    for inputs in (["bed0"], ["bed1"], ["bed1", "bed0"], ["bed0", "bed1"]):
+        assert run("score", *(ward / bed / "r0" for bed in inputs), "--out", tmp_path) == 0
+    assert pd.read_csv(tmp_path / "summary.csv", index_col="record").duration_s.to_dict() == {"r0": 30, "r0_2": 40}
+    assert len(list(tmp_path.glob("*.wtw"))) == 2
+
+
+def test_another_command_keeps_the_summary_of_the_first_release(ward, tmp_path):
+    (tmp_path / "summary.csv").write_text(old := "record,status,message,format_version\na,ok,,1\n")
+    assert run("alarms", ward / "bed0/r0", "--out", tmp_path) == 0
+    assert (tmp_path / "summary.score.csv").read_text() == old
+
+
+def test_a_full_disk_loses_nothing_and_is_named(ward, unbroken, tmp_path, monkeypatch):
+    replace, written = Path.replace, []
+
+    def fill_up(partial, path):
+        if len(written) >= 12 and any(tmp_path.rglob("*.reserve")):
+            raise OSError(errno.ENOSPC, "No space left on device")
+        written.append(path)
+        return replace(partial, path)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "replace", fill_up)
+        assert run("score", ward, "--out", tmp_path) == 1
+    summary = pd.read_csv(tmp_path / "summary.csv")
+    assert (summary.status == "ok").sum() == 2
+    assert summary.message.dropna().str.contains("No space left").sum() == RECORDS - 2
+    assert all(unbroken[name] == content for name, content in contents(tmp_path).items() if name != "summary.csv")
+    assert run("score", ward, "--out", tmp_path) == 0
+    assert contents(tmp_path) == unbroken
+
+
+def test_a_long_record_streams_in_batches_that_shrink_when_memory_runs_out(tmp_path, computed, monkeypatch):
+    path, compute = save_record(tmp_path, "long", pt.simulate(1500, fs=125).record), scoring.Scoring.compute
+
+    def small_memory(job, spans):
+        if len(spans) > 2:
+            raise torch.OutOfMemoryError
+        return compute(job, spans)
+
+    monkeypatch.setattr(scoring.Scoring, "compute", small_memory)
+    assert run("score", path, "--out", tmp_path / "out", "run.batch_mb=2", "output.format=parquet") == 0
+    assert [len(batch) for batch in computed] == [2, 2, 1]
+    record = pt.read(path)
+    for name, table in (("beats", pt.segment(record).to_pandas()), ("windows", pt.assess(record).to_pandas())):
+        pd.testing.assert_frame_equal(pd.read_parquet(tmp_path / f"out/long.{name}.parquet"), table, atol=1e-3)
+
+
+def test_ranks_get_about_equal_shares():
+    sizes = [9, 1, 4, 4, 3, 3, 2]
+    shares = [Ranks(rank, 2).share(sizes) for rank in range(2)]
+    assert sorted(shares[0] + shares[1]) == list(range(7))
+    assert [sum(sizes[i] for i in share) for share in shares] == [13, 13]
+
+
+def test_a_lot_that_was_cut_short_is_computed_whole():
+    members = [Member(Found(Path(), str(i)), [("", 100 - i, 0)], done=i < 5 and i != 1) for i in range(64)]
+    first, second, *_ = ([int(member.found.name) for member in lot] for lot in lots_to_do(members, 30))
+    assert (first, second) == ([1], [4, 5, 6, 7])
