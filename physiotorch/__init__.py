@@ -1,4 +1,4 @@
-"""Heartbeats from noisy ICU waveforms, on batched, channel-weighted dynamic time warping."""
+"""Beats, signal quality, pressure forecasts and false alarms from ICU waveforms, in PyTorch."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

@@ -1,10 +1,15 @@
 """The judgement of one alarm."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from physiotorch.alarms.types import AlarmType
+from physiotorch.records import Record
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, repr=False)
@@ -23,6 +28,12 @@ class Judgement:
     def to_pandas(self) -> pd.DataFrame:
         """One row, with the verdict as "true" or "false"."""
         return pd.DataFrame([vars(self) | {"alarm_type": str(self.alarm_type), "verdict": str(self.verdict).lower()}])
+
+    def plot(self, record: Record | None = None) -> "Figure":
+        """The verdict and its reason, above the strip of `record` before the alarm."""
+        from physiotorch.report.figures import alarm_figure
+
+        return alarm_figure(record, self)
 
     def __repr__(self) -> str:
         alarm = f"{self.alarm_type} at {self.alarm_time_s:g} s"

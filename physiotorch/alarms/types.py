@@ -36,7 +36,7 @@ def parse_type(name: str) -> AlarmType:
 
 
 def type_of(source: Source, given: str | None) -> AlarmType:
-    if found := parse_type(given) if given is not None else _in_header(source):
+    if found := parse_type(given) if given is not None else type_in_header(source):
         return found
     raise RecordError(f"{source.name}: no alarm type was given, and no comment names one of {', '.join(AlarmType)}")
 
@@ -50,7 +50,7 @@ def time_of(source: Source, given_s: float | None) -> float:
         return min(given_s, source.end_s)
     fits = source.start_s < CHALLENGE_ALARM_S <= source.end_s <= CHALLENGE_LONG_S + ROUNDING_S
     long_form = source.end_s == CHALLENGE_LONG_S and {c.fs for c in outline(source).channels} == {CHALLENGE_HZ}
-    return CHALLENGE_ALARM_S if fits and (long_form or _in_header(source)) else source.end_s
+    return CHALLENGE_ALARM_S if fits and (long_form or type_in_header(source)) else source.end_s
 
 
 def experts_verdict(source: Source) -> bool:
@@ -61,7 +61,7 @@ def experts_verdict(source: Source) -> bool:
     return said == {"true alarm"}
 
 
-def _in_header(source: Source) -> AlarmType | None:
+def type_in_header(source: Source) -> AlarmType | None:
     return next(filter(None, map(_recognise, source.comments)), None)
 
 

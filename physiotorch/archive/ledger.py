@@ -12,6 +12,7 @@ from physiotorch.archive.job import Job, Outcome
 from physiotorch.files import atomically, digest
 from physiotorch.records import Found
 from physiotorch.records.finding import Fingerprint
+from physiotorch.records.reading import record_name
 
 FORMAT_VERSION = 1
 FOLDER = ".physiotorch"
@@ -28,7 +29,9 @@ class Ledger:
         taken: set[str] = set()
 
         def claim(item: Found) -> Found:
-            stem = re.sub(r"_\d+$", "", item.name) if item.name.rpartition("/")[2] != item.stem else item.name
+            stem = (
+                re.sub(r"_\d+$", "", item.name) if item.name.rpartition("/")[2] != record_name(item.path) else item.name
+            )
             for copy in count(1):
                 name = stem if copy == 1 else f"{stem}_{copy}"
                 owner = self._read(name).get("path")

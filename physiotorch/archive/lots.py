@@ -10,7 +10,7 @@ from typing import NamedTuple
 from physiotorch.records import Found
 from physiotorch.records.finding import Fingerprint
 
-FEWEST_LOTS = 16  # so that a small archive too can be shared out, and is finished bit by bit
+FEWEST_LOTS = 8  # so that a small archive too can be shared out, and is finished bit by bit
 RECORD_MB = 1.25  # a lot has about a batch of records of this size: five minutes of four channels
 
 

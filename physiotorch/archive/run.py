@@ -22,7 +22,7 @@ from physiotorch.records.errors import explain
 from physiotorch.records.finding import fingerprint
 
 SAMPLE_BYTES = 4
-BATCH_MB = {"cpu": 30, "cuda": 1000}
+BATCH_MB = {"cpu": 20, "cuda": 1000}
 MOST_WORKERS = 4  # more threads only wait for Python's lock; more ranks do not
 
 
@@ -47,7 +47,7 @@ def run_job(job: Job, inputs: Sequence[Path], resources: Resources) -> bool:
     ledger, outcomes = Ledger(job), dict[str, Outcome]()
 
     def plan() -> list[list[Member]]:
-        if not (found := find_records(inputs, ignore=job.out)):
+        if not (found := find_records(inputs)):
             raise NoRecords(f"no WFDB record (.hea), EDF file or table in {', '.join(map(str, inputs)) or 'the call'}")
         remove_partials(job.out)
         reserve_room(job, len(found))

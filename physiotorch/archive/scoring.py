@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 from physiotorch.archive.job import Job, Outcome, sample_count
 from physiotorch.beats import Beats
@@ -21,12 +21,12 @@ class Scoring(Job):
     grader: Grader
 
     command = "score"
-    summary_columns = ("duration_s", "beats", "heart_rate", "usable_share", "good_share")
+    summary_columns: ClassVar[tuple[str, ...]] = ("duration_s", "beats", "heart_rate", "usable_share", "good_share")
 
     def settings(self) -> dict[str, Any]:
         return {"beats.method": self.method, "quality.model": self.grader.identity()}
 
-    def parts(self, source: Source) -> list[tuple[float, float]]:
+    def parts(self, source: Source) -> Sequence[Any]:
         check_duration(source)
         return span_limits(source)
 
@@ -56,4 +56,4 @@ class Scoring(Job):
 
     def summarise(self, source: Source, beats: Beats, quality: Quality) -> dict[str, Any]:
         figures = source.duration_s, len(beats), beats.heart_rate, beats.usable_share, quality.good_share
-        return {"message": beats.message, **dict(zip(self.summary_columns, figures, strict=True))}
+        return {"message": beats.message, **dict(zip(Scoring.summary_columns, figures, strict=True))}

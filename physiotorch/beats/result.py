@@ -1,10 +1,16 @@
 """The beats of one record."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import pandas as pd
 import torch
 from torch import Tensor
+
+from physiotorch.records import Record
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 CONFIDENT = 0.5
 BEAT_REACH_S = 1.0  # how much signal on either side a confident beat vouches for
@@ -67,6 +73,12 @@ class Beats:
         columns = {"time_s": self.time_s, "interval_s": intervals, "confidence": self.confidence}
         columns |= {f"weight_{name}": self.weights[:, i] for i, name in enumerate(self.channels)}
         return pd.DataFrame({name: values.numpy() for name, values in columns.items()})
+
+    def plot(self, record: Record | None = None) -> "Figure":
+        """The channels' weights, under the traces of `record` or else the heart rate."""
+        from physiotorch.report.figures import beats_figure
+
+        return beats_figure(record, self)
 
     def __repr__(self) -> str:
         found = self.message or f"{len(self)} beats, {self.heart_rate:.0f}/min, {self.usable_share:.0%} usable"

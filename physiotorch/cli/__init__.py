@@ -5,7 +5,7 @@ import sys
 from collections.abc import Sequence
 
 from physiotorch._version import __version__
-from physiotorch.cli import alarms, demo, download, evaluate, forecast, score, train
+from physiotorch.cli import alarms, demo, download, evaluate, forecast, report, score, train
 from physiotorch.cli.arguments import WRONG_CALL, UsageError
 
 __all__ = ["main"]
@@ -15,10 +15,12 @@ INTERRUPTED = 130
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. The status is 0 if all was done, 1 if some records failed, and 2 if the call was wrong."""
-    parser = argparse.ArgumentParser(prog="physiotorch", description="Heartbeats from noisy ICU waveforms.")
+    parser = argparse.ArgumentParser(
+        prog="physiotorch", description="Beats, signal quality, pressure forecasts and false alarms from ICU waveforms."
+    )
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for command in (demo, score, forecast, alarms, evaluate, train, download):
+    for command in (demo, score, forecast, alarms, report, evaluate, train, download):
         name, summary = command.__name__.rpartition(".")[2], command.__doc__
         subparser = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         subparser.set_defaults(run=command.run)

@@ -1,11 +1,20 @@
-"""Score a simulated, corrupted recording and draw the result."""
+"""Run all four jobs on a simulated patient, and show them in a report."""
 
 import argparse
+from dataclasses import replace
 from pathlib import Path
 
 from physiotorch.cli.arguments import DONE
 
-DAMAGE = (("II", "high_frequency", 8, 17), ("ABP", "interruption", 20, 28), ("PLETH", "low_frequency", 24, 34))
+DURATION_S, FS, PICTURE_S = 7200, 125, 40
+COMMENTS = ("Simulated: the pressure sinks, each channel is corrupted in turn, and then a lead comes off", "Asystole")
+# In seconds from the end.
+DAMAGE = (
+    ("II", "high_frequency", -37, -28),
+    ("ABP", "interruption", -26, -18),
+    ("PLETH", "low_frequency", -22, -12),
+    ("II", "interruption", -6, 0),
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -13,21 +22,34 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    from physiotorch.archive.reporting import Reporting
+    from physiotorch.archive.scoring import Scoring
+    from physiotorch.archive.summary import write_tables
     from physiotorch.beats import segment
+    from physiotorch.devices import choose_device
     from physiotorch.evaluation.beat_metrics import tally
     from physiotorch.files import atomically
+    from physiotorch.quality.assessor import choose_grader
     from physiotorch.records import corrupt, simulate
-    from physiotorch.report.figures import beats_figure
 
-    record, true_s, _ = simulate(40, heart_rate=(68, 84), ectopic_share=0.05, seed=1)
-    for damage in DAMAGE:
-        record = corrupt(record, *damage)
-    beats = segment(record)
-    with atomically(picture := args.out / "demo.png") as partial:
-        beats_figure(record, beats).savefig(partial, format="png")
+    record, true_s, _ = simulate(DURATION_S, fs=FS, heart_rate=(68, 74, 84), mean_pressure=(88, 84, 70), seed=1)
+    for channel, corruption, start_s, end_s in DAMAGE:
+        record = corrupt(record, channel, corruption, DURATION_S + start_s, DURATION_S + end_s)
+    record = replace(record, comments=COMMENTS)
 
-    for method, found in (("physiotorch", beats), ("Pan-Tompkins", segment(record, method="pan_tompkins"))):
-        counts = tally(true_s, found.time_s)
-        print(f"{method}: {counts.matched} of {counts.reference} beats found, {counts.found - counts.matched} false")
-    print(f"Picture: {picture}")
+    settings = args.out, "csv", choose_device("auto"), "robust", choose_grader(None)
+    report = Reporting(*settings)
+    results = report.compute([report.load(record, part) for part in report.parts(record)])
+    Scoring(*settings).finish("demo", record, [scored for scored, _ in results])
+    write_tables(report, {"demo": report.finish("demo", record, results)})
+
+    ending = record.crop(DURATION_S - PICTURE_S, DURATION_S)
+    methods = {"physiotorch": segment(ending), "Pan-Tompkins": segment(ending, method="pan_tompkins")}
+    with atomically(args.out / "demo.png") as partial:
+        methods["physiotorch"].plot(ending).savefig(partial, format="png")
+    for method, found in methods.items():
+        counts = tally(true_s[true_s >= ending.start_s], found.time_s)
+        false = counts.found - counts.matched
+        print(f"{method}: {counts.matched} of {counts.reference} beats found in the last {PICTURE_S} s, {false} false")
+    print(f"Report: {args.out / 'demo.html'}")
     return DONE

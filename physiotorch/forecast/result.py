@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import pandas as pd
 import torch
@@ -9,6 +10,9 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from physiotorch.forecast.bins import BINS, mean_bin
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 QUANTILES = {"low_mmhg": 0.1, "map_mmhg": 0.5, "high_mmhg": 0.9}
 LIMITS_MMHG = {"p_below_60": 60.0, "p_below_65": 65.0}
@@ -45,6 +49,12 @@ class Forecast:
 
     def to_pandas(self) -> pd.DataFrame:
         return pd.DataFrame({name: getattr(self, name).numpy() for name in COLUMNS})
+
+    def plot(self) -> "Figure":
+        """The history and the fan."""
+        from physiotorch.report.figures import forecast_figure
+
+        return forecast_figure(self)
 
     def __repr__(self) -> str:
         rows = self.to_pandas().itertuples()

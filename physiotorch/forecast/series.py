@@ -11,7 +11,7 @@ from physiotorch.batching import concatenate
 from physiotorch.quality.analysis import map_pulses, pulse_tables
 from physiotorch.quality.pressure import plausible_mean
 from physiotorch.records import Channel, Kind, RecordError, Source
-from physiotorch.records.kinds import mmhg_per
+from physiotorch.records.kinds import mmhg_per, words_of
 from physiotorch.records.record import outline
 from physiotorch.records.spans import read_span
 
@@ -42,11 +42,9 @@ class Series(NamedTuple):
 
 def pressure_series(source: Source, start_s: float, beat_mean: str, device: torch.device) -> list[Series]:
     """A series from `start_s` on for each arterial waveform and each trend of the mean, read in parts."""
-    channels = outline(source).channels
-    trends = [channel.name for channel in channels if _is_mean(channel)]
-    waves = [channel.name for channel in channels if channel.kind is Kind.ABP and channel.name not in trends]
+    waves, trends = pressure_channels(source)
     if not waves and not trends:
-        names = ", ".join(channel.name for channel in channels)
+        names = ", ".join(channel.name for channel in outline(source).channels)
         raise RecordError(
             f"{source.name}: a forecast needs an arterial pressure or its mean (ABPMean, MAP), got {names}"
         )
@@ -65,6 +63,13 @@ def pressure_series(source: Source, start_s: float, beat_mean: str, device: torc
     return [Series(**concatenate(own)) for own in parts.values() if own]
 
 
+def pressure_channels(source: Source) -> tuple[list[str], list[str]]:
+    """The names of the arterial waveforms, and of the trends of the mean."""
+    channels = outline(source).channels
+    trends = [channel.name for channel in channels if _is_mean(channel)]
+    return [channel.name for channel in channels if channel.kind is Kind.ABP and channel.name not in trends], trends
+
+
 def _steps(start_s: float, end_s: float, step_s: float) -> Iterator[tuple[float, float]]:
     while start_s < end_s:
         yield start_s, min(start_s := start_s + step_s, end_s)
@@ -72,7 +77,7 @@ def _steps(start_s: float, end_s: float, step_s: float) -> Iterator[tuple[float,
 
 def _is_mean(channel: Channel) -> bool:
     """A channel that is named as a mean pressure, or an arterial pressure too slow to be a waveform."""
-    words = " ".join(re.findall(r"[a-z]+", channel.name.lower()))
+    words = words_of(channel.name)
     return bool(MEAN_NAME.fullmatch(words)) and (channel.kind is Kind.NUMERIC or "map" in words or "mean" in words)
 
 

@@ -1,5 +1,6 @@
 """Which windows are good: from people's marks in an artifacts.csv, or by rule from the ECG."""
 
+import io
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -10,6 +11,7 @@ from scipy.ndimage import uniform_filter1d
 
 from physiotorch.beats import Beats
 from physiotorch.quality.features import WINDOW_S
+from physiotorch.records.text import decode
 
 ARTIFACTS_FILE = "artifacts.csv"
 GOOD, BAD, LEFT_OUT = 1, 0, -1
@@ -41,11 +43,12 @@ def read_artifacts(folder: Path, names: Sequence[str]) -> list[Marked]:
     if not path.is_file():
         raise ValueError(f"{path}: the file of artifacts ({', '.join(columns)}) is missing")
     try:
-        table = pd.read_csv(path, dtype=str, keep_default_na=False, skipinitialspace=True, sep=None, engine="python")
-        table = table.rename(columns=lambda name: name.strip("\ufeff ").lower())[columns]
+        text = io.StringIO(decode(path.read_bytes()), newline=None)
+        table = pd.read_csv(text, dtype=str, keep_default_na=False, skipinitialspace=True, sep=None, engine="python")
+        table = table.rename(columns=lambda name: name.strip().lower())[columns]
         times = table[columns[1:]].replace(",", ".", regex=True).astype(float).to_numpy()
     except Exception as error:  # pandas and the csv module raise many kinds
-        raise ValueError(f"{path}: expected UTF-8 with the columns {', '.join(columns)} ({error})") from None
+        raise ValueError(f"{path}: expected the columns {', '.join(columns)} ({error})") from None
     if (wrong := ~(times[:, 0] <= times[:, 1])).any():
         raise ValueError(f"{path}: start_s must be at most end_s, got {times[wrong][0]} in line {wrong.argmax() + 2}")
     rows = table.groupby("record").indices

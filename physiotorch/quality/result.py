@@ -1,11 +1,16 @@
 """The quality of one record."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import pandas as pd
 from torch import Tensor
 
 from physiotorch.quality.features import WINDOW_S
+from physiotorch.records import Record
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 LIKELY = 0.5
 
@@ -37,6 +42,12 @@ class Quality:
         channel = pd.Index(self.channels, dtype=str).repeat(len(self.start_s))
         p_good = self.p_good.flatten().numpy()
         return pd.DataFrame({"channel": channel, "start_s": start_s, "end_s": start_s + WINDOW_S, "p_good": p_good})
+
+    def plot(self, record: Record | None = None) -> "Figure":
+        """`p_good`, under the traces of `record` with their bad windows shaded."""
+        from physiotorch.report.figures import quality_figure
+
+        return quality_figure(record, self)
 
     def __repr__(self) -> str:
         if not self.channels:

@@ -1,13 +1,24 @@
 """Turning the records and folders that a user names into a list of records."""
 
+import csv
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
 from physiotorch.records.errors import RecordError
+from physiotorch.records.kinds import named_kind
+from physiotorch.records.reading import SUFFIX, main_file, record_name
 from physiotorch.records.record import unique_names
-from physiotorch.records.wfdb_header import HEADER_SUFFIX, header_path, read_header
+from physiotorch.records.tables.reading import is_time, layout_of, load_text
+from physiotorch.records.wfdb_header import HEADER_SUFFIX, read_header
+
+# What macOS and spreadsheets leave beside a file, what lies in hidden folders, and this package's own tables.
+NO_RECORD = re.compile(
+    r"(^|/)(\._|~\$|\.[^/]*/)|(^|/)(artifacts|summary(\.\w+)?|forecast|alarms|.*\.(beats|pulses|windows))\.csv$"
+)
+PEEK_BYTES = 65_536
 
 Fingerprint = list[tuple[str, int, int]]
 
@@ -18,12 +29,8 @@ class Found(NamedTuple):
     path: Path
     name: str
 
-    @property
-    def stem(self) -> str:
-        return self.path.stem
 
-
-def find_records(inputs: str | Path | Iterable[str | Path], *, ignore: Path | None = None) -> list[Found]:
+def find_records(inputs: str | Path | Iterable[str | Path]) -> list[Found]:
     """List each record once, sorted by name. An input is a record, or a folder to search through its subfolders.
 
     Names differ even where case is ignored. The segments of a multi-segment record are left out unless they are
@@ -31,9 +38,8 @@ def find_records(inputs: str | Path | Iterable[str | Path], *, ignore: Path | No
     """
     found: dict[Path, Found] = {}
     for given in [inputs] if isinstance(inputs, str | Path) else inputs:
-        path = Path(given).expanduser()
-        header = header_path(path)
-        for record in _search(path) if path.is_dir() else [Found(header, header.stem)]:
+        path, file = Path(given).expanduser(), main_file(given)
+        for record in _search(path) if path.is_dir() else [Found(file, record_name(file))]:
             found.setdefault(record.path.resolve(), record)
     names = unique_names((record.name for record in found.values()), ignore_case=True)
     records = (Found(record.path, name) for record, name in zip(found.values(), names, strict=True))
@@ -46,22 +52,32 @@ def fingerprint(path: Path) -> Fingerprint:
     return [(file.name, stat.st_size, stat.st_mtime_ns) for file, stat in stats]
 
 
+def _search(folder: Path) -> list[Found]:
+    formats: dict[str, list[Path]] = {"wfdb": [], "edf": [], "table": []}
+    for path in sorted(folder.rglob("*")):
+        suffix = SUFFIX.search(path.name)
+        if suffix and not (suffix["text"] or NO_RECORD.search(path.relative_to(folder).as_posix()) or path.is_dir()):
+            formats[next(name for name in formats if suffix[name])].append(path)
+    segments = {segment for path in formats["wfdb"] for segment in _segments_of(path) if segment != path}
+    records = [path for path in formats["wfdb"] if path not in segments] + formats["edf"]
+    records += [path for path in formats["table"] if not records or _names_a_signal(path)]
+    return [Found(path, (path.parent.relative_to(folder) / record_name(path)).as_posix()) for path in records]
+
+
+def _names_a_signal(table: Path) -> bool:
+    """Beside other formats, a table may as well be a list of labels or patients."""
+    try:
+        return any(is_time(name) or named_kind(name) for name in layout_of(load_text(table, PEEK_BYTES)).names)
+    except (ValueError, csv.Error):
+        return False
+
+
 def _files_of(path: Path) -> Iterator[Path]:
-    for header in [path, *_segments_of(path)]:
+    yield path
+    for header in [path, *_segments_of(path)] if path.suffix.lower() == HEADER_SUFFIX else []:
         yield header
         with suppress(RecordError):
             yield from (header.with_name(signal.file) for signal in read_header(header).signals)
-
-
-def _search(folder: Path) -> list[Found]:
-    # macOS leaves a "._" companion beside each file that it copies to a foreign disk.
-    headers = sorted(
-        path for path in folder.rglob(f"*{HEADER_SUFFIX}") if not (path.is_dir() or path.name.startswith("._"))
-    )
-    segments = {segment for path in headers for segment in _segments_of(path) if segment != path}
-    return [
-        Found(path, path.relative_to(folder).with_suffix("").as_posix()) for path in headers if path not in segments
-    ]
 
 
 def _segments_of(path: Path) -> list[Path]:

@@ -30,7 +30,7 @@ TREND_UNITS = {"bpm", "pm", "/min", "1/min"}
 
 # Matched against whole words of the name, without their digits. The first match wins: "Resp II" is no ECG.
 NAMED_KINDS = (
-    (Kind.NUMERIC, r"hr|pulse rate|heart rate|st|sv|temp|nbp|nibp|[a-z]*(bp|ap|art|vp) ?(sys|dias?|mean)"),
+    (Kind.NUMERIC, r"hr|map|pulse rate|heart rate|st|sv|temp|nbp|nibp|[a-z]*(bp|ap|art|vp) ?(sys|dias?|mean)"),
     (Kind.OTHER, r"resp[a-z]*|eeg|eog|emg|eda|(et)?co|(air)?flow|airway|awp|paw|acc[a-z]*|annotations?"),
     (Kind.PPG, r"pleth[a-z]*|ppg|bvp|photopleth[a-z]*"),
     (Kind.PRESSURE, r"pap?|pawp|cvp|icp|[lr][av]p|uvp|pulmonary|venous|intracranial"),
@@ -43,13 +43,11 @@ PRESSURE_NAME = r"pressure|press|i?bp"
 
 def infer_kind(name: str, unit: str, fs: float, excerpts: Iterable[np.ndarray]) -> Kind:
     """The kind of a channel. `excerpts` of its samples are drawn only if name, unit and rate leave it open."""
-    words = " ".join(re.findall(r"[a-z]+", name.lower()))
-    unit = unit.lower().replace(" ", "")
+    words, unit = words_of(name), unit.lower().replace(" ", "")
     if fs < SLOWEST_WAVEFORM_HZ or unit in TREND_UNITS:
         return Kind.NUMERIC
-    for kind, pattern in NAMED_KINDS:
-        if _mentions(words, pattern):
-            return kind
+    if kind := named_kind(name):
+        return kind
 
     live = [excerpt for excerpt in excerpts if excerpt.size and np.isfinite(excerpt).all() and np.ptp(excerpt) > 0]
     shape = prevailing_shape(live, fs)
@@ -64,6 +62,14 @@ def infer_kind(name: str, unit: str, fs: float, excerpts: Iterable[np.ndarray]) 
     if shape is Shape.PULSES:
         return Kind.ABP if not unit and _is_arterial(live) else Kind.PPG
     return Kind.ECG if shape is Shape.SPIKES else Kind.OTHER
+
+
+def words_of(name: str) -> str:
+    return " ".join(re.findall(r"[a-z]+", name.lower()))
+
+
+def named_kind(name: str) -> Kind | None:
+    return next((kind for kind, pattern in NAMED_KINDS if _mentions(words_of(name), pattern)), None)
 
 
 def mmhg_per(unit: str) -> float:

@@ -4,14 +4,15 @@ The wfdb package's parser is not used: it takes longer than reading the samples 
 and reads some damaged lines as other, valid ones.
 """
 
-import codecs
 import math
 import re
 from dataclasses import dataclass
 from pathlib import Path
 
 from physiotorch.records.errors import RecordError, require_file
+from physiotorch.records.limits import LARGEST_HEADER_BYTES
 from physiotorch.records.record import unique_names
+from physiotorch.records.text import decode
 
 HEADER_SUFFIX = ".hea"
 NO_FILE = "~"
@@ -75,30 +76,23 @@ class Header:
 def header_path(path: str | Path) -> Path:
     """The header of a record that is named with or without its suffix."""
     path = Path(path).expanduser()
-    return path if path.suffix == HEADER_SUFFIX else Path(f"{path}{HEADER_SUFFIX}")
+    return path if path.suffix.lower() == HEADER_SUFFIX else Path(f"{path}{HEADER_SUFFIX}")
 
 
 def read_header(path: Path) -> Header:
     require_file(path, "header file")
     try:
-        return _parse(path, _decode(path.read_bytes()))
+        if path.stat().st_size > LARGEST_HEADER_BYTES:
+            raise ValueError(f"the limit is {LARGEST_HEADER_BYTES} bytes, got {path.stat().st_size}")
+        return _parse(path, decode(path.read_bytes()))
     except OSError as error:
         raise RecordError(f"{path}: cannot be read ({error.strerror})") from error
     except ValueError as error:
         raise RecordError(f"{path}: malformed header: {error}") from error
 
 
-def _decode(content: bytes) -> str:
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return content.decode("utf-16")
-    try:
-        return content.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        return content.decode("latin-1")
-
-
 def _parse(path: Path, text: str) -> Header:
-    lines = [line.strip() for line in re.split(r"[\r\n]+", text)]
+    lines = [line.strip() for line in re.split(r"[\r\n\x1a]+", text)]
     comments = tuple(line.strip(" \t#") for line in lines if line.startswith("#"))
     lines = [line for line in lines if line and not line.startswith("#")]
     if not lines:

@@ -10,6 +10,7 @@ import torch
 
 from physiotorch.records.errors import RecordError
 from physiotorch.records.kinds import chosen_kinds, infer_kind
+from physiotorch.records.limits import check_extent, check_fits_in_memory
 from physiotorch.records.record import Channel, Record, clamp_span, sample_at
 from physiotorch.records.shapes import excerpt_slices
 from physiotorch.records.wfdb_formats import SignalFile
@@ -60,6 +61,8 @@ class WfdbSource:
         if not self._signals:
             raise RecordError(f"{path}: the header lists no signals")
         self.end_s = self.duration_s = self._frames / self._frame_rate
+        self._path, self._rates_hz = path, [self._fs(signal) for signal in self._signals.values()]
+        check_extent(path, self._rates_hz, self.duration_s)
         chosen = chosen_kinds(kinds, list(self._signals), str(path))
         self._kinds = {
             name: chosen.get(name) or infer_kind(signal.name, signal.unit, self._fs(signal), self._excerpts(name))
@@ -69,6 +72,7 @@ class WfdbSource:
     def crop(self, start_s: float, end_s: float) -> Record:
         """Read the samples with `start_s <= t < end_s`."""
         start_s, end_s = clamp_span(self, start_s, end_s)
+        check_fits_in_memory(self._path, self._rates_hz, end_s - start_s)
         start = max(0, sample_at(start_s, self._frame_rate) - 1)  # the frame before may reach into the span
         samples = self._read(start, min(sample_at(end_s, self._frame_rate) + 1, self._frames))
         channels = tuple(

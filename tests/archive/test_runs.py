@@ -161,6 +161,6 @@ def test_ranks_get_about_equal_shares():
 
 
 def test_a_lot_that_was_cut_short_is_computed_whole():
-    members = [Member(Found(Path(), str(i)), [("", 100 - i, 0)], done=i < 5 and i != 1) for i in range(64)]
+    members = [Member(Found(Path(), str(i)), [("", 100 - i, 0)], done=i < 5 and i != 1) for i in range(32)]
     first, second, *_ = ([int(member.found.name) for member in lot] for lot in lots_to_do(members, 30))
     assert (first, second) == ([1], [4, 5, 6, 7])

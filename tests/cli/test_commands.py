@@ -100,7 +100,10 @@ def test_demo(tmp_path, capsys):
     assert run("demo", "--out", tmp_path) == 0
     assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")
     ours, baseline = (int(line.split()[1]) for line in capsys.readouterr().out.splitlines()[:2])
-    assert ours >= 49 > baseline
+    assert ours >= 54 > baseline
+    page = (tmp_path / "demo.html").read_text()
+    assert all(part in page for part in ("Asystole alarm: false", "Pressure forecast", "good pulse windows"))
+    assert pd.read_csv(tmp_path / "summary.csv").beats[0] == len(pd.read_csv(tmp_path / "demo.beats.csv"))
 
 
 def test_evaluate(tmp_path, capsys):

@@ -1,0 +1,1 @@
+"""Tables exported from monitors and spreadsheets."""

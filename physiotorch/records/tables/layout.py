@@ -1,0 +1,115 @@
+"""Where the names, the units and the data are in a table, found from its first lines."""
+
+import csv
+import re
+from itertools import pairwise
+from typing import NamedTuple
+
+from physiotorch.records.tables.numbers import QUOTES, is_missing, is_number
+
+SEPARATORS = ("\t", ";", "|", ",", " ")
+NO_SEPARATOR = "\x1f"
+LAST_HEADER_LINE = 200
+BODY_SHARE = 0.8
+CLOCK = re.compile(r".*\d:\d\d.*|\d{1,4}[-./]\d{1,2}[-./]\d{1,4}")
+UNIT = re.compile(
+    r"""[mu\u00b5\u03bcn]?v(olts?)? | mm\ ?hg | kpa | cm\ ?h2o | n\.?u\.? | a\.?u\.? | adu | counts? | ohms? | % | \#
+    | bpm | 1?/min | \u00b0?c | [mu\u00b5\u03bcn]?s(ec(ond)?s?)? | (milli|micro|nano)seconds? | min(ute)?s? | h(our)?s?
+    | [\d.]+\ sec | [hdmy:./\ s-]*[hm]:[ms][hdmy:./\ sf-]*""",
+    re.VERBOSE | re.IGNORECASE,
+)
+NAME_AND_UNIT = re.compile(r"(.*?)\s*(?:[(\[{]\s*(.+?)\s*[)\]}]|(?:[_/,]|\sin\s|\s)\s*([^_/,\s]+))")
+
+Row = list[str]
+
+
+class Layout(NamedTuple):
+    separator: str
+    names: Row  # "" where the table gives none
+    units: Row
+    titles: tuple[str, ...]
+    first_line: int  # of the data, from 0
+    sample: list[Row]  # the first rows of data
+
+
+def find_layout(lines: list[str]) -> Layout:
+    separator = _separator(lines)
+    rows = [_split(line, separator) for line in lines]
+    filled = [i for i, row in enumerate(rows) if any(row)]
+    body = [rows[i] for i in filled[len(filled) // 2 :]]
+    columns = [j for j in range(max(map(len, body), default=0)) if _holds_values([_cell(row, j) for row in body])]
+    if not columns:
+        raise ValueError("expected rows of numbers, found none")
+
+    def is_data(row: Row) -> bool:
+        cells = [_cell(row, j) for j in columns]
+        return all(is_missing(cell) or _is_value(cell) for cell in cells) and any(cells)
+
+    def is_heading(row: Row) -> bool:
+        words = [cell for j in columns if (cell := _cell(row, j)) and not _is_value(cell)]
+        return 2 * len(words) >= len(columns) and not is_data(row)
+
+    pairs = list(pairwise(filled))[:LAST_HEADER_LINE]
+    header = next((i for i, after in pairs if is_heading(rows[i]) and is_data(rows[after])), None)
+    if header is None:
+        first = next((i for i in filled if is_data(rows[i])), 0)
+        blank = [""] * max(map(len, body))
+        return Layout(separator, blank, blank, _titles(rows[:first]), first, rows[first:])
+
+    above, top = [i for i in filled if i < header], header
+    if above and is_heading(rows[above[-1]]) and _is_units(rows[header]):
+        top = above[-1]
+    named = [_name_and_unit(name.lstrip("# ") or name) for name in rows[top]]
+    units = [_bare(_cell(rows[header], j)) * (top != header) or unit for j, (_, unit) in enumerate(named)]
+    return Layout(separator, [name for name, _ in named], units, _titles(rows[:top]), header + 1, rows[header + 1 :])
+
+
+def _separator(lines: list[str]) -> str:
+    """The first that nearly every line of data has. A comma or space must be in the line above the data too."""
+    body = [line.strip(" ") for line in lines[len(lines) // 2 :] if line.strip()]
+    words = [line for line in lines[:LAST_HEADER_LINE] if re.search(r"[^\W\deE]", line) and not is_missing(line)]
+    for separator in SEPARATORS:
+        common = sum(len(_split(line, separator)) > 1 for line in body) >= BODY_SHARE * len(body)
+        if common and (separator not in ", " or not words or any(separator in line for line in words[-2:])):
+            return separator
+    return NO_SEPARATOR
+
+
+def _split(line: str, separator: str) -> Row:
+    cells = next(csv.reader([line.strip(" ")], delimiter=separator, skipinitialspace=True), [])
+    return [cell.strip(QUOTES) for cell in cells]
+
+
+def _cell(row: Row, column: int) -> str:
+    return row[column] if column < len(row) else ""
+
+
+def _is_value(cell: str) -> bool:
+    return is_number(cell) or bool(CLOCK.fullmatch(cell) and not re.search(r"[^\W\d]{4}", cell))
+
+
+def _holds_values(cells: Row) -> bool:
+    present = [cell for cell in cells if not is_missing(cell)]
+    return 2 * sum(map(_is_value, present)) >= max(len(present), 1)
+
+
+def _is_units(row: Row) -> bool:
+    cells = [cell for cell in row if cell]
+    return 2 * sum(cell != _bare(cell) or bool(UNIT.fullmatch(cell)) for cell in cells) >= len(cells)
+
+
+def _bare(unit: str) -> str:
+    return unit[1:-1].strip() if re.fullmatch(r"[(\[].*[)\]]", unit) else unit
+
+
+def _name_and_unit(heading: str) -> tuple[str, str]:
+    """ "ABP (mmHg)", "ABP [kPa]" and "time_ms" have a unit. "ECG (II)" and "ECG V" do not."""
+    if (found := NAME_AND_UNIT.fullmatch(heading)) and found[1]:
+        unit = found[2] or found[3]
+        if UNIT.fullmatch(unit) and unit.lower() not in ("v", "c"):
+            return found[1], unit
+    return heading, ""
+
+
+def _titles(rows: list[Row]) -> tuple[str, ...]:
+    return tuple(title for row in rows if (title := " ".join(filter(None, row)).strip("# ")))

@@ -1,0 +1,41 @@
+"""The encoding of a text file, however it was saved."""
+
+import codecs
+import re
+
+SNIFF_BYTES = 4096
+WESTERN = "cp1252"
+OTHER_SCRIPTS = ["cp1251", "cp1253", "cp932", "cp936", "cp949", "cp950"]
+MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+
+
+def decode(content: bytes) -> str:
+    """A code page is not marked and can only be guessed. A wrong guess changes letters in names, never a digit."""
+    for mark, encoding in MARKS:
+        if content.startswith(mark):
+            return content.decode(encoding, "replace")
+    start = content[:SNIFF_BYTES]
+    even, odd = start[::2].count(0), start[1::2].count(0)
+    if max(even, odd) > len(start) / 4 and min(even, odd) < len(start) / 20:
+        return content.decode("utf-16-be" if even > odd else "utf-16-le", "replace")
+    try:
+        return content.decode()
+    except UnicodeDecodeError:
+        return content.decode(_code_page(start), "replace")
+
+
+def _code_page(start: bytes) -> str:
+    """Western letters with accents stand alone; those of other scripts come in runs."""
+    if not re.search(rb"[\x80-\xff]{3}", start):
+        return WESTERN
+    from charset_normalizer import from_bytes
+
+    words = b"\n".join(line for line in start.splitlines() if not line.isascii())
+    guess = from_bytes(words, cp_isolation=OTHER_SCRIPTS).best()
+    return guess.encoding if guess else WESTERN

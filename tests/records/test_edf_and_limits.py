@@ -1,0 +1,95 @@
+import pickle
+import tracemalloc
+
+import edfio
+import numpy as np
+import pandas as pd
+import pytest
+
+import physiotorch as pt
+from physiotorch.records import open_record
+from tests.helpers import run
+
+RECORD = pt.simulate(20).record
+SAMPLES = {"ECG II": RECORD["II"].samples.numpy(), "ART": RECORD["ABP"].samples.numpy()[::2]}
+
+
+@pytest.fixture
+def edf(tmp_path):
+    signals = [
+        edfio.EdfSignal(x.astype(float), len(x) / 20, label=name, physical_dimension=unit)
+        for (name, x), unit in zip(SAMPLES.items(), ("mV", "mmHg"), strict=True)
+    ]
+    edfio.Edf(signals, annotations=[edfio.EdfAnnotation(1, None, "turned")]).write(tmp_path / "bed.edf")
+    return tmp_path / "bed.edf"
+
+
+def test_edf_channels_keep_their_rates_and_crop_lazily(edf):
+    record = pt.read(edf)
+    assert [(c.kind, c.fs, c.unit) for c in record.channels] == [("ecg", 250, "mV"), ("abp", 125, "mmHg")]
+    for name, x in SAMPLES.items():
+        np.testing.assert_allclose(record[name].samples, x, atol=1e-3)
+    source = pickle.loads(pickle.dumps(open_record(edf)))
+    for span in ((3.3, 7.01), (19.5, 30), (20, 20)):
+        assert source.crop(*span) == record.crop(*span)
+
+
+def test_the_breaks_of_a_discontinuous_file_are_missing_time(edf):
+    content = edf.read_bytes().replace(b"EDF+C", b"EDF+D")
+    for second in range(19, 11, -1):
+        content = content.replace(b"+%d\x14\x14" % second, b"+%d\x14\x14" % (second + 30))
+    edf.write_bytes(content)
+    expected = np.insert(SAMPLES["ART"], 12 * 125, np.full(30 * 125, np.nan))
+    np.testing.assert_allclose(pt.read(edf)["ART"].samples, expected, atol=1e-3)
+
+
+def test_an_unfinished_recording_is_read(edf):
+    content = edf.read_bytes()
+    edf.write_bytes(content[:236] + b"-1      " + content[244:-10])
+    assert pt.read(edf).duration_s == 19
+
+
+@pytest.mark.parametrize(
+    ("damage", "cause"),
+    [
+        (lambda content: content[:-10], "truncated"),
+        (lambda content: content[:236] + b"99999999" + content[244:], "truncated"),
+        (lambda content: content[:100], "malformed"),
+        (lambda content: b"", "malformed"),
+    ],
+)
+def test_a_damaged_edf_file_is_refused(edf, damage, cause):
+    edf.write_bytes(damage(edf.read_bytes()))
+    with pytest.raises(pt.RecordError, match=f"bed.edf: {cause}"):
+        pt.read(edf)
+
+
+@pytest.mark.parametrize(
+    ("header", "cause"),
+    [
+        ("big 1 250 1000000000000\nbig.dat 16\n", "truncated"),
+        ("big/2 1 250\npart 10\n~ 1000000000000\n", "limit is 1000 days"),
+        ("big/2 1 250\npart 10\n~ 10000000000\n", "samples in memory"),
+        ("big 1 1e9 10\nbig.dat 16\n", "limit is 100000 Hz"),
+        ("big 2000 250 0\n" + "big.dat 16\n" * 2000, "limit is 1024 channels"),
+    ],
+    ids=["samples", "gap", "memory", "rate", "channels"],
+)
+def test_a_header_beyond_the_limits_allocates_nothing(tmp_path, header, cause):
+    (tmp_path / "big.dat").write_bytes(bytes(20))
+    (tmp_path / "part.hea").write_text("part 1 250 10\nbig.dat 16\n")
+    (tmp_path / "big.hea").write_text(header)
+    tracemalloc.start()
+    with pytest.raises(pt.RecordError, match=cause):
+        pt.read(tmp_path / "big")
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert peak < 5e6
+
+
+def test_every_sample_format_is_scored_or_refused_with_its_cause(data, tmp_path):
+    assert run("score", data / "formats", "--out", tmp_path) == 1
+    summary = pd.read_csv(tmp_path / "summary.csv", index_col="record")
+    assert summary.status["test_generator_2"] == "ok"
+    (failure,) = summary.message[summary.status == "failed"]
+    assert "segments are missing" in failure
