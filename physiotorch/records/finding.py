@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 from physiotorch.records.errors import RecordError
-from physiotorch.records.kinds import named_kind
 from physiotorch.records.reading import SUFFIX, main_file, record_name
 from physiotorch.records.record import unique_names
-from physiotorch.records.tables.reading import is_time, layout_of, load_text
+from physiotorch.records.tables.layout import is_known
+from physiotorch.records.tables.reading import layout_of, load_text
 from physiotorch.records.wfdb_header import HEADER_SUFFIX, read_header
 
 # What macOS and spreadsheets leave beside a file, what lies in hidden folders, and this package's own tables.
@@ -67,7 +67,7 @@ def _search(folder: Path) -> list[Found]:
 def _names_a_signal(table: Path) -> bool:
     """Beside other formats, a table may as well be a list of labels or patients."""
     try:
-        return any(is_time(name) or named_kind(name) for name in layout_of(load_text(table, PEEK_BYTES)).names)
+        return any(map(is_known, layout_of(load_text(table, PEEK_BYTES)).names))
     except (ValueError, csv.Error):
         return False
 

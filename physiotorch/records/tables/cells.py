@@ -6,6 +6,7 @@ import itertools
 import numpy as np
 import pandas as pd
 
+from physiotorch.records.tables.clock import with_month_numbers
 from physiotorch.records.tables.layout import CLOCK, Layout
 from physiotorch.records.tables.numbers import MISSING, QUOTES, decimal_marks, is_number, parse_numbers
 
@@ -57,7 +58,9 @@ def _without_notes(table: pd.DataFrame) -> pd.DataFrame:
 
     def is_data(row: int) -> bool:
         cells = (str(cell).strip(QUOTES) for cell in table.iloc[row].dropna())
-        return is_number(first := next(cells, "")) or bool(CLOCK.fullmatch(first) and first.lstrip("[")[0].isdigit())
+        return is_number(first := next(cells, "")) or bool(
+            CLOCK.fullmatch(first) and with_month_numbers(first).lstrip("[")[0].isdigit()
+        )
 
     filled = np.flatnonzero(table.notna().any(axis=1))
     last = next((row for row in filled[::-1][:20] if is_data(row)), len(table) - 1)

@@ -21,6 +21,10 @@ SPREADSHEET_DAYS = (30_000, 60_000)
 FASTEST_STEP_S, SLOWEST_STEP_S = 1e-5, 0.1  # of a waveform
 STEP_MS = (1.5, 50.0)  # steps of 1 may as well count samples
 LONGEST_TREND_STEP_S = 900.0
+MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+NAMED_MONTH = re.compile(
+    r"(?:(?P<day>\d\d?)[-./ ]+)?(?P<month>[A-Za-z]{3,9})[-./ ]+(?(day)|(?P<late_day>\d\d?),? )(?P<year>\d{4}|\d\d)"
+)
 STAMP = (
     r"^\[?(?:(?P<date>\d{1,4}[-./]\d{1,2}[-./]\d{1,4}),?[ T]*|(?P<days>\d+) days?,? )?"
     r"(?:(?P<first>\d+):(?P<second>\d\d)(?::(?P<third>\d\d))?(?P<fraction>[.,:]\d+)? ?(?P<half>[AaPp][Mm])?"
@@ -30,6 +34,14 @@ STAMP = (
 
 def unit_of_time(text: str) -> float | None:
     return next((seconds for pattern, seconds in SECONDS_PER_UNIT.items() if re.fullmatch(pattern, text.lower())), None)
+
+
+def with_month_numbers(cell: str) -> str:
+    """A leading "5 Mar 2024" or "March 5, 2024" as "2024-3-5"."""
+    if not (found := NAMED_MONTH.match(cell)) or (month := found["month"][:3].lower()) not in MONTHS:
+        return cell
+    day = found["day"] or found["late_day"]
+    return f"{found['year'].rjust(3, '0').rjust(4, '2')}-{MONTHS.index(month) + 1}-{day}{cell[found.end() :]}"
 
 
 def from_numbers(values: np.ndarray, unit_s: float | None, fs: float | None, waveforms: bool) -> np.ndarray:
@@ -62,7 +74,7 @@ def _usual_unit(start: float, step: float, waveforms: bool) -> float | None:
 
 def from_stamps(cells: pd.Series, unit: str, fs: float | None) -> np.ndarray:
     """`cells` are dates with times, times of day or elapsed times, and are indexed by their lines."""
-    parts = cells.str.extract(STAMP)
+    parts = (cells.map(with_month_numbers) if NAMED_MONTH.match(cells.iloc[0]) else cells).str.extract(STAMP)
     dates = parts["date"].fillna(parts["late_date"])
     if (wrong := parts["first"].isna() & dates.isna()).any():
         raise ValueError(f"line {wrong.idxmax()}: expected a time, got {cells[wrong].iloc[0]!r:.40}")

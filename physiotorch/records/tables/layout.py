@@ -2,9 +2,10 @@
 
 import csv
 import re
-from itertools import pairwise
 from typing import NamedTuple
 
+from physiotorch.records.kinds import named_kind
+from physiotorch.records.tables.clock import unit_of_time, with_month_numbers
 from physiotorch.records.tables.numbers import QUOTES, is_missing, is_number
 
 SEPARATORS = ("\t", ";", "|", ",", " ")
@@ -17,6 +18,9 @@ UNIT = re.compile(
     | bpm | 1?/min | \u00b0?c | [mu\u00b5\u03bcn]?s(ec(ond)?s?)? | (milli|micro|nano)seconds? | min(ute)?s? | h(our)?s?
     | [\d.]+\ sec | [hdmy:./\ s-]*[hm]:[ms][hdmy:./\ sf-]*""",
     re.VERBOSE | re.IGNORECASE,
+)
+TIME_NAME = re.compile(
+    r"t|ts|(.*[ _])?(date ?)?time ?(stamp)?([ _]and date)?|elapsed.*|zeit|temps|tiempo|tempo|tijd|epoch"
 )
 NAME_AND_UNIT = re.compile(r"(.*?)\s*(?:[(\[{]\s*(.+?)\s*[)\]}]|(?:[_/,]|\sin\s|\s)\s*([^_/,\s]+))")
 
@@ -46,22 +50,34 @@ def find_layout(lines: list[str]) -> Layout:
         return all(is_missing(cell) or _is_value(cell) for cell in cells) and any(cells)
 
     def is_heading(row: Row) -> bool:
-        words = [cell for j in columns if (cell := _cell(row, j)) and not _is_value(cell)]
-        return 2 * len(words) >= len(columns) and not is_data(row)
+        words = [cell for j in columns if (cell := _cell(row, j))]
+        return 2 * len(words) >= len(columns) and not any(map(_is_value, words)) and not is_data(row)
 
-    pairs = list(pairwise(filled))[:LAST_HEADER_LINE]
-    header = next((i for i, after in pairs if is_heading(rows[i]) and is_data(rows[after])), None)
+    def leads_to_data(row: Row, following: list[Row]) -> bool:
+        """The first row of data may have a bad cell, which must be reported and not be taken for a heading."""
+        return is_heading(row) and any(map(is_data, following)) and not is_heading(following[0])
+
+    candidates = enumerate(filled[:LAST_HEADER_LINE])
+    header = next((i for k, i in candidates if leads_to_data(rows[i], [rows[j] for j in filled[k + 1 : k + 3]])), None)
     if header is None:
         first = next((i for i in filled if is_data(rows[i])), 0)
         blank = [""] * max(map(len, body))
         return Layout(separator, blank, blank, _titles(rows[:first]), first, rows[first:])
 
     above, top = [i for i in filled if i < header], header
-    if above and is_heading(rows[above[-1]]) and _is_units(rows[header]):
+    if above and is_heading(rows[above[-1]]) and _is_units(rows[header], rows[above[-1]]):
         top = above[-1]
     named = [_name_and_unit(name.lstrip("# ") or name) for name in rows[top]]
     units = [_bare(_cell(rows[header], j)) * (top != header) or unit for j, (_, unit) in enumerate(named)]
     return Layout(separator, [name for name, _ in named], units, _titles(rows[:top]), header + 1, rows[header + 1 :])
+
+
+def is_time(name: str) -> bool:
+    return bool(TIME_NAME.fullmatch(name.lower()) or (len(name) > 1 and unit_of_time(name)))
+
+
+def is_known(name: str) -> bool:
+    return is_time(name) or named_kind(name) is not None
 
 
 def _separator(lines: list[str]) -> str:
@@ -85,7 +101,7 @@ def _cell(row: Row, column: int) -> str:
 
 
 def _is_value(cell: str) -> bool:
-    return is_number(cell) or bool(CLOCK.fullmatch(cell) and not re.search(r"[^\W\d]{4}", cell))
+    return is_number(cell) or bool(CLOCK.fullmatch(cell) and not re.search(r"[^\W\d]{4}", with_month_numbers(cell)))
 
 
 def _holds_values(cells: Row) -> bool:
@@ -93,9 +109,12 @@ def _holds_values(cells: Row) -> bool:
     return 2 * sum(map(_is_value, present)) >= max(len(present), 1)
 
 
-def _is_units(row: Row) -> bool:
+def _is_units(row: Row, above: Row) -> bool:
+    """Units that are unknown show by standing below the names that are known."""
     cells = [cell for cell in row if cell]
-    return 2 * sum(cell != _bare(cell) or bool(UNIT.fullmatch(cell)) for cell in cells) >= len(cells)
+    if 2 * sum(cell != _bare(cell) or bool(UNIT.fullmatch(cell)) for cell in cells) >= len(cells):
+        return True
+    return len(above) == len(row) > 1 and any(map(is_known, above)) and not any(map(is_known, row))
 
 
 def _bare(unit: str) -> str:

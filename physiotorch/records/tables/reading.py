@@ -17,14 +17,11 @@ from physiotorch.records.limits import LARGEST_TABLE_BYTES, check_extent, check_
 from physiotorch.records.record import Record, unique_names
 from physiotorch.records.tables import clock
 from physiotorch.records.tables.cells import read_cells
-from physiotorch.records.tables.layout import Layout, find_layout
+from physiotorch.records.tables.layout import Layout, find_layout, is_time
 from physiotorch.records.tables.sampling import regular_places
 from physiotorch.records.text import decode
 
 HEAD_CHARACTERS, HEAD_LINES, CHUNK_BYTES = 2**20, 600, 2**24
-TIME_NAME = re.compile(
-    r"t|ts|(.*[ _])?(date ?)?time ?(stamp)?([ _]and date)?|elapsed.*|zeit|temps|tiempo|tempo|tijd|epoch"
-)
 COUNTER_NAME = re.compile(
     r"|#|n|no\.?|nr\.?|index|idx|row|frame|samples?([ _]?(#|no\.?|nr\.?|number|index|interval))?|unnamed: 0"
 )
@@ -87,10 +84,6 @@ def load_text(path: Path, most_bytes: int) -> str:
 def layout_of(text: str) -> Layout:
     lines = text[:HEAD_CHARACTERS].split("\n")
     return find_layout(lines[: min(HEAD_LINES, len(lines) - (len(text) > HEAD_CHARACTERS))])
-
-
-def is_time(name: str) -> bool:
-    return bool(TIME_NAME.fullmatch(name.lower()) or (len(name) > 1 and clock.unit_of_time(name)))
 
 
 def _placed(table: pd.DataFrame, layout: Layout, fs: float | None) -> tuple[float, np.ndarray, pd.DataFrame]:

@@ -1,0 +1,125 @@
+import shutil
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from playwright.sync_api import Error, expect, sync_playwright
+
+import physiotorch as pt
+from physiotorch.records import corrupt, simulate_trend
+from tests.helpers import run, save_record
+
+MARKUP = "</script><img src=x onerror=alert(1)>"
+
+
+@pytest.fixture(scope="module")
+def report(tmp_path_factory):
+    folder, clean = tmp_path_factory.mktemp("report"), pt.simulate(60).record
+    noisy = corrupt(clean, "PLETH", "low_frequency", 30, 48)
+    noisy = replace(noisy, channels=(*noisy.channels[:2], replace(noisy.channels[2], name=f"=PLETH {MARKUP}")))
+    save_record(folder / "in", "index", clean)
+    save_record(folder / "in/<b> #1", "noisy", noisy, [MARKUP, "Asystole"])
+    save_record(folder / "in", "trend", simulate_trend())
+    save_record(folder / "in", "long", pt.simulate(1500, fs=125).record.only("abp"))
+    (folder / "in/broken.hea").write_text(MARKUP)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("physiotorch.report.traces.MOST_SAMPLES", 40_000)
+        assert run("report", folder / "in", "--out", folder / "out") == 1
+    return folder
+
+
+@pytest.fixture(scope="module")
+def browser():
+    with sync_playwright() as playwright:
+        try:
+            yield playwright.chromium.launch(executable_path=shutil.which("chromium"))
+        except Error:
+            pytest.skip("needs Chromium: install it, or run `playwright install chromium`")
+
+
+@pytest.fixture
+def page(browser, report):
+    """Open at the index, offline. Any console message, error, dialog or outside request fails the test."""
+    page, trouble = browser.new_page(offline=True), []
+    for event in ("console", "pageerror", "dialog"):
+        page.on(
+            event, lambda happened: "willReadFrequently" in str(happened) or trouble.append(happened)
+        )  # of `pixels`
+    page.on("request", lambda request: request.url.startswith(("file:", "data:", "blob:")) or trouble.append(request))
+    page.goto((report / "out/index.html").as_uri())
+    yield page
+    page.close()
+    assert trouble == []
+
+
+def pixels(page, colour):
+    """How many of the canvas's pixels are about this colour."""
+    return page.evaluate(
+        """(colour) => {
+            const canvas = document.querySelector("canvas");
+            const { data } = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height);
+            return data.filter((_, i) => i % 4 == 0 && colour.every((c, k) => Math.abs(data[i + k] - c) < 20)).length;
+        }""",
+        colour,
+    )
+
+
+BLUE, RED = [31, 119, 180], [214, 39, 40]
+
+
+def test_the_index_lists_the_worst_first(page):
+    names = page.locator("tr td:first-child").all_inner_texts()
+    assert names[:3] == ["broken", "trend", "<b> #1/noisy"]
+    page.get_by_role("link", name="index").click()
+    expect(page.locator("h1")).to_have_text("index")
+    expect(page.locator("#range")).to_have_text("0:00:00.0 to 0:00:20.0")
+    assert pixels(page, BLUE) > 1000
+    assert pixels(page, RED) == 0
+
+
+def test_zooming_and_moving(page):
+    page.get_by_role("link", name="long").click()
+    shown, canvas = page.locator("#range"), page.locator("canvas")
+    expect(page.locator("body")).to_contain_text("only one stretch in 3")
+    expect(shown).to_have_text("0:00:00.0 to 0:00:20.0")
+    page.click("#zoom-in")
+    expect(shown).to_have_text("0:00:05.0 to 0:00:15.0")
+    canvas.press("ArrowRight")
+    expect(shown).to_have_text("0:00:10.0 to 0:00:20.0")
+    page.click("#whole")
+    expect(shown).to_have_text("0:00:00.0 to 0:25:00.0")
+    canvas.hover()
+    page.mouse.wheel(0, -200)
+    expect(shown).not_to_contain_text("0:00:00.0")
+    assert pixels(page, BLUE) > 1000
+
+
+def test_a_noisy_record_shows_its_shading_and_verdict_and_its_text_as_text(page):
+    page.get_by_role("link", name="noisy").click()
+    expect(page.locator("#alarm")).to_contain_text("Asystole alarm: false")
+    expect(page.locator("body")).to_contain_text(MARKUP)
+    expect(page.locator("#range")).to_have_text("0:00:40.0 to 0:01:00.0")
+    assert page.locator("img, b").count() == 0
+    assert pixels(page, RED) > 10_000
+    page.click("text=All records")
+    page.get_by_role("link", name="trend").click()
+    expect(page.locator("#forecast tr")).to_have_count(7)
+    assert page.locator("#forecast img").evaluate("image => image.naturalWidth") > 0
+
+
+def test_names_stay_text_in_the_tables(report, tmp_path):
+    assert run("score", report / "in/<b> #1", "--out", tmp_path) == 0
+    assert set(pd.read_csv(tmp_path / "noisy.windows.csv").channel) == {"ABP", f"'=PLETH {MARKUP}"}
+
+
+@pytest.mark.parametrize("flat", [False, True])
+def test_every_result_has_a_repr_a_table_and_a_plot(flat):
+    record = pt.Record.from_arrays({"$II": np.zeros(500)}, 250) if flat else pt.simulate(20).record
+    results = [pt.segment(record), pt.assess(record), pt.judge_alarm(record, "vt")]
+    figures = [result.plot(own) for result in results for own in (None, record)]
+    results.append(pt.predict_pressure(simulate_trend()))
+    for result in results:
+        assert repr(result).startswith(f"<{type(result).__name__}")
+        assert result.to_pandas().shape[1] >= 4
+    assert all(figure._repr_png_().startswith(b"\x89PNG") for figure in [*figures, results[-1].plot()])
