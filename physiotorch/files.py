@@ -12,6 +12,7 @@ from pathlib import Path
 import pandas as pd
 
 FORMULA_MARKS = ("=", "+", "-", "@", "\t", "\r")
+PARTIAL_SUFFIX = ".physiotorch-partial"
 ROWS_AT_ONCE = 20_000
 
 
@@ -19,7 +20,7 @@ ROWS_AT_ONCE = 20_000
 def atomically(path: Path) -> Iterator[Path]:
     """Yield a temporary path, which replaces `path` once the block has written it."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    partial = path.with_name(f".{path.name}.{os.getpid()}{PARTIAL_SUFFIX}")
     try:
         yield partial
         partial.replace(path)
@@ -29,7 +30,7 @@ def atomically(path: Path) -> Iterator[Path]:
 
 def remove_partials(folder: Path) -> None:
     """Clear away what a killed run was writing."""
-    for partial in folder.rglob(".*.partial"):
+    for partial in folder.rglob(f".*{PARTIAL_SUFFIX}"):
         partial.unlink(missing_ok=True)
 
 

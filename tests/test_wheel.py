@@ -29,6 +29,7 @@ def test_the_wheel_works_outside_the_checkout(tmp_path):
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         wheel.extractall(tmp_path / "site")
         packed = set(wheel.namelist())
+    assert "<3.14" in next(tmp_path.glob("site/*/METADATA")).read_text()
     assert {f"physiotorch/{path.relative_to(ROOT)}" for path in ROOT.glob("conf/**/*.yaml")} <= packed
     assert {str(path.relative_to(ROOT)) for path in ROOT.glob("physiotorch/**/*.[pt][tx]*")} <= packed
 

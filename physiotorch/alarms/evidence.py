@@ -6,10 +6,11 @@ import torch
 from torch import Tensor
 
 from physiotorch.alarms.rhythm import pause_evidence, rate_evidence
-from physiotorch.alarms.scene import LIKELY, MOMENTS, RECENT_S, RECENT_WINDOWS, Scene
+from physiotorch.alarms.scene import MOMENTS, RECENT_S, RECENT_WINDOWS, Scene
 from physiotorch.alarms.types import AlarmType
 from physiotorch.alarms.ventricular import ventricular_evidence
 from physiotorch.beats.result import CONFIDENT
+from physiotorch.quality.result import LIKELY
 
 LEAST_BEATS = 3
 

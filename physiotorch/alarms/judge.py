@@ -57,10 +57,11 @@ class Judge(NamedTuple):
         return [self._by_report(model, alarm, device) for alarm in alarms]
 
     def _by_report(self, rules: ReportRules, alarm: Alarm, device: torch.device) -> Judgement:
-        verdict, reason = True, f"The method needs {published.LEAST_S:g} s of signal, so the alarm stands"
-        if alarm.signals.duration_s >= published.LEAST_S and any(
-            c.samples.isfinite().any() for c in cardiac_channels(alarm.signals)
-        ):
+        if alarm.signals.duration_s < published.LEAST_S:
+            verdict, reason = True, f"The method needs {published.LEAST_S:g} s of signal, so the alarm stands"
+        elif not any(channel.samples.nan_to_num().diff().any() for channel in cardiac_channels(alarm.signals)):
+            verdict, reason = True, NO_SIGNAL
+        else:
             verdict = bool(rules.verdicts(statistics_of([alarm], device))[self.method])
             reason = f"The statistic of the method {self.method} is {'within' if verdict else 'beyond'} its threshold"
         return Judgement(alarm.type, alarm.signals.end_s, float(verdict), verdict, reason)

@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 
 from physiotorch.alarms.rhythm import FAST_INTERVALS, SLOW_INTERVALS, TRANSIT_S
-from physiotorch.alarms.scene import LENGTH, LIKELY, MOMENT_S, MOMENTS, RECENT_WINDOWS, Scene
+from physiotorch.alarms.scene import LENGTH, MOMENT_S, MOMENTS, RECENT_WINDOWS, Scene
 from physiotorch.alarms.types import AlarmType
 from physiotorch.alarms.ventricular import CONCENTRATED, ECG_HZ, PULSE_FALL, RUN_S, beat_shapes, spectral_peak
 from physiotorch.beats.spans import FS, samples
 from physiotorch.dsp.filters import butterworth
+from physiotorch.quality.result import LIKELY
 
 LOOK_S = 12.0
 THROUGHOUT = f"throughout the last {LOOK_S:g} s"

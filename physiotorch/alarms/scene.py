@@ -17,6 +17,7 @@ from physiotorch.dsp.masked import quantile, weighted_mean
 from physiotorch.dsp.windows import TINY, excerpts
 from physiotorch.quality.assessor import assess
 from physiotorch.quality.features import WINDOW_S
+from physiotorch.quality.result import LIKELY
 from physiotorch.records import Kind, Record
 
 LENGTH = 704 * CELL
@@ -27,7 +28,6 @@ QUALITY_WINDOWS, RECENT_WINDOWS = 6, 2
 QUALITY_S = QUALITY_WINDOWS * WINDOW_S
 LIVE_S = 3.0
 USUAL_S = 2.0
-LIKELY = 0.5
 LONG_AGO = -1e6
 
 

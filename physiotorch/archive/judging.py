@@ -7,6 +7,8 @@ from typing import Any
 from physiotorch.alarms import Judgement
 from physiotorch.alarms.judge import Alarm, Judge
 from physiotorch.archive.job import Job, Outcome, sample_count
+from physiotorch.models import load_model
+from physiotorch.quality import QualityNetwork
 from physiotorch.records import Source
 
 
@@ -22,7 +24,8 @@ class Judging(Job):
 
     def settings(self) -> dict[str, Any]:
         method, model = self.judge
-        return {"method": method, "model": model.identity(), "type": self.alarm_type, "alarm_time": self.alarm_time_s}
+        models = [model.identity(), load_model(QualityNetwork, None).identity()]  # quality is part of the evidence
+        return {"method": method, "models": models, "type": self.alarm_type, "alarm_time": self.alarm_time_s}
 
     def load(self, source: Source, part: None) -> Alarm:
         return Alarm.of(source, self.alarm_type, self.alarm_time_s)

@@ -15,7 +15,7 @@ from physiotorch.archive.ledger import Ledger
 from physiotorch.archive.lots import Member, lots_to_do
 from physiotorch.archive.pipeline import Progress, process
 from physiotorch.archive.ranks import Ranks, joined
-from physiotorch.archive.summary import failure, reserve_room, write_tables
+from physiotorch.archive.summary import SUMMARY_FILE, failure, reserve_room, write_tables
 from physiotorch.files import remove_partials
 from physiotorch.records import find_records
 from physiotorch.records.errors import explain
@@ -38,7 +38,7 @@ class Resources(NamedTuple):
         return Resources(self.loaders, workers, self.batch_mb or BATCH_MB.get(device.type, BATCH_MB["cpu"]))
 
 
-class NoRecords(ValueError):
+class WrongInputs(ValueError):
     pass
 
 
@@ -48,7 +48,12 @@ def run_job(job: Job, inputs: Sequence[Path], resources: Resources) -> bool:
 
     def plan() -> list[list[Member]]:
         if not (found := find_records(inputs)):
-            raise NoRecords(f"no WFDB record (.hea), EDF file or table in {', '.join(map(str, inputs)) or 'the call'}")
+            raise WrongInputs(
+                f"no WFDB record (.hea), EDF file or table in {', '.join(map(str, inputs)) or 'the call'}"
+            )
+        tables = {(job.out / name).resolve() for name in (SUMMARY_FILE, f"{job.command}.{job.table_format}")}
+        if clash := next((item.path for item in found if item.path.resolve() in tables), None):
+            raise WrongInputs(f"{clash} is an input, and the results would replace it; choose another --out")
         remove_partials(job.out)
         reserve_room(job, len(found))
         members = []

@@ -45,7 +45,7 @@ def segment(
     if isinstance(records, Record):
         return segment([records], method=method, device=device)[0]
     run, target = choose_method(method), choose_device(device)
-    for record in records:
+    for record in (records := list(records)):
         check_record(record)
     spans = [spans_of(record) for record in records]
     pieces = map_nested(lambda flat: segment_spans(flat, run, target), spans)

@@ -20,7 +20,7 @@ def checking_the_call() -> Iterator[None]:
     """Report a refused value as a wrong call."""
     try:
         yield
-    except ValueError as error:
+    except (TypeError, ValueError) as error:
         raise UsageError(error) from None
 
 

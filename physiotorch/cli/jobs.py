@@ -39,7 +39,7 @@ def add_job_arguments(parser: argparse.ArgumentParser) -> None:
 def run_command(args: argparse.Namespace, config: str, make_job: Callable[..., Any]) -> int:
     """Check the call, and run `make_job(settings, **common)`, where `common` are the fields that every `Job` has."""
     from physiotorch.archive.ranks import own_device
-    from physiotorch.archive.run import NoRecords, Resources, run_job
+    from physiotorch.archive.run import Resources, WrongInputs, run_job
     from physiotorch.devices import choose_device
     from physiotorch.records.record import require_positive
 
@@ -53,7 +53,7 @@ def run_command(args: argparse.Namespace, config: str, make_job: Callable[..., A
         job = make_job(settings, device=own_device(choose_device(args.device)), **common)
     try:
         return DONE if run_job(job, paths, Resources(**given)) else SOME_FAILED
-    except NoRecords as error:
+    except WrongInputs as error:
         raise UsageError(error) from None
 
 

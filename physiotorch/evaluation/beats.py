@@ -14,6 +14,7 @@ from physiotorch.beats.segmenter import Method
 from physiotorch.beats.spans import cardiac_channels
 from physiotorch.evaluation.beat_metrics import beat_score, boundary_errors_s, match_beats, tally
 from physiotorch.records import Corruption, Kind, Record, add_noise, corrupt
+from physiotorch.records.limits import MINUTE_S
 
 Detector = Callable[[Sequence[Record]], list[np.ndarray]]
 
@@ -21,7 +22,6 @@ EXCERPT_S = 300.0
 EDGE_S = 2.0  # an excerpt cuts beats in two at its ends, so these are not judged
 SAMPLE_S = 0.008  # the paper counts an error beyond one sample at 125 Hz
 SNRS_DB = (20, 10, 0, -6, -12)
-MINUTE_S = 60.0
 
 
 class Annotated(NamedTuple):

@@ -15,9 +15,10 @@ from physiotorch.dsp.masked import previous
 from physiotorch.forecast.network import TemporalNetwork
 from physiotorch.forecast.result import Forecast, summarise
 from physiotorch.forecast.series import pressure_series
-from physiotorch.forecast.units import MINUTE_S, ROUNDING, aggregate
+from physiotorch.forecast.units import ROUNDING, aggregate
 from physiotorch.models import load_model
 from physiotorch.records import RecordError, Source
+from physiotorch.records.limits import MINUTE_S
 from physiotorch.records.record import require_source
 
 USUAL_MIN = 120.0  # of lag, and of windows ahead

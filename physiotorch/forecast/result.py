@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 import torch
 import torch.nn.functional as F
@@ -75,7 +76,7 @@ def summarise(draws: Tensor) -> dict[str, Tensor]:
 
 
 def cost_matrix(costs: Tensor | Sequence[float] | Sequence[Sequence[float]] | None) -> Tensor:
-    given = torch.ones(BINS).double() if costs is None else torch.as_tensor(costs, dtype=torch.float64)
-    if given.shape not in ((BINS,), (BINS, BINS)):
-        raise ValueError(f"costs must have shape ({BINS},) or ({BINS}, {BINS}), got {tuple(given.shape)}")
+    given = torch.tensor(np.ones(BINS) if costs is None else np.asarray(costs, np.float64))
+    if given.shape not in ((BINS,), (BINS, BINS)) or not given.isfinite().all():
+        raise ValueError(f"costs must be {BINS} numbers, or {BINS} rows of them, got {costs!r:.80}")
     return given if given.ndim == 2 else given[:, None] * (1 - torch.eye(BINS))

@@ -7,8 +7,9 @@ import torch
 from physiotorch.batching import Table
 from physiotorch.forecast.bins import HYPOTENSION_MMHG, mean_bin, volatility
 from physiotorch.forecast.series import pressure_series
-from physiotorch.forecast.units import MINUTE_S, ROUNDING, aggregate
+from physiotorch.forecast.units import ROUNDING, aggregate
 from physiotorch.records import RecordError, Source
+from physiotorch.records.limits import MINUTE_S
 
 SEGMENT_UNITS = 12
 

@@ -20,7 +20,7 @@ GAP_S = 5.6
 INVALID_RUN_S = 600.0  # the paper gives no figure for a long run
 READ_S = 300.0
 READS_AT_ONCE = 48
-MEAN_NAME = re.compile(r"(mean ?)?(map|abp|art|arterial|ibp|bp)( ?(blood )?pressure)? ?(mean|m)?( mmhg| kpa)?")
+MEAN_NAME = re.compile(r"(mean ?)?(map|abp|art|arterial|ibp|m?bp)( ?(blood )?pressure)? ?(mean|mbp|m)?( mmhg| kpa)?")
 
 
 class Series(NamedTuple):

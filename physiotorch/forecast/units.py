@@ -7,6 +7,7 @@ from torch import Tensor
 from physiotorch.dsp.masked import quantile, weighted_mean
 from physiotorch.dsp.windows import TINY
 from physiotorch.forecast.series import Series
+from physiotorch.records.limits import MINUTE_S
 
 PAPER_AGGREGATES = ("mean", "sd", "kurtosis", "skew", "trend", "velocity", "acceleration")
 # The last two are medians of a unit's last slots, each averaged first, so that beats and numerics give the same values.
@@ -15,7 +16,6 @@ SLOTS = 20
 LATEST_SLOTS, LATE_SLOTS = 1, 5
 VALID_SHARE = 0.5
 ROUNDING = 1e-6
-MINUTE_S = 60.0
 
 
 def aggregate(series: Series, end_s: float, count: int, unit_s: float) -> Tensor:

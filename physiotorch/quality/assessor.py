@@ -52,7 +52,7 @@ def assess(
     if isinstance(records, Record):
         return assess([records], model=model, device=device)[0]
     grader, target = choose_grader(model), choose_device(device)
-    for record in records:
+    for record in (records := list(records)):
         require_record(record)
     graded = map_nested(lambda spans: assess_spans(spans, grader, target), [spans_of(record) for record in records])
     return [join_graded(own, record.start_s) for own, record in zip(graded, records, strict=True)]

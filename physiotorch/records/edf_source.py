@@ -16,7 +16,6 @@ from physiotorch.records.limits import check_extent, check_fits_in_memory
 from physiotorch.records.record import Channel, Record, clamp_span, sample_at, unique_names
 from physiotorch.records.shapes import excerpt_slices
 
-EDF_SUFFIX = ".edf"
 BLOCK_COUNT_FIELD = slice(236, 244)
 UNKNOWN_COUNT = -1  # what a recorder leaves there when it is switched off
 ONSET = re.compile(rb"[+-]\d+(\.\d*)?")

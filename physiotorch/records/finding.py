@@ -1,6 +1,7 @@
 """Turning the records and folders that a user names into a list of records."""
 
 import csv
+import os
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
@@ -54,14 +55,26 @@ def fingerprint(path: Path) -> Fingerprint:
 
 def _search(folder: Path) -> list[Found]:
     formats: dict[str, list[Path]] = {"wfdb": [], "edf": [], "table": []}
-    for path in sorted(folder.rglob("*")):
+    for path in sorted(_walk(folder)):
         suffix = SUFFIX.search(path.name)
-        if suffix and not (suffix["text"] or NO_RECORD.search(path.relative_to(folder).as_posix()) or path.is_dir()):
+        if suffix and not (suffix["text"] or NO_RECORD.search(path.relative_to(folder).as_posix())):
             formats[next(name for name in formats if suffix[name])].append(path)
     segments = {segment for path in formats["wfdb"] for segment in _segments_of(path) if segment != path}
     records = [path for path in formats["wfdb"] if path not in segments] + formats["edf"]
     records += [path for path in formats["table"] if not records or _names_a_signal(path)]
     return [Found(path, (path.parent.relative_to(folder) / record_name(path)).as_posix()) for path in records]
+
+
+def _walk(folder: Path) -> Iterator[Path]:
+    """Linked folders are entered too, each once."""
+    seen = set()
+    for root, subfolders, files in os.walk(folder, followlinks=True):
+        subfolders.sort()
+        if (real := Path(root).resolve()) in seen:
+            subfolders.clear()
+        else:
+            seen.add(real)
+            yield from (Path(root, name) for name in files)
 
 
 def _names_a_signal(table: Path) -> bool:

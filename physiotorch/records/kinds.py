@@ -30,7 +30,7 @@ TREND_UNITS = {"bpm", "pm", "/min", "1/min"}
 
 # Matched against whole words of the name, without their digits. The first match wins: "Resp II" is no ECG.
 NAMED_KINDS = (
-    (Kind.NUMERIC, r"hr|map|pulse rate|heart rate|st|sv|temp|nbp|nibp|[a-z]*(bp|ap|art|vp) ?(sys|dias?|mean)"),
+    (Kind.NUMERIC, r"hr|map|[msd]bp|pulse rate|heart rate|st|sv|temp|nbp|nibp|[a-z]*(bp|ap|art|vp) ?(sys|dias?|mean)"),
     (Kind.OTHER, r"resp[a-z]*|eeg|eog|emg|eda|(et)?co|(air)?flow|airway|awp|paw|acc[a-z]*|annotations?"),
     (Kind.PPG, r"pleth[a-z]*|ppg|bvp|photopleth[a-z]*"),
     (Kind.PRESSURE, r"pap?|pawp|cvp|icp|[lr][av]p|uvp|pulmonary|venous|intracranial"),

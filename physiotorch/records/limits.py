@@ -10,7 +10,7 @@ LONGEST_DAYS = 1000
 MOST_SAMPLES_IN_MEMORY = 2**32  # 17 GB
 LARGEST_HEADER_BYTES = 2**26
 LARGEST_TABLE_BYTES = 2**32  # after gzip is undone
-DAY_S = 86_400
+MINUTE_S, DAY_S = 60.0, 86_400
 
 
 def check_extent(where: object, rates_hz: Sequence[float], duration_s: float) -> None:

@@ -2,9 +2,11 @@
 
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 
 from physiotorch.records.errors import RecordError
+from physiotorch.records.kinds import Kind
 from physiotorch.records.record import Record, Source, outline, require_positive
 from physiotorch.records.tables.reading import read_table
 from physiotorch.records.wfdb_header import header_path
@@ -49,7 +51,12 @@ def open_among_others(path: Path, kinds: Mapping[str, str], fs: float | None) ->
     """`open_record` with options that are meant for many records, and so may name channels that this one lacks."""
     source = open_record(path, fs=fs)
     own = {name: kind for name, kind in kinds.items() if name in outline(source)}
-    return open_record(path, fs=fs, kinds=own) if own else source
+    if isinstance(source, Record):  # a table, which is not worth reading again
+        channels = tuple(
+            replace(channel, kind=Kind(own.get(channel.name, channel.kind))) for channel in source.channels
+        )
+        return replace(source, channels=channels)
+    return open_record(path, kinds=own) if own else source
 
 
 def main_file(path: str | Path) -> Path:

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from physiotorch.records.limits import MINUTE_S
 from physiotorch.records.record import Record, require_positive
 
-MINUTE_S = 60.0
 USUAL_MMHG, BETWEEN_PATIENTS = 78.0, 0.12
 # Time constant in minutes and size, as a share of the pressure, of each source of variation.
 DRIFTS = ((240, 0.07), (30, 0.06), (3, 0.03))

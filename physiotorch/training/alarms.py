@@ -16,7 +16,7 @@ from physiotorch.batching import Table
 from physiotorch.records import Record, Source
 from physiotorch.report.training import evidence_figures
 from physiotorch.training.classifier import ClassifierTraining
-from physiotorch.training.module import Trainable
+from physiotorch.training.module import TrainableWithoutGradients
 
 
 @dataclass(frozen=True)
@@ -49,18 +49,17 @@ class AlarmTraining(ClassifierTraining):
         return super().figures(rows) | evidence_figures(self.best)
 
 
-class ReportTraining(Trainable):
+class ReportTraining(TrainableWithoutGradients):
     """The thresholds are searched, not descended to, so one epoch of one batch fits them."""
 
     def __init__(self) -> None:
         super().__init__(ReportRules())
 
-    def configure_optimizers(self) -> None:
-        return None
-
     def training_step(self, batch: Table) -> None:
         rows = self.data.sample("train")
-        self.keep(-challenge_score(self.model.cpu().fit(rows).verdicts(rows)["best_per_type"], rows["label"]))
+        rules = ReportRules().fit(rows)
+        self.model.load_state_dict(rules.state_dict())
+        self.keep(-challenge_score(rules.verdicts(rows)["best_per_type"], rows["label"]))
         self.finish()
 
     def validation_step(self, batch: Table) -> None:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
-from hydra.errors import InstantiationException
+from hydra.errors import HydraException, InstantiationException
 from omegaconf import DictConfig, OmegaConf
 
 from physiotorch.files import conf_folder, digest
@@ -29,9 +29,11 @@ def main(arguments: Sequence[str] | None = None) -> None:
         return train(cfg, Path(HydraConfig.get().runtime.output_dir), _run_id(_root_=cfg))
 
     def explained(cfg: DictConfig) -> float:
+        from pytorch_lightning.utilities.exceptions import MisconfigurationException
+
         try:
             return task(cfg)
-        except (InstantiationException, OSError, ValueError) as error:
+        except (InstantiationException, MisconfigurationException, OSError, ValueError) as error:
             if os.environ.get("HYDRA_FULL_ERROR"):
                 raise
             cause = error.__cause__ if isinstance(error, InstantiationException) else error
@@ -40,7 +42,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
     if arguments is not None:
         sys.argv[1:] = arguments
-    hydra.main(str(conf_folder()), "train", version_base="1.3")(explained)()
+    try:
+        hydra.main(str(conf_folder()), "train", version_base="1.3")(explained)()
+    except SystemExit as end:  # Hydra ends with 1 for a setting that it refuses, and 1 means something else here
+        raise SystemExit(WRONG_CALL if isinstance(end.__context__, HydraException) else end.code) from None
 
 
 def _run_id(*, _root_: DictConfig) -> str:

@@ -12,6 +12,7 @@ import torch
 from rich.console import Console
 from rich.progress import track
 
+from physiotorch._version import __version__
 from physiotorch.batching import Table, each_alone_on_failure
 from physiotorch.files import atomically, digest
 from physiotorch.records import Record, Source, find_records, open_record
@@ -40,6 +41,7 @@ class Entry(NamedTuple):
     name: str
     origin: Path | int  # a record's file, or the seed of a simulated one
     annotation: Any
+    identity: str
     file: Path
 
 
@@ -67,8 +69,9 @@ class FeatureCache:
 
         def entry(name: str, origin: Path | int, annotation: Any = None) -> Entry:
             content = fingerprint(origin) if isinstance(origin, Path) else origin
-            key = digest(FORMAT_VERSION, repr(examples), name, content, annotation)
-            return Entry(name, origin, annotation, folder / "records" / f"{key}.pt")
+            identity = digest(name, content, annotation)
+            key = digest(FORMAT_VERSION, __version__, repr(examples), identity)
+            return Entry(name, origin, annotation, identity, folder / "records" / f"{key}.pt")
 
         if path is None:
             self.entries = [entry(f"simulated-{seed}", seed) for seed in range(simulated)]
@@ -77,6 +80,10 @@ class FeatureCache:
             self.entries = [entry(item.name, item.path, note) for item, note in zip(found, annotations, strict=True)]
         else:
             raise ValueError(f"data.path must be a folder with records, got {path}")
+
+    def identity(self) -> str:
+        """Changes with the records and their labels."""
+        return digest([entry.identity for entry in self.entries])
 
     def fill(self, rank: int, ranks: int, device: torch.device) -> None:
         """Compute this rank's share of the missing files. A bad record is reported and left out."""

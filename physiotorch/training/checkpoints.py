@@ -11,7 +11,6 @@ from physiotorch.files import atomically
 from physiotorch.models import read_stored
 
 LAST_CHECKPOINT = Path("checkpoints", "last.ckpt")
-RUN_KEY = "run_id"
 
 
 class AtomicFiles(TorchCheckpointIO):
@@ -25,24 +24,27 @@ class AtomicFiles(TorchCheckpointIO):
 class EveryEpoch(pl.callbacks.Checkpoint):
     """Saves after each epoch. `ModelCheckpoint` would not, where no optimizer has stepped."""
 
-    def __init__(self, path: Path, run_id: str) -> None:
-        self.path, self.run_id = path, run_id
+    def __init__(self, path: Path, run: dict[str, str]) -> None:
+        self.path, self.run = path, run
 
     def on_train_epoch_end(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
         trainer.save_checkpoint(self.path, weights_only=False)  # to Lightning this means "with the optimizer"
 
     def on_save_checkpoint(self, trainer: pl.Trainer, module: pl.LightningModule, checkpoint: dict[str, Any]) -> None:
-        checkpoint[RUN_KEY] = self.run_id
+        checkpoint["run"] = self.run
 
 
-def checkpoint_to_resume(resume: bool | str, folder: Path, run_id: str) -> Path | None:
-    """`resume` is a checkpoint, True for the folder's own if it has one, or False."""
+def checkpoint_to_resume(resume: bool | str, folder: Path, run: dict[str, str]) -> Path | None:
+    """`resume` is a checkpoint, True for the folder's own if it has one, or False. `run` must match its own."""
     path = Path(resume) if isinstance(resume, str) else folder / LAST_CHECKPOINT
     if not resume or (resume is True and not path.exists()):
         return None
-    saved_id = read_stored(path).get(RUN_KEY)
-    if saved_id is None:
+    saved = read_stored(path).get("run")
+    if saved is None:
         raise ValueError(f"{path}: resume takes a checkpoint, got a model file")
-    if resume is True and saved_id != run_id:
-        raise ValueError(f"{path} is of a run with other data, model or seed: set another `out`, or resume=false")
+    if resume is True and (changed := [part for part in run if saved.get(part) != run[part]]):
+        raise ValueError(
+            f"{path} is of a run with other {' and '.join(changed)}. "
+            "Start afresh with resume=false or another `out`, or go on all the same with resume=FILE"
+        )
     return path

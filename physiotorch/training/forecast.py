@@ -18,7 +18,7 @@ from physiotorch.forecast.segments import learning_segments
 from physiotorch.records import Record, Source, simulate_trend
 from physiotorch.report.training import forecast_figures
 from physiotorch.training.cache import MappedTable
-from physiotorch.training.module import Trainable
+from physiotorch.training.module import TrainableWithoutGradients
 
 SIMULATED_UNITS = 36
 SCORED_SEGMENTS, SCORING_DRAWS = 2000, 500
@@ -47,7 +47,7 @@ def volatile_rows(table: MappedTable) -> np.ndarray:
     return most_volatile(np.repeat(table.subjects, table.counts).tolist(), **columns)
 
 
-class ForecastTraining(Trainable):
+class ForecastTraining(TrainableWithoutGradients):
     """An epoch is one iteration: statistics are summed over all batches and ranks, and then comes one M-step.
 
     A start ends after `iterations`, or when the objective of a sequence gains `tolerance` or less. The best of
@@ -61,13 +61,9 @@ class ForecastTraining(Trainable):
     def __init__(self, network: TemporalNetwork, restarts: int, iterations: int, tolerance: float, seed: int) -> None:
         super().__init__(network)
         self.restarts, self.iterations, self.tolerance, self.seed = restarts, iterations, tolerance, seed
-        self.unused = torch.nn.Parameter(torch.zeros(()))  # DDP refuses a module without parameters
         self.register_buffer("start", torch.tensor(0))
         self.register_buffer("iteration", torch.tensor(0))
         self.register_buffer("last_objective", torch.tensor(-torch.inf, dtype=torch.float64))
-
-    def configure_optimizers(self) -> None:
-        return None
 
     def on_fit_start(self) -> None:
         if self.trainer.ckpt_path is None:

@@ -65,3 +65,12 @@ class Trainable(pl.LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.trainer.should_stop = bool(checkpoint["state_dict"]["finished"])
+
+
+class TrainableWithoutGradients(Trainable):
+    def __init__(self, model: Model) -> None:
+        super().__init__(model)
+        self.unused = torch.nn.Parameter(torch.zeros(()))  # DDP refuses a module without parameters
+
+    def configure_optimizers(self) -> None:
+        return None

@@ -26,10 +26,11 @@ def train(cfg: DictConfig, folder: Path, run_id: str) -> float:
     pl.seed_everything(cfg.seed, verbose=False)
     data = instantiate(cfg.data, _convert_="all")
     module: Trainable = instantiate(cfg.model, _convert_="all")
+    run = {"settings": run_id, "records or labels": data.cache.identity()}
     logger = TensorBoardLogger(folder, name="", version="", default_hp_metric=False)
     trainer = pl.Trainer(
         **instantiate(cfg.trainer, _convert_="all"),
-        callbacks=[*instantiate(cfg.callbacks, _convert_="all").values(), EveryEpoch(folder / LAST_CHECKPOINT, run_id)],
+        callbacks=[*instantiate(cfg.callbacks, _convert_="all").values(), EveryEpoch(folder / LAST_CHECKPOINT, run)],
         logger=logger,
         plugins=[AtomicFiles()],
         default_root_dir=folder,
@@ -37,7 +38,7 @@ def train(cfg: DictConfig, folder: Path, run_id: str) -> float:
         num_sanity_val_steps=0,
         enable_model_summary=False,
     )
-    trainer.fit(module, data, ckpt_path=checkpoint_to_resume(cfg.resume, folder, run_id), weights_only=True)
+    trainer.fit(module, data, ckpt_path=checkpoint_to_resume(cfg.resume, folder, run), weights_only=True)
 
     if trainer.is_global_zero:
         module.best.save(folder / MODEL_FILE)

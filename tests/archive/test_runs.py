@@ -77,7 +77,7 @@ def test_a_run_that_is_killed_again_and_again_ends_the_same(ward, unbroken, tmp_
     for pattern, count in (("*.reserve", 1), ("*.beats.csv", 1), ("*.wtw", 4)):
         process = start("score", ward, "--out", tmp_path)
         kill_when(process, lambda pattern=pattern, count=count: len(list(tmp_path.rglob(pattern))) >= count)
-    (tmp_path / "bed0/.r0.wtw.1.partial").write_text("half")
+    (tmp_path / "bed0/.r0.wtw.1.physiotorch-partial").write_text("half")
     assert run("score", ward, "--out", tmp_path) == 0
     assert contents(tmp_path) == unbroken
 

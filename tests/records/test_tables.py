@@ -155,6 +155,10 @@ def test_a_trend_in_kilopascals_with_jittery_stamps(tmp_path):
         (CLEAN.to_csv(index=False), "--fs"),
         (table(range(ROWS)), "unit of the time column"),
         ("time,MAP\n0,80\n0.0167,81\n0.0333,80\n", "unit of the time column"),
+        ("time,MAP\n0,80\n500,81\n1000,80\n", "unit of the time column"),
+        ("time,ABP\n0,80\n30,81\n60,80\n", "unit of the time column"),
+        ("time,MAP\n105800,80\n105900,81\n110000,80\n", "write hh:mm:ss"),
+        ("time_s,II,ABP\n0,1,80\n1,2,zeroing\n2,1,zeroing\n3,2,zeroing\n", "line 3: expected a number for ABP"),
         ("time,MAP\n10:31,80\n10:32,81\n10:33,80\n", "hours:minutes"),
         ("time,MAP\n01/02/2024 10:00,80\n01/02/2024 10:01,80\n03/05/2024 10:00,80\n", "day from the month"),
         ("time_s;II\n0;1.234\n1;987\n2;1.001\n", "line 2: cannot tell what the mark in '1.234' means"),
@@ -188,3 +192,50 @@ def test_a_search_passes_over_tables_that_are_no_recordings(tmp_path):
         ("b", "b.csv.gz"),
         ("c", "c.EDF"),
     ]
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [
+        {"time": 30 * np.arange(240), "MAP": 80, "CVP": 8},
+        {"Time": 30 * np.arange(240), "Monitor/ART_MBP": 80},
+        {"stamp": pd.date_range("2024-01-02", periods=240, freq="30s"), "MAP": 80, "elapsed": np.arange(240) / 2},
+        {"stamp": pd.date_range("2024-01-02", periods=240, freq="30s"), "MAP": 80, "T": 37 + np.arange(240) % 2},
+    ],
+    ids=lambda columns: " ".join(columns),
+)
+def test_other_columns_do_not_change_a_trends_time(tmp_path, columns):
+    record = read(tmp_path, pd.DataFrame(columns).to_csv(index=False))
+    assert record.duration_s == 7200
+    assert ("T" in record) == ("T" in columns)
+
+
+def test_a_pressure_alone_is_known_for_a_waveform_by_its_shape(tmp_path):
+    assert read(tmp_path, CLEAN[["ABP"]].assign(time=np.arange(ROWS) * 8).to_csv(index=False))["ABP"].fs == FS
+
+
+@pytest.mark.parametrize("missing", ["", "NaN"])
+def test_missing_rows_at_the_ends_keep_their_time(tmp_path, missing):
+    holed = CLEAN.copy()
+    holed.iloc[:700] = holed.iloc[-50:] = np.nan
+    assert_clean(read(tmp_path, holed.to_csv(index=False, na_rep=missing), fs=FS), holed)
+
+
+def test_rows_of_a_trend_that_share_a_sample_are_averaged(tmp_path):
+    text = "time_s,MAP\n0,80\n60,81\n120,82\n125,86\n180,83\n240,84\n"
+    assert read(tmp_path, text)["MAP"].samples.tolist() == [80, 81, 84, 83, 84]
+
+
+def test_a_search_follows_links_once(tmp_path):
+    (tmp_path / "ward").mkdir()
+    (tmp_path / "site").mkdir()
+    (tmp_path / "site/bed.hea").touch()
+    (tmp_path / "site/loop").symlink_to(tmp_path / "ward")
+    (tmp_path / "ward/linked").symlink_to(tmp_path / "site")
+    assert [item.name for item in find_records(tmp_path / "ward")] == ["linked/bed"]
+
+
+def test_results_never_replace_an_input(tmp_path):
+    (path := tmp_path / "forecast.csv").write_text(text := table())
+    assert run("forecast", path, "--out", tmp_path) == 2
+    assert path.read_text() == text

@@ -44,8 +44,8 @@ def test_train_inspect_resume_and_score(fit, tmp_path, ward, monkeypatch):
     assert run("score", ward / "00", "--out", tmp_path / "out", "--model", checkpoint) == 0
     expected = pt.assess(pt.read(ward / "00"), model=resumed / "model.pt").p_good[0]
     assert pd.read_csv(tmp_path / "out/00.windows.csv").p_good.tolist() == pytest.approx(expected.tolist(), abs=1e-4)
-    with pytest.raises(ValueError, match="other data, model or seed"):
-        fit("resumed", *SMALL, run_id="another")
+    with pytest.raises(ValueError, match="other settings and records or labels"):
+        fit("resumed", *SMALL, "data.simulated=9", run_id="another")
 
 
 def test_levenberg_marquardt_on_a_users_folder(fit, ward, capsys):

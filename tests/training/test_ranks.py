@@ -37,7 +37,7 @@ def test_training_that_is_killed_ends_the_same(fit, tmp_path):
     call = ("train", *settings, "out=run", "data.cache=cache")
     kill_when(start(*call, cwd=tmp_path), checkpoint.exists)
     kill_when(start(*call, cwd=tmp_path), lambda: torch.load(checkpoint, weights_only=True)["epoch"] > 9)
-    assert start(*call, cwd=tmp_path).wait(300) == 0
+    fit("run", *settings, run_id=torch.load(checkpoint, weights_only=True)["run"]["settings"])
     torch.testing.assert_close(weights(tmp_path / "run/model.pt"), weights(unbroken / "model.pt"), atol=1e-12, rtol=0)
 
 

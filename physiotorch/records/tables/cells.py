@@ -7,8 +7,11 @@ import numpy as np
 import pandas as pd
 
 from physiotorch.records.tables.clock import with_month_numbers
-from physiotorch.records.tables.layout import CLOCK, Layout
+from physiotorch.records.tables.layout import CLOCK, Layout, is_known
 from physiotorch.records.tables.numbers import MISSING, QUOTES, decimal_marks, is_number, parse_numbers
+
+PADDING_ROWS = 10
+FOOTER_ROWS = 20
 
 
 def read_cells(text: str, layout: Layout) -> pd.DataFrame:
@@ -38,33 +41,36 @@ def read_cells(text: str, layout: Layout) -> pd.DataFrame:
     if not isinstance(table.index, pd.RangeIndex) or table.iloc[:, -1].notna().any():
         raise ValueError(f"a row has more cells than the {width} column names; do commas serve as decimal marks too?")
     table = table.iloc[:, :-1].set_axis(range(width), axis=1).set_axis(table.index + layout.first_line + 1)
-    table = _without_notes(_without_blank_lines(table, body))
+    table = _without_footer(_without_padding(table, body, layout.separator))
     columns = {j: _typed(column, layout.names[j], marks) for j, column in table.items() if isinstance(j, int)}
     return pd.DataFrame({j: column for j, column in columns.items() if column is not None}, table.index)
 
 
-def _without_blank_lines(table: pd.DataFrame, body: str) -> pd.DataFrame:
-    """A row of empty cells is a missing sample. A blank line is nothing, unless the table has one column only."""
+def _without_padding(table: pd.DataFrame, body: str, separator: str) -> pd.DataFrame:
+    """A row of empty cells is a missing sample, but a few at either end are padding.
+
+    A blank line is nothing, unless the table has one column only.
+    """
     empty = table.isna().all(axis=1).to_numpy()
-    if not empty.any() or (table.shape[1] == 1 and not (empty[::2].all() or empty[1::2].all())):
+    if not empty.any():
         return table
-    lines = itertools.islice(io.StringIO(body), len(table))
-    blank = np.fromiter((not line.strip(" \n") for line in lines), bool)
-    return table[~(empty & blank)]
+    lines = [line.strip(" \n") for line in itertools.islice(io.StringIO(body), len(table))]
+    blank, bare = np.array([not line for line in lines]), np.array([not line.strip(separator) for line in lines])
+    padding = blank & (table.shape[1] > 1 or blank[::2].all() or blank[1::2].all())
+    for end in (slice(None), slice(None, None, -1)):
+        if (count := int(bare[end].argmin())) <= PADDING_ROWS:
+            padding[end][:count] = True
+    return table[~(empty & padding)]
 
 
-def _without_notes(table: pd.DataFrame) -> pd.DataFrame:
-    """Drop the empty rows at the start, and those at the end that are empty or a footer's words."""
-
+def _without_footer(table: pd.DataFrame) -> pd.DataFrame:
     def is_data(row: int) -> bool:
-        cells = (str(cell).strip(QUOTES) for cell in table.iloc[row].dropna())
-        return is_number(first := next(cells, "")) or bool(
-            CLOCK.fullmatch(first) and with_month_numbers(first).lstrip("[")[0].isdigit()
-        )
+        first = with_month_numbers(str(table.iloc[row].dropna().iloc[0]).strip(QUOTES))
+        return is_number(first) or bool(CLOCK.fullmatch(first) and first.lstrip("[")[0].isdigit())
 
-    filled = np.flatnonzero(table.notna().any(axis=1))
-    last = next((row for row in filled[::-1][:20] if is_data(row)), len(table) - 1)
-    return table.iloc[filled[0] : last + 1] if len(filled) else table[:0]
+    last_rows = np.flatnonzero(table.notna().any(axis=1))[::-1][:FOOTER_ROWS]
+    footer = list(itertools.takewhile(lambda row: not is_data(row), last_rows))
+    return table[: last_rows[len(footer)] + 1] if 0 < len(footer) < len(last_rows) else table
 
 
 def _typed(column: pd.Series, name: str, marks: set[str]) -> pd.Series | None:
@@ -76,7 +82,8 @@ def _typed(column: pd.Series, name: str, marks: set[str]) -> pd.Series | None:
     cells = cells[~cells.str.lower().isin(MISSING)]
     if cells[:100].str.fullmatch(CLOCK.pattern).mean() > 0.5:
         return cells
-    if len(cells) and cells.str.match("[-+\u2212]?[.,]?\\d").mean() < 0.5:
+    numeric = cells.str.match("[-+\u2212]?[.,]?\\d")
+    if len(cells) and numeric.mean() < 0.5 and not (is_known(name) and numeric.any()):
         return None
     numbers = parse_numbers(cells, marks)
     if (wrong := numbers.isna()).any():

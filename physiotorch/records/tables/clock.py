@@ -1,13 +1,17 @@
 """A table's time column as seconds. What could be read in two ways is refused."""
 
 import re
+from collections.abc import Callable
 from datetime import date
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 
-from physiotorch.records.limits import DAY_S
+from physiotorch.records.limits import DAY_S, MINUTE_S
 
+Content = Literal["waveforms", "trends", "unknown"]
+HOUR_S = 3600
 SECONDS_PER_UNIT = {
     r"s|secs?|seconds?": 1.0,
     r"ms|msecs?|millis(econds?)?": 1e-3,
@@ -44,16 +48,22 @@ def with_month_numbers(cell: str) -> str:
     return f"{found['year'].rjust(3, '0').rjust(4, '2')}-{MONTHS.index(month) + 1}-{day}{cell[found.end() :]}"
 
 
-def from_numbers(values: np.ndarray, unit_s: float | None, fs: float | None, waveforms: bool) -> np.ndarray:
+def from_numbers(
+    values: np.ndarray, unit_s: float | None, fs: float | None, content: Callable[[float], Content]
+) -> np.ndarray:
     """Without a stated unit, only one that the steps leave no doubt about is assumed."""
     elapsed, start = values - values[0], values[0]
     steps = np.abs(np.diff(elapsed))
     step = float(np.median(steps[steps > 0])) if steps.any() else 1.0
+    if unit_s is None and len(steps) and start >= 10_000 and _is_compact_clock(values, steps):
+        raise ValueError(
+            f"the time {start:.0f} looks like hours, minutes and seconds: write hh:mm:ss, or name it time_s"
+        )
     candidates = (1.0, 1e-3, 1e-6, 1e-9)
     if unit_s is None and fs is not None:
         unit_s = next((unit for unit in (*candidates, 60.0, DAY_S, 1 / fs) if 0.6 < unit * step * fs < 1.6), None)
     unit_s = unit_s or next((unit for unit in candidates if UNIX_TIME_S[0] < start * unit < UNIX_TIME_S[1]), None)
-    if unit_s := unit_s or _usual_unit(start, step, waveforms):
+    if unit_s := unit_s or _usual_unit(start, step, content(1000 / step)):
         return elapsed * unit_s
     raise ValueError(
         f"cannot tell the unit of the time column, which has steps of {step:g}: "
@@ -61,15 +71,22 @@ def from_numbers(values: np.ndarray, unit_s: float | None, fs: float | None, wav
     )
 
 
-def _usual_unit(start: float, step: float, waveforms: bool) -> float | None:
-    """Seconds or milliseconds, whichever gives a rate at which such signals are recorded."""
-    if not waveforms:
-        if step < SLOWEST_STEP_S:
+def _usual_unit(start: float, step: float, content: Content) -> float | None:
+    """Seconds or milliseconds, if only one gives a rate at which such signals are recorded."""
+    if content == "trends":
+        if step <= SLOWEST_STEP_S:
             return DAY_S if SPREADSHEET_DAYS[0] < start < SPREADSHEET_DAYS[1] else None
-        return 1e-3 if step > LONGEST_TREND_STEP_S else 1.0
-    if FASTEST_STEP_S < step <= SLOWEST_STEP_S or step == 60:
+        if step <= MINUTE_S + 1 or (step <= LONGEST_TREND_STEP_S and step % MINUTE_S == 0):
+            return 1.0
+        return 1e-3 if step > LONGEST_TREND_STEP_S and step % HOUR_S else None
+    if FASTEST_STEP_S < step <= SLOWEST_STEP_S or step == MINUTE_S:
         return 1.0
-    return 1e-3 if STEP_MS[0] < step <= STEP_MS[1] else None
+    return 1e-3 if content == "waveforms" and STEP_MS[0] < step <= STEP_MS[1] else None
+
+
+def _is_compact_clock(values: np.ndarray, steps: np.ndarray) -> bool:
+    """As in 105959, 110000: no field reaches 60, and the count leaps where one starts again."""
+    return bool(np.ptp(steps) >= 40 and (values % 100 < 60).all() and (values // 100 % 100 < 60).all())
 
 
 def from_stamps(cells: pd.Series, unit: str, fs: float | None) -> np.ndarray:

@@ -4,7 +4,25 @@ import re
 
 import pandas as pd
 
-MISSING = ("", "-", "--", "---", "?", "nan", "-nan", "na", "n/a", "#n/a", "#nv", "#num!", "null", "none", "inf", "-inf")
+MISSING = (
+    "",
+    "-",
+    "--",
+    "---",
+    "?",
+    "nan",
+    "-nan",
+    "na",
+    "n/a",
+    "#n/a",
+    "#nv",
+    "#num!",
+    "null",
+    "none",
+    "off",
+    "inf",
+    "-inf",
+)
 NUMBER = re.compile(r"[-+\u2212]?(\d[\d.,'\u00a0\u202f]*|[.,]\d+)([eE][-+]?\d+)?")
 QUOTES = "\"' \t\u00a0\ufeff"
 

@@ -6,6 +6,8 @@ import re
 import zlib
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -15,13 +17,15 @@ from physiotorch.records.errors import RecordError, require_file
 from physiotorch.records.kinds import SLOWEST_WAVEFORM_HZ, Kind, named_kind
 from physiotorch.records.limits import LARGEST_TABLE_BYTES, check_extent, check_fits_in_memory
 from physiotorch.records.record import Record, unique_names
+from physiotorch.records.shapes import Shape, excerpt_slices, prevailing_shape
 from physiotorch.records.tables import clock
 from physiotorch.records.tables.cells import read_cells
 from physiotorch.records.tables.layout import Layout, find_layout, is_time
 from physiotorch.records.tables.sampling import regular_places
 from physiotorch.records.text import decode
 
-HEAD_CHARACTERS, HEAD_LINES, CHUNK_BYTES = 2**20, 600, 2**24
+HEAD_CHARACTERS, HEAD_LINES, CHUNK_BYTES = 2**20, 200, 2**24
+LINE_WITH_DIGITS = re.compile(r"^[^\d\n]*\d.*", re.MULTILINE)
 COUNTER_NAME = re.compile(
     r"|#|n|no\.?|nr\.?|index|idx|row|frame|samples?([ _]?(#|no\.?|nr\.?|number|index|interval))?|unnamed: 0"
 )
@@ -82,8 +86,11 @@ def load_text(path: Path, most_bytes: int) -> str:
 
 
 def layout_of(text: str) -> Layout:
-    lines = text[:HEAD_CHARACTERS].split("\n")
-    return find_layout(lines[: min(HEAD_LINES, len(lines) - (len(text) > HEAD_CHARACTERS))])
+    """From the first lines, and then the next that have digits: the signals may be missing at first."""
+    lines = text[:HEAD_CHARACTERS].split("\n")[: HEAD_LINES + 1]
+    head = lines[:-1] if len(lines) > HEAD_LINES or len(text) > HEAD_CHARACTERS else lines
+    later = LINE_WITH_DIGITS.finditer(text, sum(map(len, head)) + len(head))
+    return find_layout(head + [line[0] for line in islice(later, 2 * HEAD_LINES)])
 
 
 def _placed(table: pd.DataFrame, layout: Layout, fs: float | None) -> tuple[float, np.ndarray, pd.DataFrame]:
@@ -91,7 +98,10 @@ def _placed(table: pd.DataFrame, layout: Layout, fs: float | None) -> tuple[floa
     stamps = [j for j in table.columns if not pd.api.types.is_float_dtype(table[j])]
     timers = [j for j in table.columns if j not in stamps and _counts_time(layout.names[j], layout.units[j], j)]
     counters = [j for j in table.columns if j not in stamps + timers and _is_counter(layout.names[j], table[j])]
-    times, signals = table[timers[:1] or stamps], table.drop(columns=stamps + timers + counters)
+    # "T" may as well be a temperature, and stamps that tell the rows apart need no unit.
+    timers = [j for j in timers if table[j].dropna().is_monotonic_increasing or (j == timers[0] and not stamps)]
+    stamped = bool(stamps) and not (timers and table[stamps].dropna().duplicated().any())
+    times, signals = table[stamps if stamped else timers[:1]], table.drop(columns=stamps + timers + counters)
     signals = signals[[j for j in signals.columns if layout.names[j] or signals[j].notna().any()]]
     if not times.shape[1]:
         interval = next((found for j in counters if (found := re.fullmatch(r"([\d.]+) sec", layout.units[j]))), None)
@@ -105,10 +115,9 @@ def _placed(table: pd.DataFrame, layout: Layout, fs: float | None) -> tuple[floa
     if (untimed := ~timed & signals.notna().any(axis=1)).any():
         raise ValueError(f"line {untimed.idxmax()}: the row has values but no time")
     times, signals, first = times[timed], signals[timed], times.columns[0]
-    if timers:
+    if not stamped:
         unit_s = clock.unit_of_time(layout.units[first]) or clock.unit_of_time(layout.names[first])
-        waveforms = not all(_is_trend(layout.names[j], signals[j]) for j in signals.columns)
-        time_s = clock.from_numbers(times[first].to_numpy(), unit_s, fs, waveforms)
+        time_s = clock.from_numbers(times[first].to_numpy(), unit_s, fs, partial(_content, signals, layout))
     else:
         time_s = clock.from_stamps(_one_stamp(times), layout.units[first], fs)
     if len(time_s) > 1 and (np.diff(time_s) < 0).all():  # the newest row comes first
@@ -126,8 +135,18 @@ def _is_counter(name: str, column: pd.Series) -> bool:
     )
 
 
-def _is_trend(name: str, column: pd.Series) -> bool:
-    return named_kind(name) is Kind.NUMERIC or bool(TREND_NAME.fullmatch(name.lower())) or column.isna().all()
+def _content(signals: pd.DataFrame, layout: Layout, fs: float) -> clock.Content:
+    """What the columns hold, by their names, or by their shapes if the rate were `fs`."""
+    names = [layout.names[j] for j in signals.columns]
+    if {Kind.ECG, Kind.PPG} & set(map(named_kind, names)):
+        return "waveforms"
+    if any(named_kind(name) is Kind.NUMERIC or TREND_NAME.fullmatch(name.lower()) for name in names):
+        return "trends"
+    for _, column in signals.items() if fs >= SLOWEST_WAVEFORM_HZ else ():
+        excerpts = (column.to_numpy()[part] for part in excerpt_slices(len(column), fs))
+        if prevailing_shape([x for x in excerpts if np.ptp(x) > 0], fs) in (Shape.PULSES, Shape.SPIKES):
+            return "waveforms"
+    return "unknown"
 
 
 def _one_stamp(times: pd.DataFrame) -> pd.Series:
@@ -140,12 +159,16 @@ def _one_stamp(times: pd.DataFrame) -> pd.Series:
 
 
 def _spread(values: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, int]:
-    """A column's samples, and how many rows apart they are: a slower channel fills only some of the rows."""
+    """A column's samples, and how many rows apart they are: a slower channel fills only some of the rows.
+
+    Rows of a trend that fall on one sample are averaged.
+    """
     present = np.isfinite(values)
     held, stride = places[present], 1
     if len(held) > 2 and (usual := int(np.median(np.diff(held)))) > 1:
         on_beat = not (held % usual).any()
         stride = usual if on_beat or usual >= SLOWEST_WAVEFORM_HZ else 1
-    samples = np.full(int(places.max()) // stride + 1, np.nan, np.float32)
-    samples[held // stride] = values[present].clip(-1e38, 1e38)
-    return samples, stride
+    sums, counts = (
+        np.bincount(held // stride, own, int(places.max()) // stride + 1) for own in (values[present], None)
+    )
+    return np.divide(sums, counts, out=np.full(len(counts), np.nan), where=counts > 0), stride
