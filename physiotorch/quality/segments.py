@@ -7,14 +7,14 @@ that each step of a recurrence works on contiguous memory.
 from typing import NamedTuple
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from physiotorch.dsp.windows import TINY
+from physiotorch.quality.segments_cpu import warp_each
 
 SCALE = 100.0
 TOLERANCE = 1.0
-GROUP = {"cpu": 2048, "cuda": 262_144}  # pulses warped together, after sorting them by their number of segments
+GROUP = 131_072  # pulses warped together: at most 0.8 GB of costs
 
 
 class Lines(NamedTuple):
@@ -48,16 +48,24 @@ def approximate(shapes: Tensor) -> Lines:
 
 def warp_onto(templates: Tensor, shapes: Tensor) -> Tensor:
     """`shapes` (batch, points), stretched along the best path so that their segments lie on those of `templates`."""
-    ours, theirs = approximate(templates), approximate(shapes)
-    counts = [(lines.duration > 0).sum(0) for lines in (ours, theirs)]
-    order, size = (counts[0] + counts[1]).argsort(), GROUP.get(shapes.device.type, GROUP["cpu"])
-    warped = torch.empty_like(shapes)
-    groups = order.split(size) if len(order) else ()
-    longest = torch.stack([F.pad(n[order], (0, -len(order) % size)).view(-1, size).amax(-1) for n in counts], -1)
-    for group, (n, m) in zip(groups, longest.tolist(), strict=True):
-        template, pulse = Lines(*(part[:n, group] for part in ours)), Lines(*(part[:m, group] for part in theirs))
-        warped[group] = _stretch(shapes[group], template, pulse, accumulate(template, pulse))
-    return warped
+    if shapes.is_cpu:
+        # A NaN would break the kernel's comparisons, and with them its bounds.
+        arrays = (tensor.nan_to_num().contiguous().numpy() for tensor in (templates, shapes))
+        return torch.from_numpy(warp_each(*arrays, SCALE, TOLERANCE))
+    return warp_all_at_once(templates, shapes) if len(shapes) else shapes
+
+
+def warp_all_at_once(templates: Tensor, shapes: Tensor) -> Tensor:
+    warped = []
+    for group in zip(templates.split(GROUP), shapes.split(GROUP), strict=True):
+        template, pulse = (_trimmed(approximate(own)) for own in group)
+        warped.append(_stretch(group[1], template, pulse, accumulate(template, pulse)))
+    return torch.cat(warped)
+
+
+def _trimmed(lines: Lines) -> Lines:
+    longest = int((lines.duration > 0).sum(0).max())
+    return Lines(*(part[:longest] for part in lines))
 
 
 def accumulate(template: Lines, pulse: Lines) -> Tensor:

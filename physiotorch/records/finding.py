@@ -15,10 +15,8 @@ from physiotorch.records.tables.layout import is_known
 from physiotorch.records.tables.reading import layout_of, load_text
 from physiotorch.records.wfdb_header import HEADER_SUFFIX, read_header
 
-# What macOS and spreadsheets leave beside a file, what lies in hidden folders, and this package's own tables.
-NO_RECORD = re.compile(
-    r"(^|/)(\._|~\$|\.[^/]*/)|(^|/)(artifacts|summary(\.\w+)?|forecast|alarms|.*\.(beats|pulses|windows))\.csv$"
-)
+LEFTOVER = re.compile(r"(^|/)(\._|~\$|\.(download|ipynb_checkpoints|venv)/)")  # of macOS, spreadsheets and tools
+OWN_TABLE = re.compile(r"(artifacts|summary(\.\w+)?|forecast|alarms|.*\.(beats|pulses|windows))\.csv")
 PEEK_BYTES = 65_536
 
 Fingerprint = list[tuple[str, int, int]]
@@ -57,7 +55,8 @@ def _search(folder: Path) -> list[Found]:
     formats: dict[str, list[Path]] = {"wfdb": [], "edf": [], "table": []}
     for path in sorted(_walk(folder)):
         suffix = SUFFIX.search(path.name)
-        if suffix and not (suffix["text"] or NO_RECORD.search(path.relative_to(folder).as_posix())):
+        aside = LEFTOVER.search(path.relative_to(folder).as_posix()) or OWN_TABLE.fullmatch(path.name)
+        if suffix and not (suffix["text"] or aside):
             formats[next(name for name in formats if suffix[name])].append(path)
     segments = {segment for path in formats["wfdb"] for segment in _segments_of(path) if segment != path}
     records = [path for path in formats["wfdb"] if path not in segments] + formats["edf"]

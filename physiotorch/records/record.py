@@ -34,9 +34,7 @@ class Channel:
         require_positive(f"fs of channel {self.name!r}", self.fs)
         if self.samples.ndim != 1:
             raise ValueError(f"channel {self.name!r} must have shape (time,), got {tuple(self.samples.shape)}")
-        samples = self.samples.float()
-        if not samples.nansum().isfinite():  # otherwise a crop stays a view
-            samples = samples.nan_to_num(nan=math.nan, posinf=math.nan, neginf=math.nan)
+        samples = self.samples.float().nan_to_num(nan=math.nan, posinf=math.nan, neginf=math.nan)  # also a copy
         object.__setattr__(self, "samples", samples)
         object.__setattr__(self, "kind", Kind(self.kind))
         object.__setattr__(self, "fs", float(self.fs))

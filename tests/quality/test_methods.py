@@ -12,7 +12,7 @@ from physiotorch.quality.indices import GRADES, fuse
 from physiotorch.quality.labels import Marked, mark_by_rule, read_artifacts
 from physiotorch.quality.onsets import DETECTORS
 from physiotorch.quality.pulses import Pulses
-from physiotorch.quality.segments import accumulate, approximate, warp_onto
+from physiotorch.quality.segments import accumulate, approximate, warp_all_at_once, warp_onto
 from physiotorch.quality.templates import Templates, block_templates, running_templates
 from physiotorch.quality.trigger import all_rows_at_once, trigger
 
@@ -43,6 +43,12 @@ def test_the_recurrence_is_equation_3(seed):
             d = abs(t - b)
             c[i, j] = min(c[i - 1, j] + d * lt, c[i - 1, j - 1] + d * (lt + lb), c[i, j - 1] + d * lb)
     assert accumulate(template, pulse)[len(ours), len(theirs), 0] == pytest.approx(c[-1, -1], rel=1e-4)
+
+
+def test_the_warp_for_a_gpu_equals_that_for_a_cpu():
+    templates, shapes = unit_shape(wiggles(0, 200)), unit_shape(wiggles(1, 200))
+    shapes[0] = 0
+    torch.testing.assert_close(warp_all_at_once(templates, shapes), warp_onto(templates, shapes), atol=1e-5, rtol=0)
 
 
 def test_warping_undoes_a_shifted_peak():
