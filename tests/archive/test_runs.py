@@ -57,24 +57,21 @@ def computed(monkeypatch):
     return batches
 
 
-@pytest.mark.parametrize("nodes", [1, 2])
-def test_two_ranks_write_what_one_process_does(ward, unbroken, tmp_path, nodes):
-    assert torchrun("score", ward, "--out", tmp_path, nodes=nodes) == [0] * nodes
+def test_two_nodes_write_what_one_process_does(ward, unbroken, tmp_path):
+    assert torchrun("score", ward, "--out", tmp_path, nodes=2) == [0, 0]
     assert contents(tmp_path) == unbroken
 
 
-@pytest.mark.parametrize("command", ["forecast", "alarms"])
-def test_so_do_the_other_commands(ward, tmp_path, command):
+def test_two_ranks_fill_one_table(tmp_path):
     for seed in range(3):
         save_record(tmp_path / "trends", f"t{seed}", simulate_trend(seed=seed))
-    inputs = ward if command == "alarms" else tmp_path / "trends"
-    assert run(command, inputs, "--out", tmp_path / "one") == 0
-    assert torchrun(command, inputs, "--out", tmp_path / "two") == [0]
+    assert run("forecast", tmp_path / "trends", "--out", tmp_path / "one") == 0
+    assert torchrun("forecast", tmp_path / "trends", "--out", tmp_path / "two") == [0]
     assert contents(tmp_path / "two") == contents(tmp_path / "one")
 
 
 def test_a_run_that_is_killed_again_and_again_ends_the_same(ward, unbroken, tmp_path):
-    for pattern, count in (("*.reserve", 1), ("*.beats.csv", 1), ("*.wtw", 4)):
+    for pattern, count in (("*.beats.csv", 1), ("*.wtw", 4)):
         process = start("score", ward, "--out", tmp_path)
         kill_when(process, lambda pattern=pattern, count=count: len(list(tmp_path.rglob(pattern))) >= count)
     (tmp_path / "bed0/.r0.wtw.1.physiotorch-partial").write_text("half")

@@ -56,10 +56,15 @@ def test_levenberg_marquardt_on_a_users_folder(fit, ward, capsys):
     assert good.tolist() == [True] * 3 + [False] * 3 + [True] * 4
 
 
-def test_a_sweep_from_the_command_line(tmp_path):
+def test_a_sweep_through_joblib(tmp_path):
     script = Path(__file__).parents[2] / "train.py"
     call = [sys.executable, script, "experiment=quality_leave_one_out", "data.simulated=4", "trainer.max_epochs=1"]
-    subprocess.run([*call, "~callbacks.figures"], cwd=tmp_path, check=True, capture_output=True)
+    subprocess.run(
+        [*call, "~callbacks.figures", "hydra/launcher=joblib", "hydra.launcher.n_jobs=1"],
+        cwd=tmp_path,
+        check=True,
+        capture_output=True,
+    )
     models = [torch.load(path, weights_only=True)["physiotorch"] for path in tmp_path.rglob("model.pt")]
     assert len({tuple(model["settings"]["inputs"]) for model in models}) == 6
 
