@@ -12,9 +12,9 @@ from physiotorch.forecast import Forecast, TemporalNetwork, predict_pressure
 from physiotorch.forecast.series import pressure_channels
 from physiotorch.models import load_model
 from physiotorch.records import RecordError, Source
-from physiotorch.records.spans import Span
 from physiotorch.report.pages import Findings, page_name, write_index, write_page
 from physiotorch.report.traces import Detail, Tile, tiles_of
+from physiotorch.signals.spans import Span
 
 
 class Drawn(NamedTuple):

@@ -12,7 +12,7 @@ from physiotorch.quality import Quality
 from physiotorch.quality.assessor import Grader, assess_spans, join_graded
 from physiotorch.records import Source, write_beat_annotations
 from physiotorch.records.record import outline
-from physiotorch.records.spans import Span, read_span, span_limits
+from physiotorch.signals.spans import Span, read_span, span_limits
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from physiotorch.beats.stitching import Piece, Stitcher, concatenate, unstack
 from physiotorch.devices import choose_device
 from physiotorch.records import Record, RecordError, Source
 from physiotorch.records.record import require_record
-from physiotorch.records.spans import Span, span_limits, spans_of
+from physiotorch.signals.spans import Span, span_limits, spans_of
 
 Method = Callable[[Spans], Marks]
 METHODS: dict[str, Method] = {"robust": find_beats, "published": Published(), "pan_tompkins": pan_tompkins}

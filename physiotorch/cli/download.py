@@ -21,7 +21,7 @@ def run(args: argparse.Namespace) -> int:
     from rich.console import Console
     from rich.progress import track
 
-    from physiotorch.archive.download import Download
+    from physiotorch.datasets.download import Download
 
     download, console = Download(args.dataset, args.out or Path("data", args.dataset), args.url), Console(stderr=True)
     done = failures = 0

@@ -13,7 +13,7 @@ from physiotorch.quality.pressure import plausible_mean
 from physiotorch.records import Channel, Kind, RecordError, Source
 from physiotorch.records.kinds import mmhg_per, words_of
 from physiotorch.records.record import outline
-from physiotorch.records.spans import read_span
+from physiotorch.signals.spans import read_span
 
 BEAT_MEANS = ("integral", "formula")
 GAP_S = 5.6

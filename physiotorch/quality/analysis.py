@@ -17,7 +17,7 @@ from physiotorch.quality.pressure import measure_pressures
 from physiotorch.quality.pulses import Pulses
 from physiotorch.records import Channel, Kind
 from physiotorch.records.kinds import mmhg_per
-from physiotorch.records.spans import Span
+from physiotorch.signals.spans import Span
 
 Result = TypeVar("Result")
 LENGTH_STEP = 350 * CELL  # a row's padded length depends on itself alone, so that a batch equals its items

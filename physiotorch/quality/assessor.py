@@ -21,7 +21,7 @@ from physiotorch.quality.pressure import Pressures
 from physiotorch.quality.result import Quality
 from physiotorch.records import Record
 from physiotorch.records.record import require_record
-from physiotorch.records.spans import Span, spans_of
+from physiotorch.signals.spans import Span, spans_of
 
 Grader = QualityNetwork | Rule
 Choice = Grader | str | Path | None

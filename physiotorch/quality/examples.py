@@ -20,7 +20,7 @@ from physiotorch.quality.labels import LEFT_OUT, Marked, mark_by_rule
 from physiotorch.quality.onsets import PULSATILE
 from physiotorch.quality.pulses import Pulses
 from physiotorch.records import Channel, Kind, Record, RecordError
-from physiotorch.records.spans import spans_of
+from physiotorch.signals.spans import spans_of
 
 TRACE_STRIDE = 5
 

@@ -13,7 +13,7 @@ from physiotorch.records.reading import SUFFIX, main_file, record_name
 from physiotorch.records.record import unique_names
 from physiotorch.records.tables.layout import is_known
 from physiotorch.records.tables.reading import layout_of, load_text
-from physiotorch.records.wfdb_header import HEADER_SUFFIX, read_header
+from physiotorch.records.wfdb.header import HEADER_SUFFIX, read_header
 
 LEFTOVER = re.compile(r"(^|/)(\._|~\$|\.(download|ipynb_checkpoints|venv)/)")  # of macOS, spreadsheets and tools
 OWN_TABLE = re.compile(r"(artifacts|summary(\.\w+)?|forecast|alarms|.*\.(beats|pulses|windows))\.csv")

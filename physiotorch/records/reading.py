@@ -9,8 +9,8 @@ from physiotorch.records.errors import RecordError
 from physiotorch.records.kinds import Kind
 from physiotorch.records.record import Record, Source, outline, require_positive
 from physiotorch.records.tables.reading import read_table
-from physiotorch.records.wfdb_header import header_path
-from physiotorch.records.wfdb_source import WfdbSource
+from physiotorch.records.wfdb.header import header_path
+from physiotorch.records.wfdb.source import WfdbSource
 
 SUFFIX = re.compile(r"\.((?P<wfdb>hea)|(?P<edf>edf)|(?P<table>csv|tsv|(?P<text>txt))(\.gz)?)$", re.IGNORECASE)
 
@@ -35,7 +35,7 @@ def open_record(path: str | Path, *, fs: float | None = None, kinds: Mapping[str
     if suffix["table"]:
         return read_table(file, record_name(file), fs, kinds)
     if suffix["edf"]:
-        from physiotorch.records.edf_source import EdfSource
+        from physiotorch.records.edf import EdfSource
 
         return EdfSource(file, kinds)
     return WfdbSource(file, kinds)

@@ -12,7 +12,7 @@ from physiotorch.dsp.masked import bridge
 from physiotorch.dsp.resampling import resample
 from physiotorch.records import Channel, Kind, Source
 from physiotorch.records.record import outline
-from physiotorch.records.spans import Span
+from physiotorch.signals.spans import Span
 
 SHOWN_HZ = {Kind.ECG: 125.0}
 OTHER_HZ = 62.5

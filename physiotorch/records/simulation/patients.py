@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from physiotorch.records.heartbeats import draw_heartbeats, follow
 from physiotorch.records.kinds import Kind
 from physiotorch.records.record import Channel, Record, require_positive, sample_at
-from physiotorch.records.waveforms import ARTERY, FINGER, draw_ecg, draw_pulse_wave, draw_transit
+from physiotorch.records.simulation.heartbeats import draw_heartbeats, follow
+from physiotorch.records.simulation.waveforms import ARTERY, FINGER, draw_ecg, draw_pulse_wave, draw_transit
 
 HEART_RATE_BPM = (15.0, 300.0)
 MEAN_PRESSURE_MMHG = (20.0, 250.0)

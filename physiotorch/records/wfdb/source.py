@@ -13,8 +13,8 @@ from physiotorch.records.kinds import chosen_kinds, infer_kind
 from physiotorch.records.limits import check_extent, check_fits_in_memory
 from physiotorch.records.record import Channel, Record, clamp_span, sample_at
 from physiotorch.records.shapes import excerpt_slices
-from physiotorch.records.wfdb_formats import SignalFile
-from physiotorch.records.wfdb_header import NO_FILE, Header, Signal, read_header
+from physiotorch.records.wfdb.formats import SignalFile
+from physiotorch.records.wfdb.header import NO_FILE, Header, Signal, read_header
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ import numpy as np
 import soundfile
 
 from physiotorch.records.errors import RecordError, require_file
-from physiotorch.records.wfdb_header import Signal
+from physiotorch.records.wfdb.header import Signal
 
 
 class Packing(NamedTuple):

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from physiotorch.records.heartbeats import MARGIN_S, Heartbeats
+from physiotorch.records.simulation.heartbeats import MARGIN_S, Heartbeats
 
 
 class Wave(NamedTuple):

@@ -7,11 +7,11 @@ from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
-from physiotorch.records.wfdb_header import NO_FILE, read_header
+from physiotorch.records.wfdb.header import NO_FILE, read_header
 
 PHYSIONET = "https://physionet.org/files/"
 PHYSIONET_ARCHIVE = "https://archive.physionet.org/physiobank/database/"
-RECORD_LISTS = Path(__file__).with_name("datasets")
+RECORD_LISTS = Path(__file__).with_name("record_lists")
 STAGING = ".download"
 
 

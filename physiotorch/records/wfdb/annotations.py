@@ -15,7 +15,7 @@ import torch
 from physiotorch.files import atomically
 from physiotorch.records.errors import RecordError, require_file
 from physiotorch.records.record import require_positive
-from physiotorch.records.wfdb_header import header_path, read_header
+from physiotorch.records.wfdb.header import header_path, read_header
 
 BEAT_SYMBOLS = frozenset("NLRBAaJSVrFejnE/fQ?")
 END_MARK = b"\0\0"

@@ -5,8 +5,8 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 import pytest
 
 import physiotorch as pt
-from physiotorch.archive import download
 from physiotorch.cli.download import NAMES
+from physiotorch.datasets import download
 from physiotorch.records import write_beat_annotations
 from tests.helpers import contents, run, save_record
 

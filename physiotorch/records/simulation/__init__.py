@@ -1,0 +1,1 @@
+"""Simulated patients, and the corruptions of their signals."""
