@@ -12,8 +12,9 @@ if TYPE_CHECKING:
     from physiotorch.forecast import Forecast, predict_pressure
     from physiotorch.quality import Quality, assess
     from physiotorch.records import Record, RecordError, read, simulate
+    from physiotorch.signals import Signals
 
-PACKAGES = ("records", "beats", "quality", "forecast", "alarms")
+PACKAGES = ("records", "signals", "beats", "quality", "forecast", "alarms")
 
 __all__ = [
     "Beats",
@@ -22,6 +23,7 @@ __all__ = [
     "Quality",
     "Record",
     "RecordError",
+    "Signals",
     "StreamingSegmenter",
     "__version__",
     "assess",

@@ -16,11 +16,10 @@ from physiotorch.alarms.rules import METHODS, ReportRules
 from physiotorch.alarms.scene import HISTORY_S, Scene
 from physiotorch.alarms.types import AlarmType, experts_verdict, time_of, type_of
 from physiotorch.batching import Table, batch_size, concatenate, map_alike
-from physiotorch.beats.spans import cardiac_channels
 from physiotorch.devices import choose_device
 from physiotorch.models import load_model
 from physiotorch.records import Record, Source
-from physiotorch.records.record import require_source
+from physiotorch.records.record import cardiac_channels, require_source, view
 
 DEFAULT = "evidence"
 MEMORY_FACTOR = 4  # an alarm's scene holds more than a span of the segmenter does
@@ -36,7 +35,7 @@ class Alarm(NamedTuple):
     def of(cls, source: Source, alarm_type: str | None = None, alarm_time: float | None = None) -> "Alarm":
         require_source(source)
         end_s = time_of(source, alarm_time)
-        signals = replace(source.crop(end_s - published.HISTORY_S, end_s), name="", comments=())
+        signals = replace(view(source, end_s - published.HISTORY_S, end_s), name="", comments=())
         return cls(signals, type_of(source, alarm_type))
 
 
@@ -119,8 +118,7 @@ def statistics_of(alarms: Sequence[Alarm], device: torch.device) -> Table:
 
 def _by_scene(work: Any, alarms: Sequence[Alarm], device: torch.device) -> list[Any]:
     def run(_: int, own: list[Alarm]) -> Any:
-        ends = [alarm.signals.crop(alarm.signals.end_s - HISTORY_S, alarm.signals.end_s) for alarm in own]
-        return work(Scene.before(ends, device), own)
+        return work(Scene.before([alarm.signals for alarm in own], device), own)
 
     def channels(alarm: Alarm) -> int:
         return max(len(cardiac_channels(alarm.signals)), 1)

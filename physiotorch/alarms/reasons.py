@@ -10,9 +10,10 @@ from physiotorch.alarms.rhythm import FAST_INTERVALS, SLOW_INTERVALS, TRANSIT_S
 from physiotorch.alarms.scene import LENGTH, MOMENT_S, MOMENTS, RECENT_WINDOWS, Scene
 from physiotorch.alarms.types import AlarmType
 from physiotorch.alarms.ventricular import CONCENTRATED, ECG_HZ, PULSE_FALL, RUN_S, beat_shapes, spectral_peak
-from physiotorch.beats.spans import FS, samples
 from physiotorch.dsp.filters import butterworth
-from physiotorch.quality.result import LIKELY
+from physiotorch.quality import LIKELY
+from physiotorch.records import Kind
+from physiotorch.signals.rate import FS, samples
 
 LOOK_S = 12.0
 THROUGHOUT = f"throughout the last {LOOK_S:g} s"
@@ -42,13 +43,13 @@ def observe(scene: Scene) -> list[Observations]:
     def seconds(position: Tensor, chosen: Tensor) -> Tensor:
         return ((position - LENGTH) / FS).masked_fill(~chosen | (position < LENGTH - samples(LOOK_S)), torch.nan)
 
-    beats, electrical = scene.beats, scene.spans.electrical
+    beats, electrical = scene.found.beats, scene.signals.is_kind(Kind.ECG)
     normal, odd, alike = beat_shapes(scene)
-    share, hz = spectral_peak(scene, butterworth(scene.spans.despiked, FS, *ECG_HZ))
+    share, hz = spectral_peak(scene, butterworth(scene.signals.despiked, FS, *ECG_HZ))
     fields = Observations(
         electrical,
         torch.where(electrical, scene.trust(LOOK_S)[..., -1], scene.p_good[..., -RECENT_WINDOWS:].mean(-1)),
-        seconds(scene.events.position, scene.believed),
+        seconds(scene.found.events.position, scene.believed),
         seconds(beats.position, beats.kept),
         scene.rate(beats.position, beats.kept, SLOW_INTERVALS),
         scene.rate(beats.position, beats.kept, FAST_INTERVALS),

@@ -31,9 +31,9 @@ class Judgement:
 
     def plot(self, record: Record | None = None) -> "Figure":
         """The verdict and its reason, above the strip of `record` before the alarm."""
-        from physiotorch.report.figures import alarm_figure
+        from physiotorch.alarms.figure import alarm_figure
 
-        return alarm_figure(record, self)
+        return alarm_figure(record, **vars(self))
 
     def __repr__(self) -> str:
         alarm = f"{self.alarm_type} at {self.alarm_time_s:g} s"

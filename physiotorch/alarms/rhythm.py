@@ -2,7 +2,7 @@
 
 from physiotorch.alarms.scene import RECENT_WINDOWS, Scene, strongest, weakest
 from physiotorch.batching import Table
-from physiotorch.beats.evidence import ramp
+from physiotorch.dsp.windows import ramp
 
 PAUSE_S, LONG_PAUSE_S = 3.0, 3.7  # an asystole lasts 4 s; a little less allows for the timing of its ends
 TRANSIT_S = 0.4  # a pulse shows this much later than its beat
@@ -15,11 +15,13 @@ FAST_INTERVALS, FAST_BPM = 12, (135, 110)
 
 
 def pause_evidence(scene: Scene) -> Table:
-    beats, leads, pulses = scene.beats, scene.leads, scene.pulses
+    beats, leads, pulses = scene.found.beats, scene.leads, scene.pulses
     confidence = (beats.confidence * beats.kept)[:, None]
     short, long = (scene.within(beats.position, pause_s) * confidence for pause_s in (PAUSE_S, LONG_PAUSE_S))
     active, pulsing = ramp(scene.size(PAUSE_S), *BEAT_SIZE), ramp(scene.size(PAUSE_S, TRANSIT_S), *PULSE_SIZE)
-    seen = (scene.within(scene.events.position, PAUSE_S, TRANSIT_S) * scene.evidence.belief[..., None, :]).sum(-1)
+    seen = (
+        scene.within(scene.found.events.position, PAUSE_S, TRANSIT_S) * scene.found.evidence.belief[..., None, :]
+    ).sum(-1)
     good = scene.p_good[..., -RECENT_WINDOWS:]
     return {
         "no_beat": -short.amax(-1),
@@ -44,8 +46,10 @@ def rate_evidence(scene: Scene) -> Table:
         "fast": (FAST_INTERVALS, FAST_BPM),
     }
     for name, (intervals, limits_bpm) in runs.items():
-        evidence[name] = 1 - ramp(scene.rate(scene.beats.position, scene.beats.kept, intervals), *limits_bpm)
-        against = ramp(scene.rate(scene.events.position, scene.believed, intervals), *limits_bpm)
+        evidence[name] = 1 - ramp(
+            scene.rate(scene.found.beats.position, scene.found.beats.kept, intervals), *limits_bpm
+        )
+        against = ramp(scene.rate(scene.found.events.position, scene.believed, intervals), *limits_bpm)
         for group, members in (("lead", scene.leads), ("pulse", scene.pulses)):
             evidence[f"{name}_in_a_{group}"] = strongest((1 - against) * trust, members)
             evidence[f"{name}_in_every_{group}"] = -strongest(against * trust, members)

@@ -8,17 +8,17 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from physiotorch.beats.events import CELL, Events, find_events, waves
-from physiotorch.beats.evidence import Evidence, weigh_events
-from physiotorch.beats.robust import find_beats
-from physiotorch.beats.spans import FS, Marks, Spans, cardiac_channels, samples
-from physiotorch.beats.templates import Templates
+from physiotorch.beats import Analysis, analyse
 from physiotorch.dsp.masked import quantile, weighted_mean
 from physiotorch.dsp.windows import TINY, excerpts
-from physiotorch.quality.assessor import assess
-from physiotorch.quality.features import WINDOW_S
-from physiotorch.quality.result import LIKELY
+from physiotorch.quality import LIKELY, WINDOW_S, Assessor
 from physiotorch.records import Kind, Record
+from physiotorch.records.kinds import CARDIAC
+from physiotorch.records.record import view
+from physiotorch.signals import Signals
+from physiotorch.signals.batch import Excerpt, cut, stack_records
+from physiotorch.signals.rate import CELL, FS, samples
+from physiotorch.signals.spans import BEYOND
 
 LENGTH = 704 * CELL
 HISTORY_S = LENGTH / FS
@@ -35,39 +35,29 @@ LONG_AGO = -1e6
 class Scene:
     """Tensors are (alarm, channel, ...). Time counts in samples at `FS`, and ends at the alarm."""
 
-    spans: Spans
-    wave: Tensor
-    envelope: Tensor
-    events: Events
-    evidence: Evidence
-    templates: Templates
-    beats: Marks
-    arterial: Tensor  # (alarm, channel)
+    signals: Signals
+    found: Analysis
     p_good: Tensor  # (alarm, channel, window) over the last QUALITY_S; 0 for a lead
 
     @classmethod
     def before(cls, records: Sequence[Record], device: torch.device) -> "Scene":
         """Each of `records` ends at its alarm."""
-        spans = Spans.stack([replace(record, start_s=record.end_s - HISTORY_S) for record in records], LENGTH, device)
-        wave, envelope = waves(spans)
-        events = find_events(spans, wave, envelope)
-        arterial, p_good = (
-            torch.zeros(spans.credit.shape, dtype=torch.bool),
-            torch.zeros(*spans.credit.shape, QUALITY_WINDOWS),
-        )
-        ends = [replace(r.crop(r.end_s - QUALITY_S, r.end_s), start_s=r.end_s - QUALITY_S) for r in records]
-        for i, (record, quality) in enumerate(zip(records, assess(ends, device=device), strict=True)):
-            for j, channel in enumerate(cardiac_channels(record)):
-                arterial[i, j] = channel.kind is Kind.ABP
-                if channel.name in quality.channels:
-                    p_good[i, j] = quality.p_good[quality.channels.index(channel.name)]
-        found = *weigh_events(spans, wave, events), find_beats(spans)
-        return cls(spans, wave, envelope, events, *found, arterial.to(device), p_good.to(device))
+        ends = [view(record.only(*CARDIAC), record.end_s - HISTORY_S, record.end_s) for record in records]
+        gridded = stack_records([replace(end, start_s=end.end_s - HISTORY_S) for end in ends], LENGTH + BEYOND, device)
+
+        def last(count: int, beyond: int = 0) -> Signals:
+            excerpts = [
+                Excerpt(i, range(len(own)), LENGTH - count, count + beyond) for i, own in enumerate(gridded.kinds)
+            ]
+            return cut(gridded, excerpts, count + beyond)
+
+        signals = last(LENGTH)
+        return cls(signals, analyse(signals), Assessor()(last(samples(QUALITY_S), BEYOND)))
 
     @property
     def moments(self) -> Tensor:
         """(MOMENTS,) samples, the last being the alarm."""
-        return LENGTH - 1 - samples(MOMENT_S) * torch.arange(MOMENTS - 1, -1, -1, device=self.wave.device)
+        return LENGTH - 1 - samples(MOMENT_S) * torch.arange(MOMENTS - 1, -1, -1, device=self.found.wave.device)
 
     def windows(self, x: Tensor, duration_s: float, stride: int = 1, late_s: float = 0.0) -> Tensor:
         """(..., time) -> (..., MOMENTS, window): the stretch up to `late_s` after each moment, or up to the alarm."""
@@ -82,26 +72,26 @@ class Scene:
     @cached_property
     def leads(self) -> Tensor:
         """(alarm, channel, MOMENTS): the ECG leads that have a signal."""
-        return self.spans.electrical[..., None] & self._live
+        return self.signals.is_kind(Kind.ECG)[..., None] & self._live
 
     @cached_property
     def pulses(self) -> Tensor:
-        return ~self.spans.electrical[..., None] & self._live
+        return ~self.signals.is_kind(Kind.ECG)[..., None] & self._live
 
     @cached_property
     def _live(self) -> Tensor:
-        return self.windows(self.spans.live, LIVE_S).float().mean(-1) > LIKELY
+        return self.windows(self.signals.mask, LIVE_S).float().mean(-1) > LIKELY
 
     @cached_property
     def believed(self) -> Tensor:
         """(alarm, channel, cell): the events that a channel, on its own, takes for beats."""
-        return self.evidence.belief > LIKELY
+        return self.found.evidence.belief > LIKELY
 
     @cached_property
     def beat_size(self) -> Tensor:
         """(alarm, channel, 1): the envelope's height at the patient's usual beat."""
-        tallest = self.envelope.amax(-1, keepdim=True)
-        usual = quantile(self.events.amplitude, self.believed)[..., None]
+        tallest = self.found.envelope.amax(-1, keepdim=True)
+        usual = quantile(self.found.events.amplitude, self.believed)[..., None]
         return torch.where(usual > 0, usual, tallest).clamp_min(TINY)
 
     @property
@@ -111,16 +101,16 @@ class Scene:
 
     def size(self, duration_s: float, late_s: float = 0.0) -> Tensor:
         """(alarm, channel, MOMENTS): the tallest event in each stretch, in usual beats."""
-        return self.windows(self.envelope, duration_s, late_s=late_s).amax(-1) / self.beat_size
+        return self.windows(self.found.envelope, duration_s, late_s=late_s).amax(-1) / self.beat_size
 
     def trust(self, duration_s: float, late_s: float = 0.0) -> Tensor:
         """(alarm, channel, MOMENTS): the segmenter's trust in each channel, from which its weight is made."""
-        cells = torch.arange(0, LENGTH, CELL, device=self.wave.device)
-        return weighted_mean(self.evidence.trust[..., None, :], self.within(cells, duration_s, late_s).float())
+        cells = torch.arange(0, LENGTH, CELL, device=self.found.wave.device)
+        return weighted_mean(self.found.evidence.trust[..., None, :], self.within(cells, duration_s, late_s).float())
 
     def usual(self, x: Tensor) -> Tensor:
         """(alarm, channel, time) -> (alarm, channel, 1): the median of its short means."""
-        means, live = (part.unfold(-1, samples(USUAL_S), samples(USUAL_S)) for part in (x, self.spans.live))
+        means, live = (part.unfold(-1, samples(USUAL_S), samples(USUAL_S)) for part in (x, self.signals.mask))
         return quantile(means.mean(-1), live.all(-1))[..., None].clamp_min(TINY)
 
     def rate(self, position: Tensor, chosen: Tensor, intervals: int) -> Tensor:

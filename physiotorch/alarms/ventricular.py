@@ -9,13 +9,12 @@ from torch import Tensor
 from physiotorch.alarms.rhythm import SLOW_INTERVALS, TRANSIT_S
 from physiotorch.alarms.scene import LENGTH, RECENT_S, Scene, strongest, weakest
 from physiotorch.batching import Table
-from physiotorch.beats.events import CELL, cells
-from physiotorch.beats.evidence import DOMINANT, EQUAL_RIVAL, ramp
-from physiotorch.beats.spans import FS, samples
-from physiotorch.beats.templates import shapes_at, warped_match
 from physiotorch.dsp.filters import butterworth
 from physiotorch.dsp.masked import intervals, quantile, weighted_mean
-from physiotorch.dsp.windows import TINY, moving_max, moving_sum, unit_shape
+from physiotorch.dsp.windows import TINY, moving_max, moving_sum, ramp, unit_shape
+from physiotorch.dtw.shapes import shapes_at, warped_match
+from physiotorch.records import Kind
+from physiotorch.signals.rate import CELL, FS, cells, samples
 
 RUN_S = 1.8  # five beats at 165 a minute
 STRIDE = 2
@@ -24,6 +23,7 @@ HISS_HZ = 25.0
 PERIOD_S = (0.22, 0.66)
 NEIGHBOURS_S = 0.75
 LEAST_RUN = 3
+DOMINANT, EQUAL_RIVAL = 0.3, 1.15  # a beat of a run, against the tallest nearby; and a neighbour against it
 NORMAL_MATCH, ODD_MATCH = (0.75, 0.93), (0.95, 0.6)
 NORMAL_SIZE, OUTSIZE = (0.3, 0.6), (3.0, 1.8)
 WIDE_LOG, WIDER_LOG, HISS_LOG, WANDER_LOG = (0, 3), (0, 2), (-4.5, -2), (-2.5, 0)
@@ -37,14 +37,14 @@ SPECTRUM_POINTS = 256
 
 
 def ventricular_evidence(scene: Scene) -> Table:
-    leads, pulses, arterial = scene.leads, scene.pulses, scene.pulses & scene.arterial[..., None]
-    ecg = butterworth(scene.spans.despiked, FS, *ECG_HZ)
+    leads, pulses, arterial = scene.leads, scene.pulses, scene.pulses & scene.signals.is_kind(Kind.ABP)[..., None]
+    ecg = butterworth(scene.signals.despiked, FS, *ECG_HZ)
     normal, odd, alike = beat_shapes(scene)
     wide, wider = _width(scene)
     repeats, fibrillating = _periodicity(scene, ecg), ramp(spectral_peak(scene, ecg)[0], *CONCENTRATED)
     hiss, wander = _noise(scene, ecg)
-    calm = scene.evidence.trust[..., -cells(CALM_S[0]) : -cells(CALM_S[1])].mean(-1, keepdim=True)
-    known_ecg, known_pulse = _familiarity(scene, ecg, 0), _familiarity(scene, scene.wave, TRANSIT_S)
+    calm = scene.found.evidence.trust[..., -cells(CALM_S[0]) : -cells(CALM_S[1])].mean(-1, keepdim=True)
+    known_ecg, known_pulse = _familiarity(scene, ecg, 0), _familiarity(scene, scene.found.wave, TRANSIT_S)
     pulse_size = scene.size(RUN_S - TRANSIT_S / 2, TRANSIT_S)
     # One channel that goes on as before refutes whatever the others show.
     unchanged = strongest(ramp(torch.where(leads, known_ecg, known_pulse), *UNCHANGED), leads | pulses)
@@ -85,11 +85,11 @@ def beat_shapes(scene: Scene) -> tuple[Tensor, Tensor, Tensor]:
 
     Whether normal beats go on, how odd the tall events are, and how like each other.
     """
-    position, amplitude, rival = (part[..., -cells(RECENT_S) :] for part in scene.events)
-    shapes, reach = shapes_at(scene.wave, position), cells(NEIGHBOURS_S)
-    template = scene.templates.shape[..., :1, :].expand_as(shapes)
+    position, amplitude, rival = (part[..., -cells(RECENT_S) :] for part in scene.found.events)
+    shapes, reach = shapes_at(scene.found.wave, position), cells(NEIGHBOURS_S)
+    template = scene.found.templates.shape[..., :1, :].expand_as(shapes)
     match = warped_match(shapes.flatten(0, 2)[:, None], template.flatten(0, 2)[:, None]).view(position.shape)
-    match, size = match * scene.templates.known[..., :1], amplitude / scene.beat_size
+    match, size = match * scene.found.templates.known[..., :1], amplitude / scene.beat_size
     normal = ramp(match, *NORMAL_MATCH) * ramp(size, *NORMAL_SIZE) * ramp(size, *OUTSIZE)
 
     inside = scene.within(position, RUN_S)
@@ -115,7 +115,7 @@ def spectral_peak(scene: Scene, ecg: Tensor) -> tuple[Tensor, Tensor]:
 
 def _width(scene: Scene) -> tuple[Tensor, Tensor]:
     """Wide complexes have their energy at low frequencies: outright, and more so than the patient's usual ones."""
-    slow, fast = (butterworth(scene.spans.despiked, FS, *band).square() for band in (WIDE_HZ, NARROW_HZ))
+    slow, fast = (butterworth(scene.signals.despiked, FS, *band).square() for band in (WIDE_HZ, NARROW_HZ))
     now = _log_ratio(scene.windows(slow, RUN_S).mean(-1), scene.windows(fast, RUN_S).mean(-1))
     return ramp(now, *WIDE_LOG), ramp(now - _log_ratio(scene.usual(slow), scene.usual(fast)), *WIDER_LOG)
 
@@ -129,7 +129,7 @@ def _periodicity(scene: Scene, ecg: Tensor) -> Tensor:
 
 def _noise(scene: Scene, ecg: Tensor) -> tuple[Tensor, Tensor]:
     """Muscle and movement bring hiss and wander with them. A ventricular run does not."""
-    signal, spread = scene.spans.despiked, scene.windows(ecg, RUN_S).std(-1)
+    signal, spread = scene.signals.despiked, scene.windows(ecg, RUN_S).std(-1)
     hiss = scene.windows(butterworth(signal, FS, HISS_HZ, None).abs(), RUN_S, STRIDE).median(-1).values
     wander = scene.windows(butterworth(signal, FS, None, ECG_HZ[0]), RUN_S, STRIDE).std(-1)
     return ramp(_log_ratio(hiss, spread), *HISS_LOG), ramp(_log_ratio(wander, spread), *WANDER_LOG)
@@ -140,12 +140,12 @@ def _familiarity(scene: Scene, wave: Tensor, late_s: float) -> Tensor:
     windows = unit_shape(scene.windows(wave, RUN_S + late_s, STRIDE, late_s))
     past, step = slice(None, LENGTH - samples(RECENT_S), STRIDE), samples(STRETCH_S) // STRIDE
     best = (windows @ unit_shape(wave[..., past].unfold(-1, windows.shape[-1], 1)).mT).unfold(-1, step, step).amax(-1)
-    live = scene.spans.live[..., past].unfold(-1, step, step).any(-1)[..., None, : best.shape[-1]]
+    live = scene.signals.mask[..., past].unfold(-1, step, step).any(-1)[..., None, : best.shape[-1]]
     return quantile(best, live.expand_as(best))
 
 
 def _speed_up(scene: Scene) -> Tensor:
-    position, kept = scene.beats.position, scene.beats.kept
+    position, kept = scene.found.beats.position, scene.found.beats.kept
     usual = quantile(*intervals(position, kept), default=CELL)[:, None]
     return scene.rate(position, kept, SLOW_INTERVALS) * usual / (60 * FS)
 

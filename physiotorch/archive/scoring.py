@@ -1,6 +1,6 @@
 """The job of `score`: beats and quality, a span at a time."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -12,7 +12,8 @@ from physiotorch.quality import Quality
 from physiotorch.quality.assessor import Grader, assess_spans, join_graded
 from physiotorch.records import Source, write_beat_annotations
 from physiotorch.records.record import outline
-from physiotorch.signals.spans import Span, read_span, span_limits
+from physiotorch.signals import Signals
+from physiotorch.signals.spans import Span, map_spans, read_span, span_limits
 
 
 @dataclass(frozen=True)
@@ -37,8 +38,11 @@ class Scoring(Job):
         return sample_count(loaded.record)
 
     def compute(self, loaded: Sequence[Span]) -> Sequence[Any]:
-        pieces = segment_spans(loaded, choose_method(self.method), self.device)
-        return list(zip(pieces, assess_spans(loaded, self.grader, self.device), strict=True))
+        return map_spans(self._score, loaded, self.device)
+
+    def _score(self, spans: Sequence[Span], signals: Signals) -> Iterable[Any]:
+        pieces = segment_spans(spans, signals, choose_method(self.method))
+        return zip(pieces, assess_spans(spans, signals, self.grader), strict=True)
 
     def finish(self, name: str, source: Source, results: Sequence[Any]) -> Outcome:
         beats, quality = self.join(source, results)

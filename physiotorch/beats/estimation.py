@@ -9,12 +9,14 @@ from torch import Tensor
 from physiotorch import dtw
 from physiotorch.beats.result import CONFIDENT, Beats
 from physiotorch.beats.segmenter import segment
-from physiotorch.beats.spans import FS, cardiac_channels, samples
-from physiotorch.dsp.grid import to_grid
 from physiotorch.dsp.masked import bridge
 from physiotorch.dsp.resampling import interpolate
 from physiotorch.dsp.windows import TINY, excerpts
 from physiotorch.records import Channel, Record, RecordError
+from physiotorch.records.kinds import CARDIAC
+from physiotorch.records.record import cardiac_channels
+from physiotorch.signals import Signals
+from physiotorch.signals.rate import FS, samples
 
 LONGEST_BEAT_S = 3.0
 DISTRUSTED = 0.2  # of the weight that the channel has when it is clean
@@ -83,8 +85,7 @@ def estimate_channel(
 def _context(record: Record, name: str, beats: Beats) -> tuple[Tensor, Tensor]:
     """Each beat in every channel (beat, channel, time), in standard deviations, and weights that leave `name` out."""
     channels = cardiac_channels(record)
-    starts_s = [record.start_s] * len(channels)
-    signal = to_grid(channels, starts_s, samples(record.duration_s), FS, torch.device("cpu")).signal
+    signal = Signals.from_records(record.only(*CARDIAC), "cpu").samples[0]
     centres = ((beats.time_s - record.start_s) * FS).round().long().expand(len(channels), -1)
     windows = excerpts(signal, centres, samples(BEFORE_S), samples(AFTER_S), STRIDE)
     scale = windows.std(-1).median(-1).values.clamp_min(TINY)

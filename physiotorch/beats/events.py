@@ -1,21 +1,18 @@
-"""Each channel on its own: where something happens that could be a beat.
-
-Time is cut into cells shorter than any beat, so a cell holds at most one event, and tensors of events stay dense.
-"""
+"""Each channel on its own: where something happens that could be a beat."""
 
 from typing import NamedTuple
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
-from physiotorch.beats.spans import FS, Spans, samples
+from physiotorch.beats.channels import credit
 from physiotorch.dsp.filters import butterworth, slope
 from physiotorch.dsp.masked import weighted_mean
 from physiotorch.dsp.windows import TINY, excerpts, moving_max, moving_mean, neighbours
+from physiotorch.records import Kind
+from physiotorch.signals import Signals
+from physiotorch.signals.rate import CELL, FS, cells, peaks, samples
 
-CELL_S = 0.128
-CELL = samples(CELL_S)
 ECG_SHAPE_HZ = (1.5, 30.0)
 QRS_HZ = (5.0, 22.0)
 PULSE_HZ = 10.0
@@ -30,10 +27,6 @@ HABIT = 0.6  # share of the beats
 TROUGH = 0.6  # a pulse stops rising between beats; the hum or drift of an idle sensor does not
 
 
-def cells(seconds: float) -> int:
-    return round(seconds / CELL_S)
-
-
 class Events(NamedTuple):
     """(span, channel, cell). A cell without an event has amplitude 0."""
 
@@ -42,34 +35,27 @@ class Events(NamedTuple):
     rival: Tensor  # the tallest neighbour that this event could be a side wave of, relative to it
 
 
-def waves(spans: Spans) -> tuple[Tensor, Tensor]:
+def waves(signals: Signals) -> tuple[Tensor, Tensor]:
     """The waveform whose shape is compared, and the envelope whose peaks are events: both (span, channel, time)."""
-    wave, burst = torch.zeros_like(spans.signal), torch.zeros_like(spans.signal)
-    ecg, pulse = spans.electrical, ~spans.electrical & (spans.credit > 0)
-    leads = spans.despiked[ecg]
+    wave, burst = torch.zeros_like(signals.samples), torch.zeros_like(signals.samples)
+    ecg, pulse = signals.is_kind(Kind.ECG), ~signals.is_kind(Kind.ECG) & (credit(signals) > 0)
+    leads = signals.despiked[ecg]
     wave[ecg], burst[ecg] = butterworth(leads, FS, *ECG_SHAPE_HZ), butterworth(leads, FS, *QRS_HZ)
-    wave[pulse] = rise = slope(butterworth(spans.signal[pulse], FS, None, PULSE_HZ))
+    wave[pulse] = rise = slope(butterworth(signals.samples[pulse], FS, None, PULSE_HZ))
     burst[pulse] = rise.relu()
     radius = samples(SMOOTHING_S)
     return wave, moving_mean(moving_mean(burst.square_(), radius), radius).sqrt_()
 
 
-def peaks(curve: Tensor) -> tuple[Tensor, Tensor]:
-    """Position and height (..., cell) of the points of `curve` that are highest within a cell's length; else 0."""
-    height, offset = curve.unflatten(-1, (-1, CELL)).max(-1)
-    position = offset + CELL * torch.arange(height.shape[-1], device=curve.device)
-    return position, height * (height >= moving_max(curve, CELL, CELL).gather(-1, position))
-
-
-def find_events(spans: Spans, wave: Tensor, envelope: Tensor) -> Events:
+def find_events(signals: Signals, wave: Tensor, envelope: Tensor) -> Events:
     position, amplitude = peaks(envelope)
     whole = (position > 0) & (position < envelope.shape[-1] - 1)
     trough = -moving_max(-envelope.unflatten(-1, (-1, CELL)).amin(-1), 1, 1)
-    distinct = spans.electrical[..., None] | (trough < TROUGH * amplitude)
-    amplitude = amplitude * (spans.live.gather(-1, position) & whole & distinct)
+    distinct = signals.is_kind(Kind.ECG)[..., None] | (trough < TROUGH * amplitude)
+    amplitude = amplitude * (signals.mask.gather(-1, position) & whole & distinct)
     radius = cells(T_WAVE_S) + 1
     ahead = neighbours(position, radius) - position[..., None]
-    amplitude = amplitude * ~(spans.electrical[..., None] & _impostors(wave, position, amplitude, ahead))
+    amplitude = amplitude * ~(signals.is_kind(Kind.ECG)[..., None] & _impostors(wave, position, amplitude, ahead))
     near = (ahead >= -samples(T_WAVE_S)) & (ahead <= samples(P_WAVE_S)) & (ahead != 0)
     rival = (neighbours(amplitude, radius) * near).amax(-1) / amplitude.clamp_min(TINY)
     return Events(position, amplitude, rival)
@@ -98,15 +84,3 @@ def _impostors(wave: Tensor, position: Tensor, amplitude: Tensor, ahead: Tensor)
     tall = blunt & (amplitude > moving_max(amplitude, reach, reach) / 2)
     t_wave = tall & flanked(leading, -T_PEAK_S, 0)
     return (spike & habitual(spike)) | (t_wave & habitual(flanked(tall, 0, T_PEAK_S)))
-
-
-def in_cells(values: Tensor, position: Tensor) -> Tensor:
-    """Look up `values` (span, channel, cell) at sample positions (span, channel or 1, n)."""
-    return values.take_along_dim((position / CELL).long().clamp(0, values.shape[-1] - 1), -1)
-
-
-def nearby(values: Tensor, position: Tensor, radius: int) -> Tensor:
-    """`values` (span, channel, cell) within `radius` cells of each position: (span, channel, n, 2 radius + 1)."""
-    index = (position / CELL).long().clamp(0, values.shape[-1] - 1)[..., None]
-    index = index + torch.arange(2 * radius + 1, device=values.device)
-    return F.pad(values, (radius, radius)).gather(-1, index.flatten(-2)).view(index.shape)

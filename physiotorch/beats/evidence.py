@@ -5,11 +5,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from physiotorch.beats.events import CELL, SLOWEST_BEAT_S, Events, cells
-from physiotorch.beats.spans import Spans
-from physiotorch.beats.templates import Templates, closest, learn_templates, shapes_at, warped_match
+from physiotorch.beats.events import SLOWEST_BEAT_S, Events
+from physiotorch.beats.templates import Templates, closest, learn_templates
 from physiotorch.dsp.masked import intervals, pack, quantile, running_quantile
-from physiotorch.dsp.windows import TINY, moving_max, moving_sum, triangular_sum
+from physiotorch.dsp.windows import TINY, moving_max, moving_sum, ramp, triangular_sum
+from physiotorch.dtw.shapes import shapes_at, warped_match
+from physiotorch.records import Kind
+from physiotorch.signals import Signals
+from physiotorch.signals.rate import CELL, cells
 
 # Amplitudes, as shares of the tallest event nearby.
 NEGLIGIBLE, DOMINANT = 0.06, 0.3
@@ -43,14 +46,14 @@ class Evidence(NamedTuple):
     silence: Tensor  # how surely a working channel shows nothing around this cell
 
 
-def weigh_events(spans: Spans, wave: Tensor, events: Events) -> tuple[Evidence, Templates]:
+def weigh_events(signals: Signals, wave: Tensor, events: Events) -> tuple[Evidence, Templates]:
     position, amplitude, rival = events
     reach = cells(SLOWEST_BEAT_S / 2)
     tallest = moving_max(amplitude, reach, reach)
     visible = amplitude > NEGLIGIBLE * tallest
     dominant = (rival < EQUAL_RIVAL) & (amplitude > DOMINANT * tallest)
     strong = amplitude > FAINT * quantile(tallest, tallest > 0, 0.6)[..., None]
-    templates = learn_templates(wave, position, dominant & strong, spans.electrical)
+    templates = learn_templates(wave, position, dominant & strong, signals.is_kind(Kind.ECG))
     match = _match(wave, position, visible, templates)
 
     typical = (
@@ -66,10 +69,12 @@ def weigh_events(spans: Spans, wave: Tensor, events: Events) -> tuple[Evidence, 
     )
     belief = log_odds.sigmoid() * visible
 
-    live = spans.live[..., ::CELL]
-    fit = torch.where(spans.electrical[..., None], ramp(match, *ECG_FIT), ramp(match, *PULSE_FIT))
+    live = signals.mask[..., ::CELL]
+    fit = torch.where(signals.is_kind(Kind.ECG)[..., None], ramp(match, *ECG_FIT), ramp(match, *PULSE_FIT))
     clean = _explained_share(size, belief * fit)
-    spotless = spans.electrical[..., None] * ramp(clean, SPOTLESS, 1)  # such a lead shows an arrhythmia, not noise
+    spotless = signals.is_kind(Kind.ECG)[..., None] * ramp(
+        clean, SPOTLESS, 1
+    )  # such a lead shows an arrhythmia, not noise
     trust = clean * (1 - _unsteadiness(position, belief > 0.5) * (1 - spotless) / 2) * live
     silent = 1 - ramp(moving_max(size, cells(SILENCE_S), cells(SILENCE_S)), 0, SILENT)
     return Evidence(position, belief, trust, silent * live * quantile(trust, typical)[..., None]), templates
@@ -99,7 +104,3 @@ def _unsteadiness(position: Tensor, likely: Tensor) -> Tensor:
     reach = cells(STEADINESS_S)
     total = moving_sum(ramp(change.abs(), 0, ERRATIC) * counted, reach, reach)
     return total / moving_sum(counted.float(), reach, reach).clamp_min(1)
-
-
-def ramp(x: Tensor, low: float, high: float) -> Tensor:
-    return ((x - low) / (high - low)).clamp(0, 1)

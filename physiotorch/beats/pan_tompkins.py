@@ -3,12 +3,14 @@
 import torch
 from torch import Tensor
 
-from physiotorch.beats.events import peaks
+from physiotorch.beats.channels import Marks, credit
 from physiotorch.beats.rhythm import REFRACTORY_S
-from physiotorch.beats.spans import FS, Marks, Spans, samples
 from physiotorch.dsp.filters import butterworth, slope
 from physiotorch.dsp.masked import pack
 from physiotorch.dsp.windows import excerpts, moving_max, moving_mean
+from physiotorch.records import Kind
+from physiotorch.signals import Signals
+from physiotorch.signals.rate import FS, peaks, samples
 
 BAND_HZ = (5.0, 15.0)
 INTEGRATION_S = 0.15
@@ -17,17 +19,19 @@ T_WAVE_S = 0.36
 MISSED = 1.66  # mean intervals without a beat before the search back
 
 
-def pan_tompkins(spans: Spans) -> Marks:
+def pan_tompkins(signals: Signals) -> Marks:
     """Detect on the first ECG lead; a span without one has no beats. Every beat has confidence 1.
 
     Departures: the filters are zero-phase, only the integrated signal is thresholded, and the mean interval is a
     running one.
     """
-    lead = spans.electrical.int().argmax(-1)
+    lead = signals.is_kind(Kind.ECG).int().argmax(-1)
     rows = torch.arange(len(lead), device=lead.device)
-    filtered = butterworth(spans.signal[rows, lead], FS, *BAND_HZ)
+    filtered = butterworth(signals.samples[rows, lead], FS, *BAND_HZ)
     steepness, radius = slope(filtered).abs(), samples(INTEGRATION_S / 2)
-    integrated = moving_mean(steepness.square(), radius) * spans.live[rows, lead] * spans.electrical.any(-1)[:, None]
+    integrated = (
+        moving_mean(steepness.square(), radius) * signals.mask[rows, lead] * signals.is_kind(Kind.ECG).any(-1)[:, None]
+    )
 
     position, height = peaks(integrated)
     order = pack(height > 0)
@@ -36,8 +40,8 @@ def pan_tompkins(spans: Spans) -> Marks:
     kept = _threshold(position.float(), height, steepest, integrated[:, : samples(LEARNING_S)])
 
     position = position + excerpts(filtered.abs(), position, radius, radius).argmax(-1) - radius
-    weights = torch.zeros_like(spans.credit).scatter_(-1, lead[:, None], 1)[:, None].expand(-1, kept.shape[-1], -1)
-    return Marks(position.float(), kept, torch.ones_like(height), weights, torch.full_like(spans.credit, torch.nan))
+    weights = torch.zeros_like(credit(signals)).scatter_(-1, lead[:, None], 1)[:, None].expand(-1, kept.shape[-1], -1)
+    return Marks(position.float(), kept, torch.ones_like(height), weights, torch.full_like(credit(signals), torch.nan))
 
 
 def _threshold(position: Tensor, height: Tensor, steepest: Tensor, opening: Tensor) -> Tensor:

@@ -11,9 +11,9 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
+from physiotorch.beats.channels import Marks, credit
 from physiotorch.beats.events import QRS_HZ, waves
 from physiotorch.beats.rhythm import REFRACTORY_S
-from physiotorch.beats.spans import FS, Marks, Spans, samples
 from physiotorch.beats.two_beats import (
     BEAT,
     MARGIN,
@@ -31,7 +31,9 @@ from physiotorch.dsp.filters import butterworth
 from physiotorch.dsp.masked import previous, weighted_mean
 from physiotorch.dsp.windows import TINY, excerpts
 from physiotorch.dtw.prefix import match_prefix
-from physiotorch.records import Record
+from physiotorch.records import Kind, Record
+from physiotorch.signals import Signals
+from physiotorch.signals.rate import FS, samples
 
 WINDOW = POINTS + BEAT  # the buffer is one beat
 GROWTH, MOST_GROWTH = 1.4, 1.9  # so a window grows twice at most
@@ -81,16 +83,16 @@ class Published:
         if self.template is not None or len(self.template_beats_s):
             _check_template(self.template, self.template_beats_s)
 
-    def __call__(self, spans: Spans) -> Marks:
-        wave, envelope = waves(spans)
-        envelope = normalise(envelope, spans.live)
+    def __call__(self, signals: Signals) -> Marks:
+        wave, envelope = waves(signals)
+        envelope = normalise(envelope, signals.mask)
         if self.template is None:
-            template = learn_template(spans, wave, envelope)
+            template = learn_template(signals, wave, envelope)
         else:
-            template = given_template(self.template, self.template_beats_s, spans)
-        position, kept, confidence, weights, clean = self._walk(envelope, spans.live, template)
-        position = _r_peaks(spans, position, weights * clean)
-        return Marks(position, kept, confidence, weights, torch.full_like(spans.credit, torch.nan))
+            template = given_template(self.template, self.template_beats_s, signals)
+        position, kept, confidence, weights, clean = self._walk(envelope, signals.mask, template)
+        position = _r_peaks(signals, position, weights * clean)
+        return Marks(position, kept, confidence, weights, torch.full_like(credit(signals), torch.nan))
 
     def _walk(self, envelope: Tensor, live: Tensor, template: TwoBeats) -> list[Tensor]:
         """Find one boundary a step in every span. Returns position, kept, confidence, weights and clean by step."""
@@ -172,10 +174,10 @@ def _without_lags(envelope: Tensor, template: TwoBeats) -> Tensor:
     return envelope.gather(-1, index.clamp(0, envelope.shape[-1] - 1))
 
 
-def _r_peaks(spans: Spans, position: Tensor, trust: Tensor) -> Tensor:
+def _r_peaks(signals: Signals, position: Tensor, trust: Tensor) -> Tensor:
     """Move each boundary (span, slot) to the R peak of the lead with most `trust` (span, slot, channel), if any."""
-    trust, lead = (trust * spans.electrical[:, None]).max(-1)
-    qrs, radius = butterworth(spans.despiked, FS, *QRS_HZ).abs(), samples(R_PEAK_S)
+    trust, lead = (trust * signals.is_kind(Kind.ECG)[:, None]).max(-1)
+    qrs, radius = butterworth(signals.despiked, FS, *QRS_HZ).abs(), samples(R_PEAK_S)
     centres = position.round().long()[:, None].expand(-1, qrs.shape[1], -1)
     peaks = centres + excerpts(qrs, centres, radius, radius).argmax(-1) - radius
     return torch.where(trust > 0, peaks.gather(1, lead[:, None])[:, 0], position)

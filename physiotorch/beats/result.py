@@ -76,9 +76,10 @@ class Beats:
 
     def plot(self, record: Record | None = None) -> "Figure":
         """The channels' weights, under the traces of `record` or else the heart rate."""
-        from physiotorch.report.figures import beats_figure
+        from physiotorch.beats.figure import beats_figure
 
-        return beats_figure(record, self)
+        shown = record or self
+        return beats_figure(self.to_pandas(), self.channels, (shown.start_s, shown.end_s), record)
 
     def __repr__(self) -> str:
         found = self.message or f"{len(self)} beats, {self.heart_rate:.0f}/min, {self.usable_share:.0%} usable"

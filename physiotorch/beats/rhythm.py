@@ -8,8 +8,8 @@ import torch.nn.functional as F
 from numba import njit
 from torch import Tensor
 
-from physiotorch.beats.spans import samples
 from physiotorch.dsp.masked import intervals, running_quantile
+from physiotorch.signals.rate import samples
 
 REFRACTORY_S = 0.2
 HASTY_S, HASTY_COST = 0.36, 1.8  # before the rhythm is known, a very short interval is only somewhat unlikely

@@ -2,24 +2,27 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import overload
 
 import torch
 
-from physiotorch.batching import batch_size, map_alike, map_nested
-from physiotorch.beats.events import CELL
+from physiotorch.batching import map_alike, map_nested
+from physiotorch.beats.channels import Marks
 from physiotorch.beats.pan_tompkins import pan_tompkins
 from physiotorch.beats.published import Published
 from physiotorch.beats.result import Beats
 from physiotorch.beats.robust import find_beats
-from physiotorch.beats.spans import FS, Marks, Spans, cardiac_channels
 from physiotorch.beats.stitching import Piece, Stitcher, concatenate, unstack
 from physiotorch.devices import choose_device
 from physiotorch.records import Record, RecordError, Source
-from physiotorch.records.record import require_record
-from physiotorch.signals.spans import Span, span_limits, spans_of
+from physiotorch.records.record import require_record, view
+from physiotorch.signals import Signals
+from physiotorch.signals.batch import Excerpt, cut
+from physiotorch.signals.rate import CELL, FS
+from physiotorch.signals.spans import BEYOND, Span, map_spans, sample_of, span_limits, spans_of
 
-Method = Callable[[Spans], Marks]
+Method = Callable[[Signals], Marks]
 METHODS: dict[str, Method] = {"robust": find_beats, "published": Published(), "pan_tompkins": pan_tompkins}
 
 LEAST_S = 2.0
@@ -48,7 +51,7 @@ def segment(
     for record in (records := list(records)):
         check_record(record)
     spans = [spans_of(record) for record in records]
-    pieces = map_nested(lambda flat: segment_spans(flat, run, target), spans)
+    pieces = map_nested(lambda flat: map_spans(partial(segment_spans, method=run), flat, target), spans)
     return [join_pieces(own, span_limits(record)) for own, record in zip(pieces, records, strict=True)]
 
 
@@ -70,22 +73,22 @@ def check_duration(source: Source) -> None:
         raise RecordError(f"{source.name}: finding beats takes at least {LEAST_S:g} s, got {source.duration_s:g} s")
 
 
-def segment_spans(spans: Sequence[Span], method: Method, device: torch.device) -> list[Piece]:
-    return run_batched([s.record.crop(s.start_s - MARGIN_S, s.end_s + MARGIN_S) for s in spans], method, device)
+def segment_spans(spans: Sequence[Span], signals: Signals, method: Method) -> list[Piece]:
+    """Run `method` on each of the gridded `spans` with its margins, batching those of one padded length."""
+    crops = [view(span.record, span.start_s - MARGIN_S, span.end_s + MARGIN_S) for span in spans]
 
+    def padded_length(i: int) -> int:
+        return LENGTH_STEP * math.ceil(crops[i].duration_s * FS / LENGTH_STEP)
 
-@torch.no_grad()
-def run_batched(crops: Sequence[Record], method: Method, device: torch.device) -> list[Piece]:
-    """Run `method` on each crop, batching those of one shape."""
+    def excerpt(i: int) -> Excerpt:
+        first, stop = sample_of(spans[i], crops[i].start_s), sample_of(spans[i], crops[i].end_s) + BEYOND
+        return Excerpt(i, range(len(crops[i].channels)), first, stop - first)
 
-    def shape(crop: Record) -> tuple[int, int]:
-        return max(len(cardiac_channels(crop)), 1), LENGTH_STEP * math.ceil(crop.duration_s * FS / LENGTH_STEP)
+    def run(length: int, items: list[int]) -> list[Piece]:
+        alike = cut(signals, [excerpt(i) for i in items], length)
+        return unstack(method(alike), alike, [crops[i] for i in items])
 
-    def run(shape: tuple[int, int], records: list[Record]) -> list[Piece]:
-        spans = Spans.stack(records, shape[1], device)
-        return unstack(method(spans), spans, records)
-
-    return map_alike(run, crops, shape, lambda shape: batch_size(math.prod(shape) / FS, device))
+    return map_alike(run, range(len(spans)), padded_length, lambda _: len(spans))
 
 
 def join_pieces(pieces: Sequence[Piece], limits: Sequence[tuple[float, float]]) -> Beats:

@@ -7,10 +7,12 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from physiotorch.beats.channels import USUAL_DELAY_S, Marks
 from physiotorch.beats.result import Beats
 from physiotorch.beats.rhythm import REFRACTORY_S
-from physiotorch.beats.spans import FS, USUAL_DELAY_S, Marks, Spans, cardiac_channels, samples
 from physiotorch.records import Record
+from physiotorch.signals import Signals
+from physiotorch.signals.rate import FS, samples
 
 SEAM_S = 0.1  # two spans can time one beat a little differently, so each also offers the beats just before its part
 
@@ -23,12 +25,12 @@ class Piece:
     excess_delay_s: Tensor  # (channel,) measured delay minus the usual one for the kind; NaN if there was no ECG
 
 
-def unstack(marks: Marks, spans: Spans, records: Sequence[Record]) -> list[Piece]:
-    """One piece for each of the `records` that `spans` was stacked from."""
+def unstack(marks: Marks, signals: Signals, records: Sequence[Record]) -> list[Piece]:
+    """One piece for each of the `records` that `signals` was stacked from."""
     position, kept, confidence, weights, delay = (field.cpu() for field in marks)
-    live, pieces = spans.live.any(1).cpu(), []
+    live, pieces = signals.mask.any(1).cpu(), []
     for i, record in enumerate(records):
-        channels = cardiac_channels(record)
+        channels = record.channels
         dead = ~live[i, : samples(record.duration_s)]
         gaps = F.pad(dead, (1, 1)).diff().nonzero().view(-1, 2).double() / FS + record.start_s
         time_s = position[i].double() / FS + record.start_s

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 
 import torch
 from numpy.typing import ArrayLike
@@ -10,11 +11,13 @@ from torch import Tensor
 
 from physiotorch.beats.result import Beats
 from physiotorch.beats.robust import find_beats
-from physiotorch.beats.segmenter import run_batched
-from physiotorch.beats.spans import CREDIT
+from physiotorch.beats.segmenter import segment_spans
 from physiotorch.beats.stitching import SEAM_S, Stitcher, concatenate
 from physiotorch.devices import choose_device
 from physiotorch.records import Channel, Kind, Record
+from physiotorch.records.kinds import CARDIAC
+from physiotorch.records.record import view
+from physiotorch.signals.spans import Span, map_spans
 
 HOP_S = 2.0
 LOOKAHEAD_S = 3.0
@@ -50,8 +53,8 @@ class StreamingSegmenter:
     def __init__(
         self, kinds: Mapping[str, str], fs: float, *, beds: int | None = None, device: str | torch.device = "auto"
     ) -> None:
-        if not kinds or not set(kinds.values()) <= set(CREDIT):
-            raise ValueError(f"kinds must map each channel to one of {', '.join(CREDIT)}, got {dict(kinds)}")
+        if not kinds or not set(kinds.values()) <= set(CARDIAC):
+            raise ValueError(f"kinds must map each channel to one of {', '.join(CARDIAC)}, got {dict(kinds)}")
         if not 0 < fs < math.inf:
             raise ValueError(f"fs must be a positive rate in Hz, got {fs}")
         if beds is not None and beds < 1:
@@ -86,7 +89,8 @@ class StreamingSegmenter:
         parts = [[self._nothing(bed.done_s)] for bed in self._beds]
         while due := [(i, end) for i, bed in enumerate(self._beds) if (end := self._next_end_s(bed, final))]:
             windows = [self._window(self._beds[i], end_s + LOOKAHEAD_S) for i, end_s in due]
-            for (i, end_s), piece in zip(due, run_batched(windows, find_beats, self._device), strict=True):
+            pieces = map_spans(partial(segment_spans, method=find_beats), windows, self._device)
+            for (i, end_s), piece in zip(due, pieces, strict=True):
                 bed = self._beds[i]
                 parts[i].append(bed.stitcher.take(piece, bed.done_s, end_s))
                 forget = max(math.floor((end_s - WINDOW_S) * self._fs) - bed.first_sample, 0)
@@ -100,11 +104,12 @@ class StreamingSegmenter:
             return received_s if received_s > bed.done_s else None
         return bed.done_s + HOP_S if received_s >= bed.done_s + HOP_S + LOOKAHEAD_S else None
 
-    def _window(self, bed: _Bed, end_s: float) -> Record:
+    def _window(self, bed: _Bed, end_s: float) -> Span:
         rows = zip(self._kinds.items(), bed.samples, strict=True)
         channels = tuple(Channel(name, kind, self._fs, row, "", bed.first_sample) for (name, kind), row in rows)
         record = Record(channels, "stream", (), bed.first_sample / self._fs, bed.received / self._fs)
-        return record.crop(end_s - WINDOW_S, end_s)
+        window = view(record, end_s - WINDOW_S, end_s)
+        return Span(window, window.start_s, window.end_s, 0.0)
 
     def _nothing(self, at_s: float) -> Beats:
         time_s, gaps_s = torch.empty(0, dtype=torch.float64), torch.empty(0, 2, dtype=torch.float64)

@@ -1,18 +1,14 @@
-"""The beat shapes of each channel, learnt from the channel itself, and warped distances from them."""
+"""The beat shapes of each channel, learnt from the channel itself."""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from physiotorch import dtw
-from physiotorch.beats.spans import samples
 from physiotorch.dsp.masked import pack
-from physiotorch.dsp.windows import excerpts, unit_shape
+from physiotorch.dsp.windows import unit_shape
+from physiotorch.dtw.shapes import shapes_at
 
-BEFORE_S, AFTER_S = 0.16, 0.336
-STRIDE = 2  # shapes are smooth enough for half the working rate
-WARP_S = 0.032
 SHAPES = 3  # such as normal, ectopic and paced
 EXAMPLES = 192
 ALIKE = 0.7  # correlation between two noisy beats of one shape
@@ -26,11 +22,6 @@ class Templates(NamedTuple):
     shape: Tensor  # (span, channel, SHAPES, time), commonest first; zero where there are fewer
     known: Tensor  # (span, channel, SHAPES)
     noisy: Tensor  # (span, channel, 1): the one template had to be learnt from loose members
-
-
-def shapes_at(wave: Tensor, position: Tensor) -> Tensor:
-    """(span, channel, n, time): the normalised waveform around each position."""
-    return unit_shape(excerpts(wave, position, samples(BEFORE_S), samples(AFTER_S), STRIDE))
 
 
 def learn_templates(wave: Tensor, position: Tensor, seeds: Tensor, electrical: Tensor) -> Templates:
@@ -68,9 +59,3 @@ def closest(shapes: Tensor, templates: Templates) -> Tensor:
     """The template that correlates best with each of `shapes` (span, channel, n, time)."""
     number = (shapes @ templates.shape.mT).masked_fill(~templates.known[..., None, :], -1).argmax(-1)
     return templates.shape.take_along_dim(number[..., None], -2)
-
-
-def warped_match(shapes: Tensor, templates: Tensor, *, weights: Tensor | None = None) -> Tensor:
-    """(n, channel, time) twice -> (n,): the weighted correlation that one shared warping of time can reach."""
-    band = samples(WARP_S) // STRIDE
-    return (1 - dtw.distance(shapes, templates, weights=weights, metric="sqeuclidean", band=band) / 2).clamp_min(0)

@@ -4,10 +4,13 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from physiotorch.beats.spans import FS, Spans, samples
+from physiotorch.beats.channels import usual_delay
 from physiotorch.dsp.filters import butterworth, slope
 from physiotorch.dsp.masked import quantile, weighted_mean
 from physiotorch.dsp.windows import TINY, excerpts, hold_edges, triangular_sum, unit_shape
+from physiotorch.records import Kind
+from physiotorch.signals import Signals
+from physiotorch.signals.rate import FS, samples
 
 SHARP_HZ = (3.0, 45.0)
 RADIUS_S, SEARCH_S = 0.08, 0.04
@@ -22,28 +25,28 @@ TRACKING_BEATS = 30
 FALLBACK_PRECISION = 1e-3
 
 
-def refine(spans: Spans, wave: Tensor, position: Tensor, seen_at: Tensor, seen: Tensor, anchor: Tensor) -> Tensor:
+def refine(signals: Signals, wave: Tensor, position: Tensor, seen_at: Tensor, seen: Tensor, anchor: Tensor) -> Tensor:
     """Exact positions of the beats at `position` (span, beat).
 
     `seen_at` (span, channel, beat) is where each channel shows them, and `seen` how surely, from 0 to 1. Times stand
     at the fiducial point of the `anchor` channel (span, 1), less its usual delay.
     """
     sharp = wave.clone()
-    sharp[spans.electrical] = butterworth(spans.signal[spans.electrical], FS, *SHARP_HZ)
-    time, variance = _matched_filter(sharp, seen_at, seen, spans.electrical)
-    spread = torch.where(spans.electrical, LEAD_SPREAD_S, TRANSIT_SPREAD_S)[..., None] * FS
+    sharp[signals.is_kind(Kind.ECG)] = butterworth(signals.samples[signals.is_kind(Kind.ECG)], FS, *SHARP_HZ)
+    time, variance = _matched_filter(sharp, seen_at, seen, signals.is_kind(Kind.ECG))
+    spread = torch.where(signals.is_kind(Kind.ECG), LEAD_SPREAD_S, TRANSIT_SPREAD_S)[..., None] * FS
     precision = seen.square() / (variance + spread.square())
 
     anchor_time, anchor_precision = (x.take_along_dim(anchor[..., None], 1) for x in (time, precision))
-    lag = time - anchor_time + spans.usual_delay.gather(1, anchor)[..., None]
+    lag = time - anchor_time + usual_delay(signals).gather(1, anchor)[..., None]
     both = precision * anchor_precision / (precision + anchor_precision).clamp_min(TINY)
     # Where the anchor is never clean along with this channel, the first pass's delay is all there is.
     coarse = weighted_mean(time - position[:, None], seen)[..., None]
     overall = ((both * lag).sum(-1, keepdim=True) + FALLBACK_PRECISION * coarse) / (
         both.sum(-1, keepdim=True) + FALLBACK_PRECISION
     )
-    transit = _transit_changes(spans.signal, time, seen, lag - overall, both)
-    shift = time - overall - transit * ~spans.electrical[..., None] - position[:, None]
+    transit = _transit_changes(signals.samples, time, seen, lag - overall, both)
+    shift = time - overall - transit * ~signals.is_kind(Kind.ECG)[..., None] - position[:, None]
 
     precision = precision * (shift.abs() < samples(FARTHEST_S))
     return position + (precision * shift).sum(1) / (precision.sum(1) + samples(PROPOSAL_SPREAD_S) ** -2)

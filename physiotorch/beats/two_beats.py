@@ -7,11 +7,15 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from physiotorch.beats.channels import credit, usual_delay
 from physiotorch.beats.events import find_events, waves
-from physiotorch.beats.spans import FS, Spans, cardiac_channels, samples
 from physiotorch.dsp.masked import pack, quantile, weighted_mean
 from physiotorch.dsp.windows import TINY, unit_shape
-from physiotorch.records import Record
+from physiotorch.records import Kind, Record
+from physiotorch.records.kinds import CARDIAC
+from physiotorch.signals import Signals
+from physiotorch.signals.batch import stack_records
+from physiotorch.signals.rate import FS, samples
 
 # A template has a fixed number of points whatever the heart rate, so that all spans share one tensor.
 MARGIN, BEAT = 4, 24
@@ -51,9 +55,9 @@ def template_grid(boundaries: Tensor) -> Tensor:
     return middle + phase * torch.where(phase < 0, middle - first, last - middle)
 
 
-def learn_template(spans: Spans, wave: Tensor, envelope: Tensor) -> TwoBeats:
+def learn_template(signals: Signals, wave: Tensor, envelope: Tensor) -> TwoBeats:
     """Every channel proposes stretches of three prominent events. Those around the most typical one are averaged."""
-    events = find_events(spans, wave, envelope)
+    events = find_events(signals, wave, envelope)
     prominent = (events.amplitude > PROMINENT) & (events.rival < SIDE_WAVE)
     order, count = pack(prominent), prominent.sum(-1, keepdim=True)
     triples = (count - 2).clamp_min(0)
@@ -61,17 +65,17 @@ def learn_template(spans: Spans, wave: Tensor, envelope: Tensor) -> TwoBeats:
     ranks = (first[..., None] + torch.arange(3, device=envelope.device)).flatten(-2)
     qrs = (
         events.position.gather(-1, order.gather(-1, ranks.clamp_max(order.shape[-1] - 1)))
-        - spans.usual_delay[..., None]
+        - usual_delay(signals)[..., None]
     )
     boundaries = qrs.unflatten(-1, (CANDIDATES, 3))  # (span, proposer, candidate, 3)
     grid = template_grid(boundaries)
     stretches = values_at(envelope, grid.flatten(1)).unflatten(-1, grid.shape[1:]).movedim(1, -2)
 
-    shapes = (unit_shape(stretches) * spans.credit[:, None, None, :, None]).flatten(-2)
+    shapes = (unit_shape(stretches) * credit(signals)[:, None, None, :, None]).flatten(-2)
     likeness = shapes @ shapes.mT
     lengths = boundaries.diff().clamp_min(1)
     evenness = lengths.amin(-1) / lengths.amax(-1)
-    preference = torch.where(spans.electrical, ECG_PREFERENCE, 1.0)[..., None] * (triples > 0)
+    preference = torch.where(signals.is_kind(Kind.ECG), ECG_PREFERENCE, 1.0)[..., None] * (triples > 0)
     best = (likeness.mean(-1).clamp_min(TINY) * evenness.sqrt() * preference).flatten(1).argmax(-1)
 
     rows, proposer = torch.arange(len(best), device=best.device), best // CANDIDATES
@@ -81,16 +85,12 @@ def learn_template(spans: Spans, wave: Tensor, envelope: Tensor) -> TwoBeats:
     return TwoBeats(stretches[chosen].mean(1), period.clamp(*map(samples, PERIOD_S)))
 
 
-def given_template(record: Record, beat_time_s: Sequence[float], spans: Spans) -> TwoBeats:
+def given_template(record: Record, beat_time_s: Sequence[float], signals: Signals) -> TwoBeats:
     """The stretch of `record` over three beats, for every span."""
-    source = Spans.stack([record], samples(record.duration_s), spans.signal.device)
-    if (
-        source.credit.shape[1] != spans.credit.shape[1]
-        or (source.credit != spans.credit).any()
-        or (source.electrical != spans.electrical).any()
-    ):
-        kinds = ", ".join(channel.kind.name for channel in cardiac_channels(record))
+    source = stack_records([record.only(*CARDIAC)], samples(record.duration_s), signals.device)
+    if set(signals.kinds) != set(source.kinds):
+        kinds = ", ".join(kind.name for kind in source.kinds[0])
         raise ValueError(f"template has the cardiac channels {kinds}; every record must have these kinds in this order")
-    boundaries = torch.tensor([[(time_s - record.start_s) * FS for time_s in beat_time_s]]).to(spans.signal)
-    shape = values_at(normalise(waves(source)[1], source.live), template_grid(boundaries))
-    return TwoBeats(shape.expand(len(spans.signal), -1, -1), boundaries.diff().mean().expand(len(spans.signal)))
+    boundaries = torch.tensor([[(time_s - record.start_s) * FS for time_s in beat_time_s]]).to(signals.samples)
+    shape = values_at(normalise(waves(source)[1], source.mask), template_grid(boundaries))
+    return TwoBeats(shape.expand(len(signals), -1, -1), boundaries.diff().mean().expand(len(signals)))

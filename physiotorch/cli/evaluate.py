@@ -85,10 +85,10 @@ def _beats(args: argparse.Namespace, reader: Reader) -> None:
 
 
 def _quality(args: argparse.Namespace, reader: Reader) -> None:
+    from physiotorch.datasets.labels import read_artifacts
     from physiotorch.evaluation.quality import MarkedSet, cross_validate, score_grader
     from physiotorch.quality.assessor import choose_grader
     from physiotorch.quality.examples import pulsatile_channels
-    from physiotorch.quality.labels import read_artifacts
     from physiotorch.records import find_records
 
     def marked_set(folder: Path) -> MarkedSet:

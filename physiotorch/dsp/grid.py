@@ -1,7 +1,7 @@
 """Channels of any rate, with their gaps, as rows of one tensor."""
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -23,30 +23,34 @@ class Gridded(NamedTuple):
 
 
 def to_grid(
-    channels: Sequence[Channel],
-    starts_s: Sequence[float],
-    length: int,
-    fs: float,
-    device: torch.device,
-    prefilter: Callable[[Tensor, float], Tensor] | None = None,
+    channels: Sequence[Channel], starts_s: Sequence[float], length: int, fs: float, device: torch.device
 ) -> Gridded:
-    """Sample each channel `length` times at `fs` from its own start. `prefilter(x, fs)` runs at the native rate."""
+    """Sample each channel `length` times at `fs` from its own start."""
     signal = torch.zeros(len(channels), length, device=device)
     live = torch.zeros_like(signal, dtype=torch.bool)
-    alike = defaultdict(list)
-    for row, (channel, start_s) in enumerate(zip(channels, starts_s, strict=True)):
-        if len(channel.samples) > 1:
-            alike[channel.fs, len(channel.samples), start_s - channel.start_s].append(row)
-    for (native_fs, count, offset_s), rows in alike.items():
+    for (native_fs, offset_s), rows in alike_rows(channels, starts_s):
         x = torch.stack([channels[row].samples.to(device) for row in rows])
-        dead = _bridge_gaps(x, native_fs)
-        signal[rows] = resample(prefilter(x, native_fs) if prefilter else x, native_fs, fs, length, offset_s)
-        nearest = ((torch.arange(length, dtype=torch.float64) / fs + offset_s) * native_fs).round().long().to(device)
-        live[rows] = ~dead[:, nearest.clamp(0, count - 1)] & (nearest >= -1) & (nearest <= count)
+        live[rows] = resample_mask(~bridge_gaps(x, native_fs), native_fs, fs, length, offset_s)
+        signal[rows] = resample(x, native_fs, fs, length, offset_s)
     return Gridded(signal, live)
 
 
-def _bridge_gaps(x: Tensor, fs: float) -> Tensor:
+def alike_rows(channels: Sequence[Channel], starts_s: Sequence[float]) -> list[tuple[tuple[float, float], list[int]]]:
+    """The channels that can be resampled together, with their rate and how long after their own start the grid's is."""
+    alike = defaultdict(list)
+    for row, (channel, start_s) in enumerate(zip(channels, starts_s, strict=True)):
+        if len(channel.samples) > 1:
+            alike[channel.fs, start_s - channel.start_s, len(channel.samples)].append(row)
+    return [((fs, offset_s), rows) for (fs, offset_s, _), rows in alike.items()]
+
+
+def resample_mask(mask: Tensor, fs: float, new_fs: float, length: int, start_s: float) -> Tensor:
+    """`resample` for a mask (rows, time): the nearest value, and false beyond the ends."""
+    nearest = ((torch.arange(length, dtype=torch.float64) / new_fs + start_s) * fs).round().long().to(mask.device)
+    return mask[:, nearest.clamp(0, mask.shape[-1] - 1)] & (nearest >= -1) & (nearest <= mask.shape[-1])
+
+
+def bridge_gaps(x: Tensor, fs: float) -> Tensor:
     """Bridge missing and flat stretches of `x` (rows, time) in place, and return the mask of the long ones."""
     missing = x.isnan()
     still = _runs(x[:, 1:] == x[:, :-1], min(round(FLAT_S * fs), x.shape[-1] - 1))

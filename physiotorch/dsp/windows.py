@@ -67,3 +67,8 @@ def excerpts(x: Tensor, centres: Tensor, before: int, after: int, stride: int = 
 def unit_shape(x: Tensor) -> Tensor:
     """Remove each window's mean and scale it to norm 1, so that a dot product is a correlation. Flat gives 0."""
     return F.normalize(x - x.mean(-1, keepdim=True), dim=-1, eps=TINY)
+
+
+def ramp(x: Tensor, low: float, high: float) -> Tensor:
+    """0 at `low`, 1 at `high`, and held beyond them."""
+    return ((x - low) / (high - low)).clamp(0, 1)

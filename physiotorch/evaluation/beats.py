@@ -11,10 +11,10 @@ import torch
 
 from physiotorch.beats import segment
 from physiotorch.beats.segmenter import Method
-from physiotorch.beats.spans import cardiac_channels
 from physiotorch.evaluation.beat_metrics import beat_score, boundary_errors_s, match_beats, tally
 from physiotorch.records import Corruption, Kind, Record, add_noise, corrupt
 from physiotorch.records.limits import MINUTE_S
+from physiotorch.records.record import cardiac_channels
 
 Detector = Callable[[Sequence[Record]], list[np.ndarray]]
 

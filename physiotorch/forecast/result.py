@@ -53,9 +53,9 @@ class Forecast:
 
     def plot(self) -> "Figure":
         """The history and the fan."""
-        from physiotorch.report.figures import forecast_figure
+        from physiotorch.forecast.figure import forecast_figure
 
-        return forecast_figure(self)
+        return forecast_figure(self.to_pandas(), self.history_mmhg.numpy(), self.unit_min, LIMITS_MMHG.values())
 
     def __repr__(self) -> str:
         rows = self.to_pandas().itertuples()

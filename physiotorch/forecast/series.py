@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 
 from physiotorch.batching import concatenate
-from physiotorch.quality.analysis import map_pulses, pulse_tables
-from physiotorch.quality.pressure import plausible_mean
+from physiotorch.quality import measure_pulses, plausible_mean
 from physiotorch.records import Channel, Kind, RecordError, Source
 from physiotorch.records.kinds import mmhg_per, words_of
 from physiotorch.records.record import outline
@@ -57,7 +56,7 @@ def pressure_series(source: Source, start_s: float, beat_mean: str, device: torc
         if waves:
             arterial = stretch.select(waves)
             spans = [read_span(arterial, *own) for own in _steps(first_s, last_s, READ_S)]
-            for tables in map_pulses(pulse_tables, spans, device):
+            for tables in measure_pulses(spans, device):
                 for name, table in zip(waves, tables, strict=True):
                     parts[name].append(_beats(table, beat_mean)._asdict())
     return [Series(**concatenate(own)) for own in parts.values() if own]

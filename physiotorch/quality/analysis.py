@@ -2,22 +2,23 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
-from physiotorch.batching import Table, batch_size, map_alike, map_nested
-from physiotorch.beats.events import CELL
-from physiotorch.beats.spans import FS
+from physiotorch.batching import Table, map_alike, map_nested
 from physiotorch.quality.features import WINDOW_S, window_features
 from physiotorch.quality.indices import Indices, grade_pulses
 from physiotorch.quality.onsets import DETECTORS, PULSATILE
 from physiotorch.quality.pressure import measure_pressures
 from physiotorch.quality.pulses import Pulses
 from physiotorch.records import Channel, Kind
-from physiotorch.records.kinds import mmhg_per
-from physiotorch.signals.spans import Span
+from physiotorch.signals import Signals
+from physiotorch.signals.batch import Excerpt, cut
+from physiotorch.signals.rate import CELL, FS
+from physiotorch.signals.spans import BEYOND, Span, map_spans, sample_of
 
 Result = TypeVar("Result")
 LENGTH_STEP = 350 * CELL  # a row's padded length depends on itself alone, so that a batch equals its items
@@ -27,8 +28,13 @@ ROUNDING = 1e-6
 class Row(NamedTuple):
     """One channel of a span, on a grid that starts with a window."""
 
-    channel: Channel
     span: Span
+    item: int  # of the span in its batch
+    number: int  # of the channel in the span
+
+    @property
+    def channel(self) -> Channel:
+        return self.span.record.channels[self.number]
 
     @property
     def start_s(self) -> float:
@@ -46,6 +52,9 @@ class Row(NamedTuple):
         return math.ceil((time_s - self.span.origin_s) / WINDOW_S - ROUNDING)
 
 
+Work = Callable[[list[Row], Pulses], Iterator[Result]]
+
+
 class Analysis(NamedTuple):
     """One channel of a span, on the CPU."""
 
@@ -54,25 +63,41 @@ class Analysis(NamedTuple):
     features: Tensor  # (window, FEATURES)
 
 
-@torch.no_grad()
-def map_pulses(
-    work: Callable[[list[Row], Pulses], Iterator[Result]],
-    spans: Sequence[Span],
-    device: torch.device,
-    onsets: str = "robust",
-) -> list[list[Result]]:
-    """Find the pulses of each PPG and arterial channel of each span, and let `work` make a result of each row."""
+def padded_length(size: float) -> int:
+    return LENGTH_STEP * (math.floor(size / LENGTH_STEP) + 1)
+
+
+def map_rows(work: Work[Result], spans: Sequence[Span], signals: Signals, onsets: str) -> list[list[Result]]:
+    """Find the pulses of each PPG and arterial channel of gridded spans, and let `work` make a result of each row."""
 
     def shape(row: Row) -> tuple[Kind, int]:
-        size = (row.span.record.end_s - row.start_s) * FS
-        return row.channel.kind, LENGTH_STEP * (math.floor(size / LENGTH_STEP) + 1)
+        return row.channel.kind, padded_length((row.span.record.end_s - row.start_s) * FS)
+
+    def excerpt(row: Row) -> Excerpt:
+        first, stop = sample_of(row.span, row.start_s), sample_of(row.span, row.span.record.end_s) + BEYOND
+        return Excerpt(row.item, [row.number], first, stop - first)
 
     def run(shape: tuple[Kind, int], rows: list[Row]) -> Iterator[Result]:
-        (kind, size), channels, starts_s = shape, [row.channel for row in rows], [row.start_s for row in rows]
-        return work(rows, Pulses.find(channels, starts_s, size, DETECTORS[onsets][kind], device))
+        kind, length = shape
+        return work(rows, Pulses.find(cut(signals, [excerpt(row) for row in rows], length), DETECTORS[onsets][kind]))
 
-    rows = [[Row(channel, span) for channel in span.record.only(*PULSATILE).channels] for span in spans]
-    return map_nested(lambda flat: map_alike(run, flat, shape, lambda key: batch_size(key[1] / FS, device)), rows)
+    rows = [
+        [Row(span, item, number) for number, kind in enumerate(kinds) if kind in PULSATILE]
+        for item, (span, kinds) in enumerate(zip(spans, signals.kinds, strict=True))
+    ]
+    return map_nested(lambda flat: map_alike(run, flat, shape, lambda _: len(flat)), rows)
+
+
+def map_pulses(
+    work: Work[Result], spans: Sequence[Span], device: torch.device, onsets: str = "robust"
+) -> list[list[Result]]:
+    """`map_rows` for spans that are not yet gridded."""
+    return map_spans(partial(map_rows, work, onsets=onsets), spans, device, PULSATILE)
+
+
+def measure_pulses(spans: Sequence[Span], device: torch.device) -> list[list[Table]]:
+    """For each span, the `pulse_tables` of its PPG and arterial channels."""
+    return map_pulses(pulse_tables, spans, device)
 
 
 def analyse(rows: list[Row], pulses: Pulses, indices: Indices | None = None) -> Iterator[Analysis]:
@@ -87,8 +112,7 @@ def pulse_tables(rows: list[Row], pulses: Pulses, columns: Table | None = None) 
     """For each row, the whole pulses that start in its span: their times, `columns` and, if arterial, pressures."""
     columns = {"onset_s": pulses.onset.double() / FS, "duration_s": pulses.length / FS, **(columns or {})}
     if rows[0].channel.kind is Kind.ABP:
-        scale = pulses.signal.new_tensor([mmhg_per(row.channel.unit) for row in rows])
-        columns |= measure_pressures(pulses, scale)._asdict()
+        columns |= measure_pressures(pulses)._asdict()
     counts = pulses.row[pulses.whole].bincount(minlength=len(rows)).tolist()
     parts = {name: values[pulses.whole].cpu().split(counts) for name, values in columns.items()}
     for i, row in enumerate(rows):

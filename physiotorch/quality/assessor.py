@@ -1,6 +1,7 @@
 """`assess`: grade the pulses and windows of records."""
 
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, overload
 
@@ -12,16 +13,18 @@ from torch import Tensor
 from physiotorch.batching import Table, concatenate, map_nested
 from physiotorch.devices import choose_device
 from physiotorch.models import load_model
-from physiotorch.quality.analysis import analyse, map_pulses
+from physiotorch.quality.analysis import analyse, map_rows
 from physiotorch.quality.features import FEATURES, WINDOW_S
 from physiotorch.quality.indices import GRADES
 from physiotorch.quality.labels import BAD_SHARE
 from physiotorch.quality.network import QualityNetwork, Rule
+from physiotorch.quality.onsets import PULSATILE
 from physiotorch.quality.pressure import Pressures
 from physiotorch.quality.result import Quality
 from physiotorch.records import Record
 from physiotorch.records.record import require_record
-from physiotorch.signals.spans import Span, spans_of
+from physiotorch.signals import Signals
+from physiotorch.signals.spans import Span, map_spans, spans_of
 
 Grader = QualityNetwork | Rule
 Choice = Grader | str | Path | None
@@ -54,7 +57,10 @@ def assess(
     grader, target = choose_grader(model), choose_device(device)
     for record in (records := list(records)):
         require_record(record)
-    graded = map_nested(lambda spans: assess_spans(spans, grader, target), [spans_of(record) for record in records])
+    grade = partial(assess_spans, grader=grader)
+    graded = map_nested(
+        lambda flat: map_spans(grade, flat, target, PULSATILE), [spans_of(record) for record in records]
+    )
     return [join_graded(own, record.start_s) for own, record in zip(graded, records, strict=True)]
 
 
@@ -64,10 +70,10 @@ def choose_grader(model: Choice) -> Grader:
     return Rule() if model == "rule" else load_model(QualityNetwork, model)
 
 
-def assess_spans(spans: Sequence[Span], grader: Grader, device: torch.device) -> list[list[Graded]]:
+def assess_spans(spans: Sequence[Span], signals: Signals, grader: Grader) -> list[list[Graded]]:
     return [
         [Graded(channel, pulses, p_good(grader, features)) for channel, pulses, features in analyses]
-        for analyses in map_pulses(analyse, spans, device, grader.onsets)
+        for analyses in map_rows(analyse, spans, signals, grader.onsets)
     ]
 
 

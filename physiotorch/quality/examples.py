@@ -10,7 +10,6 @@ import torch.nn.functional as F
 
 from physiotorch.batching import Table, concatenate, map_nested
 from physiotorch.beats import segment
-from physiotorch.beats.spans import samples
 from physiotorch.dsp.windows import unit_shape
 from physiotorch.quality.analysis import Row, analyse, map_pulses, pulse_tables
 from physiotorch.quality.augmentation import augment
@@ -20,6 +19,7 @@ from physiotorch.quality.labels import LEFT_OUT, Marked, mark_by_rule
 from physiotorch.quality.onsets import PULSATILE
 from physiotorch.quality.pulses import Pulses
 from physiotorch.records import Channel, Kind, Record, RecordError
+from physiotorch.signals.rate import samples
 from physiotorch.signals.spans import spans_of
 
 TRACE_STRIDE = 5

@@ -7,11 +7,11 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from physiotorch import dtw
-from physiotorch.beats.spans import samples
 from physiotorch.dsp.windows import TINY, unit_shape
 from physiotorch.quality.indices import Indices, correlation
 from physiotorch.quality.pulses import Pulses
 from physiotorch.quality.templates import PERIOD_S, STRIDE, autocorrelation, pulsatile, sum_by
+from physiotorch.signals.rate import samples
 
 WINDOW_S = 6.0
 TICKS = 24  # instants in a window; each takes the faults of the pulse that it falls in

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from physiotorch.beats.spans import samples
 from physiotorch.dsp.windows import hold_edges, moving_max, moving_min, unit_shape
 from physiotorch.quality.pulses import Pulses
 from physiotorch.quality.segments import warp_onto
 from physiotorch.quality.templates import Templates, block_templates, running_templates
+from physiotorch.signals.rate import samples
 
 GRADES = ("unacceptable", "acceptable", "excellent")
 PLATEAU_S = 0.08

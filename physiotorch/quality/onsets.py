@@ -5,12 +5,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from physiotorch.beats.events import cells, peaks
-from physiotorch.beats.spans import FS, samples
 from physiotorch.dsp.masked import pack, quantile, weighted_mean
 from physiotorch.dsp.windows import excerpts, hold_edges, moving_sum, neighbours
 from physiotorch.quality.trigger import trigger
 from physiotorch.records import Kind
+from physiotorch.signals.rate import FS, cells, peaks, samples
 
 LEARNING_S = 8.0
 FIRST_LEVEL = 3.0  # times the mean slope sum while learning

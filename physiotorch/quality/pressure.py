@@ -5,9 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from physiotorch.beats.spans import FS, samples
 from physiotorch.dsp.windows import moving_max, moving_min
 from physiotorch.quality.pulses import Pulses
+from physiotorch.signals.rate import FS, samples
 
 HIGHEST_SYSTOLIC_MMHG = 300.0
 LOWEST_DIASTOLIC_MMHG = 20.0
@@ -29,9 +29,8 @@ class Pressures(NamedTuple):
     valid: Tensor
 
 
-def measure_pressures(pulses: Pulses, mmhg_per_unit: Tensor) -> Pressures:
-    """`mmhg_per_unit` is (row,)."""
-    mmhg, reach = pulses.signal * mmhg_per_unit[:, None], samples(PEAK_S)
+def measure_pressures(pulses: Pulses) -> Pressures:
+    mmhg, reach = pulses.signal, samples(PEAK_S)
     systolic = pulses.cut(moving_max(mmhg, reach, reach), pulses.length - reach).amax(-1)
     diastolic = moving_min(mmhg, samples(FOOT_S), 0)[pulses.row, pulses.onset]
     wave = pulses.cut(mmhg, pulses.length)

@@ -1,16 +1,14 @@
 """Pulse waves on one grid, and the pulses in them as one flat batch."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from physiotorch.beats.spans import FS, samples
 from physiotorch.dsp.filters import butterworth
-from physiotorch.dsp.grid import to_grid
 from physiotorch.quality.onsets import Detector, find_onsets
-from physiotorch.records import Channel
+from physiotorch.signals import Signals
+from physiotorch.signals.rate import FS, samples
 
 PULSE_BAND_HZ = 16.0
 LONGEST_PULSE_S = 3.0
@@ -30,11 +28,9 @@ class Pulses:
     whole: Tensor  # False where the signal ends, or drops out, before the pulse does
 
     @classmethod
-    def find(
-        cls, channels: Sequence[Channel], starts_s: Sequence[float], size: int, detector: Detector, device: torch.device
-    ) -> "Pulses":
-        """The pulses in `size` samples of each of `channels`."""
-        signal, live = to_grid(channels, starts_s, size, FS, device)
+    def find(cls, rows: Signals, detector: Detector) -> "Pulses":
+        """The pulses in a batch with one channel an item."""
+        signal, live, size = rows.samples[:, 0], rows.mask[:, 0], rows.samples.shape[-1]
         smooth = butterworth(signal - signal.mean(-1, keepdim=True), FS, None, PULSE_BAND_HZ)
         row, onset = find_onsets(smooth, live, detector)
         overall = row * size + onset

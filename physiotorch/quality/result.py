@@ -45,9 +45,9 @@ class Quality:
 
     def plot(self, record: Record | None = None) -> "Figure":
         """`p_good`, under the traces of `record` with their bad windows shaded."""
-        from physiotorch.report.figures import quality_figure
+        from physiotorch.quality.figure import quality_figure
 
-        return quality_figure(record, self)
+        return quality_figure(self.channels, self.start_s.numpy(), self.p_good.numpy(), LIKELY, record)
 
     def __repr__(self) -> str:
         if not self.channels:

@@ -7,10 +7,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from physiotorch.beats.spans import samples
 from physiotorch.dsp.masked import previous
 from physiotorch.dsp.windows import TINY, moving_mean, unit_shape
 from physiotorch.quality.pulses import LONGEST_PULSE_S, Pulses
+from physiotorch.signals.rate import samples
 
 BLOCK_S = 30.0
 PERIOD_S = (0.2, 3.0)

@@ -21,6 +21,7 @@ class Kind(StrEnum):
     OTHER = "other"
 
 
+CARDIAC = (Kind.ECG, Kind.ABP, Kind.PPG, Kind.PRESSURE)  # may carry the heartbeat
 SLOWEST_WAVEFORM_HZ = 10.0
 ARTERIAL_MEAN_MMHG = (45.0, 200.0)
 LEAST_ARTERIAL_PULSE_MMHG = 10.0

@@ -1,5 +1,6 @@
 """A recording in memory: channels, each at its own rate, on one time axis."""
 
+import copy
 import math
 import re
 from collections.abc import Iterable, Mapping
@@ -10,7 +11,7 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 import torch
 
-from physiotorch.records.kinds import Kind, chosen_kinds, infer_kind
+from physiotorch.records.kinds import CARDIAC, Kind, chosen_kinds, infer_kind
 from physiotorch.records.shapes import excerpt_slices
 
 ROUNDING_SAMPLES = 1e-6  # a time this close to a sample's is that sample's
@@ -114,14 +115,8 @@ class Record:
 
     def crop(self, start_s: float, end_s: float) -> "Record":
         """The samples with `start_s <= t < end_s`. Times still count from the original record's start."""
-        start_s, end_s = clamp_span(self, start_s, end_s)
-        channels = []
-        for channel in self.channels:
-            part = samples_between(channel, start_s, end_s)
-            channels.append(
-                replace(channel, samples=channel.samples[part], first_sample=channel.first_sample + part.start)
-            )
-        return replace(self, channels=tuple(channels), start_s=start_s, end_s=end_s)
+        stretch = view(self, start_s, end_s)
+        return replace(stretch, channels=tuple(map(replace, stretch.channels)))  # a new Channel copies its samples
 
     def only(self, *kinds: Kind | str) -> "Record":
         """The same record with the channels of these kinds alone."""
@@ -167,6 +162,22 @@ class Source(Protocol):
     def crop(self, start_s: float, end_s: float) -> Record: ...
 
 
+def view(source: Source, start_s: float, end_s: float) -> Record:
+    """`source.crop` for those who only read it: a record in memory shares its samples, and nothing is copied."""
+    if not isinstance(source, Record):
+        return source.crop(start_s, end_s)
+    start_s, end_s = clamp_span(source, start_s, end_s)
+    channels = tuple(map(copy.copy, source.channels))
+    for channel in channels:
+        part = samples_between(channel, start_s, end_s)
+        vars(channel).update(samples=channel.samples[part], first_sample=channel.first_sample + part.start)
+    return replace(source, channels=channels, start_s=start_s, end_s=end_s)
+
+
+def cardiac_channels(record: Record) -> tuple[Channel, ...]:
+    return record.only(*CARDIAC).channels
+
+
 def outline(source: Source) -> Record:
     """The channels of a recording, without their samples."""
     return source.crop(source.end_s, source.end_s)
@@ -206,10 +217,10 @@ def unique_names(names: Iterable[str], *, ignore_case: bool = False) -> list[str
     taken = {key(name) for name in names}
     seen, unique = set(), []
     for name in names:
-        candidate, copy = name, 1
+        candidate, number = name, 1
         while key(name) in seen and key(candidate) in taken:
-            copy += 1
-            candidate = f"{name}_{copy}"
+            number += 1
+            candidate = f"{name}_{number}"
         seen.add(key(name))
         taken.add(key(candidate))
         unique.append(candidate)

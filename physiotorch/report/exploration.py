@@ -8,8 +8,8 @@ from torch import Tensor
 from physiotorch.alarms.correlation import between_channels
 from physiotorch.dsp.grid import to_grid
 from physiotorch.dsp.windows import moving_mean
+from physiotorch.plotting import stacked
 from physiotorch.records import Channel
-from physiotorch.report.figures import stacked
 
 __all__ = ["decomposition_figure", "lag_figure", "rolling_correlation_figure"]
 

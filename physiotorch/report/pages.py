@@ -19,7 +19,6 @@ from physiotorch.quality import Quality
 from physiotorch.quality.features import WINDOW_S
 from physiotorch.records import Source
 from physiotorch.records.record import outline
-from physiotorch.report.figures import forecast_figure
 from physiotorch.report.traces import Detail, Tile, packed
 
 INDEX_PAGE = "index.html"
@@ -94,7 +93,7 @@ def write_index(out: Path, rows: Sequence[dict[str, Any]]) -> None:
 
 
 def _picture(forecast: Forecast) -> str:
-    forecast_figure(forecast).savefig(png := io.BytesIO(), format="png", dpi=160)
+    forecast.plot().savefig(png := io.BytesIO(), format="png", dpi=160)
     return base64.b64encode(png.getvalue()).decode()
 
 

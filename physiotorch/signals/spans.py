@@ -1,13 +1,24 @@
 """The stretches in which a recording of any length is worked through."""
 
 import math
+from collections.abc import Callable, Iterable, Sequence
 from itertools import pairwise
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
-from physiotorch.records.record import Record, Source
+import torch
+
+from physiotorch.batching import batch_size, map_alike
+from physiotorch.records.kinds import CARDIAC, Kind
+from physiotorch.records.record import Record, Source, view
+from physiotorch.signals.batch import Signals, stack_records
+from physiotorch.signals.rate import FS, samples
+
+Result = TypeVar("Result")
 
 SPAN_S = 340.0  # templates and delays are learnt within a span
 CONTEXT_S = 12.0
+BEYOND = 2  # samples after the end, of which the first still counts as signal and the second is held as padding
+ALIKE_S = 8.0  # spans that differ by less share a batch
 
 
 class Span(NamedTuple):
@@ -27,8 +38,32 @@ def span_limits(source: Source) -> list[tuple[float, float]]:
 
 
 def read_span(source: Source, start_s: float, end_s: float) -> Span:
-    return Span(source.crop(start_s - CONTEXT_S, end_s + CONTEXT_S), start_s, end_s, source.start_s)
+    return Span(view(source, start_s - CONTEXT_S, end_s + CONTEXT_S), start_s, end_s, source.start_s)
 
 
 def spans_of(source: Source) -> list[Span]:
     return [read_span(source, *limits) for limits in span_limits(source)]
+
+
+@torch.no_grad()
+def map_spans(
+    work: Callable[[list[Span], Signals], Iterable[Result]],
+    spans: Sequence[Span],
+    device: torch.device,
+    kinds: Sequence[Kind] = CARDIAC,
+) -> list[Result]:
+    """Grid the channels of `kinds` once, in batches of like spans, and let `work` make a result of each span."""
+
+    def shape(span: Span) -> tuple[int, float]:
+        return max(len(span.record.channels), 1), ALIKE_S * max(math.ceil(span.record.duration_s / ALIKE_S), 1)
+
+    def run(shape: tuple[int, float], alike: list[Span]) -> Iterable[Result]:
+        return work(alike, stack_records([span.record for span in alike], samples(shape[1]) + BEYOND, device))
+
+    chosen = [span._replace(record=span.record.only(*kinds)) for span in spans]
+    return map_alike(run, chosen, shape, lambda shape: batch_size(math.prod(shape), device))
+
+
+def sample_of(span: Span, time_s: float) -> int:
+    """The place of a time on the span's grid."""
+    return round((time_s - span.record.start_s) * FS)

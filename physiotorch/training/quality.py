@@ -9,9 +9,10 @@ import torch
 from matplotlib.figure import Figure
 
 from physiotorch.batching import Table
+from physiotorch.datasets.labels import read_artifacts
 from physiotorch.quality.augmentation import augment
 from physiotorch.quality.examples import labelled_windows
-from physiotorch.quality.labels import Marked, read_artifacts
+from physiotorch.quality.labels import Marked
 from physiotorch.records import Record, Source, simulate
 from physiotorch.report.training import worst_window_figures
 from physiotorch.training.classifier import ClassifierTraining

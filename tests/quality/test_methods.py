@@ -6,15 +6,17 @@ from hypothesis import strategies as st
 from scipy.optimize import least_squares
 
 import physiotorch as pt
+from physiotorch.datasets.labels import read_artifacts
 from physiotorch.dsp.windows import unit_shape
 from physiotorch.quality import LevenbergMarquardt
 from physiotorch.quality.indices import GRADES, fuse
-from physiotorch.quality.labels import Marked, mark_by_rule, read_artifacts
+from physiotorch.quality.labels import Marked, mark_by_rule
 from physiotorch.quality.onsets import DETECTORS
 from physiotorch.quality.pulses import Pulses
 from physiotorch.quality.segments import accumulate, approximate, warp_all_at_once, warp_onto
 from physiotorch.quality.templates import Templates, block_templates, running_templates
 from physiotorch.quality.trigger import all_rows_at_once, trigger
+from physiotorch.signals.batch import stack_records
 
 
 def wiggles(seed, count=3):
@@ -77,7 +79,9 @@ def test_the_rule(sqi, grade):
 def test_a_spoilt_block_borrows_a_template(spoilt, stand_in):
     record = pt.simulate(120, heart_rate=(60, 90)).record
     record["PLETH"].samples.view(4, -1)[spoilt].normal_(generator=torch.Generator().manual_seed(0))
-    pulses = Pulses.find([record["PLETH"]], [0.0], 15_008, DETECTORS["published"]["ppg"], torch.device("cpu"))
+    pulses = Pulses.find(
+        stack_records([record.only("ppg")], 15_008, torch.device("cpu")), DETECTORS["published"]["ppg"]
+    )
     templates = block_templates(pulses)
     first = torch.searchsorted(templates.block, torch.arange(4))
     assert templates.shape[first[spoilt]].equal(templates.shape[first[stand_in]])

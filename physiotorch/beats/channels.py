@@ -1,0 +1,40 @@
+"""What is presumed of a channel of each kind, and what every method finds in a batch."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from torch import Tensor
+
+from physiotorch.records import Kind
+from physiotorch.signals import Signals
+from physiotorch.signals.rate import FS
+
+# How far a channel of each kind is believed when it is clean, and how long its upstroke usually trails the QRS.
+CREDIT = {Kind.ECG: 1.0, Kind.ABP: 1.0, Kind.PPG: 0.8, Kind.PRESSURE: 0.6}
+USUAL_DELAY_S = {Kind.ECG: 0.0, Kind.ABP: 0.24, Kind.PPG: 0.36, Kind.PRESSURE: 0.18}
+
+
+def credit(signals: Signals) -> Tensor:
+    """(batch, channel), 0 for a channel that does not carry the heartbeat."""
+    return _by_kind(signals, CREDIT)
+
+
+def usual_delay(signals: Signals) -> Tensor:
+    """(batch, channel) in samples."""
+    return _by_kind(signals, {kind: delay_s * FS for kind, delay_s in USUAL_DELAY_S.items()})
+
+
+def _by_kind(signals: Signals, values: Mapping[Kind, float]) -> Tensor:
+    width = signals.samples.shape[1]
+    rows = [[values.get(kind, 0.0) for kind in own] + [0.0] * (width - len(own)) for own in signals.kinds]
+    return signals.samples.new_tensor(rows)
+
+
+class Marks(NamedTuple):
+    """What a method found in a batch: (batch, slot), in order of time. Only slots that are `kept` count."""
+
+    position: Tensor  # in samples from the start
+    kept: Tensor
+    confidence: Tensor
+    weights: Tensor  # (batch, slot, channel)
+    delay: Tensor  # (batch, channel): how far each channel trails the QRS, in samples; NaN if it was not measured

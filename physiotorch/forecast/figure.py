@@ -1,0 +1,29 @@
+"""The figure of `Forecast.plot`."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+from physiotorch.plotting import Figure
+
+FAN_IN = (7.5, 3.2)
+
+
+def forecast_figure(
+    windows: pd.DataFrame, history_mmhg: np.ndarray, unit_min: float, limits_mmhg: Iterable[float]
+) -> Figure:
+    """The means of the history, and the fan of the forecast."""
+    figure = Figure(figsize=FAN_IN, layout="constrained")
+    axes = figure.add_subplot(xlabel="minutes from the record's end", ylabel="mean pressure (mmHg)")
+    axes.plot(unit_min * (np.arange(-len(history_mmhg), 0) + 0.5), history_mmhg, "o-k", label="measured")
+    windows = windows.sort_values("start_min")
+    middle, width = (windows.start_min + windows.end_min) / 2, windows.end_min - windows.start_min
+    spread = windows.high_mmhg - windows.low_mmhg
+    axes.bar(middle, spread, width, bottom=windows.low_mmhg, alpha=0.2, label="80% interval")
+    axes.plot(middle, windows.map_mmhg, "o-", label="forecast")
+    for limit in limits_mmhg:
+        axes.axhline(limit, color="C3", ls=":", lw=1)
+    axes.use_sticky_edges = False
+    figure.legend(loc="outside upper center", ncols=3, frameon=False)
+    return figure

@@ -1,0 +1,5 @@
+"""Records as one batch on one grid and device."""
+
+from physiotorch.signals.batch import Signals
+
+__all__ = ["Signals"]

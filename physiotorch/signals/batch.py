@@ -1,0 +1,172 @@
+"""`Signals`: the one form in which waveforms reach a module."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from physiotorch.devices import choose_device
+from physiotorch.dsp.filters import median_filter
+from physiotorch.dsp.grid import Gridded, alike_rows, bridge_gaps, resample_mask
+from physiotorch.dsp.resampling import resample
+from physiotorch.records import Channel, Kind, Record
+from physiotorch.records.kinds import mmhg_per
+from physiotorch.records.record import require_positive, require_record, sample_at
+from physiotorch.signals.rate import FS
+
+SPIKE_S = 0.01  # a pacemaker spike is no wider
+
+
+class Excerpt(NamedTuple):
+    """`count` samples, from `first` on, of some channels of one item of a batch."""
+
+    item: int
+    channels: Sequence[int]
+    first: int
+    count: int  # type: ignore[assignment]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Signals:
+    """Waveforms as one batch, at `fs` = 125 Hz, on one device. Build it with `from_records` or `from_tensor`.
+
+    Items with fewer channels or samples than others are padded, and the padding is masked.
+
+    Attributes:
+        samples: (batch, channel, time) float32 and finite: lines are drawn across gaps. Pressures are in mmHg.
+        mask: (batch, channel, time) true where there is a signal; false where it is missing, flat for 1.5 s, or over.
+        kinds: for each item, the `Kind` of each of its channels.
+
+    Example:
+        >>> import physiotorch as pt
+        >>> pt.Signals.from_records([pt.simulate(10).record, pt.simulate(4).record.only("ecg")]).samples.shape
+        torch.Size([2, 3, 1250])
+    """
+
+    samples: Tensor
+    mask: Tensor
+    kinds: tuple[tuple[Kind, ...], ...]
+    despiked: Tensor  # without pacemaker spikes, which only the recording's own rate can tell from R peaks
+
+    fs = FS
+
+    @classmethod
+    def from_records(cls, records: Record | Sequence[Record], device: str | torch.device = "auto") -> "Signals":
+        """All channels of each record, in their order, with the record's start as sample 0.
+
+        Args:
+            device: where the batch lives; "auto" is CUDA if there is one.
+        """
+        records = [records] if isinstance(records, Record) else list(records)
+        for record in records:
+            require_record(record)
+        if not records:
+            raise ValueError("records must hold at least one record, got none")
+        length = max(sample_at(record.duration_s, FS) for record in records)
+        return stack_records(records, length, choose_device(device))
+
+    @classmethod
+    def from_tensor(cls, x: Tensor, kinds: Sequence[Kind | str], fs: float) -> "Signals":
+        """A batch that stays on its device. `x` is not changed.
+
+        Args:
+            x: (batch, channel, time), NaN where missing. Pressures are in mmHg.
+            kinds: of each channel, such as `["ecg", "abp"]`.
+            fs: the rate of `x`, in Hz.
+        """
+        require_positive("fs", fs)
+        if not isinstance(x, Tensor) or x.is_complex():
+            raise TypeError(f"x must be a tensor of real numbers, got {getattr(x, 'dtype', type(x).__name__)}")
+        if x.ndim != 3 or 0 in x.shape or x.shape[-1] < 2:
+            raise ValueError(f"x must have shape (batch, channel, time) with 2 samples or more, got {tuple(x.shape)}")
+        names = [] if isinstance(kinds, str) else [str(kind).lower() for kind in kinds]
+        if len(names) != x.shape[1] or not set(names) <= set(Kind):
+            raise ValueError(f"kinds must be one of {', '.join(Kind)} for each of {x.shape[1]} channels, got {kinds!r}")
+        own = tuple(map(Kind, names))
+        rows = x.detach().float().nan_to_num(nan=math.nan, posinf=math.nan, neginf=math.nan).flatten(0, 1)
+        gridded, despiked = _grid(rows, own * len(x), fs, sample_at(x.shape[-1] / fs, FS), 0.0)
+        samples, mask, despiked = (part.unflatten(0, x.shape[:2]) for part in (*gridded, despiked))
+        return cls(samples, mask, (own,) * len(x), despiked)
+
+    @property
+    def device(self) -> torch.device:
+        return self.samples.device
+
+    def to(self, device: str | torch.device) -> "Signals":
+        """The same batch on another device."""
+        return replace(self, **{name: getattr(self, name).to(device) for name in ("samples", "mask", "despiked")})
+
+    def is_kind(self, *kinds: Kind | str) -> Tensor:
+        """(batch, channel): which channels are of one of `kinds`."""
+        table = torch.tensor([*(kind in kinds for kind in Kind), False], device=self.device)
+        return table[self._kind_numbers]
+
+    def __len__(self) -> int:
+        return len(self.samples)
+
+    def __repr__(self) -> str:
+        batch, channels, length = self.samples.shape
+        return f"<Signals: {batch} x {channels} channels x {length / FS:g} s, on {self.device}>"
+
+    @cached_property
+    def _kind_numbers(self) -> Tensor:
+        numbers = [[list(Kind).index(kind) for kind in own] for own in self.kinds]
+        return torch.tensor(_padded(numbers, self.samples.shape[1], len(Kind)), device=self.device)
+
+
+def stack_records(records: Sequence[Record], length: int, device: torch.device) -> Signals:
+    """The first `length` samples of each record. Each channel is copied to the device and resampled once."""
+    width = max(1, *(len(record.channels) for record in records))
+    places = [i * width + j for i, record in enumerate(records) for j in range(len(record.channels))]
+    channels = [channel for record in records for channel in record.channels]
+    starts_s = [record.start_s for record in records for _ in record.channels]
+
+    samples = torch.zeros(len(records) * width, length, device=device)
+    mask, despiked = torch.zeros_like(samples, dtype=torch.bool), torch.zeros_like(samples)
+    for (native_fs, offset_s), rows in alike_rows(channels, starts_s):
+        x = torch.stack([_in_mmhg(channels[row]).to(device) for row in rows])
+        gridded, without_spikes = _grid(x, [channels[row].kind for row in rows], native_fs, length, offset_s)
+        at = torch.tensor([places[row] for row in rows], device=device)
+        samples[at], mask[at], despiked[at] = *gridded, without_spikes
+    kinds = tuple(tuple(channel.kind for channel in record.channels) for record in records)
+    shape = (len(records), width, length)
+    return Signals(samples.view(shape), mask.view(shape), kinds, despiked.view(shape))
+
+
+def cut(signals: Signals, excerpts: Sequence[Excerpt], length: int) -> Signals:
+    """A batch of `excerpts`, each padded to `length` by holding its last sample."""
+    _, stride, available = signals.samples.shape
+    width, device = max(1, *(len(excerpt.channels) for excerpt in excerpts)), signals.device
+    rows = [[excerpt.item * stride + channel for channel in excerpt.channels] for excerpt in excerpts]
+    row = torch.tensor(_padded(rows, width, -1), device=device)
+    limits = [(excerpt.first, min(excerpt.first + excerpt.count, available)) for excerpt in excerpts]
+    first, stop = torch.tensor(limits, device=device).T[..., None, None]
+    time = first + torch.arange(length, device=device)
+    index = row.clamp_min(0)[..., None] * available + torch.minimum(time, stop - 1)
+
+    mask = signals.mask.take(index) & (time < stop) & (row >= 0)[..., None]
+    kinds = tuple(tuple(signals.kinds[excerpt.item][channel] for channel in excerpt.channels) for excerpt in excerpts)
+    return Signals(signals.samples.take(index), mask, kinds, signals.despiked.take(index))
+
+
+def _grid(x: Tensor, kinds: Sequence[Kind], fs: float, length: int, offset_s: float) -> tuple[Gridded, Tensor]:
+    """Rows `x` at the working rate, as they are and without spikes. `x` is overwritten."""
+    dead = bridge_gaps(x, fs)
+    signal = resample(x, fs, FS, length, offset_s)
+    despiked = signal.clone()
+    if leads := [row for row, kind in enumerate(kinds) if kind is Kind.ECG]:
+        despiked[leads] = resample(median_filter(x[leads], 2 * int(SPIKE_S * fs) + 1), fs, FS, length, offset_s)
+    return Gridded(signal, resample_mask(~dead, fs, FS, length, offset_s)), despiked
+
+
+def _in_mmhg(channel: Channel) -> Tensor:
+    scale = mmhg_per(channel.unit) if channel.kind in (Kind.ABP, Kind.PRESSURE) else 1
+    return channel.samples if scale == 1 else channel.samples * scale
+
+
+def _padded(rows: Sequence[Sequence[int]], width: int, fill: int) -> list[list[int]]:
+    return [[*row, *[fill] * (width - len(row))] for row in rows]
