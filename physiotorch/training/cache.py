@@ -12,7 +12,6 @@ import torch
 from rich.console import Console
 from rich.progress import track
 
-from physiotorch._version import __version__
 from physiotorch.batching import Table, each_alone_on_failure
 from physiotorch.files import atomically, digest
 from physiotorch.records import Record, Source, find_records, open_record
@@ -20,13 +19,19 @@ from physiotorch.records.errors import explain
 from physiotorch.records.finding import fingerprint
 from physiotorch.records.record import subject_of
 
-FORMAT_VERSION = 1  # part of every name, so that raising it when a feature changes leaves the old files unused
+FORMAT_VERSION = 1  # part of every name, so raising it leaves the old files of all jobs unused
+FIRST_REVISION = "0.1.0"  # that release put its own number into every name, and its files must still be found
 RECORDS_AT_ONCE = 16
 INDEX_FILE = "index.json"
 
 
 class Examples(Protocol):
-    """How a job makes rows of records. Its repr must state its settings, since that names its files."""
+    """How a job makes rows of records. Its repr must state its settings, since that names its files.
+
+    When its features change, a job sets the attribute `revision` to a new number, from 1 up. Its rows are then computed
+    again, and those of the other jobs stay. It may be a property, where only some settings are affected; 0 is the same
+    as none.
+    """
 
     def annotations(self, folder: Path, names: Sequence[str]) -> Sequence[Any]:
         """For each record, what the folder says about it, as plain values."""
@@ -66,11 +71,12 @@ class MappedTable:
 class FeatureCache:
     def __init__(self, folder: Path, examples: Examples, path: Path | None, simulated: int) -> None:
         self.folder, self.examples, self.path = folder, examples, path
+        revision = getattr(examples, "revision", 0) or FIRST_REVISION
 
         def entry(name: str, origin: Path | int, annotation: Any = None) -> Entry:
             content = fingerprint(origin) if isinstance(origin, Path) else origin
             identity = digest(name, content, annotation)
-            key = digest(FORMAT_VERSION, __version__, repr(examples), identity)
+            key = digest(FORMAT_VERSION, revision, repr(examples), identity)
             return Entry(name, origin, annotation, identity, folder / "records" / f"{key}.pt")
 
         if path is None:
