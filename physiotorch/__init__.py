@@ -9,12 +9,14 @@ if TYPE_CHECKING:
     from physiotorch import dtw
     from physiotorch.alarms import Judgement, judge_alarm
     from physiotorch.beats import Beats, StreamingSegmenter, estimate_channel, segment
+    from physiotorch.datasets import WindowDataset
     from physiotorch.forecast import Forecast, predict_pressure
     from physiotorch.quality import Quality, assess
     from physiotorch.records import Record, RecordError, read, simulate
     from physiotorch.signals import Signals
+    from physiotorch.training.windows import WindowDataModule
 
-PACKAGES = ("records", "signals", "beats", "quality", "forecast", "alarms")
+PACKAGES = ("records", "signals", "beats", "quality", "forecast", "alarms", "datasets")
 
 __all__ = [
     "Beats",
@@ -25,6 +27,8 @@ __all__ = [
     "RecordError",
     "Signals",
     "StreamingSegmenter",
+    "WindowDataModule",
+    "WindowDataset",
     "__version__",
     "assess",
     "dtw",
@@ -41,6 +45,8 @@ def __getattr__(name: str) -> Any:
     """Import on first use, so that `--help` does not wait for torch."""
     if name in ("dtw", *PACKAGES):
         return import_module(f"physiotorch.{name}")
+    if name == "WindowDataModule":  # only this one needs Lightning
+        return import_module("physiotorch.training.windows").WindowDataModule
     if name in __all__:
         for package in PACKAGES:
             if name in (module := import_module(f"physiotorch.{package}")).__all__:

@@ -107,12 +107,12 @@ def _forecast(args: argparse.Namespace, reader: Reader) -> None:
     from physiotorch.forecast import TemporalNetwork
     from physiotorch.forecast.segments import learning_segments
     from physiotorch.models import load_model
-    from physiotorch.records.record import subject_of
+    from physiotorch.records.subjects import subject_of
 
     network = load_model(TemporalNetwork, args.model).to(args.device)
 
     def cut(found: Any, record: "Record") -> Any:
-        return subject_of(record, found.name), learning_segments(
+        return subject_of(record, found.name, found.path), learning_segments(
             record, network.unit_min, network.beat_mean, args.device
         )
 

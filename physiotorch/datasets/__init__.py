@@ -1,1 +1,5 @@
-"""Data to train and evaluate on: label files and downloads."""
+"""Data to train and evaluate on: windows of an archive, label files and downloads."""
+
+from physiotorch.datasets.windows import WindowDataset
+
+__all__ = ["WindowDataset"]

@@ -1,32 +1,36 @@
-"""Label files: an artifacts.csv beside the records."""
+"""Label files: stretches that are marked in the records of a folder."""
 
-import io
 from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from physiotorch.quality.labels import Marked
-from physiotorch.records.text import decode
+from physiotorch.records.tables.lists import read_list
 
 ARTIFACTS_FILE = "artifacts.csv"
+TIMES = ["start_s", "end_s"]
+
+
+def read_marks(path: Path, names: Sequence[str], texts: Sequence[str] = ()) -> list[pd.DataFrame]:
+    """For each record of `names`, its rows of a table with the columns `record`, `start_s`, `end_s` and `texts`."""
+    table = read_list(path, ["record", *texts], TIMES)
+    if (wrong := table.start_s > table.end_s).any():
+        times = table[TIMES][wrong].iloc[0].tolist()
+        raise ValueError(f"{path}: line {wrong.idxmax()}: start_s must be at most end_s, got {times}")
+    if (unknown := ~table.record.isin(names)).any():  # a misspelt name would pass its artifacts off as good
+        expected = "record must be a record's path in the folder, without suffix"
+        raise ValueError(f"{path}: line {unknown.idxmax()}: {expected}, got {table.record[unknown].iloc[0]!r}")
+    rows = table.groupby("record").indices
+    return [table.iloc[rows.get(name, [])] for name in names]
 
 
 def read_artifacts(folder: Path, names: Sequence[str]) -> list[Marked]:
     """The artifacts that the folder's artifacts.csv lists for each of its records, `names`."""
-    path, columns = folder / ARTIFACTS_FILE, ["record", "start_s", "end_s"]
-    if not path.is_file():
-        raise ValueError(f"{path}: the file of artifacts ({', '.join(columns)}) is missing")
-    try:
-        text = io.StringIO(decode(path.read_bytes()), newline=None)
-        table = pd.read_csv(text, dtype=str, keep_default_na=False, skipinitialspace=True, sep=None, engine="python")
-        table = table.rename(columns=lambda name: name.strip().lower())[columns]
-        times = table[columns[1:]].replace(",", ".", regex=True).astype(float).to_numpy()
-    except Exception as error:  # pandas and the csv module raise many kinds
-        raise ValueError(f"{path}: expected the columns {', '.join(columns)} ({error})") from None
-    if (wrong := ~(times[:, 0] <= times[:, 1])).any():
-        raise ValueError(f"{path}: start_s must be at most end_s, got {times[wrong][0]} in line {wrong.argmax() + 2}")
-    rows = table.groupby("record").indices
-    if strangers := sorted(map(str, set(rows) - set(names))):  # a misspelt name would pass its artifacts off as good
-        raise ValueError(f"{path}: record must be a record's path in the folder, without suffix, got {strangers[0]!r}")
-    return [Marked(times[rows.get(name, [])]) for name in names]
+    return [Marked(limits_of(marks)) for marks in read_marks(folder / ARTIFACTS_FILE, names)]
+
+
+def limits_of(marks: pd.DataFrame) -> np.ndarray:
+    """(mark, 2) start and end."""
+    return marks[TIMES].to_numpy(float)

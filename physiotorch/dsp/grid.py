@@ -50,11 +50,12 @@ def resample_mask(mask: Tensor, fs: float, new_fs: float, length: int, start_s: 
     return mask[:, nearest.clamp(0, mask.shape[-1] - 1)] & (nearest >= -1) & (nearest <= mask.shape[-1])
 
 
-def bridge_gaps(x: Tensor, fs: float) -> Tensor:
+def bridge_gaps(x: Tensor, fs: float, keep_flat: bool = False) -> Tensor:
     """Bridge missing and flat stretches of `x` (rows, time) in place, and return the mask of the long ones."""
     missing = x.isnan()
-    still = _runs(x[:, 1:] == x[:, :-1], min(round(FLAT_S * fs), x.shape[-1] - 1))
-    missing |= F.pad(still, (1, 0)) | F.pad(still, (0, 1))
+    if not keep_flat:
+        still = _runs(x[:, 1:] == x[:, :-1], min(round(FLAT_S * fs), x.shape[-1] - 1))
+        missing |= F.pad(still, (1, 0)) | F.pad(still, (0, 1))
     damaged = missing.any(-1).nonzero()[:, 0]
     if len(damaged):
         x[damaged] = bridge(x[damaged], missing[damaged])

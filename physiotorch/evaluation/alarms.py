@@ -11,8 +11,8 @@ from physiotorch.alarms import AlarmNetwork, AlarmType, challenge_score
 from physiotorch.alarms.network import THRESHOLD
 from physiotorch.alarms.rules import ReportRules
 from physiotorch.batching import Table
+from physiotorch.datasets.splits import stratified_folds
 from physiotorch.evaluation.class_metrics import rates
-from physiotorch.evaluation.splits import stratified_folds
 
 FOLDS, INNER_FOLDS = 5, 3
 PENALTIES = (0.0003, 0.001, 0.003, 0.01)

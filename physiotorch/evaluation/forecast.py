@@ -10,7 +10,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from physiotorch.batching import Table, concatenate
-from physiotorch.evaluation.splits import subject_folds
+from physiotorch.datasets.splits import subject_folds
 from physiotorch.forecast import TemporalNetwork
 from physiotorch.forecast.bins import mean_bin, most_volatile
 from physiotorch.forecast.predictor import Horizon, forecast_units

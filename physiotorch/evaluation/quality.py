@@ -12,8 +12,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from physiotorch.batching import concatenate
+from physiotorch.datasets.splits import split_subjects, subject_folds
 from physiotorch.evaluation.class_metrics import auroc, calibration_error, rates
-from physiotorch.evaluation.splits import split_subjects, subject_folds
 from physiotorch.quality import LevenbergMarquardt, QualityNetwork, Rule
 from physiotorch.quality.assessor import Grader, p_good
 from physiotorch.quality.examples import labelled_windows
@@ -21,7 +21,7 @@ from physiotorch.quality.features import PAPER_INPUTS
 from physiotorch.quality.labels import Marked
 from physiotorch.quality.result import LIKELY
 from physiotorch.records import Record
-from physiotorch.records.record import subject_of
+from physiotorch.records.subjects import subject_of
 
 FOLDS = 5
 HIDDEN_SIZES = range(2, 21)

@@ -2,7 +2,6 @@
 
 import copy
 import math
-import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from numbers import Real
@@ -11,7 +10,7 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 import torch
 
-from physiotorch.records.kinds import CARDIAC, Kind, chosen_kinds, infer_kind
+from physiotorch.records.kinds import CARDIAC, Kind, chosen_kinds, infer_kind, mmhg_per
 from physiotorch.records.shapes import excerpt_slices
 
 ROUNDING_SAMPLES = 1e-6  # a time this close to a sample's is that sample's
@@ -183,12 +182,10 @@ def outline(source: Source) -> Record:
     return source.crop(source.end_s, source.end_s)
 
 
-def subject_of(source: Source, default: str) -> str:
-    """Whom a recording is of, from a comment such as `subject: 17`, or from a name in MIMIC's form."""
-    pairs = (comment.partition(":") for comment in source.comments)
-    mimic = re.match(r"([sp]\d{5,6})-\d{4}-", source.name)
-    named = (value.strip() for key, _, value in pairs if key.strip().lower() == "subject")
-    return next(named, mimic[1] if mimic else default)
+def in_mmhg(channel: Channel) -> Channel:
+    """A pressure in mmHg, and any other channel as it is."""
+    scale = mmhg_per(channel.unit) if channel.kind in (Kind.ABP, Kind.PRESSURE) else 1
+    return channel if scale == 1 else replace(channel, samples=channel.samples * scale, unit="mmHg")
 
 
 def clamp_span(source: Source, start_s: float, end_s: float) -> tuple[float, float]:

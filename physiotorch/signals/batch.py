@@ -13,9 +13,8 @@ from physiotorch.devices import choose_device
 from physiotorch.dsp.filters import median_filter
 from physiotorch.dsp.grid import Gridded, alike_rows, bridge_gaps, resample_mask
 from physiotorch.dsp.resampling import resample
-from physiotorch.records import Channel, Kind, Record
-from physiotorch.records.kinds import mmhg_per
-from physiotorch.records.record import require_positive, require_record, sample_at
+from physiotorch.records import Kind, Record
+from physiotorch.records.record import in_mmhg, require_positive, require_record, sample_at
 from physiotorch.signals.rate import FS
 
 SPIKE_S = 0.01  # a pacemaker spike is no wider
@@ -128,7 +127,7 @@ def stack_records(records: Sequence[Record], length: int, device: torch.device) 
     samples = torch.zeros(len(records) * width, length, device=device)
     mask, despiked = torch.zeros_like(samples, dtype=torch.bool), torch.zeros_like(samples)
     for (native_fs, offset_s), rows in alike_rows(channels, starts_s):
-        x = torch.stack([_in_mmhg(channels[row]).to(device) for row in rows])
+        x = torch.stack([in_mmhg(channels[row]).samples.to(device) for row in rows])
         gridded, without_spikes = _grid(x, [channels[row].kind for row in rows], native_fs, length, offset_s)
         at = torch.tensor([places[row] for row in rows], device=device)
         samples[at], mask[at], despiked[at] = *gridded, without_spikes
@@ -161,11 +160,6 @@ def _grid(x: Tensor, kinds: Sequence[Kind], fs: float, length: int, offset_s: fl
     if leads := [row for row, kind in enumerate(kinds) if kind is Kind.ECG]:
         despiked[leads] = resample(median_filter(x[leads], 2 * int(SPIKE_S * fs) + 1), fs, FS, length, offset_s)
     return Gridded(signal, resample_mask(~dead, fs, FS, length, offset_s)), despiked
-
-
-def _in_mmhg(channel: Channel) -> Tensor:
-    scale = mmhg_per(channel.unit) if channel.kind in (Kind.ABP, Kind.PRESSURE) else 1
-    return channel.samples if scale == 1 else channel.samples * scale
 
 
 def _padded(rows: Sequence[Sequence[int]], width: int, fill: int) -> list[list[int]]:

@@ -18,6 +18,7 @@ Result = TypeVar("Result")
 SPAN_S = 340.0  # templates and delays are learnt within a span
 CONTEXT_S = 12.0
 BEYOND = 2  # samples after the end, of which the first still counts as signal and the second is held as padding
+SPANS_AT_ONCE = 16
 ALIKE_S = 8.0  # spans that differ by less share a batch
 
 
@@ -62,6 +63,22 @@ def map_spans(
 
     chosen = [span._replace(record=span.record.only(*kinds)) for span in spans]
     return map_alike(run, chosen, shape, lambda shape: batch_size(math.prod(shape), device))
+
+
+def map_source(
+    work: Callable[[list[Span], Signals], Iterable[Result]],
+    source: Source,
+    device: torch.device,
+    names: Sequence[str] | None = None,
+) -> list[Result]:
+    """`map_spans` over a whole recording, or its channels `names`, with a few spans in memory at a time."""
+    limits, results = span_limits(source), []
+    for first in range(0, len(limits), SPANS_AT_ONCE):
+        spans = [read_span(source, *own) for own in limits[first : first + SPANS_AT_ONCE]]
+        if names is not None:
+            spans = [span._replace(record=span.record.select(names)) for span in spans]
+        results += map_spans(work, spans, device)
+    return results
 
 
 def sample_of(span: Span, time_s: float) -> int:

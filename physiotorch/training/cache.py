@@ -17,7 +17,7 @@ from physiotorch.files import atomically, digest
 from physiotorch.records import Record, Source, find_records, open_record
 from physiotorch.records.errors import explain
 from physiotorch.records.finding import fingerprint
-from physiotorch.records.record import subject_of
+from physiotorch.records.subjects import subject_of
 
 FORMAT_VERSION = 1  # part of every name, so raising it leaves the old files of all jobs unused
 FIRST_REVISION = "0.1.0"  # that release put its own number into every name, and its files must still be found

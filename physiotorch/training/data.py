@@ -10,7 +10,7 @@ import torch
 from torch.utils.data import DataLoader, Dataset, Sampler
 
 from physiotorch.batching import Table
-from physiotorch.evaluation.splits import split_subjects
+from physiotorch.datasets.splits import split_subjects
 from physiotorch.training.cache import Examples, FeatureCache, MappedTable
 
 SAMPLE_ROWS = 50_000  # for scaling, pictures and final scores

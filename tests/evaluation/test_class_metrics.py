@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from sklearn import metrics
 
+from physiotorch.datasets.splits import split_subjects, subject_folds
 from physiotorch.evaluation.class_metrics import auroc, calibration_error, rates
-from physiotorch.evaluation.splits import split_subjects, subject_folds
 
 
 @given(st.integers(0, 1000))

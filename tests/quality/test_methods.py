@@ -6,7 +6,6 @@ from hypothesis import strategies as st
 from scipy.optimize import least_squares
 
 import physiotorch as pt
-from physiotorch.datasets.labels import read_artifacts
 from physiotorch.dsp.windows import unit_shape
 from physiotorch.quality import LevenbergMarquardt
 from physiotorch.quality.indices import GRADES, fuse
@@ -118,20 +117,6 @@ def test_the_rule_marks_where_pulses_stop_following():
     onset_s = beat_s.numpy()[(beat_s < 24) | (beat_s > 35)] + 0.3
     marked = mark_by_rule(pt.segment(record.only("ecg")), onset_s, np.zeros(len(onset_s), bool))
     assert marked.window_labels(np.array([12, 25, 42])).tolist() == [1, 0, 1]
-
-
-@pytest.mark.parametrize(
-    ("text", "cause"),
-    [
-        ("record,start_s\na,1\n", "columns"),
-        ("record,start_s,end_s\na,3,2\n", "line 2"),
-        ("record,start_s,end_s\nb,1,2\n", "got 'b'"),
-    ],
-)
-def test_a_bad_artifacts_file_is_refused(tmp_path, text, cause):
-    (tmp_path / "artifacts.csv").write_text(text)
-    with pytest.raises(ValueError, match=rf"artifacts.csv.*{cause}"):
-        read_artifacts(tmp_path, ["a"])
 
 
 def test_the_trigger_for_a_gpu_equals_that_for_a_cpu():

@@ -38,19 +38,19 @@ class Layout(NamedTuple):
 
 def find_layout(lines: list[str]) -> Layout:
     separator = _separator(lines)
-    rows = [_split(line, separator) for line in lines]
+    rows = [split_line(line, separator) for line in lines]
     filled = [i for i, row in enumerate(rows) if any(row)]
     body = [rows[i] for i in filled[len(filled) // 2 :]]
-    columns = [j for j in range(max(map(len, body), default=0)) if _holds_values([_cell(row, j) for row in body])]
+    columns = [j for j in range(max(map(len, body), default=0)) if _holds_values([cell_of(row, j) for row in body])]
     if not columns:
         raise ValueError("expected rows of numbers, found none")
 
     def is_data(row: Row) -> bool:
-        cells = [_cell(row, j) for j in columns]
+        cells = [cell_of(row, j) for j in columns]
         return all(is_missing(cell) or _is_value(cell) for cell in cells) and any(cells)
 
     def is_heading(row: Row) -> bool:
-        words = [cell for j in columns if (cell := _cell(row, j))]
+        words = [cell for j in columns if (cell := cell_of(row, j))]
         return 2 * len(words) >= len(columns) and not any(map(_is_value, words)) and not is_data(row)
 
     def leads_to_data(row: Row, following: list[Row]) -> bool:
@@ -67,8 +67,8 @@ def find_layout(lines: list[str]) -> Layout:
     above, top = [i for i in filled if i < header], header
     if above and is_heading(rows[above[-1]]) and _is_units(rows[header], rows[above[-1]]):
         top = above[-1]
-    named = [_name_and_unit(name.lstrip("# ") or name) for name in rows[top]]
-    units = [_bare(_cell(rows[header], j)) * (top != header) or unit for j, (_, unit) in enumerate(named)]
+    named = [name_and_unit(name.lstrip("# ") or name) for name in rows[top]]
+    units = [bare(cell_of(rows[header], j)) * (top != header) or unit for j, (_, unit) in enumerate(named)]
     return Layout(separator, [name for name, _ in named], units, _titles(rows[:top]), header + 1, rows[header + 1 :])
 
 
@@ -85,18 +85,18 @@ def _separator(lines: list[str]) -> str:
     body = [line.strip(" ") for line in lines[len(lines) // 2 :] if line.strip()]
     words = [line for line in lines[:LAST_HEADER_LINE] if re.search(r"[^\W\deE]", line) and not is_missing(line)]
     for separator in SEPARATORS:
-        common = sum(len(_split(line, separator)) > 1 for line in body) >= BODY_SHARE * len(body)
+        common = sum(len(split_line(line, separator)) > 1 for line in body) >= BODY_SHARE * len(body)
         if common and (separator not in ", " or not words or any(separator in line for line in words[-2:])):
             return separator
     return NO_SEPARATOR
 
 
-def _split(line: str, separator: str) -> Row:
+def split_line(line: str, separator: str) -> Row:
     cells = next(csv.reader([line.strip(" ")], delimiter=separator, skipinitialspace=True), [])
     return [cell.strip(QUOTES) for cell in cells]
 
 
-def _cell(row: Row, column: int) -> str:
+def cell_of(row: Row, column: int) -> str:
     return row[column] if column < len(row) else ""
 
 
@@ -112,16 +112,16 @@ def _holds_values(cells: Row) -> bool:
 def _is_units(row: Row, above: Row) -> bool:
     """Units that are unknown show by standing below the names that are known."""
     cells = [cell for cell in row if cell]
-    if 2 * sum(cell != _bare(cell) or bool(UNIT.fullmatch(cell)) for cell in cells) >= len(cells):
+    if 2 * sum(cell != bare(cell) or bool(UNIT.fullmatch(cell)) for cell in cells) >= len(cells):
         return True
     return len(above) == len(row) > 1 and any(map(is_known, above)) and not any(map(is_known, row))
 
 
-def _bare(unit: str) -> str:
+def bare(unit: str) -> str:
     return unit[1:-1].strip() if re.fullmatch(r"[(\[].*[)\]]", unit) else unit
 
 
-def _name_and_unit(heading: str) -> tuple[str, str]:
+def name_and_unit(heading: str) -> tuple[str, str]:
     """ "ABP (mmHg)", "ABP [kPa]" and "time_ms" have a unit. "ECG (II)" and "ECG V" do not."""
     if (found := NAME_AND_UNIT.fullmatch(heading)) and found[1]:
         unit = found[2] or found[3]

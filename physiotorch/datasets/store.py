@@ -1,0 +1,128 @@
+"""The window cache: each record's chosen channels at one rate, in a file from which any window is one read."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from physiotorch.datasets.grading import grade_source, grading_identity
+from physiotorch.datasets.targets import Target, rasterise
+from physiotorch.dsp.grid import bridge_gaps, resample_mask
+from physiotorch.dsp.resampling import interpolate, resample
+from physiotorch.files import atomically, digest
+from physiotorch.records import Channel, Found, Kind, Record, open_record
+from physiotorch.records.finding import fingerprint
+from physiotorch.records.kinds import CARDIAC
+from physiotorch.records.record import in_mmhg, outline, sample_at
+from physiotorch.records.subjects import subject_of
+from physiotorch.signals.spans import read_span, span_limits
+
+FORMAT_VERSION = 1  # part of every name, so raising it leaves the old files unused
+SAMPLE = np.dtype("<f4")
+
+
+class Stored(NamedTuple):
+    """What is known of a record without reading its samples."""
+
+    channels: list[str | None]  # the record's name for each chosen channel
+    comments: list[str]
+    length: int  # 0 if it lacks the channels
+    gaps: list[list[int]]  # first and last + 1 of the samples that no window may hold
+    quality: list[float]  # of each 6 s, if it was graded
+
+    def subject(self, found: Found) -> str:
+        described = Record((), found.name.rpartition("/")[2], tuple(self.comments), 0, 0)
+        return subject_of(described, found.name, found.path)
+
+
+@dataclass(frozen=True)
+class Store:
+    """A record's samples are (time, channel and target) float32, with NaN where a channel is missing or flat."""
+
+    folder: Path
+    channels: tuple[str, ...]
+    fs: float
+    complete: bool
+    graded: bool
+    targets: Sequence[Target]
+
+    @property
+    def target_names(self) -> list[str]:
+        return [name for target in self.targets for name in target.names]
+
+    def keys(self, records: Sequence[Found]) -> list[str]:
+        """The names of the records' files. They change with all that the content depends on."""
+        settings = FORMAT_VERSION, self.channels, self.fs, self.complete, self.graded and grading_identity()
+        return [
+            digest(settings, found.name, fingerprint(found.path), [target.identity(found) for target in self.targets])
+            for found in records
+        ]
+
+    def look_up(self, key: str) -> Stored | None:
+        """None unless both of the record's files are there and whole."""
+        try:
+            stored = Stored(**json.loads((self.folder / f"{key}.json").read_text()))
+            size = (self.folder / f"{key}.bin").stat().st_size
+        except (OSError, TypeError, ValueError):
+            return None
+        return stored if size == stored.length * self._width * SAMPLE.itemsize else None
+
+    def read(self, key: str, first: int, count: int) -> np.ndarray:
+        """(count, channel and target). Unlike a mapped file, a plain read leaves no page in the process."""
+        offset = first * self._width * SAMPLE.itemsize
+        return np.fromfile(self.folder / f"{key}.bin", SAMPLE, count * self._width, offset=offset).reshape(count, -1)
+
+    def add(self, found: Found, key: str, device: torch.device) -> Stored:
+        """Write a record's samples a span at a time, and then its description, which marks it as whole."""
+        source = open_record(found.path)
+        names = choose_channels(outline(source), self.channels)
+        stored = Stored(names, list(source.comments), 0, [], [])
+        with atomically(self.folder / f"{key}.bin") as partial, partial.open("wb") as file:
+            if all(names) if self.complete else any(names):
+                stretches = [own for target in self.targets for own in target.stretches(found, source, device)]
+                for limits in span_limits(source):
+                    first, stop = (sample_at(time_s, self.fs) for time_s in limits)
+                    record = read_span(source, *limits).record
+                    signal = [_resample(record[n] if n else None, first, stop - first, self.fs, device) for n in names]
+                    labels = [rasterise(own, first, stop - first, self.fs) for own in stretches]
+                    file.write(np.column_stack([*signal, *labels]).astype(SAMPLE).tobytes())
+                    missing = np.isnan(signal).sum(0) >= (1 if self.complete else len(signal))
+                    stored.gaps.extend(_runs(missing, first))
+                if self.graded:
+                    stored.quality.extend(grade_source(source, list(filter(None, names)), device).round(4).tolist())
+                stored = stored._replace(length=stop)
+        with atomically(self.folder / f"{key}.json") as partial:
+            partial.write_text(json.dumps(stored._asdict()))
+        return stored
+
+    @property
+    def _width(self) -> int:
+        return len(self.channels) + len(self.target_names)
+
+
+def choose_channels(record: Record, wanted: Sequence[str]) -> list[str | None]:
+    """The name of the channel that each kind or name stands for. A repeated kind takes its next channel."""
+    free = [channel for channel in record.channels if channel.name not in wanted or channel.name in list(Kind)]
+    of_kind = {kind.value: iter([channel.name for channel in free if channel.kind is kind]) for kind in Kind}
+    return [next(of_kind[word], None) if word in of_kind else word if word in record else None for word in wanted]
+
+
+def _resample(channel: Channel | None, first: int, count: int, fs: float, device: torch.device) -> np.ndarray:
+    """`count` samples at `fs` from sample `first` on, NaN where there is no signal."""
+    if channel is None or len(channel.samples) < 2:
+        return np.full(count, np.nan, SAMPLE)
+    x, start_s = in_mmhg(channel).samples.to(device, copy=True)[None], first / fs - channel.start_s
+    live = ~bridge_gaps(x, channel.fs, keep_flat=channel.kind not in CARDIAC)  # a capnogram may rightly stand still
+    if channel.fs > fs:
+        samples = resample(x, channel.fs, fs, count, start_s)
+    else:  # nothing can alias, so nothing is filtered away
+        samples = interpolate(x, (torch.arange(count, dtype=torch.float64, device=device) / fs + start_s) * channel.fs)
+    return samples.masked_fill(~resample_mask(live, channel.fs, fs, count, start_s), torch.nan)[0].numpy(force=True)
+
+
+def _runs(mask: np.ndarray, first: int) -> list[list[int]]:
+    return (first + np.flatnonzero(np.diff(mask, prepend=False, append=False))).reshape(-1, 2).tolist()

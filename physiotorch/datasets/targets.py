@@ -1,0 +1,88 @@
+"""What a window can be labelled with, sample by sample."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Protocol
+
+import numpy as np
+import torch
+
+from physiotorch.beats.segmenter import check_duration, choose_method, join_pieces, segment_spans
+from physiotorch.datasets.labels import limits_of, read_marks
+from physiotorch.records import Found, RecordError, Source, read_beat_times
+from physiotorch.records.finding import fingerprint
+from physiotorch.signals.spans import map_source, span_limits
+
+
+class Target(Protocol):
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Of the series that it gives."""
+
+    def identity(self, found: Found) -> object:
+        """Plain values that change when the record's labels do."""
+
+    def stretches(self, found: Found, source: Source, device: torch.device) -> Sequence[np.ndarray]:
+        """For each name, (n, 3): start and end in seconds, and the value between them. Elsewhere the value is 0."""
+
+
+def stretches_of(start_s: np.ndarray, end_s: np.ndarray, value: np.ndarray | float = 1.0) -> np.ndarray:
+    return np.stack(np.broadcast_arrays(start_s, end_s, value), -1).astype(float)
+
+
+def rasterise(stretches: np.ndarray, first: int, count: int, fs: float) -> np.ndarray:
+    """(count,) values from sample `first` on. A stretch without length is its nearest sample."""
+    start, stop = np.rint(stretches[:, :2].T * fs).astype(np.int64) - first
+    stop = np.maximum(stop, start + 1)
+    values, inside = np.zeros(count, np.float32), (stop > 0) & (start < count)
+    for begin, end, value in zip(start[inside].clip(0), stop[inside], stretches[inside, 2], strict=True):
+        values[begin:end] = value
+    return values
+
+
+@dataclass(frozen=True)
+class AnnotatedBeats:
+    extension: str
+    names = ("beats",)
+
+    def identity(self, found: Found) -> object:
+        return self.extension, fingerprint(found.path.with_suffix(f".{self.extension}"))
+
+    def stretches(self, found: Found, source: Source, device: torch.device) -> Sequence[np.ndarray]:
+        time_s = read_beat_times(found.path.with_suffix(""), self.extension).numpy()
+        return [stretches_of(time_s, time_s)]
+
+
+class DetectedBeats:
+    names = ("beats",)
+
+    def identity(self, found: Found) -> object:
+        return "detected"
+
+    def stretches(self, found: Found, source: Source, device: torch.device) -> Sequence[np.ndarray]:
+        check_duration(source)
+        pieces = map_source(partial(segment_spans, method=choose_method("robust")), source, device)
+        time_s = join_pieces(pieces, span_limits(source)).time_s.numpy()
+        return [stretches_of(time_s, time_s)]
+
+
+class Marks:
+    """The stretches of a label file."""
+
+    names = ("marks",)
+
+    def __init__(self, path: Path, records: Sequence[Found]) -> None:
+        names = [found.name for found in records]
+        self.path, self.limits_s = path, dict(zip(names, map(limits_of, read_marks(path, names)), strict=True))
+
+    def identity(self, found: Found) -> object:
+        return self.limits_s[found.name].tolist()
+
+    def stretches(self, found: Found, source: Source, device: torch.device) -> Sequence[np.ndarray]:
+        start_s, end_s = self.limits_s[found.name].T
+        if (outside := (start_s > source.end_s) | (end_s < source.start_s)).any():
+            mark = f"{start_s[outside][0]:g} to {end_s[outside][0]:g} s"
+            raise RecordError(f"{self.path}: the mark at {mark} lies outside {found.name}, of {source.end_s:g} s")
+        return [stretches_of(start_s, end_s)]
