@@ -4,13 +4,15 @@ defaults:
   - model: quality
   - trainer: auto
   - callbacks: default
+  - logger: tensorboard
   - experiment: quality
   - override hydra/job_logging: stdout
 
 name: ???
 seed: 0
+init: null  # weights to fine-tune: shipped, or the path of a model file or checkpoint
 resume: true  # go on from the run folder's checkpoint if it has one; or false, or the path of a checkpoint
-out: runs/${name}/${run_id:}  # the id follows from data, model and seed, so the same command finds its run again
+out: runs/${name}/${run_id:}  # the id follows from data, model, seed and init, so the same command finds its run again
 
 hydra:
   output_subdir: ${on_rank_zero:.hydra}

@@ -1,22 +1,37 @@
 """Trained models as files. They hold tensors and plain values only, so loading one runs no code."""
 
+import json
+import shlex
 from functools import cache
 from pathlib import Path
+from pkgutil import resolve_name
 from typing import Any, ClassVar, Self, TypeVar
 
 import torch
 
 from physiotorch.files import atomically, digest
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # model files of version 1 lack only `class` and `call`; for checkpoints see training/migration.py
 KEY = "physiotorch"  # under which a model file, or a training checkpoint, holds the model
+CLASS_MARK = "::"  # between a file and the class to load it as
 SHIPPED = Path(__file__).with_name("weights")
 
 
 class Model(torch.nn.Module):
-    """A module that can be rebuilt from its `settings`, the arguments of its constructor."""
+    """A module that can be rebuilt from its `settings`, the arguments of its constructor.
+
+    A user's subclass is rebuilt from the arguments that it was called with. Its file states its name, which is only
+    ever compared with that of a class that the caller gives.
+    """
 
     task: ClassVar[str]
+    training_settings: ClassVar[tuple[str, ...]] = ()  # they leave the meaning of the weights alone
+    _call: tuple[tuple[Any, ...], dict[str, Any]]
+
+    def __new__(cls, *arguments: Any, **options: Any) -> Self:
+        model = super().__new__(cls)
+        model.__dict__["_call"] = arguments, options
+        return model
 
     def __init__(self, **settings: Any) -> None:
         super().__init__()
@@ -24,15 +39,40 @@ class Model(torch.nn.Module):
 
     def stored(self) -> dict[str, Any]:
         state = {name: tensor.detach().cpu() for name, tensor in self.state_dict().items()}
-        return {KEY: {"format_version": FORMAT_VERSION, "task": self.task, "settings": self.settings, "state": state}}
+        stored = {"format_version": FORMAT_VERSION, "task": self.task, "settings": self.settings, "state": state}
+        return {KEY: stored | self._subclass()}
 
     def identity(self) -> str:
         """Differs between models that may answer differently."""
-        return digest(self.settings, {name: tensor.tolist() for name, tensor in self.state_dict().items()})
+        state = {name: tensor.tolist() for name, tensor in self.state_dict().items()}
+        return digest(self.settings, state, *self._subclass().values())
 
     def save(self, path: str | Path) -> None:
+        self.require_storable()
         with atomically(Path(path)) as partial, partial.open("wb") as file:
             torch.save(self.stored(), file)
+
+    def require_storable(self) -> None:
+        if not _is_plain(call := self._subclass().get("call")):
+            plain = "numbers, strings, None, and lists and dicts of them"
+            raise ValueError(f"{type(self).__name__}: a model file can hold only {plain} as arguments, got {call}")
+
+    @classmethod
+    def require_own(cls, stored: dict[str, Any], source: object) -> None:
+        """Refuse a stored model of another task, or of a subclass other than this one."""
+        if stored["task"] != cls.task:
+            raise ValueError(f"{source}: expected a model for {cls.task}, got one for {stored['task']}")
+        name = stored.get("class")
+        if name and (_is_stock(cls) or str(name).rpartition(".")[2] != cls.__name__):
+            raise ValueError(
+                f"{source}: the model is a {name}, and a file never chooses the code that runs. "
+                f"If you trust that class, name it: give {source}{CLASS_MARK}{name} as the model, "
+                f"model.network._target_={name} to train, or an instance as `network` to load_from_checkpoint"
+            )
+
+    def _subclass(self) -> dict[str, Any]:
+        kind = type(self)
+        return {} if _is_stock(kind) else {"class": f"{kind.__module__}.{kind.__name__}", "call": self._call}
 
 
 class Classifier(Model):
@@ -41,6 +81,9 @@ class Classifier(Model):
     def prepare(self, inputs: torch.Tensor, label: torch.Tensor) -> None:
         """Fit to a sample of training rows whatever descent does not, such as the scaling of the inputs."""
         raise NotImplementedError
+
+    def weigh_classes(self, inputs: torch.Tensor, label: torch.Tensor) -> None:
+        """The part of `prepare` that changes only the loss, and so is done again in fine-tuning."""
 
     def losses(self, inputs: torch.Tensor, label: torch.Tensor) -> torch.Tensor:
         """(row,), of which training minimises the mean."""
@@ -65,23 +108,67 @@ AnyModel = TypeVar("AnyModel", bound=Model)
 
 
 def load_model(kind: type[AnyModel], source: AnyModel | str | Path | None) -> AnyModel:
-    """The model itself, the one in a model file or checkpoint, or for None the shipped one."""
+    """The model itself, the one in a model file or checkpoint, or for None the shipped one.
+
+    "FILE::module.Class" loads the file as that subclass of `kind`.
+    """
     if isinstance(source, kind):
         return source
     if source is None:
         return _shipped(kind)  # type: ignore[arg-type]
     if not isinstance(source, str | Path):
         raise TypeError(f"model must be a {kind.__name__}, a path or None, got {type(source).__name__}")
+    if CLASS_MARK in str(source) and not Path(source).exists():
+        source, _, name = str(source).rpartition(CLASS_MARK)
+        kind = _import_subclass(kind, name, source)
     stored = read_stored(Path(source))[KEY]
-    if stored["task"] != kind.task:
-        raise ValueError(f"{source}: expected a model for {kind.task}, got one for {stored['task']}")
+    kind.require_own(stored, source)
     try:
+        arguments, options = stored.get("call") or ((), stored["settings"])
         with torch.random.fork_rng(devices=[]):  # initial weights are drawn, and must not move the caller's seed
-            model = kind(**stored["settings"])
+            model = kind(*arguments, **options)
         model.load_state_dict(stored["state"])
     except (KeyError, RuntimeError, TypeError, ValueError) as error:
         raise ValueError(f"{source}: the model is damaged ({error})") from None
     return model.eval().requires_grad_(False)
+
+
+def load_weights(model: Model, source: str | Path | None) -> None:
+    """Give `model` the weights of a model file or checkpoint, or for None the shipped ones."""
+    path = Path(source or SHIPPED / f"{model.task}.pt")
+    stored = read_stored(path)[KEY]
+    model.require_own(stored, path)
+    fixed = {name: value for name, value in stored["settings"].items() if name not in model.training_settings}
+    if differing := {name: value for name, value in fixed.items() if model.settings.get(name) != value}:
+        remedy = shlex.join(f"model.network.{name}={json.dumps(value)}" for name, value in differing.items())
+        raise ValueError(f"{path}: the weights are of a network with other settings; give {remedy}")
+    try:
+        model.load_state_dict(stored["state"])
+    except RuntimeError as error:
+        raise ValueError(f"{path}: the weights do not fit the {type(model).__name__} ({error})") from None
+
+
+def _import_subclass(kind: type[AnyModel], name: str, source: str) -> type[AnyModel]:
+    try:
+        found = resolve_name(name)
+    except (AttributeError, ImportError, ValueError) as error:
+        raise ValueError(f"{source}: cannot import {name} ({error}); is its folder in PYTHONPATH?") from None
+    if not (isinstance(found, type) and issubclass(found, kind)):
+        raise ValueError(f"{source}: expected a subclass of {kind.__name__} after {CLASS_MARK}, got {name}")
+    return found
+
+
+def _is_stock(kind: type) -> bool:
+    return kind.__module__.startswith(f"{__package__}.")
+
+
+def _is_plain(value: object) -> bool:
+    """By exact type, since a subclass, such as NumPy's float, would be pickled."""
+    if type(value) is dict:
+        return _is_plain(list(value.items()))
+    if type(value) is list or type(value) is tuple:
+        return all(map(_is_plain, value))
+    return type(value) in (bool, int, float, str, type(None))
 
 
 @cache

@@ -22,6 +22,7 @@ class AlarmNetwork(Classifier):
     """
 
     task = "alarms"
+    training_settings = ("penalty",)
     bears: Tensor
     centre: Tensor
     balance: Tensor
@@ -41,10 +42,12 @@ class AlarmNetwork(Classifier):
         return F.softplus(self.raw_weights) * self.bears
 
     def prepare(self, inputs: Tensor, label: Tensor) -> None:
-        members = F.one_hot(type_numbers(inputs), len(AlarmType)).float().T
-        counts = members @ torch.stack([1 - label, label], -1)
+        self.weigh_classes(inputs, label)
+        self.centre.copy_(F.normalize(_members(inputs), 1) @ _evidence(inputs).mean(1))
+
+    def weigh_classes(self, inputs: Tensor, label: Tensor) -> None:
+        counts = _members(inputs) @ torch.stack([1 - label, label], -1)
         self.balance.copy_(len(label) / (2 * counts.clamp_min(1)))
-        self.centre.copy_(F.normalize(members, 1) @ _evidence(inputs).mean(1))
 
     def by_moment(self, inputs: Tensor) -> Tensor:
         """(alarm, MOMENTS, COLUMNS) -> (alarm, MOMENTS) log-odds."""
@@ -70,6 +73,11 @@ def type_numbers(inputs: Tensor) -> Tensor:
 
 def usable(inputs: Tensor) -> Tensor:
     return inputs[:, 0, COLUMNS.index("usable")] > 0
+
+
+def _members(inputs: Tensor) -> Tensor:
+    """(type, alarm), 1 where the alarm is of the type."""
+    return F.one_hot(type_numbers(inputs), len(AlarmType)).to(inputs).T
 
 
 def _evidence(inputs: Tensor) -> Tensor:

@@ -14,9 +14,9 @@ from physiotorch.archive.job import Job, Outcome
 from physiotorch.archive.ledger import Ledger
 from physiotorch.archive.lots import Member, lots_to_do
 from physiotorch.archive.pipeline import Progress, process
-from physiotorch.archive.ranks import Ranks, joined
 from physiotorch.archive.summary import SUMMARY_FILE, failure, reserve_room, write_tables
 from physiotorch.files import remove_partials
+from physiotorch.ranks import Ranks, joined
 from physiotorch.records import find_records
 from physiotorch.records.errors import explain
 from physiotorch.records.finding import fingerprint

@@ -38,9 +38,9 @@ def add_job_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run_command(args: argparse.Namespace, config: str, make_job: Callable[..., Any]) -> int:
     """Check the call, and run `make_job(settings, **common)`, where `common` are the fields that every `Job` has."""
-    from physiotorch.archive.ranks import own_device
     from physiotorch.archive.run import Resources, WrongInputs, run_job
     from physiotorch.devices import choose_device
+    from physiotorch.ranks import own_device
     from physiotorch.records.record import require_positive
 
     paths, overrides = split_overrides(args.inputs)

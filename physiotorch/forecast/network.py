@@ -40,6 +40,7 @@ class TemporalNetwork(Model):
     """
 
     task = "forecast"
+    training_settings = ("prior",)
     initial: Tensor
     transition: Tensor
 

@@ -28,6 +28,7 @@ TRACE_STRIDE = 5
 class Example(NamedTuple):
     channel: Channel
     marked: Marked
+    augmented: bool = False
 
 
 def labelled_windows(
@@ -40,7 +41,8 @@ def labelled_windows(
     """For each record, the good and bad windows of its PPG and arterial channels, and of `copies` augmented copies.
 
     Without `marks`, labels are derived by rule from the ECG. The columns are `inputs` (window, FEATURES) and `label`,
-    and for pictures the window's `trace`, its worst `pulse` and that pulse's `template`.
+    and for pictures the window's `trace`, its worst `pulse` and that pulse's `template`, its `start_s`, and whether its
+    channel is `arterial` and `augmented`.
     """
     channels = [pulsatile_channels(record) for record in records]
     if marks is None:
@@ -52,8 +54,12 @@ def labelled_windows(
     def label(flat: list[Example]) -> Iterator[Table]:
         tables = _channel_tables(_describe, [example.channel for example in flat], device, onsets)
         for example, table in zip(flat, tables, strict=True):
-            labels = torch.from_numpy(example.marked.window_labels(WINDOW_S * np.arange(len(table["inputs"]))))
-            yield {name: column[labels != LEFT_OUT] for name, column in (table | {"label": labels.float()}).items()}
+            start_s = WINDOW_S * torch.arange(len(table["inputs"]), dtype=torch.float64)
+            labels = torch.from_numpy(example.marked.window_labels(start_s.numpy())).float()
+            flags = {"arterial": example.channel.kind is Kind.ABP, "augmented": example.augmented}
+            table |= {"label": labels, "start_s": start_s}
+            table |= {name: torch.full_like(labels, flag) for name, flag in flags.items()}
+            yield {name: column[labels != LEFT_OUT] for name, column in table.items()}
 
     return [concatenate(own) for own in map_nested(label, examples)]
 
@@ -83,7 +89,7 @@ def _marked_by_rule(
 
 def _copies(example: Example, count: int) -> list[Example]:
     rng = np.random.default_rng(zlib.crc32(example.channel.samples.numpy().tobytes()))
-    return [Example(*augment(*example, rng)) for _ in range(count)]
+    return [Example(*augment(example.channel, example.marked, rng), augmented=True) for _ in range(count)]
 
 
 def _channel_tables(

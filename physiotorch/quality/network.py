@@ -48,9 +48,13 @@ class QualityNetwork(Classifier):
         self.centre.copy_(centre)
         self.scale.copy_(self.scale.sign() / spread.clamp_min(LEAST_SPREAD))
 
+    def standardise(self, inputs: Tensor) -> Tensor:
+        """(..., FEATURES) -> (..., chosen): centred and scaled as in training, with higher meaning better."""
+        return (inputs[..., self.columns] - self.centre) * self.scale
+
     def forward(self, inputs: Tensor) -> Tensor:
         """(..., FEATURES) -> (...) logits."""
-        hidden = self._layer(self.hidden, (inputs[..., self.columns] - self.centre) * self.scale).sigmoid()
+        hidden = self._layer(self.hidden, self.standardise(inputs)).sigmoid()
         return self._layer(self.output, hidden)[..., 0]
 
     def _layer(self, layer: torch.nn.Linear, x: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """Figures of models in training."""
 
+import textwrap
 from collections.abc import Sequence
 
 import numpy as np
@@ -19,6 +20,7 @@ from physiotorch.quality.features import WINDOW_S
 PANEL_IN = (4.2, 3.6)  # TensorBoard shows an image about 350 pixels wide, so a figure holds one thing
 WORST_WINDOWS = 6
 HEAVIEST = 10
+TITLE_CHARACTERS = 45
 
 
 def panel(title: str, xlabel: str, ylabel: str) -> tuple[Figure, Axes]:
@@ -45,8 +47,11 @@ def classifier_figures(p: Tensor, label: Tensor, classes: Sequence[str], thresho
     return {"curves/roc": roc, "curves/precision_recall": pr, "curves/confusion": matrix}
 
 
-def worst_window_figures(rows: Table, p_good: Tensor) -> dict[str, Figure]:
-    """The windows that are judged most wrongly, each above its worst pulse, the template and their warping path."""
+def worst_window_figures(rows: Table, p_good: Tensor, records: Sequence[str]) -> dict[str, Figure]:
+    """The windows that are judged most wrongly, each above its worst pulse, the template and their warping path.
+
+    The column `record` holds places in `records`.
+    """
     worst = (p_good - rows["label"]).abs().argsort(descending=True)[:WORST_WINDOWS]
     trace, pulse, template = (rows[name][worst].float() for name in ("trace", "pulse", "template"))
     _, paths, lengths = dtw.align(template[:, None], pulse[:, None])
@@ -56,7 +61,9 @@ def worst_window_figures(rows: Table, p_good: Tensor) -> dict[str, Figure]:
         window, shapes, warping = figure.subplot_mosaic("AAA;BBC").values()
         window.plot(torch.linspace(0, WINDOW_S, trace.shape[1]), trace[i], "k", lw=1)
         label = "good" if rows["label"][row] else "bad"
-        window.set(title=f"labelled {label}, p(good) = {p_good[row]:.2f}", xlabel="time (s)", yticks=[])
+        verdict = f"labelled {label}, p(good) = {p_good[row]:.2f}"
+        window.set_title(f"{_window_name(rows, row, records)}\n{verdict}", size=10, parse_math=False)
+        window.set(xlabel="time in the window (s)", yticks=[])
         shapes.plot(template[i], lw=2, label="template")
         shapes.plot(pulse[i], label="worst pulse")
         shapes.set(xticks=[], yticks=[])
@@ -64,6 +71,15 @@ def worst_window_figures(rows: Table, p_good: Tensor) -> dict[str, Figure]:
         warping.plot(*paths[i, : lengths[i]].T, "C2")
         warping.set(title="path", xlabel="template", ylabel="pulse", xticks=[], yticks=[])
     return figures
+
+
+def _window_name(rows: Table, row: Tensor, records: Sequence[str]) -> str:
+    record = textwrap.fill(records[int(rows["record"][row])], TITLE_CHARACTERS)
+    if "start_s" not in rows or rows["start_s"][row].isnan():  # release 0.1.0 cached no times
+        return record
+    channel = "ABP" if rows["arterial"][row] else "PPG"
+    copy = " of an augmented copy" if rows["augmented"][row] else ""
+    return f"{record}\n{channel} at {rows['start_s'][row]:.0f} s{copy}"
 
 
 def forecast_figures(network: TemporalNetwork, errors: dict[str, Tensor]) -> dict[str, Figure]:

@@ -6,8 +6,9 @@ from pathlib import Path
 
 import torch
 from matplotlib.figure import Figure
+from torch import Tensor
 
-from physiotorch.alarms import AlarmType, challenge_score
+from physiotorch.alarms import AlarmNetwork, AlarmType, challenge_score
 from physiotorch.alarms.judge import labelled_alarms
 from physiotorch.alarms.network import THRESHOLD
 from physiotorch.alarms.rules import ReportRules
@@ -16,17 +17,19 @@ from physiotorch.batching import Table
 from physiotorch.records import Record, Source
 from physiotorch.report.training import evidence_figures
 from physiotorch.training.classifier import ClassifierTraining
+from physiotorch.training.data import origin_of
+from physiotorch.training.examples import Examples
 from physiotorch.training.module import TrainableWithoutGradients
+
+CLASSES = ("false", "true")
 
 
 @dataclass(frozen=True)
-class AlarmExamples:
+class AlarmExamples(Examples):
     """A row for each record, whose header's comments give the type and "True alarm" or "False alarm"."""
 
     for_report: bool
-
-    def annotations(self, folder: Path, names: Sequence[str]) -> list[None]:
-        return [None] * len(names)
+    classes = CLASSES
 
     def simulate(self, seed: int) -> tuple[Record, None]:
         alarm_type, true = list(AlarmType)[seed % len(AlarmType)], seed % 2 == 0
@@ -38,7 +41,8 @@ class AlarmExamples:
 
 
 class AlarmTraining(ClassifierTraining):
-    classes = ("false", "true")
+    network_class = AlarmNetwork
+    classes = CLASSES
     threshold = THRESHOLD
 
     def scores(self, rows: Table) -> dict[str, float]:
@@ -50,23 +54,28 @@ class AlarmTraining(ClassifierTraining):
 
 
 class ReportTraining(TrainableWithoutGradients):
-    """The thresholds are searched, not descended to, so one epoch of one batch fits them."""
+    """The thresholds are searched, not descended to, so one step fits them. The loss is the negative score."""
 
-    def __init__(self) -> None:
-        super().__init__(ReportRules())
+    network_class = ReportRules
+
+    def __init__(self, network: ReportRules | None = None) -> None:
+        super().__init__(network or ReportRules())
+
+    def start_from(self, source: str | Path | None) -> None:
+        raise ValueError("init does not apply to the report's thresholds, which are searched from nothing")
+
+    def losses(self, batch: Table) -> Tensor:
+        score = challenge_score(self.model.verdicts(batch)["best_per_type"], batch["label"])
+        return -score.expand(len(batch["label"]))
 
     def training_step(self, batch: Table) -> None:
-        rows = self.data.sample("train")
-        rules = ReportRules().fit(rows)
-        self.model.load_state_dict(rules.state_dict())
-        self.keep(-challenge_score(rules.verdicts(rows)["best_per_type"], rows["label"]))
+        self.model.load_state_dict(ReportRules().fit(self.data.sample("train")).state_dict())
+        self.log_loss("train", self.losses(self.training_sample()))
+        self.count_step()
         self.finish()
 
-    def validation_step(self, batch: Table) -> None:
-        """`scores` does this at the end."""
+    def predict_step(self, batch: Table) -> Table:
+        return origin_of(batch) | self.model.verdicts(batch)
 
     def scores(self, rows: Table) -> dict[str, float]:
         return {method: float(challenge_score(own, rows["label"])) for method, own in self.best.verdicts(rows).items()}
-
-    def figures(self, rows: Table) -> dict[str, Figure]:
-        return {}

@@ -51,7 +51,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
 def _run_id(*, _root_: DictConfig) -> str:
     """Names what is trained on what, so that every rank, and every restart, finds the same folder."""
     settings = [OmegaConf.to_container(_root_[group], resolve=True) for group in ("data", "model")]
-    return digest(settings, _root_.seed)[:8]
+    init = [str(_root_.init)] if _root_.get("init") else []  # a run without it keeps the id that it had in 0.1.0
+    return digest(settings, _root_.seed, *init)[:8]
 
 
 def _on_rank_zero(value: str) -> str | None:

@@ -1,16 +1,20 @@
 """Checkpoints that survive a kill at any moment, and hold no pickled code."""
 
+import math
 from pathlib import Path
 from typing import Any
 
 import pytorch_lightning as pl
 import torch
+from pytorch_lightning.callbacks import ModelCheckpoint
 from pytorch_lightning.plugins import TorchCheckpointIO
 
 from physiotorch.files import atomically
 from physiotorch.models import read_stored
+from physiotorch.training.migration import migrate
 
 LAST_CHECKPOINT = Path("checkpoints", "last.ckpt")
+RECORDS = "records or labels"
 
 
 class AtomicFiles(TorchCheckpointIO):
@@ -21,30 +25,63 @@ class AtomicFiles(TorchCheckpointIO):
             torch.save(checkpoint, file)
 
 
-class EveryEpoch(pl.callbacks.Checkpoint):
-    """Saves after each epoch. `ModelCheckpoint` would not, where no optimizer has stepped."""
+class LastCheckpoint(ModelCheckpoint):
+    """Saves the run's own checkpoint after each epoch. As a model file it is the best model so far.
 
-    def __init__(self, path: Path, run: dict[str, str]) -> None:
-        self.path, self.run = path, run
+    `run` names what is trained on what, and goes into all of the run's checkpoints.
+    """
+
+    def __init__(self, folder: Path, run: dict[str, str]) -> None:
+        path = folder / LAST_CHECKPOINT
+        super().__init__(path.parent, path.stem, save_on_train_epoch_end=True, enable_version_counter=False)
+        self.run, self.saving = run, False
 
     def on_train_epoch_end(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
-        trainer.save_checkpoint(self.path, weights_only=False)  # to Lightning this means "with the optimizer"
+        self.saving = True
+        super().on_train_epoch_end(trainer, module)
+        self.saving = False
 
-    def on_save_checkpoint(self, trainer: pl.Trainer, module: pl.LightningModule, checkpoint: dict[str, Any]) -> None:
+    def state_dict(self) -> dict[str, Any]:
+        return {}  # it would hold only paths, and a run's folder may move
+
+    def on_save_checkpoint(self, trainer: pl.Trainer, module: Any, checkpoint: dict[str, Any]) -> None:
         checkpoint["run"] = self.run
+        if self.saving:
+            checkpoint |= module.best.stored()
+
+    def on_load_checkpoint(self, trainer: pl.Trainer, module: Any, checkpoint: dict[str, Any]) -> None:
+        if RECORDS in _changed(checkpoint, self.run):  # losses on other records are no mark to beat
+            module.best_loss, module.validated = math.inf, False
+            checkpoint["callbacks"].clear()
 
 
-def checkpoint_to_resume(resume: bool | str, folder: Path, run: dict[str, str]) -> Path | None:
+def checkpoint_to_resume(resume: bool | str, folder: Path, run: dict[str, str], trainer: pl.Trainer) -> Path | None:
     """`resume` is a checkpoint, True for the folder's own if it has one, or False. `run` must match its own."""
     path = Path(resume) if isinstance(resume, str) else folder / LAST_CHECKPOINT
     if not resume or (resume is True and not path.exists()):
         return None
-    saved = read_stored(path).get("run")
-    if saved is None:
-        raise ValueError(f"{path}: resume takes a checkpoint, got a model file")
-    if resume is True and (changed := [part for part in run if saved.get(part) != run[part]]):
+    checkpoint = read_stored(path)
+    if "optimizer_states" not in checkpoint:
+        raise ValueError(f"{path}: resume takes a checkpoint, got a model file. To fine-tune it, give init={path}")
+    migrate(checkpoint)
+    changed = " and ".join(_changed(checkpoint, run))
+    if changed and resume is True:
         raise ValueError(
-            f"{path} is of a run with other {' and '.join(changed)}. "
+            f"{path} is of a run with other {changed}. "
             "Start afresh with resume=false or another `out`, or go on all the same with resume=FILE"
         )
+    if changed and _nothing_left(checkpoint, trainer):
+        raise ValueError(
+            f"{path} is of a finished run with other {changed}, so resuming it would train nothing. "
+            f"To fine-tune its model, give init={path} in place of resume"
+        )
     return path
+
+
+def _changed(checkpoint: dict[str, Any], run: dict[str, str]) -> list[str]:
+    return [part for part in run if checkpoint.get("run", {}).get(part) != run[part]]
+
+
+def _nothing_left(checkpoint: dict[str, Any], trainer: pl.Trainer) -> bool:
+    epochs_done = 0 <= (trainer.max_epochs or -1) <= checkpoint["epoch"] + 1
+    return checkpoint["finished"] or epochs_done or 0 <= trainer.max_steps <= checkpoint["global_step"]

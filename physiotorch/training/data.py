@@ -7,13 +7,17 @@ from pathlib import Path
 import numpy as np
 import pytorch_lightning as pl
 import torch
-from torch.utils.data import DataLoader, Dataset, Sampler
+from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 from physiotorch.batching import Table
 from physiotorch.datasets.splits import split_subjects
-from physiotorch.training.cache import Examples, FeatureCache, MappedTable
+from physiotorch.ranks import patient_ranks
+from physiotorch.training.cache import FeatureCache
+from physiotorch.training.examples import Examples
+from physiotorch.training.table import MappedTable
 
 SAMPLE_ROWS = 50_000  # for scaling, pictures and final scores
+NAMED_SUBJECTS = 4
 
 
 class RecordData(pl.LightningDataModule):
@@ -40,53 +44,92 @@ class RecordData(pl.LightningDataModule):
             raise ValueError(f"the shares must leave some to train on, got {validation_share} and {test_share}")
         self.cache = FeatureCache(Path(cache).expanduser(), examples, Path(str(path)) if path else None, simulated)
         self.shares, self.batch_size, self.seed, self.select = (validation_share, test_share), batch_size, seed, select
+        self.rows: dict[str, np.ndarray] = {}
+
+    def identity(self) -> str:
+        return self.cache.identity()
 
     def setup(self, stage: str) -> None:
-        assert self.trainer is not None
-        strategy = self.trainer.strategy
-        self.rank, self.ranks = self.trainer.global_rank, self.trainer.world_size
-        self.cache.fill(self.rank, self.ranks, strategy.root_device)
-        strategy.barrier()
-        if self.trainer.is_global_zero:
-            self.cache.join()
-        strategy.barrier()
-        self.table = self.cache.open()
+        if self.rows:
+            return
+        device = self.trainer.strategy.root_device if self.trainer else torch.device("cpu")
+        with patient_ranks() as ranks:
+            self.table = self.cache.open(ranks, device)
         splits = split_subjects(self.table.subjects, *self.shares, self.seed)
         selected = self.select(self.table) if self.select else True
-        self.rows = {name: np.flatnonzero(own.repeat(self.table.counts) & selected) for name, own in splits.items()}
-        if not len(self.rows["train"]):
-            raise ValueError(f"{self.cache.path}: data.select leaves no example to train on")
+        rows = {name: np.flatnonzero(own.repeat(self.table.counts) & selected) for name, own in splits.items()}
+        if ranks.own == 0:
+            print(*(f"{name}: {self._describe(own)}" for name, own in rows.items()), sep="\n")
+        self._require_trainable(rows["train"])
+        self.rows = rows
 
     def sample(self, split: str) -> Table:
         """All rows of a split, or an even choice of them if they are very many."""
-        return self.table[self.rows[split][:: math.ceil(len(self.rows[split]) / SAMPLE_ROWS)]]
+        return self.table[self.rows[split][:: math.ceil(len(self.rows[split]) / SAMPLE_ROWS) or 1]]
 
     def train_dataloader(self) -> DataLoader:
-        return self._loader("train", self.seed)
+        return self._loader(self.rows["train"], self.seed)
 
     def val_dataloader(self) -> DataLoader | list[DataLoader]:
-        return self._loader("validation", None) if len(self.rows["validation"]) else []
+        return self._loader(self.rows["validation"]) if len(self.rows["validation"]) else []
 
-    def _loader(self, split: str, seed: int | None) -> DataLoader:
-        batches = Batches(self.rows[split], self.batch_size or len(self.rows[split]), seed)
-        share = RankShare(self.table, self.rank, self.ranks)
+    def test_dataloader(self) -> DataLoader:
+        if not len(self.rows["test"]):
+            raise ValueError(f"data.test_share must leave a subject to test on, got {self.shares[1]}")
+        return self._loader(self.rows["test"])
+
+    def predict_dataloader(self) -> DataLoader:
+        """The rows of all splits."""
+        return self._loader(np.sort(np.concatenate(list(self.rows.values()))))
+
+    def _loader(self, rows: np.ndarray, seed: int | None = None) -> DataLoader:
+        batches = Batches(rows, self.batch_size or len(rows), seed)
+        rank, ranks = (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
+        share = RankShare(self.table, rank, ranks)
         return DataLoader(share, batch_size=None, sampler=batches, pin_memory=torch.cuda.is_available())
 
+    def _class_counts(self, rows: np.ndarray) -> dict[str, int]:
+        if not (classes := self.cache.examples.classes):
+            return {}
+        counts = self.table.column("label")[rows].long().bincount(minlength=len(classes))
+        return dict(zip(classes, counts.tolist(), strict=True))
 
-class Batches(Sampler[np.ndarray]):
-    """Row numbers, the same on every rank. With a `seed` they are shuffled by it and the epoch alone."""
+    def _describe(self, rows: np.ndarray) -> str:
+        if not len(rows):
+            return "no subjects"
+        subjects = sorted({self.table.subjects[record] for record in np.unique(self.table.records_of(rows))})
+        named = subjects[:NAMED_SUBJECTS] + ["..."] * (len(subjects) > NAMED_SUBJECTS)
+        counts = [f"{count} {name}" for name, count in self._class_counts(rows).items()]
+        return ", ".join([f"{len(subjects)} subjects ({', '.join(named)})", f"{len(rows)} rows", *counts])
+
+    def _require_trainable(self, rows: np.ndarray) -> None:
+        records = self.cache.path or "the simulated records"
+        if not len(rows):
+            raise ValueError(f"{records}: data.select leaves no example to train on")
+        if absent := [name for name, count in self._class_counts(rows).items() if not count]:
+            raise ValueError(f"{records}: the {len(rows)} rows to train on are of one class: none is {absent[0]!r}")
+
+
+def origin_of(batch: Table) -> Table:
+    """The columns that tell where rows are from: `record`, a place in the table's `names`, and perhaps `start_s`."""
+    return {name: batch[name] for name in ("record", "start_s") if name in batch}
+
+
+class Batches(DistributedSampler):
+    """Row numbers, the same on every rank. With a `seed` they are shuffled by it and the epoch alone.
+
+    Lightning would share out the batches of any other class of sampler, where `RankShare` shares their rows.
+    """
 
     def __init__(self, rows: np.ndarray, size: int, seed: int | None) -> None:
-        self.rows, self.size, self.seed, self.epoch = rows, size, seed, 0
-
-    def set_epoch(self, epoch: int) -> None:
-        self.epoch = epoch
+        super().__init__(rows, num_replicas=1, rank=0, shuffle=seed is not None, seed=seed or 0)  # type: ignore[arg-type]
+        self.rows, self.size = rows, size
 
     def __len__(self) -> int:
         return math.ceil(len(self.rows) / self.size)
 
     def __iter__(self) -> Iterator[np.ndarray]:
-        rows = self.rows if self.seed is None else np.random.default_rng([self.seed, self.epoch]).permutation(self.rows)
+        rows = np.random.default_rng([self.seed, self.epoch]).permutation(self.rows) if self.shuffle else self.rows
         for first in range(0, len(rows), self.size):  # lazily: on resuming, Lightning sets the epoch after `iter`
             yield np.sort(rows[first : first + self.size])
 

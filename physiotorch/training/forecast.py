@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 import torch
@@ -13,26 +12,26 @@ from physiotorch.batching import Table
 from physiotorch.evaluation.forecast import outcomes, persistence
 from physiotorch.forecast import TemporalNetwork
 from physiotorch.forecast.bins import most_volatile
-from physiotorch.forecast.network import Statistics
+from physiotorch.forecast.network import ITERATIONS, TOLERANCE, Statistics
 from physiotorch.forecast.segments import learning_segments
 from physiotorch.records import Record, Source, simulate_trend
 from physiotorch.report.training import forecast_figures
-from physiotorch.training.cache import MappedTable
-from physiotorch.training.module import TrainableWithoutGradients
+from physiotorch.training.data import origin_of
+from physiotorch.training.examples import Examples
+from physiotorch.training.module import TRAIN_LOSS, VALIDATION_LOSS, TrainableWithoutGradients
+from physiotorch.training.table import MappedTable
 
 SIMULATED_UNITS = 36
 SCORED_SEGMENTS, SCORING_DRAWS = 2000, 500
+PREDICTED_UNITS = 6
 
 
 @dataclass(frozen=True)
-class ForecastExamples:
+class ForecastExamples(Examples):
     """Every run of twelve valid units. They need no labels."""
 
     unit_min: float
     beat_mean: str
-
-    def annotations(self, folder: Path, names: Sequence[str]) -> list[None]:
-        return [None] * len(names)
 
     def simulate(self, seed: int) -> tuple[Record, None]:
         return simulate_trend(SIMULATED_UNITS * self.unit_min * 60, seed=seed), None
@@ -50,51 +49,89 @@ def volatile_rows(table: MappedTable) -> np.ndarray:
 class ForecastTraining(TrainableWithoutGradients):
     """An epoch is one iteration: statistics are summed over all batches and ranks, and then comes one M-step.
 
-    A start ends after `iterations`, or when the objective of a sequence gains `tolerance` or less. The best of
-    `restarts` starts is kept.
+    A start ends after `iterations`, or when the objective of a sequence gains `tolerance` or less. Given weights are
+    the only start; otherwise there are `restarts` random ones. The loss is a sequence's negative log-likelihood.
+    Without validation rows, the start with the highest objective is kept.
     """
 
+    network_class = TemporalNetwork
     start: Tensor
     iteration: Tensor
     last_objective: Tensor
+    warm: Tensor  # the start is from given weights
+    by_objective: Tensor  # validation has no say in what is kept, as in a run that release 0.1.0 began
 
-    def __init__(self, network: TemporalNetwork, restarts: int, iterations: int, tolerance: float, seed: int) -> None:
+    def __init__(
+        self,
+        network: TemporalNetwork,
+        restarts: int = 1,
+        iterations: int = ITERATIONS,
+        tolerance: float = TOLERANCE,
+        seed: int = 0,
+    ) -> None:
         super().__init__(network)
         self.restarts, self.iterations, self.tolerance, self.seed = restarts, iterations, tolerance, seed
-        self.register_buffer("start", torch.tensor(0))
-        self.register_buffer("iteration", torch.tensor(0))
+        self.hparams.update(restarts=restarts, iterations=iterations, tolerance=tolerance, seed=seed)
+        for name, value in {"start": 0, "iteration": 0, "warm": False, "by_objective": False}.items():
+            self.register_buffer(name, torch.tensor(value))
         self.register_buffer("last_objective", torch.tensor(-torch.inf, dtype=torch.float64))
+        self.sums: Statistics | None = None
+        self.objective: float | None = None
 
-    def on_fit_start(self) -> None:
-        if self.trainer.ckpt_path is None:
-            self.model.emissions.calibrate(self.data.sample("train")["units"].to(self.device))
+    def prepare(self) -> None:
+        for progress in (self.start, self.iteration, self.by_objective):
+            progress.zero_()
+        self.warm.fill_(self.pretrained)
+        if not self.pretrained:
+            self.model.emissions.calibrate(self.training_sample()["units"])
 
     def on_train_epoch_start(self) -> None:
+        super().on_train_epoch_start()
+        self.sums = self.objective = None
         if self.iteration == 0:
-            self.model.randomise(self.seed * self.restarts + int(self.start))
             self.last_objective.fill_(-torch.inf)
-        self.sums: dict[str, Statistics] = {}
+            if not self.warm:
+                self.model.randomise(self.seed * self.restarts + int(self.start))
 
+    @torch.no_grad()
     def training_step(self, batch: Table) -> None:
-        self._add("train", batch)
+        found = self._expect("train", batch)
+        self.sums = Statistics(*map(torch.add, self.sums, found)) if self.sums else found
+        if self.trainer.is_last_batch:  # before validation, so that it judges the model that may be kept
+            sums = Statistics(*(self.trainer.strategy.reduce(own.clone(), reduce_op="sum") for own in self.sums))
+            self.objective = float(self.model.objective(sums))
+            self.model.maximise(sums)
+            self.count_step()
 
-    def validation_step(self, batch: Table) -> None:
-        self._add("validation", batch)
+    def evaluate(self, split: str, batch: Table) -> None:
+        self._expect(split, batch)
+
+    def predict_step(self, batch: Table) -> Table:
+        """The median pressure of each of the units that follow a segment."""
+        futures = self.model.sample_means(batch["units"], PREDICTED_UNITS, SCORING_DRAWS)
+        return origin_of(batch) | {"map_mmhg": futures.median(1).values}
+
+    def on_validation_epoch_end(self) -> None:
+        if self.fitting:
+            self._log_curve("likelihood/validation", -self.trainer.callback_metrics[VALIDATION_LOSS])
+        if not self.by_objective:
+            super().on_validation_epoch_end()
 
     def on_train_epoch_end(self) -> None:
-        sums = {split: Statistics(*map(self.total, own)) for split, own in self.sums.items()}
-        objective = self.model.objective(sums["train"])
-        self.model.maximise(sums["train"])
-        self.record(em_objective=objective, em_start=self.start)
-        self.record(**{f"likelihood_{split}": own.log_evidence / own.sequences for split, own in sums.items()})
-        if -objective <= self.best_loss or self.best_loss == -self.last_objective:  # this start leads
+        if (objective := self.objective) is None:  # a limit of time cut the epoch short
+            return
+        self.log("em/objective", objective, logger=False, prog_bar=True, sync_dist=True)
+        self._log_curve("em/objective", objective)
+        self._log_curve("likelihood/train", -self.trainer.callback_metrics[TRAIN_LOSS])
+        leads = -objective <= self.best_loss or self.best_loss == -self.last_objective
+        if leads and not self.validated:
             self.keep(-objective)
         self.iteration += 1
         if objective - self.last_objective <= self.tolerance or self.iteration >= self.iterations:
             self.start += 1
             self.iteration.zero_()
-        self.last_objective.copy_(objective)
-        if self.start >= self.restarts:
+        self.last_objective.fill_(objective)
+        if self.start >= (1 if self.warm else self.restarts):
             self.finish()
 
     def scores(self, rows: Table) -> dict[str, float]:
@@ -106,10 +143,14 @@ class ForecastTraining(TrainableWithoutGradients):
         ours, held = self._outcomes(rows)
         return forecast_figures(self.best, {"model": ours["mmhg"].mean(0), "persistence": held["mmhg"].mean(0)})
 
-    @torch.no_grad()
-    def _add(self, split: str, batch: Table) -> None:
+    def _expect(self, split: str, batch: Table) -> Statistics:
         found = self.model.expect(batch["units"])
-        self.sums[split] = Statistics(*map(torch.add, self.sums[split], found)) if split in self.sums else found
+        losses = (-found.log_evidence / found.sequences).expand(len(batch["units"]))
+        self.log_loss(split, losses, logger=False if self.fitting else None)  # each start has its own curve
+        return found
+
+    def _log_curve(self, name: str, value: Tensor | float) -> None:
+        self.log(f"{name}/start_{int(self.start) + 1}", value, sync_dist=True)
 
     def _outcomes(self, rows: Table) -> tuple[Table, Table]:
         units = rows["units"][:: len(rows["units"]) // SCORED_SEGMENTS + 1]

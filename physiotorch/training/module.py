@@ -1,76 +1,227 @@
-"""What the three jobs share in training: a best model so far, a stopping flag, scores and figures."""
+"""What all tasks share in training: the logged losses, the best model so far, and checkpoints that hold a model."""
 
 import copy
-from typing import Any
+import math
+from pathlib import Path
+from typing import Any, ClassVar, Self
 
 import pytorch_lightning as pl
 import torch
 from matplotlib.figure import Figure
+from pytorch_lightning.callbacks import EarlyStopping
+from pytorch_lightning.trainer.states import TrainerFn
 from torch import Tensor
+from torchmetrics import MeanMetric
 
 from physiotorch.batching import Table
-from physiotorch.models import Model
-from physiotorch.training.data import RecordData
+from physiotorch.devices import choose_device
+from physiotorch.models import KEY, Model, load_model, load_weights, read_stored
+from physiotorch.training.migration import migrate
+from physiotorch.training.protocol import SPLITS, TrainingData
+
+TRAIN_LOSS, VALIDATION_LOSS = "loss/train", "loss/validation"
 
 
 class Trainable(pl.LightningModule):
-    """Trains `model`, and keeps `best`. All progress lies in the state dict, so resuming changes nothing."""
+    """Trains `model`, and keeps as `best` its state at the lowest validation loss, or the latest until there is one.
 
-    best_loss: Tensor
-    finished: Tensor
+    A task sets `network_class` and defines `losses` and `configure_optimizers`. It may add `prepare`, `predict_step`,
+    `scores` and `figures`. What it puts into `hparams` must be plain values, and comes back in `load_from_checkpoint`.
 
-    def __init__(self, model: Model) -> None:
+    Args:
+        patience: stop after this many epochs without a lower validation loss; None never stops early.
+    """
+
+    network_class: ClassVar[type[Model]] = Model
+    precisions: tuple[str, ...] = ("32-true", "64-true", "16-mixed", "bf16-mixed")
+    best: Any
+
+    def __init__(self, network: Model, patience: int | None = None) -> None:
         super().__init__()
-        self.automatic_optimization = False
-        self.model: Any = model
-        self.best: Any = copy.deepcopy(model).requires_grad_(False)
-        self.register_buffer("best_loss", torch.tensor(torch.inf, dtype=torch.float64))
-        self.register_buffer("finished", torch.tensor(False))
+        if not isinstance(network, self.network_class):
+            base = f"{self.network_class.__module__}.{self.network_class.__name__}"
+            raise ValueError(f"network must be a subclass of {base} (docs/training.md), got {type(network).__name__}")
+        network.require_storable()
+        self.model: Any = network
+        # Not a submodule, so it stays on the CPU, in its own precision and in eval mode, as scoring will load it.
+        self.__dict__["best"] = copy.deepcopy(network).cpu().eval().requires_grad_(False)
+        self.best_loss, self.validated = math.inf, False
+        self.patience, self.pretrained, self.converged = patience, False, False
+        means = {f"loss/{split}": MeanMetric(nan_strategy="disable") for split in SPLITS}  # a check syncs the host
+        self.mean_losses = torch.nn.ModuleDict(means)
 
-    @property
-    def data(self) -> RecordData:
-        return self.trainer.datamodule  # type: ignore[attr-defined]
+    def losses(self, batch: Table) -> Tensor:
+        """(row,), or their mean."""
+        raise NotImplementedError
+
+    def prepare(self) -> None:
+        """Called before the first epoch, and not on resuming. `pretrained` tells whether the weights were given."""
 
     def scores(self, rows: Table) -> dict[str, float]:
-        """How well `best` does on `rows`."""
-        raise NotImplementedError
+        """How well `best` does on `rows`, on the CPU."""
+        return {}
 
     def figures(self, rows: Table) -> dict[str, Figure]:
-        """Pictures of `best` on `rows`."""
-        raise NotImplementedError
+        """Pictures of `best` on `rows`, on the CPU."""
+        return {}
 
-    def keep(self, loss: Tensor) -> None:
+    def start_from(self, source: str | Path | None) -> None:
+        """Fine-tune the weights of a model file or checkpoint, or for None the shipped ones."""
+        load_weights(self.model, source)
+        self.keep(math.inf)
+        self.pretrained = True
+
+    @property
+    def data(self) -> TrainingData:
+        if (data := self.trainer.datamodule) is None:  # type: ignore[attr-defined]
+            raise ValueError(f"{type(self).__name__} needs a datamodule to fit, got data loaders")
+        return data
+
+    @property
+    def fitting(self) -> bool:
+        return self.trainer.state.fn == TrainerFn.FITTING and not self.trainer.sanity_checking
+
+    def training_sample(self) -> Table:
+        """On the module's device and in its precision."""
+        rows = self.trainer.precision_plugin.convert_input(self.data.sample("train"))
+        return self.trainer.strategy.batch_to_device(rows)
+
+    def forward(self, *inputs: Any, **options: Any) -> Any:
+        return self.model(*inputs, **options)
+
+    def training_step(self, batch: Table) -> Tensor | None:
+        losses = self.losses(batch)
+        self.log_loss("train", losses)
+        if "rows_on_all_ranks" in batch:  # DDP averages over the ranks, whose shares of a batch may differ in size
+            return losses.sum() * self.trainer.world_size / batch["rows_on_all_ranks"]
+        return losses.mean()
+
+    def validation_step(self, batch: Table) -> None:
+        self.evaluate("validation", batch)
+
+    def test_step(self, batch: Table) -> None:
+        self.evaluate("test", batch)
+
+    def evaluate(self, split: str, batch: Table) -> None:
+        self.log_loss(split, self.losses(batch))
+
+    def log_loss(self, split: str, losses: Tensor, logger: bool | None = None) -> None:
+        """Log the mean over the epoch's rows on all ranks. With `logger` False, only callbacks see it."""
+        mean: Any = self.mean_losses[f"loss/{split}"]
+        mean.update(losses.detach())
+        self.log(f"loss/{split}", mean, on_step=False, on_epoch=True, prog_bar=True, logger=logger)
+
+    def keep(self, loss: float) -> None:
         self.best.load_state_dict(self.model.state_dict())
-        self.best_loss.copy_(loss)
+        self.best_loss = loss
 
     def finish(self) -> None:
-        self.finished.fill_(True)
-        self.trainer.should_stop = True
+        """End the run for good: resuming it trains no further."""
+        self.converged = self.trainer.should_stop = True
 
-    def total(self, values: Tensor) -> Tensor:
-        """The sum over all ranks."""
-        return self.trainer.strategy.reduce(values.clone(), reduce_op="sum")
+    def configure_callbacks(self) -> list[pl.Callback]:
+        if self.patience is None or self.trainer.early_stopping_callbacks:  # Lightning would drop the user's for ours
+            return []
+        epochs = self.trainer.check_val_every_n_epoch
+        checks = math.ceil(self.patience / (epochs or 1))
+        return [EarlyStopping(VALIDATION_LOSS, patience=checks, strict=False, check_on_train_epoch_end=epochs == 1)]
 
-    def record(self, **scalars: Tensor | float) -> None:
-        """Log by epoch. A name's first underscore becomes TensorBoard's slash."""
-        named = {name.replace("_", "/", 1): float(value) for name, value in scalars.items()}
-        for logger in self.loggers:
-            logger.log_metrics(named, step=self.current_epoch)
-        self.trainer.progress_bar_metrics.update(
-            {name: value for name, value in named.items() if name.startswith(("loss", "em/"))}
-        )
+    def setup(self, stage: str) -> None:
+        choose_device(self.trainer.strategy.root_device)
+        if (precision := self.trainer.precision) not in self.precisions:
+            raise ValueError(f"trainer.precision must be one of {', '.join(self.precisions)} here, got {precision}")
+
+    def on_fit_start(self) -> None:
+        if self.trainer.ckpt_path is None and self.trainer.current_epoch == 0:
+            self.best_loss, self.validated, self.converged = math.inf, False, False
+            self.prepare()
+        self.pretrained = True
+
+    def on_train_epoch_start(self) -> None:
+        self._log_by_epoch()
+
+    def on_validation_epoch_start(self) -> None:
+        if self.fitting:
+            self._log_by_epoch()
+
+    def on_validation_epoch_end(self) -> None:
+        if not self.fitting:
+            return
+        loss = float(self.trainer.callback_metrics[VALIDATION_LOSS])
+        if loss < (self.best_loss if self.validated else math.inf):
+            self.keep(loss)
+            self.validated = True
+
+    def on_train_epoch_end(self) -> None:
+        if not self.validated:
+            self.keep(float(self.trainer.callback_metrics[TRAIN_LOSS]))
+
+    def get_extra_state(self) -> dict[str, Any]:
+        return {"best": self.best.state_dict(), "best_loss": self.best_loss, "validated": self.validated}
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        self.best.load_state_dict(state["best"])
+        self.best_loss, self.validated = state["best_loss"], state["validated"]
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint |= self.best.stored()
+        checkpoint.setdefault(KEY, self.model.stored()[KEY])
+        # Lightning would go on after an early stop. A limit of time or epochs is no such end.
+        stopped = any(callback.stopping_reason_message for callback in self.trainer.early_stopping_callbacks)
+        checkpoint["finished"] = self.converged or stopped
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        self.trainer.should_stop = bool(checkpoint["state_dict"]["finished"])
+        migrate(checkpoint)
+        self.model.require_own(checkpoint[KEY], self.trainer.ckpt_path)
+        if not self.fitting:
+            return
+        if checkpoint["finished"]:
+            self.finish()
+        for callback in self.trainer.early_stopping_callbacks:
+            if state := checkpoint.get("callbacks", {}).get(callback.state_key):
+                state["patience"] = callback.patience  # Lightning would take the checkpoint's over the settings'
+
+    @classmethod
+    def load_from_checkpoint(  # type: ignore[override]
+        cls,
+        checkpoint_path: str | Path,
+        map_location: str | torch.device | None = None,
+        *,
+        strict: bool = True,
+        weights_only: bool = True,
+        **arguments: Any,
+    ) -> Self:
+        """As Lightning's, but no pickle is loaded, whatever `weights_only` says.
+
+        `arguments` go to the constructor. A checkpoint holds no code, so give the `optimizer` again to train on, and
+        the `network` if its class is your own.
+        """
+        checkpoint = read_stored(Path(checkpoint_path))
+        if "state_dict" not in checkpoint:
+            raise ValueError(f"{checkpoint_path}: expected a checkpoint, got a model file")
+        migrate(checkpoint)
+        if "network" not in arguments:
+            arguments["network"] = load_model(cls.network_class, checkpoint_path).train().requires_grad_()
+        module = cls(**checkpoint.get(cls.CHECKPOINT_HYPER_PARAMS_KEY, {}) | arguments)
+        module.model.require_own(checkpoint[KEY], checkpoint_path)
+        module.load_state_dict(checkpoint["state_dict"], strict=strict)
+        module.pretrained = True
+        return module.to(map_location or "cpu")
+
+    def _log_by_epoch(self) -> None:
+        self.log("step", float(self.current_epoch), sync_dist=True)  # loggers take this name for the x axis
 
 
 class TrainableWithoutGradients(Trainable):
-    def __init__(self, model: Model) -> None:
-        super().__init__(model)
+    precisions = ("32-true", "64-true", "bf16-mixed")  # 16-mixed scales gradients
+
+    def __init__(self, network: Model) -> None:
+        super().__init__(network)
+        self.automatic_optimization = False
         self.unused = torch.nn.Parameter(torch.zeros(()))  # DDP refuses a module without parameters
 
     def configure_optimizers(self) -> None:
         return None
+
+    def count_step(self) -> None:
+        """Step Lightning's stand-in for an optimizer, since `ModelCheckpoint` saves only after a step."""
+        self.optimizers().step()  # type: ignore[union-attr]

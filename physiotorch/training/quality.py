@@ -9,14 +9,18 @@ import torch
 from matplotlib.figure import Figure
 
 from physiotorch.batching import Table
-from physiotorch.datasets.labels import read_artifacts
+from physiotorch.datasets.labels import ARTIFACTS_FILE, read_artifacts
+from physiotorch.quality import QualityNetwork
 from physiotorch.quality.augmentation import augment
 from physiotorch.quality.examples import labelled_windows
 from physiotorch.quality.labels import Marked
 from physiotorch.records import Record, Source, simulate
 from physiotorch.report.training import worst_window_figures
 from physiotorch.training.classifier import ClassifierTraining
+from physiotorch.training.data import RecordData
+from physiotorch.training.examples import Examples
 
+CLASSES = ("bad", "good")
 LABELS = ("artifacts", "rule")
 SIMULATED_S = 240.0
 
@@ -24,12 +28,13 @@ Spans = list[list[float]]
 
 
 @dataclass(frozen=True)
-class QualityExamples:
+class QualityExamples(Examples):
     """Windows, labelled by an artifacts.csv or by rule from the ECG, with augmented `copies` of each channel."""
 
     labels: str
     copies: int
     onsets: str
+    classes = CLASSES
 
     def __post_init__(self) -> None:
         if self.labels not in LABELS:
@@ -39,6 +44,14 @@ class QualityExamples:
         if self.labels == "rule":
             return [None] * len(names)
         return [marked.artifacts_s.tolist() for marked in read_artifacts(folder, names)]
+
+    def check(self, folder: Path, name: str, annotation: Spans | None, duration_s: float) -> None:
+        for start_s, end_s in annotation or []:
+            if end_s < 0 or start_s >= duration_s:
+                raise ValueError(
+                    f"{folder / ARTIFACTS_FILE}: the mark from {start_s:g} to {end_s:g} s lies outside the record "
+                    f"{name}, which lasts {duration_s:g} s. Times must be seconds from the record's start"
+                )
 
     def simulate(self, seed: int) -> tuple[Record, Spans]:
         rng = np.random.default_rng(seed)
@@ -58,7 +71,10 @@ class QualityExamples:
 
 
 class QualityTraining(ClassifierTraining):
-    classes = ("bad", "good")
+    network_class = QualityNetwork
+    classes = CLASSES
 
     def figures(self, rows: Table) -> dict[str, Figure]:
-        return super().figures(rows) | worst_window_figures(rows, self.best.probability(rows["inputs"]))
+        assert isinstance(self.data, RecordData)
+        worst = worst_window_figures(rows, self.best.probability(rows["inputs"]), self.data.table.names)
+        return super().figures(rows) | worst

@@ -2,57 +2,51 @@
 
 import logging
 import warnings
+from functools import partial
 from pathlib import Path
+from typing import Any
 
-import pandas as pd
 import pytorch_lightning as pl
-import torch
 from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
-from pytorch_lightning.loggers import TensorBoardLogger
 
-from physiotorch.training.checkpoints import LAST_CHECKPOINT, AtomicFiles, EveryEpoch, checkpoint_to_resume
+from physiotorch.training.callbacks import SeedEachEpoch
+from physiotorch.training.checkpoints import RECORDS, LastCheckpoint, checkpoint_to_resume
 from physiotorch.training.module import Trainable
+from physiotorch.training.results import Results
+from physiotorch.training.trainer import make_trainer
 
-MODEL_FILE = "model.pt"
 # Lightning's advice that does not apply: batches are slices of mapped files, EM has no optimizer, and so on.
-NEEDLESS_ADVICE = r".*(many workers|logging interval|LeafSpec|no optimizer|Total length of `list`|in eval mode)"
+NEEDLESS_ADVICE = (
+    r".*(many workers|logging interval|LeafSpec|no optimizer|Total length of `list`|exists and is not empty)"
+)
 
 
 def train(cfg: DictConfig, folder: Path, run_id: str) -> float:
-    """Train, or go on training, in `folder`. Returns the best validation loss, for a sweeper to minimise."""
+    """Train, or go on training, in `folder`. Returns the best validation loss, for a sweeper to minimise.
+
+    `cfg.model` makes a `Trainable`, and `cfg.data` a DataModule that is also `TrainingData`.
+    """
     warnings.filterwarnings("ignore", NEEDLESS_ADVICE)
     logging.getLogger("pytorch_lightning.utilities.rank_zero").addFilter(lambda line: "Tip:" not in line.getMessage())
     pl.seed_everything(cfg.seed, verbose=False)
     data = instantiate(cfg.data, _convert_="all")
     module: Trainable = instantiate(cfg.model, _convert_="all")
-    run = {"settings": run_id, "records or labels": data.cache.identity()}
-    logger = TensorBoardLogger(folder, name="", version="", default_hp_metric=False)
-    trainer = pl.Trainer(
-        **instantiate(cfg.trainer, _convert_="all"),
-        callbacks=[*instantiate(cfg.callbacks, _convert_="all").values(), EveryEpoch(folder / LAST_CHECKPOINT, run)],
-        logger=logger,
-        plugins=[AtomicFiles()],
-        default_root_dir=folder,
-        use_distributed_sampler=False,  # it would pad with repeats
-        num_sanity_val_steps=0,
-        enable_model_summary=False,
-    )
-    trainer.fit(module, data, ckpt_path=checkpoint_to_resume(cfg.resume, folder, run), weights_only=True)
+    run = {"settings": run_id, RECORDS: data.identity()}
+    if init := cfg.get("init"):
+        module.start_from(None if init == "shipped" else Path(str(init)).expanduser())
+        run["initial weights"] = module.model.identity()
 
-    if trainer.is_global_zero:
-        module.best.save(folder / MODEL_FILE)
-        with torch.no_grad():
-            scores = {
-                f"final/{split}_{name}": score
-                for split in ("validation", "test")
-                if len(data.rows[split])
-                for name, score in module.cpu().scores(data.sample(split)).items()
-            }
-        settings = {key: OmegaConf.to_container(cfg[key], resolve=True) for key in ("data", "model")}
-        flat = pd.json_normalize({"seed": cfg.seed, **settings}).to_dict("records")[0]
-        logger.log_hyperparams({key: value for key, value in flat.items() if "._" not in str(key)}, scores)
-        logger.finalize("success")
-        print(*(f"{name.removeprefix('final/')} {score:.4f}" for name, score in scores.items()), sep="\n")
-        print(f"Model: {folder / MODEL_FILE}")
-    return float(module.best_loss)
+    settings = {key: OmegaConf.to_container(cfg[key], resolve=True) for key in ("data", "model")}
+    results = Results(folder, {"name": cfg.name, "seed": cfg.seed, "init": init, **settings})
+    callbacks = [*_members(cfg, "callbacks"), SeedEachEpoch(cfg.seed), results, LastCheckpoint(folder, run)]
+    loggers = [own(save_dir=str(folder)) if isinstance(own, partial) else own for own in _members(cfg, "logger")]
+    trainer = make_trainer(instantiate(cfg.trainer, _convert_="all"), folder, callbacks, loggers)
+    checkpoint = checkpoint_to_resume(cfg.resume, folder, run, trainer)
+    trainer.fit(module, datamodule=data, ckpt_path=checkpoint, weights_only=True)
+    return module.best_loss
+
+
+def _members(cfg: DictConfig, group: str) -> list[Any]:
+    members = instantiate(cfg.get(group), _convert_="all") or {}
+    return [member for member in members.values() if member is not None]

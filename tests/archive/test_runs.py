@@ -10,8 +10,8 @@ import torch
 import physiotorch as pt
 from physiotorch.archive import scoring
 from physiotorch.archive.lots import Member, lots_to_do
-from physiotorch.archive.ranks import Ranks
 from physiotorch.quality import QualityNetwork
+from physiotorch.ranks import Ranks
 from physiotorch.records import Found, simulate_trend
 from tests.helpers import contents, kill_when, run, save_record, start, torchrun
 

@@ -3,7 +3,11 @@ import pytest
 import torch
 
 import physiotorch as pt
+from physiotorch.forecast import TemporalNetwork
+from physiotorch.models import load_model
 from physiotorch.records import simulate_trend
+from physiotorch.training.data import RecordData
+from physiotorch.training.forecast import ForecastExamples, ForecastTraining
 from tests.helpers import events, run, save_record, weights
 
 SMALL = (
@@ -20,18 +24,41 @@ def test_em_logs_checkpoints_and_resumes(fit):
     resumed = fit("resumed", *SMALL, "model.restarts=3", "trainer.max_epochs=3")
     state = torch.load(resumed / "checkpoints/last.ckpt", weights_only=True)["state_dict"]
     assert state["iteration"] == 3
-    assert state["model.transition"].equal(weights(resumed / "checkpoints/last.ckpt")["transition"])
     for _ in range(2):  # the second time there is nothing left to do
         fit("resumed", *SMALL, "model.restarts=3")
         torch.testing.assert_close(weights(resumed / "model.pt"), weights(unbroken / "model.pt"), rtol=0, atol=0)
 
     log = events(unbroken)
-    objectives = np.reshape([point.value for point in log.Scalars("em/objective")], (3, 5))
+    objectives, likelihoods = (
+        np.array([[point.value for point in log.Scalars(f"{name}/start_{start}")] for start in (1, 2, 3)])
+        for name in ("em/objective", "likelihood/validation")
+    )
+    assert objectives.shape == likelihoods.shape == (3, 5)
     assert (np.diff(objectives) > 0).all()
-    best_loss = torch.load(unbroken / "checkpoints/last.ckpt", weights_only=True)["state_dict"]["best_loss"]
-    assert -best_loss == pytest.approx(objectives.max())
-    assert len(log.Scalars("likelihood/validation")) == 15
     assert set(log.Tags()["images"]) == {"network/transitions", "network/emissions", "error/by_lead"}
+
+
+@pytest.mark.parametrize("share", [0.25, 0])
+def test_the_best_model_is_chosen_by_validation_or_else_by_the_objective(fit, tmp_path, share):
+    overfitting = ("model.network.states=12", "model.iterations=12", f"data.validation_share={share}")
+    folder = fit("run", *SMALL, *overfitting, "~callbacks.figures")
+    log, name = events(folder), "likelihood/validation" if share else "em/objective"
+    curves = [[point.value for point in log.Scalars(f"{name}/start_{start}")] for start in (1, 2)]
+    module = ForecastTraining.load_from_checkpoint(folder / "checkpoints/last.ckpt")
+    assert -module.best_loss == pytest.approx(max(map(max, curves)))
+    if share:
+        assert max(map(max, curves)) > max(curve[-1] for curve in curves)
+        data = RecordData(ForecastExamples(20, "integral"), None, 8, tmp_path / "cache", share, 0.05, None, 0)
+        data.setup("validate")
+        found = load_model(TemporalNetwork, folder / "model.pt").expect(data.sample("validation")["units"])
+        assert found.log_evidence / found.sequences == pytest.approx(-module.best_loss)
+
+
+def test_the_progress_bar_counts_no_epochs_below_zero(fit, capsys):
+    fit("run", *SMALL, "model.restarts=1", "trainer.enable_progress_bar=true", "~callbacks.figures")
+    printed = capsys.readouterr().out
+    assert "Epoch 4" in printed
+    assert "/-2" not in printed
 
 
 def test_the_published_model_with_another_unit(fit):

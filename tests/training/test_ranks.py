@@ -1,7 +1,15 @@
+import time
+from datetime import timedelta
+
 import pytest
 import torch
+import torch.distributed as dist
 
-from tests.helpers import kill_when, start, torchrun, weights
+from physiotorch.ranks import Ranks, patient_ranks
+from physiotorch.records import simulate_trend
+from physiotorch.training.cache import FeatureCache
+from physiotorch.training.forecast import ForecastExamples
+from tests.helpers import kill_when, save_record, start, torchrun, weights
 
 QUIET = ("trainer.enable_progress_bar=false", "~callbacks.figures")
 # No rank count divides these batches, and the last one of the forecasts leaves a rank with no row at all.
@@ -40,6 +48,35 @@ def test_training_that_is_killed_ends_the_same(fit, tmp_path):
     )
     fit("run", *settings, run_id=torch.load(checkpoint, weights_only=True)["run"]["settings"])
     torch.testing.assert_close(weights(tmp_path / "run/model.pt"), weights(unbroken / "model.pt"), atol=1e-12, rtol=0)
+
+
+def wait_longer_than_the_limit(rank, store):
+    dist.init_process_group("gloo", f"file://{store}", timedelta(seconds=20), world_size=2, rank=rank)
+    dist.barrier()
+    dist.distributed_c10d._set_pg_timeout(timedelta(seconds=0.2))
+    with patient_ranks() as ranks:
+        time.sleep(rank)
+        ranks.wait()
+        assert ranks.from_first(lambda: time.sleep(1) or rank) == 0
+    dist.destroy_process_group()
+
+
+def test_a_rank_waits_for_the_cache_beyond_the_limit_of_ddp(tmp_path):
+    ranks = torch.multiprocessing.start_processes(
+        wait_longer_than_the_limit, (tmp_path / "store",), nprocs=2, join=False, start_method="fork"
+    )
+    while not ranks.join(60):
+        pass
+    assert [process.exitcode for process in ranks.processes] == [0, 0]
+
+
+def test_ranks_share_the_missing_records_by_size(tmp_path, monkeypatch):
+    for name, hours in zip("abcd", (16, 5, 5, 5), strict=True):
+        save_record(tmp_path / "ward", name, simulate_trend(hours * 3600))
+    monkeypatch.setattr(Ranks, "from_first", lambda self, make: make())
+    monkeypatch.setattr(Ranks, "wait", lambda self: None)
+    cache = FeatureCache(tmp_path / "cache", ForecastExamples(20, "integral"), tmp_path / "ward", 0)
+    assert cache.open(Ranks(1, 2), torch.device("cpu")).names == ["b", "c", "d"]
 
 
 def test_a_sweep_through_submitit(tmp_path):

@@ -1,4 +1,4 @@
-"""The processes that `torchrun` starts, or this one alone."""
+"""The processes that `torchrun` or Lightning starts, or this one alone."""
 
 import heapq
 import os
@@ -11,12 +11,13 @@ import torch
 import torch.distributed as dist
 
 Value = TypeVar("Value")
-PATIENCE = timedelta(days=30)  # a rank waits at the end for as long as the others work
+PATIENCE = timedelta(days=30)  # a rank waits for as long as the others work
 
 
 class Ranks(NamedTuple):
     own: int = 0
     total: int = 1
+    group: Any = None  # the default one
 
     def from_first(self, make: Callable[[], Value]) -> Value:
         """Call `make` on rank 0, and give every rank its result or its error."""
@@ -28,7 +29,7 @@ class Ranks(NamedTuple):
                 box = [make()]
             except Exception as error:
                 box = [error]
-        dist.broadcast_object_list(box)
+        dist.broadcast_object_list(box, group=self.group)
         if isinstance(box[0], Exception):
             raise box[0]
         return box[0]
@@ -37,8 +38,13 @@ class Ranks(NamedTuple):
         """Every rank's value on rank 0."""
         values = [value] * self.total
         if self.total > 1:
-            dist.gather_object(value, values if self.own == 0 else None)
+            dist.gather_object(value, values if self.own == 0 else None, group=self.group)
         return values
+
+    def wait(self) -> None:
+        """Until every rank is here."""
+        if self.total > 1:
+            dist.barrier(self.group)
 
     def share(self, sizes: Sequence[int]) -> list[int]:
         """This rank's items. Each, largest first, goes to the rank that has least so far."""
@@ -61,6 +67,19 @@ def joined() -> Iterator[Ranks]:
         yield Ranks(dist.get_rank(), dist.get_world_size())
     finally:
         dist.destroy_process_group()
+
+
+@contextmanager
+def patient_ranks() -> Iterator[Ranks]:
+    """The ranks of a running job, in a group of their own, where DDP's limit of 30 minutes does not end a wait."""
+    if not (dist.is_available() and dist.is_initialized()):
+        yield Ranks()
+        return
+    group = dist.new_group(backend="gloo", timeout=PATIENCE)
+    try:
+        yield Ranks(dist.get_rank(), dist.get_world_size(), group)
+    finally:
+        dist.destroy_process_group(group)
 
 
 def own_device(device: torch.device) -> torch.device:

@@ -1,0 +1,35 @@
+"""How a task makes rows of records."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, ClassVar
+
+import torch
+
+from physiotorch.batching import Table
+from physiotorch.records import Record, Source
+
+
+class Examples:
+    """Its repr must state its settings, since that names its files in the feature cache.
+
+    When its features change, a task sets `revision` to a new number, from 1 up. Its rows are then computed again, and
+    those of the other tasks stay. It may be a property, where only some settings are affected.
+    """
+
+    revision: ClassVar[int] = 0
+    classes: ClassVar[tuple[str, ...]] = ()  # what the values of the column `label` stand for, if there is one
+
+    def annotations(self, folder: Path, names: Sequence[str]) -> Sequence[Any]:
+        """For each record, what the folder says about it, as plain values."""
+        return [None] * len(names)
+
+    def check(self, folder: Path, name: str, annotation: Any, duration_s: float) -> None:
+        """Raise ValueError if an annotation cannot be of its record."""
+
+    def simulate(self, seed: int) -> tuple[Record, Any]:
+        """A record and its annotation."""
+        raise NotImplementedError
+
+    def tables(self, sources: Sequence[Source], annotations: Sequence[Any], device: torch.device) -> list[Table]:
+        raise NotImplementedError

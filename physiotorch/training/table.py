@@ -1,0 +1,55 @@
+"""The rows of many records, joined into a file for each column. The files are mapped, and need not fit in memory."""
+
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import ExitStack
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from physiotorch.batching import Table
+from physiotorch.files import atomically
+
+Layout = dict[str, tuple[str, Sequence[int]]]  # for each column, its dtype and the shape of a row
+
+
+class MappedTable:
+    """The rows are `counts[i]` of the record `names[i]`, which is of `subjects[i]`, for each record in turn."""
+
+    def __init__(self, folder: Path, layout: Layout, names: list[str], subjects: list[str], counts: list[int]) -> None:
+        self.names, self.subjects, self.counts = names, subjects, np.array(counts)
+        self._ends = self.counts.cumsum()
+        self._columns = {
+            name: np.memmap(folder / f"{name}.bin", dtype, "r", shape=(sum(counts), *shape))
+            for name, (dtype, shape) in layout.items()
+        }
+
+    def column(self, name: str) -> torch.Tensor:
+        return torch.from_numpy(np.array(self._columns[name]))
+
+    def records_of(self, rows: np.ndarray) -> np.ndarray:
+        """Each row's place in `names`."""
+        return self._ends.searchsorted(rows, "right")
+
+    def __getitem__(self, rows: np.ndarray) -> Table:
+        columns = {name: np.array(column[rows]) for name, column in self._columns.items()}
+        return {name: torch.from_numpy(own) for name, own in (columns | {"record": self.records_of(rows)}).items()}
+
+
+def count_rows(table: Table) -> int:
+    return len(next(iter(table.values())))
+
+
+def write_columns(folder: Path, tables: Callable[[], Iterable[Table]]) -> Layout:
+    """Append the tables, one in memory at a time. A column is NaN in those that were made before it was added."""
+    layout: Layout = {
+        name: (column.numpy().dtype.str, column.shape[1:]) for table in tables() for name, column in table.items()
+    }
+    with ExitStack() as stack:
+        partials = {name: stack.enter_context(atomically(folder / f"{name}.bin")) for name in layout}
+        files = {name: stack.enter_context(partial.open("wb")) for name, partial in partials.items()}
+        for table in tables():
+            for name, (dtype, shape) in layout.items():
+                column = table[name].numpy() if name in table else np.full((count_rows(table), *shape), np.nan, dtype)
+                files[name].write(column.tobytes())
+    return layout
