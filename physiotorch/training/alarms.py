@@ -69,7 +69,9 @@ class ReportTraining(TrainableWithoutGradients):
         return -score.expand(len(batch["label"]))
 
     def training_step(self, batch: Table) -> None:
-        self.model.load_state_dict(ReportRules().fit(self.data.sample("train")).state_dict())
+        rows = self.data.sample("train")
+        assert rows is not None
+        self.model.load_state_dict(ReportRules().fit(rows).state_dict())
         self.log_loss("train", self.losses(self.training_sample()))
         self.count_step()
         self.finish()

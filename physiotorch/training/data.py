@@ -100,7 +100,8 @@ class RecordData(pl.LightningDataModule):
         subjects = sorted({self.table.subjects[record] for record in np.unique(self.table.records_of(rows))})
         named = subjects[:NAMED_SUBJECTS] + ["..."] * (len(subjects) > NAMED_SUBJECTS)
         counts = [f"{count} {name}" for name, count in self._class_counts(rows).items()]
-        return ", ".join([f"{len(subjects)} subjects ({', '.join(named)})", f"{len(rows)} rows", *counts])
+        noun = "subject" if len(subjects) == 1 else "subjects"
+        return ", ".join([f"{len(subjects)} {noun} ({', '.join(named)})", f"{len(rows)} rows", *counts])
 
     def _require_trainable(self, rows: np.ndarray) -> None:
         records = self.cache.path or "the simulated records"

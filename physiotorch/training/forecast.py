@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 from matplotlib.figure import Figure
+from pytorch_lightning.trainer.states import TrainerFn
 from torch import Tensor
 
 from physiotorch.batching import Table
@@ -146,7 +147,8 @@ class ForecastTraining(TrainableWithoutGradients):
     def _expect(self, split: str, batch: Table) -> Statistics:
         found = self.model.expect(batch["units"])
         losses = (-found.log_evidence / found.sequences).expand(len(batch["units"]))
-        self.log_loss(split, losses, logger=False if self.fitting else None)  # each start has its own curve
+        by_start = self.trainer.state.fn == TrainerFn.FITTING  # then loggers get a curve for each start in its place
+        self.log_loss(split, losses, logger=False if by_start else None)
         return found
 
     def _log_curve(self, name: str, value: Tensor | float) -> None:

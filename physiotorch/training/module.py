@@ -192,8 +192,8 @@ class Trainable(pl.LightningModule):
     ) -> Self:
         """As Lightning's, but no pickle is loaded, whatever `weights_only` says.
 
-        `arguments` go to the constructor. A checkpoint holds no code, so give the `optimizer` again to train on, and
-        the `network` if its class is your own.
+        `arguments` go to the constructor. A checkpoint holds no code, so give the `optimizer` again, and the
+        `network` if its class is your own.
         """
         checkpoint = read_stored(Path(checkpoint_path))
         if "state_dict" not in checkpoint:

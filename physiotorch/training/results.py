@@ -26,7 +26,8 @@ class Results(pl.Callback):
         for logger in trainer.loggers if trainer.is_global_zero else []:
             _log_settings(logger, self.settings)
 
-    def on_fit_end(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
+    def teardown(self, trainer: pl.Trainer, module: pl.LightningModule, stage: str) -> None:
+        """Not called after an error. By now the progress bar has ended, so the model's path is printed last."""
         assert isinstance(module, Trainable)
         if math.isnan(module.best_loss):
             raise ValueError(f"{self.path} was not written: the loss is NaN. Try a lower learning rate")

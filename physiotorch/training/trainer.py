@@ -28,7 +28,7 @@ def make_trainer(options: dict[str, Any], folder: Path, callbacks: list[pl.Callb
     options["callbacks"] = [*_as_list(options.get("callbacks")), *callbacks]
     has_bar = any(isinstance(callback, pl.callbacks.ProgressBar) for callback in options["callbacks"])
     if options["enable_progress_bar"] and not has_bar:
-        options["callbacks"].append(ProgressBar())
+        options["callbacks"].insert(0, ProgressBar())
 
     tasks = _slurm_tasks()
     trainer = pl.Trainer(**options)

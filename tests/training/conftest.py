@@ -7,7 +7,7 @@ TASKS = {
     "levenberg": ("experiment=quality_published", "data.simulated=8", "model.network.hidden=2", "trainer.max_epochs=3"),
     "forecast": ("experiment=forecast", "data.simulated=8", "model.iterations=2"),
     "alarms": ("experiment=alarms", "data.simulated=10", "trainer.max_epochs=3"),
-    "rules": ("experiment=alarms_published", "data.simulated=10"),
+    "rules": ("experiment=alarms_published", "data.simulated=10", "data.validation_share=0.2"),
 }
 
 

@@ -15,6 +15,7 @@ from physiotorch.training.run import NEEDLESS_ADVICE
 from tests.helpers import events, weights
 
 TASKS = ["quality", "levenberg", "forecast", "alarms", "rules"]
+OWN_TRAINER = pytest.mark.filterwarnings(f"ignore:{NEEDLESS_ADVICE}", "ignore:Couldn't infer the batch indices")
 OVERFITTING = ("model.optimizer.lr=0.3", "trainer.max_epochs=60")
 
 
@@ -22,7 +23,7 @@ def curve(folder, tag):
     return {point.step: point.value for point in events(folder).Scalars(tag)}
 
 
-@pytest.mark.filterwarnings(f"ignore:{NEEDLESS_ADVICE}", "ignore:Couldn't infer the batch indices")
+@OWN_TRAINER
 @pytest.mark.parametrize("task", TASKS)
 def test_a_users_own_trainer_runs_all_four_verbs(task, small, tmp_path):
     with initialize_config_dir(str(conf_folder()), version_base="1.3"):
@@ -34,7 +35,8 @@ def test_a_users_own_trainer_runs_all_four_verbs(task, small, tmp_path):
     trainer.fit(module, data)
     assert stopper.best_score == saver.best_model_score == module.best_loss
 
-    loaded = type(module).load_from_checkpoint(saver.best_model_path)
+    arguments = {"optimizer": module.make_optimizer} if task == "levenberg" else {}  # it decides the loss
+    loaded = type(module).load_from_checkpoint(saver.best_model_path, **arguments)
     torch.testing.assert_close(loaded.model.state_dict(), module.best.state_dict())
     assert loaded.hparams == module.hparams
     (scores,) = pl.Trainer(**options).validate(loaded, data, verbose=False)
@@ -42,6 +44,14 @@ def test_a_users_own_trainer_runs_all_four_verbs(task, small, tmp_path):
     assert "loss/test" in trainer.test(module, data, ckpt_path="best", verbose=False)[0]
     records = torch.cat([batch["record"] for batch in trainer.predict(module, data)])
     assert records.bincount().tolist() == data.table.counts.tolist()
+
+
+@OWN_TRAINER
+def test_the_example_of_the_manual_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    page = (conf_folder().parent / "docs/training.md").read_text()
+    exec(page.partition("```python")[2].partition("```")[0], {})
+    assert "hidden.weight" in weights(tmp_path / "model.pt")
 
 
 def test_a_stock_checkpoint_callback_saves_the_model_of_its_epoch(fit_quality, tmp_path):
@@ -128,7 +138,7 @@ def test_lbfgs_lowers_the_loss(fit_quality):
 
 def test_a_run_that_diverges_writes_no_model(fit_quality, tmp_path):
     with pytest.raises(ValueError, match=r"model\.pt was not written: the loss is NaN"):
-        fit_quality("run", "model.optimizer.lr=1e30")
+        fit_quality("run", "model.optimizer.lr=inf")
     assert not (tmp_path / "run/model.pt").exists()
 
 
