@@ -68,3 +68,28 @@ def test_decoys_are_taller_than_the_r_wave(option, offset_s):
 def test_wrong_arguments_are_named(options):
     with pytest.raises(ValueError, match=f"{next(iter(options))} must be"):
         simulate(**options)
+
+
+@pytest.mark.parametrize(
+    ("options", "changed"),
+    [
+        ({"balloon_pump": True}, {"II", "ABP", "PLETH"}),
+        ({"in_pauses": "p_waves"}, {"II"}),
+        ({"in_pauses": "pacemaker"}, {"II"}),
+        ({"in_pauses": "balloon_pump"}, {"ABP", "PLETH"}),
+        ({"in_pauses": "compressions"}, {"II", "ABP", "PLETH"}),
+    ],
+    ids=str,
+)
+def test_a_device_adds_to_its_own_channels_and_moves_no_beat(options, changed):
+    plain, with_device = simulate(30, pauses=[(10, 20)]), simulate(30, pauses=[(10, 20)], **options)
+    assert with_device.beat_time_s.equal(plain.beat_time_s)
+    assert {own.name for own in with_device.record.channels if own != plain.record[own.name]} == changed
+    assert (with_device.record.crop(0, 9) == plain.record.crop(0, 9)) == ("in_pauses" in options)
+
+
+def test_fibrillation_has_waves_and_no_beats():
+    record, beat_s, _ = simulate(30, fibrillation=[(10, 20)])
+    assert not ((beat_s >= 10) & (beat_s < 20)).any()
+    spectrum = torch.fft.rfft(record.crop(10, 20)["II"].samples).abs()
+    assert 3.4 < spectrum.argmax() / 10 < 6.6

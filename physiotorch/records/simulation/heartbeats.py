@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+Stretches = Sequence[tuple[float, float]]
+
 MARGIN_S = 10.0  # the heart also beats before and after the recording, so that its edges are ordinary
 RATE_STEP_S = 0.25
 BREATH_HZ = (0.2, 0.3)
@@ -28,11 +30,19 @@ class Heartbeats:
     strength: np.ndarray
     breath: np.ndarray  # -1 to 1
     breath_hz: float
+    dropped_s: np.ndarray  # when the beats were due that a pause took
 
 
 def follow(course: np.ndarray, time_s: np.ndarray, duration_s: float) -> np.ndarray:
     """The value at `time_s` of a course whose points are spread evenly over the duration."""
     return np.interp(time_s, np.linspace(0, duration_s, len(course)), course)
+
+
+def within(time_s: np.ndarray, stretches: Stretches) -> np.ndarray:
+    inside = np.zeros(len(time_s), bool)
+    for start_s, end_s in stretches:
+        inside |= (time_s >= start_s) & (time_s < end_s)
+    return inside
 
 
 def draw_heartbeats(
@@ -41,7 +51,7 @@ def draw_heartbeats(
     heart_rate: np.ndarray,
     ectopic_share: float,
     irregular: bool,
-    pauses: Sequence[tuple[float, float]],
+    pauses: Stretches,
 ) -> Heartbeats:
     breath_hz = rng.uniform(*BREATH_HZ)
     grid_s = np.arange(-MARGIN_S, duration_s + MARGIN_S, RATE_STEP_S)
@@ -69,7 +79,7 @@ def draw_heartbeats(
     strength = np.where(ectopic, rng.uniform(*ECTOPIC_STRENGTH, len(time_s)), filling**0.7)
     strength *= (1 + BREATH_STRENGTH_SWING * breath) / strength.mean()
 
-    kept = np.ones(len(time_s), bool)
-    for start_s, end_s in pauses:
-        kept &= (time_s < start_s) | (time_s >= end_s)
-    return Heartbeats(time_s[kept], ectopic[kept], period_s[kept], strength[kept], breath[kept], breath_hz)
+    kept = ~within(time_s, pauses)
+    return Heartbeats(
+        time_s[kept], ectopic[kept], period_s[kept], strength[kept], breath[kept], breath_hz, time_s[~kept]
+    )

@@ -8,6 +8,7 @@ import torch
 
 from physiotorch.records.kinds import Kind
 from physiotorch.records.record import Channel, Record, require_positive, sample_at
+from physiotorch.records.simulation.devices import IN_PAUSES, draw_devices
 from physiotorch.records.simulation.heartbeats import draw_heartbeats, follow
 from physiotorch.records.simulation.waveforms import ARTERY, FINGER, draw_ecg, draw_pulse_wave, draw_transit
 
@@ -42,6 +43,10 @@ def simulate(
     paced: bool = False,
     mean_pressure: float | Sequence[float] = 90.0,
     second_lead: bool = False,
+    dual_chamber: bool = False,
+    balloon_pump: bool = False,
+    in_pauses: str | None = None,
+    fibrillation: Sequence[tuple[float, float]] = (),
 ) -> Simulation:
     """Simulate the coupled channels "II", "ABP" and "PLETH". A seed gives the same patient and beats at any `fs`.
 
@@ -55,6 +60,10 @@ def simulate(
         paced: a pacemaker spike before each beat that is not ectopic.
         mean_pressure: mmHg, a number or a sequence like `heart_rate`.
         second_lead: add the chest lead "V".
+        dual_chamber: a small, wide QRS after a tall atrial spike and a ventricular one, both widened by filters.
+        balloon_pump: a second pulse in each diastole, and the pump's marker in the ECG.
+        in_pauses: what goes on in them: "p_waves", "pacemaker" (without capture), "balloon_pump" or "compressions".
+        fibrillation: `(start_s, end_s)` spans of ventricular fibrillation, without beats or pulses.
     """
     require_positive("duration_s", duration_s)
     require_positive("fs", fs)
@@ -62,23 +71,28 @@ def simulate(
     pressures = _course("mean_pressure", mean_pressure, MEAN_PRESSURE_MMHG)
     if not 0 <= ectopic_share <= BIGEMINY_SHARE:
         raise ValueError(f"ectopic_share must be from 0 to {BIGEMINY_SHARE}, got {ectopic_share}")
-    if not all(np.shape(pause) == (2,) and pause[0] <= pause[1] for pause in pauses):
-        raise ValueError(f"pauses must be (start_s, end_s) pairs with start_s <= end_s, got {pauses!r}")
+    for name, stretches in (("pauses", pauses), ("fibrillation", fibrillation)):
+        if not all(np.shape(stretch) == (2,) and stretch[0] <= stretch[1] for stretch in stretches):
+            raise ValueError(f"{name} must be (start_s, end_s) pairs with start_s <= end_s, got {stretches!r}")
+    if in_pauses not in (None, *IN_PAUSES):
+        raise ValueError(f"in_pauses must be None or one of {', '.join(IN_PAUSES)}, got {in_pauses!r}")
 
     # A generator for each part, so that one option leaves the others' draws alone.
-    rhythm, limb, chest, artery, finger, sensors = np.random.default_rng(seed).spawn(6)
+    rhythm, limb, chest, artery, finger, sensors, machines = np.random.default_rng(seed).spawn(7)
     share = BIGEMINY_SHARE if bigeminy else ectopic_share
-    beats = draw_heartbeats(rhythm, duration_s, rates, share, irregular, pauses)
+    beats = draw_heartbeats(rhythm, duration_s, rates, share, irregular, [*pauses, *fibrillation])
     length = sample_at(duration_s, fs)
     time_s = np.arange(length) / fs
     breath = np.sin(2 * np.pi * beats.breath_hz * time_s).astype(np.float32)
+    devices = {"dual_chamber": dual_chamber, "balloon_pump": balloon_pump, "in_pauses": in_pauses}
+    added = draw_devices(machines, beats, length, fs, pauses=pauses, fibrillation=list(fibrillation), **devices)  # type: ignore[arg-type]
 
     def sense(name: str, kind: Kind, signal: np.ndarray) -> Channel:
         noise = SENSOR_NOISE[kind] * sensors.standard_normal(length, np.float32)
-        samples = signal.astype(np.float32) + BREATH_SWING[kind] * breath + noise
+        samples = (signal + added[kind]).astype(np.float32) + BREATH_SWING[kind] * breath + noise
         return Channel(name, kind, fs, torch.from_numpy(samples), UNITS[kind])
 
-    ecg_options = {"p_waves": not irregular, "tall_t_waves": tall_t_waves, "paced": paced}
+    ecg_options = {"p_waves": not irregular, "tall_t_waves": tall_t_waves, "paced": paced, "dual_chamber": dual_chamber}
     arterial_s = draw_transit(artery, beats, ARTERY)
     finger_s = arterial_s + draw_transit(finger, beats, FINGER)
     drive = follow(pressures, time_s, duration_s) - ARREST_PRESSURE_MMHG

@@ -27,6 +27,7 @@ QRS_WAVES = (Wave(-0.028, 0.008, -0.1, -0.02), Wave(0.0, 0.011, 1.1, 0.7), Wave(
 T_WAVE = Wave(0.28, 0.05, 0.28, 0.35, follows_rate=True)
 TALL_T_WAVE = Wave(0.28, 0.04, 1.9, 1.6, follows_rate=True)
 ECTOPIC_WAVES = (Wave(0.0, 0.03, 1.4, -1.3), Wave(0.095, 0.028, -0.4, 0.2), Wave(0.29, 0.06, -0.45, 0.5, True))
+PACED_WAVES = (Wave(-0.015, 0.026, -0.3, -0.4), Wave(0.05, 0.022, -0.15, -0.2), Wave(0.3, 0.065, 0.12, 0.15, True))
 PACING_LEAD_S = 0.05
 PACING_SPIKE_MV = 2.5
 HEIGHT_RANGE = (0.8, 1.2)  # from one patient to the next
@@ -64,11 +65,13 @@ def draw_ecg(
     p_waves: bool,
     tall_t_waves: bool,
     paced: bool,
+    dual_chamber: bool,
 ) -> np.ndarray:
     """A limb or chest lead: (length,) millivolts."""
     ecg = np.zeros(length)
     conducted = ~beats.ectopic
-    waves = [(wave, conducted) for wave in (*QRS_WAVES, TALL_T_WAVE if tall_t_waves else T_WAVE)]
+    own = PACED_WAVES if dual_chamber else (*QRS_WAVES, TALL_T_WAVE if tall_t_waves else T_WAVE)
+    waves = [(wave, conducted) for wave in own]
     waves += [(P_WAVE, conducted & p_waves), *((wave, beats.ectopic) for wave in ECTOPIC_WAVES)]
     for wave, shown in waves:
         stretch = np.sqrt(beats.period_s[shown]) if wave.follows_rate else np.ones(shown.sum())  # Bazett's rule
@@ -76,11 +79,23 @@ def draw_ecg(
         width_s = wave.width_s * rng.uniform(*WIDTH_RANGE) * stretch
         centre_s = beats.time_s[shown] + wave.offset_s * stretch
         heights = height * (1 + BREATH_HEIGHT_SWING * beats.breath[shown])
-        _add_shapes(ecg, fs, _bell, centre_s - BELL_REACH * width_s, 2 * BELL_REACH * width_s, heights)
+        add_bells(ecg, fs, centre_s, width_s, heights)
     if paced:  # far briefer than a sample at any usual rate
-        spikes = np.rint((beats.time_s[conducted] - PACING_LEAD_S) * fs).astype(int)
-        ecg[spikes[(spikes >= 0) & (spikes < length)]] += PACING_SPIKE_MV
+        add_spikes(ecg, fs, beats.time_s[conducted])
     return ecg
+
+
+def add_spikes(ecg: np.ndarray, fs: float, beat_s: np.ndarray) -> None:
+    spikes = np.rint((beat_s - PACING_LEAD_S) * fs).astype(int)
+    ecg[spikes[(spikes >= 0) & (spikes < len(ecg))]] += PACING_SPIKE_MV
+
+
+def add_bells(
+    signal: np.ndarray, fs: float, centre_s: np.ndarray, width_s: np.ndarray | float, height: np.ndarray | float
+) -> None:
+    """`width_s` is a standard deviation."""
+    centre_s, widths_s, heights = np.broadcast_arrays(centre_s, width_s, height)
+    _add_shapes(signal, fs, _bell, centre_s - BELL_REACH * widths_s, 2 * BELL_REACH * widths_s, heights)
 
 
 def draw_transit(rng: np.random.Generator, beats: Heartbeats, site: Site) -> np.ndarray:
