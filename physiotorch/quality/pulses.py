@@ -7,7 +7,9 @@ from torch import Tensor
 
 from physiotorch.dsp.filters import butterworth
 from physiotorch.quality.onsets import Detector, find_onsets
+from physiotorch.records import Kind
 from physiotorch.signals import Signals
+from physiotorch.signals.polarity import UPSIDE_DOWN, rise_skew
 from physiotorch.signals.rate import FS, samples
 
 PULSE_BAND_HZ = 16.0
@@ -32,6 +34,9 @@ class Pulses:
         """The pulses in a batch with one channel an item."""
         signal, live, size = rows.samples[:, 0], rows.mask[:, 0], rows.samples.shape[-1]
         smooth = butterworth(signal - signal.mean(-1, keepdim=True), FS, None, PULSE_BAND_HZ)
+        if detector.adapts:
+            inverted = rows.is_kind(Kind.PPG) & (rise_skew(smooth, live)[:, None] < UPSIDE_DOWN)
+            signal, smooth = (torch.where(inverted, -wave, wave) for wave in (signal, smooth))
         row, onset = find_onsets(smooth, live, detector)
         overall = row * size + onset
         length = overall.diff(append=overall.new_tensor([live.numel()]))

@@ -1,0 +1,22 @@
+"""Which way up a PPG is. Monitors show the absorbed light; a raw sensor gives the light that is left."""
+
+import torch
+from torch import Tensor
+
+from physiotorch.signals.rate import samples
+
+STRETCH_S = 2.0
+STRIDE = 2
+UPSIDE_DOWN = -0.5  # below this skew there is no doubt
+
+
+def rise_skew(wave: Tensor, live: Tensor) -> Tensor:
+    """(row, time) -> (row,) from -1 to 1: positive where the wave rises faster than it falls, as a pulse does.
+
+    It is the skewness of the slope, in which each stretch of a few seconds has one vote.
+    """
+    rise = (wave.diff(append=wave[:, -1:]) * live)[:, ::STRIDE]
+    width = min(samples(STRETCH_S) // STRIDE, rise.shape[-1])
+    rise = rise.unfold(-1, width, width)
+    skew = rise.pow(3).mean(-1) / rise.square().mean(-1).pow(1.5).clamp_min(torch.finfo(rise.dtype).tiny)
+    return skew.clamp(-1, 1).sum(-1) / (skew != 0).sum(-1).clamp_min(1)
