@@ -72,9 +72,11 @@ class Store:
         return stored if size == stored.length * self._width * SAMPLE.itemsize else None
 
     def read(self, key: str, first: int, count: int) -> np.ndarray:
-        """(count, channel and target). Unlike a mapped file, a plain read leaves no page in the process."""
-        offset = first * self._width * SAMPLE.itemsize
-        return np.fromfile(self.folder / f"{key}.bin", SAMPLE, count * self._width, offset=offset).reshape(count, -1)
+        """(channel and target, count), missing beyond the record's end. Unlike a map, a read leaves no page behind."""
+        rows, offset = np.zeros((self._width, count), SAMPLE), first * self._width * SAMPLE.itemsize
+        stored = np.fromfile(self.folder / f"{key}.bin", SAMPLE, rows.size, offset=offset).reshape(-1, self._width)
+        rows[:, : len(stored)], rows[: len(self.channels), len(stored) :] = stored.T, np.nan
+        return rows
 
     def add(self, found: Found, key: str, device: torch.device) -> Stored:
         """Write a record's samples a span at a time, and then its description, which marks it as whole."""

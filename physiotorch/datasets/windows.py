@@ -50,7 +50,7 @@ class WindowDataset(torch.utils.data.Dataset[dict[str, Any]]):
     inside each mark. Unless `complete`, `mask` (channel, time) is false, and `signal` 0, where there is no signal.
 
     Attributes:
-        skipped: for each record that lacks the channels or cannot be read, the cause.
+        skipped: for each record that lacks the channels, is too short or cannot be read, the cause.
     """
 
     def __init__(
@@ -90,7 +90,7 @@ class WindowDataset(torch.utils.data.Dataset[dict[str, Any]]):
     def __getitem__(self, index: int) -> dict[str, Any]:
         store, first = self._store, int(self._step[index]) * self._stride
         name, subject, key = self._records[self._record[index]].tolist()
-        rows = torch.from_numpy(store.read(key, first, self._length).T.copy())
+        rows = torch.from_numpy(store.read(key, first, self._length))
         signal, targets = rows[: len(store.channels)], rows[len(store.channels) :]
         item = {"signal": signal, "record": name, "subject": subject, "start_s": first / store.fs}
         if not store.complete:
@@ -157,7 +157,14 @@ class WindowDataset(torch.utils.data.Dataset[dict[str, Any]]):
             absent = [wanted for wanted, name in zip(self._store.channels, stored.channels, strict=True) if not name]
             self.skipped[found.name] = f"{found.path}: it lacks the channels {absent}" if absent else "it is empty"
             return None
+        if stored.length < self._least_length:
+            self.skipped[found.name] = f"{found.path}: its {stored.length / self._store.fs:g} s are less than a window"
+            return None
         return stored
+
+    @property
+    def _least_length(self) -> int:
+        return self._length
 
     def _steps(self, stored: Stored, min_quality: float) -> np.ndarray:
         """The usable windows of a record, as the number of strides before each."""

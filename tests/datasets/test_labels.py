@@ -57,3 +57,8 @@ def test_times_come_back(tmp_path_factory, milliseconds, marks):
 def test_a_bad_file_is_refused_with_its_line(tmp_path, text, cause):
     with pytest.raises(ValueError, match=rf"artifacts.csv.*{cause}"):
         read(tmp_path, text)
+
+
+def test_a_record_is_no_footer(tmp_path):
+    (tmp_path / "artifacts.csv").write_text("record,start_s,end_s\nend,1,2\ntotal-hip,3,4\n")
+    assert [len(marked.artifacts_s) for marked in read_artifacts(tmp_path, ["end", "total-hip"])] == [1, 1]

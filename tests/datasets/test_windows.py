@@ -91,6 +91,8 @@ def test_bad_records_fail_alone_and_are_named(tmp_path):
     assert "5000 to 6000 s lies outside marked" in data.skipped["marked"]
     with pytest.raises(ValueError, match=r"none of the 1 records can be used.*lacks the channels \['EEG'\]"):
         pt.WindowDataset(tmp_path / "good", ["EEG"])
+    with pytest.raises(ValueError, match="its 20 s are less than a window"):
+        pt.WindowDataset(tmp_path / "good", ["ecg"], length_s=30)
 
 
 def test_the_cache_serves_until_a_record_or_its_own_file_changes(tmp_path, monkeypatch):

@@ -22,7 +22,7 @@ from physiotorch.records.tables.layout import (
 from physiotorch.records.tables.numbers import decimal_marks, is_number, parse_numbers
 from physiotorch.records.tables.reading import load_text
 
-FOOTER = re.compile(r"#.*|(grand )?totals?\b.*|sum:?|end( of .*)?", re.IGNORECASE)
+FOOTER = re.compile(r"#.*|((grand )?totals?|sum):?", re.IGNORECASE)
 
 
 def read_list(path: Path, texts: Sequence[str], times: Sequence[str]) -> pd.DataFrame:
@@ -81,7 +81,7 @@ def _without_footer(table: pd.DataFrame, times: Sequence[str]) -> pd.DataFrame:
     """Totals and remarks at the end. A remark has no time, and words where a name would have none."""
     while len(table):
         first, timeless = table.iloc[-1, 0], not any(table[list(times)].iloc[-1])
-        if not (FOOTER.fullmatch(first) or (timeless and " " in first)):
+        if not (FOOTER.fullmatch(first) or (timeless and (" " in first or first.lower() == "end"))):
             break
         table = table[:-1]
     return table
