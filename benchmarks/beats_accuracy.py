@@ -1,64 +1,155 @@
-"""`python -m benchmarks.beats_accuracy DATA`: sleepecg under corruption, confidence, and estimated beats.
+"""`python -m benchmarks.beats_accuracy DATA [MODEL]`: the segmenter on subjects and sources that it was not trained on.
 
-`physiotorch evaluate beats DATA --corrupt` gives our own methods' side of the first table.
+DATA holds the data sets, and MODEL, by default the shipped one, comes from `experiment=beats_shipped`.
 """
 
 import sys
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from itertools import compress
 from pathlib import Path
 
+import neurokit2
 import numpy as np
 import pandas as pd
-import torch
-from sleepecg import detect_heartbeats
 
 import physiotorch as pt
+from benchmarks.beats_corruption import sleepecg
+from benchmarks.release import segment_in_release
+from physiotorch.beats import BeatNetwork
+from physiotorch.beats.robust import Robust
+from physiotorch.datasets.labels import read_artifacts
+from physiotorch.datasets.splits import split_subjects
 from physiotorch.evaluation.beat_metrics import match_beats
-from physiotorch.evaluation.beats import Annotated, corruption_experiments
-from physiotorch.records import corrupt, read_beat_times
+from physiotorch.evaluation.beats import Annotated, annotate, detector, outside, score_records
+from physiotorch.models import load_model
+from physiotorch.records import find_records
+from physiotorch.records.wfdb.annotations import read_annotations
 
-HIDDEN_S = (60.0, 90.0)
+TRAINED_ON = ("challenge2014", "challenge2014-clean", "mitdb", "cudb")
+NEVER_TRAINED_ON = ("tele", "cpsc2021", "capnobase")
+TEST_SHARE, SEED = 0.3, 0
+EXCERPT_S, NOISE_S = (300.0, 600.0), (750.0, 1050.0)  # training takes its noise from the first 713 s
+QRS_S = 0.05
 
 
-def sleepecg(records: Sequence[pt.Record]) -> list[np.ndarray]:
-    leads = [record.channels[0] for record in records]
-    return [c.start_s + detect_heartbeats(c.samples.nan_to_num().double().numpy(), c.fs) / c.fs for c in leads]
+def held_out(folder: Path) -> list[Annotated]:
+    found = find_records(folder)
+    test = split_subjects([own.name for own in found], 0, TEST_SHARE, SEED)["test"] | (folder.name not in TRAINED_ON)
+    data = [annotate(own.path, pt.read(own.path)) for own in compress(found, test)]
+    if folder.name == "tele":  # its artifacts are those of the ECG
+        marks = read_artifacts(folder, [own.name for own in found])
+        data = [item._replace(left_out_s=own.artifacts_s) for item, own in zip(data, marks, strict=True)]
+    return data
 
 
-def reliability(data: Sequence[Annotated]) -> pd.DataFrame:
+def in_motion(item: Annotated, noise: pt.Record) -> Annotated:
+    """Electrode motion at 0 dB in each lead: a variance of an eighth of the squared median QRS."""
+    record, leads = item.record.crop(*EXCERPT_S), []
+    beat_s = item.beat_time_s[(item.beat_time_s > record.start_s) & (item.beat_time_s < record.end_s)]
+    for lead, track in zip(record.channels, noise.crop(*NOISE_S).channels, strict=True):
+        height = np.median([np.ptp(record.crop(t - QRS_S, t + QRS_S)[lead.name].samples.numpy()) for t in beat_s[::5]])
+        scaled = (track.samples - track.samples.mean()) / track.samples.std() * height / 8**0.5
+        leads.append(replace(lead, samples=lead.samples + scaled))
+    return item._replace(record=replace(record, channels=tuple(leads)), beat_time_s=beat_s)
+
+
+def neurokit(find: Callable[[np.ndarray, float], np.ndarray]) -> Callable[[Sequence[pt.Record]], list[np.ndarray]]:
+    def detect(records: Sequence[pt.Record]) -> list[np.ndarray]:
+        with warnings.catch_warnings(action="ignore"):
+            firsts = [record.channels[0] for record in records]
+            return [c.start_s + find(c.samples.nan_to_num().double().numpy(), c.fs) / c.fs for c in firsts]
+
+    return detect
+
+
+def r_peaks(ecg: np.ndarray, fs: float) -> np.ndarray:
+    return np.asarray(neurokit2.ecg_findpeaks(neurokit2.ecg_clean(ecg, fs), fs)["ECG_R_Peaks"])
+
+
+def charlton(ppg: np.ndarray, fs: float) -> np.ndarray:
+    return np.asarray(neurokit2.ppg_findpeaks(neurokit2.ppg_clean(ppg, fs), round(fs), method="charlton")["PPG_Peaks"])
+
+
+def score_after_shift(data: Sequence[Annotated], found: Sequence[np.ndarray]) -> float:
+    """A pulse trails its QRS, so each record's beats are first moved by the delay that suits them best."""
+    delays_s = np.arange(-0.2, 0.8, 0.02)
+
+    def moved(item: Annotated, time_s: np.ndarray) -> np.ndarray:
+        matched = [len(match_beats(item.beat_time_s, time_s - delay_s, 0.04)) for delay_s in delays_s]
+        return time_s - delays_s[np.argmax(matched)]
+
+    return score_records(data, lambda _: list(map(moved, data, found)))[1]
+
+
+def reliability(data: Sequence[Annotated], found: Sequence[pt.Beats]) -> pd.DataFrame:
     """The share of beats that match an annotation, by confidence."""
-    tables = [beats.to_pandas() for beats in pt.segment([item.record for item in data])]
+    tables = [
+        own.to_pandas()[outside(own.time_s.numpy(), item.left_out_s)] for own, item in zip(found, data, strict=True)
+    ]
     for table, item in zip(tables, data, strict=True):
-        table["annotated"] = table.index.isin(match_beats(item.beat_time_s, table.time_s)[:, 1])
+        table["right"] = np.isin(np.arange(len(table)), match_beats(item.beat_time_s, table.time_s)[:, 1])
     beats = pd.concat(tables)
-    return beats.groupby(pd.cut(beats.confidence, [0, 0.5, 0.9, 1])).annotated.agg(["size", "mean"])
+    bins = beats.groupby(pd.cut(beats.confidence, [0, 0.7, 0.9, 1]), observed=False)
+    return bins.agg(beats=("right", "size"), confidence=("confidence", "mean"), right=("right", "mean"))
 
 
-def estimation_errors(record: pt.Record, name: str) -> tuple[float, float]:
-    """RMS errors over a hidden stretch, in standard deviations: of our estimate, and of the last clean beat."""
-    damaged, truth, fs = corrupt(record, name, "interruption", *HIDDEN_S), record[name].samples, record[name].fs
-    beats = pt.segment(damaged)
-    samples, _ = pt.estimate_channel(damaged, name, stretches_s=[HIDDEN_S], beats=beats)
-    edges, at = (beats.time_s * fs).round().long(), torch.arange(*(round(s * fs) for s in HIDDEN_S))
-    last = truth[slice(*edges[edges < at[0]][-2:])]
-    held = last[(at - edges[torch.searchsorted(edges, at, right=True) - 1]).clamp_max(len(last) - 1)]
-    ours, theirs = (
-        float((guess - truth[at]).square().mean().sqrt() / truth[at].std()) for guess in (samples[at], held)
-    )
-    return ours, theirs
+def ventricular_counts(path: Path, item: Annotated, beats: pt.Beats) -> np.ndarray:
+    """Ventricular beats that are found as such, that are annotated, and that are claimed. Fusion beats do not count."""
+    time_s, symbols = read_annotations(path).beats()
+    true = np.isin(symbols, ["V", "E"]) & outside(time_s, item.left_out_s)
+    claimed = (beats.type == "ventricular") & outside(beats.time_s.numpy(), item.left_out_s)
+    annotated, found = match_beats(time_s, beats.time_s).T
+    claimed[found[np.isin(symbols[annotated], ["F", "f"])]] = False
+    return np.array([(true[annotated] & claimed[found]).sum(), true.sum(), claimed.sum()])
 
 
-def main(folder: Path) -> None:
-    data = [Annotated(pt.read(path), read_beat_times(path).numpy()) for path in sorted(folder.glob("*.hea"))]
-    print(reliability(data).round(3))
-    if "--confidence" in sys.argv:
-        return
-    print(corruption_experiments(data, {"sleepecg": sleepecg}).round(2).to_string(index=False))
-    for number, kind in enumerate(("ECG", "pressure")):
-        errors = np.array([estimation_errors(record, record.channels[number].name) for record, _ in data])
-        (ours, held), wins = errors.mean(0), (errors[:, 0] < errors[:, 1]).sum()
-        print(f"{kind}: estimated {ours:.2f}, last beat held {held:.2f}; better in {wins} of {len(data)} records")
+def fibrillation_seconds(item: Annotated, beats: pt.Beats) -> np.ndarray:
+    """Seconds that are found and annotated, annotated, and found."""
+    time_s = np.arange(item.record.start_s, item.record.end_s, 0.1)
+    true, found = (~outside(time_s, stretches) for stretches in (item.left_out_s, beats.fibrillation_s.numpy()))
+    return np.array([(true & found).sum(), true.sum(), found.sum()]) / 10
+
+
+def describe(counts: np.ndarray) -> str:
+    both, true, claimed = counts
+    rates = f"sensitivity {both / true:.3f}, predictivity {both / claimed:.3f}"
+    return f"{true:.0f}; {rates}, F1 {2 * both / (true + claimed):.3f}"
+
+
+def main(root: Path, model: str | None = None) -> None:
+    network = load_model(BeatNetwork, model)
+    sets = {name: held_out(root / name) for name in (*TRAINED_ON, *NEVER_TRAINED_ON)}
+    sets["motion at 0 dB"] = [in_motion(item, pt.read(root / "nstdb-noise/em")) for item in sets["mitdb"]]
+    of_release = iter(segment_in_release([item.record for data in sets.values() for item in data])[0])
+    detectors = {
+        "network": detector(Robust(network, warping=False, rhythm=False)),
+        "+ warping": detector(Robust(network, rhythm=False)),
+        "+ rhythm": detector(Robust(network)),
+        "0.1.0": lambda records: [next(of_release) for _ in records],
+        "NeuroKit2": neurokit(r_peaks),
+        "sleepecg": sleepecg,
+    }
+    table = {
+        name: {"records": len(data)} | {method: score_records(data, detect)[1] for method, detect in detectors.items()}
+        for name, data in sets.items()
+    }
+    print(pd.DataFrame(table).T.round(2).to_string())
+
+    found = {name: pt.segment([item.record for item in data], model=network) for name, data in sets.items()}
+    print(score_records(sets["challenge2014"], detectors["+ rhythm"])[0].nsmallest(3, "score").round(2).to_string())
+    for name in ("challenge2014", "tele"):
+        print(name, reliability(sets[name], found[name]).round(4), sep="\n")
+    pairs = zip(sets["mitdb"], found["mitdb"], strict=True)
+    counts = sum(ventricular_counts(root / "mitdb" / item.record.name, item, beats) for item, beats in pairs)
+    print("ventricular beats of mitdb:", describe(counts))
+    print("seconds of fibrillation of cudb:", describe(sum(map(fibrillation_seconds, sets["cudb"], found["cudb"]))))
+
+    records = [item.record.only("ppg") for item in sets["capnobase"]]
+    for name, detect in {"physiotorch": detectors["+ rhythm"], "NeuroKit2's charlton": neurokit(charlton)}.items():
+        print(f"capnobase from the PPG alone, {name}: {score_after_shift(sets['capnobase'], detect(records)):.2f}")
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]))
+    main(Path(sys.argv[1]), *sys.argv[2:])

@@ -1,4 +1,4 @@
-"""`python -m benchmarks.beats_speed DATA`: `segment` against XQRS and NeuroKit2, and on long simulated records."""
+"""`python -m benchmarks.beats_speed DATA`: `segment` against release 0.1.0 and NeuroKit2, and on long records."""
 
 import sys
 import warnings
@@ -6,10 +6,10 @@ from pathlib import Path
 
 import neurokit2
 import numpy as np
-from wfdb.processing import xqrs_detect
 
 import physiotorch as pt
 from benchmarks.measure import best_time, in_fresh_process, peak_mb
+from benchmarks.release import segment_in_release
 
 
 def neurokit(ecg: np.ndarray, fs: float) -> object:
@@ -29,13 +29,13 @@ def main(folder: Path) -> None:
     leads = [(record.channels[0].samples.nan_to_num().double().numpy(), record.channels[0].fs) for record in records]
     with warnings.catch_warnings(action="ignore"):
         seconds = {
-            "XQRS": best_time(lambda: [xqrs_detect(*lead, verbose=False) for lead in leads], 1, warm_up=False),
             "NeuroKit2": best_time(lambda: [neurokit(*lead) for lead in leads], 1),
-            "physiotorch": best_time(lambda: pt.segment(records), 2),
+            "0.1.0": segment_in_release(records, 4)[1],
+            "physiotorch": best_time(lambda: pt.segment(records), 3),
         }
     duration_s = sum(record.duration_s for record in records)
     for name, taken in seconds.items():
-        print(f"{name:12}{duration_s / taken:8.0f} x real time {seconds['XQRS'] / taken:6.1f} x XQRS")
+        print(f"{name:12}{duration_s / taken:8.0f} x real time {seconds['0.1.0'] / taken:6.2f} x 0.1.0")
     for hours in (2.4, 24):
         taken, megabytes = in_fresh_process(long_record, hours)
         print(f"{hours:4} h: {taken:5.1f} s, {hours * 3600 / taken:.0f} x real time, peak {megabytes:.0f} MB")

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from physiotorch._version import __version__
 
 if TYPE_CHECKING:
-    from physiotorch import dtw
+    from physiotorch import dtw, nn
     from physiotorch.alarms import Judgement, judge_alarm
     from physiotorch.beats import Beats, StreamingSegmenter, estimate_channel, segment
     from physiotorch.datasets import WindowDataset
@@ -34,6 +34,7 @@ __all__ = [
     "dtw",
     "estimate_channel",
     "judge_alarm",
+    "nn",
     "predict_pressure",
     "read",
     "segment",
@@ -43,7 +44,7 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     """Import on first use, so that `--help` does not wait for torch."""
-    if name in ("dtw", *PACKAGES):
+    if name in ("dtw", "nn", *PACKAGES):
         return import_module(f"physiotorch.{name}")
     if name == "WindowDataModule":  # only this one needs Lightning
         return import_module("physiotorch.training.windows").WindowDataModule

@@ -13,7 +13,7 @@ Key = TypeVar("Key", bound=Hashable)
 
 Table = dict[str, torch.Tensor]  # columns, each with the rows as its first axis
 
-BATCH_S = {"cpu": 30_000.0, "cuda": 1_000_000.0}  # seconds of signal, summed over channels
+BATCH_S = {"cpu": 7_000.0, "cuda": 1_000_000.0}  # seconds of signal, over all channels; a CPU's stay in its cache
 
 
 def batch_size(item_s: float, device: torch.device) -> int:

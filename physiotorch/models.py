@@ -133,6 +133,12 @@ def load_model(kind: type[AnyModel], source: AnyModel | str | Path | None) -> An
     return model.eval().requires_grad_(False)
 
 
+def task_of(source: str | Path) -> str | None:
+    """The job that a model file or checkpoint is for; None if there is no such file."""
+    path = Path(source) if Path(source).exists() else Path(str(source).rpartition(CLASS_MARK)[0])
+    return read_stored(path)[KEY]["task"] if path.is_file() else None
+
+
 def load_weights(model: Model, source: str | Path | None) -> None:
     """Give `model` the weights of a model file or checkpoint, or for None the shipped ones."""
     path = Path(source or SHIPPED / f"{model.task}.pt")

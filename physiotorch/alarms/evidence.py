@@ -43,7 +43,7 @@ BEARS_ON = {
 
 def gather_evidence(scene: Scene, types: Sequence[AlarmType]) -> Tensor:
     """(alarm, MOMENTS, COLUMNS)."""
-    number = scene.found.wave.new_tensor([list(AlarmType).index(own) for own in types])
+    number = scene.wave.new_tensor([list(AlarmType).index(own) for own in types])
     constants = {"type": number, "usable": _usable(scene).float()}
     columns = {name: values[:, None].expand(-1, MOMENTS) for name, values in constants.items()}
     columns |= pause_evidence(scene) | rate_evidence(scene) | ventricular_evidence(scene)
@@ -52,7 +52,7 @@ def gather_evidence(scene: Scene, types: Sequence[AlarmType]) -> Tensor:
 
 def _usable(scene: Scene) -> Tensor:
     """Whether anything could refute the alarm: a good pulse wave, or a lead with beats that can be believed."""
-    beats = scene.found.beats
-    recent = scene.within(beats.position, RECENT_S)[:, -1] & beats.kept & (beats.confidence >= CONFIDENT)
+    beats = scene.beats
+    recent = scene.within(scene.position, RECENT_S)[:, -1] & beats.mask & (beats.confidence >= CONFIDENT)
     readable = (recent.sum(-1) >= LEAST_BEATS) & (scene.leads | scene.pulses).any(1).all(-1)
     return readable | (scene.p_good[..., -RECENT_WINDOWS:].amin(-1) >= LIKELY).any(-1)

@@ -22,7 +22,7 @@ from physiotorch.records import Record, Source
 from physiotorch.records.record import cardiac_channels, require_source, view
 
 DEFAULT = "evidence"
-MEMORY_FACTOR = 4  # an alarm's scene holds more than a span of the segmenter does
+MEMORY_FACTOR = 2  # an alarm's scene holds more than a span of the segmenter does
 
 
 class Alarm(NamedTuple):

@@ -13,6 +13,7 @@ from physiotorch.alarms.ventricular import CONCENTRATED, ECG_HZ, PULSE_FALL, RUN
 from physiotorch.dsp.filters import butterworth
 from physiotorch.quality import LIKELY
 from physiotorch.records import Kind
+from physiotorch.signals.batch import despiked
 from physiotorch.signals.rate import FS, samples
 
 LOOK_S = 12.0
@@ -43,16 +44,16 @@ def observe(scene: Scene) -> list[Observations]:
     def seconds(position: Tensor, chosen: Tensor) -> Tensor:
         return ((position - LENGTH) / FS).masked_fill(~chosen | (position < LENGTH - samples(LOOK_S)), torch.nan)
 
-    beats, electrical = scene.found.beats, scene.signals.is_kind(Kind.ECG)
+    beats, electrical = scene.beats, scene.signals.is_kind(Kind.ECG)
     normal, odd, alike = beat_shapes(scene)
-    share, hz = spectral_peak(scene, butterworth(scene.signals.despiked, FS, *ECG_HZ))
+    share, hz = spectral_peak(scene, butterworth(despiked(scene.signals), FS, *ECG_HZ))
     fields = Observations(
         electrical,
         torch.where(electrical, scene.trust(LOOK_S)[..., -1], scene.p_good[..., -RECENT_WINDOWS:].mean(-1)),
-        seconds(scene.found.events.position, scene.believed),
-        seconds(beats.position, beats.kept),
-        scene.rate(beats.position, beats.kept, SLOW_INTERVALS),
-        scene.rate(beats.position, beats.kept, FAST_INTERVALS),
+        seconds(scene.events.position, scene.believed),
+        seconds(scene.position, beats.mask),
+        scene.rate(scene.position, beats.mask, SLOW_INTERVALS),
+        scene.rate(scene.position, beats.mask, FAST_INTERVALS),
         odd * alike * scene.leads,
         normal * scene.leads,
         share * scene.leads,

@@ -15,13 +15,11 @@ FAST_INTERVALS, FAST_BPM = 12, (135, 110)
 
 
 def pause_evidence(scene: Scene) -> Table:
-    beats, leads, pulses = scene.found.beats, scene.leads, scene.pulses
-    confidence = (beats.confidence * beats.kept)[:, None]
-    short, long = (scene.within(beats.position, pause_s) * confidence for pause_s in (PAUSE_S, LONG_PAUSE_S))
+    beats, leads, pulses = scene.beats, scene.leads, scene.pulses
+    confidence = (beats.confidence * beats.mask)[:, None]
+    short, long = (scene.within(scene.position, pause_s) * confidence for pause_s in (PAUSE_S, LONG_PAUSE_S))
     active, pulsing = ramp(scene.size(PAUSE_S), *BEAT_SIZE), ramp(scene.size(PAUSE_S, TRANSIT_S), *PULSE_SIZE)
-    seen = (
-        scene.within(scene.found.events.position, PAUSE_S, TRANSIT_S) * scene.found.evidence.belief[..., None, :]
-    ).sum(-1)
+    seen = (scene.within(scene.events.position, PAUSE_S, TRANSIT_S) * scene.belief[..., None, :]).sum(-1)
     good = scene.p_good[..., -RECENT_WINDOWS:]
     return {
         "no_beat": -short.amax(-1),
@@ -46,10 +44,8 @@ def rate_evidence(scene: Scene) -> Table:
         "fast": (FAST_INTERVALS, FAST_BPM),
     }
     for name, (intervals, limits_bpm) in runs.items():
-        evidence[name] = 1 - ramp(
-            scene.rate(scene.found.beats.position, scene.found.beats.kept, intervals), *limits_bpm
-        )
-        against = ramp(scene.rate(scene.found.events.position, scene.believed, intervals), *limits_bpm)
+        evidence[name] = 1 - ramp(scene.rate(scene.position, scene.beats.mask, intervals), *limits_bpm)
+        against = ramp(scene.rate(scene.events.position, scene.believed, intervals), *limits_bpm)
         for group, members in (("lead", scene.leads), ("pulse", scene.pulses)):
             evidence[f"{name}_in_a_{group}"] = strongest((1 - against) * trust, members)
             evidence[f"{name}_in_every_{group}"] = -strongest(against * trust, members)

@@ -14,6 +14,7 @@ from physiotorch.dsp.masked import intervals, quantile, weighted_mean
 from physiotorch.dsp.windows import TINY, moving_max, moving_sum, ramp, unit_shape
 from physiotorch.dtw.shapes import shapes_at, warped_match
 from physiotorch.records import Kind
+from physiotorch.signals.batch import despiked
 from physiotorch.signals.rate import CELL, FS, cells, samples
 
 RUN_S = 1.8  # five beats at 165 a minute
@@ -38,13 +39,13 @@ SPECTRUM_POINTS = 256
 
 def ventricular_evidence(scene: Scene) -> Table:
     leads, pulses, arterial = scene.leads, scene.pulses, scene.pulses & scene.signals.is_kind(Kind.ABP)[..., None]
-    ecg = butterworth(scene.signals.despiked, FS, *ECG_HZ)
+    ecg = butterworth(despiked(scene.signals), FS, *ECG_HZ)
     normal, odd, alike = beat_shapes(scene)
     wide, wider = _width(scene)
     repeats, fibrillating = _periodicity(scene, ecg), ramp(spectral_peak(scene, ecg)[0], *CONCENTRATED)
     hiss, wander = _noise(scene, ecg)
-    calm = scene.found.evidence.trust[..., -cells(CALM_S[0]) : -cells(CALM_S[1])].mean(-1, keepdim=True)
-    known_ecg, known_pulse = _familiarity(scene, ecg, 0), _familiarity(scene, scene.found.wave, TRANSIT_S)
+    calm = scene.cell_trust[..., -cells(CALM_S[0]) : -cells(CALM_S[1])].mean(-1, keepdim=True)
+    known_ecg, known_pulse = _familiarity(scene, ecg, 0), _familiarity(scene, scene.wave, TRANSIT_S)
     pulse_size = scene.size(RUN_S - TRANSIT_S / 2, TRANSIT_S)
     # One channel that goes on as before refutes whatever the others show.
     unchanged = strongest(ramp(torch.where(leads, known_ecg, known_pulse), *UNCHANGED), leads | pulses)
@@ -85,11 +86,11 @@ def beat_shapes(scene: Scene) -> tuple[Tensor, Tensor, Tensor]:
 
     Whether normal beats go on, how odd the tall events are, and how like each other.
     """
-    position, amplitude, rival = (part[..., -cells(RECENT_S) :] for part in scene.found.events)
-    shapes, reach = shapes_at(scene.found.wave, position), cells(NEIGHBOURS_S)
-    template = scene.found.templates.shape[..., :1, :].expand_as(shapes)
+    position, amplitude, rival = (part[..., -cells(RECENT_S) :] for part in scene.events)
+    shapes, reach = shapes_at(scene.wave, position), cells(NEIGHBOURS_S)
+    template = scene.template.expand_as(shapes)
     match = warped_match(shapes.flatten(0, 2)[:, None], template.flatten(0, 2)[:, None]).view(position.shape)
-    match, size = match * scene.found.templates.known[..., :1], amplitude / scene.beat_size
+    match, size = match * scene.template.any(-1), amplitude / scene.beat_size
     normal = ramp(match, *NORMAL_MATCH) * ramp(size, *NORMAL_SIZE) * ramp(size, *OUTSIZE)
 
     inside = scene.within(position, RUN_S)
@@ -115,7 +116,7 @@ def spectral_peak(scene: Scene, ecg: Tensor) -> tuple[Tensor, Tensor]:
 
 def _width(scene: Scene) -> tuple[Tensor, Tensor]:
     """Wide complexes have their energy at low frequencies: outright, and more so than the patient's usual ones."""
-    slow, fast = (butterworth(scene.signals.despiked, FS, *band).square() for band in (WIDE_HZ, NARROW_HZ))
+    slow, fast = (butterworth(despiked(scene.signals), FS, *band).square() for band in (WIDE_HZ, NARROW_HZ))
     now = _log_ratio(scene.windows(slow, RUN_S).mean(-1), scene.windows(fast, RUN_S).mean(-1))
     return ramp(now, *WIDE_LOG), ramp(now - _log_ratio(scene.usual(slow), scene.usual(fast)), *WIDER_LOG)
 
@@ -129,7 +130,7 @@ def _periodicity(scene: Scene, ecg: Tensor) -> Tensor:
 
 def _noise(scene: Scene, ecg: Tensor) -> tuple[Tensor, Tensor]:
     """Muscle and movement bring hiss and wander with them. A ventricular run does not."""
-    signal, spread = scene.signals.despiked, scene.windows(ecg, RUN_S).std(-1)
+    signal, spread = despiked(scene.signals), scene.windows(ecg, RUN_S).std(-1)
     hiss = scene.windows(butterworth(signal, FS, HISS_HZ, None).abs(), RUN_S, STRIDE).median(-1).values
     wander = scene.windows(butterworth(signal, FS, None, ECG_HZ[0]), RUN_S, STRIDE).std(-1)
     return ramp(_log_ratio(hiss, spread), *HISS_LOG), ramp(_log_ratio(wander, spread), *WANDER_LOG)
@@ -145,7 +146,7 @@ def _familiarity(scene: Scene, wave: Tensor, late_s: float) -> Tensor:
 
 
 def _speed_up(scene: Scene) -> Tensor:
-    position, kept = scene.found.beats.position, scene.found.beats.kept
+    position, kept = scene.position, scene.beats.mask
     usual = quantile(*intervals(position, kept), default=CELL)[:, None]
     return scene.rate(position, kept, SLOW_INTERVALS) * usual / (60 * FS)
 

@@ -7,6 +7,7 @@ from typing import Any
 from physiotorch.alarms import Judgement
 from physiotorch.alarms.judge import Alarm, Judge
 from physiotorch.archive.job import Job, Outcome, sample_count
+from physiotorch.beats import BeatNetwork
 from physiotorch.models import load_model
 from physiotorch.quality import QualityNetwork
 from physiotorch.records import Source
@@ -24,7 +25,8 @@ class Judging(Job):
 
     def settings(self) -> dict[str, Any]:
         method, model = self.judge
-        models = [model.identity(), load_model(QualityNetwork, None).identity()]  # quality is part of the evidence
+        evidence = [load_model(kind, None) for kind in (QualityNetwork, BeatNetwork)]
+        models = [own.identity() for own in (model, *evidence)]
         return {"method": method, "models": models, "type": self.alarm_type, "alarm_time": self.alarm_time_s}
 
     def load(self, source: Source, part: None) -> Alarm:

@@ -1,12 +1,17 @@
 """Heartbeats from all channels at once. Names beyond `__all__` serve the other jobs."""
 
 from physiotorch.beats.estimation import Estimate, estimate_channel
+from physiotorch.beats.events import Events as Events
+from physiotorch.beats.events import find_events as find_events
+from physiotorch.beats.events import waves as waves
+from physiotorch.beats.features import FRAME as FRAME
+from physiotorch.beats.module import Segmentation as Segmentation
+from physiotorch.beats.module import Segmenter as Segmenter
+from physiotorch.beats.network import BeatNetwork
 from physiotorch.beats.published import Published
 from physiotorch.beats.result import CONFIDENT as CONFIDENT
 from physiotorch.beats.result import Beats
-from physiotorch.beats.robust import Analysis as Analysis
-from physiotorch.beats.robust import analyse as analyse
 from physiotorch.beats.segmenter import segment
 from physiotorch.beats.streaming import StreamingSegmenter
 
-__all__ = ["Beats", "Estimate", "Published", "StreamingSegmenter", "estimate_channel", "segment"]
+__all__ = ["BeatNetwork", "Beats", "Estimate", "Published", "StreamingSegmenter", "estimate_channel", "segment"]

@@ -9,9 +9,11 @@ from physiotorch.records import Kind
 from physiotorch.signals import Signals
 from physiotorch.signals.rate import FS
 
-# How far a channel of each kind is believed when it is clean, and how long its upstroke usually trails the QRS.
+# How far the published method believes each kind of channel, and how long its upstroke usually trails the QRS.
 CREDIT = {Kind.ECG: 1.0, Kind.ABP: 1.0, Kind.PPG: 0.8, Kind.PRESSURE: 0.6}
 USUAL_DELAY_S = {Kind.ECG: 0.0, Kind.ABP: 0.24, Kind.PPG: 0.36, Kind.PRESSURE: 0.18}
+QUIET_LEVEL = 0.7  # of the usual size: a quieter stretch is a pause, which must never pass for a gap
+REFRACTORY_S = 0.2  # of the classic methods
 
 
 def credit(signals: Signals) -> Tensor:
@@ -38,3 +40,7 @@ class Marks(NamedTuple):
     confidence: Tensor
     weights: Tensor  # (batch, slot, channel)
     delay: Tensor  # (batch, channel): how far each channel trails the QRS, in samples; NaN if it was not measured
+    p_types: Tensor | None = None  # (batch, slot, BEAT_TYPES), from a method that tells them apart
+    unreadable: Tensor | None = None  # (batch, frame): stretches of noise without a beat
+    fibrillating: Tensor | None = None  # (batch, frame)
+    size: Tensor | None = None  # (batch, channel): the usual size, in each channel's own unit

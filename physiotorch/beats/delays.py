@@ -1,76 +1,71 @@
-"""How far each channel trails the QRS, and whether it follows the heart at all."""
+"""How far each pulse trails the QRS, and whether it follows the heart at all."""
 
 from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
-from physiotorch.beats.channels import credit, usual_delay
-from physiotorch.beats.evidence import Evidence
-from physiotorch.dsp.masked import weighted_mean
-from physiotorch.dsp.windows import moving_sum, triangular_sum
-from physiotorch.records import Kind
-from physiotorch.signals import Signals
-from physiotorch.signals.rate import FS, cells, in_cells, nearby, samples
+from physiotorch.beats.features import FRAME_S, frames
+from physiotorch.beats.network import advance
+from physiotorch.dsp.windows import TINY, ramp, triangular_sum
 
-EARLIEST_S, LATEST_S = -0.1, 0.85
-LEAD_SPREAD_S, PULSE_SPREAD_S = 0.06, 0.35  # around the usual delay; it settles which beat a pulse belongs to
-JITTER_S = 0.016
-AGREEMENT_S = 0.06
-TRACKING_S = 15.0
-LEAST_BEATS = 2.0  # clean beats that it takes to measure anything
-GOOD_LEAD = 0.25  # of the best lead's clean beats
+EARLIEST_S, LATEST_S = -0.5, 1.2  # an archive may shift a pulse to before its own QRS
+SPREAD_S, PRIOR_SHARE = 0.3, 0.4  # in a regular rhythm, only the usual delay tells which beat a pulse belongs to
+BLOCK_S, TRACKING_BLOCKS = 4.096, 2
+DRIFT_S, LOYALTY = 0.064, 0.4  # a block's delay leaves the overall one only for a clearly better one
+LEAST_EVIDENCE = 3.0  # about two clean beats
+AGREEMENT = (0.3, 0.7)  # from chance to following the heart
 
 
 class Delays(NamedTuple):
-    delay: Tensor  # (span, channel, cell) in samples
-    measured: Tensor  # (span, channel) against an ECG, not assumed
-    agreement: Tensor  # (span, channel) the share of beats that it has in common with the anchor while both are clean
-    anchor: Tensor  # (span, 1) the channel that the others are timed against
+    delay: Tensor  # (pulse, frame) in frames
+    agreement: Tensor  # (pulse, 1) from 0 to 1
+    measured: Tensor  # (pulse,) against an ECG, and not assumed
 
 
-def learn_delays(signals: Signals, evidence: Evidence) -> Delays:
-    clean = evidence.trust.square()
-    sure = evidence.belief * clean
-    anchor = _choose_anchor(signals, sure.sum(-1))
-    anchor_at, anchor_sure, anchor_clean = (
-        x.take_along_dim(anchor[..., None], 1).expand_as(x) for x in (evidence.position, sure, clean)
+def measure_delays(
+    qrs: Tensor, ecg_weight: Tensor, peak: Tensor, weight: Tensor, item: Tensor, usual_s: Tensor
+) -> Delays:
+    """Correlate the pulses' upstrokes with the QRS, or where no ECG is readable with the best pulse's upstrokes.
+
+    Args:
+        qrs, ecg_weight: (batch, frame) the probability of a QRS, and how much it counts.
+        peak, weight: (pulse, frame) the same for an upstroke. `item` (pulse,) is each pulse's place in the batch.
+        usual_s: (pulse,) the delay of each pulse's kind.
+    """
+    has_ecg = (qrs.square() * ecg_weight).sum(-1)[item] > LEAST_EVIDENCE
+    evidence = (peak.square() * weight).sum(-1)
+    best = torch.where(item[:, None] == item, evidence, -1).argmax(-1)
+    usual = (usual_s[best, None] / FRAME_S).round().long().expand_as(peak)
+    beat, beat_weight = (
+        torch.where(has_ecg[:, None], of_ecg[item], advance(of_pulses[best], usual))
+        for of_ecg, of_pulses in ((qrs, peak), (ecg_weight, weight))
     )
-    qrs = anchor_at - usual_delay(signals).gather(1, anchor)[..., None].long()
 
-    radius = cells(LATEST_S) + 1
-    lag = nearby(evidence.position, anchor_at, radius) - qrs[..., None]
-    votes = nearby(sure, anchor_at, radius) * anchor_sure[..., None]
-    commonest = _commonest_lag(signals, lag.flatten(-2), votes.flatten(-2))
+    lag_s = FRAME_S * torch.arange(frames(EARLIEST_S), frames(LATEST_S), device=peak.device)
+    by_block = _correlate(beat * beat_weight, peak * weight, len(lag_s))
+    prior = 1 - PRIOR_SHARE + PRIOR_SHARE * _bell(lag_s - usual_s[:, None], SPREAD_S)
+    overall = (by_block.sum(-1) + TINY) * prior
+    near_overall = _bell(lag_s - lag_s[overall.argmax(-1), None], DRIFT_S)[..., None]
+    local = triangular_sum(by_block, TRACKING_BLOCKS) * prior[..., None] * (1 - LOYALTY + LOYALTY * near_overall)
+    lag = (local + LEAST_EVIDENCE * near_overall).argmax(1) + frames(EARLIEST_S)
+    delay = lag.repeat_interleave(frames(BLOCK_S), -1)[:, : peak.shape[-1]]
 
-    residual = lag - commonest[..., None, None]
-    votes = votes * (residual.abs() <= samples(AGREEMENT_S))
-    overall = weighted_mean(residual.flatten(-2), votes.flatten(-2))[..., None]
-    weight, shift, reach = votes.sum(-1), (votes * residual).sum(-1), cells(TRACKING_S)
-    drift = (moving_sum(shift, reach, reach) + overall) / (moving_sum(weight, reach, reach) + 1)
-    shared = weight.sum(-1)
-    measured = shared > LEAST_BEATS
-    delay = torch.where(measured[..., None], commonest[..., None] + drift, usual_delay(signals)[..., None])
-
-    due = (anchor_sure * in_cells(clean, qrs + delay)).sum(-1)
-    offered = (sure * in_cells(anchor_clean, evidence.position - delay)).sum(-1)
-    agreement = ((shared + LEAST_BEATS) / (torch.maximum(due, offered) + LEAST_BEATS)).clamp_max(1)
-    return Delays(delay, measured & signals.is_kind(Kind.ECG).gather(1, anchor), agreement, anchor)
+    both, moved = beat_weight * advance(weight, delay), advance(peak, delay)
+    shared, of_beats, of_pulses = ((both * x * y).sum(-1) for x, y in ((beat, moved), (beat, beat), (moved, moved)))
+    agreement = (shared + LEAST_EVIDENCE) / ((of_beats * of_pulses).sqrt() + LEAST_EVIDENCE)
+    return Delays(delay, ramp(agreement, *AGREEMENT)[:, None], has_ecg & (shared > LEAST_EVIDENCE))
 
 
-def _choose_anchor(signals: Signals, clean_beats: Tensor) -> Tensor:
-    """The first good ECG lead, so that noise seldom changes the choice; without one, the cleanest channel."""
-    of_leads = clean_beats * signals.is_kind(Kind.ECG)
-    good = (of_leads > GOOD_LEAD * of_leads.amax(-1, keepdim=True)) & (of_leads > LEAST_BEATS)
-    return torch.where(good.any(-1), good.int().argmax(-1), (clean_beats * credit(signals)).argmax(-1))[:, None]
+def _correlate(x: Tensor, y: Tensor, lags: int) -> Tensor:
+    """(row, lag, block): the sum over each block of `x` times `y` that much later, from EARLIEST_S on."""
+    block, early = frames(BLOCK_S), -frames(EARLIEST_S)
+    rest, size = -x.shape[-1] % block, block + block // 2
+    x_blocks = F.pad(x, (0, rest)).unflatten(-1, (-1, block))
+    y_blocks = F.pad(y, (early, rest + size - block - early)).unfold(-1, size, block)
+    return torch.fft.irfft(torch.fft.rfft(x_blocks, size).conj() * torch.fft.rfft(y_blocks))[..., :lags].mT.relu()
 
 
-def _commonest_lag(signals: Signals, lag: Tensor, votes: Tensor) -> Tensor:
-    """The peak (span, channel) of the histogram of `lag` (span, channel, n), leaning to the usual delay."""
-    low, high = samples(EARLIEST_S), samples(LATEST_S)
-    lags = torch.arange(low, high + 1, device=lag.device)
-    histogram = votes.new_zeros(*lag.shape[:2], len(lags))
-    histogram.scatter_add_(-1, lag.clamp(low, high) - low, votes * ((lag >= low) & (lag <= high)))
-    spread = torch.where(signals.is_kind(Kind.ECG), LEAD_SPREAD_S, PULSE_SPREAD_S)[..., None] * FS
-    prior = (-((lags - usual_delay(signals)[..., None]) / spread).square() / 2).exp()
-    return lags[(triangular_sum(histogram, samples(JITTER_S)) * prior).argmax(-1)]
+def _bell(x: Tensor, width: float) -> Tensor:
+    return (-(x / width).square() / 2).exp()

@@ -1,4 +1,4 @@
-"""Each channel on its own: where something happens that could be a beat."""
+"""Bursts and upstrokes by their size alone, for the published segmenter and for the alarms' measures."""
 
 from typing import NamedTuple
 
@@ -11,6 +11,7 @@ from physiotorch.dsp.masked import weighted_mean
 from physiotorch.dsp.windows import TINY, excerpts, moving_max, moving_mean, neighbours
 from physiotorch.records import Kind
 from physiotorch.signals import Signals
+from physiotorch.signals.batch import despiked
 from physiotorch.signals.rate import CELL, FS, cells, peaks, samples
 
 ECG_SHAPE_HZ = (1.5, 30.0)
@@ -39,7 +40,7 @@ def waves(signals: Signals) -> tuple[Tensor, Tensor]:
     """The waveform whose shape is compared, and the envelope whose peaks are events: both (span, channel, time)."""
     wave, burst = torch.zeros_like(signals.samples), torch.zeros_like(signals.samples)
     ecg, pulse = signals.is_kind(Kind.ECG), ~signals.is_kind(Kind.ECG) & (credit(signals) > 0)
-    leads = signals.despiked[ecg]
+    leads = despiked(signals)[ecg]
     wave[ecg], burst[ecg] = butterworth(leads, FS, *ECG_SHAPE_HZ), butterworth(leads, FS, *QRS_HZ)
     wave[pulse] = rise = slope(butterworth(signals.samples[pulse], FS, None, PULSE_HZ))
     burst[pulse] = rise.relu()

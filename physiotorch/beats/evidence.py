@@ -1,106 +1,111 @@
-"""How much each event looks like a beat, and how far each channel can be trusted at the time."""
+"""The network's reading of a batch of signals."""
 
+import copy
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from physiotorch.beats.events import SLOWEST_BEAT_S, Events
-from physiotorch.beats.templates import Templates, closest, learn_templates
-from physiotorch.dsp.masked import intervals, pack, quantile, running_quantile
-from physiotorch.dsp.windows import TINY, moving_max, moving_sum, ramp, triangular_sum
-from physiotorch.dtw.shapes import shapes_at, warped_match
+from physiotorch.beats.channels import usual_delay
+from physiotorch.beats.delays import Delays, measure_delays
+from physiotorch.beats.features import (
+    FRAME,
+    PULSE_KINDS,
+    describe_leads,
+    describe_pulses,
+    filter_leads,
+    filter_pulses,
+)
+from physiotorch.beats.fibrillation import fibrillation_probability
+from physiotorch.beats.network import BeatNetwork, ChannelOutput, Output, channel_weight
+from physiotorch.dsp.filters import slope
 from physiotorch.records import Kind
 from physiotorch.signals import Signals
-from physiotorch.signals.rate import CELL, cells
-
-# Amplitudes, as shares of the tallest event nearby.
-NEGLIGIBLE, DOMINANT = 0.06, 0.3
-FAINT = 0.15  # of the span's usual amplitude: P waves in a standstill must not become a template
-EQUAL_RIVAL = 1.15  # a neighbour up to this much taller is a peer, as in tachycardia
-
-# Matches with a template.
-TYPICAL_MATCH, UNMISTAKABLE_MATCH = 0.88, 0.96
-ECG_FIT, PULSE_FIT = (0.6, 0.95), (0.7, 0.97)  # from no better than noise to clean; smooth noise matches pulses well
-
-# Sizes, as shares of the typical beats' amplitude.
-LEVEL_BEATS, LEVEL_QUANTILE = 11, 0.35  # below the median, so that in bigeminy the smaller beat sets the level
-SILENT, FULL_SIZE, OUTSIZE = 0.2, 1.2, 2.5
-
-# An event's log-odds are even at this size and match, and change by these gains.
-EVEN_SIZE, EVEN_MATCH, WORST_MATCH = 0.35, 0.75, 0.4
-SIZE_GAIN, MATCH_GAIN, RIVAL_GAIN = 3.0, 5.0, 4.0
-
-TRUST_S, STEADINESS_S, SILENCE_S = 0.75, 2.3, 0.4
-QUIET_ENERGY = 0.06  # keeps trust low where nothing happens
-SPOTLESS = 0.8
-ERRATIC = 0.4  # a change of the log interval at which the rhythm tells nothing
+from physiotorch.signals.rate import FS
 
 
 class Evidence(NamedTuple):
-    """(span, channel, cell), from 0 to 1 but for `position`."""
+    """(batch, channel, frame) unless stated. Channels that do not carry the heartbeat have zeros."""
 
-    position: Tensor
-    belief: Tensor  # that the event is a beat, from this channel alone; 0 without an event
-    trust: Tensor  # in the channel around this cell
-    silence: Tensor  # how surely a working channel shows nothing around this cell
+    output: Output
+    wave: Tensor  # (batch, channel, time): whose shape is compared; for a pulse, the slope
+    belief: Tensor  # from 0 to 1: a QRS or an upstroke, from this channel alone
+    trust: Tensor  # from 0 to 1
+    delay: Tensor  # in frames
+    agreement: Tensor  # (batch, channel): how far the channel follows the heart
+    measured: Tensor  # (batch, channel): its delay was measured against an ECG
+    readable: Tensor  # (batch, frame) from 0 to 1
+    level: Tensor  # (batch, frame): the size of the loudest channel against its usual one
+    size: Tensor  # (batch, channel): that usual size, in the channel's own unit
+    fibrillation: Tensor  # (batch, frame) from 0 to 1
 
 
-def weigh_events(signals: Signals, wave: Tensor, events: Events) -> tuple[Evidence, Templates]:
-    position, amplitude, rival = events
-    reach = cells(SLOWEST_BEAT_S / 2)
-    tallest = moving_max(amplitude, reach, reach)
-    visible = amplitude > NEGLIGIBLE * tallest
-    dominant = (rival < EQUAL_RIVAL) & (amplitude > DOMINANT * tallest)
-    strong = amplitude > FAINT * quantile(tallest, tallest > 0, 0.6)[..., None]
-    templates = learn_templates(wave, position, dominant & strong, signals.is_kind(Kind.ECG))
-    match = _match(wave, position, visible, templates)
+class _Places(NamedTuple):
+    """(row,) each: where some channels are in a batch."""
 
-    typical = (
-        dominant
-        & (match > torch.where(templates.noisy, EVEN_MATCH, TYPICAL_MATCH))
-        & (strong | (match > UNMISTAKABLE_MATCH))
+    item: Tensor
+    channel: Tensor
+    kind: Tensor  # counted in the kinds that were asked for
+    real: bool  # if there is no such channel, one dead row stands in
+
+    def take(self, signals: Signals) -> tuple[Tensor, Tensor]:
+        """(row, time) samples and mask."""
+        return signals.samples[self.item, self.channel], signals.mask[self.item, self.channel] & self.real
+
+
+def read_signals(network: BeatNetwork, signals: Signals) -> Evidence:
+    """The length of `signals` must be a whole number of cells."""
+    of_leads, of_pulses = _places(signals, [Kind.ECG]), _places(signals, PULSE_KINDS)
+    (lead_wave, lead_live), (pulse_wave, pulse_live) = of_leads.take(signals), of_pulses.take(signals)
+    lead_wave, pulse_wave = filter_leads(lead_wave, lead_live), filter_pulses(pulse_wave, pulse_live, of_pulses.kind)
+    leads = describe_leads(lead_wave, lead_live, of_leads.item)
+    pulses = describe_pulses(pulse_wave, pulse_live, of_pulses.item, of_pulses.kind)
+    measured: list[Delays] = []
+
+    def by_channel(for_leads: Tensor | None, for_pulses: Tensor | None) -> Tensor:
+        given = [(own, rows) for own, rows in ((of_leads, for_leads), (of_pulses, for_pulses)) if rows is not None]
+        dense = given[0][1].new_zeros(*signals.samples.shape[:2], *given[0][1].shape[1:])
+        for own, rows in given:
+            if own.real:
+                dense[own.item, own.channel] = rows
+        return dense
+
+    def align(in_leads: ChannelOutput, in_pulses: ChannelOutput, qrs: Tensor) -> tuple[Tensor, Tensor]:
+        # Squared once more: in a noisy lead the network follows the pulses, at their usual delay.
+        ecg_weight = by_channel(channel_weight(in_leads, leads), None).amax(1).square()
+        peak, weight = in_pulses.peak.sigmoid(), channel_weight(in_pulses, pulses)
+        usual_s = usual_delay(signals)[of_pulses.item, of_pulses.channel] / FS
+        measured.append(measure_delays(qrs.sigmoid(), ecg_weight, peak, weight, pulses.item, usual_s))
+        return measured[0].delay, measured[0].agreement
+
+    output = on_device(network, signals.device)(leads, pulses, len(signals), align)
+    (delays,) = measured
+    return Evidence(
+        output=output,
+        wave=by_channel(lead_wave, slope(pulse_wave)),
+        belief=by_channel(output.leads.peak.sigmoid() * leads.live, output.pulses.peak.sigmoid() * pulses.live),
+        trust=by_channel(output.leads.trust.sigmoid() * leads.live, output.pulses.trust.sigmoid() * pulses.live),
+        delay=by_channel(None, delays.delay),
+        agreement=by_channel(torch.ones_like(lead_wave[:, 0]), delays.agreement[:, 0]),
+        measured=by_channel(None, delays.measured),
+        readable=output.readable.sigmoid() * signals.mask[..., ::FRAME].any(1),
+        level=by_channel(leads.level, pulses.level).amax(1),
+        size=by_channel(leads.size * leads.live.any(-1), pulses.size * pulses.live.any(-1)),
+        fibrillation=fibrillation_probability(output.fibrillation, by_channel(leads.live, None).any(1)),
     )
-    size = amplitude / running_quantile(amplitude, typical, LEVEL_BEATS, LEVEL_QUANTILE, torch.inf)
-    log_odds = (
-        SIZE_GAIN * (size.clamp(TINY, FULL_SIZE) / EVEN_SIZE).log()
-        + MATCH_GAIN * (match.clamp_min(WORST_MATCH) - EVEN_MATCH)
-        - RIVAL_GAIN * (rival / EQUAL_RIVAL).clamp_min(1).log()
-    )
-    belief = log_odds.sigmoid() * visible
-
-    live = signals.mask[..., ::CELL]
-    fit = torch.where(signals.is_kind(Kind.ECG)[..., None], ramp(match, *ECG_FIT), ramp(match, *PULSE_FIT))
-    clean = _explained_share(size, belief * fit)
-    spotless = signals.is_kind(Kind.ECG)[..., None] * ramp(
-        clean, SPOTLESS, 1
-    )  # such a lead shows an arrhythmia, not noise
-    trust = clean * (1 - _unsteadiness(position, belief > 0.5) * (1 - spotless) / 2) * live
-    silent = 1 - ramp(moving_max(size, cells(SILENCE_S), cells(SILENCE_S)), 0, SILENT)
-    return Evidence(position, belief, trust, silent * live * quantile(trust, typical)[..., None]), templates
 
 
-def _match(wave: Tensor, position: Tensor, visible: Tensor, templates: Templates) -> Tensor:
-    """Each visible event's warped correlation with its closest template."""
-    order = pack(visible)
-    shapes = shapes_at(wave, position.gather(-1, order))
-    asked = visible.gather(-1, order) & templates.known.any(-1, keepdim=True)
-    match = torch.zeros_like(order, dtype=wave.dtype)
-    match[asked] = warped_match(shapes[asked][:, None], closest(shapes, templates)[asked][:, None])
-    return torch.zeros_like(position, dtype=wave.dtype).scatter_(-1, order, match)
+def on_device(network: BeatNetwork, device: torch.device) -> BeatNetwork:
+    """The network, or a copy of it: other threads may be using it where it is."""
+    weight = next(network.parameters())
+    there = weight.device == torch.empty(0, device=device).device and weight.dtype == torch.float32
+    return network if there else copy.deepcopy(network).to(device, torch.float32)
 
 
-def _explained_share(size: Tensor, explained: Tensor) -> Tensor:
-    """How much of the energy of the events nearby belongs to well-shaped beats of a likely size."""
-    energy, reach = size.clamp_max(OUTSIZE).square(), cells(TRUST_S)
-    beats = triangular_sum(energy * explained * OUTSIZE / size.clamp_min(OUTSIZE), reach)
-    return beats / (triangular_sum(energy, reach) + QUIET_ENERGY)
-
-
-def _unsteadiness(position: Tensor, likely: Tensor) -> Tensor:
-    """From 0 where the intervals between the `likely` events repeat, to 1 where they are erratic."""
-    gap, counted = intervals(position.float(), likely)
-    change, _ = intervals(gap.clamp_min(1).log(), counted)
-    reach = cells(STEADINESS_S)
-    total = moving_sum(ramp(change.abs(), 0, ERRATIC) * counted, reach, reach)
-    return total / moving_sum(counted.float(), reach, reach).clamp_min(1)
+def _places(signals: Signals, kinds: Sequence[Kind]) -> _Places:
+    rows = [
+        (i, j, kinds.index(kind)) for i, own in enumerate(signals.kinds) for j, kind in enumerate(own) if kind in kinds
+    ]
+    item, channel, kind = torch.tensor(rows or [(0, 0, 0)], device=signals.device).unbind(-1)
+    return _Places(item, channel, kind, bool(rows))

@@ -3,8 +3,7 @@
 import torch
 from torch import Tensor
 
-from physiotorch.beats.channels import Marks, credit
-from physiotorch.beats.rhythm import REFRACTORY_S
+from physiotorch.beats.channels import REFRACTORY_S, Marks, credit
 from physiotorch.dsp.filters import butterworth, slope
 from physiotorch.dsp.masked import pack
 from physiotorch.dsp.windows import excerpts, moving_max, moving_mean

@@ -11,9 +11,8 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from physiotorch.beats.channels import Marks, credit
+from physiotorch.beats.channels import REFRACTORY_S, Marks, credit
 from physiotorch.beats.events import QRS_HZ, waves
-from physiotorch.beats.rhythm import REFRACTORY_S
 from physiotorch.beats.two_beats import (
     BEAT,
     MARGIN,
@@ -33,6 +32,7 @@ from physiotorch.dsp.windows import TINY, excerpts
 from physiotorch.dtw.prefix import match_prefix
 from physiotorch.records import Kind, Record
 from physiotorch.signals import Signals
+from physiotorch.signals.batch import despiked
 from physiotorch.signals.rate import FS, samples
 
 WINDOW = POINTS + BEAT  # the buffer is one beat
@@ -177,7 +177,7 @@ def _without_lags(envelope: Tensor, template: TwoBeats) -> Tensor:
 def _r_peaks(signals: Signals, position: Tensor, trust: Tensor) -> Tensor:
     """Move each boundary (span, slot) to the R peak of the lead with most `trust` (span, slot, channel), if any."""
     trust, lead = (trust * signals.is_kind(Kind.ECG)[:, None]).max(-1)
-    qrs, radius = butterworth(signals.despiked, FS, *QRS_HZ).abs(), samples(R_PEAK_S)
+    qrs, radius = butterworth(despiked(signals), FS, *QRS_HZ).abs(), samples(R_PEAK_S)
     centres = position.round().long()[:, None].expand(-1, qrs.shape[1], -1)
     peaks = centres + excerpts(qrs, centres, radius, radius).argmax(-1) - radius
     return torch.where(trust > 0, peaks.gather(1, lead[:, None])[:, 0], position)

@@ -1,12 +1,14 @@
 """The beats of one record."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
+from physiotorch.beats.network import BEAT_TYPES
 from physiotorch.records import Record
 
 if TYPE_CHECKING:
@@ -22,9 +24,11 @@ class Beats:
 
     Attributes:
         time_s: (beat,) the QRS of each beat, whichever channel showed it.
-        confidence: (beat,) from 0 to 1, how likely the beat is to be real. It errs on the low side.
+        confidence: (beat,) the probability that the beat is real.
         weights: (beat, channel) the share that each of `channels` had in finding it.
-        gaps_s: (gap, 2) start and end of the stretches in which every channel is missing or flat.
+        gaps_s: (gap, 2) start and end of the stretches in which every channel is missing, flat or unreadable.
+        p_types: (beat, 3) the probability that the beat is normal, ventricular or paced; NaN from the classic methods.
+        fibrillation_s: (stretch, 2) start and end of ventricular flutter or fibrillation, which hold no beats.
     """
 
     time_s: Tensor
@@ -34,14 +38,24 @@ class Beats:
     gaps_s: Tensor
     start_s: float
     end_s: float
+    p_types: Tensor = field(default_factory=lambda: torch.empty(0, len(BEAT_TYPES)))
+    fibrillation_s: Tensor = field(default_factory=lambda: torch.empty(0, 2, dtype=torch.float64))
 
     def __len__(self) -> int:
         return len(self.time_s)
 
     @property
+    def type(self) -> np.ndarray:
+        """(beat,) "normal", "ventricular" or "paced", whichever is most probable; "" if the method does not tell."""
+        if len(self.p_types) != len(self) or self.p_types.isnan().any():
+            return np.full(len(self), "")
+        return np.take(BEAT_TYPES, self.p_types.argmax(-1).numpy())
+
+    @property
     def intervals_s(self) -> Tensor:
-        """(beat - 1,) the time from each beat to the next; NaN across a gap."""
-        gaps_begun = torch.searchsorted(self.gaps_s[:, 0].contiguous(), self.time_s)
+        """(beat - 1,) the time from each beat to the next; NaN across a gap or fibrillation."""
+        starts_s = torch.cat([self.gaps_s[:, 0], self.fibrillation_s[:, 0]]).sort().values
+        gaps_begun = torch.searchsorted(starts_s, self.time_s)
         return self.time_s.diff().masked_fill(gaps_begun.diff() > 0, torch.nan)
 
     @property
@@ -68,11 +82,19 @@ class Beats:
         return "no usable signal" if self.end_s - self.start_s - lost_s < BEAT_REACH_S else "no beats"
 
     def to_pandas(self) -> pd.DataFrame:
-        """One row a beat: `time_s`, `interval_s` since the last beat, `confidence` and `weight_<channel>`."""
+        """One row a beat: `time_s`, `interval_s` since the last beat, `confidence`, `weight_<channel>` and `type`."""
         intervals = torch.nn.functional.pad(self.intervals_s, (1, 0), value=torch.nan)[: len(self)]
         columns = {"time_s": self.time_s, "interval_s": intervals, "confidence": self.confidence}
         columns |= {f"weight_{name}": self.weights[:, i] for i, name in enumerate(self.channels)}
-        return pd.DataFrame({name: values.numpy() for name, values in columns.items()})
+        return pd.DataFrame({name: values.numpy() for name, values in columns.items()} | {"type": self.type})
+
+    def stretches(self) -> pd.DataFrame:
+        """One row for each gap and each stretch of fibrillation, in order: `kind`, `start_s` and `end_s`."""
+        start_s, end_s = torch.cat([self.gaps_s, self.fibrillation_s]).T.numpy()
+        kind = np.repeat(["gap", "fibrillation"], [len(self.gaps_s), len(self.fibrillation_s)])
+        return pd.DataFrame({"kind": kind, "start_s": start_s, "end_s": end_s}).sort_values(
+            "start_s", ignore_index=True
+        )
 
     def plot(self, record: Record | None = None) -> "Figure":
         """The channels' weights, under the traces of `record` or else the heart rate."""
@@ -83,4 +105,6 @@ class Beats:
 
     def __repr__(self) -> str:
         found = self.message or f"{len(self)} beats, {self.heart_rate:.0f}/min, {self.usable_share:.0%} usable"
+        if len(self.fibrillation_s):
+            found += f", {float(self.fibrillation_s.diff().sum()):.0f} s of fibrillation"
         return f"<Beats: {found}, in {self.end_s - self.start_s:.1f} s of {', '.join(self.channels) or 'no channel'}>"

@@ -11,37 +11,53 @@ from torch import Tensor
 from physiotorch.dsp.masked import intervals, running_quantile
 from physiotorch.signals.rate import samples
 
-REFRACTORY_S = 0.2
-HASTY_S, HASTY_COST = 0.36, 1.8  # before the rhythm is known, a very short interval is only somewhat unlikely
-LOOKBACK = 10  # proposals; a longer step is a pause, at a fixed price
+SHORTEST_S = 0.14  # between two beats
+SURE = 1.5  # log-odds: the rhythm is learnt from beats that are surer than this
+LOOKBACK = 10  # candidates; a longer step is a pause, at a fixed price
 RHYTHM_BEATS = 17
-TRUSTED = 0.2
-# What an interval of half, or of twice, the expected length costs. The latter is also the most that a pause can cost:
-# enough to tip a doubtful beat, never enough to invent one.
-EARLY_COST, LATE_COST = 0.5, 0.5
+# The log-odds against an interval of half, or of twice, the expected length. The latter is also the most that a pause
+# can cost: enough to tip a doubtful beat, never enough to invent one.
+EARLY_COST, LATE_COST = 2.0, 2.0
 STEADY = 0.12  # scatter of the log interval at which the rhythm counts half
+CLEAN_RELIEF = 0.8  # of the costs: what a clean channel shows out of step is an arrhythmia
 LEAST_SAY = 0.25  # of the rhythm, however irregular
 
 
-def choose_beats(position: Tensor, score: Tensor, trust: Tensor) -> Tensor:
-    """Which proposals (span, n) are beats. `score` is positive where the evidence says so, -inf for padding."""
+def choose_beats(position: Tensor, log_odds: Tensor, clean: Tensor, with_rhythm: bool = True) -> tuple[Tensor, Tensor]:
+    """Which candidates (batch, n) are beats, and their log-odds given the rhythm.
+
+    `log_odds` is -inf for padding. `clean`, from 0 to 1, is how well the best channel shows each candidate.
+    """
     earlier = F.pad(position, (LOOKBACK, 0), value=-torch.inf).unfold(-1, LOOKBACK, 1)[:, :-1]
     step = (position[..., None] - earlier).clamp_min(1)
-    too_soon = torch.where(step < samples(REFRACTORY_S), torch.inf, 0)
-    haste = HASTY_COST * (1 - step / samples(HASTY_S)).relu()
-    first_guess = best_path(score, too_soon + haste, torch.zeros_like(score))
+    too_soon, free = torch.where(step < samples(SHORTEST_S), torch.inf, 0), torch.zeros_like(log_odds)
+    if not with_rhythm:
+        return best_path(log_odds, too_soon, free), log_odds
+    expected, say = _rhythm(position, best_path(log_odds - SURE, too_soon, free))
+    say = say * (1 - CLEAN_RELIEF * clean)
+    cost = say[..., None] * _surprise(step, expected[..., None])
+    kept = best_path(log_odds, too_soon + cost, say * LATE_COST)
 
-    expected, say = _rhythm(position, first_guess, trust)
-    doublings = (step.log() - expected[..., None]) / math.log(2)
-    surprise = torch.where(doublings < 0, EARLY_COST, LATE_COST) * doublings.square().clamp_max(1)
-    return best_path(score, too_soon + say[..., None] * surprise, say * LATE_COST)
+    # What the path would lose without each of its beats.
+    before, after = _interval_before(position, kept), _interval_before(-position.flip(-1), kept.flip(-1)).flip(-1)
+    gain = _surprise(before + after, expected) - _surprise(before, expected) - _surprise(after, expected)
+    return kept, log_odds + say * gain
 
 
-def _rhythm(position: Tensor, beats: Tensor, trust: Tensor) -> tuple[Tensor, Tensor]:
-    """The log interval expected at each proposal, and how much that counts, from the nearest trusted beats."""
+def _interval_before(position: Tensor, kept: Tensor) -> Tensor:
+    interval, exists = intervals(position, kept)
+    return interval.masked_fill(~exists, torch.inf)
+
+
+def _surprise(interval: Tensor, expected: Tensor) -> Tensor:
+    doublings = (interval.clamp_min(1).log() - expected) / math.log(2)
+    return torch.where(doublings < 0, EARLY_COST, LATE_COST) * doublings.square().clamp_max(1)
+
+
+def _rhythm(position: Tensor, beats: Tensor) -> tuple[Tensor, Tensor]:
+    """The log interval expected at each candidate, and how much that counts, from the nearest `beats`."""
     gap, counted = intervals(position, beats)
-    gap, trusted = gap.clamp_min(1).log(), counted & (trust > TRUSTED)
-    counted = torch.where(trusted.sum(-1, keepdim=True) > RHYTHM_BEATS // 2, trusted, counted)
+    gap = gap.clamp_min(1).log()
     expected = running_quantile(gap, counted, RHYTHM_BEATS)
     scatter = running_quantile((gap - expected).abs(), counted, RHYTHM_BEATS, 0.6)
     say = LEAST_SAY + (1 - LEAST_SAY) / (1 + (scatter / STEADY).square())
@@ -49,14 +65,14 @@ def _rhythm(position: Tensor, beats: Tensor, trust: Tensor) -> tuple[Tensor, Ten
 
 
 def best_path(score: Tensor, step_cost: Tensor, pause_cost: Tensor) -> Tensor:
-    """Viterbi over proposals: `step_cost` (span, n, LOOKBACK) from each recent one, `pause_cost` from any older."""
+    """Viterbi over candidates: `step_cost` (span, n, LOOKBACK) from each recent one, `pause_cost` from any older."""
     count, gain = score.shape[1], score[..., None] - torch.cat([pause_cost[..., None], step_cost], -1)
     if gain.is_cpu:
         reached, choice = map(torch.from_numpy, _span_by_span(gain.contiguous().numpy()))
     else:
         reached, choice = all_spans_at_once(gain)
 
-    # Node 0 is the start, and node n + 1 is proposal n.
+    # Node 0 is the start, and node n + 1 is candidate n.
     reached = F.pad(reached, (1, 0))
     nodes = torch.arange(1, count + 1, device=score.device)
     leader = reached.cummax(-1).indices
@@ -69,7 +85,7 @@ def best_path(score: Tensor, step_cost: Tensor, pause_cost: Tensor) -> Tensor:
 
 
 def all_spans_at_once(gain: Tensor) -> tuple[Tensor, Tensor]:
-    """(span, n, 1 + LOOKBACK) -> the best total at each proposal, and which way leads there: (span, n) each."""
+    """(span, n, 1 + LOOKBACK) -> the best total at each candidate, and which way leads there: (span, n) each."""
     batch, count, _ = gain.shape
     # Rows before the sliding window are overwritten by their running maximum, the best way to start a pause.
     total = torch.cat([gain.new_zeros(1, batch), gain.new_full((LOOKBACK + count, batch), -torch.inf)])
@@ -85,7 +101,7 @@ def all_spans_at_once(gain: Tensor) -> tuple[Tensor, Tensor]:
 
 @njit(nogil=True, cache=True)
 def _span_by_span(gain: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The same on a CPU, where a tensor operation for each proposal would cost more than all its arithmetic."""
+    """The same on a CPU, where a tensor operation for each candidate would cost more than all its arithmetic."""
     batch, count, ways = gain.shape
     reached, choice = np.empty((batch, count), gain.dtype), np.zeros((batch, count), np.int64)
     for span in range(batch):

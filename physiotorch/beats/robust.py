@@ -1,139 +1,124 @@
-"""The default method: every channel proposes beats, and weighted time warping and the rhythm decide."""
+"""The default method: the network proposes beats, and weighted time warping and the rhythm decide."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from physiotorch.beats.channels import Marks, credit
-from physiotorch.beats.delays import learn_delays
-from physiotorch.beats.events import Events, find_events, waves
-from physiotorch.beats.evidence import Evidence, weigh_events
+from physiotorch.beats.candidates import Candidates, chosen, find_candidates
+from physiotorch.beats.channels import QUIET_LEVEL, Marks
+from physiotorch.beats.evidence import Evidence, read_signals
+from physiotorch.beats.features import FRAME, FRAME_S, frames
+from physiotorch.beats.fibrillation import fibrillating
+from physiotorch.beats.network import BeatNetwork
+from physiotorch.beats.result import CONFIDENT
 from physiotorch.beats.rhythm import choose_beats
-from physiotorch.beats.templates import Templates, closest
+from physiotorch.beats.templates import learn_templates, template_match
 from physiotorch.beats.timing import refine
-from physiotorch.dsp.masked import pack, quantile, weighted_mean
-from physiotorch.dsp.windows import TINY, ramp, triangular_sum
-from physiotorch.dtw.shapes import shapes_at, warped_match
+from physiotorch.beats.types import classify
+from physiotorch.dsp.masked import weighted_mean
+from physiotorch.dsp.windows import TINY, long_runs, moving_max, moving_sum, ramp
 from physiotorch.records import Kind
 from physiotorch.signals import Signals
-from physiotorch.signals.rate import FS, in_cells, nearby, peaks, samples
 
-TRUST_POWER = 3  # so that one clean channel outweighs several noisy ones
-LEAST_WEIGHT = 0.03  # so that the least bad channel still decides when none is clean
-MERGE_S = 0.032
-PULSE_VOTE = 0.3  # in placing a proposal, against an ECG's 1
-LEAST_VOTE = 0.01
-LEAD_TOLERANCE_S, PULSE_TOLERANCE_S = 0.06, 0.09
-
-ECG_SAY = 2.0  # against the pulses' 1
-MISSING_PULSE = 0.8  # counts for less than a present one, since an early beat may eject nothing
-UNDECIDED = 0.15  # weight of the opinion that nothing is known
-CLEAN_PULSE = 0.4  # the weight at which pulses overrule a silent ECG, as when a lead is off
-EVEN_JOINT_MATCH, WORST_JOINT_MATCH = 0.8, 0.5
-
-SCORE_ODDS, TRUST_ODDS, BASE_ODDS = 4.0, 5.0, -1.5  # log-odds that a chosen beat is real
-# Smooth noise earns middling trust. Where even the best tenth of a span is no better, every beat is in doubt.
-BEST_QUANTILE, NOISE_TRUST, CLEAN_TRUST, DOUBT_ODDS = 0.9, 0.6, 0.76, -7.0
+PULSE_SHARE = 0.5  # against a lead that is as clean
+MATCH_GAIN, EVEN_MATCH, WORST_MATCH = 2.5, 0.65, 0.3  # the log-odds that the match with a template adds
+LEAST_GAP_S = 1.5
+LULL_S = 0.8  # a shorter one does not split a gap
+BEAT_S = 0.2  # to each side of a beat, there is no gap
+LIKELY_ODDS, LEAST_LIKELY = 2.0, 3  # without so many such beats, or one that is confident, a span is all noise
+AROUND_S = 10.0
+STRONG, BACKING_HZ, CLEAN_WEIGHT = (0.93, 0.99), (0.1, 0.25), (0.5, 0.75)  # each from no backing to full
+DOUBT = 0.55  # a beat without backing loses this share of its confidence, and so is never confident
 
 
-class Sightings(NamedTuple):
-    """What each channel shows of each proposal: (span, channel, proposal)."""
+@dataclass(frozen=True)
+class Robust:
+    """`warping` and `rhythm` can be turned off, to measure what each adds."""
 
-    position: Tensor  # of its own event, or where that was due
-    support: Tensor
-    weight: Tensor
-    silence: Tensor
+    network: BeatNetwork
+    warping: bool = True
+    rhythm: bool = True
 
+    def __call__(self, signals: Signals) -> Marks:
+        return self.analyse(signals)[1]
 
-class Analysis(NamedTuple):
-    """The beats, and what each channel showed on its own."""
+    def analyse(self, signals: Signals) -> tuple[Evidence, Marks]:
+        with torch.autocast(signals.device.type, enabled=False):  # timing needs all of float32's digits
+            evidence = read_signals(self.network, signals)
+            return evidence, self._decide(signals, evidence)
 
-    beats: Marks
-    wave: Tensor
-    envelope: Tensor
-    events: Events
-    evidence: Evidence
-    templates: Templates
+    def _decide(self, signals: Signals, evidence: Evidence) -> Marks:
+        is_lead = signals.is_kind(Kind.ECG)
+        in_fibrillation = fibrillating(evidence.fibrillation)
+        found = find_candidates(evidence, is_lead, signals.mask[..., ::FRAME].any(1) & ~in_fibrillation)
+        log_odds = found.log_odds + _match_odds(found, is_lead) if self.warping else found.log_odds
+        log_odds = log_odds.masked_fill(~found.real, -torch.inf)
+        kept, log_odds = choose_beats(found.position, log_odds, _clean(found), self.rhythm)
+        beats = chosen(found._replace(log_odds=log_odds), kept)
+        confidence = _confidence(evidence, beats)
+        likely = (beats.real & (beats.log_odds > LIKELY_ODDS)).sum(-1) >= LEAST_LIKELY
+        kept = beats.real & (likely | (confidence >= CONFIDENT).any(-1))[:, None]
 
-
-def find_beats(signals: Signals) -> Marks:
-    return analyse(signals).beats
-
-
-def analyse(signals: Signals) -> Analysis:
-    wave, envelope = waves(signals)
-    events = find_events(signals, wave, envelope)
-    evidence, templates = weigh_events(signals, wave, events)
-    delay, measured, agreement, anchor = learn_delays(signals, evidence)
-    standing = credit(signals) * agreement.masked_fill(signals.is_kind(Kind.ECG), 1)
-    weight = (evidence.trust**TRUST_POWER + LEAST_WEIGHT * (evidence.trust > 0)) * standing[..., None]
-
-    position, real = _propose(signals, evidence, weight, delay)
-    seen = _look_up(signals, evidence, weight, position[:, None] + in_cells(delay, position[:, None]))
-    trust = seen.weight.amax(1)
-    share = F.normalize(seen.weight * torch.where(signals.is_kind(Kind.ECG), ECG_SAY, 1)[..., None], p=1, dim=1).mT
-    joint = _joint_match(wave, templates, seen.position, share, real)
-    score = _vote(signals, seen) + trust * (joint.clamp_min(WORST_JOINT_MATCH) - EVEN_JOINT_MATCH)
-    kept = choose_beats(position, score.masked_fill(~real, -torch.inf), trust)
-    confidence = _confidence(evidence, score, trust)
-
-    order = pack(kept)
-    kept = kept.gather(-1, order)
-    order = (order * kept).cummax(-1).values  # padding repeats the last beat, as the end of an unpadded row would
-    position, confidence = position.gather(-1, order), confidence.gather(-1, order)
-    seen = Sightings(*(x.take_along_dim(order[:, None], -1) for x in seen))
-    position = refine(signals, wave, position, seen.position, seen.support * seen.weight * kept[:, None], anchor)
-    share = share.take_along_dim(order[..., None], 1)
-    beats = Marks(position, kept, confidence, share, delay.mean(-1).masked_fill(~measured, torch.nan))
-    return Analysis(beats, wave, envelope, events, evidence, templates)
+        seen = (beats.belief * beats.weight * kept[..., None]).mT
+        position = refine(signals, evidence.wave, beats.position, beats.seen_at.mT.round().long(), seen)
+        p_types = beats.p_types
+        if self.warping and (leads := _lead_columns(signals)):
+            weight = beats.weight * is_lead[:, None]
+            p_types = classify(p_types, beats.shapes[:, :, leads], weight[..., leads], kept)
+        return Marks(
+            position=position.cummax(-1).values,
+            kept=kept,
+            confidence=confidence,
+            weights=_shares(beats.weight, is_lead),
+            delay=weighted_mean(beats.seen_at.mT - position[:, None], seen).masked_fill(~evidence.measured, torch.nan),
+            p_types=p_types,
+            unreadable=_unreadable(evidence, position, kept) & ~in_fibrillation,
+            fibrillating=in_fibrillation,
+            size=evidence.size,
+        )
 
 
-def _propose(signals: Signals, evidence: Evidence, weight: Tensor, delay: Tensor) -> tuple[Tensor, Tensor]:
-    """Where the channels' events, moved back to the QRS, pile up: positions (span, n), and which are not padding."""
-    at_qrs = (evidence.position - delay).round().long()
-    votes = evidence.belief * weight * torch.where(signals.is_kind(Kind.ECG), 1, PULSE_VOTE)[..., None] * (at_qrs >= 0)
-    pile = torch.zeros_like(signals.samples[:, 0])
-    pile.scatter_add_(-1, at_qrs.clamp(0, pile.shape[-1] - 1).flatten(1), votes.flatten(1))
-    position, height = peaks(triangular_sum(pile, samples(MERGE_S)))
-    real = height > LEAST_VOTE * weight.amax(1).clamp_min(TINY)
-    order = pack(real)
-    return position.gather(-1, order).float(), real.gather(-1, order)
+def _match_odds(found: Candidates, is_lead: Tensor) -> Tensor:
+    """(batch, n): what the match with the patient's own templates adds to the log-odds."""
+    sure = found.log_odds.sigmoid().square() * found.real
+    templates = learn_templates(found.shapes, found.weight * sure[..., None], found.p_types)
+    match = template_match(found.shapes, templates, _shares(found.weight, is_lead), found.real)
+    return MATCH_GAIN * (match.clamp_min(WORST_MATCH) - EVEN_MATCH)
 
 
-def _look_up(signals: Signals, evidence: Evidence, weight: Tensor, due: Tensor) -> Sightings:
-    """The best event of each channel near the positions `due` (span, channel, proposal)."""
-    candidates = nearby(evidence.position, due, 1)
-    tolerance = torch.where(signals.is_kind(Kind.ECG), LEAD_TOLERANCE_S, PULSE_TOLERANCE_S)[..., None, None] * FS
-    closeness = (-((candidates - due[..., None]) / tolerance).pow(4) / 2).exp()
-    support, best = (nearby(evidence.belief, due, 1) * closeness).max(-1)
-    position = torch.where(support > LEAST_VOTE, candidates.gather(-1, best[..., None])[..., 0], due.long())
-    weight = in_cells(weight, due) * (due < signals.samples.shape[-1])
-    return Sightings(position, support, weight, in_cells(evidence.silence, due))
+def _clean(candidates: Candidates) -> Tensor:
+    return ramp(candidates.weight.amax(-1), *CLEAN_WEIGHT)
 
 
-def _vote(signals: Signals, seen: Sightings) -> Tensor:
-    """(span, proposal), positive for a beat. The leads have one voice and the pulses one, however many there are."""
-
-    def voice(members: Tensor) -> tuple[Tensor, Tensor]:
-        weight = seen.weight * members[..., None]
-        return 2 * weighted_mean(seen.support, weight.square(), 1) - 1, weight.amax(1)
-
-    (ecg, ecg_weight), (pulse, pulse_weight) = voice(signals.is_kind(Kind.ECG)), voice(~signals.is_kind(Kind.ECG))
-    opinion = ECG_SAY * ecg_weight * ecg + pulse_weight * F.leaky_relu(pulse, MISSING_PULSE)
-    silence = (seen.silence * signals.is_kind(Kind.ECG)[..., None]).amax(1) * (1 - pulse_weight / CLEAN_PULSE).relu()
-    return opinion / (ECG_SAY * ecg_weight + pulse_weight + UNDECIDED) - silence
+def _shares(weight: Tensor, is_lead: Tensor) -> Tensor:
+    return F.normalize(weight * torch.where(is_lead, 1, PULSE_SHARE)[:, None], p=1, dim=-1, eps=TINY**3)
 
 
-def _joint_match(wave: Tensor, templates: Templates, position: Tensor, share: Tensor, real: Tensor) -> Tensor:
-    """(span, proposal): all channels against their templates along one warping path, each by its `share`."""
-    shapes = shapes_at(wave, position)
-    pairs = (x.transpose(1, 2)[real] for x in (shapes, closest(shapes, templates)))
-    return torch.zeros_like(real, dtype=wave.dtype).masked_scatter_(real, warped_match(*pairs, weights=share[real]))
+def _lead_columns(signals: Signals) -> list[int]:
+    return sorted({j for own in signals.kinds for j, kind in enumerate(own) if kind is Kind.ECG})
 
 
-def _confidence(evidence: Evidence, score: Tensor, trust: Tensor) -> Tensor:
-    best = quantile(evidence.trust, evidence.trust > 0, BEST_QUANTILE).amax(-1, keepdim=True)
-    doubt = 1 - ramp(best, NOISE_TRUST, CLEAN_TRUST)
-    return (BASE_ODDS + SCORE_ODDS * score + TRUST_ODDS * trust + DOUBT_ODDS * doubt).sigmoid()
+def _confidence(evidence: Evidence, beats: Candidates) -> Tensor:
+    """Noise now and then looks like a beat or two. So a beat needs a clean channel, or strong beats around it."""
+    frame, reach = _frame_of(beats.position, evidence), frames(AROUND_S)
+    own = beats.log_odds.sigmoid() * (1 - evidence.fibrillation.gather(-1, frame)) * beats.real
+    strong = ramp(own, *STRONG)
+    around = moving_sum(torch.zeros_like(evidence.readable).scatter_add_(-1, frame, strong), reach, reach)
+    seconds = FRAME_S * moving_sum((evidence.readable > 0).float(), reach, reach).clamp_min(1)
+    backing = torch.maximum(ramp((around / seconds).gather(-1, frame), *BACKING_HZ), strong * _clean(beats))
+    return own * (1 - DOUBT * (1 - backing))
+
+
+def _frame_of(position: Tensor, evidence: Evidence) -> Tensor:
+    return (position / FRAME).long().clamp(0, evidence.readable.shape[-1] - 1)
+
+
+def _unreadable(evidence: Evidence, position: Tensor, kept: Tensor) -> Tensor:
+    """(batch, frame): the stretches in which a beat could hide."""
+    beat = torch.zeros_like(evidence.readable).scatter_add_(-1, _frame_of(position, evidence), kept.float()) > 0
+    empty = ~moving_max(beat, frames(BEAT_S), frames(BEAT_S))
+    noisy = (evidence.readable < 0.5) & (evidence.level > QUIET_LEVEL)
+    noisy = ~long_runs(~noisy, frames(LULL_S))
+    return long_runs(empty & noisy, frames(LEAST_GAP_S))

@@ -9,12 +9,14 @@ import torch
 
 from physiotorch.batching import map_alike, map_nested
 from physiotorch.beats.channels import Marks
+from physiotorch.beats.network import BeatNetwork, Choice
 from physiotorch.beats.pan_tompkins import pan_tompkins
 from physiotorch.beats.published import Published
 from physiotorch.beats.result import Beats
-from physiotorch.beats.robust import find_beats
+from physiotorch.beats.robust import Robust
 from physiotorch.beats.stitching import Piece, Stitcher, concatenate, unstack
 from physiotorch.devices import choose_device
+from physiotorch.models import load_model
 from physiotorch.records import Record, RecordError, Source
 from physiotorch.records.record import require_record, view
 from physiotorch.signals import Signals
@@ -23,7 +25,8 @@ from physiotorch.signals.rate import CELL, FS
 from physiotorch.signals.spans import BEYOND, Span, map_spans, sample_of, span_limits, spans_of
 
 Method = Callable[[Signals], Marks]
-METHODS: dict[str, Method] = {"robust": find_beats, "published": Published(), "pan_tompkins": pan_tompkins}
+DEFAULT = "robust"
+CLASSIC: dict[str, Method] = {"published": Published(), "pan_tompkins": pan_tompkins}
 
 LEAST_S = 2.0
 MARGIN_S = 8.0
@@ -31,36 +34,50 @@ LENGTH_STEP = 64 * CELL  # a span's padded length depends on itself alone, so th
 
 
 @overload
-def segment(records: Record, *, method: str | Method = ..., device: str | torch.device = ...) -> Beats: ...
+def segment(
+    records: Record, *, method: str | Method = ..., model: Choice = ..., device: str | torch.device = ...
+) -> Beats: ...
 @overload
 def segment(
-    records: Sequence[Record], *, method: str | Method = ..., device: str | torch.device = ...
+    records: Sequence[Record], *, method: str | Method = ..., model: Choice = ..., device: str | torch.device = ...
 ) -> list[Beats]: ...
 def segment(
-    records: Record | Sequence[Record], *, method: str | Method = "robust", device: str | torch.device = "auto"
+    records: Record | Sequence[Record],
+    *,
+    method: str | Method = DEFAULT,
+    model: Choice = None,
+    device: str | torch.device = "auto",
 ) -> Beats | list[Beats]:
     """Find the heartbeats of a record, or of a list of records as one batch.
 
     Args:
         method: "robust", "published" (Ganeshapillai and Guttag), "pan_tompkins", or a `Published` with settings.
+        model: for "robust": None for the shipped one, a model file or checkpoint, or a `BeatNetwork`.
         device: where to compute; "auto" is CUDA if there is one. Results are on the CPU.
     """
     if isinstance(records, Record):
-        return segment([records], method=method, device=device)[0]
-    run, target = choose_method(method), choose_device(device)
+        return segment([records], method=method, model=model, device=device)[0]
+    run, target = choose_method(method, model), choose_device(device)
     for record in (records := list(records)):
         check_record(record)
     spans = [spans_of(record) for record in records]
-    pieces = map_nested(lambda flat: map_spans(partial(segment_spans, method=run), flat, target), spans)
+    work = partial(segment_spans, method=run)
+    pieces = map_nested(lambda flat: map_spans(work, flat, target, despike=needs_despiking(run)), spans)
     return [join_pieces(own, span_limits(record)) for own, record in zip(pieces, records, strict=True)]
 
 
-def choose_method(method: str | Method) -> Method:
-    if callable(method):
-        return method
-    if method not in METHODS:
-        raise ValueError(f"method must be one of {', '.join(METHODS)}, got {method!r}")
-    return METHODS[method]
+def choose_method(method: str | Method, model: Choice = None) -> Method:
+    if method == DEFAULT:
+        return Robust(load_model(BeatNetwork, model))
+    if not callable(method) and method not in CLASSIC:
+        raise ValueError(f"method must be one of {', '.join([DEFAULT, *CLASSIC])}, got {method!r}")
+    if model is not None:
+        raise ValueError(f"a model of beats is for the method {DEFAULT}, got the method {method!r}")
+    return method if callable(method) else CLASSIC[method]
+
+
+def needs_despiking(method: Method) -> bool:
+    return isinstance(method, Published)
 
 
 def check_record(record: Record) -> None:
@@ -92,6 +109,5 @@ def segment_spans(spans: Sequence[Span], signals: Signals, method: Method) -> li
 
 
 def join_pieces(pieces: Sequence[Piece], limits: Sequence[tuple[float, float]]) -> Beats:
-    measured = (piece.excess_delay_s for piece in pieces if piece.excess_delay_s.isfinite().any())
-    stitcher = Stitcher(next(measured, None))
+    stitcher = Stitcher(pieces)
     return concatenate([stitcher.take(piece, *own) for piece, own in zip(pieces, limits, strict=True)])

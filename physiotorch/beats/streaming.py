@@ -9,11 +9,14 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from physiotorch.beats.evidence import on_device
+from physiotorch.beats.network import BeatNetwork, Choice
 from physiotorch.beats.result import Beats
-from physiotorch.beats.robust import find_beats
+from physiotorch.beats.robust import Robust
 from physiotorch.beats.segmenter import segment_spans
 from physiotorch.beats.stitching import SEAM_S, Stitcher, concatenate
 from physiotorch.devices import choose_device
+from physiotorch.models import load_model
 from physiotorch.records import Channel, Kind, Record
 from physiotorch.records.kinds import CARDIAC
 from physiotorch.records.record import view
@@ -46,12 +49,19 @@ class StreamingSegmenter:
         kinds: the name and kind of each row of a chunk, such as `{"II": "ecg", "ART": "abp"}`.
         fs: their sampling rate, in Hz.
         beds: None for one bed. With a number, `push` and `flush` take and give one item for each bed.
+        model: that of `segment`.
     """
 
     MAX_DELAY_S = HOP_S + LOOKAHEAD_S + SEAM_S
 
     def __init__(
-        self, kinds: Mapping[str, str], fs: float, *, beds: int | None = None, device: str | torch.device = "auto"
+        self,
+        kinds: Mapping[str, str],
+        fs: float,
+        *,
+        beds: int | None = None,
+        model: Choice = None,
+        device: str | torch.device = "auto",
     ) -> None:
         if not kinds or not set(kinds.values()) <= set(CARDIAC):
             raise ValueError(f"kinds must map each channel to one of {', '.join(CARDIAC)}, got {dict(kinds)}")
@@ -61,6 +71,7 @@ class StreamingSegmenter:
             raise ValueError(f"beds must be None or at least 1, got {beds}")
         self._kinds = {name: Kind(kind) for name, kind in kinds.items()}
         self._fs, self._device, self._single = fs, choose_device(device), beds is None
+        self._segment = partial(segment_spans, method=Robust(on_device(load_model(BeatNetwork, model), self._device)))
         self._beds = [_Bed(torch.empty(len(kinds), 0)) for _ in range(beds or 1)]
 
     def push(self, chunk: ArrayLike | Sequence[ArrayLike]) -> Beats | list[Beats]:
@@ -89,7 +100,7 @@ class StreamingSegmenter:
         parts = [[self._nothing(bed.done_s)] for bed in self._beds]
         while due := [(i, end) for i, bed in enumerate(self._beds) if (end := self._next_end_s(bed, final))]:
             windows = [self._window(self._beds[i], end_s + LOOKAHEAD_S) for i, end_s in due]
-            pieces = map_spans(partial(segment_spans, method=find_beats), windows, self._device)
+            pieces = map_spans(self._segment, windows, self._device)
             for (i, end_s), piece in zip(due, pieces, strict=True):
                 bed = self._beds[i]
                 parts[i].append(bed.stitcher.take(piece, bed.done_s, end_s))

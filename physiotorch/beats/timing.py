@@ -1,21 +1,22 @@
-"""The second pass: each beat's time to a fraction of a sample, from all channels by their precision."""
+"""Each beat's time to a fraction of a sample, from all channels by their precision."""
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from physiotorch.beats.channels import usual_delay
-from physiotorch.dsp.filters import butterworth, slope
+from physiotorch.dsp.filters import slope
 from physiotorch.dsp.masked import quantile, weighted_mean
-from physiotorch.dsp.windows import TINY, excerpts, hold_edges, triangular_sum, unit_shape
+from physiotorch.dsp.windows import TINY, excerpts, hold_edges, moving_mean, triangular_sum, unit_shape
 from physiotorch.records import Kind
 from physiotorch.signals import Signals
 from physiotorch.signals.rate import FS, samples
 
-SHARP_HZ = (3.0, 45.0)
-RADIUS_S, SEARCH_S = 0.08, 0.04
-ALIKE = 0.6  # below this correlation a beat has another shape, and keeps the time of its envelope's peak
-LEAD_SPREAD_S, TRANSIT_SPREAD_S, ENVELOPE_SPREAD_S = 0.0003, 0.005, 0.02
+BASELINE_S = 0.055  # radius of the mean that is taken off a lead
+LEAST_BEATS, GOOD_LEAD = 2.0, 0.25  # a good lead has this share of the best one's clean beats
+RADIUS_S, SEARCH_S = 0.12, 0.04
+ALIKE = 0.6  # below this correlation a beat has another shape, and keeps the network's time
+LEAD_SPREAD_S, TRANSIT_SPREAD_S, NETWORK_SPREAD_S = 0.0003, 0.006, 0.02
 PROPOSAL_SPREAD_S = 0.3
 FARTHEST_S = 0.09
 PULSE_REACH_S, PULSE_STEP_S, NEIGHBOURS = 0.32, 0.04, 2
@@ -25,35 +26,43 @@ TRACKING_BEATS = 30
 FALLBACK_PRECISION = 1e-3
 
 
-def refine(signals: Signals, wave: Tensor, position: Tensor, seen_at: Tensor, seen: Tensor, anchor: Tensor) -> Tensor:
-    """Exact positions of the beats at `position` (span, beat).
+def refine(signals: Signals, wave: Tensor, position: Tensor, seen_at: Tensor, seen: Tensor) -> Tensor:
+    """Exact positions of the beats at `position` (batch, beat).
 
-    `seen_at` (span, channel, beat) is where each channel shows them, and `seen` how surely, from 0 to 1. Times stand
-    at the fiducial point of the `anchor` channel (span, 1), less its usual delay.
+    `seen_at` (batch, channel, beat) is where each channel shows them, and `seen` how surely, from 0 to 1. Times stand
+    at the fiducial point of one channel, the anchor, less its usual delay.
     """
-    sharp = wave.clone()
-    sharp[signals.is_kind(Kind.ECG)] = butterworth(signals.samples[signals.is_kind(Kind.ECG)], FS, *SHARP_HZ)
-    time, variance = _matched_filter(sharp, seen_at, seen, signals.is_kind(Kind.ECG))
-    spread = torch.where(signals.is_kind(Kind.ECG), LEAD_SPREAD_S, TRANSIT_SPREAD_S)[..., None] * FS
-    precision = seen.square() / (variance + spread.square())
+    is_lead = signals.is_kind(Kind.ECG)
+    anchor = _choose_anchor(is_lead, seen.sum(-1))
+    sharp = wave - moving_mean(wave, samples(BASELINE_S)) * is_lead[..., None]
+    time, variance = _matched_filter(sharp, seen_at, seen, is_lead)
+    spread = torch.where(is_lead, LEAD_SPREAD_S, TRANSIT_SPREAD_S)[..., None] * FS
+    precision = seen.sqrt() / (variance + spread.square())
 
     anchor_time, anchor_precision = (x.take_along_dim(anchor[..., None], 1) for x in (time, precision))
     lag = time - anchor_time + usual_delay(signals).gather(1, anchor)[..., None]
     both = precision * anchor_precision / (precision + anchor_precision).clamp_min(TINY)
-    # Where the anchor is never clean along with this channel, the first pass's delay is all there is.
+    # Where the anchor is never clean along with this channel, the network's delay is all there is.
     coarse = weighted_mean(time - position[:, None], seen)[..., None]
     overall = ((both * lag).sum(-1, keepdim=True) + FALLBACK_PRECISION * coarse) / (
         both.sum(-1, keepdim=True) + FALLBACK_PRECISION
     )
     transit = _transit_changes(signals.samples, time, seen, lag - overall, both)
-    shift = time - overall - transit * ~signals.is_kind(Kind.ECG)[..., None] - position[:, None]
+    shift = time - overall - transit * ~is_lead[..., None] - position[:, None]
 
     precision = precision * (shift.abs() < samples(FARTHEST_S))
     return position + (precision * shift).sum(1) / (precision.sum(1) + samples(PROPOSAL_SPREAD_S) ** -2)
 
 
+def _choose_anchor(is_lead: Tensor, clean_beats: Tensor) -> Tensor:
+    """(batch, 1): the first good lead, so that noise seldom changes the choice; without one, the cleanest channel."""
+    of_leads = clean_beats * is_lead
+    good = (of_leads > GOOD_LEAD * of_leads.amax(-1, keepdim=True)) & (of_leads > LEAST_BEATS)
+    return torch.where(good.any(-1), good.int().argmax(-1), clean_beats.argmax(-1))[:, None]
+
+
 def _transit_changes(signal: Tensor, time: Tensor, seen: Tensor, change: Tensor, weight: Tensor) -> Tensor:
-    """Each pulse's `change` of transit time (span, channel, beat), as learnt from the beats that have `weight`.
+    """Each pulse's `change` of transit time (batch, channel, beat), as learnt from the beats that have `weight`.
 
     Transit time follows pressure, breathing and the last interval, so a ridge regression on the pulse's own waveform
     and intervals predicts much of it. The rest drifts slowly, and is tracked.
@@ -77,30 +86,31 @@ def _transit_changes(signal: Tensor, time: Tensor, seen: Tensor, change: Tensor,
     return predicted + drift / (triangular_sum(weight, TRACKING_BEATS // 2) + 1)
 
 
-def _matched_filter(sharp: Tensor, centre: Tensor, seen: Tensor, electrical: Tensor) -> tuple[Tensor, Tensor]:
+def _matched_filter(sharp: Tensor, centre: Tensor, seen: Tensor, is_lead: Tensor) -> tuple[Tensor, Tensor]:
     """The fiducial point of each channel's mean beat, carried to every beat, and its variance in samples squared."""
     radius, search = samples(RADIUS_S), samples(SEARCH_S)
     wide = excerpts(sharp, centre, radius + search, radius + search)
-    shifted = wide.unfold(-1, 2 * radius + 1, 1)
-    shapes, members = unit_shape(shifted[..., search, :]), seen
+    points = torch.arange(2 * radius + 1, device=sharp.device)
+    shapes, members = unit_shape(wide[..., search:-search]), seen
     for _ in range(2):
         template = unit_shape(members[..., None, :] @ shapes)
-        response = (shifted * template[..., None, :]).sum(-1)
+        shifted = F.pad(template[..., 0, :], (2 * search, 2 * search)).unfold(-1, wide.shape[-1], 1).flip(-2)
+        response = wide @ shifted.mT
         best = response[..., 1:-1].argmax(-1, keepdim=True) + 1
-        shapes = unit_shape(shifted.take_along_dim(best[..., None], -2)[..., 0, :])
+        shapes = unit_shape(wide.gather(-1, best + points))
         correlation = (shapes * template).sum(-1)
         members = seen * (correlation > ALIKE)
     left, top, right = (response.gather(-1, best + k)[..., 0] for k in (-1, 0, 1))
     fraction = ((right - left) / (2 * (2 * top - left - right)).clamp_min(TINY)).clamp(-1, 1)
 
     # A soft peak, since noise would flip a hard one between an R and an S of equal height.
-    fiducial = weighted_mean(torch.arange(-radius, radius + 1, device=sharp.device), template.pow(4))
-    fiducial = fiducial * electrical[..., None]  # a pulse's point stays the peak of its envelope
+    fiducial = weighted_mean(points - radius, template.pow(4))
+    fiducial = fiducial * is_lead[..., None]  # a pulse's point stays its steepest upstroke
     noise = (1 / correlation.clamp_min(ALIKE).square() - 1).relu() / (2 * radius + 1)
     variance = 2 * noise / slope(template).square().sum(-1).clamp_min(TINY)
     # A worse fit than the channel's usual one is distortion, which unlike noise does not average out.
     distortion = (quantile(correlation, members > 0, 0.75)[..., None] - correlation).relu() / (1 - ALIKE)
-    alike, coarse = correlation > ALIKE, (ENVELOPE_SPREAD_S * FS) ** 2
+    alike, coarse = correlation > ALIKE, (NETWORK_SPREAD_S * FS) ** 2
     variance = variance + coarse * distortion.pow(3)
     offset = torch.where(alike, best[..., 0] - search + fraction + fiducial, 0)
     return centre + offset, torch.where(alike, variance.clamp_max(coarse), coarse)

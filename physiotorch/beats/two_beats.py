@@ -87,7 +87,7 @@ def learn_template(signals: Signals, wave: Tensor, envelope: Tensor) -> TwoBeats
 
 def given_template(record: Record, beat_time_s: Sequence[float], signals: Signals) -> TwoBeats:
     """The stretch of `record` over three beats, for every span."""
-    source = stack_records([record.only(*CARDIAC)], samples(record.duration_s), signals.device)
+    source = stack_records([record.only(*CARDIAC)], samples(record.duration_s), signals.device, despike=True)
     if set(signals.kinds) != set(source.kinds):
         kinds = ", ".join(kind.name for kind in source.kinds[0])
         raise ValueError(f"template has the cardiac channels {kinds}; every record must have these kinds in this order")

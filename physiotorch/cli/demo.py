@@ -25,10 +25,11 @@ def run(args: argparse.Namespace) -> int:
     from physiotorch.archive.reporting import Reporting
     from physiotorch.archive.scoring import Scoring
     from physiotorch.archive.summary import write_tables
-    from physiotorch.beats import segment
+    from physiotorch.beats import BeatNetwork, segment
     from physiotorch.devices import choose_device
     from physiotorch.evaluation.beat_metrics import tally
     from physiotorch.files import atomically
+    from physiotorch.models import load_model
     from physiotorch.quality.assessor import choose_grader
     from physiotorch.records import corrupt, simulate
 
@@ -37,7 +38,7 @@ def run(args: argparse.Namespace) -> int:
         record = corrupt(record, channel, corruption, DURATION_S + start_s, DURATION_S + end_s)
     record = replace(record, comments=COMMENTS)
 
-    settings = args.out, "csv", choose_device("auto"), "robust", choose_grader(None)
+    settings = args.out, "csv", choose_device("auto"), "robust", load_model(BeatNetwork, None), choose_grader(None)
     report = Reporting(*settings)
     results = report.compute([report.load(record, part) for part in report.parts(record)])
     Scoring(*settings).finish("demo", record, [scored for scored, _ in results])

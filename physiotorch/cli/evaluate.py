@@ -65,16 +65,18 @@ class Reader:
 
 
 def _beats(args: argparse.Namespace, reader: Reader) -> None:
-    from physiotorch.beats.segmenter import check_record, choose_method
-    from physiotorch.evaluation.beats import Annotated, corruption_experiments, detector, score_records
-    from physiotorch.records import read_beat_times
+    from physiotorch.beats.segmenter import DEFAULT, check_record, choose_method
+    from physiotorch.evaluation.beats import annotate, corruption_experiments, detector, score_records
 
-    def annotate(found: Any, record: "Record") -> Any:
+    def checked(found: Any, record: "Record") -> Any:
         check_record(record)
-        return read_beat_times(found.path).numpy()
+        return annotate(found.path, record)
 
-    detectors = {name: detector(choose_method(name), args.device) for name in args.method or ["robust"]}
-    data = [Annotated(*pair) for pair in reader.read(args.data, annotate)]
+    if args.model and DEFAULT not in (args.method or [DEFAULT]):
+        raise UsageError(f"--model is for the method {DEFAULT}, got {', '.join(args.method)}")
+    methods = {name: choose_method(name, args.model if name == DEFAULT else None) for name in args.method or [DEFAULT]}
+    detectors = {name: detector(method, args.device) for name, method in methods.items()}
+    data = [item for _, item in reader.read(args.data, checked)]
     for name, detect in detectors.items():
         table, score = score_records(data, detect)
         print(table.round(2).to_string(index=False))

@@ -17,8 +17,15 @@ def run(args: argparse.Namespace) -> int:
 
 
 def scoring_fields(args: argparse.Namespace, settings: Any) -> dict[str, Any]:
-    from physiotorch.beats.segmenter import choose_method
+    """`--model` stands in for the shipped model of its own job."""
+    from physiotorch.beats import BeatNetwork
+    from physiotorch.beats.segmenter import DEFAULT, choose_method
+    from physiotorch.models import load_model, task_of
     from physiotorch.quality.assessor import choose_grader
 
-    choose_method(method := str(settings.beats.method))
-    return {"method": method, "grader": choose_grader(args.model or settings.quality.model)}
+    models = {"beats": settings.beats.model, "quality": settings.quality.model}
+    if args.model:
+        models["beats" if task_of(args.model) == "beats" else "quality"] = args.model
+    choose_method(method := str(settings.beats.method), models["beats"])
+    network = load_model(BeatNetwork, models["beats"]) if method == DEFAULT else None
+    return {"method": method, "network": network, "grader": choose_grader(models["quality"])}

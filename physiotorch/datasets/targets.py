@@ -9,8 +9,10 @@ from typing import Protocol
 import numpy as np
 import torch
 
+from physiotorch.beats import BeatNetwork
 from physiotorch.beats.segmenter import check_duration, choose_method, join_pieces, segment_spans
 from physiotorch.datasets.labels import limits_of, read_marks
+from physiotorch.models import load_model
 from physiotorch.records import Found, RecordError, Source, read_beat_times
 from physiotorch.records.finding import fingerprint
 from physiotorch.signals.spans import map_source, span_limits
@@ -28,7 +30,9 @@ class Target(Protocol):
         """For each name, (n, 3): start and end in seconds, and the value between them. Elsewhere the value is 0."""
 
 
-def stretches_of(start_s: np.ndarray, end_s: np.ndarray, value: np.ndarray | float = 1.0) -> np.ndarray:
+def stretches_of(limits_s: np.ndarray, value: np.ndarray | float = 1.0) -> np.ndarray:
+    """From starts and ends (n, 2), or from moments (n,)."""
+    start_s, end_s = limits_s.T if limits_s.ndim == 2 else (limits_s, limits_s)
     return np.stack(np.broadcast_arrays(start_s, end_s, value), -1).astype(float)
 
 
@@ -52,20 +56,23 @@ class AnnotatedBeats:
 
     def stretches(self, found: Found, source: Source, device: torch.device) -> Sequence[np.ndarray]:
         time_s = read_beat_times(found.path.with_suffix(""), self.extension).numpy()
-        return [stretches_of(time_s, time_s)]
+        return [stretches_of(time_s)]
 
 
 class DetectedBeats:
     names = ("beats",)
 
+    def __init__(self) -> None:
+        self.model = load_model(BeatNetwork, None).identity()
+
     def identity(self, found: Found) -> object:
-        return "detected"
+        return self.model
 
     def stretches(self, found: Found, source: Source, device: torch.device) -> Sequence[np.ndarray]:
         check_duration(source)
         pieces = map_source(partial(segment_spans, method=choose_method("robust")), source, device)
         time_s = join_pieces(pieces, span_limits(source)).time_s.numpy()
-        return [stretches_of(time_s, time_s)]
+        return [stretches_of(time_s)]
 
 
 class Marks:
@@ -85,4 +92,4 @@ class Marks:
         if (outside := (start_s > source.end_s) | (end_s < source.start_s)).any():
             mark = f"{start_s[outside][0]:g} to {end_s[outside][0]:g} s"
             raise RecordError(f"{self.path}: the mark at {mark} lies outside {found.name}, of {source.end_s:g} s")
-        return [stretches_of(start_s, end_s)]
+        return [stretches_of(self.limits_s[found.name])]

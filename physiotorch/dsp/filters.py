@@ -1,5 +1,6 @@
 """Zero-phase filters along the last axis."""
 
+from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
@@ -8,7 +9,7 @@ import scipy.signal
 import torch
 from torch import Tensor
 
-from physiotorch.dsp.windows import hold_edges
+from physiotorch.dsp.windows import hold_edges, ramp
 
 SETTLING_CYCLES = 3.0  # of the lowest cut-off: how far a filter rings into the padding
 
@@ -23,13 +24,29 @@ def butterworth(x: Tensor, fs: float, low_hz: float | None, high_hz: float | Non
     slowest_hz = low_hz or high_hz
     if slowest_hz is None or x.numel() == 0:
         return x
-    length, margin = x.shape[-1], round(SETTLING_CYCLES * order * fs / slowest_hz)
+    margin = round(SETTLING_CYCLES * order * fs / slowest_hz)
+    filtered, offset = _apply_gain(x, margin, lambda size: _squared_gain(size, fs, low_hz, high_hz, order))
+    return filtered if low_hz else filtered + offset
+
+
+def steep_band(x: Tensor, fs: float, low_hz: float, high_hz: float, stop_hz: float) -> Tensor:
+    """Keep the band from `low_hz` to `high_hz` of `x` (..., time), and nothing at all from `stop_hz` on."""
+    return _apply_gain(x, round(fs / low_hz), lambda size: _steep_gain(size, fs, low_hz, high_hz, stop_hz))[0]
+
+
+def _apply_gain(x: Tensor, margin: int, gain: Callable[[int], Tensor]) -> tuple[Tensor, Tensor]:
+    """`x` without its mean and filtered by the `gain` for a transform's size, and that mean."""
+    length = x.shape[-1]
     size = 2 * scipy.fft.next_fast_len((length + 1) // 2 + margin, real=True)
     offset = x.mean(-1, keepdim=True)  # a large offset would use up float32's digits
-    spectrum = torch.fft.rfft(hold_edges(x - offset, margin, size - length - margin))
-    spectrum = spectrum * _squared_gain(size, fs, low_hz, high_hz, order).to(x)
-    filtered = torch.fft.irfft(spectrum, size)[..., margin : margin + length]
-    return filtered if low_hz else filtered + offset
+    spectrum = torch.fft.rfft(hold_edges(x, margin, size - length - margin).sub_(offset))
+    return torch.fft.irfft(spectrum.mul_(gain(size).to(x)), size)[..., margin : margin + length], offset
+
+
+@lru_cache(maxsize=64)
+def _steep_gain(size: int, fs: float, low_hz: float, high_hz: float, stop_hz: float) -> Tensor:
+    roll_off = ramp(torch.fft.rfftfreq(size, 1 / fs), stop_hz, high_hz).mul(torch.pi / 2).sin().square()
+    return _squared_gain(size, fs, low_hz, None, 2) * roll_off
 
 
 @lru_cache(maxsize=64)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from physiotorch.dsp.masked import bridge
 from physiotorch.dsp.resampling import resample
-from physiotorch.dsp.windows import moving_max
+from physiotorch.dsp.windows import long_runs
 from physiotorch.records import Channel
 
 FLAT_S = 1.5  # no live sensor holds one value this long
@@ -52,19 +52,18 @@ def resample_mask(mask: Tensor, fs: float, new_fs: float, length: int, start_s: 
 
 def bridge_gaps(x: Tensor, fs: float, keep_flat: bool = False) -> Tensor:
     """Bridge missing and flat stretches of `x` (rows, time) in place, and return the mask of the long ones."""
-    missing = x.isnan()
-    if not keep_flat:
-        still = _runs(x[:, 1:] == x[:, :-1], min(round(FLAT_S * fs), x.shape[-1] - 1))
-        missing |= F.pad(still, (1, 0)) | F.pad(still, (0, 1))
-    damaged = missing.any(-1).nonzero()[:, 0]
-    if len(damaged):
-        x[damaged] = bridge(x[damaged], missing[damaged])
-        missing[damaged] = _runs(missing[damaged], round(GAP_S * fs))
-    return missing
-
-
-def _runs(mask: Tensor, width: int) -> Tensor:
-    """The parts of `mask` that lie in a run of `width` or more."""
-    width = max(width, 1)
-    starts = ~moving_max(F.pad(~mask, (0, 1), value=True), 0, width - 1)[..., :-1]
-    return moving_max(F.pad(starts, (1, 0)), width - 1, 0)[..., 1:]
+    width = min(round(FLAT_S * fs), x.shape[-1] - 1)
+    # Most rows are whole, and a few of their samples prove it: a flat stretch would hold four of these.
+    probes = x[:, :: max(width // 4, 1)]
+    maybe_flat = long_runs(probes[:, 1:] == probes[:, :-1], min(3, width)).any(-1)
+    rows = (x.sum(-1).isnan() | (maybe_flat & (not keep_flat))).nonzero()[:, 0]
+    gaps = torch.zeros_like(x, dtype=torch.bool)
+    if len(rows):
+        missing = (own := x[rows]).isnan()
+        if not keep_flat:
+            still = long_runs(own[:, 1:] == own[:, :-1], width)
+            missing |= F.pad(still, (1, 0)) | F.pad(still, (0, 1))
+        damaged = missing.any(-1)
+        rows, missing = rows[damaged], missing[damaged]
+        x[rows], gaps[rows] = bridge(x[rows], missing), long_runs(missing, round(GAP_S * fs))
+    return gaps

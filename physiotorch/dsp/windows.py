@@ -39,6 +39,13 @@ def moving_min(x: Tensor, before: int, after: int) -> Tensor:
     return _slide(torch.minimum, hold_edges(x, before, after), before + after + 1)
 
 
+def long_runs(mask: Tensor, width: int) -> Tensor:
+    """The parts of `mask` that lie in a run of `width` or more."""
+    width = max(width, 1)
+    starts = ~moving_max(F.pad(~mask, (0, 1), value=True), 0, width - 1)[..., :-1]
+    return moving_max(F.pad(starts, (1, 0)), width - 1, 0)[..., 1:]
+
+
 def _slide(combine: Callable[[Tensor, Tensor], Tensor], padded: Tensor, width: int) -> Tensor:
     """Reduce every window in log(width) passes. Unlike a cumulative sum, one huge artifact costs no later digits."""
     length = padded.shape[-1] - width + 1

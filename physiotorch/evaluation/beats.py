@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from itertools import product
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from physiotorch.evaluation.beat_metrics import beat_score, boundary_errors_s, m
 from physiotorch.records import Corruption, Kind, Record, add_noise, corrupt
 from physiotorch.records.limits import MINUTE_S
 from physiotorch.records.record import cardiac_channels
+from physiotorch.records.wfdb.annotations import read_annotations
 
 Detector = Callable[[Sequence[Record]], list[np.ndarray]]
 
@@ -27,6 +29,17 @@ SNRS_DB = (20, 10, 0, -6, -12)
 class Annotated(NamedTuple):
     record: Record
     beat_time_s: np.ndarray
+    left_out_s: np.ndarray = np.empty((0, 2))  # stretches in which no beat is judged
+
+
+def annotate(path: Path, record: Record) -> Annotated:
+    """Flutter and fibrillation are left out, as WFDB's `bxb` does."""
+    marks = read_annotations(path)
+    return Annotated(record, marks.beats().time_s, marks.fibrillation_s(record.end_s))
+
+
+def outside(time_s: np.ndarray, stretches_s: np.ndarray) -> np.ndarray:
+    return ((time_s[:, None] >= stretches_s[:, 0]) & (time_s[:, None] <= stretches_s[:, 1])).sum(1) == 0
 
 
 def detector(method: str | Method, device: str | torch.device = "auto") -> Detector:
@@ -40,7 +53,8 @@ def score_records(data: Sequence[Annotated], detect: Detector) -> tuple[pd.DataF
     record's median one, since annotators and methods mark different points of the QRS.
     """
     rows, tallies = [], []
-    for (record, reference), found in zip(data, detect([item.record for item in data]), strict=True):
+    for (record, reference, left_out_s), found in zip(data, detect([item.record for item in data]), strict=True):
+        reference, found = (time_s[outside(time_s, left_out_s)] for time_s in (reference, found))
         pairs = match_beats(reference, found)
         offset_s = np.median(found[pairs[:, 1]] - reference[pairs[:, 0]]) if len(pairs) else 0.0
         tallies.append(counts := tally(reference, found))
@@ -98,7 +112,7 @@ def _transient(record: Record, seed: int) -> Record:
 
 
 def _excerpts(data: Sequence[Annotated]) -> Iterator[Annotated]:
-    for record, reference in data:
+    for record, reference, _ in data:
         for i in range(max(int(record.duration_s // EXCERPT_S), 1)):
             start_s = record.start_s + i * EXCERPT_S
             yield Annotated(record.crop(start_s, start_s + EXCERPT_S), reference)
@@ -111,7 +125,7 @@ def _inner(time_s: np.ndarray, record: Record | None) -> np.ndarray:
 
 
 def _is_exact(excerpt: Annotated, found: np.ndarray) -> bool:
-    record, reference = excerpt
+    record, reference, _ = excerpt
     due, claimed = _inner(reference, record), _inner(found, record)
     return 0 < len(due) == len(match_beats(due, found)) and len(claimed) == len(match_beats(reference, claimed))
 

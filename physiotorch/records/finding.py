@@ -16,7 +16,7 @@ from physiotorch.records.tables.reading import layout_of, load_text
 from physiotorch.records.wfdb.header import HEADER_SUFFIX, read_header
 
 LEFTOVER = re.compile(r"(^|/)(\._|~\$|\.(download|ipynb_checkpoints|venv)/)")  # of macOS, spreadsheets and tools
-OWN_TABLE = re.compile(r"(artifacts|summary(\.\w+)?|forecast|alarms|.*\.(beats|pulses|windows))\.csv")
+OWN_TABLE = re.compile(r"(artifacts|rhythms|summary(\.\w+)?|forecast|alarms|.*\.(beats|stretches|pulses|windows))\.csv")
 PEEK_BYTES = 65_536
 
 Fingerprint = list[tuple[str, int, int]]

@@ -13,9 +13,11 @@ from physiotorch import dtw
 from physiotorch.alarms import AlarmNetwork, AlarmType
 from physiotorch.alarms.evidence import EVIDENCE
 from physiotorch.batching import Table
+from physiotorch.beats.features import FRAME_S
 from physiotorch.evaluation.class_metrics import auroc, confusion, curves
 from physiotorch.forecast import TemporalNetwork
 from physiotorch.quality.features import WINDOW_S
+from physiotorch.signals.rate import FS
 
 PANEL_IN = (4.2, 3.6)  # TensorBoard shows an image about 350 pixels wide, so a figure holds one thing
 WORST_WINDOWS = 6
@@ -110,4 +112,22 @@ def evidence_figures(network: AlarmNetwork) -> dict[str, Figure]:
         heaviest, index = weights.topk(min(HEAVIEST, int(bears.sum())))
         axes.barh([EVIDENCE[i].replace("_", " ") for i in index], heaviest.numpy())
         axes.invert_yaxis()
+    return figures
+
+
+def worst_beat_figures(
+    signal: Tensor, names: Sequence[str], errors: Tensor, p_beat: Tensor, true: Tensor
+) -> dict[str, Figure]:
+    """The windows of `signal` (window, channel, time) with most `errors`. The rest is (window, frame)."""
+    figures, time_s, frame_s = {}, np.arange(signal.shape[-1]) / FS, FRAME_S * (np.arange(p_beat.shape[-1]) + 0.5)
+    for i, window in enumerate(errors.argsort(descending=True)[:WORST_WINDOWS].tolist()):
+        figures[f"worst_windows/{i + 1}"], axes = panel("", "time (s), as augmented; lines are the labelled beats", "")
+        waves = [wave for wave in signal[window].numpy() if np.isfinite(wave).any()]
+        for row, wave in enumerate(waves):
+            low, high = np.nanmin(wave), np.nanmax(wave)
+            axes.plot(time_s, len(waves) - row + 0.9 * (wave - low) / max(high - low, 1e-9), "k", lw=0.6)
+        axes.fill_between(frame_s, 0.9 * p_beat[window].numpy(), lw=0)
+        axes.vlines(frame_s[true[window].numpy()], 0, len(waves) + 1, color="C3", lw=0.5, zorder=0)
+        axes.set_title(textwrap.fill(names[window], TITLE_CHARACTERS), parse_math=False)
+        axes.set_yticks([0.45], ["p(beat)"], rotation=90, va="center")
     return figures

@@ -2,17 +2,19 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from physiotorch.devices import choose_device
 from physiotorch.dsp.filters import median_filter
 from physiotorch.dsp.grid import Gridded, alike_rows, bridge_gaps, resample_mask
 from physiotorch.dsp.resampling import resample
+from physiotorch.dsp.windows import hold_edges
 from physiotorch.records import Kind, Record
 from physiotorch.records.record import in_mmhg, require_positive, require_record, sample_at
 from physiotorch.signals.rate import FS
@@ -49,7 +51,7 @@ class Signals:
     samples: Tensor
     mask: Tensor
     kinds: tuple[tuple[Kind, ...], ...]
-    despiked: Tensor  # without pacemaker spikes, which only the recording's own rate can tell from R peaks
+    despiked: Tensor | None = None  # the leads without spikes, which only the recording's rate can tell from R peaks
 
     fs = FS
 
@@ -87,9 +89,8 @@ class Signals:
             raise ValueError(f"kinds must be one of {', '.join(Kind)} for each of {x.shape[1]} channels, got {kinds!r}")
         own = tuple(map(Kind, names))
         rows = x.detach().float().nan_to_num(nan=math.nan, posinf=math.nan, neginf=math.nan).flatten(0, 1)
-        gridded, despiked = _grid(rows, own * len(x), fs, sample_at(x.shape[-1] / fs, FS), 0.0)
-        samples, mask, despiked = (part.unflatten(0, x.shape[:2]) for part in (*gridded, despiked))
-        return cls(samples, mask, (own,) * len(x), despiked)
+        samples, mask = (part.unflatten(0, x.shape[:2]) for part in _grid(rows, fs, sample_at(x.shape[-1] / fs, FS), 0))
+        return cls(samples, mask, (own,) * len(x))
 
     @property
     def device(self) -> torch.device:
@@ -97,7 +98,8 @@ class Signals:
 
     def to(self, device: str | torch.device) -> "Signals":
         """The same batch on another device."""
-        return replace(self, **{name: getattr(self, name).to(device) for name in ("samples", "mask", "despiked")})
+        despiked = None if self.despiked is None else self.despiked.to(device)
+        return Signals(self.samples.to(device), self.mask.to(device), self.kinds, despiked)
 
     def is_kind(self, *kinds: Kind | str) -> Tensor:
         """(batch, channel): which channels are of one of `kinds`."""
@@ -117,7 +119,7 @@ class Signals:
         return torch.tensor(_padded(numbers, self.samples.shape[1], len(Kind)), device=self.device)
 
 
-def stack_records(records: Sequence[Record], length: int, device: torch.device) -> Signals:
+def stack_records(records: Sequence[Record], length: int, device: torch.device, despike: bool = False) -> Signals:
     """The first `length` samples of each record. Each channel is copied to the device and resampled once."""
     width = max(1, *(len(record.channels) for record in records))
     places = [i * width + j for i, record in enumerate(records) for j in range(len(record.channels))]
@@ -125,15 +127,26 @@ def stack_records(records: Sequence[Record], length: int, device: torch.device) 
     starts_s = [record.start_s for record in records for _ in record.channels]
 
     samples = torch.zeros(len(records) * width, length, device=device)
-    mask, despiked = torch.zeros_like(samples, dtype=torch.bool), torch.zeros_like(samples)
-    for (native_fs, offset_s), rows in alike_rows(channels, starts_s):
+    mask, despiked = torch.zeros_like(samples, dtype=torch.bool), torch.zeros_like(samples) if despike else None
+    for (fs, offset_s), rows in alike_rows(channels, starts_s):
         x = torch.stack([in_mmhg(channels[row]).samples.to(device) for row in rows])
-        gridded, without_spikes = _grid(x, [channels[row].kind for row in rows], native_fs, length, offset_s)
         at = torch.tensor([places[row] for row in rows], device=device)
-        samples[at], mask[at], despiked[at] = *gridded, without_spikes
+        samples[at], mask[at] = _grid(x, fs, length, offset_s)
+        if despiked is not None and (leads := [i for i, row in enumerate(rows) if channels[row].kind is Kind.ECG]):
+            despiked[at[leads]] = resample(median_filter(x[leads], 2 * int(SPIKE_S * fs) + 1), fs, FS, length, offset_s)
     kinds = tuple(tuple(channel.kind for channel in record.channels) for record in records)
     shape = (len(records), width, length)
-    return Signals(samples.view(shape), mask.view(shape), kinds, despiked.view(shape))
+    return Signals(samples.view(shape), mask.view(shape), kinds, None if despiked is None else despiked.view(shape))
+
+
+def despiked(signals: Signals) -> Tensor:
+    """(batch, channel, time): the leads without pacemaker spikes, if the batch was stacked so; else as they are."""
+    return signals.samples if signals.despiked is None else signals.despiked
+
+
+def pad(signals: Signals, count: int) -> Signals:
+    """With `count` more samples, which are masked and hold the last value."""
+    return Signals(hold_edges(signals.samples, 0, count), F.pad(signals.mask, (0, count)), signals.kinds)
 
 
 def cut(signals: Signals, excerpts: Sequence[Excerpt], length: int) -> Signals:
@@ -145,21 +158,20 @@ def cut(signals: Signals, excerpts: Sequence[Excerpt], length: int) -> Signals:
     limits = [(excerpt.first, min(excerpt.first + excerpt.count, available)) for excerpt in excerpts]
     first, stop = torch.tensor(limits, device=device).T[..., None, None]
     time = first + torch.arange(length, device=device)
-    index = row.clamp_min(0)[..., None] * available + torch.minimum(time, stop - 1)
+    held = torch.minimum(time, stop - 1).expand(-1, width, -1)
 
-    mask = signals.mask.take(index) & (time < stop) & (row >= 0)[..., None]
+    def take(x: Tensor) -> Tensor:
+        return x.flatten(0, 1)[row].gather(-1, held)
+
+    mask = take(signals.mask) & (time < stop) & (row >= 0)[..., None]
     kinds = tuple(tuple(signals.kinds[excerpt.item][channel] for channel in excerpt.channels) for excerpt in excerpts)
-    return Signals(signals.samples.take(index), mask, kinds, signals.despiked.take(index))
+    return Signals(take(signals.samples), mask, kinds, None if signals.despiked is None else take(signals.despiked))
 
 
-def _grid(x: Tensor, kinds: Sequence[Kind], fs: float, length: int, offset_s: float) -> tuple[Gridded, Tensor]:
-    """Rows `x` at the working rate, as they are and without spikes. `x` is overwritten."""
-    dead = bridge_gaps(x, fs)
-    signal = resample(x, fs, FS, length, offset_s)
-    despiked = signal.clone()
-    if leads := [row for row, kind in enumerate(kinds) if kind is Kind.ECG]:
-        despiked[leads] = resample(median_filter(x[leads], 2 * int(SPIKE_S * fs) + 1), fs, FS, length, offset_s)
-    return Gridded(signal, resample_mask(~dead, fs, FS, length, offset_s)), despiked
+def _grid(x: Tensor, fs: float, length: int, offset_s: float) -> Gridded:
+    """Rows `x` at the working rate. Their gaps are bridged in place."""
+    live = resample_mask(~bridge_gaps(x, fs), fs, FS, length, offset_s)
+    return Gridded(resample(x, fs, FS, length, offset_s), live)
 
 
 def _padded(rows: Sequence[Sequence[int]], width: int, fill: int) -> list[list[int]]:

@@ -52,6 +52,7 @@ def map_spans(
     spans: Sequence[Span],
     device: torch.device,
     kinds: Sequence[Kind] = CARDIAC,
+    despike: bool = False,
 ) -> list[Result]:
     """Grid the channels of `kinds` once, in batches of like spans, and let `work` make a result of each span."""
 
@@ -59,7 +60,8 @@ def map_spans(
         return max(len(span.record.channels), 1), ALIKE_S * max(math.ceil(span.record.duration_s / ALIKE_S), 1)
 
     def run(shape: tuple[int, float], alike: list[Span]) -> Iterable[Result]:
-        return work(alike, stack_records([span.record for span in alike], samples(shape[1]) + BEYOND, device))
+        records = [span.record for span in alike]
+        return work(alike, stack_records(records, samples(shape[1]) + BEYOND, device, despike))
 
     chosen = [span._replace(record=span.record.only(*kinds)) for span in spans]
     return map_alike(run, chosen, shape, lambda shape: batch_size(math.prod(shape), device))

@@ -29,6 +29,12 @@ class AlarmExamples(Examples):
     """A row for each record, whose header's comments give the type and "True alarm" or "False alarm"."""
 
     for_report: bool
+
+    @property
+    def revision(self) -> int:
+        """The evidence comes from the segmenter, and the report's statistics do not."""
+        return 0 if self.for_report else 1
+
     classes = CLASSES
 
     def simulate(self, seed: int) -> tuple[Record, None]:

@@ -11,14 +11,14 @@ from physiotorch.records import Record, Source
 
 
 class Examples:
-    """Its repr must state its settings, since that names its files in the feature cache.
+    """Its repr must state its settings, since that names its files in the feature cache."""
 
-    When its features change, a task sets `revision` to a new number, from 1 up. Its rows are then computed again, and
-    those of the other tasks stay. It may be a property, where only some settings are affected.
-    """
-
-    revision: ClassVar[int] = 0
     classes: ClassVar[tuple[str, ...]] = ()  # what the values of the column `label` stand for, if there is one
+
+    @property
+    def revision(self) -> int:
+        """Raised when a task's features change. Its rows are then computed again, and those of the other tasks stay."""
+        return 0
 
     def annotations(self, folder: Path, names: Sequence[str]) -> Sequence[Any]:
         """For each record, what the folder says about it, as plain values."""

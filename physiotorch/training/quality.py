@@ -36,6 +36,11 @@ class QualityExamples(Examples):
     onsets: str
     classes = CLASSES
 
+    @property
+    def revision(self) -> int:
+        """Labels by rule come from the segmenter."""
+        return int(self.labels == "rule")
+
     def __post_init__(self) -> None:
         if self.labels not in LABELS:
             raise ValueError(f"labels must be one of {', '.join(LABELS)}, got {self.labels!r}")

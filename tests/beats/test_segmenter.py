@@ -8,30 +8,13 @@ import physiotorch as pt
 from physiotorch import batching
 from physiotorch.dsp import butterworth
 from physiotorch.evaluation.beat_metrics import beat_score, boundary_errors_s, tally
-from physiotorch.records import Corruption, add_noise, corrupt, read_beat_times, simulate
-
-
-def assert_same_beats(found_s, true_s, tolerance_s=0.04, outside=()):
-    """Beat for beat, except within a second of the ends and of the stretches named `outside`."""
-    found_s, true_s = np.asarray(found_s), np.asarray(true_s)
-    for times, others in [(found_s, true_s), (true_s, found_s)]:
-        judged = (times > true_s[0] + 1) & (times < true_s[-1] - 1)
-        for start_s, end_s in outside:
-            judged &= (times < start_s - 1) | (times > end_s + 1)
-        assert judged.any()
-        assert boundary_errors_s(times[judged], others).max() < tolerance_s
+from physiotorch.evaluation.beats import annotate, detector, score_records
+from physiotorch.records import Corruption, add_noise, corrupt, simulate
+from tests.beats.helpers import assert_same_beats, overwritten
 
 
 def only(record, *names):
     return replace(record, channels=tuple(record[name] for name in names))
-
-
-def overwritten(record, names, start_s, end_s, value):
-    signals = {channel.name: channel.samples.clone() for channel in record.channels}
-    for name in names:
-        stretch = signals[name][round(start_s * 250) : round(end_s * 250)]
-        stretch[:] = value(stretch) if callable(value) else value
-    return pt.Record.from_arrays(signals, fs=250.0)
 
 
 @pytest.fixture(scope="module")
@@ -198,17 +181,17 @@ def test_cuda_agrees_with_the_cpu(clean):
 @pytest.mark.parametrize(
     ("folder", "least"),
     [
-        ("challenge2014", 95),
+        ("challenge2014", 96.5),
         ("challenge2014-clean", 99.9),
-        ("mitdb", 98.5),
+        ("mitdb", 99.8),
+        ("cpsc2021", 99.7),
         ("capnobase", 99.0),  # what is reached, as a guard
         pytest.param("capnobase", 99.3, marks=pytest.mark.xfail(strict=True, reason="see docs/beats.md, Accuracy")),
     ],
 )
 def test_real_recordings(data, folder, least):
     paths = sorted((data / folder).glob("*.hea"))
-    found = pt.segment([pt.read(path) for path in paths])
-    assert beat_score([tally(read_beat_times(p), b.time_s) for p, b in zip(paths, found, strict=True)]) >= least
+    assert score_records([annotate(path, pt.read(path)) for path in paths], detector("robust"))[1] >= least
 
 
 def test_true_asystoles_show_their_pause(data):

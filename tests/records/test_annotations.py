@@ -48,3 +48,8 @@ def test_the_bytes_are_those_that_wfdb_writes(tmp_path, fs):
     wfdb.wrann("theirs", "wtw", samples, symbol=["N"] * len(samples), fs=fs, write_dir=str(tmp_path))
     write_beat_annotations(tmp_path / "ours.wtw", samples / fs, fs)
     assert (tmp_path / "ours.wtw").read_bytes() == (tmp_path / "theirs.wtw").read_bytes()
+
+
+def test_beat_types_are_written_as_wfdbs_symbols(tmp_path):
+    write_beat_annotations(tmp_path / "bed.wtw", np.array([9.0, 1.0, 2.0]), 250, ["paced", "normal", "ventricular"])
+    assert wfdb.rdann(str(tmp_path / "bed"), "wtw").symbol == ["N", "V", "/"]

@@ -30,12 +30,12 @@ def test_records_of_any_rates_lengths_and_channels_share_a_batch():
 
 
 def test_a_tensor_gives_what_its_records_do_and_is_left_alone():
-    records = [pt.simulate(12, seed=seed, paced=True).record for seed in range(2)]
+    records = [pt.simulate(12, seed=seed).record for seed in range(2)]
     records[0]["ABP"].samples[500:1000] = math.nan
     x = torch.stack([torch.stack([channel.samples for channel in record.channels]) for record in records])
     before = x.clone()
     ours, theirs = pt.Signals.from_tensor(x, ["ecg", "abp", "ppg"], 250.0), pt.Signals.from_records(records, "cpu")
-    for name in ("samples", "mask", "despiked"):
+    for name in ("samples", "mask"):
         torch.testing.assert_close(getattr(ours, name), getattr(theirs, name))
     assert (~ours.mask).nonzero().tolist() == [[0, 1, i] for i in range(250, 500)]
     torch.testing.assert_close(x, before, equal_nan=True)

@@ -1,0 +1,137 @@
+"""From labelled windows to the network's inputs and targets."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from physiotorch.batching import Table
+from physiotorch.beats.augmentation.devices import arrest, pace, pump_balloon, resuscitate
+from physiotorch.beats.augmentation.noise import spoil
+from physiotorch.beats.augmentation.recorded import mix_leads
+from physiotorch.beats.augmentation.synthetic import add_pulses
+from physiotorch.beats.augmentation.windows import (
+    CHANNELS,
+    KEPT,
+    LEADS,
+    LENGTH,
+    PACED,
+    PULSES,
+    VENTRICULAR,
+    Random,
+    Rhythm,
+    Windows,
+    bell,
+)
+from physiotorch.beats.features import (
+    FRAME,
+    FRAME_S,
+    PULSE_KINDS,
+    describe_leads,
+    describe_pulses,
+    filter_leads,
+    filter_pulses,
+    local_size,
+    usual_size,
+)
+from physiotorch.dsp.filters import slope
+from physiotorch.records import Kind
+from physiotorch.signals.rate import FS
+
+PPG = PULSE_KINDS.index(Kind.PPG)
+PEAK_S = 0.036  # the standard deviation of the bell at each beat
+NEAR_S = 0.1
+
+
+def augment(windows: Windows, recorded_noise: Tensor | None, random: Random) -> Table:
+    """A training batch. Each step befalls its own share of the windows."""
+    count = len(windows)
+    for share, step in ((0.3, mix_leads), (0.45, add_pulses), (1.0, _choose_channels)):
+        windows.change(random.rows(share, count), step, random)
+    # In a recording, the usual size comes from minutes of signal. Here it is that before the faults, or the window's.
+    usual = _usual_sizes(windows) * random.normal(0, 0.25, count, CHANNELS).exp() * random.chance(0.7, count, 1)
+    wide_and_regular = (windows.types == PACED + VENTRICULAR).any(-1)
+    windows.change(
+        (random.uniform(0, 1, count) < torch.where(wide_and_regular, 0.8, 0.17)).nonzero()[:, 0], pace, random
+    )
+    for share, step in ((0.09, pump_balloon), (0.16, arrest), (0.1, resuscitate), (0.3, _offset_pulses)):
+        windows.change(random.rows(share, count), step, random)
+    spoil(windows, recorded_noise, random)
+    inverted = (windows.kind == PPG) & random.chance(0.5, count, 2)
+    windows.signal[:, PULSES] *= torch.where(inverted, -1, 1)[..., None]
+    error_s = torch.where(
+        random.chance(0.03, count, 2), random.uniform(-0.4, 0.4, count, 2), random.normal(0, 0.015, count, 2)
+    )
+    return network_batch(windows, usual, error_s)
+
+
+def network_batch(windows: Windows, usual: Tensor | None = None, delay_error_s: Tensor | float = 0.0) -> Table:
+    """The rows of the leads and of the pulses (`lead_*`, `pulse_*`) with their targets, and those of each window."""
+    signal, live = windows.signal[..., KEPT], windows.live[..., KEPT]
+    usual = torch.zeros_like(signal[..., 0]) if usual is None else usual
+    time_s = windows.time_s[KEPT].unflatten(0, (-1, FRAME)).mean(-1)
+    rhythm = windows.rhythm[:, KEPT][:, ::FRAME]
+
+    # Where no channel can show a beat there is none to find. Where one shows noise instead, nothing can be read.
+    blind = (windows.hidden | ~windows.live).all(1)
+    beat_s = windows.beat_s.masked_fill((windows.types == 0) | windows.at_beats(blind), -100)
+    distance_s, nearest = (time_s[:, None] - beat_s[:, None]).abs().min(-1)
+    batch = {
+        "peak": bell(distance_s, 0, PEAK_S),
+        "near": ((NEAR_S - distance_s) / FRAME_S + 0.5).clamp(0, 1),
+        "types": windows.types.gather(-1, nearest),
+        "rhythm": rhythm.masked_fill(blind[:, KEPT][:, ::FRAME], Rhythm.LABELLED),
+        "swamped": (blind & windows.swamped.any(1))[:, KEPT][:, ::FRAME],
+        "ecg_shown": (windows.live & ~windows.hidden)[:, LEADS, KEPT].any(1)[:, ::FRAME],
+    }
+
+    item, lead = _present(live[:, LEADS])
+    rows = describe_leads(filter_leads(signal[item, lead], live[item, lead]), live[item, lead], item, usual[item, lead])
+    batch |= {f"lead_{name}": value for name, value in rows._asdict().items()}
+    batch["lead_hidden"] = windows.hidden[item, lead][:, KEPT][:, ::FRAME]
+
+    item, pulse = _present(live[:, PULSES])
+    at, kind = (item, pulse + PULSES.start), windows.kind[item, pulse]
+    rows = describe_pulses(filter_pulses(signal[at], live[at], kind), live[at], item, kind, usual[at])
+    batch |= {f"pulse_{name}": value for name, value in rows._asdict().items()}
+    upstroke_s = beat_s[item] + windows.delay_s[item, pulse, None]
+    return batch | {
+        "pulse_hidden": windows.hidden[at][:, KEPT][:, ::FRAME],
+        "pulse_peak": bell((time_s[:, None] - upstroke_s[:, None]).abs().amin(-1), 0, PEAK_S),
+        "pulse_delay": ((windows.delay_s + delay_error_s)[item, pulse] / FRAME_S).round().long(),
+    }
+
+
+def _present(live: Tensor) -> tuple[Tensor, ...]:
+    """The window and channel of each row that has a signal. The first always counts, so that there is one."""
+    present = live.any(-1)
+    present[0, 0] = True
+    return present.nonzero().unbind(-1)
+
+
+def _choose_channels(windows: Windows, random: Random) -> None:
+    """Any mix of the channels, but at least one."""
+    present, count = windows.live.any(-1), len(windows)
+    groups = torch.cat([random.chance(0.85, count, 1).expand(-1, 2), random.chance(0.7, count, 1).expand(-1, 2)], 1)
+    kept = present & groups & random.chance(0.72, count, CHANNELS)
+    any_one = F.one_hot((present + random.uniform(0, 0.9, count, CHANNELS)).argmax(-1), CHANNELS).bool()
+    windows.live &= torch.where(kept.any(-1, keepdim=True), kept, any_one)[..., None]
+
+
+def _offset_pulses(windows: Windows, random: Random) -> None:
+    """Monitors delay their channels unequally, a PPG most of all."""
+    shift = (
+        (random.normal(0, 1, len(windows), 2) * torch.where(windows.kind == PPG, 0.25, 0.08))
+        .clamp(-0.45, 0.7)
+        .mul(FS)
+        .round()
+    )
+    source = (torch.arange(LENGTH, device=shift.device) - shift.long()[..., None]).clamp(0, LENGTH - 1)
+    windows.signal[:, PULSES], windows.live[:, PULSES] = (
+        x[:, PULSES].gather(-1, source) for x in (windows.signal, windows.live)
+    )
+    windows.delay_s += shift / FS
+
+
+def _usual_sizes(windows: Windows) -> Tensor:
+    signal, live = windows.signal.flatten(0, 1), windows.live.flatten(0, 1)
+    return usual_size(local_size(slope(signal), live), live).view(-1, CHANNELS)

@@ -1,0 +1,89 @@
+"""Recorded windows, played faster or slower, as the start of a batch."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from physiotorch.batching import Table
+from physiotorch.beats.augmentation.windows import (
+    ANY_TYPE,
+    LEADS,
+    LENGTH,
+    MOST_BEATS,
+    PULSES,
+    Random,
+    Windows,
+    beat_height,
+    impulses,
+)
+from physiotorch.beats.channels import USUAL_DELAY_S
+from physiotorch.beats.features import PULSE_KINDS
+from physiotorch.dsp.filters import slope, steep_band
+from physiotorch.dsp.masked import bridge
+from physiotorch.dsp.resampling import interpolate
+from physiotorch.dsp.windows import moving_min
+from physiotorch.records import Kind
+from physiotorch.signals.polarity import UPSIDE_DOWN, rise_skew
+from physiotorch.signals.rate import FS, samples
+
+RECORDED_CHANNELS = (Kind.ECG, Kind.ECG, *PULSE_KINDS)
+FASTEST = 2.0
+RECORDED_S = 26.0  # enough for the fastest playing from a random start
+STRIDE_S = 1.0
+DELAYS_S = (-0.25, 1.0)
+DELAY_SPREAD_S = 0.6
+
+
+def recorded_windows(batch: Table, random: Random) -> Windows:
+    """From `signal` and `mask` (window, RECORDED_CHANNELS, time), and `beats` and `rhythm` (window, time)."""
+    count, device = len(batch["signal"]), batch["signal"].device
+    extreme = random.chance(0.15, count, 1)
+    speed = torch.where(extreme, random.log_uniform(0.55, FASTEST, count, 1), random.log_uniform(0.85, 1.2, count, 1))
+    first = random.uniform(0, STRIDE_S * FS, count, 1)
+    position = first + speed * torch.arange(LENGTH, device=device)
+    nearest = position.round().long()
+
+    # Two of the pulse channels, those that are present first.
+    kind = (batch["mask"][:, 2:].any(-1) + random.uniform(0, 0.9, count, len(PULSE_KINDS))).topk(2).indices
+    chosen = torch.cat([torch.arange(2, device=device).expand(count, -1), 2 + kind], -1)[..., None]
+    signal, live = (batch[name].take_along_dim(chosen, 1) for name in ("signal", "mask"))
+    signal = interpolate(signal, position[:, None])
+    live = moving_min(live.take_along_dim(nearest[:, None], -1), 2, 2)  # the interpolation reaches into a gap
+    present = live.any(-1)
+    gapped = present & ~live.all(-1)
+    signal[gapped] = bridge(signal[gapped], ~live[gapped])
+    if present.any():
+        signal[present] = steep_band(signal[present], FS, 0.3, FS / 2, FS)
+    signal = signal / beat_height(signal) * present[..., None]
+
+    # The first MOST_BEATS beats from the window's start on.
+    time = torch.arange(batch["beats"].shape[-1], device=device)
+    beat = torch.where((batch["beats"] > 0) & (time >= first), time, time[-1]).topk(MOST_BEATS, largest=False).values
+    beat_s = (beat - first) / speed / FS
+    types = batch["beats"].gather(-1, beat).long() * (beat_s < LENGTH / FS)
+    types = torch.where(extreme & (types > 0), ANY_TYPE, types)  # a QRS played slowly is wide, but not ventricular
+
+    delay_s = _upstroke_delays(signal[:, PULSES], live[:, PULSES], kind, impulses(beat_s, types > 0))
+    nothing, rhythm = torch.zeros_like(live), batch["rhythm"].gather(-1, nearest).long()
+    return Windows(signal, live, nothing, nothing.clone(), kind, delay_s, beat_s, types, rhythm)
+
+
+def mix_leads(windows: Windows, random: Random) -> None:
+    """Another pair of leads in the plane of the two."""
+    angle = random.uniform(0, 2 * torch.pi, len(windows), 2, 1)
+    first, second = windows.signal[:, LEADS].split(1, 1)
+    mixed, both = first * angle.cos() + second * angle.sin(), windows.live[:, LEADS].all(-1).all(-1)
+    windows.signal[:, LEADS] = torch.where(both[:, None, None], mixed / beat_height(mixed), windows.signal[:, LEADS])
+
+
+def _upstroke_delays(pulses: Tensor, live: Tensor, kind: Tensor, beats: Tensor) -> Tensor:
+    """(window, 2): the lag at which the pulses rise most steeply after the `beats` (window, time)."""
+    skew = rise_skew(pulses.flatten(0, 1), live.flatten(0, 1)).view(-1, 2, 1)
+    inverted = (kind == PULSE_KINDS.index(Kind.PPG))[..., None] & (skew < UPSIDE_DOWN)
+    rise = slope(torch.where(inverted, -pulses, pulses)) * live
+    rise = F.avg_pool1d(rise, 5, 1, 2)
+    by_lag = torch.fft.irfft(torch.fft.rfft(rise) * torch.fft.rfft(beats).conj()[:, None], LENGTH)
+    lags = torch.arange(*map(samples, DELAYS_S), device=pulses.device)
+    usual_s = pulses.new_tensor([USUAL_DELAY_S[own] for own in PULSE_KINDS])[kind]
+    prior = (-((lags / FS - usual_s[..., None]) / DELAY_SPREAD_S).square() / 2).exp()
+    return lags[(by_lag[..., lags] * prior).argmax(-1)] / FS

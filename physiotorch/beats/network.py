@@ -1,0 +1,151 @@
+"""The beat network: where beats are, of which type, and how far each channel can be trusted."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from physiotorch.beats.features import LEAD_FEATURES, PULSE_FEATURES, Rows
+from physiotorch.models import Model
+
+BEAT_TYPES = ("normal", "ventricular", "paced")
+DILATIONS, QRS_DILATIONS, FUSION_DILATIONS = (1, 2, 4, 8, 16), (1, 3), (2, 6, 1)
+STEM_FRAMES, CONTEXT_FRAMES = 5, 4
+NO_CHANNEL = 0.2  # the weight, in a mean over channels, of knowing nothing
+
+
+class ChannelOutput(NamedTuple):
+    """(row, frame) logits of what each channel shows on its own."""
+
+    peak: Tensor  # at a QRS in a lead, and at the steepest upstroke in a pulse
+    trust: Tensor  # that `peak` is right around this frame
+
+
+class Output(NamedTuple):
+    """Logits: (batch, frame) unless stated."""
+
+    leads: ChannelOutput
+    pulses: ChannelOutput
+    qrs: Tensor  # `peak` before the pulses' delays are known
+    peak: Tensor  # a bell around each beat
+    near: Tensor  # a beat lies within a tenth of a second
+    readable: Tensor  # `peak` is right around this frame
+    fibrillation: Tensor
+    types: Tensor  # (batch, frame, BEAT_TYPES)
+
+
+# From the leads' and the pulses' outputs and `qrs`, each pulse's delay in frames and its weight: (row, frame) each.
+Aligner = Callable[[ChannelOutput, ChannelOutput, Tensor], tuple[Tensor, Tensor]]
+
+
+class BeatNetwork(Model):
+    """Dilated convolutions in three steps, for any number of ECG leads and pulse channels.
+
+    Each channel is encoded alone. The leads' mean, weighted by trust, then gives the QRS, with the pulses as a hint.
+    Last, the pulses are moved back by their delays, which are measured and not learnt, and all decide together.
+
+    Args:
+        width, lead_width, pulse_width: the features of a frame in the last two steps, and of a channel in the first.
+        context_width: those of the branch that sees 4 s to each side, in coarser steps.
+    """
+
+    task = "beats"
+
+    def __init__(self, width: int = 32, lead_width: int = 24, pulse_width: int = 16, context_width: int = 40) -> None:
+        super().__init__(width=width, lead_width=lead_width, pulse_width=pulse_width, context_width=context_width)
+        if min(self.settings.values()) < 1:
+            raise ValueError(f"each width must be at least 1, got {self.settings}")
+        self.lead = _Stack(LEAD_FEATURES, STEM_FRAMES, lead_width, DILATIONS, outputs=2)
+        self.pulse = _Stack(PULSE_FEATURES, STEM_FRAMES, pulse_width, DILATIONS, outputs=2)
+        self.qrs = _Stack(lead_width + pulse_width, 1, width, QRS_DILATIONS, outputs=1)
+        self.context = _Context(width, context_width)
+        self.fusion = _Stack(width + pulse_width, 1, width, FUSION_DILATIONS, outputs=4 + len(BEAT_TYPES))
+
+    def forward(self, leads: Rows, pulses: Rows, batch: int, align: Aligner) -> Output:
+        lead_features, of_leads = self.lead(leads.features)
+        pulse_features, of_pulses = self.pulse(pulses.features)
+        of_leads, of_pulses = ChannelOutput(*of_leads.unbind(-1)), ChannelOutput(*of_pulses.unbind(-1))
+        lead_weight, pulse_weight = channel_weight(of_leads, leads), channel_weight(of_pulses, pulses)
+
+        ecg = _pool(lead_features, lead_weight, leads.item, batch)
+        features, qrs = self.qrs(torch.cat([ecg, _pool(pulse_features, pulse_weight, pulses.item, batch)], -1))
+
+        delay, agreement = align(of_leads, of_pulses, qrs[..., 0])
+        moved_weight = advance(pulse_weight, delay) * agreement
+        moved = _pool(_advance_features(pulse_features, delay), moved_weight, pulses.item, batch)
+        _, fused = self.fusion(torch.cat([features + self.context(features), moved], -1))
+        peak, near, readable, fibrillation = fused[..., :4].unbind(-1)
+        return Output(of_leads, of_pulses, qrs[..., 0], peak, near, readable, fibrillation, fused[..., 4:])
+
+
+def channel_weight(output: ChannelOutput, rows: Rows) -> Tensor:
+    """(row, frame): squared, so that one clean channel outweighs several noisy ones."""
+    return output.trust.sigmoid().square() * rows.live
+
+
+def advance(x: Tensor, delay: Tensor) -> Tensor:
+    """`x` (row, frame) as it will be `delay` (row, frame) frames later; 0 beyond the ends."""
+    later = torch.arange(x.shape[1], device=x.device) + delay
+    return F.pad(x, (1, 1)).gather(-1, later.clamp_(-1, x.shape[1]).add_(1))
+
+
+def _advance_features(x: Tensor, delay: Tensor) -> Tensor:
+    """The same for (row, frame, feature), with the ends held."""
+    rows, length = delay.shape
+    later = (torch.arange(length, device=x.device) + delay).clamp(0, length - 1)
+    return (
+        x.flatten(0, 1)
+        .index_select(0, (later + length * torch.arange(rows, device=x.device)[:, None]).flatten())
+        .view_as(x)
+    )
+
+
+def _pool(features: Tensor, weight: Tensor, item: Tensor, batch: int) -> Tensor:
+    """(row, frame, feature) -> (batch, frame, feature): the weighted mean, which fades as all weights do."""
+    total = weight.new_full((batch, weight.shape[1]), NO_CHANNEL).index_add_(0, item, weight)
+    weighted = features * (weight / total[item])[..., None]
+    return weighted.new_zeros(batch, *features.shape[1:]).index_add_(0, item, weighted)
+
+
+class _Stack(nn.Module):
+    """(row, frame, inputs) -> features (row, frame, width) and logits (row, frame, outputs)."""
+
+    def __init__(self, inputs: int, stem_frames: int, width: int, dilations: Sequence[int], outputs: int) -> None:
+        super().__init__()
+        self.stem = _Convolution(inputs, width, stem_frames)
+        self.blocks = nn.ModuleList(_Convolution(width, width, 3, dilation) for dilation in dilations)
+        self.head = nn.Linear(width, outputs)
+
+    def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        x = self.stem(x.unsqueeze(1).permute(0, 3, 1, 2)).relu_()
+        for block in self.blocks:
+            change = block(x).relu_()
+            x = x + change if torch.is_grad_enabled() else change.add_(x)
+        x = x.permute(0, 2, 3, 1).squeeze(1)  # unlike indexing, this keeps the gradient in the same layout
+        return x, self.head(x).float()
+
+
+class _Context(nn.Module):
+    """Several frames as one, so that the rhythm around a frame costs little."""
+
+    def __init__(self, width: int, inner: int) -> None:
+        super().__init__()
+        self.stack = _Stack(CONTEXT_FRAMES * width, 1, inner, DILATIONS, outputs=CONTEXT_FRAMES * width)
+
+    def forward(self, x: Tensor) -> Tensor:
+        _, context = self.stack(x.reshape(len(x), -1, CONTEXT_FRAMES * x.shape[-1]))
+        return context.reshape(x.shape)
+
+
+class _Convolution(nn.Conv2d):
+    """Along time, on (row, feature, 1, frame): with the features last in memory, this is far faster than `Conv1d`."""
+
+    def __init__(self, inputs: int, outputs: int, frames: int, dilation: int = 1) -> None:
+        super().__init__(inputs, outputs, (1, frames), padding=(0, dilation * (frames // 2)), dilation=(1, dilation))
+        self.weight.data = self.weight.data.contiguous(memory_format=torch.channels_last)
+
+
+Choice = BeatNetwork | str | Path | None  # the network, a model file or checkpoint, or None for the shipped one

@@ -1,0 +1,36 @@
+"""Each beat's type: the network's opinion, set against the patient's other beats."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from physiotorch.beats.network import BEAT_TYPES
+from physiotorch.dsp.masked import quantile
+from physiotorch.dsp.windows import TINY
+
+VENTRICULAR = BEAT_TYPES.index("ventricular")
+LIKENESS = 20.0  # a beat's say in another's type falls by e for each 1 / LIKENESS of correlation that they lack
+ODDITY_GAIN, ODDITY_BASE, MOST_ODDITY = 1.25, 0.6, 4.0  # log-odds of ventricular
+LEAST_MISMATCH = 0.01
+
+
+def classify(p_types: Tensor, shapes: Tensor, weight: Tensor, kept: Tensor) -> Tensor:
+    """(batch, beat, type) probabilities from the network's own.
+
+    Beats of one shape have one type, and a clean beat that is unlike the usual ones is more likely to be ventricular.
+    `shapes` is (batch, beat, lead, time), and `weight` (batch, beat, lead) how far each can be believed.
+    """
+    share = F.normalize(weight, p=1, dim=-1, eps=TINY)
+    joint = (shapes * share.sqrt()[..., None]).flatten(2)
+    trust = weight.amax(-1) * kept
+    values = F.pad(p_types, (0, joint.shape[-1] - len(BEAT_TYPES)))  # the fused kernel needs them as wide as the keys
+    say = trust.clamp_min(TINY).log()[:, None, None]
+    of_like = F.scaled_dot_product_attention(joint[:, None], joint[:, None], values[:, None], say, scale=LIKENESS)
+    shared = torch.where(trust[..., None] > 0, of_like[:, 0, :, : len(BEAT_TYPES)], p_types)
+
+    usual = F.normalize(((1 - p_types[..., VENTRICULAR]).square() * trust)[:, None] @ joint, dim=-1, eps=TINY)
+    mismatch = 1 + LEAST_MISMATCH - (joint @ usual.mT)[..., 0]
+    oddity = (mismatch / quantile(mismatch, kept, default=1.0)[:, None]).log().clamp(0, MOST_ODDITY)
+    logits = shared.clamp_min(TINY).log()
+    logits[..., VENTRICULAR] += ODDITY_GAIN * oddity * trust.sqrt() - ODDITY_BASE
+    return logits.softmax(-1)

@@ -1,0 +1,67 @@
+"""Recorded windows with their beat labels, as the augmentation takes them."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+import torch
+
+from physiotorch.beats.augmentation.recorded import RECORDED_CHANNELS, RECORDED_S, STRIDE_S
+from physiotorch.datasets.beat_labels import BeatLabels
+from physiotorch.datasets.store import Stored
+from physiotorch.datasets.targets import Target
+from physiotorch.datasets.windows import WindowDataset
+from physiotorch.records import Found, find_records, simulate, write_beat_annotations
+from physiotorch.records.finding import fingerprint
+from physiotorch.signals.rate import FS, samples
+
+SIMULATED_S = 120.0
+LEAST_S = 8.0  # of signal in a window, unless the record is shorter
+
+
+class BeatWindows(WindowDataset):
+    """A window may run past the end of its record, so that short strips train too."""
+
+    _least_length = 1
+
+    def __init__(self, folder: Path, by_rule: bool, cache: Path, device: torch.device) -> None:
+        self.folder, self.by_rule = folder, by_rule
+        options = {"cache": cache, "stride_s": STRIDE_S, "complete": False, "device": device}
+        super().__init__(folder, RECORDED_CHANNELS, RECORDED_S, FS, **options)  # type: ignore[arg-type]
+
+    def _targets(self, records: Sequence[Found], beats: str | None, marks: str | Path | None) -> list[Target]:
+        return [BeatLabels(self.folder, records, self.by_rule)]
+
+    def _steps(self, stored: Stored, min_quality: float) -> np.ndarray:
+        return np.arange(max(stored.length - samples(LEAST_S), 0) // self._stride + 1, dtype=np.int32)
+
+
+def labels_identity(folder: Path) -> object:
+    """Changes with the folder's records and their labels."""
+    labels = BeatLabels(folder, records := find_records(folder), by_rule=False)
+    return [(found.name, fingerprint(found.path), labels.identity(found)) for found in records]
+
+
+def simulated_folder(cache: Path, count: int) -> Path:
+    """A folder in `cache` with so many simulated records and their annotations."""
+    import wfdb
+
+    folder = cache / "simulated-beats" / str(count)
+    for seed in range(count):
+        name = f"simulated-{seed}"
+        if (folder / f"{name}.hea").exists():
+            continue
+        rng = np.random.default_rng(seed)
+        rhythm = {"heart_rate": rng.uniform(45, 140, 3).tolist(), "ectopic_share": rng.choice([0.02, 0.1, 0.3])}
+        record, beat_s, ectopic = simulate(
+            SIMULATED_S, fs=FS, seed=seed, irregular=seed % 4 == 0, second_lead=True, **rhythm
+        )
+        write_beat_annotations(folder / f"{name}.atr", beat_s, FS, np.where(ectopic, "ventricular", "normal"))
+        names, units = zip(*((channel.name, channel.unit) for channel in record.channels), strict=True)
+        signals = np.stack([channel.samples.double() for channel in record.channels], 1)
+        with TemporaryDirectory(dir=folder.parent) as staging:
+            wfdb.wrsamp(name, FS, list(units), list(names), signals, fmt=["16"] * len(names), write_dir=staging)
+            for suffix in (".dat", ".hea"):  # the header marks it whole
+                Path(staging, name + suffix).replace(folder / (name + suffix))
+    return folder

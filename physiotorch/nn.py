@@ -1,0 +1,5 @@
+"""The jobs as modules: `Signals` in, padded tensors out, on the signals' device."""
+
+from physiotorch.beats.module import Segmentation, Segmenter
+
+__all__ = ["Segmentation", "Segmenter"]

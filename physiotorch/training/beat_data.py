@@ -1,0 +1,189 @@
+"""Batches for the beat network: recorded and synthetic windows, augmented as they are drawn."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pytorch_lightning as pl
+import torch
+from torch import Tensor
+from torch.utils.data import DataLoader, Dataset, Sampler, default_collate
+
+from physiotorch.batching import Table
+from physiotorch.beats.augmentation.batches import augment
+from physiotorch.beats.augmentation.recorded import recorded_windows
+from physiotorch.beats.augmentation.synthetic import synthetic_windows
+from physiotorch.beats.augmentation.windows import KEPT, LENGTH, VENTRICULAR, Random, Rhythm, Windows
+from physiotorch.datasets.beat_windows import BeatWindows, labels_identity, simulated_folder
+from physiotorch.files import digest
+from physiotorch.records import find_records, read
+from physiotorch.signals import Signals
+from physiotorch.training.protocol import SPLITS
+
+HELD_OUT_BATCHES = 8
+SAMPLE_WINDOWS = 128
+LISTED_SUBJECTS = 20
+DRAWS, USUAL_CHANCE, UNLABELLED_CHANCE = 6, 0.6, 0.1
+
+
+@dataclass(frozen=True)
+class Draws(Dataset[dict[str, Any]]):
+    """Item `n` is a whole batch, which follows from `seed` and `n` alone."""
+
+    sources: list[BeatWindows]
+    shares: list[float]
+    synthetic_share: float
+    noise: Tensor | None
+    size: int
+    seed: tuple[int | str, ...]
+
+    def __getitem__(self, number: int) -> dict[str, Any]:
+        seed = int(digest(self.seed, number), 16)
+        rng, random = np.random.default_rng(seed), Random(seed)
+        synthetic = min(round(self.synthetic_share * self.size), self.size - 1)
+        chosen = rng.choice(len(self.sources), self.size - synthetic, p=np.divide(self.shares, sum(self.shares)))
+        items = default_collate([_draw(self.sources[i], rng) for i in chosen])
+        windows = recorded_windows(items, random)
+        if synthetic:
+            windows = Windows.join(windows, synthetic_windows(synthetic, random))
+        batch = augment(windows, self.noise, random)
+        names = [
+            f"{record} near {start_s:.0f} s" for record, start_s in zip(items["record"], items["start_s"], strict=True)
+        ]
+        signal = windows.signal[..., KEPT].masked_fill(~windows.live[..., KEPT], torch.nan)
+        return batch | {"signal": signal, "name": names + ["synthetic"] * synthetic}
+
+
+def _draw(windows: BeatWindows, rng: np.random.Generator) -> dict[str, Any]:
+    """A random window, with the rare ones favoured: those with ventricular beats or fibrillation."""
+    for _ in range(DRAWS):
+        item = windows[int(rng.integers(len(windows)))]
+        beats, rhythm = (item[name][:LENGTH].numpy() for name in ("beats", "rhythm"))
+        rare = (beats == VENTRICULAR).any() or (rhythm == Rhythm.FIBRILLATION).any()
+        if rare or rng.random() < (USUAL_CHANCE if beats.any() else UNLABELLED_CHANCE):
+            break
+    return item
+
+
+class Numbers(Sampler[int]):
+    """Each epoch has its own batches, so a resumed run draws what an unbroken one would."""
+
+    def __init__(self, count: int) -> None:
+        self.count, self.epoch = count, 0
+
+    def set_epoch(self, epoch: int) -> None:
+        self.epoch = epoch
+
+    def __len__(self) -> int:
+        return self.count
+
+    def __iter__(self) -> Iterator[int]:
+        yield from range(
+            self.epoch * self.count, (self.epoch + 1) * self.count
+        )  # lazily: the epoch is set after `iter`
+
+
+class BeatData(pl.LightningDataModule):
+    """The records under `path`, or without it so many `simulated` ones. conf/data/beats.yaml explains the rest."""
+
+    def __init__(
+        self,
+        path: str | None,
+        simulated: int,
+        sources: Mapping[str, float] | None,
+        rule_labels: bool,
+        noise: str | None,
+        noise_share: float,
+        synthetic_share: float,
+        cache: str,
+        validation_share: float,
+        test_share: float,
+        batch_size: int,
+        batches: int,
+        workers: int,
+        seed: int,
+    ) -> None:
+        super().__init__()
+        if not (0 <= synthetic_share < 1 and 0 < noise_share <= 1 and min(batch_size or 0, batches) > 0):
+            given = f"{synthetic_share}, {noise_share}, {batch_size} and {batches}"
+            raise ValueError(
+                f"synthetic_share must be under 1, noise_share up to 1, batch_size and batches positive, got {given}"
+            )
+        self.cache = Path(cache).expanduser()
+        root = simulated_folder(self.cache, simulated) if path is None else Path(str(path)).expanduser()
+        self.folders = {root / name: share for name, share in (sources or {".": 1.0}).items()}
+        self.noise_folder = None if noise is None else root / Path(noise).expanduser()
+        for folder in filter(None, [*self.folders, self.noise_folder]):
+            if not folder.is_dir():
+                raise ValueError(f"{folder}: expected a folder of records, by data.path, data.sources or data.noise")
+        self.simulated, self.rule_labels = simulated if path is None else None, rule_labels
+        self.noise_share, self.synthetic_share, self.shares = (
+            noise_share,
+            synthetic_share,
+            (validation_share, test_share),
+        )
+        self.batch_size, self.batches, self.workers, self.seed = batch_size, batches, workers, seed
+        self.draws: dict[str, Draws] = {}
+
+    def identity(self) -> str:
+        folders = filter(None, [*self.folders, self.noise_folder])
+        return digest(self.simulated or [labels_identity(folder) for folder in folders])
+
+    def setup(self, stage: str) -> None:
+        if self.draws:
+            return
+        assert self.trainer is not None
+        device, size = self.trainer.strategy.root_device, max(self.batch_size // self.trainer.world_size, 1)
+        splits = [
+            BeatWindows(own, self.rule_labels, self.cache, device).split(*self.shares, self.seed)
+            for own in self.folders
+        ]
+        noise = self._read_noise()
+        for name in SPLITS:
+            used = [
+                (own[name], share) for own, share in zip(splits, self.folders.values(), strict=True) if len(own[name])
+            ]
+            if used:
+                sources, shares = map(list, zip(*used, strict=True))
+                synthetic_share = self.synthetic_share if name == "train" else 0.0
+                self.draws[name] = Draws(
+                    sources, shares, synthetic_share, noise, size, (self.seed, name, self.trainer.global_rank)
+                )
+            for folder, own in zip(self.folders, splits, strict=True):
+                if self.trainer.is_global_zero and (subjects := own[name].subjects):
+                    listed = f" ({' '.join(subjects)})" if name != "train" and len(subjects) <= LISTED_SUBJECTS else ""
+                    print(f"{name}, {folder.name}: {len(subjects)} subjects{listed}, {len(own[name])} windows")
+
+    def sample(self, split: str) -> Table | None:
+        return replace(self.draws[split], size=SAMPLE_WINDOWS)[0] if split in self.draws else None
+
+    def train_dataloader(self) -> DataLoader:
+        return self._loader("train", Numbers(self.batches))
+
+    def val_dataloader(self) -> DataLoader | list[DataLoader]:
+        return self._loader("validation", range(HELD_OUT_BATCHES)) if "validation" in self.draws else []
+
+    def test_dataloader(self) -> DataLoader:
+        if "test" not in self.draws:
+            raise ValueError(f"data.test_share must leave a subject to test on, got {self.shares[1]}")
+        return self._loader("test", range(HELD_OUT_BATCHES))
+
+    predict_dataloader = test_dataloader
+
+    def _loader(self, split: str, numbers: Any) -> DataLoader:
+        pinned = torch.cuda.is_available()
+        return DataLoader(self.draws[split], None, sampler=numbers, num_workers=self.workers, pin_memory=pinned)
+
+    def _read_noise(self) -> Tensor | None:
+        """(track, 2, time): the first two channels of the start of each record. The rest is kept to test with."""
+        if self.noise_folder is None:
+            return None
+        records = [read(found.path) for found in find_records(self.noise_folder)]
+        shortest_s = self.noise_share * min((record.duration_s for record in records), default=0)
+        if shortest_s * Signals.fs < 2 * LENGTH:
+            needed = f"each record of noise must give {2 * LENGTH / Signals.fs:.0f} s"
+            raise ValueError(f"{self.noise_folder}: {needed}, got {shortest_s:.0f} s")
+        tracks = [Signals.from_records(record.crop(0, shortest_s), "cpu").samples[0] for record in records]
+        return torch.stack([track[[0, 1 % len(track)]] for track in tracks])

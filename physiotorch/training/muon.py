@@ -1,0 +1,50 @@
+"""Muon (Jordan et al., 2024) for convolutions. torch's own takes matrices only, and leaves the rest to another."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+NEWTON_SCHULZ, ITERATIONS = (3.4445, -4.775, 2.0315), 5
+ADAM_SIZE = 0.2  # the root mean square of a usual step of Adam, in learning rates
+
+
+class Muon(torch.optim.AdamW):
+    """AdamW, but a convolution's weights move along their orthogonalised momentum, scaled to a step of Adam."""
+
+    def __init__(self, params: Iterable[Tensor], lr: float = 0.01, weight_decay: float = 0.01) -> None:
+        params = list(params)
+        groups = [[param for param in params if (param.ndim > 2) is convolution] for convolution in (True, False)]
+        super().__init__([{"params": own} for own in groups], lr, (0.92, 0.99), weight_decay=weight_decay)
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        with torch.enable_grad():
+            loss = closure() if closure else None
+        group = self.param_groups[0]
+        for param in group["params"]:
+            if param.grad is not None:
+                self._move(param, param.grad, group)
+                param.grad = None  # so that AdamW passes it over
+        super().step()
+        return loss
+
+    @torch.no_grad()
+    def _move(self, param: Tensor, gradient: Tensor, group: dict[str, Any]) -> None:
+        state, beta = self.state[param], group["betas"][0]
+        state.setdefault("step", torch.zeros(()))  # AdamW looks for it when it loads a state
+        momentum = state.setdefault("momentum", torch.zeros_like(param)).lerp_(gradient, 1 - beta)
+        direction = orthogonalise(gradient.lerp(momentum, beta).flatten(1))
+        param.mul_(1 - group["lr"] * group["weight_decay"])
+        param.sub_(direction.view(param.shape), alpha=group["lr"] * ADAM_SIZE * max(direction.shape) ** 0.5)
+
+
+def orthogonalise(matrix: Tensor) -> Tensor:
+    """A matrix with the same singular vectors, and singular values near 1."""
+    tall = matrix.shape[0] > matrix.shape[1]
+    x = (matrix.T if tall else matrix) / matrix.norm().clamp_min(1e-12)
+    a, b, c = NEWTON_SCHULZ
+    for _ in range(ITERATIONS):
+        gram = x @ x.T
+        x = torch.addmm(x, torch.addmm(gram, gram, gram, beta=b, alpha=c), x, beta=a)
+    return x.T.contiguous() if tall else x

@@ -1,0 +1,152 @@
+"""Devices, extreme rates and odd sensors. The network was trained on random shapes, and not on these simulations."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+
+import physiotorch as pt
+from physiotorch.evaluation.beat_metrics import beat_score, tally
+from physiotorch.records import add_noise, corrupt, simulate
+from tests.beats.helpers import assert_same_beats, overwritten
+
+
+def hum(hz, fs, count):
+    return torch.sin(2 * torch.pi * hz * torch.arange(count, dtype=torch.float64) / fs + 1).float()
+
+
+def pulse_wave(period_s, bells, seconds=40, fs=100):
+    """A PPG that repeats `bells`, each a time after the foot, a width and a height."""
+    phase_s = np.arange(seconds * fs) / fs % period_s
+    waves = (
+        height * np.exp(-0.5 * ((phase_s + k * period_s - at_s) / width_s) ** 2)
+        for at_s, width_s, height in bells
+        for k in (-1, 0, 1)
+    )
+    return pt.Record.from_arrays({"PPG": sum(waves) + np.random.default_rng(0).normal(0, 0.002, len(phase_s))}, fs)
+
+
+def assert_pulses(record, count):
+    beats, quality = pt.segment(record), pt.assess(record)
+    assert abs(len(beats) - count) <= 1
+    assert beats.confidence.median() > 0.9
+    assert abs(len(quality.pulses) - count) <= 2  # those at the ends are not whole
+    assert quality.good_share == 1
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("kinds", [["ecg"], ["ecg", "abp"]], ids=str)
+def test_wide_spikes_before_a_small_paced_qrs(seed, kinds):
+    record, true_s, _ = simulate(60, dual_chamber=True, seed=seed)
+    beats = pt.segment(record.only(*kinds))
+    assert_same_beats(beats.time_s, true_s, 0.11)  # the ventricular spike leads by up to 0.1 s
+    assert (beats.type == "paced").mean() > 0.9
+
+
+@pytest.mark.parametrize("kinds", [["ecg"], ["ecg", "abp"], ["ecg", "abp", "ppg"]], ids=str)
+def test_a_balloon_pump_doubles_no_beat(kinds):
+    record, true_s, _ = simulate(60, balloon_pump=True, seed=1)
+    assert_same_beats(pt.segment(record.only(*kinds)).time_s, true_s)
+
+
+@pytest.mark.parametrize("goes_on", ["p_waves", "pacemaker", "compressions"])
+def test_a_standstill_stays_empty(goes_on):
+    record, true_s, _ = simulate(90, pauses=[(50, 70)], in_pauses=goes_on, second_lead=True, seed=2)
+    beats = pt.segment(record)
+    assert_same_beats(beats.time_s, true_s, outside=[(50, 70)])
+    assert not ((beats.time_s > 50.5) & (beats.time_s < 69.5)).any()
+
+
+@pytest.mark.parametrize("hz", [50, 60])
+@pytest.mark.parametrize("fs", [125, 128, 256, 500])
+def test_hum_changes_no_beat_and_is_none(hz, fs):
+    record = simulate(30, fs=fs, seed=3).record.only("ecg")
+    mains = hum(hz, fs, 30 * fs) + 0.002 * torch.randn(30 * fs, generator=torch.Generator().manual_seed(0))
+    with_hum = pt.segment(pt.Record.from_arrays({"II": record["II"].samples + mains}, fs))
+    assert_same_beats(with_hum.time_s, pt.segment(record).time_s, 0.004)
+    assert len(pt.segment(pt.Record.from_arrays({"II": mains}, fs))) == 0
+
+
+def test_raw_light_is_a_ppg_upside_down():
+    record, true_s, _ = simulate(60, fs=100, seed=4)
+    light = pt.Record.from_arrays({"IR": 140_000 - 5000 * record["PLETH"].samples}, 100, kinds={"IR": "ppg"})
+    assert_same_beats(pt.segment(light).time_s, pt.segment(record.only("ppg")).time_s, 0.002)
+    assert_pulses(light, len(true_s))
+
+
+def test_a_deep_dicrotic_wave_is_no_pulse():
+    assert_pulses(pulse_wave(1.0, [(0.2, 0.085, 1.0), (0.4, 0.06, -0.25), (0.58, 0.08, 0.4)]), 40)
+
+
+def test_an_infants_pulse_is_not_halved():
+    record, true_s, _ = simulate(30, fs=125, heart_rate=240, seed=5)
+    assert_pulses(record.only("ppg"), len(true_s))
+
+
+@pytest.mark.parametrize("rate", [20, 300, 360])
+def test_extreme_rates(rate):
+    """A small heart is a large one played faster."""
+    speed = max(rate / 150, 1)
+    record, true_s, _ = simulate(60, fs=500, heart_rate=rate / speed, seed=6)
+    beats = pt.segment(pt.Record.from_arrays({"ECG": record["II"].samples}, 500 * speed))
+    assert_same_beats(beats.time_s, true_s / speed, 0.03)
+
+
+def test_a_lead_that_changes_to_an_eighth_of_its_size():
+    record, true_s, _ = simulate(120, seed=7)
+    assert_same_beats(pt.segment(overwritten(record, ["II"], 60, 120, lambda x: x / 8).only("ecg")).time_s, true_s)
+
+
+@pytest.mark.parametrize("early_s", [0.4, 0.6, -0.5])
+def test_a_shifted_ppg_carries_atrial_fibrillation_while_the_ecg_is_off(early_s):
+    record, true_s, _ = simulate(120, irregular=True, seed=8)
+    pleth = replace(record["PLETH"], samples=record["PLETH"].samples.roll(-round(250 * early_s)))
+    shifted = overwritten(replace(record, channels=(record["II"], pleth)), ["II"], 50, 80, torch.nan)
+    assert_same_beats(pt.segment(shifted).time_s, true_s, 0.08)
+
+
+def test_each_beat_has_its_type():
+    record, true_s, ectopic = simulate(90, ectopic_share=0.15, second_lead=True, seed=9)
+    beats = pt.segment(record)
+    nearest = (beats.time_s[:, None] - true_s).abs().argmin(-1)
+    assert beats.type.tolist() == np.where(ectopic[nearest], "ventricular", "normal").tolist()
+    assert (pt.segment(simulate(30, paced=True).record).type == "paced").mean() > 0.9
+    assert set(pt.segment(record, method="pan_tompkins").type) == {""}
+
+
+def test_fibrillation_is_a_stretch_without_beats_even_across_spans():
+    record, true_s, _ = simulate(400, fibrillation=[(185, 215)], seed=10)
+    beats = pt.segment(record)
+    np.testing.assert_allclose(beats.fibrillation_s, [[185, 215]], atol=1.5)
+    assert_same_beats(beats.time_s, true_s, outside=[(185, 215)])
+    assert not ((beats.time_s > 186) & (beats.time_s < 214)).any()
+    assert beats.intervals_s.nan_to_num().max() < 2
+    assert beats.stretches().kind.tolist() == ["fibrillation"]
+
+
+def test_unreadable_signal_is_a_gap_and_a_pause_is_not():
+    record = simulate(90, pauses=[(60, 70)], seed=11).record.only("ecg")
+    beats = pt.segment(corrupt(corrupt(record, "II", "interruption", 20, 35), "II", "high_frequency", 20, 35))
+    np.testing.assert_allclose(beats.gaps_s, [[20, 35]], atol=1.5)
+    assert beats.intervals_s.nan_to_num().max() == pytest.approx(10.5, abs=1.2)
+
+
+def test_noise_at_minus_12_db_still_gives_beats():
+    record, true_s, _ = simulate(120, seed=12)
+    assert beat_score([tally(true_s, pt.segment(add_noise(record, -12)).time_s)]) > 90
+
+
+@pytest.mark.parametrize("noisy", [True, False])
+def test_spans_without_a_beat_are_a_gap_only_if_they_are_loud(noisy):
+    record = simulate(1020, fs=125, pauses=[(300, 720)], seed=13).record.only("ecg")
+    record["II"].samples[300 * 125 : 720 * 125] += noisy * torch.randn(
+        420 * 125, generator=torch.Generator().manual_seed(0)
+    )
+    assert pt.segment(record).gaps_s.diff().sum() == pytest.approx(420 * noisy, abs=10)
+
+
+@pytest.mark.parametrize("kinds", [["ecg"], ["ecg", "abp"]], ids=str)
+def test_a_sudden_run_at_twice_the_rate_is_not_thinned(kinds):
+    record, true_s, _ = simulate(60, heart_rate=[80] * 30 + [170] * 3 + [80] * 27, seed=14)
+    assert_same_beats(pt.segment(record.only(*kinds)).time_s, true_s)
