@@ -73,18 +73,18 @@ def test_wrong_arguments_are_named(options):
 @pytest.mark.parametrize(
     ("options", "changed"),
     [
-        ({"balloon_pump": True}, {"II", "ABP", "PLETH"}),
-        ({"in_pauses": "p_waves"}, {"II"}),
-        ({"in_pauses": "pacemaker"}, {"II"}),
-        ({"in_pauses": "balloon_pump"}, {"ABP", "PLETH"}),
-        ({"in_pauses": "compressions"}, {"II", "ABP", "PLETH"}),
+        ({"balloon_pump": True}, ["II", "ABP", "PLETH"]),
+        ({"in_pauses": "p_waves"}, ["II"]),
+        ({"in_pauses": "pacemaker"}, ["II"]),
+        ({"in_pauses": "balloon_pump"}, ["ABP", "PLETH"]),
+        ({"in_pauses": "compressions"}, ["II", "ABP", "PLETH"]),
     ],
     ids=str,
 )
 def test_a_device_adds_to_its_own_channels_and_moves_no_beat(options, changed):
     plain, with_device = simulate(30, pauses=[(10, 20)]), simulate(30, pauses=[(10, 20)], **options)
     assert with_device.beat_time_s.equal(plain.beat_time_s)
-    assert {own.name for own in with_device.record.channels if own != plain.record[own.name]} == changed
+    assert [own.name for own in with_device.record.channels if own != plain.record[own.name]] == changed
     assert (with_device.record.crop(0, 9) == plain.record.crop(0, 9)) == ("in_pauses" in options)
 
 
