@@ -91,5 +91,6 @@ def test_every_sample_format_is_scored_or_refused_with_its_cause(data, tmp_path)
     assert run("score", data / "formats", "--out", tmp_path) == 1
     summary = pd.read_csv(tmp_path / "summary.csv", index_col="record")
     assert summary.status["test_generator_2"] == "ok"
-    (failure,) = summary.message[summary.status == "failed"]
-    assert "segments are missing" in failure
+    numerics, partial = summary.message[summary.status == "failed"]
+    assert "85594648n.csv.gz: cannot tell the unit of the time column" in numerics
+    assert "30 of its 33 segments are missing" in partial
