@@ -1,6 +1,10 @@
 """Where tensors are computed."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import torch
+from torch import Tensor
 
 
 def choose_device(device: str | torch.device) -> torch.device:
@@ -16,3 +20,23 @@ def choose_device(device: str | torch.device) -> torch.device:
     if chosen.type == "cuda" and (chosen.index or 0) >= torch.cuda.device_count():
         raise ValueError(f"device is {str(chosen)!r}, but torch finds {torch.cuda.device_count()} CUDA devices")
     return chosen
+
+
+def upload(values: Any, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
+    """A tensor, or Python's numbers, on `device`. The host does not wait, as it would for `torch.tensor` there."""
+    tensor = values if isinstance(values, Tensor) else torch.tensor(values, dtype=dtype)
+    return tensor.to(device, dtype, non_blocking=device.type != "cpu")
+
+
+def download(tensors: Sequence[Tensor]) -> list[Tensor]:
+    """All of `tensors` on the CPU, by one copy of their bytes, for which the host waits once."""
+    if all(tensor.is_cpu for tensor in tensors):
+        return list(tensors)
+    flat = [tensor.new_empty(tensor.numel()).copy_(tensor.flatten()).view(torch.uint8) for tensor in tensors]
+    parts = torch.cat(flat).cpu().split([len(own) for own in flat])
+    return [part.clone().view(like.dtype).view(like.shape) for part, like in zip(parts, tensors, strict=True)]
+
+
+def full_precision(device: torch.device) -> torch.autocast:
+    """Turns a caller's autocast off. Times and correlations need all of float32's digits."""
+    return torch.autocast(device.type, enabled=False)

@@ -1,18 +1,26 @@
-"""The public functions, and gradients along the best path."""
+"""Distances and paths between series."""
 
+import math
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
-from physiotorch.dtw.problem import make_problem
-from physiotorch.dtw.solver import solve
+from physiotorch.dtw.operators import SoftWarp, Warp, differentiable, needs_gradient, soft_warp, warp
+from physiotorch.dtw.problem import Problem, make_problem
 
 
 class Alignment(NamedTuple):
-    distance: Tensor  # (batch,)
-    path: Tensor  # (batch, max_len, 2): x index and y index of every charged cell, padded with -1
-    path_lengths: Tensor  # (batch,), 0 where there is no path
+    """The best warping of each pair.
+
+    Attributes:
+        distance: (batch,).
+        path: (batch, n + m - 1, 2) the x index and the y index of every charged cell, padded with -1.
+        path_lengths: (batch,), 0 where there is no path.
+    """
+
+    distance: Tensor
+    path: Tensor
+    path_lengths: Tensor
 
 
 def distance(
@@ -28,13 +36,27 @@ def distance(
     open_end: bool = False,
     backend: str = "auto",
 ) -> Tensor:
-    """Sum of the cells on the best path: x (batch, channels, n), y (batch, channels, m) -> (batch,).
+    """The sum of the cells on the best warping path of each pair. A cell costs sqrt(sum_c weights_c (x_c - y_c)^2).
 
-    A cell costs sqrt(sum_c weights_c (x_c - y_c)^2), without the root for metric="sqeuclidean". `step` is "classic"
-    or "slope" (slopes of 1/3 to 3). `band` keeps |i - j| <= band. `open_end` matches all of x to the best prefix of y.
-    Samples beyond an item's length are ignored. The result is inf where no path fits and NaN for an item with NaN.
+    Args:
+        x, y: (batch, channels, n) and (batch, channels, m), tensors or arrays.
+        weights: (batch, channels), not negative; by default ones.
+        x_lengths, y_lengths: (batch,) in samples. What follows is ignored.
+        step: "classic", or "slope" for slopes from 1/3 to 3.
+        metric: "euclidean", or "sqeuclidean" to leave out the cell's root.
+        band: keeps |i - j| <= band.
+        open_end: match all of x to the best prefix of y.
+        backend: "auto", "numba", "triton" or "torch".
+
+    Returns:
+        (batch,), differentiable. It is inf where no path fits, and NaN for a pair with NaN.
+
+    Example:
+        >>> from physiotorch import dtw
+        >>> dtw.distance([[[0, 1, 2]]], [[[0, 0, 1, 3]]])
+        tensor([1.])
     """
-    return _warp(x, y, weights, x_lengths, y_lengths, step, metric, band, open_end, backend, with_path=False).distance
+    return _warp(make_problem(x, y, weights, x_lengths, y_lengths, step, metric, band), backend, open_end).distance
 
 
 def align(
@@ -50,34 +72,98 @@ def align(
     open_end: bool = False,
     backend: str = "auto",
 ) -> Alignment:
-    """`distance`, together with each item's best path."""
-    return _warp(x, y, weights, x_lengths, y_lengths, step, metric, band, open_end, backend, with_path=True)
+    """`distance`, with the same arguments, together with each pair's best path.
+
+    Returns:
+        An `Alignment`.
+
+    Example:
+        >>> from physiotorch import dtw
+        >>> _, path, (length,) = dtw.align([[[0, 1]]], [[[0, 0, 1]]])
+        >>> path[0, :length].tolist()
+        [[0, 0], [0, 1], [1, 2]]
+    """
+    return _warp(make_problem(x, y, weights, x_lengths, y_lengths, step, metric, band), backend, open_end, True)
 
 
-def _warp(
-    x: Any, y: Any, weights: Any, x_lengths: Any, y_lengths: Any,
-    step: str, metric: str, band: int | None, open_end: bool, backend: str, *, with_path: bool,
-) -> Alignment:  # fmt: skip
-    problem = make_problem(x, y, weights, x_lengths, y_lengths, step, metric, band)
-    if weights is not None and (problem.weights < 0).any():
-        raise ValueError(f"weights must not be negative, got {problem.weights.min().item()}")
-    for name, given, series in (("x_lengths", x_lengths, problem.x), ("y_lengths", y_lengths, problem.y)):
-        lengths, size = getattr(problem, name), series.shape[2]
-        if given is not None and (wrong := (lengths < 0) | (lengths > size)).any():
-            raise ValueError(f"{name} must lie between 0 and {size}, got {lengths[wrong][0].item()}")
-    with_grad = torch.is_grad_enabled() and any(t.requires_grad for t in (problem.x, problem.y, problem.weights))
-    cost, _, path, lengths = solve(problem, backend, open_end=open_end, with_path=with_path or with_grad)
-    if with_grad:
-        total = _path_cost(problem.x, problem.y, problem.weights, path, problem.metric)
-        cost = cost + (total - total.detach())
-    return Alignment(cost, path, lengths)
+def pairwise(
+    x: Any,
+    y: Any = None,
+    *,
+    weights: Any = None,
+    x_lengths: Any = None,
+    y_lengths: Any = None,
+    step: str = "classic",
+    metric: str = "euclidean",
+    band: int | None = None,
+    open_end: bool = False,
+    backend: str = "auto",
+) -> Tensor:
+    """The `distance` of each series of x from each of y. The series are not copied for their pairs.
+
+    Args:
+        x, y: (a, channels, n) and (b, channels, m). Without y, it is x.
+        weights: (channels,), or (a, channels) for each series of x.
+        x_lengths, y_lengths: (a,) and (b,).
+        step, metric, band, open_end, backend: as for `distance`.
+
+    Returns:
+        (a, b), differentiable.
+
+    Example:
+        >>> from physiotorch import dtw
+        >>> dtw.pairwise([[[0, 1]], [[2, 2]]]).tolist()
+        [[0.0, 3.0], [3.0, 0.0]]
+    """
+    if y is None:
+        y, y_lengths = x, x_lengths
+    problem = make_problem(x, y, weights, x_lengths, y_lengths, step, metric, band, all_pairs=True)
+    return _warp(problem, backend, open_end).distance.view(problem.x.shape[0], problem.y.shape[0])
 
 
-def _path_cost(x: Tensor, y: Tensor, weights: Tensor, path: Tensor, metric: str) -> Tensor:
-    index = path.clamp(min=0)[:, None].expand(-1, x.shape[1], -1, -1)
-    on_path = path[:, None, :, 0] >= 0
-    difference = torch.where(on_path, x.gather(2, index[..., 0]) - y.gather(2, index[..., 1]), 0)
-    cells = (torch.where(on_path, weights[..., None], 0) * difference.square()).sum(1)
-    if metric == "euclidean":
-        cells = torch.where(cells > 0, cells, 1).sqrt() * (cells > 0)  # the root has no slope at zero
-    return cells.sum(1)
+def soft_distance(
+    x: Any,
+    y: Any,
+    gamma: float = 1.0,
+    divergence: bool = False,
+    *,
+    weights: Any = None,
+    x_lengths: Any = None,
+    y_lengths: Any = None,
+    metric: str = "euclidean",
+    band: int | None = None,
+    backend: str = "auto",
+) -> Tensor:
+    """Cuturi and Blondel's soft DTW: a soft minimum over all paths, which is smooth, and so makes a good loss.
+
+    Args:
+        x, y: (batch, channels, n) and (batch, channels, m).
+        gamma: the smoothing, in the unit of a cell's cost. As it falls, the result tends to `distance`.
+        divergence: take off the mean of x against x and y against y, so that equal series give 0.
+        weights, x_lengths, y_lengths, metric, band, backend: as for `distance`. The papers use "sqeuclidean".
+
+    Returns:
+        (batch,), differentiable once.
+
+    Example:
+        >>> from physiotorch import dtw
+        >>> dtw.soft_distance([[[0, 1, 2]]], [[[0, 0, 1, 3]]], gamma=0.01)
+        tensor([1.])
+    """
+    if not 0 < gamma < math.inf:
+        raise ValueError(f"gamma must be a positive number, got {gamma!r}")
+
+    def measure(x: Any, y: Any, x_lengths: Any, y_lengths: Any) -> Tensor:
+        problem = make_problem(x, y, weights, x_lengths, y_lengths, "classic", metric, band)
+        return differentiable(SoftWarp, soft_warp, problem, backend, float(gamma), needs_gradient(problem))[0]
+
+    cost = measure(x, y, x_lengths, y_lengths)
+    if not divergence:
+        return cost
+    own = measure(x, x, x_lengths, x_lengths) + measure(y, y, y_lengths, y_lengths)
+    return cost - own.to(cost.dtype).where(cost.isfinite(), 0) / 2
+
+
+def _warp(problem: Problem, backend: str, open_end: bool, with_path: bool = False) -> Alignment:
+    with_path = with_path or needs_gradient(problem)
+    return Alignment(*differentiable(Warp, warp, problem, backend, bool(open_end), with_path))

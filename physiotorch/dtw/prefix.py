@@ -16,6 +16,7 @@ class PrefixMatch(NamedTuple):
     path_lengths: Tensor  # (batch,)
 
 
+@torch.no_grad()
 def match_prefix(
     x: Tensor,
     y: Tensor,
@@ -28,7 +29,7 @@ def match_prefix(
     length_offset: int | Tensor = 0,
     with_path: bool = False,
 ) -> PrefixMatch:
-    """Minimise distance(x, y[..., :k]) / (k + length_offset) over k, with no gradients and no value checks."""
+    """Minimise distance(x, y[..., :k]) / (k + length_offset) over k, with no gradients."""
     problem = make_problem(x, y, weights, x_lengths, y_lengths, step, metric, None)
     offset = torch.zeros_like(problem.y_lengths) + length_offset
     return PrefixMatch(*solve(problem, "auto", open_end=True, with_path=with_path, length_offset=offset))

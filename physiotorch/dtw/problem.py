@@ -6,23 +6,52 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from physiotorch.devices import upload
+
 # (x samples, y samples) that each move advances. It pays for its last max(dx, dy) cells; the first move wins a tie.
 MOVES = {"classic": ((1, 1), (1, 0), (0, 1)), "slope": ((1, 1), (2, 1), (1, 2), (3, 1), (1, 3))}
 METRICS = ("euclidean", "sqeuclidean")
 
 
 class Problem(NamedTuple):
-    x: Tensor  # (batch, channels, n)
-    y: Tensor  # (batch, channels, m)
-    weights: Tensor  # (batch, channels)
-    x_lengths: Tensor  # (batch,)
-    y_lengths: Tensor  # (batch,)
+    """Pair p is series `x_items[p]` of x against series `y_items[p]` of y, so a series can be in many pairs."""
+
+    x: Tensor  # (series, channels, n)
+    y: Tensor  # (series, channels, m)
+    weights: Tensor  # (pair, channels)
+    x_lengths: Tensor  # (pair,)
+    y_lengths: Tensor
+    x_items: Tensor
+    y_items: Tensor
     step: str
     metric: str
     band: int
 
-    def items(self, part: slice) -> "Problem":
-        return Problem._make(field[part] if isinstance(field, Tensor) else field for field in self)
+    @property
+    def sizes(self) -> tuple[int, int, int, int]:
+        """Pairs, channels, n and m."""
+        return len(self.weights), self.x.shape[1], self.x.shape[2], self.y.shape[2]
+
+    @property
+    def tensors(self) -> tuple[Tensor, ...]:
+        return self[:7]
+
+    @property
+    def layout(self) -> "Layout":
+        _, _, n, m = self.sizes
+        width = 2 * self.band + 1
+        return Layout(min(n, m + self.band) * width, width - 1, self.band) if width < m else Layout(n * m, m, 0)
+
+    def pairs(self, part: slice) -> "Problem":
+        return Problem(self.x, self.y, *(field[part] for field in self.tensors[2:]), self.step, self.metric, self.band)  # type: ignore[arg-type, call-arg]
+
+
+class Layout(NamedTuple):
+    """Where something is kept for each cell, (i, j) is at `i * stride + j + shift`. Only the band has room."""
+
+    cells: int
+    stride: int
+    shift: int
 
 
 def check_option(name: str, value: str, allowed: tuple[str, ...]) -> None:
@@ -31,15 +60,19 @@ def check_option(name: str, value: str, allowed: tuple[str, ...]) -> None:
 
 
 def make_problem(
-    x: Any, y: Any, weights: Any, x_lengths: Any, y_lengths: Any, step: str, metric: str, band: int | None
-) -> Problem:
-    """Check options and shapes and fill in defaults, without reading any tensor's values."""
+    x: Any, y: Any, weights: Any, x_lengths: Any, y_lengths: Any,
+    step: str, metric: str, band: int | None, all_pairs: bool = False,
+) -> Problem:  # fmt: skip
+    """Check options and shapes and fill in defaults, without reading any tensor's values.
+
+    The pairs are the series in the same places of x and y, or with `all_pairs` each of x with each of y.
+    """
     check_option("step", step, tuple(MOVES))
     check_option("metric", metric, METRICS)
-    if band is not None and (not isinstance(band, int | np.integer) or band < 0):
+    if band is not None and (not isinstance(band, (int, np.integer)) or band < 0):
         raise ValueError(f"band must be None or a whole number of samples >= 0, got {band!r}")
-    x, y = _tensor(x), _tensor(y)
-    if x.ndim != 3 or y.ndim != 3 or x.shape[:2] != y.shape[:2] or x.shape[1] == 0:
+    x, y, shared = _tensor(x), _tensor(y), slice(int(all_pairs), 2)
+    if x.ndim != 3 or y.ndim != 3 or x.shape[shared] != y.shape[shared] or x.shape[1] == 0:
         raise ValueError(
             "x and y must have shapes (batch, channels, n) and (batch, channels, m) with at least one channel, "
             f"got {tuple(x.shape)} and {tuple(y.shape)}"
@@ -48,15 +81,21 @@ def make_problem(
         raise ValueError(f"x and y must be on one device, got {x.device} and {y.device}")
     dtype = torch.float64 if torch.float64 in (x.dtype, y.dtype) else torch.float32
     x, y = x.to(dtype), y.to(dtype)
-    weights = x.new_ones(x.shape[:2]) if weights is None else _tensor(weights).to(x)
+    weights = x.new_ones(x.shape[:2]) if weights is None else upload(_tensor(weights), x.device).to(dtype)
+    if all_pairs and weights.shape == x.shape[1:2]:
+        weights = weights.expand(x.shape[:2])
     if weights.shape != x.shape[:2]:
         raise ValueError(
             f"weights must have shape (batch, channels) = {tuple(x.shape[:2])}, got {tuple(weights.shape)}"
         )
     x_lengths, y_lengths = _lengths("x_lengths", x_lengths, x), _lengths("y_lengths", y_lengths, y)
+    x_items, y_items = (torch.arange(series.shape[0], device=x.device) for series in (x, y))
+    if all_pairs:
+        x_items, y_items = (own.flatten() for own in torch.meshgrid(x_items, y_items, indexing="ij"))
+        weights, x_lengths, y_lengths = weights[x_items], x_lengths[x_items], y_lengths[y_items]
     longest = max(x.shape[2], y.shape[2])
     band = longest if band is None else min(int(band), longest)
-    return Problem(_not_empty(x), _not_empty(y), weights, x_lengths, y_lengths, step, metric, band)
+    return Problem(_not_empty(x), _not_empty(y), weights, x_lengths, y_lengths, x_items, y_items, step, metric, band)
 
 
 def _tensor(values: Any) -> Tensor:
@@ -74,4 +113,4 @@ def _lengths(name: str, lengths: Any, series: Tensor) -> Tensor:
     lengths = _tensor(lengths)
     if lengths.shape != (batch,) or (batch and lengths.is_floating_point()):
         raise ValueError(f"{name} must be integers of shape ({batch},), got {lengths.dtype} {tuple(lengths.shape)}")
-    return lengths.to(series.device, torch.int64)
+    return upload(lengths, series.device).long()

@@ -1,60 +1,96 @@
 """The reference back end: tensor operations on one anti-diagonal of the whole batch at a time."""
 
 from collections import deque
+from collections.abc import Iterable, Iterator
 from math import inf
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from physiotorch.devices import upload
 from physiotorch.dtw.problem import MOVES, Problem
+
+MOVE_BYTES = 1
+
+
+class Diagonal(NamedTuple):
+    """Indexed by row. A cell outside the matrix or the band costs inf, and has the spare place after all others."""
+
+    number: int
+    columns: Tensor  # (n,)
+    place: Tensor  # (n,) in the problem's layout
+    difference: Tensor  # (pair, channels, n)
+    cost: Tensor  # (pair, n)
 
 
 def accumulate(problem: Problem, with_moves: bool) -> tuple[Tensor, Tensor]:
-    """Each item's last row of accumulated costs (batch, m), and the move into each cell (batch, n or 0, m)."""
-    x, y, weights, x_lengths, _, step, metric, band = problem
-    (batch, _, n), m = x.shape, y.shape[2]
-    rows = torch.arange(n, device=x.device)
-    row = x.new_empty(batch, m + 2 * n)
-    moves = x.new_zeros(batch, n * with_moves, m, dtype=torch.uint8)
-    last = (x_lengths[:, None] - 1).clamp(min=0)
-    blocked = x.new_full((batch, n), inf)
-    totals, costs = deque([blocked] * 4, maxlen=4), deque([blocked] * 3, maxlen=3)  # newest first, indexed by row
-    for diagonal in range(n + m - 1):
-        columns = diagonal - rows
-        cost = (weights[..., None] * (x - y[..., columns.clamp(0, m - 1)]).square()).sum(1)
-        cost = cost.sqrt() if metric == "euclidean" else cost
-        outside = (columns < 0) | (columns >= m) | ((rows - columns).abs() > band)
-        costs.appendleft(cost.masked_fill(outside | cost.isnan(), inf))
+    """Each pair's last row of accumulated costs (pair, m), and the move into each cell."""
+    pairs, _, n, m = problem.sizes
+    moves = problem.x.new_zeros(pairs, (problem.layout.cells + 1) * with_moves, dtype=torch.uint8)
+    blocked, ends = problem.x.new_full((pairs, n), inf), []
+    totals, costs = deque([blocked] * 4, maxlen=4), deque([blocked] * 3, maxlen=3)  # newest first
+    for diagonal in _diagonals(problem, range(n + m - 1)):
+        costs.appendleft(diagonal.cost)
         arrivals = []
-        for dx, dy in MOVES[step]:
+        for dx, dy in MOVES[problem.step]:
             arrival = _shift(totals[dx + dy - 1], dx)
             for back in range(max(dx, dy) - 1, 0, -1):
                 arrival = arrival + _shift(costs[back], back * (dx > 1))
             arrivals.append(arrival)
         best, move = torch.stack(arrivals).min(0)
-        totals.appendleft(best + costs[0] if diagonal else costs[0])
-        row[:, diagonal] = totals[0].gather(1, last)[:, 0]
+        totals.appendleft(best + costs[0] if diagonal.number else costs[0])
+        ends.append(_in_last_row(problem, totals[0]))
         if with_moves:
-            inside = slice(max(0, diagonal - m + 1), diagonal + 1)
-            moves[:, rows[inside], columns[inside]] = move[:, inside].byte()
-    row = row.gather(1, last + torch.arange(m, device=x.device))
-    return row.masked_fill(x_lengths[:, None] == 0, inf), moves
+            moves[:, diagonal.place] = move.byte()
+    return _last_row(problem, ends).masked_fill(problem.x_lengths[:, None] == 0, inf), moves
 
 
 def trace(problem: Problem, moves: Tensor, end: Tensor, path: Tensor) -> Tensor:
-    """Fill path (batch, max_len, 2) with the cells that lead to column end - 1, and return their number (batch,)."""
-    table = end.new_tensor(MOVES[problem.step])
-    items = torch.arange(len(end), device=end.device)
+    """Fill path (pair, max_len, 2) with the cells that lead to column end - 1, and return their number (pair,)."""
+    table, (cells, row_stride, shift) = upload(MOVES[problem.step], end.device), problem.layout
     cell = torch.stack([problem.x_lengths, end], 1) * (end[:, None] > 0) - 1
     left = torch.zeros_like(cell)
     for position in range(path.shape[1]):
         path[:, position] = cell
-        left = torch.where(left.any(1, keepdim=True), left, table[moves[items, cell[:, 0], cell[:, 1]].long()])
+        move = moves.gather(1, (cell[:, :1] * row_stride + cell[:, 1:] + shift).clamp(0, cells))[:, 0]
+        left = torch.where(left.any(1, keepdim=True), left, table[move.long()])
         stride = torch.where(left.amax(1, keepdim=True) > 1, (left > 1).long(), left)
         cell, left = cell - stride, left - stride
         cell = cell.masked_fill((cell < 0).any(1, keepdim=True), -1)
     return turn_around(path)
+
+
+def soften(problem: Problem, gamma: float, with_gradients: bool) -> tuple[Tensor, ...]:
+    """The soft cost (pair,), and its gradients for each pair's x, y and weights."""
+    pairs, _, n, m = problem.sizes
+    shares = problem.x.new_zeros(3, pairs, (problem.layout.cells + 1) * with_gradients)
+    old = older = problem.x.new_full((pairs, n), inf)
+    ends = []
+    for diagonal in _diagonals(problem, range(n + m - 1)):
+        arrivals = -torch.stack([_shift(older, 1), _shift(old, 1), old]) / gamma
+        old, older = diagonal.cost - gamma * arrivals.logsumexp(0) if diagonal.number else diagonal.cost, old
+        ends.append(_in_last_row(problem, old))
+        if with_gradients:
+            shares[..., diagonal.place] = arrivals.softmax(0).nan_to_num()
+    cost = _last_row(problem, ends).gather(1, (problem.y_lengths[:, None] - 1).clamp(min=0))[:, 0]
+    return cost, *(_soft_gradients(problem, shares) if with_gradients else [cost.new_empty(pairs, 0) for _ in range(3)])
+
+
+def scan(problem: Problem) -> tuple[Tensor, Tensor]:
+    """(pair, m) each: the cost of the best match of x that ends at each sample of y, and where that match starts."""
+    pairs, _, n, m = problem.sizes
+    old = older = problem.x.new_full((pairs, n), inf)
+    old_start = older_start = problem.x_lengths.new_zeros(pairs, n)
+    ends, starts = [], []
+    for diagonal in _diagonals(problem, range(n + m - 1)):
+        best, move = torch.stack([_shift(older, 1, 0), _shift(old, 1), old]).min(0)
+        origins = torch.stack([_shift(older_start, 1, diagonal.number), _shift(old_start, 1, 0), old_start])
+        old, older, old_start, older_start = best + diagonal.cost, old, origins.gather(0, move[None])[0], old_start
+        ends.append(_in_last_row(problem, old))
+        starts.append(_in_last_row(problem, old_start))
+    return _last_row(problem, ends), _last_row(problem, starts)
 
 
 def turn_around(path: Tensor) -> Tensor:
@@ -65,5 +101,48 @@ def turn_around(path: Tensor) -> Tensor:
     return lengths
 
 
-def _shift(diagonal: Tensor, rows: int) -> Tensor:
-    return pad(diagonal, (rows, 0), value=inf)[:, : diagonal.shape[1]]
+def _soft_gradients(problem: Problem, shares: Tensor) -> tuple[Tensor, ...]:
+    """Each cell passes the chance that a path goes through it back to its three neighbours, by their `shares`."""
+    pairs, channels, n, m = problem.sizes
+    of_x, of_y, of_weights = (problem.x.new_zeros(pairs, channels, *size) for size in ([n], [m], []))
+    at_end = torch.arange(n, device=of_x.device) == problem.x_lengths[:, None] - 1
+    arriving = later = of_x.new_zeros(pairs, n)
+    for diagonal in _diagonals(problem, range(n + m - 2, -1, -1)):
+        inside = diagonal.cost.isfinite()
+        chance = (arriving + at_end * (diagonal.columns == problem.y_lengths[:, None] - 1)) * inside
+        corner, above, left = shares[..., diagonal.place] * chance
+        arriving, later = later + pad(above, (-1, 1)) + left, pad(corner, (-1, 1))
+        if problem.metric == "euclidean":
+            chance = (chance / (2 * diagonal.cost)).where(diagonal.cost > 0, 0)
+        difference = diagonal.difference.where(inside[:, None], 0)
+        scaled = chance[:, None] * difference
+        of_x, of_weights = of_x + scaled, of_weights + (scaled * difference).sum(2)
+        of_y.index_add_(2, diagonal.columns.clamp(0, m - 1), scaled)
+    return 2 * problem.weights[..., None] * of_x, -2 * problem.weights[..., None] * of_y, of_weights
+
+
+def _diagonals(problem: Problem, numbers: Iterable[int]) -> Iterator[Diagonal]:
+    x, y, (_, _, n, m) = problem.x[problem.x_items], problem.y[problem.y_items], problem.sizes
+    rows, (cells, stride, shift) = torch.arange(n, device=x.device), problem.layout
+    for number in numbers:
+        columns = number - rows
+        difference = x - y[..., columns.clamp(0, m - 1)]
+        cost = (problem.weights[..., None] * difference.square()).sum(1)
+        cost = cost.sqrt() if problem.metric == "euclidean" else cost
+        outside = (columns < 0) | (columns >= m) | ((rows - columns).abs() > problem.band)
+        place = (rows * stride + columns + shift).masked_fill(outside, cells)
+        yield Diagonal(number, columns, place, difference, cost.masked_fill(outside | cost.isnan(), inf))
+
+
+def _in_last_row(problem: Problem, by_row: Tensor) -> Tensor:
+    return by_row.gather(1, (problem.x_lengths[:, None] - 1).clamp(min=0))
+
+
+def _last_row(problem: Problem, by_diagonal: list[Tensor]) -> Tensor:
+    """(pair, m) from each diagonal's `_in_last_row`."""
+    columns = torch.arange(problem.y.shape[2], device=problem.x.device)
+    return torch.cat(by_diagonal, 1).gather(1, (problem.x_lengths[:, None] - 1).clamp(min=0) + columns)
+
+
+def _shift(diagonal: Tensor, rows: int, fill: float = inf) -> Tensor:
+    return pad(diagonal, (rows, 0), value=fill)[:, : diagonal.shape[1]]

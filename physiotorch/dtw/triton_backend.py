@@ -1,110 +1,107 @@
-"""The GPU back end: one program sweeps the anti-diagonals of one pair, with the recurrences of `numba_backend`.
+"""The GPU back end: the shape of a problem chooses between the kernels of `gpu`."""
 
-A diagonal is walked in tiles through a ring of three in global memory, so no length is too long.
-"""
+from typing import Any
 
 import torch
 import triton
-import triton.language as tl
 from torch import Tensor
 
-from physiotorch.dtw.problem import Problem
+from physiotorch.dtw.gpu import diagonals, lanes, soft
+from physiotorch.dtw.problem import Problem, make_problem
 from physiotorch.dtw.torch_backend import turn_around
 
+MOVE_BYTES = 1
 WIDEST_TILE, NARROWEST_TILE = 512, 32
-RING, PLANES = tl.constexpr(3), tl.constexpr(4)  # planes: total, entered, across, down
-ROW = tl.constexpr(4)  # a move is stored as ROW * dx + dy
-INF = tl.constexpr(float("inf"))
+LANES = 64  # one wavefront of AMD's, or two warps of NVIDIA's
+MANY_PAIRS, SHORT = 256, 512  # a lane sweeps a whole pair alone, so few or long ones leave most of a GPU idle
+STRIP, WIDEST_BAND = 16, 33
+REGISTERS = 112  # that a lane may use for its strip, of 255
 
 
 def accumulate(problem: Problem, with_moves: bool) -> tuple[Tensor, Tensor]:
-    x, m = problem.x, problem.y.shape[2]
-    if not x.is_cuda and not triton.knobs.runtime.interpret:
-        raise ValueError(f"backend 'triton' needs CUDA tensors, or TRITON_INTERPRET=1, got {x.device}")
-    batch, channels, n = x.shape
-    last_row, ring = x.new_full((batch, m), torch.inf), x.new_empty(batch, RING.value, PLANES.value, n)
-    moves = x.new_empty((batch, n, m) if with_moves else 1, dtype=torch.uint8)
-    tile = min(max(triton.next_power_of_2(min(n, m, problem.band + 1)), NARROWEST_TILE), WIDEST_TILE)
-    tensors = *(tensor.detach().contiguous() for tensor in problem[:5]), ring, last_row, moves
-    options = problem.step == "slope", problem.metric == "sqeuclidean", with_moves, tile
-    with torch.cuda.device_of(x):
-        sweep[(batch,)](*tensors, channels, n, m, problem.band, *options, num_warps=max(tile // 128, 1))
+    """Each pair's last row (pair, m), and the move into each cell (pair, cell)."""
+    if strip := strip_of(problem):
+        return _in_lanes(problem, with_moves, *strip)
+    x, (pairs, _, n, m) = problem.x, problem.sizes
+    last_row = x.new_full((pairs, m), torch.inf)
+    ring = x.new_empty(pairs, diagonals.RING.value, diagonals.PLANES.value, n)
+    moves = x.new_empty((pairs, problem.layout.cells) if with_moves else 1, dtype=torch.uint8)
+    _by_pair(diagonals.sweep, problem, ring, last_row, moves, SLOPE=problem.step == "slope", WITH_MOVES=with_moves)
     return last_row, moves
 
 
+def strip_of(problem: Problem) -> tuple[int, bool] | None:
+    """The width of a lane's strip and whether it is the whole band; None if the diagonal kernel suits better."""
+    pairs, channels, _, m = problem.sizes
+    room = REGISTERS // ((channels + 1) * problem.x.element_size() // 4)
+    if problem.step != "classic" or pairs < MANY_PAIRS or room < 4:
+        return None
+    if (width := 2 * problem.band + 1) <= min(room, WIDEST_BAND) and width < m:
+        return width, True
+    return (min(STRIP, room // 4 * 4), False) if problem.layout.cells <= SHORT**2 else None
+
+
 def trace(problem: Problem, moves: Tensor, end: Tensor, path: Tensor) -> Tensor:
-    with torch.cuda.device_of(path):
-        walk[(len(end),)](moves, problem.x_lengths.contiguous(), end, path, *moves.shape[1:], num_warps=1)
+    places = *moves.stride(), *problem.layout[1:], path.shape[1]
+    _launch(diagonals.walk, len(end), moves, problem.x_lengths.contiguous(), end, path, *places, num_warps=1)
     return turn_around(path)
 
 
-@triton.jit
-def better(best, move, option, code):
-    return tl.minimum(best, option), tl.where(option < best, code, move)
+def soften(problem: Problem, gamma: float, with_gradients: bool) -> tuple[Tensor, ...]:
+    x, (pairs, channels, n, m) = problem.x, problem.sizes
+    cost, ring = x.new_zeros(pairs), x.new_empty(pairs, diagonals.RING.value, n)
+    shares = x.new_empty((pairs, 3, problem.layout.cells) if with_gradients else 1)
+    _by_pair(soft.forward, problem, ring, x.new_full((1,), gamma), cost, shares, WITH_SHARES=with_gradients)
+    if not with_gradients:
+        return cost, *(x.new_empty(pairs, 0) for _ in range(3))
+    of_x, of_y, of_weights = (x.new_zeros(pairs, channels, size) for size in (n, m, n))
+    _by_pair(soft.backward, problem, shares, of_x, of_y, of_weights)
+    return cost, 2 * problem.weights[..., None] * of_x, -2 * problem.weights[..., None] * of_y, of_weights.sum(2)
 
 
-@triton.jit(do_not_specialize=["channels", "n", "m", "band"])
-def sweep(
-    x, y, weights, x_lengths, y_lengths, ring, last_row, moves, channels, n, m, band,
-    SLOPE: tl.constexpr, SQUARED: tl.constexpr, WITH_MOVES: tl.constexpr, TILE: tl.constexpr,
-):  # fmt: skip
-    item = tl.program_id(0).to(tl.int64)
-    rows, columns = tl.load(x_lengths + item).to(tl.int32), tl.load(y_lengths + item).to(tl.int32)
-    ring += item * RING * PLANES * n
-    d = 0
-    while d < rows + columns - 1:
-        new, old = ring + d % RING * PLANES * n, ring + (d + 2) % RING * PLANES * n
-        older = ring + (d + 1) % RING * PLANES * n
-        first = tl.maximum(d - columns + 1, tl.maximum(d - band + 1, 0) // 2)
-        stop = tl.minimum(tl.minimum(rows, d + 1), (d + band) // 2 + 1)
-        while first < stop:
-            i = first + tl.arange(0, TILE)
-            j, here = d - i, i < stop
-            cell = tl.full((TILE,), 0, x.dtype.element_ty)
-            c = item * channels
-            while c < (item + 1) * channels:
-                difference = tl.load(x + c * n + i, here, 0.0) - tl.load(y + c * m + j, here, 0.0)
-                cell += tl.load(weights + c) * difference * difference
-                c += 1
-            if not SQUARED:
-                cell = tl.sqrt(cell)
-
-            # A neighbour outside the matrix or the band was never written.
-            has_above, has_left = here & (i > 0) & (j - i < band), here & (j > 0) & (i - j < band)
-            corner = tl.load(older + i - 1, here & (i > 0) & (j > 0), INF)
-            best, move = corner, tl.full((TILE,), ROW + 1, tl.int32)
-            if SLOPE:
-                entered_above = tl.load(old + n + i - 1, has_above, INF)
-                entered_left = tl.load(old + n + i, has_left, INF)
-                best, move = better(best, move, entered_above, 2 * ROW + 1)
-                best, move = better(best, move, entered_left, ROW + 2)
-                best, move = better(best, move, tl.load(old + 3 * n + i - 1, has_above, INF), 3 * ROW + 1)
-                best, move = better(best, move, tl.load(old + 2 * n + i, has_left, INF), ROW + 3)
-                tl.store(new + n + i, corner + cell, here)
-                tl.store(new + 2 * n + i, entered_left + cell, here)
-                tl.store(new + 3 * n + i, entered_above + cell, here)
-            else:
-                best, move = better(best, move, tl.load(old + i - 1, has_above, INF), ROW)
-                best, move = better(best, move, tl.load(old + i, has_left, INF), 1)
-            total = tl.where(d == 0, cell, best + cell)
-            tl.store(new + i, total, here)
-            tl.store(last_row + item * m + j, total, here & (i == rows - 1))
-            if WITH_MOVES:
-                tl.store(moves + (item * n + i) * m + j, move.to(tl.uint8), here)
-            first += TILE
-        tl.debug_barrier()
-        d += 1
+def scan(problem: Problem) -> tuple[Tensor, Tensor]:
+    x, (pairs, _, n, m) = problem.x, problem.sizes
+    last_row, ring = x.new_full((pairs, m), torch.inf), x.new_empty(pairs, diagonals.RING.value, n)
+    origins, starts = (torch.zeros_like(own, dtype=torch.int32) for own in (ring, last_row))
+    _by_pair(diagonals.scan, problem, ring, origins, last_row, starts)
+    return last_row, starts
 
 
-@triton.jit(do_not_specialize=["n", "m"])
-def walk(moves, x_lengths, end, path, n, m):
-    """Write each path from its end to its start."""
-    item = tl.program_id(0).to(tl.int64)
-    i, j = tl.load(x_lengths + item) - 1, tl.load(end + item) - 1
-    at, pending = 2 * item * (n + m - 1), 0 * item
-    while (i >= 0) & (j >= 0):
-        tl.store(path + at, i)
-        tl.store(path + at + 1, j)
-        move = tl.where(pending > 0, pending, tl.load(moves + (item * n + i) * m + j).to(tl.int64))
-        taken = tl.where(move >= 2 * ROW, ROW, tl.where(move % ROW > 1, 1, move))
-        i, j, at, pending = i - taken // ROW, j - taken % ROW, at + 2, move - taken
+def try_out() -> None:
+    """Raise whatever keeps Triton from building and launching a kernel."""
+    series = torch.zeros(1, 1, 2, device="cuda")
+    accumulate(make_problem(series, series, None, None, None, "classic", "sqeuclidean", None), False)
+
+
+def _in_lanes(problem: Problem, with_moves: bool, width: int, sliding: bool) -> tuple[Tensor, Tensor]:
+    (pairs, channels, n, m), (cells, stride, shift) = problem.sizes, problem.layout
+    x, y = (series.permute(2, 1, 0).contiguous() for series in (problem.x, problem.y))
+    by_pair = (
+        own.contiguous() for own in (problem.weights.T.sqrt(), problem.x_lengths, problem.x_items, problem.y_items)
+    )
+    last_row, edge = x.new_full((m, pairs), torch.inf), x.new_empty(1 if sliding else n, pairs)
+    moves = x.new_empty((cells, pairs) if with_moves else (1, 1), dtype=torch.uint8)
+    sizes = pairs, x.shape[2], y.shape[2], n, m, problem.band, stride, shift
+    options = channels, width, sliding, problem.metric == "sqeuclidean", with_moves, LANES
+    warps = 1 if torch.version.hip else 2
+    _launch(
+        lanes.sweep, triton.cdiv(pairs, LANES), x, y, *by_pair, edge, last_row, moves, *sizes, *options, num_warps=warps
+    )
+    return last_row.T, moves.T
+
+
+def _by_pair(kernel: Any, problem: Problem, *arrays: Tensor, **options: bool) -> None:
+    """Launch a program for each pair, with those of the problem's sizes that `kernel` takes."""
+    pairs, channels, n, m = problem.sizes
+    sizes = dict(zip(diagonals.SIZES, (channels, n, m, problem.band, *problem.layout), strict=True))
+    sizes = {name: size for name, size in sizes.items() if name in kernel.arg_names}
+    tile = min(max(triton.next_power_of_2(min(n, m, problem.band + 1)), NARROWEST_TILE), WIDEST_TILE)
+    shape = {"SQUARED": problem.metric == "sqeuclidean", "TILE": tile, "num_warps": max(tile // 128, 1)}
+    _launch(kernel, pairs, *(own.contiguous() for own in problem.tensors), *arrays, **sizes, **options, **shape)
+
+
+def _launch(kernel: Any, programs: int, first: Tensor, /, *arguments: Any, **options: Any) -> None:
+    if not first.is_cuda and not triton.knobs.runtime.interpret:
+        raise ValueError(f"backend 'triton' needs CUDA tensors, or TRITON_INTERPRET=1, got {first.device}")
+    with torch.cuda.device_of(first):
+        kernel[(programs,)](first, *arguments, **options)

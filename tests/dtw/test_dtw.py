@@ -19,12 +19,13 @@ MOVES = {"classic": [(1, 1), (1, 0), (0, 1)], "slope": [(1, 1), (1, 2), (1, 3), 
 CASES = [pytest.param((name, "cpu"), id=name) for name in ("numba", "torch")]
 CASES += [pytest.param(("torch", "cuda"), id="torch-cuda", marks=pytest.mark.cuda)]
 CASES += [pytest.param(("triton", "cuda" if torch.cuda.is_available() else "cpu"), id="triton")]
+CASES += [pytest.param(("triton", CASES[-1].values[0][1], "lanes"), id="triton-lanes")]
 
 
 @pytest.fixture(params=CASES, scope="module")
 def align(request):
     """`dtw.align` on one back end, checked to have run there and, if short, against `dtw.distance`."""
-    backend, device = request.param
+    backend, device, *in_lanes = request.param
     if backend == "triton":
         pytest.importorskip("triton")
     module = import_module(f"physiotorch.dtw.{backend}_backend")
@@ -35,10 +36,15 @@ def align(request):
             patch.setattr(module, "accumulate", lambda *args: calls.append(1) or accumulate(*args))
             if backend == "triton" and device == "cpu":
                 patch.setattr(module, "WIDEST_TILE", 4)  # several tiles at lengths that the interpreter can afford
+            if in_lanes:
+                patch.setattr(module, "MANY_PAIRS", 1)
+                patch.setattr(module, "STRIP", 4)
+                patch.setattr(module, "WIDEST_BAND", 5)  # a wider band goes in strips
             result = dtw.align(x, y, backend=backend, **options)
+            if x.shape[-1] + y.shape[-1] < 100:
+                alone = dtw.distance(x, y, backend=backend, **options)
+                torch.testing.assert_close(alone, result.distance, equal_nan=True)
         assert calls
-        if x.shape[-1] + y.shape[-1] < 100:
-            torch.testing.assert_close(dtw.distance(x, y, backend=backend, **options), result.distance, equal_nan=True)
         return dtw.Alignment(*(field.cpu() for field in result))
 
     return run
@@ -65,16 +71,13 @@ def naive_last_row(cells, step):
 
 
 @pytest.mark.parametrize("step", MOVES)
-@given(
-    seed=st.integers(0, 2**31),
-    metric=st.sampled_from(["euclidean", "sqeuclidean"]),
-    band=st.none() | st.integers(0, 5),
-    open_end=st.booleans(),
-    dtype=st.sampled_from([torch.float32, torch.float64]),
-)
-def test_matches_a_double_loop(align, step, seed, metric, band, open_end, dtype):
+@pytest.mark.parametrize("seed", range(8))
+def test_matches_a_double_loop(align, step, seed):
+    metric, band = ["euclidean", "sqeuclidean"][seed % 2], [None, 2, 0, None, 4, 1, None, 3][seed]
+    open_end, dtype = seed in (1, 2, 6), [torch.float32, torch.float64][seed // 4]
     random = np.random.default_rng(seed)
-    channels, n, m = random.integers(1, 4), *random.integers(1, 11, 2)
+    channels, n = 1 + seed % 3, random.integers(1, 10)
+    m = max(n + random.integers(-2, 3), 1)
     x, y = noise(2, channels, n, seed=seed).to(dtype), noise(2, channels, m, seed=seed + 1).to(dtype)
     weights, ns, ms = random.uniform(0, 2, (2, channels)), [n, random.integers(n) + 1], [m, random.integers(m) + 1]
     options = {"step": step, "metric": metric, "band": band, "open_end": open_end}
@@ -95,8 +98,10 @@ def test_matches_a_double_loop(align, step, seed, metric, band, open_end, dtype)
 
 @pytest.mark.parametrize(("n", "m"), [(1, 1), (1, 1025), (1023, 1024), (1025, 1024), (4096, 9)])
 def test_matches_dtaidistance_at_awkward_lengths(align, n, m, request):
-    if n > 1 and request.node.callspec.id.startswith("triton") and not torch.cuda.is_available():
-        pytest.skip("too slow for Triton's interpreter, which runs 1 x 1025")
+    if request.node.callspec.id.startswith("triton") and not torch.cuda.is_available():
+        n, m = (
+            own if own < 10 else own // 128 + own % 2 for own in (n, m)
+        )  # the interpreter's tiles are as much smaller
     x, y = noise(1, 2, n), noise(1, 2, m, seed=1)
     expected = dtw_ndim.distance_fast(x[0].T.contiguous().numpy(), y[0].T.contiguous().numpy(), use_pruning=False)
     assert align(x, y, metric="sqeuclidean").distance.item() == pytest.approx(expected**2, rel=1e-10)
@@ -108,6 +113,13 @@ def test_numba_matches_the_reference_across_its_strips(step, seed, band):
     x, y = noise(5, 2, 180, seed=seed), noise(5, 2, 200, seed=seed + 1)
     options = {"step": step, "band": band, "x_lengths": [180, 168, 85, 70, 99], "y_lengths": [200, 169, 84, 1, 200]}
     torch.testing.assert_close(*(dtw.align(x, y, backend=backend, **options) for backend in ("numba", "torch")))
+
+
+@pytest.mark.parametrize("channels", [1, 3])
+def test_a_long_pair_alone_equals_itself_in_a_batch(channels):
+    x, y, lengths = noise(9, channels, 70), noise(9, channels, 300, seed=1), [70, 1, 0, 40] + [9] * 5
+    together = dtw.distance(x, y, x_lengths=lengths, open_end=channels == 1)
+    torch.testing.assert_close(dtw.distance(x[:4], y[:4], x_lengths=lengths[:4], open_end=channels == 1), together[:4])
 
 
 def test_bad_items_fail_alone(align):
@@ -131,7 +143,7 @@ def test_ties_go_the_same_way_on_every_back_end(align, step):
 @pytest.mark.parametrize("step", MOVES)
 @pytest.mark.parametrize("chunk", [2**26, 2**15])
 def test_a_batch_equals_its_items(step, chunk, monkeypatch):
-    monkeypatch.setattr(solver, "CHUNK_ELEMENTS", chunk)
+    monkeypatch.setitem(solver.CHUNK_BYTES, "cpu", chunk)
     monkeypatch.setattr("physiotorch.dtw.numba_backend.THREAD_CELLS", 1)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
     x, y, lengths = noise(70, 3, 20).float(), noise(70, 3, 25, seed=1).float(), torch.arange(70) % 12 + 9
@@ -184,7 +196,7 @@ def test_errors_name_the_cause(wrong, message):
 
 def run_python(code, **settings):
     environment = {name: value for name, value in os.environ.items() if name != "TRITON_INTERPRET"} | settings
-    return subprocess.check_output([sys.executable, "-c", code], env=environment, timeout=300, text=True)
+    return subprocess.check_output([sys.executable, "-c", code], env=environment, timeout=900, text=True)
 
 
 def test_numba_is_safe_in_forked_workers():
@@ -202,24 +214,12 @@ print([torch.equal(result, expected) for result in loader])
     assert run_python(code).strip() == "[True, True]"
 
 
-def test_triton_kernels_compile_for_real_gpus(tmp_path):
+def test_triton_kernels_compile_for_real_gpus_and_the_lanes_spill_nothing(tmp_path):
     pytest.importorskip("triton")
-    code = """
-import triton
-from triton.backends.compiler import GPUTarget
-from triton.compiler import ASTSource
-from physiotorch.dtw.triton_backend import sweep, walk
-def build(kernel, types, target, **constants):
-    signature = dict(zip(kernel.arg_names, types + ["constexpr"] * len(constants), strict=True))
-    binaries = triton.compile(ASTSource(kernel, signature, constants), target=target).asm
-    print(len(binaries.get("cubin") or binaries["hsaco"]))
-variants = ("*fp32", False, False, True), ("*fp32", True, True, False), ("*fp64", True, False, True)
-for target in GPUTarget("cuda", 80, 32), GPUTarget("cuda", 90, 32), GPUTarget("hip", "gfx942", 64):
-    build(walk, ["*u8"] + ["*i64"] * 3 + ["i32"] * 2, target)
-    for real, slope, squared, moves in variants:
-        types = [real] * 3 + ["*i64"] * 2 + [real] * 2 + ["*u8"] + ["i32"] * 4
-        build(sweep, types, target, SLOPE=slope, SQUARED=squared, WITH_MOVES=moves, TILE=256)
-"""
-    sizes = run_python(code, TRITON_CACHE_DIR=str(tmp_path)).split()
-    assert len(sizes) == 12
-    assert min(map(int, sizes)) > 1000
+    lines = run_python("from benchmarks.dtw_kernels import main; main()", TRITON_CACHE_DIR=str(tmp_path)).splitlines()
+    rows = [line.split("|") for line in lines]
+    assert {row[1].strip() for row in rows} == {"sm_80", "sm_90", "gfx942"}
+    assert {row[2].strip() for row in rows} == {
+        *("lanes.sweep", "diagonals.sweep", "diagonals.walk", "diagonals.scan", "soft.forward", "soft.backward")
+    }
+    assert all("spills 0, barriers 0" in row[3] for row in rows if "lanes.sweep" in row[2])

@@ -8,7 +8,9 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
+from numba import njit
 from numba.core import cgutils, types
 from numba.extending import intrinsic, models, overload, register_model
 
@@ -57,13 +59,8 @@ def load(_: Any, array: Any, row: Any, zeros: Any) -> Any:
 
 @intrinsic
 def store(_: Any, array: Any, row: Any, value: Any) -> Any:
-    """Write a row. Into an array of bytes, the values are written as integers."""
-
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        result = arguments[2]
-        if array.dtype == types.uint8:
-            result = builder.fptoui(result, ir.VectorType(ir.IntType(8), value.count))
-        builder.store(result, _address(context, builder, signature, arguments, result.type), align=1)
+        builder.store(arguments[2], _address(context, builder, signature, arguments, arguments[2].type), align=1)
 
     return types.void(array, row, value), generate
 
@@ -76,14 +73,64 @@ def if_less(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
     return a(a, b, then, otherwise), generate
 
 
+@intrinsic
+def less_bits(_: Any, a: Any, b: Any) -> Any:
+    """A bit for each lane, set where a is less than b."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        bits = builder.bitcast(builder.fcmp_ordered("<", *arguments), ir.IntType(a.count))
+        return builder.zext(bits, ir.IntType(32))
+
+    return types.uint32(a, b), generate
+
+
+@intrinsic
+def multiply_add(_: Any, a: Any, b: Any, c: Any) -> Any:
+    return a(a, b, c), lambda context, builder, signature, arguments: _call(builder, "fmuladd", a, arguments)
+
+
+def _exponent_field(lanes: Lanes) -> tuple[ir.VectorType, ir.Constant, ir.Constant]:
+    """Integers as wide as the lanes, the place of the exponent in them, and its bias."""
+    integers = ir.VectorType(ir.IntType(lanes.dtype.bitwidth), lanes.count)
+    place, bias = {32: (23, 127), 64: (52, 1023)}[lanes.dtype.bitwidth]
+    return integers, integers([place] * lanes.count), integers([bias] * lanes.count)
+
+
+@intrinsic
+def power_of_two(_: Any, whole: Any) -> Any:
+    """2 to the power of whole numbers that are well within the exponent's range."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        integers, place, bias = _exponent_field(whole)
+        return builder.bitcast(
+            builder.shl(builder.add(builder.fptosi(arguments[0], integers), bias), place), arguments[0].type
+        )
+
+    return whole(whole), generate
+
+
+@intrinsic
+def exponent(_: Any, positive: Any) -> Any:
+    """The floor of the logarithm to base 2."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        integers, place, bias = _exponent_field(positive)
+        return builder.sitofp(
+            builder.sub(builder.lshr(builder.bitcast(arguments[0], integers), place), bias), arguments[0].type
+        )
+
+    return positive(positive), generate
+
+
+def _call(builder: Any, name: str, lanes: Lanes, arguments: Any) -> Any:
+    kind = ir.FunctionType(arguments[0].type, [own.type for own in arguments])
+    symbol = f"llvm.{name}.v{lanes.count}f{lanes.dtype.bitwidth}"
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, symbol), arguments)
+
+
 def _function(name: str) -> Any:
     def typed(_: Any, a: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            kind = ir.FunctionType(arguments[0].type, [arguments[0].type])
-            symbol = f"llvm.{name}.v{a.count}f{a.dtype.bitwidth}"
-            return builder.call(cgutils.get_or_insert_function(builder.module, kind, symbol), arguments)
-
-        return a(a), generate
+        return a(a), lambda context, builder, signature, arguments: _call(builder, name, a, arguments)
 
     return intrinsic(typed)
 
@@ -96,7 +143,22 @@ def _define(symbol: Callable[..., Any], instruction: str) -> None:
     overload(symbol)(lambda a, b: (lambda a, b: apply(a, b)) if isinstance(a, Lanes) and a == b else None)
 
 
-root, magnitude = _function("sqrt"), _function("fabs")
+root, magnitude, nearest = _function("sqrt"), _function("fabs"), _function("rint")
 _define(operator.add, "fadd")
 _define(operator.sub, "fsub")
 _define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")
+
+
+@njit(forceinline=True)
+def least(a: Any, b: Any) -> Any:
+    return if_less(b, a, b, a)
+
+
+@njit(forceinline=True, _nrt=False)
+def put_in_lane(series: Any, scale: Any, interleaved: Any, lane: int) -> None:
+    """Write `series` (channels, time), each channel times its `scale`, into (time * channels, lanes)."""
+    channels, length = series.shape
+    for c in range(channels):
+        for t in range(length):
+            interleaved[np.uintp(t * channels + c), np.uintp(lane)] = scale[c] * series[c, t]  # unsigned: no wrapping

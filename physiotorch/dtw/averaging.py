@@ -1,0 +1,69 @@
+"""The mean of series under warping."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from physiotorch.dtw.api import align
+from physiotorch.dtw.problem import make_problem
+
+NEAREST = 1e-6  # of the mean cost: a nearer cell has no greater pull
+
+
+@torch.no_grad()
+def barycenter(
+    x: Any,
+    *,
+    weights: Any = None,
+    x_lengths: Any = None,
+    metric: str = "sqeuclidean",
+    band: int | None = None,
+    iterations: int = 30,
+    start: Any = None,
+    backend: str = "auto",
+) -> Tensor:
+    """The series with a low sum of distances from all of x, by Petitjean's DTW barycenter averaging.
+
+    Args:
+        x: (batch, channels, n). A series with NaN, or with no path in the band, is left out.
+        weights: (channels,), or (batch, channels).
+        x_lengths: (batch,).
+        metric: "sqeuclidean" takes means, and "euclidean" medians.
+        band, backend: as for `distance`.
+        iterations: all are run, since asking whether it has converged would make the host wait for a GPU.
+        start: (channels, length), the first guess; by default the mean of the series, each stretched to n samples.
+
+    Returns:
+        (channels, n), or the shape of `start`. It has no gradient.
+
+    Example:
+        >>> from physiotorch import dtw
+        >>> dtw.barycenter([[[0, 4, 0, 0, 0]], [[0, 0, 0, 4, 0]]], start=[[0, 0, 1, 0, 0]])
+        tensor([[0., 0., 4., 0., 0.]])
+    """
+    if weights is not None and torch.as_tensor(weights).ndim == 1:
+        weights = torch.as_tensor(weights).expand(len(x), -1)
+    x, _, weights, lengths, *_ = make_problem(x, x, weights, x_lengths, x_lengths, "classic", metric, band)
+    if not len(x):
+        raise ValueError("x must hold at least one series, got none")
+    centre = _stretched(x, lengths).nanmean(0) if start is None else torch.as_tensor(start).to(x)
+    for _ in range(iterations):
+        centres = centre.expand(len(x), *centre.shape)
+        path = align(centres, x, weights=weights, y_lengths=lengths, metric=metric, band=band, backend=backend).path
+        i, j = (own.clamp(min=0)[:, None].expand(-1, x.shape[1], -1) for own in path.unbind(-1))
+        on_path = path[:, None, :, 0] >= 0
+        difference, pull = (x.gather(2, j) - centres.gather(2, i)).where(on_path, 0), weights[..., None] * on_path
+        if metric == "euclidean":  # Weiszfeld's step towards the median
+            cells = (pull * difference.square()).sum(1, keepdim=True).sqrt()
+            pull = pull / cells.clamp_min(NEAREST * cells.mean() + torch.finfo(x.dtype).eps)
+        moved, total = (torch.zeros_like(centres).scatter_add_(2, i, own).sum(0) for own in (pull * difference, pull))
+        centre = centre + (moved / total).where(total > 0, 0)
+    return centre
+
+
+def _stretched(x: Tensor, lengths: Tensor) -> Tensor:
+    """Each series over the whole length, by its nearest samples; NaN for an empty one."""
+    size = x.shape[2]
+    at = torch.arange(size, device=x.device) * lengths.clamp(0, size)[:, None, None] // size
+    return x.take_along_dim(at, 2).masked_fill((lengths == 0)[:, None, None], torch.nan)

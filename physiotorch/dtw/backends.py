@@ -1,0 +1,36 @@
+"""Which back end computes. Each is a module with `accumulate`, `trace`, `soften` and `scan`."""
+
+import warnings
+from functools import cache
+from importlib import import_module
+from importlib.util import find_spec
+from types import ModuleType
+
+import torch
+
+from physiotorch.dtw.problem import check_option
+
+BACKENDS = ("auto", "torch", "numba", "triton")
+
+
+def load_backend(name: str, device: torch.device) -> ModuleType:
+    check_option("backend", name, BACKENDS)
+    if name == "auto":
+        name = "numba" if device.type == "cpu" else "triton" if device.type == "cuda" and triton_builds() else "torch"
+    if name == "numba" and device.type != "cpu":
+        raise ValueError(f"backend 'numba' needs CPU tensors, got {device}")
+    if name == "triton" and not find_spec("triton"):
+        raise ValueError("backend 'triton' needs Triton, which comes with the CUDA and ROCm builds of torch")
+    return import_module(f"physiotorch.dtw.{name}_backend")
+
+
+@cache
+def triton_builds() -> bool:
+    """Triton compiles its launcher at run time, and slim containers have no C compiler."""
+    try:
+        import_module("physiotorch.dtw.triton_backend").try_out()
+    except Exception as error:  # a missing package, compiler or header each raise their own kind
+        cause = f"{type(error).__name__}: {error}"
+        warnings.warn(f"Triton cannot build a kernel ({cause}), so DTW uses the slower torch back end", stacklevel=2)
+        return False
+    return True

@@ -1,0 +1,87 @@
+"""For many short or banded pairs: a pair to each lane, and a strip of its row in registers.
+
+The pairs are the last axis of every array, so each load and store is coalesced. No lane reads what another wrote, so
+there is no barrier. A tuple of vectors with a constant length is what Triton keeps in registers.
+"""
+
+import triton
+import triton.language as tl
+
+from physiotorch.dtw.gpu.diagonals import INF, ROW, better
+
+
+@triton.jit
+def column_of(y, weights, y_count, m, j, CHANNELS: tl.constexpr):
+    """Each channel at column j, or at the nearest one, times the root of its weight."""
+    at = tl.minimum(tl.maximum(j, 0), m - 1).to(tl.int64) * CHANNELS
+    values = ()
+    for c in tl.static_range(CHANNELS):
+        values = values + (weights[c] * tl.load(y + (at + c) * y_count),)
+    return values
+
+
+@triton.jit(do_not_specialize=["pairs", "x_count", "y_count", "n", "m", "band", "stride", "shift"])
+def sweep(
+    x, y, roots, x_lengths, x_items, y_items, edge, last_row, moves, pairs, x_count, y_count, n, m, band, stride, shift,
+    CHANNELS: tl.constexpr, WIDTH: tl.constexpr, SLIDING: tl.constexpr,
+    SQUARED: tl.constexpr, WITH_MOVES: tl.constexpr, LANES: tl.constexpr,
+):  # fmt: skip
+    """`x` and `y` are (time, CHANNELS, series).
+
+    If SLIDING, the strip is the whole band, and moves on by a column with each row. Otherwise the strips stand side by
+    side, and each leaves its last column in `edge` for the next. The strip's part of y stays in registers too.
+    """
+    lane = tl.program_id(0) * LANES + tl.arange(0, LANES)
+    real, pair = lane < pairs, tl.minimum(lane, pairs - 1).to(tl.int64)
+    x, y, last = x + tl.load(x_items + pair), y + tl.load(y_items + pair), tl.load(x_lengths + pair).to(tl.int32) - 1
+    weights = ()
+    for c in tl.static_range(CHANNELS):
+        weights = weights + (tl.load(roots + c * pairs + pair),)
+    blocked = tl.full((LANES,), INF, weights[0].dtype)
+
+    strip = 0
+    while strip < (1 if SLIDING else m):
+        i = tl.maximum(strip - band, 0)
+        first = -band if SLIDING else strip
+        row, columns = (), ()
+        for k in tl.static_range(WIDTH):
+            row = row + (tl.where(SLIDING & (k == band), 0.0, blocked),)
+            columns = columns + (column_of(y, weights, y_count, m, first + k, CHANNELS),)
+        before = tl.load(edge + (i - 1).to(tl.int64) * pairs + pair, (pair >= 0) & (i > 0), INF)
+        before = tl.where(strip == 0, 0.0, before)
+        while i < tl.minimum(n, (m if SLIDING else strip + WIDTH) + band):
+            own = column_of(x, weights, x_count, n, i, CHANNELS)
+            left, corner = blocked, before
+            if not SLIDING:
+                left = tl.load(
+                    edge + i.to(tl.int64) * pairs + pair, (pair >= 0) & (strip > 0) & (i < strip + band), INF
+                )
+                before = left
+            new = ()
+            for k in tl.static_range(WIDTH):
+                if SLIDING:
+                    corner, above = row[k], row[k + 1] if k + 1 < WIDTH else blocked
+                else:
+                    above = row[k]
+                cell = tl.zeros_like(blocked)
+                for c in tl.static_range(CHANNELS):
+                    cell += (own[c] - columns[k][c]) * (own[c] - columns[k][c])
+                j = first + k
+                inside = (j >= 0) & (j < m) & (tl.abs(i - j) <= band)
+                best, move = better(corner, ROW + 1, above, ROW)
+                best, move = better(best, move, left, 1)
+                left, corner = tl.where(inside, best + (cell if SQUARED else tl.sqrt(cell)), INF), above
+                new = new + (left,)
+                if WITH_MOVES:
+                    tl.store(
+                        moves + (i.to(tl.int64) * stride + j + shift) * pairs + pair, move.to(tl.uint8), real & inside
+                    )
+                tl.store(last_row + j.to(tl.int64) * pairs + pair, left, real & inside & (i == last))
+            row = new
+            if SLIDING:
+                columns = columns[1:] + (column_of(y, weights, y_count, m, first + WIDTH, CHANNELS),)
+                first += 1
+            else:
+                tl.store(edge + i.to(tl.int64) * pairs + pair, left, real)
+            i += 1
+        strip += WIDTH

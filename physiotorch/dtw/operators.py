@@ -1,0 +1,147 @@
+"""The kernels as operators of torch, so that compiling, exporting, `torch.func` and autocast see one opaque step.
+
+Each takes the fields of a `Problem` and then its options, and each result has a row for each pair.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from physiotorch.dtw.problem import Problem
+from physiotorch.dtw.solver import Results, solve, solve_search, solve_soft
+
+LIBRARY = torch.library.Library("physiotorch", "DEF")  # unlike `custom_op`, this does not import the compiler
+PROBLEM = (
+    "Tensor x, Tensor y, Tensor weights, Tensor x_lengths, Tensor y_lengths, Tensor x_items, Tensor y_items, "
+    "str step, str metric, SymInt band"
+)
+FIELDS, TENSORS = len(Problem._fields), 7
+
+Kernel = Callable[..., Results]
+
+
+def _warp(problem: Problem, backend: str, open_end: bool, with_path: bool) -> Results:
+    cost, _, path, lengths = solve(problem, backend, open_end=open_end, with_path=with_path)
+    return cost, path, lengths
+
+
+def _fake_warp(problem: Problem, backend: str, open_end: bool, with_path: bool) -> Results:
+    (pairs, _, n, m), lengths = problem.sizes, problem.x_lengths
+    return (
+        problem.x.new_empty(pairs),
+        lengths.new_empty(pairs, n + m - 1 if with_path else 0, 2),
+        lengths.new_empty(pairs),
+    )
+
+
+def _fake_soft(problem: Problem, backend: str, gamma: float, with_gradients: bool) -> Results:
+    pairs, channels, n, m = problem.sizes
+    shapes = [(channels, n), (channels, m), (channels,)] if with_gradients else [(0,)] * 3
+    return tuple(problem.x.new_empty(pairs, *shape) for shape in [(), *shapes])
+
+
+def _fake_search(problem: Problem, backend: str, count: int) -> Results:
+    return tuple(like.new_empty(problem.sizes[0], count) for like in (problem.x, problem.x_lengths, problem.x_lengths))
+
+
+def _define(name: str, options: str, results: int, kernel: Kernel, fake: Kernel) -> Any:
+    def unpacking(work: Kernel) -> Kernel:
+        return lambda *arguments: work(Problem(*arguments[:FIELDS]), *arguments[FIELDS:])
+
+    def batched(info: Any, dims: tuple[int | None, ...], *arguments: Any) -> tuple[Results, tuple[int, ...]]:
+        """The mapped axis joins the series and the pairs."""
+        size = info.batch_size
+        tensors = zip(arguments[:TENSORS], dims, strict=False)
+        x, y, *by_pair, x_items, y_items = (
+            t.expand(size, *t.shape) if d is None else t.movedim(d, 0) for t, d in tensors
+        )
+        copy = torch.arange(size, device=x.device)[:, None]
+        joined = x, y, *by_pair, x_items + copy * x.shape[1], y_items + copy * y.shape[1]
+        found = operator(*(tensor.flatten(0, 1) for tensor in joined), *arguments[TENSORS:])
+        return tuple(own.unflatten(0, x_items.shape) for own in found), (0,) * results
+
+    LIBRARY.define(f"{name}({PROBLEM}, str backend, {options}) -> ({', '.join(['Tensor'] * results)})")
+    LIBRARY.impl(name, torch.no_grad()(unpacking(kernel)), "CompositeExplicitAutograd")
+    operator = getattr(torch.ops.physiotorch, name).default
+    torch.library.register_fake(operator, unpacking(fake), lib=LIBRARY)
+    torch.library.register_vmap(operator, batched, lib=LIBRARY)
+    for device in ("cpu", "cuda"):
+        torch.library.register_autocast(operator, device, torch.float32, lib=LIBRARY)
+    return operator
+
+
+warp = _define("warp", "bool open_end, bool with_path", 3, _warp, _fake_warp)
+soft_warp = _define("soft_warp", "float gamma, bool with_gradients", 4, solve_soft, _fake_soft)
+search = _define("search", "int count", 3, solve_search, _fake_search)
+
+
+def _remember(ctx: Any, inputs: tuple[Any, ...], output: Results) -> None:
+    ctx.save_for_backward(*inputs[:TENSORS], *output[1:])
+    ctx.mark_non_differentiable(*output[1:])
+    ctx.options = inputs[TENSORS:]
+
+
+def _recall(ctx: Any, operator: Any) -> tuple[Problem, Results]:
+    """The problem and what its gradient needs. Under `vmap`, the forward pass cannot know that it will be wanted."""
+    saved, (*options, prepared) = ctx.saved_tensors, ctx.options
+    problem = Problem(*saved[:TENSORS], *options[: FIELDS - TENSORS])
+    if prepared:
+        return problem, saved[TENSORS:]
+    return problem, operator(*(own.detach() for own in problem.tensors), *options, True)[1:]
+
+
+def _by_series(ctx: Any, problem: Problem, of_x: Tensor, of_y: Tensor, of_weights: Tensor) -> tuple[Any, ...]:
+    """A gradient for each argument, from those of each pair."""
+    of_x = torch.zeros_like(problem.x).index_add(0, problem.x_items, of_x)
+    of_y = torch.zeros_like(problem.y).index_add(0, problem.y_items, of_y)
+    return of_x, of_y, of_weights, *[None] * (TENSORS - 3 + len(ctx.options))
+
+
+def _warp_backward(ctx: Any, gradient: Tensor, *_: Tensor) -> tuple[Any, ...]:
+    """Along the best path, in operations that can themselves be differentiated."""
+    problem, (path, _lengths) = _recall(ctx, warp)
+    x, y, weights = problem.x[problem.x_items], problem.y[problem.y_items], problem.weights[..., None]
+    i, j = (own.clamp(min=0)[:, None].expand(-1, x.shape[1], -1) for own in path.unbind(-1))
+    on_path = path[:, None, :, 0] >= 0
+    difference, weights = torch.where(on_path, x.gather(2, i) - y.gather(2, j), 0), weights.nan_to_num()
+    scaled = gradient[:, None, None] * difference
+    if problem.metric == "euclidean":
+        cells = (weights * difference.square()).sum(1, keepdim=True)
+        scaled = scaled * (cells > 0) / (2 * torch.where(cells > 0, cells, 1).sqrt())  # the root has no slope at zero
+    of_x, of_y = (torch.zeros_like(series).scatter_add(2, index, scaled) for series, index in ((x, i), (y, j)))
+    return _by_series(ctx, problem, 2 * weights * of_x, -2 * weights * of_y, (scaled * difference).sum(2))
+
+
+@torch.autograd.function.once_differentiable
+def _soft_backward(ctx: Any, gradient: Tensor, *_: Tensor) -> tuple[Any, ...]:
+    problem, (of_x, of_y, of_weights) = _recall(ctx, soft_warp)
+    gradient = gradient[:, None]
+    return _by_series(ctx, problem, gradient[..., None] * of_x, gradient[..., None] * of_y, gradient * of_weights)
+
+
+torch.library.register_autograd(warp, _warp_backward, setup_context=_remember, lib=LIBRARY)
+torch.library.register_autograd(soft_warp, _soft_backward, setup_context=_remember, lib=LIBRARY)
+
+
+class Warp(torch.autograd.Function):
+    """`torch.func.grad` cannot use the rule that is registered with an operator, so these two repeat it."""
+
+    generate_vmap_rule = True
+    forward, setup_context, backward = map(staticmethod, (warp, _remember, _warp_backward))
+
+
+class SoftWarp(torch.autograd.Function):
+    generate_vmap_rule = True
+    forward, setup_context, backward = map(staticmethod, (soft_warp, _remember, _soft_backward))
+
+
+def differentiable(function: Any, operator: Any, problem: Problem, *options: Any) -> Results:
+    """Call `operator`, through its `function` where one of `torch.func`'s transforms may be at work."""
+    eager = torch.is_grad_enabled() and not torch.compiler.is_compiling()
+    return (function.apply if eager else operator)(*problem, *options)
+
+
+def needs_gradient(problem: Problem) -> bool:
+    return torch.is_grad_enabled() and any(own.requires_grad for own in (problem.x, problem.y, problem.weights))

@@ -1,0 +1,57 @@
+"""Where a short series occurs in a long one."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from physiotorch.dtw import operators
+from physiotorch.dtw.problem import make_problem
+
+
+class Matches(NamedTuple):
+    """(batch, k) each, best first. Where fewer than k fit, the distance is inf and the places are -1.
+
+    Attributes:
+        distance: that of the query from `series[..., start:end]`.
+        start, end: in samples.
+    """
+
+    distance: Tensor
+    start: Tensor
+    end: Tensor
+
+
+def search(
+    query: Any,
+    series: Any,
+    k: int = 1,
+    *,
+    weights: Any = None,
+    x_lengths: Any = None,
+    y_lengths: Any = None,
+    metric: str = "euclidean",
+    backend: str = "auto",
+) -> Matches:
+    """The k stretches of each series that match its query best and do not overlap, from one pass.
+
+    Args:
+        query, series: (batch, channels, n) and (batch, channels, m). No match includes a NaN of the series.
+        k: how many matches.
+        x_lengths, y_lengths: (batch,) of the queries and of the series.
+        weights, metric, backend: as for `distance`.
+
+    Returns:
+        `Matches`, without gradients.
+
+    Example:
+        >>> from physiotorch import dtw
+        >>> found = dtw.search([[[1, 2]]], [[[9, 1, 2, 9, 9, 1, 3, 9]]], k=2)
+        >>> found.start.tolist(), found.distance.tolist()
+        ([[1, 5]], [[0.0, 1.0]])
+    """
+    if not isinstance(k, (int, np.integer)) or k < 1:
+        raise ValueError(f"k must be a whole number from 1 on, got {k!r}")
+    problem = make_problem(query, series, weights, x_lengths, y_lengths, "classic", metric, None)
+    problem = problem._replace(x=problem.x.detach(), y=problem.y.detach(), weights=problem.weights.detach())
+    return Matches(*operators.search(*problem, backend, int(k)))
