@@ -1,10 +1,12 @@
-"""An EDF or EDF+ file, read through edfio crop by crop."""
+"""An EDF, EDF+ or BDF file, read through edfio crop by crop."""
 
 import re
 import threading
 import warnings
 from collections.abc import Iterator, Mapping
+from datetime import date, datetime
 from pathlib import Path
+from typing import Any
 
 import edfio
 import numpy as np
@@ -16,9 +18,14 @@ from physiotorch.records.limits import check_extent, check_fits_in_memory
 from physiotorch.records.record import Channel, Record, clamp_span, sample_at, unique_names
 from physiotorch.records.shapes import excerpt_slices
 
-BLOCK_COUNT_FIELD = slice(236, 244)
+FIELDS_BYTES = 256  # of the file's own fields in the header, and of each signal's
+BLOCK_COUNT_FIELD, SIGNAL_COUNT_FIELD = slice(236, 244), slice(252, 256)
+BEFORE_WIDTH_BYTES, WIDTH_BYTES = 216, 8  # of a signal's fields: those before its samples in a block, and that one
+BDF_MARK = b"\xff"
 UNKNOWN_COUNT = -1  # what a recorder leaves there when it is switched off
+UNKNOWN_DATE = date(1985, 1, 1)  # the earliest that the format has
 ONSET = re.compile(rb"[+-]\d+(\.\d*)?")
+ONSETS_AT_ONCE = 2**22  # in bytes of the file
 _quiet = threading.Lock()  # warning filters belong to the whole process
 
 
@@ -32,73 +39,120 @@ class EdfSource:
         require_file(path, "file")
         self._path, self.name = path.absolute(), path.stem
         try:
-            edf = self._open()
-            self._check(edf)
-            self._block_s, self._onsets_s = edf.data_record_duration, _onsets_s(edf)
+            count = self._measure()
+            edf = self._open(0, min(count, 1))
+            if not (edf.signals and count and edf.data_record_duration > 0):
+                raise RecordError(f"{path}: the file holds no signal")
+            self._block_s, self.start_time = edf.data_record_duration, _start_time(edf)
+            self._rates_hz = [signal.sampling_frequency for signal in edf.signals]
+            check_extent(path, self._rates_hz, count * self._block_s)
+            self._onsets_s = self._read_onsets(count) if "+D" in edf.reserved else self._block_s * np.arange(count)
+            calibrated = [
+                own.digital_min != own.digital_max and own.physical_min != own.physical_max for own in edf.signals
+            ]
         except RecordError:
             raise
         except Exception as error:  # edfio raises whatever a damaged field provokes
             raise RecordError(f"{path}: malformed EDF header ({error})") from None
-        self._rates_hz = [signal.sampling_frequency for signal in edf.signals]
-        self.end_s = self.duration_s = float(self._onsets_s[-1] + self._block_s)
+        if not any(calibrated):
+            raise RecordError(f"{path}: {edf.signals[0].label} has no calibration: its minimum equals its maximum")
+        self._calibrated, self.held_s = calibrated, self._onsets_s[:, None] + [0, self._block_s]
+        self.end_s = self.duration_s = float(self.held_s[-1, 1])
         check_extent(path, self._rates_hz, self.duration_s)
-        self._names = unique_names(signal.label.strip() or f"signal {i}" for i, signal in enumerate(edf.signals))
+        self._names = unique_names(_text(signal.label) or f"signal {i}" for i, signal in enumerate(edf.signals))
+        self._units = [_text(signal.physical_dimension) for signal in edf.signals]
         chosen = chosen_kinds(kinds, self._names, str(path))
         self._kinds = [
-            chosen.get(name) or infer_kind(name, signal.physical_dimension, fs, self._excerpts(signal))
-            for name, signal, fs in zip(self._names, edf.signals, self._rates_hz, strict=True)
+            chosen.get(name) or infer_kind(name, unit, fs, self._excerpts(i))
+            for i, (name, unit, fs) in enumerate(zip(self._names, self._units, self._rates_hz, strict=True))
         ]
 
     def crop(self, start_s: float, end_s: float) -> Record:
         start_s, end_s = clamp_span(self, start_s, end_s)
         check_fits_in_memory(self._path, self._rates_hz, end_s - start_s)
-        blocks = np.searchsorted(self._onsets_s, [start_s - self._block_s, end_s])
+        first_block, stop_block = np.searchsorted(self._onsets_s, [start_s - self._block_s, end_s])
         channels = []
-        for name, kind, signal in zip(self._names, self._kinds, self._open().signals, strict=True):
-            fs, width = signal.sampling_frequency, signal.samples_per_data_record
+        for name, kind, unit, fs, blocks in zip(
+            self._names, self._kinds, self._units, self._rates_hz, self._read(first_block, stop_block), strict=True
+        ):
             first = sample_at(start_s, fs)
             samples = np.full(sample_at(end_s, fs) - first, np.nan, np.float32)
-            if blocks[0] < blocks[1]:
-                at = (np.rint(self._onsets_s[slice(*blocks), None] * fs).astype(int) + np.arange(width)).ravel() - first
-                inside = (at >= 0) & (at < len(samples))
-                samples[at[inside]] = signal.get_data_slice(*(blocks * self._block_s))[inside]
-            channels.append(Channel(name, kind, fs, torch.from_numpy(samples), signal.physical_dimension, first))
-        return Record(tuple(channels), self.name, self.comments, start_s, end_s)
+            at = (
+                np.rint(self._onsets_s[first_block:stop_block, None] * fs).astype(int)
+                + np.arange(blocks.shape[1])
+                - first
+            )
+            inside = (at >= 0) & (at < len(samples))
+            samples[at[inside]] = blocks[inside]
+            channels.append(Channel(name, kind, fs, torch.from_numpy(samples), unit, first))
+        return Record(tuple(channels), self.name, self.comments, start_s, end_s, self.start_time)
 
     def __repr__(self) -> str:
         return f"EdfSource({self.name!r}, {self.duration_s:g} s: {', '.join(self._names)})"
 
-    def _open(self) -> edfio.Edf:
-        """Anew for each crop, so that the pages it mapped are given back."""
-        with _quiet, warnings.catch_warnings(action="ignore"):  # of a wrong length, which `_check` judges
-            return edfio.read_edf(self._path, lazy_load_data=True, header_encoding="latin-1")
-
-    def _check(self, edf: edfio.Edf) -> None:
+    def _measure(self) -> int:
+        """Read the header, and return the number of blocks. Bytes beyond those that it announces are no signal."""
         with self._path.open("rb") as file:
-            announced = int(file.read(BLOCK_COUNT_FIELD.stop)[BLOCK_COUNT_FIELD])
-        if announced != UNKNOWN_COUNT and edf.num_data_records < announced:
-            held = edf.num_data_records
+            own = file.read(FIELDS_BYTES)
+            signals = max(int(own[SIGNAL_COUNT_FIELD]), 0)
+            self._header = own + file.read(signals * FIELDS_BYTES)
+        widths = np.frombuffer(self._header, f"S{WIDTH_BYTES}", signals, FIELDS_BYTES + signals * BEFORE_WIDTH_BYTES)
+        self._block_bytes = sum(map(int, widths)) * (3 if own.startswith(BDF_MARK) else 2)
+        announced = int(own[BLOCK_COUNT_FIELD])
+        held = (self._path.stat().st_size - len(self._header)) // max(self._block_bytes, 1)
+        if announced != UNKNOWN_COUNT and held < announced:
             raise RecordError(
                 f"{self._path}: truncated: the header announces {announced} data records, the file holds {held}"
             )
-        if not (edf.signals and edf.num_data_records and edf.data_record_duration > 0):
-            raise RecordError(f"{self._path}: the file holds no signal")
-        for signal in edf.signals:
-            if signal.digital_min == signal.digital_max or signal.physical_min == signal.physical_max:
-                raise RecordError(f"{self._path}: {signal.label} has no calibration: its minimum equals its maximum")
+        return announced if announced > 0 else held
 
-    def _excerpts(self, signal: edfio.EdfSignal) -> Iterator[np.ndarray]:
-        fs = signal.sampling_frequency
-        for part in excerpt_slices(len(self._onsets_s) * signal.samples_per_data_record, fs):
-            yield signal.get_data_slice(part.start / fs, min(part.stop / fs, len(self._onsets_s) * self._block_s))
+    def _open(self, first: int, stop: int) -> Any:
+        """Some blocks as a file of their own: edfio would load the whole of a BDF."""
+        with self._path.open("rb") as file:
+            file.seek(len(self._header) + first * self._block_bytes)
+            content = file.read((stop - first) * self._block_bytes)
+        if len(content) < (stop - first) * self._block_bytes:
+            raise RecordError(f"{self._path}: truncated: it ends before data record {stop}")
+        read = edfio.read_bdf if self._header.startswith(BDF_MARK) else edfio.read_edf
+        with _quiet, warnings.catch_warnings(action="ignore"):  # of a length that differs from the header's
+            return read(self._header + content, header_encoding="latin-1")
+
+    def _read(self, first: int, stop: int) -> list[np.ndarray]:
+        """(block, sample) for each signal. One without a calibration is missing."""
+        if first >= stop:
+            return [np.empty((0, 0))] * len(self._calibrated)
+        return [
+            (signal.data if calibrated else np.full(len(signal.digital), np.nan)).reshape(stop - first, -1)
+            for signal, calibrated in zip(self._open(first, stop).signals, self._calibrated, strict=True)
+        ]
+
+    def _excerpts(self, number: int) -> Iterator[np.ndarray]:
+        width = round(self._rates_hz[number] * self._block_s)
+        for part in excerpt_slices(len(self._onsets_s) * width, self._rates_hz[number]):
+            samples = self._read(part.start // width, -(-part.stop // width))[number].ravel()
+            yield samples[part.start % width :][: part.stop - part.start]
+
+    def _read_onsets(self, count: int) -> np.ndarray:
+        """edfio has no public way to them, and would join the blocks end to end."""
+        onsets, step = [], max(ONSETS_AT_ONCE // self._block_bytes, 1)
+        for first in range(0, count, step):
+            stop = min(first + step, count)
+            blocks = self._open(first, stop)._timekeeping_signal.digital.reshape(stop - first, -1)
+            onsets += [float(found[0]) if (found := ONSET.match(block.tobytes())) else np.nan for block in blocks]
+        if not (np.diff(onsets) >= self._block_s * (1 - 1e-6)).all():
+            raise ValueError("the onsets of its data records are missing or overlap")
+        return np.subtract(onsets, onsets[0])
 
 
-def _onsets_s(edf: edfio.Edf) -> np.ndarray:
-    if not edf.reserved.startswith("EDF+D"):
-        return edf.data_record_duration * np.arange(edf.num_data_records)
-    # edfio has no public way to the onsets, and would join the blocks end to end.
-    blocks = edf._timekeeping_signal.digital.reshape(edf.num_data_records, -1)
-    onsets_s = np.array([float(found[0]) if (found := ONSET.match(block.tobytes())) else np.nan for block in blocks])
-    if not (np.diff(onsets_s) >= edf.data_record_duration * (1 - 1e-6)).all():
-        raise ValueError("the onsets of its data records are missing or overlap")
-    return onsets_s - onsets_s[0]
+def _text(field: str) -> str:
+    """Some writers pad with NULs."""
+    return field.strip("\0 ")
+
+
+def _start_time(edf: Any) -> datetime | None:
+    try:
+        with _quiet, warnings.catch_warnings(action="ignore"):  # of two dates that differ: EDF+'s own one holds
+            start = datetime.combine(edf.startdate, edf.starttime)
+    except ValueError:  # as for a date that was made anonymous
+        return None
+    return None if start.date() == UNKNOWN_DATE else start

@@ -1,10 +1,18 @@
 """The one error that readers raise."""
 
+from importlib.util import find_spec
 from pathlib import Path
 
 
 class RecordError(ValueError):
-    """A recording cannot be read. The message names the file and the cause."""
+    """A recording cannot be read or used. The message names the file and the cause.
+
+    Example:
+        >>> import physiotorch as pt
+        >>> pt.read("absent.edf")
+        Traceback (most recent call last):
+        physiotorch.records.errors.RecordError: absent.edf: the file is missing
+    """
 
 
 def explain(error: Exception, where: object) -> str:
@@ -16,3 +24,8 @@ def require_file(file: Path, role: str) -> None:
     """Refuse anything but a regular file: opening a pipe or a device could block for ever."""
     if not file.is_file():
         raise RecordError(f"{file}: the {role} is missing")
+
+
+def require_extra(file: Path, module: str, extra: str) -> None:
+    if not find_spec(module):
+        raise RecordError(f"{file}: reading it needs the extra `{extra}`: pip install {module}")

@@ -8,41 +8,72 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
+from physiotorch.files import real_path
 from physiotorch.records.errors import RecordError
-from physiotorch.records.reading import SUFFIX, main_file, record_name
+from physiotorch.records.reading import SUFFIX, is_broken_link, main_file, record_name
 from physiotorch.records.record import unique_names
 from physiotorch.records.tables.layout import is_known
-from physiotorch.records.tables.reading import layout_of, load_text
+from physiotorch.records.tables.parquet import is_parquet, parquet_names
+from physiotorch.records.tables.reading import layout_of, load_text, stay_header
 from physiotorch.records.wfdb.header import HEADER_SUFFIX, read_header
 
-LEFTOVER = re.compile(r"(^|/)(\._|~\$|\.(download|ipynb_checkpoints|venv)/)")  # of macOS, spreadsheets and tools
-OWN_TABLE = re.compile(r"(artifacts|rhythms|summary(\.\w+)?|forecast|alarms|.*\.(beats|stretches|pulses|windows))\.csv")
+LEFTOVER = re.compile(r"(^|/)(\._|~\$|\.(download|ipynb_checkpoints|physiotorch|venv)/)")  # of macOS and of tools
+OWN_TABLE = re.compile(
+    r"(artifacts|rhythms|summary(\.\w+)?|forecast|alarms|.*\.(beats|stretches|pulses|windows|artifacts|trends))"
+    r"\.(csv|parquet)"
+)
+SIGNAL_FILE = re.compile(r".*\.(dat|mat|atr)", re.IGNORECASE)
 PEEK_BYTES = 65_536
 
 Fingerprint = list[tuple[str, int, int]]
 
 
 class Found(NamedTuple):
-    """A record's file, and a relative posix path without suffix under which its results can be stored."""
+    """A record that `find_records` has found.
+
+    Attributes:
+        path: its file.
+        name: a relative posix path without suffix, under which its results can be stored.
+
+    Example:
+        >>> Found(Path("ward/bed.hea"), "bed").name
+        'bed'
+    """
 
     path: Path
     name: str
 
 
 def find_records(inputs: str | Path | Iterable[str | Path]) -> list[Found]:
-    """List each record once, sorted by name. An input is a record, or a folder to search through its subfolders.
+    """List each record once. One that is missing or unreadable is listed too, so that it can fail alone when opened.
 
-    Names differ even where case is ignored. The segments of a multi-segment record are left out unless they are
-    inputs themselves. A record that is missing or unreadable is listed, so that it can fail alone when it is opened.
+    Args:
+        inputs: records, and folders to search through their subfolders. The segments of a multi-segment record are
+            left out unless they are inputs themselves.
+
+    Returns:
+        A `Found` for each, sorted by name. Names differ even where case is ignored.
+
+    Example:
+        >>> [found.name for found in find_records(["north/bed.edf", "south/bed.edf"])]
+        ['bed', 'bed_2']
     """
+    return search(inputs)[0]
+
+
+def search(inputs: str | Path | Iterable[str | Path]) -> tuple[list[Found], list[Path]]:
+    """`find_records`, and the tables that it passed over."""
     found: dict[Path, Found] = {}
+    passed_over: list[Path] = []
     for given in [inputs] if isinstance(inputs, str | Path) else inputs:
         path, file = Path(given).expanduser(), main_file(given)
-        for record in _search(path) if path.is_dir() else [Found(file, record_name(file))]:
-            found.setdefault(record.path.resolve(), record)
+        records, tables = _search_folder(path) if path.is_dir() else ([Found(file, record_name(file))], [])
+        passed_over += tables
+        for record in records:
+            found.setdefault(real_path(record.path), record)
     names = unique_names((record.name for record in found.values()), ignore_case=True)
-    records = (Found(record.path, name) for record, name in zip(found.values(), names, strict=True))
-    return sorted(records, key=lambda record: record.name)
+    named = (Found(record.path, name) for record, name in zip(found.values(), names, strict=True))
+    return sorted(named, key=lambda record: record.name), [own for own in passed_over if real_path(own) not in found]
 
 
 def fingerprint(path: Path) -> Fingerprint:
@@ -51,41 +82,55 @@ def fingerprint(path: Path) -> Fingerprint:
     return [(file.name, stat.st_size, stat.st_mtime_ns) for file, stat in stats]
 
 
-def _search(folder: Path) -> list[Found]:
-    formats: dict[str, list[Path]] = {"wfdb": [], "edf": [], "table": []}
+def _search_folder(folder: Path) -> tuple[list[Found], list[Path]]:
+    formats: dict[str, list[Path]] = {"wfdb": [], "edf": [], "vital": [], "text": [], "table": []}
+    unreachable = []
     for path in sorted(_walk(folder)):
-        suffix = SUFFIX.search(path.name)
-        aside = LEFTOVER.search(path.relative_to(folder).as_posix()) or OWN_TABLE.fullmatch(path.name)
-        if suffix and not (suffix["text"] or aside):
+        if LEFTOVER.search(path.relative_to(folder).as_posix()) or OWN_TABLE.fullmatch(path.name):
+            continue
+        if suffix := SUFFIX.search(path.name):
             formats[next(name for name in formats if suffix[name])].append(path)
-    segments = {segment for path in formats["wfdb"] for segment in _segments_of(path) if segment != path}
-    records = [path for path in formats["wfdb"] if path not in segments] + formats["edf"]
-    records += [path for path in formats["table"] if not records or _names_a_signal(path)]
-    return [Found(path, (path.parent.relative_to(folder) / record_name(path)).as_posix()) for path in records]
+        elif not SIGNAL_FILE.fullmatch(path.name) and (is_broken_link(path) or path.is_dir()):
+            unreachable.append(path)
+    segments = {path: _segments_of(path) for path in formats["wfdb"]}
+    parts = {part for own in segments.values() for part in own if not segments.get(part)}  # a segment has none itself
+    records = [path for path in formats["wfdb"] if path not in parts] + formats["edf"] + formats["vital"]
+    lists = {path for path in formats["table"] if records and not _names_a_signal(path)}
+    records += [path for path in formats["table"] if path not in lists] + unreachable
+    found = [Found(path, (path.parent.relative_to(folder) / record_name(path)).as_posix()) for path in records]
+    return found, sorted([*lists, *formats["text"]])
 
 
-def _walk(folder: Path) -> Iterator[Path]:
-    """Linked folders are entered too, each once."""
-    seen = set()
-    for root, subfolders, files in os.walk(folder, followlinks=True):
+def _walk(folder: Path) -> list[Path]:
+    """All files, and the folders that cannot be listed. Linked folders are entered too, each once."""
+    seen: set[Path] = set()
+    paths: list[Path] = []
+    errors: list[OSError] = []
+    for root, subfolders, files in os.walk(folder, onerror=errors.append, followlinks=True):
         subfolders.sort()
         if (real := Path(root).resolve()) in seen:
             subfolders.clear()
         else:
             seen.add(real)
-            yield from (Path(root, name) for name in files)
+            paths += [Path(root, name) for name in files]
+    return paths + [Path(error.filename) for error in errors if Path(error.filename) != folder]
 
 
 def _names_a_signal(table: Path) -> bool:
-    """Beside other formats, a table may as well be a list of labels or patients."""
+    """Beside other formats, a table may as well be a list of labels or patients. One that cannot be read must fail."""
     try:
-        return any(map(is_known, layout_of(load_text(table, PEEK_BYTES)).names))
+        names = parquet_names(table) if is_parquet(table) else layout_of(load_text(table, PEEK_BYTES)).names
+    except RecordError:
+        return True
     except (ValueError, csv.Error):
         return False
+    return any(map(is_known, names))
 
 
 def _files_of(path: Path) -> Iterator[Path]:
     yield path
+    if stay := stay_header(path):
+        yield stay.path
     for header in [path, *_segments_of(path)] if path.suffix.lower() == HEADER_SUFFIX else []:
         yield header
         with suppress(RecordError):

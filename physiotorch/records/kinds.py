@@ -11,7 +11,12 @@ from physiotorch.records.shapes import Shape, prevailing_shape
 
 
 class Kind(StrEnum):
-    """What a channel measures."""
+    """What a channel measures. Each equals its string.
+
+    Example:
+        >>> Kind.ECG == "ecg"
+        True
+    """
 
     ECG = "ecg"
     ABP = "abp"  # systemic arterial pressure
@@ -27,6 +32,7 @@ ARTERIAL_MEAN_MMHG = (45.0, 200.0)
 LEAST_ARTERIAL_PULSE_MMHG = 10.0
 LEAST_SWING_MMHG = 3.0  # an idle input hums with less
 MMHG_PER_UNIT = {"mmhg": 1.0, "kpa": 7.50062, "cmh2o": 0.73556}
+VOLTS_PER_UNIT = {"v": 1.0, "mv": 1e-3, "uv": 1e-6, "\u00b5v": 1e-6, "\u03bcv": 1e-6, "nv": 1e-9}
 TREND_UNITS = {"bpm", "pm", "/min", "1/min"}
 
 # Matched against whole words of the name, without their digits. The first match wins: "Resp II" is no ECG.
@@ -39,7 +45,12 @@ NAMED_KINDS = (
     (Kind.ECG, r"ecg|ekg|(ml|d)?i{1,3}|av[rlf]|mcl|^(lead )?v[rxyz]?$"),
 )
 SATURATION_NAME = r"s[pa]?o"  # a trend on most monitors, the pulse wave itself on some
+RATE_NAME = r"hr|heart rate|pulse rate"  # some name the wave after what they compute from it
 PRESSURE_NAME = r"pressure|press|i?bp"
+
+
+class SharedKinds(dict[str, str]):
+    """Kinds that are meant for many records, and so may name channels that one of them lacks."""
 
 
 def infer_kind(name: str, unit: str, fs: float, excerpts: Iterable[np.ndarray]) -> Kind:
@@ -47,11 +58,13 @@ def infer_kind(name: str, unit: str, fs: float, excerpts: Iterable[np.ndarray]) 
     words, unit = words_of(name), unit.lower().replace(" ", "")
     if fs < SLOWEST_WAVEFORM_HZ or unit in TREND_UNITS:
         return Kind.NUMERIC
-    if kind := named_kind(name):
+    if (kind := named_kind(name)) and not re.fullmatch(RATE_NAME, words):
         return kind
 
     live = [excerpt for excerpt in excerpts if excerpt.size and np.isfinite(excerpt).all() and np.ptp(excerpt) > 0]
     shape = prevailing_shape(live, fs)
+    if kind:
+        return {Shape.PULSES: Kind.PPG, Shape.SPIKES: Kind.ECG, None: kind}[shape]
     if unit in MMHG_PER_UNIT or _mentions(words, PRESSURE_NAME):
         mmhg = [mmhg_per(unit) * excerpt for excerpt in live]
         if _is_arterial(mmhg):
@@ -78,10 +91,19 @@ def mmhg_per(unit: str) -> float:
     return MMHG_PER_UNIT.get(unit.lower().replace(" ", ""), 1.0)
 
 
+def unit_factor(unit: str, wanted: str) -> float | None:
+    """From values in `unit` to those in `wanted`; None if there is no known way."""
+    unit, wanted = (own.lower().replace(" ", "") for own in (unit, wanted))
+    tables = [table for table in (MMHG_PER_UNIT, VOLTS_PER_UNIT) if unit in table and wanted in table]
+    return 1.0 if unit == wanted else next((table[unit] / table[wanted] for table in tables), None)
+
+
 def chosen_kinds(kinds: Mapping[str, str] | None, names: Sequence[str], record: str) -> dict[str, Kind]:
     """The user's `kinds`, checked against the channels that `record` has."""
     chosen = {}
     for name, kind in (kinds or {}).items():
+        if name not in names and isinstance(kinds, SharedKinds):
+            continue
         if name not in names:
             raise RecordError(f"{record}: kinds must name channels among {list(names)}, got {name!r}")
         try:

@@ -1,68 +1,101 @@
 """Opening a recording by its path."""
 
+import os
 import re
+import warnings
 from collections.abc import Mapping
-from dataclasses import replace
 from pathlib import Path
 
 from physiotorch.records.errors import RecordError
-from physiotorch.records.kinds import Kind
-from physiotorch.records.record import Record, Source, outline, require_positive
+from physiotorch.records.record import Record, Source, require_positive
 from physiotorch.records.tables.reading import read_table
+from physiotorch.records.vital import read_vital
 from physiotorch.records.wfdb.header import header_path
 from physiotorch.records.wfdb.source import WfdbSource
 
-SUFFIX = re.compile(r"\.((?P<wfdb>hea)|(?P<edf>edf)|(?P<table>csv|tsv|(?P<text>txt))(\.gz)?)$", re.IGNORECASE)
+SUFFIX = re.compile(
+    r"\.((?P<wfdb>hea)|(?P<edf>[eb]df)|(?P<vital>vital)|(?P<table>parquet|(csv|tsv|(?P<text>txt))(\.gz)?))$",
+    re.IGNORECASE,
+)
+FORMATS = "a WFDB record (.hea), an EDF, BDF or .vital file, or a table (.csv, .parquet)"
 
 
 def open_record(path: str | Path, *, fs: float | None = None, kinds: Mapping[str, str] | None = None) -> Source:
-    """Check a local recording and return a picklable source whose `crop` reads only the stretch asked for.
-
-    A table is read whole. Raises `RecordError` if a file is missing, truncated, malformed or ambiguous.
+    """Check a local recording, and open it so that `crop` reads only the stretch that is asked for.
 
     Args:
-        path: a WFDB record, with or without `.hea`; an `.edf` file; or a `.csv`, `.tsv` or `.txt` table, perhaps `.gz`.
-        fs: the sampling rate of a table that has no time column.
+        path: a WFDB record, with or without `.hea`; an `.edf`, `.bdf` or `.vital` file; or a table: `.parquet`, or
+            `.csv`, `.tsv` or `.txt`, perhaps with `.gz`. The samples of a table or `.vital` file are read at once.
+        fs: the sampling rate of a table, in Hz, if it has no time column or a faulty one.
         kinds: overrides the inferred kind of the channels it names, as in `{"Pressure 2": "abp"}`.
+
+    Returns:
+        A picklable `Source`.
+
+    Raises:
+        RecordError: if a file is missing, truncated, malformed or ambiguous.
+
+    Example:
+        >>> _ = Path("bed.csv").write_text("II\\n" + "0.1\\n0.2\\n" * 500)
+        >>> open_record("bed.csv", fs=250).crop(1, 3)
+        Record('bed', 1 to 3 s: II (ecg, 250 Hz))
     """
+    source, remark = open_with_remark(path, fs, kinds)
+    if remark:
+        warnings.warn(f"{path}: {remark}", stacklevel=2)
+    return source
+
+
+def read(path: str | Path, *, fs: float | None = None, kinds: Mapping[str, str] | None = None) -> Record:
+    """Read a whole recording into memory.
+
+    Args:
+        path, fs, kinds: as for `open_record`.
+
+    Returns:
+        A `Record`.
+
+    Example:
+        >>> _ = Path("bed.csv").write_text("time_s,ABP (mmHg)\\n0,80\\n0.01,82\\n0.02,85\\n")
+        >>> read("bed.csv")["ABP"].samples
+        tensor([80., 82., 85.])
+    """
+    source = open_record(path, fs=fs, kinds=kinds)
+    return source.crop(source.start_s, source.end_s)
+
+
+def open_with_remark(path: str | Path, fs: float | None, kinds: Mapping[str, str] | None) -> tuple[Source, str]:
+    """`open_record`, and what the user should know of how the file was read, or ""."""
     if fs is not None:
         require_positive("fs", fs)
+    if is_broken_link(given := Path(path).expanduser()):
+        raise RecordError(f"{path}: it is a link to {given.readlink()}, which is missing, not mounted or a loop")
     file = main_file(path)
     suffix = SUFFIX.search(file.name)
     if suffix is None or file.is_dir():
-        found = "a folder" if file.is_dir() else "another kind of file"
-        raise RecordError(f"{path}: expected a WFDB record (.hea), an EDF file (.edf) or a table (.csv), got {found}")
+        found = (
+            ("a folder" if os.access(file, os.R_OK) else "a folder that cannot be listed")
+            if file.is_dir()
+            else "another kind of file"
+        )
+        raise RecordError(f"{path}: expected {FORMATS}, got {found}")
     if suffix["table"]:
         return read_table(file, record_name(file), fs, kinds)
     if suffix["edf"]:
         from physiotorch.records.edf import EdfSource
 
-        return EdfSource(file, kinds)
-    return WfdbSource(file, kinds)
-
-
-def read(path: str | Path, *, fs: float | None = None, kinds: Mapping[str, str] | None = None) -> Record:
-    """Read a whole recording into memory. The arguments are those of `open_record`."""
-    source = open_record(path, fs=fs, kinds=kinds)
-    return source.crop(source.start_s, source.end_s)
-
-
-def open_among_others(path: Path, kinds: Mapping[str, str], fs: float | None) -> Source:
-    """`open_record` with options that are meant for many records, and so may name channels that this one lacks."""
-    source = open_record(path, fs=fs)
-    own = {name: kind for name, kind in kinds.items() if name in outline(source)}
-    if isinstance(source, Record):  # a table, which is not worth reading again
-        channels = tuple(
-            replace(channel, kind=Kind(own.get(channel.name, channel.kind))) for channel in source.channels
-        )
-        return replace(source, channels=channels)
-    return open_record(path, kinds=own) if own else source
+        return EdfSource(file, kinds), ""
+    return read_vital(file, kinds) if suffix["vital"] else WfdbSource(file, kinds), ""
 
 
 def main_file(path: str | Path) -> Path:
     """The file that a path stands for. A WFDB record may be named without its suffix."""
     path, header = Path(path).expanduser(), header_path(path)
-    return header if header.is_file() or not (SUFFIX.search(path.name) or path.exists()) else path
+    return header if header.is_file() or not (SUFFIX.search(path.name) or path.exists() or path.is_symlink()) else path
+
+
+def is_broken_link(path: Path) -> bool:
+    return path.is_symlink() and not path.exists()
 
 
 def record_name(file: Path) -> str:

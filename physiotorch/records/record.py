@@ -4,6 +4,7 @@ import copy
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from datetime import datetime
 from numbers import Real
 from typing import Any, Protocol, runtime_checkable
 
@@ -21,6 +22,11 @@ class Channel:
     """One signal. `samples` is (time,), float32, in physical units, and NaN where missing.
 
     Sample `i` was taken `(first_sample + i) / fs` seconds after the start of the original record.
+
+    Example:
+        >>> import physiotorch as pt
+        >>> pt.simulate(10).record["ABP"]
+        Channel('ABP', abp, 250 Hz, 2500 samples, unit='mmHg')
     """
 
     name: str
@@ -60,13 +66,26 @@ class Channel:
 
 @dataclass(frozen=True, repr=False)
 class Record:
-    """The channels of a recording from `start_s` to `end_s`, in seconds from the original record's start."""
+    """The channels of a recording. `read`, `from_arrays` and `simulate` make one.
+
+    Attributes:
+        channels: each at its own rate; `record["II"]` gives one by its name.
+        name, comments: from the file.
+        start_s, end_s: in seconds on the original record's time axis, which crops keep.
+        start_time: the date and time of second 0, with a zone only if the file has one; None if it is not known.
+
+    Example:
+        >>> import physiotorch as pt
+        >>> pt.simulate(10).record.crop(2, 4).only("ecg")
+        Record('simulated-0', 2 to 4 s: II (ecg, 250 Hz))
+    """
 
     channels: tuple[Channel, ...]
     name: str
     comments: tuple[str, ...]
     start_s: float
     end_s: float
+    start_time: datetime | None = None
 
     @classmethod
     def from_arrays(
@@ -77,12 +96,28 @@ class Record:
         units: Mapping[str, str] | None = None,
         kinds: Mapping[str, str] | None = None,
         name: str = "record",
+        start_time: datetime | None = None,
     ) -> "Record":
-        """Copy named (time,) arrays or tensors, which start together, into a record on the CPU.
+        """Copy signals that start together into a record on the CPU.
 
-        `fs` is one rate in hertz or one for each name. NaN, infinite and masked samples count as missing, and so does
-        the time after a shorter signal's end. `kinds` overrides the inferred kind of the channels it names.
+        Args:
+            signals: a (time,) array or tensor for each name. NaN, infinite and masked samples count as missing, and so
+                does the time after a shorter signal's end.
+            fs: one rate in Hz, or one for each name.
+            units: such as `{"ABP": "kPa"}`.
+            kinds: overrides the inferred kind of the channels that it names.
+            name: for messages.
+            start_time: the date and time of the first sample.
+
+        Returns:
+            A `Record` from second 0.
+
+        Example:
+            >>> Record.from_arrays({"II": [0.0] * 500}, fs=250).duration_s
+            2.0
         """
+        if not isinstance(start_time, datetime | None):
+            raise TypeError(f"start_time must be a datetime or None, got {type(start_time).__name__}")
         if not isinstance(signals, Mapping) or not signals:
             raise ValueError(f"signals must map at least one name to an array, got {signals!r:.60}")
         rates = fs if isinstance(fs, Mapping) else dict.fromkeys(signals, fs)
@@ -106,7 +141,7 @@ class Record:
                 array, (0, max(0, int(end_s * rate + ROUNDING_SAMPLES) - len(array))), constant_values=np.nan
             )
             channels.append(Channel(str(label), kind, rate, torch.from_numpy(padded), unit))
-        return cls(tuple(channels), name, (), 0.0, end_s)
+        return cls(tuple(channels), name, (), 0.0, end_s, start_time)
 
     @property
     def duration_s(self) -> float:
@@ -141,7 +176,15 @@ class Record:
 
 @runtime_checkable
 class Source(Protocol):
-    """A recording, in memory or on disk, that hands out stretches of itself."""
+    """A recording, in memory or on disk, whose `crop` hands out stretches of itself.
+
+    Those of `open_record` also have a `start_time`.
+
+    Example:
+        >>> import physiotorch as pt
+        >>> isinstance(pt.simulate(10).record, Source)
+        True
+    """
 
     @property
     def name(self) -> str: ...
@@ -171,6 +214,18 @@ def view(source: Source, start_s: float, end_s: float) -> Record:
         part = samples_between(channel, start_s, end_s)
         vars(channel).update(samples=channel.samples[part], first_sample=channel.first_sample + part.start)
     return replace(source, channels=channels, start_s=start_s, end_s=end_s)
+
+
+def start_time_of(source: Source) -> datetime | None:
+    """A user's own source need not have one."""
+    return getattr(source, "start_time", None)
+
+
+def holds_samples(source: Source, start_s: float, end_s: float) -> bool:
+    """False if the source knows, by its `held_s` (stretch, 2) in order, that it has no sample in this time."""
+    if (held_s := getattr(source, "held_s", None)) is None:
+        return True
+    return bool(held_s[:, 1].searchsorted(start_s) < held_s[:, 0].searchsorted(end_s))
 
 
 def cardiac_channels(record: Record) -> tuple[Channel, ...]:

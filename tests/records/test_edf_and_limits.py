@@ -1,14 +1,14 @@
+import gzip
 import pickle
 import tracemalloc
+from datetime import datetime
 
 import edfio
 import numpy as np
-import pandas as pd
 import pytest
 
 import physiotorch as pt
-from physiotorch.records import open_record
-from tests.helpers import run
+from physiotorch.records import find_records, open_record
 
 RECORD = pt.simulate(20).record
 SAMPLES = {"ECG II": RECORD["II"].samples.numpy(), "ART": RECORD["ABP"].samples.numpy()[::2]}
@@ -87,10 +87,52 @@ def test_a_header_beyond_the_limits_allocates_nothing(tmp_path, header, cause):
     assert peak < 5e6
 
 
-def test_every_sample_format_is_scored_or_refused_with_its_cause(data, tmp_path):
-    assert run("score", data / "formats", "--out", tmp_path) == 1
-    summary = pd.read_csv(tmp_path / "summary.csv", index_col="record")
-    assert summary.status["test_generator_2"] == "ok"
-    numerics, partial = summary.message[summary.status == "failed"]
-    assert "85594648n.csv.gz: cannot tell the unit of the time column" in numerics
-    assert "30 of its 33 segments are missing" in partial
+def test_oversized_gzip_is_refused_without_being_kept(tmp_path, monkeypatch):
+    monkeypatch.setattr("physiotorch.records.limits.LARGEST_TABLE_BYTES", 2**24)
+    (tmp_path / "big.csv.gz").write_bytes(gzip.compress(b"0\n" * 2**24))
+    tracemalloc.start()
+    with pytest.raises(pt.RecordError, match=r"big\.csv\.gz: the limit is"):
+        pt.read(tmp_path / "big.csv.gz", fs=125)
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert peak < 1e6
+
+
+def test_spare_bytes_and_nuls_are_passed_over(edf):
+    expected, content = pt.read(edf), edf.read_bytes()
+    edf.write_bytes(content.replace(b"mmHg    ", b"mmHg\0\0\0\0") + content[-3000:])
+    assert pt.read(edf) == expected
+
+
+def test_a_channel_without_calibration_is_missing_and_the_others_are_read(edf):
+    content, signals = bytearray(edf.read_bytes()), 3
+    least, greatest = (256 + signals * before + 8 for before in (104, 112))
+    content[greatest : greatest + 8] = content[least : least + 8]
+    edf.write_bytes(content)
+    record = pt.read(edf)
+    assert record["ART"].samples.isnan().all()
+    np.testing.assert_allclose(record["ECG II"].samples, SAMPLES["ECG II"], atol=1e-3)
+
+
+@pytest.mark.parametrize("name", ["bed.bdf", "bed.edf"])
+def test_bdf_is_known_by_its_content(tmp_path, name):
+    edfio.Bdf([edfio.BdfSignal(SAMPLES["ECG II"].astype(float), 250, label="ECG")]).write(tmp_path / name)
+    ((path, _),) = find_records(tmp_path)
+    np.testing.assert_allclose(open_record(path).crop(3.5, 9)["ECG"].samples, SAMPLES["ECG II"][875:2250], atol=1e-6)
+
+
+def test_every_sample_format_is_read_or_refused_with_its_cause(data):
+    sources, refusals = {}, []
+    for path, name in find_records(data / "formats"):
+        try:
+            sources[name.rpartition("/")[2]] = source = open_record(path)
+            assert source.crop(0, 600).channels
+        except pt.RecordError as error:
+            refusals.append(str(error))
+    assert ["30 of its 33 segments are missing" in own for own in refusals] == [True]
+    waves, numerics = sources["85594648"], sources["85594648n"]
+    assert waves.start_time == numerics.start_time == datetime(2115, 9, 29, 15, 52, 43, 892000)
+    shown = numerics.crop(5000, 5300)["HR"].samples.nanmean()
+    assert pt.segment(waves.crop(5000, 5300)).heart_rate == pytest.approx(shown, abs=1.5)
+    vital = sources["test_intelliue_demo2"]
+    assert pt.segment(vital).heart_rate == pytest.approx(vital["Intellivue/ECG_HR"].samples.nanmean(), abs=1.5)

@@ -69,6 +69,33 @@ def test_segments_are_aligned_by_name(write, tmp_path):
         open_record(tmp_path / "all")
 
 
+def test_skew_counts_samples_and_not_frames(tmp_path):
+    (tmp_path / "r.dat").write_bytes(np.arange(30, dtype="<i2").tobytes())
+    (tmp_path / "r.hea").write_text("r 2 10 10\nr.dat 16x2:3 1/mV 16 0 0 0 0 II\nr.dat 16 1/mV 16 0 0 0 0 V\n")
+    stored = [value for value in range(30) if value % 3 < 2]
+    np.testing.assert_array_equal(read(tmp_path / "r")["II"].samples, [*stored[3:], *[np.nan] * 3])
+    assert open_record(tmp_path / "r").crop(0.2, 0.4)["II"].samples.tolist() == stored[7:11]
+
+
+def test_segments_in_other_units_are_converted_or_refused(write, tmp_path):
+    write("a", [[103]] * 2, ["II"])
+    header = write("b", [[103]] * 2, ["II"]).with_suffix(".hea")
+    (tmp_path / "all.hea").write_text("all/2 1 125 4\na 2\nb 2\n")
+    header.write_text(header.read_text().replace("/mV", "/uV"))
+    assert read(tmp_path / "all")["II"].samples.tolist() == pytest.approx([1, 1, 0.001, 0.001])
+    header.write_text(header.read_text().replace("/uV", "/mmHg"))
+    with pytest.raises(RecordError, match=r"b\.hea: II was in mV before, and is in mmHg here"):
+        read(tmp_path / "all")
+
+
+@pytest.mark.parametrize("null", ["b 0 125 3\n", "b 0\n", "b 1 125 3\n~ 0\n", "b 1 125 3\nb.dat 0 1/NU 0 0 0 0 0 II\n"])
+def test_a_null_segment_is_a_gap(write, tmp_path, null):
+    write("a", [[103]] * 2, ["II"])
+    (tmp_path / "b.hea").write_text(null)
+    (tmp_path / "all.hea").write_text("all/3 1 125 7\na 2\nb 3\na 2\n")
+    assert read(tmp_path / "all")["II"].samples.nan_to_num(-1).tolist() == [1, 1, -1, -1, -1, 1, 1]
+
+
 def test_repeated_names_are_told_apart_and_kinds_can_be_chosen(write):
     header = write(names=["II", "V", "II_2"]).with_suffix(".hea")
     header.write_text(header.read_text().replace(" V\n", " II\n"))

@@ -2,6 +2,7 @@
 
 import io
 import itertools
+import re
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from physiotorch.records.tables.numbers import MISSING, QUOTES, decimal_marks, i
 
 PADDING_ROWS = 10
 FOOTER_ROWS = 20
+PATIENT_NAME = re.compile(r"(subject|patient|case|hadm|admission|(icu|patientunit)?[ _]?stay)[ _]?id", re.IGNORECASE)
 
 
 def read_cells(text: str, layout: Layout) -> pd.DataFrame:
@@ -23,7 +25,8 @@ def read_cells(text: str, layout: Layout) -> pd.DataFrame:
     marks = decimal_marks(sample) or (
         {"."} if layout.separator == "," and not sample.str.contains(",").any() else set()
     )
-    body = text.split("\n", layout.first_line)[-1]
+    *above, body = text.split("\n", layout.first_line)
+    _require_one_block(above, body, layout.first_line)
     try:
         table = pd.read_csv(
             io.BytesIO(f"{layout.separator.join('x' * (width + 1))}\n{body}".encode()),
@@ -42,8 +45,22 @@ def read_cells(text: str, layout: Layout) -> pd.DataFrame:
         raise ValueError(f"a row has more cells than the {width} column names; do commas serve as decimal marks too?")
     table = table.iloc[:, :-1].set_axis(range(width), axis=1).set_axis(table.index + layout.first_line + 1)
     table = _without_footer(_without_padding(table, body, layout.separator))
-    columns = {j: _typed(column, layout.names[j], marks) for j, column in table.items() if isinstance(j, int)}
+    require_one_patient(table, layout.names)
+    columns = {j: typed(column, layout.names[j], marks) for j, column in table.items() if isinstance(j, int)}
     return pd.DataFrame({j: column for j, column in columns.items() if column is not None}, table.index)
+
+
+def require_one_patient(table: pd.DataFrame, names: list[str]) -> None:
+    for j, name in enumerate(names):
+        if PATIENT_NAME.fullmatch(name) and (count := table[j].nunique()) > 1:
+            raise ValueError(f"it holds {count} patients or stays, told apart by {name}; give each a file of its own")
+
+
+def _require_one_block(above: list[str], body: str, first_line: int) -> None:
+    last = next((line for line in reversed(above) if re.search(r"[^\W\d]{2}", line)), None)
+    if last and (at := body.find(f"\n{last}\n")) >= 0 and re.search(r"\d", body[at + len(last) + 2 :][:1000]):
+        line = first_line + body.count("\n", 0, at) + 2
+        raise ValueError(f"line {line}: the header comes again, so the file has two blocks or more; export each alone")
 
 
 def _without_padding(table: pd.DataFrame, body: str, separator: str) -> pd.DataFrame:
@@ -73,7 +90,7 @@ def _without_footer(table: pd.DataFrame) -> pd.DataFrame:
     return table[: last_rows[len(footer)] + 1] if 0 < len(footer) < len(last_rows) else table
 
 
-def _typed(column: pd.Series, name: str, marks: set[str]) -> pd.Series | None:
+def typed(column: pd.Series, name: str, marks: set[str]) -> pd.Series | None:
     if pd.api.types.is_bool_dtype(column):
         return None
     if pd.api.types.is_numeric_dtype(column):

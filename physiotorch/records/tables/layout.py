@@ -5,8 +5,10 @@ import re
 from typing import NamedTuple
 
 from physiotorch.records.kinds import named_kind
+from physiotorch.records.limits import MINUTE_S
 from physiotorch.records.tables.clock import unit_of_time, with_month_numbers
 from physiotorch.records.tables.numbers import QUOTES, is_missing, is_number
+from physiotorch.records.tables.preamble import Stated, is_statement, read_preamble
 
 SEPARATORS = ("\t", ";", "|", ",", " ")
 NO_SEPARATOR = "\x1f"
@@ -15,13 +17,17 @@ BODY_SHARE = 0.8
 CLOCK = re.compile(r".*\d:\d\d.*|\d{1,4}[-./]\d{1,2}[-./]\d{1,4}")
 UNIT = re.compile(
     r"""[mu\u00b5\u03bcn]?v(olts?)? | mm\ ?hg | kpa | cm\ ?h2o | n\.?u\.? | a\.?u\.? | adu | counts? | ohms? | % | \#
-    | bpm | 1?/min | \u00b0?c | [mu\u00b5\u03bcn]?s(ec(ond)?s?)? | (milli|micro|nano)seconds? | min(ute)?s? | h(our)?s?
+    | [br]pm | mm | 1?/min | \u00b0?c
+    | [mu\u00b5\u03bcn]?s(ec(ond)?s?)? | (milli|micro|nano)seconds? | min(ute)?s? | h(our)?s?
     | [\d.]+\ sec | [hdmy:./\ s-]*[hm]:[ms][hdmy:./\ sf-]*""",
     re.VERBOSE | re.IGNORECASE,
 )
 TIME_NAME = re.compile(
-    r"t|ts|(.*[ _])?(date ?)?time ?(stamp)?([ _]and date)?|elapsed.*|zeit|temps|tiempo|tempo|tijd|epoch"
+    r"t|ts|(.*[ _]|chart)?(date ?)?time ?(r|stamp)?([ _]and date)?|elapsed.*|zeit|temps|tiempo|tempo|tijd|epoch"
 )
+MINUTES_NAME = re.compile(r"(observation|(nursing)?chart)offset")  # of the eICU database
+LABEL = re.compile(r"[^\W\d][\w ]*[=:]")  # as in "Range=", the first cell of a line that describes the columns
+DECIMAL_COMMA = re.compile(r"-?(0|[1-9]\d*)(,\d+)?")
 NAME_AND_UNIT = re.compile(r"(.*?)\s*(?:[(\[{]\s*(.+?)\s*[)\]}]|(?:[_/,]|\sin\s|\s)\s*([^_/,\s]+))")
 
 Row = list[str]
@@ -34,6 +40,7 @@ class Layout(NamedTuple):
     titles: tuple[str, ...]
     first_line: int  # of the data, from 0
     sample: list[Row]  # the first rows of data
+    stated: Stated = Stated()
 
 
 def find_layout(lines: list[str]) -> Layout:
@@ -50,30 +57,59 @@ def find_layout(lines: list[str]) -> Layout:
         return all(is_missing(cell) or _is_value(cell) for cell in cells) and any(cells)
 
     def is_heading(row: Row) -> bool:
+        """Channels may be numbered, but then the time has a name."""
         words = [cell for j in columns if (cell := cell_of(row, j))]
-        return 2 * len(words) >= len(columns) and not any(map(_is_value, words)) and not is_data(row)
+        wordy = not any(map(_is_value, words)) or (is_time(name_and_unit(words[0])[0]) and len(words) == len(columns))
+        return 2 * len(words) >= len(columns) and wordy and not is_data(row)
 
     def leads_to_data(row: Row, following: list[Row]) -> bool:
         """The first row of data may have a bad cell, which must be reported and not be taken for a heading."""
         return is_heading(row) and any(map(is_data, following)) and not is_heading(following[0])
 
+    def of(names: Row, units: Row, top: int, first: int) -> Layout:
+        stated = read_preamble(lines[:top])
+        first += _is_count(rows[first : first + 2], names)
+        return Layout(separator, names, units, _titles(rows[:top]), first, rows[first:], stated)
+
     candidates = enumerate(filled[:LAST_HEADER_LINE])
     header = next((i for k, i in candidates if leads_to_data(rows[i], [rows[j] for j in filled[k + 1 : k + 3]])), None)
-    if header is None:
-        first = next((i for i in filled if is_data(rows[i])), 0)
-        blank = [""] * max(map(len, body))
-        return Layout(separator, blank, blank, _titles(rows[:first]), first, rows[first:])
+    blank = [""] * max(map(len, body))
+    if header is None or (len(columns) == 1 and is_statement(lines[header]) and not is_time(rows[header][0])):
+        first = next((i for i in filled if is_data(rows[i]) and i > (-1 if header is None else header)), 0)
+        return of(blank, blank[:], first, first)
+    if labelled := _labelled_rows(rows[: header + 1]):
+        return of(labelled.get("name", blank), labelled.get("unit", blank[:]), header + 1, header + 1)
 
     above, top = [i for i in filled if i < header], header
     if above and is_heading(rows[above[-1]]) and _is_units(rows[header], rows[above[-1]]):
         top = above[-1]
     named = [name_and_unit(name.lstrip("# ") or name) for name in rows[top]]
     units = [bare(cell_of(rows[header], j)) * (top != header) or unit for j, (_, unit) in enumerate(named)]
-    return Layout(separator, [name for name, _ in named], units, _titles(rows[:top]), header + 1, rows[header + 1 :])
+    return of([name for name, _ in named], units, top, header + 1)
+
+
+def _labelled_rows(rows: list[Row]) -> dict[str, Row]:
+    """The names and units in a header whose lines each say what they hold. The labels stand above the time."""
+    if not LABEL.fullmatch(rows[-1][0]):
+        return {}
+    whole = [row for row in rows if len(row) == len(rows[-1]) and LABEL.fullmatch(row[0])]
+    keys = {"name": r"(?!unit).*(title|name|label|channel)", "unit": "unit"}
+    return {key: ["", *row[1:]] for key, own in keys.items() for row in whole if re.match(own, row[0], re.IGNORECASE)}
+
+
+def _is_count(rows: list[Row], names: Row) -> bool:
+    """Whether the first of these rows has no time, and gives each channel's number of samples."""
+    if len(rows) < 2 or not (is_time(names[0]) and len(rows[0]) > 1 and not rows[0][0] and cell_of(rows[1], 0)):
+        return False
+    return any(rows[0]) and all(re.fullmatch(r"(\d{3,}( samples)?)?", cell) for cell in rows[0])
 
 
 def is_time(name: str) -> bool:
-    return bool(TIME_NAME.fullmatch(name.lower()) or (len(name) > 1 and unit_of_time(name)))
+    return bool(TIME_NAME.fullmatch(name.lower()) or (len(name) > 1 and unit_in_name(name)))
+
+
+def unit_in_name(name: str) -> float | None:
+    return MINUTE_S if MINUTES_NAME.fullmatch(name.lower()) else unit_of_time(name)
 
 
 def is_known(name: str) -> bool:
@@ -84,6 +120,8 @@ def _separator(lines: list[str]) -> str:
     """The first that nearly every line of data has. A comma or space must be in the line above the data too."""
     body = [line.strip(" ") for line in lines[len(lines) // 2 :] if line.strip()]
     words = [line for line in lines[:LAST_HEADER_LINE] if re.search(r"[^\W\deE]", line) and not is_missing(line)]
+    if all(map(DECIMAL_COMMA.fullmatch, body)) and any(re.search(r",0\d", line) for line in body):
+        return NO_SEPARATOR  # no whole number is written as 09
     for separator in SEPARATORS:
         common = sum(len(split_line(line, separator)) > 1 for line in body) >= BODY_SHARE * len(body)
         if common and (separator not in ", " or not words or any(separator in line for line in words[-2:])):

@@ -8,7 +8,6 @@ from pathlib import Path
 import pandas as pd
 
 from physiotorch.records.errors import RecordError, require_file
-from physiotorch.records.limits import LARGEST_TABLE_BYTES
 from physiotorch.records.tables.clock import unit_of_time
 from physiotorch.records.tables.layout import (
     LAST_HEADER_LINE,
@@ -22,13 +21,19 @@ from physiotorch.records.tables.layout import (
 from physiotorch.records.tables.numbers import decimal_marks, is_number, parse_numbers
 from physiotorch.records.tables.reading import load_text
 
+QUALIFIER = re.compile(
+    r"^alarm[_ ]|(?<=^record)[_ ](name|id)$|^date[_ ]?(?=time)|(?<=time)stamp$"
+)  # so that alarms.csv is itself a log
 FOOTER = re.compile(r"#.*|((grand )?totals?|sum):?", re.IGNORECASE)
 
 
-def read_list(path: Path, texts: Sequence[str], times: Sequence[str]) -> pd.DataFrame:
-    """The columns `texts` as text and `times` (names that end in `_s`) in seconds, indexed by their lines."""
+def read_list(path: Path, texts: Sequence[str], times: Sequence[str], lenient: bool = False) -> pd.DataFrame:
+    """The columns `texts` as text and `times` (names that end in `_s`) in seconds, indexed by their lines.
+
+    With `lenient`, a time that is no number stays the text that it is, so that its row can fail alone.
+    """
     require_file(path, f"table of {', '.join([*texts, *times])}")
-    lines = load_text(path, LARGEST_TABLE_BYTES + 1).split("\n")
+    lines = load_text(path).split("\n")
     try:
         header, separator, columns = _find_header(lines, [*texts, *times])
         headings = split_line(lines[header], separator)
@@ -38,7 +43,7 @@ def read_list(path: Path, texts: Sequence[str], times: Sequence[str]) -> pd.Data
         table = _without_footer(table, times)
         numbers = pd.Series([cell for name in times for cell in table[name] if is_number(cell)], dtype=str)
         marks = decimal_marks(numbers) or {"," if separator == ";" and numbers.str.contains(",").any() else "."}
-        return table.assign(**{name: _numbers(table[name], marks) * seconds[name] for name in times})
+        return table.assign(**{name: _seconds(table[name], marks, seconds[name], lenient) for name in times})
     except (ValueError, csv.Error) as error:
         raise RecordError(f"{path}: {error}") from None
 
@@ -49,6 +54,12 @@ def _find_header(lines: list[str], names: Sequence[str]) -> tuple[int, str, dict
     for number, line in enumerate(lines[:LAST_HEADER_LINE]):
         for separator in SEPARATORS:
             stems = [_stem(heading) for heading in split_line(line, separator)]
+            if "time_s" in names and stems.count("time") > 1:  # seconds, and the same by the clock
+                headings = split_line(line, separator)
+                stems = [
+                    stem * (stem != "time" or bool(name_and_unit(own)[1]))
+                    for stem, own in zip(stems, headings, strict=True)
+                ]
             if repeated := [name for name, stem in wanted.items() if stems.count(stem) > 1]:
                 raise ValueError(f"line {number + 1}: more than one column could be {repeated[0]}")
             if set(wanted.values()) <= set(stems):
@@ -57,7 +68,7 @@ def _find_header(lines: list[str], names: Sequence[str]) -> tuple[int, str, dict
 
 
 def _stem(heading: str) -> str:
-    return name_and_unit(heading.lstrip("# "))[0].lower()
+    return QUALIFIER.sub("", name_and_unit(heading.lstrip("# "))[0].lower())
 
 
 def _cells(rows: dict[int, Row], columns: dict[str, int], width: int) -> pd.DataFrame:
@@ -87,8 +98,8 @@ def _without_footer(table: pd.DataFrame, times: Sequence[str]) -> pd.DataFrame:
     return table
 
 
-def _numbers(cells: pd.Series, marks: set[str]) -> pd.Series:
-    numbers = parse_numbers(cells, marks).astype(float)
-    if (wrong := ~numbers.abs().lt(float("inf"))).any():
+def _seconds(cells: pd.Series, marks: set[str], unit_s: float, lenient: bool) -> pd.Series:
+    seconds = parse_numbers(cells.mask(cells.str.contains(":"), ""), marks).astype(float) * unit_s
+    if (wrong := ~seconds.abs().lt(float("inf"))).any() and not lenient:
         raise ValueError(f"line {wrong.idxmax()}: expected a number for {cells.name}, got {cells[wrong].iloc[0]!r:.40}")
-    return numbers
+    return seconds.astype(object).mask(wrong, cells) if wrong.any() else seconds

@@ -2,76 +2,87 @@
 
 import csv
 import gzip
+import math
 import re
 import zlib
 from collections.abc import Mapping
-from dataclasses import replace
-from itertools import islice
+from itertools import islice, zip_longest
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
+from physiotorch.records import limits
 from physiotorch.records.errors import RecordError, require_file
 from physiotorch.records.kinds import SLOWEST_WAVEFORM_HZ
-from physiotorch.records.limits import LARGEST_TABLE_BYTES, check_extent, check_fits_in_memory
-from physiotorch.records.record import Record, unique_names
+from physiotorch.records.record import Source
 from physiotorch.records.tables.cells import read_cells
-from physiotorch.records.tables.columns import place_rows
-from physiotorch.records.tables.layout import Layout, find_layout
+from physiotorch.records.tables.columns import Placed, place_rows
+from physiotorch.records.tables.layout import SEPARATORS, Layout, find_layout
+from physiotorch.records.tables.parquet import is_parquet, read_parquet
+from physiotorch.records.tables.sampling import by_second
 from physiotorch.records.text import decode
+from physiotorch.records.tracks import Track, join_tracks
+from physiotorch.records.wfdb.header import Header, read_header
 
-HEAD_CHARACTERS, HEAD_LINES, CHUNK_BYTES = 2**20, 200, 2**24
+HEAD_CHARACTERS, HEAD_LINES = 2**20, 200
 LINE_WITH_DIGITS = re.compile(r"^[^\d\n]*\d.*", re.MULTILINE)
+MOST_ROW_CHANNELS, LEAST_ROW_SAMPLES = 32, 200  # a table with so few rows, and so many columns, lies on its side
+NUMERICS_NAME = re.compile(r"(.+)n\.csv(\.gz)?")
+GENERIC_NAME = re.compile(r"(ch(annel)? ?\d+)?", re.IGNORECASE)
+SAME_RATE = 0.005
 
 
-def read_table(path: Path, name: str, fs: float | None, kinds: Mapping[str, str] | None) -> Record:
+def read_table(path: Path, name: str, fs: float | None, kinds: Mapping[str, str] | None) -> tuple[Source, str]:
+    """The record, and a remark if `fs` is not the rate that the table itself has."""
     require_file(path, "file")
     try:
-        text = load_text(path, LARGEST_TABLE_BYTES + 1)
-        layout = layout_of(text)
-        check_extent(path, [1.0] * len(layout.names), 0)
-        table = read_cells(text, layout)
-        del text
-        rate, places, table = place_rows(table, layout, fs)
-        if not table.shape[1]:
+        table, layout = read_parquet(path) if is_parquet(path) else _read_text(path)
+        stay = stay_header(path) if layout.names[:1] == ["time"] and table[0].dtype.kind == "f" else None
+        placed = _place_by_ticks(table, stay) if stay else place_rows(table, layout, fs)
+        if not placed.signals.shape[1]:
             raise ValueError("it has no column of numbers besides the time")
     except RecordError:
         raise
     except (ValueError, csv.Error) as error:
         raise RecordError(f"{path}: {error}") from None
 
-    rates, duration_s = [rate] * table.shape[1], (int(places.max()) + 1) / rate
-    check_extent(path, rates, duration_s)
-    check_fits_in_memory(path, rates, duration_s)
-    names = unique_names(layout.names[j] or f"signal {j}" for j in table.columns)
-    spread = dict(zip(names, (_spread(table[j].to_numpy(), places) for j in table.columns), strict=True))
-    record = Record.from_arrays(
-        {own: samples for own, (samples, _) in spread.items()},
-        {own: rate / stride for own, (_, stride) in spread.items()},
-        units={own: layout.units[j] for own, j in zip(names, table.columns, strict=True)},
-        kinds=kinds,
-        name=name,
+    first = round(placed.origin_s * placed.fs)
+    limits_s = first / placed.fs, (first + int(placed.places.max()) + 1) / placed.fs
+    tracks = [
+        _track(own, unit, placed, column, first)
+        for (_, column), (own, unit) in zip(placed.signals.items(), _labels(layout, placed.signals), strict=True)
+    ]
+    source = join_tracks(
+        path, name, tracks, limits_s, placed.start_time, kinds, stay.comments if stay else layout.titles
     )
-    return replace(record, comments=layout.titles).crop(0, duration_s)
+    own_fs = layout.stated.fs if fs == placed.fs else placed.fs
+    if fs is None or own_fs is None or math.isclose(fs, own_fs, rel_tol=SAME_RATE):
+        return source, ""
+    return source, f"the rate given is {fs:g} Hz and the table's own is {own_fs:g} Hz; it is read at {placed.fs:g} Hz"
 
 
-def load_text(path: Path, most_bytes: int) -> str:
-    """Up to `most_bytes` of a file, which may be compressed, with one kind of line end."""
-    content = bytearray()
+def stay_header(table: Path) -> Header | None:
+    """MIMIC-IV keeps a record's numerics beside it, timed by the ticks of its header's counter."""
+    if not (named := NUMERICS_NAME.fullmatch(table.name)):
+        return None
     try:
+        header = read_header(table.with_name(f"{named[1]}.hea"))
+    except RecordError:
+        return None
+    return header if header.counter_rate != header.frame_rate else None
+
+
+def load_text(path: Path, most_bytes: int | None = None) -> str:
+    """A file, which may be compressed, or its first bytes, with one kind of line end."""
+    try:
+        if most_bytes is None:
+            limits.check_unpacked_size(path)
         with path.open("rb") as raw:
-            compressed = raw.peek(2)[:2] == b"\x1f\x8b"
-            too_large = not compressed and most_bytes > LARGEST_TABLE_BYTES < path.stat().st_size
-            file = gzip.GzipFile(fileobj=raw) if compressed else raw
-            while not too_large and (chunk := file.read(min(CHUNK_BYTES, most_bytes - len(content)))):
-                content += chunk
+            file = gzip.GzipFile(fileobj=raw) if raw.peek(2)[:2] == limits.GZIP_MARK else raw
+            text = decode(file.read(most_bytes or -1)).rstrip("\x1a\0")
     except (EOFError, OSError, zlib.error) as error:
         raise RecordError(f"{path}: cannot be read ({error})") from None
-    if too_large or len(content) > LARGEST_TABLE_BYTES:
-        raise RecordError(
-            f"{path}: the limit for a table is {LARGEST_TABLE_BYTES / 1e9:.1f} GB; store it as WFDB or EDF"
-        )
-    text = decode(bytes(content)).rstrip("\x1a\0")
     if "\0" in text[:HEAD_CHARACTERS]:
         raise RecordError(f"{path}: expected text, got a binary file; save a workbook as CSV")
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
@@ -85,17 +96,50 @@ def layout_of(text: str) -> Layout:
     return find_layout(head + [line[0] for line in islice(later, 2 * HEAD_LINES)])
 
 
-def _spread(values: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, int]:
-    """A column's samples, and how many rows apart they are: a slower channel fills only some of the rows.
+def _read_text(path: Path) -> tuple[pd.DataFrame, Layout]:
+    layout = layout_of(text := _upright(load_text(path)))
+    limits.check_extent(path, [1.0] * len(layout.names), 0)
+    return read_cells(text, layout), layout
 
-    Rows of a trend that fall on one sample are averaged.
-    """
-    present = np.isfinite(values)
-    held, stride = places[present], 1
+
+def _upright(text: str) -> str:
+    """A table with a row for each channel, turned to have a column for each."""
+    lines = text.strip().split("\n", MOST_ROW_CHANNELS)
+    if len(lines) > MOST_ROW_CHANNELS:
+        return text
+    separator = next((own for own in SEPARATORS if all(line.count(own) >= LEAST_ROW_SAMPLES for line in lines)), None)
+    if separator is None or len(re.findall(r"[^\W\deEnNaA]", lines[0][:2000])) > 100:  # the names of many channels
+        return text
+    rows = (line.strip().split(None if separator == " " else separator) for line in lines)
+    return "\n".join(map("\t".join, zip_longest(*rows, fillvalue="")))
+
+
+def _place_by_ticks(table: pd.DataFrame, stay: Header) -> Placed:
+    time_s = (table[0] - stay.counter_base) / stay.counter_rate
+    numbers = table[time_s >= 0].drop(columns=0).select_dtypes(float)
+    if numbers.empty:
+        raise ValueError("expected rows of numbers, found none")
+    return Placed(*by_second(time_s[time_s >= 0].to_numpy()), numbers, 0.0, stay.start_time)
+
+
+def _labels(layout: Layout, signals: pd.DataFrame) -> list[tuple[str, str]]:
+    """Each signal's name and unit. Those stated above the table stand in for none, and for CH1, CH2..."""
+    stated, labels = layout.stated, []
+    for i, j in enumerate(signals.columns):
+        name, unit = layout.names[j], layout.units[j]
+        if len(stated.names) == signals.shape[1] and GENERIC_NAME.fullmatch(name):
+            name = stated.names[i]
+        labels.append(
+            (name or f"signal {j}", unit or (stated.units[i] if len(stated.units) == signals.shape[1] else ""))
+        )
+    return labels
+
+
+def _track(name: str, unit: str, placed: Placed, column: pd.Series, first: int) -> Track:
+    """A slower channel fills only some of the rows, and keeps its own rate."""
+    present = np.isfinite(values := column.to_numpy())
+    held, stride = placed.places[present], 1
     if len(held) > 2 and (usual := int(np.median(np.diff(held)))) > 1:
         on_beat = not (held % usual).any()
-        stride = usual if on_beat or usual >= SLOWEST_WAVEFORM_HZ else 1
-    sums, counts = (
-        np.bincount(held // stride, own, int(places.max()) // stride + 1) for own in (values[present], None)
-    )
-    return np.divide(sums, counts, out=np.full(len(counts), np.nan), where=counts > 0), stride
+        stride = usual if on_beat or usual >= SLOWEST_WAVEFORM_HZ or placed.fs < SLOWEST_WAVEFORM_HZ else 1
+    return Track.averaged(name, unit, placed.fs / stride, held // stride - (-first // stride), values[present])

@@ -1,6 +1,7 @@
 """From the times of a table's rows to a sampling rate and each row's place at that rate."""
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from physiotorch.records.kinds import SLOWEST_WAVEFORM_HZ
 
@@ -9,21 +10,50 @@ ROUNDED_SHARE = 0.05  # double steps that are this common come of rounding, not 
 STRAY_SAMPLES = 0.75
 LEAST_ROWS_A_TICK = 20
 DIGITS = 9
+LEAST_REPEATS, NEAR_TICKS, COARSE_GAP_STEPS = 3, 3, 2.5
+FITTING = 0.1  # `fs` overrules a faulty clock whose whole length it gives to within this share
+UNEVEN_STEPS, UNEVEN_SHARE = 0.25, 0.2  # a trend with so many rows so far from its usual step has none
 
 
 def regular_places(time_s: np.ndarray, lines: np.ndarray, fs: float | None) -> tuple[float, np.ndarray]:
     """The rate, and the sample that each row is. `fs` is kept if it fits the times."""
     if len(time_s) < 2:
         raise ValueError(f"a sampling rate takes two rows or more, got {len(time_s)}")
+    try:
+        return _follow_clock(time_s, lines, fs)
+    except ValueError:
+        stands_still = not np.ptp(time_s)
+        if fs is None or not (stands_still or abs(np.ptp(time_s) * fs / len(time_s) - 1) < FITTING):
+            raise
+        return fs, np.arange(len(time_s))
+
+
+def fill_in(times: np.ndarray, rows: np.ndarray, count: int) -> np.ndarray | None:
+    """The times of all `count` rows, if only a few `rows` have one and those lie on a line."""
+    if len(rows) < 2 or 2 * len(rows) > count:
+        return None
+    step = (times[-1] - times[0]) / (rows[-1] - rows[0])
+    line = times[0] + step * (np.arange(count) - rows[0])
+    return line if step > 0 and np.abs(line[rows] - times).max() <= step / 2 else None
+
+
+def _follow_clock(time_s: np.ndarray, lines: np.ndarray, fs: float | None) -> tuple[float, np.ndarray]:
     steps = np.diff(time_s).round(DIGITS)
     if (steps < 0).any():
         raise ValueError(f"line {lines[1:][steps < 0][0]}: the time goes backwards")
     if (steps == 0).any():
-        return _between_ticks(time_s, lines, steps, fs)
+        if found := _between_ticks(time_s, fs) or _along_a_line(time_s, steps, fs):
+            return found
+        raise ValueError(
+            f"line {lines[1:][steps == 0][0]}: the time repeats. Give each instant one row and each channel a column; "
+            "or if the rows are evenly spaced and the clock is faulty, give the sampling rate (--fs)"
+        )
 
     usual = np.quantile(steps, 0.5, method="lower")
     if usual > 1 / SLOWEST_WAVEFORM_HZ:  # a trend's rows may come a little early or late
         whole = np.rint(steps / usual)
+        if usual < 1 and np.mean(abs(steps / usual - whole) > UNEVEN_STEPS) > UNEVEN_SHARE:
+            return by_second(time_s)
         step_s = _simplest(steps[whole >= 1].sum() / whole.sum(), max(np.std(steps[whole == 1]), 1e-6 * usual))
         return 1 / step_s, np.rint(time_s / step_s).astype(np.int64)
 
@@ -40,22 +70,46 @@ def regular_places(time_s: np.ndarray, lines: np.ndarray, fs: float | None) -> t
     return rate, places
 
 
-def _between_ticks(
-    time_s: np.ndarray, lines: np.ndarray, steps: np.ndarray, fs: float | None
-) -> tuple[float, np.ndarray]:
+def by_second(time_s: np.ndarray) -> tuple[float, np.ndarray]:
+    """For numbers that are logged whenever they come."""
+    return 1.0, np.floor(time_s).astype(np.int64)
+
+
+def _between_ticks(time_s: np.ndarray, fs: float | None) -> tuple[float, np.ndarray] | None:
     """Times that are coarser than the samples, such as whole seconds: the same number of rows shares each."""
     ticks_s, first, counts = np.unique(time_s, return_index=True, return_counts=True)
-    if len(ticks_s) > 2:
-        rows, tick_s = counts[1], np.diff(ticks_s).min()
-        even = (counts[1:-1] == rows).all() and counts.max() == rows
-        if even and (rows >= LEAST_ROWS_A_TICK or (fs and np.isclose(fs * tick_s, rows))):
-            starts = np.rint(ticks_s / tick_s).astype(np.int64) * rows
-            starts[1:] -= rows - counts[0]
-            return _simplest(rows / tick_s, 1e-6), np.repeat(starts - first, counts) + np.arange(len(time_s))
-    raise ValueError(
-        f"line {lines[1:][steps == 0][0]}: the time repeats. Give each instant one row and each channel a column, "
-        "or remove the time column and give the sampling rate (--fs)"
-    )
+    if len(ticks_s) <= 2:
+        return None
+    rows, tick_s = counts[1], np.diff(ticks_s).min()
+    even = (counts[1:-1] == rows).all() and counts.max() == rows
+    on_ticks = np.abs(ticks_s / tick_s - np.rint(ticks_s / tick_s)).max() < 0.01
+    if not (even and on_ticks and (rows >= LEAST_ROWS_A_TICK or (fs and np.isclose(fs * tick_s, rows)))):
+        return None
+    starts = np.rint(ticks_s / tick_s).astype(np.int64) * rows
+    starts[1:] -= rows - counts[0]
+    return _simplest(rows / tick_s, 1e-6), np.repeat(starts - first, counts) + np.arange(len(time_s))
+
+
+def _along_a_line(time_s: np.ndarray, steps: np.ndarray, fs: float | None) -> tuple[float, np.ndarray] | None:
+    """Times that were rounded, or are those of a packet: between gaps, each is within one tick of an even rate."""
+    _, tick, counts = np.unique(time_s, return_inverse=True, return_counts=True)
+    ticks_s = steps[steps > 0]
+    if len(ticks_s) < 2 * NEAR_TICKS or (counts > 1).sum() < LEAST_REPEATS:
+        return None
+    around_s = np.sort(sliding_window_view(np.pad(ticks_s, NEAR_TICKS, "reflect"), 2 * NEAR_TICKS + 1))[:, -2]
+    run = np.r_[0, np.cumsum(ticks_s > COARSE_GAP_STEPS * around_s)][tick]
+    row = np.arange(len(time_s))
+    centred_row, centred_s = (own - (np.bincount(run, own) / np.bincount(run))[run] for own in (row, time_s))
+    rate = (centred_row @ centred_row) / (centred_row @ centred_s)
+    blur_s = np.r_[around_s, around_s[-1]][tick]
+    doubt = rate * np.mean(blur_s) / np.ptp(centred_s) / np.sqrt(len(ticks_s)) * 2
+    rate = fs if fs and abs(fs - rate) <= 2 * doubt else _simplest(rate, doubt)
+    if counts.max() < LEAST_ROWS_A_TICK and np.mean(counts > 1) > 0.9 and rate != fs:
+        return None  # a few rows at every instant are as likely to be a row for each channel
+    origin_s = np.bincount(run, time_s - row / rate) / np.bincount(run)
+    places = row + np.rint((origin_s - origin_s[0]) * rate).astype(np.int64)[run]
+    fits = (np.abs(time_s - row / rate - origin_s[run]) <= blur_s).all() and (np.diff(places) > 0).all()
+    return (rate, places) if fits and np.median(blur_s[counts[tick] > 1]) * rate > 1.01 else None
 
 
 def _simplest(value: float, doubt: float) -> float:

@@ -23,21 +23,27 @@ BEAT_SYMBOLS = frozenset("NLRBAaJSVrFejnE/fQ?")
 END_MARK = b"\0\0"
 BEAT_CODES = {"": 1, "normal": 1, "ventricular": 5, "paced": 12}
 NOTE, SKIP, TEXT = (code << 10 for code in (22, 59, 63))
-LONGEST_STEP = 1023
+LONGEST_STEP, LONGEST_SKIP = 1023, 2**30
 END_OF_DEFINITIONS = (SKIP, 0xFFFF, 0xFFFF, 1)
 # wfdb loops for ever on a leading note that starts with "## " and is none of these definitions. 0xFC opens a note.
 FOREIGN_NOTE = re.compile(rb"(?<=\xfc)## (?=[ -~]{2})(?!time resolution: \d|annotation type def|end of def)")
 
 
-class Annotations(NamedTuple):
-    """(mark,) seconds from the record's start, and WFDB's symbols."""
-
+class Marks(NamedTuple):
     time_s: np.ndarray
     symbols: np.ndarray
 
-    def beats(self) -> "Annotations":
+
+class Annotations(NamedTuple):
+    """(mark,) seconds from the record's start, WFDB's symbols, and notes such as "(VT"."""
+
+    time_s: np.ndarray
+    symbols: np.ndarray
+    notes: np.ndarray
+
+    def beats(self) -> Marks:
         chosen = np.isin(self.symbols, list(BEAT_SYMBOLS))
-        return Annotations(self.time_s[chosen], self.symbols[chosen])
+        return Marks(self.time_s[chosen], self.symbols[chosen])
 
     def fibrillation_s(self, end_s: float) -> np.ndarray:
         """(episode, 2): from each `[` to the next `]`, or to the record's end."""
@@ -48,9 +54,20 @@ class Annotations(NamedTuple):
 def read_beat_times(
     path: str | Path, extension: str = "atr", start_s: float = 0.0, end_s: float = math.inf
 ) -> torch.Tensor:
-    """The annotated beats of a record with `start_s <= t < end_s`: (beats,) float64 seconds from the record's start.
+    """The annotated beats of a record. Rhythm, noise and other marks are left out.
 
-    Rhythm, noise and other marks are left out. A file that states no rate counts in the frames of the record's header.
+    Args:
+        path: the record, with or without `.hea`. A file that states no rate counts in the frames of that header.
+        extension: of the annotation file.
+        start_s, end_s: keeps the beats with `start_s <= t < end_s`.
+
+    Returns:
+        (beat,) float64 seconds from the record's start.
+
+    Example:
+        >>> write_beat_annotations(Path("bed.wtw"), np.array([0.5, 1.25]), fs=1000)
+        >>> read_beat_times("bed", "wtw").tolist()
+        [0.5, 1.25]
     """
     time_s = torch.from_numpy(read_annotations(path, extension).beats().time_s)
     return time_s[(start_s <= time_s) & (time_s < end_s)]
@@ -74,15 +91,21 @@ def read_annotations(path: str | Path, extension: str = "atr") -> Annotations:
     time_s = marks.sample.astype(np.float64)
     if len(time_s):
         time_s /= marks.fs or read_header(header).frame_rate
-    return Annotations(time_s, np.array(marks.symbol, str))
+    return Annotations(time_s, np.array(marks.symbol, str), np.array(marks.aux_note, str))
 
 
 def write_beat_annotations(
     file: Path, time_s: torch.Tensor | np.ndarray, fs: float, types: Sequence[str] | np.ndarray | None = None
 ) -> None:
-    """Write (beats,) times in seconds, rounded to samples at `fs`, which the file states.
+    """Write beats as a WFDB annotation file.
 
-    `types` are those of `Beats.type`. Without one, a beat is written as normal.
+    Args:
+        file: with its extension.
+        time_s: (beat,) seconds. They are rounded to samples at `fs`, in Hz, which the file states.
+        types: (beat,) those of `Beats.type`. Without one, a beat is written as normal.
+
+    Example:
+        >>> write_beat_annotations(Path("bed.wtw"), np.array([0.5, 1.25]), fs=250, types=["normal", "paced"])
     """
     require_positive("fs", fs)
     times = time_s.double().numpy(force=True) if isinstance(time_s, torch.Tensor) else np.asarray(time_s, np.float64)
@@ -90,23 +113,29 @@ def write_beat_annotations(
         raise ValueError(f"time_s must be finite, not negative and of shape (beats,), got {times!r:.80}")
     if types is not None and (len(types) != len(times) or not set(types) <= set(BEAT_CODES)):
         raise ValueError(f"types must be one of {list(BEAT_CODES)} for each beat, got {types!r:.80}")
-    codes, order = (
-        np.array([BEAT_CODES[name] for name in ([""] * len(times) if types is None else types)]),
-        times.argsort(),
-    )
-    samples = np.rint(times[order] * fs).astype(np.int64)
-    with atomically(Path(file)) as partial:
-        partial.write_bytes(_encode(samples, codes[order], fs) + END_MARK if len(samples) else END_MARK)
+    order, names = times.argsort(), np.full(len(times), "") if types is None else np.asarray(types)
+    write_encoded(Path(file), [encode_beats(times[order], names[order], fs, 0.0)], fs)
 
 
-def _encode(samples: np.ndarray, codes: np.ndarray, fs: float) -> bytes:
-    """Each annotation is a 16-bit word: a code, and the samples since the last. A longer step takes three more."""
+def encode_beats(time_s: np.ndarray, types: np.ndarray, fs: float, after_s: float) -> bytes:
+    """The beats that follow one at `after_s`.
+
+    Each annotation is a 16-bit word: a code, and the samples since the last. A longer step takes three more.
+    """
+    steps = np.diff(np.rint(np.r_[after_s, time_s] * fs).astype(np.int64))
+    codes = np.select([types == name for name in BEAT_CODES], list(BEAT_CODES.values()))
+    skips, rest = np.divmod(steps, LONGEST_SKIP)
+    long = rest > LONGEST_STEP
+    longest = np.broadcast_to([SKIP, LONGEST_SKIP >> 16, 0], (len(steps), 3))
+    words = np.stack([np.full_like(rest, SKIP), rest >> 16, rest & 0xFFFF, (codes << 10) + rest * ~long], 1)
+    used = np.stack([long, long, long, np.ones_like(long)], 1)
+    before = (np.cumsum(used.sum(1)) - used.sum(1)).repeat(3 * skips)
+    return np.insert(words[used], before, longest.repeat(skips, 0).ravel()).astype("<u2").tobytes()
+
+
+def write_encoded(file: Path, parts: Sequence[bytes], fs: float) -> None:
     note = f"## time resolution: {int(fs) if fs == int(fs) else fs}".encode()
     opening = np.array([NOTE, TEXT + len(note)], "<u2").tobytes() + note + b"\0" * (len(note) % 2)
-    steps = np.diff(samples, prepend=0)
-    if steps.max() >= 2**31:
-        raise ValueError(f"time_s must have no step of 2^31 samples or more, got {steps.max()}")
-    long = steps > LONGEST_STEP
-    words = np.stack([np.full_like(steps, SKIP), steps >> 16, steps & 0xFFFF, (codes << 10) + steps * ~long], 1)
-    used = np.stack([long, long, long, np.ones_like(long)], 1)
-    return opening + np.r_[END_OF_DEFINITIONS, words[used]].astype("<u2").tobytes()
+    opening += np.array(END_OF_DEFINITIONS, "<u2").tobytes()
+    with atomically(file) as partial:
+        partial.write_bytes(b"".join([opening * any(parts), *parts, END_MARK]))

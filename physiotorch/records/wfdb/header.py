@@ -7,6 +7,7 @@ and reads some damaged lines as other, valid ones.
 import math
 import re
 from dataclasses import dataclass
+from datetime import datetime, timedelta
 from pathlib import Path
 
 from physiotorch.records.errors import RecordError, require_file
@@ -15,16 +16,18 @@ from physiotorch.records.record import unique_names
 from physiotorch.records.text import decode
 
 HEADER_SUFFIX = ".hea"
-NO_FILE = "~"
+NO_FILE, NULL_FORMAT = "~", 0
 DEFAULT_FRAME_RATE_HZ = 250.0
 DEFAULT_GAIN = 200.0
 DEFAULT_UNIT = "mV"
 
 RECORD_LINE = re.compile(
     r"""[^\s/]+ (?:/(?P<segments>\d+))? \s+ (?P<signals>\d+)
-    (?:\s+(?P<rate>[-+.\deE]+) (?:/\S+)? (?:\s+(?P<frames>\d+) (?:\s.*)?)?)?""",
+    (?:\s+(?P<rate>[-+.\deE]+) (?:/(?P<counter>[.\d]+)? (?:\((?P<base>-?[.\d]+)\))? \S*)?
+    (?:\s+(?P<frames>\d+) (?:\s+(?P<start>.*))?)?)?""",
     re.VERBOSE,
 )
+START = re.compile(r"(?:(?:(\d+):)?(\d+):)?(\d+(?:\.\d*)?)\s+(\d+)/(\d+)/(\d{4})\b")
 SIGNAL_LINE = re.compile(
     r"""(?P<file>.+?) \s+ (?P<format>\d+) (?:x(?P<per_frame>\d+))? (?::(?P<skew>\d+))? (?:\+(?P<offset>\d+))?
     (?:\s+(?P<rest>.*))?""",
@@ -52,6 +55,11 @@ class Signal:
     gain: float
     baseline: int
     initial: int
+    has_unit: bool
+
+    @property
+    def is_null(self) -> bool:
+        return self.file == NO_FILE or self.format == NULL_FORMAT
 
 
 @dataclass(frozen=True)
@@ -64,6 +72,9 @@ class Header:
     signals: tuple[Signal, ...]
     segments: tuple[tuple[str, int], ...]
     comments: tuple[str, ...]
+    start_time: datetime | None
+    counter_rate: float  # of the ticks in which MIMIC-IV times its numerics
+    counter_base: float
 
     @property
     def names(self) -> list[str]:
@@ -99,9 +110,8 @@ def _parse(path: Path, text: str) -> Header:
         raise ValueError("it has no record line")
     # A record's name may hold spaces only where it is the name of the file.
     record = RECORD_LINE.fullmatch(lines[0].replace(path.stem, "name", 1)) if lines[0].startswith(path.stem) else None
-    segments, signals, rate, frames = (
-        record or _match(RECORD_LINE, lines[0], "name, signals, rate and length")
-    ).groups()
+    record = record or _match(RECORD_LINE, lines[0], "name, signals, rate and length")
+    segments, signals, rate, counter, base, frames, start = record.groups()
     frame_rate = float(rate or DEFAULT_FRAME_RATE_HZ)
     if not 0 < frame_rate < math.inf:
         raise ValueError(f"the sampling rate must be positive, got {rate}")
@@ -115,7 +125,21 @@ def _parse(path: Path, text: str) -> Header:
         signals=() if segments else tuple(_parse_signal(line, index) for index, line in enumerate(body)),
         segments=tuple(_parse_segment(line) for line in body) if segments else (),
         comments=comments,
+        start_time=_parse_start(start or ""),
+        counter_rate=float(counter or 0) or frame_rate,
+        counter_base=float(base or 0),
     )
+
+
+def _parse_start(text: str) -> datetime | None:
+    """A time of day alone is no start, and neither is a date that was blanked out."""
+    if not (found := START.match(text)):
+        return None
+    hours, minutes, seconds, day, month, year = (float(field or 0) for field in found.groups())
+    try:
+        return datetime(int(year), int(month), int(day)) + timedelta(hours=hours, minutes=minutes, seconds=seconds)
+    except (OverflowError, ValueError):
+        return None
 
 
 def _parse_signal(line: str, index: int) -> Signal:
@@ -134,6 +158,7 @@ def _parse_signal(line: str, index: int) -> Signal:
         gain=float(calibration["gain"]) or DEFAULT_GAIN,
         baseline=int(calibration["baseline"] or zero),
         initial=integers[2] if len(integers) > 2 else zero,
+        has_unit=bool(calibration["unit"]),
     )
     if signal.per_frame < 1 or not math.isfinite(signal.gain):
         raise ValueError(f"expected a finite gain and at least one sample a frame, got {line!r:.80}")

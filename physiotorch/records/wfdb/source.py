@@ -1,17 +1,18 @@
 """A WFDB record on disk. An ordinary record is treated as a multi-segment record of one segment."""
 
+import math
 from bisect import bisect_right
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 import torch
 
 from physiotorch.records.errors import RecordError
-from physiotorch.records.kinds import chosen_kinds, infer_kind
+from physiotorch.records.kinds import chosen_kinds, infer_kind, unit_factor
 from physiotorch.records.limits import check_extent, check_fits_in_memory
-from physiotorch.records.record import Channel, Record, clamp_span, sample_at
+from physiotorch.records.record import Channel, Record, clamp_span, sample_at, view
 from physiotorch.records.shapes import excerpt_slices
 from physiotorch.records.wfdb.formats import SignalFile
 from physiotorch.records.wfdb.header import NO_FILE, Header, Signal, read_header
@@ -35,11 +36,11 @@ class Segment:
         if start >= stop:
             return
         for file, names in self.files:
-            # A skewed signal is stored that many frames late.
-            last = min(stop + max(signal.skew for signal in file.signals), self.stop)
+            # A skewed signal is stored that many samples late.
+            last = min(stop + max(math.ceil(signal.skew / signal.per_frame) for signal in file.signals), self.stop)
             stored = file.read(start - self.start, last - self.start)
             for name, signal, values in zip(names, file.signals, stored, strict=True):
-                yield name, start, values[signal.skew * signal.per_frame :][: (stop - start) * signal.per_frame]
+                yield name, start, values[signal.skew :][: (stop - start) * signal.per_frame]
 
 
 class WfdbSource:
@@ -50,7 +51,7 @@ class WfdbSource:
     def __init__(self, path: Path, kinds: Mapping[str, str] | None = None) -> None:
         header = read_header(path.absolute())  # crops may come after a change of directory
         self.name = path.stem
-        self.comments = header.comments
+        self.comments, self.start_time = header.comments, header.start_time
         self._frame_rate = header.frame_rate
         if header.segments:
             self._segments, self._signals, self._frames = _open_segments(header)
@@ -61,6 +62,9 @@ class WfdbSource:
         if not self._signals:
             raise RecordError(f"{path}: the header lists no signals")
         self.end_s = self.duration_s = self._frames / self._frame_rate
+        self.held_s = (
+            np.reshape([(own.start, own.stop) for own in self._segments if own.files], (-1, 2)) / self._frame_rate
+        )
         self._path, self._rates_hz = path, [self._fs(signal) for signal in self._signals.values()]
         check_extent(path, self._rates_hz, self.duration_s)
         chosen = chosen_kinds(kinds, list(self._signals), str(path))
@@ -74,19 +78,14 @@ class WfdbSource:
         start_s, end_s = clamp_span(self, start_s, end_s)
         check_fits_in_memory(self._path, self._rates_hz, end_s - start_s)
         start = max(0, sample_at(start_s, self._frame_rate) - 1)  # the frame before may reach into the span
-        samples = self._read(start, min(sample_at(end_s, self._frame_rate) + 1, self._frames))
-        channels = tuple(
-            Channel(
-                name,
-                self._kinds[name],
-                self._fs(signal),
-                torch.from_numpy(samples.pop(name)),
-                signal.unit,
-                first_sample=start * signal.per_frame,
-            )
-            for name, signal in self._signals.items()
-        )
-        return Record(channels, self.name, self.comments, start_s, end_s).crop(start_s, end_s)
+        stop = min(sample_at(end_s, self._frame_rate) + 1, self._frames)
+        samples, empty = self._read(start, stop if end_s > start_s else start), end_s == start_s
+        channels = []
+        for name, signal in self._signals.items():
+            fs, values = self._fs(signal), torch.from_numpy(samples.pop(name))
+            first = sample_at(start_s, fs) if empty else start * signal.per_frame
+            channels.append(Channel(name, self._kinds[name], fs, values, signal.unit, first))
+        return view(Record(tuple(channels), self.name, self.comments, start_s, end_s, self.start_time), start_s, end_s)
 
     def __repr__(self) -> str:
         return f"WfdbSource({self.name!r}, {self.duration_s:g} s: {', '.join(self._signals)})"
@@ -119,13 +118,13 @@ class WfdbSource:
 def _open_segment(header: Header, start: int, frames: int | None) -> Segment:
     by_file: dict[str, dict[str, Signal]] = {}
     for name, signal in zip(header.names, header.signals, strict=True):
-        if signal.file != NO_FILE:
+        if not signal.is_null:
             by_file.setdefault(signal.file, {})[name] = signal
     files = tuple(
         (SignalFile(header.path.parent / file, tuple(signals.values())), tuple(signals))
         for file, signals in by_file.items()
     )
-    return Segment(start, start + min((file.check(frames) for file, _ in files), default=0), files)
+    return Segment(start, start + min((file.check(frames) for file, _ in files), default=frames or 0), files)
 
 
 def _open_segments(header: Header) -> tuple[list[Segment], dict[str, Signal], int]:
@@ -142,12 +141,16 @@ def _open_segments(header: Header) -> tuple[list[Segment], dict[str, Signal], in
         if name != NO_FILE:
             part = read_header(header.segment_path(name))
             signals = dict(zip(part.names, part.signals, strict=True))
-            if frames:
+            held = {label: signal for label, signal in signals.items() if frames and not signal.is_null}
+            if held or part.segments:
                 _check_fit(part, header, frames, stored)
-                segments.append(_open_segment(part, start, frames))
-                stored = stored | {label: signal for label, signal in signals.items() if label not in stored}
-            else:
-                layout |= signals
+                segments.append(_open_segment(_in_units_of(stored, part), start, frames))
+            layout |= {
+                label: signal
+                for label, signal in signals.items()
+                if label not in layout and not (frames and signal.is_null)
+            }
+            stored = held | stored
         start += frames
     if header.frames not in (None, start):
         raise RecordError(f"{header.path}: malformed header: it announces {header.frames} frames and lists {start}")
@@ -163,7 +166,20 @@ def _check_fit(part: Header, whole: Header, frames: int, earlier: Mapping[str, S
             f"got {part.frames} at {part.frame_rate:g} Hz"
         )
     for name, signal in zip(part.names, part.signals, strict=True):
-        if (before := earlier.get(name, signal).per_frame) != signal.per_frame:
+        if (before := earlier.get(name, signal).per_frame) != signal.per_frame and not signal.is_null:
             raise RecordError(
                 f"{part.path}: {name} had {before} samples a frame before, and has {signal.per_frame} here"
             )
+
+
+def _in_units_of(earlier: Mapping[str, Signal], part: Header) -> Header:
+    """`part` with gains that give each channel in the unit that it had first."""
+
+    def convert(name: str, signal: Signal) -> Signal:
+        first = earlier.get(name, signal)
+        factor = unit_factor(signal.unit, first.unit)
+        if factor is None and signal.has_unit and first.has_unit and not signal.is_null:
+            raise RecordError(f"{part.path}: {name} was in {first.unit} before, and is in {signal.unit} here")
+        return replace(signal, gain=signal.gain / (factor or 1))
+
+    return replace(part, signals=tuple(map(convert, part.names, part.signals)))

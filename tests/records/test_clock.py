@@ -1,0 +1,87 @@
+from datetime import UTC, date, datetime, time, timedelta, timezone
+
+import edfio
+import numpy as np
+import pandas as pd
+import pytest
+
+import physiotorch as pt
+from physiotorch.records import open_record
+from tests.helpers import run, save_record
+
+EAST = timezone(timedelta(hours=5, minutes=30))
+
+
+@pytest.mark.parametrize(
+    ("fields", "expected"),
+    [
+        ("23:59:50.25 4/5/2704", datetime(2704, 5, 4, 23, 59, 50, 250_000)),
+        ("8:26:04 26/10/1994", datetime(1994, 10, 26, 8, 26, 4)),
+        ("10:00:00", None),
+        ("0:0:0 0/0/0000", None),
+    ],
+)
+def test_wfdb(write, fields, expected):
+    header = write().with_suffix(".hea")
+    header.write_text(header.read_text().replace("\n", f" {fields}\n", 1))
+    assert open_record(header).crop(3, 9).crop(4, 5).only("ecg").start_time == expected
+
+
+@pytest.mark.parametrize("day", [date(2131, 2, 3), date(2020, 2, 3), None])
+def test_edf(tmp_path, day):
+    signal = edfio.EdfSignal(np.arange(500.0), 250, label="ECG")
+    edf = edfio.Edf(
+        [signal], recording=edfio.Recording(startdate=day and day.replace(year=2020)), starttime=time(7, 8, 9)
+    )
+    (tmp_path / "bed.edf").write_bytes(edf.to_bytes().replace(b"FEB-2020", b"FEB-%d" % (day or date.max).year))
+    assert pt.read(tmp_path / "bed.edf").start_time == (day and datetime.combine(day, time(7, 8, 9)))
+
+
+@pytest.mark.parametrize(
+    ("form", "expected"),
+    [
+        ("2150-03-04 10:{:02}:00", datetime(2150, 3, 4, 10)),
+        ("2024-03-04T10:{:02}:00+05:30", datetime(2024, 3, 4, 10, tzinfo=EAST)),
+        ("2024-03-04T10:{:02}:00Z", datetime(2024, 3, 4, 10, tzinfo=UTC)),
+        ("04.03.2024 10:{:02}:00", datetime(2024, 3, 4, 10)),
+        ("03/14/2024 10:{:02}:00", datetime(2024, 3, 14, 10)),
+        ("03/04/2024 10:{:02}:00", None),
+        ("10:{:02}:00", None),
+        ("17000000{:02}", datetime.fromtimestamp(1_700_000_000, UTC)),
+    ],
+)
+def test_tables_keep_their_zone_and_invent_nothing(tmp_path, form, expected):
+    (tmp_path / "bed.csv").write_text("time,MAP\n" + "".join(f"{form.format(i)},80\n" for i in range(9)))
+    found = pt.read(tmp_path / "bed.csv").start_time
+    assert (found and found.isoformat()) == (expected and expected.isoformat())
+
+
+@pytest.mark.parametrize("zone", [None, EAST])
+def test_every_result_has_the_time(zone):
+    start = datetime(2704, 5, 4, 23, 59, 50, tzinfo=zone)
+    waves = {own.name: own.samples for own in pt.simulate(70).record.channels}
+    record = pt.Record.from_arrays(waves, 250, start_time=start).crop(5, 70)
+    trend = pt.Record.from_arrays({"MAP": 80.0 + np.arange(120) % 3}, 1 / 60, start_time=start)
+    quality = pt.assess(record)
+    tables = [
+        (pt.segment(record).to_pandas(), "time_s"),
+        (quality.to_pandas(), "start_s"),
+        (quality.pulses, "onset_s"),
+        (pt.minute_trends(record), "start_s"),
+        (pt.judge_alarm(record, "vt").to_pandas(), "alarm_time_s"),
+        (pt.predict_pressure(trend).to_pandas(), "origin_s"),
+        (pt.rolling_forecast(trend, 30), "origin_s"),
+    ]
+    for table, seconds in tables:
+        elapsed_s = [(datetime.fromisoformat(str(own)) - start).total_seconds() for own in table.time]
+        np.testing.assert_allclose(elapsed_s, table[seconds], atol=0.001)
+
+
+def test_the_command_writes_iso_times_and_the_subject(tmp_path):
+    header = save_record(tmp_path, "bed", pt.simulate(20).record, ["subject: 17"]).with_suffix(".hea")
+    header.write_text(header.read_text().replace("\n", " 23:59:50 29/9/2115\n", 1))
+    assert run("score", header, "--out", tmp_path / "out") == 0
+    summary, windows = (pd.read_csv(tmp_path / f"out/{name}.csv", dtype=str) for name in ("summary", "bed.windows"))
+    assert summary[["start_time", "subject"]].to_numpy().tolist() == [["2115-09-29T23:59:50.000", "17"]]
+    assert windows.time[2] == "2115-09-30T00:00:02.000"
+    assert all("time" in pd.read_csv(path) for path in (tmp_path / "out").glob("bed.*.csv"))
