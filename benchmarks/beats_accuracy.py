@@ -29,7 +29,7 @@ from physiotorch.records.wfdb.annotations import read_annotations
 
 TRAINED_ON = ("challenge2014", "challenge2014-clean", "mitdb", "cudb")
 NEVER_TRAINED_ON = ("tele", "cpsc2021", "capnobase")
-TEST_SHARE, SEED = 0.3, 0
+TEST_SHARE, SEED = 0.3, 1
 EXCERPT_S, NOISE_S = (300.0, 600.0), (750.0, 1050.0)  # training takes its noise from the first 713 s
 QRS_S = 0.05
 

@@ -1,8 +1,10 @@
 """Trained models as files. They hold tensors and plain values only, so loading one runs no code."""
 
+import copy
 import json
 import shlex
 from functools import cache
+from itertools import chain
 from pathlib import Path
 from pkgutil import resolve_name
 from typing import Any, ClassVar, Self, TypeVar
@@ -131,6 +133,13 @@ def load_model(kind: type[AnyModel], source: AnyModel | str | Path | None) -> An
     except (KeyError, RuntimeError, TypeError, ValueError) as error:
         raise ValueError(f"{source}: the model is damaged ({error})") from None
     return model.eval().requires_grad_(False)
+
+
+def on_device(model: AnyModel, device: torch.device, dtype: torch.dtype | None = None) -> AnyModel:
+    """The model, or a copy of it: other threads may be using it where it is."""
+    tensor = next(chain(model.parameters(), model.buffers()))
+    there = tensor.device == torch.empty(0, device=device).device and dtype in (None, tensor.dtype)
+    return model if there else copy.deepcopy(model).to(device=device, dtype=dtype, non_blocking=device.type != "cpu")
 
 
 def task_of(source: str | Path) -> str | None:

@@ -21,20 +21,17 @@ class Figure(matplotlib.figure.Figure):
         return png.getvalue()
 
 
-def stacked(labels: Sequence[str]) -> tuple[Figure, list[Axes]]:
-    """A row for each label, on one time axis."""
+def traces(channels: Sequence[Channel], *below: str, own_time: bool = False) -> tuple[Figure, list[Axes]]:
+    """A row with each channel's trace, and an empty row for each label `below`, perhaps on its `own_time` axis."""
+    labels = [*(f"{channel.name} ({channel.unit})" if channel.unit else channel.name for channel in channels), *below]
     figure = Figure(figsize=(WIDTH_IN, ROW_IN * len(labels) + 0.5), layout="constrained")
-    rows = list(figure.subplots(len(labels), sharex=True, squeeze=False)[:, 0])
-    for axes, label in zip(rows, labels, strict=True):
+    rows = list(figure.subplots(len(labels), squeeze=False)[:, 0])
+    for i, (axes, label) in enumerate(zip(rows, labels, strict=True)):
         axes.set_ylabel(label, parse_math=False)
+        if axes is not (lowest := rows[len(channels) - 1 if own_time and i < len(channels) else -1]):
+            axes.sharex(lowest)
+            axes.tick_params(labelbottom=False)
     rows[-1].set_xlabel("time (s)")
-    return figure, rows
-
-
-def traces(channels: Sequence[Channel], *below: str) -> tuple[Figure, list[Axes]]:
-    """A row with each channel's trace, and an empty row for each label `below`."""
-    labels = [f"{channel.name} ({channel.unit})" if channel.unit else channel.name for channel in channels]
-    figure, rows = stacked([*labels, *below])
     for i, (axes, channel) in enumerate(zip(rows, channels, strict=False)):
         samples = channel.samples.numpy(force=True)
         axes.plot(channel.start_s + np.arange(len(samples)) / channel.fs, samples, f"C{i}", lw=0.7)

@@ -5,8 +5,9 @@ defaults:
   - _self_
 
 name: beats_shipped
+seed: 1  # its split keeps mitdb 201 and 202, one patient, on one side
 data:
-  sources: {mitdb: 26, challenge2014: 28, challenge2014-clean: 2, challenge2015: 24, cudb: 13, vfdb: 7}
+  sources: {mitdb: 23, challenge2014: 26, challenge2014-clean: 1, challenge2015: 23, cudb: 16, vfdb: 11}
   rule_labels: true
   noise: nstdb-noise
   noise_share: 0.66
@@ -15,4 +16,4 @@ data:
   batches: 500
   workers: 1
 trainer:
-  max_epochs: 24
+  max_epochs: 20

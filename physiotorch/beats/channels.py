@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from physiotorch.devices import upload
 from physiotorch.records import Kind
 from physiotorch.signals import Signals
 from physiotorch.signals.rate import FS
@@ -29,7 +30,7 @@ def usual_delay(signals: Signals) -> Tensor:
 def _by_kind(signals: Signals, values: Mapping[Kind, float]) -> Tensor:
     width = signals.samples.shape[1]
     rows = [[values.get(kind, 0.0) for kind in own] + [0.0] * (width - len(own)) for own in signals.kinds]
-    return signals.samples.new_tensor(rows)
+    return upload(rows, signals.device, signals.samples.dtype)
 
 
 class Marks(NamedTuple):
@@ -44,3 +45,4 @@ class Marks(NamedTuple):
     unreadable: Tensor | None = None  # (batch, frame): stretches of noise without a beat
     fibrillating: Tensor | None = None  # (batch, frame)
     size: Tensor | None = None  # (batch, channel): the usual size, in each channel's own unit
+    trust: Tensor | None = None  # (batch, channel, frame)

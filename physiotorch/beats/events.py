@@ -1,4 +1,4 @@
-"""Bursts and upstrokes by their size alone, for the published segmenter and for the alarms' measures."""
+"""Bursts and upstrokes by their size alone, for the published segmenter."""
 
 from typing import NamedTuple
 

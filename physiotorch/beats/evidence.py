@@ -1,6 +1,5 @@
 """The network's reading of a batch of signals."""
 
-import copy
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -16,10 +15,13 @@ from physiotorch.beats.features import (
     describe_pulses,
     filter_leads,
     filter_pulses,
+    only_hum,
 )
 from physiotorch.beats.fibrillation import fibrillation_probability
 from physiotorch.beats.network import BeatNetwork, ChannelOutput, Output, channel_weight
+from physiotorch.devices import upload
 from physiotorch.dsp.filters import slope
+from physiotorch.models import on_device
 from physiotorch.records import Kind
 from physiotorch.signals import Signals
 from physiotorch.signals.rate import FS
@@ -58,7 +60,9 @@ def read_signals(network: BeatNetwork, signals: Signals) -> Evidence:
     """The length of `signals` must be a whole number of cells."""
     of_leads, of_pulses = _places(signals, [Kind.ECG]), _places(signals, PULSE_KINDS)
     (lead_wave, lead_live), (pulse_wave, pulse_live) = of_leads.take(signals), of_pulses.take(signals)
+    recorded = lead_wave
     lead_wave, pulse_wave = filter_leads(lead_wave, lead_live), filter_pulses(pulse_wave, pulse_live, of_pulses.kind)
+    lead_live = lead_live & ~only_hum(recorded, lead_wave)
     leads = describe_leads(lead_wave, lead_live, of_leads.item)
     pulses = describe_pulses(pulse_wave, pulse_live, of_pulses.item, of_pulses.kind)
     measured: list[Delays] = []
@@ -79,7 +83,7 @@ def read_signals(network: BeatNetwork, signals: Signals) -> Evidence:
         measured.append(measure_delays(qrs.sigmoid(), ecg_weight, peak, weight, pulses.item, usual_s))
         return measured[0].delay, measured[0].agreement
 
-    output = on_device(network, signals.device)(leads, pulses, len(signals), align)
+    output = on_device(network, signals.device, torch.float32)(leads, pulses, len(signals), align)
     (delays,) = measured
     return Evidence(
         output=output,
@@ -96,16 +100,9 @@ def read_signals(network: BeatNetwork, signals: Signals) -> Evidence:
     )
 
 
-def on_device(network: BeatNetwork, device: torch.device) -> BeatNetwork:
-    """The network, or a copy of it: other threads may be using it where it is."""
-    weight = next(network.parameters())
-    there = weight.device == torch.empty(0, device=device).device and weight.dtype == torch.float32
-    return network if there else copy.deepcopy(network).to(device, torch.float32)
-
-
 def _places(signals: Signals, kinds: Sequence[Kind]) -> _Places:
     rows = [
         (i, j, kinds.index(kind)) for i, own in enumerate(signals.kinds) for j, kind in enumerate(own) if kind in kinds
     ]
-    item, channel, kind = torch.tensor(rows or [(0, 0, 0)], device=signals.device).unbind(-1)
+    item, channel, kind = upload(rows or [(0, 0, 0)], signals.device).unbind(-1)
     return _Places(item, channel, kind, bool(rows))

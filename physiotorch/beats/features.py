@@ -10,7 +10,7 @@ from physiotorch.dsp.filters import slope, steep_band
 from physiotorch.dsp.masked import bridge, quantile
 from physiotorch.dsp.windows import TINY, moving_mean, moving_min, moving_sum
 from physiotorch.records import Kind
-from physiotorch.signals.polarity import rise_skew
+from physiotorch.signals.polarity import UPSIDE_DOWN, rise_skew
 from physiotorch.signals.rate import CELL, FS, cells, samples
 
 FRAME_S = 0.032  # the network's step in time
@@ -19,6 +19,7 @@ PULSE_KINDS = (Kind.ABP, Kind.PPG, Kind.PRESSURE)
 LEAD_BAND_HZ = (0.5, 37.0, 47.0)  # ends below the mains
 PULSE_BAND_HZ = (0.4, 11.0, 20.0)
 FADE_S = 0.08
+HUM_REMAINDER, HUM_S = 0.002, 1.0
 SIZE_S = 2.0  # a wave is measured against the signal this far to each side
 USUAL_QUANTILE = 0.6
 LEAST_LEVEL, GREATEST_LEVEL = 1e-3, 30.0  # of the usual size
@@ -45,10 +46,19 @@ def filter_leads(x: Tensor, live: Tensor) -> Tensor:
     return wave * _sign(wave.pow(3).sum(-1))
 
 
+def only_hum(x: Tensor, wave: Tensor) -> Tensor:
+    """(row, time): where `filter_leads` leaves no more of `x` than the rounding of its hum, which looks like beats."""
+    kept, recorded = (moving_mean((own[:, 1::FRAME] - own[:, ::FRAME]).abs(), frames(HUM_S)) for own in (wave, x))
+    return (kept < HUM_REMAINDER * recorded).repeat_interleave(FRAME, -1)
+
+
 def filter_pulses(x: Tensor, live: Tensor, kind: Tensor) -> Tensor:
-    """(row, time) in the band of a pulse. A PPG that falls faster than it rises is raw light, and is turned over."""
+    """(row, time) in the band of a pulse, turned over if it falls faster than it rises.
+
+    A PPG often comes as raw light. A pressure is seldom upside down, so it is turned only where there is no doubt.
+    """
     wave = steep_band(x, FS, *PULSE_BAND_HZ)
-    return wave * _sign(torch.where(kind == PULSE_KINDS.index(Kind.PPG), rise_skew(wave, live), 1))
+    return wave * _sign(rise_skew(wave, live) - UPSIDE_DOWN * (kind != PULSE_KINDS.index(Kind.PPG)))
 
 
 def describe_leads(wave: Tensor, live: Tensor, item: Tensor, usual: Tensor | None = None) -> Rows:

@@ -5,7 +5,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from physiotorch.batching import Table
-from physiotorch.beats.augmentation.windows import NORMAL, VENTRICULAR, Rhythm
+from physiotorch.beats.augmentation.windows import NORMAL, PACED, VENTRICULAR, Rhythm
 from physiotorch.beats.features import Rows, frames
 from physiotorch.beats.network import BEAT_TYPES, BeatNetwork, ChannelOutput, Output
 from physiotorch.dsp.windows import ramp, triangular_sum
@@ -13,10 +13,10 @@ from physiotorch.dsp.windows import ramp, triangular_sum
 TRUST_S = 0.7  # trust is the agreement with the labels within twice this of a frame
 QUIET = 0.15  # in beats: keeps the agreement at 1 where there is nothing to find and nothing is found
 DICE = (0.35, 0.9)  # of a guess, and of a clean channel
-PRESUMED_NORMAL = 0.1  # the weight with which a beat that may be normal is taken to be so
+PRESUMED_NORMAL = 0.1  # the weight with which a beat that is normal or paced is taken to be normal
 VENTRICULAR_WEIGHT = 1.5
 WEIGHTS = {"peak": 1.0, "near": 1.0, "qrs": 0.4, "leads": 0.4, "pulses": 0.4, "trust": 0.15, "readable": 0.15}
-WEIGHTS |= {"types": 2.0, "fibrillation": 0.6}
+WEIGHTS |= {"types": 2.0, "fibrillation": 1.0}
 
 
 def run_network(network: BeatNetwork, batch: Table) -> Output:
@@ -30,7 +30,7 @@ def losses(output: Output, batch: Table) -> Table:
     """Each term of `WEIGHTS`, (window,)."""
     peak, rhythm = batch["peak"], batch["rhythm"]
     labelled, fibrillating = rhythm == Rhythm.LABELLED, rhythm == Rhythm.FIBRILLATION
-    counted = labelled + 0.04 * fibrillating  # a fast tachycardia and flutter shade into each other
+    counted = labelled + 0.08 * fibrillating  # a fast tachycardia and flutter shade into each other
     agreement = _agreement(output.peak, peak) * ~batch["swamped"]
     terms = {
         "peak": _entropy(output.peak, peak, counted),
@@ -78,6 +78,6 @@ def _type_loss(logits: Tensor, allowed: Tensor, weight: Tensor) -> Tensor:
     bits = 2 ** torch.arange(len(BEAT_TYPES), device=logits.device)
     excluded = ((allowed[..., None] & bits) == 0) & (allowed[..., None] > 0)
     log_p = logits.log_softmax(-1)
-    presumed = PRESUMED_NORMAL * log_p[..., BEAT_TYPES.index("normal")] * (allowed & NORMAL > 0) * (allowed != NORMAL)
+    presumed = PRESUMED_NORMAL * log_p[..., BEAT_TYPES.index("normal")] * (allowed == NORMAL + PACED)
     weight = weight * torch.where(allowed == VENTRICULAR, VENTRICULAR_WEIGHT, 1)
     return (-(log_p.masked_fill(excluded, -torch.inf).logsumexp(-1) + presumed) * weight).mean(-1)

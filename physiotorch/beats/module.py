@@ -12,7 +12,7 @@ from physiotorch.beats.network import BeatNetwork, Choice
 from physiotorch.beats.robust import Robust
 from physiotorch.models import load_model
 from physiotorch.signals import Signals
-from physiotorch.signals.batch import pad
+from physiotorch.signals.batch import pad, require_signals
 from physiotorch.signals.rate import CELL, FS
 
 
@@ -63,8 +63,7 @@ class Segmenter(torch.nn.Module):
 
     @torch.no_grad()
     def forward(self, signals: Signals) -> Segmentation:
-        if not isinstance(signals, Signals):
-            raise TypeError(f"signals must be Signals (see from_records and from_tensor), got {type(signals).__name__}")
+        require_signals(signals)
         length = signals.samples.shape[-1]
         evidence, marks = Robust(self.network).analyse(pad(signals, -length % CELL))
         frames = math.ceil(length / FRAME)

@@ -1,6 +1,8 @@
 """The beats of one record."""
 
+import math
 from dataclasses import dataclass, field
+from datetime import datetime
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,6 +12,7 @@ from torch import Tensor
 
 from physiotorch.beats.network import BEAT_TYPES
 from physiotorch.records import Record
+from physiotorch.records.clock import timed_frame
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -29,6 +32,15 @@ class Beats:
         gaps_s: (gap, 2) start and end of the stretches in which every channel is missing, flat or unreadable.
         p_types: (beat, 3) the probability that the beat is normal, ventricular or paced; NaN from the classic methods.
         fibrillation_s: (stretch, 2) start and end of ventricular flutter or fibrillation, which hold no beats.
+        trust: (channel, second) from 0 to 1, how far each channel can be believed in each second from `start_s`.
+            The classic methods give the share of it that has a signal.
+        start_time: that of the record. Where it is known, each table also has a `time` column.
+
+    Example:
+        >>> import physiotorch as pt
+        >>> beats = pt.segment(pt.simulate(20).record)
+        >>> round(beats.heart_rate), str(beats.type[0])
+        (75, 'normal')
     """
 
     time_s: Tensor
@@ -40,6 +52,15 @@ class Beats:
     end_s: float
     p_types: Tensor = field(default_factory=lambda: torch.empty(0, len(BEAT_TYPES)))
     fibrillation_s: Tensor = field(default_factory=lambda: torch.empty(0, 2, dtype=torch.float64))
+    trust: Tensor = field(default_factory=lambda: torch.empty(0, 0))
+    start_time: datetime | None = None
+
+    @classmethod
+    def none(cls, channels: tuple[str, ...], start_s: float, end_s: float) -> "Beats":
+        """No beat and no gap."""
+        time_s, trust = torch.empty(0, dtype=torch.float64), torch.zeros(len(channels), math.ceil(end_s - start_s))
+        by_beat = time_s, torch.empty(0), torch.empty(0, len(channels))
+        return cls(*by_beat, channels, time_s.view(0, 2), start_s, end_s, trust=trust)
 
     def __len__(self) -> int:
         return len(self.time_s)
@@ -86,22 +107,23 @@ class Beats:
         intervals = torch.nn.functional.pad(self.intervals_s, (1, 0), value=torch.nan)[: len(self)]
         columns = {"time_s": self.time_s, "interval_s": intervals, "confidence": self.confidence}
         columns |= {f"weight_{name}": self.weights[:, i] for i, name in enumerate(self.channels)}
-        return pd.DataFrame({name: values.numpy() for name, values in columns.items()} | {"type": self.type})
+        arrays = {name: values.numpy() for name, values in columns.items()}
+        return timed_frame(arrays | {"type": self.type}, "time_s", self.start_time)
 
     def stretches(self) -> pd.DataFrame:
         """One row for each gap and each stretch of fibrillation, in order: `kind`, `start_s` and `end_s`."""
         start_s, end_s = torch.cat([self.gaps_s, self.fibrillation_s]).T.numpy()
         kind = np.repeat(["gap", "fibrillation"], [len(self.gaps_s), len(self.fibrillation_s)])
-        return pd.DataFrame({"kind": kind, "start_s": start_s, "end_s": end_s}).sort_values(
-            "start_s", ignore_index=True
-        )
+        order = start_s.argsort()
+        columns = {"kind": kind[order], "start_s": start_s[order], "end_s": end_s[order]}
+        return timed_frame(columns, "start_s", self.start_time)
 
     def plot(self, record: Record | None = None) -> "Figure":
-        """The channels' weights, under the traces of `record` or else the heart rate."""
+        """The heart rate and the channels' weights, under the traces of `record`, or its most eventful 15 s if long."""
         from physiotorch.beats.figure import beats_figure
 
         shown = record or self
-        return beats_figure(self.to_pandas(), self.channels, (shown.start_s, shown.end_s), record)
+        return beats_figure(self.to_pandas(), self.stretches(), self.channels, (shown.start_s, shown.end_s), record)
 
     def __repr__(self) -> str:
         found = self.message or f"{len(self)} beats, {self.heart_rate:.0f}/min, {self.usable_share:.0%} usable"

@@ -17,7 +17,8 @@ from physiotorch.beats.rhythm import choose_beats
 from physiotorch.beats.templates import learn_templates, template_match
 from physiotorch.beats.timing import refine
 from physiotorch.beats.types import classify
-from physiotorch.dsp.masked import weighted_mean
+from physiotorch.devices import full_precision
+from physiotorch.dsp.masked import pick, weighted_mean
 from physiotorch.dsp.windows import TINY, long_runs, moving_max, moving_sum, ramp
 from physiotorch.records import Kind
 from physiotorch.signals import Signals
@@ -45,7 +46,7 @@ class Robust:
         return self.analyse(signals)[1]
 
     def analyse(self, signals: Signals) -> tuple[Evidence, Marks]:
-        with torch.autocast(signals.device.type, enabled=False):  # timing needs all of float32's digits
+        with full_precision(signals.device):
             evidence = read_signals(self.network, signals)
             return evidence, self._decide(signals, evidence)
 
@@ -66,7 +67,7 @@ class Robust:
         p_types = beats.p_types
         if self.warping and (leads := _lead_columns(signals)):
             weight = beats.weight * is_lead[:, None]
-            p_types = classify(p_types, beats.shapes[:, :, leads], weight[..., leads], kept)
+            p_types = classify(p_types, pick(beats.shapes, leads, 2), pick(weight, leads), kept)
         return Marks(
             position=position.cummax(-1).values,
             kept=kept,
@@ -77,6 +78,7 @@ class Robust:
             unreadable=_unreadable(evidence, position, kept) & ~in_fibrillation,
             fibrillating=in_fibrillation,
             size=evidence.size,
+            trust=evidence.trust,
         )
 
 

@@ -14,7 +14,7 @@ from physiotorch.beats.pan_tompkins import pan_tompkins
 from physiotorch.beats.published import Published
 from physiotorch.beats.result import Beats
 from physiotorch.beats.robust import Robust
-from physiotorch.beats.stitching import Piece, Stitcher, concatenate, unstack
+from physiotorch.beats.stitching import Piece, Stitcher, blank_piece, concatenate, unstack
 from physiotorch.devices import choose_device
 from physiotorch.models import load_model
 from physiotorch.records import Record, RecordError, Source
@@ -51,9 +51,18 @@ def segment(
     """Find the heartbeats of a record, or of a list of records as one batch.
 
     Args:
+        records: a `Record` of 2 s or more, or a list of them. Every ECG, pressure and PPG channel is used.
         method: "robust", "published" (Ganeshapillai and Guttag), "pan_tompkins", or a `Published` with settings.
         model: for "robust": None for the shipped one, a model file or checkpoint, or a `BeatNetwork`.
         device: where to compute; "auto" is CUDA if there is one. Results are on the CPU.
+
+    Returns:
+        `Beats`, or a list of them.
+
+    Example:
+        >>> import physiotorch as pt
+        >>> len(pt.segment(pt.simulate(20).record))
+        25
     """
     if isinstance(records, Record):
         return segment([records], method=method, model=model, device=device)[0]
@@ -61,8 +70,8 @@ def segment(
     for record in (records := list(records)):
         check_record(record)
     spans = [spans_of(record) for record in records]
-    work = partial(segment_spans, method=run)
-    pieces = map_nested(lambda flat: map_spans(work, flat, target, despike=needs_despiking(run)), spans)
+    work, despike = partial(segment_spans, method=run), needs_despiking(run)
+    pieces = map_nested(lambda flat: map_spans(work, flat, target, despike=despike, blank=segment_blank), spans)
     return [join_pieces(own, span_limits(record)) for own, record in zip(pieces, records, strict=True)]
 
 
@@ -106,6 +115,10 @@ def segment_spans(spans: Sequence[Span], signals: Signals, method: Method) -> li
         return unstack(method(alike), alike, [crops[i] for i in items])
 
     return map_alike(run, range(len(spans)), padded_length, lambda _: len(spans))
+
+
+def segment_blank(span: Span) -> Piece:
+    return blank_piece(view(span.record, span.start_s, span.end_s))
 
 
 def join_pieces(pieces: Sequence[Piece], limits: Sequence[tuple[float, float]]) -> Beats:

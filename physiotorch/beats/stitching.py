@@ -1,6 +1,7 @@
 """From a method's marks in overlapping spans to one series of beats."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,7 +14,9 @@ from physiotorch.beats.features import FRAME
 from physiotorch.beats.network import BEAT_TYPES
 from physiotorch.beats.result import Beats
 from physiotorch.beats.rhythm import SHORTEST_S
+from physiotorch.devices import download
 from physiotorch.records import Record
+from physiotorch.records.record import sample_at
 from physiotorch.signals import Signals
 from physiotorch.signals.rate import FS, samples
 
@@ -36,8 +39,11 @@ class Piece:
 
 def unstack(marks: Marks, signals: Signals, records: Sequence[Record]) -> list[Piece]:
     """One piece for each of the `records` that `signals` was stacked from."""
-    marks = Marks._make(None if field is None else field.cpu() for field in marks)
-    live = signals.mask.any(1).cpu()
+    seconds = _by_second(signals.mask[..., ::FRAME].float() if marks.trust is None else marks.trust)
+    fields = {name: field for name, field in marks._replace(trust=seconds)._asdict().items() if field is not None}
+    live, *on_cpu = download([signals.mask.any(1), *fields.values()])
+    marks = Marks(**dict(zip(fields, on_cpu, strict=True)))
+    assert marks.trust is not None
     p_types = torch.full((*marks.kept.shape, len(BEAT_TYPES)), torch.nan) if marks.p_types is None else marks.p_types
     unreadable, fibrillating = (
         torch.zeros_like(live) if mask is None else mask.repeat_interleave(FRAME, -1)
@@ -55,10 +61,32 @@ def unstack(marks: Marks, signals: Signals, records: Sequence[Record]) -> list[P
         masks = ~live[i], ~live[i] | unreadable[i], fibrillating[i]
         dead_s, all_gaps_s, fibrillation_s = (_stretches(mask, record) for mask in masks)
         gaps_s = all_gaps_s if len(chosen) else dead_s
-        beats = Beats(*found, names, gaps_s, record.start_s, record.end_s, p_types[i, chosen], fibrillation_s)
+        others = p_types[i, chosen], fibrillation_s, marks.trust[i, : len(names), : _seconds(record.duration_s)]
+        beats = Beats(*found, names, gaps_s, record.start_s, record.end_s, *others, record.start_time)
         usual_s = torch.tensor([USUAL_DELAY_S[channel.kind] for channel in record.channels])
         pieces.append(Piece(beats, marks.delay[i, : len(names)] / FS - usual_s, size[i, : len(names)], all_gaps_s))
     return pieces
+
+
+def blank_piece(record: Record) -> Piece:
+    """Of a record without a single sample."""
+    names, whole_s = tuple(channel.name for channel in record.channels), [[record.start_s, record.end_s]]
+    nothing = Beats.none(names, record.start_s, record.end_s)
+    beats = replace(nothing, gaps_s=nothing.gaps_s.new_tensor(whole_s), start_time=record.start_time)
+    return Piece(beats, torch.full((len(names),), torch.nan), torch.zeros(len(names)), beats.gaps_s)
+
+
+def _by_second(by_frame: Tensor) -> Tensor:
+    """(..., frame) -> (..., second) means."""
+    second = torch.arange(by_frame.shape[-1], device=by_frame.device) * FRAME // round(FS)
+    sums = by_frame.new_zeros(*by_frame.shape[:-1], math.ceil(by_frame.shape[-1] * FRAME / FS))
+    frames = torch.zeros_like(sums[0, 0]).index_add_(0, second, torch.ones_like(by_frame[0, 0]))
+    return sums.index_add_(-1, second, by_frame) / frames.clamp_min(1)
+
+
+def _seconds(duration_s: float) -> int:
+    """Those that are begun."""
+    return sample_at(duration_s, 1)
 
 
 def _stretches(mask: Tensor, record: Record) -> Tensor:
@@ -72,9 +100,16 @@ class Stitcher:
     Until it has seen delays or sizes, it goes by the first of those in the pieces `ahead`.
     """
 
-    def __init__(self, ahead: Sequence[Piece] = ()) -> None:
-        self._excess_delay_s = next((own.excess_delay_s for own in ahead if own.excess_delay_s.isfinite().any()), None)
-        self._size = next((own.size for own in ahead if _mostly_beats(own.beats)), None)
+    def __init__(self, ahead: Iterable[Piece] = ()) -> None:
+        self._excess_delay_s: Tensor | None = None
+        self._size: Tensor | None = None
+        for piece in ahead:
+            if self._excess_delay_s is None and piece.excess_delay_s.isfinite().any():
+                self._excess_delay_s = piece.excess_delay_s
+            if self._size is None and _mostly_beats(piece.beats):
+                self._size = piece.size
+            if self._size is not None and self._excess_delay_s is not None:
+                break
         self._last_s = -torch.inf
 
     def take(self, piece: Piece, start_s: float, end_s: float) -> Beats:
@@ -96,7 +131,8 @@ class Stitcher:
         by_beat = {name: getattr(beats, name)[own] for name in BY_BEAT}
         stretches = {name: getattr(beats, name).clamp(start_s, end_s) for name in STRETCHES}
         stretches = {name: limits[limits[:, 1] > limits[:, 0]] for name, limits in stretches.items()}
-        return replace(beats, start_s=start_s, end_s=end_s, **by_beat, **stretches)
+        trust = beats.trust[:, round(start_s - beats.start_s) :][:, : _seconds(end_s - start_s)]
+        return replace(beats, start_s=start_s, end_s=end_s, trust=trust, **by_beat, **stretches)
 
     def _is_loud(self, piece: Piece) -> bool:
         return self._size is not None and bool(((piece.size > QUIET_LEVEL * self._size) & (self._size > 0)).any())
@@ -117,4 +153,4 @@ def concatenate(parts: Sequence[Beats]) -> Beats:
         seam = torch.zeros_like(edges, dtype=torch.bool)
         seam[1:-1:2] = seam[2::2] = edges[2::2] - edges[1:-1:2] < 2 / FS
         joined[name] = edges[~seam].view(-1, 2)
-    return replace(parts[0], end_s=parts[-1].end_s, **joined)
+    return replace(parts[0], end_s=parts[-1].end_s, trust=torch.cat([part.trust for part in parts], -1), **joined)

@@ -9,14 +9,13 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from physiotorch.beats.evidence import on_device
 from physiotorch.beats.network import BeatNetwork, Choice
 from physiotorch.beats.result import Beats
 from physiotorch.beats.robust import Robust
 from physiotorch.beats.segmenter import segment_spans
 from physiotorch.beats.stitching import SEAM_S, Stitcher, concatenate
 from physiotorch.devices import choose_device
-from physiotorch.models import load_model
+from physiotorch.models import load_model, on_device
 from physiotorch.records import Channel, Kind, Record
 from physiotorch.records.kinds import CARDIAC
 from physiotorch.records.record import view
@@ -49,7 +48,13 @@ class StreamingSegmenter:
         kinds: the name and kind of each row of a chunk, such as `{"II": "ecg", "ART": "abp"}`.
         fs: their sampling rate, in Hz.
         beds: None for one bed. With a number, `push` and `flush` take and give one item for each bed.
-        model: that of `segment`.
+        model, device: those of `segment`.
+
+    Example:
+        >>> import physiotorch as pt
+        >>> stream = pt.StreamingSegmenter({"II": "ecg"}, fs=250.0)
+        >>> len(stream.push(pt.simulate(20).record["II"].samples[None])) + len(stream.flush())
+        25
     """
 
     MAX_DELAY_S = HOP_S + LOOKAHEAD_S + SEAM_S
@@ -71,7 +76,8 @@ class StreamingSegmenter:
             raise ValueError(f"beds must be None or at least 1, got {beds}")
         self._kinds = {name: Kind(kind) for name, kind in kinds.items()}
         self._fs, self._device, self._single = fs, choose_device(device), beds is None
-        self._segment = partial(segment_spans, method=Robust(on_device(load_model(BeatNetwork, model), self._device)))
+        network = on_device(load_model(BeatNetwork, model), self._device, torch.float32)
+        self._segment = partial(segment_spans, method=Robust(network))
         self._beds = [_Bed(torch.empty(len(kinds), 0)) for _ in range(beds or 1)]
 
     def push(self, chunk: ArrayLike | Sequence[ArrayLike]) -> Beats | list[Beats]:
@@ -97,7 +103,7 @@ class StreamingSegmenter:
         return samples.masked_fill_(samples.isinf(), torch.nan)
 
     def _advance(self, final: bool) -> Beats | list[Beats]:
-        parts = [[self._nothing(bed.done_s)] for bed in self._beds]
+        parts = [[Beats.none(tuple(self._kinds), bed.done_s, bed.done_s)] for bed in self._beds]
         while due := [(i, end) for i, bed in enumerate(self._beds) if (end := self._next_end_s(bed, final))]:
             windows = [self._window(self._beds[i], end_s + LOOKAHEAD_S) for i, end_s in due]
             pieces = map_spans(self._segment, windows, self._device)
@@ -121,7 +127,3 @@ class StreamingSegmenter:
         record = Record(channels, "stream", (), bed.first_sample / self._fs, bed.received / self._fs)
         window = view(record, end_s - WINDOW_S, end_s)
         return Span(window, window.start_s, window.end_s, 0.0)
-
-    def _nothing(self, at_s: float) -> Beats:
-        time_s, gaps_s = torch.empty(0, dtype=torch.float64), torch.empty(0, 2, dtype=torch.float64)
-        return Beats(time_s, torch.empty(0), torch.empty(0, len(self._kinds)), tuple(self._kinds), gaps_s, at_s, at_s)

@@ -1,40 +1,30 @@
 """Labels for the beat network: from WFDB annotations and a rhythms.csv, or by rule where channels agree."""
 
+import math
 from collections.abc import Sequence
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import torch
-from scipy.ndimage import binary_opening, median_filter
 
-from physiotorch.beats import segment
 from physiotorch.beats.augmentation.windows import ANY_TYPE, NORMAL, PACED, VENTRICULAR, Rhythm
-from physiotorch.beats.features import LEAD_BAND_HZ
-from physiotorch.datasets.labels import limits_of, read_marks
+from physiotorch.datasets.beat_rules import Labelled, agreed_beats, tachycardia_beats, types_by_rule
+from physiotorch.datasets.labels import FIBRILLATION_NAMES, RHYTHMS_FILE, TACHYCARDIA_NAME, limits_of, read_marks
 from physiotorch.datasets.targets import stretches_of
-from physiotorch.dsp.filters import steep_band
-from physiotorch.dtw.shapes import shapes_at
-from physiotorch.quality import assess
-from physiotorch.records import Found, Kind, Record, RecordError, Source
+from physiotorch.records import Found, RecordError, Source
 from physiotorch.records.finding import fingerprint
 from physiotorch.records.wfdb.annotations import Annotations, read_annotations
-from physiotorch.signals import Signals
-from physiotorch.signals.rate import FS
 from physiotorch.signals.spans import span_limits
 
-REVISION = 1  # raise it when a label changes, and the cached windows are made again
-RHYTHMS_FILE = "rhythms.csv"
-FIBRILLATION_NAMES = ("VF", "VFIB", "VFL")
+REVISION = 2  # raise it when a label changes, and the cached windows are made again
 TYPES = dict.fromkeys("NLRBAaJSejn", NORMAL) | dict.fromkeys("VEr", VENTRICULAR)
 TYPES |= {"/": PACED, "f": PACED + NORMAL, "F": NORMAL + VENTRICULAR}
 
 UNMARKED_S = 90.0  # further from the first or last mark than this, the annotators had stopped
-LAGS_S, TOLERANCE_S = (-0.1, 1.0), 0.06
-LEAST_RUN, LONGEST_INTERVAL_S = 5, 2.5
-USUAL_MATCH, ODD_MATCH = 0.9, 0.6  # correlations with the median beat
-FASTEST_USUAL_S = 0.45  # a faster rhythm may be ventricular throughout
-EARLY, LATE = 0.87, 1.08  # of the usual interval
+PIECE_S = 8.0
+NO_ROWS = pd.DataFrame({"start_s": np.empty(0), "end_s": np.empty(0), "rhythm": pd.Series(dtype=str)})
 
 
 class BeatLabels:
@@ -49,21 +39,21 @@ class BeatLabels:
             self.rhythms = dict(zip(names, read_marks(path, names, ["rhythm"]), strict=True))
 
     def identity(self, found: Found) -> object:
-        rhythms = self.rhythms.get(found.name, pd.DataFrame())
+        rhythms = self.rhythms.get(found.name, NO_ROWS)
         return REVISION, self.by_rule, fingerprint(found.path.with_suffix(".atr")), rhythms.to_numpy().tolist()
 
     def stretches(self, found: Found, source: Source, device: torch.device) -> Sequence[np.ndarray]:
-        listed = _listed_rhythms(self.rhythms[found.name]) if found.name in self.rhythms else np.empty((0, 3))
+        listed = _listed_rhythms(rows := self.rhythms.get(found.name, NO_ROWS))
         marks = read_annotations(found.path.with_suffix("")) if found.path.with_suffix(".atr").is_file() else None
         if marks is not None and len(marks.beats().time_s):
             beats, rhythm = _annotated(marks, source, device)
             return beats, np.concatenate([rhythm, listed[listed[:, 2] == Rhythm.FIBRILLATION]])
-        if len(listed):
-            return np.empty((0, 3)), listed
         if not self.by_rule:
+            if len(listed):
+                return np.empty((0, 3)), listed
             raise RecordError(f"{found.path}: it has no beat in an .atr file, and no row in a {RHYTHMS_FILE}")
-        parts = [_by_rule(source.crop(*limits), device) for limits in span_limits(source)]
-        return [np.concatenate(own) for own in zip(*parts, strict=True)]
+        beat_s, types, intervals_s = map(np.concatenate, zip(*_by_rule(source, rows, device), strict=True))
+        return stretches_of(beat_s, types), np.concatenate([listed, stretches_of(intervals_s, Rhythm.LABELLED)])
 
 
 def _listed_rhythms(rows: pd.DataFrame) -> np.ndarray:
@@ -80,53 +70,23 @@ def _annotated(marks: Annotations, source: Source, device: torch.device) -> tupl
     if set(symbols) == {"N"}:
         for start_s, end_s in span_limits(source):
             own = (time_s >= start_s) & (time_s < end_s)
-            types[own] = _types_by_rule(source.crop(start_s, end_s), time_s[own], device)
+            types[own] = types_by_rule(source.crop(start_s, end_s), time_s[own], device)
     whole = [[marks.time_s.min() - UNMARKED_S, marks.time_s.max() + UNMARKED_S, Rhythm.LABELLED]]
     fibrillation = stretches_of(marks.fibrillation_s(source.end_s), Rhythm.FIBRILLATION)
     return stretches_of(time_s, types), np.concatenate([whole, fibrillation])
 
 
-def _by_rule(record: Record, device: torch.device) -> tuple[np.ndarray, np.ndarray]:
-    """Pan and Tompkins' beats in the best lead, labelled where another lead or a pulse follows them one for one."""
-    leads = [record.select([channel.name]) for channel in record.only(Kind.ECG).channels]
-    of_leads = [beats.time_s.numpy() for beats in segment(leads, method="pan_tompkins", device=device)]
-    pulses = assess(record, model="rule", device=device).pulses
-    of_pulses = [own.onset_s.to_numpy() for _, own in pulses.groupby("channel")]
-    best_s, best = np.empty(0), np.empty(0, bool)
-    for i, beat_s in enumerate(of_leads):
-        others = [other for other in (*of_leads[:i], *of_leads[i + 1 :], *of_pulses) if len(other) > LEAST_RUN]
-        if others and len(beat_s) > LEAST_RUN:
-            confirmed = np.any([_followed(beat_s, other) for other in others], 0)
-            confirmed = binary_opening(confirmed & (np.diff(beat_s) < LONGEST_INTERVAL_S), np.ones(LEAST_RUN))
-            if np.diff(beat_s)[confirmed].sum() > np.diff(best_s)[best].sum():
-                best_s, best = beat_s, confirmed
-    rhythm = stretches_of(np.c_[best_s[:-1], best_s[1:]][best], Rhythm.LABELLED)
-    return stretches_of(best_s, _types_by_rule(record, best_s, device)), rhythm
-
-
-def _followed(beat_s: np.ndarray, other_s: np.ndarray) -> np.ndarray:
-    """(interval,): whether both ends have one of `other_s` at the commonest lag, and there is none between them."""
-    due_s = beat_s + np.arange(*LAGS_S, TOLERANCE_S / 4)[:, None]
-    nearest = np.searchsorted((other_s[1:] + other_s[:-1]) / 2, due_s)
-    error_s = np.minimum(abs(other_s[nearest] - due_s), TOLERANCE_S)
-    lag = error_s.mean(1).argmin()
-    on_time = error_s[lag] < TOLERANCE_S
-    return on_time[:-1] & on_time[1:] & (np.diff(nearest[lag]) == 1)
-
-
-def _types_by_rule(record: Record, beat_s: np.ndarray, device: torch.device) -> np.ndarray:
-    """A beat of the usual shape is not ventricular. One that is odd in every lead, early and before a pause is."""
-    types, leads = np.full(len(beat_s), ANY_TYPE), record.only(Kind.ECG)
-    if not leads.channels or len(beat_s) <= LEAST_RUN:
-        return types
-    wave = steep_band(Signals.from_records(leads, device).samples[0], FS, *LEAD_BAND_HZ)
-    position = torch.from_numpy((beat_s - record.start_s) * FS).round().long().to(device).expand(len(wave), -1)
-    shapes = shapes_at(wave, position)
-    match = torch.cosine_similarity(shapes, shapes.median(1, keepdim=True).values, -1).amax(0).numpy(force=True)
-    before_s = np.diff(beat_s, prepend=2 * beat_s[0] - beat_s[1])
-    usual_s, after_s = median_filter(before_s, 4 * LEAST_RUN + 1, mode="mirror"), np.roll(before_s, -1)
-    usual = match > USUAL_MATCH
-    types[usual & (usual_s > FASTEST_USUAL_S)] = NORMAL + PACED
-    alone = np.roll(usual, 1) & np.roll(usual, -1)  # noise would spoil its neighbours too
-    types[(match < ODD_MATCH) & alone & (before_s < EARLY * usual_s) & (after_s > LATE * usual_s)] = VENTRICULAR
-    return types
+def _by_rule(source: Source, rows: pd.DataFrame, device: torch.device) -> list[Labelled]:
+    """Each listed ventricular tachycardia in short pieces, and what lies outside all ventricular rhythms."""
+    limits_s, names = limits_of(rows), rows.rhythm.str.upper()
+    ventricular_s = limits_s[names.isin([*FIBRILLATION_NAMES, TACHYCARDIA_NAME])]
+    parts = []
+    for limits in span_limits(source):
+        beat_s, types, intervals_s = agreed_beats(source.crop(*limits), device)
+        inside = ((intervals_s[:, :1] < ventricular_s[:, 1]) & (intervals_s[:, 1:] > ventricular_s[:, 0])).any(-1)
+        kept = np.isin(beat_s, intervals_s[~inside])
+        parts.append(Labelled(beat_s[kept], types[kept], intervals_s[~inside]))
+    for start_s, end_s in limits_s[names == TACHYCARDIA_NAME].clip(source.start_s, source.end_s):
+        edges_s = np.linspace(start_s, end_s, math.ceil((end_s - start_s) / PIECE_S) + 1)
+        parts += [tachycardia_beats(source.crop(*piece), device) for piece in pairwise(edges_s)]
+    return parts

@@ -9,15 +9,28 @@ import scipy.signal
 import torch
 from torch import Tensor
 
+from physiotorch.devices import upload
 from physiotorch.dsp.windows import hold_edges, ramp
 
 SETTLING_CYCLES = 3.0  # of the lowest cut-off: how far a filter rings into the padding
 
 
 def butterworth(x: Tensor, fs: float, low_hz: float | None, high_hz: float | None, order: int = 2) -> Tensor:
-    """Keep the band from `low_hz` to `high_hz` (None: open on that side) of `x` (..., time).
+    """A Butterworth filter, run forwards and backwards. It is one product of spectra, with no recursion along time.
 
-    This is the filter run forwards and backwards, applied as one product of spectra: no recursion along time.
+    Args:
+        x: (..., time), without NaN.
+        fs: its rate, in Hz.
+        low_hz, high_hz: the band that is kept. None leaves it open on that side.
+        order: of each pass.
+
+    Returns:
+        The shape of `x`.
+
+    Example:
+        >>> import torch
+        >>> butterworth(torch.ones(2, 500), 125, 0.5, 40).abs().max()
+        tensor(0.)
     """
     if high_hz is not None and high_hz >= fs / 2:
         high_hz = None
@@ -40,7 +53,9 @@ def _apply_gain(x: Tensor, margin: int, gain: Callable[[int], Tensor]) -> tuple[
     size = 2 * scipy.fft.next_fast_len((length + 1) // 2 + margin, real=True)
     offset = x.mean(-1, keepdim=True)  # a large offset would use up float32's digits
     spectrum = torch.fft.rfft(hold_edges(x, margin, size - length - margin).sub_(offset))
-    return torch.fft.irfft(spectrum.mul_(gain(size).to(x)), size)[..., margin : margin + length], offset
+    return torch.fft.irfft(spectrum.mul_(upload(gain(size), x.device, x.dtype)), size)[
+        ..., margin : margin + length
+    ], offset
 
 
 @lru_cache(maxsize=64)
@@ -60,7 +75,20 @@ def _squared_gain(size: int, fs: float, low_hz: float | None, high_hz: float | N
 
 
 def median_filter(x: Tensor, width: int) -> Tensor:
-    """The median of each centred window of an odd `width`, with the edges held."""
+    """The median of each centred window, with the edges held.
+
+    Args:
+        x: (..., time).
+        width: an odd number of samples.
+
+    Returns:
+        The shape of `x`.
+
+    Example:
+        >>> import torch
+        >>> median_filter(torch.tensor([0.0, 0.0, 9.0, 0.0, 1.0]), 3)
+        tensor([0., 0., 0., 1., 1.])
+    """
     if width < 1 or width % 2 == 0:
         raise ValueError(f"width must be a positive odd number of samples, got {width}")
     lanes = list(hold_edges(x, width // 2, width // 2).unfold(-1, x.shape[-1], 1).unbind(-2))

@@ -1,8 +1,11 @@
 """Statistics of the chosen elements of each row, without making the batch ragged."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
+from physiotorch.devices import upload
 from physiotorch.dsp.windows import TINY
 
 
@@ -62,3 +65,8 @@ def bridge(x: Tensor, missing: Tensor) -> Tensor:
     x = x.masked_fill(missing, 0)
     share = (torch.arange(last + 1, device=x.device) - left) / (right - left).clamp_min(1)
     return torch.lerp(x.gather(-1, left), x.gather(-1, right), share.to(x.dtype))
+
+
+def pick(x: Tensor, places: Sequence[int], dim: int = -1) -> Tensor:
+    """`x` at some `places` of an axis. Indexing with a list would make the host wait for a GPU."""
+    return x.index_select(dim, upload(places, x.device, torch.long))

@@ -12,16 +12,40 @@ ANTIALIAS_ORDER = 6
 ON_A_SAMPLE = 1e-6
 
 
-def resample(x: Tensor, fs: float, new_fs: float, length: int | None = None, start_s: float = 0.0) -> Tensor:
-    """`length` samples of `x` (..., time) at `new_fs`, the first `start_s` after the first of `x`."""
+def resample(x: Tensor, fs: float, new_fs: float, length: int | None = None, start_s: float | Tensor = 0.0) -> Tensor:
+    """A signal at another rate, low-passed if it could alias.
+
+    Args:
+        x: (..., time), without NaN.
+        fs, new_fs: its rate and the one that is wanted, in Hz.
+        length: how many samples; by default as many as `x` covers.
+        start_s: the first one's time after the first of `x`; a number, or (..., 1).
+
+    Returns:
+        (..., length).
+
+    Example:
+        >>> import torch
+        >>> resample(torch.zeros(3, 500), 250, 125).shape
+        torch.Size([3, 250])
+    """
     if length is None:
         length = math.floor((x.shape[-1] - 1) * new_fs / fs) + 1
     if fs > 2 * PASSBAND * new_fs:
         x = butterworth(x, fs, None, PASSBAND * new_fs, ANTIALIAS_ORDER)
-    positions = (torch.arange(length, dtype=torch.float64) / new_fs + start_s) * fs
-    if (nearest := positions.round()).sub(positions).abs().le(ON_A_SAMPLE).all():
-        return x.index_select(-1, nearest.long().clamp(0, x.shape[-1] - 1).to(x.device))
-    return interpolate(x, positions.to(x.device))
+    positions = positions_of(fs, new_fs, length, start_s, x.device)
+    if not isinstance(start_s, Tensor) and _is_whole(start_s * fs, 1) and _is_whole(fs / new_fs, length):
+        return x.index_select(-1, positions.round().long().clamp(0, x.shape[-1] - 1))
+    return interpolate(x, positions)
+
+
+def positions_of(fs: float, new_fs: float, length: int, start_s: float | Tensor, device: torch.device) -> Tensor:
+    """(..., length): where the new samples lie among the old."""
+    return (torch.arange(length, dtype=torch.float64, device=device) / new_fs + start_s) * fs
+
+
+def _is_whole(value: float, multiple: int) -> bool:
+    return abs(value - round(value)) * multiple <= ON_A_SAMPLE
 
 
 def interpolate(x: Tensor, positions: Tensor) -> Tensor:

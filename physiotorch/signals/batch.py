@@ -10,9 +10,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from physiotorch.devices import choose_device
+from physiotorch.devices import choose_device, upload
 from physiotorch.dsp.filters import median_filter
-from physiotorch.dsp.grid import Gridded, alike_rows, bridge_gaps, resample_mask
+from physiotorch.dsp.grid import Stack, damaged_rows, upload_channels
 from physiotorch.dsp.resampling import resample
 from physiotorch.dsp.windows import hold_edges
 from physiotorch.records import Kind, Record
@@ -89,7 +89,8 @@ class Signals:
             raise ValueError(f"kinds must be one of {', '.join(Kind)} for each of {x.shape[1]} channels, got {kinds!r}")
         own = tuple(map(Kind, names))
         rows = x.detach().float().nan_to_num(nan=math.nan, posinf=math.nan, neginf=math.nan).flatten(0, 1)
-        samples, mask = (part.unflatten(0, x.shape[:2]) for part in _grid(rows, fs, sample_at(x.shape[-1] / fs, FS), 0))
+        gridded = Stack(rows, fs, 0.0, x.shape[-1], damaged_rows(rows, fs)).to_grid(FS, sample_at(x.shape[-1] / fs, FS))
+        samples, mask = (part.unflatten(0, x.shape[:2]) for part in gridded)
         return cls(samples, mask, (own,) * len(x))
 
     @property
@@ -103,8 +104,13 @@ class Signals:
 
     def is_kind(self, *kinds: Kind | str) -> Tensor:
         """(batch, channel): which channels are of one of `kinds`."""
-        table = torch.tensor([*(kind in kinds for kind in Kind), False], device=self.device)
+        table = upload([*(kind in kinds for kind in Kind), False], self.device)
         return table[self._kind_numbers]
+
+    def places(self, *kinds: Kind) -> Tensor:
+        """(2, n): the item and channel of each that is of one of `kinds`, found without reading the device."""
+        found = [(i, j) for i, own in enumerate(self.kinds) for j, kind in enumerate(own) if kind in kinds]
+        return upload(found, self.device, torch.long).view(-1, 2).T
 
     def __len__(self) -> int:
         return len(self.samples)
@@ -116,24 +122,30 @@ class Signals:
     @cached_property
     def _kind_numbers(self) -> Tensor:
         numbers = [[list(Kind).index(kind) for kind in own] for own in self.kinds]
-        return torch.tensor(_padded(numbers, self.samples.shape[1], len(Kind)), device=self.device)
+        return upload(_padded(numbers, self.samples.shape[1], len(Kind)), self.device)
+
+
+def require_signals(signals: object) -> None:
+    if not isinstance(signals, Signals):
+        raise TypeError(f"signals must be Signals (see from_records and from_tensor), got {type(signals).__name__}")
 
 
 def stack_records(records: Sequence[Record], length: int, device: torch.device, despike: bool = False) -> Signals:
-    """The first `length` samples of each record. Each channel is copied to the device and resampled once."""
+    """The first `length` samples of each record. Each channel is resampled once."""
     width = max(1, *(len(record.channels) for record in records))
     places = [i * width + j for i, record in enumerate(records) for j in range(len(record.channels))]
-    channels = [channel for record in records for channel in record.channels]
+    channels = [in_mmhg(channel) for record in records for channel in record.channels]
     starts_s = [record.start_s for record in records for _ in record.channels]
 
     samples = torch.zeros(len(records) * width, length, device=device)
     mask, despiked = torch.zeros_like(samples, dtype=torch.bool), torch.zeros_like(samples) if despike else None
-    for (fs, offset_s), rows in alike_rows(channels, starts_s):
-        x = torch.stack([in_mmhg(channels[row]).samples.to(device) for row in rows])
-        at = torch.tensor([places[row] for row in rows], device=device)
-        samples[at], mask[at] = _grid(x, fs, length, offset_s)
-        if despiked is not None and (leads := [i for i, row in enumerate(rows) if channels[row].kind is Kind.ECG]):
-            despiked[at[leads]] = resample(median_filter(x[leads], 2 * int(SPIKE_S * fs) + 1), fs, FS, length, offset_s)
+    for stack in upload_channels(channels, starts_s, device):
+        at = upload([places[i] for i in stack.members], device)
+        samples[at], mask[at] = stack.to_grid(FS, length)
+        if despiked is not None:
+            filtered = median_filter(stack.x, 2 * int(SPIKE_S * stack.fs) + 1)
+            is_lead = upload([channels[i].kind is Kind.ECG for i in stack.members], device)
+            despiked[at] = resample(filtered, stack.fs, FS, length, stack.offset_s) * is_lead[:, None]
     kinds = tuple(tuple(channel.kind for channel in record.channels) for record in records)
     shape = (len(records), width, length)
     return Signals(samples.view(shape), mask.view(shape), kinds, None if despiked is None else despiked.view(shape))
@@ -154,24 +166,18 @@ def cut(signals: Signals, excerpts: Sequence[Excerpt], length: int) -> Signals:
     _, stride, available = signals.samples.shape
     width, device = max(1, *(len(excerpt.channels) for excerpt in excerpts)), signals.device
     rows = [[excerpt.item * stride + channel for channel in excerpt.channels] for excerpt in excerpts]
-    row = torch.tensor(_padded(rows, width, -1), device=device)
+    row = upload(_padded(rows, width, -1), device)
     limits = [(excerpt.first, min(excerpt.first + excerpt.count, available)) for excerpt in excerpts]
-    first, stop = torch.tensor(limits, device=device).T[..., None, None]
+    first, stop = upload(limits, device).T[..., None, None]
     time = first + torch.arange(length, device=device)
     held = torch.minimum(time, stop - 1).expand(-1, width, -1)
 
     def take(x: Tensor) -> Tensor:
-        return x.flatten(0, 1)[row].gather(-1, held)
+        return x.flatten(0, 1).index_select(0, row.flatten().clamp_min(0)).view(*row.shape, -1).gather(-1, held)
 
     mask = take(signals.mask) & (time < stop) & (row >= 0)[..., None]
     kinds = tuple(tuple(signals.kinds[excerpt.item][channel] for channel in excerpt.channels) for excerpt in excerpts)
     return Signals(take(signals.samples), mask, kinds, None if signals.despiked is None else take(signals.despiked))
-
-
-def _grid(x: Tensor, fs: float, length: int, offset_s: float) -> Gridded:
-    """Rows `x` at the working rate. Their gaps are bridged in place."""
-    live = resample_mask(~bridge_gaps(x, fs), fs, FS, length, offset_s)
-    return Gridded(resample(x, fs, FS, length, offset_s), live)
 
 
 def _padded(rows: Sequence[Sequence[int]], width: int, fill: int) -> list[list[int]]:

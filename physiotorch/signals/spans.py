@@ -2,14 +2,17 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple, TypeVar
 
 import torch
 
 from physiotorch.batching import batch_size, map_alike
+from physiotorch.devices import full_precision
 from physiotorch.records.kinds import CARDIAC, Kind
-from physiotorch.records.record import Record, Source, view
+from physiotorch.records.limits import DAY_S
+from physiotorch.records.record import Record, Source, holds_samples, view
 from physiotorch.signals.batch import Signals, stack_records
 from physiotorch.signals.rate import FS, samples
 
@@ -38,12 +41,28 @@ def span_limits(source: Source) -> list[tuple[float, float]]:
     return list(pairwise([*starts, source.end_s]))
 
 
+def sparse_limits(source: Source) -> list[tuple[float, float]]:
+    """`span_limits`, with the spans joined in which the source is known to hold nothing, up to a day's worth."""
+    limits: list[tuple[float, float]] = []
+    for start_s, end_s in span_limits(source):
+        joined = limits and end_s - limits[-1][0] <= DAY_S and _in_a_gap(source, limits[-1][0], end_s)
+        limits.append((limits.pop()[0] if joined else start_s, end_s))
+    return limits
+
+
 def read_span(source: Source, start_s: float, end_s: float) -> Span:
+    if _in_a_gap(source, start_s, end_s):
+        empty = replace(view(source, start_s, start_s), end_s=min(end_s + CONTEXT_S, source.end_s))
+        return Span(empty, start_s, end_s, source.start_s)
     return Span(view(source, start_s - CONTEXT_S, end_s + CONTEXT_S), start_s, end_s, source.start_s)
 
 
 def spans_of(source: Source) -> list[Span]:
     return [read_span(source, *limits) for limits in span_limits(source)]
+
+
+def _in_a_gap(source: Source, start_s: float, end_s: float) -> bool:
+    return not holds_samples(source, start_s - CONTEXT_S, end_s + CONTEXT_S)
 
 
 @torch.no_grad()
@@ -53,18 +72,31 @@ def map_spans(
     device: torch.device,
     kinds: Sequence[Kind] = CARDIAC,
     despike: bool = False,
+    blank: Callable[[Span], Result] | None = None,
 ) -> list[Result]:
-    """Grid the channels of `kinds` once, in batches of like spans, and let `work` make a result of each span."""
+    """Grid the channels of `kinds` once, in batches of like spans, and let `work` make a result of each span.
+
+    A span without a single sample is left to `blank`, if there is one, and so costs nothing.
+    """
 
     def shape(span: Span) -> tuple[int, float]:
         return max(len(span.record.channels), 1), ALIKE_S * max(math.ceil(span.record.duration_s / ALIKE_S), 1)
 
     def run(shape: tuple[int, float], alike: list[Span]) -> Iterable[Result]:
         records = [span.record for span in alike]
-        return work(alike, stack_records(records, samples(shape[1]) + BEYOND, device, despike))
+        with full_precision(device):
+            return list(work(alike, stack_records(records, samples(shape[1]) + BEYOND, device, despike)))
 
     chosen = [span._replace(record=span.record.only(*kinds)) for span in spans]
-    return map_alike(run, chosen, shape, lambda shape: batch_size(math.prod(shape), device))
+    blanks = {i: blank(span) for i, span in enumerate(chosen) if blank and _is_blank(span)}
+    others = [span for i, span in enumerate(chosen) if i not in blanks]
+    results = iter(map_alike(run, others, shape, lambda shape: batch_size(math.prod(shape), device)))
+    return [blanks[i] if i in blanks else next(results) for i in range(len(chosen))]
+
+
+def _is_blank(span: Span) -> bool:
+    rows = [channel.samples for channel in span.record.channels]
+    return all(row[:1].isnan().all() for row in rows) and all(row.isnan().all() for row in rows)
 
 
 def map_source(

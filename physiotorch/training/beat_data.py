@@ -15,7 +15,7 @@ from physiotorch.batching import Table
 from physiotorch.beats.augmentation.batches import augment
 from physiotorch.beats.augmentation.recorded import recorded_windows
 from physiotorch.beats.augmentation.synthetic import synthetic_windows
-from physiotorch.beats.augmentation.windows import KEPT, LENGTH, VENTRICULAR, Random, Rhythm, Windows
+from physiotorch.beats.augmentation.windows import ANY_TYPE, KEPT, LENGTH, VENTRICULAR, Random, Rhythm, Windows
 from physiotorch.datasets.beat_windows import BeatWindows, labels_identity, simulated_folder
 from physiotorch.files import digest
 from physiotorch.records import find_records, read
@@ -25,7 +25,9 @@ from physiotorch.training.protocol import SPLITS
 HELD_OUT_BATCHES = 8
 SAMPLE_WINDOWS = 128
 LISTED_SUBJECTS = 20
-DRAWS, USUAL_CHANCE, UNLABELLED_CHANCE = 6, 0.6, 0.1
+DRAWS = 8
+ECTOPIC_CHANCE, USUAL_CHANCE, UNLABELLED_CHANCE = 0.5, 0.3, 0.1  # that a window without a run is kept
+RUN_BEATS, RUN_S = 4, 1.4
 
 
 @dataclass(frozen=True)
@@ -57,14 +59,20 @@ class Draws(Dataset[dict[str, Any]]):
 
 
 def _draw(windows: BeatWindows, rng: np.random.Generator) -> dict[str, Any]:
-    """A random window, with the rare ones favoured: those with ventricular beats or fibrillation."""
+    """A random window, with the rare ones favoured."""
     for _ in range(DRAWS):
         item = windows[int(rng.integers(len(windows)))]
-        beats, rhythm = (item[name][:LENGTH].numpy() for name in ("beats", "rhythm"))
-        rare = (beats == VENTRICULAR).any() or (rhythm == Rhythm.FIBRILLATION).any()
-        if rare or rng.random() < (USUAL_CHANCE if beats.any() else UNLABELLED_CHANCE):
+        if rng.random() < _chance(item["beats"][:LENGTH].numpy(), item["rhythm"][:LENGTH].numpy()):
             break
     return item
+
+
+def _chance(beats: np.ndarray, rhythm: np.ndarray) -> float:
+    suspect_s = np.flatnonzero((beats == VENTRICULAR) | (beats == ANY_TYPE)) / Signals.fs
+    run = (suspect_s[RUN_BEATS - 1 :] - suspect_s[: 1 - RUN_BEATS] < RUN_S).any()
+    if run or (rhythm == Rhythm.FIBRILLATION).any():
+        return 1.0
+    return ECTOPIC_CHANCE if (beats == VENTRICULAR).any() else USUAL_CHANCE if beats.any() else UNLABELLED_CHANCE
 
 
 class Numbers(Sampler[int]):

@@ -65,7 +65,8 @@ def test_hum_changes_no_beat_and_is_none(hz, fs):
     mains = hum(hz, fs, 30 * fs) + 0.002 * torch.randn(30 * fs, generator=torch.Generator().manual_seed(0))
     with_hum = pt.segment(pt.Record.from_arrays({"II": record["II"].samples + mains}, fs))
     assert_same_beats(with_hum.time_s, pt.segment(record).time_s, 0.004)
-    assert len(pt.segment(pt.Record.from_arrays({"II": mains}, fs))) == 0
+    for alone in (mains, hum(hz, fs, 30 * fs).round(decimals=3)):
+        assert len(pt.segment(pt.Record.from_arrays({"II": alone}, fs))) == 0
 
 
 def test_raw_light_is_a_ppg_upside_down():

@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import physiotorch as pt
+from physiotorch.dsp import grid
 from physiotorch.records.record import view
-from physiotorch.signals import batch
 from physiotorch.signals.batch import Excerpt, cut
 from tests.helpers import run, save_record
 
@@ -82,7 +82,7 @@ def test_a_view_shares_its_samples_and_a_crop_does_not():
 
 @pytest.mark.parametrize("command", [["score"], ["alarms", "--type", "vt"]])
 def test_a_command_grids_each_channel_once(tmp_path, monkeypatch, command):
-    rows, bridge_gaps = [], batch.bridge_gaps
-    monkeypatch.setattr(batch, "bridge_gaps", lambda x, fs: rows.append(len(x)) or bridge_gaps(x, fs))
+    rows, bridge_gaps = [], grid.bridge_gaps
+    monkeypatch.setattr(grid, "bridge_gaps", lambda x, fs, **own: rows.append(len(x)) or bridge_gaps(x, fs, **own))
     assert run(*command, save_record(tmp_path, "bed", pt.simulate(40).record), "--out", tmp_path / "out") == 0
     assert sum(rows) == 3

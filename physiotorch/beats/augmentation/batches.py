@@ -7,7 +7,7 @@ from torch import Tensor
 from physiotorch.batching import Table
 from physiotorch.beats.augmentation.devices import arrest, pace, pump_balloon, resuscitate
 from physiotorch.beats.augmentation.noise import spoil
-from physiotorch.beats.augmentation.recorded import mix_leads
+from physiotorch.beats.augmentation.recorded import interpolate_beat, mix_leads
 from physiotorch.beats.augmentation.synthetic import add_pulses
 from physiotorch.beats.augmentation.windows import (
     CHANNELS,
@@ -45,7 +45,7 @@ NEAR_S = 0.1
 def augment(windows: Windows, recorded_noise: Tensor | None, random: Random) -> Table:
     """A training batch. Each step befalls its own share of the windows."""
     count = len(windows)
-    for share, step in ((0.3, mix_leads), (0.45, add_pulses), (1.0, _choose_channels)):
+    for share, step in ((0.3, mix_leads), (0.15, interpolate_beat), (0.45, add_pulses), (1.0, _choose_channels)):
         windows.change(random.rows(share, count), step, random)
     # In a recording, the usual size comes from minutes of signal. Here it is that before the faults, or the window's.
     usual = _usual_sizes(windows) * random.normal(0, 0.25, count, CHANNELS).exp() * random.chance(0.7, count, 1)

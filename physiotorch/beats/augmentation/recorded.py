@@ -11,9 +11,12 @@ from physiotorch.beats.augmentation.windows import (
     LENGTH,
     MOST_BEATS,
     PULSES,
+    VENTRICULAR,
     Random,
+    Rhythm,
     Windows,
     beat_height,
+    bell,
     impulses,
 )
 from physiotorch.beats.channels import USUAL_DELAY_S
@@ -30,6 +33,7 @@ RECORDED_CHANNELS = (Kind.ECG, Kind.ECG, *PULSE_KINDS)
 FASTEST = 2.0
 RECORDED_S = 26.0  # enough for the fastest playing from a random start
 STRIDE_S = 1.0
+TACHYCARDIA_HZ = 2.0
 DELAYS_S = (-0.25, 1.0)
 DELAY_SPREAD_S = 0.6
 
@@ -37,7 +41,9 @@ DELAY_SPREAD_S = 0.6
 def recorded_windows(batch: Table, random: Random) -> Windows:
     """From `signal` and `mask` (window, RECORDED_CHANNELS, time), and `beats` and `rhythm` (window, time)."""
     count, device = len(batch["signal"]), batch["signal"].device
-    extreme = random.chance(0.15, count, 1)
+    # Only its rate tells flutter from a broad tachycardia, so neither is played at a very different one.
+    fibrillating, beats = (batch["rhythm"] == Rhythm.FIBRILLATION).any(-1), (batch["beats"] > 0).sum(-1)
+    extreme = random.chance(0.17, count, 1) & (~fibrillating & (beats < RECORDED_S * TACHYCARDIA_HZ))[:, None]
     speed = torch.where(extreme, random.log_uniform(0.55, FASTEST, count, 1), random.log_uniform(0.85, 1.2, count, 1))
     first = random.uniform(0, STRIDE_S * FS, count, 1)
     position = first + speed * torch.arange(LENGTH, device=device)
@@ -61,7 +67,8 @@ def recorded_windows(batch: Table, random: Random) -> Windows:
     beat = torch.where((batch["beats"] > 0) & (time >= first), time, time[-1]).topk(MOST_BEATS, largest=False).values
     beat_s = (beat - first) / speed / FS
     types = batch["beats"].gather(-1, beat).long() * (beat_s < LENGTH / FS)
-    types = torch.where(extreme & (types > 0), ANY_TYPE, types)  # a QRS played slowly is wide, but not ventricular
+    misleading = (speed < 1) != (types == VENTRICULAR)  # a normal QRS is made wide, or a ventricular one narrow
+    types = torch.where(extreme & misleading & (types > 0), ANY_TYPE, types)
 
     delay_s = _upstroke_delays(signal[:, PULSES], live[:, PULSES], kind, impulses(beat_s, types > 0))
     nothing, rhythm = torch.zeros_like(live), batch["rhythm"].gather(-1, nearest).long()
@@ -76,11 +83,32 @@ def mix_leads(windows: Windows, random: Random) -> None:
     windows.signal[:, LEADS] = torch.where(both[:, None, None], mixed / beat_height(mixed), windows.signal[:, LEADS])
 
 
+def interpolate_beat(windows: Windows, random: Random) -> None:
+    """A copy of one beat between it and the next. Without these, whatever is out of step is taken for noise."""
+    count, types = len(windows), windows.types
+    interval_s = windows.beat_s.diff(append=windows.beat_s[:, -1:])
+    possible = (types > 0) & (types.roll(-1, -1) > 0) & (interval_s > 0.62) & (interval_s < 2) & (types[:, -1:] == 0)
+    made, beat = (possible * random.uniform(0.1, 1, count, MOST_BEATS)).max(-1, keepdim=True)
+    made, beat_s, interval_s = made > 0, windows.beat_s.gather(-1, beat), interval_s.gather(-1, beat)
+    shift = ((0.3 + (interval_s - 0.6) * random.uniform(0, 0.7, count, 1)) * FS).round().long()
+
+    gate = bell(windows.time_s, beat_s + 0.02, 0.07) + random.uniform(0, 1, count, 1) * bell(
+        windows.time_s, beat_s + 0.24, 0.08
+    )
+    leads = windows.signal[:, LEADS] - windows.signal[:, LEADS].median(-1, keepdim=True).values
+    source = (torch.arange(LENGTH, device=shift.device) - shift).clamp(0, LENGTH - 1)[:, None]
+    size = random.log_uniform(0.55, 1.3, count, 2, 1) * made[..., None]
+    windows.signal[:, LEADS] += (leads * gate[:, None]).take_along_dim(source, -1) * size
+
+    last = made & (torch.arange(MOST_BEATS, device=shift.device) == MOST_BEATS - 1)
+    windows.beat_s, order = torch.where(last, beat_s + shift / FS, windows.beat_s).sort(-1)
+    windows.types = torch.where(last, types.gather(-1, beat), types).gather(-1, order)
+
+
 def _upstroke_delays(pulses: Tensor, live: Tensor, kind: Tensor, beats: Tensor) -> Tensor:
     """(window, 2): the lag at which the pulses rise most steeply after the `beats` (window, time)."""
     skew = rise_skew(pulses.flatten(0, 1), live.flatten(0, 1)).view(-1, 2, 1)
-    inverted = (kind == PULSE_KINDS.index(Kind.PPG))[..., None] & (skew < UPSIDE_DOWN)
-    rise = slope(torch.where(inverted, -pulses, pulses)) * live
+    rise = slope(torch.where(skew < UPSIDE_DOWN, -pulses, pulses)) * live
     rise = F.avg_pool1d(rise, 5, 1, 2)
     by_lag = torch.fft.irfft(torch.fft.rfft(rise) * torch.fft.rfft(beats).conj()[:, None], LENGTH)
     lags = torch.arange(*map(samples, DELAYS_S), device=pulses.device)

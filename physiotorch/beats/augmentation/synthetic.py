@@ -31,7 +31,7 @@ SHORTEST_S = 0.15
 
 
 def synthetic_windows(count: int, random: Random) -> Windows:
-    """Sinus rhythm, atrial fibrillation and heart block, with early beats and ventricular runs."""
+    """Sinus rhythm, atrial fibrillation and heart block, with early beats, and runs of either origin."""
     rate = random.log_uniform(*USUAL_BPM, count, 1)
     period_s = 60 / torch.where(random.chance(0.35, count, 1), random.log_uniform(*EXTREME_BPM, count, 1), rate)
     irregular = random.chance(0.25, count, 1) & (period_s > 0.3)
@@ -130,7 +130,7 @@ def fibrillation_waves(count: int, random: Random) -> Tensor:
     """(count, 2, LENGTH), from the even waves of flutter to fine fibrillation."""
     disorder = random.log_uniform(0.1, 1, count, 1, 1)
     slow = unit_spread(band_pass(random.normal(0, 1, count, 5, LENGTH), disorder / 10, 2 * disorder))
-    hz = random.uniform(4.4, 7.5, count, 1, 1) + disorder * (slow[:, :1] + slow[:, 1:3] / 2)
+    hz = random.uniform(4.2, 7.5, count, 1, 1) + disorder * (slow[:, :1] + slow[:, 1:3] / 2)
     phase = 2 * torch.pi * hz.cumsum(-1) / FS + random.uniform(0, 7, count, 2, 1)
     waves = phase.sin() + random.uniform(0, 0.3, count, 2, 1) * (2 * phase + random.uniform(0, 7, count, 2, 1)).sin()
     return waves * (0.5 * disorder * slow[:, 3:]).exp() * random.log_uniform(0.08, 0.8, count, 1, 1)
@@ -158,16 +158,19 @@ def _draw_rhythm(period_s: Tensor, irregular: Tensor, random: Random) -> tuple[T
 
     first = random.uniform(-4, 10, count, 1) / period_s
     run = (number >= first) & (number < first.relu() + random.log_uniform(3, 70, count, 1))
-    run &= random.chance(0.27, count, 1) & (period_s > 0.4)
+    run &= random.chance(0.35, count, 1) & (period_s > 0.4)
     run_s = 60 / random.log_uniform(*VENTRICULAR_BPM, count, 1) * random.normal(1, 0.03, count, MOST_BEATS)
     interval_s = torch.where(run, run_s, interval_s).clamp_min(SHORTEST_S)
-    return interval_s.cumsum(-1) - random.uniform(0, 1, count, 1) * interval_s[:, :1], ventricular | run, interval_s
+    ventricular = torch.where(run, random.chance(0.85, count, 1) | (run_s < 0.28).any(-1, keepdim=True), ventricular)
+    return interval_s.cumsum(-1) - random.uniform(0, 1, count, 1) * interval_s[:, :1], ventricular, interval_s
 
 
 def _ventricular_complex(stretch: Tensor, random: Random) -> Tensor:
     count = len(stretch)
     dying = random.chance(0.12, count, 1, 1) & (stretch > 0.65)  # as broad as after a cardiac arrest
     width_s = torch.where(dying, random.uniform(0.04, 0.085, count, 1, 1), random.log_uniform(0.014, 0.04, count, 1, 1))
+    sinusoidal = random.chance(0.3, count, 1, 1) & (stretch > 0.4) & (stretch < 0.65)  # no line between beats
+    width_s = torch.where(sinusoidal, random.uniform(0.06, 0.12, count, 1, 1) * stretch, width_s)
     return _complex(width_s, stretch, True, random)
 
 

@@ -1,0 +1,74 @@
+"""A pretend second device. Its tensors lie in the CPU's memory, and their storage is marked."""
+
+import traceback
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_leaves
+
+DEVICE, CPU = torch.device("xpu", 0), torch.device("cpu")
+READS = {"item", "tolist", "__bool__", "__int__", "__float__", "__index__", "equal", "allclose"}
+SIZED_BY_VALUES = {"nonzero", "argwhere", "masked_select", "unique", "unique_consecutive", "bincount"}
+INDEXING = {"__getitem__", "__setitem__", "index_put_"}
+
+
+def is_there(value):
+    return isinstance(value, Tensor) and getattr(value.untyped_storage(), "is_there", False)
+
+
+class SecondDevice(TorchFunctionMode):
+    """Fails on a tensor on the wrong side, and notes each call that would make the host wait, and each copy."""
+
+    def __init__(self):
+        super().__init__()
+        self.waits, self.uploaded, self.downloaded, self.calls = [], [], [], 0
+
+    def wait(self, name):
+        caller = next(own for own in reversed(traceback.extract_stack()) if "physiotorch/" in own.filename)
+        self.waits.append(f"{name} in {caller.name}")
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        kwargs, name = dict(kwargs or {}), getattr(function, "__name__", "")
+        tensors = [own for own in tree_leaves((args, kwargs)) if isinstance(own, Tensor)]
+        there = any(map(is_there, tensors))
+        if name == "__get__" and there and function.__self__.__name__ in ("device", "is_cpu"):
+            return DEVICE if function.__self__.__name__ == "device" else False
+        if name in ("to", "cpu"):
+            return self.move(*args, **kwargs) if name == "to" else self.move(args[0], CPU)
+        if name in ("__set__", "_has_compatible_shallow_copy_type", "_parse_to") or not (there or kwargs.get("device")):
+            return function(*args, **kwargs)
+        if kwargs.get("device"):
+            there, kwargs["device"] = torch.device(kwargs["device"]).type == DEVICE.type, CPU
+        if there:
+            self.check(name, args, tensors)
+        result = function(*args, **kwargs)
+        for own in tree_leaves(result):
+            if isinstance(own, Tensor) and there:
+                own.untyped_storage().is_there = True
+        return result
+
+    def check(self, name, args, tensors):
+        self.calls += 1
+        assert name not in ("numpy", "__array__"), "a tensor on the device was given to NumPy"
+        assert all(is_there(own) or not own.ndim for own in tensors), f"{name} got tensors on both sides"
+        index = (args[1] if isinstance(args[1], tuple) else (args[1],)) if name in INDEXING else ()
+        by_host = any(isinstance(own, list) or getattr(own, "dtype", None) is torch.bool for own in index)
+        by_counts = name == "repeat_interleave" and len(tensors) > 1
+        if name in READS | SIZED_BY_VALUES | {"tensor", "new_tensor", "as_tensor"} or by_host or by_counts:
+            self.wait(name)
+
+    def move(self, tensor, *args, non_blocking=False, **kwargs):
+        given = [*args, *kwargs.values()]
+        like = next((own for own in given if isinstance(own, Tensor)), None)
+        device = next((torch.device(own) for own in given if isinstance(own, str | torch.device)), None)
+        dtype = next((own for own in given if isinstance(own, torch.dtype)), (tensor if like is None else like).dtype)
+        there = is_there(tensor if like is None else like) if device is None else device.type == DEVICE.type
+        crosses = there != is_there(tensor)
+        if crosses:
+            (self.uploaded if there else self.downloaded).append(tensor.numel())
+            if not (there and (non_blocking or any(own is True for own in args))):
+                self.wait("upload" if there else "download")
+        moved = tensor.to(dtype, copy=crosses)
+        moved.untyped_storage().is_there = there
+        return moved

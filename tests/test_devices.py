@@ -1,0 +1,93 @@
+import pytest
+import torch
+
+import physiotorch as pt
+from physiotorch import dtw
+from physiotorch.batching import BATCH_S
+from physiotorch.devices import download, upload
+from physiotorch.dtw import solver
+from physiotorch.dtw.problem import make_problem
+from physiotorch.records import corrupt, simulate_trend
+from tests.second_device import DEVICE, SecondDevice, is_there
+
+MOST_WAITS = 30
+JOBS = {
+    "segment": lambda records, **device: [own.time_s for own in pt.segment(records, **device)],
+    "assess": lambda records, **device: [own.p_good for own in pt.assess(records, **device)],
+    "judge_alarm": lambda records, **device: [
+        torch.tensor(own.p_true) for own in pt.judge_alarm(records, "vt", **device)
+    ],
+}
+
+
+@pytest.fixture(scope="module")
+def records():
+    """Each has its own start and length, and some have a gap."""
+    patients = [pt.simulate(20, seed=seed, ectopic_share=0.1).record for seed in range(4)]
+    patients[1] = corrupt(patients[1], "ABP", "interruption", 8, 11)
+    return [patients[i % 4].crop(0.012 * i, 20 - 0.02 * i) for i in range(64)]
+
+
+@pytest.mark.parametrize("job", JOBS)
+def test_a_batch_on_a_second_device_seldom_waits_whatever_its_size(job, records, monkeypatch):
+    monkeypatch.setitem(BATCH_S, DEVICE.type, BATCH_S["cuda"])
+    with SecondDevice() as few:
+        found = JOBS[job](records[:8], device=DEVICE)
+    with SecondDevice() as many:
+        JOBS[job](records, device=DEVICE)
+    assert few.waits == many.waits
+    assert len(many.waits) <= MOST_WAITS
+    assert many.calls < 1.3 * few.calls  # so there is no loop over records
+    assert sum(size > 100_000 for size in many.uploaded) == 1
+    assert len(many.downloaded) == (2 if job == "assess" else 1)  # it has a batch for each kind of pulse wave
+    assert not any(map(is_there, found))
+    torch.testing.assert_close(found, JOBS[job](records[:8], device="cpu"), atol=0.02, rtol=0)
+
+
+def test_the_pretence_notices_a_wrong_side():
+    with SecondDevice(), pytest.raises(AssertionError, match="both sides"):
+        torch.zeros(2, device=DEVICE) + torch.zeros(2)
+
+
+def test_the_modules_keep_their_results_on_the_device(records):
+    with SecondDevice() as mode:
+        signals = pt.Signals.from_records(records[:2], DEVICE)
+        results = [*pt.nn.Segmenter()(signals), *pt.nn.Assessor()(signals)]
+    assert all(map(is_there, results))
+    assert mode.downloaded == []
+
+
+def test_the_kernel_never_waits():
+    with SecondDevice() as mode:
+        x, weights = torch.rand(3, 2, 6, device=DEVICE), torch.ones(3, 2, device=DEVICE)
+        problem = make_problem(x, x.flip(-1), weights, [6, 5, 4], None, "classic", "euclidean", 3)
+        solver.solve(problem, "auto", open_end=True, with_path=True)
+        solver.solve_soft(problem, "auto", 1.0, True)
+        solver.solve_search(problem, "auto", 2)
+        dtw.barycenter(x, iterations=2)
+    assert mode.waits == []
+
+
+def test_a_download_is_one_copy():
+    tensors = [
+        torch.tensor([True, False, True]),
+        torch.arange(6.0).view(2, 3).T,
+        torch.tensor(7),
+        torch.empty(0, 2).double(),
+    ]
+    with SecondDevice() as mode:
+        back = download([upload(own, DEVICE) for own in tensors])
+    torch.testing.assert_close(back, tensors, atol=0, rtol=0)
+    assert len(mode.waits) == 1
+
+
+@pytest.mark.parametrize("job", [*JOBS, "predict_pressure"])
+def test_autocast_changes_no_result(job, records):
+    def run():
+        if job == "predict_pressure":
+            return pt.predict_pressure(simulate_trend()).map_mmhg
+        return JOBS[job](records[:2])
+
+    with torch.autocast("cpu"):
+        found = run()
+    torch.testing.assert_close(found, run(), atol=0, rtol=0)
