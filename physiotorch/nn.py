@@ -1,5 +1,6 @@
-"""The jobs as modules: `Signals` in, padded tensors out, on the signals' device."""
+"""The jobs as modules: `Signals` in, and tensors out on the same device."""
 
-from physiotorch.beats.module import Segmentation, Segmenter
+from physiotorch.beats import Segmentation, Segmenter
+from physiotorch.quality import Assessment, Assessor
 
-__all__ = ["Segmentation", "Segmenter"]
+__all__ = ["Assessment", "Assessor", "Segmentation", "Segmenter"]

@@ -10,7 +10,8 @@ from physiotorch.beats import BeatNetwork, Segmenter
 from physiotorch.beats.features import FRAME_S
 from physiotorch.models import load_model
 from physiotorch.quality import WINDOW_S
-from physiotorch.quality.assessor import assess_spans, choose_grader
+from physiotorch.quality.assessor import assess_spans
+from physiotorch.quality.grading import choose_grader
 from physiotorch.records import Kind, Source
 from physiotorch.signals import Signals
 from physiotorch.signals.spans import Span, map_source
@@ -42,5 +43,5 @@ def _grade_spans(spans: Sequence[Span], signals: Signals) -> Iterator[tuple[np.n
     for i, (span, graded) in enumerate(zip(spans, assess_spans(spans, signals, choose_grader(None)), strict=True)):
         time_s = span.record.start_s + FRAME_S * np.arange(trust.shape[-1])
         own = (time_s >= span.start_s) & (time_s < span.end_s)
-        p_good = np.stack([channel.p_good.numpy() for channel in graded]) if graded else np.empty((0, 0))
+        p_good = np.stack([channel.grades.p_good.numpy() for channel in graded]) if graded else np.empty((0, 0))
         yield p_good, trust[i, trusted[i]].numpy()[:, own], ((time_s[own] - span.origin_s) // WINDOW_S).astype(int)

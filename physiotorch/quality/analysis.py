@@ -5,13 +5,15 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from physiotorch.batching import Table, map_alike, map_nested
-from physiotorch.quality.features import WINDOW_S, window_features
-from physiotorch.quality.indices import Indices, grade_pulses
-from physiotorch.quality.onsets import DETECTORS, PULSATILE
+from physiotorch.devices import download
+from physiotorch.quality.agreement import find_qrs
+from physiotorch.quality.features import WINDOW_S
+from physiotorch.quality.onsets import DETECTORS, PULSATILE, Detector
 from physiotorch.quality.pressure import measure_pressures
 from physiotorch.quality.pulses import Pulses
 from physiotorch.records import Channel, Kind
@@ -23,6 +25,7 @@ from physiotorch.signals.spans import BEYOND, Span, map_spans, sample_of
 Result = TypeVar("Result")
 LENGTH_STEP = 350 * CELL  # a row's padded length depends on itself alone, so that a batch equals its items
 ROUNDING = 1e-6
+ASSESSED = (*PULSATILE, Kind.ECG)  # the leads only lend their support
 
 
 class Row(NamedTuple):
@@ -55,16 +58,15 @@ class Row(NamedTuple):
 Work = Callable[[list[Row], Pulses], Iterator[Result]]
 
 
-class Analysis(NamedTuple):
-    """One channel of a span, on the CPU."""
-
-    channel: str
-    pulses: Table
-    features: Tensor  # (window, FEATURES)
-
-
 def padded_length(size: float) -> int:
     return LENGTH_STEP * (math.floor(size / LENGTH_STEP) + 1)
+
+
+def find_pulses(signals: Signals, qrs: Tensor, excerpts: Sequence[Excerpt], length: int, detector: Detector) -> Pulses:
+    """In `excerpts` of single channels of one kind. `qrs` is from `find_qrs`."""
+    as_signals = Signals(signals.samples[:, :1], qrs[:, None], ((Kind.ECG,),) * len(signals))
+    own_qrs = cut(as_signals, [excerpt._replace(channels=[0]) for excerpt in excerpts], length).mask[:, 0]
+    return Pulses.find(cut(signals, excerpts, length), detector, own_qrs)
 
 
 def map_rows(work: Work[Result], spans: Sequence[Span], signals: Signals, onsets: str) -> list[list[Result]]:
@@ -79,8 +81,9 @@ def map_rows(work: Work[Result], spans: Sequence[Span], signals: Signals, onsets
 
     def run(shape: tuple[Kind, int], rows: list[Row]) -> Iterator[Result]:
         kind, length = shape
-        return work(rows, Pulses.find(cut(signals, [excerpt(row) for row in rows], length), DETECTORS[onsets][kind]))
+        return work(rows, find_pulses(signals, qrs, [excerpt(row) for row in rows], length, DETECTORS[onsets][kind]))
 
+    qrs = find_qrs(signals)
     rows = [
         [Row(span, item, number) for number, kind in enumerate(kinds) if kind in PULSATILE]
         for item, (span, kinds) in enumerate(zip(spans, signals.kinds, strict=True))
@@ -92,32 +95,34 @@ def map_pulses(
     work: Work[Result], spans: Sequence[Span], device: torch.device, onsets: str = "robust"
 ) -> list[list[Result]]:
     """`map_rows` for spans that are not yet gridded."""
-    return map_spans(partial(map_rows, work, onsets=onsets), spans, device, PULSATILE)
+    return map_spans(partial(map_rows, work, onsets=onsets), spans, device, ASSESSED)
 
 
 def measure_pulses(spans: Sequence[Span], device: torch.device) -> list[list[Table]]:
     """For each span, the `pulse_tables` of its PPG and arterial channels."""
-    return map_pulses(pulse_tables, spans, device)
-
-
-def analyse(rows: list[Row], pulses: Pulses, indices: Indices | None = None) -> Iterator[Analysis]:
-    indices = indices or grade_pulses(pulses)
-    features = window_features(pulses, indices).cpu()
-    columns = {f"sqi{i}": sqi for i, sqi in enumerate(indices.sqi.T, 1)} | {"grade": indices.grade}
-    for row, own, windows in zip(rows, pulse_tables(rows, pulses, columns), features, strict=True):
-        yield Analysis(row.channel.name, own, windows[row.own_windows])
+    return map_spans(partial(map_rows, pulse_tables, onsets="robust"), spans, device, PULSATILE)
 
 
 def pulse_tables(rows: list[Row], pulses: Pulses, columns: Table | None = None) -> Iterator[Table]:
     """For each row, the whole pulses that start in its span: their times, `columns` and, if arterial, pressures."""
-    columns = {"onset_s": pulses.onset.double() / FS, "duration_s": pulses.length / FS, **(columns or {})}
-    if rows[0].channel.kind is Kind.ABP:
-        columns |= measure_pressures(pulses)._asdict()
-    counts = pulses.row[pulses.whole].bincount(minlength=len(rows)).tolist()
-    parts = {name: values[pulses.whole].cpu().split(counts) for name, values in columns.items()}
-    for i, row in enumerate(rows):
-        table = {name: values[i] for name, values in parts.items()}
-        table["onset_s"] = onset_s = table["onset_s"] + row.start_s
+    columns = pulse_columns(pulses) | (columns or {})
+    return split_by_row(rows, dict(zip(columns, download(list(columns.values())), strict=True)))
+
+
+def pulse_columns(pulses: Pulses) -> Table:
+    columns = {"row": pulses.row, "whole": pulses.whole}
+    columns |= {"onset_s": pulses.onset.double() / FS, "duration_s": pulses.length / FS}
+    return columns | measure_pressures(pulses)._asdict() if pulses.arterial else columns
+
+
+def split_by_row(rows: list[Row], columns: Table) -> Iterator[Table]:
+    """From `pulse_columns` and others, on the CPU."""
+    arrays = {name: values.numpy() for name, values in columns.items()}
+    number, whole = arrays.pop("row"), arrays.pop("whole")
+    edges = number.searchsorted(range(len(rows) + 1))
+    arrays["onset_s"] = onset_s = arrays["onset_s"] + np.array([row.start_s for row in rows])[number]
+    for row, first, stop in zip(rows, edges[:-1], edges[1:], strict=True):
         # Two spans share a grid, but for rounding: half a sample keeps an onset at their seam in exactly one.
-        own = (onset_s + 0.5 / FS >= row.span.start_s) & (onset_s + 0.5 / FS < row.span.end_s)
-        yield {name: values[own] for name, values in table.items()}
+        at_s = onset_s[first:stop] + 0.5 / FS
+        own = first + np.flatnonzero(whole[first:stop] & (at_s >= row.span.start_s) & (at_s < row.span.end_s))
+        yield {name: torch.from_numpy(values[own]) for name, values in arrays.items()}

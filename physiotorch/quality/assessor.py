@@ -1,34 +1,35 @@
 """`assess`: grade the pulses and windows of records."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from datetime import datetime
 from functools import partial
-from pathlib import Path
 from typing import Any, NamedTuple, overload
 
 import numpy as np
 import pandas as pd
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
-from physiotorch.batching import Table, concatenate, map_nested
-from physiotorch.devices import choose_device
-from physiotorch.models import load_model
-from physiotorch.quality.analysis import analyse, map_rows
-from physiotorch.quality.features import FEATURES, WINDOW_S
-from physiotorch.quality.indices import GRADES
-from physiotorch.quality.labels import BAD_SHARE
-from physiotorch.quality.network import QualityNetwork, Rule
+from physiotorch.batching import Table, map_nested
+from physiotorch.devices import choose_device, download
+from physiotorch.dsp.windows import long_runs
+from physiotorch.quality.analysis import ASSESSED, Row, map_rows, pulse_columns, split_by_row
+from physiotorch.quality.features import TICKS, WINDOW_S, window_features
+from physiotorch.quality.grading import FAULT_NAMES, Choice, Grader, Grades, choose_grader, grade
+from physiotorch.quality.indices import GRADES, grade_pulses
 from physiotorch.quality.onsets import PULSATILE
-from physiotorch.quality.pressure import Pressures
+from physiotorch.quality.pulses import Pulses
 from physiotorch.quality.result import Quality
 from physiotorch.records import Record
+from physiotorch.records.clock import timed_frame
 from physiotorch.records.record import require_record
 from physiotorch.signals import Signals
 from physiotorch.signals.spans import Span, map_spans, spans_of
 
-Grader = QualityNetwork | Rule
-Choice = Grader | str | Path | None
-PULSE_COLUMNS = ["onset_s", "duration_s", "sqi1", "sqi2", "sqi3", "sqi4", "grade", *Pressures._fields]
+SHORTEST_ARTIFACT_S = 0.75
+INDICES = ("sqi1", "sqi2", "sqi3", "sqi4")
+PULSE_COLUMNS = ("onset_s", "duration_s", *INDICES, "grade", "systolic", "diastolic", "mean", "valid")
 
 
 class Graded(NamedTuple):
@@ -36,7 +37,7 @@ class Graded(NamedTuple):
 
     channel: str
     pulses: Table
-    p_good: Tensor
+    grades: Grades
 
 
 @overload
@@ -49,58 +50,87 @@ def assess(
     """Grade each PPG and arterial channel of a record, or of a list of records as one batch.
 
     Args:
+        records: a `Record`, or a list of them. An ECG beside the pulse waves is used, and not needed.
         model: None for the shipped one, a model file or checkpoint, a `QualityNetwork`, "rule" or a `Rule`.
         device: where to compute; "auto" is CUDA if there is one. Results are on the CPU.
+
+    Returns:
+        A `Quality`, or a list of them.
+
+    Example:
+        >>> import physiotorch as pt
+        >>> pt.assess(pt.simulate(30).record).good_share
+        1.0
     """
     if isinstance(records, Record):
         return assess([records], model=model, device=device)[0]
     grader, target = choose_grader(model), choose_device(device)
     for record in (records := list(records)):
         require_record(record)
-    grade = partial(assess_spans, grader=grader)
-    graded = map_nested(
-        lambda flat: map_spans(grade, flat, target, PULSATILE), [spans_of(record) for record in records]
-    )
-    return [join_graded(own, record.start_s) for own, record in zip(graded, records, strict=True)]
-
-
-def choose_grader(model: Choice) -> Grader:
-    if isinstance(model, Rule):
-        return model
-    return Rule() if model == "rule" else load_model(QualityNetwork, model)
+    work = partial(assess_spans, grader=grader)
+    spans = [spans_of(record) for record in records]
+    graded = map_nested(lambda flat: map_spans(work, flat, target, ASSESSED, blank=assess_blank), spans)
+    return [join_graded(own, record.start_s, record.start_time) for own, record in zip(graded, records, strict=True)]
 
 
 def assess_spans(spans: Sequence[Span], signals: Signals, grader: Grader) -> list[list[Graded]]:
-    return [
-        [Graded(channel, pulses, p_good(grader, features)) for channel, pulses, features in analyses]
-        for analyses in map_rows(analyse, spans, signals, grader.onsets)
-    ]
+    def grade_rows(rows: list[Row], pulses: Pulses) -> Iterator[Graded]:
+        indices = grade_pulses(pulses)
+        columns = pulse_columns(pulses) | dict(zip(INDICES, indices.sqi.T, strict=True)) | {"grade": indices.grade}
+        p_good, fault, artifact, *values = download(
+            [*grade(grader, window_features(pulses, indices)), *columns.values()]
+        )
+        tables = split_by_row(rows, dict(zip(columns, values, strict=True)))
+        for i, (row, table) in enumerate(zip(rows, tables, strict=True)):
+            own = Grades._make(x[i, row.own_windows] for x in (p_good, fault, artifact.unflatten(-1, (-1, TICKS))))
+            yield Graded(row.channel.name, table, own)
+
+    return map_rows(grade_rows, spans, signals, grader.onsets)
 
 
-def p_good(grader: Grader, features: Tensor) -> Tensor:
-    """The grader's answer, or 0 where so much is missing, flat or clipped that the window is bad by definition."""
-    intact = features[:, [FEATURES.index(name) for name in ("live", "sqi4")]].amin(-1)
-    return grader.probability(features) * (intact > 1 - BAD_SHARE)
+def assess_blank(span: Span) -> list[Graded]:
+    own = Row(span, 0, 0).own_windows
+    missing = torch.full((own.stop - own.start,), FAULT_NAMES.index("missing"))
+    grades = Grades(torch.zeros(len(missing)), missing, torch.ones(len(missing), TICKS, dtype=torch.bool))
+    pulses = {"onset_s": torch.empty(0, dtype=torch.float64)}
+    return [Graded(channel.name, pulses, grades) for channel in span.record.only(*PULSATILE).channels]
 
 
-def join_graded(spans: Sequence[Sequence[Graded]], start_s: float) -> Quality:
+def join_graded(spans: Sequence[Sequence[Graded]], start_s: float, start_time: datetime | None) -> Quality:
+    """`start_s` is that of the first window."""
     channels = list(zip(*spans, strict=True))
     names = tuple(parts[0].channel for parts in channels)
-    rows = [torch.cat([part.p_good for part in parts]) for parts in channels]
-    windows = torch.stack(rows) if rows else torch.empty(0, 0)
-    pulses = _pulse_frame(names, [concatenate([part.pulses for part in parts]) for parts in channels])
-    return Quality(names, start_s + WINDOW_S * torch.arange(windows.shape[1], dtype=torch.float64), windows, pulses)
+    joined = [[torch.cat(own) for own in zip(*(part.grades for part in parts), strict=True)] for parts in channels]
+    none = [torch.empty(0, 0), torch.empty(0, 0, dtype=torch.long), torch.empty(0, 0, TICKS, dtype=torch.bool)]
+    p_good, fault, artifact = map(torch.stack, zip(*joined, strict=True)) if joined else none
+    window_s = start_s + WINDOW_S * torch.arange(p_good.shape[1], dtype=torch.float64)
+    pulses = timed_frame(_pulse_columns([part for parts in channels for part in parts]), "onset_s", start_time)
+    artifacts = timed_frame(_artifact_columns(names, artifact.flatten(1), start_s), "start_s", start_time)
+    return Quality(names, window_s, p_good, pulses, np.take(FAULT_NAMES, fault.numpy()), artifacts, start_time)
 
 
-def _pulse_frame(names: Sequence[str], tables: Sequence[Table]) -> pd.DataFrame:
-    """All channels' pulses, with empty cells where a channel has no pressures."""
-    counts = [len(table["onset_s"]) for table in tables]
+def _artifact_columns(names: Sequence[str], artifact: Tensor, start_s: float) -> dict[str, Any]:
+    """From (channel, tick) marks. A lull shorter than an artifact can be does not part two."""
+    least = round(SHORTEST_ARTIFACT_S * TICKS / WINDOW_S)
+    marked = artifact
+    if artifact.numel():
+        lulls = long_runs(F.pad(~artifact, (least, least), value=True), least)[:, least:-least]
+        marked = long_runs(~lulls, least)
+    channel, edge = F.pad(marked, (1, 1)).diff().nonzero().T.numpy()
+    limits_s = start_s + edge.reshape(-1, 2) * WINDOW_S / TICKS
+    return {"channel": np.array(names, object)[channel[::2]], "start_s": limits_s[:, 0], "end_s": limits_s[:, 1]}
+
+
+def _pulse_columns(parts: Sequence[Graded]) -> dict[str, Any]:
+    """All pulses, with empty cells where a channel has no pressures."""
+    counts = [len(part.pulses["onset_s"]) for part in parts]
 
     def column(name: str) -> np.ndarray:
-        parts = (table.get(name, torch.full((count,), torch.nan)) for table, count in zip(tables, counts, strict=True))
-        return torch.cat([torch.empty(0), *parts]).numpy()
+        pairs = zip(parts, counts, strict=True)
+        own = (part.pulses[name].numpy() if name in part.pulses else np.full(n, np.nan, "f4") for part, n in pairs)
+        return np.concatenate([np.empty(0, "f4"), *own], dtype="f8" if name == "onset_s" else "f4")
 
     columns: dict[str, Any] = {name: column(name) for name in PULSE_COLUMNS}
-    columns["grade"] = np.take(GRADES, columns["grade"].astype(int))
+    columns["grade"] = np.array(GRADES, object)[columns["grade"].astype(int)]
     columns["valid"] = pd.arrays.BooleanArray(columns["valid"] == 1, np.isnan(columns["valid"]))
-    return pd.DataFrame({"channel": np.repeat(np.array(names, str), counts), **columns})
+    return {"channel": np.array([part.channel for part in parts], object).repeat(counts), **columns}

@@ -8,15 +8,18 @@ from scipy.signal import find_peaks, lfilter, periodogram
 from scipy.signal.windows import tukey
 
 from physiotorch.dsp.filters import butterworth
-from physiotorch.quality.labels import Marked
-from physiotorch.records import Channel
+from physiotorch.quality.labels import Example, Marked
+from physiotorch.records import Channel, Kind
 
-FASTEST_HZ, FASTEST_IRREGULAR_HZ = 3.0, 2.0  # of the heart
-SPEED = (0.7, 2.5)
-IRREGULAR_SHARE = 0.4  # of the copies that keep their band
+FASTEST_HZ, FASTEST_IRREGULAR_HZ = 3.7, 2.2  # of the heart
+SPEED, IRREGULAR_SPEED = (0.7, 2.5), (0.65, 1.3)
+IRREGULAR_SHARE = 0.5  # of the copies that keep their band
 IRREGULARITY = (0.12, 0.3)  # standard deviation of the intervals' logarithm
+ECTOPIC_SHARE, PREMATURITY = (0.05, 0.35), (0.5, 0.8)
 RUN_OFF_S = 1.5
-WEARABLE_SHARE = 0.55
+WEARABLE_SHARE = 0.5
+OXIMETER_SHARE, OXIMETER_HIGH_HZ = 0.6, (5.0, 12.0)  # of the other copies: many monitors show only this band
+ECG_SHARE = 0.5
 WEARABLE_LOW_HZ, WEARABLE_HIGH_HZ = (0.3, 0.8), (3.0, 6.0)  # a wrist sensor's band leaves little more than a sine
 HARMLESS_NOISE = (0.01, 0.25)  # these sizes are standard deviations, in those of the pulse wave
 WEARABLE_NOISE = (0.05, 0.35)
@@ -31,8 +34,10 @@ RAMP_S = 0.3
 ODDS = {"movement": 8, "steps": 6, "noise": 1, "lost": 1, "flat": 1, "clipped": 1, "square": 1, "jumps": 1}
 
 
-def augment(channel: Channel, marked: Marked, rng: np.random.Generator) -> tuple[Channel, Marked]:
-    """Play `channel`, which starts at 0 s, at another speed or rhythm, add artifacts, and perhaps narrow its band."""
+def augment(example: Example, rng: np.random.Generator) -> Example:
+    """Play a channel, which starts at 0 s, at another speed or rhythm, add artifacts, and perhaps narrow its band."""
+    channel, marked, leads, _ = example
+    leads = leads if rng.random() < ECG_SHARE else ()
     missing = channel.samples.isnan()
     wave = channel.samples.masked_fill(missing, 0 if missing.all() else channel.samples.nanmedian()).double().numpy()
     pulsatile = _band(wave, channel.fs, MOVEMENT_HZ[0], None)
@@ -40,12 +45,16 @@ def augment(channel: Channel, marked: Marked, rng: np.random.Generator) -> tuple
     heart_hz = max(hz[power[hz < FASTEST_HZ].argmax()], 1)
     moving = rng.random() < WEARABLE_SHARE
     irregular = not moving and rng.random() < IRREGULAR_SHARE
-    speed = min(_log_uniform(rng, SPEED), (FASTEST_IRREGULAR_HZ if irregular else FASTEST_HZ) / heart_hz)
+    speed = min(
+        _log_uniform(rng, IRREGULAR_SPEED if irregular else SPEED),
+        (FASTEST_IRREGULAR_HZ if irregular else FASTEST_HZ) / heart_hz,
+    )
     fs = channel.fs * speed
     if irregular:
         wave, moved = _make_irregular(wave, channel.fs, heart_hz, rng)
         marked = Marked(*(np.interp(spans, *(moved / channel.fs)) for spans in marked))
         missing = missing[np.interp(np.arange(len(wave)), moved[1], moved[0]).astype(int).clip(max=len(missing) - 1)]
+        leads = tuple(_warp(lead, moved / channel.fs) for lead in leads)
     size = float(np.median(abs(pulsatile))) / 0.7  # a sine's standard deviation, which real artifacts hardly move
     if moving:  # a wrist's pulse swells and sways even when it can be read well
         slow_hz = (BREATH_HZ[0], 0.6 * heart_hz * speed)
@@ -65,16 +74,27 @@ def augment(channel: Channel, marked: Marked, rng: np.random.Generator) -> tuple
         start_s = end_s + rng.exponential(clean_s)
     if moving:
         wave = _band(wave, fs, rng.uniform(*WEARABLE_LOW_HZ), rng.uniform(*WEARABLE_HIGH_HZ))
+    elif channel.kind is Kind.PPG and rng.random() < OXIMETER_SHARE:
+        wave = _band(wave, fs, rng.uniform(*WEARABLE_LOW_HZ), rng.uniform(*OXIMETER_HIGH_HZ))
 
     artifacts_s = np.concatenate([marked.artifacts_s / speed, np.reshape(spans_s, (-1, 2))])
     samples = torch.from_numpy(wave).masked_fill(missing, torch.nan)
-    return replace(channel, fs=fs, samples=samples), Marked(artifacts_s, marked.unknown_s / speed)
+    # A filter leaves no pressure in mmHg, so such a copy stands for a PPG.
+    copy = replace(channel, fs=fs, samples=samples, kind=Kind.PPG if moving else channel.kind)
+    leads = tuple(replace(lead, fs=lead.fs * speed) for lead in leads)
+    return Example(copy, Marked(artifacts_s, marked.unknown_s / speed), leads, augmented=True)
+
+
+def _warp(lead: Channel, moved_s: np.ndarray) -> Channel:
+    """`lead` with the times `moved_s[0]` at `moved_s[1]`."""
+    source = np.interp(np.arange(0, moved_s[1, -1], 1 / lead.fs), moved_s[1], moved_s[0]) * lead.fs
+    return replace(lead, samples=lead.samples[source.astype(int).clip(max=len(lead.samples) - 1)])
 
 
 def _make_irregular(
     wave: np.ndarray, fs: float, heart_hz: float, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Cut each pulse short or draw it out, as in atrial fibrillation, and weaken those that come early.
+    """Cut each pulse short or draw it out, as in atrial fibrillation or around early beats, and weaken the early.
 
     Returns the wave, and (2, pulses + 1) where the pulses' feet were and are, in samples.
     """
@@ -83,10 +103,17 @@ def _make_irregular(
     troughs = np.r_[0, find_peaks(-smooth)[0]]
     feet = np.unique(np.r_[0, troughs[np.searchsorted(troughs, rises, "right") - 1], len(wave)])
     stretch = np.exp(rng.uniform(*IRREGULARITY) * rng.standard_normal(len(feet) - 1)).clip(0.55, 1.8)
+    fillings = np.roll(stretch, 1) ** rng.uniform(0.5, 1.8)
+    if rng.random() < 0.5:
+        early = rng.random(len(stretch)) < _log_uniform(rng, ECTOPIC_SHARE)
+        early &= ~np.roll(early, 1)
+        prematurity = rng.uniform(*PREMATURITY)
+        stretch = np.where(np.roll(early, -1), prematurity, np.where(early, rng.uniform(1, 2 - prematurity), 1))
+        fillings = np.roll(stretch, 1) ** 0.7 * np.where(early, rng.uniform(0, 0.9), 1)
     slopes = [
         np.pad(filling * pulse, (0, len(pulse)))[: max(round(factor * len(pulse)), 1)]
         for pulse, factor, filling in zip(
-            np.split(np.diff(wave, append=wave[-1]), feet[1:-1]), stretch, np.roll(stretch, 1), strict=True
+            np.split(np.diff(wave, append=wave[-1]), feet[1:-1]), stretch, fillings, strict=True
         )
     ]
     run_off = np.exp(-1 / (RUN_OFF_S * fs))

@@ -2,7 +2,6 @@
 
 import zlib
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -11,11 +10,11 @@ import torch.nn.functional as F
 from physiotorch.batching import Table, concatenate, map_nested
 from physiotorch.beats import segment
 from physiotorch.dsp.windows import unit_shape
-from physiotorch.quality.analysis import Row, analyse, map_pulses, pulse_tables
+from physiotorch.quality.analysis import Row, map_pulses, pulse_tables
 from physiotorch.quality.augmentation import augment
-from physiotorch.quality.features import WINDOW_S, pulse_at_ticks
+from physiotorch.quality.features import WINDOW_S, pulse_at_ticks, window_features
 from physiotorch.quality.indices import GRADES, grade_pulses
-from physiotorch.quality.labels import LEFT_OUT, Marked, mark_by_rule
+from physiotorch.quality.labels import LEFT_OUT, Example, Marked, mark_by_rule
 from physiotorch.quality.onsets import PULSATILE
 from physiotorch.quality.pulses import Pulses
 from physiotorch.records import Channel, Kind, Record, RecordError
@@ -23,12 +22,6 @@ from physiotorch.signals.rate import samples
 from physiotorch.signals.spans import spans_of
 
 TRACE_STRIDE = 5
-
-
-class Example(NamedTuple):
-    channel: Channel
-    marked: Marked
-    augmented: bool = False
 
 
 def labelled_windows(
@@ -48,11 +41,19 @@ def labelled_windows(
     if marks is None:
         examples = _marked_by_rule(records, channels, device)
     else:
-        examples = [[Example(channel, marked) for channel in own] for own, marked in zip(channels, marks, strict=True)]
-    examples = [own + [copy for example in own for copy in _copies(example, copies)] for own in examples]
+        examples = [
+            [Example(channel, marked, record.only(Kind.ECG).channels) for channel in own]
+            for record, own, marked in zip(records, channels, marks, strict=True)
+        ]
+    # Labels that were made from the ECG would only teach its agreement to repeat them, so the copies alone keep it.
+    examples = [
+        [example._replace(leads=()) if marks is None else example for example in own]
+        + [copy for example in own for copy in _copies(example, copies)]
+        for own in examples
+    ]
 
     def label(flat: list[Example]) -> Iterator[Table]:
-        tables = _channel_tables(_describe, [example.channel for example in flat], device, onsets)
+        tables = _channel_tables(_describe, [(example.channel, *example.leads) for example in flat], device, onsets)
         for example, table in zip(flat, tables, strict=True):
             start_s = WINDOW_S * torch.arange(len(table["inputs"]), dtype=torch.float64)
             labels = torch.from_numpy(example.marked.window_labels(start_s.numpy())).float()
@@ -77,25 +78,33 @@ def _marked_by_rule(
         return pulse_tables(rows, pulses, {"excellent": grade_pulses(pulses).grade == GRADES.index("excellent")})
 
     all_beats = segment([record.only(Kind.ECG) for record in records], device=device)
-    all_pulses = map_nested(lambda flat: _channel_tables(grade, flat, device, "robust"), channels)
+    all_pulses = map_nested(lambda flat: _channel_tables(grade, [(own,) for own in flat], device, "robust"), channels)
     return [
         [
-            Example(channel, mark_by_rule(beats, table["onset_s"].numpy(), table["excellent"].numpy()))
+            Example(
+                channel,
+                mark_by_rule(beats, table["onset_s"].numpy(), table["excellent"].numpy()),
+                record.only(Kind.ECG).channels,
+            )
             for channel, table in zip(own, tables, strict=True)
         ]
-        for beats, own, tables in zip(all_beats, channels, all_pulses, strict=True)
+        for record, beats, own, tables in zip(records, all_beats, channels, all_pulses, strict=True)
     ]
 
 
 def _copies(example: Example, count: int) -> list[Example]:
     rng = np.random.default_rng(zlib.crc32(example.channel.samples.numpy().tobytes()))
-    return [Example(*augment(example.channel, example.marked, rng), augmented=True) for _ in range(count)]
+    return [augment(example, rng) for _ in range(count)]
 
 
 def _channel_tables(
-    work: Callable[[list[Row], Pulses], Iterator[Table]], channels: Sequence[Channel], device: torch.device, onsets: str
+    work: Callable[[list[Row], Pulses], Iterator[Table]],
+    groups: Sequence[tuple[Channel, ...]],
+    device: torch.device,
+    onsets: str,
 ) -> list[Table]:
-    alone = (Record((channel,), channel.name, (), 0.0, len(channel.samples) / channel.fs) for channel in channels)
+    """Each of `groups` is one pulse wave, and then any leads."""
+    alone = (Record(own, own[0].name, (), 0.0, len(own[0].samples) / own[0].fs) for own in groups)
     results = map_nested(lambda flat: map_pulses(work, flat, device, onsets), [spans_of(record) for record in alone])
     return [concatenate([table for (table,) in spans]) for spans in results]
 
@@ -109,5 +118,6 @@ def _describe(rows: list[Row], pulses: Pulses) -> Iterator[Table]:
     shapes = {"pulse": indices.wave, "template": indices.templates.shape}
     pictures = {"trace": traces} | {name: F.pad(shape, (0, 0, 0, 1))[worst] for name, shape in shapes.items()}
     pictures = {name: unit_shape(picture).half().cpu() for name, picture in pictures.items()}
-    for i, (row, analysis) in enumerate(zip(rows, analyse(rows, pulses, indices), strict=True)):
-        yield {"inputs": analysis.features} | {name: picture[i, row.own_windows] for name, picture in pictures.items()}
+    columns = {"inputs": window_features(pulses, indices).windows.cpu()} | pictures
+    for i, row in enumerate(rows):
+        yield {name: column[i, row.own_windows] for name, column in columns.items()}

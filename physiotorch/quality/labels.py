@@ -4,19 +4,21 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.ndimage import uniform_filter1d
+from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from physiotorch.beats import Beats
 from physiotorch.quality.features import WINDOW_S
+from physiotorch.records import Channel
 
 GOOD, BAD, LEFT_OUT = 1, 0, -1
 BAD_SHARE = 0.25
 LONGEST_DELAY_S = 1.0  # from the QRS to the onset, with the monitor's own lag
 TOLERANCE_S = 0.07
 DELAY_BEATS = 21
-PREMATURE = 0.8  # of the usual interval: such a beat may eject little blood, and late
+PREMATURE = 0.85  # of the usual interval: such a beat may eject little blood, and late
 SURE_BEAT = 0.6
 LONGEST_INTERVAL_S = 2.5
+STEADY_BEATS = 3
 LEAST_FOLLOWED = 0.3  # of the beats; with fewer, the ECG may as well be at fault
 
 
@@ -32,17 +34,25 @@ class Marked(NamedTuple):
         return np.select([artifact >= BAD_SHARE, artifact + unknown == 0], [BAD, GOOD], LEFT_OUT)
 
 
+class Example(NamedTuple):
+    channel: Channel
+    marked: Marked
+    leads: tuple[Channel, ...] = ()
+    augmented: bool = False
+
+
 def mark_by_rule(beats: Beats, onset_s: np.ndarray, excellent: np.ndarray) -> Marked:
     """Mark each interval of the ECG's `beats` in which the pulses do not follow them one for one.
 
-    Where they do not, yet the pulse is `excellent`, the ECG may be at fault, and nothing is known.
+    Where they do not, yet the pulse is `excellent`, the ECG may be at fault, and nothing is known. Nor is it
+    next to an early beat, if others around it have their pulses: there the pulse detector may be.
     """
     beat_s, everything = beats.time_s.numpy(), np.array([[beats.start_s, beats.end_s]])
     if len(beat_s) < 3 or len(onset_s) < 3:
         return Marked(np.empty((0, 2)), everything)
     due_s, interval_s = beat_s + _delay_s(beat_s, onset_s), np.diff(beat_s)
     usual_s = pd.Series(interval_s).rolling(9, center=True, min_periods=1).quantile(0.7).to_numpy()
-    premature = np.r_[False, interval_s < PREMATURE * usual_s]
+    premature = np.r_[False, interval_s < PREMATURE * usual_s] | (beats.type == "ventricular")
     slack_s = np.where(premature, 2 * TOLERANCE_S, TOLERANCE_S)
     on_time = np.searchsorted(onset_s, due_s + slack_s) > np.searchsorted(onset_s, due_s - slack_s)
     if on_time.mean() < LEAST_FOLLOWED:
@@ -51,6 +61,8 @@ def mark_by_rule(beats: Beats, onset_s: np.ndarray, excellent: np.ndarray) -> Ma
     edges_s = due_s - slack_s
     followed = (np.diff(np.searchsorted(onset_s, edges_s)) == on_time[:-1]) & (on_time | premature)[:-1]
     sure = beats.confidence.numpy() >= SURE_BEAT
+    steady = uniform_filter1d(premature.astype(float), STEADY_BEATS, mode="mirror") == 0
+    sure &= steady | ~maximum_filter1d(on_time & premature, STEADY_BEATS * 3)
     to_blame = sure[:-1] & sure[1:] & ~excellent[(np.searchsorted(onset_s, edges_s[1:]) - 1).clip(0)]
     known = (followed | to_blame) & (interval_s < LONGEST_INTERVAL_S)
     spans = np.stack([edges_s[:-1], edges_s[1:]], 1)

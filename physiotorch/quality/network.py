@@ -7,15 +7,30 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from physiotorch.dsp.masked import pick
+from physiotorch.dsp.windows import ramp
 from physiotorch.models import Classifier
-from physiotorch.quality.features import FEATURES, MERITS
+from physiotorch.quality.features import AGREEMENT, FAULTS, FEATURES, MERITS, SHARES, summaries
 from physiotorch.quality.onsets import DETECTORS
+from physiotorch.quality.rhythm import RHYTHM_FAULTS
 
 LEAST_SPREAD = 0.05  # a feature that hardly varied in training must not swamp the others when it does
+REGULAR = (*SHARES, "noise", "swell", *summaries(FAULTS))
+IRREGULAR = (
+    *("live", "sqi4", "noise", "swell", "asymmetry", *AGREEMENT),
+    *summaries([*RHYTHM_FAULTS, "neighbour", "warped_neighbour", "clipped", "detours"]),
+)
+SHARPNESS_COLUMNS = [FEATURES.index(name) for name in ("asymmetry", *AGREEMENT)]
+SHARP, BLUNTNESS_COST = 0.7, 20.0  # the asymmetry of a finger's or an artery's pulse; and log-odds for each unit less
+SUPPORT, AGREEING = 0.4, (0.6, 0.9)  # so much less will do where the pulses follow the ECG
+PENALTY = 0.01
 
 
 class QualityNetwork(Classifier):
     """A perceptron with one sigmoid hidden layer.
+
+    If it is monotone and has `asymmetry` among its inputs, half of the layer judges a window as a regular rhythm, and
+    the other half as an irregular one. Either can call it good, but the second only where the pulses rise sharply.
 
     Args:
         inputs: names of features; None is all of them.
@@ -26,6 +41,7 @@ class QualityNetwork(Classifier):
     task = "quality"
     centre: Tensor
     scale: Tensor
+    wiring: Tensor  # (hidden, input)
 
     def __init__(
         self, inputs: Sequence[str] | None = None, hidden: int = 16, monotone: bool = True, onsets: str = "robust"
@@ -42,23 +58,55 @@ class QualityNetwork(Classifier):
         self.register_buffer("centre", torch.zeros(len(inputs)))
         self.register_buffer("scale", torch.tensor([1.0 if name in MERITS else -1.0 for name in inputs]))
         self.hidden, self.output = torch.nn.Linear(len(inputs), hidden), torch.nn.Linear(hidden, 1)
+        own_layers = type(self).forward is not QualityNetwork.forward
+        self.in_halves = monotone and "asymmetry" in inputs and hidden > 1 and not own_layers
+        wiring = [[name in (REGULAR if 2 * unit < hidden else IRREGULAR) for name in inputs] for unit in range(hidden)]
+        self.register_buffer("wiring", torch.tensor(wiring), persistent=False)
 
     def prepare(self, inputs: Tensor, label: Tensor) -> None:
-        spread, centre = torch.std_mean(inputs[:, self.columns], 0, correction=0)
-        self.centre.copy_(centre)
+        chosen = self._chosen(inputs)
+        self.centre.copy_(chosen.nanmean(0).nan_to_num())
+        spread = (chosen - self.centre).square().nanmean(0).sqrt().nan_to_num(1)
         self.scale.copy_(self.scale.sign() / spread.clamp_min(LEAST_SPREAD))
 
     def standardise(self, inputs: Tensor) -> Tensor:
         """(..., FEATURES) -> (..., chosen): centred and scaled as in training, with higher meaning better."""
-        return (inputs[..., self.columns] - self.centre) * self.scale
+        return ((self._chosen(inputs) - self.centre) * self.scale).nan_to_num()
 
     def forward(self, inputs: Tensor) -> Tensor:
         """(..., FEATURES) -> (...) logits."""
+        if self.in_halves:
+            return torch.logaddexp(*self._halves(inputs))
         hidden = self._layer(self.hidden, self.standardise(inputs)).sigmoid()
         return self._layer(self.output, hidden)[..., 0]
 
+    def losses(self, inputs: Tensor, label: Tensor) -> Tensor:
+        """The first half must also do well alone, and with small weights: it is all there is for a wrist's pulse."""
+        if not self.in_halves:
+            return super().losses(inputs, label)
+        regular, irregular = self._halves(inputs)
+        both = torch.stack([torch.logaddexp(regular, irregular), regular])
+        errors = F.binary_cross_entropy_with_logits(both, label.expand_as(both), reduction="none").sum(0)
+        return errors + PENALTY * (self.hidden.weight * self.wiring).square().sum()
+
+    def _halves(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
+        hidden = F.linear(self.standardise(inputs), self.hidden.weight.abs() * self.wiring, self.hidden.bias).sigmoid()
+        regular, irregular = (own.sum(-1) for own in (hidden * self.output.weight[0].abs()).tensor_split(2, -1))
+        asymmetry, *agreement = pick(_padded(inputs), SHARPNESS_COLUMNS).nan_to_num().unbind(-1)
+        needed = SHARP - SUPPORT * ramp(agreement[0] * agreement[1], *AGREEING)
+        return regular + self.output.bias, irregular + self.output.bias - BLUNTNESS_COST * (needed - asymmetry).relu()
+
+    def _chosen(self, inputs: Tensor) -> Tensor:
+        return pick(_padded(inputs), self.columns)
+
     def _layer(self, layer: torch.nn.Linear, x: Tensor) -> Tensor:
         return F.linear(x, layer.weight.abs() if self.monotone else layer.weight, layer.bias)
+
+
+def _padded(inputs: Tensor) -> Tensor:
+    """NaN for each feature that is younger than a cached row."""
+    missing = len(FEATURES) - inputs.shape[-1]
+    return F.pad(inputs, (0, missing), value=torch.nan) if missing else inputs
 
 
 @dataclass(frozen=True)

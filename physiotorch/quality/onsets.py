@@ -56,16 +56,17 @@ def find_onsets(smooth: Tensor, live: Tensor, detector: Detector) -> tuple[Tenso
     fired = trigger(time / FS, height, level, floor, detector.eye_closing_s)
 
     reach = samples(LONGEST_RISE_S)
-    upstroke, row = excerpts(rise, position, reach, 0)[fired], fired.nonzero()[:, 0]
+    row, peak = fired.nonzero().unbind(-1)
+    upstroke = excerpts(rise, position, reach, 0)[row, peak]
     steepest, at = upstroke[:, -window:].max(-1, keepdim=True)
     index = torch.arange(reach + 1, device=smooth.device)
     at_rest = (upstroke < detector.foot * steepest) & (index < at + reach + 1 - window)
-    onset = position[fired] - reach + (index * at_rest).amax(-1)
+    onset = position[row, peak] - reach + (index * at_rest).amax(-1)
 
     # A slow rise can trigger twice, and then both searches run back to the same foot.
     overall = row * 2 * smooth.shape[-1] + onset
     distinct = overall.diff(prepend=overall[:1] - reach) > window
-    kept = distinct & (onset > 0) & live[row, onset.clamp_min(0)]
+    kept = (distinct & (onset > 0) & live[row, onset.clamp_min(0)]).nonzero()[:, 0]
     return row[kept], onset[kept]
 
 

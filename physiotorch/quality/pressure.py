@@ -14,6 +14,7 @@ LOWEST_DIASTOLIC_MMHG = 20.0
 MEAN_MMHG = (30.0, 200.0)
 RATE_BPM = (20.0, 200.0)
 LEAST_PULSE_MMHG = 20.0
+FAINTEST_PULSE_MMHG = 3.0
 GREATEST_JUMP_MMHG = 20.0
 GREATEST_JUMP_S = 2 / 3
 FOOT_S = 0.12  # the lowest pressure comes at most this long before the onset
@@ -26,7 +27,8 @@ class Pressures(NamedTuple):
     systolic: Tensor
     diastolic: Tensor
     mean: Tensor  # over time, as monitors give it
-    valid: Tensor
+    valid: Tensor  # by the paper's rules
+    real: Tensor  # or low and narrow, as in shock, or as fast as a tachycardia
 
 
 def measure_pressures(pulses: Pulses) -> Pressures:
@@ -37,8 +39,10 @@ def measure_pressures(pulses: Pulses) -> Pressures:
     mean = torch.trapezoid(wave, dx=1 / (wave.shape[-1] - 1))
     measures = torch.stack([systolic, diastolic, pulses.length / FS], -1)
     before, follows = pulses.shifted(measures, 1)
-    valid = plausible(systolic, diastolic, mean, measures[:, 2]) & (steady(measures - before) | ~follows)
-    return Pressures(systolic, diastolic, mean, valid & pulses.whole)
+    sound = (steady(measures - before) | ~follows) & pulses.whole
+    valid = plausible(systolic, diastolic, mean, measures[:, 2]) & sound
+    real = plausible_mean(mean) & (systolic <= HIGHEST_SYSTOLIC_MMHG) & (systolic - diastolic >= FAINTEST_PULSE_MMHG)
+    return Pressures(systolic, diastolic, mean, valid, real & sound & (60 * FS / pulses.length > RATE_BPM[0]))
 
 
 def plausible(systolic: Tensor, diastolic: Tensor, mean: Tensor, duration_s: Tensor) -> Tensor:
@@ -59,4 +63,4 @@ def plausible_mean(mean: Tensor) -> Tensor:
 
 def steady(change: Tensor) -> Tensor:
     """Whether the (pulse, 3) changes of systolic pressure, diastolic pressure and duration are small enough."""
-    return (change.abs() <= change.new_tensor([GREATEST_JUMP_MMHG, GREATEST_JUMP_MMHG, GREATEST_JUMP_S])).all(-1)
+    return (change[..., :2].abs() <= GREATEST_JUMP_MMHG).all(-1) & (change[..., 2].abs() <= GREATEST_JUMP_S)

@@ -28,10 +28,12 @@ class Pulses:
     onset: Tensor
     length: Tensor  # to the next onset, or LONGEST_PULSE_S
     whole: Tensor  # False where the signal ends, or drops out, before the pulse does
+    arterial: bool
+    qrs: Tensor | None = None  # (row, time) true at the QRS complexes of an ECG beside the wave
 
     @classmethod
-    def find(cls, rows: Signals, detector: Detector) -> "Pulses":
-        """The pulses in a batch with one channel an item."""
+    def find(cls, rows: Signals, detector: Detector, qrs: Tensor | None = None) -> "Pulses":
+        """The pulses in a batch with one channel an item, all of one kind."""
         signal, live, size = rows.samples[:, 0], rows.mask[:, 0], rows.samples.shape[-1]
         smooth = butterworth(signal - signal.mean(-1, keepdim=True), FS, None, PULSE_BAND_HZ)
         if detector.adapts:
@@ -39,11 +41,11 @@ class Pulses:
             signal, smooth = (torch.where(inverted, -wave, wave) for wave in (signal, smooth))
         row, onset = find_onsets(smooth, live, detector)
         overall = row * size + onset
-        length = overall.diff(append=overall.new_tensor([live.numel()]))
+        length = overall.diff(append=overall.new_full((1,), live.numel()))
         length = torch.minimum(length, size - 1 - onset).clamp_max(samples(LONGEST_PULSE_S))
         dead = (~live).cumsum(-1, dtype=torch.int32)
         whole = (dead[row, onset + length] == dead[row, onset]) & (onset + length < size - 1)
-        return cls(signal, smooth, live, row, onset, length, whole)
+        return cls(signal, smooth, live, row, onset, length, whole, rows.kinds[0] == (Kind.ABP,), qrs)
 
     def cut(self, wave: Tensor, length: Tensor, lead: int = 0, points: int = POINTS) -> Tensor:
         """(pulse, points): `length` samples of `wave` from `lead` samples before each onset, resampled linearly."""
@@ -58,6 +60,13 @@ class Pulses:
         source = torch.arange(len(self.row), device=self.row.device) - by
         inside = source.clamp(0, max(len(source) - 1, 0))
         return values[inside], (inside == source) & (self.row[inside] == self.row)
+
+    def neighbours(self, reach: int) -> tuple[Tensor, Tensor]:
+        """(pulse, 2 reach): the numbers of the pulses around each, and whether they are in the same row."""
+        own, steps = (torch.arange(count, device=self.row.device) for count in (len(self.row), 2 * reach))
+        wanted = own[:, None] + steps - reach + (steps >= reach)
+        other = wanted.clamp(0, max(len(own) - 1, 0))
+        return other, (other == wanted) & (self.row[other] == self.row[:, None])
 
 
 def _steps(points: int, like: Tensor) -> Tensor:

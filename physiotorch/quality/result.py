@@ -1,13 +1,16 @@
 """The quality of one record."""
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, field
+from datetime import datetime
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 from torch import Tensor
 
 from physiotorch.quality.features import WINDOW_S
 from physiotorch.records import Record
+from physiotorch.records.clock import timed_frame
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -24,12 +27,24 @@ class Quality:
         p_good: (channel, window) the probability that the window is free of artifacts.
         pulses: a row for each pulse: `channel`, `onset_s`, `duration_s`, `sqi1` to `sqi4`, `grade`, and for arterial
             channels `systolic`, `diastolic`, `mean` (mmHg) and `valid`.
+        fault: (channel, window) "", or what is wrong besides any artifact: "missing", "clipped", "impossible",
+            "test_wave", "damped" or "ringing".
+        artifacts: a row for each: `channel`, `start_s` and `end_s`, to a quarter of a second.
+        start_time: that of the record. Where it is known, each table also has a `time` column.
+
+    Example:
+        >>> import physiotorch as pt
+        >>> pt.assess(pt.simulate(30).record).p_good.shape
+        torch.Size([2, 5])
     """
 
     channels: tuple[str, ...]
     start_s: Tensor
     p_good: Tensor
     pulses: pd.DataFrame
+    fault: np.ndarray = field(default_factory=lambda: np.empty((0, 0), str))
+    artifacts: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=["channel", "start_s", "end_s"]))
+    start_time: datetime | None = None
 
     @property
     def good_share(self) -> float:
@@ -37,11 +52,12 @@ class Quality:
         return float((self.p_good >= LIKELY).float().mean())
 
     def to_pandas(self) -> pd.DataFrame:
-        """One row for each channel and window: `channel`, `start_s`, `end_s` and `p_good`."""
+        """One row for each channel and window: `channel`, `start_s`, `end_s`, `p_good` and `fault`."""
         start_s = self.start_s.repeat(len(self.channels)).numpy()
-        channel = pd.Index(self.channels, dtype=str).repeat(len(self.start_s))
-        p_good = self.p_good.flatten().numpy()
-        return pd.DataFrame({"channel": channel, "start_s": start_s, "end_s": start_s + WINDOW_S, "p_good": p_good})
+        channel = np.array(self.channels, object).repeat(len(self.start_s))
+        columns: dict[str, Any] = {"channel": channel, "start_s": start_s, "end_s": start_s + WINDOW_S}
+        columns |= {"p_good": self.p_good.flatten().numpy(), "fault": self.fault.flatten() if self.fault.size else ""}
+        return timed_frame(columns, "start_s", self.start_time)
 
     def plot(self, record: Record | None = None) -> "Figure":
         """`p_good`, under the traces of `record` with their bad windows shaded."""

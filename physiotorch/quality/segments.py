@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from physiotorch.devices import upload
 from physiotorch.dsp.windows import TINY
 from physiotorch.quality.segments_cpu import warp_each
 
@@ -88,7 +89,7 @@ def _stretch(shapes: Tensor, template: Lines, pulse: Lines, total: Tensor) -> Te
     """Walk the path backwards, noting where in the pulse each knot of the template falls, and resample there."""
     (n, batch), m, points = template.slope.shape, len(pulse.slope), shapes.shape[-1]
     i, j = ((lines.duration > 0).sum(0, keepdim=True) - 1 for lines in (template, pulse))
-    total, back = total.view(-1, batch), torch.tensor([[0], [1], [m + 1]], device=shapes.device)
+    total, back = total.view(-1, batch), upload([[0], [1], [m + 1]], shapes.device)
     matched = torch.zeros(n + 1, batch, device=shapes.device)
     matched.scatter_(0, i + 1, points - 1.0)
     for _ in range(n + m - 2):

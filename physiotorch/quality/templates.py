@@ -48,7 +48,8 @@ def block_templates(pulses: Pulses) -> Templates:
 
 def running_templates(templates: Templates, shapes: Tensor, accepted: Tensor) -> Tensor:
     """(pulse, POINTS): each pulse's template, moved towards the last accepted `shapes` before it in its block."""
-    totals = F.pad(shapes[accepted].T.double().cumsum(-1), (1, 0)).T
+    in_front = shapes[accepted.byte().argsort(descending=True, stable=True)]
+    totals = F.pad(in_front.T.double().cumsum(-1), (1, 0)).T
     rank = accepted.cumsum(0) - accepted.long()
     oldest = torch.maximum(rank - MEMORY, rank[torch.searchsorted(templates.block, templates.block)])
     return unit_shape(MEMORY * templates.shape + (totals[rank] - totals[oldest]).float())

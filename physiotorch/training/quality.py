@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,11 +11,14 @@ from matplotlib.figure import Figure
 
 from physiotorch.batching import Table
 from physiotorch.datasets.labels import ARTIFACTS_FILE, read_artifacts
+from physiotorch.models import KEY
 from physiotorch.quality import QualityNetwork
 from physiotorch.quality.augmentation import augment
 from physiotorch.quality.examples import labelled_windows
-from physiotorch.quality.labels import Marked
-from physiotorch.records import Record, Source, simulate
+from physiotorch.quality.features import FEATURES
+from physiotorch.quality.labels import Example, Marked
+from physiotorch.quality.network import REGULAR
+from physiotorch.records import Found, Record, Source, simulate
 from physiotorch.report.training import worst_window_figures
 from physiotorch.training.classifier import ClassifierTraining
 from physiotorch.training.data import RecordData
@@ -39,16 +43,16 @@ class QualityExamples(Examples):
     @property
     def revision(self) -> int:
         """Labels by rule come from the segmenter."""
-        return int(self.labels == "rule")
+        return 2 * (self.labels == "rule")
 
     def __post_init__(self) -> None:
         if self.labels not in LABELS:
             raise ValueError(f"labels must be one of {', '.join(LABELS)}, got {self.labels!r}")
 
-    def annotations(self, folder: Path, names: Sequence[str]) -> Sequence[Spans | None]:
+    def annotations(self, folder: Path, records: Sequence[Found]) -> Sequence[Spans | None]:
         if self.labels == "rule":
-            return [None] * len(names)
-        return [marked.artifacts_s.tolist() for marked in read_artifacts(folder, names)]
+            return [None] * len(records)
+        return [marked.artifacts_s.tolist() for marked in read_artifacts(folder, [own.name for own in records])]
 
     def check(self, folder: Path, name: str, annotation: Spans | None, duration_s: float) -> None:
         for start_s, end_s in annotation or []:
@@ -64,8 +68,11 @@ class QualityExamples(Examples):
         record = simulate(
             SIMULATED_S, fs=125.0, heart_rate=rng.uniform(45, 120, 3).tolist(), seed=seed, **rhythm
         ).record
-        channel, marked = augment(record["PLETH" if seed % 2 else "ABP"], Marked(np.empty((0, 2))), rng)
-        return Record((channel,), record.name, (), 0, len(channel.samples) / channel.fs), marked.artifacts_s.tolist()
+        example = Example(record["PLETH" if seed % 2 else "ABP"], Marked(np.empty((0, 2))), record.only("ecg").channels)
+        channel, marked, leads, _ = augment(example, rng)
+        return Record(
+            (channel, *leads), record.name, (), 0, len(channel.samples) / channel.fs
+        ), marked.artifacts_s.tolist()
 
     def tables(
         self, sources: Sequence[Source], annotations: Sequence[Spans | None], device: torch.device
@@ -78,6 +85,13 @@ class QualityExamples(Examples):
 class QualityTraining(ClassifierTraining):
     network_class = QualityNetwork
     classes = CLASSES
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """A run that began with all the features of its day goes on with those."""
+        settings, then = self.model.settings, checkpoint[KEY]["settings"].get("inputs")
+        if type(self.model) is QualityNetwork and settings["inputs"] == list(FEATURES) and then == list(REGULAR):
+            self.use(QualityNetwork(**settings | {"inputs": then}))
+        super().on_load_checkpoint(checkpoint)
 
     def figures(self, rows: Table) -> dict[str, Figure]:
         assert isinstance(self.data, RecordData)

@@ -118,8 +118,10 @@ def test_no_fault_raises_a_monotone_networks_answer():
     network, inputs = QualityNetwork(), torch.randn(50, len(FEATURES), requires_grad=True)
     network.prepare(inputs.detach(), torch.ones(50))
     (gradient,) = torch.autograd.grad(network(inputs).sum(), inputs)
-    assert (gradient[:, : len(MERITS)] > 0).all()
-    assert (gradient[:, len(MERITS) :] < 0).all()
+    better_when_high = torch.tensor([name in MERITS for name in FEATURES])
+    assert (gradient[:, better_when_high] >= 0).all()
+    assert (gradient[:, ~better_when_high] <= 0).all()
+    assert gradient.ne(0).float().mean() > 0.8
 
 
 def test_the_threshold_search_separates_the_classes():

@@ -1,0 +1,84 @@
+"""`python -m benchmarks.quality_accuracy DATA [MODEL]`: quality in arrhythmia, and the outlines of artifacts.
+
+DATA holds the data sets. `physiotorch evaluate quality` gives the AUROC.
+"""
+
+import sys
+from itertools import compress
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import torch
+
+import physiotorch as pt
+from physiotorch.datasets.labels import read_artifacts, read_marks
+from physiotorch.datasets.splits import split_subjects
+from physiotorch.evaluation.beats import outside
+from physiotorch.quality import WINDOW_S
+from physiotorch.quality.examples import labelled_windows
+from physiotorch.records import find_records
+
+PIECE_S = 10.0
+HELD_OUT_SHARES, SEED = (0.15, 0.1), 0  # of experiment=quality_shipped
+UNEVEN = 1.25  # an irregular window's longest interval, in its shortest
+
+
+def good_by_rhythm(folder: Path, model: str | None = None) -> pd.DataFrame:
+    """The share of pieces, each judged alone, whose first window is good."""
+    found, pieces, rows = find_records(folder), [], []
+    for i, marks in enumerate(read_marks(folder / "rhythms.csv", [own.name for own in found], ["rhythm"])):
+        record = pt.read(found[i].path)
+        for mark in marks.itertuples():
+            starts_s = np.arange(mark.start_s, mark.end_s - PIECE_S / 2, PIECE_S)
+            pieces += [record.crop(start_s, start_s + PIECE_S) for start_s in starts_s]
+            rows += [(mark.rhythm, i % 2)] * len(starts_s)
+    table = pd.DataFrame(rows, columns=["rhythm", "half"])
+    table["good"] = [float(own.p_good[0, 0]) >= 0.5 for own in pt.assess(pieces, model=model)]
+    halves = table.groupby(["rhythm", "half"]).good.mean().unstack().set_axis(["first half", "second half"], axis=1)
+    return table.groupby("rhythm").good.agg(pieces="size", good="mean").join(halves)
+
+
+def dice(folder: Path, model: str | None = None, part: slice = slice(None)) -> float:
+    found, both, either = find_records(folder), 0, 0
+    for own, marked in list(zip(found, read_artifacts(folder, [own.name for own in found]), strict=True))[part]:
+        quality = pt.assess(pt.read(own.path).only("ppg"), model=model)
+        time_s = np.arange(0, WINDOW_S * len(quality.start_s), 0.05)
+        ours = quality.artifacts[["start_s", "end_s"]].to_numpy()
+        true, claimed = (~outside(time_s, spans) for spans in (marked.artifacts_s, ours))
+        both, either = both + (true & claimed).sum(), either + true.sum() + claimed.sum()
+    return float(2 * both / either)
+
+
+def irregular_with_an_ecg(folder: Path, model: str | None = None) -> str:
+    """Held-out records. Clean is a rule-derived label: each QRS has its pulse. So this shows only that none is lost."""
+    found = find_records(folder)
+    held_out = ~split_subjects([own.name for own in found], *HELD_OUT_SHARES, SEED)["train"]
+    records = [pt.read(own.path).only("ecg", "ppg") for own in compress(found, held_out)]
+    records = [own for own in records if len(own.only("ppg").channels) == 1 and own.only("ecg").channels]
+    good = []
+    for record, table in zip(records, labelled_windows(records, None, torch.device("cpu")), strict=True):
+        beats = pt.segment(record.only("ecg")).to_pandas()
+        extremes = beats.groupby(beats.time_s // WINDOW_S).interval_s.agg(["min", "max"])
+        uneven = extremes.index[extremes["max"] > UNEVEN * extremes["min"]]
+        chosen = np.intersect1d(table["start_s"][table["label"] == 1] // WINDOW_S, uneven).astype(int)
+        good.append(
+            [own.p_good[0, chosen].numpy() >= 0.5 for own in pt.assess([record, record.only("ppg")], model=model)]
+        )
+    with_ecg, without = np.concatenate(good, -1)
+    return (
+        f"{len(without)} clean irregular windows: good with the ECG {with_ecg.mean():.3f}, without {without.mean():.3f}"
+    )
+
+
+def main(root: Path, model: str | None = None) -> None:
+    print(good_by_rhythm(root / "ppg-rhythm", model).round(3).to_string())
+    parts = {"all": slice(None), "first half": slice(0, None, 2), "second half": slice(1, None, 2)}
+    print(
+        "Dice on troika:", ", ".join(f"{name} {dice(root / 'troika', model, own):.3f}" for name, own in parts.items())
+    )
+    print(irregular_with_an_ecg(root / "challenge2015", model))
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]), *sys.argv[2:])

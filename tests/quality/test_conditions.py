@@ -1,0 +1,88 @@
+"""Illness is no fault of the sensor, and a fault that leaves the pulses alike is one all the same."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from scipy.signal import lsim
+
+import physiotorch as pt
+from benchmarks.quality_accuracy import dice, good_by_rhythm
+from physiotorch.records import corrupt
+
+FS = 125
+TIME_S = np.arange(36 * FS) / FS
+PRESSURE = pt.simulate(36, fs=FS).record["ABP"].samples.double().numpy()
+
+
+def assess(name, samples):
+    return pt.assess(pt.Record.from_arrays({name: samples}, FS))
+
+
+def through_a_line(natural_hz, damping):
+    omega = 2 * np.pi * natural_hz
+    return PRESSURE[0] + lsim(([omega**2], [1, 2 * damping * omega, omega**2]), PRESSURE - PRESSURE[0], TIME_S)[1]
+
+
+def whipped():
+    since_s = (TIME_S[:, None] - pt.simulate(36).beat_time_s.numpy() - 0.2).clip(0)
+    return PRESSURE + (28 * np.exp(-since_s / 0.18) * np.sin(2 * np.pi * 11 * since_s)).sum(-1)
+
+
+@pytest.mark.parametrize(
+    ("name", "samples", "fault"),
+    [
+        ("PLETH", np.sin(2 * np.pi * 1.2 * TIME_S), "test_wave"),
+        ("ABP", 90 + 20 * np.sin(2 * np.pi * 1.2 * TIME_S), "test_wave"),
+        ("ABP", PRESSURE + 210, "impossible"),
+        ("ABP", PRESSURE - 120, "impossible"),
+        ("ABP", 90 + (PRESSURE - 90) / 10, "damped"),
+        ("ABP", through_a_line(3, 4), "damped"),
+        ("ABP", whipped(), "ringing"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_fault_is_named_and_its_windows_are_bad(name, samples, fault):
+    quality = assess(name, samples)
+    assert set(quality.fault[0, 1:]) == {fault}
+    assert (quality.p_good[0, 1:] < 0.5).all()
+
+
+@pytest.mark.parametrize(
+    "patient", [{"mean_pressure": 42}, {"heart_rate": 220}, {"irregular": True, "heart_rate": 130}], ids=str
+)
+def test_the_sick_and_the_small_are_good(patient):
+    quality = pt.assess(pt.simulate(60, seed=1, **patient).record)
+    assert set(quality.fault.flat) == {""}
+    assert quality.good_share >= 0.9
+
+
+def test_a_ppg_is_graded_alike_either_way_up():
+    wave = corrupt(pt.simulate(60, fs=FS).record, "PLETH", "low_frequency", 24, 36)["PLETH"].samples
+    torch.testing.assert_close(assess("PLETH", 900 - 50 * wave).p_good, assess("PLETH", wave).p_good, atol=0.02, rtol=0)
+
+
+def test_an_artifact_has_its_own_start_and_end():
+    record = corrupt(pt.simulate(90, seed=2).record, "PLETH", "low_frequency", 32.5, 45)
+    expected = pd.DataFrame({"channel": ["PLETH"], "start_s": [32.5], "end_s": [45.0]})
+    pd.testing.assert_frame_equal(pt.assess(record).artifacts, expected, atol=1.5, rtol=0)
+
+
+def test_the_module_answers_as_the_function():
+    record = corrupt(pt.simulate(40).record, "ABP", "clipping", 12, 24)
+    found, expected = pt.nn.Assessor()(pt.Signals.from_records(record)), pt.assess(record)
+    assert found.mask.tolist() == [[False, True, True]]
+    torch.testing.assert_close(found.p_good[0, 1:], expected.p_good, atol=0.02, rtol=0)
+    assert found.artifact[0, 1, 14 * 4 : 22 * 4].all()
+    with pytest.raises(TypeError, match="must be Signals"):
+        pt.nn.Assessor()(record)
+
+
+def test_real_arrhythmias_are_good(data):
+    shares = good_by_rhythm(data / "ppg-rhythm")["good"]
+    assert shares["SR"] >= 0.98
+    assert shares[["AF", "PVC", "PAC"]].min() >= 0.75
+
+
+def test_real_artifacts_are_outlined(data):
+    assert dice(data / "troika") >= 0.81
