@@ -1,4 +1,4 @@
-"""Forecast the mean arterial pressure after the end of each record."""
+"""Forecast the mean arterial pressure after the end of each record, or at each step along it."""
 
 import argparse
 from typing import Any
@@ -13,18 +13,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--lag", type=float, metavar="MIN", help="how much history to use (120)")
     parser.add_argument("--window", type=float, metavar="MIN", help="how long a window is (20)")
+    parser.add_argument("--every", type=float, metavar="MIN", help="forecast at each such step along a record")
+    parser.add_argument("--statistic", default="mean", help="of a window: mean, lowest or share_below (mean)")
+    parser.add_argument("--threshold", type=float, default=65.0, metavar="MMHG", help="of share_below (65)")
+    parser.add_argument("--channel", metavar="NAME", help="the pressure to forecast; by default the arterial one")
 
 
 def run(args: argparse.Namespace) -> int:
     from physiotorch.archive.forecasting import Forecasting
-    from physiotorch.forecast import TemporalNetwork
-    from physiotorch.forecast.predictor import Horizon
+    from physiotorch.forecast.plan import Plan
     from physiotorch.forecast.result import cost_matrix
-    from physiotorch.models import load_model
+    from physiotorch.records.record import require_positive
 
     def make_job(settings: Any, **common: Any) -> Forecasting:
-        network = load_model(TemporalNetwork, args.model)
-        horizon = Horizon.from_minutes(network.unit_min, args.lead, args.lag, args.window)
-        return Forecasting(network=network, horizon=horizon, costs=cost_matrix(settings.costs).tolist(), **common)
+        if args.every is not None:
+            require_positive("--every", args.every)
+        plan = Plan.of(args.model, args.lead, args.lag, args.window, args.statistic, args.threshold, args.channel)
+        return Forecasting(plan=plan, costs=cost_matrix(settings.costs).tolist(), every_min=args.every, **common)
 
     return run_command(args, "forecast", make_job)

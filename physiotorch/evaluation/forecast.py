@@ -13,7 +13,8 @@ from physiotorch.batching import Table, concatenate
 from physiotorch.datasets.splits import subject_folds
 from physiotorch.forecast import TemporalNetwork
 from physiotorch.forecast.bins import mean_bin, most_volatile
-from physiotorch.forecast.predictor import Horizon, forecast_units
+from physiotorch.forecast.plan import Horizon
+from physiotorch.forecast.predictor import forecast_units
 from physiotorch.forecast.units import AGGREGATES, PAPER_AGGREGATES
 
 FOLDS = 3

@@ -13,7 +13,7 @@ from torch import Tensor
 from physiotorch.dsp.masked import previous
 from physiotorch.forecast.emissions import Emissions
 
-PRESSURES = ("mean", "latest", "late")
+PRESSURES = ("mean", "latest", "late", "lowest")
 USUAL_MMHG = 80.0
 LEAST_VARIANCE = 1e-5  # in any direction: 0.3% of the pressure
 PRIOR_VARIANCE = 0.01
@@ -80,20 +80,20 @@ class Autoregressive(Emissions):
         spread = torch.linalg.solve(self.covariance, scatter).diagonal(dim1=-2, dim2=-1).sum()
         return -self.prior / 2 * (self.covariance.logdet().sum() + spread)
 
-    def sample_means(self, units: Tensor, states: Tensor, generator: torch.Generator) -> Tensor:
+    def sample(self, units: Tensor, states: Tensor, generator: torch.Generator) -> Tensor:
         _, draws, steps = states.shape
         contexts = self._context(self._encode(units))
         last, before, average, count = (part[:, -1:].float().expand(-1, draws, -1) for part in contexts)
         law = torch.cat([self.weights, torch.linalg.cholesky_ex(self.covariance).L], -1).float()
-        means = []
+        pressures = []
         for t in range(steps):
             noise = torch.randn(draws // 2, len(self.features), generator=generator).to(last)
             inputs = torch.cat([_regressors(last, before, average), torch.cat([noise, -noise]).expand_as(last)], -1)
             by_state = F.linear(inputs, law.flatten(0, 1)).unflatten(-1, law.shape[:2])
             z = by_state.take_along_dim(states[..., t, None, None], -2)[..., 0, :].clamp(-PLAUSIBLE_LOG, PLAUSIBLE_LOG)
             last, before, average = z, last, average + (z - average) / (count + t + 1)
-            means.append(USUAL_MMHG * z[..., 0].exp())
-        return torch.stack(means, -1).to(units)
+            pressures.append(USUAL_MMHG * z.exp())
+        return torch.stack(pressures, -2).to(units)
 
     def summary(self) -> tuple[Tensor, list[str]]:
         """How much the mean leans on each past pressure, and its noise in tenths."""

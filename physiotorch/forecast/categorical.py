@@ -24,6 +24,10 @@ class Categorical(Emissions):
         self.register_buffer("edges", torch.tensor(EDGES_MMHG, dtype=torch.float64).repeat(len(features), 1))
         self.register_buffer("tables", torch.full((len(features), states, BINS), 1 / BINS, dtype=torch.float64))
 
+    @property
+    def pressures(self) -> list[str]:
+        return self.features[:1]
+
     def calibrate(self, units: Tensor) -> None:
         for edges, column in zip(self.edges[1:], self.columns[1:], strict=True):
             edges.copy_(fit_edges(units[..., column]))
@@ -57,12 +61,12 @@ class Categorical(Emissions):
     def log_prior(self) -> Tensor:
         return self.prior * self.tables.log().sum()
 
-    def sample_means(self, units: Tensor, states: Tensor, generator: torch.Generator) -> Tensor:
-        """A bin, and a pressure drawn evenly within it."""
+    def sample(self, units: Tensor, states: Tensor, generator: torch.Generator) -> Tensor:
+        """Of the mean alone: a bin, and a pressure drawn evenly within it."""
         which, where = torch.rand(states.shape[2], 2, states.shape[1], generator=generator).to(units).permute(1, 2, 0)
         bins = (self.tables[0].cumsum(-1)[states, :-1] <= which[..., None]).sum(-1)
         edges = units.new_tensor([OUTER_MMHG[0], *EDGES_MMHG, OUTER_MMHG[1]])
-        return torch.lerp(edges[bins], edges[bins + 1], where)
+        return torch.lerp(edges[bins], edges[bins + 1], where)[..., None]
 
     def summary(self) -> tuple[Tensor, list[str]]:
         return self.tables[0], [f"<{EDGES_MMHG[0]}", *(f"{edge}+" for edge in EDGES_MMHG)]

@@ -17,6 +17,11 @@ class Emissions(torch.nn.Module):
             raise ValueError(f"features must start with mean and be among {', '.join(allowed)}, got {list(features)}")
         self.features, self.columns = list(features), [AGGREGATES.index(name) for name in features]
 
+    @property
+    def pressures(self) -> list[str]:
+        """The features that `sample` draws."""
+        return self.features
+
     def calibrate(self, units: Tensor) -> None:
         """Fit to training data whatever EM does not."""
 
@@ -40,8 +45,8 @@ class Emissions(torch.nn.Module):
     def log_prior(self) -> Tensor:
         raise NotImplementedError
 
-    def sample_means(self, units: Tensor, states: Tensor, generator: torch.Generator) -> Tensor:
-        """(batch, draw, step) mean pressures that follow `units` along paths of `states` of that shape."""
+    def sample(self, units: Tensor, states: Tensor, generator: torch.Generator) -> Tensor:
+        """(batch, draw, step, pressure) to follow `units` along paths of `states`. The mean is the first pressure."""
         raise NotImplementedError
 
     def summary(self) -> tuple[Tensor, list[str]]:

@@ -35,7 +35,8 @@ class TemporalNetwork(Model):
         emissions: "autoregressive", or the paper's "categorical".
         features: the aggregates that are emitted, the mean first.
         unit_min: the minutes that a step covers.
-        beat_mean: a beat's mean is its "integral" over time, or the paper's "formula" (2 diastolic + systolic) / 3.
+        beat_mean: a beat's mean is its "integral" over time; or the paper's "formula" (2 diastolic + systolic) / 3,
+            and then only the beats that the paper's rules accept count.
         prior: how many observations the priors are worth.
     """
 
@@ -109,9 +110,13 @@ class TemporalNetwork(Model):
         return hmm.predict(belief, self.transition, steps)
 
     def sample_means(self, units: Tensor, steps: int, draws: int = DRAWS) -> Tensor:
-        """(batch, draws, steps): futures of the units' mean pressure. The same history always gives the same ones."""
+        """(batch, draws, steps): futures of the units' mean pressure."""
+        return self.sample(units, steps, draws)[..., 0]
+
+    def sample(self, units: Tensor, steps: int, draws: int = DRAWS) -> Tensor:
+        """(batch, draws, steps, pressure), in the order of the features. A history always gives the same futures."""
         for_states, for_noise = (torch.Generator().manual_seed(seed) for seed in (0, 1))
         states = hmm.sample(
             self.next_states(units, 1)[:, 0].float(), self.transition.float(), steps, draws // 2, for_states
         )
-        return self.emissions.sample_means(units, states.repeat(1, 2, 1), for_noise)
+        return self.emissions.sample(units, states.repeat(1, 2, 1), for_noise)

@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from datetime import datetime
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from physiotorch.forecast.bins import BINS, mean_bin
+from physiotorch.records.clock import time_cell
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -18,6 +20,8 @@ if TYPE_CHECKING:
 QUANTILES = {"low_mmhg": 0.1, "map_mmhg": 0.5, "high_mmhg": 0.9}
 LIMITS_MMHG = {"p_below_60": 60.0, "p_below_65": 65.0}
 COLUMNS = ("start_min", "end_min", "map_mmhg", "low_mmhg", "high_mmhg", "p_below_60", "p_below_65")
+SHARE_COLUMNS = ("share_below", "share_low", "share_high")
+CONTEXT_COLUMNS = ("origin_s", "age_s", "statistic", "warning")
 
 
 @dataclass(frozen=True, repr=False)
@@ -28,6 +32,18 @@ class Forecast:
         map_mmhg: the median of the forecast; `low_mmhg` to `high_mmhg` is its central 80%.
         p_bins: (window, 10) the probability of a mean below 55, of 55 to 60, ..., and of 95 mmHg or more.
         history_mmhg: (unit,) the means that the forecast was made from, `unit_min` apart; NaN for an invalid unit.
+        origin_s: the moment from which the forecast is made, in seconds from the record's start.
+        age_s: how long before it the last value that is used was measured.
+        warning: what is doubtful about the history, or "".
+        statistic: with "lowest", the pressures and probabilities are of each window's lowest minute.
+        share_below: with that statistic, the expected share of each window that lies under the threshold;
+            `share_low` to `share_high` is its central 80%.
+        start_time: that of the record. Where it is known, the table also has the origin as a `time`.
+
+    Example:
+        >>> import physiotorch as pt
+        >>> pt.predict_pressure(pt.records.simulate_trend()).p_below_65.shape
+        torch.Size([6])
     """
 
     start_min: Tensor
@@ -40,6 +56,14 @@ class Forecast:
     p_bins: Tensor
     history_mmhg: Tensor
     unit_min: float
+    origin_s: float = 0.0
+    age_s: float = 0.0
+    warning: str = ""
+    statistic: str = "mean"
+    share_below: Tensor | None = None
+    share_low: Tensor | None = None
+    share_high: Tensor | None = None
+    start_time: datetime | None = None
 
     def decide(self, costs: Tensor | Sequence[float] | Sequence[Sequence[float]] | None = None) -> Tensor:
         """(window,) the bin, from 0, with the least expected cost; without `costs`, the most probable.
@@ -49,7 +73,14 @@ class Forecast:
         return (self.p_bins @ cost_matrix(costs)).argmin(-1)
 
     def to_pandas(self) -> pd.DataFrame:
-        return pd.DataFrame({name: getattr(self, name).numpy() for name in COLUMNS})
+        """A row for each window."""
+        return pd.DataFrame(self.rows())
+
+    def rows(self) -> list[dict[str, Any]]:
+        columns = {name: getattr(self, name) for name in column_names(self.statistic)}
+        columns |= time_cell(self.start_time, self.origin_s)
+        lists = {name: own.tolist() for name, own in columns.items() if isinstance(own, Tensor)}
+        return [columns | dict(zip(lists, row, strict=True)) for row in zip(*lists.values(), strict=True)]
 
     def plot(self) -> "Figure":
         """The history and the fan."""
@@ -62,7 +93,12 @@ class Forecast:
         windows = (
             f"{w.start_min:g}-{w.end_min:g} min {w.map_mmhg:.0f} ({w.low_mmhg:.0f}-{w.high_mmhg:.0f})" for w in rows
         )
-        return f"<Forecast in mmHg: {', '.join(windows)}>"
+        lowest, warning = " of the lowest minute" * (self.statistic == "lowest"), self.warning and f"; {self.warning}"
+        return f"<Forecast{lowest} in mmHg: {', '.join(windows)}{warning}>"
+
+
+def column_names(statistic: str) -> list[str]:
+    return [*COLUMNS, *CONTEXT_COLUMNS, *SHARE_COLUMNS * (statistic == "share_below")]
 
 
 def summarise(draws: Tensor) -> dict[str, Tensor]:
@@ -73,6 +109,11 @@ def summarise(draws: Tensor) -> dict[str, Tensor]:
     below = {name: (ordered < limit).double().mean(-1) for name, limit in LIMITS_MMHG.items()}
     counts = ordered.new_zeros(*ordered.shape[:-1], BINS).scatter_add_(-1, mean_bin(ordered), torch.ones_like(ordered))
     return pressures | below | {"p_bins": F.normalize(counts, 1, -1)}
+
+
+def summarise_shares(draws: Tensor) -> dict[str, Tensor]:
+    low, high = draws.quantile(draws.new_tensor([QUANTILES["low_mmhg"], QUANTILES["high_mmhg"]]), -2)
+    return dict(zip(SHARE_COLUMNS, (draws.mean(-2), low, high), strict=True))
 
 
 def cost_matrix(costs: Tensor | Sequence[float] | Sequence[Sequence[float]] | None) -> Tensor:

@@ -15,7 +15,7 @@ SEGMENT_UNITS = 12
 
 
 def learning_segments(
-    source: Source, unit_min: float, beat_mean: str, device: torch.device, length: int = SEGMENT_UNITS
+    source: Source, unit_min: float, beat_mean: str, device: torch.device, length: int = SEGMENT_UNITS, stride: int = 1
 ) -> Table:
     """All runs of `length` valid units: `units` (segment, length, AGGREGATES), and what `most_volatile` needs."""
     unit_s = unit_min * MINUTE_S
@@ -24,10 +24,11 @@ def learning_segments(
         given_min = source.duration_s / MINUTE_S
         raise RecordError(f"{source.name}: a segment takes {length * unit_min:g} min, got {given_min:g} min")
     series = max(
-        pressure_series(source, source.start_s, beat_mean, device), key=lambda own: own.duration_s[own.valid].sum()
+        pressure_series(source, source.start_s, source.end_s, beat_mean, device),
+        key=lambda own: own.duration_s[own.valid].sum(),
     )
-    units = aggregate(series, source.end_s, count, unit_s).unfold(0, length, 1).transpose(1, 2)
-    start_s = source.end_s - unit_s * (count - torch.arange(len(units), dtype=torch.float64))[:, None]
+    units = aggregate(series, source.end_s, count, unit_s).unfold(0, length, stride).transpose(1, 2)
+    start_s = source.end_s - unit_s * (count - stride * torch.arange(len(units), dtype=torch.float64))[:, None]
     breaks_s = series.breaks_s()
     unbroken = ~((breaks_s[:, 1] > start_s) & (breaks_s[:, 0] < start_s + length * unit_s)).any(-1)
 

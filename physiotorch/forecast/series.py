@@ -1,25 +1,28 @@
 """Mean arterial pressure over time, from a waveform's beats or a monitor's numerics."""
 
-import re
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from physiotorch.batching import concatenate
+from physiotorch.batching import Table
+from physiotorch.forecast.channels import require_pressure
 from physiotorch.quality import measure_pulses, plausible_mean
-from physiotorch.records import Channel, Kind, RecordError, Source
-from physiotorch.records.kinds import mmhg_per, words_of
-from physiotorch.records.record import outline
-from physiotorch.signals.spans import read_span
+from physiotorch.records import Channel, Kind, Record, Source
+from physiotorch.records.kinds import mmhg_per
+from physiotorch.records.record import in_mmhg, view
+from physiotorch.signals.spans import Span
 
 BEAT_MEANS = ("integral", "formula")
 GAP_S = 5.6
 INVALID_RUN_S = 600.0  # the paper gives no figure for a long run
-READ_S = 300.0
-READS_AT_ONCE = 48
-MEAN_NAME = re.compile(r"(mean ?)?(map|abp|art|arterial|ibp|m?bp)( ?(blood )?pressure)? ?(mean|mbp|m)?( mmhg| kpa)?")
+BLOCK_S, BLOCKS_AT_ONCE = 60.0, 240
+CONTEXT_S = 24.0  # before a block, for the pulse detector to learn from
+SETTLING_S = 4.0  # a pulse that starts this near to a block's end may not be whole yet, and is left to the next
+ROUNDING_S = 1e-6
 
 
 class Series(NamedTuple):
@@ -29,6 +32,20 @@ class Series(NamedTuple):
     duration_s: Tensor
     mmhg: Tensor
     valid: Tensor
+    known_s: Tensor  # from just after this moment on
+
+    @classmethod
+    def join(cls, parts: Sequence["Series"]) -> "Series":
+        return cls._make(map(torch.cat, zip(*parts, strict=True)))
+
+    def at(self, index: slice | Tensor) -> "Series":
+        return Series._make(field[index] for field in self)
+
+    def between(self, start_s: float, end_s: float) -> "Series":
+        return self.at(slice(*torch.searchsorted(self.time_s, self.time_s.new_tensor([start_s, end_s])).tolist()))
+
+    def known_at(self, time_s: float) -> "Series":
+        return self.at(slice(int(torch.searchsorted(self.known_s, time_s - ROUNDING_S))))
 
     def breaks_s(self) -> Tensor:
         """(break, 2): the gaps between beats, and the long runs without a valid one."""
@@ -39,53 +56,61 @@ class Series(NamedTuple):
         return torch.cat([gaps, runs[runs.diff()[:, 0] > INVALID_RUN_S]])
 
 
-def pressure_series(source: Source, start_s: float, beat_mean: str, device: torch.device) -> list[Series]:
-    """A series from `start_s` on for each arterial waveform and each trend of the mean, read in parts."""
-    waves, trends = pressure_channels(source)
-    if not waves and not trends:
-        names = ", ".join(channel.name for channel in outline(source).channels)
-        raise RecordError(
-            f"{source.name}: a forecast needs an arterial pressure or its mean (ABPMean, MAP), got {names}"
-        )
+def pressure_series(
+    source: Source, start_s: float, end_s: float, beat_mean: str, device: torch.device, channel: str | None = None
+) -> list[Series]:
+    """What is known at `end_s` of the time from `start_s` on: a series for each waveform and each trend of the mean.
 
-    parts: dict[str, list[dict[str, Tensor]]] = {name: [] for name in waves + trends}
-    for first_s, last_s in _steps(max(start_s, source.start_s), source.end_s, READ_S * READS_AT_ONCE):
-        stretch = read_span(source, first_s, last_s).record
+    A waveform is read in blocks that are fixed on the record's clock, each with nothing of what follows it. So the
+    series up to the end of a block is the same, however far the record goes on.
+    """
+    waves, trends = require_pressure(source, channel)
+    parts: dict[str, list[Series]] = {name: [] for name in waves + trends}
+    for first_s, last_s in _steps(max(block_start(start_s), source.start_s), end_s, BLOCK_S * BLOCKS_AT_ONCE):
+        stretch = view(source, first_s - CONTEXT_S, last_s)
         for name in trends:
-            parts[name].append(_samples(stretch.crop(first_s, last_s)[name])._asdict())
+            parts[name].append(_samples(view(stretch, first_s, last_s)[name]))
         if waves:
-            arterial = stretch.select(waves)
-            spans = [read_span(arterial, *own) for own in _steps(first_s, last_s, READ_S)]
-            for tables in measure_pulses(spans, device):
+            arterial = replace(stretch, channels=tuple(replace(stretch[name], kind=Kind.ABP) for name in waves))
+            spans = [_block(arterial, *own) for own in _steps(first_s, last_s, BLOCK_S)]
+            for span, tables in zip(spans, measure_pulses(spans, device), strict=True):
                 for name, table in zip(waves, tables, strict=True):
-                    parts[name].append(_beats(table, beat_mean)._asdict())
-    return [Series(**concatenate(own)) for own in parts.values() if own]
+                    parts[name].append(_beats(span, table, beat_mean) if len(table["mean"]) else _level(span, name))
+    return [Series.join(own) for own in parts.values() if own]
 
 
-def pressure_channels(source: Source) -> tuple[list[str], list[str]]:
-    """The names of the arterial waveforms, and of the trends of the mean."""
-    channels = outline(source).channels
-    trends = [channel.name for channel in channels if _is_mean(channel)]
-    return [channel.name for channel in channels if channel.kind is Kind.ABP and channel.name not in trends], trends
+def block_start(time_s: float) -> float:
+    return BLOCK_S * math.floor((time_s + ROUNDING_S) / BLOCK_S)
 
 
 def _steps(start_s: float, end_s: float, step_s: float) -> Iterator[tuple[float, float]]:
-    while start_s < end_s:
-        yield start_s, min(start_s := start_s + step_s, end_s)
+    while start_s < end_s - ROUNDING_S:
+        yield start_s, min(start_s := block_start(start_s) + step_s, end_s)
 
 
-def _is_mean(channel: Channel) -> bool:
-    """A channel that is named as a mean pressure, or an arterial pressure too slow to be a waveform."""
-    words = words_of(channel.name)
-    return bool(MEAN_NAME.fullmatch(words)) and (channel.kind is Kind.NUMERIC or "map" in words or "mean" in words)
+def _block(record: Record, start_s: float, end_s: float) -> Span:
+    stretch = view(record, start_s - CONTEXT_S, end_s)
+    return Span(stretch, start_s - SETTLING_S, end_s - SETTLING_S, stretch.start_s)
 
 
 def _samples(channel: Channel) -> Series:
     mmhg = channel.samples.cpu().double() * mmhg_per(channel.unit)
-    time_s = channel.start_s + torch.arange(len(mmhg), dtype=torch.float64) / channel.fs
-    return Series(time_s, torch.full_like(mmhg, 1 / channel.fs), mmhg, plausible_mean(mmhg))
+    time_s = (channel.first_sample + torch.arange(len(mmhg), dtype=torch.float64)) / channel.fs
+    return Series(time_s, torch.full_like(mmhg, 1 / channel.fs), mmhg, plausible_mean(mmhg), time_s)
 
 
-def _beats(pulses: dict[str, Tensor], beat_mean: str) -> Series:
-    mmhg = pulses["mean"] if beat_mean == "integral" else (2 * pulses["diastolic"] + pulses["systolic"]) / 3
-    return Series(pulses["onset_s"], pulses["duration_s"].double(), mmhg.double(), pulses["valid"])
+def _beats(span: Span, pulses: Table, beat_mean: str) -> Series:
+    """The paper's formula goes with the paper's rules, which reject the low and narrow pulses of shock."""
+    time_s, duration_s = pulses["onset_s"], pulses["duration_s"].double()
+    known_s = torch.full_like(time_s, span.start_s + SETTLING_S)
+    if beat_mean == "integral":
+        return Series(time_s, duration_s, pulses["mean"].double(), pulses["real"], known_s)
+    mmhg = (2 * pulses["diastolic"] + pulses["systolic"]).double() / 3
+    return Series(time_s, duration_s, mmhg, pulses["valid"], known_s)
+
+
+def _level(span: Span, name: str) -> Series:
+    """Without a pulse there is no valid mean, but the pressure still tells an arrest from an open line."""
+    mmhg = in_mmhg(view(span.record, span.end_s - SETTLING_S, span.record.end_s)[name]).samples.nanmean()
+    time_s, duration_s = torch.tensor([[span.start_s], [span.end_s - span.start_s]], dtype=torch.float64)
+    return Series(time_s, duration_s, mmhg.cpu().double()[None], torch.tensor([False]), time_s + SETTLING_S)

@@ -1,5 +1,7 @@
 """A series in units of equal time, each summed up by a few aggregates."""
 
+import math
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -10,8 +12,8 @@ from physiotorch.forecast.series import Series
 from physiotorch.records.limits import MINUTE_S
 
 PAPER_AGGREGATES = ("mean", "sd", "kurtosis", "skew", "trend", "velocity", "acceleration")
-# The last two are medians of a unit's last slots, each averaged first, so that beats and numerics give the same values.
-AGGREGATES = (*PAPER_AGGREGATES, "latest", "late")
+# The others are of short slots, each averaged first, so that beats and numerics give the same values.
+AGGREGATES = (*PAPER_AGGREGATES, "latest", "late", "lowest")
 SLOTS = 20
 LATEST_SLOTS, LATE_SLOTS = 1, 5
 VALID_SHARE = 0.5
@@ -33,7 +35,9 @@ def aggregate(series: Series, end_s: float, count: int, unit_s: float) -> Tensor
 
     present = torch.arange(max(int(valid.max()), 3)) < valid[:, None]
     x, share = (mmhg.new_zeros(present.shape).masked_scatter_(present, part) for part in (mmhg, position - unit))
-    columns = _paper_aggregates(x, share * unit_s / MINUTE_S, present) + _slot_aggregates(x, share, present)
+    columns = _paper_aggregates(x, share * unit_s / MINUTE_S, present) + _recent_aggregates(x, share, present)
+    minutes, held = _slot_means(x, share, present, math.ceil(unit_s / MINUTE_S))
+    columns.append(minutes.masked_fill(~held, torch.inf).amin(-1))
     enough = (valid >= VALID_SHARE * beats) & (filled >= VALID_SHARE - ROUNDING)
     return torch.stack(columns, -1).masked_fill(~enough[:, None], torch.nan)
 
@@ -52,9 +56,14 @@ def _paper_aggregates(x: Tensor, minutes: Tensor, present: Tensor) -> list[Tenso
     return [mean, sd, kurtosis, skew, trend, *rates]
 
 
-def _slot_aggregates(x: Tensor, share: Tensor, present: Tensor) -> list[Tensor]:
-    slot = (share * SLOTS).long()
-    sums, counts = (x.new_zeros(len(x), SLOTS).scatter_add_(-1, slot, part) for part in (x, present.double()))
-    means, held = sums / counts.clamp_min(1), counts > 0
+def _slot_means(x: Tensor, share: Tensor, present: Tensor, slots: int) -> tuple[Tensor, Tensor]:
+    """(unit, slot): the mean of each equal part of a unit, and whether it holds a value."""
+    slot = (share * slots).long()
+    sums, counts = (x.new_zeros(len(x), slots).scatter_add_(-1, slot, part) for part in (x, present.double()))
+    return sums / counts.clamp_min(1), counts > 0
+
+
+def _recent_aggregates(x: Tensor, share: Tensor, present: Tensor) -> list[Tensor]:
+    means, held = _slot_means(x, share, present, SLOTS)
     later = F.pad(held.flip(-1).cumsum(-1).flip(-1)[:, 1:], (0, 1))
     return [quantile(means, held & (later < last)) for last in (LATEST_SLOTS, LATE_SLOTS)]

@@ -14,31 +14,40 @@ from physiotorch.evaluation.forecast import outcomes, persistence
 from physiotorch.forecast import TemporalNetwork
 from physiotorch.forecast.bins import most_volatile
 from physiotorch.forecast.network import ITERATIONS, TOLERANCE, Statistics
-from physiotorch.forecast.segments import learning_segments
+from physiotorch.forecast.segments import SEGMENT_UNITS, learning_segments
 from physiotorch.records import Record, Source, simulate_trend
 from physiotorch.report.training import forecast_figures
 from physiotorch.training.data import origin_of
 from physiotorch.training.examples import Examples
 from physiotorch.training.module import TRAIN_LOSS, VALIDATION_LOSS, TrainableWithoutGradients
-from physiotorch.training.table import MappedTable
+from physiotorch.training.table import MappedTable, require_features
 
-SIMULATED_UNITS = 36
+SIMULATED_RUNS = 3
 SCORED_SEGMENTS, SCORING_DRAWS = 2000, 500
 PREDICTED_UNITS = 6
 
 
 @dataclass(frozen=True)
 class ForecastExamples(Examples):
-    """Every run of twelve valid units. They need no labels."""
+    """Runs of `length` valid units, which start `stride` units apart. They need no labels."""
 
     unit_min: float
     beat_mean: str
+    length: int = SEGMENT_UNITS
+    stride: int = 1
+
+    def __repr__(self) -> str:
+        runs = "" if (self.length, self.stride) == (SEGMENT_UNITS, 1) else f", runs={self.length}/{self.stride}"
+        return f"ForecastExamples(unit_min={self.unit_min!r}, beat_mean={self.beat_mean!r}{runs})"
 
     def simulate(self, seed: int) -> tuple[Record, None]:
-        return simulate_trend(SIMULATED_UNITS * self.unit_min * 60, seed=seed), None
+        return simulate_trend(SIMULATED_RUNS * self.length * self.unit_min * 60, seed=seed), None
 
     def tables(self, sources: Sequence[Source], annotations: Sequence[None], device: torch.device) -> list[Table]:
-        return [learning_segments(source, self.unit_min, self.beat_mean, device) for source in sources]
+        return [
+            learning_segments(source, self.unit_min, self.beat_mean, device, self.length, self.stride)
+            for source in sources
+        ]
 
 
 def volatile_rows(table: MappedTable) -> np.ndarray:
@@ -83,8 +92,9 @@ class ForecastTraining(TrainableWithoutGradients):
         for progress in (self.start, self.iteration, self.by_objective):
             progress.zero_()
         self.warm.fill_(self.pretrained)
+        require_features(units := self.training_sample()["units"], self.model.emissions.columns)
         if not self.pretrained:
-            self.model.emissions.calibrate(self.training_sample()["units"])
+            self.model.emissions.calibrate(units)
 
     def on_train_epoch_start(self) -> None:
         super().on_train_epoch_start()

@@ -14,7 +14,7 @@ CPU = torch.device("cpu")
 
 def beats(time_s, mmhg, valid=None):
     time_s, mmhg = torch.tensor(time_s, dtype=torch.float64), torch.tensor(mmhg, dtype=torch.float64)
-    return Series(time_s, torch.ones_like(mmhg), mmhg, mmhg > 0 if valid is None else torch.tensor(valid))
+    return Series(time_s, torch.ones_like(mmhg), mmhg, mmhg > 0 if valid is None else torch.tensor(valid), time_s)
 
 
 def test_the_papers_volatility_example():
@@ -25,7 +25,7 @@ def test_aggregates_match_scipy():
     x = np.random.default_rng(0).gamma(4, 5, 1200) + 50
     minutes, velocity = np.arange(1200) / 60, np.diff(x) * 60
     moments = [x.mean(), x.std(), stats.kurtosis(x, fisher=False), stats.skew(x), stats.linregress(minutes, x).slope]
-    recent = [x[-60:].mean(), np.median(x[-300:].reshape(5, 60).mean(1))]
+    recent = [x[-60:].mean(), np.median(x[-300:].reshape(5, 60).mean(1)), x.reshape(20, 60).mean(1).min()]
     expected = [*moments, velocity.mean(), np.diff(velocity).mean() * 60, *recent]
     np.testing.assert_allclose(aggregate(beats(np.arange(1200), x), 1200, 1, 1200)[0], expected, rtol=1e-6)
 
@@ -40,7 +40,7 @@ def test_breaks():
     time_s = np.r_[0:10, 14:20, 26:1000]
     series = beats(time_s, np.where((time_s >= 100) & (time_s < 800), 0, 70))
     assert series.breaks_s().tolist() == [[20, 26], [100, 800]]
-    (minutely,) = pressure_series(pt.records.simulate_trend(), 0, "integral", CPU)
+    (minutely,) = pressure_series(pt.records.simulate_trend(), 0, 7200, "integral", CPU)
     assert not len(minutely.breaks_s())
 
 
@@ -64,7 +64,7 @@ def test_hours_of_waveform_agree_with_their_numerics():
 def test_beats_of_real_pressure(data):
     for path in sorted((data / "challenge2014-clean").glob("*.hea"))[:4]:
         record = pt.read(path)
-        (series,) = pressure_series(record, 0, "integral", CPU)
+        (series,) = pressure_series(record, 0, record.end_s, "integral", CPU)
         assert len(series.time_s) == pytest.approx(len(pt.records.read_beat_times(path)), rel=0.03)
         assert series.valid.double().mean() > 0.9
         assert series.mmhg[series.valid].mean() == pytest.approx(

@@ -1,0 +1,101 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import physiotorch as pt
+from physiotorch.records import simulate_trend
+from tests.helpers import run, save_record
+
+STEADY = 80 + np.sin(np.arange(120.0))
+
+
+def trend(mmhg, name="ABPMean", unit=""):
+    return pt.Record.from_arrays({name: np.asarray(mmhg, float)}, 1 / 60, units={name: unit})
+
+
+def test_shock_with_a_narrow_pulse_is_forecast_as_from_its_means():
+    wave = pt.simulate(6000, fs=62.5, mean_pressure=80).record["ABP"].samples
+    wave[-14 * 3750 :] = 48 + 0.35 * (wave[-14 * 3750 :] - 80)
+    record = pt.Record.from_arrays({"ABP": wave}, 62.5)
+    assert not pt.assess(record.crop(5900, 6000)).pulses.valid.any()
+    beats, means = pt.predict_pressure([record, trend(wave.view(-1, 3750).mean(-1))])
+    assert beats.map_mmhg[0] == pytest.approx(means.map_mmhg[0], abs=2)
+    assert beats.p_below_65[0] > 0.5
+    assert beats.age_s < 10
+
+
+def test_a_crash_below_the_valid_range_is_refused_with_the_last_values():
+    with pytest.raises(pt.RecordError, match="last values are 25, 25, 25 mmHg"):
+        pt.predict_pressure(trend([*STEADY, *[25] * 10]))
+
+
+@pytest.mark.parametrize(
+    ("mmhg", "warning"),
+    [
+        (STEADY, "^$"),
+        ([100] * 120, "stuck at 100 mmHg"),
+        ([*STEADY, *[280] * 6], "rejected: 280.*7 min old"),
+        (STEADY - 38, "outside the adults"),
+    ],
+    ids=["steady", "stuck", "rejected", "infant"],
+)
+def test_a_doubtful_history_is_flagged(mmhg, warning):
+    assert pt.predict_pressure(trend(mmhg)).to_pandas().warning.str.contains(warning).all()
+
+
+@pytest.mark.parametrize(
+    "name", ["Solar8000/ART_MBP", "systemicmean", "ABPm", "Arterial Blood Pressure mean", "ART Mean"]
+)
+def test_any_name_of_an_arterial_mean_works(name):
+    assert pt.predict_pressure(trend(STEADY, name)).map_mmhg[0] == pytest.approx(80, abs=2)
+
+
+def test_an_airway_pressure_is_refused_and_a_channel_can_be_named():
+    with pytest.raises(pt.RecordError, match=r"MAP \(cmH2O\)"):
+        pt.predict_pressure(trend(STEADY, "MAP", "cmH2O"))
+    assert pt.predict_pressure(trend(STEADY, "P1"), channel="P1").map_mmhg[0] == pytest.approx(80, abs=2)
+
+
+def test_offsets_of_the_eicu_database_are_minutes(tmp_path):
+    table = {"patientunitstayid": 1, "observationoffset": np.arange(4, 120, 5), "systemicmean": STEADY[::5]}
+    pd.DataFrame(table).to_csv(tmp_path / "stay.csv", index=False)
+    assert pt.predict_pressure(pt.read(tmp_path / "stay.csv")).map_mmhg[0] == pytest.approx(80, abs=2)
+
+
+def test_the_statistics_of_a_window_are_in_order():
+    record, asked = trend(STEADY - 12), {"lead": [0, 15], "window": 15}
+    mean, lowest = (pt.predict_pressure(record, statistic=own, **asked) for own in ("mean", "lowest"))
+    assert (lowest.map_mmhg < mean.map_mmhg).all()
+    shares = [
+        pt.predict_pressure(record, statistic="share_below", threshold=own, **asked).share_below
+        for own in (40, 65, 100)
+    ]
+    assert [own.mean().round(decimals=1) for own in shares[::2]] == [0, 1]
+    assert ((shares[1] > 0) & (shares[1] < lowest.p_below_65)).all()
+
+
+@pytest.mark.parametrize(
+    ("record", "every", "lag"),
+    [
+        (simulate_trend(3 * 3600), 25, None),
+        (pt.simulate(1500, fs=62.5, mean_pressure=(90, 60)).record.only("abp"), 3.7, 15),
+    ],
+    ids=["trend", "waveform"],
+)
+def test_a_rolling_forecast_equals_single_ones_that_cannot_see_ahead(record, every, lag):
+    asked = {"lead": [5, 10], "window": 5, "lag": lag}
+    table = pt.rolling_forecast(record, every, **asked)
+    assert table.origin_s.unique() == pytest.approx(60 * every * np.arange(1, record.end_s // (60 * every) + 1))
+    assert table.warning[0].startswith("no forecast: a forecast needs at least")
+    assert table.map_mmhg.count() >= 6
+    for origin_s, rows in table.dropna(subset="map_mmhg").groupby("origin_s"):
+        single = pt.predict_pressure(record.crop(0, origin_s), **asked).to_pandas()
+        pd.testing.assert_frame_equal(rows.reset_index(drop=True), single, atol=0.02)
+
+
+def test_the_command_rolls(tmp_path):
+    path = save_record(tmp_path, "bed", simulate_trend(7200))
+    assert run("forecast", path, "--out", tmp_path / "out", "--every", 30, "--lead", 5, "--window", 5) == 0
+    table = pd.read_csv(tmp_path / "out/forecast.csv")
+    assert table.origin_s.tolist() == [1800, 3600, 5400, 7200]
+    assert table.map_mmhg.isna().tolist() == table.warning.notna().tolist() == [True, False, False, False]
