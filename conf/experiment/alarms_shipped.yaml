@@ -1,5 +1,5 @@
 # @package _global_
-# The shipped weights. Give data.path: records of the 2015 challenge. All of them train; cross-validation judges.
+# Every record of data.path trains, as for the shipped weights; cross-validation judges.
 defaults:
   - alarms
   - _self_

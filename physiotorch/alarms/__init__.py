@@ -2,6 +2,7 @@
 
 from physiotorch.alarms import arima, correlation, preprocessing
 from physiotorch.alarms.judge import judge_alarm
+from physiotorch.alarms.log import judge_alarm_log
 from physiotorch.alarms.network import AlarmNetwork
 from physiotorch.alarms.result import Judgement
 from physiotorch.alarms.rules import challenge_score
@@ -15,5 +16,6 @@ __all__ = [
     "challenge_score",
     "correlation",
     "judge_alarm",
+    "judge_alarm_log",
     "preprocessing",
 ]

@@ -1,16 +1,16 @@
 """All that is known about each alarm, as one tensor, and which of it bears on which type."""
 
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor
 
-from physiotorch.alarms.rhythm import pause_evidence, rate_evidence
+from physiotorch.alarms.pauses import own_beats, pause_evidence
+from physiotorch.alarms.rates import other_rate, rate_evidence
 from physiotorch.alarms.scene import MOMENTS, RECENT_S, RECENT_WINDOWS, Scene
 from physiotorch.alarms.types import AlarmType
-from physiotorch.alarms.ventricular import ventricular_evidence
+from physiotorch.alarms.ventricular import uninterrupted, ventricular_evidence
 from physiotorch.beats import CONFIDENT
 from physiotorch.quality import LIKELY
+from physiotorch.signals.rate import FS
 
 LEAST_BEATS = 3
 
@@ -22,37 +22,57 @@ WITNESSES = ("", "_in_a_lead", "_in_every_lead", "_in_a_pulse", "_in_every_pulse
 SLOW, FAST = (tuple(rate + own for rate in rates for own in WITNESSES) for rates in (("very_slow", "slow"), ("fast",)))
 VENTRICULAR = (
     "no_normal_beats", "a_lead_without_normal_beats", "all_leads_odd", "beats_alike", "beats_alike_in_all_leads",
-    "odd_run", "unrefuted_odd_run", "wide", "wide_in_all_leads", "wider", "wider_in_all_leads", "wider_and_periodic",
-    "periodic_in_all_leads", "fibrillation", "fibrillation_in_all_leads", "faster", "a_lead_without_hiss", "no_wander",
+    "odd_run", "unrefuted_odd_run", "ventricular", "ventricular_in_all_leads",
+    "newly_ventricular", "newly_ventricular_in_all_leads", "newly_ventricular_and_periodic",
+    "periodic_in_all_leads", "fibrillation", "fibrillation_in_all_leads", "faster",
+    "a_lead_trusted", "all_leads_trusted",
     "a_lead_was_clean", "all_leads_were_clean", "ecg_changed", "all_changed", "pulse_changed", "good_pulse_changed",
     "pressure_changed", "pulse_pressure_fell", "pulse_pressure_not_kept", "ppg_not_kept",
 )  # fmt: skip
-EVIDENCE = (*PAUSE, *SLOW, *FAST, *VENTRICULAR)
-COLUMNS = ("type", "usable", *EVIDENCE)
+OWN_BEATS = ("no_own_beat_in_a_lead", "no_own_pulse")
+RUNS = (
+    "ventricular_run", "ventricular_run_in_a_lead", "ventricular_run_in_all_leads", "clean_ventricular_run",
+    "normal_beats_interrupted", "pulses_interrupted", "common_fibrillation",
+)  # fmt: skip
+EVIDENCE = (*PAUSE, *SLOW, *FAST, *VENTRICULAR, *OWN_BEATS, *RUNS)  # model files go by place, so new ones go last
+COLUMNS = ("type", "usable", "refuted", *EVIDENCE)
 BEARS_ON = {
-    AlarmType.ASYSTOLE: PAUSE,
+    AlarmType.ASYSTOLE: (*PAUSE, *OWN_BEATS),
     AlarmType.BRADYCARDIA: SLOW,
     AlarmType.TACHYCARDIA: FAST,
     AlarmType.FIBRILLATION: (
         *("fibrillation", "fibrillation_in_all_leads", "periodic_in_all_leads", "no_normal_beats", "all_changed"),
-        *("no_pulses", "no_pulsation", "pulse_lost", "pulse_not_good"),
+        *("no_pulses", "no_pulsation", "pulse_lost", "pulse_not_good", *RUNS),
     ),
-    AlarmType.VENTRICULAR_TACHYCARDIA: VENTRICULAR,
+    AlarmType.VENTRICULAR_TACHYCARDIA: (*VENTRICULAR, *RUNS),
 }
 
 
-def gather_evidence(scene: Scene, types: Sequence[AlarmType]) -> Tensor:
+def gather_evidence(scene: Scene) -> Tensor:
     """(alarm, MOMENTS, COLUMNS)."""
-    number = scene.wave.new_tensor([list(AlarmType).index(own) for own in types])
-    constants = {"type": number, "usable": _usable(scene).float()}
+    constants = {"type": scene.type.float(), "usable": _usable(scene).float()}
     columns = {name: values[:, None].expand(-1, MOMENTS) for name, values in constants.items()}
+    columns |= {"refuted": refutation(scene).amax(1)}
     columns |= pause_evidence(scene) | rate_evidence(scene) | ventricular_evidence(scene)
     return torch.stack([columns[name] for name in COLUMNS], -1)
 
 
+def refutation(scene: Scene) -> Tensor:
+    """(alarm, channel, MOMENTS): how surely a working channel contradicts each alarm."""
+    by_type = {
+        AlarmType.ASYSTOLE: own_beats(scene),
+        AlarmType.BRADYCARDIA: other_rate(scene, "very_slow"),
+        AlarmType.TACHYCARDIA: other_rate(scene, "fast"),
+        AlarmType.FIBRILLATION: (steady := uninterrupted(scene)),
+        AlarmType.VENTRICULAR_TACHYCARDIA: steady,
+    }
+    chosen = torch.stack([by_type[own] for own in AlarmType], 1).take_along_dim(scene.type[:, None, None, None], 1)
+    return chosen[:, 0] * (scene.leads | scene.pulses)
+
+
 def _usable(scene: Scene) -> Tensor:
     """Whether anything could refute the alarm: a good pulse wave, or a lead with beats that can be believed."""
-    beats = scene.beats
-    recent = scene.within(scene.position, RECENT_S)[:, -1] & beats.mask & (beats.confidence >= CONFIDENT)
+    beats = scene.together
+    recent = scene.within(beats.time_s * FS, RECENT_S)[:, -1] & beats.mask & (beats.confidence >= CONFIDENT)
     readable = (recent.sum(-1) >= LEAST_BEATS) & (scene.leads | scene.pulses).any(1).all(-1)
     return readable | (scene.p_good[..., -RECENT_WINDOWS:].amin(-1) >= LIKELY).any(-1)

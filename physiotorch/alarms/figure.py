@@ -11,7 +11,7 @@ STRIP_S = 16.0
 
 
 def alarm_figure(
-    record: Record | None, *, alarm_type: str, alarm_time_s: float, p_true: float, verdict: bool, reason: str
+    record: Record | None, alarm_type: str, alarm_time_s: float, p_true: float, verdict: bool, reason: str
 ) -> Figure:
     """The strip before the alarm, or without a record the probability against its threshold, under the reason."""
     if record and (channels := record.only(*CARDIAC).crop(alarm_time_s - STRIP_S, alarm_time_s).channels):

@@ -6,18 +6,20 @@ from pathlib import Path
 from typing import Any, NamedTuple, overload
 
 import torch
+from torch import Tensor
 
 from physiotorch.alarms import published
-from physiotorch.alarms.evidence import gather_evidence
+from physiotorch.alarms.evidence import COLUMNS, gather_evidence, refutation
 from physiotorch.alarms.network import THRESHOLD, AlarmNetwork, usable
-from physiotorch.alarms.reasons import NO_SIGNAL, explain, observe
+from physiotorch.alarms.reasons import NO_SIGNAL, Observations, explain, observe
 from physiotorch.alarms.result import Judgement
 from physiotorch.alarms.rules import METHODS, ReportRules
-from physiotorch.alarms.scene import HISTORY_S, Scene
-from physiotorch.alarms.types import AlarmType, experts_verdict, time_of, type_of
-from physiotorch.batching import Table, batch_size, concatenate, map_alike
-from physiotorch.devices import choose_device
-from physiotorch.models import load_model
+from physiotorch.alarms.scene import HISTORY_S, MOMENTS, Scene
+from physiotorch.alarms.types import AlarmType, time_of, type_of
+from physiotorch.batching import Table, batch_size, map_alike
+from physiotorch.beats import Segmenter
+from physiotorch.devices import choose_device, download, full_precision
+from physiotorch.models import load_model, on_device
 from physiotorch.records import Record, Source
 from physiotorch.records.record import cardiac_channels, require_source, view
 
@@ -32,11 +34,11 @@ class Alarm(NamedTuple):
     type: AlarmType
 
     @classmethod
-    def of(cls, source: Source, alarm_type: str | None = None, alarm_time: float | None = None) -> "Alarm":
+    def of(cls, source: Source, alarm_type: str | None, alarm_time: float | None, history_s: float) -> "Alarm":
+        """Only `history_s` before the alarm are read."""
         require_source(source)
-        end_s = time_of(source, alarm_time)
-        signals = replace(view(source, end_s - published.HISTORY_S, end_s), name="", comments=())
-        return cls(signals, type_of(source, alarm_type))
+        end_s, chosen = time_of(source, alarm_time), type_of(source, alarm_type)
+        return cls(replace(view(source, end_s - history_s, end_s), name="", comments=()), chosen)
 
 
 class Judge(NamedTuple):
@@ -49,11 +51,15 @@ class Judge(NamedTuple):
             raise ValueError(f"method must be one of {', '.join((DEFAULT, *METHODS))}, got {method!r}")
         return cls(method, load_model(AlarmNetwork, model) if method == DEFAULT else load_model(ReportRules, model))
 
+    def read(self, source: Source, alarm_type: str | None, alarm_time: float | None) -> Alarm:
+        return Alarm.of(source, alarm_type, alarm_time, history_s(self.method != DEFAULT))
+
     @torch.no_grad()
     def __call__(self, alarms: Sequence[Alarm], device: torch.device) -> list[Judgement]:
         if isinstance(model := self.model, AlarmNetwork):
             return _by_scene(lambda scene, own: _weigh(model, scene, own), alarms, device)
-        return [self._by_report(model, alarm, device) for alarm in alarms]
+        with full_precision(device):
+            return [self._by_report(model, alarm, device) for alarm in alarms]
 
     def _by_report(self, rules: ReportRules, alarm: Alarm, device: torch.device) -> Judgement:
         if alarm.signals.duration_s < published.LEAST_S:
@@ -63,7 +69,7 @@ class Judge(NamedTuple):
         else:
             verdict = bool(rules.verdicts(statistics_of([alarm], device))[self.method])
             reason = f"The statistic of the method {self.method} is {'within' if verdict else 'beyond'} its threshold"
-        return Judgement(alarm.type, alarm.signals.end_s, float(verdict), verdict, reason)
+        return Judgement(alarm.type, alarm.signals.end_s, float(verdict), verdict, reason, alarm.signals.start_time)
 
 
 @overload
@@ -86,29 +92,41 @@ def judge_alarm(  # type: ignore[misc]
     """Judge the arrhythmia alarm of a record, or of each in a list as one batch. Nothing after the alarm is used.
 
     Args:
+        records: a record, or a list of them. Of one from `open_record`, only the minutes before the alarm are read.
         alarm_type: an `AlarmType`, in any case or as "vt" or "vf"; by default the one that the header's comments name.
-        alarm_time: in seconds; by default 300 for a record in the form of the 2015 challenge, and else its end.
-        method: "evidence", or one of the report's: "arima2", "best_per_type" and so on.
+        alarm_time: in seconds; by default 300 for a record of the 2015 challenge, and else its end.
+        method: "evidence", or a published one: "arima2", "best_per_type" and so on.
         model: None for the shipped one, or a model file or checkpoint for that method.
+        device: where to compute; "auto" is CUDA if there is one.
+
+    Returns:
+        A `Judgement`, or a list of them.
+
+    Example:
+        >>> import physiotorch as pt
+        >>> pt.judge_alarm(pt.simulate(60, pauses=[(52, 60)]).record, "asystole").verdict
+        True
     """
     if isinstance(records, Source):
         return judge_alarm([records], alarm_type, alarm_time, method=method, model=model, device=device)[0]
     judge, target = Judge.choose(method, model), choose_device(device)
-    return judge([Alarm.of(record, alarm_type, alarm_time) for record in records], target)
+    return judge([judge.read(record, alarm_type, alarm_time) for record in records], target)
 
 
 @torch.no_grad()
-def labelled_alarms(sources: Sequence[Source], device: torch.device, for_report: bool) -> Table:
-    """A row for each record: its `label`, and the network's `inputs` or else the report's statistics."""
-    alarms = [Alarm.of(source) for source in sources]
-    label = {"label": torch.tensor([float(experts_verdict(source)) for source in sources])}
+def alarm_rows(alarms: Sequence[Alarm], device: torch.device, for_report: bool) -> Table:
+    """A row for each alarm: the network's `inputs`, or else the report's statistics."""
     if for_report:
-        return statistics_of(alarms, device) | label
+        return statistics_of(alarms, device)
 
-    def rows(scene: Scene, own: list[Alarm]) -> list[Table]:
-        return [{"inputs": row} for row in gather_evidence(scene, [alarm.type for alarm in own]).cpu().split(1)]
+    def rows(scene: Scene, own: list[Alarm]) -> Sequence[Tensor]:
+        return gather_evidence(scene).cpu().split(1)
 
-    return concatenate(_by_scene(rows, alarms, device)) | label
+    return {"inputs": torch.cat([torch.empty(0, MOMENTS, len(COLUMNS)), *_by_scene(rows, alarms, device)])}
+
+
+def history_s(for_report: bool) -> float:
+    return published.HISTORY_S if for_report else HISTORY_S
 
 
 def statistics_of(alarms: Sequence[Alarm], device: torch.device) -> Table:
@@ -117,8 +135,11 @@ def statistics_of(alarms: Sequence[Alarm], device: torch.device) -> Table:
 
 
 def _by_scene(work: Any, alarms: Sequence[Alarm], device: torch.device) -> list[Any]:
+    segmenter = Segmenter().to(device, non_blocking=True)
+
     def run(_: int, own: list[Alarm]) -> Any:
-        return work(Scene.before([alarm.signals for alarm in own], device), own)
+        with full_precision(device):
+            return list(work(Scene.before(own, device, segmenter), own))
 
     def channels(alarm: Alarm) -> int:
         return max(len(cardiac_channels(alarm.signals)), 1)
@@ -127,9 +148,10 @@ def _by_scene(work: Any, alarms: Sequence[Alarm], device: torch.device) -> list[
 
 
 def _weigh(network: AlarmNetwork, scene: Scene, alarms: list[Alarm]) -> Iterator[Judgement]:
-    inputs = gather_evidence(scene, [alarm.type for alarm in alarms]).to(network.bias.device)
-    found = network.probability(inputs), network.by_moment(inputs).argmax(-1), usable(inputs)
-    for alarm, seen, p_true, moment, readable in zip(alarms, observe(scene), *(x.tolist() for x in found), strict=True):
-        names, verdict = [channel.name for channel in cardiac_channels(alarm.signals)], p_true >= THRESHOLD
-        reason = explain(seen, names, alarm.type, p_true, verdict, moment) if readable else NO_SIGNAL
-        yield Judgement(alarm.type, alarm.signals.end_s, p_true, verdict, reason)
+    inputs = gather_evidence(scene)
+    p_true = on_device(network, inputs.device).probability(inputs)
+    found = download([p_true, usable(inputs), *observe(scene, refutation(scene))])
+    for alarm, p_true, readable, *seen in zip(alarms, *found, strict=True):
+        names, verdict = [channel.name for channel in cardiac_channels(alarm.signals)], bool(p_true >= THRESHOLD)
+        reason = explain(Observations(*seen), names, alarm.type, float(p_true), verdict) if readable else NO_SIGNAL
+        yield Judgement(alarm.type, alarm.signals.end_s, float(p_true), verdict, reason, alarm.signals.start_time)

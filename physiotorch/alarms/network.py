@@ -1,5 +1,7 @@
 """From evidence to the probability that an alarm is true."""
 
+from typing import Any
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -11,6 +13,7 @@ from physiotorch.models import Classifier
 MISS_COST = 5.0  # of a true alarm that is silenced, in false ones that sound
 THRESHOLD = 1 / (1 + MISS_COST)
 SHARPNESS = 2.0  # of the soft maximum over moments
+EVEN, REFUTED = 0.5, 0.2
 FIRST_WEIGHT, FIRST_BIAS = -1.0, -2.0
 
 
@@ -63,8 +66,26 @@ class AlarmNetwork(Classifier):
         return balanced + self.penalty * self.weights.square().sum()
 
     def probability(self, inputs: Tensor) -> Tensor:
-        """1 where no signal is usable: there the alarm stands."""
-        return super().probability(inputs).masked_fill(~usable(inputs), 1)
+        """Only an alarm that a channel refutes can fall below even odds. It is 1 where no signal is usable."""
+        least = torch.where(usable(inputs), EVEN * ~refuted(inputs), 1)
+        return super().probability(inputs).maximum(least)
+
+    def _load_from_state_dict(self, *arguments: Any, **options: Any) -> None:
+        """Evidence that is younger than a model does not bear on its verdicts."""
+        state, prefix = arguments[:2]
+        for name in state.keys() & {prefix + own for own in ("raw_weights", "bears", "centre")}:
+            state[name] = widen(state[name])
+        super()._load_from_state_dict(*arguments, **options)
+
+
+def widen(by_evidence: Tensor) -> Tensor:
+    """(type, n) -> (type, EVIDENCE), with zeros."""
+    return F.pad(by_evidence, (0, max(len(EVIDENCE) - by_evidence.shape[-1], 0)))
+
+
+def refuted(inputs: Tensor) -> Tensor:
+    """Whether at every moment some channel contradicts the alarm."""
+    return inputs[..., COLUMNS.index("refuted")].amin(-1) >= REFUTED
 
 
 def type_numbers(inputs: Tensor) -> Tensor:

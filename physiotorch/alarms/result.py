@@ -1,12 +1,14 @@
 """The judgement of one alarm."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from datetime import datetime
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from physiotorch.alarms.types import AlarmType
 from physiotorch.records import Record
+from physiotorch.records.clock import time_cell
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -14,9 +16,19 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, repr=False)
 class Judgement:
-    """`verdict` is true, and the alarm stands, from a `p_true` of 1/6: missing one costs five false ones.
+    """An alarm's `verdict` is true, and it stands, from a `p_true` of 1/6: missing one costs five false ones.
 
-    `p_true` presumes that true and false alarms are equally common.
+    Attributes:
+        alarm_type, alarm_time_s: the alarm, with its time in seconds of the record.
+        p_true: presumes that true and false alarms are equally common. It is 0.5 at least unless a working channel
+            refutes the alarm.
+        reason: a sentence of measurements that can be checked on the strip.
+        start_time: that of the record. Where it is known, the table also has a `time` column.
+
+    Example:
+        >>> import physiotorch as pt
+        >>> pt.judge_alarm(pt.simulate(30).record, "asystole").verdict
+        False
     """
 
     alarm_type: AlarmType
@@ -24,16 +36,22 @@ class Judgement:
     p_true: float
     verdict: bool
     reason: str
+    start_time: datetime | None = None
 
     def to_pandas(self) -> pd.DataFrame:
         """One row, with the verdict as "true" or "false"."""
-        return pd.DataFrame([vars(self) | {"alarm_type": str(self.alarm_type), "verdict": str(self.verdict).lower()}])
+        return pd.DataFrame([self.row()])
+
+    def row(self) -> dict[str, Any]:
+        row = vars(self) | {"alarm_type": str(self.alarm_type), "verdict": str(self.verdict).lower()}
+        del row["start_time"]
+        return row | time_cell(self.start_time, self.alarm_time_s)
 
     def plot(self, record: Record | None = None) -> "Figure":
         """The verdict and its reason, above the strip of `record` before the alarm."""
         from physiotorch.alarms.figure import alarm_figure
 
-        return alarm_figure(record, **vars(self))
+        return alarm_figure(record, self.alarm_type, self.alarm_time_s, self.p_true, self.verdict, self.reason)
 
     def __repr__(self) -> str:
         alarm = f"{self.alarm_type} at {self.alarm_time_s:g} s"

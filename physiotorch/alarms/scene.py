@@ -8,10 +8,13 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from physiotorch.beats import FRAME, Events, Segmentation, Segmenter, find_events, waves
-from physiotorch.dsp.masked import quantile, weighted_mean
-from physiotorch.dsp.windows import TINY, excerpts, moving_max, ramp, unit_shape
-from physiotorch.dtw.shapes import shapes_at
+from physiotorch.alarms.types import AlarmType
+from physiotorch.beats import FRAME, Segmentation, Segmenter, usual_delay
+from physiotorch.devices import upload
+from physiotorch.dsp.filters import slope, steep_band
+from physiotorch.dsp.masked import intervals, quantile, weighted_mean
+from physiotorch.dsp.windows import TINY, excerpts, moving_max, moving_mean, unit_shape
+from physiotorch.dtw.shapes import shapes_at, warped_match
 from physiotorch.quality import LIKELY, WINDOW_S, Assessor
 from physiotorch.records import Kind, Record
 from physiotorch.records.kinds import CARDIAC
@@ -25,13 +28,16 @@ LENGTH = 704 * CELL
 HISTORY_S = LENGTH / FS
 RECENT_S = 16.0
 MOMENTS, MOMENT_S = 40, 0.256  # a monitor alarms within 10 s of the event
+TRANSIT_S = 0.4  # a pulse shows this much later than its beat
 QUALITY_WINDOWS, RECENT_WINDOWS = 6, 2
 QUALITY_S = QUALITY_WINDOWS * WINDOW_S
 LIVE_S = 3.0
-USUAL_S = 2.0
-EVENT_S = 0.064  # an event and the network's peak are the same within this
-BELIEF, TRUST = (0.0, 0.6), (0.3, 1.1)  # the network's outputs, on the scales that all alarm models have learnt
+LEAD_HZ, PULSE_HZ = (1.5, 25.0, 40.0), (0.4, 8.0, 14.0)
+ENVELOPE_S, BEAT_S = 0.04, 0.1
+REFERENCE_BEATS, SURE = 20, 0.7  # the earliest sure beats show the patient before the event, however long it lasts
 MEMBER = 0.8  # correlation with the template
+STRIDE = 2
+LIKENESS_S, STRETCH_S, REFERENCE_STRETCHES = 1.8, 6.0, 4
 LONG_AGO = -1e6
 
 
@@ -39,20 +45,18 @@ LONG_AGO = -1e6
 class Scene:
     """Tensors are (alarm, channel, ...). Time counts in samples at `FS`, and ends at the alarm."""
 
+    type: Tensor  # (alarm,) counted in AlarmType
     signals: Signals
-    beats: Segmentation
-    wave: Tensor
-    envelope: Tensor
-    events: Events
+    together: Segmentation  # (alarm, ...) of all channels
+    alone: Segmentation  # of each channel on its own, so that none can speak for another
     p_good: Tensor  # (alarm, channel, window) over the last QUALITY_S; 0 for a lead
 
     @classmethod
-    def before(cls, records: Sequence[Record], device: torch.device) -> "Scene":
-        """Each of `records` ends at its alarm."""
+    def before(cls, alarms: Sequence[tuple[Record, AlarmType]], device: torch.device, segmenter: Segmenter) -> "Scene":
+        """Each record ends at its alarm."""
+        records, number = [own for own, _ in alarms], upload([list(AlarmType).index(own) for _, own in alarms], device)
         ends = [view(record.only(*CARDIAC), record.end_s - HISTORY_S, record.end_s) for record in records]
-        gridded = stack_records(
-            [replace(end, start_s=end.end_s - HISTORY_S) for end in ends], LENGTH + BEYOND, device, despike=True
-        )
+        gridded = stack_records([replace(end, start_s=end.end_s - HISTORY_S) for end in ends], LENGTH + BEYOND, device)
 
         def last(count: int, beyond: int = 0) -> Signals:
             excerpts = [
@@ -61,19 +65,13 @@ class Scene:
             return cut(gridded, excerpts, count + beyond)
 
         signals = last(LENGTH)
-        wave, envelope = waves(signals)
-        p_good = Assessor()(last(samples(QUALITY_S), BEYOND))
-        return cls(signals, Segmenter()(signals), wave, envelope, find_events(signals, wave, envelope), p_good)
+        alone = Segmentation._make(x.unflatten(0, signals.samples.shape[:2]) for x in segmenter(_apart(signals)))
+        return cls(number, signals, segmenter(signals), alone, Assessor()(last(samples(QUALITY_S), BEYOND)).p_good)
 
     @cached_property
-    def position(self) -> Tensor:
-        """(alarm, beat) of `beats`."""
-        return (self.beats.time_s * FS).float()
-
-    @property
     def moments(self) -> Tensor:
         """(MOMENTS,) samples, the last being the alarm."""
-        return LENGTH - 1 - samples(MOMENT_S) * torch.arange(MOMENTS - 1, -1, -1, device=self.wave.device)
+        return LENGTH - 1 - samples(MOMENT_S) * torch.arange(MOMENTS - 1, -1, -1, device=self.signals.device)
 
     def windows(self, x: Tensor, duration_s: float, stride: int = 1, late_s: float = 0.0) -> Tensor:
         """(..., time) -> (..., MOMENTS, window): the stretch up to `late_s` after each moment, or up to the alarm."""
@@ -85,52 +83,106 @@ class Scene:
         age = (self.moments + samples(late_s)).clamp_max(LENGTH - 1)[:, None] - position[..., None, :]
         return (age >= 0) & (age < samples(duration_s))
 
+    def mean(self, by_frame: Tensor, duration_s: float, late_s: float = 0.0) -> Tensor:
+        """(..., frame) -> (..., MOMENTS): the mean over each of those stretches."""
+        inside = self.within(torch.arange(0, LENGTH, FRAME, device=by_frame.device), duration_s, late_s)
+        return by_frame @ F.normalize(inside.float(), p=1, dim=-1).T
+
+    @cached_property
+    def is_lead(self) -> Tensor:
+        """(alarm, channel, 1)."""
+        return self.signals.is_kind(Kind.ECG)[..., None]
+
     @cached_property
     def leads(self) -> Tensor:
         """(alarm, channel, MOMENTS): the ECG leads that have a signal."""
-        return self.signals.is_kind(Kind.ECG)[..., None] & self._live
+        return self.is_lead & self._live
 
     @cached_property
     def pulses(self) -> Tensor:
-        return ~self.signals.is_kind(Kind.ECG)[..., None] & self._live
+        return ~self.is_lead & self._live
 
     @cached_property
     def _live(self) -> Tensor:
-        return self.windows(self.signals.mask, LIVE_S).float().mean(-1) > LIKELY
+        return self.mean(self.signals.mask[..., ::FRAME].float(), LIVE_S) > LIKELY
 
     @cached_property
-    def belief(self) -> Tensor:
-        """(alarm, channel, cell): how surely a channel, on its own, takes each event for a beat."""
-        reach = samples(EVENT_S) // FRAME
-        near = moving_max(self.beats.belief, reach, reach).gather(-1, self.events.position // FRAME)
-        return ramp(near, *BELIEF) * (self.events.amplitude > 0)
+    def wave(self) -> Tensor:
+        """(alarm, channel, time): a lead without wander and hum, and the slope of a pulse."""
+        x = self.signals.samples
+        return torch.where(self.is_lead, steep_band(x, FS, *LEAD_HZ), slope(steep_band(x, FS, *PULSE_HZ)))
 
     @cached_property
-    def cell_trust(self) -> Tensor:
-        """(alarm, channel, cell)."""
-        return ramp(self.beats.trust[..., :: CELL // FRAME], *TRUST)
+    def envelope(self) -> Tensor:
+        """(alarm, channel, time) in the heights of the patient's own beats."""
+        height = moving_mean(self.wave.square(), samples(ENVELOPE_S)).sqrt()
+        usual = quantile(self._at_beats(height), self.reference)[..., None]
+        return height / torch.where(usual > 0, usual, height.amax(-1, keepdim=True)).clamp_min(TINY)
 
     @cached_property
-    def template(self) -> Tensor:
-        """(alarm, channel, 1, time): the patient's commonest beat, or zeros where a channel shows none."""
-        shapes, members = shapes_at(self.wave, self.events.position), self.believed
-        template = shapes.masked_fill(~members[..., None], torch.nan).nanmedian(-2, keepdim=True).values.nan_to_num()
-        for _ in range(2):
-            members = self.believed & ((shapes @ unit_shape(template).mT)[..., 0] > MEMBER)
-            template = members[..., None, :].float() @ shapes
-        return unit_shape(template)
+    def position(self) -> Tensor:
+        """(alarm, channel, beat): the QRS of each beat that a channel shows alone."""
+        return (self.alone.time_s * FS).float()
+
+    @cached_property
+    def confidence(self) -> Tensor:
+        return self.alone.confidence * self.alone.mask
+
+    @cached_property
+    def beat_trust(self) -> Tensor:
+        return self.alone.trust[:, :, 0].gather(-1, self._seen_at // FRAME)
 
     @cached_property
     def believed(self) -> Tensor:
-        """(alarm, channel, cell): the events that a channel, on its own, takes for beats."""
-        return self.belief > LIKELY
+        return self.confidence >= LIKELY
+
+    @cached_property
+    def reference(self) -> Tensor:
+        """(alarm, channel, beat): those that stand for the patient's usual ones."""
+        sure = self.confidence * self.beat_trust > SURE
+        sure = torch.where(sure.sum(-1, keepdim=True) > REFERENCE_BEATS // 4, sure, self.believed)
+        return sure & (sure.cumsum(-1) <= REFERENCE_BEATS)
+
+    @cached_property
+    def shapes(self) -> Tensor:
+        """(alarm, channel, beat, time)."""
+        return shapes_at(self.wave, self._seen_at)
+
+    @cached_property
+    def match(self) -> Tensor:
+        """(alarm, channel, beat): the warped correlation with the commonest of the usual beats."""
+        shapes = self.shapes
+        others = shapes.masked_fill(~self.reference[..., None], torch.nan)
+        template = unit_shape(others.nanmedian(-2, keepdim=True).values.nan_to_num())
+        members = self.reference & ((shapes @ template.mT)[..., 0] > MEMBER)
+        template = unit_shape(template + members[..., None, :].float() @ shapes)
+        pairs = (x.flatten(0, 2)[:, None] for x in (shapes, template.expand_as(shapes)))
+        return warped_match(*pairs).view(self.position.shape) * template.any(-1)
 
     @cached_property
     def beat_size(self) -> Tensor:
-        """(alarm, channel, 1): the envelope's height at the patient's usual beat."""
-        tallest = self.envelope.amax(-1, keepdim=True)
-        usual = quantile(self.events.amplitude, self.believed)[..., None]
-        return torch.where(usual > 0, usual, tallest).clamp_min(TINY)
+        """(alarm, channel, beat) in usual beats."""
+        return self._at_beats(self.envelope)
+
+    @cached_property
+    def usual_interval(self) -> Tensor:
+        """(alarm, channel, 1) in samples."""
+        gap, counted = intervals(self.position, self.believed)
+        return quantile(gap, counted & self.reference, default=FS)[..., None]
+
+    @cached_property
+    def likeness(self) -> Tensor:
+        """(alarm, channel, MOMENTS): how well the last two seconds correlate with the earliest readable stretches."""
+        wave, width, step = self.wave, samples(LIKENESS_S + TRANSIT_S), samples(STRETCH_S)
+        starts = torch.arange(0, LENGTH - samples(RECENT_S) - step, step, device=wave.device)
+        trust = self.alone.trust[:, :, 0].unfold(-1, step // FRAME, 1)[..., starts // FRAME, :].mean(-1)
+        ahead = self.position[..., None, :] - starts[:, None]
+        beating = ((ahead >= 0) & (ahead < step) & self.believed[..., None, :]).sum(-1) > 1
+        order = (trust.clamp_max(SURE) * beating - starts / (100 * LENGTH)).topk(REFERENCE_STRETCHES).indices
+        past = unit_shape(excerpts(wave, starts[order], 0, step + width, STRIDE).unfold(-1, width // STRIDE + 1, 1))
+        now = unit_shape(self.windows(wave, LIKENESS_S + TRANSIT_S, STRIDE, TRANSIT_S))
+        best = (now[:, :, None] @ past.mT).amax(-1).mT
+        return quantile(best, beating.gather(-1, order)[..., None, :].expand_as(best), 0.7)
 
     @property
     def was_good(self) -> Tensor:
@@ -139,25 +191,40 @@ class Scene:
 
     def size(self, duration_s: float, late_s: float = 0.0) -> Tensor:
         """(alarm, channel, MOMENTS): the tallest event in each stretch, in usual beats."""
-        return self.windows(self.envelope, duration_s, late_s=late_s).amax(-1) / self.beat_size
+        return self.windows(self.envelope, duration_s, late_s=late_s).amax(-1)
 
     def trust(self, duration_s: float, late_s: float = 0.0) -> Tensor:
-        """(alarm, channel, MOMENTS): the segmenter's trust in each channel, from which its weight is made."""
-        cells = torch.arange(0, LENGTH, CELL, device=self.wave.device)
-        return weighted_mean(self.cell_trust[..., None, :], self.within(cells, duration_s, late_s).float())
+        """(alarm, channel, MOMENTS): the beat network's trust in each channel."""
+        return self.mean(self.alone.trust[:, :, 0], duration_s, late_s)
 
-    def usual(self, x: Tensor) -> Tensor:
-        """(alarm, channel, time) -> (alarm, channel, 1): the median of its short means."""
-        means, live = (part.unfold(-1, samples(USUAL_S), samples(USUAL_S)) for part in (x, self.signals.mask))
-        return quantile(means.mean(-1), live.all(-1))[..., None].clamp_min(TINY)
+    def over_beats(self, values: Tensor, duration_s: float) -> Tensor:
+        """(alarm, channel, beat) -> (alarm, channel, MOMENTS): the mean over the beats of each stretch."""
+        return weighted_mean(
+            values[..., None, :], self.within(self.position, duration_s) * self.confidence[..., None, :]
+        )
 
-    def rate(self, position: Tensor, chosen: Tensor, intervals: int) -> Tensor:
-        """(..., n) -> (..., MOMENTS): beats a minute over the last `intervals`, or with the open one if slower."""
+    def rate(self, position: Tensor, chosen: Tensor, count: int) -> Tensor:
+        """(..., n) -> (..., MOMENTS): beats a minute over the last `count` intervals, the open one too if slower."""
         times = torch.where(chosen, position.float(), torch.inf).sort(-1).values
         now = self.moments.float().expand(*times.shape[:-1], -1).contiguous()
-        count, times = torch.searchsorted(times, now, right=True), F.pad(times, (intervals + 1, 0), value=LONG_AGO)
-        last, second, first = (times.gather(-1, count + ahead) for ahead in (intervals, 1, 0))
-        return 60 * FS * intervals / torch.maximum(last - first, now - second).clamp_min(1)
+        passed, times = torch.searchsorted(times, now, right=True), F.pad(times, (count + 1, 0), value=LONG_AGO)
+        last, second, first = (times.gather(-1, passed + ahead) for ahead in (count, 1, 0))
+        return 60 * FS * count / torch.maximum(last - first, now - second).clamp_min(1)
+
+    def gap_s(self, chosen: Tensor, ago_s: float) -> Tensor:
+        """(alarm, channel, beat) -> (alarm, channel, MOMENTS): between the chosen beats around `ago_s` before each."""
+        ahead = self.position[..., None, :] - (self.moments - samples(ago_s))[:, None]
+        after = torch.where(chosen[..., None, :] & (ahead >= 0), ahead, torch.inf).amin(-1)
+        before = torch.where(chosen[..., None, :] & (ahead < 0), -ahead, LENGTH).amin(-1)
+        return (before + after.minimum(LENGTH - self.moments + samples(ago_s))) / FS
+
+    @cached_property
+    def _seen_at(self) -> Tensor:
+        """(alarm, channel, beat): the QRS in a lead, and the upstroke in a pulse."""
+        return (self.position + usual_delay(self.signals)[..., None]).round().long().clamp(0, LENGTH - 1)
+
+    def _at_beats(self, x: Tensor) -> Tensor:
+        return moving_max(x, samples(BEAT_S), samples(BEAT_S)).gather(-1, self._seen_at)
 
 
 def strongest(values: Tensor, among: Tensor) -> Tensor:
@@ -168,3 +235,10 @@ def strongest(values: Tensor, among: Tensor) -> Tensor:
 def weakest(values: Tensor, among: Tensor) -> Tensor:
     """Their least, or 0 where there is no such channel."""
     return torch.where(among, values, 1).amin(1) * among.any(1)
+
+
+def _apart(signals: Signals) -> Signals:
+    """Each channel, and each place of padding, as an item of its own."""
+    width = signals.samples.shape[1]
+    kinds = tuple(own[j : j + 1] for own in signals.kinds for j in range(width))
+    return Signals(signals.samples.flatten(0, 1)[:, None], signals.mask.flatten(0, 1)[:, None], kinds)

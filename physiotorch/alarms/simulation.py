@@ -1,6 +1,7 @@
 """Simulated alarms, true and false, to try training on."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -20,14 +21,17 @@ ARTIFACTS = {
 }
 
 
-def simulate_alarm(alarm_type: AlarmType, true: bool, *, seed: int = 0) -> Record:
-    """A record that ends at the alarm. In a false one the heart goes on as before, and lead II has an artifact."""
+def simulate_alarm(alarm_type: AlarmType, true: bool, *, seed: int = 0, **patient: Any) -> Record:
+    """A record that ends at the alarm. In a false one the heart goes on as before, and lead II has an artifact.
+
+    `patient` are further options of `simulate`.
+    """
     rng, event = np.random.default_rng(seed), (DURATION_S - EVENT_S, DURATION_S)
     rates = [rng.uniform(60, 100)] * COURSE_POINTS
     if true and alarm_type in EVENT_BPM:
         rates[-6:] = [rng.uniform(*EVENT_BPM[alarm_type])] * 6
     pauses = [event] if true and alarm_type not in EVENT_BPM else []
-    record = simulate(DURATION_S, heart_rate=rates, pauses=pauses, second_lead=True, seed=seed).record
+    record = simulate(DURATION_S, heart_rate=rates, pauses=pauses, second_lead=True, seed=seed, **patient).record
     if not true:
         return corrupt(record, "II", ARTIFACTS.get(alarm_type, "low_frequency"), *event, seed=seed)
     if alarm_type not in WAVES_HZ:

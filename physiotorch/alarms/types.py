@@ -4,9 +4,8 @@ import re
 from enum import StrEnum
 
 from physiotorch.records import RecordError, Source
-from physiotorch.records.record import outline
 
-CHALLENGE_ALARM_S, CHALLENGE_LONG_S, CHALLENGE_HZ = 300.0, 330.0, 250.0
+CHALLENGE_ALARM_S, CHALLENGE_LONG_S = 300.0, 330.0
 ROUNDING_S = 0.01
 
 
@@ -42,15 +41,14 @@ def type_of(source: Source, given: str | None) -> AlarmType:
 
 
 def time_of(source: Source, given_s: float | None) -> float:
-    """The given time, else 300 s for a record in the challenge's form, else the record's end."""
+    """The given time; else 300 s for a record of the challenge's length whose header names a type; else its end."""
     if given_s is not None:
         if not source.start_s < given_s <= source.end_s + ROUNDING_S:
             limits = f"{source.start_s:g} to {source.end_s:g} s"
             raise RecordError(f"{source.name}: the alarm time must lie in the record, {limits}, got {given_s:g} s")
         return min(given_s, source.end_s)
     fits = source.start_s < CHALLENGE_ALARM_S <= source.end_s <= CHALLENGE_LONG_S + ROUNDING_S
-    long_form = source.end_s == CHALLENGE_LONG_S and {c.fs for c in outline(source).channels} == {CHALLENGE_HZ}
-    return CHALLENGE_ALARM_S if fits and (long_form or type_in_header(source)) else source.end_s
+    return CHALLENGE_ALARM_S if fits and type_in_header(source) else source.end_s
 
 
 def experts_verdict(source: Source) -> bool:

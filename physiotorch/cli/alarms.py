@@ -1,9 +1,14 @@
-"""Judge whether the arrhythmia alarm of each record is true."""
+"""Judge whether the arrhythmia alarms of records are true."""
 
 import argparse
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
+from physiotorch.cli.arguments import UsageError, split_overrides
 from physiotorch.cli.jobs import add_job_arguments, run_command
+
+if TYPE_CHECKING:
+    from physiotorch.archive.judging import Requests
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -13,11 +18,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def add_alarm_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--type", help="asystole, bradycardia, tachycardia, vf or vt; by default from the header's comment"
+        "--type",
+        action="append",
+        help="asystole, bradycardia, tachycardia, vf or vt; by default from the header's comment. "
+        "Give one, or one for each --alarm-time",
     )
     parser.add_argument(
-        "--alarm-time", type=float, metavar="S", help="by default 300 for a record of the 2015 challenge, else the end"
+        "--alarm-time",
+        action="append",
+        type=float,
+        metavar="S",
+        help="may be repeated; by default 300 for a record of the 2015 challenge, else the end",
     )
+    parser.add_argument("--log", type=Path, metavar="FILE", help="a table of alarms: record, type, and time_s or time")
 
 
 def run(args: argparse.Namespace) -> int:
@@ -25,15 +38,30 @@ def run(args: argparse.Namespace) -> int:
     from physiotorch.archive.judging import Judging
 
     def make_job(settings: Any, **common: Any) -> Judging:
-        return Judging(judge=Judge.choose(settings.method, args.model), **alarm_fields(args), **common)
+        return Judging(judge=Judge.choose(settings.method, args.model), requests=requests_of(args), **common)
 
     return run_command(args, "alarms", make_job)
 
 
-def alarm_fields(args: argparse.Namespace) -> dict[str, Any]:
+def requests_of(args: argparse.Namespace) -> "Requests":
+    from physiotorch.alarms.log import Request, read_log
     from physiotorch.alarms.types import parse_type
+    from physiotorch.archive.judging import Requests
+    from physiotorch.records import find_records
     from physiotorch.records.record import require_positive
 
-    if args.alarm_time is not None:
-        require_positive("--alarm-time", args.alarm_time)
-    return {"alarm_type": None if args.type is None else parse_type(args.type), "alarm_time_s": args.alarm_time}
+    if args.log:
+        if args.type or args.alarm_time:
+            raise UsageError("--log gives each alarm's type and time, so leave out --type and --alarm-time")
+        if args.log.resolve() in (args.out.resolve() / name for name in ("alarms.csv", "summary.csv")):
+            raise UsageError(f"the results would replace the log {args.log}; choose another --out")
+        return Requests.from_log(read_log(args.log), find_records(split_overrides(args.inputs)[0]))
+
+    types: list[Any] = [parse_type(name) for name in args.type or []] or [None]
+    times_s = args.alarm_time or [None]
+    for time_s in args.alarm_time or []:
+        require_positive("--alarm-time", time_s)
+    if 1 not in (len(types), len(times_s)) and len(types) != len(times_s):
+        raise UsageError(f"give one --type, or one for each of the {len(times_s)} --alarm-time, got {len(types)}")
+    count = max(len(types), len(times_s))
+    return Requests([Request(types[i % len(types)], times_s[i % len(times_s)]) for i in range(count)])

@@ -19,7 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         type=Path,
         metavar="DATA",
-        help="folders of records: with .atr files for beats, with an artifacts.csv for quality",
+        help="folders of records: with .atr files for beats, artifacts.csv for quality, and verdicts for alarms",
     )
     parser.add_argument(
         "--method", action="append", help="beats: robust (the default), published or pan_tompkins; may be repeated"
@@ -29,6 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--cross-validate", action="store_true", help="fit and test the paper's methods and the default on DATA itself"
     )
+    parser.add_argument("--noise", metavar="DIR", help="alarms: also add these noise records to annotated beats")
     parser.add_argument("--search", action="store_true", help="forecast: choose features and states as the paper does")
     add_device(parser)
 
@@ -89,8 +90,8 @@ def _beats(args: argparse.Namespace, reader: Reader) -> None:
 def _quality(args: argparse.Namespace, reader: Reader) -> None:
     from physiotorch.datasets.labels import read_artifacts
     from physiotorch.evaluation.quality import MarkedSet, cross_validate, score_grader
-    from physiotorch.quality.assessor import choose_grader
     from physiotorch.quality.examples import pulsatile_channels
+    from physiotorch.quality.grading import choose_grader
     from physiotorch.records import find_records
 
     def marked_set(folder: Path) -> MarkedSet:
@@ -134,24 +135,46 @@ def _alarms(args: argparse.Namespace, reader: Reader) -> None:
     import torch
 
     from physiotorch.alarms import AlarmNetwork
-    from physiotorch.alarms.judge import labelled_alarms
-    from physiotorch.alarms.network import THRESHOLD, type_numbers
-    from physiotorch.alarms.types import experts_verdict, type_of
-    from physiotorch.evaluation.alarms import cross_validate, score_table
+    from physiotorch.batching import concatenate
+    from physiotorch.datasets.alarm_examples import alarm_tables
+    from physiotorch.datasets.alarm_labels import Origin
+    from physiotorch.evaluation import alarms
     from physiotorch.models import load_model
 
     network = load_model(AlarmNetwork, args.model)
-    records = [
-        record for record, _ in reader.read(args.data, lambda _, own: (type_of(own, None), experts_verdict(own)))
-    ]
-    rows = labelled_alarms(records, args.device, for_report=False)
+    records = [own for folder in args.data for own in labelled_alarms(folder, reader)]
+    rows = alarms.labelled_rows(records, args.device, args.noise)
     if args.cross_validate:
-        table = cross_validate(rows | labelled_alarms(records, args.device, for_report=True))
+        verdict = alarms.cross_validate(rows, alarms.simulated_rows(args.device))
     else:
-        verdict = network.probability(rows["inputs"]) >= THRESHOLD
-        verdicts = {"always_true": torch.ones_like(verdict), "model": verdict}
-        table = score_table(verdicts, type_numbers(rows["inputs"]), rows["label"])
-    print(table.round(1).to_string())
+        verdict = alarms.verdicts_of(network, rows)
+    if sources := [source for source, implied, _ in records if implied is None]:
+        own = alarms.select(rows | {"verdict": verdict}, rows["origin"] == Origin.MONITOR)
+        verdicts = {"always_true": torch.ones_like(own["verdict"]), "model": own["verdict"]}
+        if args.cross_validate:
+            statistics = concatenate(alarm_tables(sources, [None] * len(sources), args.device, for_report=True))
+            verdicts = alarms.cross_validate_published(own | statistics) | {"default": own["verdict"]}
+        print(alarms.score_table(verdicts, own["type"], own["label"]).round(1).to_string())
+    for line in alarms.standing_lines(verdict, rows):
+        print(line)
+
+
+def labelled_alarms(folder: Path, reader: Reader) -> list[Any]:
+    """Each record with the alarms that its annotations imply, or None for the one in its header, and its subject."""
+    from physiotorch.alarms.types import experts_verdict, type_of
+    from physiotorch.datasets.alarm_labels import implied_alarms
+    from physiotorch.records import find_records
+    from physiotorch.records.subjects import subject_of
+
+    found = find_records(folder)
+    implied = dict(zip(found, implied_alarms(folder, found), strict=True))
+
+    def label(item: Any, record: "Record") -> Any:
+        if implied[item] is None:
+            type_of(record, None), experts_verdict(record)  # raise for a header without them
+        return implied[item], subject_of(record, str(folder / item.name), item.path)
+
+    return [(record, *labels) for record, labels in reader.read([folder], label)]
 
 
 TASKS = {"beats": _beats, "quality": _quality, "forecast": _forecast, "alarms": _alarms}

@@ -9,7 +9,8 @@ import pandas as pd
 from physiotorch.quality.labels import Marked
 from physiotorch.records.tables.lists import read_list
 
-ARTIFACTS_FILE = "artifacts.csv"
+ARTIFACTS_FILE, RHYTHMS_FILE = "artifacts.csv", "rhythms.csv"
+FIBRILLATION_NAMES, TACHYCARDIA_NAME = ("VF", "VFIB", "VFL"), "VT"
 TIMES = ["start_s", "end_s"]
 
 

@@ -1,6 +1,6 @@
 """Alarm verdicts against the experts', and the cross-validation of every method."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -8,15 +8,44 @@ import torch
 from torch import Tensor
 
 from physiotorch.alarms import AlarmNetwork, AlarmType, challenge_score
-from physiotorch.alarms.network import THRESHOLD
+from physiotorch.alarms.network import THRESHOLD, type_numbers
 from physiotorch.alarms.rules import ReportRules
-from physiotorch.batching import Table
+from physiotorch.batching import Table, concatenate
+from physiotorch.datasets.alarm_examples import alarm_tables, simulated_example
+from physiotorch.datasets.alarm_labels import LabelledAlarm, Origin
 from physiotorch.datasets.splits import stratified_folds
 from physiotorch.evaluation.class_metrics import rates
+from physiotorch.records import Source
 
 FOLDS, INNER_FOLDS = 5, 3
 PENALTIES = (0.0003, 0.001, 0.003, 0.01)
 STEPS, RATE = 200, 0.1
+SIMULATED = 100  # as many as the shipped weights train on
+IMPLIED = {
+    "lethal rhythms": (Origin.EPISODE, True),
+    "noise episodes": (Origin.EPISODE, False),
+    "annotated runs": (Origin.RUN, True),
+    "added noise": (Origin.NOISE, False),
+}
+
+Labelled = tuple[Source, Sequence[LabelledAlarm] | None, str]  # a record, its implied alarms, and its subject
+
+
+def labelled_rows(records: Sequence[Labelled], device: torch.device, noise: str | None = None) -> Table:
+    """Those of `alarm_tables`, with their `type`, and the number of their `subject`."""
+    sources, labels, subjects = zip(*records, strict=True)
+    tables = alarm_tables(sources, labels, device, noise=noise)
+    rows, numbers = concatenate(tables), np.unique(subjects, return_inverse=True)[1]
+    subject = torch.from_numpy(numbers.repeat([len(table["label"]) for table in tables]))
+    return rows | {"type": type_numbers(rows["inputs"]), "subject": subject}
+
+
+def simulated_rows(device: torch.device) -> Table:
+    return labelled_rows([(*simulated_example(seed), "") for seed in range(SIMULATED)], device)
+
+
+def select(rows: Table, chosen: Tensor) -> Table:
+    return {name: column[chosen] for name, column in rows.items()}
 
 
 def score_table(verdicts: Table, number: Tensor, label: Tensor) -> pd.DataFrame:
@@ -31,32 +60,51 @@ def score_table(verdicts: Table, number: Tensor, label: Tensor) -> pd.DataFrame:
     return pd.DataFrame(rows).T
 
 
-def cross_validate(rows: Table, seed: int = 0) -> pd.DataFrame:
-    """Thresholds, weights, the penalty and the best method for each type are all chosen inside the training folds."""
+def standing_lines(verdict: Tensor, rows: Table) -> list[str]:
+    """How many alarms stand, of each kind that annotations imply."""
+    kinds = {name: verdict[(rows["origin"] == own) & (rows["label"] == true)] for name, (own, true) in IMPLIED.items()}
+    return [f"{name}: {int(own.sum())} of {len(own)} stand" for name, own in kinds.items() if len(own)]
+
+
+def cross_validate(rows: Table, simulated: Table, seed: int = 0) -> Tensor:
+    """The default's verdicts. The weights and the penalty are chosen inside the training folds."""
+    verdict = torch.zeros_like(rows["label"], dtype=torch.bool)
+    for train, test, held_out in _folds(rows, FOLDS, seed):
+        penalty = max(PENALTIES, key=lambda own: _inner_score(train, simulated, own, seed))
+        verdict[held_out] = verdicts_of(fit_network([train, simulated], penalty), test)
+    return verdict
+
+
+def cross_validate_published(rows: Table, seed: int = 0) -> Table:
+    """Each published method's verdicts. Thresholds and each type's best method come from the training folds."""
     verdicts: Table = {}
     for train, test, held_out in _folds(rows, FOLDS, seed):
-        network = fit_network(train, min(PENALTIES, key=lambda penalty: _inner_cost(train, penalty, seed)))
-        found = ReportRules().fit(train).verdicts(test) | {"default": network.probability(test["inputs"]) >= THRESHOLD}
-        for method, verdict in found.items():
+        for method, verdict in ReportRules().fit(train).verdicts(test).items():
             verdicts.setdefault(method, torch.zeros_like(held_out))[held_out] = verdict
-    return score_table(verdicts, rows["type"], rows["label"])
+    return verdicts
 
 
-def fit_network(rows: Table, penalty: float) -> AlarmNetwork:
+def fit_network(tables: Sequence[Table], penalty: float) -> AlarmNetwork:
+    rows = concatenate(tables)
     return AlarmNetwork(penalty).fit(rows["inputs"], rows["label"], STEPS, RATE)
 
 
-def _inner_cost(rows: Table, penalty: float, seed: int) -> float:
-    """The negated score on subfolds."""
+def verdicts_of(network: AlarmNetwork, rows: Table) -> Tensor:
+    return network.probability(rows["inputs"]) >= THRESHOLD
+
+
+def _inner_score(rows: Table, simulated: Table, penalty: float, seed: int) -> float:
     verdict = torch.zeros_like(rows["label"], dtype=torch.bool)
     for train, test, held_out in _folds(rows, INNER_FOLDS, seed):
-        verdict[held_out] = fit_network(train, penalty).probability(test["inputs"]) >= THRESHOLD
-    return -float(challenge_score(verdict, rows["label"]))
+        verdict[held_out] = verdicts_of(fit_network([train, simulated], penalty), test)
+    return float(challenge_score(verdict, rows["label"]))
 
 
 def _folds(rows: Table, count: int, seed: int) -> Iterator[tuple[Table, Table, Tensor]]:
-    fold = stratified_folds(np.asarray(2 * rows["type"].numpy() + rows["label"].numpy()), count, seed)
+    """Subjects are dealt out by the origin, type and verdict of their first alarm."""
+    _, first, subject = np.unique(rows["subject"].numpy(), return_index=True, return_inverse=True)
+    strata = (2 * (len(AlarmType) * rows["origin"] + rows["type"]) + rows["label"]).numpy()
+    fold = stratified_folds(strata[first], count, seed)[subject]
     for k in range(count):
         held_out = torch.from_numpy(fold == k)
-        train, test = ({name: column[own] for name, column in rows.items()} for own in (~held_out, held_out))
-        yield train, test, held_out
+        yield select(rows, ~held_out), select(rows, held_out), held_out

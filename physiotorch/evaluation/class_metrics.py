@@ -38,6 +38,11 @@ def auroc(p: Tensor, label: Tensor) -> float:
     return float(torch.trapezoid(recall, false_rate))
 
 
+def average_precision(p: Tensor, label: Tensor) -> float:
+    _, recall, precision = curves(p, label)
+    return float((recall.diff() * precision[1:]).sum())
+
+
 def calibration_error(p: Tensor, label: Tensor) -> float:
     """The mean distance between a probability and the share of positives among like probabilities."""
     bins = (p * CALIBRATION_BINS).long().clamp_max(CALIBRATION_BINS - 1)

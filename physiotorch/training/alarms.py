@@ -1,20 +1,21 @@
 """Training the alarm network, and fitting the report's thresholds."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from physiotorch.alarms import AlarmNetwork, AlarmType, challenge_score
-from physiotorch.alarms.judge import labelled_alarms
-from physiotorch.alarms.network import THRESHOLD
+from physiotorch.alarms import AlarmNetwork, challenge_score
+from physiotorch.alarms.network import THRESHOLD, widen
 from physiotorch.alarms.rules import ReportRules
-from physiotorch.alarms.simulation import simulate_alarm
 from physiotorch.batching import Table
-from physiotorch.records import Record, Source
+from physiotorch.datasets.alarm_examples import alarm_tables, simulated_example
+from physiotorch.datasets.alarm_labels import LabelledAlarm, implied_alarms
+from physiotorch.records import Found, Record, Source
 from physiotorch.report.training import evidence_figures
 from physiotorch.training.classifier import ClassifierTraining
 from physiotorch.training.data import origin_of
@@ -23,33 +24,50 @@ from physiotorch.training.module import TrainableWithoutGradients
 
 CLASSES = ("false", "true")
 
+Labels = list[LabelledAlarm] | None
+
 
 @dataclass(frozen=True)
 class AlarmExamples(Examples):
-    """A row for each record, whose header's comments give the type and "True alarm" or "False alarm"."""
+    """The alarms that a record's annotations imply, or else the one whose type and verdict its header gives.
+
+    With a folder of recorded `noise`, stretches without a ventricular run also become false alarms.
+    """
 
     for_report: bool
+    noise: str | None = None
+
+    classes = CLASSES
+
+    def __repr__(self) -> str:
+        noise = f", noise={self.noise}" if self.noise else ""
+        return f"AlarmExamples(for_report={self.for_report}{noise})"
 
     @property
     def revision(self) -> int:
         """The evidence comes from the segmenter, and the report's statistics do not."""
-        return 0 if self.for_report else 1
+        return 0 if self.for_report else 2
 
-    classes = CLASSES
+    def annotations(self, folder: Path, records: Sequence[Found]) -> Sequence[Labels]:
+        return implied_alarms(folder, records)
 
-    def simulate(self, seed: int) -> tuple[Record, None]:
-        alarm_type, true = list(AlarmType)[seed % len(AlarmType)], seed % 2 == 0
-        return replace(simulate_alarm(alarm_type, true, seed=seed), comments=(alarm_type, f"{true} alarm")), None
+    def simulate(self, seed: int) -> tuple[Record, Labels]:
+        return simulated_example(seed)
 
-    def tables(self, sources: Sequence[Source], annotations: Sequence[None], device: torch.device) -> list[Table]:
-        table = labelled_alarms(sources, device, self.for_report)
-        return [{name: column[i, None] for name, column in table.items()} for i in range(len(sources))]
+    def tables(self, sources: Sequence[Source], annotations: Sequence[Labels], device: torch.device) -> list[Table]:
+        return alarm_tables(sources, annotations, device, self.for_report, self.noise)
 
 
 class AlarmTraining(ClassifierTraining):
     network_class = AlarmNetwork
     classes = CLASSES
     threshold = THRESHOLD
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_load_checkpoint(checkpoint)
+        for optimizer in checkpoint.get("optimizer_states", []):  # of a run that began with less evidence
+            for state in optimizer["state"].values():
+                state |= {name: widen(own) for name, own in state.items() if getattr(own, "ndim", 0) == 2}
 
     def scores(self, rows: Table) -> dict[str, float]:
         verdict = self.best.probability(rows["inputs"]) >= THRESHOLD

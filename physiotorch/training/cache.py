@@ -33,6 +33,8 @@ class Entry(NamedTuple):
     identity: str
     size: int
     file: Path
+    folder: Path | None  # of the records
+    own_name: str  # in that folder
 
 
 class Header(NamedTuple):
@@ -52,15 +54,16 @@ class Header(NamedTuple):
 
 
 class FeatureCache:
-    def __init__(self, folder: Path, examples: Examples, path: Path | None, simulated: int) -> None:
-        self.folder, self.examples, self.path = folder, examples, path
-        if path is None:
-            self.entries = [self._entry(f"simulated-{seed}", seed) for seed in range(simulated)]
-        elif path.is_dir() and (found := find_records(path)):
-            notes = examples.annotations(path, [item.name for item in found])
-            self.entries = [self._entry(item.name, item.path, note) for item, note in zip(found, notes, strict=True)]
-        else:
-            raise ValueError(f"data.path must be a folder with records, got {path}")
+    """`paths` are folders of records, and None for so many `simulated` ones."""
+
+    def __init__(self, folder: Path, examples: Examples, paths: Sequence[Path | None], simulated: int) -> None:
+        self.folder, self.examples = folder, examples
+        self.described = ", ".join(str(path or "the simulated records") for path in paths)
+        self.entries = [entry for path in paths for entry in self._entries(path, simulated)]
+        if len(paths) > 1:  # two folders may use one name
+            self.entries = [
+                own._replace(name=f"{own.folder.name}/{own.name}") if own.folder else own for own in self.entries
+            ]
 
     def identity(self) -> str:
         """Changes with the records and their labels."""
@@ -74,13 +77,21 @@ class FeatureCache:
         ranks.wait()
         return MappedTable(*ranks.from_first(self._join))
 
-    def _entry(self, name: str, origin: Path | int, annotation: Any = None) -> Entry:
+    def _entries(self, path: Path | None, simulated: int) -> list[Entry]:
+        if path is None:
+            return [self._entry(None, f"simulated-{seed}", seed) for seed in range(simulated)]
+        if not (path.is_dir() and (found := find_records(path))):
+            raise ValueError(f"data.path must be a folder with records, got {path}")
+        notes = self.examples.annotations(path, found)
+        return [self._entry(path, item.name, item.path, note) for item, note in zip(found, notes, strict=True)]
+
+    def _entry(self, folder: Path | None, name: str, origin: Path | int, annotation: Any = None) -> Entry:
         files = fingerprint(origin) if isinstance(origin, Path) else []
         identity = digest(name, files if isinstance(origin, Path) else origin, annotation)
         settings = self.examples.revision or FIRST_REVISION, repr(self.examples), identity
         old, new = (self.folder / "records" / f"{digest(version, *settings)}.pt" for version in (1, FORMAT_VERSION))
         size = sum(size for _, size, _ in files)
-        return Entry(name, origin, annotation, identity, size, old if old.exists() else new)
+        return Entry(name, origin, annotation, identity, size, old if old.exists() else new, folder, name)
 
     def _fill(self, entries: Sequence[Entry], device: torch.device, quiet: bool) -> None:
         groups = [entries[first : first + RECORDS_AT_ONCE] for first in range(0, len(entries), RECORDS_AT_ONCE)]
@@ -101,14 +112,14 @@ class FeatureCache:
         names, subjects, counts = [], [], []
         for entry, (count, fields) in zip(entries, index["records"], strict=True):
             header = Header(*fields)
-            if self.path:
-                self.examples.check(self.path, entry.name, entry.annotation, header.duration_s)
+            if entry.folder:
+                self.examples.check(entry.folder, entry.own_name, entry.annotation, header.duration_s)
             if count:
                 names.append(entry.name)
                 subjects.append(header.subject(entry))
                 counts.append(count)
         if not counts:
-            raise ValueError(f"{self.path}: none of its {len(self.entries)} records gave an example to train on")
+            raise ValueError(f"{self.described}: none of its {len(self.entries)} records gave an example to train on")
         return folder, index["columns"], names, subjects, counts
 
     def _index(self, entries: Sequence[Entry]) -> tuple[Path, dict[str, Any]]:

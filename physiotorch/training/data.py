@@ -1,7 +1,7 @@
 """Rows of examples from a folder of records, split by subject and shared between ranks."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -23,6 +23,7 @@ NAMED_SUBJECTS = 4
 class RecordData(pl.LightningDataModule):
     """The examples in the records under `path`, or without it in so many `simulated` ones. `cache` is a folder.
 
+    `path` may be a list of folders, in which None stands for the simulated records.
     A `batch_size` counts the rows of all ranks together, so the number of ranks does not change the result.
     `select` gives a mask of the rows to use.
     """
@@ -30,7 +31,7 @@ class RecordData(pl.LightningDataModule):
     def __init__(
         self,
         examples: Examples,
-        path: str | None,
+        path: str | Sequence[str | None] | None,
         simulated: int,
         cache: str,
         validation_share: float,
@@ -42,7 +43,8 @@ class RecordData(pl.LightningDataModule):
         super().__init__()
         if not (min(validation_share, test_share) >= 0 and validation_share + test_share < 1):
             raise ValueError(f"the shares must leave some to train on, got {validation_share} and {test_share}")
-        self.cache = FeatureCache(Path(cache).expanduser(), examples, Path(str(path)) if path else None, simulated)
+        folders = [Path(str(own)) if own else None for own in (path if isinstance(path, list | tuple) else [path])]
+        self.cache = FeatureCache(Path(cache).expanduser(), examples, folders, simulated)
         self.shares, self.batch_size, self.seed, self.select = (validation_share, test_share), batch_size, seed, select
         self.rows: dict[str, np.ndarray] = {}
 
@@ -104,7 +106,7 @@ class RecordData(pl.LightningDataModule):
         return ", ".join([f"{len(subjects)} {noun} ({', '.join(named)})", f"{len(rows)} rows", *counts])
 
     def _require_trainable(self, rows: np.ndarray) -> None:
-        records = self.cache.path or "the simulated records"
+        records = self.cache.described
         if not len(rows):
             raise ValueError(f"{records}: data.select leaves no example to train on")
         if absent := [name for name, count in self._class_counts(rows).items() if not count]:

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import torch
 
 from physiotorch.batching import Table
-from physiotorch.records import Record, Source
+from physiotorch.records import Found, Record, Source
 
 
 class Examples:
@@ -20,9 +20,9 @@ class Examples:
         """Raised when a task's features change. Its rows are then computed again, and those of the other tasks stay."""
         return 0
 
-    def annotations(self, folder: Path, names: Sequence[str]) -> Sequence[Any]:
+    def annotations(self, folder: Path, records: Sequence[Found]) -> Sequence[Any]:
         """For each record, what the folder says about it, as plain values."""
-        return [None] * len(names)
+        return [None] * len(records)
 
     def check(self, folder: Path, name: str, annotation: Any, duration_s: float) -> None:
         """Raise ValueError if an annotation cannot be of its record."""

@@ -42,13 +42,16 @@ class Trainable(pl.LightningModule):
             base = f"{self.network_class.__module__}.{self.network_class.__name__}"
             raise ValueError(f"network must be a subclass of {base} (docs/training.md), got {type(network).__name__}")
         network.require_storable()
-        self.model: Any = network
-        # Not a submodule, so it stays on the CPU, in its own precision and in eval mode, as scoring will load it.
-        self.__dict__["best"] = copy.deepcopy(network).cpu().eval().requires_grad_(False)
+        self.use(network)
         self.best_loss, self.validated = math.inf, False
         self.patience, self.pretrained, self.converged = patience, False, False
         means = {f"loss/{split}": MeanMetric(nan_strategy="disable") for split in SPLITS}  # a check syncs the host
         self.mean_losses = torch.nn.ModuleDict(means)
+
+    def use(self, network: Model) -> None:
+        self.model: Any = network
+        # Not a submodule, so it stays on the CPU, in its own precision and in eval mode, as scoring will load it.
+        self.__dict__["best"] = copy.deepcopy(network).cpu().eval().requires_grad_(False)
 
     def losses(self, batch: Table) -> Tensor:
         """(row,), or their mean."""

@@ -50,12 +50,8 @@ def test_nothing_after_the_alarm_nor_the_verdict_nor_the_name_is_used(challenge,
 
 def test_the_type_and_time(challenge):
     plain, longer = pt.simulate(320).record, replace(challenge, end_s=900.0)
-    assert [time_of(record, None) for record in (challenge, replace(challenge, comments=()), plain, longer)] == [
-        300,
-        300,
-        320,
-        900,
-    ]
+    records = challenge, replace(challenge, comments=()), plain, longer
+    assert [time_of(record, None) for record in records] == [300, 330, 320, 900]
     assert time_of(challenge, 120) == 120
     assert [
         type_of(challenge, given) for given in (None, "brady", "Extreme Tachycardia", "VF", "ventricular_tachycardia")
@@ -122,7 +118,8 @@ def test_training_and_cross_validation(fit, tmp_path, capsys, monkeypatch):
         False,
     ]
 
-    monkeypatch.setattr("physiotorch.evaluation.alarms.PENALTIES", [0.001])
+    for name, value in (("PENALTIES", [0.001]), ("SIMULATED", 10), ("STEPS", 40)):
+        monkeypatch.setattr(f"physiotorch.evaluation.alarms.{name}", value)
     capsys.readouterr()
     assert run("evaluate", "alarms", tmp_path / "ward", "--cross-validate") == 0
     rows = {line.split()[0]: line.split()[1:] for line in capsys.readouterr().out.splitlines()[1:]}

@@ -1,0 +1,78 @@
+"""Alarms that a record's rhythm and beat annotations imply."""
+
+from collections.abc import Iterator, Sequence
+from enum import IntEnum
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from physiotorch.alarms import AlarmType
+from physiotorch.datasets.labels import FIBRILLATION_NAMES, RHYTHMS_FILE, TACHYCARDIA_NAME, read_marks
+from physiotorch.records import Found
+from physiotorch.records.wfdb.annotations import read_annotations
+
+VENTRICULAR_TYPES = (AlarmType.VENTRICULAR_TACHYCARDIA, AlarmType.FIBRILLATION)
+LETHAL = dict.fromkeys(FIBRILLATION_NAMES, AlarmType.FIBRILLATION)
+LETHAL |= {TACHYCARDIA_NAME: AlarmType.VENTRICULAR_TACHYCARDIA, "ASYS": AlarmType.ASYSTOLE}
+NOISE_NAME = "NOISE"
+EARLIEST_S = 30.0
+INTO_EPISODE_S = ((6.0, 6.0), (65.0, 70.0))  # the alarm's delay, and how long the episode must last for it
+RUN_BEATS, RUN_BPM, ALARM_DELAY_S = 5, 100.0, 3.0
+CALM_S = 20.0  # without two ventricular beats in a row
+MOST_RUNS, MOST_CALM = 6, 3  # of a record, so that no patient outweighs the others
+
+
+class Origin(IntEnum):
+    MONITOR = 0  # a real alarm, with its experts' verdict
+    EPISODE = 1  # a listed rhythm
+    RUN = 2  # annotated beats
+    NOISE = 3  # recorded noise, added to a stretch without a run
+    SIMULATED = 4
+
+
+class LabelledAlarm(NamedTuple):
+    type: AlarmType
+    time_s: float
+    true: bool
+    origin: Origin
+
+
+def implied_alarms(folder: Path, records: Sequence[Found]) -> list[list[LabelledAlarm] | None]:
+    """For each record: from the folder's rhythms.csv, or else from its annotated beats; None if it has neither."""
+    if (path := folder / RHYTHMS_FILE).is_file():
+        return [list(_episodes(rows)) for rows in read_marks(path, [found.name for found in records], ["rhythm"])]
+    return [_runs(found.path) if found.path.with_suffix(".atr").is_file() else None for found in records]
+
+
+def _episodes(rows: pd.DataFrame) -> Iterator[LabelledAlarm]:
+    """A lethal rhythm is a true alarm of its type, and noise is a false one of both ventricular types."""
+    for rhythm, start_s, end_s in zip(rows.rhythm.str.upper(), rows.start_s, rows.end_s, strict=True):
+        types = VENTRICULAR_TYPES if rhythm == NOISE_NAME else [LETHAL[rhythm]] if rhythm in LETHAL else []
+        for delay_s, least_s in INTO_EPISODE_S:
+            if start_s > EARLIEST_S and end_s - start_s >= least_s:
+                yield from (LabelledAlarm(own, start_s + delay_s, rhythm in LETHAL, Origin.EPISODE) for own in types)
+
+
+def _runs(header: Path) -> list[LabelledAlarm]:
+    marks = read_annotations(header.with_suffix(""))
+    time_s, symbols = marks.beats()
+    if len(time_s) < RUN_BEATS:
+        return []
+    ventricular = np.isin(symbols, ["V", "E", "F"])
+    all_ventricular = np.convolve(ventricular, np.ones(RUN_BEATS), "valid") == RUN_BEATS
+    ends_s = time_s[RUN_BEATS - 1 :]
+    run_s = ends_s[all_ventricular & (ends_s - time_s[: 1 - RUN_BEATS] < (RUN_BEATS - 1) * 60 / RUN_BPM)]
+    run_s = run_s[np.diff(run_s, prepend=0) > EARLIEST_S] + ALARM_DELAY_S
+    run_s = run_s[run_s < time_s[-1]]
+
+    busy_s = np.r_[time_s[1:][ventricular[1:] & ventricular[:-1]], marks.time_s[marks.symbols == "!"]]
+    calm_s = np.array([t for t in np.arange(4 * EARLIEST_S, time_s[-1], CALM_S) if (abs(busy_s - t) > CALM_S).all()])
+    runs = [LabelledAlarm(VENTRICULAR_TYPES[0], t, True, Origin.RUN) for t in _spread(run_s, MOST_RUNS)]
+    calm = enumerate(_spread(calm_s, MOST_CALM))
+    return runs + [LabelledAlarm(VENTRICULAR_TYPES[i % 2], t, False, Origin.NOISE) for i, t in calm]
+
+
+def _spread(time_s: np.ndarray, most: int) -> list[float]:
+    return [float(time_s[round(i)]) for i in np.linspace(0, len(time_s) - 1, min(most, len(time_s)))]
