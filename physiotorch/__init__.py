@@ -7,16 +7,17 @@ from physiotorch._version import __version__
 
 if TYPE_CHECKING:
     from physiotorch import dtw, nn
-    from physiotorch.alarms import Judgement, judge_alarm
+    from physiotorch.alarms import Judgement, judge_alarm, judge_alarm_log
     from physiotorch.beats import Beats, StreamingSegmenter, estimate_channel, segment
     from physiotorch.datasets import WindowDataset
-    from physiotorch.forecast import Forecast, predict_pressure
+    from physiotorch.forecast import Forecast, predict_pressure, rolling_forecast
     from physiotorch.quality import Quality, assess
     from physiotorch.records import Record, RecordError, read, simulate
     from physiotorch.signals import Signals
     from physiotorch.training.windows import WindowDataModule
+    from physiotorch.trends import minute_trends, pulse_arrivals
 
-PACKAGES = ("records", "signals", "beats", "quality", "forecast", "alarms", "datasets")
+PACKAGES = ("records", "signals", "beats", "quality", "forecast", "alarms", "trends", "datasets")
 
 __all__ = [
     "Beats",
@@ -34,9 +35,13 @@ __all__ = [
     "dtw",
     "estimate_channel",
     "judge_alarm",
+    "judge_alarm_log",
+    "minute_trends",
     "nn",
     "predict_pressure",
+    "pulse_arrivals",
     "read",
+    "rolling_forecast",
     "segment",
     "simulate",
 ]

@@ -1,44 +1,67 @@
 """The job of `forecast`."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from physiotorch.archive.job import Job, Outcome
-from physiotorch.forecast import Forecast, TemporalNetwork
+from physiotorch.forecast import Forecast
 from physiotorch.forecast.bins import BIN_NAMES
-from physiotorch.forecast.predictor import Horizon, forecast_histories, history_of
-from physiotorch.forecast.result import COLUMNS
-from physiotorch.records import Source
+from physiotorch.forecast.history import History
+from physiotorch.forecast.plan import Plan
+from physiotorch.forecast.predictor import final_history, forecast_histories
+from physiotorch.forecast.result import COLUMNS, column_names
+from physiotorch.forecast.rolling import Refusal, forecast_steps, rows_of
+from physiotorch.records import Found, Source
 
 HISTORY_SAMPLES = 50_000  # a history is tiny, but counting it as this much lets results reach the disk steadily
+BIN_COLUMNS = tuple(f"p_{name}" for name in BIN_NAMES)
+
+Steps = list[Forecast | Refusal]
 
 
 @dataclass(frozen=True)
 class Forecasting(Job):
-    network: TemporalNetwork
-    horizon: Horizon
+    """From each record's end, or with `every_min` from each step along it."""
+
+    plan: Plan
     costs: list[Any] | None
+    every_min: float | None = None
 
     command = "forecast"
     summary_columns = ("duration_s", "valid_history_min")
-    table_columns = (*COLUMNS, "bin", *(f"p_{name}" for name in BIN_NAMES))
+
+    @property
+    def table_columns(self) -> tuple[str, ...]:
+        return *COLUMNS, "bin", *BIN_COLUMNS, *column_names(self.plan.horizon.statistic)[len(COLUMNS) :]
 
     def settings(self) -> dict[str, Any]:
-        return {"model": self.network.identity(), "units": self.horizon._asdict(), "costs": self.costs}
+        network, horizon, channel = self.plan
+        asked = {"units": horizon._asdict(), "channel": channel, "every": self.every_min}
+        return {"model": network.identity(), "costs": self.costs, **asked}
 
-    def load(self, source: Source, part: None) -> Any:
-        return history_of(source, self.network, self.horizon.lag, self.device)
+    def load(self, source: Source, part: None) -> History | Source:
+        return source if self.every_min else final_history(source, self.plan, self.device)
 
     def size(self, loaded: Any) -> int:
         return HISTORY_SAMPLES
 
-    def compute(self, loaded: Sequence[Any]) -> list[Forecast]:
-        return forecast_histories(self.network, loaded, self.horizon, self.device)
+    def compute(self, loaded: Sequence[Any]) -> list[Steps]:
+        if self.every_min:
+            return [list(forecast_steps(source, self.plan, self.every_min, self.device)) for source in loaded]
+        return [[forecast] for forecast in forecast_histories(self.plan, loaded, self.device)]
 
-    def finish(self, name: str, source: Source, results: Sequence[Forecast]) -> Outcome:
-        (forecast,) = results
-        table = forecast.to_pandas().assign(bin=[BIN_NAMES[choice] for choice in forecast.decide(self.costs)])
-        table[list(self.table_columns[-len(BIN_NAMES) :])] = forecast.p_bins.numpy()
-        valid_min = forecast.unit_min * int(forecast.history_mmhg.isfinite().sum())
-        return Outcome({"duration_s": source.duration_s, "valid_history_min": valid_min}, table.to_dict("records"))
+    def finish(self, found: Found, source: Source, results: Iterable[Steps]) -> Outcome:
+        (steps,) = results
+        summary: dict[str, Any] = {"duration_s": source.duration_s}
+        if isinstance(last := steps[-1], Forecast):
+            summary["valid_history_min"] = last.unit_min * int(last.history_mmhg.isfinite().sum())
+        summary["message"] = rows_of(last)[0]["warning"]
+        return Outcome(summary, [row for step in steps for row in self._rows(step)])
+
+    def _rows(self, step: Forecast | Refusal) -> Iterator[dict[str, Any]]:
+        if not isinstance(step, Forecast):
+            yield from rows_of(step)
+            return
+        for row, choice, p_bins in zip(step.rows(), step.decide(self.costs), step.p_bins.tolist(), strict=True):
+            yield row | {"bin": BIN_NAMES[choice]} | dict(zip(BIN_COLUMNS, p_bins, strict=True))

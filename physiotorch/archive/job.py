@@ -1,13 +1,17 @@
 """What a command does to a record, in the steps that the pipeline overlaps and batches."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple
 
 import torch
 
-from physiotorch.records import Record, Source
+from physiotorch.archive.tables import begins_with
+from physiotorch.records import Found, Record, Source
+
+SUMMARY_FILE = "summary.csv"
 
 
 class Outcome(NamedTuple):
@@ -27,13 +31,26 @@ class Job:
 
     command: ClassVar[str]
     summary_columns: ClassVar[tuple[str, ...]] = ()
-    table_columns: ClassVar[tuple[str, ...]] = ()  # of `<command>.csv`, if the job has such a table
+    result_types: ClassVar[tuple[type, ...]] = ()  # if given, a long record's results wait on disk; these may be loaded
+
+    @property
+    def table_columns(self) -> tuple[str, ...]:
+        """Of `<command>.csv`, if the job has such a table."""
+        return ()
 
     def settings(self) -> dict[str, Any]:
         """All that the results depend on, besides the record and the release."""
         raise NotImplementedError
 
-    def parts(self, source: Source) -> Sequence[Any]:
+    def wants(self, path: Path) -> bool:
+        """Whether there is anything to do for the record in this file."""
+        return True
+
+    def own_settings(self, path: Path) -> dict[str, Any]:
+        """What is asked of that record alone."""
+        return {}
+
+    def parts(self, source: Source, path: Path) -> Sequence[Any]:
         """The pieces in which a record is loaded, so that memory does not grow with its length."""
         return [None]
 
@@ -49,9 +66,23 @@ class Job:
         """A result for each of a batch of parts, which may be of many records."""
         raise NotImplementedError
 
-    def finish(self, name: str, source: Source, results: Sequence[Any]) -> Outcome:
+    def finish(self, found: Found, source: Source, results: Iterable[Any]) -> Outcome:
         """Join the results of a record's parts, and write its files."""
         raise NotImplementedError
+
+    def failure(self, path: Path, message: str) -> Outcome:
+        return Outcome({"status": "failed", "message": message})
+
+    def other_rows(self) -> Sequence[dict[str, Any]]:
+        """Rows of the common table that belong to no record of the call."""
+        return ()
+
+    def common_files(self) -> dict[Path, Callable[[Path], bool]]:
+        """Those that cover all records, each with a test of whether one that is there was written by this package."""
+        tables: dict[Path, tuple[str, ...]] = {self.out / SUMMARY_FILE: ("record", "status", "message")}
+        if self.table_columns:
+            tables[self.out / f"{self.command}.{self.table_format}"] = ("record", *self.table_columns[:4])
+        return {path: partial(begins_with, names) for path, names in tables.items()}
 
     def close(self, summary: Sequence[dict[str, Any]]) -> None:
         """Runs once, on rank 0, when all records are done."""

@@ -1,42 +1,85 @@
 """The job of `alarms`."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
-from physiotorch.alarms import Judgement
 from physiotorch.alarms.judge import Alarm, Judge
+from physiotorch.alarms.log import COLUMNS, Entry, Request, Row, judge_rows, match_records
 from physiotorch.archive.job import Job, Outcome, sample_count
 from physiotorch.beats import BeatNetwork
 from physiotorch.models import load_model
 from physiotorch.quality import QualityNetwork
-from physiotorch.records import Source
+from physiotorch.records import Found, RecordError, Source
+
+
+@dataclass(frozen=True)
+class Requests:
+    """The alarms to judge: the same `common` ones in every record, or else each record's own from a log."""
+
+    common: Sequence[Request] = ()
+    by_file: Mapping[Path, Sequence[Request]] = field(default_factory=dict)
+    unmatched: Sequence[Row] = ()
+
+    @classmethod
+    def from_log(cls, entries: Sequence[Entry], found: Sequence[Found]) -> "Requests":
+        by_record, unknown = match_records(entries, [own.name for own in found])
+        by_file = {found[number].path: [entries[i].request for i in own] for number, own in by_record.items()}
+        rows = [{"record": entries[i].record} | entries[i].request.failed(cause) for i, cause in unknown.items()]
+        return cls((), by_file, rows)
+
+    def of(self, path: Path) -> Sequence[Request]:
+        return self.by_file.get(path, self.common)
 
 
 @dataclass(frozen=True)
 class Judging(Job):
     judge: Judge
-    alarm_type: str | None
-    alarm_time_s: float | None
+    requests: Requests
 
     command = "alarms"
     summary_columns = ("duration_s",)
-    table_columns = ("alarm_type", "alarm_time_s", "p_true", "verdict", "reason")
+
+    @property
+    def table_columns(self) -> tuple[str, ...]:
+        return COLUMNS
 
     def settings(self) -> dict[str, Any]:
         method, model = self.judge
         evidence = [load_model(kind, None) for kind in (QualityNetwork, BeatNetwork)]
-        models = [own.identity() for own in (model, *evidence)]
-        return {"method": method, "models": models, "type": self.alarm_type, "alarm_time": self.alarm_time_s}
+        return {"method": method, "models": [own.identity() for own in (model, *evidence)]}
 
-    def load(self, source: Source, part: None) -> Alarm:
-        return Alarm.of(source, self.alarm_type, self.alarm_time_s)
+    def wants(self, path: Path) -> bool:
+        return bool(self.requests.of(path))
 
-    def size(self, loaded: Alarm) -> int:
-        return sample_count(loaded.signals)
+    def own_settings(self, path: Path) -> dict[str, Any]:
+        return {"alarms": self.requests.of(path)}
 
-    def compute(self, loaded: Sequence[Alarm]) -> list[Judgement]:
-        return self.judge(loaded, self.device)
+    def parts(self, source: Source, path: Path) -> Sequence[Request]:
+        return self.requests.of(path)
 
-    def finish(self, name: str, source: Source, results: Sequence[Judgement]) -> Outcome:
-        return Outcome({"duration_s": source.duration_s}, results[0].to_pandas().to_dict("records"))
+    def load(self, source: Source, part: Request) -> Alarm | Row:
+        return part.read(self.judge, source)
+
+    def size(self, loaded: Alarm | Row) -> int:
+        return sample_count(loaded.signals) if isinstance(loaded, Alarm) else 0
+
+    def compute(self, loaded: Sequence[Alarm | Row]) -> list[Row]:
+        return judge_rows(self.judge, loaded, self.device)
+
+    def finish(self, found: Found, source: Source, results: Iterable[Row]) -> Outcome:
+        rows = list(results)
+        failed = [row["reason"] for row in rows if row["status"] == "failed"]
+        if failed and len(self.requests.common) == 1:
+            raise RecordError(failed[0])
+        message = f"{len(failed)} of {len(rows)} alarms failed" if failed else ""
+        return Outcome({"duration_s": source.duration_s, "message": message}, rows)
+
+    def failure(self, path: Path, message: str) -> Outcome:
+        """Each alarm of a log has its row, even if its record cannot be opened."""
+        rows = [request.failed(message) for request in self.requests.by_file.get(path, ())]
+        return super().failure(path, message)._replace(rows=rows)
+
+    def other_rows(self) -> Sequence[Row]:
+        return self.requests.unmatched

@@ -4,75 +4,93 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
+from itertools import groupby
+from operator import itemgetter
 from typing import Any, NamedTuple, TypeVar
 
+from physiotorch.archive.checkpoint import Checkpoint
 from physiotorch.archive.job import Job
 from physiotorch.batching import each_alone_on_failure
 from physiotorch.records import Found, Source
-from physiotorch.records.reading import open_among_others
+from physiotorch.records.reading import open_with_remark
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 LOADS_AHEAD = 8  # for each loader
+LONG_PARTS = 64  # six hours
 
 
-@dataclass
-class Progress:
+@dataclass(eq=False)
+class Task:
     """A record on its way."""
 
     found: Found
-    lot: int
+    shard: int
+    checkpoint: Checkpoint
     source: Source | None = None
+    remark: str = ""  # on how it was read
     parts: Sequence[Any] = (None,)
-    results: list[Any] = field(default_factory=list)
+    results: list[Any] | Checkpoint = field(default_factory=list)
+    pending: int = 1  # parts
     error: Exception | None = None
+
+    def add(self, results: Sequence[Any]) -> None:
+        self.pending -= len(results)
+        self.error = self.error or next((own for own in results if isinstance(own, Exception)), None)
+        try:
+            if self.error is None:
+                self.results.extend(results)
+        except OSError as error:
+            self.error = error
 
 
 class Loaded(NamedTuple):
-    record: Progress
+    task: Task
     content: Any = None  # None after a failure
     size: int = 0
 
+    @property
+    def company(self) -> tuple[int, object]:
+        """What the parts of one batch have in common. A long record's batches are the same after it is resumed."""
+        return self.task.shard, self.task.results is self.task.checkpoint and self.task.found
 
-def process(
-    job: Job, lots: Iterable[Iterable[Found]], loaders: int, workers: int, batch_samples: int
-) -> Iterator[Progress]:
-    """Each record in order, with its results or its error: it fails alone. No batch mixes two lots."""
 
-    def open_source(record: Progress) -> Progress:
+def process(job: Job, tasks: Iterable[Task], loaders: int, workers: int, batch_samples: int) -> Iterator[Task]:
+    """Each task in order, after each batch that it has a part in, until none is pending. It fails alone."""
+
+    def open_source(task: Task) -> Task:
         try:
-            record.source = open_among_others(record.found.path, **job.reading)
-            record.parts = job.parts(record.source)
+            task.source, task.remark = open_with_remark(task.found.path, **job.reading)
+            task.parts = job.parts(task.source, task.found.path)
+            if job.result_types and len(task.parts) > LONG_PARTS:
+                task.checkpoint.resume(len(task.parts))
+                task.results = task.checkpoint
         except Exception as error:
-            record.error = error
-        return record
+            task.error = error
+        task.pending = len(task.parts) - len(task.results)
+        return task
 
-    def load(task: tuple[Progress, Any]) -> Loaded:
-        record, part = task
+    def load(item: tuple[Task, Any]) -> Loaded:
+        task, part = item
         try:
-            if record.source is not None and record.error is None:
-                return Loaded(record, content := job.load(record.source, part), job.size(content))
+            if task.source is not None and task.error is None:
+                return Loaded(task, content := job.load(task.source, part), job.size(content))
         except Exception as error:
-            record.error = error
-        return Loaded(record)
+            task.error = error
+        return Loaded(task)
 
-    def compute(batch: list[Loaded]) -> list[tuple[Progress, Any]]:
+    def compute(batch: list[Loaded]) -> list[tuple[Task, Any]]:
         contents = [loaded.content for loaded in batch if loaded.content is not None]
         results = iter(each_alone_on_failure(job.compute, contents) if contents else ())
-        return [(loaded.record, None if loaded.content is None else next(results)) for loaded in batch]
+        return [(loaded.task, None if loaded.content is None else next(results)) for loaded in batch]
 
-    waiting = (Progress(item, number) for number, lot in enumerate(lots) for item in lot)
-    records = map_ahead(open_source, waiting, loaders, loaders)
-    parts = map_ahead(
-        load, ((record, part) for record in records for part in record.parts), loaders, LOADS_AHEAD * loaders
-    )
-    for computed in map_ahead(compute, _batches(parts, batch_samples), workers, workers):
-        for record, result in computed:
-            record.results.append(result)
-            if isinstance(result, Exception):
-                record.error = result
-            if len(record.results) == len(record.parts):
-                yield record
+    opened = map_ahead(open_source, tasks, loaders, loaders)
+    waiting = ((task, part) for task in opened for part in task.parts[len(task.results) :])
+    loaded = map_ahead(load, waiting, loaders, LOADS_AHEAD * loaders)
+    for computed in map_ahead(compute, _batches(loaded, batch_samples), workers, workers):
+        for task, pairs in groupby(computed, itemgetter(0)):
+            task.add([result for _, result in pairs])
+            yield task
 
 
 def map_ahead(work: Callable[[Item], Result], items: Iterable[Item], threads: int, ahead: int) -> Iterator[Result]:
@@ -93,7 +111,7 @@ def _batches(parts: Iterable[Loaded], budget: int) -> Iterator[list[Loaded]]:
     batch: list[Loaded] = []
     held = 0
     for loaded in parts:
-        if batch and (held + loaded.size > budget or loaded.record.lot != batch[-1].record.lot):
+        if batch and (held + loaded.size > budget or loaded.company != batch[-1].company):
             yield batch
             batch, held = [], 0
         batch.append(loaded)

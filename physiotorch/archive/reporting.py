@@ -1,20 +1,33 @@
 """The job of `report`: all four jobs, and a page that shows them."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, NamedTuple
 
-from physiotorch.alarms import AlarmNetwork, Judgement, judge_alarm
+from physiotorch.alarms import AlarmNetwork
+from physiotorch.alarms.judge import DEFAULT, Judge
+from physiotorch.alarms.log import ALARMS_AT_ONCE, Request, Row, judge_rows
 from physiotorch.alarms.types import type_in_header
 from physiotorch.archive.job import Outcome
-from physiotorch.archive.scoring import Scoring
+from physiotorch.archive.judging import Requests
+from physiotorch.archive.scoring import Scoring, section_tables
+from physiotorch.archive.sections import sections
 from physiotorch.forecast import Forecast, TemporalNetwork, predict_pressure
-from physiotorch.forecast.series import pressure_channels
+from physiotorch.forecast.channels import pressure_channels
+from physiotorch.forecast.plan import Plan, fine_model
+from physiotorch.forecast.rolling import forecast_steps
 from physiotorch.models import load_model
-from physiotorch.records import RecordError, Source
-from physiotorch.report.pages import Findings, page_name, write_index, write_page
+from physiotorch.records import Found, RecordError, Source
+from physiotorch.records.limits import MINUTE_S
+from physiotorch.records.record import outline
+from physiotorch.report.pages import INDEX_PAGE, Findings, is_own_page, page_name, write_index, write_page
 from physiotorch.report.traces import Detail, Tile, tiles_of
-from physiotorch.signals.spans import Span
+from physiotorch.signals.spans import Span, sparse_limits
+
+ROLLING_MIN, MOST_STEPS = 5, 300
+LEAST_ROLLING_S = 4000.0  # the first forecast needs an hour
 
 
 class Drawn(NamedTuple):
@@ -24,18 +37,21 @@ class Drawn(NamedTuple):
 
 @dataclass(frozen=True)
 class Reporting(Scoring):
-    alarm_type: str | None = None
-    alarm_time_s: float | None = None
+    requests: Requests = field(default_factory=lambda: Requests([Request(None, None)]))
 
     command = "report"
     summary_columns = (*Scoring.summary_columns, "alarm")
+    result_types = ()  # a page is made of the whole
 
     def settings(self) -> dict[str, Any]:
-        shipped = [load_model(TemporalNetwork, None).identity(), load_model(AlarmNetwork, None).identity()]
-        return super().settings() | {"type": self.alarm_type, "alarm_time": self.alarm_time_s, "models": shipped}
+        shipped = load_model(TemporalNetwork, None), fine_model(), load_model(AlarmNetwork, None)
+        return super().settings() | {"models": [model.identity() for model in shipped]}
 
-    def parts(self, source: Source) -> Sequence[Any]:
-        limits, detail = super().parts(source), Detail.of(source)
+    def own_settings(self, path: Path) -> dict[str, Any]:
+        return {"alarms": self.requests.of(path)}
+
+    def parts(self, source: Source, path: Path) -> Sequence[Any]:
+        limits, detail = super().parts(source, path), Detail.of(source)
         return [(own, detail, i % detail.every == 0 or own == limits[-1]) for i, own in enumerate(limits)]
 
     def load(self, source: Source, part: Any) -> Any:
@@ -49,27 +65,42 @@ class Reporting(Scoring):
         spans, tiles = zip(*loaded, strict=True)
         return list(zip(super().compute(spans), tiles, strict=True))
 
-    def finish(self, name: str, source: Source, results: Sequence[Any]) -> Outcome:
-        scored, tiles = zip(*results, strict=True)
-        beats, quality = self.join(source, scored)
-        verdict = self._judge(source)
-        write_page(self.out, name, source, Findings(beats, quality, self._forecast(source), verdict), tiles)
-        alarm = f"{verdict.alarm_type}: {str(verdict.verdict).lower()}" if isinstance(verdict, Judgement) else ""
-        return Outcome(self.summarise(source, beats, quality) | {"alarm": alarm}, files=[page_name(name)])
+    def finish(self, found: Found, source: Source, results: Iterable[Any]) -> Outcome:
+        (scored, tiles), limits = zip(*results, strict=True), sparse_limits(source)
+        (whole,) = sections(source, limits, scored, len(limits))
+        alarms, trends = (
+            self._judge(source, self.requests.of(found.path)),
+            section_tables(source, outline(source), whole)[-1],
+        )
+        findings = Findings(whole.beats, whole.quality, trends, *self._forecasts(source), alarms)
+        write_page(self.out, found.name, source, findings, tiles)
+        judged = [row for row in alarms if row["status"] == "ok"]
+        standing = f"{sum(row['verdict'] == 'true' for row in judged)} of {len(judged)} stand"
+        alarm = standing if len(judged) > 1 else "".join(f"{row['alarm_type']}: {row['verdict']}" for row in judged)
+        summary = self.summarise(source, whole.beats, whole.quality.good_share)
+        return Outcome(summary | {"alarm": alarm}, files=[page_name(found.name)])
+
+    def common_files(self) -> dict[Path, Callable[[Path], bool]]:
+        return super().common_files() | {self.out / INDEX_PAGE: is_own_page}
 
     def close(self, summary: Sequence[dict[str, Any]]) -> None:
         write_index(self.out, summary)
 
-    def _forecast(self, source: Source) -> Forecast | str | None:
+    def _forecasts(self, source: Source) -> tuple[Forecast | str | None, list[Forecast]]:
+        """That from the record's end, or why there is none; and short ones along it."""
+        if not any(pressure_channels(source)):
+            return None, []
+        every_min = ROLLING_MIN * math.ceil(source.duration_s / MINUTE_S / ROLLING_MIN / MOST_STEPS)
+        plan = Plan.of(None, ROLLING_MIN, None, ROLLING_MIN)
+        steps = forecast_steps(source, plan, every_min, self.device) if source.duration_s > LEAST_ROLLING_S else ()
+        rolling = [step for step in steps if isinstance(step, Forecast)]
         try:
-            return predict_pressure(source, device=self.device) if any(pressure_channels(source)) else None
+            return predict_pressure(source, device=self.device), rolling
         except RecordError as error:
-            return str(error)
+            return str(error), rolling
 
-    def _judge(self, source: Source) -> Judgement | str | None:
-        if not (self.alarm_type or type_in_header(source)):
-            return None
-        try:
-            return judge_alarm(source, self.alarm_type, self.alarm_time_s, device=self.device)
-        except RecordError as error:
-            return str(error)
+    def _judge(self, source: Source, requests: Sequence[Request]) -> list[Row]:
+        judge = Judge.choose(DEFAULT, None)
+        typed = [request for request in requests if request.type is not None or type_in_header(source)]
+        batches = (typed[first : first + ALARMS_AT_ONCE] for first in range(0, len(typed), ALARMS_AT_ONCE))
+        return [row for own in batches for row in judge_rows(judge, [a.read(judge, source) for a in own], self.device)]

@@ -7,20 +7,21 @@ from pathlib import Path
 from typing import NamedTuple
 
 import torch
-from rich.console import Console
-from rich.progress import track
 
 from physiotorch.archive.job import Job, Outcome
-from physiotorch.archive.ledger import Ledger
-from physiotorch.archive.lots import Member, lots_to_do
-from physiotorch.archive.pipeline import Progress, process
-from physiotorch.archive.summary import SUMMARY_FILE, failure, reserve_room, write_tables
-from physiotorch.files import remove_partials
+from physiotorch.archive.pipeline import Task, process
+from physiotorch.archive.progress import progress
+from physiotorch.archive.receipts import Receipts
+from physiotorch.archive.shards import Member, shards_to_do
+from physiotorch.archive.summary import described, reserve_room, sum_up, warn
+from physiotorch.files import real_path, remove_partials
 from physiotorch.ranks import Ranks, joined
-from physiotorch.records import find_records
+from physiotorch.records import Found
 from physiotorch.records.errors import explain
-from physiotorch.records.finding import fingerprint
+from physiotorch.records.finding import fingerprint, search
 
+INTERRUPTED = "not done: the run was interrupted, and the same command goes on with it"
+NAMED_FILES = 3
 SAMPLE_BYTES = 4
 BATCH_MB = {"cpu": 20, "cuda": 1000}
 MOST_WORKERS = 4  # more threads only wait for Python's lock; more ranks do not
@@ -44,71 +45,89 @@ class WrongInputs(ValueError):
 
 def run_job(job: Job, inputs: Sequence[Path], resources: Resources) -> bool:
     """Do what is not yet done, write the summary, and tell whether every record is now done."""
-    ledger, outcomes = Ledger(job), dict[str, Outcome]()
+    receipts, outcomes, members = Receipts(job), dict[str, Outcome](), list[Member]()
 
     def plan() -> list[list[Member]]:
-        if not (found := find_records(inputs)):
-            raise WrongInputs(
-                f"no WFDB record (.hea), EDF file or table in {', '.join(map(str, inputs)) or 'the call'}"
-            )
-        tables = {(job.out / name).resolve() for name in (SUMMARY_FILE, f"{job.command}.{job.table_format}")}
-        if clash := next((item.path for item in found if item.path.resolve() in tables), None):
-            raise WrongInputs(f"{clash} is an input, and the results would replace it; choose another --out")
+        found = _find(job, inputs)
         remove_partials(job.out)
         reserve_room(job, len(found))
-        members = []
-        for item in ledger.claim_names(found):
-            if stored := ledger.finished(item, files := fingerprint(item.path)):
+        for item in receipts.claim_names([item for item in found if job.wants(item.path)]):
+            if stored := receipts.finished(item, files := fingerprint(item.path)):
                 outcomes[item.name] = stored
             members.append(Member(item, files, done=stored is not None))
-        return list(lots_to_do(members, resources.on(job.device).batch_mb))
-
-    def sum_up() -> bool:
-        summary = write_tables(job, outcomes)
-        done = sum(outcome.summary.get("status") != "failed" for outcome in outcomes.values())
-        print(f"Done {done} of {len(outcomes)} records{f' ({earlier} already were)' if earlier else ''}: {summary}")
-        return done == len(outcomes)
+        return list(shards_to_do(members, resources.on(job.device).batch_mb))
 
     with joined() as ranks:
-        lots, earlier = ranks.from_first(plan), len(outcomes)
-        own = [lots[i] for i in ranks.share([sum(member.size for member in lot) for lot in lots])]
+        shards, earlier = ranks.from_first(plan), len(outcomes)
+        own = [shards[i] for i in ranks.share([sum(member.size for member in shard) for shard in shards])]
         try:
-            for name, outcome in _work(job, ledger, own, resources.on(job.device), ranks):
+            for name, outcome in _work(job, receipts, own, resources.on(job.device), ranks):
                 outcomes[name] = outcome
         except KeyboardInterrupt:
             if ranks.total == 1:
-                sum_up()
+                undone = {own.found.name: job.failure(own.found.path, INTERRUPTED) for own in members}
+                sum_up(job, undone | outcomes, earlier, "Interrupted after")
             raise
         for others in ranks.to_first(outcomes)[1:]:
             outcomes.update(others)
-        return ranks.from_first(sum_up)
+        return ranks.from_first(lambda: sum_up(job, outcomes, earlier, "Done"))
+
+
+def _find(job: Job, inputs: Sequence[Path]) -> list[Found]:
+    """The records, if there are any and the results would replace no file of the user's."""
+    found, passed_over = search(inputs)
+    if passed_over:
+        named = ", ".join(map(str, passed_over[:NAMED_FILES])) + ", ..." * (len(passed_over) > NAMED_FILES)
+        warn(f"passed over {len(passed_over)} tables that are .txt or name no signal, and were no input: {named}")
+    if not found:
+        raise WrongInputs(f"no WFDB record (.hea), EDF file or table in {', '.join(map(str, inputs)) or 'the call'}")
+    paths = {real_path(item.path) for item in found}
+    for path, is_ours in job.common_files().items():
+        if real_path(path) in paths:
+            raise WrongInputs(f"{path} is an input, and the results would replace it; choose another --out")
+        if path.is_file() and path.stat().st_size and not is_ours(path):
+            raise WrongInputs(f"{path} is not of physiotorch, and the results would replace it; choose another --out")
+    return found
 
 
 def _work(
-    job: Job, ledger: Ledger, lots: list[list[Member]], resources: Resources, ranks: Ranks
+    job: Job, receipts: Receipts, shards: list[list[Member]], resources: Resources, ranks: Ranks
 ) -> Iterator[tuple[str, Outcome]]:
-    members, console = [member for lot in lots for member in lot], Console(stderr=True)
-    quiet, budget = ranks.own > 0 or not console.is_terminal, int(resources.batch_mb * 1e6 / SAMPLE_BYTES)
-    with _threads_each(max(torch.get_num_threads() // resources.workers, 1)):
-        found = ([member.found for member in lot] for lot in lots)
-        computed = process(job, found, resources.loaders, resources.workers, budget)
-        shown = track(computed, job.command.capitalize(), len(members), console=console, disable=quiet)
-        for record, member in zip(shown, members, strict=True):
+    members = {member.found: member for shard in shards for member in shard}
+    tasks = (
+        Task(own.found, i, receipts.checkpoint(own.found, own.inputs))
+        for i, shard in enumerate(shards)
+        for own in shard
+    )
+    total, done, done_size = sum(member.size + 1 for member in members.values()), 0, 0
+    threads, budget = max(torch.get_num_threads() // resources.workers, 1), int(resources.batch_mb * 1e6 / SAMPLE_BYTES)
+    with _threads_each(threads), progress(job.command.capitalize(), len(members), quiet=ranks.own > 0) as show:
+        for task in process(job, tasks, resources.loaders, resources.workers, budget):
+            member = members[task.found]
+            if task.pending:
+                show(done, (done_size + member.size * (1 - task.pending / len(task.parts))) / total)
+                continue
             if not member.done:
-                yield member.found.name, _finish(job, ledger, member, record)
+                yield member.found.name, _finish(job, receipts, member, task)
+            done, done_size = done + 1, done_size + member.size + 1
+            show(done, done_size / total)
 
 
-def _finish(job: Job, ledger: Ledger, member: Member, record: Progress) -> Outcome:
+def _finish(job: Job, receipts: Receipts, member: Member, task: Task) -> Outcome:
     try:
-        if record.error is not None:
-            raise record.error
-        assert record.source is not None
-        ledger.withdraw(member.found)
-        outcome = job.finish(member.found.name, record.source, record.results)
-        ledger.record(member.found, member.inputs, outcome)
+        if task.error is not None:
+            raise task.error
+        assert task.source is not None
+        receipts.withdraw(member.found)
+        outcome = job.finish(member.found, task.source, task.results)
+        outcome = outcome._replace(summary=described(job, task.found, task.source, outcome.summary, task.remark))
+        receipts.record(member.found, member.inputs, outcome)
+        if task.remark:
+            warn(f"{member.found.path}: {task.remark}")
     except Exception as error:
-        outcome = failure(explain(error, member.found.path))
+        outcome = job.failure(member.found.path, explain(error, member.found.path))
         print(f"failed: {outcome.summary['message']}", file=sys.stderr)
+    task.checkpoint.remove()
     return outcome
 
 

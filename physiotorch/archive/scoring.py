@@ -1,20 +1,44 @@
-"""The job of `score`: beats and quality, a span at a time."""
+"""The job of `score`: beats, quality and trends, a span at a time."""
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from contextlib import ExitStack
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
 from typing import Any, ClassVar
 
+import pandas as pd
+import torch
+from torch import Tensor
+
 from physiotorch.archive.job import Job, Outcome, sample_count
+from physiotorch.archive.sections import Scored, Section, join_stretches, sections
+from physiotorch.archive.tables import table_writer, write_table
 from physiotorch.beats import BeatNetwork, Beats
-from physiotorch.beats.segmenter import check_duration, choose_method, join_pieces, needs_despiking, segment_spans
-from physiotorch.files import write_table
-from physiotorch.quality import Quality
-from physiotorch.quality.assessor import Grader, assess_spans, join_graded
-from physiotorch.records import Source, write_beat_annotations
+from physiotorch.beats.segmenter import (
+    Method,
+    check_duration,
+    choose_method,
+    needs_despiking,
+    segment_blank,
+    segment_spans,
+)
+from physiotorch.beats.stitching import Piece
+from physiotorch.quality import LIKELY
+from physiotorch.quality.assessor import Graded, assess_blank, assess_spans
+from physiotorch.quality.grading import Grader, Grades
+from physiotorch.records import Found, Record, Source
 from physiotorch.records.record import outline
+from physiotorch.records.wfdb.annotations import encode_beats, write_encoded
 from physiotorch.signals import Signals
-from physiotorch.signals.spans import Span, map_spans, read_span, span_limits
+from physiotorch.signals.spans import Span, map_spans, read_span, sparse_limits
+from physiotorch.trends.arrival import arrival_times
+from physiotorch.trends.minutes import Minutes, trend_table
+
+TABLES = ("beats", "pulses", "windows", "trends")
+STRETCH_TABLES = {"stretches": "kind", "artifacts": "channel"}
+BLANK_SAMPLES = 100_000  # what a gap counts as in a batch
 
 
 @dataclass(frozen=True)
@@ -25,64 +49,106 @@ class Scoring(Job):
 
     command = "score"
     summary_columns: ClassVar[tuple[str, ...]] = (
-        "duration_s",
-        "beats",
-        "heart_rate",
-        "usable_share",
-        "good_share",
-        "fibrillation_s",
+        *("duration_s", "beats", "heart_rate"),
+        *("usable_share", "good_share", "fibrillation_s"),
     )
+    result_types: ClassVar[tuple[type, ...]] = (Piece, Beats, Graded, Grades)
 
     def settings(self) -> dict[str, Any]:
         models = {"beats.model": self.network and self.network.identity(), "quality.model": self.grader.identity()}
         return {"beats.method": self.method, **models}
 
-    def parts(self, source: Source) -> Sequence[Any]:
+    def parts(self, source: Source, path: Path) -> Sequence[Any]:
         check_duration(source)
-        return span_limits(source)
+        return sparse_limits(source)
 
     def load(self, source: Source, part: tuple[float, float]) -> Span:
-        return read_span(source, *part)
+        span = read_span(source, *part)
+        return span._replace(record=replace(span.record, start_time=None))  # a checkpoint holds plain values
 
     def size(self, loaded: Span) -> int:
-        return sample_count(loaded.record)
+        return sample_count(loaded.record) or BLANK_SAMPLES
 
     def compute(self, loaded: Sequence[Span]) -> Sequence[Any]:
-        return map_spans(
-            self._score, loaded, self.device, despike=needs_despiking(choose_method(self.method, self.network))
-        )
+        return map_spans(self._score, loaded, self.device, despike=needs_despiking(self._method), blank=_score_blank)
 
-    def _score(self, spans: Sequence[Span], signals: Signals) -> Iterable[Any]:
-        pieces = segment_spans(spans, signals, choose_method(self.method, self.network))
-        return zip(pieces, assess_spans(spans, signals, self.grader), strict=True)
+    def finish(self, found: Found, source: Source, results: Iterable[Any]) -> Outcome:
+        files = {kind: f"{found.name}.{kind}.{self.table_format}" for kind in (*TABLES, *STRETCH_TABLES)}
+        channels, totals, marks, stretches = outline(source), Totals(), [], []
+        fastest_hz, last_s = max(channel.fs for channel in channels.channels), 0.0
+        with ExitStack() as stack:
+            writers = [stack.enter_context(table_writer(self.out / files[kind])) for kind in TABLES]
+            for section in sections(source, sparse_limits(source), results):
+                for write, table in zip(writers, section_tables(source, channels, section), strict=True):
+                    write(table)
+                own = totals.add(section)
+                time_s = section.beats.time_s[own].numpy()
+                marks.append(encode_beats(time_s, section.beats.type[own.numpy()], fastest_hz, last_s))
+                last_s = time_s[-1] if len(time_s) else last_s
+                stretches.append((section.start_s, section.end_s, section.beats.stretches(), section.quality.artifacts))
+        joined = {}
+        for i, (kind, by) in enumerate(STRETCH_TABLES.items()):
+            joined[kind] = join_stretches([(start_s, end_s, both[i]) for start_s, end_s, *both in stretches], by)
+            write_table(joined[kind], self.out / files[kind])
+        write_encoded(self.out / f"{found.name}.wtw", marks, fastest_hz)
+        summary = self.summarise(source, totals.beats(source, joined["stretches"]), totals.good_share)
+        return Outcome(summary, files=[*files.values(), f"{found.name}.wtw"])
 
-    def finish(self, name: str, source: Source, results: Sequence[Any]) -> Outcome:
-        beats, quality = self.join(source, results)
-        tables = {
-            "beats": beats.to_pandas(),
-            "stretches": beats.stretches(),
-            "pulses": quality.pulses,
-            "windows": quality.to_pandas(),
-        }
-        files = [f"{name}.{kind}.{self.table_format}" for kind in tables]
-        for file, table in zip(files, tables.values(), strict=True):
-            write_table(table, self.out / file)
-        fastest_hz = max(channel.fs for channel in outline(source).channels)
-        write_beat_annotations(self.out / f"{name}.wtw", beats.time_s, fastest_hz, beats.type)
-        return Outcome(self.summarise(source, beats, quality), files=[*files, f"{name}.wtw"])
-
-    def join(self, source: Source, results: Sequence[Any]) -> tuple[Beats, Quality]:
-        pieces, graded = zip(*results, strict=True)
-        return join_pieces(pieces, span_limits(source)), join_graded(graded, source.start_s)
-
-    def summarise(self, source: Source, beats: Beats, quality: Quality) -> dict[str, Any]:
+    def summarise(self, source: Source, beats: Beats, good_share: float) -> dict[str, Any]:
         fibrillation_s = float(beats.fibrillation_s.diff().sum()) if self.network else math.nan
-        figures = (
-            source.duration_s,
-            len(beats),
-            beats.heart_rate,
-            beats.usable_share,
-            quality.good_share,
-            fibrillation_s,
-        )
+        figures = source.duration_s, len(beats), beats.heart_rate, beats.usable_share, good_share, fibrillation_s
         return {"message": beats.message, **dict(zip(Scoring.summary_columns, figures, strict=True))}
+
+    @cached_property
+    def _method(self) -> Method:
+        return choose_method(self.method, self.network)
+
+    def _score(self, spans: Sequence[Span], signals: Signals) -> Iterable[Scored]:
+        return zip(segment_spans(spans, signals, self._method), assess_spans(spans, signals, self.grader), strict=True)
+
+
+@dataclass
+class Totals:
+    """The little that the summary needs of each section."""
+
+    time_s: list[Tensor] = field(default_factory=list)
+    confidence: list[Tensor] = field(default_factory=list)
+    good: list[Tensor] = field(default_factory=list)
+
+    def add(self, section: Section) -> Tensor:
+        """Returns which of its beats are the section's own."""
+        start_s, end_s, beats, quality = section
+        own, windows = ((time_s >= start_s) & (time_s < end_s) for time_s in (beats.time_s, quality.start_s))
+        self.time_s.append(beats.time_s[own])
+        self.confidence.append(beats.confidence[own])
+        self.good.append(quality.p_good[:, windows].flatten() >= LIKELY)
+        return own
+
+    @property
+    def good_share(self) -> float:
+        return float(torch.cat(self.good).float().mean())
+
+    def beats(self, source: Source, stretches: pd.DataFrame) -> Beats:
+        """Without their channels and types."""
+        limits_s = torch.stack([torch.tensor(stretches[name].to_numpy()) for name in ("start_s", "end_s")], -1)
+        is_gap, time_s = torch.tensor(stretches["kind"].to_numpy() == "gap"), torch.cat(self.time_s)
+        by_beat = time_s, torch.cat(self.confidence), torch.empty(len(time_s), 0)
+        return Beats(*by_beat, (), limits_s[is_gap], source.start_s, source.end_s, fibrillation_s=limits_s[~is_gap])
+
+
+def section_tables(source: Source, channels: Record, section: Section) -> list[pd.DataFrame]:
+    """Those of `TABLES`. `channels` is the source's outline."""
+    start_s, end_s, beats, quality = section
+    record = replace(channels, start_s=source.start_s)
+    arrival_s = arrival_times(record, beats, quality.pulses)
+    minutes = Minutes(source.start_s, max(start_s, source.start_s), min(end_s, source.end_s))
+    return [
+        section.rows(beats.to_pandas(), "time_s"),
+        section.rows(quality.pulses.assign(arrival_s=arrival_s), "onset_s"),
+        section.rows(quality.to_pandas(), "start_s"),
+        trend_table(record, minutes, beats, quality, arrival_s),
+    ]
+
+
+def _score_blank(span: Span) -> Scored:
+    return segment_blank(span), assess_blank(span)

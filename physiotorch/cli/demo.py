@@ -7,14 +7,16 @@ from pathlib import Path
 from physiotorch.cli.arguments import DONE
 
 DURATION_S, FS, PICTURE_S = 7200, 125, 40
-COMMENTS = ("Simulated: the pressure sinks, each channel is corrupted in turn, and then a lead comes off", "Asystole")
-# In seconds from the end.
-DAMAGE = (
-    ("II", "high_frequency", -37, -28),
-    ("ABP", "interruption", -26, -18),
-    ("PLETH", "low_frequency", -22, -12),
-    ("II", "interruption", -6, 0),
+COMMENTS = (
+    "Simulated: a paced patient, whose pressure sinks; each channel is corrupted in turn; then the heart fibrillates",
+    "Ventricular_Flutter_Fib",
 )
+FIBRILLATION_S = 7
+DAMAGE = (
+    ("II", "high_frequency", -37, -31),
+    ("ABP", "interruption", -29, -23),
+    ("PLETH", "low_frequency", -24, -17),
+)  # from the end
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -30,19 +32,28 @@ def run(args: argparse.Namespace) -> int:
     from physiotorch.evaluation.beat_metrics import tally
     from physiotorch.files import atomically
     from physiotorch.models import load_model
-    from physiotorch.quality.assessor import choose_grader
-    from physiotorch.records import corrupt, simulate
+    from physiotorch.quality.grading import choose_grader
+    from physiotorch.records import Found, corrupt, simulate
 
-    record, true_s, _ = simulate(DURATION_S, fs=FS, heart_rate=(68, 74, 84), mean_pressure=(88, 84, 70), seed=1)
+    record, true_s, _ = simulate(
+        DURATION_S,
+        fs=FS,
+        heart_rate=(68, 74, 84),
+        mean_pressure=(88, 84, 70),
+        dual_chamber=True,
+        ectopic_share=0.05,
+        fibrillation=[(DURATION_S - FIBRILLATION_S, DURATION_S)],
+        seed=1,
+    )
     for channel, corruption, start_s, end_s in DAMAGE:
         record = corrupt(record, channel, corruption, DURATION_S + start_s, DURATION_S + end_s)
     record = replace(record, comments=COMMENTS)
 
     settings = args.out, "csv", choose_device("auto"), "robust", load_model(BeatNetwork, None), choose_grader(None)
-    report = Reporting(*settings)
-    results = report.compute([report.load(record, part) for part in report.parts(record)])
-    Scoring(*settings).finish("demo", record, [scored for scored, _ in results])
-    write_tables(report, {"demo": report.finish("demo", record, results)})
+    report, demo = Reporting(*settings), Found(args.out, "demo")
+    results = report.compute([report.load(record, part) for part in report.parts(record, demo.path)])
+    Scoring(*settings).finish(demo, record, [scored for scored, _ in results])
+    write_tables(report, {"demo": report.finish(demo, record, results)})
 
     ending = record.crop(DURATION_S - PICTURE_S, DURATION_S)
     methods = {"physiotorch": segment(ending), "Pan-Tompkins": segment(ending, method="pan_tompkins")}

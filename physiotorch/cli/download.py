@@ -6,7 +6,16 @@ from pathlib import Path
 
 from physiotorch.cli.arguments import DONE, SOME_FAILED, checking_the_call
 
-NAMES = ("challenge2014", "challenge2014-clean", "challenge2015", "mitdb", "mimic2-numerics")
+NAMES = (
+    "challenge2014",
+    "challenge2014-clean",
+    "challenge2015",
+    "mitdb",
+    "cudb",
+    "vfdb",
+    "nstdb-noise",
+    "mimic2-numerics",
+)
 FAILURES_IN_A_ROW = 5  # after which the server, and not a record, is at fault
 
 
@@ -23,18 +32,19 @@ def run(args: argparse.Namespace) -> int:
 
     from physiotorch.datasets.download import Download
 
-    download, console = Download(args.dataset, args.out or Path("data", args.dataset), args.url), Console(stderr=True)
-    done = failures = 0
-    with download.connected():
-        with checking_the_call():
-            records = download.records(args.all)
-        for record in track(records, "Downloading", console=console, disable=not console.is_terminal):
-            try:
-                download.fetch_record(record)
-                done, failures = done + 1, 0
-            except (OSError, ValueError) as error:
-                print(f"failed: {record}: {error}", file=sys.stderr)
-                if (failures := failures + 1) == FAILURES_IN_A_ROW:
-                    break
+    with checking_the_call():
+        download = Download(args.dataset, args.out or Path("data", args.dataset), args.url)
+        records = download.records(args.all)
+    console, done, failures = Console(stderr=True), 0, 0
+    for record in track(records, "Downloading", console=console, disable=not console.is_terminal):
+        try:
+            download.fetch_record(record)
+            done, failures = done + 1, 0
+        except (OSError, ValueError) as error:
+            print(f"failed: {record}: {error}", file=sys.stderr)
+            if (failures := failures + 1) == FAILURES_IN_A_ROW:
+                break
+    with checking_the_call():
+        download.write_rhythms()
     print(f"Have {done} of {len(records)} records: {download.out}")
     return DONE if done == len(records) else SOME_FAILED

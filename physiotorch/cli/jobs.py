@@ -25,7 +25,9 @@ def add_job_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--out", required=True, type=Path, metavar="DIR", help="the folder to write to")
     parser.add_argument("--model", metavar="FILE", help="a model file or checkpoint, in place of the shipped model")
-    parser.add_argument("--fs", type=float, metavar="HZ", help="the sampling rate of tables that have no time column")
+    parser.add_argument(
+        "--fs", type=float, metavar="HZ", help="the sampling rate of tables whose time column is absent or faulty"
+    )
     parser.add_argument(
         "--kind",
         action="append",
@@ -66,7 +68,7 @@ def _table_format(name: str) -> str:
 
 
 def _reading(args: argparse.Namespace) -> dict[str, Any]:
-    from physiotorch.records import Kind
+    from physiotorch.records.kinds import Kind, SharedKinds
     from physiotorch.records.record import require_positive
 
     kinds = dict(word.rpartition("=")[::2] for word in args.kind)
@@ -74,4 +76,4 @@ def _reading(args: argparse.Namespace) -> dict[str, Any]:
         raise UsageError(f"--kind takes CHANNEL=KIND with one of {', '.join(Kind)}, got {' '.join(args.kind)}")
     if args.fs is not None:
         require_positive("--fs", args.fs)
-    return {"kinds": kinds, "fs": args.fs}
+    return {"kinds": SharedKinds(kinds), "fs": args.fs}

@@ -3,7 +3,7 @@
 import argparse
 from typing import Any
 
-from physiotorch.cli.alarms import add_alarm_arguments, alarm_fields
+from physiotorch.cli.alarms import add_alarm_arguments, requests_of
 from physiotorch.cli.jobs import add_job_arguments, run_command
 from physiotorch.cli.score import scoring_fields
 
@@ -17,6 +17,6 @@ def run(args: argparse.Namespace) -> int:
     from physiotorch.archive.reporting import Reporting
 
     def make_job(settings: Any, **common: Any) -> Reporting:
-        return Reporting(**scoring_fields(args, settings), **alarm_fields(args), **common)
+        return Reporting(**scoring_fields(args, settings), requests=requests_of(args), **common)
 
     return run_command(args, "score", make_job)

@@ -21,7 +21,7 @@ def scoring_fields(args: argparse.Namespace, settings: Any) -> dict[str, Any]:
     from physiotorch.beats import BeatNetwork
     from physiotorch.beats.segmenter import DEFAULT, choose_method
     from physiotorch.models import load_model, task_of
-    from physiotorch.quality.assessor import choose_grader
+    from physiotorch.quality.grading import choose_grader
 
     models = {"beats": settings.beats.model, "quality": settings.quality.model}
     if args.model:

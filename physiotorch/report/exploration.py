@@ -8,7 +8,7 @@ from torch import Tensor
 from physiotorch.alarms.correlation import between_channels
 from physiotorch.dsp.grid import to_grid
 from physiotorch.dsp.windows import moving_mean
-from physiotorch.plotting import stacked
+from physiotorch.plotting import traces
 from physiotorch.records import Channel
 
 __all__ = ["decomposition_figure", "lag_figure", "rolling_correlation_figure"]
@@ -20,7 +20,7 @@ def decomposition_figure(channel: Channel, period_s: float) -> Figure:
     trend, phase = moving_mean(x, period // 2), torch.arange(len(x)) % period
     seasonal = (phase.bincount(x - trend) / phase.bincount())[phase]
     parts = {channel.name: x, "trend": trend, "seasonal": seasonal, "residual": x - trend - seasonal}
-    figure, rows = stacked(list(parts))
+    figure, rows = traces([], *parts)
     for axes, part in zip(rows, parts.values(), strict=True):
         axes.plot(channel.start_s + np.arange(len(x)) / channel.fs, part.numpy(), lw=0.7)
     return figure
@@ -41,7 +41,7 @@ def rolling_correlation_figure(first: Channel, second: Channel, window_s: float)
     x, y, width = _on_grid(first, first), _on_grid(second, first), round(window_s * first.fs)
     time_s, step = first.start_s + np.arange(len(x)) / first.fs, max(width // 20, 1)
     correlation = between_channels(x, y, width, step).numpy()
-    figure, rows = stacked([first.name, second.name, "correlation"])
+    figure, rows = traces([], first.name, second.name, "correlation")
     for axes, wave in zip(rows, (x, y), strict=False):
         axes.plot(time_s, wave.numpy(), lw=0.7)
     rows[-1].plot(time_s[::-step][: len(correlation)][::-1], correlation)

@@ -2,26 +2,30 @@
 
 import base64
 import io
-from collections.abc import Sequence
+import re
+from collections.abc import Iterator, Sequence
+from datetime import UTC
 from pathlib import Path
 from typing import Any, NamedTuple
 from urllib.parse import quote
 
 import jinja2
 import numpy as np
+import pandas as pd
 
 from physiotorch._version import __version__
-from physiotorch.alarms import Judgement
-from physiotorch.beats import Beats
+from physiotorch.alarms.network import MISS_COST, THRESHOLD
+from physiotorch.beats import BEAT_TYPES, Beats
 from physiotorch.files import atomically
 from physiotorch.forecast import Forecast
-from physiotorch.quality import Quality
-from physiotorch.quality.features import WINDOW_S
+from physiotorch.quality import WINDOW_S, Quality
 from physiotorch.records import Source
 from physiotorch.records.record import outline
+from physiotorch.report import overlays
 from physiotorch.report.traces import Detail, Tile, packed
 
 INDEX_PAGE = "index.html"
+GENERATOR = b'name="generator" content="physiotorch'
 TEMPLATES = jinja2.Environment(
     loader=jinja2.PackageLoader("physiotorch.report"),
     autoescape=True,
@@ -29,57 +33,67 @@ TEMPLATES = jinja2.Environment(
     undefined=jinja2.StrictUndefined,
 )
 TEMPLATES.filters["figure"] = lambda value, form: "\u2013" if value is None or value != value else format(value, form)
+EXPERTS_VERDICT = re.compile(r"(true|false) alarm", re.IGNORECASE)
+TREND_ROWS = {
+    ("heart rate", "/min"): "heart_rate",
+    ("SDNN, RMSSD", "ms"): "(sdnn|rmssd)_ms",
+    ("ventricular beats", "/min"): "ventricular_beats",
+    ("pressures", "mmHg"): "(systolic|mean|diastolic)_.*",
+    ("arrival time", "s"): "arrival_s_.*",
+    ("usable share", ""): "usable_.*",
+}
 
 
 class Findings(NamedTuple):
     beats: Beats
     quality: Quality
+    trends: pd.DataFrame
     forecast: Forecast | str | None  # or why there is none, where there could have been one
-    judgement: Judgement | str | None
+    rolling: Sequence[Forecast]  # of one window each
+    alarms: Sequence[dict[str, Any]]  # as the rows of alarms.csv
 
 
 def page_name(record: str) -> str:
     return f"{record}.record.html" if f"{record}.html".casefold() == INDEX_PAGE else f"{record}.html"
 
 
+def is_own_page(path: Path) -> bool:
+    with path.open("rb") as file:
+        return GENERATOR in file.read(1000)
+
+
 def write_page(out: Path, name: str, source: Source, findings: Findings, tiles: Sequence[Sequence[Tile]]) -> None:
     """`tiles` has a row for each span."""
-    (beats, quality, forecast, judgement), detail, channels = findings, Detail.of(source), outline(source)
-    p_good = dict(zip(quality.channels, quality.p_good.numpy(), strict=True))
-    traces = [
-        {
-            "name": own,
-            "unit": channels[own].unit,
-            "outline": packed(np.concatenate([tile.outline for tile in column]), "<f4"),
-            "tiles": [tile.samples for tile in column if tile.samples],
-            "good": packed(p_good.get(own, np.empty(0)), "<f4"),
-        }
-        for own, column in zip(detail.names, zip(*tiles, strict=True), strict=True)
-    ]
+    beats, detail, channels = findings.beats, Detail.of(source), outline(source).channels
+    start_time = beats.start_time
     data = {
         "start": source.start_s,
         "end": source.end_s,
-        "window": WINDOW_S,
-        "alarm": judgement.alarm_time_s if isinstance(judgement, Judgement) else None,
-        "traces": traces,
+        "clock": start_time and start_time.replace(tzinfo=UTC).timestamp(),  # as the wall's clock read
+        "alarms": [row["alarm_time_s"] for row in findings.alarms if row["status"] == "ok"],
+        "traces": list(_traces(source, detail, findings, tiles)),
         "weighed": beats.channels,
         "beats": packed(beats.time_s.numpy(), "<f8"),
+        "types": packed((beats.type[:, None] == BEAT_TYPES).argmax(1), "u1"),
         "rates": packed(60 / beats.to_pandas()["interval_s"].to_numpy(), "<f4"),
         "shares": packed(np.rint(255 * np.c_[beats.confidence.numpy(), beats.weights.numpy()]), "u1"),
+        "fibrillation": beats.fibrillation_s.tolist(),
+        "trends": [*_trend_rows(findings.trends, source.end_s), *_rolling_rows(findings.rolling)],
     }
-    shown = {"fan": _picture(forecast) if isinstance(forecast, Forecast) else None, "every": detail.every}
-    left_out = [channel.name for channel in channels.channels if channel.name not in detail.names]
-    links = {"index": "../" * name.count("/") + INDEX_PAGE, "left_out": left_out}
-    _write(
-        out / page_name(name),
-        "record.html",
-        name=name,
-        source=source,
-        data=data,
-        **findings._asdict(),
-        **shown,
-        **links,
-    )
+    values = {
+        "index": "../" * name.count("/") + INDEX_PAGE,
+        "comments": [own for own in source.comments if not EXPERTS_VERDICT.fullmatch(own)],
+        "experts_verdict": next(filter(EXPERTS_VERDICT.fullmatch, source.comments), None),
+        "counts": {own: int((beats.type == own).sum()) for own in BEAT_TYPES[1:]},
+        "overlays": overlays.overlays(source, beats),
+        "overlay_size": (overlays.WIDTH, overlays.HEIGHT),
+        "fan": _picture(findings.forecast) if isinstance(findings.forecast, Forecast) else None,
+        "every": detail.every,
+        "left_out": [channel.name for channel in channels if channel.name not in detail.names],
+        "threshold": THRESHOLD,
+        "miss_cost": MISS_COST,
+    }
+    _write(out / page_name(name), "record.html", name=name, source=source, data=data, **findings._asdict(), **values)
 
 
 def write_index(out: Path, rows: Sequence[dict[str, Any]]) -> None:
@@ -90,6 +104,53 @@ def write_index(out: Path, rows: Sequence[dict[str, Any]]) -> None:
 
     listed = [row | {"link": quote(page_name(row["record"]), errors="surrogateescape")} for row in rows]
     _write(out / INDEX_PAGE, "index.html", name="Records, worst first", rows=sorted(listed, key=soundness))
+
+
+def _traces(source: Source, detail: Detail, findings: Findings, tiles: Sequence[Sequence[Tile]]) -> Iterator[object]:
+    """Each is graded by its quality or else its trust. Fibrillation is the patient's, and no fault of a lead."""
+    beats, quality, channels = findings.beats, findings.quality, outline(source)
+    trust = beats.trust.numpy().copy()
+    for first, stop in (beats.fibrillation_s - beats.start_s).round().long().tolist():
+        trust[:, first:stop] = np.ceil(trust[:, first:stop])
+    grades = {name: (own, 1.0) for name, own in zip(beats.channels, trust, strict=True)}
+    grades |= {name: (own, WINDOW_S) for name, own in zip(quality.channels, quality.p_good.numpy(), strict=True)}
+    for name, column in zip(detail.names, zip(*tiles, strict=True), strict=True):
+        channel, (good, step_s) = channels[name], grades.get(name, (np.empty(0), 1.0))
+        yield {
+            "name": name,
+            "unit": channel.unit,
+            "about": f"{channel.kind}, {channel.fs:.4g} Hz",
+            "outline": packed(np.concatenate([tile.outline for tile in column]) - [source.start_s, 0, 0], "<f4"),
+            "tiles": [tile.samples for tile in column if tile.samples],
+            "good": packed(np.floor(255 * good), "u1"),
+            "step": step_s,
+        }
+
+
+def _trend_rows(trends: pd.DataFrame, end_s: float) -> Iterator[object]:
+    middle_s = (trends.start_s + (trends.start_s + 60).clip(upper=end_s)) / 2
+    for (name, unit), pattern in TREND_ROWS.items() if len(trends) > 2 and trends.beats.any() else ():
+        columns = [own for own in trends if re.fullmatch(pattern, str(own), re.DOTALL) and trends[own].notna().any()]
+        if columns:
+            yield {"name": name, "unit": unit, "curves": [_curve(str(own), middle_s, trends[own]) for own in columns]}
+
+
+def _rolling_rows(steps: Sequence[Forecast]) -> Iterator[object]:
+    if not steps:
+        return
+    origin_s, (start_min, end_min) = np.array([step.origin_s for step in steps]), (steps[0].start_min, steps[0].end_min)
+    ahead_s = origin_s + 30 * float(start_min + end_min)
+    fields = {name: [float(getattr(step, name)) for step in steps] for name in ("map_mmhg", "low_mmhg", "high_mmhg")}
+    curves = [
+        _curve("measured", origin_s - 30 * steps[0].unit_min, [float(step.history_mmhg[-1]) for step in steps]),
+        _curve(f"forecast {float(start_min):g} to {float(end_min):g} min before", ahead_s, fields["map_mmhg"]),
+        *(_curve("", ahead_s, fields[name]) | {"faint": True} for name in ("low_mmhg", "high_mmhg")),
+    ]
+    yield {"name": "rolling forecast", "unit": "mmHg", "curves": curves}
+
+
+def _curve(name: str, time_s: Any, values: Any) -> dict[str, Any]:
+    return {"name": name, "points": packed(np.c_[time_s, values], "<f8")}
 
 
 def _picture(forecast: Forecast) -> str:

@@ -9,7 +9,7 @@ import torch
 
 import physiotorch as pt
 from physiotorch.archive import scoring
-from physiotorch.archive.lots import Member, lots_to_do
+from physiotorch.archive.shards import Member, shards_to_do
 from physiotorch.quality import QualityNetwork
 from physiotorch.ranks import Ranks
 from physiotorch.records import Found, simulate_trend
@@ -157,7 +157,7 @@ def test_ranks_get_about_equal_shares():
     assert [sum(sizes[i] for i in share) for share in shares] == [13, 13]
 
 
-def test_a_lot_that_was_cut_short_is_computed_whole():
+def test_a_shard_that_was_cut_short_is_computed_whole():
     members = [Member(Found(Path(), str(i)), [("", 100 - i, 0)], done=i < 5 and i != 1) for i in range(32)]
-    first, second, *_ = ([int(member.found.name) for member in lot] for lot in lots_to_do(members, 30))
+    first, second, *_ = ([int(member.found.name) for member in shard] for shard in shards_to_do(members, 30))
     assert (first, second) == ([1], [4, 5, 6, 7])

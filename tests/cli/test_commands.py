@@ -59,9 +59,11 @@ def test_bad_records_fail_alone(tmp_path, monkeypatch):
     for name, cause in [("absent", "absent"), ("cut", "truncated"), ("odd", "too big"), ("short", "at least 2 s")]:
         assert cause in summary.message[name]
     assert sorted(path.name for path in (tmp_path / "out").glob("[!.]*")) == [
+        "good.artifacts.csv",
         "good.beats.csv",
         "good.pulses.csv",
         "good.stretches.csv",
+        "good.trends.csv",
         "good.windows.csv",
         "good.wtw",
         "summary.csv",
@@ -101,9 +103,11 @@ def test_demo(tmp_path, capsys):
     assert run("demo", "--out", tmp_path) == 0
     assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")
     ours, baseline = (int(line.split()[1]) for line in capsys.readouterr().out.splitlines()[:2])
-    assert ours >= 54 > baseline
+    assert ours >= 44 > baseline
     page = (tmp_path / "demo.html").read_text()
-    assert all(part in page for part in ("Asystole alarm: false", "Pressure forecast", "good pulse windows"))
+    assert all(
+        part in page for part in ("Flutter Fib alarm: true", "Pressure forecast", "paced beats", "rolling forecast")
+    )
     assert pd.read_csv(tmp_path / "summary.csv").beats[0] == len(pd.read_csv(tmp_path / "demo.beats.csv"))
 
 

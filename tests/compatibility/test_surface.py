@@ -76,7 +76,10 @@ def test_a_command_takes_its_arguments(command):
     assert old.keys() - new.keys() == set()
     assert [flag for flag in new if new[flag]["required"] and not old.get(flag, {}).get("required")] == []
     for flag, was in old.items():
-        fixed = ("action", "nargs", "type", "default")
+        fixed = ("nargs", "type", "default")
+        assert new[flag]["action"] in (was["action"], was["action"].replace("Store", "Append")), (
+            flag
+        )  # given once, alike
         assert {key: new[flag][key] for key in fixed} == {key: was[key] for key in fixed}, flag
         if choices := new[flag]["choices"]:
             assert was["choices"], f"{flag} took any value"

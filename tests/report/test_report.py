@@ -22,6 +22,10 @@ def report(tmp_path_factory):
     save_record(folder / "in/<b> #1", "noisy", noisy, [MARKUP, "Asystole"])
     save_record(folder / "in", "trend", simulate_trend())
     save_record(folder / "in", "long", pt.simulate(1500, fs=125).record.only("abp"))
+    sick = pt.simulate(200, dual_chamber=True, ectopic_share=0.05, fibrillation=[(190, 200)], seed=1).record
+    header = save_record(folder / "in", "paced", corrupt(sick, "II", "clipping", 80, 90), ["VF", "True alarm"])
+    header = header.with_suffix(".hea")
+    header.write_text(header.read_text().replace("\n", " 23:58:00 3/4/2150\n", 1))
     (folder / "in/broken.hea").write_text(MARKUP)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("physiotorch.report.traces.MOST_SAMPLES", 40_000)
@@ -53,19 +57,19 @@ def page(browser, report):
     assert trouble == []
 
 
-def pixels(page, colour):
+def pixels(page, colour, canvas="signals"):
     """How many of the canvas's pixels are about this colour."""
     return page.evaluate(
-        """(colour) => {
-            const canvas = document.querySelector("canvas");
+        """([colour, id]) => {
+            const canvas = document.getElementById(id);
             const { data } = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height);
             return data.filter((_, i) => i % 4 == 0 && colour.every((c, k) => Math.abs(data[i + k] - c) < 20)).length;
         }""",
-        colour,
+        [colour, canvas],
     )
 
 
-BLUE, RED = [31, 119, 180], [214, 39, 40]
+BLUE, ORANGE, RED, PURPLE = [31, 119, 180], [217, 115, 13], [214, 39, 40], [160, 26, 160]
 
 
 def test_the_index_lists_the_worst_first(page):
@@ -80,7 +84,7 @@ def test_the_index_lists_the_worst_first(page):
 
 def test_zooming_and_moving(page):
     page.get_by_role("link", name="long").click()
-    shown, canvas = page.locator("#range"), page.locator("canvas")
+    shown, canvas = page.locator("#range"), page.locator("#signals")
     expect(page.locator("body")).to_contain_text("only one stretch in 3")
     expect(shown).to_have_text("0:00:00.0 to 0:00:20.0")
     page.click("#zoom-in")
@@ -105,7 +109,45 @@ def test_a_noisy_record_shows_its_shading_and_verdict_and_its_text_as_text(page)
     page.click("text=All records")
     page.get_by_role("link", name="trend").click()
     expect(page.locator("#forecast tr")).to_have_count(7)
+    assert "rolling forecast" in page.locator("#trends").get_attribute("aria-label")
+    assert min(pixels(page, BLUE, "trends"), pixels(page, ORANGE, "trends")) > 200
     assert page.locator("#forecast img").evaluate("image => image.naturalWidth") > 0
+
+
+def test_a_sick_patient_shows_types_templates_trends_and_the_clock(page):
+    page.get_by_role("link", name="paced").click()
+    shown = page.locator("#range")
+    expect(shown).to_have_text("2150-04-04 00:01:00.0 to 00:01:20.0")
+    expect(page.locator("#experts")).to_contain_text("own label, which physiotorch did not use: True alarm")
+    expect(page.locator("dl")).to_contain_text("paced beats")
+    assert pixels(page, PURPLE) > 2000  # the bar of fibrillation
+    assert page.locator("#overlays figure").count() == 3
+    assert page.locator("#overlays figure").first.locator(".template.paced, .template.ventricular").count() == 2
+    assert "ventricular beats, pressures, arrival time" in page.locator("#trends").get_attribute("aria-label")
+    width = page.locator("#trends").bounding_box()["width"]
+    page.locator("#trends").click(position={"x": 150 + (width - 150) * 85 / 200, "y": 30})
+    expect(shown).to_contain_text("2150-04-03 23:59:1")
+    assert pixels(page, RED) > 20_000  # the saturated lead
+    page.click("#alarm a")
+    expect(shown).to_contain_text("00:01:00.0")
+
+
+def test_each_alarm_of_a_log_is_shown_and_a_doubtful_one_is_explained(report, page, tmp_path, monkeypatch):
+    monkeypatch.setattr("physiotorch.alarms.AlarmNetwork.probability", lambda _, inputs: 0.36 + 0 * inputs[:, 0, 0])
+    (tmp_path / "log.csv").write_text("record,type,time_s\nindex,vt,25\nindex,asystole,50\n")
+    assert run("report", report / "in/index", "--out", tmp_path, "--log", tmp_path / "log.csv") == 0
+    page.goto((tmp_path / "index.record.html").as_uri())
+    expect(page.locator(".verdict")).to_have_count(2)
+    expect(page.locator(".verdict").first).to_contain_text("An alarm stands from p = 0.17")
+    page.get_by_role("link", name="50 s").click()
+    expect(page.locator("#range")).to_have_text("0:00:32.0 to 0:00:52.0")
+
+
+def test_a_long_records_plot_shows_a_readable_strip_at_the_event():
+    record = pt.simulate(300, fibrillation=[(200, 220)]).record
+    trace, *_, weights = pt.segment(record).plot(record).axes
+    assert trace.get_xlim() == pytest.approx((192.5, 207.5), abs=2)
+    assert weights.get_xlim() == (0, 300)
 
 
 def test_names_stay_text_in_the_tables(report, tmp_path):

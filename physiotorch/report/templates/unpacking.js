@@ -9,12 +9,14 @@ async function unpack(text, Type) {
 async function loadRecord() {
   const record = JSON.parse(document.getElementById("data").textContent);
   record.beats = await unpack(record.beats, Float64Array);
+  record.types = await unpack(record.types, Uint8Array);
   record.rates = await unpack(record.rates, Float32Array);
   record.shares = await unpack(record.shares, Uint8Array); // for each beat: its confidence, then each channel's weight
   for (const trace of record.traces) {
     trace.outline = await unpack(trace.outline, Float32Array);
-    trace.good = await unpack(trace.good, Float32Array);
+    trace.good = await unpack(trace.good, Uint8Array);
   }
+  for (const curve of record.trends.flatMap((row) => row.curves)) curve.points = await unpack(curve.points, Float64Array);
   return record;
 }
 

@@ -1,10 +1,11 @@
 // The view, and how the reader moves it.
 
-const [STRIP, TRACE, SUMMARY, GAP, AXIS] = [22, 100, 60, 10, 26]; // heights in pixels
+const [STRIP, RHYTHM, TRACE, SUMMARY, TREND, GAP, AXIS] = [22, 10, 100, 60, 70, 10, 26]; // heights in pixels
 const [SHORTEST_S, FIRST_VIEW_S, SAMPLES_UP_TO_S] = [1, 20, 1200];
 
 const record = await loadRecord();
 const canvas = document.getElementById("signals");
+const trends = document.getElementById("trends");
 const duration = record.end - record.start;
 const view = {};
 let drawing = 0;
@@ -25,29 +26,35 @@ function show(start, length) {
 function draw(tiles) {
   const width = canvas.clientWidth;
   const summaries = record.beats.length ? [drawHeartRate, drawWeights] : [];
-  const height = STRIP + record.traces.length * (TRACE + GAP) + summaries.length * (SUMMARY + GAP) + AXIS;
-  Object.assign(canvas, { width: width * devicePixelRatio, height: height * devicePixelRatio });
-  const pen = canvas.getContext("2d");
-  pen.scale(devicePixelRatio, devicePixelRatio);
-  pen.font = "12px system-ui, sans-serif";
-
+  const rows = [RHYTHM, ...record.traces.map(() => TRACE), ...summaries.map(() => SUMMARY)];
+  const pen = penFor(canvas, rows.reduce((sum, own) => sum + own + GAP, STRIP + AXIS));
   const frame = makeFrame(pen, width, view.start, view.end);
   const beats = [...record.beats.keys()].filter((i) => record.beats[i] >= view.start && record.beats[i] <= view.end);
   let bottom = STRIP;
   const nextRow = (rowHeight) => ({ top: (bottom += GAP + rowHeight) - rowHeight, height: rowHeight });
   drawOverview(makeFrame(pen, width, record.start, record.end), { top: 0, height: STRIP }, record, view);
+  drawRhythm(frame, nextRow(RHYTHM), record, beats);
   record.traces.forEach((trace, i) => {
     const row = nextRow(TRACE);
-    shadeBadWindows(frame, row, record, trace.good);
+    shadeBadSignal(frame, row, record, trace);
     drawBeats(frame, row, record, beats);
-    drawTrace(frame, row, trace, tiles[i], colour(i));
+    drawTrace(frame, row, record, trace, tiles[i], colour(i));
   });
   for (const drawSummary of summaries) drawSummary(frame, nextRow(SUMMARY), record, beats);
-  if (record.alarm !== null && record.alarm >= view.start) {
-    verticalLine(frame, record.alarm, { top: STRIP + GAP, height: bottom - STRIP - GAP }, "#b3261e");
+  for (const alarm of record.alarms.filter((time) => time >= view.start)) {
+    verticalLine(frame, alarm, { top: STRIP + GAP, height: bottom - STRIP - GAP }, "#b3261e");
   }
-  drawTimeAxis(frame, bottom);
-  document.getElementById("range").value = `${clock(view.start, 1)} to ${clock(view.end, 1)}`;
+  drawTimeAxis(frame, bottom, record);
+  const date = record.clock === null ? "" : `${dateAt(record, view.start)} `;
+  document.getElementById("range").value = `${date}${timeAt(record, view.start, 1)} to ${timeAt(record, view.end, 1)}`;
+}
+
+function drawTrends() {
+  const pitch = TREND + 2 * GAP;
+  const pen = penFor(trends, record.trends.length * pitch + AXIS);
+  const frame = makeFrame(pen, trends.clientWidth, record.start, record.end);
+  record.trends.forEach((trend, i) => drawTrend(frame, { top: i * pitch + 2 * GAP, height: TREND }, trend));
+  drawTimeAxis(frame, record.trends.length * pitch, record);
 }
 
 const length = () => view.end - view.start;
@@ -55,23 +62,30 @@ const shareAt = (event) => (event.offsetX - LEFT) / (canvas.clientWidth - LEFT);
 const zoom = (factor, share = 0.5) => show(view.start + share * length() * (1 - factor), length() * factor);
 const move = (share) => show(view.start + share * length(), length());
 
-function nextBadWindow() {
-  const count = Math.max(...record.traces.map((trace) => trace.good.length));
-  const middle = Math.floor((view.start + length() / 2 - record.start) / record.window);
-  for (let step = 1; step <= count; step++) {
-    const index = (middle + step) % count;
-    if (record.traces.some((trace) => trace.good[index] < LIKELY)) {
-      const start = record.start + (index + 0.5) * record.window - FIRST_VIEW_S / 2;
-      if (Math.min(start, record.end - FIRST_VIEW_S) !== view.start) return show(start, FIRST_VIEW_S);
-    }
-  }
+const showAround = (time) => show(time - FIRST_VIEW_S / 2, FIRST_VIEW_S);
+const showAlarm = (time) => show(time + 2 - FIRST_VIEW_S, FIRST_VIEW_S);
+
+// The first of `times` beyond the view, or else the very first.
+function showNext(times) {
+  const later = times.filter((time) => time > view.end);
+  if (times.length) showAround((later.length ? later : times).reduce((a, b) => Math.min(a, b)));
+}
+
+function badTimes({ good, step }) {
+  return [...good.keys()].filter((i) => good[i] < LIKELY).map((i) => record.start + (i + 0.5) * step);
+}
+
+function ventricularTimes() {
+  const beats = record.beats.filter((_, beat) => record.types[beat] === VENTRICULAR);
+  return [...beats, ...record.fibrillation.map(([start]) => start)];
 }
 
 const buttons = {
   "zoom-in": () => zoom(0.5),
   "zoom-out": () => zoom(2),
   whole: () => show(record.start, duration),
-  "next-bad": nextBadWindow,
+  "next-bad": () => showNext(record.traces.flatMap(badTimes)),
+  "next-ventricular": () => showNext(ventricularTimes()),
 };
 for (const [id, action] of Object.entries(buttons)) document.getElementById(id).addEventListener("click", action);
 
@@ -92,6 +106,18 @@ canvas.addEventListener("pointerdown", (event) => {
 });
 canvas.addEventListener("lostpointercapture", () => (canvas.onpointermove = null));
 addEventListener("resize", () => move(0));
+for (const link of document.querySelectorAll("[data-time]")) {
+  link.addEventListener("click", () => showAlarm(Number(link.dataset.time)));
+}
+if (trends) {
+  trends.addEventListener("click", (event) => {
+    showAround(record.start + shareAt(event) * duration);
+    canvas.scrollIntoView();
+  });
+  addEventListener("resize", drawTrends);
+  drawTrends();
+}
 
 const hasWaveforms = record.traces.some((trace) => trace.tiles[0]?.fs >= 10);
-show(record.alarm === null ? record.start : record.alarm + 2 - FIRST_VIEW_S, hasWaveforms ? FIRST_VIEW_S : duration);
+if (record.alarms.length && hasWaveforms) showAlarm(record.alarms[0]);
+else show(record.start, hasWaveforms ? FIRST_VIEW_S : duration);

@@ -8,8 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from physiotorch._version import __version__
+from physiotorch.archive.checkpoint import Checkpoint
 from physiotorch.archive.job import Job, Outcome
-from physiotorch.files import atomically, digest
+from physiotorch.files import atomically, digest, real_path
 from physiotorch.records import Found
 from physiotorch.records.finding import Fingerprint
 from physiotorch.records.reading import record_name
@@ -18,11 +19,11 @@ FORMAT_VERSION = 1
 FOLDER = ".physiotorch"
 
 
-class Ledger:
+class Receipts:
     def __init__(self, job: Job) -> None:
         self.out, self.folder = job.out, job.out / FOLDER / job.command
         settings = job.settings() | {"format": job.table_format, **job.reading}
-        self.made_by = _plain({"format_version": FORMAT_VERSION, "version": __version__, "settings": settings})
+        self.job, self.settings = job, settings
 
     def claim_names(self, found: Sequence[Found]) -> list[Found]:
         """Rename the records whose name an earlier call gave to another record, which still exists."""
@@ -35,7 +36,7 @@ class Ledger:
             for copy in count(1):
                 name = stem if copy == 1 else f"{stem}_{copy}"
                 owner = self._read(name).get("path")
-                mine = owner == str(item.path.resolve())
+                mine = owner == str(real_path(item.path))
                 free = not (owner and Path(owner).exists()) and (name == item.name or name.casefold() not in wanted)
                 if (mine or free) and name.casefold() not in taken:
                     taken.add(name.casefold())
@@ -48,19 +49,31 @@ class Ledger:
     def finished(self, item: Found, inputs: Fingerprint) -> Outcome | None:
         """The stored outcome, if nothing has changed since, and its files are still whole."""
         receipt = self._read(item.name)
-        expected = self.made_by | {"inputs": _plain(inputs)}
+        expected = self._made_by(item) | {"inputs": _plain(inputs)}
         if any(receipt.get(key) != value for key, value in expected.items()):
             return None
-        whole = receipt["files"] == self._sizes(list(receipt["files"]))
-        return Outcome(receipt["summary"], receipt["rows"], list(receipt["files"])) if whole else None
+        if receipt["files"] != self._sizes(list(receipt["files"])):
+            return None
+        if receipt["path"] != (path := str(real_path(item.path))):  # it has moved, and must keep its claim to the name
+            self._write(item.name, receipt | {"path": path})
+        return Outcome(receipt["summary"], receipt["rows"], list(receipt["files"]))
+
+    def checkpoint(self, item: Found, inputs: Fingerprint) -> Checkpoint:
+        return Checkpoint(
+            self._path(item.name).with_suffix(".parts"), digest(self._made_by(item), inputs), self.job.result_types
+        )
 
     def withdraw(self, item: Found) -> None:
         """Mark a record as unfinished before its files are replaced one by one."""
         self._path(item.name).unlink(missing_ok=True)
 
     def record(self, item: Found, inputs: Fingerprint, outcome: Outcome) -> None:
-        source = {"record": item.name, "path": str(item.path.resolve()), "inputs": inputs}
-        self._write(item.name, self.made_by | source | outcome._asdict() | {"files": self._sizes(outcome.files)})
+        source = {"record": item.name, "path": str(real_path(item.path)), "inputs": inputs}
+        self._write(item.name, self._made_by(item) | source | outcome._asdict() | {"files": self._sizes(outcome.files)})
+
+    def _made_by(self, item: Found) -> dict[str, Any]:
+        settings = self.settings | self.job.own_settings(item.path)
+        return _plain({"format_version": FORMAT_VERSION, "version": __version__, "settings": settings})
 
     def _sizes(self, files: Sequence[str]) -> dict[str, int]:
         return {name: (self.out / name).stat().st_size for name in files if (self.out / name).is_file()}
