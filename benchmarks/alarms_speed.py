@@ -1,10 +1,8 @@
-"""`python -m benchmarks.alarms_speed DATA`: ARIMA(6,0,0) against statsmodels, and the time to judge alarms."""
+"""`python -m benchmarks.alarms_speed DATA`: ARIMA(6,0,0) against statsmodels."""
 
-import subprocess
 import sys
 import warnings
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
 import torch
 from statsmodels.tsa.ar_model import AutoReg
@@ -31,13 +29,6 @@ def main(folder: Path) -> None:
         }
     for name, taken in seconds.items():
         print(f"{name:20}{1000 * taken / SERIES:9.2f} ms a series {taken / seconds['physiotorch']:8.1f} x physiotorch")
-
-    print(
-        f"one alarm, the slowest of {SERIES}: {max(best_time(lambda r=r: pt.judge_alarm(r), 1) for r in records):.2f} s"
-    )
-    with TemporaryDirectory() as out:
-        call = [sys.executable, "-m", "physiotorch", "alarms", folder, "--out", out]
-        print(f"the command on {len(headers)}: {best_time(lambda: subprocess.run(call, check=True), 1, False):.0f} s")
 
 
 if __name__ == "__main__":

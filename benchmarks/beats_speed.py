@@ -1,4 +1,4 @@
-"""`python -m benchmarks.beats_speed DATA`: `segment` against release 0.1.0 and NeuroKit2, and on long records."""
+"""`python -m benchmarks.beats_speed DATA`: `segment` against release 0.1.0 and NeuroKit2."""
 
 import sys
 import warnings
@@ -8,20 +8,12 @@ import neurokit2
 import numpy as np
 
 import physiotorch as pt
-from benchmarks.measure import best_time, in_fresh_process, peak_mb
+from benchmarks.measure import best_time
 from benchmarks.release import segment_in_release
 
 
 def neurokit(ecg: np.ndarray, fs: float) -> object:
     return neurokit2.ecg_findpeaks(neurokit2.ecg_clean(ecg, fs), fs)
-
-
-def long_record(hours: float) -> tuple[float, float]:
-    """Seconds and peak megabytes, with the record itself and torch in memory."""
-    record = pt.simulate(hours * 3600).record
-    pt.segment(record.crop(0, 600))
-    peak_mb(reset=True)
-    return best_time(lambda: pt.segment(record), 1, warm_up=False), peak_mb()
 
 
 def main(folder: Path) -> None:
@@ -36,9 +28,6 @@ def main(folder: Path) -> None:
     duration_s = sum(record.duration_s for record in records)
     for name, taken in seconds.items():
         print(f"{name:12}{duration_s / taken:8.0f} x real time {seconds['0.1.0'] / taken:6.2f} x 0.1.0")
-    for hours in (2.4, 24):
-        taken, megabytes = in_fresh_process(long_record, hours)
-        print(f"{hours:4} h: {taken:5.1f} s, {hours * 3600 / taken:.0f} x real time, peak {megabytes:.0f} MB")
 
 
 if __name__ == "__main__":

@@ -1,52 +1,82 @@
-"""`python -m benchmarks.dtw_speed`: the DTW kernel against dtaidistance's C code, on a GPU too if there is one."""
+"""`python -m benchmarks.dtw_speed`: the DTW kernel on one thread, beside the fastest peers.
 
+Those that are not installed are passed over: `pip install --no-deps aeon Deprecated tsdistances typeguard ddtw pysdtw`.
+"""
+
+from collections.abc import Callable
 from functools import partial
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Any
 
 import torch
-from dtaidistance import dtw as peer
-from dtaidistance import dtw_ndim as peer_ndim
+from torch import Tensor
 
 from benchmarks.measure import best_time, in_fresh_process, peak_mb
 from physiotorch import dtw
 
 PAIRS, N, M = 2048, 256, 320
+PEER_PAIRS, ROUNDS = 64, 7
+LONG = 45  # one pair so many times as long has about as many cells
+
+distance = partial(dtw.distance, metric="sqeuclidean")
 
 
-def peer_time(x: torch.Tensor, y: torch.Tensor) -> float:
-    """One thread, the classic step, no path."""
-    distance = peer.distance_fast if x.shape[1] == 1 else peer_ndim.distance_fast
-    pairs = list(zip(*(series.double().mT.squeeze(-1).contiguous().numpy() for series in (x, y)), strict=True))
-    return best_time(lambda: [distance(a, b, use_pruning=False) for a, b in pairs], 2, warm_up=False)
+def with_gradient(function: Callable[..., Tensor], x: Tensor, y: Tensor) -> object:
+    leaf = x.clone().requires_grad_()
+    return torch.autograd.grad(function(leaf, y).sum(), leaf)
 
 
-def extra_mb(length: int) -> float:
-    x = torch.randn(256, 1, length)
-    dtw.distance(x[..., :8], x[..., :8])
+def ours(x: Tensor, y: Tensor) -> dict[str, Callable[[], object]]:
+    three = torch.randn(PAIRS, 3, N), torch.randn(PAIRS, 3, M)
+    long = torch.randn(1, 1, LONG * N), torch.randn(1, 1, PAIRS * M // LONG)
+    return {
+        "distance": partial(distance, x, y),
+        "slope step": partial(distance, x, y, step="slope"),
+        "three channels": partial(distance, *three),
+        "one long pair": partial(distance, *long),
+        "with its gradient": partial(with_gradient, distance, x, y),
+        "soft_distance with its gradient": partial(
+            with_gradient, partial(dtw.soft_distance, metric="sqeuclidean"), x, y
+        ),
+    }
+
+
+def peers(x: Tensor, y: Tensor) -> dict[str, tuple[str, Callable[[Any], object]]]:
+    """By module: the case that it stands beside, and the call."""
+    pairs = list(zip(x[:, 0].double().numpy(), y[:, 0].double().numpy(), strict=True))
+    soft, by_time = "soft_distance with its gradient", (x.mT.contiguous(), y.mT.contiguous())
+    return {
+        "dtaidistance.dtw": ("distance", lambda own: [own.distance_fast(*pair, use_pruning=False) for pair in pairs]),
+        "aeon.distances": ("distance", lambda own: [own.dtw_distance(*pair) for pair in pairs]),
+        "tsdistances": ("distance", lambda own: [own.dtw_distance(*pair, par=False) for pair in pairs]),
+        "ddtw": ("with its gradient", lambda own: with_gradient(own.DTW(backend="cpu_numba"), *by_time)),
+        "pysdtw": (soft, lambda own: with_gradient(own.SoftDTW(1.0, use_cuda=False), *by_time)),
+    }
+
+
+def extra_mb() -> float:
+    x = torch.randn(1, 1, 200_000)
+    dtw.align(x[..., :300], x[..., :300], band=100)
     before = peak_mb(reset=True)
-    dtw.distance(x, x)
+    dtw.align(x, x.flip(-1), band=100)
     return peak_mb() - before
 
 
 def main() -> None:
-    torch.manual_seed(0)
-    cases = [
-        ("classic", PAIRS, 1, 1, dtw.distance),
-        ("slope", PAIRS, 1, 1, partial(dtw.distance, step="slope")),
-        ("classic, two threads", PAIRS, 1, 2, dtw.distance),
-        ("three channels", PAIRS, 3, 1, dtw.distance),
-        ("align", PAIRS, 1, 1, dtw.align),
-        ("a batch of one", 1, 1, 1, dtw.distance),
-        ("torch back end", PAIRS // 8, 1, 1, partial(dtw.distance, backend="torch")),
-    ]
-    for name, pairs, channels, threads, run in cases:
-        torch.set_num_threads(threads)
-        x, y = torch.randn(pairs, channels, N), torch.randn(pairs, channels, M)
-        theirs = peer_time(x, y)
-        for device in ["cpu", "cuda"][: 1 + torch.cuda.is_available()]:
-            ours = best_time(partial(run, x.to(device), y.to(device)), 5)
-            print(f"{name:22}{device:5}{pairs * N * M / ours / 1e9:7.2f} Gcell/s {theirs / ours:7.1f} x dtaidistance")
-    for length in (2048, 8192):
-        print(f"distance of 256 pairs of {length} samples takes {in_fresh_process(extra_mb, length):.0f} MB more")
+    torch.set_num_threads(1)
+    import_module("numba").set_num_threads(1)
+    x, y = torch.randn(PAIRS, 1, N), torch.randn(PAIRS, 1, M)
+    cases = ours(x, y)
+    rounds = [{name: best_time(case, 1, warm_up=not k) for name, case in cases.items()} for k in range(ROUNDS)]
+    seconds = {name: min(own[name] for own in rounds) for name in cases}
+    for name, taken in seconds.items():
+        print(f"{name:32}{PAIRS * N * M / taken / 1e9:6.2f} Gcell/s {taken / seconds['distance']:6.2f} x distance")
+    for module, (case, call) in peers(x[:PEER_PAIRS], y[:PEER_PAIRS]).items():
+        if find_spec(module.partition(".")[0]):
+            taken = best_time(partial(call, import_module(module))) * PAIRS / PEER_PAIRS
+            print(f"{module:17} takes {taken / seconds[case]:6.1f} times as long as ours: {case}")
+    print(f"a path for 200,000 samples with band=100 takes {in_fresh_process(extra_mb):.0f} MB more")
 
 
 if __name__ == "__main__":

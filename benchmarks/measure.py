@@ -1,13 +1,18 @@
 """Timing and memory, measured the same way in every benchmark."""
 
 import multiprocessing
+import os
+import subprocess
+import sys
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
+
+import physiotorch as pt
 
 
 def best_time(work: Callable[[], object], repeats: int = 3, warm_up: bool = True) -> float:
@@ -27,6 +32,33 @@ def peak_mb(reset: bool = False) -> float:
     if reset:
         Path("/proc/self/clear_refs").write_text("5")
     return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1024
+
+
+class Usage(NamedTuple):
+    wall_s: float
+    processor_s: float
+    peak_mb: float
+
+
+def command(*words: object, cwd: str | None = None) -> Usage:
+    """Of `physiotorch` from its start to its end. With `cwd`, it is the package in that folder that runs."""
+    start = time.perf_counter()
+    call = [sys.executable, "-m", "physiotorch", *map(str, words)]
+    _, status, usage = os.wait4(subprocess.Popen(call, stdout=subprocess.DEVNULL, cwd=cwd).pid, 0)
+    if status:
+        raise RuntimeError(f"{call[:5]} failed")
+    return Usage(time.perf_counter() - start, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024)
+
+
+def save_long_record(folder: Path, days: float) -> Path:
+    """A simulated hour of an ECG and a pressure at 125 Hz, again and again."""
+    channels = pt.simulate(3600, fs=125).record.only("ecg", "abp").channels
+    hour = (100 * torch.stack([own.samples for own in channels], 1)).round().short().numpy().tobytes()
+    with (folder / "long.dat").open("wb") as file:
+        file.writelines([hour] * round(24 * days))
+    lines = [f"long.dat 16 100/{own.unit} 16 0 0 0 0 {own.name}\n" for own in channels]
+    (folder / "long.hea").write_text("".join(["long 2 125\n", *lines]))
+    return folder / "long.hea"
 
 
 def in_fresh_process(work: Callable[..., Any], *arguments: object) -> Any:

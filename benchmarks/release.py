@@ -6,7 +6,8 @@ import subprocess
 import sys
 import tarfile
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -31,6 +32,14 @@ torch.save(([beats.time_s for beats in found], min(seconds)), "beats.pt")
 """
 
 
+@contextmanager
+def release_folder() -> Iterator[str]:
+    archive = subprocess.check_output(["git", "archive", COMMIT, "physiotorch", "conf"], cwd=Path(__file__).parents[1])
+    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder, filter="data")
+        yield folder
+
+
 def segment_in_release(records: Sequence[pt.Record], repeats: int = 1) -> tuple[list[np.ndarray], float]:
     """Each record's beats, and the seconds that the fastest of the repeats took."""
     plain = [
@@ -40,9 +49,7 @@ def segment_in_release(records: Sequence[pt.Record], repeats: int = 1) -> tuple[
         )
         for own in records
     ]
-    archive = subprocess.check_output(["git", "archive", COMMIT, "physiotorch"], cwd=Path(__file__).parents[1])
-    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as files:
-        files.extractall(folder, filter="data")
+    with release_folder() as folder:
         torch.save(plain, Path(folder, "records.pt"))
         call = [sys.executable, "-c", PROGRAM, str(repeats)]
         subprocess.run(call, cwd=folder, env=os.environ | {"PYTHONPATH": folder}, check=True)

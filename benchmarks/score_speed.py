@@ -1,44 +1,24 @@
-"""`python -m benchmarks.score_speed DATA`: the whole of `score`, and its memory at ten times the records or length."""
+"""`python -m benchmarks.score_speed RECORDS`: the whole of `score`, beside release 0.1.0 and NeuroKit2."""
 
-import os
-import subprocess
 import sys
-import time
 import warnings
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-import numpy as np
-import pandas as pd
-import wfdb
-
 import physiotorch as pt
 from benchmarks.beats_speed import neurokit as neurokit_beats
-from benchmarks.measure import best_time, in_fresh_process
+from benchmarks.measure import Usage, best_time, command
 from benchmarks.quality_speed import neurokit as neurokit_quality
+from benchmarks.release import release_folder
+from physiotorch.records import open_record
 
 PEER_RECORDS = 5
-SHORT_H = 2.4
 
 
-def score(*inputs: Path) -> tuple[float, float]:
-    """Times real time, and peak megabytes, of the command from its start to its end."""
+def score(headers: list[Path], package: str | None = None) -> Usage:
     with TemporaryDirectory() as out:
-        start = time.perf_counter()
-        call = [sys.executable, "-m", "physiotorch", "score", *inputs, "--out", out]
-        _, _, usage = os.wait4(subprocess.Popen(call, stdout=subprocess.DEVNULL).pid, 0)
-        taken = time.perf_counter() - start
-        return pd.read_csv(Path(out, "summary.csv")).duration_s.sum() / taken, usage.ru_maxrss / 1024
-
-
-def save_long_record(folder: Path, repeats: int) -> Path:
-    signals = np.stack([channel.samples.double() for channel in pt.simulate(SHORT_H * 3600).record.channels], 1)
-    options = {"fmt": ["16"] * 3, "write_dir": str(folder)}
-    wfdb.wrsamp("long", 250, ["mV", "mmHg", "NU"], ["II", "ABP", "PLETH"], signals, **options)
-    header, data = folder / "long.hea", folder / "long.dat"
-    header.write_text(header.read_text().replace(str(len(signals)), str(repeats * len(signals)), 1))
-    data.write_bytes(repeats * data.read_bytes())
-    return header
+        command("score", *headers[:: len(headers) // 4 + 1], "--out", Path(out, "first"), cwd=package)  # compiles
+        return command("score", *headers, "--out", out, cwd=package)
 
 
 def peer_rate(headers: list[Path]) -> float:
@@ -55,17 +35,14 @@ def peer_rate(headers: list[Path]) -> float:
 
 
 def main(folder: Path) -> None:
-    headers = sorted(folder.glob("*.hea"))
-    score(headers[0])  # compiles the kernels
-    results = {f"{len(own)} records": score(*own) for own in (headers[::10], headers)}
-    for repeats in (1, 10):
-        with TemporaryDirectory() as scratch:
-            results[f"one of {repeats * SHORT_H:g} h"] = score(
-                in_fresh_process(save_long_record, Path(scratch), repeats)
-            )
-    peer = peer_rate(headers)
-    for name, (rate, megabytes) in results.items():
-        print(f"{name:14}{rate:7.0f} x real time {rate / peer:6.1f} x NeuroKit2, peak {megabytes:5.0f} MB")
+    headers = sorted(folder.resolve().glob("*.hea"))
+    with release_folder() as release:
+        results = {"0.1.0": score(headers, release), "physiotorch": score(headers)}
+    duration_s, peer = sum(open_record(path).duration_s for path in headers), peer_rate(headers)
+    for name, (wall_s, processor_s, peak_mb) in results.items():
+        rates = f"{duration_s / wall_s:6.0f} x real time, {duration_s / wall_s / peer:5.1f} x NeuroKit2"
+        share = processor_s / results["0.1.0"].processor_s
+        print(f"{name:12}{rates}, processor {processor_s:4.0f} s = {share:.2f} of 0.1.0's, peak {peak_mb:.0f} MB")
 
 
 if __name__ == "__main__":

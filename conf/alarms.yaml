@@ -2,4 +2,4 @@ defaults:
   - job
   - _self_
 
-method: evidence  # or one of the report's; see docs/alarms.md
+method: evidence  # or a published one; see docs/alarms.md

@@ -2,6 +2,7 @@ import pytest
 import torch
 
 import physiotorch as pt
+from benchmarks import gpu
 from physiotorch import dtw
 from physiotorch.batching import BATCH_S
 from physiotorch.devices import download, upload
@@ -91,3 +92,12 @@ def test_autocast_changes_no_result(job, records):
     with torch.autocast("cpu"):
         found = run()
     torch.testing.assert_close(found, run(), atol=0, rtol=0)
+
+
+@pytest.mark.parametrize("device", ["cpu", pytest.param("cuda", marks=pytest.mark.cuda)])
+def test_the_check_for_gpu_owners(device, monkeypatch, capsys):
+    monkeypatch.setattr(gpu, "RECORDS", 1)
+    monkeypatch.setattr(gpu, "PAIRS", 256)
+    assert gpu.main(device=device) == 0
+    assert capsys.readouterr().out.count("agrees") == 7
+    assert gpu.agreement([torch.tensor([1.0, 2, 3, 4])], [torch.tensor([1.0, 2, 4])], 0.01) == 0.75

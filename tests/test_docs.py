@@ -1,4 +1,8 @@
+import doctest
+import inspect
 import re
+import sys
+from functools import cache
 from pathlib import Path
 
 import nbformat
@@ -6,9 +10,23 @@ import pytest
 from nbclient import NotebookClient
 
 import physiotorch as pt
+from physiotorch import cli, dsp
+from physiotorch.report import exploration
+from tests.helpers import save_record
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+@cache
+def public_objects():
+    """Each function and class once, by the path of its source."""
+    packages = [pt, pt.dtw, pt.nn, dsp, cli, *(getattr(pt, own) for own in pt.PACKAGES)]
+    found = [getattr(package, name) for package in packages for name in package.__all__]
+    for module in [exploration, *filter(inspect.ismodule, found)]:
+        functions = inspect.getmembers(module, inspect.isfunction)
+        found += [own for name, own in functions if own.__module__ == module.__name__ and name[0] != "_"]
+    return {f"{own.__module__}.{own.__name__}": own for own in found if callable(own)}
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
@@ -18,11 +36,30 @@ def test_a_notebook_runs_and_draws(path, tmp_path):
     assert sum("image/png" in output.get("data", {}) for output in outputs) >= 2
 
 
-@pytest.mark.parametrize("name", ["README", "quality", "forecast", "alarms"])
-def test_the_examples_run(name, capsys):
-    (page,) = (page for page in PAGES if page.stem == name)
-    exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)), {})
-    assert capsys.readouterr().out
+@pytest.mark.filterwarnings("ignore")  # Lightning's advice
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if "```python" in page.read_text()], ids=lambda page: page.stem
+)
+def test_the_examples_run(page, tmp_path, monkeypatch):
+    """In a folder with the files that they name."""
+    monkeypatch.chdir(tmp_path)
+    for seed, name in enumerate(["a103l", "bed2", "bed3", "bed4", "bed5"]):
+        save_record(tmp_path / "RECORDS", name, pt.simulate(130 if seed == 0 else 24, seed=seed).record)
+    Path("export.csv").write_text("II\n" + "0.1\n0.2\n" * 250)
+    exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)), names := {})
+    assert len(names) > 2
+
+
+@pytest.mark.parametrize("path", public_objects())
+def test_a_public_name_has_an_example_that_runs(path, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    own = public_objects()[path]
+    assert not inspect.isfunction(own) or "Args:" in own.__doc__
+    tests = doctest.DocTestFinder().find(own, path, sys.modules[own.__module__])
+    runner = doctest.DocTestRunner()
+    for test in tests:
+        runner.run(test)
+    assert (runner.failures, bool(runner.tries)) == (0, True)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
@@ -37,5 +74,7 @@ def test_links_lead_somewhere(page):
 
 def test_the_api_page_names_all_that_is_public():
     page = (ROOT / "docs/api.md").read_text()
-    names = {name for module in (pt, pt.dtw, *(getattr(pt, own) for own in pt.PACKAGES)) for name in module.__all__}
+    names = {
+        name for module in (pt, pt.dtw, pt.nn, *(getattr(pt, own) for own in pt.PACKAGES)) for name in module.__all__
+    }
     assert {name for name in names if not re.search(rf"`(\w+\.)*{name}\b", page)} == set()

@@ -28,6 +28,21 @@ class Arima(NamedTuple):
 
 
 def fit(x: Tensor, order: Order) -> Arima:
+    """Fit an ARIMA model to each series, by conditional least squares.
+
+    Args:
+        x: (..., time).
+        order: (p, d, q).
+
+    Returns:
+        An `Arima`: `ar` (..., p), `ma` (..., q), `mean` and `d`.
+
+    Example:
+        >>> import torch
+        >>> x = torch.arange(200.0).sin()
+        >>> fit(x, (2, 0, 0)).ar.round(decimals=1).tolist()[1]
+        -1.0
+    """
     p, d, q = order
     least = d + 2 * (p + q + LONG_AR * bool(q)) + 2
     if min(order) < 0 or x.shape[-1] < least:
@@ -54,12 +69,41 @@ def fit(x: Tensor, order: Order) -> Arima:
 
 
 def one_step_errors(x: Tensor, model: Arima) -> Tensor:
-    """(..., time): each sample less its forecast from those before it. The first p + d, which have none, are 0."""
+    """Each sample less its forecast from those before it.
+
+    Args:
+        x: (..., time).
+        model: from `fit`.
+
+    Returns:
+        (..., time). The first p + d, which have no forecast, are 0.
+
+    Example:
+        >>> import torch
+        >>> x = torch.arange(200.0).sin()
+        >>> bool(one_step_errors(x, fit(x, (2, 0, 0))).abs().max() < 0.05)
+        True
+    """
     return F.pad(_shocks(x.double().diff(n=model.d) - model.mean, model.ar, model.ma), (model.d, 0))
 
 
 def rolling_errors(x: Tensor, order: Order, history: int, refit_every: int) -> Tensor:
-    """(..., time - history): one-step errors of a model refitted block by block on the last `history` samples."""
+    """One-step errors of a model that is fitted again block by block.
+
+    Args:
+        x: (..., time).
+        order: (p, d, q).
+        history, refit_every: the samples that each fit sees, and that it serves for.
+
+    Returns:
+        (..., time - history).
+
+    Example:
+        >>> import torch
+        >>> x = torch.arange(200.0).sin()
+        >>> rolling_errors(x, (2, 0, 0), 50, 25).shape
+        torch.Size([150])
+    """
     ahead = x.shape[-1] - history
     if ahead < 1 or refit_every < 1:
         raise ValueError(
@@ -70,7 +114,21 @@ def rolling_errors(x: Tensor, order: Order, history: int, refit_every: int) -> T
 
 
 def search_order(x: Tensor, orders: Sequence[Order]) -> Tensor:
-    """(...): the index of the order that, fitted on the first half of a series, best forecasts the second."""
+    """The order that, fitted on the first half of a series, best forecasts the second.
+
+    Args:
+        x: (..., time).
+        orders: each (p, d, q).
+
+    Returns:
+        (...), a place in `orders`.
+
+    Example:
+        >>> import torch
+        >>> x = torch.arange(200.0).sin()
+        >>> int(search_order(x, [(1, 0, 0), (2, 0, 0)]))
+        1
+    """
     half = x.shape[-1] // 2
     errors = [rolling_errors(x, order, half, x.shape[-1] - half).square().mean(-1) for order in orders]
     return torch.stack(errors).nan_to_num(torch.inf).argmin(0)

@@ -8,18 +8,57 @@ __all__ = ["between_channels", "between_rows", "successive_windows"]
 
 
 def successive_windows(x: Tensor, width: int, step: int | None = None) -> Tensor:
-    """(..., time) -> (..., pair): each window with the one that follows it. Pairs tumble, or slide by `step`."""
+    """The correlation of each window with the one that follows it.
+
+    Args:
+        x: (..., time).
+        width: in samples.
+        step: pairs slide by so many samples; by default they tumble.
+
+    Returns:
+        (..., pair).
+
+    Example:
+        >>> import torch
+        >>> successive_windows(torch.tensor([0.0, 1, 2, 2, 1, 0]), 3).round().tolist()
+        [-1.0]
+    """
     first, second = _windows(x, 2 * width, step or width).chunk(2, -1)
     return _pearson(first, second)
 
 
 def between_channels(x: Tensor, y: Tensor, width: int, step: int = 1) -> Tensor:
-    """(..., time) twice -> (..., window). Windows slide; with a `step` of `width` they tumble."""
+    """The correlation of two signals in sliding windows.
+
+    Args:
+        x, y: (..., time).
+        width, step: in samples. With a `step` of `width` the windows tumble.
+
+    Returns:
+        (..., window).
+
+    Example:
+        >>> import torch
+        >>> between_channels(torch.arange(4.0), -torch.arange(4.0), 3).round().tolist()
+        [-1.0, -1.0]
+    """
     return _pearson(_windows(x, width, step), _windows(y, width, step))
 
 
 def between_rows(x: Tensor) -> Tensor:
-    """(..., channel, time) -> (..., time - 1): the channels' values at each instant with those at the next."""
+    """The correlation of the channels' values at each instant with those at the next.
+
+    Args:
+        x: (..., channel, time).
+
+    Returns:
+        (..., time - 1).
+
+    Example:
+        >>> import torch
+        >>> between_rows(torch.tensor([[0.0, 0.0], [1.0, 2.0], [2.0, 4.0]])).round().tolist()
+        [1.0]
+    """
     return _pearson(x.mT[..., :-1, :], x.mT[..., 1:, :])
 
 

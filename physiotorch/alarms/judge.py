@@ -115,7 +115,7 @@ def judge_alarm(  # type: ignore[misc]
 
 @torch.no_grad()
 def alarm_rows(alarms: Sequence[Alarm], device: torch.device, for_report: bool) -> Table:
-    """A row for each alarm: the network's `inputs`, or else the report's statistics."""
+    """A row for each alarm: the network's `inputs`, or else the published methods' statistics."""
     if for_report:
         return statistics_of(alarms, device)
 

@@ -21,7 +21,13 @@ class AlarmNetwork(Classifier):
     """For each type, a sum of the evidence that bears on it, taken at the moment where it is greatest.
 
     No weight is negative, so no evidence can count the wrong way. True and false alarms of each type weigh the same in
-    training, so the model does not learn a ward's base rates. `penalty` holds the weights' squares down.
+    training, so the model does not learn a ward's base rates.
+
+    Args:
+        penalty: holds the weights' squares down in training.
+
+    Example:
+        >>> AlarmNetwork(penalty=0.01).save("model.pt")  # `model=` takes the file
     """
 
     task = "alarms"

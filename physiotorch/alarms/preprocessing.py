@@ -1,4 +1,4 @@
-"""The report's preparation of signals (..., time). Its Butterworth and median filters are in `physiotorch.dsp`."""
+"""The paper's preparation of signals (..., time). Its Butterworth and median filters are in `physiotorch.dsp`."""
 
 import torch
 from torch import Tensor
@@ -14,16 +14,56 @@ SPIKE = 2.0  # standard deviations of the signal; a QRS bends far less from one 
 
 
 def downsample(x: Tensor, factor: int = 2) -> Tensor:
-    """Keep every `factor`-th sample."""
+    """Keep every `factor`-th sample.
+
+    Args:
+        x: (..., time).
+        factor: a whole number.
+
+    Returns:
+        (..., time / factor).
+
+    Example:
+        >>> import torch
+        >>> downsample(torch.arange(5)).tolist()
+        [0, 2, 4]
+    """
     return x[..., ::factor]
 
 
 def remove_baseline_wander(x: Tensor, fs: float, cutoff_hz: float = WANDER_HZ) -> Tensor:
+    """Take off all that is slower than a cut-off.
+
+    Args:
+        x: (..., time).
+        fs, cutoff_hz: in Hz.
+
+    Returns:
+        The shape of `x`.
+
+    Example:
+        >>> import torch
+        >>> float(remove_baseline_wander(torch.ones(500), 125).abs().max())
+        0.0
+    """
     return x - butterworth(x, fs, None, cutoff_hz)
 
 
 def remove_pacemaker_spikes(x: Tensor, threshold: float = SPIKE) -> Tensor:
-    """Draw a line across each sample that lies `threshold` standard deviations from the mean of its neighbours."""
+    """Draw a line across each sample that stands out from its neighbours.
+
+    Args:
+        x: (..., time).
+        threshold: in standard deviations.
+
+    Returns:
+        The shape of `x`.
+
+    Example:
+        >>> import torch
+        >>> float(remove_pacemaker_spikes(torch.eye(200)[100]).max())
+        0.0
+    """
     padded = hold_edges(x, 1, 1)
     spike = (x - (padded[..., 2:] + padded[..., :-2]) / 2).abs() > threshold * x.std(-1, keepdim=True)
     return torch.where(near := moving_max(spike, 1, 1), bridge(x, near), x)

@@ -1,4 +1,4 @@
-"""The report's decisions: an alarm is false where a statistic exceeds its threshold for the type."""
+"""The paper's decisions: an alarm is false where a statistic exceeds its threshold for the type."""
 
 import torch
 import torch.nn.functional as F
@@ -19,7 +19,19 @@ METHODS = ("always_true", *WIDTHS, "best_per_type")
 
 
 def challenge_score(verdict: Tensor, label: Tensor) -> Tensor:
-    """(..., alarm) -> (...): 100 (TP + TN) / (TP + TN + FP + 5 FN)."""
+    """The score of the 2015 challenge: 100 (TP + TN) / (TP + TN + FP + 5 FN).
+
+    Args:
+        verdict, label: (..., alarm), true or 1 for a true alarm.
+
+    Returns:
+        (...), from 0 to 100.
+
+    Example:
+        >>> import torch
+        >>> float(challenge_score(torch.tensor([True, True]), torch.tensor([1.0, 0.0])))
+        50.0
+    """
     missed = (label.bool() & ~verdict).sum(-1)
     return 100 * (verdict == label.bool()).sum(-1) / (verdict.shape[-1] + (MISS_COST - 1) * missed)
 

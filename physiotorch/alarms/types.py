@@ -10,7 +10,12 @@ ROUNDING_S = 0.01
 
 
 class AlarmType(StrEnum):
-    """Spelt as in the headers of the 2015 challenge."""
+    """Spelt as in the headers of the 2015 challenge.
+
+    Example:
+        >>> AlarmType("Asystole") is AlarmType.ASYSTOLE
+        True
+    """
 
     ASYSTOLE = "Asystole"
     BRADYCARDIA = "Bradycardia"

@@ -8,6 +8,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar
 
+import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
@@ -130,7 +131,7 @@ class Totals:
 
     def beats(self, source: Source, stretches: pd.DataFrame) -> Beats:
         """Without their channels and types."""
-        limits_s = torch.stack([torch.tensor(stretches[name].to_numpy()) for name in ("start_s", "end_s")], -1)
+        limits_s = torch.from_numpy(np.c_[stretches["start_s"], stretches["end_s"]])
         is_gap, time_s = torch.tensor(stretches["kind"].to_numpy() == "gap"), torch.cat(self.time_s)
         by_beat = time_s, torch.cat(self.confidence), torch.empty(len(time_s), 0)
         return Beats(*by_beat, (), limits_s[is_gap], source.start_s, source.end_s, fibrillation_s=limits_s[~is_gap])

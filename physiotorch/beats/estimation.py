@@ -28,6 +28,20 @@ CHUNK = 2048  # beats estimated at a time
 
 
 class Estimate(NamedTuple):
+    """What `estimate_channel` gives.
+
+    Attributes:
+        samples: (time,) the channel, in its own unit and at its own rate.
+        estimated: (time,) true where a sample was redrawn.
+
+    Example:
+        >>> import physiotorch as pt
+        >>> import torch
+        >>> samples, estimated = estimate_channel(pt.simulate(20).record, "II")
+        >>> samples.shape
+        torch.Size([5000])
+    """
+
     samples: Tensor  # (time,) at the channel's own rate; the recording itself where not `estimated`
     estimated: Tensor  # (time,) bool
 
@@ -41,9 +55,19 @@ def estimate_channel(
     weighted time warping, in the other channels.
 
     Args:
+        record, name: the recording, and the channel to redraw.
         stretches_s: the (start, end) of each corrupted stretch. By default, where the channel is missing or `segment`
             distrusts it.
         beats: the result of `segment(record)`, if it is at hand.
+
+    Returns:
+        An `Estimate`.
+
+    Example:
+        >>> import physiotorch as pt
+        >>> found = estimate_channel(pt.simulate(30).record, "ABP", stretches_s=[(20, 24)])
+        >>> bool(found.estimated[22 * 250])
+        True
     """
     channel, beats = record[name], segment(record) if beats is None else beats
     x = channel.samples.cpu()

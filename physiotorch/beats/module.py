@@ -29,6 +29,13 @@ class Segmentation(NamedTuple):
         trust: (batch, channel, frame) from 0 to 1, how far that can be believed.
         readable: (batch, frame) from 0 to 1, the same for all channels together.
         fibrillation: (batch, frame) the probability of ventricular flutter or fibrillation.
+
+    Example:
+        >>> import physiotorch as pt
+        >>> import torch
+        >>> found = Segmenter()(pt.Signals.from_records(pt.simulate(20).record))
+        >>> found.time_s[0, found.mask[0]].shape
+        torch.Size([25])
     """
 
     time_s: Tensor

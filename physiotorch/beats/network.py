@@ -50,6 +50,9 @@ class BeatNetwork(Model):
     Args:
         width, lead_width, pulse_width: the features of a frame in the last two steps, and of a channel in the first.
         context_width: those of the branch that sees 4 s to each side, in coarser steps.
+
+    Example:
+        >>> BeatNetwork(width=16).save("model.pt")  # `model=` takes the file
     """
 
     task = "beats"

@@ -66,6 +66,11 @@ class Published:
         blend: the weight of the last two beats in a template update, against 1 for the template. 0 fixes its shape.
         template: a record to take the first template from. By default it is learnt from each span.
         template_beats_s: the times of three consecutive QRS complexes in `template`.
+
+    Example:
+        >>> import physiotorch as pt
+        >>> round(pt.segment(pt.simulate(20).record, method=Published("inverse")).heart_rate / 5)
+        15
     """
 
     weighting: Literal["equation7", "inverse"] = "equation7"

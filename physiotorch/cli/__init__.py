@@ -14,7 +14,18 @@ INTERRUPTED = 130
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command. The status is 0 if all was done, 1 if some records failed, and 2 if the call was wrong."""
+    """Run a command.
+
+    Args:
+        argv: its words; by default those of the process.
+
+    Returns:
+        The exit status: 0 if all was done, 1 if some records failed, and 2 if the call was wrong.
+
+    Example:
+        >>> main(["score", "absent", "--out", "results", "beats.method=fast"])
+        2
+    """
     parser = argparse.ArgumentParser(
         prog="physiotorch", description="Beats, signal quality, pressure forecasts and false alarms from ICU waveforms."
     )

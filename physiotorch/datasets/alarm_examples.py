@@ -31,7 +31,7 @@ def alarm_tables(
     for_report: bool = False,
     noise: str | None = None,
 ) -> list[Table]:
-    """The rows of each source: `label`, `origin`, and the network's `inputs` or else the report's statistics.
+    """The rows of each source: `label`, `origin`, and the network's `inputs` or else the published methods' statistics.
 
     A source without `labels` is one alarm, with the type and verdict in its header. `noise` is a folder of records.
     """

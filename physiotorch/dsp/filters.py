@@ -1,11 +1,10 @@
 """Zero-phase filters along the last axis."""
 
+import math
 from collections.abc import Callable
 from functools import lru_cache
 
-import numpy as np
 import scipy.fft
-import scipy.signal
 import torch
 from torch import Tensor
 
@@ -66,12 +65,13 @@ def _steep_gain(size: int, fs: float, low_hz: float, high_hz: float, stop_hz: fl
 
 @lru_cache(maxsize=64)
 def _squared_gain(size: int, fs: float, low_hz: float | None, high_hz: float | None, order: int) -> Tensor:
-    if low_hz and high_hz:
-        sections = scipy.signal.butter(order, (low_hz, high_hz), "bandpass", fs=fs, output="sos")
-    else:
-        sections = scipy.signal.butter(order, low_hz or high_hz, "high" if low_hz else "low", fs=fs, output="sos")
-    _, response = scipy.signal.sosfreqz(sections, np.fft.rfftfreq(size, 1 / fs), fs=fs)
-    return torch.from_numpy(np.abs(response) ** 2)
+    """In closed form, since importing `scipy.signal` would be a third of a command's start-up."""
+    if not 0 <= (low_hz or 0) < (high_hz or fs / 2):
+        raise ValueError(f"the band must lie between 0 and {fs / 2:g} Hz, got {low_hz} to {high_hz} Hz")
+    warped = (torch.pi * torch.fft.rfftfreq(size, dtype=torch.float64)).tan()
+    low, high = (math.tan(math.pi * (hz or 0) / fs) for hz in (low_hz, high_hz))
+    outside = (warped - low * high / warped) / (high - low) if low and high else warped / high if high else low / warped
+    return 1 / (1 + outside ** (2 * order))
 
 
 def median_filter(x: Tensor, width: int) -> Tensor:

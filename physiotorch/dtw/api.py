@@ -16,6 +16,10 @@ class Alignment(NamedTuple):
         distance: (batch,).
         path: (batch, n + m - 1, 2) the x index and the y index of every charged cell, padded with -1.
         path_lengths: (batch,), 0 where there is no path.
+
+    Example:
+        >>> align([[[0, 1]]], [[[0, 0, 1]]]).path_lengths
+        tensor([3])
     """
 
     distance: Tensor

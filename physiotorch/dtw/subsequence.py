@@ -15,6 +15,11 @@ class Matches(NamedTuple):
     Attributes:
         distance: that of the query from `series[..., start:end]`.
         start, end: in samples.
+
+    Example:
+        >>> distance, start, end = search([[[1, 2]]], [[[9, 1, 2, 9]]])
+        >>> int(start), int(end)
+        (1, 3)
     """
 
     distance: Tensor
@@ -34,6 +39,8 @@ def search(
     backend: str = "auto",
 ) -> Matches:
     """The k stretches of each series that match its query best and do not overlap, from one pass.
+
+    Each sample ends one candidate, the best that can end there. A candidate that overlaps a better one is dropped.
 
     Args:
         query, series: (batch, channels, n) and (batch, channels, m). No match includes a NaN of the series.

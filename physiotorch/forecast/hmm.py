@@ -28,7 +28,25 @@ class Smoothed(NamedTuple):
 def forward_filter(
     initial: Tensor, transition: Tensor, log_likelihood: Tensor, lengths: Tensor | None = None
 ) -> Filtered:
-    """An observation that no reachable state can emit makes the evidence -inf, and is otherwise passed over."""
+    """The states given the observations so far.
+
+    An observation that no reachable state can emit makes the evidence -inf, and is otherwise passed over.
+
+    Args:
+        initial: (state,) or (batch, state) probabilities.
+        transition: (state, state), from the row to the column.
+        log_likelihood: (batch, step, state) of each observation.
+        lengths: (batch,) steps; by default all.
+
+    Returns:
+        `log_evidence` (batch,); `filtered` and `predicted` (batch, step, state), with and without that step's own.
+
+    Example:
+        >>> import torch
+        >>> chain = torch.tensor([0.5, 0.5]), torch.eye(2), torch.tensor([[[0.0, 0.0], [-99.0, 0.0]]])
+        >>> forward_filter(*chain).filtered.round(decimals=2).tolist()
+        [[[0.5, 0.5], [0.0, 1.0]]]
+    """
     # States lead the batch here: reductions over a short last axis are several times slower.
     steps = _observed(log_likelihood, lengths).permute(1, 2, 0).contiguous()
     filtered, predicted = torch.empty_like(steps), torch.empty_like(steps)
@@ -46,6 +64,20 @@ def forward_filter(
 
 @torch.no_grad()
 def smooth(initial: Tensor, transition: Tensor, log_likelihood: Tensor, lengths: Tensor | None = None) -> Smoothed:
+    """The states given all observations.
+
+    Args:
+        initial, transition, log_likelihood, lengths: as for `forward_filter`.
+
+    Returns:
+        `log_evidence` (batch,), `smoothed` (batch, step, state), and the expected counts `transitions` (state, state).
+
+    Example:
+        >>> import torch
+        >>> chain = torch.tensor([0.5, 0.5]), torch.eye(2), torch.tensor([[[0.0, 0.0], [-99.0, 0.0]]])
+        >>> smooth(*chain).smoothed.round().tolist()
+        [[[0.0, 1.0], [0.0, 1.0]]]
+    """
     log_evidence, *beliefs = forward_filter(initial, transition, log_likelihood, lengths)
     filtered, predicted = (belief.permute(1, 2, 0) for belief in beliefs)
     inside = _inside(log_likelihood, lengths).T.to(filtered.dtype).contiguous()[:, None]
@@ -58,7 +90,20 @@ def smooth(initial: Tensor, transition: Tensor, log_likelihood: Tensor, lengths:
 
 
 def viterbi(initial: Tensor, transition: Tensor, log_likelihood: Tensor, lengths: Tensor | None = None) -> Tensor:
-    """(batch, step): the most probable states, and -1 beyond a sequence's length."""
+    """The most probable path of states.
+
+    Args:
+        initial, transition, log_likelihood, lengths: as for `forward_filter`.
+
+    Returns:
+        (batch, step), and -1 beyond a sequence's length.
+
+    Example:
+        >>> import torch
+        >>> chain = torch.tensor([0.5, 0.5]), torch.eye(2), torch.tensor([[[0.0, 0.0], [-99.0, 0.0]]])
+        >>> viterbi(*chain).tolist()
+        [[1, 1]]
+    """
     steps, inside = _observed(log_likelihood, lengths), _inside(log_likelihood, lengths)
     score, stay, origins = initial.log() + steps[:, 0], torch.arange(len(transition), device=steps.device), []
     for t in range(1, steps.shape[1]):
@@ -72,14 +117,43 @@ def viterbi(initial: Tensor, transition: Tensor, log_likelihood: Tensor, lengths
 
 
 def predict(belief: Tensor, transition: Tensor, steps: int) -> Tensor:
-    """(..., steps, state): the distribution of each of the next states, from that of the present one."""
+    """The distribution of each of the next states.
+
+    Args:
+        belief: (..., state), that of the present one.
+        transition: (state, state).
+        steps: how many.
+
+    Returns:
+        (..., steps, state).
+
+    Example:
+        >>> import torch
+        >>> predict(torch.tensor([1.0, 0.0]), 1 - torch.eye(2), 2).tolist()
+        [[0.0, 1.0], [1.0, 0.0]]
+    """
     return torch.stack([belief := belief @ transition for _ in range(steps)], -2)
 
 
 def sample(
     initial: Tensor, transition: Tensor, steps: int, draws: int = 1, generator: torch.Generator | None = None
 ) -> Tensor:
-    """(..., draws, steps) paths of states. All of a batch use the same random numbers, so it equals its items."""
+    """Draw paths of states. All of a batch use the same random numbers, so it equals its items.
+
+    Args:
+        initial: (..., state).
+        transition: (state, state).
+        steps, draws: of each path, and how many paths.
+        generator: on the CPU.
+
+    Returns:
+        (..., draws, steps).
+
+    Example:
+        >>> import torch
+        >>> sample(torch.tensor([1.0, 0.0]), 1 - torch.eye(2), 3).tolist()
+        [[0, 1, 0]]
+    """
     uniform = torch.rand(steps, draws, 1, generator=generator).to(initial)
     cumulative, rows, path = initial.cumsum(-1)[..., None, :], transition.cumsum(-1), []
     for u in uniform:

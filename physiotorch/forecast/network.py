@@ -32,12 +32,16 @@ class TemporalNetwork(Model):
     """The defaults are the shipped model's. `units` are (batch, step, AGGREGATES), NaN where missing.
 
     Args:
+        states: of the hidden chain.
         emissions: "autoregressive", or the paper's "categorical".
         features: the aggregates that are emitted, the mean first.
         unit_min: the minutes that a step covers.
         beat_mean: a beat's mean is its "integral" over time; or the paper's "formula" (2 diastolic + systolic) / 3,
             and then only the beats that the paper's rules accept count.
         prior: how many observations the priors are worth.
+
+    Example:
+        >>> TemporalNetwork(states=4).save("model.pt")  # `model=` takes the file
     """
 
     task = "forecast"

@@ -14,6 +14,19 @@ class LevenbergMarquardt(torch.optim.Optimizer):
     """Minimises the mean square of the residuals that the closure of `step` returns.
 
     `converged` turns true when that error or its gradient's norm falls to its tolerance, or no step lowers it.
+
+    Args:
+        params: the tensors to fit.
+        damping: at the start.
+        error_tolerance, gradient_tolerance: where it counts as converged.
+
+    Example:
+        >>> import torch
+        >>> slope = torch.zeros(1, requires_grad=True)
+        >>> optimizer = LevenbergMarquardt([slope])
+        >>> _ = optimizer.step(lambda: (slope - 2) * torch.arange(5.0))
+        >>> round(slope.item(), 2)
+        2.0
     """
 
     def __init__(

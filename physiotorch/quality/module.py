@@ -26,6 +26,12 @@ class Assessment(NamedTuple):
         mask: (batch, channel) true for a PPG or an arterial pressure. The other channels have zeros.
         fault: (batch, channel, window) 0, or from 1 on: missing, clipped, impossible, test wave, damped, ringing.
         artifact: (batch, channel, tick) true in an artifact. A tick lasts a quarter of a second.
+
+    Example:
+        >>> import physiotorch as pt
+        >>> import torch
+        >>> Assessor()(pt.Signals.from_records(pt.simulate(12).record)).p_good.shape
+        torch.Size([1, 3, 2])
     """
 
     p_good: Tensor

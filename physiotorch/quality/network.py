@@ -34,8 +34,12 @@ class QualityNetwork(Classifier):
 
     Args:
         inputs: names of features; None is all of them.
+        hidden: the units of the hidden layer.
         monotone: no fault can raise the probability. This is what lets a model carry over to other sensors.
         onsets: the detector whose pulses the features describe, "robust" or "published".
+
+    Example:
+        >>> QualityNetwork(["sqi1", "sqi2"], hidden=4).save("model.pt")  # `model=` takes the file
     """
 
     task = "quality"
@@ -111,7 +115,17 @@ def _padded(inputs: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Rule:
-    """Li and Clifford's rule: a window is good if at least this share of its pulses is excellent or acceptable."""
+    """Li and Clifford's rule: a window is good if at least this share of its pulses is excellent or acceptable.
+
+    Args:
+        threshold: that share, from 0 to 1.
+        onsets: the detector of the pulses, "published" or "robust".
+
+    Example:
+        >>> import physiotorch as pt
+        >>> pt.assess(pt.simulate(12).record, model=Rule(0.5)).good_share
+        1.0
+    """
 
     threshold: float = 0.36
     onsets: str = "published"

@@ -15,7 +15,19 @@ __all__ = ["decomposition_figure", "lag_figure", "rolling_correlation_figure"]
 
 
 def decomposition_figure(channel: Channel, period_s: float) -> Figure:
-    """A channel as the sum of a trend, a part that repeats every `period_s`, and a residual."""
+    """A channel as the sum of a trend, a part that repeats every `period_s`, and a residual.
+
+    Args:
+        channel: of a record.
+        period_s: in seconds.
+
+    Returns:
+        A Matplotlib figure.
+
+    Example:
+        >>> import physiotorch as pt
+        >>> figure = decomposition_figure(pt.simulate(10).record["ABP"], 0.8)
+    """
     x, period = _on_grid(channel, channel), max(round(period_s * channel.fs), 1)
     trend, phase = moving_mean(x, period // 2), torch.arange(len(x)) % period
     seasonal = (phase.bincount(x - trend) / phase.bincount())[phase]
@@ -27,7 +39,19 @@ def decomposition_figure(channel: Channel, period_s: float) -> Figure:
 
 
 def lag_figure(channel: Channel, lag_s: float) -> Figure:
-    """Each sample against the one `lag_s` later."""
+    """Each sample against the one `lag_s` later.
+
+    Args:
+        channel: of a record.
+        lag_s: in seconds.
+
+    Returns:
+        A Matplotlib figure.
+
+    Example:
+        >>> import physiotorch as pt
+        >>> figure = lag_figure(pt.simulate(10).record["ABP"], 0.1)
+    """
     x, lag = channel.samples.numpy(force=True), max(round(lag_s * channel.fs), 1)
     figure = Figure(figsize=(5, 5), layout="constrained")
     axes = figure.add_subplot(xlabel="now", ylabel=f"{1000 * lag / channel.fs:.0f} ms later")
@@ -37,7 +61,19 @@ def lag_figure(channel: Channel, lag_s: float) -> Figure:
 
 
 def rolling_correlation_figure(first: Channel, second: Channel, window_s: float) -> Figure:
-    """Two channels above their correlation over the last `window_s`."""
+    """Two channels above their correlation over the last `window_s`.
+
+    Args:
+        first, second: channels of one record.
+        window_s: in seconds.
+
+    Returns:
+        A Matplotlib figure.
+
+    Example:
+        >>> import physiotorch as pt
+        >>> figure = rolling_correlation_figure(*pt.simulate(10).record.channels[1:], 2)
+    """
     x, y, width = _on_grid(first, first), _on_grid(second, first), round(window_s * first.fs)
     time_s, step = first.start_s + np.arange(len(x)) / first.fs, max(width // 20, 1)
     correlation = between_channels(x, y, width, step).numpy()

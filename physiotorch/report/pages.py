@@ -130,7 +130,7 @@ def _traces(source: Source, detail: Detail, findings: Findings, tiles: Sequence[
 def _trend_rows(trends: pd.DataFrame, end_s: float) -> Iterator[object]:
     middle_s = (trends.start_s + (trends.start_s + 60).clip(upper=end_s)) / 2
     for (name, unit), pattern in TREND_ROWS.items() if len(trends) > 2 and trends.beats.any() else ():
-        columns = [own for own in trends if re.fullmatch(pattern, str(own), re.DOTALL) and trends[own].notna().any()]
+        columns = [own for own in trends if re.fullmatch(pattern, str(own), re.DOTALL) and trends[own].count() > 1]
         if columns:
             yield {"name": name, "unit": unit, "curves": [_curve(str(own), middle_s, trends[own]) for own in columns]}
 

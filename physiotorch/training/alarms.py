@@ -1,4 +1,4 @@
-"""Training the alarm network, and fitting the report's thresholds."""
+"""Training the alarm network, and fitting the published methods' thresholds."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -45,7 +45,7 @@ class AlarmExamples(Examples):
 
     @property
     def revision(self) -> int:
-        """The evidence comes from the segmenter, and the report's statistics do not."""
+        """The evidence comes from the segmenter, and the published methods' statistics do not."""
         return 0 if self.for_report else 2
 
     def annotations(self, folder: Path, records: Sequence[Found]) -> Sequence[Labels]:
@@ -86,7 +86,7 @@ class ReportTraining(TrainableWithoutGradients):
         super().__init__(network or ReportRules())
 
     def start_from(self, source: str | Path | None) -> None:
-        raise ValueError("init does not apply to the report's thresholds, which are searched from nothing")
+        raise ValueError("init does not apply to the published methods' thresholds, which are searched from nothing")
 
     def losses(self, batch: Table) -> Tensor:
         score = challenge_score(self.model.verdicts(batch)["best_per_type"], batch["label"])

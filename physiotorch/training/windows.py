@@ -27,6 +27,14 @@ class WindowDataModule(pl.LightningDataModule):
 
     Attributes:
         splits: after `setup`, the data sets "train", "validation" and "test". Prediction runs on all windows.
+
+    Example:
+        >>> from pathlib import Path
+        >>> _ = Path("bed.csv").write_text("time_s,II\\n" + "".join(f"{i / 125},{i % 7}\\n" for i in range(2500)))
+        >>> data = WindowDataModule("bed.csv", ["ecg"], length_s=5, cache="cache", validation_share=0)
+        >>> data.setup()
+        >>> len(data.splits["train"])
+        4
     """
 
     def __init__(

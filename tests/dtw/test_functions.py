@@ -99,6 +99,7 @@ def test_soft_distance_holds_in_single_precision_at_any_smoothing(gamma):
         assert found[1][0].max() < -gamma * 400
 
 
+@pytest.mark.filterwarnings("ignore:invalid value")  # of NumPy, which Triton's interpreter computes the NaN with
 def test_bad_pairs_of_soft_distance_fail_alone(on):
     x, y = noise(4, 1, 5).requires_grad_(), noise(4, 1, 5, seed=1)
     y[1, 0, 2] = torch.nan
@@ -142,12 +143,12 @@ def test_search_finds_matches_that_do_not_overlap(on, tslearn):
         assert len(covered) == len(set(covered))
         for own, first, stop in zip(cost[b], start[b], end[b], strict=True):
             alone = dtw.distance(query[[b], :, :length], series[[b], :, first:stop], metric="sqeuclidean")
-            assert alone == pytest.approx(own)
+            assert float(alone) == pytest.approx(float(own))
 
 
 def test_search_pads_where_too_few_fit(on):
-    cost, start, end = on(dtw.search, torch.ones(1, 1, 3), torch.tensor([[[1.0, 3.0]]]), k=3)
-    assert (cost.tolist(), start.tolist(), end.tolist()) == ([[0, 6, torch.inf]], [[0, 1, -1]], [[1, 2, -1]])
+    cost, start, end = on(dtw.search, torch.ones(1, 1, 3), torch.tensor([[[2.0, 1.0]]]), k=3)
+    assert (cost.tolist(), start.tolist(), end.tolist()) == ([[0, 3, torch.inf]], [[1, 0, -1]], [[2, 1, -1]])
 
 
 def test_barycenter_matches_tslearn(on, tslearn):

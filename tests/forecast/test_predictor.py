@@ -56,7 +56,7 @@ def test_other_trends_are_not_taken_for_the_mean(name):
     "option", [{"lead": 32}, {"lead": -20}, {"lag": 0}, {"window": np.nan}, {"lead": 1e9}], ids=str
 )
 def test_times_must_be_whole_units(option):
-    with pytest.raises(ValueError, match="multiple of the model's unit, 5 min"):
+    with pytest.raises(ValueError, match=r"must be a multiple of (5|20) min"):
         pt.predict_pressure(simulate_trend(), **option)
 
 

@@ -109,6 +109,7 @@ def test_a_noisy_record_shows_its_shading_and_verdict_and_its_text_as_text(page)
     page.click("text=All records")
     page.get_by_role("link", name="trend").click()
     expect(page.locator("#forecast tr")).to_have_count(7)
+    expect(page.locator("#range")).to_have_text("0:00:00.0 to 2:00:00.0")
     assert "rolling forecast" in page.locator("#trends").get_attribute("aria-label")
     assert min(pixels(page, BLUE, "trends"), pixels(page, ORANGE, "trends")) > 200
     assert page.locator("#forecast img").evaluate("image => image.naturalWidth") > 0

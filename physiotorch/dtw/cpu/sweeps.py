@@ -65,9 +65,10 @@ def sweep_one(x: Array, y: Array, scale: Array, last_row: Array, squared: Flag, 
         classic_row(xs, ys, channels, rows, edge, None, (step, 0, width, True, 0), squared, several, zeros)
         for lane in range(1, lanes):
             edge[2 * step + 2, lane], edge[2 * step + 3, lane] = edge[2 * step, lane - 1], edge[2 * step + 1, lane - 1]
-        if (lane := step - n + 1) >= 0:
-            for j in range(lane * width, min((lane + 1) * width, m)):
-                last_row[j] = rows[j - lane * width, lane]
+        finished = step - n + 1
+        if finished >= 0:
+            for j in range(finished * width, min((finished + 1) * width, m)):
+                last_row[j] = rows[j - finished * width, finished]
 
 
 @njit(nogil=True, cache=True)

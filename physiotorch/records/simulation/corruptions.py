@@ -28,6 +28,13 @@ TONES = 8
 
 
 class Corruption(StrEnum):
+    """The kinds of damage that `corrupt` can do. Each equals its string.
+
+    Example:
+        >>> Corruption.CLIPPING == "clipping"
+        True
+    """
+
     INTERRUPTION = "interruption"  # the signal drops to zero
     DAMPING = "damping"  # it fades exponentially to its median
     OVERSHOOT = "overshoot"  # it is amplified and rings into the next beat
@@ -37,7 +44,22 @@ class Corruption(StrEnum):
 
 
 def add_noise(record: Record, snr_db: float, *, channels: Sequence[str] | None = None, seed: int = 0) -> Record:
-    """A copy with white Gaussian noise, `snr_db` below each channel's variance, in `channels` or in all of them."""
+    """Add white Gaussian noise.
+
+    Args:
+        record: it is not changed.
+        snr_db: how far the noise lies below each channel's variance.
+        channels: their names; by default all.
+        seed: of the noise.
+
+    Returns:
+        A copy of the record.
+
+    Example:
+        >>> import physiotorch as pt
+        >>> add_noise(pt.simulate(10).record, 0, channels=["II"]).duration_s
+        10.0
+    """
     if not snr_db > -math.inf:
         raise ValueError(f"snr_db must be a number of decibels, got {snr_db}")
     rng = np.random.default_rng(seed)
@@ -53,7 +75,23 @@ def add_noise(record: Record, snr_db: float, *, channels: Sequence[str] | None =
 def corrupt(
     record: Record, channel: str, corruption: Corruption | str, start_s: float, end_s: float, *, seed: int = 0
 ) -> Record:
-    """A copy in which `channel` is corrupted for `start_s <= t < end_s`. Missing samples stay missing."""
+    """Damage a stretch of one channel. Missing samples stay missing.
+
+    Args:
+        record: it is not changed.
+        channel: its name.
+        corruption: a `Corruption`, or its string.
+        start_s, end_s: the samples with `start_s <= t < end_s`.
+        seed: of the random tones.
+
+    Returns:
+        A copy of the record.
+
+    Example:
+        >>> import physiotorch as pt
+        >>> corrupt(pt.simulate(10).record, "II", "interruption", 2, 4)["II"].samples[750]
+        tensor(0.)
+    """
     if corruption not in list(Corruption):
         raise ValueError(f"corruption must be one of {', '.join(Corruption)}, got {corruption!r}")
     target = record[channel]

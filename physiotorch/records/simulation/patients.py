@@ -22,7 +22,18 @@ UNITS = {Kind.ECG: "mV", Kind.ABP: "mmHg", Kind.PPG: "NU"}
 
 
 class Simulation(NamedTuple):
-    """A record, the (beats,) float64 times of its R peaks, and a (beats,) mask of the ectopic ones."""
+    """What `simulate` gives.
+
+    Attributes:
+        record: the signals.
+        beat_time_s: (beat,) float64, the R peaks.
+        ectopic: (beat,) true for an early, wide beat.
+
+    Example:
+        >>> record, beat_time_s, ectopic = simulate(10, bigeminy=True)
+        >>> bool(ectopic.any())
+        True
+    """
 
     record: Record
     beat_time_s: torch.Tensor
@@ -51,6 +62,7 @@ def simulate(
     """Simulate the coupled channels "II", "ABP" and "PLETH". A seed gives the same patient and beats at any `fs`.
 
     Args:
+        duration_s, fs, seed: in seconds; in Hz; and of the patient.
         heart_rate: beats a minute; a sequence is spread evenly over the duration and interpolated.
         ectopic_share: the share of beats, up to 0.5, that come early, with a wide QRS and a weak pulse.
         bigeminy: every second beat is ectopic.
@@ -64,6 +76,13 @@ def simulate(
         balloon_pump: a second pulse in each diastole, and the pump's marker in the ECG.
         in_pauses: what goes on in them: "p_waves", "pacemaker" (without capture), "balloon_pump" or "compressions".
         fibrillation: `(start_s, end_s)` spans of ventricular fibrillation, without beats or pulses.
+
+    Returns:
+        A `Simulation`: the record, and its true beats.
+
+    Example:
+        >>> [channel.name for channel in simulate(10).record.channels]
+        ['II', 'ABP', 'PLETH']
     """
     require_positive("duration_s", duration_s)
     require_positive("fs", fs)

@@ -11,7 +11,19 @@ DRIFTS = ((240, 0.07), (30, 0.06), (3, 0.03))
 
 
 def simulate_trend(duration_s: float = 7200.0, *, seed: int = 0) -> Record:
-    """The channel "ABPMean", a value a minute, which drifts about a level of the patient's own."""
+    """Simulate a mean arterial pressure that drifts about a level of the patient's own.
+
+    Args:
+        duration_s: in seconds.
+        seed: of the patient.
+
+    Returns:
+        A `Record` with the channel "ABPMean", in mmHg, a value a minute.
+
+    Example:
+        >>> len(simulate_trend(3600)["ABPMean"].samples)
+        60
+    """
     from scipy.signal import lfilter  # slow to import
 
     require_positive("duration_s", duration_s)

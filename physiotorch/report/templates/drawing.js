@@ -21,7 +21,7 @@ function clock(seconds, decimals = 0) {
 function timeAt(record, seconds, decimals = 0) {
   if (record.clock === null) return clock(seconds, decimals);
   const rounded = Number((record.clock + seconds).toFixed(decimals));
-  return clock(((rounded % DAY_S) + DAY_S) % DAY_S, decimals);
+  return clock(((rounded % DAY_S) + DAY_S) % DAY_S, decimals).replace(/^\d:/, "0$&");
 }
 
 const dateAt = (record, seconds) => new Date(Math.round(1000 * (record.clock + seconds))).toISOString().slice(0, 10);
@@ -67,10 +67,10 @@ function thinner(frame) {
   return { points, add };
 }
 
-// Two or three round numbers from low to high.
+// A few round numbers from low to high.
 function roundValues(low, high) {
   const power = 10 ** Math.floor(Math.log10((high - low) / 4));
-  const step = power * [1, 2, 5, 10, 20].find((factor) => (high - low) / (power * factor) < 3.5);
+  const step = power * [1, 2, 5, 10, 20].find((factor) => (high - low) / (power * factor) < 4.8);
   const first = Math.ceil(low / step);
   return Array.from({ length: Math.floor(high / step) - first + 1 }, (_, i) => Number(((first + i) * step).toPrecision(12)));
 }
