@@ -5,7 +5,7 @@ from torch import Tensor
 
 from physiotorch.alarms.pauses import own_beats, pause_evidence
 from physiotorch.alarms.rates import other_rate, rate_evidence
-from physiotorch.alarms.scene import MOMENTS, RECENT_S, RECENT_WINDOWS, Scene
+from physiotorch.alarms.strip import MOMENTS, RECENT_S, RECENT_WINDOWS, Strip
 from physiotorch.alarms.types import AlarmType
 from physiotorch.alarms.ventricular import uninterrupted, ventricular_evidence
 from physiotorch.beats import CONFIDENT
@@ -48,31 +48,31 @@ BEARS_ON = {
 }
 
 
-def gather_evidence(scene: Scene) -> Tensor:
+def gather_evidence(strip: Strip) -> Tensor:
     """(alarm, MOMENTS, COLUMNS)."""
-    constants = {"type": scene.type.float(), "usable": _usable(scene).float()}
+    constants = {"type": strip.type.float(), "usable": _usable(strip).float()}
     columns = {name: values[:, None].expand(-1, MOMENTS) for name, values in constants.items()}
-    columns |= {"refuted": refutation(scene).amax(1)}
-    columns |= pause_evidence(scene) | rate_evidence(scene) | ventricular_evidence(scene)
+    columns |= {"refuted": refutation(strip).amax(1)}
+    columns |= pause_evidence(strip) | rate_evidence(strip) | ventricular_evidence(strip)
     return torch.stack([columns[name] for name in COLUMNS], -1)
 
 
-def refutation(scene: Scene) -> Tensor:
+def refutation(strip: Strip) -> Tensor:
     """(alarm, channel, MOMENTS): how surely a working channel contradicts each alarm."""
     by_type = {
-        AlarmType.ASYSTOLE: own_beats(scene),
-        AlarmType.BRADYCARDIA: other_rate(scene, "very_slow"),
-        AlarmType.TACHYCARDIA: other_rate(scene, "fast"),
-        AlarmType.FIBRILLATION: (steady := uninterrupted(scene)),
+        AlarmType.ASYSTOLE: own_beats(strip),
+        AlarmType.BRADYCARDIA: other_rate(strip, "very_slow"),
+        AlarmType.TACHYCARDIA: other_rate(strip, "fast"),
+        AlarmType.FIBRILLATION: (steady := uninterrupted(strip)),
         AlarmType.VENTRICULAR_TACHYCARDIA: steady,
     }
-    chosen = torch.stack([by_type[own] for own in AlarmType], 1).take_along_dim(scene.type[:, None, None, None], 1)
-    return chosen[:, 0] * (scene.leads | scene.pulses)
+    chosen = torch.stack([by_type[own] for own in AlarmType], 1).take_along_dim(strip.type[:, None, None, None], 1)
+    return chosen[:, 0] * (strip.leads | strip.pulses)
 
 
-def _usable(scene: Scene) -> Tensor:
+def _usable(strip: Strip) -> Tensor:
     """Whether anything could refute the alarm: a good pulse wave, or a lead with beats that can be believed."""
-    beats = scene.together
-    recent = scene.within(beats.time_s * FS, RECENT_S)[:, -1] & beats.mask & (beats.confidence >= CONFIDENT)
-    readable = (recent.sum(-1) >= LEAST_BEATS) & (scene.leads | scene.pulses).any(1).all(-1)
-    return readable | (scene.p_good[..., -RECENT_WINDOWS:].amin(-1) >= LIKELY).any(-1)
+    beats = strip.together
+    recent = strip.within(beats.time_s * FS, RECENT_S)[:, -1] & beats.mask & (beats.confidence >= CONFIDENT)
+    readable = (recent.sum(-1) >= LEAST_BEATS) & (strip.leads | strip.pulses).any(1).all(-1)
+    return readable | (strip.p_good[..., -RECENT_WINDOWS:].amin(-1) >= LIKELY).any(-1)

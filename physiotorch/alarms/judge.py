@@ -14,7 +14,7 @@ from physiotorch.alarms.network import THRESHOLD, AlarmNetwork, usable
 from physiotorch.alarms.reasons import NO_SIGNAL, Observations, explain, observe
 from physiotorch.alarms.result import Judgement
 from physiotorch.alarms.rules import METHODS, ReportRules
-from physiotorch.alarms.scene import HISTORY_S, MOMENTS, Scene
+from physiotorch.alarms.strip import HISTORY_S, MOMENTS, Strip
 from physiotorch.alarms.types import AlarmType, time_of, type_of
 from physiotorch.batching import Table, batch_size, map_alike
 from physiotorch.beats import Segmenter
@@ -24,7 +24,7 @@ from physiotorch.records import Record, Source
 from physiotorch.records.record import cardiac_channels, require_source, view
 
 DEFAULT = "evidence"
-MEMORY_FACTOR = 2  # an alarm's scene holds more than a span of the segmenter does
+MEMORY_FACTOR = 2  # an alarm's strip holds more than a span of the segmenter does
 
 
 class Alarm(NamedTuple):
@@ -57,7 +57,7 @@ class Judge(NamedTuple):
     @torch.no_grad()
     def __call__(self, alarms: Sequence[Alarm], device: torch.device) -> list[Judgement]:
         if isinstance(model := self.model, AlarmNetwork):
-            return _by_scene(lambda scene, own: _weigh(model, scene, own), alarms, device)
+            return _by_strip(lambda strip, own: _weigh(model, strip, own), alarms, device)
         with full_precision(device):
             return [self._by_report(model, alarm, device) for alarm in alarms]
 
@@ -119,10 +119,10 @@ def alarm_rows(alarms: Sequence[Alarm], device: torch.device, for_report: bool) 
     if for_report:
         return statistics_of(alarms, device)
 
-    def rows(scene: Scene, own: list[Alarm]) -> Sequence[Tensor]:
-        return gather_evidence(scene).cpu().split(1)
+    def rows(strip: Strip, own: list[Alarm]) -> Sequence[Tensor]:
+        return gather_evidence(strip).cpu().split(1)
 
-    return {"inputs": torch.cat([torch.empty(0, MOMENTS, len(COLUMNS)), *_by_scene(rows, alarms, device)])}
+    return {"inputs": torch.cat([torch.empty(0, MOMENTS, len(COLUMNS)), *_by_strip(rows, alarms, device)])}
 
 
 def history_s(for_report: bool) -> float:
@@ -134,12 +134,12 @@ def statistics_of(alarms: Sequence[Alarm], device: torch.device) -> Table:
     return published.report_statistics([alarm.signals for alarm in alarms], device) | {"type": numbers}
 
 
-def _by_scene(work: Any, alarms: Sequence[Alarm], device: torch.device) -> list[Any]:
+def _by_strip(work: Any, alarms: Sequence[Alarm], device: torch.device) -> list[Any]:
     segmenter = Segmenter().to(device, non_blocking=True)
 
     def run(_: int, own: list[Alarm]) -> Any:
         with full_precision(device):
-            return list(work(Scene.before(own, device, segmenter), own))
+            return list(work(Strip.before(own, device, segmenter), own))
 
     def channels(alarm: Alarm) -> int:
         return max(len(cardiac_channels(alarm.signals)), 1)
@@ -147,10 +147,10 @@ def _by_scene(work: Any, alarms: Sequence[Alarm], device: torch.device) -> list[
     return map_alike(run, alarms, channels, lambda count: batch_size(MEMORY_FACTOR * count * HISTORY_S, device))
 
 
-def _weigh(network: AlarmNetwork, scene: Scene, alarms: list[Alarm]) -> Iterator[Judgement]:
-    inputs = gather_evidence(scene)
+def _weigh(network: AlarmNetwork, strip: Strip, alarms: list[Alarm]) -> Iterator[Judgement]:
+    inputs = gather_evidence(strip)
     p_true = on_device(network, inputs.device).probability(inputs)
-    found = download([p_true, usable(inputs), *observe(scene, refutation(scene))])
+    found = download([p_true, usable(inputs), *observe(strip, refutation(strip))])
     for alarm, p_true, readable, *seen in zip(alarms, *found, strict=True):
         names, verdict = [channel.name for channel in cardiac_channels(alarm.signals)], bool(p_true >= THRESHOLD)
         reason = explain(Observations(*seen), names, alarm.type, float(p_true), verdict) if readable else NO_SIGNAL

@@ -6,7 +6,7 @@ A pair of limits is the range over which a measure goes from saying nothing to s
 import torch
 from torch import Tensor
 
-from physiotorch.alarms.scene import RECENT_WINDOWS, TRANSIT_S, Scene, strongest, weakest
+from physiotorch.alarms.strip import RECENT_WINDOWS, TRANSIT_S, Strip, strongest, weakest
 from physiotorch.batching import Table
 from physiotorch.dsp.masked import weighted_mean
 from physiotorch.dsp.windows import ramp
@@ -19,25 +19,25 @@ OWN_MATCH, OWN_SIZE, OWN_LIKENESS = (0.6, 0.85), (0.15, 0.35), (0.8, 0.92)
 STILL_SIZE, WORKING = (0.35, 0.2), (0.5, 0.75)  # of a pulse wave that has stopped; and the trust in a working channel
 
 
-def pause_evidence(scene: Scene) -> Table:
-    beats, leads, pulses = scene.together, scene.leads, scene.pulses
-    counts = _may_refute(scene)
+def pause_evidence(strip: Strip) -> Table:
+    beats, leads, pulses = strip.together, strip.leads, strip.pulses
+    counts = _may_refute(strip)
     confidence = (beats.confidence * beats.mask)[:, None] * strongest(counts, leads | pulses)[..., None]
     position = (beats.time_s * FS).float()
-    short, long = (scene.within(position, pause_s) * confidence for pause_s in (PAUSE_S, LONG_PAUSE_S))
-    active = ramp(scene.size(PAUSE_S), *BEAT_SIZE) * counts
-    pulsing = ramp(scene.size(PAUSE_S, TRANSIT_S), *PULSE_SIZE) * counts
-    seen = (scene.within(scene.position, PAUSE_S) * scene.confidence[..., None, :]).sum(-1) * counts
-    good, own = scene.p_good[..., -RECENT_WINDOWS:], own_beats(scene)
+    short, long = (strip.within(position, pause_s) * confidence for pause_s in (PAUSE_S, LONG_PAUSE_S))
+    active = ramp(strip.size(PAUSE_S), *BEAT_SIZE) * counts
+    pulsing = ramp(strip.size(PAUSE_S, TRANSIT_S), *PULSE_SIZE) * counts
+    seen = (strip.within(strip.position, PAUSE_S) * strip.confidence[..., None, :]).sum(-1) * counts
+    good, own = strip.p_good[..., -RECENT_WINDOWS:], own_beats(strip)
     return {
         "no_beat": -short.amax(-1),
         "no_beat_for_long": -long.amax(-1),
         "few_beats": -ramp(long.sum(-1), 0, EXPECTED_BEATS),
         "all_leads_quiet": -strongest(active, leads),
         "one_lead_quiet": -weakest(active, leads),
-        "no_pulses": -strongest(ramp(seen, 0, EXPECTED_BEATS) * scene.trust(PAUSE_S, TRANSIT_S), pulses),
-        "no_pulsation": -strongest(pulsing * scene.was_good, pulses),
-        "pulse_lost": strongest((1 - pulsing) * scene.was_good, pulses),
+        "no_pulses": -strongest(ramp(seen, 0, EXPECTED_BEATS) * strip.trust(PAUSE_S, TRANSIT_S), pulses),
+        "no_pulsation": -strongest(pulsing * strip.was_good, pulses),
+        "pulse_lost": strongest((1 - pulsing) * strip.was_good, pulses),
         "pulse_not_good": -strongest(good.mean(-1, keepdim=True) * counts, pulses),
         "pulse_interrupted": -strongest(good.amin(-1, keepdim=True) * counts, pulses),
         "no_own_beat_in_a_lead": -strongest(own, leads),
@@ -45,31 +45,31 @@ def pause_evidence(scene: Scene) -> Table:
     }
 
 
-def own_beats(scene: Scene) -> Tensor:
+def own_beats(strip: Strip) -> Tensor:
     """(alarm, channel, MOMENTS): how surely a channel shows, within a pause's length, a beat of the patient's heart.
 
     That is one like those before the event, which a P wave, a spike or a compression is not.
     """
-    own = scene.confidence * ramp(scene.match, *OWN_MATCH) * ramp(scene.beat_size, *OWN_SIZE)
-    return (scene.within(scene.position, LONG_PAUSE_S) * own[..., None, :]).amax(-1) * _may_refute(scene)
+    own = strip.confidence * ramp(strip.match, *OWN_MATCH) * ramp(strip.beat_size, *OWN_SIZE)
+    return (strip.within(strip.position, LONG_PAUSE_S) * own[..., None, :]).amax(-1) * _may_refute(strip)
 
 
-def pulses_stopped(scene: Scene) -> Tensor:
+def pulses_stopped(strip: Strip) -> Tensor:
     """(alarm, 1, MOMENTS): a pulse wave that worked has gone still, and none goes on."""
-    worked = ramp(weighted_mean(scene.confidence * scene.beat_trust, scene.reference), *WORKING)[..., None]
-    worked = worked * ~scene.is_lead
-    still = ramp(scene.size(PAUSE_S, TRANSIT_S), *STILL_SIZE)
+    worked = ramp(weighted_mean(strip.confidence * strip.beat_trust, strip.reference), *WORKING)[..., None]
+    worked = worked * ~strip.is_lead
+    still = ramp(strip.size(PAUSE_S, TRANSIT_S), *STILL_SIZE)
     return (worked * still).amax(1, keepdim=True) * (1 - (worked * (1 - still)).amax(1, keepdim=True))
 
 
-def ecg_empty(scene: Scene) -> Tensor:
+def ecg_empty(strip: Strip) -> Tensor:
     """(alarm, 1, MOMENTS): a clean lead shows no beat, and no other lead does."""
-    beat = (scene.within(scene.position, PAUSE_S) * scene.confidence[..., None, :]).amax(-1)
-    empty = strongest(ramp(scene.trust(PAUSE_S), *WORKING) * (1 - beat), scene.leads)
-    return (empty * (1 - strongest(beat, scene.leads)))[:, None]
+    beat = (strip.within(strip.position, PAUSE_S) * strip.confidence[..., None, :]).amax(-1)
+    empty = strongest(ramp(strip.trust(PAUSE_S), *WORKING) * (1 - beat), strip.leads)
+    return (empty * (1 - strongest(beat, strip.leads)))[:, None]
 
 
-def _may_refute(scene: Scene) -> Tensor:
+def _may_refute(strip: Strip) -> Tensor:
     """(alarm, channel, MOMENTS). Beside an empty ECG, pulses that have changed may be a pump's or a rescuer's."""
-    pumped = ecg_empty(scene) * (1 - ramp(scene.likeness, *OWN_LIKENESS))
-    return 1 - torch.where(scene.is_lead, pulses_stopped(scene), pumped)
+    pumped = ecg_empty(strip) * (1 - ramp(strip.likeness, *OWN_LIKENESS))
+    return 1 - torch.where(strip.is_lead, pulses_stopped(strip), pumped)

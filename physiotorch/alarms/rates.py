@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from physiotorch.alarms.scene import Scene, strongest
+from physiotorch.alarms.strip import Strip, strongest
 from physiotorch.batching import Table
 from physiotorch.dsp.windows import ramp
 from physiotorch.signals.rate import FS
@@ -17,29 +17,29 @@ RUNS = {
 }
 
 
-def rate_evidence(scene: Scene) -> Table:
+def rate_evidence(strip: Strip) -> Table:
     """The rate of all channels together, and for leads and pulses the word of the most trusted one, for and against."""
-    trust, evidence = scene.trust(RUN_S), {}
+    trust, evidence = strip.trust(RUN_S), {}
     for name, (intervals, limits_bpm) in RUNS.items():
-        evidence[name] = 1 - ramp(common_rate(scene, intervals), *limits_bpm)
-        against = _against(scene, name)
-        for group, members in (("lead", scene.leads), ("pulse", scene.pulses)):
+        evidence[name] = 1 - ramp(common_rate(strip, intervals), *limits_bpm)
+        against = _against(strip, name)
+        for group, members in (("lead", strip.leads), ("pulse", strip.pulses)):
             evidence[f"{name}_in_a_{group}"] = strongest((1 - against) * trust, members)
             evidence[f"{name}_in_every_{group}"] = -strongest(against * trust, members)
     return evidence
 
 
-def common_rate(scene: Scene, intervals: int) -> Tensor:
+def common_rate(strip: Strip, intervals: int) -> Tensor:
     """(alarm, MOMENTS) in beats a minute."""
-    return scene.rate(scene.together.time_s * FS, scene.together.mask, intervals)
+    return strip.rate(strip.together.time_s * FS, strip.together.mask, intervals)
 
 
-def other_rate(scene: Scene, run: str) -> Tensor:
+def other_rate(strip: Strip, run: str) -> Tensor:
     """(alarm, channel, MOMENTS): how surely a channel shows beats at a rate that rules the `run` out."""
-    beating = scene.within(scene.position, RUN_S) & scene.believed[..., None, :]
-    return _against(scene, run) * scene.trust(RUN_S) * (beating.sum(-1) > 1)
+    beating = strip.within(strip.position, RUN_S) & strip.believed[..., None, :]
+    return _against(strip, run) * strip.trust(RUN_S) * (beating.sum(-1) > 1)
 
 
-def _against(scene: Scene, run: str) -> Tensor:
+def _against(strip: Strip, run: str) -> Tensor:
     intervals, limits_bpm = RUNS[run]
-    return ramp(scene.rate(scene.position, scene.believed, intervals), *limits_bpm)
+    return ramp(strip.rate(strip.position, strip.believed, intervals), *limits_bpm)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from physiotorch.alarms.network import REFUTED
 from physiotorch.alarms.rates import FAST_INTERVALS, SLOW_INTERVALS, common_rate
-from physiotorch.alarms.scene import LENGTH, MOMENT_S, MOMENTS, RECENT_WINDOWS, TRANSIT_S, Scene
+from physiotorch.alarms.strip import LENGTH, MOMENT_S, MOMENTS, RECENT_WINDOWS, TRANSIT_S, Strip
 from physiotorch.alarms.types import AlarmType
 from physiotorch.alarms.ventricular import PULSE_FALL, RUN_BEATS, RUN_S, fibrillation, ventricular_run
 from physiotorch.quality import LIKELY
@@ -37,23 +37,23 @@ class Observations(NamedTuple):
     pulse_size: Tensor
 
 
-def observe(scene: Scene, refutation: Tensor) -> Observations:
+def observe(strip: Strip, refutation: Tensor) -> Observations:
     def seconds(position: Tensor, chosen: Tensor) -> Tensor:
         return ((position - LENGTH) / FS).masked_fill(~chosen | (position < LENGTH - samples(LOOK_S)), torch.nan)
 
-    is_lead, good = scene.is_lead[..., 0], scene.p_good[..., -RECENT_WINDOWS:].amin(-1) >= LIKELY
+    is_lead, good = strip.is_lead[..., 0], strip.p_good[..., -RECENT_WINDOWS:].amin(-1) >= LIKELY
     return Observations(
         is_lead,
-        torch.where(is_lead, scene.trust(LOOK_S)[..., -1] > TRUSTED, good),
-        seconds(scene.position, scene.believed),
-        seconds(scene.together.time_s * FS, scene.together.mask),
+        torch.where(is_lead, strip.trust(LOOK_S)[..., -1] > TRUSTED, good),
+        seconds(strip.position, strip.believed),
+        seconds(strip.together.time_s * FS, strip.together.mask),
         refutation,
-        common_rate(scene, SLOW_INTERVALS),
-        common_rate(scene, FAST_INTERVALS),
-        ventricular_run(scene, scene.alone) * scene.leads,
-        scene.rate(scene.position, scene.believed, RUN_BEATS - 1),
-        fibrillation(scene) * scene.leads,
-        scene.size(RUN_S, TRANSIT_S),
+        common_rate(strip, SLOW_INTERVALS),
+        common_rate(strip, FAST_INTERVALS),
+        ventricular_run(strip, strip.alone) * strip.leads,
+        strip.rate(strip.position, strip.believed, RUN_BEATS - 1),
+        fibrillation(strip) * strip.leads,
+        strip.size(RUN_S, TRANSIT_S),
     )
 
 

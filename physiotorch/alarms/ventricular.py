@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from physiotorch.alarms.rates import SLOW_INTERVALS, common_rate
-from physiotorch.alarms.scene import TRANSIT_S, Scene, strongest, weakest
+from physiotorch.alarms.strip import TRANSIT_S, Strip, strongest, weakest
 from physiotorch.batching import Table
 from physiotorch.beats import BEAT_TYPES, FRAME, Segmentation
 from physiotorch.dsp.masked import intervals, quantile, weighted_mean
@@ -32,25 +32,25 @@ FIBRILLATION_S = 3.5
 INTERRUPTED_S = (0.3, 1.3)  # beyond the usual interval
 
 
-def ventricular_evidence(scene: Scene) -> Table:
-    leads, pulses, arterial = scene.leads, scene.pulses, scene.pulses & scene.signals.is_kind(Kind.ABP)[..., None]
-    inside = scene.within(scene.position, RUN_S) * scene.confidence[..., None, :]
-    normal = ramp((inside * normal_beats(scene)[..., None, :]).sum(-1), 0, 2)
-    odd, alike = scene.over_beats(ramp(scene.match, *ODD_MATCH), RUN_S), _alike(scene, inside)
-    fibrillating, repeats, trust = fibrillation(scene), _periodicity(scene), scene.trust(RUN_S)
-    p_ventricular = scene.alone.p_types[..., VENTRICULAR]
-    ventricular = torch.maximum(scene.over_beats(p_ventricular, RUN_S), fibrillating)
-    new = (ventricular - weighted_mean(p_ventricular, scene.reference)[..., None]).relu()
-    run = torch.maximum(ventricular_run(scene, scene.alone), fibrillating)
-    calm = scene.alone.trust[:, :, 0, -samples(CALM_S[0]) // FRAME : -samples(CALM_S[1]) // FRAME].mean(
+def ventricular_evidence(strip: Strip) -> Table:
+    leads, pulses, arterial = strip.leads, strip.pulses, strip.pulses & strip.signals.is_kind(Kind.ABP)[..., None]
+    inside = strip.within(strip.position, RUN_S) * strip.confidence[..., None, :]
+    normal = ramp((inside * normal_beats(strip)[..., None, :]).sum(-1), 0, 2)
+    odd, alike = strip.over_beats(ramp(strip.match, *ODD_MATCH), RUN_S), _alike(strip, inside)
+    fibrillating, repeats, trust = fibrillation(strip), _periodicity(strip), strip.trust(RUN_S)
+    p_ventricular = strip.alone.p_types[..., VENTRICULAR]
+    ventricular = torch.maximum(strip.over_beats(p_ventricular, RUN_S), fibrillating)
+    new = (ventricular - weighted_mean(p_ventricular, strip.reference)[..., None]).relu()
+    run = torch.maximum(ventricular_run(strip, strip.alone), fibrillating)
+    calm = strip.alone.trust[:, :, 0, -samples(CALM_S[0]) // FRAME : -samples(CALM_S[1]) // FRAME].mean(
         -1, keepdim=True
     )
-    pulse_size = scene.size(RUN_S - TRANSIT_S / 2, TRANSIT_S)
+    pulse_size = strip.size(RUN_S - TRANSIT_S / 2, TRANSIT_S)
     # One channel that goes on as before refutes whatever the others show, unless the run was there before too.
-    known = scene.likeness * torch.where(leads, 1 - run, 1)
+    known = strip.likeness * torch.where(leads, 1 - run, 1)
     unchanged = strongest(ramp(known, *UNCHANGED), leads | pulses)
-    steady = uninterrupted(scene)
-    common = torch.maximum(ventricular_run(scene, scene.together), scene.mean(scene.together.fibrillation, RUN_S))
+    steady = uninterrupted(strip)
+    common = torch.maximum(ventricular_run(strip, strip.together), strip.mean(strip.together.fibrillation, RUN_S))
     return {
         "no_normal_beats": -strongest(normal, leads),
         "a_lead_without_normal_beats": -weakest(normal, leads),
@@ -67,7 +67,7 @@ def ventricular_evidence(scene: Scene) -> Table:
         "periodic_in_all_leads": weakest(repeats, leads),
         "fibrillation": strongest(fibrillating, leads),
         "fibrillation_in_all_leads": weakest(fibrillating, leads),
-        "faster": ramp(_speed_up(scene), *FASTER),
+        "faster": ramp(_speed_up(strip), *FASTER),
         "a_lead_trusted": -weakest(1 - trust, leads),
         "all_leads_trusted": -strongest(1 - trust, leads),
         "a_lead_was_clean": strongest(calm, leads),
@@ -75,67 +75,67 @@ def ventricular_evidence(scene: Scene) -> Table:
         "ecg_changed": -strongest(ramp(known, *FAMILIAR_ECG), leads),
         "all_changed": -unchanged,
         "pulse_changed": -strongest(ramp(known, *FAMILIAR_PULSE), pulses),
-        "good_pulse_changed": weakest(ramp(known, *STRANGE_PULSE) * scene.was_good, pulses),
+        "good_pulse_changed": weakest(ramp(known, *STRANGE_PULSE) * strip.was_good, pulses),
         "pressure_changed": -strongest(ramp(known, *FAMILIAR_PULSE), arterial),
-        "pulse_pressure_fell": strongest(ramp(pulse_size, *PULSE_FALL) * scene.was_good, arterial),
-        "pulse_pressure_not_kept": -strongest(ramp(pulse_size, *PULSE_KEPT) * scene.was_good, arterial),
-        "ppg_not_kept": -strongest(ramp(pulse_size, *PULSE_KEPT) * scene.was_good, pulses & ~arterial),
+        "pulse_pressure_fell": strongest(ramp(pulse_size, *PULSE_FALL) * strip.was_good, arterial),
+        "pulse_pressure_not_kept": -strongest(ramp(pulse_size, *PULSE_KEPT) * strip.was_good, arterial),
+        "ppg_not_kept": -strongest(ramp(pulse_size, *PULSE_KEPT) * strip.was_good, pulses & ~arterial),
         "ventricular_run": common,
         "ventricular_run_in_a_lead": strongest(run, leads),
         "ventricular_run_in_all_leads": weakest(run, leads),
         "clean_ventricular_run": strongest(run * trust * repeats, leads),
         "normal_beats_interrupted": -strongest(steady, leads),
         "pulses_interrupted": -strongest(steady, pulses),
-        "common_fibrillation": scene.mean(scene.together.fibrillation, FIBRILLATION_S),
+        "common_fibrillation": strip.mean(strip.together.fibrillation, FIBRILLATION_S),
     }
 
 
-def ventricular_run(scene: Scene, beats: Segmentation) -> Tensor:
+def ventricular_run(strip: Strip, beats: Segmentation) -> Tensor:
     """(..., MOMENTS): how surely a fast run of ventricular beats has just ended or goes on."""
     position, p = (beats.time_s * FS).float(), beats.p_types[..., VENTRICULAR] * beats.confidence * beats.mask
     first = F.pad(position, (RUN_BEATS - 1, 0), value=-torch.inf)[..., : position.shape[-1]]
     bpm = 60 * FS * (RUN_BEATS - 1) / (position - first).clamp_min(1)
     run = F.pad(p, (RUN_BEATS - 1, 0)).unfold(-1, RUN_BEATS, 1).mean(-1) * ramp(bpm, *RUN_BPM) * beats.mask
-    return (scene.within(position, 60 / RUN_BPM[0]) * run[..., None, :]).amax(-1)
+    return (strip.within(position, 60 / RUN_BPM[0]) * run[..., None, :]).amax(-1)
 
 
-def fibrillation(scene: Scene) -> Tensor:
+def fibrillation(strip: Strip) -> Tensor:
     """(alarm, channel, MOMENTS)."""
-    return scene.mean(scene.alone.fibrillation, RUN_S)
+    return strip.mean(strip.alone.fibrillation, RUN_S)
 
 
-def normal_beats(scene: Scene) -> Tensor:
+def normal_beats(strip: Strip) -> Tensor:
     """(alarm, channel, beat): of the patient's usual shape and size, and not ventricular."""
-    usual = ramp(scene.match, *NORMAL_MATCH) * ramp(scene.beat_size, *NORMAL_SIZE) * ramp(scene.beat_size, *OUTSIZE)
-    gap, _ = intervals(scene.position, scene.believed)
-    racing = scene.alone.p_types[..., VENTRICULAR] * ramp(60 * FS / gap.clamp_min(1), *RUN_BPM)
+    usual = ramp(strip.match, *NORMAL_MATCH) * ramp(strip.beat_size, *NORMAL_SIZE) * ramp(strip.beat_size, *OUTSIZE)
+    gap, _ = intervals(strip.position, strip.believed)
+    racing = strip.alone.p_types[..., VENTRICULAR] * ramp(60 * FS / gap.clamp_min(1), *RUN_BPM)
     return usual * (1 - racing)
 
 
-def uninterrupted(scene: Scene) -> Tensor:
+def uninterrupted(strip: Strip) -> Tensor:
     """(alarm, channel, MOMENTS): normal beats, or whole pulses, follow too closely to leave room for a run."""
-    p_normal = 1 - scene.alone.p_types[..., VENTRICULAR]
-    gap, _ = intervals(scene.position, scene.believed)
-    in_step = (gap > 0.75 * scene.usual_interval) & (scene.beat_size > 0.6) & (scene.match > 0.7)
-    chosen = scene.believed & torch.where(scene.is_lead, (p_normal > 0.5) | (normal_beats(scene) > 0.5), in_step)
-    return 1 - ramp(scene.gap_s(chosen, RUN_S / 2) - scene.usual_interval.clamp_max(FS) / FS, *INTERRUPTED_S)
+    p_normal = 1 - strip.alone.p_types[..., VENTRICULAR]
+    gap, _ = intervals(strip.position, strip.believed)
+    in_step = (gap > 0.75 * strip.usual_interval) & (strip.beat_size > 0.6) & (strip.match > 0.7)
+    chosen = strip.believed & torch.where(strip.is_lead, (p_normal > 0.5) | (normal_beats(strip) > 0.5), in_step)
+    return 1 - ramp(strip.gap_s(chosen, RUN_S / 2) - strip.usual_interval.clamp_max(FS) / FS, *INTERRUPTED_S)
 
 
-def _alike(scene: Scene, inside: Tensor) -> Tensor:
+def _alike(strip: Strip, inside: Tensor) -> Tensor:
     """The mean correlation over all pairs of the beats `inside` (alarm, channel, MOMENTS, beat)."""
     run = (inside > 0).float()
     count = run.sum(-1)
-    alike = ((run @ scene.shapes).square().sum(-1) - count) / (count * (count - 1)).clamp_min(1)
+    alike = ((run @ strip.shapes).square().sum(-1) - count) / (count * (count - 1)).clamp_min(1)
     return alike.relu() * (count >= LEAST_RUN)
 
 
-def _periodicity(scene: Scene) -> Tensor:
-    windows = scene.windows(scene.wave, RUN_S, STRIDE)
+def _periodicity(strip: Strip) -> Tensor:
+    windows = strip.windows(strip.wave, RUN_S, STRIDE)
     lags = range(*(samples(period_s) // STRIDE for period_s in PERIOD_S))
     matches = [(unit_shape(windows[..., lag:]) * unit_shape(windows[..., :-lag])).sum(-1) for lag in lags]
     return torch.stack(matches).amax(0).relu()
 
 
-def _speed_up(scene: Scene) -> Tensor:
-    usual = quantile(*intervals(scene.together.time_s * FS, scene.together.mask), default=CELL)[:, None]
-    return common_rate(scene, SLOW_INTERVALS) * usual.float() / (60 * FS)
+def _speed_up(strip: Strip) -> Tensor:
+    usual = quantile(*intervals(strip.together.time_s * FS, strip.together.mask), default=CELL)[:, None]
+    return common_rate(strip, SLOW_INTERVALS) * usual.float() / (60 * FS)

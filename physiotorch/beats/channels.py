@@ -11,15 +11,15 @@ from physiotorch.signals import Signals
 from physiotorch.signals.rate import FS
 
 # How far the published method believes each kind of channel, and how long its upstroke usually trails the QRS.
-CREDIT = {Kind.ECG: 1.0, Kind.ABP: 1.0, Kind.PPG: 0.8, Kind.PRESSURE: 0.6}
+PRIOR_WEIGHT = {Kind.ECG: 1.0, Kind.ABP: 1.0, Kind.PPG: 0.8, Kind.PRESSURE: 0.6}
 USUAL_DELAY_S = {Kind.ECG: 0.0, Kind.ABP: 0.24, Kind.PPG: 0.36, Kind.PRESSURE: 0.18}
 QUIET_LEVEL = 0.7  # of the usual size: a quieter stretch is a pause, which must never pass for a gap
 REFRACTORY_S = 0.2  # of the classic methods
 
 
-def credit(signals: Signals) -> Tensor:
+def prior_weight(signals: Signals) -> Tensor:
     """(batch, channel), 0 for a channel that does not carry the heartbeat."""
-    return _by_kind(signals, CREDIT)
+    return _by_kind(signals, PRIOR_WEIGHT)
 
 
 def usual_delay(signals: Signals) -> Tensor:

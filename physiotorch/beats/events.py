@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from physiotorch.beats.channels import credit
+from physiotorch.beats.channels import prior_weight
 from physiotorch.dsp.filters import butterworth, slope
 from physiotorch.dsp.masked import weighted_mean
 from physiotorch.dsp.windows import TINY, excerpts, moving_max, moving_mean, neighbours
@@ -39,7 +39,7 @@ class Events(NamedTuple):
 def waves(signals: Signals) -> tuple[Tensor, Tensor]:
     """The waveform whose shape is compared, and the envelope whose peaks are events: both (span, channel, time)."""
     wave, burst = torch.zeros_like(signals.samples), torch.zeros_like(signals.samples)
-    ecg, pulse = signals.is_kind(Kind.ECG), ~signals.is_kind(Kind.ECG) & (credit(signals) > 0)
+    ecg, pulse = signals.is_kind(Kind.ECG), ~signals.is_kind(Kind.ECG) & (prior_weight(signals) > 0)
     leads = despiked(signals)[ecg]
     wave[ecg], burst[ecg] = butterworth(leads, FS, *ECG_SHAPE_HZ), butterworth(leads, FS, *QRS_HZ)
     wave[pulse] = rise = slope(butterworth(signals.samples[pulse], FS, None, PULSE_HZ))

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from physiotorch.beats.channels import REFRACTORY_S, Marks, credit
+from physiotorch.beats.channels import REFRACTORY_S, Marks, prior_weight
 from physiotorch.dsp.filters import butterworth, slope
 from physiotorch.dsp.masked import pack
 from physiotorch.dsp.windows import excerpts, moving_max, moving_mean
@@ -39,8 +39,12 @@ def pan_tompkins(signals: Signals) -> Marks:
     kept = _threshold(position.float(), height, steepest, integrated[:, : samples(LEARNING_S)])
 
     position = position + excerpts(filtered.abs(), position, radius, radius).argmax(-1) - radius
-    weights = torch.zeros_like(credit(signals)).scatter_(-1, lead[:, None], 1)[:, None].expand(-1, kept.shape[-1], -1)
-    return Marks(position.float(), kept, torch.ones_like(height), weights, torch.full_like(credit(signals), torch.nan))
+    weights = (
+        torch.zeros_like(prior_weight(signals)).scatter_(-1, lead[:, None], 1)[:, None].expand(-1, kept.shape[-1], -1)
+    )
+    return Marks(
+        position.float(), kept, torch.ones_like(height), weights, torch.full_like(prior_weight(signals), torch.nan)
+    )
 
 
 def _threshold(position: Tensor, height: Tensor, steepest: Tensor, opening: Tensor) -> Tensor:

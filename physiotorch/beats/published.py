@@ -11,7 +11,7 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from physiotorch.beats.channels import REFRACTORY_S, Marks, credit
+from physiotorch.beats.channels import REFRACTORY_S, Marks, prior_weight
 from physiotorch.beats.events import QRS_HZ, waves
 from physiotorch.beats.two_beats import (
     BEAT,
@@ -97,7 +97,7 @@ class Published:
             template = given_template(self.template, self.template_beats_s, signals)
         position, kept, confidence, weights, clean = self._walk(envelope, signals.mask, template)
         position = _r_peaks(signals, position, weights * clean)
-        return Marks(position, kept, confidence, weights, torch.full_like(credit(signals), torch.nan))
+        return Marks(position, kept, confidence, weights, torch.full_like(prior_weight(signals), torch.nan))
 
     def _walk(self, envelope: Tensor, live: Tensor, template: TwoBeats) -> list[Tensor]:
         """Find one boundary a step in every span. Returns position, kept, confidence, weights and clean by step."""

@@ -20,7 +20,7 @@ RHYTHM_BEATS = 17
 EARLY_COST, LATE_COST = 2.0, 2.0
 STEADY = 0.12  # scatter of the log interval at which the rhythm counts half
 CLEAN_RELIEF = 0.8  # of the costs: what a clean channel shows out of step is an arrhythmia
-LEAST_SAY = 0.25  # of the rhythm, however irregular
+LEAST_STRENGTH = 0.25  # of the rhythm, however irregular
 
 
 def choose_beats(position: Tensor, log_odds: Tensor, clean: Tensor, with_rhythm: bool = True) -> tuple[Tensor, Tensor]:
@@ -33,15 +33,15 @@ def choose_beats(position: Tensor, log_odds: Tensor, clean: Tensor, with_rhythm:
     too_soon, free = torch.where(step < samples(SHORTEST_S), torch.inf, 0), torch.zeros_like(log_odds)
     if not with_rhythm:
         return best_path(log_odds, too_soon, free), log_odds
-    expected, say = _rhythm(position, best_path(log_odds - SURE, too_soon, free))
-    say = say * (1 - CLEAN_RELIEF * clean)
-    cost = say[..., None] * _surprise(step, expected[..., None])
-    kept = best_path(log_odds, too_soon + cost, say * LATE_COST)
+    expected, strength = _rhythm(position, best_path(log_odds - SURE, too_soon, free))
+    strength = strength * (1 - CLEAN_RELIEF * clean)
+    cost = strength[..., None] * _surprise(step, expected[..., None])
+    kept = best_path(log_odds, too_soon + cost, strength * LATE_COST)
 
     # What the path would lose without each of its beats.
     before, after = _interval_before(position, kept), _interval_before(-position.flip(-1), kept.flip(-1)).flip(-1)
     gain = _surprise(before + after, expected) - _surprise(before, expected) - _surprise(after, expected)
-    return kept, log_odds + say * gain
+    return kept, log_odds + strength * gain
 
 
 def _interval_before(position: Tensor, kept: Tensor) -> Tensor:
@@ -60,8 +60,8 @@ def _rhythm(position: Tensor, beats: Tensor) -> tuple[Tensor, Tensor]:
     gap = gap.clamp_min(1).log()
     expected = running_quantile(gap, counted, RHYTHM_BEATS)
     scatter = running_quantile((gap - expected).abs(), counted, RHYTHM_BEATS, 0.6)
-    say = LEAST_SAY + (1 - LEAST_SAY) / (1 + (scatter / STEADY).square())
-    return expected, say * counted.any(-1, keepdim=True)
+    strength = LEAST_STRENGTH + (1 - LEAST_STRENGTH) / (1 + (scatter / STEADY).square())
+    return expected, strength * counted.any(-1, keepdim=True)
 
 
 def best_path(score: Tensor, step_cost: Tensor, pause_cost: Tensor) -> Tensor:

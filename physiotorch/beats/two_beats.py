@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from physiotorch.beats.channels import credit, usual_delay
+from physiotorch.beats.channels import prior_weight, usual_delay
 from physiotorch.beats.events import find_events, waves
 from physiotorch.dsp.masked import pack, quantile, weighted_mean
 from physiotorch.dsp.windows import TINY, unit_shape
@@ -71,7 +71,7 @@ def learn_template(signals: Signals, wave: Tensor, envelope: Tensor) -> TwoBeats
     grid = template_grid(boundaries)
     stretches = values_at(envelope, grid.flatten(1)).unflatten(-1, grid.shape[1:]).movedim(1, -2)
 
-    shapes = (unit_shape(stretches) * credit(signals)[:, None, None, :, None]).flatten(-2)
+    shapes = (unit_shape(stretches) * prior_weight(signals)[:, None, None, :, None]).flatten(-2)
     likeness = shapes @ shapes.mT
     lengths = boundaries.diff().clamp_min(1)
     evenness = lengths.amin(-1) / lengths.amax(-1)

@@ -9,7 +9,7 @@ from physiotorch.dsp.masked import quantile
 from physiotorch.dsp.windows import TINY
 
 VENTRICULAR = BEAT_TYPES.index("ventricular")
-LIKENESS = 20.0  # a beat's say in another's type falls by e for each 1 / LIKENESS of correlation that they lack
+LIKENESS = 20.0  # a beat's weight in another's type falls by e for each 1 / LIKENESS of correlation that they lack
 ODDITY_GAIN, ODDITY_BASE, MOST_ODDITY = 1.25, 0.6, 4.0  # log-odds of ventricular
 LEAST_MISMATCH = 0.01
 
@@ -24,8 +24,10 @@ def classify(p_types: Tensor, shapes: Tensor, weight: Tensor, kept: Tensor) -> T
     joint = (shapes * share.sqrt()[..., None]).flatten(2)
     trust = weight.amax(-1) * kept
     values = F.pad(p_types, (0, joint.shape[-1] - len(BEAT_TYPES)))  # the fused kernel needs them as wide as the keys
-    say = trust.clamp_min(TINY).log()[:, None, None]
-    of_like = F.scaled_dot_product_attention(joint[:, None], joint[:, None], values[:, None], say, scale=LIKENESS)
+    log_weight = trust.clamp_min(TINY).log()[:, None, None]
+    of_like = F.scaled_dot_product_attention(
+        joint[:, None], joint[:, None], values[:, None], log_weight, scale=LIKENESS
+    )
     shared = torch.where(trust[..., None] > 0, of_like[:, 0, :, : len(BEAT_TYPES)], p_types)
 
     usual = F.normalize(((1 - p_types[..., VENTRICULAR]).square() * trust)[:, None] @ joint, dim=-1, eps=TINY)

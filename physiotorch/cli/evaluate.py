@@ -1,6 +1,7 @@
 """Score a method against the annotations in a folder."""
 
 import argparse
+import math
 import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -53,11 +54,12 @@ class Reader:
     def read(self, inputs: list[Path], annotate: Callable[[Any, "Record"], Any]) -> Iterator[tuple["Record", Any]]:
         """Each record with `annotate(found, record)`."""
         from physiotorch.records import RecordError, find_records, read
+        from physiotorch.records.record import from_zero, view
 
         found, failures = find_records(inputs), self.failures
         for item in found:
             try:
-                yield (record := read(item.path)), annotate(item, record)
+                yield (record := view(from_zero(read(item.path)), 0, math.inf)), annotate(item, record)
             except RecordError as error:
                 print(f"failed: {error}", file=sys.stderr)
                 self.failures += 1

@@ -35,7 +35,8 @@ class NoForecast(ValueError):
 
 def history_at(candidates: Sequence[Series], origin_s: float, lag: int, unit_min: float) -> History:
     """The last `lag` units of the channel that has the most valid ones."""
-    unit_s, least, fresh = unit_min * MINUTE_S, math.ceil(lag / 2), min(max(round(FRESH_MIN / unit_min), 2), lag)
+    unit_s, least = unit_min * MINUTE_S, math.ceil(lag / 2)
+    fresh = min(max(round(FRESH_MIN / unit_min), 2), lag)
     recent = [series.between(origin_s - (lag + ROUNDING) * unit_s, origin_s) for series in candidates]
     all_units = [aggregate(series, origin_s, lag, unit_s) for series in recent]
     valid = [units[:, 0].isfinite() for units in all_units]

@@ -37,7 +37,8 @@ def find_conditions(
     if pulses.arterial:
         mean, (low, high), (height, corners, travel) = raw.mean(-1), raw.aminmax(dim=-1), measures.unbind(-1)
         possible = (mean >= LOWEST_MEAN_MMHG) & (mean <= MEAN_MMHG[1]) & (high <= HIGHEST_SYSTOLIC_MMHG)
-        regular, narrow = (mismatch < SAME_PULSES) & (height > 0), (height < NARROW_SHARE * mean) & (corners < ROUNDED)
+        regular = (mismatch < SAME_PULSES) & (height > 0)
+        narrow = (height < NARROW_SHARE * mean) & (corners < ROUNDED)
         found["impossible"] = ~possible | (low < LOWEST_MMHG)
         found["damped"] = regular & ((height < FLAT_SHARE * mean) | narrow)
         found["ringing"] = regular & (travel > RINGING)

@@ -34,7 +34,7 @@ FAULTS = (
 )  # fmt: skip
 AGREEMENT = ("follow_a_qrs", "qrs_followed")
 SHARES = (*PAPER_INPUTS, "live", "covered", "periodicity", "slope_periodicity")
-MERITS = (*SHARES, "asymmetry", *AGREEMENT)  # the others are better when low
+BETTER_WHEN_HIGH = (*SHARES, "asymmetry", *AGREEMENT)
 
 
 def summaries(faults: Sequence[str]) -> list[str]:

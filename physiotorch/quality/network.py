@@ -10,7 +10,7 @@ from torch import Tensor
 from physiotorch.dsp.masked import pick
 from physiotorch.dsp.windows import ramp
 from physiotorch.models import Classifier
-from physiotorch.quality.features import AGREEMENT, FAULTS, FEATURES, MERITS, SHARES, summaries
+from physiotorch.quality.features import AGREEMENT, BETTER_WHEN_HIGH, FAULTS, FEATURES, SHARES, summaries
 from physiotorch.quality.onsets import DETECTORS
 from physiotorch.quality.rhythm import RHYTHM_FAULTS
 
@@ -60,7 +60,7 @@ class QualityNetwork(Classifier):
         super().__init__(inputs=inputs, hidden=hidden, monotone=monotone, onsets=onsets)
         self.columns, self.monotone, self.onsets = [FEATURES.index(name) for name in inputs], monotone, onsets
         self.register_buffer("centre", torch.zeros(len(inputs)))
-        self.register_buffer("scale", torch.tensor([1.0 if name in MERITS else -1.0 for name in inputs]))
+        self.register_buffer("scale", torch.tensor([1.0 if name in BETTER_WHEN_HIGH else -1.0 for name in inputs]))
         self.hidden, self.output = torch.nn.Linear(len(inputs), hidden), torch.nn.Linear(hidden, 1)
         own_layers = type(self).forward is not QualityNetwork.forward
         self.in_halves = monotone and "asymmetry" in inputs and hidden > 1 and not own_layers

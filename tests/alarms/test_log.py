@@ -57,10 +57,12 @@ def test_a_log_by_the_clock(ward, tmp_path):
         "04/03/2150 23:59:00",
         "2150-04-04T00:03:00Z",
         "soon",
+        "91406.00208333333",
+        "61.5",
     ]
     pd.DataFrame({"record": "bed", "type": "asystole", "time": times}).to_csv(tmp_path / "log.csv", index=False)
     table = pt.judge_alarm_log(ward, tmp_path / "log.csv")
-    assert table.alarm_time_s.fillna(-1).tolist() == [300, 300, 300, 60, -1, -1]
+    assert table.alarm_time_s.fillna(-1).tolist() == [300, 300, 300, 60, -1, -1, 300, 61.5]
     assert "the record has none to compare" in table.reason[4]
 
 

@@ -8,7 +8,7 @@ from scipy.signal import square
 
 import physiotorch as pt
 from physiotorch.quality import QualityNetwork, Rule
-from physiotorch.quality.features import FEATURES, MERITS
+from physiotorch.quality.features import BETTER_WHEN_HIGH, FEATURES
 from physiotorch.records import corrupt
 from tests.helpers import run
 
@@ -118,7 +118,7 @@ def test_no_fault_raises_a_monotone_networks_answer():
     network, inputs = QualityNetwork(), torch.randn(50, len(FEATURES), requires_grad=True)
     network.prepare(inputs.detach(), torch.ones(50))
     (gradient,) = torch.autograd.grad(network(inputs).sum(), inputs)
-    better_when_high = torch.tensor([name in MERITS for name in FEATURES])
+    better_when_high = torch.tensor([name in BETTER_WHEN_HIGH for name in FEATURES])
     assert (gradient[:, better_when_high] >= 0).all()
     assert (gradient[:, ~better_when_high] <= 0).all()
     assert gradient.ne(0).float().mean() > 0.8

@@ -112,6 +112,9 @@ def test_the_origin_of_time_is_kept(tmp_path):
     record = read(tmp_path, "time,II\n" + rows(3600 + ROW / FS, WAVES.II))
     assert (record.start_s, record.end_s) == (3600, 3624)
     np.testing.assert_allclose(pt.segment(record).time_s - 3600, pt.simulate(24).beat_time_s, atol=0.02)
+    windows = pt.WindowDataset(tmp_path / "bed.csv", ["ecg"], cache=tmp_path / "cache")
+    assert [item["start_s"] for item in (windows[0], windows[1])] == [0, 10]
+    np.testing.assert_allclose(windows[1]["signal"][0], WAVES.II[1250:2500], atol=1e-4)
 
 
 def test_a_jump_of_the_clock_costs_no_memory(tmp_path):

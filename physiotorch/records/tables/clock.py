@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from physiotorch.records.limits import DAY_S, LONGEST_DAYS, MINUTE_S
+from physiotorch.records.tables.numbers import is_number
 
 Content = Literal["waveforms", "trends", "unknown"]
 HOUR_S = 3600
@@ -128,6 +129,8 @@ def from_stamps(cells: pd.Series, unit: str, fs: float | None) -> Clock:
 
 def seconds_at(text: str, start_time: datetime | None, limits_s: tuple[float, float]) -> float:
     """Where a date and time, or a time of day, lies in a record. Only one reading of it may fall within `limits_s`."""
+    if is_number(text):
+        return _seconds_or_clock(float(text), start_time, limits_s)
     parts = _split_stamps(pd.Series([text.strip()]))
     if parts["first"].isna()[0]:
         raise ValueError(f"expected seconds, or a date and time, got {text!r:.40}")
@@ -152,6 +155,15 @@ def seconds_at(text: str, start_time: datetime | None, limits_s: tuple[float, fl
     if len(inside_s) > 1:
         raise ValueError(f"{text!r:.40} could be {len(inside_s)} moments of the record; write 2024-01-31 10:31:00")
     return inside_s[0] if inside_s else min(found_s, key=abs)
+
+
+def _seconds_or_clock(value: float, start_time: datetime | None, limits_s: tuple[float, float]) -> float:
+    """A number without a unit is seconds, unless as Unix time or a spreadsheet's days it falls within the record."""
+    if start_time is None:
+        return value
+    days_s = DAY_S * value - (start_time.replace(tzinfo=None) - SPREADSHEET_EPOCH).total_seconds()
+    unix_s = value - start_time.timestamp() if start_time.tzinfo else -np.inf
+    return next((round(own, 3) for own in (days_s, unix_s) if limits_s[0] <= own <= limits_s[1]), value)
 
 
 def _split_stamps(cells: pd.Series) -> pd.DataFrame:

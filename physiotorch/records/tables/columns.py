@@ -39,42 +39,46 @@ def place_rows(table: pd.DataFrame, layout: Layout, fs: float | None) -> Placed:
     stamped = bool(stamps) and not (timers and table[stamps].dropna().duplicated().any())
     times, signals = table[stamps if stamped else timers[:1]], table.drop(columns=stamps + timers + counters)
     signals = signals[[j for j in signals.columns if layout.names[j] or signals[j].notna().any()]]
-    if not times.shape[1]:
+    if not times.notna().all(axis=1).any() or not times.shape[1]:
         return _untimed(table, signals, counters, layout, fs)
 
-    timed, first = times.notna().all(axis=1).to_numpy(), times.columns[0]
-    if not timed.any():
-        return _untimed(table, signals, counters, layout, fs)
-    untimed = ~timed & signals.notna().any(axis=1)
-    found = _stamp_clock(times[timed], layout.units[first], fs) if stamped else None
-    values = found.elapsed_s if found else times[first].to_numpy()[timed]
-    if not untimed.any():
-        signals = signals[timed]
-    elif (values := fill_in(values, np.flatnonzero(timed), len(table))) is None:
-        raise ValueError(f"line {untimed.idxmax()}: the row has values but no time")
-    if found:
-        found = clock.Clock(
-            values - values[0], 0.0, found.start_time and found.start_time + timedelta(seconds=values[0])
-        )
-    else:
-        unit_s = clock.unit_of_time(layout.units[first]) or unit_in_name(layout.names[first])
-        found = clock.from_numbers(values, unit_s, fs or layout.stated.fs, partial(_content, signals, layout))
-    time_s, origin_s, start_time = found
+    begun = table.notna().any(axis=1).cummax()
+    (time_s, origin_s, start_time), signals = _read_clock(times[begun], signals[begun], layout, fs)
     if len(time_s) > 1 and (np.diff(time_s) < 0).all():  # the newest row comes first
-        origin_s, start_time = max(origin_s + time_s[-1], 0), start_time and start_time + timedelta(seconds=time_s[-1])
+        origin_s, start_time = max(origin_s + time_s[-1], 0), _later(start_time, time_s[-1])
         time_s, signals = time_s[::-1] - time_s[-1], signals[::-1]
     if start_time is None and not (stamped or origin_s):
         start_time = layout.stated.start_time
     return Placed(*regular_places(time_s, signals.index.to_numpy(), fs), signals, origin_s, start_time)
 
 
+def _read_clock(
+    times: pd.DataFrame, signals: pd.DataFrame, layout: Layout, fs: float | None
+) -> tuple[clock.Clock, pd.DataFrame]:
+    """The times, and the rows of `signals` that have one."""
+    timed, first = times.notna().all(axis=1).to_numpy(), times.columns[0]
+    stamped = None if times[first].dtype.kind == "f" else _stamp_clock(times[timed], layout.units[first], fs)
+    values = stamped.elapsed_s if stamped else times[first].to_numpy()[timed]
+    if not (untimed := ~timed & signals.notna().any(axis=1)).any():
+        signals = signals[timed]
+    elif (values := fill_in(values, np.flatnonzero(timed), len(times))) is None:
+        raise ValueError(f"line {untimed.idxmax()}: the row has values but no time")
+    if stamped:
+        return clock.Clock(values - values[0], 0.0, _later(stamped.start_time, values[0])), signals
+    unit_s = clock.unit_of_time(layout.units[first]) or unit_in_name(layout.names[first])
+    return clock.from_numbers(values, unit_s, fs or layout.stated.fs, partial(_content, signals, layout)), signals
+
+
+def _later(start_time: datetime | None, seconds: float) -> datetime | None:
+    return start_time and start_time + timedelta(seconds=seconds)
+
+
 def _stamp_clock(times: pd.DataFrame, unit: str, fs: float | None) -> clock.Clock:
     first = times.iloc[:, 0]
     if first.dtype.kind != "M":
         return clock.from_stamps(_one_stamp(times), unit, fs)
-    return clock.Clock(
-        (first - first.iloc[0]).dt.total_seconds().to_numpy(), 0.0, first.iloc[0].to_pydatetime(warn=False)
-    )
+    start = first.iloc[0]
+    return clock.Clock((first - start).dt.total_seconds().to_numpy(), 0.0, start.to_pydatetime(warn=False))
 
 
 def _untimed(

@@ -30,7 +30,7 @@ FOOTER = re.compile(r"#.*|((grand )?totals?|sum):?", re.IGNORECASE)
 def read_list(path: Path, texts: Sequence[str], times: Sequence[str], lenient: bool = False) -> pd.DataFrame:
     """The columns `texts` as text and `times` (names that end in `_s`) in seconds, indexed by their lines.
 
-    With `lenient`, a time that is no number stays the text that it is, so that its row can fail alone.
+    With `lenient`, a time that is no number, or has no unit, stays text: it may be by the clock, or fail alone.
     """
     require_file(path, f"table of {', '.join([*texts, *times])}")
     lines = load_text(path).split("\n")
@@ -78,14 +78,14 @@ def _cells(rows: dict[int, Row], columns: dict[str, int], width: int) -> pd.Data
     return pd.DataFrame(list(filled.values()), list(filled), list(columns), dtype=str)
 
 
-def _take_units(table: pd.DataFrame, units: dict[str, str]) -> tuple[pd.DataFrame, dict[str, float]]:
+def _take_units(table: pd.DataFrame, units: dict[str, str]) -> tuple[pd.DataFrame, dict[str, float | None]]:
     """The table without its row of units, if it has one, and the seconds in each column's unit."""
     if len(table) and all(unit_of_time(bare(table[name].iloc[0])) for name in units):
         table, units = table[1:], {name: bare(table[name].iloc[0]) for name in units}
-    seconds = {name: unit_of_time(unit or "s") for name, unit in units.items()}
-    if strange := [name for name, factor in seconds.items() if factor is None]:
+    seconds = {name: unit_of_time(unit) for name, unit in units.items()}
+    if strange := [name for name, factor in seconds.items() if units[name] and factor is None]:
         raise ValueError(f"{strange[0]} must be in a unit of time, got {units[strange[0]]!r}")
-    return table, {name: factor for name, factor in seconds.items() if factor}
+    return table, seconds
 
 
 def _without_footer(table: pd.DataFrame, times: Sequence[str]) -> pd.DataFrame:
@@ -98,8 +98,10 @@ def _without_footer(table: pd.DataFrame, times: Sequence[str]) -> pd.DataFrame:
     return table
 
 
-def _seconds(cells: pd.Series, marks: set[str], unit_s: float, lenient: bool) -> pd.Series:
-    seconds = parse_numbers(cells.mask(cells.str.contains(":"), ""), marks).astype(float) * unit_s
+def _seconds(cells: pd.Series, marks: set[str], unit_s: float | None, lenient: bool) -> pd.Series:
+    seconds = parse_numbers(cells.mask(cells.str.contains(":"), ""), marks).astype(float) * (unit_s or 1)
     if (wrong := ~seconds.abs().lt(float("inf"))).any() and not lenient:
         raise ValueError(f"line {wrong.idxmax()}: expected a number for {cells.name}, got {cells[wrong].iloc[0]!r:.40}")
+    if lenient and unit_s is None:
+        return seconds.map(repr).mask(wrong, cells)
     return seconds.astype(object).mask(wrong, cells) if wrong.any() else seconds

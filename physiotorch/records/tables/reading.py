@@ -38,7 +38,7 @@ def read_table(path: Path, name: str, fs: float | None, kinds: Mapping[str, str]
     require_file(path, "file")
     try:
         table, layout = read_parquet(path) if is_parquet(path) else _read_text(path)
-        stay = stay_header(path) if layout.names[:1] == ["time"] and table[0].dtype.kind == "f" else None
+        stay = stay_header(path) if layout.names[:1] == ["time"] and 0 in table.select_dtypes(float) else None
         placed = _place_by_ticks(table, stay) if stay else place_rows(table, layout, fs)
         if not placed.signals.shape[1]:
             raise ValueError("it has no column of numbers besides the time")
@@ -49,13 +49,10 @@ def read_table(path: Path, name: str, fs: float | None, kinds: Mapping[str, str]
 
     first = round(placed.origin_s * placed.fs)
     limits_s = first / placed.fs, (first + int(placed.places.max()) + 1) / placed.fs
-    tracks = [
-        _track(own, unit, placed, column, first)
-        for (_, column), (own, unit) in zip(placed.signals.items(), _labels(layout, placed.signals), strict=True)
-    ]
-    source = join_tracks(
-        path, name, tracks, limits_s, placed.start_time, kinds, stay.comments if stay else layout.titles
-    )
+    labelled = zip(_labels(layout, placed.signals), placed.signals.items(), strict=True)
+    tracks = [_track(*label, placed, column, first) for label, (_, column) in labelled]
+    comments = stay.comments if stay else layout.titles
+    source = join_tracks(path, name, tracks, limits_s, placed.start_time, kinds, comments)
     own_fs = layout.stated.fs if fs == placed.fs else placed.fs
     if fs is None or own_fs is None or math.isclose(fs, own_fs, rel_tol=SAME_RATE):
         return source, ""

@@ -42,7 +42,7 @@ LONG_AGO = -1e6
 
 
 @dataclass(frozen=True)
-class Scene:
+class Strip:
     """Tensors are (alarm, channel, ...). Time counts in samples at `FS`, and ends at the alarm."""
 
     type: Tensor  # (alarm,) counted in AlarmType
@@ -52,7 +52,7 @@ class Scene:
     p_good: Tensor  # (alarm, channel, window) over the last QUALITY_S; 0 for a lead
 
     @classmethod
-    def before(cls, alarms: Sequence[tuple[Record, AlarmType]], device: torch.device, segmenter: Segmenter) -> "Scene":
+    def before(cls, alarms: Sequence[tuple[Record, AlarmType]], device: torch.device, segmenter: Segmenter) -> "Strip":
         """Each record ends at its alarm."""
         records, number = [own for own, _ in alarms], upload([list(AlarmType).index(own) for _, own in alarms], device)
         ends = [view(record.only(*CARDIAC), record.end_s - HISTORY_S, record.end_s) for record in records]
