@@ -77,7 +77,7 @@ def usual_size(size: Tensor, live: Tensor) -> Tensor:
 
 
 def local_size(x: Tensor, live: Tensor) -> Tensor:
-    """(row, cell): the magnitude of `x` around each cell. A mean of roots gives a short, tall artifact little weight."""
+    """(row, cell): the magnitude of `x` around each cell. In a mean of roots a short, tall artifact is light."""
     alive = live[:, ::CELL].to(x.dtype)
     root, reach = x.abs().unflatten(-1, (alive.shape[-1], -1)).mean(-1).sqrt(), cells(SIZE_S)
     return (moving_sum(root * alive, reach, reach) / moving_sum(alive, reach, reach).clamp_min(1)).square()
