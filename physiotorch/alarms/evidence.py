@@ -18,8 +18,8 @@ PAUSE = (
     "no_beat", "no_beat_for_long", "few_beats", "all_leads_quiet", "one_lead_quiet",
     "no_pulses", "no_pulsation", "pulse_lost", "pulse_not_good", "pulse_interrupted",
 )  # fmt: skip
-WITNESSES = ("", "_in_a_lead", "_in_every_lead", "_in_a_pulse", "_in_every_pulse")
-SLOW, FAST = (tuple(rate + own for rate in rates for own in WITNESSES) for rates in (("very_slow", "slow"), ("fast",)))
+SUFFIXES = ("", "_in_a_lead", "_in_every_lead", "_in_a_pulse", "_in_every_pulse")
+SLOW, FAST = (tuple(rate + own for rate in rates for own in SUFFIXES) for rates in (("very_slow", "slow"), ("fast",)))
 VENTRICULAR = (
     "no_normal_beats", "a_lead_without_normal_beats", "all_leads_odd", "beats_alike", "beats_alike_in_all_leads",
     "odd_run", "unrefuted_odd_run", "ventricular", "ventricular_in_all_leads",
@@ -59,11 +59,12 @@ def gather_evidence(strip: Strip) -> Tensor:
 
 def refutation(strip: Strip) -> Tensor:
     """(alarm, channel, MOMENTS): how surely a working channel contradicts each alarm."""
+    steady = uninterrupted(strip)
     by_type = {
         AlarmType.ASYSTOLE: own_beats(strip),
         AlarmType.BRADYCARDIA: other_rate(strip, "very_slow"),
         AlarmType.TACHYCARDIA: other_rate(strip, "fast"),
-        AlarmType.FIBRILLATION: (steady := uninterrupted(strip)),
+        AlarmType.FIBRILLATION: steady,
         AlarmType.VENTRICULAR_TACHYCARDIA: steady,
     }
     chosen = torch.stack([by_type[own] for own in AlarmType], 1).take_along_dim(strip.type[:, None, None, None], 1)

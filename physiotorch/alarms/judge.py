@@ -59,9 +59,9 @@ class Judge(NamedTuple):
         if isinstance(model := self.model, AlarmNetwork):
             return _by_strip(lambda strip, own: _weigh(model, strip, own), alarms, device)
         with full_precision(device):
-            return [self._by_report(model, alarm, device) for alarm in alarms]
+            return [self._by_published(model, alarm, device) for alarm in alarms]
 
-    def _by_report(self, rules: ReportRules, alarm: Alarm, device: torch.device) -> Judgement:
+    def _by_published(self, rules: ReportRules, alarm: Alarm, device: torch.device) -> Judgement:
         if alarm.signals.duration_s < published.LEAST_S:
             verdict, reason = True, f"The method needs {published.LEAST_S:g} s of signal, so the alarm stands"
         elif not any(channel.samples.nan_to_num().diff().any() for channel in cardiac_channels(alarm.signals)):
@@ -131,7 +131,7 @@ def history_s(for_report: bool) -> float:
 
 def statistics_of(alarms: Sequence[Alarm], device: torch.device) -> Table:
     numbers = torch.tensor([list(AlarmType).index(alarm.type) for alarm in alarms])
-    return published.report_statistics([alarm.signals for alarm in alarms], device) | {"type": numbers}
+    return published.published_statistics([alarm.signals for alarm in alarms], device) | {"type": numbers}
 
 
 def _by_strip(work: Any, alarms: Sequence[Alarm], device: torch.device) -> list[Any]:

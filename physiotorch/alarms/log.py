@@ -1,7 +1,7 @@
 """Alarm logs: many alarms, of any types, in each of many records."""
 
-from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
 from itertools import islice
 from numbers import Real
 from pathlib import Path, PurePosixPath
@@ -85,7 +85,7 @@ def judge_alarm_log(
     found = find_records(own for own in given if isinstance(own, str | Path))
     named: list[tuple[str, Source | Path]] = [(own.name, own.path) for own in found]
     named += [(own.name, own) for own in given if isinstance(own, Source)]
-    by_record, unknown = match_records(entries, [name for name, _ in named])
+    by_record, unknown = match_records(entries, named)
     rows = {i: entries[i].request.failed(cause) for i, cause in unknown.items()}
 
     def read_all() -> Iterator[tuple[int, Alarm | Row]]:
@@ -129,24 +129,31 @@ def read_log(log: pd.DataFrame | str | Path) -> list[Entry]:
     return [Entry(str(name), Request(str(kind), float(t) if isinstance(t, Real) else str(t))) for name, kind, t in rows]
 
 
-def match_records(entries: Sequence[Entry], names: Sequence[str]) -> tuple[dict[int, list[int]], dict[int, str]]:
-    """The entries of each record, by their places; and for every other entry, why it has no record.
+def match_records(
+    entries: Sequence[Entry], records: Sequence[tuple[str, Source | Path]]
+) -> tuple[dict[int, list[int]], dict[int, str]]:
+    """The entries of each named record, by their places; and for every other entry, why it has no record.
 
     A log may leave out a record's folders or add its own, and may add the suffix, so long as one record is meant.
     """
     whole, endings = defaultdict(list), defaultdict(list)
-    for number, name in enumerate(names):
-        whole[(own := _endings(name))[0]].append(number)
-        for ending in own:
+    for number, (name, where) in enumerate(records):
+        whole[_endings(name)[0]].append(number)
+        path = str(where.absolute()) if isinstance(where, Path) else name
+        for ending in {*_endings(name), *_endings(path)}:
             endings[ending].append(number)
+    logged = {entry.record: _endings(entry.record) for entry in entries}
+    namesakes = Counter(ending for own in set(map(tuple, logged.values())) for ending in own[1:])
     by_record, unknown = defaultdict(list), {}
     for i, entry in enumerate(entries):
-        first, *shorter = _endings(entry.record)
-        meant = whole[first] or endings[first] or _first_of(whole[own] for own in shorter)
+        first, *shorter = logged[entry.record]
+        # Where the log's own folders tell two beds apart, they cannot be dropped.
+        shortened = (endings[own] for own in shorter if whole[own] and namesakes[own] == 1)
+        meant = whole[first] or endings[first] or next(shortened, [])
         if len(meant) == 1:
             by_record[meant[0]].append(i)
         else:
-            several = f"could be {' or '.join(names[number] for number in meant[:2])}"
+            several = f"could be {' or '.join(records[number][0] for number in meant[:2])}"
             unknown[i] = f"the record {entry.record!r} {several if meant else 'is not among the inputs'}"
     return dict(by_record), unknown
 
@@ -155,7 +162,3 @@ def _endings(name: str) -> list[str]:
     """Longest first: "ward/bed", "bed"."""
     parts = PurePosixPath(SUFFIX.sub("", name.strip()).replace("\\", "/").casefold()).parts
     return ["/".join(parts[i:]) for i in range(len(parts))] or [""]
-
-
-def _first_of(options: Iterable[list[int]]) -> list[int]:
-    return next(filter(None, options), [])

@@ -27,7 +27,7 @@ WINDOWS_S, LAST_S = {"window50": 0.2, "window100": 0.4}, 10.0
 BATCH = 8
 
 
-def report_statistics(records: Sequence[Record], device: torch.device) -> Table:
+def published_statistics(records: Sequence[Record], device: torch.device) -> Table:
     """For records that end at their alarms and last LEAST_S or more: each method's statistics, (alarm, n).
 
     A greater statistic speaks for a false alarm. One that needs a missing signal is -inf.

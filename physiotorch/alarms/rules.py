@@ -37,7 +37,7 @@ def challenge_score(verdict: Tensor, label: Tensor) -> Tensor:
 
 
 class ReportRules(Model):
-    """`statistics` are those of `report_statistics`, with `type` and, to fit, `label`."""
+    """`statistics` are those of `published_statistics`, with `type` and, to fit, `label`."""
 
     task = "alarms_published"
     best: Tensor

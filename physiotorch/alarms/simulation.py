@@ -1,4 +1,4 @@
-"""Simulated alarms, true and false, to try training on."""
+"""Simulated alarms, true and false, to train on."""
 
 from dataclasses import replace
 from typing import Any

@@ -50,7 +50,7 @@ class Loaded(NamedTuple):
     size: int = 0
 
     @property
-    def company(self) -> tuple[int, object]:
+    def batch_key(self) -> tuple[int, object]:
         """What the parts of one batch have in common. A long record's batches are the same after it is resumed."""
         return self.task.shard, self.task.results is self.task.checkpoint and self.task.found
 
@@ -111,7 +111,7 @@ def _batches(parts: Iterable[Loaded], budget: int) -> Iterator[list[Loaded]]:
     batch: list[Loaded] = []
     held = 0
     for loaded in parts:
-        if batch and (held + loaded.size > budget or loaded.company != batch[-1].company):
+        if batch and (held + loaded.size > budget or loaded.batch_key != batch[-1].batch_key):
             yield batch
             batch, held = [], 0
         batch.append(loaded)

@@ -12,7 +12,7 @@ from physiotorch.archive.checkpoint import Checkpoint
 from physiotorch.archive.job import Job, Outcome
 from physiotorch.files import atomically, digest, real_path
 from physiotorch.records import Found
-from physiotorch.records.finding import Fingerprint
+from physiotorch.records.finding import Fingerprint, fingerprint
 from physiotorch.records.reading import record_name
 
 FORMAT_VERSION = 1
@@ -26,7 +26,7 @@ class Receipts:
         self.job, self.settings = job, settings
 
     def claim_names(self, found: Sequence[Found]) -> list[Found]:
-        """Rename the records whose name an earlier call gave to another record, which still exists."""
+        """Rename the records whose name an earlier call gave to another record."""
         taken: set[str] = set()
 
         def claim(item: Found) -> Found:
@@ -35,9 +35,10 @@ class Receipts:
             )
             for copy in count(1):
                 name = stem if copy == 1 else f"{stem}_{copy}"
-                owner = self._read(name).get("path")
-                mine = owner == str(real_path(item.path))
-                free = not (owner and Path(owner).exists()) and (name == item.name or name.casefold() not in wanted)
+                receipt = self._read(name)
+                mine = receipt.get("path") == str(real_path(item.path))
+                unclaimed = "path" not in receipt or _has_moved(receipt, item.path)
+                free = unclaimed and (name == item.name or name.casefold() not in wanted)
                 if (mine or free) and name.casefold() not in taken:
                     taken.add(name.casefold())
                     return Found(item.path, name)
@@ -53,6 +54,8 @@ class Receipts:
         if any(receipt.get(key) != value for key, value in expected.items()):
             return None
         if receipt["files"] != self._sizes(list(receipt["files"])):
+            return None
+        if any(row.get("status") == "failed" for row in receipt["rows"]):  # the cause may have passed
             return None
         if receipt["path"] != (path := str(real_path(item.path))):  # it has moved, and must keep its claim to the name
             self._write(item.name, receipt | {"path": path})
@@ -90,6 +93,13 @@ class Receipts:
     def _write(self, name: str, receipt: dict[str, Any]) -> None:
         with atomically(self._path(name)) as partial:
             partial.write_text(json.dumps(receipt))
+
+
+def _has_moved(receipt: dict[str, Any], path: Path) -> bool:
+    """Whether the receipt's record is gone, and `path` has its files. A copy need not have kept their times."""
+    if Path(receipt["path"]).exists():
+        return False
+    return [tuple(file[:2]) for file in receipt.get("inputs", [])] == [file[:2] for file in fingerprint(path)]
 
 
 def _plain(value: Any) -> Any:

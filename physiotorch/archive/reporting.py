@@ -101,6 +101,6 @@ class Reporting(Scoring):
 
     def _judge(self, source: Source, requests: Sequence[Request]) -> list[Row]:
         judge = Judge.choose(DEFAULT, None)
-        typed = [request for request in requests if request.type is not None or type_in_header(source)]
+        typed = [request for request in requests if request != Request(None, None) or type_in_header(source)]
         batches = (typed[first : first + ALARMS_AT_ONCE] for first in range(0, len(typed), ALARMS_AT_ONCE))
         return [row for own in batches for row in judge_rows(judge, [a.read(judge, source) for a in own], self.device)]

@@ -127,6 +127,8 @@ def _finish(job: Job, receipts: Receipts, member: Member, task: Task) -> Outcome
     except Exception as error:
         outcome = job.failure(member.found.path, explain(error, member.found.path))
         print(f"failed: {outcome.summary['message']}", file=sys.stderr)
+        if any(isinstance(own, OSError | MemoryError) for own in (error, error.__context__)):
+            return outcome  # a full disk or a lost mount is no fault of the parts that are done
     task.checkpoint.remove()
     return outcome
 

@@ -97,7 +97,7 @@ def _reserve(job: Job) -> Path:
 
 def _command_of(summary: Path) -> str | None:
     try:
-        command = str(pd.read_csv(summary, nrows=1).get("command", ["score"])[0])  # the first release had only that
+        command = str(pd.read_csv(summary, nrows=1).get("command", ["score"])[0])  # if no column names one
     except (LookupError, OSError, ValueError):
         return None
     return command if command.isalpha() else None

@@ -13,7 +13,7 @@ from physiotorch.dsp.windows import TINY, ramp, triangular_sum
 EARLIEST_S, LATEST_S = -0.5, 1.2  # an archive may shift a pulse to before its own QRS
 SPREAD_S, PRIOR_SHARE = 0.3, 0.4  # in a regular rhythm, only the usual delay tells which beat a pulse belongs to
 BLOCK_S, TRACKING_BLOCKS = 4.096, 2
-DRIFT_S, LOYALTY = 0.064, 0.4  # a block's delay leaves the overall one only for a clearly better one
+DRIFT_S, INERTIA = 0.064, 0.4  # a block's delay leaves the overall one only for a clearly better one
 LEAST_EVIDENCE = 3.0  # about two clean beats
 AGREEMENT = (0.3, 0.7)  # from chance to following the heart
 
@@ -48,7 +48,7 @@ def measure_delays(
     prior = 1 - PRIOR_SHARE + PRIOR_SHARE * _bell(lag_s - usual_s[:, None], SPREAD_S)
     overall = (by_block.sum(-1) + TINY) * prior
     near_overall = _bell(lag_s - lag_s[overall.argmax(-1), None], DRIFT_S)[..., None]
-    local = triangular_sum(by_block, TRACKING_BLOCKS) * prior[..., None] * (1 - LOYALTY + LOYALTY * near_overall)
+    local = triangular_sum(by_block, TRACKING_BLOCKS) * prior[..., None] * (1 - INERTIA + INERTIA * near_overall)
     lag = (local + LEAST_EVIDENCE * near_overall).argmax(1) + frames(EARLIEST_S)
     delay = lag.repeat_interleave(frames(BLOCK_S), -1)[:, : peak.shape[-1]]
 

@@ -36,7 +36,6 @@ class Estimate(NamedTuple):
 
     Example:
         >>> import physiotorch as pt
-        >>> import torch
         >>> samples, estimated = estimate_channel(pt.simulate(20).record, "II")
         >>> samples.shape
         torch.Size([5000])

@@ -32,7 +32,6 @@ class Segmentation(NamedTuple):
 
     Example:
         >>> import physiotorch as pt
-        >>> import torch
         >>> found = Segmenter()(pt.Signals.from_records(pt.simulate(20).record))
         >>> found.time_s[0, found.mask[0]].shape
         torch.Size([25])

@@ -35,12 +35,12 @@ def choose_beats(position: Tensor, log_odds: Tensor, clean: Tensor, with_rhythm:
         return best_path(log_odds, too_soon, free), log_odds
     expected, strength = _rhythm(position, best_path(log_odds - SURE, too_soon, free))
     strength = strength * (1 - CLEAN_RELIEF * clean)
-    cost = strength[..., None] * _surprise(step, expected[..., None])
+    cost = strength[..., None] * _penalty(step, expected[..., None])
     kept = best_path(log_odds, too_soon + cost, strength * LATE_COST)
 
     # What the path would lose without each of its beats.
     before, after = _interval_before(position, kept), _interval_before(-position.flip(-1), kept.flip(-1)).flip(-1)
-    gain = _surprise(before + after, expected) - _surprise(before, expected) - _surprise(after, expected)
+    gain = _penalty(before + after, expected) - _penalty(before, expected) - _penalty(after, expected)
     return kept, log_odds + strength * gain
 
 
@@ -49,7 +49,7 @@ def _interval_before(position: Tensor, kept: Tensor) -> Tensor:
     return interval.masked_fill(~exists, torch.inf)
 
 
-def _surprise(interval: Tensor, expected: Tensor) -> Tensor:
+def _penalty(interval: Tensor, expected: Tensor) -> Tensor:
     doublings = (interval.clamp_min(1).log() - expected) / math.log(2)
     return torch.where(doublings < 0, EARLY_COST, LATE_COST) * doublings.square().clamp_max(1)
 

@@ -16,8 +16,8 @@ from physiotorch.beats.result import CONFIDENT
 from physiotorch.beats.rhythm import choose_beats
 from physiotorch.beats.templates import learn_templates, template_match
 from physiotorch.beats.timing import refine
-from physiotorch.beats.types import classify
-from physiotorch.devices import full_precision
+from physiotorch.beats.types import UNSEEN_TYPES, classify
+from physiotorch.devices import full_precision, upload
 from physiotorch.dsp.masked import pick, weighted_mean
 from physiotorch.dsp.windows import TINY, long_runs, moving_max, moving_sum, ramp
 from physiotorch.records import Kind
@@ -25,6 +25,7 @@ from physiotorch.signals import Signals
 
 PULSE_SHARE = 0.5  # against a lead that is as clean
 MATCH_GAIN, EVEN_MATCH, WORST_MATCH = 2.5, 0.65, 0.3  # the log-odds that the match with a template adds
+CUT_OFF_COST = 1.5
 LEAST_GAP_S = 1.5
 LULL_S = 0.8  # a shorter one does not split a gap
 BEAT_S = 0.2  # to each side of a beat, there is no gap
@@ -55,7 +56,7 @@ class Robust:
         in_fibrillation = fibrillating(evidence.fibrillation)
         found = find_candidates(evidence, is_lead, signals.mask[..., ::FRAME].any(1) & ~in_fibrillation)
         log_odds = found.log_odds + _match_odds(found, is_lead) if self.warping else found.log_odds
-        log_odds = log_odds.masked_fill(~found.real, -torch.inf)
+        log_odds = (log_odds - CUT_OFF_COST * _cut_off(signals, found)).masked_fill(~found.real, -torch.inf)
         kept, log_odds = choose_beats(found.position, log_odds, _clean(found), self.rhythm)
         beats = chosen(found._replace(log_odds=log_odds), kept)
         confidence = _confidence(evidence, beats)
@@ -64,9 +65,8 @@ class Robust:
 
         seen = (beats.belief * beats.weight * kept[..., None]).mT
         position = refine(signals, evidence.wave, beats.position, beats.seen_at.mT.round().long(), seen)
-        p_types = beats.p_types
+        p_types, weight = beats.p_types, beats.weight * is_lead[:, None]
         if self.warping and (leads := _lead_columns(signals)):
-            weight = beats.weight * is_lead[:, None]
             p_types = classify(p_types, pick(beats.shapes, leads, 2), pick(weight, leads), kept)
         return Marks(
             position=position.cummax(-1).values,
@@ -74,7 +74,7 @@ class Robust:
             confidence=confidence,
             weights=_shares(beats.weight, is_lead),
             delay=weighted_mean(beats.seen_at.mT - position[:, None], seen).masked_fill(~evidence.measured, torch.nan),
-            p_types=p_types,
+            p_types=torch.where(weight.amax(-1, keepdim=True) > 0, p_types, upload(UNSEEN_TYPES, signals.device)),
             unreadable=_unreadable(evidence, position, kept) & ~in_fibrillation,
             fibrillating=in_fibrillation,
             size=evidence.size,
@@ -88,6 +88,12 @@ def _match_odds(found: Candidates, is_lead: Tensor) -> Tensor:
     templates = learn_templates(found.shapes, found.weight * sure[..., None], found.p_types)
     match = template_match(found.shapes, templates, _shares(found.weight, is_lead), found.real)
     return MATCH_GAIN * (match.clamp_min(WORST_MATCH) - EVEN_MATCH)
+
+
+def _cut_off(signals: Signals, found: Candidates) -> Tensor:
+    """(batch, n): the signal ends too soon after a candidate to tell it from the P wave of a beat to come."""
+    live = F.pad(signals.mask[..., ::FRAME].any(1), (0, 1))
+    return ~live.gather(-1, ((found.position / FRAME).long() + frames(BEAT_S)).clamp(0, live.shape[-1] - 1))
 
 
 def _clean(candidates: Candidates) -> Tensor:

@@ -7,7 +7,7 @@ from torch import Tensor
 from physiotorch.beats.channels import usual_delay
 from physiotorch.dsp.filters import slope
 from physiotorch.dsp.masked import quantile, weighted_mean
-from physiotorch.dsp.windows import TINY, excerpts, hold_edges, moving_mean, triangular_sum, unit_shape
+from physiotorch.dsp.windows import TINY, excerpts, hold_edges, moving_mean, ramp, triangular_sum, unit_shape
 from physiotorch.records import Kind
 from physiotorch.signals import Signals
 from physiotorch.signals.rate import FS, samples
@@ -15,6 +15,7 @@ from physiotorch.signals.rate import FS, samples
 BASELINE_S = 0.055  # radius of the mean that is taken off a lead
 LEAST_BEATS, GOOD_LEAD = 2.0, 0.25  # a good lead has this share of the best one's clean beats
 RADIUS_S, SEARCH_S = 0.12, 0.04
+QRS_REACH_S = (0.08, 0.05)  # what lies further from the network's time may be a pacemaker's spike
 ALIKE = 0.6  # below this correlation a beat has another shape, and keeps the network's time
 LEAD_SPREAD_S, TRANSIT_SPREAD_S, NETWORK_SPREAD_S = 0.0003, 0.006, 0.02
 PROPOSAL_SPREAD_S = 0.3
@@ -104,7 +105,8 @@ def _matched_filter(sharp: Tensor, centre: Tensor, seen: Tensor, is_lead: Tensor
     fraction = ((right - left) / (2 * (2 * top - left - right)).clamp_min(TINY)).clamp(-1, 1)
 
     # A soft peak, since noise would flip a hard one between an R and an S of equal height.
-    fiducial = weighted_mean(points - radius, template.pow(4))
+    own = ramp((points - radius).abs() / FS, *QRS_REACH_S)
+    fiducial = weighted_mean(points - radius, (own * template).pow(4))
     fiducial = fiducial * is_lead[..., None]  # a pulse's point stays its steepest upstroke
     noise = (1 / correlation.clamp_min(ALIKE).square() - 1).relu() / (2 * radius + 1)
     variance = 2 * noise / slope(template).square().sum(-1).clamp_min(TINY)

@@ -12,6 +12,7 @@ VENTRICULAR = BEAT_TYPES.index("ventricular")
 LIKENESS = 20.0  # a beat's weight in another's type falls by e for each 1 / LIKENESS of correlation that they lack
 ODDITY_GAIN, ODDITY_BASE, MOST_ODDITY = 1.25, 0.6, 4.0  # log-odds of ventricular
 LEAST_MISMATCH = 0.01
+UNSEEN_TYPES = [0.9, 0.05, 0.05]  # without a lead: an infant's pulse alone would pass for a ventricular run
 
 
 def classify(p_types: Tensor, shapes: Tensor, weight: Tensor, kept: Tensor) -> Tensor:

@@ -59,7 +59,8 @@ class Reader:
         found, failures = find_records(inputs), self.failures
         for item in found:
             try:
-                yield (record := view(from_zero(read(item.path)), 0, math.inf)), annotate(item, record)
+                record = view(from_zero(read(item.path)), 0, math.inf)
+                yield record, annotate(item, record)
             except RecordError as error:
                 print(f"failed: {error}", file=sys.stderr)
                 self.failures += 1
@@ -111,10 +112,10 @@ def _forecast(args: argparse.Namespace, reader: Reader) -> None:
     from physiotorch.evaluation.forecast import PUBLISHED, Segments, compare, fitted, search
     from physiotorch.forecast import TemporalNetwork
     from physiotorch.forecast.segments import learning_segments
-    from physiotorch.models import load_model
+    from physiotorch.models import load_model, on_device
     from physiotorch.records.subjects import subject_of
 
-    network = load_model(TemporalNetwork, args.model).to(args.device)
+    network = on_device(load_model(TemporalNetwork, args.model), args.device)
 
     def cut(found: Any, record: "Record") -> Any:
         return subject_of(record, found.name, found.path), learning_segments(

@@ -15,8 +15,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from physiotorch.archive.reporting import Reporting
+    from physiotorch.archive.summary import warn
 
     def make_job(settings: Any, **common: Any) -> Reporting:
-        return Reporting(**scoring_fields(args, settings), requests=requests_of(args), **common)
+        requests = requests_of(args)
+        if requests.unmatched:
+            warn(f"left out {len(requests.unmatched)} alarms of the log: {requests.unmatched[0]['reason']}")
+        return Reporting(**scoring_fields(args, settings), requests=requests, **common)
 
     return run_command(args, "score", make_job)

@@ -26,6 +26,7 @@ def scoring_fields(args: argparse.Namespace, settings: Any) -> dict[str, Any]:
     models = {"beats": settings.beats.model, "quality": settings.quality.model}
     if args.model:
         models["beats" if task_of(args.model) == "beats" else "quality"] = args.model
-    choose_method(method := str(settings.beats.method), models["beats"])
+    method = str(settings.beats.method)
+    choose_method(method, models["beats"])  # raises for a wrong method or model
     network = load_model(BeatNetwork, models["beats"]) if method == DEFAULT else None
     return {"method": method, "network": network, "grader": choose_grader(models["quality"])}

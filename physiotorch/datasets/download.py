@@ -102,8 +102,9 @@ class Download:
                 error.close()
                 raise OSError(f"{url}: {error}") from None
             except (HTTPException, OSError) as error:
-                if not (tries := TRIES if _size(target) > before else tries - 1):
-                    raise OSError(f"{url}: {error or type(error).__name__}") from None
+                tries = TRIES if _size(target) > before else tries - 1
+                if not tries:
+                    raise OSError(f"{url}: {str(error) or type(error).__name__}") from None
 
 
 def _append(url: str, target: Path) -> None:

@@ -53,7 +53,6 @@ class WindowDataset(torch.utils.data.Dataset[dict[str, Any]]):
         skipped: for each record that lacks the channels, is too short or cannot be read, the cause.
 
     Example:
-        >>> import torch
         >>> _ = Path("bed.csv").write_text("time_s,II\\n" + "".join(f"{i / 125},{i % 7}\\n" for i in range(2500)))
         >>> WindowDataset("bed.csv", ["ecg"], length_s=5, cache="cache")[0]["signal"].shape
         torch.Size([1, 625])

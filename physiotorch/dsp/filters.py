@@ -52,9 +52,8 @@ def _apply_gain(x: Tensor, margin: int, gain: Callable[[int], Tensor]) -> tuple[
     size = 2 * scipy.fft.next_fast_len((length + 1) // 2 + margin, real=True)
     offset = x.mean(-1, keepdim=True)  # a large offset would use up float32's digits
     spectrum = torch.fft.rfft(hold_edges(x, margin, size - length - margin).sub_(offset))
-    return torch.fft.irfft(spectrum.mul_(upload(gain(size), x.device, x.dtype)), size)[
-        ..., margin : margin + length
-    ], offset
+    spectrum.mul_(upload(gain(size), x.device, x.dtype))
+    return torch.fft.irfft(spectrum, size)[..., margin : margin + length], offset
 
 
 @lru_cache(maxsize=64)

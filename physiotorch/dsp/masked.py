@@ -31,13 +31,13 @@ def quantile(values: Tensor, chosen: Tensor, q: float = 0.5, default: float = 0.
     return picked.masked_fill(count == 0, default).squeeze(-1)
 
 
-def running_quantile(values: Tensor, chosen: Tensor, width: int, q: float = 0.5, default: float = 0.0) -> Tensor:
+def running_quantile(values: Tensor, chosen: Tensor, width: int, q: float = 0.5) -> Tensor:
     """For every element, quantile `q` of the `width` chosen values around it, however far away they lie."""
     order, count = pack(chosen), chosen.sum(-1, keepdim=True)
     windows = max(order.shape[-1] - width + 1, 1)
     ranks = torch.arange(windows, device=values.device)[:, None] + torch.arange(width, device=values.device)
     members = values.gather(-1, order)[..., ranks.clamp_max(order.shape[-1] - 1)]
-    results = quantile(members, ranks < count[..., None], q, default)
+    results = quantile(members, ranks < count[..., None], q)
     first = torch.minimum(chosen.cumsum(-1) - (width + 1) // 2, count - width).clamp_min(0)
     return results.gather(-1, first)
 

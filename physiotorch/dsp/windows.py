@@ -59,9 +59,9 @@ def _slide(combine: Callable[[Tensor, Tensor], Tensor], padded: Tensor, width: i
         padded, step = combine(padded[..., :-step], padded[..., step:]), 2 * step
 
 
-def neighbours(x: Tensor, radius: int, fill: float = 0.0) -> Tensor:
-    """(..., n) -> (..., n, 2 radius + 1): each element with those around it, `fill` beyond the ends."""
-    return F.pad(x, (radius, radius), value=fill).unfold(-1, 2 * radius + 1, 1)
+def neighbours(x: Tensor, radius: int) -> Tensor:
+    """(..., n) -> (..., n, 2 radius + 1): each element with those around it, 0 beyond the ends."""
+    return F.pad(x, (radius, radius)).unfold(-1, 2 * radius + 1, 1)
 
 
 def excerpts(x: Tensor, centres: Tensor, before: int, after: int, stride: int = 1) -> Tensor:

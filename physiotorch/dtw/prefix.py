@@ -22,14 +22,10 @@ def match_prefix(
     y: Tensor,
     *,
     weights: Tensor | None = None,
-    x_lengths: Tensor | None = None,
-    y_lengths: Tensor | None = None,
-    step: str = "slope",
-    metric: str = "euclidean",
     length_offset: int | Tensor = 0,
     with_path: bool = False,
 ) -> PrefixMatch:
     """Minimise distance(x, y[..., :k]) / (k + length_offset) over k, with no gradients."""
-    problem = make_problem(x, y, weights, x_lengths, y_lengths, step, metric, None)
+    problem = make_problem(x, y, weights, None, None, "slope", "euclidean", None)
     offset = torch.zeros_like(problem.y_lengths) + length_offset
     return PrefixMatch(*solve(problem, "auto", open_end=True, with_path=with_path, length_offset=offset))

@@ -73,7 +73,8 @@ def solve_search(problem: Problem, backend: str, count: int) -> Results:
         matches = []
         for _ in range(count):
             cost, last = row.min(1, keepdim=True)
-            matches.append((cost, first := starts.gather(1, last).long(), last + 1))
+            first = starts.gather(1, last).long()
+            matches.append((cost, first, last + 1))
             row.masked_fill_((starts <= last) & (column >= first), inf)
         cost, start, end = (torch.cat(own, 1) for own in zip(*matches, strict=True))
         cost = cost.masked_fill(spoilt[part, None], nan)

@@ -57,7 +57,8 @@ def forward_filter(
         weights = torch.where(peak.isfinite(), (joint - peak).exp(), prior)
         total = weights.sum(0)
         log_evidence = log_evidence + peak + total.log()
-        predicted[t], filtered[t] = prior, (posterior := weights / total)
+        posterior = weights / total
+        predicted[t], filtered[t] = prior, posterior
         prior = transition.T @ posterior
     return Filtered(log_evidence, filtered.permute(2, 0, 1), predicted.permute(2, 0, 1))
 

@@ -85,7 +85,9 @@ def block_start(time_s: float) -> float:
 
 def _steps(start_s: float, end_s: float, step_s: float) -> Iterator[tuple[float, float]]:
     while start_s < end_s - ROUNDING_S:
-        yield start_s, min(start_s := block_start(start_s) + step_s, end_s)
+        next_s = block_start(start_s) + step_s
+        yield start_s, min(next_s, end_s)
+        start_s = next_s
 
 
 def _block(record: Record, start_s: float, end_s: float) -> Span:

@@ -47,17 +47,17 @@ def grade(grader: Grader, features: Features) -> Grades:
     local[..., upload(_columns(summaries((*FAULTS, *RHYTHM_FAULTS))), local.device)] = torch.cat([nearby, ticks], -1)
     own, around = (x.logit(1e-4) for x in (grader.probability(local), grader.probability(windows)))
     odds = torch.lerp(own.flatten(-2), moving_mean(around.repeat_interleave(TICKS, -1), TICKS // 2), WINDOW_SHARE)
-    spoilt = features.spoilt | _condemned(grader, windows, CONDITIONS)[..., None]
+    spoilt = features.spoilt | _has_fault(grader, windows, CONDITIONS)[..., None]
     artifact = (odds < ARTIFACT_ODDS) | spoilt.flatten(-2)
     return Grades(p_good(grader, windows), _faults(windows).byte().argmax(-1), artifact)
 
 
 def p_good(grader: Grader, windows: Tensor) -> Tensor:
     """The grader's answer, or 0 where a window has a fault that the grader knows of."""
-    return grader.probability(windows) * ~_condemned(grader, windows, FAULT_NAMES[1:])
+    return grader.probability(windows) * ~_has_fault(grader, windows, FAULT_NAMES[1:])
 
 
-def _condemned(grader: Grader, windows: Tensor, faults: Sequence[str]) -> Tensor:
+def _has_fault(grader: Grader, windows: Tensor, faults: Sequence[str]) -> Tensor:
     inputs = grader.settings["inputs"] if isinstance(grader, QualityNetwork) else ()
     known = [FAULT_NAMES.index(name) for name in faults if name not in CONDITIONS or name in inputs]
     return pick(_faults(windows), known).any(-1)

@@ -29,7 +29,6 @@ class Assessment(NamedTuple):
 
     Example:
         >>> import physiotorch as pt
-        >>> import torch
         >>> Assessor()(pt.Signals.from_records(pt.simulate(12).record)).p_good.shape
         torch.Size([1, 3, 2])
     """

@@ -86,7 +86,7 @@ def _search_folder(folder: Path) -> tuple[list[Found], list[Path]]:
     formats: dict[str, list[Path]] = {"wfdb": [], "edf": [], "vital": [], "text": [], "table": []}
     unreachable = []
     for path in sorted(_walk(folder)):
-        if LEFTOVER.search(path.relative_to(folder).as_posix()) or OWN_TABLE.fullmatch(path.name):
+        if LEFTOVER.search(path.relative_to(folder).as_posix()) or _is_own_table(path):
             continue
         if suffix := SUFFIX.search(path.name):
             formats[next(name for name in formats if suffix[name])].append(path)
@@ -99,6 +99,13 @@ def _search_folder(folder: Path) -> tuple[list[Found], list[Path]]:
     records += [path for path in formats["table"] if path not in lists] + unreachable
     found = [Found(path, (path.parent.relative_to(folder) / record_name(path)).as_posix()) for path in records]
     return found, sorted([*lists, *formats["text"]])
+
+
+def _is_own_table(path: Path) -> bool:
+    """Hospitals export trends too, but not beside a table of beats."""
+    if not OWN_TABLE.fullmatch(path.name):
+        return False
+    return ".trends." not in path.name or path.with_name(path.name.replace(".trends.", ".beats.")).exists()
 
 
 def _walk(folder: Path) -> list[Path]:

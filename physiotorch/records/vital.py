@@ -66,7 +66,8 @@ def _wave(name: str, track: Any, start_s: float) -> Track:
     for packet in packets:
         first = round((packet["dt"] - start_s) * track.srate)
         first = int(due) if abs(first - due) < JITTER_S * track.srate else first
-        places.append(np.arange(first, due := first + len(packet["val"])))
+        due = first + len(packet["val"])
+        places.append(np.arange(first, due))
     values = np.concatenate([packet["val"] for packet in packets]).astype(float)
     if track.fmt not in FLOAT_FORMATS:
         values = values * track.gain + track.offset

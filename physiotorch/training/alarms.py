@@ -65,6 +65,8 @@ class AlarmTraining(ClassifierTraining):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_load_checkpoint(checkpoint)
+        if type(self.model) is not AlarmNetwork:  # a subclass's own matrices are not by evidence
+            return
         for optimizer in checkpoint.get("optimizer_states", []):  # of a run that began with less evidence
             for state in optimizer["state"].values():
                 state |= {name: widen(own) for name, own in state.items() if getattr(own, "ndim", 0) == 2}

@@ -75,7 +75,7 @@ def _chance(beats: np.ndarray, rhythm: np.ndarray) -> float:
     return ECTOPIC_CHANCE if (beats == VENTRICULAR).any() else USUAL_CHANCE if beats.any() else UNLABELLED_CHANCE
 
 
-class Numbers(Sampler[int]):
+class EpochSampler(Sampler[int]):
     """Each epoch has its own batches, so a resumed run draws what an unbroken one would."""
 
     def __init__(self, count: int) -> None:
@@ -168,7 +168,7 @@ class BeatData(pl.LightningDataModule):
         return replace(self.draws[split], size=SAMPLE_WINDOWS)[0] if split in self.draws else None
 
     def train_dataloader(self) -> DataLoader:
-        return self._loader("train", Numbers(self.batches))
+        return self._loader("train", EpochSampler(self.batches))
 
     def val_dataloader(self) -> DataLoader | list[DataLoader]:
         return self._loader("validation", range(HELD_OUT_BATCHES)) if "validation" in self.draws else []

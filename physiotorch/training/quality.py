@@ -43,7 +43,7 @@ class QualityExamples(Examples):
     @property
     def revision(self) -> int:
         """Labels by rule come from the segmenter."""
-        return 2 * (self.labels == "rule")
+        return 2 if self.labels == "rule" else 0
 
     def __post_init__(self) -> None:
         if self.labels not in LABELS:

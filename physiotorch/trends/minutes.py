@@ -37,7 +37,8 @@ class Minutes:
         return np.where(count >= least, self.sum(minute, values) / count.clip(1), np.nan)
 
     def median(self, minute: np.ndarray, values: np.ndarray) -> np.ndarray:
-        minute, values = minute[known := np.isfinite(values)], values[known]
+        known = np.isfinite(values)
+        minute, values = minute[known], values[known]
         ordered, count = np.r_[values[np.lexsort((values, minute))], np.nan], self.sum(minute)
         first = np.sort(minute).searchsorted(np.arange(len(count)) + 1)
         return np.where(count > 0, (ordered[first + (count - 1) // 2] + ordered[first + count // 2]) / 2, np.nan)

@@ -1,5 +1,6 @@
 from dataclasses import replace
 from datetime import datetime, timedelta, timezone
+from zoneinfo import ZoneInfo
 
 import pandas as pd
 import pytest
@@ -81,3 +82,17 @@ def test_a_repeated_alarm_time_judges_each(ward, tmp_path):
         == 0
     )
     assert pd.read_csv(tmp_path / "alarms.csv").verdict.tolist() == [False, True]
+
+
+def test_beds_of_one_name_are_told_apart_by_their_wards(tmp_path):
+    for name, duration_s in (("north", 20), ("south", 40)):
+        save_record(tmp_path / name, "bed1", pt.simulate(duration_s).record)
+    log = pd.DataFrame({"record": ["north/bed1", "south/bed1", "east/bed1"], "type": "vt", "time_s": [15, 30, 15]})
+    assert pt.judge_alarm_log([tmp_path / "north", tmp_path / "south"], log).status.tolist() == ["ok", "ok", "failed"]
+    assert pt.judge_alarm_log(tmp_path / "south", log).status.tolist() == ["failed", "ok", "failed"]
+
+
+def test_a_log_in_local_time_follows_summer_time():
+    start = datetime(2024, 3, 31, 1, 59, tzinfo=ZoneInfo("Europe/Berlin"))
+    log = pd.DataFrame({"record": [RECORD.name], "type": "vt", "time": "2024-03-31 03:01:00"})
+    assert pt.judge_alarm_log(replace(RECORD, start_time=start), log).alarm_time_s.tolist() == [120]

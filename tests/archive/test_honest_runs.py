@@ -32,6 +32,21 @@ def test_a_moved_archive_keeps_its_names(tmp_path):
     assert summary(out).duration_s.to_dict() == {"bed1_2": 12}
 
 
+def test_a_ward_that_is_unmounted_keeps_its_names(tmp_path):
+    save_record(tmp_path / "north", "bed1", SHORT)
+    save_record(tmp_path / "south", "bed1", pt.simulate(12).record)
+    assert run("score", tmp_path / "north", "--out", tmp_path / "out") == 0
+    shutil.rmtree(tmp_path / "north")
+    assert run("score", tmp_path / "south", "--out", tmp_path / "out") == 0
+    assert summary(tmp_path / "out").index.tolist() == ["bed1_2"]
+
+
+def test_a_hospitals_trends_are_a_record_and_ours_are_not(tmp_path):
+    for name in ("theirs.trends", "ours.trends", "ours.beats"):
+        (tmp_path / f"{name}.csv").write_text("time_s,MAP\n0,80\n60,81\n")
+    assert [found.name for found in pt.records.find_records(tmp_path)] == ["theirs.trends"]
+
+
 def test_what_cannot_be_reached_fails_alone_and_what_is_passed_over_is_counted(tmp_path, capsys):
     save_record(ward := tmp_path / "ward", "good", SHORT)
     (ward / "share").symlink_to(tmp_path / "unmounted")

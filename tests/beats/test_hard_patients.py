@@ -83,6 +83,7 @@ def test_a_deep_dicrotic_wave_is_no_pulse():
 def test_an_infants_pulse_is_not_halved():
     record, true_s, _ = simulate(30, fs=125, heart_rate=240, seed=5)
     assert_pulses(record.only("ppg"), len(true_s))
+    assert set(pt.segment(record.only("ppg")).type) == {"normal"}
 
 
 @pytest.mark.parametrize("rate", [20, 300, 360])

@@ -85,3 +85,24 @@ def test_the_command_writes_iso_times_and_the_subject(tmp_path):
     assert summary[["start_time", "subject"]].to_numpy().tolist() == [["2115-09-29T23:59:50.000", "17"]]
     assert windows.time[2] == "2115-09-30T00:00:02.000"
     assert all("time" in pd.read_csv(path) for path in (tmp_path / "out").glob("bed.*.csv"))
+
+
+def test_a_clock_of_minutes_gives_the_start_by_its_first_tick(tmp_path):
+    stamps = pd.date_range("2024-01-31 10:31:45", periods=125 * 200, freq="8ms").strftime("%Y-%m-%d %H:%M")
+    pd.DataFrame({"time": stamps, "II": 0.5}).to_csv(tmp_path / "bed.csv", index=False)
+    assert pt.read(tmp_path / "bed.csv").start_time == datetime(2024, 1, 31, 10, 31, 45)
+
+
+@pytest.mark.parametrize("other", ["Admission date: 2024-01-28 14:00", "Start sample: 45000", "Date: 2024-02-01 09:00"])
+def test_only_the_recordings_start_is_taken_from_the_titles(tmp_path, other):
+    rows = "".join(f"{k / 125},0.5\n" for k in range(1, 300))
+    (tmp_path / "bed.csv").write_text(f"{other}\nTrend start: 2024-01-31 10:00:00\ntime_s,II\n{rows}")
+    assert pt.read(tmp_path / "bed.csv").start_time == datetime(2024, 1, 31, 10)
+
+
+def test_a_given_rate_closes_no_gap(tmp_path):
+    rows = [*range(5000), *range(5400, 10_000)]
+    rows[10:12] = 11, 10
+    (tmp_path / "bed.csv").write_text("time_s,II\n" + "".join(f"{k / 125},0.5\n" for k in rows))
+    with pytest.raises(pt.RecordError, match="goes backwards"):
+        pt.read(tmp_path / "bed.csv", fs=125)

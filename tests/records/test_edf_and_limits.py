@@ -1,5 +1,7 @@
 import gzip
 import pickle
+import subprocess
+import sys
 import tracemalloc
 from datetime import datetime
 
@@ -9,6 +11,7 @@ import pytest
 
 import physiotorch as pt
 from physiotorch.records import find_records, open_record
+from physiotorch.records.limits import LARGEST_TABLE_BYTES
 
 RECORD = pt.simulate(20).record
 SAMPLES = {"ECG II": RECORD["II"].samples.numpy(), "ART": RECORD["ABP"].samples.numpy()[::2]}
@@ -85,6 +88,13 @@ def test_a_header_beyond_the_limits_allocates_nothing(tmp_path, header, cause):
     _, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()
     assert peak < 5e6
+
+
+def test_a_gzip_past_the_real_limit_is_refused_under_a_cap_on_memory(tmp_path):
+    (tmp_path / "big.csv.gz").write_bytes(gzip.compress(b"0\n" * 2**23) * (LARGEST_TABLE_BYTES // 2**24 + 1))
+    capped = "import resource; resource.setrlimit(resource.RLIMIT_DATA, (2**31, 2**31)); import physiotorch as pt"
+    call = [sys.executable, "-c", f"{capped}; pt.read('big.csv.gz', fs=125)"]
+    assert "big.csv.gz: the limit is" in subprocess.run(call, cwd=tmp_path, capture_output=True, text=True).stderr
 
 
 def test_oversized_gzip_is_refused_without_being_kept(tmp_path, monkeypatch):

@@ -108,7 +108,7 @@ def draw_pulse_wave(
     rng: np.random.Generator, beats: Heartbeats, length: int, fs: float, site: Site, transit_s: np.ndarray
 ) -> np.ndarray:
     """A (length,) pulse wave that averages 1 while the heart beats and decays to 0 when it stops."""
-    from scipy.ndimage import gaussian_filter1d  # scipy.signal is slow to import, and only the simulator needs these
+    from scipy.ndimage import gaussian_filter1d  # slow to import
     from scipy.signal import lfilter
 
     margin = round(MARGIN_S * fs)

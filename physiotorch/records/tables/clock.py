@@ -148,13 +148,18 @@ def seconds_at(text: str, start_time: datetime | None, limits_s: tuple[float, fl
     else:
         days = [date.fromordinal(own[0]) for own in _readings([written], "")]
     moments = [_moment(day, seconds, zone_s, zoned) for day in days]
-    found_s = {
-        ((own if zoned else own.replace(tzinfo=start_time.tzinfo)) - start_time).total_seconds() for own in moments
-    }
+    found_s = {_seconds_after(start_time, own) for own in moments}
     inside_s = [own for own in found_s if limits_s[0] <= own <= limits_s[1]]
     if len(inside_s) > 1:
         raise ValueError(f"{text!r:.40} could be {len(inside_s)} moments of the record; write 2024-01-31 10:31:00")
     return inside_s[0] if inside_s else min(found_s, key=abs)
+
+
+def _seconds_after(start_time: datetime, moment: datetime) -> float:
+    """Python subtracts two times of one zone by the wall clock, which summer time moves."""
+    if start_time.tzinfo is not None:
+        moment = moment.replace(tzinfo=moment.tzinfo or start_time.tzinfo).astimezone(UTC)
+    return (moment - start_time).total_seconds()
 
 
 def _seconds_or_clock(value: float, start_time: datetime | None, limits_s: tuple[float, float]) -> float:

@@ -47,9 +47,13 @@ def place_rows(table: pd.DataFrame, layout: Layout, fs: float | None) -> Placed:
     if len(time_s) > 1 and (np.diff(time_s) < 0).all():  # the newest row comes first
         origin_s, start_time = max(origin_s + time_s[-1], 0), _later(start_time, time_s[-1])
         time_s, signals = time_s[::-1] - time_s[-1], signals[::-1]
-    if start_time is None and not (stamped or origin_s):
+    if start_time is None and not stamped and origin_s < 1:  # a later origin leaves open which moment is stated
         start_time = layout.stated.start_time
-    return Placed(*regular_places(time_s, signals.index.to_numpy(), fs), signals, origin_s, start_time)
+    rate, places = regular_places(time_s, signals.index.to_numpy(), fs)
+    if stamped and (np.diff(time_s) == 0).any():  # a coarse clock's first tick began before the first row
+        ticks = np.unique(time_s, return_index=True)[1][:2]
+        start_time = _later(start_time, max((time_s - places / rate)[ticks]))
+    return Placed(rate, places, signals, origin_s, start_time)
 
 
 def _read_clock(
@@ -89,7 +93,8 @@ def _untimed(
         (start, rate), rest = signals.iloc[:2, 0], signals[2:]
         return Placed(rate, np.arange(len(rest)), rest, 0.0, clock.numeric_start(start))
     interval = next((found for j in counters if (found := re.fullmatch(r"([\d.]+) sec", layout.units[j]))), None)
-    if not (rate := 1 / float(interval[1]) if interval else fs or layout.stated.fs) or not len(table):
+    rate = 1 / float(interval[1]) if interval else (fs or layout.stated.fs)
+    if not rate or not len(table):
         raise ValueError("it has no time column, so give the sampling rate (--fs, or fs=)")
     numbered = [j for j in counters if table[j].notna().all() and table[j].diff().min() == 1]
     places = table[numbered[0]].to_numpy(np.int64) if numbered else np.arange(len(table))

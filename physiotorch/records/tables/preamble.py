@@ -19,6 +19,7 @@ INTERVAL = re.compile(
     re.IGNORECASE,
 )
 START = re.compile(rf"[\w ]*(?:start|date|recorded)[\w ]*?{THEN}(?P<value>\d[-+.:/\w ]*)", re.IGNORECASE)
+OTHER_KEY = re.compile(r"birth|export|print|admi[st]|discharg|update|sample|index|(?<![a-z])end|stop", re.IGNORECASE)
 DESCRIPTION = re.compile(
     r"\W*(?:(?P<unit>units?)|lead|signal|channel)\s*[=:,;\t]\W*?(?P<value>[\w%][^,;\t]*?)\W*", re.IGNORECASE
 )
@@ -53,8 +54,10 @@ def read_preamble(lines: list[str]) -> Stated:
         elif (found := CHANNEL_COUNT.fullmatch(line)) and len(lines) > number + 2 * int(found[1]):
             described = tuple(own.strip(" \t,;") for own in lines[number + 1 :][: 2 * int(found[1])])
             stated = stated._replace(names=described[::2], units=described[1::2])
-        elif (found := START.match(line)) and not re.search("birth|export|print|end|stop", line, re.IGNORECASE):
-            stated = stated._replace(start_time=stated.start_time or _start_time(found["value"].strip()))
+        elif (found := START.match(line)) and not OTHER_KEY.search(line, 0, found.start("value")):
+            own = _start_time(found["value"].strip())
+            first, second = (own, stated.start_time) if "start" in line.lower() else (stated.start_time, own)
+            stated = stated._replace(start_time=first or second)
     return stated
 
 

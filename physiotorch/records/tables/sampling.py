@@ -12,6 +12,7 @@ LEAST_ROWS_A_TICK = 20
 DIGITS = 9
 LEAST_REPEATS, NEAR_TICKS, COARSE_GAP_STEPS = 3, 3, 2.5
 FITTING = 0.1  # `fs` overrules a faulty clock whose whole length it gives to within this share
+FAULTY_GAP_S, FAULTY_GAP_TICKS = 2.0, 5
 UNEVEN_STEPS, UNEVEN_SHARE = 0.25, 0.2  # a trend with so many rows so far from its usual step has none
 
 
@@ -22,8 +23,7 @@ def regular_places(time_s: np.ndarray, lines: np.ndarray, fs: float | None) -> t
     try:
         return _follow_clock(time_s, lines, fs)
     except ValueError:
-        stands_still = not np.ptp(time_s)
-        if fs is None or not (stands_still or abs(np.ptp(time_s) * fs / len(time_s) - 1) < FITTING):
+        if fs is None or not _fits_without_gaps(time_s, fs):
             raise
         return fs, np.arange(len(time_s))
 
@@ -35,6 +35,15 @@ def fill_in(times: np.ndarray, rows: np.ndarray, count: int) -> np.ndarray | Non
     step = (times[-1] - times[0]) / (rows[-1] - rows[0])
     line = times[0] + step * (np.arange(count) - rows[0])
     return line if step > 0 and np.abs(line[rows] - times).max() <= step / 2 else None
+
+
+def _fits_without_gaps(time_s: np.ndarray, fs: float) -> bool:
+    """Rows that are laid end to end would close a gap, and move all that follows it."""
+    ticks_s = np.diff(np.unique(time_s))
+    if not len(ticks_s):
+        return True
+    has_gap = ticks_s.max() > max(FAULTY_GAP_S, FAULTY_GAP_TICKS * np.median(ticks_s))
+    return not has_gap and abs(np.ptp(time_s) * fs / len(time_s) - 1) < FITTING
 
 
 def _follow_clock(time_s: np.ndarray, lines: np.ndarray, fs: float | None) -> tuple[float, np.ndarray]:
