@@ -16,6 +16,7 @@ PAUSE_S, LONG_PAUSE_S = 3.0, 3.7  # an asystole lasts 4 s; a little less allows 
 BEAT_SIZE, PULSE_SIZE = (0.1, 0.6), (0.2, 0.7)  # from nothing to unmistakable, in usual beats
 EXPECTED_BEATS = 3
 OWN_MATCH, OWN_SIZE, OWN_LIKENESS = (0.6, 0.85), (0.15, 0.35), (0.8, 0.92)
+SHARP, FULL_SIZE = (0.65, 0.8), (0.45, 0.7)  # the first is the slope of a unit shape: about 6.5 to 8 Hz
 STILL_SIZE, WORKING = (0.35, 0.2), (0.5, 0.75)  # of a pulse wave that has stopped; and the trust in a working channel
 
 
@@ -48,9 +49,13 @@ def pause_evidence(strip: Strip) -> Table:
 def own_beats(strip: Strip) -> Tensor:
     """(alarm, channel, MOMENTS): how surely a channel shows, within a pause's length, a beat of the patient's heart.
 
-    That is one like those before the event, which a P wave, a spike or a compression is not.
+    That is one like those before the event, which a P wave, a spike or a compression is not. A broad QRS is as blunt as
+    a P wave, so it counts only at its full size, and where there is no pulse wave that should confirm it.
     """
-    own = strip.confidence * ramp(strip.match, *OWN_MATCH) * ramp(strip.beat_size, *OWN_SIZE)
+    sharp = ramp(strip.shapes.diff().norm(dim=-1), *SHARP)
+    broad = ramp(strip.beat_size, *FULL_SIZE) * ~strip.pulses.any(1, keepdim=True).any(-1, keepdim=True)
+    real = torch.where(strip.is_lead, torch.maximum(sharp, broad), ramp(strip.beat_trust, *WORKING))
+    own = strip.confidence * real * ramp(strip.match, *OWN_MATCH) * ramp(strip.beat_size, *OWN_SIZE)
     return (strip.within(strip.position, LONG_PAUSE_S) * own[..., None, :]).amax(-1) * _may_refute(strip)
 
 

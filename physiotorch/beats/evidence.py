@@ -15,7 +15,6 @@ from physiotorch.beats.features import (
     describe_pulses,
     filter_leads,
     filter_pulses,
-    only_hum,
 )
 from physiotorch.beats.fibrillation import fibrillation_probability
 from physiotorch.beats.network import BeatNetwork, ChannelOutput, Output, channel_weight
@@ -60,9 +59,7 @@ def read_signals(network: BeatNetwork, signals: Signals) -> Evidence:
     """The length of `signals` must be a whole number of cells."""
     of_leads, of_pulses = _places(signals, [Kind.ECG]), _places(signals, PULSE_KINDS)
     (lead_wave, lead_live), (pulse_wave, pulse_live) = of_leads.take(signals), of_pulses.take(signals)
-    recorded = lead_wave
     lead_wave, pulse_wave = filter_leads(lead_wave, lead_live), filter_pulses(pulse_wave, pulse_live, of_pulses.kind)
-    lead_live = lead_live & ~only_hum(recorded, lead_wave)
     leads = describe_leads(lead_wave, lead_live, of_leads.item)
     pulses = describe_pulses(pulse_wave, pulse_live, of_pulses.item, of_pulses.kind)
     measured: list[Delays] = []

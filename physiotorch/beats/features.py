@@ -19,7 +19,6 @@ PULSE_KINDS = (Kind.ABP, Kind.PPG, Kind.PRESSURE)
 LEAD_BAND_HZ = (0.5, 37.0, 47.0)  # ends below the mains
 PULSE_BAND_HZ = (0.4, 11.0, 20.0)
 FADE_S = 0.08
-HUM_REMAINDER, HUM_S = 0.002, 1.0
 SIZE_S = 2.0  # a wave is measured against the signal this far to each side
 USUAL_QUANTILE = 0.6
 LEAST_LEVEL, GREATEST_LEVEL = 1e-3, 30.0  # of the usual size
@@ -44,12 +43,6 @@ def filter_leads(x: Tensor, live: Tensor) -> Tensor:
     """(row, time) in the band of the ECG, with the taller deflections upwards."""
     wave = steep_band(_fade_edges(x, live), FS, *LEAD_BAND_HZ)
     return wave * _sign(wave.pow(3).sum(-1))
-
-
-def only_hum(x: Tensor, wave: Tensor) -> Tensor:
-    """(row, time): where `filter_leads` leaves no more of `x` than the rounding of its hum, which looks like beats."""
-    kept, recorded = (moving_mean((own[:, 1::FRAME] - own[:, ::FRAME]).abs(), frames(HUM_S)) for own in (wave, x))
-    return (kept < HUM_REMAINDER * recorded).repeat_interleave(FRAME, -1)
 
 
 def filter_pulses(x: Tensor, live: Tensor, kind: Tensor) -> Tensor:

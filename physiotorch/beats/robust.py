@@ -11,7 +11,7 @@ from physiotorch.beats.channels import QUIET_LEVEL, Marks
 from physiotorch.beats.evidence import Evidence, read_signals
 from physiotorch.beats.features import FRAME, FRAME_S, frames
 from physiotorch.beats.fibrillation import fibrillating
-from physiotorch.beats.network import BeatNetwork
+from physiotorch.beats.network import BEAT_TYPES, BeatNetwork
 from physiotorch.beats.result import CONFIDENT
 from physiotorch.beats.rhythm import choose_beats
 from physiotorch.beats.templates import learn_templates, template_match
@@ -19,13 +19,15 @@ from physiotorch.beats.timing import refine
 from physiotorch.beats.types import UNSEEN_TYPES, classify
 from physiotorch.devices import full_precision, upload
 from physiotorch.dsp.masked import pick, weighted_mean
-from physiotorch.dsp.windows import TINY, long_runs, moving_max, moving_sum, ramp
+from physiotorch.dsp.windows import TINY, long_runs, moving_max, moving_sum, neighbours, ramp
 from physiotorch.records import Kind
 from physiotorch.signals import Signals
+from physiotorch.signals.rate import samples
 
 PULSE_SHARE = 0.5  # against a lead that is as clean
 MATCH_GAIN, EVEN_MATCH, WORST_MATCH = 2.5, 0.65, 0.3  # the log-odds that the match with a template adds
-CUT_OFF_COST = 1.5
+CUT_OFF_COST, ATRIAL_COST = 1.5, 4.0
+SURELY_PACED, PACED_INTERVAL_S, NEAREST = (0.8, 0.95), 0.42, 3
 LEAST_GAP_S = 1.5
 LULL_S = 0.8  # a shorter one does not split a gap
 BEAT_S = 0.2  # to each side of a beat, there is no gap
@@ -56,7 +58,8 @@ class Robust:
         in_fibrillation = fibrillating(evidence.fibrillation)
         found = find_candidates(evidence, is_lead, signals.mask[..., ::FRAME].any(1) & ~in_fibrillation)
         log_odds = found.log_odds + _match_odds(found, is_lead) if self.warping else found.log_odds
-        log_odds = (log_odds - CUT_OFF_COST * _cut_off(signals, found)).masked_fill(~found.real, -torch.inf)
+        log_odds = log_odds.masked_fill(~found.real, -torch.inf)
+        log_odds = log_odds - CUT_OFF_COST * _cut_off(signals, found) - ATRIAL_COST * _before_paced(found, log_odds)
         kept, log_odds = choose_beats(found.position, log_odds, _clean(found), self.rhythm)
         beats = chosen(found._replace(log_odds=log_odds), kept)
         confidence = _confidence(evidence, beats)
@@ -94,6 +97,13 @@ def _cut_off(signals: Signals, found: Candidates) -> Tensor:
     """(batch, n): the signal ends too soon after a candidate to tell it from the P wave of a beat to come."""
     live = F.pad(signals.mask[..., ::FRAME].any(1), (0, 1))
     return ~live.gather(-1, ((found.position / FRAME).long() + frames(BEAT_S)).clamp(0, live.shape[-1] - 1))
+
+
+def _before_paced(found: Candidates, log_odds: Tensor) -> Tensor:
+    """(batch, n): a pacemaker does not fire soon after a beat, so what comes just before it is its atrial spike."""
+    paced = ramp(log_odds.sigmoid() * found.p_types[..., BEAT_TYPES.index("paced")], *SURELY_PACED)
+    ahead = neighbours(found.position, NEAREST) - found.position[..., None]
+    return (neighbours(paced, NEAREST) * ((ahead > 0) & (ahead < samples(PACED_INTERVAL_S)))).amax(-1)
 
 
 def _clean(candidates: Candidates) -> Tensor:

@@ -9,6 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from physiotorch.devices import upload
+from physiotorch.dsp.mains import only_mains
 from physiotorch.dsp.masked import bridge
 from physiotorch.dsp.resampling import positions_of, resample
 from physiotorch.dsp.windows import long_runs
@@ -20,7 +21,7 @@ GAP_S = 0.1  # shorter dropouts, such as a peak beyond the converter's range, ar
 
 class Gridded(NamedTuple):
     signal: Tensor  # (rows, time), finite, with lines drawn across the gaps
-    live: Tensor  # (rows, time), False where the channel is missing, flat or over
+    live: Tensor  # (rows, time), False where the channel is missing, flat, mere hum or over
 
 
 class Stack(NamedTuple):
@@ -37,6 +38,7 @@ class Stack(NamedTuple):
         """`length` samples at `fs`. The gaps of `x` are bridged in place."""
         live = ~bridge_gaps(self.x, self.fs, rows=self.damaged)
         live = resample_mask(live, self.fs, fs, length, self.offset_s, self.size)
+        live &= ~only_mains(self.x, self.fs, self.size)
         return Gridded(resample(self.x, self.fs, fs, length, self.offset_s), live)
 
 

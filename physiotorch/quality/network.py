@@ -21,9 +21,9 @@ IRREGULAR = (
     *summaries([*RHYTHM_FAULTS, "neighbour", "warped_neighbour", "clipped", "detours"]),
 )
 SHARPNESS_COLUMNS = [FEATURES.index(name) for name in ("asymmetry", *AGREEMENT)]
-SHARP, BLUNTNESS_COST = 0.7, 20.0  # the asymmetry of a finger's or an artery's pulse; and log-odds for each unit less
-SUPPORT, AGREEING = 0.4, (0.6, 0.9)  # so much less will do where the pulses follow the ECG
-PENALTY = 0.01
+SHARP, BLUNTNESS_COST = 0.9, 20.0  # the asymmetry of a finger's or an artery's pulse; and log-odds for each unit less
+SUPPORT, AGREEING = 1.5, (0.6, 0.9)  # log-odds for pulses that follow the ECG one for one
+PENALTY = 0.03
 
 
 class QualityNetwork(Classifier):
@@ -97,8 +97,8 @@ class QualityNetwork(Classifier):
         hidden = F.linear(self.standardise(inputs), self.hidden.weight.abs() * self.wiring, self.hidden.bias).sigmoid()
         regular, irregular = (own.sum(-1) for own in (hidden * self.output.weight[0].abs()).tensor_split(2, -1))
         asymmetry, *agreement = pick(_padded(inputs), SHARPNESS_COLUMNS).nan_to_num().unbind(-1)
-        needed = SHARP - SUPPORT * ramp(agreement[0] * agreement[1], *AGREEING)
-        return regular + self.output.bias, irregular + self.output.bias - BLUNTNESS_COST * (needed - asymmetry).relu()
+        support = SUPPORT * ramp(agreement[0] * agreement[1], *AGREEING) - BLUNTNESS_COST * (SHARP - asymmetry).relu()
+        return regular + self.output.bias, irregular + self.output.bias + support
 
     def _chosen(self, inputs: Tensor) -> Tensor:
         return pick(_padded(inputs), self.columns)

@@ -35,7 +35,7 @@ def assert_pulses(record, count):
     assert quality.good_share == 1
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, 1, 2, 9])
 @pytest.mark.parametrize("kinds", [["ecg"], ["ecg", "abp"]], ids=str)
 def test_wide_spikes_before_a_small_paced_qrs(seed, kinds):
     record, true_s, _ = simulate(60, dual_chamber=True, seed=seed)
