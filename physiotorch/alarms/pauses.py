@@ -8,15 +8,18 @@ from torch import Tensor
 
 from physiotorch.alarms.strip import RECENT_WINDOWS, TRANSIT_S, Strip, strongest, weakest
 from physiotorch.batching import Table
-from physiotorch.dsp.masked import weighted_mean
+from physiotorch.beats.features import FRAME, frames
+from physiotorch.dsp.masked import quantile, weighted_mean
 from physiotorch.dsp.windows import ramp
+from physiotorch.records import Kind
 from physiotorch.signals.rate import FS
 
 PAUSE_S, LONG_PAUSE_S = 3.0, 3.7  # an asystole lasts 4 s; a little less allows for the timing of its ends
 BEAT_SIZE, PULSE_SIZE = (0.1, 0.6), (0.2, 0.7)  # from nothing to unmistakable, in usual beats
 EXPECTED_BEATS = 3
-OWN_MATCH, OWN_SIZE, OWN_LIKENESS = (0.6, 0.85), (0.15, 0.35), (0.8, 0.92)
+OWN_MATCH, OWN_SIZE, OWN_LIKENESS = (0.6, 0.85), (0.15, 0.35), (0.86, 0.95)
 SHARP, FULL_SIZE = (0.65, 0.8), (0.45, 0.7)  # the first is the slope of a unit shape: about 6.5 to 8 Hz
+QUIET_SIZE, PRESSURE_FALL = (0.3, 0.15), (0.85, 0.7)
 STILL_SIZE, WORKING = (0.35, 0.2), (0.5, 0.75)  # of a pulse wave that has stopped; and the trust in a working channel
 
 
@@ -61,8 +64,7 @@ def own_beats(strip: Strip) -> Tensor:
 
 def pulses_stopped(strip: Strip) -> Tensor:
     """(alarm, 1, MOMENTS): a pulse wave that worked has gone still, and none goes on."""
-    worked = ramp(weighted_mean(strip.confidence * strip.beat_trust, strip.reference), *WORKING)[..., None]
-    worked = worked * ~strip.is_lead
+    worked = _worked(strip) * ~strip.is_lead
     still = ramp(strip.size(PAUSE_S, TRANSIT_S), *STILL_SIZE)
     return (worked * still).amax(1, keepdim=True) * (1 - (worked * (1 - still)).amax(1, keepdim=True))
 
@@ -70,11 +72,25 @@ def pulses_stopped(strip: Strip) -> Tensor:
 def ecg_empty(strip: Strip) -> Tensor:
     """(alarm, 1, MOMENTS): a clean lead shows no beat, and no other lead does."""
     beat = (strip.within(strip.position, PAUSE_S) * strip.confidence[..., None, :]).amax(-1)
-    empty = strongest(ramp(strip.trust(PAUSE_S), *WORKING) * (1 - beat), strip.leads)
+    quiet = ramp(strip.size(PAUSE_S), *QUIET_SIZE) * _worked(strip)
+    empty = strongest(torch.maximum(ramp(strip.trust(PAUSE_S), *WORKING), quiet) * (1 - beat), strip.leads)
     return (empty * (1 - strongest(beat, strip.leads)))[:, None]
+
+
+def _worked(strip: Strip) -> Tensor:
+    """(alarm, channel, 1): before the event."""
+    return ramp(weighted_mean(strip.confidence * strip.beat_trust, strip.reference), *WORKING)[..., None]
 
 
 def _may_refute(strip: Strip) -> Tensor:
     """(alarm, channel, MOMENTS). Beside an empty ECG, pulses that have changed may be a pump's or a rescuer's."""
-    pumped = ecg_empty(strip) * (1 - ramp(strip.likeness, *OWN_LIKENESS))
+    pumped = ecg_empty(strip) * torch.maximum(1 - ramp(strip.likeness, *OWN_LIKENESS), _pressure_fell(strip))
     return 1 - torch.where(strip.is_lead, pulses_stopped(strip), pumped)
+
+
+def _pressure_fell(strip: Strip) -> Tensor:
+    """(alarm, channel, MOMENTS): an arterial mean against that of the first minute."""
+    mmhg = strip.signals.samples[..., ::FRAME]
+    before = quantile(mmhg[..., : frames(60)], strip.signals.mask[..., ::FRAME][..., : frames(60)])[..., None]
+    fall = ramp(strip.mean(mmhg, PAUSE_S) / before.clamp_min(1), *PRESSURE_FALL)
+    return fall * strip.signals.is_kind(Kind.ABP)[..., None] * (before > 0)

@@ -29,6 +29,8 @@ PULSE_FALL, PULSE_KEPT = (1.0, 0.4), (0.6, 1.0)
 FAMILIAR_ECG, FAMILIAR_PULSE, STRANGE_PULSE, UNCHANGED = (0.3, 0.9), (0.7, 0.97), (0.95, 0.6), (0.85, 0.97)
 CALM_S = (16.0, 4.0)  # before the alarm
 FIBRILLATION_S = 3.5
+LATELY_S = (7.0, 3.0)  # a monitor alarms soon after a run
+CLEAN, ON_TIME = 0.8, 0.15  # a trust, and a share of the usual interval
 INTERRUPTED_S = (0.3, 1.3)  # beyond the usual interval
 
 
@@ -87,6 +89,8 @@ def ventricular_evidence(strip: Strip) -> Table:
         "normal_beats_interrupted": -strongest(steady, leads),
         "pulses_interrupted": -strongest(steady, pulses),
         "common_fibrillation": strip.mean(strip.together.fibrillation, FIBRILLATION_S),
+        "rhythm_interrupted": -strongest(_unbroken(strip, _on_time(strip)) * (1 - ventricular * leads), leads | pulses),
+        "lately": ramp((strip.moments[-1] - strip.moments) / FS, *LATELY_S).expand_as(common),
     }
 
 
@@ -116,8 +120,18 @@ def uninterrupted(strip: Strip) -> Tensor:
     """(alarm, channel, MOMENTS): normal beats, or whole pulses, follow too closely to leave room for a run."""
     p_normal = 1 - strip.alone.p_types[..., VENTRICULAR]
     gap, _ = intervals(strip.position, strip.believed)
-    in_step = (gap > 0.75 * strip.usual_interval) & (strip.beat_size > 0.6) & (strip.match > 0.7)
-    chosen = strip.believed & torch.where(strip.is_lead, (p_normal > 0.5) | (normal_beats(strip) > 0.5), in_step)
+    rescaled = _on_time(strip) & (strip.beat_trust > CLEAN)  # a monitor may change a PPG's gain
+    whole = (gap > 0.75 * strip.usual_interval) & ((strip.beat_size > 0.6) | rescaled) & (strip.match > 0.7)
+    normal = (p_normal > 0.5) | (normal_beats(strip) > 0.5)
+    return _unbroken(strip, strip.believed & torch.where(strip.is_lead, normal, whole))
+
+
+def _on_time(strip: Strip) -> Tensor:
+    gap, _ = intervals(strip.position, strip.believed)
+    return strip.believed & ((gap / strip.usual_interval - 1).abs() < ON_TIME)
+
+
+def _unbroken(strip: Strip, chosen: Tensor) -> Tensor:
     return 1 - ramp(strip.gap_s(chosen, RUN_S / 2) - strip.usual_interval.clamp_max(FS) / FS, *INTERRUPTED_S)
 
 
