@@ -1,33 +1,37 @@
-"""`python -m benchmarks.alarms_accuracy DATA BEATS_MODEL`: lethal rhythms, by models that never saw vfdb or cudb.
+"""`python -m benchmarks.alarms_accuracy DATA`: lethal rhythms, by an alarm network that never saw vfdb or cudb.
 
-BEATS_MODEL comes from `experiment=beats_shipped '~data.sources.vfdb' '~data.sources.cudb'`. The alarm network is fitted
-here, on its evidence. `physiotorch evaluate alarms --cross-validate` gives the figures of the shipped recipe.
+The beat network did see 70% of their records, so those that it left out are also counted alone.
+`physiotorch evaluate alarms --cross-validate` gives the figures of the shipped recipe.
 """
 
 import sys
-from functools import partial
+from collections.abc import Sequence
 from pathlib import Path
-from unittest.mock import patch
 
 import torch
 
-from physiotorch.beats import Segmenter
+from benchmarks.beats_accuracy import held_out_paths
 from physiotorch.cli.evaluate import Reader, labelled_alarms
 from physiotorch.evaluation import alarms
 
 PENALTY, CPU = 0.001, torch.device("cpu")
+UNSEEN = ("vfdb", "cudb")
 
 
-def main(root: Path, beats_model: str) -> None:
-    def rows(*names: str) -> dict[str, torch.Tensor]:
-        records = [own for name in names for own in labelled_alarms(root / name, Reader())]
+def main(root: Path) -> None:
+    def read(*names: str) -> list[alarms.Labelled]:
+        return [own for name in names for own in labelled_alarms(root / name, Reader())]
+
+    def rows(records: Sequence[alarms.Labelled]) -> dict[str, torch.Tensor]:
         return alarms.labelled_rows(records, CPU, str(root / "nstdb-noise"))
 
-    with patch("physiotorch.alarms.judge.Segmenter", partial(Segmenter, beats_model)):
-        network = alarms.fit_network([rows("challenge2015", "mitdb"), alarms.simulated_rows(CPU)], PENALTY)
-        unseen = rows("vfdb", "cudb")
-    print(*alarms.standing_lines(alarms.verdicts_of(network, unseen), unseen), sep="\n")
+    network = alarms.fit_network([rows(read("challenge2015", "mitdb")), alarms.simulated_rows(CPU)], PENALTY)
+    records, left_out = read(*UNSEEN), {path.stem for name in UNSEEN for path in held_out_paths(root / name)}
+    groups = {"all records": records, "left out of both networks": [own for own in records if own[0].name in left_out]}
+    for title, own in groups.items():
+        unseen = rows(own)
+        print(title, *alarms.standing_lines(alarms.verdicts_of(network, unseen), unseen), sep="\n  ")
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]), sys.argv[2])
+    main(Path(sys.argv[1]))

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from physiotorch.alarms.pauses import own_beats, pause_evidence
-from physiotorch.alarms.rates import other_rate, rate_evidence
+from physiotorch.alarms.rates import confirmed, other_rate, rate_evidence
 from physiotorch.alarms.strip import MOMENTS, RECENT_S, RECENT_WINDOWS, Strip
 from physiotorch.alarms.types import AlarmType
 from physiotorch.alarms.ventricular import uninterrupted, ventricular_evidence
@@ -62,7 +62,7 @@ def refutation(strip: Strip) -> Tensor:
     steady = uninterrupted(strip)
     by_type = {
         AlarmType.ASYSTOLE: own_beats(strip),
-        AlarmType.BRADYCARDIA: other_rate(strip, "very_slow"),
+        AlarmType.BRADYCARDIA: other_rate(strip, "very_slow") * (1 - confirmed(strip, "very_slow")),
         AlarmType.TACHYCARDIA: other_rate(strip, "fast"),
         AlarmType.FIBRILLATION: steady,
         AlarmType.VENTRICULAR_TACHYCARDIA: steady,

@@ -13,7 +13,7 @@ from physiotorch.models import Classifier
 MISS_COST = 5.0  # of a true alarm that is silenced, in false ones that sound
 THRESHOLD = 1 / (1 + MISS_COST)
 SHARPNESS = 2.0  # of the soft maximum over moments
-EVEN, REFUTED = 0.5, 0.2
+EVEN, REFUTED = 0.5, 0.3
 FIRST_WEIGHT, FIRST_BIAS = -1.0, -2.0
 
 

@@ -8,6 +8,7 @@ from physiotorch.dsp.windows import ramp
 from physiotorch.signals.rate import FS
 
 RUN_S = 5.0
+CONFIRMING = (0.4, 0.55)
 # The alarms are for 5 beats under 40 a minute and 17 over 140. Each pair of rates goes from certain to ruled out.
 SLOW_INTERVALS, FAST_INTERVALS = 4, 12
 RUNS = {
@@ -38,6 +39,12 @@ def other_rate(strip: Strip, run: str) -> Tensor:
     """(alarm, channel, MOMENTS): how surely a channel shows beats at a rate that rules the `run` out."""
     beating = strip.within(strip.position, RUN_S) & strip.believed[..., None, :]
     return _against(strip, run) * strip.trust(RUN_S) * (beating.sum(-1) > 1)
+
+
+def confirmed(strip: Strip, run: str) -> Tensor:
+    """(alarm, 1, MOMENTS): how surely a trusted channel shows the `run`, while another may count P waves."""
+    shown = strongest((1 - _against(strip, run)) * strip.trust(RUN_S), strip.leads | strip.pulses)
+    return ramp(shown, *CONFIRMING)[:, None]
 
 
 def _against(strip: Strip, run: str) -> Tensor:
