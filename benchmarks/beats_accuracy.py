@@ -34,12 +34,16 @@ EXCERPT_S, NOISE_S = (300.0, 600.0), (750.0, 1050.0)  # training takes its noise
 QRS_S = 0.05
 
 
-def held_out(folder: Path) -> list[Annotated]:
+def held_out_paths(folder: Path) -> list[Path]:
     found = find_records(folder)
-    test = split_subjects([own.name for own in found], 0, TEST_SHARE, SEED)["test"] | (folder.name not in TRAINED_ON)
-    data = [annotate(own.path, pt.read(own.path)) for own in compress(found, test)]
+    test = split_subjects([own.name for own in found], 0, TEST_SHARE, SEED)["test"] | (folder.name in NEVER_TRAINED_ON)
+    return [own.path for own in compress(found, test)]
+
+
+def held_out(folder: Path) -> list[Annotated]:
+    data = [annotate(path, pt.read(path)) for path in held_out_paths(folder)]
     if folder.name == "tele":  # its artifacts are those of the ECG
-        marks = read_artifacts(folder, [own.name for own in found])
+        marks = read_artifacts(folder, [item.record.name for item in data])
         data = [item._replace(left_out_s=own.artifacts_s) for item, own in zip(data, marks, strict=True)]
     return data
 

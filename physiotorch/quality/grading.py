@@ -12,7 +12,7 @@ from physiotorch.dsp.masked import pick
 from physiotorch.dsp.windows import moving_mean
 from physiotorch.models import load_model, on_device
 from physiotorch.quality.conditions import CONDITIONS
-from physiotorch.quality.features import FAULTS, FEATURES, TICKS, Features, summaries
+from physiotorch.quality.features import BETTER_WHEN_HIGH, FAULTS, FEATURES, TICKS, Features, summaries
 from physiotorch.quality.labels import BAD_SHARE
 from physiotorch.quality.network import QualityNetwork, Rule
 from physiotorch.quality.rhythm import RHYTHM_FAULTS
@@ -43,13 +43,22 @@ def grade(grader: Grader, features: Features) -> Grades:
     if isinstance(grader, QualityNetwork):
         grader = on_device(grader, windows.device, torch.float32)
     nearby = moving_mean(ticks.flatten(-3, -2).mT, NEARBY_TICKS).mT.reshape(ticks.shape)
-    local = windows[..., None, :].repeat_interleave(TICKS, -2)
+    local = _better_of_two(windows)
     local[..., upload(_columns(summaries((*FAULTS, *RHYTHM_FAULTS))), local.device)] = torch.cat([nearby, ticks], -1)
     own, around = (x.logit(1e-4) for x in (grader.probability(local), grader.probability(windows)))
     odds = torch.lerp(own.flatten(-2), moving_mean(around.repeat_interleave(TICKS, -1), TICKS // 2), WINDOW_SHARE)
     spoilt = features.spoilt | _has_fault(grader, windows, CONDITIONS)[..., None]
     artifact = (odds < ARTIFACT_ODDS) | spoilt.flatten(-2)
     return Grades(p_good(grader, windows), _faults(windows).byte().argmax(-1), artifact)
+
+
+def _better_of_two(windows: Tensor) -> Tensor:
+    """(..., window, TICKS, FEATURES): the better of the two nearest windows, or an artifact would fill its own."""
+    sign = upload([1.0 if name in BETTER_WHEN_HIGH else -1.0 for name in FEATURES], windows.device)
+    own = windows * sign
+    edged = torch.cat([own[..., :1, :], own, own[..., -1:, :]], -2)
+    better = torch.stack([edged[..., :-2, :], edged[..., 2:, :]], -2).maximum(own[..., None, :])
+    return (better * sign).repeat_interleave(TICKS // 2, -2)
 
 
 def p_good(grader: Grader, windows: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from scipy.signal import square
 
 import physiotorch as pt
 from physiotorch.quality import QualityNetwork, Rule
-from physiotorch.quality.features import BETTER_WHEN_HIGH, FEATURES
+from physiotorch.quality.features import AGREEMENT, BETTER_WHEN_HIGH, FEATURES
 from physiotorch.records import corrupt
 from tests.helpers import run
 
@@ -116,6 +116,8 @@ def test_implausible_pressures_are_invalid(gain, offset):
 def test_no_fault_raises_a_monotone_networks_answer():
     torch.manual_seed(0)
     network, inputs = QualityNetwork(), torch.randn(50, len(FEATURES), requires_grad=True)
+    inputs.data[:, FEATURES.index("asymmetry")] += 3  # so that both halves count
+    inputs.data[:, [FEATURES.index(name) for name in AGREEMENT]] = torch.rand(50, 2)
     network.prepare(inputs.detach(), torch.ones(50))
     (gradient,) = torch.autograd.grad(network(inputs).sum(), inputs)
     better_when_high = torch.tensor([name in BETTER_WHEN_HIGH for name in FEATURES])

@@ -1,7 +1,6 @@
 """Illness is no fault of the sensor, and a fault that leaves the pulses alike is one all the same."""
 
 import numpy as np
-import pandas as pd
 import pytest
 import torch
 from scipy.signal import lsim
@@ -62,10 +61,12 @@ def test_a_ppg_is_graded_alike_either_way_up():
     torch.testing.assert_close(assess("PLETH", 900 - 50 * wave).p_good, assess("PLETH", wave).p_good, atol=0.02, rtol=0)
 
 
-def test_an_artifact_has_its_own_start_and_end():
-    record = corrupt(pt.simulate(90, seed=2).record, "PLETH", "low_frequency", 32.5, 45)
-    expected = pd.DataFrame({"channel": ["PLETH"], "start_s": [32.5], "end_s": [45.0]})
-    pd.testing.assert_frame_equal(pt.assess(record).artifacts, expected, atol=1.5, rtol=0)
+@pytest.mark.parametrize(("kind", "end_s", "late_s"), [("high_frequency", 34.5, 1), ("low_frequency", 45, 3)])
+def test_an_artifact_has_its_own_start_and_end(kind, end_s, late_s):
+    """After a tall artifact the detector of pulses takes up to 3 s to recover."""
+    (found,) = pt.assess(corrupt(pt.simulate(90, seed=2).record, "PLETH", kind, 32.5, end_s)).artifacts.itertuples()
+    assert (found.channel, found.start_s) == ("PLETH", pytest.approx(32.5, abs=1))
+    assert end_s - 0.5 <= found.end_s <= end_s + late_s
 
 
 def test_the_module_answers_as_the_function():
