@@ -27,7 +27,7 @@ from physiotorch.signals.rate import samples
 PULSE_SHARE = 0.5  # against a lead that is as clean
 MATCH_GAIN, EVEN_MATCH, WORST_MATCH = 2.5, 0.65, 0.3  # the log-odds that the match with a template adds
 CUT_OFF_COST, ATRIAL_COST = 1.5, 4.0
-SURELY_PACED, PACED_INTERVAL_S, NEAREST = (0.8, 0.95), 0.42, 3
+SURELY_PACED, PACED_INTERVAL_S, NEAREST = (0.6, 0.9), 0.42, 3
 LEAST_GAP_S = 1.5
 LULL_S = 0.8  # a shorter one does not split a gap
 BEAT_S = 0.2  # to each side of a beat, there is no gap

@@ -76,7 +76,11 @@ def align(
     open_end: bool = False,
     backend: str = "auto",
 ) -> Alignment:
-    """`distance`, with the same arguments, together with each pair's best path.
+    """`distance`, together with each pair's best path.
+
+    Args:
+        x, y: (batch, channels, n) and (batch, channels, m).
+        weights, x_lengths, y_lengths, step, metric, band, open_end, backend: as for `distance`.
 
     Returns:
         An `Alignment`.

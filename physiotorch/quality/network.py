@@ -21,9 +21,9 @@ IRREGULAR = (
     *summaries([*RHYTHM_FAULTS, "neighbour", "warped_neighbour", "clipped", "detours"]),
 )
 SHARPNESS_COLUMNS = [FEATURES.index(name) for name in ("asymmetry", *AGREEMENT)]
-SHARP, BLUNTNESS_COST = 1.1, 20.0  # the asymmetry of a finger's or an artery's pulse; and log-odds for each unit less
+SHARP, BLUNTNESS_COST = 0.96, 20.0  # the asymmetry of a finger's or an artery's pulse; and log-odds for each unit less
 SUPPORT, AGREEING = 1.5, (0.6, 0.9)  # log-odds for pulses that follow the ECG one for one
-PENALTY = 0.16
+PENALTY = 0.17
 
 
 class QualityNetwork(Classifier):

@@ -33,8 +33,9 @@ class WindowDataModule(pl.LightningDataModule):
         >>> _ = Path("bed.csv").write_text("time_s,II\\n" + "".join(f"{i / 125},{i % 7}\\n" for i in range(2500)))
         >>> data = WindowDataModule("bed.csv", ["ecg"], length_s=5, cache="cache", validation_share=0)
         >>> data.setup()
-        >>> len(data.splits["train"])
-        4
+        train: 1 subjects, 4 windows
+        validation: 0 subjects, 0 windows
+        test: 0 subjects, 0 windows
     """
 
     def __init__(

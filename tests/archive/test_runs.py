@@ -118,7 +118,7 @@ def test_a_full_disk_loses_nothing_and_is_named(ward, unbroken, tmp_path, monkey
     replace, written = Path.replace, []
 
     def fill_up(partial, path):
-        if len(written) >= 12 and any(tmp_path.rglob("*.reserve")):
+        if sum(own.suffix == ".json" for own in written) >= 2 and any(tmp_path.rglob("*.reserve")):
             raise OSError(errno.ENOSPC, "No space left on device")
         written.append(path)
         return replace(partial, path)

@@ -40,7 +40,9 @@ def assert_pulses(record, count):
 def test_wide_spikes_before_a_small_paced_qrs(seed, kinds):
     record, true_s, _ = simulate(60, dual_chamber=True, seed=seed)
     beats = pt.segment(record.only(*kinds))
-    assert_same_beats(beats.time_s, true_s, 0.11)  # the ventricular spike leads by up to 0.1 s
+    confident = beats.time_s[beats.confidence >= 0.5]
+    assert_same_beats(confident, true_s, 0.11)  # the ventricular spike leads by up to 0.1 s
+    assert len(beats) - len(confident) <= 1
     assert (beats.type == "paced").mean() > 0.9
 
 

@@ -18,9 +18,9 @@ TABLES = {
     "forecast": ["forecast.csv"],
     "alarms": ["alarms.csv"],
 }
-# What another segmenter, or other evidence for an alarm, may change.
+# What other shipped weights may change.
 FREE = ("confidence", "weight_", "usable_share", "p_true", "reason", "version")
-TOLERANCES = {"time_s": BEAT_TOLERANCE_S, "interval_s": 2 * BEAT_TOLERANCE_S, "heart_rate": 0.5}
+TOLERANCES = {"time_s": BEAT_TOLERANCE_S, "interval_s": 2 * BEAT_TOLERANCE_S, "heart_rate": 0.5, "p_good": 0.02}
 
 
 @pytest.fixture

@@ -81,15 +81,16 @@ def test_two_ranks_train_one_model(tmp_path):
     assert torch.load(tmp_path / "run/checkpoints/last.ckpt", weights_only=True)["global_step"] == 6
 
 
-def test_labels_by_rule_stop_where_the_channels_disagree(tmp_path):
+@pytest.mark.parametrize("spoilt", [("II", "V"), ("II", "V", "ABP", "PLETH")], ids=str)
+def test_labels_by_rule_go_on_through_noise_only_with_a_steady_pulse(tmp_path, spoilt):
     record, beat_s, ectopic = pt.simulate(60, ectopic_share=0.05, second_lead=True, seed=1)
-    for lead, seed in (("II", 0), ("V", 1)):
-        record = corrupt(record, lead, "high_frequency", 18, 24, seed=seed)
+    for seed, name in enumerate(spoilt):
+        record = corrupt(record, name, "high_frequency", 18, 24, seed=seed)
     save_record(tmp_path / "in", "bed", record)
     item = BeatWindows(tmp_path / "in", True, tmp_path / "cache", torch.device("cpu"))[0]
     labelled = item["rhythm"] == Rhythm.LABELLED
     assert labelled[2 * 125 : 15 * 125].all()
-    assert not labelled[19 * 125 : 23 * 125].any()
+    assert labelled[19 * 125 : 23 * 125].any() == ("ABP" not in spoilt)
     at = item["beats"][: 15 * 125].nonzero()[:, 0]
     np.testing.assert_allclose(at / 125, beat_s[beat_s < 15], atol=0.04)
     assert item["beats"][at].tolist() == torch.where(ectopic[beat_s < 15], VENTRICULAR, NORMAL + PACED).tolist()

@@ -54,6 +54,7 @@ def test_the_worst_windows_name_their_record_and_where_it_is_cached_their_time(t
     p_good = rows["label"].clone()
     p_good[[-1, 0]] = (p_good[[-1, 0]] - torch.tensor([1, 0.9])).abs()
     new, old, *_ = (own.axes[0].get_title() for own in worst_window_figures(rows, p_good, data.table.names).values())
-    assert new.startswith(f"simulated-4\nABP at {rows['start_s'][-1]:.0f} s\nlabelled")
+    kind = "ABP" if rows["arterial"][-1] else "PPG"
+    assert new.startswith(f"simulated-4\n{kind} at {rows['start_s'][-1]:.0f} s\nlabelled")
     assert rows["start_s"][-1] > 60
     assert old.startswith("simulated-0\nlabelled")

@@ -75,7 +75,7 @@ def test_ranks_share_the_missing_records_by_size(tmp_path, monkeypatch):
         save_record(tmp_path / "ward", name, simulate_trend(hours * 3600))
     monkeypatch.setattr(Ranks, "from_first", lambda self, make: make())
     monkeypatch.setattr(Ranks, "wait", lambda self: None)
-    cache = FeatureCache(tmp_path / "cache", ForecastExamples(20, "integral"), tmp_path / "ward", 0)
+    cache = FeatureCache(tmp_path / "cache", ForecastExamples(20, "integral"), [tmp_path / "ward"], 0)
     assert cache.open(Ranks(1, 2), torch.device("cpu")).names == ["b", "c", "d"]
 
 
