@@ -36,6 +36,11 @@ RUNS = (
 )  # fmt: skip
 EVIDENCE = (*PAUSE, *SLOW, *FAST, *VENTRICULAR, *OWN_BEATS, *RUNS)  # model files go by place, so new ones go last
 COLUMNS = ("type", "usable", "refuted", *EVIDENCE)
+# These run so much higher, on average, than the measures in their places that models of release 0.1.0 were fitted to.
+OFFSETS = {
+    "a_lead_trusted": 0.05, "all_leads_trusted": 0.33, "a_lead_was_clean": 0.15, "all_leads_were_clean": 0.22,
+    "ecg_changed": 0.15,
+}  # fmt: skip
 BEARS_ON = {
     AlarmType.ASYSTOLE: (*PAUSE, *OWN_BEATS),
     AlarmType.BRADYCARDIA: SLOW,
@@ -54,6 +59,7 @@ def gather_evidence(strip: Strip) -> Tensor:
     columns = {name: values[:, None].expand(-1, MOMENTS) for name, values in constants.items()}
     columns |= {"refuted": refutation(strip).amax(1)}
     columns |= pause_evidence(strip) | rate_evidence(strip) | ventricular_evidence(strip)
+    columns |= {name: columns[name] - offset for name, offset in OFFSETS.items()}
     return torch.stack([columns[name] for name in COLUMNS], -1)
 
 
