@@ -8,11 +8,11 @@ from torch import Tensor
 
 from physiotorch.alarms.strip import RECENT_WINDOWS, TRANSIT_S, Strip, strongest, weakest
 from physiotorch.batching import Table
-from physiotorch.beats.features import FRAME, frames
+from physiotorch.beats import FRAME
 from physiotorch.dsp.masked import quantile, weighted_mean
 from physiotorch.dsp.windows import ramp
 from physiotorch.records import Kind
-from physiotorch.signals.rate import FS
+from physiotorch.signals.rate import FS, samples
 
 PAUSE_S, LONG_PAUSE_S = 3.0, 3.7  # an asystole lasts 4 s; a little less allows for the timing of its ends
 BEAT_SIZE, PULSE_SIZE = (0.1, 0.6), (0.2, 0.7)  # from nothing to unmistakable, in usual beats
@@ -90,7 +90,7 @@ def _may_refute(strip: Strip) -> Tensor:
 
 def _pressure_fell(strip: Strip) -> Tensor:
     """(alarm, channel, MOMENTS): an arterial mean against that of the first minute."""
-    mmhg = strip.signals.samples[..., ::FRAME]
-    before = quantile(mmhg[..., : frames(60)], strip.signals.mask[..., ::FRAME][..., : frames(60)])[..., None]
+    mmhg, live, minute = strip.signals.samples[..., ::FRAME], strip.signals.mask[..., ::FRAME], samples(60) // FRAME
+    before = quantile(mmhg[..., :minute], live[..., :minute])[..., None]
     fall = ramp(strip.mean(mmhg, PAUSE_S) / before.clamp_min(1), *PRESSURE_FALL)
     return fall * strip.signals.is_kind(Kind.ABP)[..., None] * (before > 0)

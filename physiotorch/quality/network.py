@@ -23,7 +23,7 @@ IRREGULAR = (
 SHARPNESS_COLUMNS = [FEATURES.index(name) for name in ("asymmetry", *AGREEMENT)]
 SHARP, BLUNTNESS_COST = 0.96, 20.0  # the asymmetry of a finger's or an artery's pulse; and log-odds for each unit less
 SUPPORT, AGREEING = 1.5, (0.6, 0.9)  # log-odds for pulses that follow the ECG one for one
-PENALTY = 0.17
+PENALTY = (0.17, 0.02)  # of the regular half, and of the irregular
 
 
 class QualityNetwork(Classifier):
@@ -91,7 +91,8 @@ class QualityNetwork(Classifier):
         regular, irregular = self._halves(inputs)
         both = torch.stack([torch.logaddexp(regular, irregular), regular])
         errors = F.binary_cross_entropy_with_logits(both, label.expand_as(both), reduction="none").sum(0)
-        return errors + PENALTY * (self.hidden.weight * self.wiring).square().sum()
+        halves = (self.hidden.weight * self.wiring).square().tensor_split(2)
+        return errors + PENALTY[0] * halves[0].sum() + PENALTY[1] * halves[1].sum()
 
     def _halves(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
         hidden = F.linear(self.standardise(inputs), self.hidden.weight.abs() * self.wiring, self.hidden.bias).sigmoid()
