@@ -23,7 +23,7 @@ IRREGULAR = (
 SHARPNESS_COLUMNS = [FEATURES.index(name) for name in ("asymmetry", *AGREEMENT)]
 SHARP, BLUNTNESS_COST = 0.96, 20.0  # the asymmetry of a finger's or an artery's pulse; and log-odds for each unit less
 SUPPORT, AGREEING = 1.5, (0.6, 0.9)  # log-odds for pulses that follow the ECG one for one
-PENALTY = (0.17, 0.02)  # of the regular half, and of the irregular
+PENALTY = (0.17, 0.08)  # of the regular half, and of the irregular
 
 
 class QualityNetwork(Classifier):
