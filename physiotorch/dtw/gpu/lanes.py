@@ -20,6 +20,12 @@ def column_of(y, weights, y_count, m, j, CHANNELS: tl.constexpr):
     return values
 
 
+@triton.jit
+def masked(lanes, condition):
+    """`lanes & condition` for a scalar condition, which the interpreter would not take as a mask."""
+    return tl.where(condition, lanes.to(tl.int32), 0) != 0
+
+
 @triton.jit(do_not_specialize=["pairs", "x_count", "y_count", "n", "m", "band", "stride", "shift"])
 def sweep(
     x, y, roots, x_lengths, x_items, y_items, edge, last_row, moves, pairs, x_count, y_count, n, m, band, stride, shift,
@@ -47,14 +53,14 @@ def sweep(
         for k in tl.static_range(WIDTH):
             row = row + (tl.where(SLIDING & (k == band), 0.0, blocked),)
             columns = columns + (column_of(y, weights, y_count, m, first + k, CHANNELS),)
-        before = tl.load(edge + (i - 1).to(tl.int64) * pairs + pair, (pair >= 0) & (i > 0), INF)
+        before = tl.load(edge + (i - 1).to(tl.int64) * pairs + pair, masked(real, i > 0), INF)
         before = tl.where(strip == 0, 0.0, before)
         while i < tl.minimum(n, (m if SLIDING else strip + WIDTH) + band):
             own = column_of(x, weights, x_count, n, i, CHANNELS)
             left, corner = blocked, before
             if not SLIDING:
                 left = tl.load(
-                    edge + i.to(tl.int64) * pairs + pair, (pair >= 0) & (strip > 0) & (i < strip + band), INF
+                    edge + i.to(tl.int64) * pairs + pair, masked(real, (strip > 0) & (i < strip + band)), INF
                 )
                 before = left
             new = ()
@@ -63,7 +69,7 @@ def sweep(
                     corner, above = row[k], row[k + 1] if k + 1 < WIDTH else blocked
                 else:
                     above = row[k]
-                cell = tl.zeros_like(blocked)
+                cell = tl.full((LANES,), 0, blocked.dtype)
                 for c in tl.static_range(CHANNELS):
                     cell += (own[c] - columns[k][c]) * (own[c] - columns[k][c])
                 j = first + k
@@ -74,9 +80,11 @@ def sweep(
                 new = new + (left,)
                 if WITH_MOVES:
                     tl.store(
-                        moves + (i.to(tl.int64) * stride + j + shift) * pairs + pair, move.to(tl.uint8), real & inside
+                        moves + (i.to(tl.int64) * stride + j + shift) * pairs + pair,
+                        move.to(tl.uint8),
+                        masked(real, inside),
                     )
-                tl.store(last_row + j.to(tl.int64) * pairs + pair, left, real & inside & (i == last))
+                tl.store(last_row + j.to(tl.int64) * pairs + pair, left, masked(real & (i == last), inside))
             row = new
             if SLIDING:
                 columns = columns[1:] + (column_of(y, weights, y_count, m, first + WIDTH, CHANNELS),)
