@@ -59,7 +59,8 @@ def resources(kernel: Any, arguments: dict[str, Any], warps: int, target: GPUTar
     types = {name: "constexpr" if name in constants else mangle_type(arguments[name]) for name in kernel.arg_names}
     types = {name: "i32" if own == "constexpr" and name not in constants else own for name, own in types.items()}
     warps = max(warps * 32 // target.warp_size, 1)
-    code = triton.compile(ASTSource(kernel, types, constants), target=target, options={"num_warps": warps}).asm
+    options = {"num_warps": warps, **backend.COMPILER_OPTIONS}
+    code = triton.compile(ASTSource(kernel, types, constants), target=target, options=options).asm
     if target.backend == "hip":
         text, barriers = code["amdgcn"], code["amdgcn"].count("s_barrier")
         patterns = r"\.vgpr_count:\s+(\d+)", r"\.vgpr_spill_count:\s+(\d+)"

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from benchmarks.measure import best_time, in_fresh_process, peak_mb
+from benchmarks.release import distance_against_release
 from physiotorch import dtw
 
 PAIRS, N, M = 2048, 256, 320
@@ -76,6 +77,7 @@ def main() -> None:
         if find_spec(module.partition(".")[0]):
             taken = best_time(partial(call, import_module(module))) * PAIRS / PEER_PAIRS
             print(f"{module:17} takes {taken / seconds[case]:6.1f} times as long as ours: {case}")
+    print(f"distance takes {distance_against_release(PAIRS, N, M):.2f} of the time of 0.1.0's")
     print(f"a path for 200,000 samples with band=100 takes {in_fresh_process(extra_mb):.0f} MB more")
 
 

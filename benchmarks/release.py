@@ -15,7 +15,7 @@ import torch
 
 import physiotorch as pt
 
-COMMIT = "3259f9a"
+COMMIT, ROOT = "3259f9a", Path(__file__).parents[1]
 PROGRAM = """
 import sys, time, torch, physiotorch as pt
 from physiotorch.records import Channel
@@ -30,11 +30,20 @@ for _ in range(int(sys.argv[1])):
     seconds.append(time.perf_counter() - start)
 torch.save(([beats.time_s for beats in found], min(seconds)), "beats.pt")
 """
+DISTANCE = """
+import sys, timeit, torch
+from physiotorch import dtw
+
+torch.set_num_threads(1)
+pairs, n, m = map(int, sys.argv[1:])
+x, y = torch.randn(pairs, 1, n), torch.randn(pairs, 1, m)
+print(min(timeit.repeat(lambda: dtw.distance(x, y, metric="sqeuclidean"), number=1, repeat=30)))
+"""
 
 
 @contextmanager
 def release_folder() -> Iterator[str]:
-    archive = subprocess.check_output(["git", "archive", COMMIT, "physiotorch", "conf"], cwd=Path(__file__).parents[1])
+    archive = subprocess.check_output(["git", "archive", COMMIT, "physiotorch", "conf"], cwd=ROOT)
     with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as files:
         files.extractall(folder, filter="data")
         yield folder
@@ -55,3 +64,12 @@ def segment_in_release(records: Sequence[pt.Record], repeats: int = 1) -> tuple[
         subprocess.run(call, cwd=folder, env=os.environ | {"PYTHONPATH": folder}, check=True)
         times_s, seconds = torch.load(Path(folder, "beats.pt"), weights_only=True)
     return [own.numpy() for own in times_s], seconds
+
+
+def distance_against_release(pairs: int, n: int, m: int, rounds: int = 3) -> float:
+    """The time of `distance` in that of 0.1.0's: the best of each, by turns."""
+    call = [sys.executable, "-c", DISTANCE, *map(str, (pairs, n, m))]
+    with release_folder() as folder:
+        seconds = [[float(subprocess.check_output(call, cwd=own)) for own in (ROOT, folder)] for _ in range(rounds)]
+    ours, theirs = np.min(seconds, 0)
+    return ours / theirs

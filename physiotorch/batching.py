@@ -2,9 +2,11 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from itertools import islice
 from typing import TypeVar
 
+import numpy as np
 import torch
 
 Item = TypeVar("Item")
@@ -13,7 +15,7 @@ Key = TypeVar("Key", bound=Hashable)
 
 Table = dict[str, torch.Tensor]  # columns, each with the rows as its first axis
 
-BATCH_S = {"cpu": 7_000.0, "cuda": 1_000_000.0}  # seconds of signal, over all channels; a CPU's stay in its cache
+BATCH_S = {"cpu": 12_000.0, "cuda": 1_000_000.0}  # seconds of signal, over all channels; a CPU gains nothing from more
 
 
 def batch_size(item_s: float, device: torch.device) -> int:
@@ -60,3 +62,14 @@ def map_nested(work: Callable[[list[Item]], Iterable[Result]], groups: Sequence[
     """Call `work` once on the members of all `groups`, and group its results in the same way."""
     results = iter(work([item for group in groups for item in group]))
     return [list(islice(results, len(group))) for group in groups]
+
+
+def share_out(work: Callable[[np.ndarray], None], count: int, most_threads: int) -> None:
+    """Call `work` on the numbers below `count`, a share on each of torch's threads."""
+    threads = max(min(torch.get_num_threads(), count, most_threads), 1)
+    shares = [np.arange(thread, count, threads) for thread in range(threads)]
+    if threads == 1:
+        work(shares[0])
+    else:
+        with ThreadPoolExecutor(threads) as pool:  # unlike Numba's own threads, these leave nothing to break a fork
+            list(pool.map(work, shares))

@@ -107,7 +107,7 @@ def pairwise(
     open_end: bool = False,
     backend: str = "auto",
 ) -> Tensor:
-    """The `distance` of each series of x from each of y. The series are not copied for their pairs.
+    """The `distance` of each series of x from each of y. Only a gradient copies the series for their pairs.
 
     Args:
         x, y: (a, channels, n) and (b, channels, m). Without y, it is x.
@@ -124,7 +124,7 @@ def pairwise(
         [[0.0, 3.0], [3.0, 0.0]]
     """
     if y is None:
-        y, y_lengths = x, x_lengths
+        y, y_lengths = x, x_lengths if y_lengths is None else y_lengths
     problem = make_problem(x, y, weights, x_lengths, y_lengths, step, metric, band, all_pairs=True)
     return _warp(problem, backend, open_end).distance.view(problem.x.shape[0], problem.y.shape[0])
 

@@ -53,7 +53,10 @@ def barycenter(
         path = align(centres, x, weights=weights, y_lengths=lengths, metric=metric, band=band, backend=backend).path
         i, j = (own.clamp(min=0)[:, None].expand(-1, x.shape[1], -1) for own in path.unbind(-1))
         on_path = path[:, None, :, 0] >= 0
-        difference, pull = (x.gather(2, j) - centres.gather(2, i)).where(on_path, 0), weights[..., None] * on_path
+        difference, pull = (
+            (x.gather(2, j) - centres.gather(2, i)).where(on_path, 0),
+            weights[..., None].where(on_path, 0),
+        )
         if metric == "euclidean":  # Weiszfeld's step towards the median
             cells = (pull * difference.square()).sum(1, keepdim=True).sqrt()
             pull = pull / cells.clamp_min(NEAREST * cells.mean() + torch.finfo(x.dtype).eps)
@@ -63,7 +66,9 @@ def barycenter(
 
 
 def _stretched(x: Tensor, lengths: Tensor) -> Tensor:
-    """Each series over the whole length, by its nearest samples; NaN for an empty one."""
+    """Each series over the whole length, by its nearest samples; all NaN for one that is empty or not finite."""
     size = x.shape[2]
     at = torch.arange(size, device=x.device) * lengths.clamp(0, size)[:, None, None] // size
-    return x.take_along_dim(at, 2).masked_fill((lengths == 0)[:, None, None], torch.nan)
+    stretched = x.take_along_dim(at, 2)
+    usable = (lengths > 0) & stretched.isfinite().flatten(1).all(1)
+    return stretched.where(usable[:, None, None], torch.nan)

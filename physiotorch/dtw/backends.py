@@ -16,7 +16,13 @@ BACKENDS = ("auto", "torch", "numba", "triton")
 def load_backend(name: str, device: torch.device) -> ModuleType:
     check_option("backend", name, BACKENDS)
     if name == "auto":
-        name = "numba" if device.type == "cpu" else "triton" if device.type == "cuda" and triton_builds() else "torch"
+        name = (
+            "numba"
+            if device.type == "cpu"
+            else "triton"
+            if device.type == "cuda" and triton_builds(device)
+            else "torch"
+        )
     if name == "numba" and device.type != "cpu":
         raise ValueError(f"backend 'numba' needs CPU tensors, got {device}")
     if name == "triton" and not find_spec("triton"):
@@ -25,10 +31,12 @@ def load_backend(name: str, device: torch.device) -> ModuleType:
 
 
 @cache
-def triton_builds() -> bool:
+def triton_builds(device: torch.device) -> bool:
     """Triton compiles its launcher at run time, and slim containers have no C compiler."""
     try:
-        import_module("physiotorch.dtw.triton_backend").try_out()
+        import_module("physiotorch.dtw.triton_backend").try_out(device)
+    except torch.OutOfMemoryError:
+        raise
     except Exception as error:  # a missing package, compiler or header each raise their own kind
         cause = f"{type(error).__name__}: {error}"
         warnings.warn(f"Triton cannot build a kernel ({cause}), so DTW uses the slower torch back end", stacklevel=2)

@@ -1,20 +1,21 @@
 """The CPU back end: compiled kernels with a pair in each SIMD lane, on as many threads as torch has."""
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import torch
 from numpy import ndarray as Array
 from torch import Tensor
 
+from physiotorch.batching import share_out
 from physiotorch.dtw.cpu.soft import power_series, soft_sweep
 from physiotorch.dtw.cpu.sweeps import scan_one, sweep, sweep_one, walk
 from physiotorch.dtw.problem import MOVES, Problem
 
 LANES, SOFT_LANES = {"classic": 16, "slope": 8}, 8  # as many as keep a step's values in registers
-MOVE_BYTES = 0.25  # for each cell of each of 16 pairs
+MOVE_BYTES = {"classic": 0.25, "slope": 1}  # for each cell of each of 16 pairs
 FEW_PAIRS, LONG_ROW = 8, 256  # fewer pairs with rows so long are quicker one by one
+SOFT_WORK = 8  # a soft cell takes at least as long as so many others
 THREAD_CELLS = 4_000_000  # less work is not worth starting a thread for
 
 
@@ -51,7 +52,8 @@ def soften(problem: Problem, gamma: float, with_gradients: bool) -> tuple[Tensor
     results = [np.zeros((pairs * (with_gradients or not shape), *shape), dtype) for shape in shapes]
     options = tuple(problem.layout), problem.band, gamma, with_gradients, *_flags(problem)
     constants = power_series(dtype.itemsize), (dtype.type(0),) * SOFT_LANES
-    _share_out(lambda own: soft_sweep(*arrays, *results, own, *options, *constants), -(-pairs // SOFT_LANES), problem)
+    groups = -(-pairs // SOFT_LANES)
+    _share_out(lambda own: soft_sweep(*arrays, *results, own, *options, *constants), groups, problem, SOFT_WORK)
     cost, *gradients = map(torch.from_numpy, results)
     return cost, *(own if with_gradients else cost.new_empty(pairs, 0) for own in gradients)
 
@@ -80,12 +82,5 @@ def _flags(problem: Problem) -> tuple[bool | None, bool | None]:
     return problem.metric == "sqeuclidean" or None, problem.x.shape[1] > 1 or None
 
 
-def _share_out(work: Callable[[Array], None], count: int, problem: Problem) -> None:
-    """Call `work` on the numbers below `count`, a share on each thread."""
-    threads = max(min(torch.get_num_threads(), count, problem.sizes[0] * problem.layout.cells // THREAD_CELLS), 1)
-    shares = [np.arange(thread, count, threads) for thread in range(threads)]
-    if threads == 1:
-        work(shares[0])
-    else:
-        with ThreadPoolExecutor(threads) as pool:  # unlike Numba's own threads, these leave nothing to break a fork
-            list(pool.map(work, shares))
+def _share_out(work: Callable[[Array], None], count: int, problem: Problem, cell_work: int = 1) -> None:
+    share_out(work, count, most_threads=cell_work * problem.sizes[0] * problem.layout.cells // THREAD_CELLS)

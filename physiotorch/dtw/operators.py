@@ -114,10 +114,29 @@ def _warp_backward(ctx: Any, gradient: Tensor, *_: Tensor) -> tuple[Any, ...]:
     return _by_series(ctx, problem, 2 * weights * of_x, -2 * weights * of_y, (scaled * difference).sum(2))
 
 
-@torch.autograd.function.once_differentiable
+class _NoSecondDerivative(torch.autograd.Function):
+    """Ties a gradient to what it depends on, so that differentiating it raises an error and does not give 0."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(gradient: Tensor, *_: Tensor) -> Tensor:
+        return gradient.clone()
+
+    @staticmethod
+    def setup_context(*_: Any) -> None:
+        pass
+
+    @staticmethod
+    def backward(*_: Any) -> Any:
+        raise NotImplementedError("soft_distance has no second derivative; `distance` has")
+
+
 def _soft_backward(ctx: Any, gradient: Tensor, *_: Tensor) -> tuple[Any, ...]:
-    problem, (of_x, of_y, of_weights) = _recall(ctx, soft_warp)
-    gradient = gradient[:, None]
+    problem, by_pair = _recall(ctx, soft_warp)
+    if torch.is_grad_enabled():
+        by_pair = tuple(_NoSecondDerivative.apply(own, problem.x, problem.y, problem.weights) for own in by_pair)
+    (of_x, of_y, of_weights), gradient = by_pair, gradient[:, None]
     return _by_series(ctx, problem, gradient[..., None] * of_x, gradient[..., None] * of_y, gradient * of_weights)
 
 

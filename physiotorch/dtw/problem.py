@@ -30,7 +30,7 @@ class Problem(NamedTuple):
     @property
     def sizes(self) -> tuple[int, int, int, int]:
         """Pairs, channels, n and m."""
-        return len(self.weights), self.x.shape[1], self.x.shape[2], self.y.shape[2]
+        return self.weights.shape[0], self.x.shape[1], self.x.shape[2], self.y.shape[2]
 
     @property
     def tensors(self) -> tuple[Tensor, ...]:

@@ -10,7 +10,7 @@ from torch import Tensor
 from physiotorch.dtw.backends import load_backend
 from physiotorch.dtw.problem import Problem
 
-CHUNK_BYTES = {"cpu": 2**25, "cuda": 2**30}  # on a CPU, moves are traced while they are still in the cache
+CHUNK_BYTES = {"cpu": 2**25, "cuda": 2**30}  # on a CPU for each thread, so that moves are traced from the cache
 SCRATCH_ROWS = 12
 LEAST_PAIRS = {"cpu": 16}  # a CPU computes so many at once, in the memory of as many
 SOFT_PLANES = 3
@@ -42,7 +42,7 @@ def solve(
         lengths = kernels.trace(chunk, moves, end, path[part]) if with_path else torch.zeros_like(end)
         return cost, end, lengths
 
-    move_bytes = with_path * kernels.MOVE_BYTES
+    move_bytes = with_path * kernels.MOVE_BYTES[problem.step]
     _require_room(problem, move_bytes)
     path = problem.x_lengths.new_full((len(spoilt), (n + m - 1) * with_path, 2), -1)
     cost, end, lengths = _in_chunks(work, problem, move_bytes)
@@ -59,7 +59,7 @@ def solve_soft(problem: Problem, backend: str, gamma: float, with_gradients: boo
     blocked = (x_lengths == 0) | (y_lengths == 0) | ((x_lengths - y_lengths).abs() > problem.band)
     cost = cost.masked_fill(blocked, inf).masked_fill(spoilt, nan)
     kept = cost.isfinite()
-    return cost, *(torch.where(kept.view(-1, *[1] * (own.ndim - 1)), own, 0) for own in gradients)
+    return cost, *(torch.where(kept.view(-1, *[1] * (own.ndim - 1)), own, 0).contiguous() for own in gradients)
 
 
 def solve_search(problem: Problem, backend: str, count: int) -> Results:
@@ -86,8 +86,9 @@ def solve_search(problem: Problem, backend: str, count: int) -> Results:
 def _in_chunks(work: Callable[[Problem, slice], Results], problem: Problem, cell_bytes: float) -> Results:
     (pairs, channels, n, m), device = problem.sizes, problem.x.device.type
     pair_bytes = (channels + SCRATCH_ROWS) * (n + m) + cell_bytes * problem.layout.cells
+    room = CHUNK_BYTES["cpu"] * torch.get_num_threads() if device == "cpu" else CHUNK_BYTES["cuda"]
     least = LEAST_PAIRS.get(device, 1)
-    size = least * max(int(CHUNK_BYTES.get(device, CHUNK_BYTES["cuda"]) / pair_bytes) // least, 1)
+    size = least * max(int(room / pair_bytes) // least, 1)
     parts = (slice(start, start + size) for start in range(0, max(pairs, 1), size))
     results = [work(problem.pairs(part), part) for part in parts]
     return results[0] if len(results) == 1 else tuple(torch.cat(own) for own in zip(*results, strict=True))
@@ -110,17 +111,17 @@ def _checked(problem: Problem, gaps_in_y: bool = False) -> tuple[Problem, Tensor
             raise ValueError(f"weights must not be negative, got {weights[weights < 0].min().item()}")
         name, lengths, series = ("x_lengths", x_lengths, x) if wrong["x_lengths"].any() else ("y_lengths", y_lengths, y)
         raise ValueError(f"{name} must lie between 0 and {series.shape[2]}, got {lengths[wrong[name]][0].item()}")
-    spoilt = spoilt | weights.isnan().any(1) | _has_nan(x, x_items, x_lengths)
-    spoilt = spoilt if gaps_in_y else spoilt | _has_nan(y, y_items, y_lengths)
+    spoilt = spoilt | weights.isnan().any(1) | _is_not_finite(x, x_items, x_lengths)
+    spoilt = spoilt if gaps_in_y else spoilt | _is_not_finite(y, y_items, y_lengths)
     return problem._replace(x_lengths=x_lengths.clamp(0, x.shape[2]), y_lengths=y_lengths.clamp(0, y.shape[2])), spoilt
 
 
-def _has_nan(series: Tensor, items: Tensor, lengths: Tensor) -> Tensor:
-    # Back ends may lose a NaN in a minimum, so it is looked for here. On the CPU one sum clears most batches.
-    if series.is_cpu and not series.sum().isnan():
+def _is_not_finite(series: Tensor, items: Tensor, lengths: Tensor) -> Tensor:
+    # Back ends differ in what a minimum makes of NaN and inf - inf. On the CPU one sum clears most batches.
+    if series.is_cpu and series.sum().isfinite():
         return torch.zeros_like(lengths, dtype=torch.bool)
     size = series.shape[2]
-    first = torch.where(series.isnan().any(1), torch.arange(size, device=series.device), size).amin(1)
+    first = torch.where(series.isfinite().all(1), size, torch.arange(size, device=series.device)).amin(1)
     return first[items] < lengths
 
 

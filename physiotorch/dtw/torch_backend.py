@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 from physiotorch.devices import upload
 from physiotorch.dtw.problem import MOVES, Problem
 
-MOVE_BYTES = 1
+MOVE_BYTES = dict.fromkeys(MOVES, 1)
 
 
 class Diagonal(NamedTuple):

@@ -7,10 +7,11 @@ import triton
 from torch import Tensor
 
 from physiotorch.dtw.gpu import diagonals, lanes, soft
-from physiotorch.dtw.problem import Problem, make_problem
+from physiotorch.dtw.problem import MOVES, Problem, make_problem
 from physiotorch.dtw.torch_backend import turn_around
 
-MOVE_BYTES = 1
+MOVE_BYTES = dict.fromkeys(MOVES, 1)
+COMPILER_OPTIONS = {"enable_fp_fusion": False}  # a fused `w * x - w * y` is not 0 where x equals y
 WIDEST_TILE, NARROWEST_TILE = 512, 32
 LANES = 64  # one wavefront of AMD's, or two warps of NVIDIA's
 MANY_PAIRS, SHORT = 256, 512  # a lane sweeps a whole pair alone, so few or long ones leave most of a GPU idle
@@ -67,9 +68,9 @@ def scan(problem: Problem) -> tuple[Tensor, Tensor]:
     return last_row, starts
 
 
-def try_out() -> None:
+def try_out(device: torch.device) -> None:
     """Raise whatever keeps Triton from building and launching a kernel."""
-    series = torch.zeros(1, 1, 2, device="cuda")
+    series = torch.zeros(1, 1, 2, device=device)
     accumulate(make_problem(series, series, None, None, None, "classic", "sqeuclidean", None), False)
 
 
@@ -104,4 +105,4 @@ def _launch(kernel: Any, programs: int, first: Tensor, /, *arguments: Any, **opt
     if not first.is_cuda and not triton.knobs.runtime.interpret:
         raise ValueError(f"backend 'triton' needs CUDA tensors, or TRITON_INTERPRET=1, got {first.device}")
     with torch.cuda.device_of(first):
-        kernel[(programs,)](first, *arguments, **options)
+        kernel[(programs,)](first, *arguments, **options, **COMPILER_OPTIONS)

@@ -166,3 +166,18 @@ def test_barycenter_lowers_the_distances_and_leaves_out_nan(metric):
     assert sums[0] > sums[1] > sums[2]
     found = dtw.barycenter(torch.cat([x, spoilt]), x_lengths=[*lengths, 20], iterations=1, **options)
     torch.testing.assert_close(found, centres[1])
+
+
+def test_barycenter_leaves_out_a_series_with_one_nan_or_a_nan_weight():
+    x = torch.randn(4, 1, 8, generator=torch.Generator().manual_seed(0))
+    spoilt = torch.full((1, 1, 8), 100.0).index_fill(2, torch.tensor(3), torch.nan)
+    torch.testing.assert_close(dtw.barycenter(torch.cat([x, spoilt])), dtw.barycenter(x))
+    weights, options = torch.tensor([[1], [1], [1], [torch.nan]]), {"start": x[0], "iterations": 3}
+    torch.testing.assert_close(dtw.barycenter(x, weights=weights, **options), dtw.barycenter(x[:3], **options))
+
+
+@pytest.mark.filterwarnings("ignore:invalid value")
+@pytest.mark.parametrize("function", [dtw.distance, dtw.soft_distance])
+def test_an_infinite_sample_gives_nan_for_its_pair(on, function):
+    x = torch.tensor([[[0, torch.inf, 1]], [[0, 2, 1]]])
+    assert on(function, x, x).isnan().tolist() == [True, False]

@@ -112,7 +112,7 @@ def test_what_cannot_fit_is_refused(function):
 def test_without_a_working_triton_there_is_one_warning_and_the_torch_back_end(monkeypatch):
     pytest.importorskip("triton")
 
-    def fail():
+    def fail(_):
         raise RuntimeError("Failed to find C compiler")
 
     monkeypatch.setattr("physiotorch.dtw.triton_backend.try_out", fail)
@@ -122,3 +122,27 @@ def test_without_a_working_triton_there_is_one_warning_and_the_torch_back_end(mo
     backends.triton_builds.cache_clear()
     assert chosen == {"physiotorch.dtw.torch_backend"}
     assert ["C compiler" in str(own.message) for own in caught] == [True]
+
+
+def test_a_second_derivative_of_soft_distance_is_an_error_and_not_zero(series):
+    x, y = series
+    with pytest.raises(NotImplementedError, match="no second derivative"):
+        torch.func.jacrev(torch.func.grad(lambda own: dtw.soft_distance(own, y).sum()))(x)
+    with pytest.raises(NotImplementedError, match="no second derivative"):
+        torch.autograd.functional.hessian(lambda own: dtw.soft_distance(own, y).sum(), x)
+
+
+def test_an_export_takes_any_batch_size(series):
+    class Distance(torch.nn.Module):
+        def forward(self, x, y):
+            return dtw.distance(x, y)
+
+    batch = {0: torch.export.Dim("batch")}
+    exported = torch.export.export(Distance(), tuple(series), dynamic_shapes=(batch, batch)).module()
+    x, y = (own.repeat(2, 1, 1) for own in series)
+    torch.testing.assert_close(exported(x, y), dtw.distance(x, y))
+
+
+def test_soft_gradients_have_the_strides_that_a_compiler_is_told(series):
+    problem = make_problem(*series, torch.rand(2, 3).T, None, None, "classic", "euclidean", 3)
+    assert all(own.is_contiguous() for own in operators.soft_warp(*problem, "torch", 0.5, True))

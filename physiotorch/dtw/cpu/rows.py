@@ -10,7 +10,7 @@ import numpy as np
 from numba import njit
 from numpy import ndarray as Array
 
-from physiotorch.dtw.cpu.lanes import filled, least, less_bits, load, magnitude, multiply_add, root, store
+from physiotorch.lanes import filled, least, less_bits, load, magnitude, multiply_add, root, store
 
 UNROLL = 4  # columns in a loop body, which saves moving the carried values between registers
 

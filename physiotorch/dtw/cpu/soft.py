@@ -11,7 +11,8 @@ import numpy as np
 from numba import njit
 from numpy import ndarray as Array
 
-from physiotorch.dtw.cpu.lanes import (
+from physiotorch.dtw.cpu.rows import Flag
+from physiotorch.lanes import (
     exponent,
     filled,
     if_less,
@@ -25,7 +26,6 @@ from physiotorch.dtw.cpu.lanes import (
     root,
     store,
 )
-from physiotorch.dtw.cpu.rows import Flag
 
 NEGLIGIBLE = -50.0  # a share under 2 to this power counts as that, which keeps products from becoming denormal
 

@@ -6,8 +6,8 @@ import numpy as np
 from numba import njit
 from numpy import ndarray as Array
 
-from physiotorch.dtw.cpu.lanes import filled, put_in_lane, store
 from physiotorch.dtw.cpu.rows import Flag, classic_row, slope_rows
+from physiotorch.lanes import filled, put_in_lane, store
 
 CACHED_VALUES = 5376  # columns are swept in strips that touch this many, so that they stay in the L1 cache
 

@@ -27,7 +27,7 @@ def rows_of(d, rows, columns, band):
 @triton.jit
 def cost_of(x, y, weights, channels, n, m, i, j, here, SQUARED: tl.constexpr):
     cell = tl.full(i.shape, 0, x.dtype.element_ty)
-    c = 0
+    c = tl.full((), 0, tl.int64)
     while c < channels:
         difference = tl.load(x + c * n + i, here, 0.0) - tl.load(y + c * m + j, here, 0.0)
         cell += tl.load(weights + c) * difference * difference

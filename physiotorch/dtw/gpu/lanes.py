@@ -53,7 +53,7 @@ def sweep(
         for k in tl.static_range(WIDTH):
             row = row + (tl.where(SLIDING & (k == band), 0.0, blocked),)
             columns = columns + (column_of(y, weights, y_count, m, first + k, CHANNELS),)
-        before = tl.load(edge + (i - 1).to(tl.int64) * pairs + pair, masked(real, i > 0), INF)
+        before = tl.load(edge + (i - 1).to(tl.int64) * pairs + pair, masked(real, (i > 0) & (i < n)), INF)
         before = tl.where(strip == 0, 0.0, before)
         while i < tl.minimum(n, (m if SLIDING else strip + WIDTH) + band):
             own = column_of(x, weights, x_count, n, i, CHANNELS)

@@ -76,7 +76,7 @@ def backward(
             if not SQUARED:
                 cell = cost_of(x, y, weights + pair * channels, channels, n, m, i, j, here, SQUARED)
                 chance = tl.where(cell > 0, chance / (2 * tl.where(cell > 0, cell, 1.0)), 0.0)
-            c = 0
+            c = tl.full((), 0, tl.int64)
             while c < channels:
                 difference = tl.load(x + c * n + i, here, 0.0) - tl.load(y + c * m + j, here, 0.0)
                 row, column = (pair * channels + c) * n + i, (pair * channels + c) * m + j

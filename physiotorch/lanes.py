@@ -1,4 +1,4 @@
-"""A SIMD value for Numba, with one batch item in each lane.
+"""A SIMD value for Numba.
 
 Loops over plain arrays leave vectorisation to LLVM's alias analysis, and keep a recurrence's last values in memory.
 With an explicit vector type they stay in registers, on any instruction set.
@@ -39,11 +39,9 @@ def filled(_: Any, zeros: Any, value: Any) -> Any:
     """`value` in every lane. The tuple `zeros` gives their type and number."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        result = context.get_value_type(signature.return_type)(None)
-        scalar = context.cast(builder, arguments[1], signature.args[1], zeros.dtype)
-        for lane in range(zeros.count):
-            result = builder.insert_element(result, scalar, ir.IntType(32)(lane))
-        return result
+        scalar, index = context.cast(builder, arguments[1], signature.args[1], zeros.dtype), ir.IntType(32)
+        first = builder.insert_element(context.get_value_type(signature.return_type)(None), scalar, index(0))
+        return builder.shuffle_vector(first, first, ir.VectorType(index, zeros.count)(None))
 
     return Lanes(zeros.dtype, zeros.count)(zeros, value), generate
 
