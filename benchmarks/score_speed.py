@@ -13,11 +13,11 @@ from benchmarks.release import release_folder
 from physiotorch.records import open_record
 
 PEER_RECORDS = 5
+ROUNDS = 2  # by turns, and the faster counts: the first also compiles the kernels
 
 
 def score(headers: list[Path], package: str | None = None) -> Usage:
     with TemporaryDirectory() as out:
-        command("score", *headers[:: len(headers) // 4 + 1], "--out", Path(out, "first"), cwd=package)  # compiles
         return command("score", *headers, "--out", out, cwd=package)
 
 
@@ -37,7 +37,8 @@ def peer_rate(headers: list[Path]) -> float:
 def main(folder: Path) -> None:
     headers = sorted(folder.resolve().glob("*.hea"))
     with release_folder() as release:
-        results = {"0.1.0": score(headers, release), "physiotorch": score(headers)}
+        rounds = [{"0.1.0": score(headers, release), "physiotorch": score(headers)} for _ in range(ROUNDS)]
+    results = {name: min(own[name] for own in rounds) for name in rounds[0]}
     duration_s, peer = sum(open_record(path).duration_s for path in headers), peer_rate(headers)
     for name, (wall_s, processor_s, peak_mb) in results.items():
         rates = f"{duration_s / wall_s:6.0f} x real time, {duration_s / wall_s / peer:5.1f} x NeuroKit2"

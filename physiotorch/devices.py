@@ -1,8 +1,10 @@
 """Where tensors are computed."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -40,3 +42,15 @@ def download(tensors: Sequence[Tensor]) -> list[Tensor]:
 def full_precision(device: torch.device) -> torch.autocast:
     """Turns a caller's autocast off. Times and correlations need all of float32's digits."""
     return torch.autocast(device.type, enabled=False)
+
+
+def suits_numba(*tensors: Tensor) -> bool:
+    """Whether a CPU kernel may stand in for tensor operations: it is faster, but has no gradient and one float type."""
+    return not torch.compiler.is_compiling() and all(
+        own.is_cpu and not own.requires_grad and own.dtype in (torch.float32, torch.bool) for own in tensors
+    )
+
+
+def as_rows(x: Tensor) -> np.ndarray:
+    """(..., n) -> (row, n), for such a kernel."""
+    return x.contiguous().numpy().reshape(math.prod(x.shape[:-1]), x.shape[-1])

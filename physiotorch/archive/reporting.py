@@ -6,6 +6,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import pandas as pd
+
 from physiotorch.alarms import AlarmNetwork
 from physiotorch.alarms.judge import DEFAULT, Judge
 from physiotorch.alarms.log import ALARMS_AT_ONCE, Request, Row, judge_rows
@@ -68,16 +70,14 @@ class Reporting(Scoring):
     def finish(self, found: Found, source: Source, results: Iterable[Any]) -> Outcome:
         (scored, tiles), limits = zip(*results, strict=True), sparse_limits(source)
         (whole,) = sections(source, limits, scored, len(limits))
-        alarms, trends = (
-            self._judge(source, self.requests.of(found.path)),
-            section_tables(source, outline(source), whole)[-1],
-        )
-        findings = Findings(whole.beats, whole.quality, trends, *self._forecasts(source), alarms)
+        alarms, quality = self._judge(source, self.requests.of(found.path)), whole.quality.result()
+        trends = pd.DataFrame(section_tables(source, outline(source), whole)[-1])
+        findings = Findings(whole.beats, quality, trends, *self._forecasts(source), alarms)
         write_page(self.out, found.name, source, findings, tiles)
         judged = [row for row in alarms if row["status"] == "ok"]
         standing = f"{sum(row['verdict'] == 'true' for row in judged)} of {len(judged)} stand"
         alarm = standing if len(judged) > 1 else "".join(f"{row['alarm_type']}: {row['verdict']}" for row in judged)
-        summary = self.summarise(source, whole.beats, whole.quality.good_share)
+        summary = self.summarise(source, whole.beats, quality.good_share)
         return Outcome(summary | {"alarm": alarm}, files=[page_name(found.name)])
 
     def common_files(self) -> dict[Path, Callable[[Path], bool]]:

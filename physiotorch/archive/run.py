@@ -23,7 +23,7 @@ from physiotorch.records.finding import fingerprint, search
 INTERRUPTED = "not done: the run was interrupted, and the same command goes on with it"
 NAMED_FILES = 3
 SAMPLE_BYTES = 4
-BATCH_MB = {"cpu": 20, "cuda": 1000}
+BATCH_MB = {"cpu": 40, "cuda": 1000}
 MOST_WORKERS = 4  # more threads only wait for Python's lock; more ranks do not
 
 

@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
-import pandas as pd
 import torch
 from torch import Tensor
 
@@ -17,6 +16,7 @@ from physiotorch.archive.job import Job, Outcome, sample_count
 from physiotorch.archive.sections import Scored, Section, join_stretches, sections
 from physiotorch.archive.tables import table_writer, write_table
 from physiotorch.beats import BeatNetwork, Beats
+from physiotorch.beats.result import beat_columns, stretch_columns
 from physiotorch.beats.segmenter import (
     Method,
     check_duration,
@@ -29,13 +29,15 @@ from physiotorch.beats.stitching import Piece
 from physiotorch.quality import LIKELY
 from physiotorch.quality.assessor import Graded, assess_blank, assess_spans
 from physiotorch.quality.grading import Grader, Grades
+from physiotorch.quality.result import window_columns
 from physiotorch.records import Found, Record, Source
+from physiotorch.records.clock import Columns
 from physiotorch.records.record import outline
 from physiotorch.records.wfdb.annotations import encode_beats, write_encoded
 from physiotorch.signals import Signals
 from physiotorch.signals.spans import Span, map_spans, read_span, sparse_limits
 from physiotorch.trends.arrival import arrival_times
-from physiotorch.trends.minutes import Minutes, trend_table
+from physiotorch.trends.minutes import Minutes, trend_columns
 
 TABLES = ("beats", "pulses", "windows", "trends")
 STRETCH_TABLES = {"stretches": "kind", "artifacts": "channel"}
@@ -86,7 +88,9 @@ class Scoring(Job):
                 time_s = section.beats.time_s[own].numpy()
                 marks.append(encode_beats(time_s, section.beats.type[own.numpy()], fastest_hz, last_s))
                 last_s = time_s[-1] if len(time_s) else last_s
-                stretches.append((section.start_s, section.end_s, section.beats.stretches(), section.quality.artifacts))
+                stretches.append(
+                    (section.start_s, section.end_s, stretch_columns(section.beats), section.quality.artifacts)
+                )
         joined = {}
         for i, (kind, by) in enumerate(STRETCH_TABLES.items()):
             joined[kind] = join_stretches([(start_s, end_s, both[i]) for start_s, end_s, *both in stretches], by)
@@ -129,25 +133,25 @@ class Totals:
     def good_share(self) -> float:
         return float(torch.cat(self.good).float().mean())
 
-    def beats(self, source: Source, stretches: pd.DataFrame) -> Beats:
+    def beats(self, source: Source, stretches: Columns) -> Beats:
         """Without their channels and types."""
         limits_s = torch.from_numpy(np.c_[stretches["start_s"], stretches["end_s"]])
-        is_gap, time_s = torch.tensor(stretches["kind"].to_numpy() == "gap"), torch.cat(self.time_s)
+        is_gap, time_s = torch.tensor(np.asarray(stretches["kind"]) == "gap"), torch.cat(self.time_s)
         by_beat = time_s, torch.cat(self.confidence), torch.empty(len(time_s), 0)
         return Beats(*by_beat, (), limits_s[is_gap], source.start_s, source.end_s, fibrillation_s=limits_s[~is_gap])
 
 
-def section_tables(source: Source, channels: Record, section: Section) -> list[pd.DataFrame]:
+def section_tables(source: Source, channels: Record, section: Section) -> list[Columns]:
     """Those of `TABLES`. `channels` is the source's outline."""
     start_s, end_s, beats, quality = section
     record = replace(channels, start_s=source.start_s)
     arrival_s = arrival_times(record, beats, quality.pulses)
     minutes = Minutes(source.start_s, max(start_s, source.start_s), min(end_s, source.end_s))
     return [
-        section.rows(beats.to_pandas(), "time_s"),
-        section.rows(quality.pulses.assign(arrival_s=arrival_s), "onset_s"),
-        section.rows(quality.to_pandas(), "start_s"),
-        trend_table(record, minutes, beats, quality, arrival_s),
+        section.rows(beat_columns(beats), "time_s"),
+        section.rows(quality.pulses | {"arrival_s": arrival_s}, "onset_s"),
+        section.rows(window_columns(quality), "start_s"),
+        trend_columns(record, minutes, beats, quality, arrival_s),
     ]
 
 

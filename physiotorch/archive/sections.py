@@ -11,9 +11,10 @@ import pandas as pd
 
 from physiotorch.beats import Beats
 from physiotorch.beats.stitching import Piece, Stitcher, concatenate
-from physiotorch.quality import WINDOW_S, Quality
+from physiotorch.quality import WINDOW_S, PlainQuality
 from physiotorch.quality.assessor import Graded, join_graded
 from physiotorch.records import Source
+from physiotorch.records.clock import Columns
 from physiotorch.records.record import sample_at, start_time_of
 
 SPANS = 64
@@ -27,12 +28,12 @@ class Section(NamedTuple):
     start_s: float  # the first and the last are open
     end_s: float
     beats: Beats
-    quality: Quality
+    quality: PlainQuality
 
-    def rows(self, table: pd.DataFrame, seconds: str) -> pd.DataFrame:
+    def rows(self, table: Columns, seconds: str) -> Columns:
         """Those whose column `seconds` lies in the section."""
-        own = (table[seconds].to_numpy() >= self.start_s) & (table[seconds].to_numpy() < self.end_s)
-        return table if own.all() else table[own]
+        own = (table[seconds] >= self.start_s) & (table[seconds] < self.end_s)
+        return table if own.all() else {name: column[own] for name, column in table.items()}
 
 
 def sections(
@@ -53,13 +54,13 @@ def sections(
         held = deque(list(held)[-2:])
 
 
-def join_stretches(parts: Sequence[tuple[float, float, pd.DataFrame]], by: str) -> pd.DataFrame:
+def join_stretches(parts: Sequence[tuple[float, float, Columns]], by: str) -> Columns:
     """Rows with `start_s` and `end_s`, from each section's limits and table. One that crosses a seam is one row."""
     if len(parts) == 1:
         return parts[0][2]
-    tables = [own[(own.end_s > start_s) & (own.start_s < end_s)] for start_s, end_s, own in parts]
+    tables = [pd.DataFrame(own)[(own["end_s"] > start_s) & (own["start_s"] < end_s)] for start_s, end_s, own in parts]
     table = pd.concat(tables).sort_values([by, "start_s"], ignore_index=True)
     reached_s = table.groupby(by).end_s.cummax().shift()
     stretch = ((table[by] != table[by].shift()) | (table.start_s > reached_s)).cumsum()
     joined = table.assign(end_s=table.end_s.groupby(stretch).transform("max"))[~stretch.duplicated()]
-    return joined.sort_values("start_s", kind="stable", ignore_index=True)
+    return dict(joined.sort_values("start_s", kind="stable", ignore_index=True))

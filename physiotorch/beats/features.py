@@ -88,22 +88,17 @@ def _describe(wave: Tensor, live: Tensor, item: Tensor, usual: Tensor | None, st
 
     def by_frame(size: Tensor) -> Tensor:
         size = size.maximum(LEAST_LEVEL * usual)
-        return F.interpolate(size[:, None], scale_factor=CELL // FRAME, mode="linear").mT
+        return F.interpolate(size[:, None], scale_factor=CELL // FRAME, mode="linear")[:, 0]
 
     wave_size, rise_size = by_frame(wave_size), by_frame(rise_size)
-    level = (rise_size / usual[..., None]).clamp_max(GREATEST_LEVEL)
-    waves = torch.cat(
-        [x.unflatten(-1, (present.shape[-1], -1)) / size for x, size in ((wave, wave_size), (rise, rise_size))], -1
-    )
-    compressed = waves * (1 + waves.abs()).rsqrt()  # keeps a pacemaker spike within reach of a small QRS
-    others = torch.cat([level.log() / 2, torch.ones_like(level), constants[:, None].expand(-1, level.shape[1], -1)], -1)
-    return Rows(
-        torch.cat([compressed / 2, others], -1) * present[..., None],
-        present,
-        item,
-        usual[:, 0],
-        level[..., 0] * present,
-    )
+    level = (rise_size / usual).clamp_max(GREATEST_LEVEL)
+    features = wave.new_empty(len(wave), 2 * (points := FRAME // stride) + 2 + constants.shape[1], present.shape[-1])
+    waves, others = features[:, : 2 * points], features[:, 2 * points :]  # frames last: the operations are vectorised
+    for part, x, size in zip(waves.chunk(2, 1), (wave, rise), (wave_size, rise_size), strict=True):
+        part.copy_(x.unflatten(-1, (-1, points)).mT).div_(size[:, None])
+    waves.mul_(waves.abs().add_(1).rsqrt_()).div_(2)  # keeps a pacemaker spike within reach of a small QRS
+    others[:, 0], others[:, 1], others[:, 2:] = level.log() / 2, 1, constants[..., None]
+    return Rows(features.mul_(present[:, None].to(wave.dtype)).mT, present, item, usual[:, 0], level * present)
 
 
 def _fade_edges(x: Tensor, live: Tensor) -> Tensor:

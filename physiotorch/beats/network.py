@@ -9,6 +9,8 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from physiotorch.beats.features import LEAD_FEATURES, PULSE_FEATURES, Rows
+from physiotorch.beats.network_cpu import add_rows, run_stack
+from physiotorch.devices import suits_numba
 from physiotorch.models import Model
 
 BEAT_TYPES = ("normal", "ventricular", "paced")
@@ -74,12 +76,12 @@ class BeatNetwork(Model):
         lead_weight, pulse_weight = channel_weight(of_leads, leads), channel_weight(of_pulses, pulses)
 
         ecg = _pool(lead_features, lead_weight, leads.item, batch)
-        features, qrs = self.qrs(torch.cat([ecg, _pool(pulse_features, pulse_weight, pulses.item, batch)], -1))
+        features, qrs = self.qrs(ecg, _pool(pulse_features, pulse_weight, pulses.item, batch))
 
         delay, agreement = align(of_leads, of_pulses, qrs[..., 0])
         moved_weight = advance(pulse_weight, delay) * agreement
-        moved = _pool(_advance_features(pulse_features, delay), moved_weight, pulses.item, batch)
-        _, fused = self.fusion(torch.cat([features + self.context(features), moved], -1))
+        moved = _pool(pulse_features, moved_weight, pulses.item, batch, delay)
+        _, fused = self.fusion(self.context(features), moved)
         peak, near, readable, fibrillation = fused[..., :4].unbind(-1)
         return Output(of_leads, of_pulses, qrs[..., 0], peak, near, readable, fibrillation, fused[..., 4:])
 
@@ -106,15 +108,18 @@ def _advance_features(x: Tensor, delay: Tensor) -> Tensor:
     )
 
 
-def _pool(features: Tensor, weight: Tensor, item: Tensor, batch: int) -> Tensor:
+def _pool(features: Tensor, weight: Tensor, item: Tensor, batch: int, delay: Tensor | None = None) -> Tensor:
     """(row, frame, feature) -> (batch, frame, feature): the weighted mean, which fades as all weights do."""
     total = weight.new_full((batch, weight.shape[1]), NO_CHANNEL).index_add_(0, item, weight)
-    weighted = features * (weight / total[item])[..., None]
+    share = weight / total[item]
+    if suits_numba(features, share):
+        return add_rows(features, share, item, batch, delay)
+    weighted = (features if delay is None else _advance_features(features, delay)) * share[..., None]
     return weighted.new_zeros(batch, *features.shape[1:]).index_add_(0, item, weighted)
 
 
 class _Stack(nn.Module):
-    """(row, frame, inputs) -> features (row, frame, width) and logits (row, frame, outputs)."""
+    """(row, frame, inputs), in parts -> features (row, frame, width) and logits (row, frame, outputs)."""
 
     def __init__(self, inputs: int, stem_frames: int, width: int, dilations: Sequence[int], outputs: int) -> None:
         super().__init__()
@@ -122,8 +127,10 @@ class _Stack(nn.Module):
         self.blocks = nn.ModuleList(_Convolution(width, width, 3, dilation) for dilation in dilations)
         self.head = nn.Linear(width, outputs)
 
-    def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        x = self.stem(x.unsqueeze(1).permute(0, 3, 1, 2)).relu_()
+    def forward(self, *parts: Tensor) -> tuple[Tensor, Tensor]:
+        if not torch.is_grad_enabled() and suits_numba(*parts, self.stem.weight.detach()):
+            return run_stack(parts, self.stem, self.blocks, self.head)
+        x = self.stem(torch.cat(parts, -1).unsqueeze(1).permute(0, 3, 1, 2)).relu_()
         for block in self.blocks:
             change = block(x).relu_()
             x = x + change if torch.is_grad_enabled() else change.add_(x)
@@ -139,8 +146,12 @@ class _Context(nn.Module):
         self.stack = _Stack(CONTEXT_FRAMES * width, 1, inner, DILATIONS, outputs=CONTEXT_FRAMES * width)
 
     def forward(self, x: Tensor) -> Tensor:
-        _, context = self.stack(x.reshape(len(x), -1, CONTEXT_FRAMES * x.shape[-1]))
-        return context.reshape(x.shape)
+        """`x` (batch, frame, width) with its context added."""
+        _, context = self.stack(*(x[:, first::CONTEXT_FRAMES] for first in range(CONTEXT_FRAMES)))
+        joined = x.clone()
+        for first, own in enumerate(context.chunk(CONTEXT_FRAMES, -1)):
+            joined[:, first::CONTEXT_FRAMES] += own
+        return joined
 
 
 class _Convolution(nn.Conv2d):

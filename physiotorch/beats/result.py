@@ -12,7 +12,7 @@ from torch import Tensor
 
 from physiotorch.beats.network import BEAT_TYPES
 from physiotorch.records import Record
-from physiotorch.records.clock import timed_frame
+from physiotorch.records.clock import Columns, timed
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -104,19 +104,11 @@ class Beats:
 
     def to_pandas(self) -> pd.DataFrame:
         """One row a beat: `time_s`, `interval_s` since the last beat, `confidence`, `weight_<channel>` and `type`."""
-        intervals = torch.nn.functional.pad(self.intervals_s, (1, 0), value=torch.nan)[: len(self)]
-        columns = {"time_s": self.time_s, "interval_s": intervals, "confidence": self.confidence}
-        columns |= {f"weight_{name}": self.weights[:, i] for i, name in enumerate(self.channels)}
-        arrays = {name: values.numpy() for name, values in columns.items()}
-        return timed_frame(arrays | {"type": self.type}, "time_s", self.start_time)
+        return pd.DataFrame(beat_columns(self))
 
     def stretches(self) -> pd.DataFrame:
         """One row for each gap and each stretch of fibrillation, in order: `kind`, `start_s` and `end_s`."""
-        start_s, end_s = torch.cat([self.gaps_s, self.fibrillation_s]).T.numpy()
-        kind = np.repeat(["gap", "fibrillation"], [len(self.gaps_s), len(self.fibrillation_s)])
-        order = start_s.argsort()
-        columns = {"kind": kind[order], "start_s": start_s[order], "end_s": end_s[order]}
-        return timed_frame(columns, "start_s", self.start_time)
+        return pd.DataFrame(stretch_columns(self))
 
     def plot(self, record: Record | None = None) -> "Figure":
         """The heart rate and the channels' weights, under the traces of `record`, or its most eventful 15 s if long."""
@@ -130,3 +122,18 @@ class Beats:
         if len(self.fibrillation_s):
             found += f", {float(self.fibrillation_s.diff().sum()):.0f} s of fibrillation"
         return f"<Beats: {found}, in {self.end_s - self.start_s:.1f} s of {', '.join(self.channels) or 'no channel'}>"
+
+
+def beat_columns(beats: Beats) -> Columns:
+    intervals = torch.nn.functional.pad(beats.intervals_s, (1, 0), value=torch.nan)[: len(beats)]
+    columns = {"time_s": beats.time_s, "interval_s": intervals, "confidence": beats.confidence}
+    columns |= {f"weight_{name}": beats.weights[:, i] for i, name in enumerate(beats.channels)}
+    arrays = {name: values.numpy() for name, values in columns.items()}
+    return timed(arrays | {"type": beats.type}, "time_s", beats.start_time)
+
+
+def stretch_columns(beats: Beats) -> Columns:
+    start_s, end_s = torch.cat([beats.gaps_s, beats.fibrillation_s]).T.numpy()
+    kind = np.repeat(["gap", "fibrillation"], [len(beats.gaps_s), len(beats.fibrillation_s)])
+    order = start_s.argsort()
+    return timed({"kind": kind[order], "start_s": start_s[order], "end_s": end_s[order]}, "start_s", beats.start_time)

@@ -1,6 +1,8 @@
 """The `physiotorch` command. Each command imports its heavy modules in `run`, so that `--help` is quick."""
 
 import argparse
+import atexit
+import gc
 import sys
 from collections.abc import Sequence
 
@@ -11,6 +13,7 @@ from physiotorch.cli.arguments import WRONG_CALL, UsageError
 __all__ = ["main"]
 
 INTERRUPTED = 130
+YOUNG_OBJECTS = 50_000  # between two searches for garbage; Python's own is 700 or 2000
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -26,6 +29,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         >>> main(["score", "absent", "--out", "results", "beats.method=fast"])
         2
     """
+    if argv is None:  # the process is ours, and the collector would spend seconds on torch's modules
+        gc.set_threshold(YOUNG_OBJECTS)
+        atexit.register(gc.freeze)
     parser = argparse.ArgumentParser(
         prog="physiotorch", description="Beats, signal quality, pressure forecasts and false alarms from ICU waveforms."
     )

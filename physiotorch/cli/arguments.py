@@ -51,7 +51,7 @@ def load_settings(name: str, overrides: list[str]) -> Any:
         except (HydraException, OmegaConfBaseException) as error:
             allowed = OmegaConf.to_yaml(compose(name)).rstrip()
             raise UsageError(f"{str(error).splitlines()[0]} The settings are:\n{allowed}") from None
-        for group, members in compose(name).items():
+        for group, members in compose(name).items() if overrides else ():
             if OmegaConf.is_dict(members) and not OmegaConf.is_dict(settings[str(group)]):
                 raise UsageError(f"{group!s} is a group: set one of {', '.join(f'{group!s}.{key}' for key in members)}")
     return settings

@@ -12,6 +12,7 @@ from physiotorch.devices import upload
 from physiotorch.dsp.windows import hold_edges, ramp
 
 SETTLING_CYCLES = 3.0  # of the lowest cut-off: how far a filter rings into the padding
+BLOCK = 2048
 
 
 def butterworth(x: Tensor, fs: float, low_hz: float | None, high_hz: float | None, order: int = 2) -> Tensor:
@@ -37,7 +38,8 @@ def butterworth(x: Tensor, fs: float, low_hz: float | None, high_hz: float | Non
     if slowest_hz is None or x.numel() == 0:
         return x
     margin = round(SETTLING_CYCLES * order * fs / slowest_hz)
-    filtered, offset = _apply_gain(x, margin, lambda size: _squared_gain(size, fs, low_hz, high_hz, order))
+    apply = _apply_in_blocks if 8 * margin <= BLOCK <= x.shape[-1] // 4 else _apply_gain
+    filtered, offset = apply(x, margin, lambda size: _squared_gain(size, fs, low_hz, high_hz, order))
     return filtered if low_hz else filtered + offset
 
 
@@ -54,6 +56,14 @@ def _apply_gain(x: Tensor, margin: int, gain: Callable[[int], Tensor]) -> tuple[
     spectrum = torch.fft.rfft(hold_edges(x, margin, size - length - margin).sub_(offset))
     spectrum.mul_(upload(gain(size), x.device, x.dtype))
     return torch.fft.irfft(spectrum, size)[..., margin : margin + length], offset
+
+
+def _apply_in_blocks(x: Tensor, margin: int, gain: Callable[[int], Tensor]) -> tuple[Tensor, Tensor]:
+    """The same by overlap-save, for a filter that settles within `margin`: short transforms are twice as fast."""
+    length, step, offset = x.shape[-1], BLOCK - 2 * margin, x.mean(-1, keepdim=True)
+    spectrum = torch.fft.rfft(hold_edges(x, margin, margin + -length % step).sub_(offset).unfold(-1, BLOCK, step))
+    spectrum.mul_(upload(gain(BLOCK), x.device, x.dtype))
+    return torch.fft.irfft(spectrum)[..., margin : margin + step].flatten(-2)[..., :length], offset
 
 
 @lru_cache(maxsize=64)

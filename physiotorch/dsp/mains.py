@@ -19,15 +19,13 @@ def only_mains(x: Tensor, fs: float, size: int | Tensor) -> Tensor:
     found = torch.zeros_like(x[:, :1], dtype=torch.bool)
     if fs < LEAST_FS or x.shape[-1] < fs:
         return found
-    for hz in MAINS_HZ:
-        lag = max(round(fs / hz / 4), 1)
+    lags = {hz: max(round(fs / hz / 4), 1) for hz in MAINS_HZ}
+    for lag in set(lags.values()):
         before, now, after = (x[:, k * lag : x.shape[-1] - (2 - k) * lag : STRIDE] for k in range(3))
-        inside = STRIDE * torch.arange(now.shape[-1], device=x.device) + 2 * lag < size
-        cosine = math.cos(2 * math.pi * hz * lag / fs)
-        rest = (before + after - 2 * cosine * now) / (2 - 2 * cosine)  # a notch that passes slow waves whole
-        found |= _energy(rest, inside) < REMAINDER**2 * _energy(now, inside)
+        inside = (STRIDE * torch.arange(now.shape[-1], device=x.device) + 2 * lag < size).to(x.dtype)
+        around, now = ((own - own[:, :1]).mul_(inside) for own in (before + after, now))
+        least = REMAINDER * torch.linalg.vector_norm(now, dim=-1, keepdim=True)
+        for cosine in (math.cos(2 * math.pi * hz * lag / fs) for hz in MAINS_HZ if lags[hz] == lag):
+            rest = torch.linalg.vector_norm(around.sub(now, alpha=2 * cosine), dim=-1, keepdim=True)
+            found |= rest / (2 - 2 * cosine) < least  # a notch that passes slow waves whole
     return found
-
-
-def _energy(x: Tensor, inside: Tensor) -> Tensor:
-    return ((x - x[:, :1]) * inside).square().sum(-1, keepdim=True)

@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from physiotorch.devices import upload
+from physiotorch.devices import as_rows, suits_numba, upload
+from physiotorch.dsp import kernels
 from physiotorch.dsp.windows import TINY
 
 
@@ -26,7 +28,8 @@ def weighted_mean(values: Tensor, weights: Tensor, dim: int = -1) -> Tensor:
 def quantile(values: Tensor, chosen: Tensor, q: float = 0.5, default: float = 0.0) -> Tensor:
     """(..., n) -> (...): the chosen value at quantile `q` (the lower of two), or `default` if none is chosen."""
     count = chosen.sum(-1, keepdim=True)
-    ordered = values.masked_fill(~chosen, torch.inf).sort(-1).values
+    values = values.masked_fill(~chosen, torch.inf)
+    ordered = torch.from_numpy(np.sort(values.numpy())) if suits_numba(values) else values.sort(-1).values
     picked = ordered.gather(-1, ((count - 1).clamp_min(0).double() * q).long())
     return picked.masked_fill(count == 0, default).squeeze(-1)
 
@@ -56,6 +59,8 @@ def intervals(times: Tensor, chosen: Tensor) -> tuple[Tensor, Tensor]:
 
 def bridge(x: Tensor, missing: Tensor) -> Tensor:
     """Draw straight lines across the `missing` samples, holding the value at the ends. An empty row becomes 0."""
+    if suits_numba(x):
+        return torch.from_numpy(kernels.bridge(as_rows(x), as_rows(missing.expand_as(x)))).view(x.shape)
     last = x.shape[-1] - 1
     left, right = previous(~missing), last - previous(~missing.flip(-1)).flip(-1)
     left, right = (

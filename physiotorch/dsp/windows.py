@@ -6,7 +6,12 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from physiotorch.devices import as_rows, suits_numba
+from physiotorch.dsp import kernels
+from physiotorch.dsp.kernels import MAX, MIN, SUM
+
 TINY = 1e-12
+COMBINE: dict[int, Callable[[Tensor, Tensor], Tensor]] = {SUM: torch.add, MAX: torch.maximum, MIN: torch.minimum}
 
 
 def hold_edges(x: Tensor, before: int, after: int) -> Tensor:
@@ -17,7 +22,7 @@ def hold_edges(x: Tensor, before: int, after: int) -> Tensor:
 
 def moving_sum(x: Tensor, before: int, after: int) -> Tensor:
     """The sum from `before` samples back to `after` samples ahead; beyond the ends counts as zero."""
-    return _slide(torch.add, F.pad(x, (before, after)), before + after + 1)
+    return _slide(x, SUM, before, after, hold=False)
 
 
 def triangular_sum(x: Tensor, radius: int) -> Tensor:
@@ -27,16 +32,16 @@ def triangular_sum(x: Tensor, radius: int) -> Tensor:
 
 def moving_mean(x: Tensor, radius: int) -> Tensor:
     """The mean within `radius` samples, with the edges held."""
-    return _slide(torch.add, hold_edges(x, radius, radius), 2 * radius + 1) / (2 * radius + 1)
+    return _slide(x, SUM, radius, radius) / (2 * radius + 1)
 
 
 def moving_max(x: Tensor, before: int, after: int) -> Tensor:
     """The largest value from `before` samples back to `after` samples ahead; for a mask, whether any is set."""
-    return _slide(torch.maximum, hold_edges(x, before, after), before + after + 1)
+    return _slide(x, MAX, before, after)
 
 
 def moving_min(x: Tensor, before: int, after: int) -> Tensor:
-    return _slide(torch.minimum, hold_edges(x, before, after), before + after + 1)
+    return _slide(x, MIN, before, after)
 
 
 def long_runs(mask: Tensor, width: int) -> Tensor:
@@ -46,9 +51,12 @@ def long_runs(mask: Tensor, width: int) -> Tensor:
     return moving_max(F.pad(starts, (1, 0)), width - 1, 0)[..., 1:]
 
 
-def _slide(combine: Callable[[Tensor, Tensor], Tensor], padded: Tensor, width: int) -> Tensor:
+def _slide(x: Tensor, how: int, before: int, after: int, hold: bool = True) -> Tensor:
     """Reduce every window in log(width) passes. Unlike a cumulative sum, one huge artifact costs no later digits."""
-    length = padded.shape[-1] - width + 1
+    if suits_numba(x):
+        return torch.from_numpy(kernels.slide(as_rows(x), how, before, after, hold)).view(x.shape)
+    padded = hold_edges(x, before, after) if hold else F.pad(x, (before, after))
+    combine, length, width = COMBINE[how], x.shape[-1], before + after + 1
     total, done, step = None, 0, 1
     while True:
         if width & step:
@@ -66,13 +74,28 @@ def neighbours(x: Tensor, radius: int) -> Tensor:
 
 def excerpts(x: Tensor, centres: Tensor, before: int, after: int, stride: int = 1) -> Tensor:
     """Cut `x` (..., time) around `centres` (..., n) into (..., n, window), with the edges held."""
+    if suits_numba(x):
+        points = (before + after) // stride + 1
+        cut = kernels.excerpts(as_rows(x), as_rows(centres), before, points, stride)
+        return torch.from_numpy(cut).view(*centres.shape, points)
     windows = hold_edges(x, before, after).unfold(-1, before + after + 1, 1)[..., ::stride]
     index = centres.clamp(0, x.shape[-1] - 1)[..., None]
     return windows.gather(-2, index.expand(*centres.shape, windows.shape[-1]))
 
 
+def stretches(x: Tensor, rows: Tensor, limits: Tensor, length: int, hold: bool = True) -> Tensor:
+    """(n, length): `rows` (n,) of `x` between their `limits` (n, 2), padded with the last sample, or else with 0."""
+    if suits_numba(x):
+        return torch.from_numpy(kernels.stretches(as_rows(x), rows.numpy(), as_rows(limits), length, hold))
+    time, stop = limits[:, :1] + torch.arange(length, device=x.device), limits[:, 1:]
+    held = x.index_select(0, rows).gather(-1, torch.minimum(time, stop - 1))
+    return held if hold else held * (time < stop)
+
+
 def unit_shape(x: Tensor) -> Tensor:
     """Remove each window's mean and scale it to norm 1, so that a dot product is a correlation. Flat gives 0."""
+    if suits_numba(x):
+        return torch.from_numpy(kernels.unit_shape(as_rows(x), TINY)).view(x.shape)
     return F.normalize(x - x.mean(-1, keepdim=True), dim=-1, eps=TINY)
 
 

@@ -9,6 +9,7 @@ from physiotorch.quality.module import Assessor as Assessor
 from physiotorch.quality.network import QualityNetwork, Rule
 from physiotorch.quality.pressure import plausible_mean as plausible_mean
 from physiotorch.quality.result import LIKELY as LIKELY
+from physiotorch.quality.result import PlainQuality as PlainQuality
 from physiotorch.quality.result import Quality
 
 __all__ = ["LevenbergMarquardt", "Quality", "QualityNetwork", "Rule", "assess"]

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from datetime import datetime
 from functools import partial
-from typing import Any, NamedTuple, overload
+from typing import NamedTuple, overload
 
 import numpy as np
 import pandas as pd
@@ -20,9 +20,9 @@ from physiotorch.quality.grading import FAULT_NAMES, Choice, Grader, Grades, cho
 from physiotorch.quality.indices import GRADES, grade_pulses
 from physiotorch.quality.onsets import PULSATILE
 from physiotorch.quality.pulses import Pulses
-from physiotorch.quality.result import Quality
+from physiotorch.quality.result import PlainQuality, Quality
 from physiotorch.records import Record
-from physiotorch.records.clock import timed_frame
+from physiotorch.records.clock import Columns, timed
 from physiotorch.records.record import require_record
 from physiotorch.signals import Signals
 from physiotorch.signals.spans import Span, map_spans, spans_of
@@ -70,7 +70,8 @@ def assess(
     work = partial(assess_spans, grader=grader)
     spans = [spans_of(record) for record in records]
     graded = map_nested(lambda flat: map_spans(work, flat, target, ASSESSED, blank=assess_blank), spans)
-    return [join_graded(own, record.start_s, record.start_time) for own, record in zip(graded, records, strict=True)]
+    pairs = zip(graded, records, strict=True)
+    return [join_graded(own, record.start_s, record.start_time).result() for own, record in pairs]
 
 
 def assess_spans(spans: Sequence[Span], signals: Signals, grader: Grader) -> list[list[Graded]]:
@@ -96,7 +97,7 @@ def assess_blank(span: Span) -> list[Graded]:
     return [Graded(channel.name, pulses, grades) for channel in span.record.only(*PULSATILE).channels]
 
 
-def join_graded(spans: Sequence[Sequence[Graded]], start_s: float, start_time: datetime | None) -> Quality:
+def join_graded(spans: Sequence[Sequence[Graded]], start_s: float, start_time: datetime | None) -> PlainQuality:
     """`start_s` is that of the first window."""
     channels = list(zip(*spans, strict=True))
     names = tuple(parts[0].channel for parts in channels)
@@ -104,12 +105,12 @@ def join_graded(spans: Sequence[Sequence[Graded]], start_s: float, start_time: d
     none = [torch.empty(0, 0), torch.empty(0, 0, dtype=torch.long), torch.empty(0, 0, TICKS, dtype=torch.bool)]
     p_good, fault, artifact = map(torch.stack, zip(*joined, strict=True)) if joined else none
     window_s = start_s + WINDOW_S * torch.arange(p_good.shape[1], dtype=torch.float64)
-    pulses = timed_frame(_pulse_columns([part for parts in channels for part in parts]), "onset_s", start_time)
-    artifacts = timed_frame(_artifact_columns(names, artifact.flatten(1), start_s), "start_s", start_time)
-    return Quality(names, window_s, p_good, pulses, np.take(FAULT_NAMES, fault.numpy()), artifacts, start_time)
+    pulses = timed(_pulse_columns([part for parts in channels for part in parts]), "onset_s", start_time)
+    artifacts = timed(_artifact_columns(names, artifact.flatten(1), start_s), "start_s", start_time)
+    return PlainQuality(names, window_s, p_good, pulses, np.take(FAULT_NAMES, fault.numpy()), artifacts, start_time)
 
 
-def _artifact_columns(names: Sequence[str], artifact: Tensor, start_s: float) -> dict[str, Any]:
+def _artifact_columns(names: Sequence[str], artifact: Tensor, start_s: float) -> Columns:
     """From (channel, tick) marks. A lull shorter than an artifact can be does not part two."""
     least = round(SHORTEST_ARTIFACT_S * TICKS / WINDOW_S)
     marked = artifact
@@ -121,7 +122,7 @@ def _artifact_columns(names: Sequence[str], artifact: Tensor, start_s: float) ->
     return {"channel": np.array(names, object)[channel[::2]], "start_s": limits_s[:, 0], "end_s": limits_s[:, 1]}
 
 
-def _pulse_columns(parts: Sequence[Graded]) -> dict[str, Any]:
+def _pulse_columns(parts: Sequence[Graded]) -> Columns:
     """All pulses, with empty cells where a channel has no pressures."""
     counts = [len(part.pulses["onset_s"]) for part in parts]
 
@@ -130,7 +131,7 @@ def _pulse_columns(parts: Sequence[Graded]) -> dict[str, Any]:
         own = (part.pulses[name].numpy() if name in part.pulses else np.full(n, np.nan, "f4") for part, n in pairs)
         return np.concatenate([np.empty(0, "f4"), *own], dtype="f8" if name == "onset_s" else "f4")
 
-    columns: dict[str, Any] = {name: column(name) for name in PULSE_COLUMNS}
+    columns: Columns = {name: column(name) for name in PULSE_COLUMNS}
     columns["grade"] = np.array(GRADES, object)[columns["grade"].astype(int)]
     columns["valid"] = pd.arrays.BooleanArray(columns["valid"] == 1, np.isnan(columns["valid"]))
     return {"channel": np.array([part.channel for part in parts], object).repeat(counts), **columns}

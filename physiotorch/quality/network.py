@@ -102,7 +102,7 @@ class QualityNetwork(Classifier):
         return regular + self.output.bias, irregular + self.output.bias + support
 
     def _chosen(self, inputs: Tensor) -> Tensor:
-        return pick(_padded(inputs), self.columns)
+        return _padded(inputs) if self.settings["inputs"] == list(FEATURES) else pick(_padded(inputs), self.columns)
 
     def _layer(self, layer: torch.nn.Linear, x: Tensor) -> Tensor:
         return F.linear(x, layer.weight.abs() if self.monotone else layer.weight, layer.bias)

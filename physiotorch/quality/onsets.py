@@ -39,13 +39,16 @@ DETECTORS = {
 }
 
 
-def find_onsets(smooth: Tensor, live: Tensor, detector: Detector) -> tuple[Tensor, Tensor]:
-    """The row and the sample of each onset in `smooth` (row, time), sorted by both: (pulse,) each."""
+def find_onsets(smooth: Tensor, live: Tensor, detector: Detector, least_rise: Tensor) -> tuple[Tensor, Tensor]:
+    """The row and the sample of each onset in `smooth` (row, time), sorted by both: (pulse,) each.
+
+    Nothing that rises less than `least_rise` (row, 1) is a pulse.
+    """
     rise, window = hold_edges(smooth, 1, 0).diff(), samples(detector.slope_window_s)
     slope_sum = moving_sum(rise.relu(), window - 1, 0) * live
     learning = live & (live.cumsum(-1, dtype=torch.int32) <= samples(LEARNING_S))
     position, height = peaks(slope_sum)
-    time = position.float()
+    time, height = position.float(), height * (height > least_rise)
     if detector.adapts:
         racing, ringing = _habits(time / FS, height)
         time = torch.where(racing, time * RACING_STRETCH, time)

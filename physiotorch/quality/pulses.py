@@ -2,9 +2,12 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
+from numba import njit
 from torch import Tensor
 
+from physiotorch.devices import as_rows, suits_numba
 from physiotorch.dsp.filters import butterworth
 from physiotorch.quality.onsets import Detector, find_onsets
 from physiotorch.records import Kind
@@ -14,6 +17,7 @@ from physiotorch.signals.rate import FS, samples
 
 PULSE_BAND_HZ = 16.0
 LONGEST_PULSE_S = 3.0
+ROUNDING = 2e-6  # of the largest value: what float32 and the filters leave of a flat line
 POINTS = 40  # at which pulses and templates are compared, whatever their duration
 
 
@@ -39,7 +43,7 @@ class Pulses:
         if detector.adapts:
             inverted = rows.is_kind(Kind.PPG) & (rise_skew(smooth, live)[:, None] < UPSIDE_DOWN)
             signal, smooth = (torch.where(inverted, -wave, wave) for wave in (signal, smooth))
-        row, onset = find_onsets(smooth, live, detector)
+        row, onset = find_onsets(smooth, live, detector, ROUNDING * signal.abs().amax(-1, keepdim=True))
         overall = row * size + onset
         length = overall.diff(append=overall.new_full((1,), live.numel()))
         length = torch.minimum(length, size - 1 - onset).clamp_max(samples(LONGEST_PULSE_S))
@@ -49,8 +53,13 @@ class Pulses:
 
     def cut(self, wave: Tensor, length: Tensor, lead: int = 0, points: int = POINTS) -> Tensor:
         """(pulse, points): `length` samples of `wave` from `lead` samples before each onset, resampled linearly."""
-        size = wave.shape[-1]
-        at = torch.addcmul((self.onset - lead)[:, None].float(), length[:, None].float(), _steps(points, wave))
+        size, steps = wave.shape[-1], torch.linspace(0, 1, points, device=wave.device)
+        first, length = (self.onset - lead).float(), length.float()
+        if suits_numba(wave):
+            return torch.from_numpy(
+                _cut_each(as_rows(wave), *(x.contiguous().numpy() for x in (self.row, first, length, steps)))
+            )
+        at = torch.addcmul(first[:, None], length[:, None], steps)
         before = at.clamp_(0, size - 1.01).floor()
         index, flat = before.long() + (self.row * size)[:, None], wave.flatten()
         return torch.lerp(flat.take(index), flat[1:].take(index), at - before)
@@ -69,5 +78,17 @@ class Pulses:
         return other, (other == wanted) & (self.row[other] == self.row[:, None])
 
 
-def _steps(points: int, like: Tensor) -> Tensor:
-    return torch.linspace(0, 1, points, device=like.device)
+@njit(nogil=True, cache=True, fastmath={"contract"})
+def _cut_each(
+    wave: np.ndarray, row: np.ndarray, first: np.ndarray, length: np.ndarray, steps: np.ndarray
+) -> np.ndarray:
+    """`Pulses.cut` on a CPU, in one pass."""
+    cut, last = np.empty((len(row), len(steps)), wave.dtype), wave.shape[1] - 2
+    for pulse in range(len(row)):
+        own = wave[row[pulse]]
+        for i in range(len(steps)):
+            at = min(max(first[pulse] + length[pulse] * steps[i], np.float32(0)), np.float32(last + 0.99))
+            before = min(int(at), last)
+            left, right = own[np.uintp(before)], own[np.uintp(before + 1)]
+            cut[pulse, i] = left + (right - left) * (at - np.float32(before))
+    return cut

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from datetime import datetime
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,7 @@ from torch import Tensor
 
 from physiotorch.quality.features import WINDOW_S
 from physiotorch.records import Record
-from physiotorch.records.clock import timed_frame
+from physiotorch.records.clock import Columns, timed
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -53,11 +53,7 @@ class Quality:
 
     def to_pandas(self) -> pd.DataFrame:
         """One row for each channel and window: `channel`, `start_s`, `end_s`, `p_good` and `fault`."""
-        start_s = self.start_s.repeat(len(self.channels)).numpy()
-        channel = np.array(self.channels, object).repeat(len(self.start_s))
-        columns: dict[str, Any] = {"channel": channel, "start_s": start_s, "end_s": start_s + WINDOW_S}
-        columns |= {"p_good": self.p_good.flatten().numpy(), "fault": self.fault.flatten() if self.fault.size else ""}
-        return timed_frame(columns, "start_s", self.start_time)
+        return pd.DataFrame(window_columns(self))
 
     def plot(self, record: Record | None = None) -> "Figure":
         """`p_good`, under the traces of `record` with their bad windows shaded."""
@@ -71,3 +67,31 @@ class Quality:
         good = (self.p_good >= LIKELY).sum(-1).tolist()
         counts = ", ".join(f"{name} {count}" for name, count in zip(self.channels, good, strict=True))
         return f"<Quality: good windows of {len(self.start_s)}: {counts}; {len(self.pulses)} pulses>"
+
+
+class PlainQuality(NamedTuple):
+    """The fields of a `Quality`, with plain columns for its tables."""
+
+    channels: tuple[str, ...]
+    start_s: Tensor
+    p_good: Tensor
+    pulses: Columns
+    fault: np.ndarray
+    artifacts: Columns
+    start_time: datetime | None
+
+    def result(self) -> Quality:
+        tables = {"pulses": pd.DataFrame(self.pulses), "artifacts": pd.DataFrame(self.artifacts)}
+        return Quality(**self._asdict() | tables)
+
+
+def window_columns(quality: Quality | PlainQuality) -> Columns:
+    start_s = quality.start_s.repeat(len(quality.channels)).numpy()
+    columns = {
+        "channel": np.array(quality.channels, object).repeat(len(quality.start_s)),
+        "start_s": start_s,
+        "end_s": start_s + WINDOW_S,
+        "p_good": quality.p_good.flatten().numpy(),
+        "fault": quality.fault.flatten() if quality.fault.size else np.full(len(start_s), ""),
+    }
+    return timed(columns, "start_s", quality.start_time)

@@ -6,10 +6,11 @@ from numba import njit
 START, DURATION, SLOPE = range(3)
 
 
-@njit(nogil=True, cache=True)
+@njit(nogil=True, cache=True, error_model="numpy")
 def warp_each(templates: np.ndarray, shapes: np.ndarray, scale: float, tolerance: float) -> np.ndarray:
     points = shapes.shape[1]
-    warped, total, matched = np.empty_like(shapes), np.empty((points, points)), np.empty(points)
+    warped, total, matched = np.empty_like(shapes), np.full((points, points), np.inf), np.empty(points)
+    total[0, 0] = 0
     ours, theirs = np.empty((points, 3)), np.empty((points, 3))
     for k in range(len(shapes)):
         template = ours[: _approximate(templates[k], scale, tolerance, ours)]
@@ -26,7 +27,7 @@ def warp_each(templates: np.ndarray, shapes: np.ndarray, scale: float, tolerance
     return warped
 
 
-@njit
+@njit(error_model="numpy")
 def _approximate(y: np.ndarray, scale: float, tolerance: float, lines: np.ndarray) -> int:
     """Fill `lines`, and return their number."""
     gain, count, start, least, most = scale / max(y.max() - y.min(), 1e-12), 0, 0, -np.inf, np.inf
@@ -41,11 +42,9 @@ def _approximate(y: np.ndarray, scale: float, tolerance: float, lines: np.ndarra
     return count
 
 
-@njit
+@njit(_nrt=False, fastmath={"nnan", "nsz"})
 def _match_knots(template: np.ndarray, pulse: np.ndarray, total: np.ndarray, matched: np.ndarray) -> None:
     """Fill `matched` with where in the pulse each knot of the template falls."""
-    total[0, :], total[:, 0] = np.inf, np.inf
-    total[0, 0] = 0
     for i in range(len(template)):
         for j in range(len(pulse)):
             total[i + 1, j + 1] = min(_arrivals(template, pulse, total, i, j))

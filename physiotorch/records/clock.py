@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+Columns = dict[str, Any]  # a table as arrays of one length; a DataFrame takes longer to build than to write
+
 ISO_LENGTH = len("2024-01-31T12:00:00.000")
 
 
@@ -17,10 +19,9 @@ def times_at(start_time: datetime, seconds: Any) -> pd.DatetimeIndex:
     return start.replace(microsecond=0).as_unit("ms") + pd.TimedeltaIndex(milliseconds)
 
 
-def timed_frame(columns: Mapping[str, Any], seconds: str, start_time: datetime | None) -> pd.DataFrame:
-    """A table of `columns`. Where the start is known, the column named `seconds` is also given as a `time`."""
-    clock = {} if start_time is None else {"time": times_at(start_time, columns[seconds])}
-    return pd.DataFrame({**columns, **clock})
+def timed(columns: Columns, seconds: str, start_time: datetime | None) -> Columns:
+    """Where the start is known, the column named `seconds` is also given as a `time`."""
+    return columns if start_time is None else {**columns, "time": times_at(start_time, columns[seconds])}
 
 
 def iso_times(times: pd.DatetimeIndex) -> list[str]:

@@ -14,7 +14,7 @@ from physiotorch.devices import choose_device, upload
 from physiotorch.dsp.filters import median_filter
 from physiotorch.dsp.grid import Stack, damaged_rows, upload_channels
 from physiotorch.dsp.resampling import resample
-from physiotorch.dsp.windows import hold_edges
+from physiotorch.dsp.windows import hold_edges, stretches
 from physiotorch.records import Kind, Record
 from physiotorch.records.record import in_mmhg, require_positive, require_record, sample_at
 from physiotorch.signals.rate import FS
@@ -166,16 +166,14 @@ def cut(signals: Signals, excerpts: Sequence[Excerpt], length: int) -> Signals:
     _, stride, available = signals.samples.shape
     width, device = max(1, *(len(excerpt.channels) for excerpt in excerpts)), signals.device
     rows = [[excerpt.item * stride + channel for channel in excerpt.channels] for excerpt in excerpts]
-    row = upload(_padded(rows, width, -1), device)
+    row = upload(_padded(rows, width, -1), device).flatten()
     limits = [(excerpt.first, min(excerpt.first + excerpt.count, available)) for excerpt in excerpts]
-    first, stop = upload(limits, device).T[..., None, None]
-    time = first + torch.arange(length, device=device)
-    held = torch.minimum(time, stop - 1).expand(-1, width, -1)
+    own_limits = upload(limits, device).repeat_interleave(width, 0)
 
-    def take(x: Tensor) -> Tensor:
-        return x.flatten(0, 1).index_select(0, row.flatten().clamp_min(0)).view(*row.shape, -1).gather(-1, held)
+    def take(x: Tensor, hold: bool = True) -> Tensor:
+        return stretches(x.flatten(0, 1), row.clamp_min(0), own_limits, length, hold).view(-1, width, length)
 
-    mask = take(signals.mask) & (time < stop) & (row >= 0)[..., None]
+    mask = take(signals.mask, hold=False) & (row >= 0).view(-1, width, 1)
     kinds = tuple(tuple(signals.kinds[excerpt.item][channel] for channel in excerpt.channels) for excerpt in excerpts)
     return Signals(take(signals.samples), mask, kinds, None if signals.despiked is None else take(signals.despiked))
 

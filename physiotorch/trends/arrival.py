@@ -7,6 +7,7 @@ from scipy.ndimage import convolve1d
 from physiotorch.beats import CONFIDENT, Beats, segment
 from physiotorch.quality import Quality, assess
 from physiotorch.records import Kind, Record
+from physiotorch.records.clock import Columns
 from physiotorch.records.limits import MINUTE_S
 
 EARLIEST_S, LATEST_S, STEP_S = -0.5, 1.2, 0.008  # an archive may shift a pulse to before its own QRS
@@ -39,13 +40,13 @@ def pulse_arrivals(record: Record, beats: Beats | None = None, quality: Quality 
     return pulses.assign(arrival_s=arrival_times(record, beats, pulses))
 
 
-def arrival_times(record: Record, beats: Beats, pulses: pd.DataFrame) -> np.ndarray:
+def arrival_times(record: Record, beats: Beats, pulses: pd.DataFrame | Columns) -> np.ndarray:
     """(pulse,). Of `record`, only the start and the channels' kinds count."""
     leads = [i for i, name in enumerate(beats.channels) if record[name].kind is Kind.ECG]
     time_s, trust = beats.time_s.numpy(), beats.trust.numpy()[leads].max(0, initial=0)
     trusted = trust.take((time_s - beats.start_s).astype(int), mode="clip") >= TRUSTED
     qrs_s = time_s[trusted & (beats.confidence.numpy() >= CONFIDENT)]
-    onset_s = pulses["onset_s"].to_numpy()
+    onset_s = np.asarray(pulses["onset_s"])
     if not (len(qrs_s) and len(onset_s)):
         return np.full(len(onset_s), np.nan)
 
@@ -61,8 +62,9 @@ def arrival_times(record: Record, beats: Beats, pulses: pd.DataFrame) -> np.ndar
 def _commonest(delays_s: np.ndarray, group: np.ndarray) -> np.ndarray:
     """(group,) from each pulse's delays after the beats around it. In an even rhythm, the likeliest of them wins."""
     steps_s = np.arange(EARLIEST_S, LATEST_S, STEP_S)
-    edges_s = np.r_[steps_s, LATEST_S] - STEP_S / 2
-    groups = np.arange(group.max() + 2)
-    votes = np.histogram2d(group.repeat(delays_s.shape[1]), delays_s.ravel(), (groups, edges_s))[0]
-    votes = convolve1d(votes, np.bartlett(2 * AGREEING_STEPS + 3), mode="constant")
+    step = np.floor((delays_s - EARLIEST_S) / STEP_S + 0.5)
+    inside = (step >= 0) & (step < len(steps_s))
+    place = (group[:, None] * len(steps_s) + step)[inside].astype(int)
+    votes = np.bincount(place, minlength=(group.max() + 1) * len(steps_s)).reshape(-1, len(steps_s))
+    votes = convolve1d(votes.astype(float), np.bartlett(2 * AGREEING_STEPS + 3), mode="constant")
     return steps_s[(votes * (1 - UNUSUAL_COST * abs(steps_s - USUAL_S) - EARLY_COST * (steps_s < 0))).argmax(1)]

@@ -1,14 +1,12 @@
 """A row for each minute of a record."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from physiotorch.beats import CONFIDENT, Beats, segment
-from physiotorch.quality import LIKELY, WINDOW_S, Quality, assess
+from physiotorch.quality import LIKELY, WINDOW_S, PlainQuality, Quality, assess
 from physiotorch.records import Kind, Record
-from physiotorch.records.clock import timed_frame
+from physiotorch.records.clock import Columns, timed
 from physiotorch.records.limits import MINUTE_S
 from physiotorch.records.record import sample_at
 from physiotorch.trends.arrival import TRUSTED, arrival_times
@@ -64,12 +62,12 @@ def minute_trends(record: Record, beats: Beats | None = None, quality: Quality |
     """
     beats, quality = segment(record) if beats is None else beats, quality or assess(record)
     minutes = Minutes(record.start_s, record.start_s, record.end_s)
-    return trend_table(record, minutes, beats, quality, arrival_times(record, beats, quality.pulses))
+    return pd.DataFrame(trend_columns(record, minutes, beats, quality, arrival_times(record, beats, quality.pulses)))
 
 
-def trend_table(
-    record: Record, minutes: Minutes, beats: Beats, quality: Quality, arrival_s: np.ndarray
-) -> pd.DataFrame:
+def trend_columns(
+    record: Record, minutes: Minutes, beats: Beats, quality: Quality | PlainQuality, arrival_s: np.ndarray
+) -> Columns:
     """Of `record`, only the channels' kinds count."""
     columns = {"start_s": minutes.start_s} | _of_beats(minutes, beats) | _of_pulses(record, minutes, quality, arrival_s)
     second, window = minutes.of(beats.start_s + np.arange(beats.trust.shape[1]) + 0.5), _middles(minutes, quality)
@@ -77,10 +75,10 @@ def trend_table(
     for name, trust in zip(beats.channels, beats.trust.numpy(), strict=True):
         usable = (window, good[name]) if name in good else (second, trust >= TRUSTED)
         columns[f"usable_{name}"] = minutes.mean(*usable)
-    return timed_frame(columns, "start_s", beats.start_time)
+    return timed(columns, "start_s", beats.start_time)
 
 
-def _of_beats(minutes: Minutes, beats: Beats) -> dict[str, Any]:
+def _of_beats(minutes: Minutes, beats: Beats) -> Columns:
     """An interval counts in the minute in which it ends; for variability, only if it also begins there."""
     minute, types, interval_ms = minutes.of(beats.time_s.numpy()), beats.type, 1000 * beats.intervals_s.numpy()
     confident = beats.confidence.numpy() >= CONFIDENT
@@ -101,20 +99,20 @@ def _of_beats(minutes: Minutes, beats: Beats) -> dict[str, Any]:
     }
 
 
-def _of_pulses(record: Record, minutes: Minutes, quality: Quality, arrival_s: np.ndarray) -> dict[str, Any]:
+def _of_pulses(record: Record, minutes: Minutes, quality: Quality | PlainQuality, arrival_s: np.ndarray) -> Columns:
     """Medians over the pulses of good windows, and the valid ones of windows without a fault. Shock is not left out."""
     pulses, columns = quality.pulses, {}
-    onset_s, channel = pulses["onset_s"].to_numpy(), pulses["channel"].to_numpy()
+    onset_s, channel = np.asarray(pulses["onset_s"]), np.asarray(pulses["channel"])
     valid, minute = pulses["valid"].to_numpy(bool, na_value=False), minutes.of(onset_s)
     window = quality.start_s.numpy().searchsorted(onset_s, "right")  # the last, shorter stretch goes by its neighbour
     for name, p_good, fault in zip(quality.channels, quality.p_good.numpy(), quality.fault, strict=True):
         good, faultless = np.r_[False, p_good >= LIKELY][window], np.r_[True, fault == ""][window]
         own = (channel == name) & (good | (valid & faultless))
         for column in PRESSURES if record[name].kind is Kind.ABP else ():
-            columns[f"{column}_{name}"] = minutes.median(minute[own], pulses[column].to_numpy()[own])
+            columns[f"{column}_{name}"] = minutes.median(minute[own], np.asarray(pulses[column])[own])
         columns[f"arrival_s_{name}"] = minutes.median(minute[own], arrival_s[own])
     return columns
 
 
-def _middles(minutes: Minutes, quality: Quality) -> np.ndarray:
+def _middles(minutes: Minutes, quality: Quality | PlainQuality) -> np.ndarray:
     return minutes.of(quality.start_s.numpy() + WINDOW_S / 2)

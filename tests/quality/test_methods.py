@@ -124,3 +124,9 @@ def test_the_trigger_for_a_gpu_equals_that_for_a_cpu():
     arguments = steps_s.cumsum(-1), height.pow(6), height[:, 0], height[:, 1] / 50, 0.25
     assert 0.1 < trigger(*arguments).float().mean() < 0.9
     assert all_rows_at_once(*arguments).equal(trigger(*arguments))
+
+
+def test_a_line_that_is_flat_but_for_its_last_bit_has_no_pulses():
+    flat = 184.3 + 0.01 * (torch.arange(15_000) % 2)
+    pulses = pt.assess(pt.Record.from_arrays({"ABP": flat}, fs=250)).pulses
+    assert not pulses.onset_s.between(1, 59).any()

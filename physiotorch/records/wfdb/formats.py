@@ -131,8 +131,10 @@ class SignalFile:
         count = (stop - start) * per_frame
         with self._open_flac() as flac:
             flac.seek(self.signals[0].offset + start * per_frame)
-            integers = flac.read(count, dtype="int32", always_2d=True)
-            integers >>= 32 - FLAC_SUBTYPE_BITS[flac.subtype]
+            bits = FLAC_SUBTYPE_BITS[flac.subtype]
+            integers = flac.read(count, dtype="int16" if bits <= 16 else "int32", always_2d=True)
+            if spare_bits := 8 * integers.itemsize - bits:
+                integers >>= spare_bits
         if len(integers) < count:
             raise RecordError(f"{self.path}: truncated: it ends before frame {stop}")
         return list(integers.T)
@@ -153,8 +155,10 @@ class SignalFile:
 
 
 def _physical(signal: Signal, integers: np.ndarray, invalid: int | None) -> np.ndarray:
+    exact = integers.astype(np.float64)
+    is_missing = exact == invalid if invalid is not None else False
+    exact -= signal.baseline
     with np.errstate(over="ignore"):
-        values = ((integers - float(signal.baseline)) / signal.gain).astype(np.float32)
-    if invalid is not None:
-        values[integers == invalid] = np.nan
+        values = np.divide(exact, signal.gain, out=exact).astype(np.float32)
+    values[is_missing] = np.nan
     return values

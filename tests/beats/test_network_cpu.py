@@ -1,0 +1,32 @@
+"""The network's CPU kernels against torch's own layers, which run where a gradient may be wanted."""
+
+import pytest
+import torch
+
+from physiotorch.beats import BeatNetwork, network_cpu
+from physiotorch.beats.features import LEAD_FEATURES, PULSE_FEATURES, Rows
+
+ODD_WIDTHS = {"width": 13, "lead_width": 1, "pulse_width": 9, "context_width": 5}
+
+
+def rows(features, items, frames):
+    shape = len(items), frames
+    return Rows(torch.randn(*shape, features), torch.rand(shape) > 0.1, torch.tensor(items), None, None)
+
+
+@pytest.mark.parametrize("lanes", [8, 32])
+@pytest.mark.parametrize(("widths", "frames"), [({}, 4), ({}, 700), (ODD_WIDTHS, 260)])
+def test_the_kernels_equal_torch(monkeypatch, lanes, widths, frames):
+    for name, value in {
+        "LANES": lanes,
+        "ZEROS": network_cpu.ZEROS[:1] * lanes,
+        "TILE": 128,
+        "THREAD_FRAMES": 1,
+    }.items():
+        monkeypatch.setattr(network_cpu, name, value)
+    torch.manual_seed(0)
+    network, delay = BeatNetwork(**widths), torch.randint(-9, 30, (3, frames))
+    given = rows(LEAD_FEATURES, [0, 0, 2], frames), rows(PULSE_FEATURES, [0, 1, 1], frames), 3, lambda *_: (delay, 0.8)
+    expected = network(*given)
+    with torch.no_grad():
+        torch.testing.assert_close(network(*given), expected, atol=1e-5, rtol=1e-4)

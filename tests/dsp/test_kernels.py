@@ -1,0 +1,74 @@
+"""The CPU kernels against the tensor code, which other devices and float64 take."""
+
+import numpy as np
+import pytest
+import scipy.signal
+import torch
+
+from physiotorch.dsp import butterworth, windows
+from physiotorch.dsp.kernels import TILE
+from physiotorch.dsp.masked import bridge, quantile
+
+SLIDES = windows.moving_sum, windows.moving_max, windows.moving_min
+
+
+def assert_as_in_float64(function, x, *arguments, tolerance=0.0):
+    found, expected = function(x, *arguments), function(x.double(), *arguments)
+    assert found.dtype == x.dtype
+    torch.testing.assert_close(found.double(), expected, atol=tolerance, rtol=0, equal_nan=True)
+
+
+@pytest.mark.parametrize("length", [1, 2, 7, TILE, TILE + 1, 2 * TILE + 300])
+def test_sliding_windows(length):
+    generator = torch.Generator().manual_seed(length)
+    x = torch.randint(-50, 50, (2, 2, 2 * length), generator=generator).float()[..., ::2]
+    x[0, 0, length // 2] = torch.nan
+    for before, after in [
+        (0, 0),
+        (0, 1),
+        (3, 0),
+        (7, 8),
+        (2 * TILE, 5),
+        *np.random.default_rng(0).integers(99, size=(5, 2)),
+    ]:
+        for slide in SLIDES:
+            assert_as_in_float64(slide, x, int(before), int(after))
+        for slide in SLIDES[1:]:
+            assert_as_in_float64(slide, x > 40, int(before), int(after))
+
+
+@pytest.mark.parametrize("stride", [1, 2, 5])
+def test_excerpts_and_their_shapes(stride):
+    generator = torch.Generator().manual_seed(stride)
+    x, centres = torch.randn(2, 3, 50, generator=generator), torch.randint(-20, 70, (2, 3, 40), generator=generator)
+    x[0, 0] = 2
+    assert_as_in_float64(windows.excerpts, x, centres, 8, 13, stride)
+    assert_as_in_float64(windows.excerpts, x > 0, centres, 8, 13, stride)
+    assert_as_in_float64(windows.unit_shape, x[..., ::stride], tolerance=1e-6)
+
+
+@pytest.mark.parametrize("hold", [True, False])
+def test_stretches(hold):
+    rows, limits = torch.tensor([2, 0, 0, 1]), torch.tensor([[0, 30], [25, 30], [4, 5], [9, 9]])
+    assert_as_in_float64(windows.stretches, torch.arange(90.0).view(3, 30), rows, limits, 12, hold)
+
+
+def test_bridge_and_quantile():
+    generator = torch.Generator().manual_seed(0)
+    x = torch.randn(40, 12, generator=generator)
+    missing = torch.rand(40, 12, generator=generator) < torch.linspace(0, 1, 40)[:, None]
+    assert_as_in_float64(bridge, x.masked_fill(missing, torch.nan), missing, tolerance=1e-6)
+    assert_as_in_float64(quantile, x, ~missing, 0.6)
+
+
+def test_no_rows():
+    assert windows.moving_mean(torch.empty(0, 5), 2).shape == windows.unit_shape(torch.empty(0, 5)).shape == (0, 5)
+
+
+@pytest.mark.parametrize("length", [8192, 20_001])
+def test_a_long_signal_is_filtered_in_blocks_without_a_seam(length):
+    x = 80 + torch.randn(2, length, generator=torch.Generator().manual_seed(0))
+    expected = scipy.signal.sosfiltfilt(
+        scipy.signal.butter(6, 50, fs=250, output="sos"), x.double(), padtype="constant", padlen=500
+    )
+    np.testing.assert_allclose(butterworth(x, 250, None, 50, 6), expected, atol=3e-5)
