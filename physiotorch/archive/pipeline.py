@@ -87,7 +87,10 @@ def process(job: Job, tasks: Iterable[Task], loaders: int, workers: int, batch_s
     opened = map_ahead(open_source, tasks, loaders, loaders)
     waiting = ((task, part) for task in opened for part in task.parts[len(task.results) :])
     loaded = map_ahead(load, waiting, loaders, LOADS_AHEAD * loaders)
-    for computed in map_ahead(compute, _batches(loaded, batch_samples), workers, workers):
+    batches = _batches(loaded, batch_samples)
+    # A lone CPU worker would only contend for Python's lock with the thread that writes its results.
+    alone = workers == 1 and job.device.type == "cpu"
+    for computed in map(compute, batches) if alone else map_ahead(compute, batches, workers, workers):
         for task, pairs in groupby(computed, itemgetter(0)):
             task.add([result for _, result in pairs])
             yield task

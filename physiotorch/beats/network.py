@@ -81,7 +81,7 @@ class BeatNetwork(Model):
         delay, agreement = align(of_leads, of_pulses, qrs[..., 0])
         moved_weight = advance(pulse_weight, delay) * agreement
         moved = _pool(pulse_features, moved_weight, pulses.item, batch, delay)
-        _, fused = self.fusion(self.context(features), moved)
+        _, fused = self.fusion(self.context(features), moved, with_features=False)
         peak, near, readable, fibrillation = fused[..., :4].unbind(-1)
         return Output(of_leads, of_pulses, qrs[..., 0], peak, near, readable, fibrillation, fused[..., 4:])
 
@@ -127,9 +127,9 @@ class _Stack(nn.Module):
         self.blocks = nn.ModuleList(_Convolution(width, width, 3, dilation) for dilation in dilations)
         self.head = nn.Linear(width, outputs)
 
-    def forward(self, *parts: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(self, *parts: Tensor, with_features: bool = True) -> tuple[Tensor, Tensor]:
         if not torch.is_grad_enabled() and suits_numba(*parts, self.stem.weight.detach()):
-            return run_stack(parts, self.stem, self.blocks, self.head)
+            return run_stack(parts, self.stem, self.blocks, self.head, with_features)
         x = self.stem(torch.cat(parts, -1).unsqueeze(1).permute(0, 3, 1, 2)).relu_()
         for block in self.blocks:
             change = block(x).relu_()
@@ -146,9 +146,9 @@ class _Context(nn.Module):
         self.stack = _Stack(CONTEXT_FRAMES * width, 1, inner, DILATIONS, outputs=CONTEXT_FRAMES * width)
 
     def forward(self, x: Tensor) -> Tensor:
-        """`x` (batch, frame, width) with its context added."""
-        _, context = self.stack(*(x[:, first::CONTEXT_FRAMES] for first in range(CONTEXT_FRAMES)))
-        joined = x.clone()
+        """`x` (batch, frame, width) with its context added: in place, unless a gradient may be wanted."""
+        _, context = self.stack(*(x[:, first::CONTEXT_FRAMES] for first in range(CONTEXT_FRAMES)), with_features=False)
+        joined = x.clone() if torch.is_grad_enabled() else x
         for first, own in enumerate(context.chunk(CONTEXT_FRAMES, -1)):
             joined[:, first::CONTEXT_FRAMES] += own
         return joined

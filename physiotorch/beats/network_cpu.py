@@ -48,9 +48,12 @@ class Layer(NamedTuple):
 
 
 def run_stack(
-    parts: Sequence[Tensor], stem: nn.Conv2d, blocks: Iterable[nn.Module], head: nn.Linear
+    parts: Sequence[Tensor], stem: nn.Conv2d, blocks: Iterable[nn.Module], head: nn.Linear, with_features: bool
 ) -> tuple[Tensor, Tensor]:
-    """(row, frame, inputs), in parts -> features (row, frame, width) and logits (row, frame, outputs)."""
+    """(row, frame, inputs), in parts -> features (row, frame, width) and logits (row, frame, outputs).
+
+    Without `with_features` the width is 0, which saves a pass through memory.
+    """
     first, last = Layer.of(stem, RECTIFIED), Layer.of(head, LINEAR)
     residual = [Layer.of(block, RESIDUAL) for block in blocks]
     (rows, frames, _), reach = parts[0].shape, sum(layer.reach for layer in (first, *residual))
@@ -62,7 +65,8 @@ def run_stack(
         [own.mT.numpy() for own in parts],
         (stem.in_channels, first.bias.size, first.bias.size, last.bias.size),
     )
-    features, logits = (parts[0].new_empty(rows, n, frames).numpy() for n in (head.in_features, head.out_features))
+    kept = head.in_features * with_features
+    features, logits = (parts[0].new_empty(rows, n, frames).numpy() for n in (kept, head.out_features))
 
     def work(numbers: Array) -> None:
         # Unlike NumPy's, torch's memory starts on a cache line.
@@ -79,7 +83,7 @@ def run_stack(
                 hidden, spare = spare, hidden
             _convolve(hidden, output, margin, end, *last, ZEROS)
             own = slice(margin + start - low, margin + stop - low)
-            features[row, :, start:stop] = hidden[: head.in_features, own]
+            features[row, :, start:stop] = hidden[:kept, own]
             logits[row, :, start:stop] = output[: head.out_features, own]
 
     share_out(work, len(tiles), most_threads=rows * frames // THREAD_FRAMES)

@@ -24,12 +24,7 @@ def classify(p_types: Tensor, shapes: Tensor, weight: Tensor, kept: Tensor) -> T
     share = F.normalize(weight, p=1, dim=-1, eps=TINY)
     joint = (shapes * share.sqrt()[..., None]).flatten(2)
     trust = weight.amax(-1) * kept
-    values = F.pad(p_types, (0, joint.shape[-1] - len(BEAT_TYPES)))  # the fused kernel needs them as wide as the keys
-    log_weight = trust.clamp_min(TINY).log()[:, None, None]
-    of_like = F.scaled_dot_product_attention(
-        joint[:, None], joint[:, None], values[:, None], log_weight, scale=LIKENESS
-    )
-    shared = torch.where(trust[..., None] > 0, of_like[:, 0, :, : len(BEAT_TYPES)], p_types)
+    shared = torch.where(trust[..., None] > 0, _of_like_beats(joint, trust, p_types), p_types)
 
     usual = F.normalize(((1 - p_types[..., VENTRICULAR]).square() * trust)[:, None] @ joint, dim=-1, eps=TINY)
     mismatch = 1 + LEAST_MISMATCH - (joint @ usual.mT)[..., 0]
@@ -37,3 +32,16 @@ def classify(p_types: Tensor, shapes: Tensor, weight: Tensor, kept: Tensor) -> T
     logits = shared.clamp_min(TINY).log()
     logits[..., VENTRICULAR] += ODDITY_GAIN * oddity * trust.sqrt() - ODDITY_BASE
     return logits.softmax(-1)
+
+
+def _of_like_beats(shapes: Tensor, trust: Tensor, p_types: Tensor) -> Tensor:
+    """(batch, beat, type): the mean over all beats, by their `trust` and likeness. That is what attention computes."""
+    if shapes.is_cpu and len(shapes) > 1:  # the cost is quadratic, so there each item leaves out its padding
+        ends = ((trust > 0) * torch.arange(trust.shape[1])).amax(-1) + 1
+        result = p_types.clone()
+        for i, end in enumerate(ends.tolist()):
+            result[i, :end] = _of_like_beats(*(x[i : i + 1, :end] for x in (shapes, trust, p_types)))[0]
+        return result
+    keys, log_weight = shapes[:, None], trust.clamp_min(TINY).log()[:, None, None]
+    values = F.pad(p_types, (0, shapes.shape[-1] - len(BEAT_TYPES)))[:, None]  # the fused kernel needs them as wide
+    return F.scaled_dot_product_attention(keys, keys, values, log_weight, scale=LIKENESS)[:, 0, :, : len(BEAT_TYPES)]

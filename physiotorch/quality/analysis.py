@@ -23,7 +23,7 @@ from physiotorch.signals.rate import CELL, FS
 from physiotorch.signals.spans import BEYOND, Span, map_spans, sample_of
 
 Result = TypeVar("Result")
-LENGTH_STEP = 350 * CELL  # a row's padded length depends on itself alone, so that a batch equals its items
+LENGTH_STEP = 64 * CELL  # a row's padded length depends on itself alone, so that a batch equals its items
 ROUNDING = 1e-6
 ASSESSED = (*PULSATILE, Kind.ECG)  # the leads only lend their support
 

@@ -159,9 +159,9 @@ def _wave_features(pulses: Pulses, windows: int) -> Table:
     width = samples(WINDOW_S)
     wave = _in_windows(pulsatile(pulses.smooth, pulses.live), width // STRIDE, windows)
     smooth = _in_windows(pulses.smooth, width, windows)
-    spread = wave.std(-1).clamp_min(TINY)
-    noise = (_in_windows(pulses.signal, width, windows) - smooth).std(-1) / spread
-    swell = smooth.std(-1) / spread
+    spread = _deviation(wave).clamp_min(TINY)
+    noise = _deviation(_in_windows(pulses.signal, width, windows) - smooth) / spread
+    swell = _deviation(smooth) / spread
     rise = F.normalize(wave.diff(), dim=-1, eps=TINY)
     return {
         "periodicity": _periodicity(wave),
@@ -170,6 +170,11 @@ def _wave_features(pulses: Pulses, windows: int) -> Table:
         "swell": swell.clamp(0.5, 10).log(),
         "asymmetry": (rise.pow(3).sum(-1) * rise.shape[-1] ** 0.5).clamp(-1, GREATEST_SKEW),  # a pulse rises fast
     }
+
+
+def _deviation(x: Tensor) -> Tensor:
+    """`x.std(-1)`, which on a CPU takes several times as long."""
+    return torch.linalg.vector_norm(x - x.mean(-1, keepdim=True), dim=-1) / math.sqrt(x.shape[-1] - 1)
 
 
 def _periodicity(wave: Tensor) -> Tensor:

@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+import scipy.fft
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -62,7 +63,7 @@ def sum_by(group: Tensor, values: Tensor, groups: int) -> Tensor:
 
 def autocorrelation(x: Tensor, lags: int) -> Tensor:
     """(..., time) -> (..., lags), 1 at lag 0."""
-    size = 1 << (x.shape[-1] + lags).bit_length()
+    size = 2 * scipy.fft.next_fast_len((x.shape[-1] + lags + 1) // 2, real=True)
     spectrum = torch.fft.rfft(F.normalize(x, dim=-1, eps=TINY), size)
     return torch.fft.irfft(spectrum * spectrum.conj(), size)[..., :lags]
 

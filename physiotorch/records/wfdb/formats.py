@@ -137,7 +137,7 @@ class SignalFile:
                 integers >>= spare_bits
         if len(integers) < count:
             raise RecordError(f"{self.path}: truncated: it ends before frame {stop}")
-        return list(integers.T)
+        return list(np.ascontiguousarray(integers.T))
 
     @contextmanager
     def _open_flac(self) -> Iterator[soundfile.SoundFile]:
@@ -155,10 +155,9 @@ class SignalFile:
 
 
 def _physical(signal: Signal, integers: np.ndarray, invalid: int | None) -> np.ndarray:
-    exact = integers.astype(np.float64)
-    is_missing = exact == invalid if invalid is not None else False
-    exact -= signal.baseline
+    exact = np.subtract(integers, float(signal.baseline))
     with np.errstate(over="ignore"):
         values = np.divide(exact, signal.gain, out=exact).astype(np.float32)
-    values[is_missing] = np.nan
+    if invalid is not None and exact.size and integers.min() <= invalid:
+        values[integers == invalid] = np.nan
     return values
