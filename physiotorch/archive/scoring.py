@@ -72,9 +72,11 @@ class Scoring(Job):
     def size(self, loaded: Span) -> int:
         return sample_count(loaded.record) or BLANK_SAMPLES
 
+    @torch.inference_mode()
     def compute(self, loaded: Sequence[Span]) -> Sequence[Any]:
         return map_spans(self._score, loaded, self.device, despike=needs_despiking(self._method), blank=_score_blank)
 
+    @torch.inference_mode()
     def finish(self, found: Found, source: Source, results: Iterable[Any]) -> Outcome:
         files = {kind: f"{found.name}.{kind}.{self.table_format}" for kind in (*TABLES, *STRETCH_TABLES)}
         channels, totals, marks, stretches = outline(source), Totals(), [], []

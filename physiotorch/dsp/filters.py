@@ -67,12 +67,14 @@ def _apply_in_blocks(x: Tensor, margin: int, gain: Callable[[int], Tensor]) -> t
 
 
 @lru_cache(maxsize=64)
+@torch.inference_mode(False)
 def _steep_gain(size: int, fs: float, low_hz: float, high_hz: float, stop_hz: float) -> Tensor:
     roll_off = ramp(torch.fft.rfftfreq(size, 1 / fs), stop_hz, high_hz).mul(torch.pi / 2).sin().square()
     return _squared_gain(size, fs, low_hz, None, 2) * roll_off
 
 
 @lru_cache(maxsize=64)
+@torch.inference_mode(False)
 def _squared_gain(size: int, fs: float, low_hz: float | None, high_hz: float | None, order: int) -> Tensor:
     """In closed form, since importing `scipy.signal` would be a third of a command's start-up."""
     if not 0 <= (low_hz or 0) < (high_hz or fs / 2):
