@@ -79,9 +79,9 @@ function roundValues(low, high) {
 function drawCurves(frame, row, curves, leastRange = 0) {
   const known = curves.flatMap((curve) => curve.points).filter((point) => !Number.isNaN(point.least));
   if (!known.length) return;
-  const low = Math.min(...known.map((point) => point.least));
-  const top = Math.max(...known.map((point) => point.greatest), low + leastRange);
-  const high = top > low ? top : low + Math.max(1, Math.abs(low) / 1000);
+  const least = Math.min(...known.map((point) => point.least));
+  const greatest = Math.max(...known.map((point) => point.greatest), least + leastRange);
+  const [low, high] = greatest > least ? [least, greatest] : [Math.min(least, 0), least > 0 ? least : least + 1];
   const y = (value) => row.top + row.height - 4 - ((value - low) / (high - low)) * (row.height - 8);
   for (const value of roundValues(low, high)) {
     stroke(frame, "#5b6775", (pen) => pen.rect(LEFT - 3, y(value), 3, 0));
