@@ -46,8 +46,15 @@ def full_precision(device: torch.device) -> torch.autocast:
 
 def suits_numba(*tensors: Tensor) -> bool:
     """Whether a CPU kernel may stand in for tensor operations: it is faster, but has no gradient and one float type."""
-    return not torch.compiler.is_compiling() and all(
-        own.is_cpu and not own.requires_grad and own.dtype in (torch.float32, torch.bool) for own in tensors
+    if torch.compiler.is_compiling() or torch.jit.is_tracing():
+        return False
+    return all(
+        own.is_cpu
+        and own.dtype in (torch.float32, torch.bool)
+        and not own.requires_grad
+        and type(own) is Tensor
+        and torch.func.debug_unwrap(own) is own  # not inside vmap
+        for own in tensors
     )
 
 

@@ -68,7 +68,7 @@ def _write_digits(values: Array, cells: Array) -> None:
     for row, value in enumerate(values):
         if math.isnan(value):
             continue
-        rest, at = round(abs(value) * 10**DECIMALS), cells.shape[1] - 1
+        rest, at = _scaled(abs(value)), cells.shape[1] - 1
         point = at - DECIMALS
         while rest or at >= point - 1:
             if at == point:
@@ -78,6 +78,16 @@ def _write_digits(values: Array, cells: Array) -> None:
             at -= 1
         if np.signbit(value):
             cells[row, at] = MINUS
+
+
+@njit
+def _scaled(value: float) -> int:
+    """In units of the last decimal. Where the product is rounded to a tie, its rounding error decides."""
+    product, high = value * 10**DECIMALS, np.float64(np.float32(value))
+    error = (high * 10**DECIMALS - product) + (value - high) * 10**DECIMALS  # both of these products are exact
+    if product - math.floor(product) == 0.5 and error:
+        return math.floor(product) + (error > 0)
+    return round(product)
 
 
 def _padded(texts: Sequence[bytes]) -> Array:

@@ -67,7 +67,7 @@ class BeatNetwork(Model):
         self.pulse = _Stack(PULSE_FEATURES, STEM_FRAMES, pulse_width, DILATIONS, outputs=2)
         self.qrs = _Stack(lead_width + pulse_width, 1, width, QRS_DILATIONS, outputs=1)
         self.context = _Context(width, context_width)
-        self.fusion = _Stack(width + pulse_width, 1, width, FUSION_DILATIONS, outputs=4 + len(BEAT_TYPES))
+        self.fusion = _Stack(width + pulse_width, 1, width, FUSION_DILATIONS, 4 + len(BEAT_TYPES), with_features=False)
 
     def forward(self, leads: Rows, pulses: Rows, batch: int, align: Aligner) -> Output:
         lead_features, of_leads = self.lead(leads.features)
@@ -81,7 +81,7 @@ class BeatNetwork(Model):
         delay, agreement = align(of_leads, of_pulses, qrs[..., 0])
         moved_weight = advance(pulse_weight, delay) * agreement
         moved = _pool(pulse_features, moved_weight, pulses.item, batch, delay)
-        _, fused = self.fusion(self.context(features), moved, with_features=False)
+        _, fused = self.fusion(self.context(features), moved)
         peak, near, readable, fibrillation = fused[..., :4].unbind(-1)
         return Output(of_leads, of_pulses, qrs[..., 0], peak, near, readable, fibrillation, fused[..., 4:])
 
@@ -119,23 +119,46 @@ def _pool(features: Tensor, weight: Tensor, item: Tensor, batch: int, delay: Ten
 
 
 class _Stack(nn.Module):
-    """(row, frame, inputs), in parts -> features (row, frame, width) and logits (row, frame, outputs)."""
+    """(row, frame, inputs), in parts -> features (row, frame, width) and logits (row, frame, outputs).
 
-    def __init__(self, inputs: int, stem_frames: int, width: int, dilations: Sequence[int], outputs: int) -> None:
+    Without `with_features` it returns a width of 0, which saves a CPU a pass through memory.
+    """
+
+    def __init__(
+        self,
+        inputs: int,
+        stem_frames: int,
+        width: int,
+        dilations: Sequence[int],
+        outputs: int,
+        with_features: bool = True,
+    ) -> None:
         super().__init__()
+        self.kept = width * with_features
         self.stem = _Convolution(inputs, width, stem_frames)
         self.blocks = nn.ModuleList(_Convolution(width, width, 3, dilation) for dilation in dilations)
         self.head = nn.Linear(width, outputs)
 
-    def forward(self, *parts: Tensor, with_features: bool = True) -> tuple[Tensor, Tensor]:
-        if not torch.is_grad_enabled() and suits_numba(*parts, self.stem.weight.detach()):
-            return run_stack(parts, self.stem, self.blocks, self.head, with_features)
+    def forward(self, *parts: Tensor) -> tuple[Tensor, Tensor]:
+        plain_inference = not (torch.is_grad_enabled() or torch.is_autocast_enabled("cpu"))
+        if plain_inference and suits_numba(*parts) and self._is_as_built():
+            return run_stack(parts, self.stem, self.blocks, self.head, self.kept)
         x = self.stem(torch.cat(parts, -1).unsqueeze(1).permute(0, 3, 1, 2)).relu_()
         for block in self.blocks:
             change = block(x).relu_()
             x = x + change if torch.is_grad_enabled() else change.add_(x)
         x = x.permute(0, 2, 3, 1).squeeze(1)  # unlike indexing, this keeps the gradient in the same layout
-        return x, self.head(x).float()
+        return x[..., : self.kept], self.head(x).float()
+
+    def _is_as_built(self) -> bool:
+        """The kernel reads the weights alone, and would pass over a user's hook or layer."""
+        layers = self.stem, *self.blocks, self.head
+        if [type(layer) for layer in layers] != [_Convolution] * (len(layers) - 1) + [nn.Linear]:
+            return False
+        hooked = any(layer._forward_hooks or layer._forward_pre_hooks for layer in layers)
+        return (
+            not hooked and all(layer.bias is not None for layer in layers) and self.head.weight.dtype is torch.float32
+        )
 
 
 class _Context(nn.Module):
@@ -143,11 +166,11 @@ class _Context(nn.Module):
 
     def __init__(self, width: int, inner: int) -> None:
         super().__init__()
-        self.stack = _Stack(CONTEXT_FRAMES * width, 1, inner, DILATIONS, outputs=CONTEXT_FRAMES * width)
+        self.stack = _Stack(CONTEXT_FRAMES * width, 1, inner, DILATIONS, CONTEXT_FRAMES * width, with_features=False)
 
     def forward(self, x: Tensor) -> Tensor:
         """`x` (batch, frame, width) with its context added: in place, unless a gradient may be wanted."""
-        _, context = self.stack(*(x[:, first::CONTEXT_FRAMES] for first in range(CONTEXT_FRAMES)), with_features=False)
+        _, context = self.stack(*(x[:, first::CONTEXT_FRAMES] for first in range(CONTEXT_FRAMES)))
         joined = x.clone() if torch.is_grad_enabled() else x
         for first, own in enumerate(context.chunk(CONTEXT_FRAMES, -1)):
             joined[:, first::CONTEXT_FRAMES] += own

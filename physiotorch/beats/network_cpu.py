@@ -48,24 +48,17 @@ class Layer(NamedTuple):
 
 
 def run_stack(
-    parts: Sequence[Tensor], stem: nn.Conv2d, blocks: Iterable[nn.Module], head: nn.Linear, with_features: bool
+    parts: Sequence[Tensor], stem: nn.Conv2d, blocks: Iterable[nn.Module], head: nn.Linear, kept: int
 ) -> tuple[Tensor, Tensor]:
-    """(row, frame, inputs), in parts -> features (row, frame, width) and logits (row, frame, outputs).
-
-    Without `with_features` the width is 0, which saves a pass through memory.
-    """
+    """(row, frame, inputs), in parts -> the first features (row, frame, kept) and logits (row, frame, outputs)."""
     first, last = Layer.of(stem, RECTIFIED), Layer.of(head, LINEAR)
     residual = [Layer.of(block, RESIDUAL) for block in blocks]
     (rows, frames, _), reach = parts[0].shape, sum(layer.reach for layer in (first, *residual))
     margin, tiles = _whole_lanes(reach), list(product(range(rows), range(0, frames, TILE)))
-    size = (
-        _whole_lanes(min(TILE + 2 * reach, frames) + 2 * margin) | LANES
-    )  # an odd number of them spreads over a cache
-    inputs, widths = (
-        [own.mT.numpy() for own in parts],
-        (stem.in_channels, first.bias.size, first.bias.size, last.bias.size),
-    )
-    kept = head.in_features * with_features
+    # With an odd number of lanes, the buffers' rows fall into different sets of the cache.
+    size = _whole_lanes(min(TILE + 2 * reach, frames) + 2 * margin) | LANES
+    widths = stem.in_channels, first.bias.size, first.bias.size, last.bias.size
+    inputs = [own.mT.numpy() for own in parts]
     features, logits = (parts[0].new_empty(rows, n, frames).numpy() for n in (kept, head.out_features))
 
     def work(numbers: Array) -> None:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import scipy.fft
 import torch
@@ -12,7 +12,8 @@ from physiotorch.devices import upload
 from physiotorch.dsp.windows import hold_edges, ramp
 
 SETTLING_CYCLES = 3.0  # of the lowest cut-off: how far a filter rings into the padding
-BLOCK = 2048
+BLOCK = 2048  # samples of a short transform, which is twice as fast as one of a long signal
+SETTLED = 1e-7  # what may lie beyond a block's margin, of an impulse response
 
 
 def butterworth(x: Tensor, fs: float, low_hz: float | None, high_hz: float | None, order: int = 2) -> Tensor:
@@ -37,9 +38,11 @@ def butterworth(x: Tensor, fs: float, low_hz: float | None, high_hz: float | Non
     slowest_hz = low_hz or high_hz
     if slowest_hz is None or x.numel() == 0:
         return x
-    margin = round(SETTLING_CYCLES * order * fs / slowest_hz)
-    apply = _apply_in_blocks if 8 * margin <= BLOCK <= x.shape[-1] // 4 else _apply_gain
-    filtered, offset = apply(x, margin, lambda size: _squared_gain(size, fs, low_hz, high_hz, order))
+    gain = partial(_squared_gain, fs=fs, low_hz=low_hz, high_hz=high_hz, order=order)
+    if x.shape[-1] >= 4 * BLOCK and (reach := _reach(fs, low_hz, high_hz, order)) <= BLOCK // 8:
+        filtered, offset = _apply_in_blocks(x, reach, gain)
+    else:
+        filtered, offset = _apply_gain(x, round(SETTLING_CYCLES * order * fs / slowest_hz), gain)
     return filtered if low_hz else filtered + offset
 
 
@@ -59,11 +62,18 @@ def _apply_gain(x: Tensor, margin: int, gain: Callable[[int], Tensor]) -> tuple[
 
 
 def _apply_in_blocks(x: Tensor, margin: int, gain: Callable[[int], Tensor]) -> tuple[Tensor, Tensor]:
-    """The same by overlap-save, for a filter that settles within `margin`: short transforms are twice as fast."""
+    """The same by overlap-save, for a filter that settles within `margin`."""
     length, step, offset = x.shape[-1], BLOCK - 2 * margin, x.mean(-1, keepdim=True)
     spectrum = torch.fft.rfft(hold_edges(x, margin, margin + -length % step).sub_(offset).unfold(-1, BLOCK, step))
     spectrum.mul_(upload(gain(BLOCK), x.device, x.dtype))
     return torch.fft.irfft(spectrum)[..., margin : margin + step].flatten(-2)[..., :length], offset
+
+
+@lru_cache(maxsize=64)
+def _reach(fs: float, low_hz: float | None, high_hz: float | None, order: int) -> int:
+    """The samples within which the filter settles, up to half a block. A narrow band rings for long."""
+    response = torch.fft.irfft(_squared_gain(BLOCK, fs, low_hz, high_hz, order))[: BLOCK // 2].abs()
+    return int((response.flip(0).cumsum(0) > SETTLED * response.sum()).sum())
 
 
 @lru_cache(maxsize=64)

@@ -25,6 +25,7 @@ def slide(x: Array, how: int, before: int, after: int, hold: bool) -> Array:
             while done < width:
                 if width & step:
                     out = result[row, start:] if done + step == width else spare_total
+                    # The first part is copied, as its maximum with itself.
                     _combine(total if done else spans, spans[done:], how if done else MAX, out[:count])
                     total, spare_total, done = spare_total, total, done + step
                 if done < width:
@@ -51,16 +52,16 @@ def _window(x: Array, first: int, hold: bool, out: Array) -> None:
     """Fill `out` with `x` from `first` on. Beyond its ends, `x` is held or 0."""
     start, stop = min(max(-first, 0), len(out)), min(max(len(x) - first, 0), len(out))
     for i in range(start):
-        out[i] = x[0] if hold else 0
+        out[i] = x[0] if hold and len(x) else 0
     source, target = x[first + start :], out[start:stop]
     for i in range(len(target)):
         target[i] = source[i]
     for i in range(stop, len(out)):
-        out[i] = x[-1] if hold else 0
+        out[i] = x[-1] if hold and len(x) else 0
 
 
 @njit(nogil=True, cache=True)
-def stretches(x: Array, rows: Array, limits: Array, length: int, hold: bool) -> Array:
+def padded_slices(x: Array, rows: Array, limits: Array, length: int, hold: bool) -> Array:
     """(n,) `rows`, each from the first to the second of its (n, 2) `limits`, and padded to `length`."""
     result = np.empty((len(rows), length), x.dtype)
     for n, row in enumerate(rows):

@@ -53,7 +53,7 @@ def long_runs(mask: Tensor, width: int) -> Tensor:
 
 def _slide(x: Tensor, how: int, before: int, after: int, hold: bool = True) -> Tensor:
     """Reduce every window in log(width) passes. Unlike a cumulative sum, one huge artifact costs no later digits."""
-    if suits_numba(x):
+    if suits_numba(x) and min(before, after) >= 0:
         return torch.from_numpy(kernels.slide(as_rows(x), how, before, after, hold)).view(x.shape)
     padded = hold_edges(x, before, after) if hold else F.pad(x, (before, after))
     combine, length, width = COMBINE[how], x.shape[-1], before + after + 1
@@ -74,7 +74,7 @@ def neighbours(x: Tensor, radius: int) -> Tensor:
 
 def excerpts(x: Tensor, centres: Tensor, before: int, after: int, stride: int = 1) -> Tensor:
     """Cut `x` (..., time) around `centres` (..., n) into (..., n, window), with the edges held."""
-    if suits_numba(x):
+    if suits_numba(x) and x.numel() and x.shape[:-1] == centres.shape[:-1]:
         points = (before + after) // stride + 1
         cut = kernels.excerpts(as_rows(x), as_rows(centres), before, points, stride)
         return torch.from_numpy(cut).view(*centres.shape, points)
@@ -83,10 +83,10 @@ def excerpts(x: Tensor, centres: Tensor, before: int, after: int, stride: int = 
     return windows.gather(-2, index.expand(*centres.shape, windows.shape[-1]))
 
 
-def stretches(x: Tensor, rows: Tensor, limits: Tensor, length: int, hold: bool = True) -> Tensor:
+def padded_slices(x: Tensor, rows: Tensor, limits: Tensor, length: int, hold: bool = True) -> Tensor:
     """(n, length): `rows` (n,) of `x` between their `limits` (n, 2), padded with the last sample, or else with 0."""
     if suits_numba(x):
-        return torch.from_numpy(kernels.stretches(as_rows(x), rows.numpy(), as_rows(limits), length, hold))
+        return torch.from_numpy(kernels.padded_slices(as_rows(x), rows.numpy(), as_rows(limits), length, hold))
     time, stop = limits[:, :1] + torch.arange(length, device=x.device), limits[:, 1:]
     held = x.index_select(0, rows).gather(-1, torch.minimum(time, stop - 1))
     return held if hold else held * (time < stop)

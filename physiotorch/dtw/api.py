@@ -107,7 +107,7 @@ def pairwise(
     open_end: bool = False,
     backend: str = "auto",
 ) -> Tensor:
-    """The `distance` of each series of x from each of y. Only a gradient copies the series for their pairs.
+    """The `distance` of each series of x from each of y. The kernels copy no series for its pairs; a gradient does.
 
     Args:
         x, y: (a, channels, n) and (b, channels, m). Without y, it is x.

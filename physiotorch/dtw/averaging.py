@@ -53,10 +53,8 @@ def barycenter(
         path = align(centres, x, weights=weights, y_lengths=lengths, metric=metric, band=band, backend=backend).path
         i, j = (own.clamp(min=0)[:, None].expand(-1, x.shape[1], -1) for own in path.unbind(-1))
         on_path = path[:, None, :, 0] >= 0
-        difference, pull = (
-            (x.gather(2, j) - centres.gather(2, i)).where(on_path, 0),
-            weights[..., None].where(on_path, 0),
-        )
+        difference = (x.gather(2, j) - centres.gather(2, i)).where(on_path, 0)
+        pull = weights[..., None].where(on_path, 0)
         if metric == "euclidean":  # Weiszfeld's step towards the median
             cells = (pull * difference.square()).sum(1, keepdim=True).sqrt()
             pull = pull / cells.clamp_min(NEAREST * cells.mean() + torch.finfo(x.dtype).eps)

@@ -15,14 +15,10 @@ BACKENDS = ("auto", "torch", "numba", "triton")
 
 def load_backend(name: str, device: torch.device) -> ModuleType:
     check_option("backend", name, BACKENDS)
-    if name == "auto":
-        name = (
-            "numba"
-            if device.type == "cpu"
-            else "triton"
-            if device.type == "cuda" and triton_builds(device)
-            else "torch"
-        )
+    if name == "auto" and device.type == "cuda":
+        name = "triton" if triton_builds(device) else "torch"
+    elif name == "auto":
+        name = "numba" if device.type == "cpu" else "torch"
     if name == "numba" and device.type != "cpu":
         raise ValueError(f"backend 'numba' needs CPU tensors, got {device}")
     if name == "triton" and not find_spec("triton"):

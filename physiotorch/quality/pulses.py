@@ -17,7 +17,7 @@ from physiotorch.signals.rate import FS, samples
 
 PULSE_BAND_HZ = 16.0
 LONGEST_PULSE_S = 3.0
-ROUNDING = 2e-6  # of the largest value: what float32 and the filters leave of a flat line
+RESOLUTION = 2e-6  # of the mean magnitude: what float32 and the filters leave of a flat line
 POINTS = 40  # at which pulses and templates are compared, whatever their duration
 
 
@@ -43,7 +43,7 @@ class Pulses:
         if detector.adapts:
             inverted = rows.is_kind(Kind.PPG) & (rise_skew(smooth, live)[:, None] < UPSIDE_DOWN)
             signal, smooth = (torch.where(inverted, -wave, wave) for wave in (signal, smooth))
-        row, onset = find_onsets(smooth, live, detector, ROUNDING * signal.abs().amax(-1, keepdim=True))
+        row, onset = find_onsets(smooth, live, detector, RESOLUTION * signal.abs().mean(-1, keepdim=True))
         overall = row * size + onset
         length = overall.diff(append=overall.new_full((1,), live.numel()))
         length = torch.minimum(length, size - 1 - onset).clamp_max(samples(LONGEST_PULSE_S))

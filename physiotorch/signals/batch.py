@@ -14,7 +14,7 @@ from physiotorch.devices import choose_device, upload
 from physiotorch.dsp.filters import median_filter
 from physiotorch.dsp.grid import Stack, damaged_rows, upload_channels
 from physiotorch.dsp.resampling import resample
-from physiotorch.dsp.windows import hold_edges, stretches
+from physiotorch.dsp.windows import hold_edges, padded_slices
 from physiotorch.records import Kind, Record
 from physiotorch.records.record import in_mmhg, require_positive, require_record, sample_at
 from physiotorch.signals.rate import FS
@@ -171,7 +171,7 @@ def cut(signals: Signals, excerpts: Sequence[Excerpt], length: int) -> Signals:
     own_limits = upload(limits, device).repeat_interleave(width, 0)
 
     def take(x: Tensor, hold: bool = True) -> Tensor:
-        return stretches(x.flatten(0, 1), row.clamp_min(0), own_limits, length, hold).view(-1, width, length)
+        return padded_slices(x.flatten(0, 1), row.clamp_min(0), own_limits, length, hold).view(-1, width, length)
 
     mask = take(signals.mask, hold=False) & (row >= 0).view(-1, width, 1)
     kinds = tuple(tuple(signals.kinds[excerpt.item][channel] for channel in excerpt.channels) for excerpt in excerpts)

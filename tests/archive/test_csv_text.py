@@ -15,6 +15,7 @@ def test_every_kind_of_column_is_written_as_pandas_writes_it(tmp_path, monkeypat
     columns = {
         "double": numbers,
         "single": numbers.astype("f4"),
+        "ties": np.arange(count) / 160,
         "small": np.resize([9.99996, -9.99996], count),
         "huge": np.resize([1e15, np.inf, -np.inf, np.nan, 1.5], count),
         "nothing": np.full(count, np.nan),

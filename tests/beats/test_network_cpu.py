@@ -30,3 +30,13 @@ def test_the_kernels_equal_torch(monkeypatch, lanes, widths, frames):
     expected = network(*given)
     with torch.no_grad():
         torch.testing.assert_close(network(*given), expected, atol=1e-5, rtol=1e-4)
+
+
+def test_a_users_hook_and_layer_are_not_passed_over():
+    network, x = BeatNetwork(), torch.randn(1, 8, LEAD_FEATURES)
+    with torch.no_grad():
+        before = network.lead(x)[1]
+        with network.lead.head.register_forward_hook(lambda _, __, output: output + 5):
+            torch.testing.assert_close(network.lead(x)[1], before + 5)
+        network.lead.head = torch.nn.Sequential(network.lead.head, torch.nn.Tanh())
+        torch.testing.assert_close(network.lead(x)[1], before.tanh())

@@ -48,9 +48,9 @@ def test_excerpts_and_their_shapes(stride):
 
 
 @pytest.mark.parametrize("hold", [True, False])
-def test_stretches(hold):
+def test_padded_slices(hold):
     rows, limits = torch.tensor([2, 0, 0, 1]), torch.tensor([[0, 30], [25, 30], [4, 5], [9, 9]])
-    assert_as_in_float64(windows.stretches, torch.arange(90.0).view(3, 30), rows, limits, 12, hold)
+    assert_as_in_float64(windows.padded_slices, torch.arange(90.0).view(3, 30), rows, limits, 12, hold)
 
 
 def test_bridge_and_quantile():
@@ -65,10 +65,18 @@ def test_no_rows():
     assert windows.moving_mean(torch.empty(0, 5), 2).shape == windows.unit_shape(torch.empty(0, 5)).shape == (0, 5)
 
 
-@pytest.mark.parametrize("length", [8192, 20_001])
-def test_a_long_signal_is_filtered_in_blocks_without_a_seam(length):
-    x = 80 + torch.randn(2, length, generator=torch.Generator().manual_seed(0))
-    expected = scipy.signal.sosfiltfilt(
-        scipy.signal.butter(6, 50, fs=250, output="sos"), x.double(), padtype="constant", padlen=500
-    )
-    np.testing.assert_allclose(butterworth(x, 250, None, 50, 6), expected, atol=3e-5)
+def test_vmap_takes_the_tensor_code():
+    x = torch.arange(12.0).view(2, 6)
+    torch.testing.assert_close(torch.vmap(windows.moving_mean, (0, None))(x, 1), windows.moving_mean(x, 1))
+
+
+@pytest.mark.parametrize(
+    ("fs", "low_hz", "high_hz", "order"),
+    [(250, None, 50, 6), (125, None, 50, 6), (101, None, 50, 6), (125, None, 60, 2), (250, 49, 51, 2), (125, 5, 20, 2)],
+)
+def test_a_long_signal_is_filtered_without_seams_however_long_the_filter_rings(fs, low_hz, high_hz, order):
+    x = torch.randn(2, 20_001, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    band = ([low_hz, high_hz], "bandpass") if low_hz else (high_hz, "lowpass")
+    expected = scipy.signal.sosfiltfilt(scipy.signal.butter(order, *band, fs=fs, output="sos"), x)
+    inside = np.s_[:, 3000:-3000]
+    np.testing.assert_allclose(butterworth(x, fs, low_hz, high_hz, order)[inside], expected[inside], atol=1e-6)

@@ -130,3 +130,12 @@ def test_a_line_that_is_flat_but_for_its_last_bit_has_no_pulses():
     flat = 184.3 + 0.01 * (torch.arange(15_000) % 2)
     pulses = pt.assess(pt.Record.from_arrays({"ABP": flat}, fs=250)).pulses
     assert not pulses.onset_s.between(1, 59).any()
+
+
+def test_one_huge_sample_leaves_the_other_pulses():
+    ppg = pt.simulate(120).record["PLETH"].samples
+    records = [
+        pt.Record.from_arrays({"PLETH": own}, 250) for own in (ppg, ppg.index_fill(0, torch.tensor(25_000), 999_999))
+    ]
+    clean, spoilt = (quality.pulses.onset_s.lt(90).sum() for quality in pt.assess(records))
+    assert spoilt == clean > 90
