@@ -57,14 +57,15 @@ def fit(x: Tensor, order: Order) -> Arima:
     skip = p + q + LONG_AR
     shocks = _shocks(y, _autoregress(y, skip), y[..., :0])
     guess = _least_squares(torch.cat([_lags(y, p), _lags(shocks, q)], -2)[..., skip + q :], y[..., skip + q :])
-    best, errors, stride = torch.zeros_like(guess), _shocks(y, guess[..., :p] * 0, guess[..., p:] * 0), 1 + 0 * mean
+    best, step_size = torch.zeros_like(guess), torch.ones_like(mean)
+    errors = _shocks(y, guess[..., :p] * 0, guess[..., p:] * 0)
     for _ in range(REFINEMENTS):
         tried = _shocks(y, guess[..., :p], guess[..., p:])
         better = tried.square().sum(-1, keepdim=True) <= errors.square().sum(-1, keepdim=True)
         best, errors = torch.where(better, guess, best), torch.where(better, tried, errors)
-        stride = torch.where(better, 1, stride / 2)
+        step_size = torch.where(better, 1, step_size / 2)
         past, earlier_errors = _divide(torch.stack([y, errors]), best[..., p:])
-        guess = best + stride * _least_squares(torch.cat([_lags(past, p), _lags(earlier_errors, q)], -2), errors)
+        guess = best + step_size * _least_squares(torch.cat([_lags(past, p), _lags(earlier_errors, q)], -2), errors)
     return Arima(best[..., :p], best[..., p:], mean, d)
 
 
@@ -170,6 +171,5 @@ def _divide(x: Tensor, ma: Tensor) -> Tensor:
 
 def _convolve(a: Tensor, b: Tensor, terms: int) -> Tensor:
     size = 1 << (2 * terms - 1).bit_length()
-    return torch.fft.irfft(torch.fft.rfft(a[..., :terms], size) * torch.fft.rfft(b[..., :terms], size), size)[
-        ..., :terms
-    ]
+    spectrum = torch.fft.rfft(a[..., :terms], size) * torch.fft.rfft(b[..., :terms], size)
+    return torch.fft.irfft(spectrum, size)[..., :terms]

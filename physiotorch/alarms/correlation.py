@@ -13,7 +13,7 @@ def successive_windows(x: Tensor, width: int, step: int | None = None) -> Tensor
     Args:
         x: (..., time).
         width: in samples.
-        step: pairs slide by so many samples; by default they tumble.
+        step: samples from one pair to the next; by default `width`.
 
     Returns:
         (..., pair).
@@ -32,7 +32,7 @@ def between_channels(x: Tensor, y: Tensor, width: int, step: int = 1) -> Tensor:
 
     Args:
         x, y: (..., time).
-        width, step: in samples. With a `step` of `width` the windows tumble.
+        width, step: in samples. With a `step` of `width` the windows do not overlap.
 
     Returns:
         (..., window).

@@ -19,7 +19,8 @@ PAUSE = (
     "no_pulses", "no_pulsation", "pulse_lost", "pulse_not_good", "pulse_interrupted",
 )  # fmt: skip
 SUFFIXES = ("", "_in_a_lead", "_in_every_lead", "_in_a_pulse", "_in_every_pulse")
-SLOW, FAST = (tuple(rate + own for rate in rates for own in SUFFIXES) for rates in (("very_slow", "slow"), ("fast",)))
+SLOW = tuple(rate + suffix for rate in ("very_slow", "slow") for suffix in SUFFIXES)
+FAST = tuple("fast" + suffix for suffix in SUFFIXES)
 VENTRICULAR = (
     "no_normal_beats", "a_lead_without_normal_beats", "all_leads_odd", "beats_alike", "beats_alike_in_all_leads",
     "odd_run", "unrefuted_odd_run", "ventricular", "ventricular_in_all_leads",
@@ -36,7 +37,7 @@ RUNS = (
 )  # fmt: skip
 EVIDENCE = (*PAUSE, *SLOW, *FAST, *VENTRICULAR, *OWN_BEATS, *RUNS)  # model files go by place, so new ones go last
 COLUMNS = ("type", "usable", "refuted", *EVIDENCE)
-# These run so much higher, on average, than the measures in their places that models of release 0.1.0 were fitted to.
+# Subtracted, so that these columns keep the means to which model files of release 0.1.0 were fitted.
 OFFSETS = {
     "a_lead_trusted": 0.05, "all_leads_trusted": 0.33, "a_lead_was_clean": 0.15, "all_leads_were_clean": 0.22,
     "ecg_changed": 0.15,

@@ -57,7 +57,7 @@ class Judge(NamedTuple):
     @torch.no_grad()
     def __call__(self, alarms: Sequence[Alarm], device: torch.device) -> list[Judgement]:
         if isinstance(model := self.model, AlarmNetwork):
-            return _by_strip(lambda strip, own: _weigh(model, strip, own), alarms, device)
+            return _by_strip(lambda strip, own: _judge_strip(model, strip, own), alarms, device)
         with full_precision(device):
             return [self._by_published(model, alarm, device) for alarm in alarms]
 
@@ -147,7 +147,7 @@ def _by_strip(work: Any, alarms: Sequence[Alarm], device: torch.device) -> list[
     return map_alike(run, alarms, channels, lambda count: batch_size(MEMORY_FACTOR * count * HISTORY_S, device))
 
 
-def _weigh(network: AlarmNetwork, strip: Strip, alarms: list[Alarm]) -> Iterator[Judgement]:
+def _judge_strip(network: AlarmNetwork, strip: Strip, alarms: list[Alarm]) -> Iterator[Judgement]:
     inputs = gather_evidence(strip)
     p_true = on_device(network, inputs.device).probability(inputs)
     found = download([p_true, usable(inputs), *observe(strip, refutation(strip))])

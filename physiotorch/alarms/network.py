@@ -77,7 +77,7 @@ class AlarmNetwork(Classifier):
         return super().probability(inputs).maximum(least)
 
     def _load_from_state_dict(self, *arguments: Any, **options: Any) -> None:
-        """Evidence that is younger than a model does not bear on its verdicts."""
+        """An older model file has fewer columns of evidence. The missing ones are padded, and get no weight."""
         state, prefix = arguments[:2]
         for name in state.keys() & {prefix + own for own in ("raw_weights", "bears", "centre")}:
             state[name] = widen(state[name])

@@ -1,6 +1,6 @@
 """Evidence of a pause. Each piece is (alarm, MOMENTS), and is higher for a true alarm.
 
-A pair of limits is the range over which a measure goes from saying nothing to saying all.
+A pair of limits is for `ramp`: the values of a measure at which the result is 0 and 1.
 """
 
 import torch
@@ -25,13 +25,13 @@ STILL_SIZE, WORKING = (0.35, 0.2), (0.5, 0.75)  # of a pulse wave that has stopp
 
 def pause_evidence(strip: Strip) -> Table:
     beats, leads, pulses = strip.together, strip.leads, strip.pulses
-    counts = _may_refute(strip)
-    confidence = (beats.confidence * beats.mask)[:, None] * strongest(counts, leads | pulses)[..., None]
+    weight = _may_refute(strip)
+    confidence = (beats.confidence * beats.mask)[:, None] * strongest(weight, leads | pulses)[..., None]
     position = (beats.time_s * FS).float()
     short, long = (strip.within(position, pause_s) * confidence for pause_s in (PAUSE_S, LONG_PAUSE_S))
-    active = ramp(strip.size(PAUSE_S), *BEAT_SIZE) * counts
-    pulsing = ramp(strip.size(PAUSE_S, TRANSIT_S), *PULSE_SIZE) * counts
-    seen = (strip.within(strip.position, PAUSE_S) * strip.confidence[..., None, :]).sum(-1) * counts
+    active = ramp(strip.size(PAUSE_S), *BEAT_SIZE) * weight
+    pulsing = ramp(strip.size(PAUSE_S, TRANSIT_S), *PULSE_SIZE) * weight
+    seen = (strip.within(strip.position, PAUSE_S) * strip.confidence[..., None, :]).sum(-1) * weight
     good, own = strip.p_good[..., -RECENT_WINDOWS:], own_beats(strip)
     return {
         "no_beat": -short.amax(-1),
@@ -42,8 +42,8 @@ def pause_evidence(strip: Strip) -> Table:
         "no_pulses": -strongest(ramp(seen, 0, EXPECTED_BEATS) * strip.trust(PAUSE_S, TRANSIT_S), pulses),
         "no_pulsation": -strongest(pulsing * strip.was_good, pulses),
         "pulse_lost": strongest((1 - pulsing) * strip.was_good, pulses),
-        "pulse_not_good": -strongest(good.mean(-1, keepdim=True) * counts, pulses),
-        "pulse_interrupted": -strongest(good.amin(-1, keepdim=True) * counts, pulses),
+        "pulse_not_good": -strongest(good.mean(-1, keepdim=True) * weight, pulses),
+        "pulse_interrupted": -strongest(good.amin(-1, keepdim=True) * weight, pulses),
         "no_own_beat_in_a_lead": -strongest(own, leads),
         "no_own_pulse": -strongest(own, pulses),
     }

@@ -19,7 +19,7 @@ RUNS = {
 
 
 def rate_evidence(strip: Strip) -> Table:
-    """The rate of all channels together, and for leads and pulses the word of the most trusted one, for and against."""
+    """For each run: from all channels together, and the trust-weighted maximum for and against in leads and pulses."""
     trust, evidence = strip.trust(RUN_S), {}
     for name, (intervals, limits_bpm) in RUNS.items():
         evidence[name] = 1 - ramp(common_rate(strip, intervals), *limits_bpm)

@@ -54,7 +54,8 @@ class Strip:
     @classmethod
     def before(cls, alarms: Sequence[tuple[Record, AlarmType]], device: torch.device, segmenter: Segmenter) -> "Strip":
         """Each record ends at its alarm."""
-        records, number = [own for own, _ in alarms], upload([list(AlarmType).index(own) for _, own in alarms], device)
+        records = [record for record, _ in alarms]
+        number = upload([list(AlarmType).index(alarm_type) for _, alarm_type in alarms], device)
         ends = [view(record.only(*CARDIAC), record.end_s - HISTORY_S, record.end_s) for record in records]
         gridded = stack_records([replace(end, start_s=end.end_s - HISTORY_S) for end in ends], LENGTH + BEYOND, device)
 
@@ -65,7 +66,7 @@ class Strip:
             return cut(gridded, excerpts, count + beyond)
 
         signals = last(LENGTH)
-        alone = Segmentation._make(x.unflatten(0, signals.samples.shape[:2]) for x in segmenter(_apart(signals)))
+        alone = Segmentation._make(x.unflatten(0, signals.samples.shape[:2]) for x in segmenter(_by_channel(signals)))
         return cls(number, signals, segmenter(signals), alone, Assessor()(last(samples(QUALITY_S), BEYOND)).p_good)
 
     @cached_property
@@ -178,7 +179,8 @@ class Strip:
         trust = self.alone.trust[:, :, 0].unfold(-1, step // FRAME, 1)[..., starts // FRAME, :].mean(-1)
         ahead = self.position[..., None, :] - starts[:, None]
         beating = ((ahead >= 0) & (ahead < step) & self.believed[..., None, :]).sum(-1) > 1
-        order = (trust.clamp_max(SURE) * beating - starts / (100 * LENGTH)).topk(REFERENCE_STRETCHES).indices
+        lateness = starts / (100 * LENGTH)  # breaks ties in favour of the earliest
+        order = (trust.clamp_max(SURE) * beating - lateness).topk(REFERENCE_STRETCHES).indices
         past = unit_shape(excerpts(wave, starts[order], 0, step + width, STRIDE).unfold(-1, width // STRIDE + 1, 1))
         now = unit_shape(self.windows(wave, LIKENESS_S + TRANSIT_S, STRIDE, TRANSIT_S))
         best = (now[:, :, None] @ past.mT).amax(-1).mT
@@ -237,7 +239,7 @@ def weakest(values: Tensor, among: Tensor) -> Tensor:
     return torch.where(among, values, 1).amin(1) * among.any(1)
 
 
-def _apart(signals: Signals) -> Signals:
+def _by_channel(signals: Signals) -> Signals:
     """Each channel, and each place of padding, as an item of its own."""
     width = signals.samples.shape[1]
     kinds = tuple(own[j : j + 1] for own in signals.kinds for j in range(width))

@@ -40,7 +40,9 @@ def parse_type(name: str) -> AlarmType:
 
 
 def type_of(source: Source, given: str | None) -> AlarmType:
-    if found := parse_type(given) if given is not None else type_in_header(source):
+    if given is not None:
+        return parse_type(given)
+    if found := type_in_header(source):
         return found
     raise RecordError(f"{source.name}: no alarm type was given, and no comment names one of {', '.join(AlarmType)}")
 

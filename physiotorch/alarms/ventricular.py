@@ -1,6 +1,6 @@
 """Evidence of ventricular runs and fibrillation. Each piece is (alarm, MOMENTS), and is higher for a true alarm.
 
-A pair of limits is the range over which a measure goes from saying nothing to saying all.
+A pair of limits is for `ramp`: the values of a measure at which the result is 0 and 1.
 """
 
 import torch
@@ -44,9 +44,8 @@ def ventricular_evidence(strip: Strip) -> Table:
     ventricular = torch.maximum(strip.over_beats(p_ventricular, RUN_S), fibrillating)
     new = (ventricular - weighted_mean(p_ventricular, strip.reference)[..., None]).relu()
     run = torch.maximum(ventricular_run(strip, strip.alone), fibrillating)
-    calm = strip.alone.trust[:, :, 0, -samples(CALM_S[0]) // FRAME : -samples(CALM_S[1]) // FRAME].mean(
-        -1, keepdim=True
-    )
+    first, stop = (-samples(before_s) // FRAME for before_s in CALM_S)
+    calm = strip.alone.trust[:, :, 0, first:stop].mean(-1, keepdim=True)
     pulse_size = strip.size(RUN_S - TRANSIT_S / 2, TRANSIT_S)
     # One channel that goes on as before refutes whatever the others show, unless the run was there before too.
     known = strip.likeness * torch.where(leads, 1 - run, 1)

@@ -118,9 +118,8 @@ def _forecast(args: argparse.Namespace, reader: Reader) -> None:
     network = on_device(load_model(TemporalNetwork, args.model), args.device)
 
     def cut(found: Any, record: "Record") -> Any:
-        return subject_of(record, found.name, found.path), learning_segments(
-            record, network.unit_min, network.beat_mean, args.device
-        )
+        subject = subject_of(record, found.name, found.path)
+        return subject, learning_segments(record, network.unit_min, network.beat_mean, args.device)
 
     segments = Segments.of(*zip(*(pair for _, pair in reader.read(args.data, cut)), strict=True))
     fit = {"model": lambda train: network}

@@ -72,10 +72,11 @@ class Store:
         return stored if size == stored.length * self._width * SAMPLE.itemsize else None
 
     def read(self, key: str, first: int, count: int) -> np.ndarray:
-        """(channel and target, count), missing beyond the record's end. Unlike a map, a read leaves no page behind."""
+        """(channel and target, count), missing beyond the record's end. A memory map would grow resident memory."""
         rows, offset = np.zeros((self._width, count), SAMPLE), first * self._width * SAMPLE.itemsize
         stored = np.fromfile(self.folder / f"{key}.bin", SAMPLE, rows.size, offset=offset).reshape(-1, self._width)
-        rows[:, : len(stored)], rows[: len(self.channels), len(stored) :] = stored.T, np.nan
+        rows[:, : len(stored)] = stored.T
+        rows[: len(self.channels), len(stored) :] = np.nan
         return rows
 
     def add(self, found: Found, key: str, device: torch.device) -> Stored:

@@ -93,11 +93,10 @@ def compare(
     mmhg["gain %"] = 100 - 100 * mmhg["all"] / mmhg["all"]["persistence"]
     mmhg["covered %"] = 100 * _by_lead(on_all, "covered", unit_min).mean(axis=1)
     bins = _by_lead(on_volatile, "bins", unit_min).sort_index(level=0, sort_remaining=False)
+    bins["E"] = bins.sum(axis=1)
     return {
         f"Mean absolute error in mmHg by lead in minutes, on all {len(segments.units)} segments": mmhg,
-        f"Error in bins by lag and lead, on {segments.volatile.sum()} volatile segments": bins.assign(
-            E=bins.sum(axis=1)
-        ),
+        f"Error in bins by lag and lead, on {segments.volatile.sum()} volatile segments": bins,
     }
 
 

@@ -17,7 +17,7 @@ PRESSURES = ("mean", "latest", "late", "lowest")
 USUAL_MMHG = 80.0
 LEAST_VARIANCE = 1e-5  # in any direction: 0.3% of the pressure
 PRIOR_VARIANCE = 0.01
-CALMEST, WILDEST = 0.01, 0.2  # the range of standard deviations that the states start with
+INITIAL_SD = (0.01, 0.2)  # the states start with standard deviations that span this range
 PLAUSIBLE_LOG = 3.0  # keeps a very long forecast from running away
 
 
@@ -38,7 +38,7 @@ class Autoregressive(Emissions):
 
     def randomise(self, generator: torch.Generator) -> None:
         states, size, _ = self.weights.shape
-        noise = torch.logspace(math.log10(CALMEST), math.log10(WILDEST), states).to(self.weights)[:, None, None]
+        noise = torch.logspace(*map(math.log10, INITIAL_SD), states).to(self.weights)[:, None, None]
         self.weights.copy_(self._persistence() + 0.1 * torch.randn(self.weights.shape, generator=generator).to(noise))
         self.covariance.copy_(noise.square() * torch.eye(size).to(noise))
 
@@ -96,9 +96,9 @@ class Autoregressive(Emissions):
         return torch.stack(pressures, -2).to(units)
 
     def summary(self) -> tuple[Tensor, list[str]]:
-        """How much the mean leans on each past pressure, and its noise in tenths."""
-        leanings = self.weights[:, 0, :-1].unflatten(-1, (3, -1))
-        table = torch.cat([leanings[:, 0], leanings[:, 1:].sum(-1), 10 * self.covariance[:, 0, :1].sqrt()], -1)
+        """The mean's coefficient on each past pressure, and ten times its noise's standard deviation."""
+        weights = self.weights[:, 0, :-1].unflatten(-1, (3, -1))
+        table = torch.cat([weights[:, 0], weights[:, 1:].sum(-1), 10 * self.covariance[:, 0, :1].sqrt()], -1)
         return table, [*self.features, "before", "average", "noise x 10"]
 
     def _persistence(self) -> Tensor:
@@ -111,11 +111,13 @@ class Autoregressive(Emissions):
     def _context(z: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """After each step: the last known unit, the known one before that, their average so far, and their count."""
         known, z = z[..., 0].isfinite(), z.nan_to_num()
-        last = previous(known).clamp_min(0)
-        before = F.pad(previous(known), (1, 0), value=-1).gather(-1, last)
+        latest = previous(known)
+        last = latest.clamp_min(0)
+        before = F.pad(latest, (1, 0), value=-1).gather(-1, last)
+        before = torch.where(before < 0, last, before)
         count = known.cumsum(-1)[..., None]
-        units = (z.take_along_dim(index[..., None], 1) for index in (last, torch.where(before < 0, last, before)))
-        return next(units), next(units), z.cumsum(1) / count.clamp_min(1), count
+        z_last, z_before = (z.take_along_dim(index[..., None], 1) for index in (last, before))
+        return z_last, z_before, z.cumsum(1) / count.clamp_min(1), count
 
 
 def _regressors(last: Tensor, before: Tensor, average: Tensor) -> Tensor:

@@ -84,9 +84,9 @@ def smooth(initial: Tensor, transition: Tensor, log_likelihood: Tensor, lengths:
     inside = _inside(log_likelihood, lengths).T.to(filtered.dtype).contiguous()[:, None]
     smoothed, pairs = filtered.clone(), torch.zeros_like(transition)
     for t in range(len(filtered) - 1, 0, -1):
-        surprise = smoothed[t] / predicted[t].clamp_min(torch.finfo(predicted.dtype).tiny)
-        smoothed[t - 1] *= transition @ surprise
-        pairs += (filtered[t - 1] * inside[t]) @ surprise.T
+        ratio = smoothed[t] / predicted[t].clamp_min(torch.finfo(predicted.dtype).tiny)
+        smoothed[t - 1] *= transition @ ratio
+        pairs += (filtered[t - 1] * inside[t]) @ ratio.T
     return Smoothed(log_evidence, smoothed.mul_(inside).permute(2, 0, 1), pairs * transition)
 
 

@@ -62,12 +62,11 @@ class Plan(NamedTuple):
 
         def units(name: str, minutes: float, least: int) -> int:
             unit_min = network.unit_min
-            if not (
-                least - ROUNDING <= minutes / unit_min and minutes <= LONGEST_MIN and _is_whole(minutes / unit_min)
-            ):
+            count = minutes / unit_min
+            if not (least - ROUNDING <= count and minutes <= LONGEST_MIN and _is_whole(count)):
                 allowed = f"a multiple of {unit_min:g} min, from {least * unit_min:g} to {LONGEST_MIN:g}"
                 raise ValueError(f"{name} must be {allowed}, got {minutes:g}")
-            return round(minutes / unit_min)
+            return round(count)
 
         usual, width = math.ceil(USUAL_MIN / network.unit_min), units("window", window, 1)
         starts = tuple([units("lead", minutes, 0) for minutes in leads] or range(0, usual, width))

@@ -32,7 +32,7 @@ class Series(NamedTuple):
     duration_s: Tensor
     mmhg: Tensor
     valid: Tensor
-    known_s: Tensor  # from just after this moment on
+    known_s: Tensor  # the value is available to forecasts whose origin is later than this
 
     @classmethod
     def join(cls, parts: Sequence["Series"]) -> "Series":

@@ -77,11 +77,8 @@ class EdfSource:
         ):
             first = sample_at(start_s, fs)
             samples = np.full(sample_at(end_s, fs) - first, np.nan, np.float32)
-            at = (
-                np.rint(self._onsets_s[first_block:stop_block, None] * fs).astype(int)
-                + np.arange(blocks.shape[1])
-                - first
-            )
+            onsets = np.rint(self._onsets_s[first_block:stop_block, None] * fs).astype(int)
+            at = onsets + np.arange(blocks.shape[1]) - first
             inside = (at >= 0) & (at < len(samples))
             samples[at[inside]] = blocks[inside]
             channels.append(Channel(name, kind, fs, torch.from_numpy(samples), unit, first))

@@ -37,7 +37,7 @@ def check_fits_in_memory(where: object, rates_hz: Sequence[float], duration_s: f
 
 
 def check_unpacked_size(path: Path) -> None:
-    """A compressed file is counted without being kept. Once a sixteenth of the limit is unpacked, its pace decides."""
+    """Refuse a file that unpacks to too much. Past a sixteenth of the limit, the size is extrapolated."""
     size = unpacked = path.stat().st_size
     with path.open("rb") as raw, suppress(EOFError, OSError, zlib.error):  # its reader will name the damage
         if raw.peek(2)[:2] == GZIP_MARK and size * GREATEST_GZIP_RATIO > LARGEST_TABLE_BYTES:

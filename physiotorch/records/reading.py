@@ -72,13 +72,11 @@ def open_with_remark(path: str | Path, fs: float | None, kinds: Mapping[str, str
         raise RecordError(f"{path}: it is a link to {given.readlink()}, which is missing, not mounted or a loop")
     file = main_file(path)
     suffix = SUFFIX.search(file.name)
-    if suffix is None or file.is_dir():
-        found = (
-            ("a folder" if os.access(file, os.R_OK) else "a folder that cannot be listed")
-            if file.is_dir()
-            else "another kind of file"
-        )
+    if file.is_dir():
+        found = "a folder" if os.access(file, os.R_OK) else "a folder that cannot be listed"
         raise RecordError(f"{path}: expected {FORMATS}, got {found}")
+    if suffix is None:
+        raise RecordError(f"{path}: expected {FORMATS}, got another kind of file")
     if suffix["table"]:
         return read_table(file, record_name(file), fs, kinds)
     if suffix["edf"]:

@@ -28,7 +28,7 @@ def read_vital(path: Path, kinds: Mapping[str, str] | None) -> Source:
 
     _check(path)
     file = VitalFile()
-    if not file.load_vital(str(path.absolute())):  # a whole path is never taken for an address
+    if not file.load_vital(str(path.absolute())):  # vitaldb could take a relative path for a URL
         raise RecordError(f"{path}: the Vital Recorder file is damaged")
     held = {name: own for name, own in file.trks.items() if own.recs and own.type in (WAVE, NUMBER)}
     held = {name: own for name, own in held.items() if own.type == NUMBER or own.srate > 0}

@@ -99,11 +99,11 @@ def write_page(out: Path, name: str, source: Source, findings: Findings, tiles: 
 def write_index(out: Path, rows: Sequence[dict[str, Any]]) -> None:
     """From the rows of the summary, worst first: failures, and then by the lower of the usable and the good share."""
 
-    def soundness(row: dict[str, Any]) -> float:
+    def usable_share(row: dict[str, Any]) -> float:
         return -1 if row["status"] != "ok" else float(np.fmin(row["usable_share"], row["good_share"]))
 
     listed = [row | {"link": quote(page_name(row["record"]), errors="surrogateescape")} for row in rows]
-    _write(out / INDEX_PAGE, "index.html", name="Records, worst first", rows=sorted(listed, key=soundness))
+    _write(out / INDEX_PAGE, "index.html", name="Records, worst first", rows=sorted(listed, key=usable_share))
 
 
 def _traces(source: Source, detail: Detail, findings: Findings, tiles: Sequence[Sequence[Tile]]) -> Iterator[object]:

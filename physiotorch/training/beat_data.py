@@ -62,12 +62,12 @@ def _draw(windows: BeatWindows, rng: np.random.Generator) -> dict[str, Any]:
     """A random window, with the rare ones favoured."""
     for _ in range(DRAWS):
         item = windows[int(rng.integers(len(windows)))]
-        if rng.random() < _chance(item["beats"][:LENGTH].numpy(), item["rhythm"][:LENGTH].numpy()):
+        if rng.random() < _keep_probability(item["beats"][:LENGTH].numpy(), item["rhythm"][:LENGTH].numpy()):
             break
     return item
 
 
-def _chance(beats: np.ndarray, rhythm: np.ndarray) -> float:
+def _keep_probability(beats: np.ndarray, rhythm: np.ndarray) -> float:
     suspect_s = np.flatnonzero((beats == VENTRICULAR) | (beats == ANY_TYPE)) / Signals.fs
     run = (suspect_s[RUN_BEATS - 1 :] - suspect_s[: 1 - RUN_BEATS] < RUN_S).any()
     if run or (rhythm == Rhythm.FIBRILLATION).any():
@@ -88,9 +88,8 @@ class EpochSampler(Sampler[int]):
         return self.count
 
     def __iter__(self) -> Iterator[int]:
-        yield from range(
-            self.epoch * self.count, (self.epoch + 1) * self.count
-        )  # lazily: the epoch is set after `iter`
+        # A generator, because Lightning sets the epoch after it calls `iter`.
+        yield from range(self.epoch * self.count, (self.epoch + 1) * self.count)
 
 
 class BeatData(pl.LightningDataModule):
@@ -127,11 +126,8 @@ class BeatData(pl.LightningDataModule):
             if not folder.is_dir():
                 raise ValueError(f"{folder}: expected a folder of records, by data.path, data.sources or data.noise")
         self.simulated, self.rule_labels = simulated if path is None else None, rule_labels
-        self.noise_share, self.synthetic_share, self.shares = (
-            noise_share,
-            synthetic_share,
-            (validation_share, test_share),
-        )
+        self.noise_share, self.synthetic_share = noise_share, synthetic_share
+        self.shares = validation_share, test_share
         self.batch_size, self.batches, self.workers, self.seed = batch_size, batches, workers, seed
         self.draws: dict[str, Draws] = {}
 

@@ -48,7 +48,7 @@ class BeatTraining(Trainable):
         if not 0 < (steps := self.trainer.estimated_stepping_batches) < float("inf"):
             raise ValueError("the learning rate falls until the end, so give trainer.max_epochs or trainer.max_steps")
         optimizer = self.make_optimizer(self.model.parameters())
-        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: _rate(step, steps))
+        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: _learning_rate_factor(step, steps))
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def scores(self, rows: Table) -> dict[str, float]:
@@ -75,5 +75,5 @@ class BeatTraining(Trainable):
         return found, true, output.near.sigmoid()
 
 
-def _rate(step: int, steps: float) -> float:
+def _learning_rate_factor(step: int, steps: float) -> float:
     return max(min((step + 1) / WARM_UP_STEPS, 1, (steps - step) / (DECAY_SHARE * steps)), 0)

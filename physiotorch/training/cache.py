@@ -39,7 +39,7 @@ class Entry(NamedTuple):
 
 
 class Header(NamedTuple):
-    """What is kept of a record beside its rows. Its subject is not, so that today's rules find it."""
+    """What is kept of a record beside its rows. The subject is derived on loading, so it never goes stale."""
 
     name: str
     comments: Sequence[str]

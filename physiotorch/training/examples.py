@@ -17,7 +17,7 @@ class Examples:
 
     @property
     def revision(self) -> int:
-        """Raised when a task's features change. Its rows are then computed again, and those of the other tasks stay."""
+        """Increase it when a task's features change. That invalidates this task's cached rows, and no others."""
         return 0
 
     def annotations(self, folder: Path, records: Sequence[Found]) -> Sequence[Any]:

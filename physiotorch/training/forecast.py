@@ -69,7 +69,7 @@ class ForecastTraining(TrainableWithoutGradients):
     iteration: Tensor
     last_objective: Tensor
     warm: Tensor  # the start is from given weights
-    by_objective: Tensor  # validation has no say in what is kept, as in a run that release 0.1.0 began
+    by_objective: Tensor  # keep the best objective and ignore validation; set for checkpoints of release 0.1.0
 
     def __init__(
         self,
@@ -134,8 +134,8 @@ class ForecastTraining(TrainableWithoutGradients):
         self.log("em/objective", objective, logger=False, prog_bar=True, sync_dist=True)
         self._log_curve("em/objective", objective)
         self._log_curve("likelihood/train", -self.trainer.callback_metrics[TRAIN_LOSS])
-        leads = -objective <= self.best_loss or self.best_loss == -self.last_objective
-        if leads and not self.validated:
+        follows_best = self.best_loss == -self.last_objective  # the kept model is this start's last iteration
+        if (-objective <= self.best_loss or follows_best) and not self.validated:
             self.keep(-objective)
         self.iteration += 1
         if objective - self.last_objective <= self.tolerance or self.iteration >= self.iterations:

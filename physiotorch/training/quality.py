@@ -70,9 +70,8 @@ class QualityExamples(Examples):
         ).record
         example = Example(record["PLETH" if seed % 2 else "ABP"], Marked(np.empty((0, 2))), record.only("ecg").channels)
         channel, marked, leads, _ = augment(example, rng)
-        return Record(
-            (channel, *leads), record.name, (), 0, len(channel.samples) / channel.fs
-        ), marked.artifacts_s.tolist()
+        duration_s = len(channel.samples) / channel.fs
+        return Record((channel, *leads), record.name, (), 0, duration_s), marked.artifacts_s.tolist()
 
     def tables(
         self, sources: Sequence[Source], annotations: Sequence[Spans | None], device: torch.device
@@ -87,7 +86,7 @@ class QualityTraining(ClassifierTraining):
     classes = CLASSES
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        """A run that began with all the features of its day goes on with those."""
+        """A checkpoint whose inputs are REGULAR, the earlier default, resumes with those and not with FEATURES."""
         settings, then = self.model.settings, checkpoint[KEY]["settings"].get("inputs")
         if type(self.model) is QualityNetwork and settings["inputs"] == list(FEATURES) and then == list(REGULAR):
             self.use(QualityNetwork(**settings | {"inputs": then}))

@@ -50,9 +50,8 @@ def augment(windows: Windows, recorded_noise: Tensor | None, random: Random) -> 
     # In a recording, the usual size comes from minutes of signal. Here it is that before the faults, or the window's.
     usual = _usual_sizes(windows) * random.normal(0, 0.25, count, CHANNELS).exp() * random.chance(0.7, count, 1)
     wide_and_regular = (windows.types == PACED + VENTRICULAR).any(-1)
-    windows.change(
-        (random.uniform(0, 1, count) < torch.where(wide_and_regular, 0.8, 0.17)).nonzero()[:, 0], pace, random
-    )
+    paced = random.uniform(0, 1, count) < torch.where(wide_and_regular, 0.8, 0.17)
+    windows.change(paced.nonzero()[:, 0], pace, random)
     for share, step in ((0.09, pump_balloon), (0.16, arrest), (0.1, resuscitate), (0.3, _offset_pulses)):
         windows.change(random.rows(share, count), step, random)
     spoil(windows, recorded_noise, random)
@@ -64,10 +63,9 @@ def augment(windows: Windows, recorded_noise: Tensor | None, random: Random) -> 
     return network_batch(windows, usual, error_s)
 
 
-def network_batch(windows: Windows, usual: Tensor | None = None, delay_error_s: Tensor | float = 0.0) -> Table:
+def network_batch(windows: Windows, usual: Tensor, delay_error_s: Tensor) -> Table:
     """The rows of the leads and of the pulses (`lead_*`, `pulse_*`) with their targets, and those of each window."""
     signal, live = windows.signal[..., KEPT], windows.live[..., KEPT]
-    usual = torch.zeros_like(signal[..., 0]) if usual is None else usual
     time_s = windows.time_s[KEPT].unflatten(0, (-1, FRAME)).mean(-1)
     rhythm = windows.rhythm[:, KEPT][:, ::FRAME]
 
@@ -119,12 +117,8 @@ def _choose_channels(windows: Windows, random: Random) -> None:
 
 def _offset_pulses(windows: Windows, random: Random) -> None:
     """Monitors delay their channels unequally, a PPG most of all."""
-    shift = (
-        (random.normal(0, 1, len(windows), 2) * torch.where(windows.kind == PPG, 0.25, 0.08))
-        .clamp(-0.45, 0.7)
-        .mul(FS)
-        .round()
-    )
+    shift_s = random.normal(0, 1, len(windows), 2) * torch.where(windows.kind == PPG, 0.25, 0.08)
+    shift = (shift_s.clamp(-0.45, 0.7) * FS).round()
     source = (torch.arange(LENGTH, device=shift.device) - shift.long()[..., None]).clamp(0, LENGTH - 1)
     windows.signal[:, PULSES], windows.live[:, PULSES] = (
         x[:, PULSES].gather(-1, source) for x in (windows.signal, windows.live)

@@ -33,24 +33,23 @@ def spoil(windows: Windows, recorded_noise: Tensor | None, random: Random) -> No
     """Let each fault befall its share of the leads and of the pulses. `recorded_noise` is (track, 2, time)."""
     if recorded_noise is not None:
         windows.change(random.rows(0.45, len(windows)), lambda w, r: _add_recorded(w, recorded_noise, r), random)
-    windows.change(random.rows(0.04, len(windows)), _drown, random)
+    windows.change(random.rows(0.04, len(windows)), _strong_white_noise, random)
     windows.change(random.rows(0.28, len(windows)), _lose, random)
     faults: list[tuple[Fault, float, float]] = [
         (_filter, 0.2, 0.15),
-        (_resize, 0.12, 0.15),
+        (_change_gain, 0.12, 0.15),
         (_wander, 0.25, 0.4),
-        (_rumble, 0.17, 0.22),
+        (_band_noise, 0.17, 0.22),
         (_pop, 0.1, 0.06),
-        (_hiss, 1.0, 1.0),
+        (_sensor_noise, 1.0, 1.0),
         (_hum, 0.08, 0.02),
         (_saturate, 0.08, 0.08),
     ]
     signal, present = windows.signal.view(-1, LENGTH), windows.live.any(-1).flatten()
     is_lead = torch.arange(len(signal), device=signal.device) % CHANNELS < LEADS.stop
     for fault, of_leads, of_pulses in faults:
-        rows = (present & (random.uniform(0, 1, len(signal)) < torch.where(is_lead, of_leads, of_pulses))).nonzero()[
-            :, 0
-        ]
+        drawn = random.uniform(0, 1, len(signal)) < torch.where(is_lead, of_leads, of_pulses)
+        rows = (present & drawn).nonzero()[:, 0]
         if len(rows):
             signal[rows] = fault(signal[rows], random)
     windows.change(random.rows(0.1, len(windows)), _drop_out, random)
@@ -77,7 +76,7 @@ def _add_recorded(windows: Windows, noise: Tensor, random: Random) -> None:
     windows.signal[:, PULSES] += unit_spread(mixed) * spread * when * random.chance(0.1, count, 2, 1)
 
 
-def _drown(windows: Windows, random: Random) -> None:
+def _strong_white_noise(windows: Windows, random: Random) -> None:
     """White noise on all channels at once, from as strong as the signal to ten times its power."""
     spread = windows.signal.std(-1, keepdim=True) * random.log_uniform(1, 3.2, len(windows), 1, 1)
     windows.signal += random.normal(0, 1, *windows.signal.shape) * spread
@@ -90,7 +89,7 @@ def _lose(windows: Windows, random: Random) -> None:
     when = torch.where(random.chance(0.15, count, 1, 1) | everything[..., None], 1, random.stretch(1.0, 20.0, count, 1))
     leads = random.chance(0.35, count, 1) | random.chance(0.3, count, 2)
     lost = when * (torch.cat([leads, random.chance(0.3, count, 2)], 1) | everything)[..., None]
-    noise = _rumble(torch.zeros_like(windows.signal).flatten(0, 1), random, always=True)
+    noise = _band_noise(torch.zeros_like(windows.signal).flatten(0, 1), random, always=True)
     hum = _hum(torch.zeros_like(noise), random)
     noise = unit_spread(torch.where(random.chance(0.12, len(noise), 1), hum, noise)).view(count, CHANNELS, LENGTH)
     loud = random.chance(0.6, count, CHANNELS, 1)
@@ -118,7 +117,7 @@ def _filter(x: Tensor, random: Random) -> Tensor:
     return band_pass(x, random.log_uniform(0.1, 3, len(x), 1), random.log_uniform(10, 60, len(x), 1))
 
 
-def _resize(x: Tensor, random: Random) -> Tensor:
+def _change_gain(x: Tensor, random: Random) -> Tensor:
     """As when the monitor changes its lead or its gain."""
     gain = random.log_uniform(0.07, 8, len(x), 1) * torch.where(random.chance(0.15, len(x), 1), -1, 1)
     return x * (1 + (gain - 1) * random.stretch(2.0, 30.0, len(x)))
@@ -131,7 +130,7 @@ def _wander(x: Tensor, random: Random) -> Tensor:
     )
 
 
-def _rumble(x: Tensor, random: Random, always: bool = False) -> Tensor:
+def _band_noise(x: Tensor, random: Random, always: bool = False) -> Tensor:
     """Noise in a band of its own, or a few tones in it, that comes and goes."""
     count, time_s = len(x), torch.arange(LENGTH, device=x.device) / FS
     low_hz = random.log_uniform(0.3, 20, count, 1)
@@ -159,7 +158,7 @@ def _pop(x: Tensor, random: Random) -> Tensor:
     return x + stamp(random.uniform(0, LENGTH / FS, count, 8), height, shape)
 
 
-def _hiss(x: Tensor, random: Random) -> Tensor:
+def _sensor_noise(x: Tensor, random: Random) -> Tensor:
     """Every sensor has a little, and a few have a lot."""
     spread = torch.where(
         random.chance(0.16, len(x), 1),

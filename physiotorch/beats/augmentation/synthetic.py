@@ -68,10 +68,8 @@ def synthetic_windows(count: int, random: Random) -> Windows:
     signal[:, LEADS], live[:, LEADS] = (ecg - ecg.mean(-1, keepdim=True)) / beat_height(ecg), True
     # Without its spike, a paced beat looks like any other that starts in a ventricle.
     types = torch.where(ventricular, VENTRICULAR, torch.where(paced, PACED + VENTRICULAR, NORMAL)) * present
-    kind, rhythm = (
-        random.integers(len(PULSE_KINDS), count, 2),
-        torch.full_like(live[:, 0], Rhythm.LABELLED, dtype=torch.long),
-    )
+    kind = random.integers(len(PULSE_KINDS), count, 2)
+    rhythm = torch.full_like(live[:, 0], Rhythm.LABELLED, dtype=torch.long)
     nothing = torch.zeros_like(live)
     windows = Windows(signal, live, nothing, nothing.clone(), kind, 0.0 * kind, beat_s, types, rhythm)
     windows.change(random.rows(0.6, count), add_pulses, random)
@@ -178,11 +176,9 @@ def _complex(width_s: Tensor, stretch: Tensor, discordant: bool, random: Random)
     """(window, 2, `shape_axis`): a QRS of four waves, the ST segment and the T wave, as two leads see them."""
     count, axis_s = len(width_s), shape_axis(width_s.device)
     spacing_s = (width_s * random.uniform(1.6, 2.8, count, 2, 1)).clamp_max(0.075)
-    q, s, late = (
-        random.normal(-0.05, 0.15, count, 2, 1),
-        random.uniform(-1, 0.4, count, 2, 1),
-        random.normal(0, 0.15, count, 2, 1),
-    )
+    q = random.normal(-0.05, 0.15, count, 2, 1)
+    s = random.uniform(-1, 0.4, count, 2, 1)
+    late = random.normal(0, 0.15, count, 2, 1)
     s = s * random.uniform(0, 1.3, count, 2, 1)
     centre_s = -spacing_s * s.square() / (1 + s.square())  # the label lies at the middle of the energy
     heights = (q, torch.ones_like(q), s, late)

@@ -145,6 +145,5 @@ def unit_spread(x: Tensor) -> Tensor:
 def beat_height(x: Tensor) -> Tensor:
     """(..., 1): the median, over stretches that each hold a beat, of the range of `x` (..., LENGTH)."""
     low, high = x.unflatten(-1, (-1, samples(BEFORE_S))).aminmax(dim=-1)
-    return (
-        (high - low).median(-1, keepdim=True).values.maximum(0.1 * (high - low).amax(-1, keepdim=True)).clamp_min(1e-6)
-    )
+    ranges = high - low
+    return ranges.median(-1, keepdim=True).values.maximum(0.1 * ranges.amax(-1, keepdim=True)).clamp_min(1e-6)

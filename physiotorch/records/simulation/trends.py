@@ -29,10 +29,10 @@ def simulate_trend(duration_s: float = 7200.0, *, seed: int = 0) -> Record:
     require_positive("duration_s", duration_s)
     rng, minutes = np.random.default_rng(seed), max(round(duration_s / MINUTE_S), 1)
     log_mmhg = np.full(minutes, np.log(USUAL_MMHG) + BETWEEN_PATIENTS * rng.standard_normal())
-    restlessness = rng.uniform(0.5, 1.5)
+    volatility = rng.uniform(0.5, 1.5)
     for time_constant, size in DRIFTS:
-        memory, shocks = np.exp(-1 / time_constant), rng.standard_normal(minutes)
-        shocks[1:] *= np.sqrt(1 - memory**2)
-        log_mmhg += restlessness * size * lfilter([1], [1, -memory], shocks)
+        decay, shocks = np.exp(-1 / time_constant), rng.standard_normal(minutes)
+        shocks[1:] *= np.sqrt(1 - decay**2)
+        log_mmhg += volatility * size * lfilter([1], [1, -decay], shocks)
     signals, units = {"ABPMean": np.exp(log_mmhg)}, {"ABPMean": "mmHg"}
     return Record.from_arrays(signals, 1 / MINUTE_S, units=units, name=f"simulated-trend-{seed}")

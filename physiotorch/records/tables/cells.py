@@ -18,10 +18,8 @@ PATIENT_NAME = re.compile(r"(subject|patient|case|hadm|admission|(icu|patientuni
 
 def read_cells(text: str, layout: Layout) -> pd.DataFrame:
     """Columns of floats where they are numbers, and of text where they are times. Other text is left out."""
-    width, sample = (
-        len(layout.names),
-        pd.Series([cell for row in layout.sample for cell in row if is_number(cell)], dtype=str),
-    )
+    width = len(layout.names)
+    sample = pd.Series([cell for row in layout.sample for cell in row if is_number(cell)], dtype=str)
     marks = decimal_marks(sample) or (
         {"."} if layout.separator == "," and not sample.str.contains(",").any() else set()
     )

@@ -123,7 +123,7 @@ def from_stamps(cells: pd.Series, unit: str, fs: float | None) -> Clock:
         elapsed_s, day = _with_dates(seconds - zone_s, parts["date"], unit)
         zoned = parts["zone"].notna().iloc[0]
         return Clock(elapsed_s, 0.0, _moment(day, seconds[0], zone_s[0], zoned) if day else None)
-    seconds, cycle_s = seconds - zone_s, 3600 if by_minutes.all() else DAY_S
+    seconds, cycle_s = seconds - zone_s, HOUR_S if by_minutes.all() else DAY_S
     return Clock(seconds - seconds[0] + cycle_s * np.r_[0, np.diff(seconds) < -0.75 * cycle_s].cumsum())
 
 

@@ -21,9 +21,8 @@ from physiotorch.records.tables.layout import (
 from physiotorch.records.tables.numbers import decimal_marks, is_number, parse_numbers
 from physiotorch.records.tables.reading import load_text
 
-QUALIFIER = re.compile(
-    r"^alarm[_ ]|(?<=^record)[_ ](name|id)$|^date[_ ]?(?=time)|(?<=time)stamp$"
-)  # so that alarms.csv is itself a log
+# Dropped from headings, so that "Record ID" is `record`, and our own alarms.csv can be read as a log.
+QUALIFIER = re.compile(r"^alarm[_ ]|(?<=^record)[_ ](name|id)$|^date[_ ]?(?=time)|(?<=time)stamp$")
 FOOTER = re.compile(r"#.*|((grand )?totals?|sum):?", re.IGNORECASE)
 
 
@@ -53,9 +52,9 @@ def _find_header(lines: list[str], names: Sequence[str]) -> tuple[int, str, dict
     wanted = {name: _stem(name) for name in names}
     for number, line in enumerate(lines[:LAST_HEADER_LINE]):
         for separator in SEPARATORS:
-            stems = [_stem(heading) for heading in split_line(line, separator)]
+            headings = split_line(line, separator)
+            stems = [_stem(heading) for heading in headings]
             if "time_s" in names and stems.count("time") > 1:  # seconds, and the same by the clock
-                headings = split_line(line, separator)
                 stems = [
                     stem * (stem != "time" or bool(name_and_unit(own)[1]))
                     for stem, own in zip(stems, headings, strict=True)

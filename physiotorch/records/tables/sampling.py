@@ -68,12 +68,13 @@ def _follow_clock(time_s: np.ndarray, lines: np.ndarray, fs: float | None) -> tu
 
     doubled = np.mean(np.isclose(steps, 2 * usual)) > ROUNDED_SHARE and np.isclose(steps.min(), usual)
     regular = steps < (GAP_STEPS + doubled) * usual * (1 + 1e-6)
-    blur_s, runs = np.ptp(steps[regular]), 1 + np.sum(~regular)
-    rate, doubt = regular.sum() / steps[regular].sum(), max(blur_s * np.sqrt(runs) / steps[regular].sum(), 1e-9)
-    rate = fs if fs and abs(fs / rate - 1) <= 2 * doubt else _simplest(rate, rate * doubt)
+    jitter_s, runs = np.ptp(steps[regular]), 1 + np.sum(~regular)
+    rate = regular.sum() / steps[regular].sum()
+    tolerance = max(jitter_s * np.sqrt(runs) / steps[regular].sum(), 1e-9)  # relative
+    rate = fs if fs and abs(fs / rate - 1) <= 2 * tolerance else _simplest(rate, rate * tolerance)
     first = np.maximum.accumulate(np.where(np.r_[True, ~regular], np.arange(len(time_s)), 0))
     places = np.rint(time_s[first] * rate).astype(np.int64) + np.arange(len(time_s)) - first
-    stray = np.abs(time_s * rate - places) > STRAY_SAMPLES + blur_s * rate
+    stray = np.abs(time_s * rate - places) > STRAY_SAMPLES + jitter_s * rate
     if (stray := stray | np.r_[False, np.diff(places) < 1]).any():
         raise ValueError(f"line {lines[stray][0]}: the times fit no one rate (about {rate:.4g} Hz); resample the table")
     return rate, places
@@ -110,18 +111,18 @@ def _along_a_line(time_s: np.ndarray, steps: np.ndarray, fs: float | None) -> tu
     row = np.arange(len(time_s))
     centred_row, centred_s = (own - (np.bincount(run, own) / np.bincount(run))[run] for own in (row, time_s))
     rate = (centred_row @ centred_row) / (centred_row @ centred_s)
-    blur_s = np.r_[around_s, around_s[-1]][tick]
-    doubt = rate * np.mean(blur_s) / np.ptp(centred_s) / np.sqrt(len(ticks_s)) * 2
-    rate = fs if fs and abs(fs - rate) <= 2 * doubt else _simplest(rate, doubt)
+    jitter_s = np.r_[around_s, around_s[-1]][tick]
+    tolerance = rate * np.mean(jitter_s) / np.ptp(centred_s) / np.sqrt(len(ticks_s)) * 2
+    rate = fs if fs and abs(fs - rate) <= 2 * tolerance else _simplest(rate, tolerance)
     if counts.max() < LEAST_ROWS_A_TICK and np.mean(counts > 1) > 0.9 and rate != fs:
         return None  # a few rows at every instant are as likely to be a row for each channel
     origin_s = np.bincount(run, time_s - row / rate) / np.bincount(run)
     places = row + np.rint((origin_s - origin_s[0]) * rate).astype(np.int64)[run]
-    fits = (np.abs(time_s - row / rate - origin_s[run]) <= blur_s).all() and (np.diff(places) > 0).all()
-    return (rate, places) if fits and np.median(blur_s[counts[tick] > 1]) * rate > 1.01 else None
+    fits = (np.abs(time_s - row / rate - origin_s[run]) <= jitter_s).all() and (np.diff(places) > 0).all()
+    return (rate, places) if fits and np.median(jitter_s[counts[tick] > 1]) * rate > 1.01 else None
 
 
-def _simplest(value: float, doubt: float) -> float:
-    """The number with the fewest decimals within `doubt` of `value`."""
+def _simplest(value: float, tolerance: float) -> float:
+    """The number with the fewest decimals within `tolerance` of `value`."""
     rounded = (round(float(value), decimals) for decimals in range(DIGITS))
-    return next((own for own in rounded if own and abs(own - value) <= doubt), float(value))
+    return next((own for own in rounded if own and abs(own - value) <= tolerance), float(value))

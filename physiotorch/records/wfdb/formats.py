@@ -120,9 +120,8 @@ class SignalFile:
         if size * packing.samples < (skipped + count) * packing.size:
             raise RecordError(f"{self.path}: truncated: it ends before frame {stop}")
         spare_bits = 32 - packing.bits
-        integers = (
-            packing.unpack(blocks).astype(np.int32).ravel()[skipped : skipped + count] << spare_bits >> spare_bits
-        )
+        unpacked = packing.unpack(blocks).astype(np.int32).ravel()[skipped : skipped + count]
+        integers = unpacked << spare_bits >> spare_bits  # extends the sign
         edges = np.cumsum([signal.per_frame for signal in self.signals[:-1]], dtype=int)
         return [columns.ravel() for columns in np.split(integers.reshape(stop - start, -1), edges, axis=1)]
 
