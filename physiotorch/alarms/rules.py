@@ -32,8 +32,9 @@ def challenge_score(verdict: Tensor, label: Tensor) -> Tensor:
         >>> float(challenge_score(torch.tensor([True, True]), torch.tensor([1.0, 0.0])))
         50.0
     """
-    missed = (label.bool() & ~verdict).sum(-1)
-    return 100 * (verdict == label.bool()).sum(-1) / (verdict.shape[-1] + (MISS_COST - 1) * missed)
+    verdict, label = verdict.bool(), label.bool()
+    missed = (label & ~verdict).sum(-1)
+    return 100 * (verdict == label).sum(-1) / (verdict.shape[-1] + (MISS_COST - 1) * missed)
 
 
 class ReportRules(Model):

@@ -96,12 +96,18 @@ def _quality(args: argparse.Namespace, reader: Reader) -> None:
     from physiotorch.quality.examples import pulsatile_channels
     from physiotorch.quality.grading import choose_grader
     from physiotorch.records import find_records
+    from physiotorch.records.subjects import subject_of
 
     def marked_set(folder: Path) -> MarkedSet:
         names = [item.name for item in find_records(folder)]
         marks = dict(zip(names, read_artifacts(folder, names), strict=True))
-        pairs = reader.read([folder], lambda found, record: pulsatile_channels(record) and marks[found.name])
-        return MarkedSet(folder, *zip(*pairs, strict=True))
+
+        def labelled(found: Any, record: "Record") -> Any:
+            pulsatile_channels(record)  # refuses a record without one
+            return marks[found.name], subject_of(record, found.name, found.path)
+
+        records, labels = zip(*reader.read([folder], labelled), strict=True)
+        return MarkedSet(folder, records, *zip(*labels, strict=True))
 
     grader, sets = choose_grader(args.model), [marked_set(folder) for folder in args.data]
     table = cross_validate(sets, args.device) if args.cross_validate else score_grader(sets, grader, args.device)

@@ -151,16 +151,16 @@ class WindowDataset(torch.utils.data.Dataset[dict[str, Any]]):
         try:
             stored = self._store.look_up(key) or self._store.add(found, key, device)
         except Exception as error:
-            if isinstance(error, OSError) and (
-                error.errno == errno.ENOSPC or not os.access(self._store.folder, os.W_OK)
-            ):
+            nearest = next(folder for folder in (self._store.folder, *self._store.folder.parents) if folder.exists())
+            unwritable = not (nearest.is_dir() and os.access(nearest, os.W_OK))
+            if isinstance(error, OSError) and (error.errno == errno.ENOSPC or unwritable):
                 raise
             self.skipped[found.name] = explain(error, found.path)
             warnings.warn(f"left out: {self.skipped[found.name]}", stacklevel=4)
             return None
         if not stored.length:
             absent = [wanted for wanted, name in zip(self._store.channels, stored.channels, strict=True) if not name]
-            self.skipped[found.name] = f"{found.path}: it lacks the channels {absent}" if absent else "it is empty"
+            self.skipped[found.name] = f"{found.path}: it " + (f"lacks the channels {absent}" if absent else "is empty")
             return None
         if stored.length < self._least_length:
             self.skipped[found.name] = f"{found.path}: its {stored.length / self._store.fs:g} s are less than a window"

@@ -21,7 +21,6 @@ from physiotorch.quality.grading import Grader, p_good
 from physiotorch.quality.labels import Marked
 from physiotorch.quality.result import LIKELY
 from physiotorch.records import Record
-from physiotorch.records.subjects import subject_of
 
 FOLDS = 5
 HIDDEN_SIZES = range(2, 21)
@@ -34,6 +33,7 @@ class MarkedSet(NamedTuple):
     folder: Path
     records: Sequence[Record]
     marks: Sequence[Marked]
+    subjects: Sequence[str]
 
 
 class Windows(NamedTuple):
@@ -44,7 +44,7 @@ class Windows(NamedTuple):
     @classmethod
     def of(cls, sets: Sequence[MarkedSet], onsets: str, device: torch.device) -> "Windows":
         records, marks = [r for s in sets for r in s.records], [m for s in sets for m in s.marks]
-        subjects = [f"{s.folder.name}/{subject_of(record, record.name)}" for s in sets for record in s.records]
+        subjects = [f"{s.folder.name}/{subject}" for s in sets for subject in s.subjects]
         tables = labelled_windows(records, marks, device, onsets=onsets)
         table = concatenate(tables)
         return cls(table["inputs"], table["label"], np.repeat(subjects, [len(own["label"]) for own in tables]))

@@ -35,6 +35,7 @@ class BeatTraining(Trainable):
         patience: int | None = None,
     ) -> None:
         super().__init__(network, patience)
+        self.hparams.update(patience=patience)
         self.make_optimizer = optimizer
 
     def losses(self, batch: Table) -> Tensor:

@@ -57,7 +57,7 @@ class LastCheckpoint(ModelCheckpoint):
 
 def checkpoint_to_resume(resume: bool | str, folder: Path, run: dict[str, str], trainer: pl.Trainer) -> Path | None:
     """`resume` is a checkpoint, True for the folder's own if it has one, or False. `run` must match its own."""
-    path = Path(resume) if isinstance(resume, str) else folder / LAST_CHECKPOINT
+    path = Path(resume).expanduser() if isinstance(resume, str) else folder / LAST_CHECKPOINT
     if not resume or (resume is True and not path.exists()):
         return None
     checkpoint = read_stored(path)

@@ -43,7 +43,8 @@ class RecordData(pl.LightningDataModule):
         super().__init__()
         if not (min(validation_share, test_share) >= 0 and validation_share + test_share < 1):
             raise ValueError(f"the shares must leave some to train on, got {validation_share} and {test_share}")
-        folders = [Path(str(own)) if own else None for own in (path if isinstance(path, list | tuple) else [path])]
+        paths = path if isinstance(path, list | tuple) else [path]
+        folders = [Path(str(own)).expanduser() if own else None for own in paths]
         self.cache = FeatureCache(Path(cache).expanduser(), examples, folders, simulated)
         self.shares, self.batch_size, self.seed, self.select = (validation_share, test_share), batch_size, seed, select
         self.rows: dict[str, np.ndarray] = {}

@@ -220,3 +220,11 @@ def test_any_form_gives_the_same_record_or_a_refusal(
         return
     assert [(own.name, own.fs) for own in record.channels] == [(name, pytest.approx(fs, rel=2e-3)) for name in names]
     np.testing.assert_allclose(np.stack([own.samples for own in record.channels], 1), expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("rate", ["1,000", "1.000"])
+def test_a_stated_rate_that_may_be_thousands_is_not_guessed(tmp_path, rate):
+    (path := tmp_path / "export.csv").write_text(f"Sampling rate: {rate} Hz\nII\n" + rows(WAVES.II))
+    with pytest.raises(pt.RecordError, match="fs"):
+        pt.read(path)
+    assert pt.read(path, fs=1000)["II"].fs == 1000

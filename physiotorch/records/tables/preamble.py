@@ -8,6 +8,7 @@ from typing import NamedTuple
 from physiotorch.records.tables.clock import numeric_start, unit_of_time
 
 NUMBER = r"\d+(?:[.,]\d+)?"
+PERHAPS_THOUSANDS = re.compile(r"[1-9][.,]\d{3}")  # "1,000 Hz" states no rate, since it may mean 1 or 1000
 THEN = r"\s*[\s=:,;|]\W*"  # between a key and its value
 RATE = re.compile(
     rf"\W*(?:sampl\w*[ _]?(?:rate|freq\w*)|fs)(?:[ _(\[]*hz[)\]]?)?{THEN}"
@@ -42,7 +43,8 @@ def read_preamble(lines: list[str]) -> Stated:
     stated = Stated()
     for number, line in enumerate(own.strip() for own in lines):
         if found := RATE.fullmatch(line):
-            stated = stated._replace(fs=_number(found["hz"]) * (1000 if found["kilo"] else 1) or None)
+            if found["kilo"] or not PERHAPS_THOUSANDS.fullmatch(found["hz"]):
+                stated = stated._replace(fs=_number(found["hz"]) * (1000 if found["kilo"] else 1) or None)
         elif (found := INTERVAL.fullmatch(line)) and (
             step_s := _number(found["step"]) * (unit_of_time(found["unit"]) or 0)
         ):

@@ -31,6 +31,7 @@ MOST_ROW_CHANNELS, LEAST_ROW_SAMPLES = 32, 200  # a table with so few rows, and 
 NUMERICS_NAME = re.compile(r"(.+)n\.csv(\.gz)?")
 GENERIC_NAME = re.compile(r"(ch(annel)? ?\d+)?", re.IGNORECASE)
 SAME_RATE = 0.005
+SPARSE_ROWS = 10  # a column that fills no more than one row in so many is a slower channel, even if not evenly
 
 
 def read_table(path: Path, name: str, fs: float | None, kinds: Mapping[str, str] | None) -> tuple[Source, str]:
@@ -138,5 +139,5 @@ def _track(name: str, unit: str, placed: Placed, column: pd.Series, first: int) 
     held, stride = placed.places[present], 1
     if len(held) > 2 and (usual := int(np.median(np.diff(held)))) > 1:
         on_beat = not (held % usual).any()
-        stride = usual if on_beat or usual >= SLOWEST_WAVEFORM_HZ or placed.fs < SLOWEST_WAVEFORM_HZ else 1
+        stride = usual if on_beat or usual >= SPARSE_ROWS or placed.fs < SLOWEST_WAVEFORM_HZ else 1
     return Track.averaged(name, unit, placed.fs / stride, held // stride - (-first // stride), values[present])
