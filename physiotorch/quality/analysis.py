@@ -15,7 +15,7 @@ from physiotorch.quality.agreement import find_qrs
 from physiotorch.quality.features import WINDOW_S
 from physiotorch.quality.onsets import DETECTORS, PULSATILE, Detector
 from physiotorch.quality.pressure import measure_pressures
-from physiotorch.quality.pulses import Pulses
+from physiotorch.quality.pulses import LONGEST_PULSE_S, Pulses
 from physiotorch.records import Channel, Kind
 from physiotorch.signals import Signals
 from physiotorch.signals.batch import Excerpt, cut
@@ -59,7 +59,8 @@ Work = Callable[[list[Row], Pulses], Iterator[Result]]
 
 
 def padded_length(size: float) -> int:
-    return LENGTH_STEP * (math.floor(size / LENGTH_STEP) + 1)
+    """With room for the last pulse, so that its length does not depend on the padding."""
+    return LENGTH_STEP * (math.floor((size + LONGEST_PULSE_S * FS) / LENGTH_STEP) + 1)
 
 
 def find_pulses(signals: Signals, qrs: Tensor, excerpts: Sequence[Excerpt], length: int, detector: Detector) -> Pulses:

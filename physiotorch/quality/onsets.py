@@ -45,7 +45,8 @@ def find_onsets(smooth: Tensor, live: Tensor, detector: Detector, least_rise: Te
     Nothing that rises less than `least_rise` (row, 1) is a pulse.
     """
     rise, window = hold_edges(smooth, 1, 0).diff(), samples(detector.slope_window_s)
-    slope_sum = moving_sum(rise.relu(), window - 1, 0) * live
+    # A short rise gives the sum a flat top. In float32 its rounding would choose the peak, and differ between batches.
+    slope_sum = moving_sum(rise.relu().double(), window - 1, 0).float() * live
     learning = live & (live.cumsum(-1, dtype=torch.int32) <= samples(LEARNING_S))
     position, height = peaks(slope_sum)
     time, height = position.float(), height * (height > least_rise)
