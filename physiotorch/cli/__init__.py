@@ -1,7 +1,6 @@
 """The `physiotorch` command. Each command imports its heavy modules in `run`, so that `--help` is quick."""
 
 import argparse
-import atexit
 import gc
 import sys
 from collections.abc import Sequence
@@ -31,7 +30,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     """
     if argv is None:  # the process is ours, and the collector would spend seconds on torch's modules
         gc.set_threshold(YOUNG_OBJECTS)
-        atexit.register(gc.freeze)
     parser = argparse.ArgumentParser(
         prog="physiotorch", description="Beats, signal quality, pressure forecasts and false alarms from ICU waveforms."
     )
