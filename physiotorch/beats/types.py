@@ -37,7 +37,7 @@ def classify(p_types: Tensor, shapes: Tensor, weight: Tensor, kept: Tensor) -> T
 def _of_like_beats(shapes: Tensor, trust: Tensor, p_types: Tensor) -> Tensor:
     """(batch, beat, type): the mean over all beats, by their `trust` and likeness. That is what attention computes."""
     if shapes.is_cpu and len(shapes) > 1:  # the cost is quadratic, so there each item leaves out its padding
-        ends = ((trust > 0) * torch.arange(trust.shape[1])).amax(-1) + 1
+        ends = ((trust > 0) * torch.arange(trust.shape[1], device=trust.device)).amax(-1) + 1
         result = p_types.clone()
         for i, end in enumerate(ends.tolist()):
             result[i, :end] = _of_like_beats(*(x[i : i + 1, :end] for x in (shapes, trust, p_types)))[0]
