@@ -38,9 +38,8 @@ class Autoregressive(Emissions):
 
     def randomise(self, generator: torch.Generator) -> None:
         states, size, _ = self.weights.shape
-        noise = torch.logspace(math.log10(INITIAL_SD[0]), math.log10(INITIAL_SD[1]), states).to(self.weights)[
-            :, None, None
-        ]
+        least, greatest = map(math.log10, INITIAL_SD)
+        noise = torch.logspace(least, greatest, states).to(self.weights)[:, None, None]
         self.weights.copy_(self._persistence() + 0.1 * torch.randn(self.weights.shape, generator=generator).to(noise))
         self.covariance.copy_(noise.square() * torch.eye(size).to(noise))
 

@@ -139,3 +139,10 @@ def test_one_huge_sample_leaves_the_other_pulses():
     ]
     clean, spoilt = (quality.pulses.onset_s.lt(90).sum() for quality in pt.assess(records))
     assert spoilt == clean > 90
+
+
+def test_the_cpu_cuts_pulses_as_the_tensor_code_does():
+    pulses = Pulses.find(pt.Signals.from_records(pt.simulate(16).record.only("ppg"), "cpu"), DETECTORS["robust"]["ppg"])
+    for length, lead in ((pulses.length, 0), (9 * pulses.length, 400)):  # the second reaches beyond both ends
+        expected = pulses.cut(pulses.smooth.clone().requires_grad_(), length, lead)
+        torch.testing.assert_close(pulses.cut(pulses.smooth, length, lead), expected.detach(), atol=1e-4, rtol=0)
