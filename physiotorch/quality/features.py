@@ -41,7 +41,6 @@ def summaries(faults: Sequence[str]) -> list[str]:
     return [f"{summary}_{fault}" for summary in ("mean", "worst") for fault in faults]
 
 
-# Cached rows go by place, so new features go last.
 FEATURES = (
     *SHARES,
     "noise",
@@ -126,7 +125,7 @@ def _faults(pulses: Pulses, indices: Indices) -> Tensor:
             distances += [from_earlier, from_earlier.roll(-by)]  # a row's first pulses give its last ones their 1
         return torch.stack(distances).amin(0)
 
-    earlier, follows = pulses.shifted(log_rise, 1)
+    earlier, _ = pulses.shifted(log_rise, 1)
     steps = wave.diff()
     mismatches = [
         *(1 - indices.sqi).T,
@@ -136,7 +135,7 @@ def _faults(pulses: Pulses, indices: Indices) -> Tensor:
     ]
     ratios = [
         (log_rise - usual(log_rise[:, None])[:, 0]).abs(),
-        (log_rise - earlier).abs() * follows,
+        (log_rise - earlier).abs(),
         (wave[:, -1] - wave[:, 0]).abs() / height,
         steps.abs().sum(-1) / height - 2,
         (pulses.length / templates.length).log().abs(),

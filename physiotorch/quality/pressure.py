@@ -38,8 +38,8 @@ def measure_pressures(pulses: Pulses) -> Pressures:
     wave = pulses.cut(mmhg, pulses.length)
     mean = torch.trapezoid(wave, dx=1 / (wave.shape[-1] - 1))
     measures = torch.stack([systolic, diastolic, pulses.length / FS], -1)
-    before, follows = pulses.shifted(measures, 1)
-    sound = (steady(measures - before) | ~follows) & pulses.whole
+    before, _ = pulses.shifted(measures, 1)
+    sound = steady(measures - before) & pulses.whole
     valid = plausible(systolic, diastolic, mean, measures[:, 2]) & sound
     real = plausible_mean(mean) & (systolic <= HIGHEST_SYSTOLIC_MMHG) & (systolic - diastolic >= FAINTEST_PULSE_MMHG)
     return Pressures(systolic, diastolic, mean, valid, real & sound & (60 * FS / pulses.length > RATE_BPM[0]))

@@ -7,7 +7,7 @@ import torch
 from numba import njit
 from torch import Tensor
 
-from physiotorch.devices import as_rows, suits_numba
+from physiotorch.devices import as_rows, suits_numba, upload
 from physiotorch.dsp.filters import butterworth
 from physiotorch.quality.onsets import Detector, find_onsets
 from physiotorch.records import Kind
@@ -65,17 +65,21 @@ class Pulses:
         return torch.lerp(flat.take(index), flat[1:].take(index), at - before)
 
     def shifted(self, values: Tensor, by: int) -> tuple[Tensor, Tensor]:
-        """The `values` of the pulse `by` places earlier, and whether that pulse is in the same row."""
-        source = torch.arange(len(self.row), device=self.row.device) - by
-        inside = source.clamp(0, max(len(source) - 1, 0))
-        return values[inside], (inside == source) & (self.row[inside] == self.row)
+        """The `values` of the pulse `by` places earlier, and whether there is one. If not, they are the pulse's own."""
+        earlier, exists = self._in_same_row(upload([-by], self.row.device))
+        return values[earlier[:, 0]], exists[:, 0]
 
     def neighbours(self, reach: int) -> tuple[Tensor, Tensor]:
-        """(pulse, 2 reach): the numbers of the pulses around each, and whether they are in the same row."""
-        own, steps = (torch.arange(count, device=self.row.device) for count in (len(self.row), 2 * reach))
-        wanted = own[:, None] + steps - reach + (steps >= reach)
-        other = wanted.clamp(0, max(len(own) - 1, 0))
-        return other, (other == wanted) & (self.row[other] == self.row[:, None])
+        """(pulse, 2 reach): the numbers of the pulses around each, and whether they exist."""
+        return self._in_same_row(upload([*range(-reach, 0), *range(1, reach + 1)], self.row.device))
+
+    def _in_same_row(self, steps: Tensor) -> tuple[Tensor, Tensor]:
+        """(pulse, step). Where a row ends, the pulse itself stands in, and never one of another record."""
+        number = torch.arange(len(self.row), device=self.row.device)[:, None]
+        wanted = number + steps
+        other = wanted.clamp(0, max(len(number) - 1, 0))
+        exists = (other == wanted) & (self.row[other] == self.row[:, None])
+        return torch.where(exists, other, number), exists
 
 
 @njit(nogil=True, cache=True, fastmath={"contract"})
