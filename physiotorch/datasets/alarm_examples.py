@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +15,7 @@ from physiotorch.batching import Table
 from physiotorch.datasets.alarm_labels import LabelledAlarm, Origin
 from physiotorch.dsp.resampling import resample
 from physiotorch.files import digest
-from physiotorch.records import Kind, Record, Source, find_records, read
+from physiotorch.records import Found, Kind, Record, Source, find_records, read
 from physiotorch.records.simulation.devices import IN_PAUSES
 
 NOISE_S, NOISE_SPREAD = (4.0, 14.0), (0.1, 0.45)  # the latter in heights of a beat; 0.35 is the stress test's 0 dB
@@ -40,7 +39,9 @@ def alarm_tables(
         for source, listed in zip(sources, labels, strict=True)
     ]
     pairs = [(source, own) for source, listed in zip(sources, chosen, strict=True) for own in listed]
-    rows = alarm_rows([_cut(source, own, noise, history_s(for_report)) for source, own in pairs], device, for_report)
+    needs_noise = any(own.origin == Origin.NOISE for _, own in pairs)
+    noises = [read(found.path) for found in find_noise(noise)] if noise and needs_noise else []
+    rows = alarm_rows([_cut(source, own, noises, history_s(for_report)) for source, own in pairs], device, for_report)
     rows["label"] = torch.tensor([float(own.true) for _, own in pairs])
     rows["origin"] = torch.tensor([own.origin for _, own in pairs], dtype=torch.long)
     parts = {name: column.split([len(listed) for listed in chosen]) for name, column in rows.items()}
@@ -63,12 +64,12 @@ def _from_header(source: Source) -> list[LabelledAlarm]:
     return [LabelledAlarm(type_of(source, None), time_of(source, None), experts_verdict(source), Origin.MONITOR)]
 
 
-def _cut(source: Source, labelled: LabelledAlarm, noise: str | None, before_s: float) -> Alarm:
+def _cut(source: Source, labelled: LabelledAlarm, noises: Sequence[Record], before_s: float) -> Alarm:
     alarm = Alarm.of(source, labelled.type, labelled.time_s, before_s)
-    if noise is None or labelled.origin != Origin.NOISE:
+    if labelled.origin != Origin.NOISE:
         return alarm
     rng = np.random.default_rng(int(digest(source.name, labelled.time_s), 16))
-    return alarm._replace(signals=_with_noise(alarm.signals, _noise_records(noise), rng))
+    return alarm._replace(signals=_with_noise(alarm.signals, noises, rng))
 
 
 def _with_noise(record: Record, noises: Sequence[Record], rng: np.random.Generator) -> Record:
@@ -87,8 +88,7 @@ def _with_noise(record: Record, noises: Sequence[Record], rng: np.random.Generat
     return replace(record, channels=tuple(channels))
 
 
-@cache
-def _noise_records(folder: str) -> list[Record]:
+def find_noise(folder: str) -> list[Found]:
     if not (Path(folder).expanduser().is_dir() and (found := find_records(folder))):
         raise ValueError(f"{folder}: expected a folder with records of noise")
-    return [read(own.path) for own in found]
+    return found

@@ -24,6 +24,7 @@ SHARPNESS_COLUMNS = [FEATURES.index(name) for name in ("asymmetry", *AGREEMENT)]
 SHARP, BLUNTNESS_COST = 0.96, 20.0  # the asymmetry of a finger's or an artery's pulse; and log-odds for each unit less
 SUPPORT, AGREEING = 1.5, (0.6, 0.9)  # log-odds for pulses that follow the ECG one for one
 PENALTY = (0.17, 0.08)  # of the regular half, and of the irregular
+FIRST_RANGE = 8.0  # of each half's log-odds: from 2% to 98% where the classes are even
 
 
 class QualityNetwork(Classifier):
@@ -69,13 +70,25 @@ class QualityNetwork(Classifier):
 
     def prepare(self, inputs: Tensor, label: Tensor) -> None:
         chosen = self._chosen(inputs)
-        self.centre.copy_(chosen.nanmean(0).nan_to_num())
-        spread = (chosen - self.centre).square().nanmean(0).sqrt().nan_to_num(1)
+        self.centre.copy_(chosen.mean(0))
+        spread = chosen.std(0, correction=0)
         self.scale.copy_(self.scale.sign() / spread.clamp_min(LEAST_SPREAD))
+        if self.in_halves:
+            self._start_at_full_range(label)
+
+    @torch.no_grad()
+    def _start_at_full_range(self, label: Tensor) -> None:
+        """The penalty keeps the hidden weights small, so only large output weights let the features count.
+
+        A small set gives too few steps to grow them, and its windows would be ranked by the fixed `support` alone.
+        """
+        units_in_a_half = self.output.in_features / 2
+        self.output.weight.fill_(FIRST_RANGE / units_in_a_half)
+        self.output.bias.copy_(label.mean().logit(0.01) - FIRST_RANGE / 2)
 
     def standardise(self, inputs: Tensor) -> Tensor:
         """(..., FEATURES) -> (..., chosen): centred and scaled as in training, with higher meaning better."""
-        return ((self._chosen(inputs) - self.centre) * self.scale).nan_to_num()
+        return (self._chosen(inputs) - self.centre) * self.scale
 
     def forward(self, inputs: Tensor) -> Tensor:
         """(..., FEATURES) -> (...) logits."""
@@ -97,21 +110,15 @@ class QualityNetwork(Classifier):
     def _halves(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
         hidden = F.linear(self.standardise(inputs), self.hidden.weight.abs() * self.wiring, self.hidden.bias).sigmoid()
         regular, irregular = (own.sum(-1) for own in (hidden * self.output.weight[0].abs()).tensor_split(2, -1))
-        asymmetry, *agreement = pick(_padded(inputs), SHARPNESS_COLUMNS).nan_to_num().unbind(-1)
+        asymmetry, *agreement = pick(inputs, SHARPNESS_COLUMNS).unbind(-1)
         support = SUPPORT * ramp(agreement[0] * agreement[1], *AGREEING) - BLUNTNESS_COST * (SHARP - asymmetry).relu()
         return regular + self.output.bias, irregular + self.output.bias + support
 
     def _chosen(self, inputs: Tensor) -> Tensor:
-        return _padded(inputs) if self.settings["inputs"] == list(FEATURES) else pick(_padded(inputs), self.columns)
+        return inputs if self.settings["inputs"] == list(FEATURES) else pick(inputs, self.columns)
 
     def _layer(self, layer: torch.nn.Linear, x: Tensor) -> Tensor:
         return F.linear(x, layer.weight.abs() if self.monotone else layer.weight, layer.bias)
-
-
-def _padded(inputs: Tensor) -> Tensor:
-    """NaN for each feature that is younger than a cached row."""
-    missing = len(FEATURES) - inputs.shape[-1]
-    return F.pad(inputs, (0, missing), value=torch.nan) if missing else inputs
 
 
 @dataclass(frozen=True)

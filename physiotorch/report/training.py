@@ -77,8 +77,6 @@ def worst_window_figures(rows: Table, p_good: Tensor, records: Sequence[str]) ->
 
 def _window_name(rows: Table, row: Tensor, records: Sequence[str]) -> str:
     record = textwrap.fill(records[int(rows["record"][row])], TITLE_CHARACTERS)
-    if "start_s" not in rows or rows["start_s"][row].isnan():  # release 0.1.0 cached no times
-        return record
     channel = "ABP" if rows["arterial"][row] else "PPG"
     copy = " of an augmented copy" if rows["augmented"][row] else ""
     return f"{record}\n{channel} at {rows['start_s'][row]:.0f} s{copy}"

@@ -10,12 +10,17 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from physiotorch.alarms import AlarmNetwork, challenge_score
+from physiotorch.alarms.evidence import COLUMNS
 from physiotorch.alarms.network import THRESHOLD, widen
-from physiotorch.alarms.rules import ReportRules
+from physiotorch.alarms.rules import WIDTHS, ReportRules
 from physiotorch.batching import Table
-from physiotorch.datasets.alarm_examples import alarm_tables, simulated_example
+from physiotorch.beats import BeatNetwork
+from physiotorch.datasets.alarm_examples import alarm_tables, find_noise, simulated_example
 from physiotorch.datasets.alarm_labels import LabelledAlarm, implied_alarms
+from physiotorch.models import load_model
+from physiotorch.quality import QualityNetwork
 from physiotorch.records import Found, Record, Source
+from physiotorch.records.finding import fingerprint
 from physiotorch.report.training import evidence_figures
 from physiotorch.training.classifier import ClassifierTraining
 from physiotorch.training.data import origin_of
@@ -43,10 +48,13 @@ class AlarmExamples(Examples):
         noise = f", noise={self.noise}" if self.noise else ""
         return f"AlarmExamples(for_report={self.for_report}{noise})"
 
-    @property
-    def revision(self) -> int:
-        """The evidence comes from the segmenter, and the published methods' statistics do not."""
-        return 0 if self.for_report else 2
+    def recipe(self) -> dict[str, Any]:
+        recipe: dict[str, Any] = {"features": tuple(WIDTHS) if self.for_report else COLUMNS}
+        if not self.for_report:
+            recipe["models"] = [load_model(kind, None).identity() for kind in (BeatNetwork, QualityNetwork)]
+        if self.noise:
+            recipe["files"] = [fingerprint(found.path) for found in find_noise(self.noise)]
+        return recipe
 
     def annotations(self, folder: Path, records: Sequence[Found]) -> Sequence[Labels]:
         return implied_alarms(folder, records)

@@ -12,6 +12,7 @@ from rich.progress import track
 
 from physiotorch.batching import each_alone_on_failure
 from physiotorch.files import atomically, digest
+from physiotorch.legacy.features import earlier_key
 from physiotorch.ranks import Ranks
 from physiotorch.records import Record, Source, find_records, open_record
 from physiotorch.records.errors import explain
@@ -21,8 +22,7 @@ from physiotorch.records.subjects import subject_of
 from physiotorch.training.examples import Examples
 from physiotorch.training.table import MappedTable, count_rows, write_columns
 
-FORMAT_VERSION = 2  # part of every name. Files of version 1 are used where they are found, and never written
-FIRST_REVISION = "0.1.0"  # that release put its own number into every name, and its files must still be found
+FORMAT_VERSION = 2  # part of every name
 RECORDS_AT_ONCE = 16
 INDEX_FILE = "index.json"
 
@@ -59,6 +59,7 @@ class FeatureCache:
 
     def __init__(self, folder: Path, examples: Examples, paths: Sequence[Path | None], simulated: int) -> None:
         self.folder, self.examples = folder, examples
+        self._recipe = examples.recipe()
         self.described = ", ".join(str(path or "the simulated records") for path in paths)
         self.entries = [entry for path in paths for entry in self._entries(path, simulated)]
         if len(paths) > 1:  # two folders may use one name
@@ -89,10 +90,14 @@ class FeatureCache:
     def _entry(self, folder: Path | None, name: str, origin: Path | int, annotation: Any = None) -> Entry:
         files = fingerprint(origin) if isinstance(origin, Path) else []
         identity = digest(name, files if isinstance(origin, Path) else origin, annotation)
-        settings = self.examples.revision or FIRST_REVISION, repr(self.examples), identity
-        old, new = (self.folder / "records" / f"{digest(version, *settings)}.pt" for version in (1, FORMAT_VERSION))
         size = sum(size for _, size, _ in files)
-        return Entry(name, origin, annotation, identity, size, old if old.exists() else new, folder, name)
+        return Entry(name, origin, annotation, identity, size, self._file(identity), folder, name)
+
+    def _file(self, identity: str) -> Path:
+        """Its name changes with all that a record's rows are made from, so stale rows are never found."""
+        settings = repr(self.examples)
+        key = earlier_key(self._recipe, settings, identity) or digest(FORMAT_VERSION, self._recipe, settings, identity)
+        return self.folder / "records" / f"{key}.pt"
 
     def _fill(self, entries: Sequence[Entry], device: torch.device, quiet: bool) -> None:
         groups = [entries[first : first + RECORDS_AT_ONCE] for first in range(0, len(entries), RECORDS_AT_ONCE)]
@@ -126,21 +131,14 @@ class FeatureCache:
     def _index(self, entries: Sequence[Entry]) -> tuple[Path, dict[str, Any]]:
         """The joined table's folder and index. The index is written last, and marks the table as whole."""
         files = [entry.file.name for entry in entries]
-        old, folder = self.folder / "tables" / digest(files), self.folder / "tables" / digest(FORMAT_VERSION, files)
-        if (old / INDEX_FILE).exists():
-            return old, json.loads((old / INDEX_FILE).read_text()) | {"records": list(map(self._describe, entries))}
+        folder = self.folder / "tables" / digest(FORMAT_VERSION, files)
         if not (folder / INDEX_FILE).exists():
-            columns = write_columns(folder, lambda: (_read(entry)["table"] for entry in entries))
-            records = list(map(self._describe, entries))
+            columns = write_columns(folder, (_read(entry)["table"] for entry in entries))
+            records = [(count_rows(stored["table"]), stored["header"]) for stored in map(_read, entries)]
             index = {"format_version": FORMAT_VERSION, "columns": columns, "records": records}
             with atomically(folder / INDEX_FILE) as partial:
                 partial.write_text(json.dumps(index))
         return folder, json.loads((folder / INDEX_FILE).read_text())
-
-    def _describe(self, entry: Entry) -> tuple[int, Sequence[Any]]:
-        """A record's number of rows, and its header, for which a file of version 1 needs the record itself."""
-        stored = _read(entry)
-        return count_rows(stored["table"]), stored.get("header") or Header.of(self._load(entry)[0])
 
     def _compute(self, entries: Sequence[Entry], device: torch.device) -> list[dict[str, Any]]:
         sources, annotations = zip(*map(self._load, entries), strict=True)

@@ -15,10 +15,12 @@ class Examples:
 
     classes: ClassVar[tuple[str, ...]] = ()  # what the values of the column `label` stand for, if there is one
 
-    @property
-    def revision(self) -> int:
-        """Increase it when a task's features change. That invalidates this task's cached rows, and no others."""
-        return 0
+    def recipe(self) -> dict[str, Any]:
+        """What rows are made from, besides their record: the names of the `features`, and any `models` or `files`.
+
+        Cached rows of another recipe are computed again.
+        """
+        raise NotImplementedError
 
     def annotations(self, folder: Path, records: Sequence[Found]) -> Sequence[Any]:
         """For each record, what the folder says about it, as plain values."""

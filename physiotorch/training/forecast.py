@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -15,12 +16,13 @@ from physiotorch.forecast import TemporalNetwork
 from physiotorch.forecast.bins import most_volatile
 from physiotorch.forecast.network import ITERATIONS, TOLERANCE, Statistics
 from physiotorch.forecast.segments import SEGMENT_UNITS, learning_segments
+from physiotorch.forecast.units import AGGREGATES
 from physiotorch.records import Record, Source, simulate_trend
 from physiotorch.report.training import forecast_figures
 from physiotorch.training.data import origin_of
 from physiotorch.training.examples import Examples
 from physiotorch.training.module import TRAIN_LOSS, VALIDATION_LOSS, TrainableWithoutGradients
-from physiotorch.training.table import MappedTable, require_features
+from physiotorch.training.table import MappedTable
 
 SIMULATED_RUNS = 3
 SCORED_SEGMENTS, SCORING_DRAWS = 2000, 500
@@ -39,6 +41,9 @@ class ForecastExamples(Examples):
     def __repr__(self) -> str:
         runs = "" if (self.length, self.stride) == (SEGMENT_UNITS, 1) else f", runs={self.length}/{self.stride}"
         return f"ForecastExamples(unit_min={self.unit_min!r}, beat_mean={self.beat_mean!r}{runs})"
+
+    def recipe(self) -> dict[str, Any]:
+        return {"features": AGGREGATES}
 
     def simulate(self, seed: int) -> tuple[Record, None]:
         return simulate_trend(SIMULATED_RUNS * self.length * self.unit_min * 60, seed=seed), None
@@ -92,7 +97,7 @@ class ForecastTraining(TrainableWithoutGradients):
         for progress in (self.start, self.iteration, self.by_objective):
             progress.zero_()
         self.warm.fill_(self.pretrained)
-        require_features(units := self.training_sample()["units"], self.model.emissions.columns)
+        units = self.training_sample()["units"]
         if not self.pretrained:
             self.model.emissions.calibrate(units)
 

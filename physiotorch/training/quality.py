@@ -10,8 +10,9 @@ import torch
 from matplotlib.figure import Figure
 
 from physiotorch.batching import Table
+from physiotorch.beats import BeatNetwork
 from physiotorch.datasets.labels import ARTIFACTS_FILE, read_artifacts
-from physiotorch.models import KEY
+from physiotorch.models import KEY, load_model
 from physiotorch.quality import QualityNetwork
 from physiotorch.quality.augmentation import augment
 from physiotorch.quality.examples import labelled_windows
@@ -40,10 +41,9 @@ class QualityExamples(Examples):
     onsets: str
     classes = CLASSES
 
-    @property
-    def revision(self) -> int:
-        """Labels by rule come from the segmenter."""
-        return 2 if self.labels == "rule" else 0
+    def recipe(self) -> dict[str, Any]:
+        models = [load_model(BeatNetwork, None).identity()] if self.labels == "rule" else []
+        return {"features": FEATURES, "models": models}
 
     def __post_init__(self) -> None:
         if self.labels not in LABELS:

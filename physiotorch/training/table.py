@@ -1,6 +1,6 @@
 """The rows of many records, joined into a file for each column. The files are mapped, and need not fit in memory."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -36,29 +36,20 @@ class MappedTable:
         return {name: torch.from_numpy(own) for name, own in (columns | {"record": self.records_of(rows)}).items()}
 
 
-def require_features(values: torch.Tensor, columns: Sequence[int]) -> None:
-    """Refuse cached rows (..., feature) that lack one of these features."""
-    if max(columns) >= values.shape[-1] or (values[..., max(columns)].isnan() & values[..., 0].isfinite()).any():
-        raise ValueError("the feature cache is older than some of the model's features; give another data.cache")
-
-
 def count_rows(table: Table) -> int:
     return len(next(iter(table.values())))
 
 
-def write_columns(folder: Path, tables: Callable[[], Iterable[Table]]) -> Layout:
-    """Append the tables, one in memory at a time. A column or feature is NaN in those that are older than it."""
+def write_columns(folder: Path, tables: Iterable[Table]) -> Layout:
+    """Append the tables, one in memory at a time."""
     layout: Layout = {}
-    for name, rows in (pair for table in tables() for pair in table.items()):
-        layout[name] = max(layout.get(name, ("", ())), (rows.numpy().dtype.str, tuple(rows.shape[1:])))
+    files = {}
     with ExitStack() as stack:
-        partials = {name: stack.enter_context(atomically(folder / f"{name}.bin")) for name in layout}
-        files = {name: stack.enter_context(partial.open("wb")) for name, partial in partials.items()}
-        for table in tables():
-            for name, (dtype, shape) in layout.items():
-                column = table[name].numpy() if name in table else np.full((count_rows(table), *shape), np.nan, dtype)
-                if column.shape[1:] != shape:
-                    absent = np.full((*column.shape[:-1], shape[-1] - column.shape[-1]), np.nan, dtype)
-                    column = np.concatenate([column, absent], -1)
-                files[name].write(column.tobytes())
+        for table in tables:
+            for name, column in table.items():
+                if name not in files:
+                    partial = stack.enter_context(atomically(folder / f"{name}.bin"))
+                    files[name] = stack.enter_context(partial.open("wb"))
+                    layout[name] = column.numpy().dtype.str, tuple(column.shape[1:])
+                files[name].write(column.numpy().tobytes())
     return layout

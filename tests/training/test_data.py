@@ -1,16 +1,16 @@
-import shutil
-
 import pytest
 import torch
 
-from physiotorch.files import digest
-from physiotorch.records import simulate_trend
+from physiotorch.beats import BeatNetwork
+from physiotorch.quality import QualityNetwork
+from physiotorch.quality.features import FEATURES
+from physiotorch.records import simulate, simulate_trend
 from physiotorch.report.training import worst_window_figures
+from physiotorch.training.alarms import AlarmExamples
 from physiotorch.training.cache import FeatureCache
 from physiotorch.training.data import RecordData
 from physiotorch.training.forecast import ForecastExamples
 from physiotorch.training.quality import QualityExamples
-from tests.compatibility.common import STORED
 from tests.helpers import save_record
 
 
@@ -30,31 +30,62 @@ def test_the_subjects_and_classes_of_each_split_are_printed(tmp_path, capsys):
     assert test == "test: no subjects"
 
 
-@pytest.mark.parametrize("version", [1, 2])
-def test_cached_rows_are_split_by_todays_subjects(tmp_path, monkeypatch, version):
+def test_cached_rows_are_split_by_todays_subjects(tmp_path, monkeypatch):
     for name in ("p10079700/a", "p10079700/b", "c", "d"):
         path = tmp_path / "ward" / name
         save_record(path.parent, path.name, simulate_trend(5 * 3600), ["subject_id 10079701"] * (name == "c"))
     arguments = ForecastExamples(20, "integral"), tmp_path / "ward", 0, tmp_path / "cache"
     with monkeypatch.context() as earlier:
         earlier.setattr("physiotorch.training.cache.subject_of", lambda source, default, path: default)
-        cache = set_up(*arguments).cache
-    for entry in cache.entries if version == 1 else []:
-        old = entry.file.with_stem(digest(1, "0.1.0", repr(cache.examples), entry.identity))
-        torch.save({"subject": entry.name, "table": torch.load(entry.file)["table"]}, old)
-        entry.file.unlink()
+        set_up(*arguments)
     monkeypatch.delattr(FeatureCache, "_compute")
     assert set_up(*arguments).table.subjects == ["p10079701", "d", "p10079700", "p10079700"]
 
 
-def test_the_worst_windows_name_their_record_and_where_it_is_cached_their_time(tmp_path):
-    shutil.copytree(STORED / "training/quality/cache", tmp_path / "cache")
-    data = set_up(QualityExamples("artifacts", 0, "robust"), None, 5, tmp_path / "cache")  # 0.1.0 cached four
+def test_the_worst_windows_name_their_record_and_time(tmp_path):
+    data = set_up(QualityExamples("artifacts", 0, "robust"), None, 2, tmp_path)
     rows = data.table[torch.arange(data.table.counts.sum()).numpy()]
     p_good = rows["label"].clone()
-    p_good[[-1, 0]] = (p_good[[-1, 0]] - torch.tensor([1, 0.9])).abs()
-    new, old, *_ = (own.axes[0].get_title() for own in worst_window_figures(rows, p_good, data.table.names).values())
+    p_good[-1] = 1 - p_good[-1]
+    worst, *_ = worst_window_figures(rows, p_good, data.table.names).values()
     kind = "ABP" if rows["arterial"][-1] else "PPG"
-    assert new.startswith(f"simulated-4\n{kind} at {rows['start_s'][-1]:.0f} s\nlabelled")
+    assert worst.axes[0].get_title().startswith(f"simulated-1\n{kind} at {rows['start_s'][-1]:.0f} s\nlabelled")
     assert rows["start_s"][-1] > 60
-    assert old.startswith("simulated-0\nlabelled")
+
+
+def cached_file(examples, cache):
+    (entry,) = FeatureCache(cache, examples, [None], 1).entries
+    return entry.file
+
+
+def test_rows_of_other_features_are_stale(tmp_path, monkeypatch):
+    tasks = QualityExamples("artifacts", 0, "robust"), ForecastExamples(20, "integral")
+    quality, forecast = (cached_file(examples, tmp_path) for examples in tasks)
+    monkeypatch.setattr("physiotorch.training.quality.FEATURES", (*FEATURES, "new"))
+    assert cached_file(tasks[0], tmp_path) != quality
+    assert cached_file(tasks[1], tmp_path) == forecast
+    monkeypatch.setattr("physiotorch.training.forecast.AGGREGATES", ("mean",))
+    assert cached_file(tasks[1], tmp_path) != forecast
+
+
+@pytest.mark.parametrize(
+    ("examples", "upstream"),
+    [
+        (QualityExamples("rule", 0, "robust"), BeatNetwork),
+        (AlarmExamples(for_report=False), BeatNetwork),
+        (AlarmExamples(for_report=False), QualityNetwork),
+    ],
+)
+def test_rows_of_another_model_upstream_are_stale(examples, upstream, tmp_path, monkeypatch):
+    before = cached_file(examples, tmp_path)
+    assert cached_file(examples, tmp_path) == before
+    monkeypatch.setattr(upstream, "identity", lambda model: "retrained")
+    assert cached_file(examples, tmp_path) != before
+
+
+def test_rows_with_other_recorded_noise_are_stale(tmp_path):
+    examples = AlarmExamples(for_report=False, noise=str(tmp_path / "noise"))
+    save_record(tmp_path / "noise", "em", simulate(10).record)
+    before = cached_file(examples, tmp_path)
+    save_record(tmp_path / "noise", "em", simulate(11).record)
+    assert cached_file(examples, tmp_path) != before

@@ -56,6 +56,13 @@ def test_levenberg_marquardt_on_a_users_folder(fit, ward, capsys):
     assert good.tolist() == [True] * 3 + [False] * 3 + [True] * 4
 
 
+def test_the_default_settings_learn_from_a_small_set(fit, data, capsys):
+    """Eight runners give fewer windows than one batch, so the whole run has only 50 steps."""
+    fit("run", "experiment=quality", f"data.path={data / 'troika'}", "~callbacks.figures")
+    scores = dict(line.split() for line in capsys.readouterr().out.splitlines() if line.startswith("validation_"))
+    assert float(scores["validation_auroc"]) >= 0.9
+
+
 def test_a_sweep_through_joblib(tmp_path):
     script = Path(__file__).parents[2] / "train.py"
     call = [sys.executable, script, "experiment=quality_leave_one_out", "data.simulated=4", "trainer.max_epochs=1"]
