@@ -17,7 +17,7 @@ def _keep_logging():
 
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
-    """The working folder, with the records where release 0.1.0 had them."""
+    """The working folder, with the records where the earlier releases had them."""
     lay_out_records(tmp_path)
     monkeypatch.chdir(tmp_path)
     return tmp_path.resolve()

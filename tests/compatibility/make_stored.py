@@ -1,12 +1,14 @@
-"""Makes `stored/` with release 0.1.0, from simulated records. From the repository's root:
+"""Makes `stored/RELEASE` with a checkout of that release. From the repository's root:
 
-    git worktree add ../release-0.1.0 3259f9a
-    OMP_NUM_THREADS=1 python -m tests.compatibility.make_stored ../release-0.1.0
+    git worktree add ../release-0.2.0 10f98b2
+    OMP_NUM_THREADS=1 python -m tests.compatibility.make_stored ../release-0.2.0 [STEP ...]
 
-Run it only to add a case. A failing test is never mended by making the files again.
+Without a step, all of `STEPS` are made; `real` needs PHYSIOTORCH_DATA. Run it only to add a release or a case.
+A failing test is never mended by making the files again.
 """
 
 import json
+import os
 import re
 import shutil
 import sys
@@ -23,17 +25,66 @@ sys.path.insert(0, str(Path(sys.argv[1]).resolve()))
 
 import physiotorch as pt
 from physiotorch.training.checkpoints import AtomicFiles
-from tests.compatibility import program, surface
-from tests.compatibility.common import PLACEHOLDER, STORED, lay_out_records, load, plain
+from tests.compatibility import real_records, surface
+from tests.compatibility.common import (
+    PLACEHOLDER,
+    RELEASES,
+    STORED,
+    lay_out_long_record,
+    lay_out_records,
+    load,
+    plain,
+    program_of,
+)
 
+RELEASE = pt.__version__
+TARGET = STORED / RELEASE
+DATA = Path(os.environ.get("PHYSIOTORCH_DATA", "")).resolve()
 MODULES = (
     *("", ".dtw", ".records", ".dsp", ".beats", ".quality", ".forecast", ".forecast.hmm", ".cli"),
     *(".alarms", ".alarms.arima", ".alarms.correlation", ".alarms.preprocessing"),
 )
 FIGURES = ("decomposition_figure", "lag_figure", "rolling_correlation_figure")
+NEW_NAMES = {
+    "0.1.0": (),
+    "0.2.0": (
+        *("nn.Assessment", "nn.Assessor", "nn.Segmentation", "nn.Segmenter"),
+        *("training.data.RecordData", "training.quality.QualityExamples", "training.quality.QualityTraining"),
+        *("training.module.Trainable", "models.Model"),
+    ),
+}
+# The classes of which the manual makes only some members public.
+PUBLIC_MEMBERS = {
+    "0.1.0": {"QualityNetwork": ["save"], "TemporalNetwork": ["save"], "AlarmNetwork": ["save"]},
+    "0.2.0": {
+        "Model": ["save"],
+        "BeatNetwork": ["save"],
+        "TemporalNetwork": ["save"],
+        "QualityNetwork": ["forward", "losses", "prepare", "save", "standardise"],
+        "AlarmNetwork": ["forward", "losses", "prepare", "save"],
+        "Signals": [
+            "__len__",
+            "device",
+            "from_records",
+            "from_tensor",
+            "fs",
+            "is_kind",
+            "kinds",
+            "mask",
+            "samples",
+            "to",
+        ],
+        "RecordData": ["identity", "sample"],
+        "QualityExamples": [],
+        "QualityTraining": [],
+        "Trainable": ["figures", "losses", "prepare", "scores"],
+    },
+}
+HELPERS = {"Beats": "none", "Forecast": "rows", "Judgement": "row"}  # in no manual; they serve the package itself
+BUILT_BY_THE_PACKAGE = ("Signals",)  # their constructors are not public
 QUIET = "trainer=cpu trainer.enable_progress_bar=false ~callbacks.figures"
 # For each experiment: its settings, and the epochs after which the run is taken to have been killed.
-RUNS = {
+FIRST_RUNS = {
     "quality": (
         "data.simulated=4 data.batch_size=32 model.network.hidden=4 model.optimizer.lr=0.2 model.patience=4 seed=2",
         [1, -3],
@@ -44,6 +95,25 @@ RUNS = {
     "alarms": ("data.simulated=10 data.validation_share=0 trainer.max_epochs=30", [24]),
     "alarms_published": ("data.simulated=10", [0]),  # it has only the one epoch
 }
+RUNS = {
+    "0.1.0": FIRST_RUNS,
+    "0.2.0": {
+        # Long enough that the tiny network finds a clean record's beats.
+        "beats": (
+            "data.simulated=2 data.validation_share=0 data.batch_size=8 data.batches=5 trainer.max_epochs=80"
+            " model.network.width=8 model.network.lead_width=8 model.network.pulse_width=4"
+            " model.network.context_width=4",
+            [-2],
+        ),
+        "quality": (
+            "data.simulated=4 data.validation_share=0 data.batch_size=32 model.network.hidden=4"
+            " model.optimizer.lr=0.05 trainer.max_epochs=12",
+            [-3],
+        ),
+        "forecast": FIRST_RUNS["forecast"],
+        "alarms": FIRST_RUNS["alarms"],
+    },
+}
 CACHED = ("quality", "forecast")
 # Each command gets two records of one name, so that the second is renamed.
 OUTPUTS = {
@@ -51,31 +121,59 @@ OUTPUTS = {
     "alarms": ["records/east/bed", "records/west/bed"],
     "forecast": ["records/east/trend", "records/west/trend"],
 }
+# Small batches, so that each part of the long record is a file of its own.
+KILLED_CALL = ["score", "records/east/bed", "records/long/stay", "records/west/bed", "run.batch_mb=0.5", "--out", "out"]
 
 
 def write(name, value):
     text = json.dumps(plain(value), indent=1)
     text = re.sub(r"\[\n[^\[\]{}]*\]", lambda row: re.sub(r"\n *", " ", row[0]), text)  # an innermost list on one line
-    (STORED / f"{name}.json").write_text(text + "\n")
+    (TARGET / f"{name}.json").write_text(text + "\n")
 
 
 def copy(source, target):
-    (STORED / target).parent.mkdir(parents=True, exist_ok=True)
-    shutil.copyfile(source, STORED / target)
+    (TARGET / target).parent.mkdir(parents=True, exist_ok=True)
+    shutil.copyfile(source, TARGET / target)
+
+
+def copy_folder(source, target):
+    shutil.rmtree(TARGET / target, ignore_errors=True)
+    shutil.copytree(source, TARGET / target)
+
+
+def copy_outputs(target):
+    copy_folder("out", target)
+    for receipt in (TARGET / target).rglob("*.json"):
+        receipt.write_text(receipt.read_text().replace(str(Path.cwd().resolve()), PLACEHOLDER))
+
+
+def describe_public(path):
+    description = surface.describe(surface.find(path))
+    name = path.rpartition(".")[2]
+    if name in PUBLIC_MEMBERS[RELEASE]:
+        description["members"] = {member: description["members"][member] for member in PUBLIC_MEMBERS[RELEASE][name]}
+    if name in HELPERS:
+        description["members"].pop(HELPERS[name], None)
+    if name in BUILT_BY_THE_PACKAGE:
+        del description["parameters"]
+    return description
 
 
 def make_surface():
     modules = [import_module(f"physiotorch{name}") for name in MODULES]
     paths = [f"{module.__name__}.{name}" for module in modules for name in module.__all__]
     paths += [f"physiotorch.report.exploration.{name}" for name in FIGURES]
-    write("names", {path: surface.describe(surface.find(path)) for path in paths})
+    paths += [f"physiotorch.{name}" for name in NEW_NAMES[RELEASE]]
+    write("names", {path: describe_public(path) for path in paths})
     write("commands", surface.commands())
 
     def options(group):
         return sorted(path.stem for path in (surface.conf_folder() / group).glob("*.yaml"))
 
     calls = ["score", "forecast", "alarms", "train", "train data=records"]
-    calls += [f"train {group}={name}" for group in ("experiment", "trainer", "callbacks") for name in options(group)]
+    for group in ("experiment", "trainer", "callbacks", "logger"):
+        calls += [f"train {group}={name}" for name in options(group)]
+    calls = [f"{call} root=data" if call.endswith("alarms_all_sources") else call for call in calls]
     calls += [f"train data={name.partition('_')[0]} model={name}" for name in options("model")]
     sweeps = ("quality_hidden_sizes", "quality_leave_one_out")
     calls += [f"train experiment={name} --cfg hydra --package hydra.sweeper.params" for name in sweeps]
@@ -117,50 +215,104 @@ def make_run(name, overrides, kills):
     epochs = [range(len(checkpoints))[kill] for kill in kills]
     for epoch in epochs:
         copy(checkpoints[epoch], f"training/{name}/epoch-{epoch}.ckpt")
-    if name == "quality":  # one kill before the best epoch, and one while the run waits for a better one
+    if (RELEASE, name) == (
+        "0.1.0",
+        "quality",
+    ):  # one kill before the best epoch, and one while the run waits for a better one
         first, last = (load(checkpoints[epoch])["state_dict"] for epoch in epochs)
         end = load(checkpoints[-1])["state_dict"]
         assert first["best_loss"] > last["best_loss"] == end["best_loss"]
         assert last["stale_epochs"] > 0
         assert end["finished"]
     if name in CACHED:
-        shutil.copytree("runs/cache", STORED / "training" / name / "cache")
+        copy_folder("runs/cache", f"training/{name}/cache")
     if name == "quality":  # they would double its size, and those of the forecast show that they are reused
-        shutil.rmtree(STORED / "training/quality/cache/tables")
+        shutil.rmtree(TARGET / "training/quality/cache/tables")
     return {"command": command, "folder": model.parent.as_posix(), "epochs": len(checkpoints), "killed_after": epochs}
+
+
+def make_training():
+    shutil.rmtree(TARGET / "training", ignore_errors=True)
+    write("training", {name: make_run(name, *run) for name, run in RUNS[RELEASE].items()})
 
 
 def make_outputs():
     for command, inputs in OUTPUTS.items():
         assert surface.run(command, *inputs, "--out", "out") == 0
-    shutil.copytree("out", STORED / "out")
-    for receipt in (STORED / "out").rglob("*.json"):
-        receipt.write_text(receipt.read_text().replace(str(Path.cwd().resolve()), PLACEHOLDER))
+    copy_outputs("out")
     write("outputs", OUTPUTS)
 
 
+def make_killed_outputs():
+    """The folder as a kill would leave it: one record done, two parts of the long one, and the last not begun."""
+    if RELEASE == "0.1.0":  # it kept no parts
+        return
+    checkpoint_class = surface.find("physiotorch.archive.checkpoint.Checkpoint")
+    extend = checkpoint_class.extend
+
+    def keep(checkpoint, results):
+        extend(checkpoint, results)
+        if len(checkpoint) == 2:
+            copy_outputs("killed_out")
+
+    lay_out_long_record(Path.cwd())
+    assert surface.run("score", "records/east/bed", "--out", "out") == 0  # in one call, the longest would go first
+    with mock.patch.object(checkpoint_class, "extend", keep):
+        assert surface.run(*KILLED_CALL) == 0
+    assert list(TARGET.glob("killed_out/.physiotorch/score/*.parts/*.pt"))
+    write("killed_outputs", KILLED_CALL)
+
+
+def make_window_cache():
+    if RELEASE == "0.1.0":  # it had none
+        return
+    write("window_cache", program_of(RELEASE).from_window_cache("cache"))
+    copy_folder("cache", "window_cache")
+
+
 def make_answers():
+    program = program_of(RELEASE)
     for task in ("quality", "alarms"):
         copy(Path(pt.__file__).with_name("weights") / f"{task}.pt", f"shipped/{task}.pt")
     models = {}
-    for path in sorted([*STORED.glob("shipped/*"), *STORED.glob("training/*/*.*")]):
+    for path in sorted([*TARGET.glob("shipped/*"), *TARGET.glob("training/*/*.*")]):
         task = load(path)["physiotorch"]["task"]
-        models[path.relative_to(STORED).as_posix()] = {"task": task, "answers": program.with_model(task, path)}
+        models[path.relative_to(TARGET).as_posix()] = {"task": task, "answers": program.with_model(task, path)}
     write("models", models)
     write("program", {name: part(Path(tempfile.mkdtemp(dir="."))) for name, part in program.PARTS.items()})
 
 
+def make_real_answers():
+    write("real_alarms", real_records.alarm_answers(DATA, real_records.alarm_names(DATA), model=None))
+    write("real_quality", real_records.quality_answers(DATA, real_records.quality_names(DATA), model=None))
+
+
+STEPS = {
+    "surface": make_surface,
+    "training": make_training,
+    "outputs": make_outputs,
+    "killed": make_killed_outputs,
+    "windows": make_window_cache,
+    "answers": make_answers,
+    "real": make_real_answers,
+}
+
+
 def main():
-    if pt.__version__ != "0.1.0":
-        sys.exit(f"expected a checkout of release 0.1.0, got {pt.__version__} in {pt.__path__[0]}")
-    shutil.rmtree(STORED, ignore_errors=True)
-    make_records()
-    with tempfile.TemporaryDirectory() as folder, chdir(folder):
-        lay_out_records(Path(folder))
-        make_surface()
-        write("training", {name: make_run(name, *run) for name, run in RUNS.items()})
-        make_outputs()
-        make_answers()
+    steps = sys.argv[2:] or list(STEPS)
+    if RELEASE not in RELEASES:
+        sys.exit(f"expected a checkout of {' or '.join(RELEASES)}, got {RELEASE} in {pt.__path__[0]}")
+    if not set(steps) <= set(STEPS):
+        sys.exit(f"the steps are {', '.join(STEPS)}, got {' '.join(steps)}")
+    if "real" in steps and not real_records.alarm_names(DATA):
+        sys.exit("set PHYSIOTORCH_DATA to the folder of real recordings")
+    if not (STORED / "records").exists():  # all releases' receipts and caches know these very files
+        make_records()
+    TARGET.mkdir(exist_ok=True)
+    for step in steps:
+        with tempfile.TemporaryDirectory() as folder, chdir(folder):
+            lay_out_records(Path(folder))
+            STEPS[step]()
 
 
 if __name__ == "__main__":

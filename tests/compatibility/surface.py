@@ -3,6 +3,7 @@
 import argparse
 import dataclasses
 import enum
+import functools
 import inspect
 import io
 import sys
@@ -17,7 +18,6 @@ from omegaconf import OmegaConf
 import physiotorch as pt
 from physiotorch.cli import main
 
-NETWORKS = ("QualityNetwork", "TemporalNetwork", "AlarmNetwork")  # only their constructor and `save` are public
 OPERATORS = ("__len__", "__getitem__", "__contains__", "__iter__")
 
 
@@ -55,8 +55,6 @@ def _describe_class(cls):
     names = {name for base in ours for name in vars(base) if not name.startswith("_") or name in OPERATORS}
     if dataclasses.is_dataclass(cls):
         names |= {field.name for field in dataclasses.fields(cls)}
-    if cls.__name__ in NETWORKS:
-        names &= {"save"}
     # A program cannot tell a field from a property, so both are values.
     return found | {"members": {name: describe(getattr(cls, name, None)) for name in sorted(names)}}
 
@@ -106,6 +104,7 @@ def run(*words):
         return main(list(words))
 
 
+@functools.cache  # the releases share most calls
 def settings(call):
     """The value of each dotted key, for a call such as "score" or "train experiment=alarms"."""
     command, *words = call.split()

@@ -1,4 +1,4 @@
-"""An output folder of release 0.1.0 is resumed."""
+"""An output folder of an earlier release is resumed."""
 
 import json
 import shutil
@@ -9,74 +9,137 @@ import pytest
 
 import physiotorch as pt
 from physiotorch.records import read_beat_times
-from tests.compatibility.common import BEAT_TOLERANCE_S, PLACEHOLDER, ROUNDING, STORED, kept, stored
+from tests.compatibility.common import (
+    BEAT_TOLERANCE_S,
+    PLACEHOLDER,
+    RELEASES,
+    ROUNDING,
+    STORED,
+    assert_decisions,
+    cases,
+    kept,
+    lay_out_long_record,
+    stored,
+)
 from tests.compatibility.surface import run
 
-INPUTS, OLD = stored("outputs"), STORED / "out"
-TABLES = {
-    "score": [f"{name}.{kind}.csv" for name in ("bed", "bed_2") for kind in ("beats", "pulses", "windows")],
-    "forecast": ["forecast.csv"],
-    "alarms": ["alarms.csv"],
-}
+TABLES = {"score": "bed*.csv", "forecast": "forecast.csv", "alarms": "alarms.csv"}
 # What other shipped weights may change.
-FREE = ("confidence", "weight_", "usable_share", "p_true", "reason", "version")
-TOLERANCES = {"time_s": BEAT_TOLERANCE_S, "interval_s": 2 * BEAT_TOLERANCE_S, "heart_rate": 0.5, "p_good": 0.02}
+LEARNT = ("confidence", "weight_", "usable_share", "p_true", "reason", "version")
+FREE = {
+    "0.1.0": LEARNT,
+    # Also the wording of warnings, and what depends on which stretches are trusted.
+    "0.2.0": (*LEARNT, "warning", "usable_", "sdnn_ms", "rmssd_ms"),
+}
+BEAT_TOLERANCES = {"time_s": BEAT_TOLERANCE_S, "interval_s": 2 * BEAT_TOLERANCE_S, "heart_rate": 0.5}
+PRESSURE_TOLERANCES = {"systolic_ABP": 2, "diastolic_ABP": 2, "mean_ABP": 2}
+ARRIVAL_TOLERANCES = dict.fromkeys(["arrival_s", "arrival_s_ABP", "arrival_s_PLETH"], 2 * BEAT_TOLERANCE_S)
+TOLERANCES = {
+    "0.1.0": BEAT_TOLERANCES | {"p_good": 0.02},
+    "0.2.0": BEAT_TOLERANCES | PRESSURE_TOLERANCES | ARRIVAL_TOLERANCES,
+}
+DECIDED = {"0.1.0": (), "0.2.0": ("p_good",)}
+LEARNT_TABLES = (".artifacts.csv", ".stretches.csv")  # a network decides which rows they have
+
+
+def restore(folder, source):
+    out = folder / "out"
+    shutil.copytree(source, out)
+    for receipt in out.rglob("*.json"):
+        receipt.write_text(receipt.read_text().replace(PLACEHOLDER, json.dumps(str(folder))[1:-1]))
+    return out
 
 
 @pytest.fixture
-def out(folder):
-    shutil.copytree(OLD, folder / "out")
-    for receipt in (folder / "out").rglob("*.json"):
-        receipt.write_text(receipt.read_text().replace(PLACEHOLDER, json.dumps(str(folder))[1:-1]))
-    return folder / "out"
+def out(release, folder):
+    return restore(folder, STORED / release / "out")
 
 
-def old_summary(command):
+def old_summary(release, command):
     """That of the last call has no command in its name."""
-    return OLD / ("summary.csv" if command == list(INPUTS)[-1] else f"summary.{command}.csv")
+    last = list(stored(release, "outputs"))[-1]
+    return STORED / release / "out" / ("summary.csv" if command == last else f"summary.{command}.csv")
 
 
-def assert_table(path, old_path):
-    new, old = pd.read_csv(path), pd.read_csv(old_path)
+def assert_table(release, path, old_path):
+    new = pd.read_csv(path)
+    old = pd.read_csv(old_path)
     assert kept(list(old), new), f"{path.name} has the columns {list(new)}, but had {list(old)}"
+    if path.name.endswith(LEARNT_TABLES):
+        return
     assert len(new) == len(old), path.name
-    for column in (column for column in old if not column.startswith(FREE)):
-        if pd.api.types.is_float_dtype(old[column]):
-            tolerance = {"rtol": 0, "atol": TOLERANCES[column]} if column in TOLERANCES else ROUNDING
-            np.testing.assert_allclose(new[column], old[column], **tolerance, err_msg=f"{path.name}: {column}")
+    for column in old:
+        label = f"{path.name}: {column}"
+        if column.startswith(FREE[release]):
+            continue
+        if column in DECIDED[release]:
+            assert_decisions(new[column], old[column], label)
+        elif column in TOLERANCES[release]:
+            np.testing.assert_allclose(
+                new[column], old[column], rtol=0, atol=TOLERANCES[release][column], err_msg=label
+            )
+        elif pd.api.types.is_float_dtype(old[column]):
+            np.testing.assert_allclose(new[column], old[column], **ROUNDING, err_msg=label)
         else:
-            pd.testing.assert_series_equal(new[column], old[column], obj=f"{path.name}: {column}")
+            pd.testing.assert_series_equal(new[column], old[column], obj=label)
 
 
-@pytest.mark.parametrize("command", INPUTS)
-def test_records_are_computed_again_into_the_same_tables(command, out, capsys):
-    call = command, *INPUTS[command], "--out", "out"
+def assert_tables(release, out, pattern):
+    old_tables = list((STORED / release / "out").glob(pattern))
+    assert old_tables
+    for old_table in old_tables:
+        assert_table(release, out / old_table.name, old_table)
+
+
+@pytest.mark.parametrize(("release", "command"), cases("outputs"))
+def test_records_are_computed_again_into_the_same_tables(release, command, out, capsys):
+    inputs = stored(release, "outputs")[command]
+    call = command, *inputs, "--out", "out"
     assert run(*call) == 0
     assert "already" not in capsys.readouterr().out
     receipts = [json.loads(path.read_text()) for path in (out / ".physiotorch" / command).glob("*.json")]
     assert [receipt["version"] for receipt in receipts] == [pt.__version__] * 2
-    assert_table(out / "summary.csv", old_summary(command))
-    for table in TABLES[command]:
-        assert_table(out / table, OLD / table)
+    assert_table(release, out / "summary.csv", old_summary(release, command))
+    assert_tables(release, out, TABLES[command])
     if command == "score":
-        new, old = (read_beat_times(own / "bed_2", "wtw") for own in (out, OLD))
-        sample_s = 1 / pt.read(INPUTS[command][1]).channels[0].fs
+        new = read_beat_times(out / "bed_2", "wtw")
+        old = read_beat_times(STORED / release / "out/bed_2", "wtw")
+        sample_s = 1 / pt.read(inputs[1]).channels[0].fs
         np.testing.assert_allclose(new, old, rtol=0, atol=BEAT_TOLERANCE_S + sample_s)
 
     assert run(*call) == 0
     assert "2 already" in capsys.readouterr().out
 
 
-@pytest.mark.parametrize("command", INPUTS)
-def test_a_record_keeps_the_name_in_its_receipt(command, out):
+@pytest.mark.parametrize(("release", "command"), cases("outputs"))
+def test_a_record_keeps_the_name_in_its_receipt(release, command, out):
     """Alone in a new folder, the second record would get the name of the first."""
-    first, second = pd.read_csv(old_summary(command)).record
+    first, second = pd.read_csv(old_summary(release, command)).record
     files = {path: path.read_bytes() for path in out.glob(f"{first}.*")}
-    assert run(command, INPUTS[command][1], "--out", "out") == 0
+    assert run(command, stored(release, "outputs")[command][1], "--out", "out") == 0
     assert pd.read_csv(out / "summary.csv").record.tolist() == [second] == [f"{first}_2"]
     assert {path: path.read_bytes() for path in out.glob(f"{first}.*")} == files
 
 
-def test_the_summary_of_another_command_is_kept(out):
-    assert run("alarms", *INPUTS["alarms"], "--out", "out") == 0
-    assert (out / "summary.forecast.csv").read_bytes() == old_summary("forecast").read_bytes()
+@pytest.mark.parametrize("release", RELEASES)
+def test_the_summary_of_another_command_is_kept(release, out):
+    assert run("alarms", *stored(release, "outputs")["alarms"], "--out", "out") == 0
+    assert (out / "summary.forecast.csv").read_bytes() == old_summary(release, "forecast").read_bytes()
+
+
+def test_a_killed_call_is_finished(folder):
+    """Release 0.2.0 left one record done, the first parts of a long one, and one not begun."""
+    lay_out_long_record(folder)
+    out = restore(folder, STORED / "0.2.0/killed_out")
+    assert run(*stored("0.2.0", "killed_outputs")) == 0
+    summary = pd.read_csv(out / "summary.csv")
+    assert sorted(summary.record) == ["bed", "bed_2", "stay"]
+    assert set(summary.status) == {"ok"}
+    assert set(summary.version) == {pt.__version__}
+    assert_tables("0.2.0", out, TABLES["score"])
+
+    # The long record's only signal is that of the first bed, so each of those beats must be there once.
+    new = pd.read_csv(out / "stay.beats.csv").time_s
+    old = pd.read_csv(STORED / "0.2.0/out/bed.beats.csv").time_s
+    np.testing.assert_allclose(new, old, rtol=0, atol=BEAT_TOLERANCE_S)
+    assert not list(out.rglob("*.pt")), "the old parts are left behind"

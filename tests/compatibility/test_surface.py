@@ -1,12 +1,10 @@
-"""The names, flags and settings of release 0.1.0 may be added to, but not removed, renamed or reordered."""
+"""The names, flags and settings of earlier releases may be added to, but not removed, renamed or reordered."""
 
 import pytest
 from hydra.utils import get_object
 
 from tests.compatibility import surface
-from tests.compatibility.common import kept, plain, stored
-
-NAMES, COMMANDS, SETTINGS = stored("names"), stored("commands"), stored("settings")
+from tests.compatibility.common import cases, kept, plain, stored
 
 
 def parameter_breaks(old, new):
@@ -46,9 +44,10 @@ def breaks(path, old, new):
         yield from breaks(f"{path}.{name}", member, new["members"].get(name))
 
 
-@pytest.mark.parametrize("path", NAMES)
-def test_a_public_name_is_used_as_before(path):
-    faults = list(breaks(path, NAMES[path], surface.describe(surface.find(path))))
+@pytest.mark.parametrize(("release", "path"), cases("names"))
+def test_a_public_name_is_used_as_before(release, path):
+    old = stored(release, "names")[path]
+    faults = list(breaks(path, old, surface.describe(surface.find(path))))
     assert not faults, "\n".join(faults)
 
 
@@ -70,9 +69,10 @@ def test_only_optional_additions_pass_the_comparison(function, fault):
     assert [fault in text for text in found] == ([True] if fault else [])
 
 
-@pytest.mark.parametrize("command", COMMANDS)
-def test_a_command_takes_its_arguments(command):
-    old, new = COMMANDS[command], plain(surface.commands())[command]
+@pytest.mark.parametrize(("release", "command"), cases("commands"))
+def test_a_command_takes_its_arguments(release, command):
+    old = stored(release, "commands")[command]
+    new = plain(surface.commands())[command]
     assert old.keys() - new.keys() == set()
     assert [flag for flag in new if new[flag]["required"] and not old.get(flag, {}).get("required")] == []
     for flag, was in old.items():
@@ -86,17 +86,24 @@ def test_a_command_takes_its_arguments(command):
             assert set(was["choices"]) <= set(choices), flag
 
 
-@pytest.mark.parametrize("call", SETTINGS)
-def test_settings_keep_their_keys_and_defaults(call):
-    """`out` is among them, so a run of 0.1.0 is still looked for in its own folder."""
-    old, new = SETTINGS[call], surface.settings(call)
+@pytest.mark.parametrize(("release", "call"), cases("settings"))
+def test_settings_keep_their_keys_and_defaults(release, call):
+    """`out` is among them, so an old run is still looked for in its own folder."""
+    old = stored(release, "settings")[call]
+    new = surface.settings(call)
     assert old.keys() - new.keys() == set()
     values = [key for key in old if not key.endswith("_target_")]
     assert {key: new[key] for key in values} == {key: old[key] for key in values}
 
 
-@pytest.mark.parametrize(
-    "target", sorted({value for own in SETTINGS.values() for key, value in own.items() if key.endswith("_target_")})
-)
+def targets():
+    found = set()
+    for release, call in cases("settings"):
+        settings = stored(release, "settings")[call]
+        found |= {value for key, value in settings.items() if key.endswith("_target_")}
+    return sorted(found)
+
+
+@pytest.mark.parametrize("target", targets())
 def test_a_target_in_a_users_own_config_is_found(target):
     assert callable(get_object(target))
