@@ -30,21 +30,31 @@ def run(args: argparse.Namespace) -> int:
     from rich.console import Console
     from rich.progress import track
 
-    from physiotorch.datasets.download import Download
+    from physiotorch.datasets.download import Download, ForeignFileError
 
     with checking_the_call():
-        download = Download(args.dataset, args.out or Path("data", args.dataset), args.url)
+        download = Download(args.dataset, args.out or Path("data", args.dataset), args.url, _note)
         records = download.records(args.all)
-    console, done, failures = Console(stderr=True), 0, 0
+    console = Console(stderr=True)
+    done = []
+    failures = 0
     for record in track(records, "Downloading", console=console, disable=not console.is_terminal):
         try:
             download.fetch_record(record)
-            done, failures = done + 1, 0
         except (OSError, ValueError) as error:
             print(f"failed: {record}: {error}", file=sys.stderr)
-            if (failures := failures + 1) == FAILURES_IN_A_ROW:
+            if not isinstance(error, ForeignFileError):  # which is no fault of the server
+                failures += 1
+            if failures == FAILURES_IN_A_ROW:
                 break
+        else:
+            done.append(record)
+            failures = 0
+    print(f"Have {len(done)} of {len(records)} records: {download.out}")
     with checking_the_call():
-        download.write_rhythms()
-    print(f"Have {done} of {len(records)} records: {download.out}")
-    return DONE if done == len(records) else SOME_FAILED
+        download.write_rhythms(done)
+    return DONE if len(done) == len(records) else SOME_FAILED
+
+
+def _note(message: str) -> None:
+    print(f"note: {message}", file=sys.stderr)

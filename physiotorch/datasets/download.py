@@ -1,29 +1,31 @@
 """Fetching the open data sets from PhysioNet."""
 
+import os
 import re
-from collections.abc import Iterator
-from http import HTTPStatus
-from http.client import HTTPException
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
-from urllib.error import HTTPError
-from urllib.parse import quote
-from urllib.request import Request, urlopen
 
 import numpy as np
 import pandas as pd
 
 from physiotorch.datasets.labels import RHYTHMS_FILE
-from physiotorch.files import atomically
+from physiotorch.datasets.server import Server, is_web_page, sha256
+from physiotorch.datasets.transfer import CHUNK_BYTES, UnavailableError
+from physiotorch.files import atomically, digest
 from physiotorch.records import open_record
-from physiotorch.records.wfdb.annotations import read_annotations
-from physiotorch.records.wfdb.header import read_header
+from physiotorch.records.wfdb.annotations import END_MARK, read_annotations
+from physiotorch.records.wfdb.formats import SignalFile
+from physiotorch.records.wfdb.header import Header, read_header
 
 PHYSIONET = "https://physionet.org/files/"
 PHYSIONET_ARCHIVE = "https://archive.physionet.org/physiobank/database/"
 RECORD_LISTS = Path(__file__).with_name("record_lists")
-STAGING = ".download"
-TIMEOUT_S, TRIES, CHUNK_BYTES = 30.0, 3, 2**20
+STAGING = ".download"  # hidden, so that no command takes half a record in it for a record
+RHYTHM_COLUMNS = ["record", "start_s", "end_s", "rhythm"]
+
+RhythmRow = tuple[str, float, float, str]
 
 
 class Dataset(NamedTuple):
@@ -46,96 +48,206 @@ DATASETS = {
 }
 
 
-class Download:
-    """Files arrive in a hidden folder, where a broken transfer goes on later, and a record moves out of it whole."""
+class ForeignFileError(FileExistsError):
+    """A file that may be the user's is in the way."""
 
-    def __init__(self, name: str, out: Path, url: str | None) -> None:
-        self.name, self.dataset, self.out = name, DATASETS[name], out
-        self.url = (url or self.dataset.url).rstrip("/")
-        if not re.match("https?://", self.url):
+    def __init__(self, file: Path, reason: str = "differs from the source's file") -> None:
+        super().__init__(f"{file} {reason}, and was left as it is. Move it away, or choose another --out")
+
+
+class Download:
+    """Files arrive in a hidden folder, and a record moves out of it whole, once all its files are checked."""
+
+    def __init__(self, name: str, out: Path, url: str | None, notify: Callable[[str], None] = print) -> None:
+        self.name = name
+        self.dataset = DATASETS[name]
+        self.out = out
+        base_url = (url or self.dataset.url).rstrip("/")
+        if not re.match("https?://", base_url):
             raise ValueError(f"--url must begin with https:// or http://, got {url!r}")
+        self._server = Server(base_url, self.dataset.folder, out / STAGING, notify)
+        self._notify = notify
+        self._is_offline = False
 
     def records(self, everything: bool) -> list[PurePosixPath]:
         """All of the set, or those that the documented figures use."""
-        listing = RECORD_LISTS / f"{self.name}.txt"
-        if everything and self.dataset.listing:
-            (self.out / STAGING / self.dataset.listing).unlink(missing_ok=True)  # it may have changed since
-            listing = self._fetch(PurePosixPath(self.dataset.listing))
-        names = listing.read_text().split()
-        if strange := [name for name in names if not re.fullmatch(r"[\w-]+(/[\w-]+)*", name)]:
-            raise ValueError(f"{listing}: expected the names of records, got {strange[0]!r}")
-        return [PurePosixPath(name) for name in names]
+        if not (everything and self.dataset.listing):
+            return _read_listing(RECORD_LISTS / f"{self.name}.txt")
+        (self.out / STAGING / self.dataset.listing).unlink(missing_ok=True)  # it may have changed since
+        return _read_listing(self._server.fetch(PurePosixPath(self.dataset.listing), _read_listing))
 
     def fetch_record(self, record: PurePosixPath) -> None:
-        if (self.out / f"{record.name}.hea").exists():
+        """Fetch what is missing or spoiled of a record, or raise and leave the output folder as it was."""
+        receipt = self.out / STAGING / f"{record.name}.checked"
+        stamp = self._stamp(record)
+        if stamp and receipt.is_file() and receipt.read_bytes() == stamp:
             return
-        header = self._fetch(record.with_name(f"{record.name}.hea"))
-        names = dict.fromkeys(signal.file for signal in read_header(header).signals if not signal.is_null)
-        wanted = [*names, *(f"{record.name}.{extension}" for extension in self.dataset.annotations)]
-        for file in [*(self._fetch(record.with_name(name)) for name in wanted), header]:  # the header marks it whole
-            file.replace(self.out / file.name)
+        if self._is_offline and self._looks_whole(record):
+            return
+        try:
+            self._complete(record)
+        except UnavailableError as error:
+            if not self._looks_whole(record):
+                raise
+            self._is_offline = True  # or each record would wait for the server in turn
+            self._notify(f"records that are here already are checked by their content alone ({error})")
+            return
+        receipt.write_bytes(self._stamp(record))
 
-    def write_rhythms(self) -> None:
-        """For all records that are there. A table that is there already, and may have been edited, is only added to."""
+    def write_rhythms(self, records: Iterable[PurePosixPath]) -> None:
+        """Add these records to the table of rhythms, unless it holds anything that was not written here."""
         if not self.dataset.rhythms:
             return
         path = self.out / RHYTHMS_FILE
-        tables = [pd.read_csv(path, dtype={"record": str})] if path.exists() else []
-        listed = {name for table in tables for name in table["record"]}
-        rows = [row for own in sorted(self.out.glob("*.hea")) if own.stem not in listed for row in _rhythms(own)]
-        if rows:
-            with atomically(path) as partial:
-                added = pd.DataFrame(rows, columns=["record", "start_s", "end_s", "rhythm"])
-                pd.concat([*tables, added]).to_csv(partial, index=False, float_format="%.3f")
+        listed = _records_in_table(path)
+        added = self._rhythm_rows(sorted({record.name for record in records} - set(listed)))
+        if not added:
+            return
+        kept = self._rows_if_written_here(path, listed) if os.path.lexists(path) else []
+        if kept is None:
+            raise ForeignFileError(path, f"is your own table or was edited, lacks the record {added[0][0]}")
+        with atomically(path) as unfinished:
+            unfinished.write_text(_as_csv(kept + added), encoding="utf-8")
 
-    def _fetch(self, file: PurePosixPath) -> Path:
-        """A transfer that breaks off goes on from where it was, for as long as it gains bytes."""
-        target, url = self.out / STAGING / file.name, f"{self.url}/{self.dataset.folder}/{quote(str(file))}"
-        target.parent.mkdir(parents=True, exist_ok=True)
-        tries = TRIES
-        while True:
-            before = _size(target)
-            try:
-                _append(url, target)
-                return target
-            except HTTPError as error:
-                error.close()
-                raise OSError(f"{url}: {error}") from None
-            except (HTTPException, OSError) as error:
-                tries = TRIES if _size(target) > before else tries - 1
-                if not tries:
-                    raise OSError(f"{url}: {str(error) or type(error).__name__}") from None
+    def _complete(self, record: PurePosixPath) -> None:
+        header_file = record.with_name(f"{record.name}.hea")
+        header_here = self.out / header_file.name
+        if self._is_here_as_published(header_file):
+            header = read_header(header_here)
+            arrived = []
+        else:
+            header = read_header(self._server.fetch(header_file, read_header))
+            arrived = [header.path]
+            _require_room(header.path, header_here)  # before the large files are fetched in vain
+        is_same_record = header_here.is_file() and header_here.read_bytes() == header.path.read_bytes()
+        for name in self._files_beside(header):
+            file = record.with_name(name)
+            if self._is_here_as_published(file):
+                continue
+            if is_same_record and not self._server.checksum(file) and _is_sound(header, self.out / name):
+                continue
+            arrived.append(self._server.fetch(file, partial(_check_content, header)))
+        for staged in arrived:
+            _require_room(staged, self.out / staged.name)
+        for staged in reversed(arrived):  # the header comes last, so that no command finds half a record
+            _move(staged, self.out / staged.name)
+
+    def _is_here_as_published(self, file: PurePosixPath) -> bool:
+        here = self.out / file.name
+        published = self._server.checksum(file)
+        return published is not None and here.is_file() and sha256(here) == published
+
+    def _files_beside(self, header: Header) -> list[str]:
+        signal_files = dict.fromkeys(signal.file for signal in header.signals if not signal.is_null)
+        return [*signal_files, *(f"{header.path.stem}.{extension}" for extension in self.dataset.annotations)]
+
+    def _looks_whole(self, record: PurePosixPath) -> bool:
+        try:
+            header = read_header(self.out / f"{record.name}.hea")
+        except ValueError:
+            return False
+        return all(_is_sound(header, self.out / name) for name in self._files_beside(header))
+
+    def _stamp(self, record: PurePosixPath) -> bytes:
+        """Changes with any file of the record in the output folder, and is empty if one is missing."""
+        try:
+            header = read_header(self.out / f"{record.name}.hea")
+            statuses = [(self.out / name).stat() for name in [header.path.name, *self._files_beside(header)]]
+        except (OSError, ValueError):
+            return b""
+        sizes_and_times = [(status.st_size, status.st_mtime_ns) for status in statuses]
+        return digest(self.dataset.folder, record, sizes_and_times).encode()
+
+    def _rhythm_rows(self, names: Iterable[str]) -> list[RhythmRow]:
+        return [row for name in names for row in _rhythms(self.out / f"{name}.hea")]
+
+    def _rows_if_written_here(self, table: Path, listed: list[str]) -> list[RhythmRow] | None:
+        """A table of any release is known by being just what the marks of its records give."""
+        if table.is_symlink():
+            return None
+        try:
+            rows = self._rhythm_rows(listed)
+            return rows if table.read_text(encoding="utf-8") == _as_csv(rows) else None
+        except (OSError, ValueError):
+            return None
 
 
-def _append(url: str, target: Path) -> None:
-    have = _size(target)
+def _read_listing(listing: Path) -> list[PurePosixPath]:
+    names = listing.read_text().split()
+    if not names:
+        raise ValueError(f"{listing}: it names no records")
+    if strange := [name for name in names if not re.fullmatch(r"[\w-]+(/[\w-]+)*", name)]:
+        raise ValueError(f"{listing}: expected the names of records, got {strange[0]!r:.80}")
+    return [PurePosixPath(name) for name in names]
+
+
+def _check_content(header: Header, file: Path) -> None:
+    """A signal file holds the frames that the header announces, and an annotation file is whole."""
+    if signals := tuple(signal for signal in header.signals if signal.file == file.name and not signal.is_null):
+        SignalFile(file, signals).check(header.frames)
+        return
+    content = file.read_bytes()
+    if len(content) % 2 or not content.endswith(END_MARK):  # it is made of 16-bit words
+        raise ValueError("truncated, or no annotation file: it lacks the end mark")
+
+
+def _is_sound(header: Header, file: Path) -> bool:
+    if not file.is_file() or is_web_page(file):
+        return False
     try:
-        response = urlopen(Request(url, headers={"Range": f"bytes={have}-"} if have else {}), timeout=TIMEOUT_S)
-    except HTTPError as error:
-        if error.code != HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE:
-            raise
-        with error:
-            if error.headers.get("Content-Range", "").endswith(f"/{have}"):
-                return
-        target.unlink()
-        raise OSError("the server's file is shorter than the part that is here") from None
-    partial = response.status == HTTPStatus.PARTIAL_CONTENT
-    with response, target.open("ab" if partial else "wb") as file:
-        if partial and not response.headers.get("Content-Range", "").startswith(f"bytes {have}-"):
-            raise OSError("the server sent another range than was asked for")
-        while chunk := response.read1(CHUNK_BYTES):
-            file.write(chunk)
-        if response.length:
-            raise OSError(f"the transfer broke off {response.length} bytes before the end")
+        _check_content(header, file)
+    except ValueError:
+        return False
+    return True
 
 
-def _size(file: Path) -> int:
-    return file.stat().st_size if file.exists() else 0
+def _require_room(staged: Path, target: Path) -> None:
+    """Only what a failed download leaves may be replaced: a web page, or the beginning of the right file."""
+    if not os.path.lexists(target) or _is_copy(target, staged):
+        return
+    is_plain_file = target.is_file() and not target.is_symlink()
+    if not (is_plain_file and (is_web_page(target) or _is_beginning(target, staged))):
+        raise ForeignFileError(target)
 
 
-def _rhythms(header: Path) -> Iterator[tuple[str, float, float, str]]:
+def _move(staged: Path, target: Path) -> None:
+    if _is_copy(target, staged):  # it may be the user's link, which must stay one
+        staged.unlink()
+    else:
+        staged.replace(target)
+
+
+def _is_copy(file: Path, original: Path) -> bool:
+    return file.is_file() and file.stat().st_size == original.stat().st_size and _is_beginning(file, original)
+
+
+def _is_beginning(part: Path, whole: Path) -> bool:
+    with part.open("rb") as part_bytes, whole.open("rb") as whole_bytes:
+        while chunk := part_bytes.read(CHUNK_BYTES):
+            if chunk != whole_bytes.read(len(chunk)):
+                return False
+    return True
+
+
+def _records_in_table(table: Path) -> list[str]:
+    """In the table's order, and none if it is missing or is no such table."""
+    if not table.is_file():
+        return []
+    try:
+        names = pd.read_csv(table, usecols=["record"], dtype=str, keep_default_na=False)["record"]
+    except ValueError:
+        return []
+    return list(dict.fromkeys(names))
+
+
+def _as_csv(rows: list[RhythmRow]) -> str:
+    return pd.DataFrame(rows, columns=RHYTHM_COLUMNS).to_csv(index=False, float_format="%.3f", lineterminator="\n")
+
+
+def _rhythms(header: Path) -> Iterator[RhythmRow]:
     """Where fibrillation is marked by brackets, those; else each note of a rhythm, which holds until the next."""
-    marks, end_s = read_annotations(header), open_record(header).end_s
+    marks = read_annotations(header)
+    end_s = open_record(header).end_s
     if len(marks.beats().time_s):
         yield from ((header.stem, *limits_s, "VF") for limits_s in marks.fibrillation_s(end_s))
         return

@@ -1,7 +1,11 @@
+import hashlib
 import re
+import shutil
 import threading
 import time
+from email.utils import formatdate
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -10,81 +14,343 @@ import wfdb
 
 import physiotorch as pt
 from physiotorch.cli.download import NAMES
-from physiotorch.datasets import download
+from physiotorch.datasets import download, server, transfer
 from physiotorch.records import write_beat_annotations
 from tests.helpers import contents, run, save_record
 
+# Longer than any signal file here, so that its size does not give it away.
+PAGE = b"\n<!DOCTYPE html>\n<html><body>Down for maintenance" + b" " * 50_000 + b"</body></html>"
+FILES = ["100.hea", "100.dat", "100.atr"]
+
+
+class Mirror:
+    """A set on loopback. It notes each request, and gives a file's `faults` in turn before the file itself."""
+
+    def __init__(self, root, out):
+        self.root = root
+        self.out = out
+        self.folder = root / "mitdb/1.0.0"
+        self.url = None
+        self.requests = []
+        self.faults = {}  # by name: a body with status 200, or a status and its Retry-After
+        self.stalls = {}  # by name: so many bytes come, and then the server stalls
+        self.waits_s = []
+        for name in ("100", "105"):
+            record, beat_s, _ = pt.simulate(10, seed=int(name))
+            save_record(self.folder, name, record)
+            write_beat_annotations(self.folder / f"{name}.atr", beat_s, 250)
+        (self.folder / "RECORDS").write_text("100\n105\n")
+
+    def download(self, dataset="mitdb", flags=("--all",)):
+        self.requests.clear()
+        return run("download", dataset, *flags, "--out", self.out, "--url", self.url)
+
+    def move(self, folder):
+        (self.root / folder).parent.mkdir(parents=True)
+        self.folder = self.folder.rename(self.root / folder)
+
+    def publish_checksums(self, separator=" "):
+        project = self.root.joinpath(*self.folder.relative_to(self.root).parts[:2])
+        lines = [f"{hashlib.sha256(body).hexdigest()}{separator}{name}\n" for name, body in contents(project).items()]
+        (project / "SHA256SUMS.txt").write_text("".join(lines))
+
+    def copy_as_an_earlier_release(self):
+        shutil.copytree(self.folder, self.out, ignore=shutil.ignore_patterns("RECORDS", "SHA256SUMS.txt"))
+        (self.out / ".download").mkdir()
+
+    def is_downloaded(self):
+        return records_in(self.out) == records_in(self.folder)
+
+    def asked_for(self):
+        return [name for name, _ in self.requests]
+
+
+def records_in(folder):
+    return {path.name: path.read_bytes() for path in folder.glob("1*")}
+
+
+class Handler(BaseHTTPRequestHandler):
+    def do_GET(self):
+        mirror = self.server.mirror
+        path = mirror.root / self.path[1:]
+        wanted = re.match(r"bytes=(\d+)-", self.headers["Range"] or "")
+        first = int(wanted[1]) if wanted else 0
+        mirror.requests.append((path.name, first))
+        if mirror.faults.get(path.name):
+            return self.send_fault(mirror.faults[path.name].pop(0))
+        if not path.is_file():
+            return self.send_error(404)
+        content = path.read_bytes()
+        whole = wanted and first >= len(content)
+        self.send_response(416 if whole else 206 if wanted else 200)
+        self.send_header("Content-Range", f"bytes {'*' if whole else f'{first}-{len(content) - 1}'}/{len(content)}")
+        self.send_header("Content-Length", str(len(content[first:])))
+        self.end_headers()
+        self.wfile.write(content[first : mirror.stalls.get(path.name)])
+        return time.sleep(0.5 if path.name in mirror.stalls else 0)
+
+    def send_fault(self, fault):
+        is_body = isinstance(fault, bytes)
+        self.send_response(200 if is_body else fault[0])
+        if not is_body and fault[1]:
+            self.send_header("Retry-After", fault[1])
+        self.end_headers()
+        self.wfile.write(fault if is_body else b"")
+
+    def log_message(self, *_):
+        pass
+
 
 @pytest.fixture
-def server(tmp_path):
-    """A mirror on loopback, which notes each request."""
-    folder, requests = tmp_path / "mirror/mitdb/1.0.0", []
-    for name in ("100", "105"):
-        record, beat_s, _ = pt.simulate(10, seed=int(name))
-        save_record(folder, name, record)
-        write_beat_annotations(folder / f"{name}.atr", beat_s, 250)
-    (folder / "RECORDS").write_text("100\n105\n")
-
-    class Handler(BaseHTTPRequestHandler):
-        def do_GET(self):
-            path, wanted = tmp_path / "mirror" / self.path[1:], re.match(r"bytes=(\d+)-", self.headers["Range"] or "")
-            if not path.is_file():
-                return self.send_error(404)
-            content, first = path.read_bytes(), int(wanted[1]) if wanted else 0
-            requests.append((path.name, first))
-            whole = first >= len(content)
-            self.send_response(416 if whole else 206 if wanted else 200)
-            self.send_header("Content-Range", f"bytes {'*' if whole else f'{first}-{len(content) - 1}'}/{len(content)}")
-            self.send_header("Content-Length", str(len(content) - first))
-            self.end_headers()
-            limit = path.with_suffix(".limit")  # so many bytes come, and then the server stalls
-            if path.suffix == ".dat" and limit.exists():
-                self.wfile.write(content[first : int(limit.read_text())])
-                return time.sleep(0.5)
-            return self.wfile.write(content[first:])
-
+def mirror(tmp_path, monkeypatch):
+    mirror = Mirror(tmp_path / "mirror", tmp_path / "out")
+    for module in (server, transfer):
+        monkeypatch.setattr(module, "time", SimpleNamespace(sleep=mirror.waits_s.append, time=time.time))
     with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as http:
-        threading.Thread(target=http.serve_forever, daemon=True).start()
-        yield f"http://127.0.0.1:{http.server_port}/", folder, requests
+        http.mirror = mirror
+        mirror.url = f"http://127.0.0.1:{http.server_port}/"
+        threading.Thread(target=http.serve_forever, args=[0.01], daemon=True).start()
+        yield mirror
         http.shutdown()
 
 
-def test_a_download_goes_on_where_it_broke_off(server, tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr(download, "TIMEOUT_S", 0.2)
-    url, mirror, requests = server
-    call = "download", "mitdb", "--all", "--out", tmp_path / "out", "--url", url
-    (mirror / "105.limit").write_text("1000")
-    assert run(*call) == 1
+@pytest.fixture(params=["with checksums", "without"])
+def any_mirror(mirror, request):
+    if request.param == "with checksums":
+        mirror.publish_checksums()
+    return mirror
+
+
+@pytest.fixture
+def rhythm_mirror(mirror):
+    folder = str(mirror.folder)
+    wfdb.wrann("100", "atr", np.array([0, 1000]), symbol=["+", "+"], aux_note=["(N\0", "(VT"], write_dir=folder)
+    wfdb.wrann("105", "atr", np.array([100, 500, 1500]), symbol=["N", "[", "]"], write_dir=folder)
+    mirror.move("vfdb/1.0.0")
+    return mirror
+
+
+def test_a_download_goes_on_where_it_broke_off(mirror, capsys, monkeypatch):
+    mirror.stalls["105.dat"] = 1000
+    with monkeypatch.context() as patch:
+        patch.setattr(transfer, "TIMEOUT_S", 0.3)
+        assert mirror.download() == 1
     assert re.search("failed: 105: .*timed out", capsys.readouterr().err)
-    assert [path.name for path in (tmp_path / "out").glob("*.hea")] == ["100.hea"]
+    assert [path.name for path in mirror.out.glob("*.hea")] == ["100.hea"]
 
-    monkeypatch.undo()
-    (mirror / "105.limit").unlink()
-    requests.clear()
-    assert run(*call) == 0
-    assert requests[-2:] == [("105.dat", 1000), ("105.atr", 0)]
-    assert {name.removeprefix(".download/"): own for name, own in contents(tmp_path / "out").items()} == contents(
-        mirror
-    )
-    assert run("evaluate", "beats", tmp_path / "out") == 0
+    mirror.stalls.clear()
+    assert mirror.download() == 0
+    assert mirror.requests[-2:] == [("105.dat", 1000), ("105.atr", 0)]
+    assert not set(mirror.asked_for()) & set(FILES)
+    assert mirror.is_downloaded()
+    assert pt.read(mirror.out / "105").end_s == 10
 
 
-def test_marks_of_rhythm_become_a_table(server, tmp_path):
-    url, mirror, _ = server
-    notes = {"symbol": ["+", "+"], "aux_note": ["(N\0", "(VT"], "write_dir": str(mirror)}
-    wfdb.wrann("100", "atr", np.array([0, 1000]), **notes)
-    wfdb.wrann("105", "atr", np.array([100, 500, 1500]), symbol=["N", "[", "]"], write_dir=str(mirror))
-    mirror.parent.rename(mirror.parents[1] / "vfdb")
+@pytest.mark.parametrize("name", FILES)
+@pytest.mark.parametrize("body", [PAGE, b"Service unavailable", b""], ids=["page", "text", "empty"])
+def test_an_error_in_place_of_a_file_is_never_kept(any_mirror, capsys, name, body):
+    any_mirror.faults[name] = [body] * 4
+    assert any_mirror.download() == 1
+    assert re.search(f"failed: 100: http.*/{name}: ", capsys.readouterr().err)
+    assert not list(any_mirror.out.glob("100.*"))
+    assert not list(any_mirror.out.rglob(name))
+
+    assert any_mirror.download() == 0  # the last fault passes within this run
+    assert any_mirror.is_downloaded()
+
+
+@pytest.mark.parametrize("separator", [" ", "  ", " *", "  ./"])
+def test_one_wrong_bit_is_caught_by_the_checksums_at_the_projects_root(mirror, capsys, separator):
+    mirror.move("challenge-2014/1.0.0/set-p")
+    mirror.publish_checksums(separator)
+    damaged = bytearray((mirror.folder / "100.dat").read_bytes())
+    damaged[500] ^= 1
+    mirror.faults["100.dat"] = [bytes(damaged)] * 3
+    assert mirror.download("challenge2014-clean") == 1
+    assert "100.dat: its checksum is not the one in SHA256SUMS.txt" in capsys.readouterr().err
+    assert mirror.asked_for().count("SHA256SUMS.txt") == 1
+
+
+@pytest.mark.parametrize("fault", [(404, ""), (403, ""), PAGE, b"none", b"0" * 2000], ids=range(5))
+def test_without_a_usable_list_of_checksums_the_content_is_checked(mirror, capsys, monkeypatch, fault):
+    monkeypatch.setattr(server, "LARGEST_CHECKSUMS_BYTES", len(PAGE) if fault == PAGE else 1000)
+    mirror.faults["SHA256SUMS.txt"] = [fault] * 3
+    mirror.faults["100.dat"] = [(mirror.folder / "100.dat").read_bytes()[:-100]]
+    assert mirror.download() == 0
+    assert capsys.readouterr().err.count("without checksums") == 1
+    assert mirror.is_downloaded()
+
+
+def test_a_busy_server_does_not_switch_the_checksums_off(mirror):
+    mirror.faults["SHA256SUMS.txt"] = [(503, "")] * 5
+    assert mirror.download() == 2
+    assert not records_in(mirror.out)
+
+
+def test_a_signal_that_starts_like_a_tag_is_no_page(mirror):
+    signal = mirror.folder / "100.dat"
+    signal.write_bytes(b"<a> " + signal.read_bytes()[4:])
+    assert mirror.download() == 0
+
+
+@pytest.mark.parametrize("status", [429, 502, 503, 504])
+def test_a_busy_server_is_asked_again_but_not_for_ever(mirror, capsys, status):
+    mirror.faults["100.dat"] = [(status, "")] * 7
+    assert mirror.download() == 1
+    assert mirror.waits_s == [1, 2, 4, 8]
+    assert re.search(f"failed: 100: .*{status}", capsys.readouterr().err)
+    assert mirror.download() == 0
+    assert mirror.is_downloaded()
+
+
+def test_retry_after_is_obeyed_up_to_a_minute(mirror):
+    mirror.faults["100.hea"] = [(503, "7"), (429, "86400"), (503, "soon"), (503, "1 Jan 99999 00:00:00 GMT")]
+    mirror.faults["100.dat"] = [(503, formatdate(time.time() + 50, usegmt=True))]
+    assert mirror.download() == 0
+    assert mirror.waits_s[:4] == [7, 60, 4, 8]
+    assert 30 < mirror.waits_s[4] <= 50
+
+
+def test_a_missing_file_is_asked_for_once(mirror):
+    (mirror.folder / "100.dat").unlink()
+    assert mirror.download() == 1
+    assert mirror.asked_for().count("100.dat") == 1
+
+
+@pytest.mark.parametrize("name", FILES)
+@pytest.mark.parametrize("page", [PAGE, b"<html>503</html>"], ids=["long", "short"])
+def test_a_page_that_an_earlier_release_left_in_staging_is_dropped(any_mirror, name, page):
+    (any_mirror.out / ".download").mkdir(parents=True)
+    (any_mirror.out / ".download" / name).write_bytes(page)
+    assert any_mirror.download() == 0
+    assert any_mirror.is_downloaded()
+
+
+@pytest.mark.parametrize("name", FILES)
+@pytest.mark.parametrize("fault", ["page", "cut", "missing"])
+def test_a_record_that_an_earlier_release_spoiled_heals(any_mirror, name, fault):
+    any_mirror.copy_as_an_earlier_release()
+    file = any_mirror.out / name
+    file.write_bytes(PAGE if fault == "page" else file.read_bytes()[:21])
+    if fault == "missing":
+        file.unlink()
+    assert any_mirror.download() == 0
+    assert any_mirror.is_downloaded()
+    assert "105.dat" not in any_mirror.asked_for()
+
+
+def test_a_finished_folder_needs_no_server(mirror, capsys, monkeypatch, tmp_path):
+    (tmp_path / "mitdb.txt").write_text("100 105")
+    monkeypatch.setattr(download, "RECORD_LISTS", tmp_path)
+    mirror.copy_as_an_earlier_release()
+    mirror.faults["SHA256SUMS.txt"] = [(500, "")]
+    assert mirror.download(flags=()) == 0
+    assert mirror.asked_for() == ["SHA256SUMS.txt"]
+    assert "by their content alone" in capsys.readouterr().err
+
+    assert mirror.download(flags=()) == 0
+    assert "100.hea" in mirror.asked_for()
+    assert mirror.download(flags=()) == 0
+    assert not mirror.requests
+
+
+@pytest.mark.parametrize("name", FILES)
+@pytest.mark.parametrize("kind", ["file", "broken link", "folder"])
+def test_a_users_file_with_a_records_name_is_refused(any_mirror, capsys, name, kind):
+    file = any_mirror.out / name
+    any_mirror.out.mkdir()
+    if kind == "file":
+        file.write_bytes(b"my notes")
+    elif kind == "folder":
+        file.mkdir()
+    else:
+        file.symlink_to("unmounted")
+    before = file.lstat()
     for _ in range(2):
-        assert run("download", "vfdb", "--all", "--out", tmp_path / "out", "--url", url) == 0
-    table = pd.read_csv(tmp_path / "out/rhythms.csv").to_numpy().tolist()
+        assert any_mirror.download() == 1
+        assert f"{file} differs from the source's file, and was left as it is" in capsys.readouterr().err
+    assert (file.lstat().st_ino, file.lstat().st_mtime_ns) == (before.st_ino, before.st_mtime_ns)
+    assert list(any_mirror.out.glob("100.*")) == [file]
+    assert (any_mirror.out / "105.hea").exists()
+
+
+def test_another_record_of_the_same_name_is_not_taken_for_the_sets(any_mirror):
+    save_record(any_mirror.out, "100", pt.simulate(10, seed=1)[0])
+    before = records_in(any_mirror.out)
+    assert any_mirror.download() == 1
+    assert before.items() <= records_in(any_mirror.out).items()
+    assert not (any_mirror.out / "100.atr").exists()
+
+
+def test_an_edit_after_the_download_is_kept(any_mirror):
+    assert any_mirror.download() == 0
+    write_beat_annotations(any_mirror.out / "100.atr", np.array([1.0]), 250)
+    before = records_in(any_mirror.out)
+    has_checksums = (any_mirror.folder / "SHA256SUMS.txt").exists()
+    assert any_mirror.download() == (1 if has_checksums else 0)
+    assert records_in(any_mirror.out) == before
+
+
+def test_a_link_to_the_right_file_stays_a_link(any_mirror):
+    any_mirror.out.mkdir()
+    (any_mirror.out / "100.dat").symlink_to(any_mirror.folder / "100.dat")
+    assert any_mirror.download() == 0
+    assert (any_mirror.out / "100.dat").is_symlink()
+
+
+def test_files_in_the_way_do_not_stop_the_other_records(mirror, monkeypatch):
+    monkeypatch.setattr("physiotorch.cli.download.FAILURES_IN_A_ROW", 1)
+    mirror.out.mkdir()
+    (mirror.out / "100.hea").write_text("my notes")
+    assert mirror.download() == 1
+    assert (mirror.out / "105.hea").exists()
+
+
+def test_marks_of_rhythm_become_a_table_that_grows(rhythm_mirror):
+    save_record(rhythm_mirror.out, "mine", pt.simulate(10)[0])
+    rhythm_mirror.faults["105.hea"] = [(404, "")]
+    assert [rhythm_mirror.download("vfdb") for _ in range(3)] == [1, 0, 0]
+    table = pd.read_csv(rhythm_mirror.out / "rhythms.csv").to_numpy().tolist()
     assert table == [[100, 0, 4, "N"], [100, 4, 10, "VT"], [105, 2, 6, "VF"]]
 
 
-def test_a_listing_cannot_name_files_elsewhere(server, tmp_path):
-    url, mirror, _ = server
-    (mirror / "RECORDS").write_text("../../100\n")
-    assert run("download", "mitdb", "--all", "--out", tmp_path / "out", "--url", url) == 2
+@pytest.mark.parametrize(
+    "table",
+    [
+        b"record,start_s,end_s,rhythm\nmine,0.12345,4,AF\n",
+        b"record,start_s,end_s,rhythm\n100,0.000,4.000,N\n100,4.000,10.000,VF\n",
+        b"patient;note\n1;Stra\xdfe\n",
+        b"",
+    ],
+    ids=["the user's", "edited", "unrelated", "empty"],
+)
+def test_a_users_table_of_rhythms_is_refused(rhythm_mirror, capsys, table):
+    rhythm_mirror.out.mkdir()
+    (rhythm_mirror.out / "rhythms.csv").write_bytes(table)
+    assert rhythm_mirror.download("vfdb") == 2
+    assert "rhythms.csv is your own table or was edited" in capsys.readouterr().err
+    assert (rhythm_mirror.out / "rhythms.csv").read_bytes() == table
+    assert rhythm_mirror.is_downloaded()
+
+
+def test_an_edited_table_that_lacks_no_record_is_left_in_peace(rhythm_mirror):
+    assert rhythm_mirror.download("vfdb") == 0
+    table = rhythm_mirror.out / "rhythms.csv"
+    edited = table.read_text().replace("VT", "VFL")
+    table.write_text(edited)
+    assert rhythm_mirror.download("vfdb") == 0
+    assert table.read_text() == edited
+
+
+def test_a_page_in_place_of_the_listing_is_refused(mirror, capsys):
+    mirror.faults["RECORDS"] = [PAGE] * 3
+    assert mirror.download() == 2
+    assert "RECORDS: the server sent a web page" in capsys.readouterr().err
+
+
+def test_a_listing_cannot_name_files_elsewhere(mirror):
+    (mirror.folder / "RECORDS").write_text("../../100\n")
+    assert mirror.download() == 2
 
 
 def test_the_lists_name_the_records_that_the_docs_use(data, tmp_path):
