@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numba import njit
 from numpy import ndarray as Array
 
+from physiotorch.compiling import njit
 from physiotorch.records.clock import iso_times
 
 # At a cell's start, or at what is one to a spreadsheet that splits at another separator.
@@ -80,7 +80,7 @@ def _write_digits(values: Array, cells: Array) -> None:
             cells[row, at] = MINUS
 
 
-@njit
+@njit()
 def _scaled(value: float) -> int:
     """In units of the last decimal. Where the product is rounded to a tie, its rounding error decides."""
     product, high = value * 10**DECIMALS, np.float64(np.float32(value))

@@ -5,9 +5,9 @@ import math
 import numpy as np
 import torch
 import torch.nn.functional as F
-from numba import njit
 from torch import Tensor
 
+from physiotorch.compiling import njit
 from physiotorch.dsp.masked import intervals, running_quantile
 from physiotorch.signals.rate import samples
 

@@ -4,8 +4,9 @@ Arrays are (row, time). Tests hold each kernel to the tensor code, which defines
 """
 
 import numpy as np
-from numba import njit
 from numpy import ndarray as Array
+
+from physiotorch.compiling import njit
 
 SUM, MAX, MIN = range(3)
 TILE = 1500  # samples that are reduced together, in the first-level cache

@@ -1,7 +1,8 @@
 """`segments.py` compiled for a CPU, where its many small tensor operations would cost more than their arithmetic."""
 
 import numpy as np
-from numba import njit
+
+from physiotorch.compiling import njit
 
 START, DURATION, SLOPE = range(3)
 

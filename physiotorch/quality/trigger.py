@@ -2,8 +2,9 @@
 
 import numpy as np
 import torch
-from numba import njit
 from torch import Tensor
+
+from physiotorch.compiling import njit
 
 TRIGGER = 1 / 3  # of the running peak level
 ADAPTATION = 0.1

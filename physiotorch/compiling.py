@@ -1,0 +1,97 @@
+"""Numba's `njit`, with a cache that also works where the install and the home folder are read-only."""
+
+import functools
+import os
+import stat
+import tempfile
+import threading
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+
+from physiotorch._version import __version__
+
+NO_CACHE_FOLDER = "no locator available"  # Numba's words; its error has no class of its own
+PRIVATE = stat.S_IRWXU  # Numba unpickles its cache, so whoever can write there can run code as this user
+ROOT_USER = 0  # can change any folder anyway
+
+_changing_numba_config = threading.Lock()
+
+
+def njit(*, cache: bool = False, **options: Any) -> Callable[[Callable[..., Any]], Any]:
+    """`numba.njit`, which every kernel with `cache=True` must get from here.
+
+    Numba's own places come first: `NUMBA_CACHE_DIR`, beside the source, and the user's cache folder. Then comes a
+    private temporary folder. Failing that too, each process compiles the kernel again.
+    """
+
+    def decorate(function: Callable[..., Any]) -> Any:
+        kernel = _cached(function, options) if cache else None
+        return numba.njit(**options)(function) if kernel is None else kernel
+
+    return decorate
+
+
+def _cached(function: Callable[..., Any], options: dict[str, Any]) -> Any:
+    """None if no folder can hold the kernel."""
+    with _changing_numba_config:
+        if (kernel := _cached_by_numba(function, options)) is not None:
+            return kernel
+        if (folder := _temporary_cache()) is None:
+            return None
+        # Numba reads the setting as it decorates. It is put back, since other libraries' kernels read it too.
+        setting = numba.config.CACHE_DIR
+        numba.config.CACHE_DIR = str(folder)
+        try:
+            return _cached_by_numba(function, options)
+        finally:
+            numba.config.CACHE_DIR = setting
+
+
+def _cached_by_numba(function: Callable[..., Any], options: dict[str, Any]) -> Any:
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError as error:
+        if NO_CACHE_FOLDER not in str(error):
+            raise
+        return None
+
+
+@functools.cache  # so that it warns once
+def _temporary_cache() -> Path | None:
+    try:
+        return _private_folder() / __version__  # Numba would miss a change in another file that a kernel calls
+    except OSError as error:
+        warnings.warn(
+            f"The CPU kernels have no cache, so each process compiles them again: {error}. "
+            "Set NUMBA_CACHE_DIR to a folder that only you can write to.",
+            stacklevel=1,
+        )
+        return None
+
+
+def _private_folder() -> Path:
+    """The same folder in each run. Anyone can guess its name, so it is used only if nobody else can change it."""
+    if not hasattr(os, "geteuid"):
+        raise OSError("this system does not tell who owns a temporary folder")
+    user = os.geteuid()
+    folder = Path(tempfile.gettempdir()).resolve() / f"physiotorch-kernels-{user}"
+    for parent in folder.parents:
+        if _others_can_rename_in(parent, user):
+            raise PermissionError(f"other users can replace what is in {parent}")
+    folder.mkdir(mode=PRIVATE, exist_ok=True)
+    status = folder.lstat()  # of a link itself, which could be pointed elsewhere later
+    is_open_to_others = status.st_mode & (stat.S_IRWXG | stat.S_IRWXO)
+    if not stat.S_ISDIR(status.st_mode) or status.st_uid != user or is_open_to_others:
+        raise PermissionError(f"{folder} is not a private folder of this user")
+    return folder
+
+
+def _others_can_rename_in(folder: Path, user: int) -> bool:
+    status = folder.stat()
+    is_shared = bool(status.st_mode & (stat.S_IWGRP | stat.S_IWOTH))
+    is_sticky = bool(status.st_mode & stat.S_ISVTX)  # as /tmp is: only an entry's owner can rename it
+    return status.st_uid not in (user, ROOT_USER) or (is_shared and not is_sticky)
