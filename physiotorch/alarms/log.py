@@ -17,7 +17,7 @@ from physiotorch.batching import each_alone_on_failure
 from physiotorch.devices import choose_device
 from physiotorch.records import Source, find_records, open_record
 from physiotorch.records.clock import frame_of
-from physiotorch.records.reading import SUFFIX
+from physiotorch.records.reading import SUFFIX, Origin, require_origin
 from physiotorch.records.record import start_time_of
 from physiotorch.records.tables.clock import seconds_at
 from physiotorch.records.tables.lists import read_list
@@ -61,6 +61,7 @@ def judge_alarm_log(
     method: str = DEFAULT,
     model: AlarmNetwork | ReportRules | str | Path | None = None,
     device: str | torch.device = "auto",
+    origin: Origin | None = None,
 ) -> pd.DataFrame:
     """Judge each alarm of a log. Of a record on disk, only the minutes before its alarms are read.
 
@@ -68,6 +69,7 @@ def judge_alarm_log(
         records: records, or files and folders to find them in.
         log: a table, or its file, with the columns `record`, `type`, and `time_s` or else `time` by the clock.
         method, model, device: as for `judge_alarm`.
+        origin: as for `open_record`, for the records that are given as files.
 
     Returns:
         A row for each alarm, in the log's order: `record`, `alarm_type`, `alarm_time_s`, `p_true`, `verdict`, `reason`
@@ -80,6 +82,7 @@ def judge_alarm_log(
         >>> pt.judge_alarm_log(record, log).verdict.tolist()
         ['false', 'true']
     """
+    require_origin(origin)
     judge, target, entries = Judge.choose(method, model), choose_device(device), read_log(log)
     given = [records] if isinstance(records, Source | str | Path) else list(records)
     found = find_records(own for own in given if isinstance(own, str | Path))
@@ -91,7 +94,8 @@ def judge_alarm_log(
     def read_all() -> Iterator[tuple[int, Alarm | Row]]:
         for number, members in by_record.items():
             try:
-                source = open_record(own) if isinstance(own := named[number][1], Path) else own
+                record = named[number][1]
+                source = open_record(record, origin=origin) if isinstance(record, Path) else record
             except (OSError, ValueError) as error:
                 yield from ((i, entries[i].request.failed(error)) for i in members)
             else:

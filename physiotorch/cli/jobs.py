@@ -17,6 +17,7 @@ from physiotorch.cli.arguments import (
 )
 
 TABLE_FORMATS = ("csv", "parquet")
+ORIGINS = ("as_written", "first_row")  # those of `open_record`, which --help must not import
 
 
 def add_job_arguments(parser: argparse.ArgumentParser) -> None:
@@ -36,6 +37,12 @@ def add_job_arguments(parser: argparse.ArgumentParser) -> None:
         help="treat the channels of this name as ecg, abp, pressure, ppg or other; may be repeated",
     )
     add_device(parser)
+    parser.add_argument(
+        "--origin",
+        choices=ORIGINS,
+        help="for tables whose time starts after 0: keep it as written (the default, with a warning), "
+        "or count from the first row",
+    )
 
 
 def run_command(args: argparse.Namespace, config: str, make_job: Callable[..., Any]) -> int:
@@ -76,4 +83,7 @@ def _reading(args: argparse.Namespace) -> dict[str, Any]:
         raise UsageError(f"--kind takes CHANNEL=KIND with one of {', '.join(Kind)}, got {' '.join(args.kind)}")
     if args.fs is not None:
         require_positive("--fs", args.fs)
-    return {"kinds": SharedKinds(kinds), "fs": args.fs}
+    options = {"kinds": SharedKinds(kinds), "fs": args.fs}
+    if args.origin is not None:  # receipts hold these options, so the default must add no key
+        options["origin"] = args.origin
+    return options

@@ -5,10 +5,11 @@ import re
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
+from typing import get_args
 
 from physiotorch.records.errors import RecordError
 from physiotorch.records.record import Record, Source, require_positive
-from physiotorch.records.tables.reading import read_table
+from physiotorch.records.tables.reading import Origin, Remarks, read_table
 from physiotorch.records.vital import read_vital
 from physiotorch.records.wfdb.header import header_path
 from physiotorch.records.wfdb.source import WfdbSource
@@ -19,8 +20,13 @@ SUFFIX = re.compile(
 )
 FORMATS = "a WFDB record (.hea), an EDF, BDF or .vital file, or a table (.csv, .parquet)"
 
+# Python's own memory of warnings is wiped whenever a library changes the filters, as pandas does.
+_warned_of_origin: set[tuple[Path, str]] = set()
 
-def open_record(path: str | Path, *, fs: float | None = None, kinds: Mapping[str, str] | None = None) -> Source:
+
+def open_record(
+    path: str | Path, *, fs: float | None = None, kinds: Mapping[str, str] | None = None, origin: Origin | None = None
+) -> Source:
     """Check a local recording, and open it so that `crop` reads only the stretch that is asked for.
 
     Args:
@@ -28,6 +34,8 @@ def open_record(path: str | Path, *, fs: float | None = None, kinds: Mapping[str
             `.csv`, `.tsv` or `.txt`, perhaps with `.gz`. The samples of a table or `.vital` file are read at once.
         fs: the sampling rate of a table, in Hz, if it has no time column or a faulty one.
         kinds: overrides the inferred kind of the channels it names, as in `{"Pressure 2": "abp"}`.
+        origin: where second 0 lies in a table whose time starts later, as at 60 s. "as_written" keeps the table's
+            times, and "first_row" counts from its first row. By default they are kept, with one warning for the file.
 
     Returns:
         A picklable `Source`.
@@ -40,17 +48,16 @@ def open_record(path: str | Path, *, fs: float | None = None, kinds: Mapping[str
         >>> open_record("bed.csv", fs=250).crop(1, 3)
         Record('bed', 1 to 3 s: II (ecg, 250 Hz))
     """
-    source, remark = open_with_remark(path, fs, kinds)
-    if remark:
-        warnings.warn(f"{path}: {remark}", stacklevel=2)
-    return source
+    return _open_and_warn(path, fs, kinds, origin)
 
 
-def read(path: str | Path, *, fs: float | None = None, kinds: Mapping[str, str] | None = None) -> Record:
+def read(
+    path: str | Path, *, fs: float | None = None, kinds: Mapping[str, str] | None = None, origin: Origin | None = None
+) -> Record:
     """Read a whole recording into memory.
 
     Args:
-        path, fs, kinds: as for `open_record`.
+        path, fs, kinds, origin: as for `open_record`.
 
     Returns:
         A `Record`.
@@ -60,12 +67,40 @@ def read(path: str | Path, *, fs: float | None = None, kinds: Mapping[str, str] 
         >>> read("bed.csv")["ABP"].samples
         tensor([80., 82., 85.])
     """
-    source = open_record(path, fs=fs, kinds=kinds)
+    source = _open_and_warn(path, fs, kinds, origin)
     return source.crop(source.start_s, source.end_s)
 
 
-def open_with_remark(path: str | Path, fs: float | None, kinds: Mapping[str, str] | None) -> tuple[Source, str]:
+def open_with_remark(
+    path: str | Path, fs: float | None, kinds: Mapping[str, str] | None, origin: Origin | None = None
+) -> tuple[Source, str]:
     """`open_record`, and what the user should know of how the file was read, or ""."""
+    source, remarks = _open(path, fs, kinds, origin)
+    return source, "; ".join(filter(None, remarks))
+
+
+def require_origin(origin: object) -> None:
+    if origin is not None and origin not in get_args(Origin):
+        raise ValueError(f"origin must be one of {', '.join(get_args(Origin))}, got {origin!r}")
+
+
+def _open_and_warn(
+    path: str | Path, fs: float | None, kinds: Mapping[str, str] | None, origin: Origin | None
+) -> Source:
+    """The warnings point at the line that called `read` or `open_record`."""
+    source, remarks = _open(path, fs, kinds, origin)
+    if remarks.rate:
+        warnings.warn(f"{path}: {remarks.rate}", stacklevel=3)
+    if remarks.origin and (warning := (main_file(path).resolve(), remarks.origin)) not in _warned_of_origin:
+        warnings.warn(f"{path}: {remarks.origin}", stacklevel=3)
+        _warned_of_origin.add(warning)
+    return source
+
+
+def _open(
+    path: str | Path, fs: float | None, kinds: Mapping[str, str] | None, origin: Origin | None
+) -> tuple[Source, Remarks]:
+    require_origin(origin)
     if fs is not None:
         require_positive("fs", fs)
     if is_broken_link(given := Path(path).expanduser()):
@@ -78,12 +113,12 @@ def open_with_remark(path: str | Path, fs: float | None, kinds: Mapping[str, str
     if suffix is None:
         raise RecordError(f"{path}: expected {FORMATS}, got another kind of file")
     if suffix["table"]:
-        return read_table(file, record_name(file), fs, kinds)
+        return read_table(file, record_name(file), fs, kinds, origin)
     if suffix["edf"]:
         from physiotorch.records.edf import EdfSource
 
-        return EdfSource(file, kinds), ""
-    return read_vital(file, kinds) if suffix["vital"] else WfdbSource(file, kinds), ""
+        return EdfSource(file, kinds), Remarks()
+    return read_vital(file, kinds) if suffix["vital"] else WfdbSource(file, kinds), Remarks()
 
 
 def main_file(path: str | Path) -> Path:

@@ -109,7 +109,7 @@ def test_a_rate_that_contradicts_the_table_is_remarked(tmp_path, capsys):
 
 
 def test_the_origin_of_time_is_kept(tmp_path):
-    record = read(tmp_path, "time,II\n" + rows(3600 + ROW / FS, WAVES.II))
+    record = read(tmp_path, "time,II\n" + rows(3600 + ROW / FS, WAVES.II), origin="as_written")
     assert (record.start_s, record.end_s) == (3600, 3624)
     np.testing.assert_allclose(pt.segment(record).time_s - 3600, pt.simulate(24).beat_time_s, atol=0.02)
     windows = pt.WindowDataset(tmp_path / "bed.csv", ["ecg"], cache=tmp_path / "cache")

@@ -6,8 +6,10 @@ import math
 import re
 import zlib
 from collections.abc import Mapping
+from datetime import timedelta
 from itertools import islice, zip_longest
 from pathlib import Path
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -33,9 +35,19 @@ GENERIC_NAME = re.compile(r"(ch(annel)? ?\d+)?", re.IGNORECASE)
 SAME_RATE = 0.005
 SPARSE_ROWS = 10  # a column that fills no more than one row in so many is a slower channel, even if not evenly
 
+Origin = Literal["as_written", "first_row"]
 
-def read_table(path: Path, name: str, fs: float | None, kinds: Mapping[str, str] | None) -> tuple[Source, str]:
-    """The record, and a remark if `fs` is not the rate that the table itself has."""
+
+class Remarks(NamedTuple):
+    """What the user should know of how a table was read. Each is "" if there is nothing to say."""
+
+    rate: str = ""
+    origin: str = ""
+
+
+def read_table(
+    path: Path, name: str, fs: float | None, kinds: Mapping[str, str] | None, origin: Origin | None = None
+) -> tuple[Source, Remarks]:
     require_file(path, "file")
     try:
         table, layout = read_parquet(path) if is_parquet(path) else _read_text(path)
@@ -48,16 +60,38 @@ def read_table(path: Path, name: str, fs: float | None, kinds: Mapping[str, str]
     except (ValueError, csv.Error) as error:
         raise RecordError(f"{path}: {error}") from None
 
+    if origin == "first_row":
+        placed = _from_first_row(placed)
     first = round(placed.origin_s * placed.fs)
     limits_s = first / placed.fs, (first + int(placed.places.max()) + 1) / placed.fs
     labelled = zip(_labels(layout, placed.signals), placed.signals.items(), strict=True)
     tracks = [_track(*label, placed, column, first) for label, (_, column) in labelled]
     comments = stay.comments if stay else layout.titles
     source = join_tracks(path, name, tracks, limits_s, placed.start_time, kinds, comments)
-    own_fs = layout.stated.fs if fs == placed.fs else placed.fs
-    if fs is None or own_fs is None or math.isclose(fs, own_fs, rel_tol=SAME_RATE):
-        return source, ""
-    return source, f"the rate given is {fs:g} Hz and the table's own is {own_fs:g} Hz; it is read at {placed.fs:g} Hz"
+    return source, Remarks(_rate_remark(fs, placed, layout), "" if origin else _origin_remark(first, placed.fs))
+
+
+def _from_first_row(placed: Placed) -> Placed:
+    """The start time is that of second 0, so it moves with the origin."""
+    start_time = placed.start_time and placed.start_time + timedelta(seconds=placed.origin_s)
+    return placed._replace(origin_s=0.0, start_time=start_time)
+
+
+def _rate_remark(fs: float | None, placed: Placed, layout: Layout) -> str:
+    table_fs = layout.stated.fs if fs == placed.fs else placed.fs
+    if fs is None or table_fs is None or math.isclose(fs, table_fs, rel_tol=SAME_RATE):
+        return ""
+    return f"the rate given is {fs:g} Hz and the table's own is {table_fs:g} Hz; it is read at {placed.fs:g} Hz"
+
+
+def _origin_remark(first_sample: int, fs: float) -> str:
+    # Many exports number a waveform's samples from 1, which moves nothing that a user would see.
+    if first_sample == 0 or (first_sample == 1 and fs >= SLOWEST_WAVEFORM_HZ):
+        return ""
+    return (
+        f"its time starts at {first_sample / fs:.10g} s and is kept as written, where release 0.1.0 counted from the "
+        "first row. Give origin='first_row' (--origin first_row) for that, or 'as_written' to keep it without a warning"
+    )
 
 
 def stay_header(table: Path) -> Header | None:
