@@ -54,12 +54,12 @@ class Reader:
     def read(self, inputs: list[Path], annotate: Callable[[Any, "Record"], Any]) -> Iterator[tuple["Record", Any]]:
         """Each record with `annotate(found, record)`."""
         from physiotorch.records import RecordError, find_records, read
-        from physiotorch.records.record import from_zero, view
+        from physiotorch.records.record import view
 
         found, failures = find_records(inputs), self.failures
         for item in found:
             try:
-                record = view(from_zero(read(item.path)), 0, math.inf)
+                record = view(read(item.path, origin="first_row"), 0, math.inf)
                 yield record, annotate(item, record)
             except RecordError as error:
                 print(f"failed: {error}", file=sys.stderr)

@@ -40,7 +40,7 @@ def alarm_tables(
     ]
     pairs = [(source, own) for source, listed in zip(sources, chosen, strict=True) for own in listed]
     needs_noise = any(own.origin == Origin.NOISE for _, own in pairs)
-    noises = [read(found.path) for found in find_noise(noise)] if noise and needs_noise else []
+    noises = [read(found.path, origin="first_row") for found in find_noise(noise)] if noise and needs_noise else []
     rows = alarm_rows([_cut(source, own, noises, history_s(for_report)) for source, own in pairs], device, for_report)
     rows["label"] = torch.tensor([float(own.true) for _, own in pairs])
     rows["origin"] = torch.tensor([own.origin for _, own in pairs], dtype=torch.long)

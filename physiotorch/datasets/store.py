@@ -17,7 +17,7 @@ from physiotorch.files import atomically, digest
 from physiotorch.records import Channel, Found, Kind, Record, open_record
 from physiotorch.records.finding import fingerprint
 from physiotorch.records.kinds import CARDIAC
-from physiotorch.records.record import from_zero, in_mmhg, outline, sample_at
+from physiotorch.records.record import in_mmhg, outline, sample_at
 from physiotorch.records.subjects import subject_of
 from physiotorch.signals.spans import read_span, span_limits
 
@@ -81,7 +81,7 @@ class Store:
 
     def add(self, found: Found, key: str, device: torch.device) -> Stored:
         """Write a record's samples a span at a time, and then its description, which marks it as whole."""
-        source = from_zero(open_record(found.path))
+        source = open_record(found.path, origin="first_row")
         names = choose_channels(outline(source), self.channels)
         stored = Stored(names, list(source.comments), 0, [], [])
         with atomically(self.folder / f"{key}.bin") as partial, partial.open("wb") as file:

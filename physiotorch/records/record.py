@@ -216,15 +216,6 @@ def view(source: Source, start_s: float, end_s: float) -> Record:
     return replace(source, channels=channels, start_s=start_s, end_s=end_s)
 
 
-def from_zero(source: Source) -> Source:
-    """With its first sample at second 0, as label files count, where a table has an origin of its own."""
-    if not source.start_s:
-        return source
-    record = source.crop(source.start_s, source.end_s)
-    channels = tuple(replace(channel, first_sample=0) for channel in record.channels)
-    return replace(record, channels=channels, start_s=0.0, end_s=record.duration_s, start_time=None)
-
-
 def start_time_of(source: Source) -> datetime | None:
     """A user's own source need not have one."""
     return getattr(source, "start_time", None)

@@ -184,7 +184,7 @@ class BeatData(pl.LightningDataModule):
         """(track, 2, time): the first two channels of the start of each record. The rest is kept to test with."""
         if self.noise_folder is None:
             return None
-        records = [read(found.path) for found in find_records(self.noise_folder)]
+        records = [read(found.path, origin="first_row") for found in find_records(self.noise_folder)]
         shortest_s = self.noise_share * min((record.duration_s for record in records), default=0)
         if shortest_s * Signals.fs < 2 * LENGTH:
             needed = f"each record of noise must give {2 * LENGTH / Signals.fs:.0f} s"

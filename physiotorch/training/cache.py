@@ -17,7 +17,6 @@ from physiotorch.ranks import Ranks
 from physiotorch.records import Record, Source, find_records, open_record
 from physiotorch.records.errors import explain
 from physiotorch.records.finding import fingerprint
-from physiotorch.records.record import from_zero
 from physiotorch.records.subjects import subject_of
 from physiotorch.training.examples import Examples
 from physiotorch.training.table import MappedTable, count_rows, write_columns
@@ -150,7 +149,7 @@ class FeatureCache:
 
     def _load(self, entry: Entry) -> tuple[Source, Any]:
         if isinstance(entry.origin, Path):
-            return from_zero(open_record(entry.origin)), entry.annotation
+            return open_record(entry.origin, origin="first_row"), entry.annotation
         return self.examples.simulate(entry.origin)
 
 
