@@ -1,57 +1,24 @@
 """Alarm logs: many alarms, of any types, in each of many records."""
 
-from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from itertools import islice
-from numbers import Real
-from pathlib import Path, PurePosixPath
-from typing import Any, NamedTuple
+from pathlib import Path
 
 import pandas as pd
 import torch
 
 from physiotorch.alarms.judge import DEFAULT, Alarm, Judge
+from physiotorch.alarms.log_reading import Request, Row, match_records, read_log
 from physiotorch.alarms.network import AlarmNetwork
 from physiotorch.alarms.rules import ReportRules
 from physiotorch.batching import each_alone_on_failure
 from physiotorch.devices import choose_device
 from physiotorch.records import Source, find_records, open_record
 from physiotorch.records.clock import frame_of
-from physiotorch.records.reading import SUFFIX, Origin, require_origin
-from physiotorch.records.record import start_time_of
-from physiotorch.records.tables.clock import seconds_at
-from physiotorch.records.tables.lists import read_list
+from physiotorch.records.reading import Origin, require_origin
 
 COLUMNS = ("alarm_type", "alarm_time_s", "p_true", "verdict", "reason", "status")
 ALARMS_AT_ONCE = 256
-
-Row = dict[str, Any]
-
-
-class Request(NamedTuple):
-    """An alarm as the user gave it. What is None comes from the record."""
-
-    type: str | None
-    time: float | str | None  # seconds, or a time by the clock
-
-    def read(self, judge: Judge, source: Source) -> Alarm | Row:
-        """Its signals, or the row that says why there are none."""
-        try:
-            limits_s, time = (source.start_s, source.end_s), self.time
-            time_s = seconds_at(time, start_time_of(source), limits_s) if isinstance(time, str) else time
-            return judge.read(source, self.type, time_s)
-        except (OSError, ValueError) as error:
-            return self.failed(error)
-
-    def failed(self, cause: object) -> Row:
-        time_s = float(self.time) if isinstance(self.time, Real) else None
-        row = {"alarm_type": self.type, "alarm_time_s": time_s, "reason": str(cause), "status": "failed"}
-        return row | {"time": self.time} if isinstance(self.time, str) and ":" in self.time else row
-
-
-class Entry(NamedTuple):
-    record: str  # as the log names it
-    request: Request
 
 
 def judge_alarm_log(
@@ -68,6 +35,7 @@ def judge_alarm_log(
     Args:
         records: records, or files and folders to find them in.
         log: a table, or its file, with the columns `record`, `type`, and `time_s` or else `time` by the clock.
+            Columns of the date, of AM and PM and of the time zone are used where there are any.
         method, model, device: as for `judge_alarm`.
         origin: as for `open_record`, for the records that are given as files.
 
@@ -119,50 +87,3 @@ def judge_rows(judge: Judge, alarms: Sequence[Alarm | Row], device: torch.device
         return result.row() | {"status": "ok"}
 
     return [row(alarm) if isinstance(alarm, Alarm) else alarm for alarm in alarms]
-
-
-def read_log(log: pd.DataFrame | str | Path) -> list[Entry]:
-    if isinstance(log, pd.DataFrame):
-        table = log.rename(columns={"alarm_type": "type", "alarm_time_s": "time_s"})
-        table = table if "time_s" in table else table.rename(columns={"time": "time_s"})
-        if missing := [name for name in ("record", "type", "time_s") if name not in table]:
-            raise ValueError(f"log must have the columns record, type, and time_s or time, got none named {missing[0]}")
-    else:
-        table = read_list(Path(log).expanduser(), ["record", "type"], ["time_s"], lenient=True)
-    rows = zip(table["record"], table["type"], table["time_s"], strict=True)
-    return [Entry(str(name), Request(str(kind), float(t) if isinstance(t, Real) else str(t))) for name, kind, t in rows]
-
-
-def match_records(
-    entries: Sequence[Entry], records: Sequence[tuple[str, Source | Path]]
-) -> tuple[dict[int, list[int]], dict[int, str]]:
-    """The entries of each named record, by their places; and for every other entry, why it has no record.
-
-    A log may leave out a record's folders or add its own, and may add the suffix, so long as one record is meant.
-    """
-    whole, endings = defaultdict(list), defaultdict(list)
-    for number, (name, where) in enumerate(records):
-        whole[_endings(name)[0]].append(number)
-        path = str(where.absolute()) if isinstance(where, Path) else name
-        for ending in {*_endings(name), *_endings(path)}:
-            endings[ending].append(number)
-    logged = {entry.record: _endings(entry.record) for entry in entries}
-    namesakes = Counter(ending for own in set(map(tuple, logged.values())) for ending in own[1:])
-    by_record, unknown = defaultdict(list), {}
-    for i, entry in enumerate(entries):
-        first, *shorter = logged[entry.record]
-        # Where the log's own folders tell two beds apart, they cannot be dropped.
-        shortened = (endings[own] for own in shorter if whole[own] and namesakes[own] == 1)
-        meant = whole[first] or endings[first] or next(shortened, [])
-        if len(meant) == 1:
-            by_record[meant[0]].append(i)
-        else:
-            several = f"could be {' or '.join(records[number][0] for number in meant[:2])}"
-            unknown[i] = f"the record {entry.record!r} {several if meant else 'is not among the inputs'}"
-    return dict(by_record), unknown
-
-
-def _endings(name: str) -> list[str]:
-    """Longest first: "ward/bed", "bed"."""
-    parts = PurePosixPath(SUFFIX.sub("", name.strip()).replace("\\", "/").casefold()).parts
-    return ["/".join(parts[i:]) for i in range(len(parts))] or [""]

@@ -6,7 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from physiotorch.alarms.judge import Alarm, Judge
-from physiotorch.alarms.log import COLUMNS, Entry, Request, Row, judge_rows, match_records
+from physiotorch.alarms.log import COLUMNS, judge_rows
+from physiotorch.alarms.log_reading import Entry, Request, Row, match_records
 from physiotorch.archive.job import Job, Outcome, sample_count
 from physiotorch.beats import BeatNetwork
 from physiotorch.models import load_model

@@ -10,7 +10,8 @@ import pandas as pd
 
 from physiotorch.alarms import AlarmNetwork
 from physiotorch.alarms.judge import DEFAULT, Judge
-from physiotorch.alarms.log import ALARMS_AT_ONCE, Request, Row, judge_rows
+from physiotorch.alarms.log import ALARMS_AT_ONCE, judge_rows
+from physiotorch.alarms.log_reading import Request, Row
 from physiotorch.alarms.types import type_in_header
 from physiotorch.archive.job import Outcome
 from physiotorch.archive.judging import Requests

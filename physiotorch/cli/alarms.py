@@ -44,7 +44,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def requests_of(args: argparse.Namespace) -> "Requests":
-    from physiotorch.alarms.log import Request, read_log
+    from physiotorch.alarms.log_reading import Request, read_log
     from physiotorch.alarms.types import parse_type
     from physiotorch.archive.judging import Requests
     from physiotorch.records import find_records

@@ -106,3 +106,37 @@ def test_a_given_rate_closes_no_gap(tmp_path):
     (tmp_path / "bed.csv").write_text("time_s,II\n" + "".join(f"{k / 125},0.5\n" for k in rows))
     with pytest.raises(pt.RecordError, match="goes backwards"):
         pt.read(tmp_path / "bed.csv", fs=125)
+
+
+@pytest.mark.parametrize(
+    ("headings", "form"),
+    [
+        ("date,time,AM/PM", "2024-03-04,{},{}M"),
+        ("time,", "2024-03-04 {},{}.m."),
+        ("time", "2024-03-04 {}\u202f{}M"),
+    ],
+)
+def test_am_and_pm_are_read_wherever_they_stand(tmp_path, headings, form):
+    times = [("11:58:00", "P"), ("11:59:00", "P"), ("12:00:00", "A"), ("12:01:00", "A")]
+    rows = [form.format(*pair).replace("03-04", "03-05" if pair[1] == "A" else "03-04") for pair in times]
+    (tmp_path / "bed.csv").write_text(f"{headings},MAP\n" + "".join(f"{row},80\n" for row in rows), encoding="utf-8")
+    record = pt.read(tmp_path / "bed.csv")
+    assert (record.start_time, record.duration_s) == (datetime(2024, 3, 4, 23, 58), 240)
+    assert [channel.name for channel in record.channels] == ["MAP"]
+
+
+@pytest.mark.parametrize("row", ["14:02:00,AM", "2:02:00,"])
+def test_a_half_of_the_day_that_is_wrong_or_missing_is_refused(tmp_path, row):
+    (tmp_path / "bed.csv").write_text(f"time,AM/PM,MAP\n2:00:00,PM,80\n2:01:00,PM,80\n{row},80\n")
+    with pytest.raises(pt.RecordError, match="line 4: the AM or PM"):
+        pt.read(tmp_path / "bed.csv")
+
+
+def test_initials_are_no_half_of_the_day(tmp_path):
+    (tmp_path / "bed.csv").write_text("time,MAP,signed\n2024-03-04 10:00:00,80,PM\n2024-03-04 10:01:00,80,PM\n")
+    assert pt.read(tmp_path / "bed.csv").start_time == datetime(2024, 3, 4, 10)
+
+
+def test_am_and_pm_beside_elapsed_time_are_ignored(tmp_path):
+    (tmp_path / "bed.csv").write_text("time_min,period,MAP\n0,AM,80\n1,AM,80\n2,PM,80\n")
+    assert pt.read(tmp_path / "bed.csv").duration_s == 180

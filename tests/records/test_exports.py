@@ -66,7 +66,7 @@ EXPORTS = {
 @pytest.mark.parametrize("form", EXPORTS)
 def test_an_export_reads_as_the_record(tmp_path, form):
     text, names = EXPORTS[form]
-    assert_holds(read(tmp_path, text), *names)
+    assert_holds(read(tmp_path, text, origin="as_written"), *names)
 
 
 @pytest.mark.parametrize(

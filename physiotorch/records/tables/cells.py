@@ -7,7 +7,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from physiotorch.records.tables.clock import with_month_numbers
+from physiotorch.records.tables.clock import holds_halves, with_month_numbers
 from physiotorch.records.tables.layout import CLOCK, Layout, is_known
 from physiotorch.records.tables.numbers import MISSING, QUOTES, decimal_marks, is_number, parse_numbers
 
@@ -17,7 +17,7 @@ PATIENT_NAME = re.compile(r"(subject|patient|case|hadm|admission|(icu|patientuni
 
 
 def read_cells(text: str, layout: Layout) -> pd.DataFrame:
-    """Columns of floats where they are numbers, and of text where they are times. Other text is left out."""
+    """Columns of floats where they are numbers, and of text where they tell the time. Other text is left out."""
     width = len(layout.names)
     sample = pd.Series([cell for row in layout.sample for cell in row if is_number(cell)], dtype=str)
     marks = decimal_marks(sample) or (
@@ -95,7 +95,7 @@ def typed(column: pd.Series, name: str, marks: set[str]) -> pd.Series | None:
         return column.astype(float)
     cells = column.dropna().astype(str).str.strip(QUOTES)
     cells = cells[~cells.str.lower().isin(MISSING)]
-    if cells[:100].str.fullmatch(CLOCK.pattern).mean() > 0.5:
+    if cells[:100].str.fullmatch(CLOCK.pattern).mean() > 0.5 or holds_halves(cells[:100]):
         return cells
     numeric = cells.str.match("[-+\u2212]?[.,]?\\d")
     if len(cells) and numeric.mean() < 0.5 and not (is_known(name) and numeric.any()):

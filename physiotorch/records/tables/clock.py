@@ -1,16 +1,16 @@
-"""A table's time column as seconds. What could be read in two ways is refused."""
+"""The one reader of times, for a table's time column and for alarm logs. What could be read in two ways is refused."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
-from datetime import UTC, date, datetime, timedelta, timezone
+from datetime import UTC, date, datetime, timedelta, timezone, tzinfo
 from typing import Any, Literal, NamedTuple
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
 
 from physiotorch.records.limits import DAY_S, LONGEST_DAYS, MINUTE_S
-from physiotorch.records.tables.numbers import is_number
 
 Content = Literal["waveforms", "trends", "unknown"]
 HOUR_S = 3600
@@ -27,13 +27,28 @@ SPREADSHEET_DAYS, SPREADSHEET_EPOCH = (30_000, 60_000), datetime(1899, 12, 30)
 FASTEST_STEP_S, SLOWEST_STEP_S = 1e-5, 0.1  # of a waveform
 STEP_MS = (1.5, 50.0)  # steps of 1 may as well count samples
 LONGEST_TREND_STEP_S = 900.0
+DAY_FIRST = "dd/mm"
+MONTH_FIRST = "mm/dd"
+UNIX_UNITS_S = (1.0, 1e-3, 1e-6, 1e-9)  # Unix time is written in seconds down to nanoseconds
+# 930, 2330 or 233000; and 23.30, as much of Europe writes it. A column of floats adds the ".0".
+COMPACT_TIMES = (
+    re.compile(r"(?P<hours>[01]?\d|2[0-3])(?P<minutes>[0-5]\d)(?P<seconds>[0-5]\d)?(?:\.0)?"),
+    re.compile(r"(?P<minutes>[0-5]?\d)(?:\.0)?"),
+    re.compile(r"(?P<hours>[01]?\d|2[0-3])\.(?P<minutes>[0-5]\d)"),
+)
+SECOND_DECIMALS = 5  # a fraction of a day needs so many to tell one second from the next
 MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 NAMED_MONTH = re.compile(
     r"(?:(?P<day>\d\d?)[-./ ]+)?(?P<month>[A-Za-z]{3,9})[-./ ]+(?(day)|(?P<late_day>\d\d?),? )(?P<year>\d{4}|\d\d)"
 )
+HALF_OF_DAY = re.compile(r"[AaPp]\.? ?[Mm]\.?")  # AM, pm, a.m., p. m.
+HALF_NAME = re.compile(r"a\.?m\.?.?p\.?m|meridi|period|half", re.IGNORECASE)
+STAFF_NAME = re.compile(r"shift|round|session|review|nurse|initials|(?<![a-z])by$", re.IGNORECASE)
 STAMP = (
     r"^\[?(?:(?P<date>\d{1,4}[-./]\d{1,2}[-./]\d{1,4}),?[ T]*|(?P<days>\d+) days?,? )?"
-    r"(?:(?P<first>\d+):(?P<second>\d\d)(?::(?P<third>\d\d))?(?P<fraction>[.,:]\d+)? ?(?P<half>[AaPp][Mm])?"
+    r"(?:(?P<first>\d+):(?P<second>\d\d)(?::(?P<third>\d\d))?(?P<fraction>[.,:]\d+)?"
+    "[ \u00a0\u202f]?"  # Windows and browsers put a no-break space before AM
+    r"(?:(?P<half>[AaPp])\.? ?[Mm]\.?)?"
     r" ?(?P<zone>Z|UTC|(?P<zone_hours>[-+]\d\d):?(?P<zone_minutes>\d\d))?)?(?: (?P<late_date>[\d/]{8,10}))?\]?$"
 )
 
@@ -44,12 +59,30 @@ class Clock(NamedTuple):
     start_time: datetime | None = None  # of second 0
 
 
+class Stamp(NamedTuple):
+    """One time as it is written."""
+
+    seconds: float  # since midnight
+    date: str = ""
+    zone: timezone | None = None
+    may_be_elapsed: bool = False  # as "0 days 00:05:00"
+
+
+def unix_unit_s(value: float) -> float | None:
+    """The unit in which `value` is a Unix time, if there is one."""
+    return next((unit for unit in UNIX_UNITS_S if UNIX_TIME_S[0] < value * unit < UNIX_TIME_S[1]), None)
+
+
+def from_spreadsheet(days: float) -> datetime:
+    return SPREADSHEET_EPOCH + timedelta(milliseconds=round(1000 * DAY_S * days))
+
+
 def numeric_start(value: float) -> datetime | None:
     """Unix time, or a spreadsheet's days."""
     if UNIX_TIME_S[0] < value < UNIX_TIME_S[1]:
         return datetime.fromtimestamp(value, UTC)
     if SPREADSHEET_DAYS[0] < value < SPREADSHEET_DAYS[1]:
-        return SPREADSHEET_EPOCH + timedelta(milliseconds=round(1000 * DAY_S * value))
+        return from_spreadsheet(value)
     return None
 
 
@@ -76,10 +109,9 @@ def from_numbers(
         raise ValueError(
             f"the time {start:.0f} looks like hours, minutes and seconds: write hh:mm:ss, or name it time_s"
         )
-    candidates = (1.0, 1e-3, 1e-6, 1e-9)
     if unit_s is None and fs is not None:
-        unit_s = next((unit for unit in (*candidates, 60.0, DAY_S, 1 / fs) if 0.6 < unit * step * fs < 1.6), None)
-    unit_s = unit_s or next((unit for unit in candidates if UNIX_TIME_S[0] < start * unit < UNIX_TIME_S[1]), None)
+        unit_s = next((unit for unit in (*UNIX_UNITS_S, 60.0, DAY_S, 1 / fs) if 0.6 < unit * step * fs < 1.6), None)
+    unit_s = unit_s or unix_unit_s(start)
     if unit_s := unit_s or _usual_unit(start, step, content(1000 / step)):
         start_s = float(start * unit_s)
         if 0 <= start_s < LONGEST_DAYS * DAY_S:
@@ -110,11 +142,26 @@ def _is_compact_clock(values: np.ndarray, steps: np.ndarray) -> bool:
     return bool(np.ptp(steps) >= 40 and (values % 100 < 60).all() and (values // 100 % 100 < 60).all())
 
 
-def from_stamps(cells: pd.Series, unit: str, fs: float | None) -> Clock:
-    """`cells` are dates with times, times of day or elapsed times, and are indexed by their lines."""
-    parts = _split_stamps(cells)
+def holds_halves(cells: pd.Series) -> bool:
+    """Whether most of a column's filled `cells` say AM or PM."""
+    return bool(len(cells) and cells.str.fullmatch(HALF_OF_DAY.pattern).mean() >= 0.5)
+
+
+def belongs_to_time(heading: str, follows_time: bool) -> bool:
+    """Whether a column of AM and PM is part of the time. It may as well hold a shift, or someone's initials."""
+    return bool(HALF_NAME.search(heading) or follows_time) and not STAFF_NAME.search(heading)
+
+
+def from_stamps(cells: pd.Series, unit: str, fs: float | None, halves: pd.Series | None = None) -> Clock:
+    """`cells` are dates with times, times of day or elapsed times, and are indexed by their lines.
+
+    `halves` is the column of AM and PM, if they stand apart.
+    """
+    parts = _split_stamps(cells, halves)
     if (wrong := parts["first"].isna() & parts["date"].isna()).any():
         raise ValueError(f"line {wrong.idxmax()}: expected a time, got {cells[wrong].iloc[0]!r:.40}")
+    if (wrong := _misfits_half(parts, halves is not None)).any():
+        raise ValueError(f"line {wrong.idxmax()}: {_half_fault(cells[wrong].iloc[0])}")
     short = parts["third"].isna().to_numpy()
     of_day = parts["date"].notna().any() or parts["half"].notna().any() or unit.lower() == "hh:mm"
     by_minutes = short & (not of_day and _counts_minutes(parts, unit, fs))
@@ -127,53 +174,106 @@ def from_stamps(cells: pd.Series, unit: str, fs: float | None) -> Clock:
     return Clock(seconds - seconds[0] + cycle_s * np.r_[0, np.diff(seconds) < -0.75 * cycle_s].cumsum())
 
 
-def seconds_at(text: str, start_time: datetime | None, limits_s: tuple[float, float]) -> float:
-    """Where a date and time, or a time of day, lies in a record. Only one reading of it may fall within `limits_s`."""
-    if is_number(text):
-        return _seconds_or_clock(float(text), start_time, limits_s)
-    parts = _split_stamps(pd.Series([text.strip()]))
-    if parts["first"].isna()[0]:
+def read_stamp(text: str, half: str | None = None) -> Stamp:
+    """A time of day, perhaps with a date and a zone. `half` is its cell in the column of AM and PM, if there is one."""
+    parts = _split_stamps(pd.Series([text]), None if half is None else pd.Series([half]))
+    fields = parts.iloc[0].dropna()
+    if "first" not in fields:
         raise ValueError(f"expected seconds, or a date and time, got {text!r:.40}")
-    if start_time is None:
-        raise ValueError(f"the record has no start time, so give seconds in place of {text!r:.40}")
+    if _misfits_half(parts, half is not None).iloc[0]:
+        raise ValueError(_half_fault(text))
+    if "fraction" in fields and "third" not in fields:
+        raise ValueError(f"{text!r:.40} has minutes and seconds but no hour; write hh:mm:ss")
     (seconds,), (zone_s,) = _seconds_of(parts, np.array([False]))
-    zoned, written = parts["zone"].notna()[0], parts["date"][0]
-    if zoned and start_time.tzinfo is None:
-        raise ValueError(f"{text!r:.40} has a time zone, and the record has none to compare it with")
-    if pd.isna(written):
-        days = [
-            start_time.date() + timedelta(k)
-            for k in range(int(limits_s[0] // DAY_S) - 1, int(limits_s[1] // DAY_S) + 3)
-        ]
-    else:
-        days = [date.fromordinal(own[0]) for own in _readings([written], "")]
-    moments = [_moment(day, seconds, zone_s, zoned) for day in days]
-    found_s = {_seconds_after(start_time, own) for own in moments}
-    inside_s = [own for own in found_s if limits_s[0] <= own <= limits_s[1]]
-    if len(inside_s) > 1:
-        raise ValueError(f"{text!r:.40} could be {len(inside_s)} moments of the record; write 2024-01-31 10:31:00")
-    return inside_s[0] if inside_s else min(found_s, key=abs)
+    past_midnight = seconds > DAY_S and "days" not in fields
+    past_minute = int(fields.get("third", 0)) > 60  # 60 is a leap second
+    if past_midnight or past_minute or int(fields["second"]) >= 60 or abs(zone_s) >= DAY_S:
+        raise ValueError(f"{text!r:.40} is no time of day; write hh:mm:ss, or give seconds in a column time_s")
+    zone = timezone(timedelta(seconds=zone_s)) if "zone" in fields else None
+    return Stamp(float(seconds), fields.get("date", ""), zone, "days" in fields)
 
 
-def _seconds_after(start_time: datetime, moment: datetime) -> float:
-    """Python subtracts two times of one zone by the wall clock, which summer time moves."""
-    if start_time.tzinfo is not None:
-        moment = moment.replace(tzinfo=moment.tzinfo or start_time.tzinfo).astimezone(UTC)
-    return (moment - start_time).total_seconds()
+def compact_time(number: str) -> str | None:
+    """The time of day that a number may stand for: "23:30:00" for 2330."""
+    for form in COMPACT_TIMES:
+        if found := form.fullmatch(number):
+            fields = found.groupdict("0")
+            return ":".join(fields.get(name, "0").zfill(2) for name in ("hours", "minutes", "seconds"))
+    return None
 
 
-def _seconds_or_clock(value: float, start_time: datetime | None, limits_s: tuple[float, float]) -> float:
-    """A number without a unit is seconds, unless as Unix time or a spreadsheet's days it falls within the record."""
-    if start_time is None:
-        return value
-    days_s = DAY_S * value - (start_time.replace(tzinfo=None) - SPREADSHEET_EPOCH).total_seconds()
-    unix_s = value - start_time.timestamp() if start_time.tzinfo else -np.inf
-    return next((round(own, 3) for own in (days_s, unix_s) if limits_s[0] <= own <= limits_s[1]), value)
+def day_fraction_s(number: str) -> float:
+    """The seconds since midnight of a spreadsheet's time of day, such as 0.979167."""
+    seconds = DAY_S * float(number)
+    decimals = len(number.partition(".")[2])
+    if decimals < SECOND_DECIMALS and round(seconds, 3) % MINUTE_S:
+        raise ValueError(f"{number} has too few digits for a spreadsheet's time of day; write hh:mm:ss")
+    rounding_s = DAY_S * 10.0**-decimals / 2
+    return round(seconds) if abs(seconds - round(seconds)) <= rounding_s else round(seconds, 3)
 
 
-def _split_stamps(cells: pd.Series) -> pd.DataFrame:
+def possible_days(text: str, order: str = "") -> list[date]:
+    """The one or two days that a date may mean. `order` is `DAY_FIRST` or `MONTH_FIRST` if that is known."""
+    with suppress(ValueError):
+        if compact := re.fullmatch(r"(\d{4})(\d\d)(\d\d)(\.0)?", text):
+            return [date(*map(int, compact.groups()[:3]))]
+        if re.fullmatch(r"\d{5,6}(\.\d+)?", text):
+            return [from_spreadsheet(float(text)).date()]
+        if found := re.match(STAMP, with_month_numbers(text)):
+            written = found["date"] or found["late_date"] or ""
+            return [date.fromordinal(days[0]) for days in _readings([written], order if "." not in written else "")]
+    raise ValueError(f"expected a date such as 2024-01-31, got {text!r:.40}")
+
+
+def is_date(text: str) -> bool:
+    """Whether it is a date with no time of day but midnight, which is how pandas prints one."""
+    found = re.match(STAMP, with_month_numbers(text))
+    return bool(found and found["date"] and not any(int(found[name] or 0) for name in ("first", "second", "third")))
+
+
+def date_order(heading: str, cells: Iterable[str]) -> str:
+    """`DAY_FIRST` or `MONTH_FIRST`, as the heading states or dates such as 31/01/2024 prove; else ""."""
+    if stated := [order for order in (DAY_FIRST, MONTH_FIRST) if re.search(rf"(?<!y/){order}", heading.lower())]:
+        return stated[0]
+    proven = set()
+    for cell in cells:
+        if found := re.search(r"(?<![\d/-])(\d\d?)[-/](\d\d?)[-/]\d\d", cell):
+            first, second = map(int, found.groups())
+            if min(first, second) <= len(MONTHS) < max(first, second):
+                proven.add(DAY_FIRST if first > second else MONTH_FIRST)
+    return proven.pop() if len(proven) == 1 else ""
+
+
+def read_zone(text: str) -> tzinfo:
+    """An offset from UTC, or a name such as Europe/Berlin."""
+    with suppress(KeyError, OSError, ValueError):
+        if text.upper() in ("Z", "UTC", "GMT"):
+            return UTC
+        if offset := re.fullmatch(r"(?:UTC|GMT)? ?([-+])(\d\d?):?([0-5]\d)?", text):
+            lead = timedelta(hours=int(offset[2]), minutes=int(offset[3] or 0))
+            return timezone(lead if offset[1] == "+" else -lead)
+        return ZoneInfo(text)
+    raise ValueError(f"expected a time zone such as +01:00 or Europe/Berlin, got {text!r:.40}")
+
+
+def _split_stamps(cells: pd.Series, halves: pd.Series | None = None) -> pd.DataFrame:
     parts = (cells.map(with_month_numbers) if NAMED_MONTH.match(cells.iloc[0]) else cells).str.extract(STAMP)
+    if halves is not None:
+        letters = halves.str[0].where(halves.str.fullmatch(HALF_OF_DAY.pattern))
+        parts["half"] = parts["half"].where(parts["half"].notna(), letters)
     return parts.assign(date=parts["date"].fillna(parts["late_date"]))
+
+
+def _misfits_half(parts: pd.DataFrame, half_expected: bool) -> pd.Series:
+    """Which rows are like 14:00 AM, or like 2:00 without the AM or PM that is expected."""
+    hours = parts["first"].astype(float)
+    contradicts = (parts["half"].str.lower() == "a") & (hours > 12)
+    lacks = parts["half"].isna() & hours.between(1, 12) & half_expected
+    return contradicts | lacks
+
+
+def _half_fault(text: str) -> str:
+    return f"the AM or PM of {text!r:.40} is missing or does not fit its hour; write 2:30 PM or 14:30"
 
 
 def _seconds_of(parts: pd.DataFrame, by_minutes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -184,7 +284,7 @@ def _seconds_of(parts: pd.DataFrame, by_minutes: np.ndarray) -> tuple[np.ndarray
     )
     fraction = ("." + parts["fraction"].str[1:].fillna("0")).astype(float).to_numpy()
     half = parts["half"].str.lower()
-    first = np.where(half.notna(), first % 12 + 12 * (half == "pm"), first)
+    first = np.where(half.notna(), first % 12 + 12 * (half == "p"), first)
     seconds = np.where(by_minutes, 60 * first + second, 3600 * first + 60 * second + third) + fraction
     return seconds + DAY_S * days, 3600 * zone_hours + 60 * np.copysign(zone_minutes, zone_hours)
 
@@ -223,8 +323,8 @@ def _with_dates(seconds: np.ndarray, dates: pd.Series, unit: str) -> tuple[np.nd
 def _readings(written: Any, unit: str) -> list[np.ndarray]:
     """The dates as ordinals, for each order that is possible. With full stops the day comes first everywhere."""
     day_first, month_first, readings = (2, 1, 0), (2, 0, 1), []
-    certain = "." in written[0] or "dd/mm" in unit.lower()
-    for order in (day_first, month_first):
+    certain = "." in written[0] or DAY_FIRST in unit.lower() or unit == MONTH_FIRST
+    for order in (month_first,) if unit == MONTH_FIRST else (day_first, month_first):
         with suppress(ValueError):
             readings.append(np.array([_day(text, order) for text in written]))
     if not readings:

@@ -31,6 +31,7 @@ class Placed(NamedTuple):
 
 def place_rows(table: pd.DataFrame, layout: Layout, fs: float | None) -> Placed:
     """The rate, each row's sample, and the columns that are signals."""
+    table, halves = _take_halves(table, layout)
     stamps = [j for j in table.columns if not pd.api.types.is_float_dtype(table[j])]
     timers = [j for j in table.columns if j not in stamps and _counts_time(layout, table[j], j)]
     counters = [j for j in table.columns if j not in stamps + timers and _is_counter(layout.names[j], table[j])]
@@ -43,7 +44,7 @@ def place_rows(table: pd.DataFrame, layout: Layout, fs: float | None) -> Placed:
         return _untimed(table, signals, counters, layout, fs)
 
     begun = table.notna().any(axis=1).cummax()
-    (time_s, origin_s, start_time), signals = _read_clock(times[begun], signals[begun], layout, fs)
+    (time_s, origin_s, start_time), signals = _read_clock(times[begun], halves, signals[begun], layout, fs)
     if len(time_s) > 1 and (np.diff(time_s) < 0).all():  # the newest row comes first
         origin_s, start_time = max(origin_s + time_s[-1], 0), _later(start_time, time_s[-1])
         time_s, signals = time_s[::-1] - time_s[-1], signals[::-1]
@@ -56,12 +57,22 @@ def place_rows(table: pd.DataFrame, layout: Layout, fs: float | None) -> Placed:
     return Placed(rate, places, signals, origin_s, start_time)
 
 
+def _take_halves(table: pd.DataFrame, layout: Layout) -> tuple[pd.DataFrame, pd.Series | None]:
+    """The table without its columns of AM and PM, and the one of those that is part of the time."""
+    texts = [j for j in table.columns if table[j].dtype.kind not in "fM"]
+    halves = [j for j in texts if clock.holds_halves(table[j].dropna()[:100])]
+    if not halves:
+        return table, None
+    of_time = [j for j in halves if clock.belongs_to_time(layout.names[j], follows_time=j - 1 in texts)]
+    return table.drop(columns=halves), table[of_time[0]].fillna("") if of_time else None
+
+
 def _read_clock(
-    times: pd.DataFrame, signals: pd.DataFrame, layout: Layout, fs: float | None
+    times: pd.DataFrame, halves: pd.Series | None, signals: pd.DataFrame, layout: Layout, fs: float | None
 ) -> tuple[clock.Clock, pd.DataFrame]:
     """The times, and the rows of `signals` that have one."""
     timed, first = times.notna().all(axis=1).to_numpy(), times.columns[0]
-    stamped = None if times[first].dtype.kind == "f" else _stamp_clock(times[timed], layout.units[first], fs)
+    stamped = None if times[first].dtype.kind == "f" else _stamp_clock(times[timed], halves, layout.units[first], fs)
     values = stamped.elapsed_s if stamped else times[first].to_numpy()[timed]
     if not (untimed := ~timed & signals.notna().any(axis=1)).any():
         signals = signals[timed]
@@ -77,10 +88,10 @@ def _later(start_time: datetime | None, seconds: float) -> datetime | None:
     return start_time and start_time + timedelta(seconds=seconds)
 
 
-def _stamp_clock(times: pd.DataFrame, unit: str, fs: float | None) -> clock.Clock:
+def _stamp_clock(times: pd.DataFrame, halves: pd.Series | None, unit: str, fs: float | None) -> clock.Clock:
     first = times.iloc[:, 0]
     if first.dtype.kind != "M":
-        return clock.from_stamps(_one_stamp(times), unit, fs)
+        return clock.from_stamps(_one_stamp(times), unit, fs, None if halves is None else halves.loc[times.index])
     start = first.iloc[0]
     return clock.Clock((first - start).dt.total_seconds().to_numpy(), 0.0, start.to_pydatetime(warn=False))
 

@@ -4,6 +4,7 @@ import csv
 import re
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import pandas as pd
 
@@ -26,25 +27,59 @@ QUALIFIER = re.compile(r"^alarm[_ ]|(?<=^record)[_ ](name|id)$|^date[_ ]?(?=time
 FOOTER = re.compile(r"#.*|((grand )?totals?|sum):?", re.IGNORECASE)
 
 
-def read_list(path: Path, texts: Sequence[str], times: Sequence[str], lenient: bool = False) -> pd.DataFrame:
-    """The columns `texts` as text and `times` (names that end in `_s`) in seconds, indexed by their lines.
+class Listed(NamedTuple):
+    """A list as text. Its rows are indexed by their lines."""
 
-    With `lenient`, a time that is no number, or has no unit, stays text: it may be by the clock, or fail alone.
-    """
+    headings: Row
+    cells: pd.DataFrame  # a column for each heading, by its place
+    columns: dict[str, int]  # the places of the names that were asked for
+    units: dict[str, str]  # of the times; "" where none is stated
+    marks: set[str]  # the decimal marks of the times
+    overfull: list[int]  # the lines with more cells than headings
+
+    def overfull_fault(self, line: int) -> str:
+        return f"line {line} has more cells than the {len(self.headings)} names; do commas serve as decimal marks too?"
+
+
+def read_list(path: Path, texts: Sequence[str], times: Sequence[str]) -> pd.DataFrame:
+    """The columns `texts` as text and `times` (names that end in `_s`) in seconds, indexed by their lines."""
+    listed = load_list(path, texts, times)
+    table = pd.DataFrame({name: listed.cells[place] for name, place in listed.columns.items()})
+    try:
+        if listed.overfull:
+            raise ValueError(listed.overfull_fault(listed.overfull[0]))
+        return table.assign(**{name: _seconds(table[name], listed.marks, listed.units[name]) for name in times})
+    except ValueError as error:
+        raise RecordError(f"{path}: {error}") from None
+
+
+def load_list(path: Path, texts: Sequence[str], times: Sequence[str]) -> Listed:
+    """All columns of a list that has at least `texts` and `times`, without titles, units and footer."""
     require_file(path, f"table of {', '.join([*texts, *times])}")
     lines = load_text(path).split("\n")
     try:
         header, separator, columns = _find_header(lines, [*texts, *times])
         headings = split_line(lines[header], separator)
         rows = {i: split_line(line, separator) for i, line in enumerate(lines[header + 1 :], header + 2)}
-        table = _cells({i: row for i, row in rows.items() if row != headings}, columns, len(headings))
-        table, seconds = _take_units(table, {name: name_and_unit(headings[columns[name]])[1] for name in times})
-        table = _without_footer(table, times)
-        numbers = pd.Series([cell for name in times for cell in table[name] if is_number(cell)], dtype=str)
-        marks = decimal_marks(numbers) or {"," if separator == ";" and numbers.str.contains(",").any() else "."}
-        return table.assign(**{name: _seconds(table[name], marks, seconds[name], lenient) for name in times})
     except (ValueError, csv.Error) as error:
         raise RecordError(f"{path}: {error}") from None
+    rows = {line: row for line, row in rows.items() if any(row) and row != headings}
+    places = range(len(headings))
+    cells = pd.DataFrame([[cell_of(row, j) for j in places] for row in rows.values()], list(rows), places, dtype=str)
+    cells, units = _take_units(cells, headings, {name: columns[name] for name in times})
+    time_places = [columns[name] for name in times]
+    cells = _without_footer(cells, columns[texts[0]], time_places)
+    numbers = pd.Series([cell for j in time_places for cell in cells[j] if is_number(cell)], dtype=str)
+    marks = decimal_marks(numbers) or {"," if separator == ";" and numbers.str.contains(",").any() else "."}
+    overfull = [line for line in cells.index if any(rows[line][len(headings) :])]
+    return Listed(headings, cells, columns, units, marks, overfull)
+
+
+def seconds_per_unit(name: str, unit: str) -> float:
+    """Of the column `name`, which is in seconds unless it states a `unit`."""
+    if (seconds := unit_of_time(unit or "s")) is None:
+        raise ValueError(f"{name} must be in a unit of time, got {unit!r}")
+    return seconds
 
 
 def _find_header(lines: list[str], names: Sequence[str]) -> tuple[int, str, dict[str, int]]:
@@ -70,37 +105,28 @@ def _stem(heading: str) -> str:
     return QUALIFIER.sub("", name_and_unit(heading.lstrip("# "))[0].lower())
 
 
-def _cells(rows: dict[int, Row], columns: dict[str, int], width: int) -> pd.DataFrame:
-    if long := [line for line, row in rows.items() if any(row[width:])]:
-        raise ValueError(f"line {long[0]} has more cells than the {width} names; do commas serve as decimal marks too?")
-    filled = {line: [cell_of(row, j) for j in columns.values()] for line, row in rows.items() if any(row)}
-    return pd.DataFrame(list(filled.values()), list(filled), list(columns), dtype=str)
+def _take_units(cells: pd.DataFrame, headings: Row, times: dict[str, int]) -> tuple[pd.DataFrame, dict[str, str]]:
+    """The cells without the row of units, if there is one, and the unit of each of `times`."""
+    below = {name: bare(cells[j].iloc[0]) if len(cells) else "" for name, j in times.items()}
+    if all(map(unit_of_time, below.values())):
+        return cells[1:], below
+    return cells, {name: name_and_unit(headings[j])[1] for name, j in times.items()}
 
 
-def _take_units(table: pd.DataFrame, units: dict[str, str]) -> tuple[pd.DataFrame, dict[str, float | None]]:
-    """The table without its row of units, if it has one, and the seconds in each column's unit."""
-    if len(table) and all(unit_of_time(bare(table[name].iloc[0])) for name in units):
-        table, units = table[1:], {name: bare(table[name].iloc[0]) for name in units}
-    seconds = {name: unit_of_time(unit) for name, unit in units.items()}
-    if strange := [name for name, factor in seconds.items() if units[name] and factor is None]:
-        raise ValueError(f"{strange[0]} must be in a unit of time, got {units[strange[0]]!r}")
-    return table, seconds
-
-
-def _without_footer(table: pd.DataFrame, times: Sequence[str]) -> pd.DataFrame:
+def _without_footer(cells: pd.DataFrame, name_place: int, time_places: list[int]) -> pd.DataFrame:
     """Totals and remarks at the end. A remark has no time, and words where a name would have none."""
-    while len(table):
-        first, timeless = table.iloc[-1, 0], not any(table[list(times)].iloc[-1])
-        if not (FOOTER.fullmatch(first) or (timeless and (" " in first or first.lower() == "end"))):
+    while len(cells):
+        name = cells[name_place].iloc[-1]
+        timeless = not any(cells[time_places].iloc[-1])
+        if not (FOOTER.fullmatch(name) or (timeless and (" " in name or name.lower() == "end"))):
             break
-        table = table[:-1]
-    return table
+        cells = cells[:-1]
+    return cells
 
 
-def _seconds(cells: pd.Series, marks: set[str], unit_s: float | None, lenient: bool) -> pd.Series:
-    seconds = parse_numbers(cells.mask(cells.str.contains(":"), ""), marks).astype(float) * (unit_s or 1)
-    if (wrong := ~seconds.abs().lt(float("inf"))).any() and not lenient:
+def _seconds(cells: pd.Series, marks: set[str], unit: str) -> pd.Series:
+    unit_s = seconds_per_unit(str(cells.name), unit)
+    seconds = parse_numbers(cells.mask(cells.str.contains(":"), ""), marks).astype(float) * unit_s
+    if (wrong := ~seconds.abs().lt(float("inf"))).any():
         raise ValueError(f"line {wrong.idxmax()}: expected a number for {cells.name}, got {cells[wrong].iloc[0]!r:.40}")
-    if lenient and unit_s is None:
-        return seconds.map(repr).mask(wrong, cells)
-    return seconds.astype(object).mask(wrong, cells) if wrong.any() else seconds
+    return seconds
