@@ -78,8 +78,13 @@ def search(inputs: str | Path | Iterable[str | Path]) -> tuple[list[Found], list
 
 def fingerprint(path: Path) -> Fingerprint:
     """Name, size and time of change of each file that a record consists of. Those that are missing are left out."""
-    stats = ((file, file.stat()) for file in dict.fromkeys(_files_of(path)) if file.is_file())
+    stats = ((file, file.stat()) for file in record_files(path))
     return [(file.name, stat.st_size, stat.st_mtime_ns) for file, stat in stats]
+
+
+def record_files(path: Path) -> list[Path]:
+    """The files that a record consists of. Those that are missing are left out."""
+    return [file for file in dict.fromkeys(_files_of(path)) if file.is_file()]
 
 
 def _search_folder(folder: Path) -> tuple[list[Found], list[Path]]:
