@@ -1,14 +1,12 @@
 """What a command does to a record, in the steps that the pipeline overlaps and batches."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
-from functools import partial
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import torch
 
-from physiotorch.archive.tables import begins_with
 from physiotorch.records import Found, Record, Source
 
 SUMMARY_FILE = "summary.csv"
@@ -38,6 +36,10 @@ class Job:
         """Of `<command>.csv`, if the job has such a table."""
         return ()
 
+    @property
+    def table_file(self) -> str:
+        return f"{self.command}.{self.table_format}"
+
     def settings(self) -> dict[str, Any]:
         """All that the results depend on, besides the record and the release."""
         raise NotImplementedError
@@ -66,6 +68,14 @@ class Job:
         """A result for each of a batch of parts, which may be of many records."""
         raise NotImplementedError
 
+    def record_files(self, name: str) -> list[str]:
+        """Those that `finish` will write, so that a record whose files are taken fails before it is computed."""
+        return []
+
+    def writing_to(self, folder: Path) -> Self:
+        """`finish` and `close` run on such a copy. They write under its `out`, and never to the user's folder."""
+        return replace(self, out=folder)
+
     def finish(self, found: Found, source: Source, results: Iterable[Any]) -> Outcome:
         """Join the results of a record's parts, and write its files."""
         raise NotImplementedError
@@ -77,12 +87,9 @@ class Job:
         """Rows of the common table that belong to no record of the call."""
         return ()
 
-    def common_files(self) -> dict[Path, Callable[[Path], bool]]:
-        """Those that cover all records, each with a test of whether one that is there was written by this package."""
-        tables: dict[Path, tuple[str, ...]] = {self.out / SUMMARY_FILE: ("record", "status", "message")}
-        if self.table_columns:
-            tables[self.out / f"{self.command}.{self.table_format}"] = ("record", *self.table_columns[:4])
-        return {path: partial(begins_with, names) for path, names in tables.items()}
+    def common_files(self) -> list[str]:
+        """Those that cover all records, besides the summary."""
+        return [self.table_file] if self.table_columns else []
 
     def close(self, summary: Sequence[dict[str, Any]]) -> None:
         """Runs once, on rank 0, when all records are done."""

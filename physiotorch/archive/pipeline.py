@@ -27,6 +27,7 @@ class Task:
     found: Found
     shard: int
     checkpoint: Checkpoint
+    prepare: Callable[[], None]  # runs on a loader thread before the record is opened, and may fail it
     source: Source | None = None
     remark: str = ""  # on how it was read
     parts: Sequence[Any] = (None,)
@@ -60,6 +61,7 @@ def process(job: Job, tasks: Iterable[Task], loaders: int, workers: int, batch_s
 
     def open_source(task: Task) -> Task:
         try:
+            task.prepare()
             task.source, task.remark = open_with_remark(task.found.path, **job.reading)
             task.parts = job.parts(task.source, task.found.path)
             if job.result_types and len(task.parts) > LONG_PARTS:

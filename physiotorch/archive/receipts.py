@@ -1,107 +1,132 @@
-"""A receipt for each finished record: from which files, by which release and with which settings it was made."""
+"""A receipt for each record: from which files, by which release and with which settings its results were made."""
 
 import json
-import re
-from collections.abc import Sequence
-from itertools import count
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from physiotorch._version import __version__
 from physiotorch.archive.checkpoint import Checkpoint
 from physiotorch.archive.job import Job, Outcome
-from physiotorch.files import atomically, digest, real_path
+from physiotorch.archive.origin import Origin
+from physiotorch.archive.outputs import FOLDER, Mark, Outputs, Written, drafting, read_marks
+from physiotorch.files import atomically, digest
 from physiotorch.records import Found
-from physiotorch.records.finding import Fingerprint, fingerprint
-from physiotorch.records.reading import record_name
 
-FORMAT_VERSION = 1
-FOLDER = ".physiotorch"
+FORMAT_VERSION = 2  # version 1 has no digests, of the record or of its results
+
+
+class Receipt(NamedTuple):
+    name: str
+    origin: Origin
+    release: str
+    format_version: int
+    settings: dict[str, Any]
+    outcome: Outcome
+    written: Written  # also the files of earlier calls that are still there, such as those of another table format
+
+    @classmethod
+    def from_stored(cls, stored: dict[str, Any]) -> "Receipt":
+        release = str(stored["version"])
+        version = int(stored["format_version"])
+        if version > FORMAT_VERSION:  # all that can be trusted is whose name it is
+            return cls(stored["record"], Origin(stored.get("path", ""), []), release, version, {}, Outcome({}), {})
+        inputs = [(name, size, time_ns) for name, size, time_ns in stored["inputs"]]
+        origin = Origin(stored["path"], inputs, stored.get("stamp"), stored.get("content"))
+        outcome = Outcome(stored["summary"], stored["rows"], list(stored["files"]))
+        if version == 1:
+            written = {name: [Mark(size, None, release)] for name, size in stored["files"].items()}
+        else:
+            written = read_marks(stored["written"])
+        return cls(stored["record"], origin, release, version, stored["settings"], outcome, written)
+
+    @property
+    def is_of_newer_format(self) -> bool:
+        return self.format_version > FORMAT_VERSION
+
+    def stored(self) -> dict[str, Any]:
+        """The keys of version 1 keep their meaning, so that an earlier release still knows whose name this is."""
+        made_by = {"format_version": self.format_version, "version": self.release, "settings": self.settings}
+        sizes = {name: self.written[name][-1].size for name in self.outcome.files}
+        files = {"files": sizes, "written": dict(sorted(self.written.items()))}
+        return made_by | {"record": self.name} | self.origin._asdict() | self.outcome._asdict() | files
 
 
 class Receipts:
+    """Those of one command in one output folder."""
+
     def __init__(self, job: Job) -> None:
-        self.out, self.folder = job.out, job.out / FOLDER / job.command
-        settings = job.settings() | {"format": job.table_format, **job.reading}
-        self.job, self.settings = job, settings
+        self.job = job
+        self.folder = job.out / FOLDER / job.command
+        self._common_settings = job.settings() | {"format": job.table_format, **job.reading}
 
-    def claim_names(self, found: Sequence[Found]) -> list[Found]:
-        """Rename the records whose name an earlier call gave to another record."""
-        taken: set[str] = set()
+    def read_all(self) -> dict[str, Receipt]:
+        """By name, in lower case."""
+        receipts = filter(None, map(_read, sorted(self.folder.glob("*.json"))))
+        return {receipt.name.casefold(): receipt for receipt in receipts}
 
-        def claim(item: Found) -> Found:
-            stem = (
-                re.sub(r"_\d+$", "", item.name) if item.name.rpartition("/")[2] != record_name(item.path) else item.name
-            )
-            for copy in count(1):
-                name = stem if copy == 1 else f"{stem}_{copy}"
-                receipt = self._read(name)
-                mine = receipt.get("path") == str(real_path(item.path))
-                unclaimed = "path" not in receipt or _has_moved(receipt, item.path)
-                free = unclaimed and (name == item.name or name.casefold() not in wanted)
-                if (mine or free) and name.casefold() not in taken:
-                    taken.add(name.casefold())
-                    return Found(item.path, name)
-            raise AssertionError
+    def read(self, name: str) -> Receipt | None:
+        return _read(self._path(name))
 
-        wanted = {item.name.casefold() for item in found}
-        return [claim(item) for item in found]
-
-    def finished(self, item: Found, inputs: Fingerprint) -> Outcome | None:
-        """The stored outcome, if nothing has changed since, and its files are still whole."""
-        receipt = self._read(item.name)
-        expected = self._made_by(item) | {"inputs": _plain(inputs)}
-        if any(receipt.get(key) != value for key, value in expected.items()):
-            return None
-        if receipt["files"] != self._sizes(list(receipt["files"])):
-            return None
-        if any(row.get("status") == "failed" for row in receipt["rows"]):  # the cause may have passed
-            return None
-        if receipt["path"] != (path := str(real_path(item.path))):  # it has moved, and must keep its claim to the name
-            self._write(item.name, receipt | {"path": path})
-        return Outcome(receipt["summary"], receipt["rows"], list(receipt["files"]))
-
-    def checkpoint(self, item: Found, inputs: Fingerprint) -> Checkpoint:
-        return Checkpoint(
-            self._path(item.name).with_suffix(".parts"), digest(self._made_by(item), inputs), self.job.result_types
+    def is_finished(self, found: Found, origin: Origin, receipt: Receipt) -> bool:
+        """Whether this call would only repeat the receipt's results, and their files are still whole."""
+        return (
+            receipt.format_version == FORMAT_VERSION
+            and receipt.release == __version__
+            and receipt.settings == self._settings(found)
+            and origin.is_same_record(receipt.origin)
+            and all(self._is_whole(name, receipt.written[name]) for name in receipt.outcome.files)
+            and not any(row.get("status") == "failed" for row in receipt.outcome.rows)  # the cause may have passed
         )
 
-    def withdraw(self, item: Found) -> None:
-        """Mark a record as unfinished before its files are replaced one by one."""
-        self._path(item.name).unlink(missing_ok=True)
+    def checkpoint(self, found: Found, origin: Origin) -> Checkpoint:
+        made_from = digest(__version__, self._settings(found), origin.inputs, origin.stamp)
+        return Checkpoint(self._path(found.name).with_suffix(".parts"), made_from, self.job.result_types)
 
-    def record(self, item: Found, inputs: Fingerprint, outcome: Outcome) -> None:
-        source = {"record": item.name, "path": str(real_path(item.path)), "inputs": inputs}
-        self._write(item.name, self._made_by(item) | source | outcome._asdict() | {"files": self._sizes(outcome.files)})
+    def publish(self, found: Found, origin: Origin, outputs: Outputs, finish: Callable[[Job], Outcome]) -> Outcome:
+        """Let `finish` write a record's files through the job that it is given, and put them in place with a receipt.
 
-    def _made_by(self, item: Found) -> dict[str, Any]:
-        settings = self.settings | self.job.own_settings(item.path)
-        return _plain({"format_version": FORMAT_VERSION, "version": __version__, "settings": settings})
+        If it raises, the earlier results and their receipt stay as they were.
+        """
 
-    def _sizes(self, files: Sequence[str]) -> dict[str, int]:
-        return {name: (self.out / name).stat().st_size for name in files if (self.out / name).is_file()}
+        def note(written: Written) -> None:
+            settings = self._settings(found)
+            self.write(Receipt(found.name, origin, __version__, FORMAT_VERSION, settings, outcome, written))
+
+        with drafting(self.job.out, self.job.command) as drafts:
+            outcome = finish(self.job.writing_to(drafts))
+            outputs.publish(drafts, outcome.files, note)
+        return outcome
+
+    def touched_since(self, receipt: Receipt) -> list[str]:
+        """The files that are younger than a receipt without digests: an edit may have kept their size."""
+        if receipt.format_version > 1:
+            return []
+        noted_ns = self._path(receipt.name).stat().st_mtime_ns
+        paths = {name: self.job.out / name for name in receipt.written}
+        return [name for name, path in paths.items() if path.is_file() and path.stat().st_mtime_ns > noted_ns]
+
+    def write(self, receipt: Receipt) -> None:
+        with atomically(self._path(receipt.name)) as partial:
+            partial.write_text(json.dumps(receipt.stored()))
+
+    def _is_whole(self, name: str, marks: list[Mark]) -> bool:
+        """By its size alone: nothing is replaced on this evidence, and resuming need not read every result."""
+        path = self.job.out / name
+        was_being_replaced = len(marks) > 1
+        return not was_being_replaced and path.is_file() and path.stat().st_size == marks[0].size
+
+    def _settings(self, found: Found) -> dict[str, Any]:
+        """As they come back from a file."""
+        return json.loads(json.dumps(self._common_settings | self.job.own_settings(found.path)))
 
     def _path(self, name: str) -> Path:
         return self.folder / f"{digest(name.casefold())}.json"
 
-    def _read(self, name: str) -> dict[str, Any]:
-        try:
-            return dict(json.loads(self._path(name).read_text()))
-        except (OSError, TypeError, ValueError):
-            return {}
 
-    def _write(self, name: str, receipt: dict[str, Any]) -> None:
-        with atomically(self._path(name)) as partial:
-            partial.write_text(json.dumps(receipt))
-
-
-def _has_moved(receipt: dict[str, Any], path: Path) -> bool:
-    """Whether the receipt's record is gone, and `path` has its files. A copy need not have kept their times."""
-    if Path(receipt["path"]).exists():
-        return False
-    return [tuple(file[:2]) for file in receipt.get("inputs", [])] == [file[:2] for file in fingerprint(path)]
-
-
-def _plain(value: Any) -> Any:
-    """As it comes back from a file."""
-    return json.loads(json.dumps(value))
+def _read(path: Path) -> Receipt | None:
+    """One that is damaged vouches for nothing, and counts as missing."""
+    try:
+        return Receipt.from_stored(json.loads(path.read_text()))
+    except (AttributeError, KeyError, OSError, TypeError, ValueError):
+        return None

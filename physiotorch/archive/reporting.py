@@ -1,7 +1,7 @@
 """The job of `report`: all four jobs, and a page that shows them."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -25,7 +25,7 @@ from physiotorch.models import load_model
 from physiotorch.records import Found, RecordError, Source
 from physiotorch.records.limits import MINUTE_S
 from physiotorch.records.record import outline
-from physiotorch.report.pages import INDEX_PAGE, Findings, is_own_page, page_name, write_index, write_page
+from physiotorch.report.pages import INDEX_PAGE, Findings, page_name, write_index, write_page
 from physiotorch.report.traces import Detail, Tile, tiles_of
 from physiotorch.signals.spans import Span, sparse_limits
 
@@ -81,8 +81,11 @@ class Reporting(Scoring):
         summary = self.summarise(source, whole.beats, quality.good_share)
         return Outcome(summary | {"alarm": alarm}, files=[page_name(found.name)])
 
-    def common_files(self) -> dict[Path, Callable[[Path], bool]]:
-        return super().common_files() | {self.out / INDEX_PAGE: is_own_page}
+    def record_files(self, name: str) -> list[str]:
+        return [page_name(name)]
+
+    def common_files(self) -> list[str]:
+        return [INDEX_PAGE]
 
     def close(self, summary: Sequence[dict[str, Any]]) -> None:
         write_index(self.out, summary)

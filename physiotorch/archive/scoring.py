@@ -76,6 +76,9 @@ class Scoring(Job):
     def compute(self, loaded: Sequence[Span]) -> Sequence[Any]:
         return map_spans(self._score, loaded, self.device, despike=needs_despiking(self._method), blank=_score_blank)
 
+    def record_files(self, name: str) -> list[str]:
+        return [*(f"{name}.{kind}.{self.table_format}" for kind in (*TABLES, *STRETCH_TABLES)), f"{name}.wtw"]
+
     @torch.inference_mode()
     def finish(self, found: Found, source: Source, results: Iterable[Any]) -> Outcome:
         files = {kind: f"{found.name}.{kind}.{self.table_format}" for kind in (*TABLES, *STRETCH_TABLES)}

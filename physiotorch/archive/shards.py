@@ -7,8 +7,9 @@ ranks or from what is done, so a run writes the same bytes however it is shared 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+from physiotorch.archive.origin import Origin
+from physiotorch.archive.outputs import Outputs
 from physiotorch.records import Found
-from physiotorch.records.finding import Fingerprint
 
 FEWEST_SHARDS = 8  # so that a small archive too can be shared out, and is finished bit by bit
 RECORD_MB = 1.25  # a shard has about a batch of records of this size: five minutes of four channels
@@ -16,12 +17,14 @@ RECORD_MB = 1.25  # a shard has about a batch of records of this size: five minu
 
 class Member(NamedTuple):
     found: Found
-    inputs: Fingerprint
+    origin: Origin
     done: bool
+    outputs: Outputs | None = None  # what the folder holds under its name, if it is not done
+    refusal: Exception | None = None  # why it must fail without being computed
 
     @property
     def size(self) -> int:
-        return sum(size for _, size, _ in self.inputs)
+        return sum(self.origin.sizes)
 
 
 def shards_to_do(members: Sequence[Member], batch_mb: float) -> Iterator[list[Member]]:

@@ -1,16 +1,18 @@
 """The tables that cover all records of a call."""
 
+import shutil
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Set
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from physiotorch._version import __version__
+from physiotorch.archive.common_files import CommonFiles
 from physiotorch.archive.job import SUMMARY_FILE, Job, Outcome
-from physiotorch.archive.receipts import FOLDER
-from physiotorch.archive.tables import write_table
+from physiotorch.archive.outputs import FOLDER
+from physiotorch.archive.tables import command_of, write_table
 from physiotorch.records import Found, Source
 from physiotorch.records.clock import time_cell
 from physiotorch.records.record import outline, start_time_of
@@ -23,7 +25,9 @@ RESERVED_BYTES = (65_536, 1024)  # in all, and for each record
 def reserve_room(job: Job, records: int) -> None:
     """Hold back disk space, so that the summary can still tell of a disk that has filled up."""
     _reserve(job).parent.mkdir(parents=True, exist_ok=True)
-    _reserve(job).write_bytes(b"\xff" * (RESERVED_BYTES[0] + RESERVED_BYTES[1] * records))
+    summary = job.out / SUMMARY_FILE
+    copy_bytes = summary.stat().st_size if summary.is_file() else 0  # that of another command is kept
+    _reserve(job).write_bytes(b"\xff" * (RESERVED_BYTES[0] + RESERVED_BYTES[1] * records + copy_bytes))
 
 
 def described(job: Job, found: Found, source: Source, summary: dict[str, Any], remark: str) -> dict[str, Any]:
@@ -37,13 +41,31 @@ def described(job: Job, found: Found, source: Source, summary: dict[str, Any], r
     }
 
 
-def sum_up(job: Job, outcomes: Mapping[str, Outcome], earlier: int, ending: str) -> bool:
-    """Write the tables, say what they hold and what they do not, and tell whether all is done."""
-    if dropped := _listed(job) - {name.lstrip("'") for name in outcomes}:
+def failure(job: Job, found: Found, message: str, releases: Set[str]) -> Outcome:
+    """The outcome of a record that is not done. `releases` wrote the files that it still has."""
+    outcome = job.failure(found.path, message)
+    if releases <= {__version__}:
+        return outcome
+    version = " and ".join(sorted(releases))
+    remark = f"its files are of release {version}" if version else "its files are of an earlier release"
+    return outcome._replace(summary=outcome.summary | {"version": version, "message": f"{message}; {remark}"})
+
+
+def common_names(job: Job) -> list[str]:
+    """The files that this call will write for all records together."""
+    return [*_kept_summary(job), SUMMARY_FILE, *job.common_files()]
+
+
+def warn_of_dropped(job: Job, names: Set[str]) -> None:
+    if dropped := _listed(job) - {name.lstrip("'") for name in names}:
         warn(
             f"the common tables now leave out {len(dropped)} records of an earlier call, such as {min(dropped)}. "
             "Their results are kept: give all inputs together to list them again, and nothing is computed twice"
         )
+
+
+def sum_up(job: Job, outcomes: Mapping[str, Outcome], earlier: int, ending: str) -> bool:
+    """Write the tables, say what they hold and what they do not, and tell whether all is done."""
     path, summaries = write_tables(job, outcomes), [outcome.summary for outcome in outcomes.values()]
     done = sum(summary.get("status") != "failed" for summary in summaries)
     print(f"{ending} {done} of {len(outcomes)} records{f' ({earlier} already were)' if earlier else ''}: {path}")
@@ -61,18 +83,46 @@ def warn(message: str) -> None:
 
 def write_tables(job: Job, outcomes: Mapping[str, Outcome]) -> Path:
     _reserve(job).unlink(missing_ok=True)
-    names, path = sorted(outcomes), job.out / SUMMARY_FILE
-    rows = [{"record": name, "status": "ok", "message": ""} | outcomes[name].summary for name in names]
-    summary = _frame(rows, ("status", "message", *job.summary_columns, "start_time", "subject"))
-    if (earlier := _command_of(path)) not in (None, job.command):
-        path.replace(path.with_suffix(f".{earlier}.csv"))
-    write_table(summary.assign(format_version=FORMAT_VERSION, command=job.command, version=__version__), path)
-    if job.table_columns:
-        common = [*({"record": name} | row for name in names for row in outcomes[name].rows), *job.other_rows()]
-        clock = ["time"] * any("time" in row for row in common)
-        write_table(_frame(common, (*job.table_columns, *clock)), job.out / f"{job.command}.{job.table_format}")
-    job.close(rows)
-    return path
+    summary = write_summary(job, outcomes)  # first and alone, since the room that was held back is only for it
+    with CommonFiles(job.out, job.command).writing(job.common_files()) as drafts:
+        if job.table_columns:
+            rows = [{"record": name} | row for name in sorted(outcomes) for row in outcomes[name].rows]
+            rows += job.other_rows()
+            clock = ["time"] * any("time" in row for row in rows)
+            write_table(_frame(rows, (*job.table_columns, *clock)), drafts / job.table_file)
+        job.writing_to(drafts).close(summary)
+    return job.out / SUMMARY_FILE
+
+
+def write_summary(job: Job, outcomes: Mapping[str, Outcome]) -> list[dict[str, Any]]:
+    """Returns its rows."""
+    usual = {"status": "ok", "message": "", "version": __version__}
+    rows = [{"record": name} | usual | outcomes[name].summary for name in sorted(outcomes)]
+    table = _frame(rows, ("status", "message", *job.summary_columns, "start_time", "subject"))
+    releases = [row["version"] or "" for row in rows]
+    table = table.assign(format_version=FORMAT_VERSION, command=job.command, version=releases)
+
+    common = CommonFiles(job.out, job.command)
+    kept = _kept_summary(job)
+    summaries = [SUMMARY_FILE]
+    if common.is_ours(_summary_of(job.command)):  # kept while another command ran, it would now be out of date
+        summaries.append(_summary_of(job.command))
+    with common.writing([*kept, *summaries]) as drafts:
+        for name in kept:
+            shutil.copyfile(job.out / SUMMARY_FILE, drafts / name)
+        for name in summaries:
+            write_table(table, drafts / name)
+    return rows
+
+
+def _summary_of(command: str) -> str:
+    return f"summary.{command}.csv"
+
+
+def _kept_summary(job: Job) -> list[str]:
+    """The name under which the present summary will be kept, if it is of another command."""
+    command = command_of(job.out / SUMMARY_FILE)
+    return [] if command is None or command == job.command else [_summary_of(command)]
 
 
 def _frame(rows: Sequence[dict[str, Any]], columns: tuple[str, ...]) -> pd.DataFrame:
@@ -83,7 +133,7 @@ def _frame(rows: Sequence[dict[str, Any]], columns: tuple[str, ...]) -> pd.DataF
 def _listed(job: Job) -> set[str]:
     """The records that were done in the last summary of this command."""
     path = job.out / SUMMARY_FILE
-    path = path if _command_of(path) == job.command else path.with_suffix(f".{job.command}.csv")
+    path = path if command_of(path) == job.command else job.out / _summary_of(job.command)
     try:
         table = pd.read_csv(path, usecols=["record", "status"], dtype=str, keep_default_na=False)
     except (OSError, ValueError):
@@ -93,11 +143,3 @@ def _listed(job: Job) -> set[str]:
 
 def _reserve(job: Job) -> Path:
     return job.out / FOLDER / f"{job.command}.reserve"
-
-
-def _command_of(summary: Path) -> str | None:
-    try:
-        command = str(pd.read_csv(summary, nrows=1).get("command", ["score"])[0])  # if no column names one
-    except (LookupError, OSError, ValueError):
-        return None
-    return command if command.isalpha() else None

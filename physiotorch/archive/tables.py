@@ -1,6 +1,6 @@
 """Tables as CSV or Parquet files."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
@@ -26,17 +26,27 @@ def table_writer(path: Path) -> Iterator[Writer]:
         yield write
 
 
-def begins_with(names: Sequence[str], path: Path) -> bool:
-    """Whether a file is a table whose first columns have these names."""
+def column_names(path: Path) -> list[str]:
+    """None of a file that is no table."""
     try:
-        table = (
-            pd.read_parquet(path)
-            if path.suffix == ".parquet"
-            else pd.read_csv(path, nrows=0, encoding_errors="replace")
-        )
+        if path.suffix == ".parquet":
+            import pyarrow.parquet as pq
+
+            return list(pq.read_schema(path).names)
+        return list(pd.read_csv(path, nrows=0, encoding_errors="replace"))
     except (OSError, ValueError):
-        return False
-    return list(table)[: len(names)] == list(names)
+        return []
+
+
+def command_of(summary: Path) -> str | None:
+    """The command that wrote a summary."""
+    if not summary.is_file():
+        return None
+    try:
+        command = str(pd.read_csv(summary, nrows=1).get("command", ["score"])[0])  # if no column names one
+    except (LookupError, OSError, ValueError):
+        return None
+    return command if command.isalpha() else None
 
 
 @contextmanager

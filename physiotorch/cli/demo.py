@@ -4,8 +4,11 @@ import argparse
 from dataclasses import replace
 from pathlib import Path
 
-from physiotorch.cli.arguments import DONE
+from physiotorch.cli.arguments import DONE, UsageError
 
+NAME = "demo"
+PICTURE = "demo.png"
+SIMULATED = "simulated by physiotorch demo"  # in its receipts, where a record has its path
 DURATION_S, FS, PICTURE_S = 7200, 125, 40
 COMMENTS = (
     "Simulated: a paced patient, whose pressure sinks; each channel is corrupted in turn; then the heart fibrillates",
@@ -24,16 +27,49 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    from physiotorch.archive.outputs import FileInTheWay
+
+    try:
+        _demonstrate(args.out)
+    except FileInTheWay as error:
+        raise UsageError(error) from None
+    return DONE
+
+
+def _demonstrate(out: Path) -> None:
+    from physiotorch.archive.common_files import CommonFiles
+    from physiotorch.archive.origin import Origin
+    from physiotorch.archive.outputs import FileInTheWay
+    from physiotorch.archive.plan import outputs_of, warn_of_set_aside
+    from physiotorch.archive.receipts import Receipts
     from physiotorch.archive.reporting import Reporting
     from physiotorch.archive.scoring import Scoring
-    from physiotorch.archive.summary import write_tables
+    from physiotorch.archive.summary import common_names, write_tables
     from physiotorch.beats import BeatNetwork, segment
     from physiotorch.devices import choose_device
     from physiotorch.evaluation.beat_metrics import tally
-    from physiotorch.files import atomically
     from physiotorch.models import load_model
     from physiotorch.quality.grading import choose_grader
     from physiotorch.records import Found, corrupt, simulate
+
+    settings = out, "csv", choose_device("auto"), "robust", load_model(BeatNetwork, None), choose_grader(None)
+    scoring = Scoring(*settings)
+    report = Reporting(*settings)
+    demo = Found(out, NAME)
+    origin = Origin(SIMULATED, [])
+
+    # The patient has receipts like any record, so that neither replaces the results of the other.
+    common = CommonFiles(out, "demo")
+    common.check([PICTURE, *common_names(report)])
+    outputs = {}
+    for job in (scoring, report):
+        receipt = Receipts(job).read(NAME)
+        if receipt and receipt.origin.path != SIMULATED:
+            raise FileInTheWay(f"{out} holds the results of {receipt.origin.path} as {NAME}; choose another --out")
+        outputs[job.command] = outputs_of(Receipts(job), common, NAME, origin, receipt)
+        outputs[job.command].check(job.record_files(NAME))
+    warn_of_set_aside([common.outputs([PICTURE, *common_names(report)]), *outputs.values()])
+    common.begin()
 
     record, true_s, _ = simulate(
         DURATION_S,
@@ -49,19 +85,18 @@ def run(args: argparse.Namespace) -> int:
         record = corrupt(record, channel, corruption, DURATION_S + start_s, DURATION_S + end_s)
     record = replace(record, comments=COMMENTS)
 
-    settings = args.out, "csv", choose_device("auto"), "robust", load_model(BeatNetwork, None), choose_grader(None)
-    report, demo = Reporting(*settings), Found(args.out, "demo")
     results = report.compute([report.load(record, part) for part in report.parts(record, demo.path)])
-    Scoring(*settings).finish(demo, record, [scored for scored, _ in results])
-    write_tables(report, {"demo": report.finish(demo, record, results)})
+    scores = [scored for scored, _ in results]
+    Receipts(scoring).publish(demo, origin, outputs["score"], lambda job: job.finish(demo, record, scores))
+    outcome = Receipts(report).publish(demo, origin, outputs["report"], lambda job: job.finish(demo, record, results))
+    write_tables(report, {NAME: outcome})
 
     ending = record.crop(DURATION_S - PICTURE_S, DURATION_S)
     methods = {"physiotorch": segment(ending), "Pan-Tompkins": segment(ending, method="pan_tompkins")}
-    with atomically(args.out / "demo.png") as partial:
-        methods["physiotorch"].plot(ending).savefig(partial, format="png")
+    with CommonFiles(out, "demo").writing([PICTURE]) as drafts:
+        methods["physiotorch"].plot(ending).savefig(drafts / PICTURE)
     for method, found in methods.items():
         counts = tally(true_s[true_s >= ending.start_s], found.time_s)
         false = counts.found - counts.matched
         print(f"{method}: {counts.matched} of {counts.reference} beats found in the last {PICTURE_S} s, {false} false")
-    print(f"Report: {args.out / 'demo.html'}")
-    return DONE
+    print(f"Report: {out / 'demo.html'}")

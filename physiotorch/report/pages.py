@@ -25,7 +25,6 @@ from physiotorch.report import overlays
 from physiotorch.report.traces import Detail, Tile, packed
 
 INDEX_PAGE = "index.html"
-GENERATOR = b'name="generator" content="physiotorch'
 TEMPLATES = jinja2.Environment(
     loader=jinja2.PackageLoader("physiotorch.report"),
     autoescape=True,
@@ -55,11 +54,6 @@ class Findings(NamedTuple):
 
 def page_name(record: str) -> str:
     return f"{record}.record.html" if f"{record}.html".casefold() == INDEX_PAGE else f"{record}.html"
-
-
-def is_own_page(path: Path) -> bool:
-    with path.open("rb") as file:
-        return GENERATOR in file.read(1000)
 
 
 def write_page(out: Path, name: str, source: Source, findings: Findings, tiles: Sequence[Sequence[Tile]]) -> None:

@@ -9,6 +9,7 @@ import torch
 
 import physiotorch as pt
 from physiotorch.archive import scoring
+from physiotorch.archive.origin import Origin
 from physiotorch.archive.shards import Member, shards_to_do
 from physiotorch.quality import QualityNetwork
 from physiotorch.ranks import Ranks
@@ -73,7 +74,7 @@ def test_two_ranks_fill_one_table(tmp_path):
 def test_a_run_that_is_killed_again_and_again_ends_the_same(ward, unbroken, tmp_path):
     for pattern, count in (("*.beats.csv", 1), ("*.wtw", 4)):
         process = start("score", ward, "--out", tmp_path)
-        kill_when(process, lambda pattern=pattern, count=count: len(list(tmp_path.rglob(pattern))) >= count)
+        kill_when(process, lambda pattern=pattern, count=count: len(list(tmp_path.glob(f"bed*/{pattern}"))) >= count)
     (tmp_path / "bed0/.r0.wtw.1.physiotorch-partial").write_text("half")
     assert run("score", ward, "--out", tmp_path) == 0
     assert contents(tmp_path) == unbroken
@@ -91,7 +92,7 @@ def test_only_what_changed_is_done_again(ward, tmp_path, computed):
     assert redone() == ["r0", "r1", "r2"]
     assert redone("run.workers=2") == []
     save_record(ward, "r0", pt.simulate(20).record)
-    (out / "r2.pulses.csv").write_text("cut")
+    (out / "r2.pulses.csv").write_text("")  # as after a power cut
     assert redone() == ["r0", "r2"]
     assert len(redone("beats.method=pan_tompkins")) == 3
     for _ in range(2):  # the same path, but other weights
@@ -118,7 +119,9 @@ def test_a_full_disk_loses_nothing_and_is_named(ward, unbroken, tmp_path, monkey
     replace, written = Path.replace, []
 
     def fill_up(partial, path):
-        if sum(own.suffix == ".json" for own in written) >= 2 and any(tmp_path.rglob("*.reserve")):
+        if sum(file.suffix == ".wtw" and "drafts" not in file.parts for file in written) >= 2 and any(
+            tmp_path.rglob("*.reserve")
+        ):
             raise OSError(errno.ENOSPC, "No space left on device")
         written.append(path)
         return replace(partial, path)
@@ -129,7 +132,10 @@ def test_a_full_disk_loses_nothing_and_is_named(ward, unbroken, tmp_path, monkey
     summary = pd.read_csv(tmp_path / "summary.csv")
     assert (summary.status == "ok").sum() == 2
     assert summary.message.dropna().str.contains("No space left").sum() == RECORDS - 2
-    assert all(unbroken[name] == content for name, content in contents(tmp_path).items() if name != "summary.csv")
+    left = {
+        name: content for name, content in contents(tmp_path).items() if not name.endswith(("summary.csv", "ledger"))
+    }
+    assert left.items() <= unbroken.items()
     assert run("score", ward, "--out", tmp_path) == 0
     assert contents(tmp_path) == unbroken
 
@@ -158,6 +164,6 @@ def test_ranks_get_about_equal_shares():
 
 
 def test_a_shard_that_was_cut_short_is_computed_whole():
-    members = [Member(Found(Path(), str(i)), [("", 100 - i, 0)], done=i < 5 and i != 1) for i in range(32)]
+    members = [Member(Found(Path(), str(i)), Origin("", [("", 100 - i, 0)]), done=i < 5 and i != 1) for i in range(32)]
     first, second, *_ = ([int(member.found.name) for member in shard] for shard in shards_to_do(members, 30))
     assert (first, second) == ([1], [4, 5, 6, 7])

@@ -1,0 +1,69 @@
+"""The files of an output folder that belong to no one record, and the ledger of what was written to them."""
+
+import json
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from physiotorch.archive.leftovers import commands_with_traces, looks_like_ours
+from physiotorch.archive.outputs import FOLDER, FileInTheWay, Outputs, Written, drafting, read_marks
+from physiotorch.files import atomically
+
+FORMAT_VERSION = 1
+
+
+class CommonFiles:
+    """All commands share the ledger, as they share `summary.csv`. Only rank 0 uses it."""
+
+    def __init__(self, out: Path, command: str) -> None:
+        self.out = out
+        self.command = command
+        self._ledger = out / FOLDER / "ledger"
+        self._written: Written = {}
+        self.unrecorded_commands: list[str] = []  # those that ran here before there was a ledger
+        try:
+            stored = json.loads(self._ledger.read_text())
+            is_newer = stored["format_version"] > FORMAT_VERSION
+            if not is_newer:
+                self._written = read_marks(stored["written"])
+                self.unrecorded_commands = stored["unrecorded_commands"]
+        except (FileNotFoundError, KeyError, TypeError, ValueError):
+            is_newer = False
+            self.unrecorded_commands = commands_with_traces(out)
+        if is_newer:
+            raise FileInTheWay(f"a newer release of physiotorch wrote to {out}; upgrade, or choose another --out")
+
+    def check(self, names: Sequence[str]) -> None:
+        self.outputs(names).check(names)
+
+    def begin(self) -> None:
+        """Start the ledger before anything else is written, or this run's traces would pass for an old release's."""
+        if not self._ledger.exists():
+            self._note(self._written)
+
+    def is_ours(self, name: str) -> bool:
+        outputs = self.outputs([name])
+        return bool(outputs.doubtful or outputs.mark_that_fits(name))
+
+    @contextmanager
+    def writing(self, names: Sequence[str]) -> Iterator[Path]:
+        """Yield a folder in which to write these files, and then put them in place."""
+        with drafting(self.out, self.command) as drafts:
+            yield drafts
+            self.outputs(names).publish(drafts, names, self._note)
+
+    def outputs(self, names: Sequence[str]) -> Outputs:
+        return Outputs(self.out, self._written, [name for name in names if self._is_leftover(name)])
+
+    def _is_leftover(self, name: str) -> bool:
+        if name in self._written:
+            return False
+        is_shared = name.startswith("summary.")
+        had_run = bool(self.unrecorded_commands) if is_shared else self.command in self.unrecorded_commands
+        return had_run and looks_like_ours(self.out / name)
+
+    def _note(self, written: Written) -> None:
+        stored = {"format_version": FORMAT_VERSION, "unrecorded_commands": self.unrecorded_commands, "written": written}
+        with atomically(self._ledger) as partial:
+            partial.write_text(json.dumps(stored, sort_keys=True))
+        self._written = written

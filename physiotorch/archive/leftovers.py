@@ -1,0 +1,71 @@
+"""Files that releases before 0.3.0 wrote and kept no record of.
+
+Those are the common tables, the demo's files, and the files of a record whose run was killed before its receipt. Only
+their looks tell them from a user's, so they are set aside and never replaced.
+"""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from physiotorch.archive.outputs import FOLDER
+from physiotorch.archive.tables import column_names, command_of
+
+# The first columns in both releases. They are history, and must not follow today's tables.
+COLUMNS = {
+    "beats": ["time_s", "interval_s", "confidence"],
+    "pulses": ["channel", "onset_s", "duration_s", "sqi1"],
+    "windows": ["channel", "start_s", "end_s", "p_good"],
+    "trends": ["start_s", "heart_rate", "sdnn_ms", "rmssd_ms"],
+    "stretches": ["kind", "start_s", "end_s"],
+    "artifacts": ["channel", "start_s", "end_s"],
+    "forecast": ["record", "start_min", "end_min", "map_mmhg", "low_mmhg"],
+    "alarms": ["record", "alarm_type", "alarm_time_s", "p_true", "verdict"],
+    "summary": ["record", "status", "message"],
+}
+SIGNATURES = {".html": b'name="generator" content="physiotorch', ".png": b"Matplotlib", ".wtw": b"## time resolution"}
+SIGNATURE_BYTES = 1000  # each lies in the file's opening
+NO_BEATS = b"\0\0"  # a whole .wtw file
+PLAIN_KINDS = ("stretches", "artifacts", "wtw")  # anyone's file may look like these
+COMMANDS = ("score", "forecast", "alarms", "report")
+
+
+def commands_with_traces(out: Path) -> list[str]:
+    """The commands that have run in a folder."""
+    commands = {command_of(path) for path in out.glob("summary*.csv") if looks_like_ours(path)}
+    for command in COMMANDS:
+        if (out / FOLDER / command).is_dir() or (out / FOLDER / f"{command}.reserve").exists():
+            commands.add(command)
+    if "report" in commands and looks_like_ours(out / "demo.html"):  # the demo's summary was that of a report
+        commands |= {"score", "demo"}
+    return sorted(filter(None, commands))
+
+
+def leftovers_of_record(out: Path, names: Sequence[str]) -> list[str]:
+    """Those of a record's files that look like ours, unless all of them might as well be a user's."""
+    alike = [name for name in names if looks_like_ours(out / name)]
+    return alike if any(_kind(Path(name)) not in PLAIN_KINDS for name in alike) else []
+
+
+def looks_like_ours(path: Path) -> bool:
+    if not path.is_file():
+        return False
+    if path.suffix in SIGNATURES:
+        with path.open("rb") as file:
+            opening = file.read(SIGNATURE_BYTES)
+        return SIGNATURES[path.suffix] in opening or (path.suffix == ".wtw" and opening == NO_BEATS)
+    kind = _kind(path)
+    if kind not in COLUMNS:
+        return False
+    columns = column_names(path)
+    if kind == "summary" and "format_version" not in columns:
+        return False
+    return columns[: len(COLUMNS[kind])] == COLUMNS[kind]
+
+
+def _kind(path: Path) -> str:
+    """`beats` for `bed.beats.csv`, `wtw` for `bed.wtw`, and `summary` for `summary.score.csv`."""
+    if path.suffix in SIGNATURES:
+        return path.suffix[1:]
+    if path.stem in (f"summary.{command}" for command in COMMANDS):
+        return "summary"
+    return path.stem.rpartition(".")[2]

@@ -1,0 +1,40 @@
+"""Where a record lies and what it holds: how a later call knows it again."""
+
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+from physiotorch.files import content_digest, digest, real_path
+from physiotorch.records.finding import Fingerprint, record_files
+
+
+class Origin(NamedTuple):
+    path: str  # without links
+    inputs: Fingerprint
+    # Of the files' times of status change. Unlike those in `inputs`, no copy or archive can carry them to another file.
+    stamp: str | None = None  # releases before 0.3.0 noted none
+    content: str | None = None  # a digest of every byte, once they have been read
+
+    @classmethod
+    def of(cls, path: Path, files: list[Path]) -> "Origin":
+        """From the `record_files` of `path`, without reading them."""
+        stats = [(file.name, file.stat()) for file in files]
+        inputs = [(name, stat.st_size, stat.st_mtime_ns) for name, stat in stats]
+        return cls(str(real_path(path)), inputs, digest([stat.st_ctime_ns for _, stat in stats]))
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        return tuple(size for _, size, _ in self.inputs)
+
+    def with_content(self, path: Path) -> "Origin":
+        """Read the record at `path`, unless that has been done. If it cannot be read, it fails when it is opened."""
+        if self.content is None and self.inputs:
+            with suppress(OSError):
+                return self._replace(content=content_digest(record_files(path)))
+        return self
+
+    def is_untouched_since(self, earlier: "Origin") -> bool:
+        return self.path == earlier.path and self.inputs == earlier.inputs and earlier.stamp in (None, self.stamp)
+
+    def is_same_record(self, earlier: "Origin") -> bool:
+        return self.is_untouched_since(earlier) or (self.content is not None and self.content == earlier.content)

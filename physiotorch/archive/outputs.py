@@ -1,0 +1,155 @@
+"""The one way in which a result gets into the output folder, and replaces only what physiotorch wrote.
+
+Files are written in a folder of their own, noted with their digests, and only then moved into place. So wherever a run
+is killed, each file that it has put into the output folder is on record.
+"""
+
+import errno
+import os
+import shutil
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from itertools import count
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from physiotorch._version import __version__
+from physiotorch.files import atomically, content_digest
+from physiotorch.records import RecordError
+
+FOLDER = ".physiotorch"
+SET_ASIDE = Path(FOLDER, "set-aside")
+
+
+class Mark(NamedTuple):
+    """What a file held when it was written."""
+
+    size: int
+    digest: str | None  # releases before 0.3.0 noted only the size
+    release: str
+
+    @classmethod
+    def of(cls, path: Path) -> "Mark":
+        return cls(path.stat().st_size, content_digest([path]), __version__)
+
+    def fits(self, path: Path) -> bool:
+        if not path.is_file() or path.stat().st_size != self.size:
+            return False
+        return self.digest is None or self.digest == content_digest([path])
+
+
+# By a file's name in the output folder. While it is being replaced it has two marks: the old one, and then the new.
+Written = dict[str, list[Mark]]
+
+
+def read_marks(stored: Mapping[str, Any]) -> Written:
+    return {name: [Mark(*mark) for mark in marks] for name, marks in stored.items()}
+
+
+class FileInTheWay(RecordError):
+    """A result would replace a file that is not physiotorch's to replace."""
+
+    @classmethod
+    def of_input(cls, path: Path) -> "FileInTheWay":
+        return cls(f"{path} is an input, and the results would replace it; choose another --out")
+
+    @classmethod
+    def of_user(cls, path: Path, *, was_ours: bool) -> "FileInTheWay":
+        cause = "has changed since physiotorch wrote it" if was_ours else "is not of physiotorch"
+        return cls(f"{path} {cause}, and the results would replace it; move or delete it, or choose another --out")
+
+
+class Outputs(NamedTuple):
+    """Some files of an output folder: those of one record, or those that cover all records."""
+
+    out: Path
+    written: Written
+    doubtful: Sequence[str] = ()  # files that may be the only copy of something, and so are moved and not replaced
+
+    def check(self, names: Sequence[str]) -> Written:
+        """Raise if a file is in the way of these names. Returns the marks of those that are there."""
+        present: Written = {}
+        for name in names:
+            path = self.out / name
+            if name in self.doubtful or _is_vacant(path):
+                continue
+            mark = self.mark_that_fits(name)
+            if mark is None:
+                raise FileInTheWay.of_user(path, was_ours=name in self.written)
+            present[name] = [mark]
+        return present
+
+    def mark_that_fits(self, name: str) -> Mark | None:
+        newest_first = reversed(self.written.get(name, []))
+        return next((mark for mark in newest_first if mark.fits(self.out / name)), None)
+
+    def releases(self) -> set[str]:
+        """Those that wrote the files that are there. The empty name stands for a release that left no receipt."""
+        releases = {"" for name in self.doubtful if name not in self.written}
+        for name, marks in self.written.items():
+            if (self.out / name).is_file():
+                fitting = self.mark_that_fits(name) if len(marks) > 1 else None  # a lone mark spares the reading
+                releases.add((fitting or marks[0]).release)
+        return releases
+
+    def publish(self, drafts: Path, names: Sequence[str], note: Callable[[Written], None]) -> None:
+        """Move files from `drafts` into the output folder. `note` must store the marks that it is given."""
+        replaced = self.check(names)
+        self._set_aside()
+        others = {name: marks for name, marks in self.written.items() if (self.out / name).exists()}
+        new = {name: Mark.of(drafts / name) for name in names}
+        after = others | {name: [mark] for name, mark in new.items()}
+        during = after | {name: [*marks, new[name]] for name, marks in replaced.items()}
+        note(during)
+        for name in names:
+            _move(drafts / name, self.out / name)
+        if replaced:
+            note(after)
+
+    def _set_aside(self) -> None:
+        """Into the first numbered folder that holds none of them yet."""
+        names = [name for name in self.doubtful if (self.out / name).exists()]
+        folders = (self.out / SET_ASIDE / str(number) for number in count(1))
+        free = next(folder for folder in folders if not any(os.path.lexists(folder / name) for name in names))
+        for name in names:
+            _move(self.out / name, free / name)
+
+
+@contextmanager
+def drafting(out: Path, command: str) -> Iterator[Path]:
+    """An empty folder in which to write files before they are published. Each rank has its own."""
+    drafts = _drafts_of(out, command) / os.environ.get("RANK", "0")
+    shutil.rmtree(drafts, ignore_errors=True)
+    drafts.mkdir(parents=True)
+    try:
+        yield drafts
+    finally:
+        shutil.rmtree(drafts, ignore_errors=True)
+
+
+def remove_drafts(out: Path, command: str) -> None:
+    """Clear away what a killed run was writing."""
+    shutil.rmtree(_drafts_of(out, command), ignore_errors=True)
+
+
+def _drafts_of(out: Path, command: str) -> Path:
+    return out / FOLDER / "drafts" / command
+
+
+def _is_vacant(path: Path) -> bool:
+    """An empty file holds nobody's data, and is what a power cut makes of a file that was just written."""
+    if path.is_symlink():
+        return False
+    return not path.exists() or (path.is_file() and path.stat().st_size == 0)
+
+
+def _move(source: Path, target: Path) -> None:
+    target.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        source.replace(target)
+    except OSError as error:
+        if error.errno != errno.EXDEV:  # a subfolder may lie on another disk
+            raise
+        with atomically(target) as partial:
+            shutil.copyfile(source, partial)
+        source.unlink()
