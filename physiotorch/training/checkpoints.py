@@ -1,6 +1,7 @@
 """Checkpoints that survive a kill at any moment, and hold no pickled code."""
 
 import math
+import os
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +10,7 @@ import torch
 from pytorch_lightning.callbacks import ModelCheckpoint
 from pytorch_lightning.plugins import TorchCheckpointIO
 
-from physiotorch.files import atomically
+from physiotorch.files import atomically, real_path
 from physiotorch.models import read_stored
 from physiotorch.training.migration import migrate
 
@@ -76,6 +77,25 @@ def checkpoint_to_resume(resume: bool | str, folder: Path, run: dict[str, str], 
             f"To fine-tune its model, give init={path} in place of resume"
         )
     return path
+
+
+def require_own_files(folder: Path, model_file: Path, resume: bool | str, init: Path | None) -> None:
+    """Refuse a folder in which the run would replace a model file or a checkpoint that no run wrote there."""
+    checkpoint = folder / LAST_CHECKPOINT
+    for path in (model_file, checkpoint):
+        if not os.path.lexists(path):
+            continue
+        if init is not None and real_path(init) == real_path(path):
+            raise ValueError(f"{path} is the `init` of this run, which would replace it; choose another `out`")
+        try:
+            read_stored(path)
+        except ValueError as error:
+            raise ValueError(f"{error}. The run would replace it; move it, or choose another `out`") from None
+        if resume is not False and not checkpoint.exists():  # a run writes its checkpoint before its model
+            raise ValueError(
+                f"{path} has no checkpoint beside it, and so may be of another run. "
+                "Move it, choose another `out`, or replace it with resume=false"
+            )
 
 
 def _changed(checkpoint: dict[str, Any], run: dict[str, str]) -> list[str]:

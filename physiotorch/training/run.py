@@ -11,9 +11,9 @@ from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 
 from physiotorch.training.callbacks import SeedEachEpoch
-from physiotorch.training.checkpoints import RECORDS, LastCheckpoint, checkpoint_to_resume
+from physiotorch.training.checkpoints import RECORDS, LastCheckpoint, checkpoint_to_resume, require_own_files
 from physiotorch.training.module import Trainable
-from physiotorch.training.results import Results
+from physiotorch.training.results import MODEL_FILE, Results
 from physiotorch.training.trainer import make_trainer
 
 # Lightning's advice that does not apply: batches are slices of mapped files, EM has no optimizer, and so on.
@@ -29,12 +29,15 @@ def train(cfg: DictConfig, folder: Path, run_id: str) -> float:
     """
     warnings.filterwarnings("ignore", NEEDLESS_ADVICE)
     logging.getLogger("pytorch_lightning.utilities.rank_zero").addFilter(lambda line: "Tip:" not in line.getMessage())
+    init = cfg.get("init")
+    init_file = None if not init or init == "shipped" else Path(str(init)).expanduser()
+    require_own_files(folder, folder / MODEL_FILE, cfg.resume, init_file)
     pl.seed_everything(cfg.seed, verbose=False)
     data = instantiate(cfg.data, _convert_="all")
     module: Trainable = instantiate(cfg.model, _convert_="all")
     run = {"settings": run_id, RECORDS: data.identity()}
-    if init := cfg.get("init"):
-        module.start_from(None if init == "shipped" else Path(str(init)).expanduser())
+    if init:
+        module.start_from(init_file)
         run["initial weights"] = module.model.identity()
 
     settings = {key: OmegaConf.to_container(cfg[key], resolve=True) for key in ("data", "model")}

@@ -26,6 +26,21 @@ def test_a_setting_is_refused_at_the_start(fit_task, tmp_path, task, setting, ca
     assert not (tmp_path / "run/checkpoints").exists()
 
 
+def test_a_users_model_file_is_not_replaced(fit_quality, tmp_path):
+    model = tmp_path / "run/model.pt"
+    model.parent.mkdir()
+    torch.save({"weight": torch.ones(1)}, model)
+    with pytest.raises(ValueError, match="The run would replace it"):
+        fit_quality("run", "resume=false")
+    pt.quality.QualityNetwork().save(model)
+    before = model.read_bytes()
+    with pytest.raises(ValueError, match="no checkpoint beside it"):
+        fit_quality("run")
+    with pytest.raises(ValueError, match="is the `init` of this run"):
+        fit_quality("run", f"init={model}", "resume=false")
+    assert model.read_bytes() == before
+
+
 def test_lbfgs_is_refused_on_two_ranks(fit_quality, monkeypatch):
     monkeypatch.setattr("pytorch_lightning.Trainer.world_size", 2)
     with pytest.raises(ValueError, match="LBFGS needs one process"):
