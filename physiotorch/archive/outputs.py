@@ -83,6 +83,10 @@ class Outputs(NamedTuple):
         newest_first = reversed(self.written.get(name, []))
         return next((mark for mark in newest_first if mark.fits(self.out / name)), None)
 
+    def cut_short(self) -> list[str]:
+        """The tables that end in the middle of a row, as after a copy that broke off. That is damage, and no edit."""
+        return [name for name, marks in self.written.items() if _ends_within_a_row(self.out / name, marks[0].size)]
+
     def releases(self) -> set[str]:
         """Those that wrote the files that are there. The empty name stands for a release that left no receipt."""
         releases = {"" for name in self.doubtful if name not in self.written}
@@ -141,6 +145,14 @@ def _is_vacant(path: Path) -> bool:
     if path.is_symlink():
         return False
     return not path.exists() or (path.is_file() and path.stat().st_size == 0)
+
+
+def _ends_within_a_row(path: Path, written_size: int) -> bool:
+    if path.suffix != ".csv" or not path.is_file() or not 0 < path.stat().st_size < written_size:
+        return False
+    with path.open("rb") as file:
+        file.seek(-1, os.SEEK_END)
+        return file.read() != b"\n"
 
 
 def _move(source: Path, target: Path) -> None:

@@ -77,7 +77,8 @@ def outputs_of(receipts: Receipts, common: CommonFiles, name: str, origin: Origi
     doubtful = list(receipt.written) if may_be_another_patient else receipts.touched_since(receipt)
     outputs = Outputs(job.out, receipt.written)
     # A file that the user has plainly changed is not ours to move.
-    return outputs._replace(doubtful=[file for file in doubtful if outputs.mark_that_fits(file)])
+    unchanged = [file for file in doubtful if outputs.mark_that_fits(file)]
+    return outputs._replace(doubtful=unchanged + outputs.cut_short())
 
 
 def _refusal_of(job: Job, name: str, receipt: Receipt | None, outputs: Outputs, inputs: set[Path]) -> Exception | None:
@@ -126,7 +127,7 @@ def warn_of_set_aside(outputs: Iterable[Outputs]) -> None:
     if paths := [files.out / name for files in outputs for name in files.doubtful]:
         warn(
             f"{len(paths)} earlier files, such as {min(paths)}, may be of a recording that the input no longer holds, "
-            f"or may have been edited. Before new ones are written, they are moved to {SET_ASIDE} in the output folder"
+            f"edited or cut short. Before new ones are written, they are moved to {SET_ASIDE} in the output folder"
         )
 
 

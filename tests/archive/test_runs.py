@@ -92,7 +92,7 @@ def test_only_what_changed_is_done_again(ward, tmp_path, computed):
     assert redone() == ["r0", "r1", "r2"]
     assert redone("run.workers=2") == []
     save_record(ward, "r0", pt.simulate(20).record)
-    (out / "r2.pulses.csv").write_text("")  # as after a power cut
+    (out / "r2.pulses.csv").write_text("cut")
     assert redone() == ["r0", "r2"]
     assert len(redone("beats.method=pan_tompkins")) == 3
     for _ in range(2):  # the same path, but other weights

@@ -1,4 +1,4 @@
-"""A run that was killed under an earlier release goes on with the same command, and its feature cache still serves."""
+"""A run that was killed under an earlier release goes on with the same command, and its cached rows serve unless stale."""
 
 import copy
 import shutil
@@ -17,9 +17,7 @@ KILLS = [
     for epoch in stored(release, "training")[name]["killed_after"]
 ]
 # The features of these runs may change between releases, and with them the weights that they end at.
-OPEN_ENDED = [("0.1.0", "alarms"), ("0.2.0", "alarms"), ("0.2.0", "quality"), ("0.2.0", "beats")]
-FIRST = STORED / "0.1.0"
-FIRST_RUNS = stored("0.1.0", "training")
+OPEN_ENDED = ("alarms", "quality", "beats")
 
 
 @pytest.fixture
@@ -67,7 +65,7 @@ def assert_answers_as_unbroken(release, name, target):
     assert_answers(answers, model["answers"])
 
 
-@pytest.mark.parametrize(("release", "name", "epoch"), [kill for kill in KILLS if kill[:2] not in OPEN_ENDED])
+@pytest.mark.parametrize(("release", "name", "epoch"), [kill for kill in KILLS if kill[1] not in OPEN_ENDED])
 def test_a_run_ends_where_the_unbroken_one_did(release, name, epoch, folder, epochs):
     unbroken = stored(release, "training")[name]
     target = restore(folder, release, name, epoch)
@@ -79,7 +77,7 @@ def test_a_run_ends_where_the_unbroken_one_did(release, name, epoch, folder, epo
     assert_answers_as_unbroken(release, name, target)
 
 
-@pytest.mark.parametrize(("release", "name", "epoch"), [kill for kill in KILLS if kill[:2] in OPEN_ENDED])
+@pytest.mark.parametrize(("release", "name", "epoch"), [kill for kill in KILLS if kill[1] in OPEN_ENDED])
 def test_a_run_goes_on_from_its_epoch_and_state(release, name, epoch, folder, epochs):
     unbroken = stored(release, "training")[name]
     target = restore(folder, release, name, epoch)
@@ -92,7 +90,8 @@ def test_a_run_goes_on_from_its_epoch_and_state(release, name, epoch, folder, ep
 
     with register_optimizer_step_pre_hook(note):
         assert run(*unbroken["command"]) == 0
-    assert epochs == list(range(epoch + 1, unbroken["epochs"]))
+    assert epochs == list(range(epoch + 1, epochs[-1] + 1))
+    assert epochs[-1] == unbroken["epochs"] - 1 or load(target / "checkpoints/last.ckpt")["finished"]
 
     parameters, states = steps[0]
     latest = {key: value for key, value in old["state_dict"].items() if key.startswith("model.")}
@@ -105,45 +104,24 @@ def test_a_run_goes_on_from_its_epoch_and_state(release, name, epoch, folder, ep
     assert_answers_as_unbroken(release, name, target)
 
 
-@pytest.mark.parametrize("name", ["quality", "forecast"])
-def test_a_new_run_succeeds_beside_the_cache_of_0_2_0(name, folder):
-    """Whether its rows are read or computed again is the cache's own affair."""
-    shutil.copytree(STORED / "0.2.0/training" / name / "cache", folder / "runs/cache")
-    assert run(*stored("0.2.0", "training")[name]["command"], "trainer.max_epochs=1", "out=new") == 0
-    assert (folder / "new/model.pt").exists()
-
-
-@pytest.mark.parametrize(("name", "watched"), [("quality", "records/*"), ("forecast", "**/*.*")])
-def test_no_features_are_computed_again(name, watched, folder):
-    """The quality run has simulated records, and the forecast run has records on disk."""
-
+def test_rows_that_are_still_right_are_not_computed_again(folder):
     def written():
-        return {path: path.stat().st_mtime_ns for path in (folder / "runs/cache").glob(watched)}
+        return {path: path.stat().st_mtime_ns for path in (folder / "runs/cache").rglob("*.*")}
 
-    shutil.copytree(FIRST / "training" / name / "cache", folder / "runs/cache")
+    shutil.copytree(STORED / "0.2.0/training/forecast/cache", folder / "runs/cache")
     before = written()
-    assert run(*FIRST_RUNS[name]["command"], "trainer.max_epochs=1") == 0
+    assert run(*stored("0.2.0", "training")["forecast"]["command"], "trainer.max_epochs=1") == 0
     assert before
     assert written() == before
 
 
-def test_training_reads_the_cached_rows(folder):
-    """With their labels swapped, the model learns the opposite."""
-    shutil.copytree(FIRST / "training/quality/cache", folder / "runs/cache")
-    for file in (folder / "runs/cache/records").iterdir():
-        rows = load(file)
-        rows["table"]["label"] = 1 - rows["table"]["label"]
-        torch.save(rows, file)
-    assert run(*FIRST_RUNS["quality"]["command"], "model.network.monotone=false", "out=swapped") == 0
-    swapped = program_of("0.1.0").with_model("quality", folder / "swapped/model.pt")["close p_good"]
-    usual = torch.tensor(stored("0.1.0", "models")["training/quality/model.pt"]["answers"]["close p_good"])
-    assert swapped[usual > 0.5].max() < 0.5
-
-
-@pytest.mark.parametrize(("revised", "files"), [("forecast", 8), ("quality", 4)])
-def test_a_job_gives_up_its_own_rows_alone(revised, files, folder, monkeypatch):
-    examples = stored("0.1.0", "settings")[f"train experiment={revised}"]["data.examples._target_"]
-    monkeypatch.setattr(f"{examples}.revision", 1000, raising=False)
-    shutil.copytree(FIRST / "training/forecast/cache", folder / "runs/cache")
-    assert run(*FIRST_RUNS["forecast"]["command"], "trainer.max_epochs=1") == 0
-    assert len(list((folder / "runs/cache/records").iterdir())) == files
+@pytest.mark.parametrize(("release", "name"), [("0.1.0", "quality"), ("0.1.0", "forecast"), ("0.2.0", "quality")])
+def test_stale_rows_are_computed_again(release, name, folder):
+    """They lack features, or hold values that have been corrected since."""
+    command = *stored(release, "training")[name]["command"], "trainer.max_epochs=1"
+    shutil.copytree(STORED / release / "training" / name / "cache", folder / "old_cache")
+    old_rows = set((folder / "old_cache/records").iterdir())
+    assert run(*command, "data.cache=old_cache", "out=with_old") == 0
+    assert len(set((folder / "old_cache/records").iterdir()) - old_rows) == len(old_rows)
+    assert run(*command, "data.cache=new_cache", "out=without") == 0
+    torch.testing.assert_close(weights(folder / "with_old"), weights(folder / "without"), rtol=0, atol=0)

@@ -143,7 +143,7 @@ def test_a_run_that_diverges_writes_no_model(fit_quality, tmp_path):
 
 
 def test_load_from_checkpoint_opens_that_of_release_0_1_0():
-    path = conf_folder().parent / "tests/compatibility/stored/training/quality/epoch-8.ckpt"
+    path = conf_folder().parent / "tests/compatibility/stored/0.1.0/training/quality/epoch-8.ckpt"
     module, old = QualityTraining.load_from_checkpoint(path), torch.load(path)["state_dict"]
     assert module.model.output.bias == old["model.output.bias"]
     assert module.best.output.bias == old["best.output.bias"]
