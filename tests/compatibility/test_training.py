@@ -1,4 +1,4 @@
-"""A run that was killed under an earlier release goes on with the same command, and its cached rows serve unless stale."""
+"""A run that was killed under an earlier release goes on with the same command, and uses its cache where it can."""
 
 import copy
 import shutil
