@@ -131,7 +131,7 @@ def main(root: Path, model: str | None = None) -> None:
         "network": detector(Robust(network, warping=False, rhythm=False)),
         "+ warping": detector(Robust(network, rhythm=False)),
         "+ rhythm": detector(Robust(network)),
-        "0.1.0": lambda records: [next(of_release) for _ in records],
+        "release": lambda records: [next(of_release) for _ in records],
         "NeuroKit2": neurokit(r_peaks),
         "sleepecg": sleepecg,
     }

@@ -1,4 +1,4 @@
-"""`python -m benchmarks.beats_speed DATA`: `segment` against release 0.1.0 and NeuroKit2."""
+"""`python -m benchmarks.beats_speed DATA`: `segment` against the last release and NeuroKit2."""
 
 import sys
 import warnings
@@ -22,12 +22,12 @@ def main(folder: Path) -> None:
     with warnings.catch_warnings(action="ignore"):
         seconds = {
             "NeuroKit2": best_time(lambda: [neurokit(*lead) for lead in leads], 1),
-            "0.1.0": segment_in_release(records, 4)[1],
+            "release": segment_in_release(records, 4)[1],
             "physiotorch": best_time(lambda: pt.segment(records), 3),
         }
     duration_s = sum(record.duration_s for record in records)
     for name, taken in seconds.items():
-        print(f"{name:12}{duration_s / taken:8.0f} x real time {seconds['0.1.0'] / taken:6.2f} x 0.1.0")
+        print(f"{name:12}{duration_s / taken:8.0f} x real time {seconds['release'] / taken:6.2f} x the release")
 
 
 if __name__ == "__main__":

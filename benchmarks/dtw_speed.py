@@ -77,7 +77,7 @@ def main() -> None:
         if find_spec(module.partition(".")[0]):
             taken = best_time(partial(call, import_module(module))) * PAIRS / PEER_PAIRS
             print(f"{module:17} takes {taken / seconds[case]:6.1f} times as long as ours: {case}")
-    print(f"distance takes {distance_against_release(PAIRS, N, M):.2f} of the time of 0.1.0's")
+    print(f"distance takes {distance_against_release(PAIRS, N, M):.2f} of the time of the release's")
     print(f"a path for 200,000 samples with band=100 takes {in_fresh_process(extra_mb):.0f} MB more")
 
 

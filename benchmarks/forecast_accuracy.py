@@ -35,7 +35,7 @@ def windows(records: list[pt.Record]) -> tuple[Tensor, Tensor]:
     """Every moment, 5 minutes apart, that has a forecast and a valid last unit: its units, and their minutes."""
     units, minutes, width = [], [], LAG + max(LEADS) + 1
     for record in records:
-        series = pressure_series(record, 0, record.end_s, "integral", torch.device("cpu"))[0]
+        series, *_ = pressure_series(record, 0, record.end_s, "integral", torch.device("cpu")).values()
         count = len(series.mmhg) // UNIT_MIN
         units.append(aggregate(series, record.end_s, count, 60 * UNIT_MIN).unfold(0, width, 1).mT)
         values = series.mmhg.masked_fill(~series.valid, torch.nan)[-count * UNIT_MIN :]

@@ -13,11 +13,11 @@ import torch
 
 import physiotorch as pt
 from physiotorch.datasets.labels import read_artifacts, read_marks
+from physiotorch.datasets.quality.examples import labelled_windows
 from physiotorch.datasets.splits import split_subjects
 from physiotorch.evaluation.beats import outside
-from physiotorch.quality import WINDOW_S
-from physiotorch.quality.examples import labelled_windows
 from physiotorch.records import find_records
+from physiotorch.signals.rate import WINDOW_S
 
 PIECE_S = 10.0
 HELD_OUT_SHARES, SEED = (0.15, 0.1), 0  # of experiment=quality_shipped

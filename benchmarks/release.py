@@ -1,4 +1,4 @@
-"""Release 0.1.0 as a peer: its code comes from git, and runs in a process of its own."""
+"""The last release as a peer: its code comes from git, and runs in a process of its own."""
 
 import io
 import os
@@ -15,12 +15,14 @@ import torch
 
 import physiotorch as pt
 
-COMMIT, ROOT = "3259f9a", Path(__file__).parents[1]
+RELEASE = "0.2.0"
+COMMIT = "10f98b2"
+ROOT = Path(__file__).parents[1]
 PROGRAM = """
 import sys, time, torch, physiotorch as pt
 from physiotorch.records import Channel
 
-assert pt.__version__ == "0.1.0"
+assert pt.__version__ == sys.argv[2]
 stored = torch.load("records.pt")
 records = [pt.Record(tuple(Channel(*own) for own in channels), "", (), *limits) for channels, limits in stored]
 seconds = []
@@ -60,14 +62,14 @@ def segment_in_release(records: Sequence[pt.Record], repeats: int = 1) -> tuple[
     ]
     with release_folder() as folder:
         torch.save(plain, Path(folder, "records.pt"))
-        call = [sys.executable, "-c", PROGRAM, str(repeats)]
+        call = [sys.executable, "-c", PROGRAM, str(repeats), RELEASE]
         subprocess.run(call, cwd=folder, env=os.environ | {"PYTHONPATH": folder}, check=True)
         times_s, seconds = torch.load(Path(folder, "beats.pt"), weights_only=True)
     return [own.numpy() for own in times_s], seconds
 
 
 def distance_against_release(pairs: int, n: int, m: int, rounds: int = 3) -> float:
-    """The time of `distance` in that of 0.1.0's: the best of each, by turns."""
+    """The time of `distance` in that of the release's: the best of each, by turns."""
     call = [sys.executable, "-c", DISTANCE, *map(str, (pairs, n, m))]
     with release_folder() as folder:
         seconds = [[float(subprocess.check_output(call, cwd=own)) for own in (ROOT, folder)] for _ in range(rounds)]

@@ -1,4 +1,4 @@
-"""`python -m benchmarks.score_speed RECORDS`: the whole of `score`, beside release 0.1.0 and NeuroKit2."""
+"""`python -m benchmarks.score_speed RECORDS`: the whole of `score`, beside the last release and NeuroKit2."""
 
 import sys
 import warnings
@@ -37,13 +37,13 @@ def peer_rate(headers: list[Path]) -> float:
 def main(folder: Path) -> None:
     headers = sorted(folder.resolve().glob("*.hea"))
     with release_folder() as release:
-        rounds = [{"0.1.0": score(headers, release), "physiotorch": score(headers)} for _ in range(ROUNDS)]
+        rounds = [{"release": score(headers, release), "physiotorch": score(headers)} for _ in range(ROUNDS)]
     results = {name: min(own[name] for own in rounds) for name in rounds[0]}
     duration_s, peer = sum(open_record(path).duration_s for path in headers), peer_rate(headers)
     for name, (wall_s, processor_s, peak_mb) in results.items():
         rates = f"{duration_s / wall_s:6.0f} x real time, {duration_s / wall_s / peer:5.1f} x NeuroKit2"
-        share = processor_s / results["0.1.0"].processor_s
-        print(f"{name:12}{rates}, processor {processor_s:4.0f} s = {share:.2f} of 0.1.0's, peak {peak_mb:.0f} MB")
+        share = processor_s / results["release"].processor_s
+        print(f"{name:12}{rates}, processor {processor_s:4.0f} s = {share:.2f} of the release's, peak {peak_mb:.0f} MB")
 
 
 if __name__ == "__main__":

@@ -1,4 +1,8 @@
 # Shared by the commands that work through records.
+beats:
+  model: null  # the shipped one, or a model file or checkpoint
+quality:
+  model: null  # the shipped one; or rule, or a model file or checkpoint
 output:
   format: csv  # or parquet; summary.csv is always CSV
 run:

@@ -8,18 +8,28 @@ from physiotorch._version import __version__
 if TYPE_CHECKING:
     from physiotorch import dtw, nn
     from physiotorch.alarms import Judgement, judge_alarm, judge_alarm_log
-    from physiotorch.beats import Beats, StreamingSegmenter, estimate_channel, segment
+    from physiotorch.analysis import (
+        Analysis,
+        StreamingSegmenter,
+        analyze,
+        assess,
+        estimate_channel,
+        minute_trends,
+        pulse_arrivals,
+        segment,
+    )
+    from physiotorch.beats import Beats
     from physiotorch.datasets import WindowDataset
     from physiotorch.forecast import Forecast, predict_pressure, rolling_forecast
-    from physiotorch.quality import Quality, assess
+    from physiotorch.quality import Quality
     from physiotorch.records import Record, RecordError, read, simulate
     from physiotorch.signals import Signals
     from physiotorch.training.windows import WindowDataModule
-    from physiotorch.trends import minute_trends, pulse_arrivals
 
-PACKAGES = ("records", "signals", "beats", "quality", "forecast", "alarms", "trends", "datasets")
+PACKAGES = ("records", "signals", "beats", "quality", "analysis", "forecast", "alarms", "datasets")
 
 __all__ = [
+    "Analysis",
     "Beats",
     "Forecast",
     "Judgement",
@@ -31,6 +41,7 @@ __all__ = [
     "WindowDataModule",
     "WindowDataset",
     "__version__",
+    "analyze",
     "assess",
     "dtw",
     "estimate_channel",

@@ -39,6 +39,12 @@ def download(tensors: Sequence[Tensor]) -> list[Tensor]:
     return [part.clone().view(like.dtype).view(like.shape) for part, like in zip(parts, tensors, strict=True)]
 
 
+def download_tables(tables: Sequence[dict[str, Tensor]]) -> list[dict[str, Tensor]]:
+    """`download` for the columns of several tables."""
+    columns = iter(download([column for table in tables for column in table.values()]))
+    return [{name: next(columns) for name in table} for table in tables]
+
+
 def full_precision(device: torch.device) -> torch.autocast:
     """Turns a caller's autocast off. Times and correlations need all of float32's digits."""
     return torch.autocast(device.type, enabled=False)

@@ -13,7 +13,7 @@ import torch
 
 from physiotorch.files import atomically, digest
 
-FORMAT_VERSION = 2  # model files of version 1 lack only `class` and `call`; for checkpoints see training/migration.py
+FORMAT_VERSION = 3  # the package `legacy` opens the earlier ones
 KEY = "physiotorch"  # under which a model file, or a training checkpoint, holds the model
 CLASS_MARK = "::"  # between a file and the class to load it as
 SHIPPED = Path(__file__).with_name("weights")

@@ -4,8 +4,8 @@ from physiotorch.alarms import arima, correlation, preprocessing
 from physiotorch.alarms.judge import judge_alarm
 from physiotorch.alarms.log import judge_alarm_log
 from physiotorch.alarms.network import AlarmNetwork
+from physiotorch.alarms.published.rules import challenge_score
 from physiotorch.alarms.result import Judgement
-from physiotorch.alarms.rules import challenge_score
 from physiotorch.alarms.types import AlarmType
 
 __all__ = [

@@ -35,13 +35,8 @@ RUNS = (
     "ventricular_run", "ventricular_run_in_a_lead", "ventricular_run_in_all_leads", "clean_ventricular_run",
     "normal_beats_interrupted", "pulses_interrupted", "common_fibrillation", "rhythm_interrupted", "lately",
 )  # fmt: skip
-EVIDENCE = (*PAUSE, *SLOW, *FAST, *VENTRICULAR, *OWN_BEATS, *RUNS)  # model files go by place, so new ones go last
+EVIDENCE = (*PAUSE, *SLOW, *FAST, *VENTRICULAR, *OWN_BEATS, *RUNS)
 COLUMNS = ("type", "usable", "refuted", *EVIDENCE)
-# Subtracted, so that these columns keep the means to which model files of release 0.1.0 were fitted.
-OFFSETS = {
-    "a_lead_trusted": 0.05, "all_leads_trusted": 0.33, "a_lead_was_clean": 0.15, "all_leads_were_clean": 0.22,
-    "ecg_changed": 0.15,
-}  # fmt: skip
 BEARS_ON = {
     AlarmType.ASYSTOLE: (*PAUSE, *OWN_BEATS),
     AlarmType.BRADYCARDIA: SLOW,
@@ -60,7 +55,6 @@ def gather_evidence(strip: Strip) -> Tensor:
     columns = {name: values[:, None].expand(-1, MOMENTS) for name, values in constants.items()}
     columns |= {"refuted": refutation(strip).amax(1)}
     columns |= pause_evidence(strip) | rate_evidence(strip) | ventricular_evidence(strip)
-    columns |= {name: columns[name] - offset for name, offset in OFFSETS.items()}
     return torch.stack([columns[name] for name in COLUMNS], -1)
 
 

@@ -1,23 +1,25 @@
 """`judge_alarm`: from the signals before an alarm to a verdict."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, overload
 
 import torch
 from torch import Tensor
 
-from physiotorch.alarms import published
 from physiotorch.alarms.evidence import COLUMNS, gather_evidence, refutation
 from physiotorch.alarms.network import THRESHOLD, AlarmNetwork, usable
-from physiotorch.alarms.reasons import NO_SIGNAL, Observations, explain, observe
+from physiotorch.alarms.observations import observe
+from physiotorch.alarms.published import statistics as published
+from physiotorch.alarms.published.rules import METHODS, ReportRules
+from physiotorch.alarms.reasons import NO_SIGNAL, explain
 from physiotorch.alarms.result import Judgement
-from physiotorch.alarms.rules import METHODS, ReportRules
 from physiotorch.alarms.strip import HISTORY_S, MOMENTS, Strip
 from physiotorch.alarms.types import AlarmType, time_of, type_of
+from physiotorch.analysis.batch import Analyzer, BeatChoice, QualityChoice
 from physiotorch.batching import Table, batch_size, map_alike
-from physiotorch.beats import Segmenter
 from physiotorch.devices import choose_device, download, full_precision
 from physiotorch.models import load_model, on_device
 from physiotorch.records import Record, Source
@@ -44,12 +46,15 @@ class Alarm(NamedTuple):
 class Judge(NamedTuple):
     method: str
     model: AlarmNetwork | ReportRules
+    analyzer: Analyzer
 
     @classmethod
-    def choose(cls, method: str, model: Any) -> "Judge":
+    def choose(cls, method: str, model: Any, analyzer: Analyzer) -> "Judge":
         if method not in (DEFAULT, *METHODS):
             raise ValueError(f"method must be one of {', '.join((DEFAULT, *METHODS))}, got {method!r}")
-        return cls(method, load_model(AlarmNetwork, model) if method == DEFAULT else load_model(ReportRules, model))
+        if method == DEFAULT:
+            return cls(method, load_model(AlarmNetwork, model), analyzer)
+        return cls(method, load_model(ReportRules, model), analyzer)
 
     def read(self, source: Source, alarm_type: str | None, alarm_time: float | None) -> Alarm:
         return Alarm.of(source, alarm_type, alarm_time, history_s(self.method != DEFAULT))
@@ -57,7 +62,7 @@ class Judge(NamedTuple):
     @torch.no_grad()
     def __call__(self, alarms: Sequence[Alarm], device: torch.device) -> list[Judgement]:
         if isinstance(model := self.model, AlarmNetwork):
-            return _by_strip(lambda strip, own: _judge_strip(model, strip, own), alarms, device)
+            return _by_strip(partial(_judge_strip, model), alarms, device, self.analyzer)
         with full_precision(device):
             return [self._by_published(model, alarm, device) for alarm in alarms]
 
@@ -88,6 +93,8 @@ def judge_alarm(  # type: ignore[misc]
     method: str = DEFAULT,
     model: AlarmNetwork | ReportRules | str | Path | None = None,
     device: str | torch.device = "auto",
+    beat_model: BeatChoice = None,
+    quality_model: QualityChoice = None,
 ) -> Judgement | list[Judgement]:
     """Judge the arrhythmia alarm of a record, or of each in a list as one batch. Nothing after the alarm is used.
 
@@ -98,6 +105,7 @@ def judge_alarm(  # type: ignore[misc]
         method: "evidence", or a published one: "arima2", "best_per_type" and so on.
         model: None for the shipped one, or a model file or checkpoint for that method.
         device: where to compute; "auto" is CUDA if there is one.
+        beat_model, quality_model: as for `analyze`. The method "evidence" takes its beats and quality from them.
 
     Returns:
         A `Judgement`, or a list of them.
@@ -107,10 +115,10 @@ def judge_alarm(  # type: ignore[misc]
         >>> pt.judge_alarm(pt.simulate(60, pauses=[(52, 60)]).record, "asystole").verdict
         True
     """
-    if isinstance(records, Source):
-        return judge_alarm([records], alarm_type, alarm_time, method=method, model=model, device=device)[0]
-    judge, target = Judge.choose(method, model), choose_device(device)
-    return judge([judge.read(record, alarm_type, alarm_time) for record in records], target)
+    judge = Judge.choose(method, model, Analyzer.choose(beat_model, quality_model))
+    sources = [records] if isinstance(records, Source) else records
+    judgements = judge([judge.read(source, alarm_type, alarm_time) for source in sources], choose_device(device))
+    return judgements[0] if isinstance(records, Source) else judgements
 
 
 @torch.no_grad()
@@ -119,10 +127,11 @@ def alarm_rows(alarms: Sequence[Alarm], device: torch.device, for_report: bool) 
     if for_report:
         return statistics_of(alarms, device)
 
-    def rows(strip: Strip, own: list[Alarm]) -> Sequence[Tensor]:
+    def rows(strip: Strip, _: list[Alarm]) -> Sequence[Tensor]:
         return gather_evidence(strip).cpu().split(1)
 
-    return {"inputs": torch.cat([torch.empty(0, MOMENTS, len(COLUMNS)), *_by_strip(rows, alarms, device)])}
+    inputs = _by_strip(rows, alarms, device, Analyzer.choose())
+    return {"inputs": torch.cat([torch.empty(0, MOMENTS, len(COLUMNS)), *inputs])}
 
 
 def history_s(for_report: bool) -> float:
@@ -134,12 +143,15 @@ def statistics_of(alarms: Sequence[Alarm], device: torch.device) -> Table:
     return published.published_statistics([alarm.signals for alarm in alarms], device) | {"type": numbers}
 
 
-def _by_strip(work: Any, alarms: Sequence[Alarm], device: torch.device) -> list[Any]:
-    segmenter = Segmenter().to(device, non_blocking=True)
-
-    def run(_: int, own: list[Alarm]) -> Any:
+def _by_strip(
+    work: Callable[[Strip, list[Alarm]], Iterable[Any]],
+    alarms: Sequence[Alarm],
+    device: torch.device,
+    analyzer: Analyzer,
+) -> list[Any]:
+    def run(_: int, alike: list[Alarm]) -> list[Any]:
         with full_precision(device):
-            return list(work(Strip.before(own, device, segmenter), own))
+            return list(work(Strip.before(alike, device, analyzer), alike))
 
     def channels(alarm: Alarm) -> int:
         return max(len(cardiac_channels(alarm.signals)), 1)
@@ -150,8 +162,8 @@ def _by_strip(work: Any, alarms: Sequence[Alarm], device: torch.device) -> list[
 def _judge_strip(network: AlarmNetwork, strip: Strip, alarms: list[Alarm]) -> Iterator[Judgement]:
     inputs = gather_evidence(strip)
     p_true = on_device(network, inputs.device).probability(inputs)
-    found = download([p_true, usable(inputs), *observe(strip, refutation(strip))])
-    for alarm, p_true, readable, *seen in zip(alarms, *found, strict=True):
-        names, verdict = [channel.name for channel in cardiac_channels(alarm.signals)], bool(p_true >= THRESHOLD)
-        reason = explain(Observations(*seen), names, alarm.type, float(p_true), verdict) if readable else NO_SIGNAL
-        yield Judgement(alarm.type, alarm.signals.end_s, float(p_true), verdict, reason, alarm.signals.start_time)
+    refutations, *by_alarm = download([refutation(strip), p_true, usable(inputs)])
+    for alarm, seen, probability, is_usable in zip(alarms, observe(strip, refutations), *by_alarm, strict=True):
+        verdict = bool(probability >= THRESHOLD)
+        reason = explain(seen, alarm.type, float(probability), verdict) if is_usable else NO_SIGNAL
+        yield Judgement(alarm.type, alarm.signals.end_s, float(probability), verdict, reason, alarm.signals.start_time)

@@ -10,7 +10,8 @@ import torch
 from physiotorch.alarms.judge import DEFAULT, Alarm, Judge
 from physiotorch.alarms.log_reading import Request, Row, match_records, read_log
 from physiotorch.alarms.network import AlarmNetwork
-from physiotorch.alarms.rules import ReportRules
+from physiotorch.alarms.published.rules import ReportRules
+from physiotorch.analysis.batch import Analyzer, BeatChoice, QualityChoice
 from physiotorch.batching import each_alone_on_failure
 from physiotorch.devices import choose_device
 from physiotorch.records import Source, find_records, open_record
@@ -29,6 +30,8 @@ def judge_alarm_log(
     model: AlarmNetwork | ReportRules | str | Path | None = None,
     device: str | torch.device = "auto",
     origin: Origin | None = None,
+    beat_model: BeatChoice = None,
+    quality_model: QualityChoice = None,
 ) -> pd.DataFrame:
     """Judge each alarm of a log. Of a record on disk, only the minutes before its alarms are read.
 
@@ -36,7 +39,7 @@ def judge_alarm_log(
         records: records, or files and folders to find them in.
         log: a table, or its file, with the columns `record`, `type`, and `time_s` or else `time` by the clock.
             Columns of the date, of AM and PM and of the time zone are used where there are any.
-        method, model, device: as for `judge_alarm`.
+        method, model, device, beat_model, quality_model: as for `judge_alarm`.
         origin: as for `open_record`, for the records that are given as files.
 
     Returns:
@@ -51,7 +54,9 @@ def judge_alarm_log(
         ['false', 'true']
     """
     require_origin(origin)
-    judge, target, entries = Judge.choose(method, model), choose_device(device), read_log(log)
+    judge = Judge.choose(method, model, Analyzer.choose(beat_model, quality_model))
+    target = choose_device(device)
+    entries = read_log(log)
     given = [records] if isinstance(records, Source | str | Path) else list(records)
     found = find_records(own for own in given if isinstance(own, str | Path))
     named: list[tuple[str, Source | Path]] = [(own.name, own.path) for own in found]

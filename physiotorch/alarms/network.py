@@ -8,6 +8,7 @@ from torch import Tensor
 
 from physiotorch.alarms.evidence import BEARS_ON, COLUMNS, EVIDENCE
 from physiotorch.alarms.types import AlarmType
+from physiotorch.legacy.alarm_models import evidence_names, todays_centre
 from physiotorch.models import Classifier
 
 MISS_COST = 5.0  # of a true alarm that is silenced, in false ones that sound
@@ -32,6 +33,7 @@ class AlarmNetwork(Classifier):
 
     task = "alarms"
     training_settings = ("penalty",)
+    names: Tensor  # of EVIDENCE, as the bytes of a text, so that every stored state carries them
     bears: Tensor
     centre: Tensor
     balance: Tensor
@@ -39,7 +41,10 @@ class AlarmNetwork(Classifier):
     def __init__(self, penalty: float = 0.001) -> None:
         super().__init__(penalty=penalty)
         self.penalty = penalty
-        self.register_buffer("bears", torch.tensor([[name in BEARS_ON[own] for name in EVIDENCE] for own in AlarmType]))
+        self.register_buffer("names", torch.tensor(list(" ".join(EVIDENCE).encode()), dtype=torch.uint8))
+        self.register_buffer(
+            "bears", torch.tensor([[name in BEARS_ON[kind] for name in EVIDENCE] for kind in AlarmType])
+        )
         self.register_buffer("centre", torch.zeros(self.bears.shape))
         self.register_buffer("balance", torch.ones(len(AlarmType), 2))
         self.raw_weights = torch.nn.Parameter(torch.full(self.bears.shape, FIRST_WEIGHT))
@@ -77,29 +82,43 @@ class AlarmNetwork(Classifier):
         return super().probability(inputs).maximum(least)
 
     def _load_from_state_dict(self, *arguments: Any, **options: Any) -> None:
-        """An older model file has fewer columns of evidence. The missing ones are padded, and get no weight."""
+        """Weights are matched with the evidence by name. Evidence that a model does not know gets no weight."""
         state, prefix = arguments[:2]
-        for name in state.keys() & {prefix + own for own in ("raw_weights", "bears", "centre")}:
-            state[name] = widen(state[name])
+        if prefix + "centre" in state:
+            names = stored_names(state, prefix)
+            if prefix + "names" not in state:
+                state[prefix + "centre"] = todays_centre(state[prefix + "centre"])
+            for matrix in ("raw_weights", "bears", "centre"):
+                state[prefix + matrix] = in_todays_order(state[prefix + matrix], names)
+            state[prefix + "names"] = self.names
         super()._load_from_state_dict(*arguments, **options)
 
 
-def widen(by_evidence: Tensor) -> Tensor:
-    """(type, n) -> (type, EVIDENCE), with zeros."""
-    return F.pad(by_evidence, (0, max(len(EVIDENCE) - by_evidence.shape[-1], 0)))
+def stored_names(state: dict[str, Tensor], prefix: str) -> list[str]:
+    """The evidence that the matrices of a stored network go by."""
+    if prefix + "names" not in state:
+        return evidence_names(state[prefix + "centre"])
+    return bytes(state[prefix + "names"].tolist()).decode().split()
+
+
+def in_todays_order(by_evidence: Tensor, names: list[str]) -> Tensor:
+    """(type, names) -> (type, EVIDENCE), with zeros for the evidence that it lacks."""
+    if unknown := set(names) - set(EVIDENCE):
+        raise ValueError(f"it weighs evidence that this release does not know: {', '.join(sorted(unknown))}")
+    return F.pad(by_evidence, (0, 1))[:, [names.index(name) if name in names else -1 for name in EVIDENCE]]
 
 
 def refuted(inputs: Tensor) -> Tensor:
     """Whether at every moment some channel contradicts the alarm."""
-    return inputs[..., COLUMNS.index("refuted")].amin(-1) >= REFUTED
+    return _column(inputs, "refuted").amin(-1) >= REFUTED
 
 
 def type_numbers(inputs: Tensor) -> Tensor:
-    return inputs[:, 0, COLUMNS.index("type")].long()
+    return _column(inputs, "type")[:, 0].long()
 
 
 def usable(inputs: Tensor) -> Tensor:
-    return inputs[:, 0, COLUMNS.index("usable")] > 0
+    return _column(inputs, "usable")[:, 0] > 0
 
 
 def _members(inputs: Tensor) -> Tensor:
@@ -107,5 +126,9 @@ def _members(inputs: Tensor) -> Tensor:
     return F.one_hot(type_numbers(inputs), len(AlarmType)).to(inputs).T
 
 
+def _column(inputs: Tensor, name: str) -> Tensor:
+    return inputs[..., COLUMNS.index(name)]
+
+
 def _evidence(inputs: Tensor) -> Tensor:
-    return inputs[..., -len(EVIDENCE) :]
+    return inputs[..., COLUMNS.index(EVIDENCE[0]) :]

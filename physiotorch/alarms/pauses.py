@@ -6,7 +6,7 @@ A pair of limits is for `ramp`: the values of a measure at which the result is 0
 import torch
 from torch import Tensor
 
-from physiotorch.alarms.strip import RECENT_WINDOWS, TRANSIT_S, Strip, strongest, weakest
+from physiotorch.alarms.strip import RECENT_WINDOWS, Strip, strongest, weakest
 from physiotorch.batching import Table
 from physiotorch.beats import FRAME
 from physiotorch.dsp.masked import quantile, weighted_mean
@@ -30,7 +30,7 @@ def pause_evidence(strip: Strip) -> Table:
     position = (beats.time_s * FS).float()
     short, long = (strip.within(position, pause_s) * confidence for pause_s in (PAUSE_S, LONG_PAUSE_S))
     active = ramp(strip.size(PAUSE_S), *BEAT_SIZE) * weight
-    pulsing = ramp(strip.size(PAUSE_S, TRANSIT_S), *PULSE_SIZE) * weight
+    pulsing = ramp(strip.size(PAUSE_S, late=True), *PULSE_SIZE) * weight
     seen = (strip.within(strip.position, PAUSE_S) * strip.confidence[..., None, :]).sum(-1) * weight
     good, own = strip.p_good[..., -RECENT_WINDOWS:], own_beats(strip)
     return {
@@ -39,7 +39,7 @@ def pause_evidence(strip: Strip) -> Table:
         "few_beats": -ramp(long.sum(-1), 0, EXPECTED_BEATS),
         "all_leads_quiet": -strongest(active, leads),
         "one_lead_quiet": -weakest(active, leads),
-        "no_pulses": -strongest(ramp(seen, 0, EXPECTED_BEATS) * strip.trust(PAUSE_S, TRANSIT_S), pulses),
+        "no_pulses": -strongest(ramp(seen, 0, EXPECTED_BEATS) * strip.trust(PAUSE_S, late=True), pulses),
         "no_pulsation": -strongest(pulsing * strip.was_good, pulses),
         "pulse_lost": strongest((1 - pulsing) * strip.was_good, pulses),
         "pulse_not_good": -strongest(good.mean(-1, keepdim=True) * weight, pulses),
@@ -65,7 +65,7 @@ def own_beats(strip: Strip) -> Tensor:
 def pulses_stopped(strip: Strip) -> Tensor:
     """(alarm, 1, MOMENTS): a pulse wave that worked has gone still, and none goes on."""
     worked = _worked(strip) * ~strip.is_lead
-    still = ramp(strip.size(PAUSE_S, TRANSIT_S), *STILL_SIZE)
+    still = ramp(strip.size(PAUSE_S, late=True), *STILL_SIZE)
     return (worked * still).amax(1, keepdim=True) * (1 - (worked * (1 - still)).amax(1, keepdim=True))
 
 

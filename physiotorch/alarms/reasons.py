@@ -1,140 +1,146 @@
-"""A sentence for each verdict, made of measurements that can be checked on the strip."""
+"""A sentence for each verdict, made of numbers that can be found again in the tables of beats and pulses."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
-
-import torch
-from torch import Tensor
+import numpy as np
 
 from physiotorch.alarms.network import REFUTED
-from physiotorch.alarms.rates import FAST_INTERVALS, SLOW_INTERVALS, common_rate
-from physiotorch.alarms.strip import LENGTH, MOMENT_S, MOMENTS, RECENT_WINDOWS, TRANSIT_S, Strip
+from physiotorch.alarms.observations import LOOK_S, Event, Observations
+from physiotorch.alarms.rates import FAST_INTERVALS, SLOW_INTERVALS
 from physiotorch.alarms.types import AlarmType
-from physiotorch.alarms.ventricular import PULSE_FALL, RUN_BEATS, RUN_S, fibrillation, ventricular_run
 from physiotorch.quality import LIKELY
-from physiotorch.signals.rate import FS, samples
+from physiotorch.records import Kind
+from physiotorch.records.limits import MINUTE_S
 
-LOOK_S = 12.0
-LATELY = f"the last {LOOK_S:g} s"
-REGULAR = 1.25  # the longest interval, in shortest ones
-TRUSTED = 0.6
 NO_SIGNAL = "No channel has a usable signal, so the alarm stands"
+LATELY = f"the last {LOOK_S:g} s"
+VENTRICULAR_TYPES = (AlarmType.FIBRILLATION, AlarmType.VENTRICULAR_TACHYCARDIA)
+REGULAR = 1.25  # the longest interval, in shortest ones
+LEAST_REGULAR = 4  # beats, to call a rhythm regular
+SAME_RATE = 0.1  # about one beat in the last seconds
+UNSEEN_S = 0.4  # a beat or a pulse this near to the alarm may not have been found yet
+CLEARLY_LONGER_S = 1.0
+BEFORE_S = 10.0  # the stretch before an event that shows the patient's usual pulse
+FALLEN = 0.8  # of the usual pulse pressure; breathing moves it by less
 
 
-class Observations(NamedTuple):
-    """Of a batch of alarms, or of one. Those by moment are (channel, MOMENTS) or (MOMENTS,)."""
-
-    is_lead: Tensor  # (channel,)
-    working: Tensor  # (channel,) over the last LOOK_S: a lead that is trusted, or a pulse wave of good quality
-    own_beat_s: Tensor  # (channel, beat) that each channel shows alone, counted from the alarm; NaN for none
-    beat_s: Tensor  # (beat,) the same from all channels together
-    refutation: Tensor
-    slow_bpm: Tensor
-    fast_bpm: Tensor
-    run: Tensor
-    run_bpm: Tensor
-    fibrillation: Tensor
-    pulse_size: Tensor
-
-
-def observe(strip: Strip, refutation: Tensor) -> Observations:
-    def seconds(position: Tensor, chosen: Tensor) -> Tensor:
-        return ((position - LENGTH) / FS).masked_fill(~chosen | (position < LENGTH - samples(LOOK_S)), torch.nan)
-
-    is_lead, good = strip.is_lead[..., 0], strip.p_good[..., -RECENT_WINDOWS:].amin(-1) >= LIKELY
-    return Observations(
-        is_lead,
-        torch.where(is_lead, strip.trust(LOOK_S)[..., -1] > TRUSTED, good),
-        seconds(strip.position, strip.believed),
-        seconds(strip.together.time_s * FS, strip.together.mask),
-        refutation,
-        common_rate(strip, SLOW_INTERVALS),
-        common_rate(strip, FAST_INTERVALS),
-        ventricular_run(strip, strip.alone) * strip.leads,
-        strip.rate(strip.position, strip.believed, RUN_BEATS - 1),
-        fibrillation(strip) * strip.leads,
-        strip.size(RUN_S, TRANSIT_S),
-    )
-
-
-def explain(seen: Observations, names: Sequence[str], kind: AlarmType, p_true: float, verdict: bool) -> str:
-    """`seen` is of one alarm, on the CPU."""
-    sentence = _finding(seen, names, kind)
+def explain(seen: Observations, kind: AlarmType, p_true: float, verdict: bool) -> str:
+    sentence = _finding(seen, kind)
     if not verdict:
-        sentence = _regular_rhythm(seen, names) or _refutation(seen, names, kind) or sentence
+        sentence = _why_false(seen, kind, sentence)
     elif p_true < LIKELY:
         sentence = f"in doubt, so the alarm stands: {sentence}"
     elif p_true == LIKELY:
         sentence = f"no working channel refutes the alarm, so it stands: {sentence}"
-    return sentence if sentence.startswith(tuple(f"{name} " for name in names)) else sentence[0].upper() + sentence[1:]
+    begins_with_a_name = sentence.startswith(tuple(f"{name} " for name in seen.refutation))
+    return sentence if begins_with_a_name else sentence[0].upper() + sentence[1:]
 
 
-def _finding(seen: Observations, names: Sequence[str], kind: AlarmType) -> str:
+def _finding(seen: Observations, kind: AlarmType) -> str:
     match kind:
         case AlarmType.ASYSTOLE:
-            return _pause(seen, names)
+            return _pause(seen)
         case AlarmType.BRADYCARDIA:
-            return f"the slowest {SLOW_INTERVALS + 1} beats run at {seen.slow_bpm.min():.0f}/min"
+            return _extreme_rate(seen, SLOW_INTERVALS, "slowest")
         case AlarmType.TACHYCARDIA:
-            return f"the fastest {FAST_INTERVALS + 1} beats run at {seen.fast_bpm.max():.0f}/min"
-    shown = torch.maximum(seen.run, seen.fibrillation)
-    lead, moment = divmod(int(shown.argmax()), MOMENTS)
-    if shown.max() < LIKELY:
-        return f"no lead shows a clear ventricular run or fibrillation in {LATELY}"
-    what = f"a ventricular run at {seen.run_bpm[lead, moment]:.0f}/min"
-    if seen.fibrillation[lead, moment] >= seen.run[lead, moment]:
-        what = "ventricular flutter or fibrillation"
-    before_s = (MOMENTS - 1 - moment) * MOMENT_S + RUN_S / 2
-    return f"{names[lead]} shows {what} about {before_s:.0f} s before the alarm{_pulse(seen, names, moment)}"
+            return _extreme_rate(seen, FAST_INTERVALS, "fastest")
+    if event := seen.ventricular_event:
+        return _ventricular(seen, event) + _pulse_pressure(seen, event)
+    return f"the beats of {LATELY} hold no clear ventricular run or fibrillation"
 
 
-def _pause(seen: Observations, names: Sequence[str]) -> str:
+def _why_false(seen: Observations, kind: AlarmType, finding: str) -> str:
+    """Where the beats do hold what the alarm is for, the reason says that too."""
+    if kind not in VENTRICULAR_TYPES:
+        return _regular_rhythm(seen) or finding
+    refutation = _regular_rhythm(seen) or _usual_beats_go_on(seen)
+    return f"{refutation}, although {finding}" if seen.ventricular_event else refutation
+
+
+def _pause(seen: Observations) -> str:
     """Where something beats on through a true asystole, the channel that stopped is the one to cite."""
-    pause_s = float(_gaps(seen.beat_s).max())
-    by_channel = torch.stack([_gaps(own).max() for own in seen.own_beat_s]) * seen.own_beat_s.isfinite().any(-1)
-    if seen.refutation.amax(0).min() < REFUTED and by_channel.max() > pause_s + 1:
-        stopped = int(by_channel.argmax())
-        return f"{names[stopped]} shows no {_noun(seen, stopped)} for {by_channel[stopped]:.1f} s"
+    pause_s = seen.gaps_s(seen.beat_s).max()
+    by_channel = {name: seen.gaps_s(time_s).max() for name in seen.refutation if len(time_s := seen.events_s(name))}
+    stopped = max(by_channel, key=by_channel.__getitem__, default=None)
+    is_refuted = np.max(list(seen.refutation.values()), 0).min() >= REFUTED
+    if stopped is not None and not is_refuted and by_channel[stopped] > pause_s + CLEARLY_LONGER_S:
+        return f"{stopped} shows no {_noun(seen, stopped)} for {by_channel[stopped]:.1f} s"
     return f"the longest pause in {LATELY} is {pause_s:.1f} s, over all channels"
 
 
-def _pulse(seen: Observations, names: Sequence[str], moment: int) -> str:
-    """Only a wave of good quality is cited."""
-    size, channel = seen.pulse_size[:, moment].masked_fill(seen.is_lead | ~seen.working, torch.inf).min(0)
-    if size.isinf():
-        return ""
-    change = f"falls by {100 - 100 * size:.0f}%" if size < sum(PULSE_FALL) / 2 else "keeps its size"
-    return f"; the pulse in {names[int(channel)]} {change}"
+def _extreme_rate(seen: Observations, intervals: int, extreme: str) -> str:
+    """Of the runs of so many intervals that end in the last seconds. A pause up to the alarm is cited beside it."""
+    beat_s = seen.beat_s
+    run_s = (beat_s[intervals:] - beat_s[:-intervals])[beat_s[intervals:] >= seen.start_s]
+    if not len(run_s):
+        return f"{LATELY} hold {(beat_s >= seen.start_s).sum()} beats, too few for a rate"
+    length_s = run_s.max() if extreme == "slowest" else run_s.min()
+    sentence = f"the {extreme} {intervals + 1} beats run at {MINUTE_S * intervals / length_s:.0f}/min"
+    open_s = seen.record.end_s - beat_s[-1]
+    return sentence + f", and the last {open_s:.1f} s hold none" * bool(
+        open_s > length_s / intervals + CLEARLY_LONGER_S
+    )
 
 
-def _regular_rhythm(seen: Observations, names: Sequence[str]) -> str | None:
+def _ventricular(seen: Observations, event: Event) -> str:
+    before_s = seen.record.end_s - event.start_s
+    if not event.beats:
+        when = f"for {event.end_s - event.start_s:.0f} s, from {before_s:.0f} s before the alarm"
+        return f"the ECG shows ventricular flutter or fibrillation {when}"
+    rate = MINUTE_S * (event.beats - 1) / (event.end_s - event.start_s)
+    return f"a run of {event.beats} ventricular beats at {rate:.0f}/min begins {before_s:.0f} s before the alarm"
+
+
+def _pulse_pressure(seen: Observations, event: Event) -> str:
+    """From the usual one to the least during the event. Only a line that was usable before it is cited."""
+    before_s = max(event.start_s - BEFORE_S, seen.analysis.beats.start_s), event.start_s - UNSEEN_S
+    for line in seen.record.only(Kind.ABP).channels:
+        usual = seen.pulse_pressures(line.name, *before_s)
+        if len(usual) < 2 or seen.usable_share(line.name, *before_s) < LIKELY:
+            continue
+        during = seen.pulse_pressures(line.name, event.start_s, event.end_s)
+        if not len(during):
+            return f"; {line.name} shows no pulse meanwhile"
+        usual_mmhg = np.median(usual)
+        mmhg = during.min()
+        change = "falls" if mmhg < FALLEN * usual_mmhg else "goes"
+        return f"; the pulse pressure in {line.name} {change} from {usual_mmhg:.0f} to {mmhg:.0f} mmHg"
+    return ""
+
+
+def _regular_rhythm(seen: Observations) -> str | None:
     """Pulses speak first, since the alarm came from the ECG."""
-    refutes = seen.working & (seen.refutation.amin(-1) >= REFUTED)
-    for channel in sorted(refutes.nonzero()[:, 0].tolist(), key=lambda own: bool(seen.is_lead[own])):
-        gaps = _gaps(seen.own_beat_s[channel])
-        between = gaps[1:-1]
-        if len(between) > 2 and gaps[:-1].max() < REGULAR * between.min() and gaps[-1] < 2 * between.max():
-            what = "rhythm" if seen.is_lead[channel] else "pulse"
-            return f"{names[channel]} shows a regular {what} of {60 / between.mean():.0f}/min throughout {LATELY}"
+    longest_s = seen.gaps_s(seen.beat_s).max()
+    for name in sorted(_refuting(seen), key=seen.is_lead):
+        time_s = seen.events_s(name)
+        if len(time_s) < LEAST_REGULAR:
+            continue
+        first_s, *between_s, last_s = seen.gaps_s(time_s)
+        allowed_s = REGULAR * min(between_s)
+        if max(first_s, *between_s) < allowed_s and max(last_s, longest_s) < allowed_s + UNSEEN_S:
+            what = "rhythm" if seen.is_lead(name) else "pulse"
+            rate = MINUTE_S / np.mean(between_s)
+            return f"{name} shows a regular {what} of {rate:.0f}/min throughout {LATELY}{_other_heart_rate(seen, rate)}"
     return None
 
 
-def _refutation(seen: Observations, names: Sequence[str], kind: AlarmType) -> str | None:
-    if kind not in (AlarmType.FIBRILLATION, AlarmType.VENTRICULAR_TACHYCARDIA):
-        return None
-    least, channel = (seen.refutation.amin(-1) * seen.working).max(0)
-    if least < REFUTED:
+def _other_heart_rate(seen: Observations, rate: float) -> str:
+    """In bigeminy the pulse is regular, and half as fast as the heart."""
+    heart_rate = MINUTE_S / seen.gaps_s(seen.beat_s)[1:-1].mean()
+    return f", while the beats run at {heart_rate:.0f}/min" if abs(heart_rate / rate - 1) > SAME_RATE else ""
+
+
+def _usual_beats_go_on(seen: Observations) -> str:
+    if not (names := _refuting(seen)):
         return f"through any disturbance, the patient's usual beats go on in one channel or another in {LATELY}"
-    count = int(seen.own_beat_s[channel].isfinite().sum())
-    shown = f"{names[int(channel)]} shows {count} {_noun(seen, int(channel))}s in {LATELY}"
+    name = max(names, key=lambda name: seen.refutation[name].min())
+    shown = f"{name} shows {len(seen.events_s(name))} {_noun(seen, name)}s in {LATELY}"
     return f"{shown}, and the patient's usual ones leave no room for a run"
 
 
-def _noun(seen: Observations, channel: int) -> str:
-    return "beat" if seen.is_lead[channel] else "pulse"
+def _refuting(seen: Observations) -> list[str]:
+    """The channels that are usable throughout, and contradict the alarm at every moment."""
+    usable = [name for name in seen.refutation if seen.usable_share(name, seen.start_s, seen.record.end_s) == 1]
+    return [name for name in usable if seen.refutation[name].min() >= REFUTED]
 
 
-def _gaps(time_s: Tensor) -> Tensor:
-    """Between the beats of the last LOOK_S, and from its two ends."""
-    inside = time_s[time_s.isfinite()].sort().values
-    return inside.diff(prepend=inside.new_tensor([-LOOK_S]), append=inside.new_zeros(1))
+def _noun(seen: Observations, name: str) -> str:
+    return "beat" if seen.is_lead(name) else "pulse"

@@ -3,32 +3,35 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from physiotorch.alarms.types import AlarmType
-from physiotorch.beats import FRAME, Segmentation, Segmenter, usual_delay
+from physiotorch.analysis import Analyzer, BatchAnalysis
+from physiotorch.analysis.tensors import Segmentation, assessment_of, segmentation_of
+from physiotorch.beats import FRAME, usual_delay
 from physiotorch.devices import upload
 from physiotorch.dsp.filters import slope, steep_band
 from physiotorch.dsp.masked import intervals, quantile, weighted_mean
 from physiotorch.dsp.windows import TINY, excerpts, moving_max, moving_mean, unit_shape
-from physiotorch.dtw.shapes import shapes_at, warped_match
-from physiotorch.quality import LIKELY, WINDOW_S, Assessor
+from physiotorch.dtw.shapes import mean_shapes, shapes_at, warped_match
+from physiotorch.quality import LIKELY
 from physiotorch.records import Kind, Record
 from physiotorch.records.kinds import CARDIAC
 from physiotorch.records.record import view
 from physiotorch.signals import Signals
-from physiotorch.signals.batch import Excerpt, cut, stack_records
-from physiotorch.signals.rate import CELL, FS, samples
-from physiotorch.signals.spans import BEYOND
+from physiotorch.signals.batch import single_channels, stack_records
+from physiotorch.signals.rate import CELL, FS, WINDOW_S, samples
+from physiotorch.signals.spans import Span
 
 LENGTH = 704 * CELL
 HISTORY_S = LENGTH / FS
 RECENT_S = 16.0
 MOMENTS, MOMENT_S = 40, 0.256  # a monitor alarms within 10 s of the event
-TRANSIT_S = 0.4  # a pulse shows this much later than its beat
+TRANSIT_S = 0.4  # at its usual delay, a pulse has risen this long after its beat
 QUALITY_WINDOWS, RECENT_WINDOWS = 6, 2
 QUALITY_S = QUALITY_WINDOWS * WINDOW_S
 LIVE_S = 3.0
@@ -46,48 +49,72 @@ class Strip:
     """Tensors are (alarm, channel, ...). Time counts in samples at `FS`, and ends at the alarm."""
 
     type: Tensor  # (alarm,) counted in AlarmType
-    signals: Signals
-    together: Segmentation  # (alarm, ...) of all channels
-    alone: Segmentation  # of each channel on its own, so that none can speak for another
-    p_good: Tensor  # (alarm, channel, window) over the last QUALITY_S; 0 for a lead
+    spans: list[Span]  # the graded end of each record, with the rest of its history as context
+    analysis: BatchAnalysis
 
     @classmethod
-    def before(cls, alarms: Sequence[tuple[Record, AlarmType]], device: torch.device, segmenter: Segmenter) -> "Strip":
+    def before(cls, alarms: Sequence[tuple[Record, AlarmType]], device: torch.device, analyzer: Analyzer) -> "Strip":
         """Each record ends at its alarm."""
-        records = [record for record, _ in alarms]
+        spans = [_history(record) for record, _ in alarms]
+        signals = stack_records([span.record for span in spans], LENGTH, device)
         number = upload([list(AlarmType).index(alarm_type) for _, alarm_type in alarms], device)
-        ends = [view(record.only(*CARDIAC), record.end_s - HISTORY_S, record.end_s) for record in records]
-        gridded = stack_records([replace(end, start_s=end.end_s - HISTORY_S) for end in ends], LENGTH + BEYOND, device)
+        return cls(number, spans, BatchAnalysis(analyzer, signals, pulses_from=LENGTH - samples(QUALITY_S)))
 
-        def last(count: int, beyond: int = 0) -> Signals:
-            excerpts = [
-                Excerpt(i, range(len(own)), LENGTH - count, count + beyond) for i, own in enumerate(gridded.kinds)
-            ]
-            return cut(gridded, excerpts, count + beyond)
+    @property
+    def signals(self) -> Signals:
+        return self.analysis.signals
 
-        signals = last(LENGTH)
-        alone = Segmentation._make(x.unflatten(0, signals.samples.shape[:2]) for x in segmenter(_by_channel(signals)))
-        return cls(number, signals, segmenter(signals), alone, Assessor()(last(samples(QUALITY_S), BEYOND)).p_good)
+    @cached_property
+    def together(self) -> Segmentation:
+        """(alarm, ...): the beats of all channels, as in the tables."""
+        return segmentation_of(self.analysis)
+
+    @cached_property
+    def alone(self) -> Segmentation:
+        """Those of each channel on its own, so that none can speak for another."""
+        alarms, channels, _ = self.signals.samples.shape
+        each = single_channels(self.signals, list(product(range(alarms), range(channels))))
+        found = segmentation_of(BatchAnalysis(self.analysis.analyzer, each))
+        return Segmentation._make(field.unflatten(0, (alarms, channels)) for field in found)
+
+    @cached_property
+    def p_good(self) -> Tensor:
+        """(alarm, channel, window) over the last QUALITY_S; 0 for a lead."""
+        return assessment_of(self.analysis).p_good
+
+    @cached_property
+    def extra_delay(self) -> Tensor:
+        """(alarm, channel, 1): by how much a pulse channel's delay before the event exceeds the usual one."""
+        _, marks = self.analysis.reading
+        assert marks.delay is not None
+        measured = marks.delay[..., round(HISTORY_S - RECENT_S)]
+        return (measured - usual_delay(self.signals)).nan_to_num()[..., None]
 
     @cached_property
     def moments(self) -> Tensor:
         """(MOMENTS,) samples, the last being the alarm."""
         return LENGTH - 1 - samples(MOMENT_S) * torch.arange(MOMENTS - 1, -1, -1, device=self.signals.device)
 
-    def windows(self, x: Tensor, duration_s: float, stride: int = 1, late_s: float = 0.0) -> Tensor:
-        """(..., time) -> (..., MOMENTS, window): the stretch up to `late_s` after each moment, or up to the alarm."""
-        ends = (self.moments + samples(late_s)).expand(*x.shape[:-1], -1)
+    @cached_property
+    def pulse_moments(self) -> Tensor:
+        """(alarm, channel, MOMENTS): when each channel has shown what the heart did by each moment, or the alarm."""
+        transit = (samples(TRANSIT_S) + self.extra_delay).round().long()
+        return (self.moments + transit).clamp_max(LENGTH - 1)
+
+    def windows(self, x: Tensor, duration_s: float, stride: int = 1, late: bool = False) -> Tensor:
+        """(alarm, channel, time) -> (..., MOMENTS, window): the stretch up to each moment, or if `late` its pulse."""
+        ends = self.pulse_moments if late else self.moments.expand(*x.shape[:-1], -1)
         return excerpts(x, ends, samples(duration_s), 0, stride)
 
-    def within(self, position: Tensor, duration_s: float, late_s: float = 0.0) -> Tensor:
-        """(..., n) -> (..., MOMENTS, n): whether each position lies in each of those stretches."""
-        age = (self.moments + samples(late_s)).clamp_max(LENGTH - 1)[:, None] - position[..., None, :]
+    def within(self, position: Tensor, duration_s: float) -> Tensor:
+        """(..., n) -> (..., MOMENTS, n): whether each position lies in the stretch up to each moment."""
+        age = self.moments[:, None] - position[..., None, :]
         return (age >= 0) & (age < samples(duration_s))
 
-    def mean(self, by_frame: Tensor, duration_s: float, late_s: float = 0.0) -> Tensor:
-        """(..., frame) -> (..., MOMENTS): the mean over each of those stretches."""
-        inside = self.within(torch.arange(0, LENGTH, FRAME, device=by_frame.device), duration_s, late_s)
-        return by_frame @ F.normalize(inside.float(), p=1, dim=-1).T
+    def mean(self, by_frame: Tensor, duration_s: float, late: bool = False) -> Tensor:
+        """(..., frame) -> (..., MOMENTS): the mean over each of those `windows`."""
+        ends = self.pulse_moments if late else self.moments.expand(*by_frame.shape[:-1], -1)
+        return excerpts(by_frame, ends // FRAME, (samples(duration_s) - FRAME) // FRAME, 0).mean(-1)
 
     @cached_property
     def is_lead(self) -> Tensor:
@@ -123,7 +150,7 @@ class Strip:
     @cached_property
     def position(self) -> Tensor:
         """(alarm, channel, beat): the QRS of each beat that a channel shows alone."""
-        return (self.alone.time_s * FS).float()
+        return (self.alone.time_s * FS).float() - self.extra_delay
 
     @cached_property
     def confidence(self) -> Tensor:
@@ -156,7 +183,8 @@ class Strip:
         others = shapes.masked_fill(~self.reference[..., None], torch.nan)
         template = unit_shape(others.nanmedian(-2, keepdim=True).values.nan_to_num())
         members = self.reference & ((shapes @ template.mT)[..., 0] > MEMBER)
-        template = unit_shape(template + members[..., None, :].float() @ shapes)
+        with_median = torch.cat([template, shapes], -2)  # which stands in where no beat is a member
+        template = mean_shapes(with_median, F.pad(members, (1, 0), value=True)[..., None, :].float())
         pairs = (x.flatten(0, 2)[:, None] for x in (shapes, template.expand_as(shapes)))
         return warped_match(*pairs).view(self.position.shape) * template.any(-1)
 
@@ -182,7 +210,7 @@ class Strip:
         lateness = starts / (100 * LENGTH)  # breaks ties in favour of the earliest
         order = (trust.clamp_max(SURE) * beating - lateness).topk(REFERENCE_STRETCHES).indices
         past = unit_shape(excerpts(wave, starts[order], 0, step + width, STRIDE).unfold(-1, width // STRIDE + 1, 1))
-        now = unit_shape(self.windows(wave, LIKENESS_S + TRANSIT_S, STRIDE, TRANSIT_S))
+        now = unit_shape(self.windows(wave, LIKENESS_S + TRANSIT_S, STRIDE, late=True))
         best = (now[:, :, None] @ past.mT).amax(-1).mT
         return quantile(best, beating.gather(-1, order)[..., None, :].expand_as(best), 0.7)
 
@@ -191,13 +219,13 @@ class Strip:
         """(alarm, channel, 1): the quality of a pulse wave before the event."""
         return self.p_good[..., :-RECENT_WINDOWS].mean(-1, keepdim=True)
 
-    def size(self, duration_s: float, late_s: float = 0.0) -> Tensor:
+    def size(self, duration_s: float, late: bool = False) -> Tensor:
         """(alarm, channel, MOMENTS): the tallest event in each stretch, in usual beats."""
-        return self.windows(self.envelope, duration_s, late_s=late_s).amax(-1)
+        return self.windows(self.envelope, duration_s, late=late).amax(-1)
 
-    def trust(self, duration_s: float, late_s: float = 0.0) -> Tensor:
+    def trust(self, duration_s: float, late: bool = False) -> Tensor:
         """(alarm, channel, MOMENTS): the beat network's trust in each channel."""
-        return self.mean(self.alone.trust[:, :, 0], duration_s, late_s)
+        return self.mean(self.alone.trust[:, :, 0], duration_s, late)
 
     def over_beats(self, values: Tensor, duration_s: float) -> Tensor:
         """(alarm, channel, beat) -> (alarm, channel, MOMENTS): the mean over the beats of each stretch."""
@@ -223,7 +251,10 @@ class Strip:
     @cached_property
     def _seen_at(self) -> Tensor:
         """(alarm, channel, beat): the QRS in a lead, and the upstroke in a pulse."""
-        return (self.position + usual_delay(self.signals)[..., None]).round().long().clamp(0, LENGTH - 1)
+        upstroke = (self.alone.time_s * FS).float() + usual_delay(self.signals)[
+            ..., None
+        ]  # which it assumed when alone
+        return upstroke.round().long().clamp(0, LENGTH - 1)
 
     def _at_beats(self, x: Tensor) -> Tensor:
         return moving_max(x, samples(BEAT_S), samples(BEAT_S)).gather(-1, self._seen_at)
@@ -239,8 +270,8 @@ def weakest(values: Tensor, among: Tensor) -> Tensor:
     return torch.where(among, values, 1).amin(1) * among.any(1)
 
 
-def _by_channel(signals: Signals) -> Signals:
-    """Each channel, and each place of padding, as an item of its own."""
-    width = signals.samples.shape[1]
-    kinds = tuple(own[j : j + 1] for own in signals.kinds for j in range(width))
-    return Signals(signals.samples.flatten(0, 1)[:, None], signals.mask.flatten(0, 1)[:, None], kinds)
+def _history(record: Record) -> Span:
+    """A record that is shorter than HISTORY_S is missing before its start."""
+    start_s = record.end_s - HISTORY_S
+    history = replace(view(record.only(*CARDIAC), start_s, record.end_s), start_s=start_s)
+    return Span(history, record.end_s - QUALITY_S, record.end_s)

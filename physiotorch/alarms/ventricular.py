@@ -9,8 +9,9 @@ from torch import Tensor
 
 from physiotorch.alarms.rates import SLOW_INTERVALS, common_rate
 from physiotorch.alarms.strip import TRANSIT_S, Strip, strongest, weakest
+from physiotorch.analysis.tensors import Segmentation
 from physiotorch.batching import Table
-from physiotorch.beats import BEAT_TYPES, FRAME, Segmentation
+from physiotorch.beats import BEAT_TYPES, FRAME
 from physiotorch.dsp.masked import intervals, quantile, weighted_mean
 from physiotorch.dsp.windows import ramp, unit_shape
 from physiotorch.records import Kind
@@ -46,7 +47,7 @@ def ventricular_evidence(strip: Strip) -> Table:
     run = torch.maximum(ventricular_run(strip, strip.alone), fibrillating)
     first, stop = (-samples(before_s) // FRAME for before_s in CALM_S)
     calm = strip.alone.trust[:, :, 0, first:stop].mean(-1, keepdim=True)
-    pulse_size = strip.size(RUN_S - TRANSIT_S / 2, TRANSIT_S)
+    pulse_size = strip.size(RUN_S - TRANSIT_S / 2, late=True)
     # One channel that goes on as before refutes whatever the others show, unless the run was there before too.
     known = strip.likeness * torch.where(leads, 1 - run, 1)
     unchanged = strongest(ramp(known, *UNCHANGED), leads | pulses)

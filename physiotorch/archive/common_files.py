@@ -5,9 +5,9 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from physiotorch.archive.leftovers import commands_with_traces, looks_like_ours
 from physiotorch.archive.outputs import FOLDER, FileInTheWay, Outputs, Written, drafting, read_marks
 from physiotorch.files import atomically
+from physiotorch.legacy.outputs import commands_with_traces, looks_like_ours
 
 FORMAT_VERSION = 1
 

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from physiotorch.archive.job import Job, Outcome
+from physiotorch.archive.job import Job, Outcome, sample_count
 from physiotorch.forecast import Forecast
 from physiotorch.forecast.bins import BIN_NAMES
 from physiotorch.forecast.history import History
@@ -36,15 +36,16 @@ class Forecasting(Job):
         return *COLUMNS, "bin", *BIN_COLUMNS, *column_names(self.plan.horizon.statistic)[len(COLUMNS) :]
 
     def settings(self) -> dict[str, Any]:
-        network, horizon, channel = self.plan
+        network, horizon, channel, analyzer = self.plan
         asked = {"units": horizon._asdict(), "channel": channel, "every": self.every_min}
-        return {"model": network.identity(), "costs": self.costs, **asked}
+        return {"model": network.identity(), "costs": self.costs, **asked, **analyzer.identity()}
 
     def load(self, source: Source, part: None) -> History | Source:
         return source if self.every_min else final_history(source, self.plan, self.device)
 
     def size(self, loaded: Any) -> int:
-        return HISTORY_SAMPLES
+        ending = loaded.ending if isinstance(loaded, History) else None
+        return HISTORY_SAMPLES + (sample_count(ending) if ending else 0)
 
     def compute(self, loaded: Sequence[Any]) -> list[Steps]:
         if self.every_min:

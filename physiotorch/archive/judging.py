@@ -9,9 +9,6 @@ from physiotorch.alarms.judge import Alarm, Judge
 from physiotorch.alarms.log import COLUMNS, judge_rows
 from physiotorch.alarms.log_reading import Entry, Request, Row, match_records
 from physiotorch.archive.job import Job, Outcome, sample_count
-from physiotorch.beats import BeatNetwork
-from physiotorch.models import load_model
-from physiotorch.quality import QualityNetwork
 from physiotorch.records import Found, RecordError, Source
 
 
@@ -47,9 +44,8 @@ class Judging(Job):
         return COLUMNS
 
     def settings(self) -> dict[str, Any]:
-        method, model = self.judge
-        evidence = [load_model(kind, None) for kind in (QualityNetwork, BeatNetwork)]
-        return {"method": method, "models": [own.identity() for own in (model, *evidence)]}
+        method, model, analyzer = self.judge
+        return {"method": method, "model": model.identity(), **analyzer.identity()}
 
     def wants(self, path: Path) -> bool:
         return bool(self.requests.of(path))

@@ -8,7 +8,6 @@ from pathlib import Path
 from physiotorch._version import __version__
 from physiotorch.archive.common_files import CommonFiles
 from physiotorch.archive.job import Job, Outcome
-from physiotorch.archive.leftovers import leftovers_of_record
 from physiotorch.archive.names import Names
 from physiotorch.archive.origin import Origin
 from physiotorch.archive.outputs import SET_ASIDE, FileInTheWay, Outputs, remove_drafts
@@ -16,6 +15,7 @@ from physiotorch.archive.receipts import Receipt, Receipts
 from physiotorch.archive.shards import Member
 from physiotorch.archive.summary import common_names, reserve_room, warn, warn_of_dropped, write_summary
 from physiotorch.files import real_path, remove_partials
+from physiotorch.legacy.outputs import leftovers_of_record
 from physiotorch.records import Found
 from physiotorch.records.finding import record_files
 
@@ -107,7 +107,7 @@ def _prepare_folder(job: Job, inputs: set[Path], records: int) -> CommonFiles:
 
 def _input_among(out: Path, names: Sequence[str], inputs: set[Path]) -> FileInTheWay | None:
     for name in names:
-        if real_path(out / name) in inputs:
+        if (out / name).exists() and real_path(out / name) in inputs:
             return FileInTheWay.of_input(out / name)
     return None
 

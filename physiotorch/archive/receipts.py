@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, NamedTuple
 
 from physiotorch._version import __version__
@@ -10,7 +9,8 @@ from physiotorch.archive.checkpoint import Checkpoint
 from physiotorch.archive.job import Job, Outcome
 from physiotorch.archive.origin import Origin
 from physiotorch.archive.outputs import FOLDER, Mark, Outputs, Written, drafting, read_marks
-from physiotorch.files import atomically, digest
+from physiotorch.cache import Cache
+from physiotorch.files import digest
 from physiotorch.records import Found
 
 FORMAT_VERSION = 2  # version 1 has no digests, of the record or of its results
@@ -57,16 +57,16 @@ class Receipts:
 
     def __init__(self, job: Job) -> None:
         self.job = job
-        self.folder = job.out / FOLDER / job.command
+        self._cache = Cache(job.out / FOLDER / job.command, ".json")
         self._common_settings = job.settings() | {"format": job.table_format, **job.reading}
 
     def read_all(self) -> dict[str, Receipt]:
         """By name, in lower case."""
-        receipts = filter(None, map(_read, sorted(self.folder.glob("*.json"))))
+        receipts = filter(None, map(self._read, self._cache.keys()))
         return {receipt.name.casefold(): receipt for receipt in receipts}
 
     def read(self, name: str) -> Receipt | None:
-        return _read(self._path(name))
+        return self._read(_key(name))
 
     def is_finished(self, found: Found, origin: Origin, receipt: Receipt) -> bool:
         """Whether this call would only repeat the receipt's results, and their files are still whole."""
@@ -81,7 +81,7 @@ class Receipts:
 
     def checkpoint(self, found: Found, origin: Origin) -> Checkpoint:
         made_from = digest(__version__, self._settings(found), origin.inputs, origin.stamp)
-        return Checkpoint(self._path(found.name).with_suffix(".parts"), made_from, self.job.result_types)
+        return Checkpoint(self._cache.path(_key(found.name)).with_suffix(".parts"), made_from, self.job.result_types)
 
     def publish(self, found: Found, origin: Origin, outputs: Outputs, finish: Callable[[Job], Outcome]) -> Outcome:
         """Let `finish` write a record's files through the job that it is given, and put them in place with a receipt.
@@ -102,13 +102,12 @@ class Receipts:
         """The files that are younger than a receipt without digests: an edit may have kept their size."""
         if receipt.format_version > 1:
             return []
-        noted_ns = self._path(receipt.name).stat().st_mtime_ns
+        noted_ns = self._cache.path(_key(receipt.name)).stat().st_mtime_ns
         paths = {name: self.job.out / name for name in receipt.written}
         return [name for name, path in paths.items() if path.is_file() and path.stat().st_mtime_ns > noted_ns]
 
     def write(self, receipt: Receipt) -> None:
-        with atomically(self._path(receipt.name)) as partial:
-            partial.write_text(json.dumps(receipt.stored()))
+        self._cache.write(_key(receipt.name), receipt.stored())
 
     def _is_whole(self, name: str, marks: list[Mark]) -> bool:
         """By its size alone: nothing is replaced on this evidence, and resuming need not read every result."""
@@ -120,13 +119,13 @@ class Receipts:
         """As they come back from a file."""
         return json.loads(json.dumps(self._common_settings | self.job.own_settings(found.path)))
 
-    def _path(self, name: str) -> Path:
-        return self.folder / f"{digest(name.casefold())}.json"
+    def _read(self, key: str) -> Receipt | None:
+        """One that is damaged vouches for nothing, and counts as missing."""
+        try:
+            return Receipt.from_stored(self._cache.get(key))
+        except (AttributeError, KeyError, TypeError, ValueError):
+            return None
 
 
-def _read(path: Path) -> Receipt | None:
-    """One that is damaged vouches for nothing, and counts as missing."""
-    try:
-        return Receipt.from_stored(json.loads(path.read_text()))
-    except (AttributeError, KeyError, OSError, TypeError, ValueError):
-        return None
+def _key(name: str) -> str:
+    return digest(name.casefold())

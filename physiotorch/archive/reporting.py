@@ -2,29 +2,29 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
-
-import pandas as pd
 
 from physiotorch.alarms import AlarmNetwork
 from physiotorch.alarms.judge import DEFAULT, Judge
 from physiotorch.alarms.log import ALARMS_AT_ONCE, judge_rows
 from physiotorch.alarms.log_reading import Request, Row
 from physiotorch.alarms.types import type_in_header
+from physiotorch.analysis import Analysis, Analyzer
+from physiotorch.analysis.sections import whole
 from physiotorch.archive.job import Outcome
 from physiotorch.archive.judging import Requests
-from physiotorch.archive.scoring import Scoring, section_tables
-from physiotorch.archive.sections import sections
-from physiotorch.forecast import Forecast, TemporalNetwork, predict_pressure
+from physiotorch.archive.scoring import Scoring
+from physiotorch.forecast import Forecast, TemporalNetwork
 from physiotorch.forecast.channels import pressure_channels
 from physiotorch.forecast.plan import Plan, fine_model
+from physiotorch.forecast.predictor import final_history, forecast_histories
 from physiotorch.forecast.rolling import forecast_steps
 from physiotorch.models import load_model
 from physiotorch.records import Found, RecordError, Source
 from physiotorch.records.limits import MINUTE_S
-from physiotorch.records.record import outline
+from physiotorch.records.record import outline, start_time_of
 from physiotorch.report.pages import INDEX_PAGE, Findings, page_name, write_index, write_page
 from physiotorch.report.traces import Detail, Tile, tiles_of
 from physiotorch.signals.spans import Span, sparse_limits
@@ -69,16 +69,16 @@ class Reporting(Scoring):
         return list(zip(super().compute(spans), tiles, strict=True))
 
     def finish(self, found: Found, source: Source, results: Iterable[Any]) -> Outcome:
-        (scored, tiles), limits = zip(*results, strict=True), sparse_limits(source)
-        (whole,) = sections(source, limits, scored, len(limits))
-        alarms, quality = self._judge(source, self.requests.of(found.path)), whole.quality.result()
-        trends = pd.DataFrame(section_tables(source, outline(source), whole)[-1])
-        findings = Findings(whole.beats, quality, trends, *self._forecasts(source), alarms)
+        spans, tiles = zip(*results, strict=True)
+        section = whole(sparse_limits(source), spans, start_time_of(source))
+        analysis = Analysis.of(replace(outline(source), start_s=source.start_s), section)
+        alarms = self._judge(source, self.requests.of(found.path))
+        findings = Findings(analysis, section.usable, *self._forecasts(source), alarms)
         write_page(self.out, found.name, source, findings, tiles)
         judged = [row for row in alarms if row["status"] == "ok"]
         standing = f"{sum(row['verdict'] == 'true' for row in judged)} of {len(judged)} stand"
         alarm = standing if len(judged) > 1 else "".join(f"{row['alarm_type']}: {row['verdict']}" for row in judged)
-        summary = self.summarise(source, whole.beats, quality.good_share)
+        summary = self.summarise(source, analysis.beats, analysis.quality.good_share)
         return Outcome(summary | {"alarm": alarm}, files=[page_name(found.name)])
 
     def record_files(self, name: str) -> list[str]:
@@ -90,21 +90,27 @@ class Reporting(Scoring):
     def close(self, summary: Sequence[dict[str, Any]]) -> None:
         write_index(self.out, summary)
 
+    @property
+    def _by_network(self) -> Analyzer:
+        """Alarms and forecasts need beat types and fibrillation, which a classic method does not give."""
+        return replace(self.analyzer, classic=None)
+
     def _forecasts(self, source: Source) -> tuple[Forecast | str | None, list[Forecast]]:
         """That from the record's end, or why there is none; and short ones along it."""
         if not any(pressure_channels(source)):
             return None, []
         every_min = ROLLING_MIN * math.ceil(source.duration_s / MINUTE_S / ROLLING_MIN / MOST_STEPS)
-        plan = Plan.of(None, ROLLING_MIN, None, ROLLING_MIN)
+        plan = Plan.of(None, ROLLING_MIN, None, ROLLING_MIN, analyzer=self._by_network)
         steps = forecast_steps(source, plan, every_min, self.device) if source.duration_s > LEAST_ROLLING_S else ()
         rolling = [step for step in steps if isinstance(step, Forecast)]
+        plan = Plan.of(None, None, None, None, analyzer=self._by_network)
         try:
-            return predict_pressure(source, device=self.device), rolling
+            return forecast_histories(plan, [final_history(source, plan, self.device)], self.device)[0], rolling
         except RecordError as error:
             return str(error), rolling
 
     def _judge(self, source: Source, requests: Sequence[Request]) -> list[Row]:
-        judge = Judge.choose(DEFAULT, None)
+        judge = Judge.choose(DEFAULT, None, self._by_network)
         typed = [request for request in requests if request != Request(None, None) or type_in_header(source)]
         batches = (typed[first : first + ALARMS_AT_ONCE] for first in range(0, len(typed), ALARMS_AT_ONCE))
         return [row for own in batches for row in judge_rows(judge, [a.read(judge, source) for a in own], self.device)]

@@ -26,29 +26,6 @@ def table_writer(path: Path) -> Iterator[Writer]:
         yield write
 
 
-def column_names(path: Path) -> list[str]:
-    """None of a file that is no table."""
-    try:
-        if path.suffix == ".parquet":
-            import pyarrow.parquet as pq
-
-            return list(pq.read_schema(path).names)
-        return list(pd.read_csv(path, nrows=0, encoding_errors="replace"))
-    except (OSError, ValueError):
-        return []
-
-
-def command_of(summary: Path) -> str | None:
-    """The command that wrote a summary."""
-    if not summary.is_file():
-        return None
-    try:
-        command = str(pd.read_csv(summary, nrows=1).get("command", ["score"])[0])  # if no column names one
-    except (LookupError, OSError, ValueError):
-        return None
-    return command if command.isalpha() else None
-
-
 @contextmanager
 def _parquet(path: Path) -> Iterator[Writer]:
     import pyarrow as pa

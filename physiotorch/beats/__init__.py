@@ -1,16 +1,28 @@
 """Heartbeats from all channels at once. Names beyond `__all__` serve the other jobs."""
 
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from physiotorch.beats.channels import Marks as Marks
 from physiotorch.beats.channels import usual_delay as usual_delay
-from physiotorch.beats.estimation import Estimate, estimate_channel
 from physiotorch.beats.features import FRAME as FRAME
-from physiotorch.beats.module import Segmentation as Segmentation
-from physiotorch.beats.module import Segmenter as Segmenter
 from physiotorch.beats.network import BEAT_TYPES as BEAT_TYPES
 from physiotorch.beats.network import BeatNetwork
-from physiotorch.beats.published import Published
+from physiotorch.beats.pairing import pair_pulses as pair_pulses
+from physiotorch.beats.pairing import shown_by_a_lead as shown_by_a_lead
+from physiotorch.beats.published.time_warping import Published
 from physiotorch.beats.result import CONFIDENT as CONFIDENT
+from physiotorch.beats.result import TRUSTED as TRUSTED
 from physiotorch.beats.result import Beats
-from physiotorch.beats.segmenter import segment
-from physiotorch.beats.streaming import StreamingSegmenter
 
 __all__ = ["BeatNetwork", "Beats", "Estimate", "Published", "StreamingSegmenter", "estimate_channel", "segment"]
+
+if TYPE_CHECKING:
+    from physiotorch.analysis import Estimate, StreamingSegmenter, estimate_channel, segment
+else:
+
+    def __getattr__(name: str) -> Any:
+        """The views of an analysis. That builds on this package, and so is imported on first use."""
+        if name in __all__:
+            return getattr(import_module("physiotorch.analysis"), name)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

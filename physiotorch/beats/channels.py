@@ -40,9 +40,12 @@ class Marks(NamedTuple):
     kept: Tensor
     confidence: Tensor
     weights: Tensor  # (batch, slot, channel)
-    delay: Tensor  # (batch, channel): how far each channel trails the QRS, in samples; NaN if it was not measured
-    p_types: Tensor | None = None  # (batch, slot, BEAT_TYPES), from a method that tells them apart
+    # The classic methods leave out the rest.
+    p_types: Tensor | None = None  # (batch, slot, BEAT_TYPES)
+    time_error: Tensor | None = None  # the standard deviation of `position`
     unreadable: Tensor | None = None  # (batch, frame): stretches of noise without a beat
     fibrillating: Tensor | None = None  # (batch, frame)
     size: Tensor | None = None  # (batch, channel): the usual size, in each channel's own unit
-    trust: Tensor | None = None  # (batch, channel, frame)
+    trust: Tensor | None = None  # (batch, channel, second)
+    delay: Tensor | None = None  # (batch, channel, second): from the QRS to the upstroke; NaN if it was not measured
+    delay_votes: Tensor | None = None  # (batch, channel, lag): how well each other delay would fit

@@ -36,6 +36,7 @@ class Evidence(NamedTuple):
     delay: Tensor  # in frames
     agreement: Tensor  # (batch, channel): how far the channel follows the heart
     measured: Tensor  # (batch, channel): its delay was measured against an ECG
+    delay_votes: Tensor  # (batch, channel, lag)
     readable: Tensor  # (batch, frame) from 0 to 1
     level: Tensor  # (batch, frame): the size of the loudest channel against its usual one
     size: Tensor  # (batch, channel): that usual size, in the channel's own unit
@@ -90,6 +91,7 @@ def read_signals(network: BeatNetwork, signals: Signals) -> Evidence:
         delay=by_channel(None, delays.delay),
         agreement=by_channel(torch.ones_like(lead_wave[:, 0]), delays.agreement[:, 0]),
         measured=by_channel(None, delays.measured),
+        delay_votes=by_channel(None, delays.votes),
         readable=output.readable.sigmoid() * signals.mask[..., ::FRAME].any(1),
         level=by_channel(leads.level, pulses.level).amax(1),
         size=by_channel(leads.size * leads.live.any(-1), pulses.size * pulses.live.any(-1)),
@@ -98,8 +100,6 @@ def read_signals(network: BeatNetwork, signals: Signals) -> Evidence:
 
 
 def _places(signals: Signals, kinds: Sequence[Kind]) -> _Places:
-    rows = [
-        (i, j, kinds.index(kind)) for i, own in enumerate(signals.kinds) for j, kind in enumerate(own) if kind in kinds
-    ]
+    rows = [(i, j, kinds.index(signals.kinds[i][j])) for i, j in signals.places(*kinds)]
     item, channel, kind = upload(rows or [(0, 0, 0)], signals.device).unbind(-1)
     return _Places(item, channel, kind, bool(rows))

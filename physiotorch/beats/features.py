@@ -1,5 +1,6 @@
 """What the network is told about a channel. Nothing here depends on its gain, offset or polarity."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -37,6 +38,19 @@ class Rows(NamedTuple):
 
 def frames(seconds: float) -> int:
     return round(seconds / FRAME_S)
+
+
+def by_second(values: Tensor, counted: Tensor) -> Tensor:
+    """(batch, channel, frame) -> (batch, channel, second): the mean over the `counted` frames (batch, frame), or 0."""
+    length = values.shape[-1]
+    second = torch.arange(length, device=values.device) * FRAME // round(FS)
+    weight = counted[:, None].to(values.dtype)
+
+    def total(by_frame: Tensor) -> Tensor:
+        sums = by_frame.new_zeros(*by_frame.shape[:-1], math.ceil(length * FRAME / FS))
+        return sums.index_add_(-1, second, by_frame)
+
+    return total(values * weight) / total(weight).clamp_min(1)
 
 
 def filter_leads(x: Tensor, live: Tensor) -> Tensor:

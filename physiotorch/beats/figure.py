@@ -35,7 +35,7 @@ def beats_figure(
         axes.set_xlim(strip_s)
     for axes in (*rows, rate):
         _shade(axes, stretches[stretches.kind == "fibrillation"], COLOURS["ventricular"])
-    _shade(rate, stretches[stretches.kind == "gap"], "0.5")
+    _shade(rate, stretches[stretches.kind != "fibrillation"], "0.5")
     for kind, own in beats.groupby("type"):
         rate.plot(own.time_s, 60 / own.interval_s, ".", color=COLOURS[str(kind)], ms=4, label=kind or "beat")
     if rows and strip_s != limits_s:

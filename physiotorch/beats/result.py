@@ -18,7 +18,10 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 CONFIDENT = 0.5
-BEAT_REACH_S = 1.0  # how much signal on either side a confident beat vouches for
+TRUSTED = 0.7  # in noisy leads, a beat is wrong in about half of the seconds with less trust, and in few with more
+LEAST_SIGNAL_S = 1.0
+ROUNDING_S = 0.01  # a gap ends on a sample, and the record need not
+STRETCH_FIELDS = {"gap": "gaps_s", "fibrillation": "fibrillation_s", "unusable": "unusable_s"}
 
 
 @dataclass(frozen=True, repr=False)
@@ -35,6 +38,9 @@ class Beats:
         trust: (channel, second) from 0 to 1, how far each channel can be believed in each second from `start_s`.
             The classic methods give the share of it that has a signal.
         start_time: that of the record. Where it is known, each table also has a `time` column.
+        unusable_s: (stretch, 2) the other stretches in which no channel is usable. The beats in them are guesses.
+        time_error_s: (beat,) the standard deviation of `time_s`, as estimated; NaN from the classic methods.
+        delay_s: (channel, second) how far a pulse channel's upstrokes trail the QRS; NaN where it was not measured.
 
     Example:
         >>> import physiotorch as pt
@@ -54,13 +60,16 @@ class Beats:
     fibrillation_s: Tensor = field(default_factory=lambda: torch.empty(0, 2, dtype=torch.float64))
     trust: Tensor = field(default_factory=lambda: torch.empty(0, 0))
     start_time: datetime | None = None
+    unusable_s: Tensor = field(default_factory=lambda: torch.empty(0, 2, dtype=torch.float64))
+    time_error_s: Tensor = field(default_factory=lambda: torch.empty(0))
+    delay_s: Tensor = field(default_factory=lambda: torch.empty(0, 0))
 
     @classmethod
     def none(cls, channels: tuple[str, ...], start_s: float, end_s: float) -> "Beats":
         """No beat and no gap."""
         time_s, trust = torch.empty(0, dtype=torch.float64), torch.zeros(len(channels), math.ceil(end_s - start_s))
         by_beat = time_s, torch.empty(0), torch.empty(0, len(channels))
-        return cls(*by_beat, channels, time_s.view(0, 2), start_s, end_s, trust=trust)
+        return cls(*by_beat, channels, time_s.view(0, 2), start_s, end_s, trust=trust, delay_s=trust * torch.nan)
 
     def __len__(self) -> int:
         return len(self.time_s)
@@ -74,10 +83,11 @@ class Beats:
 
     @property
     def intervals_s(self) -> Tensor:
-        """(beat - 1,) the time from each beat to the next; NaN across a gap or fibrillation."""
-        starts_s = torch.cat([self.gaps_s[:, 0], self.fibrillation_s[:, 0]]).sort().values
-        gaps_begun = torch.searchsorted(starts_s, self.time_s)
-        return self.time_s.diff().masked_fill(gaps_begun.diff() > 0, torch.nan)
+        """(beat - 1,) the time from each beat to the next; NaN where it touches any of the `stretches`."""
+        starts_s, ends_s = torch.cat([getattr(self, name) for name in STRETCH_FIELDS.values()]).T.sort().values
+        begun = torch.searchsorted(starts_s.contiguous(), self.time_s[1:])
+        ended = torch.searchsorted(ends_s.contiguous(), self.time_s[:-1], right=True)
+        return self.time_s.diff().masked_fill(begun > ended, torch.nan)
 
     @property
     def heart_rate(self) -> float:
@@ -86,13 +96,10 @@ class Beats:
 
     @property
     def usable_share(self) -> float:
-        """The share of the record that lies next to a confident beat, or between two with no gap."""
-        if not len(self):
-            return 0.0
-        sure, intervals = self.confidence >= CONFIDENT, self.intervals_s
-        closed = sure[:-1] & sure[1:] & intervals.isfinite()
-        ends = torch.stack([self.time_s[0] - self.start_s, self.end_s - self.time_s[-1]]).clamp(0, BEAT_REACH_S)
-        return float((intervals[closed].sum() + ends[sure[[0, -1]]].sum()) / (self.end_s - self.start_s))
+        """The share of the record in which at least one channel is usable."""
+        duration_s = self.end_s - self.start_s
+        lost_s = float(self.gaps_s.diff().sum() + self.unusable_s.diff().sum())
+        return 1 - lost_s / duration_s if duration_s - lost_s > ROUNDING_S else 0.0
 
     @property
     def message(self) -> str:
@@ -100,14 +107,14 @@ class Beats:
         if len(self):
             return ""
         lost_s = float(self.gaps_s.diff().sum())
-        return "no usable signal" if self.end_s - self.start_s - lost_s < BEAT_REACH_S else "no beats"
+        return "no usable signal" if self.end_s - self.start_s - lost_s < LEAST_SIGNAL_S else "no beats"
 
     def to_pandas(self) -> pd.DataFrame:
         """One row a beat: `time_s`, `interval_s` since the last beat, `confidence`, `weight_<channel>` and `type`."""
         return pd.DataFrame(beat_columns(self))
 
     def stretches(self) -> pd.DataFrame:
-        """One row for each gap and each stretch of fibrillation, in order: `kind`, `start_s` and `end_s`."""
+        """One row for each, in order: `kind` ("gap", "unusable" or "fibrillation"), `start_s` and `end_s`."""
         return pd.DataFrame(stretch_columns(self))
 
     def plot(self, record: Record | None = None) -> "Figure":
@@ -133,7 +140,8 @@ def beat_columns(beats: Beats) -> Columns:
 
 
 def stretch_columns(beats: Beats) -> Columns:
-    start_s, end_s = torch.cat([beats.gaps_s, beats.fibrillation_s]).T.numpy()
-    kind = np.repeat(["gap", "fibrillation"], [len(beats.gaps_s), len(beats.fibrillation_s)])
+    by_kind = [getattr(beats, name) for name in STRETCH_FIELDS.values()]
+    start_s, end_s = torch.cat(by_kind).T.numpy()
+    kind = np.repeat(list(STRETCH_FIELDS), [len(limits_s) for limits_s in by_kind])
     order = start_s.argsort()
     return timed({"kind": kind[order], "start_s": start_s[order], "end_s": end_s[order]}, "start_s", beats.start_time)

@@ -9,20 +9,20 @@ from torch import Tensor
 from physiotorch.beats.candidates import Candidates, chosen, find_candidates
 from physiotorch.beats.channels import QUIET_LEVEL, Marks
 from physiotorch.beats.evidence import Evidence, read_signals
-from physiotorch.beats.features import FRAME, FRAME_S, frames
+from physiotorch.beats.features import FRAME, FRAME_S, by_second, frames
 from physiotorch.beats.fibrillation import fibrillating
 from physiotorch.beats.network import BEAT_TYPES, BeatNetwork
 from physiotorch.beats.result import CONFIDENT
 from physiotorch.beats.rhythm import choose_beats
-from physiotorch.beats.templates import learn_templates, template_match
 from physiotorch.beats.timing import refine
 from physiotorch.beats.types import UNSEEN_TYPES, classify
 from physiotorch.devices import full_precision, upload
 from physiotorch.dsp.masked import pick, weighted_mean
 from physiotorch.dsp.windows import TINY, long_runs, moving_max, moving_sum, neighbours, ramp
+from physiotorch.dtw.shapes import mean_shapes, warped_match
 from physiotorch.records import Kind
 from physiotorch.signals import Signals
-from physiotorch.signals.rate import samples
+from physiotorch.signals.rate import FS, samples
 
 PULSE_SHARE = 0.5  # against a lead that is as clean
 MATCH_GAIN, EVEN_MATCH, WORST_MATCH = 2.5, 0.65, 0.3  # the log-odds that the match with a template adds
@@ -34,6 +34,8 @@ BEAT_S = 0.2  # to each side of a beat, there is no gap
 LIKELY_ODDS, LEAST_LIKELY = 2.0, 3  # without so many such beats, or one that is confident, a span is all noise
 AROUND_S = 10.0
 STRONG, BACKING_HZ, CLEAN_WEIGHT = (0.93, 0.99), (0.1, 0.25), (0.5, 0.75)  # each from no backing to full
+REPEATING = (0.9, 1.0)  # the correlation of two successive beats in a lead, for no trust and for full trust
+SLOWEST_INTERVAL_S = 3.0  # 20 beats a minute
 DOUBT = 0.55  # a beat without backing loses this share of its confidence, and so is never confident
 
 
@@ -56,10 +58,11 @@ class Robust:
     def _decide(self, signals: Signals, evidence: Evidence) -> Marks:
         is_lead = signals.is_kind(Kind.ECG)
         in_fibrillation = fibrillating(evidence.fibrillation)
-        found = find_candidates(evidence, is_lead, signals.mask[..., ::FRAME].any(1) & ~in_fibrillation)
+        has_signal = signals.mask[..., ::FRAME].any(1)
+        found = find_candidates(evidence, is_lead, has_signal & ~in_fibrillation)
         log_odds = found.log_odds + _match_odds(found, is_lead) if self.warping else found.log_odds
         log_odds = log_odds.masked_fill(~found.real, -torch.inf)
-        log_odds = log_odds - CUT_OFF_COST * _cut_off(signals, found) - ATRIAL_COST * _before_paced(found, log_odds)
+        log_odds = log_odds - CUT_OFF_COST * _cut_off(has_signal, found) - ATRIAL_COST * _before_paced(found, log_odds)
         kept, log_odds = choose_beats(found.position, log_odds, _clean(found), self.rhythm)
         beats = chosen(found._replace(log_odds=log_odds), kept)
         confidence = _confidence(evidence, beats)
@@ -67,7 +70,7 @@ class Robust:
         kept = beats.real & (likely | (confidence >= CONFIDENT).any(-1))[:, None]
 
         seen = (beats.belief * beats.weight * kept[..., None]).mT
-        position = refine(signals, evidence.wave, beats.position, beats.seen_at.mT.round().long(), seen)
+        position, time_error = refine(signals, evidence.wave, beats.position, beats.seen_at.mT.round().long(), seen)
         p_types, weight = beats.p_types, beats.weight * is_lead[:, None]
         if self.warping and (leads := _lead_columns(signals)):
             p_types = classify(p_types, pick(beats.shapes, leads, 2), pick(weight, leads), kept)
@@ -76,26 +79,59 @@ class Robust:
             kept=kept,
             confidence=confidence,
             weights=_shares(beats.weight, is_lead),
-            delay=weighted_mean(beats.seen_at.mT - position[:, None], seen).masked_fill(~evidence.measured, torch.nan),
             p_types=torch.where(weight.amax(-1, keepdim=True) > 0, p_types, upload(UNSEEN_TYPES, signals.device)),
+            time_error=time_error,
             unreadable=_unreadable(evidence, position, kept) & ~in_fibrillation,
             fibrillating=in_fibrillation,
             size=evidence.size,
-            trust=evidence.trust,
+            trust=_trust_by_second(evidence, has_signal, beats._replace(real=kept), is_lead),
+            delay=_delay_by_second(evidence, position, beats.seen_at.mT, seen),
+            delay_votes=evidence.delay_votes,
         )
 
 
 def _match_odds(found: Candidates, is_lead: Tensor) -> Tensor:
-    """(batch, n): what the match with the patient's own templates adds to the log-odds."""
-    sure = found.log_odds.sigmoid().square() * found.real
-    templates = learn_templates(found.shapes, found.weight * sure[..., None], found.p_types)
-    match = template_match(found.shapes, templates, _shares(found.weight, is_lead), found.real)
+    """(batch, n): what the match with the patient's own beats adds to the log-odds.
+
+    All channels of a candidate are warped along one path, each by its share, onto the templates of the closest type.
+    """
+    sureness = found.log_odds.sigmoid().square() * found.real
+    members = found.p_types.mT[:, None] * (found.weight * sureness[..., None]).mT[:, :, None]
+    templates = mean_shapes(found.shapes.transpose(1, 2), members).transpose(1, 2)  # (batch, type, channel, time)
+
+    share = _shares(found.weight, is_lead)
+    closest = ((found.shapes * share[..., None]).flatten(2) @ templates.flatten(2).mT).argmax(-1)
+    real = item, _ = found.real.nonzero().unbind(-1)
+    match = warped_match(found.shapes[real], templates[item, closest[real]], weights=share[real])
+    match = torch.zeros_like(sureness).index_put_(real, match)
     return MATCH_GAIN * (match.clamp_min(WORST_MATCH) - EVEN_MATCH)
 
 
-def _cut_off(signals: Signals, found: Candidates) -> Tensor:
+def _trust_by_second(evidence: Evidence, has_signal: Tensor, beats: Candidates, is_lead: Tensor) -> Tensor:
+    """(batch, channel, second). The network doubts a very broad QRS, but noise never repeats as beats do."""
+    trust = by_second(evidence.trust, has_signal)
+    alike = (beats.shapes[:, 1:] * beats.shapes[:, :-1]).sum(-1) * beats.real[:, 1:, None] * is_lead[:, None]
+    short = beats.position.diff() < samples(SLOWEST_INTERVAL_S)
+    repeats = F.pad((ramp(alike, *REPEATING) * short[..., None]).mT, (1, 1))  # (batch, channel, interval)
+
+    middle = FS * (torch.arange(trust.shape[-1], device=trust.device) + 0.5)
+    position = beats.position.masked_fill(~beats.real, torch.inf)
+    interval = torch.searchsorted(position, middle.expand(len(position), -1).contiguous())
+    return torch.maximum(trust, repeats.take_along_dim(interval[:, None], -1) * (trust > 0))
+
+
+def _delay_by_second(evidence: Evidence, position: Tensor, seen_at: Tensor, seen: Tensor) -> Tensor:
+    """(batch, channel, second) in samples: the tracked delay, which is in whole frames, less its mean rounding."""
+    tracked = FRAME * evidence.delay
+    at_beats = tracked.take_along_dim(_frame_of(position, evidence)[:, None], -1)
+    rounding = weighted_mean(at_beats - (seen_at - position[:, None]), seen)
+    delay = by_second(tracked - rounding[..., None], torch.ones_like(evidence.readable))
+    return delay.masked_fill(~evidence.measured[..., None], torch.nan)
+
+
+def _cut_off(has_signal: Tensor, found: Candidates) -> Tensor:
     """(batch, n): the signal ends too soon after a candidate to tell it from the P wave of a beat to come."""
-    live = F.pad(signals.mask[..., ::FRAME].any(1), (0, 1))
+    live = F.pad(has_signal, (0, 1))
     return ~live.gather(-1, ((found.position / FRAME).long() + frames(BEAT_S)).clamp(0, live.shape[-1] - 1))
 
 

@@ -1,5 +1,7 @@
 """Each beat's time to a fraction of a sample, from all channels by their precision."""
 
+from typing import NamedTuple
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -8,6 +10,7 @@ from physiotorch.beats.channels import usual_delay
 from physiotorch.dsp.filters import slope
 from physiotorch.dsp.masked import quantile, weighted_mean
 from physiotorch.dsp.windows import TINY, excerpts, hold_edges, moving_mean, ramp, triangular_sum, unit_shape
+from physiotorch.dtw.shapes import mean_shapes
 from physiotorch.records import Kind
 from physiotorch.signals import Signals
 from physiotorch.signals.rate import FS, samples
@@ -27,8 +30,15 @@ TRACKING_BEATS = 30
 FALLBACK_PRECISION = 1e-3
 
 
-def refine(signals: Signals, wave: Tensor, position: Tensor, seen_at: Tensor, seen: Tensor) -> Tensor:
-    """Exact positions of the beats at `position` (batch, beat).
+class Timing(NamedTuple):
+    """(batch, beat) in samples."""
+
+    position: Tensor
+    error: Tensor  # its standard deviation
+
+
+def refine(signals: Signals, wave: Tensor, position: Tensor, seen_at: Tensor, seen: Tensor) -> Timing:
+    """The exact times of the beats at `position` (batch, beat).
 
     `seen_at` (batch, channel, beat) is where each channel shows them, and `seen` how surely, from 0 to 1. Times stand
     at the fiducial point of one channel, the anchor, less its usual delay.
@@ -52,7 +62,8 @@ def refine(signals: Signals, wave: Tensor, position: Tensor, seen_at: Tensor, se
     shift = time - overall - transit * ~is_lead[..., None] - position[:, None]
 
     precision = precision * (shift.abs() < samples(FARTHEST_S))
-    return position + (precision * shift).sum(1) / (precision.sum(1) + samples(PROPOSAL_SPREAD_S) ** -2)
+    joint_precision = precision.sum(1) + samples(PROPOSAL_SPREAD_S) ** -2
+    return Timing(position + (precision * shift).sum(1) / joint_precision, joint_precision.rsqrt())
 
 
 def _choose_anchor(is_lead: Tensor, clean_beats: Tensor) -> Tensor:
@@ -94,7 +105,7 @@ def _matched_filter(sharp: Tensor, centre: Tensor, seen: Tensor, is_lead: Tensor
     points = torch.arange(2 * radius + 1, device=sharp.device)
     shapes, members = unit_shape(wide[..., search:-search]), seen
     for _ in range(2):
-        template = unit_shape(members[..., None, :] @ shapes)
+        template = mean_shapes(shapes, members[..., None, :])
         shifted = F.pad(template[..., 0, :], (2 * search, 2 * search)).unfold(-1, wide.shape[-1], 1).flip(-2)
         response = wide @ shifted.mT
         best = response[..., 1:-1].argmax(-1, keepdim=True) + 1

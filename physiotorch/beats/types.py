@@ -7,6 +7,7 @@ from torch import Tensor
 from physiotorch.beats.network import BEAT_TYPES
 from physiotorch.dsp.masked import quantile
 from physiotorch.dsp.windows import TINY
+from physiotorch.dtw.shapes import mean_shapes
 
 VENTRICULAR = BEAT_TYPES.index("ventricular")
 LIKENESS = 20.0  # a beat's weight in another's type falls by e for each 1 / LIKENESS of correlation that they lack
@@ -26,7 +27,7 @@ def classify(p_types: Tensor, shapes: Tensor, weight: Tensor, kept: Tensor) -> T
     trust = weight.amax(-1) * kept
     shared = torch.where(trust[..., None] > 0, _of_like_beats(joint, trust, p_types), p_types)
 
-    usual = F.normalize(((1 - p_types[..., VENTRICULAR]).square() * trust)[:, None] @ joint, dim=-1, eps=TINY)
+    usual = mean_shapes(joint, ((1 - p_types[..., VENTRICULAR]).square() * trust)[:, None])
     mismatch = 1 + LEAST_MISMATCH - (joint @ usual.mT)[..., 0]
     oddity = (mismatch / quantile(mismatch, kept, default=1.0)[:, None]).log().clamp(0, MOST_ODDITY)
     logits = shared.clamp_min(TINY).log()

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from physiotorch.cli.arguments import UsageError, split_overrides
-from physiotorch.cli.jobs import add_job_arguments, run_command
+from physiotorch.cli.jobs import add_job_arguments, chosen_models, run_command
 
 if TYPE_CHECKING:
     from physiotorch.archive.judging import Requests
@@ -38,7 +38,8 @@ def run(args: argparse.Namespace) -> int:
     from physiotorch.archive.judging import Judging
 
     def make_job(settings: Any, **common: Any) -> Judging:
-        return Judging(judge=Judge.choose(settings.method, args.model), requests=requests_of(args), **common)
+        analyzer, model = chosen_models(args, settings)
+        return Judging(judge=Judge.choose(settings.method, model, analyzer), requests=requests_of(args), **common)
 
     return run_command(args, "alarms", make_job)
 

@@ -37,6 +37,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _demonstrate(out: Path) -> None:
+    from physiotorch.analysis import Analyzer, segment
     from physiotorch.archive.common_files import CommonFiles
     from physiotorch.archive.origin import Origin
     from physiotorch.archive.outputs import FileInTheWay
@@ -45,14 +46,11 @@ def _demonstrate(out: Path) -> None:
     from physiotorch.archive.reporting import Reporting
     from physiotorch.archive.scoring import Scoring
     from physiotorch.archive.summary import common_names, write_tables
-    from physiotorch.beats import BeatNetwork, segment
     from physiotorch.devices import choose_device
     from physiotorch.evaluation.beat_metrics import tally
-    from physiotorch.models import load_model
-    from physiotorch.quality.grading import choose_grader
     from physiotorch.records import Found, corrupt, simulate
 
-    settings = out, "csv", choose_device("auto"), "robust", load_model(BeatNetwork, None), choose_grader(None)
+    settings = out, "csv", choose_device("auto"), "robust", Analyzer.choose()
     scoring = Scoring(*settings)
     report = Reporting(*settings)
     demo = Found(out, NAME)

@@ -69,17 +69,18 @@ class Reader:
 
 
 def _beats(args: argparse.Namespace, reader: Reader) -> None:
-    from physiotorch.beats.segmenter import DEFAULT, check_record, choose_method
+    from physiotorch.analysis.batch import DEFAULT
+    from physiotorch.analysis.functions import check_duration
     from physiotorch.evaluation.beats import annotate, corruption_experiments, detector, score_records
 
     def checked(found: Any, record: "Record") -> Any:
-        check_record(record)
+        check_duration(record)
         return annotate(found.path, record)
 
     if args.model and DEFAULT not in (args.method or [DEFAULT]):
         raise UsageError(f"--model is for the method {DEFAULT}, got {', '.join(args.method)}")
-    methods = {name: choose_method(name, args.model if name == DEFAULT else None) for name in args.method or [DEFAULT]}
-    detectors = {name: detector(method, args.device) for name, method in methods.items()}
+    methods = args.method or [DEFAULT]
+    detectors = {name: detector(name, args.device, args.model if name == DEFAULT else None) for name in methods}
     data = [item for _, item in reader.read(args.data, checked)]
     for name, detect in detectors.items():
         table, score = score_records(data, detect)
@@ -92,8 +93,8 @@ def _beats(args: argparse.Namespace, reader: Reader) -> None:
 
 def _quality(args: argparse.Namespace, reader: Reader) -> None:
     from physiotorch.datasets.labels import read_artifacts
+    from physiotorch.datasets.quality.examples import pulsatile_channels
     from physiotorch.evaluation.quality import MarkedSet, cross_validate, score_grader
-    from physiotorch.quality.examples import pulsatile_channels
     from physiotorch.quality.grading import choose_grader
     from physiotorch.records import find_records
     from physiotorch.records.subjects import subject_of

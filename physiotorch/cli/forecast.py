@@ -3,7 +3,7 @@
 import argparse
 from typing import Any
 
-from physiotorch.cli.jobs import add_job_arguments, run_command
+from physiotorch.cli.jobs import add_job_arguments, chosen_models, run_command
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -28,7 +28,8 @@ def run(args: argparse.Namespace) -> int:
     def make_job(settings: Any, **common: Any) -> Forecasting:
         if args.every is not None:
             require_positive("--every", args.every)
-        plan = Plan.of(args.model, args.lead, args.lag, args.window, args.statistic, args.threshold, args.channel)
+        analyzer, model = chosen_models(args, settings)
+        plan = Plan.of(model, args.lead, args.lag, args.window, args.statistic, args.threshold, args.channel, analyzer)
         return Forecasting(plan=plan, costs=cost_matrix(settings.costs).tolist(), every_min=args.every, **common)
 
     return run_command(args, "forecast", make_job)

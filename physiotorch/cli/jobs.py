@@ -4,7 +4,7 @@ import argparse
 from collections.abc import Callable
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from physiotorch.cli.arguments import (
     DONE,
@@ -15,6 +15,9 @@ from physiotorch.cli.arguments import (
     load_settings,
     split_overrides,
 )
+
+if TYPE_CHECKING:
+    from physiotorch.analysis import Analyzer
 
 TABLE_FORMATS = ("csv", "parquet")
 ORIGINS = ("as_written", "first_row")  # those of `open_record`, which --help must not import
@@ -64,6 +67,18 @@ def run_command(args: argparse.Namespace, config: str, make_job: Callable[..., A
         return DONE if run_job(job, paths, Resources(**given)) else SOME_FAILED
     except WrongInputs as error:
         raise UsageError(error) from None
+
+
+def chosen_models(args: argparse.Namespace, settings: Any, method: str = "robust") -> tuple["Analyzer", str | None]:
+    """The analysis that the settings ask for, and `--model` unless it is one of beats or of quality."""
+    from physiotorch.analysis import Analyzer
+    from physiotorch.models import task_of
+
+    models = {"beats": settings.beats.model, "quality": settings.quality.model}
+    task = task_of(args.model) if args.model else None
+    if task in models:
+        models[task] = args.model
+    return Analyzer.choose(models["beats"], models["quality"], method), None if task in models else args.model
 
 
 def _table_format(name: str) -> str:

@@ -1,9 +1,10 @@
 """Find the heartbeats and grade the signal of records, and write both to a folder."""
 
 import argparse
+from dataclasses import replace
 from typing import Any
 
-from physiotorch.cli.jobs import add_job_arguments, run_command
+from physiotorch.cli.jobs import add_job_arguments, chosen_models, run_command
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -17,16 +18,10 @@ def run(args: argparse.Namespace) -> int:
 
 
 def scoring_fields(args: argparse.Namespace, settings: Any) -> dict[str, Any]:
-    """`--model` stands in for the shipped model of its own job."""
-    from physiotorch.beats import BeatNetwork
-    from physiotorch.beats.segmenter import DEFAULT, choose_method
-    from physiotorch.models import load_model, task_of
     from physiotorch.quality.grading import choose_grader
 
-    models = {"beats": settings.beats.model, "quality": settings.quality.model}
-    if args.model:
-        models["beats" if task_of(args.model) == "beats" else "quality"] = args.model
     method = str(settings.beats.method)
-    choose_method(method, models["beats"])  # raises for a wrong method or model
-    network = load_model(BeatNetwork, models["beats"]) if method == DEFAULT else None
-    return {"method": method, "network": network, "grader": choose_grader(models["quality"])}
+    analyzer, other_model = chosen_models(args, settings, method)
+    if other_model:  # "rule", or else a file that is refused with its cause
+        analyzer = replace(analyzer, grader=choose_grader(other_model))
+    return {"method": method, "analyzer": analyzer}

@@ -7,12 +7,11 @@ import torch
 from scipy.ndimage import binary_opening, median_filter
 from scipy.signal import correlate, find_peaks
 
-from physiotorch.beats import segment
+from physiotorch.analysis import assess, segment
 from physiotorch.beats.augmentation.windows import ANY_TYPE, NORMAL, PACED, VENTRICULAR
 from physiotorch.beats.features import LEAD_BAND_HZ
 from physiotorch.dsp.filters import steep_band
 from physiotorch.dtw.shapes import shapes_at
-from physiotorch.quality import assess
 from physiotorch.records import Kind, Record
 from physiotorch.signals import Signals
 from physiotorch.signals.rate import FS, samples

@@ -30,7 +30,7 @@ class BeatWindows(WindowDataset):
         options = {"cache": cache, "stride_s": STRIDE_S, "complete": False, "device": device}
         super().__init__(folder, RECORDED_CHANNELS, RECORDED_S, FS, **options)  # type: ignore[arg-type]
 
-    def _targets(self, records: Sequence[Found], beats: str | None, marks: str | Path | None) -> list[Target]:
+    def _targets(self, records: Sequence[Found], *_: object) -> list[Target]:
         return [BeatLabels(self.folder, records, self.by_rule)]
 
     def _steps(self, stored: Stored, min_quality: float) -> np.ndarray:

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from physiotorch.quality.labels import Marked
+from physiotorch.datasets.quality.labels import Marked
 from physiotorch.records.tables.lists import read_list
 
 ARTIFACTS_FILE, RHYTHMS_FILE = "artifacts.csv", "rhythms.csv"

@@ -1,6 +1,6 @@
 """The window cache: each record's chosen channels at one rate, in a file from which any window is one read."""
 
-import json
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,16 +9,22 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from physiotorch.datasets.grading import grade_source, grading_identity
+from physiotorch.analysis import Analyzer
+from physiotorch.analysis.sections import whole
+from physiotorch.analysis.spans import WHOLE, Parts, analyze_source
+from physiotorch.cache import Cache
 from physiotorch.datasets.targets import Target, rasterise
 from physiotorch.dsp.grid import bridge_gaps, resample_mask
+from physiotorch.dsp.masked import runs
 from physiotorch.dsp.resampling import interpolate, resample
 from physiotorch.files import atomically, digest
-from physiotorch.records import Channel, Found, Kind, Record, open_record
+from physiotorch.quality.onsets import PULSATILE
+from physiotorch.records import Channel, Found, Kind, Record, Source, open_record
 from physiotorch.records.finding import fingerprint
 from physiotorch.records.kinds import CARDIAC
 from physiotorch.records.record import in_mmhg, outline, sample_at
 from physiotorch.records.subjects import subject_of
+from physiotorch.signals.rate import WINDOW_S
 from physiotorch.signals.spans import read_span, span_limits
 
 FORMAT_VERSION = 1  # part of every name, so raising it leaves the old files unused
@@ -47,7 +53,7 @@ class Store:
     channels: tuple[str, ...]
     fs: float
     complete: bool
-    graded: bool
+    grading: Analyzer | None
     targets: Sequence[Target]
 
     @property
@@ -56,7 +62,13 @@ class Store:
 
     def keys(self, records: Sequence[Found]) -> list[str]:
         """The names of the records' files. They change with all that the content depends on."""
-        settings = FORMAT_VERSION, self.channels, self.fs, self.complete, self.graded and grading_identity()
+        settings = (
+            FORMAT_VERSION,
+            self.channels,
+            self.fs,
+            self.complete,
+            self.grading is not None and self.grading.identity(),
+        )
         return [
             digest(settings, found.name, fingerprint(found.path), [target.identity(found) for target in self.targets])
             for found in records
@@ -65,7 +77,7 @@ class Store:
     def look_up(self, key: str) -> Stored | None:
         """None unless both of the record's files are there and whole."""
         try:
-            stored = Stored(**json.loads((self.folder / f"{key}.json").read_text()))
+            stored = Stored(**self._descriptions.get(key))
             size = (self.folder / f"{key}.bin").stat().st_size
         except (OSError, TypeError, ValueError):
             return None
@@ -94,13 +106,17 @@ class Store:
                     labels = [rasterise(own, first, stop - first, self.fs) for own in stretches]
                     file.write(np.column_stack([*signal, *labels]).astype(SAMPLE).tobytes())
                     missing = np.isnan(signal).sum(0) >= (1 if self.complete else len(signal))
-                    stored.gaps.extend(_runs(missing, first))
-                if self.graded:
-                    stored.quality.extend(grade_source(source, list(filter(None, names)), device).round(4).tolist())
+                    stored.gaps.extend((first + runs(missing)).tolist())
+                if self.grading is not None:
+                    quality = _grade(self.grading, source, list(filter(None, names)), device)
+                    stored.quality.extend(quality.round(4).tolist())
                 stored = stored._replace(length=stop)
-        with atomically(self.folder / f"{key}.json") as partial:
-            partial.write_text(json.dumps(stored._asdict()))
+        self._descriptions.write(key, stored._asdict())
         return stored
+
+    @property
+    def _descriptions(self) -> Cache:
+        return Cache(self.folder, ".json")
 
     @property
     def _width(self) -> int:
@@ -114,6 +130,26 @@ def choose_channels(record: Record, wanted: Sequence[str]) -> list[str | None]:
     return [next(of_kind[word], None) if word in of_kind else word if word in record else None for word in wanted]
 
 
+def _grade(analyzer: Analyzer, source: Source, names: Sequence[str], device: torch.device) -> np.ndarray:
+    """(window,) the quality of the worst of the channels `names`, from 0 to 1.
+
+    For a PPG or an arterial pressure that is `p_good`, and 0 in a last, shorter window. For an ECG or another pressure
+    it is the beat network's mean trust. Other channels are not graded.
+    """
+    chosen = outline(source).select(names).only(*CARDIAC)
+    by_trust = [channel.name for channel in chosen.channels if channel.kind not in PULSATILE]
+    spans = analyze_source(analyzer, source, device, WHOLE if by_trust else Parts.QUALITY, names)
+    analysis = whole(span_limits(source), spans)
+
+    count = math.ceil(source.duration_s / WINDOW_S)
+    rows = [np.ones(count), *(np.pad(p_good, (0, count - len(p_good))) for p_good in analysis.quality.p_good.numpy())]
+    for name in by_trust:
+        trust = analysis.beats.trust[analysis.beats.channels.index(name)].numpy()
+        window = np.arange(len(trust)) // round(WINDOW_S)
+        rows.append(np.bincount(window, trust, count) / np.bincount(window, minlength=count).clip(1))
+    return np.min(rows, 0)
+
+
 def _resample(channel: Channel | None, first: int, count: int, fs: float, device: torch.device) -> np.ndarray:
     """`count` samples at `fs` from sample `first` on, NaN where there is no signal."""
     if channel is None or len(channel.samples) < 2:
@@ -125,7 +161,3 @@ def _resample(channel: Channel | None, first: int, count: int, fs: float, device
     else:  # nothing can alias, so nothing is filtered away
         samples = interpolate(x, (torch.arange(count, dtype=torch.float64, device=device) / fs + start_s) * channel.fs)
     return samples.masked_fill(~resample_mask(live, channel.fs, fs, count, start_s), torch.nan)[0].numpy(force=True)
-
-
-def _runs(mask: np.ndarray, first: int) -> list[list[int]]:
-    return (first + np.flatnonzero(np.diff(mask, prepend=False, append=False))).reshape(-1, 2).tolist()

@@ -2,20 +2,20 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from typing import Protocol
 
 import numpy as np
 import torch
 
-from physiotorch.beats import BeatNetwork
-from physiotorch.beats.segmenter import check_duration, choose_method, join_pieces, segment_spans
+from physiotorch.analysis import Analyzer
+from physiotorch.analysis.functions import check_duration
+from physiotorch.analysis.sections import whole
+from physiotorch.analysis.spans import Parts, analyze_source
 from physiotorch.datasets.labels import limits_of, read_marks
-from physiotorch.models import load_model
 from physiotorch.records import Found, RecordError, Source, read_beat_times
 from physiotorch.records.finding import fingerprint
-from physiotorch.signals.spans import map_source, span_limits
+from physiotorch.signals.spans import span_limits
 
 
 class Target(Protocol):
@@ -62,17 +62,17 @@ class AnnotatedBeats:
 class DetectedBeats:
     names = ("beats",)
 
-    def __init__(self) -> None:
-        self.model = load_model(BeatNetwork, None).identity()
+    def __init__(self, analyzer: Analyzer) -> None:
+        self.analyzer = analyzer
+        self.model = analyzer.robust.network.identity()
 
     def identity(self, found: Found) -> object:
         return self.model
 
     def stretches(self, found: Found, source: Source, device: torch.device) -> Sequence[np.ndarray]:
         check_duration(source)
-        pieces = map_source(partial(segment_spans, method=choose_method("robust")), source, device)
-        time_s = join_pieces(pieces, span_limits(source)).time_s.numpy()
-        return [stretches_of(time_s)]
+        analysis = whole(span_limits(source), analyze_source(self.analyzer, source, device, Parts.BEATS))
+        return [stretches_of(analysis.beats.time_s.numpy())]
 
 
 class Marks:

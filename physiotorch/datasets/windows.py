@@ -16,14 +16,15 @@ import torch
 from rich.console import Console
 from rich.progress import track
 
+from physiotorch.analysis.batch import Analyzer, BeatChoice, QualityChoice
 from physiotorch.datasets.splits import split_subjects
 from physiotorch.datasets.store import Store, Stored
 from physiotorch.datasets.targets import AnnotatedBeats, DetectedBeats, Marks, Target
 from physiotorch.devices import choose_device
-from physiotorch.quality import WINDOW_S
 from physiotorch.records import Found, find_records
 from physiotorch.records.errors import explain
 from physiotorch.records.record import require_positive
+from physiotorch.signals.rate import WINDOW_S
 
 DETECTED = "detected"
 
@@ -44,6 +45,7 @@ class WindowDataset(torch.utils.data.Dataset[dict[str, Any]]):
         marks: a label file with the columns `record`, `start_s` and `end_s`.
         complete: every channel has a signal throughout every window. If false, any one at each moment is enough.
         device: where the cache is computed. Windows are on the CPU.
+        beat_model, quality_model: as for `analyze`. They serve `min_quality` and the detected beats.
 
     An item is a dict of `signal` (channel, time) float32 without NaN, in the channels' units and pressures in mmHg;
     `record`; `subject`; and `start_s`. If asked for, `beats` (time,) is 1 at the sample of each beat, and `marks`
@@ -72,6 +74,8 @@ class WindowDataset(torch.utils.data.Dataset[dict[str, Any]]):
         marks: str | Path | None = None,
         complete: bool = True,
         device: str | torch.device = "auto",
+        beat_model: BeatChoice = None,
+        quality_model: QualityChoice = None,
     ) -> None:
         require_positive("fs", fs)
         self._length = _samples("length_s", length_s, fs)
@@ -84,8 +88,10 @@ class WindowDataset(torch.utils.data.Dataset[dict[str, Any]]):
             raise ValueError(f"inputs must hold a WFDB record, an EDF file or a table, got none in {inputs}")
 
         folder = self._temporary_folder() if cache is None else Path(cache).expanduser().absolute() / "windows"
-        targets = self._targets(records, beats, marks)
-        self._store = Store(folder, tuple(map(str, channels)), float(fs), complete, min_quality > 0, targets)
+        analyzer = Analyzer.choose(beat_model, quality_model)
+        targets = self._targets(records, beats, marks, analyzer)
+        grading = analyzer if min_quality > 0 else None
+        self._store = Store(folder, tuple(map(str, channels)), float(fs), complete, grading, targets)
         self.skipped: dict[str, str] = {}
         self._index(records, min_quality, choose_device(device))
 
@@ -124,10 +130,12 @@ class WindowDataset(torch.utils.data.Dataset[dict[str, Any]]):
         subset._record, subset._step = self._record[chosen], self._step[chosen]
         return subset
 
-    def _targets(self, records: Sequence[Found], beats: str | None, marks: str | Path | None) -> list[Target]:
+    def _targets(
+        self, records: Sequence[Found], beats: str | None, marks: str | Path | None, analyzer: Analyzer
+    ) -> list[Target]:
         targets: list[Target] = []
         if beats is not None:
-            targets.append(DetectedBeats() if beats == DETECTED else AnnotatedBeats(beats.removeprefix(".")))
+            targets.append(DetectedBeats(analyzer) if beats == DETECTED else AnnotatedBeats(beats.removeprefix(".")))
         if marks is not None:
             targets.append(Marks(Path(marks).expanduser(), records))
         return targets

@@ -62,15 +62,6 @@ def _window(x: Array, first: int, hold: bool, out: Array) -> None:
 
 
 @njit(nogil=True, cache=True)
-def padded_slices(x: Array, rows: Array, limits: Array, length: int, hold: bool) -> Array:
-    """(n,) `rows`, each from the first to the second of its (n, 2) `limits`, and padded to `length`."""
-    result = np.empty((len(rows), length), x.dtype)
-    for n, row in enumerate(rows):
-        _window(x[row, : limits[n, 1]], limits[n, 0], hold, result[n])
-    return result
-
-
-@njit(nogil=True, cache=True)
 def excerpts(x: Array, centres: Array, before: int, points: int, stride: int) -> Array:
     """`centres` (row, n) -> (row, n, points)."""
     result, last = np.empty((*centres.shape, points), x.dtype), x.shape[1] - 1

@@ -25,6 +25,11 @@ def weighted_mean(values: Tensor, weights: Tensor, dim: int = -1) -> Tensor:
     return (values * weights).sum(dim) / weights.sum(dim).clamp_min(TINY)
 
 
+def sum_by(group: Tensor, values: Tensor, groups: int) -> Tensor:
+    """(n, ...) -> (groups, ...)."""
+    return values.new_zeros(groups, *values.shape[1:]).index_add_(0, group, values)
+
+
 def quantile(values: Tensor, chosen: Tensor, q: float = 0.5, default: float = 0.0) -> Tensor:
     """(..., n) -> (...): the chosen value at quantile `q` (the lower of two), or `default` if none is chosen."""
     count = chosen.sum(-1, keepdim=True)
@@ -55,6 +60,11 @@ def intervals(times: Tensor, chosen: Tensor) -> tuple[Tensor, Tensor]:
     """Each element's distance from the chosen one before it, and whether it is chosen and has such a one."""
     before = torch.nn.functional.pad(previous(chosen)[..., :-1], (1, 0), value=-1)
     return times - times.gather(-1, before.clamp_min(0)), chosen & (before >= 0)
+
+
+def runs(mask: np.ndarray) -> np.ndarray:
+    """(n,) -> (run, 2): the first index of each run of true, and the one after its last."""
+    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
 
 
 def bridge(x: Tensor, missing: Tensor) -> Tensor:

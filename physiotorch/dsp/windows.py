@@ -83,15 +83,6 @@ def excerpts(x: Tensor, centres: Tensor, before: int, after: int, stride: int = 
     return windows.gather(-2, index.expand(*centres.shape, windows.shape[-1]))
 
 
-def padded_slices(x: Tensor, rows: Tensor, limits: Tensor, length: int, hold: bool = True) -> Tensor:
-    """(n, length): `rows` (n,) of `x` between their `limits` (n, 2), padded with the last sample, or else with 0."""
-    if suits_numba(x):
-        return torch.from_numpy(kernels.padded_slices(as_rows(x), rows.numpy(), as_rows(limits), length, hold))
-    time, stop = limits[:, :1] + torch.arange(length, device=x.device), limits[:, 1:]
-    held = x.index_select(0, rows).gather(-1, torch.minimum(time, stop - 1))
-    return held if hold else held * (time < stop)
-
-
 def unit_shape(x: Tensor) -> Tensor:
     """Remove each window's mean and scale it to norm 1, so that a dot product is a correlation. Flat gives 0."""
     if suits_numba(x):

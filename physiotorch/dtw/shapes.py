@@ -16,6 +16,11 @@ def shapes_at(wave: Tensor, position: Tensor) -> Tensor:
     return unit_shape(excerpts(wave, position, samples(BEFORE_S), samples(AFTER_S), STRIDE))
 
 
+def mean_shapes(shapes: Tensor, weights: Tensor) -> Tensor:
+    """The patient's templates: (..., beat, time) shapes and (..., template, beat) weights -> (..., template, time)."""
+    return unit_shape(weights @ shapes)
+
+
 def warped_match(shapes: Tensor, templates: Tensor, *, weights: Tensor | None = None) -> Tensor:
     """(n, channel, time) twice -> (n,): the weighted correlation that one shared warping of time can reach."""
     band = samples(WARP_S) // STRIDE

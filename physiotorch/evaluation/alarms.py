@@ -9,7 +9,7 @@ from torch import Tensor
 
 from physiotorch.alarms import AlarmNetwork, AlarmType, challenge_score
 from physiotorch.alarms.network import THRESHOLD, type_numbers
-from physiotorch.alarms.rules import ReportRules
+from physiotorch.alarms.published.rules import ReportRules
 from physiotorch.batching import Table, concatenate
 from physiotorch.datasets.alarm_examples import alarm_tables, simulated_example
 from physiotorch.datasets.alarm_labels import LabelledAlarm, Origin

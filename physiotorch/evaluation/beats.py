@@ -10,8 +10,10 @@ import numpy as np
 import pandas as pd
 import torch
 
-from physiotorch.beats import segment
-from physiotorch.beats.segmenter import Method
+from physiotorch.analysis.batch import Analyzer, BeatChoice, Method
+from physiotorch.analysis.functions import analyze_records
+from physiotorch.analysis.spans import Parts
+from physiotorch.devices import choose_device
 from physiotorch.evaluation.beat_metrics import beat_score, boundary_errors_s, match_beats, tally
 from physiotorch.records import Corruption, Kind, Record, add_noise, corrupt
 from physiotorch.records.limits import MINUTE_S
@@ -42,8 +44,14 @@ def outside(time_s: np.ndarray, stretches_s: np.ndarray) -> np.ndarray:
     return ((time_s[:, None] >= stretches_s[:, 0]) & (time_s[:, None] <= stretches_s[:, 1])).sum(1) == 0
 
 
-def detector(method: str | Method, device: str | torch.device = "auto") -> Detector:
-    return lambda records: [beats.time_s.numpy() for beats in segment(records, method=method, device=device)]
+def detector(method: str | Method, device: str | torch.device = "auto", model: BeatChoice = None) -> Detector:
+    analyzer = Analyzer.choose(model, method=method)
+
+    def detect(records: Sequence[Record]) -> list[np.ndarray]:
+        sections = analyze_records(analyzer, records, choose_device(device), Parts.BEATS)
+        return [section.beats.time_s.numpy() for section in sections]
+
+    return detect
 
 
 def score_records(data: Sequence[Annotated], detect: Detector) -> tuple[pd.DataFrame, float]:

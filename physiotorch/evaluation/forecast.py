@@ -15,7 +15,7 @@ from physiotorch.forecast import TemporalNetwork
 from physiotorch.forecast.bins import mean_bin, most_volatile
 from physiotorch.forecast.plan import Horizon
 from physiotorch.forecast.predictor import forecast_units
-from physiotorch.forecast.units import AGGREGATES, PAPER_AGGREGATES
+from physiotorch.forecast.units import AGGREGATES, MEAN, PAPER_AGGREGATES
 
 FOLDS = 3
 PUBLISHED: dict[str, Any] = {"states": 7, "emissions": "categorical", "features": ["mean", "kurtosis"], "prior": 0.01}
@@ -65,7 +65,7 @@ def ridge(train: Tensor, test: Tensor) -> Table:
     def design(units: Tensor) -> Tensor:
         history = _halves(units)[0]
         recent = history[:, -1, [AGGREGATES.index("latest"), AGGREGATES.index("late")]]
-        return F.pad(torch.cat([history[..., 0], recent], -1), (0, 1), value=1)
+        return F.pad(torch.cat([history[..., MEAN], recent], -1), (0, 1), value=1)
 
     x = design(train)
     weights = torch.linalg.solve(x.T @ x + RIDGE_PENALTY * torch.eye(x.shape[1]), x.T @ _halves(train)[1])
@@ -131,7 +131,7 @@ def search(segments: Segments, device: torch.device) -> dict[str, pd.DataFrame]:
 
 def _halves(units: Tensor) -> tuple[Tensor, Tensor]:
     history, future = units.chunk(2, 1)
-    return history, future[..., 0]
+    return history, future[..., MEAN]
 
 
 def _errors(mmhg: Tensor, future: Tensor) -> Table:

@@ -12,13 +12,13 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from physiotorch.batching import concatenate
+from physiotorch.datasets.quality.examples import labelled_windows
+from physiotorch.datasets.quality.labels import Marked
 from physiotorch.datasets.splits import split_subjects, subject_folds
 from physiotorch.evaluation.class_metrics import auroc, calibration_error, rates
 from physiotorch.quality import LevenbergMarquardt, QualityNetwork, Rule
-from physiotorch.quality.examples import labelled_windows
 from physiotorch.quality.features import PAPER_INPUTS
 from physiotorch.quality.grading import Grader, p_good
-from physiotorch.quality.labels import Marked
 from physiotorch.quality.result import LIKELY
 from physiotorch.records import Record
 

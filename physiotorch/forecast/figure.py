@@ -1,5 +1,6 @@
 """The figure of `Forecast.plot`."""
 
+import textwrap
 from collections.abc import Iterable
 
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 from physiotorch.plotting import Figure
 
 FAN_IN = (7.5, 3.2)
+WARNING_WIDTH = 110  # characters
 
 
 def forecast_figure(
@@ -25,5 +27,7 @@ def forecast_figure(
     for limit in limits_mmhg:
         axes.axhline(limit, color="C3", ls=":", lw=1)
     axes.use_sticky_edges = False
+    if warning := windows.warning.iloc[0]:
+        axes.set_title(textwrap.fill(f"Warning: {warning}", WARNING_WIDTH), color="C3", size="small", parse_math=False)
     figure.legend(loc="outside upper center", ncols=3, frameon=False)
     return figure

@@ -1,7 +1,7 @@
 """The history that a forecast starts from, and what is doubtful about it."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping
 from datetime import datetime
 from typing import NamedTuple
 
@@ -9,7 +9,8 @@ from torch import Tensor
 
 from physiotorch.dsp.masked import previous
 from physiotorch.forecast.series import Series
-from physiotorch.forecast.units import ROUNDING, aggregate
+from physiotorch.forecast.units import MEAN, ROUNDING, aggregate
+from physiotorch.records import Record
 from physiotorch.records.limits import MINUTE_S
 
 FRESH_MIN = 40.0  # a valid unit must lie in so many last minutes, or be one of the last two
@@ -26,20 +27,22 @@ class History(NamedTuple):
     origin_s: float
     age_s: float  # of the last value that is used
     warning: str
+    channel: str
     start_time: datetime | None = None
+    ending: Record | None = None  # the waveforms that lead up to the origin
 
 
 class NoForecast(ValueError):
     """The message says why, and names no record."""
 
 
-def history_at(candidates: Sequence[Series], origin_s: float, lag: int, unit_min: float) -> History:
+def history_at(candidates: Mapping[str, Series], origin_s: float, lag: int, unit_min: float) -> History:
     """The last `lag` units of the channel that has the most valid ones."""
     unit_s, least = unit_min * MINUTE_S, math.ceil(lag / 2)
     fresh = min(max(round(FRESH_MIN / unit_min), 2), lag)
-    recent = [series.between(origin_s - (lag + ROUNDING) * unit_s, origin_s) for series in candidates]
+    recent = [series.between(origin_s - (lag + ROUNDING) * unit_s, origin_s) for series in candidates.values()]
     all_units = [aggregate(series, origin_s, lag, unit_s) for series in recent]
-    valid = [units[:, 0].isfinite() for units in all_units]
+    valid = [units[:, MEAN].isfinite() for units in all_units]
     counts = [int(own.sum()) * bool(own[-fresh:].any()) for own in valid]
     if max(counts, default=0) < least:
         needed = f"{least * unit_min:g} min of valid pressure in the last {lag * unit_min:g} min"
@@ -57,7 +60,7 @@ def history_at(candidates: Sequence[Series], origin_s: float, lag: int, unit_min
     used, unused = used.at(used.valid), _present(series.at(slice(first_unused, None)))
     _refuse_a_collapse(used, unused)
     age_s = origin_s - float(used.time_s[-1])
-    return History(all_units[best], origin_s, age_s, "; ".join(_warnings(used, unused, age_s)))
+    return History(all_units[best], origin_s, age_s, "; ".join(_warnings(used, unused, age_s)), list(candidates)[best])
 
 
 def _present(series: Series) -> Series:

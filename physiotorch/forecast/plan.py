@@ -6,6 +6,7 @@ from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
+from physiotorch.analysis import Analyzer
 from physiotorch.forecast.network import TemporalNetwork
 from physiotorch.forecast.units import ROUNDING
 from physiotorch.models import SHIPPED, load_model
@@ -33,7 +34,8 @@ class Horizon(NamedTuple):
 class Plan(NamedTuple):
     network: TemporalNetwork
     horizon: Horizon
-    channel: str | None = None
+    channel: str | None
+    analyzer: Analyzer
 
     @classmethod
     def of(
@@ -45,6 +47,7 @@ class Plan(NamedTuple):
         statistic: str = "mean",
         threshold: float = THRESHOLD_MMHG,
         channel: str | None = None,
+        analyzer: Analyzer | None = None,
     ) -> "Plan":
         """From minutes. Of the shipped models, the fine one does whatever the one with units of 20 minutes cannot."""
         if statistic not in STATISTICS:
@@ -71,7 +74,12 @@ class Plan(NamedTuple):
         usual, width = math.ceil(USUAL_MIN / network.unit_min), units("window", window, 1)
         starts = tuple([units("lead", minutes, 0) for minutes in leads] or range(0, usual, width))
         history = usual if lag is None else units("lag", lag, 1)
-        return cls(network, Horizon(starts, history, width, statistic, float(threshold)), channel)
+        return cls(
+            network,
+            Horizon(starts, history, width, statistic, float(threshold)),
+            channel,
+            analyzer or Analyzer.choose(),
+        )
 
 
 @cache

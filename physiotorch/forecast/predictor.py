@@ -6,14 +6,18 @@ from typing import Any, overload
 import torch
 from torch import Tensor
 
+from physiotorch.analysis.batch import Analyzer, BeatChoice, QualityChoice
 from physiotorch.batching import Table, concatenate, map_alike
 from physiotorch.devices import choose_device, full_precision
 from physiotorch.dsp.masked import previous
+from physiotorch.forecast.channels import pressure_channels
+from physiotorch.forecast.ending import ending_warnings, read_ending
 from physiotorch.forecast.history import History, NoForecast, history_at
 from physiotorch.forecast.network import TemporalNetwork
 from physiotorch.forecast.plan import THRESHOLD_MMHG, Choice, Horizon, Leads, Plan
 from physiotorch.forecast.result import Forecast, summarise, summarise_shares
-from physiotorch.forecast.series import SETTLING_S, pressure_series
+from physiotorch.forecast.series import SETTLING_S, Series, pressure_series
+from physiotorch.forecast.units import MEAN
 from physiotorch.models import on_device
 from physiotorch.records import RecordError, Source
 from physiotorch.records.limits import MINUTE_S
@@ -38,6 +42,8 @@ def predict_pressure(  # type: ignore[misc]
     statistic: str = "mean",
     threshold: float = THRESHOLD_MMHG,
     channel: str | None = None,
+    beat_model: BeatChoice = None,
+    quality_model: QualityChoice = None,
 ) -> Forecast | list[Forecast]:
     """Forecast the mean arterial pressure after the end of a record, or of each in a list.
 
@@ -53,6 +59,7 @@ def predict_pressure(  # type: ignore[misc]
         statistic: of each window: its "mean"; its "lowest" minute; or beside the mean, its "share_below" `threshold`.
         threshold: in mmHg.
         channel: the name of the pressure; by default the arterial one with the most valid history.
+        beat_model, quality_model: as for `analyze`. They read the last seconds of any waveforms, to warn of an arrest.
 
     Returns:
         A `Forecast`, or a list of them.
@@ -65,7 +72,8 @@ def predict_pressure(  # type: ignore[misc]
         >>> pt.predict_pressure(pt.records.simulate_trend(), lead=[5, 10], window=5).end_min.tolist()
         [10.0, 15.0]
     """
-    plan, target = Plan.of(model, lead, lag, window, statistic, threshold, channel), choose_device(device)
+    plan = Plan.of(model, lead, lag, window, statistic, threshold, channel, Analyzer.choose(beat_model, quality_model))
+    target = choose_device(device)
     histories = [
         final_history(record, plan, target) for record in ([records] if isinstance(records, Source) else records)
     ]
@@ -79,9 +87,16 @@ def final_history(source: Source, plan: Plan, device: torch.device) -> History:
     start_s = source.end_s - lag * network.unit_min * MINUTE_S - SETTLING_S
     series = pressure_series(source, start_s, source.end_s, network.beat_mean, device, plan.channel)
     try:
-        return history_at(series, source.end_s, lag, network.unit_min)._replace(start_time=start_time_of(source))
+        return history_of(source, series, source.end_s, plan)
     except NoForecast as error:
         raise RecordError(f"{source.name}, of {source.duration_s / MINUTE_S:.4g} min: {error}") from None
+
+
+def history_of(source: Source, series: dict[str, Series], origin_s: float, plan: Plan) -> History:
+    """`series` are the source's pressures, as far as they are known at `origin_s`."""
+    history = history_at(series, origin_s, plan.horizon.lag, plan.network.unit_min)
+    ending = read_ending(source, origin_s, pressure_channels(source, plan.channel), history.channel)
+    return history._replace(start_time=start_time_of(source), ending=ending)
 
 
 def forecast_histories(plan: Plan, histories: Sequence[History], device: torch.device) -> list[Forecast]:
@@ -92,19 +107,31 @@ def forecast_histories(plan: Plan, histories: Sequence[History], device: torch.d
         fields = forecast_units(network, torch.stack([history.units for history in histories]), horizon)
     start_min = network.unit_min * torch.tensor(horizon.leads, dtype=torch.float64)
     end_min = start_min + network.unit_min * horizon.window
-    forecasts = []
-    for i, (units, *context) in enumerate(histories):
-        own: dict[str, Any] = {name: values[i] for name, values in fields.items()}
-        own |= dict(zip(History._fields[1:], context, strict=True))
-        own |= {"history_mmhg": units[:, 0], "unit_min": network.unit_min, "statistic": horizon.statistic}
-        forecasts.append(Forecast(start_min, end_min, **own))
-    return forecasts
+    of_endings = ending_warnings(plan.analyzer, [history.ending for history in histories], device)
+
+    def forecast(i: int, history: History) -> Forecast:
+        by_window: dict[str, Any] = {name: values[i] for name, values in fields.items()}
+        return Forecast(
+            start_min,
+            end_min,
+            **by_window,
+            history_mmhg=history.units[:, MEAN],
+            unit_min=network.unit_min,
+            origin_s=history.origin_s,
+            age_s=history.age_s,
+            warning="; ".join(filter(None, [of_endings[i], history.warning])),
+            statistic=horizon.statistic,
+            start_time=history.start_time,
+            channel=history.channel,
+        )
+
+    return [forecast(i, history) for i, history in enumerate(histories)]
 
 
 def forecast_units(network: TemporalNetwork, units: Tensor, horizon: Horizon, **sampling: int) -> Table:
     """A `Forecast`'s fields, (batch, window) each, for histories (batch, lag, AGGREGATES)."""
     steps, device = max(horizon.leads) + horizon.window, network.initial.device
-    missed = (units.shape[1] - 1 - previous(units[..., 0].isfinite())[:, -1]).tolist()
+    missed = (units.shape[1] - 1 - previous(units[..., MEAN].isfinite())[:, -1]).tolist()
 
     def run(missing: int, rows: list[int]) -> list[Table]:
         # Units that are missing at the end are forecast too, and passed over.

@@ -21,7 +21,7 @@ QUANTILES = {"low_mmhg": 0.1, "map_mmhg": 0.5, "high_mmhg": 0.9}
 LIMITS_MMHG = {"p_below_60": 60.0, "p_below_65": 65.0}
 COLUMNS = ("start_min", "end_min", "map_mmhg", "low_mmhg", "high_mmhg", "p_below_60", "p_below_65")
 SHARE_COLUMNS = ("share_below", "share_low", "share_high")
-CONTEXT_COLUMNS = ("origin_s", "age_s", "statistic", "warning")
+CONTEXT_COLUMNS = ("origin_s", "age_s", "statistic", "channel", "warning")
 
 
 @dataclass(frozen=True, repr=False)
@@ -34,11 +34,12 @@ class Forecast:
         history_mmhg: (unit,) the means that the forecast was made from, `unit_min` apart; NaN for an invalid unit.
         origin_s: the moment from which the forecast is made, in seconds from the record's start.
         age_s: how long before it the last value that is used was measured.
-        warning: what is doubtful about the history, or "".
+        warning: what is doubtful about the history or about how the record ends, or "".
         statistic: with "lowest", the pressures and probabilities are of each window's lowest minute.
         share_below: with that statistic, the expected share of each window that lies under the threshold;
             `share_low` to `share_high` is its central 80%.
         start_time: that of the record. Where it is known, the table also has the origin as a `time`.
+        channel: the name of the pressure that the history is of.
 
     Example:
         >>> import physiotorch as pt
@@ -64,6 +65,7 @@ class Forecast:
     share_low: Tensor | None = None
     share_high: Tensor | None = None
     start_time: datetime | None = None
+    channel: str = ""
 
     def decide(self, costs: Tensor | Sequence[float] | Sequence[Sequence[float]] | None = None) -> Tensor:
         """(window,) the bin, from 0, with the least expected cost; without `costs`, the most probable.
@@ -94,7 +96,7 @@ class Forecast:
             f"{w.start_min:g}-{w.end_min:g} min {w.map_mmhg:.0f} ({w.low_mmhg:.0f}-{w.high_mmhg:.0f})" for w in rows
         )
         lowest, warning = " of the lowest minute" * (self.statistic == "lowest"), self.warning and f"; {self.warning}"
-        return f"<Forecast{lowest} in mmHg: {', '.join(windows)}{warning}>"
+        return f"<Forecast{lowest} of {self.channel or 'the pressure'} in mmHg: {', '.join(windows)}{warning}>"
 
 
 def column_names(statistic: str) -> list[str]:

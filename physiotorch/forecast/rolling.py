@@ -8,10 +8,11 @@ from typing import Any
 import pandas as pd
 import torch
 
+from physiotorch.analysis.batch import Analyzer, BeatChoice, QualityChoice
 from physiotorch.devices import choose_device
-from physiotorch.forecast.history import History, NoForecast, history_at
+from physiotorch.forecast.history import History, NoForecast
 from physiotorch.forecast.plan import THRESHOLD_MMHG, Choice, Leads, Plan
-from physiotorch.forecast.predictor import forecast_histories
+from physiotorch.forecast.predictor import forecast_histories, history_of
 from physiotorch.forecast.result import Forecast, column_names
 from physiotorch.forecast.series import SETTLING_S, Series, block_start, pressure_series
 from physiotorch.forecast.units import ROUNDING
@@ -38,13 +39,16 @@ def rolling_forecast(
     statistic: str = "mean",
     threshold: float = THRESHOLD_MMHG,
     channel: str | None = None,
+    beat_model: BeatChoice = None,
+    quality_model: QualityChoice = None,
 ) -> pd.DataFrame:
     """Forecast at each step along a record. Each step equals `predict_pressure` on the record up to that moment.
 
     Args:
         record: with an arterial waveform, or a trend of its mean. One from `open_record` is read in parts.
         every: the minutes between steps, counted from the record's start.
-        lead, lag, window, model, device, statistic, threshold, channel: as for `predict_pressure`.
+        lead, lag, window, model, device, statistic, threshold, channel, beat_model, quality_model: as for
+            `predict_pressure`.
 
     Returns:
         The rows of `Forecast.to_pandas` for each step. A step without a forecast has one row, with its `origin_s`
@@ -56,7 +60,8 @@ def rolling_forecast(
         >>> table.origin_s.tolist(), table.map_mmhg.notna().tolist()
         ([1800.0, 3600.0, 5400.0, 7200.0], [False, True, True, True])
     """
-    plan, target = Plan.of(model, lead, lag, window, statistic, threshold, channel), choose_device(device)
+    plan = Plan.of(model, lead, lag, window, statistic, threshold, channel, Analyzer.choose(beat_model, quality_model))
+    target = choose_device(device)
     rows = [row for step in forecast_steps(record, plan, every, target) for row in rows_of(step)]
     return frame_of(rows, column_names(statistic))
 
@@ -79,24 +84,27 @@ def _histories(source: Source, plan: Plan, step_s: float, device: torch.device) 
     network, lag, start_time = plan.network, plan.horizon.lag, start_time_of(source)
     lag_s = lag * network.unit_min * MINUTE_S + SETTLING_S
 
-    def read(start_s: float, end_s: float) -> list[Series]:
+    def read(start_s: float, end_s: float) -> dict[str, Series]:
         return pressure_series(source, start_s, end_s, network.beat_mean, device, plan.channel)
 
     count = math.floor(source.duration_s / step_s + ROUNDING)
     origins_s = [min(source.start_s + k * step_s, source.end_s) for k in range(1, count + 1)] or [source.end_s]
-    held: list[Series] = []
+    held: dict[str, Series] = {}
     read_s = source.start_s
     for origin_s in origins_s:
         whole_s = block_start(origin_s)
         if whole_s > read_s:
             first_s, read_s = max(read_s, origin_s - lag_s), block_start(min(origin_s + READ_AHEAD_S, source.end_s))
-            held = _joined([series.between(origin_s - lag_s, math.inf) for series in held], read(first_s, read_s))
-        known = _joined([series.known_at(whole_s) for series in held], read(whole_s, origin_s))
+            still_needed = {name: series.between(origin_s - lag_s, math.inf) for name, series in held.items()}
+            held = _joined(still_needed, read(first_s, read_s))
+        known = _joined({name: series.known_at(whole_s) for name, series in held.items()}, read(whole_s, origin_s))
         try:
-            yield history_at(known, origin_s, lag, network.unit_min)._replace(start_time=start_time)
+            yield history_of(source, known, origin_s, plan)
         except NoForecast as error:
             yield {"origin_s": origin_s, "warning": f"no forecast: {error}"} | time_cell(start_time, origin_s)
 
 
-def _joined(earlier: list[Series], later: list[Series]) -> list[Series]:
-    return [Series.join(own) for own in zip(earlier, later, strict=True)] if earlier and later else earlier or later
+def _joined(earlier: dict[str, Series], later: dict[str, Series]) -> dict[str, Series]:
+    return (
+        {name: Series.join([earlier[name], later[name]]) for name in later} if earlier and later else earlier or later
+    )

@@ -7,7 +7,7 @@ import torch
 from physiotorch.batching import Table
 from physiotorch.forecast.bins import HYPOTENSION_MMHG, mean_bin, volatility
 from physiotorch.forecast.series import pressure_series
-from physiotorch.forecast.units import ROUNDING, aggregate
+from physiotorch.forecast.units import MEAN, ROUNDING, aggregate
 from physiotorch.records import RecordError, Source
 from physiotorch.records.limits import MINUTE_S
 
@@ -24,20 +24,20 @@ def learning_segments(
         given_min = source.duration_s / MINUTE_S
         raise RecordError(f"{source.name}: a segment takes {length * unit_min:g} min, got {given_min:g} min")
     series = max(
-        pressure_series(source, source.start_s, source.end_s, beat_mean, device),
-        key=lambda own: own.duration_s[own.valid].sum(),
+        pressure_series(source, source.start_s, source.end_s, beat_mean, device).values(),
+        key=lambda series: series.duration_s[series.valid].sum(),
     )
     units = aggregate(series, source.end_s, count, unit_s).unfold(0, length, stride).transpose(1, 2)
     start_s = source.end_s - unit_s * (count - stride * torch.arange(len(units), dtype=torch.float64))[:, None]
     breaks_s = series.breaks_s()
     unbroken = ~((breaks_s[:, 1] > start_s) & (breaks_s[:, 0] < start_s + length * unit_s)).any(-1)
 
-    valid = units[..., 0].isfinite().all(-1)
+    valid = units[..., MEAN].isfinite().all(-1)
     low_beats = torch.zeros(int(valid.sum()), dtype=torch.long)
     low_beats[:1] = (series.valid & (series.mmhg < HYPOTENSION_MMHG)).sum()
     return {
         "units": units[valid],
-        "volatility": volatility(mean_bin(units[valid, :, 0])),
+        "volatility": volatility(mean_bin(units[valid, :, MEAN])),
         "low_beats": low_beats,
         "unbroken": unbroken[valid],
     }

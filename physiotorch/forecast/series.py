@@ -8,9 +8,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from physiotorch.analysis.spans import measure_pulses
 from physiotorch.batching import Table
 from physiotorch.forecast.channels import require_pressure
-from physiotorch.quality import measure_pulses, plausible_mean
+from physiotorch.quality import plausible_mean
 from physiotorch.records import Channel, Kind, Record, Source
 from physiotorch.records.kinds import mmhg_per
 from physiotorch.records.record import in_mmhg, view
@@ -58,8 +59,8 @@ class Series(NamedTuple):
 
 def pressure_series(
     source: Source, start_s: float, end_s: float, beat_mean: str, device: torch.device, channel: str | None = None
-) -> list[Series]:
-    """What is known at `end_s` of the time from `start_s` on: a series for each waveform and each trend of the mean.
+) -> dict[str, Series]:
+    """What is known at `end_s` of the time from `start_s` on: by name, each waveform and each trend of the mean.
 
     A waveform is read in blocks that are fixed on the record's clock, each with nothing of what follows it. So the
     series up to the end of a block is the same, however far the record goes on.
@@ -72,11 +73,11 @@ def pressure_series(
             parts[name].append(_samples(view(stretch, first_s, last_s)[name]))
         if waves:
             arterial = replace(stretch, channels=tuple(replace(stretch[name], kind=Kind.ABP) for name in waves))
-            spans = [_block(arterial, *own) for own in _steps(first_s, last_s, BLOCK_S)]
+            spans = [_block(arterial, *limits) for limits in _steps(first_s, last_s, BLOCK_S)]
             for span, tables in zip(spans, measure_pulses(spans, device), strict=True):
                 for name, table in zip(waves, tables, strict=True):
                     parts[name].append(_beats(span, table, beat_mean) if len(table["mean"]) else _level(span, name))
-    return [Series.join(own) for own in parts.values() if own]
+    return {name: Series.join(blocks) for name, blocks in parts.items() if blocks}
 
 
 def block_start(time_s: float) -> float:
@@ -92,7 +93,7 @@ def _steps(start_s: float, end_s: float, step_s: float) -> Iterator[tuple[float,
 
 def _block(record: Record, start_s: float, end_s: float) -> Span:
     stretch = view(record, start_s - CONTEXT_S, end_s)
-    return Span(stretch, start_s - SETTLING_S, end_s - SETTLING_S, stretch.start_s)
+    return Span(stretch, start_s - SETTLING_S, end_s - SETTLING_S)
 
 
 def _samples(channel: Channel) -> Series:

@@ -14,6 +14,7 @@ from physiotorch.records.limits import MINUTE_S
 PAPER_AGGREGATES = ("mean", "sd", "kurtosis", "skew", "trend", "velocity", "acceleration")
 # The others are of short slots, each averaged first, so that beats and numerics give the same values.
 AGGREGATES = (*PAPER_AGGREGATES, "latest", "late", "lowest")
+MEAN = AGGREGATES.index("mean")
 SLOTS = 20
 LATEST_SLOTS, LATE_SLOTS = 1, 5
 VALID_SHARE = 0.5

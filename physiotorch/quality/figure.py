@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from physiotorch.plotting import Figure, channel_legend, traces
-from physiotorch.quality.features import WINDOW_S
 from physiotorch.records import Record
+from physiotorch.signals.rate import WINDOW_S
 
 
 def quality_figure(

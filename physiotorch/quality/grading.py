@@ -12,14 +12,13 @@ from physiotorch.dsp.masked import pick
 from physiotorch.dsp.windows import moving_mean
 from physiotorch.models import load_model, on_device
 from physiotorch.quality.conditions import CONDITIONS
-from physiotorch.quality.features import BETTER_WHEN_HIGH, FAULTS, FEATURES, TICKS, Features, summaries
-from physiotorch.quality.labels import BAD_SHARE
+from physiotorch.quality.features import BETTER_WHEN_HIGH, FEATURES, PULSE_FAULTS, TICKS, Features, summaries
 from physiotorch.quality.network import QualityNetwork, Rule
-from physiotorch.quality.rhythm import RHYTHM_FAULTS
 
 Grader = QualityNetwork | Rule
 Choice = Grader | str | Path | None
 FAULT_NAMES = ("", "missing", "clipped", *CONDITIONS)
+BAD_SHARE = 0.25  # a window with this much artifact is bad
 NEARBY_TICKS = 2
 WINDOW_SHARE = 0.4  # of a tick's log-odds; the rest is from the pulses around it
 ARTIFACT_ODDS = 0.7  # a good window may still hold a short artifact
@@ -28,7 +27,7 @@ ARTIFACT_ODDS = 0.7  # a good window may still hold a short artifact
 class Grades(NamedTuple):
     p_good: Tensor  # (..., window)
     fault: Tensor  # (..., window) counted in FAULT_NAMES
-    artifact: Tensor  # (..., window * TICKS)
+    artifact: Tensor  # (..., window, TICKS)
 
 
 def choose_grader(model: Choice) -> Grader:
@@ -44,11 +43,11 @@ def grade(grader: Grader, features: Features) -> Grades:
         grader = on_device(grader, windows.device, torch.float32)
     nearby = moving_mean(ticks.flatten(-3, -2).mT, NEARBY_TICKS).mT.reshape(ticks.shape)
     local = _better_of_two(windows)
-    local[..., upload(_columns(summaries((*FAULTS, *RHYTHM_FAULTS))), local.device)] = torch.cat([nearby, ticks], -1)
+    local[..., upload(_columns(summaries(PULSE_FAULTS)), local.device)] = torch.cat([nearby, ticks], -1)
     own, around = (x.logit(1e-4) for x in (grader.probability(local), grader.probability(windows)))
     odds = torch.lerp(own.flatten(-2), moving_mean(around.repeat_interleave(TICKS, -1), TICKS // 2), WINDOW_SHARE)
     spoilt = features.spoilt | _has_fault(grader, windows, CONDITIONS)[..., None]
-    artifact = (odds < ARTIFACT_ODDS) | spoilt.flatten(-2)
+    artifact = (odds < ARTIFACT_ODDS).view_as(spoilt) | spoilt
     return Grades(p_good(grader, windows), _faults(windows).byte().argmax(-1), artifact)
 
 

@@ -12,6 +12,7 @@ from physiotorch.quality.templates import Templates, block_templates, running_te
 from physiotorch.signals.rate import samples
 
 GRADES = ("unacceptable", "acceptable", "excellent")
+INDICES = ("sqi1", "sqi2", "sqi3", "sqi4")
 PLATEAU_S = 0.08
 STILL = 0.004  # of the pulse's height: a plateau moves less than this
 EXTREME = 0.15  # of the pulse's height, from its top or bottom; wide enough for the ringing at a clipped corner
@@ -19,7 +20,7 @@ CLIFF, CLIFF_S = 0.65, 0.032  # no pulse loses this much this fast: it is a squa
 
 
 class Indices(NamedTuple):
-    sqi: Tensor  # (pulse, 4): direct, resampled, warped, unclipped
+    sqi: Tensor  # (pulse, INDICES): direct, resampled, warped, unclipped
     grade: Tensor  # (pulse,), an index into GRADES
     wave: Tensor  # (pulse, POINTS) from onset to onset
     templates: Templates  # with the running update

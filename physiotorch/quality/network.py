@@ -10,17 +10,17 @@ from torch import Tensor
 from physiotorch.dsp.masked import pick
 from physiotorch.dsp.windows import ramp
 from physiotorch.models import Classifier
-from physiotorch.quality.features import AGREEMENT, BETTER_WHEN_HIGH, FAULTS, FEATURES, SHARES, summaries
+from physiotorch.quality.agreement import AGREEMENT
+from physiotorch.quality.faults import RHYTHM_FAULTS, SHAPE_FAULTS
+from physiotorch.quality.features import BETTER_WHEN_HIGH, FEATURES, SHARES, feature, summaries
 from physiotorch.quality.onsets import DETECTORS
-from physiotorch.quality.rhythm import RHYTHM_FAULTS
 
 LEAST_SPREAD = 0.05  # a feature that hardly varied in training must not swamp the others when it does
-REGULAR = (*SHARES, "noise", "swell", *summaries(FAULTS))
+REGULAR = (*SHARES, "noise", "swell", *summaries(SHAPE_FAULTS))
 IRREGULAR = (
     *("live", "sqi4", "noise", "swell", "asymmetry", *AGREEMENT),
     *summaries([*RHYTHM_FAULTS, "neighbour", "warped_neighbour", "clipped", "detours"]),
 )
-SHARPNESS_COLUMNS = [FEATURES.index(name) for name in ("asymmetry", *AGREEMENT)]
 SHARP, BLUNTNESS_COST = 0.96, 20.0  # the asymmetry of a finger's or an artery's pulse; and log-odds for each unit less
 SUPPORT, AGREEING = 1.5, (0.6, 0.9)  # log-odds for pulses that follow the ECG one for one
 PENALTY = (0.17, 0.08)  # of the regular half, and of the irregular
@@ -68,6 +68,10 @@ class QualityNetwork(Classifier):
         wiring = [[name in (REGULAR if 2 * unit < hidden else IRREGULAR) for name in inputs] for unit in range(hidden)]
         self.register_buffer("wiring", torch.tensor(wiring), persistent=False)
 
+    @property
+    def uses_beats(self) -> bool:
+        return self.in_halves or any(name in AGREEMENT for name in self.settings["inputs"])
+
     def prepare(self, inputs: Tensor, label: Tensor) -> None:
         chosen = self._chosen(inputs)
         self.centre.copy_(chosen.mean(0))
@@ -110,8 +114,9 @@ class QualityNetwork(Classifier):
     def _halves(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
         hidden = F.linear(self.standardise(inputs), self.hidden.weight.abs() * self.wiring, self.hidden.bias).sigmoid()
         regular, irregular = (own.sum(-1) for own in (hidden * self.output.weight[0].abs()).tensor_split(2, -1))
-        asymmetry, *agreement = pick(inputs, SHARPNESS_COLUMNS).unbind(-1)
-        support = SUPPORT * ramp(agreement[0] * agreement[1], *AGREEING) - BLUNTNESS_COST * (SHARP - asymmetry).relu()
+        agreement = feature(inputs, "follow_a_qrs") * feature(inputs, "qrs_followed")
+        bluntness = (SHARP - feature(inputs, "asymmetry")).relu()
+        support = SUPPORT * ramp(agreement, *AGREEING) - BLUNTNESS_COST * bluntness
         return regular + self.output.bias, irregular + self.output.bias + support
 
     def _chosen(self, inputs: Tensor) -> Tensor:
@@ -137,6 +142,7 @@ class Rule:
 
     threshold: float = 0.36
     onsets: str = "published"
+    uses_beats = False
 
     @classmethod
     def search(cls, inputs: Tensor, label: Tensor) -> "Rule":
@@ -148,4 +154,4 @@ class Rule:
         return repr(self)
 
     def probability(self, inputs: Tensor) -> Tensor:
-        return (inputs[..., FEATURES.index("qsqi")] >= self.threshold).float()
+        return (feature(inputs, "qsqi") >= self.threshold).float()

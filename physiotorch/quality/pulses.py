@@ -9,11 +9,13 @@ from torch import Tensor
 from physiotorch.compiling import njit
 from physiotorch.devices import as_rows, suits_numba, upload
 from physiotorch.dsp.filters import butterworth
+from physiotorch.dsp.masked import sum_by
 from physiotorch.quality.onsets import Detector, find_onsets
 from physiotorch.records import Kind
 from physiotorch.signals import Signals
+from physiotorch.signals.batch import pad
 from physiotorch.signals.polarity import UPSIDE_DOWN, rise_skew
-from physiotorch.signals.rate import FS, samples
+from physiotorch.signals.rate import CELL, FS, WINDOW_S, samples
 
 PULSE_BAND_HZ = 16.0
 LONGEST_PULSE_S = 3.0
@@ -33,12 +35,15 @@ class Pulses:
     length: Tensor  # to the next onset, or LONGEST_PULSE_S
     whole: Tensor  # False where the signal ends, or drops out, before the pulse does
     arterial: bool
-    qrs: Tensor | None = None  # (row, time) true at the QRS complexes of an ECG beside the wave
 
     @classmethod
-    def find(cls, rows: Signals, detector: Detector, qrs: Tensor | None = None) -> "Pulses":
+    def find(cls, rows: Signals, detector: Detector) -> "Pulses":
         """The pulses in a batch with one channel an item, all of one kind."""
-        signal, live, size = rows.samples[:, 0], rows.mask[:, 0], rows.samples.shape[-1]
+        room = samples(LONGEST_PULSE_S)  # for the last pulse, whose length must not depend on the padding
+        rows = pad(rows, room + -(rows.samples.shape[-1] + room) % CELL)
+        signal = rows.samples[:, 0]
+        live = rows.mask[:, 0]
+        size = live.shape[-1]
         smooth = butterworth(signal - signal.mean(-1, keepdim=True), FS, None, PULSE_BAND_HZ)
         if detector.adapts:
             inverted = rows.is_kind(Kind.PPG) & (rise_skew(smooth, live)[:, None] < UPSIDE_DOWN)
@@ -49,7 +54,24 @@ class Pulses:
         length = torch.minimum(length, size - 1 - onset).clamp_max(samples(LONGEST_PULSE_S))
         dead = (~live).cumsum(-1, dtype=torch.int32)
         whole = (dead[row, onset + length] == dead[row, onset]) & (onset + length < size - 1)
-        return cls(signal, smooth, live, row, onset, length, whole, rows.kinds[0] == (Kind.ABP,), qrs)
+        return cls(signal, smooth, live, row, onset, length, whole, rows.kinds[0] == (Kind.ABP,))
+
+    @property
+    def windows(self) -> int:
+        """How many whole ones a row has."""
+        return self.live.shape[-1] // samples(WINDOW_S)
+
+    def in_windows(self, wave: Tensor, stride: int = 1) -> Tensor:
+        """(row, time / stride) -> (row, window, time)."""
+        width = samples(WINDOW_S) // stride
+        return wave[:, : width * self.windows].unflatten(-1, (self.windows, width))
+
+    def sum_by_window(self, values: Tensor) -> Tensor:
+        """(pulse, n) -> (row, window, n), over the pulses that start in each."""
+        rows = len(self.live)
+        begun = self.windows + 1
+        window = self.row * begun + self.onset // samples(WINDOW_S)
+        return sum_by(window, values, rows * begun).unflatten(0, (rows, begun))[:, :-1]
 
     def cut(self, wave: Tensor, length: Tensor, lead: int = 0, points: int = POINTS) -> Tensor:
         """(pulse, points): `length` samples of `wave` from `lead` samples before each onset, resampled linearly."""

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from physiotorch.quality.features import WINDOW_S
+from physiotorch.quality.pulses import LONGEST_PULSE_S
 from physiotorch.records import Record
 from physiotorch.records.clock import Columns, timed
+from physiotorch.signals.rate import WINDOW_S
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -79,6 +80,14 @@ class PlainQuality(NamedTuple):
     fault: np.ndarray
     artifacts: Columns
     start_time: datetime | None
+
+    def onsets_s(self, channel: str, chosen: np.ndarray | bool = True) -> np.ndarray:
+        """Those of a channel's `chosen` pulses, and of the one that ends the last, which has no row."""
+        of_channel = (self.pulses["channel"] == channel) & chosen
+        onset_s = self.pulses["onset_s"][of_channel]
+        last_duration_s = self.pulses["duration_s"][of_channel][-1:]
+        ended_by_a_pulse = last_duration_s < LONGEST_PULSE_S
+        return np.r_[onset_s, (onset_s[-1:] + last_duration_s)[ended_by_a_pulse]]
 
     def result(self) -> Quality:
         tables = {"pulses": pd.DataFrame(self.pulses), "artifacts": pd.DataFrame(self.artifacts)}

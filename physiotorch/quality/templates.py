@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from physiotorch.dsp.masked import previous
+from physiotorch.dsp.masked import previous, sum_by
 from physiotorch.dsp.windows import TINY, moving_mean, unit_shape
 from physiotorch.quality.pulses import LONGEST_PULSE_S, Pulses
 from physiotorch.signals.rate import samples
@@ -54,11 +54,6 @@ def running_templates(templates: Templates, shapes: Tensor, accepted: Tensor) ->
     rank = accepted.cumsum(0) - accepted.long()
     oldest = torch.maximum(rank - MEMORY, rank[torch.searchsorted(templates.block, templates.block)])
     return unit_shape(MEMORY * templates.shape + (totals[rank] - totals[oldest]).float())
-
-
-def sum_by(group: Tensor, values: Tensor, groups: int) -> Tensor:
-    """(n, ...) -> (groups, ...)."""
-    return values.new_zeros(groups, *values.shape[1:]).index_add_(0, group, values)
 
 
 def autocorrelation(x: Tensor, lags: int) -> Tensor:

@@ -7,7 +7,6 @@ import numpy as np
 from physiotorch.beats import BEAT_TYPES, CONFIDENT, Beats
 from physiotorch.records import Channel, Kind, Source
 from physiotorch.records.record import outline, view
-from physiotorch.trends.arrival import TRUSTED
 
 SHOWN_S = {Kind.ECG: (-0.4, 0.6)}  # around the QRS
 PULSE_S = (-0.1, 1.1)
@@ -28,17 +27,17 @@ class Overlay(NamedTuple):
     lines: list[Lines]
 
 
-def overlays(source: Source, beats: Beats) -> list[Overlay]:
-    """From confident beats, spread evenly over the record, where the channel is trusted."""
+def overlays(source: Source, beats: Beats, usable: np.ndarray) -> list[Overlay]:
+    """From confident beats, spread evenly over the record, where the channel is `usable` (channel, second)."""
     source = view(source, source.start_s, source.end_s) if source.duration_s < READ_WHOLE_S else source
     time_s, confident, types = beats.time_s.numpy(), beats.confidence.numpy() >= CONFIDENT, beats.type
     shapes: dict[str, dict[str, np.ndarray]] = {name: {} for name in beats.channels}
     for kind in ("", *BEAT_TYPES):
         own_s = time_s[confident & (types == kind)]
         crops = [(at_s, view(source, at_s - 1, at_s + 2)) for at_s in own_s[:: len(own_s) // MOST_BEATS + 1]]
-        for name, trust in zip(beats.channels, beats.trust.numpy(), strict=True):
-            trusted = [(at_s, crop[name]) for at_s, crop in crops if trust[int(at_s - beats.start_s)] >= TRUSTED]
-            cut = np.reshape([_around(channel, at_s) for at_s, channel in trusted], (-1, POINTS))
+        for name, by_second in zip(beats.channels, usable, strict=True):
+            shown = [(at_s, crop[name]) for at_s, crop in crops if by_second[int(at_s - beats.start_s)]]
+            cut = np.reshape([_around(channel, at_s) for at_s, channel in shown], (-1, POINTS))
             if len(whole := cut[np.isfinite(cut).all(1)]):
                 shapes[name][kind or "normal"] = whole - np.median(whole, 1, keepdims=True)
     channels = outline(source)

@@ -15,11 +15,12 @@ import pandas as pd
 
 from physiotorch._version import __version__
 from physiotorch.alarms.network import MISS_COST, THRESHOLD
-from physiotorch.beats import BEAT_TYPES, Beats
+from physiotorch.analysis import Analysis
+from physiotorch.beats import BEAT_TYPES
 from physiotorch.files import atomically
 from physiotorch.forecast import Forecast
-from physiotorch.quality import WINDOW_S, Quality
 from physiotorch.records import Source
+from physiotorch.records.limits import MINUTE_S
 from physiotorch.records.record import outline
 from physiotorch.report import overlays
 from physiotorch.report.traces import Detail, Tile, packed
@@ -44,9 +45,8 @@ TREND_ROWS = {
 
 
 class Findings(NamedTuple):
-    beats: Beats
-    quality: Quality
-    trends: pd.DataFrame
+    analysis: Analysis
+    usable: np.ndarray  # (channel, second)
     forecast: Forecast | str | None  # or why there is none, where there could have been one
     rolling: Sequence[Forecast]  # of one window each
     alarms: Sequence[dict[str, Any]]  # as the rows of alarms.csv
@@ -58,7 +58,7 @@ def page_name(record: str) -> str:
 
 def write_page(out: Path, name: str, source: Source, findings: Findings, tiles: Sequence[Sequence[Tile]]) -> None:
     """`tiles` has a row for each span."""
-    beats, detail, channels = findings.beats, Detail.of(source), outline(source).channels
+    beats, detail, channels = findings.analysis.beats, Detail.of(source), outline(source).channels
     start_time = beats.start_time
     data = {
         "start": source.start_s,
@@ -72,14 +72,16 @@ def write_page(out: Path, name: str, source: Source, findings: Findings, tiles: 
         "rates": packed(60 / beats.to_pandas()["interval_s"].to_numpy(), "<f4"),
         "shares": packed(np.rint(255 * np.c_[beats.confidence.numpy(), beats.weights.numpy()]), "u1"),
         "fibrillation": beats.fibrillation_s.tolist(),
-        "trends": [*_trend_rows(findings.trends, source.end_s), *_rolling_rows(findings.rolling)],
+        "trends": [*_trend_rows(findings.analysis.trends, source.end_s), *_rolling_rows(findings.rolling)],
     }
     values = {
         "index": "../" * name.count("/") + INDEX_PAGE,
         "comments": [own for own in source.comments if not EXPERTS_VERDICT.fullmatch(own)],
         "experts_verdict": next(filter(EXPERTS_VERDICT.fullmatch, source.comments), None),
         "counts": {own: int((beats.type == own).sum()) for own in BEAT_TYPES[1:]},
-        "overlays": overlays.overlays(source, beats),
+        "overlays": overlays.overlays(source, beats, findings.usable),
+        "beats": beats,
+        "quality": findings.analysis.quality,
         "overlay_size": (overlays.WIDTH, overlays.HEIGHT),
         "fan": _picture(findings.forecast) if isinstance(findings.forecast, Forecast) else None,
         "every": detail.every,
@@ -101,28 +103,26 @@ def write_index(out: Path, rows: Sequence[dict[str, Any]]) -> None:
 
 
 def _traces(source: Source, detail: Detail, findings: Findings, tiles: Sequence[Sequence[Tile]]) -> Iterator[object]:
-    """Each is graded by its quality or else its trust. Fibrillation is the patient's, and no fault of a lead."""
-    beats, quality, channels = findings.beats, findings.quality, outline(source)
-    trust = beats.trust.numpy().copy()
-    for first, stop in (beats.fibrillation_s - beats.start_s).round().long().tolist():
-        trust[:, first:stop] = np.ceil(trust[:, first:stop])
-    grades = {name: (own, 1.0) for name, own in zip(beats.channels, trust, strict=True)}
-    grades |= {name: (own, WINDOW_S) for name, own in zip(quality.channels, quality.p_good.numpy(), strict=True)}
+    channels = outline(source)
+    usable = dict(zip(findings.analysis.beats.channels, findings.usable, strict=True))
     for name, column in zip(detail.names, zip(*tiles, strict=True), strict=True):
-        channel, (good, step_s) = channels[name], grades.get(name, (np.empty(0), 1.0))
+        channel = channels[name]
         yield {
             "name": name,
             "unit": channel.unit,
             "about": f"{channel.kind}, {channel.fs:.4g} Hz",
             "outline": packed(np.concatenate([tile.outline for tile in column]) - [source.start_s, 0, 0], "<f4"),
             "tiles": [tile.samples for tile in column if tile.samples],
-            "good": packed(np.floor(255 * good), "u1"),
-            "step": step_s,
+            "usable": packed(usable.get(name, np.empty(0)), "u1"),
         }
 
 
 def _trend_rows(trends: pd.DataFrame, end_s: float) -> Iterator[object]:
-    middle_s = (trends.start_s + (trends.start_s + 60).clip(upper=end_s)) / 2
+    length_s = (end_s - trends.start_s).clip(upper=MINUTE_S)
+    middle_s = trends.start_s + length_s / 2
+    # The count of a minute that is cut short, or of which nothing can be read, would pass for a low rate.
+    countable = (length_s.round() == MINUTE_S) & trends.heart_rate.notna()
+    trends = trends.assign(ventricular_beats=trends.ventricular_beats.where(countable))
     for (name, unit), pattern in TREND_ROWS.items() if len(trends) > 2 and trends.beats.any() else ():
         columns = [own for own in trends if re.fullmatch(pattern, str(own), re.DOTALL) and trends[own].count() > 1]
         if columns:

@@ -16,8 +16,7 @@ from physiotorch.batching import Table
 from physiotorch.beats.features import FRAME_S
 from physiotorch.evaluation.class_metrics import auroc, confusion, curves
 from physiotorch.forecast import TemporalNetwork
-from physiotorch.quality.features import WINDOW_S
-from physiotorch.signals.rate import FS
+from physiotorch.signals.rate import FS, WINDOW_S
 
 PANEL_IN = (4.2, 3.6)  # TensorBoard shows an image about 350 pixels wide, so a figure holds one thing
 WORST_WINDOWS = 6

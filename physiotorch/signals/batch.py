@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -14,21 +13,14 @@ from physiotorch.devices import choose_device, upload
 from physiotorch.dsp.filters import median_filter
 from physiotorch.dsp.grid import Stack, damaged_rows, upload_channels
 from physiotorch.dsp.resampling import resample
-from physiotorch.dsp.windows import hold_edges, padded_slices
+from physiotorch.dsp.windows import hold_edges
 from physiotorch.records import Kind, Record
 from physiotorch.records.record import in_mmhg, require_positive, require_record, sample_at
 from physiotorch.signals.rate import FS
 
 SPIKE_S = 0.01  # a pacemaker spike is no wider
 
-
-class Excerpt(NamedTuple):
-    """`count` samples, from `first` on, of some channels of one item of a batch."""
-
-    item: int
-    channels: Sequence[int]
-    first: int
-    count: int  # type: ignore[assignment]
+Place = tuple[int, int]  # of a channel: its item in the batch, and its number in that item
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -107,10 +99,9 @@ class Signals:
         table = upload([*(kind in kinds for kind in Kind), False], self.device)
         return table[self._kind_numbers]
 
-    def places(self, *kinds: Kind) -> Tensor:
-        """(2, n): the item and channel of each that is of one of `kinds`, found without reading the device."""
-        found = [(i, j) for i, own in enumerate(self.kinds) for j, kind in enumerate(own) if kind in kinds]
-        return upload(found, self.device, torch.long).view(-1, 2).T
+    def places(self, *kinds: Kind) -> list[Place]:
+        """The channels that are of one of `kinds`, found without reading the device."""
+        return [(i, j) for i, of_item in enumerate(self.kinds) for j, kind in enumerate(of_item) if kind in kinds]
 
     def __len__(self) -> int:
         return len(self.samples)
@@ -121,8 +112,10 @@ class Signals:
 
     @cached_property
     def _kind_numbers(self) -> Tensor:
-        numbers = [[list(Kind).index(kind) for kind in own] for own in self.kinds]
-        return upload(_padded(numbers, self.samples.shape[1], len(Kind)), self.device)
+        """(batch, channel), with one more than any kind's for padding."""
+        numbers = [[list(Kind).index(kind) for kind in of_item] for of_item in self.kinds]
+        width = self.samples.shape[1]
+        return upload([row + [len(Kind)] * (width - len(row)) for row in numbers], self.device)
 
 
 def require_signals(signals: object) -> None:
@@ -158,25 +151,14 @@ def despiked(signals: Signals) -> Tensor:
 
 def pad(signals: Signals, count: int) -> Signals:
     """With `count` more samples, which are masked and hold the last value."""
+    if not count:
+        return signals
     return Signals(hold_edges(signals.samples, 0, count), F.pad(signals.mask, (0, count)), signals.kinds)
 
 
-def cut(signals: Signals, excerpts: Sequence[Excerpt], length: int) -> Signals:
-    """A batch of `excerpts`, each padded to `length` by holding its last sample."""
-    _, stride, available = signals.samples.shape
-    width, device = max(1, *(len(excerpt.channels) for excerpt in excerpts)), signals.device
-    rows = [[excerpt.item * stride + channel for channel in excerpt.channels] for excerpt in excerpts]
-    row = upload(_padded(rows, width, -1), device).flatten()
-    limits = [(excerpt.first, min(excerpt.first + excerpt.count, available)) for excerpt in excerpts]
-    own_limits = upload(limits, device).repeat_interleave(width, 0)
-
-    def take(x: Tensor, hold: bool = True) -> Tensor:
-        return padded_slices(x.flatten(0, 1), row.clamp_min(0), own_limits, length, hold).view(-1, width, length)
-
-    mask = take(signals.mask, hold=False) & (row >= 0).view(-1, width, 1)
-    kinds = tuple(tuple(signals.kinds[excerpt.item][channel] for channel in excerpt.channels) for excerpt in excerpts)
-    return Signals(take(signals.samples), mask, kinds, None if signals.despiked is None else take(signals.despiked))
-
-
-def _padded(rows: Sequence[Sequence[int]], width: int, fill: int) -> list[list[int]]:
-    return [[*row, *[fill] * (width - len(row))] for row in rows]
+def single_channels(signals: Signals, places: Sequence[Place], first: int = 0) -> Signals:
+    """Some channels, from the sample `first` on, each as an item of its own."""
+    item, channel = upload(places, signals.device).unbind(-1)
+    samples = signals.samples[item, channel, None, first:]
+    mask = signals.mask[item, channel, None, first:]
+    return Signals(samples, mask, tuple(signals.kinds[i][j : j + 1] for i, j in places))

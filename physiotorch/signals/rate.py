@@ -7,6 +7,7 @@ from physiotorch.dsp.windows import moving_max
 
 FS = 125.0
 CELL_S = 0.128
+WINDOW_S = 6.0  # in which quality is judged, as by Li and Clifford
 
 
 def samples(seconds: float) -> int:

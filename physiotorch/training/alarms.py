@@ -11,8 +11,8 @@ from torch import Tensor
 
 from physiotorch.alarms import AlarmNetwork, challenge_score
 from physiotorch.alarms.evidence import COLUMNS
-from physiotorch.alarms.network import THRESHOLD, widen
-from physiotorch.alarms.rules import WIDTHS, ReportRules
+from physiotorch.alarms.network import THRESHOLD, in_todays_order, stored_names
+from physiotorch.alarms.published.rules import WIDTHS, ReportRules
 from physiotorch.batching import Table
 from physiotorch.beats import BeatNetwork
 from physiotorch.datasets.alarm_examples import alarm_tables, find_noise, simulated_example
@@ -75,9 +75,11 @@ class AlarmTraining(ClassifierTraining):
         super().on_load_checkpoint(checkpoint)
         if type(self.model) is not AlarmNetwork:  # a subclass's own matrices are not by evidence
             return
-        for optimizer in checkpoint.get("optimizer_states", []):  # of a run that began with less evidence
+        names = stored_names(checkpoint["state_dict"], "model.")
+        for optimizer in checkpoint.get("optimizer_states", []):  # of a run that began with other evidence
             for state in optimizer["state"].values():
-                state |= {name: widen(own) for name, own in state.items() if getattr(own, "ndim", 0) == 2}
+                matrices = {key: value for key, value in state.items() if getattr(value, "ndim", 0) == 2}
+                state |= {key: in_todays_order(matrix, names) for key, matrix in matrices.items()}
 
     def scores(self, rows: Table) -> dict[str, float]:
         verdict = self.best.probability(rows["inputs"]) >= THRESHOLD

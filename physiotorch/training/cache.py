@@ -1,6 +1,5 @@
 """The feature cache: a file of rows for each record, and the table that joins them."""
 
-import json
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -11,7 +10,8 @@ from rich.console import Console
 from rich.progress import track
 
 from physiotorch.batching import each_alone_on_failure
-from physiotorch.files import atomically, digest
+from physiotorch.cache import Cache
+from physiotorch.files import digest
 from physiotorch.legacy.features import earlier_key
 from physiotorch.ranks import Ranks
 from physiotorch.records import Record, Source, find_records, open_record
@@ -23,7 +23,7 @@ from physiotorch.training.table import MappedTable, count_rows, write_columns
 
 FORMAT_VERSION = 2  # part of every name
 RECORDS_AT_ONCE = 16
-INDEX_FILE = "index.json"
+INDEX = "index"
 
 
 class Entry(NamedTuple):
@@ -32,7 +32,7 @@ class Entry(NamedTuple):
     annotation: Any
     identity: str
     size: int
-    file: Path
+    key: str  # of its rows
     folder: Path | None  # of the records
     own_name: str  # in that folder
 
@@ -59,6 +59,7 @@ class FeatureCache:
     def __init__(self, folder: Path, examples: Examples, paths: Sequence[Path | None], simulated: int) -> None:
         self.folder, self.examples = folder, examples
         self._recipe = examples.recipe()
+        self._rows = Cache(folder / "records", ".pt")
         self.described = ", ".join(str(path or "the simulated records") for path in paths)
         self.entries = [entry for path in paths for entry in self._entries(path, simulated)]
         if len(paths) > 1:  # two folders may use one name
@@ -72,7 +73,7 @@ class FeatureCache:
 
     def open(self, ranks: Ranks, device: torch.device) -> MappedTable:
         """The rows of all records. The ranks share out those that are missing; a bad one is reported and left out."""
-        missing = ranks.from_first(lambda: [entry for entry in self.entries if not entry.file.exists()])
+        missing = ranks.from_first(lambda: [entry for entry in self.entries if entry.key not in self._rows])
         own = sorted(ranks.share([entry.size for entry in missing]))
         self._fill([missing[i] for i in own], device, quiet=ranks.own > 0)
         ranks.wait()
@@ -90,13 +91,12 @@ class FeatureCache:
         files = fingerprint(origin) if isinstance(origin, Path) else []
         identity = digest(name, files if isinstance(origin, Path) else origin, annotation)
         size = sum(size for _, size, _ in files)
-        return Entry(name, origin, annotation, identity, size, self._file(identity), folder, name)
+        return Entry(name, origin, annotation, identity, size, self._key(identity), folder, name)
 
-    def _file(self, identity: str) -> Path:
-        """Its name changes with all that a record's rows are made from, so stale rows are never found."""
+    def _key(self, identity: str) -> str:
+        """It changes with all that a record's rows are made from, so stale rows are never found."""
         settings = repr(self.examples)
-        key = earlier_key(self._recipe, settings, identity) or digest(FORMAT_VERSION, self._recipe, settings, identity)
-        return self.folder / "records" / f"{key}.pt"
+        return earlier_key(self._recipe, settings, identity) or digest(FORMAT_VERSION, self._recipe, settings, identity)
 
     def _fill(self, entries: Sequence[Entry], device: torch.device, quiet: bool) -> None:
         groups = [entries[first : first + RECORDS_AT_ONCE] for first in range(0, len(entries), RECORDS_AT_ONCE)]
@@ -107,12 +107,11 @@ class FeatureCache:
                 if isinstance(result, Exception):
                     print(f"left out: {explain(result, entry.origin)}", file=sys.stderr)
                     continue
-                with atomically(entry.file) as partial, partial.open("wb") as file:
-                    torch.save(result, file)
+                self._rows.write(entry.key, result)
 
     def _join(self) -> tuple[Any, ...]:
         """The arguments of the `MappedTable`."""
-        entries = [entry for entry in self.entries if entry.file.exists()]
+        entries = [entry for entry in self.entries if entry.key in self._rows]
         folder, index = self._index(entries)
         names, subjects, counts = [], [], []
         for entry, (count, fields) in zip(entries, index["records"], strict=True):
@@ -129,15 +128,14 @@ class FeatureCache:
 
     def _index(self, entries: Sequence[Entry]) -> tuple[Path, dict[str, Any]]:
         """The joined table's folder and index. The index is written last, and marks the table as whole."""
-        files = [entry.file.name for entry in entries]
-        folder = self.folder / "tables" / digest(FORMAT_VERSION, files)
-        if not (folder / INDEX_FILE).exists():
-            columns = write_columns(folder, (_read(entry)["table"] for entry in entries))
-            records = [(count_rows(stored["table"]), stored["header"]) for stored in map(_read, entries)]
-            index = {"format_version": FORMAT_VERSION, "columns": columns, "records": records}
-            with atomically(folder / INDEX_FILE) as partial:
-                partial.write_text(json.dumps(index))
-        return folder, json.loads((folder / INDEX_FILE).read_text())
+        keys = [entry.key for entry in entries]
+        folder = self.folder / "tables" / digest(FORMAT_VERSION, [self._rows.path(key).name for key in keys])
+        joined = Cache(folder, ".json")
+        if joined.get(INDEX) is None:
+            columns = write_columns(folder, (self._rows.read(key)["table"] for key in keys))
+            records = [(count_rows(stored["table"]), stored["header"]) for stored in map(self._rows.read, keys)]
+            joined.write(INDEX, {"format_version": FORMAT_VERSION, "columns": columns, "records": records})
+        return folder, joined.read(INDEX)
 
     def _compute(self, entries: Sequence[Entry], device: torch.device) -> list[dict[str, Any]]:
         sources, annotations = zip(*map(self._load, entries), strict=True)
@@ -151,7 +149,3 @@ class FeatureCache:
         if isinstance(entry.origin, Path):
             return open_record(entry.origin, origin="first_row"), entry.annotation
         return self.examples.simulate(entry.origin)
-
-
-def _read(entry: Entry) -> dict[str, Any]:
-    return torch.load(entry.file, weights_only=True, mmap=True)

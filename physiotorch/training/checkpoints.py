@@ -11,8 +11,8 @@ from pytorch_lightning.callbacks import ModelCheckpoint
 from pytorch_lightning.plugins import TorchCheckpointIO
 
 from physiotorch.files import atomically, real_path
-from physiotorch.models import read_stored
-from physiotorch.training.migration import migrate
+from physiotorch.legacy.checkpoints import migrate
+from physiotorch.models import KEY, read_stored
 
 LAST_CHECKPOINT = Path("checkpoints", "last.ckpt")
 RECORDS = "records or labels"
@@ -64,7 +64,7 @@ def checkpoint_to_resume(resume: bool | str, folder: Path, run: dict[str, str], 
     checkpoint = read_stored(path)
     if "optimizer_states" not in checkpoint:
         raise ValueError(f"{path}: resume takes a checkpoint, got a model file. To fine-tune it, give init={path}")
-    migrate(checkpoint)
+    migrate(checkpoint, checkpoint[KEY])
     changed = " and ".join(_changed(checkpoint, run))
     if changed and resume is True:
         raise ValueError(

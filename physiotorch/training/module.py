@@ -15,8 +15,8 @@ from torchmetrics import MeanMetric
 
 from physiotorch.batching import Table
 from physiotorch.devices import choose_device
+from physiotorch.legacy.checkpoints import migrate
 from physiotorch.models import KEY, Model, load_model, load_weights, read_stored
-from physiotorch.training.migration import migrate
 from physiotorch.training.protocol import SPLITS, TrainingData
 
 TRAIN_LOSS, VALIDATION_LOSS = "loss/train", "loss/validation"
@@ -173,7 +173,7 @@ class Trainable(pl.LightningModule):
         checkpoint["finished"] = self.converged or stopped
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        migrate(checkpoint)
+        migrate(checkpoint, checkpoint[KEY])
         self.model.require_own(checkpoint[KEY], self.trainer.ckpt_path)
         if not self.fitting:
             return
@@ -201,7 +201,7 @@ class Trainable(pl.LightningModule):
         checkpoint = read_stored(Path(checkpoint_path))
         if "state_dict" not in checkpoint:
             raise ValueError(f"{checkpoint_path}: expected a checkpoint, got a model file")
-        migrate(checkpoint)
+        migrate(checkpoint, checkpoint[KEY])
         if "network" not in arguments:
             arguments["network"] = load_model(cls.network_class, checkpoint_path).train().requires_grad_()
         module = cls(**checkpoint.get(cls.CHECKPOINT_HYPER_PARAMS_KEY, {}) | arguments)

@@ -12,13 +12,12 @@ from matplotlib.figure import Figure
 from physiotorch.batching import Table
 from physiotorch.beats import BeatNetwork
 from physiotorch.datasets.labels import ARTIFACTS_FILE, read_artifacts
+from physiotorch.datasets.quality.augmentation import augment
+from physiotorch.datasets.quality.examples import labelled_windows
+from physiotorch.datasets.quality.labels import Example, Marked
 from physiotorch.models import KEY, load_model
 from physiotorch.quality import QualityNetwork
-from physiotorch.quality.augmentation import augment
-from physiotorch.quality.examples import labelled_windows
 from physiotorch.quality.features import FEATURES
-from physiotorch.quality.labels import Example, Marked
-from physiotorch.quality.network import REGULAR
 from physiotorch.records import Found, Record, Source, simulate
 from physiotorch.report.training import worst_window_figures
 from physiotorch.training.classifier import ClassifierTraining
@@ -42,8 +41,7 @@ class QualityExamples(Examples):
     classes = CLASSES
 
     def recipe(self) -> dict[str, Any]:
-        models = [load_model(BeatNetwork, None).identity()] if self.labels == "rule" else []
-        return {"features": FEATURES, "models": models}
+        return {"features": FEATURES, "models": [load_model(BeatNetwork, None).identity()]}
 
     def __post_init__(self) -> None:
         if self.labels not in LABELS:
@@ -86,9 +84,9 @@ class QualityTraining(ClassifierTraining):
     classes = CLASSES
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        """A checkpoint whose inputs are REGULAR, the earlier default, resumes with those and not with FEATURES."""
+        """A run on all features goes on with those that there were when it began."""
         settings, then = self.model.settings, checkpoint[KEY]["settings"].get("inputs")
-        if type(self.model) is QualityNetwork and settings["inputs"] == list(FEATURES) and then == list(REGULAR):
+        if type(self.model) is QualityNetwork and settings["inputs"] == list(FEATURES) and then != list(FEATURES):
             self.use(QualityNetwork(**settings | {"inputs": then}))
         super().on_load_checkpoint(checkpoint)
 

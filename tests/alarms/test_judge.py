@@ -8,7 +8,7 @@ import torch
 
 import physiotorch as pt
 from physiotorch.alarms import AlarmType
-from physiotorch.alarms.rules import METHODS
+from physiotorch.alarms.published.rules import METHODS
 from physiotorch.alarms.simulation import simulate_alarm
 from physiotorch.alarms.types import time_of, type_of
 from physiotorch.records import Corruption, corrupt

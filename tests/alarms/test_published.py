@@ -8,7 +8,7 @@ from statsmodels.tsa.arima.model import ARIMA
 
 import physiotorch as pt
 from physiotorch.alarms import arima, challenge_score, correlation, preprocessing
-from physiotorch.alarms.rules import WIDTHS, ReportRules
+from physiotorch.alarms.published.rules import WIDTHS, ReportRules
 from physiotorch.dsp import median_filter
 from physiotorch.report import exploration
 

@@ -65,7 +65,7 @@ def test_a_delay_is_measured_and_followed_when_it_jumps(seed, first, second):
     beats, (qrs, peak) = beats[(beats > 20) & (beats < 7000)], torch.zeros(2, 1, 7040)
     qrs[0, beats], peak[0, beats + torch.where(beats < 3520, first, second)] = 1, 1
     ones = torch.ones_like(qrs)
-    delay, agreement, measured = measure_delays(qrs, ones, peak, ones, torch.tensor([0]), torch.tensor([0.36]))
+    delay, agreement, measured, _ = measure_delays(qrs, ones, peak, ones, torch.tensor([0]), torch.tensor([0.36]))
     assert (delay[0, [1000, 6000]].tolist(), agreement.item(), measured.item()) == ([first, second], 1, True)
 
 

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from physiotorch.beats import Published, segment
-from physiotorch.beats.published import equation7
+from physiotorch.beats.published.time_warping import equation7
 from physiotorch.evaluation.beat_metrics import beat_score, tally
 from physiotorch.records import Record, add_noise, read, read_beat_times, simulate
 from tests.beats.test_segmenter import assert_same_beats, only, overwritten

@@ -35,10 +35,9 @@ BEAT_TOLERANCES = {"time_s": BEAT_TOLERANCE_S, "interval_s": 2 * BEAT_TOLERANCE_
 PRESSURE_TOLERANCES = {"systolic_ABP": 2, "diastolic_ABP": 2, "mean_ABP": 2}
 ARRIVAL_TOLERANCES = dict.fromkeys(["arrival_s", "arrival_s_ABP", "arrival_s_PLETH"], 2 * BEAT_TOLERANCE_S)
 TOLERANCES = {
-    "0.1.0": BEAT_TOLERANCES | {"p_good": 0.02},
+    "0.1.0": BEAT_TOLERANCES,
     "0.2.0": BEAT_TOLERANCES | PRESSURE_TOLERANCES | ARRIVAL_TOLERANCES,
 }
-DECIDED = {"0.1.0": (), "0.2.0": ("p_good",)}
 LEARNT_TABLES = (".artifacts.csv", ".stretches.csv")  # a network decides which rows they have
 
 
@@ -72,7 +71,7 @@ def assert_table(release, path, old_path):
         label = f"{path.name}: {column}"
         if column.startswith(FREE[release]):
             continue
-        if column in DECIDED[release]:
+        if column == "p_good":  # the shipped model has been retrained since
             assert_decisions(new[column], old[column], label)
         elif column in TOLERANCES[release]:
             np.testing.assert_allclose(

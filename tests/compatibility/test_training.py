@@ -8,7 +8,16 @@ import pytorch_lightning as pl
 import torch
 from torch.optim.optimizer import register_optimizer_step_pre_hook
 
-from tests.compatibility.common import ROUNDING, STORED, assert_answers, cases, load, program_of, stored
+from tests.compatibility.common import (
+    ROUNDING,
+    STORED,
+    assert_answers,
+    assert_decisions,
+    cases,
+    load,
+    program_of,
+    stored,
+)
 from tests.compatibility.surface import run
 
 KILLS = [
@@ -62,7 +71,11 @@ def holds(new, old):
 def assert_answers_as_unbroken(release, name, target):
     model = stored(release, "models")[f"training/{name}/model.pt"]
     answers = program_of(release).with_model(model["task"], target / "model.pt")
-    assert_answers(answers, model["answers"])
+    if name == "quality":  # its rows are computed again, so it need not end at the same weights
+        (p_good,), (expected,) = answers.values(), model["answers"].values()
+        assert_decisions(p_good, expected, name)
+    else:
+        assert_answers(answers, model["answers"])
 
 
 @pytest.mark.parametrize(("release", "name", "epoch"), [kill for kill in KILLS if kill[1] not in OPEN_ENDED])

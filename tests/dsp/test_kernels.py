@@ -47,12 +47,6 @@ def test_excerpts_and_their_shapes(stride):
     assert_as_in_float64(windows.unit_shape, x[..., ::stride], tolerance=1e-6)
 
 
-@pytest.mark.parametrize("hold", [True, False])
-def test_padded_slices(hold):
-    rows, limits = torch.tensor([2, 0, 0, 1]), torch.tensor([[0, 30], [25, 30], [4, 5], [9, 9]])
-    assert_as_in_float64(windows.padded_slices, torch.arange(90.0).view(3, 30), rows, limits, 12, hold)
-
-
 def test_bridge_and_quantile():
     generator = torch.Generator().manual_seed(0)
     x = torch.randn(40, 12, generator=generator)

@@ -40,7 +40,7 @@ def test_breaks():
     time_s = np.r_[0:10, 14:20, 26:1000]
     series = beats(time_s, np.where((time_s >= 100) & (time_s < 800), 0, 70))
     assert series.breaks_s().tolist() == [[20, 26], [100, 800]]
-    (minutely,) = pressure_series(pt.records.simulate_trend(), 0, 7200, "integral", CPU)
+    (minutely,) = pressure_series(pt.records.simulate_trend(), 0, 7200, "integral", CPU).values()
     assert not len(minutely.breaks_s())
 
 
@@ -64,7 +64,7 @@ def test_hours_of_waveform_agree_with_their_numerics():
 def test_beats_of_real_pressure(data):
     for path in sorted((data / "challenge2014-clean").glob("*.hea"))[:4]:
         record = pt.read(path)
-        (series,) = pressure_series(record, 0, record.end_s, "integral", CPU)
+        (series,) = pressure_series(record, 0, record.end_s, "integral", CPU).values()
         assert len(series.time_s) == pytest.approx(len(pt.records.read_beat_times(path)), rel=0.03)
         assert series.valid.double().mean() > 0.9
         assert series.mmhg[series.valid].mean() == pytest.approx(

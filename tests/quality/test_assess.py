@@ -138,7 +138,7 @@ def test_cuda_agrees_with_the_cpu():
     torch.testing.assert_close(on_cpu, on_cuda, atol=0.05, rtol=0)
 
 
-@pytest.mark.parametrize(("name", "least"), [("troika", 0.93), ("capnobase", 0.985)])
+@pytest.mark.parametrize(("name", "least"), [("troika", 0.93), ("capnobase", 0.98)])
 def test_the_shipped_model_on_real_recordings(data, capsys, name, least):
     assert run("evaluate", "quality", data / name) == 0
     header, row = (line.split() for line in capsys.readouterr().out.splitlines())

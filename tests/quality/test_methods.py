@@ -6,10 +6,10 @@ from hypothesis import strategies as st
 from scipy.optimize import least_squares
 
 import physiotorch as pt
+from physiotorch.datasets.quality.labels import Marked, mark_by_rule
 from physiotorch.dsp.windows import unit_shape
 from physiotorch.quality import LevenbergMarquardt
 from physiotorch.quality.indices import GRADES, fuse
-from physiotorch.quality.labels import Marked, mark_by_rule
 from physiotorch.quality.onsets import DETECTORS
 from physiotorch.quality.pulses import Pulses
 from physiotorch.quality.segments import accumulate, approximate, warp_all_at_once, warp_onto
@@ -115,7 +115,9 @@ def test_window_labels():
 def test_the_rule_marks_where_pulses_stop_following():
     record, beat_s, _ = pt.simulate(60)
     onset_s = beat_s.numpy()[(beat_s < 24) | (beat_s > 35)] + 0.3
-    marked = mark_by_rule(pt.segment(record.only("ecg")), onset_s, np.zeros(len(onset_s), bool))
+    marked = mark_by_rule(
+        pt.segment(record.only("ecg")), onset_s, np.full(len(onset_s), 0.3), np.zeros(len(onset_s), bool)
+    )
     assert marked.window_labels(np.array([12, 25, 42])).tolist() == [1, 0, 1]
 
 

@@ -4,13 +4,10 @@ import numpy as np
 import pytest
 import scipy.signal
 import torch
-from hypothesis import given
-from hypothesis import strategies as st
 
 import physiotorch as pt
 from physiotorch.dsp import grid
 from physiotorch.records.record import view
-from physiotorch.signals.batch import Excerpt, cut
 from tests.helpers import run, save_record
 
 
@@ -59,16 +56,6 @@ def test_what_is_too_fast_for_the_grid_does_not_alias():
 def test_a_wrong_tensor_is_named(x, kinds, fs, cause):
     with pytest.raises((TypeError, ValueError), match=cause):
         pt.Signals.from_tensor(x, kinds, fs)
-
-
-@given(st.integers(0, 99), st.integers(1, 150))
-def test_an_excerpt_is_a_slice_with_its_end_held(first, count):
-    signals = pt.Signals.from_tensor(torch.arange(400.0).view(2, 2, 100), ["ecg", "ppg"], 125)
-    part = cut(signals, [Excerpt(1, [1], first, count), Excerpt(0, [1, 0], 0, 100)], 150)
-    own = signals.samples[1, 1, first : first + count].numpy()
-    np.testing.assert_array_equal(part.samples[0, 0], np.pad(own, (0, 150 - len(own)), "edge"))
-    assert part.mask.sum(-1).tolist() == [[len(own), 0], [100, 100]]
-    assert part.kinds == (("ppg",), ("ppg", "ecg"))
 
 
 def test_a_view_shares_its_samples_and_a_crop_does_not():

@@ -53,19 +53,19 @@ def test_the_worst_windows_name_their_record_and_time(tmp_path):
     assert rows["start_s"][-1] > 60
 
 
-def cached_file(examples, cache):
+def cache_key(examples, cache):
     (entry,) = FeatureCache(cache, examples, [None], 1).entries
-    return entry.file
+    return entry.key
 
 
 def test_rows_of_other_features_are_stale(tmp_path, monkeypatch):
     tasks = QualityExamples("artifacts", 0, "robust"), ForecastExamples(20, "integral")
-    quality, forecast = (cached_file(examples, tmp_path) for examples in tasks)
+    quality, forecast = (cache_key(examples, tmp_path) for examples in tasks)
     monkeypatch.setattr("physiotorch.training.quality.FEATURES", (*FEATURES, "new"))
-    assert cached_file(tasks[0], tmp_path) != quality
-    assert cached_file(tasks[1], tmp_path) == forecast
+    assert cache_key(tasks[0], tmp_path) != quality
+    assert cache_key(tasks[1], tmp_path) == forecast
     monkeypatch.setattr("physiotorch.training.forecast.AGGREGATES", ("mean",))
-    assert cached_file(tasks[1], tmp_path) != forecast
+    assert cache_key(tasks[1], tmp_path) != forecast
 
 
 @pytest.mark.parametrize(
@@ -77,15 +77,15 @@ def test_rows_of_other_features_are_stale(tmp_path, monkeypatch):
     ],
 )
 def test_rows_of_another_model_upstream_are_stale(examples, upstream, tmp_path, monkeypatch):
-    before = cached_file(examples, tmp_path)
-    assert cached_file(examples, tmp_path) == before
+    before = cache_key(examples, tmp_path)
+    assert cache_key(examples, tmp_path) == before
     monkeypatch.setattr(upstream, "identity", lambda model: "retrained")
-    assert cached_file(examples, tmp_path) != before
+    assert cache_key(examples, tmp_path) != before
 
 
 def test_rows_with_other_recorded_noise_are_stale(tmp_path):
     examples = AlarmExamples(for_report=False, noise=str(tmp_path / "noise"))
     save_record(tmp_path / "noise", "em", simulate(10).record)
-    before = cached_file(examples, tmp_path)
+    before = cache_key(examples, tmp_path)
     save_record(tmp_path / "noise", "em", simulate(11).record)
-    assert cached_file(examples, tmp_path) != before
+    assert cache_key(examples, tmp_path) != before

@@ -132,7 +132,7 @@ def test_another_precision_learns_much_the_same(fit_task, task, precision):
 
 def test_lbfgs_lowers_the_loss(fit_quality):
     lbfgs = ("model.optimizer._target_=torch.optim.LBFGS", "model.optimizer.lr=0.1", "data.batch_size=null")
-    losses = curve(fit_quality("run", *lbfgs), "loss/train")
+    losses = curve(fit_quality("run", *lbfgs, "model.network.monotone=false"), "loss/train")
     assert losses[2] < 0.8 * losses[0]
 
 

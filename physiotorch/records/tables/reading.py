@@ -20,7 +20,7 @@ from physiotorch.records.kinds import SLOWEST_WAVEFORM_HZ
 from physiotorch.records.record import Source
 from physiotorch.records.tables.cells import read_cells
 from physiotorch.records.tables.columns import Placed, place_rows
-from physiotorch.records.tables.layout import SEPARATORS, Layout, find_layout
+from physiotorch.records.tables.layout import MINUTES_NAME, SEPARATORS, Layout, find_layout
 from physiotorch.records.tables.parquet import is_parquet, read_parquet
 from physiotorch.records.tables.sampling import by_second
 from physiotorch.records.text import decode
@@ -68,7 +68,8 @@ def read_table(
     tracks = [_track(*label, placed, column, first) for label, (_, column) in labelled]
     comments = stay.comments if stay else layout.titles
     source = join_tracks(path, name, tracks, limits_s, placed.start_time, kinds, comments)
-    return source, Remarks(_rate_remark(fs, placed, layout), "" if origin else _origin_remark(first, placed.fs))
+    is_stated = origin or any(MINUTES_NAME.fullmatch(name.lower()) for name in layout.names)  # offsets from admission
+    return source, Remarks(_rate_remark(fs, placed, layout), "" if is_stated else _origin_remark(first, placed.fs))
 
 
 def _from_first_row(placed: Placed) -> Placed:

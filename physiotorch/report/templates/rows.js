@@ -29,13 +29,13 @@ function drawTrace(frame, row, record, trace, tiles, style) {
 }
 
 // A column of pixels is as red as the share of its time that is bad.
-function shadeBadSignal(frame, row, record, { good, step }) {
-  const indexAt = (column) => (frame.start + ((frame.end - frame.start) * column) / frame.columns - record.start) / step;
+function shadeBadSignal(frame, row, record, { usable }) {
+  const secondAt = (column) => frame.start + ((frame.end - frame.start) * column) / frame.columns - record.start;
   for (let column = 0; column < frame.columns; column++) {
-    const own = good.subarray(Math.floor(indexAt(column)), Math.floor(indexAt(column + 1)) + 1);
-    const bad = own.reduce((count, p) => count + (p < LIKELY), 0);
+    const seconds = usable.subarray(Math.floor(secondAt(column)), Math.floor(secondAt(column + 1)) + 1);
+    const bad = seconds.reduce((count, isUsable) => count + !isUsable, 0);
     if (!bad) continue;
-    frame.pen.fillStyle = `rgba(214, 39, 40, ${0.06 + (0.16 * bad) / own.length})`;
+    frame.pen.fillStyle = `rgba(214, 39, 40, ${0.06 + (0.16 * bad) / seconds.length})`;
     frame.pen.fillRect(LEFT + column, row.top, 1, row.height);
   }
 }

@@ -14,7 +14,7 @@ async function loadRecord() {
   record.shares = await unpack(record.shares, Uint8Array); // for each beat: its confidence, then each channel's weight
   for (const trace of record.traces) {
     trace.outline = await unpack(trace.outline, Float32Array);
-    trace.good = await unpack(trace.good, Uint8Array);
+    trace.usable = await unpack(trace.usable, Uint8Array);
   }
   for (const curve of record.trends.flatMap((row) => row.curves)) curve.points = await unpack(curve.points, Float64Array);
   return record;

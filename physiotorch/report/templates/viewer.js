@@ -71,8 +71,8 @@ function showNext(times) {
   if (times.length) showAround((later.length ? later : times).reduce((a, b) => Math.min(a, b)));
 }
 
-function badTimes({ good, step }) {
-  return [...good.keys()].filter((i) => good[i] < LIKELY).map((i) => record.start + (i + 0.5) * step);
+function badTimes({ usable }) {
+  return [...usable.keys()].filter((second) => !usable[second]).map((second) => record.start + second + 0.5);
 }
 
 function ventricularTimes() {

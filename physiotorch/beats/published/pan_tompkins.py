@@ -42,9 +42,7 @@ def pan_tompkins(signals: Signals) -> Marks:
     weights = (
         torch.zeros_like(prior_weight(signals)).scatter_(-1, lead[:, None], 1)[:, None].expand(-1, kept.shape[-1], -1)
     )
-    return Marks(
-        position.float(), kept, torch.ones_like(height), weights, torch.full_like(prior_weight(signals), torch.nan)
-    )
+    return Marks(position.float(), kept, torch.ones_like(height), weights)
 
 
 def _threshold(position: Tensor, height: Tensor, steepest: Tensor, opening: Tensor) -> Tensor:

@@ -11,9 +11,9 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from physiotorch.beats.channels import REFRACTORY_S, Marks, prior_weight
-from physiotorch.beats.events import QRS_HZ, waves
-from physiotorch.beats.two_beats import (
+from physiotorch.beats.channels import REFRACTORY_S, Marks
+from physiotorch.beats.published.events import QRS_HZ, waves
+from physiotorch.beats.published.two_beats import (
     BEAT,
     MARGIN,
     PERIOD_S,
@@ -97,7 +97,7 @@ class Published:
             template = given_template(self.template, self.template_beats_s, signals)
         position, kept, confidence, weights, clean = self._walk(envelope, signals.mask, template)
         position = _r_peaks(signals, position, weights * clean)
-        return Marks(position, kept, confidence, weights, torch.full_like(prior_weight(signals), torch.nan))
+        return Marks(position, kept, confidence, weights)
 
     def _walk(self, envelope: Tensor, live: Tensor, template: TwoBeats) -> list[Tensor]:
         """Find one boundary a step in every span. Returns position, kept, confidence, weights and clean by step."""

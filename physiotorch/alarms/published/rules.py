@@ -5,7 +5,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from physiotorch.alarms.network import MISS_COST
-from physiotorch.alarms.published import END_S, PEAKS, SIGNALS, WINDOWS_S
+from physiotorch.alarms.published.statistics import END_S, PEAKS, SIGNALS, WINDOWS_S
 from physiotorch.alarms.types import AlarmType
 from physiotorch.batching import Table
 from physiotorch.models import Model

@@ -5,14 +5,12 @@ from typing import Any
 import torch
 from pytorch_lightning.callbacks import EarlyStopping
 
-from physiotorch.models import KEY
 
-
-def migrate(checkpoint: dict[str, Any]) -> None:
-    """Bring a checkpoint to today's layout, in place."""
-    if checkpoint[KEY]["format_version"] == 1:
+def migrate(checkpoint: dict[str, Any], model: dict[str, Any]) -> None:
+    """Bring a checkpoint to today's layout, in place. `model` is its entry that holds the model."""
+    if model["format_version"] == 1:
         _from_version_1(checkpoint)
-        checkpoint[KEY]["format_version"] = 2
+        model["format_version"] = 2  # version 3 differs only in the state of an alarm network
 
 
 def _from_version_1(checkpoint: dict[str, Any]) -> None:

@@ -2,28 +2,28 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from functools import partial
+from dataclasses import dataclass, field, replace
 
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from physiotorch.beats.network import BeatNetwork, Choice
-from physiotorch.beats.result import Beats
-from physiotorch.beats.robust import Robust
-from physiotorch.beats.segmenter import segment_spans
+from physiotorch.analysis.batch import Analyzer
+from physiotorch.analysis.spans import Parts, analyze_spans
+from physiotorch.analysis.usable import usable_seconds, with_unusable
+from physiotorch.beats import BeatNetwork, Beats
+from physiotorch.beats.network import Choice
 from physiotorch.beats.stitching import SEAM_S, Stitcher, concatenate
 from physiotorch.devices import choose_device
 from physiotorch.models import load_model, on_device
 from physiotorch.records import Channel, Kind, Record
 from physiotorch.records.kinds import CARDIAC
 from physiotorch.records.record import view
-from physiotorch.signals.spans import Span, map_spans
+from physiotorch.signals.spans import Span
 
 HOP_S = 2.0
 LOOKAHEAD_S = 3.0
-WINDOW_S = 49.0
+HISTORY_S = 49.0
 
 
 @dataclass
@@ -77,7 +77,7 @@ class StreamingSegmenter:
         self._kinds = {name: Kind(kind) for name, kind in kinds.items()}
         self._fs, self._device, self._single = fs, choose_device(device), beds is None
         network = on_device(load_model(BeatNetwork, model), self._device, torch.float32)
-        self._segment = partial(segment_spans, method=Robust(network))
+        self._analyzer = Analyzer.choose(network)
         self._beds = [_Bed(torch.empty(len(kinds), 0)) for _ in range(beds or 1)]
 
     def push(self, chunk: ArrayLike | Sequence[ArrayLike]) -> Beats | list[Beats]:
@@ -106,13 +106,15 @@ class StreamingSegmenter:
         parts = [[Beats.none(tuple(self._kinds), bed.done_s, bed.done_s)] for bed in self._beds]
         while due := [(i, end) for i, bed in enumerate(self._beds) if (end := self._next_end_s(bed, final))]:
             windows = [self._window(self._beds[i], end_s + LOOKAHEAD_S) for i, end_s in due]
-            pieces = map_spans(self._segment, windows, self._device)
-            for (i, end_s), piece in zip(due, pieces, strict=True):
+            spans = analyze_spans(self._analyzer, windows, self._device, Parts.BEATS)
+            for (i, end_s), (piece, _) in zip(due, spans, strict=True):
                 bed = self._beds[i]
+                # A window of quality is not yet whole when its first beats are due, so every channel goes by its trust.
+                piece = replace(piece, beats=with_unusable(piece.beats, usable_seconds(piece.beats)))
                 parts[i].append(bed.stitcher.take(piece, bed.done_s, end_s))
-                forget = max(math.floor((end_s - WINDOW_S) * self._fs) - bed.first_sample, 0)
+                forget = max(math.floor((end_s - HISTORY_S) * self._fs) - bed.first_sample, 0)
                 bed.samples, bed.first_sample, bed.done_s = bed.samples[:, forget:], bed.first_sample + forget, end_s
-        results = [concatenate(own) for own in parts]
+        results = [concatenate(of_bed) for of_bed in parts]
         return results[0] if self._single else results
 
     def _next_end_s(self, bed: _Bed, final: bool) -> float | None:
@@ -125,5 +127,4 @@ class StreamingSegmenter:
         rows = zip(self._kinds.items(), bed.samples, strict=True)
         channels = tuple(Channel(name, kind, self._fs, row, "", bed.first_sample) for (name, kind), row in rows)
         record = Record(channels, "stream", (), bed.first_sample / self._fs, bed.received / self._fs)
-        window = view(record, end_s - WINDOW_S, end_s)
-        return Span(window, window.start_s, window.end_s, 0.0)
+        return Span.whole(view(record, end_s - HISTORY_S, end_s))

@@ -4,15 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.ndimage import maximum_filter1d, uniform_filter1d
+from scipy.ndimage import maximum_filter1d, median_filter, uniform_filter1d
 
 from physiotorch.beats import Beats
-from physiotorch.quality.features import WINDOW_S
+from physiotorch.quality.grading import BAD_SHARE
 from physiotorch.records import Channel
+from physiotorch.signals.rate import WINDOW_S
 
 GOOD, BAD, LEFT_OUT = 1, 0, -1
-BAD_SHARE = 0.25
-LONGEST_DELAY_S = 1.0  # from the QRS to the onset, with the monitor's own lag
 TOLERANCE_S = 0.07
 DELAY_BEATS = 21
 PREMATURE = 0.85  # of the usual interval: such a beat may eject little blood, and late
@@ -41,16 +40,16 @@ class Example(NamedTuple):
     augmented: bool = False
 
 
-def mark_by_rule(beats: Beats, onset_s: np.ndarray, excellent: np.ndarray) -> Marked:
+def mark_by_rule(beats: Beats, onset_s: np.ndarray, arrival_s: np.ndarray, excellent: np.ndarray) -> Marked:
     """Mark each interval of the ECG's `beats` in which the pulses do not follow them one for one.
 
     Where they do not, yet the pulse is `excellent`, the ECG may be at fault, and nothing is known. Nor is it
     next to an early beat, if others around it have their pulses: there the pulse detector may be.
     """
     beat_s, everything = beats.time_s.numpy(), np.array([[beats.start_s, beats.end_s]])
-    if len(beat_s) < 3 or len(onset_s) < 3:
+    if len(beat_s) < 3 or np.isfinite(arrival_s).sum() < 3:
         return Marked(np.empty((0, 2)), everything)
-    due_s, interval_s = beat_s + _delay_s(beat_s, onset_s), np.diff(beat_s)
+    due_s, interval_s = _due_s(beat_s, onset_s, arrival_s), np.diff(beat_s)
     usual_s = pd.Series(interval_s).rolling(9, center=True, min_periods=1).quantile(0.7).to_numpy()
     premature = np.r_[False, interval_s < PREMATURE * usual_s] | (beats.type == "ventricular")
     slack_s = np.where(premature, 2 * TOLERANCE_S, TOLERANCE_S)
@@ -70,15 +69,11 @@ def mark_by_rule(beats: Beats, onset_s: np.ndarray, excellent: np.ndarray) -> Ma
     return Marked(spans[known & ~followed], np.concatenate([spans[~known], ends]))
 
 
-def _delay_s(beat_s: np.ndarray, onset_s: np.ndarray) -> np.ndarray:
-    """For each beat, the delay at which most beats around it have an onset. A monitor's lag drifts and jumps."""
-    delays_s = np.arange(0, LONGEST_DELAY_S, TOLERANCE_S / 8)
-    due_s = beat_s + delays_s[:, None]
-    after = np.searchsorted(onset_s, due_s).clip(1, len(onset_s) - 1)
-    error_s = np.minimum(abs(onset_s[after] - due_s), abs(onset_s[after - 1] - due_s))
-    error_s = np.minimum(error_s, TOLERANCE_S)
-    nearby_s = uniform_filter1d(error_s, DELAY_BEATS, mode="mirror")
-    return delays_s[(nearby_s + error_s.mean(1, keepdims=True) / 2).argmin(0)]
+def _due_s(beat_s: np.ndarray, onset_s: np.ndarray, arrival_s: np.ndarray) -> np.ndarray:
+    """When each beat's pulse is due, by the arrival times of the pulses around it that have their QRS."""
+    paired = np.isfinite(arrival_s)
+    usual_s = median_filter(arrival_s[paired], DELAY_BEATS, mode="mirror")
+    return beat_s + np.interp(beat_s, (onset_s - arrival_s)[paired], usual_s)
 
 
 def _share_covered(spans_s: np.ndarray, start_s: np.ndarray) -> np.ndarray:

@@ -7,8 +7,7 @@ their looks tell them from a user's, so they are set aside and never replaced.
 from collections.abc import Sequence
 from pathlib import Path
 
-from physiotorch.archive.outputs import FOLDER
-from physiotorch.archive.tables import column_names, command_of
+import pandas as pd
 
 # The first columns in both releases. They are history, and must not follow today's tables.
 COLUMNS = {
@@ -26,6 +25,7 @@ SIGNATURES = {".html": b'name="generator" content="physiotorch', ".png": b"Matpl
 SIGNATURE_BYTES = 1000  # each lies in the file's opening
 NO_BEATS = b"\0\0"  # a whole .wtw file
 PLAIN_KINDS = ("stretches", "artifacts", "wtw")  # anyone's file may look like these
+FOLDER = ".physiotorch"  # of their receipts
 COMMANDS = ("score", "forecast", "alarms", "report")
 
 
@@ -56,10 +56,33 @@ def looks_like_ours(path: Path) -> bool:
     kind = _kind(path)
     if kind not in COLUMNS:
         return False
-    columns = column_names(path)
+    columns = _column_names(path)
     if kind == "summary" and "format_version" not in columns:
         return False
     return columns[: len(COLUMNS[kind])] == COLUMNS[kind]
+
+
+def _column_names(path: Path) -> list[str]:
+    """None of a file that is no table."""
+    try:
+        if path.suffix == ".parquet":
+            import pyarrow.parquet as pq
+
+            return list(pq.read_schema(path).names)
+        return list(pd.read_csv(path, nrows=0, encoding_errors="replace"))
+    except (OSError, ValueError):
+        return []
+
+
+def command_of(summary: Path) -> str | None:
+    """The command that wrote a summary, of any release."""
+    if not summary.is_file():
+        return None
+    try:
+        command = str(pd.read_csv(summary, nrows=1).get("command", ["score"])[0])  # if no column names one
+    except (LookupError, OSError, ValueError):
+        return None
+    return command if command.isalpha() else None
 
 
 def _kind(path: Path) -> str:

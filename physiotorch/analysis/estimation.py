@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from physiotorch import dtw
-from physiotorch.beats.result import CONFIDENT, Beats
-from physiotorch.beats.segmenter import segment
+from physiotorch.analysis.functions import segment
+from physiotorch.beats import CONFIDENT, Beats
 from physiotorch.dsp.masked import bridge
 from physiotorch.dsp.resampling import interpolate
 from physiotorch.dsp.windows import TINY, excerpts

@@ -7,8 +7,8 @@ import torch
 from scipy.signal import find_peaks, lfilter, periodogram
 from scipy.signal.windows import tukey
 
+from physiotorch.datasets.quality.labels import Example, Marked
 from physiotorch.dsp.filters import butterworth
-from physiotorch.quality.labels import Example, Marked
 from physiotorch.records import Channel, Kind
 
 FASTEST_HZ, FASTEST_IRREGULAR_HZ = 3.7, 2.2  # of the heart

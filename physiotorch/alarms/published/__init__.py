@@ -1,0 +1,1 @@
+"""The methods of Margolis, Thaqi and Esati. Their parts are public, as `arima`, `correlation` and `preprocessing`."""

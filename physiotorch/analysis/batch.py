@@ -1,0 +1,141 @@
+"""The analysis of one batch of `Signals`, on its device. Each part is computed once, and only if it is asked for."""
+
+from collections.abc import Callable, Collection, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+
+from physiotorch.batching import Table
+from physiotorch.beats import BeatNetwork, Marks, Published, shown_by_a_lead
+from physiotorch.beats.evidence import Evidence
+from physiotorch.beats.network import Choice as BeatChoice
+from physiotorch.beats.published.pan_tompkins import pan_tompkins
+from physiotorch.beats.robust import Robust
+from physiotorch.devices import upload
+from physiotorch.models import load_model
+from physiotorch.quality.agreement import Heartbeats
+from physiotorch.quality.features import Features, window_features
+from physiotorch.quality.grading import Choice as QualityChoice
+from physiotorch.quality.grading import Grader, Grades, choose_grader, grade
+from physiotorch.quality.indices import INDICES, Indices, grade_pulses
+from physiotorch.quality.onsets import DETECTORS, PULSATILE
+from physiotorch.quality.pulses import Pulses
+from physiotorch.quality.tables import pulse_table
+from physiotorch.records import Kind
+from physiotorch.signals import Signals
+from physiotorch.signals.batch import Place, pad, single_channels
+from physiotorch.signals.rate import CELL, FS
+
+Method = Callable[[Signals], Marks]
+DEFAULT = "robust"
+CLASSIC: dict[str, Method] = {"published": Published(), "pan_tompkins": pan_tompkins}
+
+
+@dataclass(frozen=True)
+class Analyzer:
+    """The models of an analysis. A `classic` method replaces the network's beats, but not its delays or its QRS."""
+
+    robust: Robust
+    grader: Grader
+    classic: Method | None = None
+
+    @classmethod
+    def choose(
+        cls, beat_model: BeatChoice = None, quality_model: QualityChoice = None, method: str | Method = DEFAULT
+    ) -> "Analyzer":
+        if not callable(method) and method not in (DEFAULT, *CLASSIC):
+            raise ValueError(f"method must be one of {', '.join([DEFAULT, *CLASSIC])}, got {method!r}")
+        if method != DEFAULT and beat_model is not None:
+            raise ValueError(f"a model of beats is for the method {DEFAULT}, got the method {method!r}")
+        grader = choose_grader(quality_model)
+        if isinstance(method, Robust):
+            return cls(method, grader)
+        classic = method if callable(method) else CLASSIC.get(method)
+        return cls(Robust(load_model(BeatNetwork, beat_model)), grader, classic)
+
+    def identity(self) -> dict[str, str]:
+        """Differs between models that may answer differently."""
+        return {"beats.model": self.robust.network.identity(), "quality.model": self.grader.identity()}
+
+    @property
+    def needs_despiking(self) -> bool:
+        return isinstance(self.classic, Published)
+
+
+class PulseRows(NamedTuple):
+    """The pulse waves of one kind, each as a row."""
+
+    places: list[Place]
+    pulses: Pulses
+
+
+def find_pulses(
+    signals: Signals, onsets: str, items: Collection[int] | None = None, first: int = 0
+) -> Iterator[PulseRows]:
+    """In all items or in some, from the sample `first` on. The kinds go apart, since only a pressure is in mmHg."""
+    for kind in PULSATILE:
+        if places := [(i, j) for i, j in signals.places(kind) if items is None or i in items]:
+            yield PulseRows(places, Pulses.find(single_channels(signals, places, first), DETECTORS[onsets][kind]))
+
+
+class GradedRows(NamedTuple):
+    places: list[Place]
+    grades: Grades  # (row, window, ...)
+    pulses: Table  # a `pulse_table`, with each pulse's indices and grade
+
+
+@dataclass(frozen=True)
+class BatchAnalysis:
+    """Pulses and their windows count from the sample `pulses_from`, which lets a window end at a given moment."""
+
+    analyzer: Analyzer
+    signals: Signals
+    pulses_from: int = 0
+
+    @cached_property
+    def reading(self) -> tuple[Evidence, Marks]:
+        """By the beat network: each channel's own events and trust, the delays, and the beats."""
+        return self.analyzer.robust.analyse(pad(self.signals, -self.signals.samples.shape[-1] % CELL))
+
+    def beats(self, with_delays: bool) -> Marks:
+        if self.analyzer.classic is None:
+            return self.reading[1]
+        marks = self.analyzer.classic(self.signals)
+        if not with_delays:
+            return marks
+        _, of_network = self.reading
+        return marks._replace(delay=of_network.delay, delay_votes=of_network.delay_votes)
+
+    def features(self, rows: PulseRows, with_beats: bool = True) -> tuple[Indices, Features]:
+        has_lead = any(Kind.ECG in self.signals.kinds[item] for item, _ in rows.places)
+        indices = grade_pulses(rows.pulses)
+        beats = self._heartbeats(rows.places) if with_beats and has_lead else None
+        return indices, window_features(rows.pulses, indices, beats)
+
+    @cached_property
+    def quality(self) -> list[GradedRows]:
+        return self.quality_of(range(len(self.signals)))
+
+    def quality_of(self, items: Collection[int]) -> list[GradedRows]:
+        grader = self.analyzer.grader
+        graded = []
+        for rows in find_pulses(self.signals, grader.onsets, items, self.pulses_from):
+            indices, features = self.features(rows, grader.uses_beats)
+            table = pulse_table(rows.pulses) | dict(zip(INDICES, indices.sqi.T, strict=True)) | {"grade": indices.grade}
+            graded.append(GradedRows(rows.places, grade(grader, features), table))
+        return graded
+
+    def _heartbeats(self, places: list[Place]) -> Heartbeats:
+        _, marks = self.reading
+        assert marks.trust is not None
+        assert marks.delay is not None
+        time_s = marks.position.double() / FS
+        lead_trust = torch.where(self.signals.is_kind(Kind.ECG)[..., None], marks.trust, 0).amax(1)
+        shown = marks.kept & shown_by_a_lead(time_s, marks.confidence, lead_trust)
+
+        item, channel = upload(places, self.signals.device).unbind(-1)
+        from_s = self.pulses_from / FS
+        shown = shown & (time_s >= from_s)
+        return Heartbeats(time_s[item] - from_s, shown[item], marks.delay[item, channel, round(from_s) :] / FS)

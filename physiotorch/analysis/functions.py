@@ -1,0 +1,250 @@
+"""`analyze`, and the public functions that each give one part of it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import overload
+
+import numpy as np
+import pandas as pd
+import torch
+
+from physiotorch.analysis.batch import DEFAULT, Analyzer, BeatChoice, Method, QualityChoice
+from physiotorch.analysis.sections import Section, whole
+from physiotorch.analysis.spans import WHOLE, Parts, analyze_spans
+from physiotorch.analysis.trends import Minutes, arrival_times, trend_columns
+from physiotorch.analysis.usable import usable_seconds, with_unusable
+from physiotorch.batching import map_nested
+from physiotorch.beats import Beats
+from physiotorch.devices import choose_device
+from physiotorch.quality import Quality
+from physiotorch.records import Record, RecordError, Source
+from physiotorch.records.record import require_record
+from physiotorch.signals.spans import read_span, span_limits
+
+Device = str | torch.device
+LEAST_S = 2.0  # one slow beat
+
+
+@dataclass(frozen=True, repr=False)
+class Analysis:
+    """The beats, quality and trends of one record. They come from one pass over it, and so agree with each other.
+
+    Attributes:
+        beats, quality, trends: as from `segment`, `assess` and `minute_trends`.
+
+    Example:
+        >>> import physiotorch as pt
+        >>> analysis = pt.analyze(pt.simulate(60).record)
+        >>> int(analysis.trends.beats.sum()) == len(analysis.beats)
+        True
+    """
+
+    beats: Beats
+    quality: Quality
+    trends: pd.DataFrame
+
+    @classmethod
+    def of(cls, record: Record, section: Section) -> "Analysis":
+        """`section` is the whole of `record`, of which only the limits and the channels' kinds count."""
+        _, _, beats, quality, usable = section
+        arrival_s = arrival_times(record, beats, quality.pulses)
+        trends = trend_columns(record, _minutes(record), beats, quality, usable, arrival_s)
+        return cls(beats, quality.result(), pd.DataFrame(trends))
+
+    def __repr__(self) -> str:
+        return f"<Analysis: {self.beats!r}, {self.quality!r}, {len(self.trends)} minutes of trends>"
+
+
+@overload
+def analyze(
+    records: Record, beat_model: BeatChoice = ..., quality_model: QualityChoice = ..., device: Device = ...
+) -> Analysis: ...
+@overload
+def analyze(
+    records: Sequence[Record], beat_model: BeatChoice = ..., quality_model: QualityChoice = ..., device: Device = ...
+) -> list[Analysis]: ...
+
+
+def analyze(
+    records: Record | Sequence[Record],
+    beat_model: BeatChoice = None,
+    quality_model: QualityChoice = None,
+    device: Device = "auto",
+) -> Analysis | list[Analysis]:
+    """Find the beats, grade the signal and derive the trends of a record, or of a list of records as one batch.
+
+    Args:
+        records: a `Record` of 2 s or more, or a list of them.
+        beat_model: None for the shipped one, a model file or checkpoint, or a `BeatNetwork`.
+        quality_model: None for the shipped one, a model file or checkpoint, a `QualityNetwork`, "rule" or a `Rule`.
+        device: where to compute; "auto" is CUDA if there is one. Results are on the CPU.
+
+    Returns:
+        An `Analysis`, or a list of them.
+
+    Example:
+        >>> import physiotorch as pt
+        >>> pt.analyze(pt.simulate(130).record).trends.start_s.tolist()
+        [0.0, 60.0, 120.0]
+    """
+    if isinstance(records, Record):
+        return analyze([records], beat_model, quality_model, device)[0]
+    records = _long_enough(records)
+    sections = analyze_records(Analyzer.choose(beat_model, quality_model), records, choose_device(device))
+    return [Analysis.of(record, section) for record, section in zip(records, sections, strict=True)]
+
+
+@overload
+def segment(records: Record, *, method: str | Method = ..., model: BeatChoice = ..., device: Device = ...) -> Beats: ...
+@overload
+def segment(
+    records: Sequence[Record], *, method: str | Method = ..., model: BeatChoice = ..., device: Device = ...
+) -> list[Beats]: ...
+
+
+def segment(
+    records: Record | Sequence[Record],
+    *,
+    method: str | Method = DEFAULT,
+    model: BeatChoice = None,
+    device: Device = "auto",
+) -> Beats | list[Beats]:
+    """Find the heartbeats of a record, or of a list of records as one batch.
+
+    Args:
+        records: a `Record` of 2 s or more, or a list of them. Every ECG, pressure and PPG channel is used.
+        method: "robust", "published" (Ganeshapillai and Guttag), "pan_tompkins", or a `Published` with settings.
+        model: for "robust": None for the shipped one, a model file or checkpoint, or a `BeatNetwork`.
+        device: where to compute; "auto" is CUDA if there is one. Results are on the CPU.
+
+    Returns:
+        `Beats`, or a list of them.
+
+    Example:
+        >>> import physiotorch as pt
+        >>> len(pt.segment(pt.simulate(20).record))
+        25
+    """
+    if isinstance(records, Record):
+        return segment([records], method=method, model=model, device=device)[0]
+    analyzer = Analyzer.choose(model, method=method)
+    parts = Parts.BEATS | Parts.DOUBTFUL_QUALITY
+    return [section.beats for section in analyze_records(analyzer, _long_enough(records), choose_device(device), parts)]
+
+
+@overload
+def assess(records: Record, *, model: QualityChoice = ..., device: Device = ...) -> Quality: ...
+@overload
+def assess(records: Sequence[Record], *, model: QualityChoice = ..., device: Device = ...) -> list[Quality]: ...
+
+
+def assess(
+    records: Record | Sequence[Record], *, model: QualityChoice = None, device: Device = "auto"
+) -> Quality | list[Quality]:
+    """Grade each PPG and arterial channel of a record, or of a list of records as one batch.
+
+    Args:
+        records: a `Record`, or a list of them. An ECG beside the pulse waves is used, and not needed.
+        model: None for the shipped one, a model file or checkpoint, a `QualityNetwork`, "rule" or a `Rule`.
+        device: where to compute; "auto" is CUDA if there is one. Results are on the CPU.
+
+    Returns:
+        A `Quality`, or a list of them.
+
+    Example:
+        >>> import physiotorch as pt
+        >>> pt.assess(pt.simulate(30).record).good_share
+        1.0
+    """
+    if isinstance(records, Record):
+        return assess([records], model=model, device=device)[0]
+    analyzer = Analyzer.choose(quality_model=model)
+    sections = analyze_records(analyzer, list(records), choose_device(device), Parts.QUALITY)
+    return [section.quality.result() for section in sections]
+
+
+def minute_trends(record: Record, beats: Beats | None = None, quality: Quality | None = None) -> pd.DataFrame:
+    """The heart rate and its variability, the pressures and the usable signal of each minute that is begun.
+
+    Args:
+        record: with any cardiac channels.
+        beats, quality: those of `segment` and `assess` for that record, if they are at hand.
+
+    Returns:
+        A row for each minute: `start_s`, `heart_rate` in beats a minute, `sdnn_ms`, `rmssd_ms`, `beats`,
+        `ventricular_beats` and `paced_beats`; for each channel that has them, `systolic_<channel>`,
+        `diastolic_<channel>` and `mean_<channel>` in mmHg, `arrival_s_<channel>`, and the share `usable_<channel>`;
+        and `time` where the record's start is known.
+
+    Example:
+        >>> import physiotorch as pt
+        >>> pt.minute_trends(pt.simulate(130).record).start_s.tolist()
+        [0.0, 60.0, 120.0]
+    """
+    beats, quality, arrival_s = _completed(record, beats, quality)
+    usable = usable_seconds(beats, quality)
+    beats = with_unusable(beats, usable)
+    return pd.DataFrame(trend_columns(record, _minutes(record), beats, quality, usable, arrival_s))
+
+
+def pulse_arrivals(record: Record, beats: Beats | None = None, quality: Quality | None = None) -> pd.DataFrame:
+    """The pulses of a record, each with the delay of its onset after its own QRS.
+
+    That is not always the last QRS, since a monitor can delay a pulse by more than a beat. It is the one at the
+    channel's delay, which is tracked along the record. The monitor's lag is part of the result.
+
+    Args:
+        record: with an ECG, and a PPG or an arterial pressure.
+        beats, quality: those of `segment` and `assess` for that record, if they are at hand.
+
+    Returns:
+        `Quality.pulses`, with `arrival_s` in seconds. It is NaN where no trusted lead shows that QRS.
+
+    Example:
+        >>> import physiotorch as pt
+        >>> pt.pulse_arrivals(pt.simulate(30).record).arrival_s.between(0.05, 0.5).mean().item() > 0.9
+        True
+    """
+    _, quality, arrival_s = _completed(record, beats, quality)
+    return quality.pulses.assign(arrival_s=arrival_s)
+
+
+def analyze_records(
+    analyzer: Analyzer, records: Sequence[Record], device: torch.device, parts: Parts = WHOLE
+) -> list[Section]:
+    """Each record as one section."""
+    for record in records:
+        require_record(record)
+    limits = [span_limits(record) for record in records]
+    spans = [[read_span(record, *pair) for pair in pairs] for record, pairs in zip(records, limits, strict=True)]
+    results = map_nested(lambda flat: analyze_spans(analyzer, flat, device, parts), spans)
+    return list(map(whole, limits, results, (record.start_time for record in records)))
+
+
+def check_duration(source: Source) -> None:
+    if source.duration_s < LEAST_S:
+        raise RecordError(f"{source.name}: finding beats takes at least {LEAST_S:g} s, got {source.duration_s:g} s")
+
+
+def _long_enough(records: Sequence[Record]) -> list[Record]:
+    records = list(records)
+    for record in records:
+        require_record(record)
+        check_duration(record)
+    return records
+
+
+def _completed(record: Record, beats: Beats | None, quality: Quality | None) -> tuple[Beats, Quality, np.ndarray]:
+    """What was given, what was not, and the arrival times."""
+    if beats is None or quality is None:
+        analysis = analyze(record)
+        beats = analysis.beats if beats is None else beats
+        quality = quality or analysis.quality
+    # Beats of a classic method, or of the leads alone, know nothing of the pulse channels' delays.
+    has_delays = beats.delay_s.isfinite().any() or not quality.channels or not record.only("ecg").channels
+    delays = beats if has_delays else segment(record)
+    return beats, quality, arrival_times(record, beats, dict(quality.pulses), delays)
+
+
+def _minutes(record: Record) -> Minutes:
+    return Minutes(record.start_s, record.start_s, record.end_s)

@@ -1,0 +1,144 @@
+"""The analysis of spans: gridded and computed in batches, and then brought to the CPU in one copy."""
+
+import enum
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+
+from physiotorch.analysis.batch import Analyzer, BatchAnalysis, GradedRows, find_pulses
+from physiotorch.batching import Table
+from physiotorch.beats import TRUSTED
+from physiotorch.beats.pieces import Piece, blank_piece, to_download, unstack
+from physiotorch.devices import download_tables
+from physiotorch.quality.grading import Grades
+from physiotorch.quality.onsets import PULSATILE
+from physiotorch.quality.tables import Graded, pulse_table, pulses_in_span, ungraded, windows_in_span
+from physiotorch.records import Kind, Source
+from physiotorch.records.kinds import CARDIAC
+from physiotorch.records.record import view
+from physiotorch.signals import Signals
+from physiotorch.signals.batch import Place
+from physiotorch.signals.rate import FS
+from physiotorch.signals.spans import Span, is_blank, map_spans, read_span, span_limits
+
+SPANS_AT_ONCE = 16  # of a recording on disk: an hour and a half
+
+
+class Parts(enum.Flag):
+    """What a job needs of the analysis."""
+
+    BEATS = enum.auto()
+    DOUBTFUL_QUALITY = enum.auto()  # only of spans where a pulse wave decides whether any channel is usable
+    QUALITY = enum.auto()
+
+
+WHOLE = Parts.BEATS | Parts.QUALITY
+
+
+class SpanAnalysis(NamedTuple):
+    piece: Piece  # without beats, unless they were asked for
+    graded: list[Graded]  # each pulse wave; one that was not graded counts as missing
+
+
+def analyze_spans(
+    analyzer: Analyzer, spans: Sequence[Span], device: torch.device, parts: Parts = WHOLE
+) -> list[SpanAnalysis]:
+    """A span without a single sample costs nothing."""
+
+    def work(alike: list[Span], signals: Signals) -> list[SpanAnalysis]:
+        return unbatch(BatchAnalysis(analyzer, signals), alike, parts)
+
+    cardiac = [_cardiac(span) for span in spans]
+    blank = [is_blank(span) for span in cardiac]
+    with_samples = [span for span, is_empty in zip(cardiac, blank, strict=True) if not is_empty]
+    results = iter(map_spans(work, with_samples, device, analyzer.needs_despiking))
+    return [_nothing(span) if is_empty else next(results) for span, is_empty in zip(cardiac, blank, strict=True)]
+
+
+def analyze_source(
+    analyzer: Analyzer, source: Source, device: torch.device, parts: Parts, names: Sequence[str] | None = None
+) -> list[SpanAnalysis]:
+    """Each span of a recording, or of its channels `names`, with the samples of only a few in memory at a time."""
+    limits = span_limits(source)
+    results = []
+    for first in range(0, len(limits), SPANS_AT_ONCE):
+        spans = [read_span(source, *pair) for pair in limits[first : first + SPANS_AT_ONCE]]
+        if names is not None:
+            spans = [span._replace(record=span.record.select(names)) for span in spans]
+        results += analyze_spans(analyzer, spans, device, parts)
+    return results
+
+
+def measure_pulses(spans: Sequence[Span], device: torch.device) -> list[list[Table]]:
+    """For each span, the times and pressures of the pulses of each pulse wave. No network runs."""
+
+    def work(alike: list[Span], signals: Signals) -> list[list[Table]]:
+        kinds = list(find_pulses(signals, "robust"))
+        by_place: dict[Place, Table] = {}
+        for rows, table in zip(kinds, download_tables([pulse_table(rows.pulses) for rows in kinds]), strict=True):
+            for row, (item, channel) in enumerate(rows.places):
+                by_place[item, channel] = pulses_in_span(table, row, alike[item].record.start_s, alike[item])
+        return [[by_place[place] for place in _pulse_places(item, span)] for item, span in enumerate(alike)]
+
+    return map_spans(work, spans, device)
+
+
+def unbatch(batch: BatchAnalysis, spans: Sequence[Span], parts: Parts = WHOLE) -> list[SpanAnalysis]:
+    """`spans` are those whose records the batch's signals were stacked from."""
+    marks = {}
+    if Parts.BEATS in parts:
+        marks = to_download(batch.beats(with_delays=Parts.QUALITY in parts), batch.signals)
+    marks, graded = _download(batch, spans, marks, batch.quality if Parts.QUALITY in parts else [])
+    pieces = unstack(marks, [span.record for span in spans]) if marks else [_nothing(span).piece for span in spans]
+
+    if Parts.DOUBTFUL_QUALITY in parts:
+        doubtful = {item for item, span in enumerate(spans) if not _leads_suffice(pieces[item], span)}
+        _, graded = _download(batch, spans, {}, batch.quality_of(doubtful))
+
+    def graded_of(item: int, span: Span) -> list[Graded]:
+        places = _pulse_places(item, span)
+        return [graded[place] for place in places] if graded.keys() >= set(places) else ungraded(span)
+
+    return [SpanAnalysis(pieces[item], graded_of(item, span)) for item, span in enumerate(spans)]
+
+
+def _download(
+    batch: BatchAnalysis, spans: Sequence[Span], marks: Table, kinds: Sequence[GradedRows]
+) -> tuple[Table, dict[Place, Graded]]:
+    tables = [table for rows in kinds for table in (rows.grades._asdict(), rows.pulses)]
+    marks, *tables = download_tables([marks, *tables])
+    graded: dict[Place, Graded] = {}
+    for rows, grades, pulses in zip(kinds, tables[::2], tables[1::2], strict=True):
+        graded.update(_by_channel(GradedRows(rows.places, Grades(**grades), pulses), spans, batch.pulses_from / FS))
+    return marks, graded
+
+
+def _by_channel(rows: GradedRows, spans: Sequence[Span], pulses_from_s: float) -> Iterator[tuple[Place, Graded]]:
+    for row, (item, channel) in enumerate(rows.places):
+        span = spans[item]
+        row_start_s = span.record.start_s + pulses_from_s
+        windows = windows_in_span(row_start_s, span)
+        grades = Grades._make(field[row, windows] for field in rows.grades)
+        pulses = pulses_in_span(rows.pulses, row, row_start_s, span)
+        yield (item, channel), Graded(span.record.channels[channel].name, pulses, grades)
+
+
+def _leads_suffice(piece: Piece, span: Span) -> bool:
+    """Whether a lead is usable in every second, whatever the pulse waves are like."""
+    leads = [i for i, channel in enumerate(span.record.channels) if channel.kind is Kind.ECG]
+    return bool((piece.beats.trust[leads] >= TRUSTED).any(0).all())
+
+
+def _pulse_places(item: int, span: Span) -> list[Place]:
+    return [(item, i) for i, channel in enumerate(span.record.channels) if channel.kind in PULSATILE]
+
+
+def _cardiac(span: Span) -> Span:
+    """Without the clock either, since a result that waits on disk holds plain values."""
+    return span._replace(record=replace(span.record.only(*CARDIAC), start_time=None))
+
+
+def _nothing(span: Span) -> SpanAnalysis:
+    return SpanAnalysis(blank_piece(view(span.record, span.start_s, span.end_s)), ungraded(span))

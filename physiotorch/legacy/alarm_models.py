@@ -1,0 +1,39 @@
+"""Alarm models of releases 0.1.0 and 0.2.0, whose weights go by place and carry no names."""
+
+import torch
+from torch import Tensor
+
+# The columns of 0.2.0, by today's names. Those of 0.1.0 are the first 53.
+EVIDENCE = """
+    no_beat no_beat_for_long few_beats all_leads_quiet one_lead_quiet no_pulses no_pulsation pulse_lost pulse_not_good
+    pulse_interrupted
+    very_slow very_slow_in_a_lead very_slow_in_every_lead very_slow_in_a_pulse very_slow_in_every_pulse
+    slow slow_in_a_lead slow_in_every_lead slow_in_a_pulse slow_in_every_pulse
+    fast fast_in_a_lead fast_in_every_lead fast_in_a_pulse fast_in_every_pulse
+    no_normal_beats a_lead_without_normal_beats all_leads_odd beats_alike beats_alike_in_all_leads odd_run
+    unrefuted_odd_run ventricular ventricular_in_all_leads newly_ventricular newly_ventricular_in_all_leads
+    newly_ventricular_and_periodic periodic_in_all_leads fibrillation fibrillation_in_all_leads faster a_lead_trusted
+    all_leads_trusted a_lead_was_clean all_leads_were_clean ecg_changed all_changed pulse_changed good_pulse_changed
+    pressure_changed pulse_pressure_fell pulse_pressure_not_kept ppg_not_kept
+    no_own_beat_in_a_lead no_own_pulse ventricular_run ventricular_run_in_a_lead ventricular_run_in_all_leads
+    clean_ventricular_run normal_beats_interrupted pulses_interrupted common_fibrillation rhythm_interrupted lately
+""".split()  # noqa: SIM905
+
+# How much higher each column lies today than it did in those releases.
+SHIFTS = {
+    "a_lead_trusted": 0.05,
+    "all_leads_trusted": 0.33,
+    "a_lead_was_clean": 0.15,
+    "all_leads_were_clean": 0.22,
+    "ecg_changed": 0.15,
+}
+
+
+def evidence_names(by_evidence: Tensor) -> list[str]:
+    """Of the columns of a (type, evidence) matrix."""
+    return EVIDENCE[: by_evidence.shape[-1]]
+
+
+def todays_centre(centre: Tensor) -> Tensor:
+    """(type, evidence): the means that a model subtracts, moved as its inputs have."""
+    return centre + torch.tensor([SHIFTS.get(name, 0.0) for name in evidence_names(centre)]).to(centre)

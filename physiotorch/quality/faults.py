@@ -1,0 +1,162 @@
+"""What can be wrong with a single pulse: against its template, and against the pulses around it."""
+
+from collections.abc import Callable
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from physiotorch import dtw
+from physiotorch.batching import Table
+from physiotorch.devices import upload
+from physiotorch.dsp.masked import sum_by, weighted_mean
+from physiotorch.dsp.windows import TINY, unit_shape
+from physiotorch.quality.indices import Indices, correlation
+from physiotorch.quality.pulses import Pulses
+from physiotorch.signals.rate import samples
+
+SHAPE_FAULTS = (
+    "direct", "resampled", "segments", "clipped", "warped", "neighbour", "warped_neighbour",
+    "height", "height_step", "baseline_step", "detours", "duration", "duration_step", "template",
+)  # fmt: skip
+RHYTHM_FAULTS = ("upstroke", "like", "like_interval", "like_height", "unexplained_height", "late_rise", "rise_time")
+
+FLOOR = 0.003  # mismatches below this say nothing, so their logarithms stop there
+WORST_RATIO = 2.5  # beyond it a pulse is plainly an artifact, and must not outweigh the rest of its window
+UPSTROKE_S = (0.08, 0.32)  # before and after the onset: the part of a pulse that the rhythm hardly changes
+SLOPE_WEIGHT = 10.0  # makes the slope count about as much as the value
+WARP_BAND = 4
+REACH = 3  # pulses to each side
+SLOPE_POINTS = 24
+UPSTROKE_POINTS = 12  # the first of those
+LEAD_S = 0.05  # slopes are compared from this long before the onset,
+LONGEST_S = 0.7  # and as far as the shorter pulse lasts, up to this
+STEEPEST_FILLING = 2.5  # the most that a pulse's log height grows with the log interval before it
+
+
+def pulse_faults(pulses: Pulses, indices: Indices) -> Table:
+    """(pulse,) for each of SHAPE_FAULTS and RHYTHM_FAULTS, and larger for a worse pulse."""
+    before, after = (samples(part_s) for part_s in UPSTROKE_S)
+    rising = pulses.cut(pulses.smooth, before + (indices.templates.length // 2).clamp_max(after), before, points=16)
+    log_rise = _height(rising).log()
+    return _shape_faults(pulses, indices, log_rise) | _rhythm_faults(pulses, indices.templates.length, log_rise)
+
+
+def _shape_faults(pulses: Pulses, indices: Indices, log_rise: Tensor) -> Table:
+    wave = indices.wave
+    templates = indices.templates
+    shape = unit_shape(wave)
+    height = _height(wave)
+
+    def nearest(distance: Callable[[Tensor], Tensor]) -> Tensor:
+        """The least distance from a pulse nearby. Looking two away keeps bigeminy from being a fault."""
+        distances = []
+        for by in (1, 2):
+            other, exists = pulses.shifted(shape, by)
+            from_earlier = distance(other).where(exists, 1)
+            distances += [from_earlier, from_earlier.roll(-by)]  # a row's first pulses give its last ones their 1
+        return torch.stack(distances).amin(0)
+
+    direct, resampled, segments, clipped = (1 - indices.sqi).unbind(-1)
+    mismatches = {
+        "direct": direct,
+        "resampled": resampled,
+        "segments": segments,
+        "clipped": clipped,
+        "warped": _warped_distance(shape, templates.shape),
+        "neighbour": nearest(lambda other: 1 - correlation(shape, other)),
+        "warped_neighbour": nearest(lambda other: _warped_distance(shape, other)),
+    }
+    earlier_rise, _ = pulses.shifted(log_rise, 1)
+    earlier_length, _ = pulses.shifted(pulses.length, 1)
+    ratios = {
+        "height": (log_rise - _usual_in_block(log_rise, pulses, indices)).abs(),
+        "height_step": (log_rise - earlier_rise).abs(),
+        "baseline_step": (wave[:, -1] - wave[:, 0]).abs() / height,
+        "detours": wave.diff().abs().sum(-1) / height - 2,
+        "duration": (pulses.length / templates.length).log().abs(),
+        "duration_step": (pulses.length / earlier_length).log().abs(),
+        "template": 1 - templates.kept_share,
+    }
+    return _on_one_scale(mismatches, ratios)
+
+
+def _rhythm_faults(pulses: Pulses, usual_length: Tensor, log_rise: Tensor) -> Table:
+    """What tells an irregular heart from a moving sensor: a heart's pulses differ only as their intervals explain."""
+    lead = samples(LEAD_S)
+    compared = usual_length.clamp_max(samples(LONGEST_S)) + lead
+    slope = pulses.cut(pulses.smooth, compared, lead, SLOPE_POINTS + 1).diff()
+    inside = (
+        torch.linspace(0, 1, SLOPE_POINTS, device=slope.device) * compared[:, None] < pulses.length[:, None]
+    ).float()
+    own_slope = slope * inside
+    other, exists = pulses.neighbours(REACH)
+
+    def with_neighbours(x: Tensor, y: Tensor) -> Tensor:
+        return torch.einsum("pt,pkt->pk", x, y[other])
+
+    energies = with_neighbours(own_slope**2, inside) * with_neighbours(inside, own_slope**2)
+    likeness = with_neighbours(own_slope, own_slope) / energies.sqrt().clamp_min(TINY)
+    mismatch = (1 - likeness).masked_fill(~exists, 1)
+
+    earlier_length, follows = pulses.shifted(pulses.length, 1)
+    log_interval = earlier_length.where(follows, usual_length).clamp_min(1).log()
+    interval_change = (log_interval[other] - log_interval[:, None]).abs().masked_fill(~exists, torch.inf)
+    after_like_interval = interval_change.argmin(-1, keepdim=True)
+
+    upstroke = unit_shape(slope[:, :UPSTROKE_POINTS])
+    usual_upstroke = F.normalize((upstroke[other] * exists[..., None]).sum(1), dim=-1, eps=TINY)
+    rising = (own_slope[:, :UPSTROKE_POINTS].relu().square() + TINY).double()
+    rise_time = weighted_mean(torch.arange(1, UPSTROKE_POINTS + 1, device=slope.device), rising / rising.amax(-1, True))
+    usual_rise_time = weighted_mean(rise_time[other], exists).clamp_min(1)
+
+    mismatches = {
+        "upstroke": (1 - (upstroke * usual_upstroke).sum(-1)).clamp(0, 1),
+        "like": mismatch.amin(-1).clamp(0, 1),
+        "like_interval": mismatch.gather(-1, after_like_interval)[:, 0].clamp(0, 1),
+    }
+    ratios = {
+        "like_height": (log_rise - log_rise[other].gather(-1, after_like_interval)[:, 0]).abs(),
+        "unexplained_height": _unexplained(log_rise, log_interval, other, exists),
+        "late_rise": own_slope[:, UPSTROKE_POINTS:].relu().sum(-1) / log_rise.exp(),
+        "rise_time": (rise_time / usual_rise_time).clamp_min(TINY).log().abs().float(),
+    }
+    return _on_one_scale(mismatches, ratios)
+
+
+def _on_one_scale(mismatches: Table, ratios: Table) -> Table:
+    logs = {name: (mismatch + FLOOR).log() for name, mismatch in mismatches.items()}
+    return logs | {name: ratio.clamp(0, WORST_RATIO) for name, ratio in ratios.items()}
+
+
+def _height(wave: Tensor) -> Tensor:
+    return (wave.amax(-1) - wave.amin(-1)).clamp_min(TINY)
+
+
+def _usual_in_block(values: Tensor, pulses: Pulses, indices: Indices) -> Tensor:
+    """The mean over each pulse's block, in which well graded pulses count most."""
+    weight = indices.grade + 0.1
+    block = indices.templates.block
+    most_blocks = len(pulses.live) * (pulses.windows + 1)
+    return sum_by(block, values * weight, most_blocks)[block] / sum_by(block, weight, most_blocks)[block]
+
+
+def _warped_distance(shapes: Tensor, templates: Tensor) -> Tensor:
+    """The weighted DTW distance over two channels, value and slope, at every second point."""
+    x, y = (torch.stack([wave[:, ::2], wave[:, 1::2] - wave[:, ::2]], 1) for wave in (shapes, templates))
+    weights = upload([1.0, SLOPE_WEIGHT], x.device).expand(len(x), -1)
+    return dtw.distance(x, y, weights=weights, metric="sqeuclidean", band=WARP_BAND)
+
+
+def _unexplained(log_rise: Tensor, log_interval: Tensor, other: Tensor, exists: Tensor) -> Tensor:
+    """How far each height lies from a line through the pulses around it, against the intervals before them."""
+    weight = F.pad(exists, (1, 0), value=True).float()
+
+    def centred(values: Tensor) -> Tensor:
+        around = torch.cat([values[:, None], values[other]], -1)
+        return around - weighted_mean(around, weight)[:, None]
+
+    x = centred(log_interval)
+    y = centred(log_rise)
+    filling = ((weight * x * y).sum(-1) / ((weight * x * x).sum(-1) + FLOOR)).clamp(0, STEEPEST_FILLING)
+    return (y[:, 0] - filling * x[:, 0]).abs()

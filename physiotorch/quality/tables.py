@@ -1,0 +1,121 @@
+"""From graded rows of pulse waves to the tables of a record, on the CPU."""
+
+import math
+from collections.abc import Sequence
+from datetime import datetime
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from physiotorch.batching import Table
+from physiotorch.dsp.windows import long_runs
+from physiotorch.quality.features import TICKS
+from physiotorch.quality.grading import FAULT_NAMES, Grades
+from physiotorch.quality.indices import GRADES, INDICES
+from physiotorch.quality.onsets import PULSATILE
+from physiotorch.quality.pressure import measure_pressures
+from physiotorch.quality.pulses import Pulses
+from physiotorch.quality.result import PlainQuality
+from physiotorch.records.clock import Columns, timed
+from physiotorch.signals.rate import FS, WINDOW_S
+from physiotorch.signals.spans import Span
+
+SHORTEST_ARTIFACT_S = 0.75  # about one pulse
+PULSE_COLUMNS = ("onset_s", "duration_s", *INDICES, "grade", "systolic", "diastolic", "mean", "valid")
+ROUNDING = 1e-6
+
+
+class Graded(NamedTuple):
+    """One channel of a span, without its context."""
+
+    channel: str
+    pulses: Table
+    grades: Grades
+
+
+def pulse_table(pulses: Pulses) -> Table:
+    """(pulse,) each: the times of all rows' pulses, counted from the rows' start, and if arterial their pressures."""
+    table = {"row": pulses.row, "whole": pulses.whole}
+    table |= {"onset_s": pulses.onset.double() / FS, "duration_s": pulses.length / FS}
+    return table | measure_pressures(pulses)._asdict() if pulses.arterial else table
+
+
+def pulses_in_span(table: Table, row: int, row_start_s: float, span: Span) -> Table:
+    """Of a `pulse_table` on the CPU: the whole pulses of one row that start in `span`."""
+    arrays = {name: column.numpy() for name, column in table.items()}
+    first, stop = arrays.pop("row").searchsorted([row, row + 1])
+    whole = arrays.pop("whole")[first:stop]
+    # Two spans share a grid, but for rounding: half a sample keeps an onset at their seam in exactly one.
+    time_s = arrays["onset_s"][first:stop] + row_start_s + 0.5 / FS
+    chosen = first + np.flatnonzero(whole & (time_s >= span.start_s) & (time_s < span.end_s))
+    pulses = {name: column[chosen] for name, column in arrays.items()}
+    pulses["onset_s"] += row_start_s
+    return {name: torch.from_numpy(column) for name, column in pulses.items()}
+
+
+def windows_in_span(row_start_s: float, span: Span) -> slice:
+    """The whole windows of a row that lie in `span`."""
+    first = round((span.start_s - row_start_s) / WINDOW_S)
+    return slice(first, first + math.floor((span.end_s - span.start_s) / WINDOW_S + ROUNDING))
+
+
+def ungraded(span: Span) -> list[Graded]:
+    """Each pulse wave of a span as if it were missing."""
+    windows = windows_in_span(span.start_s, span).stop
+    missing = torch.full((windows,), FAULT_NAMES.index("missing"))
+    grades = Grades(torch.zeros(windows), missing, torch.ones(windows, TICKS, dtype=torch.bool))
+    pulses = {"onset_s": torch.empty(0, dtype=torch.float64)}
+    return [Graded(channel.name, pulses, grades) for channel in span.record.only(*PULSATILE).channels]
+
+
+def join_graded(spans: Sequence[Sequence[Graded]], start_s: float, start_time: datetime | None) -> PlainQuality:
+    """Of consecutive spans, of which the first begins at `start_s`."""
+    channels = list(zip(*spans, strict=True))
+    names = tuple(parts[0].channel for parts in channels)
+    p_good, fault, artifact = _joined_grades(channels)
+    window_s = start_s + WINDOW_S * torch.arange(p_good.shape[1], dtype=torch.float64)
+    pulses = timed(_pulse_columns([part for parts in channels for part in parts]), "onset_s", start_time)
+    artifacts = timed(_artifact_columns(names, artifact.flatten(1), start_s), "start_s", start_time)
+    return PlainQuality(names, window_s, p_good, pulses, np.take(FAULT_NAMES, fault.numpy()), artifacts, start_time)
+
+
+def _joined_grades(channels: Sequence[Sequence[Graded]]) -> Grades:
+    """(channel, window, ...)."""
+    if not channels:
+        return Grades(torch.empty(0, 0), torch.empty(0, 0, dtype=torch.long), torch.empty(0, 0, TICKS).bool())
+
+    def joined(field: str) -> Tensor:
+        return torch.stack([torch.cat([getattr(part.grades, field) for part in parts]) for parts in channels])
+
+    return Grades._make(map(joined, Grades._fields))
+
+
+def _artifact_columns(names: Sequence[str], artifact: Tensor, start_s: float) -> Columns:
+    """From (channel, tick) marks. A lull shorter than an artifact can be does not part two."""
+    least = round(SHORTEST_ARTIFACT_S * TICKS / WINDOW_S)
+    marked = artifact
+    if artifact.numel():
+        lulls = long_runs(F.pad(~artifact, (least, least), value=True), least)[:, least:-least]
+        marked = long_runs(~lulls, least)
+    channel, edge = F.pad(marked, (1, 1)).diff().nonzero().T.numpy()
+    limits_s = start_s + edge.reshape(-1, 2) * WINDOW_S / TICKS
+    return {"channel": np.array(names, object)[channel[::2]], "start_s": limits_s[:, 0], "end_s": limits_s[:, 1]}
+
+
+def _pulse_columns(parts: Sequence[Graded]) -> Columns:
+    """All pulses, with empty cells where a channel has no pressures."""
+    counts = [len(part.pulses["onset_s"]) for part in parts]
+
+    def column(name: str) -> np.ndarray:
+        pairs = zip(parts, counts, strict=True)
+        cells = (part.pulses[name].numpy() if name in part.pulses else np.full(n, np.nan, "f4") for part, n in pairs)
+        return np.concatenate([np.empty(0, "f4"), *cells], dtype="f8" if name == "onset_s" else "f4")
+
+    columns: Columns = {name: column(name) for name in PULSE_COLUMNS}
+    columns["grade"] = np.array(GRADES, object)[columns["grade"].astype(int)]
+    columns["valid"] = pd.arrays.BooleanArray(columns["valid"] == 1, np.isnan(columns["valid"]))
+    return {"channel": np.array([part.channel for part in parts], object).repeat(counts), **columns}
