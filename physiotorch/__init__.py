@@ -60,7 +60,7 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     """Import on first use, so that `--help` does not wait for torch."""
-    if name in ("dtw", "nn", *PACKAGES):
+    if name in ("dtw", "nn", "trends", *PACKAGES):
         return import_module(f"physiotorch.{name}")
     if name == "WindowDataModule":  # only this one needs Lightning
         return import_module("physiotorch.training.windows").WindowDataModule

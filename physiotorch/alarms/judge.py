@@ -165,5 +165,5 @@ def _judge_strip(network: AlarmNetwork, strip: Strip, alarms: list[Alarm]) -> It
     refutations, *by_alarm = download([refutation(strip), p_true, usable(inputs)])
     for alarm, seen, probability, is_usable in zip(alarms, observe(strip, refutations), *by_alarm, strict=True):
         verdict = bool(probability >= THRESHOLD)
-        reason = explain(seen, alarm.type, float(probability), verdict) if is_usable else NO_SIGNAL
+        reason = explain(seen, alarm.type, float(probability), verdict, bool(is_usable))
         yield Judgement(alarm.type, alarm.signals.end_s, float(probability), verdict, reason, alarm.signals.start_time)

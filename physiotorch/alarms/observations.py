@@ -38,7 +38,9 @@ class Observations:
 
     @property
     def start_s(self) -> float:
-        return self.record.end_s - LOOK_S
+        """LOOK_S before the alarm, or where the record begins if that is later."""
+        first_sample_s = min((channel.start_s for channel in self.record.channels), default=-np.inf)
+        return max(self.record.end_s - LOOK_S, first_sample_s)
 
     @cached_property
     def beat_s(self) -> np.ndarray:
@@ -52,7 +54,8 @@ class Observations:
     def usable_share(self, name: str, start_s: float, end_s: float) -> float:
         second_s = second_middles_s(self.analysis.beats)
         usable = self.analysis.usable[self.analysis.beats.channels.index(name)]
-        return float(usable[(second_s > start_s) & (second_s < end_s)].mean())
+        inside = (second_s > start_s) & (second_s < end_s)
+        return float((usable & inside).sum() / max(inside.sum(), 1))
 
     def events_s(self, name: str) -> np.ndarray:
         """Since `start_s`: the onsets of a pulse wave, or the beats at which another channel is trusted."""

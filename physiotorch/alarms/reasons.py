@@ -22,9 +22,14 @@ BEFORE_S = 10.0  # the stretch before an event that shows the patient's usual pu
 FALLEN = 0.8  # of the usual pulse pressure; breathing moves it by less
 
 
-def explain(seen: Observations, kind: AlarmType, p_true: float, verdict: bool) -> str:
+def explain(seen: Observations, kind: AlarmType, p_true: float, verdict: bool, refutable: bool) -> str:
+    """An alarm is `refutable` if the last seconds hold beats or good pulses that could speak against it."""
+    if not (refutable or any(seen.usable_share(name, seen.start_s, seen.record.end_s) for name in seen.refutation)):
+        return NO_SIGNAL
     sentence = _finding(seen, kind)
-    if not verdict:
+    if not refutable:
+        sentence = f"too few beats and good pulses are seen to refute the alarm, so it stands: {sentence}"
+    elif not verdict:
         sentence = _why_false(seen, kind, sentence)
     elif p_true < LIKELY:
         sentence = f"in doubt, so the alarm stands: {sentence}"

@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from physiotorch.analysis.usable import AnyQuality, good_windows, in_windows, second_middles_s, usable_windows
+from physiotorch.analysis.usable import AnyQuality, distorted_windows, good_windows, in_windows, second_middles_s
 from physiotorch.beats import CONFIDENT, Beats, pair_pulses, shown_by_a_lead
 from physiotorch.records import Kind, Record
 from physiotorch.records.clock import Columns, timed
@@ -118,17 +118,17 @@ def _variability(
 
 
 def _of_pulses(record: Record, minutes: Minutes, quality: AnyQuality, arrival_s: np.ndarray) -> Columns:
-    """Medians over the pulses of good windows. A mean pressure needs only a usable one."""
+    """Medians over the pulses of good windows. A mean pressure is also taken from distorted ones."""
     pulses = {
         name: np.asarray(quality.pulses[name]) for name in ("channel", "onset_s", "systolic", "diastolic", "mean")
     }
     minute = minutes.of(pulses["onset_s"])
     columns = {}
-    for name, good, usable in zip(quality.channels, good_windows(quality), usable_windows(quality), strict=True):
+    for name, good, distorted in zip(quality.channels, good_windows(quality), distorted_windows(quality), strict=True):
         of_channel = pulses["channel"] == name
         in_good = of_channel & in_windows(good, quality, pulses["onset_s"])
         if record[name].kind is Kind.ABP:
-            in_usable = of_channel & in_windows(usable, quality, pulses["onset_s"])
+            in_usable = of_channel & in_windows(good | distorted, quality, pulses["onset_s"])
             for pressure, chosen in {"systolic": in_good, "diastolic": in_good, "mean": in_usable}.items():
                 columns[f"{pressure}_{name}"] = minutes.median(minute[chosen], pulses[pressure][chosen])
         columns[f"arrival_s_{name}"] = minutes.median(minute[in_good], arrival_s[in_good])

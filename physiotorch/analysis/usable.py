@@ -1,8 +1,8 @@
 """The one meaning of "usable": for each channel and second, whether it shows what the heart is doing.
 
 A PPG or an arterial pressure is usable where its window is good, or where the line only distorts the pulses' shape.
-Any other channel is usable where the beat network trusts it, and where it shows fibrillation or a pause.
-Nothing is usable in a record without a single confident beat.
+Any other channel is usable where it is trusted, and where it shows fibrillation or a pause. So is an arterial line
+whose pressure runs off in a pause.
 """
 
 from dataclasses import replace
@@ -13,13 +13,15 @@ import torch
 from physiotorch.beats import CONFIDENT, TRUSTED, Beats
 from physiotorch.dsp.masked import runs
 from physiotorch.quality import LIKELY, PlainQuality, Quality
-from physiotorch.quality.conditions import DISTORTIONS
+from physiotorch.quality.conditions import DISTORTIONS, FALSE_PRESSURES
+from physiotorch.quality.pulses import LONGEST_PULSE_S
 from physiotorch.signals.rate import WINDOW_S
 
 AnyQuality = Quality | PlainQuality
 # The network trusts a lead for its beats, so it has no trust in a still one. Noise that could hide beats is a gap.
 SHORTEST_PAUSE_S = 2.0
-LONGEST_PAUSE_S = 60.0  # a longer stillness cannot be told from a lead that is off
+LONGEST_PAUSE_S = 60.0  # a longer stillness cannot be told from a lead that is off, but by the pressure
+LAST_PULSE_S = 1.5  # from the last beat before a pause, at any delay, or if that beat ejects nothing
 FIBRILLATION_EDGE_S = 2.0  # the network smooths over about this long, and so marks the onset late
 HALF_SECOND = 0.5  # a stretch that is widened by this holds the middle of each second that it touches
 ROUNDING_S = 1e-6
@@ -30,10 +32,9 @@ def good_windows(quality: AnyQuality) -> np.ndarray:
     return quality.p_good.numpy() >= LIKELY
 
 
-def usable_windows(quality: AnyQuality) -> np.ndarray:
+def distorted_windows(quality: AnyQuality) -> np.ndarray:
     """(channel, window)."""
-    distorted = np.isin(quality.fault, DISTORTIONS) if quality.fault.size else False
-    return good_windows(quality) | distorted
+    return _has_fault(quality, DISTORTIONS)
 
 
 def in_windows(by_window: np.ndarray, quality: AnyQuality, time_s: np.ndarray) -> np.ndarray:
@@ -46,20 +47,30 @@ def usable_seconds(beats: Beats, quality: AnyQuality | None = None) -> np.ndarra
     """(channel, second) for the channels of `beats`. One that `quality` has not graded goes by its trust."""
     trust = beats.trust.numpy()
     trusted = trust >= TRUSTED
-    if not (beats.confidence >= CONFIDENT).any():  # noise too is now and then trusted, or taken for fibrillation
-        return np.zeros_like(trusted)
     middle_s = second_middles_s(beats)
-    fibrillation_s = _widened(beats.fibrillation_s.numpy(), FIBRILLATION_EDGE_S)
-    in_pause = _inside(middle_s, _pauses_s(beats)) & ~_inside(middle_s, beats.gaps_s.numpy())
-    usable = trusted | _inside(middle_s, fibrillation_s) | in_pause
+    has_heart = _shows_a_heart(beats)
+    pauses_s = _pauses_s(beats)
+    running_off = {} if quality is None else _running_off(pauses_s, quality)
 
-    if quality is not None:
-        graded_until_s = float(quality.start_s[-1]) + WINDOW_S if len(quality.start_s) else -np.inf
-        for name, by_window in zip(quality.channels, usable_windows(quality), strict=True):
-            if name in beats.channels:
-                channel = beats.channels.index(name)
-                vouched_for = trusted[channel] | (middle_s < graded_until_s)
-                usable[channel] = in_windows(by_window, quality, middle_s) & vouched_for
+    def in_pauses(chosen: np.ndarray) -> np.ndarray:
+        return _inside(middle_s, _widened(pauses_s[chosen], HALF_SECOND)) & ~_inside(middle_s, beats.gaps_s.numpy())
+
+    is_short = np.diff(pauses_s)[:, 0] <= LONGEST_PAUSE_S
+    in_pause = in_pauses(np.any([is_short, *running_off.values()], 0))
+    in_fibrillation = _inside(middle_s, _widened(beats.fibrillation_s.numpy(), FIBRILLATION_EDGE_S))
+    usable = (trusted | in_fibrillation | in_pause) & has_heart
+    if quality is None:
+        return usable & (trust > 0)
+
+    in_whole_window = middle_s < (float(quality.start_s[-1]) + WINDOW_S if len(quality.start_s) else -np.inf)
+    by_window = (good_windows(quality) & has_heart) | distorted_windows(quality)
+    is_the_patients = ~_has_fault(quality, FALSE_PRESSURES)
+    for row, name in enumerate(quality.channels):
+        if name in beats.channels:
+            channel = beats.channels.index(name)
+            pulsing = in_windows(by_window[row], quality, middle_s) & (in_whole_window | trusted[channel])
+            pausing = in_pauses(running_off[name]) & in_windows(is_the_patients[row], quality, middle_s)
+            usable[channel] = pulsing | (pausing & has_heart)
     return usable & (trust > 0)
 
 
@@ -83,13 +94,40 @@ def second_middles_s(beats: Beats) -> np.ndarray:
     return (start_s + np.minimum(start_s + 1, beats.end_s)) / 2
 
 
+def _shows_a_heart(beats: Beats) -> bool:
+    """Noise too is now and then trusted, or taken for fibrillation, but it gives no confident beat."""
+    mostly_fibrillation = beats.fibrillation_s.diff().sum() > (beats.end_s - beats.start_s) / 2
+    return bool(mostly_fibrillation or (beats.confidence >= CONFIDENT).any())
+
+
 def _pauses_s(beats: Beats) -> np.ndarray:
-    """(pause, 2), with the seconds of the beats on either side."""
+    """(pause, 2): between confident beats, or between one and an end of the record."""
     edges_s = np.r_[beats.start_s, beats.time_s.numpy(), beats.end_s]
-    length_s = np.diff(edges_s)
     is_sure = np.r_[True, beats.confidence.numpy() >= CONFIDENT, True]
-    is_pause = is_sure[:-1] & is_sure[1:] & (length_s >= SHORTEST_PAUSE_S) & (length_s <= LONGEST_PAUSE_S)
-    return _widened(np.c_[edges_s[:-1], edges_s[1:]][is_pause], HALF_SECOND)
+    is_pause = is_sure[:-1] & is_sure[1:] & (np.diff(edges_s) >= SHORTEST_PAUSE_S)
+    return np.c_[edges_s[:-1], edges_s[1:]][is_pause]
+
+
+def _running_off(pauses_s: np.ndarray, quality: AnyQuality) -> dict[str, np.ndarray]:
+    """(pause,) for each channel: after the last beat its pressure sinks below the diastolic one.
+
+    That of a line that is flushed, closed or damped does not.
+    """
+    pulses = {
+        name: np.asarray(quality.pulses[name]) for name in ("channel", "onset_s", "duration_s", "mean", "diastolic")
+    }
+    sinks = (pulses["duration_s"] >= LONGEST_PULSE_S) & (pulses["mean"] < pulses["diastolic"])
+    last_beat_s = pauses_s[:, :1]
+    found = {}
+    for name in quality.channels:
+        onset_s = pulses["onset_s"][sinks][pulses["channel"][sinks] == name]
+        found[name] = (abs(onset_s - last_beat_s) < LAST_PULSE_S).any(-1)
+    return found
+
+
+def _has_fault(quality: AnyQuality, faults: tuple[str, ...]) -> np.ndarray:
+    """(channel, window)."""
+    return np.isin(quality.fault, faults) if quality.fault.size else np.zeros(quality.p_good.shape, bool)
 
 
 def _widened(stretches_s: np.ndarray, by_s: float) -> np.ndarray:

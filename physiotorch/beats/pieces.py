@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,7 +11,7 @@ from physiotorch.beats.channels import USUAL_DELAY_S, Marks
 from physiotorch.beats.delays import LAGS
 from physiotorch.beats.features import FRAME, by_second
 from physiotorch.beats.network import BEAT_TYPES
-from physiotorch.beats.result import Beats
+from physiotorch.beats.result import CONFIDENT, Beats
 from physiotorch.dsp.masked import runs
 from physiotorch.records import Record
 from physiotorch.records.record import sample_at
@@ -77,6 +78,12 @@ def _piece(marks: dict[str, Tensor], record: Record) -> Piece:
     chosen = chosen[time_s[chosen].argsort()]
     all_gaps_s = _stretches(~live | marks["unreadable"].repeat_interleave(FRAME), record, 1)
 
+    trust = marks["trust"][channels, seconds].clone()
+    if marks["time_error"].isnan().all() and len(chosen):  # a classic method, which knows noise only by its doubt
+        second_s = record.start_s + np.arange(trust.shape[1]) + 0.5
+        confident = marks["confidence"][chosen] >= CONFIDENT
+        trust *= torch.from_numpy(np.interp(second_s, time_s[chosen].numpy(), confident.numpy()) == 1)
+
     beats = Beats(
         time_s=time_s[chosen],
         confidence=marks["confidence"][chosen],
@@ -87,7 +94,7 @@ def _piece(marks: dict[str, Tensor], record: Record) -> Piece:
         end_s=record.end_s,
         p_types=marks["p_types"][chosen],
         fibrillation_s=_stretches(marks["fibrillating"], record, FRAME),
-        trust=marks["trust"][channels, seconds].clone(),
+        trust=trust,
         time_error_s=marks["time_error"][chosen] / FS,
         delay_s=marks["delay"][channels, seconds] / FS,
     )

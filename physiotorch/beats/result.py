@@ -36,7 +36,7 @@ class Beats:
         p_types: (beat, 3) the probability that the beat is normal, ventricular or paced; NaN from the classic methods.
         fibrillation_s: (stretch, 2) start and end of ventricular flutter or fibrillation, which hold no beats.
         trust: (channel, second) from 0 to 1, how far each channel can be believed in each second from `start_s`.
-            The classic methods give the share of it that has a signal.
+            The classic methods give the share of it that has a signal, and 0 beside a beat that is not confident.
         start_time: that of the record. Where it is known, each table also has a `time` column.
         unusable_s: (stretch, 2) the other stretches in which no channel is usable. The beats in them are guesses.
         time_error_s: (beat,) the standard deviation of `time_s`, as estimated; NaN from the classic methods.

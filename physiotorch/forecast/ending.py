@@ -9,9 +9,11 @@ import torch
 from physiotorch.analysis import Analyzer
 from physiotorch.analysis.functions import analyze_records
 from physiotorch.analysis.sections import Section
-from physiotorch.beats import CONFIDENT, Beats
+from physiotorch.beats import CONFIDENT
 from physiotorch.forecast.channels import PressureChannels
-from physiotorch.quality import FAINTEST_PULSE_MMHG, PlainQuality
+from physiotorch.forecast.history import History, collapse_mmhg
+from physiotorch.forecast.units import MEAN
+from physiotorch.quality import FAINTEST_PULSE_MMHG, FALSE_PRESSURES, PlainQuality
 from physiotorch.records import Kind, Record, Source
 from physiotorch.records.kinds import CARDIAC
 from physiotorch.records.record import in_mmhg, view
@@ -19,7 +21,7 @@ from physiotorch.signals.rate import WINDOW_S
 
 ENDING_S = 8 * WINDOW_S  # enough to learn the patient's beats from; the last window ends with the record
 ARREST_S = 3.0  # without a beat or a pulse: no rhythm of 20 a minute or more leaves such a pause
-FALSE_PRESSURES = ("impossible", "test_wave")  # faults under which a line does not show the patient's pressure
+RECENT_S = 10.0  # fibrillation is often found only in patches, so one that seems to have ended may go on
 
 
 def read_ending(source: Source, origin_s: float, channels: PressureChannels, used: str) -> Record | None:
@@ -35,44 +37,61 @@ def read_ending(source: Source, origin_s: float, channels: PressureChannels, use
     return replace(stretch, channels=tuple(waves)) if waves else None
 
 
-def ending_warnings(analyzer: Analyzer, endings: Sequence[Record | None], device: torch.device) -> list[str]:
-    """For each, what casts doubt on a forecast from its end, or ""."""
-    records = [ending for ending in endings if ending is not None]
-    warnings = map(_warning, records, analyze_records(analyzer, records, device))
-    return ["" if ending is None else next(warnings) for ending in endings]
+def ending_warnings(analyzer: Analyzer, histories: Sequence[History], device: torch.device) -> list[str]:
+    """For each, what in its `ending` casts doubt on a forecast, or ""."""
+    endings = [history.ending for history in histories if history.ending is not None]
+    analyses = iter(analyze_records(analyzer, endings, device))
+
+    def warning(history: History) -> str:
+        if history.ending is None:
+            return ""
+        analysis = next(analyses)
+        means = history.units[:, MEAN]
+        lowest_mmhg = collapse_mmhg(float(means[means.isfinite()][-1]))
+        findings = [*_arrest(history.ending, analysis), *_lost_pressure(history.ending, analysis.quality, lowest_mmhg)]
+        if findings:
+            return f"{', and '.join(findings)}, which the forecast does not take into account"
+        return _unusable(analysis)
+
+    return [warning(history) for history in histories]
 
 
-def _warning(record: Record, analysis: Section) -> str:
-    findings = [*_arrest_in_the_ecg(record, analysis.beats), *_lost_pressure(record, analysis.quality)]
-    return f"{', and '.join(findings)}, which the forecast does not take into account" if findings else ""
-
-
-def _arrest_in_the_ecg(record: Record, beats: Beats) -> Iterator[str]:
-    if (beats.fibrillation_s[:, 1] > record.end_s - ARREST_S).any():
+def _arrest(record: Record, analysis: Section) -> Iterator[str]:
+    beats = analysis.beats
+    if (beats.fibrillation_s[:, 1] > record.end_s - RECENT_S).any():
         yield "the record ends in ventricular fibrillation"
         return
     beat_s = beats.time_s[beats.confidence >= CONFIDENT]
     still_s = record.end_s - (float(beat_s[-1]) if len(beat_s) else record.start_s)
     leads = [i for i, channel in enumerate(record.channels) if channel.kind is Kind.ECG]
-    hidden_s = float(beats.gaps_s.clamp_min(record.end_s - still_s).diff().sum())
-    if still_s - hidden_s >= ARREST_S and beats.trust[leads, -1].any():
+    if still_s >= ARREST_S and analysis.usable[leads, -round(ARREST_S) :].all(-1).any():
         yield f"the record ends in asystole, with no beat for {still_s:.0f} s"
 
 
-def _lost_pressure(record: Record, quality: PlainQuality) -> Iterator[str]:
-    """Nothing is said so long as one arterial line shows the patient's pulse."""
-    names = [channel.name for channel in record.only(Kind.ABP).channels]
-    findings = [_lost_in_one_line(record, quality, name) for name in names]
+def _lost_pressure(record: Record, quality: PlainQuality, lowest_mmhg: float) -> Iterator[str]:
+    """Nothing is said so long as one arterial line shows the patient's pulse, and no collapse."""
+    findings = [_lost_in_one_line(record, quality, line.name, lowest_mmhg) for line in record.only(Kind.ABP).channels]
     if findings and all(findings):
         yield findings[0]
 
 
-def _lost_in_one_line(record: Record, quality: PlainQuality, name: str) -> str:
+def _lost_in_one_line(record: Record, quality: PlainQuality, name: str, lowest_mmhg: float) -> str:
     pulses = quality.pulses
     is_pulse = pulses["systolic"] - pulses["diastolic"] >= FAINTEST_PULSE_MMHG
     pulseless_s = record.end_s - np.max(quality.onsets_s(name, is_pulse), initial=record.start_s)
-    mmhg = in_mmhg(view(record, record.end_s - 1, record.end_s)[name]).samples.nanmean()
+    mmhg = in_mmhg(view(record, record.end_s - ARREST_S, record.end_s)[name]).samples.nanmean()
     if pulseless_s >= ARREST_S and mmhg.isfinite():
         return f"{name} has had no pulse for {pulseless_s:.0f} s and reads {mmhg:.0f} mmHg"
+    if mmhg < lowest_mmhg:
+        return f"{name} has fallen to a mean of {mmhg:.0f} mmHg in the last seconds"
     last_fault = "".join(quality.fault[quality.channels.index(name), -1:])
     return f"the last window of {name} has the fault {last_fault}" if last_fault in FALSE_PRESSURES else ""
+
+
+def _unusable(analysis: Section) -> str:
+    """Half of real fibrillation looks like noise to the beat network. Waveforms that are simply absent hide nothing."""
+    recent = slice(-round(RECENT_S), None)
+    lost_s = ((analysis.usable[:, recent].sum(0) == 0) & analysis.beats.trust[:, recent].any(0).numpy()).sum()
+    if lost_s < ARREST_S:
+        return ""
+    return f"no waveform is usable in {lost_s} of the last {RECENT_S:g} s, so an arrest cannot be ruled out"

@@ -63,6 +63,11 @@ def history_at(candidates: Mapping[str, Series], origin_s: float, lag: int, unit
     return History(all_units[best], origin_s, age_s, "; ".join(_warnings(used, unused, age_s)), list(candidates)[best])
 
 
+def collapse_mmhg(usual_mmhg: float) -> float:
+    """Below this a pressure is low in itself, and low for the patient."""
+    return min(COLLAPSE_MMHG, usual_mmhg - COLLAPSE_FALL_MMHG)
+
+
 def _present(series: Series) -> Series:
     """Monitors write 0 or less for a missing value."""
     return series.at(series.mmhg > 0)
@@ -70,7 +75,7 @@ def _present(series: Series) -> Series:
 
 def _refuse_a_collapse(used: Series, unused: Series) -> None:
     """A forecast from before it would be reassuring, and wrong."""
-    ceiling = min(COLLAPSE_MMHG, float(used.mmhg.median()) - COLLAPSE_FALL_MMHG)
+    ceiling = collapse_mmhg(float(used.mmhg.median()))
     low = (unused.mmhg >= OPEN_LINE_MMHG) & (unused.mmhg < ceiling)
     if unused.duration_s[low].sum() >= COLLAPSE_S and low[-1]:
         raise NoForecast(

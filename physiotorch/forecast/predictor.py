@@ -107,7 +107,7 @@ def forecast_histories(plan: Plan, histories: Sequence[History], device: torch.d
         fields = forecast_units(network, torch.stack([history.units for history in histories]), horizon)
     start_min = network.unit_min * torch.tensor(horizon.leads, dtype=torch.float64)
     end_min = start_min + network.unit_min * horizon.window
-    of_endings = ending_warnings(plan.analyzer, [history.ending for history in histories], device)
+    of_endings = ending_warnings(plan.analyzer, histories, device)
 
     def forecast(i: int, history: History) -> Forecast:
         by_window: dict[str, Any] = {name: values[i] for name, values in fields.items()}

@@ -3,6 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from physiotorch.quality.conditions import FALSE_PRESSURES as FALSE_PRESSURES
 from physiotorch.quality.levenberg import LevenbergMarquardt
 from physiotorch.quality.network import QualityNetwork, Rule
 from physiotorch.quality.pressure import FAINTEST_PULSE_MMHG as FAINTEST_PULSE_MMHG

@@ -12,6 +12,7 @@ from physiotorch.signals.rate import samples
 
 CONDITIONS = ("impossible", "test_wave", "damped", "ringing")
 DISTORTIONS = ("damped", "ringing")  # they change the shape of a pulse, but neither its time nor its mean
+FALSE_PRESSURES = ("impossible", "test_wave")  # under these a line does not show the patient's pressure at all
 LOWEST_MEAN_MMHG, LOWEST_MMHG = 10.0, -10.0  # a mean that is merely low may be shock
 FLAT_SHARE = 0.12  # a pulse pressure under this share of the mean is damped, whatever its shape
 NARROW_SHARE, ROUNDED = 0.3, 0.012  # and so is a narrow one that has lost its corners

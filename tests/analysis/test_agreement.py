@@ -47,7 +47,8 @@ def test_no_interval_spans_a_stretch_in_which_no_channel_is_usable(patients):
         if not record.only("ecg").channels:
             windows = analysis.quality.to_pandas()
             bad = windows[(windows.p_good < 0.5) & ~windows.fault.isin(["damped", "ringing"])]
-            assert (overlap_s(*limits_s, bad) < 1).all(), record.name  # the second beside a gap is left to that
+            is_pause = (beats.interval_s > 3) & ("ABP" in record)
+            assert (overlap_s(*limits_s, bad)[~is_pause] < 1).all(), record.name  # a gap's rounding is less
             lost_s += 6 * len(bad)
     assert lost_s > 60  # so that the check was not empty
 
@@ -67,7 +68,9 @@ def test_the_trends_follow_from_the_other_tables(patients):
                 assert row[["heart_rate", "sdnn_ms", "rmssd_ms"]].isna().all()
             for name, of_channel in windows[windows.start_s // 60 == i].groupby("channel"):
                 good = of_channel.p_good >= 0.5
-                assert row[f"usable_{name}"] <= (good | of_channel.fault.isin(["damped", "ringing"])).mean() + 1e-6
+                pulsing = good | of_channel.fault.isin(["damped", "ringing"])
+                may_pause = name == "ABP" and np.diff(np.r_[beats.time_s, 120]).max(initial=0) > 3
+                assert row[f"usable_{name}"] <= pulsing.mean() + 1e-6 or may_pause
                 if not good.any():
                     assert row.filter(regex=f"(systolic|diastolic|arrival_s)_{name}").isna().all()
 
@@ -136,6 +139,28 @@ def test_a_lead_that_shows_an_arrest_is_usable(event):
     assert (analysis.beats.intervals_s.nan_to_num().max() > 15) == (event == "pauses")
 
 
+@pytest.mark.parametrize(("kinds", "pause_s"), [(["abp"], 8), (["abp", "ppg"], 8), (["ecg", "abp", "ppg"], 70)])
+def test_a_pause_in_which_the_pressure_runs_off_keeps_its_interval(kinds, pause_s):
+    record = pt.simulate(240, fs=FS, pauses=[(80, 80 + pause_s)]).record.only(*kinds)
+    assert pt.segment(record).intervals_s.nan_to_num().max() == pytest.approx(pause_s + 0.8, abs=0.8)
+
+
+def test_a_line_that_is_damped_until_it_is_still_shows_no_pause():
+    record = corrupt(pt.simulate(120, fs=FS).record.only("abp"), "ABP", "damping", 50, 80)
+    assert pt.segment(add_noise(record, 40)).intervals_s.nan_to_num().max() < 2
+
+
+def test_fibrillation_that_fills_a_record_is_usable_and_is_the_reason_of_its_alarm():
+    record = pt.simulate(120, fibrillation=[(40, 120)]).record
+    assert pt.analyze(record.crop(60, 120)).trends.usable_II.tolist() == [1]
+    assert "the ECG shows ventricular flutter or fibrillation" in pt.judge_alarm(record, "vf").reason
+
+
+def test_the_doubt_of_a_classic_method_is_not_usable():
+    record = corrupt(pt.simulate(120).record.only("ecg"), "II", "high_frequency", 30, 60)
+    assert pt.segment(record, method="published").usable_share == pytest.approx(0.75, abs=0.06)
+
+
 @pytest.mark.parametrize("pulse_mmhg", [3, 8, 15])
 @pytest.mark.parametrize("patient", [{}, {"irregular": True, "heart_rate": 100}], ids=str)
 def test_a_narrow_line_keeps_its_mean(pulse_mmhg, patient):
@@ -188,6 +213,22 @@ def test_a_forecast_warns_of_a_pressure_without_a_pulse_under_a_beating_ecg():
     assert pt.predict_pressure(record, **SHORT_FORECAST).warning.startswith("ABP has had no pulse")
 
 
+@pytest.mark.parametrize("seconds", [5, 30])
+def test_a_forecast_warns_of_a_collapse_that_still_has_a_pulse(seconds):
+    def collapse(mmhg):
+        mmhg[-seconds * FS :] = 20 + 0.15 * (mmhg[-seconds * FS :] - 90)
+        return mmhg
+
+    record = with_samples(pt.simulate(360, fs=FS).record, "ABP", collapse)
+    assert "ABP has fallen to a mean of 20 mmHg" in pt.predict_pressure(record, **SHORT_FORECAST).warning
+
+
+def test_a_forecast_does_not_call_noise_an_asystole_and_says_that_it_cannot_know():
+    ecg = corrupt(pt.simulate(600, fs=FS).record, "II", "low_frequency", 580, 600)["II"].samples
+    record = pt.Record.from_arrays({"II": ecg, "ABPMean": 80 + np.sin(np.arange(10))}, {"II": FS, "ABPMean": 1 / 60})
+    assert "an arrest cannot be ruled out" in pt.predict_pressure(record, **SHORT_FORECAST).warning
+
+
 def test_a_forecast_from_numerics_knows_of_fibrillation_in_the_ecg():
     ecg = pt.simulate(600, fs=FS, fibrillation=[(594, 600)]).record["II"].samples
     record = pt.Record.from_arrays({"II": ecg, "ABPMean": 80 + np.sin(np.arange(10))}, {"II": FS, "ABPMean": 1 / 60})
@@ -208,7 +249,7 @@ def test_a_forecast_warns_if_and_only_if_the_tables_end_in_an_arrest():
             continue
         forecasts += 1
         beats = analysis.beats
-        assert ("fibrillation" in warning) == bool((beats.fibrillation_s[:, 1] > 327).any()), record.name
+        assert ("fibrillation" in warning) == bool((beats.fibrillation_s[:, 1] > 320).any()), record.name
         if "asystole" in warning:
             assert beats.time_s[beats.confidence >= 0.5][-1] < 327
         if "no pulse" in warning:
