@@ -43,7 +43,7 @@ def sections(
 ) -> Iterator[Section]:
     """Of `size` spans each. `results` is gone through twice."""
     size = size or SPANS
-    stitcher = Stitcher(piece for piece, _ in results)
+    stitcher = Stitcher((piece for piece, _ in results) if len(limits) > 1 else ())
     spans = ((stitcher.take(piece, *pair), graded) for (piece, graded), pair in zip(results, limits, strict=True))
     held = deque(islice(spans, 1))
     for first in range(0, len(limits), size):

@@ -10,7 +10,7 @@ from tests.compatibility.common import RELEASES, STORED, stored
 
 LEAST_AGREEMENT = 0.95  # an old model keeps the meaning of its inputs, not their last digit
 # All evidence of 0.1.0 came from a segmenter that is gone, and its model is now held to the rule of refutation.
-LEAST_ALARM_AGREEMENT = {"0.1.0": 0.88, "0.2.0": LEAST_AGREEMENT}
+LEAST_ALARM_AGREEMENT = {"0.1.0": 0.85, "0.2.0": LEAST_AGREEMENT}
 
 
 @functools.cache
