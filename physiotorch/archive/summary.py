@@ -33,12 +33,11 @@ def reserve_room(job: Job, records: int) -> None:
 
 def described(job: Job, found: Found, source: Source, summary: dict[str, Any], remark: str) -> dict[str, Any]:
     """A job's cells of a record, with those that every summary has, and which of the `--kind` channels it holds."""
-    channels, start = outline(source), time_cell(start_time_of(source), 0).get("time")
     return summary | {
         "message": "; ".join(filter(None, [summary.get("message"), remark])),
-        "start_time": start,
+        "start_time": time_cell(start_time_of(source), 0).get("time"),
         "subject": subject_of(source, "", found.path),
-        "kinds": [name for name in job.reading.get("kinds", ()) if name in channels],
+        "kinds": [name for name in job.reading.get("kinds", ()) if name in outline(source)],
     }
 
 

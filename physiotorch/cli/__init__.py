@@ -1,6 +1,7 @@
 """The `physiotorch` command. Each command imports its heavy modules in `run`, so that `--help` is quick."""
 
 import argparse
+import atexit
 import gc
 import sys
 from collections.abc import Sequence
@@ -30,6 +31,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """
     if argv is None:  # the process is ours, and the collector would spend seconds on torch's modules
         gc.set_threshold(YOUNG_OBJECTS)
+        atexit.register(gc.freeze)  # spares the searches at shutdown
     parser = argparse.ArgumentParser(
         prog="physiotorch", description="Beats, signal quality, pressure forecasts and false alarms from ICU waveforms."
     )

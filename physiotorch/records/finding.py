@@ -143,10 +143,15 @@ def _files_of(path: Path) -> Iterator[Path]:
     yield path
     if stay := stay_header(path):
         yield stay.path
-    for header in [path, *_segments_of(path)] if path.suffix.lower() == HEADER_SUFFIX else []:
-        yield header
-        with suppress(RecordError):
-            yield from (header.with_name(signal.file) for signal in read_header(header).signals)
+    if path.suffix.lower() != HEADER_SUFFIX:
+        return
+    with suppress(RecordError):
+        header = read_header(path)
+        yield from (path.with_name(signal.file) for signal in header.signals)
+        for segment in (header.segment_path(name) for name, _ in header.segments):
+            yield segment
+            with suppress(RecordError):
+                yield from (segment.with_name(signal.file) for signal in read_header(segment).signals)
 
 
 def _segments_of(path: Path) -> list[Path]:

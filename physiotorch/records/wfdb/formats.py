@@ -71,19 +71,12 @@ class SignalFile:
         if len(formats) > 1 or self.format not in known:
             raise RecordError(f"{self.path}: its signals must share one format of {known}, got {sorted(formats)}")
         if self.format in FLAC_BITS:
-            with self._open_flac() as flac:
-                held = (flac.frames - self.signals[0].offset) // self.signals[0].per_frame
-        else:
-            packing = PACKINGS[self.format]
-            size = self.path.stat().st_size - self.signals[0].offset
-            held = size * packing.samples // packing.size // self._frame_width
-        held = max(held, 0)
-        if frames is None:
-            frames = held
-        if held < frames:
-            raise RecordError(f"{self.path}: truncated: the header announces {frames} frames, the file holds {held}")
+            return self._check_flac(frames)
+        packing = PACKINGS[self.format]
+        size = self.path.stat().st_size - self.signals[0].offset
+        frames = self._require_frames(frames, held=size * packing.samples // packing.size // self._frame_width)
         if frames:
-            self._read_frames(frames - 1, frames)  # a cut FLAC stream still announces its full length
+            self._read_frames(frames - 1, frames)  # it may be unreadable
         return frames
 
     def read(self, start: int, stop: int) -> list[np.ndarray]:
@@ -103,9 +96,26 @@ class SignalFile:
     def _frame_width(self) -> int:
         return sum(signal.per_frame for signal in self.signals)
 
+    def _check_flac(self, frames: int | None) -> int:
+        with self._open_flac() as flac:
+            held = (flac.frames - self.signals[0].offset) // self.signals[0].per_frame
+            frames = self._require_frames(frames, held)
+            if frames:
+                self._read_flac(flac, frames - 1, frames)  # a cut stream still announces its full length
+        return frames
+
+    def _require_frames(self, frames: int | None, held: int) -> int:
+        held = max(held, 0)
+        if frames is not None and held < frames:
+            raise RecordError(f"{self.path}: truncated: the header announces {frames} frames, the file holds {held}")
+        return held if frames is None else frames
+
     def _read_frames(self, start: int, stop: int) -> list[np.ndarray]:
         try:
-            return self._read_flac(start, stop) if self.format in FLAC_BITS else self._read_packed(start, stop)
+            if self.format not in FLAC_BITS:
+                return self._read_packed(start, stop)
+            with self._open_flac() as flac:
+                return self._read_flac(flac, start, stop)
         except OSError as error:
             raise RecordError(f"{self.path}: cannot be read ({error.strerror})") from error
 
@@ -125,15 +135,14 @@ class SignalFile:
         edges = np.cumsum([signal.per_frame for signal in self.signals[:-1]], dtype=int)
         return [columns.ravel() for columns in np.split(integers.reshape(stop - start, -1), edges, axis=1)]
 
-    def _read_flac(self, start: int, stop: int) -> list[np.ndarray]:
+    def _read_flac(self, flac: soundfile.SoundFile, start: int, stop: int) -> list[np.ndarray]:
         per_frame = self.signals[0].per_frame
         count = (stop - start) * per_frame
-        with self._open_flac() as flac:
-            flac.seek(self.signals[0].offset + start * per_frame)
-            bits = FLAC_SUBTYPE_BITS[flac.subtype]
-            integers = flac.read(count, dtype="int16" if bits <= 16 else "int32", always_2d=True)
-            if spare_bits := 8 * integers.itemsize - bits:
-                integers >>= spare_bits
+        flac.seek(self.signals[0].offset + start * per_frame)
+        bits = FLAC_SUBTYPE_BITS[flac.subtype]
+        integers = flac.read(count, dtype="int16" if bits <= 16 else "int32", always_2d=True)
+        if spare_bits := 8 * integers.itemsize - bits:
+            integers >>= spare_bits
         if len(integers) < count:
             raise RecordError(f"{self.path}: truncated: it ends before frame {stop}")
         return list(np.ascontiguousarray(integers.T))
