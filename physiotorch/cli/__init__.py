@@ -31,7 +31,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """
     if argv is None:  # the process is ours, and the collector would spend seconds on torch's modules
         gc.set_threshold(YOUNG_OBJECTS)
-        atexit.register(gc.freeze)  # spares the searches at shutdown
+        atexit.register(_spare_the_last_collections)
     parser = argparse.ArgumentParser(
         prog="physiotorch", description="Beats, signal quality, pressure forecasts and false alarms from ICU waveforms."
     )
@@ -58,3 +58,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         return WRONG_CALL
     except KeyboardInterrupt:
         return INTERRUPTED
+
+
+def _spare_the_last_collections() -> None:
+    """They take most of a second. But without them, Triton's bindings would print a list of leaks."""
+    if "triton" not in sys.modules:
+        gc.freeze()
