@@ -25,7 +25,6 @@ from physiotorch.evaluation.beat_metrics import match_beats
 from physiotorch.evaluation.beats import Annotated, annotate, detector, outside, score_records
 from physiotorch.models import load_model
 from physiotorch.records import find_records
-from physiotorch.records.wfdb.annotations import read_annotations
 
 TRAINED_ON = ("challenge2014", "challenge2014-clean", "mitdb", "cudb")
 NEVER_TRAINED_ON = ("tele", "cpsc2021", "capnobase")
@@ -99,29 +98,6 @@ def reliability(data: Sequence[Annotated], found: Sequence[pt.Beats]) -> pd.Data
     return bins.agg(beats=("right", "size"), confidence=("confidence", "mean"), right=("right", "mean"))
 
 
-def ventricular_counts(path: Path, item: Annotated, beats: pt.Beats) -> np.ndarray:
-    """Ventricular beats that are found as such, that are annotated, and that are claimed. Fusion beats do not count."""
-    time_s, symbols = read_annotations(path).beats()
-    true = np.isin(symbols, ["V", "E"]) & outside(time_s, item.left_out_s)
-    claimed = (beats.type == "ventricular") & outside(beats.time_s.numpy(), item.left_out_s)
-    annotated, found = match_beats(time_s, beats.time_s).T
-    claimed[found[np.isin(symbols[annotated], ["F", "f"])]] = False
-    return np.array([(true[annotated] & claimed[found]).sum(), true.sum(), claimed.sum()])
-
-
-def fibrillation_seconds(item: Annotated, beats: pt.Beats) -> np.ndarray:
-    """Seconds that are found and annotated, annotated, and found."""
-    time_s = np.arange(item.record.start_s, item.record.end_s, 0.1)
-    true, found = (~outside(time_s, stretches) for stretches in (item.left_out_s, beats.fibrillation_s.numpy()))
-    return np.array([(true & found).sum(), true.sum(), found.sum()]) / 10
-
-
-def describe(counts: np.ndarray) -> str:
-    both, true, claimed = counts
-    rates = f"sensitivity {both / true:.3f}, predictivity {both / claimed:.3f}"
-    return f"{true:.0f}; {rates}, F1 {2 * both / (true + claimed):.3f}"
-
-
 def main(root: Path, model: str | None = None) -> None:
     network = load_model(BeatNetwork, model)
     sets = {name: held_out(root / name) for name in (*TRAINED_ON, *NEVER_TRAINED_ON)}
@@ -145,10 +121,6 @@ def main(root: Path, model: str | None = None) -> None:
     print(score_records(sets["challenge2014"], detectors["+ rhythm"])[0].nsmallest(3, "score").round(2).to_string())
     for name in ("challenge2014", "tele"):
         print(name, reliability(sets[name], found[name]).round(4), sep="\n")
-    pairs = zip(sets["mitdb"], found["mitdb"], strict=True)
-    counts = sum(ventricular_counts(root / "mitdb" / item.record.name, item, beats) for item, beats in pairs)
-    print("ventricular beats of mitdb:", describe(counts))
-    print("seconds of fibrillation of cudb:", describe(sum(map(fibrillation_seconds, sets["cudb"], found["cudb"]))))
 
     records = [item.record.only("ppg") for item in sets["capnobase"]]
     for name, detect in {"physiotorch": detectors["+ rhythm"], "NeuroKit2's charlton": neurokit(charlton)}.items():

@@ -1,14 +1,14 @@
 """The parts of the analysis as modules: `Signals` in, and tensors out on the same device."""
 
 import copy
+from dataclasses import replace
 
 import torch
 
 from physiotorch.analysis.batch import Analyzer, BatchAnalysis, BeatChoice, QualityChoice
 from physiotorch.analysis.tensors import Assessment, Segmentation, assessment_of, segmentation_of
-from physiotorch.beats import BeatNetwork
+from physiotorch.beats.robust import Robust
 from physiotorch.devices import full_precision
-from physiotorch.models import load_model
 from physiotorch.quality.grading import choose_grader
 from physiotorch.signals import Signals
 from physiotorch.signals.batch import require_signals
@@ -33,12 +33,14 @@ class Segmenter(torch.nn.Module):
 
     def __init__(self, model: BeatChoice = None) -> None:
         super().__init__()
-        self.network = copy.deepcopy(load_model(BeatNetwork, model))  # `to` must not move the one that others share
+        self._robust = Robust.choose(model)  # no submodule, so a saved state stays the beat network's
+        self.network = copy.deepcopy(self._robust.network)  # `to` must not move the one that others share
 
     @torch.no_grad()
     def forward(self, signals: Signals) -> Segmentation:
         require_signals(signals)
-        return segmentation_of(BatchAnalysis(Analyzer.choose(self.network), signals))
+        analyzer = Analyzer.choose(method=replace(self._robust, network=self.network))
+        return segmentation_of(BatchAnalysis(analyzer, signals))
 
 
 class Assessor(torch.nn.Module):
@@ -58,11 +60,11 @@ class Assessor(torch.nn.Module):
     def __init__(self, model: QualityChoice = None, beat_model: BeatChoice = None) -> None:
         super().__init__()
         self.grader = copy.deepcopy(choose_grader(model))  # `to` must not move the one that others share
-        self._beat_network = (load_model(BeatNetwork, beat_model),)  # no submodule, so a saved state stays the grader's
+        self._robust = Robust.choose(beat_model)  # no submodule, so a saved state stays the grader's
 
     @torch.no_grad()
     def forward(self, signals: Signals) -> Assessment:
         require_signals(signals)
-        batch = BatchAnalysis(Analyzer.choose(*self._beat_network, self.grader), signals)
+        batch = BatchAnalysis(Analyzer(self._robust, self.grader), signals)
         with full_precision(signals.device):
             return assessment_of(batch)

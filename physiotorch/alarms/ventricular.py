@@ -122,7 +122,9 @@ def uninterrupted(strip: Strip) -> Tensor:
     gap, _ = intervals(strip.position, strip.believed)
     rescaled = _on_time(strip) & (strip.beat_trust > CLEAN)  # a monitor may change a PPG's gain
     whole = (gap > 0.75 * strip.usual_interval) & ((strip.beat_size > 0.6) | rescaled) & (strip.match > 0.7)
-    normal = (p_normal > 0.5) | (normal_beats(strip) > 0.5)
+    # An odd beat out of rhythm in an untrusted lead is typed as normal only by default, and refutes nothing.
+    is_legible = (strip.beat_trust > CLEAN) | (strip.match > min(ODD_MATCH)) | _on_time(strip)
+    normal = ((p_normal > 0.5) & is_legible) | (normal_beats(strip) > 0.5)
     return _unbroken(strip, strip.believed & torch.where(strip.is_lead, normal, whole))
 
 

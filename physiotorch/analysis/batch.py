@@ -8,13 +8,12 @@ from typing import NamedTuple
 import torch
 
 from physiotorch.batching import Table
-from physiotorch.beats import BeatNetwork, Marks, Published, shown_by_a_lead
+from physiotorch.beats import Marks, Published, shown_by_a_lead
 from physiotorch.beats.evidence import Evidence
 from physiotorch.beats.network import Choice as BeatChoice
 from physiotorch.beats.published.pan_tompkins import pan_tompkins
-from physiotorch.beats.robust import Robust
+from physiotorch.beats.robust import Robust, Untyped
 from physiotorch.devices import upload
-from physiotorch.models import load_model
 from physiotorch.quality.agreement import Heartbeats
 from physiotorch.quality.features import Features, window_features
 from physiotorch.quality.grading import Choice as QualityChoice
@@ -53,11 +52,12 @@ class Analyzer:
         if isinstance(method, Robust):
             return cls(method, grader)
         classic = method if callable(method) else CLASSIC.get(method)
-        return cls(Robust(load_model(BeatNetwork, beat_model)), grader, classic)
+        return cls(Robust.choose(beat_model), grader, classic)
 
     def identity(self) -> dict[str, str]:
         """Differs between models that may answer differently."""
-        return {"beats.model": self.robust.network.identity(), "quality.model": self.grader.identity()}
+        models = {"beats": self.robust.network, "rhythm": self.robust.rhythm_network, "quality": self.grader}
+        return {f"{task}.model": model.identity() for task, model in models.items()}
 
     @property
     def needs_despiking(self) -> bool:
@@ -95,9 +95,14 @@ class BatchAnalysis:
     pulses_from: int = 0
 
     @cached_property
-    def reading(self) -> tuple[Evidence, Marks]:
+    def untyped(self) -> Untyped:
         """By the beat network: each channel's own events and trust, the delays, and the beats."""
-        return self.analyzer.robust.analyse(pad(self.signals, -self.signals.samples.shape[-1] % CELL))
+        return self.analyzer.robust.find(pad(self.signals, -self.signals.samples.shape[-1] % CELL))
+
+    @cached_property
+    def reading(self) -> tuple[Evidence, Marks]:
+        """The same with the beats' types."""
+        return self.untyped.evidence, self.analyzer.robust.typed(self.signals, self.untyped)
 
     def beats(self, with_delays: bool) -> Marks:
         if self.analyzer.classic is None:
@@ -105,7 +110,7 @@ class BatchAnalysis:
         marks = self.analyzer.classic(self.signals)
         if not with_delays:
             return marks
-        _, of_network = self.reading
+        of_network = self.untyped.marks
         return marks._replace(delay=of_network.delay, delay_votes=of_network.delay_votes)
 
     def features(self, rows: PulseRows, with_beats: bool = True) -> tuple[Indices, Features]:
@@ -128,7 +133,7 @@ class BatchAnalysis:
         return graded
 
     def _heartbeats(self, places: list[Place]) -> Heartbeats:
-        _, marks = self.reading
+        marks = self.untyped.marks
         assert marks.trust is not None
         assert marks.delay is not None
         time_s = marks.position.double() / FS

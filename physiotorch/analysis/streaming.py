@@ -11,11 +11,11 @@ from torch import Tensor
 from physiotorch.analysis.batch import Analyzer
 from physiotorch.analysis.spans import Parts, analyze_spans
 from physiotorch.analysis.usable import usable_seconds, with_unusable
-from physiotorch.beats import BeatNetwork, Beats
+from physiotorch.beats import Beats
 from physiotorch.beats.network import Choice
+from physiotorch.beats.robust import Robust
 from physiotorch.beats.stitching import SEAM_S, Stitcher, concatenate
 from physiotorch.devices import choose_device
-from physiotorch.models import load_model, on_device
 from physiotorch.records import Channel, Kind, Record
 from physiotorch.records.kinds import CARDIAC
 from physiotorch.records.record import view
@@ -76,8 +76,7 @@ class StreamingSegmenter:
             raise ValueError(f"beds must be None or at least 1, got {beds}")
         self._kinds = {name: Kind(kind) for name, kind in kinds.items()}
         self._fs, self._device, self._single = fs, choose_device(device), beds is None
-        network = on_device(load_model(BeatNetwork, model), self._device, torch.float32)
-        self._analyzer = Analyzer.choose(network)
+        self._analyzer = Analyzer.choose(method=Robust.choose(model).to(self._device))
         self._beds = [_Bed(torch.empty(len(kinds), 0)) for _ in range(beds or 1)]
 
     def push(self, chunk: ArrayLike | Sequence[ArrayLike]) -> Beats | list[Beats]:

@@ -4,7 +4,9 @@ import numpy as np
 import torch
 
 from physiotorch.analysis.usable import AnyQuality, distorted_windows, good_windows, in_windows, second_middles_s
-from physiotorch.beats import CONFIDENT, Beats, pair_pulses, shown_by_a_lead
+from physiotorch.beats import Beats, pair_pulses, shown_by_a_lead
+from physiotorch.beats.episodes import SHORTEST_PAUSE_S, atrial_fibrillation
+from physiotorch.beats.result import is_confident
 from physiotorch.records import Kind, Record
 from physiotorch.records.clock import Columns, timed
 from physiotorch.records.limits import MINUTE_S
@@ -79,15 +81,30 @@ def _of_beats(minutes: Minutes, beats: Beats) -> Columns:
     minute = minutes.of(beats.time_s.numpy())
     types = beats.type
     interval_ms = 1000 * beats.intervals_s.numpy()
-    confident = beats.confidence.numpy() >= CONFIDENT
+    confident = is_confident(beats)
     closed = _at_both_ends(confident) & np.isfinite(interval_ms)
-    normal = closed & _at_both_ends(types == "normal") & (minute[:-1] == minute[1:])
+    in_af = _in_atrial_fibrillation(beats, confident)
+    sinus = (types == "normal") & ~beats.supraventricular & ~in_af
+    normal = closed & _at_both_ends(sinus) & (minute[:-1] == minute[1:]) & (interval_ms < 1000 * SHORTEST_PAUSE_S)
+    told = closed & _at_both_ends(types != "")
+    af_ms = minutes.mean(minute[1:][told], (interval_ms * _at_both_ends(in_af))[told])
     return {
         "heart_rate": 1000 * MINUTE_S / minutes.mean(minute[1:][closed], interval_ms[closed]),
         **_variability(minutes, minute[1:], interval_ms, normal, _is_precise(beats)),
         "beats": minutes.sum(minute[confident]),
         **{f"{kind}_beats": minutes.sum(minute[confident & (types == kind)]) for kind in ("ventricular", "paced")},
+        "supraventricular_beats": minutes.sum(minute[confident & beats.supraventricular]),
+        "af_share": af_ms / minutes.mean(minute[1:][told], interval_ms[told]),
     }
+
+
+def _in_atrial_fibrillation(beats: Beats, confident: np.ndarray) -> np.ndarray:
+    """(beat,)."""
+    time_s = beats.time_s.numpy()
+    inside = np.zeros(len(beats), bool)
+    for episode in atrial_fibrillation(beats, confident):
+        inside[time_s.searchsorted(episode.start_s) : time_s.searchsorted(episode.end_s, "right")] = True
+    return inside
 
 
 def _is_precise(beats: Beats) -> np.ndarray:

@@ -16,11 +16,15 @@ from physiotorch.analysis.functions import check_duration
 from physiotorch.analysis.sections import Section, join_stretches, sections
 from physiotorch.analysis.spans import SpanAnalysis, analyze_spans
 from physiotorch.analysis.trends import Minutes, arrival_times, trend_columns
+from physiotorch.analysis.usable import second_middles_s
+from physiotorch.archive.annotations import write_wtw
 from physiotorch.archive.job import Job, Outcome, sample_count
 from physiotorch.archive.tables import table_writer, write_table
+from physiotorch.batching import Table, concatenate
 from physiotorch.beats import Beats
+from physiotorch.beats.episodes import episode_columns
 from physiotorch.beats.pieces import Piece
-from physiotorch.beats.result import STRETCH_FIELDS, beat_columns, stretch_columns
+from physiotorch.beats.result import STRETCH_FIELDS, beat_columns, is_confident, stretch_columns
 from physiotorch.quality import LIKELY
 from physiotorch.quality.grading import Grades
 from physiotorch.quality.result import window_columns
@@ -28,11 +32,11 @@ from physiotorch.quality.tables import Graded
 from physiotorch.records import Found, Record, Source
 from physiotorch.records.clock import Columns
 from physiotorch.records.record import outline, start_time_of
-from physiotorch.records.wfdb.annotations import encode_beats, write_encoded
 from physiotorch.signals.spans import Limits, Span, read_span, sparse_limits
 
 TABLES = ("beats", "pulses", "windows", "trends")
-STRETCH_TABLES = ("stretches", "artifacts")
+STRETCH_TABLES = ("stretches", "artifacts", "episodes")
+KEPT_OF_A_BEAT = ("time_s", "confidence", "p_types", "p_supraventricular", "p_af")
 BLANK_SAMPLES = 100_000  # what a gap counts as in a batch
 
 
@@ -71,7 +75,7 @@ class Scoring(Job):
     @torch.inference_mode()
     def finish(self, found: Found, source: Source, results: Iterable[Any]) -> Outcome:
         channels = outline(source)
-        totals = Totals(fastest_hz=max(channel.fs for channel in channels.channels))
+        totals = Totals()
         with ExitStack() as stack:
             paths = (self.out / self._table_file(found.name, kind) for kind in TABLES)
             writers = [stack.enter_context(table_writer(path)) for path in paths]
@@ -81,10 +85,14 @@ class Scoring(Job):
                 totals.add(section)
 
         stretches = join_stretches(totals.stretches, "kind")
-        write_table(stretches, self.out / self._table_file(found.name, "stretches"))
-        write_table(join_stretches(totals.artifacts, "channel"), self.out / self._table_file(found.name, "artifacts"))
-        write_encoded(self.out / f"{found.name}.wtw", totals.annotations, totals.fastest_hz)
-        summary = self.summarise(source, totals.beats(source, stretches), totals.good_share)
+        beats = totals.beats(source, stretches)
+        episodes = episode_columns(beats, is_confident(beats))
+        tables = stretches, join_stretches(totals.artifacts, "channel"), episodes
+        for kind, table in zip(STRETCH_TABLES, tables, strict=True):
+            write_table(table, self.out / self._table_file(found.name, kind))
+        fastest_hz = max(channel.fs for channel in channels.channels)
+        write_wtw(self.out / f"{found.name}.wtw", beats, episodes, fastest_hz)
+        summary = self.summarise(source, beats, totals.good_share)
         return Outcome(summary, files=self.record_files(found.name))
 
     def summarise(self, source: Source, beats: Beats, good_share: float) -> dict[str, Any]:
@@ -106,10 +114,8 @@ class Scoring(Job):
 class Totals:
     """The little that is kept of each section, for the files and the summary that cover the whole record."""
 
-    fastest_hz: float
-    last_s: float = 0.0
-    annotations: list[Any] = field(default_factory=list)
-    time_s: list[Tensor] = field(default_factory=list)
+    by_beat: list[Table] = field(default_factory=list)
+    p_fibrillation: list[Tensor] = field(default_factory=list)
     good: list[Tensor] = field(default_factory=list)
     stretches: list[tuple[Limits, Columns]] = field(default_factory=list)
     artifacts: list[tuple[Limits, Columns]] = field(default_factory=list)
@@ -117,12 +123,9 @@ class Totals:
     def add(self, section: Section) -> None:
         start_s, end_s, beats, quality, _ = section
         in_section = (beats.time_s >= start_s) & (beats.time_s < end_s)
-        time_s = beats.time_s[in_section]
-        self.time_s.append(time_s)
-        self.annotations.append(
-            encode_beats(time_s.numpy(), beats.type[in_section.numpy()], self.fastest_hz, self.last_s)
-        )
-        self.last_s = float(time_s[-1]) if len(time_s) else self.last_s
+        self.by_beat.append({name: getattr(beats, name)[in_section] for name in KEPT_OF_A_BEAT})
+        second_s = second_middles_s(beats)
+        self.p_fibrillation.append(beats.p_fibrillation[(second_s >= start_s) & (second_s < end_s)])
 
         windows = (quality.start_s >= start_s) & (quality.start_s < end_s)
         self.good.append(quality.p_good[:, windows].flatten() >= LIKELY)
@@ -134,13 +137,14 @@ class Totals:
         return float(torch.cat(self.good).float().mean())
 
     def beats(self, source: Source, stretches: Columns) -> Beats:
-        """Only their times and stretches."""
+        """Without what is by channel."""
         limits_s = np.c_[stretches["start_s"], stretches["end_s"]]
         kinds = np.asarray(stretches["kind"])
         fields: dict[str, Any] = {
             name: torch.from_numpy(limits_s[kinds == kind]) for kind, name in STRETCH_FIELDS.items()
         }
-        return replace(Beats.none((), source.start_s, source.end_s), time_s=torch.cat(self.time_s), **fields)
+        fields |= concatenate(self.by_beat) | {"p_fibrillation": torch.cat(self.p_fibrillation)}
+        return replace(Beats.none((), source.start_s, source.end_s), start_time=start_time_of(source), **fields)
 
 
 def _section_tables(source: Source, channels: Record, section: Section) -> list[Columns]:

@@ -42,9 +42,12 @@ class Marks(NamedTuple):
     weights: Tensor  # (batch, slot, channel)
     # The classic methods leave out the rest.
     p_types: Tensor | None = None  # (batch, slot, BEAT_TYPES)
+    p_supraventricular: Tensor | None = None  # part of the probability of "normal"
+    p_af: Tensor | None = None  # that the beat is in atrial fibrillation
     time_error: Tensor | None = None  # the standard deviation of `position`
     unreadable: Tensor | None = None  # (batch, frame): stretches of noise without a beat
     fibrillating: Tensor | None = None  # (batch, frame)
+    p_fibrillation: Tensor | None = None  # (batch, second): ventricular
     size: Tensor | None = None  # (batch, channel): the usual size, in each channel's own unit
     trust: Tensor | None = None  # (batch, channel, second)
     delay: Tensor | None = None  # (batch, channel, second): from the QRS to the upstroke; NaN if it was not measured

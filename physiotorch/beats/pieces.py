@@ -42,7 +42,8 @@ def to_download(marks: Marks, signals: Signals) -> dict[str, Tensor]:
     unknown = {
         "live": signals.mask.any(1),
         "p_types": trust.new_full((*marks.kept.shape, len(BEAT_TYPES)), torch.nan),
-        "time_error": torch.full_like(marks.confidence, torch.nan),
+        **dict.fromkeys(["p_supraventricular", "p_af", "time_error"], torch.full_like(marks.confidence, torch.nan)),
+        "p_fibrillation": torch.full_like(trust[:, 0], torch.nan),
         "unreadable": nowhere,
         "fibrillating": nowhere,
         "size": torch.zeros_like(trust[..., 0]),
@@ -97,6 +98,9 @@ def _piece(marks: dict[str, Tensor], record: Record) -> Piece:
         trust=trust,
         time_error_s=marks["time_error"][chosen] / FS,
         delay_s=marks["delay"][channels, seconds] / FS,
+        p_supraventricular=marks["p_supraventricular"][chosen],
+        p_af=marks["p_af"][chosen],
+        p_fibrillation=marks["p_fibrillation"][seconds].clone(),
     )
     return Piece(beats, _usual_delay_s(record), marks["delay_votes"][channels], marks["size"][channels], all_gaps_s)
 

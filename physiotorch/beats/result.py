@@ -10,6 +10,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from physiotorch.beats.episodes import episode_columns
 from physiotorch.beats.network import BEAT_TYPES
 from physiotorch.records import Record
 from physiotorch.records.clock import Columns, timed
@@ -41,6 +42,9 @@ class Beats:
         unusable_s: (stretch, 2) the other stretches in which no channel is usable. The beats in them are guesses.
         time_error_s: (beat,) the standard deviation of `time_s`, as estimated; NaN from the classic methods.
         delay_s: (channel, second) how far a pulse channel's upstrokes trail the QRS; NaN where it was not measured.
+        p_supraventricular: (beat,) the part of the probability of "normal" that is for a supraventricular ectopic beat.
+        p_af: (beat,) the probability that the beat is in atrial fibrillation. Both are NaN from the classic methods.
+        p_fibrillation: (second,) the probability of ventricular flutter or fibrillation.
 
     Example:
         >>> import physiotorch as pt
@@ -63,13 +67,17 @@ class Beats:
     unusable_s: Tensor = field(default_factory=lambda: torch.empty(0, 2, dtype=torch.float64))
     time_error_s: Tensor = field(default_factory=lambda: torch.empty(0))
     delay_s: Tensor = field(default_factory=lambda: torch.empty(0, 0))
+    p_supraventricular: Tensor = field(default_factory=lambda: torch.empty(0))
+    p_af: Tensor = field(default_factory=lambda: torch.empty(0))
+    p_fibrillation: Tensor = field(default_factory=lambda: torch.empty(0))
 
     @classmethod
     def none(cls, channels: tuple[str, ...], start_s: float, end_s: float) -> "Beats":
         """No beat and no gap."""
         time_s, trust = torch.empty(0, dtype=torch.float64), torch.zeros(len(channels), math.ceil(end_s - start_s))
         by_beat = time_s, torch.empty(0), torch.empty(0, len(channels))
-        return cls(*by_beat, channels, time_s.view(0, 2), start_s, end_s, trust=trust, delay_s=trust * torch.nan)
+        by_second = {"trust": trust, "delay_s": trust * torch.nan, "p_fibrillation": torch.zeros(trust.shape[1])}
+        return cls(*by_beat, channels, time_s.view(0, 2), start_s, end_s, **by_second)  # type: ignore[arg-type]
 
     def __len__(self) -> int:
         return len(self.time_s)
@@ -80,6 +88,13 @@ class Beats:
         if len(self.p_types) != len(self) or self.p_types.isnan().any():
             return np.full(len(self), "")
         return np.take(BEAT_TYPES, self.p_types.argmax(-1).numpy())
+
+    @property
+    def supraventricular(self) -> np.ndarray:
+        """(beat,) true for an early atrial or junctional beat. Its `type` is "normal". It takes an ECG to tell."""
+        if len(self.p_supraventricular) != len(self) or len(self.p_types) != len(self):
+            return np.zeros(len(self), bool)
+        return (self.type == "normal") & (self.p_supraventricular > self.p_types[:, 0] / 2).numpy()
 
     @property
     def intervals_s(self) -> Tensor:
@@ -110,12 +125,16 @@ class Beats:
         return "no usable signal" if self.end_s - self.start_s - lost_s < LEAST_SIGNAL_S else "no beats"
 
     def to_pandas(self) -> pd.DataFrame:
-        """One row a beat: `time_s`, `interval_s` since the last beat, `confidence`, `weight_<channel>` and `type`."""
+        """One row a beat: `time_s`, `interval_s`, `confidence`, `weight_<channel>`, `type` and `supraventricular`."""
         return pd.DataFrame(beat_columns(self))
 
     def stretches(self) -> pd.DataFrame:
         """One row for each, in order: `kind` ("gap", "unusable" or "fibrillation"), `start_s` and `end_s`."""
         return pd.DataFrame(stretch_columns(self))
+
+    def episodes(self) -> pd.DataFrame:
+        """One row for each: `rhythm` ("AF", "VT", "VF" or "pause"), `start_s`, `end_s`, `heart_rate`, `confidence`."""
+        return pd.DataFrame(episode_columns(self, is_confident(self)))
 
     def plot(self, record: Record | None = None) -> "Figure":
         """The heart rate and the channels' weights, under the traces of `record`, or its most eventful 15 s if long."""
@@ -131,12 +150,17 @@ class Beats:
         return f"<Beats: {found}, in {self.end_s - self.start_s:.1f} s of {', '.join(self.channels) or 'no channel'}>"
 
 
+def is_confident(beats: Beats) -> np.ndarray:
+    return beats.confidence.numpy() >= CONFIDENT
+
+
 def beat_columns(beats: Beats) -> Columns:
     intervals = torch.nn.functional.pad(beats.intervals_s, (1, 0), value=torch.nan)[: len(beats)]
     columns = {"time_s": beats.time_s, "interval_s": intervals, "confidence": beats.confidence}
     columns |= {f"weight_{name}": beats.weights[:, i] for i, name in enumerate(beats.channels)}
     arrays = {name: values.numpy() for name, values in columns.items()}
-    return timed(arrays | {"type": beats.type}, "time_s", beats.start_time)
+    types = {"type": beats.type, "supraventricular": beats.supraventricular}
+    return timed(arrays | types, "time_s", beats.start_time)
 
 
 def stretch_columns(beats: Beats) -> Columns:

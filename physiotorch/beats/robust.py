@@ -1,6 +1,8 @@
-"""The default method: the network proposes beats, and weighted time warping and the rhythm decide."""
+"""The default method: a network proposes beats, weighted time warping and the rhythm decide, and another types them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -11,15 +13,17 @@ from physiotorch.beats.channels import QUIET_LEVEL, Marks
 from physiotorch.beats.evidence import Evidence, read_signals
 from physiotorch.beats.features import FRAME, FRAME_S, by_second, frames
 from physiotorch.beats.fibrillation import fibrillating
-from physiotorch.beats.network import BEAT_TYPES, BeatNetwork
+from physiotorch.beats.network import BEAT_TYPES, BeatNetwork, Choice
 from physiotorch.beats.result import CONFIDENT
 from physiotorch.beats.rhythm import choose_beats
+from physiotorch.beats.rhythm_network import UNSEEN_CLASSES, RhythmNetwork
+from physiotorch.beats.sequence import BeatSequence, describe_beats
 from physiotorch.beats.timing import refine
-from physiotorch.beats.types import UNSEEN_TYPES, classify
 from physiotorch.devices import full_precision, upload
-from physiotorch.dsp.masked import pick, weighted_mean
+from physiotorch.dsp.masked import weighted_mean
 from physiotorch.dsp.windows import TINY, long_runs, moving_max, moving_sum, neighbours, ramp
 from physiotorch.dtw.shapes import mean_shapes, warped_match
+from physiotorch.models import load_model, on_device, task_of
 from physiotorch.records import Kind
 from physiotorch.signals import Signals
 from physiotorch.signals.rate import FS, samples
@@ -39,6 +43,18 @@ SLOWEST_INTERVAL_S = 3.0  # 20 beats a minute
 DOUBT = 0.55  # a beat without backing loses this share of its confidence, and so is never confident
 
 
+class Untyped(NamedTuple):
+    """The beats of a batch, before the rhythm network has seen them."""
+
+    evidence: Evidence
+    marks: Marks
+    beats: Candidates
+
+    def sequence(self, signals: Signals) -> BeatSequence:
+        is_lead = signals.is_kind(Kind.ECG)
+        return describe_beats(self.beats, self.marks.confidence, self.evidence.wave, is_lead, _lead_columns(signals))
+
+
 @dataclass(frozen=True)
 class Robust:
     """`warping` and `rhythm` can be turned off, to measure what each adds."""
@@ -46,16 +62,41 @@ class Robust:
     network: BeatNetwork
     warping: bool = True
     rhythm: bool = True
+    rhythm_network: RhythmNetwork = field(default_factory=lambda: load_model(RhythmNetwork, None))
+
+    @classmethod
+    def choose(cls, model: Choice) -> "Robust":
+        """A model of either network is paired with the shipped other."""
+        if isinstance(model, str | Path) and task_of(model) == RhythmNetwork.task:
+            return cls(load_model(BeatNetwork, None), rhythm_network=load_model(RhythmNetwork, model))
+        return cls(load_model(BeatNetwork, model))
+
+    def to(self, device: torch.device) -> "Robust":
+        """This spares each later batch the copying of the weights."""
+        network = on_device(self.network, device, torch.float32)
+        return replace(self, network=network, rhythm_network=on_device(self.rhythm_network, device, torch.float32))
 
     def __call__(self, signals: Signals) -> Marks:
-        return self.analyse(signals)[1]
+        return self.typed(signals, self.find(signals))
 
-    def analyse(self, signals: Signals) -> tuple[Evidence, Marks]:
+    def find(self, signals: Signals) -> Untyped:
         with full_precision(signals.device):
-            evidence = read_signals(self.network, signals)
-            return evidence, self._decide(signals, evidence)
+            return self._decide(signals, read_signals(self.network, signals))
 
-    def _decide(self, signals: Signals, evidence: Evidence) -> Marks:
+    def typed(self, signals: Signals, found: Untyped) -> Marks:
+        with full_precision(signals.device):
+            sequence = found.sequence(signals)
+            output = on_device(self.rhythm_network, signals.device, torch.float32)(sequence)
+        in_a_lead = sequence.weight.amax(-1, keepdim=True) > 0
+        p_classes = output.classes.softmax(-1).where(in_a_lead, upload(UNSEEN_CLASSES, signals.device))
+        normal, supraventricular, ventricular, paced = p_classes.unbind(-1)
+        return found.marks._replace(
+            p_types=torch.stack([normal + supraventricular, ventricular, paced], -1),
+            p_supraventricular=supraventricular,
+            p_af=output.atrial_fibrillation.sigmoid(),
+        )
+
+    def _decide(self, signals: Signals, evidence: Evidence) -> Untyped:
         is_lead = signals.is_kind(Kind.ECG)
         in_fibrillation = fibrillating(evidence.fibrillation)
         has_signal = signals.mask[..., ::FRAME].any(1)
@@ -71,23 +112,21 @@ class Robust:
 
         seen = (beats.belief * beats.weight * kept[..., None]).mT
         position, time_error = refine(signals, evidence.wave, beats.position, beats.seen_at.mT.round().long(), seen)
-        p_types, weight = beats.p_types, beats.weight * is_lead[:, None]
-        if self.warping and (leads := _lead_columns(signals)):
-            p_types = classify(p_types, pick(beats.shapes, leads, 2), pick(weight, leads), kept)
-        return Marks(
+        marks = Marks(
             position=position.cummax(-1).values,
             kept=kept,
             confidence=confidence,
             weights=_shares(beats.weight, is_lead),
-            p_types=torch.where(weight.amax(-1, keepdim=True) > 0, p_types, upload(UNSEEN_TYPES, signals.device)),
             time_error=time_error,
             unreadable=_unreadable(evidence, position, kept) & ~in_fibrillation,
             fibrillating=in_fibrillation,
+            p_fibrillation=by_second(evidence.fibrillation[:, None], has_signal)[:, 0],
             size=evidence.size,
             trust=_trust_by_second(evidence, has_signal, beats._replace(real=kept), is_lead),
             delay=_delay_by_second(evidence, position, beats.seen_at.mT, seen),
             delay_votes=evidence.delay_votes,
         )
+        return Untyped(evidence, marks, beats._replace(real=kept, position=marks.position))
 
 
 def _match_odds(found: Candidates, is_lead: Tensor) -> Tensor:
@@ -151,7 +190,8 @@ def _shares(weight: Tensor, is_lead: Tensor) -> Tensor:
 
 
 def _lead_columns(signals: Signals) -> list[int]:
-    return sorted({j for own in signals.kinds for j, kind in enumerate(own) if kind is Kind.ECG})
+    """Without any lead, the first channel stands in, and has no weight."""
+    return sorted({j for own in signals.kinds for j, kind in enumerate(own) if kind is Kind.ECG}) or [0]
 
 
 def _confidence(evidence: Evidence, beats: Candidates) -> Tensor:

@@ -17,8 +17,8 @@ from physiotorch.signals.rate import FS
 
 SEAM_S = 0.1  # two spans can time one beat a little differently, so each also offers the beats just before its part
 LONGEST_INTERVAL_S = 3.0  # that of 20 beats a minute
-BY_BEAT = ("time_s", "confidence", "weights", "p_types", "time_error_s")
-BY_SECOND = ("trust", "delay_s")
+BY_BEAT = ("time_s", "confidence", "weights", "p_types", "p_supraventricular", "p_af", "time_error_s")
+BY_SECOND = ("trust", "delay_s", "p_fibrillation")
 
 
 class Stitcher:
@@ -85,7 +85,7 @@ class Stitcher:
 
         first_second = round(start_s - beats.start_s)
         seconds = slice(first_second, first_second + sample_at(end_s - start_s, 1))
-        fields |= {name: getattr(beats, name)[:, seconds] for name in BY_SECOND}
+        fields |= {name: getattr(beats, name)[..., seconds] for name in BY_SECOND}
         for name in STRETCH_FIELDS.values():
             limits_s = getattr(beats, name).clamp(start_s, end_s)
             fields[name] = limits_s[limits_s[:, 1] > limits_s[:, 0]]

@@ -4,6 +4,7 @@ import argparse
 import math
 import sys
 from collections.abc import Callable, Iterator
+from itertools import compress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -20,7 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         type=Path,
         metavar="DATA",
-        help="folders of records: with .atr files for beats, artifacts.csv for quality, and verdicts for alarms",
+        help="folders of records: with .atr files or rhythms.csv for beats, artifacts.csv for quality, or verdicts",
     )
     parser.add_argument(
         "--method", action="append", help="beats: robust (the default), published or pan_tompkins; may be repeated"
@@ -70,25 +71,49 @@ class Reader:
 
 def _beats(args: argparse.Namespace, reader: Reader) -> None:
     from physiotorch.analysis.batch import DEFAULT
-    from physiotorch.analysis.functions import check_duration
-    from physiotorch.evaluation.beats import annotate, corruption_experiments, detector, score_records
-
-    def checked(found: Any, record: "Record") -> Any:
-        check_duration(record)
-        return annotate(found.path, record)
+    from physiotorch.evaluation.beats import corruption_experiments, detector, score_times, segmenter
+    from physiotorch.evaluation.rhythm import ec57_table, tallies_of
 
     if args.model and DEFAULT not in (args.method or [DEFAULT]):
         raise UsageError(f"--model is for the method {DEFAULT}, got {', '.join(args.method)}")
-    methods = args.method or [DEFAULT]
-    detectors = {name: detector(name, args.device, args.model if name == DEFAULT else None) for name in methods}
-    data = [item for _, item in reader.read(args.data, checked)]
-    for name, detect in detectors.items():
-        table, score = score_records(data, detect)
-        print(table.round(2).to_string(index=False))
-        medians = f"median errors {table.errors.median():g}, median mean error {table.mean_error_ms.median():.2f} ms"
-        print(f"{name}: score {score:.2f}, {medians}\n")
+    models = {name: args.model if name == DEFAULT else None for name in args.method or [DEFAULT]}
+    segmenters = {name: segmenter(name, args.device, model) for name, model in models.items()}
+    records, names, references, annotated = zip(*_labelled_records(args.data, reader), strict=True)
+    with_beats = list(filter(None, annotated))
+    for name, segment in segmenters.items():
+        results = segment(records)
+        if name == DEFAULT:
+            table = ec57_table(names, list(map(tallies_of, results, references)))
+            print(table.round(2).to_string(na_rep="-"), end="\n\n")
+        if with_beats:
+            table, score = score_times(with_beats, [beats.time_s.numpy() for beats in compress(results, annotated)])
+            print(table.round(2).to_string(index=False))
+            errors, error_ms = table.errors.median(), table.mean_error_ms.median()
+            print(f"{name}: score {score:.2f}, median errors {errors:g}, median mean error {error_ms:.2f} ms\n")
     if args.corrupt:
-        print(corruption_experiments(data, detectors).round(2).to_string(index=False))
+        detectors = {name: detector(name, args.device, model) for name, model in models.items()}
+        print(corruption_experiments(with_beats, detectors).round(2).to_string(index=False))
+
+
+def _labelled_records(inputs: list[Path], reader: Reader) -> Iterator[tuple["Record", str, Any, Any]]:
+    """Each with its name and its `Reference`, and as `Annotated` unless it has only rhythms."""
+    from physiotorch.analysis.functions import check_duration
+    from physiotorch.datasets.rhythm_labels import Listed, has_annotations, listed_rhythms, read_reference
+    from physiotorch.evaluation.beats import annotate
+    from physiotorch.records import find_records
+
+    listed: dict[Path, Listed] = {}
+    for folder in filter(Path.is_dir, inputs):
+        in_folder = find_records(folder)
+        listed.update(zip([found.path for found in in_folder], listed_rhythms(folder, in_folder), strict=True))
+
+    def labels(found: Any, record: "Record") -> Any:
+        check_duration(record)
+        reference = read_reference(found.path, listed.get(found.path, []), record.end_s)
+        return found.name, reference, annotate(found.path, record) if has_annotations(found.path) else None
+
+    for record, own in reader.read(inputs, labels):
+        yield record, *own
 
 
 def _quality(args: argparse.Namespace, reader: Reader) -> None:

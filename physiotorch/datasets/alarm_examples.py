@@ -1,8 +1,6 @@
 """Labelled alarms as rows: real ones, implied ones, and simulated ones."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import torch
@@ -13,13 +11,12 @@ from physiotorch.alarms.simulation import simulate_alarm
 from physiotorch.alarms.types import experts_verdict, time_of, type_of
 from physiotorch.batching import Table
 from physiotorch.datasets.alarm_labels import LabelledAlarm, Origin
-from physiotorch.dsp.resampling import resample
+from physiotorch.datasets.recorded_noise import read_noise, with_noise
 from physiotorch.files import digest
-from physiotorch.records import Found, Kind, Record, Source, find_records, read
+from physiotorch.records import Record, Source
 from physiotorch.records.simulation.devices import IN_PAUSES
 
 NOISE_S, NOISE_SPREAD = (4.0, 14.0), (0.1, 0.45)  # the latter in heights of a beat; 0.35 is the stress test's 0 dB
-HEIGHT_QUANTILES = (0.002, 0.998)
 PLAIN_SEEDS = 10  # the first patients have no device
 
 
@@ -40,7 +37,7 @@ def alarm_tables(
     ]
     pairs = [(source, own) for source, listed in zip(sources, chosen, strict=True) for own in listed]
     needs_noise = any(own.origin == Origin.NOISE for _, own in pairs)
-    noises = [read(found.path, origin="first_row") for found in find_noise(noise)] if noise and needs_noise else []
+    noises = read_noise(noise) if noise and needs_noise else []
     rows = alarm_rows([_cut(source, own, noises, history_s(for_report)) for source, own in pairs], device, for_report)
     rows["label"] = torch.tensor([float(own.true) for _, own in pairs])
     rows["origin"] = torch.tensor([own.origin for _, own in pairs], dtype=torch.long)
@@ -69,26 +66,4 @@ def _cut(source: Source, labelled: LabelledAlarm, noises: Sequence[Record], befo
     if labelled.origin != Origin.NOISE:
         return alarm
     rng = np.random.default_rng(int(digest(source.name, labelled.time_s), 16))
-    return alarm._replace(signals=_with_noise(alarm.signals, noises, rng))
-
-
-def _with_noise(record: Record, noises: Sequence[Record], rng: np.random.Generator) -> Record:
-    """A burst of one noise in each lead, up to the record's end."""
-    noise, duration_s = noises[int(rng.integers(len(noises)))], rng.uniform(*NOISE_S)
-    start_s = rng.uniform(0, max(noise.duration_s - duration_s, 0))
-    tracks, channels = noise.crop(start_s, start_s + duration_s).channels, []
-    for i, channel in enumerate(record.channels):
-        samples = channel.samples.clone()
-        if channel.kind is Kind.ECG:
-            track = tracks[i % len(tracks)]
-            burst = resample(track.samples.nan_to_num(), track.fs, channel.fs)[-len(samples) :]
-            height = np.ptp(np.nanquantile(samples.numpy(), HEIGHT_QUANTILES))
-            samples[-len(burst) :] += (burst - burst.mean()) / burst.std() * height * rng.uniform(*NOISE_SPREAD)
-        channels.append(replace(channel, samples=samples))
-    return replace(record, channels=tuple(channels))
-
-
-def find_noise(folder: str) -> list[Found]:
-    if not (Path(folder).expanduser().is_dir() and (found := find_records(folder))):
-        raise ValueError(f"{folder}: expected a folder with records of noise")
-    return found
+    return alarm._replace(signals=with_noise(alarm.signals, noises, rng, NOISE_S, NOISE_SPREAD))

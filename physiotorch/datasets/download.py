@@ -41,6 +41,7 @@ DATASETS = {
     "challenge2014-clean": Dataset("challenge-2014/1.0.0/set-p", ("atr",)),
     "challenge2015": Dataset("challenge-2015/1.0.0/training"),
     "mitdb": Dataset("mitdb/1.0.0", ("atr",)),
+    "svdb": Dataset("svdb/1.0.0", ("atr",)),
     "cudb": Dataset("cudb/1.0.0", ("atr",), rhythms=True),
     "vfdb": Dataset("vfdb/1.0.0", ("atr",), rhythms=True),
     "nstdb-noise": Dataset("nstdb/1.0.0", listing=None),

@@ -13,6 +13,7 @@ import torch
 from physiotorch.analysis.batch import Analyzer, BeatChoice, Method
 from physiotorch.analysis.functions import analyze_records
 from physiotorch.analysis.spans import Parts
+from physiotorch.beats import Beats
 from physiotorch.devices import choose_device
 from physiotorch.evaluation.beat_metrics import beat_score, boundary_errors_s, match_beats, tally
 from physiotorch.records import Corruption, Kind, Record, add_noise, corrupt
@@ -44,24 +45,31 @@ def outside(time_s: np.ndarray, stretches_s: np.ndarray) -> np.ndarray:
     return ((time_s[:, None] >= stretches_s[:, 0]) & (time_s[:, None] <= stretches_s[:, 1])).sum(1) == 0
 
 
-def detector(method: str | Method, device: str | torch.device = "auto", model: BeatChoice = None) -> Detector:
+def segmenter(
+    method: str | Method, device: str | torch.device = "auto", model: BeatChoice = None
+) -> Callable[[Sequence[Record]], list[Beats]]:
     analyzer = Analyzer.choose(model, method=method)
+    parts = Parts.BEATS | Parts.DOUBTFUL_QUALITY
+    return lambda records: [own.beats for own in analyze_records(analyzer, records, choose_device(device), parts)]
 
-    def detect(records: Sequence[Record]) -> list[np.ndarray]:
-        sections = analyze_records(analyzer, records, choose_device(device), Parts.BEATS)
-        return [section.beats.time_s.numpy() for section in sections]
 
-    return detect
+def detector(method: str | Method, device: str | torch.device = "auto", model: BeatChoice = None) -> Detector:
+    segment = segmenter(method, device, model)
+    return lambda records: [beats.time_s.numpy() for beats in segment(records)]
 
 
 def score_records(data: Sequence[Annotated], detect: Detector) -> tuple[pd.DataFrame, float]:
+    return score_times(data, detect([item.record for item in data]))
+
+
+def score_times(data: Sequence[Annotated], found_s: Sequence[np.ndarray]) -> tuple[pd.DataFrame, float]:
     """One row a record, and the challenge score of them all.
 
     `errors` counts missed beats, extra beats, and beats more than a sample off. Offsets are taken after removing the
     record's median one, since annotators and methods mark different points of the QRS.
     """
     rows, tallies = [], []
-    for (record, reference, left_out_s), found in zip(data, detect([item.record for item in data]), strict=True):
+    for (record, reference, left_out_s), found in zip(data, found_s, strict=True):
         reference, found = (time_s[outside(time_s, left_out_s)] for time_s in (reference, found))
         pairs = match_beats(reference, found)
         offset_s = np.median(found[pairs[:, 1]] - reference[pairs[:, 0]]) if len(pairs) else 0.0

@@ -19,7 +19,7 @@ from physiotorch.records.wfdb.header import HEADER_SUFFIX, read_header
 
 LEFTOVER = re.compile(r"(^|/)(\._|~\$|\.(download|ipynb_checkpoints|physiotorch|venv)/)")  # of macOS and of tools
 OWN_TABLE = re.compile(
-    r"(artifacts|rhythms|summary(\.\w+)?|forecast|alarms|.*\.(beats|stretches|pulses|windows|artifacts|trends))"
+    r"(artifacts|rhythms|summary(\.\w+)?|forecast|alarms|.*\.(beats|episodes|stretches|pulses|windows|artifacts|trends))"
     r"\.(csv|parquet)"
 )
 SIGNAL_FILE = re.compile(r".*\.(dat|mat|atr)", re.IGNORECASE)

@@ -37,11 +37,14 @@ EXPERTS_VERDICT = re.compile(r"(true|false) alarm", re.IGNORECASE)
 TREND_ROWS = {
     ("heart rate", "/min"): "heart_rate",
     ("SDNN, RMSSD", "ms"): "(sdnn|rmssd)_ms",
-    ("ventricular beats", "/min"): "ventricular_beats",
+    ("ectopic beats", "/min"): "(supra)?ventricular_beats",
+    ("share of AF", ""): "af_share",
     ("pressures", "mmHg"): "(systolic|mean|diastolic)_.*",
     ("arrival time", "s"): "arrival_s_.*",
     ("usable share", ""): "usable_.*",
 }
+DRAWN_TYPES = (*BEAT_TYPES, "supraventricular")
+LISTED_EPISODES = 20  # the longest
 
 
 class Findings(NamedTuple):
@@ -60,6 +63,8 @@ def write_page(out: Path, name: str, source: Source, findings: Findings, tiles: 
     """`tiles` has a row for each span."""
     beats, detail, channels = findings.analysis.beats, Detail.of(source), outline(source).channels
     start_time = beats.start_time
+    types = np.where(beats.supraventricular, "supraventricular", beats.type)
+    episodes = beats.episodes()
     data = {
         "start": source.start_s,
         "end": source.end_s,
@@ -68,17 +73,19 @@ def write_page(out: Path, name: str, source: Source, findings: Findings, tiles: 
         "traces": list(_traces(source, detail, findings, tiles)),
         "weighed": beats.channels,
         "beats": packed(beats.time_s.numpy(), "<f8"),
-        "types": packed((beats.type[:, None] == BEAT_TYPES).argmax(1), "u1"),
+        "types": packed((types[:, None] == DRAWN_TYPES).argmax(1), "u1"),
         "rates": packed(60 / beats.to_pandas()["interval_s"].to_numpy(), "<f4"),
         "shares": packed(np.rint(255 * np.c_[beats.confidence.numpy(), beats.weights.numpy()]), "u1"),
-        "fibrillation": beats.fibrillation_s.tolist(),
+        "episodes": episodes[["rhythm", "start_s", "end_s"]].to_numpy().tolist(),
         "trends": [*_trend_rows(findings.analysis.trends, source.end_s), *_rolling_rows(findings.rolling)],
     }
     values = {
         "index": "../" * name.count("/") + INDEX_PAGE,
         "comments": [own for own in source.comments if not EXPERTS_VERDICT.fullmatch(own)],
         "experts_verdict": next(filter(EXPERTS_VERDICT.fullmatch, source.comments), None),
-        "counts": {own: int((beats.type == own).sum()) for own in BEAT_TYPES[1:]},
+        "counts": {own: int((types == own).sum()) for own in DRAWN_TYPES[1:]},
+        "episodes": episodes.assign(length_s=episodes.end_s - episodes.start_s),
+        "listed_episodes": LISTED_EPISODES,
         "overlays": overlays.overlays(source, beats, findings.usable),
         "beats": beats,
         "quality": findings.analysis.quality,
@@ -122,7 +129,9 @@ def _trend_rows(trends: pd.DataFrame, end_s: float) -> Iterator[object]:
     middle_s = trends.start_s + length_s / 2
     # The count of a minute that is cut short, or of which nothing can be read, would pass for a low rate.
     countable = (length_s.round() == MINUTE_S) & trends.heart_rate.notna()
-    trends = trends.assign(ventricular_beats=trends.ventricular_beats.where(countable))
+    trends = trends.assign(**trends.filter(like="ventricular_beats").where(countable, axis=0))
+    if not trends.af_share.any():
+        trends = trends.drop(columns="af_share")
     for (name, unit), pattern in TREND_ROWS.items() if len(trends) > 2 and trends.beats.any() else ():
         columns = [own for own in trends if re.fullmatch(pattern, str(own), re.DOTALL) and trends[own].count() > 1]
         if columns:

@@ -15,8 +15,10 @@ from physiotorch.alarms.network import THRESHOLD, in_todays_order, stored_names
 from physiotorch.alarms.published.rules import WIDTHS, ReportRules
 from physiotorch.batching import Table
 from physiotorch.beats import BeatNetwork
-from physiotorch.datasets.alarm_examples import alarm_tables, find_noise, simulated_example
+from physiotorch.beats.rhythm_network import RhythmNetwork
+from physiotorch.datasets.alarm_examples import alarm_tables, simulated_example
 from physiotorch.datasets.alarm_labels import LabelledAlarm, implied_alarms
+from physiotorch.datasets.recorded_noise import find_noise
 from physiotorch.models import load_model
 from physiotorch.quality import QualityNetwork
 from physiotorch.records import Found, Record, Source
@@ -51,7 +53,9 @@ class AlarmExamples(Examples):
     def recipe(self) -> dict[str, Any]:
         recipe: dict[str, Any] = {"features": tuple(WIDTHS) if self.for_report else COLUMNS}
         if not self.for_report:
-            recipe["models"] = [load_model(kind, None).identity() for kind in (BeatNetwork, QualityNetwork)]
+            recipe["models"] = [
+                load_model(kind, None).identity() for kind in (BeatNetwork, RhythmNetwork, QualityNetwork)
+            ]
         if self.noise:
             recipe["files"] = [fingerprint(found.path) for found in find_noise(self.noise)]
         return recipe

@@ -1,10 +1,7 @@
 """Training the beat network."""
 
-from collections.abc import Callable, Iterable
 from functools import partial
-from typing import Any
 
-import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
@@ -16,27 +13,13 @@ from physiotorch.beats.features import frames
 from physiotorch.beats.loss import losses, run_network, total
 from physiotorch.dsp.windows import moving_max
 from physiotorch.report.training import worst_beat_figures
-from physiotorch.training.module import Trainable
-from physiotorch.training.muon import Muon
+from physiotorch.training.annealed import Annealed
 
-WARM_UP_STEPS = 50
-DECAY_SHARE = 0.7  # of the steps, in which the learning rate falls to 0
 TOLERANCE_S = 0.13
 
 
-class BeatTraining(Trainable):
+class BeatTraining(Annealed):
     network_class = BeatNetwork
-    precisions = ("32-true", "16-mixed", "bf16-mixed")
-
-    def __init__(
-        self,
-        network: BeatNetwork,
-        optimizer: Callable[[Iterable[Tensor]], torch.optim.Optimizer] = Muon,
-        patience: int | None = None,
-    ) -> None:
-        super().__init__(network, patience)
-        self.hparams.update(patience=patience)
-        self.make_optimizer = optimizer
 
     def losses(self, batch: Table) -> Tensor:
         return total(losses(run_network(self.model, batch), batch))
@@ -44,13 +27,6 @@ class BeatTraining(Trainable):
     def predict_step(self, batch: Table) -> Tensor:
         """(window, frame): the probability of a beat within a tenth of a second."""
         return run_network(self.model, batch).near.sigmoid()
-
-    def configure_optimizers(self) -> Any:
-        if not 0 < (steps := self.trainer.estimated_stepping_batches) < float("inf"):
-            raise ValueError("the learning rate falls until the end, so give trainer.max_epochs or trainer.max_steps")
-        optimizer = self.make_optimizer(self.model.parameters())
-        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: _learning_rate_factor(step, steps))
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def scores(self, rows: Table) -> dict[str, float]:
         """Of the network alone, on augmented windows."""
@@ -74,7 +50,3 @@ class BeatTraining(Trainable):
             for peak, near in ((output.peak, output.near.sigmoid()), (rows["peak"], rows["near"]))
         )
         return found, true, output.near.sigmoid()
-
-
-def _learning_rate_factor(step: int, steps: float) -> float:
-    return max(min((step + 1) / WARM_UP_STEPS, 1, (steps - step) / (DECAY_SHARE * steps)), 0)

@@ -58,13 +58,17 @@ class RecordData(pl.LightningDataModule):
         device = self.trainer.strategy.root_device if self.trainer else torch.device("cpu")
         with patient_ranks() as ranks:
             self.table = self.cache.open(ranks, device)
-        splits = split_subjects(self.table.subjects, *self.shares, self.seed)
+        splits = self.split_records()
         selected = self.select(self.table) if self.select else True
         rows = {name: np.flatnonzero(own.repeat(self.table.counts) & selected) for name, own in splits.items()}
         if ranks.own == 0:
             print(*(f"{name}: {self._describe(own)}" for name, own in rows.items()), sep="\n")
         self._require_trainable(rows["train"])
         self.rows = rows
+
+    def split_records(self) -> dict[str, np.ndarray]:
+        """For each split, a mask over the table's records."""
+        return split_subjects(self.table.subjects, *self.shares, self.seed)
 
     def sample(self, split: str) -> Table:
         """All rows of a split, or an even choice of them if they are very many."""

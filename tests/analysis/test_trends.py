@@ -9,7 +9,7 @@ from physiotorch.records import corrupt
 
 
 def test_variability_agrees_with_neurokit():
-    record = pt.simulate(130, irregular=True, seed=1).record
+    record = pt.simulate(130, heart_rate=[60, 90], seed=1).record
     beats = pt.segment(record)
     trends = pt.minute_trends(record, beats)
     assert trends.start_s.tolist() == [0, 60, 120]

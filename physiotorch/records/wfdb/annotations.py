@@ -21,7 +21,8 @@ from physiotorch.records.wfdb.header import header_path, read_header
 
 BEAT_SYMBOLS = frozenset("NLRBAaJSVrFejnE/fQ?")
 END_MARK = b"\0\0"
-BEAT_CODES = {"": 1, "normal": 1, "ventricular": 5, "paced": 12}
+BEAT_CODES = {"": 1, "normal": 1, "supraventricular": 9, "ventricular": 5, "paced": 12}
+MARK_CODES = {"+": 28, "[": 32, "]": 33}
 NOTE, SKIP, TEXT = (code << 10 for code in (22, 59, 63))
 LONGEST_STEP, LONGEST_SKIP = 1023, 2**30
 END_OF_DEFINITIONS = (SKIP, 0xFFFF, 0xFFFF, 1)
@@ -32,6 +33,14 @@ FOREIGN_NOTE = re.compile(rb"(?<=\xfc)## (?=[ -~]{2})(?!time resolution: \d|anno
 class Marks(NamedTuple):
     time_s: np.ndarray
     symbols: np.ndarray
+
+
+class Mark(NamedTuple):
+    """An annotation that is no beat."""
+
+    time_s: float
+    symbol: str  # one of MARK_CODES
+    note: str = ""
 
 
 class Annotations(NamedTuple):
@@ -49,6 +58,12 @@ class Annotations(NamedTuple):
         """(episode, 2): from each `[` to the next `]`, or to the record's end."""
         starts_s, ends_s = self.time_s[self.symbols == "["], np.r_[self.time_s[self.symbols == "]"], end_s]
         return np.c_[starts_s, ends_s[np.searchsorted(ends_s[:-1], starts_s)]]
+
+    def rhythms(self, end_s: float) -> tuple[np.ndarray, np.ndarray]:
+        """(stretch, 2) and (stretch,) its name, such as "AFIB". A mark holds until the next, or to the record's end."""
+        marked = (self.symbols == "+") & np.char.startswith(self.notes, "(")
+        edges_s = np.r_[self.time_s[marked], end_s]
+        return np.c_[edges_s[:-1], edges_s[1:]], np.array([note.strip("(\0 ") for note in self.notes[marked]], str)
 
 
 def read_beat_times(
@@ -102,7 +117,7 @@ def write_beat_annotations(
     Args:
         file: with its extension.
         time_s: (beat,) seconds. They are rounded to samples at `fs`, in Hz, which the file states.
-        types: (beat,) those of `Beats.type`. Without one, a beat is written as normal.
+        types: (beat,) those of `Beats.type`, or "supraventricular". Without one, a beat is written as normal.
 
     Example:
         >>> write_beat_annotations(Path("bed.wtw"), np.array([0.5, 1.25]), fs=250, types=["normal", "paced"])
@@ -114,16 +129,33 @@ def write_beat_annotations(
     if types is not None and (len(types) != len(times) or not set(types) <= set(BEAT_CODES)):
         raise ValueError(f"types must be one of {list(BEAT_CODES)} for each beat, got {types!r:.80}")
     order, names = times.argsort(), np.full(len(times), "") if types is None else np.asarray(types)
-    write_encoded(Path(file), [encode_beats(times[order], names[order], fs, 0.0)], fs)
+    write_annotations(Path(file), times[order], names[order], [], fs)
 
 
-def encode_beats(time_s: np.ndarray, types: np.ndarray, fs: float, after_s: float) -> bytes:
-    """The beats that follow one at `after_s`.
+def write_annotations(file: Path, time_s: np.ndarray, types: np.ndarray, marks: Sequence[Mark], fs: float) -> None:
+    """Beats and `marks`, each in order of time. A mark comes before a beat at the same time."""
+    codes = np.select([types == name for name in BEAT_CODES], list(BEAT_CODES.values()))
+    parts = []
+    first, last_s = 0, 0.0
+    for mark in marks:
+        stop = time_s.searchsorted(mark.time_s)
+        own_s = np.r_[time_s[first:stop], mark.time_s]
+        parts += [_encode(own_s, np.r_[codes[first:stop], MARK_CODES[mark.symbol]], fs, last_s), _text(mark.note)]
+        first, last_s = int(stop), mark.time_s
+    parts.append(_encode(time_s[first:], codes[first:], fs, last_s))
 
-    Each annotation is a 16-bit word: a code, and the samples since the last. A longer step takes three more.
+    definition = _text(f"## time resolution: {int(fs) if fs == int(fs) else fs}")
+    opening = np.array([NOTE], "<u2").tobytes() + definition + np.array(END_OF_DEFINITIONS, "<u2").tobytes()
+    with atomically(file) as partial:
+        partial.write_bytes(b"".join([opening * any(parts), *parts, END_MARK]))
+
+
+def _encode(time_s: np.ndarray, codes: np.ndarray, fs: float, after_s: float) -> bytes:
+    """The annotations that follow one at `after_s`.
+
+    Each is a 16-bit word: a code, and the samples since the last. A longer step takes three more.
     """
     steps = np.diff(np.rint(np.r_[after_s, time_s] * fs).astype(np.int64))
-    codes = np.select([types == name for name in BEAT_CODES], list(BEAT_CODES.values()))
     skips, rest = np.divmod(steps, LONGEST_SKIP)
     long = rest > LONGEST_STEP
     longest = np.broadcast_to([SKIP, LONGEST_SKIP >> 16, 0], (len(steps), 3))
@@ -133,9 +165,7 @@ def encode_beats(time_s: np.ndarray, types: np.ndarray, fs: float, after_s: floa
     return np.insert(words[used], before, longest.repeat(skips, 0).ravel()).astype("<u2").tobytes()
 
 
-def write_encoded(file: Path, parts: Sequence[bytes], fs: float) -> None:
-    note = f"## time resolution: {int(fs) if fs == int(fs) else fs}".encode()
-    opening = np.array([NOTE, TEXT + len(note)], "<u2").tobytes() + note + b"\0" * (len(note) % 2)
-    opening += np.array(END_OF_DEFINITIONS, "<u2").tobytes()
-    with atomically(file) as partial:
-        partial.write_bytes(b"".join([opening * any(parts), *parts, END_MARK]))
+def _text(note: str) -> bytes:
+    """It belongs to the annotation before it, and is padded to whole words."""
+    text = note.encode()
+    return np.array([TEXT + len(text)], "<u2").tobytes() + text + b"\0" * (len(text) % 2) if text else b""

@@ -6,7 +6,10 @@ const TYPES = [
   { line: "#d5dae0" },
   { line: "#dc9fdc", mark: "#a01aa0", letter: "V" },
   { line: "#b5dadc", mark: "#0b7f86", letter: "P" },
+  { line: "#ecc9a0", mark: "#b35c00", letter: "S" },
 ];
+const EPISODE_COLOURS = { AF: "#b35c00", pause: "#1c2430", VT: "#a01aa0", VF: "#a01aa0" }; // in the order of drawing
+const LABEL_PIXELS = 44;
 
 function drawTrace(frame, row, record, trace, tiles, style) {
   const { points, add } = thinner(frame);
@@ -57,11 +60,20 @@ function drawRhythm(frame, row, record, beats) {
     if (beats.length < frame.columns / 10) label(frame, letter, x, row.top + row.height, mark, "center");
     else pen.fillRect(x, row.top + (record.types[beat] === VENTRICULAR ? 0 : row.height / 2), 1, row.height / 2);
   }
-  pen.fillStyle = TYPES[VENTRICULAR].mark;
-  for (const [start, end] of record.fibrillation.filter((own) => own[1] > frame.start && own[0] < frame.end)) {
-    const left = frame.x(Math.max(start, frame.start));
-    pen.fillRect(left, row.top + 2, Math.max(frame.x(end) - left, 2), row.height - 2);
+}
+
+function drawEpisodes(frame, row, record) {
+  const inView = record.episodes.filter(([, start, end]) => end > frame.start && start < frame.end);
+  for (const [rhythm, style] of Object.entries(EPISODE_COLOURS)) {
+    for (const [, start, end] of inView.filter(([own]) => own === rhythm)) {
+      const left = frame.x(Math.max(start, frame.start));
+      const width = Math.max(frame.x(Math.min(end, frame.end)) - left, 2);
+      frame.pen.fillStyle = style;
+      frame.pen.fillRect(left, row.top - 2, width, row.height + 4);
+      if (width > LABEL_PIXELS) label(frame, rhythm, left + 4, row.top + row.height - 1, "#fff");
+    }
   }
+  label(frame, "episodes", 0, row.top + row.height);
 }
 
 function drawHeartRate(frame, row, record, beats) {

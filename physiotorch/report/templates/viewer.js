@@ -26,13 +26,15 @@ function show(start, length) {
 function draw(tiles) {
   const width = canvas.clientWidth;
   const summaries = record.beats.length ? [drawHeartRate, drawWeights] : [];
-  const rows = [RHYTHM, ...record.traces.map(() => TRACE), ...summaries.map(() => SUMMARY)];
+  const rhythmRows = record.episodes.length ? [RHYTHM, RHYTHM] : [RHYTHM];
+  const rows = [...rhythmRows, ...record.traces.map(() => TRACE), ...summaries.map(() => SUMMARY)];
   const pen = penFor(canvas, rows.reduce((sum, own) => sum + own + GAP, STRIP + AXIS));
   const frame = makeFrame(pen, width, view.start, view.end);
   const beats = [...record.beats.keys()].filter((i) => record.beats[i] >= view.start && record.beats[i] <= view.end);
   let bottom = STRIP;
   const nextRow = (rowHeight) => ({ top: (bottom += GAP + rowHeight) - rowHeight, height: rowHeight });
   drawOverview(makeFrame(pen, width, record.start, record.end), { top: 0, height: STRIP }, record, view);
+  if (record.episodes.length) drawEpisodes(frame, nextRow(RHYTHM), record);
   drawRhythm(frame, nextRow(RHYTHM), record, beats);
   record.traces.forEach((trace, i) => {
     const row = nextRow(TRACE);
@@ -77,7 +79,8 @@ function badTimes({ usable }) {
 
 function ventricularTimes() {
   const beats = record.beats.filter((_, beat) => record.types[beat] === VENTRICULAR);
-  return [...beats, ...record.fibrillation.map(([start]) => start)];
+  const fibrillation = record.episodes.filter(([rhythm]) => rhythm === "VF");
+  return [...beats, ...fibrillation.map(([, start]) => start)];
 }
 
 const buttons = {
@@ -86,8 +89,9 @@ const buttons = {
   whole: () => show(record.start, duration),
   "next-bad": () => showNext(record.traces.flatMap(badTimes)),
   "next-ventricular": () => showNext(ventricularTimes()),
+  "next-episode": () => showNext(record.episodes.map(([, start]) => start)),
 };
-for (const [id, action] of Object.entries(buttons)) document.getElementById(id).addEventListener("click", action);
+for (const [id, action] of Object.entries(buttons)) document.getElementById(id)?.addEventListener("click", action);
 
 const keys = { "+": buttons["zoom-in"], "-": buttons["zoom-out"], ArrowLeft: () => move(-0.5), ArrowRight: () => move(0.5) };
 canvas.addEventListener("keydown", (event) => keys[event.key]?.());
@@ -108,6 +112,9 @@ canvas.addEventListener("lostpointercapture", () => (canvas.onpointermove = null
 addEventListener("resize", () => move(0));
 for (const link of document.querySelectorAll("[data-time]")) {
   link.addEventListener("click", () => showAlarm(Number(link.dataset.time)));
+}
+for (const link of document.querySelectorAll("[data-start]")) {
+  link.addEventListener("click", () => showAround(Number(link.dataset.start)));
 }
 if (trends) {
   trends.addEventListener("click", (event) => {

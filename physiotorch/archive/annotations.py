@@ -1,0 +1,31 @@
+"""The beats and episodes of a record as a WFDB annotation file, marked as in the MIT-BIH databases."""
+
+from pathlib import Path
+
+import numpy as np
+
+from physiotorch.beats import Beats
+from physiotorch.records.clock import Columns
+from physiotorch.records.wfdb.annotations import Mark, write_annotations
+
+NOTES = {"VT": "(VT", "AF": "(AFIB"}  # a tachycardia may lie within atrial fibrillation, and so comes first
+NO_EPISODE = "(N"
+
+
+def write_wtw(file: Path, beats: Beats, episodes: Columns, fs: float) -> None:
+    types = np.where(beats.supraventricular, "supraventricular", beats.type)
+    marks = _rhythm_marks(episodes, fs)
+    for start_s, end_s in beats.fibrillation_s.tolist():
+        marks += [Mark(start_s, "["), Mark(end_s, "]")]
+    write_annotations(file, beats.time_s.numpy(), types, sorted(marks), fs)
+
+
+def _rhythm_marks(episodes: Columns, fs: float) -> list[Mark]:
+    """One at each change. An episode ends a sample after its last beat, which is part of it."""
+    limits_s = np.c_[episodes["start_s"], episodes["end_s"] + 1 / fs]
+    by_note = {note: limits_s[episodes["rhythm"] == rhythm].ravel() for rhythm, note in NOTES.items()}
+    changes_s = np.unique(np.concatenate(list(by_note.values())))
+    within = [edges_s.searchsorted(changes_s, "right") % 2 == 1 for edges_s in by_note.values()]
+    notes = np.select(within, list(by_note), NO_EPISODE)
+    is_new = notes != np.r_[[NO_EPISODE], notes[:-1]][: len(notes)]
+    return [Mark(time_s, "+", note) for time_s, note in zip(changes_s[is_new], notes[is_new], strict=True)]

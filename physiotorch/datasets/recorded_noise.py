@@ -1,0 +1,42 @@
+"""Recorded noise, added to the leads of a record."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from physiotorch.dsp.resampling import resample
+from physiotorch.records import Found, Kind, Record, find_records, read
+
+HEIGHT_QUANTILES = (0.002, 0.998)
+
+Range = tuple[float, float]
+
+
+def with_noise(
+    record: Record, noises: Sequence[Record], rng: np.random.Generator, length_s: Range, spread: Range
+) -> Record:
+    """A burst of one noise in each lead, up to the record's end. Its `spread` is in heights of a beat."""
+    noise, duration_s = noises[int(rng.integers(len(noises)))], rng.uniform(*length_s)
+    start_s = rng.uniform(0, max(noise.duration_s - duration_s, 0))
+    tracks, channels = noise.crop(start_s, start_s + duration_s).channels, []
+    for i, channel in enumerate(record.channels):
+        samples = channel.samples.clone()
+        if channel.kind is Kind.ECG:
+            track = tracks[i % len(tracks)]
+            burst = resample(track.samples.nan_to_num(), track.fs, channel.fs)[-len(samples) :]
+            height = np.ptp(np.nanquantile(samples.numpy(), HEIGHT_QUANTILES))
+            samples[-len(burst) :] += (burst - burst.mean()) / burst.std() * height * rng.uniform(*spread)
+        channels.append(replace(channel, samples=samples))
+    return replace(record, channels=tuple(channels))
+
+
+def find_noise(folder: str) -> list[Found]:
+    if not (Path(folder).expanduser().is_dir() and (found := find_records(folder))):
+        raise ValueError(f"{folder}: expected a folder with records of noise")
+    return found
+
+
+def read_noise(folder: str) -> list[Record]:
+    return [read(found.path, origin="first_row") for found in find_noise(folder)]

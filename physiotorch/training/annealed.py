@@ -1,0 +1,39 @@
+"""Training for a planned number of steps, over which the learning rate falls."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from physiotorch.models import Model
+from physiotorch.training.module import Trainable
+from physiotorch.training.muon import Muon
+
+WARM_UP_STEPS = 50
+DECAY_SHARE = 0.7  # of the steps, in which the learning rate falls to 0
+
+
+class Annealed(Trainable):
+    precisions = ("32-true", "16-mixed", "bf16-mixed")
+
+    def __init__(
+        self,
+        network: Model,
+        optimizer: Callable[[Iterable[Tensor]], torch.optim.Optimizer] = Muon,
+        patience: int | None = None,
+    ) -> None:
+        super().__init__(network, patience)
+        self.hparams.update(patience=patience)
+        self.make_optimizer = optimizer
+
+    def configure_optimizers(self) -> Any:
+        if not 0 < (steps := self.trainer.estimated_stepping_batches) < float("inf"):
+            raise ValueError("the learning rate falls until the end, so give trainer.max_epochs or trainer.max_steps")
+        optimizer = self.make_optimizer(self.model.parameters())
+        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: _learning_rate_factor(step, steps))
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+
+def _learning_rate_factor(step: int, steps: float) -> float:
+    return max(min((step + 1) / WARM_UP_STEPS, 1, (steps - step) / (DECAY_SHARE * steps)), 0)

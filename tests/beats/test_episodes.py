@@ -1,0 +1,151 @@
+from dataclasses import replace
+from itertools import groupby
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+import wfdb
+from hypothesis import given
+from hypothesis import strategies as st
+
+import physiotorch as pt
+from physiotorch.archive.annotations import write_wtw
+from physiotorch.cli import main
+from physiotorch.datasets.rhythm_labels import Reference, read_reference
+from physiotorch.evaluation.rhythm import ec57_table, tallies_of
+
+P_TYPES = {"N": [1.0, 0, 0], "S": [1.0, 0, 0], "A": [1.0, 0, 0], "V": [0, 1.0, 0]}
+
+
+def made(letters, intervals_s, **stretches):
+    """Certain beats from second 1 on: normal, supraventricular, in atrial fibrillation, or ventricular."""
+    time_s = 1 + np.r_[0.0, np.cumsum(np.broadcast_to(intervals_s, len(letters) - 1))]
+    return replace(
+        pt.Beats.none(("II",), 0.0, time_s[-1] + 1),
+        time_s=torch.from_numpy(time_s),
+        confidence=torch.ones(len(letters)),
+        weights=torch.ones(len(letters), 1),
+        p_types=torch.tensor([P_TYPES[letter] for letter in letters]),
+        p_supraventricular=torch.tensor([float(letter == "S") for letter in letters]),
+        p_af=torch.tensor([float(letter == "A") for letter in letters]),
+        **{name: torch.tensor(limits_s, dtype=torch.float64) for name, limits_s in stretches.items()},
+    )
+
+
+def rows(beats):
+    return [(row.rhythm, round(row.start_s, 2), round(row.end_s, 2)) for row in beats.episodes().itertuples()]
+
+
+@given(st.text("NV", min_size=2, max_size=40), st.sampled_from([0.3, 0.59, 0.61]))
+def test_a_tachycardia_is_three_ventricular_beats_at_over_100(letters, interval_s):
+    lengths = [len(list(run)) for letter, run in groupby(letters) if letter == "V"]
+    episodes = made(letters, interval_s).episodes()
+    expected = [length for length in lengths if length >= 3 and interval_s < 0.6]
+    assert ((episodes.end_s - episodes.start_s) / interval_s + 1).round().tolist() == expected
+    np.testing.assert_allclose(episodes.heart_rate, 60 / interval_s)
+
+
+def test_atrial_fibrillation_goes_on_across_a_short_doubt_but_not_a_long_one():
+    letters = "A" * 12 + "NNN" + "A" * 12 + "N" * 15 + "A" * 12 + "N" * 15 + "A" * 5
+    assert rows(made(letters, 1.0)) == [("AF", 1, 27), ("AF", 43, 54)]
+
+
+@pytest.mark.parametrize(
+    ("stretches", "expected"),
+    [
+        ({}, [("pause", 2, 10)]),
+        ({"gaps_s": [[2.5, 9.5]]}, []),
+        ({"unusable_s": [[2.0, 10.0]]}, []),
+        ({"gaps_s": [[7.5, 9.5]]}, [("pause", 2, 7.5)]),
+        ({"fibrillation_s": [[2.5, 6.0]]}, [("VF", 2.5, 6), ("pause", 6, 10)]),
+    ],
+)
+def test_a_pause_needs_a_channel_that_shows_it(stretches, expected):
+    assert rows(made("NNNN", [1, 8, 1], **stretches)) == expected
+
+
+def test_the_annotation_file_reads_in_wfdb_as_a_database_record(tmp_path):
+    letters = "NSN" + "A" * 6 + "VVV" + "A" * 6 + "NN"
+    beats = made(letters, [0.5] * 18 + [20], fibrillation_s=[[11.0, 29.0]])
+    write_wtw(tmp_path / "bed.wtw", beats, dict(beats.episodes()), 250)
+    marks = wfdb.rdann(str(tmp_path / "bed"), "wtw")
+    assert "".join(marks.symbol) == "NSN+NNNNNN+VVV+NNNNNN+N[]N"
+    assert list(filter(None, marks.aux_note)) == ["(AFIB", "(VT", "(AFIB", "(N"]
+    np.testing.assert_allclose(pt.records.read_beat_times(tmp_path / "bed", "wtw"), beats.time_s, atol=0.002)
+
+
+def test_the_table_of_ec57_against_a_count_by_hand():
+    beats = made("NVVSNN" + "A" * 11, 1.0)
+    symbols = np.array(list("NVFAAV" + "N" * 11))
+    reference = Reference(beats.time_s.numpy(), symbols, np.array([[12.0, 18.0]]), np.array(["AFIB"]))
+    perfect = Reference(beats.time_s.numpy(), np.array(list("NVVANN" + "N" * 11)), np.empty((0, 2)), np.empty(0, str))
+    table = ec57_table(["a", "b"], [tallies_of(beats, reference), tallies_of(beats, perfect)])
+    np.testing.assert_allclose(table.loc["a"], [100, 100, 50, 100, 50, 100, 500 / 6, 50, np.nan, np.nan])
+    assert table.loc["gross", ("supraventricular", "Se")] == pytest.approx(200 / 3)
+    assert table.loc["average", ("supraventricular", "Se")] == 75
+
+
+@pytest.mark.parametrize("kinds", [("ecg", "abp", "ppg"), ("ecg",), ("ppg",), ("abp",)])
+@pytest.mark.parametrize("heart_rate", [60, 120])
+def test_atrial_fibrillation_is_found_in_any_channel_and_leaves_no_variability(kinds, heart_rate):
+    options = [{"irregular": True}, {}, {"bigeminy": True}, {"ectopic_share": 0.15}]
+    records = [pt.simulate(120, seed=1001, heart_rate=heart_rate, **own).record.only(*kinds) for own in options]
+    in_af, *others = pt.analyze(records)
+    assert (in_af.trends.af_share > 0.9).all()
+    assert in_af.trends.rmssd_ms.isna().all()
+    assert [own.trends.af_share.max() for own in others] == [0, 0, 0]
+
+
+def test_a_stream_tells_atrial_fibrillation():
+    record = pt.simulate(60, seed=1002, irregular=True).record
+    streamed = pt.StreamingSegmenter({"II": "ecg"}, fs=250.0).push(record["II"].samples[None])
+    (episode,) = streamed.episodes().itertuples()
+    assert episode.rhythm == "AF"
+    assert episode.end_s - episode.start_s > 45
+
+
+def test_a_lead_that_is_off_is_no_pause_and_a_classic_method_tells_no_rhythm():
+    record = pt.simulate(60, pauses=[(20, 26)]).record
+    (pause,) = pt.segment(record).episodes().itertuples()
+    assert (pause.rhythm, pause.start_s, pause.end_s) == ("pause", pytest.approx(20, abs=1), pytest.approx(26, abs=1))
+    off = pt.records.corrupt(pt.simulate(60).record.only("ecg"), "II", "interruption", 20, 26)
+    assert pt.segment(off).episodes().empty
+    classic = pt.segment(pt.simulate(60, irregular=True).record, method="pan_tompkins")
+    assert classic.episodes().empty
+    assert not classic.supraventricular.any()
+
+
+def test_score_writes_the_episodes_of_the_analysis_across_sections(tmp_path, monkeypatch):
+    monkeypatch.setattr("physiotorch.analysis.sections.SPANS", 1)
+    record = pt.simulate(800, fs=125, irregular=True, pauses=[(100, 105)], fibrillation=[(525, 545)]).record
+    pd.DataFrame({"II": record["II"].samples}).to_csv(tmp_path / "bed.csv", index=False)
+    assert main(["score", str(tmp_path / "bed.csv"), "--fs", "125", "--out", str(tmp_path / "out")]) == 0
+    written = pd.read_csv(tmp_path / "out/bed.episodes.csv")
+    assert written.rhythm.tolist() == ["AF", "pause", "VF", "AF"]
+    expected = pt.segment(pt.read(tmp_path / "bed.csv", fs=125)).episodes()
+    pd.testing.assert_frame_equal(written, expected, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("name", "kind"),
+    [("svdb/868", "ventricular"), ("svdb/866", "ventricular"), ("svdb/825", "supraventricular")],
+)
+def test_types_that_the_beat_network_alone_confuses(data, name, kind):
+    record = pt.read(data / name).crop(0, 600)
+    reference = read_reference(data / f"{name}.hea", [], record.end_s)
+    inside = reference.beat_time_s < record.end_s
+    reference = reference._replace(beat_time_s=reference.beat_time_s[inside], symbols=reference.symbols[inside])
+    matched, true, found = tallies_of(pt.segment(record), reference)[kind]
+    assert 2 * matched / (true + found) > 0.8
+
+
+def test_broad_beats_are_not_paced(data):
+    records = [pt.read(data / "svdb/857").select(["ECG1"]).crop(0, 600), pt.read(data / "svdb/862").crop(300, 600)]
+    assert [(beats.type == "paced").sum() for beats in pt.segment(records)] == [0, 0]
+
+
+def test_early_atrial_beats_do_not_count_as_variability(data):
+    trends = pt.minute_trends(pt.read(data / "mitdb/209").crop(0, 300))
+    assert trends.supraventricular_beats.sum() > 10
+    assert trends.rmssd_ms.max() < 50
