@@ -11,6 +11,7 @@ NAMES = (
     "challenge2014-clean",
     "challenge2015",
     "mitdb",
+    "svdb",
     "cudb",
     "vfdb",
     "nstdb-noise",

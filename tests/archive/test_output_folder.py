@@ -90,7 +90,7 @@ def edit_receipts(out, **changes):
 def make_old(out, later_tables=()):
     """As a release without digests would have left the folder, if it had not yet written `later_tables`."""
     (out / ".physiotorch/ledger").unlink()
-    for kind in later_tables:
+    for kind in ("episodes", *later_tables):
         for path in out.glob(f"*.{kind}.csv"):
             path.unlink()
     for path in out.glob(".physiotorch/*/*.json"):
@@ -239,7 +239,7 @@ def test_a_subfolder_may_lie_on_another_disk(ward, out, monkeypatch):
 
     monkeypatch.setattr(Path, "replace", within_one_folder)
     assert run("score", ward, "--out", out) == 0
-    assert len(results(out, "a")) == 7
+    assert len(results(out, "a")) == 8
 
 
 @pytest.mark.parametrize("file", ["demo.png", "demo.html", "demo.artifacts.csv", "index.html", "summary.csv"])
@@ -254,7 +254,8 @@ def test_the_demo_replaces_itself_and_no_patient(out, tmp_path, monkeypatch):
     monkeypatch.setattr("physiotorch.cli.demo.DURATION_S", 60)
     assert run("demo", "--out", out) == run("demo", "--out", out) == 0
     assert not set_aside(out)
-    shutil.rmtree(out / ".physiotorch")  # earlier demos wrote none
+    shutil.rmtree(out / ".physiotorch")  # earlier demos wrote none, and no episodes
+    (out / "demo.episodes.csv").unlink()
     before = results(out, "demo")
     assert run("demo", "--out", out) == 0
     assert before.items() <= set_aside(out).items()

@@ -31,7 +31,8 @@ def test_score_writes_beats_annotations_and_a_summary(tmp_path, monkeypatch):
         len(beats),
         1,
     )
-    assert list(beats) == ["time_s", "interval_s", "confidence", "weight_II", "weight_ABP", "weight_PLETH", "type"]
+    weights = ["weight_II", "weight_ABP", "weight_PLETH"]
+    assert list(beats) == ["time_s", "interval_s", "confidence", *weights, "type", "supraventricular"]
     assert beat_score([tally(true_s, beats.time_s, 0.02)]) > 97
     pulses, windows = (pd.read_csv(f"out=1/=night/bed.{name}.csv") for name in ("pulses", "windows"))
     assert windows[["start_s", "end_s"]].to_numpy().tolist() == 2 * [[s, s + 6] for s in range(0, 30, 6)]
@@ -61,6 +62,7 @@ def test_bad_records_fail_alone(tmp_path, monkeypatch):
     assert sorted(path.name for path in (tmp_path / "out").glob("[!.]*")) == [
         "good.artifacts.csv",
         "good.beats.csv",
+        "good.episodes.csv",
         "good.pulses.csv",
         "good.stretches.csv",
         "good.trends.csv",

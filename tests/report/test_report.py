@@ -1,3 +1,4 @@
+import re
 import shutil
 from dataclasses import replace
 
@@ -124,13 +125,23 @@ def test_a_sick_patient_shows_types_templates_trends_and_the_clock(page):
     assert pixels(page, PURPLE) > 2000  # the bar of fibrillation
     assert page.locator("#overlays figure").count() == 3
     assert page.locator("#overlays figure").first.locator(".template.paced, .template.ventricular").count() == 2
-    assert "ventricular beats, pressures, arrival time" in page.locator("#trends").get_attribute("aria-label")
+    assert "ectopic beats, pressures, arrival time" in page.locator("#trends").get_attribute("aria-label")
     width = page.locator("#trends").bounding_box()["width"]
     page.locator("#trends").click(position={"x": 150 + (width - 150) * 85 / 200, "y": 30})
     expect(shown).to_contain_text("2150-04-03 23:59:1")
     assert pixels(page, RED) > 20_000  # the saturated lead
     page.click("#alarm a")
     expect(shown).to_contain_text("00:01:00.0")
+
+
+def test_episodes_are_listed_and_can_be_reached(page):
+    page.get_by_role("link", name="paced").click()
+    expect(page.locator("#episodes")).to_contain_text("VF")
+    for way in ("#next-episode", "#episodes a"):
+        page.click("#whole")
+        expect(page.locator("#range")).to_contain_text("23:58:00.0")
+        page.click(way)
+        expect(page.locator("#range")).to_contain_text(re.compile(r"to 00:01:(19|20)"))
 
 
 def test_each_alarm_of_a_log_is_shown_and_a_doubtful_one_is_explained(report, page, tmp_path, monkeypatch):
