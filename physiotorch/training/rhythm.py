@@ -71,15 +71,17 @@ class RhythmData(RecordData):
     """Each folder is split on its own, as for the beat network, so that both leave out the same subjects."""
 
     def split_records(self) -> dict[str, np.ndarray]:
-        folder_of = {entry.name: str(entry.folder) for entry in self.cache.entries}
-        folders = np.array([folder_of[name] for name in self.table.names])
-        subjects = np.array(self.table.subjects)
+        # A record without rows takes part, or it would change which of the others are left out.
+        subject_of = dict(zip(self.table.names, self.table.subjects, strict=True))
+        has_rows = np.array([entry.name in subject_of for entry in self.cache.entries])
+        subjects = np.array([subject_of.get(entry.name, entry.name) for entry in self.cache.entries])
+        folders = np.array([str(entry.folder) for entry in self.cache.entries])
         splits: dict[str, np.ndarray] = {}
         for folder in np.unique(folders):
             inside = folders == folder
             for name, mask in split_subjects(subjects[inside].tolist(), *self.shares, self.seed).items():
                 splits.setdefault(name, np.zeros_like(inside))[inside] = mask
-        return splits
+        return {name: mask[has_rows] for name, mask in splits.items()}
 
 
 class RhythmTraining(Annealed):

@@ -9,7 +9,9 @@ from physiotorch.datasets import rhythm_augmentation
 from physiotorch.datasets.rhythm_augmentation import Piece
 from physiotorch.datasets.rhythm_examples import rhythm_rows
 from physiotorch.datasets.rhythm_labels import Reference
+from physiotorch.datasets.splits import split_subjects
 from physiotorch.models import load_model
+from physiotorch.training.rhythm import RhythmData, RhythmExamples
 
 SMALL = ("experiment=rhythm", "data.simulated=14", "data.examples.copies=1", "data.batch_size=8")
 
@@ -43,6 +45,20 @@ def test_labels_follow_their_beats_through_the_augmentation(seed, monkeypatch):
     p_ventricular = rows["types"][rows["real"]][1:-1, 1].exp()
     assert supraventricular.any()
     assert torch.equal(ventricular, p_ventricular > 0.5)
+
+
+def test_a_record_without_beats_does_not_change_who_is_left_out(tmp_path):
+    names = [f"r{i}" for i in range(10)]
+    (tmp_path / "in").mkdir()
+    for seed, name in enumerate(names):
+        samples = pt.simulate(10, seed=seed).record["II"].samples.numpy() * (name != "r3")
+        pd.DataFrame({"time": np.arange(2500) / 250, "II": samples}).to_csv(tmp_path / f"in/{name}.csv", index=False)
+    pd.DataFrame({"record": names, "start_s": 0, "end_s": 10, "rhythm": "SR"}).to_csv(tmp_path / "in/rhythms.csv")
+    data = RhythmData(RhythmExamples(copies=0), str(tmp_path / "in"), 0, str(tmp_path / "cache"), 0, 0.5, 8, seed=1)
+    data.setup("fit")
+    assert "r3" not in data.table.names
+    expected = set(np.compress(split_subjects(names, 0, 0.5, 1)["test"], names)) - {"r3"}
+    assert set(np.compress(data.split_records()["test"], data.table.names)) == expected
 
 
 def test_a_folder_with_only_rhythms_is_evaluated(tmp_path, capsys):
