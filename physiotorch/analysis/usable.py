@@ -10,7 +10,8 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from physiotorch.beats import CONFIDENT, TRUSTED, Beats
+from physiotorch.beats import TRUSTED, Beats
+from physiotorch.beats.result import is_confident
 from physiotorch.dsp.masked import runs
 from physiotorch.quality import LIKELY, PlainQuality, Quality
 from physiotorch.quality.conditions import DISTORTIONS, FALSE_PRESSURES
@@ -97,13 +98,13 @@ def second_middles_s(beats: Beats) -> np.ndarray:
 def _shows_a_heart(beats: Beats) -> bool:
     """Noise too is now and then trusted, or taken for fibrillation, but it gives no confident beat."""
     mostly_fibrillation = beats.fibrillation_s.diff().sum() > (beats.end_s - beats.start_s) / 2
-    return bool(mostly_fibrillation or (beats.confidence >= CONFIDENT).any())
+    return bool(mostly_fibrillation or is_confident(beats).any())
 
 
 def _pauses_s(beats: Beats) -> np.ndarray:
     """(pause, 2): between confident beats, or between one and an end of the record."""
     edges_s = np.r_[beats.start_s, beats.time_s.numpy(), beats.end_s]
-    is_sure = np.r_[True, beats.confidence.numpy() >= CONFIDENT, True]
+    is_sure = np.r_[True, is_confident(beats), True]
     is_pause = is_sure[:-1] & is_sure[1:] & (np.diff(edges_s) >= SHORTEST_PAUSE_S)
     return np.c_[edges_s[:-1], edges_s[1:]][is_pause]
 

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from physiotorch.beats import Beats
+from physiotorch.beats.result import fine_types
 from physiotorch.records.clock import Columns
 from physiotorch.records.wfdb.annotations import Mark, write_annotations
 
@@ -13,11 +14,10 @@ NO_EPISODE = "(N"
 
 
 def write_wtw(file: Path, beats: Beats, episodes: Columns, fs: float) -> None:
-    types = np.where(beats.supraventricular, "supraventricular", beats.type)
     marks = _rhythm_marks(episodes, fs)
     for start_s, end_s in beats.fibrillation_s.tolist():
         marks += [Mark(start_s, "["), Mark(end_s, "]")]
-    write_annotations(file, beats.time_s.numpy(), types, sorted(marks), fs)
+    write_annotations(file, beats.time_s.numpy(), fine_types(beats), sorted(marks), fs)
 
 
 def _rhythm_marks(episodes: Columns, fs: float) -> list[Mark]:

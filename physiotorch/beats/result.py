@@ -154,6 +154,11 @@ def is_confident(beats: Beats) -> np.ndarray:
     return beats.confidence.numpy() >= CONFIDENT
 
 
+def fine_types(beats: Beats) -> np.ndarray:
+    """(beat,) `Beats.type`, with the supraventricular beats set apart from the normal ones."""
+    return np.where(beats.supraventricular, "supraventricular", beats.type)
+
+
 def beat_columns(beats: Beats) -> Columns:
     intervals = torch.nn.functional.pad(beats.intervals_s, (1, 0), value=torch.nan)[: len(beats)]
     columns = {"time_s": beats.time_s, "interval_s": intervals, "confidence": beats.confidence}

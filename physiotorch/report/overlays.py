@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from physiotorch.beats import BEAT_TYPES, CONFIDENT, Beats
+from physiotorch.beats import BEAT_TYPES, Beats
+from physiotorch.beats.result import is_confident
 from physiotorch.records import Channel, Kind, Source
 from physiotorch.records.record import outline, view
 
@@ -30,7 +31,7 @@ class Overlay(NamedTuple):
 def overlays(source: Source, beats: Beats, usable: np.ndarray) -> list[Overlay]:
     """From confident beats, spread evenly over the record, where the channel is `usable` (channel, second)."""
     source = view(source, source.start_s, source.end_s) if source.duration_s < READ_WHOLE_S else source
-    time_s, confident, types = beats.time_s.numpy(), beats.confidence.numpy() >= CONFIDENT, beats.type
+    time_s, confident, types = beats.time_s.numpy(), is_confident(beats), beats.type
     shapes: dict[str, dict[str, np.ndarray]] = {name: {} for name in beats.channels}
     for kind in ("", *BEAT_TYPES):
         own_s = time_s[confident & (types == kind)]

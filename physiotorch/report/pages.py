@@ -17,6 +17,7 @@ from physiotorch._version import __version__
 from physiotorch.alarms.network import MISS_COST, THRESHOLD
 from physiotorch.analysis import Analysis
 from physiotorch.beats import BEAT_TYPES
+from physiotorch.beats.result import fine_types
 from physiotorch.files import atomically
 from physiotorch.forecast import Forecast
 from physiotorch.records import Source
@@ -63,7 +64,7 @@ def write_page(out: Path, name: str, source: Source, findings: Findings, tiles: 
     """`tiles` has a row for each span."""
     beats, detail, channels = findings.analysis.beats, Detail.of(source), outline(source).channels
     start_time = beats.start_time
-    types = np.where(beats.supraventricular, "supraventricular", beats.type)
+    types = fine_types(beats)
     episodes = beats.episodes()
     data = {
         "start": source.start_s,
