@@ -137,6 +137,7 @@ def test_a_sick_patient_shows_types_templates_trends_and_the_clock(page):
 def test_episodes_are_listed_and_can_be_reached(page):
     page.get_by_role("link", name="paced").click()
     expect(page.locator("#episodes")).to_contain_text("VF")
+    expect(page.locator("#range")).to_contain_text("00:01:00.0")  # the buttons work once the page has been drawn
     for way in ("#next-episode", "#episodes a"):
         page.click("#whole")
         expect(page.locator("#range")).to_contain_text("23:58:00.0")
