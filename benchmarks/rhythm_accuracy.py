@@ -9,8 +9,8 @@ import pandas as pd
 
 import physiotorch as pt
 from benchmarks.beats_accuracy import held_out_paths
-from physiotorch.datasets.labels import FIBRILLATION_NAMES, TACHYCARDIA_NAME
-from physiotorch.datasets.rhythm_labels import AF_NAMES, NOISE_NAME, Reference, listed_rhythms, read_reference
+from physiotorch.datasets.labels import AF_NAMES, FIBRILLATION_NAMES, NOISE_NAME, TACHYCARDIA_NAME
+from physiotorch.datasets.rhythm_labels import Reference, listed_rhythms, read_reference
 from physiotorch.evaluation.rhythm import Seconds, tallies_of
 from physiotorch.records import find_records
 

@@ -7,7 +7,16 @@ defaults:
 name: beats_shipped
 seed: 1  # its split keeps mitdb 201 and 202, one patient, on one side
 data:
-  sources: {mitdb: 23, challenge2014: 26, challenge2014-clean: 1, challenge2015: 23, cudb: 16, vfdb: 11}
+  sources:
+    mitdb: 15
+    svdb: 14
+    ludb: 2
+    challenge2014: 20
+    challenge2014-clean: 1
+    challenge2015: 17
+    challenge2017: 9
+    cudb: 13
+    vfdb: 9
   rule_labels: true
   noise: nstdb-noise
   noise_share: 0.66
@@ -16,4 +25,4 @@ data:
   batches: 500
   workers: 1
 trainer:
-  max_epochs: 20
+  max_epochs: 30

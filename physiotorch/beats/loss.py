@@ -15,6 +15,7 @@ QUIET = 0.15  # in beats: keeps the agreement at 1 where there is nothing to fin
 DICE = (0.35, 0.9)  # of a guess, and of a clean channel
 PRESUMED_NORMAL = 0.1  # the weight with which a beat that is normal or paced is taken to be normal
 VENTRICULAR_WEIGHT = 1.5
+NOISE_WEIGHT = 2.0  # real noise is rare among the windows, and most of it lies in stretches without labels
 WEIGHTS = {"peak": 1.0, "near": 1.0, "qrs": 0.4, "leads": 0.4, "pulses": 0.4, "trust": 0.15, "readable": 0.15}
 WEIGHTS |= {"types": 2.0, "fibrillation": 1.0}
 
@@ -57,7 +58,9 @@ def _channel_losses(output: ChannelOutput, peak: Tensor, group: str, batch: Tabl
     fibrillating = rhythm == Rhythm.FIBRILLATION
     counted = ((rhythm == Rhythm.LABELLED) + 0.1 * fibrillating) * batch[f"{group}_live"]
     agreement = _agreement(output.peak, peak).masked_fill(fibrillating, 1) * ~hidden
-    by_row = _entropy(output.peak, peak * ~hidden, counted), _entropy(output.trust, agreement, counted)
+    unreadable = (rhythm == Rhythm.NOISE) & batch[f"{group}_live"] & (group == "lead")
+    trust_loss = _entropy(output.trust, agreement * ~unreadable, counted + NOISE_WEIGHT * unreadable)
+    by_row = _entropy(output.peak, peak * ~hidden, counted), trust_loss
     of_peaks, of_trust = (torch.zeros_like(batch["peak"][:, 0]).index_add(0, item, own) for own in by_row)
     return of_peaks, of_trust
 

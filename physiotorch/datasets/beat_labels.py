@@ -11,16 +11,25 @@ import torch
 
 from physiotorch.beats.augmentation.windows import ANY_TYPE, NORMAL, PACED, VENTRICULAR, Rhythm
 from physiotorch.datasets.beat_rules import Labelled, agreed_beats, tachycardia_beats, types_by_rule
-from physiotorch.datasets.labels import FIBRILLATION_NAMES, RHYTHMS_FILE, TACHYCARDIA_NAME, limits_of, read_marks
+from physiotorch.datasets.labels import (
+    FIBRILLATION_NAMES,
+    NOISE_NAME,
+    PACED_NAME,
+    RHYTHMS_FILE,
+    TACHYCARDIA_NAME,
+    limits_of,
+    read_marks,
+)
 from physiotorch.datasets.targets import stretches_of
 from physiotorch.records import Found, RecordError, Source
 from physiotorch.records.finding import fingerprint
 from physiotorch.records.wfdb.annotations import Annotations, read_annotations
 from physiotorch.signals.spans import span_limits
 
-REVISION = 2  # raise it when a label changes, and the cached windows are made again
+REVISION = 3  # raise it when a label changes, and the cached windows are made again
 TYPES = dict.fromkeys("NLRBAaJSejn", NORMAL) | dict.fromkeys("VEr", VENTRICULAR)
 TYPES |= {"/": PACED, "f": PACED + NORMAL, "F": NORMAL + VENTRICULAR}
+RHYTHMS = dict.fromkeys(FIBRILLATION_NAMES, Rhythm.FIBRILLATION) | {NOISE_NAME: Rhythm.NOISE}
 
 UNMARKED_S = 90.0  # further from the first or last mark than this, the annotators had stopped
 PIECE_S = 8.0
@@ -46,7 +55,7 @@ class BeatLabels:
         listed = _listed_rhythms(rows := self.rhythms.get(found.name, NO_ROWS))
         marks = read_annotations(found.path.with_suffix("")) if found.path.with_suffix(".atr").is_file() else None
         if marks is not None and len(marks.beats().time_s):
-            beats, rhythm = _annotated(marks, source, device)
+            beats, rhythm = _annotated(marks, rows, source, device)
             return beats, np.concatenate([rhythm, listed[listed[:, 2] == Rhythm.FIBRILLATION]])
         if not self.by_rule:
             if len(listed):
@@ -57,20 +66,24 @@ class BeatLabels:
 
 
 def _listed_rhythms(rows: pd.DataFrame) -> np.ndarray:
-    fibrillating = rows.rhythm.str.upper().isin(FIBRILLATION_NAMES).to_numpy()
-    return stretches_of(limits_of(rows), np.where(fibrillating, Rhythm.FIBRILLATION, Rhythm.ORGANISED))
+    rhythms = [RHYTHMS.get(name.upper(), Rhythm.ORGANISED) for name in rows.rhythm]
+    return stretches_of(limits_of(rows), np.array(rhythms))
 
 
-def _annotated(marks: Annotations, source: Source, device: torch.device) -> tuple[np.ndarray, np.ndarray]:
-    """A file that calls every beat N does not tell types apart, so there they are derived by rule."""
+def _annotated(
+    marks: Annotations, rows: pd.DataFrame, source: Source, device: torch.device
+) -> tuple[np.ndarray, np.ndarray]:
+    """A file that calls every beat N, or every beat Q, does not tell types apart, so there they are derived by rule."""
     time_s, symbols = marks.beats()
     if time_s[0] > source.end_s:
         raise RecordError(f"{source.name}: its annotations start at {time_s[0]:g} s, after its end")
     types = np.array([TYPES.get(symbol, ANY_TYPE) for symbol in symbols])
-    if set(symbols) == {"N"}:
+    if set(symbols) in ({"N"}, {"Q"}):
         for start_s, end_s in span_limits(source):
             own = (time_s >= start_s) & (time_s < end_s)
             types[own] = types_by_rule(source.crop(start_s, end_s), time_s[own], device)
+    for start_s, end_s in limits_of(rows[rows.rhythm.str.upper() == PACED_NAME]):
+        types[(time_s >= start_s) & (time_s <= end_s) & (types == NORMAL + PACED)] = PACED
     whole = [[marks.time_s.min() - UNMARKED_S, marks.time_s.max() + UNMARKED_S, Rhythm.LABELLED]]
     fibrillation = stretches_of(marks.fibrillation_s(source.end_s), Rhythm.FIBRILLATION)
     return stretches_of(time_s, types), np.concatenate([whole, fibrillation])

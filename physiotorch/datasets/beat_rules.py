@@ -19,6 +19,7 @@ from physiotorch.signals.rate import FS, samples
 LAGS_S, TOLERANCE_S = (-0.1, 1.0), 0.06
 LEAST_RUN, LONGEST_INTERVAL_S = 5, 2.5
 USUAL_MATCH, ODD_MATCH = 0.9, 0.6  # correlations with the median beat
+ROOM_FOR_A_BEAT = 1.5  # usual intervals
 FASTEST_USUAL_S = 0.45  # a faster rhythm may be ventricular throughout, unless it is narrow
 NARROW_HZ, NARROW_SHARE = 10.0, 0.3  # of a narrow QRS's energy, at least this share lies above this frequency
 EARLY, LATE = 0.87, 1.08  # of the usual interval
@@ -39,6 +40,7 @@ def agreed_beats(record: Record, device: torch.device) -> Labelled:
     """Pan and Tompkins' beats in the best lead, labelled where another lead or a pulse follows them one for one.
 
     Where the lead fails and a pulse keeps its usual pace, the beats are the pulse's. That labels real artifacts.
+    A lead that is alone has its beats labelled where they repeat their shape.
     """
     leads = [record.select([channel.name]) for channel in record.only(Kind.ECG).channels]
     of_leads = [beats.time_s.numpy() for beats in segment(leads, method="pan_tompkins", device=device)]
@@ -47,8 +49,9 @@ def agreed_beats(record: Record, device: torch.device) -> Labelled:
     best_s, best = np.empty(0), np.empty(0, bool)
     for i, beat_s in enumerate(of_leads):
         others = [other for other in (*of_leads[:i], *of_leads[i + 1 :], *of_pulses) if len(other) > LEAST_RUN]
-        if others and len(beat_s) > LEAST_RUN:
-            confirmed = np.any([_followed(beat_s, other)[0] for other in others], 0)
+        if len(beat_s) > LEAST_RUN and (others or len(record.channels) == 1):
+            followed = [_followed(beat_s, other)[0] for other in others]
+            confirmed = np.any(followed, 0) if others else _repeated(record, beat_s, device)
             confirmed = binary_opening(confirmed & (np.diff(beat_s) < LONGEST_INTERVAL_S), np.ones(LEAST_RUN))
             if np.diff(beat_s)[confirmed].sum() > np.diff(best_s)[best].sum():
                 best_s, best = beat_s, confirmed
@@ -83,11 +86,7 @@ def types_by_rule(record: Record, beat_s: np.ndarray, device: torch.device) -> n
     types, leads = np.full(len(beat_s), ANY_TYPE), record.only(Kind.ECG)
     if not leads.channels or len(beat_s) <= LEAST_RUN:
         return types
-    wave = steep_band(Signals.from_records(leads, device).samples[0], FS, *LEAD_BAND_HZ)
-    position = torch.from_numpy((beat_s - record.start_s) * FS).round().long().to(device).expand(len(wave), -1)
-    shapes = shapes_at(wave, position)
-    template = shapes.median(1, keepdim=True).values
-    match = torch.cosine_similarity(shapes, template, -1).amax(0).numpy(force=True)
+    template, match = _median_beat(leads, beat_s, device)
     before_s = np.diff(beat_s, prepend=2 * beat_s[0] - beat_s[1])
     usual_s, after_s = median_filter(before_s, 4 * LEAST_RUN + 1, mode="mirror"), np.roll(before_s, -1)
     usual, overall_s = match > USUAL_MATCH, np.median(before_s)
@@ -97,6 +96,22 @@ def types_by_rule(record: Record, beat_s: np.ndarray, device: torch.device) -> n
     alone = np.roll(usual, 1) & np.roll(usual, -1)  # noise would spoil its neighbours too
     types[(match < ODD_MATCH) & alone & (before_s < EARLY * usual_s) & (after_s > LATE * usual_s)] = VENTRICULAR
     return types
+
+
+def _median_beat(leads: Record, beat_s: np.ndarray, device: torch.device) -> tuple[torch.Tensor, np.ndarray]:
+    """Its shape (lead, 1, time), and each beat's correlation with it in the lead where that is highest."""
+    wave = steep_band(Signals.from_records(leads, device).samples[0], FS, *LEAD_BAND_HZ)
+    position = torch.from_numpy((beat_s - leads.start_s) * FS).round().long().to(device).expand(len(wave), -1)
+    shapes = shapes_at(wave, position)
+    template = shapes.median(1, keepdim=True).values
+    return template, torch.cosine_similarity(shapes, template, -1).amax(0).numpy(force=True)
+
+
+def _repeated(lead: Record, beat_s: np.ndarray, device: torch.device) -> np.ndarray:
+    """(interval,): whether both ends have the usual shape, and are too close for a beat to be missed between them."""
+    usual = _median_beat(lead, beat_s, device)[1] > USUAL_MATCH
+    intervals_s = np.diff(beat_s)
+    return usual[:-1] & usual[1:] & (intervals_s < ROOM_FOR_A_BEAT * np.median(intervals_s))
 
 
 def _is_narrow(template: torch.Tensor) -> bool:

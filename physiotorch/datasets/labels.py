@@ -11,6 +11,8 @@ from physiotorch.records.tables.lists import read_list
 
 ARTIFACTS_FILE, RHYTHMS_FILE = "artifacts.csv", "rhythms.csv"
 FIBRILLATION_NAMES, TACHYCARDIA_NAME = ("VF", "VFIB", "VFL"), "VT"
+AF_NAMES = ("AF", "AFIB")
+NOISE_NAME, PACED_NAME = "NOISE", "PACED"
 TIMES = ["start_s", "end_s"]
 
 

@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from physiotorch.datasets.labels import AF_NAMES
 from physiotorch.datasets.recorded_noise import with_noise
-from physiotorch.datasets.rhythm_labels import AF_NAMES, Reference
+from physiotorch.datasets.rhythm_labels import Reference
 from physiotorch.records import Channel, Corruption, Kind, Record, corrupt
 from physiotorch.records.record import cardiac_channels
 

@@ -13,9 +13,9 @@ from physiotorch.batching import Table
 from physiotorch.beats import BeatNetwork
 from physiotorch.beats.rhythm_network import CLASSES, RhythmNetwork
 from physiotorch.beats.robust import Robust
-from physiotorch.datasets.labels import FIBRILLATION_NAMES, TACHYCARDIA_NAME
+from physiotorch.datasets.labels import AF_NAMES, FIBRILLATION_NAMES, NOISE_NAME, TACHYCARDIA_NAME
 from physiotorch.datasets.rhythm_augmentation import Piece, augmented
-from physiotorch.datasets.rhythm_labels import AF_NAMES, NOISE_NAME, Reference
+from physiotorch.datasets.rhythm_labels import Reference
 from physiotorch.records import Record, Source, simulate
 from physiotorch.signals import Signals
 from physiotorch.signals.rate import FS

@@ -10,9 +10,6 @@ from physiotorch.datasets.labels import RHYTHMS_FILE, limits_of, read_marks
 from physiotorch.records import Found
 from physiotorch.records.wfdb.annotations import read_annotations
 
-AF_NAMES = ("AF", "AFIB")
-NOISE_NAME = "NOISE"
-
 Listed = list[tuple[float, float, str]]  # start, end and name of each rhythm
 
 

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from physiotorch.beats import Beats
-from physiotorch.datasets.labels import FIBRILLATION_NAMES
-from physiotorch.datasets.rhythm_labels import AF_NAMES, NOISE_NAME, Reference
+from physiotorch.datasets.labels import AF_NAMES, FIBRILLATION_NAMES, NOISE_NAME
+from physiotorch.datasets.rhythm_labels import Reference
 from physiotorch.evaluation.beat_metrics import Tally, match_beats
 
 SYMBOLS = {"ventricular": list("VEr"), "supraventricular": list("AaJS")}

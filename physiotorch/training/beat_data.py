@@ -70,7 +70,7 @@ def _draw(windows: BeatWindows, rng: np.random.Generator) -> dict[str, Any]:
 def _keep_probability(beats: np.ndarray, rhythm: np.ndarray) -> float:
     suspect_s = np.flatnonzero((beats == VENTRICULAR) | (beats == ANY_TYPE)) / Signals.fs
     run = (suspect_s[RUN_BEATS - 1 :] - suspect_s[: 1 - RUN_BEATS] < RUN_S).any()
-    if run or (rhythm == Rhythm.FIBRILLATION).any():
+    if run or np.isin(rhythm, [Rhythm.FIBRILLATION, Rhythm.NOISE]).any():
         return 1.0
     return ECTOPIC_CHANCE if (beats == VENTRICULAR).any() else USUAL_CHANCE if beats.any() else UNLABELLED_CHANCE
 

@@ -8,7 +8,7 @@ from physiotorch.batching import Table
 from physiotorch.beats.augmentation.devices import arrest, pace, pump_balloon, resuscitate
 from physiotorch.beats.augmentation.noise import spoil
 from physiotorch.beats.augmentation.recorded import interpolate_beat, mix_leads
-from physiotorch.beats.augmentation.synthetic import add_pulses
+from physiotorch.beats.augmentation.synthetic import add_flutter_waves, add_pulses
 from physiotorch.beats.augmentation.windows import (
     CHANNELS,
     KEPT,
@@ -45,14 +45,15 @@ NEAR_S = 0.1
 def augment(windows: Windows, recorded_noise: Tensor | None, random: Random) -> Table:
     """A training batch. Each step befalls its own share of the windows."""
     count = len(windows)
-    for share, step in ((0.3, mix_leads), (0.15, interpolate_beat), (0.45, add_pulses), (1.0, _choose_channels)):
+    patients = (0.3, mix_leads), (0.15, interpolate_beat), (0.06, add_flutter_waves), (0.45, add_pulses)
+    for share, step in (*patients, (1.0, _choose_channels)):
         windows.change(random.rows(share, count), step, random)
     # In a recording, the usual size comes from minutes of signal. Here it is that before the faults, or the window's.
     usual = _usual_sizes(windows) * random.normal(0, 0.25, count, CHANNELS).exp() * random.chance(0.7, count, 1)
     wide_and_regular = (windows.types == PACED + VENTRICULAR).any(-1)
-    paced = random.uniform(0, 1, count) < torch.where(wide_and_regular, 0.8, 0.17)
+    paced = random.uniform(0, 1, count) < torch.where(wide_and_regular, 0.8, 0.14)
     windows.change(paced.nonzero()[:, 0], pace, random)
-    for share, step in ((0.09, pump_balloon), (0.16, arrest), (0.1, resuscitate), (0.3, _offset_pulses)):
+    for share, step in ((0.14, pump_balloon), (0.16, arrest), (0.1, resuscitate), (0.3, _offset_pulses)):
         windows.change(random.rows(share, count), step, random)
     spoil(windows, recorded_noise, random)
     inverted = (windows.kind == PPG) & random.chance(0.5, count, 2)

@@ -20,6 +20,9 @@ from physiotorch.beats.augmentation.windows import (
 )
 
 COMPRESSIONS_BPM = (90, 135)
+FASTEST_PACED_S = 0.32  # an infant is paced at up to 180 a minute
+SPIKE_HEIGHT = (0.3, 12.0)
+SMALL_SPIKE_HEIGHT = (0.08, 12.0)  # only before a broad QRS, or any notch would pass for a spike
 
 
 def pace(windows: Windows, random: Random) -> None:
@@ -27,14 +30,17 @@ def pace(windows: Windows, random: Random) -> None:
     count, labelled = len(windows), windows.at_beats(windows.rhythm) == Rhythm.LABELLED
     on_demand = random.chance(0.7, count, 1) | random.chance(0.6, count, MOST_BEATS)
     driven = (windows.types > 0) & (windows.types != VENTRICULAR) & on_demand & labelled
-    driven &= windows.period_s > 0.4
+    driven &= windows.period_s > FASTEST_PACED_S
     mode = random.uniform(0, 1, count, 1)
     atrial, ventricular = driven & (mode < 0.6), driven & (mode > 0.17) & (mode < 0.92)
     ventricular_s = random.uniform(0.02, 0.16, count, 1)
-    atrial_s = (ventricular_s + random.uniform(0.1, 0.28, count, 1)).minimum(0.6 * windows.period_s)
+    atrial_s = ventricular_s + random.uniform(0.1, 0.28, count, 1)
+    atrial_s = atrial_s.minimum(random.uniform(0.5, 0.9, count, 1) * windows.period_s)
+    is_broad = (windows.types == PACED + VENTRICULAR).any(-1, keepdim=True)
 
     _add_spikes(windows, windows.beat_s - atrial_s, atrial, random)
-    _add_spikes(windows, windows.beat_s - ventricular_s, ventricular, random)
+    _add_spikes(windows, windows.beat_s - ventricular_s, ventricular & ~is_broad, random)
+    _add_spikes(windows, windows.beat_s - ventricular_s, ventricular & is_broad, random, SMALL_SPIKE_HEIGHT)
     _add_spikes(windows, _steady_times(count, 45, 110, random), mode >= 0.92, random)
     windows.types = torch.where(ventricular, PACED, torch.where(atrial, windows.types | PACED, windows.types))
 
@@ -44,14 +50,16 @@ def pump_balloon(windows: Windows, random: Random) -> None:
     count, axis_s = len(windows), shape_axis(windows.signal.device)
     number = torch.arange(MOST_BEATS, device=axis_s.device)
     assisted = (windows.types > 0) & (random.chance(0.75, count, 1) | (number % 2 == 0)) & (windows.period_s > 0.4)
-    inflation_s = random.uniform(0.24, 0.42, count, 1) * windows.period_s.sqrt()
+    inflation_s = random.uniform(0.24, 0.46, count, 1) * windows.period_s.sqrt()
     at_s, width_s = windows.beat_s + inflation_s, random.uniform(0.04, 0.09, count, 1, 1)
 
     deflation = random.uniform(0, 0.5, count, 2, 1) * bell(axis_s, 4.5 * width_s, 1.5 * width_s)
     shape = (bell(axis_s, width_s, width_s) - deflation) * random.uniform(0.3, 1.6, count, 2, 1)
     windows.signal[:, PULSES] += stamp(at_s[:, None] + windows.delay_s[..., None], assisted[:, None], shape)
     marker_s = at_s + random.normal(0, 0.04, count, 1)
-    _add_spikes(windows, marker_s, assisted & random.chance(0.7, count, 1), random)
+    style = random.uniform(0, 1, count, 1)
+    _add_spikes(windows, marker_s, assisted & (style < 0.3), random)
+    _add_wide_markers(windows, marker_s, assisted & (style > 0.42), random)
     _add_spikes(windows, marker_s + 4 * width_s[..., 0], assisted & random.chance(0.15, count, 1), random)
 
 
@@ -110,7 +118,21 @@ def _add_compressions(windows: Windows, when: Tensor, random: Random) -> None:
     windows.signal += pushes * random.log_uniform(0.2, 2, count, 4, 1) * when[:, None]
 
 
-def _add_spikes(windows: Windows, at_s: Tensor, shown: Tensor, random: Random) -> None:
+def _add_wide_markers(windows: Windows, at_s: Tensor, shown: Tensor, random: Random) -> None:
+    """As tall and nearly as wide as a QRS: round or square, with one phase or several, and without a T wave."""
+    count, axis_s = len(windows), shape_axis(at_s.device)
+    half_width_s = random.uniform(0.008, 0.036, count, 1, 1)
+    squareness = random.log_uniform(1.2, 6, count, 1, 1)
+    envelope = 1 / (1 + (axis_s / half_width_s).abs().pow(2 * squareness))
+    phases = random.uniform(1, 3, count, 1, 1) * random.chance(0.3, count, 1, 1)
+    angle = torch.pi * phases * (axis_s / (2 * half_width_s) + random.uniform(0, 1, count, 1, 1))
+    height = random.log_uniform(0.4, 2, count, 1, 1) * random.uniform(0.6, 1.2, count, 2, 1) * random.sign(count, 2, 1)
+    windows.signal[:, LEADS] += stamp(at_s[:, None], shown[:, None], height * envelope * angle.cos())
+
+
+def _add_spikes(
+    windows: Windows, at_s: Tensor, shown: Tensor, random: Random, heights: tuple[float, float] = SPIKE_HEIGHT
+) -> None:
     """A spike as a monitor's filters leave it: narrow or wide, perhaps ringing, perhaps with a tail."""
     count, axis_s = len(windows), shape_axis(at_s.device)
     width_s = random.log_uniform(0.003, 0.015, count, 1, 1)
@@ -123,9 +145,8 @@ def _add_spikes(windows: Windows, at_s: Tensor, shown: Tensor, random: Random) -
     tail = (
         tail * random.uniform(-0.1, 0.5, count, 2, 1) * random.chance(0.6, count, 1, 1) * (width_s / 0.01).clamp_max(1)
     )
-    height = (
-        random.log_uniform(0.3, 12, count, 1, 1) * random.log_uniform(0.4, 1.3, count, 2, 1) * random.sign(count, 2, 1)
-    )
+    in_each_lead = random.log_uniform(0.4, 1.3, count, 2, 1) * random.sign(count, 2, 1)
+    height = random.log_uniform(*heights, count, 1, 1) * in_each_lead
     # Where the spike falls between two samples changes its height from beat to beat.
     uneven = 1 - random.uniform(0, 0.7, count, 1) * random.chance(0.4, count, 1) * random.uniform(
         0, 1, count, MOST_BEATS

@@ -14,6 +14,7 @@ from physiotorch.beats.augmentation.windows import (
     Windows,
     band_pass,
     bell,
+    impulses,
     shape_axis,
     stamp,
     unit_spread,
@@ -21,12 +22,14 @@ from physiotorch.beats.augmentation.windows import (
 from physiotorch.dsp.masked import bridge
 from physiotorch.dsp.resampling import interpolate
 from physiotorch.dsp.windows import moving_mean
-from physiotorch.signals.rate import FS
+from physiotorch.signals.rate import FS, samples
 
 Fault = Callable[[Tensor, Random], Tensor]  # changes (row, LENGTH)
 BURST_S = (0.4, 20.0)
 FAINT = 0.04  # of a beat's height
 TONES = 6
+MOST_SPIKES = 20
+OVERLOAD_S = 0.1  # to each side: between two limits the trace passes too fast to show a beat
 
 
 def spoil(windows: Windows, recorded_noise: Tensor | None, random: Random) -> None:
@@ -41,6 +44,7 @@ def spoil(windows: Windows, recorded_noise: Tensor | None, random: Random) -> No
         (_wander, 0.25, 0.4),
         (_band_noise, 0.17, 0.22),
         (_pop, 0.1, 0.06),
+        (_stray_spikes, 0.08, 0.02),
         (_sensor_noise, 1.0, 1.0),
         (_hum, 0.08, 0.02),
         (_saturate, 0.08, 0.08),
@@ -52,6 +56,7 @@ def spoil(windows: Windows, recorded_noise: Tensor | None, random: Random) -> No
         rows = (present & drawn).nonzero()[:, 0]
         if len(rows):
             signal[rows] = fault(signal[rows], random)
+    windows.change(random.rows(0.07, len(windows)), _overload, random)
     windows.change(random.rows(0.1, len(windows)), _drop_out, random)
 
 
@@ -99,6 +104,22 @@ def _lose(windows: Windows, random: Random) -> None:
     )
     windows.hidden |= lost > 1 - FAINT
     windows.swamped |= (lost > 1 - FAINT) & loud
+
+
+def _overload(windows: Windows, random: Random) -> None:
+    """Movement or a shock throws the amplifier against its limits, where it shows nothing of the heart."""
+    count, shape = len(windows), windows.signal.shape
+    high_hz = random.log_uniform(0.7, 8, count, 1, 1)
+    swings = unit_spread(band_pass(random.normal(0, 1, *shape), high_hz / 10, high_hz))
+    swell = unit_spread(band_pass(random.normal(0, 1, count, 1, LENGTH), high_hz / 40, high_hz / 4))
+    bursts = (swell + random.uniform(-0.7, 1.5, count, 1, 1)).clamp(0, 1) * random.stretch(1.5, 20.0, count, 1)
+    struck = torch.cat([random.chance(0.8, count, 2, 1), random.chance(0.15, count, 2, 1)], 1)
+    limit = random.log_uniform(1, 6, count, CHANNELS, 1)
+    thrown = windows.signal + swings * bursts * limit * random.log_uniform(2, 12, count, 1, 1)
+    windows.signal = torch.where(struck, thrown.clamp(-limit, limit), windows.signal)
+    at_limit = struck & (moving_mean((thrown.abs() > limit).float(), samples(OVERLOAD_S)) > 0.5)
+    windows.hidden |= at_limit
+    windows.swamped |= at_limit
 
 
 def _drop_out(windows: Windows, random: Random) -> None:
@@ -156,6 +177,14 @@ def _pop(x: Tensor, random: Random) -> Tensor:
     shape = torch.where(random.chance(0.6, count, 1), decay, bell(axis_s, 0, random.log_uniform(0.003, 0.08, count, 1)))
     height = random.normal(0, 1, count, 8) * random.chance(0.5, count, 8) * random.log_uniform(0.3, 6, count, 1)
     return x + stamp(random.uniform(0, LENGTH / FS, count, 8), height, shape)
+
+
+def _stray_spikes(x: Tensor, random: Random) -> Tensor:
+    """Single samples at random times, as from a fault in transmission. No pacemaker made them."""
+    count = len(x)
+    shown = random.uniform(0, 1, count, MOST_SPIKES) < random.log_uniform(0.05, 1, count, 1)
+    height = (random.sign(count, 1) + random.normal(0, 0.5, count, MOST_SPIKES)) * random.log_uniform(0.3, 8, count, 1)
+    return x + impulses(random.uniform(0, LENGTH / FS, count, MOST_SPIKES), height * shown)
 
 
 def _sensor_noise(x: Tensor, random: Random) -> Tensor:

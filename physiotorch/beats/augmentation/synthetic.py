@@ -26,19 +26,21 @@ from physiotorch.beats.channels import USUAL_DELAY_S
 from physiotorch.beats.features import PULSE_KINDS
 from physiotorch.signals.rate import FS
 
-USUAL_BPM, EXTREME_BPM, VENTRICULAR_BPM = (45, 150), (20, 390), (115, 270)
+USUAL_BPM, EXTREME_BPM = (45, 150), (20, 390)
+VENTRICULAR_BPM, PACED_BPM = (115, 270), (45, 180)
 SHORTEST_S = 0.15
 
 
 def synthetic_windows(count: int, random: Random) -> Windows:
     """Sinus rhythm, atrial fibrillation and heart block, with early beats, and runs of either origin."""
     rate = random.log_uniform(*USUAL_BPM, count, 1)
-    period_s = 60 / torch.where(random.chance(0.35, count, 1), random.log_uniform(*EXTREME_BPM, count, 1), rate)
+    rate = torch.where(random.chance(0.42, count, 1), random.log_uniform(*EXTREME_BPM, count, 1), rate)
+    paced = random.chance(0.25, count, 1)
+    period_s = 60 / torch.where(paced, random.log_uniform(*PACED_BPM, count, 1), rate)
     irregular = random.chance(0.25, count, 1) & (period_s > 0.3)
     beat_s, ventricular, interval_s = _draw_rhythm(period_s, irregular, random)
     present = beat_s < LENGTH / FS
-    broad = random.chance(0.2, count, 1) & (period_s > 0.4)  # a bundle branch block
-    paced = random.chance(0.3, count, 1) & (period_s > 0.45) & ~broad
+    broad = random.chance(0.25, count, 1) & (period_s > 0.4)  # a bundle branch block
 
     # Waves move closer at higher rates, by Bazett's rule and then in proportion; and small hearts have a brief QRS.
     stretch = torch.minimum(period_s.clamp_max(1.5).sqrt(), random.uniform(1.2, 2.2, count, 1) * period_s)[..., None]
@@ -115,6 +117,17 @@ def add_pulses(windows: Windows, random: Random) -> None:
     windows.kind, windows.delay_s = torch.where(empty, kind, windows.kind), torch.where(empty, delay_s, windows.delay_s)
 
 
+def add_flutter_waves(windows: Windows, random: Random) -> None:
+    """The sawtooth of atrial flutter, at 220 to 350 a minute. In some leads it is nearly as tall as the QRS."""
+    count = len(windows)
+    phase = 2 * torch.pi * random.uniform(3.7, 5.8, count, 1, 1) * windows.time_s + random.uniform(0, 7, count, 2, 1)
+    skew = random.uniform(-0.6, 0.6, count, 2, 1)
+    sawtooth = phase.sin() + skew * (2 * phase).sin() / 2 + skew.square() * (3 * phase).sin() / 3
+    conducted = (windows.rhythm == Rhythm.LABELLED).all(-1) & (windows.period_s[:, 0] > 0.36)
+    conducted &= (windows.types == VENTRICULAR).sum(-1) < 3
+    windows.signal[:, LEADS] += sawtooth * random.log_uniform(0.03, 0.35, count, 2, 1) * conducted[:, None, None]
+
+
 def p_wave(count: int, random: Random) -> Tensor:
     """(count, 2, `shape_axis`), with one peak or two phases."""
     axis_s, width_s = shape_axis(random.device), random.uniform(0.016, 0.032, count, 1, 1)
@@ -128,7 +141,8 @@ def fibrillation_waves(count: int, random: Random) -> Tensor:
     """(count, 2, LENGTH), from the even waves of flutter to fine fibrillation."""
     disorder = random.log_uniform(0.1, 1, count, 1, 1)
     slow = unit_spread(band_pass(random.normal(0, 1, count, 5, LENGTH), disorder / 10, 2 * disorder))
-    hz = random.uniform(4.2, 7.5, count, 1, 1) + disorder * (slow[:, :1] + slow[:, 1:3] / 2)
+    usual_hz = random.uniform(4.2, 7.5, count, 1, 1) - disorder  # it slows as it goes on
+    hz = usual_hz + disorder * (slow[:, :1] + slow[:, 1:3] / 2)
     phase = 2 * torch.pi * hz.cumsum(-1) / FS + random.uniform(0, 7, count, 2, 1)
     waves = phase.sin() + random.uniform(0, 0.3, count, 2, 1) * (2 * phase + random.uniform(0, 7, count, 2, 1)).sin()
     return waves * (0.5 * disorder * slow[:, 3:]).exp() * random.log_uniform(0.08, 0.8, count, 1, 1)

@@ -29,6 +29,7 @@ class Rhythm(IntEnum):
     LABELLED = 1  # every beat is labelled
     ORGANISED = 2  # no fibrillation, but the beats are not labelled
     FIBRILLATION = 3  # ventricular flutter or fibrillation
+    NOISE = 4  # an expert could not read the leads
 
 
 @dataclass
