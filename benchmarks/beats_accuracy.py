@@ -17,13 +17,11 @@ import pandas as pd
 import physiotorch as pt
 from benchmarks.beats_corruption import sleepecg
 from benchmarks.release import segment_in_release
-from physiotorch.beats import BeatNetwork
 from physiotorch.beats.robust import Robust
 from physiotorch.datasets.labels import read_artifacts
 from physiotorch.datasets.splits import split_subjects
 from physiotorch.evaluation.beat_metrics import match_beats
 from physiotorch.evaluation.beats import Annotated, annotate, detector, outside, score_records
-from physiotorch.models import load_model
 from physiotorch.records import find_records
 
 TRAINED_ON = ("challenge2014", "challenge2014-clean", "mitdb", "cudb")
@@ -99,14 +97,14 @@ def reliability(data: Sequence[Annotated], found: Sequence[pt.Beats]) -> pd.Data
 
 
 def main(root: Path, model: str | None = None) -> None:
-    network = load_model(BeatNetwork, model)
+    robust = Robust.choose(model)
     sets = {name: held_out(root / name) for name in (*TRAINED_ON, *NEVER_TRAINED_ON)}
     sets["motion at 0 dB"] = [in_motion(item, pt.read(root / "nstdb-noise/em")) for item in sets["mitdb"]]
     of_release = iter(segment_in_release([item.record for data in sets.values() for item in data])[0])
     detectors = {
-        "network": detector(Robust(network, warping=False, rhythm=False)),
-        "+ warping": detector(Robust(network, rhythm=False)),
-        "+ rhythm": detector(Robust(network)),
+        "network": detector(replace(robust, rescoring=False, rhythm=False)),
+        "+ rescoring": detector(replace(robust, rhythm=False)),
+        "+ rhythm": detector(robust),
         "release": lambda records: [next(of_release) for _ in records],
         "NeuroKit2": neurokit(r_peaks),
         "sleepecg": sleepecg,
@@ -117,7 +115,7 @@ def main(root: Path, model: str | None = None) -> None:
     }
     print(pd.DataFrame(table).T.round(2).to_string())
 
-    found = {name: pt.segment([item.record for item in data], model=network) for name, data in sets.items()}
+    found = {name: pt.segment([item.record for item in data], model=model) for name, data in sets.items()}
     print(score_records(sets["challenge2014"], detectors["+ rhythm"])[0].nsmallest(3, "score").round(2).to_string())
     for name in ("challenge2014", "tele"):
         print(name, reliability(sets[name], found[name]).round(4), sep="\n")

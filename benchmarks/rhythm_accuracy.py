@@ -6,6 +6,8 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import torch
+from torchmetrics.functional.classification import binary_auroc
 
 import physiotorch as pt
 from benchmarks.beats_accuracy import held_out_paths
@@ -63,6 +65,12 @@ def strips(labelled: Sequence[tuple[pt.Beats, str]]) -> Iterator[str]:
             yield f"{own.mean():.1%} of {len(own)} strips of {name} are called AF"
 
 
+def trust(labelled: Sequence[tuple[pt.Beats, str]]) -> Iterator[str]:
+    mean_trust = torch.stack([beats.trust.mean() for beats, _ in labelled])
+    is_readable = torch.tensor([name != NOISE_NAME for _, name in labelled])
+    yield f"a strip's mean trust tells noise with an AUROC of {binary_auroc(mean_trust, is_readable):.3f}"
+
+
 def pulse_pieces(folder: Path, model: str | None) -> list[tuple[pt.Beats, str]]:
     """Each piece is judged alone, since they were not recorded in a row."""
     found = find_records(folder)
@@ -89,9 +97,13 @@ def figures(root: Path, model: str | None, choose: Callable[[Path], list[Path]])
         own = results(name)
         yield name, types(own)
         yield name, seconds(own, ["AF"], AF_NAMES)
-    yield "challenge2017", strips([(beats, own.rhythms[0]) for beats, own in results("challenge2017")])
+    labelled = [(beats, own.rhythms[0]) for beats, own in results("challenge2017")]
+    yield "challenge2017", strips(labelled)
+    yield "challenge2017", trust(labelled)
     for name in ("cudb", "vfdb"):
-        yield name, seconds(results(name), ["VT", "VF"], LETHAL)
+        own = results(name)
+        yield name, seconds(own, ["VT", "VF"], LETHAL)
+        yield name, seconds(own, ["VF"], LETHAL)
     yield "challenge2015", paced_scatter(sorted((root / "challenge2015").glob("*.hea")), model)
     yield "ppg-rhythm", strips(pulse_pieces(root / "ppg-rhythm", model))
 

@@ -15,6 +15,7 @@ from physiotorch.files import atomically, digest
 
 FORMAT_VERSION = 3  # the package `legacy` opens the earlier ones
 KEY = "physiotorch"  # under which a model file, or a training checkpoint, holds the model
+COMPANIONS = "companions"  # under which a model holds those that were trained to go with it, by their task
 CLASS_MARK = "::"  # between a file and the class to load it as
 SHIPPED = Path(__file__).with_name("weights")
 
@@ -27,6 +28,7 @@ class Model(torch.nn.Module):
     """
 
     task: ClassVar[str]
+    companion_of: ClassVar[str | None] = None  # the task of the model in whose file this one is stored
     training_settings: ClassVar[tuple[str, ...]] = ()  # they leave the meaning of the weights alone
     _call: tuple[tuple[Any, ...], dict[str, Any]]
 
@@ -49,10 +51,13 @@ class Model(torch.nn.Module):
         state = {name: tensor.tolist() for name, tensor in self.state_dict().items()}
         return digest(self.settings, state, *self._subclass().values())
 
-    def save(self, path: str | Path) -> None:
+    def save(self, path: str | Path, companion: "Model | None" = None) -> None:
         self.require_storable()
+        stored = self.stored()
+        if companion is not None:
+            stored[KEY][COMPANIONS] = {companion.task: companion.stored()[KEY]}
         with atomically(Path(path)) as partial, partial.open("wb") as file:
-            torch.save(self.stored(), file)
+            torch.save(stored, file)
 
     def require_storable(self) -> None:
         if not _is_plain(call := self._subclass().get("call")):
@@ -123,8 +128,7 @@ def load_model(kind: type[AnyModel], source: AnyModel | str | Path | None) -> An
     if CLASS_MARK in str(source) and not Path(source).exists():
         source, _, name = str(source).rpartition(CLASS_MARK)
         kind = _import_subclass(kind, name, source)
-    stored = read_stored(Path(source))[KEY]
-    kind.require_own(stored, source)
+    stored = _read_own(kind, Path(source))
     try:
         arguments, options = stored.get("call") or ((), stored["settings"])
         with torch.random.fork_rng(devices=[]):  # initial weights are drawn, and must not move the caller's seed
@@ -133,6 +137,15 @@ def load_model(kind: type[AnyModel], source: AnyModel | str | Path | None) -> An
     except (KeyError, RuntimeError, TypeError, ValueError) as error:
         raise ValueError(f"{source}: the model is damaged ({error})") from None
     return model.eval().requires_grad_(False)
+
+
+def load_companion(kind: type[AnyModel], source: Model | str | Path | None) -> AnyModel:
+    """The model of `kind` that the file `source` holds beside its own, or else the shipped one."""
+    if isinstance(source, str | Path):
+        path = _without_class(source)
+        if kind.task in read_stored(path)[KEY].get(COMPANIONS, {}):
+            return load_model(kind, path)
+    return load_model(kind, None)
 
 
 def on_device(model: AnyModel, device: torch.device, dtype: torch.dtype | None = None) -> AnyModel:
@@ -144,15 +157,14 @@ def on_device(model: AnyModel, device: torch.device, dtype: torch.dtype | None =
 
 def task_of(source: str | Path) -> str | None:
     """The job that a model file or checkpoint is for; None if there is no such file."""
-    path = Path(source) if Path(source).exists() else Path(str(source).rpartition(CLASS_MARK)[0])
+    path = _without_class(source)
     return read_stored(path)[KEY]["task"] if path.is_file() else None
 
 
 def load_weights(model: Model, source: str | Path | None) -> None:
     """Give `model` the weights of a model file or checkpoint, or for None the shipped ones."""
-    path = Path(source or SHIPPED / f"{model.task}.pt")
-    stored = read_stored(path)[KEY]
-    model.require_own(stored, path)
+    path = Path(source or _shipped_file(type(model)))
+    stored = _read_own(type(model), path)
     fixed = {name: value for name, value in stored["settings"].items() if name not in model.training_settings}
     if differing := {name: value for name, value in fixed.items() if model.settings.get(name) != value}:
         remedy = shlex.join(f"model.network.{name}={json.dumps(value)}" for name, value in differing.items())
@@ -161,6 +173,17 @@ def load_weights(model: Model, source: str | Path | None) -> None:
         model.load_state_dict(stored["state"])
     except RuntimeError as error:
         raise ValueError(f"{path}: the weights do not fit the {type(model).__name__} ({error})") from None
+
+
+def _read_own(kind: type[Model], path: Path) -> dict[str, Any]:
+    stored = read_stored(path)[KEY]
+    own = stored.get(COMPANIONS, {}).get(kind.task, stored)
+    kind.require_own(own, path)
+    return own
+
+
+def _without_class(source: str | Path) -> Path:
+    return Path(source) if Path(source).exists() else Path(str(source).rpartition(CLASS_MARK)[0])
 
 
 def _import_subclass(kind: type[AnyModel], name: str, source: str) -> type[AnyModel]:
@@ -188,7 +211,11 @@ def _is_plain(value: object) -> bool:
 
 @cache
 def _shipped(kind: type[Model]) -> Any:
-    return load_model(kind, SHIPPED / f"{kind.task}.pt")
+    return load_model(kind, _shipped_file(kind))
+
+
+def _shipped_file(kind: type[Model]) -> Path:
+    return SHIPPED / f"{kind.companion_of or kind.task}.pt"
 
 
 def read_stored(path: Path) -> dict[str, Any]:

@@ -10,3 +10,27 @@ trainer:
 callbacks:
   figures:
     every_epochs: 5
+
+rhythm:  # the second network, which trains once the first is finished; with null, the shipped one serves
+  init: shipped  # a few records cannot teach all rhythms; or null, or a model file that holds a rhythm network
+  data:
+    _target_: physiotorch.training.rhythm.RhythmData
+    sources: null  # some of data.sources; null is all
+    simulated: ${data.simulated}  # records that train beside them
+    copies: 2  # of each record, augmented
+    batch_size: 48  # runs of 64 beats
+  model:
+    _target_: physiotorch.training.rhythm.RhythmTraining
+    network:
+      _target_: physiotorch.beats.rhythm_network.RhythmNetwork
+      width: 48
+      lead_width: 32
+      candidate_width: 24
+    optimizer:
+      _target_: physiotorch.training.muon.Muon
+      _partial_: true
+      lr: 0.001
+      weight_decay: 0.7
+    patience: null
+  trainer:  # what differs from the first network's
+    max_epochs: 4

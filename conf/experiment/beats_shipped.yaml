@@ -26,3 +26,13 @@ data:
   workers: 1
 trainer:
   max_epochs: 30
+rhythm:
+  init: null
+  data:
+    sources: [svdb, mitdb, ludb, challenge2017, challenge2014-clean, cudb, vfdb]
+    simulated: 400
+  model:
+    optimizer:
+      lr: 0.006
+  trainer:
+    max_epochs: 8

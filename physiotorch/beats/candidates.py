@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from physiotorch.beats.evidence import Evidence
@@ -13,10 +14,10 @@ from physiotorch.dtw.shapes import shapes_at
 from physiotorch.signals.rate import CELL
 
 APART_S = 0.1  # a candidate is the highest peak this far to each side
-NEAR_GAIN, PEAK_GAIN, BASE_ODDS = 0.6, 0.6, 0.6  # both of the network's opinions make the log-odds
-LEAST_ODDS = -3.5
+LEAST_ODDS = -3.0  # a peak that is less likely than 1 in 20 is never made a beat
 SEARCH_S = 0.064  # for a pulse's own upstroke, around where it is due
 TRUST_S = 0.16  # trust is the mean of five frames this far apart, of those that have a signal
+PULSE_SHARE = 0.5  # against a lead that is as clean
 TRUST_POWER, LEAST_WEIGHT = 2, 1e-4  # one clean channel outweighs several noisy ones, and the least bad still counts
 
 
@@ -36,8 +37,7 @@ class Candidates(NamedTuple):
 def find_candidates(evidence: Evidence, is_lead: Tensor, allowed: Tensor) -> Candidates:
     """The network's peaks in the `allowed` frames (batch, frame)."""
     output, apart, last = evidence.output, frames(APART_S), allowed.shape[-1] - 1
-    log_odds = NEAR_GAIN * output.near + PEAK_GAIN * output.peak + BASE_ODDS
-    highest = (output.peak >= moving_max(output.peak, apart, apart)) & allowed & (log_odds > LEAST_ODDS)
+    highest = (output.peak >= moving_max(output.peak, apart, apart)) & allowed & (output.near > LEAST_ODDS)
     real, offset = highest.unflatten(-1, (-1, CELL // FRAME)).max(-1)
     cell = pack(real)
     frame = cell * (CELL // FRAME) + offset.gather(-1, cell)
@@ -56,7 +56,7 @@ def find_candidates(evidence: Evidence, is_lead: Tensor, allowed: Tensor) -> Can
     weight = trust**TRUST_POWER * evidence.agreement[..., None] * inside + LEAST_WEIGHT * (trust > 0)
     shapes = shapes_at(evidence.wave, seen_at.round().long())
     by_channel = (x.transpose(1, 2) for x in (seen_at, belief, weight, shapes))
-    return Candidates(real.gather(-1, cell), position, log_odds.gather(-1, frame), p_types, *by_channel)
+    return Candidates(real.gather(-1, cell), position, output.near.gather(-1, frame), p_types, *by_channel)
 
 
 def chosen(candidates: Candidates, kept: Tensor) -> Candidates:
@@ -65,6 +65,15 @@ def chosen(candidates: Candidates, kept: Tensor) -> Candidates:
     real, item = kept.gather(-1, order), torch.arange(len(kept), device=kept.device)[:, None]
     order = (order * real).cummax(-1).values
     return Candidates._make(field[item, order] for field in candidates)._replace(real=real)
+
+
+def channel_shares(weight: Tensor, is_lead: Tensor) -> Tensor:
+    """(batch, n, channel) weights -> shares that add up to 1."""
+    return F.normalize(weight * torch.where(is_lead, 1, PULSE_SHARE)[:, None], p=1, dim=-1, eps=TINY**3)
+
+
+def frame_of(position: Tensor, evidence: Evidence) -> Tensor:
+    return (position / FRAME).long().clamp(0, evidence.readable.shape[-1] - 1)
 
 
 def _vertex(curve: Tensor, frame: Tensor) -> Tensor:

@@ -1,19 +1,19 @@
-"""The default method: a network proposes beats, weighted time warping and the rhythm decide, and another types them."""
+"""The default method: one network proposes beats, and another rescores them and types those that the rhythm keeps."""
 
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from physiotorch.beats.candidates import Candidates, chosen, find_candidates
+from physiotorch.beats.candidates import Candidates, channel_shares, chosen, find_candidates, frame_of
 from physiotorch.beats.channels import QUIET_LEVEL, Marks
 from physiotorch.beats.evidence import Evidence, read_signals
 from physiotorch.beats.features import FRAME, FRAME_S, by_second, frames
 from physiotorch.beats.fibrillation import fibrillating
-from physiotorch.beats.network import BEAT_TYPES, BeatNetwork, Choice
+from physiotorch.beats.network import BeatNetwork, Choice
+from physiotorch.beats.rescoring import describe_candidates
 from physiotorch.beats.result import CONFIDENT
 from physiotorch.beats.rhythm import choose_beats
 from physiotorch.beats.rhythm_network import UNSEEN_CLASSES, RhythmNetwork
@@ -21,17 +21,12 @@ from physiotorch.beats.sequence import BeatSequence, describe_beats
 from physiotorch.beats.timing import refine
 from physiotorch.devices import full_precision, upload
 from physiotorch.dsp.masked import weighted_mean
-from physiotorch.dsp.windows import TINY, long_runs, moving_max, moving_sum, neighbours, ramp
-from physiotorch.dtw.shapes import mean_shapes, warped_match
-from physiotorch.models import load_model, on_device, task_of
+from physiotorch.dsp.windows import long_runs, moving_max, moving_sum, ramp
+from physiotorch.models import load_companion, load_model, on_device
 from physiotorch.records import Kind
 from physiotorch.signals import Signals
 from physiotorch.signals.rate import FS, samples
 
-PULSE_SHARE = 0.5  # against a lead that is as clean
-MATCH_GAIN, EVEN_MATCH, WORST_MATCH = 2.5, 0.65, 0.3  # the log-odds that the match with a template adds
-CUT_OFF_COST, ATRIAL_COST = 1.5, 4.0
-SURELY_PACED, PACED_INTERVAL_S, NEAREST = (0.6, 0.9), 0.42, 3
 LEAST_GAP_S = 1.5
 LULL_S = 0.8  # a shorter one does not split a gap
 BEAT_S = 0.2  # to each side of a beat, there is no gap
@@ -44,10 +39,11 @@ DOUBT = 0.55  # a beat without backing loses this share of its confidence, and s
 
 
 class Untyped(NamedTuple):
-    """The beats of a batch, before the rhythm network has seen them."""
+    """The beats of a batch, before they have their types."""
 
     evidence: Evidence
     marks: Marks
+    candidates: Candidates
     beats: Candidates
 
     def sequence(self, signals: Signals) -> BeatSequence:
@@ -57,19 +53,17 @@ class Untyped(NamedTuple):
 
 @dataclass(frozen=True)
 class Robust:
-    """`warping` and `rhythm` can be turned off, to measure what each adds."""
+    """`rescoring` and `rhythm` can be turned off, to measure what each adds."""
 
     network: BeatNetwork
-    warping: bool = True
+    rescoring: bool = True
     rhythm: bool = True
     rhythm_network: RhythmNetwork = field(default_factory=lambda: load_model(RhythmNetwork, None))
 
     @classmethod
     def choose(cls, model: Choice) -> "Robust":
-        """A model of either network is paired with the shipped other."""
-        if isinstance(model, str | Path) and task_of(model) == RhythmNetwork.task:
-            return cls(load_model(BeatNetwork, None), rhythm_network=load_model(RhythmNetwork, model))
-        return cls(load_model(BeatNetwork, model))
+        """A model that holds no rhythm network is paired with the shipped one."""
+        return cls(load_model(BeatNetwork, model), rhythm_network=load_companion(RhythmNetwork, model))
 
     def to(self, device: torch.device) -> "Robust":
         """This spares each later batch the copying of the weights."""
@@ -101,9 +95,8 @@ class Robust:
         in_fibrillation = fibrillating(evidence.fibrillation)
         has_signal = signals.mask[..., ::FRAME].any(1)
         found = find_candidates(evidence, is_lead, has_signal & ~in_fibrillation)
-        log_odds = found.log_odds + _match_odds(found, is_lead) if self.warping else found.log_odds
+        log_odds = self._rescored(found, evidence, is_lead) if self.rescoring else found.log_odds
         log_odds = log_odds.masked_fill(~found.real, -torch.inf)
-        log_odds = log_odds - CUT_OFF_COST * _cut_off(has_signal, found) - ATRIAL_COST * _before_paced(found, log_odds)
         kept, log_odds = choose_beats(found.position, log_odds, _clean(found), self.rhythm)
         beats = chosen(found._replace(log_odds=log_odds), kept)
         confidence = _confidence(evidence, beats)
@@ -116,7 +109,7 @@ class Robust:
             position=position.cummax(-1).values,
             kept=kept,
             confidence=confidence,
-            weights=_shares(beats.weight, is_lead),
+            weights=channel_shares(beats.weight, is_lead),
             time_error=time_error,
             unreadable=_unreadable(evidence, position, kept) & ~in_fibrillation,
             fibrillating=in_fibrillation,
@@ -126,24 +119,11 @@ class Robust:
             delay=_delay_by_second(evidence, position, beats.seen_at.mT, seen),
             delay_votes=evidence.delay_votes,
         )
-        return Untyped(evidence, marks, beats._replace(real=kept, position=marks.position))
+        return Untyped(evidence, marks, found, beats._replace(real=kept, position=marks.position))
 
-
-def _match_odds(found: Candidates, is_lead: Tensor) -> Tensor:
-    """(batch, n): what the match with the patient's own beats adds to the log-odds.
-
-    All channels of a candidate are warped along one path, each by its share, onto the templates of the closest type.
-    """
-    sureness = found.log_odds.sigmoid().square() * found.real
-    members = found.p_types.mT[:, None] * (found.weight * sureness[..., None]).mT[:, :, None]
-    templates = mean_shapes(found.shapes.transpose(1, 2), members).transpose(1, 2)  # (batch, type, channel, time)
-
-    share = _shares(found.weight, is_lead)
-    closest = ((found.shapes * share[..., None]).flatten(2) @ templates.flatten(2).mT).argmax(-1)
-    real = item, _ = found.real.nonzero().unbind(-1)
-    match = warped_match(found.shapes[real], templates[item, closest[real]], weights=share[real])
-    match = torch.zeros_like(sureness).index_put_(real, match)
-    return MATCH_GAIN * (match.clamp_min(WORST_MATCH) - EVEN_MATCH)
+    def _rescored(self, found: Candidates, evidence: Evidence, is_lead: Tensor) -> Tensor:
+        network = on_device(self.rhythm_network, is_lead.device, torch.float32)
+        return network.rescore(found.log_odds, describe_candidates(found, evidence, is_lead), found.real)
 
 
 def _trust_by_second(evidence: Evidence, has_signal: Tensor, beats: Candidates, is_lead: Tensor) -> Tensor:
@@ -162,31 +142,14 @@ def _trust_by_second(evidence: Evidence, has_signal: Tensor, beats: Candidates, 
 def _delay_by_second(evidence: Evidence, position: Tensor, seen_at: Tensor, seen: Tensor) -> Tensor:
     """(batch, channel, second) in samples: the tracked delay, which is in whole frames, less its mean rounding."""
     tracked = FRAME * evidence.delay
-    at_beats = tracked.take_along_dim(_frame_of(position, evidence)[:, None], -1)
+    at_beats = tracked.take_along_dim(frame_of(position, evidence)[:, None], -1)
     rounding = weighted_mean(at_beats - (seen_at - position[:, None]), seen)
     delay = by_second(tracked - rounding[..., None], torch.ones_like(evidence.readable))
     return delay.masked_fill(~evidence.measured[..., None], torch.nan)
 
 
-def _cut_off(has_signal: Tensor, found: Candidates) -> Tensor:
-    """(batch, n): the signal ends too soon after a candidate to tell it from the P wave of a beat to come."""
-    live = F.pad(has_signal, (0, 1))
-    return ~live.gather(-1, ((found.position / FRAME).long() + frames(BEAT_S)).clamp(0, live.shape[-1] - 1))
-
-
-def _before_paced(found: Candidates, log_odds: Tensor) -> Tensor:
-    """(batch, n): a pacemaker does not fire soon after a beat, so what comes just before it is its atrial spike."""
-    paced = ramp(log_odds.sigmoid() * found.p_types[..., BEAT_TYPES.index("paced")], *SURELY_PACED)
-    ahead = neighbours(found.position, NEAREST) - found.position[..., None]
-    return (neighbours(paced, NEAREST) * ((ahead > 0) & (ahead < samples(PACED_INTERVAL_S)))).amax(-1)
-
-
 def _clean(candidates: Candidates) -> Tensor:
     return ramp(candidates.weight.amax(-1), *CLEAN_WEIGHT)
-
-
-def _shares(weight: Tensor, is_lead: Tensor) -> Tensor:
-    return F.normalize(weight * torch.where(is_lead, 1, PULSE_SHARE)[:, None], p=1, dim=-1, eps=TINY**3)
 
 
 def _lead_columns(signals: Signals) -> list[int]:
@@ -196,7 +159,7 @@ def _lead_columns(signals: Signals) -> list[int]:
 
 def _confidence(evidence: Evidence, beats: Candidates) -> Tensor:
     """Noise now and then looks like a beat or two. So a beat needs a clean channel, or strong beats around it."""
-    frame, reach = _frame_of(beats.position, evidence), frames(AROUND_S)
+    frame, reach = frame_of(beats.position, evidence), frames(AROUND_S)
     own = beats.log_odds.sigmoid() * (1 - evidence.fibrillation.gather(-1, frame)) * beats.real
     strong = ramp(own, *STRONG)
     around = moving_sum(torch.zeros_like(evidence.readable).scatter_add_(-1, frame, strong), reach, reach)
@@ -205,13 +168,9 @@ def _confidence(evidence: Evidence, beats: Candidates) -> Tensor:
     return own * (1 - DOUBT * (1 - backing))
 
 
-def _frame_of(position: Tensor, evidence: Evidence) -> Tensor:
-    return (position / FRAME).long().clamp(0, evidence.readable.shape[-1] - 1)
-
-
 def _unreadable(evidence: Evidence, position: Tensor, kept: Tensor) -> Tensor:
     """(batch, frame): the stretches in which a beat could hide."""
-    beat = torch.zeros_like(evidence.readable).scatter_add_(-1, _frame_of(position, evidence), kept.float()) > 0
+    beat = torch.zeros_like(evidence.readable).scatter_add_(-1, frame_of(position, evidence), kept.float()) > 0
     empty = ~moving_max(beat, frames(BEAT_S), frames(BEAT_S))
     noisy = (evidence.readable < 0.5) & (evidence.level > QUIET_LEVEL)
     noisy = ~long_runs(~noisy, frames(LULL_S))

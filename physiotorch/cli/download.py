@@ -10,6 +10,8 @@ NAMES = (
     "challenge2014",
     "challenge2014-clean",
     "challenge2015",
+    "challenge2017",
+    "ludb",
     "mitdb",
     "svdb",
     "cudb",

@@ -70,13 +70,12 @@ def run_command(args: argparse.Namespace, config: str, make_job: Callable[..., A
 
 
 def chosen_models(args: argparse.Namespace, settings: Any, method: str = "robust") -> tuple["Analyzer", str | None]:
-    """The analysis that the settings ask for, and `--model` unless it is one of beats, rhythm or quality."""
+    """The analysis that the settings ask for, and `--model` unless it is one of beats or quality."""
     from physiotorch.analysis import Analyzer
     from physiotorch.models import task_of
 
     models = {"beats": settings.beats.model, "quality": settings.quality.model}
     task = task_of(args.model) if args.model else None
-    task = "beats" if task == "rhythm" else task
     if task in models:
         models[task] = args.model
     return Analyzer.choose(models["beats"], models["quality"], method), None if task in models else args.model

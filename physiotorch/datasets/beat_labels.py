@@ -19,6 +19,7 @@ from physiotorch.datasets.labels import (
     TACHYCARDIA_NAME,
     limits_of,
     read_marks,
+    tells_types,
 )
 from physiotorch.datasets.targets import stretches_of
 from physiotorch.records import Found, RecordError, Source
@@ -73,12 +74,12 @@ def _listed_rhythms(rows: pd.DataFrame) -> np.ndarray:
 def _annotated(
     marks: Annotations, rows: pd.DataFrame, source: Source, device: torch.device
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A file that calls every beat N, or every beat Q, does not tell types apart, so there they are derived by rule."""
+    """Where the marks tell no types, those are derived by rule."""
     time_s, symbols = marks.beats()
     if time_s[0] > source.end_s:
         raise RecordError(f"{source.name}: its annotations start at {time_s[0]:g} s, after its end")
     types = np.array([TYPES.get(symbol, ANY_TYPE) for symbol in symbols])
-    if set(symbols) in ({"N"}, {"Q"}):
+    if not tells_types(symbols):
         for start_s, end_s in span_limits(source):
             own = (time_s >= start_s) & (time_s < end_s)
             types[own] = types_by_rule(source.crop(start_s, end_s), time_s[own], device)

@@ -11,6 +11,7 @@ from physiotorch.analysis import assess, segment
 from physiotorch.beats.augmentation.windows import ANY_TYPE, NORMAL, PACED, VENTRICULAR
 from physiotorch.beats.features import LEAD_BAND_HZ
 from physiotorch.dsp.filters import steep_band
+from physiotorch.dsp.masked import nearest_of
 from physiotorch.dtw.shapes import shapes_at
 from physiotorch.records import Kind, Record
 from physiotorch.signals import Signals
@@ -126,7 +127,7 @@ def _extend(intervals_s: np.ndarray, beat_s: np.ndarray, pulse_s: np.ndarray) ->
     if followed.mean() < 0.5:
         return intervals_s
     known_s, moved_s = np.unique(intervals_s), pulse_s - lag_s
-    nearest_s = known_s[_nearest(known_s, moved_s)]
+    nearest_s = known_s[nearest_of(known_s, moved_s)]
     extra_s = _intervals(np.where(abs(nearest_s - moved_s) < 2 * TOLERANCE_S, nearest_s, moved_s))
     steady = abs(np.diff(pulse_s) / np.median(np.diff(intervals_s)) - 1) < STEADY
     overlaps = ((extra_s[:, :1] < intervals_s[:, 1]) & (extra_s[:, 1:] > intervals_s[:, 0])).any(-1)
@@ -137,15 +138,11 @@ def _followed(beat_s: np.ndarray, other_s: np.ndarray) -> tuple[np.ndarray, floa
     """(interval,): whether both ends have one of `other_s` at the commonest lag, and none between; and that lag."""
     lags_s = np.arange(*LAGS_S, TOLERANCE_S / 4)
     due_s = beat_s + lags_s[:, None]
-    nearest = _nearest(other_s, due_s)
+    nearest = nearest_of(other_s, due_s)
     error_s = np.minimum(abs(other_s[nearest] - due_s), TOLERANCE_S)
     lag = error_s.mean(1).argmin()
     on_time = error_s[lag] < TOLERANCE_S
     return on_time[:-1] & on_time[1:] & (np.diff(nearest[lag]) == 1), lags_s[lag]
-
-
-def _nearest(sorted_s: np.ndarray, time_s: np.ndarray) -> np.ndarray:
-    return np.searchsorted((sorted_s[1:] + sorted_s[:-1]) / 2, time_s)
 
 
 def _intervals(beat_s: np.ndarray) -> np.ndarray:

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
 import numpy as np
 import torch
@@ -14,6 +13,7 @@ from physiotorch.datasets.targets import Target
 from physiotorch.datasets.windows import WindowDataset
 from physiotorch.records import Found, find_records, simulate, write_beat_annotations
 from physiotorch.records.finding import fingerprint
+from physiotorch.records.wfdb.writing import write_record
 from physiotorch.signals.rate import FS, samples
 
 SIMULATED_S = 120.0
@@ -30,6 +30,11 @@ class BeatWindows(WindowDataset):
         options = {"cache": cache, "stride_s": STRIDE_S, "complete": False, "device": device}
         super().__init__(folder, RECORDED_CHANNELS, RECORDED_S, FS, **options)  # type: ignore[arg-type]
 
+    @property
+    def records(self) -> list[str]:
+        """The names of those that have a window."""
+        return self._records[np.unique(self._record), 0].tolist()
+
     def _targets(self, records: Sequence[Found], *_: object) -> list[Target]:
         return [BeatLabels(self.folder, records, self.by_rule)]
 
@@ -45,8 +50,6 @@ def labels_identity(folder: Path) -> object:
 
 def simulated_folder(cache: Path, count: int) -> Path:
     """A folder in `cache` with so many simulated records and their annotations."""
-    import wfdb
-
     folder = cache / "simulated-beats" / str(count)
     for seed in range(count):
         name = f"simulated-{seed}"
@@ -58,10 +61,5 @@ def simulated_folder(cache: Path, count: int) -> Path:
             SIMULATED_S, fs=FS, seed=seed, irregular=seed % 4 == 0, second_lead=True, **rhythm
         )
         write_beat_annotations(folder / f"{name}.atr", beat_s, FS, np.where(ectopic, "ventricular", "normal"))
-        names, units = zip(*((channel.name, channel.unit) for channel in record.channels), strict=True)
-        signals = np.stack([channel.samples.double() for channel in record.channels], 1)
-        with TemporaryDirectory(dir=folder.parent) as staging:
-            wfdb.wrsamp(name, FS, list(units), list(names), signals, fmt=["16"] * len(names), write_dir=staging)
-            for suffix in (".dat", ".hea"):  # the header marks it whole
-                Path(staging, name + suffix).replace(folder / (name + suffix))
+        write_record(folder / f"{name}.hea", record)
     return folder

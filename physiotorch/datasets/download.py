@@ -5,27 +5,40 @@ import re
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from pathlib import Path, PurePosixPath
+from tempfile import TemporaryDirectory
 from typing import NamedTuple
 
-import numpy as np
 import pandas as pd
 
 from physiotorch.datasets.labels import RHYTHMS_FILE
+from physiotorch.datasets.published_labels import (
+    LUDB_MARKS,
+    STAGING,
+    STRIP_LABELS_FILE,
+    RhythmRow,
+    convert_ludb,
+    ludb_name,
+    ludb_rhythms,
+    marked_rhythms,
+    read_strip_labels,
+    strip_rhythms,
+)
 from physiotorch.datasets.server import Server, is_web_page, sha256
 from physiotorch.datasets.transfer import CHUNK_BYTES, UnavailableError
 from physiotorch.files import atomically, digest
-from physiotorch.records import open_record
-from physiotorch.records.wfdb.annotations import END_MARK, read_annotations
+from physiotorch.records.wfdb.annotations import END_MARK
 from physiotorch.records.wfdb.formats import SignalFile
 from physiotorch.records.wfdb.header import Header, read_header
 
 PHYSIONET = "https://physionet.org/files/"
 PHYSIONET_ARCHIVE = "https://archive.physionet.org/physiobank/database/"
 RECORD_LISTS = Path(__file__).with_name("record_lists")
-STAGING = ".download"  # hidden, so that no command takes half a record in it for a record
 RHYTHM_COLUMNS = ["record", "start_s", "end_s", "rhythm"]
 
-RhythmRow = tuple[str, float, float, str]
+
+class Conversion(NamedTuple):
+    name: Callable[[str], str]  # of the converted record, from the published one's
+    write: Callable[[Path, Path], None]  # from one header to another
 
 
 class Dataset(NamedTuple):
@@ -33,17 +46,21 @@ class Dataset(NamedTuple):
     annotations: tuple[str, ...] = ()
     url: str = PHYSIONET
     listing: str | None = "RECORDS"
-    rhythms: bool = False  # its marks of rhythm are also written as a table
+    rhythms: Callable[[Path], Iterator[RhythmRow]] | None = None  # a record's rows in the table of rhythms
+    labels_file: str | None = None  # which those rows come from
+    conversion: Conversion | None = None
 
 
 DATASETS = {
     "challenge2014": Dataset("challenge-2014/1.0.0/set-p2", ("atr",)),
     "challenge2014-clean": Dataset("challenge-2014/1.0.0/set-p", ("atr",)),
     "challenge2015": Dataset("challenge-2015/1.0.0/training"),
+    "challenge2017": Dataset("challenge-2017/1.0.0/training", rhythms=strip_rhythms, labels_file=STRIP_LABELS_FILE),
+    "ludb": Dataset("ludb/1.0.1", (LUDB_MARKS,), rhythms=ludb_rhythms, conversion=Conversion(ludb_name, convert_ludb)),
     "mitdb": Dataset("mitdb/1.0.0", ("atr",)),
     "svdb": Dataset("svdb/1.0.0", ("atr",)),
-    "cudb": Dataset("cudb/1.0.0", ("atr",), rhythms=True),
-    "vfdb": Dataset("vfdb/1.0.0", ("atr",), rhythms=True),
+    "cudb": Dataset("cudb/1.0.0", ("atr",), rhythms=marked_rhythms),
+    "vfdb": Dataset("vfdb/1.0.0", ("atr",), rhythms=marked_rhythms),
     "nstdb-noise": Dataset("nstdb/1.0.0", listing=None),
     "mimic2-numerics": Dataset("mimic2wdb/matched", url=PHYSIONET_ARCHIVE, listing="RECORDS-numerics"),
 }
@@ -63,6 +80,7 @@ class Download:
         self.name = name
         self.dataset = DATASETS[name]
         self.out = out
+        self._published = out / STAGING / "published" if self.dataset.conversion else out
         base_url = (url or self.dataset.url).rstrip("/")
         if not re.match("https?://", base_url):
             raise ValueError(f"--url must begin with https:// or http://, got {url!r}")
@@ -79,6 +97,37 @@ class Download:
 
     def fetch_record(self, record: PurePosixPath) -> None:
         """Fetch what is missing or spoiled of a record, or raise and leave the output folder as it was."""
+        self._fetch_published(record)
+        if self.dataset.conversion:
+            self._convert(record, self.dataset.conversion)
+
+    def name_here(self, record: PurePosixPath) -> str:
+        return self.dataset.conversion.name(record.name) if self.dataset.conversion else record.name
+
+    def write_rhythms(self, records: Iterable[PurePosixPath]) -> None:
+        """Add these records to the table of rhythms, unless it holds anything that was not written here."""
+        if not self.dataset.rhythms:
+            return
+        path = self.out / RHYTHMS_FILE
+        listed = _records_in_table(path)
+        unlisted = sorted(set(map(self.name_here, records)) - set(listed))
+        if unlisted and self.dataset.labels_file:
+            self._server.fetch(PurePosixPath(self.dataset.labels_file), read_strip_labels)
+        if not (added := self._rhythm_rows(unlisted)):
+            return
+        kept = self._rows_if_written_here(path, listed) if os.path.lexists(path) else []
+        if kept is None:
+            raise ForeignFileError(path, f"is your own table or was edited, lacks the record {added[0][0]}")
+        with atomically(path) as unfinished:
+            unfinished.write_text(_as_csv(kept + added), encoding="utf-8")
+
+    def _convert(self, record: PurePosixPath, conversion: Conversion) -> None:
+        with TemporaryDirectory(dir=self._published) as staging:
+            header = Path(staging, f"{self.name_here(record)}.hea")
+            conversion.write(self._published / f"{record.name}.hea", header)
+            _move_in([header, *(file for file in header.parent.iterdir() if file != header)], self.out)
+
+    def _fetch_published(self, record: PurePosixPath) -> None:
         receipt = self.out / STAGING / f"{record.name}.checked"
         stamp = self._stamp(record)
         if stamp and receipt.is_file() and receipt.read_bytes() == stamp:
@@ -95,24 +144,9 @@ class Download:
             return
         receipt.write_bytes(self._stamp(record))
 
-    def write_rhythms(self, records: Iterable[PurePosixPath]) -> None:
-        """Add these records to the table of rhythms, unless it holds anything that was not written here."""
-        if not self.dataset.rhythms:
-            return
-        path = self.out / RHYTHMS_FILE
-        listed = _records_in_table(path)
-        added = self._rhythm_rows(sorted({record.name for record in records} - set(listed)))
-        if not added:
-            return
-        kept = self._rows_if_written_here(path, listed) if os.path.lexists(path) else []
-        if kept is None:
-            raise ForeignFileError(path, f"is your own table or was edited, lacks the record {added[0][0]}")
-        with atomically(path) as unfinished:
-            unfinished.write_text(_as_csv(kept + added), encoding="utf-8")
-
     def _complete(self, record: PurePosixPath) -> None:
         header_file = record.with_name(f"{record.name}.hea")
-        header_here = self.out / header_file.name
+        header_here = self._published / header_file.name
         if self._is_here_as_published(header_file):
             header = read_header(header_here)
             arrived = []
@@ -125,16 +159,13 @@ class Download:
             file = record.with_name(name)
             if self._is_here_as_published(file):
                 continue
-            if is_same_record and not self._server.checksum(file) and _is_sound(header, self.out / name):
+            if is_same_record and not self._server.checksum(file) and _is_sound(header, self._published / name):
                 continue
             arrived.append(self._server.fetch(file, partial(_check_content, header)))
-        for staged in arrived:
-            _require_room(staged, self.out / staged.name)
-        for staged in reversed(arrived):  # the header comes last, so that no command finds half a record
-            _move(staged, self.out / staged.name)
+        _move_in(arrived, self._published)
 
     def _is_here_as_published(self, file: PurePosixPath) -> bool:
-        here = self.out / file.name
+        here = self._published / file.name
         published = self._server.checksum(file)
         return published is not None and here.is_file() and sha256(here) == published
 
@@ -144,23 +175,24 @@ class Download:
 
     def _looks_whole(self, record: PurePosixPath) -> bool:
         try:
-            header = read_header(self.out / f"{record.name}.hea")
+            header = read_header(self._published / f"{record.name}.hea")
         except ValueError:
             return False
-        return all(_is_sound(header, self.out / name) for name in self._files_beside(header))
+        return all(_is_sound(header, self._published / name) for name in self._files_beside(header))
 
     def _stamp(self, record: PurePosixPath) -> bytes:
         """Changes with any file of the record in the output folder, and is empty if one is missing."""
         try:
-            header = read_header(self.out / f"{record.name}.hea")
-            statuses = [(self.out / name).stat() for name in [header.path.name, *self._files_beside(header)]]
+            header = read_header(self._published / f"{record.name}.hea")
+            statuses = [(self._published / name).stat() for name in [header.path.name, *self._files_beside(header)]]
         except (OSError, ValueError):
             return b""
         sizes_and_times = [(status.st_size, status.st_mtime_ns) for status in statuses]
         return digest(self.dataset.folder, record, sizes_and_times).encode()
 
     def _rhythm_rows(self, names: Iterable[str]) -> list[RhythmRow]:
-        return [row for name in names for row in _rhythms(self.out / f"{name}.hea")]
+        assert self.dataset.rhythms
+        return [row for name in names for row in self.dataset.rhythms(self.out / f"{name}.hea")]
 
     def _rows_if_written_here(self, table: Path, listed: list[str]) -> list[RhythmRow] | None:
         """A table of any release is known by being just what the marks of its records give."""
@@ -200,6 +232,15 @@ def _is_sound(header: Header, file: Path) -> bool:
     except ValueError:
         return False
     return True
+
+
+def _move_in(files: list[Path], folder: Path) -> None:
+    """All or none. The header is the first of `files` and moves last, so that no command finds half a record."""
+    for staged in files:
+        _require_room(staged, folder / staged.name)
+    folder.mkdir(parents=True, exist_ok=True)
+    for staged in reversed(files):
+        _move(staged, folder / staged.name)
 
 
 def _require_room(staged: Path, target: Path) -> None:
@@ -243,16 +284,3 @@ def _records_in_table(table: Path) -> list[str]:
 
 def _as_csv(rows: list[RhythmRow]) -> str:
     return pd.DataFrame(rows, columns=RHYTHM_COLUMNS).to_csv(index=False, float_format="%.3f", lineterminator="\n")
-
-
-def _rhythms(header: Path) -> Iterator[RhythmRow]:
-    """Where fibrillation is marked by brackets, those; else each note of a rhythm, which holds until the next."""
-    marks = read_annotations(header)
-    end_s = open_record(header).end_s
-    if len(marks.beats().time_s):
-        yield from ((header.stem, *limits_s, "VF") for limits_s in marks.fibrillation_s(end_s))
-        return
-    noted = np.char.startswith(marks.notes, "(")
-    starts_s = marks.time_s[noted]
-    for start_s, stop_s, note in zip(starts_s, np.r_[starts_s, end_s][1:], marks.notes[noted], strict=True):
-        yield header.stem, start_s, stop_s, note.strip("(\0")

@@ -34,6 +34,11 @@ def read_artifacts(folder: Path, names: Sequence[str]) -> list[Marked]:
     return [Marked(limits_of(marks)) for marks in read_marks(folder / ARTIFACTS_FILE, names)]
 
 
+def tells_types(symbols: np.ndarray) -> bool:
+    """A file that calls every beat N, or every beat Q, does not tell the beats' types apart."""
+    return set(symbols) not in (set(), {"N"}, {"Q"})
+
+
 def limits_of(marks: pd.DataFrame) -> np.ndarray:
     """(mark, 2) start and end."""
     return marks[TIMES].to_numpy(float)

@@ -3,21 +3,24 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from physiotorch.datasets.labels import AF_NAMES
-from physiotorch.datasets.recorded_noise import with_noise
+from physiotorch.datasets.recorded_noise import HEIGHT_QUANTILES, with_noise
 from physiotorch.datasets.rhythm_labels import Reference
+from physiotorch.dsp.masked import nearest_of
 from physiotorch.records import Channel, Corruption, Kind, Record, corrupt
 from physiotorch.records.record import cardiac_channels
 
 ONE_LEAD_CHANCE, RUN_CHANCE, NOISE_CHANCE, CORRUPTION_CHANCE, SPIKES_CHANCE = 0.5, 0.2, 0.45, 0.25, 0.15
+SLOW_CHANCE, MARKERS_CHANCE = 0.1, 0.05
 SPEED = (0.8, 1.35)
 NOISE_SPREAD = (0.02, 0.25)  # in heights of a beat
-CORRUPTION_S = (1.0, 12.0)
+CORRUPTION_S, CORRUPTED_SHARE = (1.0, 12.0), 0.8
 SPIKES_HZ, SPIKE_HEIGHT = (0.05, 1.0), (0.3, 6.0)  # the latter in ranges of the signal
 SINUS_SYMBOLS = list("NLR")
 RUN_BEATS = (3, 150)
@@ -28,6 +31,12 @@ TACHYCARDIAS_HZ = 0.012
 TACHYCARDIA_BEATS, TACHYCARDIA_INTERVAL_S = (3, 30), (0.27, 0.56)
 COMPLEX_S = (-0.16, 0.48)  # a ventricular beat with its T wave, from its mark
 BROADER, TALLER, BEAT_TO_BEAT = (0.9, 1.5), (0.6, 1.8), 0.06
+HISS = (0.002, 0.02)  # of a beat's height
+PACED_CHANCE, ONLY_RUN_CHANCE = 0.6, 0.6
+SLOW_BEATS, SLOW_INTERVAL_S, IDIOVENTRICULAR_JITTER = (7, 50), (0.7, 1.2), (0.01, 0.06)
+MARKER_LAG_S, MARKER_WIDTH_S, MARKER_HEIGHT = (0.25, 0.4), (0.015, 0.06), (0.4, 1.3)
+MARKER_STEEPNESS = (3.0, 12.0)  # from round to square
+DIASTOLE_S = 0.18  # the least that is left of it after a marker
 T_WAVE_S = 0.3  # after the beat before it, a run may begin
 
 
@@ -53,7 +62,9 @@ def augmented(piece: Piece, noises: Sequence[Record], rng: np.random.Generator) 
     if rng.random() < RUN_CHANCE:
         piece = with_supraventricular_run(piece, rng)
     for _ in range(rng.poisson(TACHYCARDIAS_HZ * piece.record.duration_s)):
-        piece = with_ventricular_run(piece, rng)
+        piece = with_tachycardia(piece, rng)
+    if rng.random() < SLOW_CHANCE:
+        piece = with_slow_broad_rhythm(piece, rng)
     channels = piece.record.channels
     leads = [channel for channel in channels if channel.kind is Kind.ECG]
     if leads and rng.random() < ONE_LEAD_CHANCE:
@@ -62,6 +73,8 @@ def augmented(piece: Piece, noises: Sequence[Record], rng: np.random.Generator) 
     faster = [replace(channel, fs=channel.fs * speed) for channel in channels]
     record, reference = piece.retimed(faster, lambda time_s: time_s / speed)
 
+    if rng.random() < MARKERS_CHANCE:
+        record = _with_markers(record, reference.beat_time_s, rng)
     if noises and rng.random() < NOISE_CHANCE:
         record = with_noise(record, noises, rng, (record.duration_s / 4, record.duration_s), NOISE_SPREAD)
     if rng.random() < CORRUPTION_CHANCE:
@@ -78,7 +91,7 @@ def with_supraventricular_run(piece: Piece, rng: np.random.Generator) -> Piece:
     inside = (time_s > 0) & (time_s < piece.record.end_s)
     can_be_early = is_sinus & inside
     can_be_early &= np.r_[False, can_be_early][:-1]
-    if not can_be_early.any() or set(symbols) == {"N"}:
+    if not can_be_early.any() or not reference.has_types:
         return piece
     first = rng.choice(np.flatnonzero(can_be_early))
     longest = min(int(_log_uniform(RUN_BEATS, rng)), inside.sum() // 3 + 1)
@@ -98,20 +111,36 @@ def with_supraventricular_run(piece: Piece, rng: np.random.Generator) -> Piece:
     return labelled.retimed(channels, lambda old_s: old_s - lost_s[cut_end_s.searchsorted(old_s)])
 
 
-def with_ventricular_run(piece: Piece, rng: np.random.Generator) -> Piece:
-    """One of the patient's own ventricular beats, repeated so fast that the copies overlap, is put between two beats.
+def with_tachycardia(piece: Piece, rng: np.random.Generator) -> Piece:
+    """Without these, nearly every fast run that the network saw would be supraventricular, or noise."""
+    count = int(_log_uniform(TACHYCARDIA_BEATS, rng))
+    intervals_s = _log_uniform(TACHYCARDIA_INTERVAL_S, rng) * rng.normal(1, BEAT_TO_BEAT / 2, count)
+    return _with_broad_run(piece, intervals_s, "V", rng)[0]
 
-    Without these, nearly every fast run that the network saw would be supraventricular, or noise.
-    """
+
+def with_slow_broad_rhythm(piece: Piece, rng: np.random.Generator) -> Piece:
+    """A pacemaker whose spikes do not show, or an idioventricular rhythm. Only the first is as steady as a clock."""
+    is_paced = rng.random() < PACED_CHANCE
+    jitter = 0.0 if is_paced else _log_uniform(IDIOVENTRICULAR_JITTER, rng)
+    count = int(_log_uniform(SLOW_BEATS, rng))
+    intervals_s = _log_uniform(SLOW_INTERVAL_S, rng) * rng.normal(1, jitter, count)
+    piece, limits_s = _with_broad_run(piece, intervals_s, "/" if is_paced else "V", rng)
+    if limits_s and rng.random() < ONLY_RUN_CHANCE:
+        return Piece.of(piece.record.crop(*limits_s), piece.reference)
+    return piece
+
+
+def _with_broad_run(
+    piece: Piece, intervals_s: np.ndarray, symbol: str, rng: np.random.Generator
+) -> tuple[Piece, tuple[float, float] | None]:
+    """One of the patient's ventricular beats is repeated between two beats. Also returns the run's start and end."""
     time_s, symbols, *_ = piece.reference
     inside = (time_s > 1) & (time_s < piece.record.end_s - 1)
     if not (inside & (symbols == "V")).any():
-        return piece
+        return piece, None
     model_s = rng.choice(time_s[inside & (symbols == "V")])
     at_s = rng.choice(time_s[inside]) + T_WAVE_S
-    count = int(_log_uniform(TACHYCARDIA_BEATS, rng))
     broader = rng.uniform(*BROADER)
-    intervals_s = _log_uniform(TACHYCARDIA_INTERVAL_S, rng) * rng.normal(1, BEAT_TO_BEAT / 2, count)
     run_s = np.cumsum(intervals_s) - intervals_s[0] - COMPLEX_S[0] * broader
     length_s = run_s[-1] + COMPLEX_S[1] * broader
 
@@ -120,9 +149,10 @@ def with_ventricular_run(piece: Piece, rng: np.random.Generator) -> Piece:
         first, stop = (round((model_s + edge_s) * channel.fs) for edge_s in COMPLEX_S)
         wave = samples[first:stop] - np.linspace(samples[first], samples[stop - 1], stop - first)
         wave_s = np.linspace(*COMPLEX_S, len(wave)) * broader
-        heights = _log_uniform(TALLER, rng) * rng.normal(1, BEAT_TO_BEAT, count)
+        heights = _log_uniform(TALLER, rng) * rng.normal(1, BEAT_TO_BEAT, len(run_s))
         sample_s = np.arange(round(length_s * channel.fs)) / channel.fs
         run = heights @ np.interp(sample_s - run_s[:, None], wave_s, wave)
+        run += rng.normal(0, np.ptp(wave) * _log_uniform(HISS, rng), len(run))
         at = round(at_s * channel.fs)
         return replace(channel, samples=torch.from_numpy(np.insert(samples, at, samples[at] + run)))
 
@@ -130,7 +160,26 @@ def with_ventricular_run(piece: Piece, rng: np.random.Generator) -> Piece:
     record, moved = piece.retimed(channels, lambda old_s: old_s + length_s * (old_s > at_s))
     place = time_s.searchsorted(at_s)
     beat_time_s = np.insert(moved.beat_time_s, place, at_s + run_s)
-    return Piece(record, moved._replace(beat_time_s=beat_time_s, symbols=np.insert(symbols, place, ["V"] * count)))
+    symbols = np.insert(symbols, place, [symbol] * len(run_s))
+    return Piece(record, moved._replace(beat_time_s=beat_time_s, symbols=symbols)), (at_s, at_s + length_s)
+
+
+def _with_markers(record: Record, beat_s: np.ndarray, rng: np.random.Generator) -> Record:
+    """Those of a balloon pump, round or square, in each lead after every beat that leaves time for one."""
+    lag_s, half_width_s = rng.uniform(*MARKER_LAG_S), rng.uniform(*MARKER_WIDTH_S) / 2
+    marker_s = beat_s[:-1][np.diff(beat_s) > lag_s + DIASTOLE_S] + lag_s
+    steepness = _log_uniform(MARKER_STEEPNESS, rng)
+
+    def marked(channel: Channel) -> Channel:
+        if channel.kind is not Kind.ECG or not len(marker_s):
+            return channel
+        samples = channel.samples.numpy()
+        sample_s = np.arange(len(samples)) / channel.fs
+        distance = abs(sample_s - marker_s[nearest_of(marker_s, sample_s)]) / half_width_s
+        height = np.ptp(np.nanquantile(samples, HEIGHT_QUANTILES)) * rng.uniform(*MARKER_HEIGHT) * rng.choice([-1, 1])
+        return replace(channel, samples=torch.from_numpy(samples + height / (1 + distance**steepness)))
+
+    return replace(record, channels=tuple(map(marked, record.channels)))
 
 
 def _without(channel: Channel, cuts_s: np.ndarray) -> Channel:
@@ -141,10 +190,10 @@ def _without(channel: Channel, cuts_s: np.ndarray) -> Channel:
 
 
 def _corrupted(record: Record, rng: np.random.Generator) -> Record:
-    """All channels at once, as when the patient is moved."""
+    """Most channels at once, as when the patient is moved."""
     start_s = rng.uniform(0, record.duration_s)
     end_s = start_s + rng.uniform(*CORRUPTION_S)
-    for channel in record.channels:
+    for channel in compress(record.channels, rng.random(len(record.channels)) < CORRUPTED_SHARE):
         corruption = list(Corruption)[rng.integers(len(Corruption))]
         record = corrupt(record, channel.name, corruption, start_s, end_s, seed=int(rng.integers(2**31)))
     return record

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,18 +12,21 @@ from torch import Tensor
 
 from physiotorch.batching import Table
 from physiotorch.beats import BeatNetwork
+from physiotorch.beats.rescoring import describe_candidates
 from physiotorch.beats.rhythm_network import CLASSES, RhythmNetwork
 from physiotorch.beats.robust import Robust
-from physiotorch.datasets.labels import AF_NAMES, FIBRILLATION_NAMES, NOISE_NAME, TACHYCARDIA_NAME
+from physiotorch.datasets.beat_labels import UNMARKED_S
+from physiotorch.datasets.labels import AF_NAMES, FIBRILLATION_NAMES, NOISE_NAME, PACED_NAME, TACHYCARDIA_NAME
 from physiotorch.datasets.rhythm_augmentation import Piece, augmented
 from physiotorch.datasets.rhythm_labels import Reference
-from physiotorch.records import Record, Source, simulate
+from physiotorch.dsp.masked import nearest_of
+from physiotorch.records import Kind, Record, Source, simulate
 from physiotorch.signals import Signals
 from physiotorch.signals.rate import FS
 from physiotorch.signals.spans import Span, map_spans, span_limits
 
-ROW_BEATS, ROW_LEADS = 64, 2
-MATCH_S = 0.15  # as in ANSI/AAMI EC57
+ROW_BEATS, ROW_CANDIDATES, ROW_LEADS = 64, 96, 2
+MATCH_S, SURE_MATCH_S = 0.15, 0.08  # the first as in ANSI/AAMI EC57
 
 # A label is the set of classes that a beat may have, as bits.
 NORMAL, SUPRAVENTRICULAR, VENTRICULAR, PACED = (1 << place for place in range(len(CLASSES)))
@@ -31,30 +35,42 @@ FALSE_BEAT = NORMAL | SUPRAVENTRICULAR  # noise must not be reported as a ventri
 OF_SYMBOL = dict.fromkeys("NLRBejn", NORMAL) | dict.fromkeys("AaJS", SUPRAVENTRICULAR)
 OF_SYMBOL |= dict.fromkeys("VEr", VENTRICULAR) | {"/": PACED, "f": PACED | NORMAL, "F": NORMAL | VENTRICULAR}
 OF_RHYTHM = {"SR": NORMAL, "OTHER": ANY_CLASS - PACED, NOISE_NAME: FALSE_BEAT, TACHYCARDIA_NAME: VENTRICULAR}
-OF_RHYTHM |= dict.fromkeys(FIBRILLATION_NAMES, VENTRICULAR) | dict.fromkeys(AF_NAMES, NORMAL | VENTRICULAR)
-HIDING_THE_ATRIA = (NOISE_NAME, "PACED", "AFL")  # flutter and fibrillation often alternate
+OF_RHYTHM |= dict.fromkeys(FIBRILLATION_NAMES, VENTRICULAR) | dict.fromkeys([*AF_NAMES, "AFL"], NORMAL | VENTRICULAR)
+OF_RHYTHM |= {PACED_NAME: PACED}
+HIDING_THE_ATRIA = (NOISE_NAME, PACED_NAME, "AFL")  # flutter and fibrillation often alternate
 
 PIECE_S = (15.0, 50.0, math.inf)  # a strip, the window of a stream, and a whole span
 SIMULATED_S = 50.0
 SIMULATED_RATE_BPM = (35.0, 200.0)
+SIMULATED_KINDS = (
+    "regular", "irregular", "paced", "dual_chamber", "irregular", "balloon_pump", "tall_t_waves", "dual_chamber",
+)  # fmt: skip
+ARREST_CHANCE, ARREST_S = 0.15, (3.0, 20.0)
 
 
 def rhythm_rows(network: BeatNetwork, pieces: Sequence[Piece], device: torch.device) -> list[Table]:
-    """For each piece, a `BeatSequence` in rows, with each beat's `allowed` classes, and `af`: 1, 0 or NaN."""
-    robust = Robust(network, rhythm_network=RhythmNetwork())
+    """For each piece, rows of its beats and of its candidates.
 
-    def work(_: list[Span], signals: Signals) -> Iterator[Table]:
+    The beats are a `BeatSequence`, with the `allowed` classes of each, and `af`: 1, 0 or NaN. The candidates' columns
+    are `candidate_real`, `candidate_log_odds`, `candidate_features`, and `candidate_is_beat`: 1, 0 or NaN.
+    """
+    robust = Robust(network, rescoring=False, rhythm_network=RhythmNetwork())
+
+    def work(_: list[Span], signals: Signals) -> Iterator[tuple[Table, Table]]:
         found = robust.find(signals)
-        marks, sequence = found.marks, found.sequence(signals)
-        table = {name: column.cpu() for name, column in (sequence._asdict() | {"position": marks.position}).items()}
-        for item, real in enumerate(table["real"]):
-            yield {name: column[item, real] for name, column in table.items()}
+        beats = found.sequence(signals)._asdict() | {"position": found.marks.position}
+        candidates = {name: getattr(found.candidates, name) for name in ("real", "position", "log_odds")}
+        candidates["features"] = describe_candidates(found.candidates, found.evidence, signals.is_kind(Kind.ECG))
+        return zip(_by_item(beats), _by_item(candidates), strict=True)
 
     tables = map_spans(work, [Span.whole(piece.record) for piece in pieces], device)
     rows = []
-    for piece, table in zip(pieces, tables, strict=True):
-        time_s = table.pop("position").double().numpy() / FS
-        rows.append(_in_rows(table | _labels(time_s, piece.reference)))
+    for piece, (beats, candidates) in zip(pieces, tables, strict=True):
+        beats |= _labels(beats.pop("position").double().numpy() / FS, piece.reference)
+        candidates["is_beat"] = _is_beat(candidates.pop("position").double().numpy() / FS, piece.reference)
+        count = math.ceil(max(len(beats["real"]) / ROW_BEATS, len(candidates["real"]) / ROW_CANDIDATES))
+        of_candidates = {f"candidate_{name}": column for name, column in candidates.items()}
+        rows.append(_in_rows(_best_leads(beats), count, ROW_BEATS) | _in_rows(of_candidates, count, ROW_CANDIDATES))
     return rows
 
 
@@ -72,47 +88,79 @@ def pieces_of(
 
 
 def simulated_example(seed: int) -> tuple[Record, Reference]:
-    """They stand in for what the recorded sets have few of: pacing, infants' rates, and pulses without an ECG."""
+    """They stand in for what the recorded sets have few of: devices, arrests, infants' rates, and pulses alone."""
     rng = np.random.default_rng(seed)
-    kind = ("regular", "irregular", "paced", "dual_chamber", "irregular", "balloon_pump", "tall_t_waves")[seed % 7]
+    kind = SIMULATED_KINDS[seed % len(SIMULATED_KINDS)]
+    options: dict[str, Any] = {} if kind == "regular" else {kind: True}
+    if rng.random() < ARREST_CHANCE:
+        start_s = rng.uniform(0, SIMULATED_S)
+        options["pauses"] = [(start_s, start_s + rng.uniform(*ARREST_S))]
+        options["in_pauses"] = (None, "p_waves", "pacemaker")[rng.integers(3)]
     record, time_s, ectopic = simulate(
         SIMULATED_S,
         seed=seed,
         heart_rate=math.exp(rng.uniform(*np.log(SIMULATED_RATE_BPM))),
         ectopic_share=rng.choice([0, 0, 0.05, 0.2, 0.5]),
         second_lead=True,
-        **({} if kind == "regular" else {kind: True}),  # type: ignore[arg-type]
+        **options,
     )
-    names = [["II", "V", "ABP"], ["II", "PLETH"], ["V"], ["ABP"], ["PLETH"]][rng.integers(5)]
+    names = [["II", "V", "ABP"], ["II", "PLETH"], ["II"], ["V"], ["ABP"], ["PLETH"]][rng.integers(6)]
     symbols = np.where(ectopic.numpy(), "V", "/" if kind in ("paced", "dual_chamber") else "N")
     rhythm = "AF" if kind == "irregular" else "SR"
     return record.select(names), Reference(time_s.numpy(), symbols, np.array([[0, SIMULATED_S]]), np.array([rhythm]))
+
+
+def _by_item(batch: Table) -> Iterator[Table]:
+    """On the CPU, and without the padding."""
+    batch = {name: column.cpu() for name, column in batch.items()}
+    for item, real in enumerate(batch["real"]):
+        yield {name: column[item, real] for name, column in batch.items()}
 
 
 def _labels(time_s: np.ndarray, reference: Reference) -> Table:
     rhythm = reference.rhythm_at(time_s)
     allowed = np.array([OF_RHYTHM.get(name, ANY_CLASS) for name in rhythm], int)
     if len(reference.beat_time_s):
-        nearest = ((reference.beat_time_s[1:] + reference.beat_time_s[:-1]) / 2).searchsorted(time_s)
+        nearest = nearest_of(reference.beat_time_s, time_s)
         is_matched = abs(reference.beat_time_s[nearest] - time_s) <= MATCH_S
         symbols = reference.symbols[nearest]
-        if set(reference.symbols) != {"N"}:  # a file that calls every beat N does not tell types apart
+        if reference.has_types:
             allowed = np.array([OF_SYMBOL.get(*pair) for pair in zip(symbols, allowed, strict=True)], int)
         allowed = np.where(is_matched, allowed, np.where(np.isin(rhythm, FIBRILLATION_NAMES), VENTRICULAR, FALSE_BEAT))
-    af = np.where(np.isin(rhythm, HIDING_THE_ATRIA), np.nan, np.isin(rhythm, AF_NAMES))
+    # Whoever did not tell the beats' types apart may not have marked atrial fibrillation either.
+    is_unknown = np.isin(rhythm, HIDING_THE_ATRIA) | ((rhythm == "") & (not reference.has_types))
+    af = np.where(is_unknown, np.nan, np.isin(rhythm, AF_NAMES))
     bits = allowed[:, None] >> np.arange(len(CLASSES)) & 1
     return {"allowed": torch.from_numpy(bits).bool(), "af": torch.from_numpy(af).float()}
 
 
-def _in_rows(table: Table) -> Table:
-    """From (beat, ...). Of the leads, those with the most weight are kept."""
-    missing = max(ROW_LEADS - table["weight"].shape[1], 0)
-    weight = F.pad(table["weight"], (0, missing))
+def _is_beat(time_s: np.ndarray, reference: Reference) -> Tensor:
+    """(candidate,). Of two near one beat, the nearer is it. In noise, one that is not very near may be so by chance."""
+    beat_s = reference.beat_time_s
+    if not len(beat_s) or not len(time_s):
+        return torch.full((len(time_s),), torch.nan)
+    own_s = beat_s[nearest_of(beat_s, time_s)]
+    distance_s = abs(own_s - time_s)
+    is_beat = (nearest_of(time_s, own_s) == np.arange(len(time_s))) & (distance_s <= MATCH_S)
+    is_unknown = is_beat & (distance_s > SURE_MATCH_S)
+    is_unknown |= (time_s < beat_s[0] - UNMARKED_S) | (time_s > beat_s[-1] + UNMARKED_S)
+    is_unknown |= np.isin(reference.rhythm_at(time_s), FIBRILLATION_NAMES)
+    return torch.from_numpy(np.where(is_unknown, np.nan, is_beat)).float()
+
+
+def _best_leads(beats: Table) -> Table:
+    """Those with the most weight."""
+    missing = max(ROW_LEADS - beats["weight"].shape[1], 0)
+    weight = F.pad(beats["weight"], (0, missing))
     best = weight.sum(0).topk(ROW_LEADS).indices
-    table = table | {"weight": weight[:, best], "leads": F.pad(table["leads"], (0, 0, 0, missing))[:, best].half()}
+    return beats | {"weight": weight[:, best], "leads": F.pad(beats["leads"], (0, 0, 0, missing))[:, best].half()}
+
+
+def _in_rows(table: Table, count: int, length: int) -> Table:
+    """(n, ...) -> (count, length, ...), padded with zeros."""
 
     def rows(column: Tensor) -> Tensor:
-        padding = column.new_zeros(-len(column) % ROW_BEATS, *column.shape[1:])
-        return torch.cat([column, padding]).view(-1, ROW_BEATS, *column.shape[1:])
+        padding = column.new_zeros(count * length - len(column), *column.shape[1:])
+        return torch.cat([column, padding]).view(count, length, *column.shape[1:])
 
     return {name: rows(column) for name, column in table.items()}

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from physiotorch.datasets.labels import RHYTHMS_FILE, limits_of, read_marks
+from physiotorch.datasets.labels import RHYTHMS_FILE, limits_of, read_marks, tells_types
 from physiotorch.records import Found
 from physiotorch.records.wfdb.annotations import read_annotations
 
@@ -18,6 +18,10 @@ class Reference(NamedTuple):
     symbols: np.ndarray  # WFDB's, and "Q" for an unknown type
     limits_s: np.ndarray  # (stretch, 2), in order
     rhythms: np.ndarray  # (stretch,) names in capitals
+
+    @property
+    def has_types(self) -> bool:
+        return tells_types(self.symbols)
 
     def rhythm_at(self, time_s: np.ndarray) -> np.ndarray:
         """The name of the last stretch that holds each time, or ""."""

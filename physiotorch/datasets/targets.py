@@ -64,10 +64,10 @@ class DetectedBeats:
 
     def __init__(self, analyzer: Analyzer) -> None:
         self.analyzer = analyzer
-        self.model = analyzer.robust.network.identity()
+        self.models = [model.identity() for model in (analyzer.robust.network, analyzer.robust.rhythm_network)]
 
     def identity(self, found: Found) -> object:
-        return self.model
+        return self.models
 
     def stretches(self, found: Found, source: Source, device: torch.device) -> Sequence[np.ndarray]:
         check_duration(source)

@@ -67,6 +67,11 @@ def runs(mask: np.ndarray) -> np.ndarray:
     return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
 
 
+def nearest_of(ordered: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """For each of `values`, the index of the closest element of `ordered`."""
+    return np.searchsorted((ordered[1:] + ordered[:-1]) / 2, values)
+
+
 def bridge(x: Tensor, missing: Tensor) -> Tensor:
     """Draw straight lines across the `missing` samples, holding the value at the ends. An empty row becomes 0."""
     if suits_numba(x):

@@ -1,6 +1,6 @@
 """Batches for the beat network: recorded and synthetic windows, augmented as they are drawn."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -120,6 +120,7 @@ class BeatData(pl.LightningDataModule):
             )
         self.cache = Path(cache).expanduser()
         root = simulated_folder(self.cache, simulated) if path is None else Path(str(path)).expanduser()
+        self.root = root
         self.folders = {root / name: share for name, share in (sources or {".": 1.0}).items()}
         self.noise_folder = None if noise is None else root / Path(noise).expanduser()
         for folder in filter(None, [*self.folders, self.noise_folder]):
@@ -130,10 +131,18 @@ class BeatData(pl.LightningDataModule):
         self.shares = validation_share, test_share
         self.batch_size, self.batches, self.workers, self.seed = batch_size, batches, workers, seed
         self.draws: dict[str, Draws] = {}
+        self.split_of: dict[tuple[Path | None, str], str] = {}  # by a record's folder and name
 
     def identity(self) -> str:
         folders = filter(None, [*self.folders, self.noise_folder])
         return digest(self.simulated or [labels_identity(folder) for folder in folders])
+
+    def folders_of(self, sources: Sequence[str] | None) -> list[Path]:
+        """Those of some of its sources, or of all."""
+        folders = list(self.folders) if sources is None else [self.root / name for name in sources]
+        if unknown := [folder.name for folder in folders if folder not in self.folders]:
+            raise ValueError(f"rhythm.data.sources must be among data.sources, got {unknown[0]}")
+        return folders
 
     def setup(self, stage: str) -> None:
         if self.draws:
@@ -156,6 +165,7 @@ class BeatData(pl.LightningDataModule):
                     sources, shares, synthetic_share, noise, size, (self.seed, name, self.trainer.global_rank)
                 )
             for folder, own in zip(self.folders, splits, strict=True):
+                self.split_of |= {(folder, record): name for record in own[name].records}
                 if self.trainer.is_global_zero and (subjects := own[name].subjects):
                     listed = f" ({' '.join(subjects)})" if name != "train" and len(subjects) <= LISTED_SUBJECTS else ""
                     print(f"{name}, {folder.name}: {len(subjects)} subjects{listed}, {len(own[name])} windows")

@@ -79,6 +79,13 @@ def checkpoint_to_resume(resume: bool | str, folder: Path, run: dict[str, str], 
     return path
 
 
+def is_complete(folder: Path, trainer: pl.Trainer) -> bool:
+    """Whether the run has reached its end, and did not only stop, as at a limit of time."""
+    trainer.strategy.barrier()  # the first rank writes the checkpoint
+    path = folder / LAST_CHECKPOINT
+    return path.exists() and _nothing_left(read_stored(path), trainer)
+
+
 def require_own_files(folder: Path, model_file: Path, resume: bool | str, init: Path | None) -> None:
     """Refuse a folder in which the run would replace a model file or a checkpoint that no run wrote there."""
     checkpoint = folder / LAST_CHECKPOINT

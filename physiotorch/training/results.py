@@ -2,7 +2,7 @@
 
 import math
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 import pytorch_lightning as pl
@@ -10,15 +10,29 @@ import torch
 from pytorch_lightning.loggers import Logger, TensorBoardLogger
 from torch.utils.tensorboard.summary import hparams
 
+from physiotorch.models import Model
 from physiotorch.training.module import Trainable
 from physiotorch.training.protocol import has_rows
 
 MODEL_FILE = "model.pt"
 
 
+class Destination(NamedTuple):
+    """Where the trained model goes: into a file of its own, or `beside` the model that it is a companion of."""
+
+    path: Path
+    beside: Model | None = None
+
+    def write(self, model: Model) -> None:
+        if self.beside is None:
+            model.save(self.path)
+        else:
+            self.beside.save(self.path, companion=model)
+
+
 class Results(pl.Callback):
-    def __init__(self, folder: Path, settings: dict[str, Any]) -> None:
-        self.path = folder / MODEL_FILE
+    def __init__(self, destination: Destination, settings: dict[str, Any]) -> None:
+        self.destination = destination
         (flat,) = pd.json_normalize(settings).to_dict("records")
         self.settings = {str(key): value for key, value in flat.items() if "._" not in str(key)}
 
@@ -30,14 +44,14 @@ class Results(pl.Callback):
         """Not called after an error. By now the progress bar has ended, so the model's path is printed last."""
         assert isinstance(module, Trainable)
         if math.isnan(module.best_loss):
-            raise ValueError(f"{self.path} was not written: the loss is NaN. Try a lower learning rate")
+            raise ValueError(f"{self.destination.path} was not written: the loss is NaN. Try a lower learning rate")
         if not trainer.is_global_zero:
             return
-        module.best.save(self.path)
+        self.destination.write(module.best)
         scores = _final_scores(module)
         for logger in trainer.loggers:
             logger.log_metrics({f"final/{name}": score for name, score in scores.items()}, step=0)
-        print(*(f"{name} {score:.4f}" for name, score in scores.items()), f"Model: {self.path}", sep="\n")
+        print(*(f"{name} {score:.4f}" for name, score in scores.items()), f"Model: {self.destination.path}", sep="\n")
 
 
 @torch.no_grad()

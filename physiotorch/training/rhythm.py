@@ -1,7 +1,7 @@
-"""Training the rhythm network, on the beats that the shipped beat network finds."""
+"""Training the rhythm network, on the candidates and beats that a beat network finds."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -12,19 +12,20 @@ from torch import Tensor
 
 from physiotorch.batching import Table, concatenate, map_nested
 from physiotorch.beats import BeatNetwork
+from physiotorch.beats.rescoring import CANDIDATE_FEATURES
 from physiotorch.beats.rhythm_network import CLASSES, RhythmNetwork, RhythmOutput
 from physiotorch.beats.sequence import LEAD_FEATURES, TIMING_FEATURES, TYPE_FEATURES, BeatSequence
 from physiotorch.datasets.recorded_noise import find_noise, read_noise
 from physiotorch.datasets.rhythm_examples import pieces_of, rhythm_rows, simulated_example
 from physiotorch.datasets.rhythm_labels import Listed, Reference, listed_rhythms, read_reference
-from physiotorch.datasets.splits import split_subjects
 from physiotorch.files import digest
-from physiotorch.models import load_model
 from physiotorch.records import Found, Record, Source
 from physiotorch.records.finding import fingerprint
 from physiotorch.training.annealed import Annealed
+from physiotorch.training.beat_data import BeatData
 from physiotorch.training.data import RecordData, origin_of
 from physiotorch.training.examples import Examples
+from physiotorch.training.protocol import SPLITS
 
 NO_LEAD_CHANCE = 0.1  # so that it learns to read the intervals alone, as for a pulse wave
 NORMAL, SUPRAVENTRICULAR = CLASSES.index("normal"), CLASSES.index("supraventricular")
@@ -38,14 +39,15 @@ Annotation = tuple[str, Listed, object] | Reference  # a record's file, its rhyt
 class RhythmExamples(Examples):
     """Each record, and so many `copies` at other speeds, with fewer leads, or with recorded `noise`."""
 
+    beat_network: BeatNetwork = field(repr=False)
     copies: int
     noise: str | None = None
     noise_share: float = 1.0
 
     def recipe(self) -> dict[str, Any]:
         return {
-            "features": (TIMING_FEATURES, TYPE_FEATURES, LEAD_FEATURES),
-            "models": [load_model(BeatNetwork, None).identity()],
+            "features": (TIMING_FEATURES, TYPE_FEATURES, LEAD_FEATURES, CANDIDATE_FEATURES),
+            "models": [self.beat_network.identity()],
             "files": [fingerprint(found.path) for found in find_noise(self.noise)] if self.noise else [],
         }
 
@@ -63,25 +65,41 @@ class RhythmExamples(Examples):
         for source, annotation in zip(sources, annotations, strict=True):
             rng = np.random.default_rng(int(digest(source.name), 16))
             by_source.append(list(pieces_of(source, _reference(annotation, source), self.copies, noises, rng)))
-        network = load_model(BeatNetwork, None)
-        return list(map(concatenate, map_nested(lambda pieces: rhythm_rows(network, pieces, device), by_source)))
+        tables = map_nested(lambda pieces: rhythm_rows(self.beat_network, pieces, device), by_source)
+        return list(map(concatenate, tables))
 
 
 class RhythmData(RecordData):
-    """Each folder is split on its own, as for the beat network, so that both leave out the same subjects."""
+    """The records of `beat_data`, or those of some of its `sources`, as `beat_network` reads them.
+
+    conf/experiment/beats.yaml explains the rest.
+    """
+
+    def __init__(
+        self,
+        beat_data: BeatData,
+        beat_network: BeatNetwork,
+        sources: Sequence[str] | None,
+        simulated: int,
+        copies: int,
+        batch_size: int,
+    ) -> None:
+        noise = str(beat_data.noise_folder) if beat_data.noise_folder else None
+        examples = RhythmExamples(beat_network, copies, noise, beat_data.noise_share)
+        folders = [] if beat_data.simulated else [str(folder) for folder in beat_data.folders_of(sources)]
+        shares = beat_data.shares
+        super().__init__(
+            examples, [*folders, None], simulated, str(beat_data.cache), *shares, batch_size, beat_data.seed
+        )
+        self.beat_data = beat_data
 
     def split_records(self) -> dict[str, np.ndarray]:
-        # A record without rows takes part, or it would change which of the others are left out.
-        subject_of = dict(zip(self.table.names, self.table.subjects, strict=True))
-        has_rows = np.array([entry.name in subject_of for entry in self.cache.entries])
-        subjects = np.array([subject_of.get(entry.name, entry.name) for entry in self.cache.entries])
-        folders = np.array([str(entry.folder) for entry in self.cache.entries])
-        splits: dict[str, np.ndarray] = {}
-        for folder in np.unique(folders):
-            inside = folders == folder
-            for name, mask in split_subjects(subjects[inside].tolist(), *self.shares, self.seed).items():
-                splits.setdefault(name, np.zeros_like(inside))[inside] = mask
-        return {name: mask[has_rows] for name, mask in splits.items()}
+        """Both networks leave out the same records. Beside recorded ones, the simulated records all train."""
+        if self.beat_data.simulated:
+            return super().split_records()
+        place_of = {entry.name: (entry.folder, entry.own_name) for entry in self.cache.entries}
+        split = np.array([self.beat_data.split_of.get(place_of[name], "train") for name in self.table.names])
+        return {name: split == name for name in SPLITS}
 
 
 class RhythmTraining(Annealed):
@@ -92,18 +110,11 @@ class RhythmTraining(Annealed):
             keeps_leads = torch.rand_like(batch["weight"][:, :1, :1]) > NO_LEAD_CHANCE
             batch = batch | {"weight": batch["weight"] * keeps_leads}
         output = _run(self.model, batch)
-        allowed = batch["allowed"] | ~batch["real"][..., None]
-        class_losses = -output.classes.float().log_softmax(-1).masked_fill(~allowed, -torch.inf).logsumexp(-1)
-        af_losses = F.binary_cross_entropy_with_logits(
-            output.atrial_fibrillation.float(), batch["af"].nan_to_num(), reduction="none"
-        )
         in_a_lead = batch["weight"].amax(-1) > 0
-        # The extra weight is against "normal" alone, or ventricular runs would pass for supraventricular ones.
-        is_supraventricular = allowed[..., SUPRAVENTRICULAR] & (allowed.sum(-1) == 1)
-        missed = F.softplus(output.classes[..., NORMAL] - output.classes[..., SUPRAVENTRICULAR]).float()
-        class_losses = class_losses + (SUPRAVENTRICULAR_WEIGHT - 1) * missed * is_supraventricular
-        losses = class_losses * in_a_lead + AF_SHARE * af_losses * batch["af"].isfinite()
-        return (losses * batch["real"]).mean(-1)
+        of_classes = _class_losses(output.classes.float(), batch["allowed"] | ~batch["real"][..., None]) * in_a_lead
+        of_beats = of_classes + AF_SHARE * _binary_losses(output.atrial_fibrillation, batch["af"])
+        of_candidates = _binary_losses(_rescore(self.model, batch), batch["candidate_is_beat"])
+        return (of_beats * batch["real"]).mean(-1) + (of_candidates * batch["candidate_real"]).mean(-1)
 
     def predict_step(self, batch: Table) -> Table:
         output = _run(self.model, batch)
@@ -117,12 +128,32 @@ class RhythmTraining(Annealed):
         pairs = {name: (chosen[typed][:, i], rows["allowed"][typed][:, i]) for i, name in enumerate(CLASSES)}
         known = rows["real"] & rows["af"].isfinite()
         pairs["af"] = output.atrial_fibrillation[known] > 0, rows["af"][known] > 0
+        judged = rows["candidate_real"] & rows["candidate_is_beat"].isfinite()
+        pairs["beat"] = _rescore(self.best, rows)[judged] > 0, rows["candidate_is_beat"][judged] > 0
         return {f"{name}_f1": _f1(found, true) for name, (found, true) in pairs.items() if true.any()}
 
 
 def _run(network: RhythmNetwork, rows: Table) -> RhythmOutput:
     sequence = BeatSequence._make(rows[name] for name in BeatSequence._fields)
     return network(sequence._replace(leads=sequence.leads.float()))
+
+
+def _rescore(network: RhythmNetwork, rows: Table) -> Tensor:
+    return network.rescore(rows["candidate_log_odds"], rows["candidate_features"], rows["candidate_real"])
+
+
+def _class_losses(logits: Tensor, allowed: Tensor) -> Tensor:
+    """A label may allow several classes. Then only their sum is asked for."""
+    losses = -logits.log_softmax(-1).masked_fill(~allowed, -torch.inf).logsumexp(-1)
+    # The extra weight is against "normal" alone, or ventricular runs would pass for supraventricular ones.
+    is_supraventricular = allowed[..., SUPRAVENTRICULAR] & (allowed.sum(-1) == 1)
+    missed = F.softplus(logits[..., NORMAL] - logits[..., SUPRAVENTRICULAR])
+    return losses + (SUPRAVENTRICULAR_WEIGHT - 1) * missed * is_supraventricular
+
+
+def _binary_losses(logits: Tensor, label: Tensor) -> Tensor:
+    """A label of NaN counts neither way."""
+    return F.binary_cross_entropy_with_logits(logits.float(), label.nan_to_num(), reduction="none") * label.isfinite()
 
 
 def _reference(annotation: Annotation, source: Source) -> Reference:

@@ -8,12 +8,20 @@ from typing import Any
 
 import pytorch_lightning as pl
 from hydra.utils import instantiate
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig, OmegaConf, open_dict
 
+from physiotorch.files import digest
+from physiotorch.models import Model
 from physiotorch.training.callbacks import SeedEachEpoch
-from physiotorch.training.checkpoints import RECORDS, LastCheckpoint, checkpoint_to_resume, require_own_files
+from physiotorch.training.checkpoints import (
+    RECORDS,
+    LastCheckpoint,
+    checkpoint_to_resume,
+    is_complete,
+    require_own_files,
+)
 from physiotorch.training.module import Trainable
-from physiotorch.training.results import MODEL_FILE, Results
+from physiotorch.training.results import MODEL_FILE, Destination, Results
 from physiotorch.training.trainer import make_trainer
 
 # Lightning's advice that does not apply: batches are slices of mapped files, EM has no optimizer, and so on.
@@ -29,25 +37,49 @@ def train(cfg: DictConfig, folder: Path, run_id: str) -> float:
     """
     warnings.filterwarnings("ignore", NEEDLESS_ADVICE)
     logging.getLogger("pytorch_lightning.utilities.rank_zero").addFilter(lambda line: "Tip:" not in line.getMessage())
-    init = cfg.get("init")
-    init_file = None if not init or init == "shipped" else Path(str(init)).expanduser()
-    require_own_files(folder, folder / MODEL_FILE, cfg.resume, init_file)
+    require_own_files(folder, folder / MODEL_FILE, cfg.resume, _init_file(cfg))
     pl.seed_everything(cfg.seed, verbose=False)
     data = instantiate(cfg.data, _convert_="all")
+    module = _fit(cfg, data, folder, run_id, Destination(folder / MODEL_FILE))
+    if cfg.get("rhythm") and is_complete(folder, module.trainer):
+        _fit_rhythm_network(cfg, data, module.best, folder)
+    return module.best_loss
+
+
+def _fit(cfg: DictConfig, data: Any, folder: Path, run_id: str, destination: Destination) -> Trainable:
     module: Trainable = instantiate(cfg.model, _convert_="all")
     run = {"settings": run_id, RECORDS: data.identity()}
-    if init:
-        module.start_from(init_file)
+    if init := cfg.get("init"):
+        module.start_from(_init_file(cfg))
         run["initial weights"] = module.model.identity()
 
     settings = {key: OmegaConf.to_container(cfg[key], resolve=True) for key in ("data", "model")}
-    results = Results(folder, {"name": cfg.name, "seed": cfg.seed, "init": init, **settings})
+    results = Results(destination, {"name": cfg.name, "seed": cfg.seed, "init": init, **settings})
     callbacks = [*_members(cfg, "callbacks"), SeedEachEpoch(cfg.seed), results, LastCheckpoint(folder, run)]
     loggers = [own(save_dir=str(folder)) if isinstance(own, partial) else own for own in _members(cfg, "logger")]
     trainer = make_trainer(instantiate(cfg.trainer, _convert_="all"), folder, callbacks, loggers)
     checkpoint = checkpoint_to_resume(cfg.resume, folder, run, trainer)
     trainer.fit(module, datamodule=data, ckpt_path=checkpoint, weights_only=True)
-    return module.best_loss
+    return module
+
+
+def _fit_rhythm_network(cfg: DictConfig, beat_data: Any, beat_network: Model, folder: Path) -> None:
+    """A run of its own in a subfolder, on what the finished beat network finds. The model file then holds both."""
+    own: Any = OmegaConf.to_container(cfg.rhythm, resolve=True)
+    trainer: Any = OmegaConf.to_container(cfg.trainer, resolve=True)
+    stage = cfg.copy()
+    with open_dict(stage):
+        stage.update(own, trainer=trainer | own["trainer"], resume=cfg.resume is not False)
+
+    pl.seed_everything(cfg.seed, verbose=False)
+    data = instantiate(stage.data, _partial_=True, _convert_="all")(beat_data, beat_network)
+    run_id = digest(own, beat_network.identity(), data.identity())[:8]
+    _fit(stage, data, folder / "rhythm" / run_id, run_id, Destination(folder / MODEL_FILE, beside=beat_network))
+
+
+def _init_file(cfg: DictConfig) -> Path | None:
+    init = cfg.get("init")
+    return None if not init or init == "shipped" else Path(str(init)).expanduser()
 
 
 def _members(cfg: DictConfig, group: str) -> list[Any]:

@@ -129,7 +129,7 @@ def test_score_writes_the_episodes_of_the_analysis_across_sections(tmp_path, mon
 
 @pytest.mark.parametrize(
     ("name", "kind"),
-    [("svdb/868", "ventricular"), ("svdb/866", "ventricular"), ("svdb/825", "supraventricular")],
+    [*((f"svdb/{name}", "ventricular") for name in (866, 868, 881)), ("svdb/825", "supraventricular")],
 )
 def test_types_that_the_beat_network_alone_confuses(data, name, kind):
     record = pt.read(data / name).crop(0, 600)

@@ -1,10 +1,11 @@
-"""Devices, extreme rates and odd sensors. The network was trained on random shapes, and not on these simulations."""
+"""Devices, extreme rates and odd sensors."""
 
 from dataclasses import replace
 
 import numpy as np
 import pytest
 import torch
+from scipy.signal import sawtooth
 
 import physiotorch as pt
 from physiotorch.evaluation.beat_metrics import beat_score, tally
@@ -25,6 +26,10 @@ def pulse_wave(period_s, bells, seconds=40, fs=100):
         for k in (-1, 0, 1)
     )
     return pt.Record.from_arrays({"PPG": sum(waves) + np.random.default_rng(0).normal(0, 0.002, len(phase_s))}, fs)
+
+
+def as_lead(samples):
+    return pt.Record.from_arrays({"II": samples}, 250)
 
 
 def assert_pulses(record, count):
@@ -50,6 +55,69 @@ def test_wide_spikes_before_a_small_paced_qrs(seed, kinds):
 def test_a_balloon_pump_doubles_no_beat(kinds):
     record, true_s, _ = simulate(60, balloon_pump=True, seed=1)
     assert_same_beats(pt.segment(record.only(*kinds)).time_s, true_s)
+
+
+@pytest.mark.parametrize(("rate", "seed"), [(150, 1), (150, 1001), (130, 1002)])
+def test_fast_pacing_keeps_its_beats(rate, seed):
+    record, true_s, _ = simulate(60, heart_rate=rate, dual_chamber=True, seed=seed)
+    assert_same_beats(pt.segment(record.only("ecg")).time_s, true_s, 0.11)
+
+
+@pytest.mark.parametrize("is_square", [True, False])
+@pytest.mark.parametrize(("rate", "lag_s", "width_s"), [(65, 0.35, 0.06), (80, 0.33, 0.06), (95, 0.3, 0.04)])
+def test_a_balloon_marker_as_tall_as_the_qrs_is_no_beat(is_square, rate, lag_s, width_s):
+    record, true_s, _ = simulate(60, heart_rate=rate, seed=1003)
+    distance = (torch.arange(60 * 250)[:, None] / 250 - true_s - lag_s).abs().amin(-1) / (width_s / 2)
+    marker = distance < 1 if is_square else (1 - distance).relu()
+    assert_same_beats(pt.segment(as_lead(record["II"].samples + 1.1 * marker)).time_s, true_s)
+
+
+@pytest.mark.parametrize("height", [0.15, 0.3])
+def test_flutter_waves_are_no_beats(height):
+    record, true_s, _ = simulate(60, irregular=True, heart_rate=80, seed=1004)
+    beats = pt.segment(as_lead(record["II"].samples + height * sawtooth(2 * np.pi * 5 * np.arange(15000) / 250, 0.7)))
+    assert_same_beats(beats.time_s, true_s)
+    assert set(beats.type) == {"normal"}
+
+
+def test_stray_spikes_are_neither_beats_nor_pacing():
+    record, true_s, _ = simulate(60, seed=1005)
+    spikes = 3 * (np.random.default_rng(0).random(15000) < 0.5 / 250)
+    beats = pt.segment(as_lead(record["II"].samples + spikes))
+    assert_same_beats(beats.time_s, true_s)
+    assert set(beats.type) == {"normal"}
+
+
+def test_columns_of_markers_beside_a_lead_hide_no_beat():
+    record, true_s, _ = simulate(16, fs=100, seed=1006)
+    markers = {f"ECG{k}": 1.0 * (np.arange(1600) % period == 50) for k, period in enumerate([270, 410])}
+    beats = pt.segment(pt.Record.from_arrays({"II": record["II"].samples} | markers, 100))
+    assert_same_beats(beats.time_s, true_s)
+    assert set(beats.type) == {"normal"}
+
+
+def test_saturated_leads_are_not_trusted_and_show_no_pacing():
+    record, true_s, _ = simulate(60, second_lead=True, seed=1007)
+    swings = np.random.default_rng(0).normal(size=100).repeat(25)
+    saturated = overwritten(
+        record, ["II", "V"], 30, 40, lambda x: (x + 30 * torch.from_numpy(swings)).clamp(-2, 2).float()
+    )
+    beats = pt.segment(saturated)
+    assert_same_beats(beats.time_s, true_s, 0.08)
+    assert set(beats.type) == {"normal"}
+    assert beats.trust[[beats.channels.index("II"), beats.channels.index("V")], 31:39].max() < 0.5
+
+
+@pytest.mark.parametrize(("name", "leads"), [("svdb/806", 1), ("svdb/806", 2), ("ludb/l103", 4)])
+def test_a_narrow_qrs_is_no_spike_and_recorded_flutter_no_beat(data, name, leads):
+    record = pt.read(data / name).crop(0, 600)
+    beats = pt.segment(replace(record, channels=record.channels[:leads]))
+    assert beat_score([tally(pt.records.read_beat_times(data / name, end_s=600), beats.time_s)]) > 99.7
+
+
+@pytest.mark.parametrize("name", ["l090", "l093"])
+def test_pacing_with_small_spikes(data, name):
+    assert set(pt.segment(pt.read(data / "ludb" / name)).type) == {"paced"}
 
 
 @pytest.mark.parametrize("goes_on", ["p_waves", "pacemaker", "compressions"])

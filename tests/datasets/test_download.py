@@ -342,6 +342,41 @@ def test_an_edited_table_that_lacks_no_record_is_left_in_peace(rhythm_mirror):
     assert table.read_text() == edited
 
 
+def test_the_strips_of_2017_get_their_final_labels(mirror, capsys):
+    mirror.folder = mirror.root / "challenge-2017/1.0.0/training"
+    for name in ("A00001", "A00002"):
+        save_record(mirror.folder / "A00", name, pt.simulate(9).record.only("ecg"))
+    (mirror.folder / "RECORDS").write_text("A00/A00001\nA00/A00002\n")
+    (mirror.folder / "REFERENCE-v3.csv").write_text("A00/A00001,~\nA00/A00002,A\n")
+    mirror.faults["A00002.hea"] = [(404, "")]
+    mirror.faults["REFERENCE-v3.csv"] = [b"A00/A00001,\n"]
+    assert [mirror.download("challenge2017") for _ in range(3)] == [1, 0, 0]
+    table = pd.read_csv(mirror.out / "rhythms.csv").to_numpy().tolist()
+    assert table == [["A00001", 0, 9, "NOISE"], ["A00002", 0, 9, "AF"]]
+
+
+def test_ludb_is_cut_to_its_marked_beats(mirror, capsys):
+    mirror.folder = mirror.root / "ludb/1.0.1"
+    record, beat_s, _ = pt.simulate(10, fs=500, heart_rate=60)
+    leads = pt.Record.from_arrays(dict.fromkeys(["i", "ii", "iii", "v1", "v5"], record["II"].samples), 500)
+    marks = np.rint(500 * beat_s[1:-1, None].numpy() + [-20, 0, 20, 150]).astype(int).ravel()
+    for name, diagnosis in {"7": "BIpolar ventricular pacing.", "90": "Rhythm: Sinus rhythm."}.items():
+        save_record(mirror.folder / "data", name, leads, ["<diagnoses>:", diagnosis])
+        wfdb.wrann(name, "ii", marks, list("(N)t") * (len(beat_s) - 2), write_dir=str(mirror.folder / "data"))
+    (mirror.folder / "RECORDS").write_text("data/7\ndata/90\n")
+    assert [mirror.download("ludb") for _ in range(2)] == [0, 0]
+
+    assert [found.name for found in pt.records.find_records(mirror.out)] == ["l007", "l090"]
+    assert pd.read_csv(mirror.out / "rhythms.csv").rhythm.tolist() == ["PACED", "OTHER"]
+    converted = pt.read(mirror.out / "l090")
+    assert [channel.name for channel in converted.channels] == ["ii", "v1", "i", "v5"]
+    np.testing.assert_allclose(pt.segment(converted).time_s, pt.records.read_beat_times(mirror.out / "l090"), atol=0.02)
+
+    (mirror.out / "l007.atr").write_bytes(b"the user's own")
+    assert mirror.download("ludb") == 1
+    assert (mirror.out / "l007.atr").read_bytes() == b"the user's own"
+
+
 def test_a_page_in_place_of_the_listing_is_refused(mirror, capsys):
     mirror.faults["RECORDS"] = [PAGE] * 3
     assert mirror.download() == 2
@@ -356,5 +391,6 @@ def test_a_listing_cannot_name_files_elsewhere(mirror):
 def test_the_lists_name_the_records_that_the_docs_use(data, tmp_path):
     assert tuple(download.DATASETS) == NAMES
     for name in NAMES:
-        listed = [record.name for record in download.Download(name, tmp_path, None).records(everything=False)]
+        own = download.Download(name, tmp_path, None)
+        listed = map(own.name_here, own.records(everything=False))
         assert set(listed) >= {path.stem for path in (data / name).glob("*.hea")}

@@ -8,6 +8,7 @@ import torch
 import wfdb
 
 import physiotorch as pt
+from physiotorch.analysis import Analyzer
 from physiotorch.beats.augmentation.windows import NORMAL, PACED, VENTRICULAR, Rhythm
 from physiotorch.datasets.beat_windows import BeatWindows
 from physiotorch.models import SHIPPED
@@ -16,6 +17,7 @@ from physiotorch.training.muon import orthogonalise
 from tests.helpers import events, run, save_record, start, weights
 
 SMALL = ("experiment=beats", "data.simulated=4", "data.batch_size=4", "data.batches=3", "trainer.max_epochs=2")
+SMALL += ("rhythm.data.copies=0", "rhythm.trainer.max_epochs=1")
 NO_FIGURES = "~callbacks.figures"
 
 
@@ -49,8 +51,9 @@ def test_a_stopped_run_ends_as_an_unbroken_one(fit):
     unbroken = fit("unbroken", *SMALL, NO_FIGURES)
     fit("resumed", *SMALL, NO_FIGURES, "+callbacks.halt._target_=tests.training.test_beat_training.Halt")
     assert torch.load(unbroken.parent / "resumed/checkpoints/last.ckpt", weights_only=True)["epoch"] == 0
+    assert not (unbroken.parent / "resumed/rhythm").exists()  # it waits for the finished beat network
     resumed = fit("resumed", *SMALL, NO_FIGURES)
-    torch.testing.assert_close(weights(resumed / "model.pt"), weights(unbroken / "model.pt"), rtol=0, atol=0)
+    assert Analyzer.choose(resumed / "model.pt").identity() == Analyzer.choose(unbroken / "model.pt").identity()
 
 
 def test_fine_tuning_on_a_folder_in_mixed_precision_and_scoring_with_it(fit, ward, tmp_path):
@@ -79,6 +82,8 @@ def test_two_ranks_train_one_model(tmp_path):
     assert call.wait(300) == 0
     assert all(tensor.isfinite().all() for tensor in weights(tmp_path / "run/model.pt").values())
     assert torch.load(tmp_path / "run/checkpoints/last.ckpt", weights_only=True)["global_step"] == 6
+    own, shipped = Analyzer.choose(tmp_path / "run/model.pt"), Analyzer.choose()
+    assert own.identity()["rhythm.model"] != shipped.identity()["rhythm.model"]
 
 
 @pytest.mark.parametrize("spoilt", [("II", "V"), ("II", "V", "ABP", "PLETH")], ids=str)
@@ -94,6 +99,16 @@ def test_labels_by_rule_go_on_through_noise_only_with_a_steady_pulse(tmp_path, s
     at = item["beats"][: 15 * 125].nonzero()[:, 0]
     np.testing.assert_allclose(at / 125, beat_s[beat_s < 15], atol=0.04)
     assert item["beats"][at].tolist() == torch.where(ectopic[beat_s < 15], VENTRICULAR, NORMAL + PACED).tolist()
+
+
+def test_a_lone_lead_is_labelled_where_its_beats_repeat_and_is_noise_where_it_is_marked(tmp_path):
+    record, beat_s, _ = pt.simulate(26, seed=1)
+    save_record(tmp_path / "in", "strip", corrupt(record.only("ecg"), "II", "high_frequency", 12, 18))
+    (tmp_path / "in/rhythms.csv").write_text("record,start_s,end_s,rhythm\nstrip,0,26,NOISE\n")
+    item = BeatWindows(tmp_path / "in", True, tmp_path / "cache", torch.device("cpu"))[0]
+    assert (item["rhythm"][3 * 125 : 10 * 125] == Rhythm.LABELLED).all()
+    assert (item["rhythm"][13 * 125 : 17 * 125] == Rhythm.NOISE).all()
+    np.testing.assert_allclose(item["beats"][: 10 * 125].nonzero()[:, 0] / 125, beat_s[beat_s < 10], atol=0.04)
 
 
 def test_annotated_types_and_fibrillation_become_labels(tmp_path):

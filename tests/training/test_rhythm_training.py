@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -5,33 +7,44 @@ import torch
 
 import physiotorch as pt
 from physiotorch.cli import main
-from physiotorch.datasets import rhythm_augmentation
+from physiotorch.datasets import rhythm_augmentation, rhythm_examples
 from physiotorch.datasets.rhythm_augmentation import Piece
 from physiotorch.datasets.rhythm_examples import rhythm_rows
 from physiotorch.datasets.rhythm_labels import Reference
-from physiotorch.datasets.splits import split_subjects
 from physiotorch.models import load_model
-from physiotorch.training.rhythm import RhythmData, RhythmExamples
+from physiotorch.records import write_beat_annotations
+from tests.helpers import save_record
 
-SMALL = ("experiment=rhythm", "data.simulated=14", "data.examples.copies=1", "data.batch_size=8")
+SHORT = ("experiment=beats", "data.batch_size=2", "data.batches=1", "trainer.max_epochs=1", "~callbacks.figures")
+SAME_FIRST_NETWORK = (*SHORT, "init=shipped", "model.optimizer.lr=0")
 
 
-def test_a_run_learns_and_its_model_serves_wherever_a_model_of_beats_does(fit, capsys):
-    model = fit("run", *SMALL, "trainer.max_epochs=15") / "model.pt"
+def test_a_run_trains_the_rhythm_network_too_and_its_model_holds_both(fit, capsys):
+    own = "rhythm.init=null", "rhythm.model.optimizer.lr=0.006", "rhythm.trainer.max_epochs=15"
+    sizes = "data.simulated=2", "rhythm.data.simulated=20", "rhythm.data.copies=1", "rhythm.data.batch_size=8"
+    model = fit("run", *SAME_FIRST_NETWORK, *own, *sizes) / "model.pt"
     scores = dict(line.split() for line in capsys.readouterr().out.splitlines() if line.startswith("validation_"))
     assert float(scores["validation_ventricular_f1"]) > 0.9
+    assert float(scores["validation_beat_f1"]) > 0.95
 
     record = pt.simulate(30).record
     own, shipped = pt.segment(record, model=model), pt.segment(record)
-    assert torch.equal(own.time_s, shipped.time_s)
+    torch.testing.assert_close(own.time_s, shipped.time_s, atol=0.002, rtol=0)
     assert not torch.equal(own.p_af, shipped.p_af)
     found = pt.nn.Segmenter(model)(pt.Signals.from_records(record))
     torch.testing.assert_close(found.p_types[found.mask], own.p_types, atol=0.01, rtol=0)
 
 
+def test_a_model_without_a_rhythm_network_is_paired_with_the_shipped_one(fit):
+    folder = fit("run", *SAME_FIRST_NETWORK, "data.simulated=2", "rhythm=null")
+    assert not (folder / "rhythm").exists()
+    record = pt.simulate(30).record
+    assert torch.equal(pt.segment(record, model=folder / "model.pt").p_af, pt.segment(record).p_af)
+
+
 @pytest.mark.parametrize("seed", range(8))
 def test_labels_follow_their_beats_through_the_augmentation(seed, monkeypatch):
-    for name, chance in {"RUN": 1, "CORRUPTION": 0, "SPIKES": 0}.items():
+    for name, chance in {"RUN": 1, "CORRUPTION": 0, "SPIKES": 0, "MARKERS": 0, "SLOW": 0}.items():
         monkeypatch.setattr(rhythm_augmentation, f"{name}_CHANCE", chance)
     record, time_s, ectopic = pt.simulate(70, heart_rate=60, ectopic_share=0.1)
     reference = Reference(time_s.numpy(), np.where(ectopic, "V", "N"), np.empty((0, 2)), np.empty(0, str))
@@ -47,18 +60,24 @@ def test_labels_follow_their_beats_through_the_augmentation(seed, monkeypatch):
     assert torch.equal(ventricular, p_ventricular > 0.5)
 
 
-def test_a_record_without_beats_does_not_change_who_is_left_out(tmp_path):
-    names = [f"r{i}" for i in range(10)]
-    (tmp_path / "in").mkdir()
-    for seed, name in enumerate(names):
-        samples = pt.simulate(10, seed=seed).record["II"].samples.numpy() * (name != "r3")
-        pd.DataFrame({"time": np.arange(2500) / 250, "II": samples}).to_csv(tmp_path / f"in/{name}.csv", index=False)
-    pd.DataFrame({"record": names, "start_s": 0, "end_s": 10, "rhythm": "SR"}).to_csv(tmp_path / "in/rhythms.csv")
-    data = RhythmData(RhythmExamples(copies=0), str(tmp_path / "in"), 0, str(tmp_path / "cache"), 0, 0.5, 8, seed=1)
-    data.setup("fit")
-    assert "r3" not in data.table.names
-    expected = set(np.compress(split_subjects(names, 0, 0.5, 1)["test"], names)) - {"r3"}
-    assert set(np.compress(data.split_records()["test"], data.table.names)) == expected
+def test_both_networks_leave_out_the_same_records(fit, tmp_path, capsys):
+    for seed in range(6):
+        record, beat_s, _ = pt.simulate(12, seed=seed)
+        flat = pt.Record.from_arrays({"II": np.zeros(3000)}, 250)  # it gives the rhythm network no row
+        path = save_record(tmp_path / "in", f"r{seed}", flat if seed == 0 else record)
+        write_beat_annotations(path.with_suffix(".atr"), beat_s, 250)
+    shares = "data.validation_share=0", "data.test_share=0.5"
+    fit("run", *SAME_FIRST_NETWORK, f"data.path={tmp_path / 'in'}", *shares, "data.simulated=1", "rhythm.data.copies=0")
+    lines = [line for line in capsys.readouterr().out.splitlines() if line.startswith(("test,", "test:"))]
+    first, second = (set(re.findall(r"r\d", line)) for line in lines)
+    assert len(first) == 3
+    assert second == first - {"r0"}
+
+
+def test_of_two_candidates_at_one_beat_the_nearer_is_it():
+    reference = Reference(np.array([1.0, 2, 3]), np.array(list("NNN")), np.array([[5.0, 6]]), np.array(["VF"]))
+    is_beat = rhythm_examples._is_beat(np.array([0.88, 1.02, 1.5, 2.12, 3.0, 5.5]), reference)
+    np.testing.assert_array_equal(is_beat, [0, 1, 0, np.nan, 1, np.nan])
 
 
 def test_a_folder_with_only_rhythms_is_evaluated(tmp_path, capsys):

@@ -21,7 +21,7 @@ from physiotorch.records.wfdb.header import header_path, read_header
 
 BEAT_SYMBOLS = frozenset("NLRBAaJSVrFejnE/fQ?")
 END_MARK = b"\0\0"
-BEAT_CODES = {"": 1, "normal": 1, "supraventricular": 9, "ventricular": 5, "paced": 12}
+BEAT_CODES = {"": 1, "normal": 1, "supraventricular": 9, "ventricular": 5, "paced": 12, "unknown": 13}
 MARK_CODES = {"+": 28, "[": 32, "]": 33}
 NOTE, SKIP, TEXT = (code << 10 for code in (22, 59, 63))
 LONGEST_STEP, LONGEST_SKIP = 1023, 2**30
@@ -117,7 +117,7 @@ def write_beat_annotations(
     Args:
         file: with its extension.
         time_s: (beat,) seconds. They are rounded to samples at `fs`, in Hz, which the file states.
-        types: (beat,) those of `Beats.type`, or "supraventricular". Without one, a beat is written as normal.
+        types: (beat,) those of `Beats.type`, "supraventricular" or "unknown". Without one, a beat is written as normal.
 
     Example:
         >>> write_beat_annotations(Path("bed.wtw"), np.array([0.5, 1.25]), fs=250, types=["normal", "paced"])
