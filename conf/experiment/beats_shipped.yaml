@@ -35,4 +35,4 @@ rhythm:
     optimizer:
       lr: 0.006
   trainer:
-    max_epochs: 8
+    max_epochs: 6

@@ -34,6 +34,7 @@ OWN_BEATS = ("no_own_beat_in_a_lead", "no_own_pulse")
 RUNS = (
     "ventricular_run", "ventricular_run_in_a_lead", "ventricular_run_in_all_leads", "clean_ventricular_run",
     "normal_beats_interrupted", "pulses_interrupted", "common_fibrillation", "rhythm_interrupted", "lately",
+    "episode", "long_episode", "episode_in_a_trusted_lead",
 )  # fmt: skip
 EVIDENCE = (*PAUSE, *SLOW, *FAST, *VENTRICULAR, *OWN_BEATS, *RUNS)
 COLUMNS = ("type", "usable", "refuted", *EVIDENCE)

@@ -11,15 +11,16 @@ from physiotorch.alarms.rates import SLOW_INTERVALS, common_rate
 from physiotorch.alarms.strip import TRANSIT_S, Strip, strongest, weakest
 from physiotorch.analysis.tensors import Segmentation
 from physiotorch.batching import Table
-from physiotorch.beats import BEAT_TYPES, FRAME
+from physiotorch.beats import BEAT_TYPES, CONFIDENT, FRAME, LEAST_VT_BEATS, SLOWEST_VT_BPM
 from physiotorch.dsp.masked import intervals, quantile, weighted_mean
-from physiotorch.dsp.windows import ramp, unit_shape
+from physiotorch.dsp.windows import long_runs, ramp, unit_shape
 from physiotorch.records import Kind
 from physiotorch.signals.rate import CELL, FS, samples
 
 VENTRICULAR = BEAT_TYPES.index("ventricular")
 RUN_S = 1.8  # five beats at 165 a minute
 RUN_BEATS, RUN_BPM = 4, (80, 100)
+ALARM_VT_BEATS = 5  # the challenge's definition
 STRIDE = 2
 PERIOD_S = (0.22, 0.66)
 LEAST_RUN = 3
@@ -53,6 +54,7 @@ def ventricular_evidence(strip: Strip) -> Table:
     unchanged = strongest(ramp(known, *UNCHANGED), leads | pulses)
     steady = uninterrupted(strip)
     common = torch.maximum(ventricular_run(strip, strip.together), strip.mean(strip.together.fibrillation, RUN_S))
+    episode, long_episode = (_in_episode(strip, count) for count in (LEAST_VT_BEATS, ALARM_VT_BEATS))
     return {
         "no_normal_beats": -strongest(normal, leads),
         "a_lead_without_normal_beats": -weakest(normal, leads),
@@ -91,6 +93,9 @@ def ventricular_evidence(strip: Strip) -> Table:
         "common_fibrillation": strip.mean(strip.together.fibrillation, FIBRILLATION_S),
         "rhythm_interrupted": -strongest(_unbroken(strip, _on_time(strip)) * (1 - ventricular * leads), leads | pulses),
         "lately": ramp((strip.moments[-1] - strip.moments) / FS, *LATELY_S).expand_as(common),
+        "episode": episode,
+        "long_episode": long_episode,
+        "episode_in_a_trusted_lead": episode * strongest(trust, leads),
     }
 
 
@@ -101,6 +106,18 @@ def ventricular_run(strip: Strip, beats: Segmentation) -> Tensor:
     bpm = 60 * FS * (RUN_BEATS - 1) / (position - first).clamp_min(1)
     run = F.pad(p, (RUN_BEATS - 1, 0)).unfold(-1, RUN_BEATS, 1).mean(-1) * ramp(bpm, *RUN_BPM) * beats.mask
     return (strip.within(position, 60 / RUN_BPM[0]) * run[..., None, :]).amax(-1)
+
+
+def _in_episode(strip: Strip, count: int) -> Tensor:
+    """(alarm, MOMENTS): the tables show VF, or VT of at least `count` beats, that goes on or has just ended."""
+    beats, (_, marks) = strip.together, strip.analysis.reading
+    assert marks.fibrillating is not None
+    position = (beats.time_s * FS).float()
+    is_ventricular = beats.mask & (beats.confidence >= CONFIDENT) & (beats.p_types.argmax(-1) == VENTRICULAR)
+    goes_on = is_ventricular[:, :-1] & is_ventricular[:, 1:] & (position.diff() < samples(60 / SLOWEST_VT_BPM))
+    in_tachycardia = F.pad(long_runs(goes_on, count - 1), (1, 0))
+    tachycardia = (strip.within(position, RUN_S) & in_tachycardia[:, None]).any(-1)
+    return (tachycardia | (strip.mean(marks.fibrillating.float(), RUN_S) > 0)).float()
 
 
 def fibrillation(strip: Strip) -> Tensor:

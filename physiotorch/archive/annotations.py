@@ -15,7 +15,8 @@ NO_EPISODE = "(N"
 
 def write_wtw(file: Path, beats: Beats, episodes: Columns, fs: float) -> None:
     marks = _rhythm_marks(episodes, fs)
-    for start_s, end_s in beats.fibrillation_s.tolist():
+    is_fibrillation = episodes["rhythm"] == "VF"
+    for start_s, end_s in zip(episodes["start_s"][is_fibrillation], episodes["end_s"][is_fibrillation], strict=True):
         marks += [Mark(start_s, "["), Mark(end_s, "]")]
     write_annotations(file, beats.time_s.numpy(), fine_types(beats), sorted(marks), fs)
 

@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 from physiotorch.beats.channels import Marks as Marks
 from physiotorch.beats.channels import usual_delay as usual_delay
+from physiotorch.beats.episodes import LEAST_VT_BEATS as LEAST_VT_BEATS
+from physiotorch.beats.episodes import SLOWEST_VT_BPM as SLOWEST_VT_BPM
 from physiotorch.beats.features import FRAME as FRAME
 from physiotorch.beats.network import BEAT_TYPES as BEAT_TYPES
 from physiotorch.beats.network import BeatNetwork

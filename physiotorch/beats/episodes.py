@@ -1,7 +1,7 @@
 """Episodes of a rhythm: atrial fibrillation (AF), ventricular tachycardia (VT), fibrillation (VF), and pauses."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -18,6 +18,7 @@ LIKELY_AF = 0.3  # the network is unsure of new patients; chosen on a fifth of c
 AF_LULL_S = 10.0  # a shorter doubt or stretch of noise does not end an episode
 LEAST_AF_BEATS = 10  # fewer cannot be told from a run of early atrial beats
 LEAST_VT_BEATS, SLOWEST_VT_BPM = 3, 100.0  # the usual definition
+POSSIBLE_VF, VF_LULL_S = 0.15, 30.0  # chosen on the training records of cudb and vfdb
 SHORTEST_PAUSE_S = 3.0  # the usual limit of a Holter report
 
 
@@ -31,11 +32,13 @@ class Episode(NamedTuple):
 
 def episode_columns(beats: "Beats", confident: np.ndarray) -> Columns:
     """In order of their start. Only the beats that are `confident` (beat,) take part."""
+    fibrillation_s = _fibrillation_with_edges(beats, confident)
+    pauses = list(_pauses(beats, confident, fibrillation_s))
     found = [
         *atrial_fibrillation(beats, confident),
         *_tachycardias(beats, confident),
-        *_fibrillation(beats),
-        *_pauses(beats, confident),
+        *_fibrillation(beats, confident, fibrillation_s, pauses),
+        *pauses,
     ]
     found.sort(key=lambda episode: episode.start_s)
     numbers = np.reshape([episode[1:] for episode in found], (-1, len(Episode._fields) - 1))
@@ -67,16 +70,39 @@ def _tachycardias(beats: "Beats", confident: np.ndarray) -> Iterator[Episode]:
             yield _of_beats("VT", beats, first, last, intervals_s, p_ventricular)
 
 
-def _fibrillation(beats: "Beats") -> Iterator[Episode]:
-    for start_s, end_s in beats.fibrillation_s.tolist():
+def _fibrillation_with_edges(beats: "Beats", confident: np.ndarray) -> np.ndarray:
+    """(stretch, 2): each of `fibrillation_s`, with the seconds beside it that may be VF too and hold no beat."""
+    may_be = beats.p_fibrillation.numpy() > POSSIBLE_VF
+    second_of_beat = (beats.time_s.numpy()[confident] - beats.start_s).astype(int)
+    may_be &= ~np.isin(np.arange(len(may_be)), second_of_beat)
+    doubtful_s = (beats.start_s + runs(may_be)).clip(max=beats.end_s)
+    limits_s = beats.fibrillation_s.numpy().copy()
+    for own_s in limits_s:
+        touching_s = doubtful_s[(doubtful_s[:, 0] <= own_s[1]) & (doubtful_s[:, 1] >= own_s[0])]
+        own_s[:] = touching_s.min(initial=own_s[0]), touching_s.max(initial=own_s[1])
+    return limits_s
+
+
+def _fibrillation(
+    beats: "Beats", confident: np.ndarray, limits_s: np.ndarray, pauses: Sequence[Episode]
+) -> Iterator[Episode]:
+    """VF seldom ends by itself. Compressions and shocks hide it, so it goes on until a beat or a pause is seen."""
+    if not len(limits_s):
+        return
+    endings_s = np.sort(np.r_[beats.time_s.numpy()[confident], [(own.start_s + own.end_s) / 2 for own in pauses]])
+    lull_start_s, lull_end_s = limits_s[:-1, 1], limits_s[1:, 0]
+    has_ended = endings_s.searchsorted(lull_end_s) > endings_s.searchsorted(lull_start_s)
+    has_ended |= lull_end_s - lull_start_s > VF_LULL_S
+    for own_s in np.split(limits_s, np.flatnonzero(has_ended) + 1):
+        start_s, end_s = own_s.min(), own_s.max()
         seconds = slice(math.floor(start_s - beats.start_s), math.ceil(end_s - beats.start_s))
         yield Episode("VF", start_s, end_s, math.nan, float(beats.p_fibrillation[seconds].mean()))
 
 
-def _pauses(beats: "Beats", confident: np.ndarray) -> Iterator[Episode]:
+def _pauses(beats: "Beats", confident: np.ndarray, fibrillation_s: np.ndarray) -> Iterator[Episode]:
     """Time without a beat, as far as a usable channel shows it: a gap or fibrillation cuts it short."""
     time_s = beats.time_s.numpy()
-    hidden_s = np.concatenate([beats.gaps_s.numpy(), beats.unusable_s.numpy(), beats.fibrillation_s.numpy()])
+    hidden_s = np.concatenate([beats.gaps_s.numpy(), beats.unusable_s.numpy(), fibrillation_s])
     edges_s = np.unique(np.r_[beats.start_s, time_s, hidden_s.ravel(), beats.end_s])
     confidence = np.r_[1.0, beats.confidence.numpy(), 1.0]  # the record's ends are certain
     is_sure = np.r_[True, confident, True]

@@ -8,15 +8,17 @@ from physiotorch.beats.candidates import Candidates, channel_shares, frame_of
 from physiotorch.beats.evidence import Evidence
 from physiotorch.beats.features import frames
 from physiotorch.dsp.masked import weighted_mean
+from physiotorch.dsp.windows import TINY, excerpts
 from physiotorch.dtw.shapes import mean_shapes, warped_match
-from physiotorch.signals.rate import FS
+from physiotorch.signals.rate import FS, samples
 
-CANDIDATE_FEATURES = 18
+CANDIDATE_FEATURES = 23
 LOGIT_SCALE = 4.0  # brings a sure candidate's log-odds near 2
 GAP_S = (0.1, 1.5)  # no two candidates are closer, and one that is further away has no bearing
 USUAL_GAP_S = 0.5
 QRS_AFTER_P_S = 0.2
-LEAST_LEVEL = 0.05
+QRS_REACH_S = 0.064
+LEAST_LEVEL, GREATEST_LOG_RATIO = 0.05, 4.0
 
 
 def describe_candidates(found: Candidates, evidence: Evidence, is_lead: Tensor) -> Tensor:
@@ -36,7 +38,8 @@ def describe_candidates(found: Candidates, evidence: Evidence, is_lead: Tensor) 
         evidence.level.gather(-1, frame).clamp_min(LEAST_LEVEL).log(),
         _is_cut_off(frame, evidence),
     ]
-    of_others = [_template_match(found, share), *_against_neighbours(found, share)]
+    of_others = [_template_match(found, share), *_gaps(found), *_sizes(found, evidence, share)]
+    of_others += [*_likenesses(found, share, 1), *_likenesses(found, share, 2)]
     return torch.stack(of_network + of_channels + of_others, -1) * found.real[..., None]
 
 
@@ -66,12 +69,26 @@ def _template_match(found: Candidates, share: Tensor) -> Tensor:
     return torch.zeros_like(sureness).index_put_(real, 4 * match - 3)  # from -3 to 1, and 0 where it is in doubt
 
 
-def _against_neighbours(found: Candidates, share: Tensor) -> list[Tensor]:
-    """The gap to the candidate before and after, and the likeness to each: a spike or a marker is near and unlike."""
-    is_pair = found.real[:, 1:]
-    gap_s = (found.position.diff() / FS).clamp(*GAP_S).where(is_pair, GAP_S[1])
-    correlation = (found.shapes[:, 1:] * found.shapes[:, :-1]).sum(-1)
-    likeness = (correlation * share[:, 1:]).sum(-1) * is_pair
-    sides = (1, 0), (0, 1)
-    gaps = [(F.pad(gap_s, side, value=GAP_S[1]) / USUAL_GAP_S).log() for side in sides]
-    return gaps + [F.pad(likeness, side) for side in sides]
+def _gaps(found: Candidates) -> list[Tensor]:
+    """To the candidate before, and to the one after."""
+    gap_s = (found.position.diff() / FS).clamp(*GAP_S).where(found.real[:, 1:], GAP_S[1])
+    return [(F.pad(gap_s, side, value=GAP_S[1]) / USUAL_GAP_S).log() for side in ((1, 0), (0, 1))]
+
+
+def _sizes(found: Candidates, evidence: Evidence, share: Tensor) -> list[Tensor]:
+    """Against the patient's beats, the candidate before and the one after. The beat network hardly sees size."""
+    reach = samples(QRS_REACH_S)
+    waves = excerpts(evidence.wave, found.seen_at.mT.round().long(), reach, reach)
+    size = (waves.amax(-1) - waves.amin(-1)).mT.clamp_min(TINY).log()
+    usual = weighted_mean(size, found.weight * (found.log_odds.sigmoid() * found.real)[..., None], 1)[:, None]
+    growth = (size.diff(dim=1) * share[:, 1:]).sum(-1) * found.real[:, 1:]
+    ratios = [((size - usual) * share).sum(-1), F.pad(growth, (1, 0)), F.pad(-growth, (0, 1))]
+    return [ratio.clamp(-GREATEST_LOG_RATIO, GREATEST_LOG_RATIO) for ratio in ratios]
+
+
+def _likenesses(found: Candidates, share: Tensor, lag: int) -> list[Tensor]:
+    """To the candidate `lag` places before, and after. A marker is like the last marker, and unlike the QRS between."""
+    correlation = (found.shapes[:, lag:] * found.shapes[:, :-lag]).sum(-1)
+    likeness = (correlation * share[:, lag:]).sum(-1) * found.real[:, lag:]
+    count = found.real.shape[-1]
+    return [F.pad(2 * likeness, side)[:, :count] for side in ((lag, 0), (0, lag))]

@@ -65,6 +65,9 @@ class Robust:
         """A model that holds no rhythm network is paired with the shipped one."""
         return cls(load_model(BeatNetwork, model), rhythm_network=load_companion(RhythmNetwork, model))
 
+    def identities(self) -> list[str]:
+        return [self.network.identity(), self.rhythm_network.identity()]
+
     def to(self, device: torch.device) -> "Robust":
         """This spares each later batch the copying of the weights."""
         network = on_device(self.network, device, torch.float32)
@@ -96,7 +99,7 @@ class Robust:
         has_signal = signals.mask[..., ::FRAME].any(1)
         found = find_candidates(evidence, is_lead, has_signal & ~in_fibrillation)
         log_odds = self._rescored(found, evidence, is_lead) if self.rescoring else found.log_odds
-        log_odds = log_odds.masked_fill(~found.real, -torch.inf)
+        log_odds = log_odds.where(found.real & found.weight.any(-1), -torch.inf)
         kept, log_odds = choose_beats(found.position, log_odds, _clean(found), self.rhythm)
         beats = chosen(found._replace(log_odds=log_odds), kept)
         confidence = _confidence(evidence, beats)

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from physiotorch.dsp.resampling import resample
-from physiotorch.records import Found, Kind, Record, find_records, read
+from physiotorch.records import Channel, Found, Kind, Record, find_records, read
 
 HEIGHT_QUANTILES = (0.002, 0.998)
 
@@ -26,10 +26,13 @@ def with_noise(
         if channel.kind is Kind.ECG:
             track = tracks[i % len(tracks)]
             burst = resample(track.samples.nan_to_num(), track.fs, channel.fs)[-len(samples) :]
-            height = np.ptp(np.nanquantile(samples.numpy(), HEIGHT_QUANTILES))
-            samples[-len(burst) :] += (burst - burst.mean()) / burst.std() * height * rng.uniform(*spread)
+            samples[-len(burst) :] += (burst - burst.mean()) / burst.std() * beat_height(channel) * rng.uniform(*spread)
         channels.append(replace(channel, samples=samples))
     return replace(record, channels=tuple(channels))
+
+
+def beat_height(channel: Channel) -> float:
+    return float(np.ptp(np.nanquantile(channel.samples.numpy(), HEIGHT_QUANTILES)))
 
 
 def find_noise(folder: str) -> list[Found]:

@@ -17,7 +17,9 @@ from physiotorch.beats.rhythm_network import CLASSES, RhythmNetwork
 from physiotorch.beats.robust import Robust
 from physiotorch.datasets.beat_labels import UNMARKED_S
 from physiotorch.datasets.labels import AF_NAMES, FIBRILLATION_NAMES, NOISE_NAME, PACED_NAME, TACHYCARDIA_NAME
-from physiotorch.datasets.rhythm_augmentation import Piece, augmented
+from physiotorch.datasets.rhythm_augmentation import augmented
+from physiotorch.datasets.rhythm_augmentation.pieces import Piece
+from physiotorch.datasets.rhythm_augmentation.rhythms import IRREGULAR_NAME
 from physiotorch.datasets.rhythm_labels import Reference
 from physiotorch.dsp.masked import nearest_of
 from physiotorch.records import Kind, Record, Source, simulate
@@ -36,7 +38,7 @@ OF_SYMBOL = dict.fromkeys("NLRBejn", NORMAL) | dict.fromkeys("AaJS", SUPRAVENTRI
 OF_SYMBOL |= dict.fromkeys("VEr", VENTRICULAR) | {"/": PACED, "f": PACED | NORMAL, "F": NORMAL | VENTRICULAR}
 OF_RHYTHM = {"SR": NORMAL, "OTHER": ANY_CLASS - PACED, NOISE_NAME: FALSE_BEAT, TACHYCARDIA_NAME: VENTRICULAR}
 OF_RHYTHM |= dict.fromkeys(FIBRILLATION_NAMES, VENTRICULAR) | dict.fromkeys([*AF_NAMES, "AFL"], NORMAL | VENTRICULAR)
-OF_RHYTHM |= {PACED_NAME: PACED}
+OF_RHYTHM |= {PACED_NAME: PACED, IRREGULAR_NAME: NORMAL | SUPRAVENTRICULAR}
 HIDING_THE_ATRIA = (NOISE_NAME, PACED_NAME, "AFL")  # flutter and fibrillation often alternate
 
 PIECE_S = (15.0, 50.0, math.inf)  # a strip, the window of a stream, and a whole span

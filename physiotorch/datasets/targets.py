@@ -64,7 +64,7 @@ class DetectedBeats:
 
     def __init__(self, analyzer: Analyzer) -> None:
         self.analyzer = analyzer
-        self.models = [model.identity() for model in (analyzer.robust.network, analyzer.robust.rhythm_network)]
+        self.models = analyzer.robust.identities()
 
     def identity(self, found: Found) -> object:
         return self.models

@@ -13,14 +13,11 @@ from physiotorch.alarms import AlarmNetwork, challenge_score
 from physiotorch.alarms.evidence import COLUMNS
 from physiotorch.alarms.network import THRESHOLD, in_todays_order, stored_names
 from physiotorch.alarms.published.rules import WIDTHS, ReportRules
+from physiotorch.analysis import Analyzer
 from physiotorch.batching import Table
-from physiotorch.beats import BeatNetwork
-from physiotorch.beats.rhythm_network import RhythmNetwork
 from physiotorch.datasets.alarm_examples import alarm_tables, simulated_example
 from physiotorch.datasets.alarm_labels import LabelledAlarm, implied_alarms
 from physiotorch.datasets.recorded_noise import find_noise
-from physiotorch.models import load_model
-from physiotorch.quality import QualityNetwork
 from physiotorch.records import Found, Record, Source
 from physiotorch.records.finding import fingerprint
 from physiotorch.report.training import evidence_figures
@@ -53,9 +50,7 @@ class AlarmExamples(Examples):
     def recipe(self) -> dict[str, Any]:
         recipe: dict[str, Any] = {"features": tuple(WIDTHS) if self.for_report else COLUMNS}
         if not self.for_report:
-            recipe["models"] = [
-                load_model(kind, None).identity() for kind in (BeatNetwork, RhythmNetwork, QualityNetwork)
-            ]
+            recipe["models"] = list(Analyzer.choose().identity().values())
         if self.noise:
             recipe["files"] = [fingerprint(found.path) for found in find_noise(self.noise)]
         return recipe

@@ -10,12 +10,12 @@ import torch
 from matplotlib.figure import Figure
 
 from physiotorch.batching import Table
-from physiotorch.beats import BeatNetwork
+from physiotorch.beats.robust import Robust
 from physiotorch.datasets.labels import ARTIFACTS_FILE, read_artifacts
 from physiotorch.datasets.quality.augmentation import augment
 from physiotorch.datasets.quality.examples import labelled_windows
 from physiotorch.datasets.quality.labels import Example, Marked
-from physiotorch.models import KEY, load_model
+from physiotorch.models import KEY
 from physiotorch.quality import QualityNetwork
 from physiotorch.quality.features import FEATURES
 from physiotorch.records import Found, Record, Source, simulate
@@ -41,7 +41,7 @@ class QualityExamples(Examples):
     classes = CLASSES
 
     def recipe(self) -> dict[str, Any]:
-        return {"features": FEATURES, "models": [load_model(BeatNetwork, None).identity()]}
+        return {"features": FEATURES, "models": Robust.choose(None).identities()}
 
     def __post_init__(self) -> None:
         if self.labels not in LABELS:

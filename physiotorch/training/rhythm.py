@@ -28,8 +28,9 @@ from physiotorch.training.examples import Examples
 from physiotorch.training.protocol import SPLITS
 
 NO_LEAD_CHANCE = 0.1  # so that it learns to read the intervals alone, as for a pulse wave
-NORMAL, SUPRAVENTRICULAR = CLASSES.index("normal"), CLASSES.index("supraventricular")
+NORMAL, SUPRAVENTRICULAR, PACED = map(CLASSES.index, ("normal", "supraventricular", "paced"))
 SUPRAVENTRICULAR_WEIGHT = 4.0  # in new patients, far more of them are missed than falsely found
+FALSE_PACING_WEIGHT = 3.0  # one such beat claims a pacemaker, which most patients do not have
 AF_SHARE = 0.5  # of the loss, against the classes'
 
 Annotation = tuple[str, Listed, object] | Reference  # a record's file, its rhythms and its .atr file's fingerprint
@@ -148,7 +149,9 @@ def _class_losses(logits: Tensor, allowed: Tensor) -> Tensor:
     # The extra weight is against "normal" alone, or ventricular runs would pass for supraventricular ones.
     is_supraventricular = allowed[..., SUPRAVENTRICULAR] & (allowed.sum(-1) == 1)
     missed = F.softplus(logits[..., NORMAL] - logits[..., SUPRAVENTRICULAR])
-    return losses + (SUPRAVENTRICULAR_WEIGHT - 1) * missed * is_supraventricular
+    losses = losses + (SUPRAVENTRICULAR_WEIGHT - 1) * missed * is_supraventricular
+    called_paced = F.softplus(logits[..., PACED] - logits[..., :PACED].logsumexp(-1))
+    return losses + (FALSE_PACING_WEIGHT - 1) * called_paced * ~allowed[..., PACED]
 
 
 def _binary_losses(logits: Tensor, label: Tensor) -> Tensor:

@@ -65,6 +65,22 @@ def test_a_pause_needs_a_channel_that_shows_it(stretches, expected):
     assert rows(made("NNNN", [1, 8, 1], **stretches)) == expected
 
 
+@pytest.mark.parametrize(
+    ("lull", "expected"),
+    [
+        ({"gaps_s": [[8.0, 20.0]]}, [("VF", 3, 28)]),
+        ({}, [("VF", 3, 8), ("pause", 8, 20), ("VF", 20, 28)]),
+    ],
+)
+def test_fibrillation_goes_on_through_an_artifact_but_not_through_an_asystole(lull, expected):
+    assert rows(made("NNNN", [1, 27, 1], fibrillation_s=[[3.0, 8.0], [20.0, 28.0]], **lull)) == expected
+
+
+def test_fibrillation_takes_in_the_doubtful_seconds_beside_it_up_to_a_beat():
+    beats = made("NNNN", [1.5, 12, 1], fibrillation_s=[[6.0, 10.0]])
+    assert rows(replace(beats, p_fibrillation=torch.tensor([0.3] * 12 + [0.0] * 5))) == [("VF", 3, 12)]
+
+
 def test_the_annotation_file_reads_in_wfdb_as_a_database_record(tmp_path):
     letters = "NSN" + "A" * 6 + "VVV" + "A" * 6 + "NN"
     beats = made(letters, [0.5] * 18 + [20], fibrillation_s=[[11.0, 29.0]])

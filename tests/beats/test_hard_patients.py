@@ -75,7 +75,8 @@ def test_a_balloon_marker_as_tall_as_the_qrs_is_no_beat(is_square, rate, lag_s, 
 @pytest.mark.parametrize("height", [0.15, 0.3])
 def test_flutter_waves_are_no_beats(height):
     record, true_s, _ = simulate(60, irregular=True, heart_rate=80, seed=1004)
-    beats = pt.segment(as_lead(record["II"].samples + height * sawtooth(2 * np.pi * 5 * np.arange(15000) / 250, 0.7)))
+    flutter = height * sawtooth(2 * np.pi * 5 * np.arange(15000) / 250, 0.7)
+    beats = pt.segment(as_lead(record["II"].samples.numpy() + flutter))
     assert_same_beats(beats.time_s, true_s)
     assert set(beats.type) == {"normal"}
 
@@ -83,7 +84,7 @@ def test_flutter_waves_are_no_beats(height):
 def test_stray_spikes_are_neither_beats_nor_pacing():
     record, true_s, _ = simulate(60, seed=1005)
     spikes = 3 * (np.random.default_rng(0).random(15000) < 0.5 / 250)
-    beats = pt.segment(as_lead(record["II"].samples + spikes))
+    beats = pt.segment(as_lead(record["II"].samples.numpy() + spikes))
     assert_same_beats(beats.time_s, true_s)
     assert set(beats.type) == {"normal"}
 
@@ -98,10 +99,8 @@ def test_columns_of_markers_beside_a_lead_hide_no_beat():
 
 def test_saturated_leads_are_not_trusted_and_show_no_pacing():
     record, true_s, _ = simulate(60, second_lead=True, seed=1007)
-    swings = np.random.default_rng(0).normal(size=100).repeat(25)
-    saturated = overwritten(
-        record, ["II", "V"], 30, 40, lambda x: (x + 30 * torch.from_numpy(swings)).clamp(-2, 2).float()
-    )
+    swings = 30 * torch.randn(100, generator=torch.Generator().manual_seed(0)).repeat_interleave(25)
+    saturated = overwritten(record, ["II", "V"], 30, 40, lambda x: (x + swings).clamp(-2, 2))
     beats = pt.segment(saturated)
     assert_same_beats(beats.time_s, true_s, 0.08)
     assert set(beats.type) == {"normal"}

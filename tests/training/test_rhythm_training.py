@@ -8,7 +8,7 @@ import torch
 import physiotorch as pt
 from physiotorch.cli import main
 from physiotorch.datasets import rhythm_augmentation, rhythm_examples
-from physiotorch.datasets.rhythm_augmentation import Piece
+from physiotorch.datasets.rhythm_augmentation.pieces import Piece
 from physiotorch.datasets.rhythm_examples import rhythm_rows
 from physiotorch.datasets.rhythm_labels import Reference
 from physiotorch.models import load_model
@@ -44,8 +44,9 @@ def test_a_model_without_a_rhythm_network_is_paired_with_the_shipped_one(fit):
 
 @pytest.mark.parametrize("seed", range(8))
 def test_labels_follow_their_beats_through_the_augmentation(seed, monkeypatch):
-    for name, chance in {"RUN": 1, "CORRUPTION": 0, "SPIKES": 0, "MARKERS": 0, "SLOW": 0}.items():
-        monkeypatch.setattr(rhythm_augmentation, f"{name}_CHANCE", chance)
+    monkeypatch.setattr(rhythm_augmentation, "RUN_CHANCE", 1)
+    for name in ("CORRUPTION", "SPIKES", "MARKERS", "SLOW", "IRREGULAR", "LOSS"):
+        monkeypatch.setattr(rhythm_augmentation, f"{name}_CHANCE", 0)
     record, time_s, ectopic = pt.simulate(70, heart_rate=60, ectopic_share=0.1)
     reference = Reference(time_s.numpy(), np.where(ectopic, "V", "N"), np.empty((0, 2)), np.empty(0, str))
     piece = Piece.of(record.only("ecg").crop(20, 70), reference)

@@ -1,0 +1,106 @@
+"""What is no beat but may look like one: markers, spikes and noise."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from itertools import compress
+
+import numpy as np
+import torch
+from scipy.ndimage import gaussian_filter1d
+
+from physiotorch.datasets.recorded_noise import beat_height
+from physiotorch.datasets.rhythm_augmentation.pieces import Piece, Range, log_uniform
+from physiotorch.dsp.masked import nearest_of
+from physiotorch.records import Channel, Corruption, Kind, corrupt
+
+# Heights and spreads are in heights of a beat.
+MARKER_LAG_S, MARKER_WIDTH_S, MARKER_HEIGHT = (0.27, 0.37), (0.018, 0.06), (0.5, 1.2)
+ATRIAL_LEAD_S, ATRIAL_WIDTH_S, ATRIAL_HEIGHT = (0.15, 0.5), (0.008, 0.03), (0.015, 0.15)
+STEEPNESS = (2.5, 12.0)  # from pointed to square
+UPRIGHT_CHANCE = 0.75  # a marker that points the way of the QRS is the harder to tell from one
+DIASTOLE_S = 0.18  # the least that is left between a marker or a spike and the other beat
+CORRUPTION_S, CORRUPTED_SHARE = (1.0, 12.0), 0.8
+LOSS_S, LOSS_SPREAD, LOSS_SMOOTHING_S = (3.0, 40.0), (0.05, 2.0), (0.001, 0.04)
+SPIKES_HZ, SPIKE_HEIGHT = (0.05, 1.0), (0.3, 6.0)
+
+
+def with_markers(piece: Piece, rng: np.random.Generator) -> Piece:
+    """Those of a balloon pump, after every beat that leaves time for one."""
+    beat_s, lag_s = piece.reference.beat_time_s, rng.uniform(*MARKER_LAG_S)
+    marker_s = beat_s[:-1][np.diff(beat_s) > lag_s + DIASTOLE_S] + lag_s
+    return _with_deflections(piece, marker_s, MARKER_WIDTH_S, MARKER_HEIGHT, rng)
+
+
+def with_atrial_spikes(piece: Piece, rng: np.random.Generator) -> Piece:
+    """Tiny ones. Before a broad QRS they are the sharpest thing in the lead."""
+    beat_s, lead_s = piece.reference.beat_time_s, rng.uniform(*ATRIAL_LEAD_S)
+    spike_s = beat_s[1:][np.diff(beat_s) > lead_s + DIASTOLE_S] - lead_s
+    return _with_deflections(piece, spike_s, ATRIAL_WIDTH_S, ATRIAL_HEIGHT, rng)
+
+
+def corrupted(piece: Piece, rng: np.random.Generator) -> Piece:
+    """Most channels at once, as when the patient is moved."""
+    record = piece.record
+    start_s = rng.uniform(0, record.duration_s)
+    end_s = start_s + rng.uniform(*CORRUPTION_S)
+    for channel in compress(record.channels, rng.random(len(record.channels)) < CORRUPTED_SHARE):
+        corruption = list(Corruption)[rng.integers(len(Corruption))]
+        record = corrupt(record, channel.name, corruption, start_s, end_s, seed=int(rng.integers(2**31)))
+    return piece._replace(record=record)
+
+
+def with_only_noise(piece: Piece, rng: np.random.Generator) -> Piece:
+    """For a stretch no channel shows the heart, so no candidate in it is a beat, however well it is timed."""
+    time_s, symbols, *_ = reference = piece.reference
+    length_s = log_uniform(LOSS_S, rng)
+    start_s = max(rng.uniform(-length_s / 2, piece.record.duration_s), 0)
+    is_kept = (time_s < start_s) | (time_s > start_s + length_s)
+    if not is_kept.any():
+        return piece
+
+    def drown(channel: Channel, samples: np.ndarray) -> None:
+        stretch = samples[round(start_s * channel.fs) : round((start_s + length_s) * channel.fs)]
+        noise = gaussian_filter1d(rng.normal(size=len(samples)), log_uniform(LOSS_SMOOTHING_S, rng) * channel.fs)
+        spread = beat_height(channel) * log_uniform(LOSS_SPREAD, rng)
+        stretch[:] = np.median(np.nan_to_num(samples)) + noise[: len(stretch)] / noise.std() * spread
+
+    shown = reference._replace(beat_time_s=time_s[is_kept], symbols=symbols[is_kept])
+    return _in_each_channel(piece, drown)._replace(reference=shown)
+
+
+def with_stray_spikes(piece: Piece, rng: np.random.Generator) -> Piece:
+    """Single samples at random times, which no pacemaker made."""
+
+    def add(channel: Channel, samples: np.ndarray) -> None:
+        places = np.flatnonzero(rng.random(len(samples)) < log_uniform(SPIKES_HZ, rng) / channel.fs)
+        samples[places] += beat_height(channel) * log_uniform(SPIKE_HEIGHT, rng) * rng.uniform(-1, 1, len(places))
+
+    return _in_each_channel(piece, add)
+
+
+def _with_deflections(
+    piece: Piece, at_s: np.ndarray, widths_s: Range, heights: Range, rng: np.random.Generator
+) -> Piece:
+    half_width_s = rng.uniform(*widths_s) / 2
+    steepness = log_uniform(STEEPNESS, rng)
+
+    def add(channel: Channel, samples: np.ndarray) -> None:
+        if channel.kind is Kind.ECG:
+            sample_s = np.arange(len(samples)) / channel.fs
+            distance = abs(sample_s - at_s[nearest_of(at_s, sample_s)]) / half_width_s
+            qrs_sign = np.sign(np.nanmean((samples - np.nanmean(samples)) ** 3))
+            sign = qrs_sign if rng.random() < UPRIGHT_CHANCE else -qrs_sign
+            samples += sign * beat_height(channel) * log_uniform(heights, rng) / (1 + distance**steepness)
+
+    return _in_each_channel(piece, add) if len(at_s) else piece
+
+
+def _in_each_channel(piece: Piece, change: Callable[[Channel, np.ndarray], None]) -> Piece:
+    """`change` works in place on a copy of the samples."""
+    channels = []
+    for channel in piece.record.channels:
+        samples = channel.samples.numpy().copy()
+        if np.isfinite(samples).any():
+            change(channel, samples)
+        channels.append(replace(channel, samples=torch.from_numpy(samples)))
+    return piece._replace(record=replace(piece.record, channels=tuple(channels)))
