@@ -25,7 +25,7 @@ rhythm:  # the second network, which trains once the first is finished; with nul
       _target_: physiotorch.beats.rhythm_network.RhythmNetwork
       width: 48
       lead_width: 32
-      candidate_width: 24
+      candidate_width: 32
     optimizer:
       _target_: physiotorch.training.muon.Muon
       _partial_: true

@@ -35,4 +35,4 @@ rhythm:
     optimizer:
       lr: 0.006
   trainer:
-    max_epochs: 6
+    max_epochs: 7

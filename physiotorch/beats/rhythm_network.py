@@ -37,7 +37,7 @@ class RhythmNetwork(Model):
     task = "rhythm"
     companion_of = "beats"
 
-    def __init__(self, width: int = 48, lead_width: int = 32, candidate_width: int = 24) -> None:
+    def __init__(self, width: int = 48, lead_width: int = 32, candidate_width: int = 32) -> None:
         super().__init__(width=width, lead_width=lead_width, candidate_width=candidate_width)
         if min(self.settings.values()) < 1:
             raise ValueError(f"each width must be at least 1, got {self.settings}")

@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from physiotorch.models import Model
 from physiotorch.training.module import Trainable
@@ -20,17 +19,20 @@ class Annealed(Trainable):
     def __init__(
         self,
         network: Model,
-        optimizer: Callable[[Iterable[Tensor]], torch.optim.Optimizer] = Muon,
+        optimizer: Callable[[Iterable[Any]], torch.optim.Optimizer] = Muon,
         patience: int | None = None,
     ) -> None:
         super().__init__(network, patience)
         self.hparams.update(patience=patience)
         self.make_optimizer = optimizer
 
+    def parameter_groups(self) -> Iterable[Any]:
+        return self.model.parameters()
+
     def configure_optimizers(self) -> Any:
         if not 0 < (steps := self.trainer.estimated_stepping_batches) < float("inf"):
             raise ValueError("the learning rate falls until the end, so give trainer.max_epochs or trainer.max_steps")
-        optimizer = self.make_optimizer(self.model.parameters())
+        optimizer = self.make_optimizer(self.parameter_groups())
         schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: _learning_rate_factor(step, steps))
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 

@@ -13,19 +13,20 @@ ADAM_SIZE = 0.2  # the root mean square of a usual step of Adam, in learning rat
 class Muon(torch.optim.AdamW):
     """AdamW, but a convolution's weights move along their orthogonalised momentum, scaled to a step of Adam."""
 
-    def __init__(self, params: Iterable[Tensor], lr: float = 0.01, weight_decay: float = 0.01) -> None:
-        params = list(params)
-        groups = [[param for param in params if (param.ndim > 2) is convolution] for convolution in (True, False)]
-        super().__init__([{"params": own} for own in groups], lr, (0.92, 0.99), weight_decay=weight_decay)
+    def __init__(self, params: Iterable[Any], lr: float = 0.01, weight_decay: float = 0.01) -> None:
+        groups = list(params)
+        if not isinstance(groups[0], dict):  # checkpoints hold the convolutions as a group of their own
+            groups = [{"params": [own for own in groups if _is_convolution(own) is kind]} for kind in (True, False)]
+        super().__init__(groups, lr, (0.92, 0.99), weight_decay=weight_decay)
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         with torch.enable_grad():
             loss = closure() if closure else None
-        group = self.param_groups[0]
-        for param in group["params"]:
-            if param.grad is not None:
-                self._move(param, param.grad, group)
-                param.grad = None  # so that AdamW passes it over
+        for group in self.param_groups:
+            for param in filter(_is_convolution, group["params"]):
+                if param.grad is not None:
+                    self._move(param, param.grad, group)
+                    param.grad = None  # so that AdamW passes it over
         super().step()
         return loss
 
@@ -37,6 +38,10 @@ class Muon(torch.optim.AdamW):
         direction = orthogonalise(gradient.lerp(momentum, beta).flatten(1))
         param.mul_(1 - group["lr"] * group["weight_decay"])
         param.sub_(direction.view(param.shape), alpha=group["lr"] * ADAM_SIZE * max(direction.shape) ** 0.5)
+
+
+def _is_convolution(weight: Tensor) -> bool:
+    return weight.ndim > 2
 
 
 def orthogonalise(matrix: Tensor) -> Tensor:

@@ -30,7 +30,8 @@ from physiotorch.training.protocol import SPLITS
 NO_LEAD_CHANCE = 0.1  # so that it learns to read the intervals alone, as for a pulse wave
 NORMAL, SUPRAVENTRICULAR, PACED = map(CLASSES.index, ("normal", "supraventricular", "paced"))
 SUPRAVENTRICULAR_WEIGHT = 4.0  # in new patients, far more of them are missed than falsely found
-FALSE_PACING_WEIGHT = 3.0  # one such beat claims a pacemaker, which most patients do not have
+FALSE_PACING_WEIGHT = 2.0  # one such beat claims a pacemaker, which most patients do not have
+RESCORING_DECAY = 0.03  # the heavy decay that lets types hold for new patients could not overrule a sure candidate
 AF_SHARE = 0.5  # of the loss, against the classes'
 
 Annotation = tuple[str, Listed, object] | Reference  # a record's file, its rhythms and its .atr file's fingerprint
@@ -105,6 +106,10 @@ class RhythmData(RecordData):
 
 class RhythmTraining(Annealed):
     network_class = RhythmNetwork
+
+    def parameter_groups(self) -> list[dict[str, Any]]:
+        for_types = [own for name, own in self.model.named_parameters() if not name.startswith("candidates.")]
+        return [{"params": for_types}, {"params": self.model.candidates.parameters(), "weight_decay": RESCORING_DECAY}]
 
     def losses(self, batch: Table) -> Tensor:
         if self.training:

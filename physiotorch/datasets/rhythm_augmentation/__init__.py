@@ -10,10 +10,10 @@ from physiotorch.datasets.rhythm_augmentation import artifacts, rhythms
 from physiotorch.datasets.rhythm_augmentation.pieces import Piece, log_uniform
 from physiotorch.records import Kind, Record
 
-RUN_CHANCE, IRREGULAR_CHANCE, SLOW_CHANCE = 0.2, 0.25, 0.1
+RUN_CHANCE, IRREGULAR_CHANCE, SLOW_CHANCE = 0.2, 0.15, 0.16
 TACHYCARDIAS_HZ = 0.012
 ONE_LEAD_CHANCE, SPEED = 0.5, (0.8, 1.35)
-MARKERS_CHANCE, BLIPS_CHANCE, SLOW_BLIPS_CHANCE = 0.12, 0.04, 0.5
+MARKERS_CHANCE, BLIPS_CHANCE, SLOW_BLIPS_CHANCE = 0.12, 0.04, 0.7
 NOISE_CHANCE, CORRUPTION_CHANCE, LOSS_CHANCE, SPIKES_CHANCE = 0.45, 0.2, 0.15, 0.15
 NOISE_SPREAD = (0.02, 0.25)  # in heights of a beat
 

@@ -15,8 +15,10 @@ from physiotorch.records import Channel, Corruption, Kind, corrupt
 
 # Heights and spreads are in heights of a beat.
 MARKER_LAG_S, MARKER_WIDTH_S, MARKER_HEIGHT = (0.27, 0.37), (0.018, 0.06), (0.5, 1.2)
-ATRIAL_LEAD_S, ATRIAL_WIDTH_S, ATRIAL_HEIGHT = (0.15, 0.5), (0.008, 0.03), (0.015, 0.15)
+ATRIAL_LEAD_S, ATRIAL_WIDTH_S, ATRIAL_HEIGHT = (0.2, 0.55), (0.02, 0.07), (0.02, 0.12)
 STEEPNESS = (2.5, 12.0)  # from pointed to square
+RINGING = (1.0, 3.0)  # in radians over half its width
+MARKER_RINGS, SPIKE_RINGS = 0.15, 0.8  # the chances of that
 UPRIGHT_CHANCE = 0.75  # a marker that points the way of the QRS is the harder to tell from one
 DIASTOLE_S = 0.18  # the least that is left between a marker or a spike and the other beat
 CORRUPTION_S, CORRUPTED_SHARE = (1.0, 12.0), 0.8
@@ -28,14 +30,14 @@ def with_markers(piece: Piece, rng: np.random.Generator) -> Piece:
     """Those of a balloon pump, after every beat that leaves time for one."""
     beat_s, lag_s = piece.reference.beat_time_s, rng.uniform(*MARKER_LAG_S)
     marker_s = beat_s[:-1][np.diff(beat_s) > lag_s + DIASTOLE_S] + lag_s
-    return _with_deflections(piece, marker_s, MARKER_WIDTH_S, MARKER_HEIGHT, rng)
+    return _with_deflections(piece, marker_s, MARKER_WIDTH_S, MARKER_HEIGHT, MARKER_RINGS, rng)
 
 
 def with_atrial_spikes(piece: Piece, rng: np.random.Generator) -> Piece:
     """Tiny ones. Before a broad QRS they are the sharpest thing in the lead."""
     beat_s, lead_s = piece.reference.beat_time_s, rng.uniform(*ATRIAL_LEAD_S)
     spike_s = beat_s[1:][np.diff(beat_s) > lead_s + DIASTOLE_S] - lead_s
-    return _with_deflections(piece, spike_s, ATRIAL_WIDTH_S, ATRIAL_HEIGHT, rng)
+    return _with_deflections(piece, spike_s, ATRIAL_WIDTH_S, ATRIAL_HEIGHT, SPIKE_RINGS, rng)
 
 
 def corrupted(piece: Piece, rng: np.random.Generator) -> Piece:
@@ -79,18 +81,20 @@ def with_stray_spikes(piece: Piece, rng: np.random.Generator) -> Piece:
 
 
 def _with_deflections(
-    piece: Piece, at_s: np.ndarray, widths_s: Range, heights: Range, rng: np.random.Generator
+    piece: Piece, at_s: np.ndarray, widths_s: Range, heights: Range, ringing_chance: float, rng: np.random.Generator
 ) -> Piece:
     half_width_s = rng.uniform(*widths_s) / 2
     steepness = log_uniform(STEEPNESS, rng)
+    ringing = rng.uniform(*RINGING) * (rng.random() < ringing_chance)
 
     def add(channel: Channel, samples: np.ndarray) -> None:
         if channel.kind is Kind.ECG:
             sample_s = np.arange(len(samples)) / channel.fs
-            distance = abs(sample_s - at_s[nearest_of(at_s, sample_s)]) / half_width_s
+            offset = (sample_s - at_s[nearest_of(at_s, sample_s)]) / half_width_s
+            shape = np.cos(ringing * (offset - rng.uniform(-1, 1))) / (1 + abs(offset) ** steepness)
             qrs_sign = np.sign(np.nanmean((samples - np.nanmean(samples)) ** 3))
             sign = qrs_sign if rng.random() < UPRIGHT_CHANCE else -qrs_sign
-            samples += sign * beat_height(channel) * log_uniform(heights, rng) / (1 + distance**steepness)
+            samples += sign * beat_height(channel) * log_uniform(heights, rng) * shape
 
     return _in_each_channel(piece, add) if len(at_s) else piece
 
