@@ -29,7 +29,7 @@ trainer:
 rhythm:
   init: null
   data:
-    sources: [svdb, mitdb, ludb, challenge2017, challenge2014-clean, cudb, vfdb]
+    sources: [svdb, mitdb, ludb, challenge2017, challenge2014, challenge2014-clean, cudb, vfdb]
     simulated: 400
   model:
     optimizer:

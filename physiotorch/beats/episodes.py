@@ -14,7 +14,7 @@ from physiotorch.records.limits import MINUTE_S
 if TYPE_CHECKING:
     from physiotorch.beats.result import Beats
 
-LIKELY_AF = 0.3  # the network is unsure of new patients; chosen on a fifth of challenge2017, outside the test set
+LIKELY_AF = 0.25  # the network is unsure of new patients; chosen on the training strips of challenge2017
 AF_LULL_S = 10.0  # a shorter doubt or stretch of noise does not end an episode
 LEAST_AF_BEATS = 10  # fewer cannot be told from a run of early atrial beats
 LEAST_VT_BEATS, SLOWEST_VT_BPM = 3, 100.0  # the usual definition

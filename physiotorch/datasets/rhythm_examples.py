@@ -19,7 +19,6 @@ from physiotorch.datasets.beat_labels import UNMARKED_S
 from physiotorch.datasets.labels import AF_NAMES, FIBRILLATION_NAMES, NOISE_NAME, PACED_NAME, TACHYCARDIA_NAME
 from physiotorch.datasets.rhythm_augmentation import augmented
 from physiotorch.datasets.rhythm_augmentation.pieces import Piece
-from physiotorch.datasets.rhythm_augmentation.rhythms import IRREGULAR_NAME
 from physiotorch.datasets.rhythm_labels import Reference
 from physiotorch.dsp.masked import nearest_of
 from physiotorch.records import Kind, Record, Source, simulate
@@ -29,6 +28,7 @@ from physiotorch.signals.spans import Span, map_spans, span_limits
 
 ROW_BEATS, ROW_CANDIDATES, ROW_LEADS = 64, 96, 2
 MATCH_S, SURE_MATCH_S = 0.15, 0.08  # the first as in ANSI/AAMI EC57
+FARTHEST_MARK_S = 0.25  # from its QRS: some stand at a pacemaker's spike, or at the pulse
 
 # A label is the set of classes that a beat may have, as bits.
 NORMAL, SUPRAVENTRICULAR, VENTRICULAR, PACED = (1 << place for place in range(len(CLASSES)))
@@ -38,7 +38,7 @@ OF_SYMBOL = dict.fromkeys("NLRBejn", NORMAL) | dict.fromkeys("AaJS", SUPRAVENTRI
 OF_SYMBOL |= dict.fromkeys("VEr", VENTRICULAR) | {"/": PACED, "f": PACED | NORMAL, "F": NORMAL | VENTRICULAR}
 OF_RHYTHM = {"SR": NORMAL, "OTHER": ANY_CLASS - PACED, NOISE_NAME: FALSE_BEAT, TACHYCARDIA_NAME: VENTRICULAR}
 OF_RHYTHM |= dict.fromkeys(FIBRILLATION_NAMES, VENTRICULAR) | dict.fromkeys([*AF_NAMES, "AFL"], NORMAL | VENTRICULAR)
-OF_RHYTHM |= {PACED_NAME: PACED, IRREGULAR_NAME: NORMAL | SUPRAVENTRICULAR}
+OF_RHYTHM |= {PACED_NAME: PACED}
 HIDING_THE_ATRIA = (NOISE_NAME, PACED_NAME, "AFL")  # flutter and fibrillation often alternate
 
 PIECE_S = (15.0, 50.0, math.inf)  # a strip, the window of a stream, and a whole span
@@ -143,7 +143,7 @@ def _is_beat(time_s: np.ndarray, reference: Reference) -> Tensor:
         return torch.full((len(time_s),), torch.nan)
     own_s = beat_s[nearest_of(beat_s, time_s)]
     distance_s = abs(own_s - time_s)
-    is_beat = (nearest_of(time_s, own_s) == np.arange(len(time_s))) & (distance_s <= MATCH_S)
+    is_beat = (nearest_of(time_s, own_s) == np.arange(len(time_s))) & (distance_s <= FARTHEST_MARK_S)
     is_unknown = is_beat & (distance_s > SURE_MATCH_S)
     is_unknown |= (time_s < beat_s[0] - UNMARKED_S) | (time_s > beat_s[-1] + UNMARKED_S)
     is_unknown |= np.isin(reference.rhythm_at(time_s), FIBRILLATION_NAMES)

@@ -45,7 +45,7 @@ def test_a_model_without_a_rhythm_network_is_paired_with_the_shipped_one(fit):
 @pytest.mark.parametrize("seed", range(8))
 def test_labels_follow_their_beats_through_the_augmentation(seed, monkeypatch):
     monkeypatch.setattr(rhythm_augmentation, "RUN_CHANCE", 1)
-    for name in ("CORRUPTION", "SPIKES", "MARKERS", "SLOW", "IRREGULAR", "LOSS"):
+    for name in ("CORRUPTION", "SPIKES", "MARKERS", "SLOW", "LOSS", "HISS"):
         monkeypatch.setattr(rhythm_augmentation, f"{name}_CHANCE", 0)
     record, time_s, ectopic = pt.simulate(70, heart_rate=60, ectopic_share=0.1)
     reference = Reference(time_s.numpy(), np.where(ectopic, "V", "N"), np.empty((0, 2)), np.empty(0, str))

@@ -8,19 +8,18 @@ import numpy as np
 from physiotorch.datasets.recorded_noise import with_noise
 from physiotorch.datasets.rhythm_augmentation import artifacts, rhythms
 from physiotorch.datasets.rhythm_augmentation.pieces import Piece, log_uniform
-from physiotorch.records import Kind, Record
+from physiotorch.records import Kind, Record, add_noise
 
-RUN_CHANCE, IRREGULAR_CHANCE, SLOW_CHANCE = 0.2, 0.15, 0.16
+RUN_CHANCE, SLOW_CHANCE = 0.2, 0.2
 TACHYCARDIAS_HZ = 0.012
 ONE_LEAD_CHANCE, SPEED = 0.5, (0.8, 1.35)
-MARKERS_CHANCE, BLIPS_CHANCE, SLOW_BLIPS_CHANCE = 0.12, 0.04, 0.7
-NOISE_CHANCE, CORRUPTION_CHANCE, LOSS_CHANCE, SPIKES_CHANCE = 0.45, 0.2, 0.15, 0.15
+MARKERS_CHANCE, BLIPS_CHANCE, SLOW_BLIPS_CHANCE = 0.16, 0.04, 0.7
+NOISE_CHANCE, CORRUPTION_CHANCE, LOSS_CHANCE, SPIKES_CHANCE = 0.45, 0.2, 0.12, 0.15
+HISS_CHANCE, HISS_DB = 0.05, (-13.0, -3.0)
 NOISE_SPREAD = (0.02, 0.25)  # in heights of a beat
 
 
 def augmented(piece: Piece, noises: Sequence[Record], rng: np.random.Generator) -> Piece:
-    if rng.random() < IRREGULAR_CHANCE:
-        piece = rhythms.made_irregular(piece, rng)
     if rng.random() < RUN_CHANCE:
         piece = rhythms.with_supraventricular_run(piece, rng)
     for _ in range(rng.poisson(TACHYCARDIAS_HZ * piece.record.duration_s)):
@@ -36,6 +35,8 @@ def augmented(piece: Piece, noises: Sequence[Record], rng: np.random.Generator) 
     if noises and rng.random() < NOISE_CHANCE:
         length_s = piece.record.duration_s / 4, piece.record.duration_s
         piece = piece._replace(record=with_noise(piece.record, noises, rng, length_s, NOISE_SPREAD))
+    if rng.random() < HISS_CHANCE:  # or the rescoring would learn that no beat lies under loud noise
+        piece = piece._replace(record=add_noise(piece.record, rng.uniform(*HISS_DB), seed=int(rng.integers(2**31))))
     if rng.random() < CORRUPTION_CHANCE:
         piece = artifacts.corrupted(piece, rng)
     if rng.random() < LOSS_CHANCE:

@@ -4,26 +4,18 @@ from dataclasses import replace
 
 import numpy as np
 import torch
-from scipy.ndimage import gaussian_filter1d, uniform_filter1d
+from scipy.ndimage import uniform_filter1d
 
 from physiotorch.datasets.labels import AF_NAMES
-from physiotorch.datasets.recorded_noise import beat_height
 from physiotorch.datasets.rhythm_augmentation.pieces import Piece, Range, log_uniform
-from physiotorch.datasets.rhythm_labels import Reference
-from physiotorch.records import Channel, Kind
+from physiotorch.records import Channel
 
-IRREGULAR_NAME = "IRREGULAR"  # with P waves, and so no fibrillation
-SINUS_SYMBOLS, LEAST_SINUS_SHARE = list("NLR"), 0.8
-AF_CHANCE, IRREGULARITY = 0.5, (0.07, 0.28)  # the latter is the spread of the log interval
-AF_INTERVAL, IRREGULAR_INTERVAL = (0.65, 1.25), (1.0, 1.35)  # of the patient's own
-BEFORE_QRS_S, BEFORE_P_WAVE_S, QT_S = 0.075, 0.28, 0.42  # the last at 60 beats a minute
-F_WAVES_HZ, F_WAVES_SWING_HZ, F_WAVES = (4.5, 8.0), 1.2, (0.004, 0.05)  # the last in heights of a beat
-DRIFT_S = 4.0
-
+SINUS_SYMBOLS = list("NLR")
 RUN_BEATS = (3, 150)
 RUN_INTERVAL = (0.45, 0.72)  # of the interval that was due
 SHORTEST_RUN_INTERVAL_S, RUN_JITTER = 0.3, 0.015
 KEPT_BEFORE_S = (0.06, 0.18)  # of each beat of a run: from only its QRS to its P wave too
+DRIFT_S = 4.0
 TACHYCARDIA_BEATS, TACHYCARDIA_INTERVAL_S = (3, 30), (0.27, 0.56)
 COMPLEX_S = (-0.16, 0.48)  # a ventricular beat with its T wave, from its mark
 BROADER, TALLER, BEAT_TO_BEAT = (0.9, 1.5), (0.6, 1.8), 0.06
@@ -32,43 +24,6 @@ PACED_CHANCE, ONLY_RUN_CHANCE = 0.6, 0.6
 SLOW_BEATS, SLOW_INTERVAL_S, IDIOVENTRICULAR_JITTER = (7, 50), (0.7, 1.7), (0.01, 0.06)
 SLOW_BROADER = (0.9, 2.4)  # up to the complex of a dying heart
 T_WAVE_S = 0.3  # after the beat before it, a run may begin
-
-
-def made_irregular(piece: Piece, rng: np.random.Generator) -> Piece:
-    """Each diastole gets a random length, and keeps its P wave or loses it. Only the second is atrial fibrillation."""
-    time_s, symbols, *_ = reference = piece.reference
-    inside = (time_s > 0) & (time_s < piece.record.end_s)
-    time_s, symbols = time_s[inside], symbols[inside]
-    is_sinus = np.isin(symbols, SINUS_SYMBOLS) & np.isin(reference.rhythm_at(time_s), ["", "N"])
-    leads = [channel for channel in piece.record.channels if channel.kind is Kind.ECG]
-    if not (leads and reference.has_types and len(time_s) > 2 and is_sinus.mean() > LEAST_SINUS_SHARE):
-        return piece
-
-    is_af = rng.random() < AF_CHANCE
-    own_s = np.diff(time_s)
-    cut_end_s = time_s[1:] - (BEFORE_QRS_S if is_af else BEFORE_P_WAVE_S)
-    cut_start_s = np.minimum(time_s[:-1] + QT_S * np.sqrt(np.median(own_s)), cut_end_s)
-    usual_s = np.median(own_s) * rng.uniform(*(AF_INTERVAL if is_af else IRREGULAR_INTERVAL))
-    wanted_s = usual_s * rng.lognormal(0, rng.uniform(*IRREGULARITY), len(own_s))
-    rest_s = (wanted_s - own_s + cut_end_s - cut_start_s).clip(0) * (symbols[1:] != "V")
-    gained_s = np.r_[0, np.cumsum(rest_s - (cut_end_s - cut_start_s))]
-
-    def new_time_s(old_s: np.ndarray) -> np.ndarray:
-        return old_s + gained_s[cut_end_s.searchsorted(old_s)]
-
-    def retimed(lead: Channel) -> Channel:
-        steps = _steps(lead)
-        old_s = np.arange(len(steps)) / lead.fs
-        is_kept = cut_start_s.searchsorted(old_s) == cut_end_s.searchsorted(old_s)
-        places = (new_time_s(old_s[is_kept]) * lead.fs).round().astype(int)
-        samples = _from_steps(np.bincount(places, steps[is_kept]), lead.fs)
-        added = rng.normal(0, log_uniform(HISS, rng) / 2, len(samples)) + is_af * _f_waves(len(samples), lead.fs, rng)
-        return replace(lead, samples=torch.from_numpy(samples + added * beat_height(lead)))
-
-    record = piece.retimed(list(map(retimed, leads)), new_time_s).record
-    symbols = np.where(symbols == "V", "V", "L" if is_af else "Q")  # "L" is normal, and "Q" leaves it to the rhythm
-    rhythm = np.array([AF_NAMES[0] if is_af else IRREGULAR_NAME])
-    return Piece(record, Reference(new_time_s(time_s), symbols, np.array([[0, record.end_s]]), rhythm))
 
 
 def with_supraventricular_run(piece: Piece, rng: np.random.Generator) -> Piece:
@@ -150,25 +105,10 @@ def _with_broad_run(
     return Piece(record, moved._replace(beat_time_s=beat_time_s, symbols=symbols)), (at_s, at_s + length_s)
 
 
-def _f_waves(count: int, fs: float, rng: np.random.Generator) -> np.ndarray:
-    """Those of atrial fibrillation, whose rate and size wander."""
-    swing, swell = (own / own.std() for own in gaussian_filter1d(rng.normal(size=(2, count)), fs / 4))
-    hz = rng.uniform(*F_WAVES_HZ) + F_WAVES_SWING_HZ * swing
-    return np.sin(2 * np.pi * hz.cumsum() / fs) * np.exp(swell / 3) * log_uniform(F_WAVES, rng)
-
-
 def _without(channel: Channel, cuts_s: np.ndarray) -> Channel:
-    steps = _steps(channel)
+    """The steps from sample to sample are cut, so that no seam has a jump. The drift that this leaves is taken off."""
+    steps = np.nan_to_num(np.diff(channel.samples.double().numpy()))
     in_a_cut = cuts_s.ravel().searchsorted(np.arange(len(steps)) / channel.fs) % 2 == 1
-    return replace(channel, samples=torch.from_numpy(_from_steps(steps[~in_a_cut], channel.fs)))
-
-
-def _steps(channel: Channel) -> np.ndarray:
-    """From sample to sample. These are cut and moved, so that no seam has a jump."""
-    return np.nan_to_num(np.diff(channel.samples.double().numpy()))
-
-
-def _from_steps(steps: np.ndarray, fs: float) -> np.ndarray:
-    """The signal again, without the drift that the missing steps leave."""
-    samples = steps.cumsum()
-    return samples - uniform_filter1d(samples, round(DRIFT_S * fs), mode="nearest")
+    samples = steps[~in_a_cut].cumsum()
+    drift = uniform_filter1d(samples, round(DRIFT_S * channel.fs), mode="nearest")
+    return replace(channel, samples=torch.from_numpy(samples - drift))
