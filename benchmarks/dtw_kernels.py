@@ -13,8 +13,10 @@ from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
 from triton.runtime.jit import mangle_type
 
+from physiotorch.beats import viterbi_gpu
 from physiotorch.dtw import triton_backend as backend
 from physiotorch.dtw.problem import Problem, make_problem
+from physiotorch.quality import segments_gpu, trigger_gpu
 
 TARGETS = {
     "sm_80": GPUTarget("cuda", 80, 32),
@@ -42,12 +44,15 @@ CASES: dict[str, Callable[[], object]] = {
     "one pair, slope, path": lambda: backend.accumulate(problem(2, 200, None, "slope", 1), True),
     "soft, gradients": lambda: backend.soften(problem(2, 100, None, pairs=1), 1.0, True),
     "search": lambda: backend.scan(problem(2, 100, None, pairs=1)),
+    "Viterbi": lambda: viterbi_gpu.run(torch.zeros(32, 400, 11)),
+    "pulse trigger": lambda: trigger_gpu.run(*torch.zeros(2, 32, 400), *torch.zeros(2, 32), 0.25),
+    "piecewise segments": lambda: segments_gpu.run(*torch.zeros(2, 64, 40)),
 }
 
 
 def launches(case: Callable[[], object]) -> Iterator[tuple[Any, dict[str, Any], int]]:
     """Each kernel that the back end would launch, its arguments, and its warps."""
-    with patch.object(backend, "_launch") as launch:
+    with patch.object(backend, "launch") as launch:
         case()
     for (kernel, _, *arguments), options in launch.call_args_list:
         warps = options.pop("num_warps")

@@ -8,4 +8,4 @@ output:
 run:
   loaders: 2  # threads that read ahead
   workers: null  # batches computed at once: by default 1 on a GPU, and up to 4 on a CPU
-  batch_mb: null  # of samples in a batch: by default 1000 on a GPU, and 40 on a CPU
+  batch_mb: null  # of samples in a batch: by default 40 on a CPU, and on a GPU what its free memory allows, up to 1000

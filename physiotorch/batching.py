@@ -9,18 +9,31 @@ from typing import TypeVar
 import numpy as np
 import torch
 
+from physiotorch.devices import DeviceError, free_bytes, is_fatal
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 Key = TypeVar("Key", bound=Hashable)
 
 Table = dict[str, torch.Tensor]  # columns, each with the rows as its first axis
 
-BATCH_S = {"cpu": 12_000.0, "cuda": 1_000_000.0}  # seconds of signal, over all channels; a CPU gains nothing from more
+BATCH_S = {"cpu": 12_000.0, "cuda": 1_000_000.0}  # seconds of signal, over all channels; neither gains from more
+PEAK_BYTES_PER_S = 31_000  # for each second of a single lead, which is the worst case
+MEMORY_SHARE = 0.8  # of what is free; the rest is lost to fragments
+
+
+def batch_seconds(device: torch.device) -> float:
+    """The signal that a batch may hold. It is halved until it fits, so that like GPUs get batches of one size."""
+    seconds = BATCH_S.get(device.type, BATCH_S["cpu"])
+    room_s = MEMORY_SHARE * free_bytes(device) / PEAK_BYTES_PER_S
+    while seconds > max(room_s, 1):
+        seconds /= 2
+    return seconds
 
 
 def batch_size(item_s: float, device: torch.device) -> int:
     """How many items of `item_s` seconds of signal make a batch."""
-    return max(int(BATCH_S.get(device.type, BATCH_S["cpu"]) / item_s), 1)
+    return max(int(batch_seconds(device) / item_s), 1)
 
 
 def map_alike(
@@ -44,10 +57,17 @@ def map_alike(
 def each_alone_on_failure(
     work: Callable[[Sequence[Item]], Sequence[Result]], items: Sequence[Item]
 ) -> list[Result | Exception]:
-    """`work(items)`, halving the batch when it fails: for a bad item, or for want of memory."""
+    """`work(items)`, halving the batch when it fails: for a bad item, or for want of memory.
+
+    After a fault of the device itself every item would fail, so that raises a `DeviceError`.
+    """
     try:
         return list(work(items))
+    except DeviceError:
+        raise
     except Exception as error:
+        if is_fatal(error):
+            raise DeviceError(str(error).partition("\n")[0]) from error
         if len(items) == 1:
             return [error.with_traceback(None)]
     half = len(items) // 2  # here, outside the handler, the failed batch's tensors are free again

@@ -3,6 +3,7 @@
 import functools
 import os
 import stat
+import sys
 import tempfile
 import threading
 import warnings
@@ -11,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import numba
+from numba.core import event
 
 from physiotorch._version import __version__
 
@@ -33,6 +35,24 @@ def njit(*, cache: bool = False, **options: Any) -> Callable[[Callable[..., Any]
         return numba.njit(**options)(function) if kernel is None else kernel
 
     return decorate
+
+
+@functools.cache  # so that it registers once
+def announce_compiling() -> None:
+    """Say on a terminal why the first run is slow. A kernel that comes from the cache says nothing."""
+    event.register("numba:compile", _Announcer())
+
+
+class _Announcer(event.Listener):
+    has_spoken = False
+
+    def on_start(self, _: event.Event) -> None:
+        if not self.has_spoken and sys.stderr.isatty():
+            print("note: compiling the CPU kernels, which takes about half a minute, once", file=sys.stderr)
+        self.has_spoken = True
+
+    def on_end(self, _: event.Event) -> None:
+        pass
 
 
 def _cached(function: Callable[..., Any], options: dict[str, Any]) -> Any:

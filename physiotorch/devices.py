@@ -1,12 +1,23 @@
 """Where tensors are computed."""
 
 import math
-from collections.abc import Sequence
+import re
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+
+# torch, Triton and the GPU's libraries raise plain RuntimeErrors, so their words must tell.
+FATAL = re.compile(r"(CUDA|HIP)( driver)? error|Triton Error \[(CUDA|HIP)\]")
+OUT_OF_MEMORY = re.compile(r"out of memory|ALLOC_FAILED|can't allocate memory")
+
+
+class DeviceError(RuntimeError):
+    """The device has failed, through no fault of the record that it was working on."""
 
 
 def choose_device(device: str | torch.device) -> torch.device:
@@ -45,9 +56,57 @@ def download_tables(tables: Sequence[dict[str, Tensor]]) -> list[dict[str, Tenso
     return [{name: next(columns) for name in table} for table in tables]
 
 
-def full_precision(device: torch.device) -> torch.autocast:
-    """Turns a caller's autocast off. Times and correlations need all of float32's digits."""
-    return torch.autocast(device.type, enabled=False)
+def free_bytes(device: torch.device) -> float:
+    """What tensors can still take of a GPU's memory, with what torch has cached. Other devices are taken as endless."""
+    if device.type != "cuda":
+        return math.inf
+    cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+    return torch.cuda.mem_get_info(device)[0] + cached
+
+
+def is_fatal(error: Exception) -> bool:
+    """Whether the device can compute nothing more in this process, as after an illegal memory access."""
+    return isinstance(error, RuntimeError) and bool(FATAL.search(str(error))) and not is_out_of_memory(error)
+
+
+def is_out_of_memory(error: BaseException | None) -> bool:
+    if isinstance(error, RuntimeError) and OUT_OF_MEMORY.search(str(error)):
+        return True
+    return isinstance(error, MemoryError | torch.OutOfMemoryError)
+
+
+@contextmanager
+def full_precision(device: torch.device) -> Iterator[None]:
+    """Turns a caller's autocast off, and TF32 in convolutions. Times and correlations need all of float32's digits."""
+    with torch.autocast(device.type, enabled=False), _without_tf32 if device.type == "cuda" else nullcontext():
+        yield
+
+
+class _WithoutTf32:
+    """The setting is the process's, so the first thread to enter changes it and the last to leave restores it."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._users = 0
+        by_operation = getattr(torch.backends.cudnn, "conv", None)  # from torch 2.9 on
+        self._owner = by_operation or torch.backends.cudnn
+        self._name, self._off = ("fp32_precision", "ieee") if by_operation else ("allow_tf32", False)
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._before = getattr(self._owner, self._name)
+                setattr(self._owner, self._name, self._off)
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                setattr(self._owner, self._name, self._before)
+
+
+_without_tf32 = _WithoutTf32()
 
 
 def suits_numba(*tensors: Tensor) -> bool:

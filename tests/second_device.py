@@ -22,6 +22,7 @@ class SecondDevice(TorchFunctionMode):
 
     def __init__(self):
         super().__init__()
+        self.is_at_work = False  # within a call of torch on the device
         self.waits, self.uploaded, self.downloaded, self.calls = [], [], [], 0
 
     def wait(self, name):
@@ -42,7 +43,9 @@ class SecondDevice(TorchFunctionMode):
             there, kwargs["device"] = torch.device(kwargs["device"]).type == DEVICE.type, CPU
         if there:
             self.check(name, args, tensors)
+        self.is_at_work = there
         result = function(*args, **kwargs)
+        self.is_at_work = False
         for own in tree_leaves(result):
             if isinstance(own, Tensor) and there:
                 own.untyped_storage().is_there = True

@@ -1,11 +1,15 @@
+from functools import partial
+
+import pandas as pd
 import pytest
 import torch
 
 import physiotorch as pt
 from benchmarks import gpu
+from benchmarks.launches import Launches
 from physiotorch import dtw
-from physiotorch.batching import BATCH_S
-from physiotorch.devices import download, upload
+from physiotorch.batching import BATCH_S, batch_seconds
+from physiotorch.devices import download, full_precision, upload
 from physiotorch.dtw import solver
 from physiotorch.dtw.problem import make_problem
 from physiotorch.records import corrupt, simulate_trend
@@ -43,6 +47,61 @@ def test_a_batch_on_a_second_device_seldom_waits_whatever_its_size(job, records,
     assert len(many.downloaded) == (2 if job == "judge_alarm" else 1)  # the verdicts, and the tables for their reasons
     assert not any(map(is_there, found))
     torch.testing.assert_close(found, JOBS[job](records[:8], device="cpu"), atol=0.02, rtol=0)
+
+
+LAYOUTS = [("ecg", "abp", "ppg"), ("ecg", "ppg"), ("ecg",), ("abp",), ("ecg", "abp")]
+LIMITS = {"analyze": (5000, 15), "judge_alarm": (8000, 25)}  # launches and waits
+
+
+def mixed_records(count, duration_s):
+    patients = [pt.simulate(duration_s, seed=seed, second_lead=seed > 0, ectopic_share=0.1).record for seed in range(3)]
+    return [patients[i % 3].only(*LAYOUTS[i % 5]).crop(0, duration_s * (1 - 0.1 * (i % 2))) for i in range(count)]
+
+
+def counted(job, records):
+    work = pt.analyze if job == "analyze" else partial(pt.judge_alarm, alarm_type="vt")
+    with SecondDevice() as device, Launches(lambda _: device.is_at_work) as launches:
+        results = work(records, device=DEVICE)
+    return results, launches.by_operation.total(), len(device.waits)
+
+
+@pytest.mark.parametrize("job", LIMITS)
+def test_records_of_mixed_layouts_and_lengths_take_few_launches(job, monkeypatch):
+    monkeypatch.setitem(BATCH_S, DEVICE.type, BATCH_S["cuda"])
+    _, launches, waits = counted(job, mixed_records(32, 60))
+    assert launches <= LIMITS[job][0]
+    assert waits <= LIMITS[job][1]
+    for count, duration_s in [(64, 30), (8, 300)]:
+        assert counted(job, mixed_records(count, duration_s))[1:] == (pytest.approx(launches, rel=0.15), waits)
+
+
+def test_padding_to_one_batch_changes_no_result(monkeypatch):
+    monkeypatch.setitem(BATCH_S, DEVICE.type, BATCH_S["cuda"])
+    records = mixed_records(5, 40)
+    for padded, alone in zip(counted("analyze", records)[0], pt.analyze(records, device="cpu"), strict=True):
+        pd.testing.assert_frame_equal(padded.beats.to_pandas(), alone.beats.to_pandas(), atol=0.02)
+        pd.testing.assert_frame_equal(padded.quality.to_pandas(), alone.quality.to_pandas(), atol=0.02)
+    for padded, alone in zip(
+        counted("judge_alarm", records)[0], pt.judge_alarm(records, "vt", device="cpu"), strict=True
+    ):
+        assert (padded.reason, padded.p_true) == (alone.reason, pytest.approx(alone.p_true, abs=0.02))
+
+
+@pytest.mark.parametrize(("free_gb", "seconds"), [(80, 1_000_000), (16, 250_000), (0.5, 7812.5)])
+def test_a_batch_fits_the_free_memory(monkeypatch, free_gb, seconds):
+    monkeypatch.setattr("physiotorch.batching.free_bytes", lambda _: free_gb * 1e9)
+    assert batch_seconds(torch.device("cuda")) == seconds
+
+
+@pytest.mark.filterwarnings("ignore:.*CUDA is not available")
+def test_full_precision_turns_tf32_off_in_convolutions_and_restores_it():
+    convolutions, cuda = torch.backends.cudnn.conv, torch.device("cuda")
+    before = convolutions.fp32_precision
+    with full_precision(cuda):
+        with full_precision(cuda):
+            pass
+        assert convolutions.fp32_precision == "ieee"
+    assert convolutions.fp32_precision == before == "tf32"
 
 
 def test_the_pretence_notices_a_wrong_side():

@@ -156,7 +156,10 @@ def _by_strip(
     def channels(alarm: Alarm) -> int:
         return max(len(cardiac_channels(alarm.signals)), 1)
 
-    return map_alike(run, alarms, channels, lambda count: batch_size(MEMORY_FACTOR * count * HISTORY_S, device))
+    # As in `map_spans`, a GPU takes all layouts as one padded batch.
+    most = max(map(channels, alarms), default=1)
+    width = channels if device.type == "cpu" else lambda _: most
+    return map_alike(run, alarms, width, lambda count: batch_size(MEMORY_FACTOR * count * HISTORY_S, device))
 
 
 def _judge_strip(network: AlarmNetwork, strip: Strip, alarms: list[Alarm]) -> Iterator[Judgement]:

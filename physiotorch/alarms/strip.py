@@ -180,8 +180,7 @@ class Strip:
     def match(self) -> Tensor:
         """(alarm, channel, beat): the warped correlation with the commonest of the usual beats."""
         shapes = self.shapes
-        others = shapes.masked_fill(~self.reference[..., None], torch.nan)
-        template = unit_shape(others.nanmedian(-2, keepdim=True).values.nan_to_num())
+        template = unit_shape(quantile(shapes.mT, self.reference[..., None, :].expand_as(shapes.mT))[..., None, :])
         members = self.reference & ((shapes @ template.mT)[..., 0] > MEMBER)
         with_median = torch.cat([template, shapes], -2)  # which stands in where no beat is a member
         template = mean_shapes(with_median, F.pad(members, (1, 0), value=True)[..., None, :].float())

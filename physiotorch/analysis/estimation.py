@@ -9,7 +9,7 @@ from torch import Tensor
 from physiotorch import dtw
 from physiotorch.analysis.functions import segment
 from physiotorch.beats import CONFIDENT, Beats
-from physiotorch.dsp.masked import bridge
+from physiotorch.dsp.masked import bridge, median
 from physiotorch.dsp.resampling import interpolate
 from physiotorch.dsp.windows import TINY, excerpts
 from physiotorch.records import Channel, Record, RecordError
@@ -111,7 +111,7 @@ def _context(record: Record, name: str, beats: Beats) -> tuple[Tensor, Tensor]:
     signal = Signals.from_records(record.only(*CARDIAC), "cpu").samples[0]
     centres = ((beats.time_s - record.start_s) * FS).round().long().expand(len(channels), -1)
     windows = excerpts(signal, centres, samples(BEFORE_S), samples(AFTER_S), STRIDE)
-    scale = windows.std(-1).median(-1).values.clamp_min(TINY)
+    scale = median(windows.std(-1)).clamp_min(TINY)
     others = torch.tensor([channel.name != name for channel in channels])
     return (windows / scale[:, None, None]).transpose(0, 1), beats.weights * others
 

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 from physiotorch.archive.checkpoint import Checkpoint
 from physiotorch.archive.job import Job
 from physiotorch.batching import each_alone_on_failure
+from physiotorch.devices import is_out_of_memory
 from physiotorch.records import Found, Source
 from physiotorch.records.reading import open_with_remark
 
@@ -81,15 +82,25 @@ def process(job: Job, tasks: Iterable[Task], loaders: int, workers: int, batch_s
             task.error = error
         return Loaded(task)
 
+    def compute_contents(contents: Sequence[Any]) -> Sequence[Any]:
+        """A size for which the memory did not suffice is not tried again."""
+        nonlocal batch_samples
+        try:
+            return job.compute(contents)
+        except Exception as error:
+            if is_out_of_memory(error) and len(contents) > 1:
+                batch_samples = min(batch_samples, sum(map(job.size, contents)) // 2)
+            raise
+
     def compute(batch: list[Loaded]) -> list[tuple[Task, Any]]:
         contents = [loaded.content for loaded in batch if loaded.content is not None]
-        results = iter(each_alone_on_failure(job.compute, contents) if contents else ())
+        results = iter(each_alone_on_failure(compute_contents, contents) if contents else ())
         return [(loaded.task, None if loaded.content is None else next(results)) for loaded in batch]
 
     opened = map_ahead(open_source, tasks, loaders, loaders)
     waiting = ((task, part) for task in opened for part in task.parts[len(task.results) :])
     loaded = map_ahead(load, waiting, loaders, LOADS_AHEAD * loaders)
-    batches = _batches(loaded, batch_samples)
+    batches = _batches(loaded, lambda: batch_samples)
     # A lone CPU worker would only contend for Python's lock with the thread that writes its results.
     alone = workers == 1 and job.device.type == "cpu"
     for computed in map(compute, batches) if alone else map_ahead(compute, batches, workers, workers):
@@ -112,11 +123,11 @@ def map_ahead(work: Callable[[Item], Result], items: Iterable[Item], threads: in
         pool.shutdown(cancel_futures=True)
 
 
-def _batches(parts: Iterable[Loaded], budget: int) -> Iterator[list[Loaded]]:
+def _batches(parts: Iterable[Loaded], budget: Callable[[], int]) -> Iterator[list[Loaded]]:
     batch: list[Loaded] = []
     held = 0
     for loaded in parts:
-        if batch and (held + loaded.size > budget or loaded.batch_key != batch[-1].batch_key):
+        if batch and (held + loaded.size > budget() or loaded.batch_key != batch[-1].batch_key):
             yield batch
             batch, held = [], 0
         batch.append(loaded)

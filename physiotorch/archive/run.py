@@ -18,6 +18,8 @@ from physiotorch.archive.progress import progress
 from physiotorch.archive.receipts import Receipts
 from physiotorch.archive.shards import Member, shards_to_do
 from physiotorch.archive.summary import described, failure, sum_up, warn
+from physiotorch.batching import batch_seconds
+from physiotorch.devices import DeviceError, is_out_of_memory
 from physiotorch.ranks import Ranks, joined
 from physiotorch.records import Found
 from physiotorch.records.errors import explain
@@ -26,7 +28,9 @@ from physiotorch.records.finding import search
 INTERRUPTED = "not done: the run was interrupted, and the same command goes on with it"
 NAMED_FILES = 3
 SAMPLE_BYTES = 4
-BATCH_MB = {"cpu": 40, "cuda": 1000}
+CPU_BATCH_MB = 40
+USUAL_FS = 250  # of a recording, for the size of its samples
+FEWEST_CPU_SHARDS = 8  # so that a small archive too can be shared out, and is finished bit by bit
 MOST_WORKERS = 4  # more threads only wait for Python's lock; more ranks do not
 # A job without files for each record may read only seconds of it. Hashing this much takes about as long as that job.
 QUICK_DIGEST_BYTES = 64_000_000
@@ -41,7 +45,8 @@ class Resources(NamedTuple):
 
     def on(self, device: torch.device) -> "Resources":
         workers = self.workers or (min(torch.get_num_threads(), MOST_WORKERS) if device.type == "cpu" else 1)
-        return Resources(self.loaders, workers, self.batch_mb or BATCH_MB.get(device.type, BATCH_MB["cpu"]))
+        fitting_mb = CPU_BATCH_MB if device.type == "cpu" else batch_seconds(device) * USUAL_FS * SAMPLE_BYTES / 1e6
+        return Resources(self.loaders, workers, self.batch_mb or fitting_mb)
 
 
 class WrongInputs(ValueError):
@@ -64,7 +69,8 @@ def _run(job: Job, inputs: Sequence[Path], resources: Resources, ranks: Ranks) -
     def plan_shards() -> list[list[Member]]:
         members, finished = plan(job, receipts, _find(inputs), resources.loaders)
         outcomes.update(finished)
-        return list(shards_to_do(members, resources.batch_mb))
+        fewest = FEWEST_CPU_SHARDS if job.device.type == "cpu" else ranks.total  # a GPU pays for each batch
+        return list(shards_to_do(members, resources.batch_mb, fewest))
 
     shards = ranks.from_first(plan_shards)
     earlier = len(outcomes)
@@ -72,7 +78,7 @@ def _run(job: Job, inputs: Sequence[Path], resources: Resources, ranks: Ranks) -
     try:
         for name, outcome in _work(job, receipts, share, resources, ranks):
             outcomes[name] = outcome
-    except KeyboardInterrupt:
+    except (KeyboardInterrupt, DeviceError):
         if ranks.total == 1:
             undone = [member for shard in shards for member in shard if member.found.name not in outcomes]
             outcomes.update({member.found.name: _failure(job, receipts, member, INTERRUPTED) for member in undone})
@@ -156,8 +162,9 @@ def _finish(job: Job, receipts: Receipts, member: Member, task: Task) -> Outcome
     except Exception as error:
         outcome = _failure(job, receipts, member, explain(error, member.found.path))
         print(f"failed: {outcome.summary['message']}", file=sys.stderr)
-        if any(isinstance(cause, OSError | MemoryError | FileInTheWay) for cause in (error, error.__context__)):
-            return outcome  # a full disk, a lost mount or a user's file is no fault of the parts that are done
+        causes = error, error.__context__
+        if any(isinstance(cause, OSError | FileInTheWay) or is_out_of_memory(cause) for cause in causes):
+            return outcome  # a full disk or memory, a lost mount or a user's file is no fault of the finished parts
     task.checkpoint.remove()
     return outcome
 

@@ -1,7 +1,7 @@
 """Shards: the groups of records that may share a batch.
 
-A result's last digit can depend on what else was in its batch. Shards follow from the records alone, and not from the
-ranks or from what is done, so a run writes the same bytes however it is shared out or interrupted.
+A result's last digit can depend on what else was in its batch. On a CPU, shards follow from the records alone, and
+not from the ranks or from what is done, so a run writes the same bytes however it is shared out or interrupted.
 """
 
 from collections.abc import Iterator, Sequence
@@ -11,7 +11,6 @@ from physiotorch.archive.origin import Origin
 from physiotorch.archive.outputs import Outputs
 from physiotorch.records import Found
 
-FEWEST_SHARDS = 8  # so that a small archive too can be shared out, and is finished bit by bit
 RECORD_MB = 1.25  # a shard has about a batch of records of this size: five minutes of four channels
 
 
@@ -27,16 +26,16 @@ class Member(NamedTuple):
         return sum(self.origin.sizes)
 
 
-def shards_to_do(members: Sequence[Member], batch_mb: float) -> Iterator[list[Member]]:
+def shards_to_do(members: Sequence[Member], batch_mb: float, fewest: int) -> Iterator[list[Member]]:
     """A shard that was cut short is computed whole again. Of any other, only the members that are not done."""
-    for shard in _shards(members, batch_mb):
+    for shard in _shards(members, batch_mb, fewest):
         if not all(member.done for member in shard):
             yield [member for member in shard if not member.done] if shard[-1].done else shard
 
 
-def _shards(members: Sequence[Member], batch_mb: float) -> Iterator[list[Member]]:
+def _shards(members: Sequence[Member], batch_mb: float, fewest: int) -> Iterator[list[Member]]:
     """Largest first, which also puts records of one length and shape together."""
-    most = max(min(len(members) // FEWEST_SHARDS, int(batch_mb / RECORD_MB)), 1)
+    most = max(min(len(members) // fewest, int(batch_mb / RECORD_MB)), 1)
     shard: list[Member] = []
     for member in sorted(members, key=lambda member: -member.size):
         if shard and (len(shard) == most or (len(shard) + 1) * shard[0].size > batch_mb * 1e6):

@@ -1,6 +1,7 @@
 """What the commands that work through records share."""
 
 import argparse
+import sys
 from collections.abc import Callable
 from importlib.util import find_spec
 from pathlib import Path
@@ -51,10 +52,12 @@ def add_job_arguments(parser: argparse.ArgumentParser) -> None:
 def run_command(args: argparse.Namespace, config: str, make_job: Callable[..., Any]) -> int:
     """Check the call, and run `make_job(settings, **common)`, where `common` are the fields that every `Job` has."""
     from physiotorch.archive.run import Resources, WrongInputs, run_job
-    from physiotorch.devices import choose_device
+    from physiotorch.compiling import announce_compiling
+    from physiotorch.devices import DeviceError, choose_device
     from physiotorch.ranks import own_device
     from physiotorch.records.record import require_positive
 
+    announce_compiling()
     paths, overrides = split_overrides(args.inputs)
     with checking_the_call():
         settings = load_settings(config, overrides)
@@ -65,6 +68,10 @@ def run_command(args: argparse.Namespace, config: str, make_job: Callable[..., A
         job = make_job(settings, device=own_device(choose_device(args.device)), **common)
     try:
         return DONE if run_job(job, paths, Resources(**given)) else SOME_FAILED
+    except DeviceError as error:
+        remedy = "What was finished is kept, and the same command goes on from there"
+        print(f"physiotorch: error: the device {job.device} has failed ({error}). {remedy}", file=sys.stderr)
+        return SOME_FAILED
     except WrongInputs as error:
         raise UsageError(error) from None
 

@@ -39,6 +39,11 @@ def quantile(values: Tensor, chosen: Tensor, q: float = 0.5, default: float = 0.
     return picked.masked_fill(count == 0, default).squeeze(-1)
 
 
+def median(values: Tensor, dim: int = -1) -> Tensor:
+    """The lower of two, as torch's own, which has no deterministic form on a GPU."""
+    return values.sort(dim).values.select(dim, (values.shape[dim] - 1) // 2)
+
+
 def running_quantile(values: Tensor, chosen: Tensor, width: int, q: float = 0.5) -> Tensor:
     """For every element, quantile `q` of the `width` chosen values around it, however far away they lie."""
     order, count = pack(chosen), chosen.sum(-1, keepdim=True)

@@ -14,6 +14,10 @@ BACKENDS = ("auto", "torch", "numba", "triton")
 
 
 def load_backend(name: str, device: torch.device) -> ModuleType:
+    return import_module(f"physiotorch.dtw.{choose_backend(name, device)}_backend")
+
+
+def choose_backend(name: str, device: torch.device) -> str:
     check_option("backend", name, BACKENDS)
     if name == "auto" and device.type == "cuda":
         name = "triton" if triton_builds(device) else "torch"
@@ -23,7 +27,7 @@ def load_backend(name: str, device: torch.device) -> ModuleType:
         raise ValueError(f"backend 'numba' needs CPU tensors, got {device}")
     if name == "triton" and not find_spec("triton"):
         raise ValueError("backend 'triton' needs Triton, which comes with the CUDA and ROCm builds of torch")
-    return import_module(f"physiotorch.dtw.{name}_backend")
+    return name
 
 
 @cache

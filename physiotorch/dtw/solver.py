@@ -85,7 +85,7 @@ def solve_search(problem: Problem, backend: str, count: int) -> Results:
 
 def _in_chunks(work: Callable[[Problem, slice], Results], problem: Problem, cell_bytes: float) -> Results:
     (pairs, channels, n, m), device = problem.sizes, problem.x.device.type
-    pair_bytes = (channels + SCRATCH_ROWS) * (n + m) + cell_bytes * problem.layout.cells
+    pair_bytes = (channels + SCRATCH_ROWS) * (n + m) * problem.x.element_size() + cell_bytes * problem.layout.cells
     room = CHUNK_BYTES["cpu"] * torch.get_num_threads() if device == "cpu" else CHUNK_BYTES["cuda"]
     least = LEAST_PAIRS.get(device, 1)
     size = least * max(int(room / pair_bytes) // least, 1)

@@ -14,6 +14,7 @@ MOVE_BYTES = dict.fromkeys(MOVES, 1)
 COMPILER_OPTIONS = {"enable_fp_fusion": False}  # a fused `w * x - w * y` is not 0 where x equals y
 WIDEST_TILE, NARROWEST_TILE = 512, 32
 LANES = 64  # one wavefront of AMD's, or two warps of NVIDIA's
+LANE_WARPS = 1 if torch.version.hip else 2
 MANY_PAIRS, SHORT = 256, 512  # a lane sweeps a whole pair alone, so few or long ones leave most of a GPU idle
 STRIP, WIDEST_BAND = 16, 33
 REGISTERS = 112  # that a lane may use for its strip, of 255
@@ -44,7 +45,7 @@ def strip_of(problem: Problem) -> tuple[int, bool] | None:
 
 def trace(problem: Problem, moves: Tensor, end: Tensor, path: Tensor) -> Tensor:
     places = *moves.stride(), *problem.layout[1:], path.shape[1]
-    _launch(diagonals.walk, len(end), moves, problem.x_lengths.contiguous(), end, path, *places, num_warps=1)
+    launch(diagonals.walk, len(end), moves, problem.x_lengths.contiguous(), end, path, *places, num_warps=1)
     return turn_around(path)
 
 
@@ -84,10 +85,8 @@ def _in_lanes(problem: Problem, with_moves: bool, width: int, sliding: bool) -> 
     moves = x.new_empty((cells, pairs) if with_moves else (1, 1), dtype=torch.uint8)
     sizes = pairs, x.shape[2], y.shape[2], n, m, problem.band, stride, shift
     options = channels, width, sliding, problem.metric == "sqeuclidean", with_moves, LANES
-    warps = 1 if torch.version.hip else 2
-    _launch(
-        lanes.sweep, triton.cdiv(pairs, LANES), x, y, *by_pair, edge, last_row, moves, *sizes, *options, num_warps=warps
-    )
+    arrays = x, y, *by_pair, edge, last_row, moves
+    launch(lanes.sweep, triton.cdiv(pairs, LANES), *arrays, *sizes, *options, num_warps=LANE_WARPS)
     return last_row.T, moves.T
 
 
@@ -98,10 +97,16 @@ def _by_pair(kernel: Any, problem: Problem, *arrays: Tensor, **options: bool) ->
     sizes = {name: size for name, size in sizes.items() if name in kernel.arg_names}
     tile = min(max(triton.next_power_of_2(min(n, m, problem.band + 1)), NARROWEST_TILE), WIDEST_TILE)
     shape = {"SQUARED": problem.metric == "sqeuclidean", "TILE": tile, "num_warps": max(tile // 128, 1)}
-    _launch(kernel, pairs, *(own.contiguous() for own in problem.tensors), *arrays, **sizes, **options, **shape)
+    launch(kernel, pairs, *(own.contiguous() for own in problem.tensors), *arrays, **sizes, **options, **shape)
 
 
-def _launch(kernel: Any, programs: int, first: Tensor, /, *arguments: Any, **options: Any) -> None:
+def launch_lanes(kernel: Any, count: int, *arguments: Any, **options: Any) -> None:
+    """A lane for each of `count` items. The kernel's last arguments are `count` and `LANES`."""
+    if count:
+        launch(kernel, triton.cdiv(count, LANES), *arguments, count=count, LANES=LANES, num_warps=LANE_WARPS, **options)
+
+
+def launch(kernel: Any, programs: int, first: Tensor, /, *arguments: Any, **options: Any) -> None:
     if not first.is_cuda and not triton.knobs.runtime.interpret:
         raise ValueError(f"backend 'triton' needs CUDA tensors, or TRITON_INTERPRET=1, got {first.device}")
     with torch.cuda.device_of(first):

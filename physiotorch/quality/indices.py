@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from physiotorch.dsp.masked import median
 from physiotorch.dsp.windows import hold_edges, moving_max, moving_min, unit_shape
 from physiotorch.quality.pulses import Pulses
 from physiotorch.quality.segments import warp_onto
@@ -50,7 +51,7 @@ def correlation(shape: Tensor, other: Tensor) -> Tensor:
 def fuse(sqi: Tensor) -> Tensor:
     """Equation 4: (..., 4) indices -> (...) index into GRADES."""
     high = (sqi >= 0.9).sum(-1)
-    fair = (sqi[..., :3].median(-1).values >= 0.8) & (sqi[..., 0] >= 0.5) & (sqi[..., 3] >= 0.7)
+    fair = (median(sqi[..., :3]) >= 0.8) & (sqi[..., 0] >= 0.5) & (sqi[..., 3] >= 0.7)
     return (high == 4).long() + ((high >= 3) | (sqi >= 0.7).all(-1) | fair)
 
 

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from physiotorch.devices import upload
 from physiotorch.dsp.windows import TINY
-from physiotorch.quality.segments_cpu import warp_each
+from physiotorch.dtw.steps import define_step
 
 SCALE = 100.0
 TOLERANCE = 1.0
@@ -26,10 +26,15 @@ class Lines(NamedTuple):
     slope: Tensor
 
 
-def approximate(shapes: Tensor) -> Lines:
-    """Cover `shapes` (batch, points), scaled to 0..100, with lines that each run as far as the tolerance lets them."""
+def scaled(shapes: Tensor) -> Tensor:
+    """(batch, points) -> (points, batch), each from 0 to SCALE."""
     low, high = shapes.aminmax(dim=-1, keepdim=True)
-    y = ((shapes - low) * (SCALE / (high - low).clamp_min(TINY))).T.contiguous()
+    return ((shapes - low) * (SCALE / (high - low).clamp_min(TINY))).T.contiguous()
+
+
+def approximate(shapes: Tensor) -> Lines:
+    """Cover the scaled `shapes` (batch, points) with lines that each run as far as the tolerance lets them."""
+    y = scaled(shapes)
     points = len(y)
     knot = torch.ones_like(y, dtype=torch.bool)
     anchor, run, least, most = y[0], torch.ones_like(y[0]), y[1] - y[0] - TOLERANCE, y[1] - y[0] + TOLERANCE
@@ -47,16 +52,15 @@ def approximate(shapes: Tensor) -> Lines:
     return Lines(knots[:-1].float(), duration, y.gather(0, knots).diff(dim=0) / duration.clamp_min(1))
 
 
-def warp_onto(templates: Tensor, shapes: Tensor) -> Tensor:
+def warp_onto(templates: Tensor, shapes: Tensor, backend: str = "auto") -> Tensor:
     """`shapes` (batch, points), stretched along the best path so that their segments lie on those of `templates`."""
-    if shapes.is_cpu:
-        # A NaN would break the kernel's comparisons, and with them its bounds.
-        arrays = (tensor.nan_to_num().contiguous().numpy() for tensor in (templates, shapes))
-        return torch.from_numpy(warp_each(*arrays, SCALE, TOLERANCE))
-    return warp_all_at_once(templates, shapes) if len(shapes) else shapes
+    # A NaN would break the kernels' comparisons, and with them their bounds.
+    return _operator(templates.nan_to_num(), shapes.nan_to_num(), backend)
 
 
-def warp_all_at_once(templates: Tensor, shapes: Tensor) -> Tensor:
+def _reference(templates: Tensor, shapes: Tensor) -> Tensor:
+    if not len(shapes):
+        return shapes.clone()
     warped = []
     for group in zip(templates.split(GROUP), shapes.split(GROUP), strict=True):
         template, pulse = (_trimmed(approximate(own)) for own in group)
@@ -111,3 +115,12 @@ def _stretch(shapes: Tensor, template: Lines, pulse: Lines, total: Tensor) -> Te
     at = torch.lerp(matched.gather(-1, segment), matched.gather(-1, segment + 1), share)
     before = at.long().clamp_max(points - 2)
     return torch.lerp(shapes.gather(-1, before), shapes.gather(-1, before + 1), at - before)
+
+
+_operator = define_step(
+    "warp_onto",
+    "Tensor templates, Tensor shapes",
+    "Tensor",
+    _reference,
+    lambda _, shapes: shapes.new_empty(shapes.shape),
+)

@@ -1,14 +1,21 @@
 """`segments.py` compiled for a CPU, where its many small tensor operations would cost more than their arithmetic."""
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from physiotorch.compiling import njit
+from physiotorch.quality.segments import SCALE, TOLERANCE
 
 START, DURATION, SLOPE = range(3)
 
 
+def run(templates: Tensor, shapes: Tensor) -> Tensor:
+    return torch.from_numpy(_warp_each(templates.contiguous().numpy(), shapes.contiguous().numpy(), SCALE, TOLERANCE))
+
+
 @njit(nogil=True, cache=True, error_model="numpy")
-def warp_each(templates: np.ndarray, shapes: np.ndarray, scale: float, tolerance: float) -> np.ndarray:
+def _warp_each(templates: np.ndarray, shapes: np.ndarray, scale: float, tolerance: float) -> np.ndarray:
     points = shapes.shape[1]
     warped, total, matched = np.empty_like(shapes), np.full((points, points), np.inf), np.empty(points)
     total[0, 0] = 0

@@ -19,8 +19,10 @@ Result = TypeVar("Result")
 
 SPAN_S = 340.0  # templates are learnt within a span
 CONTEXT_S = 2 * WINDOW_S  # spans and their context are whole windows, so that beats and quality share one grid
-LENGTH_STEP = 64 * CELL  # a span's padded length depends on itself alone, so that a batch equals its items
+LENGTH_STEP = 64 * CELL  # on a CPU a span's padded length depends on itself alone, so that a batch equals its items
+FIXED_LENGTHS = [LENGTH_STEP * steps for steps in (2, 8, 20, 46)]  # up to the longest span: few plans for cuFFT
 
+Shape = tuple[int, int]  # channels and samples
 Limits = tuple[float, float]  # start and end, in seconds
 
 
@@ -71,18 +73,28 @@ def map_spans(
     device: torch.device,
     despike: bool = False,
 ) -> list[Result]:
-    """Grid the spans once, in batches of one shape, and let `work` make a result of each."""
+    """Grid the spans once, and let `work` make a result of each.
 
-    def shape(span: Span) -> tuple[int, int]:
+    A CPU pays for padding, so there each shape has its own batches. A GPU pays for each batch, so there all share one.
+    """
+
+    def shape(span: Span) -> Shape:
         steps = math.ceil(span.record.duration_s * FS / LENGTH_STEP)
         return max(len(span.record.channels), 1), LENGTH_STEP * max(steps, 1)
 
-    def run(shape: tuple[int, int], alike: list[Span]) -> Iterable[Result]:
+    def run(shape: Shape, alike: list[Span]) -> Iterable[Result]:
         _, length = shape
         with full_precision(device):
             return list(work(alike, stack_records([span.record for span in alike], length, device, despike)))
 
-    return map_alike(run, spans, shape, lambda shape: batch_size(math.prod(shape) / FS, device))
+    def size(shape: Shape) -> int:
+        return batch_size(math.prod(shape) / FS, device)
+
+    if device.type == "cpu" or not spans:
+        return map_alike(run, spans, shape, size)
+    channels, length = map(max, zip(*map(shape, spans), strict=True))
+    fixed_length = next((own for own in FIXED_LENGTHS if own >= length), length)
+    return map_alike(run, spans, lambda _: (channels, fixed_length), size)
 
 
 def is_blank(span: Span) -> bool:

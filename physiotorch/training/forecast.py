@@ -11,6 +11,7 @@ from pytorch_lightning.trainer.states import TrainerFn
 from torch import Tensor
 
 from physiotorch.batching import Table
+from physiotorch.dsp.masked import median
 from physiotorch.evaluation.forecast import outcomes, persistence
 from physiotorch.forecast import TemporalNetwork
 from physiotorch.forecast.bins import most_volatile
@@ -125,7 +126,7 @@ class ForecastTraining(TrainableWithoutGradients):
     def predict_step(self, batch: Table) -> Table:
         """The median pressure of each of the units that follow a segment."""
         futures = self.model.sample_means(batch["units"], PREDICTED_UNITS, SCORING_DRAWS)
-        return origin_of(batch) | {"map_mmhg": futures.median(1).values}
+        return origin_of(batch) | {"map_mmhg": median(futures, 1)}
 
     def on_validation_epoch_end(self) -> None:
         if self.fitting:

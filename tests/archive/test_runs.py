@@ -156,6 +156,42 @@ def test_a_long_record_streams_in_batches_that_shrink_when_memory_runs_out(tmp_p
         pd.testing.assert_frame_equal(pd.read_parquet(tmp_path / f"out/long.{name}.parquet"), table, atol=1e-3)
 
 
+def test_a_size_that_ran_out_of_memory_is_not_tried_again(tmp_path, monkeypatch):
+    path = save_record(tmp_path, "long", pt.simulate(4000, fs=125).record.only("ecg"))
+    compute, sizes = scoring.Scoring.compute, []
+
+    def small_memory(job, spans):
+        sizes.append(len(spans))
+        if len(spans) > 2:
+            raise RuntimeError("cuFFT error: CUFFT_ALLOC_FAILED")
+        return compute(job, spans)
+
+    monkeypatch.setattr(scoring.Scoring, "compute", small_memory)
+    assert run("score", path, "--out", tmp_path / "out", "run.batch_mb=0.75") == 0
+    assert sizes[0] == 4
+    assert max(sizes[1:]) == 2
+
+
+def test_a_fatal_device_error_stops_the_run_and_blames_no_record(ward, tmp_path, monkeypatch, capsys):
+    compute, calls = scoring.Scoring.compute, []
+
+    def dying(job, spans):
+        calls.append(len(spans))
+        if len(calls) > 2:
+            raise RuntimeError("CUDA error: an illegal memory access was encountered\nFor debugging consider...")
+        return compute(job, spans)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(scoring.Scoring, "compute", dying)
+        assert run("score", ward, "--out", tmp_path) == 1
+    assert len(calls) == 3
+    assert capsys.readouterr().err.count("illegal memory access") == 1
+    summary = pd.read_csv(tmp_path / "summary.csv")
+    assert (summary.status == "ok").sum() == 2
+    assert summary.message[summary.status != "ok"].str.startswith("not done").all()
+    assert run("score", ward, "--out", tmp_path) == 0
+
+
 def test_ranks_get_about_equal_shares():
     sizes = [9, 1, 4, 4, 3, 3, 2]
     shares = [Ranks(rank, 2).share(sizes) for rank in range(2)]
@@ -165,5 +201,5 @@ def test_ranks_get_about_equal_shares():
 
 def test_a_shard_that_was_cut_short_is_computed_whole():
     members = [Member(Found(Path(), str(i)), Origin("", [("", 100 - i, 0)]), done=i < 5 and i != 1) for i in range(32)]
-    first, second, *_ = ([int(member.found.name) for member in shard] for shard in shards_to_do(members, 30))
+    first, second, *_ = ([int(member.found.name) for member in shard] for shard in shards_to_do(members, 30, 8))
     assert (first, second) == ([1], [4, 5, 6, 7])

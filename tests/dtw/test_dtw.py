@@ -220,6 +220,9 @@ def test_triton_kernels_compile_for_real_gpus_and_the_lanes_spill_nothing(tmp_pa
     rows = [line.split("|") for line in lines]
     assert {row[1].strip() for row in rows} == {"sm_80", "sm_90", "gfx942"}
     assert {row[2].strip() for row in rows} == {
-        *("lanes.sweep", "diagonals.sweep", "diagonals.walk", "diagonals.scan", "soft.forward", "soft.backward")
+        *("lanes.sweep", "diagonals.sweep", "diagonals.walk", "diagonals.scan", "soft.forward", "soft.backward"),
+        *("viterbi_gpu.best_paths", "trigger_gpu.fire"),
+        *("segments_gpu.approximate", "segments_gpu.match_knots", "segments_gpu.stretch"),
     }
     assert all("spills 0, barriers 0" in row[3] for row in rows if "lanes.sweep" in row[2])
+    assert all("spills 0" in row[3] for row in rows if "_gpu." in row[2])

@@ -12,9 +12,8 @@ from physiotorch.quality import LevenbergMarquardt
 from physiotorch.quality.indices import GRADES, fuse
 from physiotorch.quality.onsets import DETECTORS
 from physiotorch.quality.pulses import Pulses
-from physiotorch.quality.segments import accumulate, approximate, warp_all_at_once, warp_onto
+from physiotorch.quality.segments import accumulate, approximate
 from physiotorch.quality.templates import Templates, block_templates, running_templates
-from physiotorch.quality.trigger import all_rows_at_once, trigger
 from physiotorch.signals.batch import stack_records
 
 
@@ -44,19 +43,6 @@ def test_the_recurrence_is_equation_3(seed):
             d = abs(t - b)
             c[i, j] = min(c[i - 1, j] + d * lt, c[i - 1, j - 1] + d * (lt + lb), c[i, j - 1] + d * lb)
     assert accumulate(template, pulse)[len(ours), len(theirs), 0] == pytest.approx(c[-1, -1], rel=1e-4)
-
-
-def test_the_warp_for_a_gpu_equals_that_for_a_cpu():
-    templates, shapes = unit_shape(wiggles(0, 200)), unit_shape(wiggles(1, 200))
-    shapes[0] = 0
-    torch.testing.assert_close(warp_all_at_once(templates, shapes), warp_onto(templates, shapes), atol=1e-5, rtol=0)
-
-
-def test_warping_undoes_a_shifted_peak():
-    grid = np.arange(40)
-    template, pulse = (torch.tensor(np.interp(grid, [0, peak, 39], [0, 1, 0]))[None].float() for peak in (8, 25))
-    assert (unit_shape(template) * unit_shape(pulse)).sum() < 0.4
-    torch.testing.assert_close(warp_onto(template, pulse), template)
 
 
 @pytest.mark.parametrize(
@@ -119,13 +105,6 @@ def test_the_rule_marks_where_pulses_stop_following():
         pt.segment(record.only("ecg")), onset_s, np.full(len(onset_s), 0.3), np.zeros(len(onset_s), bool)
     )
     assert marked.window_labels(np.array([12, 25, 42])).tolist() == [1, 0, 1]
-
-
-def test_the_trigger_for_a_gpu_equals_that_for_a_cpu():
-    steps_s, height = torch.rand(2, 5, 200, generator=torch.Generator().manual_seed(0))
-    arguments = steps_s.cumsum(-1), height.pow(6), height[:, 0], height[:, 1] / 50, 0.25
-    assert 0.1 < trigger(*arguments).float().mean() < 0.9
-    assert all_rows_at_once(*arguments).equal(trigger(*arguments))
 
 
 def test_a_line_that_is_flat_but_for_its_last_bit_has_no_pulses():
