@@ -1,4 +1,4 @@
-"""`python -m benchmarks.gpu [DATA]`: check each job on a GPU against the CPU, and print both speeds.
+"""`python -m benchmarks.gpu [DATA]`: check each kernel and job on a GPU against the CPU, and print what it takes.
 
 DATA is a folder of records of five minutes; by default they are simulated. The exit status is 1 if a job disagrees.
 """
@@ -12,7 +12,12 @@ import torch
 from torch import Tensor
 
 import physiotorch as pt
+from benchmarks.launches import Launches
 from benchmarks.measure import best_time
+from physiotorch.beats.viterbi import LOOKBACK, best_path
+from physiotorch.dsp.windows import unit_shape
+from physiotorch.quality.segments import warp_onto
+from physiotorch.quality.trigger import trigger
 from physiotorch.records import find_records, simulate_trend
 
 RECORDS, PAIRS = 128, 8192
@@ -24,7 +29,14 @@ Job = Callable[[str], list[Tensor]]
 def jobs(records: list[pt.Record]) -> dict[str, tuple[Job, float]]:
     """Each with the tolerance of its values."""
     trends, (x, y) = [simulate_trend(seed=seed) for seed in range(len(records))], torch.randn(2, PAIRS, 2, 64)
+    draw = partial(torch.rand, generator=torch.Generator().manual_seed(0))
+    path = 4 * draw(64, 500) - 2, draw(64, 500, LOOKBACK), draw(64, 500)
+    peaks = draw(64, 500).cumsum(-1), draw(64, 500).pow(6), draw(64), draw(64) / 50
+    pulses = unit_shape((draw(2, PAIRS, 40) - 0.5).cumsum(-1).cumsum(-1))
     return {
+        "best_path": (lambda on: [best_path(*(own.to(on) for own in path)).float().cpu()], 0),
+        "trigger": (lambda on: [trigger(*(own.to(on) for own in peaks), 0.25).float().cpu()], 0),
+        "warp_onto": (lambda on: [warp_onto(*pulses.to(on)).cpu()], 1e-3),
         "distance": (lambda on: [pt.dtw.distance(x.to(on), y.to(on), band=4).cpu()], 1e-2),
         "align": (lambda on: [pt.dtw.align(x[:64].to(on), y[:64].to(on), step="slope").distance.cpu()], 1e-2),
         "soft_distance": (lambda on: [pt.dtw.soft_distance(x.to(on), y.to(on)).cpu()], 1e-2),
@@ -38,11 +50,20 @@ def jobs(records: list[pt.Record]) -> dict[str, tuple[Job, float]]:
 def agreement(ours: list[Tensor], theirs: list[Tensor], tolerance: float) -> float:
     """The share of values that agree. Series of unequal length are beat times, and go by the nearest."""
     errors = [
-        (a - b).abs() if a.shape == b.shape else (a[:, None] - torch.cat([b, a[:1] + 1])).abs().amin(-1)
+        (a - b).abs().flatten() if a.shape == b.shape else (a[:, None] - torch.cat([b, a[:1] + 1])).abs().amin(-1)
         for a, b in zip(ours, theirs, strict=True)
         if len(a)
     ]
     return float((torch.cat(errors) <= tolerance).float().mean())
+
+
+def demands(job: Job, device: str) -> str:
+    if device == "cpu":
+        return ""
+    torch.cuda.reset_peak_memory_stats(device)
+    with Launches() as launches:
+        job(device)
+    return f", {launches.by_operation.total():,} launches, {torch.cuda.max_memory_allocated(device) / 1e6:,.0f} MB"
 
 
 def main(folder: Path | None = None, device: str = "cuda") -> int:
@@ -55,7 +76,9 @@ def main(folder: Path | None = None, device: str = "cuda") -> int:
         share = agreement(job("cpu"), job(device), tolerance)
         cpu_s, gpu_s = (best_time(partial(job, on), 2, warm_up=False) for on in ("cpu", device))
         speeds = f"CPU {cpu_s:7.3f} s, {device} {gpu_s:7.3f} s, {cpu_s / gpu_s:5.1f} times as fast"
-        print(f"{name:17}{'agrees' if share >= AGREEING else 'DIFFERS':8}({share:6.1%})  {speeds}")
+        print(
+            f"{name:17}{'agrees' if share >= AGREEING else 'DIFFERS':8}({share:6.1%})  {speeds}{demands(job, device)}"
+        )
         failed |= share < AGREEING
     return int(failed)
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-# For one of our operators: its Triton kernels, and the tensor operations that check and arrange for them, rounded up.
+# Estimates for one of our operators: its Triton kernels, and the tensor operations that check and arrange for them.
 OPERATOR_LAUNCHES = {"warp": 60, "warp_onto": 25, "trigger": 6, "best_path": 5}
 WITHOUT_A_KERNEL = ("empty", "new_empty", "lift_fresh", "_unsafe_view", "_local_scalar_dense")
 

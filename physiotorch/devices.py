@@ -90,7 +90,8 @@ class _WithoutTf32:
         self._users = 0
         by_operation = getattr(torch.backends.cudnn, "conv", None)  # from torch 2.9 on
         self._owner = by_operation or torch.backends.cudnn
-        self._name, self._off = ("fp32_precision", "ieee") if by_operation else ("allow_tf32", False)
+        self._name = "fp32_precision" if by_operation else "allow_tf32"
+        self._off: str | bool = "ieee" if by_operation else False
 
     def __enter__(self) -> None:
         with self._lock:

@@ -158,5 +158,5 @@ def test_the_check_for_gpu_owners(device, monkeypatch, capsys):
     monkeypatch.setattr(gpu, "RECORDS", 1)
     monkeypatch.setattr(gpu, "PAIRS", 256)
     assert gpu.main(device=device) == 0
-    assert capsys.readouterr().out.count("agrees") == 7
+    assert capsys.readouterr().out.count("agrees") == 10
     assert gpu.agreement([torch.tensor([1.0, 2, 3, 4])], [torch.tensor([1.0, 2, 4])], 0.01) == 0.75

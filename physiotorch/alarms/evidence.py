@@ -1,9 +1,11 @@
 """All that is known about each alarm, as one tensor, and which of it bears on which type."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
-from physiotorch.alarms.pauses import own_beats, pause_evidence
+from physiotorch.alarms.pauses import may_refute, own_beats, pause_evidence
 from physiotorch.alarms.rates import confirmed, other_rate, rate_evidence
 from physiotorch.alarms.strip import MOMENTS, RECENT_S, RECENT_WINDOWS, Strip
 from physiotorch.alarms.types import AlarmType
@@ -50,26 +52,33 @@ BEARS_ON = {
 }
 
 
-def gather_evidence(strip: Strip) -> Tensor:
-    """(alarm, MOMENTS, COLUMNS)."""
+class Evidence(NamedTuple):
+    inputs: Tensor  # (alarm, MOMENTS, COLUMNS)
+    refutation: Tensor  # (alarm, channel, MOMENTS): how surely a working channel contradicts each alarm
+
+
+def gather_evidence(strip: Strip) -> Evidence:
+    weight = may_refute(strip)
+    own = own_beats(strip, weight)
+    steady = uninterrupted(strip)
+    refutation = _refutation(strip, own, steady)
+
     constants = {"type": strip.type.float(), "usable": _usable(strip).float()}
     columns = {name: values[:, None].expand(-1, MOMENTS) for name, values in constants.items()}
-    columns |= {"refuted": refutation(strip).amax(1)}
-    columns |= pause_evidence(strip) | rate_evidence(strip) | ventricular_evidence(strip)
-    return torch.stack([columns[name] for name in COLUMNS], -1)
+    columns |= {"refuted": refutation.amax(1)}
+    columns |= pause_evidence(strip, weight, own) | rate_evidence(strip) | ventricular_evidence(strip, steady)
+    return Evidence(torch.stack([columns[name] for name in COLUMNS], -1), refutation)
 
 
-def refutation(strip: Strip) -> Tensor:
-    """(alarm, channel, MOMENTS): how surely a working channel contradicts each alarm."""
-    steady = uninterrupted(strip)
+def _refutation(strip: Strip, own: Tensor, steady: Tensor) -> Tensor:
     by_type = {
-        AlarmType.ASYSTOLE: own_beats(strip),
+        AlarmType.ASYSTOLE: own,
         AlarmType.BRADYCARDIA: other_rate(strip, "very_slow") * (1 - confirmed(strip, "very_slow")),
         AlarmType.TACHYCARDIA: other_rate(strip, "fast"),
         AlarmType.FIBRILLATION: steady,
         AlarmType.VENTRICULAR_TACHYCARDIA: steady,
     }
-    chosen = torch.stack([by_type[own] for own in AlarmType], 1).take_along_dim(strip.type[:, None, None, None], 1)
+    chosen = torch.stack([by_type[kind] for kind in AlarmType], 1).take_along_dim(strip.type[:, None, None, None], 1)
     return chosen[:, 0] * (strip.leads | strip.pulses)
 
 

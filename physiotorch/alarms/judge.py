@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, overload
 import torch
 from torch import Tensor
 
-from physiotorch.alarms.evidence import COLUMNS, gather_evidence, refutation
+from physiotorch.alarms.evidence import COLUMNS, gather_evidence
 from physiotorch.alarms.network import THRESHOLD, AlarmNetwork, usable
 from physiotorch.alarms.observations import observe
 from physiotorch.alarms.published import statistics as published
@@ -128,7 +128,7 @@ def alarm_rows(alarms: Sequence[Alarm], device: torch.device, for_report: bool) 
         return statistics_of(alarms, device)
 
     def rows(strip: Strip, _: list[Alarm]) -> Sequence[Tensor]:
-        return gather_evidence(strip).cpu().split(1)
+        return gather_evidence(strip).inputs.cpu().split(1)
 
     inputs = _by_strip(rows, alarms, device, Analyzer.choose())
     return {"inputs": torch.cat([torch.empty(0, MOMENTS, len(COLUMNS)), *inputs])}
@@ -163,9 +163,9 @@ def _by_strip(
 
 
 def _judge_strip(network: AlarmNetwork, strip: Strip, alarms: list[Alarm]) -> Iterator[Judgement]:
-    inputs = gather_evidence(strip)
+    inputs, refutation = gather_evidence(strip)
     p_true = on_device(network, inputs.device).probability(inputs)
-    refutations, *by_alarm = download([refutation(strip), p_true, usable(inputs)])
+    refutations, *by_alarm = download([refutation, p_true, usable(inputs)])
     for alarm, seen, probability, is_usable in zip(alarms, observe(strip, refutations), *by_alarm, strict=True):
         verdict = bool(probability >= THRESHOLD)
         reason = explain(seen, alarm.type, float(probability), verdict, bool(is_usable))

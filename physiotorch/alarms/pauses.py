@@ -23,16 +23,16 @@ QUIET_SIZE, PRESSURE_FALL = (0.3, 0.15), (0.85, 0.7)
 STILL_SIZE, WORKING = (0.35, 0.2), (0.5, 0.75)  # of a pulse wave that has stopped; and the trust in a working channel
 
 
-def pause_evidence(strip: Strip) -> Table:
+def pause_evidence(strip: Strip, weight: Tensor, own: Tensor) -> Table:
+    """`weight` is from `may_refute`, and `own` from `own_beats`."""
     beats, leads, pulses = strip.together, strip.leads, strip.pulses
-    weight = _may_refute(strip)
     confidence = (beats.confidence * beats.mask)[:, None] * strongest(weight, leads | pulses)[..., None]
     position = (beats.time_s * FS).float()
     short, long = (strip.within(position, pause_s) * confidence for pause_s in (PAUSE_S, LONG_PAUSE_S))
     active = ramp(strip.size(PAUSE_S), *BEAT_SIZE) * weight
     pulsing = ramp(strip.size(PAUSE_S, late=True), *PULSE_SIZE) * weight
     seen = (strip.within(strip.position, PAUSE_S) * strip.confidence[..., None, :]).sum(-1) * weight
-    good, own = strip.p_good[..., -RECENT_WINDOWS:], own_beats(strip)
+    good = strip.p_good[..., -RECENT_WINDOWS:]
     return {
         "no_beat": -short.amax(-1),
         "no_beat_for_long": -long.amax(-1),
@@ -49,7 +49,7 @@ def pause_evidence(strip: Strip) -> Table:
     }
 
 
-def own_beats(strip: Strip) -> Tensor:
+def own_beats(strip: Strip, weight: Tensor) -> Tensor:
     """(alarm, channel, MOMENTS): how surely a channel shows, within a pause's length, a beat of the patient's heart.
 
     That is one like those before the event, which a P wave, a spike or a compression is not. A broad QRS is as blunt as
@@ -59,7 +59,7 @@ def own_beats(strip: Strip) -> Tensor:
     broad = ramp(strip.beat_size, *FULL_SIZE) * ~strip.pulses.any(1, keepdim=True).any(-1, keepdim=True)
     real = torch.where(strip.is_lead, torch.maximum(sharp, broad), ramp(strip.beat_trust, *WORKING))
     own = strip.confidence * real * ramp(strip.match, *OWN_MATCH) * ramp(strip.beat_size, *OWN_SIZE)
-    return (strip.within(strip.position, LONG_PAUSE_S) * own[..., None, :]).amax(-1) * _may_refute(strip)
+    return (strip.within(strip.position, LONG_PAUSE_S) * own[..., None, :]).amax(-1) * weight
 
 
 def pulses_stopped(strip: Strip) -> Tensor:
@@ -82,7 +82,7 @@ def _worked(strip: Strip) -> Tensor:
     return ramp(weighted_mean(strip.confidence * strip.beat_trust, strip.reference), *WORKING)[..., None]
 
 
-def _may_refute(strip: Strip) -> Tensor:
+def may_refute(strip: Strip) -> Tensor:
     """(alarm, channel, MOMENTS). Beside an empty ECG, pulses that have changed may be a pump's or a rescuer's."""
     pumped = ecg_empty(strip) * torch.maximum(1 - ramp(strip.likeness, *OWN_LIKENESS), _pressure_fell(strip))
     return 1 - torch.where(strip.is_lead, pulses_stopped(strip), pumped)

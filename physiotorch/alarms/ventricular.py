@@ -23,6 +23,7 @@ RUN_BEATS, RUN_BPM = 4, (80, 100)
 ALARM_VT_BEATS = 5  # the challenge's definition
 STRIDE = 2
 PERIOD_S = (0.22, 0.66)
+LEAST_VARIATION = 1e-6  # of a window's; less is float32's rounding
 LEAST_RUN = 3
 NORMAL_MATCH, ODD_MATCH = (0.75, 0.93), (0.95, 0.6)
 NORMAL_SIZE, OUTSIZE = (0.3, 0.6), (3.0, 1.8)
@@ -36,7 +37,8 @@ CLEAN, ON_TIME = 0.8, 0.15  # a trust, and a share of the usual interval
 INTERRUPTED_S = (0.3, 1.3)  # beyond the usual interval
 
 
-def ventricular_evidence(strip: Strip) -> Table:
+def ventricular_evidence(strip: Strip, steady: Tensor) -> Table:
+    """`steady` is from `uninterrupted`."""
     leads, pulses, arterial = strip.leads, strip.pulses, strip.pulses & strip.signals.is_kind(Kind.ABP)[..., None]
     inside = strip.within(strip.position, RUN_S) * strip.confidence[..., None, :]
     normal = ramp((inside * normal_beats(strip)[..., None, :]).sum(-1), 0, 2)
@@ -52,7 +54,6 @@ def ventricular_evidence(strip: Strip) -> Table:
     # One channel that goes on as before refutes whatever the others show, unless the run was there before too.
     known = strip.likeness * torch.where(leads, 1 - run, 1)
     unchanged = strongest(ramp(known, *UNCHANGED), leads | pulses)
-    steady = uninterrupted(strip)
     common = torch.maximum(ventricular_run(strip, strip.together), strip.mean(strip.together.fibrillation, RUN_S))
     episode, long_episode = (_in_episode(strip, count) for count in (LEAST_VT_BEATS, ALARM_VT_BEATS))
     return {
@@ -163,10 +164,23 @@ def _alike(strip: Strip, inside: Tensor) -> Tensor:
 
 
 def _periodicity(strip: Strip) -> Tensor:
-    windows = strip.windows(strip.wave, RUN_S, STRIDE)
-    lags = range(*(samples(period_s) // STRIDE for period_s in PERIOD_S))
-    matches = [(unit_shape(windows[..., lag:]) * unit_shape(windows[..., :-lag])).sum(-1) for lag in lags]
-    return torch.stack(matches).amax(0).relu()
+    """The best correlation of each window with itself, one period later."""
+    windows = unit_shape(strip.windows(strip.wave, RUN_S, STRIDE))
+    points = windows.shape[-1]
+    shortest, longest = (samples(period_s) // STRIDE for period_s in PERIOD_S)
+    lags = torch.arange(shortest, longest, device=windows.device)
+    point = torch.arange(points, device=windows.device)[:, None]
+    overlap = points - lags
+
+    def sum_and_variation(part: Tensor) -> tuple[Tensor, Tensor]:
+        total = windows @ part.float()
+        return total, (windows.square() @ part.float() - total.square() / overlap).clamp_min(LEAST_VARIATION)
+
+    early_sum, early_variation = sum_and_variation(point < overlap)
+    late_sum, late_variation = sum_and_variation(point >= lags)
+    later = F.pad(windows, (0, longest)).unfold(-1, points, 1)[..., shortest:longest, :]
+    covariation = (later @ windows[..., None])[..., 0] - early_sum * late_sum / overlap
+    return (covariation / (early_variation * late_variation).sqrt()).amax(-1).clamp(0, 1)
 
 
 def _speed_up(strip: Strip) -> Tensor:

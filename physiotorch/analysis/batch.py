@@ -65,7 +65,7 @@ class Analyzer:
 
 
 class PulseRows(NamedTuple):
-    """The pulse waves of one kind, each as a row."""
+    """Pulse waves, each as a row."""
 
     places: list[Place]
     pulses: Pulses
@@ -74,10 +74,15 @@ class PulseRows(NamedTuple):
 def find_pulses(
     signals: Signals, onsets: str, items: Collection[int] | None = None, first: int = 0
 ) -> Iterator[PulseRows]:
-    """In all items or in some, from the sample `first` on. The kinds go apart, since only a pressure is in mmHg."""
-    for kind in PULSATILE:
-        if places := [(i, j) for i, j in signals.places(kind) if items is None or i in items]:
-            yield PulseRows(places, Pulses.find(single_channels(signals, places, first), DETECTORS[onsets][kind]))
+    """In all items or in some, from the sample `first` on.
+
+    A CPU takes each kind apart, to spare a PPG the measures of a pressure. A GPU does only if their detectors differ.
+    """
+    detectors = DETECTORS[onsets]
+    is_one_pass = signals.device.type != "cpu" and len(set(detectors.values())) == 1
+    for kinds in [PULSATILE] if is_one_pass else [(kind,) for kind in PULSATILE]:
+        if places := [(i, j) for i, j in signals.places(*kinds) if items is None or i in items]:
+            yield PulseRows(places, Pulses.find(single_channels(signals, places, first), detectors[kinds[0]]))
 
 
 class GradedRows(NamedTuple):

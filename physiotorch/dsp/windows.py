@@ -12,6 +12,8 @@ from physiotorch.dsp.kernels import MAX, MIN, SUM
 
 TINY = 1e-12
 COMBINE: dict[int, Callable[[Tensor, Tensor], Tensor]] = {SUM: torch.add, MAX: torch.maximum, MIN: torch.minimum}
+REDUCE: dict[int, Callable[[Tensor, int], Tensor]] = {SUM: torch.sum, MAX: torch.amax, MIN: torch.amin}
+NARROW = 32  # samples of a window
 
 
 def hold_edges(x: Tensor, before: int, after: int) -> Tensor:
@@ -57,6 +59,8 @@ def _slide(x: Tensor, how: int, before: int, after: int, hold: bool = True) -> T
         return torch.from_numpy(kernels.slide(as_rows(x), how, before, after, hold)).view(x.shape)
     padded = hold_edges(x, before, after) if hold else F.pad(x, (before, after))
     combine, length, width = COMBINE[how], x.shape[-1], before + after + 1
+    if width <= NARROW and not x.is_cpu:  # one launch, where reading each sample several times costs a GPU less
+        return REDUCE[how](padded.unfold(-1, width, 1), -1).to(x.dtype)
     total, done, step = None, 0, 1
     while True:
         if width & step:

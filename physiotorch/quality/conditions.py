@@ -24,7 +24,7 @@ SAME_PULSES = 0.1  # the mismatch up to which a shape is the line's, and not tha
 def pulse_measures(pulses: Pulses, wave: Tensor) -> Table:
     """(pulse,) each: the height of `wave` (pulse, POINTS), and for a pressure its fast part's size and travel."""
     height = (wave.amax(-1) - wave.amin(-1)).clamp_min(TINY)
-    if not pulses.arterial:
+    if pulses.arterial is None:
         return {"height": height}
     fast = pulses.smooth - moving_mean(pulses.smooth, samples(RINGING_S))
     size = pulses.cut(fast, pulses.length).abs().mean(-1)
@@ -38,15 +38,16 @@ def find_conditions(pulses: Pulses, windows: Table) -> Table:
     alike = (mismatch < ALIKE) & (windows["mean_height_step"] < EVEN_HEIGHT)
     found = dict.fromkeys(CONDITIONS, torch.zeros_like(alike))
     found["test_wave"] = alike & (windows["asymmetry"].abs() < SYMMETRIC)
-    if pulses.arterial:
+    if pulses.arterial is not None:
         mmhg = pulses.in_windows(pulses.signal)
         mean = mmhg.mean(-1)
         low, high = mmhg.aminmax(dim=-1)
         height = windows["height"]
         possible = (mean >= LOWEST_MEAN_MMHG) & (mean <= MEAN_MMHG[1]) & (high <= HIGHEST_SYSTOLIC_MMHG)
-        regular = (mismatch < SAME_PULSES) & (height > 0)
+        arterial = pulses.arterial[:, None]
+        regular = arterial & (mismatch < SAME_PULSES) & (height > 0)
         rounded = (height < NARROW_SHARE * mean) & (windows["corners"] < ROUNDED)
-        found["impossible"] = ~possible | (low < LOWEST_MMHG)
+        found["impossible"] = arterial & (~possible | (low < LOWEST_MMHG))
         found["damped"] = regular & ((height < FLAT_SHARE * mean) | rounded)
         found["ringing"] = regular & (windows["travel"] > RINGING)
     return {name: is_found.float() for name, is_found in found.items()}

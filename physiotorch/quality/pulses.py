@@ -34,11 +34,11 @@ class Pulses:
     onset: Tensor
     length: Tensor  # to the next onset, or LONGEST_PULSE_S
     whole: Tensor  # False where the signal ends, or drops out, before the pulse does
-    arterial: bool
+    arterial: Tensor | None  # (row,) whether each is an arterial pressure; None if none is
 
     @classmethod
     def find(cls, rows: Signals, detector: Detector) -> "Pulses":
-        """The pulses in a batch with one channel an item, all of one kind."""
+        """The pulses in a batch with one channel an item."""
         room = samples(LONGEST_PULSE_S)  # for the last pulse, whose length must not depend on the padding
         rows = pad(rows, room + -(rows.samples.shape[-1] + room) % CELL)
         signal = rows.samples[:, 0]
@@ -54,7 +54,8 @@ class Pulses:
         length = torch.minimum(length, size - 1 - onset).clamp_max(samples(LONGEST_PULSE_S))
         dead = (~live).cumsum(-1, dtype=torch.int32)
         whole = (dead[row, onset + length] == dead[row, onset]) & (onset + length < size - 1)
-        return cls(signal, smooth, live, row, onset, length, whole, rows.kinds[0] == (Kind.ABP,))
+        arterial = rows.is_kind(Kind.ABP)[:, 0] if rows.places(Kind.ABP) else None
+        return cls(signal, smooth, live, row, onset, length, whole, arterial)
 
     @property
     def windows(self) -> int:

@@ -17,7 +17,7 @@ from physiotorch.quality.features import TICKS
 from physiotorch.quality.grading import FAULT_NAMES, Grades
 from physiotorch.quality.indices import GRADES, INDICES
 from physiotorch.quality.onsets import PULSATILE
-from physiotorch.quality.pressure import measure_pressures
+from physiotorch.quality.pressure import Pressures, measure_pressures
 from physiotorch.quality.pulses import Pulses
 from physiotorch.quality.result import PlainQuality
 from physiotorch.records.clock import Columns, timed
@@ -41,7 +41,9 @@ def pulse_table(pulses: Pulses) -> Table:
     """(pulse,) each: the times of all rows' pulses, counted from the rows' start, and if arterial their pressures."""
     table = {"row": pulses.row, "whole": pulses.whole}
     table |= {"onset_s": pulses.onset.double() / FS, "duration_s": pulses.length / FS}
-    return table | measure_pressures(pulses)._asdict() if pulses.arterial else table
+    if pulses.arterial is None:
+        return table
+    return table | measure_pressures(pulses)._asdict() | {"arterial": pulses.arterial[pulses.row]}
 
 
 def pulses_in_span(table: Table, row: int, row_start_s: float, span: Span) -> Table:
@@ -49,6 +51,8 @@ def pulses_in_span(table: Table, row: int, row_start_s: float, span: Span) -> Ta
     arrays = {name: column.numpy() for name, column in table.items()}
     first, stop = arrays.pop("row").searchsorted([row, row + 1])
     whole = arrays.pop("whole")[first:stop]
+    if "arterial" in arrays and not arrays.pop("arterial")[first:stop].all():
+        arrays = {name: column for name, column in arrays.items() if name not in Pressures._fields}
     # Two spans share a grid, but for rounding: half a sample keeps an onset at their seam in exactly one.
     time_s = arrays["onset_s"][first:stop] + row_start_s + 0.5 / FS
     chosen = first + np.flatnonzero(whole & (time_s >= span.start_s) & (time_s < span.end_s))
