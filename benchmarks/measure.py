@@ -34,6 +34,12 @@ def peak_mb(reset: bool = False) -> float:
     return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1024
 
 
+def children_time() -> float:
+    """The processor time of the child processes that have ended, in seconds."""
+    times = os.times()
+    return times.children_user + times.children_system
+
+
 class Usage(NamedTuple):
     wall_s: float
     processor_s: float

@@ -78,7 +78,8 @@ def is_out_of_memory(error: BaseException | None) -> bool:
 @contextmanager
 def full_precision(device: torch.device) -> Iterator[None]:
     """Turns a caller's autocast off, and TF32 in convolutions. Times and correlations need all of float32's digits."""
-    with torch.autocast(device.type, enabled=False), _without_tf32 if device.type == "cuda" else nullcontext():
+    sets_tf32 = device.type == "cuda" and not torch.compiler.is_compiling()  # a graph cannot hold that setting
+    with torch.autocast(device.type, enabled=False), _without_tf32 if sets_tf32 else nullcontext():
         yield
 
 

@@ -1,22 +1,55 @@
 """The parts of the analysis as modules: `Signals` in, and tensors out on the same device."""
 
 import copy
+from collections.abc import Callable
 from dataclasses import replace
+from typing import Self
 
 import torch
+from torch import Tensor
+from torch.utils._pytree import GetAttrKey, register_pytree_node
 
-from physiotorch.analysis.batch import Analyzer, BatchAnalysis, BeatChoice, QualityChoice
+from physiotorch.analysis.batch import Analyzer, BatchAnalysis, BeatChoice, PulseRows, QualityChoice, find_pulses
 from physiotorch.analysis.tensors import Assessment, Segmentation, assessment_of, segmentation_of
-from physiotorch.beats.robust import Robust
 from physiotorch.devices import full_precision
-from physiotorch.quality.grading import choose_grader
 from physiotorch.signals import Signals
 from physiotorch.signals.batch import require_signals
 
 __all__ = ["Assessment", "Assessor", "Segmentation", "Segmenter"]
 
+BY_BEAT = ("time_s", "mask", "confidence", "p_types", "weights")
 
-class Segmenter(torch.nn.Module):
+# `torch.export` takes a batch as its two tensors, and makes a program for its layout of kinds.
+register_pytree_node(
+    Signals,
+    flatten_fn=lambda signals: ([signals.samples, signals.mask], signals.kinds),
+    unflatten_fn=lambda tensors, kinds: Signals(*tensors, kinds=kinds),  # type: ignore[misc]
+    flatten_with_keys_fn=lambda signals: (
+        [(GetAttrKey("samples"), signals.samples), (GetAttrKey("mask"), signals.mask)],
+        signals.kinds,
+    ),
+)
+
+
+class _Analyzing(torch.nn.Module):
+    """Holds copies of the models, since `to` must not move those that others share.
+
+    A subclass makes its own network a submodule. The others are none, so that a saved state holds that network alone.
+    """
+
+    def __init__(self, beat_model: BeatChoice, quality_model: QualityChoice) -> None:
+        super().__init__()
+        self._analyzer = copy.deepcopy(Analyzer.choose(beat_model, quality_model))
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """torch's one way to move a module, behind `to` and `cuda`."""
+        robust = self._analyzer.robust
+        for network in {robust.network, robust.rhythm_network}.difference(self.children()):
+            network._apply(fn, recurse)
+        return super()._apply(fn, recurse)
+
+
+class Segmenter(_Analyzing):
     """Finds the beats of `Signals`, on their device. No gradient is kept.
 
     Templates and delays are learnt from each item as a whole, so give it minutes and not hours; `segment` cuts records.
@@ -32,18 +65,17 @@ class Segmenter(torch.nn.Module):
     """
 
     def __init__(self, model: BeatChoice = None) -> None:
-        super().__init__()
-        self._robust = Robust.choose(model)  # no submodule, so a saved state stays the beat network's
-        self.network = copy.deepcopy(self._robust.network)  # `to` must not move the one that others share
+        super().__init__(model, None)
+        self.network = self._analyzer.robust.network
 
     @torch.no_grad()
     def forward(self, signals: Signals) -> Segmentation:
         require_signals(signals)
-        analyzer = Analyzer.choose(method=replace(self._robust, network=self.network))
-        return segmentation_of(BatchAnalysis(analyzer, signals))
+        robust = replace(self._analyzer.robust, network=self.network)
+        return _trimmed(segmentation_of(BatchAnalysis(replace(self._analyzer, robust=robust), signals)))
 
 
-class Assessor(torch.nn.Module):
+class Assessor(_Analyzing):
     """Grades the PPG and arterial channels of `Signals`, on their device. No gradient is kept.
 
     Args:
@@ -58,13 +90,27 @@ class Assessor(torch.nn.Module):
     """
 
     def __init__(self, model: QualityChoice = None, beat_model: BeatChoice = None) -> None:
-        super().__init__()
-        self.grader = copy.deepcopy(choose_grader(model))  # `to` must not move the one that others share
-        self._robust = Robust.choose(beat_model)  # no submodule, so a saved state stays the grader's
+        super().__init__(beat_model, model)
+        self.grader = self._analyzer.grader
 
     @torch.no_grad()
     def forward(self, signals: Signals) -> Assessment:
         require_signals(signals)
-        batch = BatchAnalysis(Analyzer(self._robust, self.grader), signals)
+        pulses = _pulses(signals, self.grader.onsets)
+        batch = BatchAnalysis(replace(self._analyzer, grader=self.grader), signals)
         with full_precision(signals.device):
-            return assessment_of(batch)
+            return assessment_of(batch, [batch.graded(rows) for rows in pulses])
+
+
+@torch.compiler.disable
+def _trimmed(found: Segmentation) -> Segmentation:
+    """Up to the last slot that holds a beat. A compiled graph leaves a slot for every beat that there could be."""
+    slot_counts = torch.arange(1, found.mask.shape[1] + 1, device=found.mask.device)
+    count = (slot_counts * found.mask).max().clamp_min(1).item()
+    return found._replace(**{name: getattr(found, name)[:, :count] for name in BY_BEAT})
+
+
+@torch.compiler.disable  # how many there are is known only once they are found
+def _pulses(signals: Signals, onsets: str) -> list[PulseRows]:
+    with full_precision(signals.device):
+        return list(find_pulses(signals, onsets))

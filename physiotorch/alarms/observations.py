@@ -1,7 +1,6 @@
 """What the tables of an analysis show of the last seconds before an alarm. Its reason cites nothing else."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +12,7 @@ from physiotorch.analysis.spans import unbatch
 from physiotorch.analysis.usable import second_middles_s
 from physiotorch.beats import CONFIDENT, shown_by_a_lead
 from physiotorch.dsp.masked import runs
+from physiotorch.lazy import lazy
 from physiotorch.records import Kind, Record
 
 LOOK_S = 12.0  # a monitor alarms within 10 s of the event, which lasts a few
@@ -42,7 +42,7 @@ class Observations:
         first_sample_s = min((channel.start_s for channel in self.record.channels), default=-np.inf)
         return max(self.record.end_s - LOOK_S, first_sample_s)
 
-    @cached_property
+    @lazy
     def beat_s(self) -> np.ndarray:
         """The confident beats, also those before `start_s`."""
         beats = self.analysis.beats
@@ -71,7 +71,7 @@ class Observations:
         """Between the events since `start_s`, and from its two ends."""
         return np.diff(time_s[time_s >= self.start_s], prepend=self.start_s, append=self.record.end_s)
 
-    @cached_property
+    @lazy
     def ventricular_event(self) -> Event | None:
         """The last fibrillation that reaches past `start_s`, or else the longest such run."""
         beats = self.analysis.beats

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from itertools import product
 
 import torch
@@ -18,6 +17,7 @@ from physiotorch.dsp.filters import slope, steep_band
 from physiotorch.dsp.masked import intervals, quantile, weighted_mean
 from physiotorch.dsp.windows import TINY, excerpts, moving_max, moving_mean, unit_shape
 from physiotorch.dtw.shapes import mean_shapes, shapes_at, warped_match
+from physiotorch.lazy import lazy
 from physiotorch.quality import LIKELY
 from physiotorch.records import Kind, Record
 from physiotorch.records.kinds import CARDIAC
@@ -64,12 +64,12 @@ class Strip:
     def signals(self) -> Signals:
         return self.analysis.signals
 
-    @cached_property
+    @lazy
     def together(self) -> Segmentation:
         """(alarm, ...): the beats of all channels, as in the tables."""
         return segmentation_of(self.analysis)
 
-    @cached_property
+    @lazy
     def alone(self) -> Segmentation:
         """Those of each channel on its own, so that none can speak for another."""
         alarms, channels, _ = self.signals.samples.shape
@@ -77,12 +77,12 @@ class Strip:
         found = segmentation_of(BatchAnalysis(self.analysis.analyzer, each))
         return Segmentation._make(field.unflatten(0, (alarms, channels)) for field in found)
 
-    @cached_property
+    @lazy
     def p_good(self) -> Tensor:
         """(alarm, channel, window) over the last QUALITY_S; 0 for a lead."""
-        return assessment_of(self.analysis).p_good
+        return assessment_of(self.analysis, self.analysis.quality).p_good
 
-    @cached_property
+    @lazy
     def extra_delay(self) -> Tensor:
         """(alarm, channel, 1): by how much a pulse channel's delay before the event exceeds the usual one."""
         _, marks = self.analysis.reading
@@ -90,12 +90,12 @@ class Strip:
         measured = marks.delay[..., round(HISTORY_S - RECENT_S)]
         return (measured - usual_delay(self.signals)).nan_to_num()[..., None]
 
-    @cached_property
+    @lazy
     def moments(self) -> Tensor:
         """(MOMENTS,) samples, the last being the alarm."""
         return LENGTH - 1 - samples(MOMENT_S) * torch.arange(MOMENTS - 1, -1, -1, device=self.signals.device)
 
-    @cached_property
+    @lazy
     def pulse_moments(self) -> Tensor:
         """(alarm, channel, MOMENTS): when each channel has shown what the heart did by each moment, or the alarm."""
         transit = (samples(TRANSIT_S) + self.extra_delay).round().long()
@@ -116,67 +116,67 @@ class Strip:
         ends = self.pulse_moments if late else self.moments.expand(*by_frame.shape[:-1], -1)
         return excerpts(by_frame, ends // FRAME, (samples(duration_s) - FRAME) // FRAME, 0).mean(-1)
 
-    @cached_property
+    @lazy
     def is_lead(self) -> Tensor:
         """(alarm, channel, 1)."""
         return self.signals.is_kind(Kind.ECG)[..., None]
 
-    @cached_property
+    @lazy
     def leads(self) -> Tensor:
         """(alarm, channel, MOMENTS): the ECG leads that have a signal."""
         return self.is_lead & self._live
 
-    @cached_property
+    @lazy
     def pulses(self) -> Tensor:
         return ~self.is_lead & self._live
 
-    @cached_property
+    @lazy
     def _live(self) -> Tensor:
         return self.mean(self.signals.mask[..., ::FRAME].float(), LIVE_S) > LIKELY
 
-    @cached_property
+    @lazy
     def wave(self) -> Tensor:
         """(alarm, channel, time): a lead without wander and hum, and the slope of a pulse."""
         x = self.signals.samples
         return torch.where(self.is_lead, steep_band(x, FS, *LEAD_HZ), slope(steep_band(x, FS, *PULSE_HZ)))
 
-    @cached_property
+    @lazy
     def envelope(self) -> Tensor:
         """(alarm, channel, time) in the heights of the patient's own beats."""
         height = moving_mean(self.wave.square(), samples(ENVELOPE_S)).sqrt()
         usual = quantile(self._at_beats(height), self.reference)[..., None]
         return height / torch.where(usual > 0, usual, height.amax(-1, keepdim=True)).clamp_min(TINY)
 
-    @cached_property
+    @lazy
     def position(self) -> Tensor:
         """(alarm, channel, beat): the QRS of each beat that a channel shows alone."""
         return (self.alone.time_s * FS).float() - self.extra_delay
 
-    @cached_property
+    @lazy
     def confidence(self) -> Tensor:
         return self.alone.confidence * self.alone.mask
 
-    @cached_property
+    @lazy
     def beat_trust(self) -> Tensor:
         return self.alone.trust[:, :, 0].gather(-1, self._seen_at // FRAME)
 
-    @cached_property
+    @lazy
     def believed(self) -> Tensor:
         return self.confidence >= LIKELY
 
-    @cached_property
+    @lazy
     def reference(self) -> Tensor:
         """(alarm, channel, beat): those that stand for the patient's usual ones."""
         sure = self.confidence * self.beat_trust > SURE
         sure = torch.where(sure.sum(-1, keepdim=True) > REFERENCE_BEATS // 4, sure, self.believed)
         return sure & (sure.cumsum(-1) <= REFERENCE_BEATS)
 
-    @cached_property
+    @lazy
     def shapes(self) -> Tensor:
         """(alarm, channel, beat, time)."""
         return shapes_at(self.wave, self._seen_at)
 
-    @cached_property
+    @lazy
     def match(self) -> Tensor:
         """(alarm, channel, beat): the warped correlation with the commonest of the usual beats."""
         shapes = self.shapes
@@ -187,18 +187,18 @@ class Strip:
         pairs = (x.flatten(0, 2)[:, None] for x in (shapes, template.expand_as(shapes)))
         return warped_match(*pairs).view(self.position.shape) * template.any(-1)
 
-    @cached_property
+    @lazy
     def beat_size(self) -> Tensor:
         """(alarm, channel, beat) in usual beats."""
         return self._at_beats(self.envelope)
 
-    @cached_property
+    @lazy
     def usual_interval(self) -> Tensor:
         """(alarm, channel, 1) in samples."""
         gap, counted = intervals(self.position, self.believed)
         return quantile(gap, counted & self.reference, default=FS)[..., None]
 
-    @cached_property
+    @lazy
     def likeness(self) -> Tensor:
         """(alarm, channel, MOMENTS): how well the last two seconds correlate with the earliest readable stretches."""
         wave, width, step = self.wave, samples(LIKENESS_S + TRANSIT_S), samples(STRETCH_S)
@@ -247,7 +247,7 @@ class Strip:
         before = torch.where(chosen[..., None, :] & (ahead < 0), -ahead, LENGTH).amin(-1)
         return (before + after.minimum(LENGTH - self.moments + samples(ago_s))) / FS
 
-    @cached_property
+    @lazy
     def _seen_at(self) -> Tensor:
         """(alarm, channel, beat): the QRS in a lead, and the upstroke in a pulse."""
         upstroke = (self.alone.time_s * FS).float() + usual_delay(self.signals)[

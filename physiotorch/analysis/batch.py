@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -14,6 +13,7 @@ from physiotorch.beats.network import Choice as BeatChoice
 from physiotorch.beats.published.pan_tompkins import pan_tompkins
 from physiotorch.beats.robust import Robust, Untyped
 from physiotorch.devices import upload
+from physiotorch.lazy import lazy
 from physiotorch.quality.agreement import Heartbeats
 from physiotorch.quality.features import Features, window_features
 from physiotorch.quality.grading import Choice as QualityChoice
@@ -99,12 +99,12 @@ class BatchAnalysis:
     signals: Signals
     pulses_from: int = 0
 
-    @cached_property
+    @lazy
     def untyped(self) -> Untyped:
         """By the beat network: each channel's own events and trust, the delays, and the beats."""
         return self.analyzer.robust.find(pad(self.signals, -self.signals.samples.shape[-1] % CELL))
 
-    @cached_property
+    @lazy
     def reading(self) -> tuple[Evidence, Marks]:
         """The same with the beats' types."""
         return self.untyped.evidence, self.analyzer.robust.typed(self.signals, self.untyped)
@@ -124,18 +124,19 @@ class BatchAnalysis:
         beats = self._heartbeats(rows.places) if with_beats and has_lead else None
         return indices, window_features(rows.pulses, indices, beats)
 
-    @cached_property
+    @lazy
     def quality(self) -> list[GradedRows]:
         return self.quality_of(range(len(self.signals)))
 
     def quality_of(self, items: Collection[int]) -> list[GradedRows]:
+        found = find_pulses(self.signals, self.analyzer.grader.onsets, items, self.pulses_from)
+        return [self.graded(rows) for rows in found]
+
+    def graded(self, rows: PulseRows) -> GradedRows:
         grader = self.analyzer.grader
-        graded = []
-        for rows in find_pulses(self.signals, grader.onsets, items, self.pulses_from):
-            indices, features = self.features(rows, grader.uses_beats)
-            table = pulse_table(rows.pulses) | dict(zip(INDICES, indices.sqi.T, strict=True)) | {"grade": indices.grade}
-            graded.append(GradedRows(rows.places, grade(grader, features), table))
-        return graded
+        indices, features = self.features(rows, grader.uses_beats)
+        table = pulse_table(rows.pulses) | dict(zip(INDICES, indices.sqi.T, strict=True)) | {"grade": indices.grade}
+        return GradedRows(rows.places, grade(grader, features), table)
 
     def _heartbeats(self, places: list[Place]) -> Heartbeats:
         marks = self.untyped.marks

@@ -1,12 +1,13 @@
 """The parts of a batch's analysis as padded tensors, on its device."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from physiotorch.analysis.batch import BatchAnalysis
+from physiotorch.analysis.batch import BatchAnalysis, GradedRows
 from physiotorch.beats import FRAME
 from physiotorch.devices import upload
 from physiotorch.quality.features import TICKS
@@ -85,14 +86,14 @@ def segmentation_of(batch: BatchAnalysis) -> Segmentation:
     )
 
 
-def assessment_of(batch: BatchAnalysis) -> Assessment:
+def assessment_of(batch: BatchAnalysis, graded: Sequence[GradedRows]) -> Assessment:
     signals = batch.signals
     *channels, length = signals.samples.shape
     windows = (length - batch.pulses_from) // samples(WINDOW_S)
     p_good = torch.zeros(*channels, windows, dtype=torch.float32, device=signals.device)
     fault = torch.zeros_like(p_good, dtype=torch.long)
     artifact = signals.mask.new_zeros(*channels, windows, TICKS)
-    for places, grades, _ in batch.quality:
+    for places, grades, _ in graded:
         item, channel = upload(places, signals.device).unbind(-1)
         for by_channel, by_row in zip((p_good, fault, artifact), grades, strict=True):
             by_channel[item, channel] = by_row[:, :windows].to(by_channel.dtype)

@@ -29,6 +29,7 @@ class Forecasting(Job):
     every_min: float | None = None
 
     command = "forecast"
+    computes_outside_batches = True
     summary_columns = ("duration_s", "valid_history_min")
 
     @property

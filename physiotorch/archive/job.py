@@ -28,6 +28,7 @@ class Job:
     reading: Mapping[str, Any] = field(default_factory=dict, kw_only=True)  # options of `open_record`
 
     command: ClassVar[str]
+    computes_outside_batches: ClassVar[bool] = False  # if `load` or `finish` use the device, they need its process
     summary_columns: ClassVar[tuple[str, ...]] = ()
     result_types: ClassVar[tuple[type, ...]] = ()  # if given, a long record's results wait on disk; these may be loaded
 
@@ -57,7 +58,7 @@ class Job:
         return [None]
 
     def load(self, source: Source, part: Any) -> Any:
-        """Runs on a loader thread."""
+        """Runs on a loader thread, or in a process of its own."""
         raise NotImplementedError
 
     def size(self, loaded: Any) -> int:

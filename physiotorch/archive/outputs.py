@@ -121,8 +121,8 @@ class Outputs(NamedTuple):
 
 @contextmanager
 def drafting(out: Path, command: str) -> Iterator[Path]:
-    """An empty folder in which to write files before they are published. Each rank has its own."""
-    drafts = _drafts_of(out, command) / os.environ.get("RANK", "0")
+    """An empty folder in which to write files before they are published. Each process has its own."""
+    drafts = _drafts_of(out, command) / f"{os.environ.get('RANK', 0)}-{os.getpid()}"
     shutil.rmtree(drafts, ignore_errors=True)
     drafts.mkdir(parents=True)
     try:

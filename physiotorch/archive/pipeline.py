@@ -1,49 +1,32 @@
-"""Records through a job: loaded ahead by threads, computed in batches under a budget, finished one by one."""
+"""Records through a job: loaded ahead, computed in batches under a budget, and finished one by one."""
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass, field
+from contextlib import contextmanager
 from itertools import groupby
 from operator import itemgetter
 from typing import Any, NamedTuple, TypeVar
 
 from physiotorch.archive.checkpoint import Checkpoint
-from physiotorch.archive.job import Job
+from physiotorch.archive.job import Job, Outcome
+from physiotorch.archive.processes import Call, call_here, call_in_processes
+from physiotorch.archive.resources import Resources
+from physiotorch.archive.shards import Member
+from physiotorch.archive.tasks import Fault, Host, Task
 from physiotorch.batching import each_alone_on_failure
 from physiotorch.devices import is_out_of_memory
-from physiotorch.records import Found, Source
-from physiotorch.records.reading import open_with_remark
+from physiotorch.records import Record
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-LOADS_AHEAD = 8  # for each loader
-LONG_PARTS = 64  # six hours
+ITEMS_AHEAD = 8  # for each thread that loads or writes
 
 
-@dataclass(eq=False)
-class Task:
-    """A record on its way."""
-
-    found: Found
-    shard: int
-    checkpoint: Checkpoint
-    prepare: Callable[[], None]  # runs on a loader thread before the record is opened, and may fail it
-    source: Source | None = None
-    remark: str = ""  # on how it was read
-    parts: Sequence[Any] = (None,)
-    results: list[Any] | Checkpoint = field(default_factory=list)
-    pending: int = 1  # parts
-    error: Exception | None = None
-
-    def add(self, results: Sequence[Any]) -> None:
-        self.pending -= len(results)
-        self.error = self.error or next((own for own in results if isinstance(own, Exception)), None)
-        try:
-            if self.error is None:
-                self.results.extend(results)
-        except OSError as error:
-            self.error = error
+class Progress(NamedTuple):
+    member: Member
+    share: float  # of its parts, that are computed
+    outcome: Outcome | None = None  # once all are, unless it was done before and only filled its batch
 
 
 class Loaded(NamedTuple):
@@ -54,33 +37,48 @@ class Loaded(NamedTuple):
     @property
     def batch_key(self) -> tuple[int, object]:
         """What the parts of one batch have in common. A long record's batches are the same after it is resumed."""
-        return self.task.shard, self.task.results is self.task.checkpoint and self.task.found
+        return self.task.shard, isinstance(self.task.results, Checkpoint) and self.task.member.found
 
 
-def process(job: Job, tasks: Iterable[Task], loaders: int, workers: int, batch_samples: int) -> Iterator[Task]:
-    """Each task in order, after each batch that it has a part in, until none is pending. It fails alone."""
+@contextmanager
+def process(host: Host, tasks: Iterable[Task], resources: Resources) -> Iterator[Iterator[Progress]]:
+    """Gives each task in order, after each batch that it has a part in, until it is finished. It fails alone."""
+    with call_in_processes(host, resources.processes) as call:
 
-    def open_source(task: Task) -> Task:
-        try:
-            task.prepare()
-            task.source, task.remark = open_with_remark(task.found.path, **job.reading)
-            task.parts = job.parts(task.source, task.found.path)
-            if job.result_types and len(task.parts) > LONG_PARTS:
-                task.checkpoint.resume(len(task.parts))
-                task.results = task.checkpoint
-        except Exception as error:
-            task.error = error
-        task.pending = len(task.parts) - len(task.results)
-        return task
+        def finish(item: tuple[Task, int]) -> Progress:
+            task, pending = item
+            if pending or task.member.done:
+                return Progress(task.member, 1 - pending / len(task.parts))
+            return Progress(task.member, 1, call("finish", task))
 
+        computed = _compute(host.job, _load(host, call, tasks, resources), resources)
+        if resources.processes:
+            yield map_ahead(finish, computed, resources.processes, ITEMS_AHEAD * resources.processes)
+        else:
+            yield map(finish, computed)
+
+
+def _load(host: Host, call: Call, tasks: Iterable[Task], resources: Resources) -> Iterator[Loaded]:
     def load(item: tuple[Task, Any]) -> Loaded:
         task, part = item
-        try:
-            if task.source is not None and task.error is None:
-                return Loaded(task, content := job.load(task.source, part), job.size(content))
-        except Exception as error:
-            task.error = error
-        return Loaded(task)
+        if task.fault is not None:
+            return Loaded(task)
+        in_memory = isinstance(task.source, Record)  # a table, which would be sent whole for each of its parts
+        content = (call_here(host) if in_memory else call)("load", task.source, part, task.path)
+        if isinstance(content, Fault):
+            task.fault = task.fault or content
+            return Loaded(task)
+        return Loaded(task, content, host.job.size(content))
+
+    threads = max(resources.loaders, resources.processes)
+    opened = map_ahead(lambda task: call("open", task), tasks, threads, threads)
+    waiting = ((task, part) for task in opened for part in task.parts[len(task.results) :])
+    return map_ahead(load, waiting, threads, ITEMS_AHEAD * threads)
+
+
+def _compute(job: Job, parts: Iterable[Loaded], resources: Resources) -> Iterator[tuple[Task, int]]:
+    """After each batch, its tasks with their new results, and how many parts of each are still pending."""
+    batch_samples = resources.batch_samples
 
     def compute_contents(contents: Sequence[Any]) -> Sequence[Any]:
         """A size for which the memory did not suffice is not tried again."""
@@ -97,16 +95,14 @@ def process(job: Job, tasks: Iterable[Task], loaders: int, workers: int, batch_s
         results = iter(each_alone_on_failure(compute_contents, contents) if contents else ())
         return [(loaded.task, None if loaded.content is None else next(results)) for loaded in batch]
 
-    opened = map_ahead(open_source, tasks, loaders, loaders)
-    waiting = ((task, part) for task in opened for part in task.parts[len(task.results) :])
-    loaded = map_ahead(load, waiting, loaders, LOADS_AHEAD * loaders)
-    batches = _batches(loaded, lambda: batch_samples)
+    batches = _batches(parts, lambda: batch_samples)
+    workers = resources.workers
     # A lone CPU worker would only contend for Python's lock with the thread that writes its results.
-    alone = workers == 1 and job.device.type == "cpu"
+    alone = workers == 1 and job.device.type == "cpu" and not resources.processes
     for computed in map(compute, batches) if alone else map_ahead(compute, batches, workers, workers):
         for task, pairs in groupby(computed, itemgetter(0)):
             task.add([result for _, result in pairs])
-            yield task
+            yield task, task.pending
 
 
 def map_ahead(work: Callable[[Item], Result], items: Iterable[Item], threads: int, ahead: int) -> Iterator[Result]:

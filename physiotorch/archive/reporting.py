@@ -43,6 +43,7 @@ class Reporting(Scoring):
     requests: Requests = field(default_factory=lambda: Requests([Request(None, None)]))
 
     command = "report"
+    computes_outside_batches = True
     summary_columns = (*Scoring.summary_columns, "alarm")
     result_types = ()  # a page is made of the whole
 

@@ -64,9 +64,9 @@ def _template_match(found: Candidates, share: Tensor) -> Tensor:
     templates = mean_shapes(found.shapes.transpose(1, 2), members).transpose(1, 2)  # (batch, type, channel, time)
 
     closest = ((found.shapes * share[..., None]).flatten(2) @ templates.flatten(2).mT).argmax(-1)
-    real = item, _ = found.real.nonzero().unbind(-1)
-    match = warped_match(found.shapes[real], templates[item, closest[real]], weights=share[real])
-    return torch.zeros_like(sureness).index_put_(real, 4 * match - 3)  # from -3 to 1, and 0 where it is in doubt
+    template = templates[torch.arange(len(closest), device=closest.device)[:, None], closest]
+    match = warped_match(found.shapes.flatten(0, 1), template.flatten(0, 1), weights=share.flatten(0, 1))
+    return 4 * match.view_as(sureness) - 3  # from -3 to 1, and 0 where it is in doubt
 
 
 def _gaps(found: Candidates) -> list[Tensor]:

@@ -3,6 +3,7 @@
 import argparse
 import sys
 from collections.abc import Callable
+from concurrent.futures import BrokenExecutor
 from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -51,7 +52,8 @@ def add_job_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run_command(args: argparse.Namespace, config: str, make_job: Callable[..., Any]) -> int:
     """Check the call, and run `make_job(settings, **common)`, where `common` are the fields that every `Job` has."""
-    from physiotorch.archive.run import Resources, WrongInputs, run_job
+    from physiotorch.archive.resources import Resources
+    from physiotorch.archive.run import WrongInputs, run_job
     from physiotorch.compiling import announce_compiling
     from physiotorch.devices import DeviceError, choose_device
     from physiotorch.ranks import own_device
@@ -63,15 +65,16 @@ def run_command(args: argparse.Namespace, config: str, make_job: Callable[..., A
         settings = load_settings(config, overrides)
         given = {name: value for name, value in settings.run.items() if value is not None}
         for name, value in given.items():
-            require_positive(f"run.{name}", value)
+            if (name, value) != ("processes", 0):
+                require_positive(f"run.{name}", value)
         common = {"out": args.out, "table_format": _table_format(settings.output.format), "reading": _reading(args)}
         job = make_job(settings, device=own_device(choose_device(args.device)), **common)
     try:
-        return DONE if run_job(job, paths, Resources(**given)) else SOME_FAILED
+        return DONE if run_job(job, paths, Resources.of(job, **given)) else SOME_FAILED
     except DeviceError as error:
-        remedy = "What was finished is kept, and the same command goes on from there"
-        print(f"physiotorch: error: the device {job.device} has failed ({error}). {remedy}", file=sys.stderr)
-        return SOME_FAILED
+        return _stopped(f"the device {job.device} has failed ({error})")
+    except BrokenExecutor:
+        return _stopped("a process that reads or writes was killed, perhaps for want of memory: lower run.processes")
     except WrongInputs as error:
         raise UsageError(error) from None
 
@@ -86,6 +89,12 @@ def chosen_models(args: argparse.Namespace, settings: Any, method: str = "robust
     if task in models:
         models[task] = args.model
     return Analyzer.choose(models["beats"], models["quality"], method), None if task in models else args.model
+
+
+def _stopped(cause: str) -> int:
+    remedy = "What was finished is kept, and the same command goes on from there"
+    print(f"physiotorch: error: {cause}. {remedy}", file=sys.stderr)
+    return SOME_FAILED
 
 
 def _table_format(name: str) -> str:

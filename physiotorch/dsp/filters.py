@@ -2,9 +2,9 @@
 
 import math
 from collections.abc import Callable
-from functools import lru_cache, partial
+from functools import lru_cache
+from itertools import product
 
-import scipy.fft
 import torch
 from torch import Tensor
 
@@ -14,6 +14,8 @@ from physiotorch.dsp.windows import hold_edges, ramp
 SETTLING_CYCLES = 3.0  # of the lowest cut-off: how far a filter rings into the padding
 BLOCK = 2048  # samples of a short transform, which is twice as fast as one of a long signal
 SETTLED = 1e-7  # what may lie beyond a block's margin, of an impulse response
+# Those without a prime factor above 5. SciPy's search for one is slow to import, and cannot be compiled.
+FAST_SIZES = sorted(2**twos * 3**threes * 5**fives for twos, threes, fives in product(range(1, 33), range(9), range(7)))
 
 
 def butterworth(x: Tensor, fs: float, low_hz: float | None, high_hz: float | None, order: int = 2) -> Tensor:
@@ -38,7 +40,7 @@ def butterworth(x: Tensor, fs: float, low_hz: float | None, high_hz: float | Non
     slowest_hz = low_hz or high_hz
     if slowest_hz is None or x.numel() == 0:
         return x
-    gain = partial(_squared_gain, fs=fs, low_hz=low_hz, high_hz=high_hz, order=order)
+    gain = _for_each_size(_squared_gain, fs, low_hz, high_hz, order)
     if x.shape[-1] >= 4 * BLOCK and (reach := _reach(fs, low_hz, high_hz, order)) <= BLOCK // 8:
         filtered, offset = _apply_in_blocks(x, reach, gain)
     else:
@@ -48,13 +50,18 @@ def butterworth(x: Tensor, fs: float, low_hz: float | None, high_hz: float | Non
 
 def steep_band(x: Tensor, fs: float, low_hz: float, high_hz: float, stop_hz: float) -> Tensor:
     """Keep the band from `low_hz` to `high_hz` of `x` (..., time), and nothing at all from `stop_hz` on."""
-    return _apply_gain(x, round(fs / low_hz), lambda size: _steep_gain(size, fs, low_hz, high_hz, stop_hz))[0]
+    return _apply_gain(x, round(fs / low_hz), _for_each_size(_steep_gain, fs, low_hz, high_hz, stop_hz))[0]
+
+
+def fast_size(least: int) -> int:
+    """The smallest even size of a Fourier transform that is fast, and holds `least` samples."""
+    return next(size for size in FAST_SIZES if size >= least)
 
 
 def _apply_gain(x: Tensor, margin: int, gain: Callable[[int], Tensor]) -> tuple[Tensor, Tensor]:
     """`x` without its mean and filtered by the `gain` for a transform's size, and that mean."""
     length = x.shape[-1]
-    size = 2 * scipy.fft.next_fast_len((length + 1) // 2 + margin, real=True)
+    size = fast_size(length + 2 * margin)
     offset = x.mean(-1, keepdim=True)  # a large offset would use up float32's digits
     spectrum = torch.fft.rfft(hold_edges(x, margin, size - length - margin).sub_(offset))
     spectrum.mul_(upload(gain(size), x.device, x.dtype))
@@ -76,15 +83,24 @@ def _reach(fs: float, low_hz: float | None, high_hz: float | None, order: int) -
     return int((response.flip(0).cumsum(0) > SETTLED * response.sum()).sum())
 
 
-@lru_cache(maxsize=64)
+def _for_each_size(gain: Callable[..., Tensor], *settings: float | None) -> Callable[[int], Tensor]:
+    """A compiler traces with stand-ins for tensors, which must not be remembered."""
+    if torch.compiler.is_compiling():
+        return lambda size: gain(size, *settings)
+    return lambda size: _remembered(gain, size, *settings)
+
+
+@lru_cache(maxsize=128)
 @torch.inference_mode(False)
+def _remembered(gain: Callable[..., Tensor], *arguments: float | None) -> Tensor:
+    return gain(*arguments)
+
+
 def _steep_gain(size: int, fs: float, low_hz: float, high_hz: float, stop_hz: float) -> Tensor:
     roll_off = ramp(torch.fft.rfftfreq(size, 1 / fs), stop_hz, high_hz).mul(torch.pi / 2).sin().square()
     return _squared_gain(size, fs, low_hz, None, 2) * roll_off
 
 
-@lru_cache(maxsize=64)
-@torch.inference_mode(False)
 def _squared_gain(size: int, fs: float, low_hz: float | None, high_hz: float | None, order: int) -> Tensor:
     """In closed form, since importing `scipy.signal` would be a third of a command's start-up."""
     if not 0 <= (low_hz or 0) < (high_hz or fs / 2):

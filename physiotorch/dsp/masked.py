@@ -17,7 +17,10 @@ def pack(chosen: Tensor) -> Tensor:
     rank = chosen.cumsum(-1)
     index = torch.arange(chosen.shape[-1], device=chosen.device).expand_as(rank)
     destination = torch.where(chosen, rank - 1, count + index - rank)
-    return torch.empty_like(rank).scatter_(-1, destination, index)[..., : max(int(count.max()), 1)]
+    order = torch.empty_like(rank).scatter_(-1, destination, index)
+    if torch.compiler.is_compiling():  # a graph's shapes must not depend on values, so it keeps all the padding
+        return order
+    return order[..., : max(int(count.max()), 1)]
 
 
 def weighted_mean(values: Tensor, weights: Tensor, dim: int = -1) -> Tensor:

@@ -3,11 +3,11 @@
 import math
 from typing import NamedTuple
 
-import scipy.fft
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from physiotorch.dsp.filters import fast_size
 from physiotorch.dsp.masked import previous, sum_by
 from physiotorch.dsp.windows import TINY, moving_mean, unit_shape
 from physiotorch.quality.pulses import LONGEST_PULSE_S, Pulses
@@ -58,7 +58,7 @@ def running_templates(templates: Templates, shapes: Tensor, accepted: Tensor) ->
 
 def autocorrelation(x: Tensor, lags: int) -> Tensor:
     """(..., time) -> (..., lags), 1 at lag 0."""
-    size = 2 * scipy.fft.next_fast_len((x.shape[-1] + lags + 1) // 2, real=True)
+    size = fast_size(x.shape[-1] + lags)
     spectrum = torch.fft.rfft(F.normalize(x, dim=-1, eps=TINY), size)
     return torch.fft.irfft(spectrum * spectrum.conj(), size)[..., :lags]
 

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import torch
 import torch.nn.functional as F
@@ -14,6 +13,7 @@ from physiotorch.dsp.filters import median_filter
 from physiotorch.dsp.grid import Stack, damaged_rows, upload_channels
 from physiotorch.dsp.resampling import resample
 from physiotorch.dsp.windows import hold_edges
+from physiotorch.lazy import lazy
 from physiotorch.records import Kind, Record
 from physiotorch.records.record import in_mmhg, require_positive, require_record, sample_at
 from physiotorch.signals.rate import FS
@@ -110,7 +110,7 @@ class Signals:
         batch, channels, length = self.samples.shape
         return f"<Signals: {batch} x {channels} channels x {length / FS:g} s, on {self.device}>"
 
-    @cached_property
+    @lazy
     def _kind_numbers(self) -> Tensor:
         """(batch, channel), with one more than any kind's for padding."""
         numbers = [[list(Kind).index(kind) for kind in of_item] for of_item in self.kinds]

@@ -315,7 +315,7 @@ def test_other_content_at_the_same_path_sets_the_results_aside(ward, out, comput
 
 
 def test_alarms_do_not_read_a_large_record_for_its_digest(ward, out, hashed, monkeypatch):
-    monkeypatch.setattr("physiotorch.archive.run.QUICK_DIGEST_BYTES", 100)
+    monkeypatch.setattr("physiotorch.archive.tasks.QUICK_DIGEST_BYTES", 100)
     assert run("alarms", ward, "--out", out) == 0
     assert not hashed
 

@@ -1,15 +1,25 @@
 import errno
 import json
+import os
 import shutil
+import signal
+import subprocess
+import time
 from pathlib import Path
+from types import SimpleNamespace
 
+import edfio
+import numpy as np
 import pandas as pd
 import pytest
 import torch
 
 import physiotorch as pt
 from physiotorch.archive import scoring
+from physiotorch.archive.forecasting import Forecasting
 from physiotorch.archive.origin import Origin
+from physiotorch.archive.reporting import Reporting
+from physiotorch.archive.resources import Resources
 from physiotorch.archive.shards import Member, shards_to_do
 from physiotorch.quality import QualityNetwork
 from physiotorch.ranks import Ranks
@@ -190,6 +200,62 @@ def test_a_fatal_device_error_stops_the_run_and_blames_no_record(ward, tmp_path,
     assert (summary.status == "ok").sum() == 2
     assert summary.message[summary.status != "ok"].str.startswith("not done").all()
     assert run("score", ward, "--out", tmp_path) == 0
+
+
+@pytest.mark.parametrize("command", ["score", "alarms"])
+def test_processes_write_what_threads_do_for_each_format_and_for_a_bad_record(command, ward, tmp_path):
+    ward = Path(shutil.copytree(ward / "bed0", tmp_path / "ward"))
+    lead = pt.simulate(40).record.channels[0]
+    pd.DataFrame({"time": np.arange(len(lead.samples)) / lead.fs, "II": lead.samples}).to_csv(
+        ward / "t.csv", index=False
+    )
+    edfio.Edf([edfio.EdfSignal(lead.samples.double().numpy(), lead.fs, label="II")]).write(ward / "e.edf")
+    (ward / "bad.hea").write_text("bad 1 250 5000\nabsent.dat 16 200 16 0 0 0 0 II\n")
+    words = [command, ward, *(["--type", "vt"] if command == "alarms" else [])]
+
+    assert run(*words, "--out", tmp_path / "threads") == 1
+    assert run(*words, "--out", tmp_path / "processes", "run.processes=2") == 1
+    assert contents(tmp_path / "processes") == contents(tmp_path / "threads")
+    assert pd.read_csv(tmp_path / "processes/summary.csv").status.tolist() == ["failed", *["ok"] * 6]
+
+
+def test_processes_join_a_long_record_from_its_parts_on_disk(tmp_path, monkeypatch):
+    path = save_record(tmp_path, "long", pt.simulate(1100, fs=125).record.only("ecg"))
+    monkeypatch.setattr("physiotorch.archive.tasks.LONG_PARTS", 2)
+    for name, count in (("threads", 0), ("processes", 2)):
+        assert run("score", path, "--out", tmp_path / name, "run.batch_mb=0.5", f"run.processes={count}") == 0
+    assert contents(tmp_path / "processes") == contents(tmp_path / "threads")
+
+
+def test_a_process_that_dies_stops_the_run_and_blames_no_record(ward, tmp_path, monkeypatch, capsys):
+    with monkeypatch.context() as patch:
+        patch.setattr(scoring.Scoring, "finish", lambda *_: os._exit(1))
+        assert run("score", ward, "--out", tmp_path, "run.processes=2") == 1
+    assert capsys.readouterr().err.count("run.processes") == 1
+    assert pd.read_csv(tmp_path / "summary.csv").message.str.startswith("not done").all()
+    assert run("score", ward, "--out", tmp_path, "run.processes=2") == 0
+
+
+def test_no_process_outlives_a_run_that_is_killed(ward, tmp_path):
+    process = start("score", ward, "--out", tmp_path, "run.processes=2", stdout=subprocess.PIPE)
+    while process.poll() is None and not any(tmp_path.rglob("*.wtw")):
+        time.sleep(0.002)
+    process.kill()
+    process.communicate(timeout=60)  # the children hold its output open for as long as they live
+    assert process.returncode == -signal.SIGKILL
+
+
+def test_a_gpu_gets_the_spare_cores_unless_the_job_needs_it_outside_its_batches(monkeypatch):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(16))
+    monkeypatch.setenv("LOCAL_WORLD_SIZE", "2")
+
+    def processes(kind, device):
+        job = SimpleNamespace(device=torch.device(device), computes_outside_batches=kind.computes_outside_batches)
+        return Resources.of(job, batch_mb=1).processes
+
+    assert processes(scoring.Scoring, "meta") == 7
+    assert processes(scoring.Scoring, "cpu") == 0
+    assert processes(Reporting, "meta") == processes(Forecasting, "meta") == 0
 
 
 def test_ranks_get_about_equal_shares():

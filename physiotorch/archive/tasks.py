@@ -1,0 +1,151 @@
+"""What the host does for one record: open it, load its parts, and write its results."""
+
+import sys
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from physiotorch.archive.checkpoint import Checkpoint
+from physiotorch.archive.job import Job, Outcome
+from physiotorch.archive.origin import Origin
+from physiotorch.archive.outputs import FileInTheWay, Outputs
+from physiotorch.archive.receipts import Receipts
+from physiotorch.archive.shards import Member
+from physiotorch.archive.summary import described, failure, warn
+from physiotorch.devices import is_out_of_memory
+from physiotorch.records import Source
+from physiotorch.records.errors import explain
+from physiotorch.records.reading import open_with_remark
+
+LONG_PARTS = 64  # six hours
+# A job without files for each record may read only seconds of it. Hashing this much takes about as long as that job.
+QUICK_DIGEST_BYTES = 64_000_000
+
+
+class Fault(NamedTuple):
+    """Why a record failed, as plain values that can pass between processes."""
+
+    message: str
+    keeps_parts: bool  # a full disk or memory, a lost mount or a user's file is no fault of the finished parts
+
+    @classmethod
+    def of(cls, error: Exception, path: Path) -> "Fault":
+        causes = error, error.__context__
+        may_pass = any(isinstance(cause, OSError | FileInTheWay) or is_out_of_memory(cause) for cause in causes)
+        return cls(explain(error, path), may_pass)
+
+
+@dataclass(eq=False)
+class Task:
+    """A record on its way."""
+
+    member: Member
+    shard: int
+    source: Source | None = None
+    remark: str = ""  # on how it was read
+    parts: Sequence[Any] = (None,)
+    results: list[Any] | Checkpoint = field(default_factory=list)
+    pending: int = 1  # parts
+    fault: Fault | None = None
+
+    @property
+    def path(self) -> Path:
+        return self.member.found.path
+
+    def add(self, results: Sequence[Any]) -> None:
+        self.pending -= len(results)
+        error = next((result for result in results if isinstance(result, Exception)), None)
+        if error is not None:
+            self.fail(error)
+        try:
+            if self.fault is None:
+                self.results.extend(results)
+        except OSError as error:
+            self.fail(error)
+
+    def fail(self, error: Exception) -> None:
+        """The first cause stands."""
+        self.fault = self.fault or Fault.of(error, self.path)
+
+
+class Host(NamedTuple):
+    """Each step may run in another process, so it returns all that it has found, and raises nothing."""
+
+    job: Job
+    receipts: Receipts
+
+    def open(self, task: Task) -> Task:
+        try:
+            task.member = task.member._replace(origin=self._cleared_origin(task.member))
+            task.source, task.remark = open_with_remark(task.path, **self.job.reading)
+            task.parts = self.job.parts(task.source, task.path)
+            if self.job.result_types and len(task.parts) > LONG_PARTS:
+                checkpoint = self._checkpoint(task)
+                checkpoint.resume(len(task.parts))
+                task.results = checkpoint
+        except Exception as error:
+            task.fail(error)
+        task.pending = len(task.parts) - len(task.results)
+        return task
+
+    def load(self, source: Source, part: Any, path: Path) -> Any:
+        """The part's content, or a `Fault`."""
+        try:
+            return self.job.load(source, part)
+        except Exception as error:
+            return Fault.of(error, path)
+
+    def finish(self, task: Task) -> Outcome:
+        if task.fault is None:
+            try:
+                outcome = self._publish(task)
+            except Exception as error:
+                task.fail(error)
+        if task.fault is not None:
+            outcome = self.not_done(task.member, task.fault.message)
+            print(f"failed: {outcome.summary['message']}", file=sys.stderr)
+        if task.fault is None or not task.fault.keeps_parts:
+            self._checkpoint(task).remove()
+        return outcome
+
+    def not_done(self, member: Member, message: str) -> Outcome:
+        """The receipt is read anew, since the record may have failed while its files were being replaced."""
+        receipt = self.receipts.read(member.found.name)
+        if receipt and receipt.is_of_newer_format:
+            return failure(self.job, member.found, message, {receipt.release})
+        outputs = Outputs(self.job.out, receipt.written) if receipt else member.outputs
+        return failure(self.job, member.found, message, outputs.releases() if outputs else set())
+
+    def _publish(self, task: Task) -> Outcome:
+        found, origin, _, outputs, _ = task.member
+
+        def write(drafting_job: Job) -> Outcome:
+            assert task.source is not None
+            outcome = drafting_job.finish(found, task.source, task.results)
+            return outcome._replace(summary=described(self.job, found, task.source, outcome.summary, task.remark))
+
+        assert outputs is not None
+        outcome = self.receipts.publish(found, origin, outputs, write)
+        if task.remark:
+            warn(f"{found.path}: {task.remark}")
+        return outcome
+
+    def _checkpoint(self, task: Task) -> Checkpoint:
+        return self.receipts.checkpoint(task.member.found, task.member.origin)
+
+    def _cleared_origin(self, member: Member) -> Origin:
+        """Raise if a file is in the way of a record's results, and else add its content to its origin.
+
+        Both read whole files, and so are left to the loaders of all ranks. The digest is taken before the record is
+        opened, so that a file which changes meanwhile is found to have changed by the next call.
+        """
+        if member.refusal:
+            raise member.refusal
+        if member.outputs is None:
+            return member.origin
+        files = self.job.record_files(member.found.name)
+        member.outputs.check(files)
+        if files or member.size <= QUICK_DIGEST_BYTES:
+            return member.origin.with_content(member.found.path)
+        return member.origin
