@@ -118,3 +118,14 @@ with contextlib.suppress(SystemExit):
 assert not {"numba", "torch"} & set(sys.modules)
 """
     python(program, Path(physiotorch.__file__).parents[1])
+
+
+@pytest.mark.parametrize("is_terminal", [True, False])
+def test_a_terminal_is_told_once_why_the_first_run_is_slow(is_terminal, monkeypatch, capsys):
+    monkeypatch.setattr(compiling._Announcer, "has_spoken", True)  # that of any command that this process has run
+    announcer = compiling._Announcer()
+    announcer.has_spoken = False
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: is_terminal)
+    with numba.core.event.install_listener("numba:compile", announcer):
+        assert [compiling.njit()(lambda: 1)() for _ in range(2)] == [1, 1]
+    assert capsys.readouterr().err.count("compiling the CPU kernels") == is_terminal

@@ -104,6 +104,15 @@ def test_full_precision_turns_tf32_off_in_convolutions_and_restores_it():
     assert convolutions.fp32_precision == before == "tf32"
 
 
+@pytest.mark.parametrize("job", LIMITS)
+def test_no_operation_lacks_a_deterministic_form_on_a_gpu(job):
+    """Of those that `torch.use_deterministic_algorithms` refuses on CUDA, these have a forward pass."""
+    work = pt.analyze if job == "analyze" else partial(pt.judge_alarm, alarm_type="vt")
+    with SecondDevice() as device, Launches(lambda _: device.is_at_work) as launches:
+        work(mixed_records(5, 20), device=DEVICE)
+    assert launches.by_operation.keys().isdisjoint({"median", "nanmedian", "kthvalue", "histc", "bincount", "put_"})
+
+
 def test_the_pretence_notices_a_wrong_side():
     with SecondDevice(), pytest.raises(AssertionError, match="both sides"):
         torch.zeros(2, device=DEVICE) + torch.zeros(2)

@@ -166,10 +166,13 @@ class Strip:
 
     @lazy
     def reference(self) -> Tensor:
-        """(alarm, channel, beat): those that stand for the patient's usual ones."""
+        """(alarm, channel, beat): those that stand for the patient's usual ones.
+
+        A channel's few sure beats may be the P waves of the event. Then its earliest ones serve, sure or not.
+        """
         sure = self.confidence * self.beat_trust > SURE
-        sure = torch.where(sure.sum(-1, keepdim=True) > REFERENCE_BEATS // 4, sure, self.believed)
-        return sure & (sure.cumsum(-1) <= REFERENCE_BEATS)
+        usual = torch.where(sure.sum(-1, keepdim=True) >= REFERENCE_BEATS, sure, self.believed)
+        return usual & (usual.cumsum(-1) <= REFERENCE_BEATS)
 
     @lazy
     def shapes(self) -> Tensor:

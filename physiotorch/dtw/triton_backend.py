@@ -16,7 +16,7 @@ WIDEST_TILE, NARROWEST_TILE = 512, 32
 LANES = 64  # one wavefront of AMD's, or two warps of NVIDIA's
 LANE_WARPS = 1 if torch.version.hip else 2
 MANY_PAIRS, SHORT = 256, 512  # a lane sweeps a whole pair alone, so few or long ones leave most of a GPU idle
-STRIP, WIDEST_BAND = 16, 33
+STRIP, WIDEST_BAND = 16, 17  # a strip of twice the width takes five times as long to compile
 REGISTERS = 112  # that a lane may use for its strip, of 255
 
 

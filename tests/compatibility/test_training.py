@@ -2,6 +2,7 @@
 
 import copy
 import shutil
+from pathlib import Path
 
 import pytest
 import pytorch_lightning as pl
@@ -39,7 +40,8 @@ def epochs(monkeypatch):
             begun.append(trainer.current_epoch)
 
     def watched(trainer, *args, **options):
-        trainer.callbacks.append(Watcher())
+        if "rhythm" not in Path(trainer.default_root_dir).parts:  # the second network is a new run of its own
+            trainer.callbacks.append(Watcher())
         return fit(trainer, *args, **options)
 
     monkeypatch.setattr(pl.Trainer, "fit", watched)
