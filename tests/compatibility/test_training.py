@@ -28,6 +28,7 @@ KILLS = [
 ]
 # The features of these runs may change between releases, and with them the weights that they end at.
 OPEN_ENDED = ("alarms", "quality", "beats")
+HALF_A_QRS_S = 0.05  # a wave that the record's end cuts off sooner than this may or may not be a beat
 
 
 @pytest.fixture
@@ -76,6 +77,9 @@ def assert_answers_as_unbroken(release, name, target):
     if name == "quality":  # its rows are computed again, so it need not end at the same weights
         (p_good,), (expected,) = answers.values(), model["answers"].values()
         assert_decisions(p_good, expected, name)
+    elif name == "beats":  # nor need this one, whose augmentation has grown
+        last_s = program_of(release).patient().duration_s - HALF_A_QRS_S
+        assert_answers({"beats": [time for time in answers["beats"].tolist() if time < last_s]}, model["answers"])
     else:
         assert_answers(answers, model["answers"])
 
