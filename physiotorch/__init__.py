@@ -23,10 +23,23 @@ if TYPE_CHECKING:
     from physiotorch.forecast import Forecast, predict_pressure, rolling_forecast
     from physiotorch.quality import Quality
     from physiotorch.records import Record, RecordError, read, simulate
+    from physiotorch.results import read_results
     from physiotorch.signals import Signals
     from physiotorch.training.windows import WindowDataModule
+    from physiotorch.windows import predict_windows
 
-PACKAGES = ("records", "signals", "beats", "quality", "analysis", "forecast", "alarms", "datasets")
+PACKAGES = (
+    "records",
+    "signals",
+    "beats",
+    "quality",
+    "analysis",
+    "forecast",
+    "alarms",
+    "datasets",
+    "windows",
+    "results",
+)
 
 __all__ = [
     "Analysis",
@@ -50,8 +63,10 @@ __all__ = [
     "minute_trends",
     "nn",
     "predict_pressure",
+    "predict_windows",
     "pulse_arrivals",
     "read",
+    "read_results",
     "rolling_forecast",
     "segment",
     "simulate",

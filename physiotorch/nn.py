@@ -11,6 +11,7 @@ from torch.utils._pytree import GetAttrKey, register_pytree_node
 
 from physiotorch.analysis.batch import Analyzer, BatchAnalysis, BeatChoice, PulseRows, QualityChoice, find_pulses
 from physiotorch.analysis.tensors import Assessment, Segmentation, assessment_of, segmentation_of
+from physiotorch.beats.evidence import extract_features
 from physiotorch.devices import full_precision
 from physiotorch.signals import Signals
 from physiotorch.signals.batch import require_signals
@@ -50,7 +51,7 @@ class _Analyzing(torch.nn.Module):
 
 
 class Segmenter(_Analyzing):
-    """Finds the beats of `Signals`, on their device. No gradient is kept.
+    """Finds the beats of `Signals`, on their device. The beats have no gradient; `extract_features` has one.
 
     Templates and delays are learnt from each item as a whole, so give it minutes and not hours; `segment` cuts records.
 
@@ -66,13 +67,26 @@ class Segmenter(_Analyzing):
 
     def __init__(self, model: BeatChoice = None) -> None:
         super().__init__(model, None)
-        self.network = self._analyzer.robust.network
+        self.network = self._analyzer.robust.network.train_features()
 
     @torch.no_grad()
     def forward(self, signals: Signals) -> Segmentation:
         require_signals(signals)
         robust = replace(self._analyzer.robust, network=self.network)
         return _trimmed(segmentation_of(BatchAnalysis(replace(self._analyzer, robust=robust), signals)))
+
+    def extract_features(self, signals: Signals) -> Tensor:
+        """(batch, frame, feature): the beat network's last hidden layer, for each 32 ms of all channels together.
+
+        Gradients reach the network's weights, but not the samples. `requires_grad_(False)` freezes the weights.
+
+        Example:
+            >>> import physiotorch as pt
+            >>> pt.nn.Segmenter().extract_features(pt.Signals.from_records(pt.simulate(8).record)).shape
+            torch.Size([1, 250, 32])
+        """
+        require_signals(signals)
+        return extract_features(self.network, signals)
 
 
 class Assessor(_Analyzing):

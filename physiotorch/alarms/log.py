@@ -8,7 +8,7 @@ import pandas as pd
 import torch
 
 from physiotorch.alarms.judge import DEFAULT, Alarm, Judge
-from physiotorch.alarms.log_reading import Request, Row, match_records, read_log
+from physiotorch.alarms.log_reading import Request, Row, read_log
 from physiotorch.alarms.network import AlarmNetwork
 from physiotorch.alarms.published.rules import ReportRules
 from physiotorch.analysis.batch import Analyzer, BeatChoice, QualityChoice
@@ -16,6 +16,7 @@ from physiotorch.batching import each_alone_on_failure
 from physiotorch.devices import choose_device
 from physiotorch.records import Source, find_records, open_record
 from physiotorch.records.clock import frame_of
+from physiotorch.records.lists.matching import match_records
 from physiotorch.records.reading import Origin, require_origin
 
 COLUMNS = ("alarm_type", "alarm_time_s", "p_true", "verdict", "reason", "status")
@@ -61,7 +62,7 @@ def judge_alarm_log(
     found = find_records(own for own in given if isinstance(own, str | Path))
     named: list[tuple[str, Source | Path]] = [(own.name, own.path) for own in found]
     named += [(own.name, own) for own in given if isinstance(own, Source)]
-    by_record, unknown = match_records(entries, named)
+    by_record, unknown = match_records([entry.record for entry in entries], named)
     rows = {i: entries[i].request.failed(cause) for i, cause in unknown.items()}
 
     def read_all() -> Iterator[tuple[int, Alarm | Row]]:

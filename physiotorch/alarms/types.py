@@ -4,9 +4,9 @@ import re
 from enum import StrEnum
 
 from physiotorch.records import RecordError, Source
+from physiotorch.records.lists.moments import ROUNDING_S
 
 CHALLENGE_ALARM_S, CHALLENGE_LONG_S = 300.0, 330.0
-ROUNDING_S = 0.01
 
 
 class AlarmType(StrEnum):

@@ -3,7 +3,9 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
+import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
@@ -25,17 +27,35 @@ HOP_S = 2.0
 LOOKAHEAD_S = 3.0
 HISTORY_S = 49.0
 
+Chunk = ArrayLike | Sequence[ArrayLike] | Mapping[str, ArrayLike]
+
 
 @dataclass
 class _Bed:
-    samples: Tensor  # (channel, time): the recent past, and whatever has not been looked at yet
-    first_sample: int = 0
+    channels: list[Channel]  # the recent past, and whatever has not been looked at yet
     done_s: float = 0.0
     stitcher: Stitcher = field(default_factory=Stitcher)
 
     @property
-    def received(self) -> int:
-        return self.first_sample + self.samples.shape[-1]
+    def received_s(self) -> list[float]:
+        return [(channel.first_sample + len(channel.samples)) / channel.fs for channel in self.channels]
+
+    def append(self, rows: Sequence[Tensor]) -> None:
+        pairs = zip(self.channels, rows, strict=True)
+        self.channels = [replace(channel, samples=torch.cat([channel.samples, row])) for channel, row in pairs]
+
+    def fill_up(self) -> None:
+        """A channel that has ended before the others is missing from then on."""
+        lags_s = [max(self.received_s) - received_s for received_s in self.received_s]
+        counts = [int(lag_s * channel.fs) for lag_s, channel in zip(lags_s, self.channels, strict=True)]
+        self.append([torch.full((count,), torch.nan) for count in counts])
+
+    def between(self, start_s: float, end_s: float) -> Record:
+        return view(Record(tuple(self.channels), "stream", (), 0.0, max(self.received_s)), start_s, end_s)
+
+    def finish_until(self, end_s: float) -> None:
+        self.done_s = end_s
+        self.channels = list(self.between(end_s - HISTORY_S, math.inf).channels)
 
 
 class StreamingSegmenter:
@@ -46,7 +66,7 @@ class StreamingSegmenter:
 
     Args:
         kinds: the name and kind of each row of a chunk, such as `{"II": "ecg", "ART": "abp"}`.
-        fs: their sampling rate, in Hz.
+        fs: one sampling rate in Hz, or one for each name. Beats wait for the channel that has arrived least far.
         beds: None for one bed. With a number, `push` and `flush` take and give one item for each bed.
         model, device: those of `segment`.
 
@@ -62,7 +82,7 @@ class StreamingSegmenter:
     def __init__(
         self,
         kinds: Mapping[str, str],
-        fs: float,
+        fs: float | Mapping[str, float],
         *,
         beds: int | None = None,
         model: Choice = None,
@@ -70,60 +90,67 @@ class StreamingSegmenter:
     ) -> None:
         if not kinds or not set(kinds.values()) <= set(CARDIAC):
             raise ValueError(f"kinds must map each channel to one of {', '.join(CARDIAC)}, got {dict(kinds)}")
-        if not 0 < fs < math.inf:
+        rates = fs if isinstance(fs, Mapping) else dict.fromkeys(kinds, fs)
+        if set(rates) != set(kinds):
+            raise ValueError(f"fs must give a rate for each of {list(kinds)}, got {list(rates)}")
+        if not all(0 < rate < math.inf for rate in rates.values()):
             raise ValueError(f"fs must be a positive rate in Hz, got {fs}")
         if beds is not None and beds < 1:
             raise ValueError(f"beds must be None or at least 1, got {beds}")
-        self._kinds = {name: Kind(kind) for name, kind in kinds.items()}
-        self._fs, self._device, self._single = fs, choose_device(device), beds is None
+        self._names = tuple(kinds)
+        self._device = choose_device(device)
+        self._single = beds is None
         self._analyzer = Analyzer.choose(method=Robust.choose(model).to(self._device))
-        self._beds = [_Bed(torch.empty(len(kinds), 0)) for _ in range(beds or 1)]
+        empty = [Channel(name, Kind(kind), rates[name], torch.empty(0)) for name, kind in kinds.items()]
+        self._beds = [_Bed(empty) for _ in range(beds or 1)]
 
-    def push(self, chunk: ArrayLike | Sequence[ArrayLike]) -> Beats | list[Beats]:
-        """Add samples (channel, time), NaN where missing, and return the beats that have become final.
+    def push(self, chunk: Chunk | Sequence[Chunk]) -> Beats | list[Beats]:
+        """Add samples, NaN where missing, and return the beats that have become final.
 
+        A chunk is an array (channel, time), or a row for each channel in a list or by its name in a dict.
         For several beds, give one chunk for each. Their lengths may differ, and may be 0.
         """
         chunks = [self._checked(item) for item in ([chunk] if self._single else chunk)]  # type: ignore[union-attr]
         if len(chunks) != len(self._beds):
             raise ValueError(f"chunk must hold one item for each of the {len(self._beds)} beds, got {len(chunks)}")
-        for bed, samples in zip(self._beds, chunks, strict=True):
-            bed.samples = torch.cat([bed.samples, samples], -1)
+        for bed, rows in zip(self._beds, chunks, strict=True):
+            bed.append(rows)
         return self._advance(final=False)
 
     def flush(self) -> Beats | list[Beats]:
         """Return the beats that were still waiting for more signal. Call it when the recording ends."""
+        for bed in self._beds:
+            bed.fill_up()
         return self._advance(final=True)
 
-    def _checked(self, chunk: object) -> Tensor:
-        samples = torch.asarray(chunk, dtype=torch.float32, device="cpu", copy=True, requires_grad=False)
-        if samples.ndim != 2 or len(samples) != len(self._kinds):
-            raise ValueError(f"a chunk must have shape ({len(self._kinds)}, time), got {tuple(samples.shape)}")
-        return samples.masked_fill_(samples.isinf(), torch.nan)
+    def _checked(self, chunk: Any) -> list[Tensor]:
+        """A row for each channel."""
+        if isinstance(chunk, Mapping):
+            if not set(chunk) <= set(self._names):
+                raise ValueError(f"a chunk must name channels among {list(self._names)}, got {list(chunk)}")
+            chunk = [chunk.get(name, []) for name in self._names]
+        rows = list(chunk) if np.iterable(chunk) else []
+        if len(rows) != len(self._names) or any(np.ndim(row) != 1 for row in rows):
+            got = tuple(getattr(chunk, "shape", [len(rows)]))
+            raise ValueError(f"a chunk must have shape ({len(self._names)}, time), got {got}")
+        return [torch.asarray(row, dtype=torch.float32, device="cpu", copy=True, requires_grad=False) for row in rows]
 
     def _advance(self, final: bool) -> Beats | list[Beats]:
-        parts = [[Beats.none(tuple(self._kinds), bed.done_s, bed.done_s)] for bed in self._beds]
+        parts = [[Beats.none(self._names, bed.done_s, bed.done_s)] for bed in self._beds]
         while due := [(i, end) for i, bed in enumerate(self._beds) if (end := self._next_end_s(bed, final))]:
-            windows = [self._window(self._beds[i], end_s + LOOKAHEAD_S) for i, end_s in due]
+            ends_s = [(self._beds[i], end_s + LOOKAHEAD_S) for i, end_s in due]
+            windows = [Span.whole(bed.between(end_s - HISTORY_S, end_s)) for bed, end_s in ends_s]
             spans = analyze_spans(self._analyzer, windows, self._device, Parts.BEATS)
             for (i, end_s), (piece, _) in zip(due, spans, strict=True):
                 bed = self._beds[i]
                 # A window of quality is not yet whole when its first beats are due, so every channel goes by its trust.
                 piece = replace(piece, beats=with_unusable(piece.beats, usable_seconds(piece.beats)))
                 parts[i].append(bed.stitcher.take(piece, bed.done_s, end_s))
-                forget = max(math.floor((end_s - HISTORY_S) * self._fs) - bed.first_sample, 0)
-                bed.samples, bed.first_sample, bed.done_s = bed.samples[:, forget:], bed.first_sample + forget, end_s
+                bed.finish_until(end_s)
         results = [concatenate(of_bed) for of_bed in parts]
         return results[0] if self._single else results
 
     def _next_end_s(self, bed: _Bed, final: bool) -> float | None:
-        received_s = bed.received / self._fs
         if final:
-            return received_s if received_s > bed.done_s else None
-        return bed.done_s + HOP_S if received_s >= bed.done_s + HOP_S + LOOKAHEAD_S else None
-
-    def _window(self, bed: _Bed, end_s: float) -> Span:
-        rows = zip(self._kinds.items(), bed.samples, strict=True)
-        channels = tuple(Channel(name, kind, self._fs, row, "", bed.first_sample) for (name, kind), row in rows)
-        record = Record(channels, "stream", (), bed.first_sample / self._fs, bed.received / self._fs)
-        return Span.whole(view(record, end_s - HISTORY_S, end_s))
+            return max(bed.received_s) if max(bed.received_s) > bed.done_s else None
+        return bed.done_s + HOP_S if min(bed.received_s) >= bed.done_s + HOP_S + LOOKAHEAD_S else None

@@ -7,7 +7,7 @@ from physiotorch.analysis.usable import AnyQuality, distorted_windows, good_wind
 from physiotorch.beats import Beats, pair_pulses, shown_by_a_lead
 from physiotorch.beats.episodes import SHORTEST_PAUSE_S, atrial_fibrillation
 from physiotorch.beats.result import is_confident
-from physiotorch.records import Kind, Record
+from physiotorch.records import Kind, Record, Source
 from physiotorch.records.clock import Columns, timed
 from physiotorch.records.limits import MINUTE_S
 from physiotorch.records.record import sample_at
@@ -25,6 +25,10 @@ class Minutes:
         first, stop = (sample_at(time_s - origin_s, 1 / MINUTE_S) for time_s in (start_s, end_s))
         self.start_s = origin_s + MINUTE_S * np.arange(first, stop)
         self._edges_s = origin_s + MINUTE_S * np.arange(first, stop + 1)
+
+    @classmethod
+    def of_section(cls, source: Source, start_s: float, end_s: float) -> "Minutes":
+        return cls(source.start_s, max(start_s, source.start_s), min(end_s, source.end_s))
 
     def of(self, time_s: np.ndarray) -> np.ndarray:
         """Each time's minute, counted from 1; 0 before the first."""

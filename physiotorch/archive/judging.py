@@ -7,9 +7,10 @@ from typing import Any
 
 from physiotorch.alarms.judge import Alarm, Judge
 from physiotorch.alarms.log import COLUMNS, judge_rows
-from physiotorch.alarms.log_reading import Entry, Request, Row, match_records
+from physiotorch.alarms.log_reading import Entry, Request, Row
 from physiotorch.archive.job import Job, Outcome, sample_count
 from physiotorch.records import Found, RecordError, Source
+from physiotorch.records.lists.matching import match_records
 
 
 @dataclass(frozen=True)
@@ -22,7 +23,7 @@ class Requests:
 
     @classmethod
     def from_log(cls, entries: Sequence[Entry], found: Sequence[Found]) -> "Requests":
-        by_record, unknown = match_records(entries, [(own.name, own.path) for own in found])
+        by_record, unknown = match_records([entry.record for entry in entries], [(own.name, own.path) for own in found])
         by_file = {found[number].path: [entries[i].request for i in own] for number, own in by_record.items()}
         rows = [{"record": entries[i].record} | entries[i].request.failed(cause) for i, cause in unknown.items()]
         return cls((), by_file, rows)

@@ -1,5 +1,6 @@
 """One call of a command: plan, work, and sum up."""
 
+import warnings
 from collections.abc import Iterator, Sequence
 from concurrent.futures import BrokenExecutor
 from contextlib import contextmanager
@@ -19,8 +20,9 @@ from physiotorch.archive.summary import sum_up, warn
 from physiotorch.archive.tasks import Host, Task
 from physiotorch.devices import DeviceError
 from physiotorch.ranks import Ranks, joined
-from physiotorch.records import Found
-from physiotorch.records.finding import search
+from physiotorch.records import Found, RecordError
+from physiotorch.records.finding import search, without_lists
+from physiotorch.records.lists.subjects import read_subjects
 
 INTERRUPTED = "not done: the run was interrupted, and the same command goes on with it"
 NAMED_FILES = 3
@@ -31,21 +33,32 @@ class WrongInputs(ValueError):
     pass
 
 
-def run_job(job: Job, inputs: Sequence[Path], resources: Resources) -> bool:
+def run_job(job: Job, inputs: Sequence[Path], resources: Resources, subjects: Path | None = None) -> bool:
     """Do what is not yet done, write the summary, and tell whether every record is now done."""
     try:
         with joined() as ranks:
-            return _run(job, inputs, resources, ranks)
+            return _run(job, inputs, resources, subjects, ranks)
     except FileInTheWay as error:  # of the files that cover all records; any other fails only its record
         raise WrongInputs(error) from None
 
 
-def _run(job: Job, inputs: Sequence[Path], resources: Resources, ranks: Ranks) -> bool:
+def _run(job: Job, inputs: Sequence[Path], resources: Resources, subjects: Path | None, ranks: Ranks) -> bool:
     host = Host(job, Receipts(job))
     outcomes: dict[str, Outcome] = {}
+    subject_cells: dict[str, dict[str, str]] = {}  # by record; not in its receipt, so a new table computes nothing
+
+    def finish(ending: str) -> bool:
+        for name, cells in subject_cells.items():
+            outcomes[name] = outcomes[name]._replace(summary=outcomes[name].summary | cells)
+        return sum_up(job, outcomes, earlier, ending)
 
     def plan_shards() -> list[list[Member]]:
-        members, finished = plan(job, host.receipts, _find(inputs), resources.loaders)
+        records = without_lists(_find(inputs), subjects)
+        listed = _read_subjects(subjects, records)
+        members, finished = plan(job, host.receipts, records, resources.loaders)
+        subject_cells.update(
+            {found.name: {"subject": listed[found.path]} for found, *_ in members if found.path in listed}
+        )
         outcomes.update(finished)
         fewest = FEWEST_CPU_SHARDS if job.device.type == "cpu" else ranks.total  # a GPU pays for each batch
         return list(shards_to_do(members, resources.batch_mb, fewest))
@@ -60,11 +73,11 @@ def _run(job: Job, inputs: Sequence[Path], resources: Resources, ranks: Ranks) -
         if ranks.total == 1:
             undone = [member for shard in shards for member in shard if member.found.name not in outcomes]
             outcomes.update({member.found.name: host.not_done(member, INTERRUPTED) for member in undone})
-            sum_up(job, outcomes, earlier, "Interrupted after")
+            finish("Interrupted after")
         raise
     for others in ranks.to_first(outcomes)[1:]:
         outcomes.update(others)
-    return ranks.from_first(lambda: sum_up(job, outcomes, earlier, "Done"))
+    return ranks.from_first(lambda: finish("Done"))
 
 
 def _find(inputs: Sequence[Path]) -> list[Found]:
@@ -75,6 +88,17 @@ def _find(inputs: Sequence[Path]) -> list[Found]:
     if not found:
         raise WrongInputs(f"no WFDB record (.hea), EDF file or table in {', '.join(map(str, inputs)) or 'the call'}")
     return found
+
+
+def _read_subjects(table: Path | None, records: Sequence[Found]) -> dict[Path, str]:
+    with warnings.catch_warnings(record=True, action="always") as remarks:
+        try:
+            subjects = read_subjects(table, records)
+        except RecordError as error:
+            raise WrongInputs(error) from None
+    for remark in remarks or []:
+        warn(str(remark.message))
+    return subjects
 
 
 def _work(host: Host, shards: list[list[Member]], resources: Resources, ranks: Ranks) -> Iterator[tuple[str, Outcome]]:

@@ -19,7 +19,7 @@ from physiotorch.analysis.trends import Minutes, arrival_times, trend_columns
 from physiotorch.analysis.usable import second_middles_s
 from physiotorch.archive.annotations import write_wtw
 from physiotorch.archive.job import Job, Outcome, sample_count
-from physiotorch.archive.tables import table_writer, write_table
+from physiotorch.archive.numerics import monitor_channels, numerics_columns
 from physiotorch.batching import Table, concatenate
 from physiotorch.beats import Beats
 from physiotorch.beats.episodes import episode_columns
@@ -31,11 +31,14 @@ from physiotorch.quality.result import window_columns
 from physiotorch.quality.tables import Graded
 from physiotorch.records import Found, Record, Source
 from physiotorch.records.clock import Columns
-from physiotorch.records.record import outline, start_time_of
+from physiotorch.records.record import cardiac_channels, outline, start_time_of
+from physiotorch.results.kinds import describe_channels
+from physiotorch.results.writing import table_writer, write_table
 from physiotorch.signals.spans import Limits, Span, read_span, sparse_limits
 
 TABLES = ("beats", "pulses", "windows", "trends")
 STRETCH_TABLES = ("stretches", "artifacts", "episodes")
+NUMERICS = "numerics"  # a table that only records with such channels have
 KEPT_OF_A_BEAT = ("time_s", "confidence", "p_types", "p_supraventricular", "p_af")
 BLANK_SAMPLES = 100_000  # what a gap counts as in a batch
 
@@ -48,7 +51,7 @@ class Scoring(Job):
     command = "score"
     summary_columns: ClassVar[tuple[str, ...]] = (
         *("duration_s", "beats", "heart_rate"),
-        *("usable_share", "good_share", "fibrillation_s"),
+        *("usable_share", "good_share", "fibrillation_s", "channels"),
     )
     result_types: ClassVar[tuple[type, ...]] = (SpanAnalysis, Piece, Beats, Graded, Grades)
 
@@ -70,18 +73,23 @@ class Scoring(Job):
         return analyze_spans(self.analyzer, loaded, self.device)
 
     def record_files(self, name: str) -> list[str]:
-        return [*(self._table_file(name, kind) for kind in (*TABLES, *STRETCH_TABLES)), f"{name}.wtw"]
+        return [*(self._table_file(name, kind) for kind in (*TABLES, *STRETCH_TABLES, NUMERICS)), f"{name}.wtw"]
 
     @torch.inference_mode()
     def finish(self, found: Found, source: Source, results: Iterable[Any]) -> Outcome:
         channels = outline(source)
+        numerics = monitor_channels(source)
+        numerics_file = self._table_file(found.name, NUMERICS)
         totals = Totals()
         with ExitStack() as stack:
             paths = (self.out / self._table_file(found.name, kind) for kind in TABLES)
             writers = [stack.enter_context(table_writer(path)) for path in paths]
+            write_numerics = stack.enter_context(table_writer(self.out / numerics_file)) if numerics else None
             for section in sections(sparse_limits(source), results, start_time_of(source)):
                 for write, table in zip(writers, _section_tables(source, channels, section), strict=True):
                     write(table)
+                if write_numerics:
+                    write_numerics(numerics_columns(source, numerics, (section.start_s, section.end_s)))
                 totals.add(section)
 
         stretches = join_stretches(totals.stretches, "kind")
@@ -93,7 +101,8 @@ class Scoring(Job):
         fastest_hz = max(channel.fs for channel in channels.channels)
         write_wtw(self.out / f"{found.name}.wtw", beats, episodes, fastest_hz)
         summary = self.summarise(source, beats, totals.good_share)
-        return Outcome(summary, files=self.record_files(found.name))
+        files = [file for file in self.record_files(found.name) if numerics or file != numerics_file]
+        return Outcome(summary, files=files)
 
     def summarise(self, source: Source, beats: Beats, good_share: float) -> dict[str, Any]:
         return {
@@ -104,6 +113,7 @@ class Scoring(Job):
             "usable_share": beats.usable_share,
             "good_share": good_share,
             "fibrillation_s": math.nan if self.analyzer.classic else float(beats.fibrillation_s.diff().sum()),
+            "channels": describe_channels(cardiac_channels(outline(source))),
         }
 
     def _table_file(self, name: str, kind: str) -> str:
@@ -151,7 +161,7 @@ def _section_tables(source: Source, channels: Record, section: Section) -> list[
     """Those of `TABLES`. `channels` is the source's outline."""
     start_s, end_s, beats, quality, usable = section
     arrival_s = arrival_times(channels, beats, quality.pulses)
-    minutes = Minutes(source.start_s, max(start_s, source.start_s), min(end_s, source.end_s))
+    minutes = Minutes.of_section(source, start_s, end_s)
     return [
         section.rows(beat_columns(beats), "time_s"),
         section.rows(quality.pulses | {"arrival_s": arrival_s}, "onset_s"),

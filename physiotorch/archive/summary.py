@@ -12,14 +12,14 @@ from physiotorch._version import __version__
 from physiotorch.archive.common_files import CommonFiles
 from physiotorch.archive.job import SUMMARY_FILE, Job, Outcome
 from physiotorch.archive.outputs import FOLDER
-from physiotorch.archive.tables import write_table
 from physiotorch.legacy.outputs import command_of
 from physiotorch.records import Found, Source
 from physiotorch.records.clock import time_cell
 from physiotorch.records.record import outline, start_time_of
 from physiotorch.records.subjects import subject_of
+from physiotorch.results.reading import FORMAT_VERSION
+from physiotorch.results.writing import write_table
 
-FORMAT_VERSION = 1
 RESERVED_BYTES = (65_536, 1024)  # in all, and for each record
 
 

@@ -1,5 +1,6 @@
 """The network's reading of a batch of signals."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -18,12 +19,13 @@ from physiotorch.beats.features import (
 )
 from physiotorch.beats.fibrillation import fibrillation_probability
 from physiotorch.beats.network import BeatNetwork, ChannelOutput, Output, channel_weight
-from physiotorch.devices import upload
+from physiotorch.devices import full_precision, upload
 from physiotorch.dsp.filters import slope
 from physiotorch.models import on_device
 from physiotorch.records import Kind
 from physiotorch.signals import Signals
-from physiotorch.signals.rate import FS
+from physiotorch.signals.batch import pad
+from physiotorch.signals.rate import CELL, FS
 
 
 class Evidence(NamedTuple):
@@ -56,40 +58,68 @@ class _Places(NamedTuple):
         return signals.samples[self.item, self.channel], signals.mask[self.item, self.channel] & self.real
 
 
-def read_signals(network: BeatNetwork, signals: Signals) -> Evidence:
-    """The length of `signals` must be a whole number of cells."""
-    of_leads, of_pulses = _places(signals, [Kind.ECG]), _places(signals, PULSE_KINDS)
-    (lead_wave, lead_live), (pulse_wave, pulse_live) = of_leads.take(signals), of_pulses.take(signals)
-    lead_wave, pulse_wave = filter_leads(lead_wave, lead_live), filter_pulses(pulse_wave, pulse_live, of_pulses.kind)
-    leads = describe_leads(lead_wave, lead_live, of_leads.item)
-    pulses = describe_pulses(pulse_wave, pulse_live, of_pulses.item, of_pulses.kind)
-    measured: list[Delays] = []
+class _Reading:
+    """A batch as the network takes it, and the delays that are measured on its way through."""
 
-    def by_channel(for_leads: Tensor | None, for_pulses: Tensor | None) -> Tensor:
-        given = [(own, rows) for own, rows in ((of_leads, for_leads), (of_pulses, for_pulses)) if rows is not None]
-        dense = given[0][1].new_zeros(*signals.samples.shape[:2], *given[0][1].shape[1:])
-        for own, rows in given:
-            if own.real:
-                dense[own.item, own.channel] = rows
+    delays: Delays
+
+    def __init__(self, signals: Signals) -> None:
+        self.signals = signals
+        self.of_leads = _places(signals, [Kind.ECG])
+        self.of_pulses = _places(signals, PULSE_KINDS)
+        lead_samples, lead_live = self.of_leads.take(signals)
+        pulse_samples, pulse_live = self.of_pulses.take(signals)
+        self.lead_wave = filter_leads(lead_samples, lead_live)
+        self.pulse_wave = filter_pulses(pulse_samples, pulse_live, self.of_pulses.kind)
+        self.leads = describe_leads(self.lead_wave, lead_live, self.of_leads.item)
+        self.pulses = describe_pulses(self.pulse_wave, pulse_live, self.of_pulses.item, self.of_pulses.kind)
+
+    def by_channel(self, for_leads: Tensor | None, for_pulses: Tensor | None) -> Tensor:
+        """(row, ...) -> (batch, channel, ...)."""
+        pairs = (self.of_leads, for_leads), (self.of_pulses, for_pulses)
+        given = [(places, rows) for places, rows in pairs if rows is not None]
+        _, example = given[0]
+        dense = example.new_zeros(*self.signals.samples.shape[:2], *example.shape[1:])
+        for places, rows in given:
+            if places.real:
+                dense[places.item, places.channel] = rows
         return dense
 
-    def align(in_leads: ChannelOutput, in_pulses: ChannelOutput, qrs: Tensor) -> tuple[Tensor, Tensor]:
+    @torch.no_grad()
+    def align(self, in_leads: ChannelOutput, in_pulses: ChannelOutput, qrs: Tensor) -> tuple[Tensor, Tensor]:
         # Squared once more: in a noisy lead the network follows the pulses, at their usual delay.
-        ecg_weight = by_channel(channel_weight(in_leads, leads), None).amax(1).square()
-        peak, weight = in_pulses.peak.sigmoid(), channel_weight(in_pulses, pulses)
-        usual_s = usual_delay(signals)[of_pulses.item, of_pulses.channel] / FS
-        measured.append(measure_delays(qrs.sigmoid(), ecg_weight, peak, weight, pulses.item, usual_s))
-        return measured[0].delay, measured[0].agreement
+        ecg_weight = self.by_channel(channel_weight(in_leads, self.leads), None).amax(1).square()
+        pulse_weight = channel_weight(in_pulses, self.pulses)
+        usual_s = usual_delay(self.signals)[self.of_pulses.item, self.of_pulses.channel] / FS
+        with full_precision(qrs.device):
+            self.delays = measure_delays(
+                qrs.sigmoid(), ecg_weight, in_pulses.peak.sigmoid(), pulse_weight, self.pulses.item, usual_s
+            )
+        return self.delays.delay, self.delays.agreement
 
-    output = on_device(network, signals.device, torch.float32)(leads, pulses, len(signals), align)
-    (delays,) = measured
+
+def extract_features(network: BeatNetwork, signals: Signals) -> Tensor:
+    """(batch, frame, feature), for `signals` of any length."""
+    length = signals.samples.shape[-1]
+    with full_precision(signals.device), torch.no_grad():  # the filters have no weights
+        reading = _Reading(pad(signals, -length % CELL))
+    features = network.extract_features(reading.leads, reading.pulses, len(signals), reading.align)
+    return features[:, : math.ceil(length / FRAME)]
+
+
+def read_signals(network: BeatNetwork, signals: Signals) -> Evidence:
+    """The length of `signals` must be a whole number of cells."""
+    reading = _Reading(signals)
+    leads, pulses, by_channel = reading.leads, reading.pulses, reading.by_channel
+    output = on_device(network, signals.device, torch.float32)(leads, pulses, len(signals), reading.align)
+    delays = reading.delays
     return Evidence(
         output=output,
-        wave=by_channel(lead_wave, slope(pulse_wave)),
+        wave=by_channel(reading.lead_wave, slope(reading.pulse_wave)),
         belief=by_channel(output.leads.peak.sigmoid() * leads.live, output.pulses.peak.sigmoid() * pulses.live),
         trust=by_channel(output.leads.trust.sigmoid() * leads.live, output.pulses.trust.sigmoid() * pulses.live),
         delay=by_channel(None, delays.delay),
-        agreement=by_channel(torch.ones_like(lead_wave[:, 0]), delays.agreement[:, 0]),
+        agreement=by_channel(torch.ones_like(reading.lead_wave[:, 0]), delays.agreement[:, 0]),
         measured=by_channel(None, delays.measured),
         delay_votes=by_channel(None, delays.votes),
         readable=output.readable.sigmoid() * signals.mask[..., ::FRAME].any(1),

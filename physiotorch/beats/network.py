@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import torch
 import torch.nn.functional as F
@@ -70,6 +70,28 @@ class BeatNetwork(Model):
         self.fusion = _Stack(width + pulse_width, 1, width, FUSION_DILATIONS, 4 + len(BEAT_TYPES), with_features=False)
 
     def forward(self, leads: Rows, pulses: Rows, batch: int, align: Aligner) -> Output:
+        of_leads, of_pulses, qrs, to_fuse = self._encode(leads, pulses, batch, align)
+        _, fused = self.fusion(*to_fuse)
+        peak, near, readable, fibrillation = fused[..., :4].unbind(-1)
+        return Output(of_leads, of_pulses, qrs, peak, near, readable, fibrillation, fused[..., 4:])
+
+    def extract_features(self, leads: Rows, pulses: Rows, batch: int, align: Aligner) -> Tensor:
+        """(batch, frame, width): what the last layer decides from."""
+        *_, to_fuse = self._encode(leads, pulses, batch, align)
+        features, _ = self.fusion(*to_fuse, with_features=True)
+        return features
+
+    def train_features(self) -> Self:
+        """Ask for the gradients of those weights that the features depend on. DDP refuses any others."""
+        self.requires_grad_()
+        self.qrs.head.requires_grad_(False)
+        self.fusion.head.requires_grad_(False)
+        return self
+
+    def _encode(
+        self, leads: Rows, pulses: Rows, batch: int, align: Aligner
+    ) -> tuple[ChannelOutput, ChannelOutput, Tensor, tuple[Tensor, Tensor]]:
+        """The outputs of the first two steps, and the inputs of the last."""
         lead_features, of_leads = self.lead(leads.features)
         pulse_features, of_pulses = self.pulse(pulses.features)
         of_leads, of_pulses = ChannelOutput(*of_leads.unbind(-1)), ChannelOutput(*of_pulses.unbind(-1))
@@ -81,9 +103,7 @@ class BeatNetwork(Model):
         delay, agreement = align(of_leads, of_pulses, qrs[..., 0])
         moved_weight = advance(pulse_weight, delay) * agreement
         moved = _pool(pulse_features, moved_weight, pulses.item, batch, delay)
-        _, fused = self.fusion(self.context(features), moved)
-        peak, near, readable, fibrillation = fused[..., :4].unbind(-1)
-        return Output(of_leads, of_pulses, qrs[..., 0], peak, near, readable, fibrillation, fused[..., 4:])
+        return of_leads, of_pulses, qrs[..., 0], (self.context(features), moved)
 
 
 def channel_weight(output: ChannelOutput, rows: Rows) -> Tensor:
@@ -121,7 +141,7 @@ def _pool(features: Tensor, weight: Tensor, item: Tensor, batch: int, delay: Ten
 class _Stack(nn.Module):
     """(row, frame, inputs), in parts -> features (row, frame, width) and logits (row, frame, outputs).
 
-    Without `with_features` it returns a width of 0, which saves a CPU a pass through memory.
+    Without `with_features`, here or in the call, it returns a width of 0, which saves a CPU a pass through memory.
     """
 
     def __init__(
@@ -134,21 +154,23 @@ class _Stack(nn.Module):
         with_features: bool = True,
     ) -> None:
         super().__init__()
+        self.width = width
         self.kept = width * with_features
         self.stem = _Convolution(inputs, width, stem_frames)
         self.blocks = nn.ModuleList(_Convolution(width, width, 3, dilation) for dilation in dilations)
         self.head = nn.Linear(width, outputs)
 
-    def forward(self, *parts: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(self, *parts: Tensor, with_features: bool = False) -> tuple[Tensor, Tensor]:
+        kept = self.width if with_features else self.kept
         plain_inference = not (torch.is_grad_enabled() or torch.is_autocast_enabled("cpu"))
         if plain_inference and suits_numba(*parts) and self._is_as_built():
-            return run_stack(parts, self.stem, self.blocks, self.head, self.kept)
+            return run_stack(parts, self.stem, self.blocks, self.head, kept)
         x = self.stem(torch.cat(parts, -1).unsqueeze(1).permute(0, 3, 1, 2)).relu_()
         for block in self.blocks:
             change = block(x).relu_()
             x = x + change if torch.is_grad_enabled() else change.add_(x)
         x = x.permute(0, 2, 3, 1).squeeze(1)  # unlike indexing, this keeps the gradient in the same layout
-        return x[..., : self.kept], self.head(x).float()
+        return x[..., :kept], self.head(x).float()
 
     def _is_as_built(self) -> bool:
         """The kernel reads the weights alone, and would pass over a user's hook or layer."""

@@ -41,6 +41,9 @@ def add_job_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="CHANNEL=KIND",
         help="treat the channels of this name as ecg, abp, pressure, ppg or other; may be repeated",
     )
+    parser.add_argument(
+        "--subjects", type=Path, metavar="FILE", help="a table with the columns record and subject, for summary.csv"
+    )
     add_device(parser)
     parser.add_argument(
         "--origin",
@@ -70,7 +73,7 @@ def run_command(args: argparse.Namespace, config: str, make_job: Callable[..., A
         common = {"out": args.out, "table_format": _table_format(settings.output.format), "reading": _reading(args)}
         job = make_job(settings, device=own_device(choose_device(args.device)), **common)
     try:
-        return DONE if run_job(job, paths, Resources.of(job, **given)) else SOME_FAILED
+        return DONE if run_job(job, paths, Resources.of(job, **given), args.subjects) else SOME_FAILED
     except DeviceError as error:
         return _stopped(f"the device {job.device} has failed ({error})")
     except BrokenExecutor:

@@ -13,6 +13,7 @@ from physiotorch.datasets.targets import Target
 from physiotorch.datasets.windows import WindowDataset
 from physiotorch.records import Found, find_records, simulate, write_beat_annotations
 from physiotorch.records.finding import fingerprint
+from physiotorch.records.lists.subjects import GivenSubjects
 from physiotorch.records.wfdb.writing import write_record
 from physiotorch.signals.rate import FS, samples
 
@@ -25,15 +26,20 @@ class BeatWindows(WindowDataset):
 
     _least_length = 1
 
-    def __init__(self, folder: Path, by_rule: bool, cache: Path, device: torch.device) -> None:
+    def __init__(
+        self, folder: Path, by_rule: bool, cache: Path, device: torch.device, subjects: GivenSubjects = None
+    ) -> None:
         self.folder, self.by_rule = folder, by_rule
-        options = {"cache": cache, "stride_s": STRIDE_S, "complete": False, "device": device}
+        options = {"cache": cache, "stride_s": STRIDE_S, "complete": False, "device": device, "subjects": subjects}
         super().__init__(folder, RECORDED_CHANNELS, RECORDED_S, FS, **options)  # type: ignore[arg-type]
 
     @property
     def records(self) -> list[str]:
         """The names of those that have a window."""
         return self._records[np.unique(self._record), 0].tolist()
+
+    def _warn_of_guessed_subjects(self) -> None:
+        """The run says it once, for all its sources."""
 
     def _targets(self, records: Sequence[Found], *_: object) -> list[Target]:
         return [BeatLabels(self.folder, records, self.by_rule)]
@@ -48,6 +54,11 @@ def labels_identity(folder: Path) -> object:
     return [(found.name, fingerprint(found.path), labels.identity(found)) for found in records]
 
 
+def is_irregular(seed: int) -> bool:
+    """Whether that simulated record has atrial fibrillation."""
+    return seed % 4 == 0
+
+
 def simulated_folder(cache: Path, count: int) -> Path:
     """A folder in `cache` with so many simulated records and their annotations."""
     folder = cache / "simulated-beats" / str(count)
@@ -58,7 +69,7 @@ def simulated_folder(cache: Path, count: int) -> Path:
         rng = np.random.default_rng(seed)
         rhythm = {"heart_rate": rng.uniform(45, 140, 3).tolist(), "ectopic_share": rng.choice([0.02, 0.1, 0.3])}
         record, beat_s, ectopic = simulate(
-            SIMULATED_S, fs=FS, seed=seed, irregular=seed % 4 == 0, second_lead=True, **rhythm
+            SIMULATED_S, fs=FS, seed=seed, irregular=is_irregular(seed), second_lead=True, **rhythm
         )
         write_beat_annotations(folder / f"{name}.atr", beat_s, FS, np.where(ectopic, "ventricular", "normal"))
         write_record(folder / f"{name}.hea", record)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from physiotorch.datasets.quality.labels import Marked
-from physiotorch.records.tables.lists import read_list
+from physiotorch.records.lists.reading import GivenList, name_of, read_list
 
 ARTIFACTS_FILE, RHYTHMS_FILE = "artifacts.csv", "rhythms.csv"
 FIBRILLATION_NAMES, TACHYCARDIA_NAME = ("VF", "VFIB", "VFL"), "VT"
@@ -16,9 +16,12 @@ NOISE_NAME, PACED_NAME = "NOISE", "PACED"
 TIMES = ["start_s", "end_s"]
 
 
-def read_marks(path: Path, names: Sequence[str], texts: Sequence[str] = ()) -> list[pd.DataFrame]:
+def read_marks(
+    given: GivenList, names: Sequence[str], texts: Sequence[str] = (), optional: Sequence[str] = ()
+) -> list[pd.DataFrame]:
     """For each record of `names`, its rows of a table with the columns `record`, `start_s`, `end_s` and `texts`."""
-    table = read_list(path, ["record", *texts], TIMES)
+    table = read_list(given, ["record", *texts], TIMES, optional)
+    path = name_of(given)
     if (wrong := table.start_s > table.end_s).any():
         times = table[TIMES][wrong].iloc[0].tolist()
         raise ValueError(f"{path}: line {wrong.idxmax()}: start_s must be at most end_s, got {times}")

@@ -1,8 +1,12 @@
 """The window cache: each record's chosen channels at one rate, in a file from which any window is one read."""
 
+import errno
 import math
+import os
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from datetime import datetime
 from pathlib import Path
 from typing import NamedTuple
 
@@ -22,8 +26,7 @@ from physiotorch.quality.onsets import PULSATILE
 from physiotorch.records import Channel, Found, Kind, Record, Source, open_record
 from physiotorch.records.finding import fingerprint
 from physiotorch.records.kinds import CARDIAC
-from physiotorch.records.record import in_mmhg, outline, sample_at
-from physiotorch.records.subjects import subject_of
+from physiotorch.records.record import in_mmhg, outline, sample_at, start_time_of
 from physiotorch.signals.rate import WINDOW_S
 from physiotorch.signals.spans import read_span, span_limits
 
@@ -39,10 +42,16 @@ class Stored(NamedTuple):
     length: int  # 0 if it lacks the channels
     gaps: list[list[int]]  # first and last + 1 of the samples that no window may hold
     quality: list[float]  # of each 6 s, if it was graded
+    start_time: str | None = None  # in ISO 8601, or "" without a clock; None in the files of release 0.2.0
 
-    def subject(self, found: Found) -> str:
-        described = Record((), found.name.rpartition("/")[2], tuple(self.comments), 0, 0)
-        return subject_of(described, found.name, found.path)
+    def outline(self, found: Found, fs: float) -> Record:
+        """The record without its channels."""
+        start_time = datetime.fromisoformat(self.start_time) if self.start_time else None
+        return Record((), found.name.rpartition("/")[2], tuple(self.comments), 0, self.length / fs, start_time)
+
+    def described_by(self, source: Source) -> "Stored":
+        start_time = start_time_of(source)
+        return self._replace(comments=list(source.comments), start_time=start_time.isoformat() if start_time else "")
 
 
 @dataclass(frozen=True)
@@ -74,6 +83,21 @@ class Store:
             for found in records
         ]
 
+    def open(self, found: Found, key: str, device: torch.device) -> Stored:
+        """What is known of a record, which is added if it is not yet there."""
+        stored = self.look_up(key) or self.add(found, key, device)
+        if stored.start_time is None:
+            stored = stored.described_by(open_record(found.path, origin="first_row"))
+            with suppress(OSError):  # a shared cache may be read-only
+                self._descriptions.write(key, stored._asdict())
+        return stored
+
+    def is_to_blame(self, error: Exception) -> bool:
+        """Whether the fault is that of the cache's folder, and not of a record."""
+        nearest = next(folder for folder in (self.folder, *self.folder.parents) if folder.exists())
+        unwritable = not (nearest.is_dir() and os.access(nearest, os.W_OK))
+        return isinstance(error, OSError) and (error.errno == errno.ENOSPC or unwritable)
+
     def look_up(self, key: str) -> Stored | None:
         """None unless both of the record's files are there and whole."""
         try:
@@ -95,14 +119,14 @@ class Store:
         """Write a record's samples a span at a time, and then its description, which marks it as whole."""
         source = open_record(found.path, origin="first_row")
         names = choose_channels(outline(source), self.channels)
-        stored = Stored(names, list(source.comments), 0, [], [])
+        stored = Stored(names, [], 0, [], []).described_by(source)
         with atomically(self.folder / f"{key}.bin") as partial, partial.open("wb") as file:
             if all(names) if self.complete else any(names):
                 stretches = [own for target in self.targets for own in target.stretches(found, source, device)]
                 for limits in span_limits(source):
                     first, stop = (sample_at(time_s, self.fs) for time_s in limits)
                     record = read_span(source, *limits).record
-                    signal = [_resample(record[n] if n else None, first, stop - first, self.fs, device) for n in names]
+                    signal = [resampled(record[n] if n else None, first, stop - first, self.fs, device) for n in names]
                     labels = [rasterise(own, first, stop - first, self.fs) for own in stretches]
                     file.write(np.column_stack([*signal, *labels]).astype(SAMPLE).tobytes())
                     missing = np.isnan(signal).sum(0) >= (1 if self.complete else len(signal))
@@ -150,7 +174,7 @@ def _grade(analyzer: Analyzer, source: Source, names: Sequence[str], device: tor
     return np.min(rows, 0)
 
 
-def _resample(channel: Channel | None, first: int, count: int, fs: float, device: torch.device) -> np.ndarray:
+def resampled(channel: Channel | None, first: int, count: int, fs: float, device: torch.device) -> np.ndarray:
     """`count` samples at `fs` from sample `first` on, NaN where there is no signal."""
     if channel is None or len(channel.samples) < 2:
         return np.full(count, np.nan, SAMPLE)

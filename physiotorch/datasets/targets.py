@@ -1,8 +1,8 @@
 """What a window can be labelled with, sample by sample."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Protocol
 
 import numpy as np
@@ -15,7 +15,10 @@ from physiotorch.analysis.spans import Parts, analyze_source
 from physiotorch.datasets.labels import limits_of, read_marks
 from physiotorch.records import Found, RecordError, Source, read_beat_times
 from physiotorch.records.finding import fingerprint
+from physiotorch.records.lists.reading import GivenList, name_of
 from physiotorch.signals.spans import span_limits
+
+CLASS_COLUMNS = ("label", "class", "rhythm")
 
 
 class Target(Protocol):
@@ -76,13 +79,30 @@ class DetectedBeats:
 
 
 class Marks:
-    """The stretches of a label file."""
+    """The stretches of a label file: all, or those of some `classes`."""
 
     names = ("marks",)
 
-    def __init__(self, path: Path, records: Sequence[Found]) -> None:
+    def __init__(self, given: GivenList, classes: Sequence[str] | None, records: Sequence[Found]) -> None:
+        self.path = name_of(given)
         names = [found.name for found in records]
-        self.path, self.limits_s = path, dict(zip(names, map(limits_of, read_marks(path, names)), strict=True))
+        tables = read_marks(given, names, CLASS_COLUMNS, optional=CLASS_COLUMNS)
+        column = next((name for name in CLASS_COLUMNS if name in tables[0]), None)
+        present = sorted({name for table in tables for name in table[column]}) if column else []
+        if classes is not None:
+            self._require_among(classes, present)
+            tables = [table[table[column].isin(classes)] for table in tables]
+        elif len(present) > 1:
+            warnings.warn(
+                f"{self.path}: rows of all the classes {present} are marked; choose with mark_classes", stacklevel=4
+            )
+        self.limits_s = dict(zip(names, map(limits_of, tables), strict=True))
+
+    def _require_among(self, classes: Sequence[str], present: Sequence[str]) -> None:
+        if not present:
+            raise ValueError(f"{self.path}: mark_classes needs a column {' or '.join(CLASS_COLUMNS)}, and rows in it")
+        if not set(classes) <= set(present):
+            raise ValueError(f"{self.path}: mark_classes must be among {present}, got {list(classes)}")
 
     def identity(self, found: Found) -> object:
         return self.limits_s[found.name].tolist()

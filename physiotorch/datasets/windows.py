@@ -1,15 +1,14 @@
 """`WindowDataset`: fixed windows of an archive, for any model."""
 
 import copy
-import errno
 import os
 import shutil
 import tempfile
 import warnings
 import weakref
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -17,16 +16,31 @@ from rich.console import Console
 from rich.progress import track
 
 from physiotorch.analysis.batch import Analyzer, BeatChoice, QualityChoice
-from physiotorch.datasets.splits import split_subjects
+from physiotorch.datasets.outcomes import Outcomes
+from physiotorch.datasets.splits import deal, split_subjects, strata_of
 from physiotorch.datasets.store import Store, Stored
 from physiotorch.datasets.targets import AnnotatedBeats, DetectedBeats, Marks, Target
 from physiotorch.devices import choose_device
 from physiotorch.records import Found, find_records
 from physiotorch.records.errors import explain
+from physiotorch.records.finding import without_lists
+from physiotorch.records.lists.reading import GivenList
+from physiotorch.records.lists.subjects import GivenSubjects, read_subjects
 from physiotorch.records.record import require_positive
+from physiotorch.records.subjects import guessed_subjects_remark, subject_of
 from physiotorch.signals.rate import WINDOW_S
 
 DETECTED = "detected"
+
+
+class Entry(NamedTuple):
+    """A record's part of the index."""
+
+    name: str
+    subject: str  # "" if nothing tells it
+    key: str
+    steps: np.ndarray  # (window,) the number of strides before each
+    labels: np.ndarray  # (window,), or empty
 
 
 class WindowDataset(torch.utils.data.Dataset[dict[str, Any]]):
@@ -42,17 +56,26 @@ class WindowDataset(torch.utils.data.Dataset[dict[str, Any]]):
         min_quality: leave out windows in which any channel's quality, from 0 to 1, is lower. With 0 none is graded.
         cache: a folder, which data sets, runs and ranks may share. By default a temporary one.
         beats: the extension of WFDB annotation files, such as "atr"; or "detected" for those of `segment`.
-        marks: a label file with the columns `record`, `start_s` and `end_s`.
+        marks: a file or DataFrame with the columns `record`, `start_s` and `end_s`.
+        mark_classes: only the rows of `marks` whose `label`, `class` or `rhythm` is one of these are marked.
+        labels: a file or DataFrame with the columns `label`, and `record` or `subject`. With `start_s` and `end_s`, or
+            `start` and `end` by the clock, a row is for that stretch alone. Windows without a label are left out.
+        subjects: a file or DataFrame with the columns `record` and `subject`, or a dict from one to the other.
+        as_classes: take labels that are numbers, such as 0 and 1, for the names of classes.
+        transform: a function that is given each item, and returns what the data set gives in its place.
         complete: every channel has a signal throughout every window. If false, any one at each moment is enough.
         device: where the cache is computed. Windows are on the CPU.
         beat_model, quality_model: as for `analyze`. They serve `min_quality` and the detected beats.
 
     An item is a dict of `signal` (channel, time) float32 without NaN, in the channels' units and pressures in mmHg;
     `record`; `subject`; and `start_s`. If asked for, `beats` (time,) is 1 at the sample of each beat, and `marks`
-    inside each mark. Unless `complete`, `mask` (channel, time) is false, and `signal` 0, where there is no signal.
+    inside each mark; and `label` is a place in `classes`, or a float where the labels are numbers.
+    Unless `complete`, `mask` (channel, time) is false, and `signal` 0, where there is no signal.
 
     Attributes:
-        skipped: for each record that lacks the channels, is too short or cannot be read, the cause.
+        classes: the sorted class names of `labels`; empty if these are numbers, or were not given.
+        skipped: for each record that lacks the channels or a label, is too short or cannot be read, the cause.
+        unmatched: for each line of `labels` that belongs to no record, the cause.
 
     Example:
         >>> _ = Path("bed.csv").write_text("time_s,II\\n" + "".join(f"{i / 125},{i % 7}\\n" for i in range(2500)))
@@ -71,7 +94,12 @@ class WindowDataset(torch.utils.data.Dataset[dict[str, Any]]):
         *,
         stride_s: float | None = None,
         beats: str | None = None,
-        marks: str | Path | None = None,
+        marks: GivenList | None = None,
+        mark_classes: Sequence[str] | None = None,
+        labels: GivenList | None = None,
+        subjects: GivenSubjects = None,
+        as_classes: bool = False,
+        transform: Callable[[dict[str, Any]], Any] | None = None,
         complete: bool = True,
         device: str | torch.device = "auto",
         beat_model: BeatChoice = None,
@@ -84,16 +112,29 @@ class WindowDataset(torch.utils.data.Dataset[dict[str, Any]]):
             raise ValueError(f"channels must be a list of kinds or names, such as ['ecg', 'ppg'], got {channels!r}")
         if not 0 <= min_quality <= 1:
             raise ValueError(f"min_quality must be from 0 to 1, got {min_quality}")
-        if not (records := find_records(inputs)):
+        if mark_classes is not None and (marks is None or isinstance(mark_classes, str)):
+            raise ValueError(f"mark_classes must be a list, such as ['VF'], and needs marks, got {mark_classes!r}")
+        if not (records := without_lists(find_records(inputs), marks, labels, subjects)):
             raise ValueError(f"inputs must hold a WFDB record, an EDF file or a table, got none in {inputs}")
 
         folder = self._temporary_folder() if cache is None else Path(cache).expanduser().absolute() / "windows"
         analyzer = Analyzer.choose(beat_model, quality_model)
-        targets = self._targets(records, beats, marks, analyzer)
+        targets = self._targets(records, beats, marks, mark_classes, analyzer)
         grading = analyzer if min_quality > 0 else None
         self._store = Store(folder, tuple(map(str, channels)), float(fs), complete, grading, targets)
         self.skipped: dict[str, str] = {}
-        self._index(records, min_quality, choose_device(device))
+        self.transform = transform
+
+        outcomes = None if labels is None else Outcomes(labels, records, as_classes)
+        listed_subjects = (outcomes.subjects if outcomes else {}) | read_subjects(subjects, records)
+        entries = self._entries(records, listed_subjects, outcomes, min_quality, choose_device(device))
+        self.classes = outcomes.classes if outcomes else []
+        self.unmatched = outcomes.report_unmatched() if outcomes else {}
+        if not entries:
+            raise ValueError(f"none of the {len(records)} records can be used; {next(iter(self.skipped.values()))}")
+        self._index(entries, labelled=outcomes is not None)
+        if outcomes:
+            self._warn_of_guessed_subjects()
 
     def __len__(self) -> int:
         return len(self._record)
@@ -106,7 +147,10 @@ class WindowDataset(torch.utils.data.Dataset[dict[str, Any]]):
         item = {"signal": signal, "record": name, "subject": subject, "start_s": first / store.fs}
         if not store.complete:
             item |= {"mask": ~signal.isnan(), "signal": signal.nan_to_num()}
-        return item | dict(zip(store.target_names, targets, strict=True))
+        item |= zip(store.target_names, targets, strict=True)
+        if self._label is not None:
+            item["label"] = int(self._label[index]) if self.classes else float(self._label[index])
+        return self.transform(item) if self.transform else item
 
     def __repr__(self) -> str:
         counts = f"{len(self)} windows of {len(np.unique(self._record))} records and {len(self.subjects)} subjects"
@@ -117,63 +161,146 @@ class WindowDataset(torch.utils.data.Dataset[dict[str, Any]]):
         """Those that have a window, in alphabetical order."""
         return np.unique(self._records[np.unique(self._record), 1]).tolist()
 
+    @property
+    def labels(self) -> np.ndarray | None:
+        """(window,) the `label` of each, as for a weighted sampler; None without labels."""
+        return self._label
+
+    @property
+    def guessed_records(self) -> list[str]:
+        """Those whose subject is not known, and is taken to be their own name."""
+        present = np.unique(self._record)
+        return self._records[present[self._guessed[present]], 0].tolist()
+
     def split(self, validation_share: float = 0.2, test_share: float = 0.0, seed: int = 0) -> dict[str, Self]:
-        """The data sets "train", "validation" and "test", which have no subject in common. Shares are of subjects."""
+        """The data sets "train", "validation" and "test", which have no subject in common.
+
+        Shares are of subjects. With labels, the split is stratified.
+        """
         subjects = np.array(self.subjects)
-        masks = split_subjects(subjects.tolist(), validation_share, test_share, seed)
+        strata = None if self._label is None else self._strata()
+        masks = split_subjects(subjects.tolist(), validation_share, test_share, seed, strata)
+        if not masks["train"].all():
+            self._warn_of_guessed_subjects()
         return {name: self.of_subjects(subjects[mask]) for name, mask in masks.items()}
+
+    def folds(self, count: int = 5, seed: int = 0) -> list[dict[str, Self]]:
+        """For cross-validation, `count` pairs of the data sets "train" and "validation".
+
+        Each subject validates in one fold. With labels, the folds are stratified.
+        """
+        subjects = np.array(self.subjects)
+        if not 2 <= count <= len(subjects):
+            raise ValueError(f"count must be from 2 to the {len(subjects)} subjects, got {count}")
+        self._warn_of_guessed_subjects()
+        fold = deal(self._strata(), [len(part) for part in np.array_split(subjects, count)], seed)
+        return [
+            {"train": self.of_subjects(subjects[fold != k]), "validation": self.of_subjects(subjects[fold == k])}
+            for k in range(count)
+        ]
 
     def of_subjects(self, subjects: Iterable[str]) -> Self:
         """The windows of these subjects alone."""
-        chosen = np.isin(self._records[:, 1], list(subjects))[self._record]
+        return self.subset(np.isin(self._records[:, 1], list(subjects))[self._record])
+
+    def subset(self, chosen: np.ndarray) -> Self:
+        """The windows at these places, or where this mask is true."""
         subset = copy.copy(self)
-        subset._record, subset._step = self._record[chosen], self._step[chosen]
+        subset._record = self._record[chosen]
+        subset._step = self._step[chosen]
+        subset._label = None if self._label is None else self._label[chosen]
         return subset
 
+    def _strata(self) -> np.ndarray:
+        """(subject, stratum) the number of windows."""
+        if self._label is None:
+            return np.ones((len(self.subjects), 1))
+        subject = np.array(self.subjects).searchsorted(self._records[:, 1])[self._record]
+        stratum = strata_of(self._label, are_classes=bool(self.classes))
+        counts = np.zeros((len(self.subjects), stratum.max() + 1))
+        np.add.at(counts, (subject, stratum), 1)
+        return counts
+
+    def _warn_of_guessed_subjects(self) -> None:
+        """Always from this line, so that Python shows it once."""
+        records = len(np.unique(self._record))
+        if records > 1 and (guessed := self.guessed_records):
+            warnings.warn(guessed_subjects_remark(guessed, records, "subjects="), stacklevel=1)
+
     def _targets(
-        self, records: Sequence[Found], beats: str | None, marks: str | Path | None, analyzer: Analyzer
+        self,
+        records: Sequence[Found],
+        beats: str | None,
+        marks: GivenList | None,
+        mark_classes: Sequence[str] | None,
+        analyzer: Analyzer,
     ) -> list[Target]:
         targets: list[Target] = []
         if beats is not None:
             targets.append(DetectedBeats(analyzer) if beats == DETECTED else AnnotatedBeats(beats.removeprefix(".")))
         if marks is not None:
-            targets.append(Marks(Path(marks).expanduser(), records))
+            targets.append(Marks(marks, mark_classes, records))
         return targets
 
-    def _index(self, records: Sequence[Found], min_quality: float, device: torch.device) -> None:
-        """The index is in arrays, which workers share; they would each copy a list as they read it."""
-        keys, entries = self._store.keys(records), {}
+    def _entries(
+        self,
+        records: Sequence[Found],
+        subjects: Mapping[Path, str],
+        outcomes: Outcomes | None,
+        min_quality: float,
+        device: torch.device,
+    ) -> list[Entry]:
+        """Of the records that can be used. A bad record fails alone; a cache that cannot be written fails the whole."""
+        keys = self._store.keys(records)
+        entries = {}
         console = Console(stderr=True)
         for i in track(_own_first(len(records)), "Windows", console=console, disable=not console.is_terminal):
-            if stored := self._open(records[i], keys[i], device):
-                entries[i] = (records[i].name, stored.subject(records[i]), keys[i]), self._steps(stored, min_quality)
-        if not entries:
-            raise ValueError(f"none of the {len(records)} records can be used; {next(iter(self.skipped.values()))}")
-        descriptions, steps = zip(*(entries[i] for i in sorted(entries)), strict=True)
-        self._records = np.array(descriptions)  # (record, 3): name, subject and key
-        self._record = np.repeat(np.arange(len(steps), dtype=np.int32), [len(own) for own in steps])
-        self._step = np.concatenate(steps)
+            found = records[i]
+            try:
+                if outcomes and not outcomes.may_label(found):
+                    raise _Unsuited(f"it has no row in {outcomes.name}")
+                stored = self._store.open(found, keys[i], device)
+                entries[i] = self._entry(found, keys[i], stored, subjects.get(found.path), outcomes, min_quality)
+            except _Unsuited as cause:
+                self.skipped[found.name] = f"{found.path}: {cause}"
+            except Exception as error:
+                if self._store.is_to_blame(error):
+                    raise
+                self.skipped[found.name] = explain(error, found.path)
+                warnings.warn(f"left out: {self.skipped[found.name]}", stacklevel=3)
+        return [entries[i] for i in sorted(entries)]
 
-    def _open(self, found: Found, key: str, device: torch.device) -> Stored | None:
-        """A bad record fails alone; a cache that cannot be written fails the whole."""
-        try:
-            stored = self._store.look_up(key) or self._store.add(found, key, device)
-        except Exception as error:
-            nearest = next(folder for folder in (self._store.folder, *self._store.folder.parents) if folder.exists())
-            unwritable = not (nearest.is_dir() and os.access(nearest, os.W_OK))
-            if isinstance(error, OSError) and (error.errno == errno.ENOSPC or unwritable):
-                raise
-            self.skipped[found.name] = explain(error, found.path)
-            warnings.warn(f"left out: {self.skipped[found.name]}", stacklevel=4)
-            return None
+    def _entry(
+        self, found: Found, key: str, stored: Stored, subject: str | None, outcomes: Outcomes | None, min_quality: float
+    ) -> Entry:
+        fs = self._store.fs
         if not stored.length:
             absent = [wanted for wanted, name in zip(self._store.channels, stored.channels, strict=True) if not name]
-            self.skipped[found.name] = f"{found.path}: it " + (f"lacks the channels {absent}" if absent else "is empty")
-            return None
+            raise _Unsuited(f"it lacks the channels {absent}" if absent else "it is empty")
         if stored.length < self._least_length:
-            self.skipped[found.name] = f"{found.path}: its {stored.length / self._store.fs:g} s are less than a window"
-            return None
-        return stored
+            raise _Unsuited(f"its {stored.length / fs:g} s are less than a window")
+
+        outline = stored.outline(found, fs)
+        subject = subject or subject_of(outline, "", found.path)
+        steps = self._steps(stored, min_quality)
+        if outcomes is None:
+            return Entry(found.name, subject, key, steps, np.empty(0))
+        first = steps.astype(np.int64) * self._stride
+        start_s = (first + 0.5) / fs  # half a sample inwards, since a label's limits are rounded
+        end_s = (first + self._length - 0.5) / fs
+        labels = outcomes.of_windows(found, subject or found.name, outline, start_s, end_s)
+        if not (labelled := ~np.isnan(labels)).any():
+            raise _Unsuited(f"no usable window of it lies wholly under one label of {outcomes.name}")
+        return Entry(found.name, subject, key, steps[labelled], labels[labelled])
+
+    def _index(self, entries: Sequence[Entry], labelled: bool) -> None:
+        """The index is in arrays, which workers share; they would each copy a list as they read it."""
+        self._records = np.array([(entry.name, entry.subject or entry.name, entry.key) for entry in entries])
+        self._guessed = np.array([not entry.subject for entry in entries])
+        self._record = np.repeat(np.arange(len(entries), dtype=np.int32), [len(entry.steps) for entry in entries])
+        self._step = np.concatenate([entry.steps for entry in entries])
+        labels = np.concatenate([entry.labels for entry in entries]).astype(int if self.classes else float)
+        self._label = labels if labelled else None
 
     @property
     def _least_length(self) -> int:
@@ -191,6 +318,10 @@ class WindowDataset(torch.utils.data.Dataset[dict[str, Any]]):
         """It goes with the last data set that uses it."""
         self._temporary = _TemporaryFolder()
         return self._temporary.path
+
+
+class _Unsuited(Exception):
+    """A sound record that gives no window."""
 
 
 class _TemporaryFolder:

@@ -7,9 +7,9 @@ from torch import Tensor
 CALIBRATION_BINS = 10
 
 
-def confusion(decided: Tensor, label: Tensor) -> Tensor:
-    """(2, 2) counts, with a row for each label."""
-    return (2 * label.long() + decided.long()).bincount(minlength=4).view(2, 2)
+def confusion(decided: Tensor, label: Tensor, classes: int = 2) -> Tensor:
+    """(classes, classes) counts, with a row for each label."""
+    return (classes * label.long() + decided.long()).bincount(minlength=classes**2).view(classes, classes)
 
 
 def rates(decided: Tensor, label: Tensor) -> dict[str, float]:

@@ -3,7 +3,7 @@
 import csv
 import os
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
@@ -19,8 +19,8 @@ from physiotorch.records.wfdb.header import HEADER_SUFFIX, read_header
 
 LEFTOVER = re.compile(r"(^|/)(\._|~\$|\.(download|ipynb_checkpoints|physiotorch|venv)/)")  # of macOS and of tools
 OWN_TABLE = re.compile(
-    r"(artifacts|rhythms|summary(\.\w+)?|forecast|alarms|.*\.(beats|episodes|stretches|pulses|windows|artifacts|trends))"
-    r"\.(csv|parquet)"
+    r"(artifacts|rhythms|labels|subjects|summary(\.\w+)?|forecast|alarms"
+    r"|.*\.(beats|episodes|stretches|pulses|windows|artifacts|trends|numerics|predictions))\.(csv|parquet)"
 )
 SIGNAL_FILE = re.compile(r".*\.(dat|mat|atr)", re.IGNORECASE)
 PEEK_BYTES = 65_536
@@ -76,6 +76,12 @@ def search(inputs: str | Path | Iterable[str | Path]) -> tuple[list[Found], list
     return sorted(named, key=lambda record: record.name), [own for own in passed_over if real_path(own) not in found]
 
 
+def without_lists(records: Sequence[Found], *lists: object) -> list[Found]:
+    """A table of labels or subjects may lie among the records, under any name."""
+    files = {real_path(Path(given).expanduser()) for given in lists if isinstance(given, str | Path)}
+    return [found for found in records if not files or real_path(found.path) not in files]
+
+
 def fingerprint(path: Path) -> Fingerprint:
     """Name, size and time of change of each file that a record consists of. Those that are missing are left out."""
     stats = ((file, file.stat()) for file in record_files(path))
@@ -107,10 +113,11 @@ def _search_folder(folder: Path) -> tuple[list[Found], list[Path]]:
 
 
 def _is_own_table(path: Path) -> bool:
-    """Hospitals export trends too, but not beside a table of beats."""
+    """Hospitals export trends and numerics too, but not beside a table of beats."""
     if not OWN_TABLE.fullmatch(path.name):
         return False
-    return ".trends." not in path.name or path.with_name(path.name.replace(".trends.", ".beats.")).exists()
+    beats_name = re.sub(r"\.(trends|numerics)(?=\.\w+$)", ".beats", path.name)
+    return beats_name == path.name or path.with_name(beats_name).exists()
 
 
 def _walk(folder: Path) -> list[Path]:

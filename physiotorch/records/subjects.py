@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 from physiotorch.records.record import Source
@@ -14,12 +15,29 @@ SUBJECT_FOLDER = re.compile(r"s\d{5}|p\d{6}|p\d{8}")  # MIMIC-II, -III and -IV; 
 
 def subject_of(source: Source, default: str, path: Path | None = None) -> str:
     """Whom a recording is of: from a comment such as `subject: 17`, or as MIMIC names them. `path` is its file."""
+    by_name = _mimic_subject(source.name, Path(os.path.abspath(path) if path else default))  # noqa: PTH100 - a link keeps its folder
     for comment in source.comments:
         if named := SUBJECT_COMMENT.fullmatch(comment.strip()):
-            return named["name"]
+            return by_name if named["name"] in spellings_of(by_name) else named["name"]
         if numbered := SUBJECT_ID_COMMENT.fullmatch(comment.strip()):
             return f"p{numbered['number']:0>6}" if numbered["number"].isdigit() else numbered["number"]  # as its folder
-    if mimic := SUBJECT_PREFIX.match(source.name):
-        return mimic[1]
-    folders = Path(os.path.abspath(path) if path else default).parts[:-1]  # noqa: PTH100 - a link keeps its folder
-    return next(filter(SUBJECT_FOLDER.fullmatch, reversed(folders)), default)
+    return by_name or default
+
+
+def spellings_of(subject: str) -> list[str]:
+    """MIMIC's tables call the subject p000878 just 878."""
+    return [subject, str(int(subject[1:]))] if SUBJECT_FOLDER.fullmatch(subject) else [subject]
+
+
+def guessed_subjects_remark(guessed: Sequence[str], total: int, option: str) -> str:
+    """`guessed` are the names of the records that stand in for their subjects."""
+    return (
+        f"the subject of {len(guessed)} of {total} records is guessed from the file name, as for {guessed[0]}, so each "
+        f"counts as a patient of its own. If a patient has several, give {option} with the columns record and subject"
+    )
+
+
+def _mimic_subject(name: str, path: Path) -> str:
+    if prefixed := SUBJECT_PREFIX.match(name):
+        return prefixed[1]
+    return next(filter(SUBJECT_FOLDER.fullmatch, reversed(path.parts[:-1])), "")

@@ -13,9 +13,12 @@ from physiotorch import dtw
 from physiotorch.alarms import AlarmNetwork, AlarmType
 from physiotorch.alarms.evidence import EVIDENCE
 from physiotorch.batching import Table
-from physiotorch.beats.features import FRAME_S
 from physiotorch.evaluation.class_metrics import auroc, confusion, curves
 from physiotorch.forecast import TemporalNetwork
+from physiotorch.records import Record
+from physiotorch.records.kinds import CARDIAC
+from physiotorch.records.record import cardiac_channels
+from physiotorch.signals import Signals
 from physiotorch.signals.rate import FS, WINDOW_S
 
 PANEL_IN = (4.2, 3.6)  # TensorBoard shows an image about 350 pixels wide, so a figure holds one thing
@@ -36,16 +39,33 @@ def classifier_figures(p: Tensor, label: Tensor, classes: Sequence[str], thresho
     axes.plot(false_rate, recall)
     axes.plot([0, 1], [0, 1], ":", color="0.6")
     pr, axes = panel(f"Precision and recall of “{classes[1]}”", "recall", "precision")
+    axes.title.set_parse_math(False)
     axes.plot(recall[1:], precision[1:])
     axes.set(xlim=(0, 1.02), ylim=(0, 1.02))
 
-    counts = confusion(p >= threshold, label)
-    matrix, axes = panel("Confusion", "predicted", "labelled")
-    axes.imshow(counts.numpy(), cmap="Blues", vmin=0, vmax=1.6 * float(counts.max()))
-    axes.set(xticks=[0, 1], yticks=[0, 1], xticklabels=classes, yticklabels=classes)
-    for (row, column), count in np.ndenumerate(counts.numpy()):
-        axes.text(column, row, str(count), ha="center", va="center", size=16)
+    matrix = confusion_figure(p >= threshold, label, classes)
     return {"curves/roc": roc, "curves/precision_recall": pr, "curves/confusion": matrix}
+
+
+def confusion_figure(decided: Tensor, label: Tensor, classes: Sequence[str]) -> Figure:
+    counts = confusion(decided, label, len(classes)).numpy()
+    figure, axes = panel("Confusion", "predicted", "labelled")
+    axes.imshow(counts, cmap="Blues", vmin=0, vmax=1.6 * counts.max())
+    axes.set_xticks(range(len(classes)), classes, parse_math=False)
+    axes.set_yticks(range(len(classes)), classes, parse_math=False)
+    for (row, column), count in np.ndenumerate(counts):
+        axes.text(column, row, str(count), ha="center", va="center", size=4 + 24 / len(classes))
+    return figure
+
+
+def draw_stacked(axes: Axes, time_s: np.ndarray, waves: np.ndarray, names: Sequence[str]) -> None:
+    """The rows of `waves`, each scaled to a height of nearly 1, from 0 upwards."""
+    floors = np.arange(len(waves))[::-1]
+    for floor, wave in zip(floors, waves, strict=True):
+        if np.isfinite(wave).any():
+            low, high = np.nanmin(wave), np.nanmax(wave)
+            axes.plot(time_s, floor + 0.9 * (wave - low) / max(high - low, 1e-9), "k", lw=0.6)
+    axes.set_yticks(floors + 0.45, names, rotation=90, va="center", parse_math=False)
 
 
 def worst_window_figures(rows: Table, p_good: Tensor, records: Sequence[str]) -> dict[str, Figure]:
@@ -112,19 +132,16 @@ def evidence_figures(network: AlarmNetwork) -> dict[str, Figure]:
     return figures
 
 
-def worst_beat_figures(
-    signal: Tensor, names: Sequence[str], errors: Tensor, p_beat: Tensor, true: Tensor
-) -> dict[str, Figure]:
-    """The windows of `signal` (window, channel, time) with most `errors`. The rest is (window, frame)."""
-    figures, time_s, frame_s = {}, np.arange(signal.shape[-1]) / FS, FRAME_S * (np.arange(p_beat.shape[-1]) + 0.5)
-    for i, window in enumerate(errors.argsort(descending=True)[:WORST_WINDOWS].tolist()):
-        figures[f"worst_windows/{i + 1}"], axes = panel("", "time (s), as augmented; lines are the labelled beats", "")
-        waves = [wave for wave in signal[window].numpy() if np.isfinite(wave).any()]
-        for row, wave in enumerate(waves):
-            low, high = np.nanmin(wave), np.nanmax(wave)
-            axes.plot(time_s, len(waves) - row + 0.9 * (wave - low) / max(high - low, 1e-9), "k", lw=0.6)
-        axes.fill_between(frame_s, 0.9 * p_beat[window].numpy(), lw=0)
-        axes.vlines(frame_s[true[window].numpy()], 0, len(waves) + 1, color="C3", lw=0.5, zorder=0)
-        axes.set_title(textwrap.fill(names[window], TITLE_CHARACTERS), parse_math=False)
-        axes.set_yticks([0.45], ["p(beat)"], rotation=90, va="center")
-    return figures
+def beat_error_figure(record: Record, labelled_s: np.ndarray, found_s: np.ndarray, errors: int) -> Figure:
+    """A few seconds of a record, with its labelled beats as lines and the found ones as marks."""
+    figure, axes = panel("", "time (s); lines are labelled beats, marks found ones", "")
+    channels = cardiac_channels(record)
+    samples = Signals.from_records(record.only(*CARDIAC), "cpu").samples[0].numpy()
+    draw_stacked(axes, record.start_s + np.arange(samples.shape[1]) / FS, samples, [wave.name for wave in channels])
+    axes.vlines(labelled_s, 0, len(channels), color="C3", lw=0.5, zorder=0)
+    axes.plot(found_s, np.full(len(found_s), len(channels)), "v", color="C0")
+    axes.set_xlim(record.start_s, record.end_s)
+    axes.set_title(
+        f"{textwrap.fill(record.name, TITLE_CHARACTERS)}\n{errors} missed or false", size=10, parse_math=False
+    )
+    return figure

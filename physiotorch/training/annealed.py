@@ -9,6 +9,7 @@ from physiotorch.models import Model
 from physiotorch.training.module import Trainable
 from physiotorch.training.muon import Muon
 
+LEARNING_RATE = "learning_rate"
 WARM_UP_STEPS = 50
 DECAY_SHARE = 0.7  # of the steps, in which the learning rate falls to 0
 
@@ -28,6 +29,11 @@ class Annealed(Trainable):
 
     def parameter_groups(self) -> Iterable[Any]:
         return self.model.parameters()
+
+    def on_train_batch_start(self, batch: Any, index: int) -> None:
+        if index == 0:
+            rate = self.trainer.optimizers[0].param_groups[0]["lr"]
+            self.log(LEARNING_RATE, rate, on_step=False, on_epoch=True, batch_size=1, sync_dist=True)
 
     def configure_optimizers(self) -> Any:
         if not 0 < (steps := self.trainer.estimated_stepping_batches) < float("inf"):

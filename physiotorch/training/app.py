@@ -4,6 +4,7 @@ import os
 import sys
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
@@ -50,7 +51,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
 def _run_id(*, _root_: DictConfig) -> str:
     """Names what is trained on what, so that every rank, and every restart, finds the same folder."""
-    settings = [OmegaConf.to_container(_root_[group], resolve=True) for group in ("data", "model")]
+    settings: list[Any] = [OmegaConf.to_container(_root_[group], resolve=True) for group in ("data", "model")]
+    if not settings[0].get("subjects"):  # such a run keeps the id that it had before there was this setting
+        settings[0].pop("subjects", None)
     init = [str(_root_.init)] if _root_.get("init") else []  # a run without it keeps the id that it had in 0.1.0
     return digest(settings, _root_.seed, *init)[:8]
 

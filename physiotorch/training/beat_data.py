@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pytorch_lightning as pl
 import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, Sampler, default_collate
@@ -15,12 +14,15 @@ from physiotorch.batching import Table
 from physiotorch.beats.augmentation.batches import augment
 from physiotorch.beats.augmentation.recorded import recorded_windows
 from physiotorch.beats.augmentation.synthetic import synthetic_windows
-from physiotorch.beats.augmentation.windows import ANY_TYPE, KEPT, LENGTH, VENTRICULAR, Random, Rhythm, Windows
+from physiotorch.beats.augmentation.windows import ANY_TYPE, LENGTH, VENTRICULAR, Random, Rhythm, Windows
 from physiotorch.datasets.beat_windows import BeatWindows, labels_identity, simulated_folder
 from physiotorch.files import digest
-from physiotorch.records import find_records, read
+from physiotorch.records import Found, find_records, read
+from physiotorch.records.finding import without_lists
+from physiotorch.records.lists.subjects import GivenSubjects, read_subjects
 from physiotorch.signals import Signals
-from physiotorch.training.protocol import SPLITS
+from physiotorch.training.data import note_guessed_subjects
+from physiotorch.training.protocol import SPLITS, ResumableData
 
 HELD_OUT_BATCHES = 8
 SAMPLE_WINDOWS = 128
@@ -50,12 +52,7 @@ class Draws(Dataset[dict[str, Any]]):
         windows = recorded_windows(items, random)
         if synthetic:
             windows = Windows.join(windows, synthetic_windows(synthetic, random))
-        batch = augment(windows, self.noise, random)
-        names = [
-            f"{record} near {start_s:.0f} s" for record, start_s in zip(items["record"], items["start_s"], strict=True)
-        ]
-        signal = windows.signal[..., KEPT].masked_fill(~windows.live[..., KEPT], torch.nan)
-        return batch | {"signal": signal, "name": names + ["synthetic"] * synthetic}
+        return augment(windows, self.noise, random)
 
 
 def _draw(windows: BeatWindows, rng: np.random.Generator) -> dict[str, Any]:
@@ -78,8 +75,9 @@ def _keep_probability(beats: np.ndarray, rhythm: np.ndarray) -> float:
 class EpochSampler(Sampler[int]):
     """Each epoch has its own batches, so a resumed run draws what an unbroken one would."""
 
-    def __init__(self, count: int) -> None:
-        self.count, self.epoch = count, 0
+    def __init__(self, count: int, epoch: int = 0) -> None:
+        self.count = count
+        self.epoch = epoch
 
     def set_epoch(self, epoch: int) -> None:
         self.epoch = epoch
@@ -92,7 +90,7 @@ class EpochSampler(Sampler[int]):
         yield from range(self.epoch * self.count, (self.epoch + 1) * self.count)
 
 
-class BeatData(pl.LightningDataModule):
+class BeatData(ResumableData):
     """The records under `path`, or without it so many `simulated` ones. conf/data/beats.yaml explains the rest."""
 
     def __init__(
@@ -111,6 +109,7 @@ class BeatData(pl.LightningDataModule):
         batches: int,
         workers: int,
         seed: int,
+        subjects: GivenSubjects = None,
     ) -> None:
         super().__init__()
         if not (0 <= synthetic_share < 1 and 0 < noise_share <= 1 and min(batch_size or 0, batches) > 0):
@@ -132,10 +131,17 @@ class BeatData(pl.LightningDataModule):
         self.batch_size, self.batches, self.workers, self.seed = batch_size, batches, workers, seed
         self.draws: dict[str, Draws] = {}
         self.split_of: dict[tuple[Path | None, str], str] = {}  # by a record's folder and name
+        self.records = {folder: without_lists(find_records(folder), subjects) for folder in self.folders}
+        self.subjects = read_subjects(subjects, [found for records in self.records.values() for found in records])
 
     def identity(self) -> str:
         folders = filter(None, [*self.folders, self.noise_folder])
-        return digest(self.simulated or [labels_identity(folder) for folder in folders])
+        listed = [list(self._listed_subjects(folder).items()) for folder in self.folders] if self.subjects else []
+        return digest(self.simulated or [labels_identity(folder) for folder in folders], *listed)
+
+    def records_of(self, split: str) -> list[Found]:
+        placed = ((folder, found) for folder, records in self.records.items() for found in records)
+        return [found for folder, found in placed if self.split_of.get((folder, found.name)) == split]
 
     def folders_of(self, sources: Sequence[str] | None) -> list[Path]:
         """Those of some of its sources, or of all."""
@@ -149,10 +155,7 @@ class BeatData(pl.LightningDataModule):
             return
         assert self.trainer is not None
         device, size = self.trainer.strategy.root_device, max(self.batch_size // self.trainer.world_size, 1)
-        splits = [
-            BeatWindows(own, self.rule_labels, self.cache, device).split(*self.shares, self.seed)
-            for own in self.folders
-        ]
+        splits = self._split_sources(device)
         noise = self._read_noise()
         for name in SPLITS:
             used = [
@@ -174,7 +177,7 @@ class BeatData(pl.LightningDataModule):
         return replace(self.draws[split], size=SAMPLE_WINDOWS)[0] if split in self.draws else None
 
     def train_dataloader(self) -> DataLoader:
-        return self._loader("train", EpochSampler(self.batches))
+        return self._loader("train", EpochSampler(self.batches, self.first_epoch))
 
     def val_dataloader(self) -> DataLoader | list[DataLoader]:
         return self._loader("validation", range(HELD_OUT_BATCHES)) if "validation" in self.draws else []
@@ -185,6 +188,32 @@ class BeatData(pl.LightningDataModule):
         return self._loader("test", range(HELD_OUT_BATCHES))
 
     predict_dataloader = test_dataloader
+
+    def _listed_subjects(self, folder: Path) -> dict[str, str]:
+        return {found.name: self.subjects[found.path] for found in self.records[folder] if found.path in self.subjects}
+
+    def _split_sources(self, device: torch.device) -> list[dict[str, BeatWindows]]:
+        """Each source has a split of its own, but a listed subject stays on the side that its first source gave it."""
+        assert self.trainer is not None
+        sources = [
+            BeatWindows(folder, self.rule_labels, self.cache, device, self._listed_subjects(folder) or None)
+            for folder in self.folders
+        ]
+        if self.trainer.is_global_zero and not self.simulated and any(self.shares):
+            guessed = [name for source in sources for name in source.guessed_records]
+            note_guessed_subjects(guessed, sum(len(source.records) for source in sources))
+
+        splits = []
+        listed = set(self.subjects.values())
+        settled: dict[str, str] = {}
+        for source in sources:
+            drawn = source.split(*self.shares, self.seed)
+            side_of = {subject: name for name, windows in drawn.items() for subject in windows.subjects} | settled
+            settled = {subject: name for subject, name in side_of.items() if subject in listed}
+            splits.append(
+                {name: source.of_subjects(s for s, side in side_of.items() if side == name) for name in SPLITS}
+            )
+        return splits
 
     def _loader(self, split: str, numbers: Any) -> DataLoader:
         pinned = torch.cuda.is_available()

@@ -14,9 +14,10 @@ from physiotorch.cache import Cache
 from physiotorch.files import digest
 from physiotorch.legacy.features import earlier_key
 from physiotorch.ranks import Ranks
-from physiotorch.records import Record, Source, find_records, open_record
+from physiotorch.records import Found, Record, Source, find_records, open_record
 from physiotorch.records.errors import explain
-from physiotorch.records.finding import fingerprint
+from physiotorch.records.finding import fingerprint, without_lists
+from physiotorch.records.lists.subjects import GivenSubjects, read_subjects
 from physiotorch.records.subjects import subject_of
 from physiotorch.training.examples import Examples
 from physiotorch.training.table import MappedTable, count_rows, write_columns
@@ -49,15 +50,26 @@ class Header(NamedTuple):
         return cls(source.name, [str(comment) for comment in source.comments], float(source.duration_s))
 
     def subject(self, entry: Entry) -> str:
-        path = entry.origin if isinstance(entry.origin, Path) else None
-        return subject_of(Record((), self.name, tuple(self.comments), 0, 0), entry.name, path)
+        """Empty if nothing tells it. Each simulated record is a patient of its own."""
+        outline = Record((), self.name, tuple(self.comments), 0, 0)
+        if isinstance(entry.origin, Path):
+            return subject_of(outline, "", entry.origin)
+        return subject_of(outline, entry.name, None)
 
 
 class FeatureCache:
     """`paths` are folders of records, and None for so many `simulated` ones."""
 
-    def __init__(self, folder: Path, examples: Examples, paths: Sequence[Path | None], simulated: int) -> None:
+    def __init__(
+        self,
+        folder: Path,
+        examples: Examples,
+        paths: Sequence[Path | None],
+        simulated: int,
+        subjects: GivenSubjects = None,
+    ) -> None:
         self.folder, self.examples = folder, examples
+        self._subjects_table = subjects
         self._recipe = examples.recipe()
         self._rows = Cache(folder / "records", ".pt")
         self.described = ", ".join(str(path or "the simulated records") for path in paths)
@@ -66,10 +78,13 @@ class FeatureCache:
             self.entries = [
                 own._replace(name=f"{own.folder.name}/{own.name}") if own.folder else own for own in self.entries
             ]
+        records = [Found(entry.origin, entry.name) for entry in self.entries if isinstance(entry.origin, Path)]
+        listed = read_subjects(subjects, records)
+        self._subjects = {found.name: listed[found.path] for found in records if found.path in listed}
 
     def identity(self) -> str:
-        """Changes with the records and their labels."""
-        return digest([entry.identity for entry in self.entries])
+        """Changes with the records, their labels and their listed subjects."""
+        return digest([entry.identity for entry in self.entries], *filter(None, [self._subjects]))
 
     def open(self, ranks: Ranks, device: torch.device) -> MappedTable:
         """The rows of all records. The ranks share out those that are missing; a bad one is reported and left out."""
@@ -82,7 +97,7 @@ class FeatureCache:
     def _entries(self, path: Path | None, simulated: int) -> list[Entry]:
         if path is None:
             return [self._entry(None, f"simulated-{seed}", seed) for seed in range(simulated)]
-        if not (path.is_dir() and (found := find_records(path))):
+        if not (path.is_dir() and (found := without_lists(find_records(path), self._subjects_table))):
             raise ValueError(f"data.path must be a folder with records, got {path}")
         notes = self.examples.annotations(path, found)
         return [self._entry(path, item.name, item.path, note) for item, note in zip(found, notes, strict=True)]
@@ -120,7 +135,7 @@ class FeatureCache:
                 self.examples.check(entry.folder, entry.own_name, entry.annotation, header.duration_s)
             if count:
                 names.append(entry.name)
-                subjects.append(header.subject(entry))
+                subjects.append(self._subjects.get(entry.name) or header.subject(entry))
                 counts.append(count)
         if not counts:
             raise ValueError(f"{self.described}: none of its {len(self.entries)} records gave an example to train on")

@@ -1,5 +1,6 @@
 """What a run adds to Lightning's own callbacks."""
 
+import time
 from typing import Any
 
 import pytorch_lightning as pl
@@ -10,6 +11,8 @@ from pytorch_lightning.loggers import TensorBoardLogger
 from physiotorch.files import digest
 from physiotorch.training.module import Trainable
 from physiotorch.training.protocol import has_rows
+
+SECONDS_BETWEEN_LINES = 30.0
 
 
 class Figures(pl.Callback):
@@ -42,6 +45,42 @@ class SeedEachEpoch(pl.Callback):
     def on_train_batch_start(self, trainer: pl.Trainer, module: pl.LightningModule, batch: Any, index: int) -> None:
         if index == 0:  # not at the epoch's start: the loader draws after that, unless it was resumed
             torch.manual_seed(int(digest(self.seed, trainer.current_epoch, trainer.global_rank), 16))
+
+
+class ProgressLines(pl.callbacks.ProgressBar):
+    """For a log file, where a bar would show nothing until the end: a line after the first epoch, and now and then."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.enabled = True
+        self.last_line_s = time.monotonic()
+        self.losses: dict[str, float] = {}  # of the last epoch
+
+    def disable(self) -> None:
+        self.enabled = False
+
+    def enable(self) -> None:
+        self.enabled = True
+
+    def on_train_batch_end(self, trainer: pl.Trainer, module: Any, outputs: Any, batch: Any, index: int) -> None:
+        if time.monotonic() - self.last_line_s >= SECONDS_BETWEEN_LINES:
+            self._write(trainer, index + 1)
+
+    def on_train_epoch_end(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
+        self.losses = dict(trainer.progress_bar_metrics)  # on every rank, since it joins their means
+        if trainer.current_epoch == 0:
+            self._write(trainer, self.total_train_batches)
+
+    def _write(self, trainer: pl.Trainer, batches: float) -> None:
+        self.last_line_s = time.monotonic()
+        if not self.enabled:
+            return
+        planned = f" of {trainer.max_epochs}" if (trainer.max_epochs or -1) > 0 else ""
+        parts = [f"epoch {trainer.current_epoch + 1}{planned}", f"batch {batches} of {self.total_train_batches}"]
+        parts += [f"{name} {loss:.4f}" for name, loss in self.losses.items()]
+        if trainer.lr_scheduler_configs:
+            parts.append(f"learning rate {trainer.optimizers[0].param_groups[0]['lr']:.2g}")
+        print(", ".join(parts), flush=True)
 
 
 class ProgressBar(RichProgressBar):

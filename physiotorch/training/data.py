@@ -1,6 +1,7 @@
 """Rows of examples from a folder of records, split by subject and shared between ranks."""
 
 import math
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
@@ -12,6 +13,8 @@ from torch.utils.data import DataLoader, Dataset, DistributedSampler
 from physiotorch.batching import Table
 from physiotorch.datasets.splits import split_subjects
 from physiotorch.ranks import patient_ranks
+from physiotorch.records.lists.subjects import GivenSubjects
+from physiotorch.records.subjects import guessed_subjects_remark
 from physiotorch.training.cache import FeatureCache
 from physiotorch.training.examples import Examples
 from physiotorch.training.table import MappedTable
@@ -25,7 +28,7 @@ class RecordData(pl.LightningDataModule):
 
     `path` may be a list of folders, in which None stands for the simulated records.
     A `batch_size` counts the rows of all ranks together, so the number of ranks does not change the result.
-    `select` gives a mask of the rows to use.
+    `select` gives a mask of the rows to use. `subjects` is as for `WindowDataset`.
     """
 
     def __init__(
@@ -39,13 +42,14 @@ class RecordData(pl.LightningDataModule):
         batch_size: int | None,
         seed: int,
         select: Callable[[MappedTable], np.ndarray] | None = None,
+        subjects: GivenSubjects = None,
     ) -> None:
         super().__init__()
         if not (min(validation_share, test_share) >= 0 and validation_share + test_share < 1):
             raise ValueError(f"the shares must leave some to train on, got {validation_share} and {test_share}")
         paths = path if isinstance(path, list | tuple) else [path]
         folders = [Path(str(own)).expanduser() if own else None for own in paths]
-        self.cache = FeatureCache(Path(cache).expanduser(), examples, folders, simulated)
+        self.cache = FeatureCache(Path(cache).expanduser(), examples, folders, simulated, subjects)
         self.shares, self.batch_size, self.seed, self.select = (validation_share, test_share), batch_size, seed, select
         self.rows: dict[str, np.ndarray] = {}
 
@@ -63,8 +67,13 @@ class RecordData(pl.LightningDataModule):
         rows = {name: np.flatnonzero(own.repeat(self.table.counts) & selected) for name, own in splits.items()}
         if ranks.own == 0:
             print(*(f"{name}: {self._describe(own)}" for name, own in rows.items()), sep="\n")
+            note_guessed_subjects(self.guessed_records(), len(self.table.names))
         self._require_trainable(rows["train"])
         self.rows = rows
+
+    def guessed_records(self) -> list[str]:
+        """Those that stand in for their unknown subjects."""
+        return self.table.guessed
 
     def split_records(self) -> dict[str, np.ndarray]:
         """For each split, a mask over the table's records."""
@@ -116,6 +125,15 @@ class RecordData(pl.LightningDataModule):
             raise ValueError(f"{records}: data.select leaves no example to train on")
         if absent := [name for name, count in self._class_counts(rows).items() if not count]:
             raise ValueError(f"{records}: the {len(rows)} rows to train on are of one class: none is {absent[0]!r}")
+
+
+def note_guessed_subjects(guessed: Sequence[str], records: int) -> None:
+    if guessed and records > 1:
+        note(guessed_subjects_remark(guessed, records, "data.subjects=FILE"))
+
+
+def note(remark: str) -> None:
+    print(f"warning: {remark}", file=sys.stderr)
 
 
 def origin_of(batch: Table) -> Table:

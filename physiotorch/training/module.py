@@ -17,7 +17,7 @@ from physiotorch.batching import Table
 from physiotorch.devices import choose_device
 from physiotorch.legacy.checkpoints import migrate
 from physiotorch.models import KEY, Model, load_model, load_weights, read_stored
-from physiotorch.training.protocol import SPLITS, TrainingData
+from physiotorch.training.protocol import SPLITS, TrainingData, has_rows
 
 TRAIN_LOSS, VALIDATION_LOSS = "loss/train", "loss/validation"
 
@@ -63,6 +63,11 @@ class Trainable(pl.LightningModule):
     def scores(self, rows: Table) -> dict[str, float]:
         """How well `best` does on `rows`, on the CPU."""
         return {}
+
+    def final_scores(self, split: str, folder: Path | None) -> dict[str, float]:
+        """How well `best` does on a split. A task may write details into `folder`."""
+        rows = self.data.sample(split)
+        return self.scores(rows) if rows and has_rows(rows) else {}
 
     def figures(self, rows: Table) -> dict[str, Figure]:
         """Pictures of `best` on `rows`, on the CPU."""

@@ -1,6 +1,8 @@
 """What a run asks of a DataModule, beyond Lightning's own hooks."""
 
-from typing import Protocol
+from typing import Any, Protocol
+
+import pytorch_lightning as pl
 
 from physiotorch.batching import Table
 
@@ -15,6 +17,18 @@ class TrainingData(Protocol):
 
     def sample(self, split: str) -> Table | None:
         """Rows of one of SPLITS that fit in memory, on the CPU; None or empty if it has none. Rank 0 may ask alone."""
+
+
+class ResumableData(pl.LightningDataModule):
+    """Knows the epoch at which a run goes on. Workers read ahead before Lightning tells that to a sampler."""
+
+    first_epoch = 0
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"first_epoch": self.trainer.current_epoch + 1} if self.trainer else {}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.first_epoch = state["first_epoch"]
 
 
 def has_rows(sample: Table | None) -> bool:

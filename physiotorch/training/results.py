@@ -12,7 +12,6 @@ from torch.utils.tensorboard.summary import hparams
 
 from physiotorch.models import Model
 from physiotorch.training.module import Trainable
-from physiotorch.training.protocol import has_rows
 
 MODEL_FILE = "model.pt"
 
@@ -39,6 +38,11 @@ class Results(pl.Callback):
     def on_fit_start(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
         for logger in trainer.loggers if trainer.is_global_zero else []:
             _log_settings(logger, self.settings)
+        assert isinstance(module, Trainable)
+        if trainer.is_global_zero and module.pretrained and trainer.ckpt_path is None:
+            _report(trainer, "initial", _scores(module, "validation", None), prefix="before fine-tuning: ")
+            if rate := self.settings.get("model.optimizer.lr"):
+                print(f"fine-tuning with a learning rate of {rate:g}")
 
     def teardown(self, trainer: pl.Trainer, module: pl.LightningModule, stage: str) -> None:
         """Not called after an error. By now the progress bar has ended, so the model's path is printed last."""
@@ -48,19 +52,21 @@ class Results(pl.Callback):
         if not trainer.is_global_zero:
             return
         self.destination.write(module.best)
-        scores = _final_scores(module)
-        for logger in trainer.loggers:
-            logger.log_metrics({f"final/{name}": score for name, score in scores.items()}, step=0)
-        print(*(f"{name} {score:.4f}" for name, score in scores.items()), f"Model: {self.destination.path}", sep="\n")
+        folder = self.destination.path.parent
+        _report(trainer, "final", _scores(module, "validation", folder) | _scores(module, "test", folder))
+        print(f"Model: {self.destination.path}")
 
 
 @torch.no_grad()
-def _final_scores(module: Trainable) -> dict[str, float]:
-    scores: dict[str, float] = {}
-    for split in ("validation", "test"):
-        if (rows := module.data.sample(split)) and has_rows(rows):
-            scores |= {f"{split}_{name}": score for name, score in module.scores(rows).items()}
-    return scores
+def _scores(module: Trainable, split: str, folder: Path | None) -> dict[str, float]:
+    return {f"{split}_{name}": score for name, score in module.final_scores(split, folder).items()}
+
+
+def _report(trainer: pl.Trainer, stage: str, scores: dict[str, float], prefix: str = "") -> None:
+    for logger in trainer.loggers:
+        logger.log_metrics({f"{stage}/{name}": score for name, score in scores.items()}, step=0)
+    for name, score in scores.items():
+        print(f"{prefix}{name} {score:.4f}")
 
 
 def _log_settings(logger: Logger, settings: dict[str, Any]) -> None:

@@ -14,6 +14,7 @@ from physiotorch.batching import Table, concatenate, map_nested
 from physiotorch.beats import BeatNetwork
 from physiotorch.beats.rescoring import CANDIDATE_FEATURES
 from physiotorch.beats.rhythm_network import CLASSES, RhythmNetwork, RhythmOutput
+from physiotorch.beats.robust import Robust
 from physiotorch.beats.sequence import LEAD_FEATURES, TIMING_FEATURES, TYPE_FEATURES, BeatSequence
 from physiotorch.datasets.recorded_noise import find_noise, read_noise
 from physiotorch.datasets.rhythm_examples import pieces_of, rhythm_rows, simulated_example
@@ -22,6 +23,7 @@ from physiotorch.files import digest
 from physiotorch.records import Found, Record, Source
 from physiotorch.records.finding import fingerprint
 from physiotorch.training.annealed import Annealed
+from physiotorch.training.beat_checks import record_scores
 from physiotorch.training.beat_data import BeatData
 from physiotorch.training.data import RecordData, origin_of
 from physiotorch.training.examples import Examples
@@ -94,6 +96,10 @@ class RhythmData(RecordData):
             examples, [*folders, None], simulated, str(beat_data.cache), *shares, batch_size, beat_data.seed
         )
         self.beat_data = beat_data
+        self.beat_network = beat_network
+
+    def guessed_records(self) -> list[str]:
+        return []  # the split is that of the beat network, whose run has named them
 
     def split_records(self) -> dict[str, np.ndarray]:
         """Both networks leave out the same records. Beside recorded ones, the simulated records all train."""
@@ -106,6 +112,14 @@ class RhythmData(RecordData):
 
 class RhythmTraining(Annealed):
     network_class = RhythmNetwork
+
+    def final_scores(self, split: str, folder: Path | None) -> dict[str, float]:
+        """Also the beat score of both networks together, which is that of the model file."""
+        scores = super().final_scores(split, folder)
+        if not isinstance(self.data, RhythmData):
+            return scores
+        both = Robust(self.data.beat_network, rhythm_network=self.best)
+        return scores | record_scores(both, self.data.beat_data.records_of(split), self.trainer.strategy.root_device)
 
     def parameter_groups(self) -> list[dict[str, Any]]:
         for_types = [own for name, own in self.model.named_parameters() if not name.startswith("candidates.")]

@@ -47,7 +47,8 @@ def train(cfg: DictConfig, folder: Path, run_id: str) -> float:
 
 
 def _fit(cfg: DictConfig, data: Any, folder: Path, run_id: str, destination: Destination) -> Trainable:
-    module: Trainable = instantiate(cfg.model, _convert_="all")
+    from_data = {"network": data.network_settings} if hasattr(data, "network_settings") else {}
+    module: Trainable = instantiate(cfg.model, _convert_="all", **from_data)
     run = {"settings": run_id, RECORDS: data.identity()}
     if init := cfg.get("init"):
         module.start_from(_init_file(cfg))

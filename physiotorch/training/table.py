@@ -14,10 +14,16 @@ Layout = dict[str, tuple[str, tuple[int, ...]]]  # for each column, its dtype an
 
 
 class MappedTable:
-    """The rows are `counts[i]` of the record `names[i]`, which is of `subjects[i]`, for each record in turn."""
+    """The rows are `counts[i]` of the record `names[i]`, which is of `subjects[i]`, for each record in turn.
+
+    A record whose subject is given as "" is a subject of its own, and is listed in `guessed`.
+    """
 
     def __init__(self, folder: Path, layout: Layout, names: list[str], subjects: list[str], counts: list[int]) -> None:
-        self.names, self.subjects, self.counts = names, subjects, np.array(counts)
+        self.names = names
+        self.subjects = [subject or name for name, subject in zip(names, subjects, strict=True)]
+        self.guessed = [name for name, subject in zip(names, subjects, strict=True) if not subject]
+        self.counts = np.array(counts)
         self._ends = self.counts.cumsum()
         self._columns = {
             name: np.memmap(folder / f"{name}.bin", dtype, "r", shape=(sum(counts), *shape))

@@ -1,6 +1,7 @@
 """Lightning's Trainer from the settings, refused at the start where it could not run as they say."""
 
 import os
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +9,7 @@ import pytorch_lightning as pl
 from pytorch_lightning.plugins.environments import SLURMEnvironment, TorchElasticEnvironment
 
 from physiotorch.devices import choose_device
-from physiotorch.training.callbacks import ProgressBar
+from physiotorch.training.callbacks import ProgressBar, ProgressLines
 from physiotorch.training.checkpoints import AtomicFiles
 
 DEFAULTS: dict[str, Any] = {
@@ -28,7 +29,7 @@ def make_trainer(options: dict[str, Any], folder: Path, callbacks: list[pl.Callb
     options["callbacks"] = [*_as_list(options.get("callbacks")), *callbacks]
     has_bar = any(isinstance(callback, pl.callbacks.ProgressBar) for callback in options["callbacks"])
     if options["enable_progress_bar"] and not has_bar:
-        options["callbacks"].insert(0, ProgressBar())
+        options["callbacks"].insert(0, ProgressBar() if sys.stdout.isatty() else ProgressLines())
 
     tasks = _slurm_tasks()
     trainer = pl.Trainer(**options)

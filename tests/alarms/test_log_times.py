@@ -11,7 +11,7 @@ import pytest
 
 import physiotorch as pt
 from physiotorch.alarms.log_reading import read_log
-from physiotorch.alarms.log_times import LoggedTime
+from physiotorch.records.lists.moments import LoggedTime
 from tests.helpers import run
 
 

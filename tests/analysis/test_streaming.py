@@ -50,3 +50,22 @@ def test_wrong_input_is_named():
         StreamingSegmenter(KINDS, FS).push(torch.zeros(2, 5))
     with pytest.raises(ValueError, match="one of ecg, abp, ppg, pressure"):
         StreamingSegmenter({"EEG": "other"}, FS)
+
+
+def test_each_channel_may_have_its_own_rate_and_pace():
+    fast, true_s, _ = pt.simulate(30, fs=500)
+    rates = {"II": 500, "ABP": 125, "PLETH": 62.5}
+    signals = {name: fast[name].samples[:: round(500 / rate)] for name, rate in rates.items()}
+    signals["II"][5000:10000] = torch.nan
+    found_s = []
+    for counts in ([1, 1, 1], [30, 7, 13]):
+        stream = pt.StreamingSegmenter({"II": "ecg", "ABP": "abp", "PLETH": "ppg"}, rates)
+        pieces = {
+            name: signal.tensor_split(count) for (name, signal), count in zip(signals.items(), counts, strict=True)
+        }
+        chunks = [{name: rows[i] for name, rows in pieces.items() if i < len(rows)} for i in range(max(counts))]
+        found_s.append(torch.cat([beats.time_s for beats in (*map(stream.push, chunks), stream.flush())]))
+    torch.testing.assert_close(*found_s)
+    torch.testing.assert_close(found_s[0], true_s, atol=0.05, rtol=0)
+    with pytest.raises(ValueError, match="a rate for each"):
+        pt.StreamingSegmenter({"II": "ecg", "ABP": "abp"}, {"II": 500})

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from physiotorch.archive import csv_text
-from physiotorch.archive.tables import write_table
+from physiotorch.results import csv_text
+from physiotorch.results.writing import write_table
 
 
 def test_every_kind_of_column_is_written_as_pandas_writes_it(tmp_path, monkeypatch):

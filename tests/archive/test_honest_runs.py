@@ -9,8 +9,8 @@ import pytest
 
 import physiotorch as pt
 from physiotorch.archive import scoring
-from physiotorch.archive.tables import write_table
 from physiotorch.records import corrupt, read_beat_times
+from physiotorch.results.writing import write_table
 from tests.helpers import contents, run, save_record
 
 SHORT = pt.simulate(10).record

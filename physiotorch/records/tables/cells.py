@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 
 from physiotorch.records.tables.clock import holds_halves, with_month_numbers
-from physiotorch.records.tables.layout import CLOCK, Layout, is_known
-from physiotorch.records.tables.numbers import MISSING, QUOTES, decimal_marks, is_number, parse_numbers
+from physiotorch.records.tables.layout import CLOCK, Layout, cell_of, is_known
+from physiotorch.records.tables.numbers import MISSING, QUOTES, decimal_marks, is_missing, is_number, parse_numbers
 
 PADDING_ROWS = 10
 FOOTER_ROWS = 20
 PATIENT_NAME = re.compile(r"(subject|patient|case|hadm|admission|(icu|patientunit)?[ _]?stay)[ _]?id", re.IGNORECASE)
+SUBJECT_NAME = re.compile(r"(subject|patient)[ _]?id", re.IGNORECASE)
 
 
 def read_cells(text: str, layout: Layout) -> pd.DataFrame:
@@ -54,6 +55,13 @@ def require_one_patient(table: pd.DataFrame, names: list[str]) -> None:
             raise ValueError(f"it holds {count} patients or stays, told apart by {name}; give each a file of its own")
 
 
+def subject_comments(layout: Layout) -> tuple[str, ...]:
+    """The table's own column of the subject, as the comment that a header would have."""
+    places = [j for j, name in enumerate(layout.names) if SUBJECT_NAME.fullmatch(name)]
+    cells = [cell_of(row, j) for j in places for row in layout.sample]
+    return tuple(f"subject: {cell}" for cell in cells if not is_missing(cell))[:1]
+
+
 def _require_one_block(above: list[str], body: str, first_line: int) -> None:
     last = next((line for line in reversed(above) if re.search(r"[^\W\d]{2}", line)), None)
     if last and (at := body.find(f"\n{last}\n")) >= 0 and re.search(r"\d", body[at + len(last) + 2 :][:1000]):
@@ -89,7 +97,7 @@ def _without_footer(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def typed(column: pd.Series, name: str, marks: set[str]) -> pd.Series | None:
-    if pd.api.types.is_bool_dtype(column):
+    if pd.api.types.is_bool_dtype(column) or SUBJECT_NAME.fullmatch(name):
         return None
     if pd.api.types.is_numeric_dtype(column):
         return column.astype(float)

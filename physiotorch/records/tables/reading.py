@@ -18,7 +18,7 @@ from physiotorch.records import limits
 from physiotorch.records.errors import RecordError, require_file
 from physiotorch.records.kinds import SLOWEST_WAVEFORM_HZ
 from physiotorch.records.record import Source
-from physiotorch.records.tables.cells import read_cells
+from physiotorch.records.tables.cells import read_cells, subject_comments
 from physiotorch.records.tables.columns import Placed, place_rows
 from physiotorch.records.tables.layout import MINUTES_NAME, SEPARATORS, Layout, find_layout
 from physiotorch.records.tables.parquet import is_parquet, read_parquet
@@ -66,7 +66,7 @@ def read_table(
     limits_s = first / placed.fs, (first + int(placed.places.max()) + 1) / placed.fs
     labelled = zip(_labels(layout, placed.signals), placed.signals.items(), strict=True)
     tracks = [_track(*label, placed, column, first) for label, (_, column) in labelled]
-    comments = stay.comments if stay else layout.titles
+    comments = stay.comments if stay else (*layout.titles, *subject_comments(layout))
     source = join_tracks(path, name, tracks, limits_s, placed.start_time, kinds, comments)
     is_stated = origin or any(MINUTES_NAME.fullmatch(name.lower()) for name in layout.names)  # offsets from admission
     return source, Remarks(_rate_remark(fs, placed, layout), "" if is_stated else _origin_remark(first, placed.fs))

@@ -7,9 +7,9 @@ from typing import Any
 
 import pandas as pd
 
-from physiotorch.archive.csv_text import header, lines
 from physiotorch.files import atomically
 from physiotorch.records.clock import Columns
+from physiotorch.results.csv_text import header, lines
 
 Writer = Callable[[pd.DataFrame | Columns], None]
 

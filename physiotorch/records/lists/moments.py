@@ -5,15 +5,14 @@ from collections.abc import Sequence
 from datetime import UTC, date, datetime, time, timedelta, timezone, tzinfo
 from typing import Literal, NamedTuple
 
-from physiotorch.alarms.types import ROUNDING_S
-from physiotorch.records import Source
 from physiotorch.records.clock import iso_times, times_at
 from physiotorch.records.limits import DAY_S
-from physiotorch.records.record import start_time_of
+from physiotorch.records.record import Source, start_time_of
 from physiotorch.records.tables import clock
 
 Numbers = Literal["clock", "likely clock", "unknown"]  # what a column's form says of its numbers without a unit
 
+ROUNDING_S = 0.01  # a time that is written as a record's end may lie so far past it
 PLAIN_NUMBER = re.compile(r"-?\d+(\.\d+)?")
 PADDED = re.compile(r"0\d+")
 FOUR_DIGITS = re.compile(r"\d{4}")
@@ -79,6 +78,20 @@ class LoggedTime(NamedTuple):
             return self._from_number(axis) if PLAIN_NUMBER.fullmatch(self.text) else self._from_stamp(axis)
         except OverflowError:
             raise ValueError(f"{self.written!r:.60} lies outside the calendar") from None
+
+    def readings_in(self, source: Source) -> list[float]:
+        """In order, all the seconds that it may mean. As the limit of a stretch, it need not lie in the record."""
+        start_time = start_time_of(source)
+        if self.fault or start_time is None:
+            return [self.seconds_in(source)]
+        if PLAIN_NUMBER.fullmatch(self.text):
+            unit_s = clock.unix_unit_s(float(self.text)) if start_time.tzinfo else None
+            return [float(self.text) * unit_s - start_time.timestamp() if unit_s else self.seconds_in(source)]
+        stamp = clock.read_stamp(self.text, self.half)
+        if stamp.may_be_elapsed and self.day is None:
+            return [self.seconds_in(source)]
+        axis = Axis(start_time, source.start_s, source.end_s)
+        return sorted(set(self._moments_s(stamp, self._zone(stamp.zone, axis), axis)))
 
     def _from_stamp(self, axis: Axis | None) -> float:
         stamp = clock.read_stamp(self.text, self.half)
@@ -191,7 +204,7 @@ class LoggedTime(NamedTuple):
             )
         if not inside_s:
             remedy = f"; {GIVE_SECONDS}" if PLAIN_NUMBER.fullmatch(self.text) else ""
-            raise ValueError(f"the alarm time must lie in the record, {axis}, got {self.written!r:.60}{remedy}")
+            raise ValueError(f"the time must lie in the record, {axis}, got {self.written!r:.60}{remedy}")
         return inside_s.pop()
 
     def _no_start_time(self) -> ValueError:

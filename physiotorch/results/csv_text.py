@@ -18,6 +18,7 @@ from physiotorch.records.clock import iso_times
 
 # At a cell's start, or at what is one to a spreadsheet that splits at another separator.
 FORMULA = re.compile(r"^(?=[-=+@\t\r])|(?<=[;\t\r\n|])(?=[ \"]*[-=+@])")
+ESCAPE = re.compile(r"^'(?=[-=+@\t\r])|(?<=[;\t\r\n|])'(?=[ \"]*[-=+@])")  # what is put before one
 NEEDS_QUOTES = re.compile(r'[,"\r\n]')
 ROWS_AT_ONCE = 20_000
 DECIMALS = 4
@@ -94,6 +95,10 @@ def _padded(texts: Sequence[bytes]) -> Array:
     width = max(map(len, texts))
     joined = b"".join(text.ljust(width, bytes([PADDING])) for text in texts)
     return np.frombuffer(joined, np.uint8).reshape(len(texts), width)
+
+
+def unescaped(text: str) -> str:
+    return ESCAPE.sub("", text)
 
 
 def _escaped(cell: object) -> bytes:

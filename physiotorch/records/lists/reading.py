@@ -4,7 +4,7 @@ import csv
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import pandas as pd
 
@@ -20,11 +20,17 @@ from physiotorch.records.tables.layout import (
     split_line,
 )
 from physiotorch.records.tables.numbers import decimal_marks, is_number, parse_numbers
+from physiotorch.records.tables.parquet import is_parquet, parquet_frame
 from physiotorch.records.tables.reading import load_text
 
 # Dropped from headings, so that "Record ID" is `record`, and our own alarms.csv can be read as a log.
-QUALIFIER = re.compile(r"^alarm[_ ]|(?<=^record)[_ ](name|id)$|^date[_ ]?(?=time)|(?<=time)stamp$")
+QUALIFIER = re.compile(
+    r"^alarm[_ ]|((?<=^record)|(?<=^subject))[_ ](name|id)$|((?<=^start)|(?<=^end))[_ ]?time$"
+    r"|^date[_ ]?(?=time)|(?<=time)stamp$"
+)
 FOOTER = re.compile(r"#.*|((grand )?totals?|sum):?", re.IGNORECASE)
+
+GivenList: TypeAlias = pd.DataFrame | str | Path
 
 
 class Listed(NamedTuple):
@@ -41,38 +47,56 @@ class Listed(NamedTuple):
         return f"line {line} has more cells than the {len(self.headings)} names; do commas serve as decimal marks too?"
 
 
-def read_list(path: Path, texts: Sequence[str], times: Sequence[str]) -> pd.DataFrame:
+def read_list(
+    given: GivenList, texts: Sequence[str], times: Sequence[str], optional: Sequence[str] = ()
+) -> pd.DataFrame:
     """The columns `texts` as text and `times` (names that end in `_s`) in seconds, indexed by their lines."""
-    listed = load_list(path, texts, times)
+    listed = load_list(given, texts, times, optional)
     table = pd.DataFrame({name: listed.cells[place] for name, place in listed.columns.items()})
     try:
         if listed.overfull:
             raise ValueError(listed.overfull_fault(listed.overfull[0]))
         return table.assign(**{name: _seconds(table[name], listed.marks, listed.units[name]) for name in times})
     except ValueError as error:
-        raise RecordError(f"{path}: {error}") from None
+        raise RecordError(f"{name_of(given)}: {error}") from None
 
 
-def load_list(path: Path, texts: Sequence[str], times: Sequence[str]) -> Listed:
-    """All columns of a list that has at least `texts` and `times`, without titles, units and footer."""
-    require_file(path, f"table of {', '.join([*texts, *times])}")
-    lines = load_text(path).split("\n")
+def load_list(given: GivenList, texts: Sequence[str], times: Sequence[str], optional: Sequence[str] = ()) -> Listed:
+    """All columns of a list, without titles, units and footer. Of `texts` and `times` it may lack the `optional`."""
+    required = [name for name in (*texts, *times) if name not in optional]
+    lines = _text_of(given, required).split("\n")
     try:
-        header, separator, columns = _find_header(lines, [*texts, *times])
+        header, separator, columns = _find_header(lines, [*texts, *times], required)
         headings = split_line(lines[header], separator)
         rows = {i: split_line(line, separator) for i, line in enumerate(lines[header + 1 :], header + 2)}
     except (ValueError, csv.Error) as error:
-        raise RecordError(f"{path}: {error}") from None
+        raise RecordError(f"{name_of(given)}: {error}") from None
     rows = {line: row for line, row in rows.items() if any(row) and row != headings}
     places = range(len(headings))
     cells = pd.DataFrame([[cell_of(row, j) for j in places] for row in rows.values()], list(rows), places, dtype=str)
-    cells, units = _take_units(cells, headings, {name: columns[name] for name in times})
-    time_places = [columns[name] for name in times]
-    cells = _without_footer(cells, columns[texts[0]], time_places)
-    numbers = pd.Series([cell for j in time_places for cell in cells[j] if is_number(cell)], dtype=str)
+
+    time_places = {name: columns[name] for name in times if name in columns}
+    cells, units = _take_units(cells, headings, time_places)
+    cells = _without_footer(cells, next(iter(columns.values())), columns[required[-1]])
+    numbers = pd.Series([cell for j in time_places.values() for cell in cells[j] if is_number(cell)], dtype=str)
     marks = decimal_marks(numbers) or {"," if separator == ";" and numbers.str.contains(",").any() else "."}
     overfull = [line for line in cells.index if any(rows[line][len(headings) :])]
     return Listed(headings, cells, columns, units, marks, overfull)
+
+
+def name_of(given: GivenList) -> str:
+    """For messages."""
+    return "the DataFrame" if isinstance(given, pd.DataFrame) else str(given)
+
+
+def _text_of(given: GivenList, names: Sequence[str]) -> str:
+    """A DataFrame is read just as its file would be."""
+    if isinstance(given, pd.DataFrame):
+        one_line_each = given.convert_dtypes().replace(r"[\r\n]+", " ", regex=True)
+        return one_line_each.to_csv(index=any(given.index.names), lineterminator="\n")
+    path = Path(given).expanduser()
+    require_file(path, f"table of {', '.join(names)}")
+    return _text_of(parquet_frame(path), names) if is_parquet(path) else load_text(path)
 
 
 def seconds_per_unit(name: str, unit: str) -> float:
@@ -82,23 +106,31 @@ def seconds_per_unit(name: str, unit: str) -> float:
     return seconds
 
 
-def _find_header(lines: list[str], names: Sequence[str]) -> tuple[int, str, dict[str, int]]:
-    """The first line that has all `names`, its separator, and where each stands. "Start (s)" is `start_s`."""
+def _find_header(lines: list[str], names: Sequence[str], required: Sequence[str]) -> tuple[int, str, dict[str, int]]:
+    """The first line that has all `required`, its separator, and where each of `names` stands.
+
+    "Start (s)" is `start_s`.
+    """
     wanted = {name: _stem(name) for name in names}
     for number, line in enumerate(lines[:LAST_HEADER_LINE]):
         for separator in SEPARATORS:
-            headings = split_line(line, separator)
-            stems = [_stem(heading) for heading in headings]
-            if "time_s" in names and stems.count("time") > 1:  # seconds, and the same by the clock
-                stems = [
-                    stem * (stem != "time" or bool(name_and_unit(own)[1]))
-                    for stem, own in zip(stems, headings, strict=True)
-                ]
+            stems = _stems(split_line(line, separator))
             if repeated := [name for name, stem in wanted.items() if stems.count(stem) > 1]:
                 raise ValueError(f"line {number + 1}: more than one column could be {repeated[0]}")
-            if set(wanted.values()) <= set(stems):
-                return number, separator, {name: stems.index(stem) for name, stem in wanted.items()}
-    raise ValueError(f"expected a line that names the columns {', '.join(names)}")
+            columns = {name: stems.index(stem) for name, stem in wanted.items() if stem in stems}
+            if set(required) <= set(columns):
+                return number, separator, columns
+    raise ValueError(f"expected a line that names the columns {', '.join(required)}")
+
+
+def _stems(headings: Row) -> Row:
+    """Where a time is given in seconds and again by the clock, the seconds count."""
+    stems = [_stem(heading) for heading in headings]
+    with_unit = {stem for stem, heading in zip(stems, headings, strict=True) if name_and_unit(heading)[1]}
+    return [
+        "" if stem in with_unit and not name_and_unit(heading)[1] else stem
+        for stem, heading in zip(stems, headings, strict=True)
+    ]
 
 
 def _stem(heading: str) -> str:
@@ -108,17 +140,17 @@ def _stem(heading: str) -> str:
 def _take_units(cells: pd.DataFrame, headings: Row, times: dict[str, int]) -> tuple[pd.DataFrame, dict[str, str]]:
     """The cells without the row of units, if there is one, and the unit of each of `times`."""
     below = {name: bare(cells[j].iloc[0]) if len(cells) else "" for name, j in times.items()}
-    if all(map(unit_of_time, below.values())):
+    if below and all(map(unit_of_time, below.values())):
         return cells[1:], below
     return cells, {name: name_and_unit(headings[j])[1] for name, j in times.items()}
 
 
-def _without_footer(cells: pd.DataFrame, name_place: int, time_places: list[int]) -> pd.DataFrame:
-    """Totals and remarks at the end. A remark has no time, and words where a name would have none."""
+def _without_footer(cells: pd.DataFrame, name_place: int, needed_place: int) -> pd.DataFrame:
+    """Totals and remarks at the end. A remark lacks a needed cell, and has words where a name would have none."""
     while len(cells):
         name = cells[name_place].iloc[-1]
-        timeless = not any(cells[time_places].iloc[-1])
-        if not (FOOTER.fullmatch(name) or (timeless and (" " in name or name.lower() == "end"))):
+        incomplete = not cells[needed_place].iloc[-1]
+        if not (FOOTER.fullmatch(name) or (incomplete and (" " in name or name.lower() == "end"))):
             break
         cells = cells[:-1]
     return cells

@@ -1,0 +1,53 @@
+"""The monitor's own numerics, such as its heart rate, as a row for each minute."""
+
+import re
+
+import numpy as np
+
+from physiotorch.analysis.trends import Minutes
+from physiotorch.forecast.channels import DEVICE, SITE, pressure_channels
+from physiotorch.records import Channel, Kind, Source
+from physiotorch.records.clock import Columns, timed
+from physiotorch.records.kinds import mmhg_per, words_of
+from physiotorch.records.limits import MINUTE_S
+from physiotorch.records.record import outline, start_time_of, view
+from physiotorch.signals.spans import Limits
+
+# Against a name's letters, after any device's name. The mean pressure is the one that a forecast would use.
+NAMES = {
+    "heart_rate": re.compile(r"(ecg)?(hr|heartrate)(ecg)?"),
+    "systolic_abp": re.compile(rf"{SITE}+(sys(tolic)?|sbp|s)|(sys(tolic)?){SITE}+|sbp"),
+    "diastolic_abp": re.compile(rf"{SITE}+(dias?(tolic)?|dbp|d)|(dias?(tolic)?){SITE}+|dbp"),
+    "spo2": re.compile(r"(pleth)?(s[pa]|sat)o"),
+    "respiratory_rate": re.compile(r"resp(irat(ory|ion))?(rate)?"),
+}
+
+
+def monitor_channels(source: Source) -> dict[str, list[str]]:
+    """For each column, the channels that give it. Columns without any are left out."""
+    numerics = outline(source).only(Kind.NUMERIC).channels
+    letters = {channel.name: words_of(DEVICE.sub("", channel.name)).replace(" ", "") for channel in numerics}
+    channels = {column: [name for name in letters if form.fullmatch(letters[name])] for column, form in NAMES.items()}
+    channels["mean_abp"] = [name for name in pressure_channels(source).trends if name in letters]
+    return {column: names for column, names in channels.items() if names}
+
+
+def numerics_columns(source: Source, channels: dict[str, list[str]], limits: Limits) -> Columns:
+    """Medians, on the minutes of the trends. Of several channels, the first that has a value counts."""
+    minutes = Minutes.of_section(source, *limits)
+    stretch = view(source, limits[0] - MINUTE_S, limits[1] + MINUTE_S)
+    columns = {"start_s": minutes.start_s}
+    for column, names in channels.items():
+        columns[column] = np.full(len(minutes.start_s), np.nan)
+        for name in names:
+            columns[column] = np.where(np.isnan(columns[column]), _medians(stretch[name], minutes), columns[column])
+    return timed(columns, "start_s", start_time_of(source))
+
+
+def _medians(channel: Channel, minutes: Minutes) -> np.ndarray:
+    """Monitors write 0 or less where they have no value."""
+    values = channel.samples.numpy().astype(float) * mmhg_per(channel.unit)
+    step_s = 1 / channel.fs
+    # In the middle of its step: MIMIC's rate of 0.0166667 Hz would put each sample just before its minute.
+    time_s = channel.start_s + step_s * np.arange(len(values)) + min(step_s, MINUTE_S) / 2
+    return minutes.median(minutes.of(time_s[values > 0]), values[values > 0])

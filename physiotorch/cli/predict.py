@@ -1,0 +1,21 @@
+"""Apply a model of your own labels, from experiment=windows, to each window of records."""
+
+import argparse
+from typing import Any
+
+from physiotorch.cli.jobs import add_job_arguments, run_command
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_job_arguments(parser)
+    parser.add_argument("--stride", type=float, metavar="S", help="from one window's start to the next (its length)")
+
+
+def run(args: argparse.Namespace) -> int:
+    from physiotorch.archive.predicting import Predicting
+    from physiotorch.windows.prediction import Predictor
+
+    def make_job(settings: Any, **common: Any) -> Predicting:
+        return Predicting(predictor=Predictor.of(args.model, args.stride), **common)
+
+    return run_command(args, "job", make_job)

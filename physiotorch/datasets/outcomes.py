@@ -1,0 +1,182 @@
+"""A user's labels: a class or a number for a record, for a subject, or for a stretch of time."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from physiotorch.records import Found, RecordError, Source
+from physiotorch.records.lists.matching import rows_by_record, warn_of_unmatched
+from physiotorch.records.lists.moments import LoggedTime
+from physiotorch.records.lists.reading import GivenList, Listed, load_list, name_of
+from physiotorch.records.lists.subjects import subjects_in
+from physiotorch.records.lists.times import listed_times
+from physiotorch.records.subjects import spellings_of
+from physiotorch.records.tables.numbers import is_missing, is_number, parse_numbers
+
+OWNERS = ("record", "subject")
+OPEN_LIMITS = {"start_s": -math.inf, "end_s": math.inf}  # what an empty cell stands for
+CLASSES_THAT_LOOK_MISSING = ("none", "off")
+
+
+class Row(NamedTuple):
+    line: int
+    value: float  # the number, or the place among the classes
+    start: float | LoggedTime
+    end: float | LoggedTime
+
+    @property
+    def is_stretch(self) -> bool:
+        return (self.start, self.end) != tuple(OPEN_LIMITS.values())
+
+
+class Outcomes:
+    """The rows of a label table, matched to `records`. A row without a label is passed over.
+
+    Attributes:
+        classes: the sorted class names; empty where the labels are numbers.
+        subjects: by a record's file, where the table has the columns `record` and `subject`.
+    """
+
+    def __init__(self, given: GivenList, records: Sequence[Found], as_classes: bool = False) -> None:
+        self.name = name_of(given)
+        listed = load_list(given, [*OWNERS, "label"], list(OPEN_LIMITS), optional=[*OWNERS, *OPEN_LIMITS])
+        self._cells = listed.cells[list(listed.columns.values())].to_numpy().tolist()
+        try:
+            self.classes, self._rows = _read_rows(listed, self.name)
+        except ValueError as error:
+            raise RecordError(f"{self.name}: {error}") from None
+        if as_classes and not self.classes:
+            places = {value: float(place) for place, value in enumerate(self.values)}
+            self.classes = [np.format_float_positional(value, trim="-") for value in places]
+            self._rows = {line: row._replace(value=places[row.value]) for line, row in self._rows.items()}
+
+        record_cells, subject_cells = (_column(listed, owner).to_dict() for owner in OWNERS)
+        named = {line: name for line, name in record_cells.items() if name}
+        self._lines_of_file, self._unknown_records = rows_by_record(named, records)
+        self.subjects: dict[Path, str] = subjects_in(subject_cells, self._lines_of_file, self.name)
+        self._lines_of_subject: dict[str, list[int]] = {}
+        for line in sorted(subject_cells.keys() - named.keys()):
+            self._lines_of_subject.setdefault(subject_cells[line], []).append(line)
+        self._unseen_subjects = set(self._lines_of_subject)
+
+    @property
+    def values(self) -> list[float]:
+        """Each that occurs, in order."""
+        return sorted({row.value for row in self._rows.values()})
+
+    def identity(self) -> object:
+        """Plain values that change when the table's content does."""
+        return self._cells
+
+    def may_label(self, found: Found) -> bool:
+        """False if it is plain, before the record is opened, that it has no label."""
+        return found.path in self._lines_of_file or bool(self._lines_of_subject)
+
+    def of_windows(
+        self, found: Found, subject: str, source: Source, start_s: np.ndarray, end_s: np.ndarray
+    ) -> np.ndarray:
+        """(window,) the label of each, or NaN. Of `source`, only the limits and the start time count.
+
+        A stretch overrules its record's label, and that its subject's. A window has a stretch's label if it lies
+        wholly inside it, and none if it reaches into a stretch with another label.
+        """
+        spellings = spellings_of(subject)
+        self._unseen_subjects.difference_update(spellings)
+        of_subject = self._labelled([line for name in spellings for line in self._lines_of_subject.get(name, [])])
+        of_record = self._labelled(self._lines_of_file.get(found.path, []))
+        whole = [row for row in of_record if not row.is_stretch] or [row for row in of_subject if not row.is_stretch]
+        if differing := [row.line for row in whole if row.value != whole[0].value]:
+            raise RecordError(f"{self.name}: lines {whole[0].line} and {differing[0]} give {found.name} two labels")
+
+        labels = np.full(len(start_s), whole[0].value if whole else np.nan)
+        stretches = [(row.value, *self._limits_s(row, source)) for row in of_subject + of_record if row.is_stretch]
+        for value, first_s, last_s in stretches:
+            labels[start_s.searchsorted(first_s) : end_s.searchsorted(last_s, "right")] = value
+        for value, first_s, last_s in stretches:
+            touched = labels[end_s.searchsorted(first_s, "right") : start_s.searchsorted(last_s)]
+            touched[touched != value] = np.nan
+        return labels
+
+    def report_unmatched(self) -> dict[int, str]:
+        """Once all records have been labelled: warn of the rows that none has used, and give their causes by line."""
+        causes = dict(self._unknown_records)
+        for subject in self._unseen_subjects:
+            causes |= dict.fromkeys(self._lines_of_subject[subject], f"no usable record is of the subject {subject!r}")
+        warn_of_unmatched(self.name, causes)
+        return dict(sorted(causes.items()))
+
+    def _labelled(self, lines: Sequence[int]) -> list[Row]:
+        return [self._rows[line] for line in lines if line in self._rows]
+
+    def _limits_s(self, row: Row, source: Source) -> tuple[float, float]:
+        try:
+            return _stretch_in(source, row.start, row.end)
+        except ValueError as error:
+            raise RecordError(f"{self.name}: line {row.line}: {error}") from None
+
+
+def _read_rows(listed: Listed, list_name: str) -> tuple[list[str], dict[int, Row]]:
+    """The classes, and the rows that have a label, by their lines."""
+    if not set(OWNERS) & set(listed.columns):
+        raise ValueError(f"expected a column record or subject beside label, got {', '.join(listed.headings)}")
+    if listed.overfull:
+        raise ValueError(listed.overfull_fault(listed.overfull[0]))
+    classes, values = _read_labels(_column(listed, "label"), listed.marks, list_name)
+    starts, ends = (_limits(listed, name) for name in OPEN_LIMITS)
+    rows = {line: Row(line, value, starts[line], ends[line]) for line, value in values.items()}
+    for line, _, start, end in rows.values():
+        if isinstance(start, float) and isinstance(end, float) and start > end:
+            raise ValueError(f"line {line}: start_s must be at most end_s, got {start:g} and {end:g}")
+    return classes, rows
+
+
+def _read_labels(cells: pd.Series, decimal_marks: set[str], list_name: str) -> tuple[list[str], dict[int, float]]:
+    cells = cells[[not is_missing(cell) or cell.lower() in CLASSES_THAT_LOOK_MISSING for cell in cells]]
+    if cells.empty:
+        raise ValueError("no row has a label")
+    words = cells[[not is_number(cell) for cell in cells]]
+    if words.empty:
+        return [], parse_numbers(cells, decimal_marks).astype(float).to_dict()
+    if 2 * len(words) < len(cells):
+        odd = f"line {words.index[0]} has {words.iloc[0]!r:.40}"
+        warnings.warn(f"{list_name}: most labels are numbers, but {odd}, so all are taken as classes", stacklevel=2)
+    places, classes = pd.factorize(cells, sort=True)
+    return list(classes), dict(zip(cells.index, places.astype(float), strict=True))
+
+
+def _column(listed: Listed, name: str) -> pd.Series:
+    """Empty cells where the list lacks it."""
+    return listed.cells[listed.columns[name]] if name in listed.columns else pd.Series("", listed.cells.index)
+
+
+def _limits(listed: Listed, name: str) -> dict[int, float | LoggedTime]:
+    limits: dict[int, float | LoggedTime] = dict.fromkeys(listed.cells.index, OPEN_LIMITS[name])
+    if name in listed.columns:
+        filled = listed.cells[[not is_missing(cell) for cell in _column(listed, name)]]
+        limits |= zip(filled.index, listed_times(listed._replace(cells=filled), name), strict=True)
+    return limits
+
+
+def _stretch_in(source: Source, start: float | LoggedTime, end: float | LoggedTime) -> tuple[float, float]:
+    """A time of day comes again every day, so just one reading of the limits may reach into the record."""
+    starts_s, ends_s = (
+        limit.readings_in(source) if isinstance(limit, LoggedTime) else [limit] for limit in (start, end)
+    )
+    if starts_s[0] > ends_s[-1]:
+        raise ValueError("the stretch ends before it starts")
+    if start == OPEN_LIMITS["start_s"] or end == OPEN_LIMITS["end_s"]:  # the one limit is that within the record
+        starts_s, ends_s = (_within(source, readings_s) or readings_s for readings_s in (starts_s, ends_s))
+    possible = [(start_s, next(s for s in ends_s if s >= start_s)) for start_s in starts_s if start_s <= ends_s[-1]]
+    reaching = [(start_s, end_s) for start_s, end_s in possible if start_s < source.end_s and end_s > source.start_s]
+    if len(reaching) > 1:
+        raise ValueError(f"it could be {len(reaching)} stretches of the record; write dates, as in 2024-01-31 10:31:00")
+    return (reaching or possible)[0]
+
+
+def _within(source: Source, times_s: Sequence[float]) -> list[float]:
+    return [time_s for time_s in times_s if source.start_s <= time_s <= source.end_s]

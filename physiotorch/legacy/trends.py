@@ -1,0 +1,30 @@
+"""Minute trends for the output of release 0.1.0, which wrote only beats, pulses and windows."""
+
+import math
+
+import numpy as np
+import pandas as pd
+
+MINUTE_S = 60
+CONFIDENT = GOOD = 0.5
+PRESSURES = ("systolic", "diastolic", "mean")
+
+
+def rebuilt_trends(beats: pd.DataFrame, pulses: pd.DataFrame, windows: pd.DataFrame, duration_s: float) -> pd.DataFrame:
+    """Those columns of `<record>.trends.csv` that the three tables can give. They do not tell a lead's usable time."""
+    trends = pd.DataFrame({"start_s": MINUTE_S * np.arange(math.ceil(duration_s / MINUTE_S), dtype=float)})
+    confident = beats.confidence >= CONFIDENT
+    minute = beats.time_s // MINUTE_S
+    closed = confident & confident.shift(fill_value=False)
+    trends["heart_rate"] = MINUTE_S / beats.interval_s[closed].groupby(minute).mean()
+    trends["beats"] = confident.groupby(minute).sum().reindex(trends.index, fill_value=0)
+
+    for channel, graded in windows.groupby("channel"):
+        good = graded.p_good >= GOOD
+        trends[f"usable_{channel}"] = good.groupby(graded.start_s // MINUTE_S).mean()
+        of_channel = pulses[pulses.channel == channel]
+        spans = pd.IntervalIndex.from_arrays(graded.start_s[good], graded.end_s[good], closed="left")
+        in_good = of_channel[spans.get_indexer(of_channel.onset_s) >= 0]
+        for pressure in PRESSURES:
+            trends[f"{pressure}_{channel}"] = in_good[pressure].groupby(in_good.onset_s // MINUTE_S).median()
+    return trends

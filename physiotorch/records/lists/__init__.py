@@ -1,0 +1,1 @@
+"""Tables that list things about records: alarms, labels, marks and subjects."""

@@ -1,0 +1,74 @@
+"""One record's files in an output folder, of any release and in either format."""
+
+import csv
+from dataclasses import dataclass
+from pathlib import Path
+
+import pandas as pd
+
+from physiotorch.legacy.trends import rebuilt_trends
+from physiotorch.records import Kind, RecordError
+from physiotorch.records.tables.parquet import parquet_frame
+from physiotorch.results.csv_text import unescaped
+from physiotorch.results.kinds import described_kinds, implied_kinds
+
+SUFFIXES = ("csv", "parquet")
+TEXTS = (
+    *("record", "subject", "status", "message", "channels", "version", "start_time", "time"),
+    *("channel", "type", "grade", "fault", "kind", "rhythm", "reason", "verdict", "warning"),
+)
+
+
+@dataclass(frozen=True, slots=True)
+class Scored:
+    """A record that a summary lists as done."""
+
+    folder: Path
+    name: str
+    subject: str
+    start_time: pd.Timestamp  # or NaT
+    duration_s: float
+    channels: str | None  # as the summary describes them; None if its release did not
+
+    def file(self, table: str) -> Path | None:
+        """If a table was written in both formats, the later one."""
+        paths = [path for suffix in SUFFIXES if (path := self.folder / f"{self.name}.{table}.{suffix}").is_file()]
+        return max(paths, key=lambda path: path.stat().st_mtime_ns, default=None)
+
+    def read(self, table: str) -> pd.DataFrame:
+        """Without the column `time`, which is quicker to compute than to parse."""
+        if (path := self.file(table)) is None:
+            raise RecordError(f"{self.folder / self.name}.{table}.csv: the file is missing; run the command again")
+        return read_table(path, unwanted=("time",))
+
+    def kinds(self) -> dict[str, Kind]:
+        """Of the channels that carry the heartbeat."""
+        if self.channels is not None:
+            return described_kinds(self.channels)
+        return implied_kinds(self.read("beats").columns, self.read("pulses"), self.read("windows"))
+
+    def minute_trends(self) -> pd.DataFrame:
+        if self.channels is not None or self.file("trends"):
+            return self.read("trends")
+        return rebuilt_trends(self.read("beats"), self.read("pulses"), self.read("windows"), self.duration_s)
+
+
+def read_table(path: Path, unwanted: tuple[str, ...] = ()) -> pd.DataFrame:
+    """Text comes back as it was before it was made safe for spreadsheets, and is "" in an empty cell."""
+    if path.suffix == ".parquet":
+        return parquet_frame(path).drop(columns=list(unwanted), errors="ignore")
+    try:
+        with path.open(encoding="utf-8") as file:
+            names = next(csv.reader(file), [])
+        is_classified = any(name.startswith("p_") for name in names)
+        as_text = [name for name in names if name in TEXTS or (name == "prediction" and is_classified)]
+        wanted = [name for name in names if name not in unwanted]
+        table = pd.read_csv(
+            path, usecols=wanted, dtype=dict.fromkeys(as_text, str), keep_default_na=False, na_values=[""]
+        )
+    except ValueError as error:
+        raise RecordError(f"{path}: cannot be read as a table of results ({error})") from None
+    for name in set(as_text) & set(wanted):
+        table[name] = table[name].fillna("").map(unescaped).astype(str)
+    table.columns = list(map(unescaped, wanted))
+    return table

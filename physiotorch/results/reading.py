@@ -1,0 +1,219 @@
+"""`read_results`: an output folder as tables across all its records."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from numbers import Real
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from physiotorch.legacy.outputs import command_of
+from physiotorch.records import Found, Record, RecordError
+from physiotorch.records.kinds import CARDIAC
+from physiotorch.records.lists.subjects import GivenSubjects, read_subjects
+from physiotorch.records.subjects import subject_of
+from physiotorch.results.folder import SUFFIXES, Scored, read_table
+from physiotorch.results.trends import COLUMNS, record_steps
+
+FORMAT_VERSION = 1  # of the tables; a summary states it
+COMMANDS = ("score", "predict", "forecast", "alarms", "report")  # the first whose summary is there gives `summary`
+ZONED = r".*\d[-+]\d\d:\d\d"
+EPISODE_COLUMNS = ("rhythm", "start_s", "end_s", "heart_rate", "confidence")
+
+
+def read_results(folder: str | Path, subjects: GivenSubjects = None) -> "Results":
+    """Open the output folder of `score` and the other commands, of this or an earlier release.
+
+    Args:
+        folder: the commands' `--out`. Its tables may be CSV or Parquet.
+        subjects: as for `WindowDataset`. It overrules the subjects of the summary.
+
+    Returns:
+        `Results`, which reads each table when it is asked for.
+
+    Example:
+        >>> import physiotorch as pt
+        >>> from physiotorch.cli import main
+        >>> pd.DataFrame({"II": pt.simulate(90).record["II"].samples}).to_csv("bed.csv", index=False)
+        >>> _ = main(["score", "bed.csv", "--fs", "250", "--out", "results"])
+        Done 1 of 1 records: results/summary.csv
+        >>> pt.read_results("results").trends(minutes=60).heart_rate.round().tolist()
+        [75.0]
+    """
+    return Results(Path(folder).expanduser(), subjects)
+
+
+class Results:
+    """The tables of an output folder. Each has the columns `record`, `subject` and `time`.
+
+    A method that takes a `record` gives that one's rows, and without it those of all records. `time` is the clock time
+    of a row's start: in UTC if the records have a time zone, and empty for a record without a clock.
+
+    Attributes:
+        summary: a row for each record, also those that failed.
+
+    Example:
+        >>> _ = Path("summary.csv").write_text("record,status,duration_s,command\\nbed,ok,60,score\\n")
+        >>> read_results(".")
+        <Results of score: 1 records of 1 subjects, 0 failed>
+    """
+
+    def __init__(self, folder: Path, subjects: GivenSubjects = None) -> None:
+        self.folder = folder
+        paths = [*sorted(folder.glob("summary.*.csv")), folder / "summary.csv"]
+        self._summaries = {command: _read_summary(path) for path in paths if (command := command_of(path)) in COMMANDS}
+        if not self._summaries:
+            raise RecordError(f"{folder}: expected the --out of a command, with a summary.csv")
+        names = sorted({name for summary in self._summaries.values() for name in summary.record})
+        listed = read_subjects(subjects, [Found(Path(name), name) for name in names])
+        for summary in self._summaries.values():
+            _complete(summary, {name: listed[Path(name)] for name in names if Path(name) in listed})
+        self._command = next(command for command in COMMANDS if command in self._summaries)
+        self.summary = self._summaries[self._command]
+
+    def __repr__(self) -> str:
+        counts = f"{len(self.summary)} records of {self.summary.subject.nunique()} subjects"
+        return f"<Results of {self._command}: {counts}, {(self.summary.status != 'ok').sum()} failed>"
+
+    def trends(self, minutes: int = 1, record: str | None = None) -> pd.DataFrame:
+        """A row for each step of so many `minutes` from a record's start. Means are weighted by usable time.
+
+        The monitor's numerics fill in where the waveforms give no value, and are listed under their stay's record.
+        """
+        if not (isinstance(minutes, Real) and minutes >= 1 and minutes % 1 == 0):
+            raise ValueError(f"minutes must be a whole number from 1 on, got {minutes!r}")
+        records = self._records("score", None)
+        if record is not None:
+            (chosen,) = self._records("score", record)
+            records = [other for other in records if other.subject == chosen.subject or other.name == f"{record}n"]
+        steps = [pair for pair in record_steps(records, int(minutes)) if record in (None, pair[0].name)]
+        values = np.concatenate([np.empty((0, 1 + len(COLUMNS))), *(rows for _, rows in steps)])
+        table = pd.DataFrame(values, columns=["start_s", *COLUMNS], copy=False)
+        return _described(table, [scored for scored, _ in steps], [len(rows) for _, rows in steps], "start_s")
+
+    def beats(self, record: str | None = None) -> pd.DataFrame:
+        """The weights of the channels are summed by kind, as `weight_ecg`."""
+
+        def read(scored: Scored) -> pd.DataFrame:
+            table = scored.read("beats")
+            kinds = scored.kinds()
+            weights = {kind: [f"weight_{name}" for name in kinds if kinds[name] is kind] for kind in CARDIAC}
+            sums = {f"weight_{kind}": table.filter(names).sum(axis=1, min_count=1) for kind, names in weights.items()}
+            return table.drop(columns=table.filter(regex="^weight_").columns).assign(**sums)
+
+        return _across(self._records("score", record), read, "time_s")
+
+    def episodes(self, record: str | None = None) -> pd.DataFrame:
+        """AF, VT, VF and pauses. Releases before 0.3.0 did not look for them, which a warning then says."""
+        records = self._records("score", record)
+        searched = [scored for scored in records if scored.channels is not None or scored.file("episodes")]
+        if unsearched := len(records) - len(searched):
+            warnings.warn(
+                f"{self.folder}: {unsearched} records were scored by a release without episodes", stacklevel=2
+            )
+        return _across(searched, lambda scored: scored.read("episodes"), "start_s", EPISODE_COLUMNS)
+
+    def pulses(self, record: str | None = None) -> pd.DataFrame:
+        """With the `kind` of each row's channel."""
+        return _across(self._records("score", record), lambda scored: _with_kinds(scored, "pulses"), "onset_s")
+
+    def windows(self, record: str | None = None) -> pd.DataFrame:
+        """The quality of each 6 s, with the `kind` of each row's channel."""
+        return _across(self._records("score", record), lambda scored: _with_kinds(scored, "windows"), "start_s")
+
+    def predictions(self, record: str | None = None) -> pd.DataFrame:
+        """Those of the command `predict`."""
+        return _across(self._records("predict", record), lambda scored: scored.read("predictions"), "start_s")
+
+    def alarms(self) -> pd.DataFrame:
+        """The verdicts of the command `alarms`."""
+        return self._common_table("alarms", "alarm_time_s")
+
+    def forecasts(self) -> pd.DataFrame:
+        """Those of the command `forecast`."""
+        return self._common_table("forecast", "origin_s")
+
+    def _summary_of(self, command: str) -> pd.DataFrame:
+        if command not in self._summaries:
+            raise RecordError(f"{self.folder}: it holds no results of `physiotorch {command}`")
+        return self._summaries[command]
+
+    def _records(self, command: str, name: str | None) -> list[Scored]:
+        """Those that are done, or that one."""
+        summary = self._summary_of(command)
+        if name is not None:
+            summary = summary[summary.record == name]
+            if summary.empty:
+                raise ValueError(f"{self.folder}: its summary lists no record {name!r}")
+            if summary.status.item() != "ok":
+                raise RecordError(f"{self.folder}: {name} has failed: {summary.message.item()}")
+        done = summary[summary.status == "ok"]
+        channels = done.get("channels", [None] * len(done))
+        rows = zip(done.record, done.subject, done.time, done.duration_s, channels, strict=True)
+        return [Scored(self.folder, *row) for row in rows]
+
+    def _common_table(self, command: str, seconds: str) -> pd.DataFrame:
+        summary = self._summary_of(command).set_index("record")
+        paths = [path for suffix in SUFFIXES if (path := self.folder / f"{command}.{suffix}").is_file()]
+        if not paths:
+            raise RecordError(f"{self.folder / command}.csv: the file is missing; run the command again")
+        table = read_table(max(paths, key=lambda path: path.stat().st_mtime_ns), unwanted=("time",))
+        of_rows = summary.reindex(table.record).reset_index()
+        table.insert(1, "subject", of_rows.subject)
+        table.insert(2, "time", of_rows.time + _durations(table.get(seconds, np.full(len(table), np.nan))))
+        return table
+
+
+def _read_summary(path: Path) -> pd.DataFrame:
+    summary = read_table(path)
+    if not {"record", "status", "duration_s"} <= set(summary):
+        raise RecordError(f"{path}: expected a summary of physiotorch, got the columns {', '.join(summary)}")
+    if (version := max(summary.get("format_version", []), default=1)) > FORMAT_VERSION:
+        raise RecordError(f"{path}: it has format version {version}; this release reads up to {FORMAT_VERSION}")
+    return summary
+
+
+def _complete(summary: pd.DataFrame, listed: dict[str, str]) -> None:
+    """Give each row a `subject` and a `time`. A record whose subject nothing tells stands in for it."""
+    blank = pd.Series("", summary.index, dtype=str)
+    written = summary.pop("subject") if "subject" in summary else blank
+    subjects = [
+        listed.get(name) or subject or subject_of(Record((), name.rpartition("/")[2], (), 0, 0), name)
+        for name, subject in zip(summary.record, written, strict=True)
+    ]
+    starts = summary.get("start_time", blank)
+    time = pd.to_datetime(starts, format="ISO8601", utc=True).dt.as_unit("ms")
+    all_zoned = starts[starts != ""].str.fullmatch(ZONED).all() and time.notna().any()
+    summary.insert(1, "subject", pd.Series(subjects, summary.index, dtype=str))
+    summary.insert(2, "time", time if all_zoned else time.dt.tz_localize(None))
+    summary["subject_is_guessed"] = (written == "") & (summary.subject == summary.record) & ~summary.record.isin(listed)
+
+
+def _with_kinds(scored: Scored, name: str) -> pd.DataFrame:
+    table = scored.read(name)
+    table.insert(1, "kind", table.channel.map(scored.kinds()).astype(str))
+    return table
+
+
+def _across(
+    records: Sequence[Scored], read: Callable[[Scored], pd.DataFrame], seconds: str, columns: Sequence[str] = ()
+) -> pd.DataFrame:
+    """`columns` serve where there is no record to read them from."""
+    tables = [read(record) for record in records]
+    filled = [table for table in tables if len(table)] or tables[:1] or [pd.DataFrame(columns=columns or [seconds])]
+    return _described(pd.concat(filled, ignore_index=True), records, [len(table) for table in tables], seconds)
+
+
+def _described(table: pd.DataFrame, records: Sequence[Scored], counts: Sequence[int], seconds: str) -> pd.DataFrame:
+    """With `record` and `subject` first, and `time` after the column of `seconds`. Each record has so many rows."""
+    starts = pd.DatetimeIndex([record.start_time for record in records]).as_unit("ms")
+    table.insert(table.columns.get_loc(seconds) + 1, "time", starts.repeat(counts) + _durations(table[seconds]))
+    table.insert(0, "record", pd.Index([record.name for record in records], dtype=str).repeat(counts))
+    table.insert(1, "subject", pd.Index([record.subject for record in records], dtype=str).repeat(counts))
+    return table
+
+
+def _durations(seconds: pd.Series | np.ndarray) -> pd.TimedeltaIndex:
+    """In milliseconds, as MIMIC's dates lie beyond the range of nanoseconds."""
+    return pd.TimedeltaIndex(np.rint(1000 * np.asarray(seconds, float)).astype("timedelta64[ms]"))

@@ -1,0 +1,131 @@
+"""The trends of many records, in columns that are named by kind, over steps of any number of minutes."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from physiotorch.records.kinds import CARDIAC
+from physiotorch.records.limits import MINUTE_S
+from physiotorch.results.folder import Scored
+from physiotorch.results.stays import Stays, lead_s
+
+OF_BEATS = ("heart_rate", "sdnn_ms", "rmssd_ms", "af_share")
+COUNTS = ("beats", "ventricular_beats", "paced_beats", "supraventricular_beats")
+OF_CHANNELS = ("systolic_abp", "diastolic_abp", "mean_abp", "arrival_s_abp", "arrival_s_ppg")
+USABLE = tuple(f"usable_{kind}" for kind in CARDIAC)
+OF_BOTH = ("heart_rate", "systolic_abp", "diastolic_abp", "mean_abp")  # the monitor fills in where waveforms are silent
+OF_MONITOR = tuple(f"monitor_{name}" for name in (*OF_BOTH, "spo2", "respiratory_rate"))
+TOTALS = ("waveform_s", *COUNTS)
+COLUMNS = (*OF_BEATS, *OF_CHANNELS, *TOTALS, *USABLE, *OF_MONITOR)
+PLACE = {name: place for place, name in enumerate(COLUMNS)}
+
+
+class Minutes(NamedTuple):
+    start_s: np.ndarray  # (minute,)
+    values: np.ndarray  # (minute, COLUMNS), NaN where there is none
+    weights_s: np.ndarray  # (minute, COLUMNS): the usable time behind each value
+
+    @classmethod
+    def blank(cls, start_s: np.ndarray) -> "Minutes":
+        shape = len(start_s), len(COLUMNS)
+        return cls(start_s, np.full(shape, np.nan), np.zeros(shape))
+
+    def put(self, column: str, values: np.ndarray, weights_s: np.ndarray | float) -> None:
+        self.values[:, PLACE[column]] = values
+        self.weights_s[:, PLACE[column]] = weights_s
+
+
+def record_steps(records: Sequence[Scored], minutes: int) -> Iterator[tuple[Scored, np.ndarray]]:
+    """For each record that has a row, (step, 1 + COLUMNS) with `start_s` first. One record is in memory at a time."""
+    without_waves = {record.name for record in records if not record.kinds()}
+    numerics = [record for record in records if record.name in without_waves]
+    stays = Stays([record for record in records if record.name not in without_waves], numerics)
+    for record in records:
+        waves = Minutes.blank(np.empty(0)) if record.name in without_waves else _of_waveforms(record)
+        sources = [source for source in (record, *stays.guests(record)) if source.file("numerics")]
+        monitors = [_of_monitor(source, record, stays, source.name in without_waves) for source in sources]
+        if any(len(part.start_s) for part in (waves, *monitors)):
+            origin_s = waves.start_s[0] if len(waves.start_s) else _first_s(monitors)
+            yield record, _steps(_joined(waves, monitors, origin_s), origin_s, minutes)
+
+
+def _first_s(parts: Sequence[Minutes]) -> float:
+    return min(part.start_s[0] for part in parts if len(part.start_s))
+
+
+def _of_waveforms(record: Scored) -> Minutes:
+    table = record.minute_trends()
+    column = dict(zip(table.columns, table.to_numpy(float).T, strict=True))
+    start_s = column["start_s"]
+    unknown = np.full(len(start_s), np.nan)
+    length_s = (start_s[:1] + record.duration_s - start_s).clip(0, MINUTE_S)
+    minutes = Minutes.blank(start_s)
+    minutes.put("waveform_s", length_s, 1)
+
+    kinds = record.kinds()
+    usable = {name: column.get(f"usable_{name}", unknown) for name in kinds}
+    for kind in set(kinds.values()):
+        names = [name for name in kinds if kinds[name] is kind]
+        shares = np.array([usable[name] for name in names])
+        minutes.put(f"usable_{kind}", np.fmax.reduce(shares), length_s)
+        for measure in (name.removesuffix(f"_{kind}") for name in OF_CHANNELS if name.endswith(f"_{kind}")):
+            values = np.array([column.get(f"{measure}_{name}", unknown) for name in names])
+            best = np.where(np.isnan(values), -1, shares).argmax(0), np.arange(len(start_s))
+            minutes.put(f"{measure}_{kind}", values[best], shares[best] * length_s)
+
+    # The time that the beats span. The channels' shares would not tell it, as one may fill in for another.
+    beating_s = np.minimum(column["beats"] * MINUTE_S / column["heart_rate"], length_s)
+    for name in OF_BEATS:
+        minutes.put(name, column.get(name, unknown), beating_s)
+    for name in COUNTS:
+        minutes.put(name, column.get(name, unknown), 1)
+    return minutes
+
+
+def _of_monitor(source: Scored, record: Scored, stays: Stays, may_leave: bool) -> Minutes:
+    """Those minutes of the numerics of `source` that belong to `record`, on its time axis."""
+    table = source.read("numerics")
+    start_s = table.start_s.to_numpy()
+    owner = np.full(len(table), (stays.namesake(source) or source).name if may_leave else source.name, object)
+    for host in reversed(stays.hosts(source)) if may_leave else ():
+        middle_s = start_s + lead_s(host, source) + MINUTE_S / 2
+        owner[(middle_s >= 0) & (middle_s < np.ceil(host.duration_s / MINUTE_S) * MINUTE_S)] = host.name
+    table = table[owner == record.name]
+    minutes = Minutes.blank(table.start_s.to_numpy() + lead_s(record, source))
+    for name in table.columns.drop("start_s"):
+        minutes.put(f"monitor_{name}", table[name].to_numpy(float), MINUTE_S)
+    return minutes
+
+
+def _joined(waves: Minutes, monitors: Sequence[Minutes], origin_s: float) -> Minutes:
+    """A row for each minute from `origin_s`, in which the first part that has a value gives it."""
+    if not monitors:
+        return waves
+    parts = [waves, *monitors]
+    numbers = [np.floor((part.start_s - origin_s) / MINUTE_S + 0.5) for part in parts]
+    present = np.unique(np.concatenate(numbers))
+    joined = Minutes.blank(origin_s + MINUTE_S * present)
+    for part, number in zip(reversed(parts), reversed(numbers), strict=True):
+        row, place = np.nonzero(~np.isnan(part.values))
+        cells = present.searchsorted(number)[row], place
+        joined.values[cells] = part.values[row, place]
+        joined.weights_s[cells] = part.weights_s[row, place]
+    for name in OF_BOTH:
+        silent = np.isnan(joined.values[:, PLACE[name]])
+        for array in (joined.values, joined.weights_s):
+            array[silent, PLACE[name]] = array[silent, PLACE[f"monitor_{name}"]]
+    return joined
+
+
+def _steps(by_minute: Minutes, origin_s: float, minutes: int) -> np.ndarray:
+    """Totals are summed, and the rest is averaged by its usable time."""
+    number = np.rint((by_minute.start_s - origin_s) / MINUTE_S) // minutes
+    steps, first = np.unique(number, return_index=True)
+    known = ~np.isnan(by_minute.values)
+    weights_s = np.where(known, np.fmax(by_minute.weights_s, np.finfo(float).eps), 0)
+    sums = np.add.reduceat(np.where(known, by_minute.values, 0) * weights_s, first)
+    total_s = np.add.reduceat(weights_s, first)
+    divisor = np.where(np.isin(COLUMNS, TOTALS), 1, total_s)
+    values = np.divide(sums, divisor, out=np.full_like(sums, np.nan), where=total_s > 0)
+    return np.c_[origin_s + MINUTE_S * minutes * steps, values]

@@ -1,0 +1,139 @@
+from dataclasses import replace
+from datetime import UTC, datetime
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import physiotorch as pt
+from physiotorch.records import corrupt
+from tests.helpers import run, save_record
+
+STORED = Path(__file__).parents[1] / "compatibility/stored"
+START = datetime(2024, 3, 5, 10)
+
+
+def save_table(path, record, start):
+    table = pd.DataFrame({channel.name: channel.samples for channel in record.channels})
+    time = start + pd.to_timedelta(table.index / record.channels[0].fs, "s")
+    table.set_axis(time).to_csv(path, index_label="time")
+
+
+def monitor(minutes):
+    numerics = {"HR": [0] + [100] * (minutes - 1), "ABPMean": [50] * minutes, "NBPMean": [99] * minutes}
+    return pt.Record.from_arrays(numerics, fs=1 / 60)
+
+
+@pytest.fixture(scope="module")
+def ward(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("ward")
+    record = pt.simulate(240, fs=125, heart_rate=(60, 120), pauses=[(20, 26)]).record
+    for channel in record.channels:
+        record = corrupt(record, channel.name, "interruption", 130, 175)
+    renamed = (replace(channel, name=name) for channel, name in zip(record.channels, ["V1", "ART", "PPG"], strict=True))
+    save_table(folder / "=stay.csv", replace(record, channels=tuple(renamed)), START)
+    save_table(folder / "=stayn.csv", monitor(8), START - pd.Timedelta(minutes=2))
+    save_record(folder, "007", pt.simulate(90, fs=125, second_lead=True).record)
+    save_record(folder, "alone", monitor(5))
+    (folder / "broken.hea").write_text("nonsense")
+    (folder / "who.csv").write_text("record,subject\n=stay,A\n=stayn,A\n007,B\n")
+    return folder
+
+
+@pytest.fixture(scope="module", params=["csv", "parquet"])
+def results(ward, tmp_path_factory, request):
+    out = tmp_path_factory.mktemp("out")
+    assert run("score", ward, "--out", out, f"output.format={request.param}", "--subjects", ward / "who.csv") == 1
+    return pt.read_results(out)
+
+
+def test_tables_cover_all_records_in_the_same_columns(results):
+    assert results.summary.set_index("record").subject.to_dict() == {
+        "007": "B", "=stay": "A", "=stayn": "A", "alone": "alone", "broken": "broken"
+    }  # fmt: skip
+    assert results.summary.subject_is_guessed.tolist() == [False] * 3 + [True] * 2
+    beats = results.beats()
+    assert (
+        beats.groupby("record").size().to_dict()
+        == results.summary.query("beats > 0").set_index("record").beats.to_dict()
+    )
+    np.testing.assert_allclose(beats[["weight_ecg", "weight_abp", "weight_ppg"]].sum(axis=1), 1, atol=1e-3)
+    (pause,) = results.episodes().query("rhythm == 'pause'").itertuples()
+    assert (pause.record, pause.subject) == ("=stay", "A")
+    assert (pause.time - START).total_seconds() == pytest.approx(pause.start_s, abs=1e-3)
+    assert results.beats("007").time.isna().all()
+    assert set(results.windows().kind) == set(results.pulses().kind) == {"abp", "ppg"}
+
+
+def test_steps_are_weighted_by_usable_time(results, ward):
+    minutes = pt.analyze(pt.read(ward / "=stay.csv")).trends
+    step = results.trends(minutes=4, record="=stay").set_index("start_s").loc[0]
+    assert step.mean_abp == pytest.approx(np.average(minutes.mean_ART, weights=minutes.usable_ART), abs=1e-3)
+    assert step.heart_rate == pytest.approx(np.average(minutes.heart_rate, weights=minutes.usable_V1), abs=0.5)
+    assert abs(step.heart_rate - minutes.heart_rate.mean()) > 1
+    assert (step.beats, step.usable_ecg) == (minutes.beats.sum(), pytest.approx(minutes.usable_V1.mean(), abs=1e-3))
+    assert results.trends(60).set_index("record").waveform_s["007"] == 90
+
+
+def test_the_monitors_numerics_fill_in_and_count_once(results):
+    trends = results.trends()
+    assert set(trends.record) == {"007", "=stay", "alone"}
+    stay = trends[trends.record == "=stay"]
+    assert stay.time.tolist() == list(pd.date_range("2024-03-05 09:58", periods=8, freq="min"))
+    assert stay.beats.notna().tolist() == (stay.mean_abp != 50).tolist() == [False] * 2 + [True] * 4 + [False] * 2
+    assert stay.monitor_heart_rate.fillna(0).tolist() == [0] + [100] * 7
+    assert results.trends(60, "alone")[["heart_rate", "mean_abp"]].to_numpy().tolist() == [[100, 50]]
+
+
+def test_numerics_of_another_name_go_by_subject_and_clock(tmp_path):
+    start = START.replace(tzinfo=UTC)
+    save_table(tmp_path / "waves.csv", pt.simulate(120, fs=125).record, start + pd.Timedelta(minutes=1))
+    save_table(tmp_path / "vitals.csv", monitor(5), start)
+    assert run("score", tmp_path / "waves.csv", tmp_path / "vitals.csv", "--out", tmp_path / "out") == 0
+    trends = pt.read_results(tmp_path / "out", {"waves": "A", "vitals": "A"}).trends().sort_values("time")
+    assert trends.record.tolist() == ["vitals", "waves", "waves", "vitals", "vitals"]
+    assert trends.time.tolist() == list(pd.date_range(start, periods=5, freq="min"))
+
+
+def test_mimics_numerics_join_their_stay(data, tmp_path):
+    assert run("score", data / "formats/multi-segment/s25047", "--out", tmp_path) == 0
+    trends = pt.read_results(tmp_path).trends()
+    assert (trends.record.nunique(), len(trends)) == (1, 73)
+    assert (trends.heart_rate - trends.monitor_heart_rate)[trends.usable_ecg == 1].abs().median() < 3
+
+
+@pytest.mark.parametrize("release", ["0.1.0", "0.2.0"])
+def test_the_folders_of_earlier_releases_open(release):
+    results = pt.read_results(STORED / release / "out")
+    trends = results.trends(60)
+    np.testing.assert_allclose(trends[["heart_rate", "beats"]], results.summary[["heart_rate", "beats"]], atol=0.01)
+    np.testing.assert_allclose(trends[["mean_abp", "usable_ppg"]], [[90.25, 1], [89.65, 0.75]], atol=0.01)
+    assert results.beats("bed").weight_ecg.between(0.3, 0.8).all()
+    assert results.alarms().verdict.tolist() == ["false", "true"]
+    assert set(results.forecasts().subject) == {"trend", "trend_2"}
+    with pytest.warns(UserWarning, match="a release without episodes"):
+        assert results.episodes().empty
+
+
+def test_wrong_calls_are_explained(results, tmp_path):
+    causes = {
+        "expected the --out": lambda: pt.read_results(tmp_path),
+        "lists no record 'bed'": lambda: results.beats("bed"),
+        "broken has failed": lambda: results.beats("broken"),
+        "whole number": lambda: results.trends(0.5),
+        "no results of `physiotorch predict`": results.predictions,
+    }
+    for cause, call in causes.items():
+        with pytest.raises(ValueError, match=cause):
+            call()
+
+
+def test_a_new_table_of_subjects_computes_nothing_again(ward, tmp_path, capsys):
+    run("score", ward / "007", "--out", tmp_path)
+    assert run("score", ward / "007", "--out", tmp_path, "--subjects", ward / "who.csv") == 0
+    log = capsys.readouterr()
+    assert "(1 already were)" in log.out
+    assert "2 rows match no record" in log.err
+    assert pt.read_results(tmp_path).summary.subject.tolist() == ["B"]
+    assert run("score", ward / "007", "--out", tmp_path, "--subjects", tmp_path / "absent.csv") == 2
