@@ -1,6 +1,7 @@
 import pytest
 import torch
 
+import physiotorch as pt
 from physiotorch import StreamingSegmenter
 from physiotorch.evaluation.beat_metrics import boundary_errors_s
 from physiotorch.records import corrupt, simulate
