@@ -85,16 +85,14 @@ class _Reading:
                 dense[places.item, places.channel] = rows
         return dense
 
-    @torch.no_grad()
     def align(self, in_leads: ChannelOutput, in_pulses: ChannelOutput, qrs: Tensor) -> tuple[Tensor, Tensor]:
         # Squared once more: in a noisy lead the network follows the pulses, at their usual delay.
         ecg_weight = self.by_channel(channel_weight(in_leads, self.leads), None).amax(1).square()
         pulse_weight = channel_weight(in_pulses, self.pulses)
         usual_s = usual_delay(self.signals)[self.of_pulses.item, self.of_pulses.channel] / FS
-        with full_precision(qrs.device):
-            self.delays = measure_delays(
-                qrs.sigmoid(), ecg_weight, in_pulses.peak.sigmoid(), pulse_weight, self.pulses.item, usual_s
-            )
+        self.delays = measure_delays(
+            qrs.sigmoid(), ecg_weight, in_pulses.peak.sigmoid(), pulse_weight, self.pulses.item, usual_s
+        )
         return self.delays.delay, self.delays.agreement
 
 
@@ -103,7 +101,12 @@ def extract_features(network: BeatNetwork, signals: Signals) -> Tensor:
     length = signals.samples.shape[-1]
     with full_precision(signals.device), torch.no_grad():  # the filters have no weights
         reading = _Reading(pad(signals, -length % CELL))
-    features = network.extract_features(reading.leads, reading.pulses, len(signals), reading.align)
+
+    def align(in_leads: ChannelOutput, in_pulses: ChannelOutput, qrs: Tensor) -> tuple[Tensor, Tensor]:
+        with full_precision(signals.device), torch.no_grad():  # a delay is a whole number of frames
+            return reading.align(in_leads, in_pulses, qrs)
+
+    features = network.extract_features(reading.leads, reading.pulses, len(signals), align)
     return features[:, : math.ceil(length / FRAME)]
 
 

@@ -12,6 +12,7 @@ from omegaconf import DictConfig, OmegaConf, open_dict
 
 from physiotorch.files import digest
 from physiotorch.models import Model
+from physiotorch.ranks import patient_ranks
 from physiotorch.training.callbacks import SeedEachEpoch
 from physiotorch.training.checkpoints import (
     RECORDS,
@@ -43,6 +44,9 @@ def train(cfg: DictConfig, folder: Path, run_id: str) -> float:
     module = _fit(cfg, data, folder, run_id, Destination(folder / MODEL_FILE))
     if cfg.get("rhythm") and is_complete(folder, module.trainer):
         _fit_rhythm_network(cfg, data, module.best, folder)
+    # gloo's threads free the last tensors a little later, and abort a rank that has begun to exit by then.
+    with patient_ranks() as ranks:
+        ranks.wait()
     return module.best_loss
 
 

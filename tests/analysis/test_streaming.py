@@ -35,7 +35,7 @@ def test_delay_and_memory_are_bounded():
     for chunk in bed(1)[0].split(25, -1):
         assert (received / FS - segmenter.push(chunk).time_s < segmenter.MAX_DELAY_S).all()
         received += 25
-        assert segmenter._beds[0].samples.shape[-1] < 55 * FS
+        assert max(len(channel.samples) for channel in segmenter._beds[0].channels) < 55 * FS
 
 
 def test_beds_are_independent():

@@ -1,4 +1,5 @@
 import json
+import re
 
 import numpy as np
 import pandas as pd
@@ -44,7 +45,23 @@ def test_the_loss_falls_and_the_worst_windows_are_drawn(fit):
     log = events(fit("run", *SMALL, "data.batches=25", "data.batch_size=8"))
     first, second = (point.value for point in log.Scalars("loss/train"))
     assert second < 0.9 * first
-    assert {"worst_windows/1", "worst_windows/6"} <= set(log.Tags()["images"])
+    assert log.Tags()["images"] == ["worst_windows/1"]  # one for each validation record
+
+
+def test_fine_tuning_reports_the_score_of_the_validation_records_as_they_are(fit, capsys, tmp_path):
+    log = events(fit("run", *SMALL, NO_FIGURES, "init=shipped", "model.optimizer.lr=0.001"))
+    printed = capsys.readouterr().out
+    validation_record = re.search(r"validation, 4: 1 subjects \((.*)\)", printed)[1]
+    assert run("evaluate", "beats", tmp_path / "cache/simulated-beats/4" / validation_record) == 0
+    evaluated = float(re.search(r"robust: score ([\d.]+)", capsys.readouterr().out)[1])
+
+    before = float(re.search(r"before fine-tuning: validation_score ([\d.]+)", printed)[1])
+    after = float(re.search(r"^validation_score ([\d.]+)", printed, re.MULTILINE)[1])
+    assert before == pytest.approx(evaluated, abs=0.5)
+    assert min(before, after) > 97
+    assert "fine-tuning with a learning rate of 0.001" in printed
+    assert log.Scalars("initial/validation_score")[0].value == pytest.approx(before, abs=1e-3)
+    assert 0 < max(point.value for point in log.Scalars("learning_rate")) <= 0.0011
 
 
 def test_a_stopped_run_ends_as_an_unbroken_one(fit):

@@ -54,7 +54,8 @@ def test_the_best_model_is_chosen_by_validation_or_else_by_the_objective(fit, tm
         assert found.log_evidence / found.sequences == pytest.approx(-module.best_loss)
 
 
-def test_the_progress_bar_counts_no_epochs_below_zero(fit, capsys):
+def test_the_progress_bar_counts_no_epochs_below_zero(fit, capsys, monkeypatch):
+    monkeypatch.setattr("sys.stdout.isatty", lambda: True)
     fit("run", *SMALL, "model.restarts=1", "trainer.enable_progress_bar=true", "~callbacks.figures")
     printed = capsys.readouterr().out
     assert "Epoch 4" in printed
