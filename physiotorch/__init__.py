@@ -21,8 +21,9 @@ if TYPE_CHECKING:
     from physiotorch.beats import Beats
     from physiotorch.datasets import WindowDataset
     from physiotorch.forecast import Forecast, predict_pressure, rolling_forecast
+    from physiotorch.inputs import read
     from physiotorch.quality import Quality
-    from physiotorch.records import Record, RecordError, read, simulate
+    from physiotorch.records import Record, RecordError, simulate
     from physiotorch.results import read_results
     from physiotorch.signals import Signals
     from physiotorch.training.windows import WindowDataModule
@@ -77,6 +78,8 @@ def __getattr__(name: str) -> Any:
     """Import on first use, so that `--help` does not wait for torch."""
     if name in ("dtw", "nn", "trends", *PACKAGES):
         return import_module(f"physiotorch.{name}")
+    if name == "read":
+        return import_module("physiotorch.inputs").read
     if name == "WindowDataModule":  # only this one needs Lightning
         return import_module("physiotorch.training.windows").WindowDataModule
     if name in __all__:

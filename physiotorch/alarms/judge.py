@@ -21,9 +21,10 @@ from physiotorch.alarms.types import AlarmType, time_of, type_of
 from physiotorch.analysis.batch import Analyzer, BeatChoice, QualityChoice
 from physiotorch.batching import Table, batch_size, map_alike
 from physiotorch.devices import choose_device, download, full_precision
+from physiotorch.inputs import settle_kinds
 from physiotorch.models import load_model, on_device
 from physiotorch.records import Record, Source
-from physiotorch.records.record import cardiac_channels, require_source, view
+from physiotorch.records.record import cardiac_channels, view
 
 DEFAULT = "evidence"
 MEMORY_FACTOR = 2  # an alarm's strip holds more than a span of the segmenter does
@@ -38,7 +39,7 @@ class Alarm(NamedTuple):
     @classmethod
     def of(cls, source: Source, alarm_type: str | None, alarm_time: float | None, history_s: float) -> "Alarm":
         """Only `history_s` before the alarm are read."""
-        require_source(source)
+        source = settle_kinds(source)
         end_s, chosen = time_of(source, alarm_time), type_of(source, alarm_type)
         return cls(replace(view(source, end_s - history_s, end_s), name="", comments=()), chosen)
 

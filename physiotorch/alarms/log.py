@@ -14,10 +14,13 @@ from physiotorch.alarms.published.rules import ReportRules
 from physiotorch.analysis.batch import Analyzer, BeatChoice, QualityChoice
 from physiotorch.batching import each_alone_on_failure
 from physiotorch.devices import choose_device
-from physiotorch.records import Source, find_records, open_record
+from physiotorch.inputs import open_input, settle_kinds
+from physiotorch.records import Source, find_records
 from physiotorch.records.clock import frame_of
+from physiotorch.records.layout import GivenLayout, load_layout
 from physiotorch.records.lists.matching import match_records
-from physiotorch.records.reading import Origin, require_origin
+from physiotorch.records.notes import Origin
+from physiotorch.records.reading import require_origin
 
 COLUMNS = ("alarm_type", "alarm_time_s", "p_true", "verdict", "reason", "status")
 ALARMS_AT_ONCE = 256
@@ -33,6 +36,7 @@ def judge_alarm_log(
     origin: Origin | None = None,
     beat_model: BeatChoice = None,
     quality_model: QualityChoice = None,
+    layout: GivenLayout = None,
 ) -> pd.DataFrame:
     """Judge each alarm of a log. Of a record on disk, only the minutes before its alarms are read.
 
@@ -41,7 +45,7 @@ def judge_alarm_log(
         log: a table, or its file, with the columns `record`, `type`, and `time_s` or else `time` by the clock.
             Columns of the date, of AM and PM and of the time zone are used where there are any.
         method, model, device, beat_model, quality_model: as for `judge_alarm`.
-        origin: as for `open_record`, for the records that are given as files.
+        origin, layout: as for `read`, for the records that are given as files.
 
     Returns:
         A row for each alarm, in the log's order: `record`, `alarm_type`, `alarm_time_s`, `p_true`, `verdict`, `reason`
@@ -55,6 +59,7 @@ def judge_alarm_log(
         ['false', 'true']
     """
     require_origin(origin)
+    settings = load_layout(layout)
     judge = Judge.choose(method, model, Analyzer.choose(beat_model, quality_model))
     target = choose_device(device)
     entries = read_log(log)
@@ -69,7 +74,7 @@ def judge_alarm_log(
         for number, members in by_record.items():
             try:
                 record = named[number][1]
-                source = open_record(record, origin=origin) if isinstance(record, Path) else record
+                source = open_input(record, origin, settings) if isinstance(record, Path) else settle_kinds(record)
             except (OSError, ValueError) as error:
                 yield from ((i, entries[i].request.failed(error)) for i in members)
             else:

@@ -16,6 +16,7 @@ from physiotorch.analysis.usable import usable_seconds, with_unusable
 from physiotorch.batching import map_nested
 from physiotorch.beats import Beats
 from physiotorch.devices import choose_device
+from physiotorch.inputs import settle_kinds
 from physiotorch.quality import Quality
 from physiotorch.records import Record, RecordError, Source
 from physiotorch.records.record import require_record
@@ -159,7 +160,7 @@ def assess(
     if isinstance(records, Record):
         return assess([records], model=model, device=device)[0]
     analyzer = Analyzer.choose(quality_model=model)
-    sections = analyze_records(analyzer, list(records), choose_device(device), Parts.QUALITY)
+    sections = analyze_records(analyzer, _settled(records), choose_device(device), Parts.QUALITY)
     return [section.quality.result() for section in sections]
 
 
@@ -181,6 +182,7 @@ def minute_trends(record: Record, beats: Beats | None = None, quality: Quality |
         >>> pt.minute_trends(pt.simulate(130).record).start_s.tolist()
         [0.0, 60.0, 120.0]
     """
+    record = settle_kinds(record)
     beats, quality, arrival_s = _completed(record, beats, quality)
     usable = usable_seconds(beats, quality)
     beats = with_unusable(beats, usable)
@@ -205,7 +207,7 @@ def pulse_arrivals(record: Record, beats: Beats | None = None, quality: Quality 
         >>> pt.pulse_arrivals(pt.simulate(30).record).arrival_s.between(0.05, 0.5).mean().item() > 0.9
         True
     """
-    _, quality, arrival_s = _completed(record, beats, quality)
+    _, quality, arrival_s = _completed(settle_kinds(record), beats, quality)
     return quality.pulses.assign(arrival_s=arrival_s)
 
 
@@ -213,8 +215,6 @@ def analyze_records(
     analyzer: Analyzer, records: Sequence[Record], device: torch.device, parts: Parts = WHOLE
 ) -> list[Section]:
     """Each record as one section."""
-    for record in records:
-        require_record(record)
     limits = [span_limits(record) for record in records]
     spans = [[read_span(record, *pair) for pair in pairs] for record, pairs in zip(records, limits, strict=True)]
     results = map_nested(lambda flat: analyze_spans(analyzer, flat, device, parts), spans)
@@ -227,11 +227,17 @@ def check_duration(source: Source) -> None:
 
 
 def _long_enough(records: Sequence[Record]) -> list[Record]:
+    records = _settled(records)
+    for record in records:
+        check_duration(record)
+    return records
+
+
+def _settled(records: Sequence[Record]) -> list[Record]:
     records = list(records)
     for record in records:
         require_record(record)
-        check_duration(record)
-    return records
+    return [settle_kinds(record) for record in records]
 
 
 def _completed(record: Record, beats: Beats | None, quality: Quality | None) -> tuple[Beats, Quality, np.ndarray]:

@@ -1,6 +1,6 @@
 """The job of `forecast`."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -59,7 +59,11 @@ class Forecasting(Job):
         if isinstance(last := steps[-1], Forecast):
             summary["valid_history_min"] = last.unit_min * int(last.history_mmhg.isfinite().sum())
         summary["message"] = rows_of(last)[0]["warning"]
+        summary["pressures"] = sorted({step.channel for step in steps if isinstance(step, Forecast)})
         return Outcome(summary, [row for step in steps for row in self._rows(step)])
+
+    def used_channels(self, source: Source, summary: Mapping[str, Any]) -> Sequence[str]:
+        return summary["pressures"]
 
     def _rows(self, step: Forecast | Refusal) -> Iterator[dict[str, Any]]:
         if not isinstance(step, Forecast):

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import torch
 
 from physiotorch.records import Found, Record, Source
+from physiotorch.records.record import cardiac_channels, outline
 
 SUMMARY_FILE = "summary.csv"
 
@@ -25,7 +26,7 @@ class Job:
     out: Path
     table_format: str
     device: torch.device
-    reading: Mapping[str, Any] = field(default_factory=dict, kw_only=True)  # options of `open_record`
+    reading: Mapping[str, Any] = field(default_factory=dict, kw_only=True)  # options of `read`
 
     command: ClassVar[str]
     computes_outside_batches: ClassVar[bool] = False  # if `load` or `finish` use the device, they need its process
@@ -80,6 +81,10 @@ class Job:
     def finish(self, found: Found, source: Source, results: Iterable[Any]) -> Outcome:
         """Join the results of a record's parts, and write its files."""
         raise NotImplementedError
+
+    def used_channels(self, source: Source, summary: Mapping[str, Any]) -> Sequence[str]:
+        """Those that the results are from. `summary` is that of `finish`."""
+        return [channel.name for channel in cardiac_channels(outline(source))]
 
     def failure(self, path: Path, message: str) -> Outcome:
         return Outcome({"status": "failed", "message": message})

@@ -5,12 +5,14 @@ import re
 import numpy as np
 
 from physiotorch.analysis.trends import Minutes
-from physiotorch.forecast.channels import DEVICE, SITE, pressure_channels
+from physiotorch.forecast.channels import is_assumed, pressure_channels
 from physiotorch.records import Channel, Kind, Source
 from physiotorch.records.clock import Columns, timed
-from physiotorch.records.kinds import mmhg_per, words_of
+from physiotorch.records.kinds import ARTERIAL_SITE as SITE
+from physiotorch.records.kinds import letters_of
 from physiotorch.records.limits import MINUTE_S
 from physiotorch.records.record import outline, start_time_of, view
+from physiotorch.records.units import mmhg_per
 from physiotorch.signals.spans import Limits
 
 # Against a name's letters, after any device's name. The mean pressure is the one that a forecast would use.
@@ -26,9 +28,10 @@ NAMES = {
 def monitor_channels(source: Source) -> dict[str, list[str]]:
     """For each column, the channels that give it. Columns without any are left out."""
     numerics = outline(source).only(Kind.NUMERIC).channels
-    letters = {channel.name: words_of(DEVICE.sub("", channel.name)).replace(" ", "") for channel in numerics}
+    letters = {channel.name: letters_of(channel.name) for channel in numerics}
     channels = {column: [name for name in letters if form.fullmatch(letters[name])] for column, form in NAMES.items()}
-    channels["mean_abp"] = [name for name in pressure_channels(source).trends if name in letters]
+    means = pressure_channels(source).trends
+    channels["mean_abp"] = [channel.name for channel in numerics if channel.name in means and not is_assumed(channel)]
     return {column: names for column, names in channels.items() if names}
 
 

@@ -1,6 +1,6 @@
 """The job of `predict`."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 
 from physiotorch.archive.job import Job, Outcome
+from physiotorch.datasets.store import choose_channels
 from physiotorch.records import Found, Source
+from physiotorch.records.record import outline
 from physiotorch.results.writing import table_writer
 from physiotorch.windows.prediction import Part, Predicted, Predictor
 
@@ -34,6 +36,9 @@ class Predicting(Job):
 
     def compute(self, loaded: Sequence[Part]) -> list[Predicted]:
         return self.predictor.predict(loaded, self.device)
+
+    def used_channels(self, source: Source, summary: Mapping[str, Any]) -> Sequence[str]:
+        return list(filter(None, choose_channels(outline(source), self.predictor.network.channels)))
 
     def record_files(self, name: str) -> list[str]:
         return [f"{name}.predictions.{self.table_format}"]

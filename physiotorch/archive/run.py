@@ -53,7 +53,7 @@ def _run(job: Job, inputs: Sequence[Path], resources: Resources, subjects: Path 
         return sum_up(job, outcomes, earlier, ending)
 
     def plan_shards() -> list[list[Member]]:
-        records = without_lists(_find(inputs), subjects)
+        records = without_lists(find_inputs(inputs), subjects)
         listed = _read_subjects(subjects, records)
         members, finished = plan(job, host.receipts, records, resources.loaders)
         subject_cells.update(
@@ -80,13 +80,15 @@ def _run(job: Job, inputs: Sequence[Path], resources: Resources, subjects: Path 
     return ranks.from_first(lambda: finish("Done"))
 
 
-def _find(inputs: Sequence[Path]) -> list[Found]:
+def find_inputs(inputs: Sequence[Path]) -> list[Found]:
     found, passed_over = search(inputs)
     if passed_over:
         named = ", ".join(map(str, passed_over[:NAMED_FILES])) + ", ..." * (len(passed_over) > NAMED_FILES)
-        warn(f"passed over {len(passed_over)} tables that are .txt or name no signal, and were no input: {named}")
+        warn(f"passed over {len(passed_over)} files that are .txt or name no signal, and were no input: {named}")
     if not found:
-        raise WrongInputs(f"no WFDB record (.hea), EDF file or table in {', '.join(map(str, inputs)) or 'the call'}")
+        raise WrongInputs(
+            f"no WFDB record (.hea), EDF file, table or arrays in {', '.join(map(str, inputs)) or 'the call'}"
+        )
     return found
 
 

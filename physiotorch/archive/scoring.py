@@ -31,8 +31,7 @@ from physiotorch.quality.result import window_columns
 from physiotorch.quality.tables import Graded
 from physiotorch.records import Found, Record, Source
 from physiotorch.records.clock import Columns
-from physiotorch.records.record import cardiac_channels, outline, start_time_of
-from physiotorch.results.kinds import describe_channels
+from physiotorch.records.record import outline, start_time_of
 from physiotorch.results.writing import table_writer, write_table
 from physiotorch.signals.spans import Limits, Span, read_span, sparse_limits
 
@@ -51,7 +50,7 @@ class Scoring(Job):
     command = "score"
     summary_columns: ClassVar[tuple[str, ...]] = (
         *("duration_s", "beats", "heart_rate"),
-        *("usable_share", "good_share", "fibrillation_s", "channels"),
+        *("usable_share", "good_share", "fibrillation_s"),
     )
     result_types: ClassVar[tuple[type, ...]] = (SpanAnalysis, Piece, Beats, Graded, Grades)
 
@@ -113,7 +112,6 @@ class Scoring(Job):
             "usable_share": beats.usable_share,
             "good_share": good_share,
             "fibrillation_s": math.nan if self.analyzer.classic else float(beats.fibrillation_s.diff().sum()),
-            "channels": describe_channels(cardiac_channels(outline(source))),
         }
 
     def _table_file(self, name: str, kind: str) -> str:

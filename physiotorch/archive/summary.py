@@ -13,14 +13,21 @@ from physiotorch.archive.common_files import CommonFiles
 from physiotorch.archive.job import SUMMARY_FILE, Job, Outcome
 from physiotorch.archive.outputs import FOLDER
 from physiotorch.legacy.outputs import command_of
-from physiotorch.records import Found, Source
+from physiotorch.records import Channel, Found
 from physiotorch.records.clock import time_cell
+from physiotorch.records.kinds import SLOWEST_WAVEFORM_HZ
+from physiotorch.records.layout import named_channels
+from physiotorch.records.notes import Opened
 from physiotorch.records.record import outline, start_time_of
 from physiotorch.records.subjects import subject_of
+from physiotorch.records.units import is_called
+from physiotorch.results.kinds import describe_channels
 from physiotorch.results.reading import FORMAT_VERSION
 from physiotorch.results.writing import write_table
 
-RESERVED_BYTES = (65_536, 1024)  # in all, and for each record
+RESERVED_BYTES = (65_536, 2048)  # in all, and for each record
+EMPTY_RESULTS = ("no usable signal", "no beats")
+NAMED_CHANNELS = 3
 
 
 def reserve_room(job: Job, records: int) -> None:
@@ -31,14 +38,43 @@ def reserve_room(job: Job, records: int) -> None:
     _reserve(job).write_bytes(b"\xff" * (RESERVED_BYTES[0] + RESERVED_BYTES[1] * records + copy_bytes))
 
 
-def described(job: Job, found: Found, source: Source, summary: dict[str, Any], remark: str) -> dict[str, Any]:
-    """A job's cells of a record, with those that every summary has, and which of the `--kind` channels it holds."""
+def described(job: Job, found: Found, opened: Opened, summary: dict[str, Any]) -> dict[str, Any]:
+    """A job's cells of a record, with those that every summary has, and which of the names in its options it holds."""
+    source, notes = opened
+    channels = outline(source).channels
+    used = job.used_channels(source, summary)
+    unused = [channel for channel in channels if channel.name not in used]
+    passed_over = [describe_channels(unused), *(f"{name} ({reason})" for name, reason in notes.skipped.items())]
+    message = summary.get("message", "")
+    advice = _advice(unused) if message.startswith(EMPTY_RESULTS) else ""
+    names = [*notes.original_names, *notes.original_names.values(), *notes.skipped]
     return summary | {
-        "message": "; ".join(filter(None, [summary.get("message"), remark])),
+        "message": "; ".join(filter(None, [message, advice, opened.remark])),
         "start_time": time_cell(start_time_of(source), 0).get("time"),
         "subject": subject_of(source, "", found.path),
-        "kinds": [name for name in job.reading.get("kinds", ()) if name in outline(source)],
+        "channels": describe_channels([channel for channel in channels if channel.name in used]),
+        "passed_over": "; ".join(filter(None, passed_over)),
+        "kinds": [given for given in _named_in_options(job) if any(is_called(name, given) for name in names)],
     }
+
+
+def _advice(unused: Sequence[Channel]) -> str:
+    """For a record that gave nothing."""
+    if waveforms := [channel.name for channel in unused if channel.fs >= SLOWEST_WAVEFORM_HZ]:
+        return (
+            f"if {' or '.join(waveforms[:NAMED_CHANNELS])} is an ECG, a pressure or a PPG, say so with "
+            f"--kind '{waveforms[0]}=ecg' (or abp, ppg) or with --layout; physiotorch info shows why it was passed over"
+        )
+    if unused:
+        fastest_hz = max(channel.fs for channel in unused)
+        return f"at {fastest_hz:.3g} Hz its numerics suit only forecast; if that rate is wrong, give --fs or --layout"
+    return ""
+
+
+def _named_in_options(job: Job) -> dict[str, str]:
+    """The channels that the call describes, each with the option that does."""
+    by_layout = dict.fromkeys(sorted(named_channels(job.reading.get("layout", {}))), "--layout")
+    return by_layout | dict.fromkeys(job.reading.get("kinds", ()), "--kind")
 
 
 def failure(job: Job, found: Found, message: str, releases: Set[str]) -> Outcome:
@@ -69,8 +105,10 @@ def sum_up(job: Job, outcomes: Mapping[str, Outcome], earlier: int, ending: str)
     path, summaries = write_tables(job, outcomes), [outcome.summary for outcome in outcomes.values()]
     done = sum(summary.get("status") != "failed" for summary in summaries)
     print(f"{ending} {done} of {len(outcomes)} records{f' ({earlier} already were)' if earlier else ''}: {path}")
-    if unused := set(job.reading.get("kinds", ())).difference(*(summary.get("kinds", ()) for summary in summaries)):
-        warn(f"--kind had no effect on {', '.join(sorted(unused))}: no record that was done has such a channel")
+    met = {name for summary in summaries for name in summary.get("kinds", ())}
+    for option in ("--kind", "--layout"):
+        if unmet := sorted(name for name, by in _named_in_options(job).items() if by == option and name not in met):
+            warn(f"{option} had no effect on {', '.join(unmet)}: no record that was done has such a channel")
     rows = [*(row for outcome in outcomes.values() for row in outcome.rows), *job.other_rows()]
     if failed := sum(row.get("status") == "failed" for row in rows):
         print(f"failed: {failed} of the {len(rows)} rows of {job.command}.{job.table_format}", file=sys.stderr)
@@ -101,6 +139,7 @@ def write_summary(job: Job, outcomes: Mapping[str, Outcome]) -> list[dict[str, A
     table = _frame(rows, ("status", "message", *job.summary_columns, "start_time", "subject"))
     releases = [row["version"] or "" for row in rows]
     table = table.assign(format_version=FORMAT_VERSION, command=job.command, version=releases)
+    table = table.join(_frame(rows, ("channels", "passed_over")).drop(columns="record"))
 
     common = CommonFiles(job.out, job.command)
     kept = _kept_summary(job)

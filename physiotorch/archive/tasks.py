@@ -14,9 +14,10 @@ from physiotorch.archive.receipts import Receipts
 from physiotorch.archive.shards import Member
 from physiotorch.archive.summary import described, failure, warn
 from physiotorch.devices import is_out_of_memory
+from physiotorch.inputs.reading import open_settled
 from physiotorch.records import Source
 from physiotorch.records.errors import explain
-from physiotorch.records.reading import open_with_remark
+from physiotorch.records.notes import Opened
 
 LONG_PARTS = 64  # six hours
 # A job without files for each record may read only seconds of it. Hashing this much takes about as long as that job.
@@ -42,8 +43,7 @@ class Task:
 
     member: Member
     shard: int
-    source: Source | None = None
-    remark: str = ""  # on how it was read
+    opened: Opened | None = None
     parts: Sequence[Any] = (None,)
     results: list[Any] | Checkpoint = field(default_factory=list)
     pending: int = 1  # parts
@@ -52,6 +52,10 @@ class Task:
     @property
     def path(self) -> Path:
         return self.member.found.path
+
+    @property
+    def source(self) -> Source | None:
+        return self.opened.source if self.opened else None
 
     def add(self, results: Sequence[Any]) -> None:
         self.pending -= len(results)
@@ -78,8 +82,8 @@ class Host(NamedTuple):
     def open(self, task: Task) -> Task:
         try:
             task.member = task.member._replace(origin=self._cleared_origin(task.member))
-            task.source, task.remark = open_with_remark(task.path, **self.job.reading)
-            task.parts = self.job.parts(task.source, task.path)
+            task.opened = open_settled(task.path, **self.job.reading)
+            task.parts = self.job.parts(task.opened.source, task.path)
             if self.job.result_types and len(task.parts) > LONG_PARTS:
                 checkpoint = self._checkpoint(task)
                 checkpoint.resume(len(task.parts))
@@ -119,16 +123,17 @@ class Host(NamedTuple):
 
     def _publish(self, task: Task) -> Outcome:
         found, origin, _, outputs, _ = task.member
+        opened = task.opened
+        assert opened is not None
 
         def write(drafting_job: Job) -> Outcome:
-            assert task.source is not None
-            outcome = drafting_job.finish(found, task.source, task.results)
-            return outcome._replace(summary=described(self.job, found, task.source, outcome.summary, task.remark))
+            outcome = drafting_job.finish(found, opened.source, task.results)
+            return outcome._replace(summary=described(self.job, found, opened, outcome.summary))
 
         assert outputs is not None
         outcome = self.receipts.publish(found, origin, outputs, write)
-        if task.remark:
-            warn(f"{found.path}: {task.remark}")
+        if opened.remark:
+            warn(f"{found.path}: {opened.remark}")
         return outcome
 
     def _checkpoint(self, task: Task) -> Checkpoint:

@@ -7,7 +7,7 @@ import sys
 from collections.abc import Sequence
 
 from physiotorch._version import __version__
-from physiotorch.cli import alarms, demo, download, evaluate, forecast, predict, report, score, train
+from physiotorch.cli import alarms, demo, download, evaluate, forecast, info, predict, report, score, train
 from physiotorch.cli.arguments import WRONG_CALL, UsageError
 
 __all__ = ["main"]
@@ -37,7 +37,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for command in (demo, score, forecast, alarms, report, evaluate, train, predict, download):
+    for command in (demo, info, score, forecast, alarms, report, evaluate, train, predict, download):
         name, summary = command.__name__.rpartition(".")[2], command.__doc__
         subparser = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         subparser.set_defaults(run=command.run)

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from physiotorch.cli.arguments import DONE, SOME_FAILED, UsageError, add_device, checking_the_call
+from physiotorch.cli.reading import add_layout_argument
 
 if TYPE_CHECKING:
     from physiotorch.records import Record
@@ -33,14 +34,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--noise", metavar="DIR", help="alarms: also add these noise records to annotated beats")
     parser.add_argument("--search", action="store_true", help="forecast: choose features and states as the paper does")
+    add_layout_argument(parser)
     add_device(parser)
 
 
 def run(args: argparse.Namespace) -> int:
     from physiotorch.devices import choose_device
 
-    reader = Reader()
     with checking_the_call():
+        reader = Reader(args.layout)
         args.device = choose_device(args.device)
         TASKS[args.task](args, reader)
     return SOME_FAILED if reader.failures else DONE
@@ -49,18 +51,22 @@ def run(args: argparse.Namespace) -> int:
 class Reader:
     """Reads folders, reporting and counting the records that fail."""
 
-    def __init__(self) -> None:
+    def __init__(self, layout: Path | None = None) -> None:
+        from physiotorch.records.layout import load_layout
+
+        self.layout = load_layout(layout)
         self.failures = 0
 
     def read(self, inputs: list[Path], annotate: Callable[[Any, "Record"], Any]) -> Iterator[tuple["Record", Any]]:
         """Each record with `annotate(found, record)`."""
-        from physiotorch.records import RecordError, find_records, read
+        from physiotorch.inputs import read
+        from physiotorch.records import RecordError, find_records
         from physiotorch.records.record import view
 
         found, failures = find_records(inputs), self.failures
         for item in found:
             try:
-                record = view(read(item.path, origin="first_row"), 0, math.inf)
+                record = view(read(item.path, origin="first_row", layout=self.layout), 0, math.inf)
                 yield record, annotate(item, record)
             except RecordError as error:
                 print(f"failed: {error}", file=sys.stderr)

@@ -17,12 +17,12 @@ from physiotorch.cli.arguments import (
     load_settings,
     split_overrides,
 )
+from physiotorch.cli.reading import add_reading_arguments, reading_options
 
 if TYPE_CHECKING:
     from physiotorch.analysis import Analyzer
 
 TABLE_FORMATS = ("csv", "parquet")
-ORIGINS = ("as_written", "first_row")  # those of `open_record`, which --help must not import
 
 
 def add_job_arguments(parser: argparse.ArgumentParser) -> None:
@@ -31,26 +31,11 @@ def add_job_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--out", required=True, type=Path, metavar="DIR", help="the folder to write to")
     parser.add_argument("--model", metavar="FILE", help="a model file or checkpoint, in place of the shipped model")
-    parser.add_argument(
-        "--fs", type=float, metavar="HZ", help="the sampling rate of tables whose time column is absent or faulty"
-    )
-    parser.add_argument(
-        "--kind",
-        action="append",
-        default=[],
-        metavar="CHANNEL=KIND",
-        help="treat the channels of this name as ecg, abp, pressure, ppg or other; may be repeated",
-    )
+    add_reading_arguments(parser)
     parser.add_argument(
         "--subjects", type=Path, metavar="FILE", help="a table with the columns record and subject, for summary.csv"
     )
     add_device(parser)
-    parser.add_argument(
-        "--origin",
-        choices=ORIGINS,
-        help="for tables whose time starts after 0: keep it as written (the default, with a warning), "
-        "or count from the first row",
-    )
 
 
 def run_command(args: argparse.Namespace, config: str, make_job: Callable[..., Any]) -> int:
@@ -70,7 +55,11 @@ def run_command(args: argparse.Namespace, config: str, make_job: Callable[..., A
         for name, value in given.items():
             if (name, value) != ("processes", 0):
                 require_positive(f"run.{name}", value)
-        common = {"out": args.out, "table_format": _table_format(settings.output.format), "reading": _reading(args)}
+        common = {
+            "out": args.out,
+            "table_format": _table_format(settings.output.format),
+            "reading": reading_options(args),
+        }
         job = make_job(settings, device=own_device(choose_device(args.device)), **common)
     try:
         return DONE if run_job(job, paths, Resources.of(job, **given), args.subjects) else SOME_FAILED
@@ -106,18 +95,3 @@ def _table_format(name: str) -> str:
     if name == "parquet" and not find_spec("pyarrow"):
         raise UsageError("output.format=parquet needs pyarrow: pip install pyarrow")
     return name
-
-
-def _reading(args: argparse.Namespace) -> dict[str, Any]:
-    from physiotorch.records.kinds import Kind, SharedKinds
-    from physiotorch.records.record import require_positive
-
-    kinds = dict(word.rpartition("=")[::2] for word in args.kind)
-    if not all(name and kind in list(Kind) for name, kind in kinds.items()):
-        raise UsageError(f"--kind takes CHANNEL=KIND with one of {', '.join(Kind)}, got {' '.join(args.kind)}")
-    if args.fs is not None:
-        require_positive("--fs", args.fs)
-    options = {"kinds": SharedKinds(kinds), "fs": args.fs}
-    if args.origin is not None:  # receipts hold these options, so the default must add no key
-        options["origin"] = args.origin
-    return options

@@ -13,6 +13,7 @@ from physiotorch.datasets.targets import Target
 from physiotorch.datasets.windows import WindowDataset
 from physiotorch.records import Found, find_records, simulate, write_beat_annotations
 from physiotorch.records.finding import fingerprint
+from physiotorch.records.layout import GivenLayout
 from physiotorch.records.lists.subjects import GivenSubjects
 from physiotorch.records.wfdb.writing import write_record
 from physiotorch.signals.rate import FS, samples
@@ -27,11 +28,17 @@ class BeatWindows(WindowDataset):
     _least_length = 1
 
     def __init__(
-        self, folder: Path, by_rule: bool, cache: Path, device: torch.device, subjects: GivenSubjects = None
+        self,
+        folder: Path,
+        by_rule: bool,
+        cache: Path,
+        device: torch.device,
+        subjects: GivenSubjects = None,
+        layout: GivenLayout = None,
     ) -> None:
         self.folder, self.by_rule = folder, by_rule
         options = {"cache": cache, "stride_s": STRIDE_S, "complete": False, "device": device, "subjects": subjects}
-        super().__init__(folder, RECORDED_CHANNELS, RECORDED_S, FS, **options)  # type: ignore[arg-type]
+        super().__init__(folder, RECORDED_CHANNELS, RECORDED_S, FS, layout=layout, **options)  # type: ignore[arg-type]
 
     @property
     def records(self) -> list[str]:

@@ -22,10 +22,12 @@ from physiotorch.dsp.grid import bridge_gaps, resample_mask
 from physiotorch.dsp.masked import runs
 from physiotorch.dsp.resampling import interpolate, resample
 from physiotorch.files import atomically, digest
+from physiotorch.inputs import open_input
 from physiotorch.quality.onsets import PULSATILE
-from physiotorch.records import Channel, Found, Kind, Record, Source, open_record
+from physiotorch.records import Channel, Found, Kind, Record, Source
 from physiotorch.records.finding import fingerprint
 from physiotorch.records.kinds import CARDIAC
+from physiotorch.records.layout import Settings
 from physiotorch.records.record import in_mmhg, outline, sample_at, start_time_of
 from physiotorch.signals.rate import WINDOW_S
 from physiotorch.signals.spans import read_span, span_limits
@@ -64,6 +66,7 @@ class Store:
     complete: bool
     grading: Analyzer | None
     targets: Sequence[Target]
+    layout: Settings
 
     @property
     def target_names(self) -> list[str]:
@@ -77,6 +80,7 @@ class Store:
             self.fs,
             self.complete,
             self.grading is not None and self.grading.identity(),
+            *filter(None, [self.layout]),
         )
         return [
             digest(settings, found.name, fingerprint(found.path), [target.identity(found) for target in self.targets])
@@ -87,7 +91,7 @@ class Store:
         """What is known of a record, which is added if it is not yet there."""
         stored = self.look_up(key) or self.add(found, key, device)
         if stored.start_time is None:
-            stored = stored.described_by(open_record(found.path, origin="first_row"))
+            stored = stored.described_by(open_input(found.path, "first_row", self.layout))
             with suppress(OSError):  # a shared cache may be read-only
                 self._descriptions.write(key, stored._asdict())
         return stored
@@ -117,7 +121,7 @@ class Store:
 
     def add(self, found: Found, key: str, device: torch.device) -> Stored:
         """Write a record's samples a span at a time, and then its description, which marks it as whole."""
-        source = open_record(found.path, origin="first_row")
+        source = open_input(found.path, "first_row", self.layout)
         names = choose_channels(outline(source), self.channels)
         stored = Stored(names, [], 0, [], []).described_by(source)
         with atomically(self.folder / f"{key}.bin") as partial, partial.open("wb") as file:

@@ -24,6 +24,7 @@ from physiotorch.devices import choose_device
 from physiotorch.records import Found, find_records
 from physiotorch.records.errors import explain
 from physiotorch.records.finding import without_lists
+from physiotorch.records.layout import GivenLayout, load_layout
 from physiotorch.records.lists.reading import GivenList
 from physiotorch.records.lists.subjects import GivenSubjects, read_subjects
 from physiotorch.records.record import require_positive
@@ -66,6 +67,7 @@ class WindowDataset(torch.utils.data.Dataset[dict[str, Any]]):
         complete: every channel has a signal throughout every window. If false, any one at each moment is enough.
         device: where the cache is computed. Windows are on the CPU.
         beat_model, quality_model: as for `analyze`. They serve `min_quality` and the detected beats.
+        layout: as for `read`.
 
     An item is a dict of `signal` (channel, time) float32 without NaN, in the channels' units and pressures in mmHg;
     `record`; `subject`; and `start_s`. If asked for, `beats` (time,) is 1 at the sample of each beat, and `marks`
@@ -104,6 +106,7 @@ class WindowDataset(torch.utils.data.Dataset[dict[str, Any]]):
         device: str | torch.device = "auto",
         beat_model: BeatChoice = None,
         quality_model: QualityChoice = None,
+        layout: GivenLayout = None,
     ) -> None:
         require_positive("fs", fs)
         self._length = _samples("length_s", length_s, fs)
@@ -121,7 +124,9 @@ class WindowDataset(torch.utils.data.Dataset[dict[str, Any]]):
         analyzer = Analyzer.choose(beat_model, quality_model)
         targets = self._targets(records, beats, marks, mark_classes, analyzer)
         grading = analyzer if min_quality > 0 else None
-        self._store = Store(folder, tuple(map(str, channels)), float(fs), complete, grading, targets)
+        self._store = Store(
+            folder, tuple(map(str, channels)), float(fs), complete, grading, targets, load_layout(layout)
+        )
         self.skipped: dict[str, str] = {}
         self.transform = transform
 

@@ -1,19 +1,17 @@
-"""Which of a record's channels give the mean arterial pressure."""
+"""Which of a record's channels may give the mean arterial pressure."""
 
 import re
 from typing import NamedTuple
 
 from physiotorch.records import Channel, Kind, RecordError, Source
-from physiotorch.records.kinds import SLOWEST_WAVEFORM_HZ, words_of
+from physiotorch.records.guessing import says_pressure
+from physiotorch.records.kinds import MEAN_PRESSURE_NAME, SLOWEST_WAVEFORM_HZ, letters_of, mentions, named_kinds
 from physiotorch.records.record import outline
+from physiotorch.records.units import plain_unit
 
-# Against a name's letters, after any device's name: "ART_MBP", "ABPm", "systemicmean", "Arterial Blood Pressure mean".
-SITE = (
-    r"(abp|art(erial)?|ibp|systemic|invasive|aort(a|ic)|ao|aobp|fem(oral)?|rad(ial)?|[ufb]ap|a?line|bp|blood|pressure)"
-)
-MEAN_NAME = re.compile(rf"(mean|m)?{SITE}+(mean|mbp|map|m)?|(mean)?(map|mbp)({SITE}*|mean)")
-SAYS_MEAN = re.compile("mean|map|mbp")
-DEVICE = re.compile(r".*[/:](?=.)")
+SAYS_MEAN = re.compile("mean|map|mbp|mabp")  # against a name's letters
+MEAN_OF_ANY_LINE = re.compile(r"(i?p|press|line|ch(annel)?)?mean|meani?p")  # "P1 Mean", whose site only the ward knows
+NOT_THE_LINE = r"ni?bp|non ?inv[a-z]*|cuff|alarm|limit|target"
 AIRWAY_UNITS = ("cmh2o", "mbar", "hpa")  # MAP is the mean airway pressure too
 
 
@@ -24,35 +22,52 @@ class PressureChannels(NamedTuple):
 
 def pressure_channels(source: Source, chosen: str | None = None) -> PressureChannels:
     """The arterial waveforms and the trends of the mean, or the one channel that the user has `chosen`."""
-    channels = outline(source).channels
+    record = outline(source)
     if chosen is None:
-        trends = [channel.name for channel in channels if _is_mean(channel)]
-        waves = [channel.name for channel in channels if channel.kind is Kind.ABP and channel.name not in trends]
+        trends = [channel.name for channel in record.channels if _is_mean(channel)]
+        waves = [channel.name for channel in record.only(Kind.ABP).channels if channel.name not in trends]
         return PressureChannels(waves, trends)
-    for channel in channels:
-        if channel.name == chosen:
-            is_trend = channel.fs < SLOWEST_WAVEFORM_HZ or channel.kind is Kind.NUMERIC or _is_mean(channel)
-            return PressureChannels([], [chosen]) if is_trend else PressureChannels([chosen], [])
-    raise RecordError(f"{source.name}: channel must be one of {[own.name for own in channels]}, got {chosen!r}")
+    if chosen not in record:
+        names = [channel.name for channel in record.channels]
+        raise RecordError(f"{source.name}: channel must be one of {names}, got {chosen!r}")
+    channel = record[chosen]
+    is_trend = channel.fs < SLOWEST_WAVEFORM_HZ or channel.kind is Kind.NUMERIC or _is_mean(channel)
+    return PressureChannels([], [channel.name]) if is_trend else PressureChannels([channel.name], [])
 
 
 def require_pressure(source: Source, chosen: str | None) -> PressureChannels:
     if any(found := pressure_channels(source, chosen)):
         return found
-    names = ", ".join(f"{own.name} ({own.unit})" if own.unit else own.name for own in outline(source).channels)
+    channels = outline(source).channels
+    names = ", ".join(f"{channel.name} ({channel.unit})" if channel.unit else channel.name for channel in channels)
     raise RecordError(
         f"{source.name}: a forecast needs an arterial pressure or its mean (ABPMean, MAP), got {names}. "
-        "If one of these is, name it (--channel, or channel=)"
+        "If one of these is, name it (--channel, or channel=), or give it the name ABPMean or the kind abp in a layout"
     )
+
+
+def is_assumed(channel: Channel) -> bool:
+    """Whether only its level could make this candidate the arterial pressure."""
+    if channel.kind is not Kind.ABP:
+        return bool(MEAN_OF_ANY_LINE.fullmatch(letters_of(channel.name)))
+    is_said = Kind.ABP in named_kinds(channel.name) or says_pressure(channel.name, channel.unit)
+    return channel.guess is not None and not is_said
 
 
 def _is_mean(channel: Channel) -> bool:
     """A channel that is named as a mean pressure, or an arterial pressure too slow to be a waveform."""
-    letters = words_of(DEVICE.sub("", channel.name)).replace(" ", "").removesuffix("mmhg").removesuffix("kpa")
-    if (
-        not MEAN_NAME.fullmatch(letters)
-        or letters == "pressure"
-        or channel.unit.lower().replace(" ", "") in AIRWAY_UNITS
-    ):
+    if channel.kind is Kind.ABP and channel.fs < SLOWEST_WAVEFORM_HZ:
+        return True
+    is_ruled_out = channel.guess is None and channel.kind not in (Kind.ABP, Kind.NUMERIC)
+    if is_ruled_out or plain_unit(channel.unit) in AIRWAY_UNITS:
         return False
-    return channel.kind is Kind.NUMERIC or bool(SAYS_MEAN.search(letters))
+    letters = letters_of(channel.name)
+    if MEAN_PRESSURE_NAME.fullmatch(letters) and letters != "pressure":
+        return channel.kind is Kind.NUMERIC or bool(SAYS_MEAN.search(letters))
+    return channel.kind is Kind.NUMERIC and (is_assumed(channel) or _has_words_of_a_mean(channel.name))
+
+
+def _has_words_of_a_mean(name: str) -> bool:
+    """As a monitor's long code has, among others."""
+    kinds = set(named_kinds(name)) - {Kind.NUMERIC}
+    return kinds == {Kind.ABP} and mentions(name, SAYS_MEAN.pattern) and not mentions(name, NOT_THE_LINE)

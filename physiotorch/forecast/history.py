@@ -1,13 +1,14 @@
 """The history that a forecast starts from, and what is doubtful about it."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from datetime import datetime
 from typing import NamedTuple
 
 from torch import Tensor
 
 from physiotorch.dsp.masked import previous
+from physiotorch.forecast.rivals import Candidate, NoChoice, choose_pressure
 from physiotorch.forecast.series import Series
 from physiotorch.forecast.units import MEAN, ROUNDING, aggregate
 from physiotorch.records import Record
@@ -36,8 +37,10 @@ class NoForecast(ValueError):
     """The message says why, and names no record."""
 
 
-def history_at(candidates: Mapping[str, Series], origin_s: float, lag: int, unit_min: float) -> History:
-    """The last `lag` units of the channel that has the most valid ones."""
+def history_at(
+    candidates: Mapping[str, Series], origin_s: float, lag: int, unit_min: float, assumed: Collection[str] = ()
+) -> History:
+    """The last `lag` units of the best of the channels. Only their level speaks for those that are `assumed`."""
     unit_s, least = unit_min * MINUTE_S, math.ceil(lag / 2)
     fresh = min(max(round(FRESH_MIN / unit_min), 2), lag)
     recent = [series.between(origin_s - (lag + ROUNDING) * unit_s, origin_s) for series in candidates.values()]
@@ -53,14 +56,22 @@ def history_at(candidates: Mapping[str, Series], origin_s: float, lag: int, unit
             f"got {got_min:g} min, counting whole units of {unit_min:g} min{last and f'; the last values are {last}'}"
         )
 
-    best = counts.index(max(counts))
+    names = list(candidates)
+    eligible = [i for i, count in enumerate(counts) if count >= least]
+    rivals = [Candidate(names[i], recent[i], all_units[i][:, MEAN], names[i] in assumed) for i in eligible]
+    try:
+        chosen, of_choice = choose_pressure(rivals, fresh)
+    except NoChoice as error:
+        raise NoForecast(error) from None
+    best = names.index(chosen.name)
     series, missed = recent[best], lag - 1 - int(previous(valid[best])[-1])
     used = series.between(-math.inf, origin_s - (missed + ROUNDING) * unit_s)
     first_unused = int(previous(used.valid)[-1]) + 1
     used, unused = used.at(used.valid), _present(series.at(slice(first_unused, None)))
     _refuse_a_collapse(used, unused)
     age_s = origin_s - float(used.time_s[-1])
-    return History(all_units[best], origin_s, age_s, "; ".join(_warnings(used, unused, age_s)), list(candidates)[best])
+    warning = "; ".join([*_warnings(used, unused, age_s), *of_choice])
+    return History(all_units[best], origin_s, age_s, warning, chosen.name)
 
 
 def collapse_mmhg(usual_mmhg: float) -> float:

@@ -10,7 +10,7 @@ from physiotorch.analysis.batch import Analyzer, BeatChoice, QualityChoice
 from physiotorch.batching import Table, concatenate, map_alike
 from physiotorch.devices import choose_device, full_precision
 from physiotorch.dsp.masked import previous
-from physiotorch.forecast.channels import pressure_channels
+from physiotorch.forecast.channels import is_assumed, pressure_channels
 from physiotorch.forecast.ending import ending_warnings, read_ending
 from physiotorch.forecast.history import History, NoForecast, history_at
 from physiotorch.forecast.network import TemporalNetwork
@@ -18,10 +18,11 @@ from physiotorch.forecast.plan import THRESHOLD_MMHG, Choice, Horizon, Leads, Pl
 from physiotorch.forecast.result import Forecast, summarise, summarise_shares
 from physiotorch.forecast.series import SETTLING_S, Series, pressure_series
 from physiotorch.forecast.units import MEAN
+from physiotorch.inputs import settle_kinds
 from physiotorch.models import on_device
 from physiotorch.records import RecordError, Source
 from physiotorch.records.limits import MINUTE_S
-from physiotorch.records.record import require_source, start_time_of
+from physiotorch.records.record import outline, start_time_of
 
 BATCH_STEPS = 200  # histories times steps ahead; small enough for a processor's cache
 UNIT_VALUES = 5  # a unit's time under a threshold is counted on so many values, evenly about its mean
@@ -58,7 +59,7 @@ def predict_pressure(  # type: ignore[misc]
         device: where to compute; "auto" is CUDA if there is one. Results are on the CPU.
         statistic: of each window: its "mean"; its "lowest" minute; or beside the mean, its "share_below" `threshold`.
         threshold: in mmHg.
-        channel: the name of the pressure; by default the arterial one with the most valid history.
+        channel: the name of the pressure; by default the arterial one, and of several the most continuous.
         beat_model, quality_model: as for `analyze`. They read the last seconds of any waveforms, to warn of an arrest.
 
     Returns:
@@ -82,7 +83,7 @@ def predict_pressure(  # type: ignore[misc]
 
 
 def final_history(source: Source, plan: Plan, device: torch.device) -> History:
-    require_source(source)
+    source = settle_kinds(source)
     network, lag = plan.network, plan.horizon.lag
     start_s = source.end_s - lag * network.unit_min * MINUTE_S - SETTLING_S
     series = pressure_series(source, start_s, source.end_s, network.beat_mean, device, plan.channel)
@@ -94,7 +95,8 @@ def final_history(source: Source, plan: Plan, device: torch.device) -> History:
 
 def history_of(source: Source, series: dict[str, Series], origin_s: float, plan: Plan) -> History:
     """`series` are the source's pressures, as far as they are known at `origin_s`."""
-    history = history_at(series, origin_s, plan.horizon.lag, plan.network.unit_min)
+    assumed = [channel.name for channel in outline(source).channels if plan.channel is None and is_assumed(channel)]
+    history = history_at(series, origin_s, plan.horizon.lag, plan.network.unit_min, assumed)
     ending = read_ending(source, origin_s, pressure_channels(source, plan.channel), history.channel)
     return history._replace(start_time=start_time_of(source), ending=ending)
 

@@ -16,10 +16,11 @@ from physiotorch.forecast.predictor import forecast_histories, history_of
 from physiotorch.forecast.result import Forecast, column_names
 from physiotorch.forecast.series import SETTLING_S, Series, block_start, pressure_series
 from physiotorch.forecast.units import ROUNDING
+from physiotorch.inputs import settle_kinds
 from physiotorch.records import Source
 from physiotorch.records.clock import frame_of, time_cell
 from physiotorch.records.limits import MINUTE_S
-from physiotorch.records.record import require_positive, require_source, start_time_of
+from physiotorch.records.record import require_positive, start_time_of
 
 STEPS_AT_ONCE = 256
 READ_AHEAD_S = 14_000.0
@@ -67,7 +68,7 @@ def rolling_forecast(
 
 
 def forecast_steps(source: Source, plan: Plan, every: float, device: torch.device) -> Iterator[Forecast | Refusal]:
-    require_source(source)
+    source = settle_kinds(source)
     require_positive("every", every)
     histories = _histories(source, plan, every * MINUTE_S, device)
     while batch := list(islice(histories, STEPS_AT_ONCE)):

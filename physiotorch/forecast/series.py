@@ -13,8 +13,8 @@ from physiotorch.batching import Table
 from physiotorch.forecast.channels import require_pressure
 from physiotorch.quality import plausible_mean
 from physiotorch.records import Channel, Kind, Record, Source
-from physiotorch.records.kinds import mmhg_per
 from physiotorch.records.record import in_mmhg, view
+from physiotorch.records.units import mmhg_per
 from physiotorch.signals.spans import Span
 
 BEAT_MEANS = ("integral", "formula")

@@ -3,7 +3,7 @@
 import re
 import threading
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from datetime import date, datetime
 from pathlib import Path
 from typing import Any
@@ -13,7 +13,7 @@ import numpy as np
 import torch
 
 from physiotorch.records.errors import RecordError, require_file
-from physiotorch.records.kinds import chosen_kinds, infer_kind
+from physiotorch.records.kinds import Kind
 from physiotorch.records.limits import check_extent, check_fits_in_memory
 from physiotorch.records.record import Channel, Record, clamp_span, sample_at, unique_names
 from physiotorch.records.shapes import excerpt_slices
@@ -22,7 +22,10 @@ FIELDS_BYTES = 256  # of the file's own fields in the header, and of each signal
 BLOCK_COUNT_FIELD, SIGNAL_COUNT_FIELD = slice(236, 244), slice(252, 256)
 BEFORE_WIDTH_BYTES, WIDTH_BYTES = 216, 8  # of a signal's fields: those before its samples in a block, and that one
 BDF_MARK = b"\xff"
-UNKNOWN_COUNT = -1  # what a recorder leaves there when it is switched off
+DATE_FIELD, BLOCK_DURATION_FIELD = slice(168, 176), slice(244, 252)
+BEFORE_LIMITS_BYTES, LIMITS_BYTES = 104, 32  # of a signal's fields: the physical and digital minimum and maximum
+LEAST_HELD_SHARE = 0.9  # a recorder may lose its last blocks; a file that lacks more was not copied whole
+ONSET_JITTER_S = 0.05  # a block may claim to begin so long before the last has ended
 UNKNOWN_DATE = date(1985, 1, 1)  # the earliest that the format has
 ONSET = re.compile(rb"[+-]\d+(\.\d*)?")
 ONSETS_AT_ONCE = 2**22  # in bytes of the file
@@ -35,9 +38,10 @@ class EdfSource:
     start_s = 0.0
     comments: tuple[str, ...] = ()
 
-    def __init__(self, path: Path, kinds: Mapping[str, str] | None = None) -> None:
+    def __init__(self, path: Path) -> None:
         require_file(path, "file")
         self._path, self.name = path.absolute(), path.stem
+        self.remarks: list[str] = []
         try:
             count = self._measure()
             edf = self._open(0, min(count, 1))
@@ -59,21 +63,16 @@ class EdfSource:
         self._calibrated, self.held_s = calibrated, self._onsets_s[:, None] + [0, self._block_s]
         self.end_s = self.duration_s = float(self.held_s[-1, 1])
         check_extent(path, self._rates_hz, self.duration_s)
-        self._names = unique_names(_text(signal.label) or f"signal {i}" for i, signal in enumerate(edf.signals))
-        self._units = [_text(signal.physical_dimension) for signal in edf.signals]
-        chosen = chosen_kinds(kinds, self._names, str(path))
-        self._kinds = [
-            chosen.get(name) or infer_kind(name, unit, fs, self._excerpts(i))
-            for i, (name, unit, fs) in enumerate(zip(self._names, self._units, self._rates_hz, strict=True))
-        ]
+        self._names = unique_names(signal.label.strip() or f"signal {i}" for i, signal in enumerate(edf.signals))
+        self._units = [signal.physical_dimension.strip() for signal in edf.signals]
 
     def crop(self, start_s: float, end_s: float) -> Record:
         start_s, end_s = clamp_span(self, start_s, end_s)
         check_fits_in_memory(self._path, self._rates_hz, end_s - start_s)
         first_block, stop_block = np.searchsorted(self._onsets_s, [start_s - self._block_s, end_s])
         channels = []
-        for name, kind, unit, fs, blocks in zip(
-            self._names, self._kinds, self._units, self._rates_hz, self._read(first_block, stop_block), strict=True
+        for name, unit, fs, blocks in zip(
+            self._names, self._units, self._rates_hz, self._read(first_block, stop_block), strict=True
         ):
             first = sample_at(start_s, fs)
             samples = np.full(sample_at(end_s, fs) - first, np.nan, np.float32)
@@ -81,27 +80,25 @@ class EdfSource:
             at = onsets + np.arange(blocks.shape[1]) - first
             inside = (at >= 0) & (at < len(samples))
             samples[at[inside]] = blocks[inside]
-            channels.append(Channel(name, kind, fs, torch.from_numpy(samples), unit, first))
+            channels.append(Channel(name, Kind.OTHER, fs, torch.from_numpy(samples), unit, first))
         return Record(tuple(channels), self.name, self.comments, start_s, end_s, self.start_time)
-
-    def __repr__(self) -> str:
-        return f"EdfSource({self.name!r}, {self.duration_s:g} s: {', '.join(self._names)})"
 
     def _measure(self) -> int:
         """Read the header, and return the number of blocks. Bytes beyond those that it announces are no signal."""
         with self._path.open("rb") as file:
-            own = file.read(FIELDS_BYTES)
-            signals = max(int(own[SIGNAL_COUNT_FIELD]), 0)
-            self._header = own + file.read(signals * FIELDS_BYTES)
+            fields = file.read(FIELDS_BYTES).replace(b"\0", b" ")
+            signals = max(int(fields[SIGNAL_COUNT_FIELD]), 0)
+            self._header = _as_specified(fields + file.read(signals * FIELDS_BYTES), signals)
         widths = np.frombuffer(self._header, f"S{WIDTH_BYTES}", signals, FIELDS_BYTES + signals * BEFORE_WIDTH_BYTES)
-        self._block_bytes = sum(map(int, widths)) * (3 if own.startswith(BDF_MARK) else 2)
-        announced = int(own[BLOCK_COUNT_FIELD])
+        self._block_bytes = sum(map(int, widths)) * (3 if fields.startswith(BDF_MARK) else 2)
+        announced = int(fields[BLOCK_COUNT_FIELD])
         held = (self._path.stat().st_size - len(self._header)) // max(self._block_bytes, 1)
-        if announced != UNKNOWN_COUNT and held < announced:
-            raise RecordError(
-                f"{self._path}: truncated: the header announces {announced} data records, the file holds {held}"
-            )
-        return announced if announced > 0 else held
+        if held < announced:
+            shortfall = f"truncated: the header announces {announced} data records, the file holds {held}"
+            if held < min(announced - 1, LEAST_HELD_SHARE * announced):
+                raise RecordError(f"{self._path}: {shortfall}")
+            self.remarks.append(f"{shortfall}, which are read")
+        return min(announced, held) if announced > 0 else held  # a recorder that is switched off leaves -1 there
 
     def _open(self, first: int, stop: int) -> Any:
         """Some blocks as a file of their own: edfio would load the whole of a BDF."""
@@ -123,7 +120,8 @@ class EdfSource:
             for signal, calibrated in zip(self._open(first, stop).signals, self._calibrated, strict=True)
         ]
 
-    def _excerpts(self, number: int) -> Iterator[np.ndarray]:
+    def excerpts(self, name: str) -> Iterator[np.ndarray]:
+        number = self._names.index(name)
         width = round(self._rates_hz[number] * self._block_s)
         for part in excerpt_slices(len(self._onsets_s) * width, self._rates_hz[number]):
             samples = self._read(part.start // width, -(-part.stop // width))[number].ravel()
@@ -136,14 +134,26 @@ class EdfSource:
             stop = min(first + step, count)
             blocks = self._open(first, stop)._timekeeping_signal.digital.reshape(stop - first, -1)
             onsets += [float(found[0]) if (found := ONSET.match(block.tobytes())) else np.nan for block in blocks]
-        if not (np.diff(onsets) >= self._block_s * (1 - 1e-6)).all():
+        jitter_s = min(ONSET_JITTER_S, self._block_s / 2)
+        breaks_s = np.diff(onsets) - self._block_s
+        if not (breaks_s >= -jitter_s).all():
             raise ValueError("the onsets of its data records are missing or overlap")
-        return np.subtract(onsets, onsets[0])
+        end_to_end_s = self._block_s * np.arange(count)
+        delays_s = np.subtract(onsets, onsets[0]) - end_to_end_s
+        after_break = np.r_[True, breaks_s > jitter_s]
+        run_start = np.maximum.accumulate(np.where(after_break, np.arange(count), 0))
+        return end_to_end_s + np.maximum.accumulate(delays_s[run_start])
 
 
-def _text(field: str) -> str:
-    """Some writers pad with NULs."""
-    return field.strip("\0 ")
+def _as_specified(header: bytes, signals: int) -> bytes:
+    """Writers pad with NULs, and use decimal commas. After 2084 the year is "yy", and only EDF+ has the date."""
+    mended = bytearray(header.replace(b"\0", b" "))
+    limits_start = FIELDS_BYTES + signals * BEFORE_LIMITS_BYTES
+    for numbers in (BLOCK_DURATION_FIELD, slice(limits_start, limits_start + signals * LIMITS_BYTES)):
+        mended[numbers] = mended[numbers].replace(b",", b".")
+    if mended[DATE_FIELD].endswith(b"yy"):
+        mended[DATE_FIELD] = UNKNOWN_DATE.strftime("%d.%m.%y").encode()
+    return bytes(mended)
 
 
 def _start_time(edf: Any) -> datetime | None:

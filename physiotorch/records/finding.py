@@ -9,12 +9,12 @@ from pathlib import Path
 from typing import NamedTuple
 
 from physiotorch.files import real_path
+from physiotorch.records.arrays.reading import looks_like_a_recording
 from physiotorch.records.errors import RecordError
 from physiotorch.records.reading import SUFFIX, is_broken_link, main_file, record_name
 from physiotorch.records.record import unique_names
-from physiotorch.records.tables.layout import is_known
-from physiotorch.records.tables.parquet import is_parquet, parquet_names
-from physiotorch.records.tables.reading import layout_of, load_text, stay_header
+from physiotorch.records.tables.reading import column_names, stay_header
+from physiotorch.records.tables.structure import is_known
 from physiotorch.records.wfdb.header import HEADER_SUFFIX, read_header
 
 LEFTOVER = re.compile(r"(^|/)(\._|~\$|\.(download|ipynb_checkpoints|physiotorch|venv)/)")  # of macOS and of tools
@@ -23,7 +23,6 @@ OWN_TABLE = re.compile(
     r"|.*\.(beats|episodes|stretches|pulses|windows|artifacts|trends|numerics|predictions))\.(csv|parquet)"
 )
 SIGNAL_FILE = re.compile(r".*\.(dat|mat|atr)", re.IGNORECASE)
-PEEK_BYTES = 65_536
 
 Fingerprint = list[tuple[str, int, int]]
 
@@ -94,7 +93,7 @@ def record_files(path: Path) -> list[Path]:
 
 
 def _search_folder(folder: Path) -> tuple[list[Found], list[Path]]:
-    formats: dict[str, list[Path]] = {"wfdb": [], "edf": [], "vital": [], "text": [], "table": []}
+    formats: dict[str, list[Path]] = {"wfdb": [], "edf": [], "vital": [], "arrays": [], "text": [], "table": []}
     unreachable = []
     for path in sorted(_walk(folder)):
         if LEFTOVER.search(path.relative_to(folder).as_posix()) or _is_own_table(path):
@@ -107,7 +106,10 @@ def _search_folder(folder: Path) -> tuple[list[Found], list[Path]]:
     parts = {part for own in segments.values() for part in own if not segments.get(part)}  # a segment has none itself
     records = [path for path in formats["wfdb"] if path not in parts] + formats["edf"] + formats["vital"]
     lists = {path for path in formats["table"] if records and not _names_a_signal(path)}
-    records += [path for path in formats["table"] if path not in lists] + unreachable
+    records += [path for path in formats["table"] if path not in lists]
+    arrays = [path for path in formats["arrays"] if not _is_signal_file(path)]
+    lists |= {path for path in arrays if records and not _holds_a_recording(path)}
+    records += [path for path in arrays if path not in lists] + unreachable
     found = [Found(path, (path.parent.relative_to(folder) / record_name(path)).as_posix()) for path in records]
     return found, sorted([*lists, *formats["text"]])
 
@@ -138,12 +140,25 @@ def _walk(folder: Path) -> list[Path]:
 def _names_a_signal(table: Path) -> bool:
     """Beside other formats, a table may as well be a list of labels or patients. One that cannot be read must fail."""
     try:
-        names = parquet_names(table) if is_parquet(table) else layout_of(load_text(table, PEEK_BYTES)).names
+        names = column_names(table)
     except RecordError:
         return True
     except (ValueError, csv.Error):
         return False
     return any(map(is_known, names))
+
+
+def _is_signal_file(path: Path) -> bool:
+    """A WFDB record may keep its samples in a MATLAB file."""
+    return path.suffix.lower() == ".mat" and path.with_suffix(HEADER_SUFFIX).exists()
+
+
+def _holds_a_recording(arrays: Path) -> bool:
+    """Beside other formats, arrays may as well be labels or weights. BIOPAC's are always a recording."""
+    try:
+        return arrays.suffix.lower() == ".acq" or looks_like_a_recording(arrays)
+    except RecordError:
+        return False
 
 
 def _files_of(path: Path) -> Iterator[Path]:

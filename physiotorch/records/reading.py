@@ -3,42 +3,52 @@
 import os
 import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import get_args
 
+from physiotorch.records.arrays.reading import read_arrays
 from physiotorch.records.errors import RecordError
+from physiotorch.records.labelling import label_channels
+from physiotorch.records.layout import GivenLayout, load_layout
+from physiotorch.records.notes import Notes, Opened, Origin, Request
 from physiotorch.records.record import Record, Source, require_positive
-from physiotorch.records.tables.reading import Origin, Remarks, read_table
+from physiotorch.records.tables.reading import read_table
 from physiotorch.records.vital import read_vital
-from physiotorch.records.wfdb.header import header_path
+from physiotorch.records.wfdb.header import HEADER_SUFFIX, header_path, lists_signal_file
 from physiotorch.records.wfdb.source import WfdbSource
 
 SUFFIX = re.compile(
-    r"\.((?P<wfdb>hea)|(?P<edf>[eb]df)|(?P<vital>vital)|(?P<table>parquet|(csv|tsv|(?P<text>txt))(\.gz)?))$",
+    r"\.((?P<wfdb>hea)|(?P<edf>[eb]df)|(?P<vital>vit(al)?)|(?P<arrays>mat|np[yz]|h(df)?5|acq)"
+    r"|(?P<table>parquet|(csv|tsv|(?P<text>txt))(\.gz)?))$",
     re.IGNORECASE,
 )
-FORMATS = "a WFDB record (.hea), an EDF, BDF or .vital file, or a table (.csv, .parquet)"
+FORMATS = (
+    "a WFDB record (.hea), an EDF, BDF, .vital or .acq file, a table (.csv, .parquet) or arrays (.mat, .npz, .npy, .h5)"
+)
 
 # Python's own memory of warnings is wiped whenever a library changes the filters, as pandas does.
 _warned_of_origin: set[tuple[Path, str]] = set()
 
 
 def open_record(
-    path: str | Path, *, fs: float | None = None, kinds: Mapping[str, str] | None = None, origin: Origin | None = None
+    path: str | Path,
+    *,
+    fs: float | None = None,
+    kinds: Mapping[str, str] | None = None,
+    origin: Origin | None = None,
+    layout: GivenLayout = None,
 ) -> Source:
     """Check a local recording, and open it so that `crop` reads only the stretch that is asked for.
 
+    WFDB and EDF are read in this way. The other formats are read at once.
+
     Args:
-        path: a WFDB record, with or without `.hea`; an `.edf`, `.bdf` or `.vital` file; or a table: `.parquet`, or
-            `.csv`, `.tsv` or `.txt`, perhaps with `.gz`. The samples of a table or `.vital` file are read at once.
-        fs: the sampling rate of a table, in Hz, if it has no time column or a faulty one.
-        kinds: overrides the inferred kind of the channels it names, as in `{"Pressure 2": "abp"}`.
-        origin: where second 0 lies in a table whose time starts later, as at 60 s. "as_written" keeps the table's
-            times, and "first_row" counts from its first row. By default they are kept, with one warning for the file.
+        path, fs, kinds, origin, layout: as for `physiotorch.read`.
 
     Returns:
-        A picklable `Source`.
+        A picklable `Source`. The beat network has not yet seen the channels whose kind is in doubt. It does so when
+        the source is analyzed.
 
     Raises:
         RecordError: if a file is missing, truncated, malformed or ambiguous.
@@ -48,16 +58,21 @@ def open_record(
         >>> open_record("bed.csv", fs=250).crop(1, 3)
         Record('bed', 1 to 3 s: II (ecg, 250 Hz))
     """
-    return _open_and_warn(path, fs, kinds, origin)
+    return warn_of(open_with_notes(path, fs, kinds, origin, layout), path)
 
 
 def read(
-    path: str | Path, *, fs: float | None = None, kinds: Mapping[str, str] | None = None, origin: Origin | None = None
+    path: str | Path,
+    *,
+    fs: float | None = None,
+    kinds: Mapping[str, str] | None = None,
+    origin: Origin | None = None,
+    layout: GivenLayout = None,
 ) -> Record:
-    """Read a whole recording into memory.
+    """Read a whole recording into memory: `open_record`, cropped to its whole length.
 
     Args:
-        path, fs, kinds, origin: as for `open_record`.
+        path, fs, kinds, origin, layout: as for `physiotorch.read`, which also asks the beat network about the kinds.
 
     Returns:
         A `Record`.
@@ -67,16 +82,39 @@ def read(
         >>> read("bed.csv")["ABP"].samples
         tensor([80., 82., 85.])
     """
-    source = _open_and_warn(path, fs, kinds, origin)
-    return source.crop(source.start_s, source.end_s)
+    return in_memory(warn_of(open_with_notes(path, fs, kinds, origin, layout), path))
 
 
-def open_with_remark(
-    path: str | Path, fs: float | None, kinds: Mapping[str, str] | None, origin: Origin | None = None
-) -> tuple[Source, str]:
-    """`open_record`, and what the user should know of how the file was read, or ""."""
-    source, remarks = _open(path, fs, kinds, origin)
-    return source, "; ".join(filter(None, remarks))
+def open_with_notes(
+    path: str | Path,
+    fs: float | None = None,
+    kinds: Mapping[str, str] | None = None,
+    origin: Origin | None = None,
+    layout: GivenLayout = None,
+) -> Opened:
+    """`open_record`, with what the reader has understood in place of warnings."""
+    require_origin(origin)
+    if fs is not None:
+        require_positive("fs", fs)
+    reader = _reader_of(path)
+    file = main_file(path)
+    request = Request(file, record_name(file), fs, origin, load_layout(layout))
+    return label_channels(reader(request), request, kinds)
+
+
+def warn_of(opened: Opened, path: str | Path) -> Source:
+    """Its source. The warnings point at the line that called the caller."""
+    source, notes = opened
+    for remark in notes.remarks:
+        warnings.warn(f"{path}: {remark}", stacklevel=3)
+    if notes.origin_remark and (warning := (main_file(path).resolve(), notes.origin_remark)) not in _warned_of_origin:
+        warnings.warn(f"{path}: {notes.origin_remark}", stacklevel=3)
+        _warned_of_origin.add(warning)
+    return source
+
+
+def in_memory(source: Source) -> Record:
+    return source if isinstance(source, Record) else source.crop(source.start_s, source.end_s)
 
 
 def require_origin(origin: object) -> None:
@@ -84,46 +122,35 @@ def require_origin(origin: object) -> None:
         raise ValueError(f"origin must be one of {', '.join(get_args(Origin))}, got {origin!r}")
 
 
-def _open_and_warn(
-    path: str | Path, fs: float | None, kinds: Mapping[str, str] | None, origin: Origin | None
-) -> Source:
-    """The warnings point at the line that called `read` or `open_record`."""
-    source, remarks = _open(path, fs, kinds, origin)
-    if remarks.rate:
-        warnings.warn(f"{path}: {remarks.rate}", stacklevel=3)
-    if remarks.origin and (warning := (main_file(path).resolve(), remarks.origin)) not in _warned_of_origin:
-        warnings.warn(f"{path}: {remarks.origin}", stacklevel=3)
-        _warned_of_origin.add(warning)
-    return source
-
-
-def _open(
-    path: str | Path, fs: float | None, kinds: Mapping[str, str] | None, origin: Origin | None
-) -> tuple[Source, Remarks]:
-    require_origin(origin)
-    if fs is not None:
-        require_positive("fs", fs)
+def _reader_of(path: str | Path) -> Callable[[Request], Opened]:
     if is_broken_link(given := Path(path).expanduser()):
         raise RecordError(f"{path}: it is a link to {given.readlink()}, which is missing, not mounted or a loop")
     file = main_file(path)
-    suffix = SUFFIX.search(file.name)
     if file.is_dir():
         found = "a folder" if os.access(file, os.R_OK) else "a folder that cannot be listed"
         raise RecordError(f"{path}: expected {FORMATS}, got {found}")
-    if suffix is None:
+    if (suffix := SUFFIX.search(file.name)) is None:
         raise RecordError(f"{path}: expected {FORMATS}, got another kind of file")
-    if suffix["table"]:
-        return read_table(file, record_name(file), fs, kinds, origin)
-    if suffix["edf"]:
-        from physiotorch.records.edf import EdfSource
+    readers = {"wfdb": _read_wfdb, "edf": _read_edf, "vital": read_vital, "arrays": read_arrays, "table": read_table}
+    return next(reader for name, reader in readers.items() if suffix[name])
 
-        return EdfSource(file, kinds), Remarks()
-    return read_vital(file, kinds) if suffix["vital"] else WfdbSource(file, kinds), Remarks()
+
+def _read_wfdb(request: Request) -> Opened:
+    return Opened(WfdbSource(request.path), Notes("WFDB"))
+
+
+def _read_edf(request: Request) -> Opened:
+    from physiotorch.records.edf import EdfSource  # edfio is slow to import
+
+    source = EdfSource(request.path)
+    return Opened(source, Notes("EDF", remarks=source.remarks))
 
 
 def main_file(path: str | Path) -> Path:
-    """The file that a path stands for. A WFDB record may be named without its suffix."""
+    """The file that a path stands for. A WFDB record may be named without its suffix, or by its MATLAB file."""
     path, header = Path(path).expanduser(), header_path(path)
+    if path.suffix.lower() == ".mat" and lists_signal_file(path.with_suffix(HEADER_SUFFIX), path.name):
+        return path.with_suffix(HEADER_SUFFIX)
     return header if header.is_file() or not (SUFFIX.search(path.name) or path.exists() or path.is_symlink()) else path
 
 

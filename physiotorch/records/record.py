@@ -11,8 +11,10 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 import torch
 
-from physiotorch.records.kinds import CARDIAC, Kind, chosen_kinds, infer_kind, mmhg_per
-from physiotorch.records.shapes import excerpt_slices
+from physiotorch.records.guessing import Guess, guess_kind
+from physiotorch.records.kinds import CARDIAC, Kind, chosen_kinds
+from physiotorch.records.shapes import excerpts_of
+from physiotorch.records.units import is_called, mmhg_per
 
 ROUNDING_SAMPLES = 1e-6  # a time this close to a sample's is that sample's
 
@@ -22,6 +24,7 @@ class Channel:
     """One signal. `samples` is (time,), float32, in physical units, and NaN where missing.
 
     Sample `i` was taken `(first_sample + i) / fs` seconds after the start of the original record.
+    Where the kind was not given but guessed, `guess.reason` says why.
 
     Example:
         >>> import physiotorch as pt
@@ -35,6 +38,7 @@ class Channel:
     samples: torch.Tensor
     unit: str = ""
     first_sample: int = 0
+    guess: Guess | None = None
 
     def __post_init__(self) -> None:
         require_positive(f"fs of channel {self.name!r}", self.fs)
@@ -44,6 +48,8 @@ class Channel:
         object.__setattr__(self, "samples", samples)
         object.__setattr__(self, "kind", Kind(self.kind))
         object.__setattr__(self, "fs", float(self.fs))
+        if self.guess and self.guess.kind is not self.kind:
+            object.__setattr__(self, "guess", None)
 
     @property
     def start_s(self) -> float:
@@ -135,12 +141,12 @@ class Record:
         channels = []
         for label, array in arrays.items():
             rate, unit = float(rates[label]), units.get(label, "")
-            excerpts = (array[part] for part in excerpt_slices(len(array), rate))
-            kind = chosen.get(label) or infer_kind(str(label), unit, rate, excerpts)
+            guess = None if label in chosen else guess_kind(str(label), unit, rate, excerpts_of(array, rate))
+            kind = guess.kind if guess else chosen[label]
             padded = np.pad(
                 array, (0, max(0, int(end_s * rate + ROUNDING_SAMPLES) - len(array))), constant_values=np.nan
             )
-            channels.append(Channel(str(label), kind, rate, torch.from_numpy(padded), unit))
+            channels.append(Channel(str(label), kind, rate, torch.from_numpy(padded), unit, guess=guess))
         return cls(tuple(channels), name, (), 0.0, end_s, start_time)
 
     @property
@@ -164,10 +170,13 @@ class Record:
         for channel in self.channels:
             if channel.name == name:
                 return channel
+        for channel in self.channels:
+            if is_called(channel.name, str(name)):
+                return channel
         raise KeyError(f"{self.name} has the channels {[channel.name for channel in self.channels]}, not {name!r}")
 
     def __contains__(self, name: object) -> bool:
-        return any(channel.name == name for channel in self.channels)
+        return any(is_called(channel.name, str(name)) for channel in self.channels)
 
     def __repr__(self) -> str:
         channels = ", ".join(f"{channel.name} ({channel.kind}, {channel.fs:g} Hz)" for channel in self.channels)
@@ -209,11 +218,18 @@ def view(source: Source, start_s: float, end_s: float) -> Record:
     if not isinstance(source, Record):
         return source.crop(start_s, end_s)
     start_s, end_s = clamp_span(source, start_s, end_s)
-    channels = tuple(map(copy.copy, source.channels))
-    for channel in channels:
+    channels = []
+    for channel in source.channels:
         part = samples_between(channel, start_s, end_s)
-        vars(channel).update(samples=channel.samples[part], first_sample=channel.first_sample + part.start)
-    return replace(source, channels=channels, start_s=start_s, end_s=end_s)
+        channels.append(altered(channel, samples=channel.samples[part], first_sample=channel.first_sample + part.start))
+    return replace(source, channels=tuple(channels), start_s=start_s, end_s=end_s)
+
+
+def altered(channel: Channel, **fields: Any) -> Channel:
+    """As `dataclasses.replace`, but the samples are neither checked nor copied."""
+    channel = copy.copy(channel)
+    vars(channel).update(fields)
+    return channel
 
 
 def start_time_of(source: Source) -> datetime | None:

@@ -1,10 +1,12 @@
 """Whether a few excerpts of an unnamed signal look like an ECG, like a pulse wave or like neither."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from enum import Enum, auto
 
 import numpy as np
+
+from physiotorch.records.kinds import SLOWEST_WAVEFORM_HZ
 
 EXCERPT_S = 8.0
 EXCERPTS = 12
@@ -20,6 +22,10 @@ HALF_BEAT_S = 0.25
 LEAST_BEATS = 3
 LEAST_LIKENESS = 0.85
 
+RAMP_SHARE = 0.95  # of the steps that go one way; a slow pulse falls in at most 90% of them
+SMOOTH_BELOW_HZ = 1.0  # even the slowest pulse has harmonics above this
+SMOOTH_POWER_SHARE = 0.98
+
 
 class Shape(Enum):
     SPIKES = auto()
@@ -27,6 +33,7 @@ class Shape(Enum):
 
 
 LEAST_SLOPE_KURTOSIS = {Shape.PULSES: 2.2, Shape.SPIKES: 5.0}  # a sine has 1.5, hum and noise about 3
+LEAST_SLOPE_SKEW = 0.2  # even a heavily smoothed pulse rises faster than it falls, and a sine does not
 
 
 def excerpt_slices(length: int, fs: float) -> list[slice]:
@@ -34,6 +41,51 @@ def excerpt_slices(length: int, fs: float) -> list[slice]:
     width = max(1, min(length, round(EXCERPT_S * fs)))
     starts = np.linspace(0, length - width, min(EXCERPTS, length // width)).astype(int).tolist()
     return [slice(start, start + width) for start in starts]
+
+
+def excerpts_of(samples: np.ndarray, fs: float) -> Iterator[np.ndarray]:
+    """Of the samples that are not missing, as if those were joined end to end."""
+    present = np.isfinite(samples)
+    samples = samples if present.all() else samples[present]
+    yield from (samples[part] for part in excerpt_slices(len(samples), fs))
+
+
+def live_excerpts(excerpts: Iterable[np.ndarray]) -> list[np.ndarray]:
+    """Those that are whole, and not flat."""
+    return [excerpt for excerpt in excerpts if excerpt.size and np.isfinite(excerpt).all() and np.ptp(excerpt) > 0]
+
+
+def swing(excerpt: np.ndarray) -> float:
+    """From its low to its high values, without a steady fall such as that of a deflating cuff."""
+    time = np.linspace(-1, 1, len(excerpt))
+    trend = time * (time @ excerpt) / (time @ time)
+    return float(np.ptp(np.quantile(excerpt - trend, (0.05, 0.95))))
+
+
+def is_stepwise(excerpts: Sequence[np.ndarray], fs: float) -> bool:
+    """Whether the value changes more seldom than a waveform must be sampled."""
+    most_share = min(SLOWEST_WAVEFORM_HZ / fs, 0.25)
+    return bool(excerpts) and all(np.mean(np.diff(excerpt) != 0) < most_share for excerpt in excerpts)
+
+
+def is_ramp(excerpts: Sequence[np.ndarray]) -> bool:
+    """As a counter or a phase is, even if it starts again now and then."""
+    all_steps = map(np.diff, excerpts)
+    rising_shares = [np.mean(steps[steps != 0] > 0) for steps in all_steps]
+    return bool(excerpts) and all(max(share, 1 - share) > RAMP_SHARE for share in rising_shares)
+
+
+def is_smooth(excerpts: Sequence[np.ndarray], fs: float) -> bool:
+    """As a rate or an index is that was interpolated between beats. An input that rests at 0 is only unplugged."""
+    live = live_excerpts(excerpts)
+    if not live:
+        return any(np.nan_to_num(excerpt).any() for excerpt in excerpts)
+    for excerpt in live:
+        power = np.abs(np.fft.rfft((excerpt - excerpt.mean()) * np.hanning(len(excerpt)))) ** 2
+        is_slow = np.fft.rfftfreq(len(excerpt), 1 / fs) < SMOOTH_BELOW_HZ
+        if power[is_slow].sum() < SMOOTH_POWER_SHARE * power.sum():
+            return False
+    return True
 
 
 def prevailing_shape(excerpts: Sequence[np.ndarray], fs: float) -> Shape | None:
@@ -55,8 +107,10 @@ def _shape(excerpt: np.ndarray, fs: float) -> Shape | None:
         return None
     shape = Shape.SPIKES if power[hz > QRS_ABOVE_HZ].sum() > LEAST_QRS_POWER_SHARE * power.sum() else Shape.PULSES
     slope = np.gradient(np.fft.irfft(cardiac, len(excerpt)))
-    stands_out = np.mean(slope**4) >= LEAST_SLOPE_KURTOSIS[shape] * np.mean(slope**2) ** 2
-    return shape if stands_out and _has_like_beats(slope, fs) else None
+    slope /= np.sqrt(np.mean(slope**2))
+    has_steep_edges = np.mean(slope**4) >= LEAST_SLOPE_KURTOSIS[shape]
+    is_lopsided = shape is Shape.PULSES and abs(np.mean(slope**3)) >= LEAST_SLOPE_SKEW
+    return shape if (has_steep_edges or is_lopsided) and _has_like_beats(slope, fs) else None
 
 
 def _has_like_beats(slope: np.ndarray, fs: float) -> bool:

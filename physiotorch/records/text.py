@@ -16,18 +16,26 @@ MARKS = (
 
 
 def decode(content: bytes) -> str:
-    """A code page is not marked and can only be guessed. A wrong guess changes letters in names, never a digit."""
+    return content.decode(encoding_of(content), "replace")
+
+
+def encoding_of(content: bytes) -> str:
+    """Of a file, from all or the first of its bytes.
+
+    A code page is not marked and can only be guessed. A wrong guess changes letters in names, never a digit.
+    """
     for mark, encoding in MARKS:
         if content.startswith(mark):
-            return content.decode(encoding, "replace")
+            return encoding
     start = content[:SNIFF_BYTES]
     even, odd = start[::2].count(0), start[1::2].count(0)
     if max(even, odd) > len(start) / 4 and min(even, odd) < len(start) / 20:
-        return content.decode("utf-16-be" if even > odd else "utf-16-le", "replace")
+        return "utf-16-be" if even > odd else "utf-16-le"
     try:
-        return content.decode()
+        codecs.utf_8_decode(content, "strict", False)  # the last character may be cut
     except UnicodeDecodeError:
-        return content.decode(_code_page(start), "replace")
+        return _code_page(start)
+    return "utf-8"
 
 
 def _code_page(start: bytes) -> str:

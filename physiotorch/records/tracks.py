@@ -1,6 +1,6 @@
-"""Recordings that come as samples with their places, as tables and Vital Recorder's files do."""
+"""Recordings that come as samples with their places, as tables, arrays and Vital Recorder's files do."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
@@ -9,13 +9,15 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from physiotorch.records.kinds import Kind, chosen_kinds, infer_kind
+from physiotorch.records.kinds import Kind
 from physiotorch.records.limits import check_extent, check_fits_in_memory
+from physiotorch.records.notes import Request
 from physiotorch.records.record import Channel, Record, Source, clamp_span, sample_at, unique_names
-from physiotorch.records.shapes import excerpt_slices
+from physiotorch.records.shapes import excerpts_of
 
-GAP_S = 60.0
+GAP_S = 60.0  # where a recording has samples is noted in steps of this length
 SPARSE_SHARE, SPARSE_SAMPLES = 0.2, 10_000_000  # a recording with less signal, and more time, is not filled out
+JITTER_S = 0.1  # a packet that is due within this time follows the one before it
 
 
 class Track(NamedTuple):
@@ -28,11 +30,47 @@ class Track(NamedTuple):
     @classmethod
     def averaged(cls, name: str, unit: str, fs: float, places: np.ndarray, values: np.ndarray) -> "Track":
         """From `places` in any order. Values that fall on one sample are averaged."""
-        if not (np.diff(places) > 0).all():
+        if not (places[1:] > places[:-1]).all():
             places, sample = np.unique(places, return_inverse=True)
             values = np.bincount(sample, values) / np.bincount(sample)
         with np.errstate(over="ignore"):
-            return cls(name, unit, fs, places, values.astype(np.float32))
+            return cls(name, unit, fs, places, values.astype(np.float32, copy=False))
+
+    @classmethod
+    def of_packets(
+        cls, name: str, unit: str, fs: float, times_s: Sequence[float], packets: Sequence[np.ndarray]
+    ) -> "Track":
+        """From runs of samples that each have the time of their first one, in order."""
+        places = []
+        due = -np.inf
+        for time_s, packet in zip(times_s, packets, strict=True):
+            first = round(time_s * fs)
+            if abs(first - due) < JITTER_S * fs:
+                first = int(due)
+            due = first + len(packet)
+            places.append(np.arange(first, due))
+        values = np.concatenate(packets)
+        present = np.isfinite(values)
+        return cls.averaged(name, unit, fs, np.concatenate(places)[present], values[present])
+
+
+class Tracks(NamedTuple):
+    """Those of one recording."""
+
+    tracks: Sequence[Track]
+    start_s: float
+    end_s: float
+    start_time: datetime | None  # of second 0
+
+    @classmethod
+    def spanning(cls, tracks: Sequence[Track], start_time: datetime | None) -> "Tracks":
+        """From the first sample to the last, which lasts for one step of the fastest track."""
+        filled = [track for track in tracks if len(track.places)]
+        if not filled:
+            raise ValueError("the file holds no signal")
+        start_s = min(track.places[0] / track.fs for track in filled)
+        last_s = max(track.places[-1] / track.fs for track in filled)
+        return cls(tracks, float(start_s), float(last_s + min(1 / track.fs for track in filled)), start_time)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -46,8 +84,7 @@ class TrackSource:
     end_s: float
     start_time: datetime | None
     tracks: Sequence[Track]
-    kinds: Sequence[Kind]
-    held_s: np.ndarray
+    held_s: np.ndarray | None
 
     @property
     def duration_s(self) -> float:
@@ -57,41 +94,32 @@ class TrackSource:
         start_s, end_s = clamp_span(self, start_s, end_s)
         check_fits_in_memory(self.path, [track.fs for track in self.tracks], end_s - start_s)
         channels = []
-        for (name, unit, fs, places, values), kind in zip(self.tracks, self.kinds, strict=True):
+        for name, unit, fs, places, values in self.tracks:
             first, stop = sample_at(start_s, fs), sample_at(end_s, fs)
-            samples, own = np.full(stop - first, np.nan, np.float32), slice(*places.searchsorted([first, stop]))
-            samples[places[own] - first] = values[own]
-            channels.append(Channel(name, kind, fs, torch.from_numpy(samples), unit, first))
+            inside = slice(*places.searchsorted([first, stop]))
+            samples = np.full(stop - first, np.nan, np.float32)
+            samples[places[inside] - first] = values[inside]
+            channels.append(Channel(name, Kind.OTHER, fs, torch.from_numpy(samples), unit, first))
         return Record(tuple(channels), self.name, self.comments, start_s, end_s, self.start_time)
 
-    def __repr__(self) -> str:
-        return f"TrackSource({self.name!r}, {self.duration_s:g} s: {', '.join(own.name for own in self.tracks)})"
+    def excerpts(self, name: str) -> Iterator[np.ndarray]:
+        (track,) = (track for track in self.tracks if track.name == name)
+        return excerpts_of(track.values, track.fs)
 
 
-def join_tracks(
-    path: Path,
-    name: str,
-    tracks: Sequence[Track],
-    limits_s: tuple[float, float],
-    start_time: datetime | None,
-    kinds: Mapping[str, str] | None,
-    comments: tuple[str, ...] = (),
-) -> Source:
-    """A `Record`, unless it would be mostly gaps."""
-    rates_hz, names = [track.fs for track in tracks], unique_names(track.name for track in tracks)
-    check_extent(path, rates_hz, limits_s[1] - limits_s[0])
-    tracks = [track._replace(name=own) for track, own in zip(tracks, names, strict=True)]
-    chosen = chosen_kinds(kinds, names, str(path))
-    all_kinds = [chosen.get(track.name) or _kind_of(track) for track in tracks]
-    source = TrackSource(path, name, comments, *limits_s, start_time, tracks, all_kinds, _held_s(tracks))
-    room = sum(rates_hz) * source.duration_s
-    sparse = room > SPARSE_SAMPLES and sum(len(track.places) for track in tracks) < SPARSE_SHARE * room
-    return source if sparse else source.crop(*limits_s)
+def join_tracks(request: Request, recording: Tracks, comments: tuple[str, ...] = ()) -> Source:
+    """A `Record`, unless it would be mostly gaps. Its channels have no kind yet."""
+    tracks, start_s, end_s, start_time = recording
+    rates_hz = [track.fs for track in tracks]
+    check_extent(request.path, rates_hz, end_s - start_s)
+    names = unique_names(track.name for track in tracks)
+    tracks = [track._replace(name=name) for track, name in zip(tracks, names, strict=True)]
 
-
-def _kind_of(track: Track) -> Kind:
-    excerpts = (track.values[part] for part in excerpt_slices(len(track.values), track.fs))
-    return infer_kind(track.name, track.unit, track.fs, excerpts)
+    room = sum(rates_hz) * (end_s - start_s)
+    is_sparse = room > SPARSE_SAMPLES and sum(len(track.places) for track in tracks) < SPARSE_SHARE * room
+    held_s = _held_s(tracks) if is_sparse else None
+    source = TrackSource(request.path, request.name, comments, start_s, end_s, start_time, tracks, held_s)
+    return source if is_sparse else source.crop(start_s, end_s)
 
 
 def _held_s(tracks: Sequence[Track]) -> np.ndarray:

@@ -2,7 +2,6 @@
 
 import gzip
 import zlib
-from collections.abc import Mapping
 from datetime import datetime, timedelta, timezone
 from pathlib import Path
 from typing import Any
@@ -10,18 +9,18 @@ from typing import Any
 import numpy as np
 
 from physiotorch.records.errors import RecordError, require_extra, require_file
-from physiotorch.records.limits import check_extent, check_unpacked_size
-from physiotorch.records.record import Source
-from physiotorch.records.tracks import Track, join_tracks
+from physiotorch.records.limits import DAY_S, LONGEST_DAYS, check_extent, check_unpacked_size
+from physiotorch.records.notes import Notes, Opened, Request
+from physiotorch.records.tracks import Track, Tracks, join_tracks
 
 WAVE, NUMBER = 1, 2  # types of track
 FLOAT_FORMATS = (1, 2)  # the others are counts, with a gain and an offset
-JITTER_S = 0.1  # a packet that is due within this time follows the one before it
 CHUNK_BYTES = 2**24
 
 
-def read_vital(path: Path, kinds: Mapping[str, str] | None) -> Source:
+def read_vital(request: Request) -> Opened:
     """Waves and numbers, each under its device's name. Texts are left out."""
+    path = request.path
     require_file(path, "file")
     require_extra(path, "vitaldb", "vital")
     from vitaldb import VitalFile
@@ -30,20 +29,38 @@ def read_vital(path: Path, kinds: Mapping[str, str] | None) -> Source:
     file = VitalFile()
     if not file.load_vital(str(path.absolute())):  # vitaldb could take a relative path for a URL
         raise RecordError(f"{path}: the Vital Recorder file is damaged")
-    held = {name: own for name, own in file.trks.items() if own.recs and own.type in (WAVE, NUMBER)}
-    held = {name: own for name, own in held.items() if own.type == NUMBER or own.srate > 0}
-    if not held:
+    signals = {name: track for name, track in file.trks.items() if _is_signal(track)}
+    if not signals:
         raise RecordError(f"{path}: the file holds no signal")
-    times_s = [packet["dt"] for own in held.values() for packet in own.recs]
-    check_extent(path, [own.srate for own in held.values()], np.ptp(times_s))
+
+    notes = Notes("Vital Recorder", "each packet has its time")
+    if undated := _drop_undated_packets(list(signals.values())):
+        notes.remarks.append(f"left out {undated} packets whose time lies years before the recording")
+    signals = {name: track for name, track in signals.items() if track.recs}
+    times_s = [packet["dt"] for track in signals.values() for packet in track.recs]
+    check_extent(path, [track.srate for track in signals.values()], np.ptp(times_s))
+
     first_s = min(times_s)
-    tracks = [(_wave if own.type == WAVE else _numbers)(name, own, first_s) for name, own in held.items()]
+    tracks = [(_wave if track.type == WAVE else _numbers)(name, track, first_s) for name, track in signals.items()]
     end_s = max(track.places.max(initial=0) / track.fs + min(1 / track.fs, 1) for track in tracks)
     try:
         start_time = datetime.fromtimestamp(first_s, timezone(timedelta(minutes=-file.dgmt)))
     except (OSError, OverflowError, ValueError):
         start_time = None
-    return join_tracks(path, path.stem, tracks, (0.0, float(end_s)), start_time, kinds)
+    return Opened(join_tracks(request, Tracks(tracks, 0.0, float(end_s), start_time)), notes)
+
+
+def _is_signal(track: Any) -> bool:
+    return bool(track.recs) and (track.type == NUMBER or (track.type == WAVE and track.srate > 0))
+
+
+def _drop_undated_packets(tracks: list[Any]) -> int:
+    """A device whose clock is not yet set stamps them with 0. Returns their number."""
+    times_s = np.array([packet["dt"] for track in tracks for packet in track.recs])
+    earliest_s = np.quantile(times_s, 0.5, method="higher") - LONGEST_DAYS * DAY_S
+    for track in tracks:
+        track.recs = [packet for packet in track.recs if packet["dt"] >= earliest_s]
+    return int((times_s < earliest_s).sum())
 
 
 def _check(path: Path) -> None:
@@ -62,16 +79,19 @@ def _check(path: Path) -> None:
 
 
 def _wave(name: str, track: Any, start_s: float) -> Track:
-    packets, places, due = sorted(track.recs, key=lambda packet: packet["dt"]), [], -np.inf
-    for packet in packets:
-        first = round((packet["dt"] - start_s) * track.srate)
-        first = int(due) if abs(first - due) < JITTER_S * track.srate else first
-        due = first + len(packet["val"])
-        places.append(np.arange(first, due))
-    values = np.concatenate([packet["val"] for packet in packets]).astype(float)
-    if track.fmt not in FLOAT_FORMATS:
-        values = values * track.gain + track.offset
-    return Track.averaged(name, track.unit, float(track.srate), np.concatenate(places), values)
+    from vitaldb.utils import FMT_NAN
+
+    def physical(stored: np.ndarray) -> np.ndarray:
+        if track.fmt in FLOAT_FORMATS:
+            return stored
+        return np.where(
+            stored == FMT_NAN[track.fmt], np.nan, stored * track.gain + track.offset
+        )  # a packed file's gaps
+
+    packets = sorted(track.recs, key=lambda packet: packet["dt"])
+    values = [physical(np.asarray(packet["val"], float)) for packet in packets]
+    times_s = [packet["dt"] - start_s for packet in packets]
+    return Track.of_packets(name, track.unit, float(track.srate), times_s, values)
 
 
 def _numbers(name: str, track: Any, start_s: float) -> Track:

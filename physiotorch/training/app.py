@@ -52,8 +52,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
 def _run_id(*, _root_: DictConfig) -> str:
     """Names what is trained on what, so that every rank, and every restart, finds the same folder."""
     settings: list[Any] = [OmegaConf.to_container(_root_[group], resolve=True) for group in ("data", "model")]
-    if not settings[0].get("subjects"):  # such a run keeps the id that it had before there was this setting
-        settings[0].pop("subjects", None)
+    for key in ("subjects", "layout"):  # a run without these keeps the id that it had before there were such settings
+        if not settings[0].get(key):
+            settings[0].pop(key, None)
     init = [str(_root_.init)] if _root_.get("init") else []  # a run without it keeps the id that it had in 0.1.0
     return digest(settings, _root_.seed, *init)[:8]
 

@@ -13,7 +13,9 @@ from physiotorch.beats.robust import Robust
 from physiotorch.datasets.beat_labels import UNMARKED_S
 from physiotorch.evaluation.beat_metrics import beat_score, match_beats, tally
 from physiotorch.evaluation.beats import annotate, detector, outside
-from physiotorch.records import Found, Record, open_record
+from physiotorch.inputs import open_input
+from physiotorch.records import Found, Record
+from physiotorch.records.layout import Settings
 from physiotorch.report.training import WORST_WINDOWS, beat_error_figure
 
 LONGEST_S = 3600.0  # of a record that is scored, so that a check takes far less time than training
@@ -31,9 +33,9 @@ class Checked(NamedTuple):
         return np.r_[np.delete(self.labelled_s, pairs[:, 0]), np.delete(self.found_s, pairs[:, 1])]
 
 
-def record_scores(method: Robust, records: Sequence[Found], device: torch.device) -> dict[str, float]:
+def record_scores(method: Robust, records: Sequence[Found], layout: Settings, device: torch.device) -> dict[str, float]:
     """As `physiotorch evaluate beats` gives them; none without an annotated record."""
-    tallies = [tally(checked.labelled_s, checked.found_s) for checked in _check(method, records, device)]
+    tallies = [tally(checked.labelled_s, checked.found_s) for checked in _check(method, records, layout, device)]
     if not tallies:
         return {}
     matched, labelled, found = np.sum(tallies, 0)
@@ -44,9 +46,11 @@ def record_scores(method: Robust, records: Sequence[Found], device: torch.device
     }
 
 
-def worst_figures(method: Robust, records: Sequence[Found], device: torch.device) -> dict[str, Figure]:
+def worst_figures(
+    method: Robust, records: Sequence[Found], layout: Settings, device: torch.device
+) -> dict[str, Figure]:
     """The window with most errors of each record, for the records in which that has most."""
-    windows = map(_worst_window, _check(method, records, device))
+    windows = map(_worst_window, _check(method, records, layout, device))
     worst = heapq.nlargest(WORST_WINDOWS, windows, key=lambda window: window[0])
     return {f"worst_windows/{i}": beat_error_figure(*checked, errors) for i, (errors, checked) in enumerate(worst, 1)}
 
@@ -57,13 +61,13 @@ def _worst_window(checked: Checked) -> tuple[int, Checked]:
     return int(counts.max()), checked._replace(record=checked.record.crop(start_s, start_s + WINDOW_S))
 
 
-def _check(method: Robust, records: Sequence[Found], device: torch.device) -> Iterator[Checked]:
+def _check(method: Robust, records: Sequence[Found], layout: Settings, device: torch.device) -> Iterator[Checked]:
     """One record at a time is in memory."""
     detect = detector(method.to(device), device)
     for found in records:
         if not found.path.with_suffix(".atr").is_file():
             continue
-        record = replace(open_record(found.path, origin="first_row").crop(0, LONGEST_S), name=found.name)
+        record = replace(open_input(found.path, "first_row", layout).crop(0, LONGEST_S), name=found.name)
         _, labelled_s, left_out_s = annotate(found.path.with_suffix(""), record)
         if not len(labelled_s := labelled_s[labelled_s < record.end_s]):
             continue

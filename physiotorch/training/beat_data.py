@@ -19,6 +19,7 @@ from physiotorch.datasets.beat_windows import BeatWindows, labels_identity, simu
 from physiotorch.files import digest
 from physiotorch.records import Found, find_records, read
 from physiotorch.records.finding import without_lists
+from physiotorch.records.layout import GivenLayout, load_layout
 from physiotorch.records.lists.subjects import GivenSubjects, read_subjects
 from physiotorch.signals import Signals
 from physiotorch.training.data import note_guessed_subjects
@@ -110,6 +111,7 @@ class BeatData(ResumableData):
         workers: int,
         seed: int,
         subjects: GivenSubjects = None,
+        layout: GivenLayout = None,
     ) -> None:
         super().__init__()
         if not (0 <= synthetic_share < 1 and 0 < noise_share <= 1 and min(batch_size or 0, batches) > 0):
@@ -120,6 +122,7 @@ class BeatData(ResumableData):
         self.cache = Path(cache).expanduser()
         root = simulated_folder(self.cache, simulated) if path is None else Path(str(path)).expanduser()
         self.root = root
+        self.layout = load_layout(layout)
         self.folders = {root / name: share for name, share in (sources or {".": 1.0}).items()}
         self.noise_folder = None if noise is None else root / Path(noise).expanduser()
         for folder in filter(None, [*self.folders, self.noise_folder]):
@@ -137,7 +140,9 @@ class BeatData(ResumableData):
     def identity(self) -> str:
         folders = filter(None, [*self.folders, self.noise_folder])
         listed = [list(self._listed_subjects(folder).items()) for folder in self.folders] if self.subjects else []
-        return digest(self.simulated or [labels_identity(folder) for folder in folders], *listed)
+        return digest(
+            self.simulated or [labels_identity(folder) for folder in folders], *listed, *filter(None, [self.layout])
+        )
 
     def records_of(self, split: str) -> list[Found]:
         placed = ((folder, found) for folder, records in self.records.items() for found in records)
@@ -196,7 +201,9 @@ class BeatData(ResumableData):
         """Each source has a split of its own, but a listed subject stays on the side that its first source gave it."""
         assert self.trainer is not None
         sources = [
-            BeatWindows(folder, self.rule_labels, self.cache, device, self._listed_subjects(folder) or None)
+            BeatWindows(
+                folder, self.rule_labels, self.cache, device, self._listed_subjects(folder) or None, self.layout
+            )
             for folder in self.folders
         ]
         if self.trainer.is_global_zero and not self.simulated and any(self.shares):

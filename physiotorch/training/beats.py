@@ -10,6 +10,7 @@ from physiotorch.beats import BeatNetwork
 from physiotorch.beats.loss import losses, run_network, total
 from physiotorch.beats.robust import Robust
 from physiotorch.records import Found
+from physiotorch.records.layout import Settings
 from physiotorch.report.training import WORST_WINDOWS
 from physiotorch.training.annealed import Annealed
 from physiotorch.training.beat_checks import record_scores, worst_figures
@@ -27,11 +28,15 @@ class BeatTraining(Annealed):
         return run_network(self.model, batch).near.sigmoid()
 
     def final_scores(self, split: str, folder: Path | None) -> dict[str, float]:
-        return record_scores(Robust(self.best), self._records(split), self.trainer.strategy.root_device)
+        return record_scores(Robust(self.best), self._records(split), self._layout, self.trainer.strategy.root_device)
 
     def figures(self, rows: Table) -> dict[str, Figure]:
         records = self._records("validation") or self._records("train")[:WORST_WINDOWS]
-        return worst_figures(Robust(self.best), records, self.trainer.strategy.root_device)
+        return worst_figures(Robust(self.best), records, self._layout, self.trainer.strategy.root_device)
 
     def _records(self, split: str) -> list[Found]:
         return self.data.records_of(split) if isinstance(self.data, BeatData) else []
+
+    @property
+    def _layout(self) -> Settings:
+        return self.data.layout if isinstance(self.data, BeatData) else {}

@@ -12,11 +12,13 @@ from rich.progress import track
 from physiotorch.batching import each_alone_on_failure
 from physiotorch.cache import Cache
 from physiotorch.files import digest
+from physiotorch.inputs import open_input
 from physiotorch.legacy.features import earlier_key
 from physiotorch.ranks import Ranks
-from physiotorch.records import Found, Record, Source, find_records, open_record
+from physiotorch.records import Found, Record, Source, find_records
 from physiotorch.records.errors import explain
 from physiotorch.records.finding import fingerprint, without_lists
+from physiotorch.records.layout import GivenLayout, load_layout
 from physiotorch.records.lists.subjects import GivenSubjects, read_subjects
 from physiotorch.records.subjects import subject_of
 from physiotorch.training.examples import Examples
@@ -67,9 +69,11 @@ class FeatureCache:
         paths: Sequence[Path | None],
         simulated: int,
         subjects: GivenSubjects = None,
+        layout: GivenLayout = None,
     ) -> None:
         self.folder, self.examples = folder, examples
         self._subjects_table = subjects
+        self._layout = load_layout(layout)
         self._recipe = examples.recipe()
         self._rows = Cache(folder / "records", ".pt")
         self.described = ", ".join(str(path or "the simulated records") for path in paths)
@@ -104,7 +108,9 @@ class FeatureCache:
 
     def _entry(self, folder: Path | None, name: str, origin: Path | int, annotation: Any = None) -> Entry:
         files = fingerprint(origin) if isinstance(origin, Path) else []
-        identity = digest(name, files if isinstance(origin, Path) else origin, annotation)
+        identity = digest(
+            name, files if isinstance(origin, Path) else origin, annotation, *filter(None, [self._layout])
+        )
         size = sum(size for _, size, _ in files)
         return Entry(name, origin, annotation, identity, size, self._key(identity), folder, name)
 
@@ -162,5 +168,5 @@ class FeatureCache:
 
     def _load(self, entry: Entry) -> tuple[Source, Any]:
         if isinstance(entry.origin, Path):
-            return open_record(entry.origin, origin="first_row"), entry.annotation
+            return open_input(entry.origin, "first_row", self._layout), entry.annotation
         return self.examples.simulate(entry.origin)

@@ -13,6 +13,7 @@ from torch.utils.data import DataLoader, Dataset, DistributedSampler
 from physiotorch.batching import Table
 from physiotorch.datasets.splits import split_subjects
 from physiotorch.ranks import patient_ranks
+from physiotorch.records.layout import GivenLayout
 from physiotorch.records.lists.subjects import GivenSubjects
 from physiotorch.records.subjects import guessed_subjects_remark
 from physiotorch.training.cache import FeatureCache
@@ -28,7 +29,7 @@ class RecordData(pl.LightningDataModule):
 
     `path` may be a list of folders, in which None stands for the simulated records.
     A `batch_size` counts the rows of all ranks together, so the number of ranks does not change the result.
-    `select` gives a mask of the rows to use. `subjects` is as for `WindowDataset`.
+    `select` gives a mask of the rows to use. `subjects` and `layout` are as for `WindowDataset`.
     """
 
     def __init__(
@@ -43,13 +44,14 @@ class RecordData(pl.LightningDataModule):
         seed: int,
         select: Callable[[MappedTable], np.ndarray] | None = None,
         subjects: GivenSubjects = None,
+        layout: GivenLayout = None,
     ) -> None:
         super().__init__()
         if not (min(validation_share, test_share) >= 0 and validation_share + test_share < 1):
             raise ValueError(f"the shares must leave some to train on, got {validation_share} and {test_share}")
         paths = path if isinstance(path, list | tuple) else [path]
         folders = [Path(str(own)).expanduser() if own else None for own in paths]
-        self.cache = FeatureCache(Path(cache).expanduser(), examples, folders, simulated, subjects)
+        self.cache = FeatureCache(Path(cache).expanduser(), examples, folders, simulated, subjects, layout)
         self.shares, self.batch_size, self.seed, self.select = (validation_share, test_share), batch_size, seed, select
         self.rows: dict[str, np.ndarray] = {}
 

@@ -119,7 +119,10 @@ class RhythmTraining(Annealed):
         if not isinstance(self.data, RhythmData):
             return scores
         both = Robust(self.data.beat_network, rhythm_network=self.best)
-        return scores | record_scores(both, self.data.beat_data.records_of(split), self.trainer.strategy.root_device)
+        beat_data = self.data.beat_data
+        return scores | record_scores(
+            both, beat_data.records_of(split), beat_data.layout, self.trainer.strategy.root_device
+        )
 
     def parameter_groups(self) -> list[dict[str, Any]]:
         for_types = [own for name, own in self.model.named_parameters() if not name.startswith("candidates.")]

@@ -16,6 +16,7 @@ from physiotorch.datasets.outcomes import Outcomes
 from physiotorch.files import digest
 from physiotorch.records import find_records
 from physiotorch.records.finding import fingerprint, without_lists
+from physiotorch.records.layout import load_layout
 from physiotorch.records.lists.subjects import read_subjects
 from physiotorch.training.data import note
 from physiotorch.training.window_loaders import WindowLoaders
@@ -56,7 +57,8 @@ class WindowData(WindowLoaders):
             outcomes = Outcomes(table, records, as_classes)
             listed = read_subjects(subjects, records)
         files = [(found.name, fingerprint(found.path), listed.get(found.path)) for found in records]
-        self._identity = digest(simulated if path is None else files, outcomes.identity())
+        layout = load_layout(options.get("layout"))
+        self._identity = digest(simulated if path is None else files, outcomes.identity(), *filter(None, [layout]))
 
         windows: dict[str, Any] = {"channels": list(channels), "length_s": length_s, "fs": fs}
         self.network_settings = windows | {"classes": outcomes.classes}

@@ -13,10 +13,11 @@ from torch import Tensor
 
 from physiotorch.datasets.store import choose_channels, resampled
 from physiotorch.devices import choose_device
+from physiotorch.inputs import settle_kinds
 from physiotorch.models import load_model, on_device
 from physiotorch.records import Record, RecordError, Source
 from physiotorch.records.clock import Columns, timed
-from physiotorch.records.record import outline, require_positive, require_source, sample_at, start_time_of, view
+from physiotorch.records.record import outline, require_positive, sample_at, start_time_of, view
 from physiotorch.windows.network import WindowNetwork
 
 PART_S = 600.0  # of a record, read at once
@@ -50,7 +51,7 @@ def predict_windows(
         >>> list(pt.predict_windows(pt.simulate(30).record, untrained))
         ['start_s', 'end_s', 'prediction', 'p_AF', 'p_sinus', 'reason']
     """
-    require_source(record)
+    record = settle_kinds(record)
     predictor = Predictor.of(model, stride_s)
     target = choose_device(device)
     parts = [predictor.predict([predictor.read(record, first)], target)[0] for first in predictor.parts(record)]

@@ -55,7 +55,7 @@ def test_an_unfinished_recording_is_read(edf):
 @pytest.mark.parametrize(
     ("damage", "cause"),
     [
-        (lambda content: content[:-10], "truncated"),
+        (lambda content: content[: len(content) // 2], "truncated"),
         (lambda content: content[:236] + b"99999999" + content[244:], "truncated"),
         (lambda content: content[:100], "malformed"),
         (lambda content: b"", "malformed"),

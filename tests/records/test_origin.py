@@ -9,9 +9,9 @@ import pandas as pd
 import pytest
 
 import physiotorch as pt
-from physiotorch.cli.jobs import ORIGINS
+from physiotorch.cli.reading import ORIGINS
 from physiotorch.records import open_record
-from physiotorch.records.reading import Origin
+from physiotorch.records.notes import Origin
 from tests.helpers import run
 
 FS = 125

@@ -8,7 +8,9 @@ from typing import Literal, NamedTuple
 from physiotorch.records.clock import iso_times, times_at
 from physiotorch.records.limits import DAY_S
 from physiotorch.records.record import Source, start_time_of
-from physiotorch.records.tables import clock
+from physiotorch.records.times import numeric
+from physiotorch.records.times.stamps import Stamp, compact_time, day_fraction_s, possible_days, read_stamp
+from physiotorch.records.times.zones import read_zone
 
 Numbers = Literal["clock", "likely clock", "unknown"]  # what a column's form says of its numbers without a unit
 
@@ -85,16 +87,16 @@ class LoggedTime(NamedTuple):
         if self.fault or start_time is None:
             return [self.seconds_in(source)]
         if PLAIN_NUMBER.fullmatch(self.text):
-            unit_s = clock.unix_unit_s(float(self.text)) if start_time.tzinfo else None
+            unit_s = numeric.unix_unit_s(float(self.text)) if start_time.tzinfo else None
             return [float(self.text) * unit_s - start_time.timestamp() if unit_s else self.seconds_in(source)]
-        stamp = clock.read_stamp(self.text, self.half)
+        stamp = read_stamp(self.text, self.half)
         if stamp.may_be_elapsed and self.day is None:
             return [self.seconds_in(source)]
         axis = Axis(start_time, source.start_s, source.end_s)
         return sorted(set(self._moments_s(stamp, self._zone(stamp.zone, axis), axis)))
 
     def _from_stamp(self, axis: Axis | None) -> float:
-        stamp = clock.read_stamp(self.text, self.half)
+        stamp = read_stamp(self.text, self.half)
         if axis is None:
             if stamp.may_be_elapsed and self.day is None:
                 return stamp.seconds
@@ -111,18 +113,18 @@ class LoggedTime(NamedTuple):
             if is_clock or self.numbers == "likely clock":
                 raise self._no_start_time()
             return value
-        if not axis.holds(value) and (unit_s := clock.unix_unit_s(value)):
+        if not axis.holds(value) and (unit_s := numeric.unix_unit_s(value)):
             return self._from_unix_time(value * unit_s, axis)
         if self._is_spreadsheet_date(axis):
-            moment = clock.from_spreadsheet(value)
+            moment = numeric.from_spreadsheet(value)
             seconds = (moment - datetime.combine(moment, time())).total_seconds()
-            return self._by_clock([clock.Stamp(seconds, moment.date().isoformat())], axis)
+            return self._by_clock([Stamp(seconds, moment.date().isoformat())], axis)
 
         stamps = []
-        if compact := clock.compact_time(self.text):
-            stamps.append(clock.read_stamp(compact, self.half))
+        if compact := compact_time(self.text):
+            stamps.append(read_stamp(compact, self.half))
         elif is_fraction:
-            stamps.append(clock.Stamp(clock.day_fraction_s(self.text)))
+            stamps.append(Stamp(day_fraction_s(self.text)))
         elif is_clock:
             raise ValueError(f"{self.text:.40} is no time of day, as the log's other times are; write hh:mm:ss")
         return self._by_clock(stamps, axis) if is_clock else self._elapsed_or_clock(value, stamps, axis)
@@ -133,12 +135,12 @@ class LoggedTime(NamedTuple):
         return self._only([round(unix_s - axis.start_time.timestamp(), 3)], axis)
 
     def _is_spreadsheet_date(self, axis: Axis) -> bool:
-        start_days = (axis.start_time.replace(tzinfo=None) - clock.SPREADSHEET_EPOCH) / timedelta(days=1)
+        start_days = (axis.start_time.replace(tzinfo=None) - numeric.SPREADSHEET_EPOCH) / timedelta(days=1)
         days_after = float(self.text) - start_days
         precise = len(self.text.partition(".")[2]) > MILLISECOND_DECIMALS
         return axis.holds(DAY_S * days_after) or (precise and abs(days_after) < NEAR_DAYS)
 
-    def _elapsed_or_clock(self, elapsed_s: float, stamps: Sequence[clock.Stamp], axis: Axis) -> float:
+    def _elapsed_or_clock(self, elapsed_s: float, stamps: Sequence[Stamp], axis: Axis) -> float:
         """Seconds, unless the same text is also a time of day at which the record runs."""
         if not stamps:
             return elapsed_s
@@ -158,10 +160,10 @@ class LoggedTime(NamedTuple):
         """Beside seconds, a date may be that of the alarm or that of the record's start."""
         if not self.day:
             return True
-        days = clock.possible_days(self.day, self.order)
+        days = possible_days(self.day, self.order)
         return axis.day_at(elapsed_s, zone) in days or axis.day_at(0, zone) in days
 
-    def _by_clock(self, stamps: Sequence[clock.Stamp], axis: Axis) -> float:
+    def _by_clock(self, stamps: Sequence[Stamp], axis: Axis) -> float:
         moments_s = []
         for stamp in stamps:
             moments_s += self._moments_s(stamp, self._zone(stamp.zone, axis), axis)
@@ -182,12 +184,12 @@ class LoggedTime(NamedTuple):
                 f"{self.written!r:.60} has no time zone, and the record is in Unix time or UTC; write the time as "
                 "23:30:00+01:00 or 22:30:00Z, or add a column timezone with a name such as Europe/Berlin or UTC"
             )
-        return stated or (clock.read_zone(self.zone) if self.zone else axis.start_time.tzinfo)
+        return stated or (read_zone(self.zone) if self.zone else axis.start_time.tzinfo)
 
-    def _moments_s(self, stamp: clock.Stamp, zone: tzinfo | None, axis: Axis) -> list[float]:
+    def _moments_s(self, stamp: Stamp, zone: tzinfo | None, axis: Axis) -> list[float]:
         """On each day that it may mean, and twice in the hour that repeats when summer time ends."""
         if written := stamp.date or self.day:
-            days = clock.possible_days(written, self.order)
+            days = possible_days(written, self.order)
         elif self.day is None:
             days = axis.days(zone)
         else:
@@ -217,8 +219,8 @@ def numbers_of(texts: Sequence[str], beside_dates: bool) -> Numbers:
     """A leading zero, as in 0930, marks a clock. So do four digits beside a date, though seconds may look the same."""
     numbers = [text for text in texts if PLAIN_NUMBER.fullmatch(text)]
     padded = [text for text in numbers if PADDED.fullmatch(text)]
-    if padded and all(map(clock.compact_time, padded)):
+    if padded and all(map(compact_time, padded)):
         return "clock"
-    if beside_dates and all(map(clock.compact_time, numbers)) and any(map(FOUR_DIGITS.match, numbers)):
+    if beside_dates and all(map(compact_time, numbers)) and any(map(FOUR_DIGITS.match, numbers)):
         return "likely clock"
     return "unknown"

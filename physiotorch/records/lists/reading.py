@@ -9,19 +9,19 @@ from typing import NamedTuple, TypeAlias
 import pandas as pd
 
 from physiotorch.records.errors import RecordError, require_file
-from physiotorch.records.tables.clock import unit_of_time
-from physiotorch.records.tables.layout import (
+from physiotorch.records.tables.blocks import load_text
+from physiotorch.records.tables.numbers import decimal_marks, is_number, parse_numbers
+from physiotorch.records.tables.parquet import is_parquet, parquet_frame
+from physiotorch.records.tables.structure import (
     LAST_HEADER_LINE,
     SEPARATORS,
     Row,
     bare,
     cell_of,
-    name_and_unit,
     split_line,
 )
-from physiotorch.records.tables.numbers import decimal_marks, is_number, parse_numbers
-from physiotorch.records.tables.parquet import is_parquet, parquet_frame
-from physiotorch.records.tables.reading import load_text
+from physiotorch.records.times.numeric import unit_of_time
+from physiotorch.records.units import name_and_unit
 
 # Dropped from headings, so that "Record ID" is `record`, and our own alarms.csv can be read as a log.
 QUALIFIER = re.compile(

@@ -11,12 +11,11 @@ import pandas as pd
 
 from physiotorch.records.lists.moments import LoggedTime, numbers_of
 from physiotorch.records.lists.reading import Listed, seconds_per_unit
-from physiotorch.records.tables import clock
 from physiotorch.records.tables.numbers import is_missing, is_number, parse_numbers
+from physiotorch.records.times import stamps
+from physiotorch.records.times.dates import OTHER_DATE_NAME, date_order
 
 DATE_NAME = re.compile(r"((alarm|event|onset|local)[ _]?)?(date|datum|fecha)([ _]of[ _](alarm|event))?( ?[(\[].*)?")
-# A date beside the time is the row's, unless its heading says that it is another's.
-OTHER_DATE_NAME = re.compile(r"birth|dob|admi|discharg|export|print|review|record|start|(?<![a-z])end")
 ZONE_NAME = re.compile(r"time[ _]?zone|tz|utc[ _]?offset")
 
 
@@ -35,7 +34,7 @@ def listed_times(listed: Listed, name: str) -> list[float | LoggedTime]:
     halves = _filled(listed, _half_places(listed, place))
     zones = _filled(listed, _places_named(listed, ZONE_NAME))
     dated_place = date_places[0] if date_places else place
-    order = clock.date_order(listed.headings[dated_place], listed.cells[dated_place])
+    order = date_order(listed.headings[dated_place], listed.cells[dated_place])
     numbers = "clock" if headed_as_clock or halves else numbers_of(texts, beside_dates=bool(dates))
 
     times: list[float | LoggedTime] = []
@@ -96,7 +95,7 @@ def _half_places(listed: Listed, time_place: int) -> list[int]:
     return [
         j
         for j, heading, cells in _other_columns(listed)
-        if clock.belongs_to_time(heading, follows_time=j == time_place + 1) and clock.holds_halves(cells)
+        if stamps.belongs_to_time(heading, follows_time=j == time_place + 1) and stamps.holds_halves(cells)
     ]
 
 
@@ -105,6 +104,6 @@ def _unnamed_date_places(listed: Listed, time_place: int) -> list[int]:
     places = []
     for j, heading, cells in _other_columns(listed):
         beside_time = abs(j - time_place) == 1 and not OTHER_DATE_NAME.search(heading)
-        if (beside_time or heading == "day") and 2 * sum(map(clock.is_date, cells)) >= max(len(cells), 1):
+        if (beside_time or heading == "day") and 2 * sum(map(stamps.is_date, cells)) >= max(len(cells), 1):
             places.append(j)
     return places

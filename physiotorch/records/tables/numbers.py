@@ -52,7 +52,8 @@ def parse_numbers(cells: pd.Series, file_marks: set[str]) -> pd.Series:
         # Thousands would leave the small values without a mark; a fixed three decimals leaves none.
         if marks or not marked[present].all():
             raise ValueError(
-                f"line {marked.idxmax()}: cannot tell what the mark in {example!r} means; use 1234.5 throughout"
+                f"line {marked.idxmax()}: cannot tell what the mark in {example!r} means; use 1234.5 throughout, "
+                "or state decimal in a layout (--layout)"
             )
         marks = {"," if "," in example else "."}
     grouping = "." if marks == {","} else ","

@@ -3,12 +3,14 @@
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from physiotorch.records.errors import RecordError, require_extra
 from physiotorch.records.limits import LARGEST_TABLE_BYTES
-from physiotorch.records.tables.cells import require_one_patient, typed
-from physiotorch.records.tables.layout import Layout, name_and_unit
+from physiotorch.records.tables.roles import SUBJECT_NAME
+from physiotorch.records.tables.structure import Structure, is_time
+from physiotorch.records.units import name_and_unit
 
 CELL_BYTES = 8
 
@@ -31,23 +33,36 @@ def parquet_frame(path: Path) -> pd.DataFrame:
         raise RecordError(f"{path}: cannot be read ({error})") from None
 
 
-def read_parquet(path: Path) -> tuple[pd.DataFrame, Layout]:
-    """As `read_cells` gives them, but that dates and times stay as they are. Rows count from 1."""
-    table = parquet_frame(path)
-    if table.index.name or table.index.dtype.kind in "mMf":
-        table = table.reset_index(names=str(table.index.name or "time"))
-    named = [name_and_unit(str(name)) for name in table.columns]
-    names, units = [name for name, _ in named], [unit for _, unit in named]
-    table = table.set_axis(range(len(names)), axis=1).set_axis(range(1, len(table) + 1))
-    require_one_patient(table, names)
-    first_cells = table.bfill()[:1].convert_dtypes().astype(object).fillna("").astype(str).to_numpy().tolist()
-    columns = {}
+def parquet_cells(path: Path) -> tuple[pd.DataFrame, Structure]:
+    """Columns are known by their places, and rows count from 1. Dates and times stay as they are."""
+    cells = _with_index_as_columns(parquet_frame(path))
+    if cells.empty:
+        raise ValueError("expected rows of numbers, found none")
+    names, units = (list(texts) for texts in zip(*(name_and_unit(str(name)) for name in cells.columns), strict=True))
+    cells = cells.set_axis(range(len(names)), axis=1)
+    listed = [j for j in cells if isinstance(cells[j].iloc[0], np.ndarray)]
+    if any(is_time(names[j]) for j in listed):  # each sample has its own time
+        cells = cells.explode(listed).infer_objects()
+    cells = cells.set_axis(range(1, len(cells) + 1))
+
     for j, name in enumerate(names):
-        if table[j].dtype.kind == "m":
-            table[j], names[j], units[j] = table[j].dt.total_seconds(), "time", "s"
-        columns[j] = table[j] if table[j].dtype.kind == "M" else typed(table[j], name, {"."})
-    kept = {j: column for j, column in columns.items() if column is not None}
-    return pd.DataFrame(kept, table.index), Layout("", names, units, (), 0, first_cells)
+        if cells[j].dtype.kind == "m":
+            cells[j], names[j], units[j] = cells[j].dt.total_seconds(), name if is_time(name) else "time", "s"
+    first_row = [_first_text(cells[j]) if SUBJECT_NAME.fullmatch(name) else "" for j, name in enumerate(names)]
+    return cells, Structure("", names, units, (), 0, [first_row])
+
+
+def _with_index_as_columns(table: pd.DataFrame) -> pd.DataFrame:
+    """A level without a name is the time, unless it only numbers the rows."""
+    for level in reversed(range(table.index.nlevels)):
+        values = table.index.get_level_values(level)
+        if values.name is not None or values.dtype.kind in "mMf":
+            table.insert(0, str(values.name or "time"), values, allow_duplicates=True)
+    return table.reset_index(drop=True)
+
+
+def _first_text(column: pd.Series) -> str:
+    return "".join(column.dropna()[:1].convert_dtypes().astype(str))
 
 
 def _open(path: Path) -> Any:

@@ -5,7 +5,7 @@ from contextlib import suppress
 from datetime import datetime
 from typing import NamedTuple
 
-from physiotorch.records.tables.clock import numeric_start, unit_of_time
+from physiotorch.records.times.numeric import numeric_start, unit_of_time
 
 NUMBER = r"\d+(?:[.,]\d+)?"
 PERHAPS_THOUSANDS = re.compile(r"[1-9][.,]\d{3}")  # "1,000 Hz" states no rate, since it may mean 1 or 1000
@@ -57,7 +57,7 @@ def read_preamble(lines: list[str]) -> Stated:
             described = tuple(own.strip(" \t,;") for own in lines[number + 1 :][: 2 * int(found[1])])
             stated = stated._replace(names=described[::2], units=described[1::2])
         elif (found := START.match(line)) and not OTHER_KEY.search(line, 0, found.start("value")):
-            own = _start_time(found["value"].strip())
+            own = start_time_in(found["value"].strip())
             first, second = (own, stated.start_time) if "start" in line.lower() else (stated.start_time, own)
             stated = stated._replace(start_time=first or second)
     return stated
@@ -67,7 +67,7 @@ def _number(text: str) -> float:
     return float(text.replace(",", "."))
 
 
-def _start_time(text: str) -> datetime | None:
+def start_time_in(text: str) -> datetime | None:
     """Only forms that leave no doubt: ISO 8601 with a time of day, Unix time, or a spreadsheet's days."""
     with suppress(ValueError):
         return numeric_start(float(text))

@@ -1,98 +1,91 @@
 """A table as a record."""
 
 import csv
-import gzip
 import math
 import re
-import zlib
-from collections.abc import Mapping
-from datetime import timedelta
-from itertools import islice, zip_longest
+from dataclasses import replace
+from itertools import chain, zip_longest
 from pathlib import Path
-from typing import Literal, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from physiotorch.records import limits
 from physiotorch.records.errors import RecordError, require_file
 from physiotorch.records.kinds import SLOWEST_WAVEFORM_HZ
-from physiotorch.records.record import Source
-from physiotorch.records.tables.cells import read_cells, subject_comments
-from physiotorch.records.tables.columns import Placed, place_rows
-from physiotorch.records.tables.layout import MINUTES_NAME, SEPARATORS, Layout, find_layout
-from physiotorch.records.tables.parquet import is_parquet, read_parquet
+from physiotorch.records.layout import Layout
+from physiotorch.records.notes import Notes, Opened, Origin, Request
+from physiotorch.records.tables.blocks import Block, text_blocks
+from physiotorch.records.tables.cells import CellReader
+from physiotorch.records.tables.channels import column_tracks, is_long, placed_tracks, variable_tracks
+from physiotorch.records.tables.numbers import is_missing
+from physiotorch.records.tables.parquet import is_parquet, parquet_cells, parquet_names
+from physiotorch.records.tables.roles import SUBJECT_NAME, time_places
 from physiotorch.records.tables.sampling import by_second
-from physiotorch.records.text import decode
-from physiotorch.records.tracks import Track, join_tracks
+from physiotorch.records.tables.structure import MINUTES_NAME, SEPARATORS, Structure, cell_of, structure_of
+from physiotorch.records.tables.table import Table, gather
+from physiotorch.records.tables.timing import Timed, later, time_rows
+from physiotorch.records.times.numeric import Clock
+from physiotorch.records.tracks import Tracks, join_tracks
 from physiotorch.records.wfdb.header import Header, read_header
 
-HEAD_CHARACTERS, HEAD_LINES = 2**20, 200
-LINE_WITH_DIGITS = re.compile(r"^[^\d\n]*\d.*", re.MULTILINE)
 MOST_ROW_CHANNELS, LEAST_ROW_SAMPLES = 32, 200  # a table with so few rows, and so many columns, lies on its side
 NUMERICS_NAME = re.compile(r"(.+)n\.csv(\.gz)?")
-GENERIC_NAME = re.compile(r"(ch(annel)? ?\d+)?", re.IGNORECASE)
-SAME_RATE = 0.005
-SPARSE_ROWS = 10  # a column that fills no more than one row in so many is a slower channel, even if not evenly
-
-Origin = Literal["as_written", "first_row"]
+SAME_RATE = 0.005  # relative
 
 
-class Remarks(NamedTuple):
-    """What the user should know of how a table was read. Each is "" if there is nothing to say."""
-
-    rate: str = ""
-    origin: str = ""
-
-
-def read_table(
-    path: Path, name: str, fs: float | None, kinds: Mapping[str, str] | None, origin: Origin | None = None
-) -> tuple[Source, Remarks]:
+def read_table(request: Request) -> Opened:
+    path = request.path
     require_file(path, "file")
     try:
-        table, layout = read_parquet(path) if is_parquet(path) else _read_text(path)
-        stay = stay_header(path) if layout.names[:1] == ["time"] and 0 in table.select_dtypes(float) else None
-        placed = _place_by_ticks(table, stay) if stay else place_rows(table, layout, fs)
-        if not placed.signals.shape[1]:
-            raise ValueError("it has no column of numbers besides the time")
+        table, layout = _load_parquet(request) if is_parquet(path) else _load_text(request)
+        structure = table.structure
+        notes = Notes("Parquet table" if is_parquet(path) else "text table", columns=structure.labels)
+        comments = (*structure.titles, *_subject_comments(structure))
+        if structure.names[:1] == ["time"] and 0 in table.numbers and (stay := stay_header(path)):
+            tracks, comments = _by_ticks(table, stay, notes), stay.comments
+        else:
+            tracks = table_tracks(table, layout, request.fs, request.origin, notes)
     except RecordError:
         raise
     except (ValueError, csv.Error) as error:
         raise RecordError(f"{path}: {error}") from None
+    del table  # a long one must go before the samples are copied
+    return Opened(join_tracks(request, tracks, comments), notes)
 
+
+def table_tracks(table: Table, layout: Layout, fs: float | None, origin: Origin | None, notes: Notes) -> Tracks:
+    """What is understood on the way is added to `notes`."""
+    fs = fs or layout.fs
+    timed = time_rows(table, layout, fs)
+    table.stamps.clear()  # they are large, and have served
     if origin == "first_row":
-        placed = _from_first_row(placed)
-    first = round(placed.origin_s * placed.fs)
-    limits_s = first / placed.fs, (first + int(placed.places.max()) + 1) / placed.fs
-    labelled = zip(_labels(layout, placed.signals), placed.signals.items(), strict=True)
-    tracks = [_track(*label, placed, column, first) for label, (_, column) in labelled]
-    comments = stay.comments if stay else (*layout.titles, *subject_comments(layout))
-    source = join_tracks(path, name, tracks, limits_s, placed.start_time, kinds, comments)
-    is_stated = origin or any(MINUTES_NAME.fullmatch(name.lower()) for name in layout.names)  # offsets from admission
-    return source, Remarks(_rate_remark(fs, placed, layout), "" if is_stated else _origin_remark(first, placed.fs))
+        start_time = later(timed.clock.start_time, timed.clock.origin_s)
+        timed = timed._replace(clock=timed.clock._replace(origin_s=0.0, start_time=start_time))
+    notes.clock, notes.guessed, notes.has_loose_names = timed.description, timed.settings, True
+    labels, roles = table.structure.labels, table.roles
+
+    if is_long(timed, layout):
+        tracks = variable_tracks(timed, layout, fs)
+        columns = {"variable": roles.variable, "value": roles.value, "unit": roles.unit}
+        notes.guessed["long"] = {role: labels[j] for role, j in columns.items() if j is not None}
+        notes.format += f", long, with a channel for each {notes.guessed['long']['variable']}"
+        roles.skipped |= {j: "it is no part of the long table" for j in timed.table.numbers if j != roles.value}
+    else:
+        tracks = column_tracks(timed, fs)
+        roles.skipped |= dict.fromkeys(table.words, "it labels the rows")
+        notes.remarks += rate_remarks(fs, max(track.fs for track in tracks.tracks), table.structure.stated.fs)
+
+    notes.skipped |= {labels[j]: reason for j, reason in sorted(roles.skipped.items())}
+    notes.remarks += table.remarks
+    counts_from_admission = any(MINUTES_NAME.fullmatch(name.lower()) for name in labels)
+    if not (origin or counts_from_admission):
+        notes.origin_remark = _origin_remark(tracks)
+    return tracks
 
 
-def _from_first_row(placed: Placed) -> Placed:
-    """The start time is that of second 0, so it moves with the origin."""
-    start_time = placed.start_time and placed.start_time + timedelta(seconds=placed.origin_s)
-    return placed._replace(origin_s=0.0, start_time=start_time)
-
-
-def _rate_remark(fs: float | None, placed: Placed, layout: Layout) -> str:
-    table_fs = layout.stated.fs if fs == placed.fs else placed.fs
-    if fs is None or table_fs is None or math.isclose(fs, table_fs, rel_tol=SAME_RATE):
-        return ""
-    return f"the rate given is {fs:g} Hz and the table's own is {table_fs:g} Hz; it is read at {placed.fs:g} Hz"
-
-
-def _origin_remark(first_sample: int, fs: float) -> str:
-    # Many exports number a waveform's samples from 1, which moves nothing that a user would see.
-    if first_sample == 0 or (first_sample == 1 and fs >= SLOWEST_WAVEFORM_HZ):
-        return ""
-    return (
-        f"its time starts at {first_sample / fs:.10g} s and is kept as written, where release 0.1.0 counted from the "
-        "first row. Give origin='first_row' (--origin first_row) for that, or 'as_written' to keep it without a warning"
-    )
+def column_names(path: Path) -> list[str]:
+    """Without reading the whole table."""
+    return parquet_names(path) if is_parquet(path) else structure_of(next(text_blocks(path)).text).labels
 
 
 def stay_header(table: Path) -> Header | None:
@@ -106,33 +99,45 @@ def stay_header(table: Path) -> Header | None:
     return header if header.counter_rate != header.frame_rate else None
 
 
-def load_text(path: Path, most_bytes: int | None = None) -> str:
-    """A file, which may be compressed, or its first bytes, with one kind of line end."""
-    try:
-        if most_bytes is None:
-            limits.check_unpacked_size(path)
-        with path.open("rb") as raw:
-            file = gzip.GzipFile(fileobj=raw) if raw.peek(2)[:2] == limits.GZIP_MARK else raw
-            text = decode(file.read(most_bytes or -1)).rstrip("\x1a\0")
-    except (EOFError, OSError, zlib.error) as error:
-        raise RecordError(f"{path}: cannot be read ({error})") from None
-    if "\0" in text[:HEAD_CHARACTERS]:
-        raise RecordError(f"{path}: expected text, got a binary file; save a workbook as CSV")
-    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+def rate_remarks(given_fs: float | None, used_fs: float, stated_fs: float | None = None) -> list[str]:
+    """One if the rate that the user gave contradicts the file's."""
+    own_fs = stated_fs if given_fs == used_fs else used_fs
+    if given_fs is None or own_fs is None or math.isclose(given_fs, own_fs, rel_tol=SAME_RATE):
+        return []
+    return [f"the rate given is {given_fs:g} Hz and the table's own is {own_fs:g} Hz; it is read at {used_fs:g} Hz"]
 
 
-def layout_of(text: str) -> Layout:
-    """From the first lines, and then the next that have digits: the signals may be missing at first."""
-    lines = text[:HEAD_CHARACTERS].split("\n")[: HEAD_LINES + 1]
-    head = lines[:-1] if len(lines) > HEAD_LINES or len(text) > HEAD_CHARACTERS else lines
-    later = LINE_WITH_DIGITS.finditer(text, sum(map(len, head)) + len(head))
-    return find_layout(head + [line[0] for line in islice(later, 2 * HEAD_LINES)])
+def _origin_remark(tracks: Tracks) -> str:
+    # Many exports number a waveform's samples from 1, which moves nothing that a user would see.
+    fs = max(track.fs for track in tracks.tracks)
+    if tracks.start_s == 0 or (round(tracks.start_s * fs) == 1 and fs >= SLOWEST_WAVEFORM_HZ):
+        return ""
+    return (
+        f"its time starts at {tracks.start_s:.10g} s and is kept as written, where release 0.1.0 counted from the "
+        "first row. Give origin='first_row' (--origin first_row) for that, or 'as_written' to keep it without a warning"
+    )
 
 
-def _read_text(path: Path) -> tuple[pd.DataFrame, Layout]:
-    layout = layout_of(text := _upright(load_text(path)))
-    limits.check_extent(path, [1.0] * len(layout.names), 0)
-    return read_cells(text, layout), layout
+def _load_text(request: Request) -> tuple[Table, Layout]:
+    blocks = text_blocks(request.path)
+    first = next(blocks)
+    if first.text.strip().count("\n") < MOST_ROW_CHANNELS:
+        first = Block(_upright("".join(block.text for block in chain([first], blocks))), is_last=True)
+    structure = structure_of(first.text, request.settings.get("separator", ""))
+    limits.check_extent(request.path, [1.0] * len(structure.names), 0)
+    layout = request.layout(structure.labels)
+
+    as_text = time_places(structure, layout) if layout.time.pattern else []
+    reader = CellReader(structure, layout.decimal, layout.missing, as_text)
+    table = gather(reader.read(chain([first], blocks)), structure, layout, reader.marks)
+    table.remarks.extend(reader.remarks)
+    return table, layout
+
+
+def _load_parquet(request: Request) -> tuple[Table, Layout]:
+    cells, structure = parquet_cells(request.path)
+    layout = request.layout(structure.labels)
+    return gather([cells], structure, layout, {layout.decimal or "."}), layout
 
 
 def _upright(text: str) -> str:
@@ -140,39 +145,29 @@ def _upright(text: str) -> str:
     lines = text.strip().split("\n", MOST_ROW_CHANNELS)
     if len(lines) > MOST_ROW_CHANNELS:
         return text
-    separator = next((own for own in SEPARATORS if all(line.count(own) >= LEAST_ROW_SAMPLES for line in lines)), None)
-    if separator is None or len(re.findall(r"[^\W\deEnNaA]", lines[0][:2000])) > 100:  # the names of many channels
+    separators = (mark for mark in SEPARATORS if all(line.count(mark) >= LEAST_ROW_SAMPLES for line in lines))
+    separator = next(separators, None)
+    names_many_channels = len(re.findall(r"[^\W\deEnNaA]", lines[0][:2000])) > 100
+    if separator is None or names_many_channels:
         return text
     rows = (line.strip().split(None if separator == " " else separator) for line in lines)
-    return "\n".join(map("\t".join, zip_longest(*rows, fillvalue="")))
+    return "".join("\t".join(cells) + "\n" for cells in zip_longest(*rows, fillvalue=""))
 
 
-def _place_by_ticks(table: pd.DataFrame, stay: Header) -> Placed:
-    time_s = (table[0] - stay.counter_base) / stay.counter_rate
-    numbers = table[time_s >= 0].drop(columns=0).select_dtypes(float)
-    if numbers.empty:
+def _subject_comments(structure: Structure) -> tuple[str, ...]:
+    """The table's own column of the subject, as the comment that a header would have."""
+    places = [j for j, name in enumerate(structure.names) if SUBJECT_NAME.fullmatch(name)]
+    cells = [cell_of(row, j) for j in places for row in structure.sample]
+    return tuple(f"subject: {cell}" for cell in cells if not is_missing(cell))[:1]
+
+
+def _by_ticks(table: Table, stay: Header, notes: Notes) -> Tracks:
+    time_s = (table.numbers[0] - stay.counter_base) / stay.counter_rate
+    has_begun = time_s >= 0
+    if not has_begun.any():
         raise ValueError("expected rows of numbers, found none")
-    return Placed(*by_second(time_s[time_s >= 0].to_numpy()), numbers, 0.0, stay.start_time)
-
-
-def _labels(layout: Layout, signals: pd.DataFrame) -> list[tuple[str, str]]:
-    """Each signal's name and unit. Those stated above the table stand in for none, and for CH1, CH2..."""
-    stated, labels = layout.stated, []
-    for i, j in enumerate(signals.columns):
-        name, unit = layout.names[j], layout.units[j]
-        if len(stated.names) == signals.shape[1] and GENERIC_NAME.fullmatch(name):
-            name = stated.names[i]
-        labels.append(
-            (name or f"signal {j}", unit or (stated.units[i] if len(stated.units) == signals.shape[1] else ""))
-        )
-    return labels
-
-
-def _track(name: str, unit: str, placed: Placed, column: pd.Series, first: int) -> Track:
-    """A slower channel fills only some of the rows, and keeps its own rate."""
-    present = np.isfinite(values := column.to_numpy())
-    held, stride = placed.places[present], 1
-    if len(held) > 2 and (usual := int(np.median(np.diff(held)))) > 1:
-        on_beat = not (held % usual).any()
-        stride = usual if on_beat or usual >= SPARSE_ROWS or placed.fs < SLOWEST_WAVEFORM_HZ else 1
-    return Track.averaged(name, unit, placed.fs / stride, held // stride - (-first // stride), values[present])
+    signals = replace(table, numbers={j: values for j, values in table.numbers.items() if j != 0}).rows(has_begun)
+    notes.clock = f"time: ticks of the counter in {stay.path.name}"
+    notes.skipped |= {table.structure.labels[j]: reason for j, reason in table.roles.skipped.items()}
+    timed = Timed(signals, Clock(np.empty(0), start_time=stay.start_time), ["time"])
+    return placed_tracks(timed, *by_second(time_s[has_begun]))

@@ -55,7 +55,8 @@ def _follow_clock(time_s: np.ndarray, lines: np.ndarray, fs: float | None) -> tu
             return found
         raise ValueError(
             f"line {lines[1:][steps == 0][0]}: the time repeats. Give each instant one row and each channel a column; "
-            "or if the rows are evenly spaced and the clock is faulty, give the sampling rate (--fs)"
+            "or if the rows are evenly spaced and the clock is faulty, give the sampling rate (--fs); "
+            "or if each row is one value of one channel, state long in a layout (--layout)"
         )
 
     usual = np.quantile(steps, 0.5, method="lower")
@@ -72,10 +73,15 @@ def _follow_clock(time_s: np.ndarray, lines: np.ndarray, fs: float | None) -> tu
     rate = regular.sum() / steps[regular].sum()
     tolerance = max(jitter_s * np.sqrt(runs) / steps[regular].sum(), 1e-9)  # relative
     rate = fs if fs and abs(fs / rate - 1) <= 2 * tolerance else _simplest(rate, rate * tolerance)
-    first = np.maximum.accumulate(np.where(np.r_[True, ~regular], np.arange(len(time_s)), 0))
-    places = np.rint(time_s[first] * rate).astype(np.int64) + np.arange(len(time_s)) - first
-    stray = np.abs(time_s * rate - places) > STRAY_SAMPLES + jitter_s * rate
-    if (stray := stray | np.r_[False, np.diff(places) < 1]).any():
+    del steps  # of a long table, each of these arrays is large
+
+    run_starts = np.flatnonzero(np.r_[True, ~regular])
+    run_offsets = np.rint(time_s[run_starts] * rate).astype(np.int64) - run_starts
+    places = np.repeat(run_offsets, np.diff(run_starts, append=len(time_s)))
+    places += np.arange(len(time_s))
+    stray = abs(time_s * rate - places) > STRAY_SAMPLES + jitter_s * rate
+    stray[1:] |= places[1:] <= places[:-1]
+    if stray.any():
         raise ValueError(f"line {lines[stray][0]}: the times fit no one rate (about {rate:.4g} Hz); resample the table")
     return rate, places
 

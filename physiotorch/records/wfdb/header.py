@@ -22,8 +22,8 @@ DEFAULT_GAIN = 200.0
 DEFAULT_UNIT = "mV"
 
 RECORD_LINE = re.compile(
-    r"""[^\s/]+ (?:/(?P<segments>\d+))? \s+ (?P<signals>\d+)
-    (?:\s+(?P<rate>[-+.\deE]+) (?:/(?P<counter>[.\d]+)? (?:\((?P<base>-?[.\d]+)\))? \S*)?
+    r"""\S+? (?:/(?P<segments>\d+))? \s+ (?P<signals>\d+)
+    (?:\s+(?P<rate>[-+.\deE]+) (?:/(?P<counter>[.\d]+(?:[eE][-+]?\d+)?)? (?:\((?P<base>-?[.\d]+)\))? \S*)?
     (?:\s+(?P<frames>\d+) (?:\s+(?P<start>.*))?)?)?""",
     re.VERBOSE,
 )
@@ -102,6 +102,13 @@ def read_header(path: Path) -> Header:
         raise RecordError(f"{path}: malformed header: {error}") from error
 
 
+def lists_signal_file(header: Path, name: str) -> bool:
+    try:
+        return any(signal.file == name for signal in read_header(header).signals)
+    except RecordError:
+        return False
+
+
 def _parse(path: Path, text: str) -> Header:
     lines = [line.strip() for line in re.split(r"[\r\n\x1a]+", text)]
     comments = tuple(line.strip(" \t#") for line in lines if line.startswith("#"))
@@ -122,8 +129,8 @@ def _parse(path: Path, text: str) -> Header:
         path,
         frame_rate,
         frames=int(frames or 0) or None,
-        signals=() if segments else tuple(_parse_signal(line, index) for index, line in enumerate(body)),
-        segments=tuple(_parse_segment(line) for line in body) if segments else (),
+        signals=() if segments else tuple(_parse_signal(line, index, path) for index, line in enumerate(body)),
+        segments=tuple(_parse_segment(line, path) for line in body) if segments else (),
         comments=comments,
         start_time=_parse_start(start or ""),
         counter_rate=float(counter or 0) or frame_rate,
@@ -142,7 +149,7 @@ def _parse_start(text: str) -> datetime | None:
         return None
 
 
-def _parse_signal(line: str, index: int) -> Signal:
+def _parse_signal(line: str, index: int, header: Path) -> Signal:
     storage = _match(SIGNAL_LINE, line, "a file name and a format")
     calibration = _match(CALIBRATION, storage["rest"] or "0", "gain(baseline)/unit")
     integers = [int(field) for field in calibration["integers"].split()]  # resolution, zero, initial value...
@@ -150,7 +157,7 @@ def _parse_signal(line: str, index: int) -> Signal:
     signal = Signal(
         name=calibration["name"] or f"signal {index}",
         unit=calibration["unit"] or DEFAULT_UNIT,
-        file=_beside_header(storage["file"]),
+        file=_beside_header(storage["file"], header),
         format=int(storage["format"]),
         per_frame=int(storage["per_frame"] or 1),
         skew=int(storage["skew"] or 0),
@@ -165,9 +172,9 @@ def _parse_signal(line: str, index: int) -> Signal:
     return signal
 
 
-def _parse_segment(line: str) -> tuple[str, int]:
+def _parse_segment(line: str, header: Path) -> tuple[str, int]:
     fields = _match(SEGMENT_LINE, line, "a segment's name and length")
-    return _beside_header(fields["name"]), int(fields["frames"])
+    return _beside_header(fields["name"], header, HEADER_SUFFIX), int(fields["frames"])
 
 
 def _match(pattern: re.Pattern[str], line: str, expected: str) -> re.Match[str]:
@@ -176,7 +183,11 @@ def _match(pattern: re.Pattern[str], line: str, expected: str) -> re.Match[str]:
     raise ValueError(f"expected {expected}, got {line!r:.80}")
 
 
-def _beside_header(name: str) -> str:
-    if Path(name).name != name:
-        raise ValueError(f"files must lie in the header's own folder, got {name!r:.80}")
-    return name
+def _beside_header(name: str, header: Path, suffix: str = "") -> str:
+    """Some writers put down the folder that they wrote to. It is dropped, unless it leads to some other file."""
+    *folders, own_name = re.split(r"[/\\]", name)
+    if folders:
+        beside, as_written = header.parent / f"{own_name}{suffix}", header.parent / f"{name}{suffix}"
+        if ".." in folders or not beside.is_file() or (as_written.exists() and not as_written.samefile(beside)):
+            raise ValueError(f"files must lie in the header's own folder, got {name!r:.80}")
+    return own_name

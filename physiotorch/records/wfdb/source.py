@@ -10,10 +10,11 @@ import numpy as np
 import torch
 
 from physiotorch.records.errors import RecordError
-from physiotorch.records.kinds import chosen_kinds, infer_kind, unit_factor
+from physiotorch.records.kinds import Kind
 from physiotorch.records.limits import check_extent, check_fits_in_memory
 from physiotorch.records.record import Channel, Record, clamp_span, sample_at, view
 from physiotorch.records.shapes import excerpt_slices
+from physiotorch.records.units import unit_factor
 from physiotorch.records.wfdb.formats import SignalFile
 from physiotorch.records.wfdb.header import NO_FILE, Header, Signal, read_header
 
@@ -48,7 +49,7 @@ class WfdbSource:
 
     start_s = 0.0
 
-    def __init__(self, path: Path, kinds: Mapping[str, str] | None = None) -> None:
+    def __init__(self, path: Path) -> None:
         header = read_header(path.absolute())  # crops may come after a change of directory
         self.name = path.stem
         self.comments, self.start_time = header.comments, header.start_time
@@ -67,11 +68,6 @@ class WfdbSource:
         )
         self._path, self._rates_hz = path, [self._fs(signal) for signal in self._signals.values()]
         check_extent(path, self._rates_hz, self.duration_s)
-        chosen = chosen_kinds(kinds, list(self._signals), str(path))
-        self._kinds = {
-            name: chosen.get(name) or infer_kind(signal.name, signal.unit, self._fs(signal), self._excerpts(name))
-            for name, signal in self._signals.items()
-        }
 
     def crop(self, start_s: float, end_s: float) -> Record:
         """Read the samples with `start_s <= t < end_s`."""
@@ -84,11 +80,8 @@ class WfdbSource:
         for name, signal in self._signals.items():
             fs, values = self._fs(signal), torch.from_numpy(samples.pop(name))
             first = sample_at(start_s, fs) if empty else start * signal.per_frame
-            channels.append(Channel(name, self._kinds[name], fs, values, signal.unit, first))
+            channels.append(Channel(name, Kind.OTHER, fs, values, signal.unit, first))
         return view(Record(tuple(channels), self.name, self.comments, start_s, end_s, self.start_time), start_s, end_s)
-
-    def __repr__(self) -> str:
-        return f"WfdbSource({self.name!r}, {self.duration_s:g} s: {', '.join(self._signals)})"
 
     def _fs(self, signal: Signal) -> float:
         return self._frame_rate * signal.per_frame
@@ -104,7 +97,7 @@ class WfdbSource:
                 samples[name][(frame - start) * self._signals[name].per_frame :][: len(values)] = values
         return samples
 
-    def _excerpts(self, name: str) -> Iterator[np.ndarray]:
+    def excerpts(self, name: str) -> Iterator[np.ndarray]:
         """Excerpts spread over the segments that hold a channel, as if those were joined end to end."""
         holders = [segment for segment in self._segments if name in segment.signals]
         edges = np.cumsum([0] + [segment.stop - segment.start for segment in holders]).tolist()

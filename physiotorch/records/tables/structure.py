@@ -2,38 +2,38 @@
 
 import csv
 import re
+from itertools import islice
+from statistics import median_low
 from typing import NamedTuple
 
-from physiotorch.records.kinds import named_kind
+from physiotorch.records.kinds import named_kind, split_camel_case
 from physiotorch.records.limits import MINUTE_S
-from physiotorch.records.tables.clock import unit_of_time, with_month_numbers
+from physiotorch.records.record import unique_names
+from physiotorch.records.tables.blocks import HEAD_CHARACTERS
 from physiotorch.records.tables.numbers import QUOTES, is_missing, is_number
 from physiotorch.records.tables.preamble import Stated, is_statement, read_preamble
+from physiotorch.records.times.dates import with_month_numbers
+from physiotorch.records.times.numeric import unit_of_time
+from physiotorch.records.times.stamps import split_stamp
+from physiotorch.records.units import UNIT, name_and_unit
 
 SEPARATORS = ("\t", ";", "|", ",", " ")
 NO_SEPARATOR = "\x1f"
 LAST_HEADER_LINE = 200
 BODY_SHARE = 0.8
 CLOCK = re.compile(r".*\d:\d\d.*|\d{1,4}[-./]\d{1,2}[-./]\d{1,4}")
-UNIT = re.compile(
-    r"""[mu\u00b5\u03bcn]?v(olts?)? | mm\ ?hg | kpa | cm\ ?h2o | n\.?u\.? | a\.?u\.? | adu | counts? | ohms? | % | \#
-    | [br]pm | mm | 1?/min | \u00b0?c
-    | [mu\u00b5\u03bcn]?s(ec(ond)?s?)? | (milli|micro|nano)seconds? | min(ute)?s? | h(our)?s?
-    | [\d.]+\ sec | [hdmy:./\ s-]*[hm]:[ms][hdmy:./\ sf-]*""",
-    re.VERBOSE | re.IGNORECASE,
-)
 TIME_NAME = re.compile(
-    r"t|ts|(.*[ _]|chart)?(date ?)?time ?(r|stamp)?([ _]and date)?|elapsed.*|zeit|temps|tiempo|tempo|tijd|epoch"
+    r"t|ts|(.* |chart)?(date ?)?time ?(r|stamp)?( and date)?|elapsed.*|zeit|temps|tiempo|tempo|tijd|epoch"
 )
+LINE_WITH_DIGITS = re.compile(r"^[^\d\n]*\d.*", re.MULTILINE)
 MINUTES_NAME = re.compile(r"(observation|(nursing)?chart)offset")  # of the eICU database
 LABEL = re.compile(r"[^\W\d][\w ]*[=:]")  # as in "Range=", the first cell of a line that describes the columns
 DECIMAL_COMMA = re.compile(r"-?(0|[1-9]\d*)(,\d+)?")
-NAME_AND_UNIT = re.compile(r"(.*?)\s*(?:[(\[{]\s*(.+?)\s*[)\]}]|(?:[_/,]|\sin\s|\s)\s*([^_/,\s]+))")
 
 Row = list[str]
 
 
-class Layout(NamedTuple):
+class Structure(NamedTuple):
     separator: str
     names: Row  # "" where the table gives none
     units: Row
@@ -42,9 +42,22 @@ class Layout(NamedTuple):
     sample: list[Row]  # the first rows of data
     stated: Stated = Stated()
 
+    @property
+    def labels(self) -> Row:
+        """What each column is called in messages, in a layout and as a channel."""
+        return unique_names(name or f"signal {j}" for j, name in enumerate(self.names))
 
-def find_layout(lines: list[str]) -> Layout:
-    separator = _separator(lines)
+
+def structure_of(text: str, separator: str = "") -> Structure:
+    """From the first lines, and then the next that have digits: the signals may be missing at first."""
+    lines = text[:HEAD_CHARACTERS].split("\n")[: LAST_HEADER_LINE + 1]
+    head = lines[:-1] if len(lines) > LAST_HEADER_LINE or len(text) > HEAD_CHARACTERS else lines
+    later = LINE_WITH_DIGITS.finditer(text, sum(map(len, head)) + len(head))
+    return _find_structure(head + [line[0] for line in islice(later, 2 * LAST_HEADER_LINE)], separator)
+
+
+def _find_structure(lines: list[str], separator: str) -> Structure:
+    separator = separator or _separator(lines)
     rows = [split_line(line, separator) for line in lines]
     filled = [i for i, row in enumerate(rows) if any(row)]
     body = [rows[i] for i in filled[len(filled) // 2 :]]
@@ -66,10 +79,10 @@ def find_layout(lines: list[str]) -> Layout:
         """The first row of data may have a bad cell, which must be reported and not be taken for a heading."""
         return is_heading(row) and any(map(is_data, following)) and not is_heading(following[0])
 
-    def of(names: Row, units: Row, top: int, first: int) -> Layout:
+    def of(names: Row, units: Row, top: int, first: int) -> Structure:
         stated = read_preamble(lines[:top])
         first += _is_count(rows[first : first + 2], names)
-        return Layout(separator, names, units, _titles(rows[:top]), first, rows[first:], stated)
+        return Structure(separator, names, units, _titles(rows[:top]), first, rows[first:], stated)
 
     candidates = enumerate(filled[:LAST_HEADER_LINE])
     header = next((i for k, i in candidates if leads_to_data(rows[i], [rows[j] for j in filled[k + 1 : k + 3]])), None)
@@ -77,7 +90,8 @@ def find_layout(lines: list[str]) -> Layout:
     if header is None or (len(columns) == 1 and is_statement(lines[header]) and not is_time(rows[header][0])):
         first = next((i for i in filled if is_data(rows[i]) and i > (-1 if header is None else header)), 0)
         return of(blank, blank[:], first, first)
-    if labelled := _labelled_rows(rows[: header + 1]):
+    if labelled := _labelled_rows(rows[: header + 1], width=median_low(map(_filled_width, body))):
+        blank = [""] * len(next(iter(labelled.values())))
         return of(labelled.get("name", blank), labelled.get("unit", blank[:]), header + 1, header + 1)
 
     above, top = [i for i in filled if i < header], header
@@ -88,13 +102,26 @@ def find_layout(lines: list[str]) -> Layout:
     return of([name for name, _ in named], units, top, header + 1)
 
 
-def _labelled_rows(rows: list[Row]) -> dict[str, Row]:
-    """The names and units in a header whose lines each say what they hold. The labels stand above the time."""
+def _labelled_rows(rows: list[Row], width: int) -> dict[str, Row]:
+    """The names and units in a header whose lines each begin with a label that says what they hold.
+
+    The labels stand above the time. In a table without one, whose rows of data have `width` cells, they stand alone.
+    """
     if not LABEL.fullmatch(rows[-1][0]):
         return {}
     whole = [row for row in rows if len(row) == len(rows[-1]) and LABEL.fullmatch(row[0])]
+    above_time = [""] if width >= _filled_width(rows[-1]) else []
     keys = {"name": r"(?!unit).*(title|name|label|channel)", "unit": "unit"}
-    return {key: ["", *row[1:]] for key, own in keys.items() for row in whole if re.match(own, row[0], re.IGNORECASE)}
+    return {
+        key: above_time + row[1:]
+        for key, pattern in keys.items()
+        for row in whole
+        if re.match(pattern, row[0], re.IGNORECASE)
+    }
+
+
+def _filled_width(row: Row) -> int:
+    return max((j + 1 for j, cell in enumerate(row) if cell), default=0)
 
 
 def _is_count(rows: list[Row], names: Row) -> bool:
@@ -105,11 +132,19 @@ def _is_count(rows: list[Row], names: Row) -> bool:
 
 
 def is_time(name: str) -> bool:
-    return bool(TIME_NAME.fullmatch(name.lower()) or (len(name) > 1 and unit_in_name(name)))
+    return bool(TIME_NAME.fullmatch(_spaced(name)) or (len(name) > 1 and unit_in_name(name)))
 
 
 def unit_in_name(name: str) -> float | None:
-    return MINUTE_S if MINUTES_NAME.fullmatch(name.lower()) else unit_of_time(name)
+    """In seconds, for a name such as "msec" or "RelativeTimeMilliseconds"."""
+    if MINUTES_NAME.fullmatch(name.lower()):
+        return MINUTE_S
+    before, _, last_word = _spaced(name).rpartition(" ")
+    return unit_of_time(last_word) if not before or TIME_NAME.fullmatch(before) else None
+
+
+def _spaced(name: str) -> str:
+    return re.sub(r"[-_. ]+", " ", split_camel_case(name)).strip().lower()
 
 
 def is_known(name: str) -> bool:
@@ -139,7 +174,9 @@ def cell_of(row: Row, column: int) -> str:
 
 
 def _is_value(cell: str) -> bool:
-    return is_number(cell) or bool(CLOCK.fullmatch(cell) and not re.search(r"[^\W\d]{4}", with_month_numbers(cell)))
+    if is_number(cell) or split_stamp(cell := with_month_numbers(cell)):
+        return True
+    return bool(CLOCK.fullmatch(cell) and not re.search(r"[^\W\d]{4}", cell))
 
 
 def _holds_values(cells: Row) -> bool:
@@ -157,15 +194,6 @@ def _is_units(row: Row, above: Row) -> bool:
 
 def bare(unit: str) -> str:
     return unit[1:-1].strip() if re.fullmatch(r"[(\[].*[)\]]", unit) else unit
-
-
-def name_and_unit(heading: str) -> tuple[str, str]:
-    """ "ABP (mmHg)", "ABP [kPa]" and "time_ms" have a unit. "ECG (II)" and "ECG V" do not."""
-    if (found := NAME_AND_UNIT.fullmatch(heading)) and found[1]:
-        unit = found[2] or found[3]
-        if UNIT.fullmatch(unit) and unit.lower() not in ("v", "c"):
-            return found[1], unit
-    return heading, ""
 
 
 def _titles(rows: list[Row]) -> tuple[str, ...]:

@@ -1,0 +1,1 @@
+"""Files of named arrays: NumPy, MATLAB, HDF5 and BIOPAC."""

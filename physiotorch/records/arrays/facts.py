@@ -1,0 +1,99 @@
+"""The small entries of a file of arrays that describe the large ones: rates, names, units and the start."""
+
+import re
+from collections.abc import Mapping
+from datetime import datetime
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from physiotorch.records.kinds import split_camel_case
+from physiotorch.records.tables.preamble import start_time_in
+from physiotorch.records.times.numeric import numeric_start, unit_of_time
+
+# Against the words of a key.
+TOPICS = {
+    "unit": r"units?",
+    "rate": r"(sampl(e|es|ing)? ?(rate|freq(uency)?|per second)|sfreq|srate|fs|sr|freq(uency)?)( hz)?|hz|(?<!\w )rate",
+    "interval": r"isi|dt|sampl(e|ing) ?(interval|period)",
+    "name": r"((ch|chan|channel|sig|signal|column) ?)?(names?|labels?|titles?)|(channels|columns|leads)$",
+    "start": r"start( ?(date ?)?time| ?date)?",
+    "calibration": r"(adc )?gain|scale( factor)?",
+}
+# These words of a key say nothing about which signal is meant.
+EMPTY_WORDS = {"data", "signal", "signals", "samples", "values", "val", "y", "arr", "waveforms", "waves", "dataset"}
+FOLDER_WORDS = {"param", "params", "parameters", "meta", "metadata", "info", "header", "hdr", "settings", "config"}
+MOST_VALUES = 256  # a longer array of numbers is a signal, whatever its name
+
+
+class Fact(NamedTuple):
+    key: str
+    topic: str
+    about: frozenset[str]  # the key's other words
+    values: np.ndarray  # (1,), or one for each channel of a matrix
+
+
+def words_of_key(key: str) -> list[str]:
+    return re.findall(r"[^\W_]+", split_camel_case(key).lower())
+
+
+class Facts:
+    """A fact holds for each array whose key has the fact's other words: `fs` for all, and `ecg_fs` for `ecg`."""
+
+    def __init__(self, entries: Mapping[str, Any]) -> None:
+        found = (_as_fact(key, value) for key, value in entries.items() if isinstance(value, np.ndarray))
+        self._facts = {fact.key: fact for fact in found if fact}
+
+    def __contains__(self, key: str) -> bool:
+        return key in self._facts
+
+    def find(self, topic: str, key: str, count: int = 1) -> Fact | None:
+        """The most specific one, for the array `key` of `count` channels."""
+        words = set(words_of_key(key))
+        sizes = {count} if topic == "name" else {1, count}
+        fitting = [fact for fact in self._facts.values() if fact.topic == topic and len(fact.values) in sizes]
+        return max((fact for fact in fitting if fact.about <= words), key=lambda fact: len(fact.about), default=None)
+
+    def texts(self, topic: str, key: str, count: int) -> list[str]:
+        fact = self.find(topic, key, count)
+        return np.broadcast_to(fact.values if fact else "", count).tolist()
+
+    def rates(self, key: str, count: int) -> tuple[str, list[float]]:
+        """The key of the fact that gives them, and the rate of each channel; or nothing."""
+        rates = np.zeros(1)
+        if fact := self.find("rate", key, count):
+            rates = fact.values.astype(float)
+        elif (fact := self.find("interval", key, count)) and (fact.values > 0).all():
+            rates = np.round(1 / (fact.values * self._seconds_per_unit(fact)), 9)
+        if not fact or not (np.isfinite(rates) & (rates > 0)).all():
+            return "", []
+        return fact.key, np.broadcast_to(rates, count).tolist()
+
+    def start_time(self, key: str) -> datetime | None:
+        if not (fact := self.find("start", key)):
+            return None
+        (value,) = fact.values.tolist()
+        return start_time_in(value) if isinstance(value, str) else numeric_start(value)
+
+    def _seconds_per_unit(self, interval: Fact) -> float:
+        """Without a unit, only a fraction can be taken for seconds; NaN otherwise."""
+        unit = self.find("unit", interval.key)
+        stated = unit_of_time(str(unit.values[0])) if unit else None
+        return stated or (1.0 if (interval.values < 1).all() else np.nan)
+
+
+def _as_fact(key: str, values: np.ndarray) -> Fact | None:
+    is_text = values.dtype.kind == "U"
+    if not is_text and (values.size > MOST_VALUES or values.dtype.kind not in "iuf"):
+        return None
+    parts = [" ".join(words_of_key(part)) for part in key.split("/")]
+    for topic, pattern in TOPICS.items():
+        needs_text = topic in ("unit", "name")
+        if topic != "start" and needs_text != is_text:
+            continue
+        for i in reversed(range(len(parts))):
+            rest, found = re.subn(rf"\b(?:{pattern})\b", "", parts[i])
+            if found:
+                about = set(" ".join([*parts[:i], rest, *parts[i + 1 :]]).split()) - FOLDER_WORDS
+                return Fact(key, topic, frozenset(about), values.ravel())
+    return None

@@ -1,0 +1,173 @@
+"""Each format as one flat dict of arrays, with keys such as "recording/ecg". Nothing here loads a pickle."""
+
+import logging
+import math
+import zipfile
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from physiotorch.records.errors import RecordError, require_extra, require_file
+from physiotorch.records.limits import LARGEST_TABLE_BYTES
+
+Entry = tuple[str, Any]
+PICKLED = "it holds Python objects, which are never loaded"
+DEEPEST_LEVEL = 16  # the links of an HDF5 file may form a circle
+MATLAB_73 = b"MATLAB 7.3"  # such a file is HDF5
+
+
+class Unreadable(str):
+    """In place of an array: why it was not read."""
+
+
+def load_arrays(path: Path) -> tuple[str, dict[str, Any]]:
+    """The format's name, and each array of numbers or of text, without its axes of length 1."""
+    require_file(path, "file")
+    name, load = _format_of(path)
+    try:
+        entries = dict(load(path))
+    except RecordError:
+        raise
+    except Exception as error:  # each library has its own for each damage
+        raise RecordError(f"{path}: cannot be read as {name}: it is truncated or damaged ({error})") from None
+    return name, {key.strip("/"): value for key, value in entries.items()}
+
+
+def _format_of(path: Path) -> tuple[str, Callable[[Path], Iterator[Entry]]]:
+    suffix = path.suffix.lower()
+    if suffix == ".mat":
+        with path.open("rb") as file:
+            return "MATLAB", _hdf5 if file.read(len(MATLAB_73)) == MATLAB_73 else _matlab
+    formats = {".npy": ("NumPy", _npy), ".npz": ("NumPy", _npz), ".acq": ("BIOPAC", _biopac)}
+    return formats.get(suffix, ("HDF5", _hdf5))
+
+
+def _flatten(key: str, value: Any) -> Iterator[Entry]:
+    """Structures, cells and lists are taken apart."""
+    if isinstance(value, Mapping):
+        for name, member in value.items():
+            yield from _flatten(f"{key}/{name}", member)
+        return
+    members = value if isinstance(value, list) else None
+    array: Any = np.empty(0) if members is not None else np.squeeze(value)
+    if array.dtype.kind == "O":
+        members = list(array.ravel()) if isinstance(value, np.ndarray) else []
+    if members is not None:
+        if members and all(isinstance(member, str | bytes) for member in members):
+            yield from _flatten(key, np.array(members))
+        else:
+            yield from _flatten(key, dict(enumerate(members)))
+    elif array.dtype.names:
+        yield from _flatten(key, {name: array[name] for name in array.dtype.names})
+    elif array.dtype.kind in "SU":
+        texts = np.char.decode(array, "utf-8", "replace") if array.dtype.kind == "S" else array
+        yield key, np.asarray(np.char.strip(texts))
+    elif array.size:
+        yield key, array
+
+
+def _check_size(path: Path, size: int) -> None:
+    if size > LARGEST_TABLE_BYTES:
+        raise RecordError(f"{path}: the limit is {LARGEST_TABLE_BYTES / 1e9:.1f} GB unpacked; store it as WFDB or EDF")
+
+
+def _npy(path: Path) -> Iterator[Entry]:
+    with path.open("rb") as file:
+        yield from _npy_entries(path, "", file)
+
+
+def _npz(path: Path) -> Iterator[Entry]:
+    with zipfile.ZipFile(path) as archive:
+        _check_size(path, sum(member.file_size for member in archive.infolist()))
+        for name in archive.namelist():
+            with archive.open(name) as file:
+                yield from _npy_entries(path, name.removesuffix(".npy"), file)
+
+
+def _npy_entries(path: Path, key: str, file: Any) -> Iterator[Entry]:
+    formats = np.lib.format
+    is_version_1 = formats.read_magic(file) == (1, 0)
+    shape, _, dtype = (formats.read_array_header_1_0 if is_version_1 else formats.read_array_header_2_0)(file)
+    if dtype.hasobject:
+        yield key, Unreadable(PICKLED)
+        return
+    _check_size(path, math.prod(shape) * dtype.itemsize)
+    file.seek(0)
+    yield from _flatten(key, formats.read_array(file, allow_pickle=False))
+
+
+def _matlab(path: Path) -> Iterator[Entry]:
+    from scipy.io import loadmat, whosmat  # slow to import
+
+    _check_size(path, sum(math.prod(shape) for _, shape, _ in whosmat(path)))
+    for name, value in loadmat(path, simplify_cells=True).items():
+        if type(value).__name__ == "MatlabOpaque":
+            yield name, Unreadable("it is an object, such as a timetable; save its columns as arrays")
+        elif not name.startswith("__"):
+            yield from _flatten(name, value)
+
+
+def _hdf5(path: Path) -> Iterator[Entry]:
+    require_extra(path, "h5py", "hdf5")
+    import h5py
+
+    size = 0
+
+    def entries(key: str, node: Any, level: int) -> Iterator[Entry]:
+        nonlocal size
+        size += getattr(node, "nbytes", 0) + 4096  # an empty node counts too, so that a circle ends
+        _check_size(path, size)
+        if level > DEEPEST_LEVEL:
+            return
+        attributes = {name: value for name, value in node.attrs.items() if not name.startswith("MATLAB_")}
+        yield from _flatten(key, attributes)
+        if isinstance(node, h5py.Group):
+            for name in node:
+                # Links are not followed, since they may lead to other files. MATLAB keeps its cells under "#refs#".
+                if isinstance(node.get(name, getlink=True), h5py.HardLink) and not name.startswith("#"):
+                    yield from entries(f"{key}/{name}", node[name], level + 1)
+        elif not isinstance(node, h5py.Dataset) or node.shape is None or "MATLAB_empty" in node.attrs:
+            return
+        elif node.is_virtual or node.external:
+            yield key, Unreadable("its values lie in another file")
+        elif h5py.check_ref_dtype(node.dtype):
+            cells = [node.file[reference] for reference in np.ravel(node[()])]
+            if cells and all(map(_is_matlab_text, cells)):
+                yield from _flatten(key, [str(_matlab_text(cell)[0]) for cell in cells])
+            else:
+                for i, cell in enumerate(cells):
+                    yield from entries(f"{key}/{i}", cell, level + 1)
+        else:
+            yield from _flatten(key, _matlab_text(node) if _is_matlab_text(node) else node[()])
+
+    with h5py.File(path, "r") as file:
+        yield from entries("", file, 0)
+
+
+def _is_matlab_text(node: Any) -> bool:
+    return node.attrs.get("MATLAB_class") in (b"char", "char")
+
+
+def _matlab_text(node: Any) -> np.ndarray:
+    """Its rows. MATLAB stores a matrix of UTF-16 codes, column by column."""
+    if "MATLAB_empty" in node.attrs:
+        return np.array([""])
+    return np.array([row.astype("<u2").tobytes().decode("utf-16-le", "replace") for row in node[()].T])
+
+
+def _biopac(path: Path) -> Iterator[Entry]:
+    require_extra(path, "bioread", "biopac")
+    import bioread
+
+    logging.getLogger("bioread").setLevel(logging.CRITICAL)  # the error that is raised says it once
+    with path.open("rb") as file:
+        headers = bioread.read_headers(file)
+        if headers is None:
+            raise ValueError("its headers make no sense")
+        _check_size(path, sum(channel.data_length for channel in headers.channels))
+        file.seek(0)
+        for i, channel in enumerate(bioread.read_file(file).channels):
+            facts = {"name": channel.name, "unit": channel.units, "fs": channel.samples_per_second}
+            yield from _flatten(str(i), facts | {"data": channel.data})

@@ -1,0 +1,118 @@
+"""A channel's kind, from its rate, its unit, its name and its samples."""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from physiotorch.records.kinds import (
+    CARDIAC,
+    SLOWEST_WAVEFORM_HZ,
+    Kind,
+    is_plain_name,
+    mentions,
+    named_kind,
+    named_kinds,
+)
+from physiotorch.records.shapes import Shape, is_ramp, is_smooth, is_stepwise, live_excerpts, prevailing_shape, swing
+from physiotorch.records.units import FOREIGN_UNIT, RATE_UNITS, is_pressure_unit, mmhg_per, plain_unit
+
+ARTERIAL_MEAN_MMHG = (45.0, 200.0)  # a pulmonary pressure seldom reaches the lower limit
+LEAST_ARTERIAL_PULSE_MMHG = 10.0  # a venous or intracranial pulse is smaller
+LEAST_SWING_MMHG = 3.0  # an idle input hums with less
+SATURATION_NAME = r"s[pa]?o"  # SpO2: a trend on most monitors, the pulse wave itself on some
+PRESSURE_NAME = r"pressure|press|i?bp"
+USUAL_SHAPE = {Kind.ECG: Shape.SPIKES, Kind.PPG: Shape.PULSES}
+
+
+class Guess(NamedTuple):
+    kind: Kind
+    reason: str
+    is_open: bool = False  # the beat network may still change it
+
+
+def guess_kind(name: str, unit: str, fs: float, excerpts: Iterable[np.ndarray], check_name: bool = False) -> Guess:
+    """A plain name such as "II" is believed unseen, which spares reading `excerpts`, unless `check_name` is set."""
+    if fs < SLOWEST_WAVEFORM_HZ:
+        return Guess(Kind.NUMERIC, f"its rate is below {SLOWEST_WAVEFORM_HZ:g} Hz, too slow for a waveform")
+    if plain_unit(unit) in RATE_UNITS:
+        return Guess(Kind.NUMERIC, "its unit is that of a rate")
+
+    named = named_kind(name)
+    if named in CARDIAC and is_plain_name(name) and not check_name:
+        return Guess(named, "its name says so")
+    if named is Kind.OTHER:
+        return Guess(named, "its name says so", is_open=any(kind in USUAL_SHAPE for kind in named_kinds(name)))
+    if named is not Kind.NUMERIC and FOREIGN_UNIT.fullmatch(plain_unit(unit)):
+        return Guess(Kind.OTHER, "its unit is not that of an ECG, a pressure or a PPG")
+    return _by_samples(name, unit, fs, list(excerpts), named)
+
+
+def says_pressure(name: str, unit: str) -> bool:
+    return is_pressure_unit(unit) or mentions(name, PRESSURE_NAME)
+
+
+def pulse_kind(unit: str, excerpts: Sequence[np.ndarray]) -> Kind:
+    """Of a pulse wave that nothing says to be a pressure."""
+    return Kind.ABP if not unit and _is_arterial(excerpts) else Kind.PPG
+
+
+def _by_samples(name: str, unit: str, fs: float, excerpts: list[np.ndarray], named: Kind | None) -> Guess:
+    live = live_excerpts(excerpts)
+    shape = prevailing_shape(live, fs)
+    names_a_trend = named is Kind.NUMERIC or (named is None and mentions(name, SATURATION_NAME))
+    if names_a_trend and shape is None:
+        return Guess(Kind.NUMERIC, "its name says so, and its samples show no beats")
+
+    # A plain name survives a lead that is off, or a line without a pulse.
+    if not (named in CARDIAC and is_plain_name(name)):
+        if is_stepwise(live, fs):
+            kind = Kind.NUMERIC if names_a_trend or named is Kind.ABP or says_pressure(name, unit) else Kind.OTHER
+            return Guess(kind, "its value changes only in steps, as that of a marker or a computed number does")
+        if is_ramp(live):
+            return Guess(Kind.OTHER, "it only counts up or down")
+
+    if named is Kind.ABP or named is Kind.PRESSURE:
+        return Guess(named, "its name says so")
+    if named is not None and named in USUAL_SHAPE and not is_pressure_unit(unit):
+        return _check_name(name, fs, excerpts, named, shape)
+    if says_pressure(name, unit):
+        return _pressure_kind([mmhg_per(unit) * excerpt for excerpt in live], shape)
+    return _by_shape(unit, live, shape)
+
+
+def _check_name(name: str, fs: float, excerpts: list[np.ndarray], named: Kind, shape: Shape | None) -> Guess:
+    """Noise says nothing against the name of an ECG or a PPG, and a wide QRS looks like a pulse."""
+    if shape is USUAL_SHAPE[named]:
+        return Guess(named, "its name says so, and its samples agree")
+    if shape is None and not is_plain_name(name) and is_smooth(excerpts, fs):
+        return Guess(Kind.OTHER, "it changes too slowly for a waveform, whatever its name says", is_open=True)
+    return Guess(named, "its name says so", is_open=shape is not None)
+
+
+def _pressure_kind(excerpts_mmhg: list[np.ndarray], shape: Shape | None) -> Guess:
+    if _is_arterial(excerpts_mmhg):
+        return Guess(Kind.ABP, "it is a pressure that pulsates at an arterial level")
+    if shape is Shape.PULSES or any(swing(excerpt) >= LEAST_SWING_MMHG for excerpt in excerpts_mmhg):
+        return Guess(Kind.PRESSURE, "it is a pressure, but does not pulsate at an arterial level")
+    return Guess(Kind.OTHER, "it is a pressure that does not move")
+
+
+def _by_shape(unit: str, live: list[np.ndarray], shape: Shape | None) -> Guess:
+    if shape is Shape.SPIKES:
+        return Guess(Kind.ECG, "its samples show narrow spikes at a heart's rate", is_open=True)
+    if shape is Shape.PULSES:
+        kind = pulse_kind(unit, live)
+        level = ", at the level of an arterial pressure in mmHg" if kind is Kind.ABP else ""
+        return Guess(kind, f"its samples show a pulse wave{level}", is_open=True)
+    if not live:
+        return Guess(Kind.OTHER, "it is flat or missing")
+    return Guess(Kind.OTHER, "neither its name nor its samples suggest a heartbeat", is_open=True)
+
+
+def _is_arterial(excerpts_mmhg: Sequence[np.ndarray]) -> bool:
+    """Whether at least half of the excerpts that pulsate do so at a systemic level."""
+    low, high = ARTERIAL_MEAN_MMHG
+    pulsating = [excerpt for excerpt in excerpts_mmhg if swing(excerpt) >= LEAST_ARTERIAL_PULSE_MMHG]
+    systemic = [low <= excerpt.mean() <= high for excerpt in pulsating]
+    return bool(systemic and np.mean(systemic) >= 0.5)

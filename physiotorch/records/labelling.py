@@ -1,0 +1,128 @@
+"""Giving each channel its name, unit and kind. It is the same step after every reader."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from datetime import datetime
+from typing import NamedTuple
+
+import numpy as np
+
+from physiotorch.records.errors import RecordError
+from physiotorch.records.guessing import Guess, guess_kind
+from physiotorch.records.kinds import Kind, chosen_kinds
+from physiotorch.records.notes import IGNORED, Opened, Request
+from physiotorch.records.record import Channel, Record, Source, altered, outline, start_time_of, unique_names
+from physiotorch.records.shapes import EXCERPT_S, excerpt_slices, excerpts_of
+
+
+class Label(NamedTuple):
+    """These fields of a `Channel`."""
+
+    name: str
+    unit: str
+    kind: Kind
+    guess: Guess | None
+
+    @classmethod
+    def of(cls, channel: Channel) -> "Label":
+        return cls(channel.name, channel.unit, channel.kind, channel.guess)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Labelled:
+    """A source whose channels have other labels. Those without one are left out."""
+
+    source: Source
+    labels: Mapping[str, Label]  # by the channel's name in `source`
+    start_time: datetime | None
+
+    @property
+    def name(self) -> str:
+        return self.source.name
+
+    @property
+    def comments(self) -> tuple[str, ...]:
+        return self.source.comments
+
+    @property
+    def start_s(self) -> float:
+        return self.source.start_s
+
+    @property
+    def end_s(self) -> float:
+        return self.source.end_s
+
+    @property
+    def duration_s(self) -> float:
+        return self.source.duration_s
+
+    @property
+    def held_s(self) -> np.ndarray | None:
+        return getattr(self.source, "held_s", None)
+
+    def crop(self, start_s: float, end_s: float) -> Record:
+        return self.apply(self.source.crop(start_s, end_s))
+
+    def apply(self, record: Record) -> Record:
+        kept = [channel for channel in record.channels if channel.name in self.labels]
+        channels = tuple(altered(channel, **self.labels[channel.name]._asdict()) for channel in kept)
+        return replace(record, channels=channels, start_time=self.start_time)
+
+    def excerpts(self, name: str) -> Iterator[np.ndarray]:
+        (earlier_name,) = (key for key, label in self.labels.items() if label.name == name)
+        return excerpts(self.source, earlier_name)
+
+    def __repr__(self) -> str:
+        names = ", ".join(label.name for label in self.labels.values())
+        return f"Source({self.name!r}, {self.duration_s:g} s: {names})"
+
+
+def with_labels(source: Source, labels: Mapping[str, Label], start_time: datetime | None) -> Source:
+    """A `Record` stays one, and shares its samples."""
+    labelled = Labelled(source, labels, start_time)
+    return labelled.apply(source) if isinstance(source, Record) else labelled
+
+
+def excerpts(source: Source, name: str) -> Iterator[np.ndarray]:
+    """A few seconds of one channel at each of several times. Nothing is read until they are drawn."""
+    if hasattr(source, "excerpts"):  # it knows where the channel has samples
+        yield from source.excerpts(name)
+    elif isinstance(source, Record):
+        yield from excerpts_of(source[name].samples.numpy(force=True), source[name].fs)
+    else:
+        for seconds in excerpt_slices(int(source.duration_s), fs=1):
+            start_s = source.start_s + seconds.start
+            yield source.crop(start_s, start_s + EXCERPT_S)[name].samples.numpy(force=True)
+
+
+def label_channels(opened: Opened, request: Request, kinds: Mapping[str, str] | None) -> Opened:
+    """`kinds` overrule the layout, and that overrules the file and every guess."""
+    source, notes = opened
+    channels = outline(source).channels
+    columns = notes.columns or [channel.name for channel in channels]
+    layout = request.layout(columns)
+    ignored = {channel.name: IGNORED for channel in channels if layout.ignores(channel.name)}
+    channels = tuple(channel for channel in channels if channel.name not in ignored)
+    if not channels:
+        raise RecordError(f"{request.path}: the layout ignores all of its channels")
+
+    names = unique_names(layout.channel(channel.name).name or channel.name for channel in channels)
+    chosen = chosen_kinds(kinds, names, str(request.path))
+    labels = {}
+    for channel, name in zip(channels, names, strict=True):
+        stated = layout.channel(channel.name)
+        unit = stated.unit or channel.unit
+        if kind := chosen.get(name) or stated.kind:
+            labels[channel.name] = Label(name, unit, kind, None)
+        else:
+            guess = guess_kind(name, unit, channel.fs, excerpts(source, channel.name), notes.has_loose_names)
+            labels[channel.name] = Label(name, unit, guess.kind, guess)
+
+    start_time = start_time_of(source)
+    if start_time and (zone := layout.time.zone):
+        start_time = start_time.astimezone(zone) if start_time.tzinfo else start_time.replace(tzinfo=zone)
+    original_names = {label.name: name for name, label in labels.items()}
+    notes = replace(
+        notes, columns=columns, skipped=notes.skipped | ignored, stated=layout, original_names=original_names
+    )
+    return Opened(with_labels(source, labels, start_time), notes)

@@ -1,0 +1,49 @@
+"""What a reader is asked for, and what it has understood."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Literal, NamedTuple
+
+from physiotorch.records.layout import Layout, Settings
+from physiotorch.records.record import Source
+
+Origin = Literal["as_written", "first_row"]
+IGNORED = "the layout ignores it"
+
+
+class Request(NamedTuple):
+    path: Path
+    name: str  # of the record
+    fs: float | None
+    origin: Origin | None
+    settings: Settings
+
+    def layout(self, columns: Sequence[str]) -> Layout:
+        return Layout.of_file(self.settings, self.path, columns)
+
+
+@dataclass
+class Notes:
+    """Besides the record itself, whose channels each carry the reason for their kind."""
+
+    format: str
+    clock: str = "the header states the rates"  # where the times and the rates come from
+    columns: Sequence[str] = ()  # all names in the file, if there are more than those of its channels
+    skipped: dict[str, str] = field(default_factory=dict)  # why a column is no channel
+    remarks: list[str] = field(default_factory=list)  # each is worth a warning
+    origin_remark: str = ""
+    guessed: Settings = field(default_factory=dict)  # a layout that says the same about the time and a long table
+    has_loose_names: bool = False  # typed by someone, or made up by a program, and not set by the recorder
+    stated: Layout = field(default_factory=Layout)
+    original_names: dict[str, str] = field(default_factory=dict)  # of each channel, which a layout may have renamed
+
+
+class Opened(NamedTuple):
+    source: Source
+    notes: Notes
+
+    @property
+    def remark(self) -> str:
+        """All that the user should be warned of, or ""."""
+        return "; ".join(filter(None, [*self.notes.remarks, self.notes.origin_remark]))

@@ -1,0 +1,105 @@
+"""What each column of a table is for, as far as its name and the first block of its cells tell."""
+
+import re
+from dataclasses import dataclass, field
+
+import pandas as pd
+
+from physiotorch.records.layout import Layout, place_of
+from physiotorch.records.notes import IGNORED
+from physiotorch.records.tables.numbers import QUOTES, is_missing
+from physiotorch.records.tables.structure import CLOCK, Structure, is_time
+from physiotorch.records.times.dates import OTHER_DATE_NAME, with_month_numbers
+from physiotorch.records.times.stamps import belongs_to_time, holds_halves
+
+PATIENT_NAME = re.compile(r"(subject|patient|case|hadm|admission|(icu|patientunit)?[ _]?stay)[ _]?id", re.IGNORECASE)
+SUBJECT_NAME = re.compile(r"(subject|patient)[ _]?id", re.IGNORECASE)
+# The columns of a long table. Of each list, the first pattern that a column matches counts.
+VARIABLE_NAMES = (
+    r"(variable|parameter|param|signal|channel|metric|measure(ment)?|vital|track|item|concept)s?"
+    r"[ _]?(name|label|type)?",
+    r"label|name|type",
+    r"(variable|parameter|param|signal|channel|metric|item|concept)?[ _]?(id|code)",
+)
+VALUE_NAMES = (r"value[ _]?(num|as[ _]number)|numeric[ _]?value", r"(\w+[ _])?value|val|result|reading")
+UNIT_NAMES = (r"(value[ _]?)?(uom|units?)",)
+LOOKED_AT = 100  # cells of a column
+
+
+@dataclass
+class Roles:
+    """Places of columns. Those without a role are read as numbers."""
+
+    stamp: list[int] = field(default_factory=list)  # these are joined to one stamp
+    half: int | None = None  # AM or PM
+    variable: int | None = None  # this and the next two are of a table that may be long
+    value: int | None = None
+    unit: int | None = None
+    skipped: dict[int, str] = field(default_factory=dict)  # and why
+
+    @property
+    def taken(self) -> set[int | None]:
+        return {*self.stamp, self.half, self.variable, self.unit, *self.skipped}
+
+
+def time_places(structure: Structure, layout: Layout) -> list[int]:
+    """The columns that the layout names as the time."""
+    return [place_of(name, structure.labels, "time.column") for name in layout.time.columns]
+
+
+def find_roles(cells: pd.DataFrame, structure: Structure, layout: Layout) -> Roles:
+    roles = Roles(skipped={j: IGNORED for j, label in enumerate(structure.labels) if layout.ignores(label)})
+    free = [j for j in range(len(structure.names)) if j not in roles.skipped]
+    roles.skipped |= {j: "it names the subject" for j in free if SUBJECT_NAME.fullmatch(structure.names[j])}
+    _find_long(roles, structure, layout)
+
+    texts = {j: _first_texts(cells[j]) for j in free if j not in roles.taken and cells[j].dtype.kind in "OM"}
+    stamped = [j for j, first in texts.items() if first.str.fullmatch(CLOCK.pattern).sum() > len(first) / 2]
+    halves = [j for j, first in texts.items() if holds_halves(first)]
+    if stated := time_places(structure, layout):
+        roles.stamp = stated if layout.time.pattern or set(stated) & set(stamped) else []
+    elif stamped or layout.time.pattern:
+        roles.stamp = _choose_stamp(cells, structure, {j: texts[j] for j in stamped})
+        of_time = [j for j in halves if belongs_to_time(structure.names[j], follows_time=j - 1 in stamped)]
+        roles.half = of_time[0] if of_time else None
+    roles.skipped |= {j: "another column gives the time" for j in stamped + halves if j not in roles.taken}
+    return roles
+
+
+def _find_long(roles: Roles, structure: Structure, layout: Layout) -> None:
+    labels = structure.labels
+    if layout.long:
+        roles.variable = place_of(layout.long.variable, labels, "long.variable")
+        roles.value = place_of(layout.long.value, labels, "long.value")
+        roles.unit = place_of(layout.long.unit, labels, "long.unit") if layout.long.unit else None
+        return
+
+    def find(patterns: tuple[str, ...]) -> int | None:
+        free = [j for j in range(len(labels)) if j not in roles.skipped]
+        return next((j for pattern in patterns for j in free if re.fullmatch(pattern, labels[j].lower())), None)
+
+    if find(VARIABLE_NAMES) is not None and find(VALUE_NAMES) is not None:
+        roles.variable, roles.value, roles.unit = find(VARIABLE_NAMES), find(VALUE_NAMES), find(UNIT_NAMES)
+
+
+def _first_texts(column: pd.Series) -> pd.Series:
+    cells = (with_month_numbers(str(cell).strip(QUOTES)) for cell in column.dropna()[:LOOKED_AT])
+    return pd.Series([cell for cell in cells if not is_missing(cell)], dtype=str)
+
+
+def _choose_stamp(cells: pd.DataFrame, structure: Structure, texts: dict[int, pd.Series]) -> list[int]:
+    """The best column with a time of day, after the one with the date if that stands apart."""
+    if not texts:
+        raise ValueError("no column holds stamps for the layout's time.format; state time.column too")
+
+    def merit(j: int) -> tuple[bool, bool, int]:
+        """An admission's time is the same in every row, and a wall clock beside the samples' own is coarser."""
+        distinct = cells[j].nunique()
+        return distinct > 1, is_time(structure.names[j]), distinct
+
+    clocks = [j for j, first in texts.items() if first.str.contains(":").any()]
+    dates = [j for j in texts if j not in clocks]
+    dates.sort(key=lambda j: bool(OTHER_DATE_NAME.search(structure.names[j].lower())))
+    best = max(clocks or dates, key=merit)
+    lacks_date = texts[best].str.match(r"\d+:").all()
+    return [dates[0], best] if clocks and dates and lacks_date else [best]

@@ -1,0 +1,202 @@
+"""A column of time stamps as a clock.
+
+A day of waveforms has ten million stamps, but they are written in a few ways. The pattern is matched once for each
+way, and the digits of all stamps that are written so are read as arrays.
+"""
+
+import re
+from collections.abc import Iterator
+from datetime import datetime, timedelta, timezone
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from physiotorch.records.limits import DAY_S, MINUTE_S
+from physiotorch.records.tables.numbers import QUOTES, is_missing
+from physiotorch.records.times.dates import NAMED_MONTH, readings, with_month_numbers
+from physiotorch.records.times.numeric import Clock
+from physiotorch.records.times.stamps import half_fault, misfits_half, seconds_of, split_stamp, zone_of
+from physiotorch.records.times.zones import HOUR_S
+
+LONGEST_STAMP = 64  # characters
+MIDNIGHT_SHARE = 0.75  # a clock without a date that goes back by this share of a day has passed midnight
+FORMAT_REMEDY = "or state time.format in a layout (--layout)"
+
+
+class Form(NamedTuple):
+    """What many stamps have in common."""
+
+    date: str  # as it is written, or ""
+    zone: timezone | None
+    has_seconds: bool = True  # or else 10:31 may be minutes and seconds
+    has_fraction: bool = False
+    has_half: bool = False  # AM or PM
+
+    @property
+    def zone_s(self) -> float:
+        return self.zone.utcoffset(None).total_seconds() if self.zone else 0.0
+
+
+class StampReader:
+    """Turns a column, block by block, into each row's seconds since midnight and the number of its form."""
+
+    def __init__(self, half_expected: bool = False, ignore_zones: bool = False) -> None:
+        """With `ignore_zones`, an abbreviation that is not known counts as no zone."""
+        self._half_expected = half_expected
+        self._ignore_zones = ignore_zones
+        self._numbers: dict[Form, int] = {}
+
+    @property
+    def forms(self) -> list[Form]:
+        return list(self._numbers)
+
+    def read(self, cells: pd.Series) -> tuple[np.ndarray, np.ndarray]:
+        """`cells` are text or pandas' times, indexed by their lines. The seconds of an empty one are NaN."""
+        seconds = np.full(len(cells), np.nan)
+        forms = np.zeros(len(cells), np.int32)
+        filled = cells.notna().to_numpy()
+        if filled.any():
+            read_filled = self._read_times if cells.dtype.kind == "M" else self._read_texts
+            seconds[filled], forms[filled] = read_filled(cells[filled])
+        return seconds, forms
+
+    def _read_times(self, times: pd.Series) -> tuple[np.ndarray, np.ndarray]:
+        shown = times.dt.tz_localize(None).to_numpy()
+        days = shown.astype("datetime64[D]")
+        in_utc = times.dt.tz_convert(None).to_numpy() if times.dt.tz else shown
+        leads_s = (shown - in_utc) // np.timedelta64(1, "s")
+        first_rows, kind_of_row = _distinct(days.astype(np.int64) * 2 * DAY_S + leads_s)
+        zones = [timezone(timedelta(seconds=int(leads_s[row]))) if times.dt.tz else None for row in first_rows]
+        numbers = [self._number(Form(str(days[row]), zone)) for row, zone in zip(first_rows, zones, strict=True)]
+        return (shown - days) / np.timedelta64(1, "s"), np.array(numbers)[kind_of_row]
+
+    def _read_texts(self, cells: pd.Series) -> tuple[np.ndarray, np.ndarray]:
+        if NAMED_MONTH.match(cells.iloc[0]):
+            cells = cells.map(with_month_numbers)
+        texts, lines = cells.to_numpy(object), cells.index
+        characters = _characters(texts)
+        seconds = np.full(len(texts), np.nan)
+        forms = np.zeros(len(texts), np.int32)
+        for rows in _written_alike(characters):
+            text = texts[rows[0]]
+            if is_missing(text.strip(QUOTES)):
+                continue
+            if not (found := split_stamp(text)) or len(text) > LONGEST_STAMP:
+                raise ValueError(f"line {lines[rows[0]]}: expected a time, got {text!r:.40}; mend it, {FORMAT_REMEDY}")
+            number = partial(_field_values, characters[rows], found)
+            if (wrong := rows[misfits_half(found, number("hours"), self._half_expected)]).size:
+                raise ValueError(f"line {lines[wrong[0]]}: {half_fault(texts[wrong[0]])}")
+            seconds[rows] = seconds_of(found, number)
+
+            day = number("date") + number("late_date")
+            first_rows, kind_of_row = _distinct(10_000 * day + number("zone"))  # a zone has up to four digits
+            forms[rows] = np.array([self._number(self._form(texts[row])) for row in rows[first_rows]])[kind_of_row]
+        return seconds, forms
+
+    def _form(self, text: str) -> Form:
+        found = split_stamp(text)
+        assert found
+        try:
+            zone = zone_of(found)
+        except ValueError as error:
+            if not self._ignore_zones:
+                raise ValueError(f"{error}, or state time.zone in a layout (--layout)") from None
+            zone = None
+        date = found["date"] or found["late_date"] or ""
+        return Form(date, zone, bool(found["seconds"]), bool(found["fraction"]), bool(found["half"]))
+
+    def _number(self, form: Form) -> int:
+        return self._numbers.setdefault(form, len(self._numbers))
+
+
+def from_stamps(seconds: np.ndarray, form_of_row: np.ndarray, forms: list[Form], unit: str, fs: float | None) -> Clock:
+    """From what a `StampReader` gave for the rows that have a stamp. `unit` is the column's, such as "hh:mm"."""
+    if all(form.date for form in forms):
+        return _with_dates(seconds, form_of_row, forms, unit)
+
+    is_short = np.array([not form.has_seconds for form in forms])
+    of_day = any(form.date or form.has_half for form in forms) or unit.lower() == "hh:mm"
+    cycle_s = DAY_S
+    if is_short.any() and not of_day and _counts_minutes(seconds, forms, unit, fs):
+        fraction_s = seconds % MINUTE_S
+        seconds = np.where(is_short[form_of_row], (seconds - fraction_s) / MINUTE_S + fraction_s, seconds)
+        cycle_s = HOUR_S if is_short.all() else DAY_S
+    seconds = seconds - np.array([form.zone_s for form in forms])[form_of_row]
+    cycles = np.r_[0, np.diff(seconds) < -MIDNIGHT_SHARE * cycle_s].cumsum()
+    return Clock(seconds - seconds[0] + cycle_s * cycles, form="times without a date")
+
+
+def _counts_minutes(seconds: np.ndarray, forms: list[Form], unit: str, fs: float | None) -> bool:
+    """Whether 10:31 is minutes and seconds."""
+    is_precise = any(form.has_seconds or form.has_fraction for form in forms)
+    if is_precise or seconds.max() >= DAY_S + HOUR_S or "ss" in unit.lower():
+        return True
+    if fs is None:
+        raise ValueError(
+            f"cannot tell hours:minutes from minutes:seconds: write hh:mm:ss, give the sampling rate (--fs), "
+            f"{FORMAT_REMEDY}"
+        )
+    return fs > 2 / MINUTE_S
+
+
+def _with_dates(seconds: np.ndarray, form_of_row: np.ndarray, forms: list[Form], unit: str) -> Clock:
+    """The day, the month and the year may come in any order, so long as only one makes an unbroken recording."""
+    first = form_of_row[0]
+    written = [form.date for form in forms]
+    leads_s = np.array([form.zone_s for form in forms])
+    orders = [np.array([day.toordinal() for day in days]) for days in readings(written, unit)]
+    likely = [days for days in orders if np.diff(np.unique(days)).max(initial=0) <= 1] or orders
+
+    days, *others = likely
+    if any(not np.array_equal(other - other[first], days - days[first]) for other in others):
+        raise ValueError(
+            f"cannot tell the day from the month in {written[0]!r} and {written[-1]!r}: write 2024-01-31, "
+            f"{FORMAT_REMEDY}"
+        )
+    elapsed_s = (DAY_S * (days - days[first]) - (leads_s - leads_s[first]))[form_of_row]
+    elapsed_s += seconds
+    elapsed_s -= seconds[0]
+    if any(other[first] != days[first] for other in others):
+        doubt = f"dates and times, but the start is unknown, since such a date can be read in {len(likely)} ways"
+        return Clock(elapsed_s, form=doubt)
+    midnight = datetime.fromordinal(days[first]).replace(tzinfo=forms[first].zone)
+    return Clock(elapsed_s, 0.0, midnight + timedelta(seconds=seconds[0]), "dates and times")
+
+
+def _characters(texts: np.ndarray) -> np.ndarray:
+    """(row, place) bytes, with zeros after the end, and a question mark for all that is not ASCII."""
+    try:
+        as_bytes = texts.astype(f"S{LONGEST_STAMP}")
+    except UnicodeEncodeError:
+        as_bytes = np.array([text.encode("ascii", "replace") for text in texts], f"S{LONGEST_STAMP}")
+    width = max(int(np.char.str_len(as_bytes).max()), 1)
+    return as_bytes.astype(f"S{width}").view(np.uint8).reshape(-1, width)
+
+
+def _written_alike(characters: np.ndarray) -> Iterator[np.ndarray]:
+    """The rows that differ in their digits alone, in the order of their first appearance."""
+    is_digit = (characters >= ord("0")) & (characters <= ord("9"))
+    shapes = np.where(is_digit, np.uint8(ord("0")), characters).view(f"S{characters.shape[1]}")[:, 0]
+    rows = np.arange(len(shapes))
+    while len(rows):
+        alike = shapes == shapes[0]
+        yield rows[alike]
+        rows, shapes = rows[~alike], shapes[~alike]
+
+
+def _field_values(characters: np.ndarray, found: re.Match[str], field: str) -> np.ndarray:
+    """(row,) the number that the digits of a field make, in stamps that are written like `found`."""
+    values = np.zeros(len(characters))
+    for place in range(*found.span(field)):
+        if found.string[place].isdigit():
+            values = 10 * values + (characters[:, place] - ord("0"))
+    return values
+
+
+def _distinct(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The first row of each distinct key, and for each row the number of its key."""
+    key_of_row, _ = pd.factorize(keys)
+    first_rows = np.flatnonzero(np.diff(np.maximum.accumulate(key_of_row), prepend=-1))
+    return first_rows, key_of_row

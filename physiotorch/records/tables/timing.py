@@ -1,0 +1,224 @@
+"""Which column of a table tells the time, and the time of each row."""
+
+import re
+from dataclasses import replace
+from datetime import UTC, datetime, timedelta
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from physiotorch.records.kinds import SLOWEST_WAVEFORM_HZ, Kind, named_kind
+from physiotorch.records.layout import Layout, Settings
+from physiotorch.records.shapes import excerpts_of, live_excerpts, prevailing_shape
+from physiotorch.records.tables.roles import time_places
+from physiotorch.records.tables.sampling import fill_in
+from physiotorch.records.tables.stamp_column import from_stamps
+from physiotorch.records.tables.structure import is_time, unit_in_name
+from physiotorch.records.tables.table import Table
+from physiotorch.records.times import numeric
+from physiotorch.records.times.numeric import Clock
+from physiotorch.records.times.zones import refuse_change_of_time, true_elapsed_s
+
+COUNTER_NAME = re.compile(
+    r"|#|n|no\.?|nr\.?|index|idx|row|frame|samples?([ _]?(#|no\.?|nr\.?|number|index|interval))?|unnamed: 0"
+)
+TREND_NAME = re.compile(r"mean.*|.*mean|sys.*|dia.*|s[pa]o2|rr")
+
+
+class Timed(NamedTuple):
+    """A table whose numbers are all signals, without the rows that have no time."""
+
+    table: Table
+    clock: Clock
+    columns: list[str]  # that the time is from; none if the rows are evenly spaced
+    even_fs: float | None = None  # the rate of such rows
+
+    @property
+    def description(self) -> str:
+        return f"{' and '.join(self.columns)}: {self.clock.form}" if self.columns else self.clock.form
+
+    @property
+    def settings(self) -> Settings:
+        """The part of a layout that would say the same."""
+        if not self.columns:
+            return {}
+        column = self.columns[0] if len(self.columns) == 1 else self.columns
+        return {"time": {"column": column} | ({"format": self.clock.unit} if self.clock.unit else {})}
+
+
+def time_rows(table: Table, layout: Layout, fs: float | None) -> Timed:
+    structure, roles = table.structure, table.roles
+    stated = time_places(structure, layout)
+    has_stamps = bool(table.stamps) and not np.isnan(table.stamps["seconds"]).all()
+    timers = _timers(table, stated, has_stamps)
+    counters = [j for j in table.numbers if j not in timers and _is_counter(structure.names[j], table.numbers[j])]
+    signals = replace(table, numbers=_signal_columns(table, timers + counters))
+
+    # Stamps need no unit, but they may be too coarse to tell the rows apart.
+    if has_stamps and (stated or not timers or not (np.diff(table.stamps["seconds"]) == 0).any()):
+        used = roles.stamp if roles.half is None else [*roles.stamp, roles.half]
+        signals, row_clock = _by_stamps(signals, fs)
+    elif timers:
+        used = timers[:1]
+        signals, row_clock = _by_numbers(signals, table.numbers[timers[0]], timers[0], layout, fs)
+    else:
+        return _untimed(signals, [(j, table.numbers[j]) for j in counters], fs)
+
+    roles.skipped |= {j: "another column gives the time" for j in [*timers, *roles.stamp] if j not in used}
+    row_clock = _in_zone(row_clock, table, layout)
+    if len(row_clock.elapsed_s) > 1 and (row_clock.elapsed_s[1:] < row_clock.elapsed_s[:-1]).all():
+        signals, row_clock = signals.rows(slice(None, None, -1)), _oldest_first(row_clock)
+    # A later origin leaves open which moment a title states.
+    if row_clock.start_time is None and row_clock.unit and row_clock.origin_s < 1:
+        row_clock = row_clock._replace(start_time=structure.stated.start_time)
+    return Timed(signals, row_clock, [structure.labels[j] for j in used])
+
+
+def later(start_time: datetime | None, seconds: float) -> datetime | None:
+    """In time that has passed, and not on a clock that may have been set meanwhile."""
+    if start_time is None or start_time.tzinfo is None:
+        return start_time and start_time + timedelta(seconds=seconds)
+    return (start_time.astimezone(UTC) + timedelta(seconds=seconds)).astimezone(start_time.tzinfo)
+
+
+def _timers(table: Table, stated: list[int], has_stamps: bool) -> list[int]:
+    """The columns of numbers that count time, the best one first."""
+    if stated and not has_stamps and not (stated[0] in table.numbers and len(stated) == 1):
+        raise ValueError("the layout's time.column holds neither numbers nor known stamps; state time.format too")
+    named = [j for j, values in table.numbers.items() if _counts_time(table, j) and not np.isnan(values).all()]
+    # "T" may as well be a temperature. A faulty clock is kept if it is the only one, so that its fault is reported.
+    timers = [j for j in named if _never_falls(table.numbers[j]) or (j == named[0] and not has_stamps)]
+    timers.sort(key=lambda j: np.nanmin(table.numbers[j]) == np.nanmax(table.numbers[j]))
+    if stated and not has_stamps:
+        return stated + [j for j in timers if j not in stated and _never_falls(table.numbers[j])]
+    return timers
+
+
+def _signal_columns(table: Table, clocks: list[int]) -> dict[int, np.ndarray]:
+    """A column with neither a name nor a value comes of a separator at the end of each line."""
+    names = table.structure.names
+    return {
+        j: values for j, values in table.numbers.items() if j not in clocks and (names[j] or (~np.isnan(values)).any())
+    }
+
+
+def _by_stamps(signals: Table, fs: float | None) -> tuple[Table, Clock]:
+    has_time = ~np.isnan(signals.stamps["seconds"])
+    stamps = signals.rows(has_time).stamps
+    unit = signals.structure.units[signals.roles.stamp[0]]
+    stamped = from_stamps(stamps["seconds"], stamps["form"], signals.forms, unit, fs)
+    signals, time_s = _rows_with_times(replace(signals, stamps={}), has_time, stamped.elapsed_s)
+    first_s = float(time_s[0])  # before the first stamp, where only some rows have one
+    return signals, stamped._replace(
+        elapsed_s=time_s - first_s if first_s else time_s, start_time=later(stamped.start_time, first_s)
+    )
+
+
+def _by_numbers(signals: Table, values: np.ndarray, j: int, layout: Layout, fs: float | None) -> tuple[Table, Clock]:
+    structure = signals.structure
+    has_time = ~np.isnan(values)
+    signals, values = _rows_with_times(signals, has_time, values[has_time].astype(float, copy=False))
+    unit_s = numeric.stated_unit_s(layout.time.format, values[0])
+    unit_s = unit_s or numeric.unit_of_time(structure.units[j]) or unit_in_name(structure.names[j])
+    return signals, numeric.from_numbers(values, unit_s, fs or structure.stated.fs, partial(_content, signals))
+
+
+def _rows_with_times(signals: Table, has_time: np.ndarray, times: np.ndarray) -> tuple[Table, np.ndarray]:
+    """`times` are those of the rows that have one. Rows with values get one too, if those lie on a line."""
+    has_values = signals.has_values()
+    if not (lacks_time := has_values & ~has_time).any():
+        return signals.rows(has_time), times
+    first = int((has_values | has_time).argmax())
+    all_times = fill_in(times, np.flatnonzero(has_time) - first, len(has_time) - first)
+    if all_times is None:
+        raise ValueError(f"line {signals.lines[lacks_time.argmax()]}: the row has values but no time")
+    return signals.rows(slice(first, None)), all_times
+
+
+def _in_zone(row_clock: Clock, table: Table, layout: Layout) -> Clock:
+    start_time, zone = row_clock.start_time, layout.time.zone or table.zone
+    if start_time is None:
+        return row_clock
+    if start_time.tzinfo:
+        return row_clock._replace(start_time=start_time.astimezone(zone) if zone else start_time)
+    if zone is None:
+        refuse_change_of_time(row_clock.elapsed_s, start_time)
+        return row_clock
+    elapsed_s = true_elapsed_s(row_clock.elapsed_s, start_time, zone)
+    return row_clock._replace(elapsed_s=elapsed_s, start_time=start_time.replace(tzinfo=zone))
+
+
+def _oldest_first(row_clock: Clock) -> Clock:
+    oldest_s = row_clock.elapsed_s[-1]
+    return row_clock._replace(
+        elapsed_s=row_clock.elapsed_s[::-1] - oldest_s,
+        origin_s=max(row_clock.origin_s + oldest_s, 0),
+        start_time=later(row_clock.start_time, oldest_s),
+    )
+
+
+def _untimed(signals: Table, counters: list[tuple[int, np.ndarray]], fs: float | None) -> Timed:
+    """PhysioNet states the interval as the unit of its row numbers. Those, if there are any, show the gaps."""
+    structure = signals.structure
+    start_time, stated = structure.stated.start_time, "no time column; the file states the rate"
+    intervals = [found[1] for j, _ in counters if (found := re.fullmatch(r"([\d.]+) sec", structure.units[j]))]
+    if _has_start_and_rate(signals):
+        start, rate = next(iter(signals.numbers.values()))[:2].tolist()
+        signals, start_time, counters = signals.rows(slice(2, None)), numeric.numeric_start(start), []
+    else:
+        rate = 1 / float(intervals[0]) if intervals else fs or structure.stated.fs
+        stated = stated if intervals or not fs else "no time column; the rate was given"
+    if not rate or not len(signals.lines):
+        raise ValueError(
+            "it has no time column, so give the sampling rate (--fs, or fs=), "
+            "or state time.column in a layout (--layout)"
+        )
+    numbered = [values for _, values in counters if not np.isnan(values).any() and np.diff(values).min() == 1]
+    rows = numbered[0] - numbered[0][0] if numbered else np.arange(len(signals.lines))
+    return Timed(signals, Clock(rows / rate, 0.0, start_time, stated), [], rate)
+
+
+def _has_start_and_rate(signals: Table) -> bool:
+    """Whether each column begins with one Unix time, which no later value comes near, and one rate."""
+    columns = list(signals.numbers.values())
+    if len(signals.lines) < 3 or len({tuple(column[:2]) for column in columns}) != 1:
+        return False
+    start, rate = columns[0][:2]
+    is_dated = numeric.UNIX_TIME_S[0] < start < numeric.UNIX_TIME_S[1]
+    stands_out = not any((abs(column[2:]) > start / 10).any() for column in columns)
+    return bool(is_dated and stands_out and 0 < rate <= numeric.FASTEST_USUAL_HZ)
+
+
+def _counts_time(table: Table, j: int) -> bool:
+    structure, values = table.structure, table.numbers[j]
+    name, rate = structure.names[j], structure.stated.fs
+    if j == 0 and not name and rate and len(values) > 2:
+        steps = np.diff(values[~np.isnan(values)])
+        return bool(len(steps) and np.isclose(np.median(steps) * rate, 1, rtol=0.01))
+    return is_time(name) or (j == 0 and numeric.unit_of_time(structure.units[j] or name) is not None)
+
+
+def _never_falls(values: np.ndarray) -> bool:
+    present = values[~np.isnan(values)]
+    return bool((present[1:] >= present[:-1]).all())
+
+
+def _is_counter(name: str, values: np.ndarray) -> bool:
+    if not COUNTER_NAME.fullmatch(name.lower()) or np.isnan(values).all():
+        return False
+    return _never_falls(values) and np.nanmin(values) < np.nanmax(values)
+
+
+def _content(signals: Table, fs: float) -> numeric.Content:
+    """What the columns hold, by their names, or by their shapes if the rate were `fs`."""
+    names = [signals.structure.names[j] for j in signals.numbers]
+    if signals.roles.variable is not None:
+        names += list(signals.words[signals.roles.variable].categories)
+    if {Kind.ECG, Kind.PPG} & set(map(named_kind, names)):
+        return "waveforms"
+    for values in signals.numbers.values() if fs >= SLOWEST_WAVEFORM_HZ else ():
+        if prevailing_shape(live_excerpts(excerpts_of(values, fs)), fs):
+            return "waveforms"
+    has_trends = any(named_kind(name) is Kind.NUMERIC or TREND_NAME.fullmatch(name.lower()) for name in names)
+    return "trends" if has_trends else "unknown"

@@ -1,0 +1,1 @@
+"""Times as they are written: numbers, dates, stamps and zones."""
