@@ -116,7 +116,11 @@ def _labelled_records(inputs: list[Path], reader: Reader) -> Iterator[tuple["Rec
     def labels(found: Any, record: "Record") -> Any:
         check_duration(record)
         reference = read_reference(found.path, listed.get(found.path, []), record.end_s)
-        return found.name, reference, annotate(found.path, record) if has_annotations(found.path) else None
+        return (
+            found.name,
+            reference,
+            annotate(found.path.with_suffix(""), record) if has_annotations(found.path) else None,
+        )
 
     for record, own in reader.read(inputs, labels):
         yield record, *own

@@ -54,6 +54,7 @@ def history_at(
         raise NoForecast(
             f"a forecast needs at least {needed}, some of it in the last {fresh * unit_min:g} min; "
             f"got {got_min:g} min, counting whole units of {unit_min:g} min{last and f'; the last values are {last}'}"
+            + (f". If {', '.join(assumed)} is not the arterial pressure, name that (--channel)" if assumed else "")
         )
 
     names = list(candidates)

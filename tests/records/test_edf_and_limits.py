@@ -1,5 +1,6 @@
 import gzip
 import pickle
+import re
 import subprocess
 import sys
 import tracemalloc
@@ -12,6 +13,7 @@ import pytest
 import physiotorch as pt
 from physiotorch.records import find_records, open_record
 from physiotorch.records.limits import LARGEST_TABLE_BYTES
+from physiotorch.records.wfdb.header import read_header
 
 RECORD = pt.simulate(20).record
 SAMPLES = {"ECG II": RECORD["II"].samples.numpy(), "ART": RECORD["ABP"].samples.numpy()[::2]}
@@ -146,3 +148,39 @@ def test_every_sample_format_is_read_or_refused_with_its_cause(data):
     assert pt.segment(waves.crop(5000, 5300)).heart_rate == pytest.approx(shown, abs=1.5)
     vital = sources["test_intelliue_demo2"]
     assert pt.segment(vital).heart_rate == pytest.approx(vital["Intellivue/ECG_HR"].samples.nanmean(), abs=1.5)
+
+
+def test_a_file_that_ends_in_its_last_block_is_read_with_a_warning(edf):
+    edf.write_bytes(edf.read_bytes()[:-10])
+    with pytest.warns(UserWarning, match="announces 20 data records, the file holds 19"):
+        np.testing.assert_allclose(pt.read(edf)["ART"].samples, SAMPLES["ART"][: 19 * 125], atol=1e-3)
+
+
+@pytest.mark.parametrize("habit", ["decimal commas", "NULs", "early onsets"])
+def test_headers_that_other_readers_accept(edf, habit):
+    expected, content = pt.read(edf), edf.read_bytes()
+    limits, end = slice(256 + 3 * 104, 256 + 3 * 120), 4 * 256
+    if habit == "decimal commas":
+        content = content[: limits.start] + content[limits].replace(b".", b",") + content[limits.stop :]
+    elif habit == "NULs":
+        content = re.sub(b"  +", lambda spaces: bytes(len(spaces[0])), content[:end]) + content[end:]
+    else:
+        content = content.replace(b"EDF+C", b"EDF+D").replace(b"+12\x14\x14\0\0\0\0", b"+11.99\x14\x14\0")
+    assert content != edf.read_bytes()
+    edf.write_bytes(content)
+    assert pt.read(edf) == expected
+
+
+def test_a_start_after_2084(tmp_path):
+    signal = edfio.EdfSignal(np.arange(500.0), 250, label="ECG")
+    content = edfio.Edf([signal], recording=edfio.Recording(startdate=datetime(2020, 2, 3).date())).to_bytes()
+    (tmp_path / "bed.edf").write_bytes(content.replace(b"FEB-2020", b"FEB-2131").replace(b"03.02.20", b"03.02.yy"))
+    assert pt.read(tmp_path / "bed.edf").start_time == datetime(2131, 2, 3)
+
+
+def test_a_header_that_names_the_folder_it_was_written_to_and_a_counter_with_an_exponent(write):
+    header = write().with_suffix(".hea")
+    expected = pt.read(header)
+    header.write_text(header.read_text().replace("rec", "made_in/rec").replace(" 125 ", " 125/1e3 ", 1))
+    assert pt.read(header) == expected
+    assert read_header(header).counter_rate == 1000

@@ -172,6 +172,20 @@ def test_vital(tmp_path):
         open_record(path)
 
 
+@pytest.mark.parametrize("packed", [True, False])
+def test_lost_and_undated_packets_of_vital(tmp_path, packed):
+    file, counts = vitaldb.VitalFile(), (4 * WAVES.ABP).round().astype(np.int16).to_numpy().reshape(24, -1)
+    file.dtstart, file.dtend = 1.7e9, 1.7e9 + 24
+    packets = [{"dt": 1.7e9 + second, "val": counts[second]} for second in range(24) if second != 5]
+    file.add_track("Monitor/ART", packets, srate=FS, unit="mmHg")
+    vars(file.trks["Monitor/ART"]).update(fmt=5, gain=0.25, offset=0.0)
+    file.add_track("Monitor/HR", [{"dt": time_s, "val": 75} for time_s in (0, 1.7e9, 1.7e9 + 2)])
+    file.to_vital(str(tmp_path / "case.vital"), packed=packed)
+    with pytest.warns(UserWarning, match="left out 1 packets"):
+        record = pt.read((tmp_path / "case.vital").rename(tmp_path / "case.vit"))
+    np.testing.assert_allclose(record["Monitor/ART"].samples, WAVES.ABP.mask(ROW // FS == 5), atol=0.13)
+
+
 @pytest.mark.parametrize(("name", "package"), [("bed.vital", "vitaldb"), ("bed.parquet", "pyarrow")])
 def test_an_absent_extra_says_how_to_install_it(tmp_path, monkeypatch, name, package):
     monkeypatch.setattr("physiotorch.records.errors.find_spec", lambda _: None)

@@ -9,7 +9,7 @@ import numpy as np
 
 from physiotorch.records.kinds import split_camel_case
 from physiotorch.records.tables.preamble import start_time_in
-from physiotorch.records.times.numeric import numeric_start, unit_of_time
+from physiotorch.records.times.numeric import numeric_start, unit_of_time, unix_unit_s
 
 # Against the words of a key.
 TOPICS = {
@@ -17,13 +17,26 @@ TOPICS = {
     "rate": r"(sampl(e|es|ing)? ?(rate|freq(uency)?|per second)|sfreq|srate|fs|sr|freq(uency)?)( hz)?|hz|(?<!\w )rate",
     "interval": r"isi|dt|sampl(e|ing) ?(interval|period)",
     "name": r"((ch|chan|channel|sig|signal|column) ?)?(names?|labels?|titles?)|(channels|columns|leads)$",
+    "blocks": r"(data|block|segment) ?starts?|start ?(idx|index|indices)",
     "start": r"start( ?(date ?)?time| ?date)?",
     "calibration": r"(adc )?gain|scale( factor)?",
 }
 # These words of a key say nothing about which signal is meant.
 EMPTY_WORDS = {"data", "signal", "signals", "samples", "values", "val", "y", "arr", "waveforms", "waves", "dataset"}
-FOLDER_WORDS = {"param", "params", "parameters", "meta", "metadata", "info", "header", "hdr", "settings", "config"}
-MOST_VALUES = 256  # a longer array of numbers is a signal, whatever its name
+FOLDER_WORDS = {
+    "param",
+    "params",
+    "parameters",
+    "meta",
+    "metadata",
+    "info",
+    "header",
+    "hdr",
+    "settings",
+    "config",
+    "index",
+}
+MOST_VALUES = 256  # a longer array is a signal, whatever its name
 
 
 class Fact(NamedTuple):
@@ -52,7 +65,14 @@ class Facts:
         words = set(words_of_key(key))
         sizes = {count} if topic == "name" else {1, count}
         fitting = [fact for fact in self._facts.values() if fact.topic == topic and len(fact.values) in sizes]
-        return max((fact for fact in fitting if fact.about <= words), key=lambda fact: len(fact.about), default=None)
+        about_it = (fact for fact in fitting if fact.about <= words)
+        return max(about_it, key=lambda fact: (len(fact.about), len(fact.key)), default=None)
+
+    def blocks(self, key: str) -> Fact | None:
+        """One that lists where several pieces begin in the array `key`."""
+        words = set(words_of_key(key))
+        listing = (fact for fact in self._facts.values() if fact.topic == "blocks" and len(fact.values) > 1)
+        return next((fact for fact in listing if fact.about <= words), None)
 
     def texts(self, topic: str, key: str, count: int) -> list[str]:
         fact = self.find(topic, key, count)
@@ -73,7 +93,7 @@ class Facts:
         if not (fact := self.find("start", key)):
             return None
         (value,) = fact.values.tolist()
-        return start_time_in(value) if isinstance(value, str) else numeric_start(value)
+        return start_time_in(value) if isinstance(value, str) else numeric_start(value * (unix_unit_s(value) or 1))
 
     def _seconds_per_unit(self, interval: Fact) -> float:
         """Without a unit, only a fraction can be taken for seconds; NaN otherwise."""
@@ -84,12 +104,13 @@ class Facts:
 
 def _as_fact(key: str, values: np.ndarray) -> Fact | None:
     is_text = values.dtype.kind == "U"
-    if not is_text and (values.size > MOST_VALUES or values.dtype.kind not in "iuf"):
+    if not is_text and values.dtype.kind not in "iuf":
         return None
     parts = [" ".join(words_of_key(part)) for part in key.split("/")]
     for topic, pattern in TOPICS.items():
         needs_text = topic in ("unit", "name")
-        if topic != "start" and needs_text != is_text:
+        is_too_long = values.size > MOST_VALUES and topic != "blocks"
+        if is_too_long or (topic != "start" and needs_text != is_text):
             continue
         for i in reversed(range(len(parts))):
             rest, found = re.subn(rf"\b(?:{pattern})\b", "", parts[i])

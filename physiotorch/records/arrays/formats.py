@@ -51,7 +51,7 @@ def _flatten(key: str, value: Any) -> Iterator[Entry]:
             yield from _flatten(f"{key}/{name}", member)
         return
     members = value if isinstance(value, list) else None
-    array: Any = np.empty(0) if members is not None else np.squeeze(value)
+    array: Any = np.empty(0) if members is not None else np.asarray(value).squeeze()
     if array.dtype.kind == "O":
         members = list(array.ravel()) if isinstance(value, np.ndarray) else []
     if members is not None:

@@ -1,5 +1,6 @@
 """Named arrays as a record. Each array has a rate, or the same length as an array of times."""
 
+import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from datetime import datetime
@@ -12,7 +13,7 @@ import pandas as pd
 from physiotorch.records.arrays.facts import EMPTY_WORDS, Facts, words_of_key
 from physiotorch.records.arrays.formats import Unreadable, load_arrays
 from physiotorch.records.errors import RecordError
-from physiotorch.records.kinds import CARDIAC, named_kind
+from physiotorch.records.kinds import CARDIAC, is_plain_name, named_kind
 from physiotorch.records.layout import Layout
 from physiotorch.records.notes import IGNORED, Notes, Opened, Request
 from physiotorch.records.record import unique_names
@@ -35,6 +36,7 @@ class Signal(NamedTuple):
     fs: float | None
     fs_from: str  # the key that states the rate, or ""
     start_time: datetime | None
+    blocks_from: str  # the key that lists its pieces, or ""
 
 
 def read_arrays(request: Request) -> Opened:
@@ -76,16 +78,27 @@ def _signals(entries: dict[str, Any], notes: Notes) -> list[Signal]:
     signals = []
     for (key, rows), short_key in zip(arrays.items(), _short_keys(list(arrays)), strict=True):
         names, units = (facts.texts(topic, key, len(rows)) for topic in ("name", "unit"))
+        blocks = facts.blocks(key)
         fs_from, rates = facts.rates(key, len(rows))
         if calibration := facts.find("calibration", key, len(rows)):
             notes.remarks.append(f"the values of {key} are as stored, and {calibration.key} is not applied")
         for i, values in enumerate(rows):
-            own_name = short_key if len(rows) == 1 and short_key else f"{short_key or 'signal'} {i}"
-            # A title for the whole file is no name for each of its arrays.
-            is_named = len(rows) > 1 or not named_kind(own_name)
-            name, unit = name_and_unit((names[i] if is_named and not is_time(own_name) else "") or own_name)
+            by_key = short_key if len(rows) == 1 and short_key else f"{short_key or 'signal'} {i}"
+            has_own_name = len(rows) == 1 and re.search("[a-zA-Z]", short_key.rpartition("/")[2])
+            name, unit = name_and_unit(by_key if has_own_name else names[i] or by_key)
             fs = rates[i] if rates else None
-            signals.append(Signal(key, name, unit or units[i], values, fs, fs_from, facts.start_time(key)))
+            signals.append(
+                Signal(
+                    key,
+                    name,
+                    unit or units[i],
+                    values,
+                    fs,
+                    fs_from,
+                    facts.start_time(key),
+                    blocks.key if blocks else "",
+                )
+            )
     names = unique_names(signal.name for signal in signals)
     return [signal._replace(name=name) for signal, name in zip(signals, names, strict=True)]
 
@@ -109,15 +122,19 @@ def _short_keys(keys: Sequence[str]) -> list[str]:
 
 
 def _require_one_recording(signals: Sequence[Signal]) -> None:
-    """Several patients or trials show as the same array in different folders, or as a list of matrices."""
+    """Several patients or trials show as the same array in different folders, or as a list."""
+    if pieced := next((signal for signal in signals if signal.blocks_from), None):
+        raise ValueError(
+            f"{pieced.key} holds several channels or stretches end to end, as {pieced.blocks_from} shows. "
+            "Save each channel as an array of its own, with NaN in its gaps"
+        )
     keys_by_ending = defaultdict(set)
     keys = [signal.key for signal in signals]
     for key in keys:
         folder, _, ending = key.rpartition("/")
-        if named_kind(ending) in CARDIAC:
-            keys_by_ending[ending].add(key)
-        elif keys.count(key) > 1:
-            keys_by_ending[folder if ending.isdigit() else ending].add(key)
+        called = folder.rpartition("/")[2] if ending.isdigit() else ending
+        if named_kind(called) in CARDIAC or keys.count(key) > 1:
+            keys_by_ending[called].add(key)
     for alike in keys_by_ending.values():
         if len(alike) > 1:
             raise ValueError(
@@ -185,7 +202,7 @@ def _with_rates(
         raise ValueError("it has neither a sampling rate nor times, so give the rate (--fs, or fs=)")
 
     for name in (signal.name for signal in signals if signal.name in notes.skipped):
-        if named_kind(name) in CARDIAC:
+        if named_kind(name) in CARDIAC and is_plain_name(name):
             notes.remarks.append(f"{name} is left out: {notes.skipped[name]} (--layout)")
     if len(stated_rates) == 1:
         notes.remarks += rate_remarks(given_fs, *stated_rates)

@@ -9,8 +9,9 @@ from physiotorch.records.kinds import SLOWEST_WAVEFORM_HZ
 from physiotorch.records.layout import Layout
 from physiotorch.records.limits import MINUTE_S, MOST_CHANNELS
 from physiotorch.records.tables.roles import VARIABLE_NAMES
-from physiotorch.records.tables.sampling import regular_places
+from physiotorch.records.tables.sampling import TIME_REPEATS, regular_places
 from physiotorch.records.tables.structure import Structure
+from physiotorch.records.tables.table import Table
 from physiotorch.records.tables.timing import Timed, later
 from physiotorch.records.tracks import Track, Tracks
 from physiotorch.records.units import name_and_unit
@@ -38,8 +39,11 @@ def column_tracks(timed: Timed, fs: float | None) -> Tracks:
     if timed.even_fs:
         rate, places = timed.even_fs, np.rint(time_s * timed.even_fs).astype(np.int64)
     else:
-        rate, places = regular_places(time_s, table.lines, fs)
-    if not timed.clock.unit and (time_s[1:] == time_s[:-1]).any():  # a coarse clock ticked before the first row
+        rate, places = regular_places(time_s, table.lines, fs or table.structure.stated.fs)
+    repeats = np.flatnonzero(time_s[1:] == time_s[:-1]) + 1
+    if len(repeats) and rate < SLOWEST_WAVEFORM_HZ and not fs and _may_label_rows(table, repeats):
+        raise ValueError(f"line {table.lines[repeats[0]]}: {TIME_REPEATS}")
+    if len(repeats) and not timed.clock.unit:  # a coarse clock ticked before the first row
         ticks = np.unique(time_s, return_index=True)[1][:2]
         start_time = later(start_time, max(time_s[ticks] - places[ticks] / rate))
     return placed_tracks(timed, rate, places, round(origin_s * rate))._replace(start_time=start_time)
@@ -86,6 +90,14 @@ def variable_tracks(timed: Timed, layout: Layout, fs: float | None) -> Tracks:
         rate, places = _variable_places(time_s[rows], table.lines[rows], stated_fs)
         tracks.append(Track.averaged(name, unit, rate, places, values[rows]))
     return Tracks.spanning(tracks, later(timed.clock.start_time, earliest_s))
+
+
+def _may_label_rows(table: Table, repeats: np.ndarray) -> bool:
+    """Whether some column may say what each row is of: it holds words, or codes that differ at each repeated time."""
+    has_codes = any(
+        (values % 1 == 0).all() and (values[repeats] != values[repeats - 1]).all() for values in table.numbers.values()
+    )
+    return has_codes or bool(table.odd_cells)
 
 
 def _variable_places(time_s: np.ndarray, lines: np.ndarray, fs: float | None) -> tuple[float, np.ndarray]:

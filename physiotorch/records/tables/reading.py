@@ -76,7 +76,7 @@ def table_tracks(table: Table, layout: Layout, fs: float | None, origin: Origin 
         notes.remarks += rate_remarks(fs, max(track.fs for track in tracks.tracks), table.structure.stated.fs)
 
     notes.skipped |= {labels[j]: reason for j, reason in sorted(roles.skipped.items())}
-    notes.remarks += table.remarks
+    notes.remarks += table.remarks + [remark for j, remark in table.odd_cells.items() if j not in roles.skipped]
     counts_from_admission = any(MINUTES_NAME.fullmatch(name.lower()) for name in labels)
     if not (origin or counts_from_admission):
         notes.origin_remark = _origin_remark(tracks)

@@ -14,6 +14,11 @@ LEAST_REPEATS, NEAR_TICKS, COARSE_GAP_STEPS = 3, 3, 2.5
 FITTING = 0.1  # `fs` overrules a faulty clock whose whole length it gives to within this share
 FAULTY_GAP_S, FAULTY_GAP_TICKS = 2.0, 5
 UNEVEN_STEPS, UNEVEN_SHARE = 0.25, 0.2  # a trend with so many rows so far from its usual step has none
+LONG_REMEDY = "or if each row is one value of one channel, state long in a layout (--layout)"
+TIME_REPEATS = (
+    "the time repeats. Give each instant one row and each channel a column; "
+    "or if the rows are evenly spaced and the clock is faulty, give the sampling rate (--fs); " + LONG_REMEDY
+)
 
 
 def regular_places(time_s: np.ndarray, lines: np.ndarray, fs: float | None) -> tuple[float, np.ndarray]:
@@ -49,15 +54,11 @@ def _fits_without_gaps(time_s: np.ndarray, fs: float) -> bool:
 def _follow_clock(time_s: np.ndarray, lines: np.ndarray, fs: float | None) -> tuple[float, np.ndarray]:
     steps = np.diff(time_s).round(DIGITS)
     if (steps < 0).any():
-        raise ValueError(f"line {lines[1:][steps < 0][0]}: the time goes backwards")
+        raise ValueError(f"line {lines[1:][steps < 0][0]}: the time goes backwards. Sort the rows; {LONG_REMEDY}")
     if (steps == 0).any():
         if found := _between_ticks(time_s, fs) or _along_a_line(time_s, steps, fs):
             return found
-        raise ValueError(
-            f"line {lines[1:][steps == 0][0]}: the time repeats. Give each instant one row and each channel a column; "
-            "or if the rows are evenly spaced and the clock is faulty, give the sampling rate (--fs); "
-            "or if each row is one value of one channel, state long in a layout (--layout)"
-        )
+        raise ValueError(f"line {lines[1:][steps == 0][0]}: {TIME_REPEATS}")
 
     usual = np.quantile(steps, 0.5, method="lower")
     if usual > 1 / SLOWEST_WAVEFORM_HZ:  # a trend's rows may come a little early or late
@@ -70,8 +71,15 @@ def _follow_clock(time_s: np.ndarray, lines: np.ndarray, fs: float | None) -> tu
     doubled = np.mean(np.isclose(steps, 2 * usual)) > ROUNDED_SHARE and np.isclose(steps.min(), usual)
     regular = steps < (GAP_STEPS + doubled) * usual * (1 + 1e-6)
     jitter_s, runs = np.ptp(steps[regular]), 1 + np.sum(~regular)
+    if _comes_in_bursts(steps, regular):
+        burst_s = time_s[np.r_[True, ~regular]][np.r_[0, np.cumsum(~regular)]]
+        if found := _along_a_line(burst_s, np.diff(burst_s), fs):
+            return found
+        raise ValueError(
+            "its rows come in bursts, whose times are those of their arrival; give the sampling rate (--fs)"
+        )
     rate = regular.sum() / steps[regular].sum()
-    tolerance = max(jitter_s * np.sqrt(runs) / steps[regular].sum(), 1e-9)  # relative
+    tolerance = max(jitter_s * np.sqrt(runs) / steps[regular].sum(), rate * 10.0**-DIGITS)  # relative
     rate = fs if fs and abs(fs / rate - 1) <= 2 * tolerance else _simplest(rate, rate * tolerance)
     del steps  # of a long table, each of these arrays is large
 
@@ -84,6 +92,13 @@ def _follow_clock(time_s: np.ndarray, lines: np.ndarray, fs: float | None) -> tu
     if stray.any():
         raise ValueError(f"line {lines[stray][0]}: the times fit no one rate (about {rate:.4g} Hz); resample the table")
     return rate, places
+
+
+def _comes_in_bursts(steps: np.ndarray, regular: np.ndarray) -> bool:
+    """Whether most of the time passes in many short gaps, as it does where a computer stamps what a radio sends."""
+    gaps_s = steps[~regular]
+    short_s = gaps_s[gaps_s < FAULTY_GAP_S]
+    return len(short_s) > 2 * NEAR_TICKS and short_s.sum() > steps[regular].sum()
 
 
 def by_second(time_s: np.ndarray) -> tuple[float, np.ndarray]:

@@ -32,6 +32,7 @@ class Table:
     forms: list[Form] = field(default_factory=list)
     zone: tzinfo | None = None  # that a column of pandas' times has
     roles: Roles = field(default_factory=Roles)
+    odd_cells: dict[int, str] = field(default_factory=dict)  # a remark on each column that has some
     remarks: list[str] = field(default_factory=list)
 
     def rows(self, index: np.ndarray | slice) -> "Table":
@@ -95,9 +96,9 @@ class _Gatherer:
             for name in ("lines", "numbers", "packets", "stamps")
         }
         words = {j: pd.api.types.union_categoricals(parts) for j, parts in self.parts["words"].items()}
-        remarks = [remark for j in self.first_odd if (remark := self._judge_odd_cells(j, joined["numbers"]))]
+        odd_cells = {j: self._judge_odd_cells(j, joined["numbers"]) for j in self.first_odd}
         joined |= {"lines": joined["lines"][0], "words": words, "forms": self.stamp_reader.forms}
-        return Table(self.structure, zone=self.zone, roles=self.roles, remarks=remarks, **joined)
+        return Table(self.structure, zone=self.zone, roles=self.roles, odd_cells=odd_cells, **joined)
 
     def _stamps(self, cells: pd.DataFrame) -> pd.Series:
         first, *others = (cells[j] for j in self.roles.stamp)

@@ -105,10 +105,12 @@ def _guess_unit(values: np.ndarray, fs: float | None, content: Callable[[float],
             f"the time {start:.0f} looks like a time of day: write hh:mm:ss, or name it time_s, "
             f'or state time.format in a layout (--layout): "{pattern}" or s'
         )
-    for unit_s in (*UNIX_UNITS_S, MINUTE_S, DAY_S, 1 / fs) if fs else ():
-        if fs and 0.6 < unit_s * step * fs < 1.6:  # rounded times may be so far from their usual step
-            return unit_s, "which fits the given rate"
-    if unix_unit := unix_unit_s(start):
+    unix_unit = unix_unit_s(start)
+    if fs and not (unix_unit and _fits_rate(unix_unit * steps.sum() / max(len(steps), 1), fs)):  # rows may come in bursts
+        for unit_s in (*UNIX_UNITS_S, MINUTE_S, DAY_S, 1 / fs):
+            if _fits_rate(unit_s * step, fs):
+                return unit_s, "which fits the given rate"
+    if unix_unit:
         return unix_unit, "guessed from its size"
     if _day_start(start) and _counts_days(step, content):
         return DAY_S, "guessed from its size and its steps"
@@ -118,6 +120,11 @@ def _guess_unit(values: np.ndarray, fs: float | None, content: Callable[[float],
         f"cannot tell the unit of the time column, which has steps of {step:g}: name it time_s, time_ms or time_min, "
         "or give the sampling rate (--fs), or state time.format in a layout (--layout)"
     )
+
+
+def _fits_rate(step_s: float, fs: float) -> bool:
+    """Rounded times may be this far from their true step."""
+    return 0.6 < step_s * fs < 1.6
 
 
 def _counts_days(step: float, content: Callable[[float], Content]) -> bool:

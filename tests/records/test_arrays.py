@@ -1,0 +1,194 @@
+import pickle
+from datetime import datetime
+
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.io import savemat
+
+import physiotorch as pt
+from physiotorch.records import find_records
+from tests.helpers import run, save_record
+from tests.records.forms import FS, SECONDS, START, WAVES, assert_holds, save_biopac, save_matlab_73
+
+ARRAYS = {name: column.to_numpy() for name, column in WAVES.items()}
+
+
+def save_hdf5(path, variables):
+    with h5py.File(path, "w", track_order=True) as file:
+        for name, value in variables.items():
+            if np.ndim(value) == 0:
+                file.attrs[name] = value
+            else:
+                file[name] = value
+
+
+def save_matlab(path, variables):
+    savemat(
+        path, {key: np.array(value, object) if isinstance(value, list) else value for key, value in variables.items()}
+    )
+
+
+WRITERS = {
+    "bed.npz": lambda path, variables: np.savez(path, **variables),
+    "bed.mat": save_matlab,
+    "new.mat": save_matlab_73,
+    "bed.h5": save_hdf5,
+}
+FORMS = {
+    "a rate": ARRAYS | {"fs": FS},
+    "a rate for each": ARRAYS | {f"{name}_sampling_rate": FS for name in ARRAYS},
+    "times": ARRAYS | {"time": SECONDS},
+    "times in milliseconds": ARRAYS | {"t_ms": 1000 * SECONDS},
+    "marks beside them": ARRAYS | {"Fs": FS, "peaks": np.arange(30) * 100},
+    "a matrix with names": {"data": WAVES.to_numpy(), "labels": list(WAVES), "isi": 8, "isi_units": "ms"},
+    "a matrix on its side": {"signals": WAVES.to_numpy().T, "srate": FS},
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("name", WRITERS)
+def test_each_format_holds_each_form(tmp_path, name, form):
+    WRITERS[name](tmp_path / name, FORMS[form])
+    assert_holds(pt.read(tmp_path / name), *WAVES)
+
+
+@settings(max_examples=60)
+@given(
+    name=st.sampled_from(list(WRITERS)),
+    names=st.lists(st.sampled_from(list(WAVES)), min_size=1, unique=True),
+    shape=st.sampled_from(["vectors", "columns", "matrix", "transposed"]),
+    clock=st.sampled_from(["fs", "sampling_frequency", "SampleRate", "dt", "time_s", "timestamp", None]),
+    other=st.sampled_from(
+        [{}, {"heart_rate": 75}, {"line_freq": 50}, {"onsets": np.arange(20) * 7}, {"name": "bed 4"}]
+    ),
+    given_fs=st.sampled_from([None, FS]),
+)
+def test_any_arrays_give_the_same_record_or_a_refusal(tmp_path_factory, name, names, shape, clock, other, given_fs):
+    matrix = WAVES[names].to_numpy()
+    signals = {
+        "vectors": {key: ARRAYS[key] for key in names},
+        "columns": {key: ARRAYS[key][:, None] for key in names},
+        "matrix": {"data": matrix, "channel_names": names},
+        "transposed": {"data": matrix.T, "channel_names": names},
+    }[shape]
+    clocks = {"dt": 1 / FS, "time_s": SECONDS, "timestamp": START.timestamp() + SECONDS}
+    WRITERS[name](
+        path := tmp_path_factory.mktemp("arrays") / name,
+        signals | other | ({clock: clocks.get(clock, FS)} if clock else {}),
+    )
+    if clock is None and given_fs is None:
+        with pytest.raises(pt.RecordError, match="give the rate"):
+            pt.read(path)
+        return
+    record = pt.read(path, fs=given_fs)
+    assert sorted(channel.name for channel in record.channels) == sorted(names)
+    assert_holds(record.select(names), *names)
+
+
+def test_a_bare_array_needs_a_rate_and_is_known_by_its_samples(tmp_path):
+    np.save(tmp_path / "bed.npy", WAVES.to_numpy())
+    assert_holds(pt.read(tmp_path / "bed.npy", fs=FS), *WAVES)
+    np.save(tmp_path / "bed.npy", WAVES.assign(time=SECONDS).to_records(index=False))
+    assert_holds(pt.read(tmp_path / "bed.npy"), *WAVES)
+
+
+def test_groups_have_their_own_rates_units_and_start(tmp_path):
+    with h5py.File(tmp_path / "bed.h5", "w") as file:
+        file.attrs["start_time"] = "2024-03-15T10:00:00"
+        file.create_dataset("waves/ECG/data", data=WAVES.II).attrs["fs"] = FS
+        file.create_dataset("waves/Line/data", data=WAVES.ABP[::5] / 7.50062).attrs.update(fs=25, unit="kPa")
+    record = pt.read(tmp_path / "bed.h5")
+    assert [(c.name, c.kind, c.fs, c.unit) for c in record.channels] == [
+        ("ECG", "ecg", FS, ""),
+        ("Line", "abp", 25, "kPa"),
+    ]
+    assert (record.start_time, record.duration_s) == (datetime(2024, 3, 15, 10), 24)
+
+
+def test_arrays_with_clocks_of_their_own_are_aligned(tmp_path):
+    unix_s = START.timestamp() + SECONDS
+    groups = {
+        "ecg": {"time": unix_s, "values": ARRAYS["II"]},
+        "abp": {"time": unix_s[250:], "values": ARRAYS["ABP"][250:]},
+    }
+    savemat(tmp_path / "bed.mat", groups)
+    assert_holds(pt.read(tmp_path / "bed.mat"), "II", "ABP", waves=WAVES.assign(ABP=WAVES.ABP.mask(SECONDS < 2)))
+
+
+def test_a_shorter_signal_does_not_take_the_rate_of_a_longer_one(tmp_path):
+    np.savez(path := tmp_path / "bed.npz", ecg=ARRAYS["II"], ppg=ARRAYS["PLETH"][::5], fs=FS)
+    with pytest.warns(UserWarning, match="ppg is left out: its rate is not known"):
+        assert_holds(pt.read(path), "II")
+    assert pt.read(path, layout={"channels": {"ppg": {"fs": 25}}})["ppg"].fs == 25
+
+
+@pytest.mark.parametrize(
+    ("variables", "cause"),
+    [
+        ({"a": {"ecg": ARRAYS["II"]}, "b": {"ecg": ARRAYS["II"]}, "fs": FS}, "seems to hold 2 recordings"),
+        ({"p": [WAVES.to_numpy(), WAVES.to_numpy()[:999]], "fs": FS}, "seems to hold 2 recordings"),
+        ({"ecg": np.zeros((100, 1250)), "fs": FS}, r"shape, \(1250, 100\), is not that of channels and time"),
+        ({"fs": FS}, "no array that could be a signal"),
+    ],
+)
+def test_what_is_not_one_recording_is_refused(tmp_path, variables, cause):
+    with pytest.raises(pt.RecordError, match=f"bed.mat: .*{cause}"):
+        pt.read(save_matlab_73(tmp_path / "bed.mat", variables))
+
+
+def test_biopac(tmp_path):
+    channels = {("ECG - ECG100C", "mV"): WAVES.II, ("BP - NIBP100D", "mmHg"): WAVES.ABP}
+    record = pt.read(save_biopac(tmp_path / "bed.acq", channels, FS))
+    assert_holds(record, "II", "ABP")
+    assert [(channel.name, channel.unit) for channel in record.channels] == list(channels)
+
+
+@pytest.mark.parametrize("name", [*WRITERS, "bed.acq"])
+def test_a_cut_file_is_refused(tmp_path, name):
+    path = tmp_path / name
+    WRITERS.get(name, lambda *_: save_biopac(path, {("ECG", "mV"): WAVES.II}, FS))(path, FORMS["a rate"])
+    path.write_bytes(path.read_bytes()[:9000])
+    with pytest.raises(pt.RecordError, match=f"{name}: cannot be read"):
+        pt.read(path)
+
+
+def test_no_pickle_is_loaded(tmp_path, monkeypatch):
+    np.save(tmp_path / "bed.npy", np.array([ARRAYS], object))
+    np.savez(tmp_path / "bed.npz", **FORMS["a rate"], notes=np.array([{}], object))
+    monkeypatch.delattr(pickle, "load")
+    with pytest.raises(pt.RecordError, match="Python objects, which are never loaded"):
+        pt.read(tmp_path / "bed.npy", fs=FS)
+    assert_holds(pt.read(tmp_path / "bed.npz"), *WAVES)
+
+
+def test_links_to_other_files_are_not_followed_and_a_circle_ends(tmp_path):
+    save_hdf5(tmp_path / "other.h5", ARRAYS)
+    with h5py.File(tmp_path / "bed.h5", "w") as file:
+        file["II"], file["ABP"] = WAVES.II, h5py.ExternalLink("other.h5", "ABP")
+        inner = file.create_group("inner")
+        inner["again"] = inner
+    assert_holds(pt.read(tmp_path / "bed.h5", fs=FS), "II")
+
+
+@pytest.mark.parametrize(("name", "package"), [("bed.h5", "h5py"), ("bed.acq", "bioread")])
+def test_an_absent_extra_says_how_to_install_it(tmp_path, monkeypatch, name, package):
+    monkeypatch.setattr("physiotorch.records.errors.find_spec", lambda _: None)
+    (tmp_path / name).touch()
+    with pytest.raises(pt.RecordError, match=f"pip install {package}"):
+        pt.read(tmp_path / name)
+
+
+def test_a_folder_is_scored_without_its_labels_and_the_signal_files_of_headers(tmp_path):
+    save_record(tmp_path, "old", pt.simulate(24, fs=FS).record)
+    (tmp_path / "old.dat").rename(tmp_path / "old.mat")
+    (tmp_path / "old.hea").write_text((tmp_path / "old.hea").read_text().replace("old.dat", "old.mat"))
+    np.savez(tmp_path / "new.npz", **FORMS["a rate"])
+    np.save(tmp_path / "labels.npy", np.arange(99) % 2)
+    assert [found.path.name for found in find_records(tmp_path)] == ["new.npz", "old.hea"]
+    assert pt.read(tmp_path / "old.mat") == pt.read(tmp_path / "old")
+    assert run("score", tmp_path, "--out", tmp_path / "out") == 0
+    assert pd.read_csv(tmp_path / "out/summary.csv").beats.tolist() == [len(pt.simulate(24).beat_time_s)] * 2
