@@ -84,9 +84,7 @@ def find_inputs(inputs: Sequence[Path]) -> list[Found]:
     found, passed_over = search(inputs)
     if passed_over:
         named = ", ".join(map(str, passed_over[:NAMED_FILES])) + ", ..." * (len(passed_over) > NAMED_FILES)
-        warn(
-            f"passed over {len(passed_over)} tables or arrays that are .txt or name no signal: {named}"
-        )
+        warn(f"passed over {len(passed_over)} tables or arrays that are .txt or name no signal: {named}")
     if not found:
         raise WrongInputs(
             f"no WFDB record (.hea), EDF file, table or arrays in {', '.join(map(str, inputs)) or 'the call'}"

@@ -34,7 +34,7 @@ class Track(NamedTuple):
             places, sample = np.unique(places, return_inverse=True)
             values = np.bincount(sample, values) / np.bincount(sample)
         with np.errstate(over="ignore"):
-            return cls(name, unit, fs, places, values.astype(np.float32, copy=False))
+            return cls(name, unit, fs, places, np.require(values, np.float32, ["C_CONTIGUOUS", "WRITEABLE"]))
 
     @classmethod
     def of_packets(
@@ -97,8 +97,11 @@ class TrackSource:
         for name, unit, fs, places, values in self.tracks:
             first, stop = sample_at(start_s, fs), sample_at(end_s, fs)
             inside = slice(*places.searchsorted([first, stop]))
-            samples = np.full(stop - first, np.nan, np.float32)
-            samples[places[inside] - first] = values[inside]
+            if inside.stop - inside.start == stop - first:
+                samples = values[inside]  # a `Channel` copies it
+            else:
+                samples = np.full(stop - first, np.nan, np.float32)
+                samples[places[inside] - first] = values[inside]
             channels.append(Channel(name, Kind.OTHER, fs, torch.from_numpy(samples), unit, first))
         return Record(tuple(channels), self.name, self.comments, start_s, end_s, self.start_time)
 

@@ -3,16 +3,19 @@
 import io
 import itertools
 import re
+from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
 
 from physiotorch.records.tables.blocks import Block
 from physiotorch.records.tables.numbers import MISSING, QUOTES, decimal_marks, is_number
-from physiotorch.records.tables.structure import CLOCK, Structure, cell_of
+from physiotorch.records.tables.structure import CLOCK, Structure
 from physiotorch.records.times.dates import with_month_numbers
 
+BLOCKS_AHEAD = 2  # more would wait for the one thread that uses them
 PADDING_ROWS = 10
 FOOTER_ROWS = 20
 COMPARED_ROWS = 200  # those before a last cell that may be cut
@@ -27,52 +30,66 @@ class CellReader:
         self.remarks: list[str] = []
         usual_missing = [form for word in MISSING for form in (word, word.upper(), word.replace("nan", "NaN"))]
         self._missing = [*usual_missing, *missing]
-        places = range(len(structure.names))
-        stamped = [j for j in places if any(CLOCK.fullmatch(cell_of(row, j)) for row in structure.sample)]
-        self._as_text = dict.fromkeys([*stamped, *as_text], object)
+        self._as_text = dict.fromkeys(as_text, str)
 
-    def read(self, blocks: Iterable[Block]) -> Iterator[pd.DataFrame]:
+    def read(self, blocks: Iterator[Block]) -> Iterator[pd.DataFrame]:
+        """pandas' parser lets other threads run, so the next blocks are split while one is used."""
+        first = next(blocks)
+        *above, first_text = first.text.split("\n", self.structure.first_line)
+        heading = next((row for row in reversed(above) if re.search(r"[^\W\d]{2}", row)), None)
         line = self.structure.first_line + 1
-        for number, (text, is_last) in enumerate(blocks):
-            if number == 0:
-                *above, text = text.split("\n", self.structure.first_line)
-                heading = next((row for row in reversed(above) if re.search(r"[^\W\d]{2}", row)), None)
-            _refuse_second_header(heading, text, line)
-            if is_last:
-                text = self._without_cut_cell(text)
-            cells = self._split(text, line)
-            line += len(cells)
-            cells = _without_padding(cells, text, self.structure.separator, at_start=number == 0, at_end=is_last)
-            yield _without_footer(cells) if is_last else cells
+        with ThreadPoolExecutor(BLOCKS_AHEAD) as pool:
+            texts = itertools.chain([first._replace(text=first_text)], blocks)
+            for number, (block, splitting) in enumerate(self._ahead(pool, texts)):
+                _refuse_second_header(heading, block.text, line)
+                cells = self._indexed(splitting, line)
+                line += len(cells)
+                ends = {"at_start": number == 0, "at_end": block.is_last}
+                cells = _without_padding(cells, block.text, self.structure.separator, **ends)
+                yield _without_footer(cells) if block.is_last else cells
 
-    def _split(self, text: str, first_line: int) -> pd.DataFrame:
+    def _ahead(self, pool: Executor, blocks: Iterable[Block]) -> Iterator[tuple[Block, Future[pd.DataFrame]]]:
+        waiting: deque[tuple[Block, Future[pd.DataFrame]]] = deque()
+        for block in blocks:
+            if block.is_last:
+                block = block._replace(text=self._without_cut_cell(block.text))
+            waiting.append((block, pool.submit(self._split, block.text)))
+            if len(waiting) > BLOCKS_AHEAD:
+                yield waiting.popleft()
+        yield from waiting
+
+    def _split(self, text: str) -> pd.DataFrame:
         """One more column than there are names shows what overflows."""
-        width, separator = len(self.structure.names), self.structure.separator
-        has_doubtful_marks = len(self.marks) != 1 and any(mark in text for mark in ".," if mark != separator)
-        has_doubtful_marks |= len(self.marks) != 1 and '"' in text
+        separator = self.structure.separator
+        has_doubtful_marks = len(self.marks) != 1 and any(mark in text for mark in '.,"' if mark != separator)
+        return pd.read_csv(
+            io.BytesIO(text.encode()),
+            sep=separator,
+            header=None,
+            names=range(len(self.structure.names) + 1),
+            skipinitialspace=True,
+            skip_blank_lines=False,
+            decimal="," if self.marks == {","} else ".",
+            dtype=str if has_doubtful_marks else self._as_text,
+            keep_default_na=False,
+            na_values=self._missing,
+            low_memory=False,
+        )
+
+    def _indexed(self, splitting: Future[pd.DataFrame], first_line: int) -> pd.DataFrame:
+        width = len(self.structure.names)
         try:
-            cells = pd.read_csv(
-                io.BytesIO(f"{separator.join('x' * (width + 1))}\n{text}".encode()),
-                sep=separator,
-                header=0,
-                names=range(width + 1),
-                skipinitialspace=True,
-                skip_blank_lines=False,
-                decimal="," if self.marks == {","} else ".",
-                dtype=object if has_doubtful_marks else self._as_text,
-                keep_default_na=False,
-                na_values=self._missing,
-                low_memory=False,
-            )
+            cells = splitting.result()
         except pd.errors.ParserError as error:
-            cause = re.sub(r"(?<=line )\d+", lambda found: str(int(found[0]) + first_line - 2), str(error).strip())
+            cause = re.sub(r"(?<=line )\d+", lambda found: str(int(found[0]) + first_line - 1), str(error).strip())
             raise ValueError(f"its rows do not fit its {width} column names ({cause})") from None
-        overflow = cells[width].dropna().astype(str)  # words there are a comment on the row
-        if not isinstance(cells.index, pd.RangeIndex) or overflow.map(is_number).any():
+        overflow = cells.pop(width)
+        comments = overflow.dropna().astype(str) if overflow.count() else []
+        if not isinstance(cells.index, pd.RangeIndex) or any(map(is_number, comments)):
             raise ValueError(
                 f"a row has more cells than the {width} column names; do commas serve as decimal marks too?"
             )
-        return cells.drop(columns=width).set_axis(cells.index + first_line)
+        return cells.set_axis(cells.index + first_line)
 
     def _without_cut_cell(self, text: str) -> str:
         """A file that was cut off has no last line end. Nor have many whole ones, so the cell itself must look cut."""
@@ -106,7 +123,7 @@ def _lacks_digits(cell: str, above: list[str]) -> bool:
 
 
 def _refuse_second_header(heading: str | None, text: str, first_line: int) -> None:
-    at = f"\n{text}".find(f"\n{heading}\n") if heading and heading in text else -1
+    at = f"\n{text}".find(f"\n{heading}\n") if heading and all(mark in text for mark in set(heading)) else -1
     if heading and at >= 0 and re.search(r"\d", text[at + len(heading) :][:1000]):
         line = first_line + text.count("\n", 0, at)
         raise ValueError(f"line {line}: the header comes again, so the file has two blocks or more; export each alone")
@@ -117,8 +134,7 @@ def _without_padding(cells: pd.DataFrame, text: str, separator: str, at_start: b
 
     A blank line is nothing, unless the table has one column only.
     """
-    is_empty = cells.isna().all(axis=1).to_numpy()
-    if not is_empty.any():
+    if not cells[0].hasnans or not (is_empty := cells.isna().all(axis=1).to_numpy()).any():
         return cells
     lines = [line.strip(" \n") for line in itertools.islice(io.StringIO(text), len(cells))]
     is_blank = np.array([not line for line in lines])

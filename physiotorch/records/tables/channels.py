@@ -100,7 +100,7 @@ def _may_label_rows(table: Table, repeats: np.ndarray) -> bool:
     return has_codes or bool(table.odd_cells)
 
 
-def _variable_places(time_s: np.ndarray, lines: np.ndarray, fs: float | None) -> tuple[float, np.ndarray]:
+def _variable_places(time_s: np.ndarray, lines: pd.Index, fs: float | None) -> tuple[float, np.ndarray]:
     """A value that was charted twice is one sample. A variable that was charted once counts as a value a minute."""
     distinct_s, first_rows, tick_of_row = np.unique(time_s, return_index=True, return_inverse=True)
     if len(distinct_s) == 1:
@@ -144,7 +144,7 @@ def _packet_tracks(timed: Timed, fs: float | None) -> Tracks:
     return Tracks.spanning(tracks, timed.clock.start_time)
 
 
-def _packet_rate(time_s: np.ndarray, lengths: np.ndarray, lines: np.ndarray, fs: float | None) -> float:
+def _packet_rate(time_s: np.ndarray, lengths: np.ndarray, lines: pd.Index, fs: float | None) -> float:
     """Lists need not follow one another without a break, so a rate that is given counts."""
     if fs:
         return fs

@@ -1,6 +1,7 @@
 """From the times of a table's rows to a sampling rate and each row's place at that rate."""
 
 import numpy as np
+import pandas as pd
 from numpy.lib.stride_tricks import sliding_window_view
 
 from physiotorch.records.kinds import SLOWEST_WAVEFORM_HZ
@@ -21,7 +22,7 @@ TIME_REPEATS = (
 )
 
 
-def regular_places(time_s: np.ndarray, lines: np.ndarray, fs: float | None) -> tuple[float, np.ndarray]:
+def regular_places(time_s: np.ndarray, lines: pd.Index, fs: float | None) -> tuple[float, np.ndarray]:
     """The rate, and the sample that each row is. `fs` is kept if it fits the times."""
     if len(time_s) < 2:
         raise ValueError(f"a sampling rate takes two rows or more, got {len(time_s)}")
@@ -51,8 +52,12 @@ def _fits_without_gaps(time_s: np.ndarray, fs: float) -> bool:
     return not has_gap and abs(np.ptp(time_s) * fs / len(time_s) - 1) < FITTING
 
 
-def _follow_clock(time_s: np.ndarray, lines: np.ndarray, fs: float | None) -> tuple[float, np.ndarray]:
-    steps = np.diff(time_s).round(DIGITS)
+def _follow_clock(time_s: np.ndarray, lines: pd.Index, fs: float | None) -> tuple[float, np.ndarray]:
+    steps = np.diff(time_s)
+    shortest_s, longest_s = steps.min(), steps.max()
+    if shortest_s > 0 and longest_s < min(shortest_s + 10.0**-DIGITS, 1 / SLOWEST_WAVEFORM_HZ):  # a perfect clock
+        return _nearest_rate(1 / steps.mean(), 0, fs), np.arange(len(time_s))
+    steps.round(DIGITS, out=steps)
     if (steps < 0).any():
         raise ValueError(f"line {lines[1:][steps < 0][0]}: the time goes backwards. Sort the rows; {LONG_REMEDY}")
     if (steps == 0).any():
@@ -78,9 +83,8 @@ def _follow_clock(time_s: np.ndarray, lines: np.ndarray, fs: float | None) -> tu
         raise ValueError(
             "its rows come in bursts, whose times are those of their arrival; give the sampling rate (--fs)"
         )
-    rate = regular.sum() / steps[regular].sum()
-    tolerance = max(jitter_s * np.sqrt(runs) / steps[regular].sum(), rate * 10.0**-DIGITS)  # relative
-    rate = fs if fs and abs(fs / rate - 1) <= 2 * tolerance else _simplest(rate, rate * tolerance)
+    regular_s = steps.sum(where=regular)
+    rate = _nearest_rate(regular.sum() / regular_s, jitter_s * np.sqrt(runs) / regular_s, fs)
     del steps  # of a long table, each of these arrays is large
 
     run_starts = np.flatnonzero(np.r_[True, ~regular])
@@ -92,6 +96,12 @@ def _follow_clock(time_s: np.ndarray, lines: np.ndarray, fs: float | None) -> tu
     if stray.any():
         raise ValueError(f"line {lines[stray][0]}: the times fit no one rate (about {rate:.4g} Hz); resample the table")
     return rate, places
+
+
+def _nearest_rate(measured: float, relative_error: float, fs: float | None) -> float:
+    """`fs` if it fits, or else the simplest rate that does."""
+    tolerance = max(relative_error, measured * 10.0**-DIGITS)
+    return fs if fs and abs(fs / measured - 1) <= 2 * tolerance else _simplest(measured, measured * tolerance)
 
 
 def _comes_in_bursts(steps: np.ndarray, regular: np.ndarray) -> bool:

@@ -20,6 +20,7 @@ from physiotorch.records.times.numeric import Clock
 from physiotorch.records.times.stamps import half_fault, misfits_half, seconds_of, split_stamp, zone_of
 from physiotorch.records.times.zones import HOUR_S
 
+ZERO = np.uint8(ord("0"))
 LONGEST_STAMP = 64  # characters
 MIDNIGHT_SHARE = 0.75  # a clock without a date that goes back by this share of a day has passed midnight
 FORMAT_REMEDY = "or state time.format in a layout (--layout)"
@@ -57,8 +58,10 @@ class StampReader:
         seconds = np.full(len(cells), np.nan)
         forms = np.zeros(len(cells), np.int32)
         filled = cells.notna().to_numpy()
+        read_filled = self._read_times if cells.dtype.kind == "M" else self._read_texts
+        if len(cells) and filled.all():
+            return read_filled(cells)
         if filled.any():
-            read_filled = self._read_times if cells.dtype.kind == "M" else self._read_texts
             seconds[filled], forms[filled] = read_filled(cells[filled])
         return seconds, forms
 
@@ -67,32 +70,36 @@ class StampReader:
         days = shown.astype("datetime64[D]")
         in_utc = times.dt.tz_convert(None).to_numpy() if times.dt.tz else shown
         leads_s = (shown - in_utc) // np.timedelta64(1, "s")
-        first_rows, kind_of_row = _distinct(days.astype(np.int64) * 2 * DAY_S + leads_s)
+        first_rows, lengths = _runs(np.stack([days.astype(np.int64), leads_s]))
         zones = [timezone(timedelta(seconds=int(leads_s[row]))) if times.dt.tz else None for row in first_rows]
         numbers = [self._number(Form(str(days[row]), zone)) for row, zone in zip(first_rows, zones, strict=True)]
-        return (shown - days) / np.timedelta64(1, "s"), np.array(numbers)[kind_of_row]
+        return (shown - days) / np.timedelta64(1, "s"), np.repeat(np.array(numbers, np.int32), lengths)
 
     def _read_texts(self, cells: pd.Series) -> tuple[np.ndarray, np.ndarray]:
         if NAMED_MONTH.match(cells.iloc[0]):
             cells = cells.map(with_month_numbers)
-        texts, lines = cells.to_numpy(object), cells.index
-        characters = _characters(texts)
-        seconds = np.full(len(texts), np.nan)
-        forms = np.zeros(len(texts), np.int32)
-        for rows in _written_alike(characters):
+        texts, lines = cells.iloc, cells.index
+        characters = _characters(cells)
+        seconds = np.full(len(cells), np.nan)
+        forms = np.zeros(len(cells), np.int32)
+        for rows, alike in _written_alike(characters):
             text = texts[rows[0]]
             if is_missing(text.strip(QUOTES)):
                 continue
             if not (found := split_stamp(text)) or len(text) > LONGEST_STAMP:
                 raise ValueError(f"line {lines[rows[0]]}: expected a time, got {text!r:.40}; mend it, {FORMAT_REMEDY}")
-            number = partial(_field_values, characters[rows], found)
-            if (wrong := rows[misfits_half(found, number("hours"), self._half_expected)]).size:
+            number = partial(_field_values, alike, found)
+            if (wrong := np.extract(misfits_half(found, number("hours"), self._half_expected), rows)).size:
                 raise ValueError(f"line {lines[wrong[0]]}: {half_fault(texts[wrong[0]])}")
-            seconds[rows] = seconds_of(found, number)
+            index = rows if len(rows) < len(cells) else slice(None)
+            seconds[index] = seconds_of(found, number)
 
-            day = number("date") + number("late_date")
-            first_rows, kind_of_row = _distinct(10_000 * day + number("zone"))  # a zone has up to four digits
-            forms[rows] = np.array([self._number(self._form(texts[row])) for row in rows[first_rows]])[kind_of_row]
+            shared = [place for field in ("date", "late_date", "zone") for place in range(*found.span(field))]
+            keys = alike[shared] if shared else np.zeros((1, len(rows)), np.uint8)
+            starts, lengths = _runs(keys)
+            _, first_runs, kind_of_run = np.unique(keys[:, starts], axis=1, return_index=True, return_inverse=True)
+            numbers = np.array([self._number(self._form(texts[row])) for row in rows[starts[first_runs]]])
+            forms[index] = np.repeat(numbers[kind_of_run.ravel()], lengths)
         return seconds, forms
 
     def _form(self, text: str) -> Form:
@@ -155,48 +162,72 @@ def _with_dates(seconds: np.ndarray, form_of_row: np.ndarray, forms: list[Form],
             f"cannot tell the day from the month in {written[0]!r} and {written[-1]!r}: write 2024-01-31, "
             f"{FORMAT_REMEDY}"
         )
-    elapsed_s = (DAY_S * (days - days[first]) - (leads_s - leads_s[first]))[form_of_row]
+    first_s = seconds[0]
+    shifts_s = DAY_S * (days - days[first]) - (leads_s - leads_s[first]) - first_s
+    elapsed_s = shifts_s[form_of_row]
     elapsed_s += seconds
-    elapsed_s -= seconds[0]
     if any(other[first] != days[first] for other in others):
         doubt = f"dates and times, but the start is unknown, since such a date can be read in {len(likely)} ways"
         return Clock(elapsed_s, form=doubt)
     midnight = datetime.fromordinal(days[first]).replace(tzinfo=forms[first].zone)
-    return Clock(elapsed_s, 0.0, midnight + timedelta(seconds=seconds[0]), "dates and times")
+    return Clock(elapsed_s, 0.0, midnight + timedelta(seconds=first_s), "dates and times")
 
 
-def _characters(texts: np.ndarray) -> np.ndarray:
-    """(row, place) bytes, with zeros after the end, and a question mark for all that is not ASCII."""
+def _characters(cells: pd.Series) -> np.ndarray:
+    """(place, row) bytes, with zeros after the end, and a question mark for all that is not ASCII."""
+    if (packed := _packed_characters(cells)) is not None:
+        return np.ascontiguousarray(packed.T)
+    texts = cells.to_numpy(object)
     try:
         as_bytes = texts.astype(f"S{LONGEST_STAMP}")
     except UnicodeEncodeError:
         as_bytes = np.array([text.encode("ascii", "replace") for text in texts], f"S{LONGEST_STAMP}")
     width = max(int(np.char.str_len(as_bytes).max()), 1)
-    return as_bytes.astype(f"S{width}").view(np.uint8).reshape(-1, width)
+    return np.ascontiguousarray(as_bytes.view(np.uint8).reshape(len(texts), -1)[:, :width].T)
 
 
-def _written_alike(characters: np.ndarray) -> Iterator[np.ndarray]:
-    """The rows that differ in their digits alone, in the order of their first appearance."""
-    is_digit = (characters >= ord("0")) & (characters <= ord("9"))
-    shapes = np.where(is_digit, np.uint8(ord("0")), characters).view(f"S{characters.shape[1]}")[:, 0]
-    rows = np.arange(len(shapes))
-    while len(rows):
-        alike = shapes == shapes[0]
-        yield rows[alike]
-        rows, shapes = rows[~alike], shapes[~alike]
+def _packed_characters(cells: pd.Series) -> np.ndarray | None:
+    """(row, place), if pandas holds the texts in an Arrow array and all are ASCII of one length. That spares a copy."""
+    if getattr(cells.dtype, "storage", None) != "pyarrow":
+        return None
+    import pyarrow
+
+    texts = pyarrow.chunked_array(cells).cast(pyarrow.large_string()).combine_chunks()
+    _, offsets, content = texts.buffers()
+    starts = np.frombuffer(offsets, np.int64)[texts.offset :][: len(texts) + 1]
+    characters = np.frombuffer(content or b"", np.uint8)[starts[0] : starts[-1]]
+    if np.ptp(np.diff(starts)) or not characters.size or characters.max() > 127:
+        return None
+    return characters.reshape(len(texts), -1)
 
 
-def _field_values(characters: np.ndarray, found: re.Match[str], field: str) -> np.ndarray:
+def _written_alike(characters: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """The rows that differ in their digits alone, and their characters, in the order of their first appearance."""
+    rows = np.arange(characters.shape[1])
+    while True:
+        is_alike = np.ones(len(rows), bool)
+        for column in characters:
+            is_digit = chr(column[0]).isdigit()
+            is_alike &= column - ZERO < 10 if is_digit else column == column[0]  # bytes below "0" wrap around
+        if is_alike.all():
+            yield rows, characters
+            return
+        yield rows[is_alike], characters.compress(is_alike, 1)
+        rows, characters = rows[~is_alike], characters.compress(~is_alike, 1)
+
+
+def _field_values(characters: np.ndarray, found: re.Match[str], field: str) -> np.ndarray | int:
     """(row,) the number that the digits of a field make, in stamps that are written like `found`."""
-    values = np.zeros(len(characters))
+    if not found[field]:
+        return 0
+    values = np.zeros(characters.shape[1], np.int32 if len(found[field]) <= 4 else float)
     for place in range(*found.span(field)):
-        if found.string[place].isdigit():
-            values = 10 * values + (characters[:, place] - ord("0"))
+        values *= 10
+        values += characters[place] - ZERO
     return values
 
 
-def _distinct(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The first row of each distinct key, and for each row the number of its key."""
-    key_of_row, _ = pd.factorize(keys)
-    first_rows = np.flatnonzero(np.diff(np.maximum.accumulate(key_of_row), prepend=-1))
-    return first_rows, key_of_row
+def _runs(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The first row and the length of each run of rows with the same `keys` (key, row)."""
+    starts = np.flatnonzero(np.r_[True, (keys[:, 1:] != keys[:, :-1]).any(0)])
+    return starts, np.diff(starts, append=keys.shape[1])

@@ -24,7 +24,7 @@ class Table:
     """Each array has an entry for each row. Columns are known by their places."""
 
     structure: Structure
-    lines: np.ndarray
+    lines: pd.Index
     numbers: dict[int, np.ndarray]  # NaN where a cell is empty
     packets: dict[int, np.ndarray] = field(default_factory=dict)  # columns whose cells are arrays of samples
     words: dict[int, Any] = field(default_factory=dict)  # a `Categorical` of a long table's variables, and of its units
@@ -67,17 +67,18 @@ class _Gatherer:
         self.labels = structure.labels
         self.stamp_reader = StampReader(roles.half is not None, ignore_zones=layout.time.zone is not None)
         self.zone: tzinfo | None = None
+        self.lines = pd.Index([], int)  # a range while no row is left out
         self.parts: dict[str, dict[Any, list[Any]]] = defaultdict(lambda: defaultdict(list))  # by field and column
         self.patients: dict[int, set[str]] = defaultdict(set)
         self.odd_counts: Counter[int] = Counter()  # of the cells that are neither numbers nor empty
         self.first_odd: dict[int, tuple[int, str]] = {}  # its line and its text
 
     def add(self, cells: pd.DataFrame) -> None:
-        self.parts["lines"][0].append(cells.index.to_numpy(np.uint32))
+        self.lines = self.lines.append(cells.index) if len(self.lines) else cells.index
         if self.roles.stamp:
             seconds, forms = self.stamp_reader.read(self._stamps(cells))
             self.parts["stamps"]["seconds"].append(seconds)
-            self.parts["stamps"]["form"].append(forms)
+            self.parts["stamps"]["form"].append(forms.astype(np.min_scalar_type(forms.max(initial=0))))
         for j, name in enumerate(self.structure.names):
             if PATIENT_NAME.fullmatch(name):
                 self._require_one_patient(j, cells[j])
@@ -93,11 +94,11 @@ class _Gatherer:
     def table(self) -> Table:
         joined: dict[str, Any] = {
             name: {key: np.concatenate(self.parts[name].pop(key)) for key in list(self.parts[name])}
-            for name in ("lines", "numbers", "packets", "stamps")
+            for name in ("numbers", "packets", "stamps")
         }
         words = {j: pd.api.types.union_categoricals(parts) for j, parts in self.parts["words"].items()}
         odd_cells = {j: self._judge_odd_cells(j, joined["numbers"]) for j in self.first_odd}
-        joined |= {"lines": joined["lines"][0], "words": words, "forms": self.stamp_reader.forms}
+        joined |= {"lines": self.lines, "words": words, "forms": self.stamp_reader.forms}
         return Table(self.structure, zone=self.zone, roles=self.roles, odd_cells=odd_cells, **joined)
 
     def _stamps(self, cells: pd.DataFrame) -> pd.Series:

@@ -126,6 +126,8 @@ def _by_numbers(signals: Table, values: np.ndarray, j: int, layout: Layout, fs: 
 
 def _rows_with_times(signals: Table, has_time: np.ndarray, times: np.ndarray) -> tuple[Table, np.ndarray]:
     """`times` are those of the rows that have one. Rows with values get one too, if those lie on a line."""
+    if has_time.all():
+        return signals, times
     has_values = signals.has_values()
     if not (lacks_time := has_values & ~has_time).any():
         return signals.rows(has_time), times

@@ -106,7 +106,9 @@ def _guess_unit(values: np.ndarray, fs: float | None, content: Callable[[float],
             f'or state time.format in a layout (--layout): "{pattern}" or s'
         )
     unix_unit = unix_unit_s(start)
-    if fs and not (unix_unit and _fits_rate(unix_unit * steps.sum() / max(len(steps), 1), fs)):  # rows may come in bursts
+    if fs and not (
+        unix_unit and _fits_rate(unix_unit * steps.sum() / max(len(steps), 1), fs)
+    ):  # rows may come in bursts
         for unit_s in (*UNIX_UNITS_S, MINUTE_S, DAY_S, 1 / fs):
             if _fits_rate(unit_s * step, fs):
                 return unit_s, "which fits the given rate"

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 HOUR_S = 3600
+GLIMPSES = 100_000  # so many rows of a long table show any jump of an hour, and all would take a while
 QUARTER_HOUR_S = 900  # every zone changes its offset on one
 # Hours ahead of UTC. CST, IST and BST are left out, because each stands for several zones.
 ABBREVIATIONS = {
@@ -61,6 +62,9 @@ def true_elapsed_s(shown_s: np.ndarray, first: datetime, zone: tzinfo) -> np.nda
 
 def refuse_change_of_time(shown_s: np.ndarray, first: datetime) -> None:
     """Without a zone, a jump of one hour on such a night may be a gap or may be none."""
+    glimpses_s = np.append(shown_s[:: len(shown_s) // GLIMPSES + 1], shown_s[-1])
+    if (np.abs(np.diff(glimpses_s)) < HOUR_S / 2).all():
+        return
     steps_s = np.diff(shown_s)
     usual_s = np.abs(steps_s[:1000])
     slack_s = min(3 * np.median(usual_s[usual_s > 0]), HOUR_S / 2) if usual_s.any() else 0
