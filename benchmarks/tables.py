@@ -25,7 +25,7 @@ def save_as_table(header: Path) -> Path:
 
 
 def reading_times(table: Path) -> tuple[float, float]:
-    return best_time(lambda: pt.read(table), 2, warm_up=False), best_time(lambda: pd.read_csv(table), 2, warm_up=False)
+    return best_time(lambda: pt.read(table)), best_time(lambda: pd.read_csv(table))
 
 
 def main() -> None:

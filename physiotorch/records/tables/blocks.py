@@ -11,7 +11,7 @@ from physiotorch.records import limits
 from physiotorch.records.errors import RecordError
 from physiotorch.records.text import encoding_of
 
-BLOCK_CHARACTERS = 2**22
+BLOCK_CHARACTERS = 2**23  # with smaller blocks, pandas spends its time on setting up
 HEAD_CHARACTERS = 2**20  # these tell the encoding, and whether it is text at all
 
 

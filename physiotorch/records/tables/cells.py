@@ -84,7 +84,8 @@ class CellReader:
             cause = re.sub(r"(?<=line )\d+", lambda found: str(int(found[0]) + first_line - 1), str(error).strip())
             raise ValueError(f"its rows do not fit its {width} column names ({cause})") from None
         overflow = cells.pop(width)
-        comments = overflow.dropna().astype(str) if overflow.count() else []
+        is_empty = overflow.dtype.kind == "f" and np.isnan(overflow.to_numpy()).all()
+        comments = [] if is_empty else overflow.dropna().astype(str)
         if not isinstance(cells.index, pd.RangeIndex) or any(map(is_number, comments)):
             raise ValueError(
                 f"a row has more cells than the {width} column names; do commas serve as decimal marks too?"

@@ -56,7 +56,7 @@ def _follow_clock(time_s: np.ndarray, lines: pd.Index, fs: float | None) -> tupl
     steps = np.diff(time_s)
     shortest_s, longest_s = steps.min(), steps.max()
     if shortest_s > 0 and longest_s < min(shortest_s + 10.0**-DIGITS, 1 / SLOWEST_WAVEFORM_HZ):  # a perfect clock
-        return _nearest_rate(1 / steps.mean(), 0, fs), np.arange(len(time_s))
+        return _nearest_rate(len(steps) / (time_s[-1] - time_s[0]), 0, fs), np.arange(len(time_s))
     steps.round(DIGITS, out=steps)
     if (steps < 0).any():
         raise ValueError(f"line {lines[1:][steps < 0][0]}: the time goes backwards. Sort the rows; {LONG_REMEDY}")

@@ -164,7 +164,8 @@ def _with_dates(seconds: np.ndarray, form_of_row: np.ndarray, forms: list[Form],
         )
     first_s = seconds[0]
     shifts_s = DAY_S * (days - days[first]) - (leads_s - leads_s[first]) - first_s
-    elapsed_s = shifts_s[form_of_row]
+    starts, lengths = _runs(form_of_row[None])
+    elapsed_s = np.repeat(shifts_s[form_of_row[starts]], lengths)
     elapsed_s += seconds
     if any(other[first] != days[first] for other in others):
         doubt = f"dates and times, but the start is unknown, since such a date can be read in {len(likely)} ways"
