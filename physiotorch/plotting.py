@@ -2,15 +2,28 @@
 
 import io
 from collections.abc import Sequence
+from itertools import cycle
 from typing import Any
 
 import matplotlib.figure
 import numpy as np
 from matplotlib.axes import Axes
 
-from physiotorch.records import Channel
+from physiotorch.records import Channel, Kind
 
-WIDTH_IN, ROW_IN = 13.0, 1.5
+WIDTH_IN = 13.0  # enough for 15 s of an ECG
+ROW_IN = 1.5
+# A channel has the same color in every figure and in the report. Further channels of a kind take the next shade.
+KIND_COLORS = {
+    Kind.ECG: ("#1f77b4", "#17406b", "#5aa9d6"),
+    Kind.ABP: ("#d9730d", "#99500a"),
+    Kind.PPG: ("#2a8c4a", "#7aa832"),
+    Kind.PRESSURE: ("#8c564b", "#b08f26"),
+    Kind.NUMERIC: ("#5b6775", "#6d5ba8", "#3b8a8a"),
+    Kind.OTHER: ("#7f7f7f", "#a08c9e"),
+}
+INK = "#1c2430"  # for what belongs to no one channel
+TYPE_COLORS = {"normal": INK, "ventricular": "#a01aa0", "paced": "#0b7f86", "supraventricular": "#b35c00"}
 
 
 class Figure(matplotlib.figure.Figure):
@@ -21,20 +34,35 @@ class Figure(matplotlib.figure.Figure):
         return png.getvalue()
 
 
+def channel_colors(channels: Sequence[Channel]) -> dict[str, str]:
+    """The color of each channel, by its name."""
+    shades = {kind: cycle(colors) for kind, colors in KIND_COLORS.items()}
+    return {channel.name: next(shades[channel.kind]) for channel in channels}
+
+
 def traces(channels: Sequence[Channel], *below: str, own_time: bool = False) -> tuple[Figure, list[Axes]]:
-    """A row with each channel's trace, and an empty row for each label `below`, perhaps on its `own_time` axis."""
-    labels = [*(f"{channel.name} ({channel.unit})" if channel.unit else channel.name for channel in channels), *below]
+    """A row with each channel's trace, and an empty row for each label in `below`.
+
+    With `own_time`, the empty rows do not share the time axis of the traces.
+    """
+    labels = [f"{channel.name} ({channel.unit})" if channel.unit else channel.name for channel in channels]
+    labels += below
     figure = Figure(figsize=(WIDTH_IN, ROW_IN * len(labels) + 0.5), layout="constrained")
     rows = list(figure.subplots(len(labels), squeeze=False)[:, 0])
     for i, (axes, label) in enumerate(zip(rows, labels, strict=True)):
         axes.set_ylabel(label, parse_math=False)
-        if axes is not (lowest := rows[len(channels) - 1 if own_time and i < len(channels) else -1]):
+        is_separate_trace = own_time and i < len(channels)
+        lowest = rows[len(channels) - 1] if is_separate_trace else rows[-1]
+        if axes is not lowest:
             axes.sharex(lowest)
             axes.tick_params(labelbottom=False)
     rows[-1].set_xlabel("time (s)")
-    for i, (axes, channel) in enumerate(zip(rows, channels, strict=False)):
+
+    colors = channel_colors(channels)
+    for axes, channel in zip(rows, channels, strict=False):
         samples = channel.samples.numpy(force=True)
-        axes.plot(channel.start_s + np.arange(len(samples)) / channel.fs, samples, f"C{i}", lw=0.7)
+        time_s = channel.start_s + np.arange(len(samples)) / channel.fs
+        axes.plot(time_s, samples, color=colors[channel.name], lw=0.7)
     return figure, rows
 
 

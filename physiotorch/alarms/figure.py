@@ -7,14 +7,15 @@ from physiotorch.plotting import Figure, traces
 from physiotorch.records import Record
 from physiotorch.records.kinds import CARDIAC
 
-STRIP_S = 16.0
+STRIP_S = 16.0  # the seconds that decide a verdict, and a few before them
 
 
 def alarm_figure(
     record: Record | None, alarm_type: str, alarm_time_s: float, p_true: float, verdict: bool, reason: str
 ) -> Figure:
     """The strip before the alarm, or without a record the probability against its threshold, under the reason."""
-    if record and (channels := record.only(*CARDIAC).crop(alarm_time_s - STRIP_S, alarm_time_s).channels):
+    channels = record.only(*CARDIAC).crop(alarm_time_s - STRIP_S, alarm_time_s).channels if record else ()
+    if channels:
         figure, _ = traces(channels)
     else:
         figure, (axes,) = traces([], "")

@@ -23,13 +23,17 @@ from physiotorch.forecast.predictor import final_history, forecast_histories
 from physiotorch.forecast.rolling import forecast_steps
 from physiotorch.models import load_model
 from physiotorch.records import Found, RecordError, Source
+from physiotorch.records.finding import fingerprint
 from physiotorch.records.limits import MINUTE_S
 from physiotorch.records.record import outline, start_time_of
+from physiotorch.records.wfdb.annotations import Marks, read_annotations
 from physiotorch.report.pages import INDEX_PAGE, Findings, page_name, write_index, write_page
 from physiotorch.report.traces import Detail, Tile, tiles_of
 from physiotorch.signals.spans import Span, sparse_limits
 
-ROLLING_MIN, MOST_STEPS = 5, 300
+REFERENCE_SUFFIX = ".atr"
+ROLLING_MIN = 5  # the step, lead and window of the rolling forecast; the shortest that the shipped models have
+MOST_STEPS = 300  # a longer record gets longer steps
 LEAST_ROLLING_S = 4000.0  # the first forecast needs an hour
 
 
@@ -52,15 +56,18 @@ class Reporting(Scoring):
         return super().settings() | {"models": [model.identity() for model in shipped]}
 
     def own_settings(self, path: Path) -> dict[str, Any]:
-        return {"alarms": self.requests.of(path)}
+        return {"alarms": self.requests.of(path), "reference": fingerprint(path.with_suffix(REFERENCE_SUFFIX))}
 
     def parts(self, source: Source, path: Path) -> Sequence[Any]:
-        limits, detail = super().parts(source, path), Detail.of(source)
-        return [(own, detail, i % detail.every == 0 or own == limits[-1]) for i, own in enumerate(limits)]
+        spans = super().parts(source, path)
+        detail = Detail.of(source)
+        with_samples = [i % detail.every == 0 or i == len(spans) - 1 for i in range(len(spans))]
+        return [(limits, detail, has_samples) for limits, has_samples in zip(spans, with_samples, strict=True)]
 
     def load(self, source: Source, part: Any) -> Any:
-        limits, *how = part
-        return Drawn(span := super().load(source, limits), tiles_of(span, *how))
+        limits, detail, with_samples = part
+        span = super().load(source, limits)
+        return Drawn(span, tiles_of(span, detail, with_samples))
 
     def size(self, loaded: Any) -> int:
         return super().size(loaded.span)
@@ -74,7 +81,7 @@ class Reporting(Scoring):
         section = whole(sparse_limits(source), spans, start_time_of(source))
         analysis = Analysis.of(replace(outline(source), start_s=source.start_s), section)
         alarms = self._judge(source, self.requests.of(found.path))
-        findings = Findings(analysis, section.usable, *self._forecasts(source), alarms)
+        findings = Findings(analysis, section.usable, *self._forecasts(source), alarms, _reference_beats(found.path))
         write_page(self.out, found.name, source, findings, tiles)
         judged = [row for row in alarms if row["status"] == "ok"]
         standing = f"{sum(row['verdict'] == 'true' for row in judged)} of {len(judged)} stand"
@@ -113,5 +120,18 @@ class Reporting(Scoring):
     def _judge(self, source: Source, requests: Sequence[Request]) -> list[Row]:
         judge = Judge.choose(DEFAULT, None, self._by_network)
         typed = [request for request in requests if request != Request(None, None) or type_in_header(source)]
-        batches = (typed[first : first + ALARMS_AT_ONCE] for first in range(0, len(typed), ALARMS_AT_ONCE))
-        return [row for own in batches for row in judge_rows(judge, [a.read(judge, source) for a in own], self.device)]
+        rows = []
+        for first in range(0, len(typed), ALARMS_AT_ONCE):
+            alarms = [request.read(judge, source) for request in typed[first : first + ALARMS_AT_ONCE]]
+            rows += judge_rows(judge, alarms, self.device)
+        return rows
+
+
+def _reference_beats(path: Path) -> Marks | str | None:
+    """They are only drawn, so a damaged file does not fail the record."""
+    if not path.with_suffix(REFERENCE_SUFFIX).is_file():
+        return None
+    try:
+        return read_annotations(path.with_suffix("")).beats()
+    except RecordError as error:
+        return str(error)

@@ -9,17 +9,21 @@ from physiotorch.cli.arguments import DONE, UsageError
 NAME = "demo"
 PICTURE = "demo.png"
 SIMULATED = "simulated by physiotorch demo"  # in its receipts, where a record has its path
-DURATION_S, FS, PICTURE_S = 7200, 125, 40
+DURATION_S = 7200  # the history that a forecast takes
+FS = 125  # the rate of the analysis
+PICTURE_S = 40  # the end of the record, in which two methods are compared
+FIBRILLATION_S = (3000, 3012)  # its start and end
+ALARM_S = 3007  # a monitor takes a few seconds
 COMMENTS = (
-    "Simulated: a paced patient, whose pressure sinks; each channel is corrupted in turn; then the heart fibrillates",
-    "Ventricular_Flutter_Fib",
+    "Simulated: a paced patient has a short run of ventricular fibrillation. "
+    "The pressure then sinks, and at the end each channel is corrupted in turn",
 )
-FIBRILLATION_S = 7
+# The channel, the corruption, and its start and end.
 DAMAGE = (
-    ("II", "high_frequency", -37, -31),
-    ("ABP", "interruption", -29, -23),
-    ("PLETH", "low_frequency", -24, -17),
-)  # from the end
+    ("II", "high_frequency", DURATION_S - 37, DURATION_S - 31),
+    ("ABP", "interruption", DURATION_S - 29, DURATION_S - 23),
+    ("PLETH", "low_frequency", DURATION_S - 24, DURATION_S - 17),
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -37,8 +41,10 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _demonstrate(out: Path) -> None:
+    from physiotorch.alarms.log_reading import Request
     from physiotorch.analysis import Analyzer, segment
     from physiotorch.archive.common_files import CommonFiles
+    from physiotorch.archive.judging import Requests
     from physiotorch.archive.origin import Origin
     from physiotorch.archive.outputs import FileInTheWay
     from physiotorch.archive.plan import outputs_of, warn_of_set_aside
@@ -52,7 +58,7 @@ def _demonstrate(out: Path) -> None:
 
     settings = out, "csv", choose_device("auto"), "robust", Analyzer.choose()
     scoring = Scoring(*settings)
-    report = Reporting(*settings)
+    report = Reporting(*settings, requests=Requests([Request("vf", ALARM_S)]))
     demo = Found(out, NAME)
     origin = Origin(SIMULATED, [])
 
@@ -72,15 +78,15 @@ def _demonstrate(out: Path) -> None:
     record, true_s, _ = simulate(
         DURATION_S,
         fs=FS,
-        heart_rate=(68, 74, 84),
-        mean_pressure=(88, 84, 70),
+        heart_rate=(70, 70, 78, 88),
+        mean_pressure=(86, 85, 74, 63),
         dual_chamber=True,
         ectopic_share=0.05,
-        fibrillation=[(DURATION_S - FIBRILLATION_S, DURATION_S)],
+        fibrillation=[FIBRILLATION_S],
         seed=1,
     )
     for channel, corruption, start_s, end_s in DAMAGE:
-        record = corrupt(record, channel, corruption, DURATION_S + start_s, DURATION_S + end_s)
+        record = corrupt(record, channel, corruption, start_s, end_s)
     record = replace(record, comments=COMMENTS)
 
     results = report.compute([report.load(record, part) for part in report.parts(record, demo.path)])

@@ -13,6 +13,8 @@ from physiotorch.records import Channel
 
 __all__ = ["decomposition_figure", "lag_figure", "rolling_correlation_figure"]
 
+STEPS_IN_A_WINDOW = 20  # enough for a smooth curve
+
 
 def decomposition_figure(channel: Channel, period_s: float) -> Figure:
     """A channel as the sum of a trend, a part that repeats every `period_s`, and a residual.
@@ -28,8 +30,10 @@ def decomposition_figure(channel: Channel, period_s: float) -> Figure:
         >>> import physiotorch as pt
         >>> figure = decomposition_figure(pt.simulate(10).record["ABP"], 0.8)
     """
-    x, period = _on_grid(channel, channel), max(round(period_s * channel.fs), 1)
-    trend, phase = moving_mean(x, period // 2), torch.arange(len(x)) % period
+    x = _on_grid(channel, channel)
+    period = max(round(period_s * channel.fs), 1)
+    trend = moving_mean(x, period // 2)
+    phase = torch.arange(len(x)) % period
     seasonal = (phase.bincount(x - trend) / phase.bincount())[phase]
     parts = {channel.name: x, "trend": trend, "seasonal": seasonal, "residual": x - trend - seasonal}
     figure, rows = traces([], *parts)
@@ -52,7 +56,8 @@ def lag_figure(channel: Channel, lag_s: float) -> Figure:
         >>> import physiotorch as pt
         >>> figure = lag_figure(pt.simulate(10).record["ABP"], 0.1)
     """
-    x, lag = channel.samples.numpy(force=True), max(round(lag_s * channel.fs), 1)
+    x = channel.samples.numpy(force=True)
+    lag = max(round(lag_s * channel.fs), 1)
     figure = Figure(figsize=(5, 5), layout="constrained")
     axes = figure.add_subplot(xlabel="now", ylabel=f"{1000 * lag / channel.fs:.0f} ms later")
     axes.plot(x[:-lag], x[lag:], ".", ms=1)
@@ -74,8 +79,11 @@ def rolling_correlation_figure(first: Channel, second: Channel, window_s: float)
         >>> import physiotorch as pt
         >>> figure = rolling_correlation_figure(*pt.simulate(10).record.channels[1:], 2)
     """
-    x, y, width = _on_grid(first, first), _on_grid(second, first), round(window_s * first.fs)
-    time_s, step = first.start_s + np.arange(len(x)) / first.fs, max(width // 20, 1)
+    x = _on_grid(first, first)
+    y = _on_grid(second, first)
+    time_s = first.start_s + np.arange(len(x)) / first.fs
+    width = round(window_s * first.fs)
+    step = max(width // STEPS_IN_A_WINDOW, 1)
     correlation = between_channels(x, y, width, step).numpy()
     figure, rows = traces([], first.name, second.name, "correlation")
     for axes, wave in zip(rows, (x, y), strict=False):

@@ -14,13 +14,13 @@ from physiotorch.records import Channel, Kind, Source
 from physiotorch.records.record import outline
 from physiotorch.signals.spans import Span
 
-SHOWN_HZ = {Kind.ECG: 125.0}
-OTHER_HZ = 62.5
-MOST_CHANNELS = 12
+SHOWN_HZ = {Kind.ECG: 125.0}  # the rate of the analysis
+OTHER_HZ = 62.5  # a pulse wave needs less
+MOST_CHANNELS = 12  # a standard ECG
 MOST_SAMPLES = 36_000_000  # a day of two leads and two pulse waves; a longer record gets tiles for some spans only
-OUTLINE_POINTS = 40_000
+OUTLINE_POINTS = 40_000  # of the whole record; a day then has one every 2 s
 LEVELS = 1000  # of a tile's range; more than a screen shows
-MISSING_LEVEL = -1
+MISSING_LEVEL = -1  # as unpacking.js expects it
 
 
 class Tile(NamedTuple):
@@ -60,7 +60,8 @@ def _shown_hz(channel: Channel) -> float:
 
 
 def _tile(channel: Channel, bucket_s: float, with_samples: bool) -> Tile:
-    x, fs = channel.samples.numpy(force=True), _shown_hz(channel)
+    x = channel.samples.numpy(force=True)
+    fs = _shown_hz(channel)
     if not np.isfinite(x).any():
         return Tile(np.array([[channel.start_s, np.nan, np.nan]]), None)
     first = np.arange(0, len(x), max(round(bucket_s * channel.fs), 1))
@@ -73,7 +74,8 @@ def _tile(channel: Channel, bucket_s: float, with_samples: bool) -> Tile:
         missing = np.isnan(x)
         x = resample(bridge(torch.from_numpy(x), torch.from_numpy(missing)), channel.fs, fs).numpy()
         x[missing[(np.arange(len(x)) * channel.fs / fs).astype(int).clip(max=len(missing) - 1)]] = np.nan
-    low, high = float(np.nanmin(extremes[:, 1])), float(np.nanmax(extremes[:, 2]))
+    low = float(np.nanmin(extremes[:, 1]))
+    high = float(np.nanmax(extremes[:, 2]))
     step = (high - low) / LEVELS or 1.0
     levels = np.nan_to_num(np.rint((x.astype(float) - low) / step).clip(0, LEVELS), nan=MISSING_LEVEL)
     timing = {"start": channel.start_s, "end": channel.start_s + len(x) / fs, "fs": fs}

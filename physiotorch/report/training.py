@@ -22,9 +22,9 @@ from physiotorch.signals import Signals
 from physiotorch.signals.rate import FS, WINDOW_S
 
 PANEL_IN = (4.2, 3.6)  # TensorBoard shows an image about 350 pixels wide, so a figure holds one thing
-WORST_WINDOWS = 6
-HEAVIEST = 10
-TITLE_CHARACTERS = 45
+WORST_WINDOWS = 6  # two rows of images
+HEAVIEST = 10  # as many bars as a panel can label
+TITLE_CHARACTERS = 45  # as many as fit across a panel
 
 
 def panel(title: str, xlabel: str, ylabel: str) -> tuple[Figure, Axes]:
@@ -63,7 +63,8 @@ def draw_stacked(axes: Axes, time_s: np.ndarray, waves: np.ndarray, names: Seque
     floors = np.arange(len(waves))[::-1]
     for floor, wave in zip(floors, waves, strict=True):
         if np.isfinite(wave).any():
-            low, high = np.nanmin(wave), np.nanmax(wave)
+            low = np.nanmin(wave)
+            high = np.nanmax(wave)
             axes.plot(time_s, floor + 0.9 * (wave - low) / max(high - low, 1e-9), "k", lw=0.6)
     axes.set_yticks(floors + 0.45, names, rotation=90, va="center", parse_math=False)
 

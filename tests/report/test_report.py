@@ -8,7 +8,7 @@ import pytest
 from playwright.sync_api import Error, expect, sync_playwright
 
 import physiotorch as pt
-from physiotorch.records import corrupt, simulate_trend
+from physiotorch.records import corrupt, simulate_trend, write_beat_annotations
 from tests.helpers import run, save_record
 
 MARKUP = "</script><img src=x onerror=alert(1)>"
@@ -70,7 +70,13 @@ def pixels(page, colour, canvas="signals"):
     )
 
 
-BLUE, ORANGE, RED, PURPLE = [31, 119, 180], [217, 115, 13], [214, 39, 40], [160, 26, 160]
+BLUE = [31, 119, 180]
+ORANGE = [217, 115, 13]
+GREEN = [42, 140, 74]
+RED = [214, 39, 40]
+PURPLE = [160, 26, 160]
+INK = [28, 36, 48]
+GRID = [235, 130, 130]
 
 
 def test_the_index_lists_the_worst_first(page):
@@ -97,7 +103,7 @@ def test_zooming_and_moving(page):
     canvas.hover()
     page.mouse.wheel(0, -200)
     expect(shown).not_to_contain_text("0:00:00.0")
-    assert pixels(page, BLUE) > 1000
+    assert pixels(page, ORANGE) > 1000  # an arterial pressure has its color, also without an ECG above it
 
 
 def test_a_noisy_record_shows_its_shading_and_verdict_and_its_text_as_text(page):
@@ -112,7 +118,7 @@ def test_a_noisy_record_shows_its_shading_and_verdict_and_its_text_as_text(page)
     expect(page.locator("#forecast tr")).to_have_count(7)
     expect(page.locator("#range")).to_have_text("0:00:00.0 to 2:00:00.0")
     assert "rolling forecast" in page.locator("#trends").get_attribute("aria-label")
-    assert min(pixels(page, BLUE, "trends"), pixels(page, ORANGE, "trends")) > 200
+    assert pixels(page, INK, "trends") > 200
     assert page.locator("#forecast img").evaluate("image => image.naturalWidth") > 0
 
 
@@ -126,6 +132,8 @@ def test_a_sick_patient_shows_types_templates_trends_and_the_clock(page):
     assert page.locator("#overlays figure").count() == 3
     assert page.locator("#overlays figure").first.locator(".template.paced, .template.ventricular").count() == 2
     assert "ectopic beats, pressures, arrival time" in page.locator("#trends").get_attribute("aria-label")
+    assert min(pixels(page, color, "trends") for color in (ORANGE, GREEN)) > 200  # those of the traces
+    expect(page.locator("#overlays svg").nth(1)).to_contain_text(re.compile(r"100.*seconds from the QRS", re.DOTALL))
     width = page.locator("#trends").bounding_box()["width"]
     page.locator("#trends").click(position={"x": 150 + (width - 150) * 85 / 200, "y": 30})
     expect(shown).to_contain_text("2150-04-03 23:59:1")
@@ -156,6 +164,40 @@ def test_each_alarm_of_a_log_is_shown_and_a_doubtful_one_is_explained(report, pa
     expect(page.locator("#range")).to_have_text("0:00:32.0 to 0:00:52.0")
 
 
+def test_the_ecg_has_a_grid_until_its_squares_are_too_small(page):
+    page.get_by_role("link", name="index").click()
+    expect(page.locator("#range")).to_have_text("0:00:00.0 to 0:00:20.0")
+    assert pixels(page, GRID) > 5000
+    page.click("#whole")
+    expect(page.locator("#range")).to_have_text("0:00:00.0 to 0:01:00.0")
+    assert pixels(page, GRID) == 0
+
+
+def test_reference_annotations_are_drawn_and_a_damaged_file_is_named(page, tmp_path):
+    record, beat_s, _ = pt.simulate(20)
+    annotations = save_record(tmp_path, "bed", record).with_suffix(".atr")
+
+    def purple_pixels():
+        assert run("report", tmp_path / "bed", "--out", tmp_path / "out") == 0
+        page.goto((tmp_path / "out/bed.html").as_uri())
+        expect(page.locator("#range")).to_contain_text("0:00:20.0")
+        return pixels(page, PURPLE)
+
+    assert purple_pixels() == 0
+    write_beat_annotations(annotations, beat_s, 250, ["ventricular"] * len(beat_s))
+    assert purple_pixels() > 200
+    annotations.write_bytes(annotations.read_bytes()[:-2])
+    assert purple_pixels() == 0
+    expect(page.locator("body")).to_contain_text("The annotation file is not shown")
+
+
+def test_a_channel_has_one_color_in_all_figures():
+    record = pt.simulate(20).record
+    figures = [result.plot(record) for result in (pt.segment(record), pt.assess(record))]
+    colors = {axes.lines[0].get_color() for figure in figures for axes in figure.axes if "ABP" in axes.get_ylabel()}
+    assert colors == {"#d9730d"}
+
+
 def test_a_long_records_plot_shows_a_readable_strip_at_the_event():
     record = pt.simulate(300, fibrillation=[(200, 220)]).record
     trace, *_, weights = pt.segment(record).plot(record).axes
@@ -172,7 +214,7 @@ def test_names_stay_text_in_the_tables(report, tmp_path):
 def test_every_result_has_a_repr_a_table_and_a_plot(flat):
     record = pt.Record.from_arrays({"$II": np.zeros(500)}, 250) if flat else pt.simulate(20).record
     results = [pt.segment(record), pt.assess(record), pt.judge_alarm(record, "vt")]
-    figures = [result.plot(own) for result in results for own in (None, record)]
+    figures = [result.plot(traces) for result in results for traces in (None, record)]
     results.append(pt.predict_pressure(simulate_trend()))
     for result in results:
         assert repr(result).startswith(f"<{type(result).__name__}")

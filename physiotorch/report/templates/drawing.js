@@ -1,11 +1,8 @@
 // Rows on a canvas. A `row` is {top, height}, and a `frame` maps the times in view to pixels.
 
-const COLOURS = ["#1f77b4", "#d9730d", "#2a8c4a", "#8e5bb5", "#8c564b", "#c2488f"];
 const LEFT = 150;
 const DAY_S = 86400;
 const TICK_STEPS_S = [0.1, 0.2, 0.5, 1, 2, 5, 10, 30, 60, 120, 300, 600, 1800, 3600, 7200, 21600, 86400, 604800, 2592000];
-
-const colour = (index) => COLOURS[index % COLOURS.length];
 
 function makeFrame(pen, width, start, end) {
   const columns = Math.max(Math.floor(width - LEFT), 1);
@@ -75,14 +72,15 @@ function roundValues(low, high) {
   return Array.from({ length: Math.floor(high / step) - first + 1 }, (_, i) => Number(((first + i) * step).toPrecision(12)));
 }
 
-// Each of `curves` is {points, style}, and all share one scale.
-function drawCurves(frame, row, curves, leastRange = 0) {
+// Each of `curves` is {points, style}, and all share one scale. `drawBehind` is given that scale.
+function drawCurves(frame, row, curves, leastRange = 0, drawBehind = () => {}) {
   const known = curves.flatMap((curve) => curve.points).filter((point) => !Number.isNaN(point.least));
   if (!known.length) return;
   const least = Math.min(...known.map((point) => point.least));
   const greatest = Math.max(...known.map((point) => point.greatest), least + leastRange);
   const [low, high] = greatest > least ? [least, greatest] : [Math.min(least, 0), least > 0 ? least : least + 1];
   const y = (value) => row.top + row.height - 4 - ((value - low) / (high - low)) * (row.height - 8);
+  drawBehind({ low, high, y });
   for (const value of roundValues(low, high)) {
     stroke(frame, "#5b6775", (pen) => pen.rect(LEFT - 3, y(value), 3, 0));
     label(frame, value, LEFT - 6, y(value) + 4, undefined, "right");
@@ -101,7 +99,7 @@ function drawCurves(frame, row, curves, leastRange = 0) {
 
 // With a clock, the ticks fall on round times of day.
 function drawTimeAxis(frame, y, record) {
-  const step = TICK_STEPS_S.find((own) => frame.x(frame.start + own) - LEFT > 90) ?? frame.end - frame.start;
+  const step = TICK_STEPS_S.find((seconds) => frame.x(frame.start + seconds) - LEFT > 90) ?? frame.end - frame.start;
   const shift = record.clock ?? 0;
   for (let tick = Math.ceil((frame.start + shift) / step); frame.x(tick * step - shift) < LEFT + frame.columns - 30; tick++) {
     const time = tick * step - shift;

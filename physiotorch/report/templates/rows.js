@@ -3,15 +3,42 @@
 const LIKELY = 127; // of 255
 const [NORMAL, VENTRICULAR] = [0, 1];
 const TYPES = [
-  { line: "#d5dae0" },
+  { line: "#b4bcc6", mark: "#5b6775", letter: "N" },
   { line: "#dc9fdc", mark: "#a01aa0", letter: "V" },
   { line: "#b5dadc", mark: "#0b7f86", letter: "P" },
   { line: "#ecc9a0", mark: "#b35c00", letter: "S" },
 ];
-const EPISODE_COLOURS = { AF: "#b35c00", pause: "#1c2430", VT: "#a01aa0", VF: "#a01aa0" }; // in the order of drawing
+const EPISODE_COLORS = { AF: "#b35c00", pause: "#1c2430", VT: "#a01aa0", VF: "#a01aa0" }; // in the order of drawing
 const LABEL_PIXELS = 44;
+const ECG_SQUARES = [
+  { seconds: 0.04, millivolts: 0.1, style: "rgba(235, 130, 130, 0.14)" },
+  { seconds: 0.2, millivolts: 0.5, style: "rgba(235, 130, 130, 0.32)" },
+];
+const LEAST_SQUARE_PIXELS = 5;
+// The type of each of WFDB's beat symbols, as a place in TYPES. All others are drawn as normal beats.
+const TYPE_OF_SYMBOL = { V: 1, E: 1, r: 1, "/": 2, f: 2, A: 3, a: 3, J: 3, S: 3 };
 
-function drawTrace(frame, row, record, trace, tiles, style) {
+// The squares of ECG paper, small and large. Lines that would stand too close together are left out.
+function drawEcgGrid(frame, row, { millivolt }, { low, high, y }) {
+  for (const { seconds, millivolts, style } of ECG_SQUARES) {
+    if (frame.x(frame.start + seconds) - LEFT < LEAST_SQUARE_PIXELS) continue;
+    const step = millivolts * (millivolt ?? 0);
+    stroke(frame, style, (pen) => {
+      for (let i = Math.ceil(frame.start / seconds); i * seconds < frame.end; i++) {
+        pen.moveTo(Math.round(frame.x(i * seconds)) + 0.5, row.top);
+        pen.lineTo(Math.round(frame.x(i * seconds)) + 0.5, row.top + row.height);
+      }
+      if (y(low) - y(low + step) < LEAST_SQUARE_PIXELS) return;
+      for (let i = Math.ceil(low / step); i * step <= high; i++) {
+        pen.moveTo(LEFT, Math.round(y(i * step)) + 0.5);
+        pen.lineTo(LEFT + frame.columns, Math.round(y(i * step)) + 0.5);
+      }
+    });
+  }
+}
+
+function drawTrace(frame, row, record, trace, tiles) {
+  const style = trace.color;
   const { points, add } = thinner(frame);
   let next = 0;
   function outlineUpTo(time, skip) {
@@ -25,7 +52,7 @@ function drawTrace(frame, row, record, trace, tiles, style) {
     outlineUpTo(tile.end - 0.05, true);
   }
   outlineUpTo(Infinity, false);
-  drawCurves(frame, row, [{ points, style }]);
+  drawCurves(frame, row, [{ points, style }], 0, (scale) => trace.is_ecg && drawEcgGrid(frame, row, trace, scale));
   label(frame, trace.name, 0, row.top + row.height / 2 - 12, style);
   label(frame, trace.unit, 0, row.top + row.height / 2 + 3);
   label(frame, trace.about, 0, row.top + row.height / 2 + 18);
@@ -46,26 +73,41 @@ function shadeBadSignal(frame, row, record, { usable }) {
 function drawBeats(frame, row, record, beats) {
   if (beats.length > frame.columns / 6) return;
   for (const beat of beats) {
-    const sure = record.shares[beat * (record.weighed.length + 1)] >= LIKELY;
+    const sure = record.shares[beat * (record.weight_colors.length + 1)] >= LIKELY;
     verticalLine(frame, record.beats[beat], row, TYPES[record.types[beat]].line, sure ? [] : [3, 5]);
   }
 }
 
-// Letters where there is room for them, and else a tick for each beat that is not normal.
-function drawRhythm(frame, row, record, beats) {
-  const { pen } = frame;
-  for (const beat of beats.filter((own) => record.types[own] !== NORMAL)) {
-    const [{ mark, letter }, x] = [TYPES[record.types[beat]], frame.x(record.beats[beat])];
-    pen.fillStyle = mark;
-    if (beats.length < frame.columns / 10) label(frame, letter, x, row.top + row.height, mark, "center");
-    else pen.fillRect(x, row.top + (record.types[beat] === VENTRICULAR ? 0 : row.height / 2), 1, row.height / 2);
+// Letters where there is room for them, and else a tick for each beat that is not normal. `marks` are {time, type, letter}.
+function drawMarks(frame, row, name, marks) {
+  const hasRoom = marks.length < frame.columns / 10;
+  for (const { time, type, letter } of marks) {
+    const style = TYPES[type].mark;
+    if (hasRoom) {
+      label(frame, letter, frame.x(time), row.top + row.height, style, "center");
+    } else if (type !== NORMAL) {
+      frame.pen.fillStyle = style;
+      frame.pen.fillRect(frame.x(time), row.top + (type === VENTRICULAR ? 0 : row.height / 2), 1, row.height / 2);
+    }
   }
+  label(frame, name, 0, row.top + row.height);
+}
+
+function drawBeatTypes(frame, row, record, beats) {
+  const marks = beats.map((beat) => ({ time: record.beats[beat], type: record.types[beat], letter: TYPES[record.types[beat]].letter }));
+  drawMarks(frame, row, "beats", marks);
+}
+
+function drawReference(frame, row, { times, symbols }) {
+  const inView = [...times.keys()].filter((i) => times[i] >= frame.start && times[i] <= frame.end);
+  const marks = inView.map((i) => ({ time: times[i], type: TYPE_OF_SYMBOL[symbols[i]] ?? NORMAL, letter: symbols[i] }));
+  drawMarks(frame, row, "reference", marks);
 }
 
 function drawEpisodes(frame, row, record) {
   const inView = record.episodes.filter(([, start, end]) => end > frame.start && start < frame.end);
-  for (const [rhythm, style] of Object.entries(EPISODE_COLOURS)) {
-    for (const [, start, end] of inView.filter(([own]) => own === rhythm)) {
+  for (const [rhythm, style] of Object.entries(EPISODE_COLORS)) {
+    for (const [, start, end] of inView.filter(([name]) => name === rhythm)) {
       const left = frame.x(Math.max(start, frame.start));
       const width = Math.max(frame.x(Math.min(end, frame.end)) - left, 2);
       frame.pen.fillStyle = style;
@@ -85,8 +127,8 @@ function drawHeartRate(frame, row, record, beats) {
 
 // Each beat's weights fill the time up to the next beat; where beats share a column of pixels, their mean does.
 function drawWeights(frame, row, record, beats) {
-  const count = record.weighed.length;
-  const styles = record.weighed.map((name) => colour(record.traces.findIndex((trace) => trace.name === name)) + "b0");
+  const count = record.weight_colors.length;
+  const styles = record.weight_colors.map((color) => color + "b0");
   let [sums, left] = [Array(count).fill(0), null];
   for (const beat of beats) {
     left ??= Math.round(frame.x(record.beats[beat]));
@@ -118,11 +160,10 @@ function drawOverview(frame, row, record, view) {
 
 function drawTrend(frame, row, trend) {
   let right = LEFT + frame.columns;
-  const curves = trend.curves.map(({ name, points: pairs, faint }, i) => {
+  const curves = trend.curves.map(({ name, points: pairs, color: style }) => {
     const { points, add } = thinner(frame);
     for (let at = 0; at < pairs.length; at += 2) add(pairs[at], pairs[at + 1], pairs[at + 1]);
-    const style = faint ? colour(1) + "50" : colour(i);
-    if (trend.curves.length > 1 && name) {
+    if (name) {
       label(frame, name, right, row.top - 3, style, "right");
       right -= frame.pen.measureText(name).width + 14;
     }

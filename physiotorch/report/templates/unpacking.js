@@ -12,6 +12,7 @@ async function loadRecord() {
   record.types = await unpack(record.types, Uint8Array);
   record.rates = await unpack(record.rates, Float32Array);
   record.shares = await unpack(record.shares, Uint8Array); // for each beat: its confidence, then each channel's weight
+  if (record.reference) record.reference.times = await unpack(record.reference.times, Float64Array);
   for (const trace of record.traces) {
     trace.outline = await unpack(trace.outline, Float32Array);
     trace.usable = await unpack(trace.usable, Uint8Array);

@@ -14,33 +14,34 @@ function show(start, length) {
   length = Math.min(Math.max(length, SHORTEST_S), duration);
   view.start = Math.min(Math.max(start, record.start), record.end - length);
   view.end = view.start + length;
-  const own = ++drawing;
+  const thisDrawing = ++drawing;
   requestAnimationFrame(async () => {
     const inView = (tile) => length <= SAMPLES_UP_TO_S && tile.end > view.start && tile.start < view.end;
     const tiles = record.traces.map((trace) => trace.tiles.filter(inView));
     await Promise.all(tiles.flat().map(loadTile));
-    if (own === drawing) draw(tiles);
+    if (thisDrawing === drawing) draw(tiles);
   });
 }
 
 function draw(tiles) {
   const width = canvas.clientWidth;
   const summaries = record.beats.length ? [drawHeartRate, drawWeights] : [];
-  const rhythmRows = record.episodes.length ? [RHYTHM, RHYTHM] : [RHYTHM];
+  const rhythmRows = [record.episodes.length, true, record.reference].filter(Boolean).map(() => RHYTHM);
   const rows = [...rhythmRows, ...record.traces.map(() => TRACE), ...summaries.map(() => SUMMARY)];
-  const pen = penFor(canvas, rows.reduce((sum, own) => sum + own + GAP, STRIP + AXIS));
+  const pen = penFor(canvas, rows.reduce((sum, height) => sum + height + GAP, STRIP + AXIS));
   const frame = makeFrame(pen, width, view.start, view.end);
   const beats = [...record.beats.keys()].filter((i) => record.beats[i] >= view.start && record.beats[i] <= view.end);
   let bottom = STRIP;
   const nextRow = (rowHeight) => ({ top: (bottom += GAP + rowHeight) - rowHeight, height: rowHeight });
   drawOverview(makeFrame(pen, width, record.start, record.end), { top: 0, height: STRIP }, record, view);
   if (record.episodes.length) drawEpisodes(frame, nextRow(RHYTHM), record);
-  drawRhythm(frame, nextRow(RHYTHM), record, beats);
+  drawBeatTypes(frame, nextRow(RHYTHM), record, beats);
+  if (record.reference) drawReference(frame, nextRow(RHYTHM), record.reference);
   record.traces.forEach((trace, i) => {
     const row = nextRow(TRACE);
     shadeBadSignal(frame, row, record, trace);
     drawBeats(frame, row, record, beats);
-    drawTrace(frame, row, record, trace, tiles[i], colour(i));
+    drawTrace(frame, row, record, trace, tiles[i]);
   });
   for (const drawSummary of summaries) drawSummary(frame, nextRow(SUMMARY), record, beats);
   for (const alarm of record.alarms.filter((time) => time >= view.start)) {
