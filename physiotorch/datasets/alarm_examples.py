@@ -1,6 +1,7 @@
-"""Labelled alarms as rows: real ones, implied ones, and simulated ones."""
+"""Labeled alarms as rows for the alarm network: real ones, those that annotations imply, and simulated ones."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -16,8 +17,9 @@ from physiotorch.files import digest
 from physiotorch.records import Record, Source
 from physiotorch.records.simulation.devices import IN_PAUSES
 
-NOISE_S, NOISE_SPREAD = (4.0, 14.0), (0.1, 0.45)  # the latter in heights of a beat; 0.35 is the stress test's 0 dB
-PLAIN_SEEDS = 10  # the first patients have no device
+NOISE_S = (4.0, 14.0)  # range of the length of a noise burst, which ends with the alarm's signals
+NOISE_SPREAD = (0.1, 0.45)  # its standard deviation, in beat heights; 0.35 is 0 dB in the MIT-BIH noise stress test
+PLAIN_SEEDS = 10  # simulated patients with a lower seed have no device
 
 
 def alarm_tables(
@@ -31,28 +33,34 @@ def alarm_tables(
 
     A source without `labels` is one alarm, with the type and verdict in its header. `noise` is a folder of records.
     """
-    chosen = [
-        [own for own in (_from_header(source) if listed is None else listed) if noise or own.origin != Origin.NOISE]
-        for source, listed in zip(sources, labels, strict=True)
-    ]
-    pairs = [(source, own) for source, listed in zip(sources, chosen, strict=True) for own in listed]
-    needs_noise = any(own.origin == Origin.NOISE for _, own in pairs)
+    alarms_by_source = []
+    for source, listed in zip(sources, labels, strict=True):
+        alarms = _from_header(source) if listed is None else listed
+        alarms_by_source.append([alarm for alarm in alarms if noise or alarm.origin != Origin.NOISE])
+    pairs = [(source, alarm) for source, alarms in zip(sources, alarms_by_source, strict=True) for alarm in alarms]
+    needs_noise = any(alarm.origin == Origin.NOISE for _, alarm in pairs)
     noises = read_noise(noise) if noise and needs_noise else []
-    rows = alarm_rows([_cut(source, own, noises, history_s(for_report)) for source, own in pairs], device, for_report)
-    rows["label"] = torch.tensor([float(own.true) for _, own in pairs])
-    rows["origin"] = torch.tensor([own.origin for _, own in pairs], dtype=torch.long)
-    parts = {name: column.split([len(listed) for listed in chosen]) for name, column in rows.items()}
-    return [{name: own[i] for name, own in parts.items()} for i in range(len(sources))]
+
+    excerpts = [_cut(source, alarm, noises, history_s(for_report)) for source, alarm in pairs]
+    rows = alarm_rows(excerpts, device, for_report)
+    rows["label"] = torch.tensor([float(alarm.true) for _, alarm in pairs])
+    rows["origin"] = torch.tensor([alarm.origin for _, alarm in pairs], dtype=torch.long)
+
+    counts = [len(alarms) for alarms in alarms_by_source]
+    split_columns = {name: column.split(counts) for name, column in rows.items()}
+    return [{name: parts[i] for name, parts in split_columns.items()} for i in range(len(sources))]
 
 
 def simulated_example(seed: int) -> tuple[Record, list[LabelledAlarm]]:
-    """Each type in turn, true and false. Most later patients have a device, or are resuscitated."""
-    alarm_type, true = list(AlarmType)[seed % len(AlarmType)], seed % 2 == 0
-    rng, devices = np.random.default_rng(seed), {}
+    """Successive seeds cycle through the alarm types, true and false. Most later patients have a device or get CPR."""
+    alarm_type = list(AlarmType)[seed % len(AlarmType)]
+    true = seed % 2 == 0
+    rng = np.random.default_rng(seed)
+    devices: dict[str, Any] = {}
     if seed >= PLAIN_SEEDS:
         devices = {str(rng.choice(["paced", "dual_chamber", "balloon_pump", "irregular"])): True}
         if alarm_type is AlarmType.ASYSTOLE:
-            devices["in_pauses"] = IN_PAUSES[seed // PLAIN_SEEDS % len(IN_PAUSES)]  # type: ignore[assignment]
+            devices["in_pauses"] = IN_PAUSES[seed // PLAIN_SEEDS % len(IN_PAUSES)]
     record = simulate_alarm(alarm_type, true, seed=seed, **devices)
     return record, [LabelledAlarm(alarm_type, record.end_s, true, Origin.SIMULATED)]
 

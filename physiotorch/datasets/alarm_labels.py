@@ -17,11 +17,14 @@ VENTRICULAR_TYPES = (AlarmType.VENTRICULAR_TACHYCARDIA, AlarmType.FIBRILLATION)
 LETHAL = dict.fromkeys(FIBRILLATION_NAMES, AlarmType.FIBRILLATION)
 LETHAL |= {TACHYCARDIA_NAME: AlarmType.VENTRICULAR_TACHYCARDIA, "ASYS": AlarmType.ASYSTOLE}
 NOISE_NAME = "NOISE"
-EARLIEST_S = 30.0
-INTO_EPISODE_S = ((6.0, 6.0), (65.0, 70.0))  # the alarm's delay, and how long the episode must last for it
-RUN_BEATS, RUN_BPM, ALARM_DELAY_S = 5, 100.0, 3.0
-CALM_S = 20.0  # without two ventricular beats in a row
-MOST_RUNS, MOST_CALM = 6, 3  # of a record, so that no patient outweighs the others
+EARLIEST_S = 30.0  # an alarm needs this much signal before it; also the least time between two runs that count
+INTO_EPISODE_S = ((6.0, 6.0), (65.0, 70.0))  # pairs of an alarm's delay and the episode length that it needs
+RUN_BEATS = 5  # VT is this many ventricular beats in a row...
+RUN_BPM = 100.0  # ...above this rate, as the 2015 challenge defines it
+ALARM_DELAY_S = 3.0  # from the fifth beat of a run to its alarm
+CALM_S = 20.0  # a false alarm is placed at least this far from any ventricular couplet or flutter wave
+MOST_RUNS = 6  # true alarms per record, so that no patient outweighs the others
+MOST_CALM = 3  # false alarms per record, for the same reason
 
 
 class Origin(IntEnum):
@@ -49,13 +52,21 @@ def implied_alarms(folder: Path, records: Sequence[Found]) -> list[list[Labelled
 def _episodes(rows: pd.DataFrame) -> Iterator[LabelledAlarm]:
     """A lethal rhythm is a true alarm of its type, and noise is a false one of both ventricular types."""
     for rhythm, start_s, end_s in zip(rows.rhythm.str.upper(), rows.start_s, rows.end_s, strict=True):
-        types = VENTRICULAR_TYPES if rhythm == NOISE_NAME else [LETHAL[rhythm]] if rhythm in LETHAL else []
+        types: Sequence[AlarmType]
+        if rhythm == NOISE_NAME:
+            types = VENTRICULAR_TYPES
+        elif rhythm in LETHAL:
+            types = [LETHAL[rhythm]]
+        else:
+            continue
         for delay_s, least_s in INTO_EPISODE_S:
             if start_s > EARLIEST_S and end_s - start_s >= least_s:
-                yield from (LabelledAlarm(own, start_s + delay_s, rhythm in LETHAL, Origin.EPISODE) for own in types)
+                for alarm_type in types:
+                    yield LabelledAlarm(alarm_type, start_s + delay_s, rhythm in LETHAL, Origin.EPISODE)
 
 
 def _runs(header: Path) -> list[LabelledAlarm]:
+    """True VT alarms after annotated runs, and false ventricular alarms in calm stretches, which get noise added."""
     marks = read_annotations(header.with_suffix(""))
     time_s, symbols = marks.beats()
     if len(time_s) < RUN_BEATS:
@@ -63,16 +74,27 @@ def _runs(header: Path) -> list[LabelledAlarm]:
     ventricular = np.isin(symbols, ["V", "E", "F"])
     all_ventricular = np.convolve(ventricular, np.ones(RUN_BEATS), "valid") == RUN_BEATS
     ends_s = time_s[RUN_BEATS - 1 :]
-    run_s = ends_s[all_ventricular & (ends_s - time_s[: 1 - RUN_BEATS] < (RUN_BEATS - 1) * 60 / RUN_BPM)]
-    run_s = run_s[np.diff(run_s, prepend=0) > EARLIEST_S] + ALARM_DELAY_S
-    run_s = run_s[run_s < time_s[-1]]
+    lengths_s = ends_s - time_s[: 1 - RUN_BEATS]
+    is_fast = lengths_s < (RUN_BEATS - 1) * 60 / RUN_BPM
+    run_s = ends_s[all_ventricular & is_fast]
+    is_new_run = np.diff(run_s, prepend=0) > EARLIEST_S
+    alarm_s = run_s[is_new_run] + ALARM_DELAY_S
+    alarm_s = alarm_s[alarm_s < time_s[-1]]
 
-    busy_s = np.r_[time_s[1:][ventricular[1:] & ventricular[:-1]], marks.time_s[marks.symbols == "!"]]
-    calm_s = np.array([t for t in np.arange(4 * EARLIEST_S, time_s[-1], CALM_S) if (abs(busy_s - t) > CALM_S).all()])
-    runs = [LabelledAlarm(VENTRICULAR_TYPES[0], t, True, Origin.RUN) for t in _spread(run_s, MOST_RUNS)]
-    calm = enumerate(_spread(calm_s, MOST_CALM))
-    return runs + [LabelledAlarm(VENTRICULAR_TYPES[i % 2], t, False, Origin.NOISE) for i, t in calm]
+    couplet_s = time_s[1:][ventricular[1:] & ventricular[:-1]]
+    flutter_wave_s = marks.time_s[marks.symbols == "!"]
+    busy_s = np.r_[couplet_s, flutter_wave_s]
+    grid_s = np.arange(4 * EARLIEST_S, time_s[-1], CALM_S)
+    calm_s = np.array([t for t in grid_s if (abs(busy_s - t) > CALM_S).all()])
+
+    true_alarms = [LabelledAlarm(VENTRICULAR_TYPES[0], t, True, Origin.RUN) for t in _spread(alarm_s, MOST_RUNS)]
+    false_alarms = [
+        LabelledAlarm(VENTRICULAR_TYPES[i % 2], t, False, Origin.NOISE)
+        for i, t in enumerate(_spread(calm_s, MOST_CALM))
+    ]
+    return true_alarms + false_alarms
 
 
 def _spread(time_s: np.ndarray, most: int) -> list[float]:
+    """At most `most` of the times, chosen evenly from first to last."""
     return [float(time_s[round(i)]) for i in np.linspace(0, len(time_s) - 1, min(most, len(time_s)))]

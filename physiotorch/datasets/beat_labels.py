@@ -32,8 +32,8 @@ TYPES = dict.fromkeys("NLRBAaJSejn", NORMAL) | dict.fromkeys("VEr", VENTRICULAR)
 TYPES |= {"/": PACED, "f": PACED + NORMAL, "F": NORMAL + VENTRICULAR}
 RHYTHMS = dict.fromkeys(FIBRILLATION_NAMES, Rhythm.FIBRILLATION) | {NOISE_NAME: Rhythm.NOISE}
 
-UNMARKED_S = 90.0  # further from the first or last mark than this, the annotators had stopped
-PIECE_S = 8.0
+UNMARKED_S = 90.0  # this far outside the first and last annotation, a record counts as unannotated
+PIECE_S = 8.0  # VT is labeled in pieces of at most this length, within which its rate must be steady
 NO_ROWS = pd.DataFrame({"start_s": np.empty(0), "end_s": np.empty(0), "rhythm": pd.Series(dtype=str)})
 
 
@@ -43,7 +43,8 @@ class BeatLabels:
     names = ("beats", "rhythm")
 
     def __init__(self, folder: Path, records: Sequence[Found], by_rule: bool) -> None:
-        self.by_rule, self.rhythms = by_rule, {}
+        self.by_rule = by_rule
+        self.rhythms = {}
         if (path := folder / RHYTHMS_FILE).is_file():
             names = [found.name for found in records]
             self.rhythms = dict(zip(names, read_marks(path, names, ["rhythm"]), strict=True))
@@ -53,7 +54,8 @@ class BeatLabels:
         return REVISION, self.by_rule, fingerprint(found.path.with_suffix(".atr")), rhythms.to_numpy().tolist()
 
     def stretches(self, found: Found, source: Source, device: torch.device) -> Sequence[np.ndarray]:
-        listed = _listed_rhythms(rows := self.rhythms.get(found.name, NO_ROWS))
+        rows = self.rhythms.get(found.name, NO_ROWS)
+        listed = _listed_rhythms(rows)
         marks = read_annotations(found.path.with_suffix("")) if found.path.with_suffix(".atr").is_file() else None
         if marks is not None and len(marks.beats().time_s):
             beats, rhythm = _annotated(marks, rows, source, device)
@@ -62,7 +64,8 @@ class BeatLabels:
             if len(listed):
                 return np.empty((0, 3)), listed
             raise RecordError(f"{found.path}: it has no beat in an .atr file, and no row in a {RHYTHMS_FILE}")
-        beat_s, types, intervals_s = map(np.concatenate, zip(*_by_rule(source, rows, device), strict=True))
+        parts = _by_rule(source, rows, device)
+        beat_s, types, intervals_s = map(np.concatenate, zip(*parts, strict=True))
         return stretches_of(beat_s, types), np.concatenate([listed, stretches_of(intervals_s, Rhythm.LABELLED)])
 
 
@@ -74,15 +77,15 @@ def _listed_rhythms(rows: pd.DataFrame) -> np.ndarray:
 def _annotated(
     marks: Annotations, rows: pd.DataFrame, source: Source, device: torch.device
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Where the marks tell no types, those are derived by rule."""
+    """The beat and rhythm stretches of an annotated record. If its annotations have no types, they are rule-derived."""
     time_s, symbols = marks.beats()
     if time_s[0] > source.end_s:
         raise RecordError(f"{source.name}: its annotations start at {time_s[0]:g} s, after its end")
     types = np.array([TYPES.get(symbol, ANY_TYPE) for symbol in symbols])
     if not tells_types(symbols):
         for start_s, end_s in span_limits(source):
-            own = (time_s >= start_s) & (time_s < end_s)
-            types[own] = types_by_rule(source.crop(start_s, end_s), time_s[own], device)
+            in_span = (time_s >= start_s) & (time_s < end_s)
+            types[in_span] = types_by_rule(source.crop(start_s, end_s), time_s[in_span], device)
     for start_s, end_s in limits_of(rows[rows.rhythm.str.upper() == PACED_NAME]):
         types[(time_s >= start_s) & (time_s <= end_s) & (types == NORMAL + PACED)] = PACED
     whole = [[marks.time_s.min() - UNMARKED_S, marks.time_s.max() + UNMARKED_S, Rhythm.LABELLED]]
@@ -91,8 +94,9 @@ def _annotated(
 
 
 def _by_rule(source: Source, rows: pd.DataFrame, device: torch.device) -> list[Labelled]:
-    """Each listed ventricular tachycardia in short pieces, and what lies outside all ventricular rhythms."""
-    limits_s, names = limits_of(rows), rows.rhythm.str.upper()
+    """Rule-derived beats outside all listed VT and VF, and in short pieces of each listed VT."""
+    limits_s = limits_of(rows)
+    names = rows.rhythm.str.upper()
     ventricular_s = limits_s[names.isin([*FIBRILLATION_NAMES, TACHYCARDIA_NAME])]
     parts = []
     for limits in span_limits(source):

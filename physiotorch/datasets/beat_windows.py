@@ -18,8 +18,8 @@ from physiotorch.records.lists.subjects import GivenSubjects
 from physiotorch.records.wfdb.writing import write_record
 from physiotorch.signals.rate import FS, samples
 
-SIMULATED_S = 120.0
-LEAST_S = 8.0  # of signal in a window, unless the record is shorter
+SIMULATED_S = 120.0  # the length of each simulated record
+LEAST_S = 8.0  # a window holds at least this much signal, unless the record is shorter
 
 
 class BeatWindows(WindowDataset):
@@ -36,17 +36,18 @@ class BeatWindows(WindowDataset):
         subjects: GivenSubjects = None,
         layout: GivenLayout = None,
     ) -> None:
-        self.folder, self.by_rule = folder, by_rule
+        self.folder = folder
+        self.by_rule = by_rule
         options = {"cache": cache, "stride_s": STRIDE_S, "complete": False, "device": device, "subjects": subjects}
         super().__init__(folder, RECORDED_CHANNELS, RECORDED_S, FS, layout=layout, **options)  # type: ignore[arg-type]
 
     @property
     def records(self) -> list[str]:
-        """The names of those that have a window."""
+        """The names of the records that have a window."""
         return self._records[np.unique(self._record), 0].tolist()
 
     def _warn_of_guessed_subjects(self) -> None:
-        """The run says it once, for all its sources."""
+        """`BeatData` warns once for all its sources instead."""
 
     def _targets(self, records: Sequence[Found], *_: object) -> list[Target]:
         return [BeatLabels(self.folder, records, self.by_rule)]
@@ -57,7 +58,8 @@ class BeatWindows(WindowDataset):
 
 def labels_identity(folder: Path) -> object:
     """Changes with the folder's records and their labels."""
-    labels = BeatLabels(folder, records := find_records(folder), by_rule=False)
+    records = find_records(folder)
+    labels = BeatLabels(folder, records, by_rule=False)
     return [(found.name, fingerprint(found.path), labels.identity(found)) for found in records]
 
 
@@ -67,7 +69,7 @@ def is_irregular(seed: int) -> bool:
 
 
 def simulated_folder(cache: Path, count: int) -> Path:
-    """A folder in `cache` with so many simulated records and their annotations."""
+    """A folder in `cache` with `count` simulated records and their annotations."""
     folder = cache / "simulated-beats" / str(count)
     for seed in range(count):
         name = f"simulated-{seed}"

@@ -37,8 +37,8 @@ RHYTHM_COLUMNS = ["record", "start_s", "end_s", "rhythm"]
 
 
 class Conversion(NamedTuple):
-    name: Callable[[str], str]  # of the converted record, from the published one's
-    write: Callable[[Path, Path], None]  # from one header to another
+    name: Callable[[str], str]  # gives the converted record's name from the published one's
+    write: Callable[[Path, Path], None]  # takes the paths of the published and the converted header
 
 
 class Dataset(NamedTuple):
@@ -47,7 +47,7 @@ class Dataset(NamedTuple):
     url: str = PHYSIONET
     listing: str | None = "RECORDS"
     rhythms: Callable[[Path], Iterator[RhythmRow]] | None = None  # a record's rows in the table of rhythms
-    labels_file: str | None = None  # which those rows come from
+    labels_file: str | None = None  # the published file that those rows come from
     conversion: Conversion | None = None
 
 
@@ -89,14 +89,14 @@ class Download:
         self._is_offline = False
 
     def records(self, everything: bool) -> list[PurePosixPath]:
-        """All of the set, or those that the documented figures use."""
+        """With `everything`, all records of the set; otherwise those that the documented figures use."""
         if not (everything and self.dataset.listing):
             return _read_listing(RECORD_LISTS / f"{self.name}.txt")
         (self.out / STAGING / self.dataset.listing).unlink(missing_ok=True)  # it may have changed since
         return _read_listing(self._server.fetch(PurePosixPath(self.dataset.listing), _read_listing))
 
     def fetch_record(self, record: PurePosixPath) -> None:
-        """Fetch what is missing or spoiled of a record, or raise and leave the output folder as it was."""
+        """Fetch a record's missing or damaged files, or raise and leave the output folder as it was."""
         self._fetch_published(record)
         if self.dataset.conversion:
             self._convert(record, self.dataset.conversion)
@@ -195,7 +195,7 @@ class Download:
         return [row for name in names for row in self.dataset.rhythms(self.out / f"{name}.hea")]
 
     def _rows_if_written_here(self, table: Path, listed: list[str]) -> list[RhythmRow] | None:
-        """A table of any release is known by being just what the marks of its records give."""
+        """The table's rows if a download wrote it, else None. Such a table equals what its records' labels give."""
         if table.is_symlink():
             return None
         try:
@@ -235,7 +235,7 @@ def _is_sound(header: Header, file: Path) -> bool:
 
 
 def _move_in(files: list[Path], folder: Path) -> None:
-    """All or none. The header is the first of `files` and moves last, so that no command finds half a record."""
+    """Move all files or none. The header, first in `files`, moves last, so that no command finds half a record."""
     for staged in files:
         _require_room(staged, folder / staged.name)
     folder.mkdir(parents=True, exist_ok=True)
@@ -272,7 +272,7 @@ def _is_beginning(part: Path, whole: Path) -> bool:
 
 
 def _records_in_table(table: Path) -> list[str]:
-    """In the table's order, and none if it is missing or is no such table."""
+    """The record names in the table's order; empty if the file is missing or has no column `record`."""
     if not table.is_file():
         return []
     try:

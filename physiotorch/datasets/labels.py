@@ -9,10 +9,13 @@ import pandas as pd
 from physiotorch.datasets.quality.labels import Marked
 from physiotorch.records.lists.reading import GivenList, name_of, read_list
 
-ARTIFACTS_FILE, RHYTHMS_FILE = "artifacts.csv", "rhythms.csv"
-FIBRILLATION_NAMES, TACHYCARDIA_NAME = ("VF", "VFIB", "VFL"), "VT"
+ARTIFACTS_FILE = "artifacts.csv"
+RHYTHMS_FILE = "rhythms.csv"
+FIBRILLATION_NAMES = ("VF", "VFIB", "VFL")  # ventricular fibrillation and flutter
+TACHYCARDIA_NAME = "VT"
 AF_NAMES = ("AF", "AFIB")
-NOISE_NAME, PACED_NAME = "NOISE", "PACED"
+NOISE_NAME = "NOISE"
+PACED_NAME = "PACED"
 TIMES = ["start_s", "end_s"]
 
 
@@ -22,10 +25,12 @@ def read_marks(
     """For each record of `names`, its rows of a table with the columns `record`, `start_s`, `end_s` and `texts`."""
     table = read_list(given, ["record", *texts], TIMES, optional)
     path = name_of(given)
-    if (wrong := table.start_s > table.end_s).any():
-        times = table[TIMES][wrong].iloc[0].tolist()
-        raise ValueError(f"{path}: line {wrong.idxmax()}: start_s must be at most end_s, got {times}")
-    if (unknown := ~table.record.isin(names)).any():  # a misspelt name would pass its artifacts off as good
+    backward = table.start_s > table.end_s
+    if backward.any():
+        times = table[TIMES][backward].iloc[0].tolist()
+        raise ValueError(f"{path}: line {backward.idxmax()}: start_s must be at most end_s, got {times}")
+    unknown = ~table.record.isin(names)
+    if unknown.any():  # with a misspelled name, the record's artifacts would count as good signal
         expected = "record must be a record's path in the folder, without suffix"
         raise ValueError(f"{path}: line {unknown.idxmax()}: {expected}, got {table.record[unknown].iloc[0]!r}")
     rows = table.groupby("record").indices

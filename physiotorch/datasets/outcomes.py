@@ -25,7 +25,7 @@ CLASSES_THAT_LOOK_MISSING = ("none", "off")
 
 class Row(NamedTuple):
     line: int
-    value: float  # the number, or the place among the classes
+    value: float  # the number, or the index of the class
     start: float | LoggedTime
     end: float | LoggedTime
 
@@ -35,11 +35,11 @@ class Row(NamedTuple):
 
 
 class Outcomes:
-    """The rows of a label table, matched to `records`. A row without a label is passed over.
+    """The rows of a label table, matched to `records`. A row without a label is ignored.
 
     Attributes:
         classes: the sorted class names; empty where the labels are numbers.
-        subjects: by a record's file, where the table has the columns `record` and `subject`.
+        subjects: the subject of each record's file, if the table has both the columns `record` and `subject`.
     """
 
     def __init__(self, given: GivenList, records: Sequence[Found], as_classes: bool = False) -> None:
@@ -66,7 +66,7 @@ class Outcomes:
 
     @property
     def values(self) -> list[float]:
-        """Each that occurs, in order."""
+        """The distinct label values, sorted."""
         return sorted({row.value for row in self._rows.values()})
 
     def identity(self) -> object:
@@ -74,16 +74,16 @@ class Outcomes:
         return self._cells
 
     def may_label(self, found: Found) -> bool:
-        """False if it is plain, before the record is opened, that it has no label."""
+        """False if the record cannot have a label, so that it need not be opened."""
         return found.path in self._lines_of_file or bool(self._lines_of_subject)
 
     def of_windows(
         self, found: Found, subject: str, source: Source, start_s: np.ndarray, end_s: np.ndarray
     ) -> np.ndarray:
-        """(window,) the label of each, or NaN. Of `source`, only the limits and the start time count.
+        """(window,) each window's label, or NaN. Only the limits and the start time of `source` are used.
 
-        A stretch overrules its record's label, and that its subject's. A window has a stretch's label if it lies
-        wholly inside it, and none if it reaches into a stretch with another label.
+        A stretch's label overrides the record's, which overrides the subject's. A window gets a stretch's label if it
+        lies wholly inside the stretch, and no label if it overlaps a stretch with another label.
         """
         spellings = spellings_of(subject)
         self._unseen_subjects.difference_update(spellings)
@@ -103,7 +103,7 @@ class Outcomes:
         return labels
 
     def report_unmatched(self) -> dict[int, str]:
-        """Once all records have been labelled: warn of the rows that none has used, and give their causes by line."""
+        """Warn of the rows that matched no record, and return the cause for each line. Call it after all records."""
         causes = dict(self._unknown_records)
         for subject in self._unseen_subjects:
             causes |= dict.fromkeys(self._lines_of_subject[subject], f"no usable record is of the subject {subject!r}")
@@ -150,7 +150,7 @@ def _read_labels(cells: pd.Series, decimal_marks: set[str], list_name: str) -> t
 
 
 def _column(listed: Listed, name: str) -> pd.Series:
-    """Empty cells where the list lacks it."""
+    """The cells of a column, or empty cells if the list lacks it."""
     return listed.cells[listed.columns[name]] if name in listed.columns else pd.Series("", listed.cells.index)
 
 
@@ -163,13 +163,13 @@ def _limits(listed: Listed, name: str) -> dict[int, float | LoggedTime]:
 
 
 def _stretch_in(source: Source, start: float | LoggedTime, end: float | LoggedTime) -> tuple[float, float]:
-    """A time of day comes again every day, so just one reading of the limits may reach into the record."""
+    """A stretch in seconds. A time of day recurs daily, so only one reading of the limits may overlap the record."""
     starts_s, ends_s = (
         limit.readings_in(source) if isinstance(limit, LoggedTime) else [limit] for limit in (start, end)
     )
     if starts_s[0] > ends_s[-1]:
         raise ValueError("the stretch ends before it starts")
-    if start == OPEN_LIMITS["start_s"] or end == OPEN_LIMITS["end_s"]:  # the one limit is that within the record
+    if start == OPEN_LIMITS["start_s"] or end == OPEN_LIMITS["end_s"]:  # prefer a reading that lies in the record
         starts_s, ends_s = (_within(source, readings_s) or readings_s for readings_s in (starts_s, ends_s))
     possible = [(start_s, next(s for s in ends_s if s >= start_s)) for start_s in starts_s if start_s <= ends_s[-1]]
     reaching = [(start_s, end_s) for start_s, end_s in possible if start_s < source.end_s and end_s > source.start_s]

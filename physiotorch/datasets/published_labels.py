@@ -12,18 +12,18 @@ from physiotorch.records import open_record, read, write_beat_annotations
 from physiotorch.records.wfdb.annotations import read_annotations
 from physiotorch.records.wfdb.writing import write_record
 
-STAGING = ".download"  # hidden, so that no command takes half a record in it for a record
+STAGING = ".download"  # hidden, so that searches for records skip the unfinished ones in it
 STRIP_LABELS_FILE = "REFERENCE-v3.csv"  # the final labels of the 2017 challenge
 STRIP_RHYTHMS = {"N": "SR", "A": "AF", "O": "OTHER", "~": NOISE_NAME}
-LUDB_LEADS = ["ii", "v1", "i", "v5"]  # the first two, which train, are those that a monitor usually shows
-LUDB_MARKS = "ii"  # each lead has a file of marks
+LUDB_LEADS = ["ii", "v1", "i", "v5"]  # training uses the first two, which are those that a monitor usually shows
+LUDB_MARKS = "ii"  # LUDB has an annotation file for each lead; this one is used
 LUDB_RHYTHMS = {"ventricular pacing": PACED_NAME, "atrial fibrillation": "AF", "atrial flutter": "AFL"}
 
 RhythmRow = tuple[str, float, float, str]
 
 
 def marked_rhythms(header: Path) -> Iterator[RhythmRow]:
-    """Where fibrillation is marked by brackets, those; else each note of a rhythm, which holds until the next."""
+    """A record's rhythms: its VF episodes if it has beat annotations, or else its rhythm notes, each up to the next."""
     marks = read_annotations(header)
     end_s = open_record(header).end_s
     if len(marks.beats().time_s):
@@ -58,10 +58,10 @@ def _cached_strip_labels(table: Path, modified_ns: int) -> dict[str, str]:
 
 
 def ludb_rhythms(header: Path) -> Iterator[RhythmRow]:
-    """Its cardiologists' diagnoses are comments in the header."""
+    """The rhythm of an LUDB record, from the cardiologists' diagnoses in the header's comments."""
     source = open_record(header)
     diagnoses = " ".join(source.comments).lower()
-    rhythm = next((own for words, own in LUDB_RHYTHMS.items() if words in diagnoses), "OTHER")
+    rhythm = next((name for words, name in LUDB_RHYTHMS.items() if words in diagnoses), "OTHER")
     yield header.stem, 0.0, source.end_s, rhythm
 
 
@@ -70,7 +70,7 @@ def ludb_name(published: str) -> str:
 
 
 def convert_ludb(published: Path, header: Path) -> None:
-    """Its first and last beats have no marks, so the record is cut half an interval outside the marked ones."""
+    """LUDB does not mark a record's first and last beats, so it is cut half an RR interval outside the marked ones."""
     record = read(published)
     if missing := [lead for lead in LUDB_LEADS if lead not in record]:
         raise ValueError(f"{published}: it lacks the lead {missing[0]}")

@@ -9,7 +9,7 @@ import numpy as np
 from physiotorch.dsp.resampling import resample
 from physiotorch.records import Channel, Found, Kind, Record, find_records, read
 
-HEIGHT_QUANTILES = (0.002, 0.998)
+HEIGHT_QUANTILES = (0.002, 0.998)  # a beat's height is the range between these, which ignores rare outliers
 
 Range = tuple[float, float]
 
@@ -17,16 +17,19 @@ Range = tuple[float, float]
 def with_noise(
     record: Record, noises: Sequence[Record], rng: np.random.Generator, length_s: Range, spread: Range
 ) -> Record:
-    """A burst of one noise in each lead, up to the record's end. Its `spread` is in heights of a beat."""
-    noise, duration_s = noises[int(rng.integers(len(noises)))], rng.uniform(*length_s)
+    """Add a burst of one of `noises` to the end of each lead. `spread` is its standard deviation, in beat heights."""
+    noise = noises[int(rng.integers(len(noises)))]
+    duration_s = rng.uniform(*length_s)
     start_s = rng.uniform(0, max(noise.duration_s - duration_s, 0))
-    tracks, channels = noise.crop(start_s, start_s + duration_s).channels, []
+    tracks = noise.crop(start_s, start_s + duration_s).channels
+    channels = []
     for i, channel in enumerate(record.channels):
         samples = channel.samples.clone()
         if channel.kind is Kind.ECG:
             track = tracks[i % len(tracks)]
             burst = resample(track.samples.nan_to_num(), track.fs, channel.fs)[-len(samples) :]
-            samples[-len(burst) :] += (burst - burst.mean()) / burst.std() * beat_height(channel) * rng.uniform(*spread)
+            standardized = (burst - burst.mean()) / burst.std()
+            samples[-len(burst) :] += standardized * beat_height(channel) * rng.uniform(*spread)
         channels.append(replace(channel, samples=samples))
     return replace(record, channels=tuple(channels))
 

@@ -26,9 +26,12 @@ from physiotorch.signals import Signals
 from physiotorch.signals.rate import FS
 from physiotorch.signals.spans import Span, map_spans, span_limits
 
-ROW_BEATS, ROW_CANDIDATES, ROW_LEADS = 64, 96, 2
-MATCH_S, SURE_MATCH_S = 0.15, 0.08  # the first as in ANSI/AAMI EC57
-FARTHEST_MARK_S = 0.25  # from its QRS: some stand at a pacemaker's spike, or at the pulse
+ROW_BEATS = 64  # the beats in a training row
+ROW_CANDIDATES = 96  # the candidates in a row; more than the beats, since some are not beats
+ROW_LEADS = 2  # the leads that a row keeps
+MATCH_S = 0.15  # the match window of ANSI/AAMI EC57
+SURE_MATCH_S = 0.08  # a candidate this near an annotation is surely its beat
+FARTHEST_MARK_S = 0.25  # an annotation may be this far from its QRS: some are at a pacing spike, or at the pulse
 
 # A label is the set of classes that a beat may have, as bits.
 NORMAL, SUPRAVENTRICULAR, VENTRICULAR, PACED = (1 << place for place in range(len(CLASSES)))
@@ -39,15 +42,16 @@ OF_SYMBOL |= dict.fromkeys("VEr", VENTRICULAR) | {"/": PACED, "f": PACED | NORMA
 OF_RHYTHM = {"SR": NORMAL, "OTHER": ANY_CLASS - PACED, NOISE_NAME: FALSE_BEAT, TACHYCARDIA_NAME: VENTRICULAR}
 OF_RHYTHM |= dict.fromkeys(FIBRILLATION_NAMES, VENTRICULAR) | dict.fromkeys([*AF_NAMES, "AFL"], NORMAL | VENTRICULAR)
 OF_RHYTHM |= {PACED_NAME: PACED}
-HIDING_THE_ATRIA = (NOISE_NAME, PACED_NAME, "AFL")  # flutter and fibrillation often alternate
+HIDING_THE_ATRIA = (NOISE_NAME, PACED_NAME, "AFL")  # AF is unknown in these; atrial flutter often alternates with it
 
-PIECE_S = (15.0, 50.0, math.inf)  # a strip, the window of a stream, and a whole span
-SIMULATED_S = 50.0
-SIMULATED_RATE_BPM = (35.0, 200.0)
+PIECE_S = (15.0, 50.0, math.inf)  # the lengths of copies: a strip, the window of a stream, and a whole span
+SIMULATED_S = 50.0  # the length of a simulated record, as long as the window of a stream
+SIMULATED_RATE_BPM = (35.0, 200.0)  # from bradycardia to an infant's rate
 SIMULATED_KINDS = (
     "regular", "irregular", "paced", "dual_chamber", "irregular", "balloon_pump", "tall_t_waves", "dual_chamber",
 )  # fmt: skip
-ARREST_CHANCE, ARREST_S = 0.15, (3.0, 20.0)
+ARREST_CHANCE = 0.15  # that a simulated record has a pause
+ARREST_S = (3.0, 20.0)  # the range of its length
 
 
 def rhythm_rows(network: BeatNetwork, pieces: Sequence[Piece], device: torch.device) -> list[Table]:
@@ -79,7 +83,7 @@ def rhythm_rows(network: BeatNetwork, pieces: Sequence[Piece], device: torch.dev
 def pieces_of(
     source: Source, reference: Reference, copies: int, noises: Sequence[Record], rng: np.random.Generator
 ) -> Iterator[Piece]:
-    """Each span as it is, and so many augmented `copies` of it."""
+    """Each span as it is, and `copies` augmented copies of it."""
     for start_s, end_s in span_limits(source):
         span = source.crop(start_s, end_s)
         yield Piece.of(span, reference)
@@ -90,7 +94,7 @@ def pieces_of(
 
 
 def simulated_example(seed: int) -> tuple[Record, Reference]:
-    """They stand in for what the recorded sets have few of: devices, arrests, infants' rates, and pulses alone."""
+    """A case that the recorded sets have few of: a device, asystole, an infant's rate, or a pulse wave without ECG."""
     rng = np.random.default_rng(seed)
     kind = SIMULATED_KINDS[seed % len(SIMULATED_KINDS)]
     options: dict[str, Any] = {} if kind == "regular" else {kind: True}
@@ -106,14 +110,15 @@ def simulated_example(seed: int) -> tuple[Record, Reference]:
         second_lead=True,
         **options,
     )
-    names = [["II", "V", "ABP"], ["II", "PLETH"], ["II"], ["V"], ["ABP"], ["PLETH"]][rng.integers(6)]
+    channel_sets = [["II", "V", "ABP"], ["II", "PLETH"], ["II"], ["V"], ["ABP"], ["PLETH"]]
+    names = channel_sets[rng.integers(len(channel_sets))]
     symbols = np.where(ectopic.numpy(), "V", "/" if kind in ("paced", "dual_chamber") else "N")
     rhythm = "AF" if kind == "irregular" else "SR"
     return record.select(names), Reference(time_s.numpy(), symbols, np.array([[0, SIMULATED_S]]), np.array([rhythm]))
 
 
 def _by_item(batch: Table) -> Iterator[Table]:
-    """On the CPU, and without the padding."""
+    """A table for each item of the batch, on the CPU and without the padding."""
     batch = {name: column.cpu() for name, column in batch.items()}
     for item, real in enumerate(batch["real"]):
         yield {name: column[item, real] for name, column in batch.items()}
@@ -128,8 +133,9 @@ def _labels(time_s: np.ndarray, reference: Reference) -> Table:
         symbols = reference.symbols[nearest]
         if reference.has_types:
             allowed = np.array([OF_SYMBOL.get(*pair) for pair in zip(symbols, allowed, strict=True)], int)
-        allowed = np.where(is_matched, allowed, np.where(np.isin(rhythm, FIBRILLATION_NAMES), VENTRICULAR, FALSE_BEAT))
-    # Whoever did not tell the beats' types apart may not have marked atrial fibrillation either.
+        if_unmatched = np.where(np.isin(rhythm, FIBRILLATION_NAMES), VENTRICULAR, FALSE_BEAT)
+        allowed = np.where(is_matched, allowed, if_unmatched)
+    # Annotations without beat types may not mark AF either.
     is_unknown = np.isin(rhythm, HIDING_THE_ATRIA) | ((rhythm == "") & (not reference.has_types))
     af = np.where(is_unknown, np.nan, np.isin(rhythm, AF_NAMES))
     bits = allowed[:, None] >> np.arange(len(CLASSES)) & 1
@@ -137,13 +143,17 @@ def _labels(time_s: np.ndarray, reference: Reference) -> Table:
 
 
 def _is_beat(time_s: np.ndarray, reference: Reference) -> Tensor:
-    """(candidate,). Of two near one beat, the nearer is it. In noise, one that is not very near may be so by chance."""
+    """(candidate,): 1 for the candidate nearest to an annotated beat, 0 for the others, and NaN where it is unknown.
+
+    The nearest one is unknown unless it is very near, since in noise it may be near by chance.
+    """
     beat_s = reference.beat_time_s
     if not len(beat_s) or not len(time_s):
         return torch.full((len(time_s),), torch.nan)
-    own_s = beat_s[nearest_of(beat_s, time_s)]
-    distance_s = abs(own_s - time_s)
-    is_beat = (nearest_of(time_s, own_s) == np.arange(len(time_s))) & (distance_s <= FARTHEST_MARK_S)
+    nearest_beat_s = beat_s[nearest_of(beat_s, time_s)]
+    distance_s = abs(nearest_beat_s - time_s)
+    is_nearest_candidate = nearest_of(time_s, nearest_beat_s) == np.arange(len(time_s))
+    is_beat = is_nearest_candidate & (distance_s <= FARTHEST_MARK_S)
     is_unknown = is_beat & (distance_s > SURE_MATCH_S)
     is_unknown |= (time_s < beat_s[0] - UNMARKED_S) | (time_s > beat_s[-1] + UNMARKED_S)
     is_unknown |= np.isin(reference.rhythm_at(time_s), FIBRILLATION_NAMES)
@@ -151,7 +161,7 @@ def _is_beat(time_s: np.ndarray, reference: Reference) -> Tensor:
 
 
 def _best_leads(beats: Table) -> Table:
-    """Those with the most weight."""
+    """Keep the ROW_LEADS leads with the most weight, padding with zeros if there are fewer."""
     missing = max(ROW_LEADS - beats["weight"].shape[1], 0)
     weight = F.pad(beats["weight"], (0, missing))
     best = weight.sum(0).topk(ROW_LEADS).indices

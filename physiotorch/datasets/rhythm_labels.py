@@ -44,8 +44,9 @@ def has_annotations(path: Path) -> bool:
 
 
 def read_reference(path: Path, listed: Listed, end_s: float) -> Reference:
-    """Of the record at `path`, which needs no .atr file if it has `listed` rhythms. `[` to `]` is the rhythm "VF"."""
-    time_s, symbols = np.empty(0), np.empty(0, str)
+    """The labels of the record at `path`. It needs an .atr file or `listed` rhythms. `[` to `]` is the rhythm "VF"."""
+    time_s = np.empty(0)
+    symbols = np.empty(0, str)
     stretches = []
     if has_annotations(path) or not listed:
         marks = read_annotations(path.with_suffix(""))

@@ -26,7 +26,7 @@ Check = Callable[[Path], object]  # raises a ValueError for a file that is not w
 
 
 class Server:
-    """The folder `folder` under `url`. Its files arrive in `staging`, where a broken transfer goes on later."""
+    """The folder `folder` under `url`. Files arrive in `staging`, from where a broken transfer can be resumed."""
 
     def __init__(self, url: str, folder: str, staging: Path, notify: Callable[[str], None]) -> None:
         parts = PurePosixPath(folder).parts
@@ -51,7 +51,7 @@ class Server:
 
     @cached_property
     def _checksums(self) -> dict[str, str]:
-        """A list that is only unavailable for now raises, so that a busy server does not weaken the checks."""
+        """The published checksums, if any. A temporary failure raises, so that a busy server weakens no check."""
         staged = self._staging / CHECKSUMS_FILE
         _discard(staged)  # it may be another mirror's
         try:

@@ -4,15 +4,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-QUARTILES = (0.25, 0.5, 0.75)
+QUARTILES = (0.25, 0.5, 0.75)  # the edges of the strata, for labels that are numbers
 
 
 def split_subjects(
     subjects: Sequence[str], validation: float, test: float, seed: int, strata: np.ndarray | None = None
 ) -> dict[str, np.ndarray]:
-    """Masks over `subjects` for "train", "validation" and "test". A share above 0 gets a validation subject.
+    """Masks over `subjects` for "train", "validation" and "test". Any validation share above 0 gets a subject.
 
-    With `strata`, as for `deal`, each side gets a like mix of them, and `subjects` must have no repeats.
+    With `strata`, as for `deal`, the split is stratified, and `subjects` must have no repeats.
     """
     rank, count = _shuffled(subjects, seed)
     validating = max(round(validation * count), int(validation > 0))
@@ -45,23 +45,23 @@ def stratified_folds(strata: np.ndarray, folds: int, seed: int) -> np.ndarray:
 
 
 def deal(strata: np.ndarray, sizes: Sequence[int], seed: int) -> np.ndarray:
-    """(subject,) the group of each, so that groups of these `sizes` get a like mix of the strata.
+    """(subject,) each subject's group, so that groups of these `sizes` get a similar mix of the strata.
 
-    `strata` is (subject, stratum): how many windows a subject has of each. The subjects of the rarest strata choose
-    first, and each joins the group that so far has least of what it brings.
+    `strata` is (subject, stratum): the number of a subject's windows in each. The subjects of the rarest strata are
+    placed first, each in the group that so far has the least of its strata.
     """
     mix = strata / strata.sum(1, keepdims=True)  # each subject counts once, however long its records are
-    brought = mix / np.maximum(mix.sum(0), np.finfo(float).tiny)
+    share = mix / np.maximum(mix.sum(0), np.finfo(float).tiny)  # each subject's share of each stratum
     shuffled = np.random.default_rng(seed).permutation(len(mix))
-    rarity = np.floor(np.log2(brought.max(1)))  # coarse, so that the seed decides among the like
+    rarity = np.floor(np.log2(share.max(1)))  # coarse, so that the seed decides among similar subjects
     room = np.array(sizes)
     held = np.zeros((len(sizes), mix.shape[1]))
     group = np.empty(len(mix), int)
     for subject in shuffled[np.argsort(-rarity[shuffled], kind="stable")]:
-        crowding = (held + brought[subject] / 2) @ brought[subject] / np.maximum(sizes, 1)
-        chosen = np.lexsort((-room, crowding, room == 0))[0]
+        crowding = (held + share[subject] / 2) @ share[subject] / np.maximum(sizes, 1)
+        chosen = np.lexsort((-room, crowding, room == 0))[0]  # not full, then least crowded, then with most room
         group[subject] = chosen
-        held[chosen] += brought[subject]
+        held[chosen] += share[subject]
         room[chosen] -= 1
     return group
 
@@ -75,5 +75,6 @@ def strata_of(labels: np.ndarray, are_classes: bool) -> np.ndarray:
 
 
 def _shuffled(subjects: Sequence[str], seed: int) -> tuple[np.ndarray, int]:
+    """Each entry's position in a random order of the distinct subjects, and their number."""
     names, index = np.unique(subjects, return_inverse=True)
     return np.random.default_rng(seed).permutation(len(names))[index], len(names)

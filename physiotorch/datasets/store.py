@@ -73,7 +73,7 @@ class Store:
         return [name for target in self.targets for name in target.names]
 
     def keys(self, records: Sequence[Found]) -> list[str]:
-        """The names of the records' files. They change with all that the content depends on."""
+        """The names of the records' cache files. A name changes with anything that the content depends on."""
         settings = (
             FORMAT_VERSION,
             self.channels,
@@ -97,7 +97,7 @@ class Store:
         return stored
 
     def is_to_blame(self, error: Exception) -> bool:
-        """Whether the fault is that of the cache's folder, and not of a record."""
+        """Whether the error comes from the cache's folder (full or read-only), and not from a record."""
         nearest = next(folder for folder in (self.folder, *self.folder.parents) if folder.exists())
         unwritable = not (nearest.is_dir() and os.access(nearest, os.W_OK))
         return isinstance(error, OSError) and (error.errno == errno.ENOSPC or unwritable)
@@ -112,8 +112,9 @@ class Store:
         return stored if size == stored.length * self._width * SAMPLE.itemsize else None
 
     def read(self, key: str, first: int, count: int) -> np.ndarray:
-        """(channel and target, count), missing beyond the record's end. A memory map would grow resident memory."""
-        rows, offset = np.zeros((self._width, count), SAMPLE), first * self._width * SAMPLE.itemsize
+        """(channel and target, count), with NaN signals past the record's end. A memory map would grow the RSS."""
+        rows = np.zeros((self._width, count), SAMPLE)
+        offset = first * self._width * SAMPLE.itemsize
         stored = np.fromfile(self.folder / f"{key}.bin", SAMPLE, rows.size, offset=offset).reshape(-1, self._width)
         rows[:, : len(stored)] = stored.T
         rows[: len(self.channels), len(stored) :] = np.nan
@@ -124,14 +125,19 @@ class Store:
         source = open_input(found.path, "first_row", self.layout)
         names = choose_channels(outline(source), self.channels)
         stored = Stored(names, [], 0, [], []).described_by(source)
+        has_channels = all(names) if self.complete else any(names)
         with atomically(self.folder / f"{key}.bin") as partial, partial.open("wb") as file:
-            if all(names) if self.complete else any(names):
-                stretches = [own for target in self.targets for own in target.stretches(found, source, device)]
+            if has_channels:
+                all_stretches = [
+                    stretches for target in self.targets for stretches in target.stretches(found, source, device)
+                ]
                 for limits in span_limits(source):
                     first, stop = (sample_at(time_s, self.fs) for time_s in limits)
+                    count = stop - first
                     record = read_span(source, *limits).record
-                    signal = [resampled(record[n] if n else None, first, stop - first, self.fs, device) for n in names]
-                    labels = [rasterise(own, first, stop - first, self.fs) for own in stretches]
+                    channels = [record[name] if name else None for name in names]
+                    signal = [resampled(channel, first, count, self.fs, device) for channel in channels]
+                    labels = [rasterise(stretches, first, count, self.fs) for stretches in all_stretches]
                     file.write(np.column_stack([*signal, *labels]).astype(SAMPLE).tobytes())
                     missing = np.isnan(signal).sum(0) >= (1 if self.complete else len(signal))
                     stored.gaps.extend((first + runs(missing)).tolist())
@@ -155,7 +161,13 @@ def choose_channels(record: Record, wanted: Sequence[str]) -> list[str | None]:
     """The name of the channel that each kind or name stands for. A repeated kind takes its next channel."""
     free = [channel for channel in record.channels if channel.name not in wanted or channel.name in list(Kind)]
     of_kind = {kind.value: iter([channel.name for channel in free if channel.kind is kind]) for kind in Kind}
-    return [next(of_kind[word], None) if word in of_kind else word if word in record else None for word in wanted]
+    names: list[str | None] = []
+    for word in wanted:
+        if word in of_kind:
+            names.append(next(of_kind[word], None))
+        else:
+            names.append(word if word in record else None)
+    return names
 
 
 def _grade(analyzer: Analyzer, source: Source, names: Sequence[str], device: torch.device) -> np.ndarray:
@@ -182,10 +194,13 @@ def resampled(channel: Channel | None, first: int, count: int, fs: float, device
     """`count` samples at `fs` from sample `first` on, NaN where there is no signal."""
     if channel is None or len(channel.samples) < 2:
         return np.full(count, np.nan, SAMPLE)
-    x, start_s = in_mmhg(channel).samples.to(device, copy=True)[None], first / fs - channel.start_s
-    live = ~bridge_gaps(x, channel.fs, keep_flat=channel.kind not in CARDIAC)  # a capnogram may rightly stand still
+    x = in_mmhg(channel).samples.to(device, copy=True)[None]
+    start_s = first / fs - channel.start_s
+    live = ~bridge_gaps(x, channel.fs, keep_flat=channel.kind not in CARDIAC)  # a capnogram, say, may really be flat
     if channel.fs > fs:
         samples = resample(x, channel.fs, fs, count, start_s)
     else:  # nothing can alias, so nothing is filtered away
-        samples = interpolate(x, (torch.arange(count, dtype=torch.float64, device=device) / fs + start_s) * channel.fs)
-    return samples.masked_fill(~resample_mask(live, channel.fs, fs, count, start_s), torch.nan)[0].numpy(force=True)
+        position = (torch.arange(count, dtype=torch.float64, device=device) / fs + start_s) * channel.fs
+        samples = interpolate(x, position)
+    has_signal = resample_mask(live, channel.fs, fs, count, start_s)
+    return samples.masked_fill(~has_signal, torch.nan)[0].numpy(force=True)

@@ -1,4 +1,4 @@
-"""What a window can be labelled with, sample by sample."""
+"""What a window can be labeled with, sample by sample."""
 
 import warnings
 from collections.abc import Sequence
@@ -24,7 +24,7 @@ CLASS_COLUMNS = ("label", "class", "rhythm")
 class Target(Protocol):
     @property
     def names(self) -> tuple[str, ...]:
-        """Of the series that it gives."""
+        """The names of the label series that it gives."""
 
     def identity(self, found: Found) -> object:
         """Plain values that change when the record's labels do."""
@@ -34,7 +34,7 @@ class Target(Protocol):
 
 
 def stretches_of(limits_s: np.ndarray, value: np.ndarray | float = 1.0) -> np.ndarray:
-    """From starts and ends (n, 2), or from moments (n,)."""
+    """(n, 3) rows of start, end and value, from starts and ends (n, 2) or from moments (n,)."""
     start_s, end_s = limits_s.T if limits_s.ndim == 2 else (limits_s, limits_s)
     return np.stack(np.broadcast_arrays(start_s, end_s, value), -1).astype(float)
 
@@ -43,7 +43,8 @@ def rasterise(stretches: np.ndarray, first: int, count: int, fs: float) -> np.nd
     """(count,) values from sample `first` on. A stretch without length is its nearest sample."""
     start, stop = np.rint(stretches[:, :2].T * fs).astype(np.int64) - first
     stop = np.maximum(stop, start + 1)
-    values, inside = np.zeros(count, np.float32), (stop > 0) & (start < count)
+    values = np.zeros(count, np.float32)
+    inside = (stop > 0) & (start < count)
     for begin, end, value in zip(start[inside].clip(0), stop[inside], stretches[inside, 2], strict=True):
         values[begin:end] = value
     return values

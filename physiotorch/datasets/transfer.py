@@ -22,7 +22,7 @@ BUSY = (
     HTTPStatus.SERVICE_UNAVAILABLE,
     HTTPStatus.GATEWAY_TIMEOUT,
 )
-ABSENT = (HTTPStatus.NOT_FOUND, HTTPStatus.GONE, HTTPStatus.FORBIDDEN)  # a cloud bucket forbids what it lacks
+ABSENT = (HTTPStatus.NOT_FOUND, HTTPStatus.GONE, HTTPStatus.FORBIDDEN)  # cloud buckets answer 403 for a missing file
 
 
 class AbsentError(OSError):
@@ -38,7 +38,7 @@ class TooLargeError(ValueError):
 
 
 def transfer(url: str, target: Path, notify: Callable[[str], None], largest_bytes: float = math.inf) -> None:
-    """Complete `target`. A transfer that breaks off goes on from where it was, for as long as it gains bytes."""
+    """Download the rest of `target`. A transfer that breaks off is resumed, for as long as it makes progress."""
     most_bytes = _size(target)
     breaks = 0
     busy_answers = 0
@@ -57,7 +57,7 @@ def transfer(url: str, target: Path, notify: Callable[[str], None], largest_byte
             time.sleep(pause_s)
         except (HTTPException, OSError) as error:
             breaks += 1
-            if _size(target) > most_bytes:  # than ever before, since a server without ranges starts again each time
+            if _size(target) > most_bytes:  # only a new maximum counts: a server without ranges restarts each time
                 most_bytes = _size(target)
                 breaks = 0
                 busy_answers = 0

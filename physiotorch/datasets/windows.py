@@ -47,37 +47,39 @@ class Entry(NamedTuple):
 class WindowDataset(torch.utils.data.Dataset[dict[str, Any]]):
     """Windows of chosen channels at one rate, from any number of records.
 
-    The first use resamples each record into `cache`. After that only the index is in memory, and a window is one read.
+    On first use, each record is resampled into `cache`. After that only the index is in memory, and a window takes one
+    read from disk.
 
     Args:
-        inputs: a record, a folder that is searched through its subfolders, or a list of them.
-        channels: kinds ("ecg", "abp", "ppg", ...) or channel names. A repeated kind takes its next channel.
-        length_s: of a window. `stride_s` is the time from one start to the next; by default windows do not overlap.
-        fs: the windows' rate, in Hz.
-        min_quality: leave out windows in which any channel's quality, from 0 to 1, is lower. With 0 none is graded.
+        inputs: a record, a folder that is searched recursively, or a list of them.
+        channels: kinds ("ecg", "abp", "ppg", ...) or channel names. A repeated kind takes the next channel of its kind.
+        length_s: the length of a window.
+        fs: the windows' sampling rate, in Hz.
+        min_quality: leave out windows in which any channel's quality, from 0 to 1, is lower. With 0, nothing is graded.
         cache: a folder, which data sets, runs and ranks may share. By default a temporary one.
-        beats: the extension of WFDB annotation files, such as "atr"; or "detected" for those of `segment`.
+        stride_s: the time from one window's start to the next. By default windows do not overlap.
+        beats: the extension of WFDB annotation files, such as "atr", or "detected" for the beats that `segment` finds.
         marks: a file or DataFrame with the columns `record`, `start_s` and `end_s`.
-        mark_classes: only the rows of `marks` whose `label`, `class` or `rhythm` is one of these are marked.
+        mark_classes: use only the rows of `marks` whose `label`, `class` or `rhythm` is one of these.
         labels: a file or DataFrame with the columns `label`, and `record` or `subject`. With `start_s` and `end_s`, or
             `start` and `end` by the clock, a row is for that stretch alone. Windows without a label are left out.
         subjects: a file or DataFrame with the columns `record` and `subject`, or a dict from one to the other.
-        as_classes: take labels that are numbers, such as 0 and 1, for the names of classes.
-        transform: a function that is given each item, and returns what the data set gives in its place.
-        complete: every channel has a signal throughout every window. If false, any one at each moment is enough.
+        as_classes: treat numeric labels, such as 0 and 1, as class names.
+        transform: a function that is applied to each item before it is returned.
+        complete: if true, every channel has a signal throughout every window. If false, one at each moment is enough.
         device: where the cache is computed. Windows are on the CPU.
-        beat_model, quality_model: as for `analyze`. They serve `min_quality` and the detected beats.
+        beat_model, quality_model: as for `analyze`. They are used for `min_quality` and for detected beats.
         layout: as for `read`.
 
-    An item is a dict of `signal` (channel, time) float32 without NaN, in the channels' units and pressures in mmHg;
-    `record`; `subject`; and `start_s`. If asked for, `beats` (time,) is 1 at the sample of each beat, and `marks`
-    inside each mark; and `label` is a place in `classes`, or a float where the labels are numbers.
-    Unless `complete`, `mask` (channel, time) is false, and `signal` 0, where there is no signal.
+    An item is a dict with `signal`, `record`, `subject` and `start_s`. `signal` is (channel, time) float32 without NaN,
+    in the channels' units, with pressures in mmHg. If requested, `beats` (time,) is 1 at the sample of each beat,
+    `marks` (time,) is 1 inside each mark, and `label` is an index into `classes`, or a float for numeric labels.
+    With `complete=False`, `mask` (channel, time) is false and `signal` is 0 wherever there is no signal.
 
     Attributes:
-        classes: the sorted class names of `labels`; empty if these are numbers, or were not given.
-        skipped: for each record that lacks the channels or a label, is too short or cannot be read, the cause.
-        unmatched: for each line of `labels` that belongs to no record, the cause.
+        classes: the sorted class names of `labels`; empty if the labels are numbers or were not given.
+        skipped: why each skipped record gave no window: it lacks the channels or a label, is short, or is unreadable.
+        unmatched: why each unused line of `labels` matched no record.
 
     Example:
         >>> _ = Path("bed.csv").write_text("time_s,II\\n" + "".join(f"{i / 125},{i % 7}\\n" for i in range(2500)))
@@ -145,10 +147,12 @@ class WindowDataset(torch.utils.data.Dataset[dict[str, Any]]):
         return len(self._record)
 
     def __getitem__(self, index: int) -> dict[str, Any]:
-        store, first = self._store, int(self._step[index]) * self._stride
+        store = self._store
+        first = int(self._step[index]) * self._stride
         name, subject, key = self._records[self._record[index]].tolist()
         rows = torch.from_numpy(store.read(key, first, self._length))
-        signal, targets = rows[: len(store.channels)], rows[len(store.channels) :]
+        signal = rows[: len(store.channels)]
+        targets = rows[len(store.channels) :]
         item = {"signal": signal, "record": name, "subject": subject, "start_s": first / store.fs}
         if not store.complete:
             item |= {"mask": ~signal.isnan(), "signal": signal.nan_to_num()}
@@ -163,24 +167,24 @@ class WindowDataset(torch.utils.data.Dataset[dict[str, Any]]):
 
     @property
     def subjects(self) -> list[str]:
-        """Those that have a window, in alphabetical order."""
+        """The subjects that have a window, in alphabetical order."""
         return np.unique(self._records[np.unique(self._record), 1]).tolist()
 
     @property
     def labels(self) -> np.ndarray | None:
-        """(window,) the `label` of each, as for a weighted sampler; None without labels."""
+        """(window,) each window's `label`, for example for a weighted sampler; None without labels."""
         return self._label
 
     @property
     def guessed_records(self) -> list[str]:
-        """Those whose subject is not known, and is taken to be their own name."""
+        """The records whose subject is unknown. Each is treated as a separate subject."""
         present = np.unique(self._record)
         return self._records[present[self._guessed[present]], 0].tolist()
 
     def split(self, validation_share: float = 0.2, test_share: float = 0.0, seed: int = 0) -> dict[str, Self]:
         """The data sets "train", "validation" and "test", which have no subject in common.
 
-        Shares are of subjects. With labels, the split is stratified.
+        The shares count subjects, not windows. With labels, the split is stratified.
         """
         subjects = np.array(self.subjects)
         strata = None if self._label is None else self._strata()
@@ -192,7 +196,7 @@ class WindowDataset(torch.utils.data.Dataset[dict[str, Any]]):
     def folds(self, count: int = 5, seed: int = 0) -> list[dict[str, Self]]:
         """For cross-validation, `count` pairs of the data sets "train" and "validation".
 
-        Each subject validates in one fold. With labels, the folds are stratified.
+        Each subject is in the validation set of exactly one fold. With labels, the folds are stratified.
         """
         subjects = np.array(self.subjects)
         if not 2 <= count <= len(subjects):
@@ -209,7 +213,7 @@ class WindowDataset(torch.utils.data.Dataset[dict[str, Any]]):
         return self.subset(np.isin(self._records[:, 1], list(subjects))[self._record])
 
     def subset(self, chosen: np.ndarray) -> Self:
-        """The windows at these places, or where this mask is true."""
+        """The windows at these indices, or where this mask is true."""
         subset = copy.copy(self)
         subset._record = self._record[chosen]
         subset._step = self._step[chosen]
@@ -227,7 +231,7 @@ class WindowDataset(torch.utils.data.Dataset[dict[str, Any]]):
         return counts
 
     def _warn_of_guessed_subjects(self) -> None:
-        """Always from this line, so that Python shows it once."""
+        """The warning always comes from this line, so that Python shows it only once."""
         records = len(np.unique(self._record))
         if records > 1 and (guessed := self.guessed_records):
             warnings.warn(guessed_subjects_remark(guessed, records, "subjects="), stacklevel=1)
@@ -255,11 +259,11 @@ class WindowDataset(torch.utils.data.Dataset[dict[str, Any]]):
         min_quality: float,
         device: torch.device,
     ) -> list[Entry]:
-        """Of the records that can be used. A bad record fails alone; a cache that cannot be written fails the whole."""
+        """The entries of the usable records. A bad record is skipped; a cache that cannot be written raises."""
         keys = self._store.keys(records)
         entries = {}
         console = Console(stderr=True)
-        for i in track(_own_first(len(records)), "Windows", console=console, disable=not console.is_terminal):
+        for i in track(_order_for_this_rank(len(records)), "Windows", console=console, disable=not console.is_terminal):
             found = records[i]
             try:
                 if outcomes and not outcomes.may_label(found):
@@ -294,12 +298,13 @@ class WindowDataset(torch.utils.data.Dataset[dict[str, Any]]):
         start_s = (first + 0.5) / fs  # half a sample inwards, since a label's limits are rounded
         end_s = (first + self._length - 0.5) / fs
         labels = outcomes.of_windows(found, subject or found.name, outline, start_s, end_s)
-        if not (labelled := ~np.isnan(labels)).any():
+        labelled = ~np.isnan(labels)
+        if not labelled.any():
             raise _Unsuited(f"no usable window of it lies wholly under one label of {outcomes.name}")
         return Entry(found.name, subject, key, steps[labelled], labels[labelled])
 
     def _index(self, entries: Sequence[Entry], labelled: bool) -> None:
-        """The index is in arrays, which workers share; they would each copy a list as they read it."""
+        """Keep the index in arrays, which DataLoader workers share. Each worker would copy a Python list."""
         self._records = np.array([(entry.name, entry.subject or entry.name, entry.key) for entry in entries])
         self._guessed = np.array([not entry.subject for entry in entries])
         self._record = np.repeat(np.arange(len(entries), dtype=np.int32), [len(entry.steps) for entry in entries])
@@ -316,17 +321,19 @@ class WindowDataset(torch.utils.data.Dataset[dict[str, Any]]):
         first = np.arange(0, stored.length - self._length + 1, self._stride)
         bad_s = WINDOW_S * (np.flatnonzero(np.less(stored.quality, min_quality))[:, None] + [0, 1])
         start, stop = np.concatenate([np.reshape(stored.gaps, (-1, 2)), np.rint(bad_s * self._store.fs)]).T
-        begun, ended = np.sort(start).searchsorted(first + self._length), np.sort(stop).searchsorted(first, "right")
+        # A window overlaps no gap or bad stretch if all that begin before its end have ended by its start.
+        begun = np.sort(start).searchsorted(first + self._length)
+        ended = np.sort(stop).searchsorted(first, "right")
         return np.flatnonzero(begun == ended).astype(np.int32)
 
     def _temporary_folder(self) -> Path:
-        """It goes with the last data set that uses it."""
+        """A folder that is removed with the last data set that uses it."""
         self._temporary = _TemporaryFolder()
         return self._temporary.path
 
 
 class _Unsuited(Exception):
-    """A sound record that gives no window."""
+    """A readable record that gives no window."""
 
 
 class _TemporaryFolder:
@@ -349,10 +356,12 @@ def _samples(argument: str, seconds: float, fs: float) -> int:
     return round(seconds * fs)
 
 
-def _own_first(count: int) -> list[int]:
-    """Each rank starts at its own place, and finds the others' records done when it gets there. None waits."""
+def _order_for_this_rank(count: int) -> list[int]:
+    """Each rank starts at a different record, and later finds the others' records cached, so no rank has to wait."""
     if torch.distributed.is_available() and torch.distributed.is_initialized():
-        rank, ranks = torch.distributed.get_rank(), torch.distributed.get_world_size()
+        rank = torch.distributed.get_rank()
+        ranks = torch.distributed.get_world_size()
     else:
-        rank, ranks = int(os.environ.get("RANK", 0)), int(os.environ.get("WORLD_SIZE", 1))
+        rank = int(os.environ.get("RANK", 0))
+        ranks = int(os.environ.get("WORLD_SIZE", 1))
     return np.roll(np.arange(count), -(count * rank // ranks)).tolist()

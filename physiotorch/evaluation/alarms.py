@@ -17,9 +17,11 @@ from physiotorch.datasets.splits import stratified_folds
 from physiotorch.evaluation.class_metrics import rates
 from physiotorch.records import Source
 
-FOLDS, INNER_FOLDS = 5, 3
-PENALTIES = (0.0003, 0.001, 0.003, 0.01)
-STEPS, RATE = 200, 0.1
+FOLDS = 5  # each fit sees four fifths of the subjects
+INNER_FOLDS = 3  # for choosing the penalty; fewer, since they run for each penalty in each outer fold
+PENALTIES = (0.0003, 0.001, 0.003, 0.01)  # the weight penalties that are tried, about a factor of 3 apart
+STEPS = 200  # optimizer steps of one fit
+RATE = 0.1  # their learning rate
 SIMULATED = 100  # as many as the shipped weights train on
 IMPLIED = {
     "lethal rhythms": (Origin.EPISODE, True),
@@ -32,10 +34,11 @@ Labelled = tuple[Source, Sequence[LabelledAlarm] | None, str]  # a record, its i
 
 
 def labelled_rows(records: Sequence[Labelled], device: torch.device, noise: str | None = None) -> Table:
-    """Those of `alarm_tables`, with their `type`, and the number of their `subject`."""
+    """The rows of `alarm_tables`, joined, with the columns `type` and `subject` added as numbers."""
     sources, labels, subjects = zip(*records, strict=True)
     tables = alarm_tables(sources, labels, device, noise=noise)
-    rows, numbers = concatenate(tables), np.unique(subjects, return_inverse=True)[1]
+    rows = concatenate(tables)
+    _, numbers = np.unique(subjects, return_inverse=True)
     subject = torch.from_numpy(numbers.repeat([len(table["label"]) for table in tables]))
     return rows | {"type": type_numbers(rows["inputs"]), "subject": subject}
 
@@ -50,10 +53,10 @@ def select(rows: Table, chosen: Tensor) -> Table:
 
 def score_table(verdicts: Table, number: Tensor, label: Tensor) -> pd.DataFrame:
     """A row for each method: its score on each type and on all, and the shares of alarms that it keeps and silences."""
-    types = {str(own): number == i for i, own in enumerate(AlarmType) if (number == i).any()}
+    of_type = {str(alarm_type): number == i for i, alarm_type in enumerate(AlarmType) if (number == i).any()}
     rows = {}
     for method, verdict in verdicts.items():
-        scores = {name: float(challenge_score(verdict[own], label[own])) for name, own in types.items()}
+        scores = {name: float(challenge_score(verdict[mask], label[mask])) for name, mask in of_type.items()}
         shares = rates(verdict, label)
         overall = {"true kept": shares["sensitivity"], "false silenced": shares["specificity"]}
         rows[method] = scores | {"all": float(challenge_score(verdict, label))} | overall
@@ -61,16 +64,20 @@ def score_table(verdicts: Table, number: Tensor, label: Tensor) -> pd.DataFrame:
 
 
 def standing_lines(verdict: Tensor, rows: Table) -> list[str]:
-    """How many alarms stand, of each kind that annotations imply."""
-    kinds = {name: verdict[(rows["origin"] == own) & (rows["label"] == true)] for name, (own, true) in IMPLIED.items()}
-    return [f"{name}: {int(own.sum())} of {len(own)} stand" for name, own in kinds.items() if len(own)]
+    """For each kind of alarm that annotations imply, a line that says how many are not silenced."""
+    lines = []
+    for name, (origin, true) in IMPLIED.items():
+        stands = verdict[(rows["origin"] == origin) & (rows["label"] == true)]
+        if len(stands):
+            lines.append(f"{name}: {int(stands.sum())} of {len(stands)} stand")
+    return lines
 
 
 def cross_validate(rows: Table, simulated: Table, seed: int = 0) -> Tensor:
-    """The default's verdicts. The weights and the penalty are chosen inside the training folds."""
+    """The alarm network's held-out verdicts. Its weights and penalty are chosen inside the training folds."""
     verdict = torch.zeros_like(rows["label"], dtype=torch.bool)
     for train, test, held_out in _folds(rows, FOLDS, seed):
-        penalty = max(PENALTIES, key=lambda own: _inner_score(train, simulated, own, seed))
+        penalty = max(PENALTIES, key=lambda candidate: _inner_score(train, simulated, candidate, seed))
         verdict[held_out] = verdicts_of(fit_network([train, simulated], penalty), test)
     return verdict
 
@@ -101,7 +108,7 @@ def _inner_score(rows: Table, simulated: Table, penalty: float, seed: int) -> fl
 
 
 def _folds(rows: Table, count: int, seed: int) -> Iterator[tuple[Table, Table, Tensor]]:
-    """Subjects are dealt out by the origin, type and verdict of their first alarm."""
+    """Training rows, test rows and test mask. Folds are stratified by each subject's first alarm."""
     _, first, subject = np.unique(rows["subject"].numpy(), return_index=True, return_inverse=True)
     strata = (2 * (len(AlarmType) * rows["origin"] + rows["type"]) + rows["label"]).numpy()
     fold = stratified_folds(strata[first], count, seed)[subject]

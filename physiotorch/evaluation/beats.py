@@ -23,10 +23,10 @@ from physiotorch.records.wfdb.annotations import read_annotations
 
 Detector = Callable[[Sequence[Record]], list[np.ndarray]]
 
-EXCERPT_S = 300.0
+EXCERPT_S = 300.0  # the paper's excerpts are 5 minutes long
 EDGE_S = 2.0  # an excerpt cuts beats in two at its ends, so these are not judged
 SAMPLE_S = 0.008  # the paper counts an error beyond one sample at 125 Hz
-SNRS_DB = (20, 10, 0, -6, -12)
+SNRS_DB = (20, 10, 0, -6, -12)  # the paper's three levels of white noise, and two harder ones
 
 
 class Annotated(NamedTuple):
@@ -36,7 +36,7 @@ class Annotated(NamedTuple):
 
 
 def annotate(path: Path, record: Record) -> Annotated:
-    """Flutter and fibrillation are left out, as WFDB's `bxb` does."""
+    """The record with its annotated beats. Ventricular flutter and VF are left out, as in WFDB's `bxb`."""
     marks = read_annotations(path)
     return Annotated(record, marks.beats().time_s, marks.fibrillation_s(record.end_s))
 
@@ -50,7 +50,11 @@ def segmenter(
 ) -> Callable[[Sequence[Record]], list[Beats]]:
     analyzer = Analyzer.choose(model, method=method)
     parts = Parts.BEATS | Parts.DOUBTFUL_QUALITY
-    return lambda records: [own.beats for own in analyze_records(analyzer, records, choose_device(device), parts)]
+
+    def segment(records: Sequence[Record]) -> list[Beats]:
+        return [analysis.beats for analysis in analyze_records(analyzer, records, choose_device(device), parts)]
+
+    return segment
 
 
 def detector(method: str | Method, device: str | torch.device = "auto", model: BeatChoice = None) -> Detector:
@@ -63,19 +67,22 @@ def score_records(data: Sequence[Annotated], detect: Detector) -> tuple[pd.DataF
 
 
 def score_times(data: Sequence[Annotated], found_s: Sequence[np.ndarray]) -> tuple[pd.DataFrame, float]:
-    """One row a record, and the challenge score of them all.
+    """A row for each record, and the challenge score of all together.
 
     `errors` counts missed beats, extra beats, and beats more than a sample off. Offsets are taken after removing the
     record's median one, since annotators and methods mark different points of the QRS.
     """
-    rows, tallies = [], []
+    rows = []
+    tallies = []
     for (record, reference, left_out_s), found in zip(data, found_s, strict=True):
         reference, found = (time_s[outside(time_s, left_out_s)] for time_s in (reference, found))
         pairs = match_beats(reference, found)
         offset_s = np.median(found[pairs[:, 1]] - reference[pairs[:, 0]]) if len(pairs) else 0.0
-        tallies.append(counts := tally(reference, found))
+        counts = tally(reference, found)
+        tallies.append(counts)
         errors, distances_s = _errors(reference, found - offset_s)
-        missed, extra = counts.reference - counts.matched, counts.found - counts.matched
+        missed = counts.reference - counts.matched
+        extra = counts.found - counts.matched
         mean_ms = 1000 * distances_s.mean() if len(reference) else np.nan
         rows.append((record.name, counts.reference, missed, extra, errors, mean_ms, beat_score([counts])))
     columns = ["record", "beats", "missed", "extra", "errors", "mean_error_ms", "score"]
@@ -88,11 +95,14 @@ def corruption_experiments(data: Sequence[Annotated], detectors: Mapping[str, De
     The truth is the detector's own beats on the clean excerpt, and only excerpts on which these match the annotations
     beat for beat take part.
     """
-    excerpts, rows = list(_excerpts(data)), []
+    excerpts = list(_excerpts(data))
+    rows = []
     for name, detect in detectors.items():
         clean = detect([excerpt.record for excerpt in excerpts])
         exact = [i for i, excerpt in enumerate(excerpts) if _is_exact(excerpt, clean[i])]
-        for condition, spoil in _conditions().items() if exact else ():
+        if not exact:
+            continue
+        for condition, spoil in _conditions().items():
             found = detect([spoil(excerpts[i].record, seed=i) for i in exact])
             results = [_errors(clean[i], times, excerpts[i].record) for i, times in zip(exact, found, strict=True)]
             distances_s = np.concatenate([distances for _, distances in results])
@@ -117,7 +127,8 @@ def _noisy(record: Record, seed: int, snr_db: float, spare_one: bool) -> Record:
 
 def _transient(record: Record, seed: int) -> Record:
     """The six corruptions in turn, on every ECG lead, for a random half of each minute."""
-    random, kinds = np.random.default_rng(seed), list(Corruption)
+    random = np.random.default_rng(seed)
+    kinds = list(Corruption)
     leads = [channel.name for channel in record.channels if channel.kind is Kind.ECG]
     for minute in range(int(record.duration_s // MINUTE_S)):
         start_s = record.start_s + (minute + random.uniform(0, 0.5)) * MINUTE_S
@@ -141,13 +152,18 @@ def _inner(time_s: np.ndarray, record: Record | None) -> np.ndarray:
 
 
 def _is_exact(excerpt: Annotated, found: np.ndarray) -> bool:
+    """Whether the excerpt has beats, and none is missed or extra away from its edges."""
     record, reference, _ = excerpt
-    due, claimed = _inner(reference, record), _inner(found, record)
-    return 0 < len(due) == len(match_beats(due, found)) and len(claimed) == len(match_beats(reference, claimed))
+    inner_reference = _inner(reference, record)
+    inner_found = _inner(found, record)
+    none_missed = len(match_beats(inner_reference, found)) == len(inner_reference)
+    none_extra = len(match_beats(reference, inner_found)) == len(inner_found)
+    return len(inner_reference) > 0 and none_missed and none_extra
 
 
 def _errors(truth: np.ndarray, found: np.ndarray, within: Record | None = None) -> tuple[int, np.ndarray]:
     """The count of misplaced, missed and extra beats, and each true beat's distance from the closest found one."""
-    distances_s, claimed = boundary_errors_s(_inner(truth, within), found), _inner(found, within)
-    extra = len(claimed) - len(match_beats(truth, claimed))
+    distances_s = boundary_errors_s(_inner(truth, within), found)
+    inner_found = _inner(found, within)
+    extra = len(inner_found) - len(match_beats(truth, inner_found))
     return int((distances_s > SAMPLE_S).sum()) + extra, distances_s

@@ -4,7 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-CALIBRATION_BINS = 10
+CALIBRATION_BINS = 10  # of equal width; more would resolve finer, but each would hold fewer cases
 
 
 def confusion(decided: Tensor, label: Tensor, classes: int = 2) -> Tensor:
@@ -13,9 +13,10 @@ def confusion(decided: Tensor, label: Tensor, classes: int = 2) -> Tensor:
 
 
 def rates(decided: Tensor, label: Tensor) -> dict[str, float]:
-    """In percent."""
+    """Accuracy, balanced accuracy, sensitivity, specificity and PPV, in percent."""
     (tn, fp), (fn, tp) = confusion(decided, label)
-    sensitivity, specificity = tp / (tp + fn), tn / (tn + fp)
+    sensitivity = tp / (tp + fn)
+    specificity = tn / (tn + fp)
     shares = {
         "accuracy": (tp + tn) / len(label),
         "balanced": (sensitivity + specificity) / 2,
@@ -29,8 +30,8 @@ def rates(decided: Tensor, label: Tensor) -> dict[str, float]:
 def curves(p: Tensor, label: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """False positive rate, recall and precision as the threshold falls through the distinct values of `p`."""
     _, rank = (-p).unique(return_inverse=True)
-    hits, misses = (F.pad(rank.bincount(weights.double()).cumsum(0), (1, 0)) for weights in (label, 1 - label))
-    return misses / misses[-1], hits / hits[-1], hits / (hits + misses)
+    tp, fp = (F.pad(rank.bincount(weights.double()).cumsum(0), (1, 0)) for weights in (label, 1 - label))
+    return fp / fp[-1], tp / tp[-1], tp / (tp + fp)
 
 
 def auroc(p: Tensor, label: Tensor) -> float:
@@ -44,6 +45,6 @@ def average_precision(p: Tensor, label: Tensor) -> float:
 
 
 def calibration_error(p: Tensor, label: Tensor) -> float:
-    """The mean distance between a probability and the share of positives among like probabilities."""
+    """The expected calibration error: the mean gap, over bins of `p`, between `p` and the share of positives."""
     bins = (p * CALIBRATION_BINS).long().clamp_max(CALIBRATION_BINS - 1)
     return float(bins.bincount((p - label).double()).abs().sum() / len(p))

@@ -17,22 +17,24 @@ from physiotorch.forecast.plan import Horizon
 from physiotorch.forecast.predictor import forecast_units
 from physiotorch.forecast.units import AGGREGATES, MEAN, PAPER_AGGREGATES
 
-FOLDS = 3
+FOLDS = 3  # as in the paper
+# The paper's final model has 7 states and these two features. The prior smooths the counts.
 PUBLISHED: dict[str, Any] = {"states": 7, "emissions": "categorical", "features": ["mean", "kurtosis"], "prior": 0.01}
-SELECTION_STATES = 23
-STATE_COUNTS = range(2, 36)
-RIDGE_PENALTY = 1.0
+SELECTION_STATES = 23  # the paper selects its features with this many hidden states
+STATE_COUNTS = range(2, 36)  # and then tries 2 to 35
+RIDGE_PENALTY = 1.0  # keeps the baseline's regression well posed, since its inputs are strongly correlated
 
 
 class Segments(NamedTuple):
     units: Tensor  # (segment, unit, AGGREGATES)
     subject: np.ndarray
-    volatile: np.ndarray  # the paper's choice: one for each patient
+    volatile: np.ndarray  # a mask of the segments that the paper would choose: one for each patient
 
     @classmethod
     def of(cls, subjects: Sequence[str], tables: Sequence[Table]) -> "Segments":
         """From each record's subject and `learning_segments`."""
-        table, subject = concatenate(tables), np.repeat(subjects, [len(own["units"]) for own in tables])
+        table = concatenate(tables)
+        subject = np.repeat(subjects, [len(of_record["units"]) for of_record in tables])
         return cls(table.pop("units"), subject, most_volatile(subject.tolist(), **table))
 
     def where(self, chosen: np.ndarray) -> "Segments":
@@ -45,7 +47,7 @@ class Segments(NamedTuple):
 
 
 def outcomes(network: TemporalNetwork, units: Tensor, lag: int | None = None, **sampling: int) -> Table:
-    """(segment, lead) each: the error in mmHg, in bins for the most probable one, and whether the interval held."""
+    """(segment, lead) each: the error in `mmhg`, that of the likeliest bin in `bins`, and if the interval `covered`."""
     history, future = _halves(units)
     horizon = Horizon(tuple(range(future.shape[1])), lag or history.shape[1], 1)
     forecast = forecast_units(network, history[:, -horizon.lag :], horizon, **sampling)
@@ -55,12 +57,13 @@ def outcomes(network: TemporalNetwork, units: Tensor, lag: int | None = None, **
 
 
 def persistence(units: Tensor) -> Table:
+    """The errors of the baseline that repeats the last unit's mean."""
     history, future = _halves(units)
     return _errors(history[:, -1:, 0], future)
 
 
 def ridge(train: Tensor, test: Tensor) -> Table:
-    """A regression for each lead on the units' means and the last minutes."""
+    """The errors of a ridge regression for each lead time, on the units' means and the last minutes' pressure."""
 
     def design(units: Tensor) -> Tensor:
         history = _halves(units)[0]
@@ -79,14 +82,18 @@ def compare(
     on_all: dict[str, list[Table]] = {}
     on_volatile: dict[tuple[str, str], list[Table]] = {}
     for train, test in segments.folds():
-        networks, hard = {name: make(train) for name, make in fit.items()}, test.units[test.volatile]
-        baselines = {"persistence": persistence(test.units), "ridge": ridge(train.units, test.units)}
-        for name, table in (baselines | {name: outcomes(own, test.units) for name, own in networks.items()}).items():
+        networks = {name: make(train) for name, make in fit.items()}
+        results = {"persistence": persistence(test.units), "ridge": ridge(train.units, test.units)}
+        results |= {name: outcomes(network, test.units) for name, network in networks.items()}
+        for name, table in results.items():
             on_all.setdefault(name, []).append(table)
-        on_volatile.setdefault(("persistence", f"{unit_min:g}"), []).append(persistence(hard))
+
+        volatile = test.units[test.volatile]
+        longest_lag = volatile.shape[1] // 2 if len(volatile) else 0
+        on_volatile.setdefault(("persistence", f"{unit_min:g}"), []).append(persistence(volatile))
         for name, network in networks.items():
-            for lag in range(1, hard.shape[1] // 2 + 1 if len(hard) else 0):
-                on_volatile.setdefault((name, f"{lag * unit_min:g}"), []).append(outcomes(network, hard, lag))
+            for lag in range(1, longest_lag + 1):
+                on_volatile.setdefault((name, f"{lag * unit_min:g}"), []).append(outcomes(network, volatile, lag))
 
     mmhg = _by_lead(on_all, "mmhg", unit_min)
     mmhg["all"] = mmhg.mean(axis=1)
@@ -119,7 +126,8 @@ def search(segments: Segments, device: torch.device) -> dict[str, pd.DataFrame]:
     tried = {chosen: error(chosen)}
     while True:
         tried |= {(*chosen, name): error((*chosen, name)) for name in PAPER_AGGREGATES if name not in chosen}
-        if (best := min(tried, key=tried.__getitem__)) == chosen:
+        best = min(tried, key=tried.__getitem__)
+        if best == chosen:
             break
         chosen = best
     by_states = pd.DataFrame({"E": {states: error(chosen, states) for states in STATE_COUNTS}})
@@ -130,6 +138,7 @@ def search(segments: Segments, device: torch.device) -> dict[str, pd.DataFrame]:
 
 
 def _halves(units: Tensor) -> tuple[Tensor, Tensor]:
+    """All aggregates of the first half of each segment, and the mean pressures of the second."""
     history, future = units.chunk(2, 1)
     return history, future[..., MEAN]
 

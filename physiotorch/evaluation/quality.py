@@ -22,11 +22,13 @@ from physiotorch.quality.grading import Grader, p_good
 from physiotorch.quality.result import LIKELY
 from physiotorch.records import Record
 
-FOLDS = 5
-HIDDEN_SIZES = range(2, 21)
-PAPER_SHARES = (0.25, 0.05)  # validation and pre-test
-PAPER_EPOCHS, PATIENCE = 200, 6
-ADAM_STEPS, ADAM_RATE = 300, 0.02
+FOLDS = 5  # each fit sees four fifths of the subjects
+HIDDEN_SIZES = range(2, 21)  # the paper tries 2 to 20 hidden nodes
+PAPER_SHARES = (0.25, 0.05)  # the paper's shares for validation and pre-testing
+PAPER_EPOCHS = 200  # the paper's limit
+PATIENCE = 6  # a fit stops after this many epochs without a lower validation error
+ADAM_STEPS = 300  # optimizer steps of one fit of the default network
+ADAM_RATE = 0.02  # their learning rate
 
 
 class MarkedSet(NamedTuple):
@@ -43,11 +45,13 @@ class Windows(NamedTuple):
 
     @classmethod
     def of(cls, sets: Sequence[MarkedSet], onsets: str, device: torch.device) -> "Windows":
-        records, marks = [r for s in sets for r in s.records], [m for s in sets for m in s.marks]
-        subjects = [f"{s.folder.name}/{subject}" for s in sets for subject in s.subjects]
+        records = [record for marked_set in sets for record in marked_set.records]
+        marks = [marked for marked_set in sets for marked in marked_set.marks]
+        subjects = [f"{marked_set.folder.name}/{subject}" for marked_set in sets for subject in marked_set.subjects]
         tables = labelled_windows(records, marks, device, onsets=onsets)
         table = concatenate(tables)
-        return cls(table["inputs"], table["label"], np.repeat(subjects, [len(own["label"]) for own in tables]))
+        counts = [len(of_record["label"]) for of_record in tables]
+        return cls(table["inputs"], table["label"], np.repeat(subjects, counts))
 
     def where(self, chosen: np.ndarray) -> "Windows":
         return Windows(self.inputs[chosen], self.label[chosen], self.subject[chosen])
@@ -55,8 +59,9 @@ class Windows(NamedTuple):
 
 def score_grader(sets: Sequence[MarkedSet], grader: Grader, device: torch.device) -> pd.DataFrame:
     """A row for each set."""
-    windows = {str(own.folder): Windows.of([own], grader.onsets, device) for own in sets}
-    return pd.DataFrame({name: _scores(p_good(grader, own.inputs), own.label) for name, own in windows.items()}).T
+    by_folder = {str(marked_set.folder): Windows.of([marked_set], grader.onsets, device) for marked_set in sets}
+    rows = {name: _scores(p_good(grader, windows.inputs), windows.label) for name, windows in by_folder.items()}
+    return pd.DataFrame(rows).T
 
 
 def cross_validate(sets: Sequence[MarkedSet], device: torch.device, seed: int = 0) -> pd.DataFrame:
@@ -72,7 +77,8 @@ def cross_validate(sets: Sequence[MarkedSet], device: torch.device, seed: int = 
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(seed)
         for name, (windows, fit) in methods.items():
-            fold, p = subject_folds(windows.subject.tolist(), FOLDS, seed), torch.empty_like(windows.label)
+            fold = subject_folds(windows.subject.tolist(), FOLDS, seed)
+            p = torch.empty_like(windows.label)
             for k in range(FOLDS):
                 p[fold == k] = p_good(fit(windows.where(fold != k)), windows.inputs[fold == k])
             rows[name] = _scores(p, windows.label)
@@ -82,19 +88,22 @@ def cross_validate(sets: Sequence[MarkedSet], device: torch.device, seed: int = 
 def fit_as_published(windows: Windows, inputs: Sequence[str], seed: int) -> QualityNetwork:
     """Levenberg-Marquardt for each hidden size; the most accurate on the validation subjects wins."""
     splits = split_subjects(windows.subject.tolist(), *PAPER_SHARES, seed)
-    train, validation = windows.where(splits["train"]), windows.where(splits["validation"])
+    train = windows.where(splits["train"])
+    validation = windows.where(splits["validation"])
 
     def fit(hidden: int) -> QualityNetwork:
         network = QualityNetwork(inputs, hidden, monotone=False, onsets="published")
         network.prepare(train.inputs, train.label)
-        optimizer, history = LevenbergMarquardt(network.parameters()), []
+        optimizer = LevenbergMarquardt(network.parameters())
+        history = []
         for epoch in range(PAPER_EPOCHS):
             optimizer.step(lambda: network(train.inputs).sigmoid() - train.label)
             error = float(F.mse_loss(network.probability(validation.inputs), validation.label))
             history.append((error, epoch, copy.deepcopy(network)))
-            if optimizer.converged or epoch - min(history)[1] >= PATIENCE:
+            _, best_epoch, best_network = min(history)
+            if optimizer.converged or epoch - best_epoch >= PATIENCE:
                 break
-        return min(history)[2]
+        return best_network
 
     def accuracy(network: QualityNetwork) -> float:
         return rates(network.probability(validation.inputs) >= LIKELY, validation.label)["accuracy"]

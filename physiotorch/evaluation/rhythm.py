@@ -15,11 +15,11 @@ from physiotorch.evaluation.beat_metrics import Tally, match_beats
 SYMBOLS = {"ventricular": list("VEr"), "supraventricular": list("AaJS")}
 EITHER_WAY = list("FfQ?")  # fusion and unknown beats
 COLUMNS = ("beats", *SYMBOLS, "AF", "VF")
-NOTHING = Tally(0, 0, 0)
+NOTHING = Tally(0, 0, 0)  # for a record without annotations of that kind
 
 
 class Seconds(NamedTuple):
-    """(second,): those of a record, each judged at its middle."""
+    """The whole seconds of a record, each judged at its middle."""
 
     middle_s: np.ndarray
     marked: np.ndarray  # the reference's rhythm
@@ -30,19 +30,21 @@ class Seconds(NamedTuple):
         return cls(middle_s, reference.rhythm_at(middle_s))
 
     def within(self, episodes: pd.DataFrame, rhythms: Sequence[str]) -> np.ndarray:
-        own = episodes[episodes.rhythm.isin(rhythms)]
-        begun, ended = (np.sort(own[edge]).searchsorted(self.middle_s) for edge in ("start_s", "end_s"))
+        """(second,): whether each lies in an episode of one of `rhythms`."""
+        chosen = episodes[episodes.rhythm.isin(rhythms)]
+        begun, ended = (np.sort(chosen[edge]).searchsorted(self.middle_s) for edge in ("start_s", "end_s"))
         return begun > ended
 
 
 def tallies_of(beats: Beats, reference: Reference) -> dict[str, Tally]:
-    """Beats are counted outside of flutter and fibrillation, as WFDB's `bxb` does, and rhythms by the second."""
+    """Beats are counted outside ventricular flutter and VF, as in WFDB's `bxb`. Rhythms are counted in seconds."""
     seconds = Seconds.of(beats, reference)
     episodes = beats.episodes()
     judged = seconds.marked != NOISE_NAME
     tallies = _beat_tallies(beats, reference) if len(reference.beat_time_s) else {}
     for rhythm, names in {"AF": AF_NAMES, "VF": FIBRILLATION_NAMES}.items():
-        true, found = np.isin(seconds.marked, names), seconds.within(episodes, [rhythm]) & judged
+        true = np.isin(seconds.marked, names)
+        found = seconds.within(episodes, [rhythm]) & judged
         tallies[rhythm] = Tally((true & found).sum(), true.sum(), found.sum())
     return tallies
 
@@ -51,7 +53,7 @@ def ec57_table(records: Sequence[str], tallies: Sequence[Mapping[str, Tally]]) -
     """In percent: a row for each record, then all of them together, and their mean. An undefined figure is NaN."""
     columns = {}
     for name in COLUMNS:
-        counts = pd.DataFrame([own.get(name, NOTHING) for own in tallies])
+        counts = pd.DataFrame([of_record.get(name, NOTHING) for of_record in tallies])
         for figure, total in {"Se": counts.reference, "+P": counts.found}.items():
             shares = 100 * counts.matched / total.where(total > 0)
             gross = 100 * counts.matched.sum() / total.sum() if total.any() else math.nan
@@ -61,18 +63,19 @@ def ec57_table(records: Sequence[str], tallies: Sequence[Mapping[str, Tally]]) -
 
 def _beat_tallies(beats: Beats, reference: Reference) -> dict[str, Tally]:
     time_s = beats.time_s.numpy()
-    due = ~np.isin(reference.rhythm_at(reference.beat_time_s), FIBRILLATION_NAMES)
-    claimed = ~np.isin(reference.rhythm_at(time_s), FIBRILLATION_NAMES)
-    true_place, found_place = match_beats(reference.beat_time_s[due], time_s[claimed]).T
-    tallies = {"beats": Tally(len(true_place), due.sum(), claimed.sum())}
+    true_counted = ~np.isin(reference.rhythm_at(reference.beat_time_s), FIBRILLATION_NAMES)
+    found_counted = ~np.isin(reference.rhythm_at(time_s), FIBRILLATION_NAMES)
+    true_index, found_index = match_beats(reference.beat_time_s[true_counted], time_s[found_counted]).T
+    tallies = {"beats": Tally(len(true_index), true_counted.sum(), found_counted.sum())}
     if set(reference.symbols) <= set(EITHER_WAY):
         return tallies
 
-    symbols = reference.symbols[due]
-    judged = np.ones(claimed.sum(), bool)
-    judged[found_place] = ~np.isin(symbols[true_place], EITHER_WAY)
+    symbols = reference.symbols[true_counted]
+    judged = np.ones(found_counted.sum(), bool)
+    judged[found_index] = ~np.isin(symbols[true_index], EITHER_WAY)
     called = {"ventricular": beats.type == "ventricular", "supraventricular": beats.supraventricular}
-    for name, own_symbols in SYMBOLS.items():
-        true, found = np.isin(symbols, own_symbols), called[name][claimed] & judged
-        tallies[name] = Tally((true[true_place] & found[found_place]).sum(), true.sum(), found.sum())
+    for name, type_symbols in SYMBOLS.items():
+        true = np.isin(symbols, type_symbols)
+        found = called[name][found_counted] & judged
+        tallies[name] = Tally((true[true_index] & found[found_index]).sum(), true.sum(), found.sum())
     return tallies

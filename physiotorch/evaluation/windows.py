@@ -13,15 +13,15 @@ def window_scores(table: pd.DataFrame, classes: Sequence[str]) -> dict[str, floa
     """`table` has `subject`, `label`, `prediction` and `p_<class>`. A score that its rows do not define is left out."""
     scores = {f"window_{name}": score for name, score in _scores(table, classes).items()}
     subjects = subject_table(table, classes)
-    own_score = "accuracy" if classes else "mae"
-    scores[f"mean_{own_score}_within_subjects"] = subjects[own_score].mean()
+    metric = "accuracy" if classes else "mae"
+    scores[f"mean_{metric}_within_subjects"] = subjects[metric].mean()
     if (table.groupby("subject").label.nunique() == 1).all():
         scores |= {f"subject_{name}": score for name, score in _scores(subjects, classes).items()}
     return {name: float(score) for name, score in scores.items() if np.isfinite(score)}
 
 
 def subject_table(table: pd.DataFrame, classes: Sequence[str]) -> pd.DataFrame:
-    """A row for each subject: the score of its windows, their usual label, and their mean prediction."""
+    """A row for each subject: its windows' scores, their commonest (or mean) label, and their mean prediction."""
     return pd.DataFrame(
         {"subject": subject, "windows": len(rows)} | _scores(rows, classes) | _pooled(rows, classes)
         for subject, rows in table.groupby("subject")

@@ -72,10 +72,10 @@ class AlarmTraining(ClassifierTraining):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_load_checkpoint(checkpoint)
-        if type(self.model) is not AlarmNetwork:  # a subclass's own matrices are not by evidence
+        if type(self.model) is not AlarmNetwork:  # a subclass's matrices need not be indexed by evidence
             return
         names = stored_names(checkpoint["state_dict"], "model.")
-        for optimizer in checkpoint.get("optimizer_states", []):  # of a run that began with other evidence
+        for optimizer in checkpoint.get("optimizer_states", []):  # the run may have begun with other evidence columns
             for state in optimizer["state"].values():
                 matrices = {key: value for key, value in state.items() if getattr(value, "ndim", 0) == 2}
                 state |= {key: in_todays_order(matrix, names) for key, matrix in matrices.items()}
@@ -89,7 +89,7 @@ class AlarmTraining(ClassifierTraining):
 
 
 class ReportTraining(TrainableWithoutGradients):
-    """The thresholds are searched, not descended to, so one step fits them. The loss is the negative score."""
+    """The thresholds come from a search, not from gradients, so one step fits them. The loss is the negative score."""
 
     network_class = ReportRules
 
@@ -115,4 +115,5 @@ class ReportTraining(TrainableWithoutGradients):
         return origin_of(batch) | self.model.verdicts(batch)
 
     def scores(self, rows: Table) -> dict[str, float]:
-        return {method: float(challenge_score(own, rows["label"])) for method, own in self.best.verdicts(rows).items()}
+        verdicts = self.best.verdicts(rows)
+        return {method: float(challenge_score(verdict, rows["label"])) for method, verdict in verdicts.items()}

@@ -10,8 +10,8 @@ from physiotorch.training.module import Trainable
 from physiotorch.training.muon import Muon
 
 LEARNING_RATE = "learning_rate"
-WARM_UP_STEPS = 50
-DECAY_SHARE = 0.7  # of the steps, in which the learning rate falls to 0
+WARM_UP_STEPS = 50  # the learning rate rises linearly over these, while the optimizer's moments settle
+DECAY_SHARE = 0.7  # over this last share of the steps it falls linearly to 0
 
 
 class Annealed(Trainable):
@@ -36,7 +36,8 @@ class Annealed(Trainable):
             self.log(LEARNING_RATE, rate, on_step=False, on_epoch=True, batch_size=1, sync_dist=True)
 
     def configure_optimizers(self) -> Any:
-        if not 0 < (steps := self.trainer.estimated_stepping_batches) < float("inf"):
+        steps = self.trainer.estimated_stepping_batches
+        if not 0 < steps < float("inf"):
             raise ValueError("the learning rate falls until the end, so give trainer.max_epochs or trainer.max_steps")
         optimizer = self.make_optimizer(self.parameter_groups())
         schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: _learning_rate_factor(step, steps))
@@ -44,4 +45,6 @@ class Annealed(Trainable):
 
 
 def _learning_rate_factor(step: int, steps: float) -> float:
-    return max(min((step + 1) / WARM_UP_STEPS, 1, (steps - step) / (DECAY_SHARE * steps)), 0)
+    warm_up = (step + 1) / WARM_UP_STEPS
+    decay = (steps - step) / (DECAY_SHARE * steps)
+    return max(min(warm_up, 1, decay), 0)

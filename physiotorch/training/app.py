@@ -14,7 +14,7 @@ from omegaconf import DictConfig, OmegaConf
 from physiotorch.files import conf_folder, digest
 
 RANK_VARIABLES = ("RANK", "SLURM_PROCID", "LOCAL_RANK", "NODE_RANK")
-WRONG_CALL = 2
+WRONG_CALL = 2  # the exit status for bad arguments, as in argparse
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -50,12 +50,12 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
 
 def _run_id(*, _root_: DictConfig) -> str:
-    """Names what is trained on what, so that every rank, and every restart, finds the same folder."""
+    """A digest of the data and model settings, so that every rank and every restart finds the same folder."""
     settings: list[Any] = [OmegaConf.to_container(_root_[group], resolve=True) for group in ("data", "model")]
-    for key in ("subjects", "layout"):  # a run without these keeps the id that it had before there were such settings
+    for key in ("subjects", "layout"):  # left out when unset, so that runs of earlier releases keep their ids
         if not settings[0].get(key):
             settings[0].pop(key, None)
-    init = [str(_root_.init)] if _root_.get("init") else []  # a run without it keeps the id that it had in 0.1.0
+    init = [str(_root_.init)] if _root_.get("init") else []  # likewise
     return digest(settings, _root_.seed, *init)[:8]
 
 

@@ -1,4 +1,4 @@
-"""A beat model on the annotated records that a run has set aside: the whole method, on the records as they are."""
+"""Scores of a beat model on a run's held-out annotated records: the whole method, without augmentation."""
 
 import heapq
 from collections.abc import Iterator, Sequence
@@ -18,8 +18,8 @@ from physiotorch.records import Found, Record
 from physiotorch.records.layout import Settings
 from physiotorch.report.training import WORST_WINDOWS, beat_error_figure
 
-LONGEST_S = 3600.0  # of a record that is scored, so that a check takes far less time than training
-WINDOW_S = 8.0
+LONGEST_S = 3600.0  # only a record's first hour is scored, so that scoring takes far less time than training
+WINDOW_S = 8.0  # the length of a picture of errors
 
 
 class Checked(NamedTuple):
@@ -34,7 +34,7 @@ class Checked(NamedTuple):
 
 
 def record_scores(method: Robust, records: Sequence[Found], layout: Settings, device: torch.device) -> dict[str, float]:
-    """As `physiotorch evaluate beats` gives them; none without an annotated record."""
+    """The scores that `physiotorch evaluate beats` gives; empty without an annotated record."""
     tallies = [tally(checked.labelled_s, checked.found_s) for checked in _check(method, records, layout, device)]
     if not tallies:
         return {}
@@ -49,7 +49,7 @@ def record_scores(method: Robust, records: Sequence[Found], layout: Settings, de
 def worst_figures(
     method: Robust, records: Sequence[Found], layout: Settings, device: torch.device
 ) -> dict[str, Figure]:
-    """The window with most errors of each record, for the records in which that has most."""
+    """Pictures of the windows with the most errors, at most one from each record."""
     windows = map(_worst_window, _check(method, records, layout, device))
     worst = heapq.nlargest(WORST_WINDOWS, windows, key=lambda window: window[0])
     return {f"worst_windows/{i}": beat_error_figure(*checked, errors) for i, (errors, checked) in enumerate(worst, 1)}
@@ -62,14 +62,15 @@ def _worst_window(checked: Checked) -> tuple[int, Checked]:
 
 
 def _check(method: Robust, records: Sequence[Found], layout: Settings, device: torch.device) -> Iterator[Checked]:
-    """One record at a time is in memory."""
+    """The annotated and the found beats of each annotated record, with one record in memory at a time."""
     detect = detector(method.to(device), device)
     for found in records:
         if not found.path.with_suffix(".atr").is_file():
             continue
         record = replace(open_input(found.path, "first_row", layout).crop(0, LONGEST_S), name=found.name)
         _, labelled_s, left_out_s = annotate(found.path.with_suffix(""), record)
-        if not len(labelled_s := labelled_s[labelled_s < record.end_s]):
+        labelled_s = labelled_s[labelled_s < record.end_s]
+        if not len(labelled_s):
             continue
         unmarked_s = [[-np.inf, labelled_s[0] - UNMARKED_S], [labelled_s[-1] + UNMARKED_S, np.inf]]
         left_out_s = np.r_[left_out_s, unmarked_s]

@@ -25,17 +25,22 @@ from physiotorch.signals import Signals
 from physiotorch.training.data import note_guessed_subjects
 from physiotorch.training.protocol import SPLITS, ResumableData
 
-HELD_OUT_BATCHES = 8
-SAMPLE_WINDOWS = 128
-LISTED_SUBJECTS = 20
-DRAWS = 8
-ECTOPIC_CHANCE, USUAL_CHANCE, UNLABELLED_CHANCE = 0.5, 0.3, 0.1  # that a window without a run is kept
-RUN_BEATS, RUN_S = 4, 1.4
+HELD_OUT_BATCHES = 8  # for the validation and test losses; more are steadier, but slow down each epoch
+SAMPLE_WINDOWS = 128  # the size of the batch that `sample` gives
+LISTED_SUBJECTS = 20  # a held-out split's subjects are printed by name if there are at most this many
+
+# Rejection sampling favors rare windows. One with a run, VF or noise is always kept.
+DRAWS = 8  # the most tries for one window; the last is always kept
+ECTOPIC_CHANCE = 0.5  # that a window with a ventricular beat is kept
+USUAL_CHANCE = 0.3  # that one with only other beats is
+UNLABELLED_CHANCE = 0.1  # that one without a labeled beat is
+RUN_BEATS = 4  # a run is this many beats that may be ventricular...
+RUN_S = 1.4  # ...within this time, which is about 130 bpm or faster
 
 
 @dataclass(frozen=True)
 class Draws(Dataset[dict[str, Any]]):
-    """Item `n` is a whole batch, which follows from `seed` and `n` alone."""
+    """Item `n` is a whole batch, which depends only on `seed` and `n`."""
 
     sources: list[BeatWindows]
     shares: list[float]
@@ -46,7 +51,8 @@ class Draws(Dataset[dict[str, Any]]):
 
     def __getitem__(self, number: int) -> dict[str, Any]:
         seed = int(digest(self.seed, number), 16)
-        rng, random = np.random.default_rng(seed), Random(seed)
+        rng = np.random.default_rng(seed)
+        random = Random(seed)
         synthetic = min(round(self.synthetic_share * self.size), self.size - 1)
         chosen = rng.choice(len(self.sources), self.size - synthetic, p=np.divide(self.shares, sum(self.shares)))
         items = default_collate([_draw(self.sources[i], rng) for i in chosen])
@@ -57,7 +63,7 @@ class Draws(Dataset[dict[str, Any]]):
 
 
 def _draw(windows: BeatWindows, rng: np.random.Generator) -> dict[str, Any]:
-    """A random window, with the rare ones favoured."""
+    """A random window, with the rare ones favored."""
     for _ in range(DRAWS):
         item = windows[int(rng.integers(len(windows)))]
         if rng.random() < _keep_probability(item["beats"][:LENGTH].numpy(), item["rhythm"][:LENGTH].numpy()):
@@ -70,7 +76,9 @@ def _keep_probability(beats: np.ndarray, rhythm: np.ndarray) -> float:
     run = (suspect_s[RUN_BEATS - 1 :] - suspect_s[: 1 - RUN_BEATS] < RUN_S).any()
     if run or np.isin(rhythm, [Rhythm.FIBRILLATION, Rhythm.NOISE]).any():
         return 1.0
-    return ECTOPIC_CHANCE if (beats == VENTRICULAR).any() else USUAL_CHANCE if beats.any() else UNLABELLED_CHANCE
+    if (beats == VENTRICULAR).any():
+        return ECTOPIC_CHANCE
+    return USUAL_CHANCE if beats.any() else UNLABELLED_CHANCE
 
 
 class EpochSampler(Sampler[int]):
@@ -92,7 +100,7 @@ class EpochSampler(Sampler[int]):
 
 
 class BeatData(ResumableData):
-    """The records under `path`, or without it so many `simulated` ones. conf/data/beats.yaml explains the rest."""
+    """The records under `path`, or if it is None, `simulated` simulated ones. See conf/data/beats.yaml for the rest."""
 
     def __init__(
         self,
@@ -128,10 +136,15 @@ class BeatData(ResumableData):
         for folder in filter(None, [*self.folders, self.noise_folder]):
             if not folder.is_dir():
                 raise ValueError(f"{folder}: expected a folder of records, by data.path, data.sources or data.noise")
-        self.simulated, self.rule_labels = simulated if path is None else None, rule_labels
-        self.noise_share, self.synthetic_share = noise_share, synthetic_share
+        self.simulated = simulated if path is None else None
+        self.rule_labels = rule_labels
+        self.noise_share = noise_share
+        self.synthetic_share = synthetic_share
         self.shares = validation_share, test_share
-        self.batch_size, self.batches, self.workers, self.seed = batch_size, batches, workers, seed
+        self.batch_size = batch_size
+        self.batches = batches
+        self.workers = workers
+        self.seed = seed
         self.draws: dict[str, Draws] = {}
         self.split_of: dict[tuple[Path | None, str], str] = {}  # by a record's folder and name
         self.records = {folder: without_lists(find_records(folder), subjects) for folder in self.folders}
@@ -140,16 +153,15 @@ class BeatData(ResumableData):
     def identity(self) -> str:
         folders = filter(None, [*self.folders, self.noise_folder])
         listed = [list(self._listed_subjects(folder).items()) for folder in self.folders] if self.subjects else []
-        return digest(
-            self.simulated or [labels_identity(folder) for folder in folders], *listed, *filter(None, [self.layout])
-        )
+        labels = self.simulated or [labels_identity(folder) for folder in folders]
+        return digest(labels, *listed, *filter(None, [self.layout]))
 
     def records_of(self, split: str) -> list[Found]:
         placed = ((folder, found) for folder, records in self.records.items() for found in records)
         return [found for folder, found in placed if self.split_of.get((folder, found.name)) == split]
 
     def folders_of(self, sources: Sequence[str] | None) -> list[Path]:
-        """Those of some of its sources, or of all."""
+        """The folders of these sources, or for None of all."""
         folders = list(self.folders) if sources is None else [self.root / name for name in sources]
         if unknown := [folder.name for folder in folders if folder not in self.folders]:
             raise ValueError(f"rhythm.data.sources must be among data.sources, got {unknown[0]}")
@@ -159,24 +171,27 @@ class BeatData(ResumableData):
         if self.draws:
             return
         assert self.trainer is not None
-        device, size = self.trainer.strategy.root_device, max(self.batch_size // self.trainer.world_size, 1)
-        splits = self._split_sources(device)
+        size = max(self.batch_size // self.trainer.world_size, 1)
+        splits_by_source = self._split_sources(self.trainer.strategy.root_device)
         noise = self._read_noise()
         for name in SPLITS:
-            used = [
-                (own[name], share) for own, share in zip(splits, self.folders.values(), strict=True) if len(own[name])
-            ]
-            if used:
-                sources, shares = map(list, zip(*used, strict=True))
-                synthetic_share = self.synthetic_share if name == "train" else 0.0
-                self.draws[name] = Draws(
-                    sources, shares, synthetic_share, noise, size, (self.seed, name, self.trainer.global_rank)
-                )
-            for folder, own in zip(self.folders, splits, strict=True):
-                self.split_of |= {(folder, record): name for record in own[name].records}
-                if self.trainer.is_global_zero and (subjects := own[name].subjects):
+            sources = []
+            shares = []
+            for (folder, share), splits in zip(self.folders.items(), splits_by_source, strict=True):
+                windows = splits[name]
+                if not len(windows):
+                    continue
+                sources.append(windows)
+                shares.append(share)
+                self.split_of |= {(folder, record): name for record in windows.records}
+                if self.trainer.is_global_zero:
+                    subjects = windows.subjects
                     listed = f" ({' '.join(subjects)})" if name != "train" and len(subjects) <= LISTED_SUBJECTS else ""
-                    print(f"{name}, {folder.name}: {len(subjects)} subjects{listed}, {len(own[name])} windows")
+                    print(f"{name}, {folder.name}: {len(subjects)} subjects{listed}, {len(windows)} windows")
+            if sources:
+                synthetic_share = self.synthetic_share if name == "train" else 0.0
+                seed = (self.seed, name, self.trainer.global_rank)
+                self.draws[name] = Draws(sources, shares, synthetic_share, noise, size, seed)
 
     def sample(self, split: str) -> Table | None:
         return replace(self.draws[split], size=SAMPLE_WINDOWS)[0] if split in self.draws else None
@@ -198,7 +213,7 @@ class BeatData(ResumableData):
         return {found.name: self.subjects[found.path] for found in self.records[folder] if found.path in self.subjects}
 
     def _split_sources(self, device: torch.device) -> list[dict[str, BeatWindows]]:
-        """Each source has a split of its own, but a listed subject stays on the side that its first source gave it."""
+        """Split each source separately. A listed subject stays in the split that its first source gave it."""
         assert self.trainer is not None
         sources = [
             BeatWindows(

@@ -24,8 +24,8 @@ from physiotorch.records.subjects import subject_of
 from physiotorch.training.examples import Examples
 from physiotorch.training.table import MappedTable, count_rows, write_columns
 
-FORMAT_VERSION = 2  # part of every name
-RECORDS_AT_ONCE = 16
+FORMAT_VERSION = 2  # part of every file name, so raising it leaves the old files unused
+RECORDS_AT_ONCE = 16  # computed in one batch; more are faster on a GPU, but take more memory
 INDEX = "index"
 
 
@@ -35,9 +35,9 @@ class Entry(NamedTuple):
     annotation: Any
     identity: str
     size: int
-    key: str  # of its rows
-    folder: Path | None  # of the records
-    own_name: str  # in that folder
+    key: str  # the name of its rows in the cache
+    folder: Path | None  # the folder of records that it is from
+    own_name: str  # its name within that folder
 
 
 class Header(NamedTuple):
@@ -52,7 +52,7 @@ class Header(NamedTuple):
         return cls(source.name, [str(comment) for comment in source.comments], float(source.duration_s))
 
     def subject(self, entry: Entry) -> str:
-        """Empty if nothing tells it. Each simulated record is a patient of its own."""
+        """Empty if it is unknown. Each simulated record is a separate subject."""
         outline = Record((), self.name, tuple(self.comments), 0, 0)
         if isinstance(entry.origin, Path):
             return subject_of(outline, "", entry.origin)
@@ -60,7 +60,7 @@ class Header(NamedTuple):
 
 
 class FeatureCache:
-    """`paths` are folders of records, and None for so many `simulated` ones."""
+    """`paths` are folders of records. None among them stands for `simulated` simulated records."""
 
     def __init__(
         self,
@@ -71,7 +71,8 @@ class FeatureCache:
         subjects: GivenSubjects = None,
         layout: GivenLayout = None,
     ) -> None:
-        self.folder, self.examples = folder, examples
+        self.folder = folder
+        self.examples = examples
         self._subjects_table = subjects
         self._layout = load_layout(layout)
         self._recipe = examples.recipe()
@@ -80,7 +81,8 @@ class FeatureCache:
         self.entries = [entry for path in paths for entry in self._entries(path, simulated)]
         if len(paths) > 1:  # two folders may use one name
             self.entries = [
-                own._replace(name=f"{own.folder.name}/{own.name}") if own.folder else own for own in self.entries
+                entry._replace(name=f"{entry.folder.name}/{entry.name}") if entry.folder else entry
+                for entry in self.entries
             ]
         records = [Found(entry.origin, entry.name) for entry in self.entries if isinstance(entry.origin, Path)]
         listed = read_subjects(subjects, records)
@@ -91,10 +93,10 @@ class FeatureCache:
         return digest([entry.identity for entry in self.entries], *filter(None, [self._subjects]))
 
     def open(self, ranks: Ranks, device: torch.device) -> MappedTable:
-        """The rows of all records. The ranks share out those that are missing; a bad one is reported and left out."""
+        """The rows of all records. The ranks share the work on missing ones; a bad record is reported and left out."""
         missing = ranks.from_first(lambda: [entry for entry in self.entries if entry.key not in self._rows])
-        own = sorted(ranks.share([entry.size for entry in missing]))
-        self._fill([missing[i] for i in own], device, quiet=ranks.own > 0)
+        for_this_rank = sorted(ranks.share([entry.size for entry in missing]))
+        self._fill([missing[i] for i in for_this_rank], device, quiet=ranks.own > 0)
         ranks.wait()
         return MappedTable(*ranks.from_first(self._join))
 
@@ -108,14 +110,13 @@ class FeatureCache:
 
     def _entry(self, folder: Path | None, name: str, origin: Path | int, annotation: Any = None) -> Entry:
         files = fingerprint(origin) if isinstance(origin, Path) else []
-        identity = digest(
-            name, files if isinstance(origin, Path) else origin, annotation, *filter(None, [self._layout])
-        )
+        content = files if isinstance(origin, Path) else origin
+        identity = digest(name, content, annotation, *filter(None, [self._layout]))
         size = sum(size for _, size, _ in files)
         return Entry(name, origin, annotation, identity, size, self._key(identity), folder, name)
 
     def _key(self, identity: str) -> str:
-        """It changes with all that a record's rows are made from, so stale rows are never found."""
+        """The key changes with anything that a record's rows are made from, so stale rows are never found."""
         settings = repr(self.examples)
         return earlier_key(self._recipe, settings, identity) or digest(FORMAT_VERSION, self._recipe, settings, identity)
 
@@ -134,7 +135,9 @@ class FeatureCache:
         """The arguments of the `MappedTable`."""
         entries = [entry for entry in self.entries if entry.key in self._rows]
         folder, index = self._index(entries)
-        names, subjects, counts = [], [], []
+        names = []
+        subjects = []
+        counts = []
         for entry, (count, fields) in zip(entries, index["records"], strict=True):
             header = Header(*fields)
             if entry.folder:

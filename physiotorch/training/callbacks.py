@@ -12,11 +12,11 @@ from physiotorch.files import digest
 from physiotorch.training.module import Trainable
 from physiotorch.training.protocol import has_rows
 
-SECONDS_BETWEEN_LINES = 30.0
+SECONDS_BETWEEN_LINES = 30.0  # often enough to show progress, without flooding the log
 
 
 class Figures(pl.Callback):
-    """Draws the module's figures in TensorBoard, on the validation rows, every so many epochs and at the end."""
+    """Draws the module's figures of the validation rows in TensorBoard, every `every_epochs` and at the end."""
 
     def __init__(self, every_epochs: int) -> None:
         self.every_epochs = every_epochs
@@ -31,7 +31,9 @@ class Figures(pl.Callback):
         if not (trainer.is_global_zero and boards and isinstance(module, Trainable)):
             return
         rows = next(filter(has_rows, map(module.data.sample, ("validation", "train"))), None)
-        for name, figure in module.figures(rows).items() if rows else ():
+        if not rows:
+            return
+        for name, figure in module.figures(rows).items():
             for board in boards:
                 board.experiment.add_figure(name, figure, trainer.current_epoch)
 
@@ -48,7 +50,7 @@ class SeedEachEpoch(pl.Callback):
 
 
 class ProgressLines(pl.callbacks.ProgressBar):
-    """For a log file, where a bar would show nothing until the end: a line after the first epoch, and now and then."""
+    """Progress for a log file, where a bar shows nothing until the end: a line after the first epoch, then by time."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -67,7 +69,7 @@ class ProgressLines(pl.callbacks.ProgressBar):
             self._write(trainer, index + 1)
 
     def on_train_epoch_end(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
-        self.losses = dict(trainer.progress_bar_metrics)  # on every rank, since it joins their means
+        self.losses = dict(trainer.progress_bar_metrics)  # on every rank, since reading it reduces across ranks
         if trainer.current_epoch == 0:
             self._write(trainer, self.total_train_batches)
 
@@ -84,7 +86,7 @@ class ProgressLines(pl.callbacks.ProgressBar):
 
 
 class ProgressBar(RichProgressBar):
-    """Lightning's would count the epochs of a run without a limit as "Epoch 148/-2"."""
+    """Lightning's bar, without the "/-2" of "Epoch 148/-2" in a run that has no limit of epochs."""
 
     def _get_train_description(self, current_epoch: int) -> str:
         return super()._get_train_description(current_epoch).replace("/-2", "   ")

@@ -27,7 +27,7 @@ class AtomicFiles(TorchCheckpointIO):
 
 
 class LastCheckpoint(ModelCheckpoint):
-    """Saves the run's own checkpoint after each epoch. As a model file it is the best model so far.
+    """Saves the run's checkpoint after each epoch. Loaded as a model file, it gives the best model so far.
 
     `run` names what is trained on what, and goes into all of the run's checkpoints.
     """
@@ -35,7 +35,8 @@ class LastCheckpoint(ModelCheckpoint):
     def __init__(self, folder: Path, run: dict[str, str]) -> None:
         path = folder / LAST_CHECKPOINT
         super().__init__(path.parent, path.stem, save_on_train_epoch_end=True, enable_version_counter=False)
-        self.run, self.saving = run, False
+        self.run = run
+        self.saving = False
 
     def on_train_epoch_end(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
         self.saving = True
@@ -51,13 +52,14 @@ class LastCheckpoint(ModelCheckpoint):
             checkpoint |= module.best.stored()
 
     def on_load_checkpoint(self, trainer: pl.Trainer, module: Any, checkpoint: dict[str, Any]) -> None:
-        if RECORDS in _changed(checkpoint, self.run):  # losses on other records are no mark to beat
-            module.best_loss, module.validated = math.inf, False
+        if RECORDS in _changed(checkpoint, self.run):  # losses on other records are not comparable
+            module.best_loss = math.inf
+            module.validated = False
             checkpoint["callbacks"].clear()
 
 
 def checkpoint_to_resume(resume: bool | str, folder: Path, run: dict[str, str], trainer: pl.Trainer) -> Path | None:
-    """`resume` is a checkpoint, True for the folder's own if it has one, or False. `run` must match its own."""
+    """`resume` is a checkpoint, False, or True for the folder's checkpoint if there is one, which must match `run`."""
     path = Path(resume).expanduser() if isinstance(resume, str) else folder / LAST_CHECKPOINT
     if not resume or (resume is True and not path.exists()):
         return None
@@ -80,7 +82,7 @@ def checkpoint_to_resume(resume: bool | str, folder: Path, run: dict[str, str], 
 
 
 def is_complete(folder: Path, trainer: pl.Trainer) -> bool:
-    """Whether the run has reached its end, and did not only stop, as at a limit of time."""
+    """Whether the run has reached its planned end, rather than being interrupted, as by a time limit."""
     trainer.strategy.barrier()  # the first rank writes the checkpoint
     path = folder / LAST_CHECKPOINT
     return path.exists() and _nothing_left(read_stored(path), trainer)
@@ -111,4 +113,5 @@ def _changed(checkpoint: dict[str, Any], run: dict[str, str]) -> list[str]:
 
 def _nothing_left(checkpoint: dict[str, Any], trainer: pl.Trainer) -> bool:
     epochs_done = 0 <= (trainer.max_epochs or -1) <= checkpoint["epoch"] + 1
-    return checkpoint["finished"] or epochs_done or 0 <= trainer.max_steps <= checkpoint["global_step"]
+    steps_done = 0 <= trainer.max_steps <= checkpoint["global_step"]
+    return checkpoint["finished"] or epochs_done or steps_done

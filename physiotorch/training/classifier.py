@@ -17,11 +17,12 @@ from physiotorch.training.data import origin_of
 from physiotorch.training.module import Trainable
 
 AUROC_THRESHOLDS = 500  # binned, so that the metric's memory does not grow with the data
+# The labels that must occur for each metric to be defined.
 CLASSES_NEEDED = {"accuracy": set(), "sensitivity": {1}, "specificity": {0}, "auroc": {0, 1}}
 
 
 class ClassifierTraining(Trainable):
-    """Fits `network` to the columns `inputs` and `label`. `optimizer` makes one from the parameters."""
+    """Fits `network` to the columns `inputs` and `label`. `optimizer` is called with the network's parameters."""
 
     network_class: ClassVar[type[Model]] = Classifier
     classes = ("negative", "positive")
@@ -38,7 +39,8 @@ class ClassifierTraining(Trainable):
         self.make_optimizer = optimizer
         self.least_squares = isinstance(self.configure_optimizers(), LevenbergMarquardt)
         if self.least_squares:  # it takes residuals, where Lightning's closure gives a loss
-            self.automatic_optimization, self.precisions = False, ("32-true", "64-true")
+            self.automatic_optimization = False
+            self.precisions = ("32-true", "64-true")
         self.metrics = torch.nn.ModuleDict({split: self._metrics(f"{split}/") for split in ("validation", "test")})
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
@@ -54,7 +56,8 @@ class ClassifierTraining(Trainable):
 
     def prepare(self) -> None:
         rows = self.training_sample()
-        fit = self.model.weigh_classes if self.pretrained else self.model.prepare  # given weights need their scaling
+        # Pretrained weights must keep the input scaling that they were trained with.
+        fit = self.model.weigh_classes if self.pretrained else self.model.prepare
         fit(rows["inputs"], rows["label"])
 
     def residuals(self, batch: Table) -> Tensor:
@@ -84,7 +87,7 @@ class ClassifierTraining(Trainable):
         return origin_of(batch) | {"probability": self.model.probability(batch["inputs"])}
 
     def scores(self, rows: Table) -> dict[str, float]:
-        """Those that the classes in `rows` define."""
+        """The metrics that are defined for the classes present in `rows`."""
         label = rows["label"].long()
         metrics = self._metrics(sync_on_compute=False)(self.best.probability(rows["inputs"]), label)
         present = set(label.unique().tolist())

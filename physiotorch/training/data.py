@@ -20,12 +20,12 @@ from physiotorch.training.cache import FeatureCache
 from physiotorch.training.examples import Examples
 from physiotorch.training.table import MappedTable
 
-SAMPLE_ROWS = 50_000  # for scaling, pictures and final scores
-NAMED_SUBJECTS = 4
+SAMPLE_ROWS = 50_000  # the most rows held in memory for scaling, pictures and final scores
+NAMED_SUBJECTS = 4  # the subjects that a split's summary line names
 
 
 class RecordData(pl.LightningDataModule):
-    """The examples in the records under `path`, or without it in so many `simulated` ones. `cache` is a folder.
+    """The examples in the records under `path`, or if it is None, in `simulated` simulated ones. `cache` is a folder.
 
     `path` may be a list of folders, in which None stands for the simulated records.
     A `batch_size` counts the rows of all ranks together, so the number of ranks does not change the result.
@@ -50,9 +50,12 @@ class RecordData(pl.LightningDataModule):
         if not (min(validation_share, test_share) >= 0 and validation_share + test_share < 1):
             raise ValueError(f"the shares must leave some to train on, got {validation_share} and {test_share}")
         paths = path if isinstance(path, list | tuple) else [path]
-        folders = [Path(str(own)).expanduser() if own else None for own in paths]
+        folders = [Path(str(folder)).expanduser() if folder else None for folder in paths]
         self.cache = FeatureCache(Path(cache).expanduser(), examples, folders, simulated, subjects, layout)
-        self.shares, self.batch_size, self.seed, self.select = (validation_share, test_share), batch_size, seed, select
+        self.shares = validation_share, test_share
+        self.batch_size = batch_size
+        self.seed = seed
+        self.select = select
         self.rows: dict[str, np.ndarray] = {}
 
     def identity(self) -> str:
@@ -66,15 +69,15 @@ class RecordData(pl.LightningDataModule):
             self.table = self.cache.open(ranks, device)
         splits = self.split_records()
         selected = self.select(self.table) if self.select else True
-        rows = {name: np.flatnonzero(own.repeat(self.table.counts) & selected) for name, own in splits.items()}
+        rows = {name: np.flatnonzero(mask.repeat(self.table.counts) & selected) for name, mask in splits.items()}
         if ranks.own == 0:
-            print(*(f"{name}: {self._describe(own)}" for name, own in rows.items()), sep="\n")
+            print(*(f"{name}: {self._describe(of_split)}" for name, of_split in rows.items()), sep="\n")
             note_guessed_subjects(self.guessed_records(), len(self.table.names))
         self._require_trainable(rows["train"])
         self.rows = rows
 
     def guessed_records(self) -> list[str]:
-        """Those that stand in for their unknown subjects."""
+        """The records whose subject is unknown. Each is treated as a separate subject."""
         return self.table.guessed
 
     def split_records(self) -> dict[str, np.ndarray]:
@@ -82,8 +85,10 @@ class RecordData(pl.LightningDataModule):
         return split_subjects(self.table.subjects, *self.shares, self.seed)
 
     def sample(self, split: str) -> Table:
-        """All rows of a split, or an even choice of them if they are very many."""
-        return self.table[self.rows[split][:: math.ceil(len(self.rows[split]) / SAMPLE_ROWS) or 1]]
+        """All rows of a split, or evenly spaced ones if there are more than SAMPLE_ROWS."""
+        rows = self.rows[split]
+        step = math.ceil(len(rows) / SAMPLE_ROWS) or 1
+        return self.table[rows[::step]]
 
     def train_dataloader(self) -> DataLoader:
         return self._loader(self.rows["train"], self.seed)
@@ -139,19 +144,20 @@ def note(remark: str) -> None:
 
 
 def origin_of(batch: Table) -> Table:
-    """The columns that tell where rows are from: `record`, a place in the table's `names`, and perhaps `start_s`."""
+    """The columns that tell where rows are from: `record`, an index into the table's `names`, and any `start_s`."""
     return {name: batch[name] for name in ("record", "start_s") if name in batch}
 
 
 class Batches(DistributedSampler):
-    """Row numbers, the same on every rank. With a `seed` they are shuffled by it and the epoch alone.
+    """Batches of row numbers, the same on every rank. With a `seed`, the order depends only on it and the epoch.
 
-    Lightning would share out the batches of any other class of sampler, where `RankShare` shares their rows.
+    It is a `DistributedSampler` so that Lightning does not divide the batches between ranks: `RankShare` divides rows.
     """
 
     def __init__(self, rows: np.ndarray, size: int, seed: int | None) -> None:
         super().__init__(rows, num_replicas=1, rank=0, shuffle=seed is not None, seed=seed or 0)  # type: ignore[arg-type]
-        self.rows, self.size = rows, size
+        self.rows = rows
+        self.size = size
 
     def __len__(self) -> int:
         return math.ceil(len(self.rows) / self.size)
@@ -166,7 +172,8 @@ class RankShare(Dataset[Table]):
     """One rank's part of each batch. It may be empty, but no row is repeated and no rank has fewer steps."""
 
     def __init__(self, table: MappedTable, rank: int, ranks: int) -> None:
-        self.table, self.own = table, slice(rank, None, ranks)
+        self.table = table
+        self.share = slice(rank, None, ranks)
 
     def __getitem__(self, rows: np.ndarray) -> Table:
-        return self.table[rows[self.own]] | {"rows_on_all_ranks": torch.tensor(len(rows))}
+        return self.table[rows[self.share]] | {"rows_on_all_ranks": torch.tensor(len(rows))}

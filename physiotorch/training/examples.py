@@ -11,7 +11,7 @@ from physiotorch.records import Found, Record, Source
 
 
 class Examples:
-    """Its repr must state its settings, since that names its files in the feature cache."""
+    """Turns records into a task's rows. Its repr must state its settings, since the feature cache's keys use it."""
 
     classes: ClassVar[tuple[str, ...]] = ()  # what the values of the column `label` stand for, if there is one
 
@@ -27,7 +27,7 @@ class Examples:
         return [None] * len(records)
 
     def check(self, folder: Path, name: str, annotation: Any, duration_s: float) -> None:
-        """Raise ValueError if an annotation cannot be of its record."""
+        """Raise ValueError if the annotation does not fit its record, as when it lies past the end."""
 
     def simulate(self, seed: int) -> tuple[Record, Any]:
         """A record and its annotation."""

@@ -1,4 +1,4 @@
-"""Training the temporal network by expectation maximisation."""
+"""Training the temporal network by expectation maximization (EM)."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -25,9 +25,10 @@ from physiotorch.training.examples import Examples
 from physiotorch.training.module import TRAIN_LOSS, VALIDATION_LOSS, TrainableWithoutGradients
 from physiotorch.training.table import MappedTable
 
-SIMULATED_RUNS = 3
-SCORED_SEGMENTS, SCORING_DRAWS = 2000, 500
-PREDICTED_UNITS = 6
+SIMULATED_RUNS = 3  # a simulated record is as long as this many runs
+SCORED_SEGMENTS = 2000  # the most segments that are scored, which bounds the time that scoring takes
+SCORING_DRAWS = 500  # sampled futures per segment; more give steadier quantiles, but take longer
+PREDICTED_UNITS = 6  # `predict_step` forecasts this many units, as Waldin et al. do
 
 
 @dataclass(frozen=True)
@@ -63,10 +64,10 @@ def volatile_rows(table: MappedTable) -> np.ndarray:
 
 
 class ForecastTraining(TrainableWithoutGradients):
-    """An epoch is one iteration: statistics are summed over all batches and ranks, and then comes one M-step.
+    """An epoch is one EM iteration: statistics are summed over all batches and ranks, followed by one M-step.
 
-    A start ends after `iterations`, or when the objective of a sequence gains `tolerance` or less. Given weights are
-    the only start; otherwise there are `restarts` random ones. The loss is a sequence's negative log-likelihood.
+    EM runs from `restarts` random starts, or once from pretrained weights. A start ends after `iterations`, or when the
+    objective per sequence gains `tolerance` or less. The loss is a sequence's negative log-likelihood.
     Without validation rows, the start with the highest objective is kept.
     """
 
@@ -86,7 +87,10 @@ class ForecastTraining(TrainableWithoutGradients):
         seed: int = 0,
     ) -> None:
         super().__init__(network)
-        self.restarts, self.iterations, self.tolerance, self.seed = restarts, iterations, tolerance, seed
+        self.restarts = restarts
+        self.iterations = iterations
+        self.tolerance = tolerance
+        self.seed = seed
         self.hparams.update(restarts=restarts, iterations=iterations, tolerance=tolerance, seed=seed)
         for name, value in {"start": 0, "iteration": 0, "warm": False, "by_objective": False}.items():
             self.register_buffer(name, torch.tensor(value))
@@ -112,10 +116,10 @@ class ForecastTraining(TrainableWithoutGradients):
 
     @torch.no_grad()
     def training_step(self, batch: Table) -> None:
-        found = self._expect("train", batch)
-        self.sums = Statistics(*map(torch.add, self.sums, found)) if self.sums else found
+        statistics = self._expect("train", batch)
+        self.sums = Statistics(*map(torch.add, self.sums, statistics)) if self.sums else statistics
         if self.trainer.is_last_batch:  # before validation, so that it judges the model that may be kept
-            sums = Statistics(*(self.trainer.strategy.reduce(own.clone(), reduce_op="sum") for own in self.sums))
+            sums = Statistics(*(self.trainer.strategy.reduce(part.clone(), reduce_op="sum") for part in self.sums))
             self.objective = float(self.model.objective(sums))
             self.model.maximise(sums)
             self.count_step()
@@ -135,7 +139,8 @@ class ForecastTraining(TrainableWithoutGradients):
             super().on_validation_epoch_end()
 
     def on_train_epoch_end(self) -> None:
-        if (objective := self.objective) is None:  # a limit of time cut the epoch short
+        objective = self.objective
+        if objective is None:  # a time limit cut the epoch short
             return
         self.log("em/objective", objective, logger=False, prog_bar=True, sync_dist=True)
         self._log_curve("em/objective", objective)
@@ -152,20 +157,25 @@ class ForecastTraining(TrainableWithoutGradients):
             self.finish()
 
     def scores(self, rows: Table) -> dict[str, float]:
-        ours, held = self._outcomes(rows)
-        errors = {"mae": ours["mmhg"], "persistence_mae": held["mmhg"], "bin_error": ours["bins"].sum(-1)}
-        return {name: float(values.mean()) for name, values in (errors | {"covered": ours["covered"]}).items()}
+        model, baseline = self._outcomes(rows)
+        columns = {
+            "mae": model["mmhg"],
+            "persistence_mae": baseline["mmhg"],
+            "bin_error": model["bins"].sum(-1),
+            "covered": model["covered"],
+        }
+        return {name: float(values.mean()) for name, values in columns.items()}
 
     def figures(self, rows: Table) -> dict[str, Figure]:
-        ours, held = self._outcomes(rows)
-        return forecast_figures(self.best, {"model": ours["mmhg"].mean(0), "persistence": held["mmhg"].mean(0)})
+        model, baseline = self._outcomes(rows)
+        return forecast_figures(self.best, {"model": model["mmhg"].mean(0), "persistence": baseline["mmhg"].mean(0)})
 
     def _expect(self, split: str, batch: Table) -> Statistics:
-        found = self.model.expect(batch["units"])
-        losses = (-found.log_evidence / found.sequences).expand(len(batch["units"]))
-        by_start = self.trainer.state.fn == TrainerFn.FITTING  # then loggers get a curve for each start in its place
+        statistics = self.model.expect(batch["units"])
+        losses = (-statistics.log_evidence / statistics.sequences).expand(len(batch["units"]))
+        by_start = self.trainer.state.fn == TrainerFn.FITTING  # loggers then get a curve for each start instead
         self.log_loss(split, losses, logger=False if by_start else None)
-        return found
+        return statistics
 
     def _log_curve(self, name: str, value: Tensor | float) -> None:
         self.log(f"{name}/start_{int(self.start) + 1}", value, sync_dist=True)

@@ -19,7 +19,8 @@ from physiotorch.legacy.checkpoints import migrate
 from physiotorch.models import KEY, Model, load_model, load_weights, read_stored
 from physiotorch.training.protocol import SPLITS, TrainingData, has_rows
 
-TRAIN_LOSS, VALIDATION_LOSS = "loss/train", "loss/validation"
+TRAIN_LOSS = "loss/train"
+VALIDATION_LOSS = "loss/validation"
 
 
 class Trainable(pl.LightningModule):
@@ -43,8 +44,11 @@ class Trainable(pl.LightningModule):
             raise ValueError(f"network must be a subclass of {base} (docs/training.md), got {type(network).__name__}")
         network.require_storable()
         self.use(network)
-        self.best_loss, self.validated = math.inf, False
-        self.patience, self.pretrained, self.converged = patience, False, False
+        self.best_loss = math.inf
+        self.validated = False
+        self.patience = patience
+        self.pretrained = False
+        self.converged = False
         means = {f"loss/{split}": MeanMetric(nan_strategy="disable") for split in SPLITS}  # a check syncs the host
         self.mean_losses = torch.nn.ModuleDict(means)
 
@@ -54,7 +58,7 @@ class Trainable(pl.LightningModule):
         self.__dict__["best"] = copy.deepcopy(network).cpu().eval().requires_grad_(False)
 
     def losses(self, batch: Table) -> Tensor:
-        """(row,), or their mean."""
+        """The loss of each row (row,), or their mean."""
         raise NotImplementedError
 
     def prepare(self) -> None:
@@ -90,7 +94,7 @@ class Trainable(pl.LightningModule):
         return self.trainer.state.fn == TrainerFn.FITTING and not self.trainer.sanity_checking
 
     def training_sample(self) -> Table:
-        """On the module's device and in its precision."""
+        """A sample of the training rows, on the module's device and in its precision."""
         rows = self.trainer.precision_plugin.convert_input(self.data.sample("train"))
         return self.trainer.strategy.batch_to_device(rows)
 
@@ -120,6 +124,7 @@ class Trainable(pl.LightningModule):
         self.log(f"loss/{split}", mean, on_step=False, on_epoch=True, prog_bar=True, logger=logger)
 
     def keep(self, loss: float) -> None:
+        """Make the current weights the best so far."""
         self.best.load_state_dict(self.model.state_dict())
         self.best_loss = loss
 
@@ -136,12 +141,15 @@ class Trainable(pl.LightningModule):
 
     def setup(self, stage: str) -> None:
         choose_device(self.trainer.strategy.root_device)
-        if (precision := self.trainer.precision) not in self.precisions:
+        precision = self.trainer.precision
+        if precision not in self.precisions:
             raise ValueError(f"trainer.precision must be one of {', '.join(self.precisions)} here, got {precision}")
 
     def on_fit_start(self) -> None:
         if self.trainer.ckpt_path is None and self.trainer.current_epoch == 0:
-            self.best_loss, self.validated, self.converged = math.inf, False, False
+            self.best_loss = math.inf
+            self.validated = False
+            self.converged = False
             self.prepare()
         self.pretrained = True
 
@@ -169,11 +177,12 @@ class Trainable(pl.LightningModule):
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         self.best.load_state_dict(state["best"])
-        self.best_loss, self.validated = state["best_loss"], state["validated"]
+        self.best_loss = state["best_loss"]
+        self.validated = state["validated"]
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint.setdefault(KEY, self.model.stored()[KEY])
-        # Lightning would go on after an early stop. A limit of time or epochs is no such end.
+        # Lightning would resume after an early stop, so that is recorded. A limit of time or epochs is not final.
         stopped = any(callback.stopping_reason_message for callback in self.trainer.early_stopping_callbacks)
         checkpoint["finished"] = self.converged or stopped
 

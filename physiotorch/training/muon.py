@@ -1,4 +1,4 @@
-"""Muon (Jordan et al., 2024) for convolutions. torch's own takes matrices only, and leaves the rest to another."""
+"""Muon (Jordan et al., 2024) for convolutions. `torch.optim.Muon` takes only matrices, and needs a second optimizer."""
 
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -6,17 +6,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
-NEWTON_SCHULZ, ITERATIONS = (3.4445, -4.775, 2.0315), 5
+NEWTON_SCHULZ = (3.4445, -4.775, 2.0315)  # Jordan et al.'s coefficients of the quintic iteration
+ITERATIONS = 5  # as they use
 ADAM_SIZE = 0.2  # the root mean square of a usual step of Adam, in learning rates
 
 
 class Muon(torch.optim.AdamW):
-    """AdamW, but a convolution's weights move along their orthogonalised momentum, scaled to a step of Adam."""
+    """AdamW, but a convolution's weights move along their orthogonalized momentum, scaled to a step of Adam."""
 
     def __init__(self, params: Iterable[Any], lr: float = 0.01, weight_decay: float = 0.01) -> None:
         groups = list(params)
         if not isinstance(groups[0], dict):  # checkpoints hold the convolutions as a group of their own
-            groups = [{"params": [own for own in groups if _is_convolution(own) is kind]} for kind in (True, False)]
+            convolutions = [param for param in groups if _is_convolution(param)]
+            others = [param for param in groups if not _is_convolution(param)]
+            groups = [{"params": convolutions}, {"params": others}]
         super().__init__(groups, lr, (0.92, 0.99), weight_decay=weight_decay)
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
@@ -26,16 +29,18 @@ class Muon(torch.optim.AdamW):
             for param in filter(_is_convolution, group["params"]):
                 if param.grad is not None:
                     self._move(param, param.grad, group)
-                    param.grad = None  # so that AdamW passes it over
+                    param.grad = None  # so that AdamW skips it
         super().step()
         return loss
 
     @torch.no_grad()
     def _move(self, param: Tensor, gradient: Tensor, group: dict[str, Any]) -> None:
-        state, beta = self.state[param], group["betas"][0]
+        state = self.state[param]
+        beta = group["betas"][0]
         state.setdefault("step", torch.zeros(()))  # AdamW looks for it when it loads a state
         momentum = state.setdefault("momentum", torch.zeros_like(param)).lerp_(gradient, 1 - beta)
-        direction = orthogonalise(gradient.lerp(momentum, beta).flatten(1))
+        nesterov = gradient.lerp(momentum, beta)
+        direction = orthogonalise(nesterov.flatten(1))
         param.mul_(1 - group["lr"] * group["weight_decay"])
         param.sub_(direction.view(param.shape), alpha=group["lr"] * ADAM_SIZE * max(direction.shape) ** 0.5)
 
@@ -51,5 +56,6 @@ def orthogonalise(matrix: Tensor) -> Tensor:
     a, b, c = NEWTON_SCHULZ
     for _ in range(ITERATIONS):
         gram = x @ x.T
-        x = torch.addmm(x, torch.addmm(gram, gram, gram, beta=b, alpha=c), x, beta=a)
+        polynomial = torch.addmm(gram, gram, gram, beta=b, alpha=c)  # b G + c G^2
+        x = torch.addmm(x, polynomial, x, beta=a)
     return x.T.contiguous() if tall else x

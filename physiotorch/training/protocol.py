@@ -10,17 +10,17 @@ SPLITS = ("train", "validation", "test")
 
 
 class TrainingData(Protocol):
-    """A run adds no `DistributedSampler`, so the loaders share their rows between the ranks themselves."""
+    """A run adds no `DistributedSampler`, so the loaders must divide their rows between the ranks themselves."""
 
     def identity(self) -> str:
-        """Changes with the records and their labels. It is asked for before `setup`."""
+        """A digest that changes with the records and their labels. It is called before `setup`."""
 
     def sample(self, split: str) -> Table | None:
         """Rows of one of SPLITS that fit in memory, on the CPU; None or empty if it has none. Rank 0 may ask alone."""
 
 
 class ResumableData(pl.LightningDataModule):
-    """Knows the epoch at which a run goes on. Workers read ahead before Lightning tells that to a sampler."""
+    """Remembers the epoch at which a run resumes, since workers read ahead before Lightning tells the sampler."""
 
     first_epoch = 0
 

@@ -26,14 +26,14 @@ from physiotorch.training.examples import Examples
 
 CLASSES = ("bad", "good")
 LABELS = ("artifacts", "rule")
-SIMULATED_S = 240.0
+SIMULATED_S = 240.0  # the length of a simulated record, enough for several artifacts
 
 Spans = list[list[float]]
 
 
 @dataclass(frozen=True)
 class QualityExamples(Examples):
-    """Windows, labelled by an artifacts.csv or by rule from the ECG, with augmented `copies` of each channel."""
+    """Windows, labeled by an artifacts.csv or by rule from the ECG, with augmented `copies` of each channel."""
 
     labels: str
     copies: int
@@ -50,7 +50,7 @@ class QualityExamples(Examples):
     def annotations(self, folder: Path, records: Sequence[Found]) -> Sequence[Spans | None]:
         if self.labels == "rule":
             return [None] * len(records)
-        return [marked.artifacts_s.tolist() for marked in read_artifacts(folder, [own.name for own in records])]
+        return [marked.artifacts_s.tolist() for marked in read_artifacts(folder, [found.name for found in records])]
 
     def check(self, folder: Path, name: str, annotation: Spans | None, duration_s: float) -> None:
         for start_s, end_s in annotation or []:
@@ -63,10 +63,10 @@ class QualityExamples(Examples):
     def simulate(self, seed: int) -> tuple[Record, Spans]:
         rng = np.random.default_rng(seed)
         rhythm = {"irregular": seed % 3 == 0, "ectopic_share": rng.choice([0, 0.1])}
-        record = simulate(
-            SIMULATED_S, fs=125.0, heart_rate=rng.uniform(45, 120, 3).tolist(), seed=seed, **rhythm
-        ).record
-        example = Example(record["PLETH" if seed % 2 else "ABP"], Marked(np.empty((0, 2))), record.only("ecg").channels)
+        heart_rate = rng.uniform(45, 120, 3).tolist()
+        record = simulate(SIMULATED_S, fs=125.0, heart_rate=heart_rate, seed=seed, **rhythm).record
+        pulse_wave = record["PLETH" if seed % 2 else "ABP"]
+        example = Example(pulse_wave, Marked(np.empty((0, 2))), record.only("ecg").channels)
         channel, marked, leads, _ = augment(example, rng)
         duration_s = len(channel.samples) / channel.fs
         return Record((channel, *leads), record.name, (), 0, duration_s), marked.artifacts_s.tolist()
@@ -84,10 +84,11 @@ class QualityTraining(ClassifierTraining):
     classes = CLASSES
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        """A run on all features goes on with those that there were when it began."""
-        settings, then = self.model.settings, checkpoint[KEY]["settings"].get("inputs")
-        if type(self.model) is QualityNetwork and settings["inputs"] == list(FEATURES) and then != list(FEATURES):
-            self.use(QualityNetwork(**settings | {"inputs": then}))
+        """A run on all features resumes with the features that existed when it began."""
+        settings = self.model.settings
+        saved = checkpoint[KEY]["settings"].get("inputs")
+        if type(self.model) is QualityNetwork and settings["inputs"] == list(FEATURES) and saved != list(FEATURES):
+            self.use(QualityNetwork(**settings | {"inputs": saved}))
         super().on_load_checkpoint(checkpoint)
 
     def figures(self, rows: Table) -> dict[str, Figure]:

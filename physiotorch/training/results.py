@@ -17,7 +17,7 @@ MODEL_FILE = "model.pt"
 
 
 class Destination(NamedTuple):
-    """Where the trained model goes: into a file of its own, or `beside` the model that it is a companion of."""
+    """Where the trained model goes: alone into `path`, or into the same file as the model `beside`."""
 
     path: Path
     beside: Model | None = None
@@ -36,8 +36,9 @@ class Results(pl.Callback):
         self.settings = {str(key): value for key, value in flat.items() if "._" not in str(key)}
 
     def on_fit_start(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
-        for logger in trainer.loggers if trainer.is_global_zero else []:
-            _log_settings(logger, self.settings)
+        if trainer.is_global_zero:
+            for logger in trainer.loggers:
+                _log_settings(logger, self.settings)
         assert isinstance(module, Trainable)
         if trainer.is_global_zero and module.pretrained and trainer.ckpt_path is None:
             _report(trainer, "initial", _scores(module, "validation", None), prefix="before fine-tuning: ")

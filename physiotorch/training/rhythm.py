@@ -33,15 +33,15 @@ NO_LEAD_CHANCE = 0.1  # so that it learns to read the intervals alone, as for a 
 NORMAL, SUPRAVENTRICULAR, PACED = map(CLASSES.index, ("normal", "supraventricular", "paced"))
 SUPRAVENTRICULAR_WEIGHT = 4.0  # in new patients, far more of them are missed than falsely found
 FALSE_PACING_WEIGHT = 2.0  # one such beat claims a pacemaker, which most patients do not have
-RESCORING_DECAY = 0.03  # the heavy decay that lets types hold for new patients could not overrule a sure candidate
-AF_SHARE = 0.5  # of the loss, against the classes'
+RESCORING_DECAY = 0.03  # weight decay of the rescoring; with the types' heavy one it could overrule no sure candidate
+AF_SHARE = 0.5  # the weight of the AF loss, relative to that of the beat classes
 
 Annotation = tuple[str, Listed, object] | Reference  # a record's file, its rhythms and its .atr file's fingerprint
 
 
 @dataclass(frozen=True)
 class RhythmExamples(Examples):
-    """Each record, and so many `copies` at other speeds, with fewer leads, or with recorded `noise`."""
+    """Each record, and `copies` copies of it at other speeds, with fewer leads, or with recorded `noise`."""
 
     beat_network: BeatNetwork = field(repr=False)
     copies: int
@@ -99,10 +99,10 @@ class RhythmData(RecordData):
         self.beat_network = beat_network
 
     def guessed_records(self) -> list[str]:
-        return []  # the split is that of the beat network, whose run has named them
+        return []  # the split is the beat network's, whose run has already warned of them
 
     def split_records(self) -> dict[str, np.ndarray]:
-        """Both networks leave out the same records. Beside recorded ones, the simulated records all train."""
+        """Both networks hold out the same records. With recorded data, all simulated records are for training."""
         if self.beat_data.simulated:
             return super().split_records()
         place_of = {entry.name: (entry.folder, entry.own_name) for entry in self.cache.entries}
@@ -114,7 +114,7 @@ class RhythmTraining(Annealed):
     network_class = RhythmNetwork
 
     def final_scores(self, split: str, folder: Path | None) -> dict[str, float]:
-        """Also the beat score of both networks together, which is that of the model file."""
+        """Adds the beat score of both networks together, as the model file holds them."""
         scores = super().final_scores(split, folder)
         if not isinstance(self.data, RhythmData):
             return scores
@@ -125,7 +125,7 @@ class RhythmTraining(Annealed):
         )
 
     def parameter_groups(self) -> list[dict[str, Any]]:
-        for_types = [own for name, own in self.model.named_parameters() if not name.startswith("candidates.")]
+        for_types = [param for name, param in self.model.named_parameters() if not name.startswith("candidates.")]
         return [{"params": for_types}, {"params": self.model.candidates.parameters(), "weight_decay": RESCORING_DECAY}]
 
     def losses(self, batch: Table) -> Tensor:
@@ -134,7 +134,8 @@ class RhythmTraining(Annealed):
             batch = batch | {"weight": batch["weight"] * keeps_leads}
         output = _run(self.model, batch)
         in_a_lead = batch["weight"].amax(-1) > 0
-        of_classes = _class_losses(output.classes.float(), batch["allowed"] | ~batch["real"][..., None]) * in_a_lead
+        allowed = batch["allowed"] | ~batch["real"][..., None]  # padding allows every class, or its loss would be inf
+        of_classes = _class_losses(output.classes.float(), allowed) * in_a_lead
         of_beats = of_classes + AF_SHARE * _binary_losses(output.atrial_fibrillation, batch["af"])
         of_candidates = _binary_losses(_rescore(self.model, batch), batch["candidate_is_beat"])
         return (of_beats * batch["real"]).mean(-1) + (of_candidates * batch["candidate_real"]).mean(-1)
@@ -166,7 +167,7 @@ def _rescore(network: RhythmNetwork, rows: Table) -> Tensor:
 
 
 def _class_losses(logits: Tensor, allowed: Tensor) -> Tensor:
-    """A label may allow several classes. Then only their sum is asked for."""
+    """A label may allow several classes. The loss is then that of their summed probability."""
     losses = -logits.log_softmax(-1).masked_fill(~allowed, -torch.inf).logsumexp(-1)
     # The extra weight is against "normal" alone, or ventricular runs would pass for supraventricular ones.
     is_supraventricular = allowed[..., SUPRAVENTRICULAR] & (allowed.sum(-1) == 1)
@@ -177,7 +178,7 @@ def _class_losses(logits: Tensor, allowed: Tensor) -> Tensor:
 
 
 def _binary_losses(logits: Tensor, label: Tensor) -> Tensor:
-    """A label of NaN counts neither way."""
+    """Binary cross-entropy, and 0 where the label is NaN."""
     return F.binary_cross_entropy_with_logits(logits.float(), label.nan_to_num(), reduction="none") * label.isfinite()
 
 

@@ -32,7 +32,7 @@ NEEDLESS_ADVICE = (
 
 
 def train(cfg: DictConfig, folder: Path, run_id: str) -> float:
-    """Train, or go on training, in `folder`. Returns the best validation loss, for a sweeper to minimise.
+    """Train, or resume training, in `folder`. Returns the best validation loss, for a sweeper to minimize.
 
     `cfg.model` makes a `Trainable`, and `cfg.data` a DataModule that is also `TrainingData`.
     """
@@ -54,14 +54,17 @@ def _fit(cfg: DictConfig, data: Any, folder: Path, run_id: str, destination: Des
     from_data = {"network": data.network_settings} if hasattr(data, "network_settings") else {}
     module: Trainable = instantiate(cfg.model, _convert_="all", **from_data)
     run = {"settings": run_id, RECORDS: data.identity()}
-    if init := cfg.get("init"):
+    init = cfg.get("init")
+    if init:
         module.start_from(_init_file(cfg))
         run["initial weights"] = module.model.identity()
 
     settings = {key: OmegaConf.to_container(cfg[key], resolve=True) for key in ("data", "model")}
     results = Results(destination, {"name": cfg.name, "seed": cfg.seed, "init": init, **settings})
     callbacks = [*_members(cfg, "callbacks"), SeedEachEpoch(cfg.seed), results, LastCheckpoint(folder, run)]
-    loggers = [own(save_dir=str(folder)) if isinstance(own, partial) else own for own in _members(cfg, "logger")]
+    loggers = [
+        logger(save_dir=str(folder)) if isinstance(logger, partial) else logger for logger in _members(cfg, "logger")
+    ]
     trainer = make_trainer(instantiate(cfg.trainer, _convert_="all"), folder, callbacks, loggers)
     checkpoint = checkpoint_to_resume(cfg.resume, folder, run, trainer)
     trainer.fit(module, datamodule=data, ckpt_path=checkpoint, weights_only=True)
@@ -69,16 +72,16 @@ def _fit(cfg: DictConfig, data: Any, folder: Path, run_id: str, destination: Des
 
 
 def _fit_rhythm_network(cfg: DictConfig, beat_data: Any, beat_network: Model, folder: Path) -> None:
-    """A run of its own in a subfolder, on what the finished beat network finds. The model file then holds both."""
-    own: Any = OmegaConf.to_container(cfg.rhythm, resolve=True)
+    """A second run in a subfolder, on what the finished beat network finds. The model file then holds both."""
+    settings: Any = OmegaConf.to_container(cfg.rhythm, resolve=True)
     trainer: Any = OmegaConf.to_container(cfg.trainer, resolve=True)
     stage = cfg.copy()
     with open_dict(stage):
-        stage.update(own, trainer=trainer | own["trainer"], resume=cfg.resume is not False)
+        stage.update(settings, trainer=trainer | settings["trainer"], resume=cfg.resume is not False)
 
     pl.seed_everything(cfg.seed, verbose=False)
     data = instantiate(stage.data, _partial_=True, _convert_="all")(beat_data, beat_network)
-    run_id = digest(own, beat_network.identity(), data.identity())[:8]
+    run_id = digest(settings, beat_network.identity(), data.identity())[:8]
     _fit(stage, data, folder / "rhythm" / run_id, run_id, Destination(folder / MODEL_FILE, beside=beat_network))
 
 

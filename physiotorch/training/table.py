@@ -14,9 +14,9 @@ Layout = dict[str, tuple[str, tuple[int, ...]]]  # for each column, its dtype an
 
 
 class MappedTable:
-    """The rows are `counts[i]` of the record `names[i]`, which is of `subjects[i]`, for each record in turn.
+    """The rows of each record in turn: `counts[i]` rows of the record `names[i]`, whose subject is `subjects[i]`.
 
-    A record whose subject is given as "" is a subject of its own, and is listed in `guessed`.
+    A record whose subject is "" is treated as a separate subject, and is listed in `guessed`.
     """
 
     def __init__(self, folder: Path, layout: Layout, names: list[str], subjects: list[str], counts: list[int]) -> None:
@@ -34,12 +34,13 @@ class MappedTable:
         return torch.from_numpy(np.array(self._columns[name]))
 
     def records_of(self, rows: np.ndarray) -> np.ndarray:
-        """Each row's place in `names`."""
+        """The index in `names` of each row's record."""
         return self._ends.searchsorted(rows, "right")
 
     def __getitem__(self, rows: np.ndarray) -> Table:
         columns = {name: np.array(column[rows]) for name, column in self._columns.items()}
-        return {name: torch.from_numpy(own) for name, own in (columns | {"record": self.records_of(rows)}).items()}
+        columns["record"] = self.records_of(rows)
+        return {name: torch.from_numpy(column) for name, column in columns.items()}
 
 
 def count_rows(table: Table) -> int:

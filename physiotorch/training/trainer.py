@@ -1,4 +1,4 @@
-"""Lightning's Trainer from the settings, refused at the start where it could not run as they say."""
+"""Builds Lightning's Trainer from the settings, and refuses at the start those that cannot work."""
 
 import os
 import sys
@@ -59,4 +59,6 @@ def _slurm_tasks() -> int | None:
 
 
 def _as_list(given: Any) -> list[Any]:
-    return [] if given is None else given if isinstance(given, list) else [given]
+    if given is None:
+        return []
+    return given if isinstance(given, list) else [given]

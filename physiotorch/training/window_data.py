@@ -21,8 +21,8 @@ from physiotorch.records.lists.subjects import read_subjects
 from physiotorch.training.data import note
 from physiotorch.training.window_loaders import WindowLoaders
 
-SAMPLE_WINDOWS = 2000  # for scaling and pictures
-YES_OR_NO = [0.0, 1.0]
+SAMPLE_WINDOWS = 2000  # the most windows held in memory for scaling and pictures
+YES_OR_NO = [0.0, 1.0]  # labels with just these values are classes, unless `as_classes` says otherwise
 
 
 class WindowData(WindowLoaders):
@@ -90,12 +90,13 @@ class WindowData(WindowLoaders):
         return default_collate([windows[i] for i in range(0, len(windows), step)])
 
     def all_of(self, split: str) -> DataLoader:
-        """For one rank alone."""
+        """A loader of the whole split, not divided between ranks."""
         return DataLoader(self.splits[split], self.batch_size, num_workers=self.workers)
 
     def _windows_per_rank(self) -> int:
         """As in the other experiments, `batch_size` counts the windows of all ranks together."""
-        return max(self.batch_size // self._ranks()[0], 1)
+        ranks, _ = self._ranks()
+        return max(self.batch_size // ranks, 1)
 
 
 def _simulated_labels(count: int) -> pd.DataFrame:

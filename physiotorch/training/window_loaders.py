@@ -12,7 +12,7 @@ from physiotorch.training.protocol import ResumableData
 
 
 class WindowLoaders(ResumableData):
-    """The public `WindowDataModule` describes it."""
+    """The implementation of `WindowDataModule`, which documents the arguments."""
 
     def __init__(
         self,
@@ -25,8 +25,12 @@ class WindowLoaders(ResumableData):
         **options: Any,
     ) -> None:
         super().__init__()
-        self._arguments, self._options, self._shares = arguments, options, (validation_share, test_share)
-        self.batch_size, self.workers, self.seed = batch_size, workers, seed
+        self._arguments = arguments
+        self._options = options
+        self._shares = validation_share, test_share
+        self.batch_size = batch_size
+        self.workers = workers
+        self.seed = seed
         self.splits: dict[str, WindowDataset] = {}
         self.classes: list[str] = []
 
@@ -77,7 +81,7 @@ class WindowLoaders(ResumableData):
 
 
 class UnpaddedSampler(DistributedSampler):
-    """Lightning would replace any other class of sampler with one that pads the ranks' shares with repeats."""
+    """Divides the windows between ranks without repeats. Lightning would pad a sampler of any other class."""
 
     def __iter__(self) -> Iterator[int]:
         return iter(self._share())

@@ -37,7 +37,7 @@ class WindowTraining(Annealed):
         return [weight for weight in self.model.parameters() if weight.requires_grad]
 
     def prepare(self) -> None:
-        if not self.pretrained:  # given weights need their own scaling
+        if not self.pretrained:  # pretrained weights must keep the scaling that they were trained with
             rows = self.training_sample()
             self.model.prepare(rows["signal"], rows["label"])
 
@@ -48,7 +48,7 @@ class WindowTraining(Annealed):
         return {name: batch[name] for name in DESCRIPTION} | {"prediction": self.model.predict(batch["signal"])}
 
     def final_scores(self, split: str, folder: Path | None) -> dict[str, float]:
-        """Of all windows of the split. `folder` gets a table of them, and one of the subjects."""
+        """The scores on all windows of the split. A table of the windows and one of the subjects go into `folder`."""
         assert isinstance(self.data, WindowData)
         if not len(self.data.splits[split]):
             return {}

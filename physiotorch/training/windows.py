@@ -14,21 +14,21 @@ except ImportError:
 class WindowDataModule(WindowLoaders, LightningDataModule):  # type: ignore[misc]
     """Loaders for training, validation, test and prediction, with no subject in two splits.
 
-    It serves a `Trainer` of `lightning` as well as one of `pytorch_lightning`.
+    It works with the `Trainer` of both `lightning` and `pytorch_lightning`.
 
-    Under DDP the ranks share out the caching and the windows. No window is repeated to make their shares even: training
-    leaves out up to one for each rank in an epoch, and the other loaders' shares may differ by one.
+    Under DDP, the ranks divide the caching and the windows between them. No window is repeated to even out their
+    shares: training drops up to one window per rank in each epoch, and the other loaders' shares may differ by one.
 
     Args:
-        arguments, options: those of `WindowDataset`.
-        batch_size: windows on each rank.
-        workers: processes that read ahead, on each rank.
-        validation_share, test_share: of the subjects.
-        seed: of the split and the shuffling.
+        arguments, options: passed on to `WindowDataset`.
+        batch_size: the number of windows in a batch, on each rank.
+        workers: the number of DataLoader workers, on each rank.
+        validation_share, test_share: the shares of the subjects that are held out.
+        seed: the seed of the split and of the shuffling.
 
     Attributes:
         splits: after `setup`, the data sets "train", "validation" and "test". Prediction runs on all windows.
-        classes: after `setup`, those of the data set.
+        classes: after `setup`, the data set's class names.
 
     Example:
         >>> from pathlib import Path

@@ -18,11 +18,11 @@ from physiotorch.records.kinds import CARDIAC
 from physiotorch.signals import Signals
 from physiotorch.signals.rate import FS
 
-STEM_FRAMES = 4
+STEM_FRAMES = 4  # the first convolution spans this many frames, so that neighboring frames overlap
 DILATIONS = (1, 2, 4, 8, 16)  # on frames of 64 ms, with five taps: 4 s to each side, which holds several beats
-TAPS = 5
-DROPOUT = 0.2
-LEAST_SPREAD = 1e-6
+TAPS = 5  # the kernel size of the convolutions along the frames
+DROPOUT = 0.2  # on the pooled features, against overfitting to a few patients
+LEAST_SPREAD = 1e-6  # the floor of a standard deviation, so that a constant is not divided by 0
 
 
 class BeatFeatures(nn.Module):
@@ -53,7 +53,7 @@ class BeatFeatures(nn.Module):
 
 
 class LearntFeatures(nn.Module):
-    """The same shapes, by convolutions of each window's standardised samples."""
+    """(batch, channel, time) -> (batch, feature, frame), by convolutions of each window's standardized samples."""
 
     def __init__(self, channels: int, fs: float, width: int) -> None:
         super().__init__()
@@ -86,7 +86,7 @@ class Block(nn.Module):
 class WindowHead(nn.Module):
     """From the `features` of each frame to the outputs of a window.
 
-    The features do not depend on a channel's gain or offset, so the level of each of the channels `levelled` is added.
+    The features ignore a channel's gain and offset, so the mean and spread of the channels `levelled` are added.
     """
 
     level_scaling: Tensor
@@ -117,6 +117,6 @@ class WindowHead(nn.Module):
         return self.decide(torch.cat([pooled, (self._levels(signal) - mean) / deviation], -1))
 
     def _levels(self, signal: Tensor) -> Tensor:
-        """(batch, 2 * levelled): each one's standard deviation and mean."""
+        """(batch, 2 * levelled): the standard deviation and the mean of each channel in `levelled`."""
         by_channel = torch.stack(torch.std_mean(signal, -1, correction=0), -1).unbind(1)
         return torch.cat([signal.new_empty(len(signal), 0), *(by_channel[place] for place in self.levelled)], -1)

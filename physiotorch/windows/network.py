@@ -12,21 +12,21 @@ from physiotorch.records.kinds import named_kind
 from physiotorch.windows.layers import LEAST_SPREAD, BeatFeatures, LearntFeatures, WindowHead
 
 FEATURES = ("shipped", "scratch")
-WITHOUT_LEVEL = (Kind.ECG, Kind.PPG)  # their gain and offset tell of the device, and not of the patient
+WITHOUT_LEVEL = (Kind.ECG, Kind.PPG)  # their gain and offset depend on the device, not on the patient
 
 
 class WindowNetwork(Model):
     """A classifier or regressor of windows (batch, channel, time), as `WindowDataset` gives them.
 
-    For a network of your own, subclass it and override `build`.
+    To use other layers, subclass it and override `build`.
 
     Args:
-        channels, length_s, fs: of the windows, as for `WindowDataset`.
-        classes: their names; empty for a regressor.
-        features: "shipped" starts from the beat network's features, which serve ECG, PPG and pressures.
+        channels, length_s, fs: the windows' channels, length and sampling rate, as for `WindowDataset`.
+        classes: the class names; empty for a regressor.
+        features: "shipped" starts from the beat network's features, which work for ECG, PPG and pressures.
             "scratch" learns convolutions of the samples, for channels of any kind.
-        frozen: keep the shipped features as they are.
-        width: the features of a frame in the layers that are learnt.
+        frozen: do not fine-tune the shipped features.
+        width: the number of features per frame in the new layers.
 
     Example:
         >>> WindowNetwork(["ecg"], classes=["AF", "sinus"])(torch.randn(4, 1, 1250)).shape
@@ -74,7 +74,7 @@ class WindowNetwork(Model):
         return WindowHead(features, levelled, width, self.outputs)
 
     def forward(self, signal: Tensor) -> Tensor:
-        """(batch, outputs): logits, or the number in standard deviations from the training labels' mean."""
+        """(batch, outputs): logits, or for a regressor the value standardized by the training labels."""
         return self.layers(signal).float().reshape(len(signal), self.outputs)
 
     def prepare(self, signal: Tensor, label: Tensor) -> None:
@@ -85,13 +85,13 @@ class WindowNetwork(Model):
             self.layers.prepare(signal)
 
     def losses(self, signal: Tensor, label: Tensor) -> Tensor:
-        """(window,), of which training minimises the mean."""
+        """(window,): cross-entropy, or for a regressor the squared error of the standardized value."""
         if self.classes:
             return F.cross_entropy(self(signal), label, reduction="none")
         mean, deviation = self.label_scaling
         return (self(signal)[:, 0] - (label.float() - mean) / deviation).square()
 
     def predict(self, signal: Tensor) -> Tensor:
-        """(batch, outputs): the probability of each class, or the number."""
+        """(batch, outputs): the probability of each class, or for a regressor the value in the labels' units."""
         mean, deviation = self.label_scaling
         return self(signal).softmax(-1) if self.classes else mean + deviation * self(signal)

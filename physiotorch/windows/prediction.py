@@ -20,9 +20,9 @@ from physiotorch.records.clock import Columns, timed
 from physiotorch.records.record import outline, require_positive, sample_at, start_time_of, view
 from physiotorch.windows.network import WindowNetwork
 
-PART_S = 600.0  # of a record, read at once
-MARGIN_S = 2.0  # to each side of a part, for the resampling filter and to tell a flat line
-WINDOWS_AT_ONCE = 256
+PART_S = 600.0  # a record is read in parts of this length, which bounds the memory
+MARGIN_S = 2.0  # read on each side of a part, for the resampling filter and to detect a flat line
+WINDOWS_AT_ONCE = 256  # the batch size; a larger one takes more memory
 NO_SIGNAL = "a channel is missing or flat"
 
 
@@ -36,10 +36,10 @@ def predict_windows(
     """Apply a model of `experiment=windows` to each window of a record.
 
     Args:
-        record: in memory, or opened with `open_record`.
+        record: a record in memory, or one opened with `open_record`.
         model: a model file or checkpoint, or the network itself.
-        stride_s: from one window's start to the next; by default windows do not overlap.
-        device: "auto" is CUDA if there is one.
+        stride_s: the time from one window's start to the next. By default windows do not overlap.
+        device: where the model runs. "auto" is CUDA if it is available.
 
     Returns:
         A row for each window: `start_s`, `end_s`, `prediction`, and for a classifier `p_<class>`. Where a channel is
@@ -54,12 +54,15 @@ def predict_windows(
     record = settle_kinds(record)
     predictor = Predictor.of(model, stride_s)
     target = choose_device(device)
-    parts = [predictor.predict([predictor.read(record, first)], target)[0] for first in predictor.parts(record)]
+    parts = []
+    for first in predictor.parts(record):
+        part = predictor.read(record, first)
+        parts += predictor.predict([part], target)
     return pd.concat([pd.DataFrame(predictor.columns(record, part)) for part in parts], ignore_index=True)
 
 
 def prediction_columns(predicted: np.ndarray, classes: Sequence[str]) -> Columns:
-    """From (window, output) as `WindowNetwork.predict` gives it, with NaN where there is no prediction."""
+    """Table columns from the (window, output) of `WindowNetwork.predict`, in which NaN means no prediction."""
     if not classes:
         return {"prediction": predicted[:, 0]}
     likeliest = np.where(np.isnan(predicted[:, 0]), "", np.array(classes)[predicted.argmax(1)])

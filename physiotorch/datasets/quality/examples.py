@@ -1,4 +1,4 @@
-"""Labelled windows of records, to train on and to evaluate with."""
+"""Labeled windows of records, to train on and to evaluate with."""
 
 import zlib
 from collections.abc import Iterator, Sequence
@@ -28,7 +28,7 @@ from physiotorch.signals import Signals
 from physiotorch.signals.rate import WINDOW_S
 from physiotorch.signals.spans import Span, map_spans, read_span, span_limits
 
-TRACE_STRIDE = 5
+TRACE_STRIDE = 5  # a picture's trace keeps every fifth sample, so that the cached rows stay small
 
 
 def labelled_windows(
@@ -49,14 +49,14 @@ def labelled_windows(
         examples = _marked_by_rule(records, device)
     else:
         examples = [
-            [Example(channel, marked, record.only(Kind.ECG).channels) for channel in own]
-            for record, own, marked in zip(records, channels, marks, strict=True)
+            [Example(channel, marked, record.only(Kind.ECG).channels) for channel in pulsatile]
+            for record, pulsatile, marked in zip(records, channels, marks, strict=True)
         ]
-    # Labels that were made from the ECG would only teach its agreement to repeat them, so the copies alone keep it.
+    # Rule-derived labels come from the ECG, so its agreement feature would give them away. Only copies keep the leads.
     examples = [
-        [example._replace(leads=()) if marks is None else example for example in own]
-        + [copy for example in own for copy in _copies(example, copies)]
-        for own in examples
+        [example._replace(leads=()) if marks is None else example for example in originals]
+        + [copy for example in originals for copy in _copies(example, copies)]
+        for originals in examples
     ]
 
     def label(flat: list[Example]) -> Iterator[Table]:
@@ -69,7 +69,7 @@ def labelled_windows(
             table |= {name: torch.full_like(labels, flag) for name, flag in flags.items()}
             yield {name: column[labels != LEFT_OUT] for name, column in table.items()}
 
-    return [concatenate(own) for own in map_nested(label, examples)]
+    return [concatenate(tables) for tables in map_nested(label, examples)]
 
 
 def pulsatile_channels(record: Record) -> tuple[Channel, ...]:
@@ -79,7 +79,7 @@ def pulsatile_channels(record: Record) -> tuple[Channel, ...]:
 
 
 def _marked_by_rule(records: Sequence[Record], device: torch.device) -> list[list[Example]]:
-    """By the beats of the leads alone and the paper's grades of the pulses: no quality network has a say."""
+    """Rule-derived labels, from the ECG's beats and Li and Clifford's pulse grades. No quality network is involved."""
     analyzer = Analyzer.choose(quality_model=Rule(onsets="robust"))
     all_leads = [record.only(Kind.ECG) for record in records]
 
@@ -90,8 +90,9 @@ def _marked_by_rule(records: Sequence[Record], device: torch.device) -> list[lis
             of_channel = (column[pulses["channel"] == channel.name] for column in columns)
             yield Example(channel, mark_by_rule(of_leads.beats, *of_channel), record.only(Kind.ECG).channels)
 
-    analyses = analyze_records(analyzer, all_leads, device, Parts.BEATS), analyze_records(analyzer, records, device)
-    return [list(examples) for examples in map(mark, records, *analyses)]
+    of_leads = analyze_records(analyzer, all_leads, device, Parts.BEATS)
+    of_all = analyze_records(analyzer, records, device)
+    return [list(examples) for examples in map(mark, records, of_leads, of_all)]
 
 
 def _copies(example: Example, count: int) -> list[Example]:
@@ -126,7 +127,7 @@ def _window_tables(examples: Sequence[Example], device: torch.device, onsets: st
 def _pictures(pulses: Pulses, indices: Indices) -> Table:
     """(row, window, time) each: the trace, its worst pulse, and that pulse's template."""
     pulse, covered = pulse_at_ticks(pulses)
-    pulse = torch.where(covered, pulse, -1)
+    pulse = torch.where(covered, pulse, -1)  # -1 selects the padding that is added below
     match = F.pad(indices.sqi[:, INDICES.index("sqi2")], (0, 1), value=torch.inf)
     worst = pulse.gather(-1, match[pulse].argmin(-1, keepdim=True))[..., 0]
     pictures = {

@@ -11,14 +11,17 @@ from physiotorch.quality.grading import BAD_SHARE
 from physiotorch.records import Channel
 from physiotorch.signals.rate import WINDOW_S
 
-GOOD, BAD, LEFT_OUT = 1, 0, -1
-TOLERANCE_S = 0.07
-DELAY_BEATS = 21
-PREMATURE = 0.85  # of the usual interval: such a beat may eject little blood, and late
-SURE_BEAT = 0.6
-LONGEST_INTERVAL_S = 2.5
-STEADY_BEATS = 3
-LEAST_FOLLOWED = 0.3  # of the beats; with fewer, the ECG may as well be at fault
+GOOD = 1  # the label of a window without an artifact
+BAD = 0  # of one with BAD_SHARE or more of artifact
+LEFT_OUT = -1  # of any other, which is neither trained on nor scored
+
+TOLERANCE_S = 0.07  # how far a pulse's onset may be from when it is due
+DELAY_BEATS = 21  # the usual pulse arrival time is the median over this many beats
+PREMATURE = 0.85  # a beat within this share of the usual interval may eject little blood, and late
+SURE_BEAT = 0.6  # the least confidence in a QRS for a missing pulse to count as an artifact
+LONGEST_INTERVAL_S = 2.5  # a longer RR interval (under 24 bpm) is not labeled
+STEADY_BEATS = 3  # the rhythm is steady at a beat if none of this many around it is premature
+LEAST_FOLLOWED = 0.3  # if a smaller share of the beats have a pulse, the ECG may just as well be at fault
 
 
 class Marked(NamedTuple):
@@ -43,13 +46,15 @@ class Example(NamedTuple):
 def mark_by_rule(beats: Beats, onset_s: np.ndarray, arrival_s: np.ndarray, excellent: np.ndarray) -> Marked:
     """Mark each interval of the ECG's `beats` in which the pulses do not follow them one for one.
 
-    Where they do not, yet the pulse is `excellent`, the ECG may be at fault, and nothing is known. Nor is it
-    next to an early beat, if others around it have their pulses: there the pulse detector may be.
+    Such an interval is left unknown if its pulse is `excellent`, since the ECG may be at fault. It is also left unknown
+    next to a premature beat if other premature beats nearby have pulses, since the pulse detector may be at fault.
     """
-    beat_s, everything = beats.time_s.numpy(), np.array([[beats.start_s, beats.end_s]])
+    beat_s = beats.time_s.numpy()
+    everything = np.array([[beats.start_s, beats.end_s]])
     if len(beat_s) < 3 or np.isfinite(arrival_s).sum() < 3:
         return Marked(np.empty((0, 2)), everything)
-    due_s, interval_s = _due_s(beat_s, onset_s, arrival_s), np.diff(beat_s)
+    due_s = _due_s(beat_s, onset_s, arrival_s)
+    interval_s = np.diff(beat_s)
     usual_s = pd.Series(interval_s).rolling(9, center=True, min_periods=1).quantile(0.7).to_numpy()
     premature = np.r_[False, interval_s < PREMATURE * usual_s] | (beats.type == "ventricular")
     slack_s = np.where(premature, 2 * TOLERANCE_S, TOLERANCE_S)
@@ -58,12 +63,15 @@ def mark_by_rule(beats: Beats, onset_s: np.ndarray, arrival_s: np.ndarray, excel
         return Marked(np.empty((0, 2)), everything)
 
     edges_s = due_s - slack_s
-    followed = (np.diff(np.searchsorted(onset_s, edges_s)) == on_time[:-1]) & (on_time | premature)[:-1]
+    onset_counts = np.diff(np.searchsorted(onset_s, edges_s))
+    # An interval is in order with just its one pulse, or with none after a premature beat.
+    followed = (onset_counts == on_time[:-1]) & (on_time | premature)[:-1]
     sure = beats.confidence.numpy() >= SURE_BEAT
     steady = uniform_filter1d(premature.astype(float), STEADY_BEATS, mode="mirror") == 0
     sure &= steady | ~maximum_filter1d(on_time & premature, STEADY_BEATS * 3)
-    to_blame = sure[:-1] & sure[1:] & ~excellent[(np.searchsorted(onset_s, edges_s[1:]) - 1).clip(0)]
-    known = (followed | to_blame) & (interval_s < LONGEST_INTERVAL_S)
+    last_pulse = (np.searchsorted(onset_s, edges_s[1:]) - 1).clip(0)
+    pulse_at_fault = sure[:-1] & sure[1:] & ~excellent[last_pulse]
+    known = (followed | pulse_at_fault) & (interval_s < LONGEST_INTERVAL_S)
     spans = np.stack([edges_s[:-1], edges_s[1:]], 1)
     ends = [[beats.start_s, edges_s[0]], [edges_s[-1], max(beats.end_s, edges_s[-1])]]
     return Marked(spans[known & ~followed], np.concatenate([spans[~known], ends]))
@@ -84,5 +92,8 @@ def _share_covered(spans_s: np.ndarray, start_s: np.ndarray) -> np.ndarray:
     end = np.maximum.accumulate(end)
     begin = np.maximum(begin, np.r_[-np.inf, end[:-1]])
     total = np.cumsum(end - begin)
-    times, covered = np.stack([begin, end], 1).ravel(), np.stack([total - (end - begin), total], 1).ravel()
-    return ((np.interp(start_s + WINDOW_S, times, covered) - np.interp(start_s, times, covered)) / WINDOW_S).round(6)
+    # The time covered so far is piecewise linear, with a knot at each span's begin and end.
+    knots_s = np.stack([begin, end], 1).ravel()
+    covered_s = np.stack([total - (end - begin), total], 1).ravel()
+    in_window_s = np.interp(start_s + WINDOW_S, knots_s, covered_s) - np.interp(start_s, knots_s, covered_s)
+    return (in_window_s / WINDOW_S).round(6)

@@ -1,4 +1,4 @@
-"""Altered copies of labelled records, for the rhythm network. Each step moves the labels with the signal."""
+"""Altered copies of labeled records, for the rhythm network. Each step moves the labels with the signal."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -10,13 +10,22 @@ from physiotorch.datasets.rhythm_augmentation import artifacts, rhythms
 from physiotorch.datasets.rhythm_augmentation.pieces import Piece, log_uniform
 from physiotorch.records import Kind, Record, add_noise
 
-RUN_CHANCE, SLOW_CHANCE = 0.2, 0.2
-TACHYCARDIAS_HZ = 0.012
-ONE_LEAD_CHANCE, SPEED = 0.5, (0.8, 1.35)
-MARKERS_CHANCE, BLIPS_CHANCE, SLOW_BLIPS_CHANCE = 0.16, 0.04, 0.7
-NOISE_CHANCE, CORRUPTION_CHANCE, LOSS_CHANCE, SPIKES_CHANCE = 0.45, 0.2, 0.12, 0.15
-HISS_CHANCE, HISS_DB = 0.05, (-13.0, -3.0)
-NOISE_SPREAD = (0.02, 0.25)  # in heights of a beat
+# Each chance is per piece. A pair is the range of a random draw.
+RUN_CHANCE = 0.2  # of a supraventricular run
+SLOW_CHANCE = 0.2  # of a slow rhythm with a broad QRS
+TACHYCARDIAS_HZ = 0.012  # the mean number of VT runs that are inserted per second
+ONE_LEAD_CHANCE = 0.5  # that only one ECG lead is kept
+SPEED = (0.8, 1.35)  # playback speed, which varies the heart rate
+MARKERS_CHANCE = 0.16  # of the markers of an intra-aortic balloon pump (IABP)
+BLIPS_CHANCE = 0.04  # of small atrial pacing spikes
+SLOW_BLIPS_CHANCE = 0.7  # of the same in a slow, broad rhythm, where they are most easily taken for beats
+NOISE_CHANCE = 0.45  # of recorded noise
+NOISE_SPREAD = (0.02, 0.25)  # its standard deviation, in beat heights
+HISS_CHANCE = 0.05  # of loud white noise
+HISS_DB = (-13.0, -3.0)  # the signal-to-noise ratio under it
+CORRUPTION_CHANCE = 0.2  # of a short corruption of most channels
+LOSS_CHANCE = 0.12  # of a stretch with only noise
+SPIKES_CHANCE = 0.15  # of stray spikes
 
 
 def augmented(piece: Piece, noises: Sequence[Record], rng: np.random.Generator) -> Piece:
@@ -24,7 +33,8 @@ def augmented(piece: Piece, noises: Sequence[Record], rng: np.random.Generator) 
         piece = rhythms.with_supraventricular_run(piece, rng)
     for _ in range(rng.poisson(TACHYCARDIAS_HZ * piece.record.duration_s)):
         piece = rhythms.with_tachycardia(piece, rng)
-    if is_slow := rng.random() < SLOW_CHANCE:
+    is_slow = rng.random() < SLOW_CHANCE
+    if is_slow:
         piece = rhythms.with_slow_broad_rhythm(piece, rng)
     piece = _other_leads_and_speed(piece, rng)
 

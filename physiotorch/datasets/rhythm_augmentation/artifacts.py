@@ -1,4 +1,4 @@
-"""What is no beat but may look like one: markers, spikes and noise."""
+"""Artifacts that may look like beats: balloon pump markers, spikes and noise."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -13,35 +13,47 @@ from physiotorch.datasets.rhythm_augmentation.pieces import Piece, Range, log_un
 from physiotorch.dsp.masked import nearest_of
 from physiotorch.records import Channel, Corruption, Kind, corrupt
 
-# Heights and spreads are in heights of a beat.
-MARKER_LAG_S, MARKER_WIDTH_S, MARKER_HEIGHT = (0.27, 0.37), (0.018, 0.06), (0.5, 1.2)
-ATRIAL_LEAD_S, ATRIAL_WIDTH_S, ATRIAL_HEIGHT = (0.2, 0.55), (0.02, 0.07), (0.02, 0.12)
-STEEPNESS = (2.5, 12.0)  # from pointed to square
-RINGING = (1.0, 3.0)  # in radians over half its width
-MARKER_RINGS, SPIKE_RINGS = 0.15, 0.8  # the chances of that
-UPRIGHT_CHANCE = 0.75  # a marker that points the way of the QRS is the harder to tell from one
-DIASTOLE_S = 0.18  # the least that is left between a marker or a spike and the other beat
-CORRUPTION_S, CORRUPTED_SHARE = (1.0, 12.0), 0.8
-LOSS_S, LOSS_SPREAD, LOSS_SMOOTHING_S = (3.0, 40.0), (0.05, 2.0), (0.001, 0.04)
-SPIKES_HZ, SPIKE_HEIGHT = (0.05, 1.0), (0.3, 6.0)
+# A pair is the range of a random draw. Heights and spreads are in beat heights.
+MARKER_LAG_S = (0.27, 0.37)  # from a QRS to the balloon pump's marker
+MARKER_WIDTH_S = (0.018, 0.06)  # at half its height
+MARKER_HEIGHT = (0.5, 1.2)  # about as tall as a QRS
+ATRIAL_LEAD_S = (0.2, 0.55)  # from an atrial spike to the QRS
+ATRIAL_WIDTH_S = (0.02, 0.07)  # at half its height
+ATRIAL_HEIGHT = (0.02, 0.12)  # far smaller than a QRS
+STEEPNESS = (2.5, 12.0)  # the exponent of a deflection's shape, from pointed to square
+RINGING = (1.0, 3.0)  # a deflection's oscillation, in radians over half its width
+MARKER_RINGS = 0.15  # the chance that markers oscillate
+SPIKE_RINGS = 0.8  # the chance that atrial spikes do
+UPRIGHT_CHANCE = 0.75  # that a deflection has the polarity of the QRS, which makes it harder to tell from one
+DIASTOLE_S = 0.18  # the least time from a marker to the next beat, or from the previous beat to a spike
+
+CORRUPTION_S = (1.0, 12.0)  # the length of a corruption
+CORRUPTED_SHARE = 0.8  # of the channels are corrupted
+LOSS_S = (3.0, 40.0)  # the length of a stretch with only noise
+LOSS_SPREAD = (0.05, 2.0)  # that noise's standard deviation
+LOSS_SMOOTHING_S = (0.001, 0.04)  # the Gaussian that smooths it, from hiss to slow waves
+SPIKES_HZ = (0.05, 1.0)  # the mean rate of stray spikes
+SPIKE_HEIGHT = (0.3, 6.0)  # the height of a channel's tallest stray spikes
 
 
 def with_markers(piece: Piece, rng: np.random.Generator) -> Piece:
-    """Those of a balloon pump, after every beat that leaves time for one."""
-    beat_s, lag_s = piece.reference.beat_time_s, rng.uniform(*MARKER_LAG_S)
+    """Add the marker of an intra-aortic balloon pump (IABP) after every beat that leaves time for one."""
+    beat_s = piece.reference.beat_time_s
+    lag_s = rng.uniform(*MARKER_LAG_S)
     marker_s = beat_s[:-1][np.diff(beat_s) > lag_s + DIASTOLE_S] + lag_s
     return _with_deflections(piece, marker_s, MARKER_WIDTH_S, MARKER_HEIGHT, MARKER_RINGS, rng)
 
 
 def with_atrial_spikes(piece: Piece, rng: np.random.Generator) -> Piece:
-    """Tiny ones. Before a broad QRS they are the sharpest thing in the lead."""
-    beat_s, lead_s = piece.reference.beat_time_s, rng.uniform(*ATRIAL_LEAD_S)
+    """Add a small atrial spike before each beat. Before a broad QRS it is the sharpest deflection in the lead."""
+    beat_s = piece.reference.beat_time_s
+    lead_s = rng.uniform(*ATRIAL_LEAD_S)
     spike_s = beat_s[1:][np.diff(beat_s) > lead_s + DIASTOLE_S] - lead_s
     return _with_deflections(piece, spike_s, ATRIAL_WIDTH_S, ATRIAL_HEIGHT, SPIKE_RINGS, rng)
 
 
 def corrupted(piece: Piece, rng: np.random.Generator) -> Piece:
-    """Most channels at once, as when the patient is moved."""
+    """Corrupt most channels at once, as when the patient is moved."""
     record = piece.record
     start_s = rng.uniform(0, record.duration_s)
     end_s = start_s + rng.uniform(*CORRUPTION_S)
@@ -52,8 +64,9 @@ def corrupted(piece: Piece, rng: np.random.Generator) -> Piece:
 
 
 def with_only_noise(piece: Piece, rng: np.random.Generator) -> Piece:
-    """For a stretch no channel shows the heart, so no candidate in it is a beat, however well it is timed."""
-    time_s, symbols, *_ = reference = piece.reference
+    """Replace a stretch of all channels with noise, and drop its beats: no candidate in it counts as a beat."""
+    reference = piece.reference
+    time_s, symbols, *_ = reference
     length_s = log_uniform(LOSS_S, rng)
     start_s = max(rng.uniform(-length_s / 2, piece.record.duration_s), 0)
     is_kept = (time_s < start_s) | (time_s > start_s + length_s)
@@ -71,7 +84,7 @@ def with_only_noise(piece: Piece, rng: np.random.Generator) -> Piece:
 
 
 def with_stray_spikes(piece: Piece, rng: np.random.Generator) -> Piece:
-    """Single samples at random times, which no pacemaker made."""
+    """Add spikes of one sample at random times, unrelated to any pacemaker."""
 
     def add(channel: Channel, samples: np.ndarray) -> None:
         places = np.flatnonzero(rng.random(len(samples)) < log_uniform(SPIKES_HZ, rng) / channel.fs)

@@ -1,4 +1,4 @@
-"""Some of a labelled record on its way through the augmentation."""
+"""A piece of a labeled record, as the augmentation passes it from step to step."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -15,7 +15,7 @@ Range = tuple[float, float]
 
 
 class Piece(NamedTuple):
-    """Some of a record and its labels, from second 0."""
+    """A part of a record with its labels, both shifted to start at 0 s."""
 
     record: Record
     reference: Reference
@@ -26,6 +26,7 @@ class Piece(NamedTuple):
         return cls(record, reference).retimed(channels, lambda time_s: time_s - record.start_s)
 
     def retimed(self, channels: Sequence[Channel], new_time_s: Callable[[np.ndarray], np.ndarray]) -> "Piece":
+        """A piece of these `channels`, with the labels' times mapped by `new_time_s`."""
         duration_s = float(new_time_s(np.array(self.record.end_s)))
         beat_time_s, symbols, limits_s, rhythms = self.reference
         reference = Reference(new_time_s(beat_time_s), symbols, new_time_s(limits_s), rhythms)

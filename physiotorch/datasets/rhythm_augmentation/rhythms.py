@@ -11,33 +11,46 @@ from physiotorch.datasets.rhythm_augmentation.pieces import Piece, Range, log_un
 from physiotorch.records import Channel
 
 SINUS_SYMBOLS = list("NLR")
-RUN_BEATS = (3, 150)
-RUN_INTERVAL = (0.45, 0.72)  # of the interval that was due
-SHORTEST_RUN_INTERVAL_S, RUN_JITTER = 0.3, 0.015
-KEPT_BEFORE_S = (0.06, 0.18)  # of each beat of a run: from only its QRS to its P wave too
-DRIFT_S = 4.0
-TACHYCARDIA_BEATS, TACHYCARDIA_INTERVAL_S = (3, 30), (0.27, 0.56)
-COMPLEX_S = (-0.16, 0.48)  # a ventricular beat with its T wave, from its mark
-BROADER, TALLER, BEAT_TO_BEAT = (0.9, 1.5), (0.6, 1.8), 0.06
-HISS = (0.0005, 0.015)  # of a beat's height
-PACED_CHANCE, ONLY_RUN_CHANCE = 0.6, 0.6
-SLOW_BEATS, SLOW_INTERVAL_S, IDIOVENTRICULAR_JITTER = (7, 50), (0.7, 1.7), (0.01, 0.06)
-SLOW_BROADER = (0.9, 2.4)  # up to the complex of a dying heart
-T_WAVE_S = 0.3  # after the beat before it, a run may begin
+
+# A pair is the range of a random draw. For a supraventricular run:
+RUN_BEATS = (3, 150)  # its length
+RUN_INTERVAL = (0.45, 0.72)  # its RR interval, as a share of the sinus interval
+SHORTEST_RUN_INTERVAL_S = 0.3  # no run is faster than 200 bpm
+RUN_JITTER = 0.015  # the relative standard deviation of its intervals
+KEPT_BEFORE_S = (0.06, 0.18)  # the signal kept before each beat: from only its QRS to its P wave too
+DRIFT_S = 4.0  # the moving average that removes the drift which the cuts leave
+
+# For VT, and for a slow rhythm with a broad QRS:
+TACHYCARDIA_BEATS = (3, 30)  # the length of VT
+TACHYCARDIA_INTERVAL_S = (0.27, 0.56)  # its RR interval: 222 to 107 bpm
+COMPLEX_S = (-0.16, 0.48)  # the start and end of a ventricular beat with its T wave, from its annotation
+BROADER = (0.9, 1.5)  # the factor on the repeated beat's width, in VT
+TALLER = (0.6, 1.8)  # the factor on its height
+BEAT_TO_BEAT = 0.06  # the relative standard deviation of the heights; that of VT's intervals is half
+HISS = (0.0005, 0.015)  # the white noise on a run, in beat heights
+PACED_CHANCE = 0.6  # that a slow rhythm is paced and not idioventricular
+ONLY_RUN_CHANCE = 0.6  # that the piece is cropped to the slow rhythm, which leaves no narrow beat to compare with
+SLOW_BEATS = (7, 50)  # the length of a slow rhythm
+SLOW_INTERVAL_S = (0.7, 1.7)  # its RR interval: 86 to 35 bpm
+IDIOVENTRICULAR_JITTER = (0.01, 0.06)  # the relative standard deviation of its intervals, unless it is paced
+SLOW_BROADER = (0.9, 2.4)  # the factor on its beats' width, up to that of an agonal rhythm
+T_WAVE_S = 0.3  # a run is inserted this long after a beat
 
 
 def with_supraventricular_run(piece: Piece, rng: np.random.Generator) -> Piece:
-    """Some sinus beats in a row lose most of their diastole. The recorded sets hold few long runs."""
-    time_s, symbols, *_ = reference = piece.reference
+    """Make a run by cutting most of the diastole from consecutive sinus beats. The recorded sets have few long runs."""
+    reference = piece.reference
+    time_s, symbols, *_ = reference
     is_sinus = np.isin(symbols, SINUS_SYMBOLS) & ~np.isin(reference.rhythm_at(time_s), AF_NAMES)
     inside = (time_s > 0) & (time_s < piece.record.end_s)
     can_be_early = is_sinus & inside
-    can_be_early &= np.r_[False, can_be_early][:-1]
+    can_be_early &= np.r_[False, can_be_early][:-1]  # the previous beat must qualify too
     if not can_be_early.any() or not reference.has_types:
         return piece
     first = rng.choice(np.flatnonzero(can_be_early))
     longest = min(int(log_uniform(RUN_BEATS, rng)), inside.sum() // 3 + 1)
-    run = first + np.arange(np.r_[can_be_early[first : first + longest], False].argmin())
+    length = np.r_[can_be_early[first : first + longest], False].argmin()  # up to the first beat that cannot
+    run = first + np.arange(length)
 
     due_s = time_s[run] - time_s[run - 1]
     interval_s = np.median(due_s) * rng.uniform(*RUN_INTERVAL) * rng.normal(1, RUN_JITTER, len(run))
@@ -54,14 +67,14 @@ def with_supraventricular_run(piece: Piece, rng: np.random.Generator) -> Piece:
 
 
 def with_tachycardia(piece: Piece, rng: np.random.Generator) -> Piece:
-    """Without these, nearly every fast run that the network saw would be supraventricular, or noise."""
+    """Insert a run of VT. Otherwise nearly every fast run in training would be supraventricular, or noise."""
     count = int(log_uniform(TACHYCARDIA_BEATS, rng))
     intervals_s = log_uniform(TACHYCARDIA_INTERVAL_S, rng) * rng.normal(1, BEAT_TO_BEAT / 2, count)
     return _with_broad_run(piece, intervals_s, "V", rng.uniform(*BROADER), rng)[0]
 
 
 def with_slow_broad_rhythm(piece: Piece, rng: np.random.Generator) -> Piece:
-    """A pacemaker whose spikes do not show, or an idioventricular rhythm. Only the first is as steady as a clock."""
+    """Insert a paced rhythm without visible spikes, or an idioventricular one. Only the paced one is fully regular."""
     is_paced = rng.random() < PACED_CHANCE
     jitter = 0.0 if is_paced else log_uniform(IDIOVENTRICULAR_JITTER, rng)
     count = int(log_uniform(SLOW_BEATS, rng))
@@ -75,7 +88,7 @@ def with_slow_broad_rhythm(piece: Piece, rng: np.random.Generator) -> Piece:
 def _with_broad_run(
     piece: Piece, intervals_s: np.ndarray, symbol: str, broader: float, rng: np.random.Generator
 ) -> tuple[Piece, Range | None]:
-    """One of the patient's ventricular beats is repeated between two beats. Also returns the run's start and end."""
+    """Insert repeats of one of the patient's ventricular beats. Also returns the run's start and end, if it has one."""
     time_s, symbols, *_ = piece.reference
     inside = (time_s > 1) & (time_s < piece.record.end_s - 1)
     if not (inside & (symbols == "V")).any():
@@ -106,7 +119,7 @@ def _with_broad_run(
 
 
 def _without(channel: Channel, cuts_s: np.ndarray) -> Channel:
-    """The steps from sample to sample are cut, so that no seam has a jump. The drift that this leaves is taken off."""
+    """Remove the stretches `cuts_s`. Differences are cut and summed again, so that no seam has a jump."""
     steps = np.nan_to_num(np.diff(channel.samples.double().numpy()))
     in_a_cut = cuts_s.ravel().searchsorted(np.arange(len(steps)) / channel.fs) % 2 == 1
     samples = steps[~in_a_cut].cumsum()
