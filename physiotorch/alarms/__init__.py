@@ -1,4 +1,4 @@
-"""True arrhythmia alarms and false ones."""
+"""Telling true arrhythmia alarms from false ones."""
 
 from physiotorch.alarms import arima, correlation, preprocessing
 from physiotorch.alarms.judge import judge_alarm

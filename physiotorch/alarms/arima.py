@@ -1,6 +1,6 @@
 """ARIMA(p, d, q) for a batch of series (..., time), fitted by conditional least squares.
 
-No step loops over time: the moving average is undone by a power series and one convolution.
+No step loops over time: the MA part is inverted as a power series and applied with one convolution.
 """
 
 from collections.abc import Sequence
@@ -13,9 +13,9 @@ from torch import Tensor
 __all__ = ["Arima", "fit", "one_step_errors", "rolling_errors", "search_order"]
 
 Order = tuple[int, int, int]
-LONG_AR = 20  # lags beyond p + q of the autoregression whose errors stand in for the shocks at first
-REFINEMENTS = 12
-RIDGE = 1e-12  # relative: lets a constant series be solved
+LONG_AR = 20  # extra lags, beyond p + q, of the long AR model whose residuals are the first estimate of the shocks
+REFINEMENTS = 12  # Gauss-Newton steps; a fixed count, so that the whole batch runs in lockstep
+RIDGE = 1e-12  # relative to the diagonal; keeps the normal equations solvable for a constant series
 
 
 class Arima(NamedTuple):
@@ -44,33 +44,39 @@ def fit(x: Tensor, order: Order) -> Arima:
         -1.0
     """
     p, d, q = order
-    least = d + 2 * (p + q + LONG_AR * bool(q)) + 2
-    if min(order) < 0 or x.shape[-1] < least:
-        raise ValueError(f"order must not be negative, and {order} takes {least} samples, got {x.shape[-1]}")
+    min_samples = d + 2 * (p + q + LONG_AR * bool(q)) + 2
+    if min(order) < 0 or x.shape[-1] < min_samples:
+        raise ValueError(f"order must not be negative, and {order} takes {min_samples} samples, got {x.shape[-1]}")
     y = x.double().diff(n=d)
     mean = y.mean(-1, keepdim=True) * (d == 0)
     y = y - mean
     if not q:
         return Arima(_autoregress(y, p), y[..., :0], mean, d)
 
-    # Hannan and Rissanen's estimate, then Gauss-Newton steps, which shrink wherever they do not help.
-    skip = p + q + LONG_AR
-    shocks = _shocks(y, _autoregress(y, skip), y[..., :0])
-    guess = _least_squares(torch.cat([_lags(y, p), _lags(shocks, q)], -2)[..., skip + q :], y[..., skip + q :])
-    best, step_size = torch.zeros_like(guess), torch.ones_like(mean)
+    # Hannan-Rissanen estimate: regress on the series' lags and on the lagged residuals of a long AR model.
+    long_order = p + q + LONG_AR
+    shocks = _shocks(y, _autoregress(y, long_order), y[..., :0])
+    regressors = torch.cat([_lags(y, p), _lags(shocks, q)], -2)
+    guess = _least_squares(regressors[..., long_order + q :], y[..., long_order + q :])
+
+    # Gauss-Newton refinement. A series whose error did not fall halves its step and tries again.
+    best = torch.zeros_like(guess)
+    step_size = torch.ones_like(mean)
     errors = _shocks(y, guess[..., :p] * 0, guess[..., p:] * 0)
     for _ in range(REFINEMENTS):
-        tried = _shocks(y, guess[..., :p], guess[..., p:])
-        better = tried.square().sum(-1, keepdim=True) <= errors.square().sum(-1, keepdim=True)
-        best, errors = torch.where(better, guess, best), torch.where(better, tried, errors)
+        guess_errors = _shocks(y, guess[..., :p], guess[..., p:])
+        better = guess_errors.square().sum(-1, keepdim=True) <= errors.square().sum(-1, keepdim=True)
+        best = torch.where(better, guess, best)
+        errors = torch.where(better, guess_errors, errors)
         step_size = torch.where(better, 1, step_size / 2)
-        past, earlier_errors = _divide(torch.stack([y, errors]), best[..., p:])
-        guess = best + step_size * _least_squares(torch.cat([_lags(past, p), _lags(earlier_errors, q)], -2), errors)
+        filtered_y, filtered_errors = _invert_ma(torch.stack([y, errors]), best[..., p:])
+        jacobian = torch.cat([_lags(filtered_y, p), _lags(filtered_errors, q)], -2)
+        guess = best + step_size * _least_squares(jacobian, errors)
     return Arima(best[..., :p], best[..., p:], mean, d)
 
 
 def one_step_errors(x: Tensor, model: Arima) -> Tensor:
-    """Each sample less its forecast from those before it.
+    """The one-step-ahead forecast errors: each sample minus its forecast from the earlier ones.
 
     Args:
         x: (..., time).
@@ -85,16 +91,18 @@ def one_step_errors(x: Tensor, model: Arima) -> Tensor:
         >>> bool(one_step_errors(x, fit(x, (2, 0, 0))).abs().max() < 0.05)
         True
     """
-    return F.pad(_shocks(x.double().diff(n=model.d) - model.mean, model.ar, model.ma), (model.d, 0))
+    centered = x.double().diff(n=model.d) - model.mean
+    return F.pad(_shocks(centered, model.ar, model.ma), (model.d, 0))
 
 
 def rolling_errors(x: Tensor, order: Order, history: int, refit_every: int) -> Tensor:
-    """One-step errors of a model that is fitted again block by block.
+    """One-step-ahead errors of a model that is refitted block by block.
 
     Args:
         x: (..., time).
         order: (p, d, q).
-        history, refit_every: the samples that each fit sees, and that it serves for.
+        history: the number of samples that each model is fitted on.
+        refit_every: the number of samples that it then forecasts.
 
     Returns:
         (..., time - history).
@@ -111,7 +119,9 @@ def rolling_errors(x: Tensor, order: Order, history: int, refit_every: int) -> T
             f"history must be below {x.shape[-1]} and refit_every above 0, got {history} and {refit_every}"
         )
     blocks = F.pad(x, (0, -ahead % refit_every)).unfold(-1, history + refit_every, refit_every)
-    return one_step_errors(blocks, fit(blocks[..., :history], order))[..., history:].flatten(-2)[..., :ahead]
+    models = fit(blocks[..., :history], order)
+    errors = one_step_errors(blocks, models)[..., history:]
+    return errors.flatten(-2)[..., :ahead]
 
 
 def search_order(x: Tensor, orders: Sequence[Order]) -> Tensor:
@@ -122,7 +132,7 @@ def search_order(x: Tensor, orders: Sequence[Order]) -> Tensor:
         orders: each (p, d, q).
 
     Returns:
-        (...), a place in `orders`.
+        (...), an index into `orders`.
 
     Example:
         >>> import torch
@@ -152,16 +162,18 @@ def _least_squares(regressors: Tensor, target: Tensor) -> Tensor:
 
 
 def _shocks(y: Tensor, ar: Tensor, ma: Tensor) -> Tensor:
+    """The residuals of an ARMA model. The first p, which have no forecast, are 0."""
     p = ar.shape[-1]
-    rest = y[..., p:].clone()
+    ar_residual = y[..., p:].clone()
     for lag, weight in enumerate(ar.unbind(-1), 1):
-        rest.addcmul_(y[..., p - lag : -lag], weight[..., None], value=-1)
-    return F.pad(_divide(rest, ma) if ma.shape[-1] else rest, (p, 0))
+        ar_residual.addcmul_(y[..., p - lag : -lag], weight[..., None], value=-1)
+    return F.pad(_invert_ma(ar_residual, ma) if ma.shape[-1] else ar_residual, (p, 0))
 
 
-def _divide(x: Tensor, ma: Tensor) -> Tensor:
-    """Solve e[t] + sum ma[j] e[t-1-j] = x[t]. Newton's iteration doubles the known terms of the inverse each time."""
-    series, inverse = F.pad(ma, (1, 0), value=1), torch.ones_like(ma[..., :1])
+def _invert_ma(x: Tensor, ma: Tensor) -> Tensor:
+    """Solve e[t] + sum ma[j] e[t-1-j] = x[t] for e. Each Newton step doubles the known terms of the inverse series."""
+    series = F.pad(ma, (1, 0), value=1)
+    inverse = torch.ones_like(ma[..., :1])
     while inverse.shape[-1] < x.shape[-1]:
         terms = 2 * inverse.shape[-1]
         excess = _convolve(series, inverse, terms)[..., terms // 2 :]

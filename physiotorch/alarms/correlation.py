@@ -63,7 +63,7 @@ def between_rows(x: Tensor) -> Tensor:
 
 
 def _windows(x: Tensor, width: int, step: int) -> Tensor:
-    """The last one ends with the signal, where the alarm is."""
+    """Sliding windows, aligned so that the last one ends with the signal, where the alarm is."""
     return x[..., (x.shape[-1] - width) % step :].unfold(-1, width, step)
 
 

@@ -1,11 +1,11 @@
-"""All that is known about each alarm, as one tensor, and which of it bears on which type."""
+"""Collects all evidence about each alarm into one tensor, and lists which features apply to which alarm type."""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from physiotorch.alarms.pauses import may_refute, own_beats, pause_evidence
+from physiotorch.alarms.pauses import genuine_beats, may_refute, pause_evidence
 from physiotorch.alarms.rates import confirmed, other_rate, rate_evidence
 from physiotorch.alarms.strip import MOMENTS, RECENT_S, RECENT_WINDOWS, Strip
 from physiotorch.alarms.types import AlarmType
@@ -14,8 +14,9 @@ from physiotorch.beats import CONFIDENT
 from physiotorch.quality import LIKELY
 from physiotorch.signals.rate import FS
 
-LEAST_BEATS = 3
+LEAST_BEATS = 3  # confident beats in the last RECENT_S, for the signals to count as usable
 
+# The feature names are stored in model files, which match their weights by name.
 PAUSE = (
     "no_beat", "no_beat_for_long", "few_beats", "all_leads_quiet", "one_lead_quiet",
     "no_pulses", "no_pulsation", "pulse_lost", "pulse_not_good", "pulse_interrupted",
@@ -58,33 +59,38 @@ class Evidence(NamedTuple):
 
 
 def gather_evidence(strip: Strip) -> Evidence:
-    weight = may_refute(strip)
-    own = own_beats(strip, weight)
+    credibility = may_refute(strip)
+    genuine = genuine_beats(strip, credibility)
     steady = uninterrupted(strip)
-    refutation = _refutation(strip, own, steady)
+    refutation = _refutation(strip, genuine, steady)
 
     constants = {"type": strip.type.float(), "usable": _usable(strip).float()}
     columns = {name: values[:, None].expand(-1, MOMENTS) for name, values in constants.items()}
-    columns |= {"refuted": refutation.amax(1)}
-    columns |= pause_evidence(strip, weight, own) | rate_evidence(strip) | ventricular_evidence(strip, steady)
+    columns["refuted"] = refutation.amax(1)
+    columns |= pause_evidence(strip, credibility, genuine)
+    columns |= rate_evidence(strip)
+    columns |= ventricular_evidence(strip, steady)
     return Evidence(torch.stack([columns[name] for name in COLUMNS], -1), refutation)
 
 
-def _refutation(strip: Strip, own: Tensor, steady: Tensor) -> Tensor:
+def _refutation(strip: Strip, genuine: Tensor, steady: Tensor) -> Tensor:
     by_type = {
-        AlarmType.ASYSTOLE: own,
+        AlarmType.ASYSTOLE: genuine,
         AlarmType.BRADYCARDIA: other_rate(strip, "very_slow") * (1 - confirmed(strip, "very_slow")),
         AlarmType.TACHYCARDIA: other_rate(strip, "fast"),
         AlarmType.FIBRILLATION: steady,
         AlarmType.VENTRICULAR_TACHYCARDIA: steady,
     }
-    chosen = torch.stack([by_type[kind] for kind in AlarmType], 1).take_along_dim(strip.type[:, None, None, None], 1)
-    return chosen[:, 0] * (strip.leads | strip.pulses)
+    all_types = torch.stack([by_type[kind] for kind in AlarmType], 1)
+    for_alarm_type = all_types.take_along_dim(strip.type[:, None, None, None], 1)[:, 0]
+    return for_alarm_type * (strip.leads | strip.pulses)
 
 
 def _usable(strip: Strip) -> Tensor:
-    """Whether anything could refute the alarm: a good pulse wave, or a lead with beats that can be believed."""
+    """Whether anything could refute the alarm: a good pulse wave, or a live channel and a few confident beats."""
     beats = strip.together
     recent = strip.within(beats.time_s * FS, RECENT_S)[:, -1] & beats.mask & (beats.confidence >= CONFIDENT)
-    readable = (recent.sum(-1) >= LEAST_BEATS) & (strip.leads | strip.pulses).any(1).all(-1)
-    return readable | (strip.p_good[..., -RECENT_WINDOWS:].amin(-1) >= LIKELY).any(-1)
+    has_beats = recent.sum(-1) >= LEAST_BEATS
+    has_signal = (strip.leads | strip.pulses).any(1).all(-1)
+    has_good_pulse = (strip.p_good[..., -RECENT_WINDOWS:].amin(-1) >= LIKELY).any(-1)
+    return (has_beats & has_signal) | has_good_pulse

@@ -27,21 +27,23 @@ from physiotorch.records import Record, Source
 from physiotorch.records.record import cardiac_channels, view
 
 DEFAULT = "evidence"
-MEMORY_FACTOR = 2  # an alarm's strip holds more than a span of the segmenter does
+MEMORY_FACTOR = 2  # a strip takes more memory per second than a plain analysis, so batches are smaller
 
 
 class Alarm(NamedTuple):
-    """All that a verdict may depend on."""
+    """Everything that a verdict may depend on."""
 
     signals: Record  # up to the alarm, with no name and no comments
     type: AlarmType
 
     @classmethod
     def of(cls, source: Source, alarm_type: str | None, alarm_time: float | None, history_s: float) -> "Alarm":
-        """Only `history_s` before the alarm are read."""
+        """Read the `history_s` before the alarm. The name and comments are dropped, as they can reveal the label."""
         source = settle_kinds(source)
-        end_s, chosen = time_of(source, alarm_time), type_of(source, alarm_type)
-        return cls(replace(view(source, end_s - history_s, end_s), name="", comments=()), chosen)
+        end_s = time_of(source, alarm_time)
+        kind = type_of(source, alarm_type)
+        signals = view(source, end_s - history_s, end_s)
+        return cls(replace(signals, name="", comments=()), kind)
 
 
 class Judge(NamedTuple):
@@ -62,16 +64,18 @@ class Judge(NamedTuple):
 
     @torch.no_grad()
     def __call__(self, alarms: Sequence[Alarm], device: torch.device) -> list[Judgement]:
-        if isinstance(model := self.model, AlarmNetwork):
-            return _by_strip(partial(_judge_strip, model), alarms, device, self.analyzer)
+        if isinstance(self.model, AlarmNetwork):
+            return _by_strip(partial(_judge_strip, self.model), alarms, device, self.analyzer)
         with full_precision(device):
-            return [self._by_published(model, alarm, device) for alarm in alarms]
+            return [self._by_published(self.model, alarm, device) for alarm in alarms]
 
     def _by_published(self, rules: ReportRules, alarm: Alarm, device: torch.device) -> Judgement:
         if alarm.signals.duration_s < published.LEAST_S:
-            verdict, reason = True, f"The method needs {published.LEAST_S:g} s of signal, so the alarm stands"
+            verdict = True
+            reason = f"The method needs {published.LEAST_S:g} s of signal, so the alarm stands"
         elif not any(channel.samples.nan_to_num().diff().any() for channel in cardiac_channels(alarm.signals)):
-            verdict, reason = True, NO_SIGNAL
+            verdict = True
+            reason = NO_SIGNAL
         else:
             verdict = bool(rules.verdicts(statistics_of([alarm], device))[self.method])
             reason = f"The statistic of the method {self.method} is {'within' if verdict else 'beyond'} its threshold"
@@ -102,7 +106,7 @@ def judge_alarm(  # type: ignore[misc]
     Args:
         records: a record, or a list of them. Of one from `open_record`, only the minutes before the alarm are read.
         alarm_type: an `AlarmType`, in any case or as "vt" or "vf"; by default the one that the header's comments name.
-        alarm_time: in seconds; by default 300 for a record of the 2015 challenge, and else its end.
+        alarm_time: in seconds; by default 300 for a record of the 2015 challenge, and otherwise the record's end.
         method: "evidence", or a published one: "arima2", "best_per_type" and so on.
         model: None for the shipped one, or a model file or checkpoint for that method.
         device: where to compute; "auto" is CUDA if there is one.
@@ -124,7 +128,7 @@ def judge_alarm(  # type: ignore[misc]
 
 @torch.no_grad()
 def alarm_rows(alarms: Sequence[Alarm], device: torch.device, for_report: bool) -> Table:
-    """A row for each alarm: the network's `inputs`, or else the published methods' statistics."""
+    """A row for each alarm: the published methods' statistics if `for_report`, otherwise the network's `inputs`."""
     if for_report:
         return statistics_of(alarms, device)
 
@@ -150,16 +154,18 @@ def _by_strip(
     device: torch.device,
     analyzer: Analyzer,
 ) -> list[Any]:
-    def run(_: int, alike: list[Alarm]) -> list[Any]:
-        with full_precision(device):
-            return list(work(Strip.before(alike, device, analyzer), alike))
+    """Call `work` on the strip of each batch of alarms, and return its results in the order of `alarms`."""
 
-    def channels(alarm: Alarm) -> int:
+    def run(_: int, batch: list[Alarm]) -> list[Any]:
+        with full_precision(device):
+            return list(work(Strip.before(batch, device, analyzer), batch))
+
+    def channel_count(alarm: Alarm) -> int:
         return max(len(cardiac_channels(alarm.signals)), 1)
 
-    # As in `map_spans`, a GPU takes all layouts as one padded batch.
-    most = max(map(channels, alarms), default=1)
-    width = channels if device.type == "cpu" else lambda _: most
+    # As in `map_spans`, the CPU batches alarms by their number of channels, and a GPU pads them all to the widest.
+    widest = max(map(channel_count, alarms), default=1)
+    width = channel_count if device.type == "cpu" else lambda _: widest
     return map_alike(run, alarms, width, lambda count: batch_size(MEMORY_FACTOR * count * HISTORY_S, device))
 
 

@@ -23,7 +23,7 @@ from physiotorch.records.notes import Origin
 from physiotorch.records.reading import require_origin
 
 COLUMNS = ("alarm_type", "alarm_time_s", "p_true", "verdict", "reason", "status")
-ALARMS_AT_ONCE = 256
+ALARMS_AT_ONCE = 256  # bounds the signals held in memory, however long the log is
 
 
 def judge_alarm_log(
@@ -42,8 +42,8 @@ def judge_alarm_log(
 
     Args:
         records: records, or files and folders to find them in.
-        log: a table, or its file, with the columns `record`, `type`, and `time_s` or else `time` by the clock.
-            Columns of the date, of AM and PM and of the time zone are used where there are any.
+        log: a table, or its file, with the columns `record`, `type`, and either `time_s` or a clock `time`.
+            Columns for the date, AM/PM and the time zone are used if present.
         method, model, device, beat_model, quality_model: as for `judge_alarm`.
         origin, layout: as for `read`, for the records that are given as files.
 
@@ -64,9 +64,9 @@ def judge_alarm_log(
     target = choose_device(device)
     entries = read_log(log)
     given = [records] if isinstance(records, Source | str | Path) else list(records)
-    found = find_records(own for own in given if isinstance(own, str | Path))
-    named: list[tuple[str, Source | Path]] = [(own.name, own.path) for own in found]
-    named += [(own.name, own) for own in given if isinstance(own, Source)]
+    found = find_records(path for path in given if isinstance(path, str | Path))
+    named: list[tuple[str, Source | Path]] = [(file.name, file.path) for file in found]
+    named += [(source.name, source) for source in given if isinstance(source, Source)]
     by_record, unknown = match_records([entry.record for entry in entries], named)
     rows = {i: entries[i].request.failed(cause) for i, cause in unknown.items()}
 
@@ -88,12 +88,13 @@ def judge_alarm_log(
 
 
 def judge_rows(judge: Judge, alarms: Sequence[Alarm | Row], device: torch.device) -> list[Row]:
-    """A row for each of what `Request.read` gave."""
+    """A row for each result of `Request.read`. Alarms are judged, and the rows of failed reads pass through."""
     ready = [alarm for alarm in alarms if isinstance(alarm, Alarm)]
-    judged = iter(each_alone_on_failure(lambda own: judge(own, device), ready) if ready else ())
+    judged = iter(each_alone_on_failure(lambda batch: judge(batch, device), ready) if ready else ())
 
     def row(alarm: Alarm) -> Row:
-        if isinstance(result := next(judged), Exception):
+        result = next(judged)
+        if isinstance(result, Exception):
             return Request(str(alarm.type), alarm.signals.end_s).failed(f"{type(result).__name__}: {result}")
         return result.row() | {"status": "ok"}
 

@@ -16,13 +16,13 @@ Row = dict[str, Any]
 
 
 class Request(NamedTuple):
-    """An alarm as the user gave it. What is None comes from the record."""
+    """An alarm as the user gave it. Fields that are None are taken from the record."""
 
     type: str | None
-    time: float | LoggedTime | None  # seconds, or what only the record can turn into seconds
+    time: float | LoggedTime | None  # seconds, or a logged time that needs the record's clock to be resolved
 
     def read(self, judge: Judge, source: Source) -> Alarm | Row:
-        """Its signals, or the row that says why there are none."""
+        """The alarm with its signals, or a failed row that says why they could not be read."""
         try:
             time_s = self.time.seconds_in(source) if isinstance(self.time, LoggedTime) else self.time
             return judge.read(source, self.type, time_s)
@@ -43,7 +43,7 @@ class Entry(NamedTuple):
 
 
 def read_log(log: pd.DataFrame | str | Path) -> list[Entry]:
-    """Only a fault of the whole log raises. That of a row is raised when its alarm is read."""
+    """Raises only if the whole log is unreadable. An error in one row is reported when that alarm is read."""
     if isinstance(log, pd.DataFrame):
         return _entries(_as_listed(log))
     path = Path(log).expanduser()
@@ -55,12 +55,13 @@ def read_log(log: pd.DataFrame | str | Path) -> list[Entry]:
 
 
 def _as_listed(log: pd.DataFrame) -> Listed:
-    """As text, so that a data frame is read just as its file would be."""
+    """Convert the cells to text, so that a data frame is parsed exactly as its file would be."""
     headings = [str(name) for name in log.columns]
     accepted = {"record": ["record"], "type": ["type", "alarm_type"], "time_s": ["time_s", "alarm_time_s", "time"]}
     columns = {}
     for name, spellings in accepted.items():
-        if not (present := [spelling for spelling in spellings if spelling in headings]):
+        present = [spelling for spelling in spellings if spelling in headings]
+        if not present:
             raise ValueError(f"log must have the columns record, type, and time_s or time, got none named {name}")
         columns[name] = headings.index(present[0])
     texts = {j: [str(cell).strip() for cell in log.iloc[:, j]] for j in range(len(headings))}

@@ -11,21 +11,23 @@ from physiotorch.alarms.types import AlarmType
 from physiotorch.legacy.alarm_models import evidence_names, todays_centre
 from physiotorch.models import Classifier
 
-MISS_COST = 5.0  # of a true alarm that is silenced, in false ones that sound
-THRESHOLD = 1 / (1 + MISS_COST)
-SHARPNESS = 2.0  # of the soft maximum over moments
-EVEN, REFUTED = 0.5, 0.3
-FIRST_WEIGHT, FIRST_BIAS = -1.0, -2.0
+MISS_COST = 5.0  # the 2015 challenge's score counts a silenced true alarm as five false ones
+THRESHOLD = 1 / (1 + MISS_COST)  # the p_true at which silencing and sounding have the same expected cost
+SHARPNESS = 2.0  # of the soft maximum over moments; higher is closer to a hard maximum
+EVEN = 0.5  # even odds: the lowest p_true of an alarm that no channel refutes
+REFUTED = 0.3  # the refutation needed at every moment; lowering it silences more alarms, true ones too
+FIRST_WEIGHT = -1.0  # initial value before softplus: a small positive weight of about 0.3
+FIRST_BIAS = -2.0  # initial value; offsets what the soft maximum adds, log(MOMENTS) / SHARPNESS
 
 
 class AlarmNetwork(Classifier):
-    """For each type, a sum of the evidence that bears on it, taken at the moment where it is greatest.
+    """A logistic model for each alarm type: a weighted sum of the evidence, at the moment where it is greatest.
 
-    No weight is negative, so no evidence can count the wrong way. True and false alarms of each type weigh the same in
-    training, so the model does not learn a ward's base rates.
+    Weights are non-negative, so no evidence can count the wrong way. True and false alarms of each type have equal
+    weight in training, so the model does not learn a ward's base rates.
 
     Args:
-        penalty: holds the weights' squares down in training.
+        penalty: the strength of the L2 penalty on the weights in training.
 
     Example:
         >>> AlarmNetwork(penalty=0.01).save("model.pt")  # `model=` takes the file
@@ -33,18 +35,17 @@ class AlarmNetwork(Classifier):
 
     task = "alarms"
     training_settings = ("penalty",)
-    names: Tensor  # of EVIDENCE, as the bytes of a text, so that every stored state carries them
-    bears: Tensor
-    centre: Tensor
-    balance: Tensor
+    names: Tensor  # EVIDENCE as UTF-8 bytes, so that every state dict carries the feature names
+    bears: Tensor  # (type, EVIDENCE): whether a feature applies to an alarm type
+    centre: Tensor  # (type, EVIDENCE): each feature's mean in training
+    balance: Tensor  # (type, 2): the loss weights of false and true alarms
 
     def __init__(self, penalty: float = 0.001) -> None:
         super().__init__(penalty=penalty)
         self.penalty = penalty
         self.register_buffer("names", torch.tensor(list(" ".join(EVIDENCE).encode()), dtype=torch.uint8))
-        self.register_buffer(
-            "bears", torch.tensor([[name in BEARS_ON[kind] for name in EVIDENCE] for kind in AlarmType])
-        )
+        applies = [[name in BEARS_ON[kind] for name in EVIDENCE] for kind in AlarmType]
+        self.register_buffer("bears", torch.tensor(applies))
         self.register_buffer("centre", torch.zeros(self.bears.shape))
         self.register_buffer("balance", torch.ones(len(AlarmType), 2))
         self.raw_weights = torch.nn.Parameter(torch.full(self.bears.shape, FIRST_WEIGHT))
@@ -65,9 +66,10 @@ class AlarmNetwork(Classifier):
 
     def by_moment(self, inputs: Tensor) -> Tensor:
         """(alarm, MOMENTS, COLUMNS) -> (alarm, MOMENTS) log-odds."""
-        number, weights = type_numbers(inputs), self.weights
+        alarm_type = type_numbers(inputs)
+        weights = self.weights
         offset = self.bias - (weights * self.centre).sum(-1)
-        return (_evidence(inputs) @ weights[number, :, None])[..., 0] + offset[number, None]
+        return (_evidence(inputs) @ weights[alarm_type, :, None])[..., 0] + offset[alarm_type, None]
 
     def forward(self, inputs: Tensor) -> Tensor:
         return (SHARPNESS * self.by_moment(inputs)).logsumexp(-1) / SHARPNESS
@@ -77,12 +79,12 @@ class AlarmNetwork(Classifier):
         return balanced + self.penalty * self.weights.square().sum()
 
     def probability(self, inputs: Tensor) -> Tensor:
-        """Only an alarm that a channel refutes can fall below even odds. It is 1 where no signal is usable."""
-        least = torch.where(usable(inputs), EVEN * ~refuted(inputs), 1)
-        return super().probability(inputs).maximum(least)
+        """p_true. It is below 0.5 only if a channel refutes the alarm, and it is 1 if no signal is usable."""
+        floor = torch.where(usable(inputs), EVEN * ~refuted(inputs), 1)
+        return super().probability(inputs).maximum(floor)
 
     def _load_from_state_dict(self, *arguments: Any, **options: Any) -> None:
-        """Weights are matched with the evidence by name. Evidence that a model does not know gets no weight."""
+        """Match weights to features by name, so that older models load. Features that they lack get no weight."""
         state, prefix = arguments[:2]
         if prefix + "centre" in state:
             names = stored_names(state, prefix)
@@ -95,17 +97,19 @@ class AlarmNetwork(Classifier):
 
 
 def stored_names(state: dict[str, Tensor], prefix: str) -> list[str]:
-    """The evidence that the matrices of a stored network go by."""
+    """The feature names of a stored network, in the order of its matrices' columns."""
     if prefix + "names" not in state:
         return evidence_names(state[prefix + "centre"])
     return bytes(state[prefix + "names"].tolist()).decode().split()
 
 
 def in_todays_order(by_evidence: Tensor, names: list[str]) -> Tensor:
-    """(type, names) -> (type, EVIDENCE), with zeros for the evidence that it lacks."""
+    """Reorder the columns, (type, names) -> (type, EVIDENCE), with zeros for the features not in `names`."""
     if unknown := set(names) - set(EVIDENCE):
         raise ValueError(f"it weighs evidence that this release does not know: {', '.join(sorted(unknown))}")
-    return F.pad(by_evidence, (0, 1))[:, [names.index(name) if name in names else -1 for name in EVIDENCE]]
+    with_zero_column = F.pad(by_evidence, (0, 1))
+    columns = [names.index(name) if name in names else -1 for name in EVIDENCE]
+    return with_zero_column[:, columns]
 
 
 def refuted(inputs: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""What the tables of an analysis show of the last seconds before an alarm. Its reason cites nothing else."""
+"""What the analysis shows in the last seconds before an alarm. A verdict's reason cites only these measurements."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -15,13 +15,13 @@ from physiotorch.dsp.masked import runs
 from physiotorch.lazy import lazy
 from physiotorch.records import Kind, Record
 
-LOOK_S = 12.0  # a monitor alarms within 10 s of the event, which lasts a few
-LEAST_RUN = 3  # ventricular beats
-RUN_INTERVAL_S = 0.6  # that of 100 beats a minute
+LOOK_S = 12.0  # a monitor alarms within 10 s of the event, which itself lasts a few seconds
+LEAST_RUN = 3  # ventricular beats in a row, the usual definition of a run
+RUN_INTERVAL_S = 0.6  # the RR interval at 100 beats a minute
 
 
 class Event(NamedTuple):
-    """A run of so many ventricular `beats`, or with none fibrillation."""
+    """A ventricular run of `beats` beats, or VF if `beats` is 0."""
 
     start_s: float
     end_s: float
@@ -30,7 +30,7 @@ class Event(NamedTuple):
 
 @dataclass(frozen=True)
 class Observations:
-    """Of one alarm, on the CPU. Times are those of the record, which ends at the alarm."""
+    """The measurements for one alarm, on the CPU. Times are on the record's axis, which ends at the alarm."""
 
     record: Record
     analysis: Section
@@ -44,7 +44,7 @@ class Observations:
 
     @lazy
     def beat_s(self) -> np.ndarray:
-        """The confident beats, also those before `start_s`."""
+        """The times of the confident beats, including those before `start_s`."""
         beats = self.analysis.beats
         return beats.time_s[beats.confidence >= CONFIDENT].numpy()
 
@@ -58,7 +58,7 @@ class Observations:
         return float((usable & inside).sum() / max(inside.sum(), 1))
 
     def events_s(self, name: str) -> np.ndarray:
-        """Since `start_s`: the onsets of a pulse wave, or the beats at which another channel is trusted."""
+        """Times since `start_s`: a pulse wave's onsets, or for any other channel the beats at which it is trusted."""
         _, _, beats, quality, _ = self.analysis
         if name in quality.channels:
             time_s = quality.onsets_s(name)
@@ -68,12 +68,12 @@ class Observations:
         return time_s[time_s >= self.start_s]
 
     def gaps_s(self, time_s: np.ndarray) -> np.ndarray:
-        """Between the events since `start_s`, and from its two ends."""
+        """The intervals between events since `start_s`, including the open ones at the start and at the alarm."""
         return np.diff(time_s[time_s >= self.start_s], prepend=self.start_s, append=self.record.end_s)
 
     @lazy
     def ventricular_event(self) -> Event | None:
-        """The last fibrillation that reaches past `start_s`, or else the longest such run."""
+        """The last VF episode that reaches past `start_s`, or else the longest ventricular run that does."""
         beats = self.analysis.beats
         if len(beats.fibrillation_s) and beats.fibrillation_s[-1, 1] > self.start_s:
             return Event(*beats.fibrillation_s[-1].tolist())

@@ -1,4 +1,4 @@
-"""The paper's preparation of signals (..., time). Its Butterworth and median filters are in `physiotorch.dsp`."""
+"""The preprocessing of Margolis et al., for signals (..., time). Their other filters are in `physiotorch.dsp`."""
 
 import torch
 from torch import Tensor
@@ -9,7 +9,7 @@ from physiotorch.dsp.windows import hold_edges, moving_max
 
 __all__ = ["downsample", "remove_baseline_wander", "remove_pacemaker_spikes"]
 
-WANDER_HZ = 1.0
+WANDER_HZ = 1.0  # the cutoff that Margolis et al. use
 SPIKE = 2.0  # standard deviations of the signal; a QRS bends far less from one sample to the next
 
 
@@ -32,7 +32,7 @@ def downsample(x: Tensor, factor: int = 2) -> Tensor:
 
 
 def remove_baseline_wander(x: Tensor, fs: float, cutoff_hz: float = WANDER_HZ) -> Tensor:
-    """Take off all that is slower than a cut-off.
+    """Remove baseline wander by subtracting a low-pass filtered copy of the signal.
 
     Args:
         x: (..., time).
@@ -50,7 +50,7 @@ def remove_baseline_wander(x: Tensor, fs: float, cutoff_hz: float = WANDER_HZ) -
 
 
 def remove_pacemaker_spikes(x: Tensor, threshold: float = SPIKE) -> Tensor:
-    """Draw a line across each sample that stands out from its neighbours.
+    """Interpolate linearly across each sample that stands out from its neighbors.
 
     Args:
         x: (..., time).
@@ -65,5 +65,7 @@ def remove_pacemaker_spikes(x: Tensor, threshold: float = SPIKE) -> Tensor:
         0.0
     """
     padded = hold_edges(x, 1, 1)
-    spike = (x - (padded[..., 2:] + padded[..., :-2]) / 2).abs() > threshold * x.std(-1, keepdim=True)
-    return torch.where(near := moving_max(spike, 1, 1), bridge(x, near), x)
+    neighbor_mean = (padded[..., 2:] + padded[..., :-2]) / 2
+    is_spike = (x - neighbor_mean).abs() > threshold * x.std(-1, keepdim=True)
+    near_spike = moving_max(is_spike, 1, 1)
+    return torch.where(near_spike, bridge(x, near_spike), x)

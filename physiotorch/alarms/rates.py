@@ -1,4 +1,4 @@
-"""Evidence of slow and fast runs. Each piece is (alarm, MOMENTS), and is higher for a true alarm."""
+"""Evidence of bradycardia and tachycardia. Each feature is (alarm, MOMENTS), and is higher for a true alarm."""
 
 from torch import Tensor
 
@@ -7,10 +7,11 @@ from physiotorch.batching import Table
 from physiotorch.dsp.windows import ramp
 from physiotorch.signals.rate import FS
 
-RUN_S = 5.0
-CONFIRMING = (0.4, 0.55)
-# The alarms are for 5 beats under 40 a minute and 17 over 140. Each pair of rates goes from certain to ruled out.
-SLOW_INTERVALS, FAST_INTERVALS = 4, 12
+RUN_S = 5.0  # the stretch over which a channel must be trusted and show beats
+CONFIRMING = (0.4, 0.55)  # `ramp` limits for the evidence of one channel to confirm a run; chosen by hand
+SLOW_INTERVALS = 4  # the challenge's bradycardia is 5 beats under 40 a minute
+FAST_INTERVALS = 12  # its tachycardia is 17 beats over 140; fewer intervals still catch a run with missed beats
+# For each run: the RR intervals to average, and the rates per minute at which it is certain and ruled out.
 RUNS = {
     "very_slow": (SLOW_INTERVALS - 1, (36, 46)),
     "slow": (SLOW_INTERVALS, (43, 55)),
@@ -19,8 +20,9 @@ RUNS = {
 
 
 def rate_evidence(strip: Strip) -> Table:
-    """For each run: from all channels together, and the trust-weighted maximum for and against in leads and pulses."""
-    trust, evidence = strip.trust(RUN_S), {}
+    """For each run: the evidence of all channels together, and the strongest for and against in leads and in pulses."""
+    trust = strip.trust(RUN_S)
+    evidence = {}
     for name, (intervals, limits_bpm) in RUNS.items():
         evidence[name] = 1 - ramp(common_rate(strip, intervals), *limits_bpm)
         against = _against(strip, name)
@@ -31,7 +33,7 @@ def rate_evidence(strip: Strip) -> Table:
 
 
 def common_rate(strip: Strip, intervals: int) -> Tensor:
-    """(alarm, MOMENTS) in beats a minute."""
+    """(alarm, MOMENTS): the heart rate per minute, from the beats of all channels together."""
     return strip.rate(strip.together.time_s * FS, strip.together.mask, intervals)
 
 
@@ -42,7 +44,7 @@ def other_rate(strip: Strip, run: str) -> Tensor:
 
 
 def confirmed(strip: Strip, run: str) -> Tensor:
-    """(alarm, 1, MOMENTS): how surely a trusted channel shows the `run`, while another may count P waves."""
+    """(alarm, 1, MOMENTS): how surely a trusted channel shows the `run`. Another one may be counting P waves."""
     shown = strongest((1 - _against(strip, run)) * strip.trust(RUN_S), strip.leads | strip.pulses)
     return ramp(shown, *CONFIRMING)[:, None]
 

@@ -1,4 +1,4 @@
-"""A sentence for each verdict, made of numbers that can be found again in the tables of beats and pulses."""
+"""A one-sentence reason for each verdict. Its numbers can be checked against the tables of beats and pulses."""
 
 import numpy as np
 
@@ -13,19 +13,21 @@ from physiotorch.records.limits import MINUTE_S
 NO_SIGNAL = "No channel has a usable signal, so the alarm stands"
 LATELY = f"the last {LOOK_S:g} s"
 VENTRICULAR_TYPES = (AlarmType.FIBRILLATION, AlarmType.VENTRICULAR_TACHYCARDIA)
-REGULAR = 1.25  # the longest interval, in shortest ones
-LEAST_REGULAR = 4  # beats, to call a rhythm regular
-SAME_RATE = 0.1  # about one beat in the last seconds
-UNSEEN_S = 0.4  # a beat or a pulse this near to the alarm may not have been found yet
-CLEARLY_LONGER_S = 1.0
+REGULAR = 1.25  # in a regular rhythm, the longest interval is less than this times the shortest
+LEAST_REGULAR = 4  # beats needed to call a rhythm regular
+SAME_RATE = 0.1  # relative tolerance, about one beat in LOOK_S
+UNSEEN_S = 0.4  # a beat or a pulse this close to the alarm may not have been detected yet
+CLEARLY_LONGER_S = 1.0  # a second pause is worth citing only if it is this much longer
 BEFORE_S = 10.0  # the stretch before an event that shows the patient's usual pulse
 FALLEN = 0.8  # of the usual pulse pressure; breathing moves it by less
 
 
 def explain(seen: Observations, kind: AlarmType, p_true: float, verdict: bool, refutable: bool) -> str:
-    """An alarm is `refutable` if the last seconds hold beats or good pulses that could speak against it."""
-    if not (refutable or any(seen.usable_share(name, seen.start_s, seen.record.end_s) for name in seen.refutation)):
-        return NO_SIGNAL
+    """The reason for a verdict. `refutable` means that the last seconds hold beats or good pulses."""
+    if not refutable:
+        usable_shares = (seen.usable_share(name, seen.start_s, seen.record.end_s) for name in seen.refutation)
+        if not any(usable_shares):
+            return NO_SIGNAL
     sentence = _finding(seen, kind)
     if not refutable:
         sentence = f"too few beats and good pulses are seen to refute the alarm, so it stands: {sentence}"
@@ -53,7 +55,7 @@ def _finding(seen: Observations, kind: AlarmType) -> str:
 
 
 def _why_false(seen: Observations, kind: AlarmType, finding: str) -> str:
-    """Where the beats do hold what the alarm is for, the reason says that too."""
+    """Why an alarm is silenced. If the beats do show a ventricular run or VF, the reason says that too."""
     if kind not in VENTRICULAR_TYPES:
         return _regular_rhythm(seen) or finding
     refutation = _regular_rhythm(seen) or _usual_beats_go_on(seen)
@@ -61,9 +63,10 @@ def _why_false(seen: Observations, kind: AlarmType, finding: str) -> str:
 
 
 def _pause(seen: Observations) -> str:
-    """Where something beats on through a true asystole, the channel that stopped is the one to cite."""
+    """The longest pause. If one channel keeps beating through a true asystole, cite the channel that stopped."""
     pause_s = seen.gaps_s(seen.beat_s).max()
-    by_channel = {name: seen.gaps_s(time_s).max() for name in seen.refutation if len(time_s := seen.events_s(name))}
+    events_s = {name: seen.events_s(name) for name in seen.refutation}
+    by_channel = {name: seen.gaps_s(time_s).max() for name, time_s in events_s.items() if len(time_s)}
     stopped = max(by_channel, key=by_channel.__getitem__, default=None)
     is_refuted = np.max(list(seen.refutation.values()), 0).min() >= REFUTED
     if stopped is not None and not is_refuted and by_channel[stopped] > pause_s + CLEARLY_LONGER_S:
@@ -72,17 +75,18 @@ def _pause(seen: Observations) -> str:
 
 
 def _extreme_rate(seen: Observations, intervals: int, extreme: str) -> str:
-    """Of the runs of so many intervals that end in the last seconds. A pause up to the alarm is cited beside it."""
+    """The slowest or fastest recent run of `intervals` RR intervals, and any long pause just before the alarm."""
     beat_s = seen.beat_s
-    run_s = (beat_s[intervals:] - beat_s[:-intervals])[beat_s[intervals:] >= seen.start_s]
+    run_ends_s = beat_s[intervals:]
+    run_s = (run_ends_s - beat_s[:-intervals])[run_ends_s >= seen.start_s]
     if not len(run_s):
         return f"{LATELY} hold {(beat_s >= seen.start_s).sum()} beats, too few for a rate"
     length_s = run_s.max() if extreme == "slowest" else run_s.min()
     sentence = f"the {extreme} {intervals + 1} beats run at {MINUTE_S * intervals / length_s:.0f}/min"
-    open_s = seen.record.end_s - beat_s[-1]
-    return sentence + f", and the last {open_s:.1f} s hold none" * bool(
-        open_s > length_s / intervals + CLEARLY_LONGER_S
-    )
+    final_pause_s = seen.record.end_s - beat_s[-1]
+    if final_pause_s > length_s / intervals + CLEARLY_LONGER_S:
+        sentence += f", and the last {final_pause_s:.1f} s hold none"
+    return sentence
 
 
 def _ventricular(seen: Observations, event: Event) -> str:
@@ -95,7 +99,7 @@ def _ventricular(seen: Observations, event: Event) -> str:
 
 
 def _pulse_pressure(seen: Observations, event: Event) -> str:
-    """From the usual one to the least during the event. Only a line that was usable before it is cited."""
+    """The pulse pressure before the event and its minimum during it, in the first line that was usable before."""
     before_s = max(event.start_s - BEFORE_S, seen.analysis.beats.start_s), event.start_s - UNSEEN_S
     for line in seen.record.only(Kind.ABP).channels:
         usual = seen.pulse_pressures(line.name, *before_s)
@@ -112,7 +116,7 @@ def _pulse_pressure(seen: Observations, event: Event) -> str:
 
 
 def _regular_rhythm(seen: Observations) -> str | None:
-    """Pulses speak first, since the alarm came from the ECG."""
+    """Cite a channel with a regular rhythm. Pulse waves are preferred, since the alarm came from the ECG."""
     longest_s = seen.gaps_s(seen.beat_s).max()
     for name in sorted(_refuting(seen), key=seen.is_lead):
         time_s = seen.events_s(name)

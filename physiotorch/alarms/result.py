@@ -1,4 +1,4 @@
-"""The judgement of one alarm."""
+"""The judgment of one alarm."""
 
 from dataclasses import dataclass
 from datetime import datetime
@@ -16,14 +16,16 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, repr=False)
 class Judgement:
-    """An alarm's `verdict` is true, and it stands, from a `p_true` of 1/6: missing one costs five false ones.
+    """The verdict on one alarm, with its probability and its reason.
 
     Attributes:
         alarm_type, alarm_time_s: the alarm, with its time in seconds of the record.
-        p_true: presumes that true and false alarms are equally common. It is 0.5 at least unless a working channel
-            refutes the alarm.
+        p_true: the probability that the alarm is true, assuming that true and false alarms are equally common. It is
+            at least 0.5 unless a working channel refutes the alarm.
+        verdict: True if the alarm stands. That is so from a `p_true` of 1/6, because missing a true alarm costs as
+            much as five false ones.
         reason: a sentence of measurements that can be checked on the strip.
-        start_time: that of the record. Where it is known, the table also has a `time` column.
+        start_time: the record's start. If it is known, the table also has a `time` column.
 
     Example:
         >>> import physiotorch as pt

@@ -1,4 +1,4 @@
-"""The five alarms, and what a record's header says of its own."""
+"""The five alarm types, and how an alarm's type, time and label are read from a record's header."""
 
 import re
 from enum import StrEnum
@@ -6,11 +6,12 @@ from enum import StrEnum
 from physiotorch.records import RecordError, Source
 from physiotorch.records.lists.moments import ROUNDING_S
 
-CHALLENGE_ALARM_S, CHALLENGE_LONG_S = 300.0, 330.0
+CHALLENGE_ALARM_S = 300.0  # in the 2015 challenge, every alarm sounds at five minutes
+CHALLENGE_LONG_S = 330.0  # and its longer records go on for 30 s more
 
 
 class AlarmType(StrEnum):
-    """Spelt as in the headers of the 2015 challenge.
+    """The arrhythmia alarms, spelled as in the headers of the 2015 challenge.
 
     Example:
         >>> AlarmType("Asystole") is AlarmType.ASYSTOLE
@@ -59,7 +60,7 @@ def time_of(source: Source, given_s: float | None) -> float:
 
 
 def experts_verdict(source: Source) -> bool:
-    """For training and evaluation only."""
+    """The expert label in a challenge header. For training and evaluation only."""
     said = {comment.strip().lower() for comment in source.comments} & {"true alarm", "false alarm"}
     if len(said) != 1:
         raise RecordError(f"{source.name}: expected one comment that says True alarm or False alarm")

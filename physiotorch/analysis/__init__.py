@@ -1,4 +1,4 @@
-"""The one analysis of a record, and its views. Names beyond `__all__` serve the other jobs."""
+"""The shared analysis of a record: beats, quality and trends. Names outside `__all__` are for the other packages."""
 
 from physiotorch.analysis.batch import Analyzer as Analyzer
 from physiotorch.analysis.batch import BatchAnalysis as BatchAnalysis

@@ -34,7 +34,7 @@ CLASSIC: dict[str, Method] = {"published": Published(), "pan_tompkins": pan_tomp
 
 @dataclass(frozen=True)
 class Analyzer:
-    """The models of an analysis. A `classic` method replaces the network's beats, but not its delays or its QRS."""
+    """The models that an analysis uses. A `classic` method replaces the network's beats, but not its delays or QRS."""
 
     robust: Robust
     grader: Grader
@@ -55,7 +55,7 @@ class Analyzer:
         return cls(Robust.choose(beat_model), grader, classic)
 
     def identity(self) -> dict[str, str]:
-        """Differs between models that may answer differently."""
+        """A fingerprint of each model, which changes whenever its results might."""
         models = {"beats": self.robust.network, "rhythm": self.robust.rhythm_network, "quality": self.grader}
         return {f"{task}.model": model.identity() for task, model in models.items()}
 
@@ -65,7 +65,7 @@ class Analyzer:
 
 
 class PulseRows(NamedTuple):
-    """Pulse waves, each as a row."""
+    """The pulses of a batch's pulse waves, with a row for each channel."""
 
     places: list[Place]
     pulses: Pulses
@@ -74,15 +74,19 @@ class PulseRows(NamedTuple):
 def find_pulses(
     signals: Signals, onsets: str, items: Collection[int] | None = None, first: int = 0
 ) -> Iterator[PulseRows]:
-    """In all items or in some, from the sample `first` on.
+    """Find the pulses in the given `items` (by default all), from the sample `first` on.
 
-    A CPU takes each kind apart, to spare a PPG the measures of a pressure. A GPU does only if their detectors differ.
+    A CPU handles each kind separately, to skip the pressure measurements for a PPG. A GPU handles them in one pass,
+    unless their detectors differ.
     """
     detectors = DETECTORS[onsets]
     is_one_pass = signals.device.type != "cpu" and len(set(detectors.values())) == 1
-    for kinds in [PULSATILE] if is_one_pass else [(kind,) for kind in PULSATILE]:
-        if places := [(i, j) for i, j in signals.places(*kinds) if items is None or i in items]:
-            yield PulseRows(places, Pulses.find(single_channels(signals, places, first), detectors[kinds[0]]))
+    passes = [PULSATILE] if is_one_pass else [(kind,) for kind in PULSATILE]
+    for kinds in passes:
+        places = [(item, channel) for item, channel in signals.places(*kinds) if items is None or item in items]
+        if places:
+            rows = single_channels(signals, places, first)
+            yield PulseRows(places, Pulses.find(rows, detectors[kinds[0]]))
 
 
 class GradedRows(NamedTuple):
@@ -101,12 +105,12 @@ class BatchAnalysis:
 
     @lazy
     def untyped(self) -> Untyped:
-        """By the beat network: each channel's own events and trust, the delays, and the beats."""
+        """The beat network's output: each channel's events and trust, the delays, and the beats without their types."""
         return self.analyzer.robust.find(pad(self.signals, -self.signals.samples.shape[-1] % CELL))
 
     @lazy
     def reading(self) -> tuple[Evidence, Marks]:
-        """The same with the beats' types."""
+        """The evidence and the beats of `untyped`, with each beat's type added."""
         return self.untyped.evidence, self.analyzer.robust.typed(self.signals, self.untyped)
 
     def beats(self, with_delays: bool) -> Marks:
@@ -115,8 +119,8 @@ class BatchAnalysis:
         marks = self.analyzer.classic(self.signals)
         if not with_delays:
             return marks
-        of_network = self.untyped.marks
-        return marks._replace(delay=of_network.delay, delay_votes=of_network.delay_votes)
+        network_marks = self.untyped.marks
+        return marks._replace(delay=network_marks.delay, delay_votes=network_marks.delay_votes)
 
     def features(self, rows: PulseRows, with_beats: bool = True) -> tuple[Indices, Features]:
         has_lead = any(Kind.ECG in self.signals.kinds[item] for item, _ in rows.places)

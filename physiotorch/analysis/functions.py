@@ -28,7 +28,7 @@ LEAST_S = 2.0  # one slow beat
 
 @dataclass(frozen=True, repr=False)
 class Analysis:
-    """The beats, quality and trends of one record. They come from one pass over it, and so agree with each other.
+    """The beats, quality and trends of one record. They come from a single pass, so they agree with each other.
 
     Attributes:
         beats, quality, trends: as from `segment`, `assess` and `minute_trends`.
@@ -46,7 +46,7 @@ class Analysis:
 
     @classmethod
     def of(cls, record: Record, section: Section) -> "Analysis":
-        """`section` is the whole of `record`, of which only the limits and the channels' kinds count."""
+        """`section` must cover the whole of `record`, which is used only for its limits and its channels' kinds."""
         _, _, beats, quality, usable = section
         arrival_s = arrival_times(record, beats, quality.pulses)
         trends = trend_columns(record, _minutes(record), beats, quality, usable, arrival_s)
@@ -145,7 +145,7 @@ def assess(
     """Grade each PPG and arterial channel of a record, or of a list of records as one batch.
 
     Args:
-        records: a `Record`, or a list of them. An ECG beside the pulse waves is used, and not needed.
+        records: a `Record`, or a list of them. An ECG is used if there is one, but is not required.
         model: None for the shipped one, a model file or checkpoint, a `QualityNetwork`, "rule" or a `Rule`.
         device: where to compute; "auto" is CUDA if there is one. Results are on the CPU.
 
@@ -165,11 +165,11 @@ def assess(
 
 
 def minute_trends(record: Record, beats: Beats | None = None, quality: Quality | None = None) -> pd.DataFrame:
-    """The heart rate and its variability, the pressures and the usable signal of each minute that is begun.
+    """The heart rate, heart rate variability (HRV), pressures and usable signal of each minute, even a partial one.
 
     Args:
         record: with any cardiac channels.
-        beats, quality: those of `segment` and `assess` for that record, if they are at hand.
+        beats, quality: the results of `segment` and `assess` for that record, if you already have them.
 
     Returns:
         A row for each minute: `start_s`, `heart_rate` in beats a minute, `sdnn_ms`, `rmssd_ms`, `beats`,
@@ -190,14 +190,14 @@ def minute_trends(record: Record, beats: Beats | None = None, quality: Quality |
 
 
 def pulse_arrivals(record: Record, beats: Beats | None = None, quality: Quality | None = None) -> pd.DataFrame:
-    """The pulses of a record, each with the delay of its onset after its own QRS.
+    """The pulses of a record, each with its pulse arrival time: the delay from its QRS to its onset.
 
-    That is not always the last QRS, since a monitor can delay a pulse by more than a beat. It is the one at the
-    channel's delay, which is tracked along the record. The monitor's lag is part of the result.
+    A pulse's QRS is not always the last one, since a monitor can delay a pulse by more than a beat. It is found from
+    the channel's delay, which is tracked along the record. The result includes the monitor's lag.
 
     Args:
         record: with an ECG, and a PPG or an arterial pressure.
-        beats, quality: those of `segment` and `assess` for that record, if they are at hand.
+        beats, quality: the results of `segment` and `assess` for that record, if you already have them.
 
     Returns:
         `Quality.pulses`, with `arrival_s` in seconds. It is NaN where no trusted lead shows that QRS.
@@ -218,7 +218,8 @@ def analyze_records(
     limits = [span_limits(record) for record in records]
     spans = [[read_span(record, *pair) for pair in pairs] for record, pairs in zip(records, limits, strict=True)]
     results = map_nested(lambda flat: analyze_spans(analyzer, flat, device, parts), spans)
-    return list(map(whole, limits, results, (record.start_time for record in records)))
+    start_times = (record.start_time for record in records)
+    return list(map(whole, limits, results, start_times))
 
 
 def check_duration(source: Source) -> None:
@@ -241,12 +242,12 @@ def _settled(records: Sequence[Record]) -> list[Record]:
 
 
 def _completed(record: Record, beats: Beats | None, quality: Quality | None) -> tuple[Beats, Quality, np.ndarray]:
-    """What was given, what was not, and the arrival times."""
+    """The beats and quality, computed if they were not given, and the pulse arrival times."""
     if beats is None or quality is None:
         analysis = analyze(record)
         beats = analysis.beats if beats is None else beats
         quality = quality or analysis.quality
-    # Beats of a classic method, or of the leads alone, know nothing of the pulse channels' delays.
+    # Beats from a classic method, or from the leads alone, lack the pulse channels' delays.
     has_delays = beats.delay_s.isfinite().any() or not quality.channels or not record.only("ecg").channels
     delays = beats if has_delays else segment(record)
     return beats, quality, arrival_times(record, beats, dict(quality.pulses), delays)

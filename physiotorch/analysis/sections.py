@@ -24,16 +24,16 @@ SPANS = 64  # six hours
 
 
 class Section(NamedTuple):
-    """`beats` and `quality` reach a span further on either side, for the intervals and minutes that do."""
+    """Part of a record's analysis. `beats` and `quality` extend a span beyond it, for intervals that cross its ends."""
 
-    start_s: float  # the first and the last are open
+    start_s: float  # infinite at the record's two ends
     end_s: float
     beats: Beats
     quality: PlainQuality
     usable: np.ndarray  # (channel, second) from the start of `beats`
 
     def rows(self, table: Columns, seconds: str) -> Columns:
-        """Those whose column `seconds` lies in the section."""
+        """The rows of `table` whose time, in the column named by `seconds`, lies in the section."""
         inside = (table[seconds] >= self.start_s) & (table[seconds] < self.end_s)
         return table if inside.all() else {name: column[inside] for name, column in table.items()}
 
@@ -41,11 +41,11 @@ class Section(NamedTuple):
 def sections(
     limits: Sequence[Limits], results: Iterable[SpanAnalysis], start_time: datetime | None, size: int | None = None
 ) -> Iterator[Section]:
-    """Of `size` spans each. `results` is gone through twice."""
+    """Join the spans into sections of `size` spans each. `results` is iterated twice."""
     size = size or SPANS
     stitcher = Stitcher((piece for piece, _ in results) if len(limits) > 1 else ())
     spans = ((stitcher.take(piece, *pair), graded) for (piece, graded), pair in zip(results, limits, strict=True))
-    held = deque(islice(spans, 1))
+    held = deque(islice(spans, 1))  # always one span ahead
     for first in range(0, len(limits), size):
         held.extend(islice(spans, size))
         parts, graded = zip(*held, strict=True)
@@ -56,7 +56,7 @@ def sections(
         start_s = limits[first][0] if first else -math.inf
         end_s = limits[first + size][0] if first + size < len(limits) else math.inf
         yield Section(start_s, end_s, with_unusable(beats, usable), quality, usable)
-        held = deque(list(held)[-2:])
+        held = deque(list(held)[-2:])  # this section's last span, and the next one's first
 
 
 def whole(limits: Sequence[Limits], results: Sequence[SpanAnalysis], start_time: datetime | None = None) -> Section:
@@ -65,7 +65,7 @@ def whole(limits: Sequence[Limits], results: Sequence[SpanAnalysis], start_time:
 
 
 def join_stretches(parts: Sequence[tuple[Limits, Columns]], by: str) -> Columns:
-    """Rows with `start_s` and `end_s`, from each section's limits and table. One that crosses a seam is one row."""
+    """Join the sections' tables of stretches (`start_s`, `end_s`). A stretch that crosses a seam becomes one row."""
     if len(parts) == 1:
         return parts[0][1]
     tables = [
@@ -73,6 +73,7 @@ def join_stretches(parts: Sequence[tuple[Limits, Columns]], by: str) -> Columns:
     ]
     table = pd.concat(tables).sort_values([by, "start_s"], ignore_index=True)
     reached_s = table.groupby(by).end_s.cummax().shift()
-    stretch = ((table[by] != table[by].shift()) | (table.start_s > reached_s)).cumsum()
+    starts_new = (table[by] != table[by].shift()) | (table.start_s > reached_s)
+    stretch = starts_new.cumsum()
     joined = table.assign(end_s=table.end_s.groupby(stretch).transform("max"))[~stretch.duplicated()]
     return dict(joined.sort_values("start_s", kind="stable", ignore_index=True))

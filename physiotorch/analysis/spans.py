@@ -45,7 +45,7 @@ class SpanAnalysis(NamedTuple):
 def analyze_spans(
     analyzer: Analyzer, spans: Sequence[Span], device: torch.device, parts: Parts = WHOLE
 ) -> list[SpanAnalysis]:
-    """A span without a single sample costs nothing."""
+    """Analyze the spans in batches. Those without any sample are skipped, and get an empty result."""
 
     def work(alike: list[Span], signals: Signals) -> list[SpanAnalysis]:
         return unbatch(BatchAnalysis(analyzer, signals), alike, parts)
@@ -136,7 +136,7 @@ def _pulse_places(item: int, span: Span) -> list[Place]:
 
 
 def _cardiac(span: Span) -> Span:
-    """Without the clock either, since a result that waits on disk holds plain values."""
+    """Keep the cardiac channels. The start time is dropped too, since results cached on disk hold only plain values."""
     return span._replace(record=replace(span.record.only(*CARDIAC), start_time=None))
 
 

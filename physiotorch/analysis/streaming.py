@@ -23,9 +23,9 @@ from physiotorch.records.kinds import CARDIAC
 from physiotorch.records.record import view
 from physiotorch.signals.spans import Span
 
-HOP_S = 2.0
-LOOKAHEAD_S = 3.0
-HISTORY_S = 49.0
+HOP_S = 2.0  # beats become final in steps of this; shorter means less delay and more computation
+LOOKAHEAD_S = 3.0  # the signal that must follow a beat before it is final
+HISTORY_S = 49.0  # the window that each step analyzes, including the lookahead
 
 Chunk = ArrayLike | Sequence[ArrayLike] | Mapping[str, ArrayLike]
 
@@ -45,7 +45,7 @@ class _Bed:
         self.channels = [replace(channel, samples=torch.cat([channel.samples, row])) for channel, row in pairs]
 
     def fill_up(self) -> None:
-        """A channel that has ended before the others is missing from then on."""
+        """Pad the channels that ended early with NaN, up to the longest one."""
         lags_s = [max(self.received_s) - received_s for received_s in self.received_s]
         counts = [int(lag_s * channel.fs) for lag_s, channel in zip(lags_s, self.channels, strict=True)]
         self.append([torch.full((count,), torch.nan) for count in counts])
@@ -61,12 +61,12 @@ class _Bed:
 class StreamingSegmenter:
     """The default method of `segment` over a moving window, for one bed or for many as one batch.
 
-    A beat is returned at the latest by the push that brings the signal `MAX_DELAY_S` past it. The windows lie on a
-    fixed grid of time, so the result does not depend on how the signal is cut into chunks.
+    A beat is returned no later than the push that takes the signal `MAX_DELAY_S` past it. The windows lie on a fixed
+    time grid, so the result does not depend on how the signal is cut into chunks.
 
     Args:
         kinds: the name and kind of each row of a chunk, such as `{"II": "ecg", "ART": "abp"}`.
-        fs: one sampling rate in Hz, or one for each name. Beats wait for the channel that has arrived least far.
+        fs: one sampling rate in Hz, or one for each name. Beats wait for the channel that lags the most.
         beds: None for one bed. With a number, `push` and `flush` take and give one item for each bed.
         model, device: those of `segment`.
 
@@ -137,18 +137,23 @@ class StreamingSegmenter:
 
     def _advance(self, final: bool) -> Beats | list[Beats]:
         parts = [[Beats.none(self._names, bed.done_s, bed.done_s)] for bed in self._beds]
-        while due := [(i, end) for i, bed in enumerate(self._beds) if (end := self._next_end_s(bed, final))]:
-            ends_s = [(self._beds[i], end_s + LOOKAHEAD_S) for i, end_s in due]
-            windows = [Span.whole(bed.between(end_s - HISTORY_S, end_s)) for bed, end_s in ends_s]
+        while due := self._due(final):
+            window_ends_s = [(self._beds[i], end_s + LOOKAHEAD_S) for i, end_s in due]
+            windows = [Span.whole(bed.between(end_s - HISTORY_S, end_s)) for bed, end_s in window_ends_s]
             spans = analyze_spans(self._analyzer, windows, self._device, Parts.BEATS)
             for (i, end_s), (piece, _) in zip(due, spans, strict=True):
                 bed = self._beds[i]
-                # A window of quality is not yet whole when its first beats are due, so every channel goes by its trust.
+                # A quality window is still incomplete when its first beats are due, so only the trust is used.
                 piece = replace(piece, beats=with_unusable(piece.beats, usable_seconds(piece.beats)))
                 parts[i].append(bed.stitcher.take(piece, bed.done_s, end_s))
                 bed.finish_until(end_s)
         results = [concatenate(of_bed) for of_bed in parts]
         return results[0] if self._single else results
+
+    def _due(self, final: bool) -> list[tuple[int, float]]:
+        """The beds that have enough signal for another step, each with the time at which that step ends."""
+        ends_s = [self._next_end_s(bed, final) for bed in self._beds]
+        return [(i, end_s) for i, end_s in enumerate(ends_s) if end_s]
 
     def _next_end_s(self, bed: _Bed, final: bool) -> float | None:
         if final:

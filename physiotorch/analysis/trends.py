@@ -1,4 +1,4 @@
-"""What beats and pulses give together: each pulse's arrival time, and a row for each minute."""
+"""Measures that combine beats and pulses: pulse arrival times, and the trends of each minute."""
 
 import numpy as np
 import torch
@@ -12,14 +12,14 @@ from physiotorch.records.clock import Columns, timed
 from physiotorch.records.limits import MINUTE_S
 from physiotorch.records.record import sample_at
 
-LEAST_INTERVALS = 3
-# An error in each beat's time adds 2.4 times itself to the RMSSD, in quadrature. A clean pulse wave's is 6 ms.
+LEAST_INTERVALS = 3  # the fewest normal intervals in a minute for which HRV is reported
+# A timing error in each beat adds 2.4 times its size to the RMSSD, in quadrature. On a clean pulse wave it is 6 ms.
 GREATEST_TIME_ERROR_S = 0.008
 LEAST_PRECISE_SHARE = 1 / 3  # of a minute's normal intervals; if fewer seem precise, their errors were underestimated
 
 
 class Minutes:
-    """Those from `origin_s` on that begin from `start_s` to before `end_s`. Statistics are NaN for an empty one."""
+    """The minutes, counted from `origin_s`, that begin in [`start_s`, `end_s`). An empty one's statistics are NaN."""
 
     def __init__(self, origin_s: float, start_s: float, end_s: float) -> None:
         first, stop = (sample_at(time_s - origin_s, 1 / MINUTE_S) for time_s in (start_s, end_s))
@@ -43,14 +43,18 @@ class Minutes:
 
     def median(self, minute: np.ndarray, values: np.ndarray) -> np.ndarray:
         known = np.isfinite(values)
-        minute, values = minute[known], values[known]
-        ordered, count = np.r_[values[np.lexsort((values, minute))], np.nan], self.sum(minute)
+        minute = minute[known]
+        values = values[known]
+        ordered = np.r_[values[np.lexsort((values, minute))], np.nan]  # the NaN keeps empty minutes' indices in range
+        count = self.sum(minute)
         first = np.sort(minute).searchsorted(np.arange(len(count)) + 1)
-        return np.where(count > 0, (ordered[first + (count - 1) // 2] + ordered[first + count // 2]) / 2, np.nan)
+        lower = ordered[first + (count - 1) // 2]
+        upper = ordered[first + count // 2]
+        return np.where(count > 0, (lower + upper) / 2, np.nan)
 
 
 def arrival_times(record: Record, beats: Beats, pulses: Columns, delays: Beats | None = None) -> np.ndarray:
-    """(pulse,): from each one's own QRS to its onset. Of `record`, only the channels' kinds count.
+    """(pulse,): the time from each pulse's QRS to its onset. `record` is used only for its channels' kinds.
 
     The channels' delays are those of `delays`, or else of `beats`.
     """
@@ -66,13 +70,14 @@ def arrival_times(record: Record, beats: Beats, pulses: Columns, delays: Beats |
     for name, by_second in zip(delays.channels, delays.delay_s.numpy(), strict=True):
         of_channel = np.asarray(pulses["channel"]) == name
         delay_s[of_channel] = by_second.take(second[of_channel], mode="clip")
-    return onset_s - pair_pulses(torch.tensor(onset_s), torch.from_numpy(delay_s), beats.time_s[shown]).numpy()
+    qrs_s = pair_pulses(torch.tensor(onset_s), torch.from_numpy(delay_s), beats.time_s[shown]).numpy()
+    return onset_s - qrs_s
 
 
 def trend_columns(
     record: Record, minutes: Minutes, beats: Beats, quality: AnyQuality, usable: np.ndarray, arrival_s: np.ndarray
 ) -> Columns:
-    """Of `record`, only the channels' kinds count. `usable` is from `usable_seconds`."""
+    """The trends table. `record` is used only for its channels' kinds, and `usable` is from `usable_seconds`."""
     columns = {"start_s": minutes.start_s} | _of_beats(minutes, beats) | _of_pulses(record, minutes, quality, arrival_s)
     minute = minutes.of(second_middles_s(beats))
     for name, by_second in zip(beats.channels, usable, strict=True):
@@ -81,29 +86,29 @@ def trend_columns(
 
 
 def _of_beats(minutes: Minutes, beats: Beats) -> Columns:
-    """An interval counts in the minute in which it ends."""
+    """Heart rate, HRV, beat counts and AF share. An RR interval belongs to the minute in which it ends."""
     minute = minutes.of(beats.time_s.numpy())
     types = beats.type
     interval_ms = 1000 * beats.intervals_s.numpy()
     confident = is_confident(beats)
-    closed = _at_both_ends(confident) & np.isfinite(interval_ms)
+    measured = _at_both_ends(confident) & np.isfinite(interval_ms)
     in_af = _in_atrial_fibrillation(beats, confident)
     sinus = (types == "normal") & ~beats.supraventricular & ~in_af
-    normal = closed & _at_both_ends(sinus) & (minute[:-1] == minute[1:]) & (interval_ms < 1000 * SHORTEST_PAUSE_S)
-    told = closed & _at_both_ends(types != "")
-    af_ms = minutes.mean(minute[1:][told], (interval_ms * _at_both_ends(in_af))[told])
+    normal = measured & _at_both_ends(sinus) & (minute[:-1] == minute[1:]) & (interval_ms < 1000 * SHORTEST_PAUSE_S)
+    typed = measured & _at_both_ends(types != "")
+    af_ms = minutes.mean(minute[1:][typed], (interval_ms * _at_both_ends(in_af))[typed])
     return {
-        "heart_rate": 1000 * MINUTE_S / minutes.mean(minute[1:][closed], interval_ms[closed]),
+        "heart_rate": 1000 * MINUTE_S / minutes.mean(minute[1:][measured], interval_ms[measured]),
         **_variability(minutes, minute[1:], interval_ms, normal, _is_precise(beats)),
         "beats": minutes.sum(minute[confident]),
         **{f"{kind}_beats": minutes.sum(minute[confident & (types == kind)]) for kind in ("ventricular", "paced")},
         "supraventricular_beats": minutes.sum(minute[confident & beats.supraventricular]),
-        "af_share": af_ms / minutes.mean(minute[1:][told], interval_ms[told]),
+        "af_share": af_ms / minutes.mean(minute[1:][typed], interval_ms[typed]),
     }
 
 
 def _in_atrial_fibrillation(beats: Beats, confident: np.ndarray) -> np.ndarray:
-    """(beat,)."""
+    """(beat,): whether each beat lies in an episode of AF."""
     time_s = beats.time_s.numpy()
     inside = np.zeros(len(beats), bool)
     for episode in atrial_fibrillation(beats, confident):
@@ -112,7 +117,7 @@ def _in_atrial_fibrillation(beats: Beats, confident: np.ndarray) -> np.ndarray:
 
 
 def _is_precise(beats: Beats) -> np.ndarray:
-    """(interval,). Beats that were built without an estimate of their errors are taken at their word."""
+    """(interval,): whether both beats are timed precisely enough for HRV. Beats without error estimates all pass."""
     if len(beats.time_error_s) != len(beats):
         return _at_both_ends(np.ones(len(beats), bool))
     return _at_both_ends(beats.time_error_s.numpy() <= GREATEST_TIME_ERROR_S)
@@ -121,7 +126,7 @@ def _is_precise(beats: Beats) -> np.ndarray:
 def _variability(
     minutes: Minutes, minute: np.ndarray, interval_ms: np.ndarray, normal: np.ndarray, precise: np.ndarray
 ) -> Columns:
-    """From the `normal` intervals that are `precise`. All arguments but the first are (interval,)."""
+    """SDNN and RMSSD, from the `normal` intervals that are `precise`. All arrays are (interval,)."""
     counted = normal & precise
     count = minutes.sum(minute[counted])
     mean_ms = minutes.mean(minute[counted], interval_ms[counted], LEAST_INTERVALS)

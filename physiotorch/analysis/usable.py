@@ -1,4 +1,4 @@
-"""The one meaning of "usable": for each channel and second, whether it shows what the heart is doing.
+"""The shared definition of "usable": for each channel and second, whether it shows what the heart is doing.
 
 A PPG or an arterial pressure is usable where its window is good, or where the line only distorts the pulses' shape.
 Any other channel is usable where it is trusted, and where it shows fibrillation or a pause. So is an arterial line
@@ -19,13 +19,13 @@ from physiotorch.quality.pulses import LONGEST_PULSE_S
 from physiotorch.signals.rate import WINDOW_S
 
 AnyQuality = Quality | PlainQuality
-# The network trusts a lead for its beats, so it has no trust in a still one. Noise that could hide beats is a gap.
-SHORTEST_PAUSE_S = 2.0
-LONGEST_PAUSE_S = 60.0  # a longer stillness cannot be told from a lead that is off, but by the pressure
-LAST_PULSE_S = 1.5  # from the last beat before a pause, at any delay, or if that beat ejects nothing
-FIBRILLATION_EDGE_S = 2.0  # the network smooths over about this long, and so marks the onset late
-HALF_SECOND = 0.5  # a stretch that is widened by this holds the middle of each second that it touches
-ROUNDING_S = 1e-6
+# The network's trust in a lead comes from its beats, so a flat lead has none, and pauses need a rule of their own.
+SHORTEST_PAUSE_S = 2.0  # between confident beats; noise that could hide a beat is a gap instead
+LONGEST_PAUSE_S = 60.0  # beyond this, only the pressure can tell asystole from a lead that is off
+LAST_PULSE_S = 1.5  # the last pulse lies this close to the last beat, at any delay, or if that beat ejects nothing
+FIBRILLATION_EDGE_S = 2.0  # the network smooths over about this long, so it marks the onset of VF late
+HALF_SECOND = 0.5  # a stretch widened by this covers the middle of every second that it touches
+ROUNDING_S = 1e-6  # tolerance for floating-point error in times
 
 
 def good_windows(quality: AnyQuality) -> np.ndarray:
@@ -39,13 +39,13 @@ def distorted_windows(quality: AnyQuality) -> np.ndarray:
 
 
 def in_windows(by_window: np.ndarray, quality: AnyQuality, time_s: np.ndarray) -> np.ndarray:
-    """(window,) -> (time,). The last, shorter stretch goes by the window before it, and is true if there is none."""
+    """(window,) -> (time,). Times after the last whole window take its value, or true if there is no window."""
     window = quality.start_s.numpy().searchsorted(time_s, "right")
     return np.append(not len(by_window), by_window)[window]
 
 
 def usable_seconds(beats: Beats, quality: AnyQuality | None = None) -> np.ndarray:
-    """(channel, second) for the channels of `beats`. One that `quality` has not graded goes by its trust."""
+    """(channel, second) for the channels of `beats`. A channel that `quality` has not graded is judged by its trust."""
     trust = beats.trust.numpy()
     trusted = trust >= TRUSTED
     middle_s = second_middles_s(beats)
@@ -65,38 +65,38 @@ def usable_seconds(beats: Beats, quality: AnyQuality | None = None) -> np.ndarra
 
     in_whole_window = middle_s < (float(quality.start_s[-1]) + WINDOW_S if len(quality.start_s) else -np.inf)
     by_window = (good_windows(quality) & has_heart) | distorted_windows(quality)
-    is_the_patients = ~_has_fault(quality, FALSE_PRESSURES)
+    is_real_pressure = ~_has_fault(quality, FALSE_PRESSURES)
     for row, name in enumerate(quality.channels):
         if name in beats.channels:
             channel = beats.channels.index(name)
             pulsing = in_windows(by_window[row], quality, middle_s) & (in_whole_window | trusted[channel])
-            pausing = in_pauses(running_off[name]) & in_windows(is_the_patients[row], quality, middle_s)
+            pausing = in_pauses(running_off[name]) & in_windows(is_real_pressure[row], quality, middle_s)
             usable[channel] = pulsing | (pausing & has_heart)
     return usable & (trust > 0)
 
 
 def with_unusable(beats: Beats, usable: np.ndarray) -> Beats:
-    """`beats` with the stretches in which no channel is `usable`, as far as they are not gaps already."""
+    """`beats` with `unusable_s` set: the stretches in which no channel is `usable`, apart from the gaps."""
     lost_s = np.minimum(beats.start_s + runs(usable.sum(0) == 0), beats.end_s, dtype=float)
     gaps_s = beats.gaps_s.numpy()
     edges_s = np.union1d(lost_s, gaps_s)
     middle_s = (edges_s[:-1] + edges_s[1:]) / 2
     unusable_s = edges_s[runs(_inside(middle_s, lost_s) & ~_inside(middle_s, gaps_s))]
 
-    # Trust goes by whole seconds, so less than one beside a gap is only that gap's rounding.
+    # Trust is per whole second, so less than a second next to a gap is only that gap's rounding.
     part_of = lost_s[:, 0].searchsorted(unusable_s[:, 0], "right")
     beside_gaps_s = np.bincount(part_of, np.diff(unusable_s)[:, 0])[part_of]
     return replace(beats, unusable_s=torch.from_numpy(unusable_s[beside_gaps_s > 1 - ROUNDING_S]))
 
 
 def second_middles_s(beats: Beats) -> np.ndarray:
-    """(second,): those of `trust`, of which the last may be cut short."""
+    """(second,): the middle of each second of `beats.trust`. The last second may be a partial one."""
     start_s = beats.start_s + np.arange(beats.trust.shape[1])
     return (start_s + np.minimum(start_s + 1, beats.end_s)) / 2
 
 
 def _shows_a_heart(beats: Beats) -> bool:
-    """Noise too is now and then trusted, or taken for fibrillation, but it gives no confident beat."""
+    """Whether there is cardiac activity at all. Noise can be trusted or taken for VF, but gives no confident beat."""
     mostly_fibrillation = beats.fibrillation_s.diff().sum() > (beats.end_s - beats.start_s) / 2
     return bool(mostly_fibrillation or is_confident(beats).any())
 
@@ -110,9 +110,9 @@ def _pauses_s(beats: Beats) -> np.ndarray:
 
 
 def _running_off(pauses_s: np.ndarray, quality: AnyQuality) -> dict[str, np.ndarray]:
-    """(pause,) for each channel: after the last beat its pressure sinks below the diastolic one.
+    """For each channel, (pause,): whether the pressure decays below the diastolic level after the last beat.
 
-    That of a line that is flushed, closed or damped does not.
+    It does in a real pause, but not in a line that is flushed, closed or damped.
     """
     pulses = {
         name: np.asarray(quality.pulses[name]) for name in ("channel", "onset_s", "duration_s", "mean", "diastolic")
@@ -136,6 +136,6 @@ def _widened(stretches_s: np.ndarray, by_s: float) -> np.ndarray:
 
 
 def _inside(time_s: np.ndarray, stretches_s: np.ndarray) -> np.ndarray:
-    """(time,) for (stretch, 2) in order, which may overlap."""
+    """(time,): whether each time lies in one of the (stretch, 2), which are sorted and may overlap."""
     start_s, end_s = stretches_s.T
     return start_s.searchsorted(time_s) > end_s.searchsorted(time_s, "right")

@@ -9,7 +9,7 @@ from physiotorch.beats.result import fine_types
 from physiotorch.records.clock import Columns
 from physiotorch.records.wfdb.annotations import Mark, write_annotations
 
-NOTES = {"VT": "(VT", "AF": "(AFIB"}  # a tachycardia may lie within atrial fibrillation, and so comes first
+NOTES = {"VT": "(VT", "AF": "(AFIB"}  # VT can occur within AF, and takes precedence
 NO_EPISODE = "(N"
 
 
@@ -22,7 +22,7 @@ def write_wtw(file: Path, beats: Beats, episodes: Columns, fs: float) -> None:
 
 
 def _rhythm_marks(episodes: Columns, fs: float) -> list[Mark]:
-    """One at each change. An episode ends a sample after its last beat, which is part of it."""
+    """A mark at each change of rhythm. An episode ends one sample after its last beat, so that it includes the beat."""
     limits_s = np.c_[episodes["start_s"], episodes["end_s"] + 1 / fs]
     by_note = {note: limits_s[episodes["rhythm"] == rhythm].ravel() for rhythm, note in NOTES.items()}
     changes_s = np.unique(np.concatenate(list(by_note.values())))

@@ -1,4 +1,4 @@
-"""The results of a long record's parts, on disk: they take no memory, and outlive a run that is killed."""
+"""Keeps the results of a long record's parts on disk, so that they take no memory and survive a killed run."""
 
 import shutil
 from collections.abc import Iterator, Sequence
@@ -7,11 +7,11 @@ from typing import Any
 
 from physiotorch.cache import Cache
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 2  # part of each file's name, so that files of another format are ignored
 
 
 class Checkpoint:
-    """A file for each batch, named by what it was made from and by its parts. Any other is computed again."""
+    """A file for each batch, named after its inputs and its range of parts. Files of other inputs are ignored."""
 
     def __init__(self, folder: Path, made_from: str, types: Sequence[type]) -> None:
         self._cache = Cache(folder, ".pt", types)
@@ -20,7 +20,7 @@ class Checkpoint:
         self._count = 0
 
     def resume(self, parts: int) -> None:
-        """Take up the files that follow one another from the first part on, but never the last, which ends the work."""
+        """Adopt the consecutive files from the first part on. The last batch is always redone, to finish the task."""
         limits = (key.removeprefix(self._prefix).split("-") for key in self._cache.keys(self._prefix))
         stops = {int(first): int(stop) for first, stop in limits}
         while stops.get(self._count, parts) < parts:
@@ -42,7 +42,7 @@ class Checkpoint:
             yield from self._cache.read(key)
 
     def _key(self, stop: int) -> str:
-        """Of the parts from the first that is not yet held to `stop`."""
+        """The key for the parts from the first missing one up to `stop`."""
         return f"{self._prefix}{self._count}-{stop}"
 
     def _add(self, stop: int) -> None:

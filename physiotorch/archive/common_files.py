@@ -1,4 +1,4 @@
-"""The files of an output folder that belong to no one record, and the ledger of what was written to them."""
+"""The files of an output folder that cover all records, and the ledger of what was written to them."""
 
 import json
 from collections.abc import Iterator, Sequence
@@ -9,7 +9,7 @@ from physiotorch.archive.outputs import FOLDER, FileInTheWay, Outputs, Written, 
 from physiotorch.files import atomically
 from physiotorch.legacy.outputs import commands_with_traces, looks_like_ours
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 1  # of the ledger; a folder with a newer one is refused
 
 
 class CommonFiles:
@@ -37,7 +37,7 @@ class CommonFiles:
         self.outputs(names).check(names)
 
     def begin(self) -> None:
-        """Start the ledger before anything else is written, or this run's traces would pass for an old release's."""
+        """Start the ledger before writing anything else, or this run's files would look like an old release's."""
         if not self._ledger.exists():
             self._note(self._written)
 

@@ -22,7 +22,7 @@ Steps = list[Forecast | Refusal]
 
 @dataclass(frozen=True)
 class Forecasting(Job):
-    """From each record's end, or with `every_min` from each step along it."""
+    """Forecasts from each record's end, or with `every_min` from each step along it."""
 
     plan: Plan
     costs: list[Any] | None
@@ -56,7 +56,8 @@ class Forecasting(Job):
     def finish(self, found: Found, source: Source, results: Iterable[Steps]) -> Outcome:
         (steps,) = results
         summary: dict[str, Any] = {"duration_s": source.duration_s}
-        if isinstance(last := steps[-1], Forecast):
+        last = steps[-1]
+        if isinstance(last, Forecast):
             summary["valid_history_min"] = last.unit_min * int(last.history_mmhg.isfinite().sum())
         summary["message"] = rows_of(last)[0]["warning"]
         summary["pressures"] = sorted({step.channel for step in steps if isinstance(step, Forecast)})

@@ -14,7 +14,7 @@ SUMMARY_FILE = "summary.csv"
 
 
 class Outcome(NamedTuple):
-    """What is left of a finished record, as plain values."""
+    """The result of a finished record, as plain values."""
 
     summary: dict[str, Any]  # its cells in summary.csv
     rows: Sequence[dict[str, Any]] = ()  # its rows in the job's common table
@@ -29,13 +29,13 @@ class Job:
     reading: Mapping[str, Any] = field(default_factory=dict, kw_only=True)  # options of `read`
 
     command: ClassVar[str]
-    computes_outside_batches: ClassVar[bool] = False  # if `load` or `finish` use the device, they need its process
+    computes_outside_batches: ClassVar[bool] = False  # `load` or `finish` use the device, so they cannot be forked
     summary_columns: ClassVar[tuple[str, ...]] = ()
-    result_types: ClassVar[tuple[type, ...]] = ()  # if given, a long record's results wait on disk; these may be loaded
+    result_types: ClassVar[tuple[type, ...]] = ()  # the types that a checkpoint may load; empty for no checkpoints
 
     @property
     def table_columns(self) -> tuple[str, ...]:
-        """Of `<command>.csv`, if the job has such a table."""
+        """The columns of `<command>.csv`, if the job has such a table."""
         return ()
 
     @property
@@ -43,7 +43,7 @@ class Job:
         return f"{self.command}.{self.table_format}"
 
     def settings(self) -> dict[str, Any]:
-        """All that the results depend on, besides the record and the release."""
+        """Everything that the results depend on, besides the record and the release."""
         raise NotImplementedError
 
     def wants(self, path: Path) -> bool:
@@ -51,7 +51,7 @@ class Job:
         return True
 
     def own_settings(self, path: Path) -> dict[str, Any]:
-        """What is asked of that record alone."""
+        """The settings that apply only to the record in this file."""
         return {}
 
     def parts(self, source: Source, path: Path) -> Sequence[Any]:
@@ -63,19 +63,19 @@ class Job:
         raise NotImplementedError
 
     def size(self, loaded: Any) -> int:
-        """In samples."""
+        """The size of a loaded part, in samples."""
         raise NotImplementedError
 
     def compute(self, loaded: Sequence[Any]) -> Sequence[Any]:
-        """A result for each of a batch of parts, which may be of many records."""
+        """A result for each part in a batch. The parts may come from many records."""
         raise NotImplementedError
 
     def record_files(self, name: str) -> list[str]:
-        """Those that `finish` will write, so that a record whose files are taken fails before it is computed."""
+        """The files that `finish` will write, so that a name conflict fails before the record is computed."""
         return []
 
     def writing_to(self, folder: Path) -> Self:
-        """`finish` and `close` run on such a copy. They write under its `out`, and never to the user's folder."""
+        """A copy for `finish` and `close` to run on, so that they write drafts and never into the user's folder."""
         return replace(self, out=folder)
 
     def finish(self, found: Found, source: Source, results: Iterable[Any]) -> Outcome:
@@ -83,7 +83,7 @@ class Job:
         raise NotImplementedError
 
     def used_channels(self, source: Source, summary: Mapping[str, Any]) -> Sequence[str]:
-        """Those that the results are from. `summary` is that of `finish`."""
+        """The channels that the results came from. `summary` is the one that `finish` returned."""
         return [channel.name for channel in cardiac_channels(outline(source))]
 
     def failure(self, path: Path, message: str) -> Outcome:
@@ -94,7 +94,7 @@ class Job:
         return ()
 
     def common_files(self) -> list[str]:
-        """Those that cover all records, besides the summary."""
+        """The files that cover all records, besides the summary."""
         return [self.table_file] if self.table_columns else []
 
     def close(self, summary: Sequence[dict[str, Any]]) -> None:

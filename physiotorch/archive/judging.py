@@ -23,8 +23,9 @@ class Requests:
 
     @classmethod
     def from_log(cls, entries: Sequence[Entry], found: Sequence[Found]) -> "Requests":
-        by_record, unknown = match_records([entry.record for entry in entries], [(own.name, own.path) for own in found])
-        by_file = {found[number].path: [entries[i].request for i in own] for number, own in by_record.items()}
+        named = [(record.name, record.path) for record in found]
+        by_record, unknown = match_records([entry.record for entry in entries], named)
+        by_file = {found[number].path: [entries[i].request for i in indices] for number, indices in by_record.items()}
         rows = [{"record": entries[i].record} | entries[i].request.failed(cause) for i, cause in unknown.items()]
         return cls((), by_file, rows)
 

@@ -1,4 +1,4 @@
-"""The name under which each record's results are stored, given those that earlier calls gave out."""
+"""Chooses the name under which each record's results are stored, consistently with earlier calls."""
 
 import os
 import re
@@ -16,14 +16,14 @@ COPY_NUMBER = re.compile(r"_\d+$")
 
 
 class Names:
-    """`receipts` are by name in lower case, since some disks do not tell `Bed` from `bed`."""
+    """`receipts` are keyed by lowercase name, since some file systems do not tell `Bed` from `bed`."""
 
     def __init__(self, receipts: Mapping[str, Receipt]) -> None:
         self._receipts = receipts
         self._by_path: dict[tuple[str, str], Receipt] = {}
         self._by_sizes: dict[tuple[str, tuple[int, ...]], list[Receipt]] = defaultdict(list)
         self._by_content: dict[tuple[str, str | None], list[Receipt]] = defaultdict(list)
-        self._gone: dict[tuple[str, tuple[int, ...]], list[Receipt]] = {}  # of `_by_sizes`, as far as it was asked for
+        self._gone: dict[tuple[str, tuple[int, ...]], list[Receipt]] = {}  # a cache for `gone_with_same_sizes`
         for name, receipt in receipts.items():
             for stem in {name, COPY_NUMBER.sub("", name)}:  # `bed_2` may be a second `bed`, or a name of its own
                 self._by_path[stem, receipt.origin.path] = receipt
@@ -31,7 +31,7 @@ class Names:
                 self._by_content[stem, receipt.origin.content].append(receipt)
 
     def identify(self, origins: Mapping[Found, Origin], threads: int) -> dict[Found, Origin]:
-        """Add the content of those records that only their content can tell from an earlier one. No other is read."""
+        """Add a content digest to the origins that need one to be matched with an earlier record. No other is read."""
 
         def identified(found: Found) -> Origin:
             origin = origins[found]
@@ -46,7 +46,7 @@ class Names:
         return dict(zip(origins, map_ahead(identified, origins, threads, threads), strict=True))
 
     def claim(self, origins: Mapping[Found, Origin]) -> dict[Found, str]:
-        """A record keeps the name that its path had, or else that which its content had. Any other gets a new one."""
+        """A record keeps the earlier name of its path, or else that of its content. Any other gets a new name."""
         names: dict[Found, str] = {}
         taken: set[str] = set()
         for earlier_receipts in (self._of_path, self._of_content):
@@ -91,7 +91,7 @@ class Names:
 
 
 def _stem(found: Found) -> str:
-    """Its name without the number that tells it from a namesake in the same call."""
+    """A record's name without the suffix, such as `_2`, that sets it apart from a namesake in the same call."""
     is_numbered = found.name.rpartition("/")[2] != record_name(found.path)
     return COPY_NUMBER.sub("", found.name) if is_numbered else found.name
 

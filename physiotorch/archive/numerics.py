@@ -15,7 +15,7 @@ from physiotorch.records.record import outline, start_time_of, view
 from physiotorch.records.units import mmhg_per
 from physiotorch.signals.spans import Limits
 
-# Against a name's letters, after any device's name. The mean pressure is the one that a forecast would use.
+# Matched against the letters of a name, after any device prefix. The mean pressure is found as for a forecast.
 NAMES = {
     "heart_rate": re.compile(r"(ecg)?(hr|heartrate)(ecg)?"),
     "systolic_abp": re.compile(rf"{SITE}+(sys(tolic)?|sbp|s)|(sys(tolic)?){SITE}+|sbp"),
@@ -36,7 +36,7 @@ def monitor_channels(source: Source) -> dict[str, list[str]]:
 
 
 def numerics_columns(source: Source, channels: dict[str, list[str]], limits: Limits) -> Columns:
-    """Medians, on the minutes of the trends. Of several channels, the first that has a value counts."""
+    """Medians over the same minutes as the trends. Of several channels, the first that has a value is used."""
     minutes = Minutes.of_section(source, *limits)
     stretch = view(source, limits[0] - MINUTE_S, limits[1] + MINUTE_S)
     columns = {"start_s": minutes.start_s}
@@ -51,6 +51,6 @@ def _medians(channel: Channel, minutes: Minutes) -> np.ndarray:
     """Monitors write 0 or less where they have no value."""
     values = channel.samples.numpy().astype(float) * mmhg_per(channel.unit)
     step_s = 1 / channel.fs
-    # In the middle of its step: MIMIC's rate of 0.0166667 Hz would put each sample just before its minute.
+    # Time each sample at the middle of its step, or MIMIC's rate of 0.0166667 Hz would put it just before its minute.
     time_s = channel.start_s + step_s * np.arange(len(values)) + min(step_s, MINUTE_S) / 2
     return minutes.median(minutes.of(time_s[values > 0]), values[values > 0])

@@ -1,4 +1,4 @@
-"""Where a record lies and what it holds: how a later call knows it again."""
+"""Where a record is and what it holds, so that a later call can recognize it."""
 
 from contextlib import suppress
 from pathlib import Path
@@ -9,10 +9,10 @@ from physiotorch.records.finding import Fingerprint, record_files
 
 
 class Origin(NamedTuple):
-    path: str  # without links
+    path: str  # with symbolic links resolved
     inputs: Fingerprint
-    # Of the files' times of status change. Unlike those in `inputs`, no copy or archive can carry them to another file.
-    stamp: str | None = None  # releases before 0.3.0 noted none
+    # A digest of the files' ctimes. Unlike the mtimes in `inputs`, they are not preserved by a copy or an archive.
+    stamp: str | None = None  # releases before 0.3.0 stored none
     content: str | None = None  # a digest of every byte, once they have been read
 
     @classmethod
@@ -27,7 +27,7 @@ class Origin(NamedTuple):
         return tuple(size for _, size, _ in self.inputs)
 
     def with_content(self, path: Path) -> "Origin":
-        """Read the record at `path`, unless that has been done. If it cannot be read, it fails when it is opened."""
+        """Add the content digest, unless it is known. An unreadable record is left to fail when it is opened."""
         if self.content is None and self.inputs:
             with suppress(OSError):
                 return self._replace(content=content_digest(record_files(path)))

@@ -1,7 +1,7 @@
-"""The one way in which a result gets into the output folder, and replaces only what physiotorch wrote.
+"""Puts results into the output folder, and replaces only files that physiotorch wrote.
 
-Files are written in a folder of their own, noted with their digests, and only then moved into place. So wherever a run
-is killed, each file that it has put into the output folder is on record.
+Files are written to a drafts folder, recorded with their digests, and only then moved into place. So whenever a run is
+killed, every file that it has put into the output folder is on record.
 """
 
 import errno
@@ -38,7 +38,7 @@ class Mark(NamedTuple):
         return self.digest is None or self.digest == content_digest([path])
 
 
-# By a file's name in the output folder. While it is being replaced it has two marks: the old one, and then the new.
+# Keyed by a file's name in the output folder. While a file is being replaced it has two marks: the old and the new.
 Written = dict[str, list[Mark]]
 
 
@@ -64,7 +64,7 @@ class Outputs(NamedTuple):
 
     out: Path
     written: Written
-    doubtful: Sequence[str] = ()  # files that may be the only copy of something, and so are moved and not replaced
+    doubtful: Sequence[str] = ()  # files that may be the only copy of something, so they are set aside, not replaced
 
     def check(self, names: Sequence[str]) -> Written:
         """Raise if a file is in the way of these names. Returns the marks of those that are there."""
@@ -84,15 +84,15 @@ class Outputs(NamedTuple):
         return next((mark for mark in newest_first if mark.fits(self.out / name)), None)
 
     def cut_short(self) -> list[str]:
-        """The tables that end in the middle of a row, as after a copy that broke off. That is damage, and no edit."""
+        """The tables that end in the middle of a row, as after an interrupted copy. That is damage, not an edit."""
         return [name for name, marks in self.written.items() if _ends_within_a_row(self.out / name, marks[0].size)]
 
     def releases(self) -> set[str]:
-        """Those that wrote the files that are there. The empty name stands for a release that left no receipt."""
+        """The releases that wrote the existing files. "" stands for a release that left no receipt."""
         releases = {"" for name in self.doubtful if name not in self.written}
         for name, marks in self.written.items():
             if (self.out / name).is_file():
-                fitting = self.mark_that_fits(name) if len(marks) > 1 else None  # a lone mark spares the reading
+                fitting = self.mark_that_fits(name) if len(marks) > 1 else None  # with one mark, skip reading the file
                 releases.add((fitting or marks[0]).release)
         return releases
 
@@ -111,7 +111,7 @@ class Outputs(NamedTuple):
             note(after)
 
     def _set_aside(self) -> None:
-        """Into the first numbered folder that holds none of them yet."""
+        """Move the doubtful files into the first numbered folder that holds none of their names."""
         names = [name for name in self.doubtful if (self.out / name).exists()]
         folders = (self.out / SET_ASIDE / str(number) for number in count(1))
         free = next(folder for folder in folders if not any(os.path.lexists(folder / name) for name in names))
@@ -141,7 +141,7 @@ def _drafts_of(out: Path, command: str) -> Path:
 
 
 def _is_vacant(path: Path) -> bool:
-    """An empty file holds nobody's data, and is what a power cut makes of a file that was just written."""
+    """An empty file counts as vacant: it holds no data, and a power cut can leave one in place of a new file."""
     if path.is_symlink():
         return False
     return not path.exists() or (path.is_file() and path.stat().st_size == 0)

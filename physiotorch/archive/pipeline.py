@@ -25,8 +25,8 @@ ITEMS_AHEAD = 8  # for each thread that loads or writes
 
 class Progress(NamedTuple):
     member: Member
-    share: float  # of its parts, that are computed
-    outcome: Outcome | None = None  # once all are, unless it was done before and only filled its batch
+    share: float  # of the record's parts that have been computed
+    outcome: Outcome | None = None  # set at the end, unless the record was already done and only filled its batch
 
 
 class Loaded(NamedTuple):
@@ -36,13 +36,13 @@ class Loaded(NamedTuple):
 
     @property
     def batch_key(self) -> tuple[int, object]:
-        """What the parts of one batch have in common. A long record's batches are the same after it is resumed."""
+        """Parts share a batch only if this is equal. A checkpointed record is batched alone, so it resumes exactly."""
         return self.task.shard, isinstance(self.task.results, Checkpoint) and self.task.member.found
 
 
 @contextmanager
 def process(host: Host, tasks: Iterable[Task], resources: Resources) -> Iterator[Iterator[Progress]]:
-    """Gives each task in order, after each batch that it has a part in, until it is finished. It fails alone."""
+    """Yield each task's progress in order, after every batch that it has a part in. A failure affects only its task."""
     with call_in_processes(host, resources.processes) as call:
 
         def finish(item: tuple[Task, int]) -> Progress:
@@ -63,8 +63,9 @@ def _load(host: Host, call: Call, tasks: Iterable[Task], resources: Resources) -
         task, part = item
         if task.fault is not None:
             return Loaded(task)
-        in_memory = isinstance(task.source, Record)  # a table, which would be sent whole for each of its parts
-        content = (call_here(host) if in_memory else call)("load", task.source, part, task.path)
+        in_memory = isinstance(task.source, Record)  # a table, which another process would be sent for every part
+        caller = call_here(host) if in_memory else call
+        content = caller("load", task.source, part, task.path)
         if isinstance(content, Fault):
             task.fault = task.fault or content
             return Loaded(task)
@@ -81,7 +82,7 @@ def _compute(job: Job, parts: Iterable[Loaded], resources: Resources) -> Iterato
     batch_samples = resources.batch_samples
 
     def compute_contents(contents: Sequence[Any]) -> Sequence[Any]:
-        """A size for which the memory did not suffice is not tried again."""
+        """After running out of memory, later batches are limited to half of the size that failed."""
         nonlocal batch_samples
         try:
             return job.compute(contents)
@@ -97,9 +98,10 @@ def _compute(job: Job, parts: Iterable[Loaded], resources: Resources) -> Iterato
 
     batches = _batches(parts, lambda: batch_samples)
     workers = resources.workers
-    # A lone CPU worker would only contend for Python's lock with the thread that writes its results.
-    alone = workers == 1 and job.device.type == "cpu" and not resources.processes
-    for computed in map(compute, batches) if alone else map_ahead(compute, batches, workers, workers):
+    # A single CPU worker would only contend for the GIL with the thread that writes its results.
+    inline = workers == 1 and job.device.type == "cpu" and not resources.processes
+    computed_batches = map(compute, batches) if inline else map_ahead(compute, batches, workers, workers)
+    for computed in computed_batches:
         for task, pairs in groupby(computed, itemgetter(0)):
             task.add([result for _, result in pairs])
             yield task, task.pending
@@ -107,7 +109,8 @@ def _compute(job: Job, parts: Iterable[Loaded], resources: Resources) -> Iterato
 
 def map_ahead(work: Callable[[Item], Result], items: Iterable[Item], threads: int, ahead: int) -> Iterator[Result]:
     """`map` on threads, which stay at most `ahead` items in front of the reader."""
-    pool, waiting = ThreadPoolExecutor(threads), deque[Future[Result]]()
+    pool = ThreadPoolExecutor(threads)
+    waiting = deque[Future[Result]]()
     try:
         for item in items:
             waiting.append(pool.submit(work, item))
@@ -121,11 +124,12 @@ def map_ahead(work: Callable[[Item], Result], items: Iterable[Item], threads: in
 
 def _batches(parts: Iterable[Loaded], budget: Callable[[], int]) -> Iterator[list[Loaded]]:
     batch: list[Loaded] = []
-    held = 0
+    batch_size = 0
     for loaded in parts:
-        if batch and (held + loaded.size > budget() or loaded.batch_key != batch[-1].batch_key):
+        if batch and (batch_size + loaded.size > budget() or loaded.batch_key != batch[-1].batch_key):
             yield batch
-            batch, held = [], 0
+            batch = []
+            batch_size = 0
         batch.append(loaded)
-        held += loaded.size
+        batch_size += loaded.size
     yield batch

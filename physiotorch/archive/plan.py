@@ -55,7 +55,8 @@ def plan(
             to_redo.append(receipt)
 
     warn_of_dropped(job, set(claimed.values()))
-    _warn_of_renamed(names, origins, {found: name for found, name in claimed.items() if name.casefold() not in earlier})
+    new_names = {found: name for found, name in claimed.items() if name.casefold() not in earlier}
+    _warn_of_renamed(names, origins, new_names)
     to_replace = [member.outputs for member in members if member.outputs and not member.refusal]
     warn_of_set_aside([common.outputs(common_names(job)), *to_replace])
     _warn_of_releases(job, to_redo)
@@ -124,7 +125,8 @@ def _warn_of_releases(job: Job, to_redo: Sequence[Receipt]) -> None:
 
 
 def warn_of_set_aside(outputs: Iterable[Outputs]) -> None:
-    if paths := [files.out / name for files in outputs for name in files.doubtful]:
+    paths = [files.out / name for files in outputs for name in files.doubtful]
+    if paths:
         warn(
             f"{len(paths)} earlier files, such as {min(paths)}, may be of a recording that the input no longer holds, "
             f"edited or cut short. Before new ones are written, they are moved to {SET_ASIDE} in the output folder"

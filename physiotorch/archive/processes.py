@@ -1,4 +1,4 @@
-"""Processes that read and write beside the one that feeds a device. Threads would only share its Python lock."""
+"""Worker processes that read and write while the main one feeds a device. Threads would contend for the GIL."""
 
 import io
 import multiprocessing
@@ -21,7 +21,7 @@ _served: Any = None  # in a child: the object whose methods it runs
 
 
 def spare_cores() -> int:
-    """This rank's share of the cores that it may use, less the one that feeds the device."""
+    """This rank's share of the available cores, minus the one that feeds the device."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     return max(cores // int(os.environ.get("LOCAL_WORLD_SIZE", 1)) - 1, 0)
 
@@ -54,7 +54,7 @@ def _begin(target: object) -> None:
 
 
 def _end_with_parent() -> None:
-    """If that is killed, nothing else would stop this process."""
+    """Exit when the parent does. If the parent is killed, nothing else would stop this process."""
     parent = multiprocessing.parent_process()
     assert parent is not None
     parent.join()
@@ -66,7 +66,7 @@ def _serve(call: bytes) -> bytes:
 
 
 def _packed(value: object) -> bytes:
-    """For the pipe between this run's own processes. No such bytes are ever stored, or read from a file."""
+    """Pickle a value for the pipe between this run's processes. These bytes are never stored or read from a file."""
     buffer = io.BytesIO()
     _TensorsAsArrays(buffer, pickle.HIGHEST_PROTOCOL).dump(value)
     return buffer.getvalue()

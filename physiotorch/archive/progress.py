@@ -1,4 +1,4 @@
-"""How far a run has come: a bar on a terminal, and elsewhere a line now and then."""
+"""Progress output: a bar on a terminal, and otherwise an occasional line."""
 
 import sys
 import time
@@ -9,25 +9,28 @@ from datetime import timedelta
 from rich.console import Console
 from rich.progress import Progress
 
-FIRST_LINE_S, LINE_S = 10.0, 60.0
+FIRST_LINE_S = 10.0  # a shorter run prints no line
+LINE_S = 60.0  # between lines, so that a log stays short
 
 
 @contextmanager
 def progress(title: str, records: int, quiet: bool) -> Iterator[Callable[[int, float], None]]:
-    """Yield a function of the records that are finished, and of the share of the work that is."""
-    console, start_s = Console(stderr=True), time.monotonic()
+    """Yield a function to call with the number of finished records and the finished share of the work."""
+    console = Console(stderr=True)
+    start_s = time.monotonic()
     due_s = start_s + FIRST_LINE_S
 
     def show(done: int, share: float) -> None:
         nonlocal due_s
         bar.update(line, completed=share)
-        if not (quiet or console.is_terminal) and (now_s := time.monotonic()) >= due_s and share > 0:
-            due_s, left = now_s + LINE_S, timedelta(seconds=round((now_s - start_s) * max(1 - share, 0) / share))
-            print(
-                f"{title}: {done} of {records} records, {share:.0%} of the work, about {left} left",
-                file=sys.stderr,
-                flush=True,
-            )
+        if quiet or console.is_terminal:
+            return
+        now_s = time.monotonic()
+        if now_s >= due_s and share > 0:
+            due_s = now_s + LINE_S
+            left = timedelta(seconds=round((now_s - start_s) * max(1 - share, 0) / share))
+            message = f"{title}: {done} of {records} records, {share:.0%} of the work, about {left} left"
+            print(message, file=sys.stderr, flush=True)
 
     with Progress(console=console, disable=quiet or not console.is_terminal) as bar:
         line = bar.add_task(title, total=1)

@@ -29,7 +29,7 @@ class Receipt(NamedTuple):
     def from_stored(cls, stored: dict[str, Any]) -> "Receipt":
         release = str(stored["version"])
         version = int(stored["format_version"])
-        if version > FORMAT_VERSION:  # all that can be trusted is whose name it is
+        if version > FORMAT_VERSION:  # of a newer format, only the name and the path can be relied on
             return cls(stored["record"], Origin(stored.get("path", ""), []), release, version, {}, Outcome({}), {})
         inputs = [(name, size, time_ns) for name, size, time_ns in stored["inputs"]]
         origin = Origin(stored["path"], inputs, stored.get("stamp"), stored.get("content"))
@@ -53,7 +53,7 @@ class Receipt(NamedTuple):
 
 
 class Receipts:
-    """Those of one command in one output folder."""
+    """The receipts of one command in one output folder."""
 
     def __init__(self, job: Job) -> None:
         self.job = job
@@ -99,7 +99,7 @@ class Receipts:
         return outcome
 
     def touched_since(self, receipt: Receipt) -> list[str]:
-        """The files that are younger than a receipt without digests: an edit may have kept their size."""
+        """The files modified after a receipt that has no digests. An edit may have kept their size."""
         if receipt.format_version > 1:
             return []
         noted_ns = self._cache.path(_key(receipt.name)).stat().st_mtime_ns
@@ -110,17 +110,17 @@ class Receipts:
         self._cache.write(_key(receipt.name), receipt.stored())
 
     def _is_whole(self, name: str, marks: list[Mark]) -> bool:
-        """By its size alone: nothing is replaced on this evidence, and resuming need not read every result."""
+        """Judged by size alone, so that resuming need not read every result. Nothing is replaced on this evidence."""
         path = self.job.out / name
         was_being_replaced = len(marks) > 1
         return not was_being_replaced and path.is_file() and path.stat().st_size == marks[0].size
 
     def _settings(self, found: Found) -> dict[str, Any]:
-        """As they come back from a file."""
+        """The settings after a round trip through JSON, so that they compare equal to stored ones."""
         return json.loads(json.dumps(self._common_settings | self.job.own_settings(found.path)))
 
     def _read(self, key: str) -> Receipt | None:
-        """One that is damaged vouches for nothing, and counts as missing."""
+        """A damaged receipt counts as missing."""
         try:
             return Receipt.from_stored(self._cache.get(key))
         except (AttributeError, KeyError, TypeError, ValueError):

@@ -8,15 +8,15 @@ from physiotorch.archive.job import Job
 from physiotorch.archive.processes import CAN_FORK, spare_cores
 from physiotorch.batching import batch_seconds
 
-SAMPLE_BYTES = 4
-CPU_BATCH_MB = 40
-USUAL_FS = 250  # of a recording, for the size of its samples
-MOST_WORKERS = 4  # more threads only wait for Python's lock; more ranks do not
+SAMPLE_BYTES = 4  # float32
+CPU_BATCH_MB = 40  # of samples; larger batches take more memory, and smaller ones more overhead
+USUAL_FS = 250  # a typical sampling rate, to convert a batch's seconds to bytes
+MOST_WORKERS = 4  # more threads only wait for the GIL; use more ranks instead
 MOST_PROCESSES = 12  # more would only wait for the thread that feeds the device
 
 
 class Resources(NamedTuple):
-    """conf/job.yaml explains them."""
+    """See conf/job.yaml for each field."""
 
     loaders: int
     workers: int

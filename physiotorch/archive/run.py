@@ -25,8 +25,8 @@ from physiotorch.records.finding import search, without_lists
 from physiotorch.records.lists.subjects import read_subjects
 
 INTERRUPTED = "not done: the run was interrupted, and the same command goes on with it"
-NAMED_FILES = 3
-FEWEST_CPU_SHARDS = 8  # so that a small archive too can be shared out, and is finished bit by bit
+NAMED_FILES = 3  # how many files a warning lists
+FEWEST_CPU_SHARDS = 8  # so that even a small archive can be split between ranks, and finishes in steps
 
 
 class WrongInputs(ValueError):
@@ -45,7 +45,7 @@ def run_job(job: Job, inputs: Sequence[Path], resources: Resources, subjects: Pa
 def _run(job: Job, inputs: Sequence[Path], resources: Resources, subjects: Path | None, ranks: Ranks) -> bool:
     host = Host(job, Receipts(job))
     outcomes: dict[str, Outcome] = {}
-    subject_cells: dict[str, dict[str, str]] = {}  # by record; not in its receipt, so a new table computes nothing
+    subject_cells: dict[str, dict[str, str]] = {}  # kept out of the receipts, so new subjects recompute nothing
 
     def finish(ending: str) -> bool:
         for name, cells in subject_cells.items():
@@ -56,16 +56,17 @@ def _run(job: Job, inputs: Sequence[Path], resources: Resources, subjects: Path 
         records = without_lists(find_inputs(inputs), subjects)
         listed = _read_subjects(subjects, records)
         members, finished = plan(job, host.receipts, records, resources.loaders)
-        subject_cells.update(
-            {found.name: {"subject": listed[found.path]} for found, *_ in members if found.path in listed}
-        )
+        for found, *_ in members:
+            if found.path in listed:
+                subject_cells[found.name] = {"subject": listed[found.path]}
         outcomes.update(finished)
         fewest = FEWEST_CPU_SHARDS if job.device.type == "cpu" else ranks.total  # a GPU pays for each batch
         return list(shards_to_do(members, resources.batch_mb, fewest))
 
     shards = ranks.from_first(plan_shards)
     earlier = len(outcomes)
-    share = [shards[i] for i in ranks.share([sum(member.size for member in shard) for shard in shards])]
+    shard_sizes = [sum(member.size for member in shard) for shard in shards]
+    share = [shards[i] for i in ranks.share(shard_sizes)]
     try:
         for name, outcome in _work(host, share, resources, ranks):
             outcomes[name] = outcome
@@ -83,7 +84,9 @@ def _run(job: Job, inputs: Sequence[Path], resources: Resources, subjects: Path 
 def find_inputs(inputs: Sequence[Path]) -> list[Found]:
     found, passed_over = search(inputs)
     if passed_over:
-        named = ", ".join(map(str, passed_over[:NAMED_FILES])) + ", ..." * (len(passed_over) > NAMED_FILES)
+        named = ", ".join(map(str, passed_over[:NAMED_FILES]))
+        if len(passed_over) > NAMED_FILES:
+            named += ", ..."
         warn(f"passed over {len(passed_over)} tables or arrays that are .txt or name no signal: {named}")
     if not found:
         raise WrongInputs(
@@ -125,7 +128,7 @@ def _work(host: Host, shards: list[list[Member]], resources: Resources, ranks: R
 
 @contextmanager
 def _threads_each(count: int) -> Iterator[None]:
-    """Whole batches side by side use the cores better than many small operations that are each split over them."""
+    """Limit torch's threads. Running whole batches in parallel beats splitting each small operation over the cores."""
     before = torch.get_num_threads()
     torch.set_num_threads(count)
     try:

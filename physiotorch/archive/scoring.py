@@ -120,7 +120,7 @@ class Scoring(Job):
 
 @dataclass
 class Totals:
-    """The little that is kept of each section, for the files and the summary that cover the whole record."""
+    """What is kept of each section, for the files and the summary that cover the whole record."""
 
     by_beat: list[Table] = field(default_factory=list)
     p_fibrillation: list[Tensor] = field(default_factory=list)
@@ -145,7 +145,7 @@ class Totals:
         return float(torch.cat(self.good).float().mean())
 
     def beats(self, source: Source, stretches: Columns) -> Beats:
-        """Without what is by channel."""
+        """The beats of the whole record, without the per-channel fields."""
         limits_s = np.c_[stretches["start_s"], stretches["end_s"]]
         kinds = np.asarray(stretches["kind"])
         fields: dict[str, Any] = {
@@ -156,7 +156,7 @@ class Totals:
 
 
 def _section_tables(source: Source, channels: Record, section: Section) -> list[Columns]:
-    """Those of `TABLES`. `channels` is the source's outline."""
+    """A section's rows for each of `TABLES`. `channels` is the source's outline."""
     start_s, end_s, beats, quality, usable = section
     arrival_s = arrival_times(channels, beats, quality.pulses)
     minutes = Minutes.of_section(source, start_s, end_s)

@@ -1,7 +1,7 @@
 """Shards: the groups of records that may share a batch.
 
-A result's last digit can depend on what else was in its batch. On a CPU, shards follow from the records alone, and
-not from the ranks or from what is done, so a run writes the same bytes however it is shared out or interrupted.
+A result's last digit can depend on what else was in its batch. On a CPU, shards depend only on the records, not on the
+ranks or on what is already done, so a run writes the same bytes however it is split up or interrupted.
 """
 
 from collections.abc import Iterator, Sequence
@@ -27,10 +27,15 @@ class Member(NamedTuple):
 
 
 def shards_to_do(members: Sequence[Member], batch_mb: float, fewest: int) -> Iterator[list[Member]]:
-    """A shard that was cut short is computed whole again. Of any other, only the members that are not done."""
+    """The members to compute in each unfinished shard."""
     for shard in _shards(members, batch_mb, fewest):
-        if not all(member.done for member in shard):
-            yield [member for member in shard if not member.done] if shard[-1].done else shard
+        if all(member.done for member in shard):
+            continue
+        was_interrupted = not shard[-1].done
+        if was_interrupted:
+            yield shard  # all of it again, so that its batches are the same
+        else:
+            yield [member for member in shard if not member.done]
 
 
 def _shards(members: Sequence[Member], batch_mb: float, fewest: int) -> Iterator[list[Member]]:

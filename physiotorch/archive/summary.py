@@ -25,13 +25,13 @@ from physiotorch.results.kinds import describe_channels
 from physiotorch.results.reading import FORMAT_VERSION
 from physiotorch.results.writing import write_table
 
-RESERVED_BYTES = (65_536, 2048)  # in all, and for each record
+RESERVED_BYTES = (65_536, 2048)  # a fixed amount, and an amount for each record
 EMPTY_RESULTS = ("no usable signal", "no beats")
-NAMED_CHANNELS = 3
+NAMED_CHANNELS = 3  # how many channels the advice lists
 
 
 def reserve_room(job: Job, records: int) -> None:
-    """Hold back disk space, so that the summary can still tell of a disk that has filled up."""
+    """Reserve disk space, so that the summary can still be written, and report it, if the disk fills up."""
     _reserve(job).parent.mkdir(parents=True, exist_ok=True)
     summary = job.out / SUMMARY_FILE
     copy_bytes = summary.stat().st_size if summary.is_file() else 0  # that of another command is kept
@@ -39,7 +39,7 @@ def reserve_room(job: Job, records: int) -> None:
 
 
 def described(job: Job, found: Found, opened: Opened, summary: dict[str, Any]) -> dict[str, Any]:
-    """A job's cells of a record, with those that every summary has, and which of the names in its options it holds."""
+    """A job's summary of a record, plus the cells that every summary has, and the option names that it matched."""
     source, notes = opened
     channels = outline(source).channels
     used = job.used_channels(source, summary)
@@ -59,7 +59,7 @@ def described(job: Job, found: Found, opened: Opened, summary: dict[str, Any]) -
 
 
 def _advice(unused: Sequence[Channel]) -> str:
-    """For a record that gave nothing."""
+    """Advice for a record that gave no results."""
     if waveforms := [channel.name for channel in unused if channel.fs >= SLOWEST_WAVEFORM_HZ]:
         return (
             f"if {' or '.join(waveforms[:NAMED_CHANNELS])} is an ECG, a pressure or a PPG, say so with "
@@ -72,7 +72,7 @@ def _advice(unused: Sequence[Channel]) -> str:
 
 
 def _named_in_options(job: Job) -> dict[str, str]:
-    """The channels that the call describes, each with the option that does."""
+    """The channel names given on the command line, each with the option that gave it."""
     by_layout = dict.fromkeys(sorted(named_channels(job.reading.get("layout", {}))), "--layout")
     return by_layout | dict.fromkeys(job.reading.get("kinds", ()), "--kind")
 
@@ -101,13 +101,18 @@ def warn_of_dropped(job: Job, names: Set[str]) -> None:
 
 
 def sum_up(job: Job, outcomes: Mapping[str, Outcome], earlier: int, ending: str) -> bool:
-    """Write the tables, say what they hold and what they do not, and tell whether all is done."""
-    path, summaries = write_tables(job, outcomes), [outcome.summary for outcome in outcomes.values()]
+    """Write the tables, print how many records are done and what failed, and return whether all succeeded."""
+    path = write_tables(job, outcomes)
+    summaries = [outcome.summary for outcome in outcomes.values()]
     done = sum(summary.get("status") != "failed" for summary in summaries)
-    print(f"{ending} {done} of {len(outcomes)} records{f' ({earlier} already were)' if earlier else ''}: {path}")
+    already = f" ({earlier} already were)" if earlier else ""
+    print(f"{ending} {done} of {len(outcomes)} records{already}: {path}")
     met = {name for summary in summaries for name in summary.get("kinds", ())}
     for option in ("--kind", "--layout"):
-        if unmet := sorted(name for name, by in _named_in_options(job).items() if by == option and name not in met):
+        unmet = sorted(
+            name for name, given_by in _named_in_options(job).items() if given_by == option and name not in met
+        )
+        if unmet:
             warn(f"{option} had no effect on {', '.join(unmet)}: no record that was done has such a channel")
     rows = [*(row for outcome in outcomes.values() for row in outcome.rows), *job.other_rows()]
     if failed := sum(row.get("status") == "failed" for row in rows):
@@ -121,19 +126,19 @@ def warn(message: str) -> None:
 
 def write_tables(job: Job, outcomes: Mapping[str, Outcome]) -> Path:
     _reserve(job).unlink(missing_ok=True)
-    summary = write_summary(job, outcomes)  # first and alone, since the room that was held back is only for it
+    summary = write_summary(job, outcomes)  # first, since the reserved space is only enough for it
     with CommonFiles(job.out, job.command).writing(job.common_files()) as drafts:
         if job.table_columns:
             rows = [{"record": name} | row for name in sorted(outcomes) for row in outcomes[name].rows]
             rows += job.other_rows()
-            clock = ["time"] * any("time" in row for row in rows)
+            clock = ["time"] if any("time" in row for row in rows) else []
             write_table(_frame(rows, (*job.table_columns, *clock)), drafts / job.table_file)
         job.writing_to(drafts).close(summary)
     return job.out / SUMMARY_FILE
 
 
 def write_summary(job: Job, outcomes: Mapping[str, Outcome]) -> list[dict[str, Any]]:
-    """Returns its rows."""
+    """Write summary.csv, and return its rows."""
     usual = {"status": "ok", "message": "", "version": __version__}
     rows = [{"record": name} | usual | outcomes[name].summary for name in sorted(outcomes)]
     table = _frame(rows, ("status", "message", *job.summary_columns, "start_time", "subject"))
@@ -165,7 +170,7 @@ def _kept_summary(job: Job) -> list[str]:
 
 
 def _frame(rows: Sequence[dict[str, Any]], columns: tuple[str, ...]) -> pd.DataFrame:
-    """Whole numbers stay whole beside the empty cells of failed records."""
+    """A table with nullable columns, so that integers stay integers next to the empty cells of failed records."""
     return pd.DataFrame({name: pd.array([row.get(name) for row in rows]) for name in ("record", *columns)})
 
 

@@ -19,8 +19,8 @@ from physiotorch.records import Source
 from physiotorch.records.errors import explain
 from physiotorch.records.notes import Opened
 
-LONG_PARTS = 64  # six hours
-# A job without files for each record may read only seconds of it. Hashing this much takes about as long as that job.
+LONG_PARTS = 64  # a record with more parts than this (six hours) is checkpointed
+# A job without per-record files may read only seconds of a record, so larger records are not hashed for it.
 QUICK_DIGEST_BYTES = 64_000_000
 
 
@@ -28,18 +28,18 @@ class Fault(NamedTuple):
     """Why a record failed, as plain values that can pass between processes."""
 
     message: str
-    keeps_parts: bool  # a full disk or memory, a lost mount or a user's file is no fault of the finished parts
+    keeps_parts: bool  # the cause is external (a full disk, no memory, a file in the way), so the checkpoint is kept
 
     @classmethod
     def of(cls, error: Exception, path: Path) -> "Fault":
         causes = error, error.__context__
-        may_pass = any(isinstance(cause, OSError | FileInTheWay) or is_out_of_memory(cause) for cause in causes)
-        return cls(explain(error, path), may_pass)
+        is_external = any(isinstance(cause, OSError | FileInTheWay) or is_out_of_memory(cause) for cause in causes)
+        return cls(explain(error, path), is_external)
 
 
 @dataclass(eq=False)
 class Task:
-    """A record on its way."""
+    """A record in progress."""
 
     member: Member
     shard: int
@@ -69,12 +69,12 @@ class Task:
             self.fail(error)
 
     def fail(self, error: Exception) -> None:
-        """The first cause stands."""
+        """Record the error, unless an earlier one is already recorded."""
         self.fault = self.fault or Fault.of(error, self.path)
 
 
 class Host(NamedTuple):
-    """Each step may run in another process, so it returns all that it has found, and raises nothing."""
+    """The steps for a record. Each may run in another process, so it returns its errors instead of raising them."""
 
     job: Job
     receipts: Receipts
@@ -140,7 +140,7 @@ class Host(NamedTuple):
         return self.receipts.checkpoint(task.member.found, task.member.origin)
 
     def _cleared_origin(self, member: Member) -> Origin:
-        """Raise if a file is in the way of a record's results, and else add its content to its origin.
+        """Raise if a file is in the way of a record's results. Otherwise return its origin, with a content digest.
 
         Both read whole files, and so are left to the loaders of all ranks. The digest is taken before the record is
         opened, so that a file which changes meanwhile is found to have changed by the next call.

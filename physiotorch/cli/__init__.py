@@ -12,15 +12,15 @@ from physiotorch.cli.arguments import WRONG_CALL, UsageError
 
 __all__ = ["main"]
 
-INTERRUPTED = 130
-YOUNG_OBJECTS = 50_000  # between two searches for garbage; Python's own is 700 or 2000
+INTERRUPTED = 130  # the shell's exit status for Ctrl-C: 128 + SIGINT
+YOUNG_OBJECTS = 50_000  # allocations between garbage collections; Python's default is 700 or 2000
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command.
 
     Args:
-        argv: its words; by default those of the process.
+        argv: the command-line arguments; by default those of the process.
 
     Returns:
         The exit status: 0 if all was done, 1 if some records failed, and 2 if the call was wrong.
@@ -29,7 +29,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         >>> main(["score", "absent", "--out", "results", "beats.method=fast"])
         2
     """
-    if argv is None:  # the process is ours, and the collector would spend seconds on torch's modules
+    if argv is None:  # we own the process, and the garbage collector would spend seconds on torch's modules
         gc.set_threshold(YOUNG_OBJECTS)
         atexit.register(_spare_the_last_collections)
     parser = argparse.ArgumentParser(
@@ -38,7 +38,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     for command in (demo, info, score, forecast, alarms, report, evaluate, train, predict, download):
-        name, summary = command.__name__.rpartition(".")[2], command.__doc__
+        name = command.__name__.rpartition(".")[2]
+        summary = command.__doc__
         subparser = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         subparser.set_defaults(run=command.run)
         command.add_arguments(subparser)
@@ -61,6 +62,6 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _spare_the_last_collections() -> None:
-    """They take most of a second. But without them, Triton's bindings would print a list of leaks."""
+    """Skip the garbage collections at exit, which take most of a second, unless Triton would then report leaks."""
     if "triton" not in sys.modules:
         gc.freeze()

@@ -7,7 +7,10 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-DONE, SOME_FAILED, WRONG_CALL = 0, 1, 2
+# Exit statuses.
+DONE = 0
+SOME_FAILED = 1  # some records or alarms failed, and the rest are done
+WRONG_CALL = 2  # as argparse uses for bad arguments
 OVERRIDE = re.compile(r"[+~]*[A-Za-z_][\w.]*=")
 
 
@@ -51,7 +54,8 @@ def load_settings(name: str, overrides: list[str]) -> Any:
         except (HydraException, OmegaConfBaseException) as error:
             allowed = OmegaConf.to_yaml(compose(name)).rstrip()
             raise UsageError(f"{str(error).splitlines()[0]} The settings are:\n{allowed}") from None
-        for group, members in compose(name).items() if overrides else ():
+        defaults = compose(name).items() if overrides else ()
+        for group, members in defaults:
             if OmegaConf.is_dict(members) and not OmegaConf.is_dict(settings[str(group)]):
                 raise UsageError(f"{group!s} is a group: set one of {', '.join(f'{group!s}.{key}' for key in members)}")
     return settings

@@ -63,7 +63,8 @@ class Reader:
         from physiotorch.records import RecordError, find_records
         from physiotorch.records.record import view
 
-        found, failures = find_records(inputs), self.failures
+        found = find_records(inputs)
+        earlier_failures = self.failures
         for item in found:
             try:
                 record = view(read(item.path, origin="first_row", layout=self.layout), 0, math.inf)
@@ -71,7 +72,7 @@ class Reader:
             except RecordError as error:
                 print(f"failed: {error}", file=sys.stderr)
                 self.failures += 1
-        if self.failures - failures == len(found):
+        if self.failures - earlier_failures == len(found):
             raise UsageError(f"no readable record with annotations in {', '.join(map(str, inputs))}")
 
 
@@ -94,7 +95,8 @@ def _beats(args: argparse.Namespace, reader: Reader) -> None:
         if with_beats:
             table, score = score_times(with_beats, [beats.time_s.numpy() for beats in compress(results, annotated)])
             print(table.round(2).to_string(index=False))
-            errors, error_ms = table.errors.median(), table.mean_error_ms.median()
+            errors = table.errors.median()
+            error_ms = table.mean_error_ms.median()
             print(f"{name}: score {score:.2f}, median errors {errors:g}, median mean error {error_ms:.2f} ms\n")
     if args.corrupt:
         detectors = {name: detector(name, args.device, model) for name, model in models.items()}
@@ -116,14 +118,11 @@ def _labelled_records(inputs: list[Path], reader: Reader) -> Iterator[tuple["Rec
     def labels(found: Any, record: "Record") -> Any:
         check_duration(record)
         reference = read_reference(found.path, listed.get(found.path, []), record.end_s)
-        return (
-            found.name,
-            reference,
-            annotate(found.path.with_suffix(""), record) if has_annotations(found.path) else None,
-        )
+        annotated = annotate(found.path.with_suffix(""), record) if has_annotations(found.path) else None
+        return found.name, reference, annotated
 
-    for record, own in reader.read(inputs, labels):
-        yield record, *own
+    for record, record_labels in reader.read(inputs, labels):
+        yield record, *record_labels
 
 
 def _quality(args: argparse.Namespace, reader: Reader) -> None:
@@ -145,7 +144,8 @@ def _quality(args: argparse.Namespace, reader: Reader) -> None:
         records, labels = zip(*reader.read([folder], labelled), strict=True)
         return MarkedSet(folder, records, *zip(*labels, strict=True))
 
-    grader, sets = choose_grader(args.model), [marked_set(folder) for folder in args.data]
+    grader = choose_grader(args.model)
+    sets = [marked_set(folder) for folder in args.data]
     table = cross_validate(sets, args.device) if args.cross_validate else score_grader(sets, grader, args.device)
     print(table.round(4).to_string(float_format="{:g}".format))
 
@@ -163,7 +163,8 @@ def _forecast(args: argparse.Namespace, reader: Reader) -> None:
         subject = subject_of(record, found.name, found.path)
         return subject, learning_segments(record, network.unit_min, network.beat_mean, args.device)
 
-    segments = Segments.of(*zip(*(pair for _, pair in reader.read(args.data, cut)), strict=True))
+    subjects_and_segments = (pair for _, pair in reader.read(args.data, cut))
+    segments = Segments.of(*zip(*subjects_and_segments, strict=True))
     fit = {"model": lambda train: network}
     if args.cross_validate:
         fit = {
@@ -186,19 +187,22 @@ def _alarms(args: argparse.Namespace, reader: Reader) -> None:
     from physiotorch.models import load_model
 
     network = load_model(AlarmNetwork, args.model)
-    records = [own for folder in args.data for own in labelled_alarms(folder, reader)]
+    records = [record for folder in args.data for record in labelled_alarms(folder, reader)]
     rows = alarms.labelled_rows(records, args.device, args.noise)
     if args.cross_validate:
         verdict = alarms.cross_validate(rows, alarms.simulated_rows(args.device))
     else:
         verdict = alarms.verdicts_of(network, rows)
-    if sources := [source for source, implied, _ in records if implied is None]:
-        own = alarms.select(rows | {"verdict": verdict}, rows["origin"] == Origin.MONITOR)
-        verdicts = {"always_true": torch.ones_like(own["verdict"]), "model": own["verdict"]}
+    sources = [source for source, implied, _ in records if implied is None]
+    if sources:
+        from_monitors = alarms.select(rows | {"verdict": verdict}, rows["origin"] == Origin.MONITOR)
+        verdicts = {"always_true": torch.ones_like(from_monitors["verdict"]), "model": from_monitors["verdict"]}
         if args.cross_validate:
             statistics = concatenate(alarm_tables(sources, [None] * len(sources), args.device, for_report=True))
-            verdicts = alarms.cross_validate_published(own | statistics) | {"default": own["verdict"]}
-        print(alarms.score_table(verdicts, own["type"], own["label"]).round(1).to_string())
+            verdicts = alarms.cross_validate_published(from_monitors | statistics) | {
+                "default": from_monitors["verdict"]
+            }
+        print(alarms.score_table(verdicts, from_monitors["type"], from_monitors["label"]).round(1).to_string())
     for line in alarms.standing_lines(verdict, rows):
         print(line)
 
@@ -215,7 +219,9 @@ def labelled_alarms(folder: Path, reader: Reader) -> list[Any]:
 
     def label(item: Any, record: "Record") -> Any:
         if implied[item] is None:
-            type_of(record, None), experts_verdict(record)  # raise for a header without them
+            # Both raise if the header lacks the type or the verdict.
+            type_of(record, None)
+            experts_verdict(record)
         return implied[item], subject_of(record, str(folder / item.name), item.path)
 
     return [(record, *labels) for record, labels in reader.read([folder], label)]

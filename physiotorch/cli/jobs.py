@@ -1,4 +1,4 @@
-"""What the commands that work through records share."""
+"""Arguments and setup shared by the commands that process records."""
 
 import argparse
 import sys
@@ -72,15 +72,17 @@ def run_command(args: argparse.Namespace, config: str, make_job: Callable[..., A
 
 
 def chosen_models(args: argparse.Namespace, settings: Any, method: str = "robust") -> tuple["Analyzer", str | None]:
-    """The analysis that the settings ask for, and `--model` unless it is one of beats or quality."""
+    """The `Analyzer` that the settings ask for, and `--model` if it is not a beat or quality model."""
     from physiotorch.analysis import Analyzer
     from physiotorch.models import task_of
 
     models = {"beats": settings.beats.model, "quality": settings.quality.model}
     task = task_of(args.model) if args.model else None
+    other_model = args.model
     if task in models:
         models[task] = args.model
-    return Analyzer.choose(models["beats"], models["quality"], method), None if task in models else args.model
+        other_model = None
+    return Analyzer.choose(models["beats"], models["quality"], method), other_model
 
 
 def _stopped(cause: str) -> int:

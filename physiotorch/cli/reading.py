@@ -39,7 +39,7 @@ def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def reading_options(args: argparse.Namespace) -> dict[str, Any]:
-    """As `read` takes them."""
+    """The keyword arguments for `read`."""
     from physiotorch.records.kinds import Kind, SharedKinds
     from physiotorch.records.layout import load_layout
     from physiotorch.records.record import require_positive
@@ -49,6 +49,6 @@ def reading_options(args: argparse.Namespace) -> dict[str, Any]:
         raise UsageError(f"--kind takes CHANNEL=KIND with one of {', '.join(Kind)}, got {' '.join(args.kind)}")
     if args.fs is not None:
         require_positive("--fs", args.fs)
-    # Receipts hold these options, so one that later releases have added must have no key unless it is given.
+    # Receipts store these options. Newer ones are left out unless given, so that older receipts still match.
     optional = {"origin": args.origin, "layout": load_layout(args.layout)}
     return {"kinds": SharedKinds(kinds), "fs": args.fs} | {name: value for name, value in optional.items() if value}

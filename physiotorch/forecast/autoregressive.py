@@ -1,6 +1,6 @@
-"""The default emissions: each state is a linear regression of a unit on those before it, with Gaussian noise.
+"""The default emissions: in each state, a unit is a linear regression on the earlier units, with Gaussian noise.
 
-They work on logarithms, because pressure leaps up further than it falls, and varies more when it is high.
+The regression is on log pressures, because pressure jumps up further than it falls, and varies more when it is high.
 """
 
 import math
@@ -14,17 +14,17 @@ from physiotorch.dsp.masked import previous
 from physiotorch.forecast.emissions import Emissions
 
 PRESSURES = ("mean", "latest", "late", "lowest")
-USUAL_MMHG = 80.0
-LEAST_VARIANCE = 1e-5  # in any direction: 0.3% of the pressure
-PRIOR_VARIANCE = 0.01
+USUAL_MMHG = 80.0  # pressures are divided by this, so that their logarithms lie near 0
+LEAST_VARIANCE = 1e-5  # a floor in every direction, so that no state collapses; an SD of 0.3% of the pressure
+PRIOR_VARIANCE = 0.01  # an SD of 10% of the pressure
 INITIAL_SD = (0.01, 0.2)  # the states start with standard deviations that span this range
-PLAUSIBLE_LOG = 3.0  # keeps a very long forecast from running away
+PLAUSIBLE_LOG = 3.0  # sampled log pressures are clamped to this, so that a very long forecast cannot diverge
 
 
 class Autoregressive(Emissions):
     """The regressors are the last two units, the average of all earlier ones, and a constant.
 
-    The prior is worth `prior` observations, and draws the regression towards persistence.
+    The prior is worth `prior` observations, and pulls the regression toward persistence (no change from the last unit).
     """
 
     weights: Tensor  # (state, feature, regressor)
@@ -32,16 +32,18 @@ class Autoregressive(Emissions):
 
     def __init__(self, features: Sequence[str], states: int, prior: float) -> None:
         super().__init__(features, PRESSURES)
-        self.prior, size = prior, len(features)
+        self.prior = prior
+        size = len(features)
         self.register_buffer("weights", torch.eye(size, 3 * size + 1, dtype=torch.float64).repeat(states, 1, 1))
         self.register_buffer("covariance", PRIOR_VARIANCE * torch.eye(size, dtype=torch.float64).repeat(states, 1, 1))
 
     def randomise(self, generator: torch.Generator) -> None:
         states, size, _ = self.weights.shape
-        least, greatest = map(math.log10, INITIAL_SD)
-        noise = torch.logspace(least, greatest, states).to(self.weights)[:, None, None]
-        self.weights.copy_(self._persistence() + 0.1 * torch.randn(self.weights.shape, generator=generator).to(noise))
-        self.covariance.copy_(noise.square() * torch.eye(size).to(noise))
+        lowest, highest = map(math.log10, INITIAL_SD)
+        sd = torch.logspace(lowest, highest, states).to(self.weights)[:, None, None]
+        jitter = 0.1 * torch.randn(self.weights.shape, generator=generator).to(sd)
+        self.weights.copy_(self._persistence() + jitter)
+        self.covariance.copy_(sd.square() * torch.eye(size).to(sd))
 
     def observe(self, units: Tensor) -> tuple[Tensor, ...]:
         """Features (batch, step, feature), their regressors, and whether both are known."""
@@ -53,46 +55,60 @@ class Autoregressive(Emissions):
 
     def log_likelihood(self, observed: tuple[Tensor, ...]) -> Tensor:
         z, regressors, known = observed
-        root = torch.linalg.cholesky_ex(self.covariance).L
-        residual = F.pad(-self.weights, (z.shape[-1], 0)) + torch.eye(z.shape[-1], 4 * z.shape[-1] + 1).to(z)
-        whitening = torch.linalg.solve_triangular(root, residual, upper=False)
-        distance = torch.einsum("btr,kfr->btfk", torch.cat([z, regressors], -1), whitening).square_().sum(-2)
-        normaliser = root.diagonal(dim1=-2, dim2=-1).log().sum(-1) + z.shape[-1] * math.log(2 * math.pi) / 2
-        return -(distance / 2 + normaliser) * known[..., None]
+        size = z.shape[-1]
+        cholesky = torch.linalg.cholesky_ex(self.covariance).L
+        # The matrix [I, -weights] maps [z, regressors] to the residual, so one product gives the whitened residual.
+        to_residual = F.pad(-self.weights, (size, 0)) + torch.eye(size, 4 * size + 1).to(z)
+        whitening = torch.linalg.solve_triangular(cholesky, to_residual, upper=False)
+        mahalanobis = torch.einsum("btr,kfr->btfk", torch.cat([z, regressors], -1), whitening).square_().sum(-2)
+        log_normalizer = cholesky.diagonal(dim1=-2, dim2=-1).log().sum(-1) + size * math.log(2 * math.pi) / 2
+        return -(mahalanobis / 2 + log_normalizer) * known[..., None]
 
     def statistics(self, observed: tuple[Tensor, ...], posterior: Tensor) -> Tensor:
-        """(state, n, n): the weighted products of features and regressors. The constant's is the count."""
+        """(state, n, n): the weighted outer products of [features, regressors]. The last entry is the count."""
         z, regressors, known = observed
-        joint, weights = torch.cat([z, regressors], -1).flatten(0, 1), (posterior * known[..., None]).flatten(0, 1)
+        joint = torch.cat([z, regressors], -1).flatten(0, 1)
+        weights = (posterior * known[..., None]).flatten(0, 1)
         return torch.stack([(joint * weight[:, None]).T @ joint for weight in weights.T])
 
     def maximise(self, statistics: Tensor) -> None:
-        size, strength, persistence = len(self.features), self.prior * PRIOR_VARIANCE, self._persistence()
+        size = len(self.features)
+        strength = self.prior * PRIOR_VARIANCE
+        persistence = self._persistence()
+
+        # Weighted least squares of the features z on the regressors x, with the prior as pseudo-observations.
         zz = statistics[:, :size, :size] + 2 * strength * persistence @ persistence.T
         zx = statistics[:, :size, size:] + strength * persistence
         xx = statistics[:, size:, size:] + strength * torch.eye(persistence.shape[1]).to(zx)
         self.weights.copy_(torch.linalg.solve(xx, zx.mT).mT)
-        variances, axes = torch.linalg.eigh((zz - self.weights @ zx.mT) / (statistics[:, -1:, -1:] + self.prior))
+
+        # The residual covariance, with a floor on its eigenvalues.
+        count = statistics[:, -1:, -1:] + self.prior
+        variances, axes = torch.linalg.eigh((zz - self.weights @ zx.mT) / count)
         self.covariance.copy_(axes * variances.clamp_min(LEAST_VARIANCE)[:, None] @ axes.mT)
 
     def log_prior(self) -> Tensor:
         departure = self.weights - self._persistence()
         scatter = PRIOR_VARIANCE * (departure @ departure.mT + torch.eye(len(self.features)).to(departure))
-        spread = torch.linalg.solve(self.covariance, scatter).diagonal(dim1=-2, dim2=-1).sum()
-        return -self.prior / 2 * (self.covariance.logdet().sum() + spread)
+        trace = torch.linalg.solve(self.covariance, scatter).diagonal(dim1=-2, dim2=-1).sum()
+        return -self.prior / 2 * (self.covariance.logdet().sum() + trace)
 
     def sample(self, units: Tensor, states: Tensor, generator: torch.Generator) -> Tensor:
         _, draws, steps = states.shape
         contexts = self._context(self._encode(units))
         last, before, average, count = (part[:, -1:].float().expand(-1, draws, -1) for part in contexts)
-        law = torch.cat([self.weights, torch.linalg.cholesky_ex(self.covariance).L], -1).float()
+        # [weights, Cholesky factor] maps [regressors, white noise] to the next unit.
+        to_next = torch.cat([self.weights, torch.linalg.cholesky_ex(self.covariance).L], -1).float()
         pressures = []
         for t in range(steps):
             noise = torch.randn(draws // 2, len(self.features), generator=generator).to(last)
-            inputs = torch.cat([_regressors(last, before, average), torch.cat([noise, -noise]).expand_as(last)], -1)
-            by_state = F.linear(inputs, law.flatten(0, 1)).unflatten(-1, law.shape[:2])
+            antithetic = torch.cat([noise, -noise]).expand_as(last)  # opposite pairs reduce the sampling error
+            inputs = torch.cat([_regressors(last, before, average), antithetic], -1)
+            by_state = F.linear(inputs, to_next.flatten(0, 1)).unflatten(-1, to_next.shape[:2])
             z = by_state.take_along_dim(states[..., t, None, None], -2)[..., 0, :].clamp(-PLAUSIBLE_LOG, PLAUSIBLE_LOG)
-            last, before, average = z, last, average + (z - average) / (count + t + 1)
+            before = last
+            last = z
+            average = average + (z - average) / (count + t + 1)
             pressures.append(USUAL_MMHG * z.exp())
         return torch.stack(pressures, -2).to(units)
 
@@ -111,7 +127,8 @@ class Autoregressive(Emissions):
     @staticmethod
     def _context(z: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """After each step: the last known unit, the known one before that, their average so far, and their count."""
-        known, z = z[..., 0].isfinite(), z.nan_to_num()
+        known = z[..., 0].isfinite()
+        z = z.nan_to_num()
         latest = previous(known)
         last = latest.clamp_min(0)
         before = F.pad(latest, (1, 0), value=-1).gather(-1, last)

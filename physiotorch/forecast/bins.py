@@ -1,4 +1,4 @@
-"""Waldin et al.'s ten bins, and their choice of a hard segment from each patient."""
+"""The ten pressure bins of Waldin et al., and their choice of the most volatile segment of each patient."""
 
 from collections.abc import Sequence
 
@@ -7,15 +7,20 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-BINS = 10
-EDGES_MMHG = tuple(range(55, 96, 5))
+OUTER_MMHG = (45, 115)  # the assumed ends of the two open bins, for turning a bin back into a pressure
+
+# The rest is from the paper.
+BINS = 10  # eight inner bins and two open ones
+EDGES_MMHG = tuple(range(55, 96, 5))  # for the mean pressure
 BIN_NAMES = ("under_55", *(f"{edge}_to_{edge + 5}" for edge in EDGES_MMHG[:-1]), "95_and_over")
-OUTER_MMHG = (45, 115)  # where the two open bins are taken to end when they are turned back into pressures
-SPREAD = 2.0  # standard deviations on either side of the mean that the eight inner bins cover
-HYPOTENSION_MMHG = 60.0
-EVENTFUL_PATIENTS = 1000
-CHANGE_WEIGHT, LOW_WEIGHT = 1.0, 2.0
-LOW_BINS = 2
+SPREAD = 2.0  # for other aggregates, the inner bins cover this many standard deviations on each side of the mean
+HYPOTENSION_MMHG = 60.0  # patients are ranked by their number of beats below this
+EVENTFUL_PATIENTS = 1000  # how many of them are kept
+
+# The volatility index, set so that it reproduces the paper's worked example.
+CHANGE_WEIGHT = 1.0  # of the mean change between units
+LOW_WEIGHT = 2.0  # of the share of low units
+LOW_BINS = 2  # the bins that count as low
 
 
 def mean_bin(mmhg: Tensor) -> Tensor:
@@ -30,7 +35,7 @@ def fit_edges(values: Tensor) -> Tensor:
 
 
 def volatility(bins: Tensor) -> Tensor:
-    """Equation 1, for (..., unit) bins of the mean that count from 0: how much they change, and how many are low."""
+    """The paper's equation 1, for (..., unit) bins counted from 0: how much they change, and how many are low."""
     change = bins.diff().abs().double().mean(-1) / (BINS - 1)
     return CHANGE_WEIGHT * change + LOW_WEIGHT * (bins < LOW_BINS).double().mean(-1)
 

@@ -36,23 +36,24 @@ class Categorical(Emissions):
         self.tables.copy_(random_rows(*self.tables.shape, generator=generator))
 
     def observe(self, units: Tensor) -> tuple[Tensor, ...]:
-        """Each feature's (step, batch) bins, in the order of inference. One more bin stands for missing."""
+        """The (step, batch) bins of each feature, laid out as inference reads them. Bin `BINS` means missing."""
         values = torch.stack([units[..., column].T for column in self.columns])
         bins = torch.searchsorted(self.edges, values.flatten(1), right=True).view(values.shape)
         return bins.masked_fill(values.isnan(), BINS).unbind()
 
     def log_likelihood(self, observed: tuple[Tensor, ...]) -> Tensor:
-        tables = F.pad(self.tables.log(), (0, 1))
-        terms = (
-            table.gather(1, bins.flatten().expand(len(table), -1)) for bins, table in zip(observed, tables, strict=True)
+        log_tables = F.pad(self.tables.log(), (0, 1))  # a missing value has a log likelihood of 0
+        by_feature = (
+            table.gather(1, bins.flatten().expand(len(table), -1))
+            for bins, table in zip(observed, log_tables, strict=True)
         )
-        return reduce(torch.add, terms).unflatten(1, observed[0].shape).permute(2, 1, 0)
+        return reduce(torch.add, by_feature).unflatten(1, observed[0].shape).permute(2, 1, 0)
 
     def statistics(self, observed: tuple[Tensor, ...], posterior: Tensor) -> Tensor:
         weights = posterior.permute(2, 1, 0).flatten(1)
         counts = weights.new_zeros(len(observed), len(weights), BINS + 1)
-        for own, bins in zip(counts, observed, strict=True):
-            own.scatter_add_(1, bins.flatten().expand_as(weights), weights)
+        for feature_counts, bins in zip(counts, observed, strict=True):
+            feature_counts.scatter_add_(1, bins.flatten().expand_as(weights), weights)
         return counts[..., :BINS]
 
     def maximise(self, statistics: Tensor) -> None:
@@ -62,11 +63,13 @@ class Categorical(Emissions):
         return self.prior * self.tables.log().sum()
 
     def sample(self, units: Tensor, states: Tensor, generator: torch.Generator) -> Tensor:
-        """Of the mean alone: a bin, and a pressure drawn evenly within it."""
-        which, where = torch.rand(states.shape[2], 2, states.shape[1], generator=generator).to(units).permute(1, 2, 0)
-        bins = (self.tables[0].cumsum(-1)[states, :-1] <= which[..., None]).sum(-1)
+        """Sample the mean only: first a bin, then a pressure uniformly within it."""
+        _, draws, steps = states.shape
+        for_bin, within_bin = torch.rand(steps, 2, draws, generator=generator).to(units).permute(1, 2, 0)
+        cumulative = self.tables[0].cumsum(-1)[states, :-1]
+        bins = (cumulative <= for_bin[..., None]).sum(-1)
         edges = units.new_tensor([OUTER_MMHG[0], *EDGES_MMHG, OUTER_MMHG[1]])
-        return torch.lerp(edges[bins], edges[bins + 1], where)[..., None]
+        return torch.lerp(edges[bins], edges[bins + 1], within_bin)[..., None]
 
     def summary(self) -> tuple[Tensor, list[str]]:
         return self.tables[0], [f"<{EDGES_MMHG[0]}", *(f"{edge}+" for edge in EDGES_MMHG)]

@@ -9,10 +9,10 @@ from physiotorch.records.kinds import MEAN_PRESSURE_NAME, SLOWEST_WAVEFORM_HZ, l
 from physiotorch.records.record import outline
 from physiotorch.records.units import plain_unit
 
-SAYS_MEAN = re.compile("mean|map|mbp|mabp")  # against a name's letters
-MEAN_OF_ANY_LINE = re.compile(r"(i?p|press|line|ch(annel)?)?mean|meani?p")  # "P1 Mean", whose site only the ward knows
+SAYS_MEAN = re.compile("mean|map|mbp|mabp")  # searched in the letters of a name
+MEAN_OF_ANY_LINE = re.compile(r"(i?p|press|line|ch(annel)?)?mean|meani?p")  # such as "P1 Mean", which names no site
 NOT_THE_LINE = r"ni?bp|non ?inv[a-z]*|cuff|alarm|limit|target"
-AIRWAY_UNITS = ("cmh2o", "mbar", "hpa")  # MAP is the mean airway pressure too
+AIRWAY_UNITS = ("cmh2o", "mbar", "hpa")  # "MAP" can also mean the mean airway pressure
 
 
 class PressureChannels(NamedTuple):
@@ -36,7 +36,8 @@ def pressure_channels(source: Source, chosen: str | None = None) -> PressureChan
 
 
 def require_pressure(source: Source, chosen: str | None) -> PressureChannels:
-    if any(found := pressure_channels(source, chosen)):
+    found = pressure_channels(source, chosen)
+    if found.waves or found.trends:
         return found
     channels = outline(source).channels
     names = ", ".join(f"{channel.name} ({channel.unit})" if channel.unit else channel.name for channel in channels)
@@ -47,7 +48,7 @@ def require_pressure(source: Source, chosen: str | None) -> PressureChannels:
 
 
 def is_assumed(channel: Channel) -> bool:
-    """Whether only its level could make this candidate the arterial pressure."""
+    """Whether this channel is taken for arterial only by its pressure level, with nothing in its name to say so."""
     if channel.kind is not Kind.ABP:
         return bool(MEAN_OF_ANY_LINE.fullmatch(letters_of(channel.name)))
     is_said = Kind.ABP in named_kinds(channel.name) or says_pressure(channel.name, channel.unit)
@@ -68,6 +69,6 @@ def _is_mean(channel: Channel) -> bool:
 
 
 def _has_words_of_a_mean(name: str) -> bool:
-    """As a monitor's long code has, among others."""
+    """Whether a long name, such as a monitor's parameter code, includes the words for an arterial mean."""
     kinds = set(named_kinds(name)) - {Kind.NUMERIC}
     return kinds == {Kind.ABP} and mentions(name, SAYS_MEAN.pattern) and not mentions(name, NOT_THE_LINE)

@@ -1,4 +1,4 @@
-"""What the network asks of a family of emissions."""
+"""The interface that `TemporalNetwork` needs from a family of emission distributions."""
 
 from collections.abc import Sequence
 
@@ -9,13 +9,14 @@ from physiotorch.forecast.units import AGGREGATES
 
 
 class Emissions(torch.nn.Module):
-    """`units` are (batch, step, AGGREGATES), NaN where missing. `observe` turns them into what the rest works on."""
+    """`units` are (batch, step, AGGREGATES), NaN where missing. `observe` encodes them for the other methods."""
 
     def __init__(self, features: Sequence[str], allowed: Sequence[str]) -> None:
         super().__init__()
         if list(features[:1]) != ["mean"] or not set(features) <= set(allowed):
             raise ValueError(f"features must start with mean and be among {', '.join(allowed)}, got {list(features)}")
-        self.features, self.columns = list(features), [AGGREGATES.index(name) for name in features]
+        self.features = list(features)
+        self.columns = [AGGREGATES.index(name) for name in features]
 
     @property
     def pressures(self) -> list[str]:
@@ -23,7 +24,7 @@ class Emissions(torch.nn.Module):
         return self.features
 
     def calibrate(self, units: Tensor) -> None:
-        """Fit to training data whatever EM does not."""
+        """Fit the parameters that EM does not, such as bin edges."""
 
     def randomise(self, generator: torch.Generator) -> None:
         raise NotImplementedError

@@ -1,4 +1,4 @@
-"""How a record ends. A history of minutes hides an arrest of seconds, so the analysis of the last ones warns of it."""
+"""Warnings from the last seconds of a record, since a cardiac arrest does not show in minutes of mean pressure."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -21,7 +21,7 @@ from physiotorch.signals.rate import WINDOW_S
 
 ENDING_S = 8 * WINDOW_S  # enough to learn the patient's beats from; the last window ends with the record
 ARREST_S = 3.0  # without a beat or a pulse: no rhythm of 20 a minute or more leaves such a pause
-RECENT_S = 10.0  # fibrillation is often found only in patches, so one that seems to have ended may go on
+RECENT_S = 10.0  # VF is often detected only in patches, so an episode that ended this recently may still go on
 
 
 def read_ending(source: Source, origin_s: float, channels: PressureChannels, used: str) -> Record | None:
@@ -38,7 +38,7 @@ def read_ending(source: Source, origin_s: float, channels: PressureChannels, use
 
 
 def ending_warnings(analyzer: Analyzer, histories: Sequence[History], device: torch.device) -> list[str]:
-    """For each, what in its `ending` casts doubt on a forecast, or ""."""
+    """For each history, a warning about its `ending`, or "" if there is nothing to warn of."""
     endings = [history.ending for history in histories if history.ending is not None]
     analyses = iter(analyze_records(analyzer, endings, device))
 
@@ -62,14 +62,14 @@ def _arrest(record: Record, analysis: Section) -> Iterator[str]:
         yield "the record ends in ventricular fibrillation"
         return
     beat_s = beats.time_s[beats.confidence >= CONFIDENT]
-    still_s = record.end_s - (float(beat_s[-1]) if len(beat_s) else record.start_s)
+    silent_s = record.end_s - (float(beat_s[-1]) if len(beat_s) else record.start_s)
     leads = [i for i, channel in enumerate(record.channels) if channel.kind is Kind.ECG]
-    if still_s >= ARREST_S and analysis.usable[leads, -round(ARREST_S) :].all(-1).any():
-        yield f"the record ends in asystole, with no beat for {still_s:.0f} s"
+    if silent_s >= ARREST_S and analysis.usable[leads, -round(ARREST_S) :].all(-1).any():
+        yield f"the record ends in asystole, with no beat for {silent_s:.0f} s"
 
 
 def _lost_pressure(record: Record, quality: PlainQuality, lowest_mmhg: float) -> Iterator[str]:
-    """Nothing is said so long as one arterial line shows the patient's pulse, and no collapse."""
+    """Warn only if every arterial line has lost its pulse or its pressure."""
     findings = [_lost_in_one_line(record, quality, line.name, lowest_mmhg) for line in record.only(Kind.ABP).channels]
     if findings and all(findings):
         yield findings[0]
@@ -89,9 +89,11 @@ def _lost_in_one_line(record: Record, quality: PlainQuality, name: str, lowest_m
 
 
 def _unusable(analysis: Section) -> str:
-    """Half of real fibrillation looks like noise to the beat network. Waveforms that are simply absent hide nothing."""
+    """Warn of noise, since real VF often looks like noise to the beat network. Absent waveforms do not count."""
     recent = slice(-round(RECENT_S), None)
-    lost_s = ((analysis.usable[:, recent].sum(0) == 0) & analysis.beats.trust[:, recent].any(0).numpy()).sum()
+    none_usable = analysis.usable[:, recent].sum(0) == 0
+    has_signal = analysis.beats.trust[:, recent].any(0).numpy()
+    lost_s = (none_usable & has_signal).sum()
     if lost_s < ARREST_S:
         return ""
     return f"no waveform is usable in {lost_s} of the last {RECENT_S:g} s, so an arrest cannot be ruled out"

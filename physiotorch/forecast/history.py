@@ -14,13 +14,17 @@ from physiotorch.forecast.units import MEAN, ROUNDING, aggregate
 from physiotorch.records import Record
 from physiotorch.records.limits import MINUTE_S
 
-FRESH_MIN = 40.0  # a valid unit must lie in so many last minutes, or be one of the last two
-STALE_S = 180.0
+FRESH_MIN = 40.0  # a forecast needs a valid unit within this time, or among the last two units
+STALE_S = 180.0  # warn if the last value is older than this
 OPEN_LINE_MMHG = 10.0  # a line that is open to the air reads less than this, and a patient in arrest more
-COLLAPSE_MMHG, COLLAPSE_FALL_MMHG, COLLAPSE_S = 65.0, 10.0, 90.0
-STUCK_S, STUCK_VALUES = 900.0, 6
-ADULT_MMHG, ADULT_BPM = (50.0, 130.0), 160.0  # the median of a history; and the fastest median pulse
-SHOWN_VALUES = 3
+COLLAPSE_MMHG = 65.0  # a collapse is a pressure below the usual limit of hypotension,
+COLLAPSE_FALL_MMHG = 10.0  # and this far below the patient's baseline,
+COLLAPSE_S = 90.0  # for this long, so that a single low one-minute value is not enough
+STUCK_S = 900.0  # a real pressure does not keep exactly the same value for this long,
+STUCK_VALUES = 6  # over this many readings
+ADULT_MMHG = (50.0, 130.0)  # a median pressure outside this range is unlike the adults in the training data
+ADULT_BPM = 160.0  # and so is a median pulse rate above this
+SHOWN_VALUES = 3  # how many of the last values a message quotes
 
 
 class History(NamedTuple):
@@ -34,49 +38,61 @@ class History(NamedTuple):
 
 
 class NoForecast(ValueError):
-    """The message says why, and names no record."""
+    """No forecast can be made. The message says why; the caller adds the record's name."""
 
 
 def history_at(
     candidates: Mapping[str, Series], origin_s: float, lag: int, unit_min: float, assumed: Collection[str] = ()
 ) -> History:
-    """The last `lag` units of the best of the channels. Only their level speaks for those that are `assumed`."""
-    unit_s, least = unit_min * MINUTE_S, math.ceil(lag / 2)
+    """The last `lag` units of the best channel. Those in `assumed` are taken for arterial by their level alone."""
+    unit_s = unit_min * MINUTE_S
+    units_needed = math.ceil(lag / 2)
     fresh = min(max(round(FRESH_MIN / unit_min), 2), lag)
+
+    # A channel is eligible if half of its units are valid, including a fresh one.
     recent = [series.between(origin_s - (lag + ROUNDING) * unit_s, origin_s) for series in candidates.values()]
     all_units = [aggregate(series, origin_s, lag, unit_s) for series in recent]
     valid = [units[:, MEAN].isfinite() for units in all_units]
-    counts = [int(own.sum()) * bool(own[-fresh:].any()) for own in valid]
-    if max(counts, default=0) < least:
-        needed = f"{least * unit_min:g} min of valid pressure in the last {lag * unit_min:g} min"
-        got_min = max((int(own.sum()) for own in valid), default=0) * unit_min
-        last = next(filter(None, map(_last_values, recent)), "")
-        raise NoForecast(
+    counts = [int(is_valid.sum()) * bool(is_valid[-fresh:].any()) for is_valid in valid]
+    if max(counts, default=0) < units_needed:
+        needed = f"{units_needed * unit_min:g} min of valid pressure in the last {lag * unit_min:g} min"
+        got_min = max((int(is_valid.sum()) for is_valid in valid), default=0) * unit_min
+        message = (
             f"a forecast needs at least {needed}, some of it in the last {fresh * unit_min:g} min; "
-            f"got {got_min:g} min, counting whole units of {unit_min:g} min{last and f'; the last values are {last}'}"
-            + (f". If {', '.join(assumed)} is not the arterial pressure, name that (--channel)" if assumed else "")
+            f"got {got_min:g} min, counting whole units of {unit_min:g} min"
         )
+        last_values = next(filter(None, map(_last_values, recent)), "")
+        if last_values:
+            message += f"; the last values are {last_values}"
+        if assumed:
+            message += f". If {', '.join(assumed)} is not the arterial pressure, name that (--channel)"
+        raise NoForecast(message)
 
     names = list(candidates)
-    eligible = [i for i, count in enumerate(counts) if count >= least]
+    eligible = [i for i, count in enumerate(counts) if count >= units_needed]
     rivals = [Candidate(names[i], recent[i], all_units[i][:, MEAN], names[i] in assumed) for i in eligible]
     try:
-        chosen, of_choice = choose_pressure(rivals, fresh)
+        chosen, choice_warnings = choose_pressure(rivals, fresh)
     except NoChoice as error:
         raise NoForecast(error) from None
     best = names.index(chosen.name)
-    series, missed = recent[best], lag - 1 - int(previous(valid[best])[-1])
-    used = series.between(-math.inf, origin_s - (missed + ROUNDING) * unit_s)
-    first_unused = int(previous(used.valid)[-1]) + 1
-    used, unused = used.at(used.valid), _present(series.at(slice(first_unused, None)))
+
+    # Split the series into the values that the forecast uses and the later ones that were rejected.
+    series = recent[best]
+    invalid_at_end = lag - 1 - int(previous(valid[best])[-1])
+    through_last_valid_unit = series.between(-math.inf, origin_s - (invalid_at_end + ROUNDING) * unit_s)
+    first_unused = int(previous(through_last_valid_unit.valid)[-1]) + 1
+    used = through_last_valid_unit.at(through_last_valid_unit.valid)
+    unused = _present(series.at(slice(first_unused, None)))
+
     _refuse_a_collapse(used, unused)
     age_s = origin_s - float(used.time_s[-1])
-    warning = "; ".join([*_warnings(used, unused, age_s), *of_choice])
+    warning = "; ".join([*_warnings(used, unused, age_s), *choice_warnings])
     return History(all_units[best], origin_s, age_s, warning, chosen.name)
 
 
 def collapse_mmhg(usual_mmhg: float) -> float:
-    """Below this a pressure is low in itself, and low for the patient."""
+    """The pressure below which a patient is both hypotensive and well below their baseline."""
     return min(COLLAPSE_MMHG, usual_mmhg - COLLAPSE_FALL_MMHG)
 
 
@@ -86,7 +102,7 @@ def _present(series: Series) -> Series:
 
 
 def _refuse_a_collapse(used: Series, unused: Series) -> None:
-    """A forecast from before it would be reassuring, and wrong."""
+    """Raise if the rejected values show a collapse. A forecast from before it would be falsely reassuring."""
     ceiling = collapse_mmhg(float(used.mmhg.median()))
     low = (unused.mmhg >= OPEN_LINE_MMHG) & (unused.mmhg < ceiling)
     if unused.duration_s[low].sum() >= COLLAPSE_S and low[-1]:
@@ -101,13 +117,18 @@ def _warnings(used: Series, unused: Series, age_s: float) -> Iterator[str]:
         yield f"the latest data were rejected: {_last_values(unused)}"
     if age_s - used.duration_s[-1] > STALE_S:
         yield f"the last value used is {age_s / MINUTE_S:.0f} min old"
-    same = len(used.mmhg) - 1 - int(previous(used.mmhg != used.mmhg[-1])[-1])
-    if same >= STUCK_VALUES and (stuck_s := float(used.duration_s[-same:].sum())) >= STUCK_S:
+    repeats = len(used.mmhg) - 1 - int(previous(used.mmhg != used.mmhg[-1])[-1])
+    stuck_s = float(used.duration_s[-repeats:].sum())
+    if repeats >= STUCK_VALUES and stuck_s >= STUCK_S:
         yield f"the pressure is stuck at {used.mmhg[-1]:.0f} mmHg for {stuck_s / MINUTE_S:.0f} min"
-    if not ADULT_MMHG[0] <= (usual := float(used.mmhg.median())) <= ADULT_MMHG[1]:
-        yield f"a usual mean of {usual:.0f} mmHg lies outside the adults that the model was trained on"
-    if used.duration_s.std(correction=0) > ROUNDING and (bpm := 60 / float(used.duration_s.median())) > ADULT_BPM:
-        yield f"a usual rate of {bpm:.0f}/min lies outside the adults that the model was trained on"
+    usual_mmhg = float(used.mmhg.median())
+    if not ADULT_MMHG[0] <= usual_mmhg <= ADULT_MMHG[1]:
+        yield f"a usual mean of {usual_mmhg:.0f} mmHg lies outside the adults that the model was trained on"
+    is_beat_series = used.duration_s.std(correction=0) > ROUNDING  # numerics are evenly spaced
+    if is_beat_series:
+        bpm = 60 / float(used.duration_s.median())
+        if bpm > ADULT_BPM:
+            yield f"a usual rate of {bpm:.0f}/min lies outside the adults that the model was trained on"
 
 
 def _last_values(series: Series) -> str:

@@ -1,4 +1,4 @@
-"""Inference in a hidden Markov model, for a batch of sequences. The functions know no family of emissions.
+"""Inference in a hidden Markov model (HMM), for a batch of sequences and any family of emissions.
 
 `initial` is (state,) or (batch, state), `transition` is (state, state) with rows that sum to 1, and `log_likelihood` is
 (batch, step, state). A missing observation has a log likelihood of 0 or NaN in every state. Steps beyond `lengths`
@@ -22,15 +22,15 @@ class Filtered(NamedTuple):
 class Smoothed(NamedTuple):
     log_evidence: Tensor
     smoothed: Tensor  # (batch, step, state), given all observations; 0 beyond a sequence's length
-    transitions: Tensor  # (state, state): how often each is expected to have happened, in the whole batch
+    transitions: Tensor  # (state, state): the expected count of each transition, over the whole batch
 
 
 def forward_filter(
     initial: Tensor, transition: Tensor, log_likelihood: Tensor, lengths: Tensor | None = None
 ) -> Filtered:
-    """The states given the observations so far.
+    """The forward algorithm: the distribution of each state given the observations so far.
 
-    An observation that no reachable state can emit makes the evidence -inf, and is otherwise passed over.
+    An observation that no reachable state can emit makes the log evidence -inf, and is otherwise skipped.
 
     Args:
         initial: (state,) or (batch, state) probabilities.
@@ -39,7 +39,8 @@ def forward_filter(
         lengths: (batch,) steps; by default all.
 
     Returns:
-        `log_evidence` (batch,); `filtered` and `predicted` (batch, step, state), with and without that step's own.
+        `log_evidence` (batch,), and `filtered` and `predicted` (batch, step, state), which are the distributions after
+        and before each step's observation.
 
     Example:
         >>> import torch
@@ -47,10 +48,12 @@ def forward_filter(
         >>> forward_filter(*chain).filtered.round(decimals=2).tolist()
         [[[0.5, 0.5], [0.0, 1.0]]]
     """
-    # States lead the batch here: reductions over a short last axis are several times slower.
+    # The layout is (step, state, batch), because reductions over a short last axis are several times slower.
     steps = _observed(log_likelihood, lengths).permute(1, 2, 0).contiguous()
-    filtered, predicted = torch.empty_like(steps), torch.empty_like(steps)
-    prior, log_evidence = initial.expand(steps.shape[2], -1).T, steps.new_zeros(steps.shape[2])
+    filtered = torch.empty_like(steps)
+    predicted = torch.empty_like(steps)
+    prior = initial.expand(steps.shape[2], -1).T
+    log_evidence = steps.new_zeros(steps.shape[2])
     for t, step in enumerate(steps):
         joint = prior.log() + step
         peak = joint.amax(0)
@@ -58,14 +61,15 @@ def forward_filter(
         total = weights.sum(0)
         log_evidence = log_evidence + peak + total.log()
         posterior = weights / total
-        predicted[t], filtered[t] = prior, posterior
+        predicted[t] = prior
+        filtered[t] = posterior
         prior = transition.T @ posterior
     return Filtered(log_evidence, filtered.permute(2, 0, 1), predicted.permute(2, 0, 1))
 
 
 @torch.no_grad()
 def smooth(initial: Tensor, transition: Tensor, log_likelihood: Tensor, lengths: Tensor | None = None) -> Smoothed:
-    """The states given all observations.
+    """The forward-backward algorithm: the distribution of each state given all observations.
 
     Args:
         initial, transition, log_likelihood, lengths: as for `forward_filter`.
@@ -82,7 +86,8 @@ def smooth(initial: Tensor, transition: Tensor, log_likelihood: Tensor, lengths:
     log_evidence, *beliefs = forward_filter(initial, transition, log_likelihood, lengths)
     filtered, predicted = (belief.permute(1, 2, 0) for belief in beliefs)
     inside = _inside(log_likelihood, lengths).T.to(filtered.dtype).contiguous()[:, None]
-    smoothed, pairs = filtered.clone(), torch.zeros_like(transition)
+    smoothed = filtered.clone()
+    pairs = torch.zeros_like(transition)
     for t in range(len(filtered) - 1, 0, -1):
         ratio = smoothed[t] / predicted[t].clamp_min(torch.finfo(predicted.dtype).tiny)
         smoothed[t - 1] *= transition @ ratio
@@ -105,15 +110,18 @@ def viterbi(initial: Tensor, transition: Tensor, log_likelihood: Tensor, lengths
         >>> viterbi(*chain).tolist()
         [[1, 1]]
     """
-    steps, inside = _observed(log_likelihood, lengths), _inside(log_likelihood, lengths)
-    score, stay, origins = initial.log() + steps[:, 0], torch.arange(len(transition), device=steps.device), []
+    steps = _observed(log_likelihood, lengths)
+    inside = _inside(log_likelihood, lengths)
+    score = initial.log() + steps[:, 0]
+    stay = torch.arange(len(transition), device=steps.device)
+    backpointers = []
     for t in range(1, steps.shape[1]):
-        best, origin = (score[..., None] + transition.log()).max(1)
+        best, backpointer = (score[..., None] + transition.log()).max(1)
         score = torch.where(inside[:, t, None], best + steps[:, t], score)
-        origins.append(torch.where(inside[:, t, None], origin, stay))
+        backpointers.append(torch.where(inside[:, t, None], backpointer, stay))
     path = [score.argmax(-1, keepdim=True)]
-    for origin in reversed(origins):
-        path.append(origin.gather(-1, path[-1]))
+    for backpointer in reversed(backpointers):
+        path.append(backpointer.gather(-1, path[-1]))
     return torch.cat(path[::-1], -1).masked_fill(~inside, -1)
 
 
@@ -121,9 +129,9 @@ def predict(belief: Tensor, transition: Tensor, steps: int) -> Tensor:
     """The distribution of each of the next states.
 
     Args:
-        belief: (..., state), that of the present one.
+        belief: (..., state), the distribution of the present state.
         transition: (state, state).
-        steps: how many.
+        steps: how many steps ahead.
 
     Returns:
         (..., steps, state).
@@ -133,18 +141,22 @@ def predict(belief: Tensor, transition: Tensor, steps: int) -> Tensor:
         >>> predict(torch.tensor([1.0, 0.0]), 1 - torch.eye(2), 2).tolist()
         [[0.0, 1.0], [1.0, 0.0]]
     """
-    return torch.stack([belief := belief @ transition for _ in range(steps)], -2)
+    beliefs = []
+    for _ in range(steps):
+        belief = belief @ transition
+        beliefs.append(belief)
+    return torch.stack(beliefs, -2)
 
 
 def sample(
     initial: Tensor, transition: Tensor, steps: int, draws: int = 1, generator: torch.Generator | None = None
 ) -> Tensor:
-    """Draw paths of states. All of a batch use the same random numbers, so it equals its items.
+    """Draw paths of states. The items of a batch share their random numbers, so batching does not change a result.
 
     Args:
         initial: (..., state).
         transition: (state, state).
-        steps, draws: of each path, and how many paths.
+        steps, draws: the length of each path, and the number of paths.
         generator: on the CPU.
 
     Returns:
@@ -156,10 +168,12 @@ def sample(
         [[0, 1, 0]]
     """
     uniform = torch.rand(steps, draws, 1, generator=generator).to(initial)
-    cumulative, rows, path = initial.cumsum(-1)[..., None, :], transition.cumsum(-1), []
+    cumulative = initial.cumsum(-1)[..., None, :]
+    cumulative_transition = transition.cumsum(-1)
+    path = []
     for u in uniform:
         path.append((cumulative[..., :-1] <= u).sum(-1))
-        cumulative = rows[path[-1]]
+        cumulative = cumulative_transition[path[-1]]
     return torch.stack(path, -1)
 
 
@@ -172,5 +186,6 @@ def _inside(log_likelihood: Tensor, lengths: Tensor | None) -> Tensor:
 
 
 def _observed(log_likelihood: Tensor, lengths: Tensor | None) -> Tensor:
-    inside, known = _inside(log_likelihood, lengths), log_likelihood.nan_to_num(0, torch.inf, -torch.inf)
+    inside = _inside(log_likelihood, lengths)
+    known = log_likelihood.nan_to_num(0, torch.inf, -torch.inf)
     return known if lengths is None else known.masked_fill(~inside[..., None], 0)

@@ -14,12 +14,13 @@ from physiotorch.forecast.series import BEAT_MEANS
 from physiotorch.models import Model
 
 FAMILIES = {"autoregressive": Autoregressive, "categorical": Categorical}
-DRAWS = 2000
-ITERATIONS, TOLERANCE = 100, 1e-3  # the paper's stopping rule; the tolerance is on the objective of one sequence
+DRAWS = 2000  # sampled futures; a probability then has a sampling error of about 0.01 at most
+ITERATIONS = 100  # the paper's stopping rule for EM: this many iterations,
+TOLERANCE = 1e-3  # or a smaller gain than this in the objective per sequence
 
 
 class Statistics(NamedTuple):
-    """What an E-step finds. Each field adds up over batches and ranks."""
+    """The sufficient statistics from an E-step. Each field can be summed over batches and ranks."""
 
     sequences: Tensor
     log_evidence: Tensor
@@ -29,15 +30,17 @@ class Statistics(NamedTuple):
 
 
 class TemporalNetwork(Model):
-    """The defaults are the shipped model's. `units` are (batch, step, AGGREGATES), NaN where missing.
+    """An HMM over units of time, fitted by EM. The defaults are those of the shipped model.
+
+    Its methods take `units` of shape (batch, step, AGGREGATES), with NaN where a unit is missing.
 
     Args:
-        states: of the hidden chain.
+        states: the number of hidden states.
         emissions: "autoregressive", or the paper's "categorical".
         features: the aggregates that are emitted, the mean first.
         unit_min: the minutes that a step covers.
-        beat_mean: a beat's mean is its "integral" over time; or the paper's "formula" (2 diastolic + systolic) / 3,
-            and then only the beats that the paper's rules accept count.
+        beat_mean: how a beat's mean pressure is taken: as its "integral" over time, or by the paper's "formula",
+            (2 diastolic + systolic) / 3. With the formula, only the beats that pass the paper's rules count.
         prior: how many observations the priors are worth.
 
     Example:
@@ -65,27 +68,29 @@ class TemporalNetwork(Model):
             raise ValueError(f"states, unit_min and prior must be positive, got {states}, {unit_min} and {prior}")
         chosen = {"emissions": emissions, "features": list(features), "unit_min": unit_min, "beat_mean": beat_mean}
         super().__init__(states=states, prior=prior, **chosen)
-        self.unit_min, self.beat_mean, self.prior = unit_min, beat_mean, prior
+        self.unit_min = unit_min
+        self.beat_mean = beat_mean
+        self.prior = prior
         self.emissions: Emissions = FAMILIES[emissions](features, states, prior)
         self.register_buffer("initial", torch.full((states,), 1 / states, dtype=torch.float64))
         self.register_buffer("transition", self.initial.repeat(states, 1))
 
     def randomise(self, seed: int) -> None:
-        generator, states = torch.Generator().manual_seed(seed), len(self.initial)
+        generator = torch.Generator().manual_seed(seed)
+        states = len(self.initial)
         self.initial.fill_(1 / states)
         self.transition.copy_((random_rows(states, states, generator=generator) + torch.eye(states)) / 2)
         self.emissions.randomise(generator)
 
     def expect(self, units: Tensor) -> Statistics:
         observed = self.emissions.observe(units)
-        log_evidence, posterior, pairs = hmm.smooth(
-            self.initial, self.transition, self.emissions.log_likelihood(observed)
-        )
+        log_likelihood = self.emissions.log_likelihood(observed)
+        log_evidence, posterior, pairs = hmm.smooth(self.initial, self.transition, log_likelihood)
         emitted = self.emissions.statistics(observed, posterior)
         return Statistics(pairs.new_full((), len(units)), log_evidence.sum(), posterior[:, 0].sum(0), pairs, emitted)
 
     def objective(self, statistics: Statistics) -> Tensor:
-        """Log evidence and log prior, for each sequence. No M-step lowers it."""
+        """The log evidence plus the log prior, per sequence. An M-step never lowers it."""
         log_prior = self.prior * (self.initial.log().sum() + self.transition.log().sum()) + self.emissions.log_prior()
         return (statistics.log_evidence + log_prior) / statistics.sequences
 
@@ -119,8 +124,9 @@ class TemporalNetwork(Model):
 
     def sample(self, units: Tensor, steps: int, draws: int = DRAWS) -> Tensor:
         """(batch, draws, steps, pressure), in the order of the features. A history always gives the same futures."""
-        for_states, for_noise = (torch.Generator().manual_seed(seed) for seed in (0, 1))
-        states = hmm.sample(
-            self.next_states(units, 1)[:, 0].float(), self.transition.float(), steps, draws // 2, for_states
-        )
+        for_states = torch.Generator().manual_seed(0)
+        for_noise = torch.Generator().manual_seed(1)
+        next_state = self.next_states(units, 1)[:, 0].float()
+        # Each path is used twice, so that the emissions can pair it with opposite noise.
+        states = hmm.sample(next_state, self.transition.float(), steps, draws // 2, for_states)
         return self.emissions.sample(units, states.repeat(1, 2, 1), for_noise)

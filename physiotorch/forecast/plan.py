@@ -11,10 +11,10 @@ from physiotorch.forecast.network import TemporalNetwork
 from physiotorch.forecast.units import ROUNDING
 from physiotorch.models import SHIPPED, load_model
 
-USUAL_MIN = 120.0  # of lag, and of windows ahead
-LONGEST_MIN = 7 * 24 * 60.0
+USUAL_MIN = 120.0  # the default history and horizon: the paper's two hours in and two hours out
+LONGEST_MIN = 7 * 24 * 60.0  # a week; rejects mistyped times before they exhaust memory
 STATISTICS = ("mean", "lowest", "share_below")
-THRESHOLD_MMHG = 65.0
+THRESHOLD_MMHG = 65.0  # the usual clinical limit of hypotension
 FINE_MODEL = SHIPPED / "forecast_fine.pt"
 
 Choice = TemporalNetwork | str | Path | None
@@ -49,17 +49,25 @@ class Plan(NamedTuple):
         channel: str | None = None,
         analyzer: Analyzer | None = None,
     ) -> "Plan":
-        """From minutes. Of the shipped models, the fine one does whatever the one with units of 20 minutes cannot."""
+        """Convert times from minutes to units, and choose the model.
+
+        By default the 20-minute model is used if the statistic is the mean and all times are multiples of 20.
+        Otherwise the 5-minute model is.
+        """
         if statistic not in STATISTICS:
             raise ValueError(f"statistic must be one of {', '.join(STATISTICS)}, got {statistic!r}")
         if not 0 < threshold < math.inf:
             raise ValueError(f"threshold must be a pressure in mmHg, got {threshold!r}")
         network = load_model(TemporalNetwork, model)
-        leads = list(lead) if isinstance(lead, Sequence) else [] if lead is None else [lead]
+        if lead is None:
+            lead = []
+        leads = list(lead) if isinstance(lead, Sequence) else [lead]
         window = network.unit_min if window is None else window
-        times = [*leads, window, *([] if lag is None else [lag])]
-        if model is None and not (statistic == "mean" and all(_is_whole(own / network.unit_min) for own in times)):
-            network = fine_model()
+        times = [*leads, window] if lag is None else [*leads, window, lag]
+        if model is None:
+            fits_coarse = statistic == "mean" and all(_is_whole(minutes / network.unit_min) for minutes in times)
+            if not fits_coarse:
+                network = fine_model()
         if statistic != "mean" and "lowest" not in network.emissions.pressures:
             raise ValueError(f"the statistic {statistic} needs an autoregressive model with the feature lowest")
 
@@ -71,15 +79,12 @@ class Plan(NamedTuple):
                 raise ValueError(f"{name} must be {allowed}, got {minutes:g}")
             return round(count)
 
-        usual, width = math.ceil(USUAL_MIN / network.unit_min), units("window", window, 1)
+        usual = math.ceil(USUAL_MIN / network.unit_min)
+        width = units("window", window, 1)
         starts = tuple([units("lead", minutes, 0) for minutes in leads] or range(0, usual, width))
         history = usual if lag is None else units("lag", lag, 1)
-        return cls(
-            network,
-            Horizon(starts, history, width, statistic, float(threshold)),
-            channel,
-            analyzer or Analyzer.choose(),
-        )
+        horizon = Horizon(starts, history, width, statistic, float(threshold))
+        return cls(network, horizon, channel, analyzer or Analyzer.choose())
 
 
 @cache

@@ -25,7 +25,8 @@ from physiotorch.records.limits import MINUTE_S
 from physiotorch.records.record import outline, start_time_of
 
 BATCH_STEPS = 200  # histories times steps ahead; small enough for a processor's cache
-UNIT_VALUES = 5  # a unit's time under a threshold is counted on so many values, evenly about its mean
+GPU_BATCH_FACTOR = 64  # a GPU needs much larger batches to stay busy
+UNIT_VALUES = 5  # a unit's time below a threshold is estimated from this many values, spread evenly around its mean
 
 
 @overload
@@ -57,9 +58,10 @@ def predict_pressure(  # type: ignore[misc]
         window: how long a window is; by default 20 minutes, or one unit of another model.
         model: None for the shipped one, a model file or checkpoint, or a `TemporalNetwork`.
         device: where to compute; "auto" is CUDA if there is one. Results are on the CPU.
-        statistic: of each window: its "mean"; its "lowest" minute; or beside the mean, its "share_below" `threshold`.
+        statistic: what to forecast for each window: its "mean", its "lowest" minute, or "share_below", which adds to
+            the mean the share of time below `threshold`.
         threshold: in mmHg.
-        channel: the name of the pressure; by default the arterial one, and of several the most continuous.
+        channel: the name of the pressure channel. By default it is the most continuous arterial one.
         beat_model, quality_model: as for `analyze`. They read the last seconds of any waveforms, to warn of an arrest.
 
     Returns:
@@ -75,16 +77,16 @@ def predict_pressure(  # type: ignore[misc]
     """
     plan = Plan.of(model, lead, lag, window, statistic, threshold, channel, Analyzer.choose(beat_model, quality_model))
     target = choose_device(device)
-    histories = [
-        final_history(record, plan, target) for record in ([records] if isinstance(records, Source) else records)
-    ]
+    sources = [records] if isinstance(records, Source) else records
+    histories = [final_history(source, plan, target) for source in sources]
     forecasts = forecast_histories(plan, histories, target)
     return forecasts[0] if isinstance(records, Source) else forecasts
 
 
 def final_history(source: Source, plan: Plan, device: torch.device) -> History:
     source = settle_kinds(source)
-    network, lag = plan.network, plan.horizon.lag
+    network = plan.network
+    lag = plan.horizon.lag
     start_s = source.end_s - lag * network.unit_min * MINUTE_S - SETTLING_S
     series = pressure_series(source, start_s, source.end_s, network.beat_mean, device, plan.channel)
     try:
@@ -104,12 +106,13 @@ def history_of(source: Source, series: dict[str, Series], origin_s: float, plan:
 def forecast_histories(plan: Plan, histories: Sequence[History], device: torch.device) -> list[Forecast]:
     if not histories:
         return []
-    network, horizon = on_device(plan.network, device), plan.horizon
+    network = on_device(plan.network, device)
+    horizon = plan.horizon
     with full_precision(device):
         fields = forecast_units(network, torch.stack([history.units for history in histories]), horizon)
     start_min = network.unit_min * torch.tensor(horizon.leads, dtype=torch.float64)
     end_min = start_min + network.unit_min * horizon.window
-    of_endings = ending_warnings(plan.analyzer, histories, device)
+    arrest_warnings = ending_warnings(plan.analyzer, histories, device)
 
     def forecast(i: int, history: History) -> Forecast:
         by_window: dict[str, Any] = {name: values[i] for name, values in fields.items()}
@@ -121,7 +124,7 @@ def forecast_histories(plan: Plan, histories: Sequence[History], device: torch.d
             unit_min=network.unit_min,
             origin_s=history.origin_s,
             age_s=history.age_s,
-            warning="; ".join(filter(None, [of_endings[i], history.warning])),
+            warning="; ".join(filter(None, [arrest_warnings[i], history.warning])),
             statistic=horizon.statistic,
             start_time=history.start_time,
             channel=history.channel,
@@ -132,23 +135,25 @@ def forecast_histories(plan: Plan, histories: Sequence[History], device: torch.d
 
 def forecast_units(network: TemporalNetwork, units: Tensor, horizon: Horizon, **sampling: int) -> Table:
     """A `Forecast`'s fields, (batch, window) each, for histories (batch, lag, AGGREGATES)."""
-    steps, device = max(horizon.leads) + horizon.window, network.initial.device
+    steps = max(horizon.leads) + horizon.window
+    device = network.initial.device
     missed = (units.shape[1] - 1 - previous(units[..., MEAN].isfinite())[:, -1]).tolist()
 
     def run(missing: int, rows: list[int]) -> list[Table]:
-        # Units that are missing at the end are forecast too, and passed over.
+        # Missing units at the end of the history are forecast too, and then dropped.
         draws = network.sample(units[rows, : units.shape[1] - missing].to(device), missing + steps, **sampling)
-        windows = draws[:, :, missing:].unfold(2, horizon.window, 1)[:, :, list(horizon.leads)]
+        all_windows = draws[:, :, missing:].unfold(2, horizon.window, 1)
+        windows = all_windows[:, :, list(horizon.leads)]
         pressures = dict(zip(network.emissions.pressures, windows.unbind(-2), strict=True))
         fields = {name: values.cpu().split(1) for name, values in _statistic(pressures, horizon).items()}
         return [{name: values[i] for name, values in fields.items()} for i in range(len(rows))]
 
-    size = max(BATCH_STEPS // steps, 1) * (1 if device.type == "cpu" else 64)
+    size = max(BATCH_STEPS // steps, 1) * (1 if device.type == "cpu" else GPU_BATCH_FACTOR)
     return concatenate(map_alike(run, range(len(units)), missed.__getitem__, lambda _: size))
 
 
 def _statistic(pressures: dict[str, Tensor], horizon: Horizon) -> Table:
-    """From (batch, draw, window, unit) pressures."""
+    """Summarize sampled pressures, (batch, draw, window, unit) each, by the horizon's statistic."""
     means = pressures["mean"]
     if horizon.statistic == "mean":
         return summarise(means.mean(-1))
@@ -156,5 +161,6 @@ def _statistic(pressures: dict[str, Tensor], horizon: Horizon) -> Table:
     if horizon.statistic == "lowest":
         return summarise(lowest.amin(-1))
     spread = torch.linspace(-1, 1, UNIT_VALUES, device=means.device)
-    below = means[..., None] + (means - lowest)[..., None] * spread < horizon.threshold_mmhg
+    values = means[..., None] + (means - lowest)[..., None] * spread
+    below = values < horizon.threshold_mmhg
     return summarise(means.mean(-1)) | summarise_shares(below.double().mean((-2, -1)))

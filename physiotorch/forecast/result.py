@@ -17,8 +17,8 @@ from physiotorch.records.clock import time_cell
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-QUANTILES = {"low_mmhg": 0.1, "map_mmhg": 0.5, "high_mmhg": 0.9}
-LIMITS_MMHG = {"p_below_60": 60.0, "p_below_65": 65.0}
+QUANTILES = {"low_mmhg": 0.1, "map_mmhg": 0.5, "high_mmhg": 0.9}  # the median and the central 80%
+LIMITS_MMHG = {"p_below_60": 60.0, "p_below_65": 65.0}  # hypotension as in Waldin et al., and by the clinical limit
 COLUMNS = ("start_min", "end_min", "map_mmhg", "low_mmhg", "high_mmhg", "p_below_60", "p_below_65")
 SHARE_COLUMNS = ("share_below", "share_low", "share_high")
 CONTEXT_COLUMNS = ("origin_s", "age_s", "statistic", "channel", "warning")
@@ -38,8 +38,8 @@ class Forecast:
         statistic: with "lowest", the pressures and probabilities are of each window's lowest minute.
         share_below: with that statistic, the expected share of each window that lies under the threshold;
             `share_low` to `share_high` is its central 80%.
-        start_time: that of the record. Where it is known, the table also has the origin as a `time`.
-        channel: the name of the pressure that the history is of.
+        start_time: the record's start. If it is known, the table also has the origin as a `time`.
+        channel: the name of the pressure channel that was used.
 
     Example:
         >>> import physiotorch as pt
@@ -81,11 +81,11 @@ class Forecast:
     def rows(self) -> list[dict[str, Any]]:
         columns = {name: getattr(self, name) for name in column_names(self.statistic)}
         columns |= time_cell(self.start_time, self.origin_s)
-        lists = {name: own.tolist() for name, own in columns.items() if isinstance(own, Tensor)}
+        lists = {name: column.tolist() for name, column in columns.items() if isinstance(column, Tensor)}
         return [columns | dict(zip(lists, row, strict=True)) for row in zip(*lists.values(), strict=True)]
 
     def plot(self) -> "Figure":
-        """The history and the fan."""
+        """A fan chart of the forecast, after its history."""
         from physiotorch.forecast.figure import forecast_figure
 
         return forecast_figure(self.to_pandas(), self.history_mmhg.numpy(), self.unit_min, LIMITS_MMHG.values())
@@ -95,12 +95,14 @@ class Forecast:
         windows = (
             f"{w.start_min:g}-{w.end_min:g} min {w.map_mmhg:.0f} ({w.low_mmhg:.0f}-{w.high_mmhg:.0f})" for w in rows
         )
-        lowest, warning = " of the lowest minute" * (self.statistic == "lowest"), self.warning and f"; {self.warning}"
+        lowest = " of the lowest minute" if self.statistic == "lowest" else ""
+        warning = f"; {self.warning}" if self.warning else ""
         return f"<Forecast{lowest} of {self.channel or 'the pressure'} in mmHg: {', '.join(windows)}{warning}>"
 
 
 def column_names(statistic: str) -> list[str]:
-    return [*COLUMNS, *CONTEXT_COLUMNS, *SHARE_COLUMNS * (statistic == "share_below")]
+    share_columns = SHARE_COLUMNS if statistic == "share_below" else ()
+    return [*COLUMNS, *CONTEXT_COLUMNS, *share_columns]
 
 
 def summarise(draws: Tensor) -> dict[str, Tensor]:

@@ -1,4 +1,4 @@
-"""The choice among several channels that may each be the arterial pressure. It is never made in silence."""
+"""Choosing among several channels that could be the arterial pressure. A doubtful choice warns or raises."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -11,8 +11,8 @@ from physiotorch.records.limits import MINUTE_S
 
 DISAGREEMENT_MMHG = 10.0  # the means of a radial and a femoral line are usually closer
 INTERMITTENT_S = 240.0  # a cuff is seldom inflated more often than every five minutes
-FINER = 2.0  # a channel that changes so many times as often as another is the more continuous one
-LEAST_REPEATS = 3  # of each value, for a reading that is held until the next
+FINER = 2.0  # a channel is the more continuous one if it changes this many times as often as another
+LEAST_REPEATS = 3  # a reading counts as held, like a cuff's, if each value repeats this often
 REMEDY = "name the arterial pressure (--channel, or channel=), or ignore the other in a layout"
 
 
@@ -32,7 +32,7 @@ class Candidate(NamedTuple):
 
     @property
     def step_s(self) -> float:
-        """How long a value stands, on average."""
+        """The average time between changes of value."""
         return float(self.series.duration_s[self.series.valid].sum()) / (self.changes + 1)
 
     @property
@@ -45,33 +45,38 @@ class NoChoice(ValueError):
 
 
 def choose_pressure(candidates: Sequence[Candidate], fresh: int) -> tuple[Candidate, list[str]]:
-    """The one to forecast from, and warnings about the choice. Each candidate is valid in its last `fresh` units.
+    """The channel to forecast from, and any warnings. Each candidate has a valid unit among its last `fresh`.
 
-    A continuous channel beats a cuff, and one that is named beats one that is assumed. Among equals that agree, the
-    one with the most valid units counts.
+    A continuous channel is preferred to a cuff, and one that is named as arterial to one that is assumed. Among equals
+    that agree, the one with the most valid units wins. If they disagree, one must be clearly more continuous.
     """
-    plausible = [one for one in candidates if not one.is_assumed or one.means.nanmedian() >= ARTERIAL_MEAN_MMHG[0]]
+    plausible = [
+        candidate
+        for candidate in candidates
+        if not candidate.is_assumed or candidate.means.nanmedian() >= ARTERIAL_MEAN_MMHG[0]
+    ]
     if not plausible:
         raise NoChoice(
             f"nothing says that {candidates[0].name} is arterial, and it is too low to be taken so; {REMEDY}"
         )
-    top_rank = max(one.rank for one in plausible)
-    equals = [one for one in plausible if one.rank == top_rank]
-    best = max(equals, key=lambda one: one.valid_units)
+    top_rank = max(candidate.rank for candidate in plausible)
+    equals = [candidate for candidate in plausible if candidate.rank == top_rank]
+    best = max(equals, key=lambda candidate: candidate.valid_units)
     if any(_disagreement(best, other, fresh) for other in equals):
-        best = min(equals, key=lambda one: one.step_s)
+        best = min(equals, key=lambda candidate: candidate.step_s)
         for other in equals:
-            if (disagreement := _disagreement(best, other, fresh)) and other.step_s < FINER * best.step_s:
+            disagreement = _disagreement(best, other, fresh)
+            if disagreement and other.step_s < FINER * best.step_s:
                 raise NoChoice(f"{disagreement}, and neither is the more continuous; {REMEDY}")
     return best, list(_warnings(best, plausible, fresh))
 
 
 def _disagreement(first: Candidate, second: Candidate, fresh: int) -> str:
-    """In the latest unit that both have; "" if there is none."""
+    """Describe how the two differ in the latest unit that both have, or return "" if they agree or share none."""
     in_both = (first.means + second.means)[-fresh:].isfinite()
     if not in_both.any():
         return ""
-    first_mmhg, second_mmhg = (float(one.means[-fresh:][in_both][-1]) for one in (first, second))
+    first_mmhg, second_mmhg = (float(candidate.means[-fresh:][in_both][-1]) for candidate in (first, second))
     if abs(first_mmhg - second_mmhg) <= DISAGREEMENT_MMHG:
         return ""
     return f"{first.name} reads {first_mmhg:.0f} mmHg where {second.name} reads {second_mmhg:.0f}"

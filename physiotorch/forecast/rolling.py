@@ -22,8 +22,8 @@ from physiotorch.records.clock import frame_of, time_cell
 from physiotorch.records.limits import MINUTE_S
 from physiotorch.records.record import require_positive, start_time_of
 
-STEPS_AT_ONCE = 256
-READ_AHEAD_S = 14_000.0
+STEPS_AT_ONCE = 256  # bounds the histories held in memory
+READ_AHEAD_S = 14_000.0  # just under the BLOCKS_AT_ONCE blocks that `pressure_series` reads in one batch
 
 Refusal = dict[str, Any]  # the row of a step without a forecast
 
@@ -72,8 +72,8 @@ def forecast_steps(source: Source, plan: Plan, every: float, device: torch.devic
     require_positive("every", every)
     histories = _histories(source, plan, every * MINUTE_S, device)
     while batch := list(islice(histories, STEPS_AT_ONCE)):
-        forecasts = iter(forecast_histories(plan, [own for own in batch if isinstance(own, History)], device))
-        yield from (next(forecasts) if isinstance(own, History) else own for own in batch)
+        forecasts = iter(forecast_histories(plan, [step for step in batch if isinstance(step, History)], device))
+        yield from (next(forecasts) if isinstance(step, History) else step for step in batch)
 
 
 def rows_of(step: Forecast | Refusal) -> Sequence[dict[str, Any]]:
@@ -81,8 +81,10 @@ def rows_of(step: Forecast | Refusal) -> Sequence[dict[str, Any]]:
 
 
 def _histories(source: Source, plan: Plan, step_s: float, device: torch.device) -> Iterator[History | Refusal]:
-    """Whole blocks are read once, many at a time. An origin inside a block reads that block's beginning anew."""
-    network, lag, start_time = plan.network, plan.horizon.lag, start_time_of(source)
+    """The history at each step. Complete blocks are read once, in bulk; an origin's partial block is read anew."""
+    network = plan.network
+    lag = plan.horizon.lag
+    start_time = start_time_of(source)
     lag_s = lag * network.unit_min * MINUTE_S + SETTLING_S
 
     def read(start_s: float, end_s: float) -> dict[str, Series]:
@@ -90,15 +92,17 @@ def _histories(source: Source, plan: Plan, step_s: float, device: torch.device) 
 
     count = math.floor(source.duration_s / step_s + ROUNDING)
     origins_s = [min(source.start_s + k * step_s, source.end_s) for k in range(1, count + 1)] or [source.end_s]
-    held: dict[str, Series] = {}
-    read_s = source.start_s
+    buffered: dict[str, Series] = {}
+    read_until_s = source.start_s
     for origin_s in origins_s:
-        whole_s = block_start(origin_s)
-        if whole_s > read_s:
-            first_s, read_s = max(read_s, origin_s - lag_s), block_start(min(origin_s + READ_AHEAD_S, source.end_s))
-            still_needed = {name: series.between(origin_s - lag_s, math.inf) for name, series in held.items()}
-            held = _joined(still_needed, read(first_s, read_s))
-        known = _joined({name: series.known_at(whole_s) for name, series in held.items()}, read(whole_s, origin_s))
+        block_start_s = block_start(origin_s)
+        if block_start_s > read_until_s:
+            first_s = max(read_until_s, origin_s - lag_s)
+            read_until_s = block_start(min(origin_s + READ_AHEAD_S, source.end_s))
+            still_needed = {name: series.between(origin_s - lag_s, math.inf) for name, series in buffered.items()}
+            buffered = _joined(still_needed, read(first_s, read_until_s))
+        complete = {name: series.known_at(block_start_s) for name, series in buffered.items()}
+        known = _joined(complete, read(block_start_s, origin_s))
         try:
             yield history_of(source, known, origin_s, plan)
         except NoForecast as error:
@@ -106,6 +110,6 @@ def _histories(source: Source, plan: Plan, step_s: float, device: torch.device) 
 
 
 def _joined(earlier: dict[str, Series], later: dict[str, Series]) -> dict[str, Series]:
-    return (
-        {name: Series.join([earlier[name], later[name]]) for name in later} if earlier and later else earlier or later
-    )
+    if not earlier or not later:
+        return earlier or later
+    return {name: Series.join([earlier[name], later[name]]) for name in later}

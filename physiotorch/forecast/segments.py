@@ -11,7 +11,7 @@ from physiotorch.forecast.units import MEAN, ROUNDING, aggregate
 from physiotorch.records import RecordError, Source
 from physiotorch.records.limits import MINUTE_S
 
-SEGMENT_UNITS = 12
+SEGMENT_UNITS = 12  # the paper's four hours, in units of 20 minutes
 
 
 def learning_segments(
@@ -23,10 +23,8 @@ def learning_segments(
     if count < length:
         given_min = source.duration_s / MINUTE_S
         raise RecordError(f"{source.name}: a segment takes {length * unit_min:g} min, got {given_min:g} min")
-    series = max(
-        pressure_series(source, source.start_s, source.end_s, beat_mean, device).values(),
-        key=lambda series: series.duration_s[series.valid].sum(),
-    )
+    candidates = pressure_series(source, source.start_s, source.end_s, beat_mean, device).values()
+    series = max(candidates, key=lambda series: series.duration_s[series.valid].sum())
     units = aggregate(series, source.end_s, count, unit_s).unfold(0, length, stride).transpose(1, 2)
     start_s = source.end_s - unit_s * (count - stride * torch.arange(len(units), dtype=torch.float64))[:, None]
     breaks_s = series.breaks_s()

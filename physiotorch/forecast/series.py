@@ -18,12 +18,13 @@ from physiotorch.records.units import mmhg_per
 from physiotorch.signals.spans import Span
 
 BEAT_MEANS = ("integral", "formula")
-GAP_S = 5.6
-INVALID_RUN_S = 600.0  # the paper gives no figure for a long run
-BLOCK_S, BLOCKS_AT_ONCE = 60.0, 240
-CONTEXT_S = 24.0  # before a block, for the pulse detector to learn from
-SETTLING_S = 4.0  # a pulse that starts this near to a block's end may not be whole yet, and is left to the next
-ROUNDING_S = 1e-6
+GAP_S = 5.6  # Waldin et al. break a segment where two beats are further apart than this
+INVALID_RUN_S = 600.0  # and at a long run of invalid beats, for which they give no figure
+BLOCK_S = 60.0  # waveforms are read in blocks of this length; see `pressure_series`
+BLOCKS_AT_ONCE = 240  # four hours; bounds the waveform held in memory
+CONTEXT_S = 24.0  # read before each block, for the pulse detector to adapt to the signal
+SETTLING_S = 4.0  # a pulse that starts this close to a block's end may be incomplete, and is left to the next block
+ROUNDING_S = 1e-6  # tolerance for floating-point error in times
 
 
 class Series(NamedTuple):
@@ -43,7 +44,8 @@ class Series(NamedTuple):
         return Series._make(field[index] for field in self)
 
     def between(self, start_s: float, end_s: float) -> "Series":
-        return self.at(slice(*torch.searchsorted(self.time_s, self.time_s.new_tensor([start_s, end_s])).tolist()))
+        first, stop = torch.searchsorted(self.time_s, self.time_s.new_tensor([start_s, end_s])).tolist()
+        return self.at(slice(first, stop))
 
     def known_at(self, time_s: float) -> "Series":
         return self.at(slice(int(torch.searchsorted(self.known_s, time_s - ROUNDING_S))))
@@ -60,10 +62,10 @@ class Series(NamedTuple):
 def pressure_series(
     source: Source, start_s: float, end_s: float, beat_mean: str, device: torch.device, channel: str | None = None
 ) -> dict[str, Series]:
-    """What is known at `end_s` of the time from `start_s` on: by name, each waveform and each trend of the mean.
+    """The series of each waveform and each trend of the mean, by name, from `start_s` on and as known at `end_s`.
 
-    A waveform is read in blocks that are fixed on the record's clock, each with nothing of what follows it. So the
-    series up to the end of a block is the same, however far the record goes on.
+    A waveform is read in blocks that are fixed on the record's clock, and no block sees what follows it. So the series
+    up to the end of a block is the same however long the record goes on.
     """
     waves, trends = require_pressure(source, channel)
     parts: dict[str, list[Series]] = {name: [] for name in waves + trends}
@@ -103,8 +105,9 @@ def _samples(channel: Channel) -> Series:
 
 
 def _beats(span: Span, pulses: Table, beat_mean: str) -> Series:
-    """The paper's formula goes with the paper's rules, which reject the low and narrow pulses of shock."""
-    time_s, duration_s = pulses["onset_s"], pulses["duration_s"].double()
+    """A value for each pulse. The "formula" also applies the paper's rules, which reject the weak pulses of shock."""
+    time_s = pulses["onset_s"]
+    duration_s = pulses["duration_s"].double()
     known_s = torch.full_like(time_s, span.start_s + SETTLING_S)
     if beat_mean == "integral":
         return Series(time_s, duration_s, pulses["mean"].double(), pulses["real"], known_s)
@@ -113,7 +116,7 @@ def _beats(span: Span, pulses: Table, beat_mean: str) -> Series:
 
 
 def _level(span: Span, name: str) -> Series:
-    """Without a pulse there is no valid mean, but the pressure still tells an arrest from an open line."""
+    """One invalid value for a block without pulses. Its level still tells an arrest from a line open to the air."""
     mmhg = in_mmhg(view(span.record, span.end_s - SETTLING_S, span.record.end_s)[name]).samples.nanmean()
     time_s, duration_s = torch.tensor([[span.start_s], [span.end_s - span.start_s]], dtype=torch.float64)
     return Series(time_s, duration_s, mmhg.cpu().double()[None], torch.tensor([False]), time_s + SETTLING_S)

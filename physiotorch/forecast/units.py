@@ -1,4 +1,4 @@
-"""A series in units of equal time, each summed up by a few aggregates."""
+"""Divides a series into units of equal time, and summarizes each unit by a few aggregates."""
 
 import math
 
@@ -12,13 +12,14 @@ from physiotorch.forecast.series import Series
 from physiotorch.records.limits import MINUTE_S
 
 PAPER_AGGREGATES = ("mean", "sd", "kurtosis", "skew", "trend", "velocity", "acceleration")
-# The others are of short slots, each averaged first, so that beats and numerics give the same values.
+# The added aggregates average short slots first, so that beats and numerics give the same values.
 AGGREGATES = (*PAPER_AGGREGATES, "latest", "late", "lowest")
 MEAN = AGGREGATES.index("mean")
-SLOTS = 20
-LATEST_SLOTS, LATE_SLOTS = 1, 5
-VALID_SHARE = 0.5
-ROUNDING = 1e-6
+SLOTS = 20  # per unit, so a slot of a 20-minute unit is one minute
+LATEST_SLOTS = 1  # "latest" is the last slot that has a value
+LATE_SLOTS = 5  # "late" is the median of the last quarter
+VALID_SHARE = 0.5  # Waldin et al. require half of a unit's beats to be valid
+ROUNDING = 1e-6  # tolerance for floating-point error in counts of units
 
 
 def aggregate(series: Series, end_s: float, count: int, unit_s: float) -> Tensor:
@@ -28,33 +29,42 @@ def aggregate(series: Series, end_s: float, count: int, unit_s: float) -> Tensor
     """
     position = (series.time_s - end_s) / unit_s + count + ROUNDING
     inside = (position >= 0) & (position < count)
-    beats = position[inside].long().bincount(minlength=count)
+    beat_count = position[inside].long().bincount(minlength=count)
+
     position, mmhg, duration_s = (part[inside & series.valid] for part in (position, series.mmhg, series.duration_s))
     unit = position.long()
-    valid = unit.bincount(minlength=count)
+    valid_count = unit.bincount(minlength=count)
     filled = mmhg.new_zeros(count).index_add_(0, unit, duration_s) / unit_s
 
-    present = torch.arange(max(int(valid.max()), 3)) < valid[:, None]
-    x, share = (mmhg.new_zeros(present.shape).masked_scatter_(present, part) for part in (mmhg, position - unit))
+    # Pack the valid beats into padded rows, one for each unit. An acceleration needs three columns.
+    present = torch.arange(max(int(valid_count.max()), 3)) < valid_count[:, None]
+    x = mmhg.new_zeros(present.shape).masked_scatter_(present, mmhg)
+    share = mmhg.new_zeros(present.shape).masked_scatter_(present, position - unit)  # how far into its unit, 0 to 1
+
     columns = _paper_aggregates(x, share * unit_s / MINUTE_S, present) + _recent_aggregates(x, share, present)
-    minutes, held = _slot_means(x, share, present, math.ceil(unit_s / MINUTE_S))
-    columns.append(minutes.masked_fill(~held, torch.inf).amin(-1))
-    enough = (valid >= VALID_SHARE * beats) & (filled >= VALID_SHARE - ROUNDING)
+    minute_means, has_value = _slot_means(x, share, present, math.ceil(unit_s / MINUTE_S))
+    lowest = minute_means.masked_fill(~has_value, torch.inf).amin(-1)
+    columns.append(lowest)
+    enough = (valid_count >= VALID_SHARE * beat_count) & (filled >= VALID_SHARE - ROUNDING)
     return torch.stack(columns, -1).masked_fill(~enough[:, None], torch.nan)
 
 
 def _paper_aggregates(x: Tensor, minutes: Tensor, present: Tensor) -> list[Tensor]:
     weights = present.double()
     mean = weighted_mean(x, weights)
-    centred, elapsed = x - mean[:, None], minutes - weighted_mean(minutes, weights)[:, None]
-    sd = weighted_mean(centred.square(), weights).sqrt()
-    kurtosis, skew = (weighted_mean((centred / sd.clamp_min(ROUNDING)[:, None]) ** k, weights) for k in (4, 3))
-    trend = weighted_mean(centred * elapsed, weights) / weighted_mean(elapsed.square(), weights).clamp_min(TINY)
+    centered = x - mean[:, None]
+    elapsed = minutes - weighted_mean(minutes, weights)[:, None]
+    sd = weighted_mean(centered.square(), weights).sqrt()
+    z_score = centered / sd.clamp_min(ROUNDING)[:, None]
+    kurtosis = weighted_mean(z_score**4, weights)
+    skew = weighted_mean(z_score**3, weights)
+    trend = weighted_mean(centered * elapsed, weights) / weighted_mean(elapsed.square(), weights).clamp_min(TINY)
     step = minutes.diff().clamp_min(TINY)
     velocity = x.diff() / step
     acceleration = 2 * velocity.diff() / (step[:, 1:] + step[:, :-1])
-    rates = [weighted_mean(rate, weights[:, lost:]) for lost, rate in enumerate((velocity, acceleration), 1)]
-    return [mean, sd, kurtosis, skew, trend, *rates]
+    mean_velocity = weighted_mean(velocity, weights[:, 1:])
+    mean_acceleration = weighted_mean(acceleration, weights[:, 2:])
+    return [mean, sd, kurtosis, skew, trend, mean_velocity, mean_acceleration]
 
 
 def _slot_means(x: Tensor, share: Tensor, present: Tensor, slots: int) -> tuple[Tensor, Tensor]:
@@ -65,6 +75,7 @@ def _slot_means(x: Tensor, share: Tensor, present: Tensor, slots: int) -> tuple[
 
 
 def _recent_aggregates(x: Tensor, share: Tensor, present: Tensor) -> list[Tensor]:
-    means, held = _slot_means(x, share, present, SLOTS)
-    later = F.pad(held.flip(-1).cumsum(-1).flip(-1)[:, 1:], (0, 1))
-    return [quantile(means, held & (later < last)) for last in (LATEST_SLOTS, LATE_SLOTS)]
+    """The aggregates "latest" and "late": medians over the last slots that have a value."""
+    means, has_value = _slot_means(x, share, present, SLOTS)
+    values_after = F.pad(has_value.flip(-1).cumsum(-1).flip(-1)[:, 1:], (0, 1))
+    return [quantile(means, has_value & (values_after < slots)) for slots in (LATEST_SLOTS, LATE_SLOTS)]

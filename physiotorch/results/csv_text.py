@@ -1,7 +1,7 @@
-"""The bytes of a CSV file. No text can be taken for a formula by a spreadsheet.
+"""A fast CSV writer, which also escapes any text that a spreadsheet could take for a formula.
 
-Formatting cell by cell would be a tenth of `score`. So each column becomes a matrix of bytes, with a row for each cell
-and padding that is dropped at the end.
+Formatting cell by cell would take a tenth of the time of `score`. So each column becomes a matrix of bytes, with a row
+for each cell and padding that is dropped at the end.
 """
 
 import math
@@ -16,12 +16,12 @@ from numpy import ndarray as Array
 from physiotorch.compiling import njit
 from physiotorch.records.clock import iso_times
 
-# At a cell's start, or at what is one to a spreadsheet that splits at another separator.
+# Where a formula could start: at the start of a cell, or after a separator that a spreadsheet might split on.
 FORMULA = re.compile(r"^(?=[-=+@\t\r])|(?<=[;\t\r\n|])(?=[ \"]*[-=+@])")
-ESCAPE = re.compile(r"^'(?=[-=+@\t\r])|(?<=[;\t\r\n|])'(?=[ \"]*[-=+@])")  # what is put before one
+ESCAPE = re.compile(r"^'(?=[-=+@\t\r])|(?<=[;\t\r\n|])'(?=[ \"]*[-=+@])")  # the apostrophe that is inserted there
 NEEDS_QUOTES = re.compile(r'[,"\r\n]')
-ROWS_AT_ONCE = 20_000
-DECIMALS = 4
+ROWS_AT_ONCE = 20_000  # bounds the size of the byte matrices
+DECIMALS = 4  # for times, 0.1 ms
 LARGEST = 1e11  # up to here a float64 holds all those decimals
 PADDING = 0xFF  # never occurs in UTF-8
 MINUS, POINT, ZERO, COMMA, NEWLINE = b"-.0,\n"
@@ -32,7 +32,7 @@ def header(names: Sequence[object]) -> bytes:
 
 
 def lines(columns: Sequence[Any]) -> Iterator[bytes]:
-    """From arrays of NumPy or pandas, some rows at a time. What is missing leaves an empty cell."""
+    """The rows of NumPy or pandas columns, in chunks. A missing value gives an empty cell."""
     for first in range(0, len(columns[0]), ROWS_AT_ONCE):
         cells = [_cells(column[first : first + ROWS_AT_ONCE]) for column in columns]
         commas = np.full((len(cells[0]), 1), COMMA, np.uint8)
@@ -45,14 +45,13 @@ def _cells(column: Any) -> Array:
     if column.dtype.kind == "M":
         return _padded([text.encode() for text in iso_times(pd.DatetimeIndex(column))])
     if column.dtype.kind == "f":
-        return _numbers(
-            column.astype(float) if isinstance(column, Array) else column.to_numpy(float, na_value=math.nan)
-        )
+        values = column.astype(float) if isinstance(column, Array) else column.to_numpy(float, na_value=math.nan)
+        return _numbers(values)
     if isinstance(column, Array) and column.dtype != object:
-        distinct, number = np.unique(column, return_inverse=True)
+        distinct, codes = np.unique(column, return_inverse=True)
     else:
-        number, distinct = pd.factorize(column)  # -1 where missing
-    return _padded([*map(_escaped, distinct), b""])[number]
+        codes, distinct = pd.factorize(column)  # -1 where missing
+    return _padded([*map(_escaped, distinct), b""])[codes]
 
 
 def _numbers(values: Array) -> Array:
@@ -69,22 +68,25 @@ def _write_digits(values: Array, cells: Array) -> None:
     for row, value in enumerate(values):
         if math.isnan(value):
             continue
-        rest, at = _scaled(abs(value)), cells.shape[1] - 1
-        point = at - DECIMALS
-        while rest or at >= point - 1:
-            if at == point:
-                cells[row, at] = POINT
+        rest = _scaled(abs(value))
+        column = cells.shape[1] - 1
+        point = column - DECIMALS
+        while rest or column >= point - 1:
+            if column == point:
+                cells[row, column] = POINT
             else:
-                cells[row, at], rest = ZERO + rest % 10, rest // 10
-            at -= 1
+                cells[row, column] = ZERO + rest % 10
+                rest = rest // 10
+            column -= 1
         if np.signbit(value):
-            cells[row, at] = MINUS
+            cells[row, column] = MINUS
 
 
 @njit()
 def _scaled(value: float) -> int:
-    """In units of the last decimal. Where the product is rounded to a tie, its rounding error decides."""
-    product, high = value * 10**DECIMALS, np.float64(np.float32(value))
+    """`value` in units of the last decimal, rounded as `format` does. A tie is decided by the product's own error."""
+    product = value * 10**DECIMALS
+    high = np.float64(np.float32(value))  # the leading bits
     error = (high * 10**DECIMALS - product) + (value - high) * 10**DECIMALS  # both of these products are exact
     if product - math.floor(product) == 0.5 and error:
         return math.floor(product) + (error > 0)

@@ -42,7 +42,7 @@ class Scored:
         return read_table(path, unwanted=("time",))
 
     def kinds(self) -> dict[str, Kind]:
-        """Of the channels that carry the heartbeat."""
+        """The kind of each cardiac channel."""
         if self.channels is not None:
             return described_kinds(self.channels)
         return implied_kinds(self.read("beats").columns, self.read("pulses"), self.read("windows"))

@@ -62,7 +62,8 @@ class Results:
     def __init__(self, folder: Path, subjects: GivenSubjects = None) -> None:
         self.folder = folder
         paths = [*sorted(folder.glob("summary.*.csv")), folder / "summary.csv"]
-        self._summaries = {command: _read_summary(path) for path in paths if (command := command_of(path)) in COMMANDS}
+        commands = {path: command_of(path) for path in paths}
+        self._summaries = {command: _read_summary(path) for path, command in commands.items() if command in COMMANDS}
         if not self._summaries:
             raise RecordError(f"{folder}: expected the --out of a command, with a summary.csv")
         names = sorted({name for summary in self._summaries.values() for name in summary.record})
@@ -77,7 +78,7 @@ class Results:
         return f"<Results of {self._command}: {counts}, {(self.summary.status != 'ok').sum()} failed>"
 
     def trends(self, minutes: int = 1, record: str | None = None) -> pd.DataFrame:
-        """A row for each step of so many `minutes` from a record's start. Means are weighted by usable time.
+        """The trends in steps of `minutes`, counted from a record's start. Means are weighted by usable time.
 
         The monitor's numerics fill in where the waveforms give no value, and are listed under their stay's record.
         """
@@ -93,7 +94,7 @@ class Results:
         return _described(table, [scored for scored, _ in steps], [len(rows) for _, rows in steps], "start_s")
 
     def beats(self, record: str | None = None) -> pd.DataFrame:
-        """The weights of the channels are summed by kind, as `weight_ecg`."""
+        """A row for each beat. The channels' weights are summed by kind, as in `weight_ecg`."""
 
         def read(scored: Scored) -> pd.DataFrame:
             table = scored.read("beats")
@@ -115,7 +116,7 @@ class Results:
         return _across(searched, lambda scored: scored.read("episodes"), "start_s", EPISODE_COLUMNS)
 
     def pulses(self, record: str | None = None) -> pd.DataFrame:
-        """With the `kind` of each row's channel."""
+        """A row for each pulse, with the `kind` of its channel."""
         return _across(self._records("score", record), lambda scored: _with_kinds(scored, "pulses"), "onset_s")
 
     def windows(self, record: str | None = None) -> pd.DataFrame:
@@ -123,7 +124,7 @@ class Results:
         return _across(self._records("score", record), lambda scored: _with_kinds(scored, "windows"), "start_s")
 
     def predictions(self, record: str | None = None) -> pd.DataFrame:
-        """Those of the command `predict`."""
+        """The results of the command `predict`."""
         return _across(self._records("predict", record), lambda scored: scored.read("predictions"), "start_s")
 
     def alarms(self) -> pd.DataFrame:
@@ -131,7 +132,7 @@ class Results:
         return self._common_table("alarms", "alarm_time_s")
 
     def forecasts(self) -> pd.DataFrame:
-        """Those of the command `forecast`."""
+        """The results of the command `forecast`."""
         return self._common_table("forecast", "origin_s")
 
     def _summary_of(self, command: str) -> pd.DataFrame:
@@ -140,7 +141,7 @@ class Results:
         return self._summaries[command]
 
     def _records(self, command: str, name: str | None) -> list[Scored]:
-        """Those that are done, or that one."""
+        """The records that succeeded, or only the one called `name`."""
         summary = self._summary_of(command)
         if name is not None:
             summary = summary[summary.record == name]
@@ -169,13 +170,14 @@ def _read_summary(path: Path) -> pd.DataFrame:
     summary = read_table(path)
     if not {"record", "status", "duration_s"} <= set(summary):
         raise RecordError(f"{path}: expected a summary of physiotorch, got the columns {', '.join(summary)}")
-    if (version := max(summary.get("format_version", []), default=1)) > FORMAT_VERSION:
+    version = max(summary.get("format_version", []), default=1)
+    if version > FORMAT_VERSION:
         raise RecordError(f"{path}: it has format version {version}; this release reads up to {FORMAT_VERSION}")
     return summary
 
 
 def _complete(summary: pd.DataFrame, listed: dict[str, str]) -> None:
-    """Give each row a `subject` and a `time`. A record whose subject nothing tells stands in for it."""
+    """Add the columns `subject` and `time` in place. If a subject is unknown, the record's name is used for it."""
     blank = pd.Series("", summary.index, dtype=str)
     written = summary.pop("subject") if "subject" in summary else blank
     subjects = [
@@ -199,14 +201,14 @@ def _with_kinds(scored: Scored, name: str) -> pd.DataFrame:
 def _across(
     records: Sequence[Scored], read: Callable[[Scored], pd.DataFrame], seconds: str, columns: Sequence[str] = ()
 ) -> pd.DataFrame:
-    """`columns` serve where there is no record to read them from."""
+    """Concatenate the tables of `records`. `columns` are used if there is no record to read them from."""
     tables = [read(record) for record in records]
     filled = [table for table in tables if len(table)] or tables[:1] or [pd.DataFrame(columns=columns or [seconds])]
     return _described(pd.concat(filled, ignore_index=True), records, [len(table) for table in tables], seconds)
 
 
 def _described(table: pd.DataFrame, records: Sequence[Scored], counts: Sequence[int], seconds: str) -> pd.DataFrame:
-    """With `record` and `subject` first, and `time` after the column of `seconds`. Each record has so many rows."""
+    """Add the columns `record`, `subject` and `time`. `counts` holds each record's number of rows."""
     starts = pd.DatetimeIndex([record.start_time for record in records]).as_unit("ms")
     table.insert(table.columns.get_loc(seconds) + 1, "time", starts.repeat(counts) + _durations(table[seconds]))
     table.insert(0, "record", pd.Index([record.name for record in records], dtype=str).repeat(counts))

@@ -1,4 +1,4 @@
-"""Which waveform record the minutes of a record of numerics belong to, so that no time is counted twice."""
+"""Matches records of monitor numerics with their waveform records, so that no time is counted twice."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -9,7 +9,10 @@ from physiotorch.results.folder import Scored
 
 
 class Stays:
-    """MIMIC names a stay's numerics as its waveforms, with an `n`. Other numerics go by their subject and the clock."""
+    """MIMIC names a stay's numerics after its waveforms, plus an `n`. Other numerics are matched by subject and time.
+
+    A waveform record is the host of such numerics, and they are its guests.
+    """
 
     def __init__(self, waveforms: Sequence[Scored], numerics: Sequence[Scored]) -> None:
         self._by_name = {record.name: record for record in (*waveforms, *numerics)}
@@ -26,7 +29,7 @@ class Stays:
         return self._guests.get(record.name, [])
 
     def namesake(self, numerics: Scored) -> Scored | None:
-        """It takes all the minutes that no other record covers."""
+        """The record with the same name without the `n`. It gets all the minutes that no other record covers."""
         return self._by_name.get(numerics.name[:-1]) if numerics.name.endswith("n") else None
 
     def hosts(self, numerics: Scored) -> list[Scored]:
@@ -37,7 +40,7 @@ class Stays:
 
 
 def lead_s(record: Scored, other: Scored) -> float:
-    """The second of `record` at which `other` has its second 0. Without clocks they are taken to start together."""
+    """The time of `other`'s second 0 on `record`'s axis. Without clocks, they are assumed to start together."""
     if pd.isna(record.start_time) or pd.isna(other.start_time):
         return 0.0
     return (other.start_time - record.start_time).total_seconds()

@@ -71,10 +71,11 @@ def _of_waveforms(record: Scored) -> Minutes:
         minutes.put(f"usable_{kind}", np.fmax.reduce(shares), length_s)
         for measure in (name.removesuffix(f"_{kind}") for name in OF_CHANNELS if name.endswith(f"_{kind}")):
             values = np.array([column.get(f"{measure}_{name}", unknown) for name in names])
-            best = np.where(np.isnan(values), -1, shares).argmax(0), np.arange(len(start_s))
+            most_usable = np.where(np.isnan(values), -1, shares).argmax(0)
+            best = most_usable, np.arange(len(start_s))
             minutes.put(f"{measure}_{kind}", values[best], shares[best] * length_s)
 
-    # The time that the beats span. The channels' shares would not tell it, as one may fill in for another.
+    # The time that the beats cover. The channels' usable shares cannot give it, as one may fill in for another.
     beating_s = np.minimum(column["beats"] * MINUTE_S / column["heart_rate"], length_s)
     for name in OF_BEATS:
         minutes.put(name, column.get(name, unknown), beating_s)
@@ -83,14 +84,20 @@ def _of_waveforms(record: Scored) -> Minutes:
     return minutes
 
 
-def _of_monitor(source: Scored, record: Scored, stays: Stays, may_leave: bool) -> Minutes:
-    """Those minutes of the numerics of `source` that belong to `record`, on its time axis."""
+def _of_monitor(source: Scored, record: Scored, stays: Stays, is_guest: bool) -> Minutes:
+    """The minutes of `source`'s numerics that belong to `record`, on its time axis.
+
+    If `is_guest`, `source` has no waveforms, and its minutes go to the waveform records that run at the same time.
+    """
     table = source.read("numerics")
     start_s = table.start_s.to_numpy()
-    owner = np.full(len(table), (stays.namesake(source) or source).name if may_leave else source.name, object)
-    for host in reversed(stays.hosts(source)) if may_leave else ():
+    default_owner = (stays.namesake(source) or source) if is_guest else source
+    owner = np.full(len(table), default_owner.name, object)
+    hosts = stays.hosts(source) if is_guest else []
+    for host in reversed(hosts):  # so that the first host wins
         middle_s = start_s + lead_s(host, source) + MINUTE_S / 2
-        owner[(middle_s >= 0) & (middle_s < np.ceil(host.duration_s / MINUTE_S) * MINUTE_S)] = host.name
+        host_end_s = np.ceil(host.duration_s / MINUTE_S) * MINUTE_S
+        owner[(middle_s >= 0) & (middle_s < host_end_s)] = host.name
     table = table[owner == record.name]
     minutes = Minutes.blank(table.start_s.to_numpy() + lead_s(record, source))
     for name in table.columns.drop("start_s"):
@@ -99,7 +106,7 @@ def _of_monitor(source: Scored, record: Scored, stays: Stays, may_leave: bool) -
 
 
 def _joined(waves: Minutes, monitors: Sequence[Minutes], origin_s: float) -> Minutes:
-    """A row for each minute from `origin_s`, in which the first part that has a value gives it."""
+    """A row for each minute from `origin_s`. Each value comes from the first part that has one."""
     if not monitors:
         return waves
     parts = [waves, *monitors]

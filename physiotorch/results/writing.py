@@ -22,7 +22,8 @@ def write_table(table: pd.DataFrame | Columns, path: Path) -> None:
 @contextmanager
 def table_writer(path: Path) -> Iterator[Writer]:
     """Yield a function that appends rows. The suffix chooses the format, and the file appears whole or not at all."""
-    with atomically(path) as partial, (_parquet if path.suffix == ".parquet" else _csv)(partial) as write:
+    open_writer = _parquet if path.suffix == ".parquet" else _csv
+    with atomically(path) as partial, open_writer(partial) as write:
         yield write
 
 

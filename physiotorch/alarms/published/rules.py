@@ -1,4 +1,4 @@
-"""The paper's decisions: an alarm is false where a statistic exceeds its threshold for the type."""
+"""The decision rules of Margolis et al.: an alarm is false if a statistic exceeds the threshold for its type."""
 
 import torch
 import torch.nn.functional as F
@@ -10,11 +10,18 @@ from physiotorch.alarms.types import AlarmType
 from physiotorch.batching import Table
 from physiotorch.models import Model
 
+# The number of statistics, and so of thresholds, that each method has.
 WIDTHS = {
-    **{"arima1": 1, "arima2": len(SIGNALS), "arima3": len(END_S), "arima4": len(PEAKS)},
-    **dict.fromkeys(("single_column", "column", "row", *WINDOWS_S), 1),
+    "arima1": 1,
+    "arima2": len(SIGNALS),
+    "arima3": len(END_S),
+    "arima4": len(PEAKS),
+    "single_column": 1,
+    "column": 1,
+    "row": 1,
+    **dict.fromkeys(WINDOWS_S, 1),
 }
-FIXED_AT_ZERO = ("arima1", "row")
+FIXED_AT_ZERO = ("arima1", "row")  # these test only a sign, so they have no threshold to fit
 METHODS = ("always_true", *WIDTHS, "best_per_type")
 
 
@@ -32,13 +39,14 @@ def challenge_score(verdict: Tensor, label: Tensor) -> Tensor:
         >>> float(challenge_score(torch.tensor([True, True]), torch.tensor([1.0, 0.0])))
         50.0
     """
-    verdict, label = verdict.bool(), label.bool()
+    verdict = verdict.bool()
+    label = label.bool()
     missed = (label & ~verdict).sum(-1)
     return 100 * (verdict == label).sum(-1) / (verdict.shape[-1] + (MISS_COST - 1) * missed)
 
 
 class ReportRules(Model):
-    """`statistics` are those of `published_statistics`, with `type` and, to fit, `label`."""
+    """Each method's thresholds. `statistics` come from `published_statistics`, plus `type` and, for `fit`, `label`."""
 
     task = "alarms_published"
     best: Tensor
@@ -46,36 +54,40 @@ class ReportRules(Model):
     def __init__(self) -> None:
         super().__init__()
         for method, width in WIDTHS.items():
-            first = 0.0 if method in FIXED_AT_ZERO else torch.inf
-            self.register_buffer(method, torch.full((len(AlarmType), width), first))
+            initial = 0.0 if method in FIXED_AT_ZERO else torch.inf
+            self.register_buffer(method, torch.full((len(AlarmType), width), initial))
         self.register_buffer("best", torch.zeros(len(AlarmType), dtype=torch.long))
 
     def verdicts(self, statistics: Table) -> Table:
         """(alarm,) for each of METHODS."""
-        number = statistics["type"]
-        verdicts = {"always_true": torch.ones_like(number, dtype=torch.bool)}
-        verdicts |= {method: (statistics[method] <= self.get_buffer(method)[number]).all(-1) for method in WIDTHS}
-        best = torch.stack(list(verdicts.values())).gather(0, self.best[number][None])[0]
+        alarm_type = statistics["type"]
+        verdicts = {"always_true": torch.ones_like(alarm_type, dtype=torch.bool)}
+        verdicts |= {method: (statistics[method] <= self.get_buffer(method)[alarm_type]).all(-1) for method in WIDTHS}
+        best = torch.stack(list(verdicts.values())).gather(0, self.best[alarm_type][None])[0]
         return verdicts | {"best_per_type": best}
 
     def fit(self, statistics: Table) -> "ReportRules":
         """Choose thresholds, and then the best method, by the score on each type."""
-        for number in statistics["type"].unique().tolist():
-            own = {name: column[statistics["type"] == number] for name, column in statistics.items()}
+        for alarm_type in statistics["type"].unique().tolist():
+            of_type = {name: column[statistics["type"] == alarm_type] for name, column in statistics.items()}
             for method in WIDTHS.keys() - set(FIXED_AT_ZERO):
-                columns = WIDTHS[method] if method == "arima2" else 1  # the others' columns are alternatives
-                self.get_buffer(method)[number] = _thresholds(own[method], own["label"], columns)
-            *candidates, _ = self.verdicts(own).values()
-            self.best[number] = challenge_score(torch.stack(candidates), own["label"]).argmax()
+                # arima2 has a threshold for every signal. The other methods pick one of their alternative statistics.
+                steps = WIDTHS[method] if method == "arima2" else 1
+                self.get_buffer(method)[alarm_type] = _thresholds(of_type[method], of_type["label"], steps)
+            *candidates, _ = self.verdicts(of_type).values()  # all but best_per_type itself
+            self.best[alarm_type] = challenge_score(torch.stack(candidates), of_type["label"]).argmax()
         return self
 
 
 def _thresholds(values: Tensor, label: Tensor, steps: int) -> Tensor:
-    """(column,): `steps` times, set the one threshold that raises the score most. Unset ones are inf."""
+    """(column,) thresholds by greedy search: each step sets the one that raises the score most. Unset ones are inf."""
     ordered = values.T.sort(-1, descending=True).values
-    candidates = F.pad((ordered[:, 1:] + ordered[:, :-1]) / 2, (1, 0), value=torch.inf).nan_to_num(neginf=torch.inf)
-    thresholds, single = torch.full_like(values[0], torch.inf), torch.eye(values.shape[1], dtype=torch.bool)
+    midpoints = (ordered[:, 1:] + ordered[:, :-1]) / 2
+    candidates = F.pad(midpoints, (1, 0), value=torch.inf).nan_to_num(neginf=torch.inf)
+    thresholds = torch.full_like(values[0], torch.inf)
+    one_column = torch.eye(values.shape[1], dtype=torch.bool)
     for _ in range(steps):
-        options = torch.where(single[:, None], candidates[..., None], thresholds).flatten(0, 1)
-        thresholds = options[challenge_score((values <= options[:, None]).all(-1), label).argmax()]
+        options = torch.where(one_column[:, None], candidates[..., None], thresholds).flatten(0, 1)
+        verdicts = (values <= options[:, None]).all(-1)
+        thresholds = options[challenge_score(verdicts, label).argmax()]
     return thresholds
