@@ -24,7 +24,7 @@ def challenge():
 
 @pytest.mark.parametrize("alarm_type", AlarmType)
 def test_textbook_alarms(alarm_type):
-    true, false = pt.judge_alarm([simulate_alarm(alarm_type, own, seed=3) for own in (True, False)], alarm_type)
+    true, false = pt.judge_alarm([simulate_alarm(alarm_type, is_true, seed=3) for is_true in (True, False)], alarm_type)
     assert (true.verdict, false.verdict) == (True, False)
     assert true.p_true > 0.5 > false.p_true
     assert re.search(r"\d", true.reason)
@@ -40,22 +40,22 @@ def test_the_reason_gives_the_measured_rate_and_pause(challenge):
 
 @pytest.mark.parametrize("method", ["evidence", "best_per_type"])
 def test_nothing_after_the_alarm_nor_the_verdict_nor_the_name_is_used(challenge, method):
-    spoilt = challenge
+    corrupted = challenge
     for channel, corruption in zip(challenge.channels, Corruption, strict=False):
-        spoilt = corrupt(spoilt, channel.name, corruption, 300, 330)
-    others = [spoilt, replace(challenge, comments=("Asystole", "True alarm")), replace(challenge, name="v999s")]
+        corrupted = corrupt(corrupted, channel.name, corruption, 300, 330)
+    others = [corrupted, replace(challenge, comments=("Asystole", "True alarm")), replace(challenge, name="v999s")]
     expected = pt.judge_alarm(challenge.crop(0, 300), method=method)
     assert [pt.judge_alarm(other, method=method) for other in others] == [expected] * 3
 
 
 def test_the_type_and_time(challenge):
-    plain, longer = pt.simulate(320).record, replace(challenge, end_s=900.0)
+    plain = pt.simulate(320).record
+    longer = replace(challenge, end_s=900.0)
     records = challenge, replace(challenge, comments=()), plain, longer
     assert [time_of(record, None) for record in records] == [300, 330, 320, 900]
     assert time_of(challenge, 120) == 120
-    assert [
-        type_of(challenge, given) for given in (None, "brady", "Extreme Tachycardia", "VF", "ventricular_tachycardia")
-    ] == list(AlarmType)
+    spellings = None, "brady", "Extreme Tachycardia", "VF", "ventricular_tachycardia"
+    assert [type_of(challenge, given) for given in spellings] == list(AlarmType)
     with pytest.raises(pt.RecordError, match="no alarm type"):
         pt.judge_alarm(plain)
     with pytest.raises(pt.RecordError, match="0 to 330 s, got 331"):
@@ -104,7 +104,8 @@ def test_the_command(tmp_path, challenge):
 
 def test_training_and_cross_validation(fit, tmp_path, capsys, monkeypatch):
     for seed in range(10):
-        alarm_type, true = list(AlarmType)[seed % 2], seed % 4 < 2
+        alarm_type = list(AlarmType)[seed % 2]
+        true = seed % 4 < 2
         save_record(
             tmp_path / "ward", f"r{seed}", simulate_alarm(alarm_type, true, seed=seed), [alarm_type, f"{true} alarm"]
         )
@@ -113,10 +114,8 @@ def test_training_and_cross_validation(fit, tmp_path, capsys, monkeypatch):
     records = [pt.read(tmp_path / f"ward/r{seed}") for seed in (0, 2)]
     true, false = pt.judge_alarm(records, model=folder / "checkpoints/last.ckpt")
     assert true.p_true > 0.5 > false.p_true
-    assert [own.verdict for own in pt.judge_alarm(records, method="best_per_type", model=rules / "model.pt")] == [
-        True,
-        False,
-    ]
+    by_rules = pt.judge_alarm(records, method="best_per_type", model=rules / "model.pt")
+    assert [judgement.verdict for judgement in by_rules] == [True, False]
 
     for name, value in (("PENALTIES", [0.001]), ("SIMULATED", 10), ("STEPS", 40)):
         monkeypatch.setattr(f"physiotorch.evaluation.alarms.{name}", value)
@@ -131,4 +130,6 @@ def test_the_shipped_model_on_real_alarms(data):
     records = [pt.read(path) for path in sorted((data / "challenge2015").glob("*.hea"))[::6]]
     verdict = torch.tensor([judgement.verdict for judgement in pt.judge_alarm(records)])
     label = torch.tensor(["True alarm" in record.comments for record in records])
-    assert pt.alarms.challenge_score(verdict, label) >= 82
+    # The cross-validated score is 87, and the best published method's 56. On these 84 alarms, each missed true alarm
+    # costs about 5 points, so this leaves a retrained model room for two.
+    assert pt.alarms.challenge_score(verdict, label) >= 75

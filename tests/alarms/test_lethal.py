@@ -1,4 +1,4 @@
-"""What goes on through an arrest must never silence its alarm."""
+"""Pacing spikes, P waves, an IABP or CPR during a cardiac arrest must never silence its alarm."""
 
 from dataclasses import replace
 
@@ -20,7 +20,8 @@ def with_added(record, what, last_s=60):
     for channel in record.channels:
         time_s = torch.arange(len(channel.samples), dtype=torch.float64) / channel.fs
         width_s, height = {"spikes": (0.004, 1.5), "p_waves": (0.022, 0.15), "hum": (None, 0.3)}[what]
-        wave = (-(((time_s % 0.84 - 0.42) / width_s) ** 2) / 2).exp() if width_s else (2 * torch.pi * 60 * time_s).sin()
+        from_bump_s = time_s % 0.84 - 0.42  # a Gaussian bump every 0.84 s
+        wave = (-((from_bump_s / width_s) ** 2) / 2).exp() if width_s else (2 * torch.pi * 60 * time_s).sin()
         added = height * wave * (time_s > time_s[-1] - last_s) * (channel.kind == "ecg")
         channels.append(replace(channel, samples=channel.samples + added))
     return replace(record, channels=tuple(channels))
@@ -29,8 +30,8 @@ def with_added(record, what, last_s=60):
 @pytest.mark.parametrize("device", IN_PAUSES)
 def test_an_asystole_stands_whatever_goes_on_in_it(device):
     records = [simulate_alarm(AlarmType.ASYSTOLE, True, seed=seed, in_pauses=device) for seed in (1001, 1002, 1003)]
-    found = pt.judge_alarm([*records, *(own.only("ecg", "ppg") for own in records)], "asystole")
-    assert [own.verdict for own in found] == [True] * 6
+    found = pt.judge_alarm([*records, *(record.only("ecg", "ppg") for record in records)], "asystole")
+    assert [judgement.verdict for judgement in found] == [True] * 6
 
 
 def test_an_asystole_stands_under_hum():
@@ -54,7 +55,7 @@ def test_a_tachycardia_that_has_lasted_for_minutes_is_still_ventricular():
 def test_only_a_refutation_silences_whatever_the_model():
     deaf = AlarmNetwork().requires_grad_(False)
     deaf.bias.fill_(-100)
-    true, false = (simulate_alarm(AlarmType.FIBRILLATION, own, seed=5) for own in (True, False))
+    true, false = (simulate_alarm(AlarmType.FIBRILLATION, is_true, seed=5) for is_true in (True, False))
     stands, silenced = pt.judge_alarm([true, false], "vf", model=deaf)
     assert (stands.verdict, silenced.verdict) == (True, False)
     assert stands.reason.startswith("No working channel refutes the alarm")
@@ -72,7 +73,7 @@ def test_real_asystoles_stand_with_something_added(data, what):
     headers = [path for path in sorted(data.glob("challenge2015/a*.hea")) if "True alarm" in path.read_text()]
     found = pt.judge_alarm([with_added(pt.read(path).crop(200, 300), what) for path in headers], "asystole")
     assert len(found) == 14
-    assert [path.stem for path, own in zip(headers, found, strict=True) if not own.verdict] == []
+    assert [path.stem for path, judgement in zip(headers, found, strict=True) if not judgement.verdict] == []
 
 
 def test_real_lethal_rhythms_stand(data, capsys):

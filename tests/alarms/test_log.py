@@ -9,7 +9,7 @@ import physiotorch as pt
 from physiotorch.records.wfdb.source import WfdbSource
 from tests.helpers import run, save_record
 
-RECORD = pt.simulate(400, fs=125, pauses=[(292, 300)]).record
+RECORD = pt.simulate(400, fs=125, pauses=[(292, 300)]).record  # a true asystole alarm at 300 s
 
 
 @pytest.fixture(scope="module")
@@ -31,18 +31,22 @@ def test_each_alarm_of_a_log_has_its_row_and_fails_alone(ward, tmp_path, monkeyp
         "bed;vf;99",
         "other;vf;1",
     ]
-    (log := tmp_path / "log.csv").write_text("\n".join(lines), encoding="utf-16")
-    crop, read_s = WfdbSource.crop, []
-    monkeypatch.setattr(
-        WfdbSource, "crop", lambda own, start_s, end_s: read_s.append(end_s - start_s) or crop(own, start_s, end_s)
-    )
+    log = tmp_path / "log.csv"
+    log.write_text("\n".join(lines), encoding="utf-16")
+    crop = WfdbSource.crop
+    read_s = []
+
+    def recording_crop(source, start_s, end_s):
+        read_s.append(end_s - start_s)
+        return crop(source, start_s, end_s)
+
+    monkeypatch.setattr(WfdbSource, "crop", recording_crop)
     assert run("alarms", ward, "--out", tmp_path / "out", "--log", log) == 1
     table = pd.read_csv(tmp_path / "out/alarms.csv", dtype=str)
     assert table.verdict.fillna(table.status).tolist() == ["true", "false", "failed", "failed", "failed"]
     assert table.time[0] == "2150-04-04T00:03:00.000"
-    for reason, cause in zip(
-        table.reason[2:], ("must be one of", "must lie in the record", "not among the inputs"), strict=True
-    ):
+    causes = "must be one of", "must lie in the record", "not among the inputs"
+    for reason, cause in zip(table.reason[2:], causes, strict=True):
         assert cause in reason
     assert max(read_s) < 91
     in_python = pt.judge_alarm_log(ward, log)
@@ -77,10 +81,8 @@ def test_a_zone_is_converted_and_a_record_without_a_clock_says_so():
 
 
 def test_a_repeated_alarm_time_judges_each(ward, tmp_path):
-    assert (
-        run("alarms", ward / "north", "--out", tmp_path, "--type", "asystole", "--alarm-time", 100, "--alarm-time", 300)
-        == 0
-    )
+    alarm_times = "--alarm-time", 100, "--alarm-time", 300
+    assert run("alarms", ward / "north", "--out", tmp_path, "--type", "asystole", *alarm_times) == 0
     assert pd.read_csv(tmp_path / "alarms.csv").verdict.tolist() == [False, True]
 
 

@@ -1,4 +1,4 @@
-"""The moment that a row of a log means. Nothing is judged here but in the last test."""
+"""How the time in a row of an alarm log is resolved. Only the last test judges an alarm."""
 
 import io
 from dataclasses import replace
@@ -19,6 +19,7 @@ def record(start_time, hours):
     return replace(pt.Record.from_arrays({"MAP": np.full(int(60 * hours), 80.0)}, 1 / 60), start_time=start_time)
 
 
+# Records to place the logged times in. They differ in their start, length in hours and time zone.
 START = datetime(2024, 3, 4, 23)
 HOUR = record(START, 1)
 BRIEF = record(START + timedelta(minutes=25), 0.25)
@@ -45,9 +46,13 @@ def outcomes(log, source):
 
 def assert_outcomes(found, expected):
     for outcome, wanted in zip(found, expected, strict=True):
-        assert wanted in str(outcome) if isinstance(wanted, str) else outcome == pytest.approx(wanted, abs=1e-3)
+        if isinstance(wanted, str):
+            assert wanted in str(outcome)
+        else:
+            assert outcome == pytest.approx(wanted, abs=1e-3)
 
 
+# (record, the log's headings, {row: its seconds, or part of the reason why it is refused})
 CASES = [
     # A column of dates
     (DAYS, "date,time", {"2024-03-05,23:30": 88_200, "4 Mar 2024,23:30": 1800, "05.03.2024,23:30": 88_200}),

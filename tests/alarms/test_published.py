@@ -24,8 +24,10 @@ def series(ar, ma=(), d=0, length=4000, seed=0):
     [([0.5, -0.3, 0.2, 0.1, -0.2, 0.1], [], 0), ([0.7], [0.4], 0), ([], [-0.5, 0.3], 1), ([0.6, -0.4], [0.5], 1)],
 )
 def test_arima_agrees_with_statsmodels(ar, ma, d):
-    x, order = series(ar, ma, d), (len(ar), d, len(ma))
-    peer, batch = ARIMA(x, order=order).fit(), torch.tensor(np.stack([x, x * 0]))
+    x = series(ar, ma, d)
+    order = (len(ar), d, len(ma))
+    peer = ARIMA(x, order=order).fit()
+    batch = torch.tensor(np.stack([x, x * 0]))
     model = arima.fit(batch, order)
     np.testing.assert_allclose(torch.cat([model.ar[0], model.ma[0]]), np.r_[peer.arparams, peer.maparams], atol=0.005)
     errors = arima.one_step_errors(batch, model)
@@ -74,7 +76,8 @@ def test_correlations_agree_with_pandas():
 
 
 def test_the_challenge_score():
-    verdict, label = torch.tensor([True, True, False, False, False]), torch.tensor([1.0, 0, 1, 0, 0])
+    verdict = torch.tensor([True, True, False, False, False])
+    label = torch.tensor([1.0, 0, 1, 0, 0])
     assert challenge_score(verdict, label) == pytest.approx(100 * 3 / (3 + 1 + 5))
 
 
@@ -94,7 +97,5 @@ def test_the_exploratory_figures():
     whole, *parts = (axes.lines[0].get_ydata() for axes in exploration.decomposition_figure(record["ABP"], 0.8).axes)
     np.testing.assert_allclose(sum(parts), whole, atol=1e-3)
     assert len(exploration.lag_figure(record["II"], 0.02).axes[0].lines[0].get_xdata()) == 2495
-    assert (
-        exploration.rolling_correlation_figure(record["II"], record["II"], 2).axes[-1].lines[0].get_ydata().min()
-        > 0.999
-    )
+    figure = exploration.rolling_correlation_figure(record["II"], record["II"], 2)
+    assert figure.axes[-1].lines[0].get_ydata().min() > 0.999

@@ -50,7 +50,7 @@ def blind_to_beats(tmp_path):
 
 
 @pytest.fixture
-def never_content(tmp_path):
+def rejects_all_quality(tmp_path):
     return changed(QualityNetwork, tmp_path / "quality.pt", lambda network: network.output.bias.sub_(100))
 
 
@@ -109,21 +109,19 @@ def test_a_data_set_runs_no_network_in_vain(options, expected, tmp_path, calls):
     assert calls == expected
 
 
-def test_a_users_models_reach_alarms(blind_to_beats, never_content, tmp_path):
+def test_a_users_models_reach_alarms(blind_to_beats, rejects_all_quality, tmp_path):
     record = pt.simulate(60).record.only("ecg", "ppg")
     assert not pt.judge_alarm(record, "asystole").verdict
-    assert (
-        "longest pause in the last 12 s is 12.0 s"
-        in pt.judge_alarm(record, "asystole", beat_model=blind_to_beats).reason
-    )
-    models = {"beat_model": blind_to_beats, "quality_model": never_content}
+    without_beats = pt.judge_alarm(record, "asystole", beat_model=blind_to_beats)
+    assert "longest pause in the last 12 s is 12.0 s" in without_beats.reason
+    models = {"beat_model": blind_to_beats, "quality_model": rejects_all_quality}
     assert "No channel has a usable signal" in pt.judge_alarm(record, "asystole", **models).reason
     log = pd.DataFrame({"record": [record.name], "type": "asystole", "time_s": 60})
     assert pt.judge_alarm_log(record, log, **models).p_true.tolist() == [1]
 
     call = save_record(tmp_path, "bed", record), "--type", "asystole", "--out", tmp_path / "out"
     assert run("alarms", *call) == 0
-    assert run("alarms", *call, "--model", blind_to_beats, f"quality.model={never_content}") == 0
+    assert run("alarms", *call, "--model", blind_to_beats, f"quality.model={rejects_all_quality}") == 0
     assert pd.read_csv(tmp_path / "out/alarms.csv").p_true.tolist() == [1]
     assert run("report", *call, "--model", blind_to_beats) == 0
     assert pd.read_csv(tmp_path / "out/summary.csv").alarm.tolist() == ["Asystole: true"]
@@ -141,12 +139,12 @@ def test_a_users_model_reaches_forecasts(tmp_path):
     assert pd.read_csv(tmp_path / "out/forecast.csv").warning.str.contains("fibrillation").all()
 
 
-def test_a_users_models_reach_a_data_set_and_its_cache(blind_to_beats, never_content, tmp_path):
+def test_a_users_models_reach_a_data_set_and_its_cache(blind_to_beats, rejects_all_quality, tmp_path):
     path = save_record(tmp_path, "bed", pt.simulate(30).record)
     options = {"channels": ["ppg"], "min_quality": 0.5, "beats": "detected", "cache": tmp_path / "cache"}
     assert pt.WindowDataset(path, **options)[0]["beats"].sum() > 10
     assert pt.WindowDataset(path, beat_model=blind_to_beats, **options)[0]["beats"].sum() == 0
-    assert len(pt.WindowDataset(path, quality_model=never_content, **options)) == 0
+    assert len(pt.WindowDataset(path, quality_model=rejects_all_quality, **options)) == 0
 
 
 def test_beats_that_know_no_delay_still_give_arrival_times():

@@ -6,7 +6,7 @@ from physiotorch import StreamingSegmenter
 from physiotorch.evaluation.beat_metrics import boundary_errors_s
 from physiotorch.records import corrupt, simulate
 
-FS = 125
+FS = 125  # the analysis's own rate, so nothing is resampled
 KINDS = {"II": "ecg", "ABP": "abp", "PLETH": "ppg"}
 
 
@@ -31,7 +31,8 @@ def test_the_result_is_right_and_independent_of_the_chunk_size():
 
 
 def test_delay_and_memory_are_bounded():
-    segmenter, received = StreamingSegmenter(KINDS, FS), 0
+    segmenter = StreamingSegmenter(KINDS, FS)
+    received = 0
     for chunk in bed(1)[0].split(25, -1):
         assert (received / FS - segmenter.push(chunk).time_s < segmenter.MAX_DELAY_S).all()
         received += 25
@@ -39,7 +40,8 @@ def test_delay_and_memory_are_bounded():
 
 
 def test_beds_are_independent():
-    first, second = bed(2)[0], bed(3)[0][:, : 20 * FS]
+    first = bed(2)[0]
+    second = bed(3)[0][:, : 20 * FS]
     segmenter = StreamingSegmenter(KINDS, FS, beds=2)
     parts = zip(segmenter.push([first, second.numpy()]), segmenter.flush(), strict=True)
     for (pushed, flushed), samples in zip(parts, [first, second], strict=True):

@@ -15,15 +15,16 @@ def test_variability_agrees_with_neurokit():
     assert trends.start_s.tolist() == [0, 60, 120]
     assert trends.beats.sum() == len(beats)
     for row in trends[:2].itertuples():
-        own_s = beats.time_s[(beats.time_s >= row.start_s) & (beats.time_s < row.start_s + 60)].numpy()
-        theirs = neurokit2.hrv_time({"RRI": 1000 * np.diff(own_s), "RRI_Time": own_s[1:]}).iloc[0]
+        beat_s = beats.time_s[(beats.time_s >= row.start_s) & (beats.time_s < row.start_s + 60)].numpy()
+        theirs = neurokit2.hrv_time({"RRI": 1000 * np.diff(beat_s), "RRI_Time": beat_s[1:]}).iloc[0]
         assert (row.sdnn_ms, row.rmssd_ms) == pytest.approx((theirs.HRV_SDNN, theirs.HRV_RMSSD), rel=1e-6)
         assert row.heart_rate == pytest.approx(60_000 / theirs.HRV_MeanNN, rel=0.02)
 
 
 def test_ventricular_beats_are_counted_and_leave_the_variability_alone():
     record, beat_s, ectopic = pt.simulate(120, ectopic_share=0.1, seed=2)
-    trends, calm = pt.minute_trends(record), pt.minute_trends(pt.simulate(120, seed=2).record)
+    trends = pt.minute_trends(record)
+    calm = pt.minute_trends(pt.simulate(120, seed=2).record)
     assert trends.ventricular_beats.tolist() == np.bincount((beat_s[ectopic] // 60).long()).tolist()
     assert (trends.rmssd_ms < 1.5 * calm.rmssd_ms).all()
 
@@ -43,7 +44,7 @@ def test_a_pulse_is_timed_from_its_own_qrs_however_a_monitor_shifts_it(lag_s):
     record = pt.simulate(60, heart_rate=120, irregular=True, seed=3).record.only("ecg", "abp")
     lead, pressure = record.channels
     late = replace(record, channels=(lead, replace(pressure, samples=pressure.samples.roll(round(lag_s * 250)))))
-    usual, moved = (pt.pulse_arrivals(own).arrival_s for own in (record, late))
+    usual, moved = (pt.pulse_arrivals(version).arrival_s for version in (record, late))
     assert 0.1 < usual.median() < 0.3
     assert moved.quantile([0.1, 0.9]).tolist() == pytest.approx((usual + lag_s).quantile([0.1, 0.9]).tolist(), abs=0.02)
 

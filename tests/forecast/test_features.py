@@ -13,7 +13,8 @@ CPU = torch.device("cpu")
 
 
 def beats(time_s, mmhg, valid=None):
-    time_s, mmhg = torch.tensor(time_s, dtype=torch.float64), torch.tensor(mmhg, dtype=torch.float64)
+    time_s = torch.tensor(time_s, dtype=torch.float64)
+    mmhg = torch.tensor(mmhg, dtype=torch.float64)
     return Series(time_s, torch.ones_like(mmhg), mmhg, mmhg > 0 if valid is None else torch.tensor(valid), time_s)
 
 
@@ -23,7 +24,8 @@ def test_the_papers_volatility_example():
 
 def test_aggregates_match_scipy():
     x = np.random.default_rng(0).gamma(4, 5, 1200) + 50
-    minutes, velocity = np.arange(1200) / 60, np.diff(x) * 60
+    minutes = np.arange(1200) / 60
+    velocity = np.diff(x) * 60
     moments = [x.mean(), x.std(), stats.kurtosis(x, fisher=False), stats.skew(x), stats.linregress(minutes, x).slope]
     recent = [x[-60:].mean(), np.median(x[-300:].reshape(5, 60).mean(1)), x.reshape(20, 60).mean(1).min()]
     expected = [*moments, velocity.mean(), np.diff(velocity).mean() * 60, *recent]
@@ -67,6 +69,5 @@ def test_beats_of_real_pressure(data):
         (series,) = pressure_series(record, 0, record.end_s, "integral", CPU).values()
         assert len(series.time_s) == pytest.approx(len(pt.records.read_beat_times(path)), rel=0.03)
         assert series.valid.double().mean() > 0.9
-        assert series.mmhg[series.valid].mean() == pytest.approx(
-            record.only("abp").channels[0].samples.nanmean(), abs=1
-        )
+        waveform_mean = record.only("abp").channels[0].samples.nanmean()
+        assert series.mmhg[series.valid].mean() == pytest.approx(waveform_mean, abs=1)

@@ -29,7 +29,8 @@ def test_inference_matches_enumeration(seed, states, steps):
     visits = torch.eye(states).double()[paths]
     marginals = torch.einsum("p,ptk->tk", joint / joint.sum(), visits)
 
-    filtered, smoothed = hmm.forward_filter(*arguments), hmm.smooth(*arguments)
+    filtered = hmm.forward_filter(*arguments)
+    smoothed = hmm.smooth(*arguments)
     torch.testing.assert_close(smoothed.log_evidence[0], joint.sum().log())
     torch.testing.assert_close(smoothed.smoothed[0, :steps], marginals[:-1])
     torch.testing.assert_close(hmm.predict(filtered.filtered[0, steps - 1], transition, 2)[0], marginals[-1])
@@ -43,13 +44,16 @@ def test_inference_matches_enumeration(seed, states, steps):
 def test_inference_matches_hmmlearn(steps):
     initial, transition, emission = model(0, 7, 10)
     peer = CategoricalHMM(7, n_features=10)
-    peer.startprob_, peer.transmat_, peer.emissionprob_ = initial.numpy(), transition.numpy(), emission.numpy()
+    peer.startprob_ = initial.numpy()
+    peer.transmat_ = transition.numpy()
+    peer.emissionprob_ = emission.numpy()
     symbols, _ = peer.sample(steps, random_state=0)
     arguments = initial, transition, emission.log().T[symbols.T]
     log_evidence, smoothed, _ = hmm.smooth(*arguments)
     assert float(log_evidence) == pytest.approx(peer.score(symbols))
     np.testing.assert_allclose(smoothed[0], peer.predict_proba(symbols), atol=1e-8)
-    path, found = hmm.viterbi(*arguments)[0], arguments[2][0]
+    path = hmm.viterbi(*arguments)[0]
+    found = arguments[2][0]
     log_joint = initial[path[0]].log() + transition[path[:-1], path[1:]].log().sum() + found[range(steps), path].sum()
     assert float(log_joint) == pytest.approx(peer.decode(symbols)[0])
 
@@ -57,13 +61,13 @@ def test_inference_matches_hmmlearn(steps):
 def test_samples_follow_the_prediction():
     initial, transition, _ = model(1, 3)
     paths = hmm.sample(initial, transition, 4, 20_000, torch.Generator().manual_seed(0))
-    torch.testing.assert_close(
-        torch.eye(3).double()[paths[:, 1:]].mean(0), hmm.predict(initial, transition, 3), atol=0.015, rtol=0
-    )
+    frequencies = torch.eye(3).double()[paths[:, 1:]].mean(0)
+    torch.testing.assert_close(frequencies, hmm.predict(initial, transition, 3), atol=0.015, rtol=0)
 
 
 def test_unreachable_states_and_impossible_symbols_give_no_nan():
-    initial, transition = torch.tensor([1.0, 0]), torch.eye(2)
+    initial = torch.tensor([1.0, 0])
+    transition = torch.eye(2)
     log_likelihood = torch.tensor([[[-5000.0, 0], [-1, -1]], [[-torch.inf, 0], [-1, -1]]])
     log_evidence, smoothed, _ = hmm.smooth(initial, transition, log_likelihood)
     assert log_evidence.tolist() == [-5001, -torch.inf]

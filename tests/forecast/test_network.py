@@ -25,9 +25,8 @@ def units():
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize("seed", range(3))
 def test_the_objective_never_falls(units, family, seed):
-    holed = units.masked_fill(
-        torch.rand(*units.shape[:2], 1, generator=torch.Generator().manual_seed(seed)) < 0.2, torch.nan
-    )
+    missing = torch.rand(*units.shape[:2], 1, generator=torch.Generator().manual_seed(seed)) < 0.2
+    holed = units.masked_fill(missing, torch.nan)
     objectives = TemporalNetwork(5, **family).fit(holed, seed, iterations=30)
     assert len(objectives) > 5
     assert np.diff(objectives).min() > -1e-9
@@ -48,11 +47,9 @@ def test_an_iteration_matches_hmmlearn(units):
 
 def test_known_parameters_are_recovered():
     generator = torch.Generator().manual_seed(0)
-    transition, memory, noise = (
-        torch.tensor([[0.9, 0.1], [0.3, 0.7]]),
-        torch.tensor([0.9, 0.4]),
-        torch.tensor([0.02, 0.15]),
-    )
+    transition = torch.tensor([[0.9, 0.1], [0.3, 0.7]])
+    memory = torch.tensor([0.9, 0.4])
+    noise = torch.tensor([0.02, 0.15])
     states = hmm.sample(torch.tensor([0.5, 0.5]), transition, 30, 600, generator)
     z = noise[states] * torch.randn(states.shape, generator=generator)
     for t in range(1, 30):

@@ -6,7 +6,7 @@ import physiotorch as pt
 from physiotorch.records import simulate_trend
 from tests.helpers import run, save_record
 
-STEADY = 80 + np.sin(np.arange(120.0))
+STEADY = 80 + np.sin(np.arange(120.0))  # two hours of minute means that vary enough not to count as stuck
 
 
 def trend(mmhg, name="ABPMean", unit=""):
@@ -63,14 +63,15 @@ def test_offsets_of_the_eicu_database_are_minutes(tmp_path):
 
 
 def test_the_statistics_of_a_window_are_in_order():
-    record, asked = trend(STEADY - 12), {"lead": [0, 15], "window": 15}
-    mean, lowest = (pt.predict_pressure(record, statistic=own, **asked) for own in ("mean", "lowest"))
+    record = trend(STEADY - 12)
+    asked = {"lead": [0, 15], "window": 15}
+    mean, lowest = (pt.predict_pressure(record, statistic=name, **asked) for name in ("mean", "lowest"))
     assert (lowest.map_mmhg < mean.map_mmhg).all()
     shares = [
-        pt.predict_pressure(record, statistic="share_below", threshold=own, **asked).share_below
-        for own in (40, 65, 100)
+        pt.predict_pressure(record, statistic="share_below", threshold=mmhg, **asked).share_below
+        for mmhg in (40, 65, 100)
     ]
-    assert [own.mean().round(decimals=1) for own in shares[::2]] == [0, 1]
+    assert [share.mean().round(decimals=1) for share in shares[::2]] == [0, 1]
     assert ((shares[1] > 0) & (shares[1] < lowest.p_below_65)).all()
 
 
