@@ -14,22 +14,27 @@ from benchmarks.beats_accuracy import held_out_paths
 from physiotorch.cli.evaluate import Reader, labelled_alarms
 from physiotorch.evaluation import alarms
 
-PENALTY, CPU = 0.001, torch.device("cpu")
+PENALTY = 0.001  # the default of `AlarmNetwork`
+CPU = torch.device("cpu")
 UNSEEN = ("vfdb", "cudb")
 
 
 def main(root: Path) -> None:
     def read(*names: str) -> list[alarms.Labelled]:
-        return [own for name in names for own in labelled_alarms(root / name, Reader())]
+        return [record for name in names for record in labelled_alarms(root / name, Reader())]
 
     def rows(records: Sequence[alarms.Labelled]) -> dict[str, torch.Tensor]:
         return alarms.labelled_rows(records, CPU, str(root / "nstdb-noise"))
 
     network = alarms.fit_network([rows(read("challenge2015", "mitdb")), alarms.simulated_rows(CPU)], PENALTY)
-    records, left_out = read(*UNSEEN), {path.stem for name in UNSEEN for path in held_out_paths(root / name)}
-    groups = {"all records": records, "left out of both networks": [own for own in records if own[0].name in left_out]}
-    for title, own in groups.items():
-        unseen = rows(own)
+    records = read(*UNSEEN)
+    left_out = {path.stem for name in UNSEEN for path in held_out_paths(root / name)}
+    groups = {
+        "all records": records,
+        "left out of both networks": [record for record in records if record[0].name in left_out],
+    }
+    for title, group in groups.items():
+        unseen = rows(group)
         print(title, *alarms.standing_lines(alarms.verdicts_of(network, unseen), unseen), sep="\n  ")
 
 

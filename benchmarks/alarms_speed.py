@@ -12,7 +12,9 @@ import physiotorch as pt
 from benchmarks.measure import best_time
 from physiotorch.alarms import arima
 
-ORDER, SERIES, SAMPLES = (6, 0, 0), 16, 2500
+ORDER = (6, 0, 0)  # as in the published methods
+SERIES = 16  # few, because statsmodels' ARIMA is slow
+SAMPLES = 2500  # 10 s at the challenge's 250 Hz
 
 
 def main(folder: Path) -> None:

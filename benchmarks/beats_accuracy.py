@@ -26,28 +26,33 @@ from physiotorch.records import find_records
 
 TRAINED_ON = ("challenge2014", "challenge2014-clean", "mitdb", "cudb")
 NEVER_TRAINED_ON = ("tele", "cpsc2021", "capnobase")
-TEST_SHARE, SEED = 0.3, 1
-EXCERPT_S, NOISE_S = (300.0, 600.0), (750.0, 1050.0)  # training takes its noise from the first 713 s
-QRS_S = 0.05
+TEST_SHARE = 0.3  # must match the split in training,
+SEED = 1  # and so must its seed
+EXCERPT_S = (300.0, 600.0)  # the five minutes of each record to which noise is added
+NOISE_S = (750.0, 1050.0)  # training takes its noise from the first 713 s
+QRS_S = 0.05  # a QRS's height is measured within this distance of its annotation
 
 
 def held_out_paths(folder: Path) -> list[Path]:
     found = find_records(folder)
-    test = split_subjects([own.name for own in found], 0, TEST_SHARE, SEED)["test"] | (folder.name in NEVER_TRAINED_ON)
-    return [own.path for own in compress(found, test)]
+    test = split_subjects([record.name for record in found], 0, TEST_SHARE, SEED)["test"] | (
+        folder.name in NEVER_TRAINED_ON
+    )
+    return [record.path for record in compress(found, test)]
 
 
 def held_out(folder: Path) -> list[Annotated]:
     data = [annotate(path, pt.read(path)) for path in held_out_paths(folder)]
     if folder.name == "tele":  # its artifacts are those of the ECG
         marks = read_artifacts(folder, [item.record.name for item in data])
-        data = [item._replace(left_out_s=own.artifacts_s) for item, own in zip(data, marks, strict=True)]
+        data = [item._replace(left_out_s=marked.artifacts_s) for item, marked in zip(data, marks, strict=True)]
     return data
 
 
 def in_motion(item: Annotated, noise: pt.Record) -> Annotated:
     """Electrode motion at 0 dB in each lead: a variance of an eighth of the squared median QRS."""
-    record, leads = item.record.crop(*EXCERPT_S), []
+    record = item.record.crop(*EXCERPT_S)
+    leads = []
     beat_s = item.beat_time_s[(item.beat_time_s > record.start_s) & (item.beat_time_s < record.end_s)]
     for lead, track in zip(record.channels, noise.crop(*NOISE_S).channels, strict=True):
         height = np.median([np.ptp(record.crop(t - QRS_S, t + QRS_S)[lead.name].samples.numpy()) for t in beat_s[::5]])
@@ -87,7 +92,8 @@ def score_after_shift(data: Sequence[Annotated], found: Sequence[np.ndarray]) ->
 def reliability(data: Sequence[Annotated], found: Sequence[pt.Beats]) -> pd.DataFrame:
     """The share of beats that match an annotation, by confidence."""
     tables = [
-        own.to_pandas()[outside(own.time_s.numpy(), item.left_out_s)] for own, item in zip(found, data, strict=True)
+        beats.to_pandas()[outside(beats.time_s.numpy(), item.left_out_s)]
+        for beats, item in zip(found, data, strict=True)
     ]
     for table, item in zip(tables, data, strict=True):
         table["right"] = np.isin(np.arange(len(table)), match_beats(item.beat_time_s, table.time_s)[:, 1])

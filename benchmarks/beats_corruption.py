@@ -15,7 +15,7 @@ import physiotorch as pt
 from physiotorch.evaluation.beats import Annotated, corruption_experiments
 from physiotorch.records import corrupt, read_beat_times
 
-HIDDEN_S = (60.0, 90.0)
+HIDDEN_S = (60.0, 90.0)  # the stretch that is removed and then estimated
 
 
 def sleepecg(records: Sequence[pt.Record]) -> list[np.ndarray]:
@@ -25,10 +25,13 @@ def sleepecg(records: Sequence[pt.Record]) -> list[np.ndarray]:
 
 def estimation_errors(record: pt.Record, name: str) -> tuple[float, float]:
     """RMS errors over a hidden stretch, in standard deviations: of our estimate, and of the last clean beat."""
-    damaged, truth, fs = corrupt(record, name, "interruption", *HIDDEN_S), record[name].samples, record[name].fs
+    damaged = corrupt(record, name, "interruption", *HIDDEN_S)
+    truth = record[name].samples
+    fs = record[name].fs
     beats = pt.segment(damaged)
     samples, _ = pt.estimate_channel(damaged, name, stretches_s=[HIDDEN_S], beats=beats)
-    edges, at = (beats.time_s * fs).round().long(), torch.arange(*(round(s * fs) for s in HIDDEN_S))
+    edges = (beats.time_s * fs).round().long()
+    at = torch.arange(*(round(s * fs) for s in HIDDEN_S))
     last = truth[slice(*edges[edges < at[0]][-2:])]
     held = last[(at - edges[torch.searchsorted(edges, at, right=True) - 1]).clamp_max(len(last) - 1)]
     ours, theirs = (
@@ -42,7 +45,8 @@ def main(folder: Path) -> None:
     print(corruption_experiments(data, {"sleepecg": sleepecg}).round(2).to_string(index=False))
     for number, kind in enumerate(("ECG", "pressure")):
         errors = np.array([estimation_errors(record, record.channels[number].name) for record, *_ in data])
-        (ours, held), wins = errors.mean(0), (errors[:, 0] < errors[:, 1]).sum()
+        ours, held = errors.mean(0)
+        wins = (errors[:, 0] < errors[:, 1]).sum()
         print(f"{kind}: estimated {ours:.2f}, last beat held {held:.2f}; better in {wins} of {len(data)} records")
 
 

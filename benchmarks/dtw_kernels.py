@@ -18,6 +18,7 @@ from physiotorch.dtw import triton_backend as backend
 from physiotorch.dtw.problem import Problem, make_problem
 from physiotorch.quality import segments_gpu, trigger_gpu
 
+# Each target is (back end, architecture, threads in a warp).
 TARGETS = {
     "sm_80": GPUTarget("cuda", 80, 32),
     "sm_90": GPUTarget("cuda", 90, 32),
@@ -31,9 +32,9 @@ def problem(channels: int, n: int, band: int | None, step: str = "classic", pair
     return make_problem(x, x, None, None, None, step, "sqeuclidean", band)
 
 
-def with_path(own: Problem) -> None:
-    _, moves = backend.accumulate(own, True)
-    backend.trace(own, moves, own.y_lengths, torch.full((own.sizes[0], 1, 2), -1))
+def with_path(task: Problem) -> None:
+    _, moves = backend.accumulate(task, True)
+    backend.trace(task, moves, task.y_lengths, torch.full((task.sizes[0], 1, 2), -1))
 
 
 CASES: dict[str, Callable[[], object]] = {
@@ -60,21 +61,23 @@ def launches(case: Callable[[], object]) -> Iterator[tuple[Any, dict[str, Any], 
 
 
 def resources(kernel: Any, arguments: dict[str, Any], warps: int, target: GPUTarget) -> str:
-    constants = {own.name: arguments[own.name] for own in kernel.params if own.is_constexpr}
+    constants = {parameter.name: arguments[parameter.name] for parameter in kernel.params if parameter.is_constexpr}
     types = {name: "constexpr" if name in constants else mangle_type(arguments[name]) for name in kernel.arg_names}
-    types = {name: "i32" if own == "constexpr" and name not in constants else own for name, own in types.items()}
+    types = {name: "i32" if kind == "constexpr" and name not in constants else kind for name, kind in types.items()}
     warps = max(warps * 32 // target.warp_size, 1)
     options = {"num_warps": warps, **backend.COMPILER_OPTIONS}
     code = triton.compile(ASTSource(kernel, types, constants), target=target, options=options).asm
     if target.backend == "hip":
-        text, barriers = code["amdgcn"], code["amdgcn"].count("s_barrier")
+        text = code["amdgcn"]
+        barriers = code["amdgcn"].count("s_barrier")
         patterns = r"\.vgpr_count:\s+(\d+)", r"\.vgpr_spill_count:\s+(\d+)"
     else:
         with NamedTemporaryFile() as file:
             file.write(code["cubin"])
             file.flush()
             text = subprocess.check_output([triton.knobs.nvidia.cuobjdump.path, "-res-usage", file.name], text=True)
-        patterns, barriers = (r"REG:(\d+)", r"STACK:(\d+)"), code["ptx"].count("bar.sync")
+        patterns = (r"REG:(\d+)", r"STACK:(\d+)")
+        barriers = code["ptx"].count("bar.sync")
     registers, spills = (re.findall(pattern, text)[0] for pattern in patterns)
     return f"registers {registers}, spills {spills}, barriers {barriers}"
 
@@ -82,7 +85,8 @@ def resources(kernel: Any, arguments: dict[str, Any], warps: int, target: GPUTar
 def main() -> None:
     for name, case in CASES.items():
         for kernel, arguments, warps in launches(case):
-            called, pairs = f"{kernel.module.rpartition('.')[2]}.{kernel.__name__}", arguments.get("pairs")
+            called = f"{kernel.module.rpartition('.')[2]}.{kernel.__name__}"
+            pairs = arguments.get("pairs")
             at_work = (
                 f", lanes at work {pairs / (triton.cdiv(pairs, backend.LANES) * backend.LANES):.1%}" if pairs else ""
             )

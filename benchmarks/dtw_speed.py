@@ -16,8 +16,11 @@ from benchmarks.measure import best_time, in_fresh_process, peak_mb
 from benchmarks.release import distance_against_release
 from physiotorch import dtw
 
-PAIRS, N, M = 2048, 256, 320
-PEER_PAIRS, ROUNDS = 64, 7
+PAIRS = 2048  # enough that the call's overhead does not count
+N = 256  # the length of the first series of a pair
+M = 320  # and of the second
+PEER_PAIRS = 64  # the peers are timed on fewer pairs, and their times are scaled up
+ROUNDS = 7  # the fastest one counts
 LONG = 45  # one pair so many times as long has about as many cells
 
 distance = partial(dtw.distance, metric="sqeuclidean")
@@ -46,13 +49,14 @@ def ours(x: Tensor, y: Tensor) -> dict[str, Callable[[], object]]:
 def peers(x: Tensor, y: Tensor) -> dict[str, tuple[str, Callable[[Any], object]]]:
     """By module: the case that it stands beside, and the call."""
     pairs = list(zip(x[:, 0].double().numpy(), y[:, 0].double().numpy(), strict=True))
-    soft, by_time = "soft_distance with its gradient", (x.mT.contiguous(), y.mT.contiguous())
+    soft = "soft_distance with its gradient"
+    by_time = (x.mT.contiguous(), y.mT.contiguous())
     return {
-        "dtaidistance.dtw": ("distance", lambda own: [own.distance_fast(*pair, use_pruning=False) for pair in pairs]),
-        "aeon.distances": ("distance", lambda own: [own.dtw_distance(*pair) for pair in pairs]),
-        "tsdistances": ("distance", lambda own: [own.dtw_distance(*pair, par=False) for pair in pairs]),
-        "ddtw": ("with its gradient", lambda own: with_gradient(own.DTW(backend="cpu_numba"), *by_time)),
-        "pysdtw": (soft, lambda own: with_gradient(own.SoftDTW(1.0, use_cuda=False), *by_time)),
+        "dtaidistance.dtw": ("distance", lambda peer: [peer.distance_fast(*pair, use_pruning=False) for pair in pairs]),
+        "aeon.distances": ("distance", lambda peer: [peer.dtw_distance(*pair) for pair in pairs]),
+        "tsdistances": ("distance", lambda peer: [peer.dtw_distance(*pair, par=False) for pair in pairs]),
+        "ddtw": ("with its gradient", lambda peer: with_gradient(peer.DTW(backend="cpu_numba"), *by_time)),
+        "pysdtw": (soft, lambda peer: with_gradient(peer.SoftDTW(1.0, use_cuda=False), *by_time)),
     }
 
 
@@ -67,10 +71,11 @@ def extra_mb() -> float:
 def main() -> None:
     torch.set_num_threads(1)
     import_module("numba").set_num_threads(1)
-    x, y = torch.randn(PAIRS, 1, N), torch.randn(PAIRS, 1, M)
+    x = torch.randn(PAIRS, 1, N)
+    y = torch.randn(PAIRS, 1, M)
     cases = ours(x, y)
     rounds = [{name: best_time(case, 1, warm_up=not k) for name, case in cases.items()} for k in range(ROUNDS)]
-    seconds = {name: min(own[name] for own in rounds) for name in cases}
+    seconds = {name: min(times[name] for times in rounds) for name in cases}
     for name, taken in seconds.items():
         print(f"{name:32}{PAIRS * N * M / taken / 1e9:6.2f} Gcell/s {taken / seconds['distance']:6.2f} x distance")
     for module, (case, call) in peers(x[:PEER_PAIRS], y[:PEER_PAIRS]).items():

@@ -24,12 +24,13 @@ from physiotorch.records import Record
 from physiotorch.records.record import in_mmhg
 from physiotorch.signals import spans as gridding
 
-WARM_UP_RECORDS = 8
+WARM_UP_RECORDS = 8  # scored first, so that start-up and compilation are not timed
 
 
 def score(inputs: Sequence[Path], processes: int) -> tuple[float, float]:
     """The processor time of this process and of its children."""
-    start_s, children_start_s = time.process_time(), children_time()
+    start_s = time.process_time()
+    children_start_s = children_time()
     with TemporaryDirectory() as out, redirect_stdout(None):
         command(["score", *map(str, inputs), "--out", out, "--device", "cpu", f"run.processes={processes}"])
     return time.process_time() - start_s, children_time() - children_start_s
@@ -53,7 +54,8 @@ def recording(batches: list[Any]) -> Iterator[None]:
 @contextmanager
 def replaying(batches: Sequence[Any], feeding_s: list[float]) -> Iterator[None]:
     """The host still gathers the samples for the upload, and takes the results apart."""
-    waiting, compute = iter(batches), Scoring.compute
+    waiting = iter(batches)
+    compute = Scoring.compute
 
     def upload(records: Sequence[Record], _: int, device: torch.device, despike: bool) -> Any:
         channels = [in_mmhg(channel) for record in records for channel in record.channels]

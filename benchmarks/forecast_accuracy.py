@@ -24,16 +24,24 @@ from physiotorch.models import load_model
 from physiotorch.records import find_records
 from physiotorch.records.subjects import subject_of
 
-SHARES, SEED = (0.2, 0.3), 0
-UNIT_MIN, LAG, LEADS = 5, 24, (0, 1, 2, 5)
-MEAN, LATEST, LOWEST = (AGGREGATES.index(name) for name in ("mean", "latest", "lowest"))
-LIMIT_MMHG = 65.0
-WINDOW, SUBSAMPLE = 3, 4  # in units, for the other statistics; and one window in so many is judged
+SHARES = (0.2, 0.3)  # for validation and test; must match the split in training,
+SEED = 0  # and so must its seed
+UNIT_MIN = 5  # the fine model's unit
+LAG = 24  # in units: two hours
+LEADS = (0, 1, 2, 5)  # in units
+MEAN = AGGREGATES.index("mean")
+LATEST = AGGREGATES.index("latest")
+LOWEST = AGGREGATES.index("lowest")
+LIMIT_MMHG = 65.0  # the usual clinical limit of hypotension
+WINDOW = 3  # in units, for the statistics "lowest" and "share_below"
+SUBSAMPLE = 4  # those are scored on every fourth window, to save time
 
 
 def windows(records: list[pt.Record]) -> tuple[Tensor, Tensor]:
     """Every moment, 5 minutes apart, that has a forecast and a valid last unit: its units, and their minutes."""
-    units, minutes, width = [], [], LAG + max(LEADS) + 1
+    units = []
+    minutes = []
+    width = LAG + max(LEADS) + 1
     for record in records:
         series, *_ = pressure_series(record, 0, record.end_s, "integral", torch.device("cpu")).values()
         count = len(series.mmhg) // UNIT_MIN
@@ -54,7 +62,8 @@ def logistic(train: Tensor, test: Tensor, lead: int) -> Tensor:
         return F.pad((columns / LIMIT_MMHG).log(), (0, 1), value=1)
 
     train = train[train[:, LAG + lead, MEAN].isfinite()]
-    x, y = design(train), (train[:, LAG + lead, MEAN] < LIMIT_MMHG).double()
+    x = design(train)
+    y = (train[:, LAG + lead, MEAN] < LIMIT_MMHG).double()
     weights = x.new_zeros(x.shape[1])
     for _ in range(20):  # Newton's method
         p = (x @ weights).sigmoid()
@@ -63,16 +72,18 @@ def logistic(train: Tensor, test: Tensor, lead: int) -> Tensor:
 
 
 def by_lead(network: TemporalNetwork, train: Tensor, test: Tensor) -> pd.DataFrame:
-    ours, rows = forecast_units(network, test[:, :LAG], Horizon(LEADS, LAG, 1))["p_below_65"], {}
+    ours = forecast_units(network, test[:, :LAG], Horizon(LEADS, LAG, 1))["p_below_65"]
+    rows = {}
     for group, least_mmhg in (("now at 65 or above", LIMIT_MMHG), ("all", 0)):
         for i, lead in enumerate(LEADS):
             chosen = (test[:, LAG - 1, LATEST] >= least_mmhg) & test[:, LAG + lead, MEAN].isfinite()
-            own, label = test[chosen], (test[chosen, LAG + lead, MEAN] < LIMIT_MMHG).double()
+            units = test[chosen]
+            label = (test[chosen, LAG + lead, MEAN] < LIMIT_MMHG).double()
             p = {
                 "forecast": ours[chosen, i],
-                "logistic": logistic(train[train[:, LAG - 1, LATEST] >= least_mmhg], own, lead),
+                "logistic": logistic(train[train[:, LAG - 1, LATEST] >= least_mmhg], units, lead),
             }
-            scores = p | {"last value": -own[:, LAG - 1, LATEST], "last 5 min": -own[:, LAG - 1, MEAN]}
+            scores = p | {"last value": -units[:, LAG - 1, LATEST], "last 5 min": -units[:, LAG - 1, MEAN]}
             row = {"windows": len(label), "low": label.mean().item(), "mean p": p["forecast"].mean().item()}
             row |= {f"AUROC {name}": auroc(score, label) for name, score in scores.items()}
             row |= {f"AP {name}": average_precision(score, label) for name, score in scores.items()}
@@ -83,17 +94,20 @@ def by_lead(network: TemporalNetwork, train: Tensor, test: Tensor) -> pd.DataFra
 
 def other_statistics(network: TemporalNetwork, units: Tensor, minutes: Tensor) -> None:
     whole = minutes[:, LAG - WINDOW : LAG + WINDOW].isfinite().all(-1).all(-1)
-    units, minutes = units[whole][::SUBSAMPLE, :LAG], minutes[whole][::SUBSAMPLE]
-    past, future = minutes[:, LAG - WINDOW : LAG].flatten(1), minutes[:, LAG : LAG + WINDOW].flatten(1)
-    found, true = forecast_units(network, units, Horizon((0,), LAG, WINDOW, "lowest")), future.amin(-1, keepdim=True)
+    units = units[whole][::SUBSAMPLE, :LAG]
+    minutes = minutes[whole][::SUBSAMPLE]
+    past = minutes[:, LAG - WINDOW : LAG].flatten(1)
+    future = minutes[:, LAG : LAG + WINDOW].flatten(1)
+    found = forecast_units(network, units, Horizon((0,), LAG, WINDOW, "lowest"))
+    true = future.amin(-1, keepdim=True)
     covered = ((found["low_mmhg"] <= true) & (true <= found["high_mmhg"])).double().mean()
-    errors = [(own - true).abs().mean() for own in (found["map_mmhg"], past.amin(-1, keepdim=True))]
+    errors = [(guess - true).abs().mean() for guess in (found["map_mmhg"], past.amin(-1, keepdim=True))]
     print(
         f"{len(true)} windows. Lowest minute: error {errors[0]:.2f}, persistence {errors[1]:.2f}, covered {covered:.3f}"
     )
     share = forecast_units(network, units, Horizon((0,), LAG, WINDOW, "share_below"))["share_below"][:, 0]
-    held, true = ((own < LIMIT_MMHG).double().mean(-1) for own in (past, future))
-    errors = [(own - true).square().mean().sqrt() for own in (share, held)]
+    held, true = ((mmhg < LIMIT_MMHG).double().mean(-1) for mmhg in (past, future))
+    errors = [(guess - true).square().mean().sqrt() for guess in (share, held)]
     print(
         f"Share: RMS error {errors[0]:.3f}, persistence {errors[1]:.3f}; mean {share.mean():.3f} for {true.mean():.3f}"
     )
@@ -104,7 +118,9 @@ def operation(record: pt.Record, network: TemporalNetwork) -> None:
     channel = record.only("abp").channels[0]
     width = round(60 * channel.fs)
     means = pt.Record.from_arrays({"MAP": channel.samples.unfold(0, width, width).nanmean(-1)}, 1 / 60)
-    beats, minutes = (pt.rolling_forecast(own, 5, lead=5, window=5, lag=30, model=network) for own in (record, means))
+    beats, minutes = (
+        pt.rolling_forecast(source, 5, lead=5, window=5, lag=30, model=network) for source in (record, means)
+    )
     apart = (beats.map_mmhg - minutes.map_mmhg).abs().dropna()
     counts = f"{len(beats)} steps, {beats.map_mmhg.count()} and {minutes.map_mmhg.count()} with a forecast"
     print(f"vitaldb-abp: {counts}; apart by a median of {apart.median():.2f} mmHg, and at most {apart.max():.2f}")
@@ -113,11 +129,11 @@ def operation(record: pt.Record, network: TemporalNetwork) -> None:
 def main(root: Path, model: str | None = None) -> None:
     network = load_model(TemporalNetwork, model) if model else fine_model()
     found = find_records(root / "mimic2-numerics")
-    records = [pt.read(own.path) for own in found]
-    subjects = [subject_of(record, own.name) for record, own in zip(records, found, strict=True)]
+    records = [pt.read(item.path) for item in found]
+    subjects = [subject_of(record, item.name) for record, item in zip(records, found, strict=True)]
     splits = split_subjects(subjects, *SHARES, SEED)
     (train, _), (test, minutes) = (
-        windows([records[i] for i in np.flatnonzero(splits[own])]) for own in ("train", "test")
+        windows([records[i] for i in np.flatnonzero(splits[split])]) for split in ("train", "test")
     )
     print(len(set(np.array(subjects)[splits["test"]])), "subjects")
     print(by_lead(network, train, test).round(3).to_string())

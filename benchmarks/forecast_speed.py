@@ -10,7 +10,9 @@ from physiotorch.forecast import TemporalNetwork
 from physiotorch.forecast.bins import BINS, mean_bin
 from physiotorch.forecast.units import AGGREGATES
 
-SEQUENCES, STEPS, STATES = 3000, 12, 7
+SEQUENCES = 3000  # and ten times as many, to show how the time scales
+STEPS = 12  # a segment of Waldin et al.
+STATES = 7  # as in their model
 
 
 def ours(units: torch.Tensor) -> float:

@@ -20,7 +20,8 @@ from physiotorch.quality.segments import warp_onto
 from physiotorch.quality.trigger import trigger
 from physiotorch.records import find_records, simulate_trend
 
-RECORDS, PAIRS = 128, 8192
+RECORDS = 128  # a batch for the whole jobs
+PAIRS = 8192  # a batch for the DTW kernels
 AGREEING = 0.99  # of the values; a doubtful beat or pulse may fall either way
 
 Job = Callable[[str], list[Tensor]]
@@ -28,22 +29,26 @@ Job = Callable[[str], list[Tensor]]
 
 def jobs(records: list[pt.Record]) -> dict[str, tuple[Job, float]]:
     """Each with the tolerance of its values."""
-    trends, (x, y) = [simulate_trend(seed=seed) for seed in range(len(records))], torch.randn(2, PAIRS, 2, 64)
+    trends = [simulate_trend(seed=seed) for seed in range(len(records))]
+    x, y = torch.randn(2, PAIRS, 2, 64)
     draw = partial(torch.rand, generator=torch.Generator().manual_seed(0))
     path = 4 * draw(64, 500) - 2, draw(64, 500, LOOKBACK), draw(64, 500)
     peaks = draw(64, 500).cumsum(-1), draw(64, 500).pow(6), draw(64), draw(64) / 50
     pulses = unit_shape((draw(2, PAIRS, 40) - 0.5).cumsum(-1).cumsum(-1))
     return {
-        "best_path": (lambda on: [best_path(*(own.to(on) for own in path)).float().cpu()], 0),
-        "trigger": (lambda on: [trigger(*(own.to(on) for own in peaks), 0.25).float().cpu()], 0),
+        "best_path": (lambda on: [best_path(*(part.to(on) for part in path)).float().cpu()], 0),
+        "trigger": (lambda on: [trigger(*(part.to(on) for part in peaks), 0.25).float().cpu()], 0),
         "warp_onto": (lambda on: [warp_onto(*pulses.to(on)).cpu()], 1e-3),
         "distance": (lambda on: [pt.dtw.distance(x.to(on), y.to(on), band=4).cpu()], 1e-2),
         "align": (lambda on: [pt.dtw.align(x[:64].to(on), y[:64].to(on), step="slope").distance.cpu()], 1e-2),
         "soft_distance": (lambda on: [pt.dtw.soft_distance(x.to(on), y.to(on)).cpu()], 1e-2),
-        "segment": (lambda on: [own.time_s for own in pt.segment(records, device=on)], 0.008),
-        "assess": (lambda on: [own.p_good.flatten() for own in pt.assess(records, device=on)], 0.05),
+        "segment": (lambda on: [beats.time_s for beats in pt.segment(records, device=on)], 0.008),
+        "assess": (lambda on: [quality.p_good.flatten() for quality in pt.assess(records, device=on)], 0.05),
         "judge_alarm": (lambda on: [torch.tensor([a.p_true for a in pt.judge_alarm(records, "vt", device=on)])], 0.05),
-        "predict_pressure": (lambda on: [own.map_mmhg for own in pt.predict_pressure(trends, device=on)], 0.2),
+        "predict_pressure": (
+            lambda on: [forecast.map_mmhg for forecast in pt.predict_pressure(trends, device=on)],
+            0.2,
+        ),
     }
 
 
@@ -69,7 +74,7 @@ def demands(job: Job, device: str) -> str:
 def main(folder: Path | None = None, device: str = "cuda") -> int:
     if device == "cuda" and not torch.cuda.is_available():
         sys.exit("torch finds no GPU")
-    records = [pt.read(own.path) for own in find_records(folder)[:RECORDS]] if folder else []
+    records = [pt.read(found.path) for found in find_records(folder)[:RECORDS]] if folder else []
     records = records or [pt.simulate(300, seed=seed, ectopic_share=0.05).record for seed in range(RECORDS)]
     failed = False
     for name, (job, tolerance) in jobs(records).items():

@@ -24,7 +24,7 @@ class Launches(TorchDispatchMode):
     def __torch_dispatch__(self, operation: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = operation(*args, **(kwargs or {}))
         name = operation.overloadpacket.__name__
-        tensors = (own for own in tree_leaves((args, result)) if isinstance(own, Tensor))
+        tensors = (leaf for leaf in tree_leaves((args, result)) if isinstance(leaf, Tensor))
         if not (operation.is_view or name.startswith(WITHOUT_A_KERNEL)) and any(map(self.is_on_device, tensors)):
             self.by_operation[name] += OPERATOR_LAUNCHES.get(name, 1)
         return result

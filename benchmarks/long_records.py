@@ -8,7 +8,10 @@ import pandas as pd
 
 from benchmarks.measure import command, in_fresh_process, save_long_record
 
-ALARMS, HISTORY_S, FS, FRAME_BYTES = 1000, 92, 125, 4
+ALARMS = 1000  # spread evenly over the day
+HISTORY_S = 92  # a little more than the judge reads before an alarm
+FS = 125  # that of `save_long_record`
+FRAME_BYTES = 4  # two channels of 16 bits
 
 
 def scores() -> None:
@@ -23,9 +26,12 @@ def scores() -> None:
 def alarms() -> None:
     """The same stretches, as records of their own, are the peer."""
     with TemporaryDirectory() as name:
-        header, folder = in_fresh_process(save_long_record, Path(name), 1), Path(name)
-        (apart := folder / "apart").mkdir()
-        times_s, content = np.linspace(HISTORY_S, 86_400, ALARMS).astype(int), (folder / "long.dat").read_bytes()
+        folder = Path(name)
+        header = in_fresh_process(save_long_record, folder, 1)
+        apart = folder / "apart"
+        apart.mkdir()
+        times_s = np.linspace(HISTORY_S, 86_400, ALARMS).astype(int)
+        content = (folder / "long.dat").read_bytes()
         for time_s in times_s:
             (apart / f"{time_s}.dat").write_bytes(
                 content[(time_s - HISTORY_S) * FS * FRAME_BYTES : time_s * FS * FRAME_BYTES]

@@ -59,10 +59,10 @@ def command(*words: object, cwd: str | None = None) -> Usage:
 def save_long_record(folder: Path, days: float) -> Path:
     """A simulated hour of an ECG and a pressure at 125 Hz, again and again."""
     channels = pt.simulate(3600, fs=125).record.only("ecg", "abp").channels
-    hour = (100 * torch.stack([own.samples for own in channels], 1)).round().short().numpy().tobytes()
+    hour = (100 * torch.stack([channel.samples for channel in channels], 1)).round().short().numpy().tobytes()
     with (folder / "long.dat").open("wb") as file:
         file.writelines([hour] * round(24 * days))
-    lines = [f"long.dat 16 100/{own.unit} 16 0 0 0 0 {own.name}\n" for own in channels]
+    lines = [f"long.dat 16 100/{channel.unit} 16 0 0 0 0 {channel.name}\n" for channel in channels]
     (folder / "long.hea").write_text("".join(["long 2 125\n", *lines]))
     return folder / "long.hea"
 

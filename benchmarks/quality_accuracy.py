@@ -19,43 +19,49 @@ from physiotorch.evaluation.beats import outside
 from physiotorch.records import find_records
 from physiotorch.signals.rate import WINDOW_S
 
-PIECE_S = 10.0
-HELD_OUT_SHARES, SEED = (0.15, 0.1), 0  # of experiment=quality_shipped
-UNEVEN = 1.25  # an irregular window's longest interval, in its shortest
+PIECE_S = 10.0  # ppg-rhythm consists of separate pieces of this length
+HELD_OUT_SHARES = (0.15, 0.1)  # as in experiment=quality_shipped
+SEED = 0  # likewise
+UNEVEN = 1.25  # a window is irregular if its longest interval exceeds this times its shortest
 
 
 def good_by_rhythm(folder: Path, model: str | None = None) -> pd.DataFrame:
     """The share of pieces, each judged alone, whose first window is good."""
-    found, pieces, rows = find_records(folder), [], []
-    for i, marks in enumerate(read_marks(folder / "rhythms.csv", [own.name for own in found], ["rhythm"])):
+    found = find_records(folder)
+    pieces = []
+    rows = []
+    for i, marks in enumerate(read_marks(folder / "rhythms.csv", [item.name for item in found], ["rhythm"])):
         record = pt.read(found[i].path)
         for mark in marks.itertuples():
             starts_s = np.arange(mark.start_s, mark.end_s - PIECE_S / 2, PIECE_S)
             pieces += [record.crop(start_s, start_s + PIECE_S) for start_s in starts_s]
             rows += [(mark.rhythm, i % 2)] * len(starts_s)
     table = pd.DataFrame(rows, columns=["rhythm", "half"])
-    table["good"] = [float(own.p_good[0, 0]) >= 0.5 for own in pt.assess(pieces, model=model)]
+    table["good"] = [float(quality.p_good[0, 0]) >= 0.5 for quality in pt.assess(pieces, model=model)]
     halves = table.groupby(["rhythm", "half"]).good.mean().unstack().set_axis(["first half", "second half"], axis=1)
     return table.groupby("rhythm").good.agg(pieces="size", good="mean").join(halves)
 
 
 def dice(folder: Path, model: str | None = None, part: slice = slice(None)) -> float:
-    found, both, either = find_records(folder), 0, 0
-    for own, marked in list(zip(found, read_artifacts(folder, [own.name for own in found]), strict=True))[part]:
-        quality = pt.assess(pt.read(own.path).only("ppg"), model=model)
+    found = find_records(folder)
+    both = 0
+    either = 0
+    for item, marked in list(zip(found, read_artifacts(folder, [item.name for item in found]), strict=True))[part]:
+        quality = pt.assess(pt.read(item.path).only("ppg"), model=model)
         time_s = np.arange(0, WINDOW_S * len(quality.start_s), 0.05)
         ours = quality.artifacts[["start_s", "end_s"]].to_numpy()
         true, claimed = (~outside(time_s, spans) for spans in (marked.artifacts_s, ours))
-        both, either = both + (true & claimed).sum(), either + true.sum() + claimed.sum()
+        both += (true & claimed).sum()
+        either += true.sum() + claimed.sum()
     return float(2 * both / either)
 
 
 def irregular_with_an_ecg(folder: Path, model: str | None = None) -> str:
     """Held-out records. Clean is a rule-derived label: each QRS has its pulse. So this shows only that none is lost."""
     found = find_records(folder)
-    held_out = ~split_subjects([own.name for own in found], *HELD_OUT_SHARES, SEED)["train"]
-    records = [pt.read(own.path).only("ecg", "ppg") for own in compress(found, held_out)]
-    records = [own for own in records if len(own.only("ppg").channels) == 1 and own.only("ecg").channels]
+    held_out = ~split_subjects([item.name for item in found], *HELD_OUT_SHARES, SEED)["train"]
+    records = [pt.read(item.path).only("ecg", "ppg") for item in compress(found, held_out)]
+    records = [record for record in records if len(record.only("ppg").channels) == 1 and record.only("ecg").channels]
     good = []
     for record, table in zip(records, labelled_windows(records, None, torch.device("cpu")), strict=True):
         beats = pt.segment(record.only("ecg")).to_pandas()
@@ -63,7 +69,10 @@ def irregular_with_an_ecg(folder: Path, model: str | None = None) -> str:
         uneven = extremes.index[extremes["max"] > UNEVEN * extremes["min"]]
         chosen = np.intersect1d(table["start_s"][table["label"] == 1] // WINDOW_S, uneven).astype(int)
         good.append(
-            [own.p_good[0, chosen].numpy() >= 0.5 for own in pt.assess([record, record.only("ppg")], model=model)]
+            [
+                quality.p_good[0, chosen].numpy() >= 0.5
+                for quality in pt.assess([record, record.only("ppg")], model=model)
+            ]
         )
     with_ecg, without = np.concatenate(good, -1)
     return (
@@ -75,7 +84,7 @@ def main(root: Path, model: str | None = None) -> None:
     print(good_by_rhythm(root / "ppg-rhythm", model).round(3).to_string())
     parts = {"all": slice(None), "first half": slice(0, None, 2), "second half": slice(1, None, 2)}
     print(
-        "Dice on troika:", ", ".join(f"{name} {dice(root / 'troika', model, own):.3f}" for name, own in parts.items())
+        "Dice on troika:", ", ".join(f"{name} {dice(root / 'troika', model, part):.3f}" for name, part in parts.items())
     )
     print(irregular_with_an_ecg(root / "challenge2015", model))
 

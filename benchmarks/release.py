@@ -55,23 +55,25 @@ def segment_in_release(records: Sequence[pt.Record], repeats: int = 1) -> tuple[
     """Each record's beats, and the seconds that the fastest of the repeats took."""
     plain = [
         (
-            [(c.name, str(c.kind), c.fs, c.samples, c.unit, c.first_sample) for c in own.channels],
-            (own.start_s, own.end_s),
+            [(c.name, str(c.kind), c.fs, c.samples, c.unit, c.first_sample) for c in record.channels],
+            (record.start_s, record.end_s),
         )
-        for own in records
+        for record in records
     ]
     with release_folder() as folder:
         torch.save(plain, Path(folder, "records.pt"))
         call = [sys.executable, "-c", PROGRAM, str(repeats), RELEASE]
         subprocess.run(call, cwd=folder, env=os.environ | {"PYTHONPATH": folder}, check=True)
         times_s, seconds = torch.load(Path(folder, "beats.pt"), weights_only=True)
-    return [own.numpy() for own in times_s], seconds
+    return [time_s.numpy() for time_s in times_s], seconds
 
 
 def distance_against_release(pairs: int, n: int, m: int, rounds: int = 3) -> float:
     """The time of `distance` in that of the release's: the best of each, by turns."""
     call = [sys.executable, "-c", DISTANCE, *map(str, (pairs, n, m))]
     with release_folder() as folder:
-        seconds = [[float(subprocess.check_output(call, cwd=own)) for own in (ROOT, folder)] for _ in range(rounds)]
+        seconds = [
+            [float(subprocess.check_output(call, cwd=package)) for package in (ROOT, folder)] for _ in range(rounds)
+        ]
     ours, theirs = np.min(seconds, 0)
     return ours / theirs

@@ -12,7 +12,7 @@ import pandas as pd
 import physiotorch as pt
 from benchmarks.measure import best_time, command, in_fresh_process, peak_mb, save_long_record
 
-COUNTS = (1000, 3000, 10_000)
+COUNTS = (1000, 3000, 10_000)  # of records, to show how the time and memory scale
 DAYS = 0.5  # of each record
 
 

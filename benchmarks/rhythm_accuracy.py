@@ -25,18 +25,20 @@ Results = Sequence[tuple[pt.Beats, Reference]]
 
 def analyzed(folder: Path, paths: Sequence[Path], model: str | None) -> Results:
     found = find_records(folder)
-    listed = {own.path: rows for own, rows in zip(found, listed_rhythms(folder, found), strict=True)}
+    listed = {item.path: rows for item, rows in zip(found, listed_rhythms(folder, found), strict=True)}
     records = [pt.read(path) for path in paths]
-    references = [read_reference(path, listed[path], own.end_s) for path, own in zip(paths, records, strict=True)]
+    references = [read_reference(path, listed[path], record.end_s) for path, record in zip(paths, records, strict=True)]
     return list(zip(pt.segment(records, model=model), references, strict=True))
 
 
 def types(results: Results) -> Iterator[str]:
     tallies = [tallies_of(*pair) for pair in results]
     for name in ("ventricular", "supraventricular"):
-        matched, true, found = np.sum([own[name] for own in tallies], 0)
+        matched, true, found = np.sum([tally[name] for tally in tallies], 0)
         yield f"{name} F1 {2 * matched / (true + found):.3f} ({matched} of {true}, {found} claimed)"
-    paced = [((beats.type == "paced").sum(), np.isin(own.symbols, ["/", "f"]).sum()) for beats, own in results]
+    paced = [
+        ((beats.type == "paced").sum(), np.isin(reference.symbols, ["/", "f"]).sum()) for beats, reference in results
+    ]
     yield f"paced beats {sum(found for found, true in paced if true)} for {sum(true for _, true in paced)}"
     yield f"paced beats in patients without a pacemaker {sum(found for found, true in paced if not true)}"
 
@@ -44,8 +46,8 @@ def types(results: Results) -> Iterator[str]:
 def seconds(results: Results, rhythms: Sequence[str], names: Sequence[str]) -> Iterator[str]:
     """The share of the seconds that lie in an episode of `rhythms`, among those marked as `names` and the others."""
     by_record = [(Seconds.of(beats, reference), beats.episodes()) for beats, reference in results]
-    marked = np.concatenate([own.marked for own, _ in by_record])
-    found = np.concatenate([own.within(episodes, rhythms) for own, episodes in by_record])
+    marked = np.concatenate([by_second.marked for by_second, _ in by_record])
+    found = np.concatenate([by_second.within(episodes, rhythms) for by_second, episodes in by_record])
     true = np.isin(marked, names)
     if true.any():
         yield f"{' or '.join(rhythms)} in {found[true].mean():.1%} of its {true.sum()} s"
@@ -60,9 +62,9 @@ def strips(labelled: Sequence[tuple[pt.Beats, str]]) -> Iterator[str]:
         return bool((episodes.end_s - episodes.start_s).sum() > (beats.end_s - beats.start_s) / 2)
 
     called = pd.Series([is_af(beats) for beats, _ in labelled]).groupby([name for _, name in labelled])
-    for name, own in called:
+    for name, is_called_af in called:
         if name != NOISE_NAME:
-            yield f"{own.mean():.1%} of {len(own)} strips of {name} are called AF"
+            yield f"{is_called_af.mean():.1%} of {len(is_called_af)} strips of {name} are called AF"
 
 
 def trust(labelled: Sequence[tuple[pt.Beats, str]]) -> Iterator[str]:
@@ -75,8 +77,8 @@ def pulse_pieces(folder: Path, model: str | None) -> list[tuple[pt.Beats, str]]:
     """Each piece is judged alone, since they were not recorded in a row."""
     found = find_records(folder)
     labelled = []
-    for own, rows in zip(found, listed_rhythms(folder, found), strict=True):
-        record = pt.read(own.path)
+    for item, rows in zip(found, listed_rhythms(folder, found), strict=True):
+        record = pt.read(item.path)
         starts = [(at_s, name) for start_s, end_s, name in rows for at_s in np.arange(start_s, end_s - 1, PIECE_S)]
         beats = pt.segment([record.crop(at_s, at_s + PIECE_S) for at_s, _ in starts], model=model)
         labelled += zip(beats, [name for _, name in starts], strict=True)
@@ -94,16 +96,16 @@ def figures(root: Path, model: str | None, choose: Callable[[Path], list[Path]])
         return analyzed(root / name, choose(root / name), model)
 
     for name in ("svdb", "mitdb", "cpsc2021"):
-        own = results(name)
-        yield name, types(own)
-        yield name, seconds(own, ["AF"], AF_NAMES)
-    labelled = [(beats, own.rhythms[0]) for beats, own in results("challenge2017")]
+        of_set = results(name)
+        yield name, types(of_set)
+        yield name, seconds(of_set, ["AF"], AF_NAMES)
+    labelled = [(beats, reference.rhythms[0]) for beats, reference in results("challenge2017")]
     yield "challenge2017", strips(labelled)
     yield "challenge2017", trust(labelled)
     for name in ("cudb", "vfdb"):
-        own = results(name)
-        yield name, seconds(own, ["VT", "VF"], LETHAL)
-        yield name, seconds(own, ["VF"], LETHAL)
+        of_set = results(name)
+        yield name, seconds(of_set, ["VT", "VF"], LETHAL)
+        yield name, seconds(of_set, ["VF"], LETHAL)
     yield "challenge2015", paced_scatter(sorted((root / "challenge2015").glob("*.hea")), model)
     yield "ppg-rhythm", strips(pulse_pieces(root / "ppg-rhythm", model))
 

@@ -12,7 +12,7 @@ from benchmarks.quality_speed import neurokit as neurokit_quality
 from benchmarks.release import release_folder
 from physiotorch.records import open_record
 
-PEER_RECORDS = 5
+PEER_RECORDS = 5  # few, because NeuroKit2 is slow
 ROUNDS = 2  # by turns, and the faster counts: the first also compiles the kernels
 
 
@@ -38,8 +38,9 @@ def main(folder: Path) -> None:
     headers = sorted(folder.resolve().glob("*.hea"))
     with release_folder() as release:
         rounds = [{"release": score(headers, release), "physiotorch": score(headers)} for _ in range(ROUNDS)]
-    results = {name: min(own[name] for own in rounds) for name in rounds[0]}
-    duration_s, peer = sum(open_record(path).duration_s for path in headers), peer_rate(headers)
+    results = {name: min(usages[name] for usages in rounds) for name in rounds[0]}
+    duration_s = sum(open_record(path).duration_s for path in headers)
+    peer = peer_rate(headers)
     for name, (wall_s, processor_s, peak_mb) in results.items():
         rates = f"{duration_s / wall_s:6.0f} x real time, {duration_s / wall_s / peer:5.1f} x NeuroKit2"
         share = processor_s / results["release"].processor_s

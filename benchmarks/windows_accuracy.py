@@ -21,7 +21,7 @@ from physiotorch.files import conf_folder
 from physiotorch.training.window_data import WindowData
 from physiotorch.windows.prediction import predict_batches
 
-FOLDS = 5
+FOLDS = 5  # by subject
 STEPS = 1200  # for every variant: about four passes over all labels, and forty over a tenth
 VARIANTS = {
     "shipped features": [],
@@ -38,7 +38,8 @@ def main() -> None:
     logging.disable(logging.INFO)
     rhythms = pd.read_csv(folder / "rhythms.csv")
     with tempfile.TemporaryDirectory() as work:
-        rhythms.assign(label=(rhythms.rhythm == "AF").astype(int)).to_csv(labels := Path(work, "labels.csv"))
+        labels = Path(work, "labels.csv")
+        rhythms.assign(label=(rhythms.rhythm == "AF").astype(int)).to_csv(labels)
         given = [f"data.path={folder}", f"data.labels={labels}", f"data.cache={work}", "data.channels=[ppg]"]
         for share in (0.1, 1.0):
             for variant, overrides in VARIANTS.items():

@@ -14,8 +14,12 @@ from torch.utils.data import DataLoader
 import physiotorch as pt
 from benchmarks.measure import best_time, in_fresh_process, peak_mb
 
-CHANNELS, LENGTH_S, FS = ["ecg", "ppg"], 10, 125
-WINDOWS, BATCH, PEER_WINDOWS = 20_000, 100, 300
+CHANNELS = ["ecg", "ppg"]
+LENGTH_S = 10  # the peer reads the same length
+FS = 125  # half of the records' rate, so both sides must resample
+WINDOWS = 20_000  # drawn at random for each timing
+BATCH = 100  # windows in a batch of the `DataLoader`
+PEER_WINDOWS = 300  # fewer, because the peer is slow
 
 
 def feed(inputs: list[Path], cache: str) -> tuple[int, float, float, float]:
