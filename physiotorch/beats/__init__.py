@@ -1,4 +1,4 @@
-"""Heartbeats from all channels at once. Names beyond `__all__` serve the other jobs."""
+"""Find heartbeats in all channels at once. Names that are not in `__all__` are for the library's other packages."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 else:
 
     def __getattr__(name: str) -> Any:
-        """The views of an analysis. That builds on this package, and so is imported on first use."""
+        """Import the functions of `physiotorch.analysis` on first use, since that package imports this one."""
         if name in __all__:
             return getattr(import_module("physiotorch.analysis"), name)
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

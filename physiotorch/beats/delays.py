@@ -1,4 +1,4 @@
-"""How far each pulse channel trails the QRS, and whether it follows the heart at all. Nothing else estimates that."""
+"""Estimate each pulse channel's delay after the QRS, and whether the channel follows the heartbeat at all."""
 
 from typing import NamedTuple
 
@@ -10,24 +10,24 @@ from physiotorch.beats.features import FRAME_S, frames
 from physiotorch.beats.network import advance
 from physiotorch.dsp.windows import TINY, ramp, triangular_sum
 
-EARLIEST_S, LATEST_S = -0.5, 1.2  # an archive may shift a pulse to before its own QRS
+EARLIEST_S = -0.5  # negative, since an archive may shift a pulse to before its QRS
+LATEST_S = 1.2  # allows for a monitor's processing delay on top of the transit time
 LAGS = frames(LATEST_S) - frames(EARLIEST_S)
-# In a regular rhythm a pulse follows every beat equally well, and only the usual delay tells which is its own.
-PRIOR_SHARE = 0.4  # of the votes, which a lag loses if it is far from the usual one
-PRIOR_SPREAD_S = 0.3
-# A part of a record leaves the delay of the whole only for a clearly better one.
-INERTIA = 0.4
+# In a regular rhythm, lags that differ by whole beats fit equally well. A prior around the usual delay decides.
+PRIOR_SHARE = 0.4  # the share of its votes that a lag loses far from the usual delay
+PRIOR_SPREAD_S = 0.3  # the standard deviation of that prior
+INERTIA = 0.4  # the share of its votes that a local lag loses far from the overall delay
 DRIFT_S = 0.064  # how far the delay wanders with pressure and posture
-BLOCK_S = 4.096  # the step in which it is tracked
-TRACKING_BLOCKS = 2
+BLOCK_S = 4.096  # the delay is tracked in blocks of this length
+TRACKING_BLOCKS = 2  # the radius of the smoothing over blocks: more is steadier, but slower to follow a jump
 LEAST_EVIDENCE = 3.0  # about two clean beats
-AGREEMENT = (0.3, 0.7)  # from chance to following the heart
+AGREEMENT = (0.3, 0.7)  # the correlation with the beats, from chance level to following the heartbeat
 
 
 class Delays(NamedTuple):
     delay: Tensor  # (pulse, frame) in frames
     agreement: Tensor  # (pulse, 1) from 0 to 1
-    measured: Tensor  # (pulse,) against an ECG, and not assumed
+    measured: Tensor  # (pulse,): true if measured against an ECG rather than assumed
     votes: Tensor  # (pulse, LAGS): how well the upstrokes follow the beats at each lag
 
 
@@ -42,13 +42,13 @@ def measure_delays(
         usual_s: (pulse,) the delay of each pulse's kind.
     """
     has_ecg = (qrs.square() * ecg_weight).sum(-1)[item] > LEAST_EVIDENCE
+
+    # Without an ECG, the reference is the item's best pulse channel, moved back by its usual delay.
     evidence = (peak.square() * weight).sum(-1)
     best = torch.where(item[:, None] == item, evidence, -1).argmax(-1)
     usual = (usual_s[best, None] / FRAME_S).round().long().expand_as(peak)
-    beat, beat_weight = (
-        torch.where(has_ecg[:, None], of_ecg[item], advance(of_pulses[best], usual))
-        for of_ecg, of_pulses in ((qrs, peak), (ecg_weight, weight))
-    )
+    beat = torch.where(has_ecg[:, None], qrs[item], advance(peak[best], usual))
+    beat_weight = torch.where(has_ecg[:, None], ecg_weight[item], advance(weight[best], usual))
 
     by_block = _correlate(beat * beat_weight, peak * weight)
     votes = by_block.sum(-1)
@@ -58,22 +58,26 @@ def measure_delays(
     lag = (local_s / FRAME_S).round().long()
     delay = lag.repeat_interleave(frames(BLOCK_S), -1)[:, : peak.shape[-1]]
 
-    both, moved = beat_weight * advance(weight, delay), advance(peak, delay)
-    shared, of_beats, of_pulses = ((both * x * y).sum(-1) for x, y in ((beat, moved), (beat, beat), (moved, moved)))
-    agreement = (shared + LEAST_EVIDENCE) / ((of_beats * of_pulses).sqrt() + LEAST_EVIDENCE)
-    measured = has_ecg & (shared > LEAST_EVIDENCE)
+    # The agreement is the normalized correlation after alignment. With little evidence it tends to 1.
+    joint_weight = beat_weight * advance(weight, delay)
+    aligned = advance(peak, delay)
+    overlap = (joint_weight * beat * aligned).sum(-1)
+    beat_energy = (joint_weight * beat * beat).sum(-1)
+    pulse_energy = (joint_weight * aligned * aligned).sum(-1)
+    agreement = (overlap + LEAST_EVIDENCE) / ((beat_energy * pulse_energy).sqrt() + LEAST_EVIDENCE)
+    measured = has_ecg & (overlap > LEAST_EVIDENCE)
     return Delays(delay, ramp(agreement, *AGREEMENT)[:, None], measured, votes * measured[:, None])
 
 
 def likeliest_delay(votes: Tensor, usual_s: Tensor) -> Tensor:
-    """(..., LAGS) -> (...) seconds."""
+    """(..., LAGS) -> (...): the delay in seconds with the most votes, weighted by the prior."""
     lag_s = _lags_s(votes.device)
     prior = _preference(lag_s - usual_s[..., None], PRIOR_SPREAD_S, PRIOR_SHARE)
     return lag_s[((votes + TINY) * prior).argmax(-1)]
 
 
 def followed_delay(votes: Tensor, expected_s: Tensor, overall_s: Tensor) -> Tensor:
-    """The same for a part of a stretch whose delay is `overall_s`. Without evidence the part keeps that one."""
+    """`likeliest_delay` for part of a stretch. It stays at `overall_s` unless another delay is clearly better."""
     lag_s = _lags_s(votes.device)
     prior = _preference(lag_s - expected_s[..., None], PRIOR_SPREAD_S, PRIOR_SHARE)
     drift_s = lag_s - overall_s[..., None]
@@ -86,17 +90,20 @@ def _lags_s(device: torch.device) -> Tensor:
 
 
 def _preference(distance_s: Tensor, spread_s: float, share: float) -> Tensor:
-    """1 at no distance, and less by `share` far away."""
+    """1 at distance 0, falling to `1 - share` far away."""
     return 1 - share + share * _bell(distance_s, spread_s)
 
 
 def _correlate(x: Tensor, y: Tensor) -> Tensor:
-    """(row, lag, block): the sum over each block of `x` times `y` that much later, from EARLIEST_S on."""
-    block, early = frames(BLOCK_S), -frames(EARLIEST_S)
-    rest, size = -x.shape[-1] % block, block + block // 2
-    x_blocks = F.pad(x, (0, rest)).unflatten(-1, (-1, block))
-    y_blocks = F.pad(y, (early, rest + size - block - early)).unfold(-1, size, block)
-    return torch.fft.irfft(torch.fft.rfft(x_blocks, size).conj() * torch.fft.rfft(y_blocks))[..., :LAGS].mT.relu()
+    """(row, lag, block): the cross-correlation of `x` and `y` in each block, for lags from EARLIEST_S on."""
+    block = frames(BLOCK_S)
+    negative_lags = -frames(EARLIEST_S)
+    padding = -x.shape[-1] % block
+    fft_size = block + block // 2
+    x_blocks = F.pad(x, (0, padding)).unflatten(-1, (-1, block))
+    y_blocks = F.pad(y, (negative_lags, padding + fft_size - block - negative_lags)).unfold(-1, fft_size, block)
+    cross_spectrum = torch.fft.rfft(x_blocks, fft_size).conj() * torch.fft.rfft(y_blocks)
+    return torch.fft.irfft(cross_spectrum)[..., :LAGS].mT.relu()
 
 
 def _bell(x: Tensor, width: float) -> Tensor:

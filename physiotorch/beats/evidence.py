@@ -1,4 +1,4 @@
-"""The network's reading of a batch of signals."""
+"""Run the beat network on a batch of signals, and arrange its output by channel."""
 
 import math
 from collections.abc import Sequence
@@ -32,26 +32,26 @@ class Evidence(NamedTuple):
     """(batch, channel, frame) unless stated. Channels that do not carry the heartbeat have zeros."""
 
     output: Output
-    wave: Tensor  # (batch, channel, time): whose shape is compared; for a pulse, the slope
-    belief: Tensor  # from 0 to 1: a QRS or an upstroke, from this channel alone
+    wave: Tensor  # (batch, channel, time): the filtered lead or a pulse's slope, for comparing beat shapes
+    belief: Tensor  # the probability of a QRS or an upstroke, from this channel alone
     trust: Tensor  # from 0 to 1
     delay: Tensor  # in frames
-    agreement: Tensor  # (batch, channel): how far the channel follows the heart
+    agreement: Tensor  # (batch, channel): how well the channel follows the heartbeat, from 0 to 1
     measured: Tensor  # (batch, channel): its delay was measured against an ECG
     delay_votes: Tensor  # (batch, channel, lag)
     readable: Tensor  # (batch, frame) from 0 to 1
-    level: Tensor  # (batch, frame): the size of the loudest channel against its usual one
-    size: Tensor  # (batch, channel): that usual size, in the channel's own unit
-    fibrillation: Tensor  # (batch, frame) from 0 to 1
+    level: Tensor  # (batch, frame): local size over usual size, in the channel where that is highest
+    size: Tensor  # (batch, channel): the usual size, in the channel's unit
+    fibrillation: Tensor  # (batch, frame): the probability of VF
 
 
 class _Places(NamedTuple):
-    """(row,) each: where some channels are in a batch."""
+    """(row,) each: the indices of some channels in a batch."""
 
     item: Tensor
     channel: Tensor
-    kind: Tensor  # counted in the kinds that were asked for
-    real: bool  # if there is no such channel, one dead row stands in
+    kind: Tensor  # an index into the requested kinds
+    real: bool  # false if there is no such channel; one masked row then stands in
 
     def take(self, signals: Signals) -> tuple[Tensor, Tensor]:
         """(row, time) samples and mask."""
@@ -59,24 +59,24 @@ class _Places(NamedTuple):
 
 
 class _Reading:
-    """A batch as the network takes it, and the delays that are measured on its way through."""
+    """The network's input for a batch, and the delays that `align` measures during the forward pass."""
 
     delays: Delays
 
     def __init__(self, signals: Signals) -> None:
         self.signals = signals
-        self.of_leads = _places(signals, [Kind.ECG])
-        self.of_pulses = _places(signals, PULSE_KINDS)
-        lead_samples, lead_live = self.of_leads.take(signals)
-        pulse_samples, pulse_live = self.of_pulses.take(signals)
+        self.lead_places = _places(signals, [Kind.ECG])
+        self.pulse_places = _places(signals, PULSE_KINDS)
+        lead_samples, lead_live = self.lead_places.take(signals)
+        pulse_samples, pulse_live = self.pulse_places.take(signals)
         self.lead_wave = filter_leads(lead_samples, lead_live)
-        self.pulse_wave = filter_pulses(pulse_samples, pulse_live, self.of_pulses.kind)
-        self.leads = describe_leads(self.lead_wave, lead_live, self.of_leads.item)
-        self.pulses = describe_pulses(self.pulse_wave, pulse_live, self.of_pulses.item, self.of_pulses.kind)
+        self.pulse_wave = filter_pulses(pulse_samples, pulse_live, self.pulse_places.kind)
+        self.leads = describe_leads(self.lead_wave, lead_live, self.lead_places.item)
+        self.pulses = describe_pulses(self.pulse_wave, pulse_live, self.pulse_places.item, self.pulse_places.kind)
 
     def by_channel(self, for_leads: Tensor | None, for_pulses: Tensor | None) -> Tensor:
         """(row, ...) -> (batch, channel, ...)."""
-        pairs = (self.of_leads, for_leads), (self.of_pulses, for_pulses)
+        pairs = (self.lead_places, for_leads), (self.pulse_places, for_pulses)
         given = [(places, rows) for places, rows in pairs if rows is not None]
         _, example = given[0]
         dense = example.new_zeros(*self.signals.samples.shape[:2], *example.shape[1:])
@@ -86,10 +86,10 @@ class _Reading:
         return dense
 
     def align(self, in_leads: ChannelOutput, in_pulses: ChannelOutput, qrs: Tensor) -> tuple[Tensor, Tensor]:
-        # Squared once more: in a noisy lead the network follows the pulses, at their usual delay.
+        # Squared again to discount noisy leads, where the network just follows the pulses at their usual delay.
         ecg_weight = self.by_channel(channel_weight(in_leads, self.leads), None).amax(1).square()
         pulse_weight = channel_weight(in_pulses, self.pulses)
-        usual_s = usual_delay(self.signals)[self.of_pulses.item, self.of_pulses.channel] / FS
+        usual_s = usual_delay(self.signals)[self.pulse_places.item, self.pulse_places.channel] / FS
         self.delays = measure_delays(
             qrs.sigmoid(), ecg_weight, in_pulses.peak.sigmoid(), pulse_weight, self.pulses.item, usual_s
         )
@@ -103,7 +103,7 @@ def extract_features(network: BeatNetwork, signals: Signals) -> Tensor:
         reading = _Reading(pad(signals, -length % CELL))
 
     def align(in_leads: ChannelOutput, in_pulses: ChannelOutput, qrs: Tensor) -> tuple[Tensor, Tensor]:
-        with full_precision(signals.device), torch.no_grad():  # a delay is a whole number of frames
+        with full_precision(signals.device), torch.no_grad():  # a delay is an integer, so it has no gradient
             return reading.align(in_leads, in_pulses, qrs)
 
     features = network.extract_features(reading.leads, reading.pulses, len(signals), align)
@@ -113,8 +113,11 @@ def extract_features(network: BeatNetwork, signals: Signals) -> Tensor:
 def read_signals(network: BeatNetwork, signals: Signals) -> Evidence:
     """The length of `signals` must be a whole number of cells."""
     reading = _Reading(signals)
-    leads, pulses, by_channel = reading.leads, reading.pulses, reading.by_channel
-    output = on_device(network, signals.device, torch.float32)(leads, pulses, len(signals), reading.align)
+    leads = reading.leads
+    pulses = reading.pulses
+    by_channel = reading.by_channel
+    network = on_device(network, signals.device, torch.float32)
+    output = network(leads, pulses, len(signals), reading.align)
     delays = reading.delays
     return Evidence(
         output=output,

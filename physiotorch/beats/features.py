@@ -1,4 +1,4 @@
-"""What the network is told about a channel. Nothing here depends on its gain, offset or polarity."""
+"""The beat network's input features. They do not depend on a channel's gain, offset or polarity."""
 
 import math
 from typing import NamedTuple
@@ -17,23 +17,26 @@ from physiotorch.signals.rate import CELL, FS, cells, samples
 FRAME_S = 0.032  # the network's step in time
 FRAME = samples(FRAME_S)
 PULSE_KINDS = (Kind.ABP, Kind.PPG, Kind.PRESSURE)
-LEAD_BAND_HZ = (0.5, 37.0, 47.0)  # ends below the mains
-PULSE_BAND_HZ = (0.4, 11.0, 20.0)
-FADE_S = 0.08
-SIZE_S = 2.0  # a wave is measured against the signal this far to each side
-USUAL_QUANTILE = 0.6
-LEAST_LEVEL, GREATEST_LEVEL = 1e-3, 30.0  # of the usual size
-LEAD_FEATURES, PULSE_FEATURES = 2 * FRAME + 2, FRAME + 2 + len(PULSE_KINDS)
+# Each band is the low cutoff, the start of the roll-off, and the start of the stopband.
+LEAD_BAND_HZ = (0.5, 37.0, 47.0)  # removes baseline wander and mains hum
+PULSE_BAND_HZ = (0.4, 11.0, 20.0)  # keeps the upstroke, and allows half the sampling rate
+FADE_S = 0.08  # the length of the fade at the edge of a gap
+SIZE_S = 2.0  # a wave is normalized by the signal's size this far to each side
+USUAL_QUANTILE = 0.6  # a channel's usual size is this quantile of its local sizes
+LEAST_LEVEL = 1e-3  # of the usual size: limits how much a flat stretch is amplified
+GREATEST_LEVEL = 30.0  # of the usual size: limits the level feature in an artifact
+LEAD_FEATURES = 2 * FRAME + 2  # a frame's samples of the wave and its slope, the level, and a presence flag
+PULSE_FEATURES = FRAME + 2 + len(PULSE_KINDS)  # the same at half the rate, and the kind as one-hot
 
 
 class Rows(NamedTuple):
     """All ECG leads of a batch, or all its pulse channels."""
 
     features: Tensor  # (row, frame, feature)
-    live: Tensor  # (row, frame)
-    item: Tensor  # (row,) the place in the batch
-    size: Tensor  # (row,) the usual size of the slope, in the channel's own unit
-    level: Tensor  # (row, frame): the local size against that
+    live: Tensor  # (row, frame): true where there is a signal
+    item: Tensor  # (row,): the index in the batch
+    size: Tensor  # (row,): the usual size of the slope, in the channel's unit
+    level: Tensor  # (row, frame): the local size divided by the usual size
 
 
 def frames(seconds: float) -> int:
@@ -54,28 +57,30 @@ def by_second(values: Tensor, counted: Tensor) -> Tensor:
 
 
 def filter_leads(x: Tensor, live: Tensor) -> Tensor:
-    """(row, time) in the band of the ECG, with the taller deflections upwards."""
+    """(row, time): band-pass the leads, and flip each so that its taller deflections point up."""
     wave = steep_band(_fade_edges(x, live), FS, *LEAD_BAND_HZ)
     return wave * _sign(wave.pow(3).sum(-1))
 
 
 def filter_pulses(x: Tensor, live: Tensor, kind: Tensor) -> Tensor:
-    """(row, time) in the band of a pulse, turned over if it falls faster than it rises.
+    """(row, time): band-pass the pulse channels, and flip those that fall faster than they rise.
 
-    A PPG often comes as raw light. A pressure is seldom upside down, so it is turned only where there is no doubt.
+    A PPG is often inverted, as raw light. A pressure seldom is, so it is flipped only if the evidence is clear.
     """
     wave = steep_band(x, FS, *PULSE_BAND_HZ)
-    return wave * _sign(rise_skew(wave, live) - UPSIDE_DOWN * (kind != PULSE_KINDS.index(Kind.PPG)))
+    flip_below = UPSIDE_DOWN * (kind != PULSE_KINDS.index(Kind.PPG))
+    return wave * _sign(rise_skew(wave, live) - flip_below)
 
 
 def describe_leads(wave: Tensor, live: Tensor, item: Tensor, usual: Tensor | None = None) -> Rows:
-    """`wave` is from `filter_leads`. `usual` (row,) stands in for the size that the slope has in most of the row."""
-    return _describe(wave, live, item, usual, 1, wave.new_empty(len(wave), 0))
+    """The features of the output of `filter_leads`. `usual` (row,) overrides the usual size where it is positive."""
+    return _describe(wave, live, item, usual, stride=1, constants=wave.new_empty(len(wave), 0))
 
 
 def describe_pulses(wave: Tensor, live: Tensor, item: Tensor, kind: Tensor, usual: Tensor | None = None) -> Rows:
-    """`kind` (row,) counts in `PULSE_KINDS`. Every second sample is enough for a pulse."""
-    return _describe(wave, live, item, usual, 2, kind[:, None] == torch.arange(len(PULSE_KINDS), device=kind.device))
+    """The features of the output of `filter_pulses`, from every second sample. `kind` (row,) indexes `PULSE_KINDS`."""
+    one_hot = kind[:, None] == torch.arange(len(PULSE_KINDS), device=kind.device)
+    return _describe(wave, live, item, usual, stride=2, constants=one_hot)
 
 
 def usual_size(size: Tensor, live: Tensor) -> Tensor:
@@ -84,42 +89,56 @@ def usual_size(size: Tensor, live: Tensor) -> Tensor:
 
 
 def local_size(x: Tensor, live: Tensor) -> Tensor:
-    """(row, cell): the magnitude of `x` around each cell. In a mean of roots a short, tall artifact is light."""
+    """(row, cell): the magnitude of `x` around each cell. Averaging square roots discounts short, tall artifacts."""
     alive = live[:, ::CELL].to(x.dtype)
-    root, reach = x.abs().unflatten(-1, (alive.shape[-1], -1)).mean(-1).sqrt(), cells(SIZE_S)
-    return (moving_sum(root * alive, reach, reach) / moving_sum(alive, reach, reach).clamp_min(1)).square()
+    root = x.abs().unflatten(-1, (alive.shape[-1], -1)).mean(-1).sqrt()
+    reach = cells(SIZE_S)
+    mean_root = moving_sum(root * alive, reach, reach) / moving_sum(alive, reach, reach).clamp_min(1)
+    return mean_root.square()
 
 
 def _describe(wave: Tensor, live: Tensor, item: Tensor, usual: Tensor | None, stride: int, constants: Tensor) -> Rows:
-    """The wave and its slope against their local sizes, and the level: the local size against the usual one.
+    """The wave and its slope, each divided by its local size, and the level: the local size over the usual size.
 
-    The level tells the P waves of a standstill from small beats.
+    The level distinguishes the P waves of a ventricular standstill from small beats.
     """
-    wave, rise, present = wave[:, ::stride], slope(wave)[:, ::stride], live[:, ::FRAME]
-    wave_size, rise_size = local_size(wave, live), local_size(rise, live)
-    own = usual_size(rise_size, live)
-    usual = (own if usual is None else torch.where(usual > 0, usual, own))[:, None]
+    rise = slope(wave)[:, ::stride]
+    wave = wave[:, ::stride]
+    present = live[:, ::FRAME]
+    wave_size = local_size(wave, live)
+    rise_size = local_size(rise, live)
+    measured = usual_size(rise_size, live)
+    usual = (measured if usual is None else torch.where(usual > 0, usual, measured))[:, None]
 
     def by_frame(size: Tensor) -> Tensor:
         size = size.maximum(LEAST_LEVEL * usual)
         return F.interpolate(size[:, None], scale_factor=CELL // FRAME, mode="linear")[:, 0]
 
-    wave_size, rise_size = by_frame(wave_size), by_frame(rise_size)
+    wave_size = by_frame(wave_size)
+    rise_size = by_frame(rise_size)
     level = (rise_size / usual).clamp_max(GREATEST_LEVEL)
-    features = wave.new_empty(len(wave), 2 * (points := FRAME // stride) + 2 + constants.shape[1], present.shape[-1])
-    waves, others = features[:, : 2 * points], features[:, 2 * points :]  # frames last: the operations are vectorised
+
+    # Filled in place, with the frames last so that the operations are vectorized.
+    points = FRAME // stride
+    features = wave.new_empty(len(wave), 2 * points + 2 + constants.shape[1], present.shape[-1])
+    waves = features[:, : 2 * points]
+    others = features[:, 2 * points :]
     for part, x, size in zip(waves.chunk(2, 1), (wave, rise), (wave_size, rise_size), strict=True):
         part.copy_(x.unflatten(-1, (-1, points)).mT).div_(size[:, None])
-    waves.mul_(waves.abs().add_(1).rsqrt_()).div_(2)  # keeps a pacemaker spike within reach of a small QRS
-    others[:, 0], others[:, 1], others[:, 2:] = level.log() / 2, 1, constants[..., None]
-    return Rows(features.mul_(present[:, None].to(wave.dtype)).mT, present, item, usual[:, 0], level * present)
+    waves.mul_(waves.abs().add_(1).rsqrt_()).div_(2)  # compress, so that a pacemaker spike does not dwarf a small QRS
+    others[:, 0] = level.log() / 2
+    others[:, 1] = 1  # becomes the presence flag
+    others[:, 2:] = constants[..., None]
+    features.mul_(present[:, None].to(wave.dtype))
+    return Rows(features.mT, present, item, usual[:, 0], level * present)
 
 
 def _fade_edges(x: Tensor, live: Tensor) -> Tensor:
-    """Fade into the baseline where a signal begins or ends. Hum that is cut off would leave a step, like a beat."""
+    """Fade to the baseline where a signal begins or ends. Hum that is cut off leaves a step that looks like a beat."""
     window = torch.hann_window(CELL + 1, device=x.device)[1:]
-    whole = live.unflatten(-1, (-1, CELL)).all(-1)
-    baseline = bridge(x.unflatten(-1, (-1, CELL)) @ (window / window.sum()), ~whole).repeat_interleave(CELL, -1)
+    cell_is_live = live.unflatten(-1, (-1, CELL)).all(-1)
+    cell_mean = x.unflatten(-1, (-1, CELL)) @ (window / window.sum())
+    baseline = bridge(cell_mean, ~cell_is_live).repeat_interleave(CELL, -1)
     reach = samples(FADE_S / 2)
     inside = moving_min(F.pad(live, (1, 1)), reach, reach).to(x.dtype)
     return torch.lerp(baseline, x, moving_mean(inside, reach)[:, 1:-1])

@@ -14,16 +14,19 @@ from physiotorch.devices import suits_numba
 from physiotorch.models import Model
 
 BEAT_TYPES = ("normal", "ventricular", "paced")
-DILATIONS, QRS_DILATIONS, FUSION_DILATIONS = (1, 2, 4, 8, 16), (1, 3), (2, 6, 1)
-STEM_FRAMES, CONTEXT_FRAMES = 5, 4
-NO_CHANNEL = 0.2  # the weight, in a mean over channels, of knowing nothing
+DILATIONS = (1, 2, 4, 8, 16)  # in a channel's encoder, these reach 1 s to each side
+QRS_DILATIONS = (1, 3)  # short, since pooling the leads needs little further context
+FUSION_DILATIONS = (2, 6, 1)  # these reach 0.3 s to each side
+STEM_FRAMES = 5  # the kernel size of an encoder's first layer
+CONTEXT_FRAMES = 4  # frames that the context branch merges into one step
+NO_CHANNEL = 0.2  # added to the sum of channel weights, so that pooled features fade if no channel is trusted
 
 
 class ChannelOutput(NamedTuple):
     """(row, frame) logits of what each channel shows on its own."""
 
     peak: Tensor  # at a QRS in a lead, and at the steepest upstroke in a pulse
-    trust: Tensor  # that `peak` is right around this frame
+    trust: Tensor  # `peak` is correct around this frame
 
 
 class Output(NamedTuple):
@@ -32,26 +35,28 @@ class Output(NamedTuple):
     leads: ChannelOutput
     pulses: ChannelOutput
     qrs: Tensor  # `peak` before the pulses' delays are known
-    peak: Tensor  # a bell around each beat
+    peak: Tensor  # a Gaussian bump at each beat
     near: Tensor  # a beat lies within a tenth of a second
-    readable: Tensor  # `peak` is right around this frame
+    readable: Tensor  # `peak` is correct around this frame
     fibrillation: Tensor
     types: Tensor  # (batch, frame, BEAT_TYPES)
 
 
-# From the leads' and the pulses' outputs and `qrs`, each pulse's delay in frames and its weight: (row, frame) each.
+# Maps the leads' output, the pulses' output and `qrs` to each pulse channel's delay in frames and its weight.
 Aligner = Callable[[ChannelOutput, ChannelOutput, Tensor], tuple[Tensor, Tensor]]
 
 
 class BeatNetwork(Model):
-    """Dilated convolutions in three steps, for any number of ECG leads and pulse channels.
+    """A dilated convolutional network that finds beats in any number of ECG leads and pulse channels.
 
-    Each channel is encoded alone. The leads' mean, weighted by trust, then gives the QRS, with the pulses as a hint.
-    Last, the pulses are moved back by their delays, which are measured and not learnt, and all decide together.
+    It works in three stages. First, each channel is encoded separately. Second, the trust-weighted mean of the leads
+    locates the QRS complexes, with the pulses as a hint. Third, the pulse channels are shifted back by their delays,
+    which are measured rather than learned, and all channels are fused.
 
     Args:
-        width, lead_width, pulse_width: the features of a frame in the last two steps, and of a channel in the first.
-        context_width: those of the branch that sees 4 s to each side, in coarser steps.
+        width: the number of features per frame in the second and third stages.
+        lead_width, pulse_width: the number of features per frame in the encoder of a lead and of a pulse channel.
+        context_width: the number of features in a coarser branch that sees 4 s to each side.
 
     Example:
         >>> BeatNetwork(width=16).save("model.pt")  # `model=` takes the file
@@ -70,19 +75,19 @@ class BeatNetwork(Model):
         self.fusion = _Stack(width + pulse_width, 1, width, FUSION_DILATIONS, 4 + len(BEAT_TYPES), with_features=False)
 
     def forward(self, leads: Rows, pulses: Rows, batch: int, align: Aligner) -> Output:
-        of_leads, of_pulses, qrs, to_fuse = self._encode(leads, pulses, batch, align)
+        lead_output, pulse_output, qrs, to_fuse = self._encode(leads, pulses, batch, align)
         _, fused = self.fusion(*to_fuse)
         peak, near, readable, fibrillation = fused[..., :4].unbind(-1)
-        return Output(of_leads, of_pulses, qrs, peak, near, readable, fibrillation, fused[..., 4:])
+        return Output(lead_output, pulse_output, qrs, peak, near, readable, fibrillation, fused[..., 4:])
 
     def extract_features(self, leads: Rows, pulses: Rows, batch: int, align: Aligner) -> Tensor:
-        """(batch, frame, width): what the last layer decides from."""
+        """(batch, frame, width): the last hidden layer."""
         *_, to_fuse = self._encode(leads, pulses, batch, align)
         features, _ = self.fusion(*to_fuse, with_features=True)
         return features
 
     def train_features(self) -> Self:
-        """Ask for the gradients of those weights that the features depend on. DDP refuses any others."""
+        """Require gradients only for the weights that `extract_features` uses, since DDP rejects unused ones."""
         self.requires_grad_()
         self.qrs.head.requires_grad_(False)
         self.fusion.head.requires_grad_(False)
@@ -91,23 +96,25 @@ class BeatNetwork(Model):
     def _encode(
         self, leads: Rows, pulses: Rows, batch: int, align: Aligner
     ) -> tuple[ChannelOutput, ChannelOutput, Tensor, tuple[Tensor, Tensor]]:
-        """The outputs of the first two steps, and the inputs of the last."""
-        lead_features, of_leads = self.lead(leads.features)
-        pulse_features, of_pulses = self.pulse(pulses.features)
-        of_leads, of_pulses = ChannelOutput(*of_leads.unbind(-1)), ChannelOutput(*of_pulses.unbind(-1))
-        lead_weight, pulse_weight = channel_weight(of_leads, leads), channel_weight(of_pulses, pulses)
+        """The outputs of the first two stages, and the inputs of the third."""
+        lead_features, lead_logits = self.lead(leads.features)
+        pulse_features, pulse_logits = self.pulse(pulses.features)
+        lead_output = ChannelOutput(*lead_logits.unbind(-1))
+        pulse_output = ChannelOutput(*pulse_logits.unbind(-1))
+        lead_weight = channel_weight(lead_output, leads)
+        pulse_weight = channel_weight(pulse_output, pulses)
 
         ecg = _pool(lead_features, lead_weight, leads.item, batch)
         features, qrs = self.qrs(ecg, _pool(pulse_features, pulse_weight, pulses.item, batch))
 
-        delay, agreement = align(of_leads, of_pulses, qrs[..., 0])
-        moved_weight = advance(pulse_weight, delay) * agreement
-        moved = _pool(pulse_features, moved_weight, pulses.item, batch, delay)
-        return of_leads, of_pulses, qrs[..., 0], (self.context(features), moved)
+        delay, agreement = align(lead_output, pulse_output, qrs[..., 0])
+        aligned_weight = advance(pulse_weight, delay) * agreement
+        aligned_pulses = _pool(pulse_features, aligned_weight, pulses.item, batch, delay)
+        return lead_output, pulse_output, qrs[..., 0], (self.context(features), aligned_pulses)
 
 
 def channel_weight(output: ChannelOutput, rows: Rows) -> Tensor:
-    """(row, frame): squared, so that one clean channel outweighs several noisy ones."""
+    """(row, frame): the trust, squared so that one clean channel outweighs several noisy ones."""
     return output.trust.sigmoid().square() * rows.live
 
 
@@ -118,18 +125,15 @@ def advance(x: Tensor, delay: Tensor) -> Tensor:
 
 
 def _advance_features(x: Tensor, delay: Tensor) -> Tensor:
-    """The same for (row, frame, feature), with the ends held."""
+    """`advance` for (row, frame, feature), with the ends held."""
     rows, length = delay.shape
     later = (torch.arange(length, device=x.device) + delay).clamp(0, length - 1)
-    return (
-        x.flatten(0, 1)
-        .index_select(0, (later + length * torch.arange(rows, device=x.device)[:, None]).flatten())
-        .view_as(x)
-    )
+    row_start = length * torch.arange(rows, device=x.device)[:, None]
+    return x.flatten(0, 1).index_select(0, (later + row_start).flatten()).view_as(x)
 
 
 def _pool(features: Tensor, weight: Tensor, item: Tensor, batch: int, delay: Tensor | None = None) -> Tensor:
-    """(row, frame, feature) -> (batch, frame, feature): the weighted mean, which fades as all weights do."""
+    """(row, frame, feature) -> (batch, frame, feature): the weighted mean, which fades to 0 with the weights."""
     total = weight.new_full((batch, weight.shape[1]), NO_CHANNEL).index_add_(0, item, weight)
     share = weight / total[item]
     if suits_numba(features, share):
@@ -139,9 +143,10 @@ def _pool(features: Tensor, weight: Tensor, item: Tensor, batch: int, delay: Ten
 
 
 class _Stack(nn.Module):
-    """(row, frame, inputs), in parts -> features (row, frame, width) and logits (row, frame, outputs).
+    """Residual convolutions: (row, frame, inputs) -> features (row, frame, width) and logits (row, frame, outputs).
 
-    Without `with_features`, here or in the call, it returns a width of 0, which saves a CPU a pass through memory.
+    The input comes in parts, which are concatenated. Unless `with_features` is set here or in the call, the returned
+    features have width 0, which saves a pass through memory on a CPU.
     """
 
     def __init__(
@@ -173,18 +178,17 @@ class _Stack(nn.Module):
         return x[..., :kept], self.head(x).float()
 
     def _is_as_built(self) -> bool:
-        """The kernel reads the weights alone, and would pass over a user's hook or layer."""
+        """Whether the layers are unmodified. The CPU kernel reads only weights, and would skip a hook or new layer."""
         layers = self.stem, *self.blocks, self.head
         if [type(layer) for layer in layers] != [_Convolution] * (len(layers) - 1) + [nn.Linear]:
             return False
         hooked = any(layer._forward_hooks or layer._forward_pre_hooks for layer in layers)
-        return (
-            not hooked and all(layer.bias is not None for layer in layers) and self.head.weight.dtype is torch.float32
-        )
+        has_biases = all(layer.bias is not None for layer in layers)
+        return not hooked and has_biases and self.head.weight.dtype is torch.float32
 
 
 class _Context(nn.Module):
-    """Several frames as one, so that the rhythm around a frame costs little."""
+    """A branch at a lower frame rate, which sees the surrounding rhythm cheaply."""
 
     def __init__(self, width: int, inner: int) -> None:
         super().__init__()
@@ -194,13 +198,13 @@ class _Context(nn.Module):
         """`x` (batch, frame, width) with its context added: in place, unless a gradient may be wanted."""
         _, context = self.stack(*(x[:, first::CONTEXT_FRAMES] for first in range(CONTEXT_FRAMES)))
         joined = x.clone() if torch.is_grad_enabled() else x
-        for first, own in enumerate(context.chunk(CONTEXT_FRAMES, -1)):
-            joined[:, first::CONTEXT_FRAMES] += own
+        for first, part in enumerate(context.chunk(CONTEXT_FRAMES, -1)):
+            joined[:, first::CONTEXT_FRAMES] += part
         return joined
 
 
 class _Convolution(nn.Conv2d):
-    """Along time, on (row, feature, 1, frame): with the features last in memory, this is far faster than `Conv1d`."""
+    """A convolution in time on (row, feature, 1, frame). In channels-last layout it is far faster than `Conv1d`."""
 
     def __init__(self, inputs: int, outputs: int, frames: int, dilation: int = 1) -> None:
         super().__init__(inputs, outputs, (1, frames), padding=(0, dilation * (frames // 2)), dilation=(1, dilation))

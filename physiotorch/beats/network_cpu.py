@@ -1,8 +1,8 @@
 """The beat network's layers for inference on a CPU.
 
-They are so narrow that torch spends more on passing a batch through memory than on the arithmetic. Here a tile of
-frames goes through all layers while it is in the cache, with a frame in each SIMD lane. So tensors have the network's
-shape (row, frame, feature), but are quickest with the frames last in memory, as the results are.
+The layers are so narrow that torch spends more time on memory traffic than on arithmetic. Here a tile of frames goes
+through all layers while it is in the cache, with one frame in each SIMD lane. Tensors keep the network's shape
+(row, frame, feature), but are fastest with the frames last in memory, which is how the results are laid out.
 """
 
 from collections.abc import Iterable, Sequence
@@ -19,15 +19,16 @@ from physiotorch.compiling import njit
 from physiotorch.lanes import filled, if_less, load, multiply_add, store
 
 GROUP = 8  # outputs whose sums are held in registers together
-LANES = 32 if torch.backends.cpu.get_cpu_capability() == "AVX512" else 8  # as many as then fit in those
-ZEROS = (np.float32(0),) * LANES
-TILE = 2048  # frames
+# Frames per step: as many as let GROUP sums fit in the vector registers.
+LANES = 32 if torch.backends.cpu.get_cpu_capability() == "AVX512" else 8
+ZEROS = (np.float32(0),) * LANES  # its length tells the compiled code the number of lanes
+TILE = 2048  # frames: more would overflow the cache, fewer would repeat more work at the edges
 THREAD_FRAMES = 10_000  # less work is not worth starting a thread for
-LINEAR, RECTIFIED, RESIDUAL = range(3)
+LINEAR, RECTIFIED, RESIDUAL = range(3)  # a layer's form: no activation, ReLU, or ReLU plus the input
 
 
 class Layer(NamedTuple):
-    """The outputs are padded to whole groups."""
+    """A layer's parameters in the kernel's layout. The outputs are padded to whole groups."""
 
     weight: Array  # (group, tap, input, GROUP)
     bias: Array  # (group, GROUP)
@@ -36,8 +37,10 @@ class Layer(NamedTuple):
 
     @classmethod
     def of(cls, module: Any, form: int) -> "Layer":
-        weight, bias = module.weight.detach().numpy(), module.bias.detach().numpy()
-        if missing := -len(bias) % GROUP:
+        weight = module.weight.detach().numpy()
+        bias = module.bias.detach().numpy()
+        missing = -len(bias) % GROUP
+        if missing:
             weight, bias = (np.concatenate([x, np.zeros((missing, *x.shape[1:]), x.dtype)]) for x in (weight, bias))
         weight = weight.reshape(len(bias) // GROUP, GROUP, weight.shape[1], -1).transpose(0, 3, 2, 1)
         return cls(weight.copy(), bias.reshape(-1, GROUP), getattr(module, "dilation", [1])[-1], form)
@@ -50,23 +53,28 @@ class Layer(NamedTuple):
 def run_stack(
     parts: Sequence[Tensor], stem: nn.Conv2d, blocks: Iterable[nn.Module], head: nn.Linear, kept: int
 ) -> tuple[Tensor, Tensor]:
-    """(row, frame, inputs), in parts -> the first features (row, frame, kept) and logits (row, frame, outputs)."""
-    first, last = Layer.of(stem, RECTIFIED), Layer.of(head, LINEAR)
+    """`_Stack.forward`: the first `kept` features (row, frame, kept), and the logits (row, frame, outputs)."""
+    first = Layer.of(stem, RECTIFIED)
     residual = [Layer.of(block, RESIDUAL) for block in blocks]
-    (rows, frames, _), reach = parts[0].shape, sum(layer.reach for layer in (first, *residual))
-    margin, tiles = _whole_lanes(reach), list(product(range(rows), range(0, frames, TILE)))
-    # With an odd number of lanes, the buffers' rows fall into different sets of the cache.
+    last = Layer.of(head, LINEAR)
+    rows, frames, _ = parts[0].shape
+    reach = sum(layer.reach for layer in (first, *residual))
+    margin = _whole_lanes(reach)
+    tiles = list(product(range(rows), range(0, frames, TILE)))
+    # An odd multiple of LANES puts the buffers' rows into different cache sets.
     size = _whole_lanes(min(TILE + 2 * reach, frames) + 2 * margin) | LANES
     widths = stem.in_channels, first.bias.size, first.bias.size, last.bias.size
-    inputs = [own.mT.numpy() for own in parts]
+    inputs = [part.mT.numpy() for part in parts]
     features, logits = (parts[0].new_empty(rows, n, frames).numpy() for n in (kept, head.out_features))
 
     def work(numbers: Array) -> None:
         # Unlike NumPy's, torch's memory starts on a cache line.
         given, hidden, spare, output = (parts[0].new_zeros(width, size).numpy() for width in widths)
         for row, start in map(tiles.__getitem__, numbers):
-            # A tile is run with the frames that it depends on, as a short row of its own.
-            low, stop, high = max(start - reach, 0), min(start + TILE, frames), min(start + TILE + reach, frames)
+            # A tile is run as a separate short row, together with the frames that it depends on.
+            stop = min(start + TILE, frames)
+            low = max(start - reach, 0)
+            high = min(start + TILE + reach, frames)
             end = margin + high - low
             np.concatenate([part[row, :, low:high] for part in inputs], out=given[:, margin:end])
             given[:, end:] = 0
@@ -75,16 +83,16 @@ def run_stack(
                 _convolve(hidden, spare, margin, end, *layer, ZEROS)
                 hidden, spare = spare, hidden
             _convolve(hidden, output, margin, end, *last, ZEROS)
-            own = slice(margin + start - low, margin + stop - low)
-            features[row, :, start:stop] = hidden[:kept, own]
-            logits[row, :, start:stop] = output[: head.out_features, own]
+            tile = slice(margin + start - low, margin + stop - low)
+            features[row, :, start:stop] = hidden[:kept, tile]
+            logits[row, :, start:stop] = output[: head.out_features, tile]
 
     share_out(work, len(tiles), most_threads=rows * frames // THREAD_FRAMES)
     return torch.from_numpy(features).mT, torch.from_numpy(logits).mT
 
 
 def add_rows(features: Tensor, share: Tensor, item: Tensor, batch: int, delay: Tensor | None) -> Tensor:
-    """(row, frame, feature) -> (batch, frame, feature): each row to its item, as it is `delay` frames later."""
+    """(row, frame, feature) -> (batch, frame, feature): sum each item's rows, advanced by `delay`, times `share`."""
     total = features.new_zeros(batch, *features.mT.shape[1:])
     _add_rows(*(None if x is None else x.contiguous().numpy() for x in (features.mT, share, item, delay, total)))
     return total.mT
@@ -106,22 +114,29 @@ def _convolve(
     form: int,
     zeros: Any,
 ) -> None:
-    """(feature, frame) each, from `start` to `stop`. The `start` frames before and after those are padding."""
-    (groups, taps, inputs, _), zero = weight.shape, filled(zeros, 0)
+    """One layer from `source` to `target` (feature, frame), with `start` frames of padding around `start:stop`."""
+    groups, taps, inputs, _ = weight.shape
+    zero = filled(zeros, 0)
     for frame in range(start, stop, len(zeros)):
         for group in range(groups):
-            a = b = c = d = e = f = g = h = zero
+            a = b = c = d = e = f = g = h = zero  # GROUP sums, as separate variables so that they stay in registers
             for tap in range(taps):
                 at = frame + (tap - taps // 2) * dilation
                 for i in range(inputs):
-                    x, own = load(source[i, np.uintp(at) :], 0, zeros), weight[group, tap, i]
-                    a, b = multiply_add(x, filled(zeros, own[0]), a), multiply_add(x, filled(zeros, own[1]), b)
-                    c, d = multiply_add(x, filled(zeros, own[2]), c), multiply_add(x, filled(zeros, own[3]), d)
-                    e, f = multiply_add(x, filled(zeros, own[4]), e), multiply_add(x, filled(zeros, own[5]), f)
-                    g, h = multiply_add(x, filled(zeros, own[6]), g), multiply_add(x, filled(zeros, own[7]), h)
+                    x = load(source[i, np.uintp(at) :], 0, zeros)
+                    weights = weight[group, tap, i]
+                    a = multiply_add(x, filled(zeros, weights[0]), a)
+                    b = multiply_add(x, filled(zeros, weights[1]), b)
+                    c = multiply_add(x, filled(zeros, weights[2]), c)
+                    d = multiply_add(x, filled(zeros, weights[3]), d)
+                    e = multiply_add(x, filled(zeros, weights[4]), e)
+                    f = multiply_add(x, filled(zeros, weights[5]), f)
+                    g = multiply_add(x, filled(zeros, weights[6]), g)
+                    h = multiply_add(x, filled(zeros, weights[7]), h)
             sums = a, b, c, d, e, f, g, h
             for k in range(GROUP):
-                value, output = sums[k] + filled(zeros, bias[group, k]), group * GROUP + k
+                value = sums[k] + filled(zeros, bias[group, k])
+                output = group * GROUP + k
                 if form != LINEAR:
                     value = if_less(value, zero, zero, value)
                 if form == RESIDUAL:
@@ -137,7 +152,8 @@ def _add_rows(features: Array, share: Array, item: Array, delay: Array | None, t
     rows, width, frames = features.shape
     for row in range(rows):
         for i in range(width):
-            own, sums = features[row, i], total[item[row], i]
+            source = features[row, i]
+            sums = total[item[row], i]
             for frame in range(frames):
                 later = frame if delay is None else min(max(frame + delay[row, frame], 0), frames - 1)
-                sums[frame] += share[row, frame] * own[np.uintp(later)]
+                sums[frame] += share[row, frame] * source[np.uintp(later)]

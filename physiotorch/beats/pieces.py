@@ -1,4 +1,4 @@
-"""From a method's marks in a batch to the beats of each of its spans, on the CPU."""
+"""Split a batch's `Marks` into the beats of each span, on the CPU."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -27,12 +27,12 @@ class Piece:
     usual_delay_s: Tensor  # (channel,) for its kind
     delay_votes: Tensor  # (channel, LAGS)
     size: Tensor  # (channel,) the usual size
-    # Without beats, a span's own size is no measure of noise. These are its gaps if it is as loud as those with beats.
+    # A span without beats may be noise or asystole. These are its gaps if it proves as loud as the spans with beats.
     gaps_if_loud_s: Tensor
 
 
 def to_download(marks: Marks, signals: Signals) -> dict[str, Tensor]:
-    """All that `unstack` needs. What a classic method leaves out is unknown, and its trust is having a signal."""
+    """The tensors that `unstack` needs. For a classic method, missing fields are filled in, and trust is the mask."""
     fields = {name: field for name, field in marks._asdict().items() if field is not None}
     if marks.trust is not None:
         return fields | {"live": signals.mask.any(1)}
@@ -60,7 +60,7 @@ def unstack(marks: dict[str, Tensor], records: Sequence[Record]) -> list[Piece]:
 
 
 def blank_piece(record: Record) -> Piece:
-    """Of a record without a single sample."""
+    """The piece of a record without any samples: one gap."""
     names = tuple(channel.name for channel in record.channels)
     whole_s = torch.tensor([[record.start_s, record.end_s]], dtype=torch.float64)
     beats = replace(Beats.none(names, record.start_s, record.end_s), gaps_s=whole_s)
@@ -80,7 +80,8 @@ def _piece(marks: dict[str, Tensor], record: Record) -> Piece:
     all_gaps_s = _stretches(~live | marks["unreadable"].repeat_interleave(FRAME), record, 1)
 
     trust = marks["trust"][channels, seconds].clone()
-    if marks["time_error"].isnan().all() and len(chosen):  # a classic method, which knows noise only by its doubt
+    is_classic = marks["time_error"].isnan().all()
+    if is_classic and len(chosen):  # it does not estimate trust, so trust only the seconds between confident beats
         second_s = record.start_s + np.arange(trust.shape[1]) + 0.5
         confident = marks["confidence"][chosen] >= CONFIDENT
         trust *= torch.from_numpy(np.interp(second_s, time_s[chosen].numpy(), confident.numpy()) == 1)

@@ -18,33 +18,34 @@ from physiotorch.records.clock import Columns, timed
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-CONFIDENT = 0.5
+CONFIDENT = 0.5  # a beat is confident if it is at least as likely to be real as not
 TRUSTED = 0.7  # in noisy leads, a beat is wrong in about half of the seconds with less trust, and in few with more
-LEAST_SIGNAL_S = 1.0
-ROUNDING_S = 0.01  # a gap ends on a sample, and the record need not
+LEAST_SIGNAL_S = 1.0  # with less signal than this, an empty result means "no usable signal"
+ROUNDING_S = 0.01  # a gap ends on a sample, but the record may end between two
 STRETCH_FIELDS = {"gap": "gaps_s", "fibrillation": "fibrillation_s", "unusable": "unusable_s"}
 
 
 @dataclass(frozen=True, repr=False)
 class Beats:
-    """Times are float64 seconds from the record's start. All tensors are on the CPU.
+    """The beats of one record. Times are float64 seconds from the record's start. All tensors are on the CPU.
 
     Attributes:
-        time_s: (beat,) the QRS of each beat, whichever channel showed it.
+        time_s: (beat,) the time of each beat's QRS, even if only a pulse channel showed the beat.
         confidence: (beat,) the probability that the beat is real.
-        weights: (beat, channel) the share that each of `channels` had in finding it.
+        weights: (beat, channel) the share that each of `channels` had in finding the beat.
         gaps_s: (gap, 2) start and end of the stretches in which every channel is missing, flat or unreadable.
         p_types: (beat, 3) the probability that the beat is normal, ventricular or paced; NaN from the classic methods.
-        fibrillation_s: (stretch, 2) start and end of ventricular flutter or fibrillation, which hold no beats.
-        trust: (channel, second) from 0 to 1, how far each channel can be believed in each second from `start_s`.
-            The classic methods give the share of it that has a signal, and 0 beside a beat that is not confident.
-        start_time: that of the record. Where it is known, each table also has a `time` column.
+        fibrillation_s: (stretch, 2) start and end of ventricular flutter or fibrillation (VF). These contain no beats.
+        trust: (channel, second) from 0 to 1, how reliable each channel is in each second from `start_s`. The classic
+            methods give the share of the second that has a signal, and 0 next to a beat that is not confident.
+        start_time: the record's start time. If it is known, each table also has a `time` column.
         unusable_s: (stretch, 2) the other stretches in which no channel is usable. The beats in them are guesses.
-        time_error_s: (beat,) the standard deviation of `time_s`, as estimated; NaN from the classic methods.
-        delay_s: (channel, second) how far a pulse channel's upstrokes trail the QRS; NaN where it was not measured.
-        p_supraventricular: (beat,) the part of the probability of "normal" that is for a supraventricular ectopic beat.
-        p_af: (beat,) the probability that the beat is in atrial fibrillation. Both are NaN from the classic methods.
-        p_fibrillation: (second,) the probability of ventricular flutter or fibrillation.
+        time_error_s: (beat,) the estimated standard deviation of `time_s`; NaN from the classic methods.
+        delay_s: (channel, second) the delay from the QRS to a pulse channel's upstroke; NaN where it was not measured.
+        p_supraventricular: (beat,) the probability of a supraventricular ectopic beat, which `p_types` counts as
+            normal; NaN from the classic methods.
+        p_af: (beat,) the probability that the beat is in atrial fibrillation (AF); NaN from the classic methods.
+        p_fibrillation: (second,) the probability of VF.
 
     Example:
         >>> import physiotorch as pt
@@ -73,25 +74,34 @@ class Beats:
 
     @classmethod
     def none(cls, channels: tuple[str, ...], start_s: float, end_s: float) -> "Beats":
-        """No beat and no gap."""
-        time_s, trust = torch.empty(0, dtype=torch.float64), torch.zeros(len(channels), math.ceil(end_s - start_s))
-        by_beat = time_s, torch.empty(0), torch.empty(0, len(channels))
-        by_second = {"trust": trust, "delay_s": trust * torch.nan, "p_fibrillation": torch.zeros(trust.shape[1])}
-        return cls(*by_beat, channels, time_s.view(0, 2), start_s, end_s, **by_second)  # type: ignore[arg-type]
+        """A result without beats or gaps."""
+        seconds = math.ceil(end_s - start_s)
+        return cls(
+            time_s=torch.empty(0, dtype=torch.float64),
+            confidence=torch.empty(0),
+            weights=torch.empty(0, len(channels)),
+            channels=channels,
+            gaps_s=torch.empty(0, 2, dtype=torch.float64),
+            start_s=start_s,
+            end_s=end_s,
+            trust=torch.zeros(len(channels), seconds),
+            delay_s=torch.full((len(channels), seconds), torch.nan),
+            p_fibrillation=torch.zeros(seconds),
+        )
 
     def __len__(self) -> int:
         return len(self.time_s)
 
     @property
     def type(self) -> np.ndarray:
-        """(beat,) "normal", "ventricular" or "paced", whichever is most probable; "" if the method does not tell."""
+        """(beat,) the most probable of "normal", "ventricular" and "paced"; "" if the method does not classify."""
         if len(self.p_types) != len(self) or self.p_types.isnan().any():
             return np.full(len(self), "")
         return np.take(BEAT_TYPES, self.p_types.argmax(-1).numpy())
 
     @property
     def supraventricular(self) -> np.ndarray:
-        """(beat,) true for an early atrial or junctional beat. Its `type` is "normal". It takes an ECG to tell."""
+        """(beat,) true for a premature atrial or junctional beat, whose `type` is "normal". This needs an ECG."""
         if len(self.p_supraventricular) != len(self) or len(self.p_types) != len(self):
             return np.zeros(len(self), bool)
         return (self.type == "normal") & (self.p_supraventricular > self.p_types[:, 0] / 2).numpy()
@@ -106,7 +116,7 @@ class Beats:
 
     @property
     def heart_rate(self) -> float:
-        """Beats a minute, from the mean interval; NaN without one."""
+        """Beats per minute, from the mean interval; NaN if there is no interval."""
         return float(60 / self.intervals_s.nanmean())
 
     @property
@@ -125,19 +135,23 @@ class Beats:
         return "no usable signal" if self.end_s - self.start_s - lost_s < LEAST_SIGNAL_S else "no beats"
 
     def to_pandas(self) -> pd.DataFrame:
-        """One row a beat: `time_s`, `interval_s`, `confidence`, `weight_<channel>`, `type` and `supraventricular`."""
+        """A row per beat: `time_s`, `interval_s`, `confidence`, `weight_<channel>`, `type` and `supraventricular`."""
         return pd.DataFrame(beat_columns(self))
 
     def stretches(self) -> pd.DataFrame:
-        """One row for each, in order: `kind` ("gap", "unusable" or "fibrillation"), `start_s` and `end_s`."""
+        """A row per stretch, in time order: `kind` ("gap", "unusable" or "fibrillation"), `start_s` and `end_s`."""
         return pd.DataFrame(stretch_columns(self))
 
     def episodes(self) -> pd.DataFrame:
-        """One row for each: `rhythm` ("AF", "VT", "VF" or "pause"), `start_s`, `end_s`, `heart_rate`, `confidence`."""
+        """A row per episode: `rhythm` ("AF", "VT", "VF" or "pause"), `start_s`, `end_s`, `heart_rate`, `confidence`."""
         return pd.DataFrame(episode_columns(self, is_confident(self)))
 
     def plot(self, record: Record | None = None) -> "Figure":
-        """The heart rate and the channels' weights, under the traces of `record`, or its most eventful 15 s if long."""
+        """Plot the heart rate and the channels' weights.
+
+        Args:
+            record: if given, its waveforms are drawn on top; for a long record, only the most eventful 15 s.
+        """
         from physiotorch.beats.figure import beats_figure
 
         shown = record or self

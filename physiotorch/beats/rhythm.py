@@ -1,4 +1,4 @@
-"""The sequence of beats that best joins the evidence with the rhythm around it."""
+"""Choose the sequence of beats that best fits both the evidence and the local rhythm."""
 
 import math
 
@@ -11,14 +11,14 @@ from physiotorch.dsp.masked import intervals, running_quantile
 from physiotorch.signals.rate import samples
 
 SHORTEST_S = 0.14  # between two beats
-SURE = 1.5  # log-odds: the rhythm is learnt from beats that are surer than this
-RHYTHM_BEATS = 17
-# The log-odds against an interval of half, or of twice, the expected length. The latter is also the most that a pause
-# can cost: enough to tip a doubtful beat, never enough to invent one.
-EARLY_COST, LATE_COST = 2.0, 2.0
-STEADY = 0.12  # scatter of the log interval at which the rhythm counts half
-CLEAN_RELIEF = 0.8  # of the costs: what a clean channel shows out of step is an arrhythmia
-LEAST_STRENGTH = 0.25  # of the rhythm, however irregular
+SURE = 1.5  # the rhythm is estimated from the beats with log-odds above this
+RHYTHM_BEATS = 17  # intervals in the running median: more is steadier, but slower to follow a change of rate
+EARLY_COST = 2.0  # the log-odds against an interval of half the expected length
+# The same for twice the length. It also caps the cost of a pause: enough to tip a doubtful beat, not to invent one.
+LATE_COST = 2.0
+STEADY = 0.12  # the scatter of the log intervals at which the rhythm counts half
+CLEAN_RELIEF = 0.8  # the share of the cost waived in a clean channel, where an ill-timed beat is a real arrhythmia
+LEAST_STRENGTH = 0.25  # how much even the most irregular rhythm counts
 
 
 def choose_beats(position: Tensor, log_odds: Tensor, clean: Tensor, with_rhythm: bool = True) -> tuple[Tensor, Tensor]:
@@ -28,16 +28,19 @@ def choose_beats(position: Tensor, log_odds: Tensor, clean: Tensor, with_rhythm:
     """
     earlier = F.pad(position, (LOOKBACK, 0), value=-torch.inf).unfold(-1, LOOKBACK, 1)[:, :-1]
     step = (position[..., None] - earlier).clamp_min(1)
-    too_soon, free = torch.where(step < samples(SHORTEST_S), torch.inf, 0), torch.zeros_like(log_odds)
+    too_soon = torch.where(step < samples(SHORTEST_S), torch.inf, 0)
+    no_cost = torch.zeros_like(log_odds)
     if not with_rhythm:
-        return best_path(log_odds, too_soon, free), log_odds
-    expected, strength = _rhythm(position, best_path(log_odds - SURE, too_soon, free))
+        return best_path(log_odds, too_soon, no_cost), log_odds
+    sure_beats = best_path(log_odds - SURE, too_soon, no_cost)
+    expected, strength = _rhythm(position, sure_beats)
     strength = strength * (1 - CLEAN_RELIEF * clean)
     cost = strength[..., None] * _penalty(step, expected[..., None])
     kept = best_path(log_odds, too_soon + cost, strength * LATE_COST)
 
-    # What the path would lose without each of its beats.
-    before, after = _interval_before(position, kept), _interval_before(-position.flip(-1), kept.flip(-1)).flip(-1)
+    # Add to each beat's log-odds what it would cost the rhythm to drop that beat.
+    before = _interval_before(position, kept)
+    after = _interval_before(-position.flip(-1), kept.flip(-1)).flip(-1)
     gain = _penalty(before + after, expected) - _penalty(before, expected) - _penalty(after, expected)
     return kept, log_odds + strength * gain
 
@@ -53,10 +56,10 @@ def _penalty(interval: Tensor, expected: Tensor) -> Tensor:
 
 
 def _rhythm(position: Tensor, beats: Tensor) -> tuple[Tensor, Tensor]:
-    """The log interval expected at each candidate, and how much that counts, from the nearest `beats`."""
-    gap, counted = intervals(position, beats)
-    gap = gap.clamp_min(1).log()
-    expected = running_quantile(gap, counted, RHYTHM_BEATS)
-    scatter = running_quantile((gap - expected).abs(), counted, RHYTHM_BEATS, 0.6)
+    """The expected log interval at each candidate, from the nearest `beats`, and a weight for how regular they are."""
+    interval, counted = intervals(position, beats)
+    log_interval = interval.clamp_min(1).log()
+    expected = running_quantile(log_interval, counted, RHYTHM_BEATS)
+    scatter = running_quantile((log_interval - expected).abs(), counted, RHYTHM_BEATS, 0.6)
     strength = LEAST_STRENGTH + (1 - LEAST_STRENGTH) / (1 + (scatter / STEADY).square())
     return expected, strength * counted.any(-1, keepdim=True)

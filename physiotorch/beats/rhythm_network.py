@@ -13,11 +13,12 @@ from physiotorch.dsp.masked import pick, weighted_mean
 from physiotorch.models import Model
 
 CLASSES = ("normal", "supraventricular", "ventricular", "paced")
-TYPE_OF_CLASS = [0, 0, 1, 2]  # its place in BEAT_TYPES
+TYPE_OF_CLASS = [0, 0, 1, 2]  # each class's index in BEAT_TYPES
 DILATIONS = (1, 2, 4, 8, 1)  # 16 beats to each side
-RESCORING_DILATIONS = (1, 2)  # enough for the spikes and waves that belong to the neighbouring beats
-DROPOUT = 0.1
-UNSEEN_CLASSES = [0.9, 0.0, 0.05, 0.05]  # without a lead: an infant's pulse alone would pass for a ventricular run
+RESCORING_DILATIONS = (1, 2)  # enough for the spikes and waves that belong to the neighboring beats
+DROPOUT = 0.1  # of whole feature channels, against overfitting to the training patients
+# The class probabilities of a beat that no lead shows. An infant's pulse alone would otherwise pass for VT.
+UNSEEN_CLASSES = [0.9, 0.0, 0.05, 0.05]
 
 
 class RhythmOutput(NamedTuple):
@@ -28,10 +29,10 @@ class RhythmOutput(NamedTuple):
 
 
 class RhythmNetwork(Model):
-    """Dilated convolutions along the beats, for any number of leads or none.
+    """A dilated convolutional network over the sequence of beats, for any number of leads or none.
 
     Args:
-        width, lead_width, candidate_width: the features of a beat, of one lead's view of it, and of a candidate.
+        width, lead_width, candidate_width: the number of features per beat, per lead of a beat, and per candidate.
     """
 
     task = "rhythm"
@@ -55,11 +56,11 @@ class RhythmNetwork(Model):
         weight = sequence.weight[..., None]
         by_lead = self.lead(sequence.leads) * (weight > 0)
         types = sequence.types * (weight > 0).any(2)
-        # A ventricular beat may be odd in one lead alone, so the maximum stands beside the mean.
+        # A ventricular beat may look abnormal in only one lead, so the leads are pooled by maximum as well as by mean.
         inputs = torch.cat([sequence.timing, types / 3, weighted_mean(by_lead, weight, 2), by_lead.amax(2)], -1)
         logits = self.beats(inputs, sequence.real)
 
-        # It corrects the beat network, whose opinion therefore stands for a patient unlike any that it has seen.
+        # The output is a correction to the beat network's types, so those prevail for an unfamiliar patient.
         return RhythmOutput(logits[..., :-1] + pick(types, TYPE_OF_CLASS), logits[..., -1])
 
 

@@ -1,4 +1,4 @@
-"""The default method: one network proposes beats, and another rescores them and types those that the rhythm keeps."""
+"""The default method: the beat network proposes beats, and the rhythm network rescores and classifies them."""
 
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
@@ -27,19 +27,28 @@ from physiotorch.records import Kind
 from physiotorch.signals import Signals
 from physiotorch.signals.rate import FS, samples
 
-LEAST_GAP_S = 1.5
-LULL_S = 0.8  # a shorter one does not split a gap
-BEAT_S = 0.2  # to each side of a beat, there is no gap
-LIKELY_ODDS, LEAST_LIKELY = 2.0, 3  # without so many such beats, or one that is confident, a span is all noise
-AROUND_S = 10.0
-STRONG, BACKING_HZ, CLEAN_WEIGHT = (0.93, 0.99), (0.1, 0.25), (0.5, 0.75)  # each from no backing to full
-REPEATING = (0.9, 1.0)  # the correlation of two successive beats in a lead, for no trust and for full trust
+# Gaps: stretches of noise in which no beat can be read.
+LEAST_GAP_S = 1.5  # shorter noise is not reported
+LULL_S = 0.8  # a shorter break in the noise does not split a gap
+BEAT_S = 0.2  # no gap comes this close to a beat
+
+# A span without a confident beat is taken for pure noise, unless it has enough likely beats.
+LIKELY_ODDS = 2.0  # the log-odds of a likely beat
+LEAST_LIKELY = 3  # how many are enough
+
+# A confident beat needs support from strong beats nearby or from a clean channel. Each pair is a ramp from 0 to 1.
+AROUND_S = 10.0  # how far to each side strong beats are counted
+STRONG = (0.93, 0.99)  # the probability of a strong beat
+BACKING_HZ = (0.1, 0.25)  # strong beats per second
+CLEAN_WEIGHT = (0.5, 0.75)  # the weight of a clean channel
+DOUBT = 0.55  # the share of confidence lost without support; over half, so that such a beat is never confident
+
+REPEATING = (0.9, 1.0)  # the correlation of two successive beats in a lead, from no trust to full trust
 SLOWEST_INTERVAL_S = 3.0  # 20 beats a minute
-DOUBT = 0.55  # a beat without backing loses this share of its confidence, and so is never confident
 
 
 class Untyped(NamedTuple):
-    """The beats of a batch, before they have their types."""
+    """The beats of a batch, before they are classified."""
 
     evidence: Evidence
     marks: Marks
@@ -53,7 +62,7 @@ class Untyped(NamedTuple):
 
 @dataclass(frozen=True)
 class Robust:
-    """`rescoring` and `rhythm` can be turned off, to measure what each adds."""
+    """The default beat detector. `rescoring` and `rhythm` can be turned off to measure what each adds."""
 
     network: BeatNetwork
     rescoring: bool = True
@@ -69,7 +78,7 @@ class Robust:
         return [self.network.identity(), self.rhythm_network.identity()]
 
     def to(self, device: torch.device) -> "Robust":
-        """This spares each later batch the copying of the weights."""
+        """Move both networks once, so that later batches need not copy the weights."""
         network = on_device(self.network, device, torch.float32)
         return replace(self, network=network, rhythm_network=on_device(self.rhythm_network, device, torch.float32))
 
@@ -97,16 +106,18 @@ class Robust:
         is_lead = signals.is_kind(Kind.ECG)
         in_fibrillation = fibrillating(evidence.fibrillation)
         has_signal = signals.mask[..., ::FRAME].any(1)
-        found = find_candidates(evidence, is_lead, has_signal & ~in_fibrillation)
-        log_odds = self._rescored(found, evidence, is_lead) if self.rescoring else found.log_odds
-        log_odds = log_odds.where(found.real & found.weight.any(-1), -torch.inf)
-        kept, log_odds = choose_beats(found.position, log_odds, _clean(found), self.rhythm)
-        beats = chosen(found._replace(log_odds=log_odds), kept)
-        confidence = _confidence(evidence, beats)
-        likely = (beats.real & (beats.log_odds > LIKELY_ODDS)).sum(-1) >= LEAST_LIKELY
-        kept = beats.real & (likely | (confidence >= CONFIDENT).any(-1))[:, None]
+        candidates = find_candidates(evidence, is_lead, has_signal & ~in_fibrillation)
+        log_odds = self._rescored(candidates, evidence, is_lead) if self.rescoring else candidates.log_odds
+        log_odds = log_odds.where(candidates.real & candidates.weight.any(-1), -torch.inf)
+        kept, log_odds = choose_beats(candidates.position, log_odds, _clean(candidates), self.rhythm)
+        beats = chosen(candidates._replace(log_odds=log_odds), kept)
 
-        seen = (beats.belief * beats.weight * kept[..., None]).mT
+        confidence = _confidence(evidence, beats)
+        has_likely_beats = (beats.real & (beats.log_odds > LIKELY_ODDS)).sum(-1) >= LEAST_LIKELY
+        has_confident_beat = (confidence >= CONFIDENT).any(-1)
+        kept = beats.real & (has_likely_beats | has_confident_beat)[:, None]
+
+        seen = (beats.belief * beats.weight * kept[..., None]).mT  # how surely each channel shows each beat
         position, time_error = refine(signals, evidence.wave, beats.position, beats.seen_at.mT.round().long(), seen)
         marks = Marks(
             position=position.cummax(-1).values,
@@ -122,28 +133,32 @@ class Robust:
             delay=_delay_by_second(evidence, position, beats.seen_at.mT, seen),
             delay_votes=evidence.delay_votes,
         )
-        return Untyped(evidence, marks, found, beats._replace(real=kept, position=marks.position))
+        return Untyped(evidence, marks, candidates, beats._replace(real=kept, position=marks.position))
 
-    def _rescored(self, found: Candidates, evidence: Evidence, is_lead: Tensor) -> Tensor:
+    def _rescored(self, candidates: Candidates, evidence: Evidence, is_lead: Tensor) -> Tensor:
         network = on_device(self.rhythm_network, is_lead.device, torch.float32)
-        return network.rescore(found.log_odds, describe_candidates(found, evidence, is_lead), found.real)
+        return network.rescore(candidates.log_odds, describe_candidates(candidates, evidence, is_lead), candidates.real)
 
 
 def _trust_by_second(evidence: Evidence, has_signal: Tensor, beats: Candidates, is_lead: Tensor) -> Tensor:
-    """(batch, channel, second). The network doubts a very broad QRS, but noise never repeats as beats do."""
-    trust = by_second(evidence.trust, has_signal)
-    alike = (beats.shapes[:, 1:] * beats.shapes[:, :-1]).sum(-1) * beats.real[:, 1:, None] * is_lead[:, None]
-    short = beats.position.diff() < samples(SLOWEST_INTERVAL_S)
-    repeats = F.pad((ramp(alike, *REPEATING) * short[..., None]).mT, (1, 1))  # (batch, channel, interval)
+    """(batch, channel, second): the network's trust, raised where successive beats in a lead are nearly identical.
 
-    middle = FS * (torch.arange(trust.shape[-1], device=trust.device) + 0.5)
+    The network distrusts a very broad QRS even in a clean lead, but noise never repeats that exactly.
+    """
+    trust = by_second(evidence.trust, has_signal)
+    correlation = (beats.shapes[:, 1:] * beats.shapes[:, :-1]).sum(-1) * beats.real[:, 1:, None] * is_lead[:, None]
+    is_consecutive = beats.position.diff() < samples(SLOWEST_INTERVAL_S)
+    repetition = ramp(correlation, *REPEATING) * is_consecutive[..., None]
+    repetition = F.pad(repetition.mT, (1, 1))  # (batch, channel, interval)
+
+    mid_second = FS * (torch.arange(trust.shape[-1], device=trust.device) + 0.5)
     position = beats.position.masked_fill(~beats.real, torch.inf)
-    interval = torch.searchsorted(position, middle.expand(len(position), -1).contiguous())
-    return torch.maximum(trust, repeats.take_along_dim(interval[:, None], -1) * (trust > 0))
+    interval = torch.searchsorted(position, mid_second.expand(len(position), -1).contiguous())
+    return torch.maximum(trust, repetition.take_along_dim(interval[:, None], -1) * (trust > 0))
 
 
 def _delay_by_second(evidence: Evidence, position: Tensor, seen_at: Tensor, seen: Tensor) -> Tensor:
-    """(batch, channel, second) in samples: the tracked delay, which is in whole frames, less its mean rounding."""
+    """(batch, channel, second) in samples: the tracked delay, corrected for its mean rounding to whole frames."""
     tracked = FRAME * evidence.delay
     at_beats = tracked.take_along_dim(frame_of(position, evidence)[:, None], -1)
     rounding = weighted_mean(at_beats - (seen_at - position[:, None]), seen)
@@ -152,29 +167,35 @@ def _delay_by_second(evidence: Evidence, position: Tensor, seen_at: Tensor, seen
 
 
 def _clean(candidates: Candidates) -> Tensor:
+    """(batch, n) from 0 to 1: how clean the best channel is at each candidate."""
     return ramp(candidates.weight.amax(-1), *CLEAN_WEIGHT)
 
 
 def _lead_columns(signals: Signals) -> list[int]:
-    """Without any lead, the first channel stands in, and has no weight."""
-    return sorted({j for own in signals.kinds for j, kind in enumerate(own) if kind is Kind.ECG}) or [0]
+    """The channels that are an ECG lead in any item. If there is none, channel 0 stands in, with no weight."""
+    return sorted({j for kinds in signals.kinds for j, kind in enumerate(kinds) if kind is Kind.ECG}) or [0]
 
 
 def _confidence(evidence: Evidence, beats: Candidates) -> Tensor:
-    """Noise now and then looks like a beat or two. So a beat needs a clean channel, or strong beats around it."""
-    frame, reach = frame_of(beats.position, evidence), frames(AROUND_S)
-    own = beats.log_odds.sigmoid() * (1 - evidence.fibrillation.gather(-1, frame)) * beats.real
-    strong = ramp(own, *STRONG)
-    around = moving_sum(torch.zeros_like(evidence.readable).scatter_add_(-1, frame, strong), reach, reach)
-    seconds = FRAME_S * moving_sum((evidence.readable > 0).float(), reach, reach).clamp_min(1)
-    backing = torch.maximum(ramp((around / seconds).gather(-1, frame), *BACKING_HZ), strong * _clean(beats))
-    return own * (1 - DOUBT * (1 - backing))
+    """Noise can mimic a beat or two, so a confident beat needs a clean channel or strong beats around it."""
+    frame = frame_of(beats.position, evidence)
+    probability = beats.log_odds.sigmoid() * (1 - evidence.fibrillation.gather(-1, frame)) * beats.real
+    strong = ramp(probability, *STRONG)
+
+    reach = frames(AROUND_S)
+    strong_by_frame = torch.zeros_like(evidence.readable).scatter_add_(-1, frame, strong)
+    strong_nearby = moving_sum(strong_by_frame, reach, reach)
+    signal_nearby_s = FRAME_S * moving_sum((evidence.readable > 0).float(), reach, reach).clamp_min(1)
+    strong_hz = (strong_nearby / signal_nearby_s).gather(-1, frame)
+
+    support = torch.maximum(ramp(strong_hz, *BACKING_HZ), strong * _clean(beats))
+    return probability * (1 - DOUBT * (1 - support))
 
 
 def _unreadable(evidence: Evidence, position: Tensor, kept: Tensor) -> Tensor:
-    """(batch, frame): the stretches in which a beat could hide."""
-    beat = torch.zeros_like(evidence.readable).scatter_add_(-1, frame_of(position, evidence), kept.float()) > 0
-    empty = ~moving_max(beat, frames(BEAT_S), frames(BEAT_S))
+    """(batch, frame): stretches without a beat that are noisy enough to hide one."""
+    has_beat = torch.zeros_like(evidence.readable).scatter_add_(-1, frame_of(position, evidence), kept.float()) > 0
+    far_from_beats = ~moving_max(has_beat, frames(BEAT_S), frames(BEAT_S))
     noisy = (evidence.readable < 0.5) & (evidence.level > QUIET_LEVEL)
-    noisy = ~long_runs(~noisy, frames(LULL_S))
-    return long_runs(empty & noisy, frames(LEAST_GAP_S))
+    noisy = ~long_runs(~noisy, frames(LULL_S))  # close short breaks
+    return long_runs(far_from_beats & noisy, frames(LEAST_GAP_S))

@@ -1,6 +1,6 @@
-"""What the rhythm network is told about a sequence of beats: their intervals, and how each compares with the others.
+"""Features of a sequence of beats for the rhythm network: intervals, and how each beat compares with the others.
 
-Comparisons with the patient's own beats carry over to other hospitals and leads, where raw shapes do not. So only the
+Comparisons with the same patient's beats generalize across hospitals and leads, and raw shapes do not. So only the
 P wave is also given as samples.
 """
 
@@ -17,19 +17,28 @@ from physiotorch.dsp.windows import TINY, excerpts, hold_edges, moving_sum, neig
 from physiotorch.dtw.shapes import mean_shapes, warped_match
 from physiotorch.signals.rate import FS, samples
 
-TIMING_FEATURES, TYPE_FEATURES, LEAD_FEATURES = 17, 12, 52
+TIMING_FEATURES = 17  # the number that `_timing` returns
+TYPE_FEATURES = 12  # three sets of type probabilities, two intervals and the best lead's weight
+LEAD_FEATURES = 52  # the number that `_compare` returns
 VENTRICULAR = BEAT_TYPES.index("ventricular")
 INTERVAL_S = (0.14, 3.0)  # no two beats are closer, and a longer pause tells no more
-NEAR, FAR = 4, 15  # beats to each side: the present pace, and the one that a short run departs from
-SUDDEN = 0.12  # of the pace, from one beat to the next: the sinus node never changes it by so much for good
-SLOW_QUANTILE = 0.8
-LEAST_CHANGE = 0.003  # of an interval, about the error of timing: only a pacemaker is steadier
-LIKENESS = 20.0  # a beat counts e times less as another's like for each 1 / LIKENESS of correlation that they lack
+NEAR = 4  # beats to each side, for the current rate
+FAR = 15  # beats to each side, for the background rate that a short run departs from
+SUDDEN = 0.12  # a lasting step in the log interval that is too abrupt for the sinus node
+SLOW_QUANTILE = 0.8  # of the intervals: the slower rate of a span that is mostly tachycardia
+LEAST_CHANGE = 0.003  # of an interval, about the timing error: only a pacemaker is steadier
+LIKENESS = 20.0  # a similar beat's weight falls by a factor of e for each 1 / LIKENESS of lost correlation
 CHANGE_SCALE = 0.05  # larger changes of an interval are compressed
-FLOOR = 0.01  # keeps a logarithm near 0 where the difference is only noise
-BEFORE, AFTER = samples(0.32), samples(0.4)  # from before a long PR interval to the end of the T wave
-QRS_START, QRS_END = BEFORE - samples(0.064), BEFORE + samples(0.112)
-P_WAVE, QRS, T_WAVE = slice(0, QRS_START, 2), slice(QRS_START, QRS_END), slice(QRS_END, None, 3)
+FLOOR = 0.01  # bounds the logarithm of a difference that is only noise
+
+# The excerpt around each beat, and its parts. The slow P and T waves are subsampled.
+BEFORE = samples(0.32)  # covers a long PR interval
+AFTER = samples(0.4)  # to the end of the T wave
+QRS_START = BEFORE - samples(0.064)  # with QRS_END, wide enough for a broad QRS
+QRS_END = BEFORE + samples(0.112)  # the ST segment counts as part of the T wave
+P_WAVE = slice(0, QRS_START, 2)  # every second sample
+QRS = slice(QRS_START, QRS_END)
+T_WAVE = slice(QRS_END, None, 3)  # every third sample
 P_GAIN = 4.0  # a P wave is about a quarter of the QRS's root mean square
 
 
@@ -38,7 +47,7 @@ class BeatSequence(NamedTuple):
 
     real: Tensor
     timing: Tensor  # (batch, beat, TIMING_FEATURES)
-    types: Tensor  # (batch, beat, TYPE_FEATURES); the first three are the log-probabilities of the beat's likes
+    types: Tensor  # (batch, beat, TYPE_FEATURES); the first three are the mean type of similar beats, as logs
     leads: Tensor  # (batch, beat, lead, LEAD_FEATURES)
     weight: Tensor  # (batch, beat, lead): 0 where there is no lead
 
@@ -50,55 +59,58 @@ def describe_beats(
     weight = pick(beats.weight * is_lead[:, None] * beats.real[..., None], columns)
     shapes = pick(beats.shapes, columns, 2)
     timing, earliness = _timing(beats.position, beats.real, confidence)
-    of_likes = _mean_of_likes(torch.cat([beats.p_types, earliness], -1), shapes, weight)
-    p_of_likes, earliness_of_likes = of_likes.split(len(BEAT_TYPES), -1)
-    p_of_span = weighted_mean(beats.p_types, weight.amax(-1, keepdim=True), 1)[:, None].expand_as(beats.p_types)
-    log_p = torch.cat([p_of_likes, beats.p_types, p_of_span], -1).add(FLOOR**1.5).log()
-    types = torch.cat([log_p, earliness_of_likes, weight.amax(-1, keepdim=True)], -1)
+    similar = _mean_of_similar(torch.cat([beats.p_types, earliness], -1), shapes, weight)
+    p_similar, earliness_of_similar = similar.split(len(BEAT_TYPES), -1)
+    best_weight = weight.amax(-1, keepdim=True)
+    p_span = weighted_mean(beats.p_types, best_weight, 1)[:, None].expand_as(beats.p_types)
+    log_p = torch.cat([p_similar, beats.p_types, p_span], -1).add(FLOOR**1.5).log()
+    types = torch.cat([log_p, earliness_of_similar, best_weight], -1)
 
-    usualness = (weight * (1 - p_of_likes[..., VENTRICULAR, None]).square()).mT
-    centres = beats.position.round().long()[:, None].expand(-1, len(columns), -1)
-    waves = excerpts(pick(wave, columns, 1), centres, BEFORE, AFTER)
+    # The patient's usual beat is the mean of the clean beats that are not ventricular.
+    usualness = (weight * (1 - p_similar[..., VENTRICULAR, None]).square()).mT
+    centers = beats.position.round().long()[:, None].expand(-1, len(columns), -1)
+    waves = excerpts(pick(wave, columns, 1), centers, BEFORE, AFTER)
     leads = _compare(waves, shapes.transpose(1, 2), usualness, weight.mT)
     return BeatSequence(beats.real, timing, types, leads.transpose(1, 2), weight)
 
 
 def _timing(position: Tensor, real: Tensor, confidence: Tensor) -> tuple[Tensor, Tensor]:
-    """The features, and (batch, beat, 2) the intervals before and after each beat against the pace."""
-    follows = real & _earlier(real, 1)
-    interval = (hold_edges(position, 1, 0).diff() / FS).clamp(*INTERVAL_S).log()
-    near_pace = _median(interval, follows, NEAR)
-    far_pace = _median(interval, follows, FAR)
-    before = interval.where(follows, near_pace)
-    is_followed = F.pad(follows[:, 1:], (0, 1))
-    after = F.pad(interval[:, 1:], (0, 1)).where(is_followed, near_pace)
+    """The timing features, and (batch, beat, 2) the intervals before and after each beat relative to the local rate."""
+    has_previous = real & _earlier(real, 1)
+    log_rr = (hold_edges(position, 1, 0).diff() / FS).clamp(*INTERVAL_S).log()
+    near_rr = _median(log_rr, has_previous, NEAR)
+    far_rr = _median(log_rr, has_previous, FAR)
+    before = log_rr.where(has_previous, near_rr)
+    has_next = F.pad(has_previous[:, 1:], (0, 1))
+    after = F.pad(log_rr[:, 1:], (0, 1)).where(has_next, near_rr)
 
     def irregularity(lag: int, radius: int) -> Tensor:
-        """Bigeminy repeats at a lag of 2 and trigeminy at 3, but atrial fibrillation at none."""
-        change = (interval - _earlier(interval, lag)).abs()
-        return (_median(change, follows & _earlier(follows, lag), radius) / LEAST_CHANGE).log1p() / 2
+        """Bigeminy repeats at a lag of 2 and trigeminy at 3, but AF at no lag."""
+        change = (log_rr - _earlier(log_rr, lag)).abs()
+        usual_change = _median(change, has_previous & _earlier(has_previous, lag), radius)
+        return (usual_change / LEAST_CHANGE).log1p() / 2
 
-    # A run of supraventricular beats may outlast the network's reach. It is fast for the span, and began suddenly.
-    step = hold_edges(near_pace, 1, 0).diff() * follows
-    level = (step * (step.abs() > SUDDEN)).cumsum(-1)
-    against_span = [
-        near_pace - quantile(interval, follows)[:, None],
-        near_pace - quantile(interval, follows, SLOW_QUANTILE)[:, None],
-        level - quantile(level, follows)[:, None],
+    # A supraventricular run may outlast the receptive field. Its high rate and sudden onset still give it away.
+    step = hold_edges(near_rr, 1, 0).diff() * has_previous
+    sum_of_steps = (step * (step.abs() > SUDDEN)).cumsum(-1)
+    relative_to_span = [
+        near_rr - quantile(log_rr, has_previous)[:, None],
+        near_rr - quantile(log_rr, has_previous, SLOW_QUANTILE)[:, None],
+        sum_of_steps - quantile(sum_of_steps, has_previous)[:, None],
     ]
-    nearby = [before - near_pace, after - near_pace, before - far_pace, after - before]
-    changes = (torch.stack(nearby + against_span, -1) / CHANGE_SCALE).asinh() / 2
+    nearby = [before - near_rr, after - near_rr, before - far_rr, after - before]
+    changes = (torch.stack(nearby + relative_to_span, -1) / CHANGE_SCALE).asinh() / 2
     spreads = [irregularity(1, NEAR), irregularity(1, FAR), irregularity(2, FAR), irregularity(3, FAR)]
-    others = [before, after, far_pace, *spreads, follows, is_followed, confidence]
+    others = [before, after, far_rr, *spreads, has_previous, has_next, confidence]
     return torch.cat([changes, torch.stack(others, -1)], -1), changes[..., :2]
 
 
-def _mean_of_likes(values: Tensor, shapes: Tensor, weight: Tensor) -> Tensor:
-    """(batch, beat, value): the mean over all beats, by their trust and likeness. That is what attention computes."""
+def _mean_of_similar(values: Tensor, shapes: Tensor, weight: Tensor) -> Tensor:
+    """(batch, beat, value): the mean over all beats, weighted by trust and similarity. It is computed as attention."""
     share = F.normalize(weight, p=1, dim=-1, eps=TINY)
     keys = (shapes * share.sqrt()[..., None]).flatten(2)[:, None]
     trust = weight.amax(-1)
-    padded = F.pad(values, (0, keys.shape[-1] - values.shape[-1]))[:, None]  # the fused kernel needs them as wide
+    padded = F.pad(values, (0, keys.shape[-1] - values.shape[-1]))[:, None]  # the fused kernel needs equal widths
     log_trust = trust.clamp_min(TINY**2).log()[:, None, None]
     means = F.scaled_dot_product_attention(keys, keys, padded, log_trust, scale=LIKENESS)
     return means[:, 0, :, : values.shape[-1]].where(trust[..., None] > 0, values)
@@ -115,15 +127,16 @@ def _compare(waves: Tensor, shapes: Tensor, usualness: Tensor, weight: Tensor) -
     warped = warped_match(shapes.flatten(0, 2)[:, None], template.flatten(0, 2)[:, None]).view_as(weight)
     mismatches = [_log(1 - warped)]
     for part in (P_WAVE, QRS, T_WAVE):
-        own = unit_shape(waves[..., part])
-        mismatches.append(_log(1 - (own * unit_shape(usual[..., part])).sum(-1)))
+        shape = unit_shape(waves[..., part])
+        correlation = (shape * unit_shape(usual[..., part])).sum(-1)
+        mismatches.append(_log(1 - correlation))
         features.append(_log(_size(waves[..., part] - usual[..., part]) / size))
         if part is not T_WAVE:
-            features += _unlike_neighbours(own, present)
+            features += _unlike_neighbors(shape, present)
     features += mismatches
-    features += [own - quantile(own, present)[..., None] for own in mismatches]
+    features += [mismatch - quantile(mismatch, present)[..., None] for mismatch in mismatches]
 
-    # Averaging brings out a P wave, and cancels the waves of fibrillation.
+    # Averaging nearby beats brings out a P wave, and cancels the f waves of AF.
     p_wave = waves[..., P_WAVE] - waves[..., P_WAVE].mean(-1, keepdim=True)
     total = moving_sum((p_wave * usualness[..., None]).mT, NEAR, NEAR).mT
     nearby_p_wave = total / (moving_sum(usualness, NEAR, NEAR) + FLOOR)[..., None]
@@ -132,15 +145,15 @@ def _compare(waves: Tensor, shapes: Tensor, usualness: Tensor, weight: Tensor) -
     return torch.cat([torch.stack(features, -1), p_samples], -1) * present[..., None]
 
 
-def _unlike_neighbours(shape: Tensor, present: Tensor) -> list[Tensor]:
-    """(..., beat) twice: against the beat before, and against the one after."""
+def _unlike_neighbors(shape: Tensor, present: Tensor) -> list[Tensor]:
+    """(..., beat) each: the mismatch with the previous beat, and with the next."""
     correlation = (shape[..., 1:, :] * shape[..., :-1, :]).sum(-1)
     mismatch = _log(1 - correlation) * (present[..., 1:] & present[..., :-1])
     return [F.pad(mismatch, (1, 0)), F.pad(mismatch, (0, 1))]
 
 
 def _width(waves: Tensor) -> Tensor:
-    """A broad QRS has less slope for its size."""
+    """A proxy for QRS width: a broad QRS has less slope for its amplitude."""
     return _log(_size(waves[..., QRS].diff()) / _size(waves[..., QRS]).clamp_min(TINY)) * 4
 
 
@@ -158,5 +171,5 @@ def _median(values: Tensor, counted: Tensor, radius: int) -> Tensor:
 
 
 def _earlier(x: Tensor, beats: int) -> Tensor:
-    """(batch, beat): what was so many beats before, or 0."""
+    """(batch, beat): `x` delayed by this many beats, padded with 0."""
     return F.pad(x, (beats, 0))[:, :-beats]

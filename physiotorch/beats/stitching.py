@@ -1,4 +1,4 @@
-"""From the pieces of overlapping spans to one series of beats, with one delay for each pulse channel."""
+"""Join the pieces of overlapping spans into one series of beats, with consistent pulse delays."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -15,18 +15,19 @@ from physiotorch.beats.rhythm import SHORTEST_S
 from physiotorch.records.record import sample_at
 from physiotorch.signals.rate import FS
 
-SEAM_S = 0.1  # two spans can time one beat a little differently, so each also offers the beats just before its part
-LONGEST_INTERVAL_S = 3.0  # that of 20 beats a minute
+# Two spans may time one beat slightly differently, so each also offers the beats this far before its start.
+SEAM_S = 0.1
+LONGEST_INTERVAL_S = 3.0  # 20 beats a minute
 BY_BEAT = ("time_s", "confidence", "weights", "p_types", "p_supraventricular", "p_af", "time_error_s")
 BY_SECOND = ("trust", "delay_s", "p_fibrillation")
 
 
 class Stitcher:
-    """Takes consecutive parts of overlapping pieces, and remembers the last beat, delays and sizes.
+    """Cuts consecutive parts out of overlapping pieces, and carries the last beat, delays and sizes between them.
 
     Args:
-        ahead: all pieces of the record, unless it is still arriving. They vote on its delays, and the first that
-            have delays and sizes stand in until `take` has seen some.
+        ahead: all pieces of the record, or none for a stream. They vote on the record's delays. The first ones with
+            delays and sizes supply the initial values.
     """
 
     def __init__(self, ahead: Iterable[Piece] = ()) -> None:
@@ -48,6 +49,7 @@ class Stitcher:
             self._last_delay_s = self._delay_s(first_measured).mean(-1)
 
     def take(self, piece: Piece, start_s: float, end_s: float) -> Beats:
+        """The beats of `piece` from `start_s` to `end_s`. Call it in time order."""
         beats = piece.beats
         if _mostly_beats(beats):
             self._size = piece.size
@@ -58,23 +60,26 @@ class Stitcher:
             beats = replace(beats, delay_s=self._delay_s(piece))
             self._last_delay_s = beats.delay_s.mean(-1)
         elif self._last_delay_s is not None and len(beats):
-            # Without an ECG the span assumed the usual delay of its leading channel. This patient's is known.
-            leading = beats.weights.sum(0).argmax()
-            excess_s = (self._last_delay_s - piece.usual_delay_s)[leading].nan_to_num()
+            # Without an ECG, the span assumed the usual delay for its main channel. Use this patient's instead.
+            main_channel = beats.weights.sum(0).argmax()
+            excess_s = (self._last_delay_s - piece.usual_delay_s)[main_channel].nan_to_num()
             beats = replace(beats, time_s=beats.time_s - excess_s)
         return self._cut(beats, start_s, end_s)
 
     def _delay_s(self, piece: Piece) -> Tensor:
-        """In a regular rhythm a span can pair its pulses with the wrong beats. Then it follows the whole record."""
+        """A span's delays, corrected to the record's if a regular rhythm made it pair pulses with the wrong beats."""
         if self._record_delay_s is None:
             return piece.beats.delay_s
         chosen_s = likeliest_delay(piece.delay_votes, piece.usual_delay_s)
         shift_s = followed_delay(piece.delay_votes, self._record_delay_s, self._record_delay_s) - chosen_s
-        by_whole_beats = shift_s.abs() > 2 * DRIFT_S
-        return piece.beats.delay_s + (shift_s * by_whole_beats)[:, None]
+        off_by_a_beat = shift_s.abs() > 2 * DRIFT_S
+        return piece.beats.delay_s + (shift_s * off_by_a_beat)[:, None]
 
     def _is_loud(self, piece: Piece) -> bool:
-        return self._size is not None and bool(((piece.size > QUIET_LEVEL * self._size) & (self._size > 0)).any())
+        if self._size is None:
+            return False
+        is_loud = (piece.size > QUIET_LEVEL * self._size) & (self._size > 0)
+        return bool(is_loud.any())
 
     def _cut(self, beats: Beats, start_s: float, end_s: float) -> Beats:
         earliest_s = max(start_s - SEAM_S, self._last_s + SHORTEST_S, beats.start_s)
@@ -101,11 +106,14 @@ def concatenate(parts: Sequence[Beats]) -> Beats:
     for name in STRETCH_FIELDS.values():
         edges_s = torch.cat([getattr(part, name) for part in parts]).flatten()
         at_seam = torch.zeros_like(edges_s, dtype=torch.bool)
-        at_seam[1:-1:2] = at_seam[2::2] = edges_s[2::2] - edges_s[1:-1:2] < 2 / FS
+        meets_next = edges_s[2::2] - edges_s[1:-1:2] < 2 / FS  # each start against the previous end
+        at_seam[1:-1:2] = meets_next
+        at_seam[2::2] = meets_next
         joined[name] = edges_s[~at_seam].view(-1, 2)
     return replace(parts[0], end_s=parts[-1].end_s, **joined)
 
 
 def _mostly_beats(beats: Beats) -> bool:
-    """Only then is a span's usual size that of its beats."""
-    return bool(beats.intervals_s.clamp_max(LONGEST_INTERVAL_S).nansum() > (beats.end_s - beats.start_s) / 2)
+    """Whether beats cover over half of the span. Only then is its usual size the size of its beats."""
+    covered_s = beats.intervals_s.clamp_max(LONGEST_INTERVAL_S).nansum()
+    return bool(covered_s > (beats.end_s - beats.start_s) / 2)

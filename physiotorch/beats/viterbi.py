@@ -1,4 +1,4 @@
-"""The Viterbi algorithm over candidates: which of them, taken in order, have the greatest total."""
+"""The Viterbi algorithm: the subsequence of candidates with the highest total score."""
 
 import torch
 import torch.nn.functional as F
@@ -6,43 +6,53 @@ from torch import Tensor
 
 from physiotorch.dtw.steps import define_step
 
-LOOKBACK = 10  # candidates; a longer step is a pause, at a fixed price
+LOOKBACK = 10  # candidates; a longer step is a pause, which has a fixed cost
 
 
 def best_path(score: Tensor, step_cost: Tensor, pause_cost: Tensor, backend: str = "auto") -> Tensor:
-    """(span, n) bool. `step_cost` (span, n, LOOKBACK) is from each recent candidate, `pause_cost` from any older."""
+    """(span, n): whether each candidate is on the best path.
+
+    Args:
+        score: (span, n) what each candidate adds to a path.
+        step_cost: (span, n, LOOKBACK) the cost of reaching it from each recent candidate, oldest first.
+        pause_cost: (span, n) the cost of reaching it from any older one.
+    """
     gain = score[..., None] - torch.cat([pause_cost[..., None], step_cost], -1)
     return _operator(gain, backend)
 
 
 def _reference(gain: Tensor) -> Tensor:
-    """`gain` (span, n, 1 + LOOKBACK) is what each way into a candidate adds: a pause, or a step from a recent one."""
+    """`gain` (span, n, 1 + LOOKBACK) scores each transition into a candidate: a pause, then each recent step."""
     return _backtrack(*_forward_pass(gain))
 
 
 def _forward_pass(gain: Tensor) -> tuple[Tensor, Tensor]:
-    """(span, n) each: the best total of a path that ends in each candidate, and the way by which it arrives."""
-    recent = torch.full_like(gain[:, 0, 1:], -torch.inf)
-    before_a_pause = torch.zeros_like(recent[:, :1])  # a path may also start here
-    totals, ways = [], []
-    for own in gain.unbind(1):
-        total, way = (torch.cat([before_a_pause, recent], -1) + own).max(-1, keepdim=True)
-        before_a_pause = torch.maximum(before_a_pause, recent[:, :1])
-        recent = torch.cat([recent[:, 1:], total], -1)
+    """(span, n) each: the best total of a path that ends at each candidate, and that path's last transition."""
+    recent_totals = torch.full_like(gain[:, 0, 1:], -torch.inf)
+    best_older_total = torch.zeros_like(recent_totals[:, :1])  # 0, since a path may start at any candidate
+    totals = []
+    transitions = []
+    for candidate_gain in gain.unbind(1):
+        predecessor_totals = torch.cat([best_older_total, recent_totals], -1)
+        total, transition = (predecessor_totals + candidate_gain).max(-1, keepdim=True)
         totals.append(total)
-        ways.append(way)
-    return torch.cat(totals, -1), torch.cat(ways, -1)
+        transitions.append(transition)
+
+        # Slide the window. The oldest recent candidate can now be reached only across a pause.
+        best_older_total = torch.maximum(best_older_total, recent_totals[:, :1])
+        recent_totals = torch.cat([recent_totals[:, 1:], total], -1)
+    return torch.cat(totals, -1), torch.cat(transitions, -1)
 
 
-def _backtrack(total: Tensor, way: Tensor) -> Tensor:
-    """Node 0 is the start, and node n + 1 is candidate n."""
+def _backtrack(total: Tensor, transition: Tensor) -> Tensor:
+    """Follow the back pointers from the best node. Node 0 is the start, and node n + 1 is candidate n."""
     count = total.shape[-1]
     total = F.pad(total, (1, 0))
-    leader = total.cummax(-1).indices  # the best node so far, and of equals the last
+    best_so_far = total.cummax(-1).indices  # ties go to the later node
     oldest = torch.arange(count, device=total.device) - LOOKBACK
-    parent = torch.where(way == 0, leader[:, oldest.clamp_min(0)], oldest + way)
+    parent = torch.where(transition == 0, best_so_far[:, oldest.clamp_min(0)], oldest + transition)
     parent = F.pad(parent.clamp_min(0), (1, 0))
-    path = leader[:, -1:]
+    path = best_so_far[:, -1:]
     for _ in range(count.bit_length()):  # pointer doubling: each round doubles the traced length
         path = torch.cat([path, parent.gather(-1, path)], -1)
         parent = parent.gather(-1, parent)

@@ -15,25 +15,26 @@ def run(gain: Tensor) -> Tensor:
 
 @njit(nogil=True, cache=True)
 def _best_paths(gain: np.ndarray) -> np.ndarray:
-    spans, count, ways = gain.shape
+    spans, count, transitions = gain.shape
     on_path = np.zeros((spans, count), np.bool_)
     total = np.zeros(count + 1, gain.dtype)  # its last element is that of START
     parent = np.empty(count, np.int64)
     for span in range(spans):
-        leader = before_a_pause = START
+        best = START  # the end of the best path so far
+        best_older = START  # the same among the candidates that can be reached only across a pause
         for n in range(count):
-            oldest = n - ways
-            if oldest >= 0 and total[oldest] >= total[before_a_pause]:
-                before_a_pause = oldest
-            total[n] = total[before_a_pause] + gain[span, n, 0]
-            parent[n] = before_a_pause
-            for way in range(max(1, -oldest), ways):
-                if total[oldest + way] + gain[span, n, way] > total[n]:
-                    total[n] = total[oldest + way] + gain[span, n, way]
-                    parent[n] = oldest + way
-            if total[n] >= total[leader]:
-                leader = n
-        while leader != START:
-            on_path[span, leader] = True
-            leader = parent[leader]
+            oldest = n - transitions
+            if oldest >= 0 and total[oldest] >= total[best_older]:
+                best_older = oldest
+            total[n] = total[best_older] + gain[span, n, 0]
+            parent[n] = best_older
+            for transition in range(max(1, -oldest), transitions):
+                if total[oldest + transition] + gain[span, n, transition] > total[n]:
+                    total[n] = total[oldest + transition] + gain[span, n, transition]
+                    parent[n] = oldest + transition
+            if total[n] >= total[best]:
+                best = n
+        while best != START:
+            on_path[span, best] = True
+            best = parent[best]
     return on_path

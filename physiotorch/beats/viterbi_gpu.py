@@ -26,7 +26,8 @@ def best_paths(gains, parents, on_path, candidates, WAYS: tl.constexpr, count, L
     span = span.to(tl.int64)
     pause_total = tl.full((LANES,), 0, gains.dtype.element_ty)
     before_a_pause = tl.full((LANES,), START, tl.int32)
-    leader_total, leader = pause_total, before_a_pause
+    leader_total = pause_total
+    leader = before_a_pause
     recent = ()
     for _ in tl.static_range(WAYS - 1):
         recent = recent + (pause_total - INF,)

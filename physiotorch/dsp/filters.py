@@ -11,21 +11,21 @@ from torch import Tensor
 from physiotorch.devices import upload
 from physiotorch.dsp.windows import hold_edges, ramp
 
-SETTLING_CYCLES = 3.0  # of the lowest cut-off: how far a filter rings into the padding
-BLOCK = 2048  # samples of a short transform, which is twice as fast as one of a long signal
-SETTLED = 1e-7  # what may lie beyond a block's margin, of an impulse response
-# Those without a prime factor above 5. SciPy's search for one is slow to import, and cannot be compiled.
+SETTLING_CYCLES = 3.0  # the padding, in cycles of the lowest cutoff per order, within which the ringing dies out
+BLOCK = 2048  # samples per overlap-save block; such short FFTs are twice as fast as one of a long signal
+SETTLED = 1e-7  # the share of an impulse response that may lie beyond a block's margin
+# Even FFT sizes without a prime factor above 5. SciPy's search for one is slow to import, and cannot be compiled.
 FAST_SIZES = sorted(2**twos * 3**threes * 5**fives for twos, threes, fives in product(range(1, 33), range(9), range(7)))
 
 
 def butterworth(x: Tensor, fs: float, low_hz: float | None, high_hz: float | None, order: int = 2) -> Tensor:
-    """A Butterworth filter, run forwards and backwards. It is one product of spectra, with no recursion along time.
+    """A zero-phase Butterworth filter, as if run forward and backward. It is applied by FFT, without recursion.
 
     Args:
         x: (..., time), without NaN.
         fs: its rate, in Hz.
-        low_hz, high_hz: the band that is kept. None leaves it open on that side.
-        order: of each pass.
+        low_hz, high_hz: the passband. None leaves it open on that side.
+        order: the order of each pass.
 
     Returns:
         The shape of `x`.
@@ -49,17 +49,17 @@ def butterworth(x: Tensor, fs: float, low_hz: float | None, high_hz: float | Non
 
 
 def steep_band(x: Tensor, fs: float, low_hz: float, high_hz: float, stop_hz: float) -> Tensor:
-    """Keep the band from `low_hz` to `high_hz` of `x` (..., time), and nothing at all from `stop_hz` on."""
+    """Band-pass `x` (..., time) from `low_hz` to `high_hz`, with a gain of exactly 0 from `stop_hz` on."""
     return _apply_gain(x, round(fs / low_hz), _for_each_size(_steep_gain, fs, low_hz, high_hz, stop_hz))[0]
 
 
 def fast_size(least: int) -> int:
-    """The smallest even size of a Fourier transform that is fast, and holds `least` samples."""
+    """The smallest even FFT size that is fast and holds `least` samples."""
     return next(size for size in FAST_SIZES if size >= least)
 
 
 def _apply_gain(x: Tensor, margin: int, gain: Callable[[int], Tensor]) -> tuple[Tensor, Tensor]:
-    """`x` without its mean and filtered by the `gain` for a transform's size, and that mean."""
+    """Subtract the mean of `x` and filter it. Returns both. `gain` maps an FFT size to a frequency response."""
     length = x.shape[-1]
     size = fast_size(length + 2 * margin)
     offset = x.mean(-1, keepdim=True)  # a large offset would use up float32's digits
@@ -69,30 +69,34 @@ def _apply_gain(x: Tensor, margin: int, gain: Callable[[int], Tensor]) -> tuple[
 
 
 def _apply_in_blocks(x: Tensor, margin: int, gain: Callable[[int], Tensor]) -> tuple[Tensor, Tensor]:
-    """The same by overlap-save, for a filter that settles within `margin`."""
-    length, step, offset = x.shape[-1], BLOCK - 2 * margin, x.mean(-1, keepdim=True)
-    spectrum = torch.fft.rfft(hold_edges(x, margin, margin + -length % step).sub_(offset).unfold(-1, BLOCK, step))
+    """`_apply_gain` by overlap-save, for a filter that settles within `margin`."""
+    length = x.shape[-1]
+    step = BLOCK - 2 * margin
+    offset = x.mean(-1, keepdim=True)
+    end_margin = margin + -length % step  # fills up the last block
+    spectrum = torch.fft.rfft(hold_edges(x, margin, end_margin).sub_(offset).unfold(-1, BLOCK, step))
     spectrum.mul_(upload(gain(BLOCK), x.device, x.dtype))
     return torch.fft.irfft(spectrum)[..., margin : margin + step].flatten(-2)[..., :length], offset
 
 
 @lru_cache(maxsize=64)
 def _reach(fs: float, low_hz: float | None, high_hz: float | None, order: int) -> int:
-    """The samples within which the filter settles, up to half a block. A narrow band rings for long."""
+    """The number of samples within which the filter settles, up to half a block. A narrow band rings longer."""
     response = torch.fft.irfft(_squared_gain(BLOCK, fs, low_hz, high_hz, order))[: BLOCK // 2].abs()
-    return int((response.flip(0).cumsum(0) > SETTLED * response.sum()).sum())
+    tail = response.flip(0).cumsum(0)
+    return int((tail > SETTLED * response.sum()).sum())
 
 
 def _for_each_size(gain: Callable[..., Tensor], *settings: float | None) -> Callable[[int], Tensor]:
-    """A compiler traces with stand-ins for tensors, which must not be remembered."""
+    """`gain` as a function of the FFT size. It is cached, except while compiling, when the tensors are fake."""
     if torch.compiler.is_compiling():
         return lambda size: gain(size, *settings)
-    return lambda size: _remembered(gain, size, *settings)
+    return lambda size: _cached(gain, size, *settings)
 
 
 @lru_cache(maxsize=128)
 @torch.inference_mode(False)
-def _remembered(gain: Callable[..., Tensor], *arguments: float | None) -> Tensor:
+def _cached(gain: Callable[..., Tensor], *arguments: float | None) -> Tensor:
     return gain(*arguments)
 
 
@@ -102,17 +106,23 @@ def _steep_gain(size: int, fs: float, low_hz: float, high_hz: float, stop_hz: fl
 
 
 def _squared_gain(size: int, fs: float, low_hz: float | None, high_hz: float | None, order: int) -> Tensor:
-    """In closed form, since importing `scipy.signal` would be a third of a command's start-up."""
+    """The squared Butterworth response in closed form. Importing `scipy.signal` would take a third of start-up."""
     if not 0 <= (low_hz or 0) < (high_hz or fs / 2):
         raise ValueError(f"the band must lie between 0 and {fs / 2:g} Hz, got {low_hz} to {high_hz} Hz")
-    warped = (torch.pi * torch.fft.rfftfreq(size, dtype=torch.float64)).tan()
+    warped = (torch.pi * torch.fft.rfftfreq(size, dtype=torch.float64)).tan()  # by the bilinear transform
     low, high = (math.tan(math.pi * (hz or 0) / fs) for hz in (low_hz, high_hz))
-    outside = (warped - low * high / warped) / (high - low) if low and high else warped / high if high else low / warped
-    return 1 / (1 + outside ** (2 * order))
+    # Map each frequency to that of the low-pass prototype, whose cutoff is 1.
+    if low and high:
+        prototype = (warped - low * high / warped) / (high - low)
+    elif high:
+        prototype = warped / high
+    else:
+        prototype = low / warped
+    return 1 / (1 + prototype ** (2 * order))
 
 
 def median_filter(x: Tensor, width: int) -> Tensor:
-    """The median of each centred window, with the edges held.
+    """The median of each centered window. The first and last samples are repeated beyond the edges.
 
     Args:
         x: (..., time).
@@ -129,7 +139,7 @@ def median_filter(x: Tensor, width: int) -> Tensor:
     if width < 1 or width % 2 == 0:
         raise ValueError(f"width must be a positive odd number of samples, got {width}")
     lanes = list(hold_edges(x, width // 2, width // 2).unfold(-1, x.shape[-1], 1).unbind(-2))
-    # Bubbling the larger half away with whole-tensor minima is many times faster than sorting each window.
+    # A partial bubble sort with elementwise minima and maxima is many times faster than sorting each window.
     for top in range(width - 1, width // 2 - 1, -1):
         for i in range(top):
             lanes[i], lanes[i + 1] = torch.minimum(lanes[i], lanes[i + 1]), torch.maximum(lanes[i], lanes[i + 1])

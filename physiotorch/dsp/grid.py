@@ -1,4 +1,4 @@
-"""Channels of any rate, with their gaps, as rows of one tensor."""
+"""Resample channels of any rate onto one grid, as rows of a tensor with a mask for their gaps."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -20,8 +20,8 @@ GAP_S = 0.1  # shorter dropouts, such as a peak beyond the converter's range, ar
 
 
 class Gridded(NamedTuple):
-    signal: Tensor  # (rows, time), finite, with lines drawn across the gaps
-    live: Tensor  # (rows, time), False where the channel is missing, flat, mere hum or over
+    signal: Tensor  # (rows, time), finite, with gaps linearly interpolated
+    live: Tensor  # (rows, time), False where the channel is missing, flat, only mains hum, or past its end
 
 
 class Stack(NamedTuple):
@@ -29,10 +29,10 @@ class Stack(NamedTuple):
 
     x: Tensor  # (row, time), padded with NaN
     fs: float
-    offset_s: float | Tensor  # of the grid's start from the row's
+    offset_s: float | Tensor  # from the row's start to the grid's start
     size: int | Tensor  # samples without the padding
     damaged: Tensor  # the rows that may have gaps
-    members: Sequence[int] = ()  # each row's place among the channels
+    members: Sequence[int] = ()  # each row's index in the list of channels
 
     def to_grid(self, fs: float, length: int) -> Gridded:
         """`length` samples at `fs`. The gaps of `x` are bridged in place."""
@@ -55,29 +55,34 @@ def to_grid(
 
 
 def upload_channels(channels: Sequence[Channel], starts_s: Sequence[float], device: torch.device) -> list[Stack]:
-    """All samples on `device`, by one copy from pinned memory, with a stack for each rate.
+    """Copy all samples to `device` in one transfer from pinned memory, as one stack per rate.
 
-    A CPU gains nothing from padding, so there each length and offset has a stack of its own.
+    A CPU gains nothing from padding, so there each length and offset also gets a separate stack.
     """
     offsets_s = [start_s - channel.start_s for channel, start_s in zip(channels, starts_s, strict=True)]
-    sizes, alike = [len(channel.samples) for channel in channels], defaultdict(list)
+    sizes = [len(channel.samples) for channel in channels]
+    groups = defaultdict(list)
     for i, channel in enumerate(channels):
         if sizes[i] > 1:
-            alike[(channel.fs, offsets_s[i], sizes[i]) if device.type == "cpu" else channel.fs].append(i)
-    totals = [len(members) * max(sizes[i] for i in members) for members in alike.values()]
+            groups[(channel.fs, offsets_s[i], sizes[i]) if device.type == "cpu" else channel.fs].append(i)
+    totals = [len(members) * max(sizes[i] for i in members) for members in groups.values()]
     host = torch.empty(sum(totals), dtype=torch.float32, pin_memory=device.type == "cuda")
 
     def by_row(values: Sequence[Any], members: list[int], dtype: torch.dtype) -> Any:
-        own = [values[i] for i in members]
-        return own[0] if len(set(own)) == 1 else upload(own, device, dtype)[:, None]
+        """One number if all rows agree, or else a tensor (row, 1)."""
+        per_row = [values[i] for i in members]
+        return per_row[0] if len(set(per_row)) == 1 else upload(per_row, device, dtype)[:, None]
 
     stacks = []
-    for members, part in zip(alike.values(), host.split(totals), strict=True):
-        x, fs = part.view(len(members), -1), channels[members[0]].fs
+    for members, part in zip(groups.values(), host.split(totals), strict=True):
+        x = part.view(len(members), -1)
+        fs = channels[members[0]].fs
         for row, i in zip(x, members, strict=True):
-            row[: sizes[i]], row[sizes[i] :] = channels[i].samples, torch.nan
-        timing = by_row(offsets_s, members, torch.float64), by_row(sizes, members, torch.long)
-        stacks.append(Stack(x, fs, *timing, upload(damaged_rows(x, fs), device), members))
+            row[: sizes[i]] = channels[i].samples
+            row[sizes[i] :] = torch.nan
+        offset_s = by_row(offsets_s, members, torch.float64)
+        size = by_row(sizes, members, torch.long)
+        stacks.append(Stack(x, fs, offset_s, size, upload(damaged_rows(x, fs), device), members))
     parts = upload(host, device).split(totals)
     return [stack._replace(x=part.view(stack.x.shape)) for stack, part in zip(stacks, parts, strict=True)]
 
@@ -88,13 +93,13 @@ def resample_mask(
     """`resample` for a mask (rows, time): the nearest value, and false beyond each row's `size`."""
     nearest = positions_of(fs, new_fs, length, start_s, mask.device).round().long()
     size = mask.shape[-1] if size is None else size
-    at = nearest.clamp_min(0).clamp(max=size - 1)
-    taken = mask.index_select(-1, at) if at.ndim == 1 else mask.gather(-1, at)
+    index = nearest.clamp_min(0).clamp(max=size - 1)
+    taken = mask.index_select(-1, index) if index.ndim == 1 else mask.gather(-1, index)
     return taken & ((nearest >= -1) & (nearest <= size))
 
 
 def damaged_rows(x: Tensor, fs: float, keep_flat: bool = False) -> Tensor:
-    """The rows that may have gaps. Most are whole, and a few samples prove it: a flat stretch would hold four."""
+    """The indices of the rows that may have gaps. Sparse probes suffice, since a flat stretch would span four."""
     width = _flat_width(x, fs)
     probes = x[:, :: max(width // 4, 1)]
     maybe_flat = long_runs(probes[:, 1:] == probes[:, :-1], min(3, width)).any(-1)
@@ -106,11 +111,13 @@ def bridge_gaps(x: Tensor, fs: float, keep_flat: bool = False, rows: Tensor | No
     rows = damaged_rows(x, fs, keep_flat) if rows is None else rows
     gaps = torch.zeros_like(x, dtype=torch.bool)
     if len(rows):
-        missing = (own := x[rows]).isnan()
+        damaged = x[rows]
+        missing = damaged.isnan()
         if not keep_flat:
-            still = long_runs(own[:, 1:] == own[:, :-1], _flat_width(x, fs))
-            missing |= F.pad(still, (1, 0)) | F.pad(still, (0, 1))
-        x[rows], gaps[rows] = bridge(own, missing), long_runs(missing, round(GAP_S * fs))
+            flat = long_runs(damaged[:, 1:] == damaged[:, :-1], _flat_width(x, fs))
+            missing |= F.pad(flat, (1, 0)) | F.pad(flat, (0, 1))
+        x[rows] = bridge(damaged, missing)
+        gaps[rows] = long_runs(missing, round(GAP_S * fs))
     return gaps
 
 

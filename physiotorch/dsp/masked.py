@@ -24,12 +24,12 @@ def pack(chosen: Tensor) -> Tensor:
 
 
 def weighted_mean(values: Tensor, weights: Tensor, dim: int = -1) -> Tensor:
-    """The weighted mean, or 0 where all weights are."""
+    """The weighted mean, or 0 where all weights are 0."""
     return (values * weights).sum(dim) / weights.sum(dim).clamp_min(TINY)
 
 
 def sum_by(group: Tensor, values: Tensor, groups: int) -> Tensor:
-    """(n, ...) -> (groups, ...)."""
+    """(n, ...) -> (groups, ...): the sum of the `values` in each `group` (n,)."""
     return values.new_zeros(groups, *values.shape[1:]).index_add_(0, group, values)
 
 
@@ -43,13 +43,14 @@ def quantile(values: Tensor, chosen: Tensor, q: float = 0.5, default: float = 0.
 
 
 def median(values: Tensor, dim: int = -1) -> Tensor:
-    """The lower of two, as torch's own, which has no deterministic form on a GPU."""
+    """Like `torch.median`, which has no deterministic GPU implementation. Of two middle values it takes the lower."""
     return values.sort(dim).values.select(dim, (values.shape[dim] - 1) // 2)
 
 
 def running_quantile(values: Tensor, chosen: Tensor, width: int, q: float = 0.5) -> Tensor:
     """For every element, quantile `q` of the `width` chosen values around it, however far away they lie."""
-    order, count = pack(chosen), chosen.sum(-1, keepdim=True)
+    order = pack(chosen)
+    count = chosen.sum(-1, keepdim=True)
     windows = max(order.shape[-1] - width + 1, 1)
     ranks = torch.arange(windows, device=values.device)[:, None] + torch.arange(width, device=values.device)
     members = values.gather(-1, order)[..., ranks.clamp_max(order.shape[-1] - 1)]
@@ -65,7 +66,7 @@ def previous(chosen: Tensor) -> Tensor:
 
 
 def intervals(times: Tensor, chosen: Tensor) -> tuple[Tensor, Tensor]:
-    """Each element's distance from the chosen one before it, and whether it is chosen and has such a one."""
+    """Each element's distance from the previous chosen one, and whether it is chosen and has such a predecessor."""
     before = torch.nn.functional.pad(previous(chosen)[..., :-1], (1, 0), value=-1)
     return times - times.gather(-1, before.clamp_min(0)), chosen & (before >= 0)
 
@@ -81,11 +82,13 @@ def nearest_of(ordered: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 
 def bridge(x: Tensor, missing: Tensor) -> Tensor:
-    """Draw straight lines across the `missing` samples, holding the value at the ends. An empty row becomes 0."""
+    """Interpolate linearly across the `missing` samples, holding the value at the ends. An empty row becomes 0."""
     if suits_numba(x):
         return torch.from_numpy(kernels.bridge(as_rows(x), as_rows(missing.expand_as(x)))).view(x.shape)
     last = x.shape[-1] - 1
-    left, right = previous(~missing), last - previous(~missing.flip(-1)).flip(-1)
+    left = previous(~missing)
+    right = last - previous(~missing.flip(-1)).flip(-1)
+    # A gap at an end has a sample on one side only, which then serves for both.
     left, right = (
         torch.where(left < 0, right, left).clamp_max(last),
         torch.where(right > last, left, right).clamp_min(0),

@@ -7,19 +7,19 @@ from torch import Tensor
 
 from physiotorch.dsp.filters import butterworth
 
-PASSBAND = 0.4  # of the new rate
-ANTIALIAS_ORDER = 6
-ON_A_SAMPLE = 1e-6
+PASSBAND = 0.4  # the anti-aliasing cutoff as a share of the new rate, a little under the Nyquist limit of 0.5
+ANTIALIAS_ORDER = 6  # higher is steeper, but rings longer
+ON_A_SAMPLE = 1e-6  # in samples: positions this close to a sample need no interpolation
 
 
 def resample(x: Tensor, fs: float, new_fs: float, length: int | None = None, start_s: float | Tensor = 0.0) -> Tensor:
-    """A signal at another rate, low-passed if it could alias.
+    """Resample a signal by cubic interpolation, after a low-pass filter if it could alias.
 
     Args:
         x: (..., time), without NaN.
-        fs, new_fs: its rate and the one that is wanted, in Hz.
-        length: how many samples; by default as many as `x` covers.
-        start_s: the first one's time after the first of `x`; a number, or (..., 1).
+        fs, new_fs: its rate and the new rate, in Hz.
+        length: the number of output samples; by default as many as `x` covers.
+        start_s: the time of the first output sample, from the start of `x`; a number, or (..., 1).
 
     Returns:
         (..., length).
@@ -40,11 +40,12 @@ def resample(x: Tensor, fs: float, new_fs: float, length: int | None = None, sta
 
 
 def positions_of(fs: float, new_fs: float, length: int, start_s: float | Tensor, device: torch.device) -> Tensor:
-    """(..., length): where the new samples lie among the old."""
+    """(..., length): the positions of the new samples, as fractional indices of the old ones."""
     return (torch.arange(length, dtype=torch.float64, device=device) / new_fs + start_s) * fs
 
 
 def _is_whole(value: float, multiple: int) -> bool:
+    """Whether `value` stays an integer even when its error accumulates `multiple` times."""
     return abs(value - round(value)) * multiple <= ON_A_SAMPLE
 
 

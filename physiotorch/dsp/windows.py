@@ -10,10 +10,10 @@ from physiotorch.devices import as_rows, suits_numba
 from physiotorch.dsp import kernels
 from physiotorch.dsp.kernels import MAX, MIN, SUM
 
-TINY = 1e-12
+TINY = 1e-12  # a floor for denominators
 COMBINE: dict[int, Callable[[Tensor, Tensor], Tensor]] = {SUM: torch.add, MAX: torch.maximum, MIN: torch.minimum}
 REDUCE: dict[int, Callable[[Tensor, int], Tensor]] = {SUM: torch.sum, MAX: torch.amax, MIN: torch.amin}
-NARROW = 32  # samples of a window
+NARROW = 32  # samples: up to this width a GPU reduces each window directly
 
 
 def hold_edges(x: Tensor, before: int, after: int) -> Tensor:
@@ -54,21 +54,29 @@ def long_runs(mask: Tensor, width: int) -> Tensor:
 
 
 def _slide(x: Tensor, how: int, before: int, after: int, hold: bool = True) -> Tensor:
-    """Reduce every window in log(width) passes. Unlike a cumulative sum, one huge artifact costs no later digits."""
+    """Reduce every window in log(width) passes. Unlike with a cumulative sum, a huge artifact stays local."""
     if suits_numba(x) and min(before, after) >= 0:
         return torch.from_numpy(kernels.slide(as_rows(x), how, before, after, hold)).view(x.shape)
     padded = hold_edges(x, before, after) if hold else F.pad(x, (before, after))
-    combine, length, width = COMBINE[how], x.shape[-1], before + after + 1
-    if width <= NARROW and not x.is_cpu:  # one launch, where reading each sample several times costs a GPU less
+    combine = COMBINE[how]
+    length = x.shape[-1]
+    width = before + after + 1
+    if width <= NARROW and not x.is_cpu:  # on a GPU, rereading samples is cheaper than launching more kernels
         return REDUCE[how](padded.unfold(-1, width, 1), -1).to(x.dtype)
-    total, done, step = None, 0, 1
+
+    # Build each window from the binary digits of its width. `padded` holds the reductions of `step` samples.
+    total = None
+    done = 0
+    step = 1
     while True:
         if width & step:
             part = padded[..., done : done + length]
-            total, done = part if total is None else combine(total, part), done + step
+            total = part if total is None else combine(total, part)
+            done += step
             if done == width:
                 return total
-        padded, step = combine(padded[..., :-step], padded[..., step:]), 2 * step
+        padded = combine(padded[..., :-step], padded[..., step:])
+        step *= 2
 
 
 def neighbours(x: Tensor, radius: int) -> Tensor:
@@ -95,5 +103,5 @@ def unit_shape(x: Tensor) -> Tensor:
 
 
 def ramp(x: Tensor, low: float, high: float) -> Tensor:
-    """0 at `low`, 1 at `high`, and held beyond them."""
+    """A linear ramp from 0 at `low` to 1 at `high`, clamped beyond them."""
     return ((x - low) / (high - low)).clamp(0, 1)

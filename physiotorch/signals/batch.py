@@ -1,4 +1,4 @@
-"""`Signals`: the one form in which waveforms reach a module."""
+"""`Signals`: the batch of waveforms that every module takes as input."""
 
 import math
 from collections.abc import Sequence
@@ -20,7 +20,7 @@ from physiotorch.signals.rate import FS
 
 SPIKE_S = 0.01  # a pacemaker spike is no wider
 
-Place = tuple[int, int]  # of a channel: its item in the batch, and its number in that item
+Place = tuple[int, int]  # a channel's item in the batch, and its index in that item
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -30,8 +30,8 @@ class Signals:
     Items with fewer channels or samples than others are padded, and the padding is masked.
 
     Attributes:
-        samples: (batch, channel, time) float32 and finite: lines are drawn across gaps. Pressures are in mmHg.
-        mask: (batch, channel, time) true where there is a signal; false where it is missing, flat for 1.5 s, or over.
+        samples: (batch, channel, time) finite float32, with gaps linearly interpolated. Pressures are in mmHg.
+        mask: (batch, channel, time) false where the signal is missing, flat for 1.5 s, or padding; otherwise true.
         kinds: for each item, the `Kind` of each of its channels.
 
     Example:
@@ -43,13 +43,14 @@ class Signals:
     samples: Tensor
     mask: Tensor
     kinds: tuple[tuple[Kind, ...], ...]
-    despiked: Tensor | None = None  # the leads without spikes, which only the recording's rate can tell from R peaks
+    # The leads without pacemaker spikes. These are removed before resampling, after which they look like R peaks.
+    despiked: Tensor | None = None
 
     fs = FS
 
     @classmethod
     def from_records(cls, records: Record | Sequence[Record], device: str | torch.device = "auto") -> "Signals":
-        """All channels of each record, in their order, with the record's start as sample 0.
+        """Build a batch from all channels of each record, in order. Sample 0 is the record's start.
 
         Args:
             device: where the batch lives; "auto" is CUDA if there is one.
@@ -64,11 +65,11 @@ class Signals:
 
     @classmethod
     def from_tensor(cls, x: Tensor, kinds: Sequence[Kind | str], fs: float) -> "Signals":
-        """A batch that stays on its device. `x` is not changed.
+        """Build a batch from a tensor, on the same device. `x` is not changed.
 
         Args:
             x: (batch, channel, time), NaN where missing. Pressures are in mmHg.
-            kinds: of each channel, such as `["ecg", "abp"]`.
+            kinds: the kind of each channel, such as `["ecg", "abp"]`.
             fs: the rate of `x`, in Hz.
         """
         require_positive("fs", fs)
@@ -79,11 +80,12 @@ class Signals:
         names = [] if isinstance(kinds, str) else [str(kind).lower() for kind in kinds]
         if len(names) != x.shape[1] or not set(names) <= set(Kind):
             raise ValueError(f"kinds must be one of {', '.join(Kind)} for each of {x.shape[1]} channels, got {kinds!r}")
-        own = tuple(map(Kind, names))
+        item_kinds = tuple(map(Kind, names))
         rows = x.detach().float().nan_to_num(nan=math.nan, posinf=math.nan, neginf=math.nan).flatten(0, 1)
-        gridded = Stack(rows, fs, 0.0, x.shape[-1], damaged_rows(rows, fs)).to_grid(FS, sample_at(x.shape[-1] / fs, FS))
+        stack = Stack(rows, fs, offset_s=0.0, size=x.shape[-1], damaged=damaged_rows(rows, fs))
+        gridded = stack.to_grid(FS, sample_at(x.shape[-1] / fs, FS))
         samples, mask = (part.unflatten(0, x.shape[:2]) for part in gridded)
-        return cls(samples, mask, (own,) * len(x))
+        return cls(samples, mask, (item_kinds,) * len(x))
 
     @property
     def device(self) -> torch.device:
@@ -100,8 +102,8 @@ class Signals:
         return table[self._kind_numbers]
 
     def places(self, *kinds: Kind) -> list[Place]:
-        """The channels that are of one of `kinds`, found without reading the device."""
-        return [(i, j) for i, of_item in enumerate(self.kinds) for j, kind in enumerate(of_item) if kind in kinds]
+        """The (item, channel) indices of the channels of these `kinds`. It does not synchronize with the device."""
+        return [(i, j) for i, in_item in enumerate(self.kinds) for j, kind in enumerate(in_item) if kind in kinds]
 
     def __len__(self) -> int:
         return len(self.samples)
@@ -112,8 +114,8 @@ class Signals:
 
     @lazy
     def _kind_numbers(self) -> Tensor:
-        """(batch, channel), with one more than any kind's for padding."""
-        numbers = [[list(Kind).index(kind) for kind in of_item] for of_item in self.kinds]
+        """(batch, channel): each channel's index in `Kind`, or `len(Kind)` for padding."""
+        numbers = [[list(Kind).index(kind) for kind in kinds] for kinds in self.kinds]
         width = self.samples.shape[1]
         return upload([row + [len(Kind)] * (width - len(row)) for row in numbers], self.device)
 
@@ -131,33 +133,34 @@ def stack_records(records: Sequence[Record], length: int, device: torch.device, 
     starts_s = [record.start_s for record in records for _ in record.channels]
 
     samples = torch.zeros(len(records) * width, length, device=device)
-    mask, despiked = torch.zeros_like(samples, dtype=torch.bool), torch.zeros_like(samples) if despike else None
+    mask = torch.zeros_like(samples, dtype=torch.bool)
+    despiked = torch.zeros_like(samples) if despike else None
     for stack in upload_channels(channels, starts_s, device):
-        at = upload([places[i] for i in stack.members], device)
-        samples[at], mask[at] = stack.to_grid(FS, length)
+        rows = upload([places[i] for i in stack.members], device)
+        samples[rows], mask[rows] = stack.to_grid(FS, length)
         if despiked is not None:
             filtered = median_filter(stack.x, 2 * int(SPIKE_S * stack.fs) + 1)
             is_lead = upload([channels[i].kind is Kind.ECG for i in stack.members], device)
-            despiked[at] = resample(filtered, stack.fs, FS, length, stack.offset_s) * is_lead[:, None]
+            despiked[rows] = resample(filtered, stack.fs, FS, length, stack.offset_s) * is_lead[:, None]
     kinds = tuple(tuple(channel.kind for channel in record.channels) for record in records)
     shape = (len(records), width, length)
     return Signals(samples.view(shape), mask.view(shape), kinds, None if despiked is None else despiked.view(shape))
 
 
 def despiked(signals: Signals) -> Tensor:
-    """(batch, channel, time): the leads without pacemaker spikes, if the batch was stacked so; else as they are."""
+    """(batch, channel, time): the leads without pacemaker spikes if stacked with `despike`, else the samples."""
     return signals.samples if signals.despiked is None else signals.despiked
 
 
 def pad(signals: Signals, count: int) -> Signals:
-    """With `count` more samples, which are masked and hold the last value."""
+    """Append `count` masked samples that repeat the last value."""
     if not count:
         return signals
     return Signals(hold_edges(signals.samples, 0, count), F.pad(signals.mask, (0, count)), signals.kinds)
 
 
 def single_channels(signals: Signals, places: Sequence[Place], first: int = 0) -> Signals:
-    """Some channels, from the sample `first` on, each as an item of its own."""
+    """A batch with one item for each channel at `places`, from sample `first` on."""
     item, channel = upload(places, signals.device).unbind(-1)
     samples = signals.samples[item, channel, None, first:]
     mask = signals.mask[item, channel, None, first:]

@@ -1,19 +1,19 @@
-"""Which way up a PPG is. Monitors show the absorbed light; a raw sensor gives the light that is left."""
+"""The polarity of a PPG. Monitors show absorbed light, while a raw sensor gives the remaining light, its inverse."""
 
 import torch
 from torch import Tensor
 
 from physiotorch.signals.rate import samples
 
-STRETCH_S = 2.0
-STRIDE = 2
-UPSIDE_DOWN = -0.5  # below this skew there is no doubt
+STRETCH_S = 2.0  # long enough to hold a pulse
+STRIDE = 2  # every second sample is enough for a pulse wave
+UPSIDE_DOWN = -0.5  # below this skewness a wave is clearly inverted
 
 
 def rise_skew(wave: Tensor, live: Tensor) -> Tensor:
     """(row, time) -> (row,) from -1 to 1: positive where the wave rises faster than it falls, as a pulse does.
 
-    It is the skewness of the slope, in which each stretch of a few seconds has one vote.
+    It is the skewness of the slope, clipped and averaged over short stretches so that an artifact cannot dominate.
     """
     rise = (wave.diff(append=wave[:, -1:]) * live)[:, ::STRIDE]
     width = min(samples(STRETCH_S) // STRIDE, rise.shape[-1])

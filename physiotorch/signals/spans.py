@@ -1,4 +1,4 @@
-"""The stretches in which a recording of any length is worked through."""
+"""Spans: the overlapping stretches in which a recording of any length is processed."""
 
 import math
 from collections.abc import Callable, Iterable, Sequence
@@ -17,10 +17,12 @@ from physiotorch.signals.rate import CELL, FS, WINDOW_S
 
 Result = TypeVar("Result")
 
-SPAN_S = 340.0  # templates are learnt within a span
+SPAN_S = 340.0  # the longest span; beat templates are learned within one
 CONTEXT_S = 2 * WINDOW_S  # spans and their context are whole windows, so that beats and quality share one grid
-LENGTH_STEP = 64 * CELL  # on a CPU a span's padded length depends on itself alone, so that a batch equals its items
-FIXED_LENGTHS = [LENGTH_STEP * steps for steps in (2, 8, 20, 46)]  # up to the longest span: few plans for cuFFT
+# On a CPU each span is padded to a multiple of this, so that its result does not depend on the rest of the batch.
+LENGTH_STEP = 64 * CELL
+# On a GPU spans are padded to one of these, so that cuFFT needs few plans. The last holds the longest span.
+FIXED_LENGTHS = [LENGTH_STEP * steps for steps in (2, 8, 20, 46)]
 
 Shape = tuple[int, int]  # channels and samples
 Limits = tuple[float, float]  # start and end, in seconds
@@ -39,7 +41,7 @@ class Span(NamedTuple):
 
 
 def span_limits(source: Source) -> list[Limits]:
-    """Of spans of about equal length that cover `source`."""
+    """The limits of spans of about equal length that cover `source`."""
     count = max(math.ceil(source.duration_s / SPAN_S), 1)
     windows_each = source.duration_s / WINDOW_S / count
     starts = [source.start_s + WINDOW_S * round(i * windows_each) for i in range(count)]
@@ -47,11 +49,13 @@ def span_limits(source: Source) -> list[Limits]:
 
 
 def sparse_limits(source: Source) -> list[Limits]:
-    """`span_limits`, with the spans joined in which the source is known to hold nothing, up to a day's worth."""
+    """`span_limits`, with consecutive spans that are known to be empty merged, up to a day long."""
     limits: list[Limits] = []
     for start_s, end_s in span_limits(source):
-        joined = limits and end_s - limits[-1][0] <= DAY_S and _in_a_gap(source, limits[-1][0], end_s)
-        limits.append((limits.pop()[0] if joined else start_s, end_s))
+        if limits and end_s - limits[-1][0] <= DAY_S and _in_a_gap(source, limits[-1][0], end_s):
+            limits[-1] = (limits[-1][0], end_s)
+        else:
+            limits.append((start_s, end_s))
     return limits
 
 
@@ -73,9 +77,9 @@ def map_spans(
     device: torch.device,
     despike: bool = False,
 ) -> list[Result]:
-    """Grid the spans once, and let `work` make a result of each.
+    """Resample the spans into batches, and return the result of `work` for each span.
 
-    A CPU pays for padding, so there each shape has its own batches. A GPU pays for each batch, so there all share one.
+    On a CPU padding is costly, so spans are batched by shape. On a GPU each batch is costly, so all get the same shape.
     """
 
     def shape(span: Span) -> Shape:
@@ -93,11 +97,11 @@ def map_spans(
     if device.type == "cpu" or not spans:
         return map_alike(run, spans, shape, size)
     channels, length = map(max, zip(*map(shape, spans), strict=True))
-    fixed_length = next((own for own in FIXED_LENGTHS if own >= length), length)
+    fixed_length = next((fixed for fixed in FIXED_LENGTHS if fixed >= length), length)
     return map_alike(run, spans, lambda _: (channels, fixed_length), size)
 
 
 def is_blank(span: Span) -> bool:
-    """Whether it has not a single sample. The first one spares the search in nearly all spans."""
+    """Whether all samples are missing. Checking each channel's first sample usually avoids the full scan."""
     rows = [channel.samples for channel in span.record.channels]
     return all(row[:1].isnan().all() for row in rows) and all(row.isnan().all() for row in rows)

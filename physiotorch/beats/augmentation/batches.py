@@ -1,4 +1,6 @@
-"""From labelled windows to the network's inputs and targets."""
+"""Turn labeled windows into the network's inputs and targets."""
+
+from collections.abc import Callable
 
 import torch
 import torch.nn.functional as F
@@ -39,38 +41,52 @@ from physiotorch.signals.rate import FS
 
 PPG = PULSE_KINDS.index(Kind.PPG)
 PEAK_S = 0.036  # the standard deviation of the bell at each beat
-NEAR_S = 0.1
+NEAR_S = 0.1  # the target `near` is 1 within this distance of a beat
 
 
 def augment(windows: Windows, recorded_noise: Tensor | None, random: Random) -> Table:
-    """A training batch. Each step befalls its own share of the windows."""
+    """A training batch. Each step is applied to its own random share of the windows."""
     count = len(windows)
-    patients = (0.3, mix_leads), (0.15, interpolate_beat), (0.06, add_flutter_waves), (0.45, add_pulses)
-    for share, step in (*patients, (1.0, _choose_channels)):
+
+    def apply(step: Callable[[Windows, Random], None], share: float) -> None:
         windows.change(random.rows(share, count), step, random)
-    # In a recording, the usual size comes from minutes of signal. Here it is that before the faults, or the window's.
+
+    apply(mix_leads, 0.3)
+    apply(interpolate_beat, 0.15)
+    apply(add_flutter_waves, 0.06)
+    apply(add_pulses, 0.45)
+    apply(_choose_channels, 1.0)
+
+    # In a recording the usual size comes from minutes of signal. Imitate that with the size before any fault is added.
+    # Where it is 0, the features use the size of the corrupted window instead.
     usual = _usual_sizes(windows) * random.normal(0, 0.25, count, CHANNELS).exp() * random.chance(0.7, count, 1)
+
     wide_and_regular = (windows.types == PACED + VENTRICULAR).any(-1)
     paced = random.uniform(0, 1, count) < torch.where(wide_and_regular, 0.8, 0.14)
     windows.change(paced.nonzero()[:, 0], pace, random)
-    for share, step in ((0.14, pump_balloon), (0.16, arrest), (0.1, resuscitate), (0.3, _offset_pulses)):
-        windows.change(random.rows(share, count), step, random)
+    apply(pump_balloon, 0.14)
+    apply(arrest, 0.16)
+    apply(resuscitate, 0.1)
+    apply(_offset_pulses, 0.3)
     spoil(windows, recorded_noise, random)
+
     inverted = (windows.kind == PPG) & random.chance(0.5, count, 2)
     windows.signal[:, PULSES] *= torch.where(inverted, -1, 1)[..., None]
-    error_s = torch.where(
-        random.chance(0.03, count, 2), random.uniform(-0.4, 0.4, count, 2), random.normal(0, 0.015, count, 2)
-    )
-    return network_batch(windows, usual, error_s)
+
+    # A measured delay is always slightly off, and occasionally far off.
+    far_off = random.chance(0.03, count, 2)
+    delay_error_s = torch.where(far_off, random.uniform(-0.4, 0.4, count, 2), random.normal(0, 0.015, count, 2))
+    return network_batch(windows, usual, delay_error_s)
 
 
 def network_batch(windows: Windows, usual: Tensor, delay_error_s: Tensor) -> Table:
     """The rows of the leads and of the pulses (`lead_*`, `pulse_*`) with their targets, and those of each window."""
-    signal, live = windows.signal[..., KEPT], windows.live[..., KEPT]
+    signal = windows.signal[..., KEPT]
+    live = windows.live[..., KEPT]
     time_s = windows.time_s[KEPT].unflatten(0, (-1, FRAME)).mean(-1)
     rhythm = windows.rhythm[:, KEPT][:, ::FRAME]
 
-    # Where no channel can show a beat there is none to find. Where one shows noise instead, nothing can be read.
+    # Beats that no channel shows are not targets. If a channel shows noise there, the frame is also unreadable.
     blind = (windows.hidden | ~windows.live).all(1)
     beat_s = windows.beat_s.masked_fill((windows.types == 0) | windows.at_beats(blind), -100)
     distance_s, nearest = (time_s[:, None] - beat_s[:, None]).abs().min(-1)
@@ -89,7 +105,8 @@ def network_batch(windows: Windows, usual: Tensor, delay_error_s: Tensor) -> Tab
     batch["lead_hidden"] = windows.hidden[item, lead][:, KEPT][:, ::FRAME]
 
     item, pulse = _present(live[:, PULSES])
-    at, kind = (item, pulse + PULSES.start), windows.kind[item, pulse]
+    at = (item, pulse + PULSES.start)
+    kind = windows.kind[item, pulse]
     rows = describe_pulses(filter_pulses(signal[at], live[at], kind), live[at], item, kind, usual[at])
     batch |= {f"pulse_{name}": value for name, value in rows._asdict().items()}
     upstroke_s = beat_s[item] + windows.delay_s[item, pulse, None]
@@ -101,17 +118,19 @@ def network_batch(windows: Windows, usual: Tensor, delay_error_s: Tensor) -> Tab
 
 
 def _present(live: Tensor) -> tuple[Tensor, ...]:
-    """The window and channel of each row that has a signal. The first always counts, so that there is one."""
+    """The window and channel of each row with a signal. The first row is always included, so that there is one."""
     present = live.any(-1)
     present[0, 0] = True
     return present.nonzero().unbind(-1)
 
 
 def _choose_channels(windows: Windows, random: Random) -> None:
-    """Any mix of the channels, but at least one."""
-    present, count = windows.live.any(-1), len(windows)
-    groups = torch.cat([random.chance(0.85, count, 1).expand(-1, 2), random.chance(0.7, count, 1).expand(-1, 2)], 1)
-    kept = present & groups & random.chance(0.72, count, CHANNELS)
+    """Keep a random subset of the channels, but at least one."""
+    present = windows.live.any(-1)
+    count = len(windows)
+    with_leads = random.chance(0.85, count, 1).expand(-1, 2)
+    with_pulses = random.chance(0.7, count, 1).expand(-1, 2)
+    kept = present & torch.cat([with_leads, with_pulses], 1) & random.chance(0.72, count, CHANNELS)
     any_one = F.one_hot((present + random.uniform(0, 0.9, count, CHANNELS)).argmax(-1), CHANNELS).bool()
     windows.live &= torch.where(kept.any(-1, keepdim=True), kept, any_one)[..., None]
 
@@ -121,12 +140,12 @@ def _offset_pulses(windows: Windows, random: Random) -> None:
     shift_s = random.normal(0, 1, len(windows), 2) * torch.where(windows.kind == PPG, 0.25, 0.08)
     shift = (shift_s.clamp(-0.45, 0.7) * FS).round()
     source = (torch.arange(LENGTH, device=shift.device) - shift.long()[..., None]).clamp(0, LENGTH - 1)
-    windows.signal[:, PULSES], windows.live[:, PULSES] = (
-        x[:, PULSES].gather(-1, source) for x in (windows.signal, windows.live)
-    )
+    windows.signal[:, PULSES] = windows.signal[:, PULSES].gather(-1, source)
+    windows.live[:, PULSES] = windows.live[:, PULSES].gather(-1, source)
     windows.delay_s += shift / FS
 
 
 def _usual_sizes(windows: Windows) -> Tensor:
-    signal, live = windows.signal.flatten(0, 1), windows.live.flatten(0, 1)
+    signal = windows.signal.flatten(0, 1)
+    live = windows.live.flatten(0, 1)
     return usual_size(local_size(slope(signal), live), live).view(-1, CHANNELS)

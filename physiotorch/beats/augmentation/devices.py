@@ -1,4 +1,4 @@
-"""What machines and rescuers add to the signals, and a heart that stops while they go on."""
+"""Pacemakers, intra-aortic balloon pumps (IABP) and CPR, and cardiac arrests during which these continue."""
 
 import torch
 import torch.nn.functional as F
@@ -19,20 +19,22 @@ from physiotorch.beats.augmentation.windows import (
     stamp,
 )
 
-COMPRESSIONS_BPM = (90, 135)
+COMPRESSIONS_BPM = (90, 135)  # somewhat wider than the 100 to 120 a minute that is recommended for CPR
 FASTEST_PACED_S = 0.32  # an infant is paced at up to 180 a minute
-SPIKE_HEIGHT = (0.3, 12.0)
+SPIKE_HEIGHT = (0.3, 12.0)  # in beat heights
 SMALL_SPIKE_HEIGHT = (0.08, 12.0)  # only before a broad QRS, or any notch would pass for a spike
 
 
 def pace(windows: Windows, random: Random) -> None:
     """Atrial and ventricular spikes before all beats or some, or spikes at a fixed rate that capture nothing."""
-    count, labelled = len(windows), windows.at_beats(windows.rhythm) == Rhythm.LABELLED
+    count = len(windows)
+    labeled = windows.at_beats(windows.rhythm) == Rhythm.LABELLED
     on_demand = random.chance(0.7, count, 1) | random.chance(0.6, count, MOST_BEATS)
-    driven = (windows.types > 0) & (windows.types != VENTRICULAR) & on_demand & labelled
+    driven = (windows.types > 0) & (windows.types != VENTRICULAR) & on_demand & labeled
     driven &= windows.period_s > FASTEST_PACED_S
-    mode = random.uniform(0, 1, count, 1)
-    atrial, ventricular = driven & (mode < 0.6), driven & (mode > 0.17) & (mode < 0.92)
+    mode = random.uniform(0, 1, count, 1)  # from low to high: atrial, dual-chamber, ventricular, no capture
+    atrial = driven & (mode < 0.6)
+    ventricular = driven & (mode > 0.17) & (mode < 0.92)
     ventricular_s = random.uniform(0.02, 0.16, count, 1)
     atrial_s = ventricular_s + random.uniform(0.1, 0.28, count, 1)
     atrial_s = atrial_s.minimum(random.uniform(0.5, 0.9, count, 1) * windows.period_s)
@@ -46,12 +48,14 @@ def pace(windows: Windows, random: Random) -> None:
 
 
 def pump_balloon(windows: Windows, random: Random) -> None:
-    """A second pulse in diastole, after every beat or every second one, and often the pump's marker in the ECG."""
-    count, axis_s = len(windows), shape_axis(windows.signal.device)
+    """An IABP at 1:1 or 1:2: a second pulse in diastole, and often the pump's marker in the ECG."""
+    count = len(windows)
+    axis_s = shape_axis(windows.signal.device)
     number = torch.arange(MOST_BEATS, device=axis_s.device)
     assisted = (windows.types > 0) & (random.chance(0.75, count, 1) | (number % 2 == 0)) & (windows.period_s > 0.4)
     inflation_s = random.uniform(0.24, 0.46, count, 1) * windows.period_s.sqrt()
-    at_s, width_s = windows.beat_s + inflation_s, random.uniform(0.04, 0.09, count, 1, 1)
+    at_s = windows.beat_s + inflation_s
+    width_s = random.uniform(0.04, 0.09, count, 1, 1)
 
     deflation = random.uniform(0, 0.5, count, 2, 1) * bell(axis_s, 4.5 * width_s, 1.5 * width_s)
     shape = (bell(axis_s, width_s, width_s) - deflation) * random.uniform(0.3, 1.6, count, 2, 1)
@@ -64,23 +68,26 @@ def pump_balloon(windows: Windows, random: Random) -> None:
 
 
 def arrest(windows: Windows, random: Random) -> None:
-    """The ventricles stop or fibrillate. P waves, a pacemaker, a balloon or compressions may go on."""
-    count, time_s, axis_s = len(windows), windows.time_s, shape_axis(windows.signal.device)
+    """Asystole or VF. P waves, a pacemaker, an IABP or CPR may continue."""
+    count = len(windows)
+    time_s = windows.time_s
+    axis_s = shape_axis(windows.signal.device)
     # The pause runs from late in one interval to late in another, so that no complex is cut.
     late_s = torch.where(windows.types > 0, windows.beat_s - (0.35 * windows.period_s).clamp_max(0.3), torch.inf)
-    wish_s = random.uniform(-4, 9, count, 1)
+    earliest_s = random.uniform(-4, 9, count, 1)
     start_s, end_s = (
         late_s.masked_fill(late_s < at_s, torch.inf).amin(-1, keepdim=True)
-        for at_s in (wish_s, wish_s.relu() + random.log_uniform(0.8, 30, count, 1))
+        for at_s in (earliest_s, earliest_s.relu() + random.log_uniform(0.8, 30, count, 1))
     )
-    start_s = start_s.masked_fill(wish_s < 0, -10)
+    start_s = start_s.masked_fill(earliest_s < 0, -10)
 
     def paused(at_s: Tensor, edge_s: float) -> Tensor:
         """From 0 to 1, for times (window, channel, n)."""
         return (torch.minimum(at_s - start_s[..., None], end_s[..., None] - at_s) / edge_s + 0.5).clamp(0, 1)
 
     lost = (paused(windows.beat_s[:, None], 0.01)[:, 0] > 0) & (windows.types > 0)
-    ecg_pause, pulse_pause = paused(time_s, 0.1), paused(time_s - windows.delay_s[..., None] - 0.1, 0.1)
+    ecg_pause = paused(time_s, 0.1)
+    pulse_pause = paused(time_s - windows.delay_s[..., None] - 0.1, 0.1)
     windows.signal[:, LEADS] *= 1 - ecg_pause
     since_s = (time_s - windows.delay_s[..., None] - start_s[..., None]).relu()
     runoff = -0.4 - random.uniform(0, 1.5, count, 2, 1) * (1 - (-since_s / random.uniform(0.5, 3, count, 2, 1)).exp())
@@ -88,27 +95,29 @@ def arrest(windows: Windows, random: Random) -> None:
     windows.types = windows.types * ~lost
     windows.rhythm = windows.rhythm.masked_fill(ecg_pause[:, 0] > 0.9, Rhythm.LABELLED)
 
-    what = random.uniform(0, 1, count, 1)
+    # Ranges of `scenario` select, in this order, P waves, pacemaker spikes, an IABP, CPR and VF.
+    scenario = random.uniform(0, 1, count, 1)
     has_ecg = windows.live[:, LEADS].flatten(1).any(-1, keepdim=True)  # pulses alone cannot tell a pump from a heart
-    atria = stamp(windows.beat_s[:, None] - 0.17, (lost & (what < 0.3))[:, None], p_wave(count, random))
+    atria = stamp(windows.beat_s[:, None] - 0.17, (lost & (scenario < 0.3))[:, None], p_wave(count, random))
     windows.signal[:, LEADS] += atria
-    _add_spikes(windows, windows.beat_s - 0.05, lost & (what > 0.22) & (what < 0.45), random)
+    _add_spikes(windows, windows.beat_s - 0.05, lost & (scenario > 0.22) & (scenario < 0.45), random)
     balloon = bell(axis_s, 0, random.uniform(0.05, 0.1, count, 1, 1)) * random.uniform(0.3, 1.2, count, 2, 1)
-    pumped = lost & (what > 0.42) & (what < 0.52) & has_ecg
+    pumped = lost & (scenario > 0.42) & (scenario < 0.52) & has_ecg
     windows.signal[:, PULSES] += stamp(windows.beat_s[:, None] + 0.5, pumped[:, None], balloon)
-    _add_compressions(windows, ecg_pause[:, 0] * ((what > 0.5) & (what < 0.68) & has_ecg), random)
-    fibrillating = ecg_pause * ((what > 0.8) & (end_s - start_s > 2))[..., None]
+    _add_compressions(windows, ecg_pause[:, 0] * ((scenario > 0.5) & (scenario < 0.68) & has_ecg), random)
+    fibrillating = ecg_pause * ((scenario > 0.8) & (end_s - start_s > 2))[..., None]
     windows.signal[:, LEADS] += fibrillation_waves(count, random) * fibrillating
     windows.rhythm = windows.rhythm.masked_fill(fibrillating[:, 0] > 0.5, Rhythm.FIBRILLATION)
 
 
 def resuscitate(windows: Windows, random: Random) -> None:
-    """Compressions during fibrillation."""
+    """CPR during VF."""
     _add_compressions(windows, (windows.rhythm == Rhythm.FIBRILLATION) & windows.live[:, LEADS].any(1), random)
 
 
 def _add_compressions(windows: Windows, when: Tensor, random: Random) -> None:
-    count, axis_s = len(windows), shape_axis(windows.signal.device)
+    count = len(windows)
+    axis_s = shape_axis(windows.signal.device)
     at_s = _steady_times(count, *COMPRESSIONS_BPM, random) + random.normal(0, 0.008, count, MOST_BEATS)
     width_s = random.uniform(0.05, 0.11, count, 4, 1)
     shape = bell(axis_s, 0, width_s) + random.normal(0, 0.2, count, 4, 1) * bell(axis_s, 2 * width_s, width_s)
@@ -119,8 +128,9 @@ def _add_compressions(windows: Windows, when: Tensor, random: Random) -> None:
 
 
 def _add_wide_markers(windows: Windows, at_s: Tensor, shown: Tensor, random: Random) -> None:
-    """As tall and nearly as wide as a QRS: round or square, with one phase or several, and without a T wave."""
-    count, axis_s = len(windows), shape_axis(at_s.device)
+    """IABP markers as tall and nearly as wide as a QRS: round or square, with one or more phases, and no T wave."""
+    count = len(windows)
+    axis_s = shape_axis(at_s.device)
     half_width_s = random.uniform(0.008, 0.036, count, 1, 1)
     squareness = random.log_uniform(1.2, 6, count, 1, 1)
     envelope = 1 / (1 + (axis_s / half_width_s).abs().pow(2 * squareness))
@@ -134,23 +144,23 @@ def _add_spikes(
     windows: Windows, at_s: Tensor, shown: Tensor, random: Random, heights: tuple[float, float] = SPIKE_HEIGHT
 ) -> None:
     """A spike as a monitor's filters leave it: narrow or wide, perhaps ringing, perhaps with a tail."""
-    count, axis_s = len(windows), shape_axis(at_s.device)
+    count = len(windows)
+    axis_s = shape_axis(at_s.device)
     width_s = random.log_uniform(0.003, 0.015, count, 1, 1)
     ringing = random.chance(0.35, count, 1, 1)
     hz = random.uniform(14, 45, count, 1, 1) * ringing
     width_s = torch.where(ringing, random.uniform(0.3, 0.8, count, 1, 1) / hz.clamp_min(1), width_s)
     phase = random.uniform(-1.5, 1.5, count, 1, 1) * random.chance(0.5, count, 1, 1) * ringing
     spike = bell(axis_s, 0, width_s) * (2 * torch.pi * hz * axis_s + phase).cos()
-    tail = (3 * axis_s / width_s - 5).sigmoid() * (-axis_s.relu() / random.log_uniform(0.015, 0.2, count, 1, 1)).exp()
-    tail = (
-        tail * random.uniform(-0.1, 0.5, count, 2, 1) * random.chance(0.6, count, 1, 1) * (width_s / 0.01).clamp_max(1)
-    )
+    tail_onset = (3 * axis_s / width_s - 5).sigmoid()
+    tail = tail_onset * (-axis_s.relu() / random.log_uniform(0.015, 0.2, count, 1, 1)).exp()
+    tail = tail * random.uniform(-0.1, 0.5, count, 2, 1) * random.chance(0.6, count, 1, 1)
+    tail = tail * (width_s / 0.01).clamp_max(1)
     in_each_lead = random.log_uniform(0.4, 1.3, count, 2, 1) * random.sign(count, 2, 1)
     height = random.log_uniform(*heights, count, 1, 1) * in_each_lead
     # Where the spike falls between two samples changes its height from beat to beat.
-    uneven = 1 - random.uniform(0, 0.7, count, 1) * random.chance(0.4, count, 1) * random.uniform(
-        0, 1, count, MOST_BEATS
-    )
+    greatest_loss = random.uniform(0, 0.7, count, 1) * random.chance(0.4, count, 1)
+    uneven = 1 - greatest_loss * random.uniform(0, 1, count, MOST_BEATS)
     windows.signal[:, LEADS] += stamp(at_s[:, None], (shown * uneven)[:, None], height * (spike - tail))
 
 

@@ -1,4 +1,4 @@
-"""What spoils a channel: noise, hum, filters, changes of size, saturation, and losing it altogether."""
+"""Faults of a channel: noise, mains hum, filtering, gain changes, saturation and loss of signal."""
 
 from collections.abc import Callable
 
@@ -25,19 +25,20 @@ from physiotorch.dsp.windows import moving_mean
 from physiotorch.signals.rate import FS, samples
 
 Fault = Callable[[Tensor, Random], Tensor]  # changes (row, LENGTH)
-BURST_S = (0.4, 20.0)
-FAINT = 0.04  # of a beat's height
-TONES = 6
-MOST_SPIKES = 20
-OVERLOAD_S = 0.1  # to each side: between two limits the trace passes too fast to show a beat
+BURST_S = (0.4, 20.0)  # from less than a beat to more than a window
+FAINT = 0.04  # a channel attenuated to less than this share counts as hidden
+TONES = 6  # sinusoids in tonal noise
+MOST_SPIKES = 20  # stray spikes per window
+OVERLOAD_S = 0.1  # the radius over which saturation is averaged: a fast swing between the limits shows no beat either
 
 
 def spoil(windows: Windows, recorded_noise: Tensor | None, random: Random) -> None:
-    """Let each fault befall its share of the leads and of the pulses. `recorded_noise` is (track, 2, time)."""
+    """Apply each fault to a random share of the leads and of the pulses. `recorded_noise` is (track, 2, time)."""
     if recorded_noise is not None:
         windows.change(random.rows(0.45, len(windows)), lambda w, r: _add_recorded(w, recorded_noise, r), random)
     windows.change(random.rows(0.04, len(windows)), _strong_white_noise, random)
     windows.change(random.rows(0.28, len(windows)), _lose, random)
+    # Each fault, with its share of the leads and of the pulse channels.
     faults: list[tuple[Fault, float, float]] = [
         (_filter, 0.2, 0.15),
         (_change_gain, 0.12, 0.15),
@@ -49,10 +50,11 @@ def spoil(windows: Windows, recorded_noise: Tensor | None, random: Random) -> No
         (_hum, 0.08, 0.02),
         (_saturate, 0.08, 0.08),
     ]
-    signal, present = windows.signal.view(-1, LENGTH), windows.live.any(-1).flatten()
+    signal = windows.signal.view(-1, LENGTH)
+    present = windows.live.any(-1).flatten()
     is_lead = torch.arange(len(signal), device=signal.device) % CHANNELS < LEADS.stop
-    for fault, of_leads, of_pulses in faults:
-        drawn = random.uniform(0, 1, len(signal)) < torch.where(is_lead, of_leads, of_pulses)
+    for fault, lead_share, pulse_share in faults:
+        drawn = random.uniform(0, 1, len(signal)) < torch.where(is_lead, lead_share, pulse_share)
         rows = (present & drawn).nonzero()[:, 0]
         if len(rows):
             signal[rows] = fault(signal[rows], random)
@@ -61,7 +63,10 @@ def spoil(windows: Windows, recorded_noise: Tensor | None, random: Random) -> No
 
 
 def _add_recorded(windows: Windows, noise: Tensor, random: Random) -> None:
-    """Two tracks mixed, at any speed, on one lead or both. A spread of 0.35 beats is the stress test's 0 dB."""
+    """Add two mixed noise tracks, at a random speed, to one or both leads.
+
+    A standard deviation of 0.35 beat heights corresponds to 0 dB in the noise stress test.
+    """
     count = len(windows)
     position = random.log_uniform(0.6, 1.6, count, 2, 1) * torch.arange(LENGTH, device=noise.device)
     position += random.uniform(0, noise.shape[-1] - 1.6 * LENGTH, count, 2, 1)
@@ -99,25 +104,25 @@ def _lose(windows: Windows, random: Random) -> None:
     noise = unit_spread(torch.where(random.chance(0.12, len(noise), 1), hum, noise)).view(count, CHANNELS, LENGTH)
     loud = random.chance(0.6, count, CHANNELS, 1)
     offset = random.normal(0, 2, count, CHANNELS, 1) * random.chance(0.4, count, CHANNELS, 1)
-    windows.signal = torch.lerp(
-        windows.signal, offset + noise * random.log_uniform(0.1, 6, count, CHANNELS, 1) * loud, lost
-    )
+    replacement = offset + noise * random.log_uniform(0.1, 6, count, CHANNELS, 1) * loud
+    windows.signal = torch.lerp(windows.signal, replacement, lost)
     windows.hidden |= lost > 1 - FAINT
     windows.swamped |= (lost > 1 - FAINT) & loud
 
 
 def _overload(windows: Windows, random: Random) -> None:
-    """Movement or a shock throws the amplifier against its limits, where it shows nothing of the heart."""
-    count, shape = len(windows), windows.signal.shape
+    """Motion or a shock saturates the amplifier, which hides the heartbeat."""
+    count = len(windows)
+    shape = windows.signal.shape
     high_hz = random.log_uniform(0.7, 8, count, 1, 1)
     swings = unit_spread(band_pass(random.normal(0, 1, *shape), high_hz / 10, high_hz))
     swell = unit_spread(band_pass(random.normal(0, 1, count, 1, LENGTH), high_hz / 40, high_hz / 4))
     bursts = (swell + random.uniform(-0.7, 1.5, count, 1, 1)).clamp(0, 1) * random.stretch(1.5, 20.0, count, 1)
-    struck = torch.cat([random.chance(0.8, count, 2, 1), random.chance(0.15, count, 2, 1)], 1)
+    affected = torch.cat([random.chance(0.8, count, 2, 1), random.chance(0.15, count, 2, 1)], 1)
     limit = random.log_uniform(1, 6, count, CHANNELS, 1)
-    thrown = windows.signal + swings * bursts * limit * random.log_uniform(2, 12, count, 1, 1)
-    windows.signal = torch.where(struck, thrown.clamp(-limit, limit), windows.signal)
-    at_limit = struck & (moving_mean((thrown.abs() > limit).float(), samples(OVERLOAD_S)) > 0.5)
+    unclipped = windows.signal + swings * bursts * limit * random.log_uniform(2, 12, count, 1, 1)
+    windows.signal = torch.where(affected, unclipped.clamp(-limit, limit), windows.signal)
+    at_limit = affected & (moving_mean((unclipped.abs() > limit).float(), samples(OVERLOAD_S)) > 0.5)
     windows.hidden |= at_limit
     windows.swamped |= at_limit
 
@@ -126,7 +131,8 @@ def _drop_out(windows: Windows, random: Random) -> None:
     """Missing samples, bridged as `Signals` does."""
     count = len(windows)
     missing = (random.stretch(0.3, 10.0, count, 1) > 0) & random.chance(0.6, count, CHANNELS, 1)
-    windows.signal, windows.live = bridge(windows.signal, missing), windows.live & ~missing
+    windows.signal = bridge(windows.signal, missing)
+    windows.live = windows.live & ~missing
 
 
 def _sometimes(random: Random, *shape: int) -> Tensor:
@@ -146,41 +152,40 @@ def _change_gain(x: Tensor, random: Random) -> Tensor:
 
 def _wander(x: Tensor, random: Random) -> Tensor:
     high_hz = random.log_uniform(0.15, 0.7, len(x), 1)
-    return x + unit_spread(band_pass(random.normal(0, 1, *x.shape), high_hz / 3, high_hz)) * random.log_uniform(
-        0.05, 3, len(x), 1
-    )
+    wander = unit_spread(band_pass(random.normal(0, 1, *x.shape), high_hz / 3, high_hz))
+    return x + wander * random.log_uniform(0.05, 3, len(x), 1)
 
 
 def _band_noise(x: Tensor, random: Random, always: bool = False) -> Tensor:
-    """Noise in a band of its own, or a few tones in it, that comes and goes."""
-    count, time_s = len(x), torch.arange(LENGTH, device=x.device) / FS
+    """Intermittent noise in a random band, or a few tones in that band."""
+    count = len(x)
+    time_s = torch.arange(LENGTH, device=x.device) / FS
     low_hz = random.log_uniform(0.3, 20, count, 1)
     high_hz = low_hz * random.log_uniform(2, 30, count, 1)
     noise = unit_spread(band_pass(random.normal(0, 1, *x.shape), low_hz, high_hz))
     hz = torch.lerp(low_hz, high_hz.clamp_max(50), random.uniform(0, 1, count, TONES))[..., None]
     tones = unit_spread((2 * torch.pi * hz * time_s + random.uniform(0, 7, count, TONES, 1)).sin().sum(1))
-    swell = unit_spread(
-        band_pass(random.normal(0, 1, *x.shape), low_hz * 0 + 0.05, random.log_uniform(0.2, 3, count, 1))
-    )
-    noise = torch.where(
-        random.chance(0.15, count, 1), tones, noise * (swell * random.uniform(-0.5, 0.8, count, 1).relu()).exp()
-    )
+    white = random.normal(0, 1, *x.shape)
+    swell = unit_spread(band_pass(white, low_hz * 0 + 0.05, random.log_uniform(0.2, 3, count, 1)))
+    is_tonal = random.chance(0.15, count, 1)
+    modulation = (swell * random.uniform(-0.5, 0.8, count, 1).relu()).exp()
+    noise = torch.where(is_tonal, tones, noise * modulation)
     return x + noise * random.log_uniform(0.03, 0.9, count, 1) * (1 if always else _sometimes(random, count))
 
 
 def _pop(x: Tensor, random: Random) -> Tensor:
-    """An electrode that is knocked: sudden steps that die away, and blips."""
-    count, axis_s = len(x), shape_axis(x.device)
-    decay = (axis_s / random.log_uniform(0.002, 0.03, count, 1)).sigmoid() * (
-        -axis_s.relu() / random.log_uniform(0.02, 0.4, count, 1)
-    ).exp()
+    """Electrode pops: sudden steps that decay, and short blips."""
+    count = len(x)
+    axis_s = shape_axis(x.device)
+    onset = (axis_s / random.log_uniform(0.002, 0.03, count, 1)).sigmoid()
+    decay = onset * (-axis_s.relu() / random.log_uniform(0.02, 0.4, count, 1)).exp()
     shape = torch.where(random.chance(0.6, count, 1), decay, bell(axis_s, 0, random.log_uniform(0.003, 0.08, count, 1)))
     height = random.normal(0, 1, count, 8) * random.chance(0.5, count, 8) * random.log_uniform(0.3, 6, count, 1)
     return x + stamp(random.uniform(0, LENGTH / FS, count, 8), height, shape)
 
 
 def _stray_spikes(x: Tensor, random: Random) -> Tensor:
-    """Single samples at random times, as from a fault in transmission. No pacemaker made them."""
+    """Single-sample spikes at random times, as from transmission errors rather than a pacemaker."""
     count = len(x)
     shown = random.uniform(0, 1, count, MOST_SPIKES) < random.log_uniform(0.05, 1, count, 1)
     height = (random.sign(count, 1) + random.normal(0, 0.5, count, MOST_SPIKES)) * random.log_uniform(0.3, 8, count, 1)
@@ -188,7 +193,7 @@ def _stray_spikes(x: Tensor, random: Random) -> Tensor:
 
 
 def _sensor_noise(x: Tensor, random: Random) -> Tensor:
-    """Every sensor has a little, and a few have a lot."""
+    """White noise: a little in every channel, and a lot in a few."""
     spread = torch.where(
         random.chance(0.16, len(x), 1),
         random.log_uniform(0.03, 0.6, len(x), 1),
@@ -198,8 +203,9 @@ def _sensor_noise(x: Tensor, random: Random) -> Tensor:
 
 
 def _hum(x: Tensor, random: Random) -> Tensor:
-    """The mains, or the tone that a recorder without a filter folds it down to."""
-    count, time_s = len(x), torch.arange(LENGTH, device=x.device) / FS
+    """Mains hum, or its alias in a recorder without an anti-aliasing filter."""
+    count = len(x)
+    time_s = torch.arange(LENGTH, device=x.device) / FS
     mains = random.chance(0.6, count, 1)
     hz = torch.where(
         mains,
@@ -207,9 +213,12 @@ def _hum(x: Tensor, random: Random) -> Tensor:
         random.uniform(16, 50, count, 1),
     )
     height = random.log_uniform(0.03, 1, count, 1) * torch.where(mains, 6, 1)
-    return x + (2 * torch.pi * hz * time_s + random.uniform(0, 7, count, 1)).sin() * height * _sometimes(random, count)
+    hum = (2 * torch.pi * hz * time_s + random.uniform(0, 7, count, 1)).sin()
+    return x + hum * height * _sometimes(random, count)
 
 
 def _saturate(x: Tensor, random: Random) -> Tensor:
     middle = x.median(-1, keepdim=True).values
-    return x.clamp(middle - random.log_uniform(0.15, 1.5, len(x), 1), middle + random.log_uniform(0.15, 1.5, len(x), 1))
+    low = middle - random.log_uniform(0.15, 1.5, len(x), 1)
+    high = middle + random.log_uniform(0.15, 1.5, len(x), 1)
+    return x.clamp(low, high)

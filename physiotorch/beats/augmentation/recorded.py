@@ -30,26 +30,29 @@ from physiotorch.signals.polarity import UPSIDE_DOWN, rise_skew
 from physiotorch.signals.rate import FS, samples
 
 RECORDED_CHANNELS = (Kind.ECG, Kind.ECG, *PULSE_KINDS)
-FASTEST = 2.0
+FASTEST = 2.0  # the highest playback speed
 RECORDED_S = 26.0  # enough for the fastest playing from a random start
-STRIDE_S = 1.0
-TACHYCARDIA_HZ = 2.0
-DELAYS_S = (-0.25, 1.0)
-DELAY_SPREAD_S = 0.6
+STRIDE_S = 1.0  # the step between stored windows; playback starts at a random point within it
+TACHYCARDIA_HZ = 2.0  # a window with more beats per second is never played at an extreme speed
+DELAYS_S = (-0.25, 1.0)  # the range in which a pulse's delay is searched
+DELAY_SPREAD_S = 0.6  # the standard deviation of a weak prior around the usual delay
 
 
 def recorded_windows(batch: Table, random: Random) -> Windows:
     """From `signal` and `mask` (window, RECORDED_CHANNELS, time), and `beats` and `rhythm` (window, time)."""
-    count, device = len(batch["signal"]), batch["signal"].device
-    # Only its rate tells flutter from a broad tachycardia, so neither is played at a very different one.
-    fibrillating, beats = (batch["rhythm"] == Rhythm.FIBRILLATION).any(-1), (batch["beats"] > 0).sum(-1)
-    extreme = random.chance(0.17, count, 1) & (~fibrillating & (beats < RECORDED_S * TACHYCARDIA_HZ))[:, None]
+    count = len(batch["signal"])
+    device = batch["signal"].device
+    # Only the rate tells ventricular flutter from a broad tachycardia, so neither is played at an extreme speed.
+    fibrillating = (batch["rhythm"] == Rhythm.FIBRILLATION).any(-1)
+    beats = (batch["beats"] > 0).sum(-1)
+    may_be_extreme = ~fibrillating & (beats < RECORDED_S * TACHYCARDIA_HZ)
+    extreme = random.chance(0.17, count, 1) & may_be_extreme[:, None]
     speed = torch.where(extreme, random.log_uniform(0.55, FASTEST, count, 1), random.log_uniform(0.85, 1.2, count, 1))
     first = random.uniform(0, STRIDE_S * FS, count, 1)
     position = first + speed * torch.arange(LENGTH, device=device)
     nearest = position.round().long()
 
-    # Two of the pulse channels, those that are present first.
+    # Pick two of the pulse channels at random, preferring those that are present.
     kind = (batch["mask"][:, 2:].any(-1) + random.uniform(0, 0.9, count, len(PULSE_KINDS))).topk(2).indices
     chosen = torch.cat([torch.arange(2, device=device).expand(count, -1), 2 + kind], -1)[..., None]
     signal, live = (batch[name].take_along_dim(chosen, 1) for name in ("signal", "mask"))
@@ -64,37 +67,51 @@ def recorded_windows(batch: Table, random: Random) -> Windows:
 
     # The first MOST_BEATS beats from the window's start on.
     time = torch.arange(batch["beats"].shape[-1], device=device)
-    beat = torch.where((batch["beats"] > 0) & (time >= first), time, time[-1]).topk(MOST_BEATS, largest=False).values
+    is_beat = (batch["beats"] > 0) & (time >= first)
+    beat = torch.where(is_beat, time, time[-1]).topk(MOST_BEATS, largest=False).values
     beat_s = (beat - first) / speed / FS
     types = batch["beats"].gather(-1, beat).long() * (beat_s < LENGTH / FS)
     misleading = (speed < 1) != (types == VENTRICULAR)  # a normal QRS is made wide, or a ventricular one narrow
     types = torch.where(extreme & misleading & (types > 0), ANY_TYPE, types)
 
     delay_s = _upstroke_delays(signal[:, PULSES], live[:, PULSES], kind, impulses(beat_s, types > 0))
-    nothing, rhythm = torch.zeros_like(live), batch["rhythm"].gather(-1, nearest).long()
-    return Windows(signal, live, nothing, nothing.clone(), kind, delay_s, beat_s, types, rhythm)
+    return Windows(
+        signal=signal,
+        live=live,
+        hidden=torch.zeros_like(live),
+        swamped=torch.zeros_like(live),
+        kind=kind,
+        delay_s=delay_s,
+        beat_s=beat_s,
+        types=types,
+        rhythm=batch["rhythm"].gather(-1, nearest).long(),
+    )
 
 
 def mix_leads(windows: Windows, random: Random) -> None:
-    """Another pair of leads in the plane of the two."""
+    """Replace the two leads by random linear combinations of them."""
     angle = random.uniform(0, 2 * torch.pi, len(windows), 2, 1)
     first, second = windows.signal[:, LEADS].split(1, 1)
-    mixed, both = first * angle.cos() + second * angle.sin(), windows.live[:, LEADS].all(-1).all(-1)
+    mixed = first * angle.cos() + second * angle.sin()
+    both = windows.live[:, LEADS].all(-1).all(-1)
     windows.signal[:, LEADS] = torch.where(both[:, None, None], mixed / beat_height(mixed), windows.signal[:, LEADS])
 
 
 def interpolate_beat(windows: Windows, random: Random) -> None:
-    """A copy of one beat between it and the next. Without these, whatever is out of step is taken for noise."""
-    count, types = len(windows), windows.types
+    """Insert a copy of a beat before the next one. Otherwise the network would take any ill-timed beat for noise."""
+    count = len(windows)
+    types = windows.types
     interval_s = windows.beat_s.diff(append=windows.beat_s[:, -1:])
     possible = (types > 0) & (types.roll(-1, -1) > 0) & (interval_s > 0.62) & (interval_s < 2) & (types[:, -1:] == 0)
-    made, beat = (possible * random.uniform(0.1, 1, count, MOST_BEATS)).max(-1, keepdim=True)
-    made, beat_s, interval_s = made > 0, windows.beat_s.gather(-1, beat), interval_s.gather(-1, beat)
+    priority, beat = (possible * random.uniform(0.1, 1, count, MOST_BEATS)).max(-1, keepdim=True)
+    made = priority > 0
+    beat_s = windows.beat_s.gather(-1, beat)
+    interval_s = interval_s.gather(-1, beat)
     shift = ((0.3 + (interval_s - 0.6) * random.uniform(0, 0.7, count, 1)) * FS).round().long()
 
-    gate = bell(windows.time_s, beat_s + 0.02, 0.07) + random.uniform(0, 1, count, 1) * bell(
-        windows.time_s, beat_s + 0.24, 0.08
-    )
+    qrs_gate = bell(windows.time_s, beat_s + 0.02, 0.07)
+    t_wave_gate = bell(windows.time_s, beat_s + 0.24, 0.08)
+    gate = qrs_gate + random.uniform(0, 1, count, 1) * t_wave_gate
     leads = windows.signal[:, LEADS] - windows.signal[:, LEADS].median(-1, keepdim=True).values
     source = (torch.arange(LENGTH, device=shift.device) - shift).clamp(0, LENGTH - 1)[:, None]
     size = random.log_uniform(0.55, 1.3, count, 2, 1) * made[..., None]
@@ -112,6 +129,6 @@ def _upstroke_delays(pulses: Tensor, live: Tensor, kind: Tensor, beats: Tensor) 
     rise = F.avg_pool1d(rise, 5, 1, 2)
     by_lag = torch.fft.irfft(torch.fft.rfft(rise) * torch.fft.rfft(beats).conj()[:, None], LENGTH)
     lags = torch.arange(*map(samples, DELAYS_S), device=pulses.device)
-    usual_s = pulses.new_tensor([USUAL_DELAY_S[own] for own in PULSE_KINDS])[kind]
+    usual_s = pulses.new_tensor([USUAL_DELAY_S[pulse_kind] for pulse_kind in PULSE_KINDS])[kind]
     prior = (-((lags / FS - usual_s[..., None]) / DELAY_SPREAD_S).square() / 2).exp()
     return lags[(by_lag[..., lags] * prior).argmax(-1)] / FS

@@ -1,4 +1,4 @@
-"""A batch of labelled windows on its way through the augmentation, and the tools that every step uses."""
+"""`Windows`, the labeled batch that the augmentation steps modify, and the tools that they share."""
 
 import math
 from collections.abc import Callable
@@ -11,14 +11,21 @@ from torch import Tensor
 
 from physiotorch.signals.rate import FS, samples
 
-# Shapes are drawn around a circle. What spills over one end lands in the margin of the other, which is cut off.
-BEFORE_S, KEPT_S, AFTER_S = 1.536, 10.24, 0.512
+# Shapes are added by circular convolution. What spills over one end lands in the other's margin, which is cut off.
+BEFORE_S = 1.536  # the margin at the start, which is also how far a shape extends after its beat
+KEPT_S = 10.24  # what the network sees: 320 frames
+AFTER_S = 0.512  # the margin at the end, which is also how far a shape extends before its beat
 LENGTH = samples(BEFORE_S + KEPT_S + AFTER_S)
 KEPT = slice(samples(BEFORE_S), LENGTH - samples(AFTER_S))
-MOST_BEATS = 84
-LEADS, PULSES = slice(0, 2), slice(2, 4)
-CHANNELS = 4
-NORMAL, VENTRICULAR, PACED = 1, 2, 4  # a beat's label is the sum of the types that it may have
+MOST_BEATS = 84  # enough to fill a window at 400 beats a minute
+LEADS = slice(0, 2)  # the ECG channels
+PULSES = slice(2, 4)  # the pressure and PPG channels
+CHANNELS = 4  # two of each
+
+# Bit flags: a beat's label is the sum of the types that it may have.
+NORMAL = 1  # includes supraventricular beats
+VENTRICULAR = 2  # ectopic, alone or in a run
+PACED = 4  # by a pacemaker
 ANY_TYPE = NORMAL + VENTRICULAR + PACED
 
 
@@ -26,8 +33,8 @@ class Rhythm(IntEnum):
     """What is known of a sample."""
 
     UNKNOWN = 0
-    LABELLED = 1  # every beat is labelled
-    ORGANISED = 2  # no fibrillation, but the beats are not labelled
+    LABELLED = 1  # every beat is labeled
+    ORGANISED = 2  # no VF, but the beats are not labeled
     FIBRILLATION = 3  # ventricular flutter or fibrillation
     NOISE = 4  # an expert could not read the leads
 
@@ -38,9 +45,9 @@ class Windows:
 
     signal: Tensor  # (window, CHANNELS, LENGTH)
     live: Tensor  # (window, CHANNELS, LENGTH)
-    hidden: Tensor  # (window, CHANNELS, LENGTH): the channel was made to show nothing of the heart
-    swamped: Tensor  # (window, CHANNELS, LENGTH): and to show noise instead
-    kind: Tensor  # (window, 2) of the pulses, counted in PULSE_KINDS
+    hidden: Tensor  # (window, CHANNELS, LENGTH): the augmentation has removed the heartbeat from the channel
+    swamped: Tensor  # (window, CHANNELS, LENGTH): hidden, and replaced by noise
+    kind: Tensor  # (window, 2): each pulse channel's index in PULSE_KINDS
     delay_s: Tensor  # (window, 2) from the QRS to the pulses' steepest upstroke
     beat_s: Tensor  # (window, MOST_BEATS)
     types: Tensor  # (window, MOST_BEATS); 0 where there is no beat
@@ -63,9 +70,10 @@ class Windows:
         return values.gather(-1, (self.beat_s * FS).long().clamp(0, LENGTH - 1))
 
     def change(self, rows: Tensor, step: Callable[["Windows", "Random"], None], random: "Random") -> None:
-        """Let `step` change the windows `rows` in place. The others cost no time."""
+        """Apply `step` in place to the windows at `rows`."""
         if len(rows):
-            step(part := Windows(*(getattr(self, field.name)[rows] for field in fields(self))), random)
+            part = Windows(*(getattr(self, field.name)[rows] for field in fields(self)))
+            step(part, random)
             for field in fields(self):
                 getattr(self, field.name)[rows] = getattr(part, field.name)
 
@@ -78,7 +86,8 @@ class Random:
     """Seeded draws of any shape. They are made on the CPU, so that every device gets the same."""
 
     def __init__(self, seed: int, device: torch.device | str = "cpu") -> None:
-        self.generator, self.device = torch.Generator().manual_seed(seed), device
+        self.generator = torch.Generator().manual_seed(seed)
+        self.device = device
 
     def uniform(self, low: float, high: float, *shape: int) -> Tensor:
         return torch.empty(shape).uniform_(low, high, generator=self.generator).to(self.device)
@@ -99,7 +108,7 @@ class Random:
         return self.uniform(-1, 1, *shape).sign()
 
     def rows(self, share: float, count: int) -> Tensor:
-        """About this share of the numbers below `count`."""
+        """A random subset of `range(count)`, in which each index has the probability `share`."""
         return (torch.rand(count, generator=self.generator) < share).nonzero()[:, 0].to(self.device)
 
     def stretch(self, shortest_s: float, longest_s: float, *shape: int) -> Tensor:
@@ -111,18 +120,20 @@ class Random:
 
 
 def shape_axis(device: torch.device | str) -> Tensor:
-    """The times, from the beat, at which `stamp` takes a shape."""
+    """The time axis, relative to the beat, of the shapes that `stamp` takes."""
     return torch.arange(-samples(AFTER_S), samples(BEFORE_S), device=device) / FS
 
 
-def bell(time_s: Tensor, centre_s: Tensor | float, width_s: Tensor | float) -> Tensor:
-    return ((time_s - centre_s) / width_s).square().clamp_max(60).mul(-0.5).exp()
+def bell(time_s: Tensor, center_s: Tensor | float, width_s: Tensor | float) -> Tensor:
+    """A Gaussian of height 1."""
+    return ((time_s - center_s) / width_s).square().clamp_max(60).mul(-0.5).exp()
 
 
 def impulses(at_s: Tensor, height: Tensor) -> Tensor:
-    """(..., n) -> (..., LENGTH), each shared between the two samples around it."""
+    """(..., n) -> (..., LENGTH): an impulse train, with each impulse split between the two samples around it."""
     at, height = torch.broadcast_tensors(at_s * FS, height.to(at_s.dtype))
-    height, before = height * ((at >= 0) & (at < LENGTH - 1)), at.clamp(0, LENGTH - 2).long()
+    height = height * ((at >= 0) & (at < LENGTH - 1))
+    before = at.clamp(0, LENGTH - 2).long()
     train = at.new_zeros(*at.shape[:-1], LENGTH).scatter_add_(-1, before, height * (before + 1 - at))
     return train.scatter_add_(-1, before + 1, height * (at - before))
 
@@ -134,9 +145,10 @@ def stamp(at_s: Tensor, height: Tensor, shape: Tensor) -> Tensor:
 
 
 def band_pass(x: Tensor, low_hz: Tensor, high_hz: Tensor) -> Tensor:
-    """`x` (..., LENGTH) in a band (..., 1) of its own for each row."""
+    """Filter `x` (..., LENGTH) with a separate passband (..., 1) for each row."""
     hz = torch.fft.rfftfreq(LENGTH, 1 / FS, device=x.device).clamp_min(1e-3)
-    return torch.fft.irfft(torch.fft.rfft(x) / ((1 + (low_hz / hz) ** 4) * (1 + (hz / high_hz) ** 4)).sqrt(), LENGTH)
+    attenuation = ((1 + (low_hz / hz) ** 4) * (1 + (hz / high_hz) ** 4)).sqrt()
+    return torch.fft.irfft(torch.fft.rfft(x) / attenuation, LENGTH)
 
 
 def unit_spread(x: Tensor) -> Tensor:

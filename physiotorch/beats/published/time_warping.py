@@ -1,6 +1,6 @@
 """Ganeshapillai and Guttag's segmenter (Weighted Time Warping for Temporal Segmentation, 2011).
 
-The departures from the paper are listed in docs/published-segmenter.md.
+The departures from the paper are listed in docs/published-methods.md.
 """
 
 import math
@@ -35,15 +35,17 @@ from physiotorch.signals import Signals
 from physiotorch.signals.batch import despiked
 from physiotorch.signals.rate import FS, samples
 
-WINDOW = POINTS + BEAT  # the buffer is one beat
-GROWTH, MOST_GROWTH = 1.4, 1.9  # so a window grows twice at most
+WINDOW = POINTS + BEAT  # the template plus a buffer of one beat
+GROWTH = 1.4  # the factor by which a window grows if the match runs into its end
+MOST_GROWTH = 1.9  # just under GROWTH squared, so that a window grows at most twice
 LAMBDA = 0.05  # of equation 7
-DISTANCE_FLOOR = 0.02
-CLEAN = 0.12  # a channel's mean distance from its template, in typical beats
-GRADUAL = 0.2  # relative change from one beat's length to the next
-FAINT = 0.15  # in typical beats; a boundary on less lies in a pause
-REFINE_S, R_PEAK_S = 0.1, 0.04
-STEPS_PER_CHECK = 32  # asking whether all spans are done waits for the device
+DISTANCE_FLOOR = 0.02  # bounds the "inverse" weight of a perfect match
+CLEAN = 0.12  # a clean channel's mean distance from its template is below this, in typical beat heights
+GRADUAL = 0.2  # the largest relative change between two intervals that still updates the template
+FAINT = 0.15  # in typical beat heights; a boundary on a lower envelope lies in a pause
+REFINE_S = 0.1  # how far a boundary may move to the envelope's peak
+R_PEAK_S = 0.04  # and from there to the R peak
+STEPS_PER_CHECK = 32  # checking whether all spans are done synchronizes with the device, so it is done rarely
 
 
 class Match(NamedTuple):
@@ -62,9 +64,10 @@ class Published:
 
     Args:
         weighting: channel quality by "equation7", or "inverse", 1 / (distance + 0.02)^4.
-        end: a match ends where its cost is least per point of the "window", or of window and template, "both".
+        end: where a match ends. "window" minimizes the cost per point of the window, and "both" the cost per point of
+            window and template together.
         blend: the weight of the last two beats in a template update, against 1 for the template. 0 fixes its shape.
-        template: a record to take the first template from. By default it is learnt from each span.
+        template: a record to take the first template from. By default it is learned from each span.
         template_beats_s: the times of three consecutive QRS complexes in `template`.
 
     Example:
@@ -100,23 +103,26 @@ class Published:
         return Marks(position, kept, confidence, weights)
 
     def _walk(self, envelope: Tensor, live: Tensor, template: TwoBeats) -> list[Tensor]:
-        """Find one boundary a step in every span. Returns position, kept, confidence, weights and clean by step."""
-        length, device = envelope.shape[-1], envelope.device
+        """Find one beat per step in every span. Returns position, kept, confidence, weights and clean for each step."""
+        length = envelope.shape[-1]
+        device = envelope.device
         aligned = _without_lags(envelope, template)
-        next_active = length - 1 - previous((aligned > PROMINENT).any(1, keepdim=True).flip(-1)).flip(-1)
+        active = (aligned > PROMINENT).any(1, keepdim=True)
+        next_active = length - 1 - previous(active.flip(-1)).flip(-1)
         points = (torch.arange(WINDOW, device=device) - MARGIN) / BEAT
         shifts = torch.arange(-samples(REFINE_S), samples(REFINE_S) + 1, device=device)
-        # Starting well before the span makes the first activity the first boundary.
-        recent, growth = (
-            template.period[:, None] * torch.arange(-10, -7, device=device),
-            torch.ones_like(template.period),
-        )
+        # The last three boundaries. Starting well before the span makes the first activity the first boundary.
+        recent = template.period[:, None] * torch.arange(-10, -7, device=device)
+        growth = torch.ones_like(template.period)
         steps: list[tuple[Tensor, ...]] = []
         while not steps or len(steps) % STEPS_PER_CHECK or (recent[:, -1] < length).any():
-            last, reach = recent[:, -1:], (template.period * growth)[:, None]
+            # Match the template with a window that starts at the last boundary.
+            last = recent[:, -1:]
+            reach = (template.period * growth)[:, None]
             grid = last + reach * points
             match = self._match(template.shape, values_at(envelope, grid), values_at(live, grid).any(-1))
 
+            # Move the matched boundary to the nearest peak of the weighted envelope.
             earliest = last + samples(REFRACTORY_S)
             rough = (last + reach * (match.boundary[:, None] - MARGIN) / BEAT).round()
             rough = rough.maximum(values_at(next_active, earliest)[:, 0])  # a pause is crossed in one step
@@ -125,7 +131,8 @@ class Published:
             weights = weights / weights.sum(-1, keepdim=True).clamp_min(TINY)
             height, peak = (values_at(aligned, nearby) * weights[..., None]).sum(1).max(-1, keepdim=True)
             position = torch.where(height > FAINT, nearby.gather(-1, peak), rough.maximum(earliest))
-            # A longer window could only skip a beat that this one has plainly found.
+
+            # Retry with a longer window if the match was cut short, unless it has already found a clear beat.
             retry = match.cut_short & (growth < MOST_GROWTH) & (height[:, 0] < PROMINENT)
             growth = torch.where(retry, growth * GROWTH, 1.0)
             kept = ~retry & (height[:, 0] > FAINT) & (position[:, 0] < length)
@@ -139,7 +146,9 @@ class Published:
         """Weigh each channel by its own warped distance (equations 5 to 7), then warp all together (3 and 8)."""
         offset = POINTS if self.end == "both" else 0
         alone = match_prefix(shape.flatten(0, 1)[:, None], window.flatten(0, 1)[:, None], length_offset=offset)
-        distance, end, spread = alone.cost.view_as(live), alone.end.view_as(live), shape.std(-1)
+        distance = alone.cost.view_as(live)
+        end = alone.end.view_as(live)
+        spread = shape.std(-1)
         if self.weighting == "equation7":
             quality = equation7(distance, end, spread, window.std(-1))
         else:
@@ -156,9 +165,10 @@ class Published:
         return Match(boundary, (joint.end == WINDOW) & weights.any(-1), confidence, weights, clean)
 
     def _update(self, template: TwoBeats, envelope: Tensor, recent: Tensor, clean: Tensor) -> TwoBeats:
-        """Blend in the clean channels of the last two beats, if these were of like length (equations 9 to 11)."""
+        """Blend in the clean channels of the last two beats, if these were of similar length (equations 9 to 11)."""
         before, after = recent.diff().unbind(-1)
-        steady = clean & (((after - before).abs() < GRADUAL * before) & (after < samples(PERIOD_S[1])))[:, None]
+        is_regular = ((after - before).abs() < GRADUAL * before) & (after < samples(PERIOD_S[1]))
+        steady = clean & is_regular[:, None]
         share = self.blend / (1 + self.blend)
         shape = template.shape.lerp(values_at(envelope, template_grid(recent)), share * steady[..., None])
         # Slowing down is gradual, so that two skipped beats do not lock the template at half the rate.
@@ -182,9 +192,10 @@ def _without_lags(envelope: Tensor, template: TwoBeats) -> Tensor:
 def _r_peaks(signals: Signals, position: Tensor, trust: Tensor) -> Tensor:
     """Move each boundary (span, slot) to the R peak of the lead with most `trust` (span, slot, channel), if any."""
     trust, lead = (trust * signals.is_kind(Kind.ECG)[:, None]).max(-1)
-    qrs, radius = butterworth(despiked(signals), FS, *QRS_HZ).abs(), samples(R_PEAK_S)
-    centres = position.round().long()[:, None].expand(-1, qrs.shape[1], -1)
-    peaks = centres + excerpts(qrs, centres, radius, radius).argmax(-1) - radius
+    qrs = butterworth(despiked(signals), FS, *QRS_HZ).abs()
+    radius = samples(R_PEAK_S)
+    centers = position.round().long()[:, None].expand(-1, qrs.shape[1], -1)
+    peaks = centers + excerpts(qrs, centers, radius, radius).argmax(-1) - radius
     return torch.where(trust > 0, peaks.gather(1, lead[:, None])[:, 0], position)
 
 
@@ -193,11 +204,8 @@ def _check_template(record: Record | None, beat_time_s: tuple[float, ...]) -> No
         raise TypeError(f"template must be the Record that template_beats_s refers to, got {type(record).__name__}")
     shortest_s, longest_s = PERIOD_S
     inside = all(record.start_s <= time_s < record.end_s for time_s in beat_time_s)
-    if (
-        len(beat_time_s) != 3
-        or not inside
-        or not all(shortest_s <= b - a <= longest_s for a, b in pairwise(beat_time_s))
-    ):
+    plausible = all(shortest_s <= later_s - earlier_s <= longest_s for earlier_s, later_s in pairwise(beat_time_s))
+    if len(beat_time_s) != 3 or not inside or not plausible:
         raise ValueError(
             f"template_beats_s must be three times from {record.start_s:g} to {record.end_s:g} s, "
             f"{shortest_s:g} to {longest_s:g} s apart, got {beat_time_s}"

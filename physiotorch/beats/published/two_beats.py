@@ -1,4 +1,4 @@
-"""The two-beat template of the published segmenter: cut from a given record, or learnt from each span."""
+"""The two-beat template of the published segmenter: cut from a given record, or learned from each span."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -18,14 +18,16 @@ from physiotorch.signals.batch import stack_records
 from physiotorch.signals.rate import FS, samples
 
 # A template has a fixed number of points whatever the heart rate, so that all spans share one tensor.
-MARGIN, BEAT = 4, 24
-POINTS = 2 * (MARGIN + BEAT) + 1
-PERIOD_S = (0.24, 3.0)
+BEAT = 24  # points per beat
+MARGIN = 4  # points before the first boundary and after the last
+POINTS = 2 * (MARGIN + BEAT) + 1  # two beats, both margins and the end point
+PERIOD_S = (0.24, 3.0)  # 250 to 20 beats a minute
 BLOCK_S = 2.0  # long enough to hold a beat
-CEILING = 2.0  # in typical beats; an artifact counts for no more
-PROMINENT = 0.4  # in typical beats
-SIDE_WAVE = 1.5  # an event with a neighbour this much taller is no beat
-CANDIDATES, AVERAGED = 40, 8
+CEILING = 2.0  # the envelope is clipped at this many typical beat heights, to limit artifacts
+PROMINENT = 0.4  # in typical beat heights: a lower event is not clearly a beat
+SIDE_WAVE = 1.5  # an event with a neighbor this much taller is not a beat
+CANDIDATES = 40  # two-beat stretches that each channel proposes, spread over the span
+AVERAGED = 8  # of those, the most similar to the best, which are averaged into the template
 ECG_PREFERENCE = 1.3  # an ECG shows where the QRS is; a pulse only suggests it
 
 
@@ -39,7 +41,8 @@ def normalise(envelope: Tensor, live: Tensor) -> Tensor:
     envelope = envelope * live
     tallest = F.max_pool1d(envelope, samples(BLOCK_S), ceil_mode=True)
     typical = quantile(tallest, tallest > 0, 0.6, default=1.0)
-    return F.pad((envelope / typical[..., None].clamp_min(TINY)).clamp_max(CEILING)[..., 1:-1], (1, 1))
+    scaled = (envelope / typical[..., None].clamp_min(TINY)).clamp_max(CEILING)
+    return F.pad(scaled[..., 1:-1], (1, 1))
 
 
 def values_at(x: Tensor, position: Tensor) -> Tensor:
@@ -59,14 +62,13 @@ def learn_template(signals: Signals, wave: Tensor, envelope: Tensor) -> TwoBeats
     """Every channel proposes stretches of three prominent events. Those around the most typical one are averaged."""
     events = find_events(signals, wave, envelope)
     prominent = (events.amplitude > PROMINENT) & (events.rival < SIDE_WAVE)
-    order, count = pack(prominent), prominent.sum(-1, keepdim=True)
+    order = pack(prominent)
+    count = prominent.sum(-1, keepdim=True)
     triples = (count - 2).clamp_min(0)
     first = torch.arange(CANDIDATES, device=envelope.device) * triples // CANDIDATES
     ranks = (first[..., None] + torch.arange(3, device=envelope.device)).flatten(-2)
-    qrs = (
-        events.position.gather(-1, order.gather(-1, ranks.clamp_max(order.shape[-1] - 1)))
-        - usual_delay(signals)[..., None]
-    )
+    event_index = order.gather(-1, ranks.clamp_max(order.shape[-1] - 1))
+    qrs = events.position.gather(-1, event_index) - usual_delay(signals)[..., None]
     boundaries = qrs.unflatten(-1, (CANDIDATES, 3))  # (span, proposer, candidate, 3)
     grid = template_grid(boundaries)
     stretches = values_at(envelope, grid.flatten(1)).unflatten(-1, grid.shape[1:]).movedim(1, -2)
@@ -76,9 +78,11 @@ def learn_template(signals: Signals, wave: Tensor, envelope: Tensor) -> TwoBeats
     lengths = boundaries.diff().clamp_min(1)
     evenness = lengths.amin(-1) / lengths.amax(-1)
     preference = torch.where(signals.is_kind(Kind.ECG), ECG_PREFERENCE, 1.0)[..., None] * (triples > 0)
-    best = (likeness.mean(-1).clamp_min(TINY) * evenness.sqrt() * preference).flatten(1).argmax(-1)
+    score = likeness.mean(-1).clamp_min(TINY) * evenness.sqrt() * preference
+    best = score.flatten(1).argmax(-1)
 
-    rows, proposer = torch.arange(len(best), device=best.device), best // CANDIDATES
+    rows = torch.arange(len(best), device=best.device)
+    proposer = best // CANDIDATES
     alike = likeness[rows, proposer, best % CANDIDATES].topk(AVERAGED).indices
     chosen = rows[:, None], proposer[:, None], alike
     period = weighted_mean(lengths[chosen].mean(-1), evenness[chosen])
