@@ -6,7 +6,8 @@ from physiotorch.evaluation.beat_metrics import boundary_errors_s
 
 def assert_same_beats(found_s, true_s, tolerance_s=0.04, outside=()):
     """Beat for beat, except within a second of the ends and of the stretches named `outside`."""
-    found_s, true_s = np.asarray(found_s), np.asarray(true_s)
+    found_s = np.asarray(found_s)
+    true_s = np.asarray(true_s)
     for times, others in [(found_s, true_s), (true_s, found_s)]:
         judged = (times > true_s[0] + 1) & (times < true_s[-1] - 1)
         for start_s, end_s in outside:

@@ -17,11 +17,10 @@ seeds = st.integers(0, 2**31)
 def recorded(seed, count=8):
     """Copies of one patient, as `BeatWindows` gives them."""
     record, beat_s, _ = pt.simulate(RECORDED_S, fs=125, irregular=True, seed=seed)
-    signal, beats = torch.zeros(5, 3250), torch.zeros(3250)
-    signal[[0, 2, 3]], beats[(beat_s * 125).round().long().clamp_max(3249)] = (
-        torch.stack([c.samples for c in record.channels]),
-        1,
-    )
+    signal = torch.zeros(5, 3250)
+    beats = torch.zeros(3250)
+    signal[[0, 2, 3]] = torch.stack([channel.samples for channel in record.channels])
+    beats[(beat_s * 125).round().long().clamp_max(3249)] = 1
     item = {
         "signal": signal,
         "mask": signal.any(-1, keepdim=True).expand(5, 3250),
@@ -45,15 +44,15 @@ def test_labels_follow_the_signal_at_any_speed(seed):
     inside = (windows.types > 0) & (windows.beat_s > 0.5) & (windows.beat_s < 11)
     assert windows.at_beats(windows.signal[:, 0])[inside].min() > 0.2
     rise = windows.signal[:, 2:].diff()
-    at_upstrokes = rise.gather(
-        -1, (125 * (windows.beat_s[:, None] + windows.delay_s[..., None])).long().clamp(0, LENGTH - 2)
-    )
+    upstroke_s = windows.beat_s[:, None] + windows.delay_s[..., None]
+    at_upstrokes = rise.gather(-1, (125 * upstroke_s).long().clamp(0, LENGTH - 2))
     assert (at_upstrokes / rise.amax(-1, keepdim=True)).transpose(1, 2)[inside].median() > 0.4
 
 
 def test_a_pacemaker_adds_spikes_and_no_beat():
     windows = recorded(0, 32)
-    before, beats = windows.signal.clone(), windows.types > 0
+    before = windows.signal.clone()
+    beats = windows.types > 0
     devices.pace(windows, Random(0))
     assert (windows.types > 0).equal(beats)
     assert windows.signal[:, 2:].equal(before[:, 2:])
@@ -63,7 +62,8 @@ def test_a_pacemaker_adds_spikes_and_no_beat():
 
 def test_an_arrest_takes_the_beats_with_their_labels():
     windows = recorded(1, 32)
-    before, beats = windows.signal[:, 0].clone(), windows.types > 0
+    before = windows.signal[:, 0].clone()
+    beats = windows.types > 0
     devices.arrest(windows, Random(1))
     unchanged = windows.at_beats((windows.signal[:, 0] - before).abs()) < 0.02
     assert (beats & (windows.types == 0)).sum() > 50

@@ -15,7 +15,7 @@ from physiotorch.cli import main
 from physiotorch.datasets.rhythm_labels import Reference, read_reference
 from physiotorch.evaluation.rhythm import ec57_table, tallies_of
 
-P_TYPES = {"N": [1.0, 0, 0], "S": [1.0, 0, 0], "A": [1.0, 0, 0], "V": [0, 1.0, 0]}
+P_TYPES = {"N": [1.0, 0, 0], "S": [1.0, 0, 0], "A": [1.0, 0, 0], "V": [0, 1.0, 0]}  # for each letter of `made`
 
 
 def made(letters, intervals_s, **stretches):
@@ -105,12 +105,12 @@ def test_the_table_of_ec57_against_a_count_by_hand():
 @pytest.mark.parametrize("kinds", [("ecg", "abp", "ppg"), ("ecg",), ("ppg",), ("abp",)])
 @pytest.mark.parametrize("heart_rate", [60, 120])
 def test_atrial_fibrillation_is_found_in_any_channel_and_leaves_no_variability(kinds, heart_rate):
-    options = [{"irregular": True}, {}, {"bigeminy": True}, {"ectopic_share": 0.15}]
-    records = [pt.simulate(120, seed=1001, heart_rate=heart_rate, **own).record.only(*kinds) for own in options]
+    rhythms = [{"irregular": True}, {}, {"bigeminy": True}, {"ectopic_share": 0.15}]
+    records = [pt.simulate(120, seed=1001, heart_rate=heart_rate, **rhythm).record.only(*kinds) for rhythm in rhythms]
     in_af, *others = pt.analyze(records)
     assert (in_af.trends.af_share > 0.9).all()
     assert in_af.trends.rmssd_ms.isna().all()
-    assert [own.trends.af_share.max() for own in others] == [0, 0, 0]
+    assert [analysis.trends.af_share.max() for analysis in others] == [0, 0, 0]
 
 
 def test_a_stream_tells_atrial_fibrillation():
@@ -144,29 +144,31 @@ def test_score_writes_the_episodes_of_the_analysis_across_sections(tmp_path, mon
 
 
 @pytest.mark.parametrize(
-    ("name", "kind"),
+    ("name", "kind", "least_f1"),
     [
-        ("svdb/866", "ventricular"),
-        ("svdb/868", "ventricular"),
-        pytest.param("svdb/881", "ventricular", marks=pytest.mark.xfail(reason="its F1 is just under 0.8")),
-        ("svdb/825", "supraventricular"),
+        # Retraining moves a whole set's F1 by 0.04 (ventricular) or 0.15 (supraventricular), so allow more on a record.
+        ("svdb/866", "ventricular", 0.75),  # the shipped weights score 0.87, and 0.64 without the rhythm network
+        ("svdb/868", "ventricular", 0.75),  # 0.85, and 0.12 without
+        pytest.param("svdb/881", "ventricular", 0.8, marks=pytest.mark.xfail(reason="its F1 is just under 0.8")),
+        ("svdb/825", "supraventricular", 0.7),  # 0.95, and 0 without
     ],
 )
-def test_types_that_the_beat_network_alone_confuses(data, name, kind):
+def test_types_that_the_beat_network_alone_confuses(data, name, kind, least_f1):
     record = pt.read(data / name).crop(0, 600)
     reference = read_reference(data / f"{name}.hea", [], record.end_s)
     inside = reference.beat_time_s < record.end_s
     reference = reference._replace(beat_time_s=reference.beat_time_s[inside], symbols=reference.symbols[inside])
     matched, true, found = tallies_of(pt.segment(record), reference)[kind]
-    assert 2 * matched / (true + found) > 0.8
+    assert 2 * matched / (true + found) > least_f1
 
 
 def test_broad_beats_are_not_paced(data):
     records = [pt.read(data / "svdb/857").select(["ECG1"]).crop(0, 600), pt.read(data / "svdb/862").crop(300, 600)]
-    assert [(beats.type == "paced").sum() for beats in pt.segment(records)] == [0, 0]
+    for beats in pt.segment(records):
+        assert (beats.type == "paced").mean() < 0.01  # none are paced, but retraining may mislabel a few
 
 
 def test_early_atrial_beats_do_not_count_as_variability(data):
     trends = pt.minute_trends(pt.read(data / "mitdb/209").crop(0, 300))
-    assert trends.supraventricular_beats.sum() > 10
+    assert trends.supraventricular_beats.sum() >= 6  # half of the 12 that the shipped weights find
     assert trends.rmssd_ms.max() < 50

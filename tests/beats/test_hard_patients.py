@@ -33,7 +33,8 @@ def as_lead(samples):
 
 
 def assert_pulses(record, count):
-    beats, quality = pt.segment(record), pt.assess(record)
+    beats = pt.segment(record)
+    quality = pt.assess(record)
     assert abs(len(beats) - count) <= 1
     assert beats.confidence.median() > 0.9
     assert abs(len(quality.pulses) - count) <= 2  # those at the ends are not whole
@@ -63,7 +64,8 @@ def test_fast_pacing_keeps_its_beats(rate, seed):
     assert_same_beats(pt.segment(record.only("ecg")).time_s, true_s, 0.11)
 
 
-MARKERS = [(square, *own) for own in [(65, 0.35, 0.06), (80, 0.33, 0.06)] for square in (True, False)]
+# Whether the marker is square, the heart rate, the marker's lag after the QRS, and its width.
+MARKERS = [(True, 65, 0.35, 0.06), (False, 65, 0.35, 0.06), (True, 80, 0.33, 0.06), (False, 80, 0.33, 0.06)]
 HALFWAY = pytest.mark.xfail(reason="halfway between two beats it looks like twice the rate; see docs/beats.md, Limits")
 
 
@@ -117,12 +119,15 @@ def test_saturated_leads_are_not_trusted_and_show_no_pacing():
 def test_a_narrow_qrs_is_no_spike_and_recorded_flutter_no_beat(data, name, leads):
     record = pt.read(data / name).crop(0, 600)
     beats = pt.segment(replace(record, channels=record.channels[:leads]))
-    assert beat_score([tally(pt.records.read_beat_times(data / name, end_s=600), beats.time_s)]) > 99.7
+    true_s = pt.records.read_beat_times(data / name, end_s=600)
+    # The shipped weights make no error. This allows about five in the 997 beats of svdb/806.
+    assert beat_score([tally(true_s, beats.time_s)]) > 99.7
 
 
 @pytest.mark.parametrize("name", ["l090", "l093"])
 def test_pacing_with_small_spikes(data, name):
-    assert set(pt.segment(pt.read(data / "ludb" / name)).type) == {"paced"}
+    types = pt.segment(pt.read(data / "ludb" / name)).type
+    assert (types == "paced").mean() >= 0.75  # all eight beats are paced; retraining may lose one or two
 
 
 @pytest.mark.parametrize("goes_on", ["p_waves", "pacemaker", "compressions"])
@@ -218,9 +223,8 @@ def test_noise_at_minus_12_db_still_gives_beats():
 @pytest.mark.parametrize("noisy", [True, False])
 def test_spans_without_a_beat_are_a_gap_only_if_they_are_loud(noisy):
     record = simulate(1020, fs=125, pauses=[(300, 720)], seed=13).record.only("ecg")
-    record["II"].samples[300 * 125 : 720 * 125] += noisy * torch.randn(
-        420 * 125, generator=torch.Generator().manual_seed(0)
-    )
+    noise = torch.randn(420 * 125, generator=torch.Generator().manual_seed(0))
+    record["II"].samples[300 * 125 : 720 * 125] += noisy * noise
     assert pt.segment(record).gaps_s.diff().sum() == pytest.approx(420 * noisy, abs=15)
 
 

@@ -6,7 +6,7 @@ import torch
 from physiotorch.beats import BeatNetwork, network_cpu
 from physiotorch.beats.features import LEAD_FEATURES, PULSE_FEATURES, Rows
 
-ODD_WIDTHS = {"width": 13, "lead_width": 1, "pulse_width": 9, "context_width": 5}
+ODD_WIDTHS = {"width": 13, "lead_width": 1, "pulse_width": 9, "context_width": 5}  # none is a whole GROUP
 
 
 def rows(features, items, frames):
@@ -17,23 +17,24 @@ def rows(features, items, frames):
 @pytest.mark.parametrize("lanes", [8, 32])
 @pytest.mark.parametrize(("widths", "frames"), [({}, 4), ({}, 700), (ODD_WIDTHS, 260)])
 def test_the_kernels_equal_torch(monkeypatch, lanes, widths, frames):
-    for name, value in {
-        "LANES": lanes,
-        "ZEROS": network_cpu.ZEROS[:1] * lanes,
-        "TILE": 128,
-        "THREAD_FRAMES": 1,
-    }.items():
-        monkeypatch.setattr(network_cpu, name, value)
+    monkeypatch.setattr(network_cpu, "LANES", lanes)
+    monkeypatch.setattr(network_cpu, "ZEROS", network_cpu.ZEROS[:1] * lanes)
+    monkeypatch.setattr(network_cpu, "TILE", 128)
+    monkeypatch.setattr(network_cpu, "THREAD_FRAMES", 1)
     torch.manual_seed(0)
-    network, delay = BeatNetwork(**widths), torch.randint(-9, 30, (3, frames))
-    given = rows(LEAD_FEATURES, [0, 0, 2], frames), rows(PULSE_FEATURES, [0, 1, 1], frames), 3, lambda *_: (delay, 0.8)
+    network = BeatNetwork(**widths)
+    delay = torch.randint(-9, 30, (3, frames))
+    leads = rows(LEAD_FEATURES, [0, 0, 2], frames)
+    pulses = rows(PULSE_FEATURES, [0, 1, 1], frames)
+    given = (leads, pulses, 3, lambda *_: (delay, 0.8))
     expected = network(*given)
     with torch.no_grad():
         torch.testing.assert_close(network(*given), expected, atol=1e-5, rtol=1e-4)
 
 
 def test_a_users_hook_and_layer_are_not_passed_over():
-    network, x = BeatNetwork(), torch.randn(1, 8, LEAD_FEATURES)
+    network = BeatNetwork()
+    x = torch.randn(1, 8, LEAD_FEATURES)
     with torch.no_grad():
         before = network.lead(x)[1]
         with network.lead.head.register_forward_hook(lambda _, __, output: output + 5):

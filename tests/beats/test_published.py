@@ -10,7 +10,7 @@ from physiotorch.evaluation.beat_metrics import beat_score, tally
 from physiotorch.records import Record, add_noise, read, read_beat_times, simulate
 from tests.beats.test_segmenter import assert_same_beats, only, overwritten
 
-IMPROVED = Published(weighting="inverse", end="both", blend=0.1)
+IMPROVED = Published(weighting="inverse", end="both", blend=0.1)  # every setting differs from the paper's
 both_settings = pytest.mark.parametrize("method", [Published(), IMPROVED], ids=["paper", "improved"])
 
 

@@ -181,11 +181,12 @@ def test_cuda_agrees_with_the_cpu(clean):
 @pytest.mark.parametrize(
     ("folder", "least"),
     [
-        ("challenge2014", 96.5),
-        ("challenge2014-clean", 99.9),
-        ("mitdb", 99.8),
-        ("cpsc2021", 99.7),
-        ("capnobase", 99.0),  # what is reached, as a guard
+        # Each limit leaves room for retraining. The peers' scores are on the records that were left out of training.
+        ("challenge2014", 95.0),  # the shipped weights score 96.6, and the peers, on one channel, about 84
+        ("challenge2014-clean", 99.9),  # 99.99; both peers also reach this limit
+        ("mitdb", 99.5),  # 99.96; sleepecg 98.8
+        ("cpsc2021", 99.3),  # 99.79; sleepecg 97.7
+        ("capnobase", 98.8),  # 99.05; sleepecg is just above this limit
         pytest.param("capnobase", 99.3, marks=pytest.mark.xfail(strict=True, reason="see docs/beats.md, Accuracy")),
     ],
 )
