@@ -1,4 +1,4 @@
-"""The beat network's word on the channels whose name, unit and shape leave their kind in doubt."""
+"""Using the beat network to decide the kinds that a channel's name, unit and shape leave in doubt."""
 
 from functools import cache
 from typing import NamedTuple, TypeVar, cast
@@ -19,12 +19,13 @@ from physiotorch.signals import Signals
 from physiotorch.signals.batch import pad
 from physiotorch.signals.rate import CELL
 
-MOST_EXCERPTS = 6
+MOST_EXCERPTS = 6  # about this many are tried; more would cost time whenever a file is opened
 SHORTEST_EXCERPT_S = 4.0  # three beats at a slow rate
 CLEAN_QUANTILE = 0.75  # a channel is judged by its better excerpts, since many are noisy most of the time
-# By how much more the network must trust a channel as another kind, to overrule its shape or its name. A wide QRS
-# and a fast pulse are trusted nearly alike as either.
-MARGIN_OVER_SHAPE, MARGIN_OVER_NAME = 0.2, 0.6
+# How much more the network must trust a channel as another kind, to overrule the guess. There is a margin because a
+# wide QRS or a fast pulse is trusted almost equally as an ECG and as a pulse wave.
+MARGIN_OVER_SHAPE = 0.2  # if the guess came from the shape
+MARGIN_OVER_NAME = 0.6  # if it came from the name, which is stronger evidence
 TRIED = (Kind.ECG, Kind.PPG)  # a pressure is tried as a PPG
 DESCRIPTIONS = {Kind.ECG: "an ECG", Kind.PPG: "a pulse wave"}
 
@@ -32,14 +33,14 @@ AnySource = TypeVar("AnySource", bound=Source)
 
 
 class Trial(NamedTuple):
-    """Of a channel as one kind. Each is from 0 to 1."""
+    """What the network makes of a channel when it is tried as one kind. Both values are from 0 to 1."""
 
-    trust: float = 0.0  # in its beats
-    fibrillation: float = 0.0  # it has none, and is a lead all the same
+    trust: float = 0.0  # in the beats that it finds
+    fibrillation: float = 0.0  # the probability of ventricular fibrillation, in which a real ECG has no beats
 
 
 def settle_kinds(source: AnySource) -> AnySource:
-    """The same recording with no kind in doubt. A `Record` stays one.
+    """Return the same recording with every doubtful kind decided. A `Record` gives a `Record`.
 
     The shipped network decides, on the CPU, so that a record has the same channels for every model and device.
     """
@@ -50,7 +51,8 @@ def settle_kinds(source: AnySource) -> AnySource:
     labels = {channel.name: Label.of(channel) for channel in channels}
     for channel in channels:
         if channel.guess and channel.guess.is_open:
-            guess = _decide(channel, channel.guess, _spread(live_excerpts(excerpts(source, channel.name))))
+            samples = _spread(live_excerpts(excerpts(source, channel.name)))
+            guess = _decide(channel, channel.guess, samples)
             labels[channel.name] = Label(channel.name, channel.unit, guess.kind, guess)
     return cast(AnySource, with_labels(source, labels, start_time_of(source)))
 
@@ -71,14 +73,15 @@ def _decide(channel: Channel, guess: Guess, samples: list[np.ndarray]) -> Guess:
     finding = f"the beat network finds a trustworthy rhythm in it as {DESCRIPTIONS[best]}"
     if best is guessed:
         return Guess(guess.kind, f"{guess.reason}, and {finding}")
-    if trials[best].trust - max(trials.get(guessed, Trial())) < margin:
+    support_for_guess = max(trials.get(guessed, Trial()))  # either beats or fibrillation
+    if trials[best].trust - support_for_guess < margin:
         return unchanged
     kind = best if best is Kind.ECG or best in named else pulse_kind(channel.unit, samples)
     return Guess(kind, f"{finding}, whatever its name says" if guessed in named else finding)
 
 
 def _spread(samples: list[np.ndarray]) -> list[np.ndarray]:
-    """A few of the longest, from all over the recording."""
+    """A few of the longest excerpts, from all over the recording."""
     length = max(map(len, samples), default=0)
     longest = [excerpt for excerpt in samples if len(excerpt) == length]
     return longest[:: max(len(longest) // MOST_EXCERPTS, 1)]
@@ -87,7 +90,8 @@ def _spread(samples: list[np.ndarray]) -> list[np.ndarray]:
 @torch.inference_mode()
 def _try_as(kind: Kind, samples: list[np.ndarray], fs: float) -> Trial:
     signals = Signals.from_tensor(torch.from_numpy(np.stack(samples))[:, None], [kind], fs)
-    marks = _shipped_method().find(pad(signals, -signals.samples.shape[-1] % CELL)).marks
+    padded = pad(signals, -signals.samples.shape[-1] % CELL)  # to a whole number of cells
+    marks = _shipped_method().find(padded).marks
     assert marks.trust is not None
     assert marks.p_fibrillation is not None
     seconds = int(len(samples[0]) / fs)

@@ -14,7 +14,7 @@ from physiotorch.records.record import outline, start_time_of
 from physiotorch.records.units import is_pressure_unit
 
 LISTED_FILES = 5  # of a group, unless all are asked for
-CONTROL_CHARACTER = re.compile(r"[\x00-\x1f\x7f-\x9f]")  # in a name it would command the terminal
+CONTROL_CHARACTER = re.compile(r"[\x00-\x1f\x7f-\x9f]")  # these could act as terminal commands
 
 
 class Understood(NamedTuple):
@@ -43,7 +43,7 @@ class Refused(NamedTuple):
 
 
 def look_at(found: Found, reading: dict[str, Any]) -> Understood | Refused:
-    """`reading` are the options of `read`."""
+    """Open a record, and report how it was understood or why it was refused. `reading` has the options of `read`."""
     try:
         opened = open_settled(found.path, **reading)
         source = opened.source
@@ -54,7 +54,7 @@ def look_at(found: Found, reading: dict[str, Any]) -> Understood | Refused:
 
 
 def grouped(files: Sequence[Any]) -> list[list[Any]]:
-    """By their `form`, the largest group first."""
+    """Group files by their `form`, the largest group first."""
     groups = defaultdict(list)
     for file in files:
         groups[file.form].append(file)
@@ -77,8 +77,9 @@ def describe(understood: Sequence[Understood], refused: Sequence[Refused], list_
 
 
 def _describe_group(group: Sequence[Understood], listed: int | None) -> Iterator[str]:
-    """The reasons are those of its first file."""
-    notes, channels = group[0].notes, group[0].channels
+    """The lines for one group. The channels and their reasons are those of its first file."""
+    notes = group[0].notes
+    channels = group[0].channels
     yield f"format: {notes.format}"
     yield f"clock:  {notes.clock}"
     yield ""

@@ -23,7 +23,7 @@ def read(
     Args:
         path: a WFDB record, with or without `.hea`; an `.edf`, `.bdf`, `.vital` or `.acq` file; a table (`.parquet`,
             or `.csv`, `.tsv` or `.txt`, perhaps with `.gz`); or named arrays (`.mat`, `.npy`, `.npz` or `.h5`).
-        fs: the sampling rate in Hz, of a table or of arrays that state none, or whose clock is faulty.
+        fs: the sampling rate in Hz, for a table or arrays that state none, or whose clock is faulty.
         kinds: overrides the inferred kind of the channels it names, as in `{"Pressure 2": "abp"}`.
         origin: where second 0 lies in a table whose time starts later, as at 60 s. "as_written" keeps the table's
             times, and "first_row" counts from its first row. By default they are kept, with one warning for the file.
@@ -45,7 +45,7 @@ def read(
 
 
 def open_input(path: str | Path, origin: Origin | None, layout: GivenLayout = None) -> Source:
-    """`open_record`, for the jobs."""
+    """Like `open_record`, but with the kinds settled. The jobs open their inputs with this."""
     return warn_of(open_settled(path, origin=origin, layout=layout), path)
 
 

@@ -27,7 +27,7 @@ INTRODUCTION = """\
 
 
 def starter_layout(understood: Sequence[Understood], refused: Sequence[Refused], given: Settings) -> str:
-    """A group for each set of columns, after those of the `given` layout. A table that was refused has its columns."""
+    """The `given` layout as YAML, with a group added for each set of columns. A refused table gets only its columns."""
     files_by_columns: dict[tuple[str, ...], list[Understood]] = {}
     for group in grouped(understood):
         for file in group:
@@ -47,7 +47,7 @@ def starter_layout(understood: Sequence[Understood], refused: Sequence[Refused],
 
 
 def _group(files: Sequence[Understood]) -> dict[str, Any]:
-    """Only what holds for all of `files`: the same column may well be a lead in one file and unplugged in the next."""
+    """The settings that all `files` share. The same column may be a lead in one file and unplugged in the next."""
     settings, *others = map(_settings, files)
     for other in others:
         settings = _in_common(settings, other)
@@ -55,7 +55,8 @@ def _group(files: Sequence[Understood]) -> dict[str, Any]:
 
 
 def _settings(file: Understood) -> dict[str, Any]:
-    notes, stated = file.notes, file.notes.stated
+    notes = file.notes
+    stated = notes.stated
     channels = {}
     for channel in file.channels:
         original = notes.original_names[channel.name]

@@ -1,4 +1,4 @@
-"""Alarm models of releases 0.1.0 and 0.2.0, whose weights go by place and carry no names."""
+"""Alarm models of releases 0.1.0 and 0.2.0, whose weights are identified by position and not by name."""
 
 import torch
 from torch import Tensor
@@ -30,10 +30,10 @@ SHIFTS = {
 
 
 def evidence_names(by_evidence: Tensor) -> list[str]:
-    """Of the columns of a (type, evidence) matrix."""
+    """The names of the columns of a (type, evidence) matrix."""
     return EVIDENCE[: by_evidence.shape[-1]]
 
 
 def todays_centre(centre: Tensor) -> Tensor:
-    """(type, evidence): the means that a model subtracts, moved as its inputs have."""
+    """Shift the (type, evidence) means that an old model subtracts, by as much as its inputs have shifted since."""
     return centre + torch.tensor([SHIFTS.get(name, 0.0) for name in evidence_names(centre)]).to(centre)

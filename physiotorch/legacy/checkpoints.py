@@ -15,17 +15,20 @@ def migrate(checkpoint: dict[str, Any], model: dict[str, Any]) -> None:
 
 def _from_version_1(checkpoint: dict[str, Any]) -> None:
     """Release 0.1.0 stepped its optimizers by hand, and held all progress in buffers."""
-    state, loop = checkpoint["state_dict"], checkpoint["loops"]["fit_loop"]
+    state = checkpoint["state_dict"]
+    loop = checkpoint["loops"]["fit_loop"]
     steps = loop["epoch_loop.manual_optimization.optim_step_progress"]
     loop["epoch_loop.automatic_optimization.optim_progress"]["optimizer"]["step"] = steps
     checkpoint["finished"] = bool(state.pop("finished"))
 
     best = {name.removeprefix("best."): state.pop(name) for name in list(state) if name.startswith("best.")}
-    best_loss, validated = state.pop("best_loss"), False
+    best_loss = state.pop("best_loss")
+    validated = False
     if "stale_epochs" in state:  # a classifier
         stopping = EarlyStopping("loss/validation")
         stopping.wait_count = int(state.pop("stale_epochs"))
-        if validated := loop["epoch_loop.val_loop.batch_progress"]["total"]["completed"] > 0:
+        validated = loop["epoch_loop.val_loop.batch_progress"]["total"]["completed"] > 0
+        if validated:
             stopping.best_score = best_loss
             checkpoint["callbacks"][stopping.state_key] = stopping.state_dict()
     if "last_objective" in state:  # EM, which ends as it would have under that release

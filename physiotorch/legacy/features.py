@@ -4,7 +4,7 @@ from typing import Any
 
 from physiotorch.files import digest
 
-# What that release's rows hold, for the tasks in which they need no model and have not been corrected since.
+# The features whose cached rows are still valid: they need no model, and have not been corrected since.
 FORECAST = ("mean", "sd", "kurtosis", "skew", "trend", "velocity", "acceleration", "latest", "late", "lowest")
 PUBLISHED_ALARMS = ("arima1", "arima2", "arima3", "arima4", "single_column", "column", "row", "window50", "window100")
 RECIPES = ({"features": FORECAST}, {"features": PUBLISHED_ALARMS})

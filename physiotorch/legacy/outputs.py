@@ -1,7 +1,7 @@
 """Files that releases before 0.3.0 wrote and kept no record of.
 
 Those are the common tables, the demo's files, and the files of a record whose run was killed before its receipt. Only
-their looks tell them from a user's, so they are set aside and never replaced.
+their contents tell them from a user's files, so they are set aside and never replaced.
 """
 
 from collections.abc import Sequence
@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pandas as pd
 
-# The first columns in both releases. They are history, and must not follow today's tables.
+# The first columns of each table in both releases. Do not update them when today's tables change.
 COLUMNS = {
     "beats": ["time_s", "interval_s", "confidence"],
     "pulses": ["channel", "onset_s", "duration_s", "sqi1"],
@@ -22,7 +22,7 @@ COLUMNS = {
     "summary": ["record", "status", "message"],
 }
 SIGNATURES = {".html": b'name="generator" content="physiotorch', ".png": b"Matplotlib", ".wtw": b"## time resolution"}
-SIGNATURE_BYTES = 1000  # each lies in the file's opening
+SIGNATURE_BYTES = 1000  # a signature is sought in this many bytes at the start of a file
 NO_BEATS = b"\0\0"  # a whole .wtw file
 PLAIN_KINDS = ("stretches", "artifacts", "wtw")  # anyone's file may look like these
 FOLDER = ".physiotorch"  # of their receipts
@@ -41,7 +41,7 @@ def commands_with_traces(out: Path) -> list[str]:
 
 
 def leftovers_of_record(out: Path, names: Sequence[str]) -> list[str]:
-    """Those of a record's files that look like ours, unless all of them might as well be a user's."""
+    """The files of a record that look like ours. The list is empty if all of them could just as well be a user's."""
     alike = [name for name in names if looks_like_ours(out / name)]
     return alike if any(_kind(Path(name)) not in PLAIN_KINDS for name in alike) else []
 
@@ -63,7 +63,7 @@ def looks_like_ours(path: Path) -> bool:
 
 
 def _column_names(path: Path) -> list[str]:
-    """None of a file that is no table."""
+    """The names of a table's columns, or an empty list if the file is not a table."""
     try:
         if path.suffix == ".parquet":
             import pyarrow.parquet as pq

@@ -5,18 +5,19 @@ import math
 import numpy as np
 import pandas as pd
 
-MINUTE_S = 60
-CONFIDENT = GOOD = 0.5
+MINUTE_S = 60  # the length of a trend's row
+CONFIDENT = 0.5  # the least confidence of a beat that is counted
+GOOD = 0.5  # the least `p_good` of a usable window
 PRESSURES = ("systolic", "diastolic", "mean")
 
 
 def rebuilt_trends(beats: pd.DataFrame, pulses: pd.DataFrame, windows: pd.DataFrame, duration_s: float) -> pd.DataFrame:
-    """Those columns of `<record>.trends.csv` that the three tables can give. They do not tell a lead's usable time."""
+    """The columns of `<record>.trends.csv` that the three tables can give. An ECG lead's usable time is not one."""
     trends = pd.DataFrame({"start_s": MINUTE_S * np.arange(math.ceil(duration_s / MINUTE_S), dtype=float)})
     confident = beats.confidence >= CONFIDENT
     minute = beats.time_s // MINUTE_S
-    closed = confident & confident.shift(fill_value=False)
-    trends["heart_rate"] = MINUTE_S / beats.interval_s[closed].groupby(minute).mean()
+    ends_interval = confident & confident.shift(fill_value=False)  # this beat and the one before are confident
+    trends["heart_rate"] = MINUTE_S / beats.interval_s[ends_interval].groupby(minute).mean()
     trends["beats"] = confident.groupby(minute).sum().reindex(trends.index, fill_value=0)
 
     for channel, graded in windows.groupby("channel"):

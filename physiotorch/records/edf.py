@@ -18,41 +18,50 @@ from physiotorch.records.limits import check_extent, check_fits_in_memory
 from physiotorch.records.record import Channel, Record, clamp_span, sample_at, unique_names
 from physiotorch.records.shapes import excerpt_slices
 
-FIELDS_BYTES = 256  # of the file's own fields in the header, and of each signal's
-BLOCK_COUNT_FIELD, SIGNAL_COUNT_FIELD = slice(236, 244), slice(252, 256)
-BEFORE_WIDTH_BYTES, WIDTH_BYTES = 216, 8  # of a signal's fields: those before its samples in a block, and that one
-BDF_MARK = b"\xff"
-DATE_FIELD, BLOCK_DURATION_FIELD = slice(168, 176), slice(244, 252)
-BEFORE_LIMITS_BYTES, LIMITS_BYTES = 104, 32  # of a signal's fields: the physical and digital minimum and maximum
+# The header's layout, from the EDF specification. Its "data records" are called blocks here.
+FIELDS_BYTES = 256  # the size of the fixed part of the header, and of each signal's part
+DATE_FIELD = slice(168, 176)  # dd.mm.yy
+BLOCK_COUNT_FIELD = slice(236, 244)  # -1 if unknown
+BLOCK_DURATION_FIELD = slice(244, 252)  # in seconds
+SIGNAL_COUNT_FIELD = slice(252, 256)  # including any annotation signals
+BEFORE_LIMITS_BYTES = 104  # per signal: the fields before its limits
+LIMITS_BYTES = 32  # per signal: its physical and digital minimum and maximum
+BEFORE_WIDTH_BYTES = 216  # per signal: the fields before its number of samples in a block
+WIDTH_BYTES = 8  # per signal: that number
+BDF_MARK = b"\xff"  # the first byte of a BDF file
+
 LEAST_HELD_SHARE = 0.9  # a recorder may lose its last blocks; a file that lacks more was not copied whole
-ONSET_JITTER_S = 0.05  # a block may claim to begin so long before the last has ended
-UNKNOWN_DATE = date(1985, 1, 1)  # the earliest that the format has
+ONSET_JITTER_S = 0.05  # a block's onset may be this far from the previous block's end and still follow it
+UNKNOWN_DATE = date(1985, 1, 1)  # the format's earliest date, used as a placeholder
 ONSET = re.compile(rb"[+-]\d+(\.\d*)?")
-ONSETS_AT_ONCE = 2**22  # in bytes of the file
+ONSETS_AT_ONCE = 2**22  # bytes of the file that are read at once to collect onsets
 _quiet = threading.Lock()  # warning filters belong to the whole process
 
 
 class EdfSource:
-    """A file is a row of blocks of one duration. In EDF+D they have onsets, and the time between them is missing."""
+    """A file is a series of blocks of equal duration. In EDF+D each has an onset, and gaps may lie between them."""
 
     start_s = 0.0
     comments: tuple[str, ...] = ()
 
     def __init__(self, path: Path) -> None:
         require_file(path, "file")
-        self._path, self.name = path.absolute(), path.stem
+        self._path = path.absolute()
+        self.name = path.stem
         self.remarks: list[str] = []
         try:
             count = self._measure()
             edf = self._open(0, min(count, 1))
             if not (edf.signals and count and edf.data_record_duration > 0):
                 raise RecordError(f"{path}: the file holds no signal")
-            self._block_s, self.start_time = edf.data_record_duration, _start_time(edf)
+            self._block_s = edf.data_record_duration
+            self.start_time = _start_time(edf)
             self._rates_hz = [signal.sampling_frequency for signal in edf.signals]
             check_extent(path, self._rates_hz, count * self._block_s)
             self._onsets_s = self._read_onsets(count) if "+D" in edf.reserved else self._block_s * np.arange(count)
             calibrated = [
-                own.digital_min != own.digital_max and own.physical_min != own.physical_max for own in edf.signals
+                signal.digital_min != signal.digital_max and signal.physical_min != signal.physical_max
+                for signal in edf.signals
             ]
         except RecordError:
             raise
@@ -60,7 +69,8 @@ class EdfSource:
             raise RecordError(f"{path}: malformed EDF header ({error})") from None
         if not any(calibrated):
             raise RecordError(f"{path}: {edf.signals[0].label} has no calibration: its minimum equals its maximum")
-        self._calibrated, self.held_s = calibrated, self._onsets_s[:, None] + [0, self._block_s]
+        self._calibrated = calibrated
+        self.held_s = self._onsets_s[:, None] + [0, self._block_s]
         self.end_s = self.duration_s = float(self.held_s[-1, 1])
         check_extent(path, self._rates_hz, self.duration_s)
         self._names = unique_names(signal.label.strip() or f"signal {i}" for i, signal in enumerate(edf.signals))
@@ -77,20 +87,23 @@ class EdfSource:
             first = sample_at(start_s, fs)
             samples = np.full(sample_at(end_s, fs) - first, np.nan, np.float32)
             onsets = np.rint(self._onsets_s[first_block:stop_block, None] * fs).astype(int)
-            at = onsets + np.arange(blocks.shape[1]) - first
-            inside = (at >= 0) & (at < len(samples))
-            samples[at[inside]] = blocks[inside]
+            indices = onsets + np.arange(blocks.shape[1]) - first
+            inside = (indices >= 0) & (indices < len(samples))
+            samples[indices[inside]] = blocks[inside]
             channels.append(Channel(name, Kind.OTHER, fs, torch.from_numpy(samples), unit, first))
         return Record(tuple(channels), self.name, self.comments, start_s, end_s, self.start_time)
 
     def _measure(self) -> int:
-        """Read the header, and return the number of blocks. Bytes beyond those that it announces are no signal."""
+        """Read the header, and return the number of blocks. Bytes beyond the announced blocks are ignored."""
         with self._path.open("rb") as file:
             fields = file.read(FIELDS_BYTES).replace(b"\0", b" ")
-            signals = max(int(fields[SIGNAL_COUNT_FIELD]), 0)
-            self._header = _as_specified(fields + file.read(signals * FIELDS_BYTES), signals)
-        widths = np.frombuffer(self._header, f"S{WIDTH_BYTES}", signals, FIELDS_BYTES + signals * BEFORE_WIDTH_BYTES)
-        self._block_bytes = sum(map(int, widths)) * (3 if fields.startswith(BDF_MARK) else 2)
+            signal_count = max(int(fields[SIGNAL_COUNT_FIELD]), 0)
+            self._header = _as_specified(fields + file.read(signal_count * FIELDS_BYTES), signal_count)
+        widths = np.frombuffer(
+            self._header, f"S{WIDTH_BYTES}", signal_count, FIELDS_BYTES + signal_count * BEFORE_WIDTH_BYTES
+        )
+        sample_bytes = 3 if fields.startswith(BDF_MARK) else 2
+        self._block_bytes = sum(map(int, widths)) * sample_bytes
         announced = int(fields[BLOCK_COUNT_FIELD])
         held = (self._path.stat().st_size - len(self._header)) // max(self._block_bytes, 1)
         if held < announced:
@@ -101,18 +114,18 @@ class EdfSource:
         return min(announced, held) if announced > 0 else held  # a recorder that is switched off leaves -1 there
 
     def _open(self, first: int, stop: int) -> Any:
-        """Some blocks as a file of their own: edfio would load the whole of a BDF."""
+        """Parse blocks `first` to `stop` as if they were a whole file, since edfio would load all of a BDF."""
         with self._path.open("rb") as file:
             file.seek(len(self._header) + first * self._block_bytes)
             content = file.read((stop - first) * self._block_bytes)
         if len(content) < (stop - first) * self._block_bytes:
             raise RecordError(f"{self._path}: truncated: it ends before data record {stop}")
         read = edfio.read_bdf if self._header.startswith(BDF_MARK) else edfio.read_edf
-        with _quiet, warnings.catch_warnings(action="ignore"):  # of a length that differs from the header's
+        with _quiet, warnings.catch_warnings(action="ignore"):  # edfio warns that the length is not the header's
             return read(self._header + content, header_encoding="latin-1")
 
     def _read(self, first: int, stop: int) -> list[np.ndarray]:
-        """(block, sample) for each signal. One without a calibration is missing."""
+        """A (block, sample) array for each signal. A signal without a calibration is all NaN."""
         if first >= stop:
             return [np.empty((0, 0))] * len(self._calibrated)
         return [
@@ -124,12 +137,15 @@ class EdfSource:
         number = self._names.index(name)
         width = round(self._rates_hz[number] * self._block_s)
         for part in excerpt_slices(len(self._onsets_s) * width, self._rates_hz[number]):
-            samples = self._read(part.start // width, -(-part.stop // width))[number].ravel()
+            first_block = part.start // width
+            stop_block = -(-part.stop // width)  # rounded up
+            samples = self._read(first_block, stop_block)[number].ravel()
             yield samples[part.start % width :][: part.stop - part.start]
 
     def _read_onsets(self, count: int) -> np.ndarray:
-        """edfio has no public way to them, and would join the blocks end to end."""
-        onsets, step = [], max(ONSETS_AT_ONCE // self._block_bytes, 1)
+        """The onset of each block of an EDF+D file. edfio has no public API for them, and ignores the gaps."""
+        onsets = []
+        step = max(ONSETS_AT_ONCE // self._block_bytes, 1)
         for first in range(0, count, step):
             stop = min(first + step, count)
             blocks = self._open(first, stop)._timekeeping_signal.digital.reshape(stop - first, -1)
@@ -138,6 +154,7 @@ class EdfSource:
         breaks_s = np.diff(onsets) - self._block_s
         if not (breaks_s >= -jitter_s).all():
             raise ValueError("the onsets of its data records are missing or overlap")
+        # Blocks without a break between them are laid end to end, delayed as much as the first of their run.
         end_to_end_s = self._block_s * np.arange(count)
         delays_s = np.subtract(onsets, onsets[0]) - end_to_end_s
         after_break = np.r_[True, breaks_s > jitter_s]
@@ -145,11 +162,11 @@ class EdfSource:
         return end_to_end_s + np.maximum.accumulate(delays_s[run_start])
 
 
-def _as_specified(header: bytes, signals: int) -> bytes:
-    """Writers pad with NULs, and use decimal commas. After 2084 the year is "yy", and only EDF+ has the date."""
+def _as_specified(header: bytes, signal_count: int) -> bytes:
+    """Repair what edfio cannot parse: NUL padding, decimal commas, and the year "yy" that EDF+ writes after 2084."""
     mended = bytearray(header.replace(b"\0", b" "))
-    limits_start = FIELDS_BYTES + signals * BEFORE_LIMITS_BYTES
-    for numbers in (BLOCK_DURATION_FIELD, slice(limits_start, limits_start + signals * LIMITS_BYTES)):
+    limits_start = FIELDS_BYTES + signal_count * BEFORE_LIMITS_BYTES
+    for numbers in (BLOCK_DURATION_FIELD, slice(limits_start, limits_start + signal_count * LIMITS_BYTES)):
         mended[numbers] = mended[numbers].replace(b",", b".")
     if mended[DATE_FIELD].endswith(b"yy"):
         mended[DATE_FIELD] = UNKNOWN_DATE.strftime("%d.%m.%y").encode()
@@ -158,8 +175,8 @@ def _as_specified(header: bytes, signals: int) -> bytes:
 
 def _start_time(edf: Any) -> datetime | None:
     try:
-        with _quiet, warnings.catch_warnings(action="ignore"):  # of two dates that differ: EDF+'s own one holds
+        with _quiet, warnings.catch_warnings(action="ignore"):  # if the two dates differ, the EDF+ one is used
             start = datetime.combine(edf.startdate, edf.starttime)
-    except ValueError:  # as for a date that was made anonymous
+    except ValueError:  # for example, an anonymized date
         return None
     return None if start.date() == UNKNOWN_DATE else start

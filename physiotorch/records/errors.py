@@ -21,7 +21,7 @@ def explain(error: Exception, where: object) -> str:
 
 
 def require_file(file: Path, role: str) -> None:
-    """Refuse anything but a regular file: opening a pipe or a device could block for ever."""
+    """Refuse anything but a regular file: opening a pipe or a device could block forever."""
     if not file.is_file():
         raise RecordError(f"{file}: the {role} is missing")
 

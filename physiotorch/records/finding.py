@@ -44,14 +44,14 @@ class Found(NamedTuple):
 
 
 def find_records(inputs: str | Path | Iterable[str | Path]) -> list[Found]:
-    """List each record once. One that is missing or unreadable is listed too, so that it can fail alone when opened.
+    """List each record once. Missing and unreadable ones are listed too, so that each fails by itself when opened.
 
     Args:
         inputs: records, and folders to search through their subfolders. The segments of a multi-segment record are
             left out unless they are inputs themselves.
 
     Returns:
-        A `Found` for each, sorted by name. Names differ even where case is ignored.
+        A `Found` for each record, sorted by name. The names are unique, even if case is ignored.
 
     Example:
         >>> [found.name for found in find_records(["north/bed.edf", "south/bed.edf"])]
@@ -61,28 +61,33 @@ def find_records(inputs: str | Path | Iterable[str | Path]) -> list[Found]:
 
 
 def search(inputs: str | Path | Iterable[str | Path]) -> tuple[list[Found], list[Path]]:
-    """`find_records`, and the tables that it passed over."""
+    """Like `find_records`, but also returns the files that were skipped as not being recordings."""
     found: dict[Path, Found] = {}
     passed_over: list[Path] = []
     for given in [inputs] if isinstance(inputs, str | Path) else inputs:
-        path, file = Path(given).expanduser(), main_file(given)
-        records, tables = _search_folder(path) if path.is_dir() else ([Found(file, record_name(file))], [])
-        passed_over += tables
+        path = Path(given).expanduser()
+        file = main_file(given)
+        if path.is_dir():
+            records, skipped = _search_folder(path)
+            passed_over += skipped
+        else:
+            records = [Found(file, record_name(file))]
         for record in records:
             found.setdefault(real_path(record.path), record)
     names = unique_names((record.name for record in found.values()), ignore_case=True)
     named = (Found(record.path, name) for record, name in zip(found.values(), names, strict=True))
-    return sorted(named, key=lambda record: record.name), [own for own in passed_over if real_path(own) not in found]
+    not_found = [path for path in passed_over if real_path(path) not in found]
+    return sorted(named, key=lambda record: record.name), not_found
 
 
 def without_lists(records: Sequence[Found], *lists: object) -> list[Found]:
-    """A table of labels or subjects may lie among the records, under any name."""
+    """Drop the files in `lists` from the records. A table of labels or subjects may lie among them, under any name."""
     files = {real_path(Path(given).expanduser()) for given in lists if isinstance(given, str | Path)}
     return [found for found in records if not files or real_path(found.path) not in files]
 
 
 def fingerprint(path: Path) -> Fingerprint:
-    """Name, size and time of change of each file that a record consists of. Those that are missing are left out."""
+    """The name, size and modification time of each existing file of a record."""
     stats = ((file, file.stat()) for file in record_files(path))
     return [(file.name, stat.st_size, stat.st_mtime_ns) for file, stat in stats]
 
@@ -102,9 +107,10 @@ def _search_folder(folder: Path) -> tuple[list[Found], list[Path]]:
             formats[next(name for name in formats if suffix[name])].append(path)
         elif not SIGNAL_FILE.fullmatch(path.name) and (is_broken_link(path) or path.is_dir()):
             unreachable.append(path)
-    segments = {path: _segments_of(path) for path in formats["wfdb"]}
-    parts = {part for own in segments.values() for part in own if not segments.get(part)}  # a segment has none itself
-    records = [path for path in formats["wfdb"] if path not in parts] + formats["edf"] + formats["vital"]
+    segments_by_header = {path: _segments_of(path) for path in formats["wfdb"]}
+    # A header that lists segments is a record, even if another one lists it as a segment.
+    segments = {path for listed in segments_by_header.values() for path in listed if not segments_by_header.get(path)}
+    records = [path for path in formats["wfdb"] if path not in segments] + formats["edf"] + formats["vital"]
     lists = {path for path in formats["table"] if records and not _names_a_signal(path)}
     records += [path for path in formats["table"] if path not in lists]
     arrays = [path for path in formats["arrays"] if not _is_signal_file(path)]
@@ -115,7 +121,7 @@ def _search_folder(folder: Path) -> tuple[list[Found], list[Path]]:
 
 
 def _is_own_table(path: Path) -> bool:
-    """Hospitals export trends and numerics too, but not beside a table of beats."""
+    """Whether physiotorch wrote this table. Hospitals export trends and numerics too, but not beside a beats table."""
     if not OWN_TABLE.fullmatch(path.name):
         return False
     beats_name = re.sub(r"\.(trends|numerics)(?=\.\w+$)", ".beats", path.name)
@@ -138,7 +144,7 @@ def _walk(folder: Path) -> list[Path]:
 
 
 def _names_a_signal(table: Path) -> bool:
-    """Beside other formats, a table may as well be a list of labels or patients. One that cannot be read must fail."""
+    """Whether a column names a time or a signal. An unreadable table counts too, so that its error is reported."""
     try:
         names = column_names(table)
     except RecordError:
@@ -154,7 +160,7 @@ def _is_signal_file(path: Path) -> bool:
 
 
 def _holds_a_recording(arrays: Path) -> bool:
-    """Beside other formats, arrays may as well be labels or weights. BIOPAC's are always a recording."""
+    """Whether a file of arrays is a recording, and not labels or weights. A BIOPAC file always is."""
     try:
         return arrays.suffix.lower() == ".acq" or looks_like_a_recording(arrays)
     except RecordError:

@@ -28,11 +28,11 @@ USUAL_SHAPE = {Kind.ECG: Shape.SPIKES, Kind.PPG: Shape.PULSES}
 class Guess(NamedTuple):
     kind: Kind
     reason: str
-    is_open: bool = False  # the beat network may still change it
+    is_open: bool = False  # the kind is in doubt, and the beat network may still change it
 
 
 def guess_kind(name: str, unit: str, fs: float, excerpts: Iterable[np.ndarray], check_name: bool = False) -> Guess:
-    """A plain name such as "II" is believed unseen, which spares reading `excerpts`, unless `check_name` is set."""
+    """Guess a channel's kind. A plain name such as "II" is trusted without reading `excerpts`, unless `check_name`."""
     if fs < SLOWEST_WAVEFORM_HZ:
         return Guess(Kind.NUMERIC, f"its rate is below {SLOWEST_WAVEFORM_HZ:g} Hz, too slow for a waveform")
     if plain_unit(unit) in RATE_UNITS:
@@ -53,7 +53,7 @@ def says_pressure(name: str, unit: str) -> bool:
 
 
 def pulse_kind(unit: str, excerpts: Sequence[np.ndarray]) -> Kind:
-    """Of a pulse wave that nothing says to be a pressure."""
+    """The kind of a pulse wave whose name and unit do not say that it is a pressure."""
     return Kind.ABP if not unit and _is_arterial(excerpts) else Kind.PPG
 
 
@@ -64,7 +64,7 @@ def _by_samples(name: str, unit: str, fs: float, excerpts: list[np.ndarray], nam
     if names_a_trend and shape is None:
         return Guess(Kind.NUMERIC, "its name says so, and its samples show no beats")
 
-    # A plain name survives a lead that is off, or a line without a pulse.
+    # A plain name is kept even if the lead is off or the line has no pulse.
     if not (named in CARDIAC and is_plain_name(name)):
         if is_stepwise(live, fs):
             kind = Kind.NUMERIC if names_a_trend or named is Kind.ABP or says_pressure(name, unit) else Kind.OTHER
@@ -82,7 +82,7 @@ def _by_samples(name: str, unit: str, fs: float, excerpts: list[np.ndarray], nam
 
 
 def _check_name(name: str, fs: float, excerpts: list[np.ndarray], named: Kind, shape: Shape | None) -> Guess:
-    """Noise says nothing against the name of an ECG or a PPG, and a wide QRS looks like a pulse."""
+    """Check an ECG's or a PPG's name against its shape. The name usually wins, as a wide QRS can look like a pulse."""
     if shape is USUAL_SHAPE[named]:
         return Guess(named, "its name says so, and its samples agree")
     if shape is None and not is_plain_name(name) and is_smooth(excerpts, fs):

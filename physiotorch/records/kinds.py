@@ -41,7 +41,7 @@ FILLER_WORDS = r"lead|signal|wave(form)?|raw|blood|pressure|line|v"  # they add 
 NUMBERED_ELECTRODE = re.compile(r"\bi(?=\d)")  # I1 is on the scalp, and is no limb lead
 DEVICE = re.compile(r".*[/:](?=.)")  # as in "Solar8000/ART_MBP"
 
-# Against a name's letters: "ART_MBP", "ABPm", "systemicmean", "Arterial Blood Pressure mean".
+# These are matched against `letters_of` a name: "ART_MBP", "ABPm", "systemicmean", "Arterial Blood Pressure mean".
 ARTERIAL_SITE = (
     r"(abp|art(erial)?|ibp|systemic|invasive|aort(a|ic)|ao|aobp|fem(oral)?|rad(ial)?|[ufb]ap|a?line|bp|blood|pressure)"
 )
@@ -57,7 +57,7 @@ def words_of(name: str) -> str:
 
 
 def letters_of(name: str) -> str:
-    """Without the name of any device before it, and any unit of pressure after it."""
+    """The name's letters in lower case, without a device prefix or a trailing unit of pressure."""
     return words_of(DEVICE.sub("", name)).replace(" ", "").removesuffix("mmhg").removesuffix("kpa")
 
 

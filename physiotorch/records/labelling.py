@@ -16,7 +16,7 @@ from physiotorch.records.shapes import EXCERPT_S, excerpt_slices, excerpts_of
 
 
 class Label(NamedTuple):
-    """These fields of a `Channel`."""
+    """The fields of a `Channel` that labeling sets."""
 
     name: str
     unit: str
@@ -30,7 +30,7 @@ class Label(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Labelled:
-    """A source whose channels have other labels. Those without one are left out."""
+    """A source with relabeled channels. Channels without a label are left out."""
 
     source: Source
     labels: Mapping[str, Label]  # by the channel's name in `source`
@@ -78,13 +78,13 @@ class Labelled:
 
 
 def with_labels(source: Source, labels: Mapping[str, Label], start_time: datetime | None) -> Source:
-    """A `Record` stays one, and shares its samples."""
+    """Relabel a source. A `Record` gives a `Record` that shares its samples."""
     labelled = Labelled(source, labels, start_time)
     return labelled.apply(source) if isinstance(source, Record) else labelled
 
 
 def excerpts(source: Source, name: str) -> Iterator[np.ndarray]:
-    """A few seconds of one channel at each of several times. Nothing is read until they are drawn."""
+    """Yield a few seconds of one channel at each of several times. They are read lazily."""
     if hasattr(source, "excerpts"):  # it knows where the channel has samples
         yield from source.excerpts(name)
     elif isinstance(source, Record):
@@ -96,7 +96,7 @@ def excerpts(source: Source, name: str) -> Iterator[np.ndarray]:
 
 
 def label_channels(opened: Opened, request: Request, kinds: Mapping[str, str] | None) -> Opened:
-    """`kinds` overrule the layout, and that overrules the file and every guess."""
+    """Name each channel and decide its kind. `kinds` overrule the layout, which overrules the file and any guess."""
     source, notes = opened
     channels = outline(source).channels
     columns = notes.columns or [channel.name for channel in channels]

@@ -1,4 +1,4 @@
-"""A layout: what a user states about files, in place of the readers' guesses. docs/inputs.md describes the format."""
+"""Layouts: what a user states about files, in place of the readers' guesses. See docs/layouts.md for the format."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -17,12 +17,12 @@ from physiotorch.records.times.numeric import NUMERIC_FORMATS, unit_of_time
 from physiotorch.records.times.zones import read_zone
 from physiotorch.records.units import is_called
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 1  # of layout files; a file with another version is refused
 COMMON_KEYS = ("fs", "decimal", "missing", "time", "long", "channels", "ignore")
 TOP_KEYS = ("version", "separator", *COMMON_KEYS, "groups")
 GROUP_KEYS = ("columns", "files", *COMMON_KEYS)
 
-Settings: TypeAlias = dict[str, Any]  # a layout as text, lists and dicts, in which form receipts store it
+Settings: TypeAlias = dict[str, Any]  # a layout as plain strings, lists and dicts, as receipts store it
 GivenLayout: TypeAlias = str | Path | Mapping[str, Any] | None
 
 
@@ -70,6 +70,7 @@ class Layout:
         groups = [group for group in settings.get("groups", ()) if _fits(group, path, columns)]
         if not groups:
             return _parse(settings)
+        # A group that names files wins, then the one with the most columns, then the last.
         group = max(reversed(groups), key=lambda group: ("files" in group, len(_listed(group.get("columns")))))
         merged = settings | group
         for key in ("time", "channels"):
@@ -87,7 +88,7 @@ class Layout:
 
 
 def load_layout(given: GivenLayout) -> Settings:
-    """The checked settings of a file or a mapping. They are empty for None."""
+    """Load and validate a layout from a file or a mapping. None gives empty settings."""
     if given is None:
         return {}
     where = "layout" if isinstance(given, Mapping) else given
@@ -102,12 +103,12 @@ def load_layout(given: GivenLayout) -> Settings:
 
 
 def named_channels(settings: Settings) -> set[str]:
-    """All that the settings describe, in any group."""
+    """The names of all channels that the settings describe, at the top level or in any group."""
     return {name for section in (settings, *settings.get("groups", ())) for name in section.get("channels", {})}
 
 
 def place_of(given: str, names: Sequence[str], role: str) -> int:
-    """Of the column that a layout names."""
+    """The index of the column that a layout names. `role` is the layout's key, for the error message."""
     places = [names.index(given)] if given in names else [j for j, name in enumerate(names) if is_called(name, given)]
     if not places:
         raise ValueError(f"the layout's {role} is {given!r}, but the columns are {', '.join(names)}")
@@ -115,7 +116,7 @@ def place_of(given: str, names: Sequence[str], role: str) -> int:
 
 
 def _read_yaml(path: Path) -> Any:
-    """Every value stays text, or else a channel named NO would be false, and one named 010 would be 8."""
+    """Load YAML with every value as a string. Otherwise a channel named NO would be False, and 010 would be 8."""
     text = decode(path.read_bytes())
     if any(isinstance(token, yaml.AliasToken) for token in yaml.scan(text)):
         raise ValueError("a word that begins with * must stand in quotes")
@@ -123,7 +124,7 @@ def _read_yaml(path: Path) -> Any:
 
 
 def _as_text(value: Any) -> Any:
-    """Keys without a value are left out."""
+    """Convert all scalars to strings, and drop the keys that have no value."""
     if isinstance(value, Mapping):
         return {str(key): _as_text(item) for key, item in value.items() if item not in (None, "", "null")}
     return [_as_text(item) for item in value] if isinstance(value, list | tuple) else str(value)
@@ -212,7 +213,9 @@ def _text(value: Any, where: str) -> str:
 
 def _listed(value: Any) -> list[str]:
     """A single word counts as a list of one."""
-    items = value if isinstance(value, list) else [value] * (value is not None)
+    if value is None:
+        return []
+    items = value if isinstance(value, list) else [value]
     return [_text(item, "an entry of a list") for item in items]
 
 

@@ -8,14 +8,18 @@ from pathlib import Path
 
 from physiotorch.records.errors import RecordError
 
-MOST_CHANNELS = 1024
-FASTEST_HZ = 100_000.0
-LONGEST_DAYS = 1000
-MOST_SAMPLES_IN_MEMORY = 2**32  # 17 GB
-LARGEST_HEADER_BYTES = 2**26
-LARGEST_TABLE_BYTES = 2**32  # after gzip is undone
-GZIP_MARK, GREATEST_GZIP_RATIO = b"\x1f\x8b", 1032
-MINUTE_S, DAY_S = 60.0, 86_400
+# These are meant to lie far beyond any real recording, and to catch damaged headers.
+MOST_CHANNELS = 1024  # in one record
+FASTEST_HZ = 100_000.0  # for any channel
+LONGEST_DAYS = 1000  # from the first sample to the last
+MOST_SAMPLES_IN_MEMORY = 2**32  # 17 GB as float32
+LARGEST_HEADER_BYTES = 2**26  # 67 MB, for a WFDB header
+LARGEST_TABLE_BYTES = 2**32  # 4.3 GB, after decompression
+
+GZIP_MARK = b"\x1f\x8b"  # the first bytes of a gzip file
+GREATEST_GZIP_RATIO = 1032  # the most that DEFLATE can compress
+MINUTE_S = 60.0  # seconds in a minute
+DAY_S = 86_400  # seconds in a day
 
 
 def check_extent(where: object, rates_hz: Sequence[float], duration_s: float) -> None:
@@ -39,10 +43,13 @@ def check_fits_in_memory(where: object, rates_hz: Sequence[float], duration_s: f
 def check_unpacked_size(path: Path) -> None:
     """Refuse a file that unpacks to too much. Past a sixteenth of the limit, the size is extrapolated."""
     size = unpacked = path.stat().st_size
-    with path.open("rb") as raw, suppress(EOFError, OSError, zlib.error):  # its reader will name the damage
+    with path.open("rb") as raw, suppress(EOFError, OSError, zlib.error):  # the file's reader reports any damage
         if raw.peek(2)[:2] == GZIP_MARK and size * GREATEST_GZIP_RATIO > LARGEST_TABLE_BYTES:
-            file, step = gzip.GzipFile(fileobj=raw), LARGEST_TABLE_BYTES // 256
+            file = gzip.GzipFile(fileobj=raw)
+            step = LARGEST_TABLE_BYTES // 256
             while unpacked <= LARGEST_TABLE_BYTES and file.read(step):
-                unpacked = file.tell() * size // (raw.tell() if file.tell() > 16 * step else size)
+                unpacked = file.tell()
+                if unpacked > 16 * step:
+                    unpacked = unpacked * size // raw.tell()
     if unpacked > LARGEST_TABLE_BYTES:
         raise RecordError(f"{path}: the limit is {LARGEST_TABLE_BYTES / 1e9:.1f} GB unpacked; store it as WFDB or EDF")

@@ -25,7 +25,7 @@ class Request(NamedTuple):
 
 @dataclass
 class Notes:
-    """Besides the record itself, whose channels each carry the reason for their kind."""
+    """How a file was understood. The reason for each channel's kind is not here, but in its `guess`."""
 
     format: str
     clock: str = "the header states the rates"  # where the times and the rates come from
@@ -33,10 +33,10 @@ class Notes:
     skipped: dict[str, str] = field(default_factory=dict)  # why a column is no channel
     remarks: list[str] = field(default_factory=list)  # each is worth a warning
     origin_remark: str = ""
-    guessed: Settings = field(default_factory=dict)  # a layout that says the same about the time and a long table
-    has_loose_names: bool = False  # typed by someone, or made up by a program, and not set by the recorder
+    guessed: Settings = field(default_factory=dict)  # layout settings that reproduce the guessed time and long table
+    has_loose_names: bool = False  # the names were not set by a recorder, so they are checked against the samples
     stated: Layout = field(default_factory=Layout)
-    original_names: dict[str, str] = field(default_factory=dict)  # of each channel, which a layout may have renamed
+    original_names: dict[str, str] = field(default_factory=dict)  # each channel's name before a layout renamed it
 
 
 class Opened(NamedTuple):

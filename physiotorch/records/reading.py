@@ -92,7 +92,7 @@ def open_with_notes(
     origin: Origin | None = None,
     layout: GivenLayout = None,
 ) -> Opened:
-    """`open_record`, with what the reader has understood in place of warnings."""
+    """Like `open_record`, but returns the reader's notes instead of issuing warnings."""
     require_origin(origin)
     if fs is not None:
         require_positive("fs", fs)
@@ -103,13 +103,15 @@ def open_with_notes(
 
 
 def warn_of(opened: Opened, path: str | Path) -> Source:
-    """Its source. The warnings point at the line that called the caller."""
+    """Issue the reader's warnings and return the source. They are attributed to the caller's caller."""
     source, notes = opened
     for remark in notes.remarks:
         warnings.warn(f"{path}: {remark}", stacklevel=3)
-    if notes.origin_remark and (warning := (main_file(path).resolve(), notes.origin_remark)) not in _warned_of_origin:
-        warnings.warn(f"{path}: {notes.origin_remark}", stacklevel=3)
-        _warned_of_origin.add(warning)
+    if notes.origin_remark:
+        warning = (main_file(path).resolve(), notes.origin_remark)
+        if warning not in _warned_of_origin:
+            warnings.warn(f"{path}: {notes.origin_remark}", stacklevel=3)
+            _warned_of_origin.add(warning)
     return source
 
 
@@ -148,10 +150,14 @@ def _read_edf(request: Request) -> Opened:
 
 def main_file(path: str | Path) -> Path:
     """The file that a path stands for. A WFDB record may be named without its suffix, or by its MATLAB file."""
-    path, header = Path(path).expanduser(), header_path(path)
+    header = header_path(path)
+    path = Path(path).expanduser()
     if path.suffix.lower() == ".mat" and lists_signal_file(path.with_suffix(HEADER_SUFFIX), path.name):
         return path.with_suffix(HEADER_SUFFIX)
-    return header if header.is_file() or not (SUFFIX.search(path.name) or path.exists() or path.is_symlink()) else path
+    if header.is_file():
+        return header
+    is_file_name = SUFFIX.search(path.name) or path.exists() or path.is_symlink()
+    return path if is_file_name else header
 
 
 def is_broken_link(path: Path) -> bool:

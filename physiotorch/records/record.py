@@ -16,7 +16,7 @@ from physiotorch.records.kinds import CARDIAC, Kind, chosen_kinds
 from physiotorch.records.shapes import excerpts_of
 from physiotorch.records.units import is_called, mmhg_per
 
-ROUNDING_SAMPLES = 1e-6  # a time this close to a sample's is that sample's
+ROUNDING_SAMPLES = 1e-6  # a time within this many samples of a sample counts as that sample's time
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -75,8 +75,8 @@ class Record:
     """The channels of a recording. `read`, `from_arrays` and `simulate` make one.
 
     Attributes:
-        channels: each at its own rate; `record["II"]` gives one by its name.
-        name, comments: from the file.
+        channels: the signals, each at its own rate. `record["II"]` gives one by its name.
+        name, comments: the record's name and its header's comments, from the file.
         start_s, end_s: in seconds on the original record's time axis, which crops keep.
         start_time: the date and time of second 0, with a zone only if the file has one; None if it is not known.
 
@@ -110,13 +110,13 @@ class Record:
             signals: a (time,) array or tensor for each name. NaN, infinite and masked samples count as missing, and so
                 does the time after a shorter signal's end.
             fs: one rate in Hz, or one for each name.
-            units: such as `{"ABP": "kPa"}`.
+            units: the unit of each signal that has one, such as `{"ABP": "kPa"}`.
             kinds: overrides the inferred kind of the channels that it names.
-            name: for messages.
+            name: the record's name, used in messages.
             start_time: the date and time of the first sample.
 
         Returns:
-            A `Record` from second 0.
+            A `Record` that starts at second 0.
 
         Example:
             >>> Record.from_arrays({"II": [0.0] * 500}, fs=250).duration_s
@@ -140,12 +140,12 @@ class Record:
 
         channels = []
         for label, array in arrays.items():
-            rate, unit = float(rates[label]), units.get(label, "")
+            rate = float(rates[label])
+            unit = units.get(label, "")
             guess = None if label in chosen else guess_kind(str(label), unit, rate, excerpts_of(array, rate))
             kind = guess.kind if guess else chosen[label]
-            padded = np.pad(
-                array, (0, max(0, int(end_s * rate + ROUNDING_SAMPLES) - len(array))), constant_values=np.nan
-            )
+            full_length = int(end_s * rate + ROUNDING_SAMPLES)
+            padded = np.pad(array, (0, max(0, full_length - len(array))), constant_values=np.nan)
             channels.append(Channel(str(label), kind, rate, torch.from_numpy(padded), unit, guess=guess))
         return cls(tuple(channels), name, (), 0.0, end_s, start_time)
 
@@ -159,11 +159,11 @@ class Record:
         return replace(stretch, channels=tuple(map(replace, stretch.channels)))  # a new Channel copies its samples
 
     def only(self, *kinds: Kind | str) -> "Record":
-        """The same record with the channels of these kinds alone."""
+        """The same record with only the channels of these kinds."""
         return self.select([channel.name for channel in self.channels if channel.kind in kinds])
 
     def select(self, names: Iterable[str]) -> "Record":
-        """The same record with the channels of these names alone."""
+        """The same record with only the channels of these names."""
         return replace(self, channels=tuple(self[name] for name in names))
 
     def __getitem__(self, name: str) -> Channel:
@@ -185,9 +185,9 @@ class Record:
 
 @runtime_checkable
 class Source(Protocol):
-    """A recording, in memory or on disk, whose `crop` hands out stretches of itself.
+    """A recording, in memory or on disk, whose `crop` returns a stretch of it as a `Record`.
 
-    Those of `open_record` also have a `start_time`.
+    A source from `open_record` also has a `start_time`.
 
     Example:
         >>> import physiotorch as pt
@@ -214,7 +214,7 @@ class Source(Protocol):
 
 
 def view(source: Source, start_s: float, end_s: float) -> Record:
-    """`source.crop` for those who only read it: a record in memory shares its samples, and nothing is copied."""
+    """Like `source.crop`, but a record in memory shares its samples with the result. Do not modify them."""
     if not isinstance(source, Record):
         return source.crop(start_s, end_s)
     start_s, end_s = clamp_span(source, start_s, end_s)
@@ -226,19 +226,22 @@ def view(source: Source, start_s: float, end_s: float) -> Record:
 
 
 def altered(channel: Channel, **fields: Any) -> Channel:
-    """As `dataclasses.replace`, but the samples are neither checked nor copied."""
+    """Like `dataclasses.replace`, but the samples are neither checked nor copied."""
     channel = copy.copy(channel)
     vars(channel).update(fields)
     return channel
 
 
 def start_time_of(source: Source) -> datetime | None:
-    """A user's own source need not have one."""
+    """The source's `start_time`, or None. A user-defined source need not have that attribute."""
     return getattr(source, "start_time", None)
 
 
 def holds_samples(source: Source, start_s: float, end_s: float) -> bool:
-    """False if the source knows, by its `held_s` (stretch, 2) in order, that it has no sample in this time."""
+    """Whether the source may have samples in this span.
+
+    A source can list the stretches that have samples in `held_s`, a sorted (stretch, 2) array of starts and ends.
+    """
     if (held_s := getattr(source, "held_s", None)) is None:
         return True
     return bool(held_s[:, 1].searchsorted(start_s) < held_s[:, 0].searchsorted(end_s))
@@ -283,9 +286,11 @@ def unique_names(names: Iterable[str], *, ignore_case: bool = False) -> list[str
     key = str.casefold if ignore_case else str
     names = list(names)
     taken = {key(name) for name in names}
-    seen, unique = set(), []
+    seen = set()
+    unique = []
     for name in names:
-        candidate, number = name, 1
+        candidate = name
+        number = 1
         while key(name) in seen and key(candidate) in taken:
             number += 1
             candidate = f"{name}_{number}"

@@ -8,23 +8,23 @@ import numpy as np
 
 from physiotorch.records.kinds import SLOWEST_WAVEFORM_HZ
 
-EXCERPT_S = 8.0
-EXCERPTS = 12
-LEAST_VOTE_SHARE = 0.25
+EXCERPT_S = 8.0  # long enough for several beats at a slow rate
+EXCERPTS = 12  # more would find briefer stretches of signal, but take longer to read
+LEAST_VOTE_SHARE = 0.25  # of the excerpts must show a shape; the rest may be noise
 
-CARDIAC_BAND_HZ = (0.5, 25.0)
-QRS_ABOVE_HZ = 7.0
-LEAST_QRS_POWER_SHARE = 0.08
-LEAST_CARDIAC_POWER_SHARE = 0.1
-SHORTEST_BEAT_S = 0.3
-LONGEST_BEAT_S = 1.7
-HALF_BEAT_S = 0.25
-LEAST_BEATS = 3
-LEAST_LIKENESS = 0.85
+CARDIAC_BAND_HZ = (0.5, 25.0)  # above baseline drift, and below mains hum
+QRS_ABOVE_HZ = 7.0  # a QRS complex has power above this, and a pulse wave has little
+LEAST_QRS_POWER_SHARE = 0.08  # of the cardiac band's power must lie there, for spikes
+LEAST_CARDIAC_POWER_SHARE = 0.1  # of all power must lie in the cardiac band, for any shape
+SHORTEST_BEAT_S = 0.3  # 200 beats a minute
+LONGEST_BEAT_S = 1.7  # 35 beats a minute
+HALF_BEAT_S = 0.25  # beats are compared over this time on either side of their steepest edge
+LEAST_BEATS = 3  # in an excerpt; fewer show no rhythm
+LEAST_LIKENESS = 0.85  # the median correlation between beats
 
-RAMP_SHARE = 0.95  # of the steps that go one way; a slow pulse falls in at most 90% of them
+RAMP_SHARE = 0.95  # of a ramp's steps go one way; a slow pulse falls in at most 90% of them
 SMOOTH_BELOW_HZ = 1.0  # even the slowest pulse has harmonics above this
-SMOOTH_POWER_SHARE = 0.98
+SMOOTH_POWER_SHARE = 0.98  # of a smooth curve's power lies below that frequency
 
 
 class Shape(Enum):
@@ -44,39 +44,39 @@ def excerpt_slices(length: int, fs: float) -> list[slice]:
 
 
 def excerpts_of(samples: np.ndarray, fs: float) -> Iterator[np.ndarray]:
-    """Of the samples that are not missing, as if those were joined end to end."""
+    """Excerpts of the samples that are not missing, as if those were joined end to end."""
     present = np.isfinite(samples)
     samples = samples if present.all() else samples[present]
     yield from (samples[part] for part in excerpt_slices(len(samples), fs))
 
 
 def live_excerpts(excerpts: Iterable[np.ndarray]) -> list[np.ndarray]:
-    """Those that are whole, and not flat."""
+    """The excerpts that have no missing samples and are not flat."""
     return [excerpt for excerpt in excerpts if excerpt.size and np.isfinite(excerpt).all() and np.ptp(excerpt) > 0]
 
 
 def swing(excerpt: np.ndarray) -> float:
-    """From its low to its high values, without a steady fall such as that of a deflating cuff."""
+    """The range from the 5th to the 95th percentile, after removing a linear trend such as a deflating cuff's."""
     time = np.linspace(-1, 1, len(excerpt))
     trend = time * (time @ excerpt) / (time @ time)
     return float(np.ptp(np.quantile(excerpt - trend, (0.05, 0.95))))
 
 
 def is_stepwise(excerpts: Sequence[np.ndarray], fs: float) -> bool:
-    """Whether the value changes more seldom than a waveform must be sampled."""
+    """Whether the value changes less often than any waveform is sampled."""
     most_share = min(SLOWEST_WAVEFORM_HZ / fs, 0.25)
     return bool(excerpts) and all(np.mean(np.diff(excerpt) != 0) < most_share for excerpt in excerpts)
 
 
 def is_ramp(excerpts: Sequence[np.ndarray]) -> bool:
-    """As a counter or a phase is, even if it starts again now and then."""
+    """Whether the signal nearly always moves one way, like a counter or a phase that restarts now and then."""
     all_steps = map(np.diff, excerpts)
     rising_shares = [np.mean(steps[steps != 0] > 0) for steps in all_steps]
     return bool(excerpts) and all(max(share, 1 - share) > RAMP_SHARE for share in rising_shares)
 
 
 def is_smooth(excerpts: Sequence[np.ndarray], fs: float) -> bool:
-    """As a rate or an index is that was interpolated between beats. An input that rests at 0 is only unplugged."""
+    """Whether the signal is a slow curve, like an interpolated rate. A constant 0 is an unplugged input instead."""
     live = live_excerpts(excerpts)
     if not live:
         return any(np.nan_to_num(excerpt).any() for excerpt in excerpts)
@@ -101,7 +101,7 @@ def _shape(excerpt: np.ndarray, fs: float) -> Shape | None:
     spectrum = np.fft.rfft(excerpt - np.linspace(excerpt[0], excerpt[-1], len(excerpt)))
     hz = np.fft.rfftfreq(len(excerpt), 1 / fs)
     low, high = CARDIAC_BAND_HZ
-    cardiac = spectrum * (hz >= low) / (1 + (hz / high) ** 8)
+    cardiac = spectrum * (hz >= low) / (1 + (hz / high) ** 8)  # a brick-wall high-pass and a smooth low-pass
     power = np.abs(cardiac) ** 2
     if power.sum() <= LEAST_CARDIAC_POWER_SHARE * np.sum(np.abs(spectrum[1:]) ** 2):
         return None
@@ -120,7 +120,8 @@ def _has_like_beats(slope: np.ndarray, fs: float) -> bool:
     slope = slope if np.mean(slope**3) >= 0 else -slope
     half = round(HALF_BEAT_S * fs)
     inner = slope[half:-half]
-    edges, _ = find_peaks(inner, height=0.6 * np.quantile(inner, 0.995), distance=SHORTEST_BEAT_S * fs)
+    least_height = 0.6 * np.quantile(inner, 0.995)  # relative to the steepest edges, ignoring a few outliers
+    edges, _ = find_peaks(inner, height=least_height, distance=SHORTEST_BEAT_S * fs)
     if len(edges) < max(LEAST_BEATS, len(inner) / fs // LONGEST_BEAT_S):
         return False
     beats = slope[edges[:, None] + np.arange(2 * half)]

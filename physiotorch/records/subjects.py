@@ -1,4 +1,4 @@
-"""Whom a recording is of, so that no patient lands on both sides of a split."""
+"""The subject of a recording, so that no patient lands on both sides of a split."""
 
 import os
 import re
@@ -14,7 +14,7 @@ SUBJECT_FOLDER = re.compile(r"s\d{5}|p\d{6}|p\d{8}")  # MIMIC-II, -III and -IV; 
 
 
 def subject_of(source: Source, default: str, path: Path | None = None) -> str:
-    """Whom a recording is of: from a comment such as `subject: 17`, or as MIMIC names them. `path` is its file."""
+    """The subject from a comment such as `subject: 17`, or from MIMIC's naming. `path` is the recording's file."""
     by_name = _mimic_subject(source.name, Path(os.path.abspath(path) if path else default))  # noqa: PTH100 - a link keeps its folder
     for comment in source.comments:
         if named := SUBJECT_COMMENT.fullmatch(comment.strip()):

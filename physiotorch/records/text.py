@@ -3,7 +3,7 @@
 import codecs
 import re
 
-SNIFF_BYTES = 4096
+SNIFF_BYTES = 4096  # the opening bytes that are examined for UTF-16 and for a code page
 WESTERN = "cp1252"
 OTHER_SCRIPTS = ["cp1251", "cp1253", "cp932", "cp936", "cp949", "cp950"]
 MARKS = (
@@ -20,7 +20,7 @@ def decode(content: bytes) -> str:
 
 
 def encoding_of(content: bytes) -> str:
-    """Of a file, from all or the first of its bytes.
+    """Detect a file's encoding, from all its bytes or from the first ones.
 
     A code page is not marked and can only be guessed. A wrong guess changes letters in names, never a digit.
     """
@@ -28,9 +28,11 @@ def encoding_of(content: bytes) -> str:
         if content.startswith(mark):
             return encoding
     start = content[:SNIFF_BYTES]
-    even, odd = start[::2].count(0), start[1::2].count(0)
-    if max(even, odd) > len(start) / 4 and min(even, odd) < len(start) / 20:
-        return "utf-16-be" if even > odd else "utf-16-le"
+    # In UTF-16, every second byte of ASCII text is 0.
+    even_zeros = start[::2].count(0)
+    odd_zeros = start[1::2].count(0)
+    if max(even_zeros, odd_zeros) > len(start) / 4 and min(even_zeros, odd_zeros) < len(start) / 20:
+        return "utf-16-be" if even_zeros > odd_zeros else "utf-16-le"
     try:
         codecs.utf_8_decode(content, "strict", False)  # the last character may be cut
     except UnicodeDecodeError:
@@ -39,7 +41,7 @@ def encoding_of(content: bytes) -> str:
 
 
 def _code_page(start: bytes) -> str:
-    """Western letters with accents stand alone; those of other scripts come in runs."""
+    """Guess the code page. In Western text non-ASCII bytes stand alone, and in other scripts they come in runs."""
     if not re.search(rb"[\x80-\xff]{3}", start):
         return WESTERN
     from charset_normalizer import from_bytes

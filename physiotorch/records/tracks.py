@@ -1,4 +1,4 @@
-"""Recordings that come as samples with their places, as tables, arrays and Vital Recorder's files do."""
+"""Channels as values with their sample indices ("places"), as tables, arrays and Vital Recorder files give them."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -15,8 +15,10 @@ from physiotorch.records.notes import Request
 from physiotorch.records.record import Channel, Record, Source, clamp_span, sample_at, unique_names
 from physiotorch.records.shapes import excerpts_of
 
-GAP_S = 60.0  # where a recording has samples is noted in steps of this length
-SPARSE_SHARE, SPARSE_SAMPLES = 0.2, 10_000_000  # a recording with less signal, and more time, is not filled out
+GAP_S = 60.0  # the resolution at which a sparse recording notes where it has samples
+# A recording is sparse, and its gaps are not filled in memory, if both of these hold.
+SPARSE_SHARE = 0.2  # less than this share of its samples is present
+SPARSE_SAMPLES = 10_000_000  # it would have more samples than this with the gaps filled
 JITTER_S = 0.1  # a packet that is due within this time follows the one before it
 
 
@@ -29,7 +31,7 @@ class Track(NamedTuple):
 
     @classmethod
     def averaged(cls, name: str, unit: str, fs: float, places: np.ndarray, values: np.ndarray) -> "Track":
-        """From `places` in any order. Values that fall on one sample are averaged."""
+        """Make a track from `places` in any order. Values that fall on one sample are averaged."""
         if not (places[1:] > places[:-1]).all():
             places, sample = np.unique(places, return_inverse=True)
             values = np.bincount(sample, values) / np.bincount(sample)
@@ -40,7 +42,7 @@ class Track(NamedTuple):
     def of_packets(
         cls, name: str, unit: str, fs: float, times_s: Sequence[float], packets: Sequence[np.ndarray]
     ) -> "Track":
-        """From runs of samples that each have the time of their first one, in order."""
+        """Make a track from packets of samples in time order. `times_s` has the time of each packet's first sample."""
         places = []
         due = -np.inf
         for time_s, packet in zip(times_s, packets, strict=True):
@@ -55,7 +57,7 @@ class Track(NamedTuple):
 
 
 class Tracks(NamedTuple):
-    """Those of one recording."""
+    """The tracks of one recording, and its span."""
 
     tracks: Sequence[Track]
     start_s: float
@@ -64,7 +66,7 @@ class Tracks(NamedTuple):
 
     @classmethod
     def spanning(cls, tracks: Sequence[Track], start_time: datetime | None) -> "Tracks":
-        """From the first sample to the last, which lasts for one step of the fastest track."""
+        """Span from the first sample to the last, which lasts for one step of the fastest track."""
         filled = [track for track in tracks if len(track.places)]
         if not filled:
             raise ValueError("the file holds no signal")
@@ -75,7 +77,7 @@ class Tracks(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class TrackSource:
-    """Its gaps take no memory until they are cropped."""
+    """A source made of tracks. Its gaps take no memory until they are cropped."""
 
     path: Path
     name: str
@@ -95,7 +97,8 @@ class TrackSource:
         check_fits_in_memory(self.path, [track.fs for track in self.tracks], end_s - start_s)
         channels = []
         for name, unit, fs, places, values in self.tracks:
-            first, stop = sample_at(start_s, fs), sample_at(end_s, fs)
+            first = sample_at(start_s, fs)
+            stop = sample_at(end_s, fs)
             inside = slice(*places.searchsorted([first, stop]))
             if inside.stop - inside.start == stop - first:
                 samples = values[inside]  # a `Channel` copies it
@@ -111,15 +114,15 @@ class TrackSource:
 
 
 def join_tracks(request: Request, recording: Tracks, comments: tuple[str, ...] = ()) -> Source:
-    """A `Record`, unless it would be mostly gaps. Its channels have no kind yet."""
+    """Make a `Record`, or a `TrackSource` if it would be mostly gaps. The channels have no kind yet."""
     tracks, start_s, end_s, start_time = recording
     rates_hz = [track.fs for track in tracks]
     check_extent(request.path, rates_hz, end_s - start_s)
     names = unique_names(track.name for track in tracks)
     tracks = [track._replace(name=name) for track, name in zip(tracks, names, strict=True)]
 
-    room = sum(rates_hz) * (end_s - start_s)
-    is_sparse = room > SPARSE_SAMPLES and sum(len(track.places) for track in tracks) < SPARSE_SHARE * room
+    full_size = sum(rates_hz) * (end_s - start_s)
+    is_sparse = full_size > SPARSE_SAMPLES and sum(len(track.places) for track in tracks) < SPARSE_SHARE * full_size
     held_s = _held_s(tracks) if is_sparse else None
     source = TrackSource(request.path, request.name, comments, start_s, end_s, start_time, tracks, held_s)
     return source if is_sparse else source.crop(start_s, end_s)

@@ -2,8 +2,15 @@
 
 import re
 
-MMHG_PER_UNIT = {"mmhg": 1.0, "kpa": 7.50062, "cmh2o": 0.73556}
-VOLTS_PER_UNIT = {"v": 1.0, "mv": 1e-3, "uv": 1e-6, "\u00b5v": 1e-6, "\u03bcv": 1e-6, "nv": 1e-9}
+MMHG_PER_UNIT = {"mmhg": 1.0, "kpa": 7.50062, "cmh2o": 0.73556}  # keyed by `plain_unit`
+VOLTS_PER_UNIT = {
+    "v": 1.0,
+    "mv": 1e-3,
+    "uv": 1e-6,
+    "\u00b5v": 1e-6,
+    "\u03bcv": 1e-6,
+    "nv": 1e-9,
+}  # "micro" has two code points
 RATE_UNITS = {"bpm", "pm", "/min", "1/min"}
 # Of quantities that may pulsate with the heart, but are no ECG, pressure or PPG: velocity, flow, volume, impedance,
 # conductance, temperature and acceleration.
@@ -37,8 +44,9 @@ def mmhg_per(unit: str) -> float:
 
 
 def unit_factor(unit: str, wanted: str) -> float | None:
-    """From values in `unit` to those in `wanted`; None if there is no known way."""
-    unit, wanted = plain_unit(unit), plain_unit(wanted)
+    """The factor that converts values from `unit` to `wanted`, or None if it is not known."""
+    unit = plain_unit(unit)
+    wanted = plain_unit(wanted)
     if unit == wanted:
         return 1.0
     for table in (MMHG_PER_UNIT, VOLTS_PER_UNIT):

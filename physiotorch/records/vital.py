@@ -13,13 +13,16 @@ from physiotorch.records.limits import DAY_S, LONGEST_DAYS, check_extent, check_
 from physiotorch.records.notes import Notes, Opened, Request
 from physiotorch.records.tracks import Track, Tracks, join_tracks
 
-WAVE, NUMBER = 1, 2  # types of track
-FLOAT_FORMATS = (1, 2)  # the others are counts, with a gain and an offset
-CHUNK_BYTES = 2**24
+# Codes of the .vital format.
+WAVE = 1  # the type of a waveform track
+NUMBER = 2  # the type of a numeric track
+FLOAT_FORMATS = (1, 2)  # the other sample formats are integers, with a gain and an offset
+
+CHUNK_BYTES = 2**24  # unpacked at once while a file is checked
 
 
 def read_vital(request: Request) -> Opened:
-    """Waves and numbers, each under its device's name. Texts are left out."""
+    """Read the waveforms and numerics, each named with its device. Text tracks are left out."""
     path = request.path
     require_file(path, "file")
     require_extra(path, "vitaldb", "vital")
@@ -55,7 +58,7 @@ def _is_signal(track: Any) -> bool:
 
 
 def _drop_undated_packets(tracks: list[Any]) -> int:
-    """A device whose clock is not yet set stamps them with 0. Returns their number."""
+    """Drop the packets of a device whose clock was not yet set, which are stamped with 0. Returns their number."""
     times_s = np.array([packet["dt"] for track in tracks for packet in track.recs])
     earliest_s = np.quantile(times_s, 0.5, method="higher") - LONGEST_DAYS * DAY_S
     for track in tracks:
@@ -64,7 +67,7 @@ def _drop_undated_packets(tracks: list[Any]) -> int:
 
 
 def _check(path: Path) -> None:
-    """The package would read a cut file as a shorter one, and a huge one until the memory is full."""
+    """Refuse a truncated file, which vitaldb would read as a shorter one, and a file too large for memory."""
     check_unpacked_size(path)
     try:
         with gzip.open(path) as file:
@@ -84,9 +87,8 @@ def _wave(name: str, track: Any, start_s: float) -> Track:
     def physical(stored: np.ndarray) -> np.ndarray:
         if track.fmt in FLOAT_FORMATS:
             return stored
-        return np.where(
-            stored == FMT_NAN[track.fmt], np.nan, stored * track.gain + track.offset
-        )  # a packed file's gaps
+        is_gap = stored == FMT_NAN[track.fmt]  # how a packed file marks missing samples
+        return np.where(is_gap, np.nan, stored * track.gain + track.offset)
 
     packets = sorted(track.recs, key=lambda packet: packet["dt"])
     values = [physical(np.asarray(packet["val"], float)) for packet in packets]
@@ -95,7 +97,7 @@ def _wave(name: str, track: Any, start_s: float) -> Track:
 
 
 def _numbers(name: str, track: Any, start_s: float) -> Track:
-    """On a grid of whole seconds, as near as that comes to the usual time between two values."""
+    """A numeric track on a regular grid, whose step is the median interval rounded to whole seconds."""
     time_s, values = np.array([(packet["dt"] - start_s, packet["val"]) for packet in track.recs], float).T
     step_s = max(round(np.median(np.diff(np.sort(time_s)))), 1) if len(time_s) > 1 else 1
     return Track.averaged(name, track.unit, 1 / step_s, (time_s // step_s).astype(np.int64), values)

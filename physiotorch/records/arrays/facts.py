@@ -11,7 +11,7 @@ from physiotorch.records.kinds import split_camel_case
 from physiotorch.records.tables.preamble import start_time_in
 from physiotorch.records.times.numeric import numeric_start, unit_of_time, unix_unit_s
 
-# Against the words of a key.
+# What an entry is about, by patterns that are matched against the words of its key.
 TOPICS = {
     "unit": r"units?",
     "rate": r"(sampl(e|es|ing)? ?(rate|freq(uency)?|per second)|sfreq|srate|fs|sr|freq(uency)?)( hz)?|hz|(?<!\w )rate",
@@ -61,7 +61,7 @@ class Facts:
         return key in self._facts
 
     def find(self, topic: str, key: str, count: int = 1) -> Fact | None:
-        """The most specific one, for the array `key` of `count` channels."""
+        """The most specific fact on `topic` for the array `key`, which has `count` channels."""
         words = set(words_of_key(key))
         sizes = {count} if topic == "name" else {1, count}
         fitting = [fact for fact in self._facts.values() if fact.topic == topic and len(fact.values) in sizes]
@@ -69,7 +69,7 @@ class Facts:
         return max(about_it, key=lambda fact: (len(fact.about), len(fact.key)), default=None)
 
     def blocks(self, key: str) -> Fact | None:
-        """One that lists where several pieces begin in the array `key`."""
+        """A fact that lists where several pieces begin in the array `key`, if there is one."""
         words = set(words_of_key(key))
         listing = (fact for fact in self._facts.values() if fact.topic == "blocks" and len(fact.values) > 1)
         return next((fact for fact in listing if fact.about <= words), None)
@@ -79,7 +79,7 @@ class Facts:
         return np.broadcast_to(fact.values if fact else "", count).tolist()
 
     def rates(self, key: str, count: int) -> tuple[str, list[float]]:
-        """The key of the fact that gives them, and the rate of each channel; or nothing."""
+        """The key that states the rate, and each channel's rate in Hz. Both are empty if no valid rate is stated."""
         rates = np.zeros(1)
         if fact := self.find("rate", key, count):
             rates = fact.values.astype(float)
@@ -96,7 +96,7 @@ class Facts:
         return start_time_in(value) if isinstance(value, str) else numeric_start(value * (unix_unit_s(value) or 1))
 
     def _seconds_per_unit(self, interval: Fact) -> float:
-        """Without a unit, only a fraction can be taken for seconds; NaN otherwise."""
+        """The unit of a sampling interval. If none is stated, values below 1 are seconds, and others give NaN."""
         unit = self.find("unit", interval.key)
         stated = unit_of_time(str(unit.values[0])) if unit else None
         return stated or (1.0 if (interval.values < 1).all() else np.nan)

@@ -23,14 +23,14 @@ class Unreadable(str):
 
 
 def load_arrays(path: Path) -> tuple[str, dict[str, Any]]:
-    """The format's name, and each array of numbers or of text, without its axes of length 1."""
+    """The format's name, and each numeric or text array by its key, with axes of length 1 removed."""
     require_file(path, "file")
     name, load = _format_of(path)
     try:
         entries = dict(load(path))
     except RecordError:
         raise
-    except Exception as error:  # each library has its own for each damage
+    except Exception as error:  # each library raises its own types of error
         raise RecordError(f"{path}: cannot be read as {name}: it is truncated or damaged ({error})") from None
     return name, {key.strip("/"): value for key, value in entries.items()}
 
@@ -45,7 +45,7 @@ def _format_of(path: Path) -> tuple[str, Callable[[Path], Iterator[Entry]]]:
 
 
 def _flatten(key: str, value: Any) -> Iterator[Entry]:
-    """Structures, cells and lists are taken apart."""
+    """Yield the arrays in `value` with their keys. Structures, cells and lists are taken apart recursively."""
     if isinstance(value, Mapping):
         for name, member in value.items():
             yield from _flatten(f"{key}/{name}", member)
@@ -117,7 +117,7 @@ def _hdf5(path: Path) -> Iterator[Entry]:
 
     def entries(key: str, node: Any, level: int) -> Iterator[Entry]:
         nonlocal size
-        size += getattr(node, "nbytes", 0) + 4096  # an empty node counts too, so that a circle ends
+        size += getattr(node, "nbytes", 0) + 4096  # empty nodes count too, so that a cycle of links ends
         _check_size(path, size)
         if level > DEEPEST_LEVEL:
             return
@@ -151,7 +151,7 @@ def _is_matlab_text(node: Any) -> bool:
 
 
 def _matlab_text(node: Any) -> np.ndarray:
-    """Its rows. MATLAB stores a matrix of UTF-16 codes, column by column."""
+    """The rows of a MATLAB character matrix, which is stored as UTF-16 codes, column by column."""
     if "MATLAB_empty" in node.attrs:
         return np.array([""])
     return np.array([row.astype("<u2").tobytes().decode("utf-16-le", "replace") for row in node[()].T])

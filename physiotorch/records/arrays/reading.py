@@ -23,9 +23,9 @@ from physiotorch.records.tables.table import gather
 from physiotorch.records.tracks import Track, Tracks, join_tracks
 from physiotorch.records.units import is_called, name_and_unit
 
-LEAST_SAMPLES = 16  # fewer are settings
-MOST_MATRIX_CHANNELS = 64  # a matrix with more rows, and as many columns, holds windows or images
-SAME_DURATION = 0.01  # relative
+LEAST_SAMPLES = 16  # a shorter array holds settings, not a signal
+MOST_MATRIX_CHANNELS = 64  # a matrix that exceeds this along both axes holds windows or images
+SAME_DURATION = 0.01  # arrays whose lengths differ by less than this share can have the same rate
 
 
 class Signal(NamedTuple):
@@ -60,13 +60,13 @@ def read_arrays(request: Request) -> Opened:
 
 
 def looks_like_a_recording(path: Path) -> bool:
-    """Whether it states a rate or names a cardiac signal, as a model's weights or a list of labels does not."""
+    """Whether the file states a rate or names a cardiac signal. Model weights and lists of labels do neither."""
     signals = _signals(load_arrays(path)[1], Notes(""))
     return any(signal.fs or named_kind(signal.name) in CARDIAC for signal in signals)
 
 
 def _signals(entries: dict[str, Any], notes: Notes) -> list[Signal]:
-    """A matrix has its channels along the shorter axis."""
+    """A signal for each vector, and for each channel of a matrix. The channels lie along its shorter axis."""
     facts = Facts(entries)
     arrays = {}
     for key, array in entries.items():
@@ -77,28 +77,19 @@ def _signals(entries: dict[str, Any], notes: Notes) -> list[Signal]:
 
     signals = []
     for (key, rows), short_key in zip(arrays.items(), _short_keys(list(arrays)), strict=True):
-        names, units = (facts.texts(topic, key, len(rows)) for topic in ("name", "unit"))
+        names = facts.texts("name", key, len(rows))
+        units = facts.texts("unit", key, len(rows))
         blocks = facts.blocks(key)
+        blocks_from = blocks.key if blocks else ""
         fs_from, rates = facts.rates(key, len(rows))
         if calibration := facts.find("calibration", key, len(rows)):
             notes.remarks.append(f"the values of {key} are as stored, and {calibration.key} is not applied")
         for i, values in enumerate(rows):
-            by_key = short_key if len(rows) == 1 and short_key else f"{short_key or 'signal'} {i}"
-            has_own_name = len(rows) == 1 and re.search("[a-zA-Z]", short_key.rpartition("/")[2])
-            name, unit = name_and_unit(by_key if has_own_name else names[i] or by_key)
+            name_from_key = short_key if len(rows) == 1 and short_key else f"{short_key or 'signal'} {i}"
+            key_is_a_name = len(rows) == 1 and re.search("[a-zA-Z]", short_key.rpartition("/")[2])
+            name, unit = name_and_unit(name_from_key if key_is_a_name else names[i] or name_from_key)
             fs = rates[i] if rates else None
-            signals.append(
-                Signal(
-                    key,
-                    name,
-                    unit or units[i],
-                    values,
-                    fs,
-                    fs_from,
-                    facts.start_time(key),
-                    blocks.key if blocks else "",
-                )
-            )
+            signals.append(Signal(key, name, unit or units[i], values, fs, fs_from, facts.start_time(key), blocks_from))
     names = unique_names(signal.name for signal in signals)
     return [signal._replace(name=name) for signal, name in zip(signals, names, strict=True)]
 
@@ -114,7 +105,7 @@ def _why_no_signal(array: Any) -> str:
 
 
 def _short_keys(keys: Sequence[str]) -> list[str]:
-    """Without the folders that all have in common, and words such as "data"."""
+    """The keys without their common leading groups, and without parts such as "data"."""
     paths = [key.split("/") for key in keys]
     while all(len(path) > 1 and path[0] == paths[0][0] for path in paths) and len(paths) > 1:
         paths = [path[1:] for path in paths]
@@ -122,7 +113,7 @@ def _short_keys(keys: Sequence[str]) -> list[str]:
 
 
 def _require_one_recording(signals: Sequence[Signal]) -> None:
-    """Several patients or trials show as the same array in different folders, or as a list."""
+    """Refuse a file of several patients or trials. They show as the same array in several groups, or as a list."""
     if pieced := next((signal for signal in signals if signal.blocks_from), None):
         raise ValueError(
             f"{pieced.key} holds several channels or stretches end to end, as {pieced.blocks_from} shows. "
@@ -144,7 +135,7 @@ def _require_one_recording(signals: Sequence[Signal]) -> None:
 
 
 def _recordings(signals: Sequence[Signal], request: Request, layout: Layout, notes: Notes) -> Iterator[Tracks]:
-    """The arrays of each length that has times, and then all that have a rate."""
+    """Yield tracks for each group of arrays that shares a time array, and then for all arrays that have a rate."""
 
     def tells_time(signal: Signal) -> bool:
         if layout.time.columns:
@@ -159,13 +150,14 @@ def _recordings(signals: Sequence[Signal], request: Request, layout: Layout, not
     for group in tables.values():
         yield _by_times(group, [tells_time(signal) for signal in group], request, layout, notes)
     untimed = [signal for signal in signals if len(signal.values) not in tables]
-    if rated := _with_rates(untimed, len(untimed) < len(signals), request.fs or layout.fs, layout, notes):
+    others_are_timed = len(untimed) < len(signals)
+    if rated := _with_rates(untimed, others_are_timed, request.fs or layout.fs, layout, notes):
         tracks = [_track(signal) for signal in rated]
         yield Tracks(tracks, 0.0, max(len(track.values) / track.fs for track in tracks), rated[0].start_time)
 
 
 def _by_times(group: Sequence[Signal], are_times: list[bool], request: Request, layout: Layout, notes: Notes) -> Tracks:
-    """Arrays of one length are a table."""
+    """Read arrays of equal length as the columns of a table."""
     names = [
         signal.name.replace("/", " ") if is_times else signal.name
         for signal, is_times in zip(group, are_times, strict=True)
@@ -182,7 +174,10 @@ def _by_times(group: Sequence[Signal], are_times: list[bool], request: Request, 
 def _with_rates(
     signals: Sequence[Signal], others_are_timed: bool, given_fs: float | None, layout: Layout, notes: Notes
 ) -> list[Signal]:
-    """A rate that several arrays share is that of the longest. The others may be marks, or have another rate."""
+    """The signals whose rate is known.
+
+    A shared rate applies only to the longest arrays. A shorter one may be a list of beats, or have another rate.
+    """
     longest: dict[str, int] = defaultdict(int)
     for signal in signals:
         if not layout.channel(signal.name).fs:
@@ -219,7 +214,7 @@ def _track(signal: Signal) -> Track:
 
 
 def _joined(recordings: Sequence[Tracks]) -> Tracks:
-    """Those that have clocks of their own are placed by them."""
+    """Merge groups of tracks onto one time axis, aligned by their start times where they have them."""
     if len(recordings) == 1:
         return recordings[0]
     start_times = [recording.start_time for recording in recordings if recording.start_time]

@@ -1,4 +1,4 @@
-"""Where a logged time lies in its record. Of all that it may mean, just one moment must fall within the record."""
+"""Placing a logged time in its record. Exactly one of its possible meanings must fall within the record."""
 
 import re
 from collections.abc import Sequence
@@ -14,19 +14,19 @@ from physiotorch.records.times.zones import read_zone
 
 Numbers = Literal["clock", "likely clock", "unknown"]  # what a column's form says of its numbers without a unit
 
-ROUNDING_S = 0.01  # a time that is written as a record's end may lie so far past it
+ROUNDING_S = 0.01  # a time that is written as a record's end may lie this far past it
 PLAIN_NUMBER = re.compile(r"-?\d+(\.\d+)?")
 PADDED = re.compile(r"0\d+")
 FOUR_DIGITS = re.compile(r"\d{4}")
 # The zones that a ward may be in, when its record only knows UTC.
 ANY_ZONE = tuple(timezone(timedelta(hours=halves / 2)) for halves in range(-24, 29))
-NEAR_DAYS = 366  # a number so near to the record's date in a spreadsheet's days is hardly seconds by chance
+NEAR_DAYS = 366  # a number this close to the record's serial date is a date, not seconds
 MILLISECOND_DECIMALS = 3  # seconds are seldom logged with more, and a spreadsheet's days need more
 GIVE_SECONDS = "if it counts seconds, name the column time_s"
 
 
 class Axis(NamedTuple):
-    """A record's time, in seconds and by the clock."""
+    """A record's time axis, in seconds and by the clock."""
 
     start_time: datetime  # of second 0
     start_s: float
@@ -36,7 +36,7 @@ class Axis(NamedTuple):
         return self.start_s <= time_s <= self.end_s + ROUNDING_S
 
     def seconds_at(self, moment: datetime) -> float:
-        """Python subtracts two times of one zone by the wall clock, which summer time moves."""
+        """The seconds from the start to `moment`. It goes through UTC, as Python subtracts local times by the clock."""
         if moment.tzinfo is not None:
             moment = moment.astimezone(UTC)
         return (moment - self.start_time).total_seconds()
@@ -46,7 +46,7 @@ class Axis(NamedTuple):
         return (start + timedelta(seconds=time_s)).date()
 
     def days(self, zone: tzinfo | None) -> list[date]:
-        """Those that the record touches, and one more at each end, for 24:00 and for summer time."""
+        """The days that the record touches, and one more at each end for 24:00 and for daylight saving time."""
         first = self.day_at(self.start_s, zone)
         count = (self.day_at(self.end_s, zone) - first).days + 1
         return [first + timedelta(k) for k in range(-1, count + 1)]
@@ -71,7 +71,7 @@ class LoggedTime(NamedTuple):
         return " ".join(filter(None, [self.day, self.text, self.half]))
 
     def seconds_in(self, source: Source) -> float:
-        """Raises a ValueError with the cause and the remedy, unless there is no doubt of the moment."""
+        """The time in the record's seconds. Raises a ValueError with the cause and the remedy if it is in doubt."""
         if self.fault:
             raise ValueError(self.fault)
         start_time = start_time_of(source)
@@ -82,7 +82,7 @@ class LoggedTime(NamedTuple):
             raise ValueError(f"{self.written!r:.60} lies outside the calendar") from None
 
     def readings_in(self, source: Source) -> list[float]:
-        """In order, all the seconds that it may mean. As the limit of a stretch, it need not lie in the record."""
+        """All the seconds that the time may mean, sorted. They may lie outside the record, as a stretch's limit may."""
         start_time = start_time_of(source)
         if self.fault or start_time is None:
             return [self.seconds_in(source)]
@@ -141,7 +141,7 @@ class LoggedTime(NamedTuple):
         return axis.holds(DAY_S * days_after) or (precise and abs(days_after) < NEAR_DAYS)
 
     def _elapsed_or_clock(self, elapsed_s: float, stamps: Sequence[Stamp], axis: Axis) -> float:
-        """Seconds, unless the same text is also a time of day at which the record runs."""
+        """Read the text as elapsed seconds, unless it is also a time of day within the record."""
         if not stamps:
             return elapsed_s
         zones = ANY_ZONE if self._lacks_zone(axis) else [self._zone(None, axis)]
@@ -170,7 +170,7 @@ class LoggedTime(NamedTuple):
         return self._only(moments_s, axis)
 
     def _lacks_zone(self, axis: Axis) -> bool:
-        """Unix time and UTC tell the moment, but not what the ward's clock showed."""
+        """Whether the ward's zone is unknown: the record is in Unix time or UTC, and the row names no zone."""
         zone = axis.start_time.tzinfo
         return not self.zone and zone is not None and zone.utcoffset(None) == timedelta(0)
 
@@ -187,7 +187,7 @@ class LoggedTime(NamedTuple):
         return stated or (read_zone(self.zone) if self.zone else axis.start_time.tzinfo)
 
     def _moments_s(self, stamp: Stamp, zone: tzinfo | None, axis: Axis) -> list[float]:
-        """On each day that it may mean, and twice in the hour that repeats when summer time ends."""
+        """The stamp in seconds for each day that it may mean, and for both passes of a repeated hour."""
         if written := stamp.date or self.day:
             days = possible_days(written, self.order)
         elif self.day is None:

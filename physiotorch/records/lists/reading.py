@@ -34,7 +34,7 @@ GivenList: TypeAlias = pd.DataFrame | str | Path
 
 
 class Listed(NamedTuple):
-    """A list as text. Its rows are indexed by their lines."""
+    """The cells of a list as text, indexed by line number."""
 
     headings: Row
     cells: pd.DataFrame  # a column for each heading, by its place
@@ -62,7 +62,7 @@ def read_list(
 
 
 def load_list(given: GivenList, texts: Sequence[str], times: Sequence[str], optional: Sequence[str] = ()) -> Listed:
-    """All columns of a list, without titles, units and footer. Of `texts` and `times` it may lack the `optional`."""
+    """Load all columns, without titles, units and footer. `texts` and `times` must be there, unless `optional`."""
     required = [name for name in (*texts, *times) if name not in optional]
     lines = _text_of(given, required).split("\n")
     try:
@@ -79,18 +79,19 @@ def load_list(given: GivenList, texts: Sequence[str], times: Sequence[str], opti
     cells, units = _take_units(cells, headings, time_places)
     cells = _without_footer(cells, next(iter(columns.values())), columns[required[-1]])
     numbers = pd.Series([cell for j in time_places.values() for cell in cells[j] if is_number(cell)], dtype=str)
-    marks = decimal_marks(numbers) or {"," if separator == ";" and numbers.str.contains(",").any() else "."}
+    has_decimal_commas = separator == ";" and numbers.str.contains(",").any()
+    marks = decimal_marks(numbers) or {"," if has_decimal_commas else "."}
     overfull = [line for line in cells.index if any(rows[line][len(headings) :])]
     return Listed(headings, cells, columns, units, marks, overfull)
 
 
 def name_of(given: GivenList) -> str:
-    """For messages."""
+    """What to call the list in messages."""
     return "the DataFrame" if isinstance(given, pd.DataFrame) else str(given)
 
 
 def _text_of(given: GivenList, names: Sequence[str]) -> str:
-    """A DataFrame is read just as its file would be."""
+    """The list as text. A DataFrame is written as CSV, so that it is read just as its file would be."""
     if isinstance(given, pd.DataFrame):
         one_line_each = given.convert_dtypes().replace(r"[\r\n]+", " ", regex=True)
         return one_line_each.to_csv(index=any(given.index.names), lineterminator="\n")
@@ -100,7 +101,7 @@ def _text_of(given: GivenList, names: Sequence[str]) -> str:
 
 
 def seconds_per_unit(name: str, unit: str) -> float:
-    """Of the column `name`, which is in seconds unless it states a `unit`."""
+    """The seconds per `unit` of the column `name`. No unit means seconds."""
     if (seconds := unit_of_time(unit or "s")) is None:
         raise ValueError(f"{name} must be in a unit of time, got {unit!r}")
     return seconds
@@ -124,7 +125,7 @@ def _find_header(lines: list[str], names: Sequence[str], required: Sequence[str]
 
 
 def _stems(headings: Row) -> Row:
-    """Where a time is given in seconds and again by the clock, the seconds count."""
+    """The stem of each heading. If a time is given both with a unit and by the clock, the clock's stem is blanked."""
     stems = [_stem(heading) for heading in headings]
     with_unit = {stem for stem, heading in zip(stems, headings, strict=True) if name_and_unit(heading)[1]}
     return [
@@ -146,7 +147,7 @@ def _take_units(cells: pd.DataFrame, headings: Row, times: dict[str, int]) -> tu
 
 
 def _without_footer(cells: pd.DataFrame, name_place: int, needed_place: int) -> pd.DataFrame:
-    """Totals and remarks at the end. A remark lacks a needed cell, and has words where a name would have none."""
+    """Drop totals and remarks at the end. A remark lacks a required cell, and has several words in place of a name."""
     while len(cells):
         name = cells[name_place].iloc[-1]
         incomplete = not cells[needed_place].iloc[-1]

@@ -1,4 +1,4 @@
-"""A user's table of whom each record is of."""
+"""A user's table of the subject of each record."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -28,7 +28,7 @@ def read_subjects(given: GivenSubjects, records: Sequence[Found]) -> dict[Path, 
 
 
 def subjects_in(cells: Mapping[int, str], lines_of: Mapping[Path, list[int]], list_name: str) -> dict[Path, str]:
-    """From a column of subjects, whose `cells` are by line."""
+    """The subject of each record's file. `cells` is the column of subjects, keyed by line number."""
     subjects = {}
     for path, lines in lines_of.items():
         named = {cells[line]: line for line in lines if not is_missing(cells[line])}

@@ -20,7 +20,7 @@ ZONE_NAME = re.compile(r"time[ _]?zone|tz|utc[ _]?offset")
 
 
 def listed_times(listed: Listed, name: str) -> list[float | LoggedTime]:
-    """The column `name` in seconds, or as what only the record can turn into seconds."""
+    """Each cell of the column `name` as seconds, or as a `LoggedTime` if it takes the record to resolve it."""
     place = listed.columns[name]
     cells = listed.cells[place]
     unit = listed.units[name]
@@ -51,7 +51,7 @@ def listed_times(listed: Listed, name: str) -> list[float | LoggedTime]:
 
 
 def _values(cells: pd.Series, marks: set[str]) -> list[float]:
-    """NaN where a cell is no number, or its decimal mark is in doubt."""
+    """The cells as floats, with NaN where a cell is not a number or its decimal mark is in doubt."""
     with suppress(ValueError):
         return parse_numbers(cells.mask(cells.str.contains(":"), ""), marks).astype(float).tolist()
     if len(cells) == 1:
@@ -60,7 +60,7 @@ def _values(cells: pd.Series, marks: set[str]) -> list[float]:
 
 
 def _plain(cell: str, value: float) -> str:
-    """A number with a decimal point and no other mark. Its zeros stay, since 0930 and 23.30 look like a clock's."""
+    """Rewrite a number with a decimal point only. Its zeros stay, since 0930 and 23.30 may be times of day."""
     if not math.isfinite(value):
         return cell
     pointed = cell.replace(",", ".")
@@ -70,14 +70,14 @@ def _plain(cell: str, value: float) -> str:
 
 
 def _filled(listed: Listed, places: list[int]) -> dict[Any, str]:
-    """What these columns say on each line, which may be "". Nothing if they are all empty.
+    """The text of these columns on each line, which may be "". The result is empty if they are all empty.
 
-    Where they disagree the text holds both, so that a row which needs it fails and shows them.
+    Where the columns disagree, the text holds both values, so that a row that needs it fails and shows them.
     """
-    said = {}
+    texts = {}
     for line, cells in zip(listed.cells.index, listed.cells[places].to_numpy(), strict=True):
-        said[line] = " or ".join(dict.fromkeys(cell for cell in cells if not is_missing(cell)))
-    return said if any(said.values()) else {}
+        texts[line] = " or ".join(dict.fromkeys(cell for cell in cells if not is_missing(cell)))
+    return texts if any(texts.values()) else {}
 
 
 def _places_named(listed: Listed, name: re.Pattern[str]) -> list[int]:

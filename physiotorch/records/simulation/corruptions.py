@@ -13,18 +13,18 @@ import torch
 
 from physiotorch.records.record import Channel, Record, clamp_span, samples_between
 
-SPAN_QUANTILES = (0.005, 0.995)
-DAMPING_TIME_CONSTANTS = 12.0  # within the corrupted stretch
-OVERSHOOT_GAIN = 6.0
-RINGING_HZ = 4.0
-RINGING_DECAY_S = 0.4
-CLIPPING_QUANTILES = (0.05, 0.15)
-LOW_FREQUENCY_HZ = (0.3, 3.0)
-HIGH_FREQUENCY_HZ = (10.0, 40.0)
-HIGHEST_SHARE_OF_FS = 0.45
-LOW_FREQUENCY_SPANS = 5.0  # standard deviation, in the channel's own peak-to-peak spans
-HIGH_FREQUENCY_SPANS = 1.5
-TONES = 8
+SPAN_QUANTILES = (0.005, 0.995)  # a channel's span is its peak-to-peak range without outliers
+DAMPING_TIME_CONSTANTS = 12.0  # pass within the corrupted stretch, so that most of it is flat
+OVERSHOOT_GAIN = 6.0  # the size of the ringing, in spans
+RINGING_HZ = 4.0  # the resonance of the underdamped sensor
+RINGING_DECAY_S = 0.4  # its time constant, long enough to reach the next beat
+CLIPPING_QUANTILES = (0.05, 0.15)  # the slice of the signal that is kept
+LOW_FREQUENCY_HZ = (0.3, 3.0)  # covers the heart rate
+HIGH_FREQUENCY_HZ = (10.0, 40.0)  # overlaps the band of the QRS
+HIGHEST_SHARE_OF_FS = 0.45  # keeps the tones below the Nyquist frequency
+LOW_FREQUENCY_SPANS = 5.0  # the standard deviation of the interference, in spans
+HIGH_FREQUENCY_SPANS = 1.5  # likewise
+TONES = 8  # random sines that make up the interference
 
 
 class Corruption(StrEnum):
@@ -47,10 +47,10 @@ def add_noise(record: Record, snr_db: float, *, channels: Sequence[str] | None =
     """Add white Gaussian noise.
 
     Args:
-        record: it is not changed.
-        snr_db: how far the noise lies below each channel's variance.
-        channels: their names; by default all.
-        seed: of the noise.
+        record: the clean record, which is not changed.
+        snr_db: the signal-to-noise ratio in decibels, relative to each channel's variance.
+        channels: the names of the channels to add noise to; by default all.
+        seed: the random seed of the noise.
 
     Returns:
         A copy of the record.
@@ -64,7 +64,8 @@ def add_noise(record: Record, snr_db: float, *, channels: Sequence[str] | None =
         raise ValueError(f"snr_db must be a number of decibels, got {snr_db}")
     rng = np.random.default_rng(seed)
     names = [channels] if isinstance(channels, str) else channels
-    for channel in record.channels if names is None else [record[name] for name in dict.fromkeys(names)]:
+    targets = record.channels if names is None else [record[name] for name in dict.fromkeys(names)]
+    for channel in targets:
         samples = channel.samples.double().numpy(force=True)
         if np.isfinite(samples).any():
             noise = np.nanstd(samples) * 10 ** (-snr_db / 20) * rng.standard_normal(len(samples))
@@ -78,11 +79,11 @@ def corrupt(
     """Damage a stretch of one channel. Missing samples stay missing.
 
     Args:
-        record: it is not changed.
-        channel: its name.
+        record: the clean record, which is not changed.
+        channel: the name of the channel to damage.
         corruption: a `Corruption`, or its string.
-        start_s, end_s: the samples with `start_s <= t < end_s`.
-        seed: of the random tones.
+        start_s, end_s: the samples with `start_s <= t < end_s` are damaged.
+        seed: the random seed of the low- and high-frequency interference.
 
     Returns:
         A copy of the record.
@@ -102,7 +103,8 @@ def corrupt(
         return record
     filled = np.where(present, stretch, np.nanmedian(stretch))
     span = np.ptp(np.nanquantile(samples, SPAN_QUANTILES))
-    stretch[present] = _distort(filled, Corruption(corruption), target.fs, span, np.random.default_rng(seed))[present]
+    distorted = _distort(filled, Corruption(corruption), target.fs, span, np.random.default_rng(seed))
+    stretch[present] = distorted[present]  # `stretch` is a view of `samples`
     return _with_samples(record, target, samples)
 
 
@@ -125,7 +127,7 @@ def _distort(clean: np.ndarray, corruption: Corruption, fs: float, span: float, 
 
 
 def _ringing(signal: np.ndarray, fs: float) -> np.ndarray:
-    """The answer of an underdamped sensor to `signal`, with a peak-to-peak span of 1."""
+    """The response of an underdamped sensor to `signal`, scaled to a peak-to-peak span of 1."""
     from scipy.signal import lfilter  # slow to import
 
     pole = np.exp((2j * np.pi * RINGING_HZ - 1 / RINGING_DECAY_S) / fs)

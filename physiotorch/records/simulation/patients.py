@@ -12,17 +12,17 @@ from physiotorch.records.simulation.devices import IN_PAUSES, draw_devices
 from physiotorch.records.simulation.heartbeats import draw_heartbeats, follow
 from physiotorch.records.simulation.waveforms import ARTERY, FINGER, draw_ecg, draw_pulse_wave, draw_transit
 
-HEART_RATE_BPM = (15.0, 300.0)
-MEAN_PRESSURE_MMHG = (20.0, 250.0)
-ARREST_PRESSURE_MMHG = 15.0
-BIGEMINY_SHARE = 0.5
-BREATH_SWING = {Kind.ECG: 0.03, Kind.ABP: 1.0, Kind.PPG: 0.03}  # in each kind's unit
-SENSOR_NOISE = {Kind.ECG: 0.008, Kind.ABP: 0.15, Kind.PPG: 0.003}
+HEART_RATE_BPM = (15.0, 300.0)  # the range that `simulate` accepts
+MEAN_PRESSURE_MMHG = (20.0, 250.0)  # likewise
+ARREST_PRESSURE_MMHG = 15.0  # the pressure decays to this when the heart stops
+BIGEMINY_SHARE = 0.5  # every second beat is ectopic, which is also the most there can be
+BREATH_SWING = {Kind.ECG: 0.03, Kind.ABP: 1.0, Kind.PPG: 0.03}  # baseline wander, in each kind's unit
+SENSOR_NOISE = {Kind.ECG: 0.008, Kind.ABP: 0.15, Kind.PPG: 0.003}  # the standard deviation of white noise
 UNITS = {Kind.ECG: "mV", Kind.ABP: "mmHg", Kind.PPG: "NU"}
 
 
 class Simulation(NamedTuple):
-    """What `simulate` gives.
+    """The result of `simulate`.
 
     Attributes:
         record: the signals.
@@ -62,7 +62,9 @@ def simulate(
     """Simulate the coupled channels "II", "ABP" and "PLETH". A seed gives the same patient and beats at any `fs`.
 
     Args:
-        duration_s, fs, seed: in seconds; in Hz; and of the patient.
+        duration_s: the length in seconds.
+        fs: the sampling rate in Hz.
+        seed: the random seed, which picks the patient.
         heart_rate: beats a minute; a sequence is spread evenly over the duration and interpolated.
         ectopic_share: the share of beats, up to 0.5, that come early, with a wide QRS and a weak pulse.
         bigeminy: every second beat is ectopic.
@@ -74,7 +76,8 @@ def simulate(
         second_lead: add the chest lead "V".
         dual_chamber: a small, wide QRS after a tall atrial spike and a ventricular one, both widened by filters.
         balloon_pump: a second pulse in each diastole, and the pump's marker in the ECG.
-        in_pauses: what goes on in them: "p_waves", "pacemaker" (without capture), "balloon_pump" or "compressions".
+        in_pauses: what continues during pauses: "p_waves", "pacemaker" (without capture), "balloon_pump" or
+            "compressions".
         fibrillation: `(start_s, end_s)` spans of ventricular fibrillation, without beats or pulses.
 
     Returns:
@@ -97,35 +100,43 @@ def simulate(
         raise ValueError(f"in_pauses must be None or one of {', '.join(IN_PAUSES)}, got {in_pauses!r}")
 
     # A generator for each part, so that one option leaves the others' draws alone.
-    rhythm, limb, chest, artery, finger, sensors, machines = np.random.default_rng(seed).spawn(7)
+    generators = np.random.default_rng(seed).spawn(7)
+    rhythm_rng, limb_rng, chest_rng, artery_rng, finger_rng, sensor_rng, device_rng = generators
     share = BIGEMINY_SHARE if bigeminy else ectopic_share
-    beats = draw_heartbeats(rhythm, duration_s, rates, share, irregular, [*pauses, *fibrillation])
+    beats = draw_heartbeats(rhythm_rng, duration_s, rates, share, irregular, [*pauses, *fibrillation])
     length = sample_at(duration_s, fs)
     time_s = np.arange(length) / fs
     breath = np.sin(2 * np.pi * beats.breath_hz * time_s).astype(np.float32)
-    devices = {"dual_chamber": dual_chamber, "balloon_pump": balloon_pump, "in_pauses": in_pauses}
-    added = draw_devices(machines, beats, length, fs, pauses=pauses, fibrillation=list(fibrillation), **devices)  # type: ignore[arg-type]
+    added = draw_devices(
+        device_rng,
+        beats,
+        length,
+        fs,
+        dual_chamber=dual_chamber,
+        balloon_pump=balloon_pump,
+        pauses=pauses,
+        in_pauses=in_pauses,
+        fibrillation=list(fibrillation),
+    )
 
     def sense(name: str, kind: Kind, signal: np.ndarray) -> Channel:
-        noise = SENSOR_NOISE[kind] * sensors.standard_normal(length, np.float32)
+        """Add the devices, breathing and sensor noise to a clean signal."""
+        noise = SENSOR_NOISE[kind] * sensor_rng.standard_normal(length, np.float32)
         samples = (signal + added[kind]).astype(np.float32) + BREATH_SWING[kind] * breath + noise
         return Channel(name, kind, fs, torch.from_numpy(samples), UNITS[kind])
 
     ecg_options = {"p_waves": not irregular, "tall_t_waves": tall_t_waves, "paced": paced, "dual_chamber": dual_chamber}
-    arterial_s = draw_transit(artery, beats, ARTERY)
-    finger_s = arterial_s + draw_transit(finger, beats, FINGER)
-    drive = follow(pressures, time_s, duration_s) - ARREST_PRESSURE_MMHG
+    arterial_s = draw_transit(artery_rng, beats, ARTERY)
+    finger_s = arterial_s + draw_transit(finger_rng, beats, FINGER)
+    above_arrest_mmhg = follow(pressures, time_s, duration_s) - ARREST_PRESSURE_MMHG
+    abp = ARREST_PRESSURE_MMHG + above_arrest_mmhg * draw_pulse_wave(artery_rng, beats, length, fs, ARTERY, arterial_s)
     channels = [
-        sense("II", Kind.ECG, draw_ecg(limb, beats, length, fs, chest=False, **ecg_options)),
-        sense(
-            "ABP",
-            Kind.ABP,
-            ARREST_PRESSURE_MMHG + drive * draw_pulse_wave(artery, beats, length, fs, ARTERY, arterial_s),
-        ),
-        sense("PLETH", Kind.PPG, draw_pulse_wave(finger, beats, length, fs, FINGER, finger_s)),
+        sense("II", Kind.ECG, draw_ecg(limb_rng, beats, length, fs, chest=False, **ecg_options)),
+        sense("ABP", Kind.ABP, abp),
+        sense("PLETH", Kind.PPG, draw_pulse_wave(finger_rng, beats, length, fs, FINGER, finger_s)),
     ]
     if second_lead:
-        channels.insert(1, sense("V", Kind.ECG, draw_ecg(chest, beats, length, fs, chest=True, **ecg_options)))
+        channels.insert(1, sense("V", Kind.ECG, draw_ecg(chest_rng, beats, length, fs, chest=True, **ecg_options)))
 
     recorded = (beats.time_s >= 0) & (beats.time_s < duration_s)
     record = Record(tuple(channels), f"simulated-{seed}", (), 0.0, float(duration_s))

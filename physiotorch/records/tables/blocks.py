@@ -12,16 +12,16 @@ from physiotorch.records.errors import RecordError
 from physiotorch.records.text import encoding_of
 
 BLOCK_CHARACTERS = 2**23  # with smaller blocks, pandas spends its time on setting up
-HEAD_CHARACTERS = 2**20  # these tell the encoding, and whether it is text at all
+HEAD_CHARACTERS = 2**20  # enough to detect the encoding, and whether the file is text at all
 
 
 class Block(NamedTuple):
-    text: str  # with one kind of line end
+    text: str  # with "\n" as the only line end
     is_last: bool
 
 
 def text_blocks(path: Path) -> Iterator[Block]:
-    """The file may be compressed. The last block is no shorter than the others, so that it holds the whole footer."""
+    """Yield the text of a plain or gzipped file. The last block is the longest, so that it holds the whole footer."""
     try:
         limits.check_unpacked_size(path)
         with path.open("rb") as raw:
@@ -43,7 +43,7 @@ def _blocks(path: Path, file: io.TextIOBase) -> Iterator[Block]:
     if "\0" in text[:HEAD_CHARACTERS].rstrip("\0"):
         raise RecordError(f"{path}: expected text, got a binary file; save a workbook as CSV")
     while len(following := file.read(BLOCK_CHARACTERS)) == BLOCK_CHARACTERS:
-        end = text.rfind("\n") + 1 or text.rstrip("\r").rfind("\r") + 1
+        end = text.rfind("\n") + 1 or text.rstrip("\r").rfind("\r") + 1  # of the last whole line
         if end:
             yield Block(_with_newlines(text[:end]), is_last=False)
         text = text[end:] + following

@@ -1,4 +1,4 @@
-"""The body of a text table as blocks of cells, indexed by the lines that they stand on."""
+"""The body of a text table as blocks of cells, indexed by line number."""
 
 import io
 import itertools
@@ -15,14 +15,14 @@ from physiotorch.records.tables.numbers import MISSING, QUOTES, decimal_marks, i
 from physiotorch.records.tables.structure import CLOCK, Structure
 from physiotorch.records.times.dates import with_month_numbers
 
-BLOCKS_AHEAD = 2  # more would wait for the one thread that uses them
-PADDING_ROWS = 10
-FOOTER_ROWS = 20
-COMPARED_ROWS = 200  # those before a last cell that may be cut
+BLOCKS_AHEAD = 2  # parsed in advance; more would only wait for the one thread that consumes them
+PADDING_ROWS = 10  # up to this many empty rows at either end are padding; more are missing samples
+FOOTER_ROWS = 20  # the last rows, which are searched for a footer
+COMPARED_ROWS = 200  # a last cell is compared with this many rows above it, to see whether it was cut off
 
 
 class CellReader:
-    """pandas' own parser reads the numbers if their decimal mark is known. All else stays text."""
+    """Splits text into cells. pandas parses the numbers if the decimal mark is known; other cells stay text."""
 
     def __init__(self, structure: Structure, decimal: str, missing: Sequence[str], as_text: Sequence[int]) -> None:
         self.structure = structure
@@ -33,7 +33,7 @@ class CellReader:
         self._as_text = dict.fromkeys(as_text, str)
 
     def read(self, blocks: Iterator[Block]) -> Iterator[pd.DataFrame]:
-        """pandas' parser lets other threads run, so the next blocks are split while one is used."""
+        """Yield each block's cells. pandas' parser releases the GIL, so threads parse the next blocks meanwhile."""
         first = next(blocks)
         *above, first_text = first.text.split("\n", self.structure.first_line)
         heading = next((row for row in reversed(above) if re.search(r"[^\W\d]{2}", row)), None)
@@ -44,8 +44,9 @@ class CellReader:
                 _refuse_second_header(heading, block.text, line)
                 cells = self._indexed(splitting, line)
                 line += len(cells)
-                ends = {"at_start": number == 0, "at_end": block.is_last}
-                cells = _without_padding(cells, block.text, self.structure.separator, **ends)
+                cells = _without_padding(
+                    cells, block.text, self.structure.separator, at_start=number == 0, at_end=block.is_last
+                )
                 yield _without_footer(cells) if block.is_last else cells
 
     def _ahead(self, pool: Executor, blocks: Iterable[Block]) -> Iterator[tuple[Block, Future[pd.DataFrame]]]:
@@ -59,7 +60,7 @@ class CellReader:
         yield from waiting
 
     def _split(self, text: str) -> pd.DataFrame:
-        """One more column than there are names shows what overflows."""
+        """Parse one block. An extra column catches the rows that have more cells than there are names."""
         separator = self.structure.separator
         has_doubtful_marks = len(self.marks) != 1 and any(mark in text for mark in '.,"' if mark != separator)
         return pd.read_csv(
@@ -93,57 +94,71 @@ class CellReader:
         return cells.set_axis(cells.index + first_line)
 
     def _without_cut_cell(self, text: str) -> str:
-        """A file that was cut off has no last line end. Nor have many whole ones, so the cell itself must look cut."""
+        """Drop the last cell if the file seems to be cut off in it.
+
+        Many complete files also lack the last line end, so the cell itself must look cut.
+        """
         separator = self.structure.separator
-        *earlier, last = (line.split(separator) for line in text[-1000 * COMPARED_ROWS :].split("\n")[-COMPARED_ROWS:])
-        cell, place = last[-1].strip(), len(last) - 1
-        above = [row[place].strip() for row in earlier[1:] if place < len(row) and row[place].strip()]
-        if not (cell and above and len(cell) < len(above[-1]) and cell[0] in "+-0123456789"):
+        last_lines = text[-1000 * COMPARED_ROWS :].split("\n")[-COMPARED_ROWS:]
+        *earlier_rows, last_row = (line.split(separator) for line in last_lines)
+        cell = last_row[-1].strip()
+        column = len(last_row) - 1
+        above = [row[column].strip() for row in earlier_rows[1:] if column < len(row) and row[column].strip()]
+        is_shorter_number = cell and above and len(cell) < len(above[-1]) and cell[0] in "+-0123456789"
+        if not is_shorter_number:
             return text
-        row_is_short = len(last) < len(earlier[-1])
-        if row_is_short and place == 0:
+        row_is_short = len(last_row) < len(earlier_rows[-1])
+        if row_is_short and column == 0:
             self.remarks.append("the file ends in the middle of a row, which is left out")
         elif row_is_short or _lacks_digits(cell, above):
             self.remarks.append(f"the file seems to be cut in its last cell, {cell!r}, which counts as missing")
         else:
             return text
-        return text.removesuffix(last[-1])
+        return text.removesuffix(last_row[-1])
 
 
 def _marks_of(structure: Structure) -> set[str]:
-    """The decimal marks that the first rows prove. Between commas, only quoted cells could have another."""
+    """The decimal marks that the first rows prove. A comma-separated file uses a point, unless a number has a comma."""
     numbers = pd.Series([cell for row in structure.sample for cell in row if is_number(cell)], dtype=str)
     is_plain_csv = structure.separator == "," and not numbers.str.contains(",").any()
     return decimal_marks(numbers) or ({"."} if is_plain_csv else set())
 
 
 def _lacks_digits(cell: str, above: list[str]) -> bool:
-    """Whether a whole number is far smaller than all that stand above it, as 10 for 101 is."""
+    """Whether `cell` is an integer far smaller than all the numbers above it, like 10 below 101."""
     sizes = pd.to_numeric(pd.Series(above).str.replace(",", "."), errors="coerce").abs()
     return bool(re.fullmatch(r"[-+]?\d+", cell)) and abs(int(cell)) < sizes[sizes > 0].min() / 2
 
 
 def _refuse_second_header(heading: str | None, text: str, first_line: int) -> None:
-    at = f"\n{text}".find(f"\n{heading}\n") if heading and all(mark in text for mark in set(heading)) else -1
-    if heading and at >= 0 and re.search(r"\d", text[at + len(heading) :][:1000]):
-        line = first_line + text.count("\n", 0, at)
+    if not heading or not all(mark in text for mark in set(heading)):  # a cheap test that most blocks fail
+        return
+    position = f"\n{text}".find(f"\n{heading}\n")
+    if position >= 0 and re.search(r"\d", text[position + len(heading) :][:1000]):
+        line = first_line + text.count("\n", 0, position)
         raise ValueError(f"line {line}: the header comes again, so the file has two blocks or more; export each alone")
 
 
 def _without_padding(cells: pd.DataFrame, text: str, separator: str, at_start: bool, at_end: bool) -> pd.DataFrame:
-    """A row of empty cells is a missing sample, but a few at either end of the file are padding.
+    """Drop the empty rows that are not missing samples.
 
-    A blank line is nothing, unless the table has one column only.
+    A row of empty cells is a missing sample, but a few at either end of the file are padding. A blank line is dropped,
+    except in a table of one column. There it is a missing sample, unless every second line is blank.
     """
-    if not cells[0].hasnans or not (is_empty := cells.isna().all(axis=1).to_numpy()).any():
+    if not cells[0].hasnans:
+        return cells
+    is_empty = cells.isna().all(axis=1).to_numpy()
+    if not is_empty.any():
         return cells
     lines = [line.strip(" \n") for line in itertools.islice(io.StringIO(text), len(cells))]
     is_blank = np.array([not line for line in lines])
-    is_bare = np.array([not line.strip(separator) for line in lines])
+    has_only_separators = np.array([not line.strip(separator) for line in lines])
     is_padding = is_blank & (cells.shape[1] > 1 or is_blank[::2].all() or is_blank[1::2].all())
-    for inwards in [slice(None)] * at_start + [slice(None, None, -1)] * at_end:
-        if (count := int(is_bare[inwards].argmin())) <= PADDING_ROWS:
-            is_padding[inwards][:count] = True
+    for is_file_edge, inwards in ((at_start, slice(None)), (at_end, slice(None, None, -1))):
+        if is_file_edge:
+            empty_count = int(has_only_separators[inwards].argmin())
+            if empty_count <= PADDING_ROWS:
+                is_padding[inwards][:empty_count] = True
     return cells[~(is_empty & is_padding)]
 
 

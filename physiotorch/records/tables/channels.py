@@ -17,12 +17,15 @@ from physiotorch.records.tracks import Track, Tracks
 from physiotorch.records.units import name_and_unit
 
 GENERIC_NAME = re.compile(r"(ch(annel)? ?\d+)?", re.IGNORECASE)
-SPARSE_ROWS = 10  # a column that fills no more than one row in so many is a slower channel, even if not evenly
-SHARED_TIMES = 0.5  # if more of a variable's rows than this share their times, its clock is coarser than its samples
+SPARSE_ROWS = 10  # a column that fills at most one row in this many is a slower channel, even if unevenly
+SHARED_TIMES = 0.5  # a variable with fewer distinct times per row than this has a clock coarser than its samples
 
 
 def is_long(timed: Timed, layout: Layout) -> bool:
-    """A column `label` beside `value` may as well annotate the samples of one signal, whose times do not repeat."""
+    """Whether the table has a row for each value of each channel.
+
+    Columns named `label` and `value` are not enough: they may be one annotated signal, whose times do not repeat.
+    """
     table = timed.table
     if table.roles.variable is None or layout.long:
         return layout.long is not None
@@ -33,24 +36,29 @@ def is_long(timed: Timed, layout: Layout) -> bool:
 
 
 def column_tracks(timed: Timed, fs: float | None) -> Tracks:
-    table, (time_s, origin_s, start_time, *_) = timed.table, timed.clock
+    """A track for each column of a wide table."""
+    table = timed.table
+    time_s = timed.clock.elapsed_s
+    start_time = timed.clock.start_time
     if table.packets:
         return _packet_tracks(timed, fs)
     if timed.even_fs:
-        rate, places = timed.even_fs, np.rint(time_s * timed.even_fs).astype(np.int64)
+        rate = timed.even_fs
+        places = np.rint(time_s * rate).astype(np.int64)
     else:
         rate, places = regular_places(time_s, table.lines, fs or table.structure.stated.fs)
     repeats = np.flatnonzero(time_s[1:] == time_s[:-1]) + 1
     if len(repeats) and rate < SLOWEST_WAVEFORM_HZ and not fs and _may_label_rows(table, repeats):
         raise ValueError(f"line {table.lines[repeats[0]]}: {TIME_REPEATS}")
-    if len(repeats) and not timed.clock.unit:  # a coarse clock ticked before the first row
-        ticks = np.unique(time_s, return_index=True)[1][:2]
-        start_time = later(start_time, max(time_s[ticks] - places[ticks] / rate))
-    return placed_tracks(timed, rate, places, round(origin_s * rate))._replace(start_time=start_time)
+    if len(repeats) and not timed.clock.unit:  # coarse stamps: the first row may lie well after its stamp
+        tick_rows = np.unique(time_s, return_index=True)[1][:2]  # where the first two stamps first appear
+        start_time = later(start_time, max(time_s[tick_rows] - places[tick_rows] / rate))
+    first_sample = round(timed.clock.origin_s * rate)
+    return placed_tracks(timed, rate, places, first_sample)._replace(start_time=start_time)
 
 
 def placed_tracks(timed: Timed, fs: float, places: np.ndarray, first: int = 0) -> Tracks:
-    """`places` count each row's samples from the first row, which is sample `first`."""
+    """A track for each column. `places` are the rows' sample indices, counted from sample `first`."""
     table = timed.table
     if not table.numbers:
         raise ValueError("it has no column of numbers besides the time")
@@ -62,11 +70,13 @@ def placed_tracks(timed: Timed, fs: float, places: np.ndarray, first: int = 0) -
 
 
 def variable_tracks(timed: Timed, layout: Layout, fs: float | None) -> Tracks:
-    """Each variable has its own rate, and the rows may come in any order."""
-    table, roles = timed.table, timed.table.roles
+    """A track for each variable of a long table. Each has its own rate, and the rows may come in any order."""
+    table = timed.table
+    roles = table.roles
     assert roles.variable is not None
     assert roles.value is not None
-    variables, values = table.words[roles.variable], table.numbers[roles.value]
+    variables = table.words[roles.variable]
+    values = table.numbers[roles.value]
     if len(variables.categories) > MOST_CHANNELS:
         raise ValueError(f"the limit is {MOST_CHANNELS} channels, got {len(variables.categories)}")
     earliest_s = timed.clock.elapsed_s.min()
@@ -93,7 +103,7 @@ def variable_tracks(timed: Timed, layout: Layout, fs: float | None) -> Tracks:
 
 
 def _may_label_rows(table: Table, repeats: np.ndarray) -> bool:
-    """Whether some column may say what each row is of: it holds words, or codes that differ at each repeated time."""
+    """Whether a column may name each row's channel: it holds words, or integers that differ at each repeated time."""
     has_codes = any(
         (values % 1 == 0).all() and (values[repeats] != values[repeats - 1]).all() for values in table.numbers.values()
     )
@@ -101,10 +111,11 @@ def _may_label_rows(table: Table, repeats: np.ndarray) -> bool:
 
 
 def _variable_places(time_s: np.ndarray, lines: pd.Index, fs: float | None) -> tuple[float, np.ndarray]:
-    """A value that was charted twice is one sample. A variable that was charted once counts as a value a minute."""
+    """The rate and sample indices of a variable. Values charted together share a sample; a lone one lasts a minute."""
     distinct_s, first_rows, tick_of_row = np.unique(time_s, return_index=True, return_inverse=True)
     if len(distinct_s) == 1:
-        rate, places = 1 / MINUTE_S, np.zeros(len(time_s), np.int64)
+        rate = 1 / MINUTE_S
+        places = np.zeros(len(time_s), np.int64)
     elif len(distinct_s) < SHARED_TIMES * len(time_s):
         rate, places = regular_places(time_s - time_s[0], lines, fs)
     else:
@@ -121,14 +132,15 @@ def _one_unit(name: str, units: pd.Categorical) -> str:
 
 
 def _packet_tracks(timed: Timed, fs: float | None) -> Tracks:
-    """Each row holds a list of samples, which lasts until the next row. A number beside them is a slow channel."""
+    """Tracks from rows that each hold a list of samples. A column of plain numbers becomes a slow channel."""
     table = timed.table
     time_s = timed.clock.elapsed_s + timed.clock.origin_s
     if not timed.even_fs and (np.diff(time_s) <= 0).any():
         raise ValueError("the times of its lists of samples repeat or go backwards")
     tracks = []
     for j, packets in table.packets.items():
-        name, unit = table.structure.labels[j], table.structure.units[j]
+        name = table.structure.labels[j]
+        unit = table.structure.units[j]
         rows = np.flatnonzero(pd.notna(packets))
         lengths = np.array([len(packet) for packet in packets[rows]])
         rate = timed.even_fs or _packet_rate(time_s[rows], lengths, table.lines[rows], fs)
@@ -145,7 +157,7 @@ def _packet_tracks(timed: Timed, fs: float | None) -> Tracks:
 
 
 def _packet_rate(time_s: np.ndarray, lengths: np.ndarray, lines: pd.Index, fs: float | None) -> float:
-    """Lists need not follow one another without a break, so a rate that is given counts."""
+    """The sampling rate within the lists. A given `fs` always wins, since there may be breaks between them."""
     if fs:
         return fs
     if len(time_s) < 2:
@@ -155,24 +167,30 @@ def _packet_rate(time_s: np.ndarray, lengths: np.ndarray, lines: pd.Index, fs: f
     return float(f"{np.median(lengths[:-1] / np.diff(time_s)):.3g}")
 
 
-def _labels(structure: Structure, places: list[int]) -> list[tuple[str, str]]:
-    """Each signal's name and unit. Those stated above the table stand in for none, and for CH1, CH2..."""
-    stated, labels = structure.stated, structure.labels
-    named = []
-    for i, j in enumerate(places):
-        is_generic = len(stated.names) == len(places) and GENERIC_NAME.fullmatch(structure.names[j])
-        stated_unit = stated.units[i] if len(stated.units) == len(places) else ""
-        named.append(((is_generic and stated.names[i]) or labels[j], structure.units[j] or stated_unit))
-    return named
+def _labels(structure: Structure, columns: list[int]) -> list[tuple[str, str]]:
+    """Each signal's name and unit. Those stated above the table replace missing ones, and names such as CH1."""
+    stated = structure.stated
+    labels = structure.labels
+    names_and_units = []
+    for i, column in enumerate(columns):
+        is_generic = len(stated.names) == len(columns) and GENERIC_NAME.fullmatch(structure.names[column])
+        stated_name = stated.names[i] if is_generic else ""
+        stated_unit = stated.units[i] if len(stated.units) == len(columns) else ""
+        names_and_units.append((stated_name or labels[column], structure.units[column] or stated_unit))
+    return names_and_units
 
 
 def _track(name: str, unit: str, fs: float, places: np.ndarray, values: np.ndarray, first: int) -> Track:
-    """A slower channel fills only some of the rows, and keeps its own rate."""
+    """The track of one column. A slower channel fills only some of the rows, and keeps its own rate."""
     present = np.isfinite(values)
     if present.all():
         return Track.averaged(name, unit, fs, places + first if first else places, values)
-    places, stride = places[present], 1
-    if len(places) > 2 and (usual := int(np.median(np.diff(places)))) > 1:
-        is_even = not (places % usual).any()
-        stride = usual if is_even or usual >= SPARSE_ROWS or fs < SLOWEST_WAVEFORM_HZ else 1
-    return Track.averaged(name, unit, fs / stride, places // stride - (-first // stride), values[present])
+    places = places[present]
+    usual_step = int(np.median(np.diff(places))) if len(places) > 2 else 1
+    stride = 1
+    if usual_step > 1:
+        is_even = not (places % usual_step).any()
+        if is_even or usual_step >= SPARSE_ROWS or fs < SLOWEST_WAVEFORM_HZ:
+            stride = usual_step
+    slow_first = -(-first // stride)  # rounded up
+    return Track.averaged(name, unit, fs / stride, places // stride + slow_first, values[present])

@@ -36,20 +36,21 @@ def is_missing(cell: str) -> bool:
 
 
 def decimal_marks(cells: pd.Series) -> set[str]:
-    """The marks that some of these cells prove to be decimal ones: 0,123 and 1,5 do, but 1,234 does not."""
-    ends = cells.str.extract(r"([.,])\d*(?:[eE][-+]?\d+)?$", expand=False)
-    grouped = cells.str.fullmatch(r"[-+]?[1-9]\d{0,2}((,\d{3})+|(\.\d{3})+)")
-    return set(ends[~grouped].dropna())
+    """The decimal marks that these cells prove: 0,123 and 1,5 prove a comma, but 1,234 proves nothing."""
+    last_marks = cells.str.extract(r"([.,])\d*(?:[eE][-+]?\d+)?$", expand=False)
+    may_be_thousands = cells.str.fullmatch(r"[-+]?[1-9]\d{0,2}((,\d{3})+|(\.\d{3})+)")
+    return set(last_marks[~may_be_thousands].dropna())
 
 
 def parse_numbers(cells: pd.Series, file_marks: set[str]) -> pd.Series:
-    """Floats for a column of text; NaN where a cell is none. `file_marks` are the decimal marks seen in the file."""
+    """Convert text to floats, with NaN for other cells. `file_marks` are the decimal marks seen in the file."""
     cells = cells.str.replace("\u2212", "-").str.replace("(?<=\\d)['\u00a0\u202f ](?=\\d{3})", "", regex=True)
-    marks, marked = decimal_marks(cells) or file_marks, cells.str.contains("[.,]")
+    marks = decimal_marks(cells) or file_marks
+    marked = cells.str.contains("[.,]")
     present = cells.str.contains(r"\d")
     if len(marks) != 1 and marked.any():
         example = cells[marked].iloc[0]
-        # Thousands would leave the small values without a mark; a fixed three decimals leaves none.
+        # If every number has the mark, it is a decimal one: a thousands mark would be absent from small values.
         if marks or not marked[present].all():
             raise ValueError(
                 f"line {marked.idxmax()}: cannot tell what the mark in {example!r} means; use 1234.5 throughout, "

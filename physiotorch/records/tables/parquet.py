@@ -12,7 +12,7 @@ from physiotorch.records.tables.roles import SUBJECT_NAME
 from physiotorch.records.tables.structure import Structure, is_time
 from physiotorch.records.units import name_and_unit
 
-CELL_BYTES = 8
+CELL_BYTES = 8  # a float64, to estimate a table's size in memory before it is read
 
 
 def is_parquet(path: Path) -> bool:
@@ -29,31 +29,33 @@ def parquet_frame(path: Path) -> pd.DataFrame:
         raise RecordError(f"{path}: the limit is {LARGEST_TABLE_BYTES / 1e9:.1f} GB unpacked; store it as WFDB or EDF")
     try:
         return file.read().to_pandas()
-    except Exception as error:  # pyarrow has a kind for each damage
+    except Exception as error:  # pyarrow raises many types of error
         raise RecordError(f"{path}: cannot be read ({error})") from None
 
 
 def parquet_cells(path: Path) -> tuple[pd.DataFrame, Structure]:
-    """Columns are known by their places, and rows count from 1. Dates and times stay as they are."""
+    """The cells and structure of a file. Columns are numbered from 0 and rows from 1. Dates keep their type."""
     cells = _with_index_as_columns(parquet_frame(path))
     if cells.empty:
         raise ValueError("expected rows of numbers, found none")
     names, units = (list(texts) for texts in zip(*(name_and_unit(str(name)) for name in cells.columns), strict=True))
     cells = cells.set_axis(range(len(names)), axis=1)
-    listed = [j for j in cells if isinstance(cells[j].iloc[0], np.ndarray)]
-    if any(is_time(names[j]) for j in listed):  # each sample has its own time
-        cells = cells.explode(listed).infer_objects()
+    list_columns = [j for j in cells if isinstance(cells[j].iloc[0], np.ndarray)]
+    if any(is_time(names[j]) for j in list_columns):  # each sample has its own time
+        cells = cells.explode(list_columns).infer_objects()
     cells = cells.set_axis(range(1, len(cells) + 1))
 
     for j, name in enumerate(names):
-        if cells[j].dtype.kind == "m":
-            cells[j], names[j], units[j] = cells[j].dt.total_seconds(), name if is_time(name) else "time", "s"
+        if cells[j].dtype.kind == "m":  # a column of durations is the time
+            cells[j] = cells[j].dt.total_seconds()
+            names[j] = name if is_time(name) else "time"
+            units[j] = "s"
     first_row = [_first_text(cells[j]) if SUBJECT_NAME.fullmatch(name) else "" for j, name in enumerate(names)]
     return cells, Structure("", names, units, (), 0, [first_row])
 
 
 def _with_index_as_columns(table: pd.DataFrame) -> pd.DataFrame:
-    """A level without a name is the time, unless it only numbers the rows."""
+    """Turn the index levels into columns. An unnamed level is the time, unless it only numbers the rows."""
     for level in reversed(range(table.index.nlevels)):
         values = table.index.get_level_values(level)
         if values.name is not None or values.dtype.kind in "mMf":

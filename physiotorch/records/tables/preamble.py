@@ -35,32 +35,40 @@ class Stated(NamedTuple):
 
 
 def is_statement(line: str) -> bool:
-    """As "Unit,mV" is, where a single column's name could stand."""
+    """Whether the line states a fact, such as "Unit,mV". It could be mistaken for the heading of a single column."""
     return bool(RATE.fullmatch(line) or INTERVAL.fullmatch(line) or DESCRIPTION.fullmatch(line))
 
 
 def read_preamble(lines: list[str]) -> Stated:
     stated = Stated()
-    for number, line in enumerate(own.strip() for own in lines):
-        if found := RATE.fullmatch(line):
-            if found["kilo"] or not PERHAPS_THOUSANDS.fullmatch(found["hz"]):
-                stated = stated._replace(fs=_number(found["hz"]) * (1000 if found["kilo"] else 1) or None)
-        elif (found := INTERVAL.fullmatch(line)) and (
-            step_s := _number(found["step"]) * (unit_of_time(found["unit"]) or 0)
-        ):
-            stated = stated._replace(fs=round(1 / step_s, 9))
-        elif found := DESCRIPTION.fullmatch(line):
-            stated = (
-                stated._replace(units=(found["value"],)) if found["unit"] else stated._replace(names=(found["value"],))
-            )
-        elif (found := CHANNEL_COUNT.fullmatch(line)) and len(lines) > number + 2 * int(found[1]):
-            described = tuple(own.strip(" \t,;") for own in lines[number + 1 :][: 2 * int(found[1])])
+    for number, line in enumerate(map(str.strip, lines)):
+        if rate := RATE.fullmatch(line):
+            if rate["kilo"] or not PERHAPS_THOUSANDS.fullmatch(rate["hz"]):
+                fs = _number(rate["hz"]) * (1000 if rate["kilo"] else 1)
+                stated = stated._replace(fs=fs or None)
+        elif interval_s := _interval_s(line):
+            stated = stated._replace(fs=round(1 / interval_s, 9))
+        elif description := DESCRIPTION.fullmatch(line):
+            values = (description["value"],)
+            stated = stated._replace(units=values) if description["unit"] else stated._replace(names=values)
+        elif (count := CHANNEL_COUNT.fullmatch(line)) and len(lines) > number + 2 * int(count[1]):
+            # Two lines follow for each channel: its name and its unit.
+            described = tuple(text.strip(" \t,;") for text in lines[number + 1 :][: 2 * int(count[1])])
             stated = stated._replace(names=described[::2], units=described[1::2])
-        elif (found := START.match(line)) and not OTHER_KEY.search(line, 0, found.start("value")):
-            own = start_time_in(found["value"].strip())
-            first, second = (own, stated.start_time) if "start" in line.lower() else (stated.start_time, own)
-            stated = stated._replace(start_time=first or second)
+        elif (start := START.match(line)) and not OTHER_KEY.search(line, 0, start.start("value")):
+            start_time = start_time_in(start["value"].strip())
+            overrules_earlier = start_time and "start" in line.lower()  # unlike a line that only says "date"
+            if overrules_earlier or not stated.start_time:
+                stated = stated._replace(start_time=start_time)
     return stated
+
+
+def _interval_s(line: str) -> float:
+    """The sampling interval that the line states, or 0."""
+    interval = INTERVAL.fullmatch(line)
+    if not interval:
+        return 0
+    return _number(interval["step"]) * (unit_of_time(interval["unit"]) or 0)
 
 
 def _number(text: str) -> float:
@@ -68,7 +76,7 @@ def _number(text: str) -> float:
 
 
 def start_time_in(text: str) -> datetime | None:
-    """Only forms that leave no doubt: ISO 8601 with a time of day, Unix time, or a spreadsheet's days."""
+    """Parse an unambiguous start: ISO 8601 with a time of day, Unix time, or a spreadsheet's serial date."""
     with suppress(ValueError):
         return numeric_start(float(text))
     with suppress(ValueError):

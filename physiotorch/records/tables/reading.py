@@ -28,9 +28,11 @@ from physiotorch.records.times.numeric import Clock
 from physiotorch.records.tracks import Tracks, join_tracks
 from physiotorch.records.wfdb.header import Header, read_header
 
-MOST_ROW_CHANNELS, LEAST_ROW_SAMPLES = 32, 200  # a table with so few rows, and so many columns, lies on its side
-NUMERICS_NAME = re.compile(r"(.+)n\.csv(\.gz)?")
-SAME_RATE = 0.005  # relative
+# A table with few rows and many columns has a row for each channel.
+MOST_ROW_CHANNELS = 32  # the most rows of such a table
+LEAST_ROW_SAMPLES = 200  # the fewest separators in each of its rows
+NUMERICS_NAME = re.compile(r"(.+)n\.csv(\.gz)?")  # MIMIC-IV's numerics of a record
+SAME_RATE = 0.005  # rates that differ by less than this share give no warning
 
 
 def read_table(request: Request) -> Opened:
@@ -42,27 +44,31 @@ def read_table(request: Request) -> Opened:
         notes = Notes("Parquet table" if is_parquet(path) else "text table", columns=structure.labels)
         comments = (*structure.titles, *_subject_comments(structure))
         if structure.names[:1] == ["time"] and 0 in table.numbers and (stay := stay_header(path)):
-            tracks, comments = _by_ticks(table, stay, notes), stay.comments
+            tracks = _by_ticks(table, stay, notes)
+            comments = stay.comments
         else:
             tracks = table_tracks(table, layout, request.fs, request.origin, notes)
     except RecordError:
         raise
     except (ValueError, csv.Error) as error:
         raise RecordError(f"{path}: {error}") from None
-    del table  # a long one must go before the samples are copied
+    del table  # free a long table before the samples are copied
     return Opened(join_tracks(request, tracks, comments), notes)
 
 
 def table_tracks(table: Table, layout: Layout, fs: float | None, origin: Origin | None, notes: Notes) -> Tracks:
-    """What is understood on the way is added to `notes`."""
+    """Turn a wide or long table into tracks, and record in `notes` how it was understood."""
     fs = fs or layout.fs
     timed = time_rows(table, layout, fs)
-    table.stamps.clear()  # they are large, and have served
+    table.stamps.clear()  # they are large, and no longer needed
     if origin == "first_row":
         start_time = later(timed.clock.start_time, timed.clock.origin_s)
         timed = timed._replace(clock=timed.clock._replace(origin_s=0.0, start_time=start_time))
-    notes.clock, notes.guessed, notes.has_loose_names = timed.description, timed.settings, True
-    labels, roles = table.structure.labels, table.roles
+    notes.clock = timed.description
+    notes.guessed = timed.settings
+    notes.has_loose_names = True
+    labels = table.structure.labels
+    roles = table.roles
 
     if is_long(timed, layout):
         tracks = variable_tracks(timed, layout, fs)
@@ -84,12 +90,12 @@ def table_tracks(table: Table, layout: Layout, fs: float | None, origin: Origin 
 
 
 def column_names(path: Path) -> list[str]:
-    """Without reading the whole table."""
+    """The names of a table's columns, without reading all of it."""
     return parquet_names(path) if is_parquet(path) else structure_of(next(text_blocks(path)).text).labels
 
 
 def stay_header(table: Path) -> Header | None:
-    """MIMIC-IV keeps a record's numerics beside it, timed by the ticks of its header's counter."""
+    """The WFDB header beside a MIMIC-IV table of numerics, whose times are ticks of its counter. Otherwise None."""
     if not (named := NUMERICS_NAME.fullmatch(table.name)):
         return None
     try:
@@ -100,11 +106,11 @@ def stay_header(table: Path) -> Header | None:
 
 
 def rate_remarks(given_fs: float | None, used_fs: float, stated_fs: float | None = None) -> list[str]:
-    """One if the rate that the user gave contradicts the file's."""
-    own_fs = stated_fs if given_fs == used_fs else used_fs
-    if given_fs is None or own_fs is None or math.isclose(given_fs, own_fs, rel_tol=SAME_RATE):
+    """A warning if the rate that the user gave contradicts the file's, or else an empty list."""
+    file_fs = stated_fs if given_fs == used_fs else used_fs
+    if given_fs is None or file_fs is None or math.isclose(given_fs, file_fs, rel_tol=SAME_RATE):
         return []
-    return [f"the rate given is {given_fs:g} Hz and the table's own is {own_fs:g} Hz; it is read at {used_fs:g} Hz"]
+    return [f"the rate given is {given_fs:g} Hz and the table's own is {file_fs:g} Hz; it is read at {used_fs:g} Hz"]
 
 
 def _origin_remark(tracks: Tracks) -> str:
@@ -141,12 +147,13 @@ def _load_parquet(request: Request) -> tuple[Table, Layout]:
 
 
 def _upright(text: str) -> str:
-    """A table with a row for each channel, turned to have a column for each."""
+    """Transpose a table that has a row for each channel. Any other text is returned unchanged."""
     lines = text.strip().split("\n", MOST_ROW_CHANNELS)
     if len(lines) > MOST_ROW_CHANNELS:
         return text
     separators = (mark for mark in SEPARATORS if all(line.count(mark) >= LEAST_ROW_SAMPLES for line in lines))
     separator = next(separators, None)
+    # Many letters, apart from those of exponents and NaN, mean that the first line is a wide header.
     names_many_channels = len(re.findall(r"[^\W\deEnNaA]", lines[0][:2000])) > 100
     if separator is None or names_many_channels:
         return text
@@ -155,7 +162,7 @@ def _upright(text: str) -> str:
 
 
 def _subject_comments(structure: Structure) -> tuple[str, ...]:
-    """The table's own column of the subject, as the comment that a header would have."""
+    """Turn a column of subject IDs into the comment `subject: ID`, as a WFDB header would have it."""
     places = [j for j, name in enumerate(structure.names) if SUBJECT_NAME.fullmatch(name)]
     cells = [cell_of(row, j) for j in places for row in structure.sample]
     return tuple(f"subject: {cell}" for cell in cells if not is_missing(cell))[:1]

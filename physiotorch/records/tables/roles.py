@@ -14,7 +14,7 @@ from physiotorch.records.times.stamps import belongs_to_time, holds_halves
 
 PATIENT_NAME = re.compile(r"(subject|patient|case|hadm|admission|(icu|patientunit)?[ _]?stay)[ _]?id", re.IGNORECASE)
 SUBJECT_NAME = re.compile(r"(subject|patient)[ _]?id", re.IGNORECASE)
-# The columns of a long table. Of each list, the first pattern that a column matches counts.
+# Names of a long table's columns. Within each tuple, earlier patterns are preferred.
 VARIABLE_NAMES = (
     r"(variable|parameter|param|signal|channel|metric|measure(ment)?|vital|track|item|concept)s?"
     r"[ _]?(name|label|type)?",
@@ -23,19 +23,19 @@ VARIABLE_NAMES = (
 )
 VALUE_NAMES = (r"value[ _]?(num|as[ _]number)|numeric[ _]?value", r"(\w+[ _])?value|val|result|reading")
 UNIT_NAMES = (r"(value[ _]?)?(uom|units?)",)
-LOOKED_AT = 100  # cells of a column
+LOOKED_AT = 100  # a column's role is judged from its first this many filled cells
 
 
 @dataclass
 class Roles:
-    """Places of columns. Those without a role are read as numbers."""
+    """The index of the column that has each role. Columns without a role are read as numbers."""
 
     stamp: list[int] = field(default_factory=list)  # these are joined to one stamp
     half: int | None = None  # AM or PM
-    variable: int | None = None  # this and the next two are of a table that may be long
+    variable: int | None = None  # variable, value and unit are set if the table may be long
     value: int | None = None
     unit: int | None = None
-    skipped: dict[int, str] = field(default_factory=dict)  # and why
+    skipped: dict[int, str] = field(default_factory=dict)  # the reason for each column that is left out
 
     @property
     def taken(self) -> set[int | None]:
@@ -79,7 +79,9 @@ def _find_long(roles: Roles, structure: Structure, layout: Layout) -> None:
         return next((j for pattern in patterns for j in free if re.fullmatch(pattern, labels[j].lower())), None)
 
     if find(VARIABLE_NAMES) is not None and find(VALUE_NAMES) is not None:
-        roles.variable, roles.value, roles.unit = find(VARIABLE_NAMES), find(VALUE_NAMES), find(UNIT_NAMES)
+        roles.variable = find(VARIABLE_NAMES)
+        roles.value = find(VALUE_NAMES)
+        roles.unit = find(UNIT_NAMES)
 
 
 def _first_texts(column: pd.Series) -> pd.Series:
@@ -88,12 +90,12 @@ def _first_texts(column: pd.Series) -> pd.Series:
 
 
 def _choose_stamp(cells: pd.DataFrame, structure: Structure, texts: dict[int, pd.Series]) -> list[int]:
-    """The best column with a time of day, after the one with the date if that stands apart."""
+    """The columns that make up the stamp: the best time of day, preceded by the date if that is a separate column."""
     if not texts:
         raise ValueError("no column holds stamps for the layout's time.format; state time.column too")
 
     def merit(j: int) -> tuple[bool, bool, int]:
-        """An admission's time is the same in every row, and a wall clock beside the samples' own is coarser."""
+        """Prefer a column that varies (an admission time does not), then one named as a time, then the finest."""
         distinct = cells[j].nunique()
         return distinct > 1, is_time(structure.names[j]), distinct
 

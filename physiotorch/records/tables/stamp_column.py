@@ -1,7 +1,7 @@
 """A column of time stamps as a clock.
 
-A day of waveforms has ten million stamps, but they are written in a few ways. The pattern is matched once for each
-way, and the digits of all stamps that are written so are read as arrays.
+A day of waveforms has ten million stamps, but only a few ways of writing them. The regular expression is matched once
+for each way, and the digits of all the stamps written that way are then read as arrays.
 """
 
 import re
@@ -27,11 +27,11 @@ FORMAT_REMEDY = "or state time.format in a layout (--layout)"
 
 
 class Form(NamedTuple):
-    """What many stamps have in common."""
+    """All of a stamp but its time of day. Many stamps share one form."""
 
     date: str  # as it is written, or ""
     zone: timezone | None
-    has_seconds: bool = True  # or else 10:31 may be minutes and seconds
+    has_seconds: bool = True  # without them, 10:31 may be minutes and seconds
     has_fraction: bool = False
     has_half: bool = False  # AM or PM
 
@@ -41,7 +41,7 @@ class Form(NamedTuple):
 
 
 class StampReader:
-    """Turns a column, block by block, into each row's seconds since midnight and the number of its form."""
+    """Turns a column, block by block, into each row's seconds since midnight and its index into `forms`."""
 
     def __init__(self, half_expected: bool = False, ignore_zones: bool = False) -> None:
         """With `ignore_zones`, an abbreviation that is not known counts as no zone."""
@@ -54,7 +54,7 @@ class StampReader:
         return list(self._numbers)
 
     def read(self, cells: pd.Series) -> tuple[np.ndarray, np.ndarray]:
-        """`cells` are text or pandas' times, indexed by their lines. The seconds of an empty one are NaN."""
+        """`cells` are text or datetimes, indexed by line number. An empty cell gives NaN seconds."""
         seconds = np.full(len(cells), np.nan)
         forms = np.zeros(len(cells), np.int32)
         filled = cells.notna().to_numpy()
@@ -66,19 +66,20 @@ class StampReader:
         return seconds, forms
 
     def _read_times(self, times: pd.Series) -> tuple[np.ndarray, np.ndarray]:
-        shown = times.dt.tz_localize(None).to_numpy()
-        days = shown.astype("datetime64[D]")
-        in_utc = times.dt.tz_convert(None).to_numpy() if times.dt.tz else shown
-        leads_s = (shown - in_utc) // np.timedelta64(1, "s")
-        first_rows, lengths = _runs(np.stack([days.astype(np.int64), leads_s]))
-        zones = [timezone(timedelta(seconds=int(leads_s[row]))) if times.dt.tz else None for row in first_rows]
+        local = times.dt.tz_localize(None).to_numpy()
+        days = local.astype("datetime64[D]")
+        in_utc = times.dt.tz_convert(None).to_numpy() if times.dt.tz else local
+        utc_offsets_s = (local - in_utc) // np.timedelta64(1, "s")
+        first_rows, lengths = _runs(np.stack([days.astype(np.int64), utc_offsets_s]))
+        zones = [timezone(timedelta(seconds=int(utc_offsets_s[row]))) if times.dt.tz else None for row in first_rows]
         numbers = [self._number(Form(str(days[row]), zone)) for row, zone in zip(first_rows, zones, strict=True)]
-        return (shown - days) / np.timedelta64(1, "s"), np.repeat(np.array(numbers, np.int32), lengths)
+        return (local - days) / np.timedelta64(1, "s"), np.repeat(np.array(numbers, np.int32), lengths)
 
     def _read_texts(self, cells: pd.Series) -> tuple[np.ndarray, np.ndarray]:
         if NAMED_MONTH.match(cells.iloc[0]):
             cells = cells.map(with_month_numbers)
-        texts, lines = cells.iloc, cells.index
+        texts = cells.iloc
+        lines = cells.index
         characters = _characters(cells)
         seconds = np.full(len(cells), np.nan)
         forms = np.zeros(len(cells), np.int32)
@@ -86,20 +87,23 @@ class StampReader:
             text = texts[rows[0]]
             if is_missing(text.strip(QUOTES)):
                 continue
-            if not (found := split_stamp(text)) or len(text) > LONGEST_STAMP:
+            found = split_stamp(text)
+            if not found or len(text) > LONGEST_STAMP:
                 raise ValueError(f"line {lines[rows[0]]}: expected a time, got {text!r:.40}; mend it, {FORMAT_REMEDY}")
             number = partial(_field_values, alike, found)
-            if (wrong := np.extract(misfits_half(found, number("hours"), self._half_expected), rows)).size:
+            wrong = np.extract(misfits_half(found, number("hours"), self._half_expected), rows)
+            if wrong.size:
                 raise ValueError(f"line {lines[wrong[0]]}: {half_fault(texts[wrong[0]])}")
             index = rows if len(rows) < len(cells) else slice(None)
             seconds[index] = seconds_of(found, number)
 
-            shared = [place for field in ("date", "late_date", "zone") for place in range(*found.span(field))]
-            keys = alike[shared] if shared else np.zeros((1, len(rows)), np.uint8)
+            # Only the date and the zone tell forms apart here, so one stamp is parsed for each distinct pair.
+            positions = [place for field in ("date", "late_date", "zone") for place in range(*found.span(field))]
+            keys = alike[positions] if positions else np.zeros((1, len(rows)), np.uint8)
             starts, lengths = _runs(keys)
-            _, first_runs, kind_of_run = np.unique(keys[:, starts], axis=1, return_index=True, return_inverse=True)
-            numbers = np.array([self._number(self._form(texts[row])) for row in rows[starts[first_runs]]])
-            forms[index] = np.repeat(numbers[kind_of_run.ravel()], lengths)
+            _, first_runs, key_of_run = np.unique(keys[:, starts], axis=1, return_index=True, return_inverse=True)
+            form_of_key = np.array([self._number(self._form(texts[row])) for row in rows[starts[first_runs]]])
+            forms[index] = np.repeat(form_of_key[key_of_run.ravel()], lengths)
         return seconds, forms
 
     def _form(self, text: str) -> Form:
@@ -119,17 +123,17 @@ class StampReader:
 
 
 def from_stamps(seconds: np.ndarray, form_of_row: np.ndarray, forms: list[Form], unit: str, fs: float | None) -> Clock:
-    """From what a `StampReader` gave for the rows that have a stamp. `unit` is the column's, such as "hh:mm"."""
+    """Build the clock from a `StampReader`'s output. `unit` is that of the column's heading, such as "hh:mm"."""
     if all(form.date for form in forms):
         return _with_dates(seconds, form_of_row, forms, unit)
 
-    is_short = np.array([not form.has_seconds for form in forms])
-    of_day = any(form.date or form.has_half for form in forms) or unit.lower() == "hh:mm"
+    lacks_seconds = np.array([not form.has_seconds for form in forms])
+    is_time_of_day = any(form.date or form.has_half for form in forms) or unit.lower() == "hh:mm"
     cycle_s = DAY_S
-    if is_short.any() and not of_day and _counts_minutes(seconds, forms, unit, fs):
+    if lacks_seconds.any() and not is_time_of_day and _counts_minutes(seconds, forms, unit, fs):
         fraction_s = seconds % MINUTE_S
-        seconds = np.where(is_short[form_of_row], (seconds - fraction_s) / MINUTE_S + fraction_s, seconds)
-        cycle_s = HOUR_S if is_short.all() else DAY_S
+        seconds = np.where(lacks_seconds[form_of_row], (seconds - fraction_s) / MINUTE_S + fraction_s, seconds)
+        cycle_s = HOUR_S if lacks_seconds.all() else DAY_S
     seconds = seconds - np.array([form.zone_s for form in forms])[form_of_row]
     cycles = np.r_[0, np.diff(seconds) < -MIDNIGHT_SHARE * cycle_s].cumsum()
     return Clock(seconds - seconds[0] + cycle_s * cycles, form="times without a date")
@@ -149,12 +153,13 @@ def _counts_minutes(seconds: np.ndarray, forms: list[Form], unit: str, fs: float
 
 
 def _with_dates(seconds: np.ndarray, form_of_row: np.ndarray, forms: list[Form], unit: str) -> Clock:
-    """The day, the month and the year may come in any order, so long as only one makes an unbroken recording."""
+    """The clock of dated stamps. An order of day, month and year that gives consecutive days is preferred."""
     first = form_of_row[0]
     written = [form.date for form in forms]
-    leads_s = np.array([form.zone_s for form in forms])
-    orders = [np.array([day.toordinal() for day in days]) for days in readings(written, unit)]
-    likely = [days for days in orders if np.diff(np.unique(days)).max(initial=0) <= 1] or orders
+    utc_offsets_s = np.array([form.zone_s for form in forms])
+    day_readings = [np.array([day.toordinal() for day in days]) for days in readings(written, unit)]
+    consecutive = [days for days in day_readings if np.diff(np.unique(days)).max(initial=0) <= 1]
+    likely = consecutive or day_readings
 
     days, *others = likely
     if any(not np.array_equal(other - other[first], days - days[first]) for other in others):
@@ -163,7 +168,7 @@ def _with_dates(seconds: np.ndarray, form_of_row: np.ndarray, forms: list[Form],
             f"{FORMAT_REMEDY}"
         )
     first_s = seconds[0]
-    shifts_s = DAY_S * (days - days[first]) - (leads_s - leads_s[first]) - first_s
+    shifts_s = DAY_S * (days - days[first]) - (utc_offsets_s - utc_offsets_s[first]) - first_s
     starts, lengths = _runs(form_of_row[None])
     elapsed_s = np.repeat(shifts_s[form_of_row[starts]], lengths)
     elapsed_s += seconds
@@ -175,7 +180,7 @@ def _with_dates(seconds: np.ndarray, form_of_row: np.ndarray, forms: list[Form],
 
 
 def _characters(cells: pd.Series) -> np.ndarray:
-    """(place, row) bytes, with zeros after the end, and a question mark for all that is not ASCII."""
+    """The stamps as (position, row) bytes, padded with zeros. Non-ASCII characters become question marks."""
     if (packed := _packed_characters(cells)) is not None:
         return np.ascontiguousarray(packed.T)
     texts = cells.to_numpy(object)
@@ -188,7 +193,7 @@ def _characters(cells: pd.Series) -> np.ndarray:
 
 
 def _packed_characters(cells: pd.Series) -> np.ndarray | None:
-    """(row, place), if pandas holds the texts in an Arrow array and all are ASCII of one length. That spares a copy."""
+    """The stamps as (row, position) bytes without a copy, if they are Arrow strings in ASCII and of one length."""
     if getattr(cells.dtype, "storage", None) != "pyarrow":
         return None
     import pyarrow
@@ -203,7 +208,7 @@ def _packed_characters(cells: pd.Series) -> np.ndarray | None:
 
 
 def _written_alike(characters: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """The rows that differ in their digits alone, and their characters, in the order of their first appearance."""
+    """Yield the rows and characters of each group of stamps that differ only in their digits."""
     rows = np.arange(characters.shape[1])
     while True:
         is_alike = np.ones(len(rows), bool)
@@ -214,11 +219,12 @@ def _written_alike(characters: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndar
             yield rows, characters
             return
         yield rows[is_alike], characters.compress(is_alike, 1)
-        rows, characters = rows[~is_alike], characters.compress(~is_alike, 1)
+        rows = rows[~is_alike]
+        characters = characters.compress(~is_alike, 1)
 
 
 def _field_values(characters: np.ndarray, found: re.Match[str], field: str) -> np.ndarray | int:
-    """(row,) the number that the digits of a field make, in stamps that are written like `found`."""
+    """(row,) the value of one field, such as the hours, in stamps that are written like `found`."""
     if not found[field]:
         return 0
     values = np.zeros(characters.shape[1], np.int32 if len(found[field]) <= 4 else float)

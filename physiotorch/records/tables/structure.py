@@ -18,9 +18,9 @@ from physiotorch.records.times.stamps import split_stamp
 from physiotorch.records.units import UNIT, name_and_unit
 
 SEPARATORS = ("\t", ";", "|", ",", " ")
-NO_SEPARATOR = "\x1f"
-LAST_HEADER_LINE = 200
-BODY_SHARE = 0.8
+NO_SEPARATOR = "\x1f"  # ASCII's unit separator, which leaves each line as one cell
+LAST_HEADER_LINE = 200  # the header is sought in this many lines
+BODY_SHARE = 0.8  # of the data lines must contain a separator; the rest may be a footer or damaged
 CLOCK = re.compile(r".*\d:\d\d.*|\d{1,4}[-./]\d{1,2}[-./]\d{1,4}")
 TIME_NAME = re.compile(
     r"t|ts|(.* |chart)?(date ?)?time ?(r|stamp)?( and date)?|elapsed.*|zeit|temps|tiempo|tempo|tijd|epoch"
@@ -49,73 +49,104 @@ class Structure(NamedTuple):
 
 
 def structure_of(text: str, separator: str = "") -> Structure:
-    """From the first lines, and then the next that have digits: the signals may be missing at first."""
+    """Find the structure from the first lines. Later lines with digits are added, since signals may start late."""
     lines = text[:HEAD_CHARACTERS].split("\n")[: LAST_HEADER_LINE + 1]
     head = lines[:-1] if len(lines) > LAST_HEADER_LINE or len(text) > HEAD_CHARACTERS else lines
-    later = LINE_WITH_DIGITS.finditer(text, sum(map(len, head)) + len(head))
-    return _find_structure(head + [line[0] for line in islice(later, 2 * LAST_HEADER_LINE)], separator)
+    head_length = sum(map(len, head)) + len(head)  # with the line ends
+    later_lines = [match[0] for match in islice(LINE_WITH_DIGITS.finditer(text, head_length), 2 * LAST_HEADER_LINE)]
+    return _find_structure(head + later_lines, separator)
 
 
 def _find_structure(lines: list[str], separator: str) -> Structure:
     separator = separator or _separator(lines)
     rows = [split_line(line, separator) for line in lines]
-    filled = [i for i, row in enumerate(rows) if any(row)]
-    body = [rows[i] for i in filled[len(filled) // 2 :]]
-    columns = [j for j in range(max(map(len, body), default=0)) if _holds_values([cell_of(row, j) for row in body])]
-    if not columns:
+    filled_lines = [i for i, row in enumerate(rows) if any(row)]
+    body = [rows[i] for i in filled_lines[len(filled_lines) // 2 :]]  # the second half is taken to be data
+    width = max(map(len, body), default=0)
+    value_columns = [j for j in range(width) if _holds_values([cell_of(row, j) for row in body])]
+    if not value_columns:
         raise ValueError("expected rows of numbers, found none")
 
-    def is_data(row: Row) -> bool:
-        cells = [cell_of(row, j) for j in columns]
-        return all(is_missing(cell) or _is_value(cell) for cell in cells) and any(cells)
+    def structure(names: Row, units: Row, title_count: int, first_line: int) -> Structure:
+        stated = read_preamble(lines[:title_count])
+        if _is_count(rows[first_line : first_line + 2], names):
+            first_line += 1
+        return Structure(separator, names, units, _titles(rows[:title_count]), first_line, rows[first_line:], stated)
 
-    def is_heading(row: Row) -> bool:
-        """Channels may be numbered, but then the time has a name."""
-        words = [cell for j in columns if (cell := cell_of(row, j))]
-        wordy = not any(map(_is_value, words)) or (is_time(name_and_unit(words[0])[0]) and len(words) == len(columns))
-        return 2 * len(words) >= len(columns) and wordy and not is_data(row)
+    header_line = _find_header_line(rows, filled_lines, value_columns)
+    if header_line is None or (
+        len(value_columns) == 1 and is_statement(lines[header_line]) and not is_time(rows[header_line][0])
+    ):
+        # The columns have no names, and all lines above the data are titles.
+        earliest = 0 if header_line is None else header_line + 1
+        first_line = next((i for i in filled_lines if _is_data(rows[i], value_columns) and i >= earliest), 0)
+        return structure([""] * width, [""] * width, first_line, first_line)
 
-    def leads_to_data(row: Row, following: list[Row]) -> bool:
-        """The first row of data may have a bad cell, which must be reported and not be taken for a heading."""
-        return is_heading(row) and any(map(is_data, following)) and not is_heading(following[0])
+    first_line = header_line + 1
+    if labeled := _labeled_rows(rows[:first_line], width=median_low(map(_filled_width, body))):
+        labeled_width = len(next(iter(labeled.values())))
+        names = labeled.get("name", [""] * labeled_width)
+        units = labeled.get("unit", [""] * labeled_width)
+        return structure(names, units, first_line, first_line)
 
-    def of(names: Row, units: Row, top: int, first: int) -> Structure:
-        stated = read_preamble(lines[:top])
-        first += _is_count(rows[first : first + 2], names)
-        return Structure(separator, names, units, _titles(rows[:top]), first, rows[first:], stated)
-
-    candidates = enumerate(filled[:LAST_HEADER_LINE])
-    header = next((i for k, i in candidates if leads_to_data(rows[i], [rows[j] for j in filled[k + 1 : k + 3]])), None)
-    blank = [""] * max(map(len, body))
-    if header is None or (len(columns) == 1 and is_statement(lines[header]) and not is_time(rows[header][0])):
-        first = next((i for i in filled if is_data(rows[i]) and i > (-1 if header is None else header)), 0)
-        return of(blank, blank[:], first, first)
-    if labelled := _labelled_rows(rows[: header + 1], width=median_low(map(_filled_width, body))):
-        blank = [""] * len(next(iter(labelled.values())))
-        return of(labelled.get("name", blank), labelled.get("unit", blank[:]), header + 1, header + 1)
-
-    above, top = [i for i in filled if i < header], header
-    if above and is_heading(rows[above[-1]]) and _is_units(rows[header], rows[above[-1]]):
-        top = above[-1]
-    named = [name_and_unit(name.lstrip("# ") or name) for name in rows[top]]
-    units = [bare(cell_of(rows[header], j)) * (top != header) or unit for j, (_, unit) in enumerate(named)]
-    return of([name for name, _ in named], units, top, header + 1)
+    # The line above the data holds either the names, or the units below a line of names.
+    above = [i for i in filled_lines if i < header_line]
+    has_unit_line = (
+        bool(above) and _is_heading(rows[above[-1]], value_columns) and _is_units(rows[header_line], rows[above[-1]])
+    )
+    names_line = above[-1] if has_unit_line else header_line
+    unit_row = rows[header_line] if has_unit_line else []
+    headings = [name_and_unit(cell.lstrip("# ") or cell) for cell in rows[names_line]]
+    names = [name for name, _ in headings]
+    units = [bare(cell_of(unit_row, j)) or unit for j, (_, unit) in enumerate(headings)]
+    return structure(names, units, names_line, first_line)
 
 
-def _labelled_rows(rows: list[Row], width: int) -> dict[str, Row]:
-    """The names and units in a header whose lines each begin with a label that says what they hold.
+def _find_header_line(rows: list[Row], filled_lines: list[int], value_columns: list[int]) -> int | None:
+    """The index of the heading right above the data.
 
-    The labels stand above the time. In a table without one, whose rows of data have `width` cells, they stand alone.
+    Either of the next two rows may be data: a bad cell in the first must be reported later, not hide the header.
+    """
+    for position, line in enumerate(filled_lines[:LAST_HEADER_LINE]):
+        following = [rows[i] for i in filled_lines[position + 1 : position + 3]]
+        if (
+            _is_heading(rows[line], value_columns)
+            and any(_is_data(row, value_columns) for row in following)
+            and not _is_heading(following[0], value_columns)
+        ):
+            return line
+    return None
+
+
+def _is_data(row: Row, value_columns: list[int]) -> bool:
+    cells = [cell_of(row, j) for j in value_columns]
+    return all(is_missing(cell) or _is_value(cell) for cell in cells) and any(cells)
+
+
+def _is_heading(row: Row, value_columns: list[int]) -> bool:
+    """Whether the row has words above at least half of the values. Numbered channels count if the time has a name."""
+    cells = [cell for j in value_columns if (cell := cell_of(row, j))]
+    if 2 * len(cells) < len(value_columns):
+        return False
+    has_only_words = not any(map(_is_value, cells))
+    has_named_time = len(cells) == len(value_columns) and is_time(name_and_unit(cells[0])[0])
+    return (has_only_words or has_named_time) and not _is_data(row, value_columns)
+
+
+def _labeled_rows(rows: list[Row], width: int) -> dict[str, Row]:
+    """The "name" and "unit" rows of a header whose lines each begin with a label, such as "ChannelTitle=".
+
+    The labels stand above the time column. If the data rows, of `width` cells, are narrower, there is no such column.
     """
     if not LABEL.fullmatch(rows[-1][0]):
         return {}
-    whole = [row for row in rows if len(row) == len(rows[-1]) and LABEL.fullmatch(row[0])]
+    full_rows = [row for row in rows if len(row) == len(rows[-1]) and LABEL.fullmatch(row[0])]
     above_time = [""] if width >= _filled_width(rows[-1]) else []
-    keys = {"name": r"(?!unit).*(title|name|label|channel)", "unit": "unit"}
+    patterns = {"name": r"(?!unit).*(title|name|label|channel)", "unit": "unit"}
     return {
         key: above_time + row[1:]
-        for key, pattern in keys.items()
-        for row in whole
+        for key, pattern in patterns.items()
+        for row in full_rows
         if re.match(pattern, row[0], re.IGNORECASE)
     }
 
@@ -125,10 +156,14 @@ def _filled_width(row: Row) -> int:
 
 
 def _is_count(rows: list[Row], names: Row) -> bool:
-    """Whether the first of these rows has no time, and gives each channel's number of samples."""
-    if len(rows) < 2 or not (is_time(names[0]) and len(rows[0]) > 1 and not rows[0][0] and cell_of(rows[1], 0)):
+    """Whether the first of two rows is not data, but gives each channel's number of samples."""
+    if len(rows) < 2 or not is_time(names[0]):
         return False
-    return any(rows[0]) and all(re.fullmatch(r"(\d{3,}( samples)?)?", cell) for cell in rows[0])
+    first, second = rows
+    only_first_lacks_time = len(first) > 1 and not first[0] and cell_of(second, 0)
+    if not only_first_lacks_time:
+        return False
+    return any(first) and all(re.fullmatch(r"(\d{3,}( samples)?)?", cell) for cell in first)
 
 
 def is_time(name: str) -> bool:
@@ -136,7 +171,7 @@ def is_time(name: str) -> bool:
 
 
 def unit_in_name(name: str) -> float | None:
-    """In seconds, for a name such as "msec" or "RelativeTimeMilliseconds"."""
+    """The seconds per unit that a name such as "msec" or "RelativeTimeMilliseconds" implies."""
     if MINUTES_NAME.fullmatch(name.lower()):
         return MINUTE_S
     before, _, last_word = _spaced(name).rpartition(" ")
@@ -152,14 +187,15 @@ def is_known(name: str) -> bool:
 
 
 def _separator(lines: list[str]) -> str:
-    """The first that nearly every line of data has. A comma or space must be in the line above the data too."""
+    """The first separator that nearly every data line has. A comma or a space must also occur in the header."""
     body = [line.strip(" ") for line in lines[len(lines) // 2 :] if line.strip()]
-    words = [line for line in lines[:LAST_HEADER_LINE] if re.search(r"[^\W\deE]", line) and not is_missing(line)]
+    text_lines = [line for line in lines[:LAST_HEADER_LINE] if re.search(r"[^\W\deE]", line) and not is_missing(line)]
     if all(map(DECIMAL_COMMA.fullmatch, body)) and any(re.search(r",0\d", line) for line in body):
-        return NO_SEPARATOR  # no whole number is written as 09
+        return NO_SEPARATOR  # "1,09" has a decimal comma, since no integer is written as 09
     for separator in SEPARATORS:
-        common = sum(len(split_line(line, separator)) > 1 for line in body) >= BODY_SHARE * len(body)
-        if common and (separator not in ", " or not words or any(separator in line for line in words[-2:])):
+        is_common = sum(len(split_line(line, separator)) > 1 for line in body) >= BODY_SHARE * len(body)
+        fits_header = separator not in ", " or not text_lines or any(separator in line for line in text_lines[-2:])
+        if is_common and fits_header:
             return separator
     return NO_SEPARATOR
 
@@ -174,7 +210,11 @@ def cell_of(row: Row, column: int) -> str:
 
 
 def _is_value(cell: str) -> bool:
-    if is_number(cell) or split_stamp(cell := with_month_numbers(cell)):
+    """Whether the cell is a number, a date or a time."""
+    if is_number(cell):
+        return True
+    cell = with_month_numbers(cell)
+    if split_stamp(cell):
         return True
     return bool(CLOCK.fullmatch(cell) and not re.search(r"[^\W\d]{4}", cell))
 
@@ -185,14 +225,16 @@ def _holds_values(cells: Row) -> bool:
 
 
 def _is_units(row: Row, above: Row) -> bool:
-    """Units that are unknown show by standing below the names that are known."""
+    """Whether the row holds units: half of its cells look like units, or only the row above has known names."""
     cells = [cell for cell in row if cell]
-    if 2 * sum(cell != bare(cell) or bool(UNIT.fullmatch(cell)) for cell in cells) >= len(cells):
+    unit_count = sum(cell != bare(cell) or bool(UNIT.fullmatch(cell)) for cell in cells)
+    if 2 * unit_count >= len(cells):
         return True
     return len(above) == len(row) > 1 and any(map(is_known, above)) and not any(map(is_known, row))
 
 
 def bare(unit: str) -> str:
+    """The unit without any brackets around it."""
     return unit[1:-1].strip() if re.fullmatch(r"[(\[].*[)\]]", unit) else unit
 
 

@@ -21,7 +21,7 @@ from physiotorch.records.times.stamps import with_half
 
 @dataclass(frozen=True)
 class Table:
-    """Each array has an entry for each row. Columns are known by their places."""
+    """A parsed table. Each array has an entry for each row, and the dicts are keyed by column index."""
 
     structure: Structure
     lines: pd.Index
@@ -30,9 +30,9 @@ class Table:
     words: dict[int, Any] = field(default_factory=dict)  # a `Categorical` of a long table's variables, and of its units
     stamps: dict[str, np.ndarray] = field(default_factory=dict)  # "seconds" and "form", as from a `StampReader`
     forms: list[Form] = field(default_factory=list)
-    zone: tzinfo | None = None  # that a column of pandas' times has
+    zone: tzinfo | None = None  # the zone of a datetime column
     roles: Roles = field(default_factory=Roles)
-    odd_cells: dict[int, str] = field(default_factory=dict)  # a remark on each column that has some
+    odd_cells: dict[int, str] = field(default_factory=dict)  # a warning for each column with text among its numbers
     remarks: list[str] = field(default_factory=list)
 
     def rows(self, index: np.ndarray | slice) -> "Table":
@@ -45,14 +45,14 @@ class Table:
         return replace(self, lines=self.lines[index], **groups)
 
     def has_values(self) -> np.ndarray:
-        """(row,) whether it has any number."""
+        """(row,) whether the row has any number."""
         filled = [~np.isnan(column) for column in self.numbers.values()]
         filled += [pd.notna(column) for column in self.packets.values()]
         return np.logical_or.reduce(filled) if filled else np.zeros(len(self.lines), bool)
 
 
 def gather(blocks: Iterable[pd.DataFrame], structure: Structure, layout: Layout, marks: set[str]) -> Table:
-    """`blocks` are indexed by their lines. `marks` are the decimal marks that the file is known to have."""
+    """Join blocks of cells, indexed by line number, into a table. `marks` are the file's known decimal marks."""
     gatherer = None
     for cells in blocks:
         gatherer = gatherer or _Gatherer(structure, layout, marks, find_roles(cells, structure, layout))
@@ -63,7 +63,10 @@ def gather(blocks: Iterable[pd.DataFrame], structure: Structure, layout: Layout,
 
 class _Gatherer:
     def __init__(self, structure: Structure, layout: Layout, marks: set[str], roles: Roles) -> None:
-        self.structure, self.layout, self.marks, self.roles = structure, layout, marks, roles
+        self.structure = structure
+        self.layout = layout
+        self.marks = marks
+        self.roles = roles
         self.labels = structure.labels
         self.stamp_reader = StampReader(roles.half is not None, ignore_zones=layout.time.zone is not None)
         self.zone: tzinfo | None = None
@@ -117,7 +120,7 @@ class _Gatherer:
         return stamps.combine(halves, lambda stamp, half: stamp if pd.isna(stamp) else _joined(stamp, half))
 
     def _numbers(self, j: int, column: pd.Series) -> np.ndarray:
-        """A time needs double precision. A signal does not, and a day of it is large."""
+        """A column as floats. Known signals are float32 to save memory; anything that may be a time is float64."""
         name = self.structure.names[j]
         may_be_time = not named_kind(name) or is_time(name) or bool(self.layout.time.columns)
         values = column.to_numpy(float) if column.dtype.kind in "iuf" else self._parse(j, column)
@@ -125,19 +128,20 @@ class _Gatherer:
             return values if may_be_time else values.astype(np.float32)
 
     def _parse(self, j: int, column: pd.Series) -> np.ndarray:
-        """Each distinct cell is read once, and is indexed by the first line that has it."""
+        """Parse a column of text. Each distinct cell is parsed once, and errors name the first line that has it."""
         texts = _texts(column).dropna()
         distinct = texts.drop_duplicates()
         distinct = distinct[[not (is_missing(cell) or cell in self.layout.missing) for cell in distinct]]
         numeric = distinct[[is_number(cell.replace(" ", "")) for cell in distinct]]
         numbers = parse_numbers(numeric.astype(str), self.marks).astype(float).reindex(distinct.index)
-        if len(odd := distinct[numbers.isna()]):
+        odd = distinct[numbers.isna()]
+        if len(odd):
             self.first_odd.setdefault(j, (odd.index[0], odd.iloc[0]))
             self.odd_counts[j] += int(texts.isin(odd).sum())
         return texts.map(dict(zip(distinct, numbers, strict=True))).reindex(column.index).to_numpy(float)
 
     def _judge_odd_cells(self, j: int, numbers: dict[int, np.ndarray]) -> str:
-        """Refuse the table, or pass over the column, or return a remark that the cells count as missing."""
+        """Handle text among a column's numbers: refuse the table, skip the column, or return a warning."""
         line, text = self.first_odd[j]
         label = self.labels[j]
         number_count = int((~np.isnan(numbers[j])).sum())
@@ -174,7 +178,7 @@ def _texts(column: pd.Series) -> pd.Series:
 
 
 def _words(column: pd.Series) -> pd.Categorical:
-    """A whole number is the same word whether or not empty cells have made its column one of floats."""
+    """A column as categories. 7.0 becomes "7", since empty cells turn a column of integers into floats."""
     codes, distinct = pd.factorize(column)
     words = [str(cell).strip(QUOTES).removesuffix(".0") for cell in distinct]
     merged_codes, merged = pd.factorize(np.array([*words, None], object))
@@ -192,7 +196,7 @@ def _holds_packets(column: pd.Series) -> bool:
 
 
 def _by_pattern(texts: pd.Series, pattern: str) -> pd.Series:
-    """pandas' times, or for a pattern without a day, times of day as text."""
+    """Parse stamps with a layout's format. Returns datetimes, or times of day as text if the format has no day."""
     if texts.dropna().str.fullmatch(r"\d+(\.0)?").all():  # as a number, 0930 has lost its zero
         texts = texts.str.removesuffix(".0").str.zfill(len(f"{datetime(2000, 1, 1):{pattern}}"))
     times = pd.to_datetime(texts, format=pattern, errors="coerce", utc="%z" in pattern.lower())

@@ -27,12 +27,12 @@ TREND_NAME = re.compile(r"mean.*|.*mean|sys.*|dia.*|s[pa]o2|rr")
 
 
 class Timed(NamedTuple):
-    """A table whose numbers are all signals, without the rows that have no time."""
+    """A table and its clock. Only the signal columns and the rows that have a time are left."""
 
     table: Table
     clock: Clock
-    columns: list[str]  # that the time is from; none if the rows are evenly spaced
-    even_fs: float | None = None  # the rate of such rows
+    columns: list[str]  # the names of the time columns; empty if the rows are taken to be evenly spaced
+    even_fs: float | None = None  # the sampling rate in that case
 
     @property
     def description(self) -> str:
@@ -40,7 +40,7 @@ class Timed(NamedTuple):
 
     @property
     def settings(self) -> Settings:
-        """The part of a layout that would say the same."""
+        """The layout settings that would give the same clock."""
         if not self.columns:
             return {}
         column = self.columns[0] if len(self.columns) == 1 else self.columns
@@ -48,7 +48,9 @@ class Timed(NamedTuple):
 
 
 def time_rows(table: Table, layout: Layout, fs: float | None) -> Timed:
-    structure, roles = table.structure, table.roles
+    """Choose the table's clock: its stamps, a numeric time column, or else a sampling rate."""
+    structure = table.structure
+    roles = table.roles
     stated = time_places(structure, layout)
     has_stamps = bool(table.stamps) and not np.isnan(table.stamps["seconds"]).all()
     timers = _timers(table, stated, has_stamps)
@@ -68,15 +70,16 @@ def time_rows(table: Table, layout: Layout, fs: float | None) -> Timed:
     roles.skipped |= {j: "another column gives the time" for j in [*timers, *roles.stamp] if j not in used}
     row_clock = _in_zone(row_clock, table, layout)
     if len(row_clock.elapsed_s) > 1 and (row_clock.elapsed_s[1:] < row_clock.elapsed_s[:-1]).all():
-        signals, row_clock = signals.rows(slice(None, None, -1)), _oldest_first(row_clock)
-    # A later origin leaves open which moment a title states.
+        signals = signals.rows(slice(None, None, -1))
+        row_clock = _oldest_first(row_clock)
+    # Use the start that a title states only if the times begin near 0. Otherwise it could mean second 0 or row 1.
     if row_clock.start_time is None and row_clock.unit and row_clock.origin_s < 1:
         row_clock = row_clock._replace(start_time=structure.stated.start_time)
     return Timed(signals, row_clock, [structure.labels[j] for j in used])
 
 
 def later(start_time: datetime | None, seconds: float) -> datetime | None:
-    """In time that has passed, and not on a clock that may have been set meanwhile."""
+    """Add elapsed seconds to a time. The sum is taken in UTC, since a local clock may jump in between."""
     if start_time is None or start_time.tzinfo is None:
         return start_time and start_time + timedelta(seconds=seconds)
     return (start_time.astimezone(UTC) + timedelta(seconds=seconds)).astimezone(start_time.tzinfo)
@@ -96,7 +99,7 @@ def _timers(table: Table, stated: list[int], has_stamps: bool) -> list[int]:
 
 
 def _signal_columns(table: Table, clocks: list[int]) -> dict[int, np.ndarray]:
-    """A column with neither a name nor a value comes of a separator at the end of each line."""
+    """The columns that are not clocks. The unnamed, empty column that a trailing separator leaves is dropped."""
     names = table.structure.names
     return {
         j: values for j, values in table.numbers.items() if j not in clocks and (names[j] or (~np.isnan(values)).any())
@@ -125,11 +128,12 @@ def _by_numbers(signals: Table, values: np.ndarray, j: int, layout: Layout, fs: 
 
 
 def _rows_with_times(signals: Table, has_time: np.ndarray, times: np.ndarray) -> tuple[Table, np.ndarray]:
-    """`times` are those of the rows that have one. Rows with values get one too, if those lie on a line."""
+    """Give every row with values a time, by interpolation if needed. `times` are those of the rows that have one."""
     if has_time.all():
         return signals, times
     has_values = signals.has_values()
-    if not (lacks_time := has_values & ~has_time).any():
+    lacks_time = has_values & ~has_time
+    if not lacks_time.any():
         return signals.rows(has_time), times
     first = int((has_values | has_time).argmax())
     all_times = fill_in(times, np.flatnonzero(has_time) - first, len(has_time) - first)
@@ -139,7 +143,8 @@ def _rows_with_times(signals: Table, has_time: np.ndarray, times: np.ndarray) ->
 
 
 def _in_zone(row_clock: Clock, table: Table, layout: Layout) -> Clock:
-    start_time, zone = row_clock.start_time, layout.time.zone or table.zone
+    start_time = row_clock.start_time
+    zone = layout.time.zone or table.zone
     if start_time is None:
         return row_clock
     if start_time.tzinfo:
@@ -161,16 +166,24 @@ def _oldest_first(row_clock: Clock) -> Clock:
 
 
 def _untimed(signals: Table, counters: list[tuple[int, np.ndarray]], fs: float | None) -> Timed:
-    """PhysioNet states the interval as the unit of its row numbers. Those, if there are any, show the gaps."""
+    """The clock of a table without a time column. A column of row numbers, if there is one, shows the gaps."""
     structure = signals.structure
-    start_time, stated = structure.stated.start_time, "no time column; the file states the rate"
+    start_time = structure.stated.start_time
+    description = "no time column; the file states the rate"
+    # PhysioNet's exports state the sampling interval as the unit of their row numbers.
     intervals = [found[1] for j, _ in counters if (found := re.fullmatch(r"([\d.]+) sec", structure.units[j]))]
     if _has_start_and_rate(signals):
         start, rate = next(iter(signals.numbers.values()))[:2].tolist()
-        signals, start_time, counters = signals.rows(slice(2, None)), numeric.numeric_start(start), []
+        signals = signals.rows(slice(2, None))
+        start_time = numeric.numeric_start(start)
+        counters = []
+    elif intervals:
+        rate = 1 / float(intervals[0])
+    elif fs:
+        rate = fs
+        description = "no time column; the rate was given"
     else:
-        rate = 1 / float(intervals[0]) if intervals else fs or structure.stated.fs
-        stated = stated if intervals or not fs else "no time column; the rate was given"
+        rate = structure.stated.fs
     if not rate or not len(signals.lines):
         raise ValueError(
             "it has no time column, so give the sampling rate (--fs, or fs=), "
@@ -178,11 +191,11 @@ def _untimed(signals: Table, counters: list[tuple[int, np.ndarray]], fs: float |
         )
     numbered = [values for _, values in counters if not np.isnan(values).any() and np.diff(values).min() == 1]
     rows = numbered[0] - numbered[0][0] if numbered else np.arange(len(signals.lines))
-    return Timed(signals, Clock(rows / rate, 0.0, start_time, stated), [], rate)
+    return Timed(signals, Clock(rows / rate, 0.0, start_time, description), [], rate)
 
 
 def _has_start_and_rate(signals: Table) -> bool:
-    """Whether each column begins with one Unix time, which no later value comes near, and one rate."""
+    """Whether the first two rows hold a Unix time and a sampling rate instead of samples, as Empatica writes them."""
     columns = list(signals.numbers.values())
     if len(signals.lines) < 3 or len({tuple(column[:2]) for column in columns}) != 1:
         return False
@@ -193,9 +206,11 @@ def _has_start_and_rate(signals: Table) -> bool:
 
 
 def _counts_time(table: Table, j: int) -> bool:
-    structure, values = table.structure, table.numbers[j]
-    name, rate = structure.names[j], structure.stated.fs
-    if j == 0 and not name and rate and len(values) > 2:
+    structure = table.structure
+    values = table.numbers[j]
+    name = structure.names[j]
+    rate = structure.stated.fs
+    if j == 0 and not name and rate and len(values) > 2:  # an unnamed first column must step at the stated rate
         steps = np.diff(values[~np.isnan(values)])
         return bool(len(steps) and np.isclose(np.median(steps) * rate, 1, rtol=0.01))
     return is_time(name) or (j == 0 and numeric.unit_of_time(structure.units[j] or name) is not None)
@@ -213,7 +228,7 @@ def _is_counter(name: str, values: np.ndarray) -> bool:
 
 
 def _content(signals: Table, fs: float) -> numeric.Content:
-    """What the columns hold, by their names, or by their shapes if the rate were `fs`."""
+    """Whether the columns hold waveforms or trends, judged by their names, or by their shapes at the rate `fs`."""
     names = [signals.structure.names[j] for j in signals.numbers]
     if signals.roles.variable is not None:
         names += list(signals.words[signals.roles.variable].categories)

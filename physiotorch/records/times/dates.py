@@ -7,20 +7,26 @@ from datetime import date
 
 DAY_FIRST = "dd/mm"
 MONTH_FIRST = "mm/dd"
-# The places of the year, the month and the day.
-YEAR_MONTH_DAY, DAY_MONTH_YEAR, MONTH_DAY_YEAR = (0, 1, 2), (2, 1, 0), (2, 0, 1)
-FIRST_YEAR = 1969  # of those with two digits, as in POSIX
+# Orders of a date's fields, as the positions of (year, month, day).
+YEAR_MONTH_DAY = (0, 1, 2)  # 2024-01-31
+DAY_MONTH_YEAR = (2, 1, 0)  # 31/01/2024
+MONTH_DAY_YEAR = (2, 0, 1)  # 01/31/2024
+FIRST_YEAR = 1969  # two-digit years mean 1969 to 2068, as in POSIX
 MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 NAMED_MONTH = re.compile(
     r"(?:(?P<day>\d\d?)[-./ ]+)?(?P<month>[A-Za-z]{3,9})[-./ ]+(?(day)|(?P<late_day>\d\d?),? )(?P<year>\d{4}|\d\d)"
 )
-# A date beside the time is the row's, unless its heading says that it is another's.
+# Headings of dates that are not the row's own, such as a date of birth.
 OTHER_DATE_NAME = re.compile(r"birth|dob|admi|discharg|export|print|review|record|start|(?<![a-z])end")
 
 
 def with_month_numbers(cell: str) -> str:
-    """A leading "5 Mar 2024" or "March 5, 2024" as "2024-3-5"."""
-    if not (found := NAMED_MONTH.match(cell)) or (month := found["month"][:3].lower()) not in MONTHS:
+    """Rewrite a leading "5 Mar 2024" or "March 5, 2024" as "2024-3-5"."""
+    found = NAMED_MONTH.match(cell)
+    if not found:
+        return cell
+    month = found["month"][:3].lower()
+    if month not in MONTHS:
         return cell
     day = found["day"] or found["late_day"]
     return f"{_full_year(int(found['year']))}-{MONTHS.index(month) + 1}-{day}{cell[found.end() :]}"
@@ -40,7 +46,7 @@ def date_order(heading: str, cells: Iterable[str]) -> str:
 
 
 def readings(written: Sequence[str], order: str = "") -> list[list[date]]:
-    """The dates, for each order in which all of them are valid. `order` may hold `DAY_FIRST` or be `MONTH_FIRST`."""
+    """The dates under each field order that makes all of them valid. `order` may state `DAY_FIRST` or `MONTH_FIRST`."""
     first_field = re.split(r"[-./]", written[0])[0]
     orders = [DAY_MONTH_YEAR, MONTH_DAY_YEAR, YEAR_MONTH_DAY]
     if len(first_field) == 4:
@@ -54,7 +60,7 @@ def readings(written: Sequence[str], order: str = "") -> list[list[date]]:
             valid.append([_day(text, places) for text in written])
     if not valid:
         raise ValueError(f"expected valid dates, got {written[0]!r} and on")
-    is_day_first = "." in written[0] or DAY_FIRST in order.lower()  # with full stops it is so everywhere
+    is_day_first = "." in written[0] or DAY_FIRST in order.lower()  # dates with periods put the day first
     return valid[:1] if is_day_first else valid
 
 

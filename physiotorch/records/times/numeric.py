@@ -11,6 +11,7 @@ from physiotorch.records.limits import DAY_S, LONGEST_DAYS, MINUTE_S
 from physiotorch.records.times.zones import HOUR_S
 
 Content = Literal["waveforms", "trends", "unknown"]
+# Keyed by a pattern for the unit's name.
 SECONDS_PER_UNIT = {
     r"s|secs?|seconds?": 1.0,
     r"ms|msecs?|millis(econds?)?": 1e-3,
@@ -19,16 +20,19 @@ SECONDS_PER_UNIT = {
     r"min|mins|minutes?": 60.0,
     r"h|hours?": 3600.0,
 }
+# As a layout spells them, keyed by their seconds.
 UNIT_NAMES = {1e-9: "ns", 1e-6: "us", 1e-3: "ms", 1.0: "s", MINUTE_S: "min", HOUR_S: "h", DAY_S: "days"}
 NUMERIC_FORMATS = ("days", "unix")  # which a layout may state, besides the units
 UNIX_TIME_S = (3e8, 1e10)  # from 1979 to 2286
-UNIX_UNITS_S = (1.0, 1e-3, 1e-6, 1e-9)
-SPREADSHEET_DAYS, SPREADSHEET_EPOCH = (30_000, 60_000), datetime(1899, 12, 30)  # from 1982 to 2064
-MATLAB_EPOCH_DAYS = 693_960  # its `datenum` of the spreadsheets' day 0
-FASTEST_STEP_S, SLOWEST_STEP_S = 1e-5, 0.1  # of a waveform
-ROUNDING = 1e-6  # relative
-FASTEST_USUAL_HZ = 10_000
-STEP_MS = (1.5, 50.0)  # steps of 1 may as well count samples
+UNIX_UNITS_S = (1.0, 1e-3, 1e-6, 1e-9)  # Unix time may count s, ms, us or ns
+SPREADSHEET_DAYS = (30_000, 60_000)  # serial dates from 1982 to 2064
+SPREADSHEET_EPOCH = datetime(1899, 12, 30)  # day 0 of serial dates
+MATLAB_EPOCH_DAYS = 693_960  # MATLAB's `datenum` of that day
+FASTEST_STEP_S = 1e-5  # of a waveform: 100 kHz
+SLOWEST_STEP_S = 0.1  # of a waveform: 10 Hz
+ROUNDING = 1e-6  # the relative error that is allowed in a step
+FASTEST_USUAL_HZ = 10_000  # a guess that implies a higher rate is unlikely
+STEP_MS = (1.5, 50.0)  # a waveform's steps that are taken for milliseconds; steps of 1 may count samples
 TREND_STEPS_S = (1, 1.024, 2, 3, 4, 5, 6, 10, 12, 15, 20, 30, 60, 120, 180, 300, 600, 900)  # those of monitors
 LONGEST_TREND_STEP_S = max(TREND_STEPS_S)
 
@@ -51,7 +55,7 @@ def from_spreadsheet(days: float) -> datetime:
 
 
 def numeric_start(value: float) -> datetime | None:
-    """Unix time, or the days of a spreadsheet or of MATLAB."""
+    """The date and time that a number stands for: Unix time, or a spreadsheet's or MATLAB's serial date."""
     if UNIX_TIME_S[0] < value < UNIX_TIME_S[1]:
         return datetime.fromtimestamp(value, UTC)
     return _day_start(value)
@@ -62,7 +66,7 @@ def unit_of_time(text: str) -> float | None:
 
 
 def stated_unit_s(form: str, first_value: float) -> float | None:
-    """Of a layout's `time.format`."""
+    """The seconds per unit that a layout's `time.format` states."""
     if form == "unix" and unix_unit_s(first_value) is None:
         raise ValueError(f"the layout says that the time is Unix time, but it begins at {first_value:g}")
     return {"days": float(DAY_S), "unix": unix_unit_s(first_value)}.get(form) or unit_of_time(form)
@@ -71,11 +75,13 @@ def stated_unit_s(form: str, first_value: float) -> float | None:
 def from_numbers(
     values: np.ndarray, unit_s: float | None, fs: float | None, content: Callable[[float], Content]
 ) -> Clock:
-    """Without a stated unit, only one that the steps leave no doubt about is assumed.
+    """Build the clock of a numeric column. Without `unit_s`, the unit is guessed only if the steps leave no doubt.
 
-    `content` tells what the other columns hold if their rate is the one that it is given.
+    `content(fs)` tells what the other columns would hold at the rate `fs`.
     """
-    unit_s, reason = (unit_s, "as stated") if unit_s else _guess_unit(values, fs, content)
+    reason = "as stated"
+    if not unit_s:
+        unit_s, reason = _guess_unit(values, fs, content)
     elapsed_s = (values - values[0]) * unit_s
     start_s = float(values[0] * unit_s)
     unit = UNIT_NAMES.get(unit_s, "")
@@ -95,7 +101,7 @@ def _day_start(value: float) -> datetime | None:
 
 
 def _guess_unit(values: np.ndarray, fs: float | None, content: Callable[[float], Content]) -> tuple[float, str]:
-    """In seconds, and the reason for it."""
+    """The seconds per unit of a time column, and the reason for that guess."""
     start = values[0]
     steps = np.abs(np.diff(values))
     step = float(np.median(steps[steps > 0])) if steps.any() else 1.0
@@ -106,9 +112,9 @@ def _guess_unit(values: np.ndarray, fs: float | None, content: Callable[[float],
             f'or state time.format in a layout (--layout): "{pattern}" or s'
         )
     unix_unit = unix_unit_s(start)
-    if fs and not (
-        unix_unit and _fits_rate(unix_unit * steps.sum() / max(len(steps), 1), fs)
-    ):  # rows may come in bursts
+    # Rows may come in bursts, so Unix time is checked against `fs` by its mean step and not by the median.
+    unix_time_fits = fs and unix_unit and _fits_rate(unix_unit * steps.sum() / max(len(steps), 1), fs)
+    if fs and not unix_time_fits:
         for unit_s in (*UNIX_UNITS_S, MINUTE_S, DAY_S, 1 / fs):
             if _fits_rate(unit_s * step, fs):
                 return unit_s, "which fits the given rate"
@@ -125,12 +131,12 @@ def _guess_unit(values: np.ndarray, fs: float | None, content: Callable[[float],
 
 
 def _fits_rate(step_s: float, fs: float) -> bool:
-    """Rounded times may be this far from their true step."""
+    """Whether a step is about one sample at `fs`. The range is wide because times may be rounded."""
     return 0.6 < step_s * fs < 1.6
 
 
 def _counts_days(step: float, content: Callable[[float], Content]) -> bool:
-    """A date such as 45353.41 may as well be the seconds since midnight."""
+    """Whether values such as 45353.41 are serial dates, and not seconds since midnight."""
     if step > SLOWEST_STEP_S:
         return False
     if step < 1 / FASTEST_USUAL_HZ:
@@ -156,12 +162,12 @@ def _usual_unit(step: float, content: Callable[[float], Content]) -> float | Non
 
 
 def _is_decimal_rate(fs: float) -> bool:
-    """Such as 10 or 125 Hz. Steps of a sixtieth or a twelfth are more likely minutes, counted in hours."""
+    """Whether `fs` is a round rate, such as 125 Hz. Steps of 1/60 or 1/12 are more likely minutes, counted in hours."""
     return abs(fs / max(round(fs), 1) - 1) < ROUNDING and round(fs) % 3 != 0
 
 
 def _may_be_time_of_day(values: np.ndarray, steps: np.ndarray, fs: float | None) -> bool:
-    """As 1059, 1100 or 105959, 110000: no field reaches 60, and the count leaps where one starts again."""
+    """Whether the values look like HHMM or HHMMSS: no field reaches 60, and they jump, as from 1059 to 1100."""
     fields_fit = ((values % 1 == 0) & (values % 100 < 60) & (values // 100 % 100 < 60) & (values < 240_000)).all()
     if not fields_fit or values.max() < 100:
         return False

@@ -19,7 +19,7 @@ COMPACT_TIMES = (
     re.compile(r"(?P<minutes>[0-5]?\d)(?:\.0)?"),
     re.compile(r"(?P<hours>[01]?\d|2[0-3])\.(?P<minutes>[0-5]\d)"),
 )
-SECOND_DECIMALS = 5  # a fraction of a day needs so many to tell one second from the next
+SECOND_DECIMALS = 5  # a fraction of a day needs this many decimals to resolve seconds
 HALF_OF_DAY = re.compile(r"[AaPp]\.? ?[Mm]\.?")  # AM, pm, a.m., p. m.
 HALF_NAME = re.compile(r"a\.?m\.?.?p\.?m|meridi|period|half", re.IGNORECASE)
 STAFF_NAME = re.compile(r"shift|round|session|review|nurse|initials|(?<![a-z])by$", re.IGNORECASE)
@@ -57,13 +57,13 @@ def belongs_to_time(heading: str, follows_time: bool) -> bool:
 
 
 def split_stamp(text: str) -> re.Match[str] | None:
-    """Its fields, if it has a date or a time of day."""
+    """Match the fields of a stamp. None unless it has a date or a time of day."""
     found = STAMP.fullmatch(text)
     return found if found and (found["hours"] or found["date"]) else None
 
 
 def seconds_of(found: re.Match[str], number: Callable[[str], Any]) -> Any:
-    """Since midnight. `number` gives the value of a field, or 0; it may give an array for many stamps of one form."""
+    """The seconds since midnight. `number(field)` gives a field's value or 0, or an array of them for many stamps."""
     hours = number("hours")
     if found["half"]:
         hours = hours % 12 + 12 * (found["half"].lower() == "p")
@@ -72,7 +72,7 @@ def seconds_of(found: re.Match[str], number: Callable[[str], Any]) -> Any:
 
 
 def misfits_half(found: re.Match[str], hours: Any, half_expected: bool) -> Any:
-    """Whether it is like 14:00 AM, or like 2:00 without the AM or PM that is expected. `hours` may be an array."""
+    """Whether AM or PM is wrong, as in 14:00 AM, or is expected and missing. `hours` may be an array."""
     if found["half"]:
         return (hours > 12) & (found["half"].lower() == "a")
     return (hours >= 1) & (hours <= 12) & half_expected
@@ -99,7 +99,7 @@ def zone_of(found: re.Match[str]) -> timezone | None:
 
 
 def read_stamp(text: str, half: str | None = None) -> Stamp:
-    """A time of day, perhaps with a date and a zone. `half` is its cell in the column of AM and PM, if there is one."""
+    """Parse a time of day, with any date and zone. `half` is the row's cell in a separate AM/PM column."""
     found = split_stamp(with_half(with_month_numbers(text), half or ""))
     if not found or not found["hours"]:
         raise ValueError(f"expected seconds, or a date and time, got {text!r:.40}")

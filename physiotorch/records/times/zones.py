@@ -8,16 +8,16 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pandas as pd
 
-HOUR_S = 3600
-GLIMPSES = 100_000  # so many rows of a long table show any jump of an hour, and all would take a while
-QUARTER_HOUR_S = 900  # every zone changes its offset on one
+HOUR_S = 3600  # seconds in an hour
+GLIMPSES = 100_000  # a long table is first checked for jumps at only this many rows, which is faster
+QUARTER_HOUR_S = 900  # zones change their offset only on the quarter hour
 # Hours ahead of UTC. CST, IST and BST are left out, because each stands for several zones.
 ABBREVIATIONS = {
     **{"Z": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "CET": 1, "MEZ": 1, "CEST": 2, "MESZ": 2, "EET": 2, "EEST": 3},
     **{"JST": 9, "KST": 9, "AEST": 10, "AEDT": 11, "EDT": -4, "EST": -5, "MDT": -6, "MST": -7, "PDT": -7, "PST": -8},
 }
 OFFSET = re.compile(r"(?:UTC|GMT)? ?(?P<sign>[-+])(?P<hours>\d\d?):?(?P<minutes>[0-5]\d)?")
-# One for each of the common rules of summer time.
+# One zone for each of the common rules of daylight saving time.
 SUMMER_TIME_ZONES = (
     *("Europe/London", "Europe/Berlin", "Europe/Helsinki"),
     *("America/New_York", "Australia/Sydney", "Pacific/Auckland"),
@@ -36,16 +36,16 @@ def read_zone(text: str) -> tzinfo:
 
 
 def fixed_zone(text: str) -> timezone:
-    """Of an offset or an abbreviation at the end of a stamp. Raises `KeyError` for one that is not known."""
+    """The zone of an offset or an abbreviation. Raises `KeyError` for an unknown abbreviation."""
     if not (offset := OFFSET.fullmatch(text)):
         hours = ABBREVIATIONS[text.upper()]
         return timezone(timedelta(hours=hours)) if hours else UTC
-    lead = timedelta(hours=int(offset["hours"]), minutes=int(offset["minutes"] or 0))
-    return timezone(lead if offset["sign"] == "+" else -lead)
+    distance = timedelta(hours=int(offset["hours"]), minutes=int(offset["minutes"] or 0))
+    return timezone(distance if offset["sign"] == "+" else -distance)
 
 
 def true_elapsed_s(shown_s: np.ndarray, first: datetime, zone: tzinfo) -> np.ndarray:
-    """The time that has passed while the clock of `zone` went on by `shown_s` from `first`."""
+    """Convert wall-clock seconds since `first` into elapsed seconds, undoing the daylight saving changes of `zone`."""
     if len(shown_s) > 1 and (np.diff(shown_s) <= 0).all():  # the newest row comes first
         backwards_s = true_elapsed_s(shown_s[::-1] - shown_s[-1], first + timedelta(seconds=shown_s[-1]), zone)
         return backwards_s[::-1] - backwards_s[-1]
@@ -54,6 +54,7 @@ def true_elapsed_s(shown_s: np.ndarray, first: datetime, zone: tzinfo) -> np.nda
     moments = [midnight + timedelta(seconds=QUARTER_HOUR_S * quarter) for quarter in quarters]
     first_pass_s, second_pass_s = np.array([_offsets_s(moment, zone) for moment in moments]).T
 
+    # When the clock is set back, an hour is shown twice. The rows within an hour of that step are its second pass.
     set_back_to_s = np.where(np.diff(shown_s, prepend=shown_s[0]) < 0, shown_s, np.nan)
     is_second_pass = abs(shown_s - pd.Series(set_back_to_s).ffill().to_numpy()) < HOUR_S
     offset_s = np.where(is_second_pass, second_pass_s[quarter_of_row], first_pass_s[quarter_of_row])
@@ -61,7 +62,7 @@ def true_elapsed_s(shown_s: np.ndarray, first: datetime, zone: tzinfo) -> np.nda
 
 
 def refuse_change_of_time(shown_s: np.ndarray, first: datetime) -> None:
-    """Without a zone, a jump of one hour on such a night may be a gap or may be none."""
+    """Refuse a one-hour jump at a daylight saving change. Without a zone, it may or may not be a gap."""
     glimpses_s = np.append(shown_s[:: len(shown_s) // GLIMPSES + 1], shown_s[-1])
     if (np.abs(np.diff(glimpses_s)) < HOUR_S / 2).all():
         return
@@ -87,6 +88,6 @@ def _is_changing(moment: datetime, zone_name: str) -> bool:
 
 
 def _offsets_s(moment: datetime, zone: tzinfo) -> list[float]:
-    """The lead over UTC, before and after any change at that time of day."""
+    """The offset from UTC, before and after any change at that time of day."""
     offsets = (moment.replace(tzinfo=zone, fold=fold).utcoffset() for fold in (0, 1))
     return [offset.total_seconds() if offset else 0.0 for offset in offsets]

@@ -36,7 +36,8 @@ def _unpack_310(blocks: np.ndarray) -> np.ndarray:
     return np.stack([low >> 1, high >> 1, low >> 11 | (high >> 11) << 5], axis=1)
 
 
-DIFFERENCES = 8
+DIFFERENCES = 8  # the format that stores each sample as its difference from the previous one
+# By WFDB's format number.
 PACKINGS = {
     DIFFERENCES: Packing(8, 1, 1, lambda blocks: blocks),
     16: Packing(16, 2, 1, lambda blocks: blocks.view("<i2")),
@@ -49,8 +50,8 @@ PACKINGS = {
     310: Packing(10, 4, 3, _unpack_310),
     311: Packing(10, 4, 3, lambda blocks: blocks.view("<i4") >> np.array([0, 10, 20])),
 }
-FLAC_BITS = {508: 8, 516: 16, 524: 24}
-FLAC_SUBTYPE_BITS = {"PCM_S8": 8, "PCM_16": 16, "PCM_24": 24}
+FLAC_BITS = {508: 8, 516: 16, 524: 24}  # WFDB's FLAC formats
+FLAC_SUBTYPE_BITS = {"PCM_S8": 8, "PCM_16": 16, "PCM_24": 24}  # by soundfile's name for them
 
 
 @dataclass(frozen=True)
@@ -65,9 +66,10 @@ class SignalFile:
         return self.signals[0].format
 
     def check(self, frames: int | None) -> int:
-        """Make sure that the file holds `frames` frames, and return that number or, for None, the number it holds."""
+        """Check that the file holds `frames` frames, and return that number. For None, return the number it holds."""
         require_file(self.path, "signal file")
-        formats, known = {signal.format for signal in self.signals}, sorted(PACKINGS | FLAC_BITS)
+        formats = {signal.format for signal in self.signals}
+        known = sorted(PACKINGS | FLAC_BITS)
         if len(formats) > 1 or self.format not in known:
             raise RecordError(f"{self.path}: its signals must share one format of {known}, got {sorted(formats)}")
         if self.format in FLAC_BITS:
@@ -87,8 +89,9 @@ class SignalFile:
                 for signal, steps in zip(self.signals, self._read_frames(0, stop), strict=True)
             ]
         bits = FLAC_BITS.get(self.format) or PACKINGS[self.format].bits
+        invalid = -(1 << (bits - 1))  # the most negative value marks a missing sample
         return [
-            _physical(signal, integers, invalid=-(1 << bits - 1))
+            _physical(signal, integers, invalid)
             for signal, integers in zip(self.signals, self._read_frames(start, stop), strict=True)
         ]
 
@@ -123,7 +126,8 @@ class SignalFile:
         packing = PACKINGS[self.format]
         count = (stop - start) * self._frame_width
         first_block, skipped = divmod(start * self._frame_width, packing.samples)
-        blocks = np.zeros((-(-(skipped + count) // packing.samples), packing.size), np.uint8)  # the last may be partial
+        block_count = -(-(skipped + count) // packing.samples)  # rounded up, since the last may be partial
+        blocks = np.zeros((block_count, packing.size), np.uint8)
         with self.path.open("rb") as file:
             file.seek(self.signals[0].offset + first_block * packing.size)
             size = file.readinto(blocks.data)

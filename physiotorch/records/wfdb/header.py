@@ -16,9 +16,10 @@ from physiotorch.records.record import unique_names
 from physiotorch.records.text import decode
 
 HEADER_SUFFIX = ".hea"
-NO_FILE, NULL_FORMAT = "~", 0
-DEFAULT_FRAME_RATE_HZ = 250.0
-DEFAULT_GAIN = 200.0
+NO_FILE = "~"  # the file name of a signal or segment that has no samples
+NULL_FORMAT = 0  # the format of such a signal
+DEFAULT_FRAME_RATE_HZ = 250.0  # WFDB's default, for a header that states none
+DEFAULT_GAIN = 200.0  # WFDB's default, in ADC units per physical unit
 DEFAULT_UNIT = "mV"
 
 RECORD_LINE = re.compile(
@@ -122,7 +123,8 @@ def _parse(path: Path, text: str) -> Header:
     frame_rate = float(rate or DEFAULT_FRAME_RATE_HZ)
     if not 0 < frame_rate < math.inf:
         raise ValueError(f"the sampling rate must be positive, got {rate}")
-    body, expected = lines[1:], int(segments or signals)
+    body = lines[1:]
+    expected = int(segments or signals)
     if len(body) != expected:
         raise ValueError(f"it announces {expected} {'segments' if segments else 'signals'} and lists {len(body)}")
     return Header(
@@ -139,7 +141,7 @@ def _parse(path: Path, text: str) -> Header:
 
 
 def _parse_start(text: str) -> datetime | None:
-    """A time of day alone is no start, and neither is a date that was blanked out."""
+    """The start date and time, or None if the header has only a time of day or a blanked-out date."""
     if not (found := START.match(text)):
         return None
     hours, minutes, seconds, day, month, year = (float(field or 0) for field in found.groups())
@@ -184,10 +186,11 @@ def _match(pattern: re.Pattern[str], line: str, expected: str) -> re.Match[str]:
 
 
 def _beside_header(name: str, header: Path, suffix: str = "") -> str:
-    """Some writers put down the folder that they wrote to. It is dropped, unless it leads to some other file."""
-    *folders, own_name = re.split(r"[/\\]", name)
+    """The file's name without a folder, which some writers include. It is refused if it points to some other file."""
+    *folders, file_name = re.split(r"[/\\]", name)
     if folders:
-        beside, as_written = header.parent / f"{own_name}{suffix}", header.parent / f"{name}{suffix}"
+        beside = header.parent / f"{file_name}{suffix}"
+        as_written = header.parent / f"{name}{suffix}"
         if ".." in folders or not beside.is_file() or (as_written.exists() and not as_written.samefile(beside)):
             raise ValueError(f"files must lie in the header's own folder, got {name!r:.80}")
-    return own_name
+    return file_name

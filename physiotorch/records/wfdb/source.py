@@ -33,12 +33,14 @@ class Segment:
 
     def read(self, start: int, stop: int) -> Iterator[tuple[str, int, np.ndarray]]:
         """Yield name, first frame and samples of what each signal has in the record's frames `start` to `stop`."""
-        start, stop = max(start, self.start), min(stop, self.stop)
+        start = max(start, self.start)
+        stop = min(stop, self.stop)
         if start >= stop:
             return
         for file, names in self.files:
             # A skewed signal is stored that many samples late.
-            last = min(stop + max(math.ceil(signal.skew / signal.per_frame) for signal in file.signals), self.stop)
+            skew_frames = max(math.ceil(signal.skew / signal.per_frame) for signal in file.signals)
+            last = min(stop + skew_frames, self.stop)
             stored = file.read(start - self.start, last - self.start)
             for name, signal, values in zip(names, file.signals, stored, strict=True):
                 yield name, start, values[signal.skew :][: (stop - start) * signal.per_frame]
@@ -52,21 +54,23 @@ class WfdbSource:
     def __init__(self, path: Path) -> None:
         header = read_header(path.absolute())  # crops may come after a change of directory
         self.name = path.stem
-        self.comments, self.start_time = header.comments, header.start_time
+        self.comments = header.comments
+        self.start_time = header.start_time
         self._frame_rate = header.frame_rate
         if header.segments:
             self._segments, self._signals, self._frames = _open_segments(header)
         else:
             whole = _open_segment(header, 0, header.frames)
-            self._segments, self._frames = [whole], whole.stop
+            self._segments = [whole]
+            self._frames = whole.stop
             self._signals = dict(zip(header.names, header.signals, strict=True))
         if not self._signals:
             raise RecordError(f"{path}: the header lists no signals")
         self.end_s = self.duration_s = self._frames / self._frame_rate
-        self.held_s = (
-            np.reshape([(own.start, own.stop) for own in self._segments if own.files], (-1, 2)) / self._frame_rate
-        )
-        self._path, self._rates_hz = path, [self._fs(signal) for signal in self._signals.values()]
+        held_frames = [(segment.start, segment.stop) for segment in self._segments if segment.files]
+        self.held_s = np.reshape(held_frames, (-1, 2)) / self._frame_rate
+        self._path = path
+        self._rates_hz = [self._fs(signal) for signal in self._signals.values()]
         check_extent(path, self._rates_hz, self.duration_s)
 
     def crop(self, start_s: float, end_s: float) -> Record:
@@ -75,10 +79,12 @@ class WfdbSource:
         check_fits_in_memory(self._path, self._rates_hz, end_s - start_s)
         start = max(0, sample_at(start_s, self._frame_rate) - 1)  # the frame before may reach into the span
         stop = min(sample_at(end_s, self._frame_rate) + 1, self._frames)
-        samples, empty = self._read(start, stop if end_s > start_s else start), end_s == start_s
+        empty = end_s == start_s
+        samples = self._read(start, start if empty else stop)
         channels = []
         for name, signal in self._signals.items():
-            fs, values = self._fs(signal), torch.from_numpy(samples.pop(name))
+            fs = self._fs(signal)
+            values = torch.from_numpy(samples.pop(name))
             first = sample_at(start_s, fs) if empty else start * signal.per_frame
             channels.append(Channel(name, Kind.OTHER, fs, values, signal.unit, first))
         return view(Record(tuple(channels), self.name, self.comments, start_s, end_s, self.start_time), start_s, end_s)
@@ -94,7 +100,8 @@ class WfdbSource:
         first, last = (bisect_right(self._segments, frame, key=lambda segment: segment.stop) for frame in (start, stop))
         for segment in self._segments[first : last + 1]:
             for name, frame, values in segment.read(start, stop):
-                samples[name][(frame - start) * self._signals[name].per_frame :][: len(values)] = values
+                offset = (frame - start) * self._signals[name].per_frame
+                samples[name][offset:][: len(values)] = values
         return samples
 
     def excerpts(self, name: str) -> Iterator[np.ndarray]:
@@ -117,7 +124,8 @@ def _open_segment(header: Header, start: int, frames: int | None) -> Segment:
         (SignalFile(header.path.parent / file, tuple(signals.values())), tuple(signals))
         for file, signals in by_file.items()
     )
-    return Segment(start, start + min((file.check(frames) for file, _ in files), default=frames or 0), files)
+    held_frames = min((file.check(frames) for file, _ in files), default=frames or 0)
+    return Segment(start, start + held_frames, files)
 
 
 def _open_segments(header: Header) -> tuple[list[Segment], dict[str, Signal], int]:
@@ -127,9 +135,10 @@ def _open_segments(header: Header) -> tuple[list[Segment], dict[str, Signal], in
         raise RecordError(
             f"{header.path}: {len(missing)} of its {len(listed)} segments are missing, the first being {missing[0]}"
         )
-    segments, start = [], 0
-    layout: dict[str, Signal] = {}
-    stored: dict[str, Signal] = {}
+    segments = []
+    start = 0
+    layout: dict[str, Signal] = {}  # each channel as it is first listed, which fixes their order
+    stored: dict[str, Signal] = {}  # each channel as it is in the first segment that has samples of it
     for name, frames in header.segments:
         if name != NO_FILE:
             part = read_header(header.segment_path(name))

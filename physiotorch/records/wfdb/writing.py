@@ -9,7 +9,7 @@ from physiotorch.records.record import Record
 
 
 def write_record(header: Path, record: Record) -> None:
-    """In 16 bits. The channels must share their rate and length."""
+    """Write a record in format 16. The channels must share their rate and length."""
     import wfdb
 
     signals = np.stack([channel.samples.double() for channel in record.channels], 1)
@@ -18,5 +18,5 @@ def write_record(header: Path, record: Record) -> None:
     options = {"fmt": ["16"] * len(names), "comments": list(record.comments)}
     with TemporaryDirectory(prefix=".", dir=header.parent) as staging:
         wfdb.wrsamp(header.stem, record.channels[0].fs, units, names, signals, write_dir=staging, **options)
-        for file in (header.with_suffix(".dat"), header):  # the header marks it whole
+        for file in (header.with_suffix(".dat"), header):  # the header goes last, so that it marks a complete record
             Path(staging, file.name).replace(file)
