@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from physiotorch.training.windows import WindowDataModule
     from physiotorch.windows import predict_windows
 
+# Searched in this order for a public name.
 PACKAGES = (
     "records",
     "signals",
@@ -84,7 +85,8 @@ def __getattr__(name: str) -> Any:
         return import_module("physiotorch.training.windows").WindowDataModule
     if name in __all__:
         for package in PACKAGES:
-            if name in (module := import_module(f"physiotorch.{package}")).__all__:
+            module = import_module(f"physiotorch.{package}")
+            if name in module.__all__:
                 return getattr(module, name)
     raise AttributeError(f"module 'physiotorch' has no attribute {name!r}")
 

@@ -17,13 +17,13 @@ Key = TypeVar("Key", bound=Hashable)
 
 Table = dict[str, torch.Tensor]  # columns, each with the rows as its first axis
 
-BATCH_S = {"cpu": 12_000.0, "cuda": 1_000_000.0}  # seconds of signal, over all channels; neither gains from more
-PEAK_BYTES_PER_S = 31_000  # for each second of a single lead, which is the worst case
-MEMORY_SHARE = 0.8  # of what is free; the rest is lost to fragments
+BATCH_S = {"cpu": 12_000.0, "cuda": 1_000_000.0}  # seconds of signal over all channels; larger batches are no faster
+PEAK_BYTES_PER_S = 31_000  # peak memory per second of signal, for a single lead, which is the worst case
+MEMORY_SHARE = 0.8  # the share of free memory to plan for; the rest allows for fragmentation
 
 
 def batch_seconds(device: torch.device) -> float:
-    """The signal that a batch may hold. It is halved until it fits, so that like GPUs get batches of one size."""
+    """The seconds of signal that a batch may hold. It is halved until it fits, so similar GPUs get the same size."""
     seconds = BATCH_S.get(device.type, BATCH_S["cpu"])
     room_s = MEMORY_SHARE * free_bytes(device) / PEAK_BYTES_PER_S
     while seconds > max(room_s, 1):
@@ -57,9 +57,10 @@ def map_alike(
 def each_alone_on_failure(
     work: Callable[[Sequence[Item]], Sequence[Result]], items: Sequence[Item]
 ) -> list[Result | Exception]:
-    """`work(items)`, halving the batch when it fails: for a bad item, or for want of memory.
+    """`work(items)`, splitting the batch in half when it fails, whether from a bad item or from lack of memory.
 
-    After a fault of the device itself every item would fail, so that raises a `DeviceError`.
+    An item that fails alone gets its exception as its result. A fatal device error would fail every item, so it raises
+    `DeviceError` instead.
     """
     try:
         return list(work(items))
@@ -85,7 +86,7 @@ def map_nested(work: Callable[[list[Item]], Iterable[Result]], groups: Sequence[
 
 
 def share_out(work: Callable[[np.ndarray], None], count: int, most_threads: int) -> None:
-    """Call `work` on the numbers below `count`, a share on each of torch's threads."""
+    """Split the indices 0 to `count` - 1 among torch's threads, and call `work` on each thread's share."""
     threads = max(min(torch.get_num_threads(), count, most_threads), 1)
     shares = [np.arange(thread, count, threads) for thread in range(threads)]
     if threads == 1:

@@ -1,4 +1,4 @@
-"""Values on disk, each under a key. Features, windows, receipts and the parts of long records are all kept so."""
+"""A key-value store on disk, used for features, windows, receipts and the parts of long records."""
 
 import json
 from collections.abc import Sequence
@@ -17,7 +17,7 @@ class Cache:
 
     Args:
         suffix: ".json" for plain values, or ".pt" for tensors too.
-        types: the classes that such a file may hold besides. No other is ever loaded.
+        types: the extra classes that a ".pt" file may hold. No other class is ever loaded.
     """
 
     folder: Path
@@ -34,7 +34,7 @@ class Cache:
         return sorted(path.stem for path in self.folder.glob(f"{prefix}*{self.suffix}"))
 
     def read(self, key: str) -> Any:
-        """Raises ValueError if the file is damaged."""
+        """The stored value. Raises ValueError if the file is damaged."""
         path = self.path(key)
         try:
             if self.suffix == ".json":
@@ -43,11 +43,11 @@ class Cache:
                 return torch.load(path, weights_only=True, mmap=True)
         except (FileNotFoundError, PermissionError):
             raise
-        except Exception:  # torch raises many kinds for a file that is not its own
+        except Exception:  # torch raises many kinds of error for a file that it did not write
             raise ValueError(f"{path} is damaged; delete it, and it is computed again") from None
 
     def get(self, key: str) -> Any:
-        """None if the file is missing or damaged."""
+        """The stored value, or None if the file is missing or damaged."""
         try:
             return self.read(key)
         except (OSError, ValueError):

@@ -16,7 +16,7 @@ from numba.core import event
 
 from physiotorch._version import __version__
 
-NO_CACHE_FOLDER = "no locator available"  # Numba's words; its error has no class of its own
+NO_CACHE_FOLDER = "no locator available"  # in Numba's message; the error is a plain RuntimeError
 PRIVATE = stat.S_IRWXU  # Numba unpickles its cache, so whoever can write there can run code as this user
 ROOT_USER = 0  # can change any folder anyway
 
@@ -56,11 +56,13 @@ class _Announcer(event.Listener):
 
 
 def _cached(function: Callable[..., Any], options: dict[str, Any]) -> Any:
-    """None if no folder can hold the kernel."""
+    """The kernel with an on-disk cache, or None if no folder can hold one."""
     with _changing_numba_config:
-        if (kernel := _cached_by_numba(function, options)) is not None:
+        kernel = _cached_by_numba(function, options)
+        if kernel is not None:
             return kernel
-        if (folder := _temporary_cache()) is None:
+        folder = _temporary_cache()
+        if folder is None:
             return None
         # Numba reads the setting as it decorates. It is put back, since other libraries' kernels read it too.
         setting = numba.config.CACHE_DIR
@@ -83,7 +85,8 @@ def _cached_by_numba(function: Callable[..., Any], options: dict[str, Any]) -> A
 @functools.cache  # so that it warns once
 def _temporary_cache() -> Path | None:
     try:
-        return _private_folder() / __version__  # Numba would miss a change in another file that a kernel calls
+        # One folder per release, because Numba does not notice changes in other files that a kernel calls.
+        return _private_folder() / __version__
     except OSError as error:
         warnings.warn(
             f"The CPU kernels have no cache, so each process compiles them again: {error}. "
@@ -103,7 +106,7 @@ def _private_folder() -> Path:
         if _others_can_rename_in(parent, user):
             raise PermissionError(f"other users can replace what is in {parent}")
     folder.mkdir(mode=PRIVATE, exist_ok=True)
-    status = folder.lstat()  # of a link itself, which could be pointed elsewhere later
+    status = folder.lstat()  # do not follow a link, which could be pointed elsewhere later
     is_open_to_others = status.st_mode & (stat.S_IRWXG | stat.S_IRWXO)
     if not stat.S_ISDIR(status.st_mode) or status.st_uid != user or is_open_to_others:
         raise PermissionError(f"{folder} is not a private folder of this user")

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-# torch, Triton and the GPU's libraries raise plain RuntimeErrors, so their words must tell.
+# torch, Triton and the GPU's libraries raise plain RuntimeErrors, so they can only be told apart by their messages.
 FATAL = re.compile(r"(CUDA|HIP)( driver)? error|Triton Error \[(CUDA|HIP)\]")
 OUT_OF_MEMORY = re.compile(r"out of memory|ALLOC_FAILED|can't allocate memory")
 
@@ -36,17 +36,17 @@ def choose_device(device: str | torch.device) -> torch.device:
 
 
 def upload(values: Any, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
-    """A tensor, or Python's numbers, on `device`. The host does not wait, as it would for `torch.tensor` there."""
+    """Copy a tensor or Python numbers to `device`, without the host sync that `torch.tensor(device=...)` causes."""
     tensor = values if isinstance(values, Tensor) else torch.tensor(values, dtype=dtype)
     return tensor.to(device, dtype, non_blocking=device.type != "cpu")
 
 
 def download(tensors: Sequence[Tensor]) -> list[Tensor]:
-    """All of `tensors` on the CPU, by one copy of their bytes, for which the host waits once."""
+    """Copy `tensors` to the CPU in a single transfer, so that there is only one host sync."""
     if all(tensor.is_cpu for tensor in tensors):
         return list(tensors)
     flat = [tensor.new_empty(tensor.numel()).copy_(tensor.flatten()).view(torch.uint8) for tensor in tensors]
-    parts = torch.cat(flat).cpu().split([len(own) for own in flat])
+    parts = torch.cat(flat).cpu().split([len(as_bytes) for as_bytes in flat])
     return [part.clone().view(like.dtype).view(like.shape) for part, like in zip(parts, tensors, strict=True)]
 
 
@@ -57,7 +57,7 @@ def download_tables(tables: Sequence[dict[str, Tensor]]) -> list[dict[str, Tenso
 
 
 def free_bytes(device: torch.device) -> float:
-    """What tensors can still take of a GPU's memory, with what torch has cached. Other devices are taken as endless."""
+    """The GPU memory available for tensors, including torch's cache. Other devices count as unlimited."""
     if device.type != "cuda":
         return math.inf
     cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
@@ -77,14 +77,14 @@ def is_out_of_memory(error: BaseException | None) -> bool:
 
 @contextmanager
 def full_precision(device: torch.device) -> Iterator[None]:
-    """Turns a caller's autocast off, and TF32 in convolutions. Times and correlations need all of float32's digits."""
+    """Turn off autocast, and TF32 in convolutions. Times and correlations need float32's full precision."""
     sets_tf32 = device.type == "cuda" and not torch.compiler.is_compiling()  # a graph cannot hold that setting
     with torch.autocast(device.type, enabled=False), _without_tf32 if sets_tf32 else nullcontext():
         yield
 
 
 class _WithoutTf32:
-    """The setting is the process's, so the first thread to enter changes it and the last to leave restores it."""
+    """The setting is process-wide, so the first thread to enter changes it and the last to leave restores it."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
@@ -112,19 +112,19 @@ _without_tf32 = _WithoutTf32()
 
 
 def suits_numba(*tensors: Tensor) -> bool:
-    """Whether a CPU kernel may stand in for tensor operations: it is faster, but has no gradient and one float type."""
+    """Whether a Numba kernel can replace tensor operations. It is faster, but has no gradient and needs float32."""
     if torch.compiler.is_compiling() or torch.jit.is_tracing():
         return False
     return all(
-        own.is_cpu
-        and own.dtype in (torch.float32, torch.bool)
-        and not own.requires_grad
-        and type(own) is Tensor
-        and torch.func.debug_unwrap(own) is own  # not inside vmap
-        for own in tensors
+        tensor.is_cpu
+        and tensor.dtype in (torch.float32, torch.bool)
+        and not tensor.requires_grad
+        and type(tensor) is Tensor
+        and torch.func.debug_unwrap(tensor) is tensor  # not inside vmap
+        for tensor in tensors
     )
 
 
 def as_rows(x: Tensor) -> np.ndarray:
-    """(..., n) -> (row, n), for such a kernel."""
+    """(..., n) -> a (row, n) array for a Numba kernel."""
     return x.contiguous().numpy().reshape(math.prod(x.shape[:-1]), x.shape[-1])

@@ -23,18 +23,18 @@ def atomically(path: Path) -> Iterator[Path]:
 
 
 def remove_partials(folder: Path) -> None:
-    """Clear away what a killed run was writing."""
+    """Delete the temporary files that a killed run left behind."""
     for partial in folder.rglob(f".*{PARTIAL_SUFFIX}"):
         partial.unlink(missing_ok=True)
 
 
 def digest(*values: object) -> str:
-    """A short name for plain values, the same in every process."""
+    """A short hash of plain values, the same in every process."""
     return hashlib.sha256(json.dumps(values, sort_keys=True, default=str).encode()).hexdigest()[:16]
 
 
 def content_digest(files: Iterable[Path]) -> str:
-    """Of every byte of these files, and of where each ends. Their names do not count."""
+    """A hash of the files' contents, in order. Their names do not count."""
     whole = hashlib.sha256()
     for path in files:
         with path.open("rb") as file:
@@ -48,5 +48,5 @@ def conf_folder() -> Path:
 
 
 def real_path(path: Path) -> Path:
-    """`Path.resolve`, but a loop of links raises nothing, and so can fail alone when it is opened."""
+    """Like `Path.resolve`, but a symlink loop does not raise here. Only that file fails, when it is opened."""
     return Path(os.path.realpath(path))

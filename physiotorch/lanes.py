@@ -1,6 +1,6 @@
 """A SIMD value for Numba.
 
-Loops over plain arrays leave vectorisation to LLVM's alias analysis, and keep a recurrence's last values in memory.
+Loops over plain arrays leave vectorization to LLVM's alias analysis, and keep a recurrence's last values in memory.
 With an explicit vector type they stay in registers, on any instruction set.
 """
 
@@ -17,7 +17,8 @@ from numba.extending import intrinsic, models, overload, register_model
 
 class Lanes(types.Type):
     def __init__(self, dtype: Any, count: int) -> None:
-        self.dtype, self.count = dtype, count
+        self.dtype = dtype
+        self.count = count
         super().__init__(f"Lanes({dtype} x {count})")
 
 
@@ -28,10 +29,11 @@ class _Model(models.PrimitiveModel):
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any, vector: ir.VectorType) -> Any:
-    """Of row `arguments[1]` in the contiguous array `arguments[0]`, whose last axis is the lanes."""
+    """The address of row `arguments[1]` in the contiguous array `arguments[0]`, whose last axis is the lanes."""
     data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
     row = context.cast(builder, arguments[1], signature.args[1], types.intp)
-    return builder.bitcast(builder.gep(data, [builder.mul(row, row.type(vector.count))]), vector.as_pointer())
+    offset = builder.mul(row, row.type(vector.count))
+    return builder.bitcast(builder.gep(data, [offset]), vector.as_pointer())
 
 
 @intrinsic
@@ -39,7 +41,8 @@ def filled(_: Any, zeros: Any, value: Any) -> Any:
     """`value` in every lane. The tuple `zeros` gives their type and number."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        scalar, index = context.cast(builder, arguments[1], signature.args[1], zeros.dtype), ir.IntType(32)
+        scalar = context.cast(builder, arguments[1], signature.args[1], zeros.dtype)
+        index = ir.IntType(32)
         first = builder.insert_element(context.get_value_type(signature.return_type)(None), scalar, index(0))
         return builder.shuffle_vector(first, first, ir.VectorType(index, zeros.count)(None))
 
@@ -48,6 +51,8 @@ def filled(_: Any, zeros: Any, value: Any) -> Any:
 
 @intrinsic
 def load(_: Any, array: Any, row: Any, zeros: Any) -> Any:
+    """One row of `array` (row, lanes) as a vector."""
+
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         vector = context.get_value_type(signature.return_type)
         return builder.load(_address(context, builder, signature, arguments, vector), align=1)
@@ -65,6 +70,8 @@ def store(_: Any, array: Any, row: Any, value: Any) -> Any:
 
 @intrinsic
 def if_less(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+    """`then if a < b else otherwise`, in each lane."""
+
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.select(builder.fcmp_ordered("<", *arguments[:2]), *arguments[2:])
 
@@ -90,7 +97,7 @@ def multiply_add(_: Any, a: Any, b: Any, c: Any) -> Any:
 def _exponent_field(lanes: Lanes) -> tuple[ir.VectorType, ir.Constant, ir.Constant]:
     """Integers as wide as the lanes, the place of the exponent in them, and its bias."""
     integers = ir.VectorType(ir.IntType(lanes.dtype.bitwidth), lanes.count)
-    place, bias = {32: (23, 127), 64: (52, 1023)}[lanes.dtype.bitwidth]
+    place, bias = {32: (23, 127), 64: (52, 1023)}[lanes.dtype.bitwidth]  # IEEE 754
     return integers, integers([place] * lanes.count), integers([bias] * lanes.count)
 
 
@@ -100,9 +107,8 @@ def power_of_two(_: Any, whole: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         integers, place, bias = _exponent_field(whole)
-        return builder.bitcast(
-            builder.shl(builder.add(builder.fptosi(arguments[0], integers), bias), place), arguments[0].type
-        )
+        biased = builder.add(builder.fptosi(arguments[0], integers), bias)
+        return builder.bitcast(builder.shl(biased, place), arguments[0].type)
 
     return whole(whole), generate
 
@@ -113,20 +119,22 @@ def exponent(_: Any, positive: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         integers, place, bias = _exponent_field(positive)
-        return builder.sitofp(
-            builder.sub(builder.lshr(builder.bitcast(arguments[0], integers), place), bias), arguments[0].type
-        )
+        biased = builder.lshr(builder.bitcast(arguments[0], integers), place)
+        return builder.sitofp(builder.sub(biased, bias), arguments[0].type)
 
     return positive(positive), generate
 
 
 def _call(builder: Any, name: str, lanes: Lanes, arguments: Any) -> Any:
-    kind = ir.FunctionType(arguments[0].type, [own.type for own in arguments])
+    """Emit a call to the LLVM vector intrinsic `name`."""
+    kind = ir.FunctionType(arguments[0].type, [argument.type for argument in arguments])
     symbol = f"llvm.{name}.v{lanes.count}f{lanes.dtype.bitwidth}"
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, symbol), arguments)
 
 
 def _function(name: str) -> Any:
+    """A Numba function that applies the LLVM intrinsic `name` to each lane."""
+
     def typed(_: Any, a: Any) -> Any:
         return a(a), lambda context, builder, signature, arguments: _call(builder, name, a, arguments)
 
@@ -134,14 +142,19 @@ def _function(name: str) -> Any:
 
 
 def _define(symbol: Callable[..., Any], instruction: str) -> None:
+    """Overload a binary operator for `Lanes` with an LLVM instruction."""
+
     @intrinsic
     def apply(_: Any, a: Any, b: Any) -> Any:
         return a(a, b), lambda context, builder, signature, arguments: getattr(builder, instruction)(*arguments)
 
+    # Numba calls the outer lambda with types. It returns the implementation, or None if this overload does not apply.
     overload(symbol)(lambda a, b: (lambda a, b: apply(a, b)) if isinstance(a, Lanes) and a == b else None)
 
 
-root, magnitude, nearest = _function("sqrt"), _function("fabs"), _function("rint")
+root = _function("sqrt")
+magnitude = _function("fabs")
+nearest = _function("rint")
 _define(operator.add, "fadd")
 _define(operator.sub, "fsub")
 _define(operator.mul, "fmul")

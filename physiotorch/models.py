@@ -14,22 +14,22 @@ import torch
 from physiotorch.files import atomically, digest
 
 FORMAT_VERSION = 3  # the package `legacy` opens the earlier ones
-KEY = "physiotorch"  # under which a model file, or a training checkpoint, holds the model
-COMPANIONS = "companions"  # under which a model holds those that were trained to go with it, by their task
-CLASS_MARK = "::"  # between a file and the class to load it as
+KEY = "physiotorch"  # the key of the model in a model file or training checkpoint
+COMPANIONS = "companions"  # the key of the models that were trained to go with this one, stored by task
+CLASS_MARK = "::"  # separates a file from the class to load it as: FILE::module.Class
 SHIPPED = Path(__file__).with_name("weights")
 
 
 class Model(torch.nn.Module):
     """A module that can be rebuilt from its `settings`, the arguments of its constructor.
 
-    A user's subclass is rebuilt from the arguments that it was called with. Its file states its name, which is only
-    ever compared with that of a class that the caller gives.
+    A user's subclass is rebuilt from the arguments that it was called with. Its file records the class name, but that
+    name is never imported: it is only compared with the class that the caller gives.
     """
 
     task: ClassVar[str]
     companion_of: ClassVar[str | None] = None  # the task of the model in whose file this one is stored
-    training_settings: ClassVar[tuple[str, ...]] = ()  # they leave the meaning of the weights alone
+    training_settings: ClassVar[tuple[str, ...]] = ()  # settings that affect only training, not what the weights mean
     _call: tuple[tuple[Any, ...], dict[str, Any]]
 
     def __new__(cls, *arguments: Any, **options: Any) -> Self:
@@ -47,7 +47,7 @@ class Model(torch.nn.Module):
         return {KEY: stored | self._subclass()}
 
     def identity(self) -> str:
-        """Differs between models that may answer differently."""
+        """A hash that differs between models that may give different outputs."""
         state = {name: tensor.tolist() for name, tensor in self.state_dict().items()}
         return digest(self.settings, state, *self._subclass().values())
 
@@ -60,7 +60,8 @@ class Model(torch.nn.Module):
             torch.save(stored, file)
 
     def require_storable(self) -> None:
-        if not _is_plain(call := self._subclass().get("call")):
+        call = self._subclass().get("call")
+        if not _is_plain(call):
             plain = "numbers, strings, None, and lists and dicts of them"
             raise ValueError(f"{type(self).__name__}: a model file can hold only {plain} as arguments, got {call}")
 
@@ -86,14 +87,14 @@ class Classifier(Model):
     """A model whose `forward` maps (..., feature) to (...) logits."""
 
     def prepare(self, inputs: torch.Tensor, label: torch.Tensor) -> None:
-        """Fit to a sample of training rows whatever descent does not, such as the scaling of the inputs."""
+        """Fit what gradient descent does not, such as the input scaling, to a sample of training rows."""
         raise NotImplementedError
 
     def weigh_classes(self, inputs: torch.Tensor, label: torch.Tensor) -> None:
         """The part of `prepare` that changes only the loss, and so is done again in fine-tuning."""
 
     def losses(self, inputs: torch.Tensor, label: torch.Tensor) -> torch.Tensor:
-        """(row,), of which training minimises the mean."""
+        """(row,) losses. Training minimizes their mean."""
         return torch.nn.functional.binary_cross_entropy_with_logits(self(inputs), label, reduction="none")
 
     def fit(self, inputs: torch.Tensor, label: torch.Tensor, steps: int, rate: float) -> Self:
@@ -149,10 +150,12 @@ def load_companion(kind: type[AnyModel], source: Model | str | Path | None) -> A
 
 
 def on_device(model: AnyModel, device: torch.device, dtype: torch.dtype | None = None) -> AnyModel:
-    """The model, or a copy of it: other threads may be using it where it is."""
+    """The model on `device`. If it must move, it is copied, because other threads may be using the original."""
     tensor = next(chain(model.parameters(), model.buffers()))
-    there = tensor.device == torch.empty(0, device=device).device and dtype in (None, tensor.dtype)
-    return model if there else copy.deepcopy(model).to(device=device, dtype=dtype, non_blocking=device.type != "cpu")
+    indexed_device = torch.empty(0, device=device).device  # "cuda" becomes "cuda:0", for example
+    if tensor.device == indexed_device and dtype in (None, tensor.dtype):
+        return model
+    return copy.deepcopy(model).to(device=device, dtype=dtype, non_blocking=device.type != "cpu")
 
 
 def task_of(source: str | Path) -> str | None:
@@ -166,7 +169,8 @@ def load_weights(model: Model, source: str | Path | None) -> None:
     path = Path(source or _shipped_file(type(model)))
     stored = _read_own(type(model), path)
     fixed = {name: value for name, value in stored["settings"].items() if name not in model.training_settings}
-    if differing := {name: value for name, value in fixed.items() if model.settings.get(name) != value}:
+    differing = {name: value for name, value in fixed.items() if model.settings.get(name) != value}
+    if differing:
         remedy = shlex.join(f"model.network.{name}={json.dumps(value)}" for name, value in differing.items())
         raise ValueError(f"{path}: the weights are of a network with other settings; give {remedy}")
     try:
@@ -176,10 +180,11 @@ def load_weights(model: Model, source: str | Path | None) -> None:
 
 
 def _read_own(kind: type[Model], path: Path) -> dict[str, Any]:
+    """The stored model for `kind`'s task: a companion in the file if there is one, or else the main model."""
     stored = read_stored(path)[KEY]
-    own = stored.get(COMPANIONS, {}).get(kind.task, stored)
-    kind.require_own(own, path)
-    return own
+    for_task = stored.get(COMPANIONS, {}).get(kind.task, stored)
+    kind.require_own(for_task, path)
+    return for_task
 
 
 def _without_class(source: str | Path) -> Path:
@@ -197,11 +202,12 @@ def _import_subclass(kind: type[AnyModel], name: str, source: str) -> type[AnyMo
 
 
 def _is_stock(kind: type) -> bool:
+    """Whether the class is part of physiotorch, and not a user's subclass."""
     return kind.__module__.startswith(f"{__package__}.")
 
 
 def _is_plain(value: object) -> bool:
-    """By exact type, since a subclass, such as NumPy's float, would be pickled."""
+    """Whether `value` can be stored without pickling a class. Types must match exactly, so a NumPy float fails."""
     if type(value) is dict:
         return _is_plain(list(value.items()))
     if type(value) is list or type(value) is tuple:
@@ -219,13 +225,14 @@ def _shipped_file(kind: type[Model]) -> Path:
 
 
 def read_stored(path: Path) -> dict[str, Any]:
-    """All that a model file or checkpoint holds."""
+    """The whole contents of a model file or checkpoint."""
     if not path.is_file():
         raise ValueError(f"{path}: the model file is missing")
     try:
         stored = torch.load(path, map_location="cpu", weights_only=True)
-        version, _ = int(stored[KEY]["format_version"]), stored[KEY]["task"]
-    except Exception:  # torch raises many kinds for a file that is not its own
+        version = int(stored[KEY]["format_version"])
+        _ = stored[KEY]["task"]  # must be present
+    except Exception:  # torch raises many kinds of error for a file that it did not write
         raise ValueError(f"{path}: expected a model file or checkpoint of physiotorch, got another file") from None
     if version > FORMAT_VERSION:
         raise ValueError(f"{path}: the model has format version {version}; this release reads up to {FORMAT_VERSION}")

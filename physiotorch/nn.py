@@ -18,7 +18,7 @@ from physiotorch.signals.batch import require_signals
 
 __all__ = ["Assessment", "Assessor", "Segmentation", "Segmenter"]
 
-BY_BEAT = ("time_s", "mask", "confidence", "p_types", "weights")
+BY_BEAT = ("time_s", "mask", "confidence", "p_types", "weights")  # the fields of a `Segmentation` with a beat axis
 
 # `torch.export` takes a batch as its two tensors, and makes a program for its layout of kinds.
 register_pytree_node(
@@ -33,9 +33,9 @@ register_pytree_node(
 
 
 class _Analyzing(torch.nn.Module):
-    """Holds copies of the models, since `to` must not move those that others share.
+    """Base class that holds private copies of the models, so that `to` does not move models that others share.
 
-    A subclass makes its own network a submodule. The others are none, so that a saved state holds that network alone.
+    A subclass registers only its own network as a submodule, so that its state dict holds that network alone.
     """
 
     def __init__(self, beat_model: BeatChoice, quality_model: QualityChoice) -> None:
@@ -43,7 +43,7 @@ class _Analyzing(torch.nn.Module):
         self._analyzer = copy.deepcopy(Analyzer.choose(beat_model, quality_model))
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        """torch's one way to move a module, behind `to` and `cuda`."""
+        """Also move the networks that are not submodules. `to` and `cuda` both go through this method."""
         robust = self._analyzer.robust
         for network in {robust.network, robust.rhythm_network}.difference(self.children()):
             network._apply(fn, recurse)
@@ -53,7 +53,8 @@ class _Analyzing(torch.nn.Module):
 class Segmenter(_Analyzing):
     """Finds the beats of `Signals`, on their device. The beats have no gradient; `extract_features` has one.
 
-    Templates and delays are learnt from each item as a whole, so give it minutes and not hours; `segment` cuts records.
+    Templates and delays are learned from each item as a whole, so items should last minutes, not hours. For long
+    records use `segment`, which splits them.
 
     Args:
         model: None for the shipped one, a model file or checkpoint, or a `BeatNetwork`.
@@ -118,13 +119,13 @@ class Assessor(_Analyzing):
 
 @torch.compiler.disable
 def _trimmed(found: Segmentation) -> Segmentation:
-    """Up to the last slot that holds a beat. A compiled graph leaves a slot for every beat that there could be."""
+    """Drop the empty slots after the last beat. A compiled graph has a slot for every possible beat."""
     slot_counts = torch.arange(1, found.mask.shape[1] + 1, device=found.mask.device)
     count = (slot_counts * found.mask).max().clamp_min(1).item()
     return found._replace(**{name: getattr(found, name)[:, :count] for name in BY_BEAT})
 
 
-@torch.compiler.disable  # how many there are is known only once they are found
+@torch.compiler.disable  # the number of pulses depends on the data
 def _pulses(signals: Signals, onsets: str) -> list[PulseRows]:
     with full_precision(signals.device):
         return list(find_pulses(signals, onsets))

@@ -11,13 +11,13 @@ import torch
 import torch.distributed as dist
 
 Value = TypeVar("Value")
-PATIENCE = timedelta(days=30)  # a rank waits for as long as the others work
+PATIENCE = timedelta(days=30)  # in effect no timeout: a rank waits for as long as the others work
 
 
 class Ranks(NamedTuple):
-    own: int = 0
-    total: int = 1
-    group: Any = None  # the default one
+    own: int = 0  # this process's rank
+    total: int = 1  # the world size
+    group: Any = None  # None is the default process group
 
     def from_first(self, make: Callable[[], Value]) -> Value:
         """Call `make` on rank 0, and give every rank its result or its error."""
@@ -35,30 +35,32 @@ class Ranks(NamedTuple):
         return box[0]
 
     def to_first(self, value: Value) -> list[Value]:
-        """Every rank's value on rank 0."""
+        """Gather every rank's value. The result is meaningful only on rank 0."""
         values = [value] * self.total
         if self.total > 1:
             dist.gather_object(value, values if self.own == 0 else None, group=self.group)
         return values
 
     def wait(self) -> None:
-        """Until every rank is here."""
+        """Block until every rank has reached this point."""
         if self.total > 1:
             dist.barrier(self.group)
 
     def share(self, sizes: Sequence[int]) -> list[int]:
-        """This rank's items. Each, largest first, goes to the rank that has least so far."""
-        loads, own = [(0, rank) for rank in range(self.total)], []
+        """The indices of this rank's items. Items are dealt out largest first, each to the least loaded rank."""
+        loads = [(0, rank) for rank in range(self.total)]  # a heap
+        assigned = []
         for item in sorted(range(len(sizes)), key=lambda item: -sizes[item]):
             load, rank = loads[0]
             heapq.heapreplace(loads, (load + max(sizes[item], 1), rank))
             if rank == self.own:
-                own.append(item)
-        return own
+                assigned.append(item)
+        return assigned
 
 
 @contextmanager
 def joined() -> Iterator[Ranks]:
+    """Join the process group of a `torchrun` job for the duration of the block. A single process needs none."""
     if int(os.environ.get("WORLD_SIZE", 1)) == 1:
         yield Ranks()
         return
@@ -71,7 +73,7 @@ def joined() -> Iterator[Ranks]:
 
 @contextmanager
 def patient_ranks() -> Iterator[Ranks]:
-    """The ranks of a running job, in a group of their own, where DDP's limit of 30 minutes does not end a wait."""
+    """The ranks of a running job, in a separate process group that is free of DDP's 30-minute timeout."""
     if not (dist.is_available() and dist.is_initialized()):
         yield Ranks()
         return

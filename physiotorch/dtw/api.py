@@ -10,12 +10,12 @@ from physiotorch.dtw.problem import Problem, make_problem
 
 
 class Alignment(NamedTuple):
-    """The best warping of each pair.
+    """The best warping path of each pair, and its cost.
 
     Attributes:
-        distance: (batch,).
-        path: (batch, n + m - 1, 2) the x index and the y index of every charged cell, padded with -1.
-        path_lengths: (batch,), 0 where there is no path.
+        distance: (batch,) the cost of the path.
+        path: (batch, n + m - 1, 2) the x index and the y index of each cell on the path, padded with -1.
+        path_lengths: (batch,) the number of cells on the path, or 0 if there is none.
 
     Example:
         >>> align([[[0, 1]]], [[[0, 0, 1]]]).path_lengths
@@ -40,27 +40,30 @@ def distance(
     open_end: bool = False,
     backend: str = "auto",
 ) -> Tensor:
-    """The sum of the cells on the best warping path of each pair. A cell costs sqrt(sum_c weights_c (x_c - y_c)^2).
+    """The DTW distance of each pair: the total cost of the cells on its best warping path.
+
+    A cell costs sqrt(sum_c weights_c (x_c - y_c)^2), where c runs over the channels.
 
     Args:
         x, y: (batch, channels, n) and (batch, channels, m), tensors or arrays.
-        weights: (batch, channels), not negative; by default ones.
-        x_lengths, y_lengths: (batch,) in samples. What follows is ignored.
+        weights: (batch, channels), non-negative channel weights. The default is all ones.
+        x_lengths, y_lengths: (batch,) in samples. Later samples are ignored.
         step: "classic", or "slope" for slopes from 1/3 to 3.
-        metric: "euclidean", or "sqeuclidean" to leave out the cell's root.
-        band: keeps |i - j| <= band.
+        metric: "euclidean", or "sqeuclidean" to leave the square root out of the cell cost.
+        band: the Sakoe-Chiba radius, which limits the path to |i - j| <= band.
         open_end: match all of x to the best prefix of y.
         backend: "auto", "numba", "triton" or "torch".
 
     Returns:
-        (batch,), differentiable. It is inf where no path fits, and NaN for a pair with NaN.
+        (batch,), differentiable. It is inf where no path fits, and NaN for a pair that contains NaN.
 
     Example:
         >>> from physiotorch import dtw
         >>> dtw.distance([[[0, 1, 2]]], [[[0, 0, 1, 3]]])
         tensor([1.])
     """
-    return _warp(make_problem(x, y, weights, x_lengths, y_lengths, step, metric, band), backend, open_end).distance
+    problem = make_problem(x, y, weights, x_lengths, y_lengths, step, metric, band)
+    return _warp(problem, backend, open_end).distance
 
 
 def align(
@@ -91,7 +94,8 @@ def align(
         >>> path[0, :length].tolist()
         [[0, 0], [0, 1], [1, 2]]
     """
-    return _warp(make_problem(x, y, weights, x_lengths, y_lengths, step, metric, band), backend, open_end, True)
+    problem = make_problem(x, y, weights, x_lengths, y_lengths, step, metric, band)
+    return _warp(problem, backend, open_end, with_path=True)
 
 
 def pairwise(
@@ -107,10 +111,12 @@ def pairwise(
     open_end: bool = False,
     backend: str = "auto",
 ) -> Tensor:
-    """The `distance` of each series of x from each of y. The kernels copy no series for its pairs; a gradient does.
+    """The `distance` between every series of x and every series of y.
+
+    The kernels do not copy the series for each pair. The backward pass does.
 
     Args:
-        x, y: (a, channels, n) and (b, channels, m). Without y, it is x.
+        x, y: (a, channels, n) and (b, channels, m). y defaults to x.
         weights: (channels,), or (a, channels) for each series of x.
         x_lengths, y_lengths: (a,) and (b,).
         step, metric, band, open_end, backend: as for `distance`.
@@ -124,7 +130,8 @@ def pairwise(
         [[0.0, 3.0], [3.0, 0.0]]
     """
     if y is None:
-        y, y_lengths = x, x_lengths if y_lengths is None else y_lengths
+        y = x
+        y_lengths = x_lengths if y_lengths is None else y_lengths
     problem = make_problem(x, y, weights, x_lengths, y_lengths, step, metric, band, all_pairs=True)
     return _warp(problem, backend, open_end).distance.view(problem.x.shape[0], problem.y.shape[0])
 
@@ -142,12 +149,12 @@ def soft_distance(
     band: int | None = None,
     backend: str = "auto",
 ) -> Tensor:
-    """Cuturi and Blondel's soft DTW: a soft minimum over all paths, which is smooth, and so makes a good loss.
+    """Cuturi and Blondel's soft DTW: a soft minimum over all paths. It is smooth, so it makes a good loss.
 
     Args:
         x, y: (batch, channels, n) and (batch, channels, m).
-        gamma: the smoothing, in the unit of a cell's cost. As it falls, the result tends to `distance`.
-        divergence: take off the mean of x against x and y against y, so that equal series give 0.
+        gamma: the smoothing, in the unit of a cell's cost. As it goes to 0, the result tends to `distance`.
+        divergence: subtract the mean of the costs of (x, x) and (y, y), so that equal series give 0.
         weights, x_lengths, y_lengths, metric, band, backend: as for `distance`. The papers use "sqeuclidean".
 
     Returns:
@@ -168,10 +175,10 @@ def soft_distance(
     cost = measure(x, y, x_lengths, y_lengths)
     if not divergence:
         return cost
-    own = measure(x, x, x_lengths, x_lengths) + measure(y, y, y_lengths, y_lengths)
-    return cost - own.to(cost.dtype).where(cost.isfinite(), 0) / 2
+    self_costs = measure(x, x, x_lengths, x_lengths) + measure(y, y, y_lengths, y_lengths)
+    return cost - self_costs.to(cost.dtype).where(cost.isfinite(), 0) / 2
 
 
 def _warp(problem: Problem, backend: str, open_end: bool, with_path: bool = False) -> Alignment:
-    with_path = with_path or needs_gradient(problem)
+    with_path = with_path or needs_gradient(problem)  # the gradient flows along the path
     return Alignment(*differentiable(Warp, warp, problem, backend, bool(open_end), with_path))

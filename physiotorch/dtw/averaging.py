@@ -8,7 +8,7 @@ from torch import Tensor
 from physiotorch.dtw.api import align
 from physiotorch.dtw.problem import make_problem
 
-NEAREST = 1e-6  # of the mean cost: a nearer cell has no greater pull
+COST_FLOOR = 1e-6  # as a share of the mean cell cost; it keeps Weiszfeld's weights, 1 / cost, finite
 
 
 @torch.no_grad()
@@ -23,7 +23,7 @@ def barycenter(
     start: Any = None,
     backend: str = "auto",
 ) -> Tensor:
-    """The series with a low sum of distances from all of x, by Petitjean's DTW barycenter averaging.
+    """Average the series of x by Petitjean's DTW barycenter averaging (DBA), which lowers the sum of distances to them.
 
     Args:
         x: (batch, channels, n). A series with NaN, or with no path in the band, is left out.
@@ -31,7 +31,7 @@ def barycenter(
         x_lengths: (batch,).
         metric: "sqeuclidean" takes means, and "euclidean" medians.
         band, backend: as for `distance`.
-        iterations: all are run, since asking whether it has converged would make the host wait for a GPU.
+        iterations: the number of updates. All are run, because a convergence test would force a host sync on a GPU.
         start: (channels, length), the first guess; by default the mean of the series, each stretched to n samples.
 
     Returns:
@@ -47,24 +47,25 @@ def barycenter(
     x, _, weights, lengths, *_ = make_problem(x, x, weights, x_lengths, x_lengths, "classic", metric, band)
     if not len(x):
         raise ValueError("x must hold at least one series, got none")
-    centre = _stretched(x, lengths).nanmean(0) if start is None else torch.as_tensor(start).to(x)
+    center = _stretched(x, lengths).nanmean(0) if start is None else torch.as_tensor(start).to(x)
     for _ in range(iterations):
-        centres = centre.expand(len(x), *centre.shape)
-        path = align(centres, x, weights=weights, y_lengths=lengths, metric=metric, band=band, backend=backend).path
-        i, j = (own.clamp(min=0)[:, None].expand(-1, x.shape[1], -1) for own in path.unbind(-1))
+        centers = center.expand(len(x), *center.shape)
+        path = align(centers, x, weights=weights, y_lengths=lengths, metric=metric, band=band, backend=backend).path
+        i, j = (index.clamp(min=0)[:, None].expand(-1, x.shape[1], -1) for index in path.unbind(-1))
         on_path = path[:, None, :, 0] >= 0
-        difference = (x.gather(2, j) - centres.gather(2, i)).where(on_path, 0)
+        difference = (x.gather(2, j) - centers.gather(2, i)).where(on_path, 0)
         pull = weights[..., None].where(on_path, 0)
-        if metric == "euclidean":  # Weiszfeld's step towards the median
+        if metric == "euclidean":  # Weiszfeld's step toward the median
             cells = (pull * difference.square()).sum(1, keepdim=True).sqrt()
-            pull = pull / cells.clamp_min(NEAREST * cells.mean() + torch.finfo(x.dtype).eps)
-        moved, total = (torch.zeros_like(centres).scatter_add_(2, i, own).sum(0) for own in (pull * difference, pull))
-        centre = centre + (moved / total).where(total > 0, 0)
-    return centre
+            pull = pull / cells.clamp_min(COST_FLOOR * cells.mean() + torch.finfo(x.dtype).eps)
+        weighted_sum = torch.zeros_like(centers).scatter_add_(2, i, pull * difference).sum(0)
+        total_pull = torch.zeros_like(centers).scatter_add_(2, i, pull).sum(0)
+        center = center + (weighted_sum / total_pull).where(total_pull > 0, 0)
+    return center
 
 
 def _stretched(x: Tensor, lengths: Tensor) -> Tensor:
-    """Each series over the whole length, by its nearest samples; all NaN for one that is empty or not finite."""
+    """Stretch each series to the full length by nearest neighbor. An empty or non-finite series becomes all NaN."""
     size = x.shape[2]
     at = torch.arange(size, device=x.device) * lengths.clamp(0, size)[:, None, None] // size
     stretched = x.take_along_dim(at, 2)

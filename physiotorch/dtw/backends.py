@@ -1,4 +1,4 @@
-"""Which back end computes. Each is a module with `accumulate`, `trace`, `soften` and `scan`."""
+"""Choosing a back end. Each is a module with `accumulate`, `trace`, `soften` and `scan`."""
 
 import warnings
 from functools import cache
@@ -32,7 +32,7 @@ def choose_backend(name: str, device: torch.device) -> str:
 
 @cache
 def triton_builds(device: torch.device) -> bool:
-    """Triton compiles its launcher at run time, and slim containers have no C compiler."""
+    """Whether Triton works here. It compiles its launcher at run time, and slim containers have no C compiler."""
     try:
         import_module("physiotorch.dtw.triton_backend").try_out(device)
     except torch.OutOfMemoryError:

@@ -1,6 +1,6 @@
-"""The kernels as operators of torch, so that compiling, exporting, `torch.func` and autocast see one opaque step.
+"""The kernels as torch operators, so that `torch.compile`, export, `torch.func` and autocast see one opaque step.
 
-Each takes the fields of a `Problem` and then its options, and each result has a row for each pair.
+Each operator takes the fields of a `Problem` and then its options. Each result has one row per pair.
 """
 
 from collections.abc import Callable
@@ -17,7 +17,8 @@ PROBLEM = (
     "Tensor x, Tensor y, Tensor weights, Tensor x_lengths, Tensor y_lengths, Tensor x_items, Tensor y_items, "
     "str step, str metric, SymInt band"
 )
-FIELDS, TENSORS = len(Problem._fields), 7
+FIELDS = len(Problem._fields)
+TENSORS = 7  # the fields of a `Problem` start with this many tensors
 
 Kernel = Callable[..., Results]
 
@@ -28,7 +29,8 @@ def _warp(problem: Problem, backend: str, open_end: bool, with_path: bool) -> Re
 
 
 def _fake_warp(problem: Problem, backend: str, open_end: bool, with_path: bool) -> Results:
-    (pairs, _, n, m), lengths = problem.sizes, problem.x_lengths
+    pairs, _, n, m = problem.sizes
+    lengths = problem.x_lengths
     return (
         problem.x.new_empty(pairs),
         lengths.new_empty(pairs, n + m - 1 if with_path else 0, 2),
@@ -47,20 +49,22 @@ def _fake_search(problem: Problem, backend: str, count: int) -> Results:
 
 
 def _define(name: str, options: str, results: int, kernel: Kernel, fake: Kernel) -> Any:
+    """Register an operator with its fake, `vmap` and autocast rules. It returns `results` tensors."""
+
     def unpacking(work: Kernel) -> Kernel:
         return lambda *arguments: work(Problem(*arguments[:FIELDS]), *arguments[FIELDS:])
 
     def batched(info: Any, dims: tuple[int | None, ...], *arguments: Any) -> tuple[Results, tuple[int, ...]]:
-        """The mapped axis joins the series and the pairs."""
+        """The `vmap` rule: fold the mapped axis into the series and pair axes, and call the operator once."""
         size = info.batch_size
         tensors = zip(arguments[:TENSORS], dims, strict=False)
         x, y, *by_pair, x_items, y_items = (
-            t.expand(size, *t.shape) if d is None else t.movedim(d, 0) for t, d in tensors
+            tensor.expand(size, *tensor.shape) if dim is None else tensor.movedim(dim, 0) for tensor, dim in tensors
         )
-        copy = torch.arange(size, device=x.device)[:, None]
-        joined = x, y, *by_pair, x_items + copy * x.shape[1], y_items + copy * y.shape[1]
+        mapped = torch.arange(size, device=x.device)[:, None]
+        joined = x, y, *by_pair, x_items + mapped * x.shape[1], y_items + mapped * y.shape[1]
         found = operator(*(tensor.flatten(0, 1) for tensor in joined), *arguments[TENSORS:])
-        return tuple(own.unflatten(0, x_items.shape) for own in found), (0,) * results
+        return tuple(result.unflatten(0, x_items.shape) for result in found), (0,) * results
 
     LIBRARY.define(f"{name}({PROBLEM}, str backend, {options}) -> ({', '.join(['Tensor'] * results)})")
     LIBRARY.impl(name, torch.no_grad()(unpacking(kernel)), "CompositeExplicitAutograd")
@@ -84,38 +88,47 @@ def _remember(ctx: Any, inputs: tuple[Any, ...], output: Results) -> None:
 
 
 def _recall(ctx: Any, operator: Any) -> tuple[Problem, Results]:
-    """The problem and what its gradient needs. Under `vmap`, the forward pass cannot know that it will be wanted."""
-    saved, (*options, prepared) = ctx.saved_tensors, ctx.options
+    """The saved problem, and the path or per-pair gradients that the backward pass needs.
+
+    Under `vmap` the forward pass cannot tell that a gradient will be wanted, so they may have to be computed here.
+    """
+    saved = ctx.saved_tensors
+    *options, prepared = ctx.options  # the last option is `with_path` or `with_gradients`
     problem = Problem(*saved[:TENSORS], *options[: FIELDS - TENSORS])
     if prepared:
         return problem, saved[TENSORS:]
-    return problem, operator(*(own.detach() for own in problem.tensors), *options, True)[1:]
+    detached = (tensor.detach() for tensor in problem.tensors)
+    return problem, operator(*detached, *options, True)[1:]
 
 
-def _by_series(ctx: Any, problem: Problem, of_x: Tensor, of_y: Tensor, of_weights: Tensor) -> tuple[Any, ...]:
-    """A gradient for each argument, from those of each pair."""
-    of_x = torch.zeros_like(problem.x).index_add(0, problem.x_items, of_x)
-    of_y = torch.zeros_like(problem.y).index_add(0, problem.y_items, of_y)
-    return of_x, of_y, of_weights, *[None] * (TENSORS - 3 + len(ctx.options))
+def _by_series(ctx: Any, problem: Problem, grad_x: Tensor, grad_y: Tensor, grad_weights: Tensor) -> tuple[Any, ...]:
+    """Sum the per-pair gradients into their series, and return one gradient for each operator argument."""
+    grad_x = torch.zeros_like(problem.x).index_add(0, problem.x_items, grad_x)
+    grad_y = torch.zeros_like(problem.y).index_add(0, problem.y_items, grad_y)
+    return grad_x, grad_y, grad_weights, *[None] * (TENSORS - 3 + len(ctx.options))
 
 
 def _warp_backward(ctx: Any, gradient: Tensor, *_: Tensor) -> tuple[Any, ...]:
-    """Along the best path, in operations that can themselves be differentiated."""
+    """The gradient along the best path. It uses differentiable operations, so second derivatives work."""
     problem, (path, _lengths) = _recall(ctx, warp)
-    x, y, weights = problem.x[problem.x_items], problem.y[problem.y_items], problem.weights[..., None]
-    i, j = (own.clamp(min=0)[:, None].expand(-1, x.shape[1], -1) for own in path.unbind(-1))
+    x = problem.x[problem.x_items]
+    y = problem.y[problem.y_items]
+    weights = problem.weights[..., None]
+    i, j = (index.clamp(min=0)[:, None].expand(-1, x.shape[1], -1) for index in path.unbind(-1))
     on_path = path[:, None, :, 0] >= 0
-    difference, weights = torch.where(on_path, x.gather(2, i) - y.gather(2, j), 0), weights.nan_to_num()
+    difference = torch.where(on_path, x.gather(2, i) - y.gather(2, j), 0)
+    weights = weights.nan_to_num()
     scaled = gradient[:, None, None] * difference
     if problem.metric == "euclidean":
         cells = (weights * difference.square()).sum(1, keepdim=True)
-        scaled = scaled * (cells > 0) / (2 * torch.where(cells > 0, cells, 1).sqrt())  # the root has no slope at zero
-    of_x, of_y = (torch.zeros_like(series).scatter_add(2, index, scaled) for series, index in ((x, i), (y, j)))
-    return _by_series(ctx, problem, 2 * weights * of_x, -2 * weights * of_y, (scaled * difference).sum(2))
+        scaled = scaled * (cells > 0) / (2 * torch.where(cells > 0, cells, 1).sqrt())  # sqrt has no derivative at 0
+    grad_x = torch.zeros_like(x).scatter_add(2, i, scaled)
+    grad_y = torch.zeros_like(y).scatter_add(2, j, scaled)
+    return _by_series(ctx, problem, 2 * weights * grad_x, -2 * weights * grad_y, (scaled * difference).sum(2))
 
 
 class _NoSecondDerivative(torch.autograd.Function):
-    """Ties a gradient to what it depends on, so that differentiating it raises an error and does not give 0."""
+    """Links a gradient to its inputs, so that differentiating it again raises an error instead of giving 0."""
 
     generate_vmap_rule = True
 
@@ -135,9 +148,10 @@ class _NoSecondDerivative(torch.autograd.Function):
 def _soft_backward(ctx: Any, gradient: Tensor, *_: Tensor) -> tuple[Any, ...]:
     problem, by_pair = _recall(ctx, soft_warp)
     if torch.is_grad_enabled():
-        by_pair = tuple(_NoSecondDerivative.apply(own, problem.x, problem.y, problem.weights) for own in by_pair)
-    (of_x, of_y, of_weights), gradient = by_pair, gradient[:, None]
-    return _by_series(ctx, problem, gradient[..., None] * of_x, gradient[..., None] * of_y, gradient * of_weights)
+        by_pair = tuple(_NoSecondDerivative.apply(grad, problem.x, problem.y, problem.weights) for grad in by_pair)
+    grad_x, grad_y, grad_weights = by_pair
+    gradient = gradient[:, None]
+    return _by_series(ctx, problem, gradient[..., None] * grad_x, gradient[..., None] * grad_y, gradient * grad_weights)
 
 
 torch.library.register_autograd(warp, _warp_backward, setup_context=_remember, lib=LIBRARY)
@@ -145,7 +159,7 @@ torch.library.register_autograd(soft_warp, _soft_backward, setup_context=_rememb
 
 
 class Warp(torch.autograd.Function):
-    """`torch.func.grad` cannot use the rule that is registered with an operator, so these two repeat it."""
+    """`torch.func.grad` cannot use an operator's registered autograd rule, so this class and the next repeat it."""
 
     generate_vmap_rule = True
     forward, setup_context, backward = map(staticmethod, (warp, _remember, _warp_backward))
@@ -157,10 +171,10 @@ class SoftWarp(torch.autograd.Function):
 
 
 def differentiable(function: Any, operator: Any, problem: Problem, *options: Any) -> Results:
-    """Call `operator`, through its `function` where one of `torch.func`'s transforms may be at work."""
+    """Call `operator`. In eager mode with gradients on, go through `function`, which `torch.func` can transform."""
     eager = torch.is_grad_enabled() and not torch.compiler.is_compiling()
     return (function.apply if eager else operator)(*problem, *options)
 
 
 def needs_gradient(problem: Problem) -> bool:
-    return torch.is_grad_enabled() and any(own.requires_grad for own in (problem.x, problem.y, problem.weights))
+    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in (problem.x, problem.y, problem.weights))

@@ -25,7 +25,7 @@ def match_prefix(
     length_offset: int | Tensor = 0,
     with_path: bool = False,
 ) -> PrefixMatch:
-    """Minimise distance(x, y[..., :k]) / (k + length_offset) over k, with no gradients."""
+    """Minimize distance(x, y[..., :k]) / (k + length_offset) over k, with no gradients."""
     problem = make_problem(x, y, weights, None, None, "slope", "euclidean", None)
     offset = torch.zeros_like(problem.y_lengths) + length_offset
     return PrefixMatch(*solve(problem, "auto", open_end=True, with_path=with_path, length_offset=offset))

@@ -1,4 +1,4 @@
-"""The checked batch that every back end takes."""
+"""A validated batch of pairs, which is the input of every back end."""
 
 from typing import Any, NamedTuple
 
@@ -8,7 +8,8 @@ from torch import Tensor
 
 from physiotorch.devices import upload
 
-# (x samples, y samples) that each move advances. It pays for its last max(dx, dy) cells; the first move wins a tie.
+# The moves of each step pattern, as (dx, dy) in samples. A move adds the costs of its last max(dx, dy) cells.
+# On a tie, the move that is listed first wins.
 MOVES = {"classic": ((1, 1), (1, 0), (0, 1)), "slope": ((1, 1), (2, 1), (1, 2), (3, 1), (1, 3))}
 METRICS = ("euclidean", "sqeuclidean")
 
@@ -40,14 +41,19 @@ class Problem(NamedTuple):
     def layout(self) -> "Layout":
         _, _, n, m = self.sizes
         width = 2 * self.band + 1
-        return Layout(min(n, m + self.band) * width, width - 1, self.band) if width < m else Layout(n * m, m, 0)
+        if width < m:
+            rows_in_band = min(n, m + self.band)
+            return Layout(cells=rows_in_band * width, stride=width - 1, shift=self.band)
+        return Layout(cells=n * m, stride=m, shift=0)
 
     def pairs(self, part: slice) -> "Problem":
-        return Problem(self.x, self.y, *(field[part] for field in self.tensors[2:]), self.step, self.metric, self.band)  # type: ignore[arg-type, call-arg]
+        """The same series, with only a slice of the pairs."""
+        by_pair = (field[part] for field in self.tensors[2:])
+        return Problem(self.x, self.y, *by_pair, self.step, self.metric, self.band)  # type: ignore[arg-type, call-arg]
 
 
 class Layout(NamedTuple):
-    """Where something is kept for each cell, (i, j) is at `i * stride + j + shift`. Only the band has room."""
+    """How per-cell values are stored: cell (i, j) is at `i * stride + j + shift`. Only cells in the band are kept."""
 
     cells: int
     stride: int
@@ -65,13 +71,15 @@ def make_problem(
 ) -> Problem:  # fmt: skip
     """Check options and shapes and fill in defaults, without reading any tensor's values.
 
-    The pairs are the series in the same places of x and y, or with `all_pairs` each of x with each of y.
+    x[k] is paired with y[k], or, with `all_pairs`, every series of x with every series of y.
     """
     check_option("step", step, tuple(MOVES))
     check_option("metric", metric, METRICS)
     if band is not None and (not isinstance(band, (int, np.integer)) or band < 0):
         raise ValueError(f"band must be None or a whole number of samples >= 0, got {band!r}")
-    x, y, shared = _tensor(x), _tensor(y), slice(int(all_pairs), 2)
+    x = _tensor(x)
+    y = _tensor(y)
+    shared = slice(int(all_pairs), 2)  # the axes that must match: channels, and batch unless `all_pairs`
     if x.ndim != 3 or y.ndim != 3 or x.shape[shared] != y.shape[shared] or x.shape[1] == 0:
         raise ValueError(
             "x and y must have shapes (batch, channels, n) and (batch, channels, m) with at least one channel, "
@@ -80,7 +88,8 @@ def make_problem(
     if x.device != y.device:
         raise ValueError(f"x and y must be on one device, got {x.device} and {y.device}")
     dtype = torch.float64 if torch.float64 in (x.dtype, y.dtype) else torch.float32
-    x, y = x.to(dtype), y.to(dtype)
+    x = x.to(dtype)
+    y = y.to(dtype)
     weights = x.new_ones(x.shape[:2]) if weights is None else upload(_tensor(weights), x.device).to(dtype)
     if all_pairs and weights.shape == x.shape[1:2]:
         weights = weights.expand(x.shape[:2])
@@ -88,11 +97,14 @@ def make_problem(
         raise ValueError(
             f"weights must have shape (batch, channels) = {tuple(x.shape[:2])}, got {tuple(weights.shape)}"
         )
-    x_lengths, y_lengths = _lengths("x_lengths", x_lengths, x), _lengths("y_lengths", y_lengths, y)
+    x_lengths = _lengths("x_lengths", x_lengths, x)
+    y_lengths = _lengths("y_lengths", y_lengths, y)
     x_items, y_items = (torch.arange(series.shape[0], device=x.device) for series in (x, y))
     if all_pairs:
-        x_items, y_items = (own.flatten() for own in torch.meshgrid(x_items, y_items, indexing="ij"))
-        weights, x_lengths, y_lengths = weights[x_items], x_lengths[x_items], y_lengths[y_items]
+        x_items, y_items = (grid.flatten() for grid in torch.meshgrid(x_items, y_items, indexing="ij"))
+        weights = weights[x_items]
+        x_lengths = x_lengths[x_items]
+        y_lengths = y_lengths[y_items]
     longest = max(x.shape[2], y.shape[2])
     band = longest if band is None else min(int(band), longest)
     return Problem(_not_empty(x), _not_empty(y), weights, x_lengths, y_lengths, x_items, y_items, step, metric, band)
@@ -103,6 +115,7 @@ def _tensor(values: Any) -> Tensor:
 
 
 def _not_empty(series: Tensor) -> Tensor:
+    """Pad series of length 0 to one sample, so that the kernels never see an empty axis."""
     return series if series.shape[2] else torch.nn.functional.pad(series, (0, 1))
 
 

@@ -10,10 +10,11 @@ from torch import Tensor
 from physiotorch.dtw.backends import load_backend
 from physiotorch.dtw.problem import Problem
 
-CHUNK_BYTES = {"cpu": 2**25, "cuda": 2**30}  # on a CPU for each thread, so that moves are traced from the cache
-SCRATCH_ROWS = 12
-LEAST_PAIRS = {"cpu": 16}  # a CPU computes so many at once, in the memory of as many
-SOFT_PLANES = 3
+# Working memory for one chunk. The CPU's is per thread, and small so that the moves are still cached for backtracking.
+CHUNK_BYTES = {"cpu": 2**25, "cuda": 2**30}
+SCRATCH_ROWS = 12  # allowance for a kernel's buffers, in rows of n + m values per pair
+LEAST_PAIRS = {"cpu": 16}  # the CPU kernels allocate for a full set of SIMD lanes, however few pairs there are
+SOFT_PLANES = 3  # soft DTW's gradient stores up to one share per move for each cell
 
 Results = tuple[Tensor, ...]
 
@@ -25,46 +26,55 @@ def solve(
 
     Without `with_path` the paths are empty. With `length_offset` an open end's cost is per sample of y.
     """
-    kernels, (problem, spoilt), (_, _, n, m) = load_backend(backend, problem.x.device), _checked(problem), problem.sizes
+    kernels = load_backend(backend, problem.x.device)
+    problem, invalid = _checked(problem)
+    _, _, n, m = problem.sizes
 
     def work(chunk: Problem, part: slice) -> Results:
         row, moves = kernels.accumulate(chunk, with_path)
         if open_end:
-            used = torch.arange(1, m + 1, device=row.device)
+            prefix_length = torch.arange(1, m + 1, device=row.device)
             if length_offset is not None:
-                row = row / (used + length_offset[part, None])
-            cost, last = row.masked_fill(used > chunk.y_lengths[:, None], inf).min(1)
+                row = row / (prefix_length + length_offset[part, None])
+            cost, last = row.masked_fill(prefix_length > chunk.y_lengths[:, None], inf).min(1)
         else:
             last = (chunk.y_lengths - 1).clamp(min=0)
             cost = row.gather(1, last[:, None])[:, 0].masked_fill(chunk.y_lengths == 0, inf)
-        cost = cost.masked_fill(spoilt[part], nan)
+        cost = cost.masked_fill(invalid[part], nan)
         end = (last + 1) * cost.isfinite()
         lengths = kernels.trace(chunk, moves, end, path[part]) if with_path else torch.zeros_like(end)
         return cost, end, lengths
 
     move_bytes = with_path * kernels.MOVE_BYTES[problem.step]
     _require_room(problem, move_bytes)
-    path = problem.x_lengths.new_full((len(spoilt), (n + m - 1) * with_path, 2), -1)
+    path = problem.x_lengths.new_full((len(invalid), (n + m - 1) * with_path, 2), -1)
     cost, end, lengths = _in_chunks(work, problem, move_bytes)
     return cost, end, path, lengths
 
 
 def solve_soft(problem: Problem, backend: str, gamma: float, with_gradients: bool) -> Results:
     """Cost (pair,), and its gradients for each pair's x, y and weights. Without `with_gradients` they are empty."""
-    kernels, (problem, spoilt) = load_backend(backend, problem.x.device), _checked(problem)
+    kernels = load_backend(backend, problem.x.device)
+    problem, invalid = _checked(problem)
     cell_bytes = with_gradients * SOFT_PLANES * problem.x.element_size()
     _require_room(problem, cell_bytes)
-    cost, *gradients = _in_chunks(lambda own, _: kernels.soften(own, gamma, with_gradients), problem, cell_bytes)
-    x_lengths, y_lengths = problem.x_lengths, problem.y_lengths
-    blocked = (x_lengths == 0) | (y_lengths == 0) | ((x_lengths - y_lengths).abs() > problem.band)
-    cost = cost.masked_fill(blocked, inf).masked_fill(spoilt, nan)
-    kept = cost.isfinite()
-    return cost, *(torch.where(kept.view(-1, *[1] * (own.ndim - 1)), own, 0).contiguous() for own in gradients)
+    cost, *gradients = _in_chunks(lambda chunk, _: kernels.soften(chunk, gamma, with_gradients), problem, cell_bytes)
+    is_empty = (problem.x_lengths == 0) | (problem.y_lengths == 0)
+    ends_outside_band = (problem.x_lengths - problem.y_lengths).abs() > problem.band
+    cost = cost.masked_fill(is_empty | ends_outside_band, inf).masked_fill(invalid, nan)
+    has_path = cost.isfinite()
+
+    def zeroed_without_path(gradient: Tensor) -> Tensor:
+        broadcastable = has_path.view(-1, *[1] * (gradient.ndim - 1))
+        return torch.where(broadcastable, gradient, 0).contiguous()
+
+    return cost, *map(zeroed_without_path, gradients)
 
 
 def solve_search(problem: Problem, backend: str, count: int) -> Results:
     """Cost, start and end (pair, count) of the best matches of x in y that do not overlap, best first."""
-    kernels, (problem, spoilt) = load_backend(backend, problem.x.device), _checked(problem, gaps_in_y=True)
+    kernels = load_backend(backend, problem.x.device)
+    problem, invalid = _checked(problem, gaps_in_y=True)
     column = torch.arange(problem.y.shape[2], device=problem.x.device)
 
     def work(chunk: Problem, part: slice) -> Results:
@@ -75,60 +85,70 @@ def solve_search(problem: Problem, backend: str, count: int) -> Results:
             cost, last = row.min(1, keepdim=True)
             first = starts.gather(1, last).long()
             matches.append((cost, first, last + 1))
-            row.masked_fill_((starts <= last) & (column >= first), inf)
-        cost, start, end = (torch.cat(own, 1) for own in zip(*matches, strict=True))
-        cost = cost.masked_fill(spoilt[part, None], nan)
-        return cost, *(torch.where(cost.isfinite(), own, -1) for own in (start, end))
+            row.masked_fill_((starts <= last) & (column >= first), inf)  # drop the candidates that overlap it
+        cost, start, end = (torch.cat(field, 1) for field in zip(*matches, strict=True))
+        cost = cost.masked_fill(invalid[part, None], nan)
+        return cost, *(torch.where(cost.isfinite(), index, -1) for index in (start, end))
 
     return _in_chunks(work, problem, 0)
 
 
 def _in_chunks(work: Callable[[Problem, slice], Results], problem: Problem, cell_bytes: float) -> Results:
-    (pairs, channels, n, m), device = problem.sizes, problem.x.device.type
-    pair_bytes = (channels + SCRATCH_ROWS) * (n + m) * problem.x.element_size() + cell_bytes * problem.layout.cells
+    """Call `work` on as many pairs at a time as fit in CHUNK_BYTES, and concatenate the results."""
+    pairs, channels, n, m = problem.sizes
+    device = problem.x.device.type
+    row_bytes = (channels + SCRATCH_ROWS) * (n + m) * problem.x.element_size()
+    pair_bytes = row_bytes + cell_bytes * problem.layout.cells
     room = CHUNK_BYTES["cpu"] * torch.get_num_threads() if device == "cpu" else CHUNK_BYTES["cuda"]
     least = LEAST_PAIRS.get(device, 1)
     size = least * max(int(room / pair_bytes) // least, 1)
     parts = (slice(start, start + size) for start in range(0, max(pairs, 1), size))
     results = [work(problem.pairs(part), part) for part in parts]
-    return results[0] if len(results) == 1 else tuple(torch.cat(own) for own in zip(*results, strict=True))
+    return results[0] if len(results) == 1 else tuple(torch.cat(field) for field in zip(*results, strict=True))
 
 
 def _checked(problem: Problem, gaps_in_y: bool = False) -> tuple[Problem, Tensor]:
-    """The problem with its lengths in range, and the pairs whose result is NaN.
+    """The problem with its lengths clamped, and a mask of the pairs whose result must be NaN.
 
-    Only a CPU can raise an error for a wrong value. Another device would make the host wait for the answer.
+    Bad weights or lengths raise an error only on the CPU. On a GPU, that check would force a host sync.
     """
     x, y, weights, x_lengths, y_lengths, x_items, y_items = problem.tensors
-    wrong = {"weights": (weights < 0).any(1)}
-    wrong |= {
+    wrong = {
+        "weights": (weights < 0).any(1),
         "x_lengths": (x_lengths < 0) | (x_lengths > x.shape[2]),
         "y_lengths": (y_lengths < 0) | (y_lengths > y.shape[2]),
     }
-    spoilt = wrong["weights"] | wrong["x_lengths"] | wrong["y_lengths"]
-    if x.is_cpu and spoilt.any():
+    invalid = wrong["weights"] | wrong["x_lengths"] | wrong["y_lengths"]
+    if x.is_cpu and invalid.any():
         if wrong["weights"].any():
             raise ValueError(f"weights must not be negative, got {weights[weights < 0].min().item()}")
         name, lengths, series = ("x_lengths", x_lengths, x) if wrong["x_lengths"].any() else ("y_lengths", y_lengths, y)
         raise ValueError(f"{name} must lie between 0 and {series.shape[2]}, got {lengths[wrong[name]][0].item()}")
-    spoilt = spoilt | weights.isnan().any(1) | _is_not_finite(x, x_items, x_lengths)
-    spoilt = spoilt if gaps_in_y else spoilt | _is_not_finite(y, y_items, y_lengths)
-    return problem._replace(x_lengths=x_lengths.clamp(0, x.shape[2]), y_lengths=y_lengths.clamp(0, y.shape[2])), spoilt
+    invalid = invalid | weights.isnan().any(1) | _is_not_finite(x, x_items, x_lengths)
+    if not gaps_in_y:
+        invalid = invalid | _is_not_finite(y, y_items, y_lengths)
+    clamped = problem._replace(x_lengths=x_lengths.clamp(0, x.shape[2]), y_lengths=y_lengths.clamp(0, y.shape[2]))
+    return clamped, invalid
 
 
 def _is_not_finite(series: Tensor, items: Tensor, lengths: Tensor) -> Tensor:
-    # Back ends differ in what a minimum makes of NaN and inf - inf. On the CPU one sum clears most batches.
-    if series.is_cpu and series.sum().isfinite():
+    """(pair,): whether the series holds NaN or inf. The back ends treat those differently, so it is checked here."""
+    if series.is_cpu and series.sum().isfinite():  # a quick test that most batches pass
         return torch.zeros_like(lengths, dtype=torch.bool)
     size = series.shape[2]
-    first = torch.where(series.isfinite().all(1), size, torch.arange(size, device=series.device)).amin(1)
-    return first[items] < lengths
+    first_bad = torch.where(series.isfinite().all(1), size, torch.arange(size, device=series.device)).amin(1)
+    return first_bad[items] < lengths
 
 
 def _require_room(problem: Problem, cell_bytes: float) -> None:
-    (_, _, n, m), device = problem.sizes, problem.x.device
+    """Raise MemoryError if even the smallest chunk needs more memory than the device has."""
+    _, _, n, m = problem.sizes
+    device = problem.x.device
     needed = cell_bytes * problem.layout.cells * LEAST_PAIRS.get(device.type, 1)
-    if needed > CHUNK_BYTES["cuda"] and needed > (available := _memory_bytes(device)):
+    if needed <= CHUNK_BYTES["cuda"]:  # too little to be worth asking the device
+        return
+    available = _memory_bytes(device)
+    if needed > available:
         raise MemoryError(
             f"a path or gradient for {n} x {m} samples takes {needed / 2**30:.0f} GiB, and {device} has "
             f"{available / 2**30:.0f}. Give a band, or a narrower one"

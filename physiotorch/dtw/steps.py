@@ -1,7 +1,7 @@
-"""Steps that must go from item to item, as operators of torch with the same three back ends as DTW.
+"""Sequential algorithms as torch operators, with the same three back ends as DTW.
 
-A step's module holds its reference in tensor operations. Its kernels lie beside it, as `run` in `<module>_cpu` for
-Numba and in `<module>_gpu` for Triton. All three take the same arguments.
+A step's module holds the reference version, in tensor operations. The Numba kernel is `run` in `<module>_cpu`, and the
+Triton kernel is `run` in `<module>_gpu`. All three take the same arguments.
 """
 
 from collections.abc import Callable
@@ -19,13 +19,15 @@ SUFFIXES = {"numba": "_cpu", "triton": "_gpu"}
 def define_step(
     name: str, arguments: str, results: str, reference: Callable[..., Any], fake: Callable[..., Any]
 ) -> Any:
-    """The operator, whose last argument is `backend`. `fake` gives empty results of the right shapes."""
+    """Register and return the operator. Its last argument is `backend`. `fake` gives empty results for tracing."""
 
     def run(*given: Any) -> Any:
-        *own, backend = given
-        backend = choose_backend(backend, own[0].device)
-        kernel = reference if backend == "torch" else import_module(reference.__module__ + SUFFIXES[backend]).run
-        return kernel(*own)
+        *inputs, backend = given
+        backend = choose_backend(backend, inputs[0].device)
+        if backend == "torch":
+            return reference(*inputs)
+        kernels = import_module(reference.__module__ + SUFFIXES[backend])
+        return kernels.run(*inputs)
 
     LIBRARY.define(f"{name}({arguments}, str backend) -> {results}")
     LIBRARY.impl(name, torch.no_grad()(run), "CompositeExplicitAutograd")

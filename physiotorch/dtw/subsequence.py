@@ -1,4 +1,4 @@
-"""Where a short series occurs in a long one."""
+"""Subsequence search: finding a short series in a long one."""
 
 from typing import Any, NamedTuple
 
@@ -10,10 +10,12 @@ from physiotorch.dtw.problem import make_problem
 
 
 class Matches(NamedTuple):
-    """(batch, k) each, best first. Where fewer than k fit, the distance is inf and the places are -1.
+    """The result of `search`. Each field is (batch, k), best match first.
+
+    If fewer than k matches fit, the rest have a distance of inf, and a start and end of -1.
 
     Attributes:
-        distance: that of the query from `series[..., start:end]`.
+        distance: the DTW distance between the query and `series[..., start:end]`.
         start, end: in samples.
 
     Example:
@@ -38,14 +40,14 @@ def search(
     metric: str = "euclidean",
     backend: str = "auto",
 ) -> Matches:
-    """The k stretches of each series that match its query best and do not overlap, from one pass.
+    """Find the k best non-overlapping matches of each query in its series, in one pass.
 
-    Each sample ends one candidate, the best that can end there. A candidate that overlaps a better one is dropped.
+    The candidates are the best match ending at each sample. A candidate that overlaps a better one is dropped.
 
     Args:
         query, series: (batch, channels, n) and (batch, channels, m). No match includes a NaN of the series.
-        k: how many matches.
-        x_lengths, y_lengths: (batch,) of the queries and of the series.
+        k: the number of matches.
+        x_lengths, y_lengths: (batch,) the lengths of the queries and of the series.
         weights, metric, backend: as for `distance`.
 
     Returns:

@@ -12,11 +12,14 @@ from torch.nn.functional import pad
 from physiotorch.devices import upload
 from physiotorch.dtw.problem import MOVES, Problem
 
-MOVE_BYTES = dict.fromkeys(MOVES, 1)
+MOVE_BYTES = dict.fromkeys(MOVES, 1)  # per cell: a move is stored as one uint8
 
 
 class Diagonal(NamedTuple):
-    """Indexed by row. A cell outside the matrix or the band costs inf, and has the spare place after all others."""
+    """One anti-diagonal, indexed by row.
+
+    A cell outside the matrix or the band costs inf, and its `place` is a spare slot after all the real cells.
+    """
 
     number: int
     columns: Tensor  # (n,)
@@ -29,14 +32,17 @@ def accumulate(problem: Problem, with_moves: bool) -> tuple[Tensor, Tensor]:
     """Each pair's last row of accumulated costs (pair, m), and the move into each cell."""
     pairs, _, n, m = problem.sizes
     moves = problem.x.new_zeros(pairs, (problem.layout.cells + 1) * with_moves, dtype=torch.uint8)
-    blocked, ends = problem.x.new_full((pairs, n), inf), []
-    totals, costs = deque([blocked] * 4, maxlen=4), deque([blocked] * 3, maxlen=3)  # newest first
+    blocked = problem.x.new_full((pairs, n), inf)
+    ends = []
+    # The latest diagonals, newest first. The longest move comes from four diagonals back and pays for three cells.
+    totals = deque([blocked] * 4, maxlen=4)
+    costs = deque([blocked] * 3, maxlen=3)
     for diagonal in _diagonals(problem, range(n + m - 1)):
         costs.appendleft(diagonal.cost)
         arrivals = []
         for dx, dy in MOVES[problem.step]:
             arrival = _shift(totals[dx + dy - 1], dx)
-            for back in range(max(dx, dy) - 1, 0, -1):
+            for back in range(max(dx, dy) - 1, 0, -1):  # the cells that a long move passes through
                 arrival = arrival + _shift(costs[back], back * (dx > 1))
             arrivals.append(arrival)
         best, move = torch.stack(arrivals).min(0)
@@ -49,15 +55,19 @@ def accumulate(problem: Problem, with_moves: bool) -> tuple[Tensor, Tensor]:
 
 def trace(problem: Problem, moves: Tensor, end: Tensor, path: Tensor) -> Tensor:
     """Fill path (pair, max_len, 2) with the cells that lead to column end - 1, and return their number (pair,)."""
-    table, (cells, row_stride, shift) = upload(MOVES[problem.step], end.device), problem.layout
+    table = upload(MOVES[problem.step], end.device)
+    cells, row_stride, shift = problem.layout
     cell = torch.stack([problem.x_lengths, end], 1) * (end[:, None] > 0) - 1
-    left = torch.zeros_like(cell)
+    remaining = torch.zeros_like(cell)  # the part of the current move that is still to be walked
     for position in range(path.shape[1]):
         path[:, position] = cell
-        move = moves.gather(1, (cell[:, :1] * row_stride + cell[:, 1:] + shift).clamp(0, cells))[:, 0]
-        left = torch.where(left.any(1, keepdim=True), left, table[move.long()])
-        stride = torch.where(left.amax(1, keepdim=True) > 1, (left > 1).long(), left)
-        cell, left = cell - stride, left - stride
+        place = (cell[:, :1] * row_stride + cell[:, 1:] + shift).clamp(0, cells)
+        move = moves.gather(1, place)[:, 0]
+        remaining = torch.where(remaining.any(1, keepdim=True), remaining, table[move.long()])
+        # A long move is walked one cell at a time: first along its long axis, and last diagonally.
+        step = torch.where(remaining.amax(1, keepdim=True) > 1, (remaining > 1).long(), remaining)
+        cell = cell - step
+        remaining = remaining - step
         cell = cell.masked_fill((cell < 0).any(1, keepdim=True), -1)
     return turn_around(path)
 
@@ -66,30 +76,39 @@ def soften(problem: Problem, gamma: float, with_gradients: bool) -> tuple[Tensor
     """The soft cost (pair,), and its gradients for each pair's x, y and weights."""
     pairs, _, n, m = problem.sizes
     shares = problem.x.new_zeros(3, pairs, (problem.layout.cells + 1) * with_gradients)
-    old = older = problem.x.new_full((pairs, n), inf)
+    previous = before_previous = problem.x.new_full((pairs, n), inf)
     ends = []
     for diagonal in _diagonals(problem, range(n + m - 1)):
-        arrivals = -torch.stack([_shift(older, 1), _shift(old, 1), old]) / gamma
-        old, older = diagonal.cost - gamma * arrivals.logsumexp(0) if diagonal.number else diagonal.cost, old
-        ends.append(_in_last_row(problem, old))
+        arrivals = -torch.stack([_shift(before_previous, 1), _shift(previous, 1), previous]) / gamma
+        before_previous = previous
+        previous = diagonal.cost - gamma * arrivals.logsumexp(0) if diagonal.number else diagonal.cost
+        ends.append(_in_last_row(problem, previous))
         if with_gradients:
             shares[..., diagonal.place] = arrivals.softmax(0).nan_to_num()
     cost = _last_row(problem, ends).gather(1, (problem.y_lengths[:, None] - 1).clamp(min=0))[:, 0]
-    return cost, *(_soft_gradients(problem, shares) if with_gradients else [cost.new_empty(pairs, 0) for _ in range(3)])
+    if with_gradients:
+        return cost, *_soft_gradients(problem, shares)
+    return cost, *(cost.new_empty(pairs, 0) for _ in range(3))
 
 
 def scan(problem: Problem) -> tuple[Tensor, Tensor]:
     """(pair, m) each: the cost of the best match of x that ends at each sample of y, and where that match starts."""
     pairs, _, n, m = problem.sizes
-    old = older = problem.x.new_full((pairs, n), inf)
-    old_start = older_start = problem.x_lengths.new_zeros(pairs, n)
-    ends, starts = [], []
+    previous = before_previous = problem.x.new_full((pairs, n), inf)
+    previous_start = before_previous_start = problem.x_lengths.new_zeros(pairs, n)
+    ends = []
+    starts = []
     for diagonal in _diagonals(problem, range(n + m - 1)):
-        best, move = torch.stack([_shift(older, 1, 0), _shift(old, 1), old]).min(0)
-        origins = torch.stack([_shift(older_start, 1, diagonal.number), _shift(old_start, 1, 0), old_start])
-        old, older, old_start, older_start = best + diagonal.cost, old, origins.gather(0, move[None])[0], old_start
-        ends.append(_in_last_row(problem, old))
-        starts.append(_in_last_row(problem, old_start))
+        best, move = torch.stack([_shift(before_previous, 1, 0), _shift(previous, 1), previous]).min(0)
+        origins = torch.stack(
+            [_shift(before_previous_start, 1, diagonal.number), _shift(previous_start, 1, 0), previous_start]
+        )
+        before_previous = previous
+        before_previous_start = previous_start
+        previous = best + diagonal.cost
+        previous_start = origins.gather(0, move[None])[0]
+        ends.append(_in_last_row(problem, previous))
+        starts.append(_in_last_row(problem, previous_start))
     return _last_row(problem, ends), _last_row(problem, starts)
 
 
@@ -102,28 +121,38 @@ def turn_around(path: Tensor) -> Tensor:
 
 
 def _soft_gradients(problem: Problem, shares: Tensor) -> tuple[Tensor, ...]:
-    """Each cell passes the chance that a path goes through it back to its three neighbours, by their `shares`."""
+    """The backward pass of soft DTW.
+
+    A cell's occupancy is the probability that the path goes through it. Each cell passes its occupancy back to its
+    three predecessors, in proportion to their `shares`.
+    """
     pairs, channels, n, m = problem.sizes
-    of_x, of_y, of_weights = (problem.x.new_zeros(pairs, channels, *size) for size in ([n], [m], []))
-    at_end = torch.arange(n, device=of_x.device) == problem.x_lengths[:, None] - 1
-    arriving = later = of_x.new_zeros(pairs, n)
+    grad_x, grad_y, grad_weights = (problem.x.new_zeros(pairs, channels, *size) for size in ([n], [m], []))
+    in_last_row = torch.arange(n, device=grad_x.device) == problem.x_lengths[:, None] - 1
+    arriving = later = grad_x.new_zeros(pairs, n)  # what has been passed to the next diagonal, and to the one after
     for diagonal in _diagonals(problem, range(n + m - 2, -1, -1)):
         inside = diagonal.cost.isfinite()
-        chance = (arriving + at_end * (diagonal.columns == problem.y_lengths[:, None] - 1)) * inside
-        corner, above, left = shares[..., diagonal.place] * chance
-        arriving, later = later + pad(above, (-1, 1)) + left, pad(corner, (-1, 1))
+        is_last_cell = in_last_row * (diagonal.columns == problem.y_lengths[:, None] - 1)
+        occupancy = (arriving + is_last_cell) * inside
+        corner, above, left = shares[..., diagonal.place] * occupancy
+        arriving = later + pad(above, (-1, 1)) + left
+        later = pad(corner, (-1, 1))
         if problem.metric == "euclidean":
-            chance = (chance / (2 * diagonal.cost)).where(diagonal.cost > 0, 0)
+            occupancy = (occupancy / (2 * diagonal.cost)).where(diagonal.cost > 0, 0)
         difference = diagonal.difference.where(inside[:, None], 0)
-        scaled = chance[:, None] * difference
-        of_x, of_weights = of_x + scaled, of_weights + (scaled * difference).sum(2)
-        of_y.index_add_(2, diagonal.columns.clamp(0, m - 1), scaled)
-    return 2 * problem.weights[..., None] * of_x, -2 * problem.weights[..., None] * of_y, of_weights
+        scaled = occupancy[:, None] * difference
+        grad_x = grad_x + scaled
+        grad_weights = grad_weights + (scaled * difference).sum(2)
+        grad_y.index_add_(2, diagonal.columns.clamp(0, m - 1), scaled)
+    return 2 * problem.weights[..., None] * grad_x, -2 * problem.weights[..., None] * grad_y, grad_weights
 
 
 def _diagonals(problem: Problem, numbers: Iterable[int]) -> Iterator[Diagonal]:
-    x, y, (_, _, n, m) = problem.x[problem.x_items], problem.y[problem.y_items], problem.sizes
-    rows, (cells, stride, shift) = torch.arange(n, device=x.device), problem.layout
+    x = problem.x[problem.x_items]
+    y = problem.y[problem.y_items]
+    _, _, n, m = problem.sizes
+    rows = torch.arange(n, device=x.device)
+    cells, stride, shift = problem.layout
     for number in numbers:
         columns = number - rows
         difference = x - y[..., columns.clamp(0, m - 1)]
@@ -135,6 +164,7 @@ def _diagonals(problem: Problem, numbers: Iterable[int]) -> Iterator[Diagonal]:
 
 
 def _in_last_row(problem: Problem, by_row: Tensor) -> Tensor:
+    """(pair, 1): a diagonal's value in the last row of each pair."""
     return by_row.gather(1, (problem.x_lengths[:, None] - 1).clamp(min=0))
 
 
@@ -145,4 +175,5 @@ def _last_row(problem: Problem, by_diagonal: list[Tensor]) -> Tensor:
 
 
 def _shift(diagonal: Tensor, rows: int, fill: float = inf) -> Tensor:
+    """Move a diagonal down by `rows`, so that entry i holds the value of row i - rows."""
     return pad(diagonal, (rows, 0), value=fill)[:, : diagonal.shape[1]]

@@ -10,21 +10,30 @@ from physiotorch.dtw.gpu import diagonals, lanes, soft
 from physiotorch.dtw.problem import MOVES, Problem, make_problem
 from physiotorch.dtw.torch_backend import turn_around
 
-MOVE_BYTES = dict.fromkeys(MOVES, 1)
+MOVE_BYTES = dict.fromkeys(MOVES, 1)  # per cell: a move is stored as one uint8
 COMPILER_OPTIONS = {"enable_fp_fusion": False}  # a fused `w * x - w * y` is not 0 where x equals y
-WIDEST_TILE, NARROWEST_TILE = 512, 32
-LANES = 64  # one wavefront of AMD's, or two warps of NVIDIA's
-LANE_WARPS = 1 if torch.version.hip else 2
-MANY_PAIRS, SHORT = 256, 512  # a lane sweeps a whole pair alone, so few or long ones leave most of a GPU idle
-STRIP, WIDEST_BAND = 16, 17  # a strip of twice the width takes five times as long to compile
-REGISTERS = 112  # that a lane may use for its strip, of 255
+
+# The diagonal kernels.
+WIDEST_TILE = 512  # cells computed at once; a longer diagonal takes several tiles
+NARROWEST_TILE = 32  # one NVIDIA warp
+
+# The lane kernels. A lane sweeps a whole pair alone, so few or long pairs would leave most of a GPU idle.
+MANY_PAIRS = 256  # they are used for at least this many pairs
+SHORT = 512  # and, unless the band is narrow, for at most SHORT x SHORT cells
+LANES = 64  # one AMD wavefront, or two NVIDIA warps
+LANE_WARPS = 1 if torch.version.hip else 2  # the warps that hold LANES threads
+STRIP = 16  # columns held in registers; twice the width takes five times as long to compile
+WIDEST_BAND = 17  # a band of up to this many columns is held whole; the limit is compile time here too
+REGISTERS = 112  # how many of a thread's 255 registers its strip may use
 
 
 def accumulate(problem: Problem, with_moves: bool) -> tuple[Tensor, Tensor]:
     """Each pair's last row (pair, m), and the move into each cell (pair, cell)."""
-    if strip := strip_of(problem):
+    strip = strip_of(problem)
+    if strip:
         return _in_lanes(problem, with_moves, *strip)
-    x, (pairs, _, n, m) = problem.x, problem.sizes
+    x = problem.x
+    pairs, _, n, m = problem.sizes
     last_row = x.new_full((pairs, m), torch.inf)
     ring = x.new_empty(pairs, diagonals.RING.value, diagonals.PLANES.value, n)
     moves = x.new_empty((pairs, problem.layout.cells) if with_moves else 1, dtype=torch.uint8)
@@ -35,12 +44,16 @@ def accumulate(problem: Problem, with_moves: bool) -> tuple[Tensor, Tensor]:
 def strip_of(problem: Problem) -> tuple[int, bool] | None:
     """The width of a lane's strip and whether it is the whole band; None if the diagonal kernel suits better."""
     pairs, channels, _, m = problem.sizes
-    room = REGISTERS // ((channels + 1) * problem.x.element_size() // 4)
+    registers_per_column = (channels + 1) * problem.x.element_size() // 4  # y and the total, in 4-byte registers
+    room = REGISTERS // registers_per_column
     if problem.step != "classic" or pairs < MANY_PAIRS or room < 4:
         return None
-    if (width := 2 * problem.band + 1) <= min(room, WIDEST_BAND) and width < m:
-        return width, True
-    return (min(STRIP, room // 4 * 4), False) if problem.layout.cells <= SHORT**2 else None
+    band_width = 2 * problem.band + 1
+    if band_width <= min(room, WIDEST_BAND) and band_width < m:
+        return band_width, True
+    if problem.layout.cells <= SHORT**2:
+        return min(STRIP, room // 4 * 4), False
+    return None
 
 
 def trace(problem: Problem, moves: Tensor, end: Tensor, path: Tensor) -> Tensor:
@@ -50,38 +63,47 @@ def trace(problem: Problem, moves: Tensor, end: Tensor, path: Tensor) -> Tensor:
 
 
 def soften(problem: Problem, gamma: float, with_gradients: bool) -> tuple[Tensor, ...]:
-    x, (pairs, channels, n, m) = problem.x, problem.sizes
-    cost, ring = x.new_zeros(pairs), x.new_empty(pairs, diagonals.RING.value, n)
+    x = problem.x
+    pairs, channels, n, m = problem.sizes
+    cost = x.new_zeros(pairs)
+    ring = x.new_empty(pairs, diagonals.RING.value, n)
     shares = x.new_empty((pairs, 3, problem.layout.cells) if with_gradients else 1)
     _by_pair(soft.forward, problem, ring, x.new_full((1,), gamma), cost, shares, WITH_SHARES=with_gradients)
     if not with_gradients:
         return cost, *(x.new_empty(pairs, 0) for _ in range(3))
-    of_x, of_y, of_weights = (x.new_zeros(pairs, channels, size) for size in (n, m, n))
-    _by_pair(soft.backward, problem, shares, of_x, of_y, of_weights)
-    return cost, 2 * problem.weights[..., None] * of_x, -2 * problem.weights[..., None] * of_y, of_weights.sum(2)
+    grad_x, grad_y, grad_weights = (x.new_zeros(pairs, channels, size) for size in (n, m, n))
+    _by_pair(soft.backward, problem, shares, grad_x, grad_y, grad_weights)
+    return cost, 2 * problem.weights[..., None] * grad_x, -2 * problem.weights[..., None] * grad_y, grad_weights.sum(2)
 
 
 def scan(problem: Problem) -> tuple[Tensor, Tensor]:
-    x, (pairs, _, n, m) = problem.x, problem.sizes
-    last_row, ring = x.new_full((pairs, m), torch.inf), x.new_empty(pairs, diagonals.RING.value, n)
-    origins, starts = (torch.zeros_like(own, dtype=torch.int32) for own in (ring, last_row))
+    x = problem.x
+    pairs, _, n, m = problem.sizes
+    last_row = x.new_full((pairs, m), torch.inf)
+    ring = x.new_empty(pairs, diagonals.RING.value, n)
+    origins = torch.zeros_like(ring, dtype=torch.int32)
+    starts = torch.zeros_like(last_row, dtype=torch.int32)
     _by_pair(diagonals.scan, problem, ring, origins, last_row, starts)
     return last_row, starts
 
 
 def try_out(device: torch.device) -> None:
-    """Raise whatever keeps Triton from building and launching a kernel."""
+    """Run a tiny kernel, to raise whatever error keeps Triton from working here."""
     series = torch.zeros(1, 1, 2, device=device)
     accumulate(make_problem(series, series, None, None, None, "classic", "sqeuclidean", None), False)
 
 
 def _in_lanes(problem: Problem, with_moves: bool, width: int, sliding: bool) -> tuple[Tensor, Tensor]:
-    (pairs, channels, n, m), (cells, stride, shift) = problem.sizes, problem.layout
+    """`accumulate` with the lane kernel, which wants the pairs as the last axis of every array."""
+    pairs, channels, n, m = problem.sizes
+    cells, stride, shift = problem.layout
     x, y = (series.permute(2, 1, 0).contiguous() for series in (problem.x, problem.y))
     by_pair = (
-        own.contiguous() for own in (problem.weights.T.sqrt(), problem.x_lengths, problem.x_items, problem.y_items)
+        tensor.contiguous()
+        for tensor in (problem.weights.T.sqrt(), problem.x_lengths, problem.x_items, problem.y_items)
     )
-    last_row, edge = x.new_full((m, pairs), torch.inf), x.new_empty(1 if sliding else n, pairs)
+    last_row = x.new_full((m, pairs), torch.inf)
+    edge = x.new_empty(1 if sliding else n, pairs)
     moves = x.new_empty((cells, pairs) if with_moves else (1, 1), dtype=torch.uint8)
     sizes = pairs, x.shape[2], y.shape[2], n, m, problem.band, stride, shift
     options = channels, width, sliding, problem.metric == "sqeuclidean", with_moves, LANES
@@ -91,17 +113,19 @@ def _in_lanes(problem: Problem, with_moves: bool, width: int, sliding: bool) -> 
 
 
 def _by_pair(kernel: Any, problem: Problem, *arrays: Tensor, **options: bool) -> None:
-    """Launch a program for each pair, with those of the problem's sizes that `kernel` takes."""
+    """Launch one program per pair, passing only the sizes that `kernel` has parameters for."""
     pairs, channels, n, m = problem.sizes
     sizes = dict(zip(diagonals.SIZES, (channels, n, m, problem.band, *problem.layout), strict=True))
     sizes = {name: size for name, size in sizes.items() if name in kernel.arg_names}
-    tile = min(max(triton.next_power_of_2(min(n, m, problem.band + 1)), NARROWEST_TILE), WIDEST_TILE)
+    longest_diagonal = min(n, m, problem.band + 1)
+    tile = min(max(triton.next_power_of_2(longest_diagonal), NARROWEST_TILE), WIDEST_TILE)
     shape = {"SQUARED": problem.metric == "sqeuclidean", "TILE": tile, "num_warps": max(tile // 128, 1)}
-    launch(kernel, pairs, *(own.contiguous() for own in problem.tensors), *arrays, **sizes, **options, **shape)
+    inputs = (tensor.contiguous() for tensor in problem.tensors)
+    launch(kernel, pairs, *inputs, *arrays, **sizes, **options, **shape)
 
 
 def launch_lanes(kernel: Any, count: int, *arguments: Any, **options: Any) -> None:
-    """A lane for each of `count` items. The kernel's last arguments are `count` and `LANES`."""
+    """Launch one lane for each of `count` items. The kernel's last parameters must be `count` and `LANES`."""
     if count:
         launch(kernel, triton.cdiv(count, LANES), *arguments, count=count, LANES=LANES, num_warps=LANE_WARPS, **options)
 

@@ -1,4 +1,4 @@
-"""How far a PPG or an arterial pressure can be believed. Names beyond `__all__` serve the other jobs."""
+"""Signal quality of PPG and arterial pressure. Names that are not in `__all__` are for the other packages."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 else:
 
     def __getattr__(name: str) -> Any:
-        """The views of an analysis. That builds on this package, and so is imported on first use."""
+        """Import `assess` on first use, because `physiotorch.analysis`, where it lives, imports this package."""
         if name in __all__:
             return getattr(import_module("physiotorch.analysis"), name)
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

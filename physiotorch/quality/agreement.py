@@ -11,15 +11,15 @@ from physiotorch.quality.pulses import Pulses
 from physiotorch.signals.rate import FS, WINDOW_S
 
 AGREEMENT = ("follow_a_qrs", "qrs_followed")
-MARGIN_S = 100.0  # between two rows that are laid end to end; far more than any delay
+MARGIN_S = 100.0  # the gap around rows that are laid end to end; far longer than any pulse delay
 
 
 class Heartbeats(NamedTuple):
-    """What the beats say of each row of pulses. Times count from the rows' start."""
+    """The ECG's beats for each row of pulses. Times count from the start of the rows."""
 
     qrs_s: Tensor  # (row, slot) in order
-    shown: Tensor  # (row, slot): the beats that a lead shows
-    delay_s: Tensor  # (row, second) of the row's channel
+    shown: Tensor  # (row, slot): whether the beat is visible in an ECG lead
+    delay_s: Tensor  # (row, second) the delay from a QRS to its pulse in the row's channel
 
 
 def qrs_agreement(pulses: Pulses, beats: Heartbeats | None) -> Table:
@@ -36,12 +36,14 @@ def qrs_agreement(pulses: Pulses, beats: Heartbeats | None) -> Table:
 
 
 def _has_its_qrs(pulses: Pulses, beats: Heartbeats) -> Tensor:
-    """(pulse,). The rows are laid end to end, so that one search serves all."""
+    """(pulse,): whether each pulse follows a QRS. The rows are laid end to end, so that one search serves all."""
     rows, length = pulses.live.shape
     row_start_s = (length / FS + 2 * MARGIN_S) * torch.arange(rows, dtype=torch.float64, device=pulses.row.device)
-    # A beat that does not count repeats the last one that does, which keeps the times in order.
+    # A beat that is not shown takes the time of the last one that is, which keeps the times sorted.
     qrs_s = torch.where(beats.shown, beats.qrs_s, -MARGIN_S).clamp_min(-MARGIN_S).cummax(-1).values
 
     onset_s = pulses.onset.double() / FS
     delay_s = beats.delay_s[pulses.row, onset_s.long().clamp_max(beats.delay_s.shape[-1] - 1)]
-    return pair_pulses(onset_s + row_start_s[pulses.row], delay_s, (qrs_s + row_start_s[:, None]).flatten()).isfinite()
+    joined_onset_s = onset_s + row_start_s[pulses.row]
+    joined_qrs_s = (qrs_s + row_start_s[:, None]).flatten()
+    return pair_pulses(joined_onset_s, delay_s, joined_qrs_s).isfinite()

@@ -1,4 +1,4 @@
-"""Faults of a line or a sensor that leave its pulses perfectly alike, and so need rules of their own."""
+"""Faults of a pressure line or sensor that leave all pulses alike. Templates miss them, so they are found by rules."""
 
 import torch
 from torch import Tensor
@@ -12,29 +12,43 @@ from physiotorch.signals.rate import samples
 
 CONDITIONS = ("impossible", "test_wave", "damped", "ringing")
 DISTORTIONS = ("damped", "ringing")  # they change the shape of a pulse, but neither its time nor its mean
-FALSE_PRESSURES = ("impossible", "test_wave")  # under these a line does not show the patient's pressure at all
-LOWEST_MEAN_MMHG, LOWEST_MMHG = 10.0, -10.0  # a mean that is merely low may be shock
+FALSE_PRESSURES = ("impossible", "test_wave")  # with these, the line does not show the patient's pressure at all
+
+# Impossible pressures.
+LOWEST_MEAN_MMHG = 10.0  # far below the limit for a valid pulse, because a mean that is merely low may be shock
+LOWEST_MMHG = -10.0  # for any sample; leaves room for a transducer's zero error
+
+# Damping and ringing. These limits were set on simulated lines.
 FLAT_SHARE = 0.12  # a pulse pressure under this share of the mean is damped, whatever its shape
-NARROW_SHARE, ROUNDED = 0.3, 0.012  # and so is a narrow one that has lost its corners
-RINGING, RINGING_S = 1.5, 0.04  # how far the fast part of a pulse travels, in the pulse's heights
-ALIKE, EVEN_HEIGHT, SYMMETRIC = 0.004, 0.02, 0.25  # a generator's cycles: their mismatch, log height and skew of slope
-SAME_PULSES = 0.1  # the mismatch up to which a shape is the line's, and not that of noise
+NARROW_SHARE = 0.3  # one under this share is damped if it is also rounded
+ROUNDED = 0.012  # a pulse is rounded if its `corners` are under this
+RINGING = 1.5  # a pulse rings if its `travel` is over this
+RINGING_S = 0.04  # the radius of the moving mean that is subtracted to leave a pulse's fast part
+SAME_PULSES = 0.1  # the largest mismatch between neighboring pulses at which their shape is not put down to noise
+
+# A test wave from a signal generator is more regular than a heart, and falls as it rises.
+ALIKE = 0.004  # the largest mismatch between neighboring cycles
+EVEN_HEIGHT = 0.02  # the largest step in log height between them
+SYMMETRIC = 0.25  # the largest skewness of the slope
 
 
 def pulse_measures(pulses: Pulses, wave: Tensor) -> Table:
-    """(pulse,) each: the height of `wave` (pulse, POINTS), and for a pressure its fast part's size and travel."""
+    """(pulse,) each: the `height` of `wave` (pulse, POINTS), and two measures of a pressure's fast part.
+
+    `corners` is the fast part's mean magnitude, and `travel` its total variation. Both are relative to the height.
+    """
     height = (wave.amax(-1) - wave.amin(-1)).clamp_min(TINY)
     if pulses.arterial is None:
         return {"height": height}
     fast = pulses.smooth - moving_mean(pulses.smooth, samples(RINGING_S))
-    size = pulses.cut(fast, pulses.length).abs().mean(-1)
+    fast_size = pulses.cut(fast, pulses.length).abs().mean(-1)
     travel = pulses.cut(fast.diff(prepend=fast[:, :1]).abs(), pulses.length).mean(-1) * pulses.length
-    return {"height": height, "corners": size / height, "travel": travel / height}
+    return {"height": height, "corners": fast_size / height, "travel": travel / height}
 
 
 def find_conditions(pulses: Pulses, windows: Table) -> Table:
     """(row, window) for each of CONDITIONS, 1 or 0. `windows` has the other features and the mean `pulse_measures`."""
-    mismatch = windows["mean_neighbour"].exp() - FLOOR
+    mismatch = windows["mean_neighbour"].exp() - FLOOR  # undo the log scale of the faults
     alike = (mismatch < ALIKE) & (windows["mean_height_step"] < EVEN_HEIGHT)
     found = dict.fromkeys(CONDITIONS, torch.zeros_like(alike))
     found["test_wave"] = alike & (windows["asymmetry"].abs() < SYMMETRIC)

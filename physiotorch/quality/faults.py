@@ -1,4 +1,4 @@
-"""What can be wrong with a single pulse: against its template, and against the pulses around it."""
+"""Measures of what is wrong with each pulse, compared with its template and with the pulses around it."""
 
 from collections.abc import Callable
 
@@ -21,23 +21,24 @@ SHAPE_FAULTS = (
 )  # fmt: skip
 RHYTHM_FAULTS = ("upstroke", "like", "like_interval", "like_height", "unexplained_height", "late_rise", "rise_time")
 
-FLOOR = 0.003  # mismatches below this say nothing, so their logarithms stop there
-WORST_RATIO = 2.5  # beyond it a pulse is plainly an artifact, and must not outweigh the rest of its window
+FLOOR = 0.003  # added to a mismatch before its logarithm, since smaller mismatches say nothing about quality
+WORST_RATIO = 2.5  # the cap on ratio faults, so that one plain artifact does not outweigh the rest of its window
 UPSTROKE_S = (0.08, 0.32)  # before and after the onset: the part of a pulse that the rhythm hardly changes
-SLOPE_WEIGHT = 10.0  # makes the slope count about as much as the value
-WARP_BAND = 4
-REACH = 3  # pulses to each side
-SLOPE_POINTS = 24
-UPSTROKE_POINTS = 12  # the first of those
-LEAD_S = 0.05  # slopes are compared from this long before the onset,
-LONGEST_S = 0.7  # and as far as the shorter pulse lasts, up to this
-STEEPEST_FILLING = 2.5  # the most that a pulse's log height grows with the log interval before it
+SLOPE_WEIGHT = 10.0  # makes the slope count about as much as the value in DTW
+WARP_BAND = 4  # the DTW band, in points of a 20-point pulse; a wider one would let artifacts match too
+REACH = 3  # the rhythm faults compare a pulse with this many neighbors on each side
+SLOPE_POINTS = 24  # they resample each pulse's slope to this many points
+UPSTROKE_POINTS = 12  # the first half of those points counts as the upstroke
+LEAD_S = 0.05  # the compared slopes start this long before the onset, to include the foot
+LONGEST_S = 0.7  # they end with the shorter of the two pulses, or this long after the onset
+STEEPEST_FILLING = 2.5  # a longer interval fills the heart more: the cap on the slope of log height on log interval
 
 
 def pulse_faults(pulses: Pulses, indices: Indices) -> Table:
     """(pulse,) for each of SHAPE_FAULTS and RHYTHM_FAULTS, and larger for a worse pulse."""
     before, after = (samples(part_s) for part_s in UPSTROKE_S)
-    rising = pulses.cut(pulses.smooth, before + (indices.templates.length // 2).clamp_max(after), before, points=16)
+    upstroke_length = before + (indices.templates.length // 2).clamp_max(after)
+    rising = pulses.cut(pulses.smooth, upstroke_length, before, points=16)
     log_rise = _height(rising).log()
     return _shape_faults(pulses, indices, log_rise) | _rhythm_faults(pulses, indices.templates.length, log_rise)
 
@@ -49,12 +50,13 @@ def _shape_faults(pulses: Pulses, indices: Indices, log_rise: Tensor) -> Table:
     height = _height(wave)
 
     def nearest(distance: Callable[[Tensor], Tensor]) -> Tensor:
-        """The least distance from a pulse nearby. Looking two away keeps bigeminy from being a fault."""
+        """The distance to the most similar pulse within two places. Looking two away allows for bigeminy."""
         distances = []
         for by in (1, 2):
             other, exists = pulses.shifted(shape, by)
             from_earlier = distance(other).where(exists, 1)
-            distances += [from_earlier, from_earlier.roll(-by)]  # a row's first pulses give its last ones their 1
+            from_later = from_earlier.roll(-by)  # a row's last pulses get a 1 from the next row's first
+            distances += [from_earlier, from_later]
         return torch.stack(distances).amin(0)
 
     direct, resampled, segments, clipped = (1 - indices.sqi).unbind(-1)
@@ -73,7 +75,7 @@ def _shape_faults(pulses: Pulses, indices: Indices, log_rise: Tensor) -> Table:
         "height": (log_rise - _usual_in_block(log_rise, pulses, indices)).abs(),
         "height_step": (log_rise - earlier_rise).abs(),
         "baseline_step": (wave[:, -1] - wave[:, 0]).abs() / height,
-        "detours": wave.diff().abs().sum(-1) / height - 2,
+        "detours": wave.diff().abs().sum(-1) / height - 2,  # 0 for one rise and one fall
         "duration": (pulses.length / templates.length).log().abs(),
         "duration_step": (pulses.length / earlier_length).log().abs(),
         "template": 1 - templates.kept_share,
@@ -82,32 +84,35 @@ def _shape_faults(pulses: Pulses, indices: Indices, log_rise: Tensor) -> Table:
 
 
 def _rhythm_faults(pulses: Pulses, usual_length: Tensor, log_rise: Tensor) -> Table:
-    """What tells an irregular heart from a moving sensor: a heart's pulses differ only as their intervals explain."""
+    """Faults that tell motion from arrhythmia: a heart's pulses differ only as much as their intervals explain."""
     lead = samples(LEAD_S)
     compared = usual_length.clamp_max(samples(LONGEST_S)) + lead
     slope = pulses.cut(pulses.smooth, compared, lead, SLOPE_POINTS + 1).diff()
-    inside = (
-        torch.linspace(0, 1, SLOPE_POINTS, device=slope.device) * compared[:, None] < pulses.length[:, None]
-    ).float()
-    own_slope = slope * inside
+    offset = torch.linspace(0, 1, SLOPE_POINTS, device=slope.device) * compared[:, None]
+    inside = (offset < pulses.length[:, None]).float()
+    pulse_slope = slope * inside
     other, exists = pulses.neighbours(REACH)
 
-    def with_neighbours(x: Tensor, y: Tensor) -> Tensor:
+    def dot_with_neighbors(x: Tensor, y: Tensor) -> Tensor:
         return torch.einsum("pt,pkt->pk", x, y[other])
 
-    energies = with_neighbours(own_slope**2, inside) * with_neighbours(inside, own_slope**2)
-    likeness = with_neighbours(own_slope, own_slope) / energies.sqrt().clamp_min(TINY)
+    # The cosine similarity of two slopes, over the points that lie inside both pulses.
+    energies = dot_with_neighbors(pulse_slope**2, inside) * dot_with_neighbors(inside, pulse_slope**2)
+    likeness = dot_with_neighbors(pulse_slope, pulse_slope) / energies.sqrt().clamp_min(TINY)
     mismatch = (1 - likeness).masked_fill(~exists, 1)
 
+    # The neighbor whose preceding interval is most like this pulse's.
     earlier_length, follows = pulses.shifted(pulses.length, 1)
     log_interval = earlier_length.where(follows, usual_length).clamp_min(1).log()
     interval_change = (log_interval[other] - log_interval[:, None]).abs().masked_fill(~exists, torch.inf)
     after_like_interval = interval_change.argmin(-1, keepdim=True)
 
+    # The shape and timing of the upstroke, against those of the neighbors.
     upstroke = unit_shape(slope[:, :UPSTROKE_POINTS])
     usual_upstroke = F.normalize((upstroke[other] * exists[..., None]).sum(1), dim=-1, eps=TINY)
-    rising = (own_slope[:, :UPSTROKE_POINTS].relu().square() + TINY).double()
-    rise_time = weighted_mean(torch.arange(1, UPSTROKE_POINTS + 1, device=slope.device), rising / rising.amax(-1, True))
+    rising = (pulse_slope[:, :UPSTROKE_POINTS].relu().square() + TINY).double()
+    point_number = torch.arange(1, UPSTROKE_POINTS + 1, device=slope.device)
+    rise_time = weighted_mean(point_number, rising / rising.amax(-1, keepdim=True))
     usual_rise_time = weighted_mean(rise_time[other], exists).clamp_min(1)
 
     mismatches = {
@@ -118,13 +123,14 @@ def _rhythm_faults(pulses: Pulses, usual_length: Tensor, log_rise: Tensor) -> Ta
     ratios = {
         "like_height": (log_rise - log_rise[other].gather(-1, after_like_interval)[:, 0]).abs(),
         "unexplained_height": _unexplained(log_rise, log_interval, other, exists),
-        "late_rise": own_slope[:, UPSTROKE_POINTS:].relu().sum(-1) / log_rise.exp(),
+        "late_rise": pulse_slope[:, UPSTROKE_POINTS:].relu().sum(-1) / log_rise.exp(),
         "rise_time": (rise_time / usual_rise_time).clamp_min(TINY).log().abs().float(),
     }
     return _on_one_scale(mismatches, ratios)
 
 
 def _on_one_scale(mismatches: Table, ratios: Table) -> Table:
+    """Bring both kinds of fault to similar ranges: the logarithm of the mismatches, and the ratios clamped."""
     logs = {name: (mismatch + FLOOR).log() for name, mismatch in mismatches.items()}
     return logs | {name: ratio.clamp(0, WORST_RATIO) for name, ratio in ratios.items()}
 
@@ -149,14 +155,16 @@ def _warped_distance(shapes: Tensor, templates: Tensor) -> Tensor:
 
 
 def _unexplained(log_rise: Tensor, log_interval: Tensor, other: Tensor, exists: Tensor) -> Tensor:
-    """How far each height lies from a line through the pulses around it, against the intervals before them."""
+    """Each pulse's residual in a regression of log height on log preceding interval, over it and its neighbors."""
     weight = F.pad(exists, (1, 0), value=True).float()
 
-    def centred(values: Tensor) -> Tensor:
+    def centered(values: Tensor) -> Tensor:
         around = torch.cat([values[:, None], values[other]], -1)
         return around - weighted_mean(around, weight)[:, None]
 
-    x = centred(log_interval)
-    y = centred(log_rise)
-    filling = ((weight * x * y).sum(-1) / ((weight * x * x).sum(-1) + FLOOR)).clamp(0, STEEPEST_FILLING)
+    x = centered(log_interval)
+    y = centered(log_rise)
+    covariance = (weight * x * y).sum(-1)
+    variance = (weight * x * x).sum(-1)
+    filling = (covariance / (variance + FLOOR)).clamp(0, STEEPEST_FILLING)
     return (y[:, 0] - filling * x[:, 0]).abs()

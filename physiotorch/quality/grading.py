@@ -1,4 +1,4 @@
-"""From features to the probability of each window, its fault, and the artifacts between and within windows."""
+"""From features to each window's probability of being good, its fault, and the ticks that are artifacts."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -18,15 +18,16 @@ from physiotorch.quality.network import QualityNetwork, Rule
 Grader = QualityNetwork | Rule
 Choice = Grader | str | Path | None
 FAULT_NAMES = ("", "missing", "clipped", *CONDITIONS)
-BAD_SHARE = 0.25  # a window with this much artifact is bad
-NEARBY_TICKS = 2
-WINDOW_SHARE = 0.4  # of a tick's log-odds; the rest is from the pulses around it
-ARTIFACT_ODDS = 0.7  # a good window may still hold a short artifact
+BAD_SHARE = 0.25  # a window is bad if at least this share of it is artifact
+NEARBY_TICKS = 2  # a tick's faults are averaged over this many ticks to each side, about one pulse in all
+WINDOW_SHARE = 0.4  # the window's weight in a tick's log-odds; the nearby pulses have the rest
+ARTIFACT_ODDS = 0.7  # a tick with lower log-odds is an artifact; above 0, as a good window may hold a short artifact
+LOGIT_EPS = 1e-4  # keeps the log-odds finite for a `Rule`, which answers exactly 0 or 1
 
 
 class Grades(NamedTuple):
     p_good: Tensor  # (..., window)
-    fault: Tensor  # (..., window) counted in FAULT_NAMES
+    fault: Tensor  # (..., window) an index into FAULT_NAMES
     artifact: Tensor  # (..., window, TICKS)
 
 
@@ -37,44 +38,61 @@ def choose_grader(model: Choice) -> Grader:
 
 
 def grade(grader: Grader, features: Features) -> Grades:
-    """A tick is judged as a window would be that held only the pulses around it, and by the windows around it."""
+    """Grade each window, and each tick within it.
+
+    A tick is scored as if it were a window with only the nearby pulses. That is blended with the windows' scores.
+    """
     windows, ticks, _ = features
     if isinstance(grader, QualityNetwork):
         grader = on_device(grader, windows.device, torch.float32)
     nearby = moving_mean(ticks.flatten(-3, -2).mT, NEARBY_TICKS).mT.reshape(ticks.shape)
     local = _better_of_two(windows)
-    local[..., upload(_columns(summaries(PULSE_FAULTS)), local.device)] = torch.cat([nearby, ticks], -1)
-    own, around = (x.logit(1e-4) for x in (grader.probability(local), grader.probability(windows)))
-    odds = torch.lerp(own.flatten(-2), moving_mean(around.repeat_interleave(TICKS, -1), TICKS // 2), WINDOW_SHARE)
-    spoilt = features.spoilt | _has_fault(grader, windows, CONDITIONS)[..., None]
-    artifact = (odds < ARTIFACT_ODDS).view_as(spoilt) | spoilt
-    return Grades(p_good(grader, windows), _faults(windows).byte().argmax(-1), artifact)
+    fault_columns = upload(_columns(summaries(PULSE_FAULTS)), local.device)
+    local[..., fault_columns] = torch.cat([nearby, ticks], -1)  # in place of the mean and the worst
+
+    tick_odds = grader.probability(local).logit(LOGIT_EPS)
+    window_odds = grader.probability(windows).logit(LOGIT_EPS)
+    smoothed_window_odds = moving_mean(window_odds.repeat_interleave(TICKS, -1), TICKS // 2)
+    odds = torch.lerp(tick_odds.flatten(-2), smoothed_window_odds, WINDOW_SHARE)
+
+    unusable = features.spoilt | _has_fault(grader, windows, CONDITIONS)[..., None]
+    artifact = (odds < ARTIFACT_ODDS).view_as(unusable) | unusable
+    first_fault = _faults(windows).byte().argmax(-1)
+    return Grades(p_good(grader, windows), first_fault, artifact)
 
 
 def _better_of_two(windows: Tensor) -> Tensor:
-    """(..., window, TICKS, FEATURES): the better of the two nearest windows, or an artifact would fill its own."""
+    """(..., window, TICKS, FEATURES): for each tick, each feature's better value in the two nearest windows.
+
+    With the features of the tick's window alone, a short artifact would mark that whole window.
+    """
     sign = upload([1.0 if name in BETTER_WHEN_HIGH else -1.0 for name in FEATURES], windows.device)
-    own = windows * sign
-    edged = torch.cat([own[..., :1, :], own, own[..., -1:, :]], -2)
-    better = torch.stack([edged[..., :-2, :], edged[..., 2:, :]], -2).maximum(own[..., None, :])
+    goodness = windows * sign
+    padded = torch.cat([goodness[..., :1, :], goodness, goodness[..., -1:, :]], -2)
+    earlier = padded[..., :-2, :]
+    later = padded[..., 2:, :]
+    better = torch.stack([earlier, later], -2).maximum(goodness[..., None, :])
     return (better * sign).repeat_interleave(TICKS // 2, -2)
 
 
 def p_good(grader: Grader, windows: Tensor) -> Tensor:
-    """The grader's answer, or 0 where a window has a fault that the grader knows of."""
+    """The grader's probability, or 0 where a window has a fault that applies to this grader."""
     return grader.probability(windows) * ~_has_fault(grader, windows, FAULT_NAMES[1:])
 
 
 def _has_fault(grader: Grader, windows: Tensor, faults: Sequence[str]) -> Tensor:
+    """Whether each window has any of `faults`. One of CONDITIONS counts only if the grader has it as an input."""
     inputs = grader.settings["inputs"] if isinstance(grader, QualityNetwork) else ()
     known = [FAULT_NAMES.index(name) for name in faults if name not in CONDITIONS or name in inputs]
     return pick(_faults(windows), known).any(-1)
 
 
 def _faults(windows: Tensor) -> Tensor:
-    """(..., FAULT_NAMES): the first is never set, and is the one that `argmax` finds if no other is."""
-    spoilt = pick(windows, _columns(["live", "sqi4"])) <= 1 - BAD_SHARE
-    return torch.cat([torch.zeros_like(spoilt[..., :1]), spoilt, pick(windows, _columns(CONDITIONS)) > 0], -1)
+    """(..., FAULT_NAMES) flags. The first is never set, so `argmax` returns it when there is no fault."""
+    missing_or_clipped = pick(windows, _columns(["live", "sqi4"])) <= 1 - BAD_SHARE
+    no_fault = torch.zeros_like(missing_or_clipped[..., :1])
+    conditions = pick(windows, _columns(CONDITIONS)) > 0
+    return torch.cat([no_fault, missing_or_clipped, conditions], -1)
 
 
 def _columns(names: Sequence[str]) -> list[int]:

@@ -14,10 +14,13 @@ from physiotorch.signals.rate import samples
 
 GRADES = ("unacceptable", "acceptable", "excellent")
 INDICES = ("sqi1", "sqi2", "sqi3", "sqi4")
-PLATEAU_S = 0.08
-STILL = 0.004  # of the pulse's height: a plateau moves less than this
-EXTREME = 0.15  # of the pulse's height, from its top or bottom; wide enough for the ringing at a clipped corner
-CLIFF, CLIFF_S = 0.65, 0.032  # no pulse loses this much this fast: it is a square wave, however noisy its plateaus
+
+# Clipping, for sqi4. Sizes are shares of the pulse's height, so that the gain does not matter.
+PLATEAU_S = 0.08  # the shortest plateau; a shorter one could be the top of a normal pulse
+STILL = 0.004  # a plateau moves less than this
+EXTREME = 0.15  # and lies this close to the top or bottom; wide enough for the ringing at a clipped corner
+CLIFF = 0.65  # a wave that falls this far within CLIFF_S is a square wave, however noisy its plateaus
+CLIFF_S = 0.032  # much faster than a real pulse falls
 
 
 class Indices(NamedTuple):
@@ -30,29 +33,34 @@ class Indices(NamedTuple):
 def grade_pulses(pulses: Pulses) -> Indices:
     templates = block_templates(pulses)
     wave = pulses.cut(pulses.smooth, pulses.length)
-    direct, stretched = unit_shape(pulses.cut(pulses.smooth, templates.length)), unit_shape(wave)
+    direct = unit_shape(pulses.cut(pulses.smooth, templates.length))
+    stretched = unit_shape(wave)
     unclipped = _unclipped_share(pulses)
 
     # A first grading, against the block's template and without warping, picks the pulses that update it.
-    sqi1, sqi2 = correlation(direct, templates.shape), correlation(stretched, templates.shape)
+    sqi1 = correlation(direct, templates.shape)
+    sqi2 = correlation(stretched, templates.shape)
     accepted = fuse(torch.stack([sqi1, sqi2, torch.maximum(sqi1, sqi2), unclipped], -1)) > 0
     template = running_templates(templates, direct, accepted & pulses.whole)
 
     warped = unit_shape(warp_onto(template, stretched))
-    sqi = torch.stack([*(correlation(shape, template) for shape in (direct, stretched, warped)), unclipped], -1)
+    correlations = [correlation(shape, template) for shape in (direct, stretched, warped)]
+    sqi = torch.stack([*correlations, unclipped], -1)
     return Indices(sqi, fuse(sqi), wave, templates._replace(shape=template))
 
 
 def correlation(shape: Tensor, other: Tensor) -> Tensor:
-    """Of two unit shapes, with negative values set to 0."""
+    """The correlation of two unit shapes, with negative values set to 0."""
     return (shape * other).sum(-1).clamp(0, 1)
 
 
 def fuse(sqi: Tensor) -> Tensor:
-    """Equation 4: (..., 4) indices -> (...) index into GRADES."""
-    high = (sqi >= 0.9).sum(-1)
+    """Equation 4 of Li and Clifford, with their thresholds: (..., 4) SQIs -> (...) index into GRADES."""
+    high_count = (sqi >= 0.9).sum(-1)
     fair = (median(sqi[..., :3]) >= 0.8) & (sqi[..., 0] >= 0.5) & (sqi[..., 3] >= 0.7)
-    return (high == 4).long() + ((high >= 3) | (sqi >= 0.7).all(-1) | fair)
+    excellent = high_count == 4
+    at_least_acceptable = (high_count >= 3) | (sqi >= 0.7).all(-1) | fair
+    return excellent.long() + at_least_acceptable
 
 
 def _unclipped_share(pulses: Pulses) -> Tensor:
@@ -62,7 +70,11 @@ def _unclipped_share(pulses: Pulses) -> Tensor:
     swing = pulses.cut(moving_min(swing_ahead, width, 0), pulses.length)
     wave = pulses.cut(pulses.signal, pulses.length)
     low, high = wave.aminmax(dim=-1, keepdim=True)
-    extreme = torch.minimum(wave - low, high - wave) <= EXTREME * (high - low)
-    fall = moving_max(hold_edges(pulses.signal, samples(CLIFF_S), 0)[:, : -samples(CLIFF_S)] - pulses.signal, width, 0)
-    square = pulses.cut(fall, pulses.length).amax(-1, keepdim=True) > CLIFF * (high - low)
-    return 1 - (extreme & (square | (swing <= STILL * (high - low)))).float().mean(-1)
+    height = high - low
+    extreme = torch.minimum(wave - low, high - wave) <= EXTREME * height
+
+    cliff = samples(CLIFF_S)
+    fall = moving_max(hold_edges(pulses.signal, cliff, 0)[:, :-cliff] - pulses.signal, width, 0)
+    square = pulses.cut(fall, pulses.length).amax(-1, keepdim=True) > CLIFF * height
+    clipped = extreme & (square | (swing <= STILL * height))
+    return 1 - clipped.float().mean(-1)

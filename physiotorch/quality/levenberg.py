@@ -6,19 +6,19 @@ import torch
 from torch import Tensor
 from torch.nn.utils import parameters_to_vector
 
-DAMPING_FACTOR = 10.0
-DAMPING_LIMITS = (1e-12, 1e10)
+DAMPING_FACTOR = 10.0  # the damping is divided by this after a good step, and multiplied after a bad one
+DAMPING_LIMITS = (1e-12, 1e10)  # the floor keeps the system solvable; at the ceiling the search gives up
 
 
 class LevenbergMarquardt(torch.optim.Optimizer):
-    """Minimises the mean square of the residuals that the closure of `step` returns.
+    """Minimizes the mean square of the residuals that the closure of `step` returns.
 
     `converged` turns true when that error or its gradient's norm falls to its tolerance, or no step lowers it.
 
     Args:
         params: the tensors to fit.
-        damping: at the start.
-        error_tolerance, gradient_tolerance: where it counts as converged.
+        damping: the initial damping.
+        error_tolerance, gradient_tolerance: the limits for convergence. The defaults are Li and Clifford's.
 
     Example:
         >>> import torch
@@ -49,18 +49,21 @@ class LevenbergMarquardt(torch.optim.Optimizer):
     def step(self, closure: Callable[[], Tensor]) -> Tensor:  # type: ignore[override]
         """Take one step, and return the error after it. `closure` must not call `backward`."""
         group = self.param_groups[0]
-        residuals, jacobian = _linearise(closure, group["params"])
-        error, gradient = residuals.square().mean(), jacobian.T @ residuals
+        residuals, jacobian = _linearize(closure, group["params"])
+        error = residuals.square().mean()
+        gradient = jacobian.T @ residuals
         steepness = 2 * gradient.norm() / len(residuals)
         if error > group["error_tolerance"] and steepness > group["gradient_tolerance"]:
-            start, curvature = parameters_to_vector(group["params"]), jacobian.T @ jacobian
+            start = parameters_to_vector(group["params"])
+            curvature = jacobian.T @ jacobian
             identity = torch.eye(len(start), device=start.device)
             while group["damping"] <= DAMPING_LIMITS[1]:
                 move, _ = torch.linalg.solve_ex(curvature + group["damping"] * identity, gradient)
                 _assign(group["params"], start - move)
-                if (tried := closure().double().square().mean()) < error:
+                new_error = closure().double().square().mean()
+                if new_error < error:
                     group["damping"] = max(group["damping"] / DAMPING_FACTOR, DAMPING_LIMITS[0])
-                    return tried
+                    return new_error
                 group["damping"] *= DAMPING_FACTOR
             _assign(group["params"], start)
         group["converged"] = True
@@ -68,7 +71,7 @@ class LevenbergMarquardt(torch.optim.Optimizer):
 
 
 @torch.enable_grad()
-def _linearise(closure: Callable[[], Tensor], params: list[Tensor]) -> tuple[Tensor, Tensor]:
+def _linearize(closure: Callable[[], Tensor], params: list[Tensor]) -> tuple[Tensor, Tensor]:
     """Residuals (n,) and their Jacobian (n, parameter), in float64.
 
     Differentiating the gradient once more costs a pass for each parameter, where the direct way costs one for each

@@ -16,28 +16,36 @@ from physiotorch.quality.features import BETTER_WHEN_HIGH, FEATURES, SHARES, fea
 from physiotorch.quality.onsets import DETECTORS
 
 LEAST_SPREAD = 0.05  # a feature that hardly varied in training must not swamp the others when it does
+
+# The inputs of the two halves of the hidden layer.
 REGULAR = (*SHARES, "noise", "swell", *summaries(SHAPE_FAULTS))
 IRREGULAR = (
     *("live", "sqi4", "noise", "swell", "asymmetry", *AGREEMENT),
     *summaries([*RHYTHM_FAULTS, "neighbour", "warped_neighbour", "clipped", "detours"]),
 )
-SHARP, BLUNTNESS_COST = 0.96, 20.0  # the asymmetry of a finger's or an artery's pulse; and log-odds for each unit less
-SUPPORT, AGREEING = 1.5, (0.6, 0.9)  # log-odds for pulses that follow the ECG one for one
-PENALTY = (0.17, 0.08)  # of the regular half, and of the irregular
-FIRST_RANGE = 8.0  # of each half's log-odds: from 2% to 98% where the classes are even
+
+# Fixed terms in the log-odds of the irregular half.
+SHARP = 0.96  # the `asymmetry` of a sharply rising pulse, as from a finger or an artery
+BLUNTNESS_COST = 20.0  # log-odds lost per unit below SHARP; steep, so that blunt pulses cannot pass as arrhythmia
+SUPPORT = 1.5  # log-odds gained by pulses that follow the ECG one for one
+AGREEING = (0.6, 0.9)  # the agreement with the ECG at which that gain starts, and at which it is full
+
+PENALTY = (0.17, 0.08)  # L2 penalty on the hidden weights of the regular half, and of the irregular half
+FIRST_RANGE = 8.0  # each half's initial range of log-odds: from 2% to 98% if the classes are balanced
 
 
 class QualityNetwork(Classifier):
     """A perceptron with one sigmoid hidden layer.
 
-    If it is monotone and has `asymmetry` among its inputs, half of the layer judges a window as a regular rhythm, and
-    the other half as an irregular one. Either can call it good, but the second only where the pulses rise sharply.
+    If the network is monotone and `asymmetry` is one of its inputs, the hidden layer is split in two. One half judges
+    the window as a regular rhythm, and the other as an irregular rhythm. Either half can call the window good, but the
+    irregular half only if the pulses rise sharply.
 
     Args:
-        inputs: names of features; None is all of them.
-        hidden: the units of the hidden layer.
-        monotone: no fault can raise the probability. This is what lets a model carry over to other sensors.
-        onsets: the detector whose pulses the features describe, "robust" or "published".
+        inputs: the names of the features to use, or None for all.
+        hidden: the number of hidden units.
+        monotone: if true, a worse feature never raises the probability. This helps a model transfer to other sensors.
+        onsets: the onset detector that the features are computed with, "robust" or "published".
 
     Example:
         >>> QualityNetwork(["sqi1", "sqi2"], hidden=4).save("model.pt")  # `model=` takes the file
@@ -46,7 +54,7 @@ class QualityNetwork(Classifier):
     task = "quality"
     centre: Tensor
     scale: Tensor
-    wiring: Tensor  # (hidden, input)
+    wiring: Tensor  # (hidden, input): the inputs that each hidden unit sees
 
     def __init__(
         self, inputs: Sequence[str] | None = None, hidden: int = 16, monotone: bool = True, onsets: str = "robust"
@@ -59,12 +67,15 @@ class QualityNetwork(Classifier):
         if onsets not in DETECTORS:
             raise ValueError(f"onsets must be one of {', '.join(DETECTORS)}, got {onsets!r}")
         super().__init__(inputs=inputs, hidden=hidden, monotone=monotone, onsets=onsets)
-        self.columns, self.monotone, self.onsets = [FEATURES.index(name) for name in inputs], monotone, onsets
+        self.columns = [FEATURES.index(name) for name in inputs]
+        self.monotone = monotone
+        self.onsets = onsets
         self.register_buffer("centre", torch.zeros(len(inputs)))
         self.register_buffer("scale", torch.tensor([1.0 if name in BETTER_WHEN_HIGH else -1.0 for name in inputs]))
-        self.hidden, self.output = torch.nn.Linear(len(inputs), hidden), torch.nn.Linear(hidden, 1)
-        own_layers = type(self).forward is not QualityNetwork.forward
-        self.in_halves = monotone and "asymmetry" in inputs and hidden > 1 and not own_layers
+        self.hidden = torch.nn.Linear(len(inputs), hidden)
+        self.output = torch.nn.Linear(hidden, 1)
+        overrides_forward = type(self).forward is not QualityNetwork.forward
+        self.in_halves = monotone and "asymmetry" in inputs and hidden > 1 and not overrides_forward
         wiring = [[name in (REGULAR if 2 * unit < hidden else IRREGULAR) for name in inputs] for unit in range(hidden)]
         self.register_buffer("wiring", torch.tensor(wiring), persistent=False)
 
@@ -82,16 +93,16 @@ class QualityNetwork(Classifier):
 
     @torch.no_grad()
     def _start_at_full_range(self, label: Tensor) -> None:
-        """The penalty keeps the hidden weights small, so only large output weights let the features count.
+        """Start with large output weights, which the features need because the penalty keeps the hidden weights small.
 
-        A small set gives too few steps to grow them, and its windows would be ranked by the fixed `support` alone.
+        On a small data set, training has too few steps to grow them, and the fixed `support` alone would rank windows.
         """
         units_in_a_half = self.output.in_features / 2
         self.output.weight.fill_(FIRST_RANGE / units_in_a_half)
         self.output.bias.copy_(label.mean().logit(0.01) - FIRST_RANGE / 2)
 
     def standardise(self, inputs: Tensor) -> Tensor:
-        """(..., FEATURES) -> (..., chosen): centred and scaled as in training, with higher meaning better."""
+        """(..., FEATURES) -> (..., chosen): centered and scaled as in training, with higher meaning better."""
         return (self._chosen(inputs) - self.centre) * self.scale
 
     def forward(self, inputs: Tensor) -> Tensor:
@@ -102,7 +113,10 @@ class QualityNetwork(Classifier):
         return self._layer(self.output, hidden)[..., 0]
 
     def losses(self, inputs: Tensor, label: Tensor) -> Tensor:
-        """The first half must also do well alone, and with small weights: it is all there is for a wrist's pulse."""
+        """Cross-entropy of the whole network and of the regular half alone, plus the L2 penalty.
+
+        The regular half must do well alone, because only it applies to a blunt pulse, such as a wrist's.
+        """
         if not self.in_halves:
             return super().losses(inputs, label)
         regular, irregular = self._halves(inputs)
@@ -112,8 +126,11 @@ class QualityNetwork(Classifier):
         return errors + PENALTY[0] * halves[0].sum() + PENALTY[1] * halves[1].sum()
 
     def _halves(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
-        hidden = F.linear(self.standardise(inputs), self.hidden.weight.abs() * self.wiring, self.hidden.bias).sigmoid()
-        regular, irregular = (own.sum(-1) for own in (hidden * self.output.weight[0].abs()).tensor_split(2, -1))
+        """The log-odds that each window is good as a regular rhythm, and as an irregular one."""
+        standardized = self.standardise(inputs)
+        hidden = F.linear(standardized, self.hidden.weight.abs() * self.wiring, self.hidden.bias).sigmoid()
+        contributions = hidden * self.output.weight[0].abs()
+        regular, irregular = (half.sum(-1) for half in contributions.tensor_split(2, -1))
         agreement = feature(inputs, "follow_a_qrs") * feature(inputs, "qrs_followed")
         bluntness = (SHARP - feature(inputs, "asymmetry")).relu()
         support = SUPPORT * ramp(agreement, *AGREEING) - BLUNTNESS_COST * bluntness
@@ -131,8 +148,8 @@ class Rule:
     """Li and Clifford's rule: a window is good if at least this share of its pulses is excellent or acceptable.
 
     Args:
-        threshold: that share, from 0 to 1.
-        onsets: the detector of the pulses, "published" or "robust".
+        threshold: that share, from 0 to 1. The default is the value in their paper.
+        onsets: the onset detector, "published" or "robust".
 
     Example:
         >>> import physiotorch as pt
@@ -146,7 +163,7 @@ class Rule:
 
     @classmethod
     def search(cls, inputs: Tensor, label: Tensor) -> "Rule":
-        """The most accurate threshold from 0 to 1 in steps of 0.01, for (window, FEATURES) labelled 1 if good."""
+        """The most accurate threshold from 0 to 1 in steps of 0.01, for (window, FEATURES) labeled 1 if good."""
         rules = [cls(step / 100) for step in range(101)]
         return rules[int(torch.stack([(rule.probability(inputs) == label).sum() for rule in rules]).argmax())]
 

@@ -9,14 +9,16 @@ from physiotorch.dsp.windows import moving_max, moving_min
 from physiotorch.quality.pulses import Pulses
 from physiotorch.signals.rate import FS, samples
 
+# The limits of a valid pulse, from Waldin et al., who follow Sun et al. (2006).
 HIGHEST_SYSTOLIC_MMHG = 300.0
 LOWEST_DIASTOLIC_MMHG = 20.0
 MEAN_MMHG = (30.0, 200.0)
 RATE_BPM = (20.0, 200.0)
-LEAST_PULSE_MMHG = 20.0
-FAINTEST_PULSE_MMHG = 3.0
-GREATEST_JUMP_MMHG = 20.0
-GREATEST_JUMP_S = 2 / 3
+LEAST_PULSE_MMHG = 20.0  # pulse pressure: systolic minus diastolic
+GREATEST_JUMP_MMHG = 20.0  # in systolic or diastolic pressure, from one pulse to the next
+GREATEST_JUMP_S = 2 / 3  # in duration, from one pulse to the next
+
+FAINTEST_PULSE_MMHG = 3.0  # the least pulse pressure of a real pulse; far below the paper's limit, to allow for shock
 FOOT_S = 0.12  # the lowest pressure comes at most this long before the onset
 PEAK_S = 0.04  # half the distance between the points of the longest pulse, so that no peak falls between them
 
@@ -28,11 +30,12 @@ class Pressures(NamedTuple):
     diastolic: Tensor
     mean: Tensor  # over time, as monitors give it
     valid: Tensor  # by the paper's rules
-    real: Tensor  # or low and narrow, as in shock, or as fast as a tachycardia
+    real: Tensor  # by looser rules, which allow the low, narrow pulses of shock and the rate of a tachycardia
 
 
 def measure_pressures(pulses: Pulses) -> Pressures:
-    mmhg, reach = pulses.signal, samples(PEAK_S)
+    mmhg = pulses.signal
+    reach = samples(PEAK_S)
     systolic = pulses.cut(moving_max(mmhg, reach, reach), pulses.length - reach).amax(-1)
     diastolic = moving_min(mmhg, samples(FOOT_S), 0)[pulses.row, pulses.onset]
     wave = pulses.cut(mmhg, pulses.length)
@@ -42,7 +45,8 @@ def measure_pressures(pulses: Pulses) -> Pressures:
     sound = steady(measures - before) & pulses.whole
     valid = plausible(systolic, diastolic, mean, measures[:, 2]) & sound
     real = plausible_mean(mean) & (systolic <= HIGHEST_SYSTOLIC_MMHG) & (systolic - diastolic >= FAINTEST_PULSE_MMHG)
-    return Pressures(systolic, diastolic, mean, valid, real & sound & (60 * FS / pulses.length > RATE_BPM[0]))
+    rate_bpm = 60 * FS / pulses.length
+    return Pressures(systolic, diastolic, mean, valid, real & sound & (rate_bpm > RATE_BPM[0]))
 
 
 def plausible(systolic: Tensor, diastolic: Tensor, mean: Tensor, duration_s: Tensor) -> Tensor:

@@ -17,10 +17,10 @@ from physiotorch.signals.batch import pad
 from physiotorch.signals.polarity import UPSIDE_DOWN, rise_skew
 from physiotorch.signals.rate import CELL, FS, WINDOW_S, samples
 
-PULSE_BAND_HZ = 16.0
-LONGEST_PULSE_S = 3.0
-RESOLUTION = 2e-6  # of the mean magnitude: what float32 and the filters leave of a flat line
-POINTS = 40  # at which pulses and templates are compared, whatever their duration
+PULSE_BAND_HZ = 16.0  # low-pass cutoff: keeps the shape of a pulse, and removes mains hum and faster noise
+LONGEST_PULSE_S = 3.0  # Li and Clifford cut a pulse off here if no onset follows
+RESOLUTION = 2e-6  # the rounding noise of float32 and the filters, as a share of the signal's mean magnitude
+POINTS = 40  # pulses and templates are resampled to this many points, so that they can be batched
 
 
 @dataclass(frozen=True)
@@ -28,8 +28,8 @@ class Pulses:
     """Waves are (row, time) at `FS`. The rest is (pulse,), sorted by row and onset, and counted in samples."""
 
     signal: Tensor
-    smooth: Tensor  # in the pulse band, about its mean
-    live: Tensor
+    smooth: Tensor  # low-pass filtered, with the mean removed
+    live: Tensor  # False where the signal is missing or flat
     row: Tensor
     onset: Tensor
     length: Tensor  # to the next onset, or LONGEST_PULSE_S
@@ -38,7 +38,7 @@ class Pulses:
 
     @classmethod
     def find(cls, rows: Signals, detector: Detector) -> "Pulses":
-        """The pulses in a batch with one channel an item."""
+        """Find the pulses of a batch that has one channel per item."""
         room = samples(LONGEST_PULSE_S)  # for the last pulse, whose length must not depend on the padding
         rows = pad(rows, room + -(rows.samples.shape[-1] + room) % CELL)
         signal = rows.samples[:, 0]
@@ -49,17 +49,19 @@ class Pulses:
             inverted = rows.is_kind(Kind.PPG) & (rise_skew(smooth, live)[:, None] < UPSIDE_DOWN)
             signal, smooth = (torch.where(inverted, -wave, wave) for wave in (signal, smooth))
         row, onset = find_onsets(smooth, live, detector, RESOLUTION * signal.abs().mean(-1, keepdim=True))
-        overall = row * size + onset
-        length = overall.diff(append=overall.new_full((1,), live.numel()))
+
+        flat_onset = row * size + onset  # with the rows laid end to end
+        length = flat_onset.diff(append=flat_onset.new_full((1,), live.numel()))
         length = torch.minimum(length, size - 1 - onset).clamp_max(samples(LONGEST_PULSE_S))
-        dead = (~live).cumsum(-1, dtype=torch.int32)
-        whole = (dead[row, onset + length] == dead[row, onset]) & (onset + length < size - 1)
+        end = onset + length
+        dead_count = (~live).cumsum(-1, dtype=torch.int32)
+        whole = (dead_count[row, end] == dead_count[row, onset]) & (end < size - 1)
         arterial = rows.is_kind(Kind.ABP)[:, 0] if rows.places(Kind.ABP) else None
         return cls(signal, smooth, live, row, onset, length, whole, arterial)
 
     @property
     def windows(self) -> int:
-        """How many whole ones a row has."""
+        """The number of complete windows in a row."""
         return self.live.shape[-1] // samples(WINDOW_S)
 
     def in_windows(self, wave: Tensor, stride: int = 1) -> Tensor:
@@ -70,25 +72,28 @@ class Pulses:
     def sum_by_window(self, values: Tensor) -> Tensor:
         """(pulse, n) -> (row, window, n), over the pulses that start in each."""
         rows = len(self.live)
-        begun = self.windows + 1
-        window = self.row * begun + self.onset // samples(WINDOW_S)
-        return sum_by(window, values, rows * begun).unflatten(0, (rows, begun))[:, :-1]
+        slots = self.windows + 1  # the last slot takes the pulses of the incomplete window, and is dropped
+        window = self.row * slots + self.onset // samples(WINDOW_S)
+        return sum_by(window, values, rows * slots).unflatten(0, (rows, slots))[:, :-1]
 
     def cut(self, wave: Tensor, length: Tensor, lead: int = 0, points: int = POINTS) -> Tensor:
         """(pulse, points): `length` samples of `wave` from `lead` samples before each onset, resampled linearly."""
-        size, steps = wave.shape[-1], torch.linspace(0, 1, points, device=wave.device)
-        first, length = (self.onset - lead).float(), length.float()
+        size = wave.shape[-1]
+        steps = torch.linspace(0, 1, points, device=wave.device)
+        first = (self.onset - lead).float()
+        length = length.float()
         if suits_numba(wave):
-            return torch.from_numpy(
-                _cut_each(as_rows(wave), *(x.contiguous().numpy() for x in (self.row, first, length, steps)))
-            )
+            arrays = (tensor.contiguous().numpy() for tensor in (self.row, first, length, steps))
+            return torch.from_numpy(_cut_each(as_rows(wave), *arrays))
         at = torch.addcmul(first[:, None], length[:, None], steps)
-        before = at.clamp_(0, size - 1.01).floor()
-        index, flat = before.long() + (self.row * size)[:, None], wave.flatten()
+        at.clamp_(0, size - 1.01)  # just short of the last sample, so that a next one exists
+        before = at.floor()
+        index = before.long() + (self.row * size)[:, None]
+        flat = wave.flatten()
         return torch.lerp(flat.take(index), flat[1:].take(index), at - before)
 
     def shifted(self, values: Tensor, by: int) -> tuple[Tensor, Tensor]:
-        """The `values` of the pulse `by` places earlier, and whether there is one. If not, they are the pulse's own."""
+        """The `values` of the pulse `by` places earlier, and whether it exists. If not, the pulse keeps its value."""
         earlier, exists = self._in_same_row(upload([-by], self.row.device))
         return values[earlier[:, 0]], exists[:, 0]
 
@@ -97,7 +102,7 @@ class Pulses:
         return self._in_same_row(upload([*range(-reach, 0), *range(1, reach + 1)], self.row.device))
 
     def _in_same_row(self, steps: Tensor) -> tuple[Tensor, Tensor]:
-        """(pulse, step). Where a row ends, the pulse itself stands in, and never one of another record."""
+        """(pulse, step): the pulse `steps` away, and whether it is in this row. If not, the pulse itself stands in."""
         number = torch.arange(len(self.row), device=self.row.device)[:, None]
         wanted = number + steps
         other = wanted.clamp(0, max(len(number) - 1, 0))
@@ -110,12 +115,14 @@ def _cut_each(
     wave: np.ndarray, row: np.ndarray, first: np.ndarray, length: np.ndarray, steps: np.ndarray
 ) -> np.ndarray:
     """`Pulses.cut` on a CPU, in one pass."""
-    cut, last = np.empty((len(row), len(steps)), wave.dtype), wave.shape[1] - 2
+    cut = np.empty((len(row), len(steps)), wave.dtype)
+    last = wave.shape[1] - 2
     for pulse in range(len(row)):
-        own = wave[row[pulse]]
+        row_wave = wave[row[pulse]]
         for i in range(len(steps)):
             at = min(max(first[pulse] + length[pulse] * steps[i], np.float32(0)), np.float32(last + 0.99))
             before = min(int(at), last)
-            left, right = own[np.uintp(before)], own[np.uintp(before + 1)]
+            left = row_wave[np.uintp(before)]
+            right = row_wave[np.uintp(before + 1)]
             cut[pulse, i] = left + (right - left) * (at - np.float32(before))
     return cut

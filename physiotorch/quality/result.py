@@ -16,22 +16,23 @@ from physiotorch.signals.rate import WINDOW_S
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-LIKELY = 0.5
+LIKELY = 0.5  # a window counts as good from this `p_good` on: more likely good than bad
 
 
 @dataclass(frozen=True, repr=False)
 class Quality:
-    """The PPG and arterial `channels` of a record, by 6 s window and by pulse. All tensors are on the CPU.
+    """The quality of a record's PPG and arterial channels, per 6 s window and per pulse. All tensors are on the CPU.
 
     Attributes:
-        start_s: (window,) float64, from the record's start. A last, shorter stretch has no window.
+        channels: the names of the graded channels.
+        start_s: (window,) float64 seconds from the record's start. An incomplete last window is left out.
         p_good: (channel, window) the probability that the window is free of artifacts.
         pulses: a row for each pulse: `channel`, `onset_s`, `duration_s`, `sqi1` to `sqi4`, `grade`, and for arterial
             channels `systolic`, `diastolic`, `mean` (mmHg) and `valid`.
-        fault: (channel, window) "", or what is wrong besides any artifact: "missing", "clipped", "impossible",
-            "test_wave", "damped" or "ringing".
-        artifacts: a row for each: `channel`, `start_s` and `end_s`, to a quarter of a second.
-        start_time: that of the record. Where it is known, each table also has a `time` column.
+        fault: (channel, window) the name of the fault, or "" for none: "missing", "clipped", "impossible",
+            "test_wave", "damped" or "ringing". A window without a fault may still hold an artifact.
+        artifacts: a row for each artifact: `channel`, `start_s` and `end_s`, to a quarter of a second.
+        start_time: the record's start time. If it is known, each table also has a `time` column.
 
     Example:
         >>> import physiotorch as pt
@@ -49,7 +50,7 @@ class Quality:
 
     @property
     def good_share(self) -> float:
-        """Of the windows of all channels; NaN without one."""
+        """The share of good windows, over all channels. NaN if there are no windows."""
         return float((self.p_good >= LIKELY).float().mean())
 
     def to_pandas(self) -> pd.DataFrame:
@@ -57,7 +58,7 @@ class Quality:
         return pd.DataFrame(window_columns(self))
 
     def plot(self, record: Record | None = None) -> "Figure":
-        """`p_good`, under the traces of `record` with their bad windows shaded."""
+        """Plot `p_good`. If `record` is given, its traces are drawn above, with the bad windows shaded."""
         from physiotorch.quality.figure import quality_figure
 
         return quality_figure(self.channels, self.start_s.numpy(), self.p_good.numpy(), LIKELY, record)
@@ -82,12 +83,13 @@ class PlainQuality(NamedTuple):
     start_time: datetime | None
 
     def onsets_s(self, channel: str, chosen: np.ndarray | bool = True) -> np.ndarray:
-        """Those of a channel's `chosen` pulses, and of the one that ends the last, which has no row."""
+        """The onsets of a channel's `chosen` pulses, plus the onset that ends the last one, which has no row."""
         of_channel = (self.pulses["channel"] == channel) & chosen
         onset_s = self.pulses["onset_s"][of_channel]
         last_duration_s = self.pulses["duration_s"][of_channel][-1:]
         ended_by_a_pulse = last_duration_s < LONGEST_PULSE_S
-        return np.r_[onset_s, (onset_s[-1:] + last_duration_s)[ended_by_a_pulse]]
+        closing_onset_s = (onset_s[-1:] + last_duration_s)[ended_by_a_pulse]
+        return np.r_[onset_s, closing_onset_s]
 
     def result(self) -> Quality:
         tables = {"pulses": pd.DataFrame(self.pulses), "artifacts": pd.DataFrame(self.artifacts)}

@@ -7,7 +7,7 @@ from torch import Tensor
 from physiotorch.compiling import njit
 from physiotorch.quality.segments import SCALE, TOLERANCE
 
-START, DURATION, SLOPE = range(3)
+START, DURATION, SLOPE = range(3)  # the columns of an array of lines
 
 
 def run(templates: Tensor, shapes: Tensor) -> Tensor:
@@ -17,14 +17,20 @@ def run(templates: Tensor, shapes: Tensor) -> Tensor:
 @njit(nogil=True, cache=True, error_model="numpy")
 def _warp_each(templates: np.ndarray, shapes: np.ndarray, scale: float, tolerance: float) -> np.ndarray:
     points = shapes.shape[1]
-    warped, total, matched = np.empty_like(shapes), np.full((points, points), np.inf), np.empty(points)
+    warped = np.empty_like(shapes)
+    total = np.full((points, points), np.inf)
+    matched = np.empty(points)
     total[0, 0] = 0
-    ours, theirs = np.empty((points, 3)), np.empty((points, 3))
+    template_lines = np.empty((points, 3))
+    pulse_lines = np.empty((points, 3))
     for k in range(len(shapes)):
-        template = ours[: _approximate(templates[k], scale, tolerance, ours)]
-        pulse = theirs[: _approximate(shapes[k], scale, tolerance, theirs)]
+        template_count = _approximate(templates[k], scale, tolerance, template_lines)
+        pulse_count = _approximate(shapes[k], scale, tolerance, pulse_lines)
+        template = template_lines[:template_count]
+        pulse = pulse_lines[:pulse_count]
         _match_knots(template, pulse, total, matched)
-        matched[0], matched[len(template)] = 0, points - 1
+        matched[0] = 0
+        matched[len(template)] = points - 1
         warped[k, 0] = shapes[k, 0]
         for i in range(len(template)):
             for step in range(1, int(template[i, DURATION]) + 1):
@@ -37,16 +43,26 @@ def _warp_each(templates: np.ndarray, shapes: np.ndarray, scale: float, toleranc
 
 @njit(error_model="numpy")
 def _approximate(y: np.ndarray, scale: float, tolerance: float, lines: np.ndarray) -> int:
-    """Fill `lines`, and return their number."""
-    gain, count, start, least, most = scale / max(y.max() - y.min(), 1e-12), 0, 0, -np.inf, np.inf
+    """Fill `lines` with the piecewise linear approximation of `y`, and return their number."""
+    gain = scale / max(y.max() - y.min(), 1e-12)
+    count = 0
+    start = 0
+    least_slope = -np.inf
+    most_slope = np.inf
     for k in range(1, len(y) + 1):
-        if k == len(y) or not least <= gain * (y[k] - y[start]) / (k - start) <= most:
-            lines[count, START], lines[count, DURATION] = start, k - 1 - start
+        if k == len(y) or not least_slope <= gain * (y[k] - y[start]) / (k - start) <= most_slope:
+            lines[count, START] = start
+            lines[count, DURATION] = k - 1 - start
             lines[count, SLOPE] = gain * (y[k - 1] - y[start]) / max(k - 1 - start, 1)
-            count, start, least, most = count + 1, k - 1, -np.inf, np.inf
+            count += 1
+            start = k - 1
+            least_slope = -np.inf
+            most_slope = np.inf
         if k < len(y):
-            chord, slack = gain * (y[k] - y[start]) / (k - start), tolerance / (k - start)
-            least, most = max(least, chord - slack), min(most, chord + slack)
+            chord = gain * (y[k] - y[start]) / (k - start)
+            slack = tolerance / (k - start)
+            least_slope = max(least_slope, chord - slack)
+            most_slope = min(most_slope, chord + slack)
     return count
 
 
@@ -56,17 +72,21 @@ def _match_knots(template: np.ndarray, pulse: np.ndarray, total: np.ndarray, mat
     for i in range(len(template)):
         for j in range(len(pulse)):
             total[i + 1, j + 1] = min(_arrivals(template, pulse, total, i, j))
-    i, j = len(template) - 1, len(pulse) - 1
+    i = len(template) - 1
+    j = len(pulse) - 1
     while i > 0:
-        both, above, left = _arrivals(template, pulse, total, i, j)
-        diagonal = both <= min(above, left)
+        corner, above, left = _arrivals(template, pulse, total, i, j)
+        diagonal = corner <= min(above, left)
         up = not diagonal and above <= left
         matched[i] = pulse[j, START] + up * pulse[j, DURATION] / 2
-        i, j = i - (diagonal or up), j - (not up)
+        i = i - (diagonal or up)
+        j = j - (not up)
 
 
 @njit(inline="always")
 def _arrivals(template: np.ndarray, pulse: np.ndarray, total: np.ndarray, i: int, j: int) -> tuple[float, float, float]:
-    gap = abs(template[i, SLOPE] - pulse[j, SLOPE])
-    ours, theirs = gap * template[i, DURATION], gap * pulse[j, DURATION]
-    return total[i, j] + ours + theirs, total[i, j + 1] + ours, total[i + 1, j] + theirs
+    """The total cost of reaching segments (i, j) from the corner, from above and from the left."""
+    slope_gap = abs(template[i, SLOPE] - pulse[j, SLOPE])
+    template_cost = slope_gap * template[i, DURATION]
+    pulse_cost = slope_gap * pulse[j, DURATION]
+    return total[i, j] + template_cost + pulse_cost, total[i, j + 1] + template_cost, total[i + 1, j] + pulse_cost

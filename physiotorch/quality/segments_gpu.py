@@ -14,7 +14,7 @@ from physiotorch.dtw.triton_backend import launch_lanes
 from physiotorch.quality import segments
 
 TOLERANCE = tl.constexpr(segments.TOLERANCE)
-DIAGONAL, UP, LEFT = map(tl.constexpr, range(3))
+DIAGONAL, UP, LEFT = map(tl.constexpr, range(3))  # the codes in `moves`
 
 
 def run(templates: Tensor, shapes: Tensor) -> Tensor:
@@ -24,7 +24,8 @@ def run(templates: Tensor, shapes: Tensor) -> Tensor:
 
 def _warp_group(templates: Tensor, shapes: Tensor) -> Tensor:
     pulses, points = shapes.shape
-    template, pulse = _lines(templates), _lines(shapes)
+    template = _lines(templates)
+    pulse = _lines(shapes)
     row, matched, warped = shapes.new_empty(3, points, pulses)
     moves = shapes.new_empty(points, points, pulses, dtype=torch.uint8)
     launch_lanes(match_knots, pulses, *template, *pulse, row, moves, matched, points)
@@ -43,20 +44,21 @@ def _lines(shapes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 @triton.jit(do_not_specialize=["points", "count"])
 def approximate(values, knots, slopes, line_counts, points, count, LANES: tl.constexpr):
-    """A chord stays near all the points that it passes if its slope lies in the cone that they leave open."""
+    """`segments.approximate`: a line ends when its slope leaves the range that the points so far allow."""
     pulse = tl.program_id(0) * LANES + tl.arange(0, LANES)
     real = pulse < count
     anchor = tl.load(values + pulse, real, 0.0)
     last = anchor
     start = tl.full((LANES,), 0, anchor.dtype)
-    least, most = start - INF, start + INF
+    least_slope = start - INF
+    most_slope = start + INF
     line = tl.full((LANES,), 0, tl.int32)
     tl.store(knots + pulse, start, real)
     k = 1
     while k < points:
         value = tl.load(values + k * count + pulse, real, 0.0)
         chord = (value - anchor) / (k - start)
-        bends = (chord < least) | (chord > most)
+        bends = (chord < least_slope) | (chord > most_slope)
         tl.store(slopes + line * count + pulse, (last - anchor) / tl.maximum(k - 1 - start, 1.0), real & bends)
         line += bends.to(tl.int32)
         start = tl.where(bends, k - 1.0, start)
@@ -65,8 +67,8 @@ def approximate(values, knots, slopes, line_counts, points, count, LANES: tl.con
 
         chord = (value - anchor) / (k - start)
         slack = TOLERANCE / (k - start)
-        least = tl.maximum(tl.where(bends, -INF, least), chord - slack)
-        most = tl.minimum(tl.where(bends, INF, most), chord + slack)
+        least_slope = tl.maximum(tl.where(bends, -INF, least_slope), chord - slack)
+        most_slope = tl.minimum(tl.where(bends, INF, most_slope), chord + slack)
         last = value
         k += 1
     tl.store(slopes + line * count + pulse, (last - anchor) / (points - 1 - start), real)
@@ -80,10 +82,10 @@ def larger(a, b):
 
 
 @triton.jit
-def line_at(knots, slopes, at, count, here):
-    """Its start, duration and slope."""
-    start = tl.load(knots + at, here, 0.0)
-    return start, tl.load(knots + at + count, here, 0.0) - start, tl.load(slopes + at, here, 0.0)
+def line_at(knots, slopes, at, count, active):
+    """A line's start, duration and slope."""
+    start = tl.load(knots + at, active, 0.0)
+    return start, tl.load(knots + at + count, active, 0.0) - start, tl.load(slopes + at, active, 0.0)
 
 
 @triton.jit(do_not_specialize=["points", "count"])
@@ -91,52 +93,59 @@ def match_knots(
     template_knots, template_slopes, template_counts, pulse_knots, pulse_slopes, pulse_counts, row, moves, matched,
     points, count, LANES: tl.constexpr,
 ):  # fmt: skip
-    """`matched` gets where in the pulse each knot of the template falls. `row` holds the totals of the last row."""
+    """Fill `matched` with where in the pulse each knot of the template falls. `row` is scratch for a row of totals."""
     pulse = tl.program_id(0) * LANES + tl.arange(0, LANES)
     real = pulse < count
     rows = tl.load(template_counts + pulse, real, 0)
     columns = tl.load(pulse_counts + pulse, real, 0)
-    most_rows, most_columns = tl.reduce(rows, 0, larger), tl.reduce(columns, 0, larger)
+    most_rows = tl.reduce(rows, 0, larger)
+    most_columns = tl.reduce(columns, 0, larger)
     blocked = tl.full((LANES,), INF, row.dtype.element_ty)
     i = 0
     while i < most_rows:
-        _our_start, ours, our_slope = line_at(template_knots, template_slopes, i * count + pulse, count, i < rows)
+        _template_start, template_duration, template_slope = line_at(
+            template_knots, template_slopes, i * count + pulse, count, i < rows
+        )
         corner = tl.where(i == 0, 0.0, blocked)
         left = blocked
         j = 0
         while j < most_columns:
-            here = (i < rows) & (j < columns)
-            _their_start, theirs, their_slope = line_at(pulse_knots, pulse_slopes, j * count + pulse, count, here)
-            above = tl.load(row + j * count + pulse, masked(here, i > 0), INF)
-            gap = tl.abs(our_slope - their_slope)
-            by_diagonal = corner + gap * (ours + theirs)
-            by_up = above + gap * ours
-            by_left = left + gap * theirs
+            active = (i < rows) & (j < columns)
+            _pulse_start, pulse_duration, pulse_slope = line_at(
+                pulse_knots, pulse_slopes, j * count + pulse, count, active
+            )
+            above = tl.load(row + j * count + pulse, masked(active, i > 0), INF)
+            slope_gap = tl.abs(template_slope - pulse_slope)
+            by_diagonal = corner + slope_gap * (template_duration + pulse_duration)
+            by_up = above + slope_gap * template_duration
+            by_left = left + slope_gap * pulse_duration
             move = tl.where(by_diagonal <= tl.minimum(by_up, by_left), DIAGONAL, tl.where(by_up <= by_left, UP, LEFT))
             left = tl.minimum(by_diagonal, tl.minimum(by_up, by_left))
             corner = above
-            tl.store(row + j * count + pulse, left, here)
-            tl.store(moves + (i * points + j) * count + pulse, move.to(tl.uint8), here)
+            tl.store(row + j * count + pulse, left, active)
+            tl.store(moves + (i * points + j) * count + pulse, move.to(tl.uint8), active)
             j += 1
         i += 1
 
     tl.store(matched + pulse, tl.full((LANES,), 0, blocked.dtype), real)
     tl.store(matched + rows * count + pulse, tl.full((LANES,), points - 1, blocked.dtype), real)
     steps_left = most_rows + most_columns
-    ours_at, theirs_at = rows - 1, columns - 1
+    template_line = rows - 1
+    pulse_line = columns - 1
     while steps_left > 0:
-        goes_on = ours_at > 0
-        came_by = tl.load(moves + (ours_at * points + theirs_at) * count + pulse, goes_on, 0)
-        start, duration, _slope = line_at(pulse_knots, pulse_slopes, theirs_at * count + pulse, count, goes_on)
-        # Two segments of the template that share one of the pulse meet in its middle.
-        tl.store(matched + ours_at * count + pulse, start + tl.where(came_by == UP, duration / 2, 0.0), goes_on)
-        ours_at -= (came_by != LEFT).to(tl.int32)
-        theirs_at = tl.maximum(theirs_at - (came_by != UP).to(tl.int32), 0)
+        goes_on = template_line > 0
+        came_by = tl.load(moves + (template_line * points + pulse_line) * count + pulse, goes_on, 0)
+        start, duration, _slope = line_at(pulse_knots, pulse_slopes, pulse_line * count + pulse, count, goes_on)
+        # Two template segments that match the same pulse segment meet in its middle.
+        tl.store(matched + template_line * count + pulse, start + tl.where(came_by == UP, duration / 2, 0.0), goes_on)
+        template_line -= (came_by != LEFT).to(tl.int32)
+        pulse_line = tl.maximum(pulse_line - (came_by != UP).to(tl.int32), 0)
         steps_left -= 1
 
 
 @triton.jit(do_not_specialize=["points", "count"])
 def stretch(shapes, knots, matched, warped, points, count, LANES: tl.constexpr):
+    """Resample each pulse so that its `matched` positions land on the knots of its template."""
     pulse = tl.program_id(0) * LANES + tl.arange(0, LANES)
     real = pulse < count
     line = pulse  # the place of the template's segment that holds the point

@@ -26,7 +26,7 @@ from physiotorch.signals.spans import Span
 
 SHORTEST_ARTIFACT_S = 0.75  # about one pulse
 PULSE_COLUMNS = ("onset_s", "duration_s", *INDICES, "grade", "systolic", "diastolic", "mean", "valid")
-ROUNDING = 1e-6
+ROUNDING = 1e-6  # in windows; keeps floating-point error from dropping the last window
 
 
 class Graded(NamedTuple):
@@ -47,13 +47,13 @@ def pulse_table(pulses: Pulses) -> Table:
 
 
 def pulses_in_span(table: Table, row: int, row_start_s: float, span: Span) -> Table:
-    """Of a `pulse_table` on the CPU: the whole pulses of one row that start in `span`."""
+    """The complete pulses of one row that start in `span`, from a `pulse_table` on the CPU."""
     arrays = {name: column.numpy() for name, column in table.items()}
     first, stop = arrays.pop("row").searchsorted([row, row + 1])
     whole = arrays.pop("whole")[first:stop]
     if "arterial" in arrays and not arrays.pop("arterial")[first:stop].all():
         arrays = {name: column for name, column in arrays.items() if name not in Pressures._fields}
-    # Two spans share a grid, but for rounding: half a sample keeps an onset at their seam in exactly one.
+    # Adjacent spans share a sample grid up to rounding. Adding half a sample puts a boundary onset in exactly one.
     time_s = arrays["onset_s"][first:stop] + row_start_s + 0.5 / FS
     chosen = first + np.flatnonzero(whole & (time_s >= span.start_s) & (time_s < span.end_s))
     pulses = {name: column[chosen] for name, column in arrays.items()}
@@ -68,7 +68,7 @@ def windows_in_span(row_start_s: float, span: Span) -> slice:
 
 
 def ungraded(span: Span) -> list[Graded]:
-    """Each pulse wave of a span as if it were missing."""
+    """Grades that mark every PPG and arterial channel of a span as missing."""
     windows = windows_in_span(span.start_s, span).stop
     missing = torch.full((windows,), FAULT_NAMES.index("missing"))
     grades = Grades(torch.zeros(windows), missing, torch.ones(windows, TICKS, dtype=torch.bool))
@@ -77,7 +77,7 @@ def ungraded(span: Span) -> list[Graded]:
 
 
 def join_graded(spans: Sequence[Sequence[Graded]], start_s: float, start_time: datetime | None) -> PlainQuality:
-    """Of consecutive spans, of which the first begins at `start_s`."""
+    """Join the results of consecutive spans, the first of which begins at `start_s`."""
     channels = list(zip(*spans, strict=True))
     names = tuple(parts[0].channel for parts in channels)
     p_good, fault, artifact = _joined_grades(channels)
@@ -88,7 +88,7 @@ def join_graded(spans: Sequence[Sequence[Graded]], start_s: float, start_time: d
 
 
 def _joined_grades(channels: Sequence[Sequence[Graded]]) -> Grades:
-    """(channel, window, ...)."""
+    """All channels' grades, joined over the spans: (channel, window, ...)."""
     if not channels:
         return Grades(torch.empty(0, 0), torch.empty(0, 0, dtype=torch.long), torch.empty(0, 0, TICKS).bool())
 
@@ -99,12 +99,13 @@ def _joined_grades(channels: Sequence[Sequence[Graded]]) -> Grades:
 
 
 def _artifact_columns(names: Sequence[str], artifact: Tensor, start_s: float) -> Columns:
-    """From (channel, tick) marks. A lull shorter than an artifact can be does not part two."""
+    """Artifact spans from (channel, tick) flags. Very short gaps are closed, and then very short spans dropped."""
     least = round(SHORTEST_ARTIFACT_S * TICKS / WINDOW_S)
     marked = artifact
     if artifact.numel():
-        lulls = long_runs(F.pad(~artifact, (least, least), value=True), least)[:, least:-least]
-        marked = long_runs(~lulls, least)
+        clean = F.pad(~artifact, (least, least), value=True)  # so that a short clean run at either end stays clean
+        long_clean = long_runs(clean, least)[:, least:-least]
+        marked = long_runs(~long_clean, least)
     channel, edge = F.pad(marked, (1, 1)).diff().nonzero().T.numpy()
     limits_s = start_s + edge.reshape(-1, 2) * WINDOW_S / TICKS
     return {"channel": np.array(names, object)[channel[::2]], "start_s": limits_s[:, 0], "end_s": limits_s[:, 1]}
@@ -115,9 +116,10 @@ def _pulse_columns(parts: Sequence[Graded]) -> Columns:
     counts = [len(part.pulses["onset_s"]) for part in parts]
 
     def column(name: str) -> np.ndarray:
-        pairs = zip(parts, counts, strict=True)
-        cells = (part.pulses[name].numpy() if name in part.pulses else np.full(n, np.nan, "f4") for part, n in pairs)
-        return np.concatenate([np.empty(0, "f4"), *cells], dtype="f8" if name == "onset_s" else "f4")
+        pieces = [np.empty(0, "f4")]  # `concatenate` needs at least one
+        for part, count in zip(parts, counts, strict=True):
+            pieces.append(part.pulses[name].numpy() if name in part.pulses else np.full(count, np.nan, "f4"))
+        return np.concatenate(pieces, dtype="f8" if name == "onset_s" else "f4")
 
     columns: Columns = {name: column(name) for name in PULSE_COLUMNS}
     columns["grade"] = np.array(GRADES, object)[columns["grade"].astype(int)]

@@ -13,13 +13,13 @@ from physiotorch.dsp.windows import TINY, moving_mean, unit_shape
 from physiotorch.quality.pulses import LONGEST_PULSE_S, Pulses
 from physiotorch.signals.rate import samples
 
-BLOCK_S = 30.0
-PERIOD_S = (0.2, 3.0)
+BLOCK_S = 30.0  # Li and Clifford's window for a template
+PERIOD_S = (0.2, 3.0)  # the pulse periods that are searched: 300 to 20 bpm
 NEAR_PERIOD = 1.25  # the main peak is sought within this factor of the usual pulse length, not at its multiples
-BASELINE_S = 0.75  # radius of the mean that is taken off before the autocorrelation
+BASELINE_S = 0.75  # radius of the moving mean that is subtracted before the autocorrelation
 STRIDE = 2  # the pulse band needs only half of the grid's samples
-KEPT_CORRELATION = 0.8
-LEAST_PULSES = 3
+KEPT_CORRELATION = 0.8  # Li and Clifford drop pulses that correlate less with the first template
+LEAST_PULSES = 3  # a template needs this many kept pulses, since one or two would always match their own mean
 MEMORY = 8  # accepted pulses in the running template; the block's template weighs as much as all of them
 
 
@@ -29,18 +29,22 @@ class Templates(NamedTuple):
     shape: Tensor  # (pulse, POINTS), of unit norm
     length: Tensor  # (pulse,) in samples
     block: Tensor  # (pulse,) the pulse's own block
-    kept_share: Tensor  # (pulse,) of the pulses in its own block
+    kept_share: Tensor  # (pulse,) the share of its own block's pulses that resemble the first template
 
 
 def block_templates(pulses: Pulses) -> Templates:
-    rows, blocks = len(pulses.live), math.ceil(pulses.live.shape[-1] / samples(BLOCK_S))
+    rows = len(pulses.live)
+    blocks = math.ceil(pulses.live.shape[-1] / samples(BLOCK_S))
     block = pulses.row * blocks + pulses.onset // samples(BLOCK_S)
     period = _periods(pulses, _median_by(block, pulses.length, rows * blocks))
     shapes = unit_shape(pulses.cut(pulses.smooth, period[block]))
+
+    # The first template is the mean of all pulses, and the second is the mean of those that resemble the first.
     first = unit_shape(sum_by(block, shapes, len(period)))
     kept = (shapes * first[block]).sum(-1) >= KEPT_CORRELATION
     count, kept_count = (sum_by(block, chosen.float(), len(period)) for chosen in (torch.ones_like(kept), kept))
-    second = torch.where(kept_count[:, None] > 0, unit_shape(sum_by(block, shapes * kept[:, None], len(period))), first)
+    mean_of_kept = unit_shape(sum_by(block, shapes * kept[:, None], len(period)))
+    second = torch.where(kept_count[:, None] > 0, mean_of_kept, first)
 
     trusted = (2 * kept_count >= count) & (kept_count >= LEAST_PULSES)
     source = _stand_ins(trusted.view(rows, blocks)).flatten()[block] + pulses.row * blocks
@@ -48,12 +52,14 @@ def block_templates(pulses: Pulses) -> Templates:
 
 
 def running_templates(templates: Templates, shapes: Tensor, accepted: Tensor) -> Tensor:
-    """(pulse, POINTS): each pulse's template, moved towards the last accepted `shapes` before it in its block."""
-    in_front = shapes[accepted.byte().argsort(descending=True, stable=True)]
-    totals = F.pad(in_front.T.double().cumsum(-1), (1, 0)).T
-    rank = accepted.cumsum(0) - accepted.long()
-    oldest = torch.maximum(rank - MEMORY, rank[torch.searchsorted(templates.block, templates.block)])
-    return unit_shape(MEMORY * templates.shape + (totals[rank] - totals[oldest]).float())
+    """(pulse, POINTS): each pulse's template, moved toward the last accepted `shapes` before it in its block."""
+    accepted_first = shapes[accepted.byte().argsort(descending=True, stable=True)]
+    prefix_sums = F.pad(accepted_first.T.double().cumsum(-1), (1, 0)).T
+    accepted_before = accepted.cumsum(0) - accepted.long()
+    first_of_block = torch.searchsorted(templates.block, templates.block)
+    oldest = torch.maximum(accepted_before - MEMORY, accepted_before[first_of_block])
+    recent_sum = (prefix_sums[accepted_before] - prefix_sums[oldest]).float()
+    return unit_shape(MEMORY * templates.shape + recent_sum)
 
 
 def autocorrelation(x: Tensor, lags: int) -> Tensor:
@@ -71,9 +77,11 @@ def pulsatile(smooth: Tensor, live: Tensor) -> Tensor:
 
 def _periods(pulses: Pulses, usual: Tensor) -> Tensor:
     """(block,): the lag, in samples, of the autocorrelation's main peak."""
-    wave, width = pulsatile(pulses.smooth, pulses.live), samples(BLOCK_S) // STRIDE
+    wave = pulsatile(pulses.smooth, pulses.live)
+    width = samples(BLOCK_S) // STRIDE
     shortest, longest = (samples(period_s) // STRIDE for period_s in PERIOD_S)
-    curve = autocorrelation(F.pad(wave, (0, -wave.shape[-1] % width)).view(-1, width), longest + 1)[:, shortest:]
+    blocks = F.pad(wave, (0, -wave.shape[-1] % width)).view(-1, width)
+    curve = autocorrelation(blocks, longest + 1)[:, shortest:]
     lags = STRIDE * torch.arange(shortest, longest + 1, device=wave.device)
     far = (lags * NEAR_PERIOD < usual[:, None]) | (lags > NEAR_PERIOD * usual[:, None])
     return lags[curve.masked_fill(far, -1).argmax(-1)]
@@ -81,13 +89,15 @@ def _periods(pulses: Pulses, usual: Tensor) -> Tensor:
 
 def _median_by(group: Tensor, lengths: Tensor, groups: int) -> Tensor:
     """(groups,): the median of each group's pulse `lengths`, or 0."""
-    counts = lengths.new_zeros(groups, samples(LONGEST_PULSE_S) + 1)
-    below = counts.index_put_((group, lengths), torch.ones_like(lengths), accumulate=True).cumsum(-1)
-    return (2 * below < below[:, -1:]).sum(-1)
+    histogram = lengths.new_zeros(groups, samples(LONGEST_PULSE_S) + 1)
+    histogram.index_put_((group, lengths), torch.ones_like(lengths), accumulate=True)
+    cumulative = histogram.cumsum(-1)
+    return (2 * cumulative < cumulative[:, -1:]).sum(-1)
 
 
 def _stand_ins(trusted: Tensor) -> Tensor:
-    """(row, block): the block itself if trusted, else the last trusted one, else the next, else itself after all."""
-    own, earlier = torch.arange(trusted.shape[-1], device=trusted.device), previous(trusted)
-    first = torch.where(trusted.any(-1, keepdim=True), trusted.int().argmax(-1, keepdim=True), own)
+    """(row, block): whose template to use. The latest trusted block so far, else the next, else the block itself."""
+    itself = torch.arange(trusted.shape[-1], device=trusted.device)
+    earlier = previous(trusted)
+    first = torch.where(trusted.any(-1, keepdim=True), trusted.int().argmax(-1, keepdim=True), itself)
     return torch.where(earlier >= 0, earlier, first)

@@ -15,17 +15,18 @@ def run(time_s: Tensor, height: Tensor, level: Tensor, floor: Tensor, eye_closin
 
 @njit(nogil=True, cache=True)
 def _fire(
-    time_s: np.ndarray, height: np.ndarray, first: np.ndarray, floor: np.ndarray, eye_closing_s: float
+    time_s: np.ndarray, height: np.ndarray, first_level: np.ndarray, floor: np.ndarray, eye_closing_s: float
 ) -> np.ndarray:
     fired = np.zeros(height.shape, np.bool_)
     for row in range(len(height)):
-        level = first[row]
+        level = first_level[row]
         last_s = -eye_closing_s
         for i, peak in enumerate(height[row]):
             waited_s = time_s[row, i] - last_s
-            sunk = max(level * 2 ** (min(PATIENCE_S - waited_s, 0) / HALF_LIFE_S), floor[row])
-            if peak > TRIGGER * sunk and waited_s >= eye_closing_s:
-                level = sunk + ADAPTATION * (min(peak, GREATEST_LEAP * sunk) - sunk)
+            decay = 2 ** (min(PATIENCE_S - waited_s, 0) / HALF_LIFE_S)
+            decayed = max(level * decay, floor[row])
+            if peak > TRIGGER * decayed and waited_s >= eye_closing_s:
+                level = decayed + ADAPTATION * (min(peak, GREATEST_LEAP * decayed) - decayed)
                 last_s = time_s[row, i]
                 fired[row, i] = True
     return fired

@@ -18,7 +18,7 @@ HALF_LIFE_S = tl.constexpr(trigger.HALF_LIFE_S)
 def run(time_s: Tensor, height: Tensor, level: Tensor, floor: Tensor, eye_closing_s: float) -> Tensor:
     rows, peaks = height.shape
     fired = height.new_empty(peaks, rows, dtype=torch.uint8)
-    inputs = (own.contiguous() for own in (time_s.T, height.T, level, floor))
+    inputs = (tensor.contiguous() for tensor in (time_s.T, height.T, level, floor))
     launch_lanes(fire, rows, *inputs, fired, eye_closing_s, peaks)
     return fired.T.contiguous().bool()
 
@@ -36,9 +36,10 @@ def fire(times_s, heights, levels, floors, fired, eye_closing_s, peaks, count, L
         now_s = tl.load(times_s + at, real, 0.0)
         peak = tl.load(heights + at, real, 0.0)
         waited_s = now_s - last_s
-        sunk = tl.maximum(level * tl.exp2(tl.minimum(PATIENCE_S - waited_s, 0.0) / HALF_LIFE_S), floor)
-        fires = (peak > TRIGGER * sunk) & (waited_s >= eye_closing_s)
-        level = tl.where(fires, sunk + ADAPTATION * (tl.minimum(peak, GREATEST_LEAP * sunk) - sunk), level)
+        decay = tl.exp2(tl.minimum(PATIENCE_S - waited_s, 0.0) / HALF_LIFE_S)
+        decayed = tl.maximum(level * decay, floor)
+        fires = (peak > TRIGGER * decayed) & (waited_s >= eye_closing_s)
+        level = tl.where(fires, decayed + ADAPTATION * (tl.minimum(peak, GREATEST_LEAP * decayed) - decayed), level)
         last_s = tl.where(fires, now_s, last_s)
         tl.store(fired + at, fires.to(tl.uint8), real)
         at += count

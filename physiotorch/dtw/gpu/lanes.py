@@ -1,7 +1,7 @@
 """For many short or banded pairs: a pair to each lane, and a strip of its row in registers.
 
 The pairs are the last axis of every array, so each load and store is coalesced. No lane reads what another wrote, so
-there is no barrier. A tuple of vectors with a constant length is what Triton keeps in registers.
+there is no barrier. The strip is a fixed-length tuple of vectors, which Triton keeps in registers.
 """
 
 import triton
@@ -12,7 +12,7 @@ from physiotorch.dtw.gpu.diagonals import INF, ROW, better
 
 @triton.jit
 def column_of(y, weights, y_count, m, j, CHANNELS: tl.constexpr):
-    """Each channel at column j, or at the nearest one, times the root of its weight."""
+    """A tuple of the channels at column j (clamped to the series), each scaled by the square root of its weight."""
     at = tl.minimum(tl.maximum(j, 0), m - 1).to(tl.int64) * CHANNELS
     values = ()
     for c in tl.static_range(CHANNELS):
@@ -34,12 +34,15 @@ def sweep(
 ):  # fmt: skip
     """`x` and `y` are (time, CHANNELS, series).
 
-    If SLIDING, the strip is the whole band, and moves on by a column with each row. Otherwise the strips stand side by
+    If SLIDING, the strip is the whole band, and shifts by one column with each row. Otherwise the strips stand side by
     side, and each leaves its last column in `edge` for the next. The strip's part of y stays in registers too.
     """
     lane = tl.program_id(0) * LANES + tl.arange(0, LANES)
-    real, pair = lane < pairs, tl.minimum(lane, pairs - 1).to(tl.int64)
-    x, y, last = x + tl.load(x_items + pair), y + tl.load(y_items + pair), tl.load(x_lengths + pair).to(tl.int32) - 1
+    real = lane < pairs
+    pair = tl.minimum(lane, pairs - 1).to(tl.int64)
+    x = x + tl.load(x_items + pair)
+    y = y + tl.load(y_items + pair)
+    last_i = tl.load(x_lengths + pair).to(tl.int32) - 1
     weights = ()
     for c in tl.static_range(CHANNELS):
         weights = weights + (tl.load(roots + c * pairs + pair),)
@@ -49,43 +52,47 @@ def sweep(
     while strip < (1 if SLIDING else m):
         i = tl.maximum(strip - band, 0)
         first = -band if SLIDING else strip
-        row, columns = (), ()
+        row = ()
+        columns = ()
         for k in tl.static_range(WIDTH):
             row = row + (tl.where(SLIDING & (k == band), 0.0, blocked),)
             columns = columns + (column_of(y, weights, y_count, m, first + k, CHANNELS),)
-        before = tl.load(edge + (i - 1).to(tl.int64) * pairs + pair, masked(real, (i > 0) & (i < n)), INF)
-        before = tl.where(strip == 0, 0.0, before)
+        first_corner = tl.load(edge + (i - 1).to(tl.int64) * pairs + pair, masked(real, (i > 0) & (i < n)), INF)
+        first_corner = tl.where(strip == 0, 0.0, first_corner)
         while i < tl.minimum(n, (m if SLIDING else strip + WIDTH) + band):
-            own = column_of(x, weights, x_count, n, i, CHANNELS)
-            left, corner = blocked, before
+            x_sample = column_of(x, weights, x_count, n, i, CHANNELS)
+            left = blocked
+            corner = first_corner
             if not SLIDING:
                 left = tl.load(
                     edge + i.to(tl.int64) * pairs + pair, masked(real, (strip > 0) & (i < strip + band)), INF
                 )
-                before = left
-            new = ()
+                first_corner = left
+            next_row = ()
             for k in tl.static_range(WIDTH):
                 if SLIDING:
-                    corner, above = row[k], row[k + 1] if k + 1 < WIDTH else blocked
+                    corner = row[k]
+                    above = row[k + 1] if k + 1 < WIDTH else blocked
                 else:
                     above = row[k]
                 cell = tl.full((LANES,), 0, blocked.dtype)
                 for c in tl.static_range(CHANNELS):
-                    cell += (own[c] - columns[k][c]) * (own[c] - columns[k][c])
+                    cell += (x_sample[c] - columns[k][c]) * (x_sample[c] - columns[k][c])
                 j = first + k
                 inside = (j >= 0) & (j < m) & (tl.abs(i - j) <= band)
                 best, move = better(corner, ROW + 1, above, ROW)
                 best, move = better(best, move, left, 1)
-                left, corner = tl.where(inside, best + (cell if SQUARED else tl.sqrt(cell)), INF), above
-                new = new + (left,)
+                left = tl.where(inside, best + (cell if SQUARED else tl.sqrt(cell)), INF)
+                corner = above
+                next_row = next_row + (left,)
                 if WITH_MOVES:
                     tl.store(
                         moves + (i.to(tl.int64) * stride + j + shift) * pairs + pair,
                         move.to(tl.uint8),
                         masked(real, inside),
                     )
-                tl.store(last_row + j.to(tl.int64) * pairs + pair, left, masked(real & (i == last), inside))
-            row = new
+                tl.store(last_row + j.to(tl.int64) * pairs + pair, left, masked(real & (i == last_i), inside))
+            row = next_row
             if SLIDING:
                 columns = columns[1:] + (column_of(y, weights, y_count, m, first + WIDTH, CHANNELS),)
                 first += 1
