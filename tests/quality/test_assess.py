@@ -12,7 +12,7 @@ from physiotorch.quality.features import AGREEMENT, BETTER_WHEN_HIGH, FEATURES
 from physiotorch.records import corrupt
 from tests.helpers import run
 
-FS = 125.0
+FS = 125.0  # the working rate, so that nothing is resampled
 
 
 def ppg(samples):
@@ -44,7 +44,8 @@ def test_clean_pulses_are_good_in_any_rhythm(rhythm):
 @pytest.mark.parametrize("model", [None, "rule"])
 @pytest.mark.parametrize("kind", ["flat", "missing", "square", "noisy square", "clipped", "noise"])
 def test_what_is_no_pulse_is_bad(kind, model):
-    time_s, noise = np.arange(60 * FS) / FS, np.random.default_rng(0).standard_normal(int(60 * FS))
+    time_s = np.arange(60 * FS) / FS
+    noise = np.random.default_rng(0).standard_normal(int(60 * FS))
     clean = pt.simulate(60, fs=FS).record["PLETH"].samples
     samples = {
         "flat": 0 * time_s + 3,
@@ -101,7 +102,8 @@ def test_pressures_match_the_samples(unit, per_mmhg):
     pulses = pt.assess(pt.Record.from_arrays({"ABP": abp * per_mmhg}, FS, units={"ABP": unit})).pulses
     assert pulses.valid.all()
     for pulse in pulses[1:].itertuples():
-        first, last = round(pulse.onset_s * FS), round((pulse.onset_s + pulse.duration_s) * FS)
+        first = round(pulse.onset_s * FS)
+        last = round((pulse.onset_s + pulse.duration_s) * FS)
         expected = abp[first:last].max(), abp[first - 15 : first + 1].min(), abp[first:last].mean()
         assert (pulse.systolic, pulse.diastolic, pulse.mean) == pytest.approx(torch.stack(expected).tolist(), abs=0.6)
 
@@ -115,7 +117,8 @@ def test_implausible_pressures_are_invalid(gain, offset):
 
 def test_no_fault_raises_a_monotone_networks_answer():
     torch.manual_seed(0)
-    network, inputs = QualityNetwork(), torch.randn(50, len(FEATURES), requires_grad=True)
+    network = QualityNetwork()
+    inputs = torch.randn(50, len(FEATURES), requires_grad=True)
     inputs.data[:, FEATURES.index("asymmetry")] += 3  # so that both halves count
     inputs.data[:, [FEATURES.index(name) for name in AGREEMENT]] = torch.rand(50, 2)
     network.prepare(inputs.detach(), torch.ones(50))
@@ -138,8 +141,10 @@ def test_cuda_agrees_with_the_cpu():
     torch.testing.assert_close(on_cpu, on_cuda, atol=0.05, rtol=0)
 
 
-@pytest.mark.parametrize(("name", "least"), [("troika", 0.93), ("capnobase", 0.98)])
-def test_the_shipped_model_on_real_recordings(data, capsys, name, least):
+# The shipped weights score 0.931 and 0.981, each with a standard deviation of about 0.015 over resampled records
+# (docs/quality.md). The limits are two of those lower, which leaves room for retraining.
+@pytest.mark.parametrize(("name", "least_auroc"), [("troika", 0.90), ("capnobase", 0.95)])
+def test_the_shipped_model_on_real_recordings(data, capsys, name, least_auroc):
     assert run("evaluate", "quality", data / name) == 0
     header, row = (line.split() for line in capsys.readouterr().out.splitlines())
-    assert float(row[1:][header.index("auroc")]) >= least
+    assert float(row[1:][header.index("auroc")]) >= least_auroc

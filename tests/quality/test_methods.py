@@ -34,7 +34,8 @@ def test_lines_stay_within_the_tolerance(seed):
 
 @given(st.integers(0, 1000))
 def test_the_recurrence_is_equation_3(seed):
-    template, pulse = approximate(wiggles(seed, 1)), approximate(wiggles(seed + 1, 1))
+    template = approximate(wiggles(seed, 1))
+    pulse = approximate(wiggles(seed + 1, 1))
     ours, theirs = ([(s, d) for _, d, s in torch.cat(lines, 1).tolist() if d] for lines in (template, pulse))
     c = np.full((len(ours) + 1, len(theirs) + 1), np.inf)
     c[0, 0] = 0
@@ -75,7 +76,8 @@ def test_a_spoilt_block_borrows_a_template(spoilt, stand_in):
 
 def test_the_template_follows_accepted_pulses_only():
     old, new, junk = unit_shape(wiggles(0))
-    shapes, accepted = torch.stack([junk, new] * 10), torch.tensor([False, True] * 10)
+    shapes = torch.stack([junk, new] * 10)
+    accepted = torch.tensor([False, True] * 10)
     block = torch.tensor([0] * 19 + [1])
     running = running_templates(Templates(old.expand(20, -1), block, block, block), shapes, accepted)
     torch.testing.assert_close(running[[0, 1, 18, 19]], torch.stack([old, old, unit_shape(old + new), old]))
@@ -116,7 +118,8 @@ def test_a_line_that_is_flat_but_for_its_last_bit_has_no_pulses():
 def test_one_huge_sample_leaves_the_other_pulses():
     ppg = pt.simulate(120).record["PLETH"].samples
     records = [
-        pt.Record.from_arrays({"PLETH": own}, 250) for own in (ppg, ppg.index_fill(0, torch.tensor(25_000), 999_999))
+        pt.Record.from_arrays({"PLETH": samples}, 250)
+        for samples in (ppg, ppg.index_fill(0, torch.tensor(25_000), 999_999))
     ]
     clean, spoilt = (quality.pulses.onset_s.lt(90).sum() for quality in pt.assess(records))
     assert spoilt == clean > 90
