@@ -10,18 +10,20 @@ import pytest
 from nbclient import NotebookClient
 
 import physiotorch as pt
+from docs.scripts.pages import run_page
 from physiotorch import cli, dsp
 from physiotorch.report import exploration
 from tests.helpers import save_record
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+WITH_OUTPUT = [page for page in PAGES if 'title="Output"\n' in page.read_text()]
 
 
 @cache
 def public_objects():
     """Each function and class once, by the path of its source."""
-    packages = [pt, pt.dtw, pt.nn, dsp, cli, *(getattr(pt, own) for own in pt.PACKAGES)]
+    packages = [pt, pt.dtw, pt.nn, dsp, cli, *(getattr(pt, name) for name in pt.PACKAGES)]
     found = [getattr(package, name) for package in packages for name in package.__all__]
     for module in [exploration, *filter(inspect.ismodule, found)]:
         functions = inspect.getmembers(module, inspect.isfunction)
@@ -38,7 +40,9 @@ def test_a_notebook_runs_and_draws(path, tmp_path):
 
 @pytest.mark.filterwarnings("ignore")  # Lightning's advice
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if "```python" in page.read_text()], ids=lambda page: page.stem
+    "page",
+    [page for page in PAGES if "```python" in page.read_text() and page not in WITH_OUTPUT],
+    ids=lambda page: page.stem,
 )
 def test_the_examples_run(page, tmp_path, monkeypatch):
     """In a folder with the files that they name."""
@@ -48,6 +52,26 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
     Path("export.csv").write_text("II\n" + "0.1\n0.2\n" * 250)
     exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)), names := {})
     assert len(names) > 2
+
+
+@pytest.mark.parametrize("page", WITH_OUTPUT, ids=lambda page: page.stem)
+def test_a_task_can_be_done_as_written_and_prints_what_the_page_shows(page, tmp_path, monkeypatch):
+    """Numbers and spacing may differ, as they do after a harmless retraining. `make pictures` renews them."""
+
+    def words(text):
+        return re.findall(r"[A-Za-z_]+", text)
+
+    monkeypatch.chdir(tmp_path)
+    assert words(run_page(page.read_text())) == words(page.read_text())
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+def test_a_notebook_is_stored_with_its_output(path):
+    assert all(cell.execution_count for cell in nbformat.read(path, 4).cells if cell.cell_type == "code")
+
+
+def test_the_citation_names_this_release():
+    assert f"version: {pt.__version__}\n" in (ROOT / "CITATION.cff").read_text()
 
 
 @pytest.mark.parametrize("path", public_objects())
