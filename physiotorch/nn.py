@@ -59,7 +59,7 @@ class Segmenter(_Analyzing):
     Args:
         model: None for the shipped one, a model file or checkpoint, or a `BeatNetwork`.
 
-    Example:
+    Examples:
         >>> import physiotorch as pt
         >>> found = pt.nn.Segmenter()(pt.Signals.from_records(pt.simulate(20).record))
         >>> int(found.mask.sum())
@@ -81,7 +81,7 @@ class Segmenter(_Analyzing):
 
         Gradients reach the network's weights, but not the samples. `requires_grad_(False)` freezes the weights.
 
-        Example:
+        Examples:
             >>> import physiotorch as pt
             >>> pt.nn.Segmenter().extract_features(pt.Signals.from_records(pt.simulate(8).record)).shape
             torch.Size([1, 250, 32])
@@ -97,7 +97,7 @@ class Assessor(_Analyzing):
         model: None for the shipped one, a model file or checkpoint, a `QualityNetwork`, "rule" or a `Rule`.
         beat_model: as for `Segmenter`. It finds the QRS complexes of any ECG beside the pulse waves.
 
-    Example:
+    Examples:
         >>> import physiotorch as pt
         >>> found = pt.nn.Assessor()(pt.Signals.from_records(pt.simulate(12).record))
         >>> (found.p_good > 0.5).tolist()

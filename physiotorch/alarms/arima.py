@@ -37,7 +37,7 @@ def fit(x: Tensor, order: Order) -> Arima:
     Returns:
         An `Arima`: `ar` (..., p), `ma` (..., q), `mean` and `d`.
 
-    Example:
+    Examples:
         >>> import torch
         >>> x = torch.arange(200.0).sin()
         >>> fit(x, (2, 0, 0)).ar.round(decimals=1).tolist()[1]
@@ -85,7 +85,7 @@ def one_step_errors(x: Tensor, model: Arima) -> Tensor:
     Returns:
         (..., time). The first p + d, which have no forecast, are 0.
 
-    Example:
+    Examples:
         >>> import torch
         >>> x = torch.arange(200.0).sin()
         >>> bool(one_step_errors(x, fit(x, (2, 0, 0))).abs().max() < 0.05)
@@ -107,7 +107,7 @@ def rolling_errors(x: Tensor, order: Order, history: int, refit_every: int) -> T
     Returns:
         (..., time - history).
 
-    Example:
+    Examples:
         >>> import torch
         >>> x = torch.arange(200.0).sin()
         >>> rolling_errors(x, (2, 0, 0), 50, 25).shape
@@ -134,7 +134,7 @@ def search_order(x: Tensor, orders: Sequence[Order]) -> Tensor:
     Returns:
         (...), an index into `orders`.
 
-    Example:
+    Examples:
         >>> import torch
         >>> x = torch.arange(200.0).sin()
         >>> int(search_order(x, [(1, 0, 0), (2, 0, 0)]))

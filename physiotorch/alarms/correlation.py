@@ -18,7 +18,7 @@ def successive_windows(x: Tensor, width: int, step: int | None = None) -> Tensor
     Returns:
         (..., pair).
 
-    Example:
+    Examples:
         >>> import torch
         >>> successive_windows(torch.tensor([0.0, 1, 2, 2, 1, 0]), 3).round().tolist()
         [-1.0]
@@ -37,7 +37,7 @@ def between_channels(x: Tensor, y: Tensor, width: int, step: int = 1) -> Tensor:
     Returns:
         (..., window).
 
-    Example:
+    Examples:
         >>> import torch
         >>> between_channels(torch.arange(4.0), -torch.arange(4.0), 3).round().tolist()
         [-1.0, -1.0]
@@ -54,7 +54,7 @@ def between_rows(x: Tensor) -> Tensor:
     Returns:
         (..., time - 1).
 
-    Example:
+    Examples:
         >>> import torch
         >>> between_rows(torch.tensor([[0.0, 0.0], [1.0, 2.0], [2.0, 4.0]])).round().tolist()
         [1.0]

@@ -115,7 +115,7 @@ def judge_alarm(  # type: ignore[misc]
     Returns:
         A `Judgement`, or a list of them.
 
-    Example:
+    Examples:
         >>> import physiotorch as pt
         >>> pt.judge_alarm(pt.simulate(60, pauses=[(52, 60)]).record, "asystole").verdict
         True

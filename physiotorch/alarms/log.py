@@ -51,7 +51,7 @@ def judge_alarm_log(
         A row for each alarm, in the log's order: `record`, `alarm_type`, `alarm_time_s`, `p_true`, `verdict`, `reason`
         and `status`. An alarm that cannot be judged has the status "failed", and the cause as its reason.
 
-    Example:
+    Examples:
         >>> import pandas as pd, physiotorch as pt
         >>> record = pt.simulate(120, pauses=[(100, 110)]).record
         >>> log = pd.DataFrame({"record": record.name, "type": ["vt", "asystole"], "time_s": [60, 108]})

@@ -29,7 +29,7 @@ class AlarmNetwork(Classifier):
     Args:
         penalty: the strength of the L2 penalty on the weights in training.
 
-    Example:
+    Examples:
         >>> AlarmNetwork(penalty=0.01).save("model.pt")  # `model=` takes the file
     """
 

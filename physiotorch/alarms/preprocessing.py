@@ -23,7 +23,7 @@ def downsample(x: Tensor, factor: int = 2) -> Tensor:
     Returns:
         (..., time / factor).
 
-    Example:
+    Examples:
         >>> import torch
         >>> downsample(torch.arange(5)).tolist()
         [0, 2, 4]
@@ -41,7 +41,7 @@ def remove_baseline_wander(x: Tensor, fs: float, cutoff_hz: float = WANDER_HZ) -
     Returns:
         The shape of `x`.
 
-    Example:
+    Examples:
         >>> import torch
         >>> float(remove_baseline_wander(torch.ones(500), 125).abs().max())
         0.0
@@ -59,7 +59,7 @@ def remove_pacemaker_spikes(x: Tensor, threshold: float = SPIKE) -> Tensor:
     Returns:
         The shape of `x`.
 
-    Example:
+    Examples:
         >>> import torch
         >>> float(remove_pacemaker_spikes(torch.eye(200)[100]).max())
         0.0

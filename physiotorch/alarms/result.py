@@ -27,7 +27,7 @@ class Judgement:
         reason: a sentence of measurements that can be checked on the strip.
         start_time: the record's start. If it is known, the table also has a `time` column.
 
-    Example:
+    Examples:
         >>> import physiotorch as pt
         >>> pt.judge_alarm(pt.simulate(30).record, "asystole").verdict
         False

@@ -13,7 +13,7 @@ CHALLENGE_LONG_S = 330.0  # and its longer records go on for 30 s more
 class AlarmType(StrEnum):
     """The arrhythmia alarms, spelled as in the headers of the 2015 challenge.
 
-    Example:
+    Examples:
         >>> AlarmType("Asystole") is AlarmType.ASYSTOLE
         True
     """

@@ -38,7 +38,7 @@ class Estimate(NamedTuple):
         samples: (time,) the channel, in its own unit and at its own rate.
         estimated: (time,) true where a sample was redrawn.
 
-    Example:
+    Examples:
         >>> import physiotorch as pt
         >>> samples, estimated = estimate_channel(pt.simulate(20).record, "II")
         >>> samples.shape
@@ -66,7 +66,7 @@ def estimate_channel(
     Returns:
         An `Estimate`.
 
-    Example:
+    Examples:
         >>> import physiotorch as pt
         >>> found = estimate_channel(pt.simulate(30).record, "ABP", stretches_s=[(20, 24)])
         >>> bool(found.estimated[22 * 250])

@@ -33,7 +33,7 @@ class Analysis:
     Attributes:
         beats, quality, trends: as from `segment`, `assess` and `minute_trends`.
 
-    Example:
+    Examples:
         >>> import physiotorch as pt
         >>> analysis = pt.analyze(pt.simulate(60).record)
         >>> int(analysis.trends.beats.sum()) == len(analysis.beats)
@@ -83,7 +83,7 @@ def analyze(
     Returns:
         An `Analysis`, or a list of them.
 
-    Example:
+    Examples:
         >>> import physiotorch as pt
         >>> pt.analyze(pt.simulate(130).record).trends.start_s.tolist()
         [0.0, 60.0, 120.0]
@@ -121,7 +121,7 @@ def segment(
     Returns:
         `Beats`, or a list of them.
 
-    Example:
+    Examples:
         >>> import physiotorch as pt
         >>> len(pt.segment(pt.simulate(20).record))
         25
@@ -152,7 +152,7 @@ def assess(
     Returns:
         A `Quality`, or a list of them.
 
-    Example:
+    Examples:
         >>> import physiotorch as pt
         >>> pt.assess(pt.simulate(30).record).good_share
         1.0
@@ -177,7 +177,7 @@ def minute_trends(record: Record, beats: Beats | None = None, quality: Quality |
         `diastolic_<channel>` and `mean_<channel>` in mmHg, `arrival_s_<channel>`, and the share `usable_<channel>`;
         and `time` where the record's start is known.
 
-    Example:
+    Examples:
         >>> import physiotorch as pt
         >>> pt.minute_trends(pt.simulate(130).record).start_s.tolist()
         [0.0, 60.0, 120.0]
@@ -202,7 +202,7 @@ def pulse_arrivals(record: Record, beats: Beats | None = None, quality: Quality 
     Returns:
         `Quality.pulses`, with `arrival_s` in seconds. It is NaN where no trusted lead shows that QRS.
 
-    Example:
+    Examples:
         >>> import physiotorch as pt
         >>> pt.pulse_arrivals(pt.simulate(30).record).arrival_s.between(0.05, 0.5).mean().item() > 0.9
         True

@@ -70,7 +70,7 @@ class StreamingSegmenter:
         beds: None for one bed. With a number, `push` and `flush` take and give one item for each bed.
         model, device: those of `segment`.
 
-    Example:
+    Examples:
         >>> import physiotorch as pt
         >>> stream = pt.StreamingSegmenter({"II": "ecg"}, fs=250.0)
         >>> len(stream.push(pt.simulate(20).record["II"].samples[None])) + len(stream.flush())

@@ -29,7 +29,7 @@ class Segmentation(NamedTuple):
         readable: (batch, frame) from 0 to 1, the same for all channels together.
         fibrillation: (batch, frame) the probability of ventricular flutter or fibrillation.
 
-    Example:
+    Examples:
         >>> import physiotorch as pt
         >>> found = pt.nn.Segmenter()(pt.Signals.from_records(pt.simulate(20).record))
         >>> found.time_s[0, found.mask[0]].shape
@@ -56,7 +56,7 @@ class Assessment(NamedTuple):
         fault: (batch, channel, window) 0, or from 1 on: missing, clipped, impossible, test wave, damped, ringing.
         artifact: (batch, channel, tick) true in an artifact. A tick lasts a quarter of a second.
 
-    Example:
+    Examples:
         >>> import physiotorch as pt
         >>> pt.nn.Assessor()(pt.Signals.from_records(pt.simulate(12).record)).p_good.shape
         torch.Size([1, 3, 2])

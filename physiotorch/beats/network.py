@@ -58,7 +58,7 @@ class BeatNetwork(Model):
         lead_width, pulse_width: the number of features per frame in the encoder of a lead and of a pulse channel.
         context_width: the number of features in a coarser branch that sees 4 s to each side.
 
-    Example:
+    Examples:
         >>> BeatNetwork(width=16).save("model.pt")  # `model=` takes the file
     """
 

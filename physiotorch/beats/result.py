@@ -47,7 +47,7 @@ class Beats:
         p_af: (beat,) the probability that the beat is in atrial fibrillation (AF); NaN from the classic methods.
         p_fibrillation: (second,) the probability of VF.
 
-    Example:
+    Examples:
         >>> import physiotorch as pt
         >>> beats = pt.segment(pt.simulate(20).record)
         >>> round(beats.heart_rate), str(beats.type[0])

@@ -25,7 +25,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     Returns:
         The exit status: 0 if all was done, 1 if some records failed, and 2 if the call was wrong.
 
-    Example:
+    Examples:
         >>> main(["score", "absent", "--out", "results", "beats.method=fast"])
         2
     """

@@ -81,7 +81,7 @@ class WindowDataset(torch.utils.data.Dataset[dict[str, Any]]):
         skipped: why each skipped record gave no window: it lacks the channels or a label, is short, or is unreadable.
         unmatched: why each unused line of `labels` matched no record.
 
-    Example:
+    Examples:
         >>> _ = Path("bed.csv").write_text("time_s,II\\n" + "".join(f"{i / 125},{i % 7}\\n" for i in range(2500)))
         >>> WindowDataset("bed.csv", ["ecg"], length_s=5, cache="cache")[0]["signal"].shape
         torch.Size([1, 625])

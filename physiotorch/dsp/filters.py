@@ -30,7 +30,7 @@ def butterworth(x: Tensor, fs: float, low_hz: float | None, high_hz: float | Non
     Returns:
         The shape of `x`.
 
-    Example:
+    Examples:
         >>> import torch
         >>> butterworth(torch.ones(2, 500), 125, 0.5, 40).abs().max()
         tensor(0.)
@@ -131,7 +131,7 @@ def median_filter(x: Tensor, width: int) -> Tensor:
     Returns:
         The shape of `x`.
 
-    Example:
+    Examples:
         >>> import torch
         >>> median_filter(torch.tensor([0.0, 0.0, 9.0, 0.0, 1.0]), 3)
         tensor([0., 0., 0., 1., 1.])

@@ -24,7 +24,7 @@ def resample(x: Tensor, fs: float, new_fs: float, length: int | None = None, sta
     Returns:
         (..., length).
 
-    Example:
+    Examples:
         >>> import torch
         >>> resample(torch.zeros(3, 500), 250, 125).shape
         torch.Size([3, 250])

@@ -17,7 +17,7 @@ class Alignment(NamedTuple):
         path: (batch, n + m - 1, 2) the x index and the y index of each cell on the path, padded with -1.
         path_lengths: (batch,) the number of cells on the path, or 0 if there is none.
 
-    Example:
+    Examples:
         >>> align([[[0, 1]]], [[[0, 0, 1]]]).path_lengths
         tensor([3])
     """
@@ -57,7 +57,7 @@ def distance(
     Returns:
         (batch,), differentiable. It is inf where no path fits, and NaN for a pair that contains NaN.
 
-    Example:
+    Examples:
         >>> from physiotorch import dtw
         >>> dtw.distance([[[0, 1, 2]]], [[[0, 0, 1, 3]]])
         tensor([1.])
@@ -88,7 +88,7 @@ def align(
     Returns:
         An `Alignment`.
 
-    Example:
+    Examples:
         >>> from physiotorch import dtw
         >>> _, path, (length,) = dtw.align([[[0, 1]]], [[[0, 0, 1]]])
         >>> path[0, :length].tolist()
@@ -124,7 +124,7 @@ def pairwise(
     Returns:
         (a, b), differentiable.
 
-    Example:
+    Examples:
         >>> from physiotorch import dtw
         >>> dtw.pairwise([[[0, 1]], [[2, 2]]]).tolist()
         [[0.0, 3.0], [3.0, 0.0]]
@@ -160,7 +160,7 @@ def soft_distance(
     Returns:
         (batch,), differentiable once.
 
-    Example:
+    Examples:
         >>> from physiotorch import dtw
         >>> dtw.soft_distance([[[0, 1, 2]]], [[[0, 0, 1, 3]]], gamma=0.01)
         tensor([1.])

@@ -37,7 +37,7 @@ def barycenter(
     Returns:
         (channels, n), or the shape of `start`. It has no gradient.
 
-    Example:
+    Examples:
         >>> from physiotorch import dtw
         >>> dtw.barycenter([[[0, 4, 0, 0, 0]], [[0, 0, 0, 4, 0]]], start=[[0, 0, 1, 0, 0]])
         tensor([[0., 0., 4., 0., 0.]])

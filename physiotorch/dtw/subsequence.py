@@ -18,7 +18,7 @@ class Matches(NamedTuple):
         distance: the DTW distance between the query and `series[..., start:end]`.
         start, end: in samples.
 
-    Example:
+    Examples:
         >>> distance, start, end = search([[[1, 2]]], [[[9, 1, 2, 9]]])
         >>> int(start), int(end)
         (1, 3)
@@ -53,7 +53,7 @@ def search(
     Returns:
         `Matches`, without gradients.
 
-    Example:
+    Examples:
         >>> from physiotorch import dtw
         >>> found = dtw.search([[[1, 2]]], [[[9, 1, 2, 9, 9, 1, 3, 9]]], k=2)
         >>> found.start.tolist(), found.distance.tolist()

@@ -42,7 +42,7 @@ def forward_filter(
         `log_evidence` (batch,), and `filtered` and `predicted` (batch, step, state), which are the distributions after
         and before each step's observation.
 
-    Example:
+    Examples:
         >>> import torch
         >>> chain = torch.tensor([0.5, 0.5]), torch.eye(2), torch.tensor([[[0.0, 0.0], [-99.0, 0.0]]])
         >>> forward_filter(*chain).filtered.round(decimals=2).tolist()
@@ -77,7 +77,7 @@ def smooth(initial: Tensor, transition: Tensor, log_likelihood: Tensor, lengths:
     Returns:
         `log_evidence` (batch,), `smoothed` (batch, step, state), and the expected counts `transitions` (state, state).
 
-    Example:
+    Examples:
         >>> import torch
         >>> chain = torch.tensor([0.5, 0.5]), torch.eye(2), torch.tensor([[[0.0, 0.0], [-99.0, 0.0]]])
         >>> smooth(*chain).smoothed.round().tolist()
@@ -104,7 +104,7 @@ def viterbi(initial: Tensor, transition: Tensor, log_likelihood: Tensor, lengths
     Returns:
         (batch, step), and -1 beyond a sequence's length.
 
-    Example:
+    Examples:
         >>> import torch
         >>> chain = torch.tensor([0.5, 0.5]), torch.eye(2), torch.tensor([[[0.0, 0.0], [-99.0, 0.0]]])
         >>> viterbi(*chain).tolist()
@@ -136,7 +136,7 @@ def predict(belief: Tensor, transition: Tensor, steps: int) -> Tensor:
     Returns:
         (..., steps, state).
 
-    Example:
+    Examples:
         >>> import torch
         >>> predict(torch.tensor([1.0, 0.0]), 1 - torch.eye(2), 2).tolist()
         [[0.0, 1.0], [1.0, 0.0]]
@@ -162,7 +162,7 @@ def sample(
     Returns:
         (..., draws, steps).
 
-    Example:
+    Examples:
         >>> import torch
         >>> sample(torch.tensor([1.0, 0.0]), 1 - torch.eye(2), 3).tolist()
         [[0, 1, 0]]

@@ -43,7 +43,7 @@ class TemporalNetwork(Model):
             (2 diastolic + systolic) / 3. With the formula, only the beats that pass the paper's rules count.
         prior: how many observations the priors are worth.
 
-    Example:
+    Examples:
         >>> TemporalNetwork(states=4).save("model.pt")  # `model=` takes the file
     """
 

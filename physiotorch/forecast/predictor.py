@@ -70,7 +70,7 @@ def predict_pressure(  # type: ignore[misc]
     Raises:
         RecordError: if too little history is valid, or the latest values are too low to forecast from.
 
-    Example:
+    Examples:
         >>> import physiotorch as pt
         >>> pt.predict_pressure(pt.records.simulate_trend(), lead=[5, 10], window=5).end_min.tolist()
         [10.0, 15.0]

@@ -41,7 +41,7 @@ class Forecast:
         start_time: the record's start. If it is known, the table also has the origin as a `time`.
         channel: the name of the pressure channel that was used.
 
-    Example:
+    Examples:
         >>> import physiotorch as pt
         >>> pt.predict_pressure(pt.records.simulate_trend()).p_below_65.shape
         torch.Size([6])

@@ -55,7 +55,7 @@ def rolling_forecast(
         The rows of `Forecast.to_pandas` for each step. A step without a forecast has one row, with its `origin_s`
         and the cause as its `warning`.
 
-    Example:
+    Examples:
         >>> import physiotorch as pt
         >>> table = pt.rolling_forecast(pt.records.simulate_trend(7200), every=30, lead=5, window=5)
         >>> table.origin_s.tolist(), table.map_mmhg.notna().tolist()

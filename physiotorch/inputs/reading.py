@@ -36,7 +36,7 @@ def read(
     Raises:
         RecordError: if a file is missing, truncated, malformed or ambiguous.
 
-    Example:
+    Examples:
         >>> _ = Path("bed.csv").write_text("time_s,P1\\n0,10.7\\n0.01,10.9\\n0.02,11.3\\n")
         >>> read("bed.csv", layout={"channels": {"P1": {"kind": "abp", "unit": "kPa"}}})["P1"]
         Channel('P1', abp, 100 Hz, 3 samples, unit='kPa')

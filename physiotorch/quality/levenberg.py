@@ -20,7 +20,7 @@ class LevenbergMarquardt(torch.optim.Optimizer):
         damping: the initial damping.
         error_tolerance, gradient_tolerance: the limits for convergence. The defaults are Li and Clifford's.
 
-    Example:
+    Examples:
         >>> import torch
         >>> slope = torch.zeros(1, requires_grad=True)
         >>> optimizer = LevenbergMarquardt([slope])

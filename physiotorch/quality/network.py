@@ -47,7 +47,7 @@ class QualityNetwork(Classifier):
         monotone: if true, a worse feature never raises the probability. This helps a model transfer to other sensors.
         onsets: the onset detector that the features are computed with, "robust" or "published".
 
-    Example:
+    Examples:
         >>> QualityNetwork(["sqi1", "sqi2"], hidden=4).save("model.pt")  # `model=` takes the file
     """
 
@@ -151,7 +151,7 @@ class Rule:
         threshold: that share, from 0 to 1. The default is the value in their paper.
         onsets: the onset detector, "published" or "robust".
 
-    Example:
+    Examples:
         >>> import physiotorch as pt
         >>> pt.assess(pt.simulate(12).record, model=Rule(0.5)).good_share
         1.0

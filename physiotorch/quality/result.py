@@ -34,7 +34,7 @@ class Quality:
         artifacts: a row for each artifact: `channel`, `start_s` and `end_s`, to a quarter of a second.
         start_time: the record's start time. If it is known, each table also has a `time` column.
 
-    Example:
+    Examples:
         >>> import physiotorch as pt
         >>> pt.assess(pt.simulate(30).record).p_good.shape
         torch.Size([2, 5])

@@ -7,7 +7,7 @@ from pathlib import Path
 class RecordError(ValueError):
     """A recording cannot be read or used. The message names the file and the cause.
 
-    Example:
+    Examples:
         >>> import physiotorch as pt
         >>> pt.read("absent.edf")
         Traceback (most recent call last):

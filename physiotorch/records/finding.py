@@ -34,7 +34,7 @@ class Found(NamedTuple):
         path: its file.
         name: a relative posix path without suffix, under which its results can be stored.
 
-    Example:
+    Examples:
         >>> Found(Path("ward/bed.hea"), "bed").name
         'bed'
     """
@@ -53,7 +53,7 @@ def find_records(inputs: str | Path | Iterable[str | Path]) -> list[Found]:
     Returns:
         A `Found` for each record, sorted by name. The names are unique, even if case is ignored.
 
-    Example:
+    Examples:
         >>> [found.name for found in find_records(["north/bed.edf", "south/bed.edf"])]
         ['bed', 'bed_2']
     """

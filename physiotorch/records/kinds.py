@@ -11,7 +11,7 @@ from physiotorch.records.units import is_called
 class Kind(StrEnum):
     """What a channel measures. Each equals its string.
 
-    Example:
+    Examples:
         >>> Kind.ECG == "ecg"
         True
     """

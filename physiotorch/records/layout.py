@@ -1,6 +1,7 @@
 """Layouts: what a user states about files, in place of the readers' guesses. See docs/layouts.md for the format."""
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import tzinfo
@@ -8,6 +9,7 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
+import numpy as np
 import yaml
 
 from physiotorch.records.errors import RecordError, require_file
@@ -82,6 +84,11 @@ class Layout:
     def channel(self, name: str) -> ChannelLayout:
         stated = (channel for given, channel in self.channels.items() if is_called(name, given))
         return self.channels.get(name) or next(stated, ChannelLayout())
+
+    def without_missing(self, values: np.ndarray) -> np.ndarray:
+        """With NaN in place of the numbers that stand for a missing value."""
+        markers = [float(text) for text in self.missing if re.fullmatch(r"[-+]?\d+(\.\d*)?", text)]
+        return np.where(np.isin(values, markers), np.nan, values) if markers else values
 
     def ignores(self, name: str) -> bool:
         return any(is_called(name, given) or fnmatchcase(name, given) for given in self.ignore)
@@ -175,6 +182,9 @@ def _time(stated: Any) -> TimeLayout:
             f'time.format must be a pattern such as "%d/%m/%y %H:%M:%S", a unit such as s, ms or min, '
             f"or one of {', '.join(NUMERIC_FORMATS)}, got {form!r}"
         )
+    directives = re.findall(r"%\W?(\w)", form)
+    if len(set(directives)) < len(directives):
+        raise ValueError(f"time.format must have each field only once, got {form!r}")
     zone = read_zone(_text(stated["zone"], "time.zone")) if "zone" in stated else None
     return TimeLayout(_listed(stated.get("column")), form, zone)
 

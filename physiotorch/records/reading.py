@@ -53,7 +53,7 @@ def open_record(
     Raises:
         RecordError: if a file is missing, truncated, malformed or ambiguous.
 
-    Example:
+    Examples:
         >>> _ = Path("bed.csv").write_text("II\\n" + "0.1\\n0.2\\n" * 500)
         >>> open_record("bed.csv", fs=250).crop(1, 3)
         Record('bed', 1 to 3 s: II (ecg, 250 Hz))
@@ -77,7 +77,7 @@ def read(
     Returns:
         A `Record`.
 
-    Example:
+    Examples:
         >>> _ = Path("bed.csv").write_text("time_s,ABP (mmHg)\\n0,80\\n0.01,82\\n0.02,85\\n")
         >>> read("bed.csv")["ABP"].samples
         tensor([80., 82., 85.])

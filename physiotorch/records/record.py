@@ -26,7 +26,7 @@ class Channel:
     Sample `i` was taken `(first_sample + i) / fs` seconds after the start of the original record.
     Where the kind was not given but guessed, `guess.reason` says why.
 
-    Example:
+    Examples:
         >>> import physiotorch as pt
         >>> pt.simulate(10).record["ABP"]
         Channel('ABP', abp, 250 Hz, 2500 samples, unit='mmHg')
@@ -80,7 +80,7 @@ class Record:
         start_s, end_s: in seconds on the original record's time axis, which crops keep.
         start_time: the date and time of second 0, with a zone only if the file has one; None if it is not known.
 
-    Example:
+    Examples:
         >>> import physiotorch as pt
         >>> pt.simulate(10).record.crop(2, 4).only("ecg")
         Record('simulated-0', 2 to 4 s: II (ecg, 250 Hz))
@@ -118,7 +118,7 @@ class Record:
         Returns:
             A `Record` that starts at second 0.
 
-        Example:
+        Examples:
             >>> Record.from_arrays({"II": [0.0] * 500}, fs=250).duration_s
             2.0
         """
@@ -189,7 +189,7 @@ class Source(Protocol):
 
     A source from `open_record` also has a `start_time`.
 
-    Example:
+    Examples:
         >>> import physiotorch as pt
         >>> isinstance(pt.simulate(10).record, Source)
         True

@@ -26,7 +26,7 @@ def decomposition_figure(channel: Channel, period_s: float) -> Figure:
     Returns:
         A Matplotlib figure.
 
-    Example:
+    Examples:
         >>> import physiotorch as pt
         >>> figure = decomposition_figure(pt.simulate(10).record["ABP"], 0.8)
     """
@@ -52,7 +52,7 @@ def lag_figure(channel: Channel, lag_s: float) -> Figure:
     Returns:
         A Matplotlib figure.
 
-    Example:
+    Examples:
         >>> import physiotorch as pt
         >>> figure = lag_figure(pt.simulate(10).record["ABP"], 0.1)
     """
@@ -75,7 +75,7 @@ def rolling_correlation_figure(first: Channel, second: Channel, window_s: float)
     Returns:
         A Matplotlib figure.
 
-    Example:
+    Examples:
         >>> import physiotorch as pt
         >>> figure = rolling_correlation_figure(*pt.simulate(10).record.channels[1:], 2)
     """

@@ -32,7 +32,7 @@ def read_results(folder: str | Path, subjects: GivenSubjects = None) -> "Results
     Returns:
         `Results`, which reads each table when it is asked for.
 
-    Example:
+    Examples:
         >>> import physiotorch as pt
         >>> from physiotorch.cli import main
         >>> pd.DataFrame({"II": pt.simulate(90).record["II"].samples}).to_csv("bed.csv", index=False)
@@ -53,7 +53,7 @@ class Results:
     Attributes:
         summary: a row for each record, also those that failed.
 
-    Example:
+    Examples:
         >>> _ = Path("summary.csv").write_text("record,status,duration_s,command\\nbed,ok,60,score\\n")
         >>> read_results(".")
         <Results of score: 1 records of 1 subjects, 0 failed>

@@ -34,7 +34,7 @@ class Signals:
         mask: (batch, channel, time) false where the signal is missing, flat for 1.5 s, or padding; otherwise true.
         kinds: for each item, the `Kind` of each of its channels.
 
-    Example:
+    Examples:
         >>> import physiotorch as pt
         >>> pt.Signals.from_records([pt.simulate(10).record, pt.simulate(4).record.only("ecg")]).samples.shape
         torch.Size([2, 3, 1250])

@@ -30,7 +30,7 @@ class WindowDataModule(WindowLoaders, LightningDataModule):  # type: ignore[misc
         splits: after `setup`, the data sets "train", "validation" and "test". Prediction runs on all windows.
         classes: after `setup`, the data set's class names.
 
-    Example:
+    Examples:
         >>> from pathlib import Path
         >>> _ = Path("bed.csv").write_text("time_s,II\\n" + "".join(f"{i / 125},{i % 7}\\n" for i in range(2500)))
         >>> data = WindowDataModule("bed.csv", ["ecg"], length_s=5, cache="cache", validation_share=0)

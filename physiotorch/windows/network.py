@@ -28,7 +28,7 @@ class WindowNetwork(Model):
         frozen: do not fine-tune the shipped features.
         width: the number of features per frame in the new layers.
 
-    Example:
+    Examples:
         >>> WindowNetwork(["ecg"], classes=["AF", "sinus"])(torch.randn(4, 1, 1250)).shape
         torch.Size([4, 2])
     """

@@ -45,7 +45,7 @@ def predict_windows(
         A row for each window: `start_s`, `end_s`, `prediction`, and for a classifier `p_<class>`. Where a channel is
         missing or flat, the cells are empty and `reason` says so. A record with a clock also has `time`.
 
-    Example:
+    Examples:
         >>> import physiotorch as pt
         >>> untrained = WindowNetwork(["ecg"], classes=["AF", "sinus"])
         >>> list(pt.predict_windows(pt.simulate(30).record, untrained))

@@ -96,6 +96,20 @@ def test_missing_words_marks_and_separators(tmp_path):
     np.testing.assert_equal(record["MAP"].samples.numpy(), [1234, np.nan, np.nan, 80])
 
 
+@pytest.mark.parametrize("name", ["bed.npz", "bed.parquet"])
+def test_a_number_that_stands_for_a_missing_value(tmp_path, name):
+    marked = WAVES[["II"]].mask(WAVES.II > 0.5, -9999)
+    marked.to_parquet(tmp_path / "bed.parquet")
+    np.savez(tmp_path / "bed.npz", **marked)
+    record = pt.read(tmp_path / name, fs=FS, layout={"missing": -9999})
+    np.testing.assert_allclose(record["II"].samples, WAVES.II.mask(WAVES.II > 0.5), atol=1e-6)
+
+
+def test_the_value_of_a_long_table_cannot_be_ignored(ward):
+    with pytest.raises(pt.RecordError, match=r"long\.value must be a column of numbers"):
+        pt.read(ward / "long.csv", layout={"long": {"variable": "variable", "value": "value"}, "ignore": "value"})
+
+
 def test_the_group_that_fits_most_closely_counts(tmp_path):
     groups = [
         {"columns": ["P1"], "channels": {"P1": "ppg"}},
@@ -123,6 +137,7 @@ def test_a_layout_serves_formats_with_headers_too(tmp_path):
         ("channels: [II]", "channels must consist of keys and values"),
         ("time: {zone: Mars}", "expected a time zone"),
         ("time: {format: yyyy-mm-dd}", "time.format must be a pattern"),
+        ("time: {format: '%H:%H'}", "each field only once"),
         ("fs: fast", "fs must be a positive number"),
         ("long: {value: v}", "must name the columns variable and value"),
         ("groups: [{fs: 5}]", "needs columns or files"),

@@ -192,3 +192,16 @@ def test_a_folder_is_scored_without_its_labels_and_the_signal_files_of_headers(t
     assert pt.read(tmp_path / "old.mat") == pt.read(tmp_path / "old")
     assert run("score", tmp_path, "--out", tmp_path / "out") == 0
     assert pd.read_csv(tmp_path / "out/summary.csv").beats.tolist() == [len(pt.simulate(24).beat_time_s)] * 2
+
+
+def test_other_frequencies_kilohertz_and_a_start_as_a_datetime(tmp_path):
+    facts = {"fs": FS / 1000, "fs_unit": "kHz", "resp_freq": 0.25, "start_time": np.datetime64(START)}
+    np.savez(tmp_path / "bed.npz", resp=np.sin(SECONDS), **facts)
+    record = pt.read(tmp_path / "bed.npz")
+    assert (record["resp"].fs, record.start_time) == (FS, START)
+
+
+def test_times_that_go_backwards_are_no_channel(tmp_path):
+    np.savez(tmp_path / "bed.npz", II=ARRAYS["II"], fs=FS, time=SECONDS % 12)
+    with pytest.raises(pt.RecordError, match="goes backwards"):
+        pt.read(tmp_path / "bed.npz")

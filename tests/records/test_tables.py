@@ -168,6 +168,8 @@ def test_a_trend_in_kilopascals_with_jittery_stamps(tmp_path):
         (with_line(table(), 700, "1.0,0.1,80,0.2"), "line 701: the time goes backwards"),
         (with_line(table(), 3, "0.008,0.1,80,0.2"), "line 4: the time repeats"),
         (with_line(table(), 3, ",0.1,80,0.2"), "line 4: the row has values but no time"),
+        ("time,HR\n10:00:00,1\n10:01:00,2\n10:75:00,3\n", "line 4: expected a time"),
+        ("sample,II\n0 sec,mV\n0,1\n1,2\n2,3\n", "--fs"),
         (table(SECONDS**1.1), "no one rate"),
         (table() + "4e7,0,0,0\n", "samples in memory"),
         (table() + "1e12,0,0,0\n", "limit is 1000 days"),

@@ -34,7 +34,7 @@ def challenge_score(verdict: Tensor, label: Tensor) -> Tensor:
     Returns:
         (...), from 0 to 100.
 
-    Example:
+    Examples:
         >>> import torch
         >>> float(challenge_score(torch.tensor([True, True]), torch.tensor([1.0, 0.0])))
         50.0

@@ -70,7 +70,7 @@ class Published:
         template: a record to take the first template from. By default it is learned from each span.
         template_beats_s: the times of three consecutive QRS complexes in `template`.
 
-    Example:
+    Examples:
         >>> import physiotorch as pt
         >>> round(pt.segment(pt.simulate(20).record, method=Published("inverse")).heart_rate / 5)
         15

@@ -14,7 +14,9 @@ from physiotorch.records.times.numeric import numeric_start, unit_of_time, unix_
 # What an entry is about, by patterns that are matched against the words of its key.
 TOPICS = {
     "unit": r"units?",
-    "rate": r"(sampl(e|es|ing)? ?(rate|freq(uency)?|per second)|sfreq|srate|fs|sr|freq(uency)?)( hz)?|hz|(?<!\w )rate",
+    # After another word, as in "heart rate" or "resp freq", these are no sampling rate.
+    "rate": r"(sampl(e|es|ing)? ?(rate|freq(uency)?|per second)|sfreq|srate|fs|sr"
+    r"|(?<!\w )(rate|freq(uency)?))( hz)?|hz",
     "interval": r"isi|dt|sampl(e|ing) ?(interval|period)",
     "name": r"((ch|chan|channel|sig|signal|column) ?)?(names?|labels?|titles?)|(channels|columns|leads)$",
     "blocks": r"(data|block|segment) ?starts?|start ?(idx|index|indices)",
@@ -82,7 +84,8 @@ class Facts:
         """The key that states the rate, and each channel's rate in Hz. Both are empty if no valid rate is stated."""
         rates = np.zeros(1)
         if fact := self.find("rate", key, count):
-            rates = fact.values.astype(float)
+            is_kilohertz = self.texts("unit", fact.key, 1)[0].lower() == "khz"
+            rates = fact.values * (1000.0 if is_kilohertz else 1.0)
         elif (fact := self.find("interval", key, count)) and (fact.values > 0).all():
             rates = np.round(1 / (fact.values * self._seconds_per_unit(fact)), 9)
         if not fact or not (np.isfinite(rates) & (rates > 0)).all():
@@ -103,6 +106,8 @@ class Facts:
 
 
 def _as_fact(key: str, values: np.ndarray) -> Fact | None:
+    if values.dtype.kind == "M" and values.size == 1:
+        values = values.astype("datetime64[us]").astype(str)
     is_text = values.dtype.kind == "U"
     if not is_text and values.dtype.kind not in "iuf":
         return None

@@ -140,8 +140,10 @@ def _recordings(signals: Sequence[Signal], request: Request, layout: Layout, not
     def tells_time(signal: Signal) -> bool:
         if layout.time.columns:
             return any(is_called(signal.name, column) for column in layout.time.columns)
-        is_named = is_time(signal.name.rpartition("/")[2]) or signal.values.dtype.kind == "M"
-        return is_named and bool((signal.values[1:] >= signal.values[:-1]).all())
+        name = signal.name.rpartition("/")[2]
+        is_named = is_time(name) or signal.values.dtype.kind == "M"
+        # "T" may be a temperature, but "time" that goes backwards is a faulty clock, which must be reported.
+        return is_named and (name.lower().startswith("time") or bool((signal.values[1:] >= signal.values[:-1]).all()))
 
     by_length = defaultdict(list)
     for signal in signals:
@@ -152,7 +154,7 @@ def _recordings(signals: Sequence[Signal], request: Request, layout: Layout, not
     untimed = [signal for signal in signals if len(signal.values) not in tables]
     others_are_timed = len(untimed) < len(signals)
     if rated := _with_rates(untimed, others_are_timed, request.fs or layout.fs, layout, notes):
-        tracks = [_track(signal) for signal in rated]
+        tracks = [_track(signal, layout) for signal in rated]
         yield Tracks(tracks, 0.0, max(len(track.values) / track.fs for track in tracks), rated[0].start_time)
 
 
@@ -208,9 +210,10 @@ def _with_rates(
     return rated
 
 
-def _track(signal: Signal) -> Track:
+def _track(signal: Signal, layout: Layout) -> Track:
     assert signal.fs
-    return Track.averaged(signal.name, signal.unit, signal.fs, np.arange(len(signal.values)), signal.values)
+    values = layout.without_missing(signal.values)
+    return Track.averaged(signal.name, signal.unit, signal.fs, np.arange(len(values)), values)
 
 
 def _joined(recordings: Sequence[Tracks]) -> Tracks:

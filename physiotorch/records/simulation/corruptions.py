@@ -30,7 +30,7 @@ TONES = 8  # random sines that make up the interference
 class Corruption(StrEnum):
     """The kinds of damage that `corrupt` can do. Each equals its string.
 
-    Example:
+    Examples:
         >>> Corruption.CLIPPING == "clipping"
         True
     """
@@ -55,7 +55,7 @@ def add_noise(record: Record, snr_db: float, *, channels: Sequence[str] | None =
     Returns:
         A copy of the record.
 
-    Example:
+    Examples:
         >>> import physiotorch as pt
         >>> add_noise(pt.simulate(10).record, 0, channels=["II"]).duration_s
         10.0
@@ -88,7 +88,7 @@ def corrupt(
     Returns:
         A copy of the record.
 
-    Example:
+    Examples:
         >>> import physiotorch as pt
         >>> corrupt(pt.simulate(10).record, "II", "interruption", 2, 4)["II"].samples[750]
         tensor(0.)

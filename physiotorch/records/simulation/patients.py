@@ -29,7 +29,7 @@ class Simulation(NamedTuple):
         beat_time_s: (beat,) float64, the R peaks.
         ectopic: (beat,) true for an early, wide beat.
 
-    Example:
+    Examples:
         >>> record, beat_time_s, ectopic = simulate(10, bigeminy=True)
         >>> bool(ectopic.any())
         True
@@ -83,7 +83,7 @@ def simulate(
     Returns:
         A `Simulation`: the record, and its true beats.
 
-    Example:
+    Examples:
         >>> [channel.name for channel in simulate(10).record.channels]
         ['II', 'ABP', 'PLETH']
     """

@@ -21,7 +21,7 @@ def simulate_trend(duration_s: float = 7200.0, *, seed: int = 0) -> Record:
     Returns:
         A `Record` with the channel "ABPMean", in mmHg, with one value a minute.
 
-    Example:
+    Examples:
         >>> len(simulate_trend(3600)["ABPMean"].samples)
         60
     """

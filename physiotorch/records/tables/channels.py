@@ -75,6 +75,8 @@ def variable_tracks(timed: Timed, layout: Layout, fs: float | None) -> Tracks:
     roles = table.roles
     assert roles.variable is not None
     assert roles.value is not None
+    if roles.value not in table.numbers:
+        raise ValueError("the layout's long.value must be a column of numbers that is neither ignored nor the time")
     variables = table.words[roles.variable]
     values = table.numbers[roles.value]
     if len(variables.categories) > MOST_CHANNELS:

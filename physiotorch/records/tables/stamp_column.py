@@ -94,6 +94,9 @@ class StampReader:
             wrong = np.extract(misfits_half(found, number("hours"), self._half_expected), rows)
             if wrong.size:
                 raise ValueError(f"line {lines[wrong[0]]}: {half_fault(texts[wrong[0]])}")
+            impossible = np.extract((number("minutes") >= 60) | (number("seconds") > 60), rows)  # 60 is a leap second
+            if impossible.size:
+                raise ValueError(f"line {lines[impossible[0]]}: expected a time, got {texts[impossible[0]]!r:.40}")
             index = rows if len(rows) < len(cells) else slice(None)
             seconds[index] = seconds_of(found, number)
 

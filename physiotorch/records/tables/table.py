@@ -124,6 +124,7 @@ class _Gatherer:
         name = self.structure.names[j]
         may_be_time = not named_kind(name) or is_time(name) or bool(self.layout.time.columns)
         values = column.to_numpy(float) if column.dtype.kind in "iuf" else self._parse(j, column)
+        values = self.layout.without_missing(values)
         with np.errstate(over="ignore"):
             return values if may_be_time else values.astype(np.float32)
 
@@ -179,7 +180,7 @@ def _texts(column: pd.Series) -> pd.Series:
 
 def _words(column: pd.Series) -> pd.Categorical:
     """A column as categories. 7.0 becomes "7", since empty cells turn a column of integers into floats."""
-    codes, distinct = pd.factorize(column)
+    codes, distinct = pd.factorize(_texts(column) if column.dtype == object else column)  # a list has no hash
     words = [str(cell).strip(QUOTES).removesuffix(".0") for cell in distinct]
     merged_codes, merged = pd.factorize(np.array([*words, None], object))
     return pd.Categorical.from_codes(merged_codes[codes], pd.Index(merged, dtype=object))

@@ -171,13 +171,13 @@ def _untimed(signals: Table, counters: list[tuple[int, np.ndarray]], fs: float |
     start_time = structure.stated.start_time
     description = "no time column; the file states the rate"
     # PhysioNet's exports state the sampling interval as the unit of their row numbers.
-    intervals = [found[1] for j, _ in counters if (found := re.fullmatch(r"([\d.]+) sec", structure.units[j]))]
+    intervals = [found[1] for j, _ in counters if (found := re.fullmatch(r"(\d*\.?\d+) sec", structure.units[j]))]
     if _has_start_and_rate(signals):
         start, rate = next(iter(signals.numbers.values()))[:2].tolist()
         signals = signals.rows(slice(2, None))
         start_time = numeric.numeric_start(start)
         counters = []
-    elif intervals:
+    elif intervals and float(intervals[0]):
         rate = 1 / float(intervals[0])
     elif fs:
         rate = fs

@@ -85,7 +85,7 @@ def read_beat_times(
     Returns:
         (beat,) float64 seconds from the record's start.
 
-    Example:
+    Examples:
         >>> write_beat_annotations(Path("bed.wtw"), np.array([0.5, 1.25]), fs=1000)
         >>> read_beat_times("bed", "wtw").tolist()
         [0.5, 1.25]
@@ -126,7 +126,7 @@ def write_beat_annotations(
         fs: the rate in Hz that the file states. The times are rounded to its samples.
         types: (beat,) each a value of `Beats.type`, "supraventricular" or "unknown". By default all are normal.
 
-    Example:
+    Examples:
         >>> write_beat_annotations(Path("bed.wtw"), np.array([0.5, 1.25]), fs=250, types=["normal", "paced"])
     """
     require_positive("fs", fs)
