@@ -15,7 +15,7 @@ PATIENCE = timedelta(days=30)  # in effect no timeout: a rank waits for as long 
 
 
 class Ranks(NamedTuple):
-    own: int = 0  # this process's rank
+    rank: int = 0  # of this process
     total: int = 1  # the world size
     group: Any = None  # None is the default process group
 
@@ -24,7 +24,7 @@ class Ranks(NamedTuple):
         if self.total == 1:
             return make()
         box: list[Any] = [None]
-        if self.own == 0:
+        if self.rank == 0:
             try:
                 box = [make()]
             except Exception as error:
@@ -38,7 +38,7 @@ class Ranks(NamedTuple):
         """Gather every rank's value. The result is meaningful only on rank 0."""
         values = [value] * self.total
         if self.total > 1:
-            dist.gather_object(value, values if self.own == 0 else None, group=self.group)
+            dist.gather_object(value, values if self.rank == 0 else None, group=self.group)
         return values
 
     def wait(self) -> None:
@@ -53,7 +53,7 @@ class Ranks(NamedTuple):
         for item in sorted(range(len(sizes)), key=lambda item: -sizes[item]):
             load, rank = loads[0]
             heapq.heapreplace(loads, (load + max(sizes[item], 1), rank))
-            if rank == self.own:
+            if rank == self.rank:
                 assigned.append(item)
         return assigned
 

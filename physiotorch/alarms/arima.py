@@ -62,7 +62,7 @@ def fit(x: Tensor, order: Order) -> Arima:
     # Gauss-Newton refinement. A series whose error did not fall halves its step and tries again.
     best = torch.zeros_like(guess)
     step_size = torch.ones_like(mean)
-    errors = _shocks(y, guess[..., :p] * 0, guess[..., p:] * 0)
+    errors = _shocks(y, best[..., :p], best[..., p:])
     for _ in range(REFINEMENTS):
         guess_errors = _shocks(y, guess[..., :p], guess[..., p:])
         better = guess_errors.square().sum(-1, keepdim=True) <= errors.square().sum(-1, keepdim=True)

@@ -59,12 +59,14 @@ class Observations:
 
     def events_s(self, name: str) -> np.ndarray:
         """Times since `start_s`: a pulse wave's onsets, or for any other channel the beats at which it is trusted."""
-        _, _, beats, quality, _ = self.analysis
+        beats = self.analysis.beats
+        quality = self.analysis.quality
         if name in quality.channels:
             time_s = quality.onsets_s(name)
         else:
             trust = beats.trust[beats.channels.index(name)]
-            time_s = beats.time_s[shown_by_a_lead(beats.time_s - beats.start_s, beats.confidence, trust)].numpy()
+            is_shown = shown_by_a_lead(beats.time_s - beats.start_s, beats.confidence, trust)
+            time_s = beats.time_s[is_shown].numpy()
         return time_s[time_s >= self.start_s]
 
     def gaps_s(self, time_s: np.ndarray) -> np.ndarray:

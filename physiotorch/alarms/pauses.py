@@ -14,6 +14,7 @@ from physiotorch.signals.rate import FS, samples
 PAUSE_S = 3.0  # a shorter pause than asystole, as weaker evidence
 LONG_PAUSE_S = 3.7  # asystole is 4 s without a beat; a little less allows for timing errors at both ends
 EXPECTED_BEATS = 3  # in one pause's length, at about 60 a minute
+BASELINE_S = 60.0  # the start of a strip, which shows the pressure before the event
 
 # Hand-chosen limits for `ramp`, which is 0 at the first value and 1 at the second.
 # Sizes are relative to the patient's usual beat.
@@ -113,7 +114,8 @@ def _pressure_fell(strip: Strip) -> Tensor:
     """(alarm, channel, MOMENTS): how surely the mean arterial pressure is below its level in the first minute."""
     mmhg = strip.signals.samples[..., ::FRAME]
     has_signal = strip.signals.mask[..., ::FRAME]
-    minute = samples(60) // FRAME
-    baseline = quantile(mmhg[..., :minute], has_signal[..., :minute])[..., None]
-    fall = ramp(strip.mean(mmhg, PAUSE_S) / baseline.clamp_min(1), *PRESSURE_FALL)
-    return fall * strip.signals.is_kind(Kind.ABP)[..., None] * (baseline > 0)
+    frames = samples(BASELINE_S) // FRAME
+    baseline = quantile(mmhg[..., :frames], has_signal[..., :frames])[..., None]
+    share_of_baseline = strip.mean(mmhg, PAUSE_S) / baseline.clamp_min(1)
+    is_arterial = strip.signals.is_kind(Kind.ABP)[..., None]
+    return ramp(share_of_baseline, *PRESSURE_FALL) * is_arterial * (baseline > 0)

@@ -148,7 +148,8 @@ def _in_episode(strip: Strip, count: int) -> Tensor:
     assert marks.fibrillating is not None
     position = (beats.time_s * FS).float()
     is_ventricular = beats.mask & (beats.confidence >= CONFIDENT) & (beats.p_types.argmax(-1) == VENTRICULAR)
-    goes_on = is_ventricular[:, :-1] & is_ventricular[:, 1:] & (position.diff() < samples(60 / SLOWEST_VT_BPM))
+    is_fast = position.diff() < samples(60 / SLOWEST_VT_BPM)
+    goes_on = is_ventricular[:, :-1] & is_ventricular[:, 1:] & is_fast
     in_tachycardia = F.pad(long_runs(goes_on, count - 1), (1, 0))
     tachycardia = (strip.within(position, RUN_S) & in_tachycardia[:, None]).any(-1)
     return (tachycardia | (strip.mean(marks.fibrillating.float(), RUN_S) > 0)).float()

@@ -11,7 +11,7 @@ from physiotorch.analysis.functions import segment
 from physiotorch.beats import CONFIDENT, Beats
 from physiotorch.dsp.masked import bridge, median
 from physiotorch.dsp.resampling import interpolate
-from physiotorch.dsp.windows import TINY, excerpts
+from physiotorch.dsp.windows import TINY, excerpts, ramp
 from physiotorch.records import Channel, Record, RecordError
 from physiotorch.records.kinds import CARDIAC
 from physiotorch.records.record import cardiac_channels
@@ -141,6 +141,7 @@ def _redraw(x: Tensor, channel: Channel, beat_s: Tensor, at_s: Tensor, cycle: Te
     """The mean of the `donors` (sample, donor) at the phase that each time `at_s` has in its own `cycle`."""
     length_s = beat_s.diff()
     since_s = at_s - beat_s[cycle]
-    stretched = ((since_s / length_s[cycle] - ELASTIC[0]) / (ELASTIC[1] - ELASTIC[0])).clamp(0, 1)
-    donor_s = beat_s[donors] + since_s[:, None] + (length_s[donors] - length_s[cycle, None]) * stretched[:, None]
+    stretched = ramp(since_s / length_s[cycle], *ELASTIC)
+    longer_by_s = length_s[donors] - length_s[cycle, None]
+    donor_s = beat_s[donors] + since_s[:, None] + longer_by_s * stretched[:, None]
     return interpolate(x, donor_s.flatten() * channel.fs - channel.first_sample).view(donors.shape).mean(-1)

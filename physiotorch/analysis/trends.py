@@ -94,7 +94,9 @@ def _of_beats(minutes: Minutes, beats: Beats) -> Columns:
     measured = _at_both_ends(confident) & np.isfinite(interval_ms)
     in_af = _in_atrial_fibrillation(beats, confident)
     sinus = (types == "normal") & ~beats.supraventricular & ~in_af
-    normal = measured & _at_both_ends(sinus) & (minute[:-1] == minute[1:]) & (interval_ms < 1000 * SHORTEST_PAUSE_S)
+    within_a_minute = minute[:-1] == minute[1:]
+    is_no_pause = interval_ms < 1000 * SHORTEST_PAUSE_S
+    normal = measured & _at_both_ends(sinus) & within_a_minute & is_no_pause  # the NN intervals of HRV
     typed = measured & _at_both_ends(types != "")
     af_ms = minutes.mean(minute[1:][typed], (interval_ms * _at_both_ends(in_af))[typed])
     return {

@@ -49,21 +49,26 @@ def usable_seconds(beats: Beats, quality: AnyQuality | None = None) -> np.ndarra
     trust = beats.trust.numpy()
     trusted = trust >= TRUSTED
     middle_s = second_middles_s(beats)
+    in_gap = _inside(middle_s, beats.gaps_s.numpy())
     has_heart = _shows_a_heart(beats)
     pauses_s = _pauses_s(beats)
     running_off = {} if quality is None else _running_off(pauses_s, quality)
 
     def in_pauses(chosen: np.ndarray) -> np.ndarray:
-        return _inside(middle_s, _widened(pauses_s[chosen], HALF_SECOND)) & ~_inside(middle_s, beats.gaps_s.numpy())
+        return _inside(middle_s, _widened(pauses_s[chosen], HALF_SECOND)) & ~in_gap
 
+    # A pause is believed if it is short, or if a pressure confirms it.
     is_short = np.diff(pauses_s)[:, 0] <= LONGEST_PAUSE_S
-    in_pause = in_pauses(np.any([is_short, *running_off.values()], 0))
+    is_believed = np.any([is_short, *running_off.values()], 0)
+    in_pause = in_pauses(is_believed)
     in_fibrillation = _inside(middle_s, _widened(beats.fibrillation_s.numpy(), FIBRILLATION_EDGE_S))
     usable = (trusted | in_fibrillation | in_pause) & has_heart
     if quality is None:
         return usable & (trust > 0)
 
-    in_whole_window = middle_s < (float(quality.start_s[-1]) + WINDOW_S if len(quality.start_s) else -np.inf)
+    # A graded channel is judged by its windows instead. After the last whole window, it must also be trusted.
+    graded_until_s = float(quality.start_s[-1]) + WINDOW_S if len(quality.start_s) else -np.inf
+    in_whole_window = middle_s < graded_until_s
     by_window = (good_windows(quality) & has_heart) | distorted_windows(quality)
     is_real_pressure = ~_has_fault(quality, FALSE_PRESSURES)
     for row, name in enumerate(quality.channels):

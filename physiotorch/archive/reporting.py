@@ -61,8 +61,8 @@ class Reporting(Scoring):
     def parts(self, source: Source, path: Path) -> Sequence[Any]:
         spans = super().parts(source, path)
         detail = Detail.of(source)
-        with_samples = [i % detail.every == 0 or i == len(spans) - 1 for i in range(len(spans))]
-        return [(limits, detail, has_samples) for limits, has_samples in zip(spans, with_samples, strict=True)]
+        with_samples = {*range(0, len(spans), detail.every), len(spans) - 1}
+        return [(limits, detail, i in with_samples) for i, limits in enumerate(spans)]
 
     def load(self, source: Source, part: Any) -> Any:
         limits, detail, with_samples = part

@@ -114,7 +114,7 @@ def _work(host: Host, shards: list[list[Member]], resources: Resources, ranks: R
     with (
         _threads_each(max(torch.get_num_threads() // resources.workers, 1)),
         process(host, tasks, resources) as steps,
-        progress(host.job.command.capitalize(), len(members), quiet=ranks.own > 0) as show,
+        progress(host.job.command.capitalize(), len(members), quiet=ranks.rank > 0) as show,
     ):
         for member, share, outcome in steps:
             if outcome is not None:

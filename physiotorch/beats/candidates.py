@@ -9,7 +9,7 @@ from torch import Tensor
 from physiotorch.beats.evidence import Evidence
 from physiotorch.beats.features import FRAME, frames
 from physiotorch.dsp.masked import pack, weighted_mean
-from physiotorch.dsp.windows import TINY, moving_max
+from physiotorch.dsp.windows import TINY, moving_max, vertex_offset
 from physiotorch.dtw.shapes import shapes_at
 from physiotorch.signals.rate import CELL
 
@@ -94,6 +94,5 @@ def frame_of(position: Tensor, evidence: Evidence) -> Tensor:
 
 def _vertex(curve: Tensor, frame: Tensor) -> Tensor:
     """The position of the peak at each `frame` of `curve`, in samples, by parabolic interpolation."""
-    left, top, right = (curve.gather(-1, (frame + k).clamp(0, curve.shape[-1] - 1)) for k in (-1, 0, 1))
-    fraction = ((right - left) / (2 * (2 * top - left - right)).clamp_min(TINY)).clamp(-0.5, 0.5)
+    fraction = vertex_offset(curve, frame).clamp(-0.5, 0.5)
     return FRAME * (frame + fraction) + (FRAME - 1) / 2

@@ -91,7 +91,8 @@ def usual_size(size: Tensor, live: Tensor) -> Tensor:
 def local_size(x: Tensor, live: Tensor) -> Tensor:
     """(row, cell): the magnitude of `x` around each cell. Averaging square roots discounts short, tall artifacts."""
     alive = live[:, ::CELL].to(x.dtype)
-    root = x.abs().unflatten(-1, (alive.shape[-1], -1)).mean(-1).sqrt()
+    by_cell = x.abs().unflatten(-1, (alive.shape[-1], -1))
+    root = by_cell.mean(-1).sqrt()
     reach = cells(SIZE_S)
     mean_root = moving_sum(root * alive, reach, reach) / moving_sum(alive, reach, reach).clamp_min(1)
     return mean_root.square()

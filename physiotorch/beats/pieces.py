@@ -74,7 +74,8 @@ def _piece(marks: dict[str, Tensor], record: Record) -> Piece:
     position = marks["position"]
 
     time_s = position.double() / FS + record.start_s
-    in_signal = live[position.long().clamp(0, len(live) - 1)] & (position >= 0) & (time_s < record.end_s)
+    in_record = (position >= 0) & (time_s < record.end_s)
+    in_signal = in_record & live[position.long().clamp(0, len(live) - 1)]
     chosen = (marks["kept"] & in_signal).nonzero()[:, 0]
     chosen = chosen[time_s[chosen].argsort()]
     all_gaps_s = _stretches(~live | marks["unreadable"].repeat_interleave(FRAME), record, 1)

@@ -146,7 +146,8 @@ def _trust_by_second(evidence: Evidence, has_signal: Tensor, beats: Candidates, 
     The network distrusts a very broad QRS even in a clean lead, but noise never repeats that exactly.
     """
     trust = by_second(evidence.trust, has_signal)
-    correlation = (beats.shapes[:, 1:] * beats.shapes[:, :-1]).sum(-1) * beats.real[:, 1:, None] * is_lead[:, None]
+    correlation = (beats.shapes[:, 1:] * beats.shapes[:, :-1]).sum(-1)
+    correlation = correlation * beats.real[:, 1:, None] * is_lead[:, None]
     is_consecutive = beats.position.diff() < samples(SLOWEST_INTERVAL_S)
     repetition = ramp(correlation, *REPEATING) * is_consecutive[..., None]
     repetition = F.pad(repetition.mT, (1, 1))  # (batch, channel, interval)

@@ -154,7 +154,9 @@ def _unlike_neighbors(shape: Tensor, present: Tensor) -> list[Tensor]:
 
 def _width(waves: Tensor) -> Tensor:
     """A proxy for QRS width: a broad QRS has less slope for its amplitude."""
-    return _log(_size(waves[..., QRS].diff()) / _size(waves[..., QRS]).clamp_min(TINY)) * 4
+    qrs = waves[..., QRS]
+    steepness = _size(qrs.diff()) / _size(qrs).clamp_min(TINY)
+    return _log(steepness) * 4
 
 
 def _size(x: Tensor) -> Tensor:

@@ -9,7 +9,16 @@ from torch import Tensor
 from physiotorch.beats.channels import usual_delay
 from physiotorch.dsp.filters import slope
 from physiotorch.dsp.masked import quantile, weighted_mean
-from physiotorch.dsp.windows import TINY, excerpts, hold_edges, moving_mean, ramp, triangular_sum, unit_shape
+from physiotorch.dsp.windows import (
+    TINY,
+    excerpts,
+    hold_edges,
+    moving_mean,
+    ramp,
+    triangular_sum,
+    unit_shape,
+    vertex_offset,
+)
 from physiotorch.dtw.shapes import mean_shapes
 from physiotorch.records import Kind
 from physiotorch.signals import Signals
@@ -86,7 +95,9 @@ def _choose_anchor(is_lead: Tensor, clean_beats: Tensor) -> Tensor:
     """(batch, 1): the first good lead, so that noise seldom changes the choice; without one, the cleanest channel."""
     in_leads = clean_beats * is_lead
     good = (in_leads > GOOD_LEAD * in_leads.amax(-1, keepdim=True)) & (in_leads > LEAST_BEATS)
-    return torch.where(good.any(-1), good.int().argmax(-1), clean_beats.argmax(-1))[:, None]
+    first_good = good.int().argmax(-1)
+    cleanest = clean_beats.argmax(-1)
+    return torch.where(good.any(-1), first_good, cleanest)[:, None]
 
 
 def _transit_changes(signal: Tensor, time: Tensor, seen: Tensor, change: Tensor, weight: Tensor) -> Tensor:
@@ -133,9 +144,7 @@ def _matched_filter(sharp: Tensor, center: Tensor, seen: Tensor, is_lead: Tensor
         correlation = (shapes * template).sum(-1)
         members = seen * (correlation > ALIKE)
 
-    # Parabolic interpolation of the response's peak.
-    left, top, right = (response.gather(-1, best + k)[..., 0] for k in (-1, 0, 1))
-    fraction = ((right - left) / (2 * (2 * top - left - right)).clamp_min(TINY)).clamp(-1, 1)
+    fraction = vertex_offset(response, best)[..., 0].clamp(-1, 1)
 
     # A soft argmax, since noise would flip a hard one between an R and an S of equal height.
     taper = ramp((points - radius).abs() / FS, *QRS_REACH_S)

@@ -1,6 +1,7 @@
 """Judge whether the arrhythmia alarms of records are true."""
 
 import argparse
+from itertools import cycle, islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -65,4 +66,5 @@ def requests_of(args: argparse.Namespace) -> "Requests":
     if 1 not in (len(types), len(times_s)) and len(types) != len(times_s):
         raise UsageError(f"give one --type, or one for each of the {len(times_s)} --alarm-time, got {len(types)}")
     count = max(len(types), len(times_s))
-    return Requests([Request(types[i % len(types)], times_s[i % len(times_s)]) for i in range(count)])
+    pairs = zip(cycle(types), cycle(times_s))  # a single type or time serves for all
+    return Requests([Request(*pair) for pair in islice(pairs, count)])

@@ -33,7 +33,11 @@ def add_device(parser: argparse.ArgumentParser) -> None:
 
 def split_overrides(words: Sequence[str]) -> tuple[list[Path], list[str]]:
     """Paths, and key=value overrides. A word that names something on disk is a path, whatever it looks like."""
-    overrides = [w for w in words if OVERRIDE.match(w) and not (Path(w).exists() or Path(f"{w}.hea").exists())]
+
+    def is_on_disk(word: str) -> bool:
+        return Path(word).exists() or Path(f"{word}.hea").exists()
+
+    overrides = [word for word in words if OVERRIDE.match(word) and not is_on_disk(word)]
     return [Path(word) for word in words if word not in overrides], overrides
 
 

@@ -97,4 +97,5 @@ def _runs(header: Path) -> list[LabelledAlarm]:
 
 def _spread(time_s: np.ndarray, most: int) -> list[float]:
     """At most `most` of the times, chosen evenly from first to last."""
-    return [float(time_s[round(i)]) for i in np.linspace(0, len(time_s) - 1, min(most, len(time_s)))]
+    places = np.linspace(0, len(time_s) - 1, min(most, len(time_s)))
+    return [float(time_s[round(place)]) for place in places]

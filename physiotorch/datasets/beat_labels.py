@@ -22,6 +22,7 @@ from physiotorch.datasets.labels import (
     tells_types,
 )
 from physiotorch.datasets.targets import stretches_of
+from physiotorch.dsp.masked import overlapping
 from physiotorch.records import Found, RecordError, Source
 from physiotorch.records.finding import fingerprint
 from physiotorch.records.wfdb.annotations import Annotations, read_annotations
@@ -101,7 +102,7 @@ def _by_rule(source: Source, rows: pd.DataFrame, device: torch.device) -> list[L
     parts = []
     for limits in span_limits(source):
         beat_s, types, intervals_s = agreed_beats(source.crop(*limits), device)
-        inside = ((intervals_s[:, :1] < ventricular_s[:, 1]) & (intervals_s[:, 1:] > ventricular_s[:, 0])).any(-1)
+        inside = overlapping(intervals_s, ventricular_s)
         kept = np.isin(beat_s, intervals_s[~inside])
         parts.append(Labelled(beat_s[kept], types[kept], intervals_s[~inside]))
     for start_s, end_s in limits_s[names == TACHYCARDIA_NAME].clip(source.start_s, source.end_s):

@@ -11,7 +11,7 @@ from physiotorch.analysis import assess, segment
 from physiotorch.beats.augmentation.windows import ANY_TYPE, NORMAL, PACED, VENTRICULAR
 from physiotorch.beats.features import LEAD_BAND_HZ
 from physiotorch.dsp.filters import steep_band
-from physiotorch.dsp.masked import nearest_of
+from physiotorch.dsp.masked import nearest_of, overlapping
 from physiotorch.dtw.shapes import shapes_at
 from physiotorch.records import Kind, Record
 from physiotorch.signals import Signals
@@ -132,8 +132,8 @@ def types_by_rule(record: Record, beat_s: np.ndarray, device: torch.device) -> n
 def _median_beat(leads: Record, beat_s: np.ndarray, device: torch.device) -> tuple[torch.Tensor, np.ndarray]:
     """The median beat (lead, 1, time), and each beat's correlation with it in the lead where that is highest."""
     wave = steep_band(Signals.from_records(leads, device).samples[0], FS, *LEAD_BAND_HZ)
-    position = torch.from_numpy((beat_s - leads.start_s) * FS).round().long().to(device).expand(len(wave), -1)
-    shapes = shapes_at(wave, position)
+    position = torch.from_numpy((beat_s - leads.start_s) * FS).round().long().to(device)
+    shapes = shapes_at(wave, position.expand(len(wave), -1))
     template = shapes.median(1, keepdim=True).values
     return template, torch.cosine_similarity(shapes, template, -1).amax(0).numpy(force=True)
 
@@ -148,7 +148,8 @@ def _repeated(lead: Record, beat_s: np.ndarray, device: torch.device) -> np.ndar
 def _is_narrow(template: torch.Tensor) -> bool:
     """`template` is (lead, 1, time), at the working rate."""
     power = torch.fft.rfft(template, samples(1)).abs().square()  # one second, so that bins are hertz
-    return bool((power[..., round(NARROW_HZ) :].sum(-1) > NARROW_SHARE * power.sum(-1)).any())
+    high_power = power[..., round(NARROW_HZ) :].sum(-1)
+    return bool((high_power > NARROW_SHARE * power.sum(-1)).any())
 
 
 def _extend(intervals_s: np.ndarray, beat_s: np.ndarray, pulse_s: np.ndarray) -> np.ndarray:
@@ -162,8 +163,7 @@ def _extend(intervals_s: np.ndarray, beat_s: np.ndarray, pulse_s: np.ndarray) ->
     snapped_s = np.where(abs(nearest_s - moved_s) < 2 * TOLERANCE_S, nearest_s, moved_s)
     extra_s = _intervals(snapped_s)
     steady = abs(np.diff(pulse_s) / np.median(np.diff(intervals_s)) - 1) < STEADY
-    overlaps = ((extra_s[:, :1] < intervals_s[:, 1]) & (extra_s[:, 1:] > intervals_s[:, 0])).any(-1)
-    usable = binary_opening(steady, np.ones(LEAST_RUN)) & ~overlaps
+    usable = binary_opening(steady, np.ones(LEAST_RUN)) & ~overlapping(extra_s, intervals_s)
     return np.concatenate([intervals_s, extra_s[usable]])
 
 
@@ -178,7 +178,8 @@ def _followed(beat_s: np.ndarray, other_s: np.ndarray) -> tuple[np.ndarray, floa
     error_s = np.minimum(abs(other_s[nearest] - due_s), TOLERANCE_S)
     lag = error_s.mean(1).argmin()
     on_time = error_s[lag] < TOLERANCE_S
-    return on_time[:-1] & on_time[1:] & (np.diff(nearest[lag]) == 1), lags_s[lag]
+    is_consecutive = np.diff(nearest[lag]) == 1
+    return on_time[:-1] & on_time[1:] & is_consecutive, lags_s[lag]
 
 
 def _intervals(beat_s: np.ndarray) -> np.ndarray:

@@ -138,11 +138,14 @@ def median_filter(x: Tensor, width: int) -> Tensor:
     """
     if width < 1 or width % 2 == 0:
         raise ValueError(f"width must be a positive odd number of samples, got {width}")
-    lanes = list(hold_edges(x, width // 2, width // 2).unfold(-1, x.shape[-1], 1).unbind(-2))
+    padded = hold_edges(x, width // 2, width // 2)
+    lanes = list(padded.unfold(-1, x.shape[-1], 1).unbind(-2))  # x at each of the `width` shifts
     # A partial bubble sort with elementwise minima and maxima is many times faster than sorting each window.
     for top in range(width - 1, width // 2 - 1, -1):
         for i in range(top):
-            lanes[i], lanes[i + 1] = torch.minimum(lanes[i], lanes[i + 1]), torch.maximum(lanes[i], lanes[i + 1])
+            pair = lanes[i : i + 2]
+            lanes[i] = torch.minimum(*pair)
+            lanes[i + 1] = torch.maximum(*pair)
     return lanes[width // 2]
 
 

@@ -76,6 +76,13 @@ def runs(mask: np.ndarray) -> np.ndarray:
     return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
 
 
+def overlapping(stretches: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """(stretch,): whether each of the (stretch, 2) overlaps any of the `others`. Touching is no overlap."""
+    starts_before = stretches[:, :1] < others[:, 1]
+    ends_after = stretches[:, 1:] > others[:, 0]
+    return np.any(starts_before & ends_after, axis=-1)
+
+
 def nearest_of(ordered: np.ndarray, values: np.ndarray) -> np.ndarray:
     """For each of `values`, the index of the closest element of `ordered`."""
     return np.searchsorted((ordered[1:] + ordered[:-1]) / 2, values)

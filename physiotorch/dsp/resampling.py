@@ -55,7 +55,12 @@ def interpolate(x: Tensor, positions: Tensor) -> Tensor:
     positions = positions.clamp(0, last)
     index = positions.long()
     t = (positions - index).to(x.dtype)
-    a, b, c, d = (x.gather(-1, (index + k).clamp(0, last).expand(*x.shape[:-1], -1)) for k in (-1, 0, 1, 2))
-    result = torch.addcmul(b, a - b, t * (t - 1) * (1 - t) / 2)
-    result.addcmul_(c - b, t * (1 + t * (4 - 3 * t)) / 2)
-    return result.addcmul_(d - b, t * t * (t - 1) / 2)
+
+    def sample(offset: int) -> Tensor:
+        held = (index + offset).clamp(0, last)
+        return x.gather(-1, held.expand(*x.shape[:-1], -1))
+
+    base = sample(0)
+    result = torch.addcmul(base, sample(-1) - base, t * (t - 1) * (1 - t) / 2)
+    result.addcmul_(sample(1) - base, t * (1 + t * (4 - 3 * t)) / 2)
+    return result.addcmul_(sample(2) - base, t * t * (t - 1) / 2)

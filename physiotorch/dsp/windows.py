@@ -102,6 +102,14 @@ def unit_shape(x: Tensor) -> Tensor:
     return F.normalize(x - x.mean(-1, keepdim=True), dim=-1, eps=TINY)
 
 
+def vertex_offset(curve: Tensor, peak: Tensor) -> Tensor:
+    """How far after each index `peak` the parabola through it and its two neighbors has its top."""
+    last = curve.shape[-1] - 1
+    left, top, right = (curve.gather(-1, (peak + k).clamp(0, last)) for k in (-1, 0, 1))
+    curvature = 2 * top - left - right
+    return (right - left) / (2 * curvature).clamp_min(TINY)
+
+
 def ramp(x: Tensor, low: float, high: float) -> Tensor:
     """A linear ramp from 0 at `low` to 1 at `high`, clamped beyond them."""
     return ((x - low) / (high - low)).clamp(0, 1)

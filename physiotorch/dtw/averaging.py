@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from physiotorch.dtw.api import align
-from physiotorch.dtw.problem import make_problem
+from physiotorch.dtw.problem import make_problem, path_indices
 
 COST_FLOOR = 1e-6  # as a share of the mean cell cost; it keeps Weiszfeld's weights, 1 / cost, finite
 
@@ -51,8 +51,7 @@ def barycenter(
     for _ in range(iterations):
         centers = center.expand(len(x), *center.shape)
         path = align(centers, x, weights=weights, y_lengths=lengths, metric=metric, band=band, backend=backend).path
-        i, j = (index.clamp(min=0)[:, None].expand(-1, x.shape[1], -1) for index in path.unbind(-1))
-        on_path = path[:, None, :, 0] >= 0
+        i, j, on_path = path_indices(path, x.shape[1])
         difference = (x.gather(2, j) - centers.gather(2, i)).where(on_path, 0)
         pull = weights[..., None].where(on_path, 0)
         if metric == "euclidean":  # Weiszfeld's step toward the median

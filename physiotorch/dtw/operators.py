@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from physiotorch.dtw.problem import Problem
+from physiotorch.dtw.problem import Problem, path_indices
 from physiotorch.dtw.solver import Results, solve, solve_search, solve_soft
 
 LIBRARY = torch.library.Library("physiotorch", "DEF")  # unlike `custom_op`, this does not import the compiler
@@ -114,8 +114,7 @@ def _warp_backward(ctx: Any, gradient: Tensor, *_: Tensor) -> tuple[Any, ...]:
     x = problem.x[problem.x_items]
     y = problem.y[problem.y_items]
     weights = problem.weights[..., None]
-    i, j = (index.clamp(min=0)[:, None].expand(-1, x.shape[1], -1) for index in path.unbind(-1))
-    on_path = path[:, None, :, 0] >= 0
+    i, j, on_path = path_indices(path, x.shape[1])
     difference = torch.where(on_path, x.gather(2, i) - y.gather(2, j), 0)
     weights = weights.nan_to_num()
     scaled = gradient[:, None, None] * difference

@@ -110,6 +110,13 @@ def make_problem(
     return Problem(_not_empty(x), _not_empty(y), weights, x_lengths, y_lengths, x_items, y_items, step, metric, band)
 
 
+def path_indices(path: Tensor, channels: int) -> tuple[Tensor, Tensor, Tensor]:
+    """For a (pair, step, 2) path: indices (pair, channel, step) into x and into y, and the mask of its real steps."""
+    on_path = path[:, None, :, 0] >= 0
+    cells = path.clamp(min=0)[:, None].expand(-1, channels, -1, -1)
+    return cells[..., 0], cells[..., 1], on_path
+
+
 def _tensor(values: Any) -> Tensor:
     return values if isinstance(values, Tensor) else torch.from_numpy(np.array(values))
 

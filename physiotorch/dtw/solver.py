@@ -122,8 +122,10 @@ def _checked(problem: Problem, gaps_in_y: bool = False) -> tuple[Problem, Tensor
     if x.is_cpu and invalid.any():
         if wrong["weights"].any():
             raise ValueError(f"weights must not be negative, got {weights[weights < 0].min().item()}")
-        name, lengths, series = ("x_lengths", x_lengths, x) if wrong["x_lengths"].any() else ("y_lengths", y_lengths, y)
-        raise ValueError(f"{name} must lie between 0 and {series.shape[2]}, got {lengths[wrong[name]][0].item()}")
+        for name, lengths, series in (("x_lengths", x_lengths, x), ("y_lengths", y_lengths, y)):
+            if wrong[name].any():
+                first_wrong = lengths[wrong[name]][0].item()
+                raise ValueError(f"{name} must lie between 0 and {series.shape[2]}, got {first_wrong}")
     invalid = invalid | weights.isnan().any(1) | _is_not_finite(x, x_items, x_lengths)
     if not gaps_in_y:
         invalid = invalid | _is_not_finite(y, y_items, y_lengths)

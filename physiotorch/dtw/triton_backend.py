@@ -16,6 +16,7 @@ COMPILER_OPTIONS = {"enable_fp_fusion": False}  # a fused `w * x - w * y` is not
 # The diagonal kernels.
 WIDEST_TILE = 512  # cells computed at once; a longer diagonal takes several tiles
 NARROWEST_TILE = 32  # one NVIDIA warp
+WARP_CELLS = 128  # each of a warp's threads computes up to four cells of a tile
 
 # The lane kernels. A lane sweeps a whole pair alone, so few or long pairs would leave most of a GPU idle.
 MANY_PAIRS = 256  # they are used for at least this many pairs
@@ -119,7 +120,7 @@ def _by_pair(kernel: Any, problem: Problem, *arrays: Tensor, **options: bool) ->
     sizes = {name: size for name, size in sizes.items() if name in kernel.arg_names}
     longest_diagonal = min(n, m, problem.band + 1)
     tile = min(max(triton.next_power_of_2(longest_diagonal), NARROWEST_TILE), WIDEST_TILE)
-    shape = {"SQUARED": problem.metric == "sqeuclidean", "TILE": tile, "num_warps": max(tile // 128, 1)}
+    shape = {"SQUARED": problem.metric == "sqeuclidean", "TILE": tile, "num_warps": max(tile // WARP_CELLS, 1)}
     inputs = (tensor.contiguous() for tensor in problem.tensors)
     launch(kernel, pairs, *inputs, *arrays, **sizes, **options, **shape)
 

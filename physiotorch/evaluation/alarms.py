@@ -110,7 +110,8 @@ def _inner_score(rows: Table, simulated: Table, penalty: float, seed: int) -> fl
 def _folds(rows: Table, count: int, seed: int) -> Iterator[tuple[Table, Table, Tensor]]:
     """Training rows, test rows and test mask. Folds are stratified by each subject's first alarm."""
     _, first, subject = np.unique(rows["subject"].numpy(), return_index=True, return_inverse=True)
-    strata = (2 * (len(AlarmType) * rows["origin"] + rows["type"]) + rows["label"]).numpy()
+    origin_and_type = len(AlarmType) * rows["origin"] + rows["type"]
+    strata = (2 * origin_and_type + rows["label"]).numpy()
     fold = stratified_folds(strata[first], count, seed)[subject]
     for k in range(count):
         held_out = torch.from_numpy(fold == k)

@@ -42,7 +42,9 @@ def annotate(path: Path, record: Record) -> Annotated:
 
 
 def outside(time_s: np.ndarray, stretches_s: np.ndarray) -> np.ndarray:
-    return ((time_s[:, None] >= stretches_s[:, 0]) & (time_s[:, None] <= stretches_s[:, 1])).sum(1) == 0
+    start_s, end_s = stretches_s.T
+    inside = (time_s[:, None] >= start_s) & (time_s[:, None] <= end_s)
+    return inside.sum(1) == 0
 
 
 def segmenter(

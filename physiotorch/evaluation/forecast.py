@@ -71,7 +71,9 @@ def ridge(train: Tensor, test: Tensor) -> Table:
         return F.pad(torch.cat([history[..., MEAN], recent], -1), (0, 1), value=1)
 
     x = design(train)
-    weights = torch.linalg.solve(x.T @ x + RIDGE_PENALTY * torch.eye(x.shape[1]), x.T @ _halves(train)[1])
+    _, future = _halves(train)
+    penalized_gram = x.T @ x + RIDGE_PENALTY * torch.eye(x.shape[1])
+    weights = torch.linalg.solve(penalized_gram, x.T @ future)
     return _errors(design(test) @ weights, _halves(test)[1])
 
 

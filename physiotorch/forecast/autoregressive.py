@@ -61,7 +61,8 @@ class Autoregressive(Emissions):
         to_residual = F.pad(-self.weights, (size, 0)) + torch.eye(size, 4 * size + 1).to(z)
         whitening = torch.linalg.solve_triangular(cholesky, to_residual, upper=False)
         mahalanobis = torch.einsum("btr,kfr->btfk", torch.cat([z, regressors], -1), whitening).square_().sum(-2)
-        log_normalizer = cholesky.diagonal(dim1=-2, dim2=-1).log().sum(-1) + size * math.log(2 * math.pi) / 2
+        half_log_determinant = cholesky.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+        log_normalizer = half_log_determinant + size * math.log(2 * math.pi) / 2
         return -(mahalanobis / 2 + log_normalizer) * known[..., None]
 
     def statistics(self, observed: tuple[Tensor, ...], posterior: Tensor) -> Tensor:
@@ -115,7 +116,8 @@ class Autoregressive(Emissions):
     def summary(self) -> tuple[Tensor, list[str]]:
         """The mean's coefficient on each past pressure, and ten times its noise's standard deviation."""
         weights = self.weights[:, 0, :-1].unflatten(-1, (3, -1))
-        table = torch.cat([weights[:, 0], weights[:, 1:].sum(-1), 10 * self.covariance[:, 0, :1].sqrt()], -1)
+        noise = self.covariance[:, 0, :1].sqrt()
+        table = torch.cat([weights[:, 0], weights[:, 1:].sum(-1), 10 * noise], -1)
         return table, [*self.features, "before", "average", "noise x 10"]
 
     def _persistence(self) -> Tensor:
@@ -129,10 +131,10 @@ class Autoregressive(Emissions):
         """After each step: the last known unit, the known one before that, their average so far, and their count."""
         known = z[..., 0].isfinite()
         z = z.nan_to_num()
-        latest = previous(known)
-        last = latest.clamp_min(0)
-        before = F.pad(latest, (1, 0), value=-1).gather(-1, last)
-        before = torch.where(before < 0, last, before)
+        last_or_none = previous(known)  # -1 until a unit is known
+        last = last_or_none.clamp_min(0)
+        before = F.pad(last_or_none, (1, 0), value=-1).gather(-1, last)
+        before = torch.where(before < 0, last, before)  # the first known unit stands in for the one before it
         count = known.cumsum(-1)[..., None]
         z_last, z_before = (z.take_along_dim(index[..., None], 1) for index in (last, before))
         return z_last, z_before, z.cumsum(1) / count.clamp_min(1), count

@@ -64,6 +64,7 @@ def _is_mean(channel: Channel) -> bool:
         return False
     letters = letters_of(channel.name)
     if MEAN_PRESSURE_NAME.fullmatch(letters) and letters != "pressure":
+        # On a waveform, a name such as "ABP" is not enough: it must say "mean".
         return channel.kind is Kind.NUMERIC or bool(SAYS_MEAN.search(letters))
     return channel.kind is Kind.NUMERIC and (is_assumed(channel) or _has_words_of_a_mean(channel.name))
 

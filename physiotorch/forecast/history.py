@@ -117,7 +117,8 @@ def _warnings(used: Series, unused: Series, age_s: float) -> Iterator[str]:
         yield f"the latest data were rejected: {_last_values(unused)}"
     if age_s - used.duration_s[-1] > STALE_S:
         yield f"the last value used is {age_s / MINUTE_S:.0f} min old"
-    repeats = len(used.mmhg) - 1 - int(previous(used.mmhg != used.mmhg[-1])[-1])
+    last_change = int(previous(used.mmhg != used.mmhg[-1])[-1])
+    repeats = len(used.mmhg) - 1 - last_change
     stuck_s = float(used.duration_s[-repeats:].sum())
     if repeats >= STUCK_VALUES and stuck_s >= STUCK_S:
         yield f"the pressure is stuck at {used.mmhg[-1]:.0f} mmHg for {stuck_s / MINUTE_S:.0f} min"

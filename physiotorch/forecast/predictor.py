@@ -137,7 +137,8 @@ def forecast_units(network: TemporalNetwork, units: Tensor, horizon: Horizon, **
     """A `Forecast`'s fields, (batch, window) each, for histories (batch, lag, AGGREGATES)."""
     steps = max(horizon.leads) + horizon.window
     device = network.initial.device
-    missed = (units.shape[1] - 1 - previous(units[..., MEAN].isfinite())[:, -1]).tolist()
+    last_known = previous(units[..., MEAN].isfinite())[:, -1]
+    missed = (units.shape[1] - 1 - last_known).tolist()
 
     def run(missing: int, rows: list[int]) -> list[Table]:
         # Missing units at the end of the history are forecast too, and then dropped.

@@ -28,7 +28,8 @@ def learning_segments(
     units = aggregate(series, source.end_s, count, unit_s).unfold(0, length, stride).transpose(1, 2)
     start_s = source.end_s - unit_s * (count - stride * torch.arange(len(units), dtype=torch.float64))[:, None]
     breaks_s = series.breaks_s()
-    unbroken = ~((breaks_s[:, 1] > start_s) & (breaks_s[:, 0] < start_s + length * unit_s)).any(-1)
+    end_s = start_s + length * unit_s
+    is_broken = ((breaks_s[:, 1] > start_s) & (breaks_s[:, 0] < end_s)).any(-1)
 
     valid = units[..., MEAN].isfinite().all(-1)
     low_beats = torch.zeros(int(valid.sum()), dtype=torch.long)
@@ -37,5 +38,5 @@ def learning_segments(
         "units": units[valid],
         "volatility": volatility(mean_bin(units[valid, :, MEAN])),
         "low_beats": low_beats,
-        "unbroken": unbroken[valid],
+        "unbroken": ~is_broken[valid],
     }

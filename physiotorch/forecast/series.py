@@ -53,7 +53,8 @@ class Series(NamedTuple):
     def breaks_s(self) -> Tensor:
         """(break, 2): the gaps between beats, and the long runs without a valid one."""
         ends_s = self.time_s + self.duration_s
-        apart = (self.time_s.diff() > GAP_S) & (self.time_s[1:] - ends_s[:-1] > self.duration_s[:-1] / 2)
+        uncovered_s = self.time_s[1:] - ends_s[:-1]
+        apart = (self.time_s.diff() > GAP_S) & (uncovered_s > self.duration_s[:-1] / 2)
         gaps = torch.stack([ends_s[:-1], self.time_s[1:]], -1)[apart]
         runs = torch.stack([ends_s[self.valid][:-1], self.time_s[self.valid][1:]], -1)
         return torch.cat([gaps, runs[runs.diff()[:, 0] > INVALID_RUN_S]])

@@ -130,7 +130,8 @@ def _wave_features(pulses: Pulses) -> Table:
 
 def _deviation(x: Tensor) -> Tensor:
     """The same as `x.std(-1)`, but several times faster on a CPU."""
-    return torch.linalg.vector_norm(x - x.mean(-1, keepdim=True), dim=-1) / math.sqrt(x.shape[-1] - 1)
+    centered = x - x.mean(-1, keepdim=True)
+    return torch.linalg.vector_norm(centered, dim=-1) / math.sqrt(x.shape[-1] - 1)
 
 
 def _periodicity(wave: Tensor) -> Tensor:

@@ -30,7 +30,9 @@ BLUNTNESS_COST = 20.0  # log-odds lost per unit below SHARP; steep, so that blun
 SUPPORT = 1.5  # log-odds gained by pulses that follow the ECG one for one
 AGREEING = (0.6, 0.9)  # the agreement with the ECG at which that gain starts, and at which it is full
 
-PENALTY = (0.17, 0.08)  # L2 penalty on the hidden weights of the regular half, and of the irregular half
+# The L2 penalty on the hidden weights of each half.
+REGULAR_PENALTY = 0.17
+IRREGULAR_PENALTY = 0.08
 FIRST_RANGE = 8.0  # each half's initial range of log-odds: from 2% to 98% if the classes are balanced
 
 
@@ -122,8 +124,8 @@ class QualityNetwork(Classifier):
         regular, irregular = self._halves(inputs)
         both = torch.stack([torch.logaddexp(regular, irregular), regular])
         errors = F.binary_cross_entropy_with_logits(both, label.expand_as(both), reduction="none").sum(0)
-        halves = (self.hidden.weight * self.wiring).square().tensor_split(2)
-        return errors + PENALTY[0] * halves[0].sum() + PENALTY[1] * halves[1].sum()
+        regular_squares, irregular_squares = (self.hidden.weight * self.wiring).square().tensor_split(2)
+        return errors + REGULAR_PENALTY * regular_squares.sum() + IRREGULAR_PENALTY * irregular_squares.sum()
 
     def _halves(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
         """The log-odds that each window is good as a regular rhythm, and as an irregular one."""

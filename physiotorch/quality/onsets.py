@@ -110,5 +110,6 @@ def _side_waves(position: Tensor, height: Tensor, dicrotic_share: Tensor) -> Ten
     ahead_s = (neighbours(position, radius) - position[..., None]) / FS
     others = neighbours(height, radius)
     shoulder = (ahead_s.abs() < SHOULDER_S) & (others > height[..., None])
-    dicrotic = (ahead_s < 0) & (ahead_s > -DICROTIC_S) & (dicrotic_share[..., None] * others > height[..., None])
+    just_before = (ahead_s < 0) & (ahead_s > -DICROTIC_S)
+    dicrotic = just_before & (dicrotic_share[..., None] * others > height[..., None])
     return (shoulder | dicrotic).any(-1)

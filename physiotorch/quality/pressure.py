@@ -67,4 +67,5 @@ def plausible_mean(mean: Tensor) -> Tensor:
 
 def steady(change: Tensor) -> Tensor:
     """Whether the (pulse, 3) changes of systolic pressure, diastolic pressure and duration are small enough."""
-    return (change[..., :2].abs() <= GREATEST_JUMP_MMHG).all(-1) & (change[..., 2].abs() <= GREATEST_JUMP_S)
+    systolic, diastolic, duration_s = change.abs().unbind(-1)
+    return (systolic.maximum(diastolic) <= GREATEST_JUMP_MMHG) & (duration_s <= GREATEST_JUMP_S)

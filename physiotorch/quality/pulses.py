@@ -120,7 +120,8 @@ def _cut_each(
     for pulse in range(len(row)):
         row_wave = wave[row[pulse]]
         for i in range(len(steps)):
-            at = min(max(first[pulse] + length[pulse] * steps[i], np.float32(0)), np.float32(last + 0.99))
+            at = first[pulse] + length[pulse] * steps[i]
+            at = min(max(at, np.float32(0)), np.float32(last + 0.99))
             before = min(int(at), last)
             left = row_wave[np.uintp(before)]
             right = row_wave[np.uintp(before + 1)]

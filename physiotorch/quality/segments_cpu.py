@@ -51,9 +51,10 @@ def _approximate(y: np.ndarray, scale: float, tolerance: float, lines: np.ndarra
     most_slope = np.inf
     for k in range(1, len(y) + 1):
         if k == len(y) or not least_slope <= gain * (y[k] - y[start]) / (k - start) <= most_slope:
+            duration = k - 1 - start
             lines[count, START] = start
-            lines[count, DURATION] = k - 1 - start
-            lines[count, SLOPE] = gain * (y[k - 1] - y[start]) / max(k - 1 - start, 1)
+            lines[count, DURATION] = duration
+            lines[count, SLOPE] = gain * (y[k - 1] - y[start]) / max(duration, 1)
             count += 1
             start = k - 1
             least_slope = -np.inf
@@ -76,8 +77,9 @@ def _match_knots(template: np.ndarray, pulse: np.ndarray, total: np.ndarray, mat
     j = len(pulse) - 1
     while i > 0:
         corner, above, left = _arrivals(template, pulse, total, i, j)
+        # Trace the best path back. Booleans serve as 0 and 1, which keeps the loop free of branches.
         diagonal = corner <= min(above, left)
-        up = not diagonal and above <= left
+        up = not diagonal and above <= left  # two lines of the template share one of the pulse, and meet in its middle
         matched[i] = pulse[j, START] + up * pulse[j, DURATION] / 2
         i = i - (diagonal or up)
         j = j - (not up)

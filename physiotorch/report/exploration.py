@@ -88,7 +88,8 @@ def rolling_correlation_figure(first: Channel, second: Channel, window_s: float)
     figure, rows = traces([], first.name, second.name, "correlation")
     for axes, wave in zip(rows, (x, y), strict=False):
         axes.plot(time_s, wave.numpy(), lw=0.7)
-    rows[-1].plot(time_s[::-step][: len(correlation)][::-1], correlation)
+    ends_s = time_s[::-step][: len(correlation)]  # the windows are counted back from the last sample
+    rows[-1].plot(ends_s[::-1], correlation)
     rows[-1].set(ylim=(-1.05, 1.05))
     return figure
 

@@ -73,7 +73,8 @@ def _tile(channel: Channel, bucket_s: float, with_samples: bool) -> Tile:
     if fs < channel.fs:
         missing = np.isnan(x)
         x = resample(bridge(torch.from_numpy(x), torch.from_numpy(missing)), channel.fs, fs).numpy()
-        x[missing[(np.arange(len(x)) * channel.fs / fs).astype(int).clip(max=len(missing) - 1)]] = np.nan
+        original_sample = (np.arange(len(x)) * channel.fs / fs).astype(int)
+        x[missing.take(original_sample, mode="clip")] = np.nan
     low = float(np.nanmin(extremes[:, 1]))
     high = float(np.nanmax(extremes[:, 2]))
     step = (high - low) / LEVELS or 1.0

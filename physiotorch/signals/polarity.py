@@ -18,5 +18,8 @@ def rise_skew(wave: Tensor, live: Tensor) -> Tensor:
     rise = (wave.diff(append=wave[:, -1:]) * live)[:, ::STRIDE]
     width = min(samples(STRETCH_S) // STRIDE, rise.shape[-1])
     rise = rise.unfold(-1, width, width)
-    skew = rise.pow(3).mean(-1) / rise.square().mean(-1).pow(1.5).clamp_min(torch.finfo(rise.dtype).tiny)
-    return skew.clamp(-1, 1).sum(-1) / (skew != 0).sum(-1).clamp_min(1)
+    third_moment = rise.pow(3).mean(-1)
+    second_moment = rise.square().mean(-1)
+    skew = third_moment / second_moment.pow(1.5).clamp_min(torch.finfo(rise.dtype).tiny)
+    live_stretches = (skew != 0).sum(-1).clamp_min(1)
+    return skew.clamp(-1, 1).sum(-1) / live_stretches

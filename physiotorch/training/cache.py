@@ -96,7 +96,7 @@ class FeatureCache:
         """The rows of all records. The ranks share the work on missing ones; a bad record is reported and left out."""
         missing = ranks.from_first(lambda: [entry for entry in self.entries if entry.key not in self._rows])
         for_this_rank = sorted(ranks.share([entry.size for entry in missing]))
-        self._fill([missing[i] for i in for_this_rank], device, quiet=ranks.own > 0)
+        self._fill([missing[i] for i in for_this_rank], device, quiet=ranks.rank > 0)
         ranks.wait()
         return MappedTable(*ranks.from_first(self._join))
 

@@ -70,7 +70,7 @@ class RecordData(pl.LightningDataModule):
         splits = self.split_records()
         selected = self.select(self.table) if self.select else True
         rows = {name: np.flatnonzero(mask.repeat(self.table.counts) & selected) for name, mask in splits.items()}
-        if ranks.own == 0:
+        if ranks.rank == 0:
             print(*(f"{name}: {self._describe(of_split)}" for name, of_split in rows.items()), sep="\n")
             note_guessed_subjects(self.guessed_records(), len(self.table.names))
         self._require_trainable(rows["train"])

@@ -147,7 +147,9 @@ class RhythmTraining(Annealed):
     def scores(self, rows: Table) -> dict[str, float]:
         """The F1 of each class that occurs, among the beats that were found, in the copies too."""
         output = _run(self.best, rows)
-        typed = (rows["allowed"].sum(-1) == 1) & (rows["weight"].amax(-1) > 0)
+        has_one_class = rows["allowed"].sum(-1) == 1
+        in_a_lead = rows["weight"].amax(-1) > 0
+        typed = has_one_class & in_a_lead
         chosen = F.one_hot(output.classes.argmax(-1), len(CLASSES)).bool()
         pairs = {name: (chosen[typed][:, i], rows["allowed"][typed][:, i]) for i, name in enumerate(CLASSES)}
         known = rows["real"] & rows["af"].isfinite()

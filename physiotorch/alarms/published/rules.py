@@ -42,7 +42,9 @@ def challenge_score(verdict: Tensor, label: Tensor) -> Tensor:
     verdict = verdict.bool()
     label = label.bool()
     missed = (label & ~verdict).sum(-1)
-    return 100 * (verdict == label).sum(-1) / (verdict.shape[-1] + (MISS_COST - 1) * missed)
+    correct = (verdict == label).sum(-1)
+    weighted_count = verdict.shape[-1] + (MISS_COST - 1) * missed
+    return 100 * correct / weighted_count
 
 
 class ReportRules(Model):

@@ -78,8 +78,11 @@ def _arima_statistics(x: Tensor, has_signal: Tensor) -> Table:
     mean = errors.mean(-1)
     time = torch.linspace(-1, 1, errors.shape[-1]).to(errors)  # centered, so `errors @ time` has the slope's sign
     widths = [round(width_s * fs) for width_s in END_S]
-    growth = torch.stack([errors[..., -width:].mean(-1) - errors[..., :width].mean(-1) for width in widths], -1)
-    peaks = errors.sort(-1).values[..., [round(q * (errors.shape[-1] - 1)) for q in PEAKS]]
+    at_start = torch.stack([errors[..., :width].mean(-1) for width in widths], -1)
+    at_end = torch.stack([errors[..., -width:].mean(-1) for width in widths], -1)
+    growth = at_end - at_start
+    ranks = [round(quantile * (errors.shape[-1] - 1)) for quantile in PEAKS]
+    peaks = errors.sort(-1).values[..., ranks]
     return {
         "arima1": (errors @ time)[:, has_signal].amax(-1, keepdim=True),
         "arima2": mean.masked_fill(~has_signal, -torch.inf),
@@ -108,4 +111,5 @@ def _correlation_statistics(x: Tensor, has_signal: Tensor) -> Table:
 
 def _means(x: Tensor, window_s: float) -> Tensor:
     width = round(window_s * FS)
-    return x[:, x.shape[-1] % width :].unflatten(-1, (-1, width)).mean(-1)
+    left_over = x.shape[-1] % width  # dropped from the start, so that the last window ends at the alarm
+    return x[:, left_over:].unflatten(-1, (-1, width)).mean(-1)

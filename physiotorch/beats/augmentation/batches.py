@@ -42,6 +42,10 @@ from physiotorch.signals.rate import FS
 PPG = PULSE_KINDS.index(Kind.PPG)
 PEAK_S = 0.036  # the standard deviation of the bell at each beat
 NEAR_S = 0.1  # the target `near` is 1 within this distance of a beat
+# Hand-chosen, to cover the delays that monitors add to their pulse channels.
+PPG_OFFSET_S = 0.25  # a standard deviation
+PRESSURE_OFFSET_S = 0.08  # likewise
+OFFSET_LIMITS_S = (-0.45, 0.7)
 
 
 def augment(windows: Windows, recorded_noise: Tensor | None, random: Random) -> Table:
@@ -137,8 +141,9 @@ def _choose_channels(windows: Windows, random: Random) -> None:
 
 def _offset_pulses(windows: Windows, random: Random) -> None:
     """Monitors delay their channels unequally, a PPG most of all."""
-    shift_s = random.normal(0, 1, len(windows), 2) * torch.where(windows.kind == PPG, 0.25, 0.08)
-    shift = (shift_s.clamp(-0.45, 0.7) * FS).round()
+    spread_s = torch.where(windows.kind == PPG, PPG_OFFSET_S, PRESSURE_OFFSET_S)
+    shift_s = random.normal(0, 1, len(windows), 2) * spread_s
+    shift = (shift_s.clamp(*OFFSET_LIMITS_S) * FS).round()
     source = (torch.arange(LENGTH, device=shift.device) - shift.long()[..., None]).clamp(0, LENGTH - 1)
     windows.signal[:, PULSES] = windows.signal[:, PULSES].gather(-1, source)
     windows.live[:, PULSES] = windows.live[:, PULSES].gather(-1, source)

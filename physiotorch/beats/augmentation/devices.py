@@ -90,7 +90,9 @@ def arrest(windows: Windows, random: Random) -> None:
     pulse_pause = paused(time_s - windows.delay_s[..., None] - 0.1, 0.1)
     windows.signal[:, LEADS] *= 1 - ecg_pause
     since_s = (time_s - windows.delay_s[..., None] - start_s[..., None]).relu()
-    runoff = -0.4 - random.uniform(0, 1.5, count, 2, 1) * (1 - (-since_s / random.uniform(0.5, 3, count, 2, 1)).exp())
+    depth = random.uniform(0, 1.5, count, 2, 1)
+    time_constant_s = random.uniform(0.5, 3, count, 2, 1)
+    runoff = -0.4 - depth * (1 - (-since_s / time_constant_s).exp())
     windows.signal[:, PULSES] = torch.lerp(windows.signal[:, PULSES], runoff, pulse_pause)
     windows.types = windows.types * ~lost
     windows.rhythm = windows.rhythm.masked_fill(ecg_pause[:, 0] > 0.9, Rhythm.LABELLED)

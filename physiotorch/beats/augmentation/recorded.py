@@ -36,6 +36,7 @@ STRIDE_S = 1.0  # the step between stored windows; playback starts at a random p
 TACHYCARDIA_HZ = 2.0  # a window with more beats per second is never played at an extreme speed
 DELAYS_S = (-0.25, 1.0)  # the range in which a pulse's delay is searched
 DELAY_SPREAD_S = 0.6  # the standard deviation of a weak prior around the usual delay
+ROOMY_INTERVAL_S = (0.62, 2.0)  # a beat can be inserted with 0.3 s to each side, and the interval is no pause
 
 
 def recorded_windows(batch: Table, random: Random) -> Windows:
@@ -102,7 +103,10 @@ def interpolate_beat(windows: Windows, random: Random) -> None:
     count = len(windows)
     types = windows.types
     interval_s = windows.beat_s.diff(append=windows.beat_s[:, -1:])
-    possible = (types > 0) & (types.roll(-1, -1) > 0) & (interval_s > 0.62) & (interval_s < 2) & (types[:, -1:] == 0)
+    is_followed = (types > 0) & (types.roll(-1, -1) > 0)
+    has_room = (interval_s > ROOMY_INTERVAL_S[0]) & (interval_s < ROOMY_INTERVAL_S[1])
+    has_free_slot = types[:, -1:] == 0
+    possible = is_followed & has_room & has_free_slot
     priority, beat = (possible * random.uniform(0.1, 1, count, MOST_BEATS)).max(-1, keepdim=True)
     made = priority > 0
     beat_s = windows.beat_s.gather(-1, beat)

@@ -101,9 +101,12 @@ def add_pulses(windows: Windows, random: Random) -> None:
     notch_s = random.uniform(0.22, 0.42, count, 2, 1) * stretch + rise_s
     upstroke = (1.7 * axis_s / rise_s).sigmoid()
     runoff = upstroke * (-axis_s.relu() / (random.log_uniform(0.15, 1.2, count, 2, 1) * stretch)).exp()
-    shape = random.uniform(-0.2, 1, count, 2, 1).relu() * runoff * (1 - axis_s / axis_s[-1]).clamp(0, 0.5) * 2
-    shape += random.uniform(0.1, 1, count, 2, 1) * bell(axis_s, rise_s * 1.3, rise_s * 1.3)
-    shape += random.uniform(-0.3, 0.6, count, 2, 1).relu() * upstroke * bell(axis_s, notch_s / 2, notch_s / 4)
+    fade_out = (1 - axis_s / axis_s[-1]).clamp(0, 0.5) * 2
+    percussion_wave = bell(axis_s, rise_s * 1.3, rise_s * 1.3)
+    tidal_wave = bell(axis_s, notch_s / 2, notch_s / 4)
+    shape = random.uniform(-0.2, 1, count, 2, 1).relu() * runoff * fade_out
+    shape += random.uniform(0.1, 1, count, 2, 1) * percussion_wave
+    shape += random.uniform(-0.3, 0.6, count, 2, 1).relu() * upstroke * tidal_wave
     dip = random.uniform(0, 0.4, count, 2, 1) * random.chance(0.5, count, 2, 1)
     dicrotic_height = random.uniform(0, 0.45, count, 2, 1)
     dicrotic_s = notch_s * random.uniform(1.2, 1.45, count, 2, 1)
@@ -125,7 +128,8 @@ def add_pulses(windows: Windows, random: Random) -> None:
     pulses = band_pass(stamp(at_s, strength[:, None], shape), *shape.new_tensor([0.3, 25.0]))
 
     labeled = (windows.rhythm == Rhythm.LABELLED) | (windows.rhythm == Rhythm.FIBRILLATION)
-    empty = ~windows.live[:, PULSES].any(-1) & labeled.all(-1, keepdim=True) & random.chance(0.7, count, 2)
+    is_absent = ~windows.live[:, PULSES].any(-1)
+    empty = is_absent & labeled.all(-1, keepdim=True) & random.chance(0.7, count, 2)
     windows.signal[:, PULSES] += pulses / beat_height(pulses) * empty[..., None]
     windows.live[:, PULSES] |= empty[..., None]
     windows.kind = torch.where(empty, kind, windows.kind)
@@ -137,7 +141,9 @@ def add_flutter_waves(windows: Windows, random: Random) -> None:
     count = len(windows)
     phase = 2 * torch.pi * random.uniform(3.7, 5.8, count, 1, 1) * windows.time_s + random.uniform(0, 7, count, 2, 1)
     skew = random.uniform(-0.6, 0.6, count, 2, 1)
-    sawtooth = phase.sin() + skew * (2 * phase).sin() / 2 + skew.square() * (3 * phase).sin() / 3
+    second_harmonic = skew * (2 * phase).sin() / 2
+    third_harmonic = skew.square() * (3 * phase).sin() / 3
+    sawtooth = phase.sin() + second_harmonic + third_harmonic
     conducted = (windows.rhythm == Rhythm.LABELLED).all(-1) & (windows.period_s[:, 0] > 0.36)
     conducted &= (windows.types == VENTRICULAR).sum(-1) < 3
     windows.signal[:, LEADS] += sawtooth * random.log_uniform(0.03, 0.35, count, 2, 1) * conducted[:, None, None]

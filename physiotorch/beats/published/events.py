@@ -83,10 +83,12 @@ def _impostors(wave: Tensor, position: Tensor, amplitude: Tensor, ahead: Tensor)
     dominant = ~blunt & (curvature > sharpest / 2)
 
     def flanked(by: Tensor, earliest_s: float, latest_s: float) -> Tensor:
+        """Whether another event of the mask `by` lies between these two times after each event."""
         within = (ahead >= samples(earliest_s)) & (ahead <= samples(latest_s)) & (ahead != 0)
         return (neighbours(by, neighbor_cells) & within).any(-1)
 
     def habitual(pattern: Tensor) -> Tensor:
+        """Whether most of the channel's dominant events show the pattern."""
         return (weighted_mean(pattern.float(), dominant) > HABIT)[..., None]
 
     spike = sharp & flanked(sharp, 0, P_WAVE_S) & ~flanked(sharp, -P_WAVE_S, 0)

@@ -160,7 +160,8 @@ class Published:
         row, column = joint.path.unbind(-1)
         boundary = weighted_mean(column.to(shape), row == MARGIN + BEAT)
         per_point = joint.cost * (1 + offset / joint.end)
-        confidence = (1 - per_point / (weights * spread).sum(-1).clamp_min(TINY)).clamp(0, 1) * weights.any(-1)
+        template_spread = (weights * spread).sum(-1).clamp_min(TINY)
+        confidence = (1 - per_point / template_spread).clamp(0, 1) * weights.any(-1)
         clean = live & (distance * (1 + offset / end) < CLEAN)
         return Match(boundary, (joint.end == WINDOW) & weights.any(-1), confidence, weights, clean)
 

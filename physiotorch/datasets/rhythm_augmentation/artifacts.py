@@ -77,7 +77,8 @@ def with_only_noise(piece: Piece, rng: np.random.Generator) -> Piece:
         stretch = samples[round(start_s * channel.fs) : round((start_s + length_s) * channel.fs)]
         noise = gaussian_filter1d(rng.normal(size=len(samples)), log_uniform(LOSS_SMOOTHING_S, rng) * channel.fs)
         spread = beat_height(channel) * log_uniform(LOSS_SPREAD, rng)
-        stretch[:] = np.median(np.nan_to_num(samples)) + noise[: len(stretch)] / noise.std() * spread
+        baseline = np.median(np.nan_to_num(samples))
+        stretch[:] = baseline + noise[: len(stretch)] / noise.std() * spread
 
     shown = reference._replace(beat_time_s=time_s[is_kept], symbols=symbols[is_kept])
     return _in_each_channel(piece, drown)._replace(reference=shown)
@@ -104,7 +105,8 @@ def _with_deflections(
         if channel.kind is Kind.ECG:
             sample_s = np.arange(len(samples)) / channel.fs
             offset = (sample_s - at_s[nearest_of(at_s, sample_s)]) / half_width_s
-            shape = np.cos(ringing * (offset - rng.uniform(-1, 1))) / (1 + abs(offset) ** steepness)
+            wave = np.cos(ringing * (offset - rng.uniform(-1, 1)))
+            shape = wave / (1 + abs(offset) ** steepness)
             qrs_sign = np.sign(np.nanmean((samples - np.nanmean(samples)) ** 3))
             sign = qrs_sign if rng.random() < UPRIGHT_CHANCE else -qrs_sign
             samples += sign * beat_height(channel) * log_uniform(heights, rng) * shape

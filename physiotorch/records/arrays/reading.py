@@ -143,7 +143,9 @@ def _recordings(signals: Sequence[Signal], request: Request, layout: Layout, not
         name = signal.name.rpartition("/")[2]
         is_named = is_time(name) or signal.values.dtype.kind == "M"
         # "T" may be a temperature, but "time" that goes backwards is a faulty clock, which must be reported.
-        return is_named and (name.lower().startswith("time") or bool((signal.values[1:] >= signal.values[:-1]).all()))
+        if not is_named or name.lower().startswith("time"):
+            return is_named
+        return bool((signal.values[1:] >= signal.values[:-1]).all())
 
     by_length = defaultdict(list)
     for signal in signals:

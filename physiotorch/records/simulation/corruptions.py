@@ -140,7 +140,8 @@ def _tones(rng: np.random.Generator, length: int, fs: float, band_hz: tuple[floa
     time_s = np.arange(length) / fs
     low, high = (min(hz, HIGHEST_SHARE_OF_FS * fs) for hz in band_hz)
     tones_hz = rng.uniform(low, high, TONES)
-    return math.sqrt(2 / TONES) * sum(np.sin(2 * np.pi * (hz * time_s + rng.random())) for hz in tones_hz)
+    tones = (np.sin(2 * np.pi * (hz * time_s + rng.random())) for hz in tones_hz)
+    return math.sqrt(2 / TONES) * sum(tones)
 
 
 def _with_samples(record: Record, target: Channel, samples: np.ndarray) -> Record:

@@ -73,7 +73,9 @@ def draw_heartbeats(
     count = int(ectopic_share * len(time_s))
     slots = len(time_s) // 2 * 2 - count  # an odd beat left over would break a bigeminy
     early = np.sort(rng.choice(slots, count, replace=False)) + np.arange(1, count + 1)
-    time_s[early] = time_s[early - 1] + rng.uniform(*PREMATURITY, count) * (time_s[early] - time_s[early - 1])
+    previous_s = time_s[early - 1]
+    coupling_s = rng.uniform(*PREMATURITY, count) * (time_s[early] - previous_s)
+    time_s[early] = previous_s + coupling_s
     ectopic = np.isin(np.arange(len(time_s)), early)
 
     period_s = 60 / follow(heart_rate, time_s, duration_s)

@@ -103,7 +103,8 @@ class CellReader:
         *earlier_rows, last_row = (line.split(separator) for line in last_lines)
         cell = last_row[-1].strip()
         column = len(last_row) - 1
-        above = [row[column].strip() for row in earlier_rows[1:] if column < len(row) and row[column].strip()]
+        above = [row[column].strip() for row in earlier_rows[1:] if column < len(row)]
+        above = [text for text in above if text]
         is_shorter_number = cell and above and len(cell) < len(above[-1]) and cell[0] in "+-0123456789"
         if not is_shorter_number:
             return text
@@ -127,7 +128,9 @@ def _marks_of(structure: Structure) -> set[str]:
 def _lacks_digits(cell: str, above: list[str]) -> bool:
     """Whether `cell` is an integer far smaller than all the numbers above it, like 10 below 101."""
     sizes = pd.to_numeric(pd.Series(above).str.replace(",", "."), errors="coerce").abs()
-    return bool(re.fullmatch(r"[-+]?\d+", cell)) and abs(int(cell)) < sizes[sizes > 0].min() / 2
+    smallest = sizes[sizes > 0].min()
+    is_integer = bool(re.fullmatch(r"[-+]?\d+", cell))
+    return is_integer and abs(int(cell)) < smallest / 2
 
 
 def _refuse_second_header(heading: str | None, text: str, first_line: int) -> None:

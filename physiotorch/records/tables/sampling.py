@@ -55,7 +55,8 @@ def fill_in(times: np.ndarray, rows: np.ndarray, count: int) -> np.ndarray | Non
         return None
     step = (times[-1] - times[0]) / (rows[-1] - rows[0])
     line = times[0] + step * (np.arange(count) - rows[0])
-    return line if step > 0 and np.abs(line[rows] - times).max() <= step / 2 else None
+    greatest_error = np.abs(line[rows] - times).max()
+    return line if step > 0 and greatest_error <= step / 2 else None
 
 
 def _fits_without_gaps(time_s: np.ndarray, fs: float) -> bool:
@@ -64,7 +65,8 @@ def _fits_without_gaps(time_s: np.ndarray, fs: float) -> bool:
     if not len(ticks_s):
         return True
     has_gap = ticks_s.max() > max(FAULTY_GAP_S, FAULTY_GAP_TICKS * np.median(ticks_s))
-    return not has_gap and abs(np.ptp(time_s) * fs / len(time_s) - 1) < FITTING
+    expected_rows = np.ptp(time_s) * fs
+    return not has_gap and abs(expected_rows / len(time_s) - 1) < FITTING
 
 
 def _follow_clock(time_s: np.ndarray, lines: pd.Index, fs: float | None) -> tuple[float, np.ndarray]:
@@ -134,7 +136,9 @@ def _trend_places(time_s: np.ndarray, steps: np.ndarray, usual_s: float) -> tupl
 def _nearest_rate(measured: float, relative_error: float, fs: float | None) -> float:
     """`fs` if it fits, or else the simplest rate that does."""
     tolerance = max(relative_error, measured * 10.0**-DIGITS)
-    return fs if fs and abs(fs / measured - 1) <= 2 * tolerance else _simplest(measured, measured * tolerance)
+    if fs and abs(fs / measured - 1) <= 2 * tolerance:
+        return fs
+    return _simplest(measured, measured * tolerance)
 
 
 def _comes_in_bursts(steps: np.ndarray, regular: np.ndarray) -> bool:

@@ -197,7 +197,8 @@ def _untimed(signals: Table, counters: list[tuple[int, np.ndarray]], fs: float |
 def _has_start_and_rate(signals: Table) -> bool:
     """Whether the first two rows hold a Unix time and a sampling rate instead of samples, as Empatica writes them."""
     columns = list(signals.numbers.values())
-    if len(signals.lines) < 3 or len({tuple(column[:2]) for column in columns}) != 1:
+    first_two_rows = {tuple(column[:2]) for column in columns}  # every column must repeat the same two values
+    if len(signals.lines) < 3 or len(first_two_rows) != 1:
         return False
     start, rate = columns[0][:2]
     is_dated = numeric.UNIX_TIME_S[0] < start < numeric.UNIX_TIME_S[1]

@@ -163,12 +163,17 @@ def _usual_unit(step: float, content: Callable[[float], Content]) -> float | Non
 
 def _is_decimal_rate(fs: float) -> bool:
     """Whether `fs` is a round rate, such as 125 Hz. Steps of 1/60 or 1/12 are more likely minutes, counted in hours."""
-    return abs(fs / max(round(fs), 1) - 1) < ROUNDING and round(fs) % 3 != 0
+    whole_fs = round(fs)
+    is_whole = abs(fs / max(whole_fs, 1) - 1) < ROUNDING
+    return is_whole and whole_fs % 3 != 0
 
 
 def _may_be_time_of_day(values: np.ndarray, steps: np.ndarray, fs: float | None) -> bool:
     """Whether the values look like HHMM or HHMMSS: no field reaches 60, and they jump, as from 1059 to 1100."""
-    fields_fit = ((values % 1 == 0) & (values % 100 < 60) & (values // 100 % 100 < 60) & (values < 240_000)).all()
+    is_whole = values % 1 == 0
+    last_field = values % 100
+    middle_field = values // 100 % 100
+    fields_fit = (is_whole & (last_field < 60) & (middle_field < 60) & (values < 24_00_00)).all()
     if not fields_fit or values.max() < 100:
         return False
     leaps = np.ptp(steps) >= 40 and (steps.min() < 60 or values[0] >= 10_000)

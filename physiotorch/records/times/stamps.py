@@ -151,4 +151,6 @@ def possible_days(text: str, order: str = "") -> list[date]:
 def is_date(text: str) -> bool:
     """Whether it is a date with no time of day but midnight, which is how pandas prints one."""
     found = split_stamp(with_month_numbers(text))
-    return bool(found and found["date"] and not any(int(found[name] or 0) for name in ("hours", "minutes", "seconds")))
+    if not found or not found["date"]:
+        return False
+    return not any(int(found[name] or 0) for name in ("hours", "minutes", "seconds"))

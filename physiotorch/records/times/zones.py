@@ -47,7 +47,8 @@ def fixed_zone(text: str) -> timezone:
 def true_elapsed_s(shown_s: np.ndarray, first: datetime, zone: tzinfo) -> np.ndarray:
     """Convert wall-clock seconds since `first` into elapsed seconds, undoing the daylight saving changes of `zone`."""
     if len(shown_s) > 1 and (np.diff(shown_s) <= 0).all():  # the newest row comes first
-        backwards_s = true_elapsed_s(shown_s[::-1] - shown_s[-1], first + timedelta(seconds=shown_s[-1]), zone)
+        earliest = first + timedelta(seconds=shown_s[-1])
+        backwards_s = true_elapsed_s(shown_s[::-1] - shown_s[-1], earliest, zone)
         return backwards_s[::-1] - backwards_s[-1]
     midnight = first.replace(hour=0, minute=0, second=0, microsecond=0)
     quarter_of_row, quarters = pd.factorize((shown_s + (first - midnight).total_seconds()) // QUARTER_HOUR_S)

@@ -187,4 +187,8 @@ def _encode(time_s: np.ndarray, codes: np.ndarray, fs: float, after_s: float) ->
 def _text(note: str) -> bytes:
     """Encode a note for the preceding annotation, padded to whole words."""
     text = note.encode()
-    return np.array([TEXT + len(text)], "<u2").tobytes() + text + b"\0" * (len(text) % 2) if text else b""
+    if not text:
+        return b""
+    code = np.array([TEXT + len(text)], "<u2").tobytes()
+    padding = b"\0" * (len(text) % 2)
+    return code + text + padding
