@@ -102,6 +102,7 @@ def _choose_stamp(cells: pd.DataFrame, structure: Structure, texts: dict[int, pd
     clocks = [j for j, first in texts.items() if first.str.contains(":").any()]
     dates = [j for j in texts if j not in clocks]
     dates.sort(key=lambda j: bool(OTHER_DATE_NAME.search(structure.names[j].lower())))
-    best = max(clocks or dates, key=merit)
+    candidates = clocks or dates
+    best = max(candidates, key=merit) if len(candidates) > 1 else candidates[0]
     lacks_date = texts[best].str.match(r"\d+:").all()
     return [dates[0], best] if clocks and dates and lacks_date else [best]

@@ -201,7 +201,8 @@ def _packed_characters(cells: pd.Series) -> np.ndarray | None:
         return None
     import pyarrow
 
-    texts = pyarrow.chunked_array(cells).cast(pyarrow.large_string()).combine_chunks()
+    chunks = pyarrow.chunked_array(cells).cast(pyarrow.large_string())
+    texts = chunks.chunk(0) if chunks.num_chunks == 1 else chunks.combine_chunks()  # which always copies
     _, offsets, content = texts.buffers()
     starts = np.frombuffer(offsets, np.int64)[texts.offset :][: len(texts) + 1]
     characters = np.frombuffer(content or b"", np.uint8)[starts[0] : starts[-1]]
