@@ -4,6 +4,7 @@ copyright: Research software, not a medical device.
 strict: true
 use_directory_urls: false  # so that the site can be opened from its files
 exclude_docs: scripts/
+extra_css: [site.css]
 hooks: [docs/scripts/site.py]
 validation: {anchors: warn, omitted_files: warn, unrecognized_links: warn}
 
@@ -25,6 +26,7 @@ plugins:
       handlers:
         python:
           options:
+            extensions: [docs/scripts/docstrings.py]
             show_root_heading: true
             show_source: false
             show_bases: false
@@ -32,7 +34,7 @@ plugins:
             line_length: 100
             merge_init_into_class: true
             members_order: source
-            filters: ["!^_"]
+            filters: ["!^_", "!^(of|none|places)$"]  # these methods are internal
             docstring_section_style: list
             docstring_options: {warn_unknown_params: false, warn_missing_types: false, returns_multiple_items: false, returns_named_value: false}
 

@@ -63,6 +63,7 @@ def write_page(out: Path, name: str, source: Source, findings: Findings, tiles: 
     start_time = beats.start_time
     types = fine_types(beats)
     episodes = beats.episodes()
+    episodes["length_s"] = episodes.end_s - episodes.start_s
     data = {
         "start": source.start_s,
         "end": source.end_s,
@@ -86,7 +87,8 @@ def write_page(out: Path, name: str, source: Source, findings: Findings, tiles: 
         "comments": [comment for comment in source.comments if not EXPERTS_VERDICT.fullmatch(comment)],
         "experts_verdict": next(filter(EXPERTS_VERDICT.fullmatch, source.comments), None),
         "counts": {beat_type: int((types == beat_type).sum()) for beat_type in DRAWN_TYPES[1:]},
-        "episodes": episodes.assign(length_s=episodes.end_s - episodes.start_s),
+        "episodes": episodes,
+        "fibrillation_s": float(episodes.length_s[episodes.rhythm == "VF"].sum()),
         "listed_episodes": LISTED_EPISODES,
         "overlays": overlays.overlays(source, beats, findings.usable),
         "colors": colors,
