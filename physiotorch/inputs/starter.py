@@ -19,6 +19,7 @@ INTRODUCTION = """\
 #   fs: 125                                                   # for files without a clock
 #   time: {column: Time, format: "%d/%m/%y %H:%M:%S", zone: Europe/Berlin}   # or a format of s, ms, min, days or unix
 #   channels: {P1: {kind: abp, unit: kPa}, "110": {name: ABPMean}}           # ecg, abp, pressure, ppg, numeric, other
+#   channels: {ART: {scale: 100, offset: 0, unit: mmHg}}                     # for values in volts or counts
 #   ignore: [Trigger, "ECG_*_Peaks"]
 #   missing: [zeroing, "-9999"]
 #   decimal: ","
@@ -61,7 +62,9 @@ def _settings(file: Understood) -> dict[str, Any]:
     for channel in file.channels:
         original = notes.original_names[channel.name]
         name = "" if channel.name == original else channel.name
-        described = {"kind": str(channel.kind), "unit": channel.unit, "name": name, "fs": stated.channel(original).fs}
+        corrected = stated.channel(original)
+        described = {"kind": str(channel.kind), "unit": channel.unit, "name": name, "fs": corrected.fs}
+        described |= {"scale": None if corrected.scale == 1 else corrected.scale, "offset": corrected.offset}
         channels[original] = {key: value for key, value in described.items() if value}
     time = {"format": stated.time.format, "zone": str(stated.time.zone or "")}
     settings = notes.guessed | {

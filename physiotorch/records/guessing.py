@@ -19,6 +19,7 @@ from physiotorch.records.units import FOREIGN_UNIT, RATE_UNITS, is_pressure_unit
 
 ARTERIAL_MEAN_MMHG = (45.0, 200.0)  # a pulmonary pressure seldom reaches the lower limit
 LEAST_ARTERIAL_PULSE_MMHG = 10.0  # a venous or intracranial pulse is smaller
+BELIEVABLE_MEAN_MMHG = (20.0, 250.0)  # of an artery that pulsates; in kPa its mean would be under 20
 LEAST_SWING_MMHG = 3.0  # an idle input hums with less
 SATURATION_NAME = r"s[pa]?o"  # SpO2: a trend on most monitors, the pulse wave itself on some
 PRESSURE_NAME = r"pressure|press|i?bp"
@@ -50,6 +51,21 @@ def guess_kind(name: str, unit: str, fs: float, excerpts: Iterable[np.ndarray], 
 
 def says_pressure(name: str, unit: str) -> bool:
     return is_pressure_unit(unit) or mentions(name, PRESSURE_NAME)
+
+
+def unit_doubt(name: str, unit: str, fs: float, excerpts: Iterable[np.ndarray]) -> str:
+    """A warning if an arterial pressure without a unit of pressure cannot be in mmHg. Otherwise ""."""
+    if is_pressure_unit(unit) or fs < SLOWEST_WAVEFORM_HZ:
+        return ""
+    low, high = BELIEVABLE_MEAN_MMHG
+    live = live_excerpts(excerpts)
+    means = [excerpt.mean() for excerpt in live]
+    if any(low <= mean <= high for mean in means) or prevailing_shape(live, fs) is None:
+        return ""
+    return (
+        f"{name} pulsates around {np.median(means):.4g}, which is unlikely to be mmHg; "
+        "state its unit, such as kPa, or its scale in a layout (--layout)"
+    )
 
 
 def pulse_kind(unit: str, excerpts: Sequence[np.ndarray]) -> Kind:

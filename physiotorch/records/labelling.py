@@ -8,24 +8,30 @@ from typing import NamedTuple
 import numpy as np
 
 from physiotorch.records.errors import RecordError
-from physiotorch.records.guessing import Guess, guess_kind
+from physiotorch.records.guessing import Guess, guess_kind, unit_doubt
 from physiotorch.records.kinds import Kind, chosen_kinds
+from physiotorch.records.layout import ChannelLayout
 from physiotorch.records.notes import IGNORED, Opened, Request
 from physiotorch.records.record import Channel, Record, Source, altered, outline, start_time_of, unique_names
 from physiotorch.records.shapes import EXCERPT_S, excerpt_slices, excerpts_of
 
 
 class Label(NamedTuple):
-    """The fields of a `Channel` that labeling sets."""
+    """What labeling sets in a `Channel`."""
 
     name: str
     unit: str
     kind: Kind
     guess: Guess | None
+    stated: ChannelLayout = ChannelLayout()  # for its calibration
 
     @classmethod
     def of(cls, channel: Channel) -> "Label":
         return cls(channel.name, channel.unit, channel.kind, channel.guess)
+
+    def apply(self, channel: Channel) -> Channel:
+        samples = self.stated.calibrated(channel.samples)
+        return altered(channel, name=self.name, unit=self.unit, kind=self.kind, guess=self.guess, samples=samples)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -65,12 +71,12 @@ class Labelled:
 
     def apply(self, record: Record) -> Record:
         kept = [channel for channel in record.channels if channel.name in self.labels]
-        channels = tuple(altered(channel, **self.labels[channel.name]._asdict()) for channel in kept)
+        channels = tuple(self.labels[channel.name].apply(channel) for channel in kept)
         return replace(record, channels=channels, start_time=self.start_time)
 
     def excerpts(self, name: str) -> Iterator[np.ndarray]:
         (earlier_name,) = (key for key, label in self.labels.items() if label.name == name)
-        return excerpts(self.source, earlier_name)
+        return map(self.labels[earlier_name].stated.calibrated, excerpts(self.source, earlier_name))
 
     def __repr__(self) -> str:
         names = ", ".join(label.name for label in self.labels.values())
@@ -113,16 +119,21 @@ def label_channels(opened: Opened, request: Request, kinds: Mapping[str, str] | 
         stated = layout.channel(channel.name)
         unit = stated.unit or channel.unit
         if kind := chosen.get(name) or stated.kind:
-            labels[channel.name] = Label(name, unit, kind, None)
+            labels[channel.name] = Label(name, unit, kind, None, stated)
         else:
-            guess = guess_kind(name, unit, channel.fs, excerpts(source, channel.name), notes.has_loose_names)
-            labels[channel.name] = Label(name, unit, guess.kind, guess)
+            samples = map(stated.calibrated, excerpts(source, channel.name))
+            guess = guess_kind(name, unit, channel.fs, samples, notes.has_loose_names)
+            labels[channel.name] = Label(name, unit, guess.kind, guess, stated)
 
     start_time = start_time_of(source)
     if start_time and (zone := layout.time.zone):
         start_time = start_time.astimezone(zone) if start_time.tzinfo else start_time.replace(tzinfo=zone)
+    labelled = with_labels(source, labels, start_time)
+    pressures = outline(labelled).only(Kind.ABP).channels
+    doubts = [unit_doubt(abp.name, abp.unit, abp.fs, excerpts(labelled, abp.name)) for abp in pressures]
+    notes = replace(notes, remarks=[*notes.remarks, *filter(None, doubts)])
     original_names = {label.name: name for name, label in labels.items()}
     notes = replace(
         notes, columns=columns, skipped=notes.skipped | ignored, stated=layout, original_names=original_names
     )
-    return Opened(with_labels(source, labels, start_time), notes)
+    return Opened(labelled, notes)

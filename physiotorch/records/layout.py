@@ -33,6 +33,12 @@ class ChannelLayout(NamedTuple):
     unit: str | None = None
     name: str = ""
     fs: float | None = None  # for an array, or a variable of a long table
+    scale: float = 1.0  # a sample is the stored value times the scale, plus the offset
+    offset: float = 0.0
+
+    def calibrated(self, stored: Any) -> Any:
+        """The samples of an array or a tensor in the channel's unit. Without a calibration, they are not copied."""
+        return stored if (self.scale, self.offset) == (1, 0) else stored * self.scale + self.offset
 
 
 class TimeLayout(NamedTuple):
@@ -204,7 +210,9 @@ def _channel(name: str, stated: Any) -> ChannelLayout:
     if kind and kind not in list(Kind):
         raise ValueError(f"{where}.kind must be one of {', '.join(Kind)}, got {kind!r}")
     fs = _rate(texts.get("fs"), f"{where}.fs")
-    return ChannelLayout(Kind(kind) if kind else None, texts.get("unit"), texts.get("name", ""), fs)
+    scale = _number(texts.get("scale", "1"), f"{where}.scale")
+    offset = _number(texts.get("offset", "0"), f"{where}.offset")
+    return ChannelLayout(Kind(kind) if kind else None, texts.get("unit"), texts.get("name", ""), fs, scale, offset)
 
 
 def _section(value: Any, where: str, keys: Sequence[str] = ()) -> Settings:
@@ -232,10 +240,21 @@ def _listed(value: Any) -> list[str]:
 def _rate(text: Any, where: str) -> float | None:
     if text is None:
         return None
-    try:
-        fs = float(text)
-    except (TypeError, ValueError):
-        fs = math.nan
+    fs = _as_float(text)
     if not 0 < fs < math.inf:
         raise ValueError(f"{where} must be a positive number of hertz, got {text!r:.60}")
     return fs
+
+
+def _number(text: str, where: str) -> float:
+    number = _as_float(text)
+    if not math.isfinite(number):
+        raise ValueError(f"{where} must be a number such as 0.25, got {text!r:.60}")
+    return number
+
+
+def _as_float(text: Any) -> float:
+    try:
+        return float(text)
+    except (TypeError, ValueError):
+        return math.nan

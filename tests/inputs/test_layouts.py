@@ -118,7 +118,7 @@ def test_the_group_that_fits_most_closely_counts(tmp_path):
     ]
     (tmp_path / "icu").mkdir()
     files = {"a.csv": ["P1"], "b.csv": ["P1", "P2"], "icu/c.csv": ["P1", "P2"]}
-    paths = [saved(tmp_path, csv(dict.fromkeys(names, WAVES.II)), name) for name, names in files.items()]
+    paths = [saved(tmp_path, csv(dict.fromkeys(names, WAVES.ABP)), name) for name, names in files.items()]
     kinds = [pt.read(path, layout={"fs": FS, "groups": groups})["P1"].kind for path in paths]
     assert kinds == ["ppg", "abp", "pressure"]
 
@@ -207,3 +207,21 @@ def test_training_takes_the_layout(fit, tmp_path):
     layout = saved(tmp_path, f"fs: {1 / 60}\nchannels: {{x: {{name: MAP}}}}", "layout.yaml")
     settings = "experiment=forecast", f"data.path={folder}", f"data.layout={layout}", "model.iterations=1"
     assert (fit("run", *settings, "model.restarts=1", "~callbacks.figures") / "model.pt").is_file()
+
+
+@pytest.mark.parametrize(("scale", "offset"), [(100, 0), (7.50062, 0), (0.0625, -50)], ids=["volts", "kPa", "counts"])
+def test_a_pressure_that_is_not_in_mmhg_is_remarked_and_can_be_calibrated(tmp_path, scale, offset):
+    path = saved(tmp_path, csv({"time_s": SECONDS, "ABP": (WAVES.ABP - offset) / scale}))
+    with pytest.warns(UserWarning, match="ABP pulsates around .* unlikely to be mmHg"):
+        pt.read(path)
+    layout = saved(tmp_path, f"channels: {{ABP: {{scale: {scale}, offset: {offset}}}}}", "layout.yaml")
+    assert run("info", path, "--layout", layout, "--write-layout", tmp_path / "again.yaml") == 0
+    np.testing.assert_allclose(pt.read(path, layout=tmp_path / "again.yaml")["ABP"].samples, WAVES.ABP, atol=1e-3)
+
+
+def test_a_calibration_reaches_the_guess_and_the_crops_of_a_source(tmp_path):
+    path = save_record(tmp_path, "bed", pt.Record.from_arrays({"P1": WAVES.ABP / 100}, FS))
+    source = pt.records.open_record(path, layout={"channels": {"P1": {"scale": 100, "unit": "mmHg"}}})
+    (channel,) = source.crop(2, 4).channels
+    assert channel.kind == "abp"
+    np.testing.assert_allclose(channel.samples, WAVES.ABP[2 * FS : 4 * FS], atol=0.1)

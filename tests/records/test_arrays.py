@@ -205,3 +205,21 @@ def test_times_that_go_backwards_are_no_channel(tmp_path):
     np.savez(tmp_path / "bed.npz", II=ARRAYS["II"], fs=FS, time=SECONDS % 12)
     with pytest.raises(pt.RecordError, match="goes backwards"):
         pt.read(tmp_path / "bed.npz")
+
+
+def test_arrays_with_starts_of_their_own_are_aligned(tmp_path):
+    with h5py.File(tmp_path / "bed.h5", "w") as file:
+        file.create_dataset("ABP", data=WAVES.ABP[250:]).attrs.update(fs=FS, start_time="2024-03-15T10:00:02")
+        file.create_dataset("II", data=WAVES.II).attrs.update(fs=FS, start_time="2024-03-15T10:00:00")
+    record = pt.read(tmp_path / "bed.h5")
+    assert_holds(record, "ABP", "II", waves=WAVES.assign(ABP=WAVES.ABP.mask(SECONDS < 2)))
+    assert record.start_time == START
+
+
+def test_each_array_may_name_its_subject(tmp_path):
+    with h5py.File(path := tmp_path / "bed.h5", "w") as file:
+        for subject in ("A", "B"):
+            file.create_dataset(f"chest_{subject}", data=WAVES.II).attrs.update(fs=FS, participant=subject)
+    with pytest.raises(pt.RecordError, match="2 subjects, such as A and B"):
+        pt.read(path)
+    assert pt.read(path, layout={"ignore": "chest_A"}).comments == ("subject: B",)

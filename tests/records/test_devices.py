@@ -1,5 +1,6 @@
 """The exports of particular devices and databases, rebuilt from simulated samples. No reader knows any of them."""
 
+import gzip
 import json
 
 import h5py
@@ -165,3 +166,89 @@ def test_icm_plus_lists_the_blocks_of_each_array(tmp_path, blocks, fs):
         return
     with pytest.raises(pt.RecordError, match="end to end"):
         pt.read(tmp_path / "bed.hdf5", fs=fs)
+
+
+def test_vscapture_stamps_its_packets(tmp_path):
+    packet_s = ROW // 32 * 32 / FS
+    monitor, computer = (START + pd.to_timedelta(packet_s + lag_s, "s") for lag_s in (0, 0.4))
+    stamps = [clock.strftime("%d-%m-%Y %H:%M:%S.%f").str[:-3] for clock in (monitor, computer)]
+    columns = {0: stamps[0], 1: (8000 * packet_s).round(), 2: stamps[1], 3: WAVES.PLETH}
+    record = pt.read(saved(tmp_path, csv(columns, header=False, lineterminator=",\r\n")))
+    assert_holds(record, "PLETH")
+    assert record.start_time == START
+
+
+def test_emotibit(tmp_path):
+    light = (169_000 - 400 * simulated(25)).round()
+    row = np.arange(len(light))
+    times = {"LocalTimestamp": START.timestamp() + row / 25, "EmotiBitTimestamp": 565_464 + 40 * row}
+    packets = {"PacketNumber": row // 3 * 17, "DataLength": 3, "TypeTag": "PI", "DataReliability": 100}
+    assert_holds(pt.read(saved(tmp_path, csv(times | packets | {"PI": light.PLETH}))), "PLETH", waves=light, fs=25)
+
+
+def test_labview_does_not_name_its_time(tmp_path):
+    titles = "LabVIEW Measurement\t\nDecimal_Separator\t,\n***End_of_Header***\t\n\t\nChannels\t2\t\t\n"
+    titles += "X_Dimension\tTime\tTime\t\nDelta_X\t0,008000\t0,008000\t\n***End_of_Header***\t\t\t\n"
+    rows = csv({0: SECONDS, 1: WAVES.II, 2: WAVES.PLETH}, sep="\t", decimal=",", header=False)
+    path = saved(tmp_path, f"{titles}X_Value\tVoltage_0\tVoltage_1\tComment\n{rows}", "bed.txt")
+    assert_holds(pt.read(path), "II", "PLETH")
+
+
+def test_withings_has_a_strip_in_each_cell(tmp_path):
+    strips = [str(strip.tolist()) for strip in np.split(WAVES.II.to_numpy(), 2)]
+    columns = {"date": MINUTES[:2], "type": "ECG", "frequency": FS, "duration": 12, "signal": strips, "doctor": None}
+    record = pt.read(saved(tmp_path, csv(columns)))
+    assert (record["signal"].kind, record["signal"].fs, record.start_time) == ("ecg", FS, START)
+    np.testing.assert_allclose(record.crop(60, 72)["signal"].samples, WAVES.II[12 * FS :], atol=1e-4)
+    assert record.crop(12, 60)["signal"].samples.isnan().all()
+
+
+@pytest.mark.parametrize("with_times", [True, False])
+def test_spike2_has_a_structure_for_each_channel(tmp_path, with_times):
+    def waveform(title, units, values, fs):
+        times = {"times": np.arange(len(values)) / fs} if with_times else {}
+        facts = {"title": title, "comment": "", "interval": 1 / fs, "scale": 1.5e-4, "offset": 0, "units": units}
+        return facts | {"start": 0, "length": len(values), "values": values.to_numpy()} | times
+
+    ecg = simulated(500).II
+    events = {"title": "R", "resolution": 1e-5, "length": 30, "times": 0.8 * np.arange(30)}
+    channels = [waveform("ECG", "mV", ecg, 500), waveform("BP", "mmHg", WAVES.ABP, FS), events]
+    savemat(tmp_path / "bed.mat", {f"bed_Ch{i}": channel for i, channel in enumerate(channels, 1)})
+    record = pt.read(tmp_path / "bed.mat")
+    assert [(channel.name, channel.unit) for channel in record.channels] == [("ECG", "mV"), ("BP", "mmHg")]
+    assert_holds(record.only("ecg"), "II", waves={"II": ecg}, fs=500)
+    assert_holds(record.only("abp"), "ABP")
+
+
+def test_opensignals_keeps_overviews_beside_its_signals(tmp_path):
+    with h5py.File(tmp_path / "bed.h5", "w") as file:
+        device = file.create_group("00:07:80:3B:46:61")
+        device.attrs.update({"sampling rate": FS, "channels": [1], "time": "14:50:32.316"})
+        device.create_dataset("raw/channel_1", data=WAVES[["II"]]).attrs.update(label="CH1", sensor="ECG")
+        device["support/level_10/channel_1/mean"] = WAVES.II[::10]
+        device["support/level_10/channel_1/t"] = ROW[::10]
+    record = pt.read(tmp_path / "bed.h5")
+    assert [channel.name for channel in record.channels] == ["CH1"]
+    assert_holds(record, "II")
+
+
+def test_cpsc2018_has_its_leads_in_one_matrix(tmp_path):
+    savemat(tmp_path / "bed.mat", {"ECG": {"sex": "Male", "age": 74, "data": np.tile(WAVES.II, (12, 1))}})
+    assert_holds(pt.read(tmp_path / "bed.mat", fs=FS), *["II"] * 12)
+
+
+def test_bids_physio_has_no_names(tmp_path):
+    text = csv({0: WAVES.PLETH, 1: BREATHING, 2: 5 * (ROW % 250 < 3)}, sep="\t", header=False)
+    assert_holds(pt.read(saved(tmp_path, gzip.compress(text.encode()), "bed_physio.tsv.gz"), fs=FS), "PLETH")
+
+
+def test_mindware(tmp_path):
+    columns = {"Time (s)": SECONDS, "MWMOBILEJ_Bio": WAVES.II, "MWMOBILEJ_GSC": 5 + SECONDS / 50 + NOISE / 1000}
+    assert_holds(pt.read(saved(tmp_path, f"Sample Rate:\t{FS}.000000\n" + csv(columns, sep="\t"), "bed.txt")), "II")
+
+
+def test_a_camera_that_changes_its_frame_rate_is_refused(tmp_path):
+    time_ms = np.cumsum(np.repeat([33, 40], 300) + np.arange(600) % 2)
+    path = saved(tmp_path, csv({"time": time_ms, "R": simulated(1000).PLETH[time_ms].to_numpy()}))
+    with pytest.raises(pt.RecordError, match="fit no one rate"):
+        pt.read(path)

@@ -7,7 +7,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import physiotorch as pt
@@ -289,3 +289,50 @@ def test_a_long_file_takes_little_more_memory_than_its_size(tmp_path, monkeypatc
     _, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()
     assert peak < 2.5 * path.stat().st_size
+
+
+@settings(max_examples=40)
+@given(
+    clocks=st.sampled_from([("Time", "Time"), ("Time", "Time.1"), ("t_ecg", "t_ppg"), ("X [s]", "X [s]")]),
+    as_stamps=st.booleans(),
+    step=st.sampled_from([1, 5]),
+    late_s=st.sampled_from([0, 2]),
+    parquet=st.booleans(),
+)
+def test_each_channel_follows_its_own_time_column(tmp_path_factory, clocks, as_stamps, step, late_s, parquet):
+    assume(not (parquet and clocks[0] == clocks[1]))
+    times = pd.Series(STAMPS if as_stamps else SECONDS)
+    of_pulse = slice(late_s * FS, None, step)
+    columns = [times, WAVES.II, times[of_pulse], WAVES.PLETH[of_pulse]]
+    table = pd.concat([column.reset_index(drop=True) for column in columns], axis=1)
+    table.columns = [clocks[0], "II (mV)", clocks[1], "PLETH"]
+    path = tmp_path_factory.mktemp("clocks") / ("bed.parquet" if parquet else "bed.csv")
+    (table.to_parquet if parquet else table.to_csv)(path, index=False)
+    record = pt.read(path)
+    assert [(channel.name, channel.unit) for channel in record.channels] == [("II", "mV"), ("PLETH", "")]
+    assert_holds(record.only("ecg"), "II")
+    assert_holds(
+        record.only("ppg"), "PLETH", waves=WAVES.mask(pd.Series(late_s > SECONDS), axis=0)[::step], fs=FS / step
+    )
+
+
+def test_the_time_of_the_last_cuff_reading_is_no_clock(tmp_path):
+    columns = {"time": MINUTES, "MAP": MEAN, "NBP time": MINUTES.floor("15min"), "NBP": 90}
+    record = pt.read(saved(tmp_path, csv(columns)))
+    assert [(channel.name, len(channel.samples)) for channel in record.channels] == [("MAP", 150), ("NBP", 150)]
+
+
+def test_a_first_column_without_a_name_is_the_time_if_it_gives_a_heartbeat(tmp_path):
+    assert_holds(pt.read(saved(tmp_path, csv({0: SECONDS, 1: WAVES.II}, header=False))), "II")
+    np.save(tmp_path / "bed.npy", np.c_[SECONDS, WAVES.II])
+    assert_holds(pt.read(tmp_path / "bed.npy"), "II")
+    for other_unit in (SECONDS / 60, SECONDS * FS, SECONDS * 10):
+        with pytest.raises(pt.RecordError, match="give the sampling rate"):
+            pt.read(saved(tmp_path, csv({0: other_unit, 1: WAVES.II}, header=False)))
+
+
+def test_a_broken_list_is_reported_with_its_line(tmp_path):
+    lists = [str(strip.tolist()) for strip in np.split(WAVES.II.to_numpy(), 24)]
+    lists[5] = "[0.1 0.2 ... 0.3]"
+    with pytest.raises(pt.RecordError, match="line 7: expected a list of numbers"):
+        pt.read(saved(tmp_path, csv({"time_s": range(24), "II": lists})))

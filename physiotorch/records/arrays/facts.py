@@ -1,4 +1,4 @@
-"""The small entries of a file of arrays that describe the large ones: rates, names, units and the start."""
+"""The small entries of a file of arrays that describe the large ones: rates, names, units, start and subject."""
 
 import re
 from collections.abc import Mapping
@@ -9,19 +9,19 @@ import numpy as np
 
 from physiotorch.records.kinds import split_camel_case
 from physiotorch.records.tables.preamble import start_time_in
+from physiotorch.records.tables.roles import RATE_NAME
 from physiotorch.records.times.numeric import numeric_start, unit_of_time, unix_unit_s
 
 # What an entry is about, by patterns that are matched against the words of its key.
 TOPICS = {
     "unit": r"units?",
-    # After another word, as in "heart rate" or "resp freq", these are no sampling rate.
-    "rate": r"(sampl(e|es|ing)? ?(rate|freq(uency)?|per second)|sfreq|srate|fs|sr"
-    r"|(?<!\w )(rate|freq(uency)?))( hz)?|hz",
-    "interval": r"isi|dt|sampl(e|ing) ?(interval|period)",
+    "rate": RATE_NAME,
+    "interval": r"isi|dt|sampl(e|ing) ?(interval|period)|^interval$",
     "name": r"((ch|chan|channel|sig|signal|column) ?)?(names?|labels?|titles?)|(channels|columns|leads)$",
     "blocks": r"(data|block|segment) ?starts?|start ?(idx|index|indices)",
     "start": r"start( ?(date ?)?time| ?date)?",
-    "calibration": r"(adc )?gain|scale( factor)?",
+    "calibration": r"(adc )?gain|scale( factor)?|conversion",
+    "subject": r"^(subject|patient|participant)( ?id)?$",
 }
 # These words of a key say nothing about which signal is meant.
 EMPTY_WORDS = {"data", "signal", "signals", "samples", "values", "val", "y", "arr", "waveforms", "waves", "dataset"}
@@ -98,6 +98,10 @@ class Facts:
         (value,) = fact.values.tolist()
         return start_time_in(value) if isinstance(value, str) else numeric_start(value * (unix_unit_s(value) or 1))
 
+    def subject(self, key: str) -> str:
+        fact = self.find("subject", key)
+        return str(fact.values[0]).removesuffix(".0") if fact else ""
+
     def _seconds_per_unit(self, interval: Fact) -> float:
         """The unit of a sampling interval. If none is stated, values below 1 are seconds, and others give NaN."""
         unit = self.find("unit", interval.key)
@@ -115,7 +119,7 @@ def _as_fact(key: str, values: np.ndarray) -> Fact | None:
     for topic, pattern in TOPICS.items():
         needs_text = topic in ("unit", "name")
         is_too_long = values.size > MOST_VALUES and topic != "blocks"
-        if is_too_long or (topic != "start" and needs_text != is_text):
+        if is_too_long or (topic not in ("start", "subject") and needs_text != is_text):
             continue
         for i in reversed(range(len(parts))):
             rest, found = re.subn(rf"\b(?:{pattern})\b", "", parts[i])

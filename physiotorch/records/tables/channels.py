@@ -5,10 +5,10 @@ import re
 import numpy as np
 import pandas as pd
 
-from physiotorch.records.kinds import SLOWEST_WAVEFORM_HZ
+from physiotorch.records.kinds import SLOWEST_WAVEFORM_HZ, words_of
 from physiotorch.records.layout import Layout
 from physiotorch.records.limits import MINUTE_S, MOST_CHANNELS
-from physiotorch.records.tables.roles import VARIABLE_NAMES
+from physiotorch.records.tables.roles import RATE_NAME, VARIABLE_NAMES
 from physiotorch.records.tables.sampling import TIME_REPEATS, regular_places
 from physiotorch.records.tables.structure import Structure
 from physiotorch.records.tables.table import Table
@@ -139,6 +139,7 @@ def _packet_tracks(timed: Timed, fs: float | None) -> Tracks:
     time_s = timed.clock.elapsed_s + timed.clock.origin_s
     if not timed.even_fs and (np.diff(time_s) <= 0).any():
         raise ValueError("the times of its lists of samples repeat or go backwards")
+    fs = fs or _rate_in_a_column(table)
     tracks = []
     for j, packets in table.packets.items():
         name = table.structure.labels[j]
@@ -156,6 +157,14 @@ def _packet_tracks(timed: Timed, fs: float | None) -> Tracks:
     else:
         table.roles.skipped |= dict.fromkeys(table.numbers, "it has one value for each list of samples")
     return Tracks.spanning(tracks, timed.clock.start_time)
+
+
+def _rate_in_a_column(table: Table) -> float | None:
+    """The sampling rate, if a column states the same one in every row."""
+    for j, values in table.numbers.items():
+        if re.fullmatch(RATE_NAME, words_of(table.structure.names[j])) and values.min() == values.max() > 0:
+            return float(values[0])
+    return None
 
 
 def _packet_rate(time_s: np.ndarray, lengths: np.ndarray, lines: pd.Index, fs: float | None) -> float:

@@ -1,5 +1,6 @@
 """A Parquet file as the cells of a table."""
 
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +9,7 @@ import pandas as pd
 
 from physiotorch.records.errors import RecordError, require_extra
 from physiotorch.records.limits import LARGEST_TABLE_BYTES
-from physiotorch.records.tables.roles import SUBJECT_NAME
+from physiotorch.records.tables.roles import LOOKED_AT
 from physiotorch.records.tables.structure import Structure, is_time
 from physiotorch.records.units import name_and_unit
 
@@ -50,8 +51,8 @@ def parquet_cells(path: Path) -> tuple[pd.DataFrame, Structure]:
             cells[j] = cells[j].dt.total_seconds()
             names[j] = name if is_time(name) else "time"
             units[j] = "s"
-    first_row = [_first_text(cells[j]) if SUBJECT_NAME.fullmatch(name) else "" for j, name in enumerate(names)]
-    return cells, Structure("", names, units, (), 0, [first_row])
+    sample = [_first_texts(cells[j]) if j not in list_columns else [] for j in cells]
+    return cells, Structure("", names, units, (), 0, [list(row) for row in zip_longest(*sample, fillvalue="")])
 
 
 def _with_index_as_columns(table: pd.DataFrame) -> pd.DataFrame:
@@ -63,8 +64,8 @@ def _with_index_as_columns(table: pd.DataFrame) -> pd.DataFrame:
     return table.reset_index(drop=True)
 
 
-def _first_text(column: pd.Series) -> str:
-    return "".join(column.dropna()[:1].convert_dtypes().astype(str))
+def _first_texts(column: pd.Series) -> list[str]:
+    return column.dropna()[:LOOKED_AT].convert_dtypes().astype(str).tolist()
 
 
 def _open(path: Path) -> Any:

@@ -3,11 +3,13 @@
 import csv
 import math
 import re
+from collections.abc import Iterable
 from dataclasses import replace
 from itertools import chain, zip_longest
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from physiotorch.records import limits
 from physiotorch.records.errors import RecordError, require_file
@@ -18,6 +20,7 @@ from physiotorch.records.tables.blocks import Block, text_blocks
 from physiotorch.records.tables.cells import CellReader
 from physiotorch.records.tables.channels import column_tracks, is_long, placed_tracks, variable_tracks
 from physiotorch.records.tables.numbers import is_missing
+from physiotorch.records.tables.own_clocks import clocks_of_channels, stacked_blocks, stacked_structure
 from physiotorch.records.tables.parquet import is_parquet, parquet_cells, parquet_names
 from physiotorch.records.tables.roles import SUBJECT_NAME, time_places
 from physiotorch.records.tables.sampling import by_second
@@ -39,8 +42,7 @@ def read_table(request: Request) -> Opened:
     path = request.path
     require_file(path, "file")
     try:
-        table, layout = _load_parquet(request) if is_parquet(path) else _load_text(request)
-        structure = table.structure
+        table, structure, layout = _load_parquet(request) if is_parquet(path) else _load_text(request)
         notes = Notes("Parquet table" if is_parquet(path) else "text table", columns=structure.labels)
         comments = (*structure.titles, *_subject_comments(structure))
         if structure.names[:1] == ["time"] and 0 in table.numbers and (stay := stay_header(path)):
@@ -48,6 +50,9 @@ def read_table(request: Request) -> Opened:
             comments = stay.comments
         else:
             tracks = table_tracks(table, layout, request.fs, request.origin, notes)
+        if table.structure is not structure:  # a layout cannot name the columns that it was stacked into
+            notes.format = f"{notes.format.partition(',')[0]}, with several time columns"
+            notes.guessed = {}
     except RecordError:
         raise
     except (ValueError, csv.Error) as error:
@@ -124,7 +129,7 @@ def _origin_remark(tracks: Tracks) -> str:
     )
 
 
-def _load_text(request: Request) -> tuple[Table, Layout]:
+def _load_text(request: Request) -> tuple[Table, Structure, Layout]:
     blocks = text_blocks(request.path)
     first = next(blocks)
     if first.text.strip().count("\n") < MOST_ROW_CHANNELS:
@@ -135,15 +140,22 @@ def _load_text(request: Request) -> tuple[Table, Layout]:
 
     as_text = time_places(structure, layout) if layout.time.pattern else []
     reader = CellReader(structure, layout.decimal, layout.missing, as_text)
-    table = gather(reader.read(chain([first], blocks)), structure, layout, reader.marks)
+    table = _gather(reader.read(chain([first], blocks)), structure, layout, reader.marks)
     table.remarks.extend(reader.remarks)
-    return table, layout
+    return table, structure, layout
 
 
-def _load_parquet(request: Request) -> tuple[Table, Layout]:
+def _load_parquet(request: Request) -> tuple[Table, Structure, Layout]:
     cells, structure = parquet_cells(request.path)
     layout = request.layout(structure.labels)
-    return gather([cells], structure, layout, {layout.decimal or "."}), layout
+    return _gather([cells], structure, layout, {layout.decimal or "."}), structure, layout
+
+
+def _gather(blocks: Iterable[pd.DataFrame], structure: Structure, layout: Layout, marks: set[str]) -> Table:
+    """Join the blocks. If the channels have time columns of their own, they are stacked into a long table."""
+    if clock_of := clocks_of_channels(structure, layout):
+        return gather(stacked_blocks(blocks, structure, clock_of), stacked_structure(structure), layout, marks)
+    return gather(blocks, structure, layout, marks)
 
 
 def _upright(text: str) -> str:

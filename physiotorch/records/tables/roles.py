@@ -3,6 +3,7 @@
 import re
 from dataclasses import dataclass, field
 
+import numpy as np
 import pandas as pd
 
 from physiotorch.records.layout import Layout, place_of
@@ -14,6 +15,11 @@ from physiotorch.records.times.stamps import belongs_to_time, holds_halves
 
 PATIENT_NAME = re.compile(r"(subject|patient|case|hadm|admission|(icu|patientunit)?[ _]?stay)[ _]?id", re.IGNORECASE)
 SUBJECT_NAME = re.compile(r"(subject|patient)[ _]?id", re.IGNORECASE)
+# Matched against the words of a name. After another word, as in "heart rate", the last two are no sampling rate.
+RATE_NAME = (
+    r"(sampl(e|es|ing)? ?(rate|freq(uency)?|per second)|sfreq|srate|fsample|fs|sr"
+    r"|(?<!\w )(rate|freq(uency)?))( hz)?|hz"
+)
 # Names of a long table's columns. Within each tuple, earlier patterns are preferred.
 VARIABLE_NAMES = (
     r"(variable|parameter|param|signal|channel|metric|measure(ment)?|vital|track|item|concept)s?"
@@ -23,6 +29,8 @@ VARIABLE_NAMES = (
 )
 VALUE_NAMES = (r"value[ _]?(num|as[ _]number)|numeric[ _]?value", r"(\w+[ _])?value|val|result|reading")
 UNIT_NAMES = (r"(value[ _]?)?(uom|units?)",)
+# At least eight numbers in brackets. A cell with fewer more likely lists the intervals of the last beats.
+WRITTEN_LIST = re.compile(r"\[\s*(?:(?:[-+.\de]+|nan)[,\s]+){7,}(?:[-+.\de]+|nan)\s*\]", re.IGNORECASE)
 LOOKED_AT = 100  # a column's role is judged from its first this many filled cells
 
 
@@ -35,6 +43,7 @@ class Roles:
     variable: int | None = None  # variable, value and unit are set if the table may be long
     value: int | None = None
     unit: int | None = None
+    packets: list[int] = field(default_factory=list)  # their cells are lists of samples
     skipped: dict[int, str] = field(default_factory=dict)  # the reason for each column that is left out
 
     @property
@@ -51,6 +60,7 @@ def find_roles(cells: pd.DataFrame, structure: Structure, layout: Layout) -> Rol
     roles = Roles(skipped={j: IGNORED for j, label in enumerate(structure.labels) if layout.ignores(label)})
     free = [j for j in range(len(structure.names)) if j not in roles.skipped]
     roles.skipped |= {j: "it names the subject" for j in free if SUBJECT_NAME.fullmatch(structure.names[j])}
+    roles.packets = [j for j in free if _holds_packets(cells[j])]
     _find_long(roles, structure, layout)
 
     texts = {j: _first_texts(cells[j]) for j in free if j not in roles.taken and cells[j].dtype.kind in "OM"}
@@ -82,6 +92,14 @@ def _find_long(roles: Roles, structure: Structure, layout: Layout) -> None:
         roles.variable = find(VARIABLE_NAMES)
         roles.value = find(VALUE_NAMES)
         roles.unit = find(UNIT_NAMES)
+
+
+def _holds_packets(column: pd.Series) -> bool:
+    first_line = column.first_valid_index() if column.dtype.kind == "O" else None
+    cell = None if first_line is None else column[first_line]
+    if isinstance(cell, str):
+        return bool(WRITTEN_LIST.fullmatch(cell))
+    return isinstance(cell, np.ndarray) and cell.dtype.kind in "iuf"
 
 
 def _first_texts(column: pd.Series) -> pd.Series:

@@ -23,7 +23,7 @@ LAST_HEADER_LINE = 200  # the header is sought in this many lines
 BODY_SHARE = 0.8  # of the data lines must contain a separator; the rest may be a footer or damaged
 CLOCK = re.compile(r".*\d:\d\d.*|\d{1,4}[-./]\d{1,2}[-./]\d{1,4}")
 TIME_NAME = re.compile(
-    r"t|ts|(.* |chart)?(date ?)?time ?(r|stamp)?( and date)?|elapsed.*|zeit|temps|tiempo|tempo|tijd|epoch"
+    r"t|ts|times|(.* |chart)?(date ?)?time ?(r|stamp)?( and date)?|elapsed.*|zeit|temps|tiempo|tempo|tijd|epoch"
 )
 LINE_WITH_DIGITS = re.compile(r"^[^\d\n]*\d.*", re.MULTILINE)
 MINUTES_NAME = re.compile(r"(observation|(nursing)?chart)offset")  # of the eICU database

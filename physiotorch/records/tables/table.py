@@ -89,8 +89,8 @@ class _Gatherer:
                 self.parts["words"][j].append(_words(cells[j]))
             elif j in self.roles.taken:
                 continue
-            elif _holds_packets(cells[j]):
-                self.parts["packets"][j].append(cells[j].to_numpy())
+            elif j in self.roles.packets:
+                self.parts["packets"][j].append(_packets(cells[j]))
             else:
                 self.parts["numbers"][j].append(self._numbers(j, cells[j]))
 
@@ -190,10 +190,16 @@ def _joined(stamp: str, half: str) -> str:
     return with_half(with_month_numbers(stamp), half)
 
 
-def _holds_packets(column: pd.Series) -> bool:
-    first_line = column.first_valid_index() if column.dtype == object else None
-    cell = None if first_line is None else column[first_line]
-    return isinstance(cell, np.ndarray) and cell.dtype.kind in "iuf"
+def _packets(column: pd.Series) -> np.ndarray:
+    """(row,) the array of samples in each cell, or NaN. A text table writes one as "[0.1, 0.2]"."""
+    packets = column.to_numpy(object, copy=True)
+    for row, cell in enumerate(packets):
+        if isinstance(cell, str):
+            try:
+                packets[row] = np.array(cell.strip("[] ").replace(",", " ").split(), float)
+            except ValueError:
+                raise ValueError(f"line {column.index[row]}: expected a list of numbers, got {cell!r:.40}") from None
+    return packets
 
 
 def _by_pattern(texts: pd.Series, pattern: str) -> pd.Series:

@@ -54,6 +54,8 @@ def time_rows(table: Table, layout: Layout, fs: float | None) -> Timed:
     stated = time_places(structure, layout)
     has_stamps = bool(table.stamps) and not np.isnan(table.stamps["seconds"]).all()
     timers = _timers(table, stated, has_stamps)
+    if not (timers or has_stamps or fs or structure.stated.fs) and _begins_with_seconds(table):
+        timers = [0]
     counters = [j for j in table.numbers if j not in timers and _is_counter(structure.names[j], table.numbers[j])]
     signals = replace(table, numbers=_signal_columns(table, timers + counters))
 
@@ -217,6 +219,21 @@ def _counts_time(table: Table, j: int) -> bool:
     return is_time(name) or (j == 0 and numeric.unit_of_time(structure.units[j] or name) is not None)
 
 
+def _begins_with_seconds(table: Table) -> bool:
+    """Whether the first column, whatever its name, rises in steps at which the other columns show a heartbeat."""
+    if 0 not in table.numbers or len(table.lines) < 3:
+        return False
+    steps = np.diff(table.numbers[0])
+    step = np.median(steps)
+    if not (steps > 0).all() or not 1 / numeric.FASTEST_USUAL_HZ <= step <= numeric.SLOWEST_STEP_S:
+        return False
+    return any(_shows_beats(values, 1 / step) for j, values in table.numbers.items() if j != 0)
+
+
+def _shows_beats(values: np.ndarray, fs: float) -> bool:
+    return fs >= SLOWEST_WAVEFORM_HZ and prevailing_shape(live_excerpts(excerpts_of(values, fs)), fs) is not None
+
+
 def _never_falls(values: np.ndarray) -> bool:
     present = values[~np.isnan(values)]
     return bool((present[1:] >= present[:-1]).all())
@@ -235,8 +252,7 @@ def _content(signals: Table, fs: float) -> numeric.Content:
         names += list(signals.words[signals.roles.variable].categories)
     if {Kind.ECG, Kind.PPG} & set(map(named_kind, names)):
         return "waveforms"
-    for values in signals.numbers.values() if fs >= SLOWEST_WAVEFORM_HZ else ():
-        if prevailing_shape(live_excerpts(excerpts_of(values, fs)), fs):
-            return "waveforms"
+    if any(_shows_beats(values, fs) for values in signals.numbers.values()):
+        return "waveforms"
     has_trends = any(named_kind(name) is Kind.NUMERIC or TREND_NAME.fullmatch(name.lower()) for name in names)
     return "trends" if has_trends else "unknown"

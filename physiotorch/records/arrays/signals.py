@@ -1,0 +1,120 @@
+"""Which of a file's arrays may be signals, and what the file states about each."""
+
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from datetime import datetime
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from physiotorch.records.arrays.facts import EMPTY_WORDS, Facts, words_of_key
+from physiotorch.records.arrays.formats import Unreadable
+from physiotorch.records.kinds import CARDIAC, named_kind
+from physiotorch.records.notes import Notes
+from physiotorch.records.record import unique_names
+from physiotorch.records.tables.structure import is_time
+from physiotorch.records.units import name_and_unit
+
+LEAST_SAMPLES = 16  # a shorter array holds settings, not a signal
+MOST_MATRIX_CHANNELS = 64  # a matrix that exceeds this along both axes holds windows or images
+ONE_A_FILE = "Give each a file of its own, or list all but one under ignore in a layout (--layout)"
+
+
+class Signal(NamedTuple):
+    key: str  # of the array that it is, or is a row of
+    name: str
+    unit: str
+    values: np.ndarray
+    fs: float | None
+    fs_from: str  # the key that states the rate, or ""
+    start_time: datetime | None
+    blocks_from: str  # the key that lists its pieces, or ""
+    subject: str
+
+
+def find_signals(entries: dict[str, Any], notes: Notes) -> list[Signal]:
+    """A signal for each vector, and for each channel of a matrix. The channels lie along its shorter axis."""
+    facts = Facts(entries)
+    arrays = {}
+    for key, array in entries.items():
+        if reason := _why_no_signal(array):
+            notes.skipped[key] = reason
+        elif key not in facts and array.dtype.kind != "U" and max(array.shape, default=0) >= LEAST_SAMPLES:
+            arrays[key] = np.atleast_2d(array.T if array.shape[0] > array.shape[-1] else array)
+
+    signals = []
+    for (key, rows), short_key in zip(arrays.items(), _short_keys(list(arrays)), strict=True):
+        names = _names(facts, key, short_key, len(rows))
+        units = facts.texts("unit", key, len(rows))
+        blocks = facts.blocks(key)
+        blocks_from = blocks.key if blocks else ""
+        fs_from, rates = facts.rates(key, len(rows))
+        calibration = facts.find("calibration", key, len(rows))
+        if calibration and rows.dtype.kind != "M" and not (rows % 1 > 0).any():  # whole numbers may be raw counts
+            notes.remarks.append(
+                f"the values of {key} are as stored, and {calibration.key} is not applied; state scale in a layout"
+            )
+        start_time = facts.start_time(key)
+        subject = facts.subject(key)
+        for i, values in enumerate(rows):
+            name, unit = name_and_unit(names[i])
+            fs = rates[i] if rates else None
+            signals.append(Signal(key, name, unit or units[i], values, fs, fs_from, start_time, blocks_from, subject))
+    names = unique_names(signal.name for signal in signals)
+    return [signal._replace(name=name) for signal, name in zip(signals, names, strict=True)]
+
+
+def _names(facts: Facts, key: str, short_key: str, count: int) -> list[str]:
+    """The names of an array's `count` channels: those that the file states, or else its key."""
+    stated = facts.texts("name", key, count)
+    if count > 1 or not short_key:
+        return [name or f"{short_key or 'signal'} {i}" for i, name in enumerate(stated)]
+    last_part = short_key.rpartition("/")[2]
+    if is_time(last_part) or named_kind(last_part):
+        return [short_key]
+    fact = facts.find("name", key)
+    titles_whole_file = fact and not fact.about and re.search("[a-zA-Z]", last_part)
+    return [short_key if titles_whole_file else stated[0] or short_key]
+
+
+def _why_no_signal(array: Any) -> str:
+    if isinstance(array, Unreadable):
+        return str(array)
+    if array.dtype.kind not in "biufUM":
+        return f"it holds values of the type {array.dtype}"
+    if array.ndim > 2 or (array.ndim == 2 and min(array.shape) > MOST_MATRIX_CHANNELS):
+        return f"its shape, {array.shape}, is not that of channels and time"
+    return ""
+
+
+def _short_keys(keys: Sequence[str]) -> list[str]:
+    """The keys without their common leading groups, and without parts such as "data"."""
+    paths = [key.split("/") for key in keys]
+    while all(len(path) > 1 and path[0] == paths[0][0] for path in paths) and len(paths) > 1:
+        paths = [path[1:] for path in paths]
+    return ["/".join(part for part in path if not set(words_of_key(part)) <= EMPTY_WORDS) for path in paths]
+
+
+def require_one_recording(signals: Sequence[Signal]) -> None:
+    """Refuse a file of several patients or trials. They show as the same array in several groups, or as a list."""
+    if pieced := next((signal for signal in signals if signal.blocks_from), None):
+        raise ValueError(
+            f"{pieced.key} holds several channels or stretches end to end, as {pieced.blocks_from} shows. "
+            "Save each channel as an array of its own, with NaN in its gaps"
+        )
+    if len(subjects := {signal.subject for signal in signals} - {""}) > 1:
+        raise ValueError(
+            f"it holds {len(subjects)} subjects, such as {' and '.join(sorted(subjects)[:2])}. {ONE_A_FILE}"
+        )
+    keys_by_ending = defaultdict(set)
+    keys = [signal.key for signal in signals]
+    for key in keys:
+        folder, _, ending = key.rpartition("/")
+        called = folder.rpartition("/")[2] if ending.isdigit() else ending
+        if named_kind(called) in CARDIAC or keys.count(key) > 1:
+            keys_by_ending[called].add(key)
+    for alike in keys_by_ending.values():
+        if len(alike) > 1:
+            examples = " and ".join(sorted(alike)[:2])
+            raise ValueError(f"it seems to hold {len(alike)} recordings, such as {examples}. {ONE_A_FILE}")
