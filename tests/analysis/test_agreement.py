@@ -11,7 +11,7 @@ import torch
 import physiotorch as pt
 from physiotorch.alarms import AlarmType
 from physiotorch.records import add_noise, corrupt
-from physiotorch.report import pages
+from physiotorch.report import trend_rows
 from tests.helpers import run, save_record
 from tests.patients import sick_patient
 
@@ -262,11 +262,16 @@ def test_a_forecast_warns_if_and_only_if_the_tables_end_in_an_arrest():
 def test_the_report_shows_the_warning_and_draws_no_count_of_a_partial_minute(tmp_path, monkeypatch):
     record = pt.simulate(3630, fs=62.5, bigeminy=True, fibrillation=[(3623, 3630)]).record.only("ecg", "abp")
     curves = {}
-    curve = pages._curve
-    monkeypatch.setattr(pages, "_curve", lambda name, *points: curves.update({name: points}) or curve(name, *points))
+    curve = trend_rows._curve
+
+    def keep_points(style, *points):
+        curves[style.label] = points
+        return curve(style, *points)
+
+    monkeypatch.setattr(trend_rows, "_curve", keep_points)
     assert run("report", save_record(tmp_path, "bed", record), "--out", tmp_path / "out") == 0
     assert "Take care: the record ends in ventricular fibrillation" in (tmp_path / "out/bed.html").read_text()
-    _, counts = curves["ventricular_beats"]
+    _, counts = curves["ventricular"]
     assert counts.isna().tolist() == [False] * 60 + [True]
 
 
