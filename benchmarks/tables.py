@@ -1,5 +1,6 @@
 """`python -m benchmarks.tables`: a day of two channels as a CSV file with ISO stamps, against WFDB and pandas."""
 
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -10,6 +11,7 @@ import physiotorch as pt
 from benchmarks.measure import best_time, command, in_fresh_process, save_long_record
 
 HOUR_S = 3600
+ROUNDS = 7  # single times vary by a factor of two on a virtual machine
 
 
 def save_as_table(header: Path) -> Path:
@@ -25,7 +27,11 @@ def save_as_table(header: Path) -> Path:
 
 
 def reading_times(table: Path) -> tuple[float, float]:
-    return best_time(lambda: pt.read(table)), best_time(lambda: pd.read_csv(table))
+    """The best time of ours and of pandas. They take turns, so that a change in the machine's speed hits both."""
+    readers = (partial(pt.read, table), partial(pd.read_csv, table))
+    rounds = [[best_time(reader, repeats=1, warm_up=False) for reader in readers] for _ in range(ROUNDS)]
+    ours_s, pandas_s = np.min(rounds, axis=0)
+    return ours_s, pandas_s
 
 
 def main() -> None:
@@ -34,7 +40,7 @@ def main() -> None:
         table = in_fresh_process(save_as_table, header)
         print(f"the table has {table.stat().st_size / 1e6:.0f} MB")
         ours_s, pandas_s = in_fresh_process(reading_times, table)
-        print(f"read: {ours_s:.1f} s, pandas.read_csv: {pandas_s:.1f} s, ratio {ours_s / pandas_s:.2f}")
+        print(f"read: {ours_s:.2f} s, pandas.read_csv: {pandas_s:.2f} s, ratio {ours_s / pandas_s:.2f}")
         table_mb, wfdb_mb = (command("score", path, "--out", f"{path}.out").peak_mb for path in (table, header))
         print(f"score: peak {table_mb:.0f} MB, of WFDB {wfdb_mb:.0f} MB, ratio {table_mb / wfdb_mb:.2f}")
 

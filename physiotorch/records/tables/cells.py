@@ -39,36 +39,34 @@ class CellReader:
         heading = next((row for row in reversed(above) if re.search(r"[^\W\d]{2}", row)), None)
         line = self.structure.first_line + 1
         with ThreadPoolExecutor(BLOCKS_AHEAD) as pool:
-            texts = itertools.chain([first._replace(text=first_text)], blocks)
+            texts = itertools.chain([first._replace(content=first_text.encode())], blocks)
             for number, (block, splitting) in enumerate(self._ahead(pool, texts)):
-                _refuse_second_header(heading, block.text, line)
+                _refuse_second_header(heading, block, line)
                 cells = self._indexed(splitting, line)
                 line += len(cells)
-                cells = _without_padding(
-                    cells, block.text, self.structure.separator, at_start=number == 0, at_end=block.is_last
-                )
+                cells = _without_padding(cells, block, self.structure.separator, is_first=number == 0)
                 yield _without_footer(cells) if block.is_last else cells
 
     def _ahead(self, pool: Executor, blocks: Iterable[Block]) -> Iterator[tuple[Block, Future[pd.DataFrame]]]:
         waiting: deque[tuple[Block, Future[pd.DataFrame]]] = deque()
         for block in blocks:
             if block.is_last:
-                block = block._replace(text=self._without_cut_cell(block.text))
-            waiting.append((block, pool.submit(self._split, block.text)))
+                block = block._replace(content=self._without_cut_cell(block.text).encode())
+            waiting.append((block, pool.submit(self._split, block.content)))
             if len(waiting) > BLOCKS_AHEAD:
                 yield waiting.popleft()
         yield from waiting
 
-    def _split(self, text: str) -> pd.DataFrame:
+    def _split(self, content: bytes) -> pd.DataFrame:
         """Parse one block. An extra column catches the rows that have more cells than there are names."""
         separator = self.structure.separator
-        has_doubtful_marks = len(self.marks) != 1 and any(mark in text for mark in '.,"' if mark != separator)
+        has_doubtful_marks = len(self.marks) != 1 and any(ord(mark) in content for mark in '.,"' if mark != separator)
         return pd.read_csv(
-            io.BytesIO(text.encode()),
+            io.BytesIO(content),
             sep=separator,
             header=None,
             names=range(len(self.structure.names) + 1),
-            skipinitialspace=True,
+            skipinitialspace=_has_leading_spaces(content, separator),  # it slows the parser by a third
             skip_blank_lines=False,
             decimal="," if self.marks == {","} else ".",
             dtype=str if has_doubtful_marks else self._as_text,
@@ -118,6 +116,16 @@ class CellReader:
         return text.removesuffix(last_row[-1])
 
 
+def _has_leading_spaces(content: bytes, separator: str) -> bool:
+    """Whether any cell begins with a space."""
+    if b" " not in content:
+        return False
+    characters = np.frombuffer(content, np.uint8)
+    before_spaces = characters[np.flatnonzero(characters[1:] == ord(" "))]
+    cell_ends = list(f"{separator}\n".encode())
+    return content.startswith(b" ") or bool(np.isin(before_spaces, cell_ends).any())
+
+
 def _marks_of(structure: Structure) -> set[str]:
     """The decimal marks that the first rows prove. A comma-separated file uses a point, unless a number has a comma."""
     numbers = pd.Series([cell for row in structure.sample for cell in row if is_number(cell)], dtype=str)
@@ -133,16 +141,17 @@ def _lacks_digits(cell: str, above: list[str]) -> bool:
     return is_integer and abs(int(cell)) < smallest / 2
 
 
-def _refuse_second_header(heading: str | None, text: str, first_line: int) -> None:
-    if not heading or not all(mark in text for mark in set(heading)):  # a cheap test that most blocks fail
+def _refuse_second_header(heading: str | None, block: Block, first_line: int) -> None:
+    if not heading or not all(byte in block.content for byte in set(heading.encode())):  # most blocks fail this quickly
         return
+    text = block.text
     position = f"\n{text}".find(f"\n{heading}\n")
     if position >= 0 and re.search(r"\d", text[position + len(heading) :][:1000]):
         line = first_line + text.count("\n", 0, position)
         raise ValueError(f"line {line}: the header comes again, so the file has two blocks or more; export each alone")
 
 
-def _without_padding(cells: pd.DataFrame, text: str, separator: str, at_start: bool, at_end: bool) -> pd.DataFrame:
+def _without_padding(cells: pd.DataFrame, block: Block, separator: str, is_first: bool) -> pd.DataFrame:
     """Drop the empty rows that are not missing samples.
 
     A row of empty cells is a missing sample, but a few at either end of the file are padding. A blank line is dropped,
@@ -153,11 +162,11 @@ def _without_padding(cells: pd.DataFrame, text: str, separator: str, at_start: b
     is_empty = cells.isna().all(axis=1).to_numpy()
     if not is_empty.any():
         return cells
-    lines = [line.strip(" \n") for line in itertools.islice(io.StringIO(text), len(cells))]
+    lines = [line.strip(" \n") for line in itertools.islice(io.StringIO(block.text), len(cells))]
     is_blank = np.array([not line for line in lines])
     has_only_separators = np.array([not line.strip(separator) for line in lines])
     is_padding = is_blank & (cells.shape[1] > 1 or is_blank[::2].all() or is_blank[1::2].all())
-    for is_file_edge, inwards in ((at_start, slice(None)), (at_end, slice(None, None, -1))):
+    for is_file_edge, inwards in ((is_first, slice(None)), (block.is_last, slice(None, None, -1))):
         if is_file_edge:
             empty_count = int(has_only_separators[inwards].argmin())
             if empty_count <= PADDING_ROWS:

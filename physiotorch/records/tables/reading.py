@@ -133,7 +133,8 @@ def _load_text(request: Request) -> tuple[Table, Structure, Layout]:
     blocks = text_blocks(request.path)
     first = next(blocks)
     if first.text.strip().count("\n") < MOST_ROW_CHANNELS:
-        first = Block(_upright("".join(block.text for block in chain([first], blocks))), is_last=True)
+        whole_text = "".join(block.text for block in chain([first], blocks))
+        first = Block(_upright(whole_text).encode(), is_last=True)
     structure = structure_of(first.text, request.settings.get("separator", ""))
     limits.check_extent(request.path, [1.0] * len(structure.names), 0)
     layout = request.layout(structure.labels)

@@ -21,6 +21,7 @@ from physiotorch.records.times.stamps import half_fault, misfits_half, seconds_o
 from physiotorch.records.times.zones import HOUR_S
 
 ZERO = np.uint8(ord("0"))
+NINE = np.uint8(ord("9"))
 LONGEST_STAMP = 64  # characters
 MIDNIGHT_SHARE = 0.75  # a clock without a date that goes back by this share of a day has passed midnight
 FORMAT_REMEDY = "or state time.format in a layout (--layout)"
@@ -55,12 +56,12 @@ class StampReader:
 
     def read(self, cells: pd.Series) -> tuple[np.ndarray, np.ndarray]:
         """`cells` are text or datetimes, indexed by line number. An empty cell gives NaN seconds."""
-        seconds = np.full(len(cells), np.nan)
-        forms = np.zeros(len(cells), np.int32)
         filled = cells.notna().to_numpy()
         read_filled = self._read_times if cells.dtype.kind == "M" else self._read_texts
         if len(cells) and filled.all():
             return read_filled(cells)
+        seconds = np.full(len(cells), np.nan)
+        forms = np.zeros(len(cells), np.int32)
         if filled.any():
             seconds[filled], forms[filled] = read_filled(cells[filled])
         return seconds, forms
@@ -215,13 +216,14 @@ def _written_alike(characters: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndar
     """Yield the rows and characters of each group of stamps that differ only in their digits."""
     rows = np.arange(characters.shape[1])
     while True:
-        is_alike = np.ones(len(rows), bool)
-        for column in characters:
-            is_digit = chr(column[0]).isdigit()
-            is_alike &= column - ZERO < 10 if is_digit else column == column[0]  # bytes below "0" wrap around
-        if is_alike.all():
+        first = characters[:, 0]
+        is_digit = (first >= ZERO) & (first <= NINE)
+        lowest = np.where(is_digit, ZERO, first)
+        highest = np.where(is_digit, NINE, first)
+        if (characters.min(1) >= lowest).all() and (characters.max(1) <= highest).all():
             yield rows, characters
             return
+        is_alike = ((characters >= lowest[:, None]) & (characters <= highest[:, None])).all(0)
         yield rows[is_alike], characters.compress(is_alike, 1)
         rows = rows[~is_alike]
         characters = characters.compress(~is_alike, 1)

@@ -112,7 +112,8 @@ class _Gatherer:
         stamps = _texts(first).str.cat([_texts(other) for other in others], sep=" ") if others else first
         if self.layout.time.pattern:
             return _by_pattern(_texts(stamps), self.layout.time.pattern)
-        if not isinstance(next(iter(stamps.dropna()), ""), str):  # Parquet's dates and times of day
+        is_text = isinstance(stamps.dtype, pd.StringDtype) or isinstance(next(iter(stamps.dropna()), ""), str)
+        if not is_text:  # Parquet's dates and times of day
             stamps = _texts(stamps)
         if self.roles.half is None:
             return stamps
