@@ -316,6 +316,11 @@ def test_each_channel_follows_its_own_time_column(tmp_path_factory, clocks, as_s
     )
 
 
+def test_a_channel_keeps_its_name_if_the_other_with_a_time_column_is_empty(tmp_path):
+    record = pt.read(saved(tmp_path, csv({"t_ecg": SECONDS, "II": WAVES.II, "t_abp": SECONDS, "ABP": None})))
+    assert [channel.name for channel in record.channels] == ["II"]
+
+
 def test_the_time_of_the_last_cuff_reading_is_no_clock(tmp_path):
     columns = {"time": MINUTES, "MAP": MEAN, "NBP time": MINUTES.floor("15min"), "NBP": 90}
     record = pt.read(saved(tmp_path, csv(columns)))

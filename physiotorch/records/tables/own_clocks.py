@@ -8,11 +8,11 @@ from collections.abc import Iterable, Iterator
 import pandas as pd
 
 from physiotorch.records.kinds import named_kind, split_camel_case, words_of
-from physiotorch.records.layout import Layout
+from physiotorch.records.layout import Layout, LongLayout
 from physiotorch.records.tables.structure import Structure, cell_of, is_time
 from physiotorch.records.times.numeric import unit_of_time
 
-STACKED_NAMES = ["time", "channel", "value", "unit"]  # as a long table is recognized
+STACKED = LongLayout(variable="channel", value="value", unit="unit")  # the columns after the time
 
 
 def clocks_of_channels(structure: Structure, layout: Layout) -> dict[int, int]:
@@ -33,7 +33,7 @@ def clocks_of_channels(structure: Structure, layout: Layout) -> dict[int, int]:
 
 def stacked_structure(structure: Structure) -> Structure:
     """The columns of `stacked_blocks`."""
-    return structure._replace(names=STACKED_NAMES, units=[structure.units[0], "", "", ""], sample=[])
+    return structure._replace(names=["time", *STACKED], units=[structure.units[0], "", "", ""], sample=[])
 
 
 def stacked_blocks(

@@ -20,7 +20,7 @@ from physiotorch.records.tables.blocks import Block, text_blocks
 from physiotorch.records.tables.cells import CellReader
 from physiotorch.records.tables.channels import column_tracks, is_long, placed_tracks, variable_tracks
 from physiotorch.records.tables.numbers import is_missing
-from physiotorch.records.tables.own_clocks import clocks_of_channels, stacked_blocks, stacked_structure
+from physiotorch.records.tables.own_clocks import STACKED, clocks_of_channels, stacked_blocks, stacked_structure
 from physiotorch.records.tables.parquet import is_parquet, parquet_cells, parquet_names
 from physiotorch.records.tables.roles import SUBJECT_NAME, time_places
 from physiotorch.records.tables.sampling import by_second
@@ -141,7 +141,7 @@ def _load_text(request: Request) -> tuple[Table, Structure, Layout]:
 
     as_text = time_places(structure, layout) if layout.time.pattern else []
     reader = CellReader(structure, layout.decimal, layout.missing, as_text)
-    table = _gather(reader.read(chain([first], blocks)), structure, layout, reader.marks)
+    table, layout = _gather(reader.read(chain([first], blocks)), structure, layout, reader.marks)
     table.remarks.extend(reader.remarks)
     return table, structure, layout
 
@@ -149,14 +149,19 @@ def _load_text(request: Request) -> tuple[Table, Structure, Layout]:
 def _load_parquet(request: Request) -> tuple[Table, Structure, Layout]:
     cells, structure = parquet_cells(request.path)
     layout = request.layout(structure.labels)
-    return _gather([cells], structure, layout, {layout.decimal or "."}), structure, layout
+    table, layout = _gather([cells], structure, layout, {layout.decimal or "."})
+    return table, structure, layout
 
 
-def _gather(blocks: Iterable[pd.DataFrame], structure: Structure, layout: Layout, marks: set[str]) -> Table:
+def _gather(
+    blocks: Iterable[pd.DataFrame], structure: Structure, layout: Layout, marks: set[str]
+) -> tuple[Table, Layout]:
     """Join the blocks. If the channels have time columns of their own, they are stacked into a long table."""
     if clock_of := clocks_of_channels(structure, layout):
-        return gather(stacked_blocks(blocks, structure, clock_of), stacked_structure(structure), layout, marks)
-    return gather(blocks, structure, layout, marks)
+        blocks = stacked_blocks(blocks, structure, clock_of)
+        structure = stacked_structure(structure)
+        layout = replace(layout, long=STACKED)
+    return gather(blocks, structure, layout, marks), layout
 
 
 def _upright(text: str) -> str:
