@@ -24,7 +24,7 @@ from physiotorch.records import Channel
 
 assert pt.__version__ == sys.argv[2]
 stored = torch.load("records.pt")
-records = [pt.Record(tuple(Channel(*own) for own in channels), "", (), *limits) for channels, limits in stored]
+records = [pt.Record(tuple(Channel(*fields) for fields in channels), "", (), *limits) for channels, limits in stored]
 seconds = []
 for _ in range(int(sys.argv[1])):
     start = time.perf_counter()

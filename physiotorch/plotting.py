@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from physiotorch.records import Channel, Kind
 
 WIDTH_IN = 13.0  # enough for 15 s of an ECG
-ROW_IN = 1.5
+ROW_IN = 1.5  # the height of one channel
 # A channel has the same color in every figure and in the report. Further channels of a kind take the next shade.
 KIND_COLORS = {
     Kind.ECG: ("#1f77b4", "#17406b", "#5aa9d6"),
@@ -23,7 +23,7 @@ KIND_COLORS = {
     Kind.OTHER: ("#7f7f7f", "#a08c9e"),
 }
 INK = "#1c2430"  # for what belongs to no one channel
-TYPE_COLORS = {"normal": INK, "ventricular": "#a01aa0", "paced": "#0b7f86", "supraventricular": "#b35c00"}
+TYPE_COLORS = {"normal": INK, "ventricular": "#a01aa0", "paced": "#0b7f86", "supraventricular": "#6b5fd3"}
 
 
 class Figure(matplotlib.figure.Figure):

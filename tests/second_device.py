@@ -26,12 +26,12 @@ class SecondDevice(TorchFunctionMode):
         self.waits, self.uploaded, self.downloaded, self.calls = [], [], [], 0
 
     def wait(self, name):
-        caller = next(own for own in reversed(traceback.extract_stack()) if "physiotorch/" in own.filename)
+        caller = next(frame for frame in reversed(traceback.extract_stack()) if "physiotorch/" in frame.filename)
         self.waits.append(f"{name} in {caller.name}")
 
     def __torch_function__(self, function, types, args=(), kwargs=None):
         kwargs, name = dict(kwargs or {}), getattr(function, "__name__", "")
-        tensors = [own for own in tree_leaves((args, kwargs)) if isinstance(own, Tensor)]
+        tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, Tensor)]
         there = any(map(is_there, tensors))
         if name == "__get__" and there and function.__self__.__name__ in ("device", "is_cpu"):
             return DEVICE if function.__self__.__name__ == "device" else False
@@ -46,31 +46,33 @@ class SecondDevice(TorchFunctionMode):
         self.is_at_work = there
         result = function(*args, **kwargs)
         self.is_at_work = False
-        for own in tree_leaves(result):
-            if isinstance(own, Tensor) and there:
-                own.untyped_storage().is_there = True
+        for leaf in tree_leaves(result):
+            if isinstance(leaf, Tensor) and there:
+                leaf.untyped_storage().is_there = True
         return result
 
     def check(self, name, args, tensors):
         self.calls += 1
         assert name not in ("numpy", "__array__"), "a tensor on the device was given to NumPy"
-        assert all(is_there(own) or not own.ndim for own in tensors), f"{name} got tensors on both sides"
+        assert all(is_there(tensor) or not tensor.ndim for tensor in tensors), f"{name} got tensors on both sides"
         index = (args[1] if isinstance(args[1], tuple) else (args[1],)) if name in INDEXING else ()
-        by_host = any(isinstance(own, list) or getattr(own, "dtype", None) is torch.bool for own in index)
+        by_host = any(isinstance(part, list) or getattr(part, "dtype", None) is torch.bool for part in index)
         by_counts = name == "repeat_interleave" and len(tensors) > 1
         if name in READS | SIZED_BY_VALUES | {"tensor", "new_tensor", "as_tensor"} or by_host or by_counts:
             self.wait(name)
 
     def move(self, tensor, *args, non_blocking=False, **kwargs):
         given = [*args, *kwargs.values()]
-        like = next((own for own in given if isinstance(own, Tensor)), None)
-        device = next((torch.device(own) for own in given if isinstance(own, str | torch.device)), None)
-        dtype = next((own for own in given if isinstance(own, torch.dtype)), (tensor if like is None else like).dtype)
+        like = next((value for value in given if isinstance(value, Tensor)), None)
+        device = next((torch.device(value) for value in given if isinstance(value, str | torch.device)), None)
+        dtype = next(
+            (value for value in given if isinstance(value, torch.dtype)), (tensor if like is None else like).dtype
+        )
         there = is_there(tensor if like is None else like) if device is None else device.type == DEVICE.type
         crosses = there != is_there(tensor)
         if crosses:
             (self.uploaded if there else self.downloaded).append(tensor.numel())
-            if not (there and (non_blocking or any(own is True for own in args))):
+            if not (there and (non_blocking or any(value is True for value in args))):
                 self.wait("upload" if there else "download")
         moved = tensor.to(dtype, copy=crosses)
         moved.untyped_storage().is_there = there

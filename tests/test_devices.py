@@ -17,10 +17,10 @@ from tests.second_device import DEVICE, SecondDevice, is_there
 
 MOST_WAITS = 30
 JOBS = {
-    "segment": lambda records, **device: [own.time_s for own in pt.segment(records, **device)],
-    "assess": lambda records, **device: [own.p_good for own in pt.assess(records, **device)],
+    "segment": lambda records, **device: [beats.time_s for beats in pt.segment(records, **device)],
+    "assess": lambda records, **device: [quality.p_good for quality in pt.assess(records, **device)],
     "judge_alarm": lambda records, **device: [
-        torch.tensor(own.p_true) for own in pt.judge_alarm(records, "vt", **device)
+        torch.tensor(verdict.p_true) for verdict in pt.judge_alarm(records, "vt", **device)
     ],
 }
 
@@ -145,7 +145,7 @@ def test_a_download_is_one_copy():
         torch.empty(0, 2).double(),
     ]
     with SecondDevice() as mode:
-        back = download([upload(own, DEVICE) for own in tensors])
+        back = download([upload(tensor, DEVICE) for tensor in tensors])
     torch.testing.assert_close(back, tensors, atol=0, rtol=0)
     assert len(mode.waits) == 1
 

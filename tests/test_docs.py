@@ -27,8 +27,8 @@ def public_objects():
     found = [getattr(package, name) for package in packages for name in package.__all__]
     for module in [exploration, *filter(inspect.ismodule, found)]:
         functions = inspect.getmembers(module, inspect.isfunction)
-        found += [own for name, own in functions if own.__module__ == module.__name__ and name[0] != "_"]
-    return {f"{own.__module__}.{own.__name__}": own for own in found if callable(own)}
+        found += [member for name, member in functions if member.__module__ == module.__name__ and name[0] != "_"]
+    return {f"{member.__module__}.{member.__name__}": member for member in found if callable(member)}
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
@@ -77,9 +77,9 @@ def test_the_citation_names_this_release():
 @pytest.mark.parametrize("path", public_objects())
 def test_a_public_name_has_an_example_that_runs(path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    own = public_objects()[path]
-    assert not inspect.isfunction(own) or "Args:" in own.__doc__
-    tests = doctest.DocTestFinder().find(own, path, sys.modules[own.__module__])
+    member = public_objects()[path]
+    assert not inspect.isfunction(member) or "Args:" in member.__doc__
+    tests = doctest.DocTestFinder().find(member, path, sys.modules[member.__module__])
     runner = doctest.DocTestRunner()
     for test in tests:
         runner.run(test)
@@ -99,6 +99,8 @@ def test_links_lead_somewhere(page):
 def test_the_api_page_names_all_that_is_public():
     page = (ROOT / "docs/api.md").read_text()
     names = {
-        name for module in (pt, pt.dtw, pt.nn, *(getattr(pt, own) for own in pt.PACKAGES)) for name in module.__all__
+        name
+        for module in (pt, pt.dtw, pt.nn, *(getattr(pt, package) for package in pt.PACKAGES))
+        for name in module.__all__
     }
     assert {name for name in names if not re.search(rf"`(\w+\.)*{name}\b", page)} == set()

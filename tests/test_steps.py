@@ -21,7 +21,7 @@ def on_backend(request):
     device = "cuda" if request.param == "triton" and torch.cuda.is_available() else "cpu"
 
     def call(step, *arguments):
-        moved = (own.to(device) if isinstance(own, torch.Tensor) else own for own in arguments)
+        moved = (value.to(device) if isinstance(value, torch.Tensor) else value for value in arguments)
         return step(*moved, backend=request.param).cpu()
 
     return call
@@ -43,8 +43,8 @@ def test_the_best_path_is_that_of_an_enumeration(on_backend):
         return sum(scores[n] for n in path) - sum(moves) - (pauses[path[0]] if path else 0)
 
     paths = [path for size in range(count + 1) for path in combinations(range(count), size)]
-    for found, *own in zip(on_backend(best_path, score, step, pause), score, step, pause, strict=True):
-        assert tuple(found.nonzero()[:, 0].tolist()) == max(paths, key=partial(worth, *(x.tolist() for x in own)))
+    for found, *row in zip(on_backend(best_path, score, step, pause), score, step, pause, strict=True):
+        assert tuple(found.nonzero()[:, 0].tolist()) == max(paths, key=partial(worth, *(x.tolist() for x in row)))
 
 
 def test_long_paths_with_padding_and_ties_equal_the_reference(on_backend):

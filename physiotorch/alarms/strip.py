@@ -209,8 +209,9 @@ class Strip:
         weights = F.pad(members, (1, 0), value=True)[..., None, :].float()
         template = mean_shapes(with_median, weights)
 
-        pairs = (x.flatten(0, 2)[:, None] for x in (shapes, template.expand_as(shapes)))
-        return warped_match(*pairs).view(self.position.shape) * template.any(-1)
+        beats = shapes.flatten(0, 2)[:, None]
+        templates = template.expand_as(shapes).flatten(0, 2)[:, None]
+        return warped_match(beats, templates).view(self.position.shape) * template.any(-1)
 
     @lazy
     def beat_size(self) -> Tensor:

@@ -10,7 +10,7 @@ from physiotorch.plotting import INK, TYPE_COLORS, Figure, channel_colors, chann
 from physiotorch.records import Channel, Record
 
 LONGEST_S = 45.0  # longer traces cannot be read, so only a strip of them is shown
-STRIP_S = 15.0
+STRIP_S = 15.0  # the length of that strip
 MOST_STEPS = 600  # of the channels' weights; more than the figure has pixels for
 
 

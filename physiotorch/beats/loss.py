@@ -15,6 +15,7 @@ QUIET = 0.15  # in beats: keeps the agreement at 1 where there is nothing to fin
 DICE = (0.35, 0.9)  # the Dice coefficient of a guess, and of a clean channel
 PRESUMED_NORMAL = 0.1  # how strongly a beat that is labeled "normal or paced" is pulled toward normal
 VENTRICULAR_WEIGHT = 1.5  # ventricular beats are the minority
+FIBRILLATION_WEIGHT = 0.08  # of "no beat" in VF; low, since fast VT and ventricular flutter are hard to separate
 NOISE_WEIGHT = 2.0  # real noise is rare among the windows, and most of it lies in stretches without labels
 # The weight of each term. The fused outputs count most; the per-channel ones are auxiliary.
 WEIGHTS = {
@@ -43,7 +44,7 @@ def losses(output: Output, batch: Table) -> Table:
     rhythm = batch["rhythm"]
     labeled = rhythm == Rhythm.LABELLED
     fibrillating = rhythm == Rhythm.FIBRILLATION
-    counted = labeled + 0.08 * fibrillating  # a low weight, since fast VT and ventricular flutter are hard to separate
+    counted = labeled + FIBRILLATION_WEIGHT * fibrillating
     agreement = _agreement(output.peak, peak) * ~batch["swamped"]
     terms = {
         "peak": _entropy(output.peak, peak, counted),

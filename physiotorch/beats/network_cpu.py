@@ -67,10 +67,11 @@ def run_stack(
     inputs = [part.mT.numpy() for part in parts]
     features, logits = (parts[0].new_empty(rows, n, frames).numpy() for n in (kept, head.out_features))
 
-    def work(numbers: Array) -> None:
+    def work(tile_numbers: Array) -> None:
         # Unlike NumPy's, torch's memory starts on a cache line.
         given, hidden, spare, output = (parts[0].new_zeros(width, size).numpy() for width in widths)
-        for row, start in map(tiles.__getitem__, numbers):
+        for number in tile_numbers:
+            row, start = tiles[number]
             # A tile is run as a separate short row, together with the frames that it depends on.
             stop = min(start + TILE, frames)
             low = max(start - reach, 0)

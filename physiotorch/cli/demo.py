@@ -12,8 +12,8 @@ SIMULATED = "simulated by physiotorch demo"  # in its receipts, where a record h
 DURATION_S = 7200  # the history that a forecast takes
 FS = 125  # the rate of the analysis
 PICTURE_S = 40  # the end of the record, in which two methods are compared
-FIBRILLATION_S = (3000, 3012)  # its start and end
-ALARM_S = 3007  # a monitor takes a few seconds
+FIBRILLATION_S = (3001, 3013)  # its start and end
+ALARM_S = 3008  # a monitor takes a few seconds
 COMMENTS = (
     "Simulated: a paced patient has a short run of ventricular fibrillation. "
     "The pressure then sinks, and at the end each channel is corrupted in turn",

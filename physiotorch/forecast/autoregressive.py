@@ -58,7 +58,7 @@ class Autoregressive(Emissions):
         size = z.shape[-1]
         cholesky = torch.linalg.cholesky_ex(self.covariance).L
         # The matrix [I, -weights] maps [z, regressors] to the residual, so one product gives the whitened residual.
-        to_residual = F.pad(-self.weights, (size, 0)) + torch.eye(size, 4 * size + 1).to(z)
+        to_residual = F.pad(-self.weights, (size, 0)) + torch.eye(size, size + regressors.shape[-1]).to(z)
         whitening = torch.linalg.solve_triangular(cholesky, to_residual, upper=False)
         mahalanobis = torch.einsum("btr,kfr->btfk", torch.cat([z, regressors], -1), whitening).square_().sum(-2)
         half_log_determinant = cholesky.diagonal(dim1=-2, dim2=-1).log().sum(-1)

@@ -171,9 +171,10 @@ def sample(
     cumulative = initial.cumsum(-1)[..., None, :]
     cumulative_transition = transition.cumsum(-1)
     path = []
-    for u in uniform:
-        path.append((cumulative[..., :-1] <= u).sum(-1))
-        cumulative = cumulative_transition[path[-1]]
+    for quantile in uniform:
+        state = (cumulative[..., :-1] <= quantile).sum(-1)  # inverse transform sampling
+        path.append(state)
+        cumulative = cumulative_transition[state]
     return torch.stack(path, -1)
 
 

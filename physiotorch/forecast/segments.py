@@ -23,15 +23,20 @@ def learning_segments(
     if count < length:
         given_min = source.duration_s / MINUTE_S
         raise RecordError(f"{source.name}: a segment takes {length * unit_min:g} min, got {given_min:g} min")
+
     candidates = pressure_series(source, source.start_s, source.end_s, beat_mean, device).values()
     series = max(candidates, key=lambda series: series.duration_s[series.valid].sum())
     units = aggregate(series, source.end_s, count, unit_s).unfold(0, length, stride).transpose(1, 2)
-    start_s = source.end_s - unit_s * (count - stride * torch.arange(len(units), dtype=torch.float64))[:, None]
-    breaks_s = series.breaks_s()
+
+    # The units are counted back from the record's end.
+    first_unit = stride * torch.arange(len(units), dtype=torch.float64)
+    start_s = source.end_s - unit_s * (count - first_unit)[:, None]
     end_s = start_s + length * unit_s
+    breaks_s = series.breaks_s()
     is_broken = ((breaks_s[:, 1] > start_s) & (breaks_s[:, 0] < end_s)).any(-1)
 
     valid = units[..., MEAN].isfinite().all(-1)
+    # The record's count stands at its first segment alone, so that a sum over a subject's segments counts it once.
     low_beats = torch.zeros(int(valid.sum()), dtype=torch.long)
     low_beats[:1] = (series.valid & (series.mmhg < HYPOTENSION_MMHG)).sum()
     return {

@@ -21,7 +21,7 @@ FAULT_NAMES = ("", "missing", "clipped", *CONDITIONS)
 BAD_SHARE = 0.25  # a window is bad if at least this share of it is artifact
 NEARBY_TICKS = 2  # a tick's faults are averaged over this many ticks to each side, about one pulse in all
 WINDOW_SHARE = 0.4  # the window's weight in a tick's log-odds; the nearby pulses have the rest
-ARTIFACT_ODDS = 0.7  # a tick with lower log-odds is an artifact; above 0, as a good window may hold a short artifact
+ARTIFACT_LOG_ODDS = 0.7  # a tick below this is an artifact; above 0, as a good window may hold a short artifact
 LOGIT_EPS = 1e-4  # keeps the log-odds finite for a `Rule`, which answers exactly 0 or 1
 
 
@@ -50,13 +50,13 @@ def grade(grader: Grader, features: Features) -> Grades:
     fault_columns = upload(_columns(summaries(PULSE_FAULTS)), local.device)
     local[..., fault_columns] = torch.cat([nearby, ticks], -1)  # in place of the mean and the worst
 
-    tick_odds = grader.probability(local).logit(LOGIT_EPS)
-    window_odds = grader.probability(windows).logit(LOGIT_EPS)
-    smoothed_window_odds = moving_mean(window_odds.repeat_interleave(TICKS, -1), TICKS // 2)
-    odds = torch.lerp(tick_odds.flatten(-2), smoothed_window_odds, WINDOW_SHARE)
+    tick_log_odds = grader.probability(local).logit(LOGIT_EPS)
+    window_log_odds = grader.probability(windows).logit(LOGIT_EPS)
+    smoothed_log_odds = moving_mean(window_log_odds.repeat_interleave(TICKS, -1), TICKS // 2)
+    log_odds = torch.lerp(tick_log_odds.flatten(-2), smoothed_log_odds, WINDOW_SHARE)
 
     unusable = features.spoilt | _has_fault(grader, windows, CONDITIONS)[..., None]
-    artifact = (odds < ARTIFACT_ODDS).view_as(unusable) | unusable
+    artifact = (log_odds < ARTIFACT_LOG_ODDS).view_as(unusable) | unusable
     first_fault = _faults(windows).byte().argmax(-1)
     return Grades(p_good(grader, windows), first_fault, artifact)
 

@@ -40,7 +40,8 @@ class Pulses:
     def find(cls, rows: Signals, detector: Detector) -> "Pulses":
         """Find the pulses of a batch that has one channel per item."""
         room = samples(LONGEST_PULSE_S)  # for the last pulse, whose length must not depend on the padding
-        rows = pad(rows, room + -(rows.samples.shape[-1] + room) % CELL)
+        to_whole_cells = -(rows.samples.shape[-1] + room) % CELL
+        rows = pad(rows, room + to_whole_cells)
         signal = rows.samples[:, 0]
         live = rows.mask[:, 0]
         size = live.shape[-1]
@@ -54,6 +55,8 @@ class Pulses:
         length = flat_onset.diff(append=flat_onset.new_full((1,), live.numel()))
         length = torch.minimum(length, size - 1 - onset).clamp_max(samples(LONGEST_PULSE_S))
         end = onset + length
+
+        # A pulse is whole if none of its samples is missing, and the row does not end in it.
         dead_count = (~live).cumsum(-1, dtype=torch.int32)
         whole = (dead_count[row, end] == dead_count[row, onset]) & (end < size - 1)
         arterial = rows.is_kind(Kind.ABP)[:, 0] if rows.places(Kind.ABP) else None

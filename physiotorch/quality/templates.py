@@ -42,10 +42,12 @@ def block_templates(pulses: Pulses) -> Templates:
     # The first template is the mean of all pulses, and the second is the mean of those that resemble the first.
     first = unit_shape(sum_by(block, shapes, len(period)))
     kept = (shapes * first[block]).sum(-1) >= KEPT_CORRELATION
-    count, kept_count = (sum_by(block, chosen.float(), len(period)) for chosen in (torch.ones_like(kept), kept))
+    count = sum_by(block, torch.ones_like(kept).float(), len(period))
+    kept_count = sum_by(block, kept.float(), len(period))
     mean_of_kept = unit_shape(sum_by(block, shapes * kept[:, None], len(period)))
     second = torch.where(kept_count[:, None] > 0, mean_of_kept, first)
 
+    # A block in which most pulses are unlike its template borrows that of another block.
     trusted = (2 * kept_count >= count) & (kept_count >= LEAST_PULSES)
     source = _stand_ins(trusted.view(rows, blocks)).flatten()[block] + pulses.row * blocks
     return Templates(second[source], period[source], block, (kept_count / count)[block])

@@ -26,7 +26,7 @@ def run(time_s: Tensor, height: Tensor, level: Tensor, floor: Tensor, eye_closin
 @triton.jit(do_not_specialize=["peaks", "count"])
 def fire(times_s, heights, levels, floors, fired, eye_closing_s, peaks, count, LANES: tl.constexpr):
     row = tl.program_id(0) * LANES + tl.arange(0, LANES)
-    real = row < count
+    real = row < count  # the last program may have lanes to spare
     level = tl.load(levels + row, real, 0.0)
     floor = tl.load(floors + row, real, 0.0)
     last_s = tl.full((LANES,), 0, level.dtype) - eye_closing_s
@@ -36,10 +36,12 @@ def fire(times_s, heights, levels, floors, fired, eye_closing_s, peaks, count, L
         now_s = tl.load(times_s + at, real, 0.0)
         peak = tl.load(heights + at, real, 0.0)
         waited_s = now_s - last_s
+        # The level sinks when no pulse has come for a while, and moves toward each peak that fires.
         decay = tl.exp2(tl.minimum(PATIENCE_S - waited_s, 0.0) / HALF_LIFE_S)
         decayed = tl.maximum(level * decay, floor)
         fires = (peak > TRIGGER * decayed) & (waited_s >= eye_closing_s)
-        level = tl.where(fires, decayed + ADAPTATION * (tl.minimum(peak, GREATEST_LEAP * decayed) - decayed), level)
+        capped_peak = tl.minimum(peak, GREATEST_LEAP * decayed)
+        level = tl.where(fires, decayed + ADAPTATION * (capped_peak - decayed), level)
         last_s = tl.where(fires, now_s, last_s)
         tl.store(fired + at, fires.to(tl.uint8), real)
         at += count

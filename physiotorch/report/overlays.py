@@ -15,7 +15,7 @@ PULSE_S = (-0.1, 1.1)  # a pulse trails its QRS
 POINTS = 125  # of a line; one for every second pixel
 MOST_BEATS = 30  # of each type; more would only blacken the picture
 WIDTH = 250  # of the plot inside its axes, in pixels
-HEIGHT = 150
+HEIGHT = 150  # likewise
 MARGIN_SHARE = 0.2  # above and below the templates, for the beats that differ from them
 READ_WHOLE_S = 1200.0  # a shorter record is quicker to read at once than beat by beat
 

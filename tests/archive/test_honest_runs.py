@@ -116,7 +116,7 @@ def long_record(tmp_path, monkeypatch):
     """Of 14 spans, which count as many. One artifact and one gap cross several."""
     monkeypatch.setattr("physiotorch.signals.spans.SPAN_S", 70.0)
     record = corrupt(pt.simulate(950, fs=125).record.only("ecg", "ppg"), "PLETH", "low_frequency", 190, 290)
-    channels = tuple(replace(own) for own in record.channels)
+    channels = tuple(replace(channel) for channel in record.channels)
     for channel in channels:
         channel.samples[400 * 125 : 700 * 125] = float("nan")
     return save_record(tmp_path, "long", replace(record, channels=channels))
@@ -143,14 +143,15 @@ def test_a_long_record_is_written_in_sections_and_resumed_within(long_record, tm
     assert contents(tmp_path / "parts").keys() == contents(tmp_path / "whole").keys()
     for path in (tmp_path / "whole").glob("*.csv"):
         tables = [pd.read_csv(folder / path.name) for folder in (path.parent, tmp_path / "parts")]
-        pd.testing.assert_frame_equal(*(own.sort_values(list(own)[:2], ignore_index=True) for own in tables))
+        pd.testing.assert_frame_equal(*(table.sort_values(list(table)[:2], ignore_index=True) for table in tables))
     assert read_beat_times(tmp_path / "parts/long", "wtw").equal(read_beat_times(tmp_path / "whole/long", "wtw"))
 
 
 def test_a_gap_is_not_computed(long_record, monkeypatch):
     record, gridded, stack = pt.read(long_record), [], pt.signals.spans.stack_records
     monkeypatch.setattr(
-        "physiotorch.signals.spans.stack_records", lambda own, *rest: gridded.extend(own) or stack(own, *rest)
+        "physiotorch.signals.spans.stack_records",
+        lambda records, *rest: gridded.extend(records) or stack(records, *rest),
     )
     beats, quality = pt.segment(record), pt.assess(record)
     assert len(gridded) == 2 * 11

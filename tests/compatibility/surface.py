@@ -38,8 +38,8 @@ def describe(thing):
 def _parameters(function):
     """[name, kind, default] for each, where None means that there is no default."""
     return [
-        [own.name, own.kind.name, None if own.default is own.empty else repr(own.default)]
-        for own in inspect.signature(function).parameters.values()
+        [item.name, item.kind.name, None if item.default is item.empty else repr(item.default)]
+        for item in inspect.signature(function).parameters.values()
     ]
 
 
@@ -75,7 +75,7 @@ def commands():
     except _Built as built:
         (parser,) = built.args
     (subparsers,) = (action for action in parser._actions if isinstance(action, argparse._SubParsersAction))
-    return {name: _arguments(own) for name, own in {"": parser, **subparsers.choices}.items()}
+    return {name: _arguments(command) for name, command in {"": parser, **subparsers.choices}.items()}
 
 
 def _arguments(parser):

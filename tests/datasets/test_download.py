@@ -391,6 +391,6 @@ def test_a_listing_cannot_name_files_elsewhere(mirror):
 def test_the_lists_name_the_records_that_the_docs_use(data, tmp_path):
     assert tuple(download.DATASETS) == NAMES
     for name in NAMES:
-        own = download.Download(name, tmp_path, None)
-        listed = map(own.name_here, own.records(everything=False))
+        fetcher = download.Download(name, tmp_path, None)
+        listed = map(fetcher.name_here, fetcher.records(everything=False))
         assert set(listed) >= {path.stem for path in (data / name).glob("*.hea")}

@@ -114,7 +114,7 @@ def test_the_cache_serves_until_a_record_or_its_own_file_changes(tmp_path, monke
 
 def test_no_subject_is_in_two_splits(ward):
     splits = pt.WindowDataset(ward, ["ecg"]).split(0.2, 0.2, seed=1)
-    subjects = [{item["record"].partition("/")[0] for item in own} for own in splits.values()]
+    subjects = [{item["record"].partition("/")[0] for item in split} for split in splits.values()]
     assert list(map(len, subjects)) == [3, 1, 1]
     assert len(set.union(*subjects)) == 5
     assert sum(map(len, splits.values())) == 60

@@ -100,7 +100,7 @@ def test_matches_a_double_loop(align, step, seed):
 def test_matches_dtaidistance_at_awkward_lengths(align, n, m, request):
     if request.node.callspec.id.startswith("triton") and not torch.cuda.is_available():
         n, m = (
-            own if own < 10 else own // 128 + own % 2 for own in (n, m)
+            size if size < 10 else size // 128 + size % 2 for size in (n, m)
         )  # the interpreter's tiles are as much smaller
     x, y = noise(1, 2, n), noise(1, 2, m, seed=1)
     expected = dtw_ndim.distance_fast(x[0].T.contiguous().numpy(), y[0].T.contiguous().numpy(), use_pruning=False)

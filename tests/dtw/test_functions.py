@@ -19,8 +19,8 @@ def on(request):
     device = "cpu" if request.param == "numba" else DEVICE
 
     def call(function, *series, **options):
-        found = function(*(own.to(device) for own in series), backend=request.param, **options)
-        return found.cpu() if isinstance(found, torch.Tensor) else [own.cpu() for own in found]
+        found = function(*(tensor.to(device) for tensor in series), backend=request.param, **options)
+        return found.cpu() if isinstance(found, torch.Tensor) else [part.cpu() for part in found]
 
     return call
 
@@ -62,14 +62,14 @@ def test_soft_distance_and_its_gradients_match_a_double_loop(on, metric, band, g
     x, y, weights = noise(3, channels, 7), noise(3, channels, 9, seed=1), noise(3, channels, seed=2).abs()
     ns, ms = [7, 5, 1], [9, 4, 2]
     x[1, :, 5:] = torch.nan
-    inputs = [own.requires_grad_() for own in (x, y, weights)]
+    inputs = [tensor.requires_grad_() for tensor in (x, y, weights)]
     found = on(
         dtw.soft_distance, x, y, gamma=gamma, weights=weights, x_lengths=ns, y_lengths=ms, metric=metric, band=band
     )
     pairs = [(x[b, :, : ns[b]], y[b, :, : ms[b]], weights[b]) for b in range(3)]
     expected = torch.stack([soft_by_loops(*pair, gamma, metric, band) for pair in pairs])
     torch.testing.assert_close(found, expected)
-    torch.testing.assert_close(*(torch.autograd.grad(own @ noise(3), inputs) for own in (found, expected)))
+    torch.testing.assert_close(*(torch.autograd.grad(cost @ noise(3), inputs) for cost in (found, expected)))
 
 
 def test_soft_distance_and_divergence_match_tslearn(on, tslearn):
@@ -88,9 +88,9 @@ def test_soft_distance_and_divergence_match_tslearn(on, tslearn):
 def test_soft_distance_holds_in_single_precision_at_any_smoothing(gamma):
     x, y = noise(9, 1, 300), noise(9, 1, 280, seed=1)
     found = []
-    for own in (x.float().requires_grad_(), x.clone().requires_grad_()):
-        cost = dtw.soft_distance(own, y.to(own), gamma, metric="sqeuclidean")
-        found.append((cost.double(), torch.autograd.grad(cost.sum(), own)[0].double()))
+    for leaf in (x.float().requires_grad_(), x.clone().requires_grad_()):
+        cost = dtw.soft_distance(leaf, y.to(leaf), gamma, metric="sqeuclidean")
+        found.append((cost.double(), torch.autograd.grad(cost.sum(), leaf)[0].double()))
     torch.testing.assert_close(found[0][0], found[1][0], rtol=1e-4, atol=1e-2)
     assert (found[0][1] - found[1][1]).abs().mean() < 1e-2
     if gamma < 1e-3:
@@ -120,12 +120,16 @@ def test_pairwise_matches_tslearn(on, tslearn):
 
 
 def test_pairwise_is_the_distance_of_each_pair_with_its_gradient():
-    x, y, weights = inputs = [own.requires_grad_() for own in (noise(5, 2, 6), noise(7, 2, 8, seed=1), noise(2).abs())]
+    x, y, weights = inputs = [
+        tensor.requires_grad_() for tensor in (noise(5, 2, 6), noise(7, 2, 8, seed=1), noise(2).abs())
+    ]
     lengths = torch.arange(7) + 2
     found = dtw.pairwise(x, y, weights=weights, y_lengths=lengths)
-    rows = [dtw.distance(own.expand(7, -1, -1), y, weights=weights.expand(7, -1), y_lengths=lengths) for own in x]
+    rows = [dtw.distance(row.expand(7, -1, -1), y, weights=weights.expand(7, -1), y_lengths=lengths) for row in x]
     torch.testing.assert_close(found, torch.stack(rows))
-    torch.testing.assert_close(*(torch.autograd.grad(own.square().sum(), inputs) for own in (found, torch.stack(rows))))
+    torch.testing.assert_close(
+        *(torch.autograd.grad(cost.square().sum(), inputs) for cost in (found, torch.stack(rows)))
+    )
     assert dtw.pairwise(x).diagonal().count_nonzero() == 0
     assert dtw.pairwise(x[:0], y).shape == (0, 7)
 
@@ -141,9 +145,9 @@ def test_search_finds_matches_that_do_not_overlap(on, tslearn):
     for b, length in enumerate((4, 3)):
         covered = [j for first, stop in zip(start[b], end[b], strict=True) for j in range(first, stop)]
         assert len(covered) == len(set(covered))
-        for own, first, stop in zip(cost[b], start[b], end[b], strict=True):
+        for match_cost, first, stop in zip(cost[b], start[b], end[b], strict=True):
             alone = dtw.distance(query[[b], :, :length], series[[b], :, first:stop], metric="sqeuclidean")
-            assert float(alone) == pytest.approx(float(own))
+            assert float(alone) == pytest.approx(float(match_cost))
 
 
 def test_search_pads_where_too_few_fit(on):

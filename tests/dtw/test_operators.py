@@ -38,7 +38,7 @@ def series():
     ],
 )
 def test_opcheck(series, name, options):
-    x, y = (own.requires_grad_(name != "search") for own in series)
+    x, y = (tensor.requires_grad_(name != "search") for tensor in series)
     torch.library.opcheck(
         getattr(operators, name), (*make_problem(x, y, None, None, None, "classic", "euclidean", 3), "auto", *options)
     )
@@ -46,12 +46,12 @@ def test_opcheck(series, name, options):
 
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_gradcheck(series, name):
-    inputs = [own.requires_grad_() for own in (*series, series[0][..., 0].abs() + 0.1)]
+    inputs = [tensor.requires_grad_() for tensor in (*series, series[0][..., 0].abs() + 0.1)]
     assert torch.autograd.gradcheck(lambda x, y, weights: FUNCTIONS[name](x, y, weights=weights), inputs)
 
 
 def test_distance_has_second_derivatives(series):
-    assert torch.autograd.gradgradcheck(dtw.distance, [own.requires_grad_() for own in series])
+    assert torch.autograd.gradgradcheck(dtw.distance, [tensor.requires_grad_() for tensor in series])
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)
@@ -68,25 +68,25 @@ def test_compile_export_and_func(series, name):
         torch.compile(Loss(), fullgraph=True, backend="aot_eager"),
         torch.export.export(Loss(), (x, y)).module(),
     ):
-        torch.testing.assert_close((own := whole(leaf, y), *torch.autograd.grad(own, leaf)), (loss, gradient))
+        torch.testing.assert_close((value := whole(leaf, y), *torch.autograd.grad(value, leaf)), (loss, gradient))
     torch.testing.assert_close(torch.func.grad(Loss())(x, y), gradient)
 
     stack = torch.stack([x, x.flip(-1)])
     mapped = torch.vmap(function, (0, None))
-    torch.testing.assert_close(mapped(stack, y), torch.stack([function(own, y) for own in stack]))
+    torch.testing.assert_close(mapped(stack, y), torch.stack([function(item, y) for item in stack]))
     torch.testing.assert_close(torch.vmap(torch.func.grad(Loss()), (0, None))(stack, y)[0], gradient)
-    torch.testing.assert_close(torch.func.grad(lambda own: mapped(own, y).sum())(stack)[0], gradient)
+    torch.testing.assert_close(torch.func.grad(lambda items: mapped(items, y).sum())(stack)[0], gradient)
 
 
 def test_search_is_compiled_and_mapped(series):
     x, y = series
     expected = dtw.search(x, y, 2)
     torch.testing.assert_close(torch.compile(dtw.search, fullgraph=True, backend="aot_eager")(x, y, 2), expected)
-    torch.testing.assert_close(torch.vmap(lambda own: dtw.search(own, y, 2).end)(x[None])[0], expected.end)
+    torch.testing.assert_close(torch.vmap(lambda query: dtw.search(query, y, 2).end)(x[None])[0], expected.end)
 
 
 def test_autocast_computes_in_single_precision(series):
-    x, y = (own.bfloat16() for own in series)
+    x, y = (tensor.bfloat16() for tensor in series)
     problem = make_problem(x, y, None, None, None, "classic", "euclidean", None)._replace(x=x, y=y)
     with torch.autocast("cpu"):
         found = dtw.distance(x, y), operators.warp(*problem, "auto", False, False)[0]
@@ -121,15 +121,15 @@ def test_without_a_working_triton_there_is_one_warning_and_the_torch_back_end(mo
         chosen = {backends.load_backend("auto", torch.device("cuda")).__name__ for _ in range(2)}
     backends.triton_builds.cache_clear()
     assert chosen == {"physiotorch.dtw.torch_backend"}
-    assert ["C compiler" in str(own.message) for own in caught] == [True]
+    assert ["C compiler" in str(warning.message) for warning in caught] == [True]
 
 
 def test_a_second_derivative_of_soft_distance_is_an_error_and_not_zero(series):
     x, y = series
     with pytest.raises(NotImplementedError, match="no second derivative"):
-        torch.func.jacrev(torch.func.grad(lambda own: dtw.soft_distance(own, y).sum()))(x)
+        torch.func.jacrev(torch.func.grad(lambda query: dtw.soft_distance(query, y).sum()))(x)
     with pytest.raises(NotImplementedError, match="no second derivative"):
-        torch.autograd.functional.hessian(lambda own: dtw.soft_distance(own, y).sum(), x)
+        torch.autograd.functional.hessian(lambda query: dtw.soft_distance(query, y).sum(), x)
 
 
 def test_an_export_takes_any_batch_size(series):
@@ -139,10 +139,10 @@ def test_an_export_takes_any_batch_size(series):
 
     batch = {0: torch.export.Dim("batch")}
     exported = torch.export.export(Distance(), tuple(series), dynamic_shapes=(batch, batch)).module()
-    x, y = (own.repeat(2, 1, 1) for own in series)
+    x, y = (tensor.repeat(2, 1, 1) for tensor in series)
     torch.testing.assert_close(exported(x, y), dtw.distance(x, y))
 
 
 def test_soft_gradients_have_the_strides_that_a_compiler_is_told(series):
     problem = make_problem(*series, torch.rand(2, 3).T, None, None, "classic", "euclidean", 3)
-    assert all(own.is_contiguous() for own in operators.soft_warp(*problem, "torch", 0.5, True))
+    assert all(tensor.is_contiguous() for tensor in operators.soft_warp(*problem, "torch", 0.5, True))

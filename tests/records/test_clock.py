@@ -59,7 +59,7 @@ def test_tables_keep_their_zone_and_invent_nothing(tmp_path, form, expected):
 @pytest.mark.parametrize("zone", [None, EAST])
 def test_every_result_has_the_time(zone):
     start = datetime(2704, 5, 4, 23, 59, 50, tzinfo=zone)
-    waves = {own.name: own.samples for own in pt.simulate(70).record.channels}
+    waves = {channel.name: channel.samples for channel in pt.simulate(70).record.channels}
     record = pt.Record.from_arrays(waves, 250, start_time=start).crop(5, 70)
     trend = pt.Record.from_arrays({"MAP": 80.0 + np.arange(120) % 3}, 1 / 60, start_time=start)
     quality = pt.assess(record)
@@ -73,7 +73,7 @@ def test_every_result_has_the_time(zone):
         (pt.rolling_forecast(trend, 30), "origin_s"),
     ]
     for table, seconds in tables:
-        elapsed_s = [(datetime.fromisoformat(str(own)) - start).total_seconds() for own in table.time]
+        elapsed_s = [(datetime.fromisoformat(str(stamp)) - start).total_seconds() for stamp in table.time]
         np.testing.assert_allclose(elapsed_s, table[seconds], atol=0.001)
 
 

@@ -141,7 +141,7 @@ def test_every_sample_format_is_read_or_refused_with_its_cause(data):
             assert source.crop(0, 600).channels
         except pt.RecordError as error:
             refusals.append(str(error))
-    assert ["30 of its 33 segments are missing" in own for own in refusals] == [True]
+    assert ["30 of its 33 segments are missing" in refusal for refusal in refusals] == [True]
     waves, numerics = sources["85594648"], sources["85594648n"]
     assert waves.start_time == numerics.start_time == datetime(2115, 9, 29, 15, 52, 43, 892000)
     shown = numerics.crop(5000, 5300)["HR"].samples.nanmean()

@@ -29,7 +29,7 @@ def rows(*columns, sep=","):
 
 
 def assert_holds(record, *names, fs=FS):
-    assert [(own.kind, own.fs) for own in record.channels] == [
+    assert [(channel.kind, channel.fs) for channel in record.channels] == [
         ({"II": "ecg", "ABP": "abp", "PLETH": "ppg"}[name], fs) for name in names
     ]
     for channel, name in zip(record.channels, names, strict=True):
@@ -162,7 +162,7 @@ def test_parquet(tmp_path, clock):
 def test_vital(tmp_path):
     file, start = vitaldb.VitalFile(), START.replace(tzinfo=timezone(timedelta(hours=9)))
     file.dgmt, file.dtstart, file.dtend = -540, start.timestamp(), start.timestamp() + 24
-    packets = [{"dt": start.timestamp() + i, "val": own} for i, own in enumerate(np.float32(WAVES.ABP).reshape(24, -1))]
+    packets = [{"dt": start.timestamp() + i, "val": row} for i, row in enumerate(np.float32(WAVES.ABP).reshape(24, -1))]
     file.add_track("Monitor/ART", packets, srate=FS, unit="mmHg")
     file.to_vital(str(path := tmp_path / "case.vital"))
     assert_holds(record := pt.read(path), "ABP")
@@ -232,8 +232,10 @@ def test_any_form_gives_the_same_record_or_a_refusal(
     except pt.RecordError:
         assert not (clock == "time_s" and marks == ",.")
         return
-    assert [(own.name, own.fs) for own in record.channels] == [(name, pytest.approx(fs, rel=2e-3)) for name in names]
-    np.testing.assert_allclose(np.stack([own.samples for own in record.channels], 1), expected, atol=1e-4)
+    assert [(channel.name, channel.fs) for channel in record.channels] == [
+        (name, pytest.approx(fs, rel=2e-3)) for name in names
+    ]
+    np.testing.assert_allclose(np.stack([channel.samples for channel in record.channels], 1), expected, atol=1e-4)
 
 
 @pytest.mark.parametrize("rate", ["1,000", "1.000"])

@@ -84,7 +84,7 @@ def test_wrong_arguments_are_named(options):
 def test_a_device_adds_to_its_own_channels_and_moves_no_beat(options, changed):
     plain, with_device = simulate(30, pauses=[(10, 20)]), simulate(30, pauses=[(10, 20)], **options)
     assert with_device.beat_time_s.equal(plain.beat_time_s)
-    assert [own.name for own in with_device.record.channels if own != plain.record[own.name]] == changed
+    assert [channel.name for channel in with_device.record.channels if channel != plain.record[channel.name]] == changed
     assert (with_device.record.crop(0, 9) == plain.record.crop(0, 9)) == ("in_pauses" in options)
 
 

@@ -53,7 +53,10 @@ FORMS = {
     "Windows line ends": table(lineterminator="\r\n"),
     "doubled line ends": table(lineterminator="\r\r\n"),
     "old Mac line ends": table(lineterminator="\r"),
-    **{own: TITLED.encode(own) for own in ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252")},
+    **{
+        encoding: TITLED.encode(encoding)
+        for encoding in ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252")
+    },
     "cp1251": ("Монитор пациента\n" + GERMAN).encode("cp1251"),
     "gzip": gzip.compress(TITLED.encode("utf-16")),
     "a padded title": "Export,,,\n,,,\n" + table(),

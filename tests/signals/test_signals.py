@@ -70,6 +70,8 @@ def test_a_view_shares_its_samples_and_a_crop_does_not():
 @pytest.mark.parametrize("command", [["score"], ["alarms", "--type", "vt"]])
 def test_a_command_grids_each_channel_once(tmp_path, monkeypatch, command):
     rows, bridge_gaps = [], grid.bridge_gaps
-    monkeypatch.setattr(grid, "bridge_gaps", lambda x, fs, **own: rows.append(len(x)) or bridge_gaps(x, fs, **own))
+    monkeypatch.setattr(
+        grid, "bridge_gaps", lambda x, fs, **options: rows.append(len(x)) or bridge_gaps(x, fs, **options)
+    )
     assert run(*command, save_record(tmp_path, "bed", pt.simulate(40).record), "--out", tmp_path / "out") == 0
     assert sum(rows) == 3

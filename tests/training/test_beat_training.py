@@ -74,9 +74,15 @@ def test_a_stopped_run_ends_as_an_unbroken_one(fit):
 
 
 def test_fine_tuning_on_a_folder_in_mixed_precision_and_scoring_with_it(fit, ward, tmp_path):
-    own = f"data.path={ward}", "data.sources={beds: 1}", "data.noise=noise", "init=shipped", "model.optimizer.lr=0.001"
+    fine_tuning = (
+        f"data.path={ward}",
+        "data.sources={beds: 1}",
+        "data.noise=noise",
+        "init=shipped",
+        "model.optimizer.lr=0.001",
+    )
     with pytest.warns(UserWarning, match="left out: .*bare.hea: it has no beat in an .atr file"):
-        model = fit("run", *SMALL, NO_FIGURES, *own, "+trainer.precision=bf16-mixed") / "model.pt"
+        model = fit("run", *SMALL, NO_FIGURES, *fine_tuning, "+trainer.precision=bf16-mixed") / "model.pt"
     change = (weights(model)["fusion.head.weight"] - weights(SHIPPED / "beats.pt")["fusion.head.weight"]).abs().max()
     assert 0 < change < 0.01
 
@@ -99,8 +105,8 @@ def test_two_ranks_train_one_model(tmp_path):
     assert call.wait(300) == 0
     assert all(tensor.isfinite().all() for tensor in weights(tmp_path / "run/model.pt").values())
     assert torch.load(tmp_path / "run/checkpoints/last.ckpt", weights_only=True)["global_step"] == 6
-    own, shipped = Analyzer.choose(tmp_path / "run/model.pt"), Analyzer.choose()
-    assert own.identity()["rhythm.model"] != shipped.identity()["rhythm.model"]
+    trained, shipped = Analyzer.choose(tmp_path / "run/model.pt"), Analyzer.choose()
+    assert trained.identity()["rhythm.model"] != shipped.identity()["rhythm.model"]
 
 
 @pytest.mark.parametrize("spoilt", [("II", "V"), ("II", "V", "ABP", "PLETH")], ids=str)

@@ -96,7 +96,7 @@ def test_gradients_are_clipped(fit_quality):
 
         def noting():
             loss = closure()
-            norms.append(torch.nn.utils.get_total_norm([own.grad for own in optimizer.param_groups[0]["params"]]))
+            norms.append(torch.nn.utils.get_total_norm([weight.grad for weight in optimizer.param_groups[0]["params"]]))
             return loss
 
         return arguments, {"closure": noting}

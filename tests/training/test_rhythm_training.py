@@ -20,19 +20,19 @@ SAME_FIRST_NETWORK = (*SHORT, "init=shipped", "model.optimizer.lr=0")
 
 
 def test_a_run_trains_the_rhythm_network_too_and_its_model_holds_both(fit, capsys):
-    own = "rhythm.init=null", "rhythm.model.optimizer.lr=0.006", "rhythm.trainer.max_epochs=15"
+    afresh = "rhythm.init=null", "rhythm.model.optimizer.lr=0.006", "rhythm.trainer.max_epochs=15"
     sizes = "data.simulated=2", "rhythm.data.simulated=20", "rhythm.data.copies=1", "rhythm.data.batch_size=8"
-    model = fit("run", *SAME_FIRST_NETWORK, *own, *sizes) / "model.pt"
+    model = fit("run", *SAME_FIRST_NETWORK, *afresh, *sizes) / "model.pt"
     scores = dict(line.split() for line in capsys.readouterr().out.splitlines() if line.startswith("validation_"))
     assert float(scores["validation_ventricular_f1"]) > 0.9
     assert float(scores["validation_beat_f1"]) > 0.95
 
     record = pt.simulate(30).record
-    own, shipped = pt.segment(record, model=model), pt.segment(record)
-    torch.testing.assert_close(own.time_s, shipped.time_s, atol=0.002, rtol=0)
-    assert not torch.equal(own.p_af, shipped.p_af)
+    trained, shipped = pt.segment(record, model=model), pt.segment(record)
+    torch.testing.assert_close(trained.time_s, shipped.time_s, atol=0.002, rtol=0)
+    assert not torch.equal(trained.p_af, shipped.p_af)
     found = pt.nn.Segmenter(model)(pt.Signals.from_records(record))
-    torch.testing.assert_close(found.p_types[found.mask], own.p_types, atol=0.01, rtol=0)
+    torch.testing.assert_close(found.p_types[found.mask], trained.p_types, atol=0.01, rtol=0)
 
 
 def test_a_model_without_a_rhythm_network_is_paired_with_the_shipped_one(fit):

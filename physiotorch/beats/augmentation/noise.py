@@ -163,14 +163,21 @@ def _band_noise(x: Tensor, random: Random, always: bool = False) -> Tensor:
     low_hz = random.log_uniform(0.3, 20, count, 1)
     high_hz = low_hz * random.log_uniform(2, 30, count, 1)
     noise = unit_spread(band_pass(random.normal(0, 1, *x.shape), low_hz, high_hz))
-    hz = torch.lerp(low_hz, high_hz.clamp_max(50), random.uniform(0, 1, count, TONES))[..., None]
-    tones = unit_spread((2 * torch.pi * hz * time_s + random.uniform(0, 7, count, TONES, 1)).sin().sum(1))
+
+    tone_hz = torch.lerp(low_hz, high_hz.clamp_max(50), random.uniform(0, 1, count, TONES))[..., None]
+    phase = random.uniform(0, 7, count, TONES, 1)  # a little over a full turn
+    tones = unit_spread((2 * torch.pi * tone_hz * time_s + phase).sin().sum(1))
+
+    # The noise swells and fades with a slow random curve.
     white = random.normal(0, 1, *x.shape)
-    swell = unit_spread(band_pass(white, low_hz * 0 + 0.05, random.log_uniform(0.2, 3, count, 1)))
+    swell = unit_spread(band_pass(white, torch.full_like(low_hz, 0.05), random.log_uniform(0.2, 3, count, 1)))
     is_tonal = random.chance(0.15, count, 1)
     modulation = (swell * random.uniform(-0.5, 0.8, count, 1).relu()).exp()
     noise = torch.where(is_tonal, tones, noise * modulation)
-    return x + noise * random.log_uniform(0.03, 0.9, count, 1) * (1 if always else _sometimes(random, count))
+
+    amplitude = random.log_uniform(0.03, 0.9, count, 1)
+    is_on = 1 if always else _sometimes(random, count)
+    return x + noise * amplitude * is_on
 
 
 def _pop(x: Tensor, random: Random) -> Tensor:

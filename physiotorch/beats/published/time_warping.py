@@ -144,7 +144,10 @@ class Published:
 
     def _match(self, shape: Tensor, window: Tensor, live: Tensor) -> Match:
         """Weigh each channel by its own warped distance (equations 5 to 7), then warp all together (3 and 8)."""
+        # A match's cost is divided by its length in the window, plus that of the template if both count.
         offset = POINTS if self.end == "both" else 0
+
+        # Each channel is warped alone, and weighs more the better it matches.
         alone = match_prefix(shape.flatten(0, 1)[:, None], window.flatten(0, 1)[:, None], length_offset=offset)
         distance = alone.cost.view_as(live)
         end = alone.end.view_as(live)
@@ -156,14 +159,18 @@ class Published:
         quality = quality * live * (spread > TINY)
         weights = quality / quality.sum(-1, keepdim=True).clamp_min(TINY)
 
+        # The beat ends where the joint path maps the end of the template's beat.
         joint = match_prefix(shape, window, weights=weights, length_offset=offset, with_path=True)
-        row, column = joint.path.unbind(-1)
-        boundary = weighted_mean(column.to(shape), row == MARGIN + BEAT)
+        template_point, window_point = joint.path.unbind(-1)
+        boundary = weighted_mean(window_point.to(shape), template_point == MARGIN + BEAT)
+
+        # The match is judged by its cost for each point of the window, which undoes the offset.
         per_point = joint.cost * (1 + offset / joint.end)
         template_spread = (weights * spread).sum(-1).clamp_min(TINY)
         confidence = (1 - per_point / template_spread).clamp(0, 1) * weights.any(-1)
         clean = live & (distance * (1 + offset / end) < CLEAN)
-        return Match(boundary, (joint.end == WINDOW) & weights.any(-1), confidence, weights, clean)
+        fills_window = (joint.end == WINDOW) & weights.any(-1)
+        return Match(boundary, fills_window, confidence, weights, clean)
 
     def _update(self, template: TwoBeats, envelope: Tensor, recent: Tensor, clean: Tensor) -> TwoBeats:
         """Blend in the clean channels of the last two beats, if these were of similar length (equations 9 to 11)."""

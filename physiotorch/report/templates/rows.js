@@ -6,9 +6,9 @@ const TYPES = [
   { line: "#b4bcc6", mark: "#5b6775", letter: "N" },
   { line: "#dc9fdc", mark: "#a01aa0", letter: "V" },
   { line: "#b5dadc", mark: "#0b7f86", letter: "P" },
-  { line: "#ecc9a0", mark: "#b35c00", letter: "S" },
+  { line: "#c9c4f0", mark: "#6b5fd3", letter: "S" },
 ];
-const EPISODE_COLORS = { AF: "#b35c00", pause: "#1c2430", VT: "#a01aa0", VF: "#a01aa0" }; // in the order of drawing
+const EPISODE_COLORS = { AF: "#6b5fd3", pause: "#1c2430", VT: "#a01aa0", VF: "#a01aa0" }; // in the order of drawing
 const LABEL_PIXELS = 44;
 const ECG_SQUARES = [
   { seconds: 0.04, millivolts: 0.1, style: "rgba(235, 130, 130, 0.14)" },
