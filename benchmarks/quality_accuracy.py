@@ -1,9 +1,11 @@
-"""`python -m benchmarks.quality_accuracy DATA [MODEL]`: quality in arrhythmia, and the outlines of artifacts.
+"""`python -m benchmarks.quality_accuracy DATA [MODEL]`: AUROC, quality in arrhythmia, and the artifacts' outlines.
 
-DATA holds the data sets. `physiotorch evaluate quality` gives the AUROC.
+DATA holds the data sets.
 """
 
 import sys
+import warnings
+from collections.abc import Iterable
 from itertools import compress
 from pathlib import Path
 
@@ -12,17 +14,47 @@ import pandas as pd
 import torch
 
 import physiotorch as pt
+from benchmarks.quality_speed import neurokit
 from physiotorch.datasets.labels import read_artifacts, read_marks
 from physiotorch.datasets.quality.examples import labelled_windows
 from physiotorch.datasets.splits import split_subjects
 from physiotorch.evaluation.beats import outside
+from physiotorch.evaluation.class_metrics import auroc
 from physiotorch.records import find_records
 from physiotorch.signals.rate import WINDOW_S
 
 PIECE_S = 10.0  # ppg-rhythm consists of separate pieces of this length
 HELD_OUT_SHARES = (0.15, 0.1)  # as in experiment=quality_shipped
 SEED = 0  # likewise
+RESAMPLINGS = 1000  # of the records, for the standard deviation of an AUROC
 UNEVEN = 1.25  # a window is irregular if its longest interval exceeds this times its shortest
+
+
+def auroc_beside_neurokit(folder: Path, model: str | None = None) -> str:
+    """NeuroKit2 grades each sample by its template match, and a window takes the mean."""
+    found = find_records(folder)
+    records = [pt.read(item.path).only("ppg") for item in found]
+    marks = read_artifacts(folder, [item.name for item in found])
+    by_record = []  # (window, 3): the label, our grade and NeuroKit2's
+    for record, table in zip(records, labelled_windows(records, marks, torch.device("cpu")), strict=True):
+        (ppg,) = record.channels
+        window = (table["start_s"] / WINDOW_S).round().long()
+        ours = pt.assess(record, model=model).p_good[0, window]
+        with warnings.catch_warnings(action="ignore"):
+            match = torch.tensor(neurokit(ppg)).nan_to_num()
+        width = round(WINDOW_S * ppg.fs)
+        theirs = match.unfold(0, width, width).mean(-1)[window]
+        by_record.append(torch.stack([table["label"], ours, theirs], 1))
+
+    def aurocs(chosen: Iterable[int]) -> list[float]:
+        label, *grades = torch.cat([by_record[i] for i in chosen]).T
+        return [auroc(grade, label) for grade in grades]
+
+    count = len(records)
+    ours, theirs = aurocs(range(count))
+    draws = np.random.default_rng(SEED).integers(count, size=(RESAMPLINGS, count))
+    spread, _ = np.nanstd([aurocs(draw) for draw in draws], axis=0)
+    return f"{folder.name}, PPG alone: AUROC {ours:.3f} (standard deviation {spread:.3f}), NeuroKit2 {theirs:.3f}"
 
 
 def good_by_rhythm(folder: Path, model: str | None = None) -> pd.DataFrame:
@@ -81,6 +113,8 @@ def irregular_with_an_ecg(folder: Path, model: str | None = None) -> str:
 
 
 def main(root: Path, model: str | None = None) -> None:
+    for name in ("troika", "capnobase"):
+        print(auroc_beside_neurokit(root / name, model))
     print(good_by_rhythm(root / "ppg-rhythm", model).round(3).to_string())
     parts = {"all": slice(None), "first half": slice(0, None, 2), "second half": slice(1, None, 2)}
     print(

@@ -5,13 +5,14 @@ import warnings
 from pathlib import Path
 
 import neurokit2
+import numpy as np
 
 import physiotorch as pt
 from benchmarks.measure import best_time
 from physiotorch.records import Channel
 
 
-def neurokit(ppg: Channel) -> object:
+def neurokit(ppg: Channel) -> np.ndarray:
     cleaned = neurokit2.ppg_clean(ppg.samples.nan_to_num().double().numpy(), ppg.fs)
     return neurokit2.ppg_quality(cleaned, sampling_rate=ppg.fs, method="templatematch")
 

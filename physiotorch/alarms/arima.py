@@ -35,7 +35,7 @@ def fit(x: Tensor, order: Order) -> Arima:
         order: (p, d, q).
 
     Returns:
-        An `Arima`: `ar` (..., p), `ma` (..., q), `mean` and `d`.
+        An `Arima` with `ar` (..., p), `ma` (..., q), `mean` and `d`.
 
     Examples:
         >>> import torch

@@ -48,7 +48,7 @@ def judge_alarm_log(
         origin, layout: as for `read`, for the records that are given as files.
 
     Returns:
-        A row for each alarm, in the log's order: `record`, `alarm_type`, `alarm_time_s`, `p_true`, `verdict`, `reason`
+        The log's alarms in their order, with `record`, `alarm_type`, `alarm_time_s`, `p_true`, `verdict`, `reason`
         and `status`. An alarm that cannot be judged has the status "failed", and the cause as its reason.
 
     Examples:

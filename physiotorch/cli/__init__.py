@@ -23,7 +23,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         argv: the command-line arguments; by default those of the process.
 
     Returns:
-        The exit status: 0 if all was done, 1 if some records failed, and 2 if the call was wrong.
+        The exit status, which is 0 if all was done, 1 if some records failed, and 2 if the call was wrong.
 
     Examples:
         >>> main(["score", "absent", "--out", "results", "beats.method=fast"])

@@ -42,7 +42,7 @@ def predict_windows(
         device: where the model runs. "auto" is CUDA if it is available.
 
     Returns:
-        A row for each window: `start_s`, `end_s`, `prediction`, and for a classifier `p_<class>`. Where a channel is
+        A row per window, with `start_s`, `end_s`, `prediction`, and for a classifier `p_<class>`. Where a channel is
         missing or flat, the cells are empty and `reason` says so. A record with a clock also has `time`.
 
     Examples:

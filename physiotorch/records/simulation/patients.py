@@ -81,7 +81,7 @@ def simulate(
         fibrillation: `(start_s, end_s)` spans of ventricular fibrillation, without beats or pulses.
 
     Returns:
-        A `Simulation`: the record, and its true beats.
+        A `Simulation`, with the record and its true beats.
 
     Examples:
         >>> [channel.name for channel in simulate(10).record.channels]
