@@ -5,18 +5,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from physiotorch.records.kinds import CARDIAC
+from physiotorch.forecast.rivals import DISAGREEMENT_MMHG
+from physiotorch.records.kinds import CARDIAC, Kind
 from physiotorch.records.limits import MINUTE_S
 from physiotorch.results.folder import Scored
 from physiotorch.results.stays import Stays, lead_s
 
 OF_BEATS = ("heart_rate", "sdnn_ms", "rmssd_ms", "af_share")
 COUNTS = ("beats", "ventricular_beats", "paced_beats", "supraventricular_beats")
-OF_CHANNELS = ("systolic_abp", "diastolic_abp", "mean_abp", "arrival_s_abp", "arrival_s_ppg")
+PRESSURES = ("systolic_abp", "diastolic_abp", "mean_abp")
+OF_CHANNELS = (*PRESSURES, "arrival_s_abp", "arrival_s_ppg")
 USABLE = tuple(f"usable_{kind}" for kind in CARDIAC)
-OF_BOTH = ("heart_rate", "systolic_abp", "diastolic_abp", "mean_abp")  # the monitor fills in where waveforms are silent
+OF_BOTH = ("heart_rate", *PRESSURES)  # the monitor fills in where waveforms are silent
 OF_MONITOR = tuple(f"monitor_{name}" for name in (*OF_BOTH, "spo2", "respiratory_rate"))
-TOTALS = ("waveform_s", *COUNTS)
+TOTALS = ("waveform_s", "abp_conflict_s", *COUNTS)
 COLUMNS = (*OF_BEATS, *OF_CHANNELS, *TOTALS, *USABLE, *OF_MONITOR)
 PLACE = {name: place for place, name in enumerate(COLUMNS)}
 
@@ -74,6 +76,14 @@ def _of_waveforms(record: Scored) -> Minutes:
             most_usable = np.where(np.isnan(values), -1, shares).argmax(0)
             best = most_usable, np.arange(len(start_s))
             minutes.put(f"{measure}_{kind}", values[best], shares[best] * length_s)
+
+    # If two arterial pressures disagree, nothing here tells which is the patient's.
+    lines = [name for name in kinds if kinds[name] is Kind.ABP]
+    means = np.array([unknown, *(column.get(f"mean_{name}", unknown) for name in lines)])
+    in_conflict = np.fmax.reduce(means) - np.fmin.reduce(means) > DISAGREEMENT_MMHG
+    minutes.put("abp_conflict_s", in_conflict * length_s, 1)
+    for name in PRESSURES:
+        minutes.values[in_conflict, PLACE[name]] = np.nan
 
     # The time that the beats cover. The channels' usable shares cannot give it, as one may fill in for another.
     beating_s = np.minimum(column["beats"] * MINUTE_S / column["heart_rate"], length_s)

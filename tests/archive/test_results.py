@@ -137,3 +137,13 @@ def test_a_new_table_of_subjects_computes_nothing_again(ward, tmp_path, capsys):
     assert "2 rows match no record" in log.err
     assert pt.read_results(tmp_path).summary.subject.tolist() == ["B"]
     assert run("score", ward / "007", "--out", tmp_path, "--subjects", tmp_path / "absent.csv") == 2
+
+
+def test_two_arterial_pressures_that_disagree_give_no_pressure(tmp_path):
+    line = pt.simulate(120, fs=125, mean_pressure=90).record["ABP"].samples
+    other = pt.simulate(120, fs=125, mean_pressure=(90, 90, 60, 60)).record["ABP"].samples
+    save_record(tmp_path, "bed", pt.Record.from_arrays({"ART": other, "ABP": line}, fs=125, units={"ART": "mmHg"}))
+    assert run("score", tmp_path, "--out", tmp_path / "out") == 0
+    trends = pt.read_results(tmp_path / "out").trends()
+    assert trends.abp_conflict_s.tolist() == [0, 60]
+    np.testing.assert_allclose(trends.mean_abp, [90, np.nan], atol=3)
