@@ -67,7 +67,10 @@ def _advice(unused: Sequence[Channel]) -> str:
         )
     if unused:
         fastest_hz = max(channel.fs for channel in unused)
-        return f"at {fastest_hz:.3g} Hz its numerics suit only forecast; if that rate is wrong, give --fs or --layout"
+        return (
+            f"it has only numerics, at {fastest_hz:.3g} Hz, which forecast and read_results use; "
+            "if that rate is wrong, give --fs or --layout"
+        )
     return ""
 
 

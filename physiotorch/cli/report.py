@@ -1,6 +1,7 @@
 """Write an HTML page for each record, with all that can be said of it, and an index."""
 
 import argparse
+from collections import Counter
 from typing import Any
 
 from physiotorch.cli.alarms import add_alarm_arguments, requests_of
@@ -19,8 +20,8 @@ def run(args: argparse.Namespace) -> int:
 
     def make_job(settings: Any, **common: Any) -> Reporting:
         requests = requests_of(args)
-        if requests.unmatched:
-            warn(f"left out {len(requests.unmatched)} alarms of the log: {requests.unmatched[0]['reason']}")
+        for reason, count in Counter(row["reason"] for row in requests.unmatched).items():
+            warn(f"left out {count} of the log's alarms: {reason}")
         return Reporting(**scoring_fields(args, settings), requests=requests, **common)
 
     return run_command(args, "score", make_job)

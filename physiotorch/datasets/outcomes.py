@@ -77,6 +77,12 @@ class Outcomes:
         """False if the record cannot have a label, so that it need not be opened."""
         return found.path in self._lines_of_file or bool(self._lines_of_subject)
 
+    def names(self, found: Found, subject: str) -> bool:
+        """Whether a row names the record or its subject."""
+        return found.path in self._lines_of_file or any(
+            name in self._lines_of_subject for name in spellings_of(subject)
+        )
+
     def of_windows(
         self, found: Found, subject: str, source: Source, start_s: np.ndarray, end_s: np.ndarray
     ) -> np.ndarray:

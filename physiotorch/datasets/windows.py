@@ -294,6 +294,11 @@ class WindowDataset(torch.utils.data.Dataset[dict[str, Any]]):
         steps = self._steps(stored, min_quality)
         if outcomes is None:
             return Entry(found.name, subject, key, steps, np.empty(0))
+        if not outcomes.names(found, subject or found.name):
+            remedy = (
+                f"its subject {subject!r}" if subject else "its subject, which is unknown; give a table of subjects"
+            )
+            raise _Unsuited(f"no row of {outcomes.name} names it or {remedy}")
         first = steps.astype(np.int64) * self._stride
         start_s = (first + 0.5) / fs  # half a sample inwards, since a label's limits are rounded
         end_s = (first + self._length - 0.5) / fs

@@ -116,8 +116,10 @@ def load_layout(given: GivenLayout) -> Settings:
 
 
 def named_channels(settings: Settings) -> set[str]:
-    """The names of all channels that the settings describe, at the top level or in any group."""
-    return {name for section in (settings, *settings.get("groups", ())) for name in section.get("channels", {})}
+    """The described channels that a file may lack. One among its group's `columns` is there if the group applies."""
+    sections = (settings, *settings.get("groups", ()))
+    by_section = (set(section.get("channels", {})) - set(_listed(section.get("columns"))) for section in sections)
+    return set().union(*by_section)
 
 
 def place_of(given: str, names: Sequence[str], role: str) -> int:

@@ -18,7 +18,7 @@ from physiotorch.results.trends import COLUMNS, record_steps
 
 FORMAT_VERSION = 1  # of the tables; a summary states it
 COMMANDS = ("score", "predict", "forecast", "alarms", "report")  # the first whose summary is there gives `summary`
-ZONED = r".*\d[-+]\d\d:\d\d"
+UTC_OFFSET = r"[-+]\d\d:\d\d$"
 EPISODE_COLUMNS = ("rhythm", "start_s", "end_s", "heart_rate", "confidence")
 
 
@@ -48,7 +48,7 @@ class Results:
     """The tables of an output folder. Each has the columns `record`, `subject` and `time`.
 
     A method that takes a `record` gives that one's rows, and without it those of all records. `time` is the clock time
-    of a row's start: in UTC if the records have a time zone, and empty for a record without a clock.
+    of a row's start: in UTC if all records have a time zone, and empty for a record without a clock.
 
     Attributes:
         summary: a row for each record, also those that failed.
@@ -68,8 +68,13 @@ class Results:
             raise RecordError(f"{folder}: expected the --out of a command, with a summary.csv")
         names = sorted({name for summary in self._summaries.values() for name in summary.record})
         listed = read_subjects(subjects, [Found(Path(name), name) for name in names])
+        known: dict[str, str] = {}  # a subject that one command was given holds for the others too
         for summary in self._summaries.values():
-            _complete(summary, {name: listed[Path(name)] for name in names if Path(name) in listed})
+            written = zip(summary.record, summary.get("subject", ()), strict=False)
+            known |= {name: subject for name, subject in written if subject}
+        known |= {name: listed[Path(name)] for name in names if Path(name) in listed}
+        for summary in self._summaries.values():
+            _complete(summary, known)
         self._command = next(command for command in COMMANDS if command in self._summaries)
         self.summary = self._summaries[self._command]
 
@@ -115,6 +120,11 @@ class Results:
             )
         return _across(searched, lambda scored: scored.read("episodes"), "start_s", EPISODE_COLUMNS)
 
+    def stretches(self, record: str | None = None) -> pd.DataFrame:
+        """The gaps, the other unusable stretches, and those of fibrillation. Release 0.1.0 did not list them."""
+        records = [scored for scored in self._records("score", record) if scored.file("stretches")]
+        return _across(records, lambda scored: scored.read("stretches"), "start_s", ("kind", "start_s", "end_s"))
+
     def pulses(self, record: str | None = None) -> pd.DataFrame:
         """A row for each pulse, with the `kind` of its channel."""
         return _across(self._records("score", record), lambda scored: _with_kinds(scored, "pulses"), "onset_s")
@@ -144,9 +154,11 @@ class Results:
         """The records that succeeded, or only the one called `name`."""
         summary = self._summary_of(command)
         if name is not None:
+            in_folders = summary.record[summary.record.str.endswith(f"/{name}")]
             summary = summary[summary.record == name]
             if summary.empty:
-                raise ValueError(f"{self.folder}: its summary lists no record {name!r}")
+                hint = f"; give its whole name, such as {in_folders.iloc[0]!r}" if len(in_folders) else ""
+                raise ValueError(f"{self.folder}: its summary lists no record {name!r}{hint}")
             if summary.status.item() != "ok":
                 raise RecordError(f"{self.folder}: {name} has failed: {summary.message.item()}")
         done = summary[summary.status == "ok"]
@@ -176,20 +188,24 @@ def _read_summary(path: Path) -> pd.DataFrame:
     return summary
 
 
-def _complete(summary: pd.DataFrame, listed: dict[str, str]) -> None:
+def _complete(summary: pd.DataFrame, known: dict[str, str]) -> None:
     """Add the columns `subject` and `time` in place. If a subject is unknown, the record's name is used for it."""
     blank = pd.Series("", summary.index, dtype=str)
-    written = summary.pop("subject") if "subject" in summary else blank
+    summary.drop(columns="subject", errors="ignore", inplace=True)
     subjects = [
-        listed.get(name) or subject or subject_of(Record((), name.rpartition("/")[2], (), 0, 0), name)
-        for name, subject in zip(summary.record, written, strict=True)
+        known.get(name) or subject_of(Record((), name.rpartition("/")[2], (), 0, 0), name) for name in summary.record
     ]
-    starts = summary.get("start_time", blank)
-    time = pd.to_datetime(starts, format="ISO8601", utc=True).dt.as_unit("ms")
-    all_zoned = starts[starts != ""].str.fullmatch(ZONED).all() and time.notna().any()
     summary.insert(1, "subject", pd.Series(subjects, summary.index, dtype=str))
-    summary.insert(2, "time", time if all_zoned else time.dt.tz_localize(None))
-    summary["subject_is_guessed"] = (written == "") & (summary.subject == summary.record) & ~summary.record.isin(listed)
+    summary.insert(2, "time", _start_times(summary.get("start_time", blank)))
+    summary["subject_is_guessed"] = (summary.subject == summary.record) & ~summary.record.isin(known)
+
+
+def _start_times(starts: pd.Series) -> pd.Series:
+    """In UTC if all have a zone. Otherwise each is what its ward's clock showed, so that the column has one meaning."""
+    known = starts[starts != ""]
+    all_zoned = len(known) > 0 and bool(known.str.contains(UTC_OFFSET).all())
+    texts = starts if all_zoned else starts.str.replace(UTC_OFFSET, "", regex=True)
+    return pd.to_datetime(texts, format="ISO8601", utc=all_zoned).dt.as_unit("ms")
 
 
 def _with_kinds(scored: Scored, name: str) -> pd.DataFrame:

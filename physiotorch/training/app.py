@@ -15,6 +15,7 @@ from physiotorch.files import conf_folder, digest
 
 RANK_VARIABLES = ("RANK", "SLURM_PROCID", "LOCAL_RANK", "NODE_RANK")
 WRONG_CALL = 2  # the exit status for bad arguments, as in argparse
+INTERRUPTED = 130  # as a shell reports Ctrl-C
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -45,7 +46,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
         sys.argv[1:] = arguments
     try:
         hydra.main(str(conf_folder()), "train", version_base="1.3")(explained)()
-    except SystemExit as end:  # Hydra ends with 1 for a setting that it refuses, and 1 means something else here
+    except SystemExit as end:  # Lightning and Hydra end with 1, which means something else here
+        if isinstance(end.__context__, KeyboardInterrupt):
+            print("Interrupted. Run the same command again to resume from the last epoch.", file=sys.stderr)
+            raise SystemExit(INTERRUPTED) from None
         raise SystemExit(WRONG_CALL if isinstance(end.__context__, HydraException) else end.code) from None
 
 

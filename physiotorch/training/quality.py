@@ -50,6 +50,11 @@ class QualityExamples(Examples):
     def annotations(self, folder: Path, records: Sequence[Found]) -> Sequence[Spans | None]:
         if self.labels == "rule":
             return [None] * len(records)
+        if not (folder / ARTIFACTS_FILE).is_file():
+            raise ValueError(
+                f"{folder / ARTIFACTS_FILE}: the table of record, start_s, end_s is missing. "
+                "Without one, data.examples.labels=rule derives labels from the ECG"
+            )
         return [marked.artifacts_s.tolist() for marked in read_artifacts(folder, [found.name for found in records])]
 
     def check(self, folder: Path, name: str, annotation: Spans | None, duration_s: float) -> None:

@@ -145,7 +145,7 @@ class RhythmTraining(Annealed):
         return origin_of(batch) | {"classes": output.classes.softmax(-1), "af": output.atrial_fibrillation.sigmoid()}
 
     def scores(self, rows: Table) -> dict[str, float]:
-        """The F1 of each class that occurs, among the beats that were found, in the copies too."""
+        """The F1 of each class that occurs, among the beats that were found in the records and their copies."""
         output = _run(self.best, rows)
         has_one_class = rows["allowed"].sum(-1) == 1
         in_a_lead = rows["weight"].amax(-1) > 0
@@ -156,7 +156,7 @@ class RhythmTraining(Annealed):
         pairs["af"] = output.atrial_fibrillation[known] > 0, rows["af"][known] > 0
         judged = rows["candidate_real"] & rows["candidate_is_beat"].isfinite()
         pairs["beat"] = _rescore(self.best, rows)[judged] > 0, rows["candidate_is_beat"][judged] > 0
-        return {f"{name}_f1": _f1(found, true) for name, (found, true) in pairs.items() if true.any()}
+        return {f"augmented_{name}_f1": _f1(found, true) for name, (found, true) in pairs.items() if true.any()}
 
 
 def _run(network: RhythmNetwork, rows: Table) -> RhythmOutput:

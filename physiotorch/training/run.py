@@ -27,7 +27,8 @@ from physiotorch.training.trainer import make_trainer
 
 # Lightning's advice that does not apply: batches are slices of mapped files, EM has no optimizer, and so on.
 NEEDLESS_ADVICE = (
-    r".*(many workers|logging interval|LeafSpec|no optimizer|Total length of `list`|exists and is not empty)"
+    r".*(many workers|logging interval|LeafSpec|no optimizer|Total length of `list`|exists and is not empty"
+    r"|Grad strides)"
 )
 
 

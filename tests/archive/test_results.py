@@ -147,3 +147,24 @@ def test_two_arterial_pressures_that_disagree_give_no_pressure(tmp_path):
     trends = pt.read_results(tmp_path / "out").trends()
     assert trends.abp_conflict_s.tolist() == [0, 60]
     np.testing.assert_allclose(trends.mean_abp, [90, np.nan], atol=3)
+
+
+def test_times_with_and_without_a_zone_are_all_those_of_the_ward(tmp_path):
+    rows = "a,ok,60,score,2024-03-04T09:00:00+01:00\nb,ok,60,score,2024-03-04T09:00:00\nc,ok,60,score,\n"
+    (tmp_path / "summary.csv").write_text(f"record,status,duration_s,command,start_time\n{rows}")
+    assert pt.read_results(tmp_path).summary.time.tolist() == [pd.Timestamp("2024-03-04 09:00")] * 2 + [pd.NaT]
+
+
+def test_a_subject_that_one_command_was_given_holds_for_all(tmp_path):
+    (tmp_path / "summary.score.csv").write_text("record,status,duration_s,command,subject\nA/bed,ok,60,score,\n")
+    (tmp_path / "summary.csv").write_text("record,status,duration_s,command,subject\nA/bed,ok,60,alarms,A\n")
+    results = pt.read_results(tmp_path)
+    assert results.summary[["subject", "subject_is_guessed"]].to_numpy().tolist() == [["A", False]]
+    with pytest.raises(ValueError, match="such as 'A/bed'"):
+        results.beats("bed")
+
+
+def test_stretches_tell_where_nothing_is_known(results):
+    gaps = results.stretches().query("kind == 'gap'")
+    assert gaps.record.tolist().count("=stay") == 1
+    np.testing.assert_allclose(gaps.query("record == '=stay'")[["start_s", "end_s"]], [[130, 175]], atol=1)

@@ -56,7 +56,7 @@ def test_a_stretch_overrules_its_record_and_that_its_subject(windows, tmp_path):
     assert data.classes == ["AF", "paced", "sinus"]
     assert labels_of(data, "patientA/day1") == {0: "paced", 20: "AF", 30: "AF", 40: "paced", 50: "paced"}
     assert set(labels_of(data, "patientA/day2").values()) == {"sinus"}
-    assert "one label" in data.skipped["patientB/day1"]
+    assert "names it or its subject 'B'" in data.skipped["patientB/day1"]
 
 
 def test_a_spreadsheets_numbers_are_floats(windows, tmp_path):
@@ -189,3 +189,9 @@ def test_a_rare_class_is_dealt_out_evenly(sick, well, seed):
     fold = deal(np.c_[is_sick, ~is_sick] * lengths, sizes, seed)
     assert np.bincount(fold).tolist() == sizes
     assert np.ptp(np.bincount(fold[is_sick], minlength=5)) <= 1
+
+
+@pytest.mark.filterwarnings("ignore:.*match")
+def test_labels_by_subject_without_subjects_ask_for_them(windows):
+    with pytest.raises(ValueError, match="names it or its subject, which is unknown; give a table of subjects"):
+        windows(labels=pd.DataFrame({"subject": ["A", "B"], "label": ["sick", "well"]}), subjects=None)

@@ -225,3 +225,9 @@ def test_a_calibration_reaches_the_guess_and_the_crops_of_a_source(tmp_path):
     (channel,) = source.crop(2, 4).channels
     assert channel.kind == "abp"
     np.testing.assert_allclose(channel.samples, WAVES.ABP[2 * FS : 4 * FS], atol=0.1)
+
+
+def test_a_written_layout_gives_no_warning_on_a_part_of_the_archive(ward, tmp_path, capsys):
+    assert run("info", ward, "--write-layout", tmp_path / "layout.yaml") == 0
+    assert run("score", ward / "long.csv", "--out", tmp_path / "out", "--layout", tmp_path / "layout.yaml") == 0
+    assert "had no effect" not in capsys.readouterr().err

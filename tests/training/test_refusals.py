@@ -7,7 +7,7 @@ from pytorch_lightning.accelerators import MPSAccelerator
 
 import physiotorch as pt
 from physiotorch.training.trainer import make_trainer
-from tests.helpers import save_record
+from tests.helpers import run, save_record
 
 
 @pytest.mark.parametrize(
@@ -92,3 +92,16 @@ def test_labels_that_teach_nothing_are_refused(fit, tmp_path, start_s, end_s, ca
     pd.DataFrame({"record": list("012"), "start_s": start_s, "end_s": end_s}).to_csv(tmp_path / "ward/artifacts.csv")
     with pytest.raises(ValueError, match=cause):
         fit("run", "experiment=quality", f"data.path={tmp_path / 'ward'}")
+
+
+def test_an_interrupted_run_says_how_to_go_on(tmp_path, monkeypatch, capsys):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("physiotorch.training.module.Trainable.training_step", interrupt)
+    monkeypatch.setattr("signal.signal", lambda *_: None)  # Lightning would ignore Ctrl-C from then on
+    monkeypatch.setattr("logging.root.handlers", [])  # Hydra replaces them
+    with pytest.raises(SystemExit, match="130"):
+        run("train", "experiment=quality", "data.simulated=6", "trainer=cpu")
+    assert "same command again" in capsys.readouterr().err

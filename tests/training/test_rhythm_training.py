@@ -24,8 +24,8 @@ def test_a_run_trains_the_rhythm_network_too_and_its_model_holds_both(fit, capsy
     sizes = "data.simulated=2", "rhythm.data.simulated=20", "rhythm.data.copies=1", "rhythm.data.batch_size=8"
     model = fit("run", *SAME_FIRST_NETWORK, *afresh, *sizes) / "model.pt"
     scores = dict(line.split() for line in capsys.readouterr().out.splitlines() if line.startswith("validation_"))
-    assert float(scores["validation_ventricular_f1"]) > 0.9
-    assert float(scores["validation_beat_f1"]) > 0.95
+    assert float(scores["validation_augmented_ventricular_f1"]) > 0.9
+    assert float(scores["validation_augmented_beat_f1"]) > 0.95
 
     record = pt.simulate(30).record
     trained, shipped = pt.segment(record, model=model), pt.segment(record)

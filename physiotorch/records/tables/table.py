@@ -210,5 +210,8 @@ def _by_pattern(texts: pd.Series, pattern: str) -> pd.Series:
     times = pd.to_datetime(texts, format=pattern, errors="coerce", utc="%z" in pattern.lower())
     if (wrong := times.isna() & texts.notna()).any():
         text = texts[wrong].iloc[0]
-        raise ValueError(f"line {wrong.idxmax()}: the time {text!r:.40} does not fit the layout's format {pattern}")
+        hint = "" if "%f" in pattern else "; a fraction of a second is written .%f"
+        raise ValueError(
+            f"line {wrong.idxmax()}: the time {text!r:.40} does not fit the layout's format {pattern}{hint}"
+        )
     return times if "%d" in pattern or "%j" in pattern else times.dt.strftime("%H:%M:%S.%f")
