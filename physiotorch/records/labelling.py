@@ -125,15 +125,31 @@ def label_channels(opened: Opened, request: Request, kinds: Mapping[str, str] | 
             guess = guess_kind(name, unit, channel.fs, samples, notes.has_loose_names)
             labels[channel.name] = Label(name, unit, guess.kind, guess, stated)
 
+    labels = _without_assumed_arteries(labels)
+
     start_time = start_time_of(source)
     if start_time and (zone := layout.time.zone):
         start_time = start_time.astimezone(zone) if start_time.tzinfo else start_time.replace(tzinfo=zone)
     labelled = with_labels(source, labels, start_time)
     pressures = outline(labelled).only(Kind.ABP).channels
     doubts = [unit_doubt(abp.name, abp.unit, abp.fs, excerpts(labelled, abp.name)) for abp in pressures]
-    notes = replace(notes, remarks=[*notes.remarks, *filter(None, doubts)])
     original_names = {label.name: name for name, label in labels.items()}
     notes = replace(
-        notes, columns=columns, skipped=notes.skipped | ignored, stated=layout, original_names=original_names
+        notes,
+        columns=columns,
+        skipped=notes.skipped | ignored,
+        stated=layout,
+        original_names=original_names,
+        remarks=[*notes.remarks, *filter(None, doubts)],
     )
     return Opened(labelled, notes)
+
+
+def _without_assumed_arteries(labels: dict[str, Label]) -> dict[str, Label]:
+    """Beside a known arterial pressure, a mere level of 45 to 200 makes no second one: a blood velocity has it too."""
+    arterial = {key: label for key, label in labels.items() if label.kind is Kind.ABP}
+    assumed = [key for key, label in arterial.items() if label.guess and label.guess.is_open]
+    if len(assumed) == len(arterial):
+        return labels
+    guess = Guess(Kind.PPG, "its samples show a pulse wave, and another channel is the arterial pressure", is_open=True)
+    return labels | {key: labels[key]._replace(kind=guess.kind, guess=guess) for key in assumed}

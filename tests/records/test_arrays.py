@@ -223,3 +223,9 @@ def test_each_array_may_name_its_subject(tmp_path):
     with pytest.raises(pt.RecordError, match="2 subjects, such as A and B"):
         pt.read(path)
     assert pt.read(path, layout={"ignore": "chest_A"}).comments == ("subject: B",)
+
+
+def test_a_shorter_signal_does_not_take_the_rate_of_a_timed_one(tmp_path):
+    np.savez(path := tmp_path / "bed.npz", t=SECONDS, ecg=ARRAYS["II"], ppg=ARRAYS["PLETH"][::5], fs=FS)
+    with pytest.warns(UserWarning, match="ppg is left out"):
+        assert_holds(pt.read(path), "II")

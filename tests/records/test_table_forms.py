@@ -341,3 +341,21 @@ def test_a_broken_list_is_reported_with_its_line(tmp_path):
     lists[5] = "[0.1 0.2 ... 0.3]"
     with pytest.raises(pt.RecordError, match="line 7: expected a list of numbers"):
         pt.read(saved(tmp_path, csv({"time_s": range(24), "II": lists})))
+
+
+@pytest.mark.parametrize("form", ["[%s]|, ", "{%s}|,", "%s| ", "%s|^", "%s|;"])
+def test_a_list_of_samples_in_each_cell(tmp_path, form):
+    brackets, separator = form.split("|")
+    lists = [brackets % separator.join(map(str, second)) for second in WAVES.II.to_numpy().reshape(-1, FS)]
+    assert_holds(pt.read(saved(tmp_path, csv({"time_s": range(24), "II": lists, "HR": 75}, sep="\t"))), "II")
+
+
+def test_decimal_commas_do_not_split_a_list(tmp_path):
+    lists = [" ".join(map(str, second)).replace(".", ",") for second in WAVES.II.to_numpy().reshape(-1, FS)]
+    record = pt.read(saved(tmp_path, csv({"time_s": range(24), "II": lists, "HR": 75}, sep=";")))
+    assert [channel.name for channel in record.channels] == ["HR"]
+
+
+def test_a_velocity_without_a_unit_is_no_second_arterial_pressure(tmp_path):
+    record = pt.read(saved(tmp_path, csv({"time_s": SECONDS, "FVL": 0.7 * WAVES.ABP, "ABP": WAVES.ABP})))
+    assert [channel.name for channel in record.only("abp").channels] == ["ABP"]

@@ -57,7 +57,8 @@ def _recordings(signals: Sequence[Signal], request: Request, layout: Layout, not
         by_length[len(signal.values)].append(signal)
     has_rate = bool(request.fs or layout.fs or any(signal.fs for signal in signals))
     tables = [group for group in by_length.values() if _is_table(group, has_rate, layout)]
-    timed_names = {signal.name for group in tables for signal in group}
+    timed = [signal for group in tables for signal in group]
+    timed_names = {signal.name for signal in timed}
     untimed = [signal for signal in signals if signal.name not in timed_names]
 
     # Beside longer arrays with a stated rate, times are those of events or of an overview, unless a signal is named.
@@ -71,7 +72,7 @@ def _recordings(signals: Sequence[Signal], request: Request, layout: Layout, not
     if len(tables) > 1 or (tables and longest_rated):
         notes.guessed = {}  # a layout names only one array of times
 
-    for signal in _with_rates(untimed, bool(tables), request.fs or layout.fs, layout, notes):
+    for signal in _with_rates(untimed, timed, request.fs or layout.fs, layout, notes):
         track = _track(signal, layout)
         yield Tracks([track], 0.0, len(track.values) / track.fs, signal.start_time)
 
@@ -116,18 +117,18 @@ def _by_times(group: Sequence[Signal], fs: float | None, request: Request, layou
 
 
 def _with_rates(
-    signals: Sequence[Signal], others_are_timed: bool, given_fs: float | None, layout: Layout, notes: Notes
+    signals: Sequence[Signal], timed: Sequence[Signal], given_fs: float | None, layout: Layout, notes: Notes
 ) -> list[Signal]:
-    """The signals whose rate is known.
+    """Those of `signals` whose rate is known. The file's other arrays are `timed`.
 
     A shared rate applies only to the longest arrays. A shorter one may be a list of beats, or have another rate.
     """
     longest: dict[str, int] = defaultdict(int)
-    for signal in signals:
+    for signal in (*signals, *timed):
         if not layout.channel(signal.name).fs:
             longest[signal.fs_from] = max(longest[signal.fs_from], len(signal.values))
     stated_rates = {signal.fs for signal in signals if signal.fs}
-    fallback_fs = None if stated_rates or others_are_timed else given_fs
+    fallback_fs = None if stated_rates or timed else given_fs
 
     rated = []
     for signal in signals:
@@ -137,7 +138,7 @@ def _with_rates(
             rated.append(signal._replace(fs=fs))
         else:
             notes.skipped[signal.name] = "its rate is not known; state its fs in a layout"
-    if not rated and not others_are_timed:
+    if not rated and not timed:
         raise ValueError("it has neither a sampling rate nor times, so give the rate (--fs, or fs=)")
 
     for name in (signal.name for signal in signals if signal.name in notes.skipped):
@@ -145,7 +146,7 @@ def _with_rates(
             notes.remarks.append(f"{name} is left out: {notes.skipped[name]} (--layout)")
     if len(stated_rates) == 1:
         notes.remarks += rate_remarks(given_fs, *stated_rates)
-    if rated and (stated_rates or not others_are_timed):
+    if rated and (stated_rates or not timed):
         keys = sorted({signal.fs_from for signal in rated} - {""})
         stated = f"the file states the rate, in {keys[0]}" if len(keys) == 1 else "the file states each array's rate"
         notes.clock = stated if keys else "the rate was given"

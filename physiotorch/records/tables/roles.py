@@ -29,8 +29,13 @@ VARIABLE_NAMES = (
 )
 VALUE_NAMES = (r"value[ _]?(num|as[ _]number)|numeric[ _]?value", r"(\w+[ _])?value|val|result|reading")
 UNIT_NAMES = (r"(value[ _]?)?(uom|units?)",)
-# At least eight numbers in brackets. A cell with fewer more likely lists the intervals of the last beats.
-WRITTEN_LIST = re.compile(r"\[\s*(?:(?:[-+.\de]+|nan)[,\s]+){7,}(?:[-+.\de]+|nan)\s*\]", re.IGNORECASE)
+# A list of samples has at least eight numbers; with fewer, it more likely holds the intervals of the last beats.
+# They have one kind of separator, so that decimal commas cannot pass for it.
+SAMPLE = r"(?:[-+.\de]+|nan)"
+WRITTEN_LIST = re.compile(
+    rf"[\[{{]?\s*{SAMPLE}(?:(?:,\s*{SAMPLE}){{7,}}|(?:\s+{SAMPLE}){{7,}}|(?:[;|^]\s*{SAMPLE}){{7,}})\s*[\]}}]?",
+    re.IGNORECASE,
+)
 LOOKED_AT = 100  # a column's role is judged from its first this many filled cells
 
 

@@ -18,6 +18,8 @@ from physiotorch.records.tables.structure import Structure, is_time
 from physiotorch.records.times.dates import with_month_numbers
 from physiotorch.records.times.stamps import with_half
 
+LIST_MARKS_TO_SPACES = str.maketrans(dict.fromkeys("[]{},;|^", " "))
+
 
 @dataclass(frozen=True)
 class Table:
@@ -197,7 +199,7 @@ def _packets(column: pd.Series) -> np.ndarray:
     for row, cell in enumerate(packets):
         if isinstance(cell, str):
             try:
-                packets[row] = np.array(cell.strip("[] ").replace(",", " ").split(), float)
+                packets[row] = np.array(cell.translate(LIST_MARKS_TO_SPACES).split(), float)
             except ValueError:
                 raise ValueError(f"line {column.index[row]}: expected a list of numbers, got {cell!r:.40}") from None
     return packets
