@@ -63,6 +63,7 @@ class Tracks(NamedTuple):
     start_s: float
     end_s: float
     start_time: datetime | None  # of second 0
+    zero_s: float = 0.0  # what the file itself calls second 0, which aligns the parts of one file
 
     @classmethod
     def spanning(cls, tracks: Sequence[Track], start_time: datetime | None) -> "Tracks":
@@ -115,7 +116,7 @@ class TrackSource:
 
 def join_tracks(request: Request, recording: Tracks, comments: tuple[str, ...] = ()) -> Source:
     """Make a `Record`, or a `TrackSource` if it would be mostly gaps. The channels have no kind yet."""
-    tracks, start_s, end_s, start_time = recording
+    tracks, start_s, end_s, start_time, _ = recording
     rates_hz = [track.fs for track in tracks]
     check_extent(request.path, rates_hz, end_s - start_s)
     names = unique_names(track.name for track in tracks)

@@ -111,12 +111,8 @@ def test_groups_have_their_own_rates_units_and_start(tmp_path):
 
 def test_arrays_with_clocks_of_their_own_are_aligned(tmp_path):
     unix_s = START.timestamp() + SECONDS
-    groups = {
-        "ecg": {"time": unix_s, "values": ARRAYS["II"]},
-        "abp": {"time": unix_s[250:], "values": ARRAYS["ABP"][250:]},
-    }
-    savemat(tmp_path / "bed.mat", groups)
-    assert_holds(pt.read(tmp_path / "bed.mat"), "II", "ABP", waves=WAVES.assign(ABP=WAVES.ABP.mask(SECONDS < 2)))
+    savemat(tmp_path / "bed.mat", late_pressure({"time": unix_s}, {"time": unix_s[250:]}))
+    assert_pressure_is_late(pt.read(tmp_path / "bed.mat"))
 
 
 def test_a_shorter_signal_does_not_take_the_rate_of_a_longer_one(tmp_path):
@@ -214,6 +210,58 @@ def test_arrays_with_starts_of_their_own_are_aligned(tmp_path):
     record = pt.read(tmp_path / "bed.h5")
     assert_holds(record, "ABP", "II", waves=WAVES.assign(ABP=WAVES.ABP.mask(SECONDS < 2)))
     assert record.start_time == START
+
+
+def late_pressure(ecg_clock, abp_clock):
+    return {"ecg": {"values": ARRAYS["II"]} | ecg_clock, "abp": {"values": ARRAYS["ABP"][250:]} | abp_clock}
+
+
+def assert_pressure_is_late(record):
+    assert_holds(record, "II", "ABP", waves=WAVES.assign(ABP=WAVES.ABP.mask(SECONDS < 2)))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize(
+    ("first_s", "origin", "start_s"),
+    [(0, None, 0), (0, "first_row", 0), (60, "first_row", 0), (60, "as_written", 60), (-5, None, 0), (-1, None, 0)],
+)
+def test_elapsed_times_align_arrays_from_any_origin(tmp_path, first_s, origin, start_s, order):
+    groups = late_pressure({"time": first_s + SECONDS}, {"time": first_s + SECONDS[250:]})
+    groups["ecg"] = {name: values[::order] for name, values in groups["ecg"].items()}
+    savemat(path := tmp_path / "bed.mat", groups)
+    record = pt.read(path, origin=origin)
+    assert_pressure_is_late(record)
+    assert record.start_s == start_s
+
+
+def test_the_warning_of_an_origin_names_the_earliest_time(tmp_path):
+    savemat(path := tmp_path / "bed.mat", late_pressure({"time": 60 + SECONDS}, {"time": 60 + SECONDS[250:]}))
+    with pytest.warns(UserWarning, match="its time starts at 60 s"):
+        pt.read(path)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("ecg_clock", "abp_clock", "layout"),
+    [
+        ({"start": 10, "start_unit": "s"}, {"start": 12_000, "start_unit": "ms", "unit": "mmHg"}, None),
+        ({"start": 0}, {"start": 2000}, {"time": {"format": "ms"}}),
+        ({"time": SECONDS}, {"starting_time": 2.0}, None),
+    ],
+)
+def test_elapsed_starts_align_arrays_and_keep_the_date(tmp_path, ecg_clock, abp_clock, layout):
+    groups = late_pressure(ecg_clock | {"fs": FS}, abp_clock | {"fs": FS})
+    savemat(path := tmp_path / "bed.mat", groups | {"start_time": str(START)})
+    record = pt.read(path, layout=layout)
+    assert_pressure_is_late(record)
+    assert (record.start_s, record.start_time) == (0, START)
+
+
+def test_starts_without_a_unit_are_seconds_with_a_warning(tmp_path):
+    savemat(path := tmp_path / "bed.mat", late_pressure({"start": 0, "fs": FS}, {"start": 2, "fs": FS}))
+    with pytest.warns(UserWarning, match="start at 0 to 2, which are taken for seconds"):
+        assert_pressure_is_late(pt.read(path))
 
 
 def test_each_array_may_name_its_subject(tmp_path):

@@ -10,7 +10,7 @@ import numpy as np
 from physiotorch.records.kinds import split_camel_case
 from physiotorch.records.tables.preamble import start_time_in
 from physiotorch.records.tables.roles import RATE_NAME
-from physiotorch.records.times.numeric import numeric_start, unit_of_time, unix_unit_s
+from physiotorch.records.times.numeric import UNIX_TIME_S, numeric_start, unit_of_time, unix_unit_s
 
 # What an entry is about, by patterns that are matched against the words of its key.
 TOPICS = {
@@ -19,7 +19,7 @@ TOPICS = {
     "interval": r"isi|dt|sampl(e|ing) ?(interval|period)|^interval$",
     "name": r"((ch|chan|channel|sig|signal|column) ?)?(names?|labels?|titles?)|(channels|columns|leads)$",
     "blocks": r"(data|block|segment) ?starts?|start ?(idx|index|indices)",
-    "start": r"start( ?(date ?)?time| ?date)?",
+    "start": r"start(ing)?( ?(date ?)?time| ?date)?",
     "calibration": r"(adc )?gain|scale( factor)?|conversion",
     "subject": r"^(subject|patient|participant)( ?id)?$",
 }
@@ -46,6 +46,13 @@ class Fact(NamedTuple):
     topic: str
     about: frozenset[str]  # the key's other words
     values: np.ndarray  # (1,), or one for each channel of a matrix
+
+
+class Delay(NamedTuple):
+    """When an array begins, on the file's own time axis."""
+
+    value: float = 0.0
+    unit_s: float | None = None  # if the file states it
 
 
 def words_of_key(key: str) -> list[str]:
@@ -95,8 +102,13 @@ class Facts:
     def start_time(self, key: str) -> datetime | None:
         if not (fact := self.find("start", key)):
             return None
-        (value,) = fact.values.tolist()
-        return start_time_in(value) if isinstance(value, str) else numeric_start(value * (unix_unit_s(value) or 1))
+        return _as_date(fact.values.item())
+
+    def delay(self, key: str) -> Delay:
+        """The start of the array `key`, if it is stated as an elapsed time rather than as a date."""
+        if not (fact := self.find("delay", key)):
+            return Delay()
+        return Delay(float(fact.values.item()), self._stated_unit_s(fact))
 
     def subject(self, key: str) -> str:
         fact = self.find("subject", key)
@@ -104,9 +116,11 @@ class Facts:
 
     def _seconds_per_unit(self, interval: Fact) -> float:
         """The unit of a sampling interval. If none is stated, values below 1 are seconds, and others give NaN."""
-        unit = self.find("unit", interval.key)
-        stated = unit_of_time(str(unit.values[0])) if unit else None
-        return stated or (1.0 if (interval.values < 1).all() else np.nan)
+        return self._stated_unit_s(interval) or (1.0 if (interval.values < 1).all() else np.nan)
+
+    def _stated_unit_s(self, fact: Fact) -> float | None:
+        unit = self.find("unit", fact.key)
+        return unit_of_time(str(unit.values[0])) if unit else None
 
 
 def _as_fact(key: str, values: np.ndarray) -> Fact | None:
@@ -125,5 +139,16 @@ def _as_fact(key: str, values: np.ndarray) -> Fact | None:
             rest, found = re.subn(rf"\b(?:{pattern})\b", "", parts[i])
             if found:
                 about = set(" ".join([*parts[:i], rest, *parts[i + 1 :]]).split()) - FOLDER_WORDS
-                return Fact(key, topic, frozenset(about), values.ravel())
+                is_delay = topic == "start" and _is_elapsed_time(values)
+                return Fact(key, "delay" if is_delay else topic, frozenset(about), values.ravel())
     return None
+
+
+def _as_date(value: str | float) -> datetime | None:
+    return start_time_in(value) if isinstance(value, str) else numeric_start(value * (unix_unit_s(value) or 1))
+
+
+def _is_elapsed_time(start: np.ndarray) -> bool:
+    if start.size != 1 or start.dtype.kind == "U":
+        return False
+    return abs(start.item()) < UNIX_TIME_S[0] and _as_date(start.item()) is None

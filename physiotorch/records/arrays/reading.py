@@ -14,13 +14,15 @@ from physiotorch.records.errors import RecordError
 from physiotorch.records.kinds import CARDIAC, is_plain_name, named_kind
 from physiotorch.records.layout import Layout
 from physiotorch.records.notes import IGNORED, Notes, Opened, Request
-from physiotorch.records.tables.reading import rate_remarks, table_tracks
+from physiotorch.records.tables.reading import origin_remark, rate_remarks, table_tracks
 from physiotorch.records.tables.structure import Structure, is_time
 from physiotorch.records.tables.table import gather
+from physiotorch.records.times.numeric import unit_of_time
 from physiotorch.records.tracks import Track, Tracks, join_tracks
 from physiotorch.records.units import is_called
 
 SAME_DURATION = 0.01  # arrays whose durations differ by less than this share can have the same rate
+DOUBTFUL_DELAY = 1.0  # starts without a unit that differ by this much may count samples or milliseconds
 
 
 def read_arrays(request: Request) -> Opened:
@@ -40,6 +42,8 @@ def read_arrays(request: Request) -> Opened:
         tracks = _joined(list(_recordings(signals, request, layout, notes)))
     except ValueError as error:
         raise RecordError(f"{request.path}: {error}") from None
+    if notes.origin_remark:  # so far it describes only one group of arrays
+        notes.origin_remark = origin_remark(tracks)
     comments = {f"subject: {signal.subject}" for signal in signals if signal.subject}
     return Opened(join_tracks(request, tracks, tuple(comments)), notes)
 
@@ -72,9 +76,10 @@ def _recordings(signals: Sequence[Signal], request: Request, layout: Layout, not
     if len(tables) > 1 or (tables and longest_rated):
         notes.guessed = {}  # a layout names only one array of times
 
-    for signal in _with_rates(untimed, timed, request.fs or layout.fs, layout, notes):
+    rated = _with_rates(untimed, timed, request.fs or layout.fs, layout, notes)
+    for signal, delay_s in zip(rated, _delays_s(rated, layout, notes), strict=True):
         track = _track(signal, layout)
-        yield Tracks([track], 0.0, len(track.values) / track.fs, signal.start_time)
+        yield Tracks([track], 0.0, len(track.values) / track.fs, signal.start_time, delay_s)
 
 
 def _is_table(group: Sequence[Signal], has_rate: bool, layout: Layout) -> bool:
@@ -153,6 +158,19 @@ def _with_rates(
     return rated
 
 
+def _delays_s(signals: Sequence[Signal], layout: Layout, notes: Notes) -> list[float]:
+    """The second at which each signal begins on the file's own time axis."""
+    delays = [signal.delay for signal in signals]
+    units_s = [unit_of_time(layout.time.format) or delay.unit_s for delay in delays]
+    unitless = [delay.value for delay, unit_s in zip(delays, units_s, strict=True) if not unit_s]
+    if unitless and np.ptp(unitless) >= DOUBTFUL_DELAY:
+        notes.remarks.append(
+            f"its arrays start at {min(unitless):g} to {max(unitless):g}, which are taken for seconds; "
+            "state the unit as time.format in a layout (--layout)"
+        )
+    return [delay.value * (unit_s or 1.0) for delay, unit_s in zip(delays, units_s, strict=True)]
+
+
 def _track(signal: Signal, layout: Layout) -> Track:
     assert signal.fs
     values = layout.without_missing(signal.values)
@@ -160,13 +178,16 @@ def _track(signal: Signal, layout: Layout) -> Track:
 
 
 def _joined(recordings: Sequence[Tracks]) -> Tracks:
-    """Merge groups of tracks onto one time axis, aligned by their start times where they have them."""
+    """Merge groups of tracks onto one time axis, aligned by the dates and elapsed times at which they begin."""
     if len(recordings) == 1:
         return recordings[0]
     start_times = [recording.start_time for recording in recordings if recording.start_time]
     earliest = min(start_times, key=datetime.timestamp, default=None)
+    earliest_zero_s = min(recording.zero_s for recording in recordings)
     tracks = []
     for recording in recordings:
-        delay_s = recording.start_time.timestamp() - earliest.timestamp() if recording.start_time and earliest else 0
+        delay_s = recording.zero_s - earliest_zero_s
+        if recording.start_time and earliest:
+            delay_s += recording.start_time.timestamp() - earliest.timestamp()
         tracks += [track._replace(places=track.places + round(delay_s * track.fs)) for track in recording.tracks]
     return Tracks.spanning(tracks, earliest)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from physiotorch.records.arrays.facts import EMPTY_WORDS, Facts, words_of_key
+from physiotorch.records.arrays.facts import EMPTY_WORDS, Delay, Facts, words_of_key
 from physiotorch.records.arrays.formats import Unreadable
 from physiotorch.records.kinds import CARDIAC, named_kind
 from physiotorch.records.notes import Notes
@@ -29,6 +29,7 @@ class Signal(NamedTuple):
     fs: float | None
     fs_from: str  # the key that states the rate, or ""
     start_time: datetime | None
+    delay: Delay
     blocks_from: str  # the key that lists its pieces, or ""
     subject: str
 
@@ -56,11 +57,13 @@ def find_signals(entries: dict[str, Any], notes: Notes) -> list[Signal]:
                 f"the values of {key} are as stored, and {calibration.key} is not applied; state scale in a layout"
             )
         start_time = facts.start_time(key)
+        delay = facts.delay(key)
         subject = facts.subject(key)
         for i, values in enumerate(rows):
             name, unit = name_and_unit(names[i])
             fs = rates[i] if rates else None
-            signals.append(Signal(key, name, unit or units[i], values, fs, fs_from, start_time, blocks_from, subject))
+            unit = unit or units[i]
+            signals.append(Signal(key, name, unit, values, fs, fs_from, start_time, delay, blocks_from, subject))
     names = unique_names(signal.name for signal in signals)
     return [signal._replace(name=name) for signal, name in zip(signals, names, strict=True)]
 

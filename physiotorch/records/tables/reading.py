@@ -22,6 +22,7 @@ from physiotorch.records.tables.channels import column_tracks, is_long, placed_t
 from physiotorch.records.tables.numbers import is_missing
 from physiotorch.records.tables.own_clocks import STACKED, clocks_of_channels, stacked_blocks, stacked_structure
 from physiotorch.records.tables.parquet import is_parquet, parquet_cells, parquet_names
+from physiotorch.records.tables.ragged import short_column_remarks, with_stated_rates
 from physiotorch.records.tables.roles import SUBJECT_NAME, time_places
 from physiotorch.records.tables.sampling import by_second
 from physiotorch.records.tables.structure import MINUTES_NAME, SEPARATORS, Structure, cell_of, structure_of
@@ -67,8 +68,7 @@ def table_tracks(table: Table, layout: Layout, fs: float | None, origin: Origin 
     timed = time_rows(table, layout, fs)
     table.stamps.clear()  # they are large, and no longer needed
     if origin == "first_row":
-        start_time = later(timed.clock.start_time, timed.clock.origin_s)
-        timed = timed._replace(clock=timed.clock._replace(origin_s=0.0, start_time=start_time))
+        timed = timed._replace(clock=_from_first_row(timed.clock))
     notes.clock = timed.description
     notes.guessed = timed.settings
     notes.has_loose_names = True
@@ -85,13 +85,16 @@ def table_tracks(table: Table, layout: Layout, fs: float | None, origin: Origin 
         tracks = column_tracks(timed, fs)
         roles.skipped |= dict.fromkeys(table.words, "it labels the rows")
         notes.remarks += rate_remarks(fs, max(track.fs for track in tracks.tracks), table.structure.stated.fs)
+        if timed.even_fs:
+            tracks = with_stated_rates(tracks, layout)
+            notes.remarks += short_column_remarks(tracks, layout)
 
     notes.skipped |= {labels[j]: reason for j, reason in sorted(roles.skipped.items())}
     notes.remarks += table.remarks + [remark for j, remark in table.odd_cells.items() if j not in roles.skipped]
     counts_from_admission = any(MINUTES_NAME.fullmatch(name.lower()) for name in labels)
     if not (origin or counts_from_admission):
-        notes.origin_remark = _origin_remark(tracks)
-    return tracks
+        notes.origin_remark = origin_remark(tracks)
+    return tracks._replace(zero_s=timed.clock.zero_s)
 
 
 def column_names(path: Path) -> list[str]:
@@ -118,7 +121,8 @@ def rate_remarks(given_fs: float | None, used_fs: float, stated_fs: float | None
     return [f"the rate given is {given_fs:g} Hz and the table's own is {file_fs:g} Hz; it is read at {used_fs:g} Hz"]
 
 
-def _origin_remark(tracks: Tracks) -> str:
+def origin_remark(tracks: Tracks) -> str:
+    """A warning if the time does not start at 0, or else ""."""
     # Many exports number a waveform's samples from 1, which moves nothing that a user would see.
     fs = max(track.fs for track in tracks.tracks)
     if tracks.start_s == 0 or (round(tracks.start_s * fs) == 1 and fs >= SLOWEST_WAVEFORM_HZ):
@@ -127,6 +131,11 @@ def _origin_remark(tracks: Tracks) -> str:
         f"its time starts at {tracks.start_s:.10g} s and is kept as written, where release 0.1.0 counted from the "
         "first row. Give origin='first_row' (--origin first_row) for that, or 'as_written' to keep it without a warning"
     )
+
+
+def _from_first_row(clock: Clock) -> Clock:
+    start_time = later(clock.start_time, clock.origin_s)
+    return clock._replace(origin_s=0.0, start_time=start_time, zero_s=clock.zero_s + clock.origin_s)
 
 
 def _load_text(request: Request) -> tuple[Table, Structure, Layout]:

@@ -160,9 +160,11 @@ def _in_zone(row_clock: Clock, table: Table, layout: Layout) -> Clock:
 
 def _oldest_first(row_clock: Clock) -> Clock:
     oldest_s = row_clock.elapsed_s[-1]
+    origin_s = row_clock.origin_s + oldest_s
     return row_clock._replace(
         elapsed_s=row_clock.elapsed_s[::-1] - oldest_s,
-        origin_s=max(row_clock.origin_s + oldest_s, 0),
+        origin_s=max(origin_s, 0),
+        zero_s=0.0 if row_clock.start_time else row_clock.zero_s + min(origin_s, 0),
         start_time=later(row_clock.start_time, oldest_s),
     )
 
@@ -227,10 +229,10 @@ def _begins_with_seconds(table: Table) -> bool:
     step = np.median(steps)
     if not (steps > 0).all() or not 1 / numeric.FASTEST_USUAL_HZ <= step <= numeric.SLOWEST_STEP_S:
         return False
-    return any(_shows_beats(values, 1 / step) for j, values in table.numbers.items() if j != 0)
+    return any(shows_beats(values, 1 / step) for j, values in table.numbers.items() if j != 0)
 
 
-def _shows_beats(values: np.ndarray, fs: float) -> bool:
+def shows_beats(values: np.ndarray, fs: float) -> bool:
     return fs >= SLOWEST_WAVEFORM_HZ and prevailing_shape(live_excerpts(excerpts_of(values, fs)), fs) is not None
 
 
@@ -252,7 +254,7 @@ def _content(signals: Table, fs: float) -> numeric.Content:
         names += list(signals.words[signals.roles.variable].categories)
     if {Kind.ECG, Kind.PPG} & set(map(named_kind, names)):
         return "waveforms"
-    if any(_shows_beats(values, fs) for values in signals.numbers.values()):
+    if any(shows_beats(values, fs) for values in signals.numbers.values()):
         return "waveforms"
     has_trends = any(named_kind(name) is Kind.NUMERIC or TREND_NAME.fullmatch(name.lower()) for name in names)
     return "trends" if has_trends else "unknown"

@@ -43,6 +43,7 @@ class Clock(NamedTuple):
     start_time: datetime | None = None  # of second 0
     form: str = ""  # how the times were understood, in words
     unit: str = ""  # of numbers, as a layout would state it
+    zero_s: float = 0.0  # what the table itself calls second 0, if its elapsed times had to be moved
 
 
 def unix_unit_s(value: float) -> float | None:
@@ -89,8 +90,9 @@ def from_numbers(
         return Clock(elapsed_s, start_s, None, f"elapsed time in {unit or 'samples'}, {reason}", unit)
     if unit_s == DAY_S:
         return Clock(elapsed_s, 0.0, _day_start(values[0]), f"dates as a count of days, {reason}", unit)
-    start_time = numeric_start(start_s) if start_s > UNIX_TIME_S[0] else None
-    return Clock(elapsed_s, 0.0, start_time, f"{'Unix' if start_time else 'elapsed'} time in {unit}, {reason}", unit)
+    if start_s > UNIX_TIME_S[0] and (start_time := numeric_start(start_s)):
+        return Clock(elapsed_s, 0.0, start_time, f"Unix time in {unit}, {reason}", unit)
+    return Clock(elapsed_s, 0.0, None, f"elapsed time in {unit}, {reason}", unit, zero_s=start_s)
 
 
 def _day_start(value: float) -> datetime | None:

@@ -1,0 +1,29 @@
+import pytest
+
+import physiotorch as pt
+from tests.records.forms import FS, WAVES, assert_holds, csv, saved, simulated
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+
+@pytest.mark.parametrize("name", ["PLETH", "finger"])
+@pytest.mark.parametrize("fast_fs", [150, 250, 1000])
+def test_a_short_column_gives_a_warning_that_names_its_rate(tmp_path, name, fast_fs):
+    path = saved(tmp_path, csv({"II": simulated(fast_fs).II, name: WAVES.PLETH}))
+    with pytest.warns(UserWarning, match=f"{name} is shorter than the table.*if its rate is 125 Hz"):
+        assert pt.read(path, fs=fast_fs)[name].fs == fast_fs
+
+
+@pytest.mark.parametrize(("fs", "channels"), [(500, {"PLETH": {"fs": FS}}), (FS, {"II": {"fs": 500}})])
+def test_a_layout_states_the_rate_of_either_column(tmp_path, fs, channels):
+    ecg = simulated(500).II
+    path = saved(tmp_path, csv({"II": ecg, "PLETH": WAVES.PLETH}))
+    record = pt.read(path, fs=fs, layout={"channels": channels})
+    assert_holds(record.only("ecg"), "II", waves={"II": ecg}, fs=500)
+    assert_holds(record.only("ppg"), "PLETH")
+
+
+def test_a_short_list_of_beats_and_a_slightly_shorter_waveform_give_no_warning(tmp_path):
+    columns = {"II": WAVES.II, "PLETH": WAVES.PLETH[:-FS], "RR": 0.8 + WAVES.II[:30]}
+    record = pt.read(saved(tmp_path, csv(columns)), fs=FS)
+    assert_holds(record, "II", "PLETH", waves=WAVES.assign(PLETH=columns["PLETH"]))
