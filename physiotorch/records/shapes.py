@@ -94,6 +94,11 @@ def prevailing_shape(excerpts: Sequence[np.ndarray], fs: float) -> Shape | None:
     return next((shape for shape, count in votes.most_common(1) if count >= LEAST_VOTE_SHARE * len(excerpts)), None)
 
 
+def shows_beats(values: np.ndarray, fs: float) -> bool:
+    """Whether a whole channel looks like a heartbeat if its rate is `fs`."""
+    return fs >= SLOWEST_WAVEFORM_HZ and prevailing_shape(live_excerpts(excerpts_of(values, fs)), fs) is not None
+
+
 def _shape(excerpt: np.ndarray, fs: float) -> Shape | None:
     if len(excerpt) < LEAST_BEATS * SHORTEST_BEAT_S * fs:
         return None

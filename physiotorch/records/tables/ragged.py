@@ -1,7 +1,7 @@
 """Columns of unequal length in a table without times. A short one either ended early, or has a lower rate."""
 
 from physiotorch.records.layout import Layout
-from physiotorch.records.tables.timing import shows_beats
+from physiotorch.records.shapes import shows_beats
 from physiotorch.records.tracks import Tracks
 
 SHORT_SHARE = 0.9  # of the table's length; a column at 100 Hz beside one at 125 Hz fills 0.8

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from physiotorch.records.kinds import SLOWEST_WAVEFORM_HZ, Kind, named_kind
+from physiotorch.records.kinds import Kind, named_kind
 from physiotorch.records.layout import Layout, Settings
-from physiotorch.records.shapes import excerpts_of, live_excerpts, prevailing_shape
+from physiotorch.records.shapes import shows_beats
 from physiotorch.records.tables.roles import time_places
 from physiotorch.records.tables.sampling import fill_in
 from physiotorch.records.tables.stamp_column import from_stamps
@@ -230,10 +230,6 @@ def _begins_with_seconds(table: Table) -> bool:
     if not (steps > 0).all() or not 1 / numeric.FASTEST_USUAL_HZ <= step <= numeric.SLOWEST_STEP_S:
         return False
     return any(shows_beats(values, 1 / step) for j, values in table.numbers.items() if j != 0)
-
-
-def shows_beats(values: np.ndarray, fs: float) -> bool:
-    return fs >= SLOWEST_WAVEFORM_HZ and prevailing_shape(live_excerpts(excerpts_of(values, fs)), fs) is not None
 
 
 def _never_falls(values: np.ndarray) -> bool:
