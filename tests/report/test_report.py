@@ -145,7 +145,7 @@ def test_a_sick_patient_shows_types_templates_trends_and_the_clock(page):
 def test_episodes_are_listed_and_can_be_reached(page):
     page.get_by_role("link", name="paced").click()
     expect(page.locator("#episodes")).to_contain_text("VF")
-    expect(page.locator("#range")).to_contain_text("00:01:00.0")  # the buttons work once the page has been drawn
+    expect(page.locator("#range")).to_contain_text("00:01:00.0")  # waits until the page has loaded
     for way in ("#next-episode", "#episodes a"):
         page.click("#whole")
         expect(page.locator("#range")).to_contain_text("23:58:00.0")
@@ -162,6 +162,33 @@ def test_each_alarm_of_a_log_is_shown_and_a_doubtful_one_is_explained(report, pa
     expect(page.locator(".verdict").first).to_contain_text("An alarm stands from p = 0.17")
     page.get_by_role("link", name="50 s").click()
     expect(page.locator("#range")).to_have_text("0:00:32.0 to 0:00:52.0")
+
+
+HOLD_THE_UNPACKING = """
+    const released = new Promise((resolve) => (window.release = resolve));
+    const read = Response.prototype.arrayBuffer;
+    Response.prototype.arrayBuffer = function () {
+        return released.then(() => read.call(this));
+    };
+"""
+
+
+@pytest.mark.parametrize(
+    ("control", "wanted"),
+    [
+        ("#whole", "23:58:00.0 to 00:01:20.0"),
+        ("#zoom-in", "00:01:05.0 to 00:01:15.0"),
+        ("#next-bad", "23:59:"),
+        ("#next-ventricular", "23:58:"),
+    ],
+)
+def test_a_click_is_not_lost_while_the_record_is_unpacked(report, page, control, wanted):
+    page.add_init_script(HOLD_THE_UNPACKING)
+    page.goto((report / "out/paced.html").as_uri())
+    page.click(control)
+    expect(page.locator("#range")).to_be_empty()
+    page.evaluate("release()")
+    expect(page.locator("#range")).to_contain_text(wanted)
 
 
 def test_the_ecg_has_a_grid_until_its_squares_are_too_small(page):

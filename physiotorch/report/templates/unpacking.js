@@ -6,8 +6,7 @@ async function unpack(text, Type) {
   return new Type(await new Response(stream).arrayBuffer());
 }
 
-async function loadRecord() {
-  const record = JSON.parse(document.getElementById("data").textContent);
+async function unpackRecord(record) {
   record.beats = await unpack(record.beats, Float64Array);
   record.types = await unpack(record.types, Uint8Array);
   record.rates = await unpack(record.rates, Float32Array);
@@ -18,7 +17,6 @@ async function loadRecord() {
     trace.usable = await unpack(trace.usable, Uint8Array);
   }
   for (const curve of record.trends.flatMap((row) => row.curves)) curve.points = await unpack(curve.points, Float64Array);
-  return record;
 }
 
 async function loadTile(tile) {

@@ -3,7 +3,9 @@
 const [STRIP, RHYTHM, TRACE, SUMMARY, TREND, GAP, AXIS] = [22, 10, 100, 60, 70, 10, 26]; // heights in pixels
 const [SHORTEST_S, FIRST_VIEW_S, SAMPLES_UP_TO_S] = [1, 20, 1200];
 
-const record = await loadRecord();
+const record = JSON.parse(document.getElementById("data").textContent);
+// Only drawing and searching wait for this, so that no click is lost while a long record is unpacked.
+const unpacked = unpackRecord(record);
 const canvas = document.getElementById("signals");
 const trends = document.getElementById("trends");
 const duration = record.end - record.start;
@@ -18,7 +20,7 @@ function show(start, length) {
   requestAnimationFrame(async () => {
     const inView = (tile) => length <= SAMPLES_UP_TO_S && tile.end > view.start && tile.start < view.end;
     const tiles = record.traces.map((trace) => trace.tiles.filter(inView));
-    await Promise.all(tiles.flat().map(loadTile));
+    await Promise.all([unpacked, ...tiles.flat().map(loadTile)]);
     if (thisDrawing === drawing) draw(tiles);
   });
 }
@@ -52,7 +54,8 @@ function draw(tiles) {
   document.getElementById("range").value = `${date}${timeAt(record, view.start, 1)} to ${timeAt(record, view.end, 1)}`;
 }
 
-function drawTrends() {
+async function drawTrends() {
+  await unpacked;
   const pitch = TREND + 2 * GAP;
   const pen = penFor(trends, record.trends.length * pitch + AXIS);
   const frame = makeFrame(pen, trends.clientWidth, record.start, record.end);
@@ -68,8 +71,10 @@ const move = (share) => show(view.start + share * length(), length());
 const showAround = (time) => show(time - FIRST_VIEW_S / 2, FIRST_VIEW_S);
 const showAlarm = (time) => show(time + 2 - FIRST_VIEW_S, FIRST_VIEW_S);
 
-// The first of `times` beyond the view, or else the very first.
-function showNext(times) {
+// The first of the times beyond the view, or else the very first.
+async function showNext(findTimes) {
+  await unpacked;
+  const times = findTimes();
   const later = times.filter((time) => time > view.end);
   if (times.length) showAround((later.length ? later : times).reduce((a, b) => Math.min(a, b)));
 }
@@ -88,9 +93,9 @@ const buttons = {
   "zoom-in": () => zoom(0.5),
   "zoom-out": () => zoom(2),
   whole: () => show(record.start, duration),
-  "next-bad": () => showNext(record.traces.flatMap(badTimes)),
-  "next-ventricular": () => showNext(ventricularTimes()),
-  "next-episode": () => showNext(record.episodes.map(([, start]) => start)),
+  "next-bad": () => showNext(() => record.traces.flatMap(badTimes)),
+  "next-ventricular": () => showNext(ventricularTimes),
+  "next-episode": () => showNext(() => record.episodes.map(([, start]) => start)),
 };
 for (const [id, action] of Object.entries(buttons)) document.getElementById(id)?.addEventListener("click", action);
 
