@@ -231,3 +231,13 @@ def test_a_written_layout_gives_no_warning_on_a_part_of_the_archive(ward, tmp_pa
     assert run("info", ward, "--write-layout", tmp_path / "layout.yaml") == 0
     assert run("score", ward / "long.csv", "--out", tmp_path / "out", "--layout", tmp_path / "layout.yaml") == 0
     assert "had no effect" not in capsys.readouterr().err
+
+
+def test_a_time_that_counts_samples_needs_their_rate(tmp_path):
+    with_a_gap = pd.DataFrame({"tick": np.arange(len(WAVES)), "II": WAVES.II}).drop(range(FS, 2 * FS))
+    path = saved(tmp_path, csv(with_a_gap))
+    layout = {"time": {"column": "tick", "format": "samples"}}
+    (lead,) = pt.read(path, fs=FS, layout=layout).channels
+    assert (lead.fs, len(lead.samples), int(lead.samples.isnan().sum())) == (FS, len(WAVES), FS)
+    with pytest.raises(pt.RecordError, match="counts samples, so give the sampling rate"):
+        pt.read(path, layout=layout)

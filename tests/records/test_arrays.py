@@ -247,6 +247,8 @@ def test_the_warning_of_an_origin_names_the_earliest_time(tmp_path):
     [
         ({"start": 10, "start_unit": "s"}, {"start": 12_000, "start_unit": "ms", "unit": "mmHg"}, None),
         ({"start": 0}, {"start": 2000}, {"time": {"format": "ms"}}),
+        ({"start": 0}, {"start": 2 * FS}, {"time": {"format": "samples"}}),
+        ({"start": 0}, {"start": 2 * FS, "start_unit": "samples", "unit": "mmHg"}, None),
         ({"time": SECONDS}, {"starting_time": 2.0}, None),
     ],
 )

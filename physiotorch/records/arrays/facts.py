@@ -52,7 +52,7 @@ class Delay(NamedTuple):
     """When an array begins, on the file's own time axis."""
 
     value: float = 0.0
-    unit_s: float | None = None  # if the file states it
+    unit: str = ""  # if the file states it
 
 
 def words_of_key(key: str) -> list[str]:
@@ -91,7 +91,7 @@ class Facts:
         """The key that states the rate, and each channel's rate in Hz. Both are empty if no valid rate is stated."""
         rates = np.zeros(1)
         if fact := self.find("rate", key, count):
-            is_kilohertz = self.texts("unit", fact.key, 1)[0].lower() == "khz"
+            is_kilohertz = self._unit_of(fact).lower() == "khz"
             rates = fact.values * (1000.0 if is_kilohertz else 1.0)
         elif (fact := self.find("interval", key, count)) and (fact.values > 0).all():
             rates = np.round(1 / (fact.values * self._seconds_per_unit(fact)), 9)
@@ -108,7 +108,7 @@ class Facts:
         """The start of the array `key`, if it is stated as an elapsed time rather than as a date."""
         if not (fact := self.find("delay", key)):
             return Delay()
-        return Delay(float(fact.values.item()), self._stated_unit_s(fact))
+        return Delay(float(fact.values.item()), self._unit_of(fact))
 
     def subject(self, key: str) -> str:
         fact = self.find("subject", key)
@@ -116,11 +116,10 @@ class Facts:
 
     def _seconds_per_unit(self, interval: Fact) -> float:
         """The unit of a sampling interval. If none is stated, values below 1 are seconds, and others give NaN."""
-        return self._stated_unit_s(interval) or (1.0 if (interval.values < 1).all() else np.nan)
+        return unit_of_time(self._unit_of(interval)) or (1.0 if (interval.values < 1).all() else np.nan)
 
-    def _stated_unit_s(self, fact: Fact) -> float | None:
-        unit = self.find("unit", fact.key)
-        return unit_of_time(str(unit.values[0])) if unit else None
+    def _unit_of(self, fact: Fact) -> str:
+        return self.texts("unit", fact.key, 1)[0]
 
 
 def _as_fact(key: str, values: np.ndarray) -> Fact | None:

@@ -161,14 +161,18 @@ def _with_rates(
 def _delays_s(signals: Sequence[Signal], layout: Layout, notes: Notes) -> list[float]:
     """The second at which each signal begins on the file's own time axis."""
     delays = [signal.delay for signal in signals]
-    units_s = [unit_of_time(layout.time.format) or delay.unit_s for delay in delays]
+    units_s = [_delay_unit_s(signal, layout) for signal in signals]
     unitless = [delay.value for delay, unit_s in zip(delays, units_s, strict=True) if not unit_s]
     if unitless and np.ptp(unitless) >= DOUBTFUL_DELAY:
         notes.remarks.append(
             f"its arrays start at {min(unitless):g} to {max(unitless):g}, which are taken for seconds; "
-            "state the unit as time.format in a layout (--layout)"
+            "state the unit, such as ms or samples, as time.format in a layout (--layout)"
         )
     return [delay.value * (unit_s or 1.0) for delay, unit_s in zip(delays, units_s, strict=True)]
+
+
+def _delay_unit_s(signal: Signal, layout: Layout) -> float | None:
+    return unit_of_time(layout.time.format, signal.fs) or unit_of_time(signal.delay.unit, signal.fs)
 
 
 def _track(signal: Signal, layout: Layout) -> Track:

@@ -124,9 +124,10 @@ def _by_numbers(signals: Table, values: np.ndarray, j: int, layout: Layout, fs: 
     structure = signals.structure
     has_time = ~np.isnan(values)
     signals, values = _rows_with_times(signals, has_time, values[has_time].astype(float, copy=False))
-    unit_s = numeric.stated_unit_s(layout.time.format, values[0])
+    fs = fs or structure.stated.fs
+    unit_s = numeric.stated_unit_s(layout.time.format, values[0], fs)
     unit_s = unit_s or numeric.unit_of_time(structure.units[j]) or unit_in_name(structure.names[j])
-    return signals, numeric.from_numbers(values, unit_s, fs or structure.stated.fs, partial(_content, signals))
+    return signals, numeric.from_numbers(values, unit_s, fs, partial(_content, signals))
 
 
 def _rows_with_times(signals: Table, has_time: np.ndarray, times: np.ndarray) -> tuple[Table, np.ndarray]:

@@ -22,7 +22,7 @@ SECONDS_PER_UNIT = {
 }
 # As a layout spells them, keyed by their seconds.
 UNIT_NAMES = {1e-9: "ns", 1e-6: "us", 1e-3: "ms", 1.0: "s", MINUTE_S: "min", HOUR_S: "h", DAY_S: "days"}
-NUMERIC_FORMATS = ("days", "unix")  # which a layout may state, besides the units
+NUMERIC_FORMATS = ("days", "unix", "samples")  # which a layout may state, besides the units
 UNIX_TIME_S = (3e8, 1e10)  # from 1979 to 2286
 UNIX_UNITS_S = (1.0, 1e-3, 1e-6, 1e-9)  # Unix time may count s, ms, us or ns
 SPREADSHEET_DAYS = (30_000, 60_000)  # serial dates from 1982 to 2064
@@ -62,15 +62,20 @@ def numeric_start(value: float) -> datetime | None:
     return _day_start(value)
 
 
-def unit_of_time(text: str) -> float | None:
+def unit_of_time(text: str, fs: float | None = None) -> float | None:
+    """The seconds in the unit that `text` names, if any. Samples are a unit only where their rate `fs` is known."""
+    if fs and text.lower() == "samples":
+        return 1 / fs
     return next((seconds for pattern, seconds in SECONDS_PER_UNIT.items() if re.fullmatch(pattern, text.lower())), None)
 
 
-def stated_unit_s(form: str, first_value: float) -> float | None:
+def stated_unit_s(form: str, first_value: float, fs: float | None) -> float | None:
     """The seconds per unit that a layout's `time.format` states."""
     if form == "unix" and unix_unit_s(first_value) is None:
         raise ValueError(f"the layout says that the time is Unix time, but it begins at {first_value:g}")
-    return {"days": float(DAY_S), "unix": unix_unit_s(first_value)}.get(form) or unit_of_time(form)
+    if form == "samples" and not fs:
+        raise ValueError("the layout says that the time counts samples, so give the sampling rate (--fs, or fs=)")
+    return {"days": float(DAY_S), "unix": unix_unit_s(first_value)}.get(form) or unit_of_time(form, fs)
 
 
 def from_numbers(
