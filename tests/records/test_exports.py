@@ -86,8 +86,8 @@ def test_the_rate_stands_in_for_a_missing_or_faulty_clock(tmp_path, text):
     ("text", "cause"),
     [
         (LABELLED + LABELLED, "line 3008: .*two blocks"),
-        ("time_min,MAP,stay_id\n0,80,1\n1,81,1\n2,60,2\n3,61,2\n", "2 patients or stays, told apart by stay_id"),
-        ("time_min,MAP,Patient ID\n0,80,a\n1,81,a\n2,60,b\n3,61,b\n", "2 patients"),
+        ("time_min,MAP,stay_id\n0,80,1\n1,81,1\n2,60,2\n3,61,2\n", "several patients or stays, told apart by stay_id"),
+        ("time_min,MAP,Patient ID\n0,80,a\n1,81,a\n2,60,b\n3,61,b\n", "several patients"),
         ("time_s,value\n" + rows(ROW // 3 / FS, WAVES.to_numpy()[:1000].ravel()), "the time repeats"),
     ],
     ids=["blocks", "stays", "patients", "a row for each channel"],

@@ -236,7 +236,7 @@ def test_two_patients_in_an_index_are_refused(tmp_path):
     WAVES.assign(subject_id=SECONDS // 12, time=SECONDS % 12).set_index(["subject_id", "time"]).to_parquet(
         tmp_path / "bed.parquet"
     )
-    with pytest.raises(pt.RecordError, match="2 patients"):
+    with pytest.raises(pt.RecordError, match="several patients"):
         pt.read(tmp_path / "bed.parquet", fs=FS)
 
 

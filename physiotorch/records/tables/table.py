@@ -170,10 +170,9 @@ class _Gatherer:
 
     def _require_one_patient(self, j: int, column: pd.Series) -> None:
         self.patients[j].update(_words(column).categories)
-        if (count := len(self.patients[j])) > 1 and not self.layout.ignores(self.labels[j]):
+        if len(self.patients[j]) > 1 and not self.layout.ignores(self.labels[j]):
             raise ValueError(
-                f"it holds at least {count} patients or stays, told apart by {self.labels[j]}; "
-                "give each a file of its own"
+                f"it holds several patients or stays, told apart by {self.labels[j]}; give each a file of its own"
             )
 
 
