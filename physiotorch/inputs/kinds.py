@@ -1,26 +1,18 @@
 """Using the beat network to decide the kinds that a channel's name, unit and shape leave in doubt."""
 
-from functools import cache
 from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
-import torch
 
-from physiotorch.beats import CONFIDENT
 from physiotorch.beats.result import TRUSTED
-from physiotorch.beats.robust import Robust
+from physiotorch.inputs.trials import MOST_EXCERPTS, SHORTEST_EXCERPT_S, try_as
 from physiotorch.records import Channel, Kind, Source
 from physiotorch.records.guessing import Guess, pulse_kind
 from physiotorch.records.kinds import named_kinds
 from physiotorch.records.labelling import Label, excerpts, with_labels
 from physiotorch.records.record import outline, require_source, start_time_of
-from physiotorch.records.shapes import LEAST_BEATS, live_excerpts
-from physiotorch.signals import Signals
-from physiotorch.signals.batch import pad
-from physiotorch.signals.rate import CELL
+from physiotorch.records.shapes import live_excerpts
 
-MOST_EXCERPTS = 6  # about this many are tried; more would cost time whenever a file is opened
-SHORTEST_EXCERPT_S = 4.0  # three beats at a slow rate
 CLEAN_QUANTILE = 0.75  # a channel is judged by its better excerpts, since many are noisy most of the time
 # How much more the network must trust a channel as another kind, to overrule the guess. There is a margin because a
 # wide QRS or a fast pulse is trusted almost equally as an ECG and as a pulse wave.
@@ -32,11 +24,11 @@ DESCRIPTIONS = {Kind.ECG: "an ECG", Kind.PPG: "a pulse wave"}
 AnySource = TypeVar("AnySource", bound=Source)
 
 
-class Trial(NamedTuple):
-    """What the network makes of a channel when it is tried as one kind. Both values are from 0 to 1."""
+class Support(NamedTuple):
+    """What speaks for a kind, when the network tries a channel as that kind. Both values are from 0 to 1."""
 
-    trust: float = 0.0  # in the beats that it finds
-    fibrillation: float = 0.0  # the probability of ventricular fibrillation, in which a real ECG has no beats
+    trust: float = 0.0
+    fibrillation: float = 0.0
 
 
 def settle_kinds(source: AnySource) -> AnySource:
@@ -63,18 +55,18 @@ def _decide(channel: Channel, guess: Guess, samples: list[np.ndarray]) -> Guess:
         return unchanged
     named = [kind for kind in named_kinds(channel.name) if kind in TRIED]
     candidates = named if named and guess.kind is Kind.OTHER else TRIED
-    trials = {kind: _try_as(kind, samples, channel.fs) for kind in candidates}
-    best = max(trials, key=lambda kind: trials[kind].trust)
+    support = {kind: _support(kind, samples, channel.fs) for kind in candidates}
+    best = max(support, key=lambda kind: support[kind].trust)
     guessed = Kind.PPG if guess.kind is Kind.ABP else guess.kind
     margin = MARGIN_OVER_NAME if guessed in named else MARGIN_OVER_SHAPE
 
-    if trials[best].trust < TRUSTED:
+    if support[best].trust < TRUSTED:
         return unchanged
     finding = f"the beat network finds a trustworthy rhythm in it as {DESCRIPTIONS[best]}"
     if best is guessed:
         return Guess(guess.kind, f"{guess.reason}, and {finding}")
-    support_for_guess = max(trials.get(guessed, Trial()))  # either beats or fibrillation
-    if trials[best].trust - support_for_guess < margin:
+    support_for_guess = max(support.get(guessed, Support()))  # either beats or fibrillation
+    if support[best].trust - support_for_guess < margin:
         return unchanged
     kind = best if best is Kind.ECG or best in named else pulse_kind(channel.unit, samples)
     return Guess(kind, f"{finding}, whatever its name says" if guessed in named else finding)
@@ -87,20 +79,6 @@ def _spread(samples: list[np.ndarray]) -> list[np.ndarray]:
     return longest[:: max(len(longest) // MOST_EXCERPTS, 1)]
 
 
-@torch.inference_mode()
-def _try_as(kind: Kind, samples: list[np.ndarray], fs: float) -> Trial:
-    signals = Signals.from_tensor(torch.from_numpy(np.stack(samples))[:, None], [kind], fs)
-    padded = pad(signals, -signals.samples.shape[-1] % CELL)  # to a whole number of cells
-    marks = _shipped_method().find(padded).marks
-    assert marks.trust is not None
-    assert marks.p_fibrillation is not None
-    seconds = int(len(samples[0]) / fs)
-    has_beats = (marks.kept & (marks.confidence >= CONFIDENT)).sum(-1) >= LEAST_BEATS
-    trust = marks.trust[:, 0, :seconds].mean(-1) * has_beats
-    fibrillation = marks.p_fibrillation[:, :seconds].mean(-1)
-    return Trial(float(trust.quantile(CLEAN_QUANTILE)), float(fibrillation.quantile(CLEAN_QUANTILE)))
-
-
-@cache
-def _shipped_method() -> Robust:
-    return Robust.choose(None)
+def _support(kind: Kind, samples: list[np.ndarray], fs: float) -> Support:
+    trials = try_as(kind, samples, fs)
+    return Support(np.quantile(trials.trust, CLEAN_QUANTILE), np.quantile(trials.fibrillation, CLEAN_QUANTILE))

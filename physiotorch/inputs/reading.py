@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from physiotorch.inputs.kinds import settle_kinds
+from physiotorch.inputs.synchrony import synchrony_remarks
 from physiotorch.records import Record, Source
 from physiotorch.records.layout import GivenLayout
 from physiotorch.records.notes import Opened, Origin
@@ -57,4 +58,7 @@ def open_settled(
     layout: GivenLayout = None,
 ) -> Opened:
     source, notes = open_with_notes(path, fs, kinds, origin, layout)
-    return Opened(settle_kinds(source), notes)
+    source = settle_kinds(source)
+    if notes.has_loose_names:  # a recorder's own format never holds several patients
+        notes.remarks += synchrony_remarks(source)
+    return Opened(source, notes)
