@@ -247,6 +247,8 @@ def test_the_warning_of_an_origin_names_the_earliest_time(tmp_path):
     [
         ({"start": 10, "start_unit": "s"}, {"start": 12_000, "start_unit": "ms", "unit": "mmHg"}, None),
         ({"start": 0}, {"start": 2000}, {"time": {"format": "ms"}}),
+        ({"start": 29_000}, {"start": 31_000}, {"time": {"format": "ms"}}),  # the second could be a spreadsheet's date
+        ({"start": 43_000, "start_unit": "ms"}, {"start": 45_000, "start_unit": "ms", "unit": "mmHg"}, None),
         ({"start": 0}, {"start": 2 * FS}, {"time": {"format": "samples"}}),
         ({"start": 0}, {"start": 2 * FS, "start_unit": "samples", "unit": "mmHg"}, None),
         ({"time": SECONDS}, {"starting_time": 2.0}, None),
@@ -258,6 +260,15 @@ def test_elapsed_starts_align_arrays_and_keep_the_date(tmp_path, ecg_clock, abp_
     record = pt.read(path, layout=layout)
     assert_pressure_is_late(record)
     assert (record.start_s, record.start_time) == (0, START)
+
+
+@pytest.mark.parametrize("name", ["start", "start_time"])
+def test_a_serial_date_stays_a_date_beside_elapsed_starts(tmp_path, name):
+    groups = late_pressure({name: 0, "fs": FS}, {name: 2000, "fs": FS})
+    savemat(path := tmp_path / "bed.mat", groups | {"start_time": 45_366 + 10 / 24})
+    record = pt.read(path, layout={"time": {"format": "ms"}})
+    assert_pressure_is_late(record)
+    assert record.start_time == START
 
 
 def test_starts_without_a_unit_are_seconds_with_a_warning(tmp_path):

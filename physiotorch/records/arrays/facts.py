@@ -65,6 +65,7 @@ class Facts:
     def __init__(self, entries: Mapping[str, Any]) -> None:
         found = (_as_fact(key, value) for key, value in entries.items() if isinstance(value, np.ndarray))
         self._facts = {fact.key: fact for fact in found if fact}
+        self._facts |= {fact.key: fact._replace(topic="delay") for fact in self._elapsed_starts()}
 
     def __contains__(self, key: str) -> bool:
         return key in self._facts
@@ -114,6 +115,19 @@ class Facts:
         fact = self.find("subject", key)
         return str(fact.values[0]).removesuffix(".0") if fact else ""
 
+    def _elapsed_starts(self) -> list[Fact]:
+        """The starts that are elapsed times, and not dates.
+
+        A number such as 45000 may be either. It is elapsed if it has a unit of time, or if another array's start is.
+        """
+        starts = [fact for fact in self._facts.values() if fact.topic == "start" and _is_small_number(fact.values)]
+        certain = {fact.key for fact in starts if self._has_unit_of_time(fact) or not _as_date(fact.values.item())}
+        elapsed_names = {_name_of(fact) for fact in starts if fact.key in certain and fact.about}
+        return [fact for fact in starts if fact.key in certain or (fact.about and _name_of(fact) in elapsed_names)]
+
+    def _has_unit_of_time(self, fact: Fact) -> bool:
+        return unit_of_time(self._unit_of(fact), fs=1) is not None  # any rate makes samples a unit
+
     def _seconds_per_unit(self, interval: Fact) -> float:
         """The unit of a sampling interval. If none is stated, values below 1 are seconds, and others give NaN."""
         return unit_of_time(self._unit_of(interval)) or (1.0 if (interval.values < 1).all() else np.nan)
@@ -138,8 +152,7 @@ def _as_fact(key: str, values: np.ndarray) -> Fact | None:
             rest, found = re.subn(rf"\b(?:{pattern})\b", "", parts[i])
             if found:
                 about = set(" ".join([*parts[:i], rest, *parts[i + 1 :]]).split()) - FOLDER_WORDS
-                is_delay = topic == "start" and _is_elapsed_time(values)
-                return Fact(key, "delay" if is_delay else topic, frozenset(about), values.ravel())
+                return Fact(key, topic, frozenset(about), values.ravel())
     return None
 
 
@@ -147,7 +160,11 @@ def _as_date(value: str | float) -> datetime | None:
     return start_time_in(value) if isinstance(value, str) else numeric_start(value * (unix_unit_s(value) or 1))
 
 
-def _is_elapsed_time(start: np.ndarray) -> bool:
-    if start.size != 1 or start.dtype.kind == "U":
-        return False
-    return abs(start.item()) < UNIX_TIME_S[0] and _as_date(start.item()) is None
+def _is_small_number(start: np.ndarray) -> bool:
+    """Whether it is a single number, and too small for a Unix time."""
+    return start.size == 1 and start.dtype.kind != "U" and abs(start.item()) < UNIX_TIME_S[0]
+
+
+def _name_of(fact: Fact) -> frozenset[str]:
+    """The words of its key without those that point to an array: "start" for both `ecg/start` and `abp_start`."""
+    return frozenset(words_of_key(fact.key)) - fact.about
