@@ -91,13 +91,14 @@ def from_numbers(
     elapsed_s = (values - values[0]) * unit_s
     start_s = float(values[0] * unit_s)
     unit = UNIT_NAMES.get(unit_s, "")
+    elapsed_form = f"elapsed time in {unit or 'samples'}, {reason}"
     if 0 <= start_s < LONGEST_DAYS * DAY_S:
-        return Clock(elapsed_s, start_s, None, f"elapsed time in {unit or 'samples'}, {reason}", unit)
+        return Clock(elapsed_s, start_s, None, elapsed_form, unit)
     if unit_s == DAY_S:
         return Clock(elapsed_s, 0.0, _day_start(values[0]), f"dates as a count of days, {reason}", unit)
     if start_s > UNIX_TIME_S[0] and (start_time := numeric_start(start_s)):
         return Clock(elapsed_s, 0.0, start_time, f"Unix time in {unit}, {reason}", unit)
-    return Clock(elapsed_s, 0.0, None, f"elapsed time in {unit}, {reason}", unit, zero_s=start_s)
+    return Clock(elapsed_s, 0.0, None, elapsed_form, unit, zero_s=start_s)
 
 
 def _day_start(value: float) -> datetime | None:
