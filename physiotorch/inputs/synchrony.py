@@ -9,9 +9,10 @@ from physiotorch.beats.result import TRUSTED
 from physiotorch.inputs.trials import MOST_EXCERPTS, SHORTEST_EXCERPT_S, Trials, try_as
 from physiotorch.records import Kind, Record, Source
 from physiotorch.records.kinds import is_plain_name
+from physiotorch.records.labelling import excerpt_crops
 from physiotorch.records.record import outline
-from physiotorch.records.shapes import EXCERPT_S
 
+COMPARED_KINDS = (Kind.ECG, Kind.ABP, Kind.PPG)  # other pressures seldom show a clear pulse
 MOST_COMPARED = 8  # channels of each kind; in a file of separate windows, the first few already differ
 SAME_BEAT_S = 0.06  # a beat's delay between two channels varies by less than this
 LEAST_SHARED = 0.7  # of the beats coincide in two channels of one heart; by chance, fewer usually do
@@ -23,11 +24,13 @@ def synchrony_remarks(source: Source) -> list[str]:
     Channels that are plainly named, or whose kind the user has stated, are not checked.
     """
     unsure = [channel for channel in outline(source).channels if channel.guess and not is_plain_name(channel.name)]
-    for kind in (Kind.ECG, Kind.ABP, Kind.PPG):
-        names = [channel.name for channel in unsure if channel.kind is kind][:MOST_COMPARED]
-        if len(names) < 2 or source.duration_s < SHORTEST_EXCERPT_S:
-            continue
-        crops = _crops(source)
+    by_kind = ([channel.name for channel in unsure if channel.kind is kind] for kind in COMPARED_KINDS)
+    groups = [names[:MOST_COMPARED] for names in by_kind if len(names) > 1]
+    if not groups or source.duration_s < SHORTEST_EXCERPT_S:
+        return []
+
+    crops = list(excerpt_crops(source, MOST_EXCERPTS))
+    for names in groups:
         trials = {name: _try_channel(crops, name) for name in names}
         for first, second in pairwise(names):
             if _shared(trials[first], trials[second]) < LEAST_SHARED:
@@ -36,12 +39,6 @@ def synchrony_remarks(source: Source) -> list[str]:
                     "results mix them up: give each a file of its own, or ignore all but one in a layout (--layout)"
                 ]
     return []
-
-
-def _crops(source: Source) -> list[Record]:
-    count = int(np.clip(source.duration_s // EXCERPT_S, 1, MOST_EXCERPTS))
-    starts_s = np.linspace(source.start_s, max(source.end_s - EXCERPT_S, source.start_s), count)
-    return [source.crop(start_s, start_s + EXCERPT_S) for start_s in starts_s]
 
 
 def _try_channel(crops: Sequence[Record], name: str) -> Trials:

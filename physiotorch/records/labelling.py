@@ -13,7 +13,7 @@ from physiotorch.records.kinds import Kind, chosen_kinds
 from physiotorch.records.layout import ChannelLayout
 from physiotorch.records.notes import IGNORED, Opened, Request
 from physiotorch.records.record import Channel, Record, Source, altered, outline, start_time_of, unique_names
-from physiotorch.records.shapes import EXCERPT_S, excerpt_slices, excerpts_of
+from physiotorch.records.shapes import EXCERPT_S, EXCERPTS, excerpt_slices, excerpts_of
 
 
 class Label(NamedTuple):
@@ -96,9 +96,14 @@ def excerpts(source: Source, name: str) -> Iterator[np.ndarray]:
     elif isinstance(source, Record):
         yield from excerpts_of(source[name].samples.numpy(force=True), source[name].fs)
     else:
-        for seconds in excerpt_slices(int(source.duration_s), fs=1):
-            start_s = source.start_s + seconds.start
-            yield source.crop(start_s, start_s + EXCERPT_S)[name].samples.numpy(force=True)
+        yield from (crop[name].samples.numpy(force=True) for crop in excerpt_crops(source))
+
+
+def excerpt_crops(source: Source, most: int = EXCERPTS) -> Iterator[Record]:
+    """Yield a few seconds of all channels at each of several times. They are read lazily."""
+    for seconds in excerpt_slices(int(source.duration_s), fs=1, most=most):
+        start_s = source.start_s + seconds.start
+        yield source.crop(start_s, start_s + EXCERPT_S)
 
 
 def label_channels(opened: Opened, request: Request, kinds: Mapping[str, str] | None) -> Opened:

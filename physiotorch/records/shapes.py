@@ -36,10 +36,10 @@ LEAST_SLOPE_KURTOSIS = {Shape.PULSES: 2.2, Shape.SPIKES: 5.0}  # a sine has 1.5,
 LEAST_SLOPE_SKEW = 0.2  # even a heavily smoothed pulse rises faster than it falls, and a sine does not
 
 
-def excerpt_slices(length: int, fs: float) -> list[slice]:
+def excerpt_slices(length: int, fs: float, most: int = EXCERPTS) -> list[slice]:
     """Where to look in a signal of `length` samples: excerpts spread evenly over it."""
     width = max(1, min(length, round(EXCERPT_S * fs)))
-    starts = np.linspace(0, length - width, min(EXCERPTS, length // width)).astype(int).tolist()
+    starts = np.linspace(0, length - width, min(most, length // width)).astype(int).tolist()
     return [slice(start, start + width) for start in starts]
 
 
