@@ -39,6 +39,7 @@ def with_path(task: Problem) -> None:
 
 CASES: dict[str, Callable[[], object]] = {
     "beats: 4 x 32, band 2": lambda: backend.accumulate(problem(4, 32, 2), False),
+    "12 leads: 12 x 32, band 2": lambda: backend.accumulate(problem(12, 32, 2), False),
     "quality: 2 x 20, band 4": lambda: backend.accumulate(problem(2, 20, 4), False),
     "alarms: 1 x 32, band 2": lambda: backend.accumulate(problem(1, 32, 2), False),
     "1 x 64, no band, paths": lambda: with_path(problem(1, 64, None, pairs=256)),
@@ -91,7 +92,7 @@ def main() -> None:
                 f", lanes at work {pairs / (triton.cdiv(pairs, backend.LANES) * backend.LANES):.1%}" if pairs else ""
             )
             for gpu, target in TARGETS.items():
-                print(f"{name:24}| {gpu:7}| {called:16}| {resources(kernel, arguments, warps, target)}{at_work}")
+                print(f"{name:26}| {gpu:7}| {called:16}| {resources(kernel, arguments, warps, target)}{at_work}")
 
 
 if __name__ == "__main__":

@@ -12,6 +12,7 @@ from physiotorch.dtw.problem import Problem
 
 # Working memory for one chunk. The CPU's is per thread, and small so that the moves are still cached for backtracking.
 CHUNK_BYTES = {"cpu": 2**25, "cuda": 2**30}
+CHUNK_SHARE = 1 / 16  # of a large GPU's memory, since 1 GiB holds too few pairs to give each of its threads one
 SCRATCH_ROWS = 12  # allowance for a kernel's buffers, in rows of n + m values per pair
 LEAST_PAIRS = {"cpu": 16}  # the CPU kernels allocate for a full set of SIMD lanes, however few pairs there are
 SOFT_PLANES = 3  # soft DTW's gradient stores up to one share per move for each cell
@@ -100,6 +101,8 @@ def _in_chunks(work: Callable[[Problem, slice], Results], problem: Problem, cell
     row_bytes = (channels + SCRATCH_ROWS) * (n + m) * problem.x.element_size()
     pair_bytes = row_bytes + cell_bytes * problem.layout.cells
     room = CHUNK_BYTES["cpu"] * torch.get_num_threads() if device == "cpu" else CHUNK_BYTES["cuda"]
+    if device == "cuda":
+        room = max(room, int(CHUNK_SHARE * _memory_bytes(problem.x.device)))
     least = LEAST_PAIRS.get(device, 1)
     size = least * max(int(room / pair_bytes) // least, 1)
     parts = (slice(start, start + size) for start in range(0, max(pairs, 1), size))

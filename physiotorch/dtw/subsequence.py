@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from physiotorch.dtw import operators
@@ -62,5 +63,5 @@ def search(
     if not isinstance(k, (int, np.integer)) or k < 1:
         raise ValueError(f"k must be a whole number from 1 on, got {k!r}")
     problem = make_problem(query, series, weights, x_lengths, y_lengths, "classic", metric, None)
-    problem = problem._replace(x=problem.x.detach(), y=problem.y.detach(), weights=problem.weights.detach())
-    return Matches(*operators.search(*problem, backend, int(k)))
+    with torch.no_grad():
+        return Matches(*operators.search(*problem, backend, int(k)))

@@ -1,5 +1,6 @@
 """The GPU back end: the shape of a problem chooses between the kernels of `gpu`."""
 
+import sys
 from typing import Any
 
 import torch
@@ -25,6 +26,8 @@ LANES = 64  # one AMD wavefront, or two NVIDIA warps
 LANE_WARPS = 1 if torch.version.hip else 2  # the warps that hold LANES threads
 STRIP = 16  # columns held in registers; twice the width takes five times as long to compile
 WIDEST_BAND = 17  # a band of up to this many columns is held whole; the limit is compile time here too
+MOST_HELD = 4  # up to this many channels are held in registers; of more, only the first is
+STREAMING_VALUES = 14  # what a column then takes, with its addresses, by `benchmarks.dtw_kernels`
 REGISTERS = 112  # how many of a thread's 255 registers its strip may use
 
 
@@ -45,9 +48,10 @@ def accumulate(problem: Problem, with_moves: bool) -> tuple[Tensor, Tensor]:
 def strip_of(problem: Problem) -> tuple[int, bool] | None:
     """The width of a lane's strip and whether it is the whole band; None if the diagonal kernel suits better."""
     pairs, channels, _, m = problem.sizes
-    registers_per_column = (channels + 1) * problem.x.element_size() // 4  # y and the total, in 4-byte registers
+    values_per_column = channels + 1 if channels <= MOST_HELD else STREAMING_VALUES  # y and the total
+    registers_per_column = values_per_column * problem.x.element_size() // 4
     room = REGISTERS // registers_per_column
-    if problem.step != "classic" or pairs < MANY_PAIRS or room < 4:
+    if problem.step != "classic" or pairs < MANY_PAIRS:
         return None
     band_width = 2 * problem.band + 1
     if band_width <= min(room, WIDEST_BAND) and band_width < m:
@@ -90,8 +94,17 @@ def scan(problem: Problem) -> tuple[Tensor, Tensor]:
 
 def try_out(device: torch.device) -> None:
     """Run a tiny kernel, to raise whatever error keeps Triton from working here."""
+    triton.knobs.compilation.listener = triton.knobs.compilation.listener or announce_compiling
     series = torch.zeros(1, 1, 2, device=device)
     accumulate(make_problem(series, series, None, None, None, "classic", "sqeuclidean", None), False)
+
+
+def announce_compiling(*, cache_hit: bool, **_: Any) -> None:
+    """Say on a terminal, once, why the first run is slow. Triton calls this after it has compiled any kernel."""
+    if not cache_hit:
+        triton.knobs.compilation.listener = None
+        if sys.stderr.isatty():
+            print("note: compiling the GPU kernels, which takes a few seconds for each, once", file=sys.stderr)
 
 
 def _in_lanes(problem: Problem, with_moves: bool, width: int, sliding: bool) -> tuple[Tensor, Tensor]:
@@ -106,8 +119,9 @@ def _in_lanes(problem: Problem, with_moves: bool, width: int, sliding: bool) -> 
     last_row = x.new_full((m, pairs), torch.inf)
     edge = x.new_empty(1 if sliding else n, pairs)
     moves = x.new_empty((cells, pairs) if with_moves else (1, 1), dtype=torch.uint8)
-    sizes = pairs, x.shape[2], y.shape[2], n, m, problem.band, stride, shift
-    options = channels, width, sliding, problem.metric == "sqeuclidean", with_moves, LANES
+    sizes = pairs, x.shape[2], y.shape[2], channels, n, m, problem.band, stride, shift
+    held = channels if channels <= MOST_HELD else 1
+    options = held, held < channels, width, sliding, problem.metric == "sqeuclidean", with_moves, LANES
     arrays = x, y, *by_pair, edge, last_row, moves
     launch(lanes.sweep, triton.cdiv(pairs, LANES), *arrays, *sizes, *options, num_warps=LANE_WARPS)
     return last_row.T, moves.T

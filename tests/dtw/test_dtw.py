@@ -7,9 +7,6 @@ from itertools import pairwise
 import numpy as np
 import pytest
 import torch
-from dtaidistance import dtw_ndim
-from hypothesis import given
-from hypothesis import strategies as st
 
 from physiotorch import dtw
 from physiotorch.dtw import solver
@@ -18,8 +15,9 @@ from physiotorch.dtw.prefix import match_prefix
 MOVES = {"classic": [(1, 1), (1, 0), (0, 1)], "slope": [(1, 1), (1, 2), (1, 3), (2, 1), (3, 1)]}
 CASES = [pytest.param((name, "cpu"), id=name) for name in ("numba", "torch")]
 CASES += [pytest.param(("torch", "cuda"), id="torch-cuda", marks=pytest.mark.cuda)]
-CASES += [pytest.param(("triton", "cuda" if torch.cuda.is_available() else "cpu"), id="triton")]
-CASES += [pytest.param(("triton", CASES[-1].values[0][1], "lanes"), id="triton-lanes")]
+TRITON = "triton", "cuda" if torch.cuda.is_available() else "cpu"
+CASES += [pytest.param(TRITON, id="triton", marks=pytest.mark.cuda(or_cpu=True))]
+CASES += [pytest.param((*TRITON, "lanes"), id="triton-lanes", marks=pytest.mark.cuda(or_cpu=True))]
 
 
 @pytest.fixture(params=CASES, scope="module")
@@ -96,8 +94,17 @@ def test_matches_a_double_loop(align, step, seed):
             assert cells[tuple(path.T)].sum() == pytest.approx(expected, rel=1e-5)
 
 
+@pytest.mark.parametrize("band", [None, 2])
+def test_twelve_leads_match_a_double_loop(align, band):
+    x, y, weights = noise(2, 12, 6).float(), noise(2, 12, 7, seed=1).float(), noise(2, 12, seed=2).abs()
+    found = align(x, y, weights=weights, band=band).distance
+    expected = [naive_last_row(cell_costs(x[b], y[b], weights[b].numpy(), band=band), "classic")[-1] for b in (0, 1)]
+    assert found.tolist() == pytest.approx(expected, rel=1e-5)
+
+
 @pytest.mark.parametrize(("n", "m"), [(1, 1), (1, 1025), (1023, 1024), (1025, 1024), (4096, 9)])
 def test_matches_dtaidistance_at_awkward_lengths(align, n, m, request):
+    dtw_ndim = pytest.importorskip("dtaidistance.dtw_ndim")
     if request.node.callspec.id.startswith("triton") and not torch.cuda.is_available():
         n, m = (
             size if size < 10 else size // 128 + size % 2 for size in (n, m)
@@ -108,8 +115,9 @@ def test_matches_dtaidistance_at_awkward_lengths(align, n, m, request):
 
 
 @pytest.mark.parametrize("step", MOVES)
-@given(st.integers(0, 2**31), st.none() | st.integers(0, 100))
-def test_numba_matches_the_reference_across_its_strips(step, seed, band):
+@pytest.mark.parametrize("seed", range(25))
+def test_numba_matches_the_reference_across_its_strips(step, seed):
+    band = [None, 0, 1, 100, *np.random.default_rng(0).integers(2, 100, 21).tolist()][seed]
     x, y = noise(5, 2, 180, seed=seed), noise(5, 2, 200, seed=seed + 1)
     options = {"step": step, "band": band, "x_lengths": [180, 168, 85, 70, 99], "y_lengths": [200, 169, 84, 1, 200]}
     torch.testing.assert_close(*(dtw.align(x, y, backend=backend, **options) for backend in ("numba", "torch")))
@@ -212,6 +220,21 @@ loader = torch.utils.data.DataLoader(range(2), num_workers=2, collate_fn=measure
 print([torch.equal(result, expected) for result in loader])
 """
     assert run_python(code).strip() == "[True, True]"
+
+
+def test_more_channels_compile_no_further_kernel_and_a_terminal_is_told_once(tmp_path):
+    pytest.importorskip("triton")
+    code = """
+import sys, triton
+from benchmarks.dtw_kernels import TARGETS, backend, launches, problem, resources
+sys.stderr, sys.stdout.isatty = sys.stdout, lambda: True
+list(launches(lambda: backend.try_out("cpu")))
+for channels in (6, 12, 1):
+    (launch,) = launches(lambda: backend.accumulate(problem(channels, 32, 2), False))
+    resources(*launch, TARGETS["sm_90"])
+"""
+    assert run_python(code, TRITON_CACHE_DIR=str(tmp_path)).count("compiling the GPU kernels") == 1
+    assert len(list(tmp_path.rglob("*.cubin"))) == 2
 
 
 def test_triton_kernels_compile_for_real_gpus_and_the_lanes_spill_nothing(tmp_path):
