@@ -48,8 +48,9 @@ def map_alike(
         alike[key(item)].append(i)
     results: dict[int, Result] = {}
     for shared, members in alike.items():
-        for first in range(0, len(members), size(shared)):
-            batch = members[first : first + size(shared)]
+        most = size(shared)  # once, since it may follow the free memory
+        for first in range(0, len(members), most):
+            batch = members[first : first + most]
             results.update(zip(batch, work(shared, [items[i] for i in batch]), strict=True))
     return [results[i] for i in range(len(items))]
 
@@ -72,6 +73,7 @@ def each_alone_on_failure(
         if len(items) == 1:
             return [error.with_traceback(None)]
     half = len(items) // 2  # here, outside the handler, the failed batch's tensors are free again
+    torch.cuda.empty_cache()  # cuFFT and cuBLAS cannot take memory from torch's cache
     return each_alone_on_failure(work, items[:half]) + each_alone_on_failure(work, items[half:])
 
 

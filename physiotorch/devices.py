@@ -4,7 +4,7 @@ import math
 import re
 import threading
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from typing import Any
 
 import numpy as np
@@ -13,17 +13,24 @@ from torch import Tensor
 
 # torch, Triton and the GPU's libraries raise plain RuntimeErrors, so they can only be told apart by their messages.
 FATAL = re.compile(r"(CUDA|HIP)( driver)? error|Triton Error \[(CUDA|HIP)\]")
-OUT_OF_MEMORY = re.compile(r"out of memory|ALLOC_FAILED|can't allocate memory")
+OUT_OF_MEMORY = re.compile(
+    r"out of memory|ALLOC(ATION)?_FAILED|can't allocate memory"
+    r"|(CU|HIP)FFT_INTERNAL_ERROR|STATUS_NOT_INITIALIZED"  # a library found no room for its plan or its handle
+)
 
 
 class DeviceError(RuntimeError):
     """The device has failed, through no fault of the record that it was working on."""
 
 
+def default_device() -> torch.device:
+    return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+
+
 def choose_device(device: str | torch.device) -> torch.device:
     """The named device; for "auto", CUDA if there is one."""
     if device == "auto":
-        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+        return default_device()
     try:
         chosen = torch.device(device)
     except RuntimeError:
@@ -75,37 +82,55 @@ def is_out_of_memory(error: BaseException | None) -> bool:
     return isinstance(error, MemoryError | torch.OutOfMemoryError)
 
 
+def raise_if_of_the_machine(error: Exception, record: object) -> None:
+    """For a caller that would leave out a bad record: lack of memory and a failed device say nothing about one."""
+    if is_out_of_memory(error):
+        raise DeviceError(f"memory ran out at {record}; free some, or use another device ({error})") from error
+    if is_fatal(error):
+        raise DeviceError(f"the device failed at {record} ({error})") from error
+
+
 @contextmanager
 def full_precision(device: torch.device) -> Iterator[None]:
-    """Turn off autocast, and TF32 in convolutions. Times and correlations need float32's full precision."""
-    sets_tf32 = device.type == "cuda" and not torch.compiler.is_compiling()  # a graph cannot hold that setting
-    with torch.autocast(device.type, enabled=False), _without_tf32 if sets_tf32 else nullcontext():
+    """Turn off autocast and TF32. Times and correlations need float32's full precision."""
+    in_graph = torch.compiler.is_compiling()  # a graph cannot hold a setting of the process
+    with torch.autocast(device.type, enabled=False), nullcontext() if in_graph else _without_tf32:
         yield
 
 
 class _WithoutTf32:
-    """The setting is process-wide, so the first thread to enter changes it and the last to leave restores it."""
+    """The settings are process-wide, so the first thread to enter changes them and the last to leave restores them."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._users = 0
-        by_operation = getattr(torch.backends.cudnn, "conv", None)  # from torch 2.9 on
-        self._owner = by_operation or torch.backends.cudnn
-        self._name = "fp32_precision" if by_operation else "allow_tf32"
-        self._off: str | bool = "ieee" if by_operation else False
+        self._undo = ExitStack()
 
     def __enter__(self) -> None:
         with self._lock:
             if not self._users:
-                self._before = getattr(self._owner, self._name)
-                setattr(self._owner, self._name, self._off)
+                self._turn_off()
             self._users += 1
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
             self._users -= 1
             if not self._users:
-                setattr(self._owner, self._name, self._before)
+                self._undo.close()
+
+    def _turn_off(self) -> None:
+        """From 2.9 on, torch has a setting for each operation beside the general one, and wants them to agree."""
+        backends: Any = torch.backends
+        if hasattr(backends.cudnn, "conv"):
+            for operation in (backends.cudnn.conv, backends.cuda.matmul, backends.mkldnn.matmul):
+                self._undo.callback(setattr, operation, "fp32_precision", operation.fp32_precision)
+            backends.cudnn.conv.fp32_precision = "ieee"
+        else:
+            self._undo.callback(setattr, backends.cudnn, "allow_tf32", backends.cudnn.allow_tf32)
+            backends.cudnn.allow_tf32 = False
+        with suppress(RuntimeError):  # the general setting cannot be read where the user has set the others
+            self._undo.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
+        torch.set_float32_matmul_precision("highest")
 
 
 _without_tf32 = _WithoutTf32()

@@ -12,7 +12,7 @@ from torch.utils._pytree import GetAttrKey, register_pytree_node
 from physiotorch.analysis.batch import Analyzer, BatchAnalysis, BeatChoice, PulseRows, QualityChoice, find_pulses
 from physiotorch.analysis.tensors import Assessment, Segmentation, assessment_of, segmentation_of
 from physiotorch.beats.evidence import extract_features
-from physiotorch.devices import full_precision
+from physiotorch.devices import full_precision, upload
 from physiotorch.signals import Signals
 from physiotorch.signals.batch import require_signals
 
@@ -80,6 +80,7 @@ class Segmenter(_Analyzing):
         """(batch, frame, feature): the beat network's last hidden layer, for each 32 ms of all channels together.
 
         Gradients reach the network's weights, but not the samples. `requires_grad_(False)` freezes the weights.
+        The features are computed on the device of `signals`. Move the module there to spare a copy in each call.
 
         Examples:
             >>> import physiotorch as pt
@@ -87,7 +88,11 @@ class Segmenter(_Analyzing):
             torch.Size([1, 250, 32])
         """
         require_signals(signals)
-        return extract_features(self.network, signals)
+        network = self.network
+        if next(network.parameters()).device != signals.device:  # a copy whose gradients flow back to these weights
+            tensors = (*network.parameters(), *network.buffers())
+            network = copy.deepcopy(network, memo={id(tensor): upload(tensor, signals.device) for tensor in tensors})
+        return extract_features(network, signals)
 
 
 class Assessor(_Analyzing):

@@ -20,7 +20,7 @@ from physiotorch.datasets.outcomes import Outcomes
 from physiotorch.datasets.splits import deal, split_subjects, strata_of
 from physiotorch.datasets.store import Store, Stored
 from physiotorch.datasets.targets import AnnotatedBeats, DetectedBeats, Marks, Target
-from physiotorch.devices import choose_device
+from physiotorch.devices import choose_device, raise_if_of_the_machine
 from physiotorch.records import Found, find_records
 from physiotorch.records.errors import explain
 from physiotorch.records.finding import without_lists
@@ -259,7 +259,7 @@ class WindowDataset(torch.utils.data.Dataset[dict[str, Any]]):
         min_quality: float,
         device: torch.device,
     ) -> list[Entry]:
-        """The entries of the usable records. A bad record is skipped; a cache that cannot be written raises."""
+        """The entries of the usable records. A bad record is skipped; a fault of the cache or device raises."""
         keys = self._store.keys(records)
         entries = {}
         console = Console(stderr=True)
@@ -273,6 +273,7 @@ class WindowDataset(torch.utils.data.Dataset[dict[str, Any]]):
             except _Unsuited as cause:
                 self.skipped[found.name] = f"{found.path}: {cause}"
             except Exception as error:
+                raise_if_of_the_machine(error, found.path)
                 if self._store.is_to_blame(error):
                     raise
                 self.skipped[found.name] = explain(error, found.path)

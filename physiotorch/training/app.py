@@ -33,9 +33,11 @@ def main(arguments: Sequence[str] | None = None) -> None:
     def explained(cfg: DictConfig) -> float:
         from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
+        from physiotorch.devices import DeviceError
+
         try:
             return task(cfg)
-        except (InstantiationException, MisconfigurationException, OSError, ValueError) as error:
+        except (DeviceError, InstantiationException, MisconfigurationException, OSError, ValueError) as error:
             if os.environ.get("HYDRA_FULL_ERROR"):
                 raise
             cause = error.__cause__ if isinstance(error, InstantiationException) else error

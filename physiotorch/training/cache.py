@@ -11,6 +11,7 @@ from rich.progress import track
 
 from physiotorch.batching import each_alone_on_failure
 from physiotorch.cache import Cache
+from physiotorch.devices import raise_if_of_the_machine
 from physiotorch.files import digest
 from physiotorch.inputs import open_input
 from physiotorch.legacy.features import earlier_key
@@ -127,6 +128,7 @@ class FeatureCache:
             results = each_alone_on_failure(lambda entries: self._compute(entries, device), group)
             for entry, result in zip(group, results, strict=True):
                 if isinstance(result, Exception):
+                    raise_if_of_the_machine(result, entry.name)
                     print(f"left out: {explain(result, entry.origin)}", file=sys.stderr)
                     continue
                 self._rows.write(entry.key, result)

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from physiotorch.datasets.store import choose_channels, resampled
-from physiotorch.devices import choose_device
+from physiotorch.devices import choose_device, full_precision
 from physiotorch.inputs import settle_kinds
 from physiotorch.models import load_model, on_device
 from physiotorch.records import Record, RecordError, Source
@@ -146,4 +146,5 @@ def predict_batches(network: WindowNetwork, batches: Iterable[Tensor], device: t
     network = on_device(network, device, torch.float32)
     if network.training:
         network = copy.deepcopy(network).eval()
-    return torch.cat([network.predict(signal.to(device, non_blocking=True)) for signal in batches]).cpu()
+    with full_precision(device):
+        return torch.cat([network.predict(signal.to(device, non_blocking=True)) for signal in batches]).cpu()
