@@ -26,9 +26,9 @@ LONG = 45  # one pair so many times as long has about as many cells
 distance = partial(dtw.distance, metric="sqeuclidean")
 
 
-def with_gradient(function: Callable[..., Tensor], x: Tensor, y: Tensor) -> object:
+def with_gradient(function: Callable[..., Tensor], x: Tensor, y: Tensor) -> Tensor:
     leaf = x.clone().requires_grad_()
-    return torch.autograd.grad(function(leaf, y).sum(), leaf)
+    return torch.autograd.grad(function(leaf, y).sum(), leaf)[0]
 
 
 def ours(x: Tensor, y: Tensor) -> dict[str, Callable[[], object]]:

@@ -1,23 +1,59 @@
 import os
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
 import torch
 from hydra import compose, initialize_config_dir
-from hypothesis import settings
 
 from physiotorch.files import conf_folder
 from physiotorch.training.run import train
 
-settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
-settings.load_profile("seeded")
+HAS_GPU = torch.cuda.is_available()
+# What tests import beside the package's own dependencies.
+PEERS = {
+    *("dtaidistance", "h5py", "hmmlearn", "hypothesis", "nbclient", "nbformat", "neurokit2", "playwright"),
+    *("sklearn", "statsmodels", "vitaldb"),
+}
 
-if not torch.cuda.is_available():
+if find_spec("hypothesis"):
+    from hypothesis import settings
+
+    settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+    settings.load_profile("seeded")
+
+if not HAS_GPU:
     os.environ["TRITON_INTERPRET"] = "1"
 
 
+class ModuleWithPeers(pytest.Module):
+    def collect(self):
+        try:
+            return super().collect()
+        except self.CollectError as error:
+            missing = str(getattr(error.__cause__, "name", "")).partition(".")[0]
+            if missing not in PEERS:
+                raise
+            pytest.skip(f"needs {missing}")
+
+
+def pytest_pycollect_makemodule(module_path, parent):
+    return ModuleWithPeers.from_parent(parent, path=module_path)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_protocol(item):
+    """Only a test that is marked `cuda` sees the GPU, so that the mark selects all that use one."""
+    with pytest.MonkeyPatch.context() as patch:
+        if HAS_GPU and not item.get_closest_marker("cuda"):
+            patch.setattr(torch.cuda, "is_available", lambda: False)
+            patch.setenv("CUDA_VISIBLE_DEVICES", "")  # for the processes that it starts
+        return (yield)
+
+
 def pytest_runtest_setup(item):
-    if item.get_closest_marker("cuda") and not torch.cuda.is_available():
+    mark = item.get_closest_marker("cuda")
+    if mark and not HAS_GPU and not mark.kwargs.get("or_cpu"):
         pytest.skip("needs a CUDA device")
 
 

@@ -6,6 +6,7 @@ import socket
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -13,6 +14,9 @@ import wfdb
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from physiotorch.cli import main
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 def save_record(folder, name, record, comments=()):

@@ -1,21 +1,38 @@
+from contextlib import nullcontext
 from functools import partial
+from itertools import cycle
 
 import pandas as pd
 import pytest
 import torch
 
 import physiotorch as pt
-from benchmarks import gpu
+from benchmarks.gpu.agreement import AGREEING
+from benchmarks.gpu.commands import COMMANDS, agreement_of_folders, prepare
 from benchmarks.launches import Launches
 from physiotorch import dtw
-from physiotorch.batching import BATCH_S, batch_seconds
-from physiotorch.devices import download, full_precision, upload
+from physiotorch.alarms.judge import Judge
+from physiotorch.batching import BATCH_S, batch_seconds, map_alike
+from physiotorch.beats.augmentation.batches import augment
+from physiotorch.beats.augmentation.synthetic import synthetic_windows
+from physiotorch.beats.augmentation.windows import Random
+from physiotorch.devices import DeviceError, download, full_precision, upload
 from physiotorch.dtw import solver
 from physiotorch.dtw.problem import make_problem
+from physiotorch.ranks import Ranks
 from physiotorch.records import corrupt, simulate_trend
-from tests.second_device import DEVICE, SecondDevice, is_there
+from physiotorch.training.cache import FeatureCache
+from physiotorch.training.quality import QualityExamples
+from physiotorch.windows import WindowNetwork
+from tests.helpers import run, save_record
+from tests.second_device import DEVICE, SecondDevice, as_the_default, is_there
 
 MOST_WAITS = 30
+DEVICE_FAULTS = [
+    torch.OutOfMemoryError("CUDA out of memory. Tried to allocate 2.00 GiB"),
+    RuntimeError("cuFFT error: CUFFT_INTERNAL_ERROR"),
+    RuntimeError("CUDA error: an illegal memory access was encountered"),
+]
 JOBS = {
     "segment": lambda records, **device: [beats.time_s for beats in pt.segment(records, **device)],
     "assess": lambda records, **device: [quality.p_good for quality in pt.assess(records, **device)],
@@ -93,15 +110,124 @@ def test_a_batch_fits_the_free_memory(monkeypatch, free_gb, seconds):
     assert batch_seconds(torch.device("cuda")) == seconds
 
 
+def precisions():
+    backends = torch.backends
+    return [
+        operation.fp32_precision for operation in (backends.cudnn.conv, backends.cuda.matmul, backends.mkldnn.matmul)
+    ]
+
+
+@pytest.fixture(params=["for all", "by operation"])
+def fast_products(request):
+    """The two ways in which a user allows TF32 in matrix products."""
+    if request.param == "for all":
+        torch.set_float32_matmul_precision("medium")
+    else:
+        torch.backends.cuda.matmul.fp32_precision = "tf32"
+    yield precisions()
+    torch.set_float32_matmul_precision("highest")
+
+
 @pytest.mark.filterwarnings("ignore:.*CUDA is not available")
-def test_full_precision_turns_tf32_off_in_convolutions_and_restores_it():
-    convolutions, cuda = torch.backends.cudnn.conv, torch.device("cuda")
-    before = convolutions.fp32_precision
+def test_full_precision_turns_tf32_off_and_restores_it(fast_products):
+    cuda = torch.device("cuda")
     with full_precision(cuda):
         with full_precision(cuda):
             pass
-        assert convolutions.fp32_precision == "ieee"
-    assert convolutions.fp32_precision == before == "tf32"
+        assert precisions() == ["ieee"] * 3
+        assert not torch.backends.cuda.matmul.allow_tf32  # raises if torch's two kinds of setting disagree
+    assert precisions() == fast_products
+    assert fast_products[:2] == ["tf32"] * 2
+
+
+def test_predictions_are_made_without_tf32(fast_products, records):
+    network, seen = WindowNetwork(["ecg"], classes=["AF", "sinus"]), []
+    network.layers.decide.register_forward_hook(lambda *_: seen.append(precisions()))
+    pt.predict_windows(records[0], network)
+    assert seen == [["ieee"] * 3]
+
+
+def test_features_on_a_second_device_train_the_weights_on_the_cpu(records):
+    segmenter = pt.nn.Segmenter()
+
+    def gradients(device):
+        segmenter.zero_grad()
+        features = segmenter.extract_features(pt.Signals.from_records(records[0], device))
+        assert is_there(features) == (device == DEVICE)
+        features.square().mean().backward()
+        return [weight.grad for weight in segmenter.parameters() if weight.requires_grad]
+
+    with SecondDevice():
+        found = gradients(DEVICE)
+    torch.testing.assert_close(found, gradients("cpu"), atol=1e-3, rtol=1e-2)
+
+
+def test_each_item_is_mapped_once_while_the_free_memory_changes():
+    sizes, batches = cycle([3, 1, 4]), []
+
+    def work(_, batch):
+        batches.append(batch)
+        return batch
+
+    assert map_alike(work, range(20), lambda item: item % 2, lambda _: next(sizes)) == list(range(20))
+    assert sum(map(len, batches)) == 20
+
+
+@pytest.mark.parametrize("fault", DEVICE_FAULTS)
+def test_a_fault_of_the_device_stops_a_data_set_and_leaves_no_record_out(fault, tmp_path, monkeypatch, records):
+    def fail(*_):
+        raise fault
+
+    save_record(tmp_path / "ward", "bed", records[0])
+    monkeypatch.setattr("physiotorch.datasets.store.resampled", fail)
+    with pytest.raises(DeviceError, match="bed"):
+        pt.WindowDataset(tmp_path / "ward", ["ecg"])
+    monkeypatch.setattr(QualityExamples, "tables", fail)
+    cache = FeatureCache(tmp_path / "cache", QualityExamples("artifacts", 0, "robust"), [None], 2, None, None)
+    with pytest.raises(DeviceError):
+        cache.open(Ranks(), torch.device("cpu"))
+
+
+def test_an_alarm_that_ran_out_of_memory_is_judged_by_the_next_call(tmp_path, monkeypatch, records):
+    def fail(*_):
+        raise DEVICE_FAULTS[1]
+
+    call = "alarms", save_record(tmp_path, "bed", records[0]), "--out", tmp_path / "out", "--type=vt", "--type=vf"
+    with monkeypatch.context() as patch:
+        patch.setattr(Judge, "__call__", fail)
+        assert run(*call) == 1
+    assert run(*call) == 0
+    assert pd.read_csv(tmp_path / "out/alarms.csv").status.tolist() == ["ok", "ok"]
+
+
+@pytest.mark.cuda(or_cpu=True)
+@pytest.mark.parametrize("command", COMMANDS)
+def test_a_command_gives_the_cpus_results_for_real_records(command, data, tmp_path):
+    """On a GPU, or else on the pretend device."""
+    words = prepare(command, data / "challenge2015", tmp_path, signal_s=1, most_records=6).words
+    status = run(*words, "--out", tmp_path / "cpu", "--device", "cpu")
+    assert status == (command == "forecast")  # one of its records has no valid pressure
+    with nullcontext() if torch.cuda.is_available() else as_the_default() as pretence:
+        assert run(*words, "--out", tmp_path / "device") == status
+    assert pretence is None or pretence.calls > 100
+    assert agreement_of_folders(command, tmp_path / "device", tmp_path / "cpu") >= AGREEING
+
+
+@pytest.mark.cuda
+def test_tensors_may_come_from_a_gpu():
+    assert pt.Record.from_arrays({"II": torch.ones(3, device="cuda")}, 250)["II"].samples.tolist() == [1, 1, 1]
+
+
+@pytest.mark.cuda
+def test_the_result_stays_on_the_gpu():
+    found = pt.nn.Segmenter().cuda()(pt.Signals.from_records(pt.simulate(20).record, "cuda"))
+    assert all(field.is_cuda for field in found)
+
+
+@pytest.mark.cuda
+def test_a_gpu_draws_the_same_batch():
+    ours, theirs = (augment(synthetic_windows(8, Random(0, on)), None, Random(0, on)) for on in ("cuda", "cpu"))
+    torch.testing.assert_close(ours["peak"].cpu(), theirs["peak"], atol=1e-2, rtol=0)
 
 
 @pytest.mark.parametrize("job", LIMITS)
@@ -160,12 +286,3 @@ def test_autocast_changes_no_result(job, records):
     with torch.autocast("cpu"):
         found = run()
     torch.testing.assert_close(found, run(), atol=0, rtol=0)
-
-
-@pytest.mark.parametrize("device", ["cpu", pytest.param("cuda", marks=pytest.mark.cuda)])
-def test_the_check_for_gpu_owners(device, monkeypatch, capsys):
-    monkeypatch.setattr(gpu, "RECORDS", 1)
-    monkeypatch.setattr(gpu, "PAIRS", 256)
-    assert gpu.main(device=device) == 0
-    assert capsys.readouterr().out.count("agrees") == 10
-    assert gpu.agreement([torch.tensor([1.0, 2, 3, 4])], [torch.tensor([1.0, 2, 4])], 0.01) == 0.75

@@ -3,21 +3,15 @@ import inspect
 import re
 import sys
 from functools import cache
-from pathlib import Path
 
 import nbformat
 import pytest
 from nbclient import NotebookClient
 
 import physiotorch as pt
-from docs.scripts.pages import run_page
 from physiotorch import cli, dsp
 from physiotorch.report import exploration
-from tests.helpers import save_record
-
-ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-WITH_OUTPUT = [page for page in PAGES if 'title="Output"\n' in page.read_text()]
+from tests.helpers import PAGES, ROOT
 
 
 @cache
@@ -36,33 +30,6 @@ def test_a_notebook_runs_and_draws(path, tmp_path):
     notebook = NotebookClient(nbformat.read(path, 4), timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert sum("image/png" in output.get("data", {}) for output in outputs) >= 2
-
-
-@pytest.mark.filterwarnings("ignore")  # Lightning's advice
-@pytest.mark.parametrize(
-    "page",
-    [page for page in PAGES if "```python" in page.read_text() and page not in WITH_OUTPUT],
-    ids=lambda page: page.stem,
-)
-def test_the_examples_run(page, tmp_path, monkeypatch):
-    """In a folder with the files that they name."""
-    monkeypatch.chdir(tmp_path)
-    for seed, name in enumerate(["a103l", "bed2", "bed3", "bed4", "bed5"]):
-        save_record(tmp_path / "RECORDS", name, pt.simulate(130 if seed == 0 else 24, seed=seed).record)
-    Path("export.csv").write_text("II\n" + "0.1\n0.2\n" * 250)
-    exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)), names := {})
-    assert len(names) > 2
-
-
-@pytest.mark.parametrize("page", WITH_OUTPUT, ids=lambda page: page.stem)
-def test_a_task_can_be_done_as_written_and_prints_what_the_page_shows(page, tmp_path, monkeypatch):
-    """Numbers and spacing may differ, as they do after a harmless retraining. `make pictures` renews them."""
-
-    def words(text):
-        return re.findall(r"[A-Za-z_]+", text)
-
-    monkeypatch.chdir(tmp_path)
-    assert words(run_page(page.read_text())) == words(page.read_text())
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)

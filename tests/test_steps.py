@@ -13,7 +13,7 @@ from physiotorch.quality.segments import warp_onto
 from physiotorch.quality.trigger import trigger
 
 
-@pytest.fixture(params=["torch", "numba", "triton"])
+@pytest.fixture(params=["torch", "numba", pytest.param("triton", marks=pytest.mark.cuda(or_cpu=True))])
 def on_backend(request):
     """Calls a step there, with the tensors on the GPU if Triton has one."""
     if request.param == "triton":

@@ -1,5 +1,4 @@
 import numpy as np
-import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -86,9 +85,3 @@ def test_a_batch_is_finite_and_follows_from_its_seed(seed, count):
     torch.testing.assert_close(first, second, rtol=0, atol=0)
     assert all(value.isfinite().all() for value in first.values())
     assert first["peak"].shape == (count, 320)
-
-
-@pytest.mark.cuda
-def test_a_gpu_draws_the_same_batch():
-    ours, theirs = (augment(synthetic_windows(8, Random(0, on)), None, Random(0, on)) for on in ("cuda", "cpu"))
-    torch.testing.assert_close(ours["peak"].cpu(), theirs["peak"], atol=1e-2, rtol=0)

@@ -54,12 +54,6 @@ def test_a_model_of_ones_own_is_used_everywhere(tmp_path):
         pt.segment(record, method="published", model=file)
 
 
-@pytest.mark.cuda
-def test_the_result_stays_on_the_device():
-    found = pt.nn.Segmenter().cuda()(pt.Signals.from_records(pt.simulate(20).record, "cuda"))
-    assert all(field.is_cuda for field in found)
-
-
 @given(st.integers(0, 2**31), st.integers(-14, 35), st.integers(-14, 35))
 def test_a_delay_is_measured_and_followed_when_it_jumps(seed, first, second):
     beats = (12 + 25 * torch.rand(400, generator=torch.Generator().manual_seed(seed))).cumsum(0).long()

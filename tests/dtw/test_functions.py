@@ -11,7 +11,9 @@ from physiotorch import dtw
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
 
 
-@pytest.fixture(params=["numba", "torch", "triton"])
+@pytest.fixture(
+    params=["numba", *(pytest.param(name, marks=pytest.mark.cuda(or_cpu=True)) for name in ("torch", "triton"))]
+)
 def on(request):
     """Call a function on one back end."""
     if request.param == "triton":
@@ -28,10 +30,8 @@ def on(request):
 @pytest.fixture(scope="module")
 def tslearn():
     with warnings.catch_warnings(action="ignore"):
-        import tslearn.barycenters
-        import tslearn.metrics
-
-        yield tslearn
+        pytest.importorskip("tslearn.barycenters")
+        yield pytest.importorskip("tslearn")
 
 
 def noise(*shape, seed=0):

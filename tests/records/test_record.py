@@ -46,11 +46,6 @@ def test_channels_keep_their_rates_and_span_the_record():
         record.crop(1, float("nan"))
 
 
-@pytest.mark.cuda
-def test_tensors_may_come_from_a_gpu():
-    assert Record.from_arrays({"II": torch.ones(3, device="cuda")}, 250)["II"].samples.tolist() == [1, 1, 1]
-
-
 @pytest.mark.parametrize(
     ("change", "message"),
     [

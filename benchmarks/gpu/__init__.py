@@ -1,0 +1,1 @@
+"""Check each kernel, command and experiment on a GPU against the CPU, and time it."""

@@ -1,0 +1,182 @@
+"""Check each kernel, command and experiment on a GPU against the CPU, and time it.
+
+The exit status is 1 if a check failed, disagreed with the CPU or ran out of time.
+"""
+
+import argparse
+import json
+import os
+import platform
+import re
+import socket
+import sys
+import time
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from functools import partial
+from importlib.metadata import distributions
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import pandas as pd
+import torch
+
+import physiotorch as pt
+from benchmarks.gpu import commands, kernels, training
+from benchmarks.gpu.agreement import AGREEING
+from benchmarks.gpu.team import Team
+from physiotorch.devices import choose_device
+from physiotorch.files import atomically
+
+Figures = dict[str, Any]
+Check = Callable[[float], Figures]  # takes its deadline
+
+SHARING_RANKS = 4  # on one card
+DISTINCT_RECORDS = 32
+# What is measured grows with the limit, so that all checks fit into it.
+SIGNAL_S_PER_CORE_MINUTE = 2400  # most of a second of a core's time in `score`
+TRAINING_S_PER_MINUTE = 0.4
+LONGEST_SHARE = 0.3  # of the limit, for one check, so that a hang leaves time for the others
+RESERVE_S = 15.0  # for the imports before the clock starts, and for cleaning up
+PACKAGES = ("torch", "triton", "pytorch-lightning", "numba", "numpy")
+
+
+class Benchmark:
+    def __init__(self, args: argparse.Namespace, folder: Path, stack: ExitStack) -> None:
+        self.args = args
+        self.folder = folder
+        self.cores = 2 if args.short else len(os.sched_getaffinity(0))
+        self.alone = Team(1, self.cores, args.device)
+        self.all_cores = Team(self.cores, self.cores, "cpu")
+        self.sharing = Team(2 if args.short else SHARING_RANKS, self.cores, args.device)
+        for team in (self.alone, self.all_cores, self.sharing):
+            stack.callback(team.close)
+        self.calls: dict[str, commands.Call] = {}
+        self.cpu_speeds: dict[str, float] = {}
+
+    def checks(self) -> Iterator[tuple[str, Check]]:
+        """Those that matter most come first."""
+        device = self.args.device
+        for name in kernels.KERNELS:
+            yield f"kernel {name}", partial(self._alone, partial(kernels.measure, name, device))
+        for command in commands.COMMANDS:
+            yield f"{command}, all cores", partial(self._command, command, self.all_cores)
+            yield f"{command}, 1 rank", partial(self._command, command, self.alone)
+        seconds = 0 if self.args.short else TRAINING_S_PER_MINUTE * self.args.minutes
+        for experiment in training.EXPERIMENTS:
+            for precision in training.PRECISIONS:
+                work = partial(training.measure, experiment, precision, device, self.folder, seconds, self.args.short)
+                yield f"train {experiment}, {precision}", partial(self._alone, work)
+        for command in commands.COMMANDS:
+            yield f"{command}, {self.sharing.ranks} ranks", partial(self._command, command, self.sharing)
+
+    def _alone(self, work: Callable[[], Any], deadline: float) -> Any:
+        return self.alone.call([work], deadline)[0]
+
+    def _command(self, command: str, team: Team, deadline: float) -> Figures:
+        folder = self.folder / command
+        if command not in self.calls:
+            signal_s = SIGNAL_S_PER_CORE_MINUTE * self.cores * self.args.minutes
+            size = (1, 2) if self.args.short else (signal_s, DISTINCT_RECORDS)
+            self.calls[command] = self._alone(
+                partial(commands.prepare, command, self.args.data, folder, *size), deadline
+            )
+        call = self.calls[command]
+        out = folder / ("cpu" if team is self.all_cores else f"{team.ranks} on the device")
+        team.call([partial(commands.warm_up, call, team.device, folder / "warm-up")] * team.ranks, deadline)
+        works = [partial(commands.seconds_of, call, team.device, out, names) for names in _rank_variables(team.ranks)]
+        seconds = max(team.call(works, deadline))
+
+        summary = pd.read_csv(out / "summary.csv")
+        done = summary.query("status == 'ok'")
+        if done.empty:
+            raise RuntimeError(f"every record failed: {summary['message'][0]}")
+        speed = done["duration_s"].sum() / seconds
+        figures = {"times_real_time": speed, "records": len(done), "refused": len(summary) - len(done)}
+        if team is self.all_cores:
+            self.cpu_speeds[command] = speed
+        elif command in self.cpu_speeds:
+            figures["times_all_cores"] = speed / self.cpu_speeds[command]
+            figures["agreement"] = commands.agreement_of_folders(command, out, folder / "cpu")
+        return figures
+
+
+def _rank_variables(ranks: int) -> list[dict[str, str]]:
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    common = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": port, "WORLD_SIZE": ranks, "LOCAL_WORLD_SIZE": ranks}
+    return [{name: str(value) for name, value in (common | {"RANK": rank}).items()} for rank in range(ranks)]
+
+
+def machine(device: str) -> Figures:
+    installed = {package.name.replace("_", "-"): package.version for package in distributions()}
+    return {
+        "card": None if device == "cpu" else torch.cuda.get_device_name(device),
+        "cuda": torch.version.cuda or torch.version.hip,
+        "cores": len(os.sched_getaffinity(0)),
+        "python": platform.python_version(),
+        "physiotorch": pt.__version__,
+        **{name: installed.get(name) for name in PACKAGES},
+    }
+
+
+def outcome(check: Check, deadline: float) -> Figures:
+    if time.monotonic() >= deadline:
+        return {"status": "not run", "cause": "no time is left"}
+    try:
+        figures = check(deadline)
+    except Exception as error:
+        traceback.print_exception(error.__cause__ or error)
+        return {"status": "failed", "cause": f"{type(error).__name__}: {error}"}
+    return {"status": "ok" if figures.get("agreement", 1) >= AGREEING else "differs", **figures}
+
+
+def _line(figures: Figures) -> str:
+    def cell(value: object) -> str:
+        return f"{value:,.{0 if value >= 1000 else 3}f}" if isinstance(value, float) else str(value)
+
+    return ", ".join(f"{name} {cell(value)}" for name, value in figures.items())
+
+
+def parse(argv: list[str] | None) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.gpu", description=__doc__)
+    parser.add_argument("data", nargs="?", type=Path, metavar="DATA", help="a folder of records; else simulated ones")
+    parser.add_argument("--device", default="cuda", help="cuda, cuda:N, or cpu for a rehearsal")
+    parser.add_argument("--minutes", type=float, default=8.0, help="the time limit (8)")
+    parser.add_argument("--out", type=Path, metavar="FILE.json", help="is written again after each check")
+    parser.add_argument("--only", default="", metavar="PATTERN", help="run the checks whose names match")
+    parser.add_argument("--short", action="store_true", help="the least that shows whether each check works")
+    args = parser.parse_args(argv)
+    if args.data and not args.data.is_dir():
+        parser.error(f"{args.data} is no folder")
+    try:
+        choose_device(args.device)
+    except ValueError as error:
+        parser.error(f"{error}; rehearse with --device cpu")
+    return args
+
+
+def main(argv: list[str] | None = None) -> int:
+    args = parse(argv)
+    limit_s = 60 * args.minutes
+    end = time.monotonic() + limit_s - RESERVE_S
+    report = {"machine": machine(args.device), "data": str(args.data or "simulated"), "checks": {}}
+    print(_line(report["machine"]), flush=True)
+    with TemporaryDirectory() as folder, ExitStack() as stack:
+        for name, check in Benchmark(args, Path(folder), stack).checks():
+            if not re.search(args.only, name):
+                continue
+            start = time.monotonic()
+            report["checks"][name] = figures = outcome(check, min(end, start + LONGEST_SHARE * limit_s))
+            print(f"{name:40}{time.monotonic() - start:4.0f} s  {_line(figures)}", flush=True)
+            if args.out:
+                with atomically(args.out) as partial_file:
+                    partial_file.write_text(json.dumps(report, indent=1))
+    return int(any(figures["status"] != "ok" for figures in report["checks"].values()))
+
+
+if __name__ == "__main__":
+    sys.exit(main())
