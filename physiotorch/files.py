@@ -1,4 +1,4 @@
-"""Writing that never leaves half a file."""
+"""Writing that never leaves half a file, by one call at a time."""
 
 import hashlib
 import json
@@ -7,7 +7,27 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from filelock import FileLock, Timeout
+
 PARTIAL_SUFFIX = ".physiotorch-partial"
+LOCK = Path(".physiotorch", "lock")
+
+
+@contextmanager
+def holding(folder: Path) -> Iterator[None]:
+    """Hold a folder for this call, or raise `BlockingIOError` if another call holds it.
+
+    The system frees it when the process ends, even by a kill, and forked workers do not keep it. The ranks of a call
+    share the folder, so only the first holds it: `ranks.from_first(lambda: stack.enter_context(holding(folder)))`.
+    """
+    try:
+        held = FileLock(folder / LOCK).acquire(blocking=False)
+    except Timeout:
+        raise BlockingIOError(
+            f"another call of physiotorch is writing to {folder}; wait for it to end, or choose another folder"
+        ) from None
+    with held:
+        yield
 
 
 @contextmanager
