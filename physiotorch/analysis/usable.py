@@ -63,8 +63,9 @@ def usable_seconds(beats: Beats, quality: AnyQuality | None = None) -> np.ndarra
     in_pause = in_pauses(is_believed)
     in_fibrillation = _inside(middle_s, _widened(beats.fibrillation_s.numpy(), FIBRILLATION_EDGE_S))
     usable = (trusted | in_fibrillation | in_pause) & has_heart
+    is_readable = (trust > 0) & ~_inside(middle_s, beats.too_fast_s.numpy())
     if quality is None:
-        return usable & (trust > 0)
+        return usable & is_readable
 
     # A graded channel is judged by its windows instead. After the last whole window, it must also be trusted.
     graded_until_s = float(quality.start_s[-1]) + WINDOW_S if len(quality.start_s) else -np.inf
@@ -77,7 +78,7 @@ def usable_seconds(beats: Beats, quality: AnyQuality | None = None) -> np.ndarra
             pulsing = in_windows(by_window[row], quality, middle_s) & (in_whole_window | trusted[channel])
             pausing = in_pauses(running_off[name]) & in_windows(is_real_pressure[row], quality, middle_s)
             usable[channel] = pulsing | (pausing & has_heart)
-    return usable & (trust > 0)
+    return usable & is_readable
 
 
 def with_unusable(beats: Beats, usable: np.ndarray) -> Beats:

@@ -47,6 +47,7 @@ class Marks(NamedTuple):
     time_error: Tensor | None = None  # the standard deviation of `position`
     unreadable: Tensor | None = None  # (batch, frame): stretches of noise without a beat
     fibrillating: Tensor | None = None  # (batch, frame): stretches of VF
+    too_fast: Tensor | None = None  # (batch, frame): stretches of a rhythm that the network cannot follow
     p_fibrillation: Tensor | None = None  # (batch, second): the probability of VF
     size: Tensor | None = None  # (batch, channel): the usual size, in each channel's own unit
     trust: Tensor | None = None  # (batch, channel, second)

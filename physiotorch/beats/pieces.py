@@ -46,6 +46,7 @@ def to_download(marks: Marks, signals: Signals) -> dict[str, Tensor]:
         "p_fibrillation": torch.full_like(trust[:, 0], torch.nan),
         "unreadable": nowhere,
         "fibrillating": nowhere,
+        "too_fast": nowhere,
         "size": torch.zeros_like(trust[..., 0]),
         "trust": trust,
         "delay": torch.full_like(trust, torch.nan),
@@ -103,6 +104,7 @@ def _piece(marks: dict[str, Tensor], record: Record) -> Piece:
         p_supraventricular=marks["p_supraventricular"][chosen],
         p_af=marks["p_af"][chosen],
         p_fibrillation=marks["p_fibrillation"][seconds].clone(),
+        too_fast_s=_stretches(marks["too_fast"], record, FRAME),
     )
     return Piece(beats, _usual_delay_s(record), marks["delay_votes"][channels], marks["size"][channels], all_gaps_s)
 

@@ -22,7 +22,8 @@ CONFIDENT = 0.5  # a beat is confident if it is at least as likely to be real as
 TRUSTED = 0.7  # in noisy leads, a beat is wrong in about half of the seconds with less trust, and in few with more
 LEAST_SIGNAL_S = 1.0  # with less signal than this, an empty result means "no usable signal"
 ROUNDING_S = 0.01  # a gap ends on a sample, but the record may end between two
-STRETCH_FIELDS = {"gap": "gaps_s", "fibrillation": "fibrillation_s", "unusable": "unusable_s"}
+STRETCH_FIELDS = {"gap": "gaps_s", "fibrillation": "fibrillation_s", "unusable": "unusable_s", "too_fast": "too_fast_s"}
+TOO_FAST = "the signal repeats too fast to follow, at over 320 a minute; for a human heart, check the sampling rate"
 
 
 @dataclass(frozen=True, repr=False)
@@ -46,6 +47,7 @@ class Beats:
             normal; NaN from the classic methods.
         p_af: (beat,) the probability that the beat is in atrial fibrillation (AF); NaN from the classic methods.
         p_fibrillation: (second,) the probability of VF.
+        too_fast_s: (stretch, 2) the stretches of a rhythm too fast to follow. They have no beats, and are not usable.
 
     Examples:
         >>> import physiotorch as pt
@@ -71,6 +73,7 @@ class Beats:
     p_supraventricular: Tensor = field(default_factory=lambda: torch.empty(0))
     p_af: Tensor = field(default_factory=lambda: torch.empty(0))
     p_fibrillation: Tensor = field(default_factory=lambda: torch.empty(0))
+    too_fast_s: Tensor = field(default_factory=lambda: torch.empty(0, 2, dtype=torch.float64))
 
     @classmethod
     def none(cls, channels: tuple[str, ...], start_s: float, end_s: float) -> "Beats":
@@ -128,9 +131,11 @@ class Beats:
 
     @property
     def message(self) -> str:
-        """Why the result is empty: "no usable signal" or "no beats". Otherwise ""."""
+        """Why the result is empty: "no usable signal" or "no beats", with the cause if it is known. Otherwise ""."""
         if len(self):
             return ""
+        if len(self.too_fast_s):
+            return f"no beats: {TOO_FAST}"
         lost_s = float(self.gaps_s.diff().sum())
         return "no usable signal" if self.end_s - self.start_s - lost_s < LEAST_SIGNAL_S else "no beats"
 
@@ -139,7 +144,7 @@ class Beats:
         return pd.DataFrame(beat_columns(self))
 
     def stretches(self) -> pd.DataFrame:
-        """A row per stretch, in time order: `kind` ("gap", "unusable" or "fibrillation"), `start_s` and `end_s`."""
+        """A row per stretch, in time order: `kind` (gap, unusable, fibrillation, too_fast), `start_s`, `end_s`."""
         return pd.DataFrame(stretch_columns(self))
 
     def episodes(self) -> pd.DataFrame:

@@ -19,6 +19,7 @@ from physiotorch.beats.rhythm import choose_beats
 from physiotorch.beats.rhythm_network import UNSEEN_CLASSES, RhythmNetwork
 from physiotorch.beats.sequence import BeatSequence, describe_beats
 from physiotorch.beats.timing import refine
+from physiotorch.beats.too_fast import too_fast
 from physiotorch.devices import full_precision, upload
 from physiotorch.dsp.masked import weighted_mean
 from physiotorch.dsp.windows import long_runs, moving_max, moving_sum, ramp
@@ -115,7 +116,8 @@ class Robust:
         confidence = _confidence(evidence, beats)
         has_likely_beats = (beats.real & (beats.log_odds > LIKELY_ODDS)).sum(-1) >= LEAST_LIKELY
         has_confident_beat = (confidence >= CONFIDENT).any(-1)
-        kept = beats.real & (has_likely_beats | has_confident_beat)[:, None]
+        is_too_fast = too_fast(evidence, _has_beat(evidence, beats.position, beats.real), has_signal & ~in_fibrillation)
+        kept = beats.real & ((has_likely_beats | has_confident_beat) & ~is_too_fast)[:, None]
 
         seen = (beats.belief * beats.weight * kept[..., None]).mT  # how surely each channel shows each beat
         position, time_error = refine(signals, evidence.wave, beats.position, beats.seen_at.mT.round().long(), seen)
@@ -129,6 +131,7 @@ class Robust:
             fibrillating=in_fibrillation,
             p_fibrillation=by_second(evidence.fibrillation[:, None], has_signal)[:, 0],
             size=evidence.size,
+            too_fast=has_signal & ~in_fibrillation & is_too_fast[:, None],
             trust=_trust_by_second(evidence, has_signal, beats._replace(real=kept), is_lead),
             delay=_delay_by_second(evidence, position, beats.seen_at.mT, seen),
             delay_votes=evidence.delay_votes,
@@ -193,10 +196,14 @@ def _confidence(evidence: Evidence, beats: Candidates) -> Tensor:
     return probability * (1 - DOUBT * (1 - support))
 
 
+def _has_beat(evidence: Evidence, position: Tensor, kept: Tensor) -> Tensor:
+    """(batch, frame)."""
+    return torch.zeros_like(evidence.readable).scatter_add_(-1, frame_of(position, evidence), kept.float()) > 0
+
+
 def _unreadable(evidence: Evidence, position: Tensor, kept: Tensor) -> Tensor:
     """(batch, frame): stretches without a beat that are noisy enough to hide one."""
-    has_beat = torch.zeros_like(evidence.readable).scatter_add_(-1, frame_of(position, evidence), kept.float()) > 0
-    far_from_beats = ~moving_max(has_beat, frames(BEAT_S), frames(BEAT_S))
+    far_from_beats = ~moving_max(_has_beat(evidence, position, kept), frames(BEAT_S), frames(BEAT_S))
     noisy = (evidence.readable < 0.5) & (evidence.level > QUIET_LEVEL)
     noisy = ~long_runs(~noisy, frames(LULL_S))  # close short breaks
     return long_runs(far_from_beats & noisy, frames(LEAST_GAP_S))

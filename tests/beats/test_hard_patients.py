@@ -232,3 +232,32 @@ def test_spans_without_a_beat_are_a_gap_only_if_they_are_loud(noisy):
 def test_a_sudden_run_at_twice_the_rate_is_not_thinned(kinds):
     record, true_s, _ = simulate(60, heart_rate=[80] * 30 + [170] * 3 + [80] * 27, seed=14)
     assert_same_beats(pt.segment(record.only(*kinds)).time_s, true_s)
+
+
+def at_rate(bpm, kinds):
+    """A heart of 75 a minute, played faster."""
+    record = simulate(120, fs=125, seed=1).record.only(*kinds)
+    return pt.Record.from_arrays({channel.name: channel.samples for channel in record.channels}, 125 * bpm / 75)
+
+
+@pytest.mark.parametrize("kinds", [("ecg", "abp", "ppg"), ("ecg",), ("abp",), ("ppg",)])
+@pytest.mark.parametrize("bpm", [420, 480])
+def test_a_heart_beyond_the_range_gets_no_rate_and_no_episode(bpm, kinds):
+    analysis = pt.analyze(at_rate(bpm, kinds))
+    beats = analysis.beats
+    assert (len(beats), len(beats.episodes()), beats.usable_share) == (0, 0, 0)
+    assert analysis.trends.heart_rate.isna().all()
+    if (bpm, kinds) != (480, ("ecg",)):  # there the complexes are too narrow for the analysis's rate to show them
+        assert "too fast" in beats.message
+        assert "too_fast" in set(beats.stretches().kind)
+
+
+@pytest.mark.parametrize("bpm", [300, 380])
+def test_a_fast_heart_that_is_followed_keeps_its_rate(bpm):
+    assert pt.segment(at_rate(bpm, ("ecg", "abp", "ppg"))).heart_rate == pytest.approx(bpm, rel=0.02)
+
+
+def test_a_tremor_in_one_channel_is_no_fast_heart():
+    record = simulate(30, fs=125).record
+    tremor = pt.Record.from_arrays({"II": record["II"].samples, "PLETH": hum(8, 125, 30 * 125)}, 125)
+    assert pt.segment(tremor).heart_rate == pytest.approx(75, abs=2)
