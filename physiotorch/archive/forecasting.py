@@ -67,7 +67,7 @@ class Forecasting(Job):
         return summary["pressures"]
 
     def _rows(self, step: Forecast | Refusal) -> Iterator[dict[str, Any]]:
-        if not isinstance(step, Forecast):
+        if not isinstance(step, Forecast) or step.is_empty:
             yield from rows_of(step)
             return
         for row, choice, p_bins in zip(step.rows(), step.decide(self.costs), step.p_bins.tolist(), strict=True):

@@ -1,4 +1,4 @@
-"""Warnings from the last seconds of a record, since a cardiac arrest does not show in minutes of mean pressure."""
+"""Objections from the last seconds of a record, since a cardiac arrest does not show in minutes of mean pressure."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -11,7 +11,7 @@ from physiotorch.analysis.functions import analyze_records
 from physiotorch.analysis.sections import Section
 from physiotorch.beats import CONFIDENT
 from physiotorch.forecast.channels import PressureChannels
-from physiotorch.forecast.history import History, collapse_mmhg
+from physiotorch.forecast.history import ARREST_S, History, collapse_mmhg
 from physiotorch.forecast.units import MEAN
 from physiotorch.quality import FAINTEST_PULSE_MMHG, FALSE_PRESSURES, PlainQuality
 from physiotorch.records import Kind, Record, Source
@@ -20,7 +20,6 @@ from physiotorch.records.record import in_mmhg, view
 from physiotorch.signals.rate import WINDOW_S
 
 ENDING_S = 8 * WINDOW_S  # enough to learn the patient's beats from; the last window ends with the record
-ARREST_S = 3.0  # without a beat or a pulse: no rhythm of 20 a minute or more leaves such a pause
 RECENT_S = 10.0  # VF is often detected only in patches, so an episode that ended this recently may still go on
 
 
@@ -37,23 +36,21 @@ def read_ending(source: Source, origin_s: float, channels: PressureChannels, use
     return replace(stretch, channels=tuple(waves)) if waves else None
 
 
-def ending_warnings(analyzer: Analyzer, histories: Sequence[History], device: torch.device) -> list[str]:
-    """For each history, a warning about its `ending`, or "" if there is nothing to warn of."""
+def ending_objections(analyzer: Analyzer, histories: Sequence[History], device: torch.device) -> list[str]:
+    """For each history, why its `ending` rules out a forecast, or "" if it does not."""
     endings = [history.ending for history in histories if history.ending is not None]
     analyses = iter(analyze_records(analyzer, endings, device))
 
-    def warning(history: History) -> str:
+    def objection(history: History) -> str:
         if history.ending is None:
             return ""
         analysis = next(analyses)
         means = history.units[:, MEAN]
         lowest_mmhg = collapse_mmhg(float(means[means.isfinite()][-1]))
         findings = [*_arrest(history.ending, analysis), *_lost_pressure(history.ending, analysis.quality, lowest_mmhg)]
-        if findings:
-            return f"{', and '.join(findings)}, which the forecast does not take into account"
-        return _unusable(analysis)
+        return ", and ".join(findings) or _unusable(analysis)
 
-    return [warning(history) for history in histories]
+    return [objection(history) for history in histories]
 
 
 def _arrest(record: Record, analysis: Section) -> Iterator[str]:
@@ -69,7 +66,7 @@ def _arrest(record: Record, analysis: Section) -> Iterator[str]:
 
 
 def _lost_pressure(record: Record, quality: PlainQuality, lowest_mmhg: float) -> Iterator[str]:
-    """Warn only if every arterial line has lost its pulse or its pressure."""
+    """It counts only if every arterial line has lost its pulse or its pressure."""
     findings = [_lost_in_one_line(record, quality, line.name, lowest_mmhg) for line in record.only(Kind.ABP).channels]
     if findings and all(findings):
         yield findings[0]
@@ -89,11 +86,11 @@ def _lost_in_one_line(record: Record, quality: PlainQuality, name: str, lowest_m
 
 
 def _unusable(analysis: Section) -> str:
-    """Warn of noise, since real VF often looks like noise to the beat network. Absent waveforms do not count."""
+    """Real VF often looks like noise to the beat network. Absent waveforms do not count."""
     recent = slice(-round(RECENT_S), None)
     none_usable = analysis.usable[:, recent].sum(0) == 0
     has_signal = analysis.beats.trust[:, recent].any(0).numpy()
     lost_s = (none_usable & has_signal).sum()
     if lost_s < ARREST_S:
         return ""
-    return f"no waveform is usable in {lost_s} of the last {RECENT_S:g} s, so an arrest cannot be ruled out"
+    return f"no waveform is usable in {lost_s} of the last {RECENT_S:g} s, and an arrest cannot be ruled out"

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from physiotorch.dsp.masked import previous
+from physiotorch.dsp.masked import previous, sum_by
 from physiotorch.forecast.rivals import Candidate, NoChoice, choose_pressure
 from physiotorch.forecast.series import Series
 from physiotorch.forecast.units import MEAN, ROUNDING, aggregate
@@ -15,7 +15,8 @@ from physiotorch.records import Record
 from physiotorch.records.limits import MINUTE_S
 
 FRESH_MIN = 40.0  # a forecast needs a valid unit within this time, or among the last two units
-STALE_S = 180.0  # warn if the last value is older than this
+STALE_S = 180.0  # there is no forecast from a last value that is older than this
+ARREST_S = 3.0  # without a beat or a pulse: no rhythm of 20 a minute or more leaves such a pause
 OPEN_LINE_MMHG = 10.0  # a line that is open to the air reads less than this, and a patient in arrest more
 COLLAPSE_MMHG = 65.0  # a collapse is a pressure below the usual limit of hypotension,
 COLLAPSE_FALL_MMHG = 10.0  # and this far below the patient's baseline,
@@ -31,7 +32,8 @@ class History(NamedTuple):
     units: Tensor  # (lag, AGGREGATES)
     origin_s: float
     age_s: float  # of the last value that is used
-    warning: str
+    objections: list[str]  # each is a reason why the present is unknown, so that no figures are given
+    warnings: list[str]
     channel: str
     start_time: datetime | None = None
     ending: Record | None = None  # the waveforms that lead up to the origin
@@ -51,6 +53,8 @@ def history_at(
 
     # A channel is eligible if half of its units are valid, including a fresh one.
     recent = [series.between(origin_s - (lag + ROUNDING) * unit_s, origin_s) for series in candidates.values()]
+    stuck = [_stuck(series) for series in recent]
+    recent = [series._replace(valid=series.valid & ~mask) for series, mask in zip(recent, stuck, strict=True)]
     all_units = [aggregate(series, origin_s, lag, unit_s) for series in recent]
     valid = [units[:, MEAN].isfinite() for units in all_units]
     counts = [int(is_valid.sum()) * bool(is_valid[-fresh:].any()) for is_valid in valid]
@@ -64,6 +68,8 @@ def history_at(
         last_values = next(filter(None, map(_last_values, recent)), "")
         if last_values:
             message += f"; the last values are {last_values}"
+        if any(mask.any() for mask in stuck):
+            message += f"; a value that is stuck for {STUCK_S / MINUTE_S:g} min is not valid"
         if assumed:
             message += f". If {', '.join(assumed)} is not the arterial pressure, name that (--channel)"
         raise NoForecast(message)
@@ -87,8 +93,8 @@ def history_at(
 
     _refuse_a_collapse(used, unused)
     age_s = origin_s - float(used.time_s[-1])
-    warning = "; ".join([*_warnings(used, unused, age_s), *choice_warnings])
-    return History(all_units[best], origin_s, age_s, warning, chosen.name)
+    objections = list(_objections(used, unused, age_s, is_stuck=bool(stuck[best][-1])))
+    return History(all_units[best], origin_s, age_s, objections, [*_warnings(used), *choice_warnings], chosen.name)
 
 
 def collapse_mmhg(usual_mmhg: float) -> float:
@@ -99,6 +105,13 @@ def collapse_mmhg(usual_mmhg: float) -> float:
 def _present(series: Series) -> Series:
     """Monitors write 0 or less for a missing value."""
     return series.at(series.mmhg > 0)
+
+
+def _stuck(series: Series) -> Tensor:
+    """(n,): whether each value belongs to a long run of the same one, as a frozen monitor or a filled gap gives."""
+    _, run, repeats = series.mmhg.unique_consecutive(return_inverse=True, return_counts=True)
+    run_s = sum_by(run, series.duration_s, len(repeats))
+    return series.valid & ((repeats >= STUCK_VALUES) & (run_s >= STUCK_S - ROUNDING))[run]
 
 
 def _refuse_a_collapse(used: Series, unused: Series) -> None:
@@ -112,16 +125,16 @@ def _refuse_a_collapse(used: Series, unused: Series) -> None:
         )
 
 
-def _warnings(used: Series, unused: Series, age_s: float) -> Iterator[str]:
-    if unused.duration_s.sum() >= MINUTE_S:
+def _objections(used: Series, unused: Series, age_s: float, is_stuck: bool) -> Iterator[str]:
+    if is_stuck:
+        yield f"the pressure is stuck at {unused.mmhg[-1]:.0f} mmHg"
+    elif unused.duration_s.sum() >= ARREST_S:
         yield f"the latest data were rejected: {_last_values(unused)}"
     if age_s - used.duration_s[-1] > STALE_S:
         yield f"the last value used is {age_s / MINUTE_S:.0f} min old"
-    last_change = int(previous(used.mmhg != used.mmhg[-1])[-1])
-    repeats = len(used.mmhg) - 1 - last_change
-    stuck_s = float(used.duration_s[-repeats:].sum())
-    if repeats >= STUCK_VALUES and stuck_s >= STUCK_S:
-        yield f"the pressure is stuck at {used.mmhg[-1]:.0f} mmHg for {stuck_s / MINUTE_S:.0f} min"
+
+
+def _warnings(used: Series) -> Iterator[str]:
     usual_mmhg = float(used.mmhg.median())
     if not ADULT_MMHG[0] <= usual_mmhg <= ADULT_MMHG[1]:
         yield f"a usual mean of {usual_mmhg:.0f} mmHg lies outside the adults that the model was trained on"

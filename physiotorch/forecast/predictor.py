@@ -11,7 +11,7 @@ from physiotorch.batching import Table, concatenate, map_alike
 from physiotorch.devices import choose_device, full_precision
 from physiotorch.dsp.masked import previous
 from physiotorch.forecast.channels import is_assumed, pressure_channels
-from physiotorch.forecast.ending import ending_warnings, read_ending
+from physiotorch.forecast.ending import ending_objections, read_ending
 from physiotorch.forecast.history import History, NoForecast, history_at
 from physiotorch.forecast.network import TemporalNetwork
 from physiotorch.forecast.plan import THRESHOLD_MMHG, Choice, Horizon, Leads, Plan
@@ -112,10 +112,14 @@ def forecast_histories(plan: Plan, histories: Sequence[History], device: torch.d
         fields = forecast_units(network, torch.stack([history.units for history in histories]), horizon)
     start_min = network.unit_min * torch.tensor(horizon.leads, dtype=torch.float64)
     end_min = start_min + network.unit_min * horizon.window
-    arrest_warnings = ending_warnings(plan.analyzer, histories, device)
+    arrests = ending_objections(plan.analyzer, histories, device)
 
     def forecast(i: int, history: History) -> Forecast:
         by_window: dict[str, Any] = {name: values[i] for name, values in fields.items()}
+        warning = "; ".join(history.warnings)
+        if objections := "; ".join(filter(None, [arrests[i], *history.objections])):
+            by_window = {name: torch.full_like(values, torch.nan) for name, values in by_window.items()}
+            warning = f"{objections}, so there is no forecast"
         return Forecast(
             start_min,
             end_min,
@@ -124,7 +128,7 @@ def forecast_histories(plan: Plan, histories: Sequence[History], device: torch.d
             unit_min=network.unit_min,
             origin_s=history.origin_s,
             age_s=history.age_s,
-            warning="; ".join(filter(None, [arrest_warnings[i], history.warning])),
+            warning=warning,
             statistic=horizon.statistic,
             start_time=history.start_time,
             channel=history.channel,

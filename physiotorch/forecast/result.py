@@ -28,13 +28,15 @@ CONTEXT_COLUMNS = ("origin_s", "age_s", "statistic", "channel", "warning")
 class Forecast:
     """The mean arterial pressure in windows after a record's end. Tensors are (window,), on the CPU.
 
+    If the record may end in an arrest, or its latest pressure is unknown, all figures are NaN, and `warning` says why.
+
     Attributes:
         map_mmhg: the median of the forecast; `low_mmhg` to `high_mmhg` is its central 80%.
         p_bins: (window, 10) the probability of a mean below 55, of 55 to 60, ..., and of 95 mmHg or more.
         history_mmhg: (unit,) the means that the forecast was made from, `unit_min` apart; NaN for an invalid unit.
         origin_s: the moment from which the forecast is made, in seconds from the record's start.
         age_s: how long before it the last value that is used was measured.
-        warning: what is doubtful about the history or about how the record ends, or "".
+        warning: why there are no figures, or what is unusual about the history, or "".
         statistic: with "lowest", the pressures and probabilities are of each window's lowest minute.
         share_below: with that statistic, the expected share of each window that lies under the threshold;
             `share_low` to `share_high` is its central 80%.
@@ -67,11 +69,18 @@ class Forecast:
     start_time: datetime | None = None
     channel: str = ""
 
+    @property
+    def is_empty(self) -> bool:
+        """Whether there are no figures."""
+        return bool(self.map_mmhg.isnan().all())
+
     def decide(self, costs: Tensor | Sequence[float] | Sequence[Sequence[float]] | None = None) -> Tensor:
         """(window,) the bin, from 0, with the least expected cost; without `costs`, the most probable.
 
         `costs` is (10,), the cost of missing each bin, or (10, 10), of deciding the column when the row is true.
         """
+        if self.is_empty:
+            raise ValueError(f"nothing can be decided: {self.warning}")
         return (self.p_bins @ cost_matrix(costs)).argmin(-1)
 
     def to_pandas(self) -> pd.DataFrame:
@@ -91,6 +100,8 @@ class Forecast:
         return forecast_figure(self.to_pandas(), self.history_mmhg.numpy(), self.unit_min, LIMITS_MMHG.values())
 
     def __repr__(self) -> str:
+        if self.is_empty:
+            return f"<Forecast of {self.channel}: {self.warning}>"
         rows = self.to_pandas().itertuples()
         windows = (
             f"{w.start_min:g}-{w.end_min:g} min {w.map_mmhg:.0f} ({w.low_mmhg:.0f}-{w.high_mmhg:.0f})" for w in rows

@@ -200,10 +200,14 @@ def test_a_delay_that_truly_changes_is_followed_from_span_to_span(monkeypatch):
         ("pauses", ["abp"], r"^ABP has had no pulse for \d+ s and reads \d+ mmHg"),
     ],
 )
-def test_a_forecast_warns_of_an_arrest_of_seconds(event, kinds, warning, seconds):
+def test_an_arrest_of_seconds_leaves_a_forecast_empty(event, kinds, warning, seconds):
     record = pt.simulate(360, fs=FS, **{event: [(360 - seconds, 360)]}).record.only(*kinds)
     forecast = pt.predict_pressure(record, **SHORT_FORECAST)
     assert re.search(warning, forecast.warning)
+    assert forecast.map_mmhg.isnan().all()
+    assert forecast.p_below_65.isnan().all()
+    before = pt.predict_pressure(record.crop(0, 360 - seconds), **SHORT_FORECAST)
+    assert before.map_mmhg.tolist() == pytest.approx([90] * len(before.map_mmhg), abs=5)
     assert forecast.to_pandas().channel.tolist() == ["ABP"]
 
 

@@ -4,6 +4,8 @@ import pytest
 import torch
 
 import physiotorch as pt
+from physiotorch.forecast.plan import Plan
+from physiotorch.forecast.predictor import final_history, forecast_units
 from physiotorch.records import find_records, simulate_trend
 from tests.helpers import run, save_record
 
@@ -12,8 +14,13 @@ def trend(mmhg, name="ABPMean", fs=1 / 60):
     return pt.Record.from_arrays({name: np.asarray(mmhg, float)}, fs)
 
 
+def steady(mmhg, count):
+    """A value that never changes would count as stuck."""
+    return mmhg + 0.2 * np.sin(np.arange(count))
+
+
 def test_the_default_is_six_windows_with_consistent_figures():
-    low, high = pt.predict_pressure([trend([58] * 120), trend([100] * 7200, "MAP", 1)])
+    low, high = pt.predict_pressure([trend(steady(58, 120)), trend(steady(100, 7200), "MAP", 1)])
     assert low.start_min.tolist() == list(range(0, 120, 20))
     assert (low.end_min - low.start_min == 20).all()
     assert (low.map_mmhg[0], high.map_mmhg[0]) == pytest.approx((58, 100), abs=2.5)
@@ -33,10 +40,13 @@ def test_lead_lag_and_window():
     assert not short.map_mmhg.equal(pt.predict_pressure(record, lag=300).map_mmhg)
 
 
-def test_a_missing_last_unit_is_forecast_through():
+def test_the_model_forecasts_through_a_missing_last_unit():
+    plan = Plan.of(None, None, None, None)
     values = simulate_trend()["ABPMean"].samples.numpy()[:100]
-    holed, early = pt.predict_pressure([trend(np.r_[values, [0] * 20]), trend(values)])
-    torch.testing.assert_close(holed.map_mmhg[:-1], early.map_mmhg[1:], atol=0.5, rtol=0)
+    histories = (final_history(trend(mmhg), plan, torch.device("cpu")) for mmhg in (np.r_[values, [0] * 20], values))
+    units = torch.stack([history.units for history in histories])
+    holed, early = forecast_units(plan.network, units, plan.horizon)["map_mmhg"]
+    torch.testing.assert_close(holed[:-1], early[1:], atol=0.5, rtol=0)
 
 
 @pytest.mark.parametrize("mmhg", [[80] * 30, [0] * 500, [80] * 80 + [np.nan] * 40], ids=["short", "invalid", "stale"])
@@ -60,7 +70,7 @@ def test_times_must_be_whole_units(option):
 
 
 def test_costs_move_the_decision():
-    forecast = pt.predict_pressure(trend([72] * 120))
+    forecast = pt.predict_pressure(trend(steady(72, 120)))
     assert forecast.decide().equal(forecast.p_bins.argmax(-1))
     assert forecast.decide([1, 1000] + [1] * 8)[-1] == 1
 

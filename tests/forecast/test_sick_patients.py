@@ -30,17 +30,52 @@ def test_a_crash_below_the_valid_range_is_refused_with_the_last_values():
 
 
 @pytest.mark.parametrize(
-    ("mmhg", "warning"),
+    ("mmhg", "warning", "has_figures"),
     [
-        (STEADY, "^$"),
-        ([100] * 120, "stuck at 100 mmHg"),
-        ([*STEADY, *[280] * 6], "rejected: 280.*7 min old"),
-        (STEADY - 38, "outside the adults"),
+        (STEADY, "^$", True),
+        ([*STEADY, *[81] * 10], "^$", True),
+        ([*STEADY, 0, 0], "^$", True),
+        (STEADY - 38, "outside the adults", True),
+        ([*STEADY, *[100] * 15], "stuck at 100 mmHg", False),
+        ([*STEADY, *[280] * 6], "rejected: 280.*7 min old", False),
+        ([*STEADY, 15], "rejected: 15 mmHg", False),
+        ([*STEADY, *[0] * 10], "11 min old", False),
     ],
-    ids=["steady", "stuck", "rejected", "infant"],
+    ids=["steady", "calm", "short gap", "low", "stuck", "rejected", "one low value", "stale"],
 )
-def test_a_doubtful_history_is_flagged(mmhg, warning):
-    assert pt.predict_pressure(trend(mmhg)).to_pandas().warning.str.contains(warning).all()
+def test_there_are_figures_only_if_the_present_pressure_is_known(mmhg, warning, has_figures):
+    table = pt.predict_pressure(trend(mmhg), statistic="share_below").to_pandas()
+    assert table.warning.str.contains(warning).all()
+    assert (table.filter(regex="mmhg|below|share").notna() == has_figures).all(axis=None)
+
+
+def test_a_stuck_line_is_no_history():
+    with pytest.raises(pt.RecordError, match="stuck for 15 min"):
+        pt.predict_pressure(trend([*STEADY, *[100] * 90]))
+    freed = pt.predict_pressure(trend([*STEADY[:60], *[120] * 20, *STEADY[80:]]))
+    assert freed.history_mmhg.isnan().tolist() == [False] * 3 + [True] + [False] * 2
+    assert freed.map_mmhg[0] == pytest.approx(80, abs=2)
+
+
+@pytest.mark.parametrize("form", ["csv", "parquet"])
+def test_an_arrest_in_numerics_leaves_the_commands_cells_empty(form, tmp_path):
+    seconds = 90 + np.sin(np.arange(7200.0))
+    for name, mmhg in {"arrest": np.r_[seconds[:-45], [15] * 45], "sound": seconds}.items():
+        save_record(tmp_path / "ward", name, pt.Record.from_arrays({"ABPMean": mmhg}, 1, units={"ABPMean": "mmHg"}))
+    assert run("forecast", tmp_path / "ward", "--out", tmp_path / "out", f"output.format={form}") == 0
+    table = getattr(pd, f"read_{form}")(tmp_path / f"out/forecast.{form}").replace("", np.nan).set_index("record")
+    figures = table.filter(regex="mmhg|^p_|bin")
+    assert figures.loc["arrest"].isna().all(axis=None)
+    assert figures.loc["sound"].notna().all(axis=None)
+    assert table.warning["arrest"].str.contains("15 mmHg, so there is no forecast").all()
+
+
+def test_an_empty_forecast_decides_nothing_and_can_be_shown():
+    forecast = pt.predict_pressure(trend([*STEADY, 15]))
+    with pytest.raises(ValueError, match="rejected"):
+        forecast.decide()
+    assert "nan" not in repr(forecast)
+    assert "no forecast" in forecast.plot().axes[0].get_title()
 
 
 @pytest.mark.parametrize(
