@@ -4,8 +4,9 @@ import re
 from typing import NamedTuple
 
 from physiotorch.records import Channel, Kind, RecordError, Source
-from physiotorch.records.guessing import says_pressure
+from physiotorch.records.guessing import says_pressure, why_not_mmhg
 from physiotorch.records.kinds import MEAN_PRESSURE_NAME, SLOWEST_WAVEFORM_HZ, letters_of, mentions, named_kinds
+from physiotorch.records.labelling import excerpts
 from physiotorch.records.record import outline
 from physiotorch.records.units import plain_unit
 
@@ -31,6 +32,8 @@ def pressure_channels(source: Source, chosen: str | None = None) -> PressureChan
         names = [channel.name for channel in record.channels]
         raise RecordError(f"{source.name}: channel must be one of {names}, got {chosen!r}")
     channel = record[chosen]
+    if cause := why_not_mmhg(channel.unit, channel.fs, excerpts(source, channel.name)):
+        raise RecordError(f"{source.name}: {chosen} gives no mmHg, since {cause}. State its unit or scale in a layout")
     is_trend = channel.fs < SLOWEST_WAVEFORM_HZ or channel.kind is Kind.NUMERIC or _is_mean(channel)
     return PressureChannels([], [channel.name]) if is_trend else PressureChannels([channel.name], [])
 
@@ -60,7 +63,7 @@ def _is_mean(channel: Channel) -> bool:
     if channel.kind is Kind.ABP and channel.fs < SLOWEST_WAVEFORM_HZ:
         return True
     is_ruled_out = channel.guess is None and channel.kind not in (Kind.ABP, Kind.NUMERIC)
-    if is_ruled_out or plain_unit(channel.unit) in AIRWAY_UNITS:
+    if is_ruled_out or (channel.guess and channel.guess.replaces) or plain_unit(channel.unit) in AIRWAY_UNITS:
         return False
     letters = letters_of(channel.name)
     if MEAN_PRESSURE_NAME.fullmatch(letters) and letters != "pressure":

@@ -5,9 +5,10 @@ from typing import NamedTuple, TypeVar, cast
 import numpy as np
 
 from physiotorch.beats.result import TRUSTED
+from physiotorch.inputs.synchrony import require_one_heart
 from physiotorch.inputs.trials import MOST_EXCERPTS, SHORTEST_EXCERPT_S, try_as
 from physiotorch.records import Channel, Kind, Source
-from physiotorch.records.guessing import Guess, pulse_kind
+from physiotorch.records.guessing import Guess
 from physiotorch.records.kinds import named_kinds
 from physiotorch.records.labelling import Label, excerpts, with_labels
 from physiotorch.records.record import outline, require_source, start_time_of
@@ -18,7 +19,7 @@ CLEAN_QUANTILE = 0.75  # a channel is judged by its better excerpts, since many 
 # wide QRS or a fast pulse is trusted almost equally as an ECG and as a pulse wave.
 MARGIN_OVER_SHAPE = 0.2  # if the guess came from the shape
 MARGIN_OVER_NAME = 0.6  # if it came from the name, which is stronger evidence
-TRIED = (Kind.ECG, Kind.PPG)  # a pressure is tried as a PPG
+TRIED = (Kind.ECG, Kind.PPG)  # a pressure is known by its name or unit, and never by its shape
 DESCRIPTIONS = {Kind.ECG: "an ECG", Kind.PPG: "a pulse wave"}
 
 AnySource = TypeVar("AnySource", bound=Source)
@@ -35,10 +36,14 @@ def settle_kinds(source: AnySource) -> AnySource:
     """Return the same recording with every doubtful kind decided. A `Record` gives a `Record`.
 
     The shipped network decides, on the CPU, so that a record has the same channels for every model and device.
+
+    Raises:
+        RecordError: if the channels turn out to be separate patients or windows.
     """
     require_source(source)
-    channels = outline(source).channels
-    if not any(channel.guess and channel.guess.is_open for channel in channels):
+    record = outline(source)
+    channels = record.channels
+    if not (record.may_be_several or any(channel.guess and channel.guess.is_open for channel in channels)):
         return source
     labels = {channel.name: Label.of(channel) for channel in channels}
     for channel in channels:
@@ -46,7 +51,10 @@ def settle_kinds(source: AnySource) -> AnySource:
             samples = _spread(live_excerpts(excerpts(source, channel.name)))
             guess = _decide(channel, channel.guess, samples)
             labels[channel.name] = Label(channel.name, channel.unit, guess.kind, guess)
-    return cast(AnySource, with_labels(source, labels, start_time_of(source)))
+    settled = with_labels(source, labels, start_time_of(source))
+    if record.may_be_several:
+        require_one_heart(settled)
+    return cast(AnySource, settled)
 
 
 def _decide(channel: Channel, guess: Guess, samples: list[np.ndarray]) -> Guess:
@@ -57,19 +65,17 @@ def _decide(channel: Channel, guess: Guess, samples: list[np.ndarray]) -> Guess:
     candidates = named if named and guess.kind is Kind.OTHER else TRIED
     support = {kind: _support(kind, samples, channel.fs) for kind in candidates}
     best = max(support, key=lambda kind: support[kind].trust)
-    guessed = Kind.PPG if guess.kind is Kind.ABP else guess.kind
-    margin = MARGIN_OVER_NAME if guessed in named else MARGIN_OVER_SHAPE
+    margin = MARGIN_OVER_NAME if guess.kind in named else MARGIN_OVER_SHAPE
 
     if support[best].trust < TRUSTED:
         return unchanged
     finding = f"the beat network finds a trustworthy rhythm in it as {DESCRIPTIONS[best]}"
-    if best is guessed:
+    if best is guess.kind:
         return Guess(guess.kind, f"{guess.reason}, and {finding}")
-    support_for_guess = max(support.get(guessed, Support()))  # either beats or fibrillation
+    support_for_guess = max(support.get(guess.kind, Support()))  # either beats or fibrillation
     if support[best].trust - support_for_guess < margin:
         return unchanged
-    kind = best if best is Kind.ECG or best in named else pulse_kind(channel.unit, samples)
-    return Guess(kind, f"{finding}, whatever its name says" if guessed in named else finding)
+    return Guess(best, f"{finding}, whatever its name says" if guess.kind in named else finding)
 
 
 def _spread(samples: list[np.ndarray]) -> list[np.ndarray]:

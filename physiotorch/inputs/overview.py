@@ -11,7 +11,6 @@ from physiotorch.records import Channel, Found, Kind
 from physiotorch.records.errors import explain
 from physiotorch.records.notes import Notes
 from physiotorch.records.record import outline, start_time_of
-from physiotorch.records.units import is_pressure_unit
 
 LISTED_FILES = 5  # of a group, unless all are asked for
 CONTROL_CHARACTER = re.compile(r"[\x00-\x1f\x7f-\x9f]")  # these could act as terminal commands
@@ -102,8 +101,8 @@ def _file_row(file: Understood) -> tuple[str, ...]:
 def _channel_row(channel: Channel, notes: Notes) -> tuple[str, ...]:
     reasons = [channel.guess.reason if channel.guess else "its kind was given"]
     stated = notes.stated.channel(notes.original_names[channel.name])
-    if channel.kind in (Kind.ABP, Kind.PRESSURE) and not is_pressure_unit(channel.unit):
-        reasons.append("it has no unit of pressure, and is taken to be in mmHg")
+    if channel.kind is Kind.ABP and not channel.unit:
+        reasons.append("it has no unit, and its level is plausible in mmHg")
     elif channel.unit:
         reasons.append(f"the unit is the {'layout' if stated.unit else 'file'}'s")
     rate = f"{channel.fs:.6g} Hz" if channel.fs >= 1 else f"every {1 / channel.fs:.4g} s"

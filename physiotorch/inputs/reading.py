@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from physiotorch.inputs.kinds import settle_kinds
-from physiotorch.inputs.synchrony import synchrony_remarks
 from physiotorch.records import Record, Source
 from physiotorch.records.layout import GivenLayout
 from physiotorch.records.notes import Opened, Origin
@@ -35,7 +34,7 @@ def read(
         A `Record`.
 
     Raises:
-        RecordError: if a file is missing, truncated, malformed or ambiguous.
+        RecordError: if a file is missing, truncated, malformed or ambiguous, or holds several patients or windows.
 
     Examples:
         >>> _ = Path("bed.csv").write_text("time_s,P1\\n0,10.7\\n0.01,10.9\\n0.02,11.3\\n")
@@ -58,7 +57,4 @@ def open_settled(
     layout: GivenLayout = None,
 ) -> Opened:
     source, notes = open_with_notes(path, fs, kinds, origin, layout)
-    source = settle_kinds(source)
-    if notes.has_loose_names:  # a recorder's own format never holds several patients
-        notes.remarks += synchrony_remarks(source)
-    return Opened(source, notes)
+    return Opened(settle_kinds(source), notes)

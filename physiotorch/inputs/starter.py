@@ -23,6 +23,7 @@ INTRODUCTION = """\
 #   ignore: [Trigger, "ECG_*_Peaks"]
 #   missing: [zeroing, "-9999"]
 #   decimal: ","
+#   one_recording: true                                       # for one patient's channels that are taken for several
 #   long: {variable: variableid, value: value, unit: uom}
 """
 
@@ -63,7 +64,8 @@ def _settings(file: Understood) -> dict[str, Any]:
         original = notes.original_names[channel.name]
         name = "" if channel.name == original else channel.name
         corrected = stated.channel(original)
-        described = {"kind": str(channel.kind), "unit": channel.unit, "name": name, "fs": corrected.fs}
+        kind = (channel.guess and channel.guess.replaces) or channel.kind  # which it has once its unit is corrected
+        described = {"kind": str(kind), "unit": channel.unit, "name": name, "fs": corrected.fs}
         described |= {"scale": None if corrected.scale == 1 else corrected.scale, "offset": corrected.offset}
         channels[original] = {key: value for key, value in described.items() if value}
     time = {"format": stated.time.format, "zone": str(stated.time.zone or "")}
@@ -71,6 +73,7 @@ def _settings(file: Understood) -> dict[str, Any]:
         "time": notes.guessed.get("time", {}) | {key: value for key, value in time.items() if value},
         "fs": stated.fs,
         "decimal": stated.decimal,
+        "one_recording": stated.one_recording,
         "missing": list(stated.missing),
         "ignore": [name for name, reason in notes.skipped.items() if reason == IGNORED],
         "channels": channels,

@@ -65,8 +65,8 @@ class EdfSource:
             ]
         except RecordError:
             raise
-        except Exception as error:  # edfio raises whatever a damaged field provokes
-            raise RecordError(f"{path}: malformed EDF header ({error})") from None
+        except Exception as error:  # edfio raises whatever a damaged field provokes, and may quote the patient's name
+            raise RecordError(f"{path}: malformed EDF header ({type(error).__name__})") from None
         if not any(calibrated):
             raise RecordError(f"{path}: {edf.signals[0].label} has no calibration: its minimum equals its maximum")
         self._calibrated = calibrated
@@ -153,7 +153,7 @@ class EdfSource:
         jitter_s = min(ONSET_JITTER_S, self._block_s / 2)
         breaks_s = np.diff(onsets) - self._block_s
         if not (breaks_s >= -jitter_s).all():
-            raise ValueError("the onsets of its data records are missing or overlap")
+            raise RecordError(f"{self._path}: the onsets of its data records are missing or overlap")
         # Blocks without a break between them are laid end to end, delayed as much as the first of their run.
         end_to_end_s = self._block_s * np.arange(count)
         delays_s = np.subtract(onsets, onsets[0]) - end_to_end_s

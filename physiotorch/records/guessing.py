@@ -7,22 +7,34 @@ import numpy as np
 
 from physiotorch.records.kinds import (
     CARDIAC,
+    PRESSURE_NUMERIC_NAME,
     SLOWEST_WAVEFORM_HZ,
     Kind,
     is_plain_name,
+    letters_of,
     mentions,
     named_kind,
     named_kinds,
 )
-from physiotorch.records.shapes import Shape, is_ramp, is_smooth, is_stepwise, live_excerpts, prevailing_shape, swing
-from physiotorch.records.units import FOREIGN_UNIT, RATE_UNITS, is_pressure_unit, mmhg_per, plain_unit
+from physiotorch.records.shapes import (
+    LEAST_VOTE_SHARE,
+    Shape,
+    is_ramp,
+    is_smooth,
+    is_stepwise,
+    live_excerpts,
+    prevailing_shape,
+    shows_beats,
+    swing,
+)
+from physiotorch.records.units import FOREIGN_UNIT, RATE_UNITS, RAW_UNIT, is_pressure_unit, mmhg_per, plain_unit
 
 ARTERIAL_MEAN_MMHG = (45.0, 200.0)  # a pulmonary pressure seldom reaches the lower limit
 LEAST_ARTERIAL_PULSE_MMHG = 10.0  # a venous or intracranial pulse is smaller
-BELIEVABLE_MEAN_MMHG = (20.0, 250.0)  # of an artery that pulsates; in kPa its mean would be under 20
+PLAUSIBLE_MMHG = (25.0, 250.0)  # of an arterial pressure without a unit; in kPa even its systole is under 25
 LEAST_SWING_MMHG = 3.0  # an idle input hums with less
 SATURATION_NAME = r"s[pa]?o"  # SpO2: a trend on most monitors, the pulse wave itself on some
-PRESSURE_NAME = r"pressure|press|i?bp"
+PRESSURE_NAME = r"[a-z]*pressure|press|i?bp|a ?line|(fi|reb)ap"  # the last two are a Finapres's
 USUAL_SHAPE = {Kind.ECG: Shape.SPIKES, Kind.PPG: Shape.PULSES}
 
 
@@ -30,6 +42,7 @@ class Guess(NamedTuple):
     kind: Kind
     reason: str
     is_open: bool = False  # the kind is in doubt, and the beat network may still change it
+    replaces: Kind | None = None  # the kind that the channel would have if its values were calibrated
 
 
 def guess_kind(name: str, unit: str, fs: float, excerpts: Iterable[np.ndarray], check_name: bool = False) -> Guess:
@@ -53,24 +66,32 @@ def says_pressure(name: str, unit: str) -> bool:
     return is_pressure_unit(unit) or mentions(name, PRESSURE_NAME)
 
 
-def unit_doubt(name: str, unit: str, fs: float, excerpts: Iterable[np.ndarray]) -> str:
-    """A warning if an arterial pressure without a unit of pressure cannot be in mmHg. Otherwise ""."""
-    if is_pressure_unit(unit) or fs < SLOWEST_WAVEFORM_HZ:
-        return ""
-    low, high = BELIEVABLE_MEAN_MMHG
-    live = live_excerpts(excerpts)
-    means = [excerpt.mean() for excerpt in live]
-    if any(low <= mean <= high for mean in means) or prevailing_shape(live, fs) is None:
-        return ""
-    return (
-        f"{name} pulsates around {np.median(means):.4g}, which is unlikely to be mmHg; "
-        "state its unit, such as kPa, or its scale in a layout (--layout)"
-    )
+def without_calibration(name: str, kind: Kind, unit: str, fs: float, excerpts: Iterable[np.ndarray]) -> Guess | None:
+    """The kind that a channel has instead if its values are not what its `kind` promises. Otherwise None.
+
+    Only the kinds `abp` and `numeric` give figures in mmHg, and every channel passes here on its way into a record.
+    """
+    is_pressure = kind is Kind.ABP or (kind is Kind.NUMERIC and PRESSURE_NUMERIC_NAME.fullmatch(letters_of(name)))
+    if is_pressure and (cause := why_not_mmhg(unit, fs, excerpts)):
+        has_pulses = kind is Kind.ABP and fs >= SLOWEST_WAVEFORM_HZ
+        return Guess(Kind.PRESSURE if has_pulses else Kind.OTHER, f"it gives no mmHg, since {cause}", replaces=kind)
+    if kind is Kind.NUMERIC and unit == RAW_UNIT:
+        return Guess(Kind.OTHER, "it gives no figures, since its values are a converter's counts", replaces=kind)
+    return None
 
 
-def pulse_kind(unit: str, excerpts: Sequence[np.ndarray]) -> Kind:
-    """The kind of a pulse wave whose name and unit do not say that it is a pressure."""
-    return Kind.ABP if not unit and _is_arterial(excerpts) else Kind.PPG
+def why_not_mmhg(unit: str, fs: float, excerpts: Iterable[np.ndarray]) -> str:
+    """Why an arterial pressure cannot be given in mmHg, or "". It needs a unit of pressure, or a plausible level."""
+    if unit:
+        return "" if is_pressure_unit(unit) else f"its unit, {unit}, is no unit of pressure"
+    present = [values for excerpt in excerpts if (values := excerpt[np.isfinite(excerpt)]).size]
+    # A line that is open to the air has no pulses, and a monitor writes 0 or less where it has no value.
+    pulsating = [excerpt for excerpt in live_excerpts(present) if shows_beats(excerpt, fs)]
+    levels = np.array([excerpt.mean() for excerpt in pulsating or present if pulsating or excerpt.mean() > 0])
+    low, high = PLAUSIBLE_MMHG
+    if not len(levels) or np.mean((low <= levels) & (levels <= high)) >= LEAST_VOTE_SHARE:
+        return ""
+    return f"it has no unit and lies around {np.median(levels):.4g}"
 
 
 def _by_samples(name: str, unit: str, fs: float, excerpts: list[np.ndarray], named: Kind | None) -> Guess:
@@ -94,7 +115,7 @@ def _by_samples(name: str, unit: str, fs: float, excerpts: list[np.ndarray], nam
         return _check_name(name, fs, excerpts, named, shape)
     if says_pressure(name, unit):
         return _pressure_kind([mmhg_per(unit) * excerpt for excerpt in live], shape)
-    return _by_shape(unit, live, shape)
+    return _by_shape(live, shape)
 
 
 def _check_name(name: str, fs: float, excerpts: list[np.ndarray], named: Kind, shape: Shape | None) -> Guess:
@@ -114,13 +135,11 @@ def _pressure_kind(excerpts_mmhg: list[np.ndarray], shape: Shape | None) -> Gues
     return Guess(Kind.OTHER, "it is a pressure that does not move")
 
 
-def _by_shape(unit: str, live: list[np.ndarray], shape: Shape | None) -> Guess:
+def _by_shape(live: list[np.ndarray], shape: Shape | None) -> Guess:
     if shape is Shape.SPIKES:
         return Guess(Kind.ECG, "its samples show narrow spikes at a heart's rate", is_open=True)
     if shape is Shape.PULSES:
-        kind = pulse_kind(unit, live)
-        level = ", at the level of an arterial pressure in mmHg" if kind is Kind.ABP else ""
-        return Guess(kind, f"its samples show a pulse wave{level}", is_open=True)
+        return Guess(Kind.PPG, "its samples show a pulse wave", is_open=True)
     if not live:
         return Guess(Kind.OTHER, "it is flat or missing")
     return Guess(Kind.OTHER, "neither its name nor its samples suggest a heartbeat", is_open=True)

@@ -18,7 +18,7 @@ class Kind(StrEnum):
 
     ECG = "ecg"
     ABP = "abp"  # systemic arterial pressure
-    PRESSURE = "pressure"  # any other pressure: PAP, CVP, ICP...
+    PRESSURE = "pressure"  # any other pressure: PAP, CVP, ICP, or an arterial one that is not calibrated
     PPG = "ppg"
     NUMERIC = "numeric"  # a monitor's trend, or anything sampled too slowly to be a waveform
     OTHER = "other"
@@ -46,6 +46,8 @@ ARTERIAL_SITE = (
     r"(abp|art(erial)?|ibp|systemic|invasive|aort(a|ic)|ao|aobp|fem(oral)?|rad(ial)?|[ufb]ap|a?line|bp|blood|pressure)"
 )
 MEAN_PRESSURE_NAME = re.compile(rf"(mean|m)?{ARTERIAL_SITE}+(mean|mbp|map|m)?|(mean)?(map|mbp)({ARTERIAL_SITE}*|mean)")
+STATISTIC = r"(sys(tolic)?|dias?(tolic)?|mean|[sdm])"
+PRESSURE_NUMERIC_NAME = re.compile(rf"(nom|bld|press|{STATISTIC})*({ARTERIAL_SITE}|map)+({STATISTIC}(bp|ap)?)?")
 
 
 class SharedKinds(dict[str, str]):

@@ -8,12 +8,15 @@ from typing import NamedTuple
 import numpy as np
 
 from physiotorch.records.errors import RecordError
-from physiotorch.records.guessing import Guess, guess_kind, unit_doubt
+from physiotorch.records.guessing import Guess, guess_kind, without_calibration
 from physiotorch.records.kinds import Kind, chosen_kinds
 from physiotorch.records.layout import ChannelLayout
 from physiotorch.records.notes import IGNORED, Opened, Request
 from physiotorch.records.record import Channel, Record, Source, altered, outline, start_time_of, unique_names
 from physiotorch.records.shapes import EXCERPT_S, EXCERPTS, excerpt_slices, excerpts_of
+from physiotorch.records.units import RAW_UNIT, is_pressure_unit
+
+CALIBRATION_REMEDY = "State its unit, and any scale and offset, in a layout (--layout)"
 
 
 class Label(NamedTuple):
@@ -41,6 +44,7 @@ class Labelled:
     source: Source
     labels: Mapping[str, Label]  # by the channel's name in `source`
     start_time: datetime | None
+    may_be_several: bool
 
     @property
     def name(self) -> str:
@@ -72,7 +76,7 @@ class Labelled:
     def apply(self, record: Record) -> Record:
         kept = [channel for channel in record.channels if channel.name in self.labels]
         channels = tuple(self.labels[channel.name].apply(channel) for channel in kept)
-        return replace(record, channels=channels, start_time=self.start_time)
+        return replace(record, channels=channels, start_time=self.start_time, may_be_several=self.may_be_several)
 
     def excerpts(self, name: str) -> Iterator[np.ndarray]:
         (earlier_name,) = (key for key, label in self.labels.items() if label.name == name)
@@ -83,9 +87,11 @@ class Labelled:
         return f"Source({self.name!r}, {self.duration_s:g} s: {names})"
 
 
-def with_labels(source: Source, labels: Mapping[str, Label], start_time: datetime | None) -> Source:
+def with_labels(
+    source: Source, labels: Mapping[str, Label], start_time: datetime | None, may_be_several: bool = False
+) -> Source:
     """Relabel a source. A `Record` gives a `Record` that shares its samples."""
-    labelled = Labelled(source, labels, start_time)
+    labelled = Labelled(source, labels, start_time, may_be_several)
     return labelled.apply(source) if isinstance(source, Record) else labelled
 
 
@@ -119,25 +125,21 @@ def label_channels(opened: Opened, request: Request, kinds: Mapping[str, str] | 
 
     names = unique_names(layout.channel(channel.name).name or channel.name for channel in channels)
     chosen = chosen_kinds(kinds, names, str(request.path))
-    labels = {}
-    for channel, name in zip(channels, names, strict=True):
-        stated = layout.channel(channel.name)
-        unit = stated.unit or channel.unit
-        if kind := chosen.get(name) or stated.kind:
-            labels[channel.name] = Label(name, unit, kind, None, stated)
-        else:
-            samples = map(stated.calibrated, excerpts(source, channel.name))
-            guess = guess_kind(name, unit, channel.fs, samples, notes.has_loose_names)
-            labels[channel.name] = Label(name, unit, guess.kind, guess, stated)
-
-    labels = _without_assumed_arteries(labels)
+    labels = {
+        channel.name: _label(opened, channel, name, chosen.get(name), layout.channel(channel.name))
+        for channel, name in zip(channels, names, strict=True)
+    }
+    uncalibrated = [
+        f"{label.name}: {label.guess.reason}. {CALIBRATION_REMEDY}"
+        for label in labels.values()
+        if label.guess and label.guess.replaces
+    ]
 
     start_time = start_time_of(source)
     if start_time and (zone := layout.time.zone):
         start_time = start_time.astimezone(zone) if start_time.tzinfo else start_time.replace(tzinfo=zone)
-    labelled = with_labels(source, labels, start_time)
-    pressures = outline(labelled).only(Kind.ABP).channels
-    doubts = [unit_doubt(abp.name, abp.unit, abp.fs, excerpts(labelled, abp.name)) for abp in pressures]
+    may_be_several = notes.has_loose_names and not layout.one_recording  # a recorder's own format holds one patient
+    labelled = with_labels(source, labels, start_time, may_be_several)
     original_names = {label.name: name for name, label in labels.items()}
     notes = replace(
         notes,
@@ -145,16 +147,26 @@ def label_channels(opened: Opened, request: Request, kinds: Mapping[str, str] | 
         skipped=notes.skipped | ignored,
         stated=layout,
         original_names=original_names,
-        remarks=[*notes.remarks, *filter(None, doubts)],
+        remarks=[*notes.remarks, *uncalibrated],
     )
     return Opened(labelled, notes)
 
 
-def _without_assumed_arteries(labels: dict[str, Label]) -> dict[str, Label]:
-    """Beside a known arterial pressure, a mere level of 45 to 200 makes no second one: a blood velocity has it too."""
-    arterial = {key: label for key, label in labels.items() if label.kind is Kind.ABP}
-    assumed = [key for key, label in arterial.items() if label.guess and label.guess.is_open]
-    if len(assumed) == len(arterial):
-        return labels
-    guess = Guess(Kind.PPG, "its samples show a pulse wave, and another channel is the arterial pressure", is_open=True)
-    return labels | {key: labels[key]._replace(kind=guess.kind, guess=guess) for key in assumed}
+def _label(opened: Opened, channel: Channel, name: str, kind: Kind | None, stated: ChannelLayout) -> Label:
+    def samples() -> Iterator[np.ndarray]:
+        return map(stated.calibrated, excerpts(opened.source, channel.name))
+
+    unit = stated.unit or channel.unit
+    may_be_counts = channel.name in opened.notes.with_gain and not (stated.unit or stated.calibrates)
+    if may_be_counts and not any((excerpt % 1 > 0).any() for excerpt in samples()):
+        unit = RAW_UNIT  # files differ in whether their gain multiplies or divides, so it is not applied
+
+    guess = None
+    if not (kind := kind or stated.kind):
+        guess = guess_kind(name, unit, channel.fs, samples(), opened.notes.has_loose_names)
+        kind = guess.kind
+    if kind in (Kind.ABP, Kind.NUMERIC) and stated.calibrates and unit in (channel.unit, RAW_UNIT):
+        unit = unit if is_pressure_unit(unit) else ""  # volts or counts are what was stored, before the scale
+    if instead := without_calibration(name, kind, unit, channel.fs, samples()):
+        kind, guess = instead.kind, instead
+    return Label(name, unit, kind, guess, stated)

@@ -20,9 +20,10 @@ from physiotorch.records.times.zones import read_zone
 from physiotorch.records.units import is_called
 
 FORMAT_VERSION = 1  # of layout files; a file with another version is refused
-COMMON_KEYS = ("fs", "decimal", "missing", "time", "long", "channels", "ignore")
+COMMON_KEYS = ("fs", "decimal", "missing", "time", "long", "channels", "ignore", "one_recording")
 TOP_KEYS = ("version", "separator", *COMMON_KEYS, "groups")
 GROUP_KEYS = ("columns", "files", *COMMON_KEYS)
+ONE_RECORDING_REMEDY = "If the file is one recording of one patient as it stands, state one_recording: true in a layout"
 
 Settings: TypeAlias = dict[str, Any]  # a layout as plain strings, lists and dicts, as receipts store it
 GivenLayout: TypeAlias = str | Path | Mapping[str, Any] | None
@@ -36,9 +37,13 @@ class ChannelLayout(NamedTuple):
     scale: float = 1.0  # a sample is the stored value times the scale, plus the offset
     offset: float = 0.0
 
+    @property
+    def calibrates(self) -> bool:
+        return (self.scale, self.offset) != (1, 0)
+
     def calibrated(self, stored: Any) -> Any:
         """The samples of an array or a tensor in the channel's unit. Without a calibration, they are not copied."""
-        return stored if (self.scale, self.offset) == (1, 0) else stored * self.scale + self.offset
+        return stored * self.scale + self.offset if self.calibrates else stored
 
 
 class TimeLayout(NamedTuple):
@@ -71,6 +76,7 @@ class Layout:
     long: LongLayout | None = None
     channels: Mapping[str, ChannelLayout] = field(default_factory=dict)
     ignore: Sequence[str] = ()
+    one_recording: bool = False  # the user's word that the channels are simultaneous, and of one patient
 
     @classmethod
     def of_file(cls, settings: Settings, path: Path, columns: Sequence[str]) -> "Layout":
@@ -170,6 +176,9 @@ def _parse(settings: Settings) -> Layout:
     decimal = _text(settings.get("decimal", ""), "decimal")
     if decimal not in ("", ".", ","):
         raise ValueError(f'decimal must be "." or ",", got {decimal!r}')
+    one_recording = _text(settings.get("one_recording", "false"), "one_recording").lower()
+    if one_recording not in ("true", "false"):
+        raise ValueError(f"one_recording must be true or false, got {one_recording!r}")
     channels = _section(settings.get("channels", {}), "channels")
     return Layout(
         fs=_rate(settings.get("fs"), "fs"),
@@ -179,6 +188,7 @@ def _parse(settings: Settings) -> Layout:
         long=_long(settings["long"]) if "long" in settings else None,
         channels={name: _channel(name, stated) for name, stated in channels.items()},
         ignore=_listed(settings.get("ignore")),
+        one_recording=one_recording == "true",
     )
 
 

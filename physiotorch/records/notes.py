@@ -35,6 +35,7 @@ class Notes:
     origin_remark: str = ""
     guessed: Settings = field(default_factory=dict)  # layout settings that reproduce the guessed time and long table
     has_loose_names: bool = False  # the names were not set by a recorder, so they are checked against the samples
+    with_gain: set[str] = field(default_factory=set)  # the channels for which the file states a gain or a scale
     stated: Layout = field(default_factory=Layout)
     original_names: dict[str, str] = field(default_factory=dict)  # each channel's name before a layout renamed it
 

@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import datetime
 from numbers import Real
 from typing import Any, Protocol, runtime_checkable
@@ -11,7 +11,7 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 import torch
 
-from physiotorch.records.guessing import Guess, guess_kind
+from physiotorch.records.guessing import Guess, guess_kind, without_calibration
 from physiotorch.records.kinds import CARDIAC, Kind, chosen_kinds
 from physiotorch.records.shapes import excerpts_of
 from physiotorch.records.units import is_called, mmhg_per
@@ -79,6 +79,8 @@ class Record:
         name, comments: the record's name and its header's comments, from the file.
         start_s, end_s: in seconds on the original record's time axis, which crops keep.
         start_time: the date and time of second 0, with a zone only if the file has one; None if it is not known.
+        may_be_several: the channels are a table's columns or a file's arrays, and no job has yet checked that they
+            show one heart.
 
     Examples:
         >>> import physiotorch as pt
@@ -92,6 +94,7 @@ class Record:
     start_s: float
     end_s: float
     start_time: datetime | None = None
+    may_be_several: bool = field(default=False, compare=False)
 
     @classmethod
     def from_arrays(
@@ -111,7 +114,8 @@ class Record:
                 does the time after a shorter signal's end.
             fs: one rate in Hz, or one for each name.
             units: the unit of each signal that has one, such as `{"ABP": "kPa"}`.
-            kinds: overrides the inferred kind of the channels that it names.
+            kinds: overrides the inferred kind of the channels that it names. An `abp` that has neither a unit of
+                pressure nor a plausible level becomes a `pressure`, which gives beats but no mmHg.
             name: the record's name, used in messages.
             start_time: the date and time of the first sample.
 
@@ -144,6 +148,8 @@ class Record:
             unit = units.get(label, "")
             guess = None if label in chosen else guess_kind(str(label), unit, rate, excerpts_of(array, rate))
             kind = guess.kind if guess else chosen[label]
+            if instead := without_calibration(str(label), kind, unit, rate, excerpts_of(array, rate)):
+                kind, guess = instead.kind, instead
             full_length = int(end_s * rate + ROUNDING_SAMPLES)
             padded = np.pad(array, (0, max(0, full_length - len(array))), constant_values=np.nan)
             channels.append(Channel(str(label), kind, rate, torch.from_numpy(padded), unit, guess=guess))

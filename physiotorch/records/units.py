@@ -2,7 +2,9 @@
 
 import re
 
-MMHG_PER_UNIT = {"mmhg": 1.0, "kpa": 7.50062, "cmh2o": 0.73556}  # keyed by `plain_unit`
+# Keyed by `plain_unit`.
+MMHG_PER_UNIT = {"mmhg": 1.0, "torr": 1.0, "kpa": 7.50062, "hpa": 0.750062, "mbar": 0.750062, "cmh2o": 0.73556}
+RAW_UNIT = "adu"  # WFDB's word for the whole numbers of a converter, before any gain
 VOLTS_PER_UNIT = {
     "v": 1.0,
     "mv": 1e-3,
@@ -20,7 +22,8 @@ FOREIGN_UNIT = re.compile(
     re.IGNORECASE,
 )
 UNIT = re.compile(
-    r"""[mu\u00b5\u03bcn]?v(olts?)? | mm\ ?hg | kpa | cm\ ?h2o | n\.?u\.? | a\.?u\.? | adu | counts? | ohms? | % | \#
+    r"""[mu\u00b5\u03bcn]?v(olts?)? | mm\ ?hg | torr | [kh]pa | mbar | psi | cm\ ?h2o
+    | n\.?u\.? | a\.?u\.? | adu | counts? | ohms? | % | \#
     | [br]pm | mm | 1?/min | \u00b0?c
     | [mu\u00b5\u03bcn]?s(ec(ond)?s?)? | (milli|micro|nano)seconds? | min(ute)?s? | h(our)?s?
     | [\d.]+\ sec | [hdmy:./\ s-]*[hm]:[ms][hdmy:./\ sf-]*""",
@@ -31,7 +34,8 @@ LAST_WORD = re.compile(r"(?P<name>.+?)\s*(?:[_/,]|\sin\s|\s)\s*(?P<unit>[^_/,\s]
 
 
 def plain_unit(unit: str) -> str:
-    return unit.lower().replace(" ", "")
+    """The same for "mmHg", "mm Hg" and UCUM's "mm[Hg]"."""
+    return re.sub(r"[ _\[\]]", "", unit.lower())
 
 
 def is_pressure_unit(unit: str) -> bool:
@@ -39,7 +43,7 @@ def is_pressure_unit(unit: str) -> bool:
 
 
 def mmhg_per(unit: str) -> float:
-    """The factor from a pressure in `unit` to mmHg. A unit that is absent or unknown counts as mmHg."""
+    """The factor from a pressure in `unit` to mmHg. It is 1 for other units, which `why_not_mmhg` judges."""
     return MMHG_PER_UNIT.get(plain_unit(unit), 1.0)
 
 

@@ -108,11 +108,11 @@ def test_other_means_are_not_forecast(tmp_path, name):
         forecast(tmp_path, {name: MEAN / (3 if name == "P2 Mean" else 1)})
 
 
-def test_a_pulse_wave_without_name_or_unit_yields_to_the_named_pressure():
+def test_a_pulse_wave_without_name_or_unit_is_no_rival_of_the_named_pressure():
     pressure = pt.simulate(330, fs=50).record["ABP"].samples
     record = pt.Record.from_arrays({"fv": 0.7 * pressure, "abp": pressure}, 50)
     found = pt.predict_pressure(record, lag=5, lead=0, window=5)
-    assert (found.channel, "where fv reads" in found.warning) == ("abp", True)
+    assert (found.channel, found.warning) == ("abp", "")
 
 
 def test_a_mean_at_ten_hertz_has_no_beats_and_a_forecast(tmp_path):

@@ -163,7 +163,7 @@ def test_the_summary_names_the_channels_and_an_empty_result_names_the_remedy(tmp
     out = tmp_path / "out"
     assert run("score", path, "--out", out) == 0
     row = summary(out).loc["bed"]
-    assert (row.channels, row.passed_over) == ("", "EEG (other); note (it holds text, such as 'ok')")
+    assert (row.channels, row.passed_over) == ("", "EEG (other); note (it holds text)")
     assert re.match(r"no usable signal; if EEG is .*--kind 'EEG=ecg'.*--layout", row.message)
 
     layout = saved(tmp_path, "channels: {EEG: ecg, Pads: ecg}", "layout.yaml")
@@ -206,14 +206,16 @@ def test_training_takes_the_layout(fit, tmp_path):
         saved(folder, csv({"x": pt.records.simulate_trend(36_000, seed=seed).channels[0].samples}), f"bed{seed}.csv")
     layout = saved(tmp_path, f"fs: {1 / 60}\nchannels: {{x: {{name: MAP}}}}", "layout.yaml")
     settings = "experiment=forecast", f"data.path={folder}", f"data.layout={layout}", "model.iterations=1"
-    assert (fit("run", *settings, "model.restarts=1", "~callbacks.figures") / "model.pt").is_file()
+    assert (
+        fit("run", *settings, "model.restarts=1", "data.subjects=record", "~callbacks.figures") / "model.pt"
+    ).is_file()
 
 
 @pytest.mark.parametrize(("scale", "offset"), [(100, 0), (7.50062, 0), (0.0625, -50)], ids=["volts", "kPa", "counts"])
 def test_a_pressure_that_is_not_in_mmhg_is_remarked_and_can_be_calibrated(tmp_path, scale, offset):
     path = saved(tmp_path, csv({"time_s": SECONDS, "ABP": (WAVES.ABP - offset) / scale}))
-    with pytest.warns(UserWarning, match="ABP pulsates around .* unlikely to be mmHg"):
-        pt.read(path)
+    with pytest.warns(UserWarning, match="ABP: it gives no mmHg, since it has no unit and lies around"):
+        assert pt.read(path)["ABP"].kind == "pressure"
     layout = saved(tmp_path, f"channels: {{ABP: {{scale: {scale}, offset: {offset}}}}}", "layout.yaml")
     assert run("info", path, "--layout", layout, "--write-layout", tmp_path / "again.yaml") == 0
     np.testing.assert_allclose(pt.read(path, layout=tmp_path / "again.yaml")["ABP"].samples, WAVES.ABP, atol=1e-3)

@@ -45,7 +45,7 @@ FORMS = {
     "times in milliseconds": ARRAYS | {"t_ms": 1000 * SECONDS},
     "marks beside them": ARRAYS | {"Fs": FS, "peaks": np.arange(30) * 100},
     "a matrix with names": {"data": WAVES.to_numpy(), "labels": list(WAVES), "isi": 8, "isi_units": "ms"},
-    "a matrix on its side": {"signals": WAVES.to_numpy().T, "srate": FS},
+    "a matrix on its side": {"signals": WAVES.to_numpy().T, "srate": FS, "units": ["mV", "mmHg", "NU"]},
 }
 
 
@@ -91,7 +91,8 @@ def test_any_arrays_give_the_same_record_or_a_refusal(tmp_path_factory, name, na
 
 def test_a_bare_array_needs_a_rate_and_is_known_by_its_samples(tmp_path):
     np.save(tmp_path / "bed.npy", WAVES.to_numpy())
-    assert_holds(pt.read(tmp_path / "bed.npy", fs=FS), *WAVES)
+    assert [channel.kind for channel in pt.read(tmp_path / "bed.npy", fs=FS).channels] == ["ecg", "ppg", "ppg"]
+    assert_holds(pt.read(tmp_path / "bed.npy", fs=FS, kinds={"signal 1": "abp"}), *WAVES)
     np.save(tmp_path / "bed.npy", WAVES.assign(time=SECONDS).to_records(index=False))
     assert_holds(pt.read(tmp_path / "bed.npy"), *WAVES)
 
@@ -271,17 +272,18 @@ def test_a_serial_date_stays_a_date_beside_elapsed_starts(tmp_path, name):
     assert record.start_time == START
 
 
-def test_starts_without_a_unit_are_seconds_with_a_warning(tmp_path):
+def test_starts_without_a_unit_are_refused(tmp_path):
     savemat(path := tmp_path / "bed.mat", late_pressure({"start": 0, "fs": FS}, {"start": 2, "fs": FS}))
-    with pytest.warns(UserWarning, match="start at 0 to 2, which are taken for seconds"):
-        assert_pressure_is_late(pt.read(path))
+    with pytest.raises(pt.RecordError, match="start at 0 to 2, without a unit"):
+        pt.read(path)
+    assert_pressure_is_late(pt.read(path, layout={"time": {"format": "s"}}))
 
 
 def test_each_array_may_name_its_subject(tmp_path):
     with h5py.File(path := tmp_path / "bed.h5", "w") as file:
         for subject in ("A", "B"):
             file.create_dataset(f"chest_{subject}", data=WAVES.II).attrs.update(fs=FS, participant=subject)
-    with pytest.raises(pt.RecordError, match="2 subjects, such as A and B"):
+    with pytest.raises(pt.RecordError, match="2 subjects"):
         pt.read(path)
     assert pt.read(path, layout={"ignore": "chest_A"}).comments == ("subject: B",)
 

@@ -108,6 +108,13 @@ def test_a_rate_that_contradicts_the_table_is_remarked(tmp_path, capsys):
     assert "given is 250 Hz" in pd.read_csv(tmp_path / "out/summary.csv").message[0]
 
 
+def test_a_rate_above_the_table_overrules_the_one_given_for_a_whole_archive(tmp_path):
+    text = f"Sample rate: {FS} Hz\nII\n" + rows(WAVES.II)
+    with pytest.warns(UserWarning, match="given is 250 Hz and the table's own is 125 Hz; it is read at 125"):
+        assert_holds(read(tmp_path, text, fs=250), "II")
+    assert read(tmp_path, text, layout={"channels": {"II": {"fs": 250}}})["II"].fs == 250
+
+
 def test_the_origin_of_time_is_kept(tmp_path):
     record = read(tmp_path, "time,II\n" + rows(3600 + ROW / FS, WAVES.II), origin="as_written")
     assert (record.start_s, record.end_s) == (3600, 3624)

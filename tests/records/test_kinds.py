@@ -39,9 +39,8 @@ def test_shape_settles_an_unnamed_channel(options, sign):
 
 def test_level_tells_pressures_apart():
     pressure = simulate(30).record["ABP"].samples
-    assert (
-        kind_of(pressure, "Pressure 2", "mmHg") is kind_of(pressure / 7.5, "P", "kPa") is kind_of(pressure) is Kind.ABP
-    )
+    assert kind_of(pressure, "x", "mmHg") is kind_of(pressure / 7.5, "P", "kPa") is kind_of(pressure, "BP") is Kind.ABP
+    assert kind_of(pressure) is Kind.PPG
     assert kind_of(pressure / 4, "BP", "mmHg") is Kind.PRESSURE
 
 

@@ -7,11 +7,17 @@ pytestmark = pytest.mark.filterwarnings("error")
 
 
 @pytest.mark.parametrize("name", ["PLETH", "finger"])
-@pytest.mark.parametrize("fast_fs", [150, 250, 1000])
-def test_a_short_column_gives_a_warning_that_names_its_rate(tmp_path, name, fast_fs):
+@pytest.mark.parametrize("fast_fs", [135, 250, 1000])
+def test_a_short_column_is_left_out_with_the_rate_that_it_may_have(tmp_path, name, fast_fs):
     path = saved(tmp_path, csv({"II": simulated(fast_fs).II, name: WAVES.PLETH}))
-    with pytest.warns(UserWarning, match=f"{name} is shorter than the table.*if its rate is 125 Hz"):
-        assert pt.read(path, fs=fast_fs)[name].fs == fast_fs
+    with pytest.warns(UserWarning, match=f"{name} is left out.* 125 if it lasts as long as the others"):
+        record = pt.read(path, fs=fast_fs)
+    assert [channel.name for channel in record.channels] == ["II"]
+
+
+def test_a_column_that_fills_every_second_row_shows_its_rate(tmp_path):
+    columns = {"II": simulated(2 * FS).II, "PLETH": WAVES.PLETH[: 12 * FS].set_axis(range(0, 24 * FS, 2))}
+    assert pt.read(saved(tmp_path, csv(columns)), fs=2 * FS)["PLETH"].fs == FS
 
 
 @pytest.mark.parametrize(("fs", "channels"), [(500, {"PLETH": {"fs": FS}}), (FS, {"II": {"fs": 500}})])

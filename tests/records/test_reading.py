@@ -51,8 +51,8 @@ def test_invalid_samples_are_missing(write, fmt, invalid):
 
 
 def test_segments_are_aligned_by_name(write, tmp_path):
-    write("a", [[103, 203]] * 2, ["II", "ABP"])
-    write("b", [[303, 403]] * 3, ["ABP", "V"], fmt="516")
+    write("a", [[103, 203]] * 2, ["II", "III"])
+    write("b", [[303, 403]] * 3, ["III", "V"], fmt="516")
     (tmp_path / "layout.hea").write_text("layout 2 125 0\n~ 0 1/mV 8 0 0 0 0 V\n~ 0 1/NU 8 0 0 0 0 PLETH\n")
     (tmp_path / "all.hea").write_text("all/4 4 125 6\nlayout 0\na 2\n~ 1\nb 3\n")
     record, source = read(tmp_path / "all"), open_record(tmp_path / "all")
@@ -60,7 +60,7 @@ def test_segments_are_aligned_by_name(write, tmp_path):
         "V": [-1, -1, -1, 4, 4, 4],
         "PLETH": [-1] * 6,
         "II": [1, 1, -1, -1, -1, -1],
-        "ABP": [2, 2, -1, 3, 3, 3],
+        "III": [2, 2, -1, 3, 3, 3],
     }
     spans = [(start / 125, stop / 125) for stop in range(7) for start in range(stop + 1)]
     assert all(source.crop(*span) == record.crop(*span) for span in spans)

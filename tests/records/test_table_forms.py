@@ -66,7 +66,7 @@ def test_a_unit_beside_a_name_of_several_words(tmp_path, heading):
 
 
 def test_odd_cells_in_a_column_that_no_result_needs_are_missing(tmp_path):
-    with pytest.warns(UserWarning, match="1 cells of RR are no numbers and count as missing, as 'APN' on line 3"):
+    with pytest.warns(UserWarning, match="1 cells of RR are no numbers and count as missing, first on line 3"):
         record = read(tmp_path, trend(MINUTES, RR=[12, "APN", *[14] * 148]))
     np.testing.assert_equal(record["RR"].samples[:3].numpy(), [12, np.nan, 14])
 
@@ -275,7 +275,7 @@ def test_the_blocks_leave_no_trace(tmp_path_factory, block, pattern, end, encodi
 
 def test_a_fault_in_a_later_block_is_reported_with_its_line(tmp_path, monkeypatch):
     monkeypatch.setattr("physiotorch.records.tables.blocks.BLOCK_CHARACTERS", 15_000)
-    with pytest.raises(pt.RecordError, match="line 2502: expected a number for II, got 'loose'"):
+    with pytest.raises(pt.RecordError, match="line 2502: expected a number for II, got text"):
         read(tmp_path, csv({"time": STAMPS, "II": WAVES.II.astype(object).mask(SECONDS == 20, "loose")}))
 
 

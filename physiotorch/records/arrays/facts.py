@@ -20,7 +20,7 @@ TOPICS = {
     "name": r"((ch|chan|channel|sig|signal|column) ?)?(names?|labels?|titles?)|(channels|columns|leads)$",
     "blocks": r"(data|block|segment) ?starts?|start ?(idx|index|indices)",
     "start": r"start(ing)?( ?(date ?)?time| ?date)?",
-    "calibration": r"(adc )?gain|scale( factor)?|conversion",
+    "calibration": r"(adc )?gain|scal(e|ing)( factor)?|conversion",
     "subject": r"^(subject|patient|participant)( ?id)?$",
 }
 # These words of a key say nothing about which signal is meant.

@@ -30,8 +30,10 @@ def load_arrays(path: Path) -> tuple[str, dict[str, Any]]:
         entries = dict(load(path))
     except RecordError:
         raise
-    except Exception as error:  # each library raises its own types of error
-        raise RecordError(f"{path}: cannot be read as {name}: it is truncated or damaged ({error})") from None
+    except Exception as error:  # each library raises its own types of error, and some quote the file's first bytes
+        raise RecordError(
+            f"{path}: cannot be read as {name}: it is truncated or damaged ({type(error).__name__})"
+        ) from None
     return name, {key.strip("/"): value for key, value in entries.items()}
 
 

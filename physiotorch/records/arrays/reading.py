@@ -14,6 +14,7 @@ from physiotorch.records.errors import RecordError
 from physiotorch.records.kinds import CARDIAC, is_plain_name, named_kind
 from physiotorch.records.layout import Layout
 from physiotorch.records.notes import IGNORED, Notes, Opened, Request
+from physiotorch.records.tables.ragged import SAME_DURATION
 from physiotorch.records.tables.reading import origin_remark, rate_remarks, table_tracks
 from physiotorch.records.tables.structure import Structure, is_time
 from physiotorch.records.tables.table import gather
@@ -21,7 +22,6 @@ from physiotorch.records.times.numeric import unit_of_time
 from physiotorch.records.tracks import Track, Tracks, join_tracks
 from physiotorch.records.units import is_called
 
-SAME_DURATION = 0.01  # arrays whose durations differ by less than this share can have the same rate
 DOUBTFUL_DELAY = 1.0  # starts without a unit that differ by this much may count samples or milliseconds
 
 
@@ -38,7 +38,7 @@ def read_arrays(request: Request) -> Opened:
         if not signals:
             found = "; ".join(f"{key or 'the array'}: {reason}" for key, reason in notes.skipped.items())
             raise ValueError(f"it has no array that could be a signal{found and f' ({found:.300})'}")
-        require_one_recording(signals)
+        require_one_recording(signals, layout)
         tracks = _joined(list(_recordings(signals, request, layout, notes)))
     except ValueError as error:
         raise RecordError(f"{request.path}: {error}") from None
@@ -77,7 +77,7 @@ def _recordings(signals: Sequence[Signal], request: Request, layout: Layout, not
         notes.guessed = {}  # a layout names only one array of times
 
     rated = _with_rates(untimed, timed, request.fs or layout.fs, layout, notes)
-    for signal, delay_s in zip(rated, _delays_s(rated, layout, notes), strict=True):
+    for signal, delay_s in zip(rated, _delays_s(rated, layout), strict=True):
         track = _track(signal, layout)
         yield Tracks([track], 0.0, len(track.values) / track.fs, signal.start_time, delay_s)
 
@@ -158,15 +158,15 @@ def _with_rates(
     return rated
 
 
-def _delays_s(signals: Sequence[Signal], layout: Layout, notes: Notes) -> list[float]:
+def _delays_s(signals: Sequence[Signal], layout: Layout) -> list[float]:
     """The second at which each signal begins on the file's own time axis."""
     delays = [signal.delay for signal in signals]
     units_s = [_delay_unit_s(signal, layout) for signal in signals]
     unitless = [delay.value for delay, unit_s in zip(delays, units_s, strict=True) if not unit_s]
     if unitless and np.ptp(unitless) >= DOUBTFUL_DELAY:
-        notes.remarks.append(
-            f"its arrays start at {min(unitless):g} to {max(unitless):g}, which are taken for seconds; "
-            "state the unit, such as ms or samples, as time.format in a layout (--layout)"
+        raise ValueError(
+            f"its arrays start at {min(unitless):g} to {max(unitless):g}, without a unit; "
+            "state it, such as s, ms or samples, as time.format in a layout (--layout)"
         )
     return [delay.value * (unit_s or 1.0) for delay, unit_s in zip(delays, units_s, strict=True)]
 

@@ -4,6 +4,7 @@ import re
 from collections import defaultdict
 from collections.abc import Sequence
 from datetime import datetime
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,13 +12,14 @@ import numpy as np
 from physiotorch.records.arrays.facts import EMPTY_WORDS, Delay, Facts, words_of_key
 from physiotorch.records.arrays.formats import Unreadable
 from physiotorch.records.kinds import CARDIAC, named_kind
+from physiotorch.records.layout import ONE_RECORDING_REMEDY, Layout
 from physiotorch.records.notes import Notes
 from physiotorch.records.record import unique_names
-from physiotorch.records.tables.structure import is_time
+from physiotorch.records.tables.structure import MOST_MATRIX_CHANNELS, is_time
 from physiotorch.records.units import name_and_unit
 
 LEAST_SAMPLES = 16  # a shorter array holds settings, not a signal
-MOST_MATRIX_CHANNELS = 64  # a matrix that exceeds this along both axes holds windows or images
+PERSON_KEY = re.compile(r"((patient|subject) )?(name|title)")  # matched against the words of a key
 ONE_A_FILE = "Give each a file of its own, or list all but one under ignore in a layout (--layout)"
 
 
@@ -45,17 +47,15 @@ def find_signals(entries: dict[str, Any], notes: Notes) -> list[Signal]:
             arrays[key] = np.atleast_2d(array.T if array.shape[0] > array.shape[-1] else array)
 
     signals = []
+    with_gain = []
     for (key, rows), short_key in zip(arrays.items(), _short_keys(list(arrays)), strict=True):
         names = _names(facts, key, short_key, len(rows))
         units = facts.texts("unit", key, len(rows))
         blocks = facts.blocks(key)
         blocks_from = blocks.key if blocks else ""
         fs_from, rates = facts.rates(key, len(rows))
-        calibration = facts.find("calibration", key, len(rows))
-        if calibration and rows.dtype.kind != "M" and not (rows % 1 > 0).any():  # whole numbers may be raw counts
-            notes.remarks.append(
-                f"the values of {key} are as stored, and {calibration.key} is not applied; state scale in a layout"
-            )
+        gain = facts.find("calibration", key, len(rows))
+        has_gain = np.broadcast_to(gain.values != 1 if gain else False, len(rows))
         start_time = facts.start_time(key)
         delay = facts.delay(key)
         subject = facts.subject(key)
@@ -64,19 +64,23 @@ def find_signals(entries: dict[str, Any], notes: Notes) -> list[Signal]:
             fs = rates[i] if rates else None
             unit = unit or units[i]
             signals.append(Signal(key, name, unit, values, fs, fs_from, start_time, delay, blocks_from, subject))
+        with_gain += has_gain.tolist()
     names = unique_names(signal.name for signal in signals)
+    notes.with_gain = set(compress(names, with_gain))
     return [signal._replace(name=name) for signal, name in zip(signals, names, strict=True)]
 
 
 def _names(facts: Facts, key: str, short_key: str, count: int) -> list[str]:
     """The names of an array's `count` channels: those that the file states, or else its key."""
     stated = facts.texts("name", key, count)
+    fact = facts.find("name", key, count)
+    if count == 1 and fact and PERSON_KEY.fullmatch(" ".join(words_of_key(fact.key))) and not named_kind(stated[0]):
+        stated = [""]  # it may be the patient's
     if count > 1 or not short_key:
         return [name or f"{short_key or 'signal'} {i}" for i, name in enumerate(stated)]
     last_part = short_key.rpartition("/")[2]
     if is_time(last_part) or named_kind(last_part):
         return [short_key]
-    fact = facts.find("name", key)
     titles_whole_file = fact and not fact.about and re.search("[a-zA-Z]", last_part)
     return [short_key if titles_whole_file else stated[0] or short_key]
 
@@ -87,7 +91,7 @@ def _why_no_signal(array: Any) -> str:
     if array.dtype.kind not in "biufUM":
         return f"it holds values of the type {array.dtype}"
     if array.ndim > 2 or (array.ndim == 2 and min(array.shape) > MOST_MATRIX_CHANNELS):
-        return f"its shape, {array.shape}, is not that of channels and time"
+        return f"its shape, {array.shape}, is not that of channels and time; if it holds windows, give each a file"
     return ""
 
 
@@ -99,7 +103,7 @@ def _short_keys(keys: Sequence[str]) -> list[str]:
     return ["/".join(part for part in path if not set(words_of_key(part)) <= EMPTY_WORDS) for path in paths]
 
 
-def require_one_recording(signals: Sequence[Signal]) -> None:
+def require_one_recording(signals: Sequence[Signal], layout: Layout) -> None:
     """Refuse a file of several patients or trials. They show as the same array in several groups, or as a list."""
     if pieced := next((signal for signal in signals if signal.blocks_from), None):
         raise ValueError(
@@ -107,9 +111,9 @@ def require_one_recording(signals: Sequence[Signal]) -> None:
             "Save each channel as an array of its own, with NaN in its gaps"
         )
     if len(subjects := {signal.subject for signal in signals} - {""}) > 1:
-        raise ValueError(
-            f"it holds {len(subjects)} subjects, such as {' and '.join(sorted(subjects)[:2])}. {ONE_A_FILE}"
-        )
+        raise ValueError(f"it holds {len(subjects)} subjects. {ONE_A_FILE}")
+    if layout.one_recording:
+        return
     keys_by_ending = defaultdict(set)
     keys = [signal.key for signal in signals]
     for key in keys:
@@ -120,4 +124,6 @@ def require_one_recording(signals: Sequence[Signal]) -> None:
     for alike in keys_by_ending.values():
         if len(alike) > 1:
             examples = " and ".join(sorted(alike)[:2])
-            raise ValueError(f"it seems to hold {len(alike)} recordings, such as {examples}. {ONE_A_FILE}")
+            raise ValueError(
+                f"it seems to hold {len(alike)} recordings, such as {examples}. {ONE_A_FILE}. {ONE_RECORDING_REMEDY}"
+            )

@@ -110,7 +110,7 @@ class CellReader:
         if row_is_short and column == 0:
             self.remarks.append("the file ends in the middle of a row, which is left out")
         elif row_is_short or _lacks_digits(cell, above):
-            self.remarks.append(f"the file seems to be cut in its last cell, {cell!r}, which counts as missing")
+            self.remarks.append("the file seems to be cut in its last cell, which counts as missing")
         else:
             return text
         return text.removesuffix(last_row[-1])

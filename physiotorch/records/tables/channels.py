@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from physiotorch.records.kinds import SLOWEST_WAVEFORM_HZ, words_of
-from physiotorch.records.layout import Layout
+from physiotorch.records.layout import ONE_RECORDING_REMEDY, Layout
 from physiotorch.records.limits import MINUTE_S, MOST_CHANNELS
 from physiotorch.records.tables.roles import RATE_NAME, VARIABLE_NAMES
 from physiotorch.records.tables.sampling import TIME_REPEATS, regular_places
@@ -18,6 +18,7 @@ from physiotorch.records.units import name_and_unit
 
 GENERIC_NAME = re.compile(r"(ch(annel)? ?\d+)?", re.IGNORECASE)
 SPARSE_ROWS = 10  # a column that fills at most one row in this many is a slower channel, even if unevenly
+LONGEST_PACKET_S = 2.5  # a device sends its samples more often than this; a longer list is a window
 SHARED_TIMES = 0.5  # a variable with fewer distinct times per row than this has a clock coarser than its samples
 
 
@@ -35,13 +36,13 @@ def is_long(timed: Timed, layout: Layout) -> bool:
     return bool(names_variables or (np.diff(timed.clock.elapsed_s) <= 0).any())
 
 
-def column_tracks(timed: Timed, fs: float | None) -> Tracks:
+def column_tracks(timed: Timed, layout: Layout, fs: float | None) -> Tracks:
     """A track for each column of a wide table."""
     table = timed.table
     time_s = timed.clock.elapsed_s
     start_time = timed.clock.start_time
     if table.packets:
-        return _packet_tracks(timed, fs)
+        return _packet_tracks(timed, layout, fs)
     if timed.even_fs:
         rate = timed.even_fs
         places = np.rint(time_s * rate).astype(np.int64)
@@ -133,13 +134,13 @@ def _one_unit(name: str, units: pd.Categorical) -> str:
     return next(iter(written.values()), "")
 
 
-def _packet_tracks(timed: Timed, fs: float | None) -> Tracks:
+def _packet_tracks(timed: Timed, layout: Layout, fs: float | None) -> Tracks:
     """Tracks from rows that each hold a list of samples. A column of plain numbers becomes a slow channel."""
     table = timed.table
     time_s = timed.clock.elapsed_s + timed.clock.origin_s
     if not timed.even_fs and (np.diff(time_s) <= 0).any():
         raise ValueError("the times of its lists of samples repeat or go backwards")
-    fs = fs or _rate_in_a_column(table)
+    fs = _rate_in_a_column(table) or fs
     tracks = []
     for j, packets in table.packets.items():
         name = table.structure.labels[j]
@@ -147,6 +148,16 @@ def _packet_tracks(timed: Timed, fs: float | None) -> Tracks:
         rows = np.flatnonzero(pd.notna(packets))
         lengths = np.array([len(packet) for packet in packets[rows]])
         rate = timed.even_fs or _packet_rate(time_s[rows], lengths, table.lines[rows], fs)
+        if (
+            timed.even_fs
+            and len(rows) > 1
+            and np.median(lengths) > LONGEST_PACKET_S * rate
+            and not layout.one_recording
+        ):
+            raise ValueError(
+                f"the lists of {name} have no times, and seem to be separate windows or patients. Give each a file "
+                f"of its own, or a time. {ONE_RECORDING_REMEDY}"
+            )
         starts_s = (np.cumsum(lengths) - lengths) / rate if timed.even_fs else time_s[rows]
         tracks.append(
             Track.of_packets(name, unit, rate, list(starts_s), [packet.astype(float) for packet in packets[rows]])

@@ -53,8 +53,8 @@ def parse_numbers(cells: pd.Series, file_marks: set[str]) -> pd.Series:
         # If every number has the mark, it is a decimal one: a thousands mark would be absent from small values.
         if marks or not marked[present].all():
             raise ValueError(
-                f"line {marked.idxmax()}: cannot tell what the mark in {example!r} means; use 1234.5 throughout, "
-                "or state decimal in a layout (--layout)"
+                f"line {marked.idxmax()}: cannot tell what the mark in a number such as 1,234 means; "
+                "use 1234.5 throughout, or state decimal in a layout (--layout)"
             )
         marks = {"," if "," in example else "."}
     grouping = "." if marks == {","} else ","

@@ -24,6 +24,7 @@ OTHER_KEY = re.compile(r"birth|export|print|admi[st]|discharg|update|sample|inde
 DESCRIPTION = re.compile(
     r"\W*(?:(?P<unit>units?)|lead|signal|channel)\s*[=:,;\t]\W*?(?P<value>[\w%][^,;\t]*?)\W*", re.IGNORECASE
 )
+GAIN = re.compile(rf"\W*(?:adc[ _])?(?:gain|scal(?:e|ing)(?:[ _]?factor)?){THEN}(?P<value>{NUMBER})", re.IGNORECASE)
 CHANNEL_COUNT = re.compile(r"(\d+) channels?\W*")
 
 
@@ -32,11 +33,12 @@ class Stated(NamedTuple):
     start_time: datetime | None = None
     names: tuple[str, ...] = ()  # of the signals, in their order
     units: tuple[str, ...] = ()
+    has_gain: bool = False
 
 
 def is_statement(line: str) -> bool:
     """Whether the line states a fact, such as "Unit,mV". It could be mistaken for the heading of a single column."""
-    return bool(RATE.fullmatch(line) or INTERVAL.fullmatch(line) or DESCRIPTION.fullmatch(line))
+    return bool(RATE.fullmatch(line) or INTERVAL.fullmatch(line) or DESCRIPTION.fullmatch(line) or GAIN.match(line))
 
 
 def read_preamble(lines: list[str]) -> Stated:
@@ -48,6 +50,8 @@ def read_preamble(lines: list[str]) -> Stated:
                 stated = stated._replace(fs=fs or None)
         elif interval_s := _interval_s(line):
             stated = stated._replace(fs=round(1 / interval_s, 9))
+        elif (gain := GAIN.match(line)) and _number(gain["value"]) != 1:
+            stated = stated._replace(has_gain=True)
         elif description := DESCRIPTION.fullmatch(line):
             values = (description["value"],)
             stated = stated._replace(units=values) if description["unit"] else stated._replace(names=values)

@@ -1,10 +1,13 @@
 """Columns of unequal length in a table without times. A short one either ended early, or has a lower rate."""
 
+from physiotorch.records.kinds import CARDIAC, named_kind
 from physiotorch.records.layout import Layout
+from physiotorch.records.notes import Notes
 from physiotorch.records.shapes import shows_beats
-from physiotorch.records.tracks import Tracks
+from physiotorch.records.tracks import Track, Tracks
 
-SHORT_SHARE = 0.9  # of the table's length; a column at 100 Hz beside one at 125 Hz fills 0.8
+SAME_DURATION = 0.01  # signals whose durations differ by less than this share can have the same rate
+SAME_END_S = 1.0  # and so can columns that end this close together, as a monitor's last packets do
 
 
 def with_stated_rates(recording: Tracks, layout: Layout) -> Tracks:
@@ -15,16 +18,28 @@ def with_stated_rates(recording: Tracks, layout: Layout) -> Tracks:
     return Tracks.spanning(tracks, recording.start_time)._replace(start_s=recording.start_s)
 
 
-def short_column_remarks(recording: Tracks, layout: Layout) -> list[str]:
-    """A warning for each short column that would show a heartbeat if it were spread over the whole recording."""
-    remarks = []
-    for track in recording.tracks:
-        if layout.channel(track.name).fs or not len(track.places):
-            continue
-        spread_fs = (track.places[-1] + 1) / recording.end_s
-        if spread_fs < SHORT_SHARE * track.fs and shows_beats(track.values, spread_fs):
-            remarks.append(
-                f"{track.name} is shorter than the table, and is taken to end early; "
-                f"if its rate is {spread_fs:.4g} Hz instead, state its fs in a layout (--layout)"
-            )
-    return remarks
+def without_short_columns(recording: Tracks, fs: float, layout: Layout, notes: Notes) -> Tracks:
+    """Leave out the columns that stop early, unless the layout or their empty rows show their rate.
+
+    `fs` is the table's rate, which is that of its longest column.
+    """
+    filled = [track for track in recording.tracks if len(track.places)]
+    if not filled:
+        return recording
+    end_s = max(map(_end_s, filled))
+    stated_end_s = max(map(_end_s, with_stated_rates(recording._replace(tracks=filled), layout).tracks))
+    too_early_s = min(end_s, stated_end_s) - max(SAME_DURATION * end_s, SAME_END_S)
+    for track in filled:
+        if track.fs == fs and _end_s(track) < too_early_s and not layout.channel(track.name).fs:
+            spread_fs = fs * _end_s(track) / end_s
+            notes.skipped[track.name] = "it is shorter than the table, so its rate is not known"
+            if named_kind(track.name) in CARDIAC or any(shows_beats(track.values, hz) for hz in (fs, spread_fs)):
+                notes.remarks.append(
+                    f"{track.name} is left out: {notes.skipped[track.name]}. State its fs in a layout (--layout): "
+                    f"{spread_fs:.4g} if it lasts as long as the others, or {fs:g} if it ends early"
+                )
+    return recording._replace(tracks=[track for track in recording.tracks if track.name not in notes.skipped])
+
+
+def _end_s(track: Track) -> float:
+    return (track.places[-1] + 1) / track.fs

@@ -3,6 +3,7 @@
 import csv
 import math
 import re
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import replace
 from itertools import chain, zip_longest
@@ -13,8 +14,8 @@ import pandas as pd
 
 from physiotorch.records import limits
 from physiotorch.records.errors import RecordError, require_file
-from physiotorch.records.kinds import SLOWEST_WAVEFORM_HZ
-from physiotorch.records.layout import Layout
+from physiotorch.records.kinds import SLOWEST_WAVEFORM_HZ, words_of
+from physiotorch.records.layout import ONE_RECORDING_REMEDY, Layout
 from physiotorch.records.notes import Notes, Opened, Origin, Request
 from physiotorch.records.tables.blocks import Block, text_blocks
 from physiotorch.records.tables.cells import CellReader
@@ -22,10 +23,17 @@ from physiotorch.records.tables.channels import column_tracks, is_long, placed_t
 from physiotorch.records.tables.numbers import is_missing
 from physiotorch.records.tables.own_clocks import STACKED, clocks_of_channels, stacked_blocks, stacked_structure
 from physiotorch.records.tables.parquet import is_parquet, parquet_cells, parquet_names
-from physiotorch.records.tables.ragged import short_column_remarks, with_stated_rates
+from physiotorch.records.tables.ragged import with_stated_rates, without_short_columns
 from physiotorch.records.tables.roles import SUBJECT_NAME, time_places
 from physiotorch.records.tables.sampling import by_second
-from physiotorch.records.tables.structure import MINUTES_NAME, SEPARATORS, Structure, cell_of, structure_of
+from physiotorch.records.tables.structure import (
+    MINUTES_NAME,
+    MOST_MATRIX_CHANNELS,
+    SEPARATORS,
+    Structure,
+    cell_of,
+    structure_of,
+)
 from physiotorch.records.tables.table import Table, gather
 from physiotorch.records.tables.timing import Timed, later, time_rows
 from physiotorch.records.times.numeric import Clock
@@ -51,6 +59,8 @@ def read_table(request: Request) -> Opened:
             comments = stay.comments
         else:
             tracks = table_tracks(table, layout, request.fs, request.origin, notes)
+        if structure.stated.has_gain:
+            notes.with_gain = {track.name for track in tracks.tracks}
         if table.structure is not structure:  # a layout cannot name the columns that it was stacked into
             notes.format = f"{notes.format.partition(',')[0]}, with several time columns"
             notes.guessed = {}
@@ -82,12 +92,11 @@ def table_tracks(table: Table, layout: Layout, fs: float | None, origin: Origin 
         notes.format += f", long, with a channel for each {notes.guessed['long']['variable']}"
         roles.skipped |= {j: "it is no part of the long table" for j in timed.table.numbers if j != roles.value}
     else:
-        tracks = column_tracks(timed, fs)
+        tracks = column_tracks(timed, layout, fs)
         roles.skipped |= dict.fromkeys(table.words, "it labels the rows")
         notes.remarks += rate_remarks(fs, max(track.fs for track in tracks.tracks), table.structure.stated.fs)
         if timed.even_fs:
-            tracks = with_stated_rates(tracks, layout)
-            notes.remarks += short_column_remarks(tracks, layout)
+            tracks = with_stated_rates(without_short_columns(tracks, timed.even_fs, layout, notes), layout)
 
     notes.skipped |= {labels[j]: reason for j, reason in sorted(roles.skipped.items())}
     notes.remarks += table.remarks + [remark for j, remark in table.odd_cells.items() if j not in roles.skipped]
@@ -145,6 +154,7 @@ def _load_text(request: Request) -> tuple[Table, Structure, Layout]:
         whole_text = "".join(block.text for block in chain([first], blocks))
         first = Block(_upright(whole_text).encode(), is_last=True)
     structure = structure_of(first.text, request.settings.get("separator", ""))
+    _refuse_windows(structure, request)
     limits.check_extent(request.path, [1.0] * len(structure.names), 0)
     layout = request.layout(structure.labels)
 
@@ -157,9 +167,22 @@ def _load_text(request: Request) -> tuple[Table, Structure, Layout]:
 
 def _load_parquet(request: Request) -> tuple[Table, Structure, Layout]:
     cells, structure = parquet_cells(request.path)
+    _refuse_windows(structure, request)
     layout = request.layout(structure.labels)
     table, layout = _gather([cells], structure, layout, {layout.decimal or "."})
     return table, structure, layout
+
+
+def _refuse_windows(structure: Structure, request: Request) -> None:
+    """Refuse a table with a window in each row. Its many columns differ only in their numbers, or have no names."""
+    count = max(Counter(map(words_of, structure.names)).values(), default=0)
+    if count > limits.MOST_CHANNELS or (
+        count > MOST_MATRIX_CHANNELS and not request.layout(structure.labels).one_recording
+    ):
+        raise ValueError(
+            f"it has {count} numbered columns, so each row seems to be a window or a patient, and not an instant. "
+            f"Give each a file of its own. {ONE_RECORDING_REMEDY}"
+        )
 
 
 def _gather(

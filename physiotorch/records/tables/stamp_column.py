@@ -17,7 +17,7 @@ from physiotorch.records.limits import DAY_S, MINUTE_S
 from physiotorch.records.tables.numbers import QUOTES, is_missing
 from physiotorch.records.times.dates import NAMED_MONTH, readings, with_month_numbers
 from physiotorch.records.times.numeric import Clock
-from physiotorch.records.times.stamps import half_fault, misfits_half, seconds_of, split_stamp, zone_of
+from physiotorch.records.times.stamps import HALF_FAULT, misfits_half, seconds_of, split_stamp, zone_of
 from physiotorch.records.times.zones import HOUR_S
 
 ZERO = np.uint8(ord("0"))
@@ -90,14 +90,16 @@ class StampReader:
                 continue
             found = split_stamp(text)
             if not found or len(text) > LONGEST_STAMP:
-                raise ValueError(f"line {lines[rows[0]]}: expected a time, got {text!r:.40}; mend it, {FORMAT_REMEDY}")
+                raise ValueError(f"line {lines[rows[0]]}: expected a time, got other text; mend it, {FORMAT_REMEDY}")
             number = partial(_field_values, alike, found)
             wrong = np.extract(misfits_half(found, number("hours"), self._half_expected), rows)
             if wrong.size:
-                raise ValueError(f"line {lines[wrong[0]]}: {half_fault(texts[wrong[0]])}")
+                raise ValueError(f"line {lines[wrong[0]]}: {HALF_FAULT}")
             impossible = np.extract((number("minutes") >= 60) | (number("seconds") > 60), rows)  # 60 is a leap second
             if impossible.size:
-                raise ValueError(f"line {lines[impossible[0]]}: expected a time, got {texts[impossible[0]]!r:.40}")
+                raise ValueError(
+                    f"line {lines[impossible[0]]}: expected a time, but its minutes or seconds are too many"
+                )
             index = rows if len(rows) < len(cells) else slice(None)
             seconds[index] = seconds_of(found, number)
 
@@ -167,10 +169,7 @@ def _with_dates(seconds: np.ndarray, form_of_row: np.ndarray, forms: list[Form],
 
     days, *others = likely
     if any(not np.array_equal(other - other[first], days - days[first]) for other in others):
-        raise ValueError(
-            f"cannot tell the day from the month in {written[0]!r} and {written[-1]!r}: write 2024-01-31, "
-            f"{FORMAT_REMEDY}"
-        )
+        raise ValueError(f"cannot tell the day from the month in its dates: write 2024-01-31, {FORMAT_REMEDY}")
     first_s = seconds[0]
     shifts_s = DAY_S * (days - days[first]) - (utc_offsets_s - utc_offsets_s[first]) - first_s
     starts, lengths = _runs(form_of_row[None])

@@ -20,6 +20,7 @@ from physiotorch.records.units import UNIT, name_and_unit
 SEPARATORS = ("\t", ";", "|", ",", " ")
 NO_SEPARATOR = "\x1f"  # ASCII's unit separator, which leaves each line as one cell
 LAST_HEADER_LINE = 200  # the header is sought in this many lines
+MOST_MATRIX_CHANNELS = 64  # more numbered columns or rows than this are the samples of windows, and no channels
 BODY_SHARE = 0.8  # of the data lines must contain a separator; the rest may be a footer or damaged
 CLOCK = re.compile(r".*\d:\d\d.*|\d{1,4}[-./]\d{1,2}[-./]\d{1,4}")
 TIME_NAME = re.compile(
@@ -28,6 +29,7 @@ TIME_NAME = re.compile(
 LINE_WITH_DIGITS = re.compile(r"^[^\d\n]*\d.*", re.MULTILINE)
 MINUTES_NAME = re.compile(r"(observation|(nursing)?chart)offset")  # of the eICU database
 LABEL = re.compile(r"[^\W\d][\w ]*[=:]")  # as in "Range=", the first cell of a line that describes the columns
+PERSON = re.compile(r"\b(patient|subject|name|birth|dob|mrn)[\w ]*[=:] ?\w", re.IGNORECASE)  # as in "Name: Jane Doe"
 DECIMAL_COMMA = re.compile(r"-?(0|[1-9]\d*)(,\d+)?")
 
 Row = list[str]
@@ -74,9 +76,7 @@ def _find_structure(lines: list[str], separator: str) -> Structure:
         return Structure(separator, names, units, _titles(rows[:title_count]), first_line, rows[first_line:], stated)
 
     header_line = _find_header_line(rows, filled_lines, value_columns)
-    if header_line is None or (
-        len(value_columns) == 1 and is_statement(lines[header_line]) and not is_time(rows[header_line][0])
-    ):
+    if header_line is None or _is_title(lines[header_line], rows[header_line], len(value_columns)):
         # The columns have no names, and all lines above the data are titles.
         earliest = 0 if header_line is None else header_line + 1
         first_line = next((i for i in filled_lines if _is_data(rows[i], value_columns) and i >= earliest), 0)
@@ -116,6 +116,12 @@ def _find_header_line(rows: list[Row], filled_lines: list[int], value_columns: l
         ):
             return line
     return None
+
+
+def _is_title(line: str, row: Row, value_count: int) -> bool:
+    """Whether the line right above the data states a fact or names the patient, where it seems to name the columns."""
+    names_the_patient = PERSON.search(line) and not any(map(is_known, row))
+    return bool(names_the_patient or (value_count == 1 and is_statement(line) and not is_time(row[0])))
 
 
 def _is_data(row: Row, value_columns: list[int]) -> bool:

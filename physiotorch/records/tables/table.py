@@ -76,7 +76,7 @@ class _Gatherer:
         self.parts: dict[str, dict[Any, list[Any]]] = defaultdict(lambda: defaultdict(list))  # by field and column
         self.patients: dict[int, set[str]] = defaultdict(set)
         self.odd_counts: Counter[int] = Counter()  # of the cells that are neither numbers nor empty
-        self.first_odd: dict[int, tuple[int, str]] = {}  # its line and its text
+        self.first_odd: dict[int, int] = {}  # its line. Its text may name the patient, and no message has it
 
     def add(self, cells: pd.DataFrame) -> None:
         self.lines = self.lines.append(cells.index) if len(self.lines) else cells.index
@@ -140,27 +140,25 @@ class _Gatherer:
         numbers = parse_numbers(numeric.astype(str), self.marks).astype(float).reindex(distinct.index)
         odd = distinct[numbers.isna()]
         if len(odd):
-            self.first_odd.setdefault(j, (odd.index[0], odd.iloc[0]))
+            self.first_odd.setdefault(j, odd.index[0])
             self.odd_counts[j] += int(texts.isin(odd).sum())
         return texts.map(dict(zip(distinct, numbers, strict=True))).reindex(column.index).to_numpy(float)
 
     def _judge_odd_cells(self, j: int, numbers: dict[int, np.ndarray]) -> str:
         """Handle text among a column's numbers: refuse the table, skip the column, or return a warning."""
-        line, text = self.first_odd[j]
+        line = self.first_odd[j]
         label = self.labels[j]
         number_count = int((~np.isnan(numbers[j])).sum())
         if number_count and self._is_needed(j):
             raise ValueError(
-                f"line {line}: expected a number for {label}, got {text!r:.40}. In a layout (--layout), "
+                f"line {line}: expected a number for {label}, got text. In a layout (--layout), "
                 "list such words under missing, or the column under ignore"
             )
         if number_count <= self.odd_counts[j] and j != self.roles.value:
             del numbers[j]
-            self.roles.skipped[j] = f"it holds text, such as {text!r:.40}"
+            self.roles.skipped[j] = "it holds text"
             return ""
-        return (
-            f"{self.odd_counts[j]} cells of {label} are no numbers and count as missing, as {text!r:.40} on line {line}"
-        )
+        return f"{self.odd_counts[j]} cells of {label} are no numbers and count as missing, first on line {line}"
 
     def _is_needed(self, j: int) -> bool:
         """Whether a result would surely depend on the column."""
@@ -200,7 +198,7 @@ def _packets(column: pd.Series) -> np.ndarray:
             try:
                 packets[row] = np.array(cell.translate(LIST_MARKS_TO_SPACES).split(), float)
             except ValueError:
-                raise ValueError(f"line {column.index[row]}: expected a list of numbers, got {cell!r:.40}") from None
+                raise ValueError(f"line {column.index[row]}: expected a list of numbers, got text") from None
     return packets
 
 
@@ -210,9 +208,6 @@ def _by_pattern(texts: pd.Series, pattern: str) -> pd.Series:
         texts = texts.str.removesuffix(".0").str.zfill(len(f"{datetime(2000, 1, 1):{pattern}}"))
     times = pd.to_datetime(texts, format=pattern, errors="coerce", utc="%z" in pattern.lower())
     if (wrong := times.isna() & texts.notna()).any():
-        text = texts[wrong].iloc[0]
         hint = "" if "%f" in pattern else "; a fraction of a second is written .%f"
-        raise ValueError(
-            f"line {wrong.idxmax()}: the time {text!r:.40} does not fit the layout's format {pattern}{hint}"
-        )
+        raise ValueError(f"line {wrong.idxmax()}: the time does not fit the layout's format {pattern}{hint}")
     return times if "%d" in pattern or "%j" in pattern else times.dt.strftime("%H:%M:%S.%f")

@@ -184,11 +184,11 @@ def _untimed(signals: Table, counters: list[tuple[int, np.ndarray]], fs: float |
         counters = []
     elif intervals and float(intervals[0]):
         rate = 1 / float(intervals[0])
-    elif fs:
+    elif structure.stated.fs:
+        rate = structure.stated.fs
+    else:
         rate = fs
         description = "no time column; the rate was given"
-    else:
-        rate = structure.stated.fs
     if not rate or not len(signals.lines):
         raise ValueError(
             "it has no time column, so give the sampling rate (--fs, or fs=), "

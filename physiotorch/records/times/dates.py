@@ -59,7 +59,7 @@ def readings(written: Sequence[str], order: str = "") -> list[list[date]]:
         with suppress(ValueError):
             valid.append([_day(text, places) for text in written])
     if not valid:
-        raise ValueError(f"expected valid dates, got {written[0]!r} and on")
+        raise ValueError("expected valid dates, but no order of day, month and year fits them all")
     is_day_first = "." in written[0] or DAY_FIRST in order.lower()  # dates with periods put the day first
     return valid[:1] if is_day_first else valid
 

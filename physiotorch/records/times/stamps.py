@@ -21,6 +21,7 @@ COMPACT_TIMES = (
 )
 SECOND_DECIMALS = 5  # a fraction of a day needs this many decimals to resolve seconds
 HALF_OF_DAY = re.compile(r"[AaPp]\.? ?[Mm]\.?")  # AM, pm, a.m., p. m.
+HALF_FAULT = "the AM or PM of the time is missing or does not fit its hour; write 2:30 PM or 14:30"
 HALF_NAME = re.compile(r"a\.?m\.?.?p\.?m|meridi|period|half", re.IGNORECASE)
 STAFF_NAME = re.compile(r"shift|round|session|review|nurse|initials|(?<![a-z])by$", re.IGNORECASE)
 STAMP = re.compile(
@@ -78,10 +79,6 @@ def misfits_half(found: re.Match[str], hours: Any, half_expected: bool) -> Any:
     return (hours >= 1) & (hours <= 12) & half_expected
 
 
-def half_fault(text: str) -> str:
-    return f"the AM or PM of {text!r:.40} is missing or does not fit its hour; write 2:30 PM or 14:30"
-
-
 def with_half(text: str, half: str) -> str:
     """A stamp with the AM or PM of another column, unless it has its own."""
     found = split_stamp(text)
@@ -104,7 +101,7 @@ def read_stamp(text: str, half: str | None = None) -> Stamp:
     if not found or not found["hours"]:
         raise ValueError(f"expected seconds, or a date and time, got {text!r:.40}")
     if misfits_half(found, int(found["hours"]), half is not None):
-        raise ValueError(half_fault(text))
+        raise ValueError(HALF_FAULT)
     if found["fraction"] and not found["seconds"]:
         raise ValueError(f"{text!r:.40} has minutes and seconds but no hour; write hh:mm:ss")
 

@@ -11,6 +11,8 @@ from datetime import datetime, timedelta
 from pathlib import Path
 
 from physiotorch.records.errors import RecordError, require_file
+from physiotorch.records.guessing import says_pressure
+from physiotorch.records.kinds import Kind, named_kind
 from physiotorch.records.limits import LARGEST_HEADER_BYTES
 from physiotorch.records.record import unique_names
 from physiotorch.records.text import decode
@@ -118,7 +120,7 @@ def _parse(path: Path, text: str) -> Header:
         raise ValueError("it has no record line")
     # A record's name may hold spaces only where it is the name of the file.
     record = RECORD_LINE.fullmatch(lines[0].replace(path.stem, "name", 1)) if lines[0].startswith(path.stem) else None
-    record = record or _match(RECORD_LINE, lines[0], "name, signals, rate and length")
+    record = record or _match(RECORD_LINE, lines[0], "name, signals, rate and length in its first line")
     segments, signals, rate, counter, base, frames, start = record.groups()
     frame_rate = float(rate or DEFAULT_FRAME_RATE_HZ)
     if not 0 < frame_rate < math.inf:
@@ -152,13 +154,18 @@ def _parse_start(text: str) -> datetime | None:
 
 
 def _parse_signal(line: str, index: int, header: Path) -> Signal:
-    storage = _match(SIGNAL_LINE, line, "a file name and a format")
-    calibration = _match(CALIBRATION, storage["rest"] or "0", "gain(baseline)/unit")
+    storage = _match(SIGNAL_LINE, line, f"a file name and a format for signal {index}")
+    calibration = _match(CALIBRATION, storage["rest"] or "0", f"gain(baseline)/unit for signal {index}")
     integers = [int(field) for field in calibration["integers"].split()]  # resolution, zero, initial value...
     zero = integers[1] if len(integers) > 1 else 0
+    name = calibration["name"] or f"signal {index}"
+    unit = calibration["unit"] or DEFAULT_UNIT
+    is_pressure = named_kind(name) is Kind.ABP or says_pressure(name, unit)
+    if is_pressure and not (calibration["unit"] and float(calibration["gain"])):
+        unit = ""  # WFDB's default unit and gain are an ECG's
     signal = Signal(
-        name=calibration["name"] or f"signal {index}",
-        unit=calibration["unit"] or DEFAULT_UNIT,
+        name=name,
+        unit=unit,
         file=_beside_header(storage["file"], header),
         format=int(storage["format"]),
         per_frame=int(storage["per_frame"] or 1),
@@ -167,10 +174,10 @@ def _parse_signal(line: str, index: int, header: Path) -> Signal:
         gain=float(calibration["gain"]) or DEFAULT_GAIN,
         baseline=int(calibration["baseline"] or zero),
         initial=integers[2] if len(integers) > 2 else zero,
-        has_unit=bool(calibration["unit"]),
+        has_unit=bool(unit and calibration["unit"]),
     )
     if signal.per_frame < 1 or not math.isfinite(signal.gain):
-        raise ValueError(f"expected a finite gain and at least one sample a frame, got {line!r:.80}")
+        raise ValueError(f"expected a finite gain and at least one sample a frame for signal {index}")
     return signal
 
 
@@ -182,7 +189,7 @@ def _parse_segment(line: str, header: Path) -> tuple[str, int]:
 def _match(pattern: re.Pattern[str], line: str, expected: str) -> re.Match[str]:
     if match := pattern.fullmatch(line):
         return match
-    raise ValueError(f"expected {expected}, got {line!r:.80}")
+    raise ValueError(f"expected {expected}")  # the line is not quoted, since it may be a comment that lost its #
 
 
 def _beside_header(name: str, header: Path, suffix: str = "") -> str:
@@ -192,5 +199,5 @@ def _beside_header(name: str, header: Path, suffix: str = "") -> str:
         beside = header.parent / f"{file_name}{suffix}"
         as_written = header.parent / f"{name}{suffix}"
         if ".." in folders or not beside.is_file() or (as_written.exists() and not as_written.samefile(beside)):
-            raise ValueError(f"files must lie in the header's own folder, got {name!r:.80}")
+            raise ValueError(f"files must lie in the header's own folder, and {file_name!r:.80} does not")
     return file_name
