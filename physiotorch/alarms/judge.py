@@ -65,7 +65,9 @@ class Judge(NamedTuple):
     @torch.no_grad()
     def __call__(self, alarms: Sequence[Alarm], device: torch.device) -> list[Judgement]:
         if isinstance(self.model, AlarmNetwork):
-            return _by_strip(partial(_judge_strip, self.model), alarms, device, self.analyzer)
+            judgements = _by_strip(partial(_judge_strip, self.model), alarms, device, self.analyzer)
+            is_fitted = self.model.fits_shipped_networks and self.analyzer == Analyzer.choose()
+            return judgements if is_fitted else _with_second_opinion(judgements, alarms, device)
         with full_precision(device):
             return [self._by_published(self.model, alarm, device) for alarm in alarms]
 
@@ -167,6 +169,15 @@ def _by_strip(
     widest = max(map(channel_count, alarms), default=1)
     width = channel_count if device.type == "cpu" else lambda _: widest
     return map_alike(run, alarms, width, lambda count: batch_size(MEMORY_FACTOR * count * HISTORY_S, device))
+
+
+def _with_second_opinion(judgements: list[Judgement], alarms: Sequence[Alarm], device: torch.device) -> list[Judgement]:
+    """A model that was fitted to other networks' evidence may silence only what the shipped models silence too."""
+    silenced = [i for i, judgement in enumerate(judgements) if not judgement.verdict]
+    shipped = partial(_judge_strip, load_model(AlarmNetwork, None))
+    opinions = _by_strip(shipped, [alarms[i] for i in silenced], device, Analyzer.choose())
+    standing = {i: opinion for i, opinion in zip(silenced, opinions, strict=True) if opinion.verdict}
+    return [standing.get(i, judgement) for i, judgement in enumerate(judgements)]
 
 
 def _judge_strip(network: AlarmNetwork, strip: Strip, alarms: list[Alarm]) -> Iterator[Judgement]:

@@ -1,5 +1,6 @@
 """From evidence to the probability that an alarm is true."""
 
+from functools import cache
 from typing import Any
 
 import torch
@@ -8,14 +9,16 @@ from torch import Tensor
 
 from physiotorch.alarms.evidence import BEARS_ON, COLUMNS, EVIDENCE
 from physiotorch.alarms.types import AlarmType
-from physiotorch.legacy.alarm_models import evidence_names, todays_centre
-from physiotorch.models import Classifier
+from physiotorch.files import content_digest
+from physiotorch.legacy.alarm_models import evidence_names, networks_behind
+from physiotorch.models import SHIPPED, Classifier
 
 MISS_COST = 5.0  # the 2015 challenge's score counts a silenced true alarm as five false ones
 THRESHOLD = 1 / (1 + MISS_COST)  # the p_true at which silencing and sounding have the same expected cost
 SHARPNESS = 2.0  # of the soft maximum over moments; higher is closer to a hard maximum
 EVEN = 0.5  # even odds: the lowest p_true of an alarm that no channel refutes
 REFUTED = 0.3  # the refutation needed at every moment; lowering it silences more alarms, true ones too
+DIGEST_LENGTH = 16  # hexadecimal digits, as `files.digest` gives
 FIRST_WEIGHT = -1.0  # initial value before softplus: a small positive weight of about 0.3
 FIRST_BIAS = -2.0  # initial value; offsets what the soft maximum adds, log(MOMENTS) / SHARPNESS
 
@@ -36,6 +39,7 @@ class AlarmNetwork(Classifier):
     task = "alarms"
     training_settings = ("penalty",)
     names: Tensor  # EVIDENCE as UTF-8 bytes, so that every state dict carries the feature names
+    networks: Tensor  # the digest of the beat and quality networks whose evidence it was fitted to, likewise
     bears: Tensor  # (type, EVIDENCE): whether a feature applies to an alarm type
     centre: Tensor  # (type, EVIDENCE): each feature's mean in training
     balance: Tensor  # (type, 2): the loss weights of false and true alarms
@@ -43,7 +47,8 @@ class AlarmNetwork(Classifier):
     def __init__(self, penalty: float = 0.001) -> None:
         super().__init__(penalty=penalty)
         self.penalty = penalty
-        self.register_buffer("names", torch.tensor(list(" ".join(EVIDENCE).encode()), dtype=torch.uint8))
+        self.register_buffer("names", _as_bytes(" ".join(EVIDENCE)))
+        self.register_buffer("networks", _as_bytes(_shipped_networks()))
         applies = [[name in BEARS_ON[kind] for name in EVIDENCE] for kind in AlarmType]
         self.register_buffer("bears", torch.tensor(applies))
         self.register_buffer("centre", torch.zeros(self.bears.shape))
@@ -56,11 +61,16 @@ class AlarmNetwork(Classifier):
         """(type, EVIDENCE)."""
         return F.softplus(self.raw_weights) * self.bears
 
+    @property
+    def fits_shipped_networks(self) -> bool:
+        return bytes(self.networks.tolist()).decode() == _shipped_networks()
+
     def prepare(self, inputs: Tensor, label: Tensor) -> None:
         self.weigh_classes(inputs, label)
         self.centre.copy_(F.normalize(_members(inputs), 1) @ _evidence(inputs).mean(1))
 
     def weigh_classes(self, inputs: Tensor, label: Tensor) -> None:
+        self.networks.copy_(_as_bytes(_shipped_networks()))  # fine-tuning fits an old model to today's evidence
         counts = _members(inputs) @ torch.stack([1 - label, label], -1)
         self.balance.copy_(len(label) / (2 * counts.clamp_min(1)))
 
@@ -88,12 +98,21 @@ class AlarmNetwork(Classifier):
         state, prefix = arguments[:2]
         if prefix + "centre" in state:
             names = stored_names(state, prefix)
-            if prefix + "names" not in state:
-                state[prefix + "centre"] = todays_centre(state[prefix + "centre"])
+            state.setdefault(prefix + "networks", _as_bytes(networks_behind(state, prefix)))
             for matrix in ("raw_weights", "bears", "centre"):
                 state[prefix + matrix] = in_todays_order(state[prefix + matrix], names)
             state[prefix + "names"] = self.names
         super()._load_from_state_dict(*arguments, **options)
+
+
+@cache
+def _shipped_networks() -> str:
+    """Training always takes its evidence from these."""
+    return content_digest([SHIPPED / "beats.pt", SHIPPED / "quality.pt"])[:DIGEST_LENGTH]
+
+
+def _as_bytes(text: str) -> Tensor:
+    return torch.tensor(list(text.encode()), dtype=torch.uint8)
 
 
 def stored_names(state: dict[str, Tensor], prefix: str) -> list[str]:

@@ -1,6 +1,5 @@
-"""Alarm models of releases 0.1.0 and 0.2.0, whose weights are identified by position and not by name."""
+"""Alarm models of earlier releases. Before 0.3.0, their weights were identified by position and not by name."""
 
-import torch
 from torch import Tensor
 
 # The columns of 0.2.0, by today's names. Those of 0.1.0 are the first 53.
@@ -19,14 +18,7 @@ EVIDENCE = """
     clean_ventricular_run normal_beats_interrupted pulses_interrupted common_fibrillation rhythm_interrupted lately
 """.split()  # noqa: SIM905
 
-# How much higher each column lies today than it did in those releases.
-SHIFTS = {
-    "a_lead_trusted": 0.05,
-    "all_leads_trusted": 0.33,
-    "a_lead_was_clean": 0.15,
-    "all_leads_were_clean": 0.22,
-    "ecg_changed": 0.15,
-}
+NETWORKS_OF_0_3 = "f474fef3a9d5228d"  # the digest of those that release 0.3.0 shipped
 
 
 def evidence_names(by_evidence: Tensor) -> list[str]:
@@ -34,6 +26,6 @@ def evidence_names(by_evidence: Tensor) -> list[str]:
     return EVIDENCE[: by_evidence.shape[-1]]
 
 
-def todays_centre(centre: Tensor) -> Tensor:
-    """Shift the (type, evidence) means that an old model subtracts, by as much as its inputs have shifted since."""
-    return centre + torch.tensor([SHIFTS.get(name, 0.0) for name in evidence_names(centre)]).to(centre)
+def networks_behind(state: dict[str, Tensor], prefix: str) -> str:
+    """For a state that does not tell. Release 0.3.0 was the first to store names, and earlier networks are gone."""
+    return NETWORKS_OF_0_3 if prefix + "names" in state else "0" * len(NETWORKS_OF_0_3)

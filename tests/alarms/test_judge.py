@@ -1,5 +1,6 @@
 import re
 from dataclasses import replace
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -7,7 +8,7 @@ import pytest
 import torch
 
 import physiotorch as pt
-from physiotorch.alarms import AlarmType
+from physiotorch.alarms import AlarmNetwork, AlarmType
 from physiotorch.alarms.published.rules import METHODS
 from physiotorch.alarms.simulation import simulate_alarm
 from physiotorch.alarms.types import time_of, type_of
@@ -133,3 +134,19 @@ def test_the_shipped_model_on_real_alarms(data):
     # The cross-validated score is 87, and the best published method's 56. On these 84 alarms, each missed true alarm
     # costs about 5 points, so this leaves a retrained model room for two.
     assert pt.alarms.challenge_score(verdict, label) >= 75
+
+
+def test_a_model_of_other_networks_silences_only_what_the_shipped_one_does(tmp_path):
+    alarms = [simulate_alarm(AlarmType.VENTRICULAR_TACHYCARDIA, is_true, seed=3) for is_true in (True, False)]
+    deaf = AlarmNetwork().requires_grad_(False)
+    deaf.bias.fill_(-100)
+
+    def verdicts(**models):
+        with patch("physiotorch.alarms.network.EVEN", 0):  # or else the lack of a refutation keeps the true alarm
+            return [found.verdict for found in pt.judge_alarm(alarms, "vt", **models)]
+
+    assert verdicts(model=deaf) == [False, False]
+    assert verdicts(model=deaf, quality_model="rule") == [True, False]
+    deaf.networks.fill_(ord("0"))
+    deaf.save(tmp_path / "old.pt")
+    assert verdicts(model=tmp_path / "old.pt") == [True, False]
