@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-RELEASES = ("0.1.0", "0.2.0")
+RELEASES = ("0.1.0", "0.2.0", "0.3.0")
 STORED = Path(__file__).with_name("stored")  # a folder for each release, and the records that all of them read
 PLACEHOLDER = "<FOLDER>"  # in receipts, for the folder that the command ran in
 RECORDS_TIME_S = 1_700_000_000
@@ -33,8 +33,9 @@ def stored(release, name):
 
 
 def cases(name):
-    """(release, key) for each key of each release's file `name`."""
-    return [(release, key) for release in RELEASES for key in stored(release, name)]
+    """(release, key) for each key of each release's file `name`, if it has one."""
+    having = [release for release in RELEASES if (STORED / release / f"{name}.json").exists()]
+    return [(release, key) for release in having for key in stored(release, name)]
 
 
 def program_of(release):

@@ -20,6 +20,7 @@ from unittest import mock
 
 import numpy as np
 import wfdb
+import yaml
 
 sys.path.insert(0, str(Path(sys.argv[1]).resolve()))
 
@@ -114,7 +115,21 @@ RUNS = {
         "alarms": FIRST_RUNS["alarms"],
     },
 }
-CACHED = ("quality", "forecast")
+RUNS["0.3.0"] = RUNS["0.2.0"] | {
+    "beats": (
+        RUNS["0.2.0"]["beats"][0] + " rhythm.init=null rhythm.data.copies=0 rhythm.trainer.max_epochs=12"
+        " rhythm.model.network.width=8 rhythm.model.network.lead_width=8 rhythm.model.network.candidate_width=8",
+        [78],
+    ),
+    "forecast": ("data.simulated=8 data.batch_size=64 model.network.states=3 model.iterations=4", [5]),
+    "alarms_published": FIRST_RUNS["alarms_published"],
+    "windows": (
+        "data.simulated=4 data.validation_share=0 data.test_share=0 model.network.features=scratch"
+        " model.network.width=4 trainer.max_epochs=4",
+        [1],
+    ),
+}
+CACHED = dict.fromkeys(["0.1.0", "0.2.0"], ("quality", "forecast"))
 # Each command gets two records of one name, so that the second is renamed.
 OUTPUTS = {
     "score": ["records/east/bed", "records/west/bed"],
@@ -160,6 +175,8 @@ def describe_public(path):
 
 
 def make_surface():
+    if RELEASE not in NEW_NAMES:
+        return
     modules = [import_module(f"physiotorch{name}") for name in MODULES]
     paths = [f"{module.__name__}.{name}" for module in modules for name in module.__all__]
     paths += [f"physiotorch.report.exploration.{name}" for name in FIGURES]
@@ -211,6 +228,9 @@ def make_run(name, overrides, kills):
     with mock.patch.object(AtomicFiles, "save_checkpoint", keep):
         assert surface.run(*command) == 0
     (model,) = Path("runs").rglob("model.pt")
+    if rhythm := next(model.parent.glob("rhythm/*/checkpoints/last.ckpt"), None):
+        copy(rhythm, f"training/{name}/rhythm.ckpt")
+        checkpoints = [path for path in checkpoints if load(path)["physiotorch"]["task"] == name]
     copy(model, f"training/{name}/model.pt")
     epochs = [range(len(checkpoints))[kill] for kill in kills]
     for epoch in epochs:
@@ -224,10 +244,10 @@ def make_run(name, overrides, kills):
         assert first["best_loss"] > last["best_loss"] == end["best_loss"]
         assert last["stale_epochs"] > 0
         assert end["finished"]
-    if name in CACHED:
+    if name in CACHED.get(RELEASE, ()):
         copy_folder("runs/cache", f"training/{name}/cache")
-    if name == "quality":  # they would double its size, and those of the forecast show that they are reused
-        shutil.rmtree(TARGET / "training/quality/cache/tables")
+        if name == "quality":  # they would double its size
+            shutil.rmtree(TARGET / "training/quality/cache/tables")
     return {"command": command, "folder": model.parent.as_posix(), "epochs": len(checkpoints), "killed_after": epochs}
 
 
@@ -245,7 +265,7 @@ def make_outputs():
 
 def make_killed_outputs():
     """The folder as a kill would leave it: one record done, two parts of the long one, and the last not begun."""
-    if RELEASE == "0.1.0":  # it kept no parts
+    if RELEASE != "0.2.0":  # 0.1.0 kept no parts, and parts of any release are computed again
         return
     checkpoint_class = surface.find("physiotorch.archive.checkpoint.Checkpoint")
     extend = checkpoint_class.extend
@@ -264,7 +284,7 @@ def make_killed_outputs():
 
 
 def make_window_cache():
-    if RELEASE == "0.1.0":  # it had none
+    if RELEASE != "0.2.0":  # 0.1.0 had none, and caches of any release are computed again
         return
     write("window_cache", program_of(RELEASE).from_window_cache("cache"))
     copy_folder("cache", "window_cache")
@@ -277,9 +297,29 @@ def make_answers():
     models = {}
     for path in sorted([*TARGET.glob("shipped/*"), *TARGET.glob("training/*/*.*")]):
         task = load(path)["physiotorch"]["task"]
+        if task == "rhythm":  # it answers through its beat model's file
+            continue
         models[path.relative_to(TARGET).as_posix()] = {"task": task, "answers": program.with_model(task, path)}
     write("models", models)
-    write("program", {name: part(Path(tempfile.mkdtemp(dir="."))) for name, part in program.PARTS.items()})
+    if parts := getattr(program, "PARTS", None):
+        write("program", {name: part(Path(tempfile.mkdtemp(dir="."))) for name, part in parts.items()})
+
+
+def make_layouts():
+    """One as a user writes it, and the same as `info` writes it again."""
+    if RELEASE < "0.3.0":  # they had none
+        return
+    program = program_of(RELEASE)
+    (TARGET / "corrections.yaml").write_text(yaml.safe_dump(program.CORRECTIONS))
+    program.with_layout(Path.cwd(), TARGET / "corrections.yaml")
+    assert (
+        surface.run("info", "export.csv", "--layout", str(TARGET / "corrections.yaml"), "--write-layout", "l.yaml") == 0
+    )
+    copy("l.yaml", "written.yaml")
+    write(
+        "layouts",
+        {name: program.with_layout(Path.cwd(), TARGET / name) for name in ("corrections.yaml", "written.yaml")},
+    )
 
 
 def make_real_answers():
@@ -294,6 +334,7 @@ STEPS = {
     "killed": make_killed_outputs,
     "windows": make_window_cache,
     "answers": make_answers,
+    "layouts": make_layouts,
     "real": make_real_answers,
 }
 

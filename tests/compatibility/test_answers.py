@@ -6,9 +6,11 @@ import pytest
 import torch
 
 from physiotorch import models
+from physiotorch.alarms import AlarmNetwork
+from physiotorch.beats.rhythm_network import RhythmNetwork
 from physiotorch.quality import QualityNetwork
 from tests.compatibility import program_0_1, program_0_2
-from tests.compatibility.common import STORED, assert_answers, cases, program_of, stored
+from tests.compatibility.common import RELEASES, STORED, assert_answers, cases, program_of, stored
 
 
 # Lightning's remarks on a user's own Trainer, of which some depend on the number of cores.
@@ -33,6 +35,22 @@ def test_a_model_file_or_checkpoint_opens(release, file):
     model = stored(release, "models")[file]
     answers = program_of(release).with_model(model["task"], STORED / release / file)
     assert_answers(answers, model["answers"])
+
+
+@pytest.mark.parametrize(("release", "file"), cases("layouts"))
+def test_a_layout_reads_its_table_as_before(release, file, tmp_path):
+    assert_answers(program_of(release).with_layout(tmp_path, STORED / release / file), stored(release, "layouts")[file])
+
+
+def test_the_checkpoint_of_a_rhythm_network_holds_the_network_of_its_model_file():
+    files = (STORED / "0.3.0/training/beats" / name for name in ("rhythm.ckpt", "model.pt"))
+    torch.testing.assert_close(*(models.load_model(RhythmNetwork, file).state_dict() for file in files))
+
+
+def test_only_the_alarm_models_of_todays_networks_silence_alarms_by_themselves():
+    old = (models.load_model(AlarmNetwork, STORED / release / "training/alarms/model.pt") for release in RELEASES)
+    assert [model.fits_shipped_networks for model in old] == [False, False, True]
+    assert models.load_model(AlarmNetwork, None).fits_shipped_networks
 
 
 def test_an_old_window_cache_gives_the_same_windows(folder):

@@ -9,8 +9,6 @@ from tests.compatibility import real_records
 from tests.compatibility.common import RELEASES, STORED, stored
 
 LEAST_AGREEMENT = 0.95  # an old model keeps the meaning of its inputs, not their last digit
-# All evidence of 0.1.0 came from a segmenter that is gone, and its model is now held to the rule of refutation.
-LEAST_ALARM_AGREEMENT = {"0.1.0": 0.9, "0.2.0": LEAST_AGREEMENT}
 
 
 @functools.cache
@@ -21,17 +19,26 @@ def changed_alarms(data, release):
     return {name: (old[name], new[name]) for name in old if new[name][0] != old[name][0]}
 
 
+def stands(path, model=None):
+    return pt.judge_alarm(pt.read(path), model=model, device="cpu").verdict
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_no_alarm_model_silences_this_true_tachycardia(release, data):
+    assert stands(data / "challenge2015/v571l", STORED / release / "shipped/alarms.pt")
+
+
 @pytest.mark.parametrize("release", RELEASES)
 def test_an_alarm_model_keeps_its_verdicts(release, data):
-    """A wrong verdict that a better beat network has put right is no break."""
+    """A wrong verdict that a better beat network has put right is no break, nor is an alarm that must now stand."""
     changed = {
         name: (old, new)
         for name, (old, new) in changed_alarms(data, release).items()
-        if new[0] != ("True alarm" in pt.read(data / name).comments)
+        if new[0] != ("True alarm" in pt.read(data / name).comments) and not (new[0] and stands(data / name))
     }
     total = len(stored(release, "real_alarms"))
     agreement = 1 - len(changed) / total
-    assert agreement >= LEAST_ALARM_AGREEMENT[release], f"{len(changed)} of {total} verdicts changed: {changed}"
+    assert agreement >= LEAST_AGREEMENT, f"{len(changed)} of {total} verdicts changed: {changed}"
 
 
 @pytest.mark.parametrize("release", RELEASES)
