@@ -1,5 +1,6 @@
 """A key-value store on disk, used for features, windows, receipts and the parts of long records."""
 
+import errno
 import json
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,6 +10,8 @@ from typing import Any
 import torch
 
 from physiotorch.files import atomically
+
+NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)  # a full disk, a spent quota, a limit on the size of files
 
 
 @dataclass(frozen=True)

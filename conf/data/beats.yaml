@@ -1,7 +1,7 @@
 _target_: physiotorch.training.beat_data.BeatData
 path: null  # a folder of records with .atr files; without one, records are simulated
 simulated: 24
-subjects: null  # a table with the columns record and subject
+subjects: null  # a table with the columns record and subject; or folder or record, if each is one patient
 layout: null  # a layout file, as for --layout
 sources: null  # subfolders of path, each with its share of the recorded windows and a split of its own
 rule_labels: false  # label the records that have no annotations by rule, where two channels agree

@@ -1,7 +1,7 @@
 _target_: physiotorch.training.window_data.WindowData
 path: null  # a folder of records, or a list of them; without one, records with and without AF are simulated
 labels: null  # a table with the columns label, and record or subject
-subjects: null  # a table with the columns record and subject
+subjects: null  # a table with the columns record and subject; or folder or record, if each is one patient
 layout: null  # a layout file, as for --layout
 simulated: 24
 as_classes: null  # whether labels that are numbers name classes; by default only if they are 0 and 1

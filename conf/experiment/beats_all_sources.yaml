@@ -17,6 +17,7 @@ data:
     challenge2017: 9
     cudb: 13
     vfdb: 9
+  subjects: record  # most of these sources have no patient ids
   rule_labels: true
   noise: nstdb-noise
   noise_share: 0.66

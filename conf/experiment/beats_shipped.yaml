@@ -8,6 +8,7 @@ name: beats_shipped
 seed: 1  # its split keeps mitdb 201 and 202, one patient, on one side
 data:
   sources: {mitdb: 23, challenge2014: 26, challenge2014-clean: 1, challenge2015: 23, cudb: 16, vfdb: 11}
+  subjects: record  # most of these sources have no patient ids
   rule_labels: true
   noise: nstdb-noise
   noise_share: 0.66

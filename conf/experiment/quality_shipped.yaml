@@ -6,6 +6,7 @@ defaults:
 
 name: quality_shipped
 data:
+  subjects: record  # the challenge has no patient ids
   validation_share: 0.15
   test_share: 0.1
   batch_size: 1024

@@ -3,7 +3,7 @@
 import argparse
 import math
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from itertools import compress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -32,6 +32,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--cross-validate", action="store_true", help="fit and test the paper's methods and the default on DATA itself"
     )
+    parser.add_argument(
+        "--subjects",
+        metavar="FILE|folder|record",
+        help="for folds: a table of record and subject, or that each folder or each record is one patient",
+    )
     parser.add_argument("--noise", metavar="DIR", help="alarms: also add these noise records to annotated beats")
     parser.add_argument("--search", action="store_true", help="forecast: choose features and states as the paper does")
     add_layout_argument(parser)
@@ -42,20 +47,45 @@ def run(args: argparse.Namespace) -> int:
     from physiotorch.devices import choose_device
 
     with checking_the_call():
-        reader = Reader(args.layout)
+        reader = Reader(args.layout, args.data, args.subjects, in_folds=args.cross_validate or args.search)
         args.device = choose_device(args.device)
         TASKS[args.task](args, reader)
     return SOME_FAILED if reader.failures else DONE
 
 
 class Reader:
-    """Reads folders, reporting and counting the records that fail."""
+    """Reads folders, reporting and counting the records that fail. `subjects` is for the records of all `inputs`."""
 
-    def __init__(self, layout: Path | None = None) -> None:
+    def __init__(
+        self,
+        layout: Path | None = None,
+        inputs: Sequence[Path] = (),
+        subjects: str | None = None,
+        in_folds: bool = False,
+    ) -> None:
+        from physiotorch.records import Found, find_records
         from physiotorch.records.layout import load_layout
+        from physiotorch.records.lists.subjects import Subjects
 
         self.layout = load_layout(layout)
         self.failures = 0
+        self.in_folds = in_folds
+        self.knows_subjects = True
+        paths = [
+            found.path for found in find_records(inputs)
+        ]  # named by their paths, since two inputs may use one name
+        self._subjects = Subjects(subjects, [Found(path, path.with_suffix("").as_posix()) for path in paths])
+
+    def subject(self, found: Any, record: "Record") -> str:
+        """Where it is unknown, folds are refused, and the record's file stands in for other uses."""
+        from physiotorch.records.subjects import require_subjects, subject_of
+
+        if subject := self._subjects.of(found.path, subject_of(record, "", found.path)):
+            return subject
+        if self.in_folds:
+            require_subjects([found.name])
+        self.knows_subjects = False
+        return str(found.path)
 
     def read(self, inputs: list[Path], annotate: Callable[[Any, "Record"], Any]) -> Iterator[tuple["Record", Any]]:
         """Each record with `annotate(found, record)`."""
@@ -126,12 +156,11 @@ def _labelled_records(inputs: list[Path], reader: Reader) -> Iterator[tuple["Rec
 
 
 def _quality(args: argparse.Namespace, reader: Reader) -> None:
-    from physiotorch.datasets.labels import read_artifacts
+    from physiotorch.datasets.labels import ARTIFACTS_FILE, read_artifacts, require_inside
     from physiotorch.datasets.quality.examples import pulsatile_channels
     from physiotorch.evaluation.quality import MarkedSet, cross_validate, score_grader
     from physiotorch.quality.grading import choose_grader
     from physiotorch.records import find_records
-    from physiotorch.records.subjects import subject_of
 
     def marked_set(folder: Path) -> MarkedSet:
         names = [item.name for item in find_records(folder)]
@@ -139,7 +168,8 @@ def _quality(args: argparse.Namespace, reader: Reader) -> None:
 
         def labelled(found: Any, record: "Record") -> Any:
             pulsatile_channels(record)  # refuses a record without one
-            return marks[found.name], subject_of(record, found.name, found.path)
+            require_inside(marks[found.name].artifacts_s, folder / ARTIFACTS_FILE, found.name, record.end_s)
+            return marks[found.name], reader.subject(found, record)
 
         records, labels = zip(*reader.read([folder], labelled), strict=True)
         return MarkedSet(folder, records, *zip(*labels, strict=True))
@@ -155,12 +185,11 @@ def _forecast(args: argparse.Namespace, reader: Reader) -> None:
     from physiotorch.forecast import TemporalNetwork
     from physiotorch.forecast.segments import learning_segments
     from physiotorch.models import load_model, on_device
-    from physiotorch.records.subjects import subject_of
 
     network = on_device(load_model(TemporalNetwork, args.model), args.device)
 
     def cut(found: Any, record: "Record") -> Any:
-        subject = subject_of(record, found.name, found.path)
+        subject = reader.subject(found, record)
         return subject, learning_segments(record, network.unit_min, network.beat_mean, args.device)
 
     subjects_and_segments = (pair for _, pair in reader.read(args.data, cut))
@@ -171,7 +200,12 @@ def _forecast(args: argparse.Namespace, reader: Reader) -> None:
             "published": lambda train: fitted(train.units[train.volatile], args.device, **PUBLISHED),
             "default": lambda train: fitted(train.units, args.device, **network.settings),
         }
-    tables = search(segments, args.device) if args.search else compare(segments, fit, network.unit_min)
+    if args.search:
+        tables = search(segments, args.device)
+    else:
+        tables = compare(segments, fit, network.unit_min, with_ridge=reader.knows_subjects)
+    if not reader.knows_subjects:
+        print("The ridge baseline is left out, since it is fitted in folds by subject. Give --subjects.", end="\n\n")
     for title, table in tables.items():
         print(title, table.round(2).to_string(na_rep=""), sep="\n", end="\n\n")
 
@@ -212,7 +246,6 @@ def labelled_alarms(folder: Path, reader: Reader) -> list[Any]:
     from physiotorch.alarms.types import experts_verdict, type_of
     from physiotorch.datasets.alarm_labels import implied_alarms
     from physiotorch.records import find_records
-    from physiotorch.records.subjects import subject_of
 
     found = find_records(folder)
     implied = dict(zip(found, implied_alarms(folder, found), strict=True))
@@ -222,7 +255,7 @@ def labelled_alarms(folder: Path, reader: Reader) -> list[Any]:
             # Both raise if the header lacks the type or the verdict.
             type_of(record, None)
             experts_verdict(record)
-        return implied[item], subject_of(record, str(folder / item.name), item.path)
+        return implied[item], reader.subject(item, record)
 
     return [(record, *labels) for record, labels in reader.read([folder], label)]
 

@@ -19,6 +19,7 @@ from physiotorch.datasets.labels import (
     TACHYCARDIA_NAME,
     limits_of,
     read_marks,
+    require_inside,
     tells_types,
 )
 from physiotorch.datasets.targets import stretches_of
@@ -28,7 +29,7 @@ from physiotorch.records.finding import fingerprint
 from physiotorch.records.wfdb.annotations import Annotations, read_annotations
 from physiotorch.signals.spans import span_limits
 
-REVISION = 3  # raise it when a label changes, and the cached windows are made again
+REVISION = 3  # raise it when a label changes, so that a run on the earlier labels is not resumed
 TYPES = dict.fromkeys("NLRBAaJSejn", NORMAL) | dict.fromkeys("VEr", VENTRICULAR)
 TYPES |= {"/": PACED, "f": PACED + NORMAL, "F": NORMAL + VENTRICULAR}
 RHYTHMS = dict.fromkeys(FIBRILLATION_NAMES, Rhythm.FIBRILLATION) | {NOISE_NAME: Rhythm.NOISE}
@@ -56,6 +57,7 @@ class BeatLabels:
 
     def stretches(self, found: Found, source: Source, device: torch.device) -> Sequence[np.ndarray]:
         rows = self.rhythms.get(found.name, NO_ROWS)
+        require_inside(limits_of(rows), RHYTHMS_FILE, found.name, source.end_s)
         listed = _listed_rhythms(rows)
         marks = read_annotations(found.path.with_suffix("")) if found.path.with_suffix(".atr").is_file() else None
         if marks is not None and len(marks.beats().time_s):

@@ -6,7 +6,9 @@ from pathlib import Path
 import numpy as np
 import torch
 
+from physiotorch._version import __version__
 from physiotorch.beats.augmentation.recorded import RECORDED_CHANNELS, RECORDED_S, STRIDE_S
+from physiotorch.cache import Cache
 from physiotorch.datasets.beat_labels import BeatLabels
 from physiotorch.datasets.store import Stored
 from physiotorch.datasets.targets import Target
@@ -35,9 +37,11 @@ class BeatWindows(WindowDataset):
         device: torch.device,
         subjects: GivenSubjects = None,
         layout: GivenLayout = None,
+        holds_out: bool = False,
     ) -> None:
         self.folder = folder
         self.by_rule = by_rule
+        self._holds_out = holds_out
         options = {"cache": cache, "stride_s": STRIDE_S, "complete": False, "device": device, "subjects": subjects}
         super().__init__(folder, RECORDED_CHANNELS, RECORDED_S, FS, layout=layout, **options)  # type: ignore[arg-type]
 
@@ -45,9 +49,6 @@ class BeatWindows(WindowDataset):
     def records(self) -> list[str]:
         """The names of the records that have a window."""
         return self._records[np.unique(self._record), 0].tolist()
-
-    def _warn_of_guessed_subjects(self) -> None:
-        """`BeatData` warns once for all its sources instead."""
 
     def _targets(self, records: Sequence[Found], *_: object) -> list[Target]:
         return [BeatLabels(self.folder, records, self.by_rule)]
@@ -71,10 +72,11 @@ def is_irregular(seed: int) -> bool:
 def simulated_folder(cache: Path, count: int) -> Path:
     """A folder in `cache` with `count` simulated records and their annotations."""
     folder = cache / "simulated-beats" / str(count)
+    made_by = Cache(folder, ".json")
+    if made_by.get("release") == __version__:
+        return folder
     for seed in range(count):
         name = f"simulated-{seed}"
-        if (folder / f"{name}.hea").exists():
-            continue
         rng = np.random.default_rng(seed)
         rhythm = {"heart_rate": rng.uniform(45, 140, 3).tolist(), "ectopic_share": rng.choice([0.02, 0.1, 0.3])}
         record, beat_s, ectopic = simulate(
@@ -82,4 +84,5 @@ def simulated_folder(cache: Path, count: int) -> Path:
         )
         write_beat_annotations(folder / f"{name}.atr", beat_s, FS, np.where(ectopic, "ventricular", "normal"))
         write_record(folder / f"{name}.hea", record)
+    made_by.write("release", __version__)
     return folder

@@ -1,6 +1,6 @@
 """Label files: stretches that are marked in the records of a folder."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +17,20 @@ AF_NAMES = ("AF", "AFIB")
 NOISE_NAME = "NOISE"
 PACED_NAME = "PACED"
 TIMES = ["start_s", "end_s"]
+
+
+class MisplacedMark(ValueError):
+    """It puts the unit or the origin of all the times in its table in doubt, so it ends the call."""
+
+
+def require_inside(limits_s: Iterable[Sequence[float]], table: object, record: str, duration_s: float) -> None:
+    """Refuse a mark that lies wholly outside its record."""
+    for start_s, end_s in limits_s:
+        if end_s < 0 or start_s > duration_s:
+            raise MisplacedMark(
+                f"{table}: the mark from {start_s:g} to {end_s:g} s lies outside the record {record}, "
+                f"which lasts {duration_s:g} s. Times must be seconds from the record's start"
+            )
 
 
 def read_marks(

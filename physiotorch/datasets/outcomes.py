@@ -1,7 +1,6 @@
 """A user's labels: a class or a number for a record, for a subject, or for a stretch of time."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -9,13 +8,14 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from physiotorch.datasets.labels import require_inside
 from physiotorch.records import Found, RecordError, Source
 from physiotorch.records.lists.matching import rows_by_record, warn_of_unmatched
 from physiotorch.records.lists.moments import LoggedTime
 from physiotorch.records.lists.reading import GivenList, Listed, load_list, name_of
 from physiotorch.records.lists.subjects import subjects_in
 from physiotorch.records.lists.times import listed_times
-from physiotorch.records.subjects import spellings_of
+from physiotorch.records.subjects import subject_key
 from physiotorch.records.tables.numbers import is_missing, is_number, parse_numbers
 
 OWNERS = ("record", "subject")
@@ -47,7 +47,7 @@ class Outcomes:
         listed = load_list(given, [*OWNERS, "label"], list(OPEN_LIMITS), optional=[*OWNERS, *OPEN_LIMITS])
         self._cells = listed.cells[list(listed.columns.values())].to_numpy().tolist()
         try:
-            self.classes, self._rows = _read_rows(listed, self.name)
+            self.classes, self._rows = _read_rows(listed, as_classes)
         except ValueError as error:
             raise RecordError(f"{self.name}: {error}") from None
         if as_classes and not self.classes:
@@ -61,8 +61,9 @@ class Outcomes:
         self.subjects: dict[Path, str] = subjects_in(subject_cells, self._lines_of_file, self.name)
         self._lines_of_subject: dict[str, list[int]] = {}
         for line in sorted(subject_cells.keys() - named.keys()):
-            self._lines_of_subject.setdefault(subject_cells[line], []).append(line)
-        self._unseen_subjects = set(self._lines_of_subject)
+            self._lines_of_subject.setdefault(subject_key(subject_cells[line]), []).append(line)
+        self._unseen_subjects = {key: subject_cells[lines[0]] for key, lines in self._lines_of_subject.items()}
+        self._lines_by_record = set(named)
 
     @property
     def values(self) -> list[float]:
@@ -79,9 +80,7 @@ class Outcomes:
 
     def names(self, found: Found, subject: str) -> bool:
         """Whether a row names the record or its subject."""
-        return found.path in self._lines_of_file or any(
-            name in self._lines_of_subject for name in spellings_of(subject)
-        )
+        return found.path in self._lines_of_file or subject_key(subject) in self._lines_of_subject
 
     def of_windows(
         self, found: Found, subject: str, source: Source, start_s: np.ndarray, end_s: np.ndarray
@@ -91,10 +90,13 @@ class Outcomes:
         A stretch's label overrides the record's, which overrides the subject's. A window gets a stretch's label if it
         lies wholly inside the stretch, and no label if it overlaps a stretch with another label.
         """
-        spellings = spellings_of(subject)
-        self._unseen_subjects.difference_update(spellings)
-        of_subject = self._labelled([line for name in spellings for line in self._lines_of_subject.get(name, [])])
+        self._unseen_subjects.pop(subject_key(subject), None)
+        of_subject = self._labelled(self._lines_of_subject.get(subject_key(subject), []))
         of_record = self._labelled(self._lines_of_file.get(found.path, []))
+        in_seconds = [
+            (row.start, row.end) for row in of_record if isinstance(row.start, float) and isinstance(row.end, float)
+        ]
+        require_inside(in_seconds, self.name, found.name, source.end_s)
         whole = [row for row in of_record if not row.is_stretch] or [row for row in of_subject if not row.is_stretch]
         if differing := [row.line for row in whole if row.value != whole[0].value]:
             raise RecordError(f"{self.name}: lines {whole[0].line} and {differing[0]} give {found.name} two labels")
@@ -109,12 +111,25 @@ class Outcomes:
         return labels
 
     def report_unmatched(self) -> dict[int, str]:
-        """Warn of the rows that matched no record, and return the cause for each line. Call it after all records."""
+        """Warn of the rows that matched no record, and return the cause for each line. Call it after all records.
+
+        Such a row is refused if it might have overruled another, whose label would then stand in its place.
+        """
         causes = dict(self._unknown_records)
-        for subject in self._unseen_subjects:
-            causes |= dict.fromkeys(self._lines_of_subject[subject], f"no usable record is of the subject {subject!r}")
+        for key, subject in self._unseen_subjects.items():
+            causes |= dict.fromkeys(self._lines_of_subject[key], f"no usable record is of the subject {subject!r}")
+        broadest = min((self._precedence(line) for line in self._rows if line not in causes), default=math.inf)
+        if overruling := [line for line in self._rows if line in causes and self._precedence(line) > broadest]:
+            raise RecordError(
+                f"{self.name}: line {overruling[0]}: {causes[overruling[0]]}, so a broader row's label could stand "
+                "in place of this one. Correct the line, or remove it"
+            )
         warn_of_unmatched(self.name, causes)
         return dict(sorted(causes.items()))
+
+    def _precedence(self, line: int) -> int:
+        """0 for the label of a subject, 1 for that of a record, and 2 for that of a stretch."""
+        return 2 if self._rows[line].is_stretch else int(line in self._lines_by_record)
 
     def _labelled(self, lines: Sequence[int]) -> list[Row]:
         return [self._rows[line] for line in lines if line in self._rows]
@@ -126,13 +141,13 @@ class Outcomes:
             raise RecordError(f"{self.name}: line {row.line}: {error}") from None
 
 
-def _read_rows(listed: Listed, list_name: str) -> tuple[list[str], dict[int, Row]]:
+def _read_rows(listed: Listed, as_classes: bool) -> tuple[list[str], dict[int, Row]]:
     """The classes, and the rows that have a label, by their lines."""
     if not set(OWNERS) & set(listed.columns):
         raise ValueError(f"expected a column record or subject beside label, got {', '.join(listed.headings)}")
     if listed.overfull:
         raise ValueError(listed.overfull_fault(listed.overfull[0]))
-    classes, values = _read_labels(_column(listed, "label"), listed.marks, list_name)
+    classes, values = _read_labels(_column(listed, "label"), listed.marks, as_classes)
     starts, ends = (_limits(listed, name) for name in OPEN_LIMITS)
     rows = {line: Row(line, value, starts[line], ends[line]) for line, value in values.items()}
     for line, _, start, end in rows.values():
@@ -141,16 +156,18 @@ def _read_rows(listed: Listed, list_name: str) -> tuple[list[str], dict[int, Row
     return classes, rows
 
 
-def _read_labels(cells: pd.Series, decimal_marks: set[str], list_name: str) -> tuple[list[str], dict[int, float]]:
+def _read_labels(cells: pd.Series, decimal_marks: set[str], as_classes: bool) -> tuple[list[str], dict[int, float]]:
     cells = cells[[not is_missing(cell) or cell.lower() in CLASSES_THAT_LOOK_MISSING for cell in cells]]
     if cells.empty:
         raise ValueError("no row has a label")
     words = cells[[not is_number(cell) for cell in cells]]
     if words.empty:
         return [], parse_numbers(cells, decimal_marks).astype(float).to_dict()
-    if 2 * len(words) < len(cells):
-        odd = f"line {words.index[0]} has {words.iloc[0]!r:.40}"
-        warnings.warn(f"{list_name}: most labels are numbers, but {odd}, so all are taken as classes", stacklevel=2)
+    if len(words) < len(cells) and not as_classes:
+        raise ValueError(
+            f"line {words.index[0]}: the label {words.iloc[0]!r:.40} is no number, but others are. "
+            "Correct it, or set as_classes if all the labels name classes"
+        )
     places, classes = pd.factorize(cells, sort=True)
     return list(classes), dict(zip(cells.index, places.astype(float), strict=True))
 

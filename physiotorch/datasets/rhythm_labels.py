@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from physiotorch.datasets.labels import RHYTHMS_FILE, limits_of, read_marks, tells_types
+from physiotorch.datasets.labels import RHYTHMS_FILE, limits_of, read_marks, require_inside, tells_types
 from physiotorch.records import Found
 from physiotorch.records.wfdb.annotations import read_annotations
 
@@ -45,6 +45,7 @@ def has_annotations(path: Path) -> bool:
 
 def read_reference(path: Path, listed: Listed, end_s: float) -> Reference:
     """The labels of the record at `path`. It needs an .atr file or `listed` rhythms. `[` to `]` is the rhythm "VF"."""
+    require_inside((stretch[:2] for stretch in listed), RHYTHMS_FILE, path.stem, end_s)
     time_s = np.empty(0)
     symbols = np.empty(0, str)
     stretches = []

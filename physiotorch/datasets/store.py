@@ -1,10 +1,8 @@
 """The window cache: each record's chosen channels at one rate, in a file from which any window is one read."""
 
-import errno
 import math
 import os
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
@@ -16,7 +14,7 @@ import torch
 from physiotorch.analysis import Analyzer
 from physiotorch.analysis.sections import whole
 from physiotorch.analysis.spans import WHOLE, Parts, analyze_source
-from physiotorch.cache import Cache
+from physiotorch.cache import NO_ROOM, Cache
 from physiotorch.datasets.targets import Target, rasterise
 from physiotorch.dsp.grid import bridge_gaps, resample_mask
 from physiotorch.dsp.masked import runs
@@ -25,14 +23,14 @@ from physiotorch.files import atomically, digest
 from physiotorch.inputs import open_input
 from physiotorch.quality.onsets import PULSATILE
 from physiotorch.records import Channel, Found, Kind, Record, Source
-from physiotorch.records.finding import fingerprint
+from physiotorch.records.finding import cache_key
 from physiotorch.records.kinds import CARDIAC
 from physiotorch.records.layout import Settings
 from physiotorch.records.record import in_mmhg, outline, sample_at, start_time_of
+from physiotorch.records.subjects import subject_of
 from physiotorch.signals.rate import WINDOW_S
 from physiotorch.signals.spans import read_span, span_limits
 
-FORMAT_VERSION = 1  # part of every name, so raising it leaves the old files unused
 SAMPLE = np.dtype("<f4")
 
 
@@ -40,20 +38,16 @@ class Stored(NamedTuple):
     """What is known of a record without reading its samples."""
 
     channels: list[str | None]  # the record's name for each chosen channel
-    comments: list[str]
+    subject: str  # as the record states it, or ""
     length: int  # 0 if it lacks the channels
     gaps: list[list[int]]  # first and last + 1 of the samples that no window may hold
     quality: list[float]  # of each 6 s, if it was graded
-    start_time: str | None = None  # in ISO 8601, or "" without a clock; None in the files of release 0.2.0
+    start_time: str  # in ISO 8601, or "" without a clock
 
     def outline(self, found: Found, fs: float) -> Record:
         """The record without its channels."""
         start_time = datetime.fromisoformat(self.start_time) if self.start_time else None
-        return Record((), found.name.rpartition("/")[2], tuple(self.comments), 0, self.length / fs, start_time)
-
-    def described_by(self, source: Source) -> "Stored":
-        start_time = start_time_of(source)
-        return self._replace(comments=list(source.comments), start_time=start_time.isoformat() if start_time else "")
+        return Record((), found.name.rpartition("/")[2], (), 0, self.length / fs, start_time)
 
 
 @dataclass(frozen=True)
@@ -74,33 +68,18 @@ class Store:
 
     def keys(self, records: Sequence[Found]) -> list[str]:
         """The names of the records' cache files. A name changes with anything that the content depends on."""
-        settings = (
-            FORMAT_VERSION,
-            self.channels,
-            self.fs,
-            self.complete,
-            self.grading is not None and self.grading.identity(),
-            *filter(None, [self.layout]),
-        )
+        grading = self.grading is not None and self.grading.identity()
+        settings = self.channels, self.fs, self.complete, grading, self.layout
         return [
-            digest(settings, found.name, fingerprint(found.path), [target.identity(found) for target in self.targets])
+            digest(settings, cache_key(found.path), [target.identity(found) for target in self.targets])
             for found in records
         ]
-
-    def open(self, found: Found, key: str, device: torch.device) -> Stored:
-        """What is known of a record, which is added if it is not yet there."""
-        stored = self.look_up(key) or self.add(found, key, device)
-        if stored.start_time is None:
-            stored = stored.described_by(open_input(found.path, "first_row", self.layout))
-            with suppress(OSError):  # a shared cache may be read-only
-                self._descriptions.write(key, stored._asdict())
-        return stored
 
     def is_to_blame(self, error: Exception) -> bool:
         """Whether the error comes from the cache's folder (full or read-only), and not from a record."""
         nearest = next(folder for folder in (self.folder, *self.folder.parents) if folder.exists())
         unwritable = not (nearest.is_dir() and os.access(nearest, os.W_OK))
-        return isinstance(error, OSError) and (error.errno == errno.ENOSPC or unwritable)
+        return isinstance(error, OSError) and (error.errno in NO_ROOM or unwritable)
 
     def look_up(self, key: str) -> Stored | None:
         """None unless both of the record's files are there and whole."""
@@ -124,7 +103,9 @@ class Store:
         """Write a record's samples a span at a time, and then its description, which marks it as whole."""
         source = open_input(found.path, "first_row", self.layout)
         names = choose_channels(outline(source), self.channels)
-        stored = Stored(names, [], 0, [], []).described_by(source)
+        start_time = start_time_of(source)
+        clock = start_time.isoformat() if start_time else ""
+        stored = Stored(names, subject_of(source, "", found.path), 0, [], [], clock)
         has_channels = all(names) if self.complete else any(names)
         with atomically(self.folder / f"{key}.bin") as partial, partial.open("wb") as file:
             if has_channels:

@@ -1,6 +1,5 @@
 """What a window can be labeled with, sample by sample."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
@@ -12,9 +11,9 @@ from physiotorch.analysis import Analyzer
 from physiotorch.analysis.functions import check_duration
 from physiotorch.analysis.sections import whole
 from physiotorch.analysis.spans import Parts, analyze_source
-from physiotorch.datasets.labels import limits_of, read_marks
-from physiotorch.records import Found, RecordError, Source, read_beat_times
-from physiotorch.records.finding import fingerprint
+from physiotorch.datasets.labels import limits_of, read_marks, require_inside
+from physiotorch.records import Found, Source, read_beat_times
+from physiotorch.records.finding import cache_key
 from physiotorch.records.lists.reading import GivenList, name_of
 from physiotorch.signals.spans import span_limits
 
@@ -56,7 +55,7 @@ class AnnotatedBeats:
     names = ("beats",)
 
     def identity(self, found: Found) -> object:
-        return self.extension, fingerprint(found.path.with_suffix(f".{self.extension}"))
+        return self.extension, cache_key(found.path.with_suffix(f".{self.extension}"))
 
     def stretches(self, found: Found, source: Source, device: torch.device) -> Sequence[np.ndarray]:
         time_s = read_beat_times(found.path.with_suffix(""), self.extension).numpy()
@@ -94,9 +93,7 @@ class Marks:
             self._require_among(classes, present)
             tables = [table[table[column].isin(classes)] for table in tables]
         elif len(present) > 1:
-            warnings.warn(
-                f"{self.path}: rows of all the classes {present} are marked; choose with mark_classes", stacklevel=4
-            )
+            raise ValueError(f"{self.path}: its rows are of the classes {present}; choose among them with mark_classes")
         self.limits_s = dict(zip(names, map(limits_of, tables), strict=True))
 
     def _require_among(self, classes: Sequence[str], present: Sequence[str]) -> None:
@@ -109,8 +106,5 @@ class Marks:
         return self.limits_s[found.name].tolist()
 
     def stretches(self, found: Found, source: Source, device: torch.device) -> Sequence[np.ndarray]:
-        start_s, end_s = self.limits_s[found.name].T
-        if (outside := (start_s > source.end_s) | (end_s < source.start_s)).any():
-            mark = f"{start_s[outside][0]:g} to {end_s[outside][0]:g} s"
-            raise RecordError(f"{self.path}: the mark at {mark} lies outside {found.name}, of {source.end_s:g} s")
+        require_inside(self.limits_s[found.name], self.path, found.name, source.end_s)
         return [stretches_of(self.limits_s[found.name])]

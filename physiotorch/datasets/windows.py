@@ -6,7 +6,7 @@ import shutil
 import tempfile
 import warnings
 import weakref
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -16,6 +16,7 @@ from rich.console import Console
 from rich.progress import track
 
 from physiotorch.analysis.batch import Analyzer, BeatChoice, QualityChoice
+from physiotorch.datasets.labels import MisplacedMark
 from physiotorch.datasets.outcomes import Outcomes
 from physiotorch.datasets.splits import deal, split_subjects, strata_of
 from physiotorch.datasets.store import Store, Stored
@@ -26,9 +27,9 @@ from physiotorch.records.errors import explain
 from physiotorch.records.finding import without_lists
 from physiotorch.records.layout import GivenLayout, load_layout
 from physiotorch.records.lists.reading import GivenList
-from physiotorch.records.lists.subjects import GivenSubjects, read_subjects
+from physiotorch.records.lists.subjects import GivenSubjects, Subjects
 from physiotorch.records.record import require_positive
-from physiotorch.records.subjects import guessed_subjects_remark, subject_of
+from physiotorch.records.subjects import one_spelling, require_subjects, subject_key
 from physiotorch.signals.rate import WINDOW_S
 
 DETECTED = "detected"
@@ -64,7 +65,8 @@ class WindowDataset(torch.utils.data.Dataset[dict[str, Any]]):
         labels: a file or DataFrame with the columns `label`, and `record` or `subject`. With `start_s` and `end_s`, or
             `start` and `end` by the clock, a row is for that stretch alone. Windows without a label are left out.
         subjects: a file or DataFrame with the columns `record` and `subject`, or a dict from one to the other.
-        as_classes: treat numeric labels, such as 0 and 1, as class names.
+            Or "folder" if each folder is one patient, or "record" if each record that states no subject is.
+        as_classes: treat numeric labels, such as 0 and 1, as class names. Without it, a word among numbers is refused.
         transform: a function that is applied to each item before it is returned.
         complete: if true, every channel has a signal throughout every window. If false, one at each moment is enough.
         device: where the cache is computed. Windows are on the CPU.
@@ -86,6 +88,8 @@ class WindowDataset(torch.utils.data.Dataset[dict[str, Any]]):
         >>> WindowDataset("bed.csv", ["ecg"], length_s=5, cache="cache")[0]["signal"].shape
         torch.Size([1, 625])
     """
+
+    _holds_out = False  # true if a split will follow, so that an unknown subject is refused before the cache is filled
 
     def __init__(
         self,
@@ -133,15 +137,12 @@ class WindowDataset(torch.utils.data.Dataset[dict[str, Any]]):
         self.transform = transform
 
         outcomes = None if labels is None else Outcomes(labels, records, as_classes)
-        listed_subjects = (outcomes.subjects if outcomes else {}) | read_subjects(subjects, records)
-        entries = self._entries(records, listed_subjects, outcomes, min_quality, choose_device(device))
+        entries = self._entries(records, Subjects(subjects, records), outcomes, min_quality, choose_device(device))
         self.classes = outcomes.classes if outcomes else []
         self.unmatched = outcomes.report_unmatched() if outcomes else {}
         if not entries:
             raise ValueError(f"none of the {len(records)} records can be used; {next(iter(self.skipped.values()))}")
         self._index(entries, labelled=outcomes is not None)
-        if outcomes:
-            self._warn_of_guessed_subjects()
 
     def __len__(self) -> int:
         return len(self._record)
@@ -177,31 +178,33 @@ class WindowDataset(torch.utils.data.Dataset[dict[str, Any]]):
 
     @property
     def guessed_records(self) -> list[str]:
-        """The records whose subject is unknown. Each is treated as a separate subject."""
+        """The records whose subject is unknown. Each has its own name as its `subject`, and none can be held out."""
         present = np.unique(self._record)
         return self._records[present[self._guessed[present]], 0].tolist()
 
     def split(self, validation_share: float = 0.2, test_share: float = 0.0, seed: int = 0) -> dict[str, Self]:
         """The data sets "train", "validation" and "test", which have no subject in common.
 
-        The shares count subjects, not windows. With labels, the split is stratified.
+        The shares count subjects, not windows. With labels, the split is stratified. All subjects must be known,
+        unless nothing is held out.
         """
+        if validation_share or test_share:
+            require_subjects(self.guessed_records)
         subjects = np.array(self.subjects)
         strata = None if self._label is None else self._strata()
         masks = split_subjects(subjects.tolist(), validation_share, test_share, seed, strata)
-        if not masks["train"].all():
-            self._warn_of_guessed_subjects()
         return {name: self.of_subjects(subjects[mask]) for name, mask in masks.items()}
 
     def folds(self, count: int = 5, seed: int = 0) -> list[dict[str, Self]]:
         """For cross-validation, `count` pairs of the data sets "train" and "validation".
 
-        Each subject is in the validation set of exactly one fold. With labels, the folds are stratified.
+        Each subject is in the validation set of exactly one fold. With labels, the folds are stratified. All subjects
+        must be known.
         """
+        require_subjects(self.guessed_records)
         subjects = np.array(self.subjects)
         if not 2 <= count <= len(subjects):
             raise ValueError(f"count must be from 2 to the {len(subjects)} subjects, got {count}")
-        self._warn_of_guessed_subjects()
         fold = deal(self._strata(), [len(part) for part in np.array_split(subjects, count)], seed)
         return [
             {"train": self.of_subjects(subjects[fold != k]), "validation": self.of_subjects(subjects[fold == k])}
@@ -210,7 +213,8 @@ class WindowDataset(torch.utils.data.Dataset[dict[str, Any]]):
 
     def of_subjects(self, subjects: Iterable[str]) -> Self:
         """The windows of these subjects alone."""
-        return self.subset(np.isin(self._records[:, 1], list(subjects))[self._record])
+        wanted = set(map(subject_key, subjects))
+        return self.subset(np.array([subject_key(subject) in wanted for subject in self._records[:, 1]])[self._record])
 
     def subset(self, chosen: np.ndarray) -> Self:
         """The windows at these indices, or where this mask is true."""
@@ -230,12 +234,6 @@ class WindowDataset(torch.utils.data.Dataset[dict[str, Any]]):
         np.add.at(counts, (subject, stratum), 1)
         return counts
 
-    def _warn_of_guessed_subjects(self) -> None:
-        """The warning always comes from this line, so that Python shows it only once."""
-        records = len(np.unique(self._record))
-        if records > 1 and (guessed := self.guessed_records):
-            warnings.warn(guessed_subjects_remark(guessed, records, "subjects="), stacklevel=1)
-
     def _targets(
         self,
         records: Sequence[Found],
@@ -254,7 +252,7 @@ class WindowDataset(torch.utils.data.Dataset[dict[str, Any]]):
     def _entries(
         self,
         records: Sequence[Found],
-        subjects: Mapping[Path, str],
+        subjects: Subjects,
         outcomes: Outcomes | None,
         min_quality: float,
         device: torch.device,
@@ -268,20 +266,25 @@ class WindowDataset(torch.utils.data.Dataset[dict[str, Any]]):
             try:
                 if outcomes and not outcomes.may_label(found):
                     raise _Unsuited(f"it has no row in {outcomes.name}")
-                stored = self._store.open(found, keys[i], device)
-                entries[i] = self._entry(found, keys[i], stored, subjects.get(found.path), outcomes, min_quality)
+                stored = self._store.look_up(keys[i]) or self._store.add(found, keys[i], device)
+                in_labels = outcomes.subjects.get(found.path) if outcomes else None
+                subject = subjects.of(found.path, in_labels or stored.subject)
+                entries[i] = self._entry(found, keys[i], stored, subject, outcomes, min_quality)
             except _Unsuited as cause:
                 self.skipped[found.name] = f"{found.path}: {cause}"
             except Exception as error:
                 raise_if_of_the_machine(error, found.path)
-                if self._store.is_to_blame(error):
+                if isinstance(error, MisplacedMark) or self._store.is_to_blame(error):
                     raise
                 self.skipped[found.name] = explain(error, found.path)
                 warnings.warn(f"left out: {self.skipped[found.name]}", stacklevel=3)
+            else:
+                if self._holds_out and len(entries[i].steps) and not subject:
+                    require_subjects([found.name])
         return [entries[i] for i in sorted(entries)]
 
     def _entry(
-        self, found: Found, key: str, stored: Stored, subject: str | None, outcomes: Outcomes | None, min_quality: float
+        self, found: Found, key: str, stored: Stored, subject: str, outcomes: Outcomes | None, min_quality: float
     ) -> Entry:
         fs = self._store.fs
         if not stored.length:
@@ -290,8 +293,6 @@ class WindowDataset(torch.utils.data.Dataset[dict[str, Any]]):
         if stored.length < self._least_length:
             raise _Unsuited(f"its {stored.length / fs:g} s are less than a window")
 
-        outline = stored.outline(found, fs)
-        subject = subject or subject_of(outline, "", found.path)
         steps = self._steps(stored, min_quality)
         if outcomes is None:
             return Entry(found.name, subject, key, steps, np.empty(0))
@@ -303,7 +304,7 @@ class WindowDataset(torch.utils.data.Dataset[dict[str, Any]]):
         first = steps.astype(np.int64) * self._stride
         start_s = (first + 0.5) / fs  # half a sample inwards, since a label's limits are rounded
         end_s = (first + self._length - 0.5) / fs
-        labels = outcomes.of_windows(found, subject or found.name, outline, start_s, end_s)
+        labels = outcomes.of_windows(found, subject or found.name, stored.outline(found, fs), start_s, end_s)
         labelled = ~np.isnan(labels)
         if not labelled.any():
             raise _Unsuited(f"no usable window of it lies wholly under one label of {outcomes.name}")
@@ -311,7 +312,10 @@ class WindowDataset(torch.utils.data.Dataset[dict[str, Any]]):
 
     def _index(self, entries: Sequence[Entry], labelled: bool) -> None:
         """Keep the index in arrays, which DataLoader workers share. Each worker would copy a Python list."""
-        self._records = np.array([(entry.name, entry.subject or entry.name, entry.key) for entry in entries])
+        subjects = one_spelling([entry.subject or entry.name for entry in entries])
+        self._records = np.array(
+            [(entry.name, subject, entry.key) for entry, subject in zip(entries, subjects, strict=True)]
+        )
         self._guessed = np.array([not entry.subject for entry in entries])
         self._record = np.repeat(np.arange(len(entries), dtype=np.int32), [len(entry.steps) for entry in entries])
         self._step = np.concatenate([entry.steps for entry in entries])
@@ -336,6 +340,12 @@ class WindowDataset(torch.utils.data.Dataset[dict[str, Any]]):
         """A folder that is removed with the last data set that uses it."""
         self._temporary = _TemporaryFolder()
         return self._temporary.path
+
+
+class WindowsToSplit(WindowDataset):
+    """For a caller that will hold subjects out."""
+
+    _holds_out = True
 
 
 class _Unsuited(Exception):

@@ -16,6 +16,7 @@ from physiotorch.datasets.alarm_labels import LabelledAlarm, Origin
 from physiotorch.datasets.splits import stratified_folds
 from physiotorch.evaluation.class_metrics import rates
 from physiotorch.records import Source
+from physiotorch.records.subjects import one_spelling
 
 FOLDS = 5  # each fit sees four fifths of the subjects
 INNER_FOLDS = 3  # for choosing the penalty; fewer, since they run for each penalty in each outer fold
@@ -38,7 +39,7 @@ def labelled_rows(records: Sequence[Labelled], device: torch.device, noise: str 
     sources, labels, subjects = zip(*records, strict=True)
     tables = alarm_tables(sources, labels, device, noise=noise)
     rows = concatenate(tables)
-    _, numbers = np.unique(subjects, return_inverse=True)
+    _, numbers = np.unique(one_spelling(subjects), return_inverse=True)
     subject = torch.from_numpy(numbers.repeat([len(table["label"]) for table in tables]))
     return rows | {"type": type_numbers(rows["inputs"]), "subject": subject}
 

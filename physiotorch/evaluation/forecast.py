@@ -16,6 +16,7 @@ from physiotorch.forecast.bins import mean_bin, most_volatile
 from physiotorch.forecast.plan import Horizon
 from physiotorch.forecast.predictor import forecast_units
 from physiotorch.forecast.units import AGGREGATES, MEAN, PAPER_AGGREGATES
+from physiotorch.records.subjects import one_spelling
 
 FOLDS = 3  # as in the paper
 # The paper's final model has 7 states and these two features. The prior smooths the counts.
@@ -34,7 +35,7 @@ class Segments(NamedTuple):
     def of(cls, subjects: Sequence[str], tables: Sequence[Table]) -> "Segments":
         """From each record's subject and `learning_segments`."""
         table = concatenate(tables)
-        subject = np.repeat(subjects, [len(of_record["units"]) for of_record in tables])
+        subject = np.repeat(one_spelling(subjects), [len(of_record["units"]) for of_record in tables])
         return cls(table.pop("units"), subject, most_volatile(subject.tolist(), **table))
 
     def where(self, chosen: np.ndarray) -> "Segments":
@@ -78,14 +79,16 @@ def ridge(train: Tensor, test: Tensor) -> Table:
 
 
 def compare(
-    segments: Segments, fit: dict[str, Callable[[Segments], TemporalNetwork]], unit_min: float
+    segments: Segments, fit: dict[str, Callable[[Segments], TemporalNetwork]], unit_min: float, with_ridge: bool = True
 ) -> dict[str, pd.DataFrame]:
     """Tables of the networks that `fit` returns for each fold's training subjects, beside persistence and ridge."""
     on_all: dict[str, list[Table]] = {}
     on_volatile: dict[tuple[str, str], list[Table]] = {}
     for train, test in segments.folds():
         networks = {name: make(train) for name, make in fit.items()}
-        results = {"persistence": persistence(test.units), "ridge": ridge(train.units, test.units)}
+        results = {"persistence": persistence(test.units)}
+        if with_ridge:
+            results["ridge"] = ridge(train.units, test.units)
         results |= {name: outcomes(network, test.units) for name, network in networks.items()}
         for name, table in results.items():
             on_all.setdefault(name, []).append(table)

@@ -21,6 +21,7 @@ from physiotorch.quality.features import PAPER_INPUTS
 from physiotorch.quality.grading import Grader, p_good
 from physiotorch.quality.result import LIKELY
 from physiotorch.records import Record
+from physiotorch.records.subjects import one_spelling
 
 FOLDS = 5  # each fit sees four fifths of the subjects
 HIDDEN_SIZES = range(2, 21)  # the paper tries 2 to 20 hidden nodes
@@ -47,7 +48,7 @@ class Windows(NamedTuple):
     def of(cls, sets: Sequence[MarkedSet], onsets: str, device: torch.device) -> "Windows":
         records = [record for marked_set in sets for record in marked_set.records]
         marks = [marked for marked_set in sets for marked in marked_set.marks]
-        subjects = [f"{marked_set.folder.name}/{subject}" for marked_set in sets for subject in marked_set.subjects]
+        subjects = one_spelling([subject for marked_set in sets for subject in marked_set.subjects])
         tables = labelled_windows(records, marks, device, onsets=onsets)
         table = concatenate(tables)
         counts = [len(of_record["label"]) for of_record in tables]

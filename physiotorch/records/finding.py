@@ -8,7 +8,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from physiotorch.files import real_path
+from physiotorch._version import __version__
+from physiotorch.files import digest, real_path
 from physiotorch.records.arrays.reading import looks_like_a_recording
 from physiotorch.records.errors import RecordError
 from physiotorch.records.reading import SUFFIX, is_broken_link, main_file, record_name
@@ -90,6 +91,17 @@ def fingerprint(path: Path) -> Fingerprint:
     """The name, size and modification time of each existing file of a record."""
     stats = ((file, file.stat()) for file in record_files(path))
     return [(file.name, stat.st_size, stat.st_mtime_ns) for file, stat in stats]
+
+
+def cache_key(path: Path) -> str:
+    """A digest for caches. It changes with the release, and with the place and state of a record's files and its .atr.
+
+    Two files may have the same `fingerprint`, and a copy may keep the time of modification. No tool keeps `st_ctime`.
+    """
+    files = [*record_files(path), *record_files(path.with_suffix(".atr"))]
+    stats = ((real_path(file), file.stat()) for file in files)
+    states = [(file, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns) for file, stat in stats]
+    return digest(__version__, path.absolute(), states)
 
 
 def record_files(path: Path) -> list[Path]:

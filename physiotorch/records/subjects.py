@@ -2,6 +2,7 @@
 
 import os
 import re
+import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -18,23 +19,32 @@ def subject_of(source: Source, default: str, path: Path | None = None) -> str:
     by_name = _mimic_subject(source.name, Path(os.path.abspath(path) if path else default))  # noqa: PTH100 - a link keeps its folder
     for comment in source.comments:
         if named := SUBJECT_COMMENT.fullmatch(comment.strip()):
-            return by_name if named["name"] in spellings_of(by_name) else named["name"]
+            return by_name if subject_key(named["name"]) == subject_key(by_name) else named["name"]
         if numbered := SUBJECT_ID_COMMENT.fullmatch(comment.strip()):
             return f"p{numbered['number']:0>6}" if numbered["number"].isdigit() else numbered["number"]  # as its folder
     return by_name or default
 
 
-def spellings_of(subject: str) -> list[str]:
-    """MIMIC's tables call the subject p000878 just 878."""
-    return [subject, str(int(subject[1:]))] if SUBJECT_FOLDER.fullmatch(subject) else [subject]
+def subject_key(subject: str) -> str:
+    """What subjects are compared by. Case and spacing do not count, and MIMIC's tables call p000878 just 878."""
+    key = " ".join(unicodedata.normalize("NFKC", subject).casefold().split())
+    return str(int(key[1:])) if SUBJECT_FOLDER.fullmatch(key) else key
 
 
-def guessed_subjects_remark(guessed: Sequence[str], total: int, option: str) -> str:
-    """`guessed` are the names of the records that stand in for their subjects."""
-    return (
-        f"the subject of {len(guessed)} of {total} records is guessed from the file name, as for {guessed[0]}, so each "
-        f"counts as a patient of its own. If a patient has several, give {option} with the columns record and subject"
-    )
+def one_spelling(subjects: Sequence[str]) -> list[str]:
+    """The subjects, with `Ann` and `ann` both spelled in the way that sorts first."""
+    first = {subject_key(subject): subject for subject in sorted(set(subjects), reverse=True)}
+    return [first[subject_key(subject)] for subject in subjects]
+
+
+def require_subjects(unknown: Sequence[str]) -> None:
+    """Refuse to hold anything out if these records, whose subjects are unknown, are among the data."""
+    if unknown:
+        raise ValueError(
+            f"the subject of {unknown[0]} is unknown, so one patient could be both trained on and held out. "
+            'Give subjects="folder" if each folder is one patient, subjects="record" if each record is, or a table '
+            "with the columns record and subject. The setting is data.subjects= for train, and --subjects for evaluate"
+        )
 
 
 def _mimic_subject(name: str, path: Path) -> str:

@@ -19,7 +19,7 @@ from physiotorch.datasets.alarm_examples import alarm_tables, simulated_example
 from physiotorch.datasets.alarm_labels import LabelledAlarm, implied_alarms
 from physiotorch.datasets.recorded_noise import find_noise
 from physiotorch.records import Found, Record, Source
-from physiotorch.records.finding import fingerprint
+from physiotorch.records.finding import cache_key
 from physiotorch.report.training import evidence_figures
 from physiotorch.training.classifier import ClassifierTraining
 from physiotorch.training.data import origin_of
@@ -52,7 +52,7 @@ class AlarmExamples(Examples):
         if not self.for_report:
             recipe["models"] = list(Analyzer.choose().identity().values())
         if self.noise:
-            recipe["files"] = [fingerprint(found.path) for found in find_noise(self.noise)]
+            recipe["files"] = [cache_key(found.path) for found in find_noise(self.noise)]
         return recipe
 
     def annotations(self, folder: Path, records: Sequence[Found]) -> Sequence[Labels]:

@@ -20,9 +20,9 @@ from physiotorch.files import digest
 from physiotorch.records import Found, find_records, read
 from physiotorch.records.finding import without_lists
 from physiotorch.records.layout import GivenLayout, load_layout
-from physiotorch.records.lists.subjects import GivenSubjects, read_subjects
+from physiotorch.records.lists.subjects import EACH_RECORD, GivenSubjects, Subjects
+from physiotorch.records.subjects import subject_key
 from physiotorch.signals import Signals
-from physiotorch.training.data import note_guessed_subjects
 from physiotorch.training.protocol import SPLITS, ResumableData
 
 HELD_OUT_BATCHES = 8  # for the validation and test losses; more are steadier, but slow down each epoch
@@ -148,11 +148,14 @@ class BeatData(ResumableData):
         self.draws: dict[str, Draws] = {}
         self.split_of: dict[tuple[Path | None, str], str] = {}  # by a record's folder and name
         self.records = {folder: without_lists(find_records(folder), subjects) for folder in self.folders}
-        self.subjects = read_subjects(subjects, [found for records in self.records.values() for found in records])
+        all_records = [found for records in self.records.values() for found in records]
+        self.subjects = Subjects(EACH_RECORD if path is None else subjects, all_records)
 
     def identity(self) -> str:
         folders = filter(None, [*self.folders, self.noise_folder])
-        listed = [list(self._listed_subjects(folder).items()) for folder in self.folders] if self.subjects else []
+        listed = (
+            [list(self._listed_subjects(folder).items()) for folder in self.folders] if self.subjects.listed else []
+        )
         labels = self.simulated or [labels_identity(folder) for folder in folders]
         return digest(labels, *listed, *filter(None, [self.layout]))
 
@@ -210,28 +213,22 @@ class BeatData(ResumableData):
     predict_dataloader = test_dataloader
 
     def _listed_subjects(self, folder: Path) -> dict[str, str]:
-        return {found.name: self.subjects[found.path] for found in self.records[folder] if found.path in self.subjects}
+        listed = self.subjects.listed
+        return {found.name: listed[found.path] for found in self.records[folder] if found.path in listed}
 
     def _split_sources(self, device: torch.device) -> list[dict[str, BeatWindows]]:
-        """Split each source separately. A listed subject stays in the split that its first source gave it."""
-        assert self.trainer is not None
-        sources = [
-            BeatWindows(
-                folder, self.rule_labels, self.cache, device, self._listed_subjects(folder) or None, self.layout
-            )
-            for folder in self.folders
-        ]
-        if self.trainer.is_global_zero and not self.simulated and any(self.shares):
-            guessed = [name for source in sources for name in source.guessed_records]
-            note_guessed_subjects(guessed, sum(len(source.records) for source in sources))
-
+        """Split each source separately. A subject stays in the split that its first source gave it."""
         splits = []
-        listed = set(self.subjects.values())
         settled: dict[str, str] = {}
-        for source in sources:
-            drawn = source.split(*self.shares, self.seed)
-            side_of = {subject: name for name, windows in drawn.items() for subject in windows.subjects} | settled
-            settled = {subject: name for subject, name in side_of.items() if subject in listed}
+        for folder in self.folders:
+            subjects = EACH_RECORD if self.subjects.each_record else self._listed_subjects(folder) or None
+            source = BeatWindows(folder, self.rule_labels, self.cache, device, subjects, self.layout, any(self.shares))
+            # Two sources may each have a record 102, of different patients.
+            own_names = set(source.records) if self.subjects.each_record else set()
+            side_of = {}
+            for side, windows in source.split(*self.shares, self.seed).items():
+                for subject in windows.subjects:
+                    side_of[subject] = side if subject in own_names else settled.setdefault(subject_key(subject), side)
             splits.append(
                 {name: source.of_subjects(s for s, side in side_of.items() if side == name) for name in SPLITS}
             )

@@ -9,23 +9,22 @@ import torch
 from rich.console import Console
 from rich.progress import track
 
+from physiotorch._version import __version__
 from physiotorch.batching import each_alone_on_failure
 from physiotorch.cache import Cache
 from physiotorch.devices import raise_if_of_the_machine
 from physiotorch.files import digest
 from physiotorch.inputs import open_input
-from physiotorch.legacy.features import earlier_key
 from physiotorch.ranks import Ranks
-from physiotorch.records import Found, Record, Source, find_records
+from physiotorch.records import Found, Source, find_records
 from physiotorch.records.errors import explain
-from physiotorch.records.finding import fingerprint, without_lists
+from physiotorch.records.finding import cache_key, fingerprint, without_lists
 from physiotorch.records.layout import GivenLayout, load_layout
-from physiotorch.records.lists.subjects import GivenSubjects, read_subjects
-from physiotorch.records.subjects import subject_of
+from physiotorch.records.lists.subjects import GivenSubjects, Subjects
+from physiotorch.records.subjects import require_subjects, subject_of
 from physiotorch.training.examples import Examples
 from physiotorch.training.table import MappedTable, count_rows, write_columns
 
-FORMAT_VERSION = 2  # part of every file name, so raising it leaves the old files unused
 RECORDS_AT_ONCE = 16  # computed in one batch; more are faster on a GPU, but take more memory
 INDEX = "index"
 
@@ -41,27 +40,11 @@ class Entry(NamedTuple):
     own_name: str  # its name within that folder
 
 
-class Header(NamedTuple):
-    """What is kept of a record beside its rows. The subject is derived on loading, so it never goes stale."""
-
-    name: str
-    comments: Sequence[str]
-    duration_s: float
-
-    @classmethod
-    def of(cls, source: Source) -> "Header":
-        return cls(source.name, [str(comment) for comment in source.comments], float(source.duration_s))
-
-    def subject(self, entry: Entry) -> str:
-        """Empty if it is unknown. Each simulated record is a separate subject."""
-        outline = Record((), self.name, tuple(self.comments), 0, 0)
-        if isinstance(entry.origin, Path):
-            return subject_of(outline, "", entry.origin)
-        return subject_of(outline, entry.name, None)
-
-
 class FeatureCache:
-    """`paths` are folders of records. None among them stands for `simulated` simulated records."""
+    """`paths` are folders of records. None among them stands for `simulated` simulated records.
+
+    With `holds_out`, a record of an unknown subject is refused as soon as it gives a row.
+    """
 
     def __init__(
         self,
@@ -71,10 +54,12 @@ class FeatureCache:
         simulated: int,
         subjects: GivenSubjects = None,
         layout: GivenLayout = None,
+        holds_out: bool = False,
     ) -> None:
         self.folder = folder
         self.examples = examples
         self._subjects_table = subjects
+        self._holds_out = holds_out
         self._layout = load_layout(layout)
         self._recipe = examples.recipe()
         self._rows = Cache(folder / "records", ".pt")
@@ -86,12 +71,13 @@ class FeatureCache:
                 for entry in self.entries
             ]
         records = [Found(entry.origin, entry.name) for entry in self.entries if isinstance(entry.origin, Path)]
-        listed = read_subjects(subjects, records)
-        self._subjects = {found.name: listed[found.path] for found in records if found.path in listed}
+        self._subjects = Subjects(subjects, records)
+        listed = self._subjects.listed
+        self._listed = {found.name: listed[found.path] for found in records if found.path in listed}
 
     def identity(self) -> str:
         """Changes with the records, their labels and their listed subjects."""
-        return digest([entry.identity for entry in self.entries], *filter(None, [self._subjects]))
+        return digest([entry.identity for entry in self.entries], *filter(None, [self._listed]))
 
     def open(self, ranks: Ranks, device: torch.device) -> MappedTable:
         """The rows of all records. The ranks share the work on missing ones; a bad record is reported and left out."""
@@ -114,12 +100,19 @@ class FeatureCache:
         content = files if isinstance(origin, Path) else origin
         identity = digest(name, content, annotation, *filter(None, [self._layout]))
         size = sum(size for _, size, _ in files)
-        return Entry(name, origin, annotation, identity, size, self._key(identity), folder, name)
+        # The key changes with anything that a record's rows are made from, so stale rows are never found.
+        source = cache_key(origin) if isinstance(origin, Path) else __version__
+        key = digest(self._recipe, repr(self.examples), identity, source)
+        return Entry(name, origin, annotation, identity, size, key, folder, name)
 
-    def _key(self, identity: str) -> str:
-        """The key changes with anything that a record's rows are made from, so stale rows are never found."""
-        settings = repr(self.examples)
-        return earlier_key(self._recipe, settings, identity) or digest(FORMAT_VERSION, self._recipe, settings, identity)
+    def _subject(self, entry: Entry, stated: str) -> str:
+        """Each simulated record is a separate subject."""
+        if not isinstance(entry.origin, Path):
+            return entry.name
+        subject = self._subjects.of(entry.origin, stated)
+        if self._holds_out and not subject:
+            require_subjects([entry.name])
+        return subject or entry.name
 
     def _fill(self, entries: Sequence[Entry], device: torch.device, quiet: bool) -> None:
         groups = [entries[first : first + RECORDS_AT_ONCE] for first in range(0, len(entries), RECORDS_AT_ONCE)]
@@ -132,6 +125,8 @@ class FeatureCache:
                     print(f"left out: {explain(result, entry.origin)}", file=sys.stderr)
                     continue
                 self._rows.write(entry.key, result)
+                if count_rows(result["table"]):
+                    self._subject(entry, result["subject"])  # may refuse, before the other records are computed
 
     def _join(self) -> tuple[Any, ...]:
         """The arguments of the `MappedTable`."""
@@ -140,13 +135,12 @@ class FeatureCache:
         names = []
         subjects = []
         counts = []
-        for entry, (count, fields) in zip(entries, index["records"], strict=True):
-            header = Header(*fields)
+        for entry, (count, stated, duration_s) in zip(entries, index["records"], strict=True):
             if entry.folder:
-                self.examples.check(entry.folder, entry.own_name, entry.annotation, header.duration_s)
+                self.examples.check(entry.folder, entry.own_name, entry.annotation, duration_s)
             if count:
                 names.append(entry.name)
-                subjects.append(self._subjects.get(entry.name) or header.subject(entry))
+                subjects.append(self._subject(entry, stated))
                 counts.append(count)
         if not counts:
             raise ValueError(f"{self.described}: none of its {len(self.entries)} records gave an example to train on")
@@ -155,20 +149,25 @@ class FeatureCache:
     def _index(self, entries: Sequence[Entry]) -> tuple[Path, dict[str, Any]]:
         """The joined table's folder and index. The index is written last, and marks the table as whole."""
         keys = [entry.key for entry in entries]
-        folder = self.folder / "tables" / digest(FORMAT_VERSION, [self._rows.path(key).name for key in keys])
+        folder = self.folder / "tables" / digest(keys)
         joined = Cache(folder, ".json")
         if joined.get(INDEX) is None:
             columns = write_columns(folder, (self._rows.read(key)["table"] for key in keys))
-            records = [(count_rows(stored["table"]), stored["header"]) for stored in map(self._rows.read, keys)]
-            joined.write(INDEX, {"format_version": FORMAT_VERSION, "columns": columns, "records": records})
+            stored = map(self._rows.read, keys)
+            records = [(count_rows(rows["table"]), rows["subject"], rows["duration_s"]) for rows in stored]
+            joined.write(INDEX, {"columns": columns, "records": records})
         return folder, joined.read(INDEX)
 
     def _compute(self, entries: Sequence[Entry], device: torch.device) -> list[dict[str, Any]]:
         sources, annotations = zip(*map(self._load, entries), strict=True)
         tables = self.examples.tables(sources, annotations, device)
         return [
-            {"header": list(Header.of(source)), "table": {name: part.clone() for name, part in table.items()}}
-            for source, table in zip(sources, tables, strict=True)
+            {
+                "subject": subject_of(source, "", entry.origin) if isinstance(entry.origin, Path) else "",
+                "duration_s": float(source.duration_s),
+                "table": {name: part.clone() for name, part in table.items()},
+            }
+            for entry, source, table in zip(entries, sources, tables, strict=True)
         ]
 
     def _load(self, entry: Entry) -> tuple[Source, Any]:

@@ -1,7 +1,6 @@
 """Rows of examples from a folder of records, split by subject and shared between ranks."""
 
 import math
-import sys
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
@@ -15,7 +14,6 @@ from physiotorch.datasets.splits import split_subjects
 from physiotorch.ranks import patient_ranks
 from physiotorch.records.layout import GivenLayout
 from physiotorch.records.lists.subjects import GivenSubjects
-from physiotorch.records.subjects import guessed_subjects_remark
 from physiotorch.training.cache import FeatureCache
 from physiotorch.training.examples import Examples
 from physiotorch.training.table import MappedTable
@@ -51,8 +49,10 @@ class RecordData(pl.LightningDataModule):
             raise ValueError(f"the shares must leave some to train on, got {validation_share} and {test_share}")
         paths = path if isinstance(path, list | tuple) else [path]
         folders = [Path(str(folder)).expanduser() if folder else None for folder in paths]
-        self.cache = FeatureCache(Path(cache).expanduser(), examples, folders, simulated, subjects, layout)
         self.shares = validation_share, test_share
+        self.cache = FeatureCache(
+            Path(cache).expanduser(), examples, folders, simulated, subjects, layout, holds_out=any(self.shares)
+        )
         self.batch_size = batch_size
         self.seed = seed
         self.select = select
@@ -72,13 +72,8 @@ class RecordData(pl.LightningDataModule):
         rows = {name: np.flatnonzero(mask.repeat(self.table.counts) & selected) for name, mask in splits.items()}
         if ranks.rank == 0:
             print(*(f"{name}: {self._describe(of_split)}" for name, of_split in rows.items()), sep="\n")
-            note_guessed_subjects(self.guessed_records(), len(self.table.names))
         self._require_trainable(rows["train"])
         self.rows = rows
-
-    def guessed_records(self) -> list[str]:
-        """The records whose subject is unknown. Each is treated as a separate subject."""
-        return self.table.guessed
 
     def split_records(self) -> dict[str, np.ndarray]:
         """For each split, a mask over the table's records."""
@@ -132,15 +127,6 @@ class RecordData(pl.LightningDataModule):
             raise ValueError(f"{records}: data.select leaves no example to train on")
         if absent := [name for name, count in self._class_counts(rows).items() if not count]:
             raise ValueError(f"{records}: the {len(rows)} rows to train on are of one class: none is {absent[0]!r}")
-
-
-def note_guessed_subjects(guessed: Sequence[str], records: int) -> None:
-    if guessed and records > 1:
-        note(guessed_subjects_remark(guessed, records, "data.subjects=FILE"))
-
-
-def note(remark: str) -> None:
-    print(f"warning: {remark}", file=sys.stderr)
 
 
 def origin_of(batch: Table) -> Table:

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from physiotorch.batching import Table
 from physiotorch.beats.robust import Robust
-from physiotorch.datasets.labels import ARTIFACTS_FILE, read_artifacts
+from physiotorch.datasets.labels import ARTIFACTS_FILE, read_artifacts, require_inside
 from physiotorch.datasets.quality.augmentation import augment
 from physiotorch.datasets.quality.examples import labelled_windows
 from physiotorch.datasets.quality.labels import Example, Marked
@@ -58,12 +58,7 @@ class QualityExamples(Examples):
         return [marked.artifacts_s.tolist() for marked in read_artifacts(folder, [found.name for found in records])]
 
     def check(self, folder: Path, name: str, annotation: Spans | None, duration_s: float) -> None:
-        for start_s, end_s in annotation or []:
-            if end_s < 0 or start_s >= duration_s:
-                raise ValueError(
-                    f"{folder / ARTIFACTS_FILE}: the mark from {start_s:g} to {end_s:g} s lies outside the record "
-                    f"{name}, which lasts {duration_s:g} s. Times must be seconds from the record's start"
-                )
+        require_inside(annotation or [], folder / ARTIFACTS_FILE, name, duration_s)
 
     def simulate(self, seed: int) -> tuple[Record, Spans]:
         rng = np.random.default_rng(seed)

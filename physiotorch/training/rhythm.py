@@ -21,7 +21,8 @@ from physiotorch.datasets.rhythm_examples import pieces_of, rhythm_rows, simulat
 from physiotorch.datasets.rhythm_labels import Listed, Reference, listed_rhythms, read_reference
 from physiotorch.files import digest
 from physiotorch.records import Found, Record, Source
-from physiotorch.records.finding import fingerprint
+from physiotorch.records.finding import cache_key, fingerprint
+from physiotorch.records.lists.subjects import EACH_RECORD
 from physiotorch.training.annealed import Annealed
 from physiotorch.training.beat_checks import record_scores
 from physiotorch.training.beat_data import BeatData
@@ -52,7 +53,7 @@ class RhythmExamples(Examples):
         return {
             "features": (TIMING_FEATURES, TYPE_FEATURES, LEAD_FEATURES, CANDIDATE_FEATURES),
             "models": [self.beat_network.identity()],
-            "files": [fingerprint(found.path) for found in find_noise(self.noise)] if self.noise else [],
+            "files": [cache_key(found.path) for found in find_noise(self.noise)] if self.noise else [],
         }
 
     def annotations(self, folder: Path, records: Sequence[Found]) -> Sequence[Annotation]:
@@ -91,15 +92,19 @@ class RhythmData(RecordData):
         noise = str(beat_data.noise_folder) if beat_data.noise_folder else None
         examples = RhythmExamples(beat_network, copies, noise, beat_data.noise_share)
         folders = [] if beat_data.simulated else [str(folder) for folder in beat_data.folders_of(sources)]
-        shares = beat_data.shares
         super().__init__(
-            examples, [*folders, None], simulated, str(beat_data.cache), *shares, batch_size, beat_data.seed
+            examples,
+            [*folders, None],
+            simulated,
+            str(beat_data.cache),
+            *beat_data.shares,
+            batch_size,
+            beat_data.seed,
+            subjects=EACH_RECORD,  # `split_records` takes the beat network's split, which is by the true subjects
+            layout=beat_data.layout,
         )
         self.beat_data = beat_data
         self.beat_network = beat_network
-
-    def guessed_records(self) -> list[str]:
-        return []  # the split is the beat network's, whose run has already warned of them
 
     def split_records(self) -> dict[str, np.ndarray]:
         """Both networks hold out the same records. With recorded data, all simulated records are for training."""

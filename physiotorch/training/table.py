@@ -9,20 +9,17 @@ import torch
 
 from physiotorch.batching import Table
 from physiotorch.files import atomically
+from physiotorch.records.subjects import one_spelling
 
 Layout = dict[str, tuple[str, tuple[int, ...]]]  # for each column, its dtype and the shape of a row
 
 
 class MappedTable:
-    """The rows of each record in turn: `counts[i]` rows of the record `names[i]`, whose subject is `subjects[i]`.
-
-    A record whose subject is "" is treated as a separate subject, and is listed in `guessed`.
-    """
+    """The rows of each record in turn: `counts[i]` rows of the record `names[i]`, whose subject is `subjects[i]`."""
 
     def __init__(self, folder: Path, layout: Layout, names: list[str], subjects: list[str], counts: list[int]) -> None:
         self.names = names
-        self.subjects = [subject or name for name, subject in zip(names, subjects, strict=True)]
-        self.guessed = [name for name, subject in zip(names, subjects, strict=True) if not subject]
+        self.subjects = one_spelling(subjects)
         self.counts = np.array(counts)
         self._ends = self.counts.cumsum()
         self._columns = {

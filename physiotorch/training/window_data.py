@@ -1,6 +1,7 @@
 """The data of `experiment=windows`."""
 
 import math
+import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -17,8 +18,7 @@ from physiotorch.files import digest
 from physiotorch.records import find_records
 from physiotorch.records.finding import fingerprint, without_lists
 from physiotorch.records.layout import load_layout
-from physiotorch.records.lists.subjects import read_subjects
-from physiotorch.training.data import note
+from physiotorch.records.lists.subjects import Subjects
 from physiotorch.training.window_loaders import WindowLoaders
 
 SAMPLE_WINDOWS = 2000  # the most windows held in memory for scaling and pictures
@@ -53,9 +53,9 @@ class WindowData(WindowLoaders):
         records = without_lists(find_records(inputs), table, subjects)
         if as_classes is None:
             as_classes = Outcomes(table, records).values == YES_OR_NO
+        outcomes = Outcomes(table, records, as_classes)
         with warnings.catch_warnings(action="ignore"):  # `setup` reports the same
-            outcomes = Outcomes(table, records, as_classes)
-            listed = read_subjects(subjects, records)
+            listed = Subjects(subjects, records).listed
         files = [(found.name, fingerprint(found.path), listed.get(found.path)) for found in records]
         layout = load_layout(options.get("layout"))
         self._identity = digest(simulated if path is None else files, outcomes.identity(), *filter(None, [layout]))
@@ -75,9 +75,9 @@ class WindowData(WindowLoaders):
             super().setup(stage)
         if self.trainer is None or self.trainer.is_global_zero:
             for remark in dict.fromkeys(str(remark.message) for remark in remarks or []):
-                note(remark.replace("give subjects=", "give data.subjects=FILE"))
+                print(f"warning: {remark}", file=sys.stderr)
             if skipped := list(self.windows.skipped.values()):
-                note(f"{len(skipped)} records give no window, such as {skipped[0]}")
+                print(f"warning: {len(skipped)} records give no window, such as {skipped[0]}", file=sys.stderr)
         labels = self.splits["train"].labels
         if absent := [name for place, name in enumerate(self.classes) if not np.any(labels == place)]:
             raise ValueError(f"no window to train on is of the class {absent[0]!r}; add subjects, or drop its rows")

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch.utils.data import DataLoader, DistributedSampler
 
-from physiotorch.datasets import WindowDataset
+from physiotorch.datasets.windows import WindowDataset, WindowsToSplit
 from physiotorch.training.protocol import ResumableData
 
 
@@ -38,7 +38,8 @@ class WindowLoaders(ResumableData):
         if self.splits:
             return
         device = {"device": self.trainer.strategy.root_device} if self.trainer else {}
-        self.windows = WindowDataset(*self._arguments, **device | self._options)
+        kind = WindowsToSplit if any(self._shares) else WindowDataset
+        self.windows = kind(*self._arguments, **device | self._options)
         self.classes = self.windows.classes
         self.splits = self.windows.split(*self._shares, self.seed)
         if self.trainer is None or self.trainer.is_global_zero:

@@ -23,7 +23,7 @@ class WindowDataModule(WindowLoaders, LightningDataModule):  # type: ignore[misc
         arguments, options: passed on to `WindowDataset`.
         batch_size: the number of windows in a batch, on each rank.
         workers: the number of DataLoader workers, on each rank.
-        validation_share, test_share: the shares of the subjects that are held out.
+        validation_share, test_share: the shares of the subjects that are held out. The subjects must then be known.
         seed: the seed of the split and of the shuffling.
 
     Attributes:

@@ -1,4 +1,4 @@
-"""A run that was killed under an earlier release goes on with the same command, and uses its cache where it can."""
+"""A run that was killed under an earlier release goes on with the same command."""
 
 import copy
 import shutil
@@ -49,6 +49,11 @@ def epochs(monkeypatch):
     return begun
 
 
+def command_of(release, name):
+    """Those releases took each record for a subject without being told."""
+    return *stored(release, "training")[name]["command"], "data.subjects=record"
+
+
 def restore(folder, release, name, epoch):
     """Lay out what the kill left, and return the run's folder."""
     source = STORED / release / "training" / name
@@ -88,7 +93,7 @@ def assert_answers_as_unbroken(release, name, target):
 def test_a_run_ends_where_the_unbroken_one_did(release, name, epoch, folder, epochs):
     unbroken = stored(release, "training")[name]
     target = restore(folder, release, name, epoch)
-    assert run(*unbroken["command"]) == 0
+    assert run(*command_of(release, name)) == 0
     assert epochs == list(range(epoch + 1, unbroken["epochs"]))
     old = weights(STORED / release / "training" / name)
     new = weights(target)
@@ -108,7 +113,7 @@ def test_a_run_goes_on_from_its_epoch_and_state(release, name, epoch, folder, ep
         steps.append((parameters, copy.deepcopy(list(optimizer.state.values()))))
 
     with register_optimizer_step_pre_hook(note):
-        assert run(*unbroken["command"]) == 0
+        assert run(*command_of(release, name)) == 0
     assert epochs == list(range(epoch + 1, epochs[-1] + 1))
     assert epochs[-1] == unbroken["epochs"] - 1 or load(target / "checkpoints/last.ckpt")["finished"]
 
@@ -123,21 +128,9 @@ def test_a_run_goes_on_from_its_epoch_and_state(release, name, epoch, folder, ep
     assert_answers_as_unbroken(release, name, target)
 
 
-def test_rows_that_are_still_right_are_not_computed_again(folder):
-    def written():
-        return {path: path.stat().st_mtime_ns for path in (folder / "runs/cache").rglob("*.*")}
-
-    shutil.copytree(STORED / "0.2.0/training/forecast/cache", folder / "runs/cache")
-    before = written()
-    assert run(*stored("0.2.0", "training")["forecast"]["command"], "trainer.max_epochs=1") == 0
-    assert before
-    assert written() == before
-
-
-@pytest.mark.parametrize(("release", "name"), [("0.1.0", "quality"), ("0.1.0", "forecast"), ("0.2.0", "quality")])
-def test_stale_rows_are_computed_again(release, name, folder):
-    """They lack features, or hold values that have been corrected since."""
-    command = *stored(release, "training")[name]["command"], "trainer.max_epochs=1"
+@pytest.mark.parametrize(("release", "name"), [("0.1.0", "quality"), ("0.2.0", "forecast"), ("0.2.0", "quality")])
+def test_cached_rows_are_computed_again(release, name, folder):
+    command = *command_of(release, name), "trainer.max_epochs=1"
     shutil.copytree(STORED / release / "training" / name / "cache", folder / "old_cache")
     old_rows = set((folder / "old_cache/records").iterdir())
     assert run(*command, "data.cache=old_cache", "out=with_old") == 0

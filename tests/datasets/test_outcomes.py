@@ -128,11 +128,42 @@ def test_a_record_whose_labels_are_in_doubt_fails_alone(windows, tmp_path, rows,
     assert data.subjects == ["B"]
 
 
-def test_guessed_subjects_are_pointed_out(windows):
+@pytest.mark.parametrize("row", ["patientA/dya1,,AF,,", "patientA/dya1,,AF,0,20", ",Z,AF,0,20"])
+def test_a_row_without_a_record_is_refused_if_it_might_overrule_another(windows, tmp_path, row):
+    with pytest.raises(ValueError, match=r"line 3: .*a broader row's label could stand"):
+        windows(labels=written(tmp_path, f"record,subject,label,start_s,end_s\n,A,sinus,,\n{row}\n"))
+
+
+@pytest.mark.parametrize("labels", [["1.5", "7", ">10"], ["1.5", "<1", ">10"], ["0", "1", "none"]])
+def test_a_word_among_numbers_is_refused_unless_all_are_classes(windows, labels):
+    table = pd.DataFrame({"subject": list("ABC"), "label": labels})
+    with pytest.raises(ValueError, match=r"line [34]: the label '.*' is no number"):
+        windows(labels=table)
+    assert windows(labels=table, as_classes=True).classes == sorted(labels)
+
+
+@pytest.mark.parametrize("argument", ["marks", "labels"])
+def test_a_stretch_outside_its_record_is_refused(windows, argument):
+    table = pd.DataFrame({"record": NAMES[:2], "start_s": [20, 5000], "end_s": [90, 6000], "label": "AF"})
+    with pytest.raises(ValueError, match="5000 to 6000 s lies outside the record patientA/day2"):
+        windows(**{argument: table})
+    assert len(windows(**{argument: table[:1]}))
+
+
+def test_case_and_spacing_make_no_other_subject(windows):
+    subjects = dict(zip(NAMES, ["Ann Lee", "ann  lee", "Zoë", "ZOE\u0308", *"CCDDEEFF"], strict=True))
+    data = windows(subjects=subjects, labels=pd.DataFrame({"subject": ["ANN LEE", "zoë"], "label": ["a", "b"]}))
+    assert (data.subjects, len(data), len(data.of_subjects(["ann lee"]))) == (["Ann Lee", "ZOE\u0308"], 24, 12)
+
+
+def test_nothing_is_held_out_of_unknown_subjects(windows):
     data = windows(subjects=None)
     for divide in (data.split, data.folds):
-        with pytest.warns(UserWarning, match="12 of 12 records is guessed from the file name, as for patientA/day1"):
+        with pytest.raises(ValueError, match=r'the subject of patientA/day1 is unknown.*subjects="folder"'):
             divide()
+    assert len(data.split(0, 0)["train"]) == len(data)
+    assert windows(subjects="record").split()["train"].subjects[0] in NAMES
+    assert windows(subjects="folder").folds(6)[0]["validation"].subjects[0] in [f"patient{name}" for name in "ABCDEF"]
     assert windows(subjects=None, labels=SUBJECTS.assign(label=1)).subjects == list("ABCDEF")
 
 
@@ -149,8 +180,8 @@ def test_a_tables_own_subject_is_used(tmp_path):
 def test_marks_are_chosen_by_class(windows):
     marks = pd.DataFrame({"record": NAMES[0], "start_s": [0, 4], "end_s": [4, 60], "rhythm": ["VF", "N"]})
     assert windows(marks=marks, mark_classes=["VF"])[0]["marks"].tolist() == [1] * 500 + [0] * 750
-    with pytest.warns(UserWarning, match="choose with mark_classes"):
-        assert windows(marks=marks)[0]["marks"].all()
+    with pytest.raises(ValueError, match="choose among them with mark_classes"):
+        windows(marks=marks)
     with pytest.raises(ValueError, match=r"must be among \['N', 'VF'\]"):
         windows(marks=marks, mark_classes=["vf"])
 

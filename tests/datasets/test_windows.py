@@ -1,3 +1,4 @@
+import errno
 import gc
 import pickle
 import subprocess
@@ -12,6 +13,7 @@ from torch.utils.data import DataLoader
 import physiotorch as pt
 from physiotorch.datasets.store import Store
 from physiotorch.records import corrupt, write_beat_annotations
+from tests.datasets.lookalikes import save_lookalike
 from tests.helpers import save_record
 
 
@@ -80,15 +82,12 @@ def test_absent_channels_are_skipped_or_masked(ward):
 
 
 def test_bad_records_fail_alone_and_are_named(tmp_path):
-    for name in ("good", "marked"):
-        save_record(tmp_path, name, pt.simulate(20).record)
+    save_record(tmp_path, "good", pt.simulate(20).record)
     (tmp_path / "broken.hea").write_text("nonsense")
-    (tmp_path / "artifacts.csv").write_text("record,start_s,end_s\nmarked,5000,6000\n")
     with pytest.warns(UserWarning, match="left out"):
-        data = pt.WindowDataset(tmp_path, ["ecg"], marks=tmp_path / "artifacts.csv")
+        data = pt.WindowDataset(tmp_path, ["ecg"])
     assert len(data) == 2
     assert "broken.hea" in data.skipped["broken"]
-    assert "5000 to 6000 s lies outside marked" in data.skipped["marked"]
     with pytest.raises(ValueError, match=r"none of the 1 records can be used.*lacks the channels \['EEG'\]"):
         pt.WindowDataset(tmp_path / "good", ["EEG"])
     with pytest.raises(ValueError, match="its 20 s are less than a window"):
@@ -110,6 +109,30 @@ def test_the_cache_serves_until_a_record_or_its_own_file_changes(tmp_path, monke
     assert count() == (6, 1)
     save_record(tmp_path / "in", "r1", pt.simulate(30).record)
     assert count() == (7, 1)
+
+
+def test_the_cache_tells_lookalikes_and_releases_apart(tmp_path, monkeypatch):
+    def first_window(ward):
+        return pt.WindowDataset(tmp_path / ward, ["ecg"], cache=tmp_path / "cache")[0]["signal"]
+
+    slow, fast = (pt.simulate(10, heart_rate=rate).record.only("ecg") for rate in (50, 120))
+    save_lookalike(tmp_path / "a", slow)
+    save_lookalike(tmp_path / "b", fast)
+    assert not first_window("a").equal(first_window("b"))
+    save_lookalike(tmp_path / "a", fast)
+    assert first_window("a").equal(first_window("b"))
+    monkeypatch.setattr("physiotorch.records.finding.__version__", "next")
+    first_window("a")
+    assert len(list(tmp_path.glob("cache/windows/*.bin"))) == 4
+
+
+def test_a_spent_quota_leaves_no_record_out(ward, monkeypatch):
+    def add(*_):
+        raise OSError(errno.EDQUOT, "Disk quota exceeded")
+
+    monkeypatch.setattr(Store, "add", add)
+    with pytest.raises(OSError, match="quota"):
+        pt.WindowDataset(ward, ["ecg"])
 
 
 def test_no_subject_is_in_two_splits(ward):
@@ -165,7 +188,7 @@ class Own(pl.LightningModule):
     def configure_optimizers(self):
         return torch.optim.SGD(self.parameters(), 0.1)
 
-data = pt.WindowDataModule(sys.argv[1], ["ecg"], length_s=20, cache="cache", batch_size=2)
+data = pt.WindowDataModule(sys.argv[1], ["ecg"], length_s=20, cache="cache", subjects="record", batch_size=2)
 options = {"logger": False, "enable_checkpointing": False, "num_sanity_val_steps": 0}
 pl.Trainer(accelerator="cpu", devices=2, strategy="ddp", max_epochs=1, **options).fit(Own(), data)
 """

@@ -2,7 +2,8 @@ from pathlib import Path
 
 import pytest
 
-from physiotorch.records import Record
+from physiotorch.records import Found, Record
+from physiotorch.records.lists.subjects import read_subjects
 from physiotorch.records.subjects import subject_of
 
 
@@ -21,6 +22,14 @@ from physiotorch.records.subjects import subject_of
 def test_a_subject_is_found_as_archives_name_it(file, comments, subject):
     record = Record((), Path(file).name, tuple(comments), 0, 0)
     assert subject_of(record, file) == subject_of(record, file, Path("/archive", f"{file}.hea")) == subject
+
+
+@pytest.mark.parametrize("form", [str, Path])
+def test_each_record_or_folder_may_be_a_subject(form):
+    records = [Found(Path("in/ward/A/1.hea"), "ward/A/1"), Found(Path("B/1.hea"), "1"), Found(Path("2.hea"), "2")]
+    assert list(read_subjects(form("record"), records).values()) == ["ward/A/1", "1", "2"]
+    assert list(read_subjects(form("folder"), records).values()) == ["ward/A", "B"]
+    assert list(read_subjects({"ward/A/1": "ann", "2": "Ann"}, records).values()) == ["Ann", "Ann"]
 
 
 def test_the_folder_may_lie_above_the_input():

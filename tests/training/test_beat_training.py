@@ -77,6 +77,7 @@ def test_fine_tuning_on_a_folder_in_mixed_precision_and_scoring_with_it(fit, war
     fine_tuning = (
         f"data.path={ward}",
         "data.sources={beds: 1}",
+        "data.subjects=record",
         "data.noise=noise",
         "init=shipped",
         "model.optimizer.lr=0.001",

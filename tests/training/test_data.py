@@ -11,11 +11,12 @@ from physiotorch.training.cache import FeatureCache
 from physiotorch.training.data import RecordData
 from physiotorch.training.forecast import ForecastExamples
 from physiotorch.training.quality import QualityExamples
-from tests.helpers import save_record
+from tests.datasets.lookalikes import save_lookalike
+from tests.helpers import contents, save_record
 
 
-def set_up(examples, path, simulated, cache):
-    data = RecordData(examples, path, simulated, cache, validation_share=0.25, test_share=0, batch_size=None, seed=0)
+def set_up(examples, path, simulated, cache, subjects=None, share=0.25):
+    data = RecordData(examples, path, simulated, cache, share, 0, batch_size=None, seed=0, subjects=subjects)
     data.setup("fit")
     return data
 
@@ -35,11 +36,34 @@ def test_cached_rows_are_split_by_todays_subjects(tmp_path, monkeypatch):
         path = tmp_path / "ward" / name
         save_record(path.parent, path.name, simulate_trend(5 * 3600), ["subject_id 10079701"] * (name == "c"))
     arguments = ForecastExamples(20, "integral"), tmp_path / "ward", 0, tmp_path / "cache"
-    with monkeypatch.context() as earlier:
-        earlier.setattr("physiotorch.training.cache.subject_of", lambda source, default, path: default)
-        set_up(*arguments)
+    set_up(*arguments, share=0)
     monkeypatch.delattr(FeatureCache, "_compute")
-    assert set_up(*arguments).table.subjects == ["p10079701", "d", "p10079700", "p10079700"]
+    with pytest.raises(ValueError, match="the subject of d is unknown"):
+        set_up(*arguments)
+    assert set_up(*arguments, "record").table.subjects == ["p10079701", "d", "p10079700", "p10079700"]
+    listed = {"c": "ann", "d": "Ann"}
+    assert set_up(*arguments, listed).table.subjects == ["Ann", "Ann", "p10079700", "p10079700"]
+
+
+def test_unknown_subjects_are_refused_before_all_features_are_computed(tmp_path):
+    for name in "abc":
+        save_record(tmp_path / "ward", name, simulate_trend(5 * 3600))
+    with pytest.raises(ValueError, match="the subject of a is unknown"):
+        set_up(ForecastExamples(20, "integral"), tmp_path / "ward", 0, tmp_path / "cache")
+    assert len(list(tmp_path.glob("cache/records/*"))) == 1
+
+
+def test_rows_are_never_those_of_a_lookalike_or_of_another_release(tmp_path, monkeypatch):
+    def rows(ward):
+        return set_up(ForecastExamples(20, "integral"), tmp_path / ward, 0, tmp_path / "cache", share=0).sample("train")
+
+    for seed, ward in enumerate("ab"):
+        save_lookalike(tmp_path / ward, simulate_trend(5 * 3600, seed=seed), ["Name: Ann Smith"])
+    assert not rows("a")["units"].allclose(rows("b")["units"], equal_nan=True)
+    monkeypatch.setattr("physiotorch.records.finding.__version__", "next")
+    rows("a")
+    assert len(list(tmp_path.glob("cache/records/*"))) == 3
+    assert not any(b"Smith" in data for data in contents(tmp_path / "cache").values())
 
 
 def test_the_worst_windows_name_their_record_and_time(tmp_path):

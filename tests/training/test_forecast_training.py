@@ -71,13 +71,24 @@ def test_the_published_model_with_another_unit(fit):
     assert 45 < forecast.map_mmhg.item() < 115
 
 
+def test_nothing_is_fitted_in_folds_of_unknown_subjects(tmp_path, capsys):
+    for seed in range(6):
+        save_record(tmp_path / "ABC"[seed // 2], f"r{seed}", simulate_trend(4 * 3600, seed=seed))
+    assert run("evaluate", "forecast", tmp_path, "--cross-validate") == 2
+    assert "the subject of A/r0 is unknown" in capsys.readouterr().err
+    for subjects in ([], ["--subjects", "folder"]):
+        assert run("evaluate", "forecast", tmp_path, *subjects) == 0
+        rows = {line.partition(" ")[0] for line in capsys.readouterr().out.splitlines()}
+        assert ("model" in rows, "ridge" in rows) == (True, bool(subjects))
+
+
 def test_the_search_for_features_and_states(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr("physiotorch.evaluation.forecast.STATE_COUNTS", [1, 4])
     monkeypatch.setattr("physiotorch.evaluation.forecast.SELECTION_STATES", 3)
     monkeypatch.setattr("physiotorch.evaluation.forecast.PAPER_AGGREGATES", ["mean", "skew"])
     for seed in range(30):
         save_record(tmp_path, f"r{seed}", simulate_trend(4 * 3600, seed=seed))
-    assert run("evaluate", "forecast", tmp_path, "--search") == 0
+    assert run("evaluate", "forecast", tmp_path, "--search", "--subjects", "record") == 0
     printed = capsys.readouterr().out
     assert "mean skew" in printed
     assert "the best is 4" in printed

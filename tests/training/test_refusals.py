@@ -91,7 +91,7 @@ def test_labels_that_teach_nothing_are_refused(fit, tmp_path, start_s, end_s, ca
         save_record(tmp_path / "ward", name, pt.simulate(30).record.only("ppg"))
     pd.DataFrame({"record": list("012"), "start_s": start_s, "end_s": end_s}).to_csv(tmp_path / "ward/artifacts.csv")
     with pytest.raises(ValueError, match=cause):
-        fit("run", "experiment=quality", f"data.path={tmp_path / 'ward'}")
+        fit("run", "experiment=quality", f"data.path={tmp_path / 'ward'}", "data.subjects=record")
 
 
 def test_an_interrupted_run_says_how_to_go_on(tmp_path, monkeypatch, capsys):

@@ -67,7 +67,7 @@ def test_both_networks_leave_out_the_same_records(fit, tmp_path, capsys):
         flat = pt.Record.from_arrays({"II": np.zeros(3000)}, 250)  # it gives the rhythm network no row
         path = save_record(tmp_path / "in", f"r{seed}", flat if seed == 0 else record)
         write_beat_annotations(path.with_suffix(".atr"), beat_s, 250)
-    shares = "data.validation_share=0", "data.test_share=0.5"
+    shares = "data.validation_share=0", "data.test_share=0.5", "data.subjects=record"
     fit("run", *SAME_FIRST_NETWORK, f"data.path={tmp_path / 'in'}", *shares, "data.simulated=1", "rhythm.data.copies=0")
     lines = [line for line in capsys.readouterr().out.splitlines() if line.startswith(("test,", "test:"))]
     first, second = (set(re.findall(r"r\d", line)) for line in lines)
@@ -90,3 +90,6 @@ def test_a_folder_with_only_rhythms_is_evaluated(tmp_path, capsys):
     (gross,) = (line.split() for line in capsys.readouterr().out.splitlines() if line.startswith("gross"))
     assert float(gross[7]) > 90
     assert float(gross[8]) == 100
+    (tmp_path / "rhythms.csv").write_text("record,start_s,end_s,rhythm\na,5000,30000,af\nb,0,30000,SR\n")
+    assert main(["evaluate", "beats", str(tmp_path)]) == 2
+    assert "5000 to 30000 s lies outside the record a" in capsys.readouterr().err
