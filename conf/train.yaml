@@ -15,7 +15,7 @@ resume: true  # go on from the run folder's checkpoint if it has one; or false, 
 out: runs/${name}/${run_id:}  # the id follows from data, model, seed and init, so the same command finds its run again
 
 hydra:
-  output_subdir: ${on_rank_zero:.hydra}
+  output_subdir: null  # the run writes .hydra itself, since Hydra would replace another run's before any check
   run:
     dir: ${out}
   sweep:

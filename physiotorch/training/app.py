@@ -2,6 +2,7 @@
 
 import os
 import sys
+import threading
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,6 @@ from omegaconf import DictConfig, OmegaConf
 
 from physiotorch.files import conf_folder, digest
 
-RANK_VARIABLES = ("RANK", "SLURM_PROCID", "LOCAL_RANK", "NODE_RANK")
 WRONG_CALL = 2  # the exit status for bad arguments, as in argparse
 INTERRUPTED = 130  # as a shell reports Ctrl-C
 
@@ -21,7 +21,6 @@ INTERRUPTED = 130  # as a shell reports Ctrl-C
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run with `arguments`, or with those of the process."""
     OmegaConf.register_new_resolver("run_id", _run_id, replace=True)
-    OmegaConf.register_new_resolver("on_rank_zero", _on_rank_zero, replace=True)
     command = sys.argv[:]
 
     def task(cfg: DictConfig) -> float:
@@ -35,13 +34,22 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
         from physiotorch.devices import DeviceError
 
+        threading.excepthook = _report_unless_no_room
         try:
             return task(cfg)
-        except (DeviceError, InstantiationException, MisconfigurationException, OSError, ValueError) as error:
+        except Exception as error:
             if os.environ.get("HYDRA_FULL_ERROR"):
                 raise
-            cause = error.__cause__ if isinstance(error, InstantiationException) else error
-            print(f"physiotorch: error: {cause or error}", file=sys.stderr)
+            if full := _no_room(error):
+                folders = " or ".join(filter(None, [HydraConfig.get().runtime.output_dir, cfg.data.get("cache")]))
+                message = f"cannot write to {folders}: {full.strerror}. Make room, and the same command resumes"
+            elif isinstance(error, InstantiationException):
+                message = str(error.__cause__ or error)
+            elif isinstance(error, DeviceError | MisconfigurationException | OSError | ValueError):
+                message = str(error)
+            else:
+                raise
+            print(f"physiotorch: error: {message}", file=sys.stderr)
             sys.exit(WRONG_CALL)
 
     if arguments is not None:
@@ -58,12 +66,26 @@ def main(arguments: Sequence[str] | None = None) -> None:
 def _run_id(*, _root_: DictConfig) -> str:
     """A digest of the data and model settings, so that every rank and every restart finds the same folder."""
     settings: list[Any] = [OmegaConf.to_container(_root_[group], resolve=True) for group in ("data", "model")]
-    for key in ("subjects", "layout"):  # left out when unset, so that runs of earlier releases keep their ids
-        if not settings[0].get(key):
+    for key in (
+        "subjects",
+        "layout",
+    ):  # left out where they change no split or row, so that earlier runs keep their ids
+        if settings[0].get(key) in (None, "record"):
             settings[0].pop(key, None)
     init = [str(_root_.init)] if _root_.get("init") else []  # likewise
     return digest(settings, _root_.seed, *init)[:8]
 
 
-def _on_rank_zero(value: str) -> str | None:
-    return None if any(os.environ.get(name, "0") != "0" for name in RANK_VARIABLES) else value
+def _no_room(error: BaseException | None) -> OSError | None:
+    """The full disk behind an error, if that is its cause. `torch.save` turns it into a RuntimeError."""
+    from physiotorch.cache import NO_ROOM
+
+    while error is not None and not (isinstance(error, OSError) and error.errno in NO_ROOM):
+        error = error.__cause__ or error.__context__
+    return error
+
+
+def _report_unless_no_room(failure: threading.ExceptHookArgs) -> None:
+    """TensorBoard's writer hands its error to the main thread as well, which explains it."""
+    if not _no_room(failure.exc_value):
+        threading.__excepthook__(failure)

@@ -2,6 +2,9 @@
 
 import math
 import os
+import signal
+import sys
+import threading
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +19,7 @@ from physiotorch.models import KEY, read_stored
 
 LAST_CHECKPOINT = Path("checkpoints", "last.ckpt")
 RECORDS = "records or labels"
+TERMINATED = 128 + signal.SIGTERM  # the exit status, as a shell reports that signal
 
 
 class AtomicFiles(TorchCheckpointIO):
@@ -27,35 +31,82 @@ class AtomicFiles(TorchCheckpointIO):
 
 
 class LastCheckpoint(ModelCheckpoint):
-    """Saves the run's checkpoint after each epoch. Loaded as a model file, it gives the best model so far.
+    """Saves the run's checkpoint after each whole epoch. Loaded as a model file, it gives the best model so far.
+
+    An epoch that SIGTERM or a limit of time cuts short is trained again on resuming. Only the first such epoch is
+    saved, since there is nothing else to resume from. A later one leaves the checkpoint as it was.
 
     `run` names what is trained on what, and goes into all of the run's checkpoints.
     """
 
     def __init__(self, folder: Path, run: dict[str, str]) -> None:
-        path = folder / LAST_CHECKPOINT
-        super().__init__(path.parent, path.stem, save_on_train_epoch_end=True, enable_version_counter=False)
+        self.path = folder / LAST_CHECKPOINT
+        super().__init__(self.path.parent, self.path.stem, save_on_train_epoch_end=True, enable_version_counter=False)
         self.run = run
-        self.saving = False
+        self.saving_epoch = False
+        self.saving_part = False
+        self.terminated = False
 
-    def on_train_epoch_end(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
-        self.saving = True
-        super().on_train_epoch_end(trainer, module)
-        self.saving = False
+    def on_train_start(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
+        """Replace Lightning's handler, which exits with 0, and calls the other ranks in the middle of their step."""
+        super().on_train_start(trainer, module)
+        if threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGTERM, self._note_sigterm)  # Lightning puts the original one back in the end
+
+    def on_train_batch_start(self, trainer: pl.Trainer, module: pl.LightningModule, batch: Any, index: int) -> None:
+        self._exit_if_terminated(trainer)
+
+    def on_train_end(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
+        self._exit_if_terminated(trainer)
+
+    def on_exception(self, trainer: pl.Trainer, module: pl.LightningModule, exception: BaseException) -> None:
+        """After SIGTERM it may also be the error of a loader, whose workers got the signal too."""
+        if self.terminated:
+            self._save_part(trainer)
+
+    def on_train_epoch_end(self, trainer: pl.Trainer, module: Any) -> None:
+        if trainer.is_last_batch or module.finished or 0 <= trainer.max_steps <= trainer.global_step:
+            self.saving_epoch = True
+            super().on_train_epoch_end(trainer, module)
+            self.saving_epoch = False
+        else:
+            self._save_part(trainer)
 
     def state_dict(self) -> dict[str, Any]:
         return {}  # it would hold only paths, and a run's folder may move
 
     def on_save_checkpoint(self, trainer: pl.Trainer, module: Any, checkpoint: dict[str, Any]) -> None:
         checkpoint["run"] = self.run
-        if self.saving:
+        if self.saving_epoch:
             checkpoint |= module.best.stored()
+        if self.saving_part:  # keep what was learned, and forget the place in the data and in the schedule
+            checkpoint["lr_schedulers"] = []
+            del checkpoint["loops"]
+            checkpoint.pop(type(module.data).__qualname__, None)
 
     def on_load_checkpoint(self, trainer: pl.Trainer, module: Any, checkpoint: dict[str, Any]) -> None:
         if RECORDS in _changed(checkpoint, self.run):  # losses on other records are not comparable
             module.best_loss = math.inf
             module.validated = False
             checkpoint["callbacks"].clear()
+
+    def _note_sigterm(self, *_: object) -> None:
+        self.terminated = True
+        signal.signal(signal.SIGCHLD, signal.SIG_DFL)  # or torch raises when a worker ends, even amid a step or a save
+
+    def _exit_if_terminated(self, trainer: pl.Trainer) -> None:
+        """All ranks stop at the same step, whichever of them got the signal."""
+        if trainer.strategy.reduce_boolean_decision(self.terminated or trainer.received_sigterm, all=False):
+            self.terminated = True
+            sys.exit(TERMINATED)
+
+    def _save_part(self, trainer: pl.Trainer) -> None:
+        if trainer.current_epoch == 0:
+            self.saving_part = True
+            trainer.save_checkpoint(self.path)
+            self.saving_part = False
+        if trainer.is_global_zero:
+            print(f"Stopped. The run resumes at the start of epoch {trainer.current_epoch + 1}.", file=sys.stderr)
 
 
 def checkpoint_to_resume(resume: bool | str, folder: Path, run: dict[str, str], trainer: pl.Trainer) -> Path | None:
@@ -71,7 +122,7 @@ def checkpoint_to_resume(resume: bool | str, folder: Path, run: dict[str, str], 
     if changed and resume is True:
         raise ValueError(
             f"{path} is of a run with other {changed}. "
-            "Start afresh with resume=false or another `out`, or go on all the same with resume=FILE"
+            "Start afresh with another `out` or with resume=false, or go on all the same with resume=FILE"
         )
     if changed and _nothing_left(checkpoint, trainer):
         raise ValueError(
@@ -103,7 +154,7 @@ def require_own_files(folder: Path, model_file: Path, resume: bool | str, init: 
         if resume is not False and not checkpoint.exists():  # a run writes its checkpoint before its model
             raise ValueError(
                 f"{path} has no checkpoint beside it, and so may be of another run. "
-                "Move it, choose another `out`, or replace it with resume=false"
+                "Move it, choose another `out`, or have it set aside with resume=false"
             )
 
 
@@ -112,6 +163,8 @@ def _changed(checkpoint: dict[str, Any], run: dict[str, str]) -> list[str]:
 
 
 def _nothing_left(checkpoint: dict[str, Any], trainer: pl.Trainer) -> bool:
+    if "loops" not in checkpoint:  # its first epoch was cut short
+        return False
     epochs_done = 0 <= (trainer.max_epochs or -1) <= checkpoint["epoch"] + 1
     steps_done = 0 <= trainer.max_steps <= checkpoint["global_step"]
     return checkpoint["finished"] or epochs_done or steps_done

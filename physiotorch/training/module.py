@@ -93,6 +93,11 @@ class Trainable(pl.LightningModule):
     def fitting(self) -> bool:
         return self.trainer.state.fn == TrainerFn.FITTING and not self.trainer.sanity_checking
 
+    @property
+    def finished(self) -> bool:
+        """Whether the run has ended for good. A limit of time or epochs is not final."""
+        return self.converged or any(stop.stopping_reason_message for stop in self.trainer.early_stopping_callbacks)
+
     def training_sample(self) -> Table:
         """A sample of the training rows, on the module's device and in its precision."""
         rows = self.trainer.precision_plugin.convert_input(self.data.sample("train"))
@@ -182,9 +187,7 @@ class Trainable(pl.LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint.setdefault(KEY, self.model.stored()[KEY])
-        # Lightning would resume after an early stop, so that is recorded. A limit of time or epochs is not final.
-        stopped = any(callback.stopping_reason_message for callback in self.trainer.early_stopping_callbacks)
-        checkpoint["finished"] = self.converged or stopped
+        checkpoint["finished"] = self.finished  # Lightning would resume after an early stop
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         migrate(checkpoint, checkpoint[KEY])

@@ -1,7 +1,8 @@
 """What a run leaves besides its checkpoint: its settings in the log, the model file and the final scores."""
 
 import math
-from pathlib import Path
+from itertools import count
+from pathlib import Path, PurePath
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -10,10 +11,16 @@ import torch
 from pytorch_lightning.loggers import Logger, TensorBoardLogger
 from torch.utils.tensorboard.summary import hparams
 
+from physiotorch.files import atomically
 from physiotorch.models import Model
+from physiotorch.training.checkpoints import LAST_CHECKPOINT
 from physiotorch.training.module import Trainable
 
 MODEL_FILE = "model.pt"
+SETTINGS_FILE = Path(".hydra", "config.yaml")
+TABLES = [f"{split}_{rows}.csv" for split in ("validation", "test") for rows in ("windows", "subjects")]
+# What a run that starts afresh would replace.
+REPLACED = (LAST_CHECKPOINT, SETTINGS_FILE.parent, *map(Path, [MODEL_FILE, "hparams.yaml", *TABLES]))
 
 
 class Destination(NamedTuple):
@@ -29,11 +36,38 @@ class Destination(NamedTuple):
             self.beside.save(self.path, companion=model)
 
 
+class RunFolder(pl.Callback):
+    """Writes the settings. A run that does not continue the folder's own first moves that one into `earlier/N`.
+
+    Both wait until the data are set up, so that a call that is refused changes nothing.
+    """
+
+    def __init__(self, folder: Path, settings: str, continues: bool) -> None:
+        self.folder = folder
+        self.settings = settings
+        self.earlier = [] if continues else [folder / name for name in REPLACED if (folder / name).exists()]
+        if self.earlier:  # listed now, before this run's log lies among them
+            self.earlier += folder.glob("events.out.tfevents.*")
+
+    def on_fit_start(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
+        if not trainer.is_global_zero:
+            return
+        if self.earlier:
+            aside = next(path for n in count(1) if not (path := self.folder / "earlier" / str(n)).exists())
+            for path in self.earlier:
+                target = aside / path.relative_to(self.folder)
+                target.parent.mkdir(parents=True, exist_ok=True)
+                path.rename(target)
+            print(f"The earlier run is now in {aside}")
+        with atomically(self.folder / SETTINGS_FILE) as partial:
+            partial.write_text(self.settings, "utf-8")
+
+
 class Results(pl.Callback):
     def __init__(self, destination: Destination, settings: dict[str, Any]) -> None:
         self.destination = destination
         (flat,) = pd.json_normalize(settings).to_dict("records")
-        self.settings = {str(key): value for key, value in flat.items() if "._" not in str(key)}
+        self.settings = {str(key): _without_folders(value) for key, value in flat.items() if "._" not in str(key)}
 
     def on_fit_start(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
         if trainer.is_global_zero:
@@ -56,6 +90,13 @@ class Results(pl.Callback):
         folder = self.destination.path.parent
         _report(trainer, "final", _scores(module, "validation", folder) | _scores(module, "test", folder))
         print(f"Model: {self.destination.path}")
+
+
+def _without_folders(setting: Any) -> Any:
+    """Logs are shared, and a path may name its user or a patient."""
+    if isinstance(setting, list):
+        return list(map(_without_folders, setting))
+    return PurePath(setting).name if isinstance(setting, str) else setting
 
 
 @torch.no_grad()

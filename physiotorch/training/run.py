@@ -1,7 +1,10 @@
 """One training run, from settings to a model file."""
 
 import logging
+import os
+import sys
 import warnings
+from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,21 +13,24 @@ import pytorch_lightning as pl
 from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf, open_dict
 
-from physiotorch.files import digest
+from physiotorch.files import digest, holding, real_path
 from physiotorch.models import Model
 from physiotorch.ranks import patient_ranks
 from physiotorch.training.callbacks import SeedEachEpoch
 from physiotorch.training.checkpoints import (
+    LAST_CHECKPOINT,
     RECORDS,
+    TERMINATED,
     LastCheckpoint,
     checkpoint_to_resume,
     is_complete,
     require_own_files,
 )
 from physiotorch.training.module import Trainable
-from physiotorch.training.results import MODEL_FILE, Destination, Results
+from physiotorch.training.results import MODEL_FILE, Destination, Results, RunFolder
 from physiotorch.training.trainer import make_trainer
 
+RANK_VARIABLES = ("RANK", "SLURM_PROCID", "LOCAL_RANK", "NODE_RANK")
 # Lightning's advice that does not apply: batches are slices of mapped files, EM has no optimizer, and so on.
 NEEDLESS_ADVICE = (
     r".*(many workers|logging interval|LeafSpec|no optimizer|Total length of `list`|exists and is not empty"
@@ -39,12 +45,14 @@ def train(cfg: DictConfig, folder: Path, run_id: str) -> float:
     """
     warnings.filterwarnings("ignore", NEEDLESS_ADVICE)
     logging.getLogger("pytorch_lightning.utilities.rank_zero").addFilter(lambda line: "Tip:" not in line.getMessage())
-    require_own_files(folder, folder / MODEL_FILE, cfg.resume, _init_file(cfg))
-    pl.seed_everything(cfg.seed, verbose=False)
-    data = instantiate(cfg.data, _convert_="all")
-    module = _fit(cfg, data, folder, run_id, Destination(folder / MODEL_FILE))
-    if cfg.get("rhythm") and is_complete(folder, module.trainer):
-        _fit_rhythm_network(cfg, data, module.best, folder)
+    is_first_rank = all(os.environ.get(name, "0") == "0" for name in RANK_VARIABLES)  # no process group exists yet
+    with holding(folder) if is_first_rank else nullcontext():
+        require_own_files(folder, folder / MODEL_FILE, cfg.resume, _init_file(cfg))
+        pl.seed_everything(cfg.seed, verbose=False)
+        data = instantiate(cfg.data, _convert_="all")
+        module = _fit(cfg, data, folder, run_id, Destination(folder / MODEL_FILE))
+        if cfg.get("rhythm") and is_complete(folder, module.trainer):
+            _fit_rhythm_network(cfg, data, module.best, folder)
     # gloo's threads free the last tensors a little later, and abort a rank that has begun to exit by then.
     with patient_ranks() as ranks:
         ranks.wait()
@@ -62,14 +70,30 @@ def _fit(cfg: DictConfig, data: Any, folder: Path, run_id: str, destination: Des
 
     settings = {key: OmegaConf.to_container(cfg[key], resolve=True) for key in ("data", "model")}
     results = Results(destination, {"name": cfg.name, "seed": cfg.seed, "init": init, **settings})
-    callbacks = [*_members(cfg, "callbacks"), SeedEachEpoch(cfg.seed), results, LastCheckpoint(folder, run)]
+    run_folder = RunFolder(folder, OmegaConf.to_yaml(cfg), _continues(cfg.resume, folder / LAST_CHECKPOINT))
+    last = LastCheckpoint(folder, run)
+    callbacks = [run_folder, *_members(cfg, "callbacks"), SeedEachEpoch(cfg.seed), results, last]
     loggers = [
         logger(save_dir=str(folder)) if isinstance(logger, partial) else logger for logger in _members(cfg, "logger")
     ]
     trainer = make_trainer(instantiate(cfg.trainer, _convert_="all"), folder, callbacks, loggers)
     checkpoint = checkpoint_to_resume(cfg.resume, folder, run, trainer)
-    trainer.fit(module, datamodule=data, ckpt_path=checkpoint, weights_only=True)
+    # Without a checkpoint, Lightning would look for one of its own under SLURM, unless the choice counts as the user's.
+    trainer._checkpoint_connector._user_managed = checkpoint is None
+    try:
+        trainer.fit(module, datamodule=data, ckpt_path=checkpoint, weights_only=True)
+    except Exception:
+        if last.terminated:  # the signal has also ended a loader's workers
+            sys.exit(TERMINATED)
+        raise
     return module
+
+
+def _continues(resume: bool | str, checkpoint: Path) -> bool:
+    """Whether the run goes on from its folder's own checkpoint."""
+    if isinstance(resume, str):
+        return real_path(Path(resume).expanduser()) == real_path(checkpoint)
+    return bool(resume) and checkpoint.exists()
 
 
 def _fit_rhythm_network(cfg: DictConfig, beat_data: Any, beat_network: Model, folder: Path) -> None:

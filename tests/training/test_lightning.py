@@ -112,7 +112,7 @@ def test_other_loggers(fit_quality):
     assert table[["loss/train", "loss/validation", "final/validation_accuracy"]].count().tolist() == [3, 3, 1]
     assert not list(folder.rglob("*tfevents*"))
     for name, setting in {"none": "~logger", "off": "+trainer.logger=false"}.items():
-        assert {path.name for path in fit_quality(name, setting).iterdir()} == {"checkpoints", "model.pt"}
+        assert {path.name for path in fit_quality(name, setting).glob("[!.]*")} == {"checkpoints", "model.pt"}
 
 
 def test_hparams_declare_no_columns_that_would_hide_those_of_other_tasks(fit_quality):

@@ -30,6 +30,7 @@ def test_two_ranks_learn_what_one_process_does(fit, tmp_path, name, nodes):
     (folder,) = (tmp_path / "runs" / name).iterdir()
     assert sorted(path.name for path in folder.iterdir() if "tfevents" not in path.name) == [
         ".hydra",
+        ".physiotorch",
         "checkpoints",
         "hparams.yaml",
         "model.pt",

@@ -1,3 +1,4 @@
+import re
 import subprocess
 import sys
 
@@ -10,7 +11,7 @@ import physiotorch as pt
 from physiotorch.records import corrupt
 from physiotorch.training.window_task import WindowTraining
 from physiotorch.windows import WindowNetwork
-from tests.helpers import events, run, save_record, start, weights
+from tests.helpers import contents, events, run, save_record, start, weights
 
 RHYTHMS = {"=slow": 50, "AF": 80, "fast": 130}
 QUIET = ("~callbacks.figures", "trainer.max_epochs=2")
@@ -132,6 +133,33 @@ def test_wrong_settings_are_named(fit, cohort, overrides, cause):
         fit("run", *settings(cohort, "af"), *overrides)
 
 
+def test_patients_folders_are_held_out_only_on_the_users_word(fit, tmp_path):
+    names = [f"{patient}/day{day}" for patient in "ABCDEF" for day in range(2)]
+    for name in names:
+        save_record(tmp_path / "ward" / name[0], name[2:], pt.simulate(10).record.only("ecg"), ["Name: Ann Smith"])
+    pd.DataFrame({"record": names, "label": [0] * 6 + [1] * 6}).to_csv(tmp_path / "labels.csv")
+    given = "experiment=windows", f"data.path=[{tmp_path / 'ward'}]", f"data.labels={tmp_path / 'labels.csv'}"
+    with pytest.raises(ValueError, match="the subject of A/day0 is unknown"):
+        fit("run", *given)
+    assert len(list(tmp_path.glob("cache/windows/*.bin"))) == 1
+
+    folder = fit("run", *given, "data.subjects=folder", "trainer.max_epochs=1", "logger=[tensorboard,csv]")
+    assert pd.read_csv(folder / "test_subjects.csv").windows.tolist() == [2]
+    written = contents(folder) | contents(tmp_path / "cache")
+    assert [name for name, data in written.items() if str(tmp_path).encode() in data] == [".hydra/config.yaml"]
+    assert not any(b"Smith" in data for data in written.values())
+
+
+def test_a_subject_of_two_sources_is_on_one_side(fit, tmp_path, capsys):
+    for source, subjects in {"north": "abcd", "south": "ABCDEFGH"}.items():
+        for i, subject in enumerate(reversed(subjects)):
+            save_record(tmp_path / "in" / source, f"r{i}", pt.simulate(12).record, [f"subject: {subject}"])
+    given = "experiment=beats", f"data.path={tmp_path / 'in'}", "data.rule_labels=true", "data.validation_share=0.5"
+    fit("run", *given, "data.sources={north: 1, south: 1}", "trainer.max_epochs=0", "rhythm=null")
+    north, south = (set(names.lower().split()) for names in re.findall(r"subjects \((.*)\)", capsys.readouterr().out))
+    assert north == south & set("abcd")
+
+
 PROGRAM = """
 import sys, torch, physiotorch as pt
 data = pt.WindowDataModule(sys.argv[1], ["ecg"], labels=sys.argv[2], subjects=sys.argv[3])
@@ -182,9 +210,9 @@ def test_every_training_takes_subjects(fit, cohort, capsys, experiment):
         "quality": ["data.examples.labels=rule", "data.examples.copies=1"],
     }
     given = f"experiment={experiment}", f"data.path={cohort / 'records'}", "trainer.max_epochs=0", *short[experiment]
-    fit("guessed", *given, "~callbacks.figures")
-    assert "guessed from the file name" in capsys.readouterr().err
+    with pytest.raises(ValueError, match=r"the subject of r\d+ is unknown.*data.subjects="):
+        fit("unknown", *given)
+    fit("all", *given, "~callbacks.figures", "data.validation_share=0", "data.test_share=0")
     fit("listed", *given, "~callbacks.figures", f"data.subjects={cohort / 'subjects.csv'}")
     log = capsys.readouterr()
-    assert "guessed" not in log.err
     assert "4 subjects (s" in log.out
