@@ -79,6 +79,8 @@ def trend_columns(
 ) -> Columns:
     """The trends table. `record` is used only for its channels' kinds, and `usable` is from `usable_seconds`."""
     columns = {"start_s": minutes.start_s} | _of_beats(minutes, beats) | _of_pulses(record, minutes, quality, arrival_s)
+    if not record.only(Kind.ECG).channels:  # nothing else tells them from normal beats
+        columns["supraventricular_beats"] = np.full(len(minutes.start_s), np.nan)
     minute = minutes.of(second_middles_s(beats))
     for name, by_second in zip(beats.channels, usable, strict=True):
         columns[f"usable_{name}"] = minutes.mean(minute, by_second)
@@ -94,18 +96,27 @@ def _of_beats(minutes: Minutes, beats: Beats) -> Columns:
     measured = _at_both_ends(confident) & np.isfinite(interval_ms)
     in_af = _in_atrial_fibrillation(beats, confident)
     sinus = (types == "normal") & ~beats.supraventricular & ~in_af
-    within_a_minute = minute[:-1] == minute[1:]
     is_no_pause = interval_ms < 1000 * SHORTEST_PAUSE_S
-    normal = measured & _at_both_ends(sinus) & within_a_minute & is_no_pause  # the NN intervals of HRV
+    normal = measured & _at_both_ends(sinus) & is_no_pause  # the NN intervals of HRV
     typed = measured & _at_both_ends(types != "")
     af_ms = minutes.mean(minute[1:][typed], (interval_ms * _at_both_ends(in_af))[typed])
+    of_type = {
+        "ventricular": types == "ventricular",
+        "paced": types == "paced",
+        "supraventricular": beats.supraventricular,
+    }
+    counts = {f"{name}_beats": minutes.sum(minute[confident & chosen]) for name, chosen in of_type.items()}
+    if (types == "").any():  # a classic method gives no types, and 0 would say that there are no such beats
+        counts = dict.fromkeys(counts, np.full(len(minutes.start_s), np.nan))
+    variability, support = _variability(minutes, minute, interval_ms, normal, _is_precise(beats))
     return {
         "heart_rate": 1000 * MINUTE_S / minutes.mean(minute[1:][measured], interval_ms[measured]),
-        **_variability(minutes, minute[1:], interval_ms, normal, _is_precise(beats)),
+        **variability,
         "beats": minutes.sum(minute[confident]),
-        **{f"{kind}_beats": minutes.sum(minute[confident & (types == kind)]) for kind in ("ventricular", "paced")},
-        "supraventricular_beats": minutes.sum(minute[confident & beats.supraventricular]),
+        **counts,
         "af_share": af_ms / minutes.mean(minute[1:][typed], interval_ms[typed]),
+        "intervals": minutes.sum(minute[1:][measured]),
+        **support,
     }
 
 
@@ -127,22 +138,41 @@ def _is_precise(beats: Beats) -> np.ndarray:
 
 def _variability(
     minutes: Minutes, minute: np.ndarray, interval_ms: np.ndarray, normal: np.ndarray, precise: np.ndarray
-) -> Columns:
-    """SDNN and RMSSD, from the `normal` intervals that are `precise`. All arrays are (interval,)."""
-    counted = normal & precise
-    count = minutes.sum(minute[counted])
-    mean_ms = minutes.mean(minute[counted], interval_ms[counted], LEAST_INTERVALS)
-    mean_square = minutes.mean(minute[counted], interval_ms[counted] ** 2, LEAST_INTERVALS)
-    variance = (mean_square - mean_ms**2).clip(0) * count / (count - 1).clip(1)
+) -> tuple[Columns, Columns]:
+    """SDNN and RMSSD of the `normal` intervals that are `precise`, and what it takes to pool them over several minutes.
+
+    `minute` is (beat,), and the other arrays are (interval,).
+    """
+    is_within = minute[:-1] == minute[1:]
+    minute = minute[1:]
+    counted = normal & precise & is_within
+    count, _, sdnn_ms = _moments(minutes, minute[counted], interval_ms[counted])
 
     successive = _at_both_ends(counted)
     step_ms = np.diff(interval_ms)[successive]
     mean_square_step = minutes.mean(minute[1:][successive], step_ms**2, LEAST_INTERVALS - 1)
-    known = count >= LEAST_PRECISE_SHARE * minutes.sum(minute[normal])
-    return {
-        "sdnn_ms": np.where(known, np.sqrt(variance), np.nan),
+    known = count >= LEAST_PRECISE_SHARE * minutes.sum(minute[normal & is_within])
+    variability = {
+        "sdnn_ms": np.where(known, sdnn_ms, np.nan),
         "rmssd_ms": np.where(known, np.sqrt(mean_square_step), np.nan),
     }
+    ending = normal & precise  # a longer step also has the intervals that span two of its minutes
+    count, mean_ms, deviation_ms = _moments(minutes, minute[ending], interval_ms[ending])
+    support = {
+        "nn_intervals": count,
+        "nn_mean_ms": np.where(known, mean_ms, np.nan),
+        "nn_sd_ms": np.where(known, deviation_ms, np.nan),
+        "nn_differences": minutes.sum(minute[1:][successive]),
+    }
+    return variability, support
+
+
+def _moments(minutes: Minutes, minute: np.ndarray, interval_ms: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The number, the mean and the standard deviation of each minute's intervals."""
+    count = minutes.sum(minute)
+    mean_ms = minutes.mean(minute, interval_ms, LEAST_INTERVALS)
+    mean_square = minutes.mean(minute, interval_ms**2, LEAST_INTERVALS)
+    return count, mean_ms, np.sqrt((mean_square - mean_ms**2).clip(0) * count / (count - 1).clip(1))
 
 
 def _of_pulses(record: Record, minutes: Minutes, quality: AnyQuality, arrival_s: np.ndarray) -> Columns:

@@ -12,7 +12,7 @@ from physiotorch.records.kinds import ARTERIAL_SITE as SITE
 from physiotorch.records.kinds import letters_of
 from physiotorch.records.limits import MINUTE_S
 from physiotorch.records.record import outline, start_time_of, view
-from physiotorch.records.units import mmhg_per
+from physiotorch.records.units import RATE_UNITS, mmhg_per, plain_unit
 from physiotorch.signals.spans import Limits
 
 # Matched against the letters of a name, after any device prefix. The mean pressure is found as for a forecast.
@@ -23,6 +23,7 @@ NAMES = {
     "spo2": re.compile(r"(pleth)?(s[pa]|sat)o"),
     "respiratory_rate": re.compile(r"resp(irat(ory|ion))?(rate)?"),
 }
+BREATH_UNITS = {"rpm", "brpm", "breaths/min", *RATE_UNITS}  # without one, `RR` may be the interval between beats
 
 
 def monitor_channels(source: Source) -> dict[str, list[str]]:
@@ -30,6 +31,11 @@ def monitor_channels(source: Source) -> dict[str, list[str]]:
     numerics = outline(source).only(Kind.NUMERIC).channels
     letters = {channel.name: letters_of(channel.name) for channel in numerics}
     channels = {column: [name for name in letters if form.fullmatch(letters[name])] for column, form in NAMES.items()}
+    channels["respiratory_rate"] += [
+        channel.name
+        for channel in numerics
+        if letters[channel.name] == "rr" and plain_unit(channel.unit) in BREATH_UNITS
+    ]
     means = pressure_channels(source).trends
     channels["mean_abp"] = [channel.name for channel in numerics if channel.name in means and not is_assumed(channel)]
     return {column: names for column, names in channels.items() if names}

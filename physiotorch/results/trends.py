@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from physiotorch.forecast.rivals import DISAGREEMENT_MMHG
+from physiotorch.records.guessing import PLAUSIBLE_MMHG
 from physiotorch.records.kinds import CARDIAC, Kind
 from physiotorch.records.limits import MINUTE_S
 from physiotorch.results.folder import Scored
@@ -20,22 +21,23 @@ OF_BOTH = ("heart_rate", *PRESSURES)  # the monitor fills in where waveforms are
 OF_MONITOR = tuple(f"monitor_{name}" for name in (*OF_BOTH, "spo2", "respiratory_rate"))
 TOTALS = ("waveform_s", "abp_conflict_s", *COUNTS)
 COLUMNS = (*OF_BEATS, *OF_CHANNELS, *TOTALS, *USABLE, *OF_MONITOR)
-PLACE = {name: place for place, name in enumerate(COLUMNS)}
+OF_POOLING = ("nn_mean_ms", "nn_sd_ms")  # they give the SDNN of a step, and are not returned
+PLACE = {name: place for place, name in enumerate((*COLUMNS, *OF_POOLING))}
 
 
 class Minutes(NamedTuple):
     start_s: np.ndarray  # (minute,)
-    values: np.ndarray  # (minute, COLUMNS), NaN where there is none
-    weights_s: np.ndarray  # (minute, COLUMNS): the usable time behind each value
+    values: np.ndarray  # (minute, PLACE), NaN where there is none
+    weights: np.ndarray  # (minute, PLACE): the usable seconds behind each value; for HRV, the intervals or differences
 
     @classmethod
     def blank(cls, start_s: np.ndarray) -> "Minutes":
-        shape = len(start_s), len(COLUMNS)
+        shape = len(start_s), len(PLACE)
         return cls(start_s, np.full(shape, np.nan), np.zeros(shape))
 
-    def put(self, column: str, values: np.ndarray, weights_s: np.ndarray | float) -> None:
+    def put(self, column: str, values: np.ndarray, weights: np.ndarray | float) -> None:
         self.values[:, PLACE[column]] = values
-        self.weights_s[:, PLACE[column]] = weights_s
+        self.weights[:, PLACE[column]] = weights
 
 
 def record_steps(records: Sequence[Scored], minutes: int) -> Iterator[tuple[Scored, np.ndarray]]:
@@ -86,9 +88,13 @@ def _of_waveforms(record: Scored) -> Minutes:
         minutes.values[in_conflict, PLACE[name]] = np.nan
 
     # The time that the beats cover. The channels' usable shares cannot give it, as one may fill in for another.
-    beating_s = np.minimum(column["beats"] * MINUTE_S / column["heart_rate"], length_s)
-    for name in OF_BEATS:
+    intervals = column["intervals" if "intervals" in column else "beats"]  # counted since release 0.4.0
+    beating_s = intervals * MINUTE_S / column["heart_rate"]
+    for name in ("heart_rate", "af_share"):
         minutes.put(name, column.get(name, unknown), beating_s)
+    for name in ("sdnn_ms", *OF_POOLING):
+        minutes.put(name, column.get(name, unknown), column.get("nn_intervals", unknown))
+    minutes.put("rmssd_ms", column.get("rmssd_ms", unknown), column.get("nn_differences", unknown))
     for name in COUNTS:
         minutes.put(name, column.get(name, unknown), 1)
     return minutes
@@ -127,22 +133,44 @@ def _joined(waves: Minutes, monitors: Sequence[Minutes], origin_s: float) -> Min
         row, place = np.nonzero(~np.isnan(part.values))
         cells = present.searchsorted(number)[row], place
         joined.values[cells] = part.values[row, place]
-        joined.weights_s[cells] = part.weights_s[row, place]
+        joined.weights[cells] = part.weights[row, place]
+    mean_mmhg = joined.values[:, PLACE["monitor_mean_abp"]]
+    is_artifact = (mean_mmhg < PLAUSIBLE_MMHG[0]) | (mean_mmhg > PLAUSIBLE_MMHG[1])  # as of a line that is flushed
     for name in OF_BOTH:
-        silent = np.isnan(joined.values[:, PLACE[name]])
-        for array in (joined.values, joined.weights_s):
+        silent = np.isnan(joined.values[:, PLACE[name]]) & ~(is_artifact & (name in PRESSURES))
+        for array in (joined.values, joined.weights):
             array[silent, PLACE[name]] = array[silent, PLACE[f"monitor_{name}"]]
     return joined
 
 
 def _steps(by_minute: Minutes, origin_s: float, minutes: int) -> np.ndarray:
-    """Totals are summed, and the rest is averaged by its usable time."""
+    """Totals are summed, HRV is pooled, and the rest is averaged by its usable time."""
     number = np.rint((by_minute.start_s - origin_s) / MINUTE_S) // minutes
     steps, first = np.unique(number, return_index=True)
     known = ~np.isnan(by_minute.values)
-    weights_s = np.where(known, np.fmax(by_minute.weights_s, np.finfo(float).eps), 0)
-    sums = np.add.reduceat(np.where(known, by_minute.values, 0) * weights_s, first)
-    total_s = np.add.reduceat(weights_s, first)
-    divisor = np.where(np.isin(COLUMNS, TOTALS), 1, total_s)
+    weights = np.where(known, np.fmax(by_minute.weights, np.finfo(float).eps), 0)
+    sums = np.add.reduceat(np.where(known, by_minute.values, 0) * weights, first)
+    total_s = np.add.reduceat(weights, first)
+    divisor = np.where(np.isin(list(PLACE), TOTALS), 1, total_s)
     values = np.divide(sums, divisor, out=np.full_like(sums, np.nan), where=total_s > 0)
-    return np.c_[origin_s + MINUTE_S * minutes * steps, values]
+    for name, pooled in _variability(by_minute, first).items():
+        is_single = np.add.reduceat(known[:, PLACE[name]], first) == 1
+        values[~is_single, PLACE[name]] = pooled[~is_single]
+    return np.c_[origin_s + MINUTE_S * minutes * steps, values[:, : len(COLUMNS)]]
+
+
+def _variability(by_minute: Minutes, first: np.ndarray) -> dict[str, np.ndarray]:
+    """SDNN and RMSSD over all intervals of each step. They are NaN for releases before 0.4.0, which kept no counts."""
+    sdnn, rmssd, mean, deviation = (by_minute.values[:, PLACE[name]] for name in ("sdnn_ms", "rmssd_ms", *OF_POOLING))
+    count, differences = (by_minute.weights[:, PLACE[name]] for name in ("sdnn_ms", "rmssd_ms"))
+
+    def total(terms: np.ndarray, of: np.ndarray = sdnn) -> np.ndarray:
+        return np.add.reduceat(np.where(np.isnan(of), 0, terms), first)
+
+    with np.errstate(invalid="ignore"):  # in a step without intervals
+        within = total((count - 1) * deviation**2)
+        between = total(count * mean**2) - total(count * mean) ** 2 / total(count)
+        return {
+            "sdnn_ms": np.sqrt((within + between.clip(0)) / (total(count) - 1)),
+            "rmssd_ms": np.sqrt(total(differences * rmssd**2, rmssd) / total(differences, rmssd)),
+        }

@@ -29,6 +29,19 @@ def test_ventricular_beats_are_counted_and_leave_the_variability_alone():
     assert (trends.rmssd_ms < 1.5 * calm.rmssd_ms).all()
 
 
+def test_a_method_without_beat_types_counts_none():
+    record = pt.simulate(60, ectopic_share=0.1, seed=2).record
+    trends = pt.minute_trends(record, pt.segment(record, method="pan_tompkins"))
+    assert trends.beats.item() > 60
+    assert trends[["ventricular_beats", "paced_beats", "supraventricular_beats"]].isna().all(axis=None)
+
+
+def test_supraventricular_beats_are_counted_only_with_an_ecg():
+    record = pt.simulate(20).record
+    assert pt.minute_trends(record).supraventricular_beats.item() == 0
+    assert np.isnan(pt.minute_trends(record.only("ppg")).supraventricular_beats.item())
+
+
 def test_pressures_hold_in_shock_and_usable_shares_follow_each_channel():
     record = corrupt(pt.simulate(120, mean_pressure=42).record, "II", "interruption", 60, 90)
     trends = pt.minute_trends(record)
