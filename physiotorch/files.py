@@ -10,7 +10,7 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 PARTIAL_SUFFIX = ".physiotorch-partial"
-LOCK = Path(".physiotorch", "lock")
+FOLDER = ".physiotorch"  # within an output folder: its lock and its bookkeeping
 
 
 @contextmanager
@@ -21,7 +21,7 @@ def holding(folder: Path) -> Iterator[None]:
     share the folder, so only the first holds it: `ranks.from_first(lambda: stack.enter_context(holding(folder)))`.
     """
     try:
-        held = FileLock(folder / LOCK).acquire(blocking=False)
+        held = FileLock(folder / FOLDER / "lock").acquire(blocking=False)
     except Timeout:
         raise BlockingIOError(
             f"another call of physiotorch is writing to {folder}; wait for it to end, or choose another folder"
@@ -70,3 +70,11 @@ def conf_folder() -> Path:
 def real_path(path: Path) -> Path:
     """Like `Path.resolve`, but a symlink loop does not raise here. Only that file fails, when it is opened."""
     return Path(os.path.realpath(path))
+
+
+def without_paths(message: str, folders: Iterable[Path]) -> str:
+    """The message without the absolute paths of `folders`, which may hold the name of a user or a patient."""
+    spellings = {str(spell(folder)) for folder in folders for spell in (Path.absolute, real_path)}
+    for spelling in sorted(spellings, key=len, reverse=True):
+        message = message.replace(spelling + os.sep, "")
+    return message

@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from physiotorch.archive.outputs import FOLDER, FileInTheWay, Outputs, Written, drafting, read_marks
-from physiotorch.files import atomically
+from physiotorch.archive.outputs import FileInTheWay, Mark, Outputs, Written, drafting, read_marks
+from physiotorch.files import FOLDER, atomically
 from physiotorch.legacy.outputs import commands_with_traces, looks_like_ours
 
 FORMAT_VERSION = 1  # of the ledger; a folder with a newer one is refused
@@ -34,7 +34,7 @@ class CommonFiles:
             raise FileInTheWay(f"a newer release of physiotorch wrote to {out}; upgrade, or choose another --out")
 
     def check(self, names: Sequence[str]) -> None:
-        self.outputs(names).check(names)
+        self._outputs.check([name for name in names if not self._is_leftover(name)])
 
     def begin(self) -> None:
         """Start the ledger before writing anything else, or this run's files would look like an old release's."""
@@ -42,18 +42,26 @@ class CommonFiles:
             self._note(self._written)
 
     def is_ours(self, name: str) -> bool:
-        outputs = self.outputs([name])
-        return bool(outputs.doubtful or outputs.mark_that_fits(name))
+        return self._outputs.mark_that_fits(name) is not None
+
+    def leftovers(self, names: Sequence[str]) -> list[str]:
+        """The files that seem to be of a release without a ledger. Nothing tells whether they were edited."""
+        return list(filter(self._is_leftover, names))
+
+    def adopt(self, names: Sequence[str]) -> None:
+        """Enter leftovers in the ledger, once copies of them are kept."""
+        self._note(self._written | {name: [Mark.of(self.out / name)] for name in names})
 
     @contextmanager
     def writing(self, names: Sequence[str]) -> Iterator[Path]:
         """Yield a folder in which to write these files, and then put them in place."""
         with drafting(self.out, self.command) as drafts:
             yield drafts
-            self.outputs(names).publish(drafts, names, self._note)
+            self._outputs.publish(drafts, names, self._note)
 
-    def outputs(self, names: Sequence[str]) -> Outputs:
-        return Outputs(self.out, self._written, [name for name in names if self._is_leftover(name)])
+    @property
+    def _outputs(self) -> Outputs:
+        return Outputs(self.out, self._written)
 
     def _is_leftover(self, name: str) -> bool:
         if name in self._written:

@@ -1,11 +1,14 @@
 """Where a record is and what it holds, so that a later call can recognize it."""
 
+import os
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
 from physiotorch.files import content_digest, digest, real_path
 from physiotorch.records.finding import Fingerprint, record_files
+
+SIMULATED = "simulated by physiotorch demo"  # in its receipts, where a record has its path
 
 
 class Origin(NamedTuple):
@@ -25,6 +28,10 @@ class Origin(NamedTuple):
     @property
     def sizes(self) -> tuple[int, ...]:
         return tuple(size for _, size, _ in self.inputs)
+
+    @property
+    def is_gone(self) -> bool:
+        return not os.path.exists(self.path)  # noqa: PTH110, as Path.exists raises for a folder that is locked
 
     def with_content(self, path: Path) -> "Origin":
         """Add the content digest, unless it is known. An unreadable record is left to fail when it is opened."""

@@ -7,18 +7,14 @@ killed, every file that it has put into the output folder is on record.
 import errno
 import os
 import shutil
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence, Set
 from contextlib import contextmanager
-from itertools import count
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from physiotorch._version import __version__
-from physiotorch.files import atomically, content_digest
+from physiotorch.files import FOLDER, atomically, content_digest, real_path
 from physiotorch.records import RecordError
-
-FOLDER = ".physiotorch"
-SET_ASIDE = Path(FOLDER, "set-aside")
 
 
 class Mark(NamedTuple):
@@ -50,13 +46,15 @@ class FileInTheWay(RecordError):
     """A result would replace a file that is not physiotorch's to replace."""
 
     @classmethod
-    def of_input(cls, path: Path) -> "FileInTheWay":
-        return cls(f"{path} is an input, and the results would replace it; choose another --out")
-
-    @classmethod
     def of_user(cls, path: Path, *, was_ours: bool) -> "FileInTheWay":
         cause = "has changed since physiotorch wrote it" if was_ours else "is not of physiotorch"
         return cls(f"{path} {cause}, and the results would replace it; move or delete it, or choose another --out")
+
+
+def check_inputs(out: Path, names: Sequence[str], inputs: Set[Path]) -> None:
+    for path in (out / name for name in names):
+        if path.exists() and real_path(path) in inputs:
+            raise FileInTheWay(f"{path} is an input, and the results would replace it; choose another --out")
 
 
 class Outputs(NamedTuple):
@@ -64,14 +62,13 @@ class Outputs(NamedTuple):
 
     out: Path
     written: Written
-    doubtful: Sequence[str] = ()  # files that may be the only copy of something, so they are set aside, not replaced
 
     def check(self, names: Sequence[str]) -> Written:
         """Raise if a file is in the way of these names. Returns the marks of those that are there."""
         present: Written = {}
         for name in names:
             path = self.out / name
-            if name in self.doubtful or _is_vacant(path):
+            if _is_vacant(path):
                 continue
             mark = self.mark_that_fits(name)
             if mark is None:
@@ -87,36 +84,18 @@ class Outputs(NamedTuple):
         """The tables that end in the middle of a row, as after an interrupted copy. That is damage, not an edit."""
         return [name for name, marks in self.written.items() if _ends_within_a_row(self.out / name, marks[0].size)]
 
-    def releases(self) -> set[str]:
-        """The releases that wrote the existing files. "" stands for a release that left no receipt."""
-        releases = {"" for name in self.doubtful if name not in self.written}
-        for name, marks in self.written.items():
-            if (self.out / name).is_file():
-                fitting = self.mark_that_fits(name) if len(marks) > 1 else None  # with one mark, skip reading the file
-                releases.add((fitting or marks[0]).release)
-        return releases
-
     def publish(self, drafts: Path, names: Sequence[str], note: Callable[[Written], None]) -> None:
         """Move files from `drafts` into the output folder. `note` must store the marks that it is given."""
         replaced = self.check(names)
-        self._set_aside()
         others = {name: marks for name, marks in self.written.items() if (self.out / name).exists()}
         new = {name: Mark.of(drafts / name) for name in names}
         after = others | {name: [mark] for name, mark in new.items()}
         during = after | {name: [*marks, new[name]] for name, marks in replaced.items()}
         note(during)
         for name in names:
-            _move(drafts / name, self.out / name)
+            move(drafts / name, self.out / name)
         if replaced:
             note(after)
-
-    def _set_aside(self) -> None:
-        """Move the doubtful files into the first numbered folder that holds none of their names."""
-        names = [name for name in self.doubtful if (self.out / name).exists()]
-        folders = (self.out / SET_ASIDE / str(number) for number in count(1))
-        free = next(folder for folder in folders if not any(os.path.lexists(folder / name) for name in names))
-        for name in names:
-            _move(self.out / name, free / name)
 
 
 @contextmanager
@@ -155,7 +134,7 @@ def _ends_within_a_row(path: Path, written_size: int) -> bool:
         return file.read() != b"\n"
 
 
-def _move(source: Path, target: Path) -> None:
+def move(source: Path, target: Path) -> None:
     target.parent.mkdir(parents=True, exist_ok=True)
     try:
         source.replace(target)

@@ -1,16 +1,17 @@
 """A receipt for each record: from which files, by which release and with which settings its results were made."""
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from physiotorch._version import __version__
 from physiotorch.archive.checkpoint import Checkpoint
 from physiotorch.archive.job import Job, Outcome
-from physiotorch.archive.origin import Origin
-from physiotorch.archive.outputs import FOLDER, Mark, Outputs, Written, drafting, read_marks
+from physiotorch.archive.origin import SIMULATED, Origin
+from physiotorch.archive.outputs import Mark, Outputs, Written, drafting, read_marks
 from physiotorch.cache import Cache
-from physiotorch.files import digest
+from physiotorch.files import FOLDER, digest
 from physiotorch.records import Found
 
 FORMAT_VERSION = 2  # version 1 has no digests, of the record or of its results
@@ -23,7 +24,7 @@ class Receipt(NamedTuple):
     format_version: int
     settings: dict[str, Any]
     outcome: Outcome
-    written: Written  # also the files of earlier calls that are still there, such as those of another table format
+    written: Written  # release 0.3.0 also kept the files of another table format here
 
     @classmethod
     def from_stored(cls, stored: dict[str, Any]) -> "Receipt":
@@ -58,7 +59,13 @@ class Receipts:
     def __init__(self, job: Job) -> None:
         self.job = job
         self._cache = Cache(job.out / FOLDER / job.command, ".json")
-        self._common_settings = job.settings() | {"format": job.table_format, **job.reading}
+        self._method = job.settings()
+
+    def within(self, folder: Path) -> "Receipts":
+        return Receipts(self.job.writing_to(folder))
+
+    def path(self, name: str) -> Path:
+        return self._cache.path(_key(name))
 
     def read_all(self) -> dict[str, Receipt]:
         """By name, in lower case."""
@@ -68,20 +75,55 @@ class Receipts:
     def read(self, name: str) -> Receipt | None:
         return self._read(_key(name))
 
-    def is_finished(self, found: Found, origin: Origin, receipt: Receipt) -> bool:
-        """Whether this call would only repeat the receipt's results, and their files are still whole."""
+    def is_own(self, found: Found, origin: Origin, receipt: Receipt) -> bool:
+        """Whether this call would only repeat the receipt's results."""
         return (
             receipt.format_version == FORMAT_VERSION
             and receipt.release == __version__
             and receipt.settings == self._settings(found)
             and origin.is_same_record(receipt.origin)
+        )
+
+    def is_finished(self, found: Found, origin: Origin, receipt: Receipt) -> bool:
+        return (
+            self.is_own(found, origin, receipt)
             and all(self._is_whole(name, receipt.written[name]) for name in receipt.outcome.files)
             and not any(row.get("status") == "failed" for row in receipt.outcome.rows)  # the cause may have passed
         )
 
+    def outcomes(self, receipts: Iterable[Receipt], subjects: Mapping[str, str]) -> dict[str, Outcome]:
+        """The receipts' outcomes as the common tables list them. A record whose files were all deleted is left out."""
+        outcomes = {}
+        for receipt in receipts:
+            summary, rows, files = receipt.outcome
+            if files and not any((self.job.out / name).exists() for name in files):
+                continue
+            stated = {"subject": subjects[receipt.name]} if receipt.name in subjects else {}
+            outcomes[receipt.name] = Outcome(summary | self._made_by(receipt.release, receipt.settings) | stated, rows)
+        return outcomes
+
+    def of_others(self, names: Iterable[str]) -> list[Receipt]:
+        """Those of the records that earlier calls did, and that the call with these names does not have.
+
+        A file that has moved to another name counts only there, or its patient would count twice.
+        """
+        receipts = self.read_all()
+        of_call = {name.casefold() for name in names}
+        present = {receipt.origin.content for receipt in receipts.values() if not receipt.origin.is_gone} - {None}
+        files = set()  # before 0.4.0, a file got another name when it was reached from another folder
+        others = []
+        for name in sorted(receipts, key=lambda name: (name not in of_call, name)):
+            receipt = receipts[name]
+            origin = receipt.origin
+            is_listed = (origin.path, origin.sizes) in files or (origin.content in present and origin.is_gone)
+            files.add((origin.path, origin.sizes))
+            if not (name in of_call or is_listed or receipt.is_of_newer_format or origin.path == SIMULATED):
+                others.append(receipt)
+        return others
+
     def checkpoint(self, found: Found, origin: Origin) -> Checkpoint:
         made_from = digest(__version__, self._settings(found), origin.inputs, origin.stamp)
-        return Checkpoint(self._cache.path(_key(found.name)).with_suffix(".parts"), made_from, self.job.result_types)
+        return Checkpoint(self.path(found.name).with_suffix(".parts"), made_from, self.job.result_types)
 
     def publish(self, found: Found, origin: Origin, outputs: Outputs, finish: Callable[[Job], Outcome]) -> Outcome:
         """Let `finish` write a record's files through the job that it is given, and put them in place with a receipt.
@@ -89,25 +131,22 @@ class Receipts:
         If it raises, the earlier results and their receipt stay as they were.
         """
 
+        settings = self._settings(found)
+
         def note(written: Written) -> None:
-            settings = self._settings(found)
             self.write(Receipt(found.name, origin, __version__, FORMAT_VERSION, settings, outcome, written))
 
         with drafting(self.job.out, self.job.command) as drafts:
             outcome = finish(self.job.writing_to(drafts))
             outputs.publish(drafts, outcome.files, note)
-        return outcome
-
-    def touched_since(self, receipt: Receipt) -> list[str]:
-        """The files modified after a receipt that has no digests. An edit may have kept their size."""
-        if receipt.format_version > 1:
-            return []
-        noted_ns = self._cache.path(_key(receipt.name)).stat().st_mtime_ns
-        paths = {name: self.job.out / name for name in receipt.written}
-        return [name for name, path in paths.items() if path.is_file() and path.stat().st_mtime_ns > noted_ns]
+        return outcome._replace(summary=outcome.summary | self._made_by(__version__, settings))
 
     def write(self, receipt: Receipt) -> None:
         self._cache.write(_key(receipt.name), receipt.stored())
+
+    def _made_by(self, release: str, settings: Mapping[str, Any]) -> dict[str, str]:
+        """The summary's cells that tell apart the records of calls with other releases, methods or models."""
+        return {"version": release, "settings": digest({name: settings.get(name) for name in self._method})}
 
     def _is_whole(self, name: str, marks: list[Mark]) -> bool:
         """Judged by size alone, so that resuming need not read every result. Nothing is replaced on this evidence."""
@@ -117,7 +156,8 @@ class Receipts:
 
     def _settings(self, found: Found) -> dict[str, Any]:
         """The settings after a round trip through JSON, so that they compare equal to stored ones."""
-        return json.loads(json.dumps(self._common_settings | self.job.own_settings(found.path)))
+        of_files = {"format": self.job.table_format, **self.job.reading}
+        return json.loads(json.dumps(self._method | of_files | self.job.own_settings(found.path)))
 
     def _read(self, key: str) -> Receipt | None:
         """A damaged receipt counts as missing."""

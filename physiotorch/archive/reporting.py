@@ -45,6 +45,7 @@ class Drawn(NamedTuple):
 @dataclass(frozen=True)
 class Reporting(Scoring):
     requests: Requests = field(default_factory=lambda: Requests([Request(None, None)]))
+    comments: bool = False  # whether a page shows the file's free text, which may name the patient
 
     command = "report"
     computes_outside_batches = True
@@ -53,7 +54,7 @@ class Reporting(Scoring):
 
     def settings(self) -> dict[str, Any]:
         shipped = load_model(TemporalNetwork, None), fine_model(), load_model(AlarmNetwork, None)
-        return super().settings() | {"models": [model.identity() for model in shipped]}
+        return super().settings() | {"models": [model.identity() for model in shipped], "comments": self.comments}
 
     def own_settings(self, path: Path) -> dict[str, Any]:
         return {"alarms": self.requests.of(path), "reference": fingerprint(path.with_suffix(REFERENCE_SUFFIX))}
@@ -82,7 +83,7 @@ class Reporting(Scoring):
         analysis = Analysis.of(replace(outline(source), start_s=source.start_s), section)
         alarms = self._judge(source, self.requests.of(found.path))
         findings = Findings(analysis, section.usable, *self._forecasts(source), alarms, _reference_beats(found.path))
-        write_page(self.out, found.name, source, findings, tiles)
+        write_page(self.out, found, source, findings, tiles, self.comments)
         judged = [row for row in alarms if row["status"] == "ok"]
         standing = f"{sum(row['verdict'] == 'true' for row in judged)} of {len(judged)} stand"
         alarm = standing if len(judged) > 1 else "".join(f"{row['alarm_type']}: {row['verdict']}" for row in judged)

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Iterator, Sequence
 from concurrent.futures import BrokenExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import torch
@@ -16,13 +16,14 @@ from physiotorch.archive.progress import progress
 from physiotorch.archive.receipts import Receipts
 from physiotorch.archive.resources import Resources
 from physiotorch.archive.shards import Member, shards_to_do
-from physiotorch.archive.summary import sum_up, warn
+from physiotorch.archive.summary import stated_subjects, sum_up, warn
 from physiotorch.archive.tasks import Host, Task
 from physiotorch.devices import DeviceError
+from physiotorch.files import holding
 from physiotorch.ranks import Ranks, joined
 from physiotorch.records import Found, RecordError
 from physiotorch.records.finding import search, without_lists
-from physiotorch.records.lists.subjects import read_subjects
+from physiotorch.records.lists.subjects import Subjects
 
 INTERRUPTED = "not done: the run was interrupted, and the same command goes on with it"
 NAMED_FILES = 3  # how many files a warning lists
@@ -33,32 +34,42 @@ class WrongInputs(ValueError):
     pass
 
 
-def run_job(job: Job, inputs: Sequence[Path], resources: Resources, subjects: Path | None = None) -> bool:
+def run_job(job: Job, inputs: Sequence[Path], resources: Resources, subjects: str | None = None) -> bool:
     """Do what is not yet done, write the summary, and tell whether every record is now done."""
     try:
-        with joined() as ranks:
-            return _run(job, inputs, resources, subjects, ranks)
+        with joined() as ranks, ExitStack() as held:
+            return _run(job, inputs, resources, subjects, ranks, held)
     except FileInTheWay as error:  # of the files that cover all records; any other fails only its record
         raise WrongInputs(error) from None
 
 
-def _run(job: Job, inputs: Sequence[Path], resources: Resources, subjects: Path | None, ranks: Ranks) -> bool:
+def _run(
+    job: Job, inputs: Sequence[Path], resources: Resources, subjects: str | None, ranks: Ranks, held: ExitStack
+) -> bool:
     host = Host(job, Receipts(job))
     outcomes: dict[str, Outcome] = {}
-    subject_cells: dict[str, dict[str, str]] = {}  # kept out of the receipts, so new subjects recompute nothing
+    said = Subjects(None, ())  # kept out of the receipts, so new subjects recompute nothing
+    said_earlier: dict[str, str] = {}  # holds for results that stay, unless the user states the subjects anew
+    paths: dict[str, Path] = {}
 
     def finish(ending: str) -> bool:
-        for name, cells in subject_cells.items():
-            outcomes[name] = outcomes[name]._replace(summary=outcomes[name].summary | cells)
-        return sum_up(job, outcomes, earlier, ending)
+        for name, path in paths.items():
+            summary = outcomes[name].summary
+            # The name in the folder, since the namesakes of separate calls are separate records.
+            stated = said_earlier.get(name) or summary.get("subject") or (name if said.each_record else "")
+            outcomes[name] = outcomes[name]._replace(summary=summary | {"subject": said.of(path, stated)})
+        return sum_up(host.receipts, outcomes, earlier, ending)
 
     def plan_shards() -> list[list[Member]]:
+        nonlocal said
         records = without_lists(find_inputs(inputs), subjects)
-        listed = _read_subjects(subjects, records)
+        said = _read_subjects(subjects, records)
+        held.enter_context(holding(job.out))
         members, finished = plan(job, host.receipts, records, resources.loaders)
-        for found, *_ in members:
-            if found.path in listed:
-                subject_cells[found.name] = {"subject": listed[found.path]}
+        paths.update({found.name: found.path for found, *_ in members})
+        if subjects is None:
+            staying = {member.found.name for member in members if member.outputs is None}
+            said_earlier.update({name: subject for name, subject in stated_subjects(job).items() if name in staying})
         outcomes.update(finished)
         fewest = FEWEST_CPU_SHARDS if job.device.type == "cpu" else ranks.total  # a GPU pays for each batch
         return list(shards_to_do(members, resources.batch_mb, fewest))
@@ -76,8 +87,8 @@ def _run(job: Job, inputs: Sequence[Path], resources: Resources, subjects: Path 
             outcomes.update({member.found.name: host.not_done(member, INTERRUPTED) for member in undone})
             finish("Interrupted after")
         raise
-    for others in ranks.to_first(outcomes)[1:]:
-        outcomes.update(others)
+    for of_rank in ranks.to_first(outcomes)[1:]:
+        outcomes.update(of_rank)
     return ranks.from_first(lambda: finish("Done"))
 
 
@@ -95,10 +106,10 @@ def find_inputs(inputs: Sequence[Path]) -> list[Found]:
     return found
 
 
-def _read_subjects(table: Path | None, records: Sequence[Found]) -> dict[Path, str]:
+def _read_subjects(given: str | None, records: Sequence[Found]) -> Subjects:
     with warnings.catch_warnings(record=True, action="always") as remarks:
         try:
-            subjects = read_subjects(table, records)
+            subjects = Subjects(given, records)
         except RecordError as error:
             raise WrongInputs(error) from None
     for remark in remarks or []:

@@ -18,7 +18,7 @@ class Member(NamedTuple):
     found: Found
     origin: Origin
     done: bool
-    outputs: Outputs | None = None  # what the folder holds under its name, if it is not done
+    outputs: Outputs | None = None  # what it may replace in the folder, if it is to be computed
     refusal: Exception | None = None  # why it must fail without being computed
 
     @property

@@ -1,8 +1,9 @@
-"""The tables that cover all records of a call."""
+"""The tables that cover all records of a command in an output folder."""
 
+import re
 import shutil
 import sys
-from collections.abc import Mapping, Sequence, Set
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,8 @@ import pandas as pd
 from physiotorch._version import __version__
 from physiotorch.archive.common_files import CommonFiles
 from physiotorch.archive.job import SUMMARY_FILE, Job, Outcome
-from physiotorch.archive.outputs import FOLDER
+from physiotorch.archive.receipts import Receipts
+from physiotorch.files import FOLDER, digest, without_paths
 from physiotorch.legacy.outputs import command_of
 from physiotorch.records import Channel, Found
 from physiotorch.records.clock import time_cell
@@ -19,15 +21,18 @@ from physiotorch.records.kinds import SLOWEST_WAVEFORM_HZ
 from physiotorch.records.layout import named_channels
 from physiotorch.records.notes import Opened
 from physiotorch.records.record import outline, start_time_of
-from physiotorch.records.subjects import subject_of
+from physiotorch.records.subjects import subject_key, subject_of
 from physiotorch.records.units import is_called
+from physiotorch.results.folder import read_table
 from physiotorch.results.kinds import describe_channels
 from physiotorch.results.reading import FORMAT_VERSION
 from physiotorch.results.writing import write_table
 
 RESERVED_BYTES = (65_536, 2048)  # a fixed amount, and an amount for each record
 EMPTY_RESULTS = ("no usable signal", "no beats")
+MESSAGES = ("message", "passed_over", "reason", "warning")  # the columns that may quote an error
 NAMED_CHANNELS = 3  # how many channels the advice lists
+IDENTIFIER = re.compile(r"\S*\d\S*")  # such as 17 or p000878; other text may be a name
 
 
 def reserve_room(job: Job, records: int) -> None:
@@ -51,11 +56,16 @@ def described(job: Job, found: Found, opened: Opened, summary: dict[str, Any]) -
     return summary | {
         "message": "; ".join(filter(None, [message, advice, opened.remark])),
         "start_time": time_cell(start_time_of(source), 0).get("time"),
-        "subject": subject_of(source, "", found.path),
+        "subject": _pseudonym(subject_of(source, "", found.path)),
         "channels": describe_channels([channel for channel in channels if channel.name in used]),
         "passed_over": "; ".join(filter(None, passed_over)),
         "kinds": [given for given in _named_in_options(job) if any(is_called(name, given) for name in names)],
     }
+
+
+def _pseudonym(subject: str) -> str:
+    """A subject that the recording names, in a form that groups its records and does not print a person's name."""
+    return subject if not subject or IDENTIFIER.fullmatch(subject) else digest(subject_key(subject))
 
 
 def _advice(unused: Sequence[Channel]) -> str:
@@ -80,14 +90,14 @@ def _named_in_options(job: Job) -> dict[str, str]:
     return by_layout | dict.fromkeys(job.reading.get("kinds", ()), "--kind")
 
 
-def failure(job: Job, found: Found, message: str, releases: Set[str]) -> Outcome:
-    """The outcome of a record that is not done. `releases` wrote the files that it still has."""
-    outcome = job.failure(found.path, message)
-    if releases <= {__version__}:
-        return outcome
-    version = " and ".join(sorted(releases))
-    remark = f"its files are of release {version}" if version else "its files are of an earlier release"
-    return outcome._replace(summary=outcome.summary | {"version": version, "message": f"{message}; {remark}"})
+def without_folders(outcome: Outcome, folders: Sequence[Path]) -> Outcome:
+    """Tables get passed on, so their messages hold no absolute path."""
+
+    def cleared(row: dict[str, Any]) -> dict[str, Any]:
+        messages = {column: row[column] for column in MESSAGES if row.get(column)}
+        return row | {column: without_paths(message, folders) for column, message in messages.items()}
+
+    return outcome._replace(summary=cleared(outcome.summary), rows=list(map(cleared, outcome.rows)))
 
 
 def common_names(job: Job) -> list[str]:
@@ -95,21 +105,16 @@ def common_names(job: Job) -> list[str]:
     return [*_kept_summary(job), SUMMARY_FILE, *job.common_files()]
 
 
-def warn_of_dropped(job: Job, names: Set[str]) -> None:
-    if dropped := _listed(job) - {name.lstrip("'") for name in names}:
-        warn(
-            f"the common tables now leave out {len(dropped)} records of an earlier call, such as {min(dropped)}. "
-            "Their results are kept: give all inputs together to list them again, and nothing is computed twice"
-        )
-
-
-def sum_up(job: Job, outcomes: Mapping[str, Outcome], earlier: int, ending: str) -> bool:
-    """Write the tables, print how many records are done and what failed, and return whether all succeeded."""
-    path = write_tables(job, outcomes)
+def sum_up(receipts: Receipts, outcomes: Mapping[str, Outcome], earlier: int, ending: str) -> bool:
+    """Write the tables, print how many of the call's records are done and what failed, and return whether all are."""
+    job = receipts.job
+    listed = with_earlier_calls(receipts, outcomes)
+    path = write_tables(job, listed, job.other_rows())
     summaries = [outcome.summary for outcome in outcomes.values()]
     done = sum(summary.get("status") != "failed" for summary in summaries)
     already = f" ({earlier} already were)" if earlier else ""
-    print(f"{ending} {done} of {len(outcomes)} records{already}: {path}")
+    beside = f", beside {len(listed) - len(outcomes)} of earlier calls" if len(listed) > len(outcomes) else ""
+    print(f"{ending} {done} of {len(outcomes)} records{already}{beside}: {path}")
     met = {name for summary in summaries for name in summary.get("kinds", ())}
     for option in ("--kind", "--layout"):
         unmet = sorted(
@@ -123,37 +128,42 @@ def sum_up(job: Job, outcomes: Mapping[str, Outcome], earlier: int, ending: str)
     return done == len(outcomes) and not failed
 
 
+def with_earlier_calls(receipts: Receipts, outcomes: Mapping[str, Outcome]) -> dict[str, Outcome]:
+    """What the tables list: the records of this call, and all others that the command has done in this folder."""
+    return {**receipts.outcomes(receipts.of_others(outcomes), stated_subjects(receipts.job)), **outcomes}
+
+
 def warn(message: str) -> None:
     print(f"warning: {message}", file=sys.stderr)
 
 
-def write_tables(job: Job, outcomes: Mapping[str, Outcome]) -> Path:
+def write_tables(job: Job, outcomes: Mapping[str, Outcome], other_rows: Sequence[dict[str, Any]] = ()) -> Path:
     _reserve(job).unlink(missing_ok=True)
-    summary = write_summary(job, outcomes)  # first, since the reserved space is only enough for it
+    summary = _write_summary(job, outcomes)  # first, since the reserved space is only enough for it
     with CommonFiles(job.out, job.command).writing(job.common_files()) as drafts:
         if job.table_columns:
             rows = [{"record": name} | row for name in sorted(outcomes) for row in outcomes[name].rows]
-            rows += job.other_rows()
-            clock = ["time"] if any("time" in row for row in rows) else []
-            write_table(_frame(rows, (*job.table_columns, *clock)), drafts / job.table_file)
+            rows += other_rows
+            # Rows may add the clock time, and those of another call the columns of its settings.
+            columns = dict.fromkeys([*job.table_columns, *(column for row in rows for column in row)])
+            write_table(_frame(rows, tuple(columns)), drafts / job.table_file)
         job.writing_to(drafts).close(summary)
     return job.out / SUMMARY_FILE
 
 
-def write_summary(job: Job, outcomes: Mapping[str, Outcome]) -> list[dict[str, Any]]:
+def _write_summary(job: Job, outcomes: Mapping[str, Outcome]) -> list[dict[str, Any]]:
     """Write summary.csv, and return its rows."""
     usual = {"status": "ok", "message": "", "version": __version__}
     rows = [{"record": name} | usual | outcomes[name].summary for name in sorted(outcomes)]
     table = _frame(rows, ("status", "message", *job.summary_columns, "start_time", "subject"))
-    releases = [row["version"] or "" for row in rows]
-    table = table.assign(format_version=FORMAT_VERSION, command=job.command, version=releases)
-    table = table.join(_frame(rows, ("channels", "passed_over")).drop(columns="record"))
+    table = table.assign(format_version=FORMAT_VERSION, command=job.command)
+    table = table.join(_frame(rows, ("version", "channels", "passed_over", "settings")).drop(columns="record"))
 
     common = CommonFiles(job.out, job.command)
     kept = _kept_summary(job)
     summaries = [SUMMARY_FILE]
-    if common.is_ours(_summary_of(job.command)):  # kept while another command ran, it would now be out of date
-        summaries.append(_summary_of(job.command))
+    if common.is_ours(summary_of(job.command)):  # kept while another command ran, it would now be out of date
+        summaries.append(summary_of(job.command))
     with common.writing([*kept, *summaries]) as drafts:
         for name in kept:
             shutil.copyfile(job.out / SUMMARY_FILE, drafts / name)
@@ -162,14 +172,14 @@ def write_summary(job: Job, outcomes: Mapping[str, Outcome]) -> list[dict[str, A
     return rows
 
 
-def _summary_of(command: str) -> str:
+def summary_of(command: str) -> str:
     return f"summary.{command}.csv"
 
 
 def _kept_summary(job: Job) -> list[str]:
     """The name under which the present summary will be kept, if it is of another command."""
     command = command_of(job.out / SUMMARY_FILE)
-    return [] if command is None or command == job.command else [_summary_of(command)]
+    return [] if command is None or command == job.command else [summary_of(command)]
 
 
 def _frame(rows: Sequence[dict[str, Any]], columns: tuple[str, ...]) -> pd.DataFrame:
@@ -177,15 +187,14 @@ def _frame(rows: Sequence[dict[str, Any]], columns: tuple[str, ...]) -> pd.DataF
     return pd.DataFrame({name: pd.array([row.get(name) for row in rows]) for name in ("record", *columns)})
 
 
-def _listed(job: Job) -> set[str]:
-    """The records that were done in the last summary of this command."""
-    path = job.out / SUMMARY_FILE
-    path = path if command_of(path) == job.command else job.out / _summary_of(job.command)
-    try:
-        table = pd.read_csv(path, usecols=["record", "status"], dtype=str, keep_default_na=False)
-    except (OSError, ValueError):
-        return set()
-    return set(table.record[table.status == "ok"].str.lstrip("'"))
+def stated_subjects(job: Job) -> dict[str, str]:
+    """The subjects in the command's last summary. Those of `--subjects` are stored nowhere else."""
+    for path in (job.out / SUMMARY_FILE, job.out / summary_of(job.command)):
+        if command_of(path) == job.command:
+            table = read_table(path)
+            listed = zip(table.get("record", ()), table.get("subject", ()), strict=False)
+            return {record: subject for record, subject in listed if subject}
+    return {}
 
 
 def _reserve(job: Job) -> Path:

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 from physiotorch.archive.checkpoint import Checkpoint
 from physiotorch.archive.job import Job, Outcome
 from physiotorch.archive.origin import Origin
-from physiotorch.archive.outputs import FileInTheWay, Outputs
+from physiotorch.archive.outputs import FileInTheWay
 from physiotorch.archive.receipts import Receipts
 from physiotorch.archive.shards import Member
-from physiotorch.archive.summary import described, failure, warn
+from physiotorch.archive.summary import described, warn, without_folders
 from physiotorch.devices import is_out_of_memory
 from physiotorch.inputs.reading import open_settled
 from physiotorch.records import Source
@@ -108,18 +108,18 @@ class Host(NamedTuple):
                 task.fail(error)
         if task.fault is not None:
             outcome = self.not_done(task.member, task.fault.message)
-            print(f"failed: {outcome.summary['message']}", file=sys.stderr)
+            print(f"failed: {task.fault.message}", file=sys.stderr)
         if task.fault is None or not task.fault.keeps_parts:
             self._checkpoint(task).remove()
         return outcome
 
     def not_done(self, member: Member, message: str) -> Outcome:
-        """The receipt is read anew, since the record may have failed while its files were being replaced."""
-        receipt = self.receipts.read(member.found.name)
-        if receipt and receipt.is_of_newer_format:
-            return failure(self.job, member.found, message, {receipt.release})
-        outputs = Outputs(self.job.out, receipt.written) if receipt else member.outputs
-        return failure(self.job, member.found, message, outputs.releases() if outputs else set())
+        """The outcome of a record that has failed. Earlier results that are still in the folder keep their rows."""
+        path = member.found.path
+        outcome = without_folders(self.job.failure(path, message), [path.parent, self.job.out])
+        if receipt := self.receipts.read(member.found.name):
+            return Outcome(outcome.summary | {"version": receipt.release}, receipt.outcome.rows or outcome.rows)
+        return outcome
 
     def _publish(self, task: Task) -> Outcome:
         found, origin, _, outputs, _ = task.member
@@ -128,7 +128,8 @@ class Host(NamedTuple):
 
         def write(drafting_job: Job) -> Outcome:
             outcome = drafting_job.finish(found, opened.source, task.results)
-            return outcome._replace(summary=described(self.job, found, opened, outcome.summary))
+            summary = described(self.job, found, opened, outcome.summary)
+            return without_folders(outcome._replace(summary=summary), [found.path.parent])
 
         assert outputs is not None
         outcome = self.receipts.publish(found, origin, outputs, write)
@@ -140,17 +141,13 @@ class Host(NamedTuple):
         return self.receipts.checkpoint(task.member.found, task.member.origin)
 
     def _cleared_origin(self, member: Member) -> Origin:
-        """Raise if a file is in the way of a record's results. Otherwise return its origin, with a content digest.
+        """Raise if the record was refused. Otherwise return its origin, with a content digest.
 
-        Both read whole files, and so are left to the loaders of all ranks. The digest is taken before the record is
+        That reads whole files, and so is left to the loaders of all ranks. The digest is taken before the record is
         opened, so that a file which changes meanwhile is found to have changed by the next call.
         """
         if member.refusal:
             raise member.refusal
-        if member.outputs is None:
-            return member.origin
-        files = self.job.record_files(member.found.name)
-        member.outputs.check(files)
-        if files or member.size <= QUICK_DIGEST_BYTES:
+        if not member.done and (self.job.record_files(member.found.name) or member.size <= QUICK_DIGEST_BYTES):
             return member.origin.with_content(member.found.path)
         return member.origin

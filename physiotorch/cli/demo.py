@@ -8,7 +8,6 @@ from physiotorch.cli.arguments import DONE, UsageError
 
 NAME = "demo"
 PICTURE = "demo.png"
-SIMULATED = "simulated by physiotorch demo"  # in its receipts, where a record has its path
 DURATION_S = 7200  # the history that a forecast takes
 FS = 125  # the rate of the analysis
 PICTURE_S = 40  # the end of the record, in which two methods are compared
@@ -32,9 +31,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from physiotorch.archive.outputs import FileInTheWay
+    from physiotorch.files import holding
 
     try:
-        _demonstrate(args.out)
+        with holding(args.out):
+            _demonstrate(args.out)
     except FileInTheWay as error:
         raise UsageError(error) from None
     return DONE
@@ -45,35 +46,38 @@ def _demonstrate(out: Path) -> None:
     from physiotorch.analysis import Analyzer, segment
     from physiotorch.archive.common_files import CommonFiles
     from physiotorch.archive.judging import Requests
-    from physiotorch.archive.origin import Origin
+    from physiotorch.archive.origin import SIMULATED, Origin
     from physiotorch.archive.outputs import FileInTheWay
-    from physiotorch.archive.plan import outputs_of, warn_of_set_aside
     from physiotorch.archive.receipts import Receipts
     from physiotorch.archive.reporting import Reporting
     from physiotorch.archive.scoring import Scoring
-    from physiotorch.archive.summary import common_names, write_tables
+    from physiotorch.archive.set_aside import SetAside
+    from physiotorch.archive.summary import common_names, with_earlier_calls, write_tables
     from physiotorch.devices import choose_device
     from physiotorch.evaluation.beat_metrics import tally
     from physiotorch.records import Found, corrupt, simulate
 
     settings = out, "csv", choose_device("auto"), "robust", Analyzer.choose()
     scoring = Scoring(*settings)
-    report = Reporting(*settings, requests=Requests([Request("vf", ALARM_S)]))
+    report = Reporting(*settings, requests=Requests([Request("vf", ALARM_S)]), comments=True)
     demo = Found(out, NAME)
     origin = Origin(SIMULATED, [])
 
     # The patient has receipts like any record, so that neither replaces the results of the other.
     common = CommonFiles(out, "demo")
-    common.check([PICTURE, *common_names(report)])
+    names = [PICTURE, *common_names(report)]
+    common.check(names)
+    receipts = {job.command: Receipts(job) for job in (scoring, report)}
+    set_aside = {command: SetAside(receipts[command], common) for command in receipts}
     outputs = {}
-    for job in (scoring, report):
-        receipt = Receipts(job).read(NAME)
+    for command in receipts:
+        receipt = receipts[command].read(NAME)
         if receipt and receipt.origin.path != SIMULATED:
             raise FileInTheWay(f"{out} holds the results of {receipt.origin.path} as {NAME}; choose another --out")
-        outputs[job.command] = outputs_of(Receipts(job), common, NAME, origin, receipt)
-        outputs[job.command].check(job.record_files(NAME))
-    warn_of_set_aside([common.outputs([PICTURE, *common_names(report)]), *outputs.values()])
+        outputs[command] = set_aside[command].make_way(demo, origin, receipt, set())
     common.begin()
+    set_aside["score"].carry_out(())
+    set_aside["report"].carry_out(names)
 
     record, true_s, _ = simulate(
         DURATION_S,
@@ -91,9 +95,9 @@ def _demonstrate(out: Path) -> None:
 
     results = report.compute([report.load(record, part) for part in report.parts(record, demo.path)])
     scores = [scored for scored, _ in results]
-    Receipts(scoring).publish(demo, origin, outputs["score"], lambda job: job.finish(demo, record, scores))
-    outcome = Receipts(report).publish(demo, origin, outputs["report"], lambda job: job.finish(demo, record, results))
-    write_tables(report, {NAME: outcome})
+    receipts["score"].publish(demo, origin, outputs["score"], lambda job: job.finish(demo, record, scores))
+    outcome = receipts["report"].publish(demo, origin, outputs["report"], lambda job: job.finish(demo, record, results))
+    write_tables(report, with_earlier_calls(receipts["report"], {NAME: outcome}))
 
     ending = record.crop(DURATION_S - PICTURE_S, DURATION_S)
     methods = {"physiotorch": segment(ending), "Pan-Tompkins": segment(ending, method="pan_tompkins")}

@@ -33,7 +33,10 @@ def add_job_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--model", metavar="FILE", help="a model file or checkpoint, in place of the shipped model")
     add_reading_arguments(parser)
     parser.add_argument(
-        "--subjects", type=Path, metavar="FILE", help="a table with the columns record and subject, for summary.csv"
+        "--subjects",
+        metavar="FILE",
+        help="for summary.csv: a table with the columns record and subject, "
+        "or the word record or folder if each of those is one subject",
     )
     add_device(parser)
 

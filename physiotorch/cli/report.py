@@ -12,6 +12,9 @@ from physiotorch.cli.score import scoring_fields
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_job_arguments(parser)
     add_alarm_arguments(parser)
+    parser.add_argument(
+        "--comments", action="store_true", help="show each file's comments on its page; they may name the patient"
+    )
 
 
 def run(args: argparse.Namespace) -> int:
@@ -22,6 +25,6 @@ def run(args: argparse.Namespace) -> int:
         requests = requests_of(args)
         for reason, count in Counter(row["reason"] for row in requests.unmatched).items():
             warn(f"left out {count} of the log's alarms: {reason}")
-        return Reporting(**scoring_fields(args, settings), requests=requests, **common)
+        return Reporting(**scoring_fields(args, settings), requests=requests, comments=args.comments, **common)
 
     return run_command(args, "score", make_job)

@@ -24,8 +24,8 @@ def rebuilt_trends(beats: pd.DataFrame, pulses: pd.DataFrame, windows: pd.DataFr
         good = graded.p_good >= GOOD
         trends[f"usable_{channel}"] = good.groupby(graded.start_s // MINUTE_S).mean()
         of_channel = pulses[pulses.channel == channel]
-        spans = pd.IntervalIndex.from_arrays(graded.start_s[good], graded.end_s[good], closed="left")
-        in_good = of_channel[spans.get_indexer(of_channel.onset_s) >= 0]
+        started = graded.start_s[good].searchsorted(of_channel.onset_s, "right")  # how many good windows have begun
+        in_good = of_channel[of_channel.onset_s < np.r_[-np.inf, graded.end_s[good]][started]]
         for pressure in PRESSURES:
             trends[f"{pressure}_{channel}"] = in_good[pressure].groupby(in_good.onset_s // MINUTE_S).median()
     return trends

@@ -5,6 +5,7 @@ import io
 import re
 from collections.abc import Iterator, Sequence
 from datetime import UTC
+from itertools import filterfalse
 from pathlib import Path
 from typing import Any, NamedTuple
 from urllib.parse import quote
@@ -17,10 +18,10 @@ from physiotorch.alarms.network import MISS_COST, THRESHOLD
 from physiotorch.analysis import Analysis
 from physiotorch.beats import BEAT_TYPES
 from physiotorch.beats.result import fine_types
-from physiotorch.files import atomically
+from physiotorch.files import atomically, without_paths
 from physiotorch.forecast import Forecast
 from physiotorch.plotting import channel_colors
-from physiotorch.records import Kind, Source
+from physiotorch.records import Found, Kind, Source
 from physiotorch.records.record import outline
 from physiotorch.records.units import unit_factor
 from physiotorch.records.wfdb.annotations import Marks
@@ -54,8 +55,11 @@ def page_name(record: str) -> str:
     return f"{record}.record.html" if f"{record}.html".casefold() == INDEX_PAGE else f"{record}.html"
 
 
-def write_page(out: Path, name: str, source: Source, findings: Findings, tiles: Sequence[Sequence[Tile]]) -> None:
+def write_page(
+    out: Path, found: Found, source: Source, findings: Findings, tiles: Sequence[Sequence[Tile]], with_comments: bool
+) -> None:
     """`tiles` has a row for each span."""
+    name = found.name
     beats = findings.analysis.beats
     detail = Detail.of(source)
     channels = outline(source).channels
@@ -84,7 +88,8 @@ def write_page(out: Path, name: str, source: Source, findings: Findings, tiles: 
     }
     values = {
         "index": "../" * name.count("/") + INDEX_PAGE,
-        "comments": [comment for comment in source.comments if not EXPERTS_VERDICT.fullmatch(comment)],
+        "comments": list(filterfalse(EXPERTS_VERDICT.fullmatch, source.comments)) if with_comments else [],
+        "without_paths": lambda message: without_paths(message, [found.path.parent]),
         "experts_verdict": next(filter(EXPERTS_VERDICT.fullmatch, source.comments), None),
         "counts": {beat_type: int((types == beat_type).sum()) for beat_type in DRAWN_TYPES[1:]},
         "episodes": episodes,

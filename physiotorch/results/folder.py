@@ -14,9 +14,10 @@ from physiotorch.results.kinds import described_kinds, implied_kinds
 
 SUFFIXES = ("csv", "parquet")
 TEXTS = (
-    *("record", "subject", "status", "message", "channels", "version", "start_time", "time"),
+    *("record", "subject", "status", "message", "channels", "version", "settings", "start_time", "time"),
     *("channel", "type", "grade", "fault", "kind", "rhythm", "reason", "verdict", "warning"),
 )
+EARLY_RELEASES = ("0.1.", "0.2.")  # they wrote fewer tables, and did not describe the channels
 
 
 @dataclass(frozen=True, slots=True)
@@ -28,7 +29,12 @@ class Scored:
     subject: str
     start_time: pd.Timestamp  # or NaT
     duration_s: float
-    channels: str | None  # as the summary describes them; None if its release did not
+    channels: str  # as the summary describes them
+    release: str
+
+    @property
+    def is_early(self) -> bool:
+        return self.release.startswith(EARLY_RELEASES)
 
     def file(self, table: str) -> Path | None:
         """If a table was written in both formats, the later one."""
@@ -37,18 +43,19 @@ class Scored:
 
     def read(self, table: str) -> pd.DataFrame:
         """Without the column `time`, which is quicker to compute than to parse."""
-        if (path := self.file(table)) is None:
-            raise RecordError(f"{self.folder / self.name}.{table}.csv: the file is missing; run the command again")
+        if (path := self.file(table)) is None:  # giving no rows would read as "there are none"
+            cause = f"release {self.release} did not look for {table}" if self.is_early else "the file is missing"
+            raise RecordError(f"{self.folder / self.name}.{table}.csv: {cause}; run the command again")
         return read_table(path, unwanted=("time",))
 
     def kinds(self) -> dict[str, Kind]:
         """The kind of each cardiac channel."""
-        if self.channels is not None:
+        if not self.is_early:
             return described_kinds(self.channels)
         return implied_kinds(self.read("beats").columns, self.read("pulses"), self.read("windows"))
 
     def minute_trends(self) -> pd.DataFrame:
-        if self.channels is not None or self.file("trends"):
+        if not self.is_early or self.file("trends"):
             return self.read("trends")
         return rebuilt_trends(self.read("beats"), self.read("pulses"), self.read("windows"), self.duration_s)
 

@@ -1,6 +1,6 @@
 """`read_results`: an output folder as tables across all its records."""
 
-import warnings
+from collections import ChainMap
 from collections.abc import Callable, Sequence
 from numbers import Real
 from pathlib import Path
@@ -8,16 +8,18 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from physiotorch.files import FOLDER
 from physiotorch.legacy.outputs import command_of
 from physiotorch.records import Found, Record, RecordError
 from physiotorch.records.kinds import CARDIAC
-from physiotorch.records.lists.subjects import GivenSubjects, read_subjects
-from physiotorch.records.subjects import subject_of
+from physiotorch.records.lists.subjects import GivenSubjects, Subjects
+from physiotorch.records.subjects import one_spelling, subject_of
 from physiotorch.results.folder import SUFFIXES, Scored, read_table
 from physiotorch.results.trends import COLUMNS, record_steps
 
 FORMAT_VERSION = 1  # of the tables; a summary states it
 COMMANDS = ("score", "predict", "forecast", "alarms", "report")  # the first whose summary is there gives `summary`
+SET_ASIDE = Path(FOLDER, "set-aside")  # holds a numbered output folder for each call that met differing results
 UTC_OFFSET = r"[-+]\d\d:\d\d$"
 EPISODE_COLUMNS = ("rhythm", "start_s", "end_s", "heart_rate", "confidence")
 
@@ -27,7 +29,7 @@ def read_results(folder: str | Path, subjects: GivenSubjects = None) -> "Results
 
     Args:
         folder: the commands' `--out`. Its tables may be CSV or Parquet.
-        subjects: as for `WindowDataset`. It overrules the subjects of the summary.
+        subjects: as for `WindowDataset`. A table and "folder" overrule the subjects of the summary.
 
     Returns:
         `Results`, which reads each table when it is asked for.
@@ -67,14 +69,12 @@ class Results:
         if not self._summaries:
             raise RecordError(f"{folder}: expected the --out of a command, with a summary.csv")
         names = sorted({name for summary in self._summaries.values() for name in summary.record})
-        listed = read_subjects(subjects, [Found(Path(name), name) for name in names])
-        known: dict[str, str] = {}  # a subject that one command was given holds for the others too
-        for summary in self._summaries.values():
-            written = zip(summary.record, summary.get("subject", ()), strict=False)
-            known |= {name: subject for name, subject in written if subject}
-        known |= {name: listed[Path(name)] for name in names if Path(name) in listed}
-        for summary in self._summaries.values():
-            _complete(summary, known)
+        said = Subjects(subjects, [Found(Path(name), name) for name in names])
+        stated = {command: _stated_subjects(summary) for command, summary in self._summaries.items()}
+        for command, summary in self._summaries.items():
+            known = ChainMap(stated[command], *stated.values())  # what one command was given holds for the others too
+            of_records = [said.of(Path(name), known.get(name) or _mimic_subject(name)) for name in summary.record]
+            self._summaries[command] = _completed(summary, of_records)
         self._command = next(command for command in COMMANDS if command in self._summaries)
         self.summary = self._summaries[self._command]
 
@@ -111,18 +111,14 @@ class Results:
         return _across(self._records("score", record), read, "time_s")
 
     def episodes(self, record: str | None = None) -> pd.DataFrame:
-        """AF, VT, VF and pauses. Releases before 0.3.0 did not look for them, which a warning then says."""
-        records = self._records("score", record)
-        searched = [scored for scored in records if scored.channels is not None or scored.file("episodes")]
-        if unsearched := len(records) - len(searched):
-            warnings.warn(
-                f"{self.folder}: {unsearched} records were scored by a release without episodes", stacklevel=2
-            )
-        return _across(searched, lambda scored: scored.read("episodes"), "start_s", EPISODE_COLUMNS)
+        """AF, VT, VF and pauses. Records of releases before 0.3.0, which did not look for them, are refused."""
+        return _across(
+            self._records("score", record), lambda scored: scored.read("episodes"), "start_s", EPISODE_COLUMNS
+        )
 
     def stretches(self, record: str | None = None) -> pd.DataFrame:
-        """The gaps, the other unusable stretches, and those of fibrillation. Release 0.1.0 did not list them."""
-        records = [scored for scored in self._records("score", record) if scored.file("stretches")]
+        """The gaps, the other unusable stretches, and those of fibrillation. Records of release 0.1.0 are refused."""
+        records = self._records("score", record)
         return _across(records, lambda scored: scored.read("stretches"), "start_s", ("kind", "start_s", "end_s"))
 
     def pulses(self, record: str | None = None) -> pd.DataFrame:
@@ -145,6 +141,11 @@ class Results:
         """The results of the command `forecast`."""
         return self._common_table("forecast", "origin_s")
 
+    def set_aside(self) -> list["Results"]:
+        """The results that later calls moved out of their way, oldest first."""
+        folders = [path.parent for path in self.folder.glob(f"{SET_ASIDE}/[0-9]*/summary.csv")]
+        return [Results(folder) for folder in sorted(folders, key=lambda folder: (len(folder.name), folder.name))]
+
     def _summary_of(self, command: str) -> pd.DataFrame:
         if command not in self._summaries:
             raise RecordError(f"{self.folder}: it holds no results of `physiotorch {command}`")
@@ -162,8 +163,9 @@ class Results:
             if summary.status.item() != "ok":
                 raise RecordError(f"{self.folder}: {name} has failed: {summary.message.item()}")
         done = summary[summary.status == "ok"]
-        channels = done.get("channels", [None] * len(done))
-        rows = zip(done.record, done.subject, done.time, done.duration_s, channels, strict=True)
+        blank = [""] * len(done)
+        described = done.get("channels", blank), done.get("version", blank)
+        rows = zip(done.record, done.subject, done.time, done.duration_s, *described, strict=True)
         return [Scored(self.folder, *row) for row in rows]
 
     def _common_table(self, command: str, seconds: str) -> pd.DataFrame:
@@ -188,16 +190,23 @@ def _read_summary(path: Path) -> pd.DataFrame:
     return summary
 
 
-def _complete(summary: pd.DataFrame, known: dict[str, str]) -> None:
-    """Add the columns `subject` and `time` in place. If a subject is unknown, the record's name is used for it."""
-    blank = pd.Series("", summary.index, dtype=str)
-    summary.drop(columns="subject", errors="ignore", inplace=True)
-    subjects = [
-        known.get(name) or subject_of(Record((), name.rpartition("/")[2], (), 0, 0), name) for name in summary.record
-    ]
-    summary.insert(1, "subject", pd.Series(subjects, summary.index, dtype=str))
-    summary.insert(2, "time", _start_times(summary.get("start_time", blank)))
-    summary["subject_is_guessed"] = (summary.subject == summary.record) & ~summary.record.isin(known)
+def _stated_subjects(summary: pd.DataFrame) -> dict[str, str]:
+    written = zip(summary.record, summary.get("subject", ()), strict=False)
+    return {name: subject for name, subject in written if subject}
+
+
+def _mimic_subject(name: str) -> str:
+    """For the releases whose summary has no subjects."""
+    return subject_of(Record((), name.rpartition("/")[2], (), 0, 0), "", Path("/", name))
+
+
+def _completed(summary: pd.DataFrame, subjects: Sequence[str]) -> pd.DataFrame:
+    """With the columns `subject` and `time`. If a subject is unknown, the record's name is used for it."""
+    known = pd.Series(one_spelling(subjects), summary.index, dtype=str)
+    summary = summary.drop(columns="subject", errors="ignore")
+    summary.insert(1, "subject", known.where(known != "", summary.record))
+    summary.insert(2, "time", _start_times(summary.get("start_time", pd.Series("", summary.index, dtype=str))))
+    return summary.assign(subject_is_guessed=known == "")
 
 
 def _start_times(starts: pd.Series) -> pd.Series:

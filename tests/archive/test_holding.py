@@ -22,7 +22,9 @@ with holding(Path(sys.argv[1])):
 
 
 def test_a_folder_is_held_until_the_call_ends(tmp_path):
-    with holding(tmp_path / "out"), holding(tmp_path / "other"):
+    with holding(tmp_path / "out"):
+        with holding(tmp_path / "other"):
+            pass
         with pytest.raises(BlockingIOError, match="wait for it to end"), holding(tmp_path / "out"):
             pass
     with holding(tmp_path / "out"):

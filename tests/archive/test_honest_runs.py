@@ -29,7 +29,7 @@ def test_a_moved_archive_keeps_its_names(tmp_path):
     shutil.move(tmp_path / "north", tmp_path / "moved")
     assert run("score", tmp_path / "moved", "--out", out) == run("score", tmp_path / "south", "--out", out) == 0
     assert (out / "bed1.beats.csv").read_bytes() == first
-    assert summary(out).duration_s.to_dict() == {"bed1_2": 12}
+    assert summary(out).duration_s.to_dict() == {"bed1": 10, "bed1_2": 12}
 
 
 def test_a_ward_that_is_unmounted_keeps_its_names(tmp_path):
@@ -38,7 +38,7 @@ def test_a_ward_that_is_unmounted_keeps_its_names(tmp_path):
     assert run("score", tmp_path / "north", "--out", tmp_path / "out") == 0
     shutil.rmtree(tmp_path / "north")
     assert run("score", tmp_path / "south", "--out", tmp_path / "out") == 0
-    assert summary(tmp_path / "out").index.tolist() == ["bed1_2"]
+    assert summary(tmp_path / "out").index.tolist() == ["bed1", "bed1_2"]
 
 
 def test_a_hospitals_trends_are_a_record_and_ours_are_not(tmp_path):
@@ -79,15 +79,13 @@ def test_an_interrupted_run_counts_all_records(tmp_path, monkeypatch, capsys):
     assert summary(tmp_path / "out").message.str.contains("interrupted", na=False).tolist() == [False, True, True]
 
 
-def test_a_subset_and_a_mistyped_kind_are_remarked_and_progress_is_logged(tmp_path, capsys, monkeypatch):
+def test_a_mistyped_kind_is_remarked_and_progress_is_logged(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr("physiotorch.archive.progress.FIRST_LINE_S", 0)
     paths = [save_record(tmp_path, name, SHORT) for name in "ab"]
     assert run("score", *paths, "--out", tmp_path / "out", "--kind", "Pleth=other", "--kind", "II=ecg") == 0
     said = capsys.readouterr().err
     assert "--kind had no effect on Pleth:" in said
     assert "Score: 1 of 2 records, 50% of the work, about 0:00:0" in said
-    assert run("score", paths[0], "--out", tmp_path / "out") == 0
-    assert "leave out 1 records of an earlier call, such as b" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(

@@ -70,7 +70,9 @@ def results(out, name):
 
 
 def set_aside(out):
-    return {path.name: path.read_bytes() for path in out.glob(".physiotorch/set-aside/*/*")}
+    """The records' files, and what was kept as it was found."""
+    paths = [*out.glob(".physiotorch/set-aside/*/[ab].*"), *out.glob(".physiotorch/set-aside/*/as-found/*")]
+    return {path.name: path.read_bytes() for path in paths}
 
 
 def flip_middle(path):
@@ -128,7 +130,7 @@ def test_a_users_file_fails_its_record_alone_and_before_it_is_computed(ward, out
     assert results(out, "a") == {file: USERS.encode()}
     assert computed == ["b"]
     assert summary(out).status.tolist() == ["failed", "ok"]
-    assert f"{out / file} is not of physiotorch" in summary(out).message["a"]
+    assert summary(out).message["a"].startswith(f"{file} is not of physiotorch")
     (out / file).unlink()
     assert run(*words, ward, "--out", out) == 0
 
@@ -210,11 +212,14 @@ def test_the_summary_is_not_kept_over_a_users_file(ward, out):
 
 def test_commands_and_table_formats_share_a_folder(ward, out):
     assert run("score", ward, "--out", out) == run("report", ward, "--out", out) == 0
+    assert run("alarms", ward, "--out", out) == run("score", ward / "a", "--out", out) == 0
+    assert not (out / ".physiotorch/set-aside").exists()
     assert run("score", ward, "--out", out, "output.format=parquet") == 0
     assert run("score", ward / "a", "--out", out, "beats.method=pan_tompkins") == 0
     assert summary(out, "summary.score.csv").equals(summary(out))
     assert run("report", ward, "--out", out, "beats.method=pan_tompkins") == 0
-    assert not set_aside(out)
+    assert sorted(path.name for path in out.glob("*.beats.*")) == ["a.beats.csv", "b.beats.parquet"]
+    assert (out / ".physiotorch/set-aside/3/index.html").is_file()
 
 
 @pytest.mark.parametrize("file", ["a.beats.csv", "a.trends.csv", "a.wtw", "summary.csv"])
@@ -226,7 +231,9 @@ def test_a_run_that_ends_between_two_files_is_resumed(ward, out, tmp_path, monke
             with pytest.raises(SystemExit):
                 run(*call, out)
         assert run(*call, out) == run(*call, tmp_path / method) == 0
-        assert contents(out) == contents(tmp_path / method)
+        current = {name: content for name, content in contents(out).items() if "set-aside" not in name}
+        assert current == contents(tmp_path / method)
+    assert contents(out / ".physiotorch/set-aside/1").items() >= results(tmp_path / "robust", "a").items()
 
 
 def test_a_subfolder_may_lie_on_another_disk(ward, out, monkeypatch):
@@ -247,7 +254,7 @@ def test_the_demo_keeps_a_users_file(out, file, capsys):
     (out / file).write_text(USERS)
     assert run("demo", "--out", out) == 2
     assert file in capsys.readouterr().err
-    assert contents(out) == {file: USERS.encode()}
+    assert contents(out) == {file: USERS.encode(), ".physiotorch/lock": b""}
 
 
 def test_the_demo_replaces_itself_and_no_patient(out, tmp_path, monkeypatch):
@@ -275,7 +282,7 @@ def test_a_patient_who_differs_in_one_bit_has_not_moved(tmp_path, out, command):
     (tmp_path / "in").rename(tmp_path / "in2")
     flip_middle(tmp_path / "in2/bed1.dat")
     assert run(command, tmp_path / "in2", "--out", out) == 0
-    assert summary(out).index.tolist() == ["bed1_2"]
+    assert summary(out).index.tolist() == ["bed1", "bed1_2"]
     assert results(out, "bed1") == before
 
 
@@ -289,7 +296,9 @@ def test_namesakes_that_move_are_told_apart_and_read_once(tmp_path, out, compute
         shutil.rmtree(tmp_path / old)
     for _ in range(2):
         assert run("score", tmp_path / "west", "--out", out) == 0
-        assert summary(out).index.tolist() == ["bed_2"]
+        assert summary(out).index.tolist() == ["bed", "bed_2"]
+        receipts = [json.loads(path.read_text()) for path in out.glob(".physiotorch/score/*.json")]
+        assert [receipt["record"] for receipt in receipts if "west" in Path(receipt["path"]).parts] == ["bed_2"]
     assert len(computed) == 2
     assert len(hashed) == 3
 
@@ -320,15 +329,14 @@ def test_alarms_do_not_read_a_large_record_for_its_digest(ward, out, hashed, mon
     assert not hashed
 
 
-def test_an_old_receipt_proves_no_move(ward, out, tmp_path, capsys):
+def test_an_old_receipt_proves_no_move(ward, out, tmp_path):
     assert run("score", ward / "a", "--out", out) == 0
     make_old(out)
     before = results(out, "a")
     ward.rename(tmp_path / "moved")
     assert run("score", tmp_path / "moved/a", "--out", out) == 0
-    assert summary(out).index.tolist() == ["a_2"]
-    assert results(out, "a") == before
-    assert "may have moved" in capsys.readouterr().err
+    assert summary(out).index.tolist() == ["a"]
+    assert before.items() <= set_aside(out).items()
 
 
 def test_old_results_that_may_be_another_patients_or_edited_are_set_aside(ward, out):
@@ -337,7 +345,7 @@ def test_old_results_that_may_be_another_patients_or_edited_are_set_aside(ward, 
     (ward / "a.dat").touch()
     flip_middle(out / "b.beats.csv")
     os.utime(out / "b.beats.csv", (later := (ward / "a.dat").stat().st_mtime + 1, later))
-    doubtful = results(out, "a") | {name: (out / name).read_bytes() for name in ("b.beats.csv", "summary.csv")}
+    doubtful = results(out, "a") | results(out, "b") | results(out, "summary")
     assert run("score", ward, "--out", out) == 0
     assert set_aside(out) == doubtful
 
@@ -366,46 +374,130 @@ def test_a_table_that_an_old_release_did_not_write_is_a_users(ward, out):
     assert summary(out).version.to_dict() == {"a": OLD, "b": pt.__version__}
 
 
-def test_another_release_is_named_before_its_results_are_computed_again(ward, out, monkeypatch, capsys):
+def test_an_upgrade_that_ends_halfway_leaves_true_summaries(ward, out, monkeypatch):
     assert run("score", ward, "--out", out) == 0
     make_old(out)
-
-    def interrupt(*_):
-        assert f"2 records from the older release {OLD}" in capsys.readouterr().err
-        raise KeyboardInterrupt
-
-    with monkeypatch.context() as patch:
-        patch.setattr(scoring.Scoring, "compute", interrupt)
-        assert run("score", ward, "--out", out) == 130
-    assert summary(out).version.tolist() == [OLD, OLD]
-    assert run("score", ward, "--out", out) == 0
-    assert summary(out).version.tolist() == [pt.__version__] * 2
-    edit_receipts(out, version="10.0.0")
-    assert run("score", ward, "--out", out) == 0
-    assert "2 records from the newer release 10.0.0" in capsys.readouterr().err
-
-
-def test_an_upgrade_that_ends_halfway_leaves_a_true_summary(ward, out, monkeypatch):
-    assert run("score", ward, "--out", out) == 0
-    make_old(out)
+    before = results(out, "a") | results(out, "b")
     with monkeypatch.context() as patch:
         stop_at(patch, out / "b.beats.csv")
         with pytest.raises(SystemExit):
             run("score", ward, "--out", out)
-    assert summary(out).version.tolist() == ["", ""]
+    assert summary(out).status.tolist() == ["failed", "failed"]
     assert run("score", ward, "--out", out) == 0
+    assert summary(out).version.tolist() == [pt.__version__] * 2
+    (kept,) = pt.read_results(out).set_aside()
+    assert kept.summary.version.tolist() == [OLD, OLD]
+    assert before.items() <= set_aside(out).items()
 
 
-def test_a_record_that_fails_between_two_files_names_both_releases(ward, out, monkeypatch):
-    assert run("score", ward / "a", "--out", out) == 0
-    (out / "a.wtw").write_bytes(b"\0\0")  # the old release found no beats
-    edit_receipts(out, files={name: len(content) for name, content in results(out, "a").items()})
-    make_old(out)
+def test_a_call_that_is_killed_while_it_sets_aside_is_continued(ward, out, monkeypatch):
+    assert run("score", ward, "--out", out) == 0
+    beats = pt.read_results(out).beats()
     with monkeypatch.context() as patch:
-        stop_at(patch, out / "a.wtw", OSError(errno.EIO, "Input/output error"))
-        assert run("score", ward / "a", "--out", out) == 1
-    assert summary(out).version["a"] == f"{OLD} and {pt.__version__}"
+        stop_at(patch, out / ".physiotorch/set-aside/score.partial/b.trends.csv")
+        with pytest.raises(SystemExit):
+            run("score", ward, "--out", out, "beats.method=pan_tompkins")
+    assert run("score", ward, "--out", out, "beats.method=pan_tompkins") == 0
+    (kept,) = pt.read_results(out).set_aside()
+    pd.testing.assert_frame_equal(kept.beats(), beats)
+
+
+@pytest.mark.parametrize(
+    ("command", "table", "other"),
+    [
+        ("score", "beats", ["beats.method=pan_tompkins"]),
+        ("score", "windows", ["quality.model=rule"]),
+        ("score", "beats", ["--kind", "II=other"]),
+        ("score", "beats", "release"),
+        ("alarms", "alarms", ["--type", "vt"]),
+        ("alarms", "alarms", ["--alarm-time", "9"]),
+        ("forecast", "forecasts", ["--statistic", "share_below"]),
+    ],
+)
+def test_results_that_differ_are_set_aside_whole(ward, out, tmp_path, capsys, command, table, other):
+    if command == "forecast":
+        ward = save_record(tmp_path / "trends", "a", simulate_trend()).parent
+    (tmp_path / "who.csv").write_text("record,subject\na,Ann\n")
+    assert run(command, ward, "--out", out, "--subjects", tmp_path / "who.csv") == run(command, ward, "--out", out) == 0
+    assert not pt.read_results(out).set_aside()
+    before = getattr(pt.read_results(out), table)()
+    if other == "release":
+        edit_receipts(out, version="10.0.0")
+        other = []
+
+    assert run(command, ward, "--out", out, *other) == run(command, ward, "--out", out, *other) == 0
+    (kept,) = pt.read_results(out).set_aside()
+    assert capsys.readouterr().err.count(str(kept.folder)) == 1
+    pd.testing.assert_frame_equal(getattr(kept, table)()[list(before)], before)
+    assert before.subject[0] == "Ann"
+    assert set(pt.read_results(out).summary.status) == {"ok"}
+
+
+@pytest.mark.parametrize(("command", "table"), [("score", "beats"), ("alarms", "alarms"), ("forecast", "forecasts")])
+def test_calls_with_different_records_add_up(ward, out, tmp_path, command, table):
+    if command == "forecast":
+        for name in "ab":
+            save_record(ward, name, simulate_trend())
+    assert run(command, ward / "a", "--out", out, "--subjects", "folder") == 0
+    assert run(command, ward / "b", "--out", out, "--subjects", "folder") == 0
+    assert run(command, ward, "--out", tmp_path / "together", "--subjects", "folder") == 0
+    assert contents(out) == contents(tmp_path / "together")
+    assert set(getattr(pt.read_results(out), table)().subject) == {"ward"}
+
+
+def test_the_summary_tells_apart_the_records_of_other_methods_and_releases(ward, out):
     assert run("score", ward / "a", "--out", out) == 0
+    make_old(out)
+    assert run("score", ward / "b", "--out", out, "beats.method=pan_tompkins") == 0
+    assert summary(out).version.tolist() == [OLD, pt.__version__]
+    assert summary(out).settings.nunique() == 2
+
+
+def test_no_recording_is_listed_twice(ward, out, tmp_path, computed):
+    assert run("score", ward, "--out", out) == run("score", tmp_path, "--out", out) == 0
+    shutil.copytree(ward, tmp_path / "copy")
+    assert run("score", tmp_path / "copy", "--out", out) == 0
+    assert summary(out).index.tolist() == sorted(computed) == ["a", "b"]
+    (tmp_path / "copy").rename(ward / "north")
+    assert run("score", ward / "north/a", ward / "north/b", "--out", out) == 0
+    (tmp_path / "all").mkdir()
+    (ward / "north").rename(tmp_path / "all/south")
+    assert run("score", tmp_path / "all", "--out", out) == 0
+    assert summary(out).index.tolist() == ["south/a", "south/b"]
+
+
+def test_a_record_leaves_the_summary_when_its_files_are_deleted(ward, out):
+    assert run("score", ward, "--out", out) == 0
+    for name in results(out, "a"):
+        (out / name).unlink()
+    assert run("score", ward / "b", "--out", out) == 0
+    assert summary(out).index.tolist() == ["b"]
+
+
+def test_an_input_that_is_away_keeps_its_results(ward, out, tmp_path):
+    assert run("alarms", ward / "a.hea", "--out", out) == 0
+    before = contents(out)
+    ward.rename(tmp_path / "unmounted")
+    assert run("alarms", ward / "a.hea", "--out", out) == 1
+    assert (out / "alarms.csv").read_bytes() == before["alarms.csv"]
+    (tmp_path / "unmounted").rename(ward)
+    assert run("alarms", ward / "a.hea", "--out", out) == 0
+    assert contents(out) == before
+
+
+@pytest.mark.parametrize("command", ["score", "demo"])
+def test_a_second_call_at_once_is_refused(ward, out, monkeypatch, capsys, command):
+    finish, statuses = scoring.Scoring.finish, []
+
+    def call_again(*arguments):
+        statuses.append(run(*(["demo"] if command == "demo" else [command, ward / "b"]), "--out", out))
+        return finish(*arguments)
+
+    monkeypatch.setattr(scoring.Scoring, "finish", call_again)
+    assert run("score", ward / "a", "--out", out) == 0
+    assert statuses == [2]
+    assert "wait for it to end" in capsys.readouterr().err
+    assert summary(out).index.tolist() == ["a"]
 
 
 def test_receipts_of_a_newer_format_keep_their_results(ward, out):

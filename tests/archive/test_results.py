@@ -1,3 +1,4 @@
+import shutil
 from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import Path
@@ -22,7 +23,7 @@ def save_table(path, record, start):
 
 def monitor(minutes):
     numerics = {"HR": [0] + [100] * (minutes - 1), "ABPMean": [50] * minutes, "NBPMean": [99] * minutes}
-    return pt.Record.from_arrays(numerics, fs=1 / 60)
+    return pt.Record.from_arrays(numerics, fs=1 / 60, units={"ABPMean": "mmHg"})
 
 
 @pytest.fixture(scope="module")
@@ -86,6 +87,14 @@ def test_the_monitors_numerics_fill_in_and_count_once(results):
     assert results.trends(60, "alone")[["heart_rate", "mean_abp"]].to_numpy().tolist() == [[100, 50]]
 
 
+def test_a_flushed_lines_numerics_stay_the_monitors(tmp_path):
+    numerics = pt.Record.from_arrays({"ABPMean": [80, 300, 5, 40]}, fs=1 / 60, units={"ABPMean": "mmHg"})
+    assert run("score", save_record(tmp_path, "bed", numerics), "--out", tmp_path / "out") == 0
+    trends = pt.read_results(tmp_path / "out").trends()
+    np.testing.assert_allclose(trends.mean_abp, [80, np.nan, np.nan, 40], atol=0.01)
+    np.testing.assert_allclose(trends.monitor_mean_abp, [80, 300, 5, 40], atol=0.01)
+
+
 def test_numerics_of_another_name_go_by_subject_and_clock(tmp_path):
     start = START.replace(tzinfo=UTC)
     save_table(tmp_path / "waves.csv", pt.simulate(120, fs=125).record, start + pd.Timedelta(minutes=1))
@@ -112,8 +121,57 @@ def test_the_folders_of_earlier_releases_open(release):
     assert results.beats("bed").weight_ecg.between(0.3, 0.8).all()
     assert results.alarms().verdict.tolist() == ["false", "true"]
     assert set(results.forecasts().subject) == {"trend", "trend_2"}
-    with pytest.warns(UserWarning, match="a release without episodes"):
-        assert results.episodes().empty
+    with pytest.raises(pt.RecordError, match=f"release {release} did not look for episodes"):
+        results.episodes()
+
+
+def test_the_first_release_opens_although_a_channel_has_no_good_window(tmp_path):
+    out = Path(shutil.copytree(STORED / "0.1.0/out", tmp_path / "out"))
+    windows = pd.read_csv(out / "bed.windows.csv")
+    windows.loc[windows.channel == "ABP", "p_good"] = 0
+    windows.to_csv(out / "bed.windows.csv", index=False)
+    results = pt.read_results(out)
+    trends = results.trends()
+    np.testing.assert_allclose(trends[["mean_abp", "usable_abp"]], [[np.nan, 0], [89.65, 0.75]], atol=0.01)
+    with pytest.raises(pt.RecordError, match="did not look for stretches"):
+        results.stretches()
+
+
+def test_a_steps_variability_and_rate_are_those_of_all_its_beats(tmp_path):
+    record = pt.simulate(240, fs=125, heart_rate=(60, 100), seed=1).record.only("ecg")
+    assert run("score", save_record(tmp_path, "bed", record), "--out", tmp_path / "out") == 0
+    results = pt.read_results(tmp_path / "out")
+    interval_ms = 1000 * results.beats().interval_s.dropna()
+    (step,) = results.trends(4).itertuples()
+    assert step.sdnn_ms == pytest.approx(interval_ms.std(), abs=0.01)
+    assert step.rmssd_ms == pytest.approx(np.sqrt((interval_ms.diff() ** 2).mean()), rel=0.02)
+    assert step.heart_rate == pytest.approx(60_000 / interval_ms.mean(), abs=0.01)
+
+    # Earlier releases stored too little to pool them, and still give each minute's.
+    table = pd.read_csv(tmp_path / "out/bed.trends.csv")
+    table.filter(regex="^(?!nn_|intervals)").to_csv(tmp_path / "out/bed.trends.csv", index=False)
+    assert results.trends(4)[["sdnn_ms", "rmssd_ms"]].isna().all(axis=None)
+    assert results.trends(4).heart_rate.item() == pytest.approx(step.heart_rate, abs=0.2)
+    pd.testing.assert_frame_equal(results.trends()[["sdnn_ms", "rmssd_ms"]], table[["sdnn_ms", "rmssd_ms"]])
+
+
+@pytest.mark.parametrize(("heading", "rate"), [("RR [rpm]", 18), ("RESP", 18), ("RR [ms]", np.nan), ("RR", np.nan)])
+def test_rr_is_a_respiratory_rate_if_its_unit_says_so(tmp_path, heading, rate):
+    pd.DataFrame({"time_s": range(60), "HR": 80, heading: 18}).to_csv(tmp_path / "bed.csv", index=False)
+    assert run("score", tmp_path / "bed.csv", "--out", tmp_path / "out") == 0
+    np.testing.assert_equal(pt.read_results(tmp_path / "out").trends().monitor_respiratory_rate.item(), rate)
+
+
+def test_each_record_or_folder_may_be_a_subject_and_case_does_not_count(tmp_path):
+    out = tmp_path / "out"
+    for seconds, folder in ((5, "north"), (6, "south")):
+        save_record(tmp_path / folder, "bed", pt.simulate(seconds).record)
+        assert run("score", tmp_path / folder, "--out", out, "--subjects", "record") == 0
+    summary = pt.read_results(out).summary
+    assert (summary.subject.tolist(), summary.subject_is_guessed.any()) == (["bed", "bed_2"], False)
+    assert run("score", tmp_path / "north", tmp_path / "south", "--out", out, "--subjects", "folder") == 0
+    assert pt.read_results(out).summary.subject.tolist() == ["north", "south"]
+    assert pt.read_results(out, {"bed": "NORTH", "bed_2": "north"}).summary.subject.nunique() == 1
 
 
 def test_wrong_calls_are_explained(results, tmp_path):
@@ -142,7 +200,11 @@ def test_a_new_table_of_subjects_computes_nothing_again(ward, tmp_path, capsys):
 def test_two_arterial_pressures_that_disagree_give_no_pressure(tmp_path):
     line = pt.simulate(120, fs=125, mean_pressure=90).record["ABP"].samples
     other = pt.simulate(120, fs=125, mean_pressure=(90, 90, 60, 60)).record["ABP"].samples
-    save_record(tmp_path, "bed", pt.Record.from_arrays({"ART": other, "ABP": line}, fs=125, units={"ART": "mmHg"}))
+    save_record(
+        tmp_path,
+        "bed",
+        pt.Record.from_arrays({"ART": other, "ABP": line}, fs=125, units={"ART": "mmHg", "ABP": "mmHg"}),
+    )
     assert run("score", tmp_path, "--out", tmp_path / "out") == 0
     trends = pt.read_results(tmp_path / "out").trends()
     assert trends.abp_conflict_s.tolist() == [0, 60]

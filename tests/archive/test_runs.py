@@ -108,7 +108,7 @@ def test_only_what_changed_is_done_again(ward, tmp_path, computed):
     for _ in range(2):  # the same path, but other weights
         QualityNetwork().save(tmp_path / "model.pt")
         assert len(redone("--model", tmp_path / "model.pt")) == 3
-    receipt = json.loads(next(out.rglob("*.json")).read_text())
+    receipt = json.loads(next(out.glob(".physiotorch/score/*.json")).read_text())
     assert (receipt["version"], receipt["settings"]["beats.method"]) == (pt.__version__, "robust")
 
 

@@ -24,12 +24,14 @@ from tests.compatibility.common import (
 from tests.compatibility.surface import run
 
 TABLES = {"score": "bed*.csv", "forecast": "forecast.csv", "alarms": "alarms.csv"}
+READERS = {"score": "trends", "forecast": "forecasts", "alarms": "alarms"}
 # What other shipped weights may change.
 LEARNT = ("confidence", "weight_", "usable_share", "p_true", "reason", "version")
 FREE = {
     "0.1.0": LEARNT,
     # Also the wording of warnings, and what depends on which stretches are trusted.
     "0.2.0": (*LEARNT, "warning", "usable_", "sdnn_ms", "rmssd_ms"),
+    "0.3.0": ("version",),
 }
 BEAT_TOLERANCES = {"time_s": BEAT_TOLERANCE_S, "interval_s": 2 * BEAT_TOLERANCE_S, "heart_rate": 0.5}
 PRESSURE_TOLERANCES = {"systolic_ABP": 2, "diastolic_ABP": 2, "mean_ABP": 2}
@@ -37,6 +39,7 @@ ARRIVAL_TOLERANCES = dict.fromkeys(["arrival_s", "arrival_s_ABP", "arrival_s_PLE
 TOLERANCES = {
     "0.1.0": BEAT_TOLERANCES,
     "0.2.0": BEAT_TOLERANCES | PRESSURE_TOLERANCES | ARRIVAL_TOLERANCES,
+    "0.3.0": {},
 }
 LEARNT_TABLES = (".artifacts.csv", ".stretches.csv")  # a network decides which rows they have
 
@@ -94,7 +97,10 @@ def assert_tables(release, out, pattern):
 def test_records_are_computed_again_into_the_same_tables(release, command, out, capsys):
     inputs = stored(release, "outputs")[command]
     call = command, *inputs, "--out", "out"
+    before = getattr(pt.read_results(out), READERS[command])()
     assert run(*call) == 0
+    (set_aside,) = pt.read_results(out).set_aside()
+    pd.testing.assert_frame_equal(getattr(set_aside, READERS[command])()[list(before)], before)
     assert "already" not in capsys.readouterr().out
     receipts = [json.loads(path.read_text()) for path in (out / ".physiotorch" / command).glob("*.json")]
     assert [receipt["version"] for receipt in receipts] == [pt.__version__] * 2
@@ -116,7 +122,8 @@ def test_a_record_keeps_the_name_in_its_receipt(release, command, out):
     first, second = pd.read_csv(old_summary(release, command)).record
     files = {path: path.read_bytes() for path in out.glob(f"{first}.*")}
     assert run(command, stored(release, "outputs")[command][1], "--out", "out") == 0
-    assert pd.read_csv(out / "summary.csv").record.tolist() == [second] == [f"{first}_2"]
+    assert pd.read_csv(out / "summary.csv").record.tolist() == [first, second] == [first, f"{first}_2"]
+    assert pd.read_csv(out / "summary.csv").version.tolist() == [release, pt.__version__]
     assert {path: path.read_bytes() for path in out.glob(f"{first}.*")} == files
 
 

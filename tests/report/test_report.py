@@ -30,7 +30,7 @@ def report(tmp_path_factory):
     (folder / "in/broken.hea").write_text(MARKUP)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("physiotorch.report.traces.MOST_SAMPLES", 40_000)
-        assert run("report", folder / "in", "--out", folder / "out") == 1
+        assert run("report", folder / "in", "--out", folder / "out", "--comments") == 1
     return folder
 
 
