@@ -1,6 +1,8 @@
 """The Hydra application behind `train.py` and `physiotorch train`."""
 
+import errno
 import os
+import re
 import sys
 import threading
 from collections.abc import Sequence
@@ -40,9 +42,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
         except Exception as error:
             if os.environ.get("HYDRA_FULL_ERROR"):
                 raise
-            if full := _no_room(error):
+            if cause := _no_room(error):
                 folders = " or ".join(filter(None, [HydraConfig.get().runtime.output_dir, cfg.data.get("cache")]))
-                message = f"cannot write to {folders}: {full.strerror}. Make room, and the same command resumes"
+                message = f"cannot write to {folders}: {cause}. Make room, and the same command resumes"
             elif isinstance(error, InstantiationException):
                 message = str(error.__cause__ or error)
             elif isinstance(error, DeviceError | MisconfigurationException | OSError | ValueError):
@@ -76,13 +78,17 @@ def _run_id(*, _root_: DictConfig) -> str:
     return digest(settings, _root_.seed, *init)[:8]
 
 
-def _no_room(error: BaseException | None) -> OSError | None:
-    """The full disk behind an error, if that is its cause. `torch.save` turns it into a RuntimeError."""
+def _no_room(error: BaseException | None) -> str:
+    """The cause, if a full disk is behind an error. `torch.save` wraps it in a RuntimeError, and NumPy has no errno."""
     from physiotorch.cache import NO_ROOM
 
-    while error is not None and not (isinstance(error, OSError) and error.errno in NO_ROOM):
-        error = error.__cause__ or error.__context__
-    return error
+    if error is None:
+        return ""
+    if isinstance(error, OSError) and error.errno in NO_ROOM:
+        return str(error.strerror)
+    if isinstance(error, OSError) and re.fullmatch(r"\d+ requested and \d+ written", str(error)):
+        return os.strerror(errno.ENOSPC)
+    return _no_room(error.__cause__ or error.__context__)
 
 
 def _report_unless_no_room(failure: threading.ExceptHookArgs) -> None:

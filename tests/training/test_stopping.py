@@ -53,6 +53,7 @@ def command(*settings, cwd):
     """The exit status and the errors of a run in a process of its own."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("PYTHONPATH", str(ROOT))
+        patch.setenv("PYTHONDONTWRITEBYTECODE", "1")  # under a limit on the size of files, Python would leave it cut
         process = start("train", "trainer=cpu", "out=run", *settings, cwd=cwd, stderr=subprocess.PIPE, text=True)
     _, errors = process.communicate(timeout=300)
     return process.returncode, errors
