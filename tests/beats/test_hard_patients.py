@@ -247,9 +247,8 @@ def test_a_heart_beyond_the_range_gets_no_rate_and_no_episode(bpm, kinds):
     beats = analysis.beats
     assert (len(beats), len(beats.episodes()), beats.usable_share) == (0, 0, 0)
     assert analysis.trends.heart_rate.isna().all()
-    if (bpm, kinds) != (480, ("ecg",)):  # there the complexes are too narrow for the analysis's rate to show them
-        assert "too fast" in beats.message
-        assert "too_fast" in set(beats.stretches().kind)
+    assert "too fast" in beats.message
+    assert "too_fast" in set(beats.stretches().kind)
 
 
 @pytest.mark.parametrize("bpm", [300, 380])
@@ -261,3 +260,13 @@ def test_a_tremor_in_one_channel_is_no_fast_heart():
     record = simulate(30, fs=125).record
     tremor = pt.Record.from_arrays({"II": record["II"].samples, "PLETH": hum(8, 125, 30 * 125)}, 125)
     assert pt.segment(tremor).heart_rate == pytest.approx(75, abs=2)
+
+
+def test_the_ripple_of_a_dead_sensor_does_not_hide_an_odd_ecg(data):
+    beats = pt.segment(pt.read(data / "challenge2015/a514s").crop(210, 300))
+    assert beats.heart_rate == pytest.approx(46, abs=2)
+
+
+def test_t_waves_halfway_between_the_beats_are_no_fast_heart(data):
+    flutter = pt.read(data / "chapman/JS00131")
+    assert pt.segment(flutter.select(["V5"])).heart_rate == pytest.approx(162, abs=3)
