@@ -54,9 +54,12 @@ def _separate_rows(channels: Sequence[Channel], crops: Sequence[Record]) -> str:
 
 
 def _packed_column(channels: Sequence[Channel], crops: Sequence[Record]) -> str:
-    """A slower signal whose samples fill the first rows of a table ends early, and has beats that the others lack."""
+    """A slower pulse wave whose samples fill the first rows of a table ends early, and has beats that the others lack.
+
+    An ECG is not suspected: in an arrest it has beats without a pulse, and then goes flat.
+    """
     whole = {channel.name: channel.kind for channel in channels if _is_live_at_the_end(crops[-1][channel.name])}
-    short = [channel.name for channel in channels if channel.kind not in whole.values()]
+    short = [channel.name for channel in channels if channel.kind not in (Kind.ECG, *whole.values())]
     if not (short and whole):
         return ""
     trials = {name: _try_channel(crops, name) for name in [*short, *whole]}

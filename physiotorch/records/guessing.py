@@ -85,9 +85,9 @@ def why_not_mmhg(unit: str, fs: float, excerpts: Iterable[np.ndarray]) -> str:
     if unit:
         return "" if is_pressure_unit(unit) else f"its unit, {unit}, is no unit of pressure"
     present = [values for excerpt in excerpts if (values := excerpt[np.isfinite(excerpt)]).size]
-    # A line that is open to the air has no pulses, and a monitor writes 0 or less where it has no value.
-    pulsating = [excerpt for excerpt in live_excerpts(present) if shows_beats(excerpt, fs)]
-    levels = np.array([excerpt.mean() for excerpt in pulsating or present if pulsating or excerpt.mean() > 0])
+    written = [excerpt for excerpt in present if np.ptp(excerpt) > 0 or excerpt[0] > 0]  # 0 or less means no value
+    pulsating = [excerpt for excerpt in written if shows_beats(excerpt, fs)]  # unlike a line that is open to the air
+    levels = np.array([excerpt.mean() for excerpt in pulsating or written])
     low, high = PLAUSIBLE_MMHG
     if not len(levels) or np.mean((low <= levels) & (levels <= high)) >= LEAST_VOTE_SHARE:
         return ""

@@ -6,7 +6,7 @@ import pytest
 
 import physiotorch as pt
 from tests.helpers import run
-from tests.records.forms import FS, MEAN, MINUTES, WAVES, csv, saved, simulated
+from tests.records.forms import FS, MEAN, MINUTES, SECONDS, WAVES, csv, saved, simulated
 
 BEATS = len(pt.simulate(24).beat_time_s)
 COUNTS = (2 * WAVES.ABP).round()
@@ -39,6 +39,11 @@ def test_a_pressure_in_another_unit_gives_beats_and_no_mmhg(tmp_path, unit, scal
 def test_a_unit_or_a_name_and_a_level_give_mmhg(name, unit, scale):
     record = pt.Record.from_arrays({name: scale * WAVES.ABP}, FS, units={name: unit})
     assert pressures(record).median() == pytest.approx(WAVES.ABP.mean(), abs=1)
+
+
+def test_a_dash_in_the_row_of_units_is_no_unit(tmp_path):
+    path = saved(tmp_path, "time,ABP\ns,-\n" + csv({0: SECONDS, 1: WAVES.ABP}, header=False))
+    assert pt.read(path)["ABP"].kind == "abp"
 
 
 def test_shock_keeps_its_figures_and_so_does_a_line_that_is_mostly_open_to_the_air():

@@ -62,6 +62,11 @@ def test_a_pulse_need_not_follow_the_ecg(tmp_path):
     assert [channel.kind for channel in pt.read(path, fs=FS).channels] == ["ecg", "ppg"]
 
 
+def test_an_ecg_that_has_beats_without_a_pulse_and_then_goes_flat_is_read(tmp_path):
+    ecg = simulated(heart_rate=150).II.where(SECONDS < 18, 0)
+    assert len(pt.read(saved(tmp_path, csv({"time_s": SECONDS, "II": ecg, "PLETH": WAVES.PLETH}))).channels) == 2
+
+
 @pytest.mark.parametrize("padding", [np.nan, 0])
 def test_a_slower_column_that_is_packed_beside_times_is_refused_and_one_that_ends_is_not(tmp_path, padding):
     def table(pleth):

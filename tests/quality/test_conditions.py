@@ -16,7 +16,7 @@ PRESSURE = pt.simulate(DURATION_S, fs=FS).record["ABP"].samples.double().numpy()
 
 
 def assess(name, samples):
-    return pt.assess(pt.Record.from_arrays({name: samples}, FS))
+    return pt.assess(pt.Record.from_arrays({name: samples}, FS, units={name: "mmHg" if name == "ABP" else ""}))
 
 
 def through_a_line(natural_hz, damping):

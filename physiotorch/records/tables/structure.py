@@ -95,7 +95,7 @@ def _find_structure(lines: list[str], separator: str) -> Structure:
         bool(above) and _is_heading(rows[above[-1]], value_columns) and _is_units(rows[header_line], rows[above[-1]])
     )
     names_line = above[-1] if has_unit_line else header_line
-    unit_row = rows[header_line] if has_unit_line else []
+    unit_row = ["" if is_missing(bare(cell)) else cell for cell in rows[header_line]] if has_unit_line else []
     headings = [name_and_unit(cell.lstrip("# ") or cell) for cell in rows[names_line]]
     names = [name for name, _ in headings]
     units = [bare(cell_of(unit_row, j)) or unit for j, (_, unit) in enumerate(headings)]
