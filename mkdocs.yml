@@ -51,6 +51,6 @@ nav:
   - Jobs: [analysis.md, beats.md, rhythm.md, quality.md, trends.md, forecast.md, alarms.md, dtw.md, published-methods.md]
   - Archives: [command-line.md, results.md, scale.md]
   - Training: [training.md, beats-training.md, windows.md, configuration.md]
-  - Project: [glossary.md, upgrading.md, contributing.md]
+  - Project: [glossary.md, changelog.md, contributing.md]
   - Reference: [api.md]  # the hook adds a page for each package
 not_in_nav: notebooks/*

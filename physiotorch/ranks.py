@@ -41,6 +41,14 @@ class Ranks(NamedTuple):
             dist.gather_object(value, values if self.rank == 0 else None, group=self.group)
         return values
 
+    def any(self, flag: bool) -> bool:
+        """Whether `flag` is set on any rank. It travels between the hosts, so none waits for its device."""
+        if self.total == 1:
+            return flag
+        flags = torch.tensor(int(flag))
+        dist.all_reduce(flags, group=self.group)
+        return bool(flags)
+
     def wait(self) -> None:
         """Block until every rank has reached this point."""
         if self.total > 1:

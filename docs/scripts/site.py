@@ -1,4 +1,4 @@
-"""MkDocs hooks that add the README, the notebooks and the API reference to the site."""
+"""MkDocs hooks that add the README, the changelog, the notebooks and the API reference to the site."""
 
 import inspect
 import re
@@ -12,6 +12,7 @@ from mkdocs.structure.files import File, Files
 from nbconvert import MarkdownExporter
 
 ROOT = Path(__file__).parents[2]
+TOP_PAGES = {"README.md": "index.md", "CHANGELOG.md": "changelog.md"}
 PACKAGES = ("", "nn", "dtw", "records", "dsp", "beats", "quality", "forecast", "alarms", "windows", "results")
 MODULES = [f"physiotorch.{name}".rstrip(".") for name in (*PACKAGES, "report.exploration", "cli")]
 
@@ -21,15 +22,16 @@ def on_config(config: MkDocsConfig) -> None:
 
 
 def on_files(files: Files, config: MkDocsConfig) -> Files:
-    readme = (ROOT / "README.md").read_text(encoding="utf-8").replace("](docs/", "](")
-    for path, content in [("index.md", readme), *_notebook_files(), *_reference_pages()]:
+    top = [(page, (ROOT / name).read_text("utf-8").replace("](docs/", "](")) for name, page in TOP_PAGES.items()]
+    for path, content in [*top, *_notebook_files(), *_reference_pages()]:
         files.append(File.generated(config, path, content=content))
     return files
 
 
 def on_page_markdown(markdown: str, **_: object) -> str:
     """The pages link to the repository's files, so that they can be read there too."""
-    markdown = markdown.replace("](../README.md", "](index.md")
+    for name, page in TOP_PAGES.items():
+        markdown = markdown.replace(f"](../{name}", f"]({page}").replace(f"]({name}", f"]({page}")
     return re.sub(r"\]\(\.\./(notebooks/[^)]+)\.ipynb\)", r"](\1.md)", markdown)
 
 

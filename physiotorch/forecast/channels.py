@@ -4,11 +4,11 @@ import re
 from typing import NamedTuple
 
 from physiotorch.records import Channel, Kind, RecordError, Source
-from physiotorch.records.guessing import says_pressure, why_not_mmhg
+from physiotorch.records.guessing import why_not_mmhg
 from physiotorch.records.kinds import MEAN_PRESSURE_NAME, SLOWEST_WAVEFORM_HZ, letters_of, mentions, named_kinds
 from physiotorch.records.labelling import excerpts
 from physiotorch.records.record import outline
-from physiotorch.records.units import plain_unit
+from physiotorch.records.units import is_pressure_unit, plain_unit
 
 SAYS_MEAN = re.compile("mean|map|mbp|mabp")  # searched in the letters of a name
 MEAN_OF_ANY_LINE = re.compile(r"(i?p|press|line|ch(annel)?)?mean|meani?p")  # such as "P1 Mean", which names no site
@@ -52,10 +52,9 @@ def require_pressure(source: Source, chosen: str | None) -> PressureChannels:
 
 def is_assumed(channel: Channel) -> bool:
     """Whether this channel is taken for arterial only by its pressure level, with nothing in its name to say so."""
-    if channel.kind is not Kind.ABP:
-        return bool(MEAN_OF_ANY_LINE.fullmatch(letters_of(channel.name)))
-    is_said = Kind.ABP in named_kinds(channel.name) or says_pressure(channel.name, channel.unit)
-    return channel.guess is not None and not is_said
+    letters = letters_of(channel.name)
+    is_pressure = is_pressure_unit(channel.unit) if channel.unit else "p" in letters  # as in "P1", but not "Channel 1"
+    return channel.kind is not Kind.ABP and is_pressure and bool(MEAN_OF_ANY_LINE.fullmatch(letters))
 
 
 def _is_mean(channel: Channel) -> bool:

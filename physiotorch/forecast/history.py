@@ -23,6 +23,7 @@ COLLAPSE_FALL_MMHG = 10.0  # and this far below the patient's baseline,
 COLLAPSE_S = 90.0  # for this long, so that a single low one-minute value is not enough
 STUCK_S = 900.0  # a real pressure does not keep exactly the same value for this long,
 STUCK_VALUES = 6  # over this many readings
+CUFF_READINGS = 3  # nor does a cuff, which holds each value until the next, give so many equal ones
 ADULT_MMHG = (50.0, 130.0)  # a median pressure outside this range is unlike the adults in the training data
 ADULT_BPM = 160.0  # and so is a median pulse rate above this
 SHOWN_VALUES = 3  # how many of the last values a message quotes
@@ -111,7 +112,9 @@ def _stuck(series: Series) -> Tensor:
     """(n,): whether each value belongs to a long run of the same one, as a frozen monitor or a filled gap gives."""
     _, run, repeats = series.mmhg.unique_consecutive(return_inverse=True, return_counts=True)
     run_s = sum_by(run, series.duration_s, len(repeats))
-    return series.valid & ((repeats >= STUCK_VALUES) & (run_s >= STUCK_S - ROUNDING))[run]
+    held_s = float(run_s.median()) if len(run_s) > CUFF_READINGS else 0.0  # how long this channel's values last anyway
+    least_s = max(STUCK_S, CUFF_READINGS * held_s)
+    return series.valid & ((repeats >= STUCK_VALUES) & (run_s >= least_s - ROUNDING))[run]
 
 
 def _refuse_a_collapse(used: Series, unused: Series) -> None:

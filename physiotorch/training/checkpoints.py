@@ -5,6 +5,7 @@ import os
 import signal
 import sys
 import threading
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from pytorch_lightning.plugins import TorchCheckpointIO
 from physiotorch.files import atomically, real_path
 from physiotorch.legacy.checkpoints import migrate
 from physiotorch.models import KEY, read_stored
+from physiotorch.ranks import patient_ranks
 
 LAST_CHECKPOINT = Path("checkpoints", "last.ckpt")
 RECORDS = "records or labels"
@@ -46,10 +48,12 @@ class LastCheckpoint(ModelCheckpoint):
         self.saving_epoch = False
         self.saving_part = False
         self.terminated = False
+        self.joined = ExitStack()
 
     def on_train_start(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
         """Replace Lightning's handler, which exits with 0, and calls the other ranks in the middle of their step."""
         super().on_train_start(trainer, module)
+        self.ranks = self.joined.enter_context(patient_ranks())
         if threading.current_thread() is threading.main_thread():
             signal.signal(signal.SIGTERM, self._note_sigterm)  # Lightning puts the original one back in the end
 
@@ -57,10 +61,12 @@ class LastCheckpoint(ModelCheckpoint):
         self._exit_if_terminated(trainer)
 
     def on_train_end(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
-        self._exit_if_terminated(trainer)
+        with self.joined:
+            self._exit_if_terminated(trainer)
 
     def on_exception(self, trainer: pl.Trainer, module: pl.LightningModule, exception: BaseException) -> None:
         """After SIGTERM it may also be the error of a loader, whose workers got the signal too."""
+        self.joined.close()
         if self.terminated:
             self._save_part(trainer)
 
@@ -96,7 +102,7 @@ class LastCheckpoint(ModelCheckpoint):
 
     def _exit_if_terminated(self, trainer: pl.Trainer) -> None:
         """All ranks stop at the same step, whichever of them got the signal."""
-        if trainer.strategy.reduce_boolean_decision(self.terminated or trainer.received_sigterm, all=False):
+        if self.ranks.any(self.terminated or trainer.received_sigterm):
             self.terminated = True
             sys.exit(TERMINATED)
 

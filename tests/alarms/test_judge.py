@@ -121,7 +121,7 @@ def test_training_and_cross_validation(fit, tmp_path, capsys, monkeypatch):
     for name, value in (("PENALTIES", [0.001]), ("SIMULATED", 10), ("STEPS", 40)):
         monkeypatch.setattr(f"physiotorch.evaluation.alarms.{name}", value)
     capsys.readouterr()
-    assert run("evaluate", "alarms", tmp_path / "ward", "--cross-validate") == 0
+    assert run("evaluate", "alarms", tmp_path / "ward", "--cross-validate", "--subjects", "record") == 0
     rows = {line.split()[0]: line.split()[1:] for line in capsys.readouterr().out.splitlines()[1:]}
     assert list(rows) == [*METHODS, "default"]
     assert (rows["always_true"][2], rows["default"][2]) == ("60.0", "100.0")

@@ -190,7 +190,7 @@ def test_cuda_agrees_with_the_cpu(clean):
         pytest.param("capnobase", 99.3, marks=pytest.mark.xfail(strict=True, reason="see docs/beats.md, Accuracy")),
     ],
 )
-@pytest.mark.filterwarnings("ignore:.*1742.hea. ART pulsates")  # it is stored in mV
+@pytest.mark.filterwarnings("ignore:.*it gives no mmHg")  # some pressures are stored in mV
 def test_real_recordings(data, folder, least):
     paths = sorted((data / folder).glob("*.hea"))
     assert score_records([annotate(path, pt.read(path)) for path in paths], detector("robust"))[1] >= least

@@ -141,6 +141,8 @@ def windows(folder):
         write_beat_annotations(folder / f"ward/bed{seed}.atr", beat_time_s, 125)
     (folder / "marks.csv").write_text("record,start_s,end_s\nbed0,1,2\n")
     options = {"channels": ["ecg", "ABP"], "length_s": 5, "fs": 50, "cache": folder / "cache"}
+    if pt.__version__ != "0.2.0":
+        options["subjects"] = "record"  # the changelog's upgrade step
     data = pt.WindowDataset(folder / "ward", stride_s=2.5, beats="atr", marks=folder / "marks.csv", **options)
     first = data[0]
     splits = data.split(validation_share=0.25, test_share=0.25, seed=1)

@@ -16,7 +16,6 @@ from tests.compatibility.common import RELEASES, STORED, assert_answers, cases, 
 # Lightning's remarks on a user's own Trainer, of which some depend on the number of cores.
 @pytest.mark.filterwarnings("ignore:.*LeafSpec:FutureWarning")
 @pytest.mark.filterwarnings("ignore::pytorch_lightning.utilities.warnings.PossibleUserWarning")
-@pytest.mark.filterwarnings("ignore:the subject of .* is guessed")
 @pytest.mark.parametrize(("release", "part"), cases("program"))
 def test_the_program_runs(release, part, tmp_path, monkeypatch):
     """The shipped quality model has been corrected, so 0.1.0's exact probabilities are those of its own file."""

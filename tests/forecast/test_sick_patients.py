@@ -91,6 +91,12 @@ def test_an_airway_pressure_is_refused_and_a_channel_can_be_named():
     assert pt.predict_pressure(trend(STEADY, "P1"), channel="P1").map_mmhg[0] == pytest.approx(80, abs=2)
 
 
+def test_the_mean_of_an_unnamed_channel_needs_a_unit_of_pressure():
+    with pytest.raises(pt.RecordError, match="needs an arterial pressure"):
+        pt.predict_pressure(trend(STEADY, "Channel 1 mean"))
+    assert pt.predict_pressure(trend(STEADY, "Channel 1 mean", "mmHg")).map_mmhg[0] == pytest.approx(80, abs=2)
+
+
 def test_offsets_of_the_eicu_database_are_minutes(tmp_path):
     table = {"patientunitstayid": 1, "observationoffset": np.arange(4, 120, 5), "systemicmean": STEADY[::5]}
     pd.DataFrame(table).to_csv(tmp_path / "stay.csv", index=False)
