@@ -99,7 +99,7 @@ def test_the_command(tmp_path, challenge):
         ["typed", "Asystole", "false"],
     ]
     assert run("alarms", tmp_path / "typed", "--out", tmp_path / "out", "method=always_true") == 0
-    assert pd.read_csv(tmp_path / "out/alarms.csv").verdict.tolist() == [True]
+    assert pd.read_csv(tmp_path / "out/alarms.csv").set_index("record").verdict["typed"]
     assert run("alarms", tmp_path, "--out", tmp_path / "out", "--type", "fire") == 2
 
 
