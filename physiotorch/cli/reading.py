@@ -33,8 +33,7 @@ def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--origin",
         choices=ORIGINS,
-        help="for tables whose time starts after 0: keep it as written (the default, with a warning), "
-        "or count from the first row",
+        help="for tables whose time starts after 0: keep it as written (the default), or count from the first row",
     )
 
 

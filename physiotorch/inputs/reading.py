@@ -26,7 +26,7 @@ def read(
         fs: the sampling rate in Hz, for a table or arrays that state none, or whose clock is faulty.
         kinds: overrides the inferred kind of the channels it names, as in `{"Pressure 2": "abp"}`.
         origin: where second 0 lies in a table whose time starts later, as at 60 s. "as_written" keeps the table's
-            times, and "first_row" counts from its first row. By default they are kept, with one warning for the file.
+            times, and "first_row" counts from its first row. By default they are kept.
         layout: a layout file, or a dict of the same content. It overrules the guesses about the time, the channels'
             kinds and units, and the columns of a long table.
 

@@ -32,7 +32,6 @@ class Notes:
     columns: Sequence[str] = ()  # all names in the file, if there are more than those of its channels
     skipped: dict[str, str] = field(default_factory=dict)  # why a column is no channel
     remarks: list[str] = field(default_factory=list)  # each is worth a warning
-    origin_remark: str = ""
     guessed: Settings = field(default_factory=dict)  # layout settings that reproduce the guessed time and long table
     has_loose_names: bool = False  # the names were not set by a recorder, so they are checked against the samples
     with_gain: set[str] = field(default_factory=set)  # the channels for which the file states a gain or a scale
@@ -47,4 +46,4 @@ class Opened(NamedTuple):
     @property
     def remark(self) -> str:
         """All that the user should be warned of, or ""."""
-        return "; ".join(filter(None, [*self.notes.remarks, self.notes.origin_remark]))
+        return "; ".join(self.notes.remarks)

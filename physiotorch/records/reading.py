@@ -27,9 +27,6 @@ FORMATS = (
     "a WFDB record (.hea), an EDF, BDF, .vital or .acq file, a table (.csv, .parquet) or arrays (.mat, .npz, .npy, .h5)"
 )
 
-# Python's own memory of warnings is wiped whenever a library changes the filters, as pandas does.
-_warned_of_origin: set[tuple[Path, str]] = set()
-
 
 def open_record(
     path: str | Path,
@@ -107,11 +104,6 @@ def warn_of(opened: Opened, path: str | Path) -> Source:
     source, notes = opened
     for remark in notes.remarks:
         warnings.warn(f"{path}: {remark}", stacklevel=3)
-    if notes.origin_remark:
-        warning = (main_file(path).resolve(), notes.origin_remark)
-        if warning not in _warned_of_origin:
-            warnings.warn(f"{path}: {notes.origin_remark}", stacklevel=3)
-            _warned_of_origin.add(warning)
     return source
 
 
@@ -126,7 +118,7 @@ def require_origin(origin: object) -> None:
 
 def _reader_of(path: str | Path) -> Callable[[Request], Opened]:
     if is_broken_link(given := Path(path).expanduser()):
-        raise RecordError(f"{path}: it is a link to {given.readlink()}, which is missing, not mounted or a loop")
+        raise RecordError(f"{path}: it is a link to something that is missing, not mounted or a loop")
     file = main_file(path)
     if file.is_dir():
         found = "a folder" if os.access(file, os.R_OK) else "a folder that cannot be listed"

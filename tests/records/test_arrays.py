@@ -236,10 +236,9 @@ def test_elapsed_times_align_arrays_from_any_origin(tmp_path, first_s, origin, s
     assert record.start_s == start_s
 
 
-def test_the_warning_of_an_origin_names_the_earliest_time(tmp_path):
+def test_arrays_start_at_the_earliest_time(tmp_path):
     savemat(path := tmp_path / "bed.mat", late_pressure({"time": 60 + SECONDS}, {"time": 60 + SECONDS[250:]}))
-    with pytest.warns(UserWarning, match="its time starts at 60 s"):
-        pt.read(path)
+    pt.read(path)
 
 
 @pytest.mark.filterwarnings("error")

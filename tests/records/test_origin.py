@@ -15,7 +15,6 @@ from physiotorch.records.notes import Origin
 from tests.helpers import run
 
 FS = 125
-WARNING = "starts at 60 s.*origin='first_row'"
 
 
 @pytest.fixture
@@ -29,10 +28,8 @@ def late(tmp_path):
 
 
 @pytest.mark.parametrize("reader", [pt.read, open_record])
-def test_the_default_keeps_the_origin_and_warns_the_caller_once(late, reader):
-    with pytest.warns(UserWarning, match=WARNING) as caught:
-        assert [reader(late).start_s for _ in range(2)] == [60, 60]
-    assert [warning.filename for warning in caught] == [__file__]
+def test_the_default_keeps_the_origin(late, reader):
+    assert reader(late).start_s == 60
 
 
 def test_the_origin_decides_the_verdict(late):
@@ -46,30 +43,22 @@ def test_the_origin_decides_the_verdict(late):
     assert pt.judge_alarm_log(late, log, origin="first_row").verdict[0] == "true"
 
 
-def test_a_command_warns_once_and_its_receipt_names_only_a_given_origin(late, tmp_path, capsys):
+def test_a_receipt_names_only_a_given_origin(late, tmp_path):
     def judge(*flags):
         assert run("alarms", late, "--out", tmp_path / "out", "--type", "asystole", "--alarm-time", 100, *flags) == 0
         (receipt,) = (tmp_path / "out/.physiotorch/alarms").glob("*.json")
         verdict = pd.read_csv(tmp_path / "out/alarms.csv").verdict[0]
-        warnings = capsys.readouterr().err.count("starts at 60 s")
-        return verdict, warnings, json.loads(receipt.read_text())["settings"].get("origin", "absent")
+        return verdict, json.loads(receipt.read_text())["settings"].get("origin", "absent")
 
-    assert judge() == (False, 1, "absent")
-    assert "--origin first_row" in pd.read_csv(tmp_path / "out/summary.csv").message[0]
-    assert judge("--origin", "first_row") == (True, 0, "first_row")
-    assert judge("--origin", "as_written") == (False, 0, "as_written")
+    assert judge() == (False, "absent")
+    assert judge("--origin", "first_row") == (True, "first_row")
+    assert judge("--origin", "as_written") == (False, "as_written")
 
 
 def test_a_stated_start_moves_with_the_origin(tmp_path):
     rows = "".join(f"{0.4 + k / FS:.3f},0.5\n" for k in range(300))
     (tmp_path / "bed.csv").write_text(f"Start: 2024-01-31 10:00:00\ntime_s,II\n{rows}")
     assert pt.read(tmp_path / "bed.csv", origin="first_row").start_time == datetime(2024, 1, 31, 10, 0, 0, 400_000)
-
-
-def test_a_trend_that_starts_one_row_late_is_warned_of(tmp_path):
-    (tmp_path / "bed.csv").write_text("time_min,MAP\n1,80\n2,81\n3,82\n")
-    with pytest.warns(UserWarning, match=WARNING):
-        pt.read(tmp_path / "bed.csv")
 
 
 def test_an_unknown_origin_is_refused(late):

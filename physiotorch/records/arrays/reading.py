@@ -15,7 +15,7 @@ from physiotorch.records.kinds import CARDIAC, is_plain_name, named_kind
 from physiotorch.records.layout import Layout
 from physiotorch.records.notes import IGNORED, Notes, Opened, Request
 from physiotorch.records.tables.ragged import SAME_DURATION
-from physiotorch.records.tables.reading import origin_remark, rate_remarks, table_tracks
+from physiotorch.records.tables.reading import rate_remarks, table_tracks
 from physiotorch.records.tables.structure import Structure, is_time
 from physiotorch.records.tables.table import gather
 from physiotorch.records.times.numeric import unit_of_time
@@ -42,8 +42,6 @@ def read_arrays(request: Request) -> Opened:
         tracks = _joined(list(_recordings(signals, request, layout, notes)))
     except ValueError as error:
         raise RecordError(f"{request.path}: {error}") from None
-    if notes.origin_remark:  # so far it describes only one group of arrays
-        notes.origin_remark = origin_remark(tracks)
     comments = {f"subject: {signal.subject}" for signal in signals if signal.subject}
     return Opened(join_tracks(request, tracks, tuple(comments)), notes)
 

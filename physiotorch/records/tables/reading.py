@@ -14,7 +14,7 @@ import pandas as pd
 
 from physiotorch.records import limits
 from physiotorch.records.errors import RecordError, require_file
-from physiotorch.records.kinds import SLOWEST_WAVEFORM_HZ, words_of
+from physiotorch.records.kinds import words_of
 from physiotorch.records.layout import ONE_RECORDING_REMEDY, Layout
 from physiotorch.records.notes import Notes, Opened, Origin, Request
 from physiotorch.records.tables.blocks import Block, text_blocks
@@ -27,7 +27,6 @@ from physiotorch.records.tables.ragged import with_stated_rates, without_short_c
 from physiotorch.records.tables.roles import SUBJECT_NAME, time_places
 from physiotorch.records.tables.sampling import by_second
 from physiotorch.records.tables.structure import (
-    MINUTES_NAME,
     MOST_MATRIX_CHANNELS,
     SEPARATORS,
     Structure,
@@ -100,9 +99,6 @@ def table_tracks(table: Table, layout: Layout, fs: float | None, origin: Origin 
 
     notes.skipped |= {labels[j]: reason for j, reason in sorted(roles.skipped.items())}
     notes.remarks += table.remarks + [remark for j, remark in table.odd_cells.items() if j not in roles.skipped]
-    counts_from_admission = any(MINUTES_NAME.fullmatch(name.lower()) for name in labels)
-    if not (origin or counts_from_admission):
-        notes.origin_remark = origin_remark(tracks)
     return tracks._replace(zero_s=timed.clock.zero_s)
 
 
@@ -128,18 +124,6 @@ def rate_remarks(given_fs: float | None, used_fs: float, stated_fs: float | None
     if given_fs is None or file_fs is None or math.isclose(given_fs, file_fs, rel_tol=SAME_RATE):
         return []
     return [f"the rate given is {given_fs:g} Hz and the table's own is {file_fs:g} Hz; it is read at {used_fs:g} Hz"]
-
-
-def origin_remark(tracks: Tracks) -> str:
-    """A warning if the time does not start at 0, or else ""."""
-    # Many exports number a waveform's samples from 1, which moves nothing that a user would see.
-    fs = max(track.fs for track in tracks.tracks)
-    if tracks.start_s == 0 or (round(tracks.start_s * fs) == 1 and fs >= SLOWEST_WAVEFORM_HZ):
-        return ""
-    return (
-        f"its time starts at {tracks.start_s:.10g} s and is kept as written, where release 0.1.0 counted from the "
-        "first row. Give origin='first_row' (--origin first_row) for that, or 'as_written' to keep it without a warning"
-    )
 
 
 def _from_first_row(clock: Clock) -> Clock:
