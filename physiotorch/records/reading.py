@@ -117,7 +117,7 @@ def require_origin(origin: object) -> None:
 
 
 def _reader_of(path: str | Path) -> Callable[[Request], Opened]:
-    if is_broken_link(given := Path(path).expanduser()):
+    if is_broken_link(Path(path).expanduser()):
         raise RecordError(f"{path}: it is a link to something that is missing, not mounted or a loop")
     file = main_file(path)
     if file.is_dir():

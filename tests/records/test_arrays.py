@@ -238,7 +238,7 @@ def test_elapsed_times_align_arrays_from_any_origin(tmp_path, first_s, origin, s
 
 def test_arrays_start_at_the_earliest_time(tmp_path):
     savemat(path := tmp_path / "bed.mat", late_pressure({"time": 60 + SECONDS}, {"time": 60 + SECONDS[250:]}))
-    pt.read(path)
+    assert pt.read(path).start_s == 60
 
 
 @pytest.mark.filterwarnings("error")
