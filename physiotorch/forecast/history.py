@@ -10,17 +10,18 @@ from torch import Tensor
 from physiotorch.dsp.masked import previous, sum_by
 from physiotorch.forecast.rivals import Candidate, NoChoice, choose_pressure
 from physiotorch.forecast.series import Series
-from physiotorch.forecast.units import MEAN, ROUNDING, aggregate
+from physiotorch.forecast.units import LATE, MEAN, ROUNDING, aggregate
 from physiotorch.records import Record
 from physiotorch.records.limits import MINUTE_S
 
 FRESH_MIN = 40.0  # a forecast needs a valid unit within this time, or among the last two units
-STALE_S = 180.0  # there is no forecast from a last value that is older than this
+STALE_S = 30.0  # an arrest may hide in a longer gap at the end, beyond one value that is not yet written
 ARREST_S = 3.0  # without a beat or a pulse: no rhythm of 20 a minute or more leaves such a pause
 OPEN_LINE_MMHG = 10.0  # a line that is open to the air reads less than this, and a patient in arrest more
 COLLAPSE_MMHG = 65.0  # a collapse is a pressure below the usual limit of hypotension,
 COLLAPSE_FALL_MMHG = 10.0  # and this far below the patient's baseline,
 COLLAPSE_S = 90.0  # for this long, so that a single low one-minute value is not enough
+CRASH_MMHG = 45.0  # the model takes a sudden fall below this for an artifact, as it mostly is, but it may be an arrest
 STUCK_S = 900.0  # a real pressure does not keep exactly the same value for this long,
 STUCK_VALUES = 6  # over this many readings
 CUFF_READINGS = 3  # nor does a cuff, which holds each value until the next, give so many equal ones
@@ -66,7 +67,7 @@ def history_at(
             f"a forecast needs at least {needed}, some of it in the last {fresh * unit_min:g} min; "
             f"got {got_min:g} min, counting whole units of {unit_min:g} min"
         )
-        last_values = next(filter(None, map(_last_values, recent)), "")
+        last_values = next(filter(None, (_last_values(_present(series)) for series in recent)), "")
         if last_values:
             message += f"; the last values are {last_values}"
         if any(mask.any() for mask in stuck):
@@ -90,11 +91,15 @@ def history_at(
     through_last_valid_unit = series.between(-math.inf, origin_s - (invalid_at_end + ROUNDING) * unit_s)
     first_unused = int(previous(through_last_valid_unit.valid)[-1]) + 1
     used = through_last_valid_unit.at(through_last_valid_unit.valid)
-    unused = _present(series.at(slice(first_unused, None)))
+    unused = series.at(slice(first_unused, None))
+    unused = unused.at(unused.mmhg.isfinite())
 
-    _refuse_a_collapse(used, unused)
+    _refuse_a_collapse(used, _present(unused))
     age_s = origin_s - float(used.time_s[-1])
     objections = list(_objections(used, unused, age_s, is_stuck=bool(stuck[best][-1])))
+    late_mmhg = float(all_units[best][valid[best], LATE][-1])
+    if used.mmhg[-1] < min(CRASH_MMHG, collapse_mmhg(late_mmhg)) and _is_trend(used):
+        objections.append(f"the pressure has just fallen from {late_mmhg:.0f} to {used.mmhg[-1]:.0f} mmHg")
     return History(all_units[best], origin_s, age_s, objections, [*_warnings(used), *choice_warnings], chosen.name)
 
 
@@ -104,7 +109,7 @@ def collapse_mmhg(usual_mmhg: float) -> float:
 
 
 def _present(series: Series) -> Series:
-    """Monitors write 0 or less for a missing value."""
+    """Monitors write 0 or less for a missing value, as well as for no pressure at all."""
     return series.at(series.mmhg > 0)
 
 
@@ -133,21 +138,25 @@ def _objections(used: Series, unused: Series, age_s: float, is_stuck: bool) -> I
         yield f"the pressure is stuck at {unused.mmhg[-1]:.0f} mmHg"
     elif unused.duration_s.sum() >= ARREST_S:
         yield f"the latest data were rejected: {_last_values(unused)}"
-    if age_s - used.duration_s[-1] > STALE_S:
-        yield f"the last value used is {age_s / MINUTE_S:.0f} min old"
+    if age_s > STALE_S + 2 * used.duration_s[-1]:
+        yield f"the last value used is {age_s / MINUTE_S:.3g} min old"
 
 
 def _warnings(used: Series) -> Iterator[str]:
     usual_mmhg = float(used.mmhg.median())
     if not ADULT_MMHG[0] <= usual_mmhg <= ADULT_MMHG[1]:
         yield f"a usual mean of {usual_mmhg:.0f} mmHg lies outside the adults that the model was trained on"
-    is_beat_series = used.duration_s.std(correction=0) > ROUNDING  # numerics are evenly spaced
-    if is_beat_series:
+    if not _is_trend(used):
         bpm = 60 / float(used.duration_s.median())
         if bpm > ADULT_BPM:
             yield f"a usual rate of {bpm:.0f}/min lies outside the adults that the model was trained on"
 
 
+def _is_trend(series: Series) -> bool:
+    """Numerics are evenly spaced, and beats are not."""
+    return bool(series.duration_s.std(correction=0) <= ROUNDING)
+
+
 def _last_values(series: Series) -> str:
-    values = _present(series).mmhg[-SHOWN_VALUES:].tolist()
+    values = series.mmhg[series.mmhg.isfinite()][-SHOWN_VALUES:].tolist()
     return f"{', '.join(f'{mmhg:.0f}' for mmhg in values)} mmHg" if values else ""

@@ -15,6 +15,7 @@ PAPER_AGGREGATES = ("mean", "sd", "kurtosis", "skew", "trend", "velocity", "acce
 # The added aggregates average short slots first, so that beats and numerics give the same values.
 AGGREGATES = (*PAPER_AGGREGATES, "latest", "late", "lowest")
 MEAN = AGGREGATES.index("mean")
+LATE = AGGREGATES.index("late")
 SLOTS = 20  # per unit, so a slot of a 20-minute unit is one minute
 LATEST_SLOTS = 1  # "latest" is the last slot that has a value
 LATE_SLOTS = 5  # "late" is the median of the last quarter

@@ -34,14 +34,17 @@ def test_a_crash_below_the_valid_range_is_refused_with_the_last_values():
     [
         (STEADY, "^$", True),
         ([*STEADY, *[81] * 10], "^$", True),
-        ([*STEADY, 0, 0], "^$", True),
+        ([*STEADY, np.nan], "^$", True),
+        ([*STEADY, *(STEADY[:8] - 40)], "^$", True),
         (STEADY - 38, "outside the adults", True),
         ([*STEADY, *[100] * 15], "stuck at 100 mmHg", False),
         ([*STEADY, *[280] * 6], "rejected: 280.*7 min old", False),
         ([*STEADY, 15], "rejected: 15 mmHg", False),
-        ([*STEADY, *[0] * 10], "11 min old", False),
+        ([*STEADY, 0], "rejected: 0 mmHg", False),
+        ([*STEADY, 32], "fallen from 79 to 32", False),
+        ([*STEADY, *[np.nan] * 2], "3 min old", False),
     ],
-    ids=["steady", "calm", "short gap", "low", "stuck", "rejected", "one low value", "stale"],
+    ids=["steady", "calm", "late value", "shock", "low", "stuck", "rejected", "too low", "zero", "crash", "stale"],
 )
 def test_there_are_figures_only_if_the_present_pressure_is_known(mmhg, warning, has_figures):
     table = pt.predict_pressure(trend(mmhg), statistic="share_below").to_pandas()
@@ -67,7 +70,7 @@ def test_an_arrest_in_numerics_leaves_the_commands_cells_empty(form, tmp_path):
     figures = table.filter(regex="mmhg|^p_|bin")
     assert figures.loc["arrest"].isna().all(axis=None)
     assert figures.loc["sound"].notna().all(axis=None)
-    assert table.warning["arrest"].str.contains("15 mmHg, so there is no forecast").all()
+    assert table.warning["arrest"].str.contains("15 mmHg.*, so there is no forecast").all()
 
 
 def test_an_empty_forecast_decides_nothing_and_can_be_shown():
