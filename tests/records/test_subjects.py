@@ -28,7 +28,9 @@ def test_a_subject_is_found_as_archives_name_it(file, comments, subject):
 def test_each_record_or_folder_may_be_a_subject(form):
     records = [Found(Path("in/ward/A/1.hea"), "ward/A/1"), Found(Path("B/1.hea"), "1"), Found(Path("2.hea"), "2")]
     assert list(read_subjects(form("record"), records).values()) == ["ward/A/1", "1", "2"]
-    assert list(read_subjects(form("folder"), records).values()) == ["ward/A", "B"]
+    assert list(read_subjects(form("folder"), records).values()) == ["ward/A", "B", Path.cwd().name]
+    namesakes = [Found(Path(f"{patient}/visit/{day}.hea"), f"visit/{day}") for patient in "AB" for day in "12"]
+    assert list(read_subjects(form("folder"), namesakes).values()) == ["visit", "visit", "visit_2", "visit_2"]
     assert list(read_subjects({"ward/A/1": "ann", "2": "Ann"}, records).values()) == ["Ann", "Ann"]
 
 

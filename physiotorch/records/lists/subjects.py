@@ -10,6 +10,7 @@ from physiotorch.records.errors import RecordError
 from physiotorch.records.finding import Found
 from physiotorch.records.lists.matching import rows_by_record, warn_of_unmatched
 from physiotorch.records.lists.reading import GivenList, name_of, read_list
+from physiotorch.records.record import unique_names
 from physiotorch.records.subjects import one_spelling, subject_key
 from physiotorch.records.tables.numbers import is_missing
 
@@ -42,7 +43,9 @@ def read_subjects(given: GivenSubjects, records: Sequence[Found]) -> dict[Path, 
     if _word(given) == EACH_RECORD:
         return {found.path: found.name for found in records}
     if _word(given) == EACH_FOLDER:
-        return {found.path: folder for found in records if (folder := _folder_of(found))}
+        folders = {found.path.absolute().parent: _folder_of(found) for found in records}
+        names = dict(zip(folders, unique_names(folders.values(), ignore_case=True), strict=True))
+        return {found.path: names[found.path.absolute().parent] for found in records}
     if isinstance(given, Mapping):
         given = pd.DataFrame(given.items(), columns=["record", "subject"])
     table = read_list(given, ["record", "subject"], [])
@@ -71,4 +74,4 @@ def _word(given: GivenSubjects) -> str:
 
 def _folder_of(found: Found) -> str:
     """The folder that holds a record, by its path within the input, or by its name if it is the input itself."""
-    return "/".join(PurePosixPath(found.name).parent.parts) or found.path.parent.name
+    return "/".join(PurePosixPath(found.name).parent.parts) or found.path.absolute().parent.name
