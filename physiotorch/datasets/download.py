@@ -9,6 +9,7 @@ from tempfile import TemporaryDirectory
 from typing import NamedTuple
 
 import pandas as pd
+import pooch
 
 from physiotorch.datasets.labels import RHYTHMS_FILE
 from physiotorch.datasets.published_labels import (
@@ -23,8 +24,7 @@ from physiotorch.datasets.published_labels import (
     read_strip_labels,
     strip_rhythms,
 )
-from physiotorch.datasets.server import Server, is_web_page, sha256
-from physiotorch.datasets.transfer import CHUNK_BYTES, UnavailableError
+from physiotorch.datasets.server import Server, UnavailableError, is_web_page
 from physiotorch.files import atomically, digest
 from physiotorch.records.wfdb.annotations import END_MARK
 from physiotorch.records.wfdb.formats import SignalFile
@@ -92,7 +92,6 @@ class Download:
         """With `everything`, all records of the set; otherwise those that the documented figures use."""
         if not (everything and self.dataset.listing):
             return _read_listing(RECORD_LISTS / f"{self.name}.txt")
-        (self.out / STAGING / self.dataset.listing).unlink(missing_ok=True)  # it may have changed since
         return _read_listing(self._server.fetch(PurePosixPath(self.dataset.listing), _read_listing))
 
     def fetch_record(self, record: PurePosixPath) -> None:
@@ -128,6 +127,7 @@ class Download:
             _move_in([header, *(file for file in header.parent.iterdir() if file != header)], self.out)
 
     def _fetch_published(self, record: PurePosixPath) -> None:
+        """A finished record needs no server, so that a script also runs on a cluster's node without internet."""
         receipt = self.out / STAGING / f"{record.name}.checked"
         stamp = self._stamp(record)
         if stamp and receipt.is_file() and receipt.read_bytes() == stamp:
@@ -161,13 +161,13 @@ class Download:
                 continue
             if is_same_record and not self._server.checksum(file) and _is_sound(header, self._published / name):
                 continue
-            arrived.append(self._server.fetch(file, partial(_check_content, header)))
+            arrived.append(self._server.fetch(file, partial(_check_content, header, name)))
         _move_in(arrived, self._published)
 
     def _is_here_as_published(self, file: PurePosixPath) -> bool:
         here = self._published / file.name
         published = self._server.checksum(file)
-        return published is not None and here.is_file() and sha256(here) == published
+        return published is not None and here.is_file() and pooch.file_hash(str(here)) == published
 
     def _files_beside(self, header: Header) -> list[str]:
         signal_files = dict.fromkeys(signal.file for signal in header.signals if not signal.is_null)
@@ -214,9 +214,9 @@ def _read_listing(listing: Path) -> list[PurePosixPath]:
     return [PurePosixPath(name) for name in names]
 
 
-def _check_content(header: Header, file: Path) -> None:
+def _check_content(header: Header, name: str, file: Path) -> None:
     """A signal file holds the frames that the header announces, and an annotation file is whole."""
-    if signals := tuple(signal for signal in header.signals if signal.file == file.name and not signal.is_null):
+    if signals := tuple(signal for signal in header.signals if signal.file == name and not signal.is_null):
         SignalFile(file, signals).check(header.frames)
         return
     content = file.read_bytes()
@@ -228,14 +228,17 @@ def _is_sound(header: Header, file: Path) -> bool:
     if not file.is_file() or is_web_page(file):
         return False
     try:
-        _check_content(header, file)
+        _check_content(header, file.name, file)
     except ValueError:
         return False
     return True
 
 
 def _move_in(files: list[Path], folder: Path) -> None:
-    """Move all files or none. The header, first in `files`, moves last, so that no command finds half a record."""
+    """Move all files or none. The header, first in `files`, moves last, so that no command finds half a record.
+
+    pooch cannot fetch into `folder` itself: it places one file at a time, and cannot tell a user's from a spoiled one.
+    """
     for staged in files:
         _require_room(staged, folder / staged.name)
     folder.mkdir(parents=True, exist_ok=True)
@@ -264,11 +267,7 @@ def _is_copy(file: Path, original: Path) -> bool:
 
 
 def _is_beginning(part: Path, whole: Path) -> bool:
-    with part.open("rb") as part_bytes, whole.open("rb") as whole_bytes:
-        while chunk := part_bytes.read(CHUNK_BYTES):
-            if chunk != whole_bytes.read(len(chunk)):
-                return False
-    return True
+    return part.stat().st_size <= whole.stat().st_size and whole.read_bytes().startswith(part.read_bytes())
 
 
 def _records_in_table(table: Path) -> list[str]:

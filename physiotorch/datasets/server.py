@@ -1,19 +1,21 @@
-"""A data set on a server. A file from it is checked by the published checksum, or else by its content."""
+"""A data set on a server. pooch fetches its files, checked by their published checksums or else by their content."""
 
-import hashlib
-import math
+import logging
 import re
-import time
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
+from http import HTTPStatus
 from pathlib import Path, PurePosixPath
 from urllib.parse import quote
 
-from physiotorch.datasets.transfer import TRIES, AbsentError, TooLargeError, transfer, wait_s
+import pooch
+import requests
 
+RETRIES = 2  # a fault that comes three times in a row is no accident
+TIMEOUT_S = 30.0  # of silence; a slow transfer may take any time
+ABSENT = {HTTPStatus.NOT_FOUND, HTTPStatus.GONE, HTTPStatus.FORBIDDEN}  # cloud buckets answer 403 for a missing file
 CHECKSUMS_FILE = "SHA256SUMS.txt"
 PROJECT_DEPTH = 2  # the checksums lie in project/version, and name each file by its path from there
-LARGEST_CHECKSUMS_BYTES = 2**26  # over half a million files; a longer list would cost more than the records do
 # PhysioNet puts one space before the name. sha256sum puts two, or a space and a star.
 CHECKSUM_LINE = re.compile(r"(?P<checksum>[0-9a-fA-F]{64}) [ *]?(?:\./)?(?P<name>.+)")
 # HTML, or a cloud bucket's error in XML. A "<" alone says nothing, since a signal may start with any byte.
@@ -25,71 +27,56 @@ OPENING_BYTES = 4096  # room for a comment or a script before a page's first tel
 Check = Callable[[Path], object]  # raises a ValueError for a file that is not what it should be
 
 
+class UnavailableError(OSError):
+    """The file cannot be had now, and may be later."""
+
+
 class Server:
-    """The folder `folder` under `url`. Files arrive in `staging`, from where a broken transfer can be resumed."""
+    """The folder `folder` under `url`. Its files arrive side by side in `staging`."""
 
     def __init__(self, url: str, folder: str, staging: Path, notify: Callable[[str], None]) -> None:
         parts = PurePosixPath(folder).parts
         self._project_url = "/".join([url, *parts[:PROJECT_DEPTH]])
         self._folder_in_project = PurePosixPath(*parts[PROJECT_DEPTH:])
-        self._staging = staging
+        self._staging = staging.absolute()  # pooch would expand a leading ~, and the rest of the download does not
         self._notify = notify
+        pooch.get_logger().setLevel(logging.WARNING)  # or it prints a line for each of thousands of files
 
     def checksum(self, file: PurePosixPath) -> str | None:
         return self._checksums.get(str(self._folder_in_project / file))
 
     def fetch(self, file: PurePosixPath, check_content: Check) -> Path:
-        published = self.checksum(file)
-
-        def check(arrived: Path) -> None:
-            if published is None:
-                check_content(arrived)
-            elif sha256(arrived) != published:
-                raise ValueError(f"its checksum is not the one in {CHECKSUMS_FILE}")
-
-        return self._fetch_until_sound(self._folder_in_project / file, check)
+        """`check_content` judges a file that has no checksum, while it still has a temporary name."""
+        return self._fetch(self._folder_in_project / file, self.checksum(file), check_content)
 
     @cached_property
     def _checksums(self) -> dict[str, str]:
         """The published checksums, if any. A temporary failure raises, so that a busy server weakens no check."""
-        staged = self._staging / CHECKSUMS_FILE
-        _discard(staged)  # it may be another mirror's
         try:
-            self._fetch_until_sound(PurePosixPath(CHECKSUMS_FILE), _read_checksums, LARGEST_CHECKSUMS_BYTES)
-            return _read_checksums(staged)
-        except (AbsentError, ValueError) as error:
+            return _read_checksums(self._fetch(PurePosixPath(CHECKSUMS_FILE), None, _read_checksums))
+        except (FileNotFoundError, ValueError) as error:
             self._notify(f"without checksums, files are checked by their content ({error})")
             return {}
-        finally:
-            _discard(staged)
 
-    def _fetch_until_sound(self, file: PurePosixPath, check: Check, largest_bytes: float = math.inf) -> Path:
+    def _fetch(self, file: PurePosixPath, checksum: str | None, check_content: Check) -> Path:
+        name = file.name  # without its folders, so that it lands in `staging`
         url = f"{self._project_url}/{quote(str(file))}"
-        staged = self._staging / file.name
-        failures = 0
-        while True:
-            was_begun = staged.exists()
-            try:
-                transfer(url, staged, self._notify, largest_bytes)
-                if is_web_page(staged):
-                    raise ValueError("the server sent a web page in place of the file")
-                check(staged)
-                return staged
-            except TooLargeError:
-                raise
-            except ValueError as error:
-                _discard(staged)  # or the next try would go on from its end
-                if was_begun:  # the fault may lie in what an earlier run left
-                    continue
-                failures += 1
-                if failures == TRIES:
-                    raise ValueError(f"{url}: {str(error).removeprefix(f'{staged}: ')}") from None
-                time.sleep(wait_s(failures))
-
-
-def sha256(file: Path) -> str:
-    with file.open("rb") as opened:
-        return hashlib.file_digest(opened, "sha256").hexdigest()
+        registry: dict = {name: checksum}
+        source = pooch.create(self._staging, url, registry=registry, urls={name: url}, retry_if_failed=RETRIES)
+        try:
+            if not checksum:  # pooch would accept whatever an earlier call left under this name
+                (self._staging / name).unlink(missing_ok=True)
+            return Path(source.fetch(name, downloader=partial(_download, None if checksum else check_content)))
+        except requests.HTTPError as error:
+            answer = error.response
+            assert answer is not None
+            fault = FileNotFoundError if answer.status_code in ABSENT else UnavailableError
+            raise fault(f"{url}: {answer.status_code} {answer.reason}") from None
+        except OSError as error:
+            raise UnavailableError(f"{url}: {error}") from None
+        except ValueError as error:
+            cause = f"its checksum is not the one in {CHECKSUMS_FILE}" if checksum else error
+            raise ValueError(f"{url}: {cause}") from None
 
 
 def is_web_page(file: Path) -> bool:
@@ -97,15 +84,26 @@ def is_web_page(file: Path) -> bool:
         return bool(WEB_PAGE.match(opened.read(OPENING_BYTES)))
 
 
+def _download(check_content: Check | None, url: str, temporary: str, source: pooch.Pooch) -> None:
+    """One of pooch's tries. Without a checksum it accepts anything, even a proxy's error page with status 200."""
+    file = Path(temporary)
+    file.unlink()  # pooch made it with mode 600, which would keep colleagues out of a shared folder
+    pooch.HTTPDownloader(timeout=TIMEOUT_S)(url, temporary, source)
+    if not check_content:
+        return
+    if is_web_page(file):
+        raise ValueError("the server sent a web page in place of the file")
+    try:
+        check_content(file)
+    except ValueError as error:
+        raise ValueError(str(error).removeprefix(f"{file}: ")) from None
+
+
 def _read_checksums(file: Path) -> dict[str, str]:
+    """pooch's `load_registry` expects the name before the checksum, and these lists have it behind."""
     with file.open(encoding="utf-8-sig", errors="replace") as lines:
         entries = (CHECKSUM_LINE.fullmatch(line.strip()) for line in lines)
         checksums = {entry["name"]: entry["checksum"].lower() for entry in entries if entry}
     if not checksums:
         raise ValueError("it lists no checksums")
     return checksums
-
-
-def _discard(file: Path) -> None:
-    if file.exists():  # on a read-only disk, even unlinking nothing is an error
-        file.unlink()

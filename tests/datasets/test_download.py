@@ -1,9 +1,11 @@
 import hashlib
+import os
 import re
 import shutil
+import subprocess
+import sys
 import threading
 import time
-from email.utils import formatdate
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from types import SimpleNamespace
 
@@ -14,7 +16,7 @@ import wfdb
 
 import physiotorch as pt
 from physiotorch.cli.download import NAMES
-from physiotorch.datasets import download, server, transfer
+from physiotorch.datasets import download, server
 from physiotorch.records import write_beat_annotations
 from tests.helpers import contents, run, save_record
 
@@ -32,9 +34,8 @@ class Mirror:
         self.folder = root / "mitdb/1.0.0"
         self.url = None
         self.requests = []
-        self.faults = {}  # by name: a body with status 200, or a status and its Retry-After
+        self.faults = {}  # by name: a body with status 200, or a status
         self.stalls = {}  # by name: so many bytes come, and then the server stalls
-        self.waits_s = []
         for name in ("100", "105"):
             record, beat_s, _ = pt.simulate(10, seed=int(name))
             save_record(self.folder, name, record)
@@ -61,9 +62,6 @@ class Mirror:
     def is_downloaded(self):
         return records_in(self.out) == records_in(self.folder)
 
-    def asked_for(self):
-        return [name for name, _ in self.requests]
-
 
 def records_in(folder):
     return {path.name: path.read_bytes() for path in folder.glob("1*")}
@@ -73,27 +71,21 @@ class Handler(BaseHTTPRequestHandler):
     def do_GET(self):
         mirror = self.server.mirror
         path = mirror.root / self.path[1:]
-        wanted = re.match(r"bytes=(\d+)-", self.headers["Range"] or "")
-        first = int(wanted[1]) if wanted else 0
-        mirror.requests.append((path.name, first))
+        mirror.requests.append(path.name)
         if mirror.faults.get(path.name):
             return self.send_fault(mirror.faults[path.name].pop(0))
         if not path.is_file():
             return self.send_error(404)
         content = path.read_bytes()
-        whole = wanted and first >= len(content)
-        self.send_response(416 if whole else 206 if wanted else 200)
-        self.send_header("Content-Range", f"bytes {'*' if whole else f'{first}-{len(content) - 1}'}/{len(content)}")
-        self.send_header("Content-Length", str(len(content[first:])))
+        self.send_response(200)
+        self.send_header("Content-Length", str(len(content)))
         self.end_headers()
-        self.wfile.write(content[first : mirror.stalls.get(path.name)])
+        self.wfile.write(content[: mirror.stalls.get(path.name)])
         return time.sleep(0.5 if path.name in mirror.stalls else 0)
 
     def send_fault(self, fault):
         is_body = isinstance(fault, bytes)
-        self.send_response(200 if is_body else fault[0])
-        if not is_body and fault[1]:
-            self.send_header("Retry-After", fault[1])
+        self.send_response(200 if is_body else fault)
         self.end_headers()
         self.wfile.write(fault if is_body else b"")
 
@@ -104,8 +96,7 @@ class Handler(BaseHTTPRequestHandler):
 @pytest.fixture
 def mirror(tmp_path, monkeypatch):
     mirror = Mirror(tmp_path / "mirror", tmp_path / "out")
-    for module in (server, transfer):
-        monkeypatch.setattr(module, "time", SimpleNamespace(sleep=mirror.waits_s.append, time=time.time))
+    monkeypatch.setattr("pooch.core.time", SimpleNamespace(sleep=lambda _: None))  # its waits between tries
     with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as http:
         http.mirror = mirror
         mirror.url = f"http://127.0.0.1:{http.server_port}/"
@@ -130,18 +121,18 @@ def rhythm_mirror(mirror):
     return mirror
 
 
-def test_a_download_goes_on_where_it_broke_off(mirror, capsys, monkeypatch):
+def test_a_second_call_fetches_only_what_is_missing(mirror, capsys, monkeypatch):
     mirror.stalls["105.dat"] = 1000
     with monkeypatch.context() as patch:
-        patch.setattr(transfer, "TIMEOUT_S", 0.3)
+        patch.setattr(server, "TIMEOUT_S", 0.3)
         assert mirror.download() == 1
     assert re.search("failed: 105: .*timed out", capsys.readouterr().err)
     assert [path.name for path in mirror.out.glob("*.hea")] == ["100.hea"]
 
     mirror.stalls.clear()
     assert mirror.download() == 0
-    assert mirror.requests[-2:] == [("105.dat", 1000), ("105.atr", 0)]
-    assert not set(mirror.asked_for()) & set(FILES)
+    assert mirror.requests[-2:] == ["105.dat", "105.atr"]
+    assert not set(mirror.requests) & set(FILES)
     assert mirror.is_downloaded()
     assert pt.read(mirror.out / "105").end_s == 10
 
@@ -168,12 +159,11 @@ def test_one_wrong_bit_is_caught_by_the_checksums_at_the_projects_root(mirror, c
     mirror.faults["100.dat"] = [bytes(damaged)] * 3
     assert mirror.download("challenge2014-clean") == 1
     assert "100.dat: its checksum is not the one in SHA256SUMS.txt" in capsys.readouterr().err
-    assert mirror.asked_for().count("SHA256SUMS.txt") == 1
+    assert mirror.requests.count("SHA256SUMS.txt") == 1
 
 
-@pytest.mark.parametrize("fault", [(404, ""), (403, ""), PAGE, b"none", b"0" * 2000], ids=range(5))
-def test_without_a_usable_list_of_checksums_the_content_is_checked(mirror, capsys, monkeypatch, fault):
-    monkeypatch.setattr(server, "LARGEST_CHECKSUMS_BYTES", len(PAGE) if fault == PAGE else 1000)
+@pytest.mark.parametrize("fault", [404, 403, PAGE, b"none"], ids=range(4))
+def test_without_a_usable_list_of_checksums_the_content_is_checked(mirror, capsys, fault):
     mirror.faults["SHA256SUMS.txt"] = [fault] * 3
     mirror.faults["100.dat"] = [(mirror.folder / "100.dat").read_bytes()[:-100]]
     assert mirror.download() == 0
@@ -182,7 +172,7 @@ def test_without_a_usable_list_of_checksums_the_content_is_checked(mirror, capsy
 
 
 def test_a_busy_server_does_not_switch_the_checksums_off(mirror):
-    mirror.faults["SHA256SUMS.txt"] = [(503, "")] * 5
+    mirror.faults["SHA256SUMS.txt"] = [503] * 5
     assert mirror.download() == 2
     assert not records_in(mirror.out)
 
@@ -195,26 +185,27 @@ def test_a_signal_that_starts_like_a_tag_is_no_page(mirror):
 
 @pytest.mark.parametrize("status", [429, 502, 503, 504])
 def test_a_busy_server_is_asked_again_but_not_for_ever(mirror, capsys, status):
-    mirror.faults["100.dat"] = [(status, "")] * 7
+    mirror.faults["100.dat"] = [status] * 5
     assert mirror.download() == 1
-    assert mirror.waits_s == [1, 2, 4, 8]
     assert re.search(f"failed: 100: .*{status}", capsys.readouterr().err)
     assert mirror.download() == 0
     assert mirror.is_downloaded()
 
 
-def test_retry_after_is_obeyed_up_to_a_minute(mirror):
-    mirror.faults["100.hea"] = [(503, "7"), (429, "86400"), (503, "soon"), (503, "1 Jan 99999 00:00:00 GMT")]
-    mirror.faults["100.dat"] = [(503, formatdate(time.time() + 50, usegmt=True))]
-    assert mirror.download() == 0
-    assert mirror.waits_s[:4] == [7, 60, 4, 8]
-    assert 30 < mirror.waits_s[4] <= 50
+def test_a_record_with_a_missing_file_fails_alone(any_mirror, capsys):
+    (any_mirror.folder / "100.dat").unlink()
+    assert any_mirror.download() == 1
+    assert re.search("failed: 100: .*100.dat: 404", capsys.readouterr().err)
+    assert sorted(records_in(any_mirror.out)) == ["105.atr", "105.dat", "105.hea"]
 
 
-def test_a_missing_file_is_asked_for_once(mirror):
-    (mirror.folder / "100.dat").unlink()
-    assert mirror.download() == 1
-    assert mirror.asked_for().count("100.dat") == 1
+def test_others_may_read_the_files_as_the_umask_says(any_mirror):
+    before = os.umask(0o027)
+    try:
+        assert any_mirror.download() == 0
+    finally:
+        os.umask(before)
+    assert {(any_mirror.out / name).stat().st_mode & 0o777 for name in FILES} == {0o640}
 
 
 @pytest.mark.parametrize("name", FILES)
@@ -236,20 +227,20 @@ def test_a_record_that_an_earlier_release_spoiled_heals(any_mirror, name, fault)
         file.unlink()
     assert any_mirror.download() == 0
     assert any_mirror.is_downloaded()
-    assert "105.dat" not in any_mirror.asked_for()
+    assert "105.dat" not in any_mirror.requests
 
 
 def test_a_finished_folder_needs_no_server(mirror, capsys, monkeypatch, tmp_path):
     (tmp_path / "mitdb.txt").write_text("100 105")
     monkeypatch.setattr(download, "RECORD_LISTS", tmp_path)
     mirror.copy_as_an_earlier_release()
-    mirror.faults["SHA256SUMS.txt"] = [(500, "")]
+    mirror.faults["SHA256SUMS.txt"] = [500] * 3
     assert mirror.download(flags=()) == 0
-    assert mirror.asked_for() == ["SHA256SUMS.txt"]
+    assert mirror.requests == ["SHA256SUMS.txt"] * 3
     assert "by their content alone" in capsys.readouterr().err
 
     assert mirror.download(flags=()) == 0
-    assert "100.hea" in mirror.asked_for()
+    assert "100.hea" in mirror.requests
     assert mirror.download(flags=()) == 0
     assert not mirror.requests
 
@@ -308,7 +299,7 @@ def test_files_in_the_way_do_not_stop_the_other_records(mirror, monkeypatch):
 
 def test_marks_of_rhythm_become_a_table_that_grows(rhythm_mirror):
     save_record(rhythm_mirror.out, "mine", pt.simulate(10)[0])
-    rhythm_mirror.faults["105.hea"] = [(404, "")]
+    rhythm_mirror.faults["105.hea"] = [404] * 3
     assert [rhythm_mirror.download("vfdb") for _ in range(3)] == [1, 0, 0]
     table = pd.read_csv(rhythm_mirror.out / "rhythms.csv").to_numpy().tolist()
     assert table == [[100, 0, 4, "N"], [100, 4, 10, "VT"], [105, 2, 6, "VF"]]
@@ -348,7 +339,7 @@ def test_the_strips_of_2017_get_their_final_labels(mirror, capsys):
         save_record(mirror.folder / "A00", name, pt.simulate(9).record.only("ecg"))
     (mirror.folder / "RECORDS").write_text("A00/A00001\nA00/A00002\n")
     (mirror.folder / "REFERENCE-v3.csv").write_text("A00/A00001,~\nA00/A00002,A\n")
-    mirror.faults["A00002.hea"] = [(404, "")]
+    mirror.faults["A00002.hea"] = [404] * 3
     mirror.faults["REFERENCE-v3.csv"] = [b"A00/A00001,\n"]
     assert [mirror.download("challenge2017") for _ in range(3)] == [1, 0, 0]
     table = pd.read_csv(mirror.out / "rhythms.csv").to_numpy().tolist()
@@ -386,6 +377,27 @@ def test_a_page_in_place_of_the_listing_is_refused(mirror, capsys):
 def test_a_listing_cannot_name_files_elsewhere(mirror):
     (mirror.folder / "RECORDS").write_text("../../100\n")
     assert mirror.download() == 2
+
+
+@pytest.mark.parametrize("name", ["../../escaped.dat", "{tmp_path}/escaped.dat", "..\\escaped.dat", ".."])
+@pytest.mark.parametrize("has_checksums", [True, False])
+def test_a_header_cannot_name_files_elsewhere(mirror, capsys, tmp_path, name, has_checksums):
+    header = mirror.folder / "100.hea"
+    header.write_text(header.read_text().replace("100.dat", name.format(tmp_path=tmp_path)))
+    mirror.faults["escaped.dat"] = [(mirror.folder / "100.dat").read_bytes()]
+    if has_checksums:
+        mirror.publish_checksums()
+    assert mirror.download() == 1
+    assert "failed: 100: " in capsys.readouterr().err
+    assert set(tmp_path.iterdir()) == {mirror.root, mirror.out}
+    assert sorted(records_in(mirror.out)) == ["105.atr", "105.dat", "105.hea"]
+
+
+def test_help_does_not_import_pooch():
+    command = [sys.executable, "-X", "importtime", "-m", "physiotorch", "download", "--help"]
+    imports = subprocess.run(command, capture_output=True, text=True, check=True).stderr
+    assert "physiotorch.cli" in imports
+    assert "pooch" not in imports
 
 
 def test_the_lists_name_the_records_that_the_docs_use(data, tmp_path):
