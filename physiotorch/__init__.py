@@ -77,7 +77,7 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     """Import on first use, so that `--help` does not wait for torch."""
-    if name in ("dtw", "nn", "trends", *PACKAGES):
+    if name in ("dtw", "nn", *PACKAGES):
         return import_module(f"physiotorch.{name}")
     if name == "read":
         return import_module("physiotorch.inputs").read

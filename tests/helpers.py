@@ -1,6 +1,7 @@
 """What several test modules need."""
 
 import os
+import re
 import signal
 import socket
 import subprocess
@@ -13,6 +14,7 @@ import torch
 import wfdb
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
+import physiotorch as pt
 from physiotorch.cli import main
 
 ROOT = Path(__file__).parents[1]
@@ -31,6 +33,15 @@ def save_record(folder, name, record, comments=()):
 
 def run(*words):
     return main([str(word) for word in words])
+
+
+def run_examples(page):
+    """Run its Python in the present folder, beside the files that it names, and return its variables."""
+    for seed, name in enumerate(["a103l", "bed2", "bed3", "bed4", "bed5"]):
+        save_record(Path("RECORDS"), name, pt.simulate(130 if seed == 0 else 24, seed=seed).record)
+    Path("export.csv").write_text("II\n" + "0.1\n0.2\n" * 250)
+    exec("\n".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)), names := {})
+    return names
 
 
 def events(folder):

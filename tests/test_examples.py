@@ -2,13 +2,11 @@
 
 import re
 from contextlib import nullcontext
-from pathlib import Path
 
 import pytest
 
-import physiotorch as pt
 from docs.scripts.pages import run_page
-from tests.helpers import PAGES, save_record
+from tests.helpers import PAGES, run_examples
 from tests.second_device import as_the_default
 
 WITH_OUTPUT = [page for page in PAGES if 'title="Output"\n' in page.read_text()]
@@ -27,13 +25,8 @@ def machine(request):
     ids=lambda page: page.stem,
 )
 def test_the_examples_run(page, tmp_path, monkeypatch):
-    """In a folder with the files that they name."""
     monkeypatch.chdir(tmp_path)
-    for seed, name in enumerate(["a103l", "bed2", "bed3", "bed4", "bed5"]):
-        save_record(tmp_path / "RECORDS", name, pt.simulate(130 if seed == 0 else 24, seed=seed).record)
-    Path("export.csv").write_text("II\n" + "0.1\n0.2\n" * 250)
-    exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)), names := {})
-    assert len(names) > 2
+    assert len(run_examples(page.read_text())) > 2
 
 
 @pytest.mark.parametrize("page", WITH_OUTPUT, ids=lambda page: page.stem)

@@ -10,7 +10,7 @@ from torch import Tensor
 from physiotorch.alarms.evidence import BEARS_ON, COLUMNS, EVIDENCE
 from physiotorch.alarms.types import AlarmType
 from physiotorch.files import content_digest
-from physiotorch.legacy.alarm_models import evidence_names, networks_behind
+from physiotorch.migrations import evidence_names, networks_behind
 from physiotorch.models import SHIPPED, Classifier
 
 MISS_COST = 5.0  # the 2015 challenge's score counts a silenced true alarm as five false ones

@@ -2,11 +2,17 @@
 
 from physiotorch.analysis.batch import Analyzer as Analyzer
 from physiotorch.analysis.batch import BatchAnalysis as BatchAnalysis
-from physiotorch.analysis.estimation import Estimate as Estimate
-from physiotorch.analysis.estimation import estimate_channel as estimate_channel
-from physiotorch.analysis.functions import Analysis, analyze, minute_trends, pulse_arrivals
-from physiotorch.analysis.functions import assess as assess
-from physiotorch.analysis.functions import segment as segment
-from physiotorch.analysis.streaming import StreamingSegmenter as StreamingSegmenter
+from physiotorch.analysis.estimation import estimate_channel
+from physiotorch.analysis.functions import Analysis, analyze, assess, minute_trends, pulse_arrivals, segment
+from physiotorch.analysis.streaming import StreamingSegmenter
 
-__all__ = ["Analysis", "analyze", "minute_trends", "pulse_arrivals"]
+__all__ = [
+    "Analysis",
+    "StreamingSegmenter",
+    "analyze",
+    "assess",
+    "estimate_channel",
+    "minute_trends",
+    "pulse_arrivals",
+    "segment",
+]

@@ -1,14 +1,13 @@
 """Reconstructs a corrupted channel from its own clean beats and from the other channels."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from physiotorch import dtw
 from physiotorch.analysis.functions import segment
-from physiotorch.beats import CONFIDENT, Beats
+from physiotorch.beats import CONFIDENT, Beats, Estimate
 from physiotorch.dsp.masked import bridge, median
 from physiotorch.dsp.resampling import interpolate
 from physiotorch.dsp.windows import TINY, excerpts, ramp
@@ -29,24 +28,6 @@ WARP_S = 0.064  # the furthest that time warping may shift a sample
 INTERVAL_SCALE_S = 0.1  # a difference in length that counts as much as a standard deviation in shape
 ELASTIC = (0.5, 0.75)  # the part of a beat that stretches with the rate: after the T wave, before the P wave
 CHUNK = 2048  # beats estimated at a time
-
-
-class Estimate(NamedTuple):
-    """The result of `estimate_channel`.
-
-    Attributes:
-        samples: (time,) the channel, in its own unit and at its own rate.
-        estimated: (time,) true where a sample was redrawn.
-
-    Examples:
-        >>> import physiotorch as pt
-        >>> samples, estimated = estimate_channel(pt.simulate(20).record, "II")
-        >>> samples.shape
-        torch.Size([5000])
-    """
-
-    samples: Tensor  # (time,) at the channel's own rate; the recording itself where not `estimated`
-    estimated: Tensor  # (time,) bool
 
 
 def estimate_channel(

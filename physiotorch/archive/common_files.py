@@ -7,7 +7,7 @@ from pathlib import Path
 
 from physiotorch.archive.outputs import FileInTheWay, Mark, Outputs, Written, drafting, read_marks
 from physiotorch.files import FOLDER, atomically
-from physiotorch.legacy.outputs import commands_with_traces, looks_like_ours
+from physiotorch.migrations import commands_with_traces, looks_like_ours
 
 FORMAT_VERSION = 1  # of the ledger; a folder with a newer one is refused
 

@@ -12,6 +12,7 @@ from physiotorch.archive.origin import SIMULATED, Origin
 from physiotorch.archive.outputs import Mark, Outputs, Written, drafting, read_marks
 from physiotorch.cache import Cache
 from physiotorch.files import FOLDER, digest
+from physiotorch.migrations import marks_of_version_1
 from physiotorch.records import Found
 
 FORMAT_VERSION = 2  # version 1 has no digests, of the record or of its results
@@ -35,10 +36,7 @@ class Receipt(NamedTuple):
         inputs = [(name, size, time_ns) for name, size, time_ns in stored["inputs"]]
         origin = Origin(stored["path"], inputs, stored.get("stamp"), stored.get("content"))
         outcome = Outcome(stored["summary"], stored["rows"], list(stored["files"]))
-        if version == 1:
-            written = {name: [Mark(size, None, release)] for name, size in stored["files"].items()}
-        else:
-            written = read_marks(stored["written"])
+        written = read_marks(marks_of_version_1(stored) if version == 1 else stored["written"])
         return cls(stored["record"], origin, release, version, stored["settings"], outcome, written)
 
     @property
@@ -46,11 +44,9 @@ class Receipt(NamedTuple):
         return self.format_version > FORMAT_VERSION
 
     def stored(self) -> dict[str, Any]:
-        """The keys of version 1 keep their meaning, so that an earlier release still knows whose name this is."""
         made_by = {"format_version": self.format_version, "version": self.release, "settings": self.settings}
-        sizes = {name: self.written[name][-1].size for name in self.outcome.files}
-        files = {"files": sizes, "written": dict(sorted(self.written.items()))}
-        return made_by | {"record": self.name} | self.origin._asdict() | self.outcome._asdict() | files
+        written = dict(sorted(self.written.items()))
+        return made_by | {"record": self.name, "written": written} | self.origin._asdict() | self.outcome._asdict()
 
 
 class Receipts:

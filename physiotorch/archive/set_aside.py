@@ -15,7 +15,7 @@ from physiotorch.archive.origin import Origin
 from physiotorch.archive.outputs import FileInTheWay, Outputs, check_inputs, move
 from physiotorch.archive.receipts import Receipt, Receipts
 from physiotorch.archive.summary import stated_subjects, summary_of, write_tables
-from physiotorch.legacy.outputs import leftovers_of_record
+from physiotorch.migrations import leftovers_of_record
 from physiotorch.records import Found
 from physiotorch.results.reading import SET_ASIDE
 

@@ -14,7 +14,7 @@ from physiotorch.archive.common_files import CommonFiles
 from physiotorch.archive.job import SUMMARY_FILE, Job, Outcome
 from physiotorch.archive.receipts import Receipts
 from physiotorch.files import FOLDER, digest, without_paths
-from physiotorch.legacy.outputs import command_of
+from physiotorch.migrations import command_of
 from physiotorch.records import Channel, Found
 from physiotorch.records.clock import time_cell
 from physiotorch.records.kinds import SLOWEST_WAVEFORM_HZ

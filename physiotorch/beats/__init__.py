@@ -1,8 +1,5 @@
 """Find heartbeats in all channels at once. Names that are not in `__all__` are for the library's other packages."""
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
-
 from physiotorch.beats.channels import Marks as Marks
 from physiotorch.beats.channels import usual_delay as usual_delay
 from physiotorch.beats.episodes import LEAST_VT_BEATS as LEAST_VT_BEATS
@@ -15,16 +12,6 @@ from physiotorch.beats.pairing import shown_by_a_lead as shown_by_a_lead
 from physiotorch.beats.published.time_warping import Published
 from physiotorch.beats.result import CONFIDENT as CONFIDENT
 from physiotorch.beats.result import TRUSTED as TRUSTED
-from physiotorch.beats.result import Beats
+from physiotorch.beats.result import Beats, Estimate
 
-__all__ = ["BeatNetwork", "Beats", "Estimate", "Published", "StreamingSegmenter", "estimate_channel", "segment"]
-
-if TYPE_CHECKING:
-    from physiotorch.analysis import Estimate, StreamingSegmenter, estimate_channel, segment
-else:
-
-    def __getattr__(name: str) -> Any:
-        """Import the functions of `physiotorch.analysis` on first use, since that package imports this one."""
-        if name in __all__:
-            return getattr(import_module("physiotorch.analysis"), name)
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+__all__ = ["BeatNetwork", "Beats", "Estimate", "Published"]

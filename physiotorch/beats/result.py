@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, field
 from datetime import datetime
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -167,6 +167,24 @@ class Beats:
         if len(self.fibrillation_s):
             found += f", {float(self.fibrillation_s.diff().sum()):.0f} s of fibrillation"
         return f"<Beats: {found}, in {self.end_s - self.start_s:.1f} s of {', '.join(self.channels) or 'no channel'}>"
+
+
+class Estimate(NamedTuple):
+    """The result of `estimate_channel`.
+
+    Attributes:
+        samples: (time,) the channel, in its own unit and at its own rate.
+        estimated: (time,) true where a sample was redrawn.
+
+    Examples:
+        >>> import physiotorch as pt
+        >>> samples, estimated = pt.estimate_channel(pt.simulate(20).record, "II")
+        >>> samples.shape
+        torch.Size([5000])
+    """
+
+    samples: Tensor  # (time,) at the channel's own rate; the recording itself where not `estimated`
+    estimated: Tensor  # (time,) bool
 
 
 def is_confident(beats: Beats) -> np.ndarray:

@@ -6,11 +6,11 @@ from pathlib import Path
 
 import pandas as pd
 
-from physiotorch.legacy.trends import rebuilt_trends
+from physiotorch.migrations import implied_kinds, rebuilt_trends
 from physiotorch.records import Kind, RecordError
 from physiotorch.records.tables.parquet import parquet_frame
 from physiotorch.results.csv_text import unescaped
-from physiotorch.results.kinds import described_kinds, implied_kinds
+from physiotorch.results.kinds import described_kinds
 
 SUFFIXES = ("csv", "parquet")
 TEXTS = (

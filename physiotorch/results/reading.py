@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from physiotorch.files import FOLDER
-from physiotorch.legacy.outputs import command_of
+from physiotorch.migrations import command_of
 from physiotorch.records import Found, Record, RecordError
 from physiotorch.records.kinds import CARDIAC
 from physiotorch.records.lists.subjects import GivenSubjects, Subjects

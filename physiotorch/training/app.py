@@ -68,11 +68,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
 def _run_id(*, _root_: DictConfig) -> str:
     """A digest of the data and model settings, so that every rank and every restart finds the same folder."""
     settings: list[Any] = [OmegaConf.to_container(_root_[group], resolve=True) for group in ("data", "model")]
-    for key in ("subjects", "layout"):  # left out where they change no split or row, so that a run keeps its id
-        if settings[0].get(key) in (None, "record"):
-            settings[0].pop(key, None)
-    init = [str(_root_.init)] if _root_.get("init") else []  # likewise
-    return digest(settings, _root_.seed, *init)[:8]
+    return digest(settings, _root_.seed, _root_.get("init"))[:8]
 
 
 def _no_room(error: BaseException | None) -> str:

@@ -15,7 +15,7 @@ from pytorch_lightning.callbacks import ModelCheckpoint
 from pytorch_lightning.plugins import TorchCheckpointIO
 
 from physiotorch.files import atomically, real_path
-from physiotorch.legacy.checkpoints import migrate
+from physiotorch.migrations import migrate_checkpoint
 from physiotorch.models import KEY, read_stored
 from physiotorch.ranks import patient_ranks
 
@@ -123,7 +123,7 @@ def checkpoint_to_resume(resume: bool | str, folder: Path, run: dict[str, str], 
     checkpoint = read_stored(path)
     if "optimizer_states" not in checkpoint:
         raise ValueError(f"{path}: resume takes a checkpoint, got a model file. To fine-tune it, give init={path}")
-    migrate(checkpoint, checkpoint[KEY])
+    migrate_checkpoint(checkpoint, checkpoint[KEY])
     changed = " and ".join(_changed(checkpoint, run))
     if changed and resume is True:
         raise ValueError(

@@ -76,7 +76,6 @@ class ForecastTraining(TrainableWithoutGradients):
     iteration: Tensor
     last_objective: Tensor
     warm: Tensor  # the start is from given weights
-    by_objective: Tensor  # keep the best objective and ignore validation; set for checkpoints of release 0.1.0
 
     def __init__(
         self,
@@ -92,15 +91,15 @@ class ForecastTraining(TrainableWithoutGradients):
         self.tolerance = tolerance
         self.seed = seed
         self.hparams.update(restarts=restarts, iterations=iterations, tolerance=tolerance, seed=seed)
-        for name, value in {"start": 0, "iteration": 0, "warm": False, "by_objective": False}.items():
+        for name, value in {"start": 0, "iteration": 0, "warm": False}.items():
             self.register_buffer(name, torch.tensor(value))
         self.register_buffer("last_objective", torch.tensor(-torch.inf, dtype=torch.float64))
         self.sums: Statistics | None = None
         self.objective: float | None = None
 
     def prepare(self) -> None:
-        for progress in (self.start, self.iteration, self.by_objective):
-            progress.zero_()
+        self.start.zero_()
+        self.iteration.zero_()
         self.warm.fill_(self.pretrained)
         units = self.training_sample()["units"]
         if not self.pretrained:
@@ -135,8 +134,7 @@ class ForecastTraining(TrainableWithoutGradients):
     def on_validation_epoch_end(self) -> None:
         if self.fitting:
             self._log_curve("likelihood/validation", -self.trainer.callback_metrics[VALIDATION_LOSS])
-        if not self.by_objective:
-            super().on_validation_epoch_end()
+        super().on_validation_epoch_end()
 
     def on_train_epoch_end(self) -> None:
         objective = self.objective

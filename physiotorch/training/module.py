@@ -15,7 +15,7 @@ from torchmetrics import MeanMetric
 
 from physiotorch.batching import Table
 from physiotorch.devices import choose_device
-from physiotorch.legacy.checkpoints import migrate
+from physiotorch.migrations import migrate_checkpoint
 from physiotorch.models import KEY, Model, load_model, load_weights, read_stored
 from physiotorch.training.protocol import SPLITS, TrainingData, has_rows
 
@@ -190,7 +190,7 @@ class Trainable(pl.LightningModule):
         checkpoint["finished"] = self.finished  # Lightning would resume after an early stop
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        migrate(checkpoint, checkpoint[KEY])
+        migrate_checkpoint(checkpoint, checkpoint[KEY])
         self.model.require_own(checkpoint[KEY], self.trainer.ckpt_path)
         if not self.fitting:
             return
@@ -218,7 +218,7 @@ class Trainable(pl.LightningModule):
         checkpoint = read_stored(Path(checkpoint_path))
         if "state_dict" not in checkpoint:
             raise ValueError(f"{checkpoint_path}: expected a checkpoint, got a model file")
-        migrate(checkpoint, checkpoint[KEY])
+        migrate_checkpoint(checkpoint, checkpoint[KEY])
         if "network" not in arguments:
             arguments["network"] = load_model(cls.network_class, checkpoint_path).train().requires_grad_()
         module = cls(**checkpoint.get(cls.CHECKPOINT_HYPER_PARAMS_KEY, {}) | arguments)

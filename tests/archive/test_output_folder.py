@@ -99,7 +99,7 @@ def make_old(out, later_tables=()):
         receipt = json.loads(path.read_text())
         for key in ("written", "stamp", "content"):
             del receipt[key]
-        files = {name: size for name, size in receipt["files"].items() if (out / name).exists()}
+        files = {name: (out / name).stat().st_size for name in receipt["files"] if (out / name).exists()}
         path.write_text(json.dumps(receipt | {"format_version": 1, "version": OLD, "files": files}))
 
 

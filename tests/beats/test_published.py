@@ -4,7 +4,8 @@ from dataclasses import replace
 import pytest
 import torch
 
-from physiotorch.beats import Published, segment
+from physiotorch import segment
+from physiotorch.beats import Published
 from physiotorch.beats.published.time_warping import equation7
 from physiotorch.evaluation.beat_metrics import beat_score, tally
 from physiotorch.records import Record, add_noise, read, read_beat_times, simulate

@@ -4,11 +4,14 @@ import functools
 import json
 import os
 import shutil
-from importlib import import_module
+import sys
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import torch
+
+from physiotorch.cli import main
 
 RELEASES = ("0.1.0", "0.2.0", "0.3.0")
 STORED = Path(__file__).with_name("stored")  # a folder for each release, and the records that all of them read
@@ -19,9 +22,6 @@ ROUNDING = {"rtol": 1e-4, "atol": 1e-3}
 TOLERANCES = {
     "close": ROUNDING,
     "beats": {"rtol": 0, "atol": BEAT_TOLERANCE_S},
-    "arrival": {"rtol": 0, "atol": 2 * BEAT_TOLERANCE_S},  # the QRS and the onset may each move
-    "rate": {"rtol": 0, "atol": 1},  # beats a minute
-    "pressure": {"rtol": 0, "atol": 2},  # mmHg
 }
 DOUBT = 0.15  # a probability this near to a half may fall on either side
 LONG_RECORD_S = 22_000  # `score` keeps the parts of a record on disk from a little over six hours on
@@ -38,10 +38,9 @@ def cases(name):
     return [(release, key) for release in having for key in stored(release, name)]
 
 
-def program_of(release):
-    """Imported on demand, since a release cannot import the programs of later ones."""
-    major, minor, _ = release.split(".")
-    return import_module(f"tests.compatibility.program_{major}_{minor}")
+def run(*words):
+    with mock.patch.object(sys, "argv", ["physiotorch"]):  # `train` writes to it
+        return main(list(map(str, words)))
 
 
 def plain(value):
@@ -50,7 +49,7 @@ def plain(value):
 
 
 def lay_out_records(folder):
-    """Receipts and the cache know a record by the times of its files too, and git does not keep those."""
+    """Receipts know a record by the times of its files too, and git does not keep those."""
     shutil.copytree(STORED / "records", folder / "records")
     for path in (folder / "records").rglob("*.*"):
         os.utime(path, (RECORDS_TIME_S, RECORDS_TIME_S))
@@ -80,15 +79,13 @@ def load(path):
 
 
 def assert_answers(answers, expected):
-    """Compare each answer as the first word of its name says: same, columns, decided, or one of `TOLERANCES`."""
+    """Compare each answer as the first word of its name says: same, decided, or one of `TOLERANCES`."""
     assert answers.keys() == expected.keys()
     for name, old in expected.items():
         new = plain(answers[name])
         how = name.split()[0]
         if how == "same":
             assert new == old, f"{name}: {new}, but was {old}"
-        elif how == "columns":
-            assert kept(old, new), f"{name}: {new}, but was {old}"
         elif how == "decided":
             assert_decisions(new, old, name)
         else:

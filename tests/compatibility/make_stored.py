@@ -26,7 +26,7 @@ sys.path.insert(0, str(Path(sys.argv[1]).resolve()))
 
 import physiotorch as pt
 from physiotorch.training.checkpoints import AtomicFiles
-from tests.compatibility import real_records, surface
+from tests.compatibility import questions, real_records
 from tests.compatibility.common import (
     PLACEHOLDER,
     RELEASES,
@@ -35,54 +35,12 @@ from tests.compatibility.common import (
     lay_out_records,
     load,
     plain,
-    program_of,
+    run,
 )
 
 RELEASE = pt.__version__
 TARGET = STORED / RELEASE
 DATA = Path(os.environ.get("PHYSIOTORCH_DATA", "")).resolve()
-MODULES = (
-    *("", ".dtw", ".records", ".dsp", ".beats", ".quality", ".forecast", ".forecast.hmm", ".cli"),
-    *(".alarms", ".alarms.arima", ".alarms.correlation", ".alarms.preprocessing"),
-)
-FIGURES = ("decomposition_figure", "lag_figure", "rolling_correlation_figure")
-NEW_NAMES = {
-    "0.1.0": (),
-    "0.2.0": (
-        *("nn.Assessment", "nn.Assessor", "nn.Segmentation", "nn.Segmenter"),
-        *("training.data.RecordData", "training.quality.QualityExamples", "training.quality.QualityTraining"),
-        *("training.module.Trainable", "models.Model"),
-    ),
-}
-# The classes of which the manual makes only some members public.
-PUBLIC_MEMBERS = {
-    "0.1.0": {"QualityNetwork": ["save"], "TemporalNetwork": ["save"], "AlarmNetwork": ["save"]},
-    "0.2.0": {
-        "Model": ["save"],
-        "BeatNetwork": ["save"],
-        "TemporalNetwork": ["save"],
-        "QualityNetwork": ["forward", "losses", "prepare", "save", "standardise"],
-        "AlarmNetwork": ["forward", "losses", "prepare", "save"],
-        "Signals": [
-            "__len__",
-            "device",
-            "from_records",
-            "from_tensor",
-            "fs",
-            "is_kind",
-            "kinds",
-            "mask",
-            "samples",
-            "to",
-        ],
-        "RecordData": ["identity", "sample"],
-        "QualityExamples": [],
-        "QualityTraining": [],
-        "Trainable": ["figures", "losses", "prepare", "scores"],
-    },
-}
-HELPERS = {"Beats": "none", "Forecast": "rows", "Judgement": "row"}  # in no manual; they serve the package itself
-BUILT_BY_THE_PACKAGE = ("Signals",)  # their constructors are not public
 QUIET = "trainer=cpu trainer.enable_progress_bar=false ~callbacks.figures"
 # For each experiment: its settings, and the epochs after which the run is taken to have been killed.
 FIRST_RUNS = {
@@ -129,7 +87,6 @@ RUNS["0.3.0"] = RUNS["0.2.0"] | {
         [1],
     ),
 }
-CACHED = dict.fromkeys(["0.1.0", "0.2.0"], ("quality", "forecast"))
 # Each command gets two records of one name, so that the second is renamed.
 OUTPUTS = {
     "score": ["records/east/bed", "records/west/bed"],
@@ -162,41 +119,6 @@ def copy_outputs(target):
         receipt.write_text(receipt.read_text().replace(str(Path.cwd().resolve()), PLACEHOLDER))
 
 
-def describe_public(path):
-    description = surface.describe(surface.find(path))
-    name = path.rpartition(".")[2]
-    if name in PUBLIC_MEMBERS[RELEASE]:
-        description["members"] = {member: description["members"][member] for member in PUBLIC_MEMBERS[RELEASE][name]}
-    if name in HELPERS:
-        description["members"].pop(HELPERS[name], None)
-    if name in BUILT_BY_THE_PACKAGE:
-        del description["parameters"]
-    return description
-
-
-def make_surface():
-    if RELEASE not in NEW_NAMES:
-        return
-    modules = [import_module(f"physiotorch{name}") for name in MODULES]
-    paths = [f"{module.__name__}.{name}" for module in modules for name in module.__all__]
-    paths += [f"physiotorch.report.exploration.{name}" for name in FIGURES]
-    paths += [f"physiotorch.{name}" for name in NEW_NAMES[RELEASE]]
-    write("names", {path: describe_public(path) for path in paths})
-    write("commands", surface.commands())
-
-    def options(group):
-        return sorted(path.stem for path in (surface.conf_folder() / group).glob("*.yaml"))
-
-    calls = ["score", "forecast", "alarms", "train", "train data=records"]
-    for group in ("experiment", "trainer", "callbacks", "logger"):
-        calls += [f"train {group}={name}" for name in options(group)]
-    calls = [f"{call} root=data" if call.endswith("alarms_all_sources") else call for call in calls]
-    calls += [f"train data={name.partition('_')[0]} model={name}" for name in options("model")]
-    sweeps = ("quality_hidden_sizes", "quality_leave_one_out")
-    calls += [f"train experiment={name} --cfg hydra --package hydra.sweeper.params" for name in sweeps]
-    write("settings", {call: surface.settings(call) for call in calls})
-
-
 def make_records():
     def save(path, record, comments=()):
         path = STORED / "records" / path
@@ -226,7 +148,7 @@ def make_run(name, overrides, kills):
 
     shutil.rmtree("runs", ignore_errors=True)
     with mock.patch.object(AtomicFiles, "save_checkpoint", keep):
-        assert surface.run(*command) == 0
+        assert run(*command) == 0
     (model,) = Path("runs").rglob("model.pt")
     if rhythm := next(model.parent.glob("rhythm/*/checkpoints/last.ckpt"), None):
         copy(rhythm, f"training/{name}/rhythm.ckpt")
@@ -244,21 +166,17 @@ def make_run(name, overrides, kills):
         assert first["best_loss"] > last["best_loss"] == end["best_loss"]
         assert last["stale_epochs"] > 0
         assert end["finished"]
-    if name in CACHED.get(RELEASE, ()):
-        copy_folder("runs/cache", f"training/{name}/cache")
-        if name == "quality":  # they would double its size
-            shutil.rmtree(TARGET / "training/quality/cache/tables")
     return {"command": command, "folder": model.parent.as_posix(), "epochs": len(checkpoints), "killed_after": epochs}
 
 
 def make_training():
     shutil.rmtree(TARGET / "training", ignore_errors=True)
-    write("training", {name: make_run(name, *run) for name, run in RUNS[RELEASE].items()})
+    write("training", {name: make_run(name, *settings) for name, settings in RUNS[RELEASE].items()})
 
 
 def make_outputs():
     for command, inputs in OUTPUTS.items():
-        assert surface.run(command, *inputs, "--out", "out") == 0
+        assert run(command, *inputs, "--out", "out") == 0
     copy_outputs("out")
     write("outputs", OUTPUTS)
 
@@ -267,7 +185,7 @@ def make_killed_outputs():
     """The folder as a kill would leave it: one record done, two parts of the long one, and the last not begun."""
     if RELEASE != "0.2.0":  # 0.1.0 kept no parts, and parts of any release are computed again
         return
-    checkpoint_class = surface.find("physiotorch.archive.checkpoint.Checkpoint")
+    checkpoint_class = import_module("physiotorch.archive.checkpoint").Checkpoint
     extend = checkpoint_class.extend
 
     def keep(checkpoint, results):
@@ -276,22 +194,14 @@ def make_killed_outputs():
             copy_outputs("killed_out")
 
     lay_out_long_record(Path.cwd())
-    assert surface.run("score", "records/east/bed", "--out", "out") == 0  # in one call, the longest would go first
+    assert run("score", "records/east/bed", "--out", "out") == 0  # in one call, the longest would go first
     with mock.patch.object(checkpoint_class, "extend", keep):
-        assert surface.run(*KILLED_CALL) == 0
+        assert run(*KILLED_CALL) == 0
     assert list(TARGET.glob("killed_out/.physiotorch/score/*.parts/*.pt"))
     write("killed_outputs", KILLED_CALL)
 
 
-def make_window_cache():
-    if RELEASE != "0.2.0":  # 0.1.0 had none, and caches of any release are computed again
-        return
-    write("window_cache", program_of(RELEASE).from_window_cache("cache"))
-    copy_folder("cache", "window_cache")
-
-
 def make_answers():
-    program = program_of(RELEASE)
     for task in ("quality", "alarms"):
         copy(Path(pt.__file__).with_name("weights") / f"{task}.pt", f"shipped/{task}.pt")
     models = {}
@@ -299,27 +209,43 @@ def make_answers():
         task = load(path)["physiotorch"]["task"]
         if task == "rhythm":  # it answers through its beat model's file
             continue
-        models[path.relative_to(TARGET).as_posix()] = {"task": task, "answers": program.with_model(task, path)}
+        models[path.relative_to(TARGET).as_posix()] = {
+            "task": task,
+            "answers": questions.with_model(RELEASE, task, path),
+        }
     write("models", models)
-    if parts := getattr(program, "PARTS", None):
-        write("program", {name: part(Path(tempfile.mkdtemp(dir="."))) for name, part in parts.items()})
 
 
 def make_layouts():
     """One as a user writes it, and the same as `info` writes it again."""
     if RELEASE < "0.3.0":  # they had none
         return
-    program = program_of(RELEASE)
-    (TARGET / "corrections.yaml").write_text(yaml.safe_dump(program.CORRECTIONS))
-    program.with_layout(Path.cwd(), TARGET / "corrections.yaml")
-    assert (
-        surface.run("info", "export.csv", "--layout", str(TARGET / "corrections.yaml"), "--write-layout", "l.yaml") == 0
-    )
+    (TARGET / "corrections.yaml").write_text(yaml.safe_dump(questions.CORRECTIONS))
+    questions.with_layout(Path.cwd(), TARGET / "corrections.yaml")
+    assert run("info", "export.csv", "--layout", TARGET / "corrections.yaml", "--write-layout", "l.yaml") == 0
     copy("l.yaml", "written.yaml")
     write(
         "layouts",
-        {name: program.with_layout(Path.cwd(), TARGET / name) for name in ("corrections.yaml", "written.yaml")},
+        {name: questions.with_layout(Path.cwd(), TARGET / name) for name in ("corrections.yaml", "written.yaml")},
     )
+
+
+def make_manual():
+    """The code of its pages, and the names of its API page. Only the latest release's are kept."""
+    if RELEASES[-1] != RELEASE:
+        return
+    checkout = Path(pt.__file__).parents[1]
+    pages = {path.stem: path.read_text() for path in [checkout / "README.md", *sorted(checkout.glob("docs/*.md"))]}
+    for name, page in pages.items():
+        if "```python" in page or 'title="Output"' in page:
+            (TARGET / "manual").mkdir(exist_ok=True)
+            (TARGET / f"manual/{name}.txt").write_text("\n".join(re.findall(r"```\w.*?```\n", page, re.DOTALL)))
+    top, packages = pages["api"].split("## Packages")
+    for name, package in {"Results": "results", "Alignment": "dtw", "Matches": "dtw"}.items():
+        top = top.replace(f"`{name}`", f"`{package}.{name}`")
+    rows = [("", row) for row in re.findall(r"^\| `.*", top, re.MULTILINE)]
+    rows += re.findall(r"^\| `(\S+)` \| (.*) \|", packages, re.MULTILINE)
+    write("api", [f"{package}.{name}".lstrip(".") for package, cell in rows for name in re.findall("`(.*?)`", cell)])
 
 
 def make_real_answers():
@@ -328,11 +254,10 @@ def make_real_answers():
 
 
 STEPS = {
-    "surface": make_surface,
     "training": make_training,
     "outputs": make_outputs,
     "killed": make_killed_outputs,
-    "windows": make_window_cache,
+    "manual": make_manual,
     "answers": make_answers,
     "layouts": make_layouts,
     "real": make_real_answers,
@@ -347,7 +272,7 @@ def main():
         sys.exit(f"the steps are {', '.join(STEPS)}, got {' '.join(steps)}")
     if "real" in steps and not real_records.alarm_names(DATA):
         sys.exit("set PHYSIOTORCH_DATA to the folder of real recordings")
-    if not (STORED / "records").exists():  # all releases' receipts and caches know these very files
+    if not (STORED / "records").exists():  # all releases' receipts know these very files
         make_records()
     TARGET.mkdir(exist_ok=True)
     for step in steps:

@@ -19,9 +19,9 @@ from tests.compatibility.common import (
     cases,
     kept,
     lay_out_long_record,
+    run,
     stored,
 )
-from tests.compatibility.surface import run
 
 TABLES = {"score": "bed*.csv", "forecast": "forecast.csv", "alarms": "alarms.csv"}
 READERS = {"score": "trends", "forecast": "forecasts", "alarms": "alarms"}

@@ -1,4 +1,4 @@
-"""A run that was killed under an earlier release goes on with the same command."""
+"""A run that was killed under an earlier release goes on from its checkpoint."""
 
 import copy
 import shutil
@@ -16,15 +16,16 @@ from tests.compatibility.common import (
     assert_decisions,
     cases,
     load,
-    program_of,
+    run,
     stored,
 )
-from tests.compatibility.surface import run
+from tests.compatibility.questions import patient, with_model
 
 KILLS = [
     (release, name, epoch)
     for release, name in cases("training")
     for epoch in stored(release, "training")[name]["killed_after"]
+    if epoch + 1 < stored(release, "training")[name]["epochs"]
 ]
 # The features of these runs may change between releases, and with them the weights that they end at.
 OPEN_ENDED = ("alarms", "quality", "beats")
@@ -50,8 +51,10 @@ def epochs(monkeypatch):
 
 
 def command_of(release, name):
-    """Those releases took each record for a subject without being told."""
-    return *stored(release, "training")[name]["command"], "data.subjects=record"
+    """With the upgrade steps of the changelog."""
+    old = stored(release, "training")[name]
+    folder = old["folder"]
+    return *old["command"], "data.subjects=record", f"out={folder}", f"resume={folder}/checkpoints/last.ckpt"
 
 
 def restore(folder, release, name, epoch):
@@ -60,8 +63,6 @@ def restore(folder, release, name, epoch):
     target = folder / stored(release, "training")[name]["folder"]
     (target / "checkpoints").mkdir(parents=True)
     shutil.copyfile(source / f"epoch-{epoch}.ckpt", target / "checkpoints/last.ckpt")
-    if (source / "cache").exists():
-        shutil.copytree(source / "cache", folder / "runs/cache")
     return target
 
 
@@ -78,12 +79,12 @@ def holds(new, old):
 
 def assert_answers_as_unbroken(release, name, target):
     model = stored(release, "models")[f"training/{name}/model.pt"]
-    answers = program_of(release).with_model(model["task"], target / "model.pt")
+    answers = with_model(release, model["task"], target / "model.pt")
     if name == "quality":  # its rows are computed again, so it need not end at the same weights
         (p_good,), (expected,) = answers.values(), model["answers"].values()
         assert_decisions(p_good, expected, name)
     elif name == "beats":  # nor need this one, whose augmentation has grown
-        last_s = program_of(release).patient().duration_s - HALF_A_QRS_S
+        last_s = patient().duration_s - HALF_A_QRS_S
         assert_answers({"beats": [time for time in answers["beats"].tolist() if time < last_s]}, model["answers"])
     else:
         assert_answers(answers, model["answers"])
@@ -93,7 +94,8 @@ def assert_answers_as_unbroken(release, name, target):
 def test_a_run_ends_where_the_unbroken_one_did(release, name, epoch, folder, epochs):
     unbroken = stored(release, "training")[name]
     target = restore(folder, release, name, epoch)
-    assert run(*command_of(release, name)) == 0
+    by_objective = ["+trainer.limit_val_batches=0"] if release == "0.1.0" else []  # as it chose its best model
+    assert run(*command_of(release, name), *by_objective) == 0
     assert epochs == list(range(epoch + 1, unbroken["epochs"]))
     old = weights(STORED / release / "training" / name)
     new = weights(target)
@@ -126,14 +128,3 @@ def test_a_run_goes_on_from_its_epoch_and_state(release, name, epoch, folder, ep
         old_values = [state[key] for state in old_states if key in state]
         assert holds(new_values, old_values), key
     assert_answers_as_unbroken(release, name, target)
-
-
-@pytest.mark.parametrize(("release", "name"), [("0.1.0", "quality"), ("0.2.0", "forecast"), ("0.2.0", "quality")])
-def test_cached_rows_are_computed_again(release, name, folder):
-    command = *command_of(release, name), "trainer.max_epochs=1"
-    shutil.copytree(STORED / release / "training" / name / "cache", folder / "old_cache")
-    old_rows = set((folder / "old_cache/records").iterdir())
-    assert run(*command, "data.cache=old_cache", "out=with_old") == 0
-    assert len(set((folder / "old_cache/records").iterdir()) - old_rows) == len(old_rows)
-    assert run(*command, "data.cache=new_cache", "out=without") == 0
-    torch.testing.assert_close(weights(folder / "with_old"), weights(folder / "without"), rtol=0, atol=0)

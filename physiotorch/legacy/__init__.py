@@ -1,1 +1,0 @@
-"""Support for files that earlier releases stored. It works on plain values, and imports no job."""
