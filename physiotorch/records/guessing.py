@@ -27,6 +27,7 @@ from physiotorch.records.shapes import (
     shows_beats,
     swing,
 )
+from physiotorch.records.tables.numbers import is_missing
 from physiotorch.records.units import FOREIGN_UNIT, RATE_UNITS, RAW_UNIT, is_pressure_unit, mmhg_per, plain_unit
 
 ARTERIAL_MEAN_MMHG = (45.0, 200.0)  # a pulmonary pressure seldom reaches the lower limit
@@ -82,7 +83,7 @@ def without_calibration(name: str, kind: Kind, unit: str, fs: float, excerpts: I
 
 def why_not_mmhg(unit: str, fs: float, excerpts: Iterable[np.ndarray]) -> str:
     """Why an arterial pressure cannot be given in mmHg, or "". It needs a unit of pressure, or a plausible level."""
-    if unit:
+    if not is_missing(unit):  # "-" and "N/A" state none
         return "" if is_pressure_unit(unit) else f"its unit, {unit}, is no unit of pressure"
     present = [values for excerpt in excerpts if (values := excerpt[np.isfinite(excerpt)]).size]
     written = [excerpt for excerpt in present if np.ptp(excerpt) > 0 or excerpt[0] > 0]  # 0 or less means no value

@@ -1,5 +1,6 @@
 """Giving each channel its name, unit and kind. It is the same step after every reader."""
 
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from datetime import datetime
@@ -8,14 +9,16 @@ from typing import NamedTuple
 import numpy as np
 
 from physiotorch.records.errors import RecordError
-from physiotorch.records.guessing import Guess, guess_kind, without_calibration
-from physiotorch.records.kinds import Kind, chosen_kinds
+from physiotorch.records.guessing import Guess, guess_kind, says_pressure, without_calibration
+from physiotorch.records.kinds import Kind, chosen_kinds, mentions, named_kind
 from physiotorch.records.layout import ChannelLayout
 from physiotorch.records.notes import IGNORED, Opened, Request
 from physiotorch.records.record import Channel, Record, Source, altered, outline, start_time_of, unique_names
 from physiotorch.records.shapes import EXCERPT_S, EXCERPTS, excerpt_slices, excerpts_of
 from physiotorch.records.units import RAW_UNIT, is_pressure_unit
 
+COUNTS_NAME = r"raw|adc|digital"
+IN_VOLTS = re.compile(r"[ _(\[]V[)\]]?$")  # a heading keeps such an end, since it is a lead in "ECG (V)"
 CALIBRATION_REMEDY = "State its unit, and any scale and offset, in a layout (--layout)"
 
 
@@ -157,9 +160,13 @@ def _label(opened: Opened, channel: Channel, name: str, kind: Kind | None, state
         return map(stated.calibrated, excerpts(opened.source, channel.name))
 
     unit = stated.unit or channel.unit
-    may_be_counts = channel.name in opened.notes.with_gain and not (stated.unit or stated.calibrates)
-    if may_be_counts and not any((excerpt % 1 > 0).any() for excerpt in samples()):
-        unit = RAW_UNIT  # files differ in whether their gain multiplies or divides, so it is not applied
+    if not (stated.unit or stated.calibrates):
+        is_bare_pressure = not unit and (named_kind(name) is Kind.ABP or says_pressure(name, unit))
+        may_be_counts = channel.name in opened.notes.with_gain or (is_bare_pressure and mentions(name, COUNTS_NAME))
+        if is_bare_pressure and IN_VOLTS.search(name):
+            unit = "V"
+        elif may_be_counts and not any((excerpt % 1 > 0).any() for excerpt in samples()):
+            unit = RAW_UNIT
 
     guess = None
     if not (kind := kind or stated.kind):

@@ -22,7 +22,7 @@ FOREIGN_UNIT = re.compile(
     re.IGNORECASE,
 )
 UNIT = re.compile(
-    r"""[mu\u00b5\u03bcn]?v(olts?)? | mm\ ?hg | torr | [kh]pa | mbar | psi | cm\ ?h2o
+    r"""[mu\u00b5\u03bcn]?v(olts?)? | mm[\ -]?hg | torr | [kh]pa | mbar | psi | cm\ ?h2o
     | n\.?u\.? | a\.?u\.? | adu | counts? | ohms? | % | \#
     | [br]pm | mm | 1?/min | \u00b0?c
     | [mu\u00b5\u03bcn]?s(ec(ond)?s?)? | (milli|micro|nano)seconds? | min(ute)?s? | h(our)?s?
@@ -34,8 +34,8 @@ LAST_WORD = re.compile(r"(?P<name>.+?)\s*(?:[_/,]|\sin\s|\s)\s*(?P<unit>[^_/,\s]
 
 
 def plain_unit(unit: str) -> str:
-    """The same for "mmHg", "mm Hg" and UCUM's "mm[Hg]"."""
-    return re.sub(r"[ _\[\]]", "", unit.lower())
+    """The same for "mmHg", "mm Hg", "mm-Hg" and UCUM's "mm[Hg]"."""
+    return re.sub(r"[-. _\[\]]", "", unit.lower())
 
 
 def is_pressure_unit(unit: str) -> bool:

@@ -2,8 +2,10 @@
 
 import numpy as np
 import pandas as pd
+import pytest
 from scipy.io import savemat
 
+import physiotorch as pt
 from tests.helpers import run
 from tests.records.forms import FS, SECONDS, STAMPS, WAVES, csv, saved
 
@@ -43,3 +45,14 @@ def test_no_output_quotes_it(tmp_path, capsys):
     assert "line 502: expected a number for II" in summary.message["sample"]
     assert not [file for file in (tmp_path / "out").rglob("*.*") if file.is_file() and b"Jane" in file.read_bytes()]
     assert "Jane" not in "".join(capsys.readouterr())
+
+
+@pytest.mark.parametrize(
+    ("label", "name"),
+    [(NAME, "signal 0"), (f"ECG of {NAME}", "ECG"), ("Lead II", "Lead II"), (f"{NAME} (mV)", "signal")],
+)
+@pytest.mark.parametrize("in_struct", [False, True])
+def test_a_files_only_label_keeps_the_words_that_name_a_signal(tmp_path, label, name, in_struct):
+    entries = {"data": WAVES.II.to_numpy(), "time": SECONDS, "label": label}
+    savemat(path := tmp_path / "bed.mat", {"rec": entries} if in_struct else entries)
+    assert [channel.name for channel in pt.read(path).channels] == [name]

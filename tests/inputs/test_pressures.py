@@ -106,3 +106,40 @@ def test_a_channel_that_is_named_to_the_forecast_needs_a_unit_of_pressure_too():
     record = pt.Record.from_arrays({"x": simulated(50, 330).ABP}, 50, units={"x": "mV"})
     with pytest.raises(pt.RecordError, match="no unit of pressure"):
         pt.predict_pressure(record, lag=5, lead=0, window=5, channel="x")
+
+
+@pytest.mark.parametrize(
+    ("title", "columns", "kind"),
+    [
+        ("Gain: 10 mm/mV", {}, "abp"),
+        ("Scale: 25 mm/s, gain 12.5mm/mV", {}, "abp"),
+        ("ECG gain: 200", {}, "abp"),
+        ("Pain scale: 3, UTC offset: 2", {}, "abp"),
+        ("", {"gain": 1, "ecg_gain": 200}, "abp"),
+        ("ABP gain: 2", {}, "pressure"),
+        ("# fs=125, gain=2", {}, "pressure"),
+        ("Baseline: -100", {}, "pressure"),
+        ("", {"gain": 2}, "pressure"),
+    ],
+)
+def test_only_its_own_gain_or_baseline_makes_a_column_counts(tmp_path, title, columns, kind, recwarn):
+    path = saved(tmp_path, f"{title}\n" + csv({"time_s": SECONDS, "ABP (mmHg)": WAVES.ABP.round()} | columns))
+    assert pt.read(path)["ABP"].kind == kind
+
+
+@pytest.mark.parametrize(("heading", "values"), [("ABP (raw)", COUNTS), ("ABP_adc", COUNTS), ("ABP (V)", WAVES.ABP)])
+def test_a_heading_may_say_that_a_pressure_is_not_calibrated(tmp_path, heading, values):
+    path = saved(tmp_path, csv({heading: values, "ART_raw": WAVES.ABP}))
+    with pytest.warns(UserWarning, match="is no unit of pressure"):
+        assert [channel.kind for channel in pt.read(path, fs=FS).channels] == ["pressure", "abp"]
+    assert pt.read(path, fs=FS, layout={"channels": {heading: {"scale": 0.5}}})[heading].kind == "abp"
+
+
+@pytest.mark.parametrize(
+    ("entries", "kind"),
+    [({"unit": unit}, "abp") for unit in ("-", "N/A", "mm-Hg")]
+    + [({"gain": 1, "baseline": 0}, "abp"), ({"gain": 1, "baseline": 100}, "pressure")],
+)
+def test_what_a_file_of_arrays_states_of_a_pressure(tmp_path, entries, kind, recwarn):
+    np.savez(path := tmp_path / "bed.npz", ABP=WAVES.ABP.round(), fs=FS, **entries)
+    assert pt.read(path)["ABP"].kind == kind

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from physiotorch.records.gains import GAIN_NAME, ZERO_NAME
 from physiotorch.records.kinds import split_camel_case
 from physiotorch.records.tables.preamble import start_time_in
 from physiotorch.records.tables.roles import RATE_NAME
@@ -20,7 +21,8 @@ TOPICS = {
     "name": r"((ch|chan|channel|sig|signal|column) ?)?(names?|labels?|titles?)|(channels|columns|leads)$",
     "blocks": r"(data|block|segment) ?starts?|start ?(idx|index|indices)",
     "start": r"start(ing)?( ?(date ?)?time| ?date)?",
-    "calibration": r"(adc )?gain|scal(e|ing)( factor)?|conversion",
+    "gain": GAIN_NAME,
+    "zero": ZERO_NAME,
     "subject": r"^(subject|patient|participant)( ?id)?$",
 }
 # These words of a key say nothing about which signal is meant.
@@ -77,6 +79,9 @@ class Facts:
         fitting = [fact for fact in self._facts.values() if fact.topic == topic and len(fact.values) in sizes]
         about_it = (fact for fact in fitting if fact.about <= words)
         return max(about_it, key=lambda fact: (len(fact.about), len(fact.key)), default=None)
+
+    def count(self, topic: str) -> int:
+        return sum(fact.topic == topic for fact in self._facts.values())
 
     def blocks(self, key: str) -> Fact | None:
         """A fact that lists where several pieces begin in the array `key`, if there is one."""

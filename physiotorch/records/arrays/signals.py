@@ -11,15 +11,16 @@ import numpy as np
 
 from physiotorch.records.arrays.facts import EMPTY_WORDS, Delay, Facts, words_of_key
 from physiotorch.records.arrays.formats import Unreadable
-from physiotorch.records.kinds import CARDIAC, named_kind
+from physiotorch.records.guessing import says_pressure
+from physiotorch.records.kinds import CARDIAC, is_plain_name, named_kind
 from physiotorch.records.layout import ONE_RECORDING_REMEDY, Layout
 from physiotorch.records.notes import Notes
 from physiotorch.records.record import unique_names
+from physiotorch.records.tables.channels import GENERIC_NAME
 from physiotorch.records.tables.structure import MOST_MATRIX_CHANNELS, is_time
 from physiotorch.records.units import name_and_unit
 
 LEAST_SAMPLES = 16  # a shorter array holds settings, not a signal
-PERSON_KEY = re.compile(r"((patient|subject) )?(name|title)")  # matched against the words of a key
 ONE_A_FILE = "Give each a file of its own, or list all but one under ignore in a layout (--layout)"
 
 
@@ -54,8 +55,10 @@ def find_signals(entries: dict[str, Any], notes: Notes) -> list[Signal]:
         blocks = facts.blocks(key)
         blocks_from = blocks.key if blocks else ""
         fs_from, rates = facts.rates(key, len(rows))
-        gain = facts.find("calibration", key, len(rows))
-        has_gain = np.broadcast_to(gain.values != 1 if gain else False, len(rows))
+        has_gain = np.zeros(len(rows), bool)
+        for topic, neutral in (("gain", 1), ("zero", 0)):
+            if fact := facts.find(topic, key, len(rows)):
+                has_gain |= fact.values != neutral
         start_time = facts.start_time(key)
         delay = facts.delay(key)
         subject = facts.subject(key)
@@ -74,8 +77,8 @@ def _names(facts: Facts, key: str, short_key: str, count: int) -> list[str]:
     """The names of an array's `count` channels: those that the file states, or else its key."""
     stated = facts.texts("name", key, count)
     fact = facts.find("name", key, count)
-    if count == 1 and fact and PERSON_KEY.fullmatch(" ".join(words_of_key(fact.key))) and not named_kind(stated[0]):
-        stated = [""]  # it may be the patient's
+    if count == 1 and fact and (facts.count("name") == 1 or not fact.about):
+        stated = [_known_words(stated[0])]  # a label of the whole file may be the patient's name
     if count > 1 or not short_key:
         return [name or f"{short_key or 'signal'} {i}" for i, name in enumerate(stated)]
     last_part = short_key.rpartition("/")[2]
@@ -83,6 +86,15 @@ def _names(facts: Facts, key: str, short_key: str, count: int) -> list[str]:
         return [short_key]
     titles_whole_file = fact and not fact.about and re.search("[a-zA-Z]", last_part)
     return [short_key if titles_whole_file else stated[0] or short_key]
+
+
+def _known_words(label: str) -> str:
+    """The words of a label that name a signal or a unit."""
+    name, unit = name_and_unit(label)
+    if is_plain_name(name) or GENERIC_NAME.fullmatch(name):
+        return label
+    known = " ".join(word for word in re.findall(r"[^\W_]+", name) if named_kind(word) or says_pressure(word, ""))
+    return f"{known or 'signal'} ({unit})" if unit else known
 
 
 def _why_no_signal(array: Any) -> str:

@@ -24,7 +24,9 @@ OTHER_KEY = re.compile(r"birth|export|print|admi[st]|discharg|update|sample|inde
 DESCRIPTION = re.compile(
     r"\W*(?:(?P<unit>units?)|lead|signal|channel)\s*[=:,;\t]\W*?(?P<value>[\w%][^,;\t]*?)\W*", re.IGNORECASE
 )
-GAIN = re.compile(rf"\W*(?:adc[ _])?(?:gain|scal(?:e|ing)(?:[ _]?factor)?){THEN}(?P<value>{NUMBER})", re.IGNORECASE)
+GAIN = re.compile(rf"\W*(?:adc[ _])?(?:gain|scal(?:e|ing)(?:[ _]?factor)?){THEN}{NUMBER}", re.IGNORECASE)
+# Any key with a number. "10 mm/mV" and "25 mm/s" are settings of the ECG's paper, and say nothing of the samples.
+SETTING = re.compile(r"(?P<key>[a-z][a-z_ ()]{0,40}?)[\s=:,;|]+(?P<value>-?\d+(?:[.,]\d+)?)(?![\d.,]* ?[mc]m ?/)", re.I)
 CHANNEL_COUNT = re.compile(r"(\d+) channels?\W*")
 
 
@@ -33,7 +35,7 @@ class Stated(NamedTuple):
     start_time: datetime | None = None
     names: tuple[str, ...] = ()  # of the signals, in their order
     units: tuple[str, ...] = ()
-    has_gain: bool = False
+    settings: tuple[tuple[str, float], ...] = ()  # each key with a number, such as ("ABP gain", 2)
 
 
 def is_statement(line: str) -> bool:
@@ -42,7 +44,8 @@ def is_statement(line: str) -> bool:
 
 
 def read_preamble(lines: list[str]) -> Stated:
-    stated = Stated()
+    settings = [(found["key"], _number(found["value"])) for line in lines for found in SETTING.finditer(line)]
+    stated = Stated(settings=tuple(settings))
     for number, line in enumerate(map(str.strip, lines)):
         if rate := RATE.fullmatch(line):
             if rate["kilo"] or not PERHAPS_THOUSANDS.fullmatch(rate["hz"]):
@@ -50,8 +53,6 @@ def read_preamble(lines: list[str]) -> Stated:
                 stated = stated._replace(fs=fs or None)
         elif interval_s := _interval_s(line):
             stated = stated._replace(fs=round(1 / interval_s, 9))
-        elif (gain := GAIN.match(line)) and _number(gain["value"]) != 1:
-            stated = stated._replace(has_gain=True)
         elif description := DESCRIPTION.fullmatch(line):
             values = (description["value"],)
             stated = stated._replace(units=values) if description["unit"] else stated._replace(names=values)

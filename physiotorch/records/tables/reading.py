@@ -14,6 +14,7 @@ import pandas as pd
 
 from physiotorch.records import limits
 from physiotorch.records.errors import RecordError, require_file
+from physiotorch.records.gains import channels_with_gain
 from physiotorch.records.kinds import words_of
 from physiotorch.records.layout import ONE_RECORDING_REMEDY, Layout
 from physiotorch.records.notes import Notes, Opened, Origin, Request
@@ -58,8 +59,6 @@ def read_table(request: Request) -> Opened:
             comments = stay.comments
         else:
             tracks = table_tracks(table, layout, request.fs, request.origin, notes)
-        if structure.stated.has_gain:
-            notes.with_gain = {track.name for track in tracks.tracks}
         if table.structure is not structure:  # a layout cannot name the columns that it was stacked into
             notes.format = f"{notes.format.partition(',')[0]}, with several time columns"
             notes.guessed = {}
@@ -97,6 +96,9 @@ def table_tracks(table: Table, layout: Layout, fs: float | None, origin: Origin 
         if timed.even_fs:
             tracks = with_stated_rates(without_short_columns(tracks, timed.even_fs, layout, notes), layout)
 
+    constants = [(labels[j], x[0]) for j, x in table.numbers.items() if np.fmin.reduce(x) == x[0] == np.fmax.reduce(x)]
+    settings = [*table.structure.stated.settings, *constants]
+    notes.with_gain |= channels_with_gain(settings, (track.name for track in tracks.tracks))
     notes.skipped |= {labels[j]: reason for j, reason in sorted(roles.skipped.items())}
     notes.remarks += table.remarks + [remark for j, remark in table.odd_cells.items() if j not in roles.skipped]
     return tracks._replace(zero_s=timed.clock.zero_s)
