@@ -7,44 +7,43 @@ import numpy as np
 from physiotorch.beats.result import TRUSTED
 from physiotorch.inputs.trials import MOST_EXCERPTS, SHORTEST_EXCERPT_S, Trials, try_as
 from physiotorch.records import Channel, Kind, Record, RecordError, Source
-from physiotorch.records.kinds import is_plain_name, words_of
+from physiotorch.records.kinds import CARDIAC, is_plain_name, words_of
 from physiotorch.records.labelling import excerpt_crops
 from physiotorch.records.layout import ONE_RECORDING_REMEDY
-from physiotorch.records.record import cardiac_channels, outline
+from physiotorch.records.record import cardiac_channels, outline, view
+from physiotorch.records.tables.ragged import is_ratio_of_rates
 
 SAME_BEAT_S = 0.06  # a beat's delay between two channels varies by less than this
-LONGEST_LEAD_DELAY_S = 0.12  # between two leads: the length of a wide QRS
+LONGEST_LEAD_DELAY_S = 0.3  # in a lead with a small QRS, the network may mark each P or T wave instead
 LONGEST_PULSE_DELAY_S = 1.5  # of a pulse wave; monitors hold back their PPG by up to a second
 LEAST_SHARED = 0.6  # of the beats coincide in two channels of one heart; by chance, fewer usually do
 OUTVOTED_SHARE = 0.25  # fewer of a kind's channels than this may differ, as leads that show only a pacing spike do
+MOST_PACKED = 0.9  # of the rows; the closest usual rates, 100 and 125 Hz, leave a column shorter than this
 CHEST_LEAD = ("v", "mcl")  # the last word of a name whose number is a place on the chest, and no count
 
 
 def require_one_heart(source: Source) -> None:
     """Refuse a recording whose channels have trustworthy rhythms that cannot be those of one heart."""
-    channels = cardiac_channels(outline(source))
-    if len(channels) < 2 or source.duration_s < SHORTEST_EXCERPT_S:
+    if source.duration_s < SHORTEST_EXCERPT_S:
         return
-    crops = list(excerpt_crops(source, MOST_EXCERPTS))
-    if cause := _separate_rows(channels, crops) or _packed_column(channels, crops):
+    packed = _packed_column(source) if isinstance(source, Record) else ""  # any other source is mostly gaps
+    if cause := packed or _separate_rows(source):
         raise RecordError(f"{source.name}: {cause}. {ONE_RECORDING_REMEDY}")
 
 
-def _separate_rows(channels: Sequence[Channel], crops: Sequence[Record]) -> str:
+def _separate_rows(source: Source) -> str:
     """Only channels of one kind are compared, since a sick heart may beat without a pulse, and a pump may add some."""
+    channels = cardiac_channels(outline(source))
     for kind in dict.fromkeys(channel.kind for channel in channels):
         names = [channel.name for channel in channels if channel.kind is kind]
         if len(names) < 2 or _are_named_apart(names):
             continue
+        crops = list(excerpt_crops(source, MOST_EXCERPTS))
         trials = {name: _try_channel(crops, name) for name in names}
         best = max(names, key=lambda name: trials[name].trust.sum())
-        longest_delay_s = LONGEST_LEAD_DELAY_S if kind is Kind.ECG else LONGEST_PULSE_DELAY_S
-        shares = {name: _shared(trials[name], trials[best], longest_delay_s) for name in names}
-        of_both = (
-            min if kind is Kind.ECG else max
-        )  # every lead shows each beat, but a weak pulse may not reach a finger
-        compared = {name: of_both(share) for name, share in shares.items() if share}
-        apart = [name for name in compared if compared[name] < LEAST_SHARED]
+        shares = {name: _shared(trials[name], trials[best], kind) for name in names}
+        compared = {name: share for name, share in shares.items() if share}
+        apart = [name for name in compared if _are_apart(compared[name], kind)]
         if apart and len(apart) >= OUTVOTED_SHARE * len(compared):
             return (
                 f"{best} and {apart[0]} do not beat together, so they seem to be separate patients or windows. "
@@ -53,36 +52,62 @@ def _separate_rows(channels: Sequence[Channel], crops: Sequence[Record]) -> str:
     return ""
 
 
-def _packed_column(channels: Sequence[Channel], crops: Sequence[Record]) -> str:
+def _are_apart(shares: tuple[float, float], kind: Kind) -> bool:
+    """The channel with fewer beats is judged. A pulse may miss any number, but a lead with half is another heart's."""
+    return max(shares) < LEAST_SHARED or (kind is Kind.ECG and min(shares) < LEAST_SHARED * max(shares))
+
+
+def _packed_column(record: Record) -> str:
     """A slower pulse wave whose samples fill the first rows of a table ends early, and has beats that the others lack.
 
     An ECG is not suspected: in an arrest it has beats without a pulse, and then goes flat.
     """
-    whole = {channel.name: channel.kind for channel in channels if _is_live_at_the_end(crops[-1][channel.name])}
-    short = [channel.name for channel in channels if channel.kind not in (Kind.ECG, *whole.values())]
-    if not (short and whole):
-        return ""
-    trials = {name: _try_channel(crops, name) for name in [*short, *whole]}
-    best = max(whole, key=lambda name: trials[name].trust.sum())
-    for name in short:
-        if (share := _shared(trials[name], trials[best], LONGEST_PULSE_DELAY_S)) and share[0] < LEAST_SHARED:
+    shares = {channel.name: _live_share(channel) for channel in record.channels}
+    # An ECG fills its rows even while its leads are off.
+    shares |= {
+        lead.name: 1.0 for lead in record.channels if lead.kind is Kind.ECG and lead.samples[-1:].isfinite().any()
+    }
+    for channel in cardiac_channels(record):
+        share = shares[channel.name]
+        whole = [other for other in record.channels if shares[other.name] > MOST_PACKED and other.fs == channel.fs]
+        if channel.kind is Kind.ECG or not (whole and 0 < share < MOST_PACKED):
+            continue
+        live_s = share * record.duration_s
+        others = [other.name for other in whole if other.kind in CARDIAC and live_s >= SHORTEST_EXCERPT_S]
+        crops = list(excerpt_crops(view(record, record.start_s, record.start_s + live_s), MOST_EXCERPTS))
+        trials = {name: _try_channel(crops, name) for name in [channel.name, *others] if others}
+        shared = {name: both for name in others if (both := _shared(trials[channel.name], trials[name], Kind.PPG))}
+        if any(both[0] >= LEAST_SHARED for both in shared.values()):
+            continue
+        # Packed, it has 1 / share times the beats of the others. The root of that lies halfway to having as many.
+        faster = [name for name, both in shared.items() if both[0] < both[1] * share**0.5]
+        if faster or is_ratio_of_rates(share):
+            sign = f"does not beat with {faster[0]}" if faster else f"fills just {share:.3g} of the rows"
             return (
-                f"{name} ends early and does not beat with {best}, so its rate seems to be lower. "
+                f"{channel.name} ends early and {sign}, so its rate seems to be lower. "
                 "Give it a time column or an array of its own, or list it under ignore in a layout (--layout)"
             )
     return ""
 
 
 def _are_named_apart(names: Sequence[str]) -> bool:
-    """Whether the names are those of different leads or lines, as II and V5 are, and "ECG 1" and "ECG 2" are not."""
+    """Whether the names are those of different leads or lines, as II and V5 are, and "ECG 1" and "ECG 2" are not.
+
+    Neither are V1 to V4 on their own, since R gives these names to any columns.
+    """
     words = list(map(words_of, names))
     are_distinct = all(words.count(each) == 1 or each.endswith(CHEST_LEAD) for each in words)
-    return are_distinct and all(map(is_plain_name, names))
+    return are_distinct and len(set(words)) > 1 and all(map(is_plain_name, names))
 
 
-def _is_live_at_the_end(channel: Channel) -> bool:
-    last_second = channel.samples[-round(channel.fs) :]
-    return len(last_second[last_second.isfinite()].unique()) > 1
+def _live_share(channel: Channel) -> float:
+    """The share of the channel that lies before its padding, which is missing or flat. It is 0 if all is flat."""
+    samples = channel.samples.numpy(force=True)
+    changes = np.abs(np.diff(samples)) > 0
+    if not changes.any():
+        return 0.0
+    is_live = changes if np.isfinite(samples[-1]) else np.isfinite(samples)
+    return float(1 - is_live[::-1].argmax() / len(samples))
 
 
 def _try_channel(crops: Sequence[Record], name: str) -> Trials:
@@ -92,7 +117,7 @@ def _try_channel(crops: Sequence[Record], name: str) -> Trials:
     return try_as(channels[0].kind, excerpts, channels[0].fs)
 
 
-def _shared(first: Trials, second: Trials, longest_delay_s: float) -> tuple[float, float] | None:
+def _shared(first: Trials, second: Trials, kind: Kind) -> tuple[float, float] | None:
     """The share of each channel's beats that the other has too, at the one delay that fits best.
 
     Only the excerpts count in which both are trusted. Without any, the result is None.
@@ -101,6 +126,7 @@ def _shared(first: Trials, second: Trials, longest_delay_s: float) -> tuple[floa
     if not len(trusted):
         return None
     delays_s = np.concatenate([np.subtract.outer(first.beat_s[i], second.beat_s[i]).ravel() for i in trusted])
+    longest_delay_s = LONGEST_LEAD_DELAY_S if kind is Kind.ECG else LONGEST_PULSE_DELAY_S
     tried_s = np.arange(-longest_delay_s, longest_delay_s, SAME_BEAT_S / 4)
     pairs = (np.abs(np.subtract.outer(tried_s, delays_s)) < SAME_BEAT_S).sum(-1).max()
     return pairs / sum(len(first.beat_s[i]) for i in trusted), pairs / sum(len(second.beat_s[i]) for i in trusted)

@@ -124,3 +124,35 @@ def test_lists_without_times_are_joined_only_if_they_are_packets(tmp_path):
         pt.read(table(4), fs=FS)
     assert pt.read(table(4), fs=FS, layout={"one_recording": True}).duration_s == 24
     assert pt.read(table(24), fs=FS).duration_s == 24
+
+
+@pytest.mark.parametrize("fault", ["marks another wave", "misses beats"])
+def test_two_leads_are_read_although_one_is_poor(tmp_path, fault):
+    beats = (pt.simulate(24, fs=FS).beat_time_s[::3] * FS).round().long()
+    missed = WAVES.II.mask(np.abs(np.subtract.outer(WAVES.index.to_numpy(), beats.numpy())).min(1) < FS // 3)
+    poor = np.roll(WAVES.II, FS // 4) if fault == "marks another wave" else missed.interpolate().bfill()
+    np.savez(path := tmp_path / "bed.npz", fs=FS, ecg=[WAVES.II, poor])
+    assert len(pt.read(path).only("ecg").channels) == 2
+
+
+def test_the_default_names_of_r_are_not_taken_for_chest_leads(tmp_path):
+    with pytest.raises(pt.RecordError, match="do not beat together"):
+        pt.read(saved(tmp_path, csv({f"V{i}": patient.II for i, patient in enumerate(PATIENTS, 1)})), fs=FS)
+    assert len(pt.read(saved(tmp_path, csv({f"V{i}": i * WAVES.II for i in (1, 2, 3)})), fs=FS).channels) == 3
+
+
+@pytest.mark.parametrize(("other", "size"), [("Resp", 1), ("II", 1), ("II", 0)])
+def test_a_pulse_that_cannot_be_compared_is_refused_only_if_it_fills_a_simple_share(tmp_path, other, size):
+    def table(pleth):
+        noise = size * np.random.default_rng(0).normal(size=len(WAVES))
+        return saved(tmp_path, csv({"time_s": pd.Series(SECONDS), other: pd.Series(noise), "PLETH": pd.Series(pleth)}))
+
+    with pytest.raises(pt.RecordError, match=r"PLETH ends early and fills just 0\.5 of the rows"):
+        pt.read(table(WAVES.PLETH.to_numpy()[::2]))
+    assert pt.read(table(WAVES.PLETH[: 13 * FS]))["PLETH"].kind == "ppg"
+
+
+@pytest.mark.parametrize(("patient", "seconds"), [(2, 22), (1, 15)], ids=["little is missing", "it has fewer beats"])
+def test_a_pulse_that_ends_early_need_not_follow_the_ecg(tmp_path, patient, seconds):
+    pleth = PATIENTS[patient].PLETH.where(seconds > SECONDS)
+    assert pt.read(saved(tmp_path, csv({"time_s": SECONDS, "II": WAVES.II, "PLETH": pleth})))["PLETH"].kind == "ppg"

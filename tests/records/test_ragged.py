@@ -1,3 +1,5 @@
+import numpy as np
+import pandas as pd
 import pytest
 
 import physiotorch as pt
@@ -33,3 +35,14 @@ def test_a_short_list_of_beats_and_a_slightly_shorter_waveform_give_no_warning(t
     columns = {"II": WAVES.II, "PLETH": WAVES.PLETH[:-FS], "RR": 0.8 + WAVES.II[:30]}
     record = pt.read(saved(tmp_path, csv(columns)), fs=FS)
     assert_holds(record, "II", "PLETH", waves=WAVES.assign(PLETH=columns["PLETH"]))
+
+
+@pytest.mark.parametrize("step", [0, 1], ids=["marker", "counter"])
+def test_a_column_that_is_no_waveform_may_run_on_unless_that_suggests_another_rate(tmp_path, step):
+    def table(seconds):
+        extra = pd.Series(step * np.arange(seconds * FS))
+        return saved(tmp_path, csv({"II": WAVES.II, "ABP": WAVES.ABP, "extra": extra}))
+
+    assert_holds(pt.read(table(26), fs=FS).crop(0, 24), "II", "ABP")
+    with pytest.warns(UserWarning, match="is left out"):
+        assert "II" not in pt.read(table(48), fs=2 * FS)
