@@ -9,17 +9,18 @@ import pytest
 from nbclient import NotebookClient
 
 import physiotorch as pt
-from physiotorch import cli, dsp
+from physiotorch import cli
 from physiotorch.report import exploration
 from tests.helpers import PAGES, ROOT
+
+PACKAGES = [pt, *filter(inspect.ismodule, (getattr(pt, name) for name in pt.__all__))]
 
 
 @cache
 def public_objects():
     """Each function and class once, by the path of its source."""
-    packages = [pt, pt.dtw, pt.nn, dsp, cli, *(getattr(pt, name) for name in pt.PACKAGES)]
-    found = [getattr(package, name) for package in packages for name in package.__all__]
-    for module in [exploration, *filter(inspect.ismodule, found)]:
+    found = [getattr(package, name) for package in [*PACKAGES, cli] for name in package.__all__]
+    for module in [exploration, *(member for member in found if inspect.ismodule(member) and member not in PACKAGES)]:
         functions = inspect.getmembers(module, inspect.isfunction)
         found += [member for name, member in functions if member.__module__ == module.__name__ and name[0] != "_"]
     return {f"{member.__module__}.{member.__name__}": member for member in found if callable(member)}
@@ -65,9 +66,5 @@ def test_links_lead_somewhere(page):
 
 def test_the_api_page_names_all_that_is_public():
     page = (ROOT / "docs/api.md").read_text()
-    names = {
-        name
-        for module in (pt, pt.dtw, pt.nn, *(getattr(pt, package) for package in pt.PACKAGES))
-        for name in module.__all__
-    }
+    names = {name for module in PACKAGES for name in module.__all__}
     assert {name for name in names if not re.search(rf"`(\w+\.)*{name}\b", page)} == set()

@@ -5,7 +5,9 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from datetime import timedelta
+from functools import cache
 
+from numba.core import event
 from rich.console import Console
 from rich.progress import Progress
 
@@ -35,3 +37,21 @@ def progress(title: str, records: int, quiet: bool) -> Iterator[Callable[[int, f
     with Progress(console=console, disable=quiet or not console.is_terminal) as bar:
         line = bar.add_task(title, total=1)
         yield show
+
+
+@cache  # so that it registers once
+def announce_compiling() -> None:
+    """Say on a terminal why the first run is slow. A kernel that comes from the cache says nothing."""
+    event.register("numba:compile", _Announcer())
+
+
+class _Announcer(event.Listener):
+    has_spoken = False
+
+    def on_start(self, _: event.Event) -> None:
+        if not self.has_spoken and sys.stderr.isatty():
+            print("note: compiling the CPU kernels, which takes about half a minute, once", file=sys.stderr)
+        self.has_spoken = True
+
+    def on_end(self, _: event.Event) -> None:
+        pass

@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from numba import njit
 from numpy import ndarray as Array
 from torch import Tensor, nn
 
 from physiotorch.batching import share_out
-from physiotorch.compiling import njit
 from physiotorch.lanes import filled, if_less, load, multiply_add, store
 
 GROUP = 8  # outputs whose sums are held in registers together

@@ -2,9 +2,8 @@
 
 import numpy as np
 import torch
+from numba import njit
 from torch import Tensor
-
-from physiotorch.compiling import njit
 
 START = -1  # the parent of a path's first candidate
 

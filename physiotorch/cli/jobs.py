@@ -43,9 +43,9 @@ def add_job_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run_command(args: argparse.Namespace, config: str, make_job: Callable[..., Any]) -> int:
     """Check the call, and run `make_job(settings, **common)`, where `common` are the fields that every `Job` has."""
+    from physiotorch.archive.progress import announce_compiling
     from physiotorch.archive.resources import Resources
     from physiotorch.archive.run import WrongInputs, run_job
-    from physiotorch.compiling import announce_compiling
     from physiotorch.devices import DeviceError, choose_device
     from physiotorch.ranks import own_device
     from physiotorch.records.record import require_positive

@@ -16,7 +16,8 @@ from physiotorch.records.lists.reading import GivenList, Listed, load_list, name
 from physiotorch.records.lists.subjects import subjects_in
 from physiotorch.records.lists.times import listed_times
 from physiotorch.records.subjects import subject_key
-from physiotorch.records.tables.numbers import is_missing, is_number, parse_numbers
+from physiotorch.records.tables.numbers import is_number, parse_numbers
+from physiotorch.records.text import is_missing
 
 OWNERS = ("record", "subject")
 OPEN_LIMITS = {"start_s": -math.inf, "end_s": math.inf}  # what an empty cell stands for

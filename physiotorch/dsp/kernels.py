@@ -4,9 +4,8 @@ Arrays are (row, time). The tensor code is the reference, and tests compare each
 """
 
 import numpy as np
+from numba import njit
 from numpy import ndarray as Array
-
-from physiotorch.compiling import njit
 
 SUM, MAX, MIN = range(3)  # the reductions of `slide`
 TILE = 1500  # samples that are reduced together, in the first-level cache

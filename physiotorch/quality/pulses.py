@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
+from numba import njit
 from torch import Tensor
 
-from physiotorch.compiling import njit
 from physiotorch.devices import as_rows, suits_numba, upload
 from physiotorch.dsp.filters import butterworth
 from physiotorch.dsp.masked import sum_by

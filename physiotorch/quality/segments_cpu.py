@@ -2,9 +2,9 @@
 
 import numpy as np
 import torch
+from numba import njit
 from torch import Tensor
 
-from physiotorch.compiling import njit
 from physiotorch.quality.segments import SCALE, TOLERANCE
 
 START, DURATION, SLOPE = range(3)  # the columns of an array of lines

@@ -2,9 +2,9 @@
 
 import numpy as np
 import torch
+from numba import njit
 from torch import Tensor
 
-from physiotorch.compiling import njit
 from physiotorch.quality.trigger import ADAPTATION, GREATEST_LEAP, HALF_LIFE_S, PATIENCE_S, TRIGGER
 
 

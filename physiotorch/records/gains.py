@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 from physiotorch.records.kinds import named_kind, words_of
 
-GAIN_NAME = r"(adc )?gain|scal(e|ing)( ?factor)?|conversion"  # these are matched against the words of a key
+GAIN_NAME = r"(adc )?gain|scal(e|ing)( ?factor)?|conversion|resolution"  # these are matched against the words of a key
 ZERO_NAME = r"baseline|adc ?zero|offset"
 ANY_CHANNEL = {"adc", "amplifier", "ch", "channel", "signal", "hz"}  # the last one ends the statement before
 

@@ -27,7 +27,7 @@ from physiotorch.records.shapes import (
     shows_beats,
     swing,
 )
-from physiotorch.records.tables.numbers import is_missing
+from physiotorch.records.text import is_missing
 from physiotorch.records.units import FOREIGN_UNIT, RATE_UNITS, RAW_UNIT, is_pressure_unit, mmhg_per, plain_unit
 
 ARTERIAL_MEAN_MMHG = (45.0, 200.0)  # a pulmonary pressure seldom reaches the lower limit

@@ -107,7 +107,7 @@ class Record:
         name: str = "record",
         start_time: datetime | None = None,
     ) -> "Record":
-        """Copy signals that start together into a record on the CPU.
+        """Copy signals into a record on the CPU. They must be those of one patient, and start together.
 
         Args:
             signals: a (time,) array or tensor for each name. NaN, infinite and masked samples count as missing, and so

@@ -1,4 +1,4 @@
-"""The encoding of a text file, however it was saved."""
+"""Text as users save it: its encoding, and the ways to say that a value is missing."""
 
 import codecs
 import re
@@ -13,6 +13,29 @@ MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
+MISSING = (
+    "",
+    "-",
+    "--",
+    "---",
+    "?",
+    "nan",
+    "-nan",
+    "na",
+    "n/a",
+    "#n/a",
+    "#nv",
+    "#num!",
+    "null",
+    "none",
+    "off",
+    "inf",
+    "-inf",
+)
+
+
+def is_missing(cell: str) -> bool:
+    return cell.lower() in MISSING
 
 
 def decode(content: bytes) -> str:

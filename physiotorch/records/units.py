@@ -22,7 +22,7 @@ FOREIGN_UNIT = re.compile(
     re.IGNORECASE,
 )
 UNIT = re.compile(
-    r"""[mu\u00b5\u03bcn]?v(olts?)? | mm[\ -]?hg | torr | [kh]pa | mbar | psi | cm\ ?h2o
+    r"""[cmu\u00b5\u03bcn]?v(olts?)? | mm[\ -]?hg | torr | [kh]pa | mbar | psi | cm\ ?h2o
     | n\.?u\.? | a\.?u\.? | adu | counts? | ohms? | % | \#
     | [br]pm | mm | 1?/min | \u00b0?c
     | [mu\u00b5\u03bcn]?s(ec(ond)?s?)? | (milli|micro|nano)seconds? | min(ute)?s? | h(our)?s?

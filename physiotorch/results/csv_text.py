@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numba import njit
 from numpy import ndarray as Array
 
-from physiotorch.compiling import njit
 from physiotorch.records.clock import iso_times
 
 # Where a formula could start: at the start of a cell, or after a separator that a spreadsheet might split on.

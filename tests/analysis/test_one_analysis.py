@@ -9,6 +9,7 @@ import physiotorch as pt
 from physiotorch.beats import BeatNetwork
 from physiotorch.models import load_model
 from physiotorch.quality import QualityNetwork
+from physiotorch.quality.grading import grade
 from physiotorch.records import corrupt
 from tests.helpers import run, save_record
 from tests.patients import sick_patient
@@ -27,7 +28,7 @@ def calls(monkeypatch):
         return call
 
     monkeypatch.setattr(BeatNetwork, "forward", counted("beats", BeatNetwork.forward))
-    monkeypatch.setattr("physiotorch.analysis.batch.grade", counted("quality", pt.analysis.batch.grade))
+    monkeypatch.setattr("physiotorch.analysis.batch.grade", counted("quality", grade))
     return counts
 
 

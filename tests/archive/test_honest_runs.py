@@ -11,6 +11,7 @@ import physiotorch as pt
 from physiotorch.archive import scoring
 from physiotorch.records import corrupt, read_beat_times
 from physiotorch.results.writing import write_table
+from physiotorch.signals.batch import stack_records
 from tests.helpers import contents, run, save_record
 
 SHORT = pt.simulate(10).record
@@ -146,7 +147,7 @@ def test_a_long_record_is_written_in_sections_and_resumed_within(long_record, tm
 
 
 def test_a_gap_is_not_computed(long_record, monkeypatch):
-    record, gridded, stack = pt.read(long_record), [], pt.signals.spans.stack_records
+    record, gridded, stack = pt.read(long_record), [], stack_records
     monkeypatch.setattr(
         "physiotorch.signals.spans.stack_records",
         lambda records, *rest: gridded.extend(records) or stack(records, *rest),

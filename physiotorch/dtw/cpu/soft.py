@@ -8,9 +8,9 @@ import math
 from typing import Any
 
 import numpy as np
+from numba import njit
 from numpy import ndarray as Array
 
-from physiotorch.compiling import njit
 from physiotorch.dtw.cpu.rows import Flag
 from physiotorch.lanes import (
     exponent,

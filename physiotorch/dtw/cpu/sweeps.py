@@ -3,9 +3,9 @@
 from typing import Any
 
 import numpy as np
+from numba import njit
 from numpy import ndarray as Array
 
-from physiotorch.compiling import njit
 from physiotorch.dtw.cpu.rows import Flag, classic_row, slope_rows
 from physiotorch.lanes import filled, put_in_lane, store
 

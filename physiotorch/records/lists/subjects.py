@@ -12,7 +12,7 @@ from physiotorch.records.lists.matching import rows_by_record, warn_of_unmatched
 from physiotorch.records.lists.reading import GivenList, name_of, read_list
 from physiotorch.records.record import unique_names
 from physiotorch.records.subjects import one_spelling, subject_key
-from physiotorch.records.tables.numbers import is_missing
+from physiotorch.records.text import is_missing
 
 GivenSubjects: TypeAlias = GivenList | Mapping[str, str] | None
 

@@ -11,7 +11,8 @@ import pandas as pd
 
 from physiotorch.records.lists.moments import LoggedTime, numbers_of
 from physiotorch.records.lists.reading import Listed, seconds_per_unit
-from physiotorch.records.tables.numbers import is_missing, is_number, parse_numbers
+from physiotorch.records.tables.numbers import is_number, parse_numbers
+from physiotorch.records.text import is_missing
 from physiotorch.records.times import stamps
 from physiotorch.records.times.dates import OTHER_DATE_NAME, date_order
 

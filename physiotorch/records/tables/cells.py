@@ -11,8 +11,9 @@ import numpy as np
 import pandas as pd
 
 from physiotorch.records.tables.blocks import Block
-from physiotorch.records.tables.numbers import MISSING, QUOTES, decimal_marks, is_number
+from physiotorch.records.tables.numbers import QUOTES, decimal_marks, is_number
 from physiotorch.records.tables.structure import CLOCK, Structure
+from physiotorch.records.text import MISSING
 from physiotorch.records.times.dates import with_month_numbers
 
 BLOCKS_AHEAD = 2  # parsed in advance; more would only wait for the one thread that consumes them

@@ -4,35 +4,12 @@ import re
 
 import pandas as pd
 
-MISSING = (
-    "",
-    "-",
-    "--",
-    "---",
-    "?",
-    "nan",
-    "-nan",
-    "na",
-    "n/a",
-    "#n/a",
-    "#nv",
-    "#num!",
-    "null",
-    "none",
-    "off",
-    "inf",
-    "-inf",
-)
 NUMBER = re.compile(r"[-+\u2212]?(\d[\d.,'\u00a0\u202f]*|[.,]\d+)([eE][-+]?\d+)?")
 QUOTES = "\"' \t\u00a0\ufeff"
 
 
 def is_number(cell: str) -> bool:
     return NUMBER.fullmatch(cell) is not None
-
-
-def is_missing(cell: str) -> bool:
-    return cell.lower() in MISSING
 
 
 def decimal_marks(cells: pd.Series) -> set[str]:

@@ -21,7 +21,6 @@ from physiotorch.records.notes import Notes, Opened, Origin, Request
 from physiotorch.records.tables.blocks import Block, text_blocks
 from physiotorch.records.tables.cells import CellReader
 from physiotorch.records.tables.channels import column_tracks, is_long, placed_tracks, variable_tracks
-from physiotorch.records.tables.numbers import is_missing
 from physiotorch.records.tables.own_clocks import STACKED, clocks_of_channels, stacked_blocks, stacked_structure
 from physiotorch.records.tables.parquet import is_parquet, parquet_cells, parquet_names
 from physiotorch.records.tables.ragged import with_stated_rates, without_short_columns
@@ -36,6 +35,7 @@ from physiotorch.records.tables.structure import (
 )
 from physiotorch.records.tables.table import Table, gather
 from physiotorch.records.tables.timing import Timed, later, time_rows
+from physiotorch.records.text import is_missing
 from physiotorch.records.times.numeric import Clock
 from physiotorch.records.tracks import Tracks, join_tracks
 from physiotorch.records.wfdb.header import Header, read_header

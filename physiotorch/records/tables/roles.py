@@ -8,8 +8,9 @@ import pandas as pd
 
 from physiotorch.records.layout import Layout, place_of
 from physiotorch.records.notes import IGNORED
-from physiotorch.records.tables.numbers import QUOTES, is_missing
+from physiotorch.records.tables.numbers import QUOTES
 from physiotorch.records.tables.structure import CLOCK, Structure, is_time
+from physiotorch.records.text import is_missing
 from physiotorch.records.times.dates import OTHER_DATE_NAME, with_month_numbers
 from physiotorch.records.times.stamps import belongs_to_time, holds_halves
 

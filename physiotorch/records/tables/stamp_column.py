@@ -14,7 +14,8 @@ import numpy as np
 import pandas as pd
 
 from physiotorch.records.limits import DAY_S, MINUTE_S
-from physiotorch.records.tables.numbers import QUOTES, is_missing
+from physiotorch.records.tables.numbers import QUOTES
+from physiotorch.records.text import is_missing
 from physiotorch.records.times.dates import NAMED_MONTH, readings, with_month_numbers
 from physiotorch.records.times.numeric import Clock
 from physiotorch.records.times.stamps import HALF_FAULT, misfits_half, seconds_of, split_stamp, zone_of

@@ -10,8 +10,9 @@ from physiotorch.records.kinds import named_kind, split_camel_case
 from physiotorch.records.limits import MINUTE_S
 from physiotorch.records.record import unique_names
 from physiotorch.records.tables.blocks import HEAD_CHARACTERS
-from physiotorch.records.tables.numbers import QUOTES, is_missing, is_number
+from physiotorch.records.tables.numbers import QUOTES, is_number
 from physiotorch.records.tables.preamble import Stated, is_statement, read_preamble
+from physiotorch.records.text import is_missing
 from physiotorch.records.times.dates import with_month_numbers
 from physiotorch.records.times.numeric import unit_of_time
 from physiotorch.records.times.stamps import split_stamp

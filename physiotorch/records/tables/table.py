@@ -11,10 +11,11 @@ import pandas as pd
 
 from physiotorch.records.kinds import CARDIAC, MEAN_PRESSURE_NAME, is_plain_name, letters_of, named_kind
 from physiotorch.records.layout import Layout
-from physiotorch.records.tables.numbers import QUOTES, is_missing, is_number, parse_numbers
+from physiotorch.records.tables.numbers import QUOTES, is_number, parse_numbers
 from physiotorch.records.tables.roles import PATIENT_NAME, Roles, find_roles
 from physiotorch.records.tables.stamp_column import Form, StampReader
 from physiotorch.records.tables.structure import Structure, is_time
+from physiotorch.records.text import is_missing
 from physiotorch.records.times.dates import with_month_numbers
 from physiotorch.records.times.stamps import with_half
 
