@@ -15,8 +15,8 @@ import torch
 
 import physiotorch as pt
 
-RELEASE = "0.2.0"
-COMMIT = "10f98b2"
+RELEASE = "0.3.0"
+COMMIT = "b22a659"
 ROOT = Path(__file__).parents[1]
 PROGRAM = """
 import sys, time, torch, physiotorch as pt

@@ -118,6 +118,7 @@ def test_a_channel_that_is_named_to_the_forecast_needs_a_unit_of_pressure_too():
         ("", {"gain": 1, "ecg_gain": 200}, "abp"),
         ("ABP gain: 2", {}, "pressure"),
         ("# fs=125, gain=2", {}, "pressure"),
+        ("Resolution: 0.5", {}, "pressure"),
         ("Baseline: -100", {}, "pressure"),
         ("", {"gain": 2}, "pressure"),
     ],
@@ -127,7 +128,9 @@ def test_only_its_own_gain_or_baseline_makes_a_column_counts(tmp_path, title, co
     assert pt.read(path)["ABP"].kind == kind
 
 
-@pytest.mark.parametrize(("heading", "values"), [("ABP (raw)", COUNTS), ("ABP_adc", COUNTS), ("ABP (V)", WAVES.ABP)])
+@pytest.mark.parametrize(
+    ("heading", "values"), [("ABP (raw)", COUNTS), ("ABP_adc", COUNTS), ("ABP (V)", WAVES.ABP), ("ABP (cV)", WAVES.ABP)]
+)
 def test_a_heading_may_say_that_a_pressure_is_not_calibrated(tmp_path, heading, values):
     path = saved(tmp_path, csv({heading: values, "ART_raw": WAVES.ABP}))
     with pytest.warns(UserWarning, match="is no unit of pressure"):
