@@ -18,6 +18,7 @@ from physiotorch.quality.segments import warp_onto
 from physiotorch.quality.trigger import trigger
 
 COMPARED = 64  # items
+TOLERANCE = 1e-3  # sums of float32 differ in their last digits
 CPU_FRACTION = 128  # a CPU gets a batch that is so many times smaller
 MANY = 2**18  # about the threads that an H100 holds at once: 132 multiprocessors with 2,048 each
 FEW = 2**12  # for the kernels that give each pair a whole program
@@ -25,10 +26,10 @@ FEW = 2**12  # for the kernels that give each pair a whole program
 
 class Kernel(NamedTuple):
     run: Callable[..., Tensor]
-    shapes: list[tuple[int, ...]]  # of an item's inputs, which are uniform from 0 to 1
+    shapes: list[tuple[int, ...]]  # of an item's random draws, which are uniform from 0 to 1
     items: int
     cells: int = 0  # of the cost matrix, for each item
-    tolerance: float = 1e-3
+    shaped: Callable[..., list[Tensor]] = lambda *draws: list(draws)  # makes the inputs of those draws
 
 
 def _pairs(run: Callable[..., Tensor], channels: int, length: int, items: int, band: int | None = None) -> Kernel:
@@ -44,8 +45,16 @@ def _gradient(function: Callable[..., Tensor], x: Tensor, y: Tensor, **options: 
     return with_gradient(partial(function, **options), x, y)
 
 
-def _pulse(draws: Tensor) -> Tensor:
-    return unit_shape((draws - 0.5).cumsum(-1).cumsum(-1))
+def _candidates(gain: Tensor, *costs: Tensor) -> list[Tensor]:
+    return [4 * gain - 2, *costs]
+
+
+def _peaks(gaps_s: Tensor, heights: Tensor, usual: Tensor, least: Tensor) -> list[Tensor]:
+    return [gaps_s.cumsum(-1), heights**6, usual, least / 50]
+
+
+def _pulses(*draws: Tensor) -> list[Tensor]:
+    return [unit_shape((steps - 0.5).cumsum(-1).cumsum(-1)) for steps in draws]
 
 
 KERNELS = {
@@ -58,24 +67,20 @@ KERNELS = {
     "distance, 12 channels in a band": _pairs(dtw.distance, 12, 32, MANY, band=2),
     "soft_distance's gradient": _pairs(partial(_gradient, dtw.soft_distance), 1, 256, FEW),
     "search": Kernel(lambda x, y: dtw.search(x, y, k=3).distance, [(1, 128), (1, 4096)], FEW, 128 * 4096),
-    "best_path": Kernel(lambda gain, *costs: best_path(4 * gain - 2, *costs), [(500,), (500, LOOKBACK), (500,)], FEW),
-    "trigger": Kernel(
-        lambda gaps, heights, usual, least: trigger(gaps.cumsum(-1), heights**6, usual, least / 50, 0.25),
-        [(500,), (500,), (), ()],
-        FEW,
-    ),
-    "warp_onto": Kernel(lambda x, y: warp_onto(_pulse(x), _pulse(y)), [(40,), (40,)], MANY),
+    "best_path": Kernel(best_path, [(500,), (500, LOOKBACK), (500,)], FEW, shaped=_candidates),
+    "trigger": Kernel(lambda *peaks: trigger(*peaks, 0.25), [(500,), (500,), (), ()], FEW, shaped=_peaks),
+    "warp_onto": Kernel(warp_onto, [(40,), (40,)], MANY, shaped=_pulses),
 }
 
 
 def measure(name: str, device: str) -> dict[str, Any]:
-    run, shapes, items, cells, tolerance = KERNELS[name]
+    run, shapes, items, cells, shaped = KERNELS[name]
     items //= CPU_FRACTION if device == "cpu" else 1
     torch.manual_seed(0)
-    inputs = [torch.rand(items, *shape, device=device) for shape in shapes]
+    inputs = shaped(*(torch.rand(items, *shape, device=device) for shape in shapes))
     found = run(*inputs)[:COMPARED].cpu()  # also the warm-up
     expected = run(*(tensor[:COMPARED].cpu() for tensor in inputs))
     seconds = best_time(partial(run, *inputs), warm_up=False)
     speed = {"billion_cells_per_s": items * cells / seconds / 1e9} if cells else {"items_per_s": items / seconds}
-    agreement = float(close(found.double().numpy(), expected.double().numpy(), tolerance).mean())
+    agreement = float(close(found.double().numpy(), expected.double().numpy(), TOLERANCE).mean())
     return {"agreement": agreement, **speed, "items": items, "backend": choose_backend("auto", inputs[0].device)}
