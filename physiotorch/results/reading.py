@@ -69,11 +69,11 @@ class Results:
         if not self._summaries:
             raise RecordError(f"{folder}: expected the --out of a command, with a summary.csv")
         names = sorted({name for summary in self._summaries.values() for name in summary.record})
-        said = Subjects(subjects, [Found(Path(name), name) for name in names])
+        said = Subjects(subjects, [Found(Path("/", name), name) for name in names])  # not in the working folder
         stated = {command: _stated_subjects(summary) for command, summary in self._summaries.items()}
         for command, summary in self._summaries.items():
             known = ChainMap(stated[command], *stated.values())  # what one command was given holds for the others too
-            of_records = [said.of(Path(name), known.get(name) or _mimic_subject(name)) for name in summary.record]
+            of_records = [said.of(Path("/", name), known.get(name) or _mimic_subject(name)) for name in summary.record]
             self._summaries[command] = _completed(summary, of_records)
         self._command = next(command for command in COMMANDS if command in self._summaries)
         self.summary = self._summaries[self._command]

@@ -230,3 +230,11 @@ def test_stretches_tell_where_nothing_is_known(results):
     gaps = results.stretches().query("kind == 'gap'")
     assert gaps.record.tolist().count("=stay") == 1
     np.testing.assert_allclose(gaps.query("record == '=stay'")[["start_s", "end_s"]], [[130, 175]], atol=1)
+
+
+def test_a_record_outside_any_folder_is_not_of_the_working_folders_subject(tmp_path):
+    for name in ("top", "ann/day"):
+        save_record((tmp_path / "ward" / name).parent, name.rpartition("/")[2], pt.simulate(8).record)
+    assert run("score", tmp_path / "ward", "--out", tmp_path / "out") == 0
+    summary = pt.read_results(tmp_path / "out", subjects="folder").summary
+    assert summary[["subject", "subject_is_guessed"]].to_numpy().tolist() == [["ann", False], ["top", True]]

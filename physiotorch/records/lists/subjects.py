@@ -43,9 +43,9 @@ def read_subjects(given: GivenSubjects, records: Sequence[Found]) -> dict[Path, 
     if _word(given) == EACH_RECORD:
         return {found.path: found.name for found in records}
     if _word(given) == EACH_FOLDER:
-        folders = {found.path.absolute().parent: _folder_of(found) for found in records}
+        folders = {found.path.absolute().parent: name for found in records if (name := _folder_of(found))}
         names = dict(zip(folders, unique_names(folders.values(), ignore_case=True), strict=True))
-        return {found.path: names[found.path.absolute().parent] for found in records}
+        return {found.path: names[folder] for found in records if (folder := found.path.absolute().parent) in names}
     if isinstance(given, Mapping):
         given = pd.DataFrame(given.items(), columns=["record", "subject"])
     table = read_list(given, ["record", "subject"], [])
