@@ -13,7 +13,7 @@ from physiotorch.alarms.network import AlarmNetwork
 from physiotorch.alarms.published.rules import ReportRules
 from physiotorch.analysis.batch import Analyzer, BeatChoice, QualityChoice
 from physiotorch.batching import each_alone_on_failure
-from physiotorch.devices import choose_device, is_out_of_memory
+from physiotorch.devices import choose_device
 from physiotorch.inputs import open_input, settle_kinds
 from physiotorch.records import Source, find_records
 from physiotorch.records.clock import frame_of
@@ -95,8 +95,6 @@ def judge_rows(judge: Judge, alarms: Sequence[Alarm | Row], device: torch.device
     def row(alarm: Alarm) -> Row:
         result = next(judged)
         if isinstance(result, Exception):
-            if is_out_of_memory(result):  # as a row it would count as done, and never be tried again
-                raise result
             return Request(str(alarm.type), alarm.signals.end_s).failed(f"{type(result).__name__}: {result}")
         return result.row() | {"status": "ok"}
 

@@ -71,9 +71,8 @@ class Reader:
         self.failures = 0
         self.in_folds = in_folds
         self.knows_subjects = True
-        paths = [
-            found.path for found in find_records(inputs)
-        ]  # named by their paths, since two inputs may use one name
+        paths = [found.path for found in find_records(inputs)]
+        # The records are named by their paths, since two inputs may use one name.
         self._subjects = Subjects(subjects, [Found(path, path.with_suffix("").as_posix()) for path in paths])
 
     def subject(self, found: Any, record: "Record") -> str:
