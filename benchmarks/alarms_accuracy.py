@@ -11,8 +11,8 @@ from pathlib import Path
 import torch
 
 from benchmarks.beats_accuracy import held_out_paths
-from physiotorch.cli.evaluate import Reader, labelled_alarms
-from physiotorch.evaluation import alarms
+from physiotorch.training.alarms import scores
+from physiotorch.training.reading import FolderReader
 
 PENALTY = 0.001  # the default of `AlarmNetwork`
 CPU = torch.device("cpu")
@@ -20,13 +20,14 @@ UNSEEN = ("vfdb", "cudb")
 
 
 def main(root: Path) -> None:
-    def read(*names: str) -> list[alarms.Labelled]:
-        return [record for name in names for record in labelled_alarms(root / name, Reader())]
+    def read(*names: str) -> list[scores.Labelled]:
+        reader = FolderReader([root / name for name in names])
+        return [record for folder in reader.folders for record in scores.labelled_alarms(reader, folder)]
 
-    def rows(records: Sequence[alarms.Labelled]) -> dict[str, torch.Tensor]:
-        return alarms.labelled_rows(records, CPU, str(root / "nstdb-noise"))
+    def rows(records: Sequence[scores.Labelled]) -> dict[str, torch.Tensor]:
+        return scores.labelled_rows(records, CPU, str(root / "nstdb-noise"))
 
-    network = alarms.fit_network([rows(read("challenge2015", "mitdb")), alarms.simulated_rows(CPU)], PENALTY)
+    network = scores.fit_network([rows(read("challenge2015", "mitdb")), scores.simulated_rows(CPU)], PENALTY)
     records = read(*UNSEEN)
     left_out = {path.stem for name in UNSEEN for path in held_out_paths(root / name)}
     groups = {
@@ -35,7 +36,7 @@ def main(root: Path) -> None:
     }
     for title, group in groups.items():
         unseen = rows(group)
-        print(title, *alarms.standing_lines(alarms.verdicts_of(network, unseen), unseen), sep="\n  ")
+        print(title, *scores.standing_lines(scores.verdicts_of(network, unseen), unseen), sep="\n  ")
 
 
 if __name__ == "__main__":

@@ -21,8 +21,8 @@ from physiotorch.beats.robust import Robust
 from physiotorch.datasets.labels import read_artifacts
 from physiotorch.datasets.splits import split_subjects
 from physiotorch.evaluation.beat_metrics import match_beats
-from physiotorch.evaluation.beats import Annotated, annotate, detector, outside, score_records
 from physiotorch.records import find_records
+from physiotorch.training.beats.scores import AnnotatedRecord, annotate, detector, outside, score_records
 
 TRAINED_ON = ("challenge2014", "challenge2014-clean", "mitdb", "cudb")
 NEVER_TRAINED_ON = ("tele", "cpsc2021", "capnobase")
@@ -41,7 +41,7 @@ def held_out_paths(folder: Path) -> list[Path]:
     return [record.path for record in compress(found, test)]
 
 
-def held_out(folder: Path) -> list[Annotated]:
+def held_out(folder: Path) -> list[AnnotatedRecord]:
     data = [annotate(path, pt.read(path)) for path in held_out_paths(folder)]
     if folder.name == "tele":  # its artifacts are those of the ECG
         marks = read_artifacts(folder, [item.record.name for item in data])
@@ -49,7 +49,7 @@ def held_out(folder: Path) -> list[Annotated]:
     return data
 
 
-def in_motion(item: Annotated, noise: pt.Record) -> Annotated:
+def in_motion(item: AnnotatedRecord, noise: pt.Record) -> AnnotatedRecord:
     """Electrode motion at 0 dB in each lead: a variance of an eighth of the squared median QRS."""
     record = item.record.crop(*EXCERPT_S)
     leads = []
@@ -78,18 +78,18 @@ def charlton(ppg: np.ndarray, fs: float) -> np.ndarray:
     return np.asarray(neurokit2.ppg_findpeaks(neurokit2.ppg_clean(ppg, fs), round(fs), method="charlton")["PPG_Peaks"])
 
 
-def score_after_shift(data: Sequence[Annotated], found: Sequence[np.ndarray]) -> float:
+def score_after_shift(data: Sequence[AnnotatedRecord], found: Sequence[np.ndarray]) -> float:
     """A pulse trails its QRS, so each record's beats are first moved by the delay that suits them best."""
     delays_s = np.arange(-0.2, 0.8, 0.02)
 
-    def moved(item: Annotated, time_s: np.ndarray) -> np.ndarray:
+    def moved(item: AnnotatedRecord, time_s: np.ndarray) -> np.ndarray:
         matched = [len(match_beats(item.beat_time_s, time_s - delay_s, 0.04)) for delay_s in delays_s]
         return time_s - delays_s[np.argmax(matched)]
 
     return score_records(data, lambda _: list(map(moved, data, found)))[1]
 
 
-def reliability(data: Sequence[Annotated], found: Sequence[pt.Beats]) -> pd.DataFrame:
+def reliability(data: Sequence[AnnotatedRecord], found: Sequence[pt.Beats]) -> pd.DataFrame:
     """The share of beats that match an annotation, by confidence."""
     tables = [
         beats.to_pandas()[outside(beats.time_s.numpy(), item.left_out_s)]

@@ -12,8 +12,8 @@ import torch
 from sleepecg import detect_heartbeats
 
 import physiotorch as pt
-from physiotorch.evaluation.beats import Annotated, corruption_experiments
 from physiotorch.records import corrupt, read_beat_times
+from physiotorch.training.beats.scores import AnnotatedRecord, corruption_experiments
 
 HIDDEN_S = (60.0, 90.0)  # the stretch that is removed and then estimated
 
@@ -41,7 +41,7 @@ def estimation_errors(record: pt.Record, name: str) -> tuple[float, float]:
 
 
 def main(folder: Path) -> None:
-    data = [Annotated(pt.read(path), read_beat_times(path).numpy()) for path in sorted(folder.glob("*.hea"))]
+    data = [AnnotatedRecord(pt.read(path), read_beat_times(path).numpy()) for path in sorted(folder.glob("*.hea"))]
     print(corruption_experiments(data, {"sleepecg": sleepecg}).round(2).to_string(index=False))
     for number, kind in enumerate(("ECG", "pressure")):
         errors = np.array([estimation_errors(record, record.channels[number].name) for record, *_ in data])

@@ -16,12 +16,12 @@ import torch
 import physiotorch as pt
 from benchmarks.quality_speed import neurokit
 from physiotorch.datasets.labels import read_artifacts, read_marks
-from physiotorch.datasets.quality.examples import labelled_windows
 from physiotorch.datasets.splits import split_subjects
-from physiotorch.evaluation.beats import outside
 from physiotorch.evaluation.class_metrics import auroc
 from physiotorch.records import find_records
 from physiotorch.signals.rate import WINDOW_S
+from physiotorch.training.beats.scores import outside
+from physiotorch.training.quality.examples import labelled_windows
 
 PIECE_S = 10.0  # ppg-rhythm consists of separate pieces of this length
 HELD_OUT_SHARES = (0.15, 0.1)  # as in experiment=quality_shipped

@@ -18,7 +18,7 @@ from hydra.utils import instantiate
 
 from physiotorch.evaluation.class_metrics import auroc
 from physiotorch.files import conf_folder
-from physiotorch.training.window_data import WindowData
+from physiotorch.training.windows.data import WindowData
 from physiotorch.windows.prediction import predict_batches
 
 FOLDS = 5  # by subject

@@ -19,7 +19,7 @@ from .quality import Quality
 from .records import Record, RecordError, simulate
 from .results import read_results
 from .signals import Signals
-from .training.windows import WindowDataModule
+from .training.windows.data import WindowDataModule
 from .windows import predict_windows
 
 __all__ = [

@@ -109,7 +109,7 @@ def as_the_default():
 
     with (
         patch("physiotorch.devices.default_device", lambda: DEVICE),
-        patch("physiotorch.training.trainer._accelerator", lambda _: "cpu"),
+        patch("physiotorch.training.run._accelerator", lambda _: "cpu"),
         patch("physiotorch.dtw.prefix.solve", as_one_call),
         patch.dict(BATCH_S, {DEVICE.type: BATCH_S["cuda"]}),
         patch.object(threading.Thread, "run", run_in_mode),

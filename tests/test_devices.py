@@ -12,17 +12,17 @@ from benchmarks.gpu.commands import COMMANDS, agreement_of_folders, prepare
 from benchmarks.launches import Launches
 from physiotorch import dtw
 from physiotorch.alarms.judge import Judge
+from physiotorch.augment.random import Random
+from physiotorch.augment.synthetic import synthetic_windows
 from physiotorch.batching import BATCH_S, batch_seconds, map_alike
-from physiotorch.beats.augmentation.batches import augment
-from physiotorch.beats.augmentation.synthetic import synthetic_windows
-from physiotorch.beats.augmentation.windows import Random
 from physiotorch.devices import DeviceError, download, full_precision, upload
 from physiotorch.dtw import solver
 from physiotorch.dtw.problem import make_problem
 from physiotorch.ranks import Ranks
 from physiotorch.records import corrupt, simulate_trend
+from physiotorch.training.beats.batches import augment
 from physiotorch.training.cache import FeatureCache
-from physiotorch.training.quality import QualityExamples
+from physiotorch.training.quality.examples import QualityExamples
 from physiotorch.windows import WindowNetwork
 from tests.helpers import run, save_record
 from tests.second_device import DEVICE, SecondDevice, as_the_default, is_there

@@ -1,4 +1,4 @@
-_target_: physiotorch.training.beat_data.BeatData
+_target_: physiotorch.training.beats.data.BeatData
 path: null  # a folder of records with .atr files; without one, records are simulated
 simulated: 24
 subjects: null  # a table with the columns record and subject; or folder or record, if each is one patient

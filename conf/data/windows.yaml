@@ -1,4 +1,4 @@
-_target_: physiotorch.training.window_data.WindowData
+_target_: physiotorch.training.windows.data.WindowData
 path: null  # a folder of records, or a list of them; without one, records with and without AF are simulated
 labels: null  # a table with the columns label, and record or subject
 subjects: null  # a table with the columns record and subject; or folder or record, if each is one patient

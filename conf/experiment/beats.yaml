@@ -14,13 +14,13 @@ callbacks:
 rhythm:  # the second network, which trains once the first is finished; with null, the shipped one serves
   init: shipped  # a few records cannot teach all rhythms; or null, or a model file that holds a rhythm network
   data:
-    _target_: physiotorch.training.rhythm.RhythmData
+    _target_: physiotorch.training.beats.rhythm_module.RhythmData
     sources: null  # some of data.sources; null is all
     simulated: ${data.simulated}  # records that train beside them
     copies: 2  # of each record, augmented
     batch_size: 48  # runs of 64 beats
   model:
-    _target_: physiotorch.training.rhythm.RhythmTraining
+    _target_: physiotorch.training.beats.rhythm_module.RhythmTraining
     network:
       _target_: physiotorch.beats.rhythm_network.RhythmNetwork
       width: 48

@@ -7,7 +7,7 @@ defaults:
 name: forecast_published
 data:
   select:
-    _target_: physiotorch.training.forecast.volatile_rows
+    _target_: physiotorch.training.forecast.examples.volatile_rows
     _partial_: true
 model:
   network:

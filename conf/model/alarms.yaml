@@ -1,4 +1,4 @@
-_target_: physiotorch.training.alarms.AlarmTraining
+_target_: physiotorch.training.alarms.module.AlarmTraining
 network:
   _target_: physiotorch.alarms.AlarmNetwork
   penalty: 0.001

@@ -1,1 +1,1 @@
-_target_: physiotorch.training.alarms.ReportTraining
+_target_: physiotorch.training.alarms.module.ReportTraining

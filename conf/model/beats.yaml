@@ -1,4 +1,4 @@
-_target_: physiotorch.training.beats.BeatTraining
+_target_: physiotorch.training.beats.module.BeatTraining
 network:
   _target_: physiotorch.beats.BeatNetwork
   width: 32

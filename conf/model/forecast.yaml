@@ -1,4 +1,4 @@
-_target_: physiotorch.training.forecast.ForecastTraining
+_target_: physiotorch.training.forecast.module.ForecastTraining
 network:
   _target_: physiotorch.forecast.TemporalNetwork
   states: 20

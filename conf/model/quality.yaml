@@ -1,4 +1,4 @@
-_target_: physiotorch.training.quality.QualityTraining
+_target_: physiotorch.training.quality.module.QualityTraining
 network:
   _target_: physiotorch.quality.QualityNetwork
   inputs: null  # all features

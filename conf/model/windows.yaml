@@ -1,4 +1,4 @@
-_target_: physiotorch.training.window_task.WindowTraining
+_target_: physiotorch.training.windows.module.WindowTraining
 network:  # the data adds its channels, length_s, fs and classes
   _target_: physiotorch.windows.WindowNetwork
   features: shipped  # or scratch

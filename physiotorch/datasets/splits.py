@@ -4,6 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+SPLITS = ("train", "validation", "test")
+
 QUARTILES = (0.25, 0.5, 0.75)  # the edges of the strata, for labels that are numbers
 
 

@@ -1,32 +1,106 @@
-"""The feature cache: a file of rows for each record, and the table that joins them."""
+"""The feature cache: a task's rows in a file for each record, and the memory-mapped table that joins them."""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from contextlib import ExitStack
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
+import numpy as np
 import torch
 from rich.console import Console
 from rich.progress import track
 
 from physiotorch._version import __version__
-from physiotorch.batching import each_alone_on_failure
+from physiotorch.batching import Table, each_alone_on_failure
 from physiotorch.cache import Cache
 from physiotorch.devices import raise_if_of_the_machine
-from physiotorch.files import digest
+from physiotorch.files import atomically, digest
 from physiotorch.inputs import open_input
 from physiotorch.ranks import Ranks
-from physiotorch.records import Found, Source, find_records
+from physiotorch.records import Found, Record, Source, find_records
 from physiotorch.records.errors import explain
 from physiotorch.records.finding import cache_key, fingerprint, without_lists
 from physiotorch.records.layout import GivenLayout, load_layout
 from physiotorch.records.lists.subjects import GivenSubjects, Subjects
-from physiotorch.records.subjects import require_subjects, subject_of
-from physiotorch.training.examples import Examples
-from physiotorch.training.table import MappedTable, count_rows, write_columns
+from physiotorch.records.subjects import one_spelling, require_subjects, subject_of
+
+Layout = dict[str, tuple[str, tuple[int, ...]]]  # for each column, its dtype and the shape of a row
 
 RECORDS_AT_ONCE = 16  # computed in one batch; more are faster on a GPU, but take more memory
 INDEX = "index"
+
+
+class Examples:
+    """Turns records into a task's rows. Its repr must state its settings, since the feature cache's keys use it."""
+
+    classes: ClassVar[tuple[str, ...]] = ()  # what the values of the column `label` stand for, if there is one
+
+    def recipe(self) -> dict[str, Any]:
+        """What rows are made from, besides their record: the names of the `features`, and any `models` or `files`.
+
+        Cached rows of another recipe are computed again.
+        """
+        raise NotImplementedError
+
+    def annotations(self, folder: Path, records: Sequence[Found]) -> Sequence[Any]:
+        """For each record, what the folder says about it, as plain values."""
+        return [None] * len(records)
+
+    def check(self, folder: Path, name: str, annotation: Any, duration_s: float) -> None:
+        """Raise ValueError if the annotation does not fit its record, as when it lies past the end."""
+
+    def simulate(self, seed: int) -> tuple[Record, Any]:
+        """A record and its annotation."""
+        raise NotImplementedError
+
+    def tables(self, sources: Sequence[Source], annotations: Sequence[Any], device: torch.device) -> list[Table]:
+        raise NotImplementedError
+
+
+class MappedTable:
+    """The rows of each record in turn: `counts[i]` rows of the record `names[i]`, whose subject is `subjects[i]`."""
+
+    def __init__(self, folder: Path, layout: Layout, names: list[str], subjects: list[str], counts: list[int]) -> None:
+        self.names = names
+        self.subjects = one_spelling(subjects)
+        self.counts = np.array(counts)
+        self._ends = self.counts.cumsum()
+        self._columns = {
+            name: np.memmap(folder / f"{name}.bin", dtype, "r", shape=(sum(counts), *shape))
+            for name, (dtype, shape) in layout.items()
+        }
+
+    def column(self, name: str) -> torch.Tensor:
+        return torch.from_numpy(np.array(self._columns[name]))
+
+    def records_of(self, rows: np.ndarray) -> np.ndarray:
+        """The index in `names` of each row's record."""
+        return self._ends.searchsorted(rows, "right")
+
+    def __getitem__(self, rows: np.ndarray) -> Table:
+        columns = {name: np.array(column[rows]) for name, column in self._columns.items()}
+        columns["record"] = self.records_of(rows)
+        return {name: torch.from_numpy(column) for name, column in columns.items()}
+
+
+def count_rows(table: Table) -> int:
+    return len(next(iter(table.values())))
+
+
+def write_columns(folder: Path, tables: Iterable[Table]) -> Layout:
+    """Append the tables, one in memory at a time."""
+    layout: Layout = {}
+    files = {}
+    with ExitStack() as stack:
+        for table in tables:
+            for name, column in table.items():
+                if name not in files:
+                    partial = stack.enter_context(atomically(folder / f"{name}.bin"))
+                    files[name] = stack.enter_context(partial.open("wb"))
+                    layout[name] = column.numpy().dtype.str, tuple(column.shape[1:])
+                files[name].write(column.numpy().tobytes())
+    return layout
 
 
 class Entry(NamedTuple):

@@ -9,8 +9,7 @@ from pytorch_lightning.callbacks import RichProgressBar
 from pytorch_lightning.loggers import TensorBoardLogger
 
 from physiotorch.files import digest
-from physiotorch.training.module import Trainable
-from physiotorch.training.protocol import has_rows
+from physiotorch.training.module import Trainable, has_rows
 
 SECONDS_BETWEEN_LINES = 30.0  # often enough to show progress, without flooding the log
 

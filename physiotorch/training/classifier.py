@@ -12,8 +12,8 @@ from torchmetrics.classification import BinaryAccuracy, BinaryAUROC, BinaryRecal
 from physiotorch.batching import Table
 from physiotorch.models import Classifier, Model
 from physiotorch.quality import LevenbergMarquardt
-from physiotorch.report.training import classifier_figures
 from physiotorch.training.data import origin_of
+from physiotorch.training.figures import classifier_figures
 from physiotorch.training.module import Trainable
 
 AUROC_THRESHOLDS = 500  # binned, so that the metric's memory does not grow with the data

@@ -1,25 +1,43 @@
-"""Rows of examples from a folder of records, split by subject and shared between ranks."""
+"""The base of the DataModules, and the one for rows of the feature cache."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pytorch_lightning as pl
 import torch
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
+from physiotorch._version import __version__
 from physiotorch.batching import Table
+from physiotorch.cache import Cache
 from physiotorch.datasets.splits import split_subjects
 from physiotorch.ranks import patient_ranks
+from physiotorch.records import simulate, write_beat_annotations
 from physiotorch.records.layout import GivenLayout
 from physiotorch.records.lists.subjects import GivenSubjects
-from physiotorch.training.cache import FeatureCache
-from physiotorch.training.examples import Examples
-from physiotorch.training.table import MappedTable
+from physiotorch.records.wfdb.writing import write_record
+from physiotorch.signals.rate import FS
+from physiotorch.training.cache import Examples, FeatureCache, MappedTable
 
 SAMPLE_ROWS = 50_000  # the most rows held in memory for scaling, pictures and final scores
 NAMED_SUBJECTS = 4  # the subjects that a split's summary line names
+
+SIMULATED_S = 120.0  # the length of each simulated record
+
+
+class ResumableData(pl.LightningDataModule):
+    """Remembers the epoch at which a run resumes, since workers read ahead before Lightning tells the sampler."""
+
+    first_epoch = 0
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"first_epoch": self.trainer.current_epoch + 1} if self.trainer else {}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.first_epoch = state["first_epoch"]
 
 
 class RecordData(pl.LightningDataModule):
@@ -163,3 +181,27 @@ class RankShare(Dataset[Table]):
 
     def __getitem__(self, rows: np.ndarray) -> Table:
         return self.table[rows[self.share]] | {"rows_on_all_ranks": torch.tensor(len(rows))}
+
+
+def is_irregular(seed: int) -> bool:
+    """Whether that simulated record has atrial fibrillation."""
+    return seed % 4 == 0
+
+
+def simulated_folder(cache: Path, count: int) -> Path:
+    """A folder in `cache` with `count` simulated records and their annotations."""
+    folder = cache / "simulated-beats" / str(count)
+    made_by = Cache(folder, ".json")
+    if made_by.get("release") == __version__:
+        return folder
+    for seed in range(count):
+        name = f"simulated-{seed}"
+        rng = np.random.default_rng(seed)
+        rhythm = {"heart_rate": rng.uniform(45, 140, 3).tolist(), "ectopic_share": rng.choice([0.02, 0.1, 0.3])}
+        record, beat_s, ectopic = simulate(
+            SIMULATED_S, fs=FS, seed=seed, irregular=is_irregular(seed), second_lead=True, **rhythm
+        )
+        write_beat_annotations(folder / f"{name}.atr", beat_s, FS, np.where(ectopic, "ventricular", "normal"))
+        write_record(folder / f"{name}.hea", record)
+    made_by.write("release", __version__)
+    return folder

@@ -2,8 +2,9 @@
 
 import copy
 import math
+from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Protocol, Self
 
 import pytorch_lightning as pl
 import torch
@@ -14,13 +15,32 @@ from torch import Tensor
 from torchmetrics import MeanMetric
 
 from physiotorch.batching import Table
+from physiotorch.datasets.splits import SPLITS
 from physiotorch.devices import choose_device
 from physiotorch.migrations import migrate_checkpoint
 from physiotorch.models import KEY, Model, load_model, load_weights, read_stored
-from physiotorch.training.protocol import SPLITS, TrainingData, has_rows
+from physiotorch.training.muon import Muon
 
 TRAIN_LOSS = "loss/train"
 VALIDATION_LOSS = "loss/validation"
+
+LEARNING_RATE = "learning_rate"
+WARM_UP_STEPS = 50  # the learning rate rises linearly over these, while the optimizer's moments settle
+DECAY_SHARE = 0.7  # over this last share of the steps it falls linearly to 0
+
+
+class TrainingData(Protocol):
+    """A run adds no `DistributedSampler`, so the loaders must divide their rows between the ranks themselves."""
+
+    def identity(self) -> str:
+        """A digest that changes with the records and their labels. It is called before `setup`."""
+
+    def sample(self, split: str) -> Table | None:
+        """Rows of one of SPLITS that fit in memory, on the CPU; None or empty if it has none. Rank 0 may ask alone."""
+
+
+def has_rows(sample: Table | None) -> bool:
+    return any(len(column) for column in (sample or {}).values())
 
 
 class Trainable(pl.LightningModule):
@@ -245,3 +265,39 @@ class TrainableWithoutGradients(Trainable):
     def count_step(self) -> None:
         """Step Lightning's stand-in for an optimizer, since `ModelCheckpoint` saves only after a step."""
         self.optimizers().step()  # type: ignore[union-attr]
+
+
+class Annealed(Trainable):
+    precisions = ("32-true", "16-mixed", "bf16-mixed")
+
+    def __init__(
+        self,
+        network: Model,
+        optimizer: Callable[[Iterable[Any]], torch.optim.Optimizer] = Muon,
+        patience: int | None = None,
+    ) -> None:
+        super().__init__(network, patience)
+        self.hparams.update(patience=patience)
+        self.make_optimizer = optimizer
+
+    def parameter_groups(self) -> Iterable[Any]:
+        return self.model.parameters()
+
+    def on_train_batch_start(self, batch: Any, index: int) -> None:
+        if index == 0:
+            rate = self.trainer.optimizers[0].param_groups[0]["lr"]
+            self.log(LEARNING_RATE, rate, on_step=False, on_epoch=True, batch_size=1, sync_dist=True)
+
+    def configure_optimizers(self) -> Any:
+        steps = self.trainer.estimated_stepping_batches
+        if not 0 < steps < float("inf"):
+            raise ValueError("the learning rate falls until the end, so give trainer.max_epochs or trainer.max_steps")
+        optimizer = self.make_optimizer(self.parameter_groups())
+        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: _learning_rate_factor(step, steps))
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+
+def _learning_rate_factor(step: int, steps: float) -> float:
+    warm_up = (step + 1) / WARM_UP_STEPS
+    decay = (steps - step) / (DECAY_SHARE * steps)
+    return max(min(warm_up, 1, decay), 0)

@@ -119,7 +119,7 @@ def test_training_and_cross_validation(fit, tmp_path, capsys, monkeypatch):
     assert [judgement.verdict for judgement in by_rules] == [True, False]
 
     for name, value in (("PENALTIES", [0.001]), ("SIMULATED", 10), ("STEPS", 40)):
-        monkeypatch.setattr(f"physiotorch.evaluation.alarms.{name}", value)
+        monkeypatch.setattr(f"physiotorch.training.alarms.scores.{name}", value)
     capsys.readouterr()
     assert run("evaluate", "alarms", tmp_path / "ward", "--cross-validate", "--subjects", "record") == 0
     rows = {line.split()[0]: line.split()[1:] for line in capsys.readouterr().out.splitlines()[1:]}

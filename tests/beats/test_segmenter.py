@@ -8,8 +8,8 @@ import physiotorch as pt
 from physiotorch import batching
 from physiotorch.dsp import butterworth
 from physiotorch.evaluation.beat_metrics import beat_score, boundary_errors_s, tally
-from physiotorch.evaluation.beats import annotate, detector, score_records
 from physiotorch.records import Corruption, add_noise, corrupt, simulate
+from physiotorch.training.beats.scores import annotate, detector, score_records
 from tests.beats.helpers import assert_same_beats, overwritten
 
 

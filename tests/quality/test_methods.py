@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy.optimize import least_squares
 
 import physiotorch as pt
-from physiotorch.datasets.quality.labels import Marked, mark_by_rule
+from physiotorch.datasets.quality.labels import Marked
 from physiotorch.dsp.windows import unit_shape
 from physiotorch.quality import LevenbergMarquardt
 from physiotorch.quality.indices import GRADES, fuse
@@ -15,6 +15,7 @@ from physiotorch.quality.pulses import Pulses
 from physiotorch.quality.segments import accumulate, approximate
 from physiotorch.quality.templates import Templates, block_templates, running_templates
 from physiotorch.signals.batch import stack_records
+from physiotorch.training.quality.examples import mark_by_rule
 
 
 def wiggles(seed, count=3):

@@ -10,10 +10,10 @@ import wfdb
 
 import physiotorch as pt
 from physiotorch.analysis import Analyzer
-from physiotorch.beats.augmentation.windows import NORMAL, PACED, VENTRICULAR, Rhythm
-from physiotorch.datasets.beat_windows import BeatWindows
+from physiotorch.augment.windows import NORMAL, PACED, VENTRICULAR, Rhythm
 from physiotorch.models import SHIPPED
 from physiotorch.records import corrupt, write_beat_annotations
+from physiotorch.training.beats.data import BeatWindows
 from physiotorch.training.muon import orthogonalise
 from tests.helpers import events, run, save_record, start, weights
 

@@ -5,12 +5,12 @@ from physiotorch.beats import BeatNetwork
 from physiotorch.quality import QualityNetwork
 from physiotorch.quality.features import FEATURES
 from physiotorch.records import simulate, simulate_trend
-from physiotorch.report.training import worst_window_figures
-from physiotorch.training.alarms import AlarmExamples
+from physiotorch.training.alarms.examples import AlarmExamples
 from physiotorch.training.cache import FeatureCache
 from physiotorch.training.data import RecordData
-from physiotorch.training.forecast import ForecastExamples
-from physiotorch.training.quality import QualityExamples
+from physiotorch.training.forecast.examples import ForecastExamples
+from physiotorch.training.quality.examples import QualityExamples
+from physiotorch.training.quality.module import worst_window_figures
 from tests.datasets.lookalikes import save_lookalike
 from tests.helpers import contents, save_record
 
@@ -85,10 +85,10 @@ def cache_key(examples, cache):
 def test_rows_of_other_features_are_stale(tmp_path, monkeypatch):
     tasks = QualityExamples("artifacts", 0, "robust"), ForecastExamples(20, "integral")
     quality, forecast = (cache_key(examples, tmp_path) for examples in tasks)
-    monkeypatch.setattr("physiotorch.training.quality.FEATURES", (*FEATURES, "new"))
+    monkeypatch.setattr("physiotorch.training.quality.examples.FEATURES", (*FEATURES, "new"))
     assert cache_key(tasks[0], tmp_path) != quality
     assert cache_key(tasks[1], tmp_path) == forecast
-    monkeypatch.setattr("physiotorch.training.forecast.AGGREGATES", ("mean",))
+    monkeypatch.setattr("physiotorch.training.forecast.examples.AGGREGATES", ("mean",))
     assert cache_key(tasks[1], tmp_path) != forecast
 
 

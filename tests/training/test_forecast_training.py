@@ -7,7 +7,8 @@ from physiotorch.forecast import TemporalNetwork
 from physiotorch.models import load_model
 from physiotorch.records import simulate_trend
 from physiotorch.training.data import RecordData
-from physiotorch.training.forecast import ForecastExamples, ForecastTraining
+from physiotorch.training.forecast.examples import ForecastExamples
+from physiotorch.training.forecast.module import ForecastTraining
 from tests.helpers import events, run, save_record, weights
 
 SMALL = (
@@ -83,9 +84,9 @@ def test_nothing_is_fitted_in_folds_of_unknown_subjects(tmp_path, capsys):
 
 
 def test_the_search_for_features_and_states(tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr("physiotorch.evaluation.forecast.STATE_COUNTS", [1, 4])
-    monkeypatch.setattr("physiotorch.evaluation.forecast.SELECTION_STATES", 3)
-    monkeypatch.setattr("physiotorch.evaluation.forecast.PAPER_AGGREGATES", ["mean", "skew"])
+    monkeypatch.setattr("physiotorch.training.forecast.scores.STATE_COUNTS", [1, 4])
+    monkeypatch.setattr("physiotorch.training.forecast.scores.SELECTION_STATES", 3)
+    monkeypatch.setattr("physiotorch.training.forecast.scores.PAPER_AGGREGATES", ["mean", "skew"])
     for seed in range(30):
         save_record(tmp_path, f"r{seed}", simulate_trend(4 * 3600, seed=seed))
     assert run("evaluate", "forecast", tmp_path, "--search", "--subjects", "record") == 0

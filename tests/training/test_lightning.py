@@ -10,7 +10,7 @@ from pytorch_lightning.callbacks import EarlyStopping, ModelCheckpoint
 from torch.optim.optimizer import register_optimizer_step_pre_hook
 
 from physiotorch.files import conf_folder
-from physiotorch.training.quality import QualityTraining
+from physiotorch.training.quality.module import QualityTraining
 from physiotorch.training.run import NEEDLESS_ADVICE
 from tests.helpers import events, weights
 

@@ -9,7 +9,7 @@ import physiotorch as pt
 from examples.own_network import DeepQuality
 from physiotorch.files import conf_folder
 from physiotorch.models import load_model
-from physiotorch.training.quality import QualityTraining
+from physiotorch.training.quality.module import QualityTraining
 from physiotorch.training.run import train
 from tests.helpers import events, run, save_record, weights
 from tests.training.line_task import Line

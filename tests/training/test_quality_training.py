@@ -77,7 +77,7 @@ def test_a_sweep_through_joblib(tmp_path):
 
 
 def test_cross_validation(ward, capsys, monkeypatch):
-    monkeypatch.setattr("physiotorch.evaluation.quality.HIDDEN_SIZES", [2])
+    monkeypatch.setattr("physiotorch.training.quality.scores.HIDDEN_SIZES", [2])
     assert run("evaluate", "quality", ward, "--cross-validate") == 1
     rows = capsys.readouterr().out.splitlines()[1:]
     assert len(rows) == 4

@@ -8,7 +8,7 @@ import torch.distributed as dist
 from physiotorch.ranks import Ranks, patient_ranks
 from physiotorch.records import simulate_trend
 from physiotorch.training.cache import FeatureCache
-from physiotorch.training.forecast import ForecastExamples
+from physiotorch.training.forecast.examples import ForecastExamples
 from tests.helpers import kill_when, save_record, start, torchrun, weights
 
 QUIET = ("trainer.enable_progress_bar=false", "~callbacks.figures")

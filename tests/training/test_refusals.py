@@ -6,7 +6,7 @@ import torch
 from pytorch_lightning.accelerators import MPSAccelerator
 
 import physiotorch as pt
-from physiotorch.training.trainer import make_trainer
+from physiotorch.training.run import make_trainer
 from tests.helpers import run, save_record
 
 

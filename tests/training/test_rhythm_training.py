@@ -6,13 +6,13 @@ import pytest
 import torch
 
 import physiotorch as pt
+from physiotorch.augment.rhythms import Piece
 from physiotorch.cli import main
-from physiotorch.datasets import rhythm_augmentation, rhythm_examples
-from physiotorch.datasets.rhythm_augmentation.pieces import Piece
-from physiotorch.datasets.rhythm_examples import rhythm_rows
 from physiotorch.datasets.rhythm_labels import Reference
 from physiotorch.models import load_model
 from physiotorch.records import write_beat_annotations
+from physiotorch.training.beats import rhythm_examples
+from physiotorch.training.beats.rhythm_examples import rhythm_rows
 from tests.helpers import save_record
 
 SHORT = ("experiment=beats", "data.batch_size=2", "data.batches=1", "trainer.max_epochs=1", "~callbacks.figures")
@@ -44,13 +44,13 @@ def test_a_model_without_a_rhythm_network_is_paired_with_the_shipped_one(fit):
 
 @pytest.mark.parametrize("seed", range(8))
 def test_labels_follow_their_beats_through_the_augmentation(seed, monkeypatch):
-    monkeypatch.setattr(rhythm_augmentation, "RUN_CHANCE", 1)
+    monkeypatch.setattr(rhythm_examples, "RUN_CHANCE", 1)
     for name in ("CORRUPTION", "SPIKES", "MARKERS", "SLOW", "LOSS", "HISS"):
-        monkeypatch.setattr(rhythm_augmentation, f"{name}_CHANCE", 0)
+        monkeypatch.setattr(rhythm_examples, f"{name}_CHANCE", 0)
     record, time_s, ectopic = pt.simulate(70, heart_rate=60, ectopic_share=0.1)
     reference = Reference(time_s.numpy(), np.where(ectopic, "V", "N"), np.empty((0, 2)), np.empty(0, str))
     piece = Piece.of(record.only("ecg").crop(20, 70), reference)
-    piece = rhythm_augmentation.augmented(piece, [], np.random.default_rng(seed))
+    piece = rhythm_examples.augmented(piece, [], np.random.default_rng(seed))
     (rows,) = rhythm_rows(load_model(pt.beats.BeatNetwork, None), [piece], torch.device("cpu"))
 
     allowed = rows["allowed"][rows["real"]][1:-1]

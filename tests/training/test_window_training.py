@@ -9,7 +9,7 @@ from sklearn.metrics import balanced_accuracy_score, r2_score, roc_auc_score
 
 import physiotorch as pt
 from physiotorch.records import corrupt
-from physiotorch.training.window_task import WindowTraining
+from physiotorch.training.windows.module import WindowTraining
 from physiotorch.windows import WindowNetwork
 from tests.helpers import contents, events, run, save_record, start, weights
 

@@ -1,0 +1,1 @@
+"""Training and scoring the beat network and the rhythm network."""

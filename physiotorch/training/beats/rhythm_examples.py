@@ -1,0 +1,284 @@
+"""Rows for the rhythm network: runs of beats as the beat network finds them, in records and their altered copies."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from physiotorch.augment import records as artifacts
+from physiotorch.augment import rhythms
+from physiotorch.augment.records import find_noise, read_noise, with_noise
+from physiotorch.augment.rhythms import Piece, log_uniform
+from physiotorch.batching import Table, concatenate, map_nested
+from physiotorch.beats import BeatNetwork
+from physiotorch.beats.rescoring import CANDIDATE_FEATURES, describe_candidates
+from physiotorch.beats.rhythm_network import CLASSES, RhythmNetwork
+from physiotorch.beats.robust import Robust
+from physiotorch.beats.sequence import LEAD_FEATURES, TIMING_FEATURES, TYPE_FEATURES
+from physiotorch.datasets.labels import AF_NAMES, FIBRILLATION_NAMES, NOISE_NAME, PACED_NAME, TACHYCARDIA_NAME
+from physiotorch.datasets.rhythm_labels import Listed, Reference, listed_rhythms, read_reference
+from physiotorch.dsp.masked import nearest_of
+from physiotorch.files import digest
+from physiotorch.records import Found, Kind, Record, Source, add_noise, simulate
+from physiotorch.records.finding import cache_key, fingerprint
+from physiotorch.signals import Signals
+from physiotorch.signals.rate import FS
+from physiotorch.signals.spans import Span, map_spans, span_limits
+from physiotorch.training.beats.labels import UNMARKED_S
+from physiotorch.training.cache import Examples
+
+Annotation = tuple[str, Listed, object] | Reference  # a record's file, its rhythms and its .atr file's fingerprint
+
+ROW_BEATS = 64  # the beats in a training row
+ROW_CANDIDATES = 96  # the candidates in a row; more than the beats, since some are not beats
+ROW_LEADS = 2  # the leads that a row keeps
+MATCH_S = 0.15  # the match window of ANSI/AAMI EC57
+SURE_MATCH_S = 0.08  # a candidate this near an annotation is surely its beat
+FARTHEST_MARK_S = 0.25  # an annotation may be this far from its QRS: some are at a pacing spike, or at the pulse
+
+# A label is the set of classes that a beat may have, as bits.
+NORMAL, SUPRAVENTRICULAR, VENTRICULAR, PACED = (1 << place for place in range(len(CLASSES)))
+ANY_CLASS = NORMAL | SUPRAVENTRICULAR | VENTRICULAR | PACED
+FALSE_BEAT = NORMAL | SUPRAVENTRICULAR  # noise must not be reported as a ventricular or a paced beat
+OF_SYMBOL = dict.fromkeys("NLRBejn", NORMAL) | dict.fromkeys("AaJS", SUPRAVENTRICULAR)
+OF_SYMBOL |= dict.fromkeys("VEr", VENTRICULAR) | {"/": PACED, "f": PACED | NORMAL, "F": NORMAL | VENTRICULAR}
+OF_RHYTHM = {"SR": NORMAL, "OTHER": ANY_CLASS - PACED, NOISE_NAME: FALSE_BEAT, TACHYCARDIA_NAME: VENTRICULAR}
+OF_RHYTHM |= dict.fromkeys(FIBRILLATION_NAMES, VENTRICULAR) | dict.fromkeys([*AF_NAMES, "AFL"], NORMAL | VENTRICULAR)
+OF_RHYTHM |= {PACED_NAME: PACED}
+HIDING_THE_ATRIA = (NOISE_NAME, PACED_NAME, "AFL")  # AF is unknown in these; atrial flutter often alternates with it
+
+PIECE_S = (15.0, 50.0, math.inf)  # the lengths of copies: a strip, the window of a stream, and a whole span
+SIMULATED_S = 50.0  # the length of a simulated record, as long as the window of a stream
+SIMULATED_RATE_BPM = (35.0, 200.0)  # from bradycardia to an infant's rate
+SIMULATED_KINDS = (
+    "regular", "irregular", "paced", "dual_chamber", "irregular", "balloon_pump", "tall_t_waves", "dual_chamber",
+)  # fmt: skip
+ARREST_CHANCE = 0.15  # that a simulated record has a pause
+ARREST_S = (3.0, 20.0)  # the range of its length
+
+# Each chance is per piece. A pair is the range of a random draw.
+RUN_CHANCE = 0.2  # of a supraventricular run
+SLOW_CHANCE = 0.2  # of a slow rhythm with a broad QRS
+TACHYCARDIAS_HZ = 0.012  # the mean number of VT runs that are inserted per second
+ONE_LEAD_CHANCE = 0.5  # that only one ECG lead is kept
+SPEED = (0.8, 1.35)  # playback speed, which varies the heart rate
+MARKERS_CHANCE = 0.16  # of the markers of an intra-aortic balloon pump (IABP)
+BLIPS_CHANCE = 0.04  # of small atrial pacing spikes
+SLOW_BLIPS_CHANCE = 0.7  # of the same in a slow, broad rhythm, where they are most easily taken for beats
+NOISE_CHANCE = 0.45  # of recorded noise
+NOISE_SPREAD = (0.02, 0.25)  # its standard deviation, in beat heights
+HISS_CHANCE = 0.05  # of loud white noise
+HISS_DB = (-13.0, -3.0)  # the signal-to-noise ratio under it
+CORRUPTION_CHANCE = 0.2  # of a short corruption of most channels
+LOSS_CHANCE = 0.12  # of a stretch with only noise
+SPIKES_CHANCE = 0.15  # of stray spikes
+
+
+@dataclass(frozen=True)
+class RhythmExamples(Examples):
+    """Each record, and `copies` copies of it at other speeds, with fewer leads, or with recorded `noise`."""
+
+    beat_network: BeatNetwork = field(repr=False)
+    copies: int
+    noise: str | None = None
+    noise_share: float = 1.0
+
+    def recipe(self) -> dict[str, Any]:
+        return {
+            "features": (TIMING_FEATURES, TYPE_FEATURES, LEAD_FEATURES, CANDIDATE_FEATURES),
+            "models": [self.beat_network.identity()],
+            "files": [cache_key(found.path) for found in find_noise(self.noise)] if self.noise else [],
+        }
+
+    def annotations(self, folder: Path, records: Sequence[Found]) -> Sequence[Annotation]:
+        pairs = zip(records, listed_rhythms(folder, records), strict=True)
+        return [(str(found.path), listed, fingerprint(found.path.with_suffix(".atr"))) for found, listed in pairs]
+
+    def simulate(self, seed: int) -> tuple[Record, Annotation]:
+        return simulated_example(seed)
+
+    def tables(self, sources: Sequence[Source], annotations: Sequence[Annotation], device: torch.device) -> list[Table]:
+        noises = read_noise(self.noise) if self.noise else []
+        noises = [noise.crop(0, self.noise_share * noise.duration_s) for noise in noises]
+        by_source = []
+        for source, annotation in zip(sources, annotations, strict=True):
+            rng = np.random.default_rng(int(digest(source.name), 16))
+            by_source.append(list(pieces_of(source, _reference(annotation, source), self.copies, noises, rng)))
+        tables = map_nested(lambda pieces: rhythm_rows(self.beat_network, pieces, device), by_source)
+        return list(map(concatenate, tables))
+
+
+def _reference(annotation: Annotation, source: Source) -> Reference:
+    if isinstance(annotation, Reference):
+        return annotation
+    path, listed, _ = annotation
+    return read_reference(Path(path), listed, source.end_s)
+
+
+def rhythm_rows(network: BeatNetwork, pieces: Sequence[Piece], device: torch.device) -> list[Table]:
+    """For each piece, rows of its beats and of its candidates.
+
+    The beats are a `BeatSequence`, with the `allowed` classes of each, and `af`: 1, 0 or NaN. The candidates' columns
+    are `candidate_real`, `candidate_log_odds`, `candidate_features`, and `candidate_is_beat`: 1, 0 or NaN.
+    """
+    robust = Robust(network, rescoring=False, rhythm_network=RhythmNetwork())
+
+    def work(_: list[Span], signals: Signals) -> Iterator[tuple[Table, Table]]:
+        found = robust.find(signals)
+        beats = found.sequence(signals)._asdict() | {"position": found.marks.position}
+        candidates = {name: getattr(found.candidates, name) for name in ("real", "position", "log_odds")}
+        candidates["features"] = describe_candidates(found.candidates, found.evidence, signals.is_kind(Kind.ECG))
+        return zip(_by_item(beats), _by_item(candidates), strict=True)
+
+    tables = map_spans(work, [Span.whole(piece.record) for piece in pieces], device)
+    rows = []
+    for piece, (beats, candidates) in zip(pieces, tables, strict=True):
+        beats |= _labels(beats.pop("position").double().numpy() / FS, piece.reference)
+        candidates["is_beat"] = _is_beat(candidates.pop("position").double().numpy() / FS, piece.reference)
+        count = math.ceil(max(len(beats["real"]) / ROW_BEATS, len(candidates["real"]) / ROW_CANDIDATES))
+        of_candidates = {f"candidate_{name}": column for name, column in candidates.items()}
+        rows.append(_in_rows(_best_leads(beats), count, ROW_BEATS) | _in_rows(of_candidates, count, ROW_CANDIDATES))
+    return rows
+
+
+def pieces_of(
+    source: Source, reference: Reference, copies: int, noises: Sequence[Record], rng: np.random.Generator
+) -> Iterator[Piece]:
+    """Each span as it is, and `copies` augmented copies of it."""
+    for start_s, end_s in span_limits(source):
+        span = source.crop(start_s, end_s)
+        yield Piece.of(span, reference)
+        for _ in range(copies):
+            count = max(int(span.duration_s / rng.choice(PIECE_S)), 1)
+            for limits in pairwise(np.linspace(start_s, end_s, count + 1)):
+                yield augmented(Piece.of(span.crop(*limits), reference), noises, rng)
+
+
+def simulated_example(seed: int) -> tuple[Record, Reference]:
+    """A case that the recorded sets have few of: a device, asystole, an infant's rate, or a pulse wave without ECG."""
+    rng = np.random.default_rng(seed)
+    kind = SIMULATED_KINDS[seed % len(SIMULATED_KINDS)]
+    options: dict[str, Any] = {} if kind == "regular" else {kind: True}
+    if rng.random() < ARREST_CHANCE:
+        start_s = rng.uniform(0, SIMULATED_S)
+        options["pauses"] = [(start_s, start_s + rng.uniform(*ARREST_S))]
+        options["in_pauses"] = (None, "p_waves", "pacemaker")[rng.integers(3)]
+    record, time_s, ectopic = simulate(
+        SIMULATED_S,
+        seed=seed,
+        heart_rate=math.exp(rng.uniform(*np.log(SIMULATED_RATE_BPM))),
+        ectopic_share=rng.choice([0, 0, 0.05, 0.2, 0.5]),
+        second_lead=True,
+        **options,
+    )
+    channel_sets = [["II", "V", "ABP"], ["II", "PLETH"], ["II"], ["V"], ["ABP"], ["PLETH"]]
+    names = channel_sets[rng.integers(len(channel_sets))]
+    symbols = np.where(ectopic.numpy(), "V", "/" if kind in ("paced", "dual_chamber") else "N")
+    rhythm = "AF" if kind == "irregular" else "SR"
+    return record.select(names), Reference(time_s.numpy(), symbols, np.array([[0, SIMULATED_S]]), np.array([rhythm]))
+
+
+def _by_item(batch: Table) -> Iterator[Table]:
+    """A table for each item of the batch, on the CPU and without the padding."""
+    batch = {name: column.cpu() for name, column in batch.items()}
+    for item, real in enumerate(batch["real"]):
+        yield {name: column[item, real] for name, column in batch.items()}
+
+
+def _labels(time_s: np.ndarray, reference: Reference) -> Table:
+    rhythm = reference.rhythm_at(time_s)
+    allowed = np.array([OF_RHYTHM.get(name, ANY_CLASS) for name in rhythm], int)
+    if len(reference.beat_time_s):
+        nearest = nearest_of(reference.beat_time_s, time_s)
+        is_matched = abs(reference.beat_time_s[nearest] - time_s) <= MATCH_S
+        symbols = reference.symbols[nearest]
+        if reference.has_types:
+            allowed = np.array([OF_SYMBOL.get(*pair) for pair in zip(symbols, allowed, strict=True)], int)
+        if_unmatched = np.where(np.isin(rhythm, FIBRILLATION_NAMES), VENTRICULAR, FALSE_BEAT)
+        allowed = np.where(is_matched, allowed, if_unmatched)
+    # Annotations without beat types may not mark AF either.
+    is_unknown = np.isin(rhythm, HIDING_THE_ATRIA) | ((rhythm == "") & (not reference.has_types))
+    af = np.where(is_unknown, np.nan, np.isin(rhythm, AF_NAMES))
+    bits = allowed[:, None] >> np.arange(len(CLASSES)) & 1
+    return {"allowed": torch.from_numpy(bits).bool(), "af": torch.from_numpy(af).float()}
+
+
+def _is_beat(time_s: np.ndarray, reference: Reference) -> Tensor:
+    """(candidate,): 1 for the candidate nearest to an annotated beat, 0 for the others, and NaN where it is unknown.
+
+    The nearest one is unknown unless it is very near, since in noise it may be near by chance.
+    """
+    beat_s = reference.beat_time_s
+    if not len(beat_s) or not len(time_s):
+        return torch.full((len(time_s),), torch.nan)
+    nearest_beat_s = beat_s[nearest_of(beat_s, time_s)]
+    distance_s = abs(nearest_beat_s - time_s)
+    is_nearest_candidate = nearest_of(time_s, nearest_beat_s) == np.arange(len(time_s))
+    is_beat = is_nearest_candidate & (distance_s <= FARTHEST_MARK_S)
+    is_unknown = is_beat & (distance_s > SURE_MATCH_S)
+    is_unknown |= (time_s < beat_s[0] - UNMARKED_S) | (time_s > beat_s[-1] + UNMARKED_S)
+    is_unknown |= np.isin(reference.rhythm_at(time_s), FIBRILLATION_NAMES)
+    return torch.from_numpy(np.where(is_unknown, np.nan, is_beat)).float()
+
+
+def _best_leads(beats: Table) -> Table:
+    """Keep the ROW_LEADS leads with the most weight, padding with zeros if there are fewer."""
+    missing = max(ROW_LEADS - beats["weight"].shape[1], 0)
+    weight = F.pad(beats["weight"], (0, missing))
+    best = weight.sum(0).topk(ROW_LEADS).indices
+    return beats | {"weight": weight[:, best], "leads": F.pad(beats["leads"], (0, 0, 0, missing))[:, best].half()}
+
+
+def _in_rows(table: Table, count: int, length: int) -> Table:
+    """(n, ...) -> (count, length, ...), padded with zeros."""
+
+    def rows(column: Tensor) -> Tensor:
+        padding = column.new_zeros(count * length - len(column), *column.shape[1:])
+        return torch.cat([column, padding]).view(count, length, *column.shape[1:])
+
+    return {name: rows(column) for name, column in table.items()}
+
+
+def augmented(piece: Piece, noises: Sequence[Record], rng: np.random.Generator) -> Piece:
+    if rng.random() < RUN_CHANCE:
+        piece = rhythms.with_supraventricular_run(piece, rng)
+    for _ in range(rng.poisson(TACHYCARDIAS_HZ * piece.record.duration_s)):
+        piece = rhythms.with_tachycardia(piece, rng)
+    is_slow = rng.random() < SLOW_CHANCE
+    if is_slow:
+        piece = rhythms.with_slow_broad_rhythm(piece, rng)
+    piece = _other_leads_and_speed(piece, rng)
+
+    if rng.random() < MARKERS_CHANCE:
+        piece = artifacts.with_markers(piece, rng)
+    if rng.random() < (SLOW_BLIPS_CHANCE if is_slow else BLIPS_CHANCE):
+        piece = artifacts.with_atrial_spikes(piece, rng)
+    if noises and rng.random() < NOISE_CHANCE:
+        length_s = piece.record.duration_s / 4, piece.record.duration_s
+        piece = piece._replace(record=with_noise(piece.record, noises, rng, length_s, NOISE_SPREAD))
+    if rng.random() < HISS_CHANCE:  # or the rescoring would learn that no beat lies under loud noise
+        piece = piece._replace(record=add_noise(piece.record, rng.uniform(*HISS_DB), seed=int(rng.integers(2**31))))
+    if rng.random() < CORRUPTION_CHANCE:
+        piece = artifacts.corrupted(piece, rng)
+    if rng.random() < LOSS_CHANCE:
+        piece = artifacts.with_only_noise(piece, rng)
+    if rng.random() < SPIKES_CHANCE:
+        piece = artifacts.with_stray_spikes(piece, rng)
+    return piece
+
+
+def _other_leads_and_speed(piece: Piece, rng: np.random.Generator) -> Piece:
+    channels = piece.record.channels
+    leads = [channel for channel in channels if channel.kind is Kind.ECG]
+    if leads and rng.random() < ONE_LEAD_CHANCE:
+        channels = (leads[rng.integers(len(leads))],)
+    speed = round(log_uniform(SPEED, rng), 1)  # few rates, since each has its own filter
+    faster = [replace(channel, fs=channel.fs * speed) for channel in channels]
+    return piece.retimed(faster, lambda time_s: time_s / speed)

@@ -1,0 +1,1 @@
+"""Training on windows with a user's own labels."""
