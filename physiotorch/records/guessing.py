@@ -1,6 +1,6 @@
 """A channel's kind, from its rate, its unit, its name and its samples."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -38,6 +38,8 @@ SATURATION_NAME = r"s[pa]?o"  # SpO2: a trend on most monitors, the pulse wave i
 PRESSURE_NAME = r"[a-z]*pressure|press|i?bp|a ?line|(fi|reb)ap"  # the last two are a Finapres's
 USUAL_SHAPE = {Kind.ECG: Shape.SPIKES, Kind.PPG: Shape.PULSES}
 
+ExcerptReader = Callable[[], Iterable[np.ndarray]]
+
 
 class Guess(NamedTuple):
     kind: Kind
@@ -46,8 +48,20 @@ class Guess(NamedTuple):
     replaces: Kind | None = None  # the kind that the channel would have if its values were calibrated
 
 
-def guess_kind(name: str, unit: str, fs: float, excerpts: Iterable[np.ndarray], check_name: bool = False) -> Guess:
-    """Guess a channel's kind. A plain name such as "II" is trusted without reading `excerpts`, unless `check_name`."""
+def kind_of(
+    name: str, unit: str, fs: float, excerpts: ExcerptReader, stated: Kind | None, check_name: bool = False
+) -> tuple[Kind, Guess | None]:
+    """A channel's kind, and why it has it unless that is the `stated` one. Every channel of a record passes here.
+
+    A plain name such as "II" is believed without reading the `excerpts`, unless `check_name`.
+    """
+    guess = Guess(stated, "") if stated else _guess(name, unit, fs, excerpts(), check_name)
+    if instead := _without_calibration(name, guess.kind, unit, fs, excerpts()):
+        return instead.kind, instead
+    return guess.kind, None if stated else guess
+
+
+def _guess(name: str, unit: str, fs: float, excerpts: Iterable[np.ndarray], check_name: bool) -> Guess:
     if fs < SLOWEST_WAVEFORM_HZ:
         return Guess(Kind.NUMERIC, f"its rate is below {SLOWEST_WAVEFORM_HZ:g} Hz, too slow for a waveform")
     if plain_unit(unit) in RATE_UNITS:
@@ -67,10 +81,10 @@ def says_pressure(name: str, unit: str) -> bool:
     return is_pressure_unit(unit) or mentions(name, PRESSURE_NAME)
 
 
-def without_calibration(name: str, kind: Kind, unit: str, fs: float, excerpts: Iterable[np.ndarray]) -> Guess | None:
+def _without_calibration(name: str, kind: Kind, unit: str, fs: float, excerpts: Iterable[np.ndarray]) -> Guess | None:
     """The kind that a channel has instead if its values are not what its `kind` promises. Otherwise None.
 
-    Only the kinds `abp` and `numeric` give figures in mmHg, and every channel passes here on its way into a record.
+    Only the kinds `abp` and `numeric` give figures in mmHg.
     """
     is_pressure = kind is Kind.ABP or (kind is Kind.NUMERIC and PRESSURE_NUMERIC_NAME.fullmatch(letters_of(name)))
     if is_pressure and (cause := why_not_mmhg(unit, fs, excerpts)):

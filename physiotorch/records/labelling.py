@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from physiotorch.records.errors import RecordError
-from physiotorch.records.guessing import Guess, guess_kind, says_pressure, without_calibration
+from physiotorch.records.guessing import Guess, kind_of, says_pressure
 from physiotorch.records.kinds import Kind, chosen_kinds, mentions, named_kind
 from physiotorch.records.layout import ChannelLayout
 from physiotorch.records.notes import IGNORED, Opened, Request
@@ -159,21 +159,17 @@ def _label(opened: Opened, channel: Channel, name: str, kind: Kind | None, state
     def samples() -> Iterator[np.ndarray]:
         return map(stated.calibrated, excerpts(opened.source, channel.name))
 
+    kind = kind or stated.kind
     unit = stated.unit or channel.unit
-    if not (stated.unit or stated.calibrates):
+    if stated.calibrates:
+        gives_figures = (kind or named_kind(name)) in (Kind.ABP, Kind.NUMERIC) or says_pressure(name, unit)
+        if gives_figures and unit in (channel.unit, RAW_UNIT) and not is_pressure_unit(unit):
+            unit = ""  # volts or counts are what was stored, before the scale
+    elif not stated.unit:
         is_bare_pressure = not unit and (named_kind(name) is Kind.ABP or says_pressure(name, unit))
         may_be_counts = channel.name in opened.notes.with_gain or (is_bare_pressure and mentions(name, COUNTS_NAME))
         if is_bare_pressure and IN_VOLTS.search(name):
             unit = "V"
         elif may_be_counts and not any((excerpt % 1 > 0).any() for excerpt in samples()):
             unit = RAW_UNIT
-
-    guess = None
-    if not (kind := kind or stated.kind):
-        guess = guess_kind(name, unit, channel.fs, samples(), opened.notes.has_loose_names)
-        kind = guess.kind
-    if kind in (Kind.ABP, Kind.NUMERIC) and stated.calibrates and unit in (channel.unit, RAW_UNIT):
-        unit = unit if is_pressure_unit(unit) else ""  # volts or counts are what was stored, before the scale
-    if instead := without_calibration(name, kind, unit, channel.fs, samples()):
-        kind, guess = instead.kind, instead
-    return Label(name, unit, kind, guess, stated)
+    return Label(name, unit, *kind_of(name, unit, channel.fs, samples, kind, opened.notes.has_loose_names), stated)

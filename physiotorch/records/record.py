@@ -5,13 +5,14 @@ import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from datetime import datetime
+from functools import partial
 from numbers import Real
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import torch
 
-from physiotorch.records.guessing import Guess, guess_kind, without_calibration
+from physiotorch.records.guessing import Guess, kind_of
 from physiotorch.records.kinds import CARDIAC, Kind, chosen_kinds
 from physiotorch.records.shapes import excerpts_of
 from physiotorch.records.units import is_called, mmhg_per
@@ -146,10 +147,7 @@ class Record:
         for label, array in arrays.items():
             rate = float(rates[label])
             unit = units.get(label, "")
-            guess = None if label in chosen else guess_kind(str(label), unit, rate, excerpts_of(array, rate))
-            kind = guess.kind if guess else chosen[label]
-            if instead := without_calibration(str(label), kind, unit, rate, excerpts_of(array, rate)):
-                kind, guess = instead.kind, instead
+            kind, guess = kind_of(str(label), unit, rate, partial(excerpts_of, array, rate), chosen.get(label))
             full_length = int(end_s * rate + ROUNDING_SAMPLES)
             padded = np.pad(array, (0, max(0, full_length - len(array))), constant_values=np.nan)
             channels.append(Channel(str(label), kind, rate, torch.from_numpy(padded), unit, guess=guess))

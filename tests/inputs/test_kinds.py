@@ -4,6 +4,7 @@ import pytest
 from scipy.ndimage import gaussian_filter1d
 
 import physiotorch as pt
+from physiotorch.beats import BeatNetwork
 from physiotorch.records import open_record
 from tests.helpers import run
 from tests.records.forms import FS, MEAN, MINUTES, SECONDS, WAVES, csv, saved, simulated
@@ -121,3 +122,17 @@ def test_a_mean_at_ten_hertz_has_no_beats_and_a_forecast(tmp_path):
     assert run("score", path, "--out", tmp_path / "out") == 0
     assert pd.read_csv(tmp_path / "out/summary.csv").beats[0] == 0
     assert pt.predict_pressure(pt.read(path), lag=5, lead=0, window=5).map_mmhg.item() == pytest.approx(75, abs=3)
+
+
+def test_one_pass_of_the_network_settles_all_kinds_and_compares_the_hearts(tmp_path, monkeypatch):
+    record = pt.simulate(60).record
+    lead, pulse = record["II"].samples, record["PLETH"].samples
+    np.savez(tmp_path / "bed.npz", a=lead, b=-lead, c=pulse, d=2 * pulse)
+    passes = []
+    forward = BeatNetwork.forward
+    monkeypatch.setattr(BeatNetwork, "forward", lambda *arguments: passes.append(1) or forward(*arguments))
+    settled = pt.read(tmp_path / "bed.npz", fs=250)
+    assert [channel.kind for channel in settled.channels] == ["ecg", "ecg", "ppg", "ppg"]
+    assert len(passes) == 1
+    pt.segment(settled)
+    assert len(passes) == 2
