@@ -3,16 +3,23 @@
 import re
 from typing import NamedTuple
 
+import numpy as np
+import torch
+
+from physiotorch.dsp.windows import moving_mean
+from physiotorch.quality import FAINTEST_PULSE_MMHG
 from physiotorch.records import Channel, Kind, RecordError, Source
 from physiotorch.records.guessing import why_not_mmhg
 from physiotorch.records.kinds import MEAN_PRESSURE_NAME, SLOWEST_WAVEFORM_HZ, letters_of, mentions, named_kinds
 from physiotorch.records.labelling import excerpts
 from physiotorch.records.record import outline
-from physiotorch.records.units import is_pressure_unit, plain_unit
+from physiotorch.records.shapes import live_excerpts, swing
+from physiotorch.records.units import is_pressure_unit, mmhg_per, plain_unit
 
 SAYS_MEAN = re.compile("mean|map|mbp|mabp")  # searched in the letters of a name
 MEAN_OF_ANY_LINE = re.compile(r"(i?p|press|line|ch(annel)?)?mean|meani?p")  # such as "P1 Mean", which names no site
 NOT_THE_LINE = r"ni?bp|non ?inv[a-z]*|cuff|alarm|limit|target"
+PULSE_S = 1.0  # a moving mean over this long follows the breathing, but not a pulse
 AIRWAY_UNITS = ("cmh2o", "mbar", "hpa")  # "MAP" can also mean the mean airway pressure
 
 
@@ -32,13 +39,17 @@ def pressure_channels(source: Source, chosen: str | None = None) -> PressureChan
         names = [channel.name for channel in record.channels]
         raise RecordError(f"{source.name}: channel must be one of {names}, got {chosen!r}")
     channel = record[chosen]
-    if cause := why_not_mmhg(channel.unit, channel.fs, excerpts(source, channel.name)):
+    samples = list(excerpts(source, channel.name))
+    if cause := why_not_mmhg(channel.unit, channel.fs, samples):
         raise RecordError(f"{source.name}: {chosen} gives no mmHg, since {cause}. State its unit or scale in a layout")
     is_trend = channel.fs < SLOWEST_WAVEFORM_HZ or channel.kind is Kind.NUMERIC or _is_mean(channel)
-    return PressureChannels([], [channel.name]) if is_trend else PressureChannels([channel.name], [])
+    live = live_excerpts(samples)
+    if is_trend or (live and not any(_pulsates(excerpt, channel) for excerpt in live)):
+        return PressureChannels([], [channel.name])
+    return PressureChannels([channel.name], [])
 
 
-def require_pressure(source: Source, chosen: str | None) -> PressureChannels:
+def require_pressure(source: Source, chosen: str | None = None) -> PressureChannels:
     found = pressure_channels(source, chosen)
     if found.waves or found.trends:
         return found
@@ -55,6 +66,13 @@ def is_assumed(channel: Channel) -> bool:
     letters = letters_of(channel.name)
     is_pressure = is_pressure_unit(channel.unit) if channel.unit else "p" in letters  # as in "P1", but not "Channel 1"
     return channel.kind is not Kind.ABP and is_pressure and bool(MEAN_OF_ANY_LINE.fullmatch(letters))
+
+
+def _pulsates(excerpt: np.ndarray, channel: Channel) -> bool:
+    """A mean that was interpolated to a waveform's rate does not, though it may swing with the breathing."""
+    radius = round(PULSE_S / 2 * channel.fs)
+    pulses = excerpt - moving_mean(torch.from_numpy(excerpt), radius).numpy()
+    return swing(pulses) * mmhg_per(channel.unit) >= FAINTEST_PULSE_MMHG
 
 
 def _is_mean(channel: Channel) -> bool:

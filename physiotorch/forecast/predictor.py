@@ -10,7 +10,7 @@ from physiotorch.analysis.batch import Analyzer, BeatChoice, QualityChoice
 from physiotorch.batching import Table, concatenate, map_alike
 from physiotorch.devices import choose_device, full_precision
 from physiotorch.dsp.masked import previous
-from physiotorch.forecast.channels import is_assumed, pressure_channels
+from physiotorch.forecast.channels import PressureChannels, is_assumed, require_pressure
 from physiotorch.forecast.ending import ending_objections, read_ending
 from physiotorch.forecast.history import History, NoForecast, history_at
 from physiotorch.forecast.network import TemporalNetwork
@@ -85,21 +85,24 @@ def predict_pressure(  # type: ignore[misc]
 
 def final_history(source: Source, plan: Plan, device: torch.device) -> History:
     source = settle_kinds(source)
+    channels = require_pressure(source, plan.channel)
     network = plan.network
     lag = plan.horizon.lag
     start_s = source.end_s - lag * network.unit_min * MINUTE_S - SETTLING_S
-    series = pressure_series(source, start_s, source.end_s, network.beat_mean, device, plan.channel)
+    series = pressure_series(source, start_s, source.end_s, network.beat_mean, device, channels)
     try:
-        return history_of(source, series, source.end_s, plan)
+        return history_of(source, channels, series, source.end_s, plan)
     except NoForecast as error:
         raise RecordError(f"{source.name}, of {source.duration_s / MINUTE_S:.4g} min: {error}") from None
 
 
-def history_of(source: Source, series: dict[str, Series], origin_s: float, plan: Plan) -> History:
+def history_of(
+    source: Source, channels: PressureChannels, series: dict[str, Series], origin_s: float, plan: Plan
+) -> History:
     """`series` are the source's pressures, as far as they are known at `origin_s`."""
     assumed = [channel.name for channel in outline(source).channels if plan.channel is None and is_assumed(channel)]
     history = history_at(series, origin_s, plan.horizon.lag, plan.network.unit_min, assumed)
-    ending = read_ending(source, origin_s, pressure_channels(source, plan.channel), history.channel)
+    ending = read_ending(source, origin_s, channels, history.channel)
     return history._replace(start_time=start_time_of(source), ending=ending)
 
 

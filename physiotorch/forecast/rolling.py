@@ -10,6 +10,7 @@ import torch
 
 from physiotorch.analysis.batch import Analyzer, BeatChoice, QualityChoice
 from physiotorch.devices import choose_device
+from physiotorch.forecast.channels import require_pressure
 from physiotorch.forecast.history import History, NoForecast
 from physiotorch.forecast.plan import THRESHOLD_MMHG, Choice, Leads, Plan
 from physiotorch.forecast.predictor import forecast_histories, history_of
@@ -82,13 +83,14 @@ def rows_of(step: Forecast | Refusal) -> Sequence[dict[str, Any]]:
 
 def _histories(source: Source, plan: Plan, step_s: float, device: torch.device) -> Iterator[History | Refusal]:
     """The history at each step. Complete blocks are read once, in bulk; an origin's partial block is read anew."""
+    channels = require_pressure(source, plan.channel)
     network = plan.network
     lag = plan.horizon.lag
     start_time = start_time_of(source)
     lag_s = lag * network.unit_min * MINUTE_S + SETTLING_S
 
     def read(start_s: float, end_s: float) -> dict[str, Series]:
-        return pressure_series(source, start_s, end_s, network.beat_mean, device, plan.channel)
+        return pressure_series(source, start_s, end_s, network.beat_mean, device, channels)
 
     count = math.floor(source.duration_s / step_s + ROUNDING)
     origins_s = [min(source.start_s + k * step_s, source.end_s) for k in range(1, count + 1)] or [source.end_s]
@@ -104,7 +106,7 @@ def _histories(source: Source, plan: Plan, step_s: float, device: torch.device) 
         complete = {name: series.known_at(block_start_s) for name, series in buffered.items()}
         known = _joined(complete, read(block_start_s, origin_s))
         try:
-            yield history_of(source, known, origin_s, plan)
+            yield history_of(source, channels, known, origin_s, plan)
         except NoForecast as error:
             yield {"origin_s": origin_s, "warning": f"no forecast: {error}"} | time_cell(start_time, origin_s)
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from physiotorch.analysis.spans import measure_pulses
 from physiotorch.batching import Table
-from physiotorch.forecast.channels import require_pressure
+from physiotorch.forecast.channels import PressureChannels, require_pressure
 from physiotorch.quality import plausible_mean
 from physiotorch.records import Channel, Kind, Record, Source
 from physiotorch.records.record import in_mmhg, view
@@ -61,14 +61,19 @@ class Series(NamedTuple):
 
 
 def pressure_series(
-    source: Source, start_s: float, end_s: float, beat_mean: str, device: torch.device, channel: str | None = None
+    source: Source,
+    start_s: float,
+    end_s: float,
+    beat_mean: str,
+    device: torch.device,
+    channels: PressureChannels | None = None,
 ) -> dict[str, Series]:
     """The series of each waveform and each trend of the mean, by name, from `start_s` on and as known at `end_s`.
 
     A waveform is read in blocks that are fixed on the record's clock, and no block sees what follows it. So the series
     up to the end of a block is the same however long the record goes on.
     """
-    waves, trends = require_pressure(source, channel)
+    waves, trends = channels or require_pressure(source)
     parts: dict[str, list[Series]] = {name: [] for name in waves + trends}
     for first_s, last_s in _steps(max(block_start(start_s), source.start_s), end_s, BLOCK_S * BLOCKS_AT_ONCE):
         stretch = view(source, first_s - CONTEXT_S, last_s)

@@ -24,6 +24,16 @@ def test_shock_with_a_narrow_pulse_is_forecast_as_from_its_means():
     assert beats.age_s < 10
 
 
+@pytest.mark.parametrize(("name", "noise_mmhg"), [("P1", 0), ("ABP", 0.3)])
+def test_a_named_mean_at_the_rate_of_a_waveform_is_forecast_as_a_trend(name, noise_mmhg):
+    minutes = np.arange(120 * 1200) / 1200
+    smooth = 80 + 5 * np.sin(minutes / 12) + 3 * np.sin(30 * minutes)
+    noise = np.random.default_rng(0).normal(0, noise_mmhg, len(smooth))
+    forecast = pt.predict_pressure(pt.Record.from_arrays({name: smooth + noise}, 20), channel=name)
+    of_minutes = pt.predict_pressure(trend(smooth.reshape(120, -1).mean(-1)))
+    np.testing.assert_allclose(forecast.map_mmhg, of_minutes.map_mmhg, atol=0.5)
+
+
 def test_a_crash_below_the_valid_range_is_refused_with_the_last_values():
     with pytest.raises(pt.RecordError, match="last values are 25, 25, 25 mmHg"):
         pt.predict_pressure(trend([*STEADY, *[25] * 10]))
