@@ -1,16 +1,18 @@
 """Opens what earlier releases stored: alarm models, checkpoints and output folders. It does nothing else."""
 
 import math
+import os
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow.parquet as pq
 import torch
 from torch import Tensor
 
-from physiotorch.files import FOLDER
+from physiotorch.files import FOLDER, digest
 from physiotorch.records import Kind
 from physiotorch.records.kinds import named_kind
 from physiotorch.records.limits import MINUTE_S
@@ -127,9 +129,35 @@ def implied_kinds(beat_columns: Iterable[str], pulses: pd.DataFrame, windows: pd
     return kinds
 
 
-def marks_of_version_1(receipt: dict[str, Any]) -> dict[str, Any]:
-    """Such a receipt has the size of each result, but no digest."""
-    return {name: [[size, None, str(receipt["version"])]] for name, size in receipt["files"].items()}
+# Manifests. Before 0.4.0, a record had a receipt (versions 1 and 2), and the common files had a ledger (version 1).
+
+
+def upgraded_manifest(stored: dict[str, Any]) -> dict[str, Any]:
+    """A receipt or a ledger, with the keys of a manifest of version 3."""
+    if "written" in stored:  # a size, a digest and a release; first those of the old file, while it was being replaced
+        files = {name: marks[-1][:2] for name, marks in stored["written"].items()}
+        replacing = {name: marks[0][:2] for name, marks in stored["written"].items() if len(marks) > 1}
+    else:
+        files = {name: [size, None] for name, size in stored["files"].items()}
+        replacing = {}
+    upgraded = stored | {"files": files, "replacing": replacing}
+
+    if "unrecorded_commands" in stored:
+        no_record: dict[str, Any] = {
+            "place": "",
+            "inputs": [],
+            "stamp": None,
+            "content": None,
+            "summary": {},
+            "rows": [],
+        }
+        settings = {"unrecorded_commands": stored["unrecorded_commands"]}
+        return upgraded | no_record | {"record": "/", "settings": settings, "version": "0.3.0"}
+    if not stored.get("content"):
+        # Without a digest, a namesake of the same size counts as this record, moved. It cannot be if this one is there.
+        is_in_place = os.path.exists(stored["path"])  # noqa: PTH110, as Path.exists raises for a folder that is locked
+        upgraded |= {"stamp": None, "content": "unknown" if is_in_place else None}
+    return upgraded | {"place": digest(stored["path"])}
 
 
 # The files that 0.1.0 and 0.2.0 kept no record of: the common tables, the demo's, and those of a run that was killed
@@ -156,22 +184,33 @@ COMMANDS = ("score", "forecast", "alarms", "report")
 
 def commands_with_traces(out: Path) -> list[str]:
     """The commands that have run in a folder."""
-    commands = {command_of(path) for path in out.glob("summary*.csv") if looks_like_ours(path)}
+    commands = {command_of(path) for path in out.glob("summary*.csv") if _looks_like_ours(path)}
     for command in COMMANDS:
         if (out / FOLDER / command).is_dir() or (out / FOLDER / f"{command}.reserve").exists():
             commands.add(command)
-    if "report" in commands and looks_like_ours(out / "demo.html"):  # the demo's summary was that of a report
+    if "report" in commands and _looks_like_ours(out / "demo.html"):  # the demo's summary was that of a report
         commands |= {"score", "demo"}
     return sorted(filter(None, commands))
 
 
-def leftovers_of_record(out: Path, names: Sequence[str]) -> list[str]:
+def unrecorded_common_files(out: Path, names: Sequence[str], command: str, had_run: Sequence[str]) -> list[str]:
+    """Those of a command's files for all records that look like ours, if a command that wrote them had run here."""
+
+    def may_be_ours(name: str) -> bool:
+        if name.startswith("summary."):
+            return bool(had_run)
+        return ("demo" if name == "demo.png" else command) in had_run
+
+    return [name for name in names if may_be_ours(name) and _looks_like_ours(out / name)]
+
+
+def unrecorded_record_files(out: Path, names: Sequence[str]) -> list[str]:
     """The files of a record that look like ours. The list is empty if all of them could just as well be a user's."""
-    alike = [name for name in names if looks_like_ours(out / name)]
+    alike = [name for name in names if _looks_like_ours(out / name)]
     return alike if any(_kind(Path(name)) not in PLAIN_KINDS for name in alike) else []
 
 
-def looks_like_ours(path: Path) -> bool:
+def _looks_like_ours(path: Path) -> bool:
     if not path.is_file():
         return False
     if path.suffix in SIGNATURES:
@@ -191,8 +230,6 @@ def _column_names(path: Path) -> list[str]:
     """The names of a table's columns, or an empty list if the file is not a table."""
     try:
         if path.suffix == ".parquet":
-            import pyarrow.parquet as pq
-
             return list(pq.read_schema(path).names)
         return list(pd.read_csv(path, nrows=0, encoding_errors="replace"))
     except (OSError, ValueError):

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from physiotorch.archive.job import Job, Outcome, sample_count
@@ -53,7 +54,7 @@ class Forecasting(Job):
             return [list(forecast_steps(source, self.plan, self.every_min, self.device)) for source in loaded]
         return [[forecast] for forecast in forecast_histories(self.plan, loaded, self.device)]
 
-    def finish(self, found: Found, source: Source, results: Iterable[Steps]) -> Outcome:
+    def finish(self, found: Found, source: Source, results: Iterable[Steps], drafts: Path) -> Outcome:
         (steps,) = results
         summary: dict[str, Any] = {"duration_s": source.duration_s}
         last = steps[-1]

@@ -1,29 +1,30 @@
 """What a command does to a record, in the steps that the pipeline overlaps and batches."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 
 from physiotorch.records import Found, Record, Source
 from physiotorch.records.record import cardiac_channels, outline
 
-SUMMARY_FILE = "summary.csv"
+Row = dict[str, Any]  # the cells of a table's row, by column
 
 
 class Outcome(NamedTuple):
     """The result of a finished record, as plain values."""
 
-    summary: dict[str, Any]  # its cells in summary.csv
-    rows: Sequence[dict[str, Any]] = ()  # its rows in the job's common table
-    files: Sequence[str] = ()  # its own files, relative to the output folder
+    summary: Row  # its cells in summary.csv
+    rows: Sequence[Row] = ()  # its rows in the job's common table
+
+    def with_cells(self, **cells: Any) -> "Outcome":
+        return Outcome(self.summary | cells, self.rows)
 
 
 @dataclass(frozen=True)
 class Job:
-    out: Path
     table_format: str
     device: torch.device
     reading: Mapping[str, Any] = field(default_factory=dict, kw_only=True)  # options of `read`
@@ -71,15 +72,11 @@ class Job:
         raise NotImplementedError
 
     def record_files(self, name: str) -> list[str]:
-        """The files that `finish` will write, so that a name conflict fails before the record is computed."""
+        """The files that `finish` may write, so that a name conflict fails before the record is computed."""
         return []
 
-    def writing_to(self, folder: Path) -> Self:
-        """A copy for `finish` and `close` to run on, so that they write drafts and never into the user's folder."""
-        return replace(self, out=folder)
-
-    def finish(self, found: Found, source: Source, results: Iterable[Any]) -> Outcome:
-        """Join the results of a record's parts, and write its files."""
+    def finish(self, found: Found, source: Source, results: Iterable[Any], drafts: Path) -> Outcome:
+        """Join the results of a record's parts, and write its files into the folder `drafts`."""
         raise NotImplementedError
 
     def used_channels(self, source: Source, summary: Mapping[str, Any]) -> Sequence[str]:
@@ -89,7 +86,7 @@ class Job:
     def failure(self, path: Path, message: str) -> Outcome:
         return Outcome({"status": "failed", "message": message})
 
-    def other_rows(self) -> Sequence[dict[str, Any]]:
+    def other_rows(self) -> Sequence[Row]:
         """Rows of the common table that belong to no record of the call."""
         return ()
 
@@ -97,8 +94,8 @@ class Job:
         """The files that cover all records, besides the summary."""
         return [self.table_file] if self.table_columns else []
 
-    def close(self, summary: Sequence[dict[str, Any]]) -> None:
-        """Runs once, on rank 0, when all records are done."""
+    def close(self, summary: Sequence[Row], drafts: Path) -> None:
+        """Write the other `common_files` into `drafts`. It runs on rank 0, when all records are done."""
 
 
 def sample_count(record: Record) -> int:

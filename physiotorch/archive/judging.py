@@ -67,7 +67,7 @@ class Judging(Job):
     def compute(self, loaded: Sequence[Alarm | Row]) -> list[Row]:
         return judge_rows(self.judge, loaded, self.device)
 
-    def finish(self, found: Found, source: Source, results: Iterable[Row]) -> Outcome:
+    def finish(self, found: Found, source: Source, results: Iterable[Row], drafts: Path) -> Outcome:
         rows = list(results)
         failed = [row["reason"] for row in rows if row["status"] == "failed"]
         if failed and len(self.requests.common) == 1:

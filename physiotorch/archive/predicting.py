@@ -43,13 +43,13 @@ class Predicting(Job):
     def record_files(self, name: str) -> list[str]:
         return [f"{name}.predictions.{self.table_format}"]
 
-    def finish(self, found: Found, source: Source, results: Iterable[Predicted]) -> Outcome:
+    def finish(self, found: Found, source: Source, results: Iterable[Predicted], drafts: Path) -> Outcome:
         (file,) = self.record_files(found.name)
         windows = predicted_windows = 0
-        with table_writer(self.out / file) as write:
+        with table_writer(drafts / file) as write:
             for predicted in results:
                 write(self.predictor.columns(source, predicted))
                 windows += len(predicted.values)
                 predicted_windows += int(np.isfinite(predicted.values[:, 0]).sum())
         summary = {"duration_s": source.duration_s, "windows": windows, "predicted_windows": predicted_windows}
-        return Outcome(summary | {"message": "" if predicted_windows else "no usable signal"}, files=[file])
+        return Outcome(summary | {"message": "" if predicted_windows else "no usable signal"})

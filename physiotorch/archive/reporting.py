@@ -37,7 +37,7 @@ MOST_STEPS = 300  # a longer record gets longer steps
 LEAST_ROLLING_S = 4000.0  # the first forecast needs an hour
 
 
-class Drawn(NamedTuple):
+class DrawnSpan(NamedTuple):
     span: Span
     tiles: list[Tile]
 
@@ -68,7 +68,7 @@ class Reporting(Scoring):
     def load(self, source: Source, part: Any) -> Any:
         limits, detail, with_samples = part
         span = super().load(source, limits)
-        return Drawn(span, tiles_of(span, detail, with_samples))
+        return DrawnSpan(span, tiles_of(span, detail, with_samples))
 
     def size(self, loaded: Any) -> int:
         return super().size(loaded.span)
@@ -77,18 +77,18 @@ class Reporting(Scoring):
         spans, tiles = zip(*loaded, strict=True)
         return list(zip(super().compute(spans), tiles, strict=True))
 
-    def finish(self, found: Found, source: Source, results: Iterable[Any]) -> Outcome:
+    def finish(self, found: Found, source: Source, results: Iterable[Any], drafts: Path) -> Outcome:
         spans, tiles = zip(*results, strict=True)
         section = whole(sparse_limits(source), spans, start_time_of(source))
         analysis = Analysis.of(replace(outline(source), start_s=source.start_s), section)
         alarms = self._judge(source, self.requests.of(found.path))
         findings = Findings(analysis, section.usable, *self._forecasts(source), alarms, _reference_beats(found.path))
-        write_page(self.out, found, source, findings, tiles, self.comments)
+        write_page(drafts, found, source, findings, tiles, self.comments)
         judged = [row for row in alarms if row["status"] == "ok"]
         standing = f"{sum(row['verdict'] == 'true' for row in judged)} of {len(judged)} stand"
         alarm = standing if len(judged) > 1 else "".join(f"{row['alarm_type']}: {row['verdict']}" for row in judged)
-        summary = self.summarise(source, analysis.beats, analysis.quality.good_share)
-        return Outcome(summary | {"alarm": alarm}, files=[page_name(found.name)])
+        summary = self.summarize(source, analysis.beats, analysis.quality.good_share)
+        return Outcome(summary | {"alarm": alarm})
 
     def record_files(self, name: str) -> list[str]:
         return [page_name(name)]
@@ -96,8 +96,8 @@ class Reporting(Scoring):
     def common_files(self) -> list[str]:
         return [INDEX_PAGE]
 
-    def close(self, summary: Sequence[dict[str, Any]]) -> None:
-        write_index(self.out, summary)
+    def close(self, summary: Sequence[Row], drafts: Path) -> None:
+        write_index(drafts, summary)
 
     @property
     def _by_network(self) -> Analyzer:

@@ -1,26 +1,31 @@
-"""One call of a command: plan, work, and sum up."""
+"""One call of a command: rank 0 plans it, all ranks work through their shards, and rank 0 sums it up."""
 
+import sys
 import warnings
-from collections.abc import Iterator, Sequence
+from collections import ChainMap
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import BrokenExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from pathlib import Path
 
-import torch
-
-from physiotorch.archive.job import Job, Outcome
-from physiotorch.archive.outputs import FileInTheWay
-from physiotorch.archive.pipeline import process
-from physiotorch.archive.plan import plan
+from physiotorch.archive.job import Outcome
+from physiotorch.archive.manifest import OutputFolder
+from physiotorch.archive.pipeline import Task, processing
+from physiotorch.archive.plan import PlannedRecord, plan
 from physiotorch.archive.progress import progress
-from physiotorch.archive.receipts import Receipts
-from physiotorch.archive.resources import Resources
-from physiotorch.archive.shards import Member, shards_to_do
-from physiotorch.archive.summary import stated_subjects, sum_up, warn
-from physiotorch.archive.tasks import Host, Task
+from physiotorch.archive.summary import (
+    failed_outcome,
+    listed_outcomes,
+    outcome_of,
+    stated_subjects,
+    warn,
+    warn_of_unused_options,
+    write_tables,
+)
+from physiotorch.archive.workers import Resources
 from physiotorch.devices import DeviceError
 from physiotorch.files import holding
-from physiotorch.ranks import Ranks, joined
+from physiotorch.ranks import joined
 from physiotorch.records import Found, RecordError
 from physiotorch.records.finding import search, without_lists
 from physiotorch.records.lists.subjects import Subjects
@@ -28,68 +33,37 @@ from physiotorch.records.lists.subjects import Subjects
 INTERRUPTED = "not done: the run was interrupted, and the same command goes on with it"
 NAMED_FILES = 3  # how many files a warning lists
 FEWEST_CPU_SHARDS = 8  # so that even a small archive can be split between ranks, and finishes in steps
+RECORD_MB = 1.25  # a shard has about a batch of records of this size: five minutes of four channels
+
+Shard = list[PlannedRecord]  # records that may share a batch
 
 
-class WrongInputs(ValueError):
-    pass
+def run_job(folder: OutputFolder, inputs: Sequence[Path], resources: Resources, given_subjects: str | None) -> bool:
+    """Do what is not yet done, write the summary, and tell whether every record is now done.
 
+    A `RecordError` refuses the whole call. What goes wrong with one record fails only that record.
+    """
+    with joined() as ranks, ExitStack() as held:
 
-def run_job(job: Job, inputs: Sequence[Path], resources: Resources, subjects: str | None = None) -> bool:
-    """Do what is not yet done, write the summary, and tell whether every record is now done."""
-    try:
-        with joined() as ranks, ExitStack() as held:
-            return _run(job, inputs, resources, subjects, ranks, held)
-    except FileInTheWay as error:  # of the files that cover all records; any other fails only its record
-        raise WrongInputs(error) from None
+        def prepare() -> tuple[list[PlannedRecord], list[Shard], Subjects | None]:
+            found = without_lists(find_inputs(inputs), given_subjects)
+            subjects = None if given_subjects is None else _read_subjects(given_subjects, found)
+            held.enter_context(holding(folder.path))
+            records = plan(folder, found, resources.loaders)
+            fewest = FEWEST_CPU_SHARDS if folder.job.device.type == "cpu" else ranks.total  # a GPU pays for each batch
+            return records, list(shards_to_do(records, resources.batch_mb, fewest)), subjects
 
-
-def _run(
-    job: Job, inputs: Sequence[Path], resources: Resources, subjects: str | None, ranks: Ranks, held: ExitStack
-) -> bool:
-    host = Host(job, Receipts(job))
-    outcomes: dict[str, Outcome] = {}
-    said = Subjects(None, ())  # kept out of the receipts, so new subjects recompute nothing
-    said_earlier: dict[str, str] = {}  # holds for results that stay, unless the user states the subjects anew
-    paths: dict[str, Path] = {}
-
-    def finish(ending: str) -> bool:
-        for name, path in paths.items():
-            summary = outcomes[name].summary
-            # The name in the folder, since the namesakes of separate calls are separate records.
-            stated = said_earlier.get(name) or summary.get("subject") or (name if said.each_record else "")
-            outcomes[name] = outcomes[name]._replace(summary=summary | {"subject": said.of(path, stated)})
-        return sum_up(host.receipts, outcomes, earlier, ending)
-
-    def plan_shards() -> list[list[Member]]:
-        nonlocal said
-        records = without_lists(find_inputs(inputs), subjects)
-        said = _read_subjects(subjects, records)
-        held.enter_context(holding(job.out))
-        members, finished = plan(job, host.receipts, records, resources.loaders)
-        paths.update({found.name: found.path for found, *_ in members})
-        if subjects is None:
-            staying = {member.found.name for member in members if member.outputs is None}
-            said_earlier.update({name: subject for name, subject in stated_subjects(job).items() if name in staying})
-        outcomes.update(finished)
-        fewest = FEWEST_CPU_SHARDS if job.device.type == "cpu" else ranks.total  # a GPU pays for each batch
-        return list(shards_to_do(members, resources.batch_mb, fewest))
-
-    shards = ranks.from_first(plan_shards)
-    earlier = len(outcomes)
-    shard_sizes = [sum(member.size for member in shard) for shard in shards]
-    share = [shards[i] for i in ranks.share(shard_sizes)]
-    try:
-        for name, outcome in _work(host, share, resources, ranks):
-            outcomes[name] = outcome
-    except (KeyboardInterrupt, DeviceError, BrokenExecutor):
-        if ranks.total == 1:
-            undone = [member for shard in shards for member in shard if member.found.name not in outcomes]
-            outcomes.update({member.found.name: host.not_done(member, INTERRUPTED) for member in undone})
-            finish("Interrupted after")
-        raise
-    for of_rank in ranks.to_first(outcomes)[1:]:
-        outcomes.update(of_rank)
-    return ranks.from_first(lambda: finish("Done"))
+        records, shards, subjects = ranks.from_first(prepare)
+        share = ranks.share([sum(record.size for record in shard) for shard in shards])
+        outcomes: dict[str, Outcome] = {}
+        try:
+            _work(folder, [shards[number] for number in share], resources, outcomes, quiet=ranks.rank > 0)
+        except (KeyboardInterrupt, DeviceError, BrokenExecutor):
+            if ranks.total == 1:
+                _sum_up(folder, records, outcomes, subjects, "Interrupted after")
+            raise
+        of_all_ranks = ChainMap(*ranks.to_first(outcomes))
+        return ranks.from_first(lambda: _sum_up(folder, records, dict(of_all_ranks), subjects, "Done"))
 
 
 def find_inputs(inputs: Sequence[Path]) -> list[Found]:
@@ -100,49 +74,98 @@ def find_inputs(inputs: Sequence[Path]) -> list[Found]:
             named += ", ..."
         warn(f"passed over {len(passed_over)} tables or arrays that are .txt or name no signal: {named}")
     if not found:
-        raise WrongInputs(
+        raise RecordError(
             f"no WFDB record (.hea), EDF file, table or arrays in {', '.join(map(str, inputs)) or 'the call'}"
         )
     return found
 
 
-def _read_subjects(given: str | None, records: Sequence[Found]) -> Subjects:
+def _read_subjects(given: str, records: Sequence[Found]) -> Subjects:
     with warnings.catch_warnings(record=True, action="always") as remarks:
-        try:
-            subjects = Subjects(given, records)
-        except RecordError as error:
-            raise WrongInputs(error) from None
+        subjects = Subjects(given, records)
     for remark in remarks or []:
         warn(str(remark.message))
     return subjects
 
 
-def _work(host: Host, shards: list[list[Member]], resources: Resources, ranks: Ranks) -> Iterator[tuple[str, Outcome]]:
-    members = [member for shard in shards for member in shard]
-    tasks = (Task(member, number) for number, shard in enumerate(shards) for member in shard)
-    total_size = sum(member.size + 1 for member in members)
+def shards_to_do(records: Sequence[PlannedRecord], batch_mb: float, fewest: int) -> Iterator[Shard]:
+    """The records to compute in each unfinished shard.
+
+    A result's last digit can depend on what else was in its batch. On a CPU, shards depend only on the records, and not
+    on the ranks or on what is already done, so a run writes the same bytes however it is split up or interrupted.
+    """
+    most = max(min(len(records) // fewest, int(batch_mb / RECORD_MB)), 1)
+    shards: list[Shard] = []
+    for record in sorted(records, key=lambda record: -record.size):  # which also puts those of one shape together
+        if not shards or len(shards[-1]) == most or (len(shards[-1]) + 1) * shards[-1][0].size > batch_mb * 1e6:
+            shards.append([])
+        shards[-1].append(record)
+    for shard in shards:
+        if not shard[-1].is_done:  # it may have been interrupted, and its batches must be the same again
+            yield shard
+        elif undone := [record for record in shard if not record.is_done]:
+            yield undone
+
+
+def _work(
+    folder: OutputFolder, shards: Sequence[Shard], resources: Resources, outcomes: dict[str, Outcome], quiet: bool
+) -> None:
+    """Enter each record in `outcomes` as it is finished, so that an interrupted run has them too."""
+    sizes = {record.found.name: record.size + 1 for shard in shards for record in shard}  # a missing file counts too
+    total_size = sum(sizes.values())
+    tasks = (Task(record, number) for number, shard in enumerate(shards) for record in shard)
     done = done_size = 0
     with (
-        _threads_each(max(torch.get_num_threads() // resources.workers, 1)),
-        process(host, tasks, resources) as steps,
-        progress(host.job.command.capitalize(), len(members), quiet=ranks.rank > 0) as show,
+        processing(folder, tasks, resources) as steps,
+        progress(folder.job.command.capitalize(), len(sizes), quiet) as show,
     ):
-        for member, share, outcome in steps:
+        for record, share, outcome in steps:
+            name = record.found.name
             if outcome is not None:
-                yield member.found.name, outcome
-            reached_size = done_size + share * (member.size + 1)
+                outcomes[name] = outcome
+            reached_size = done_size + share * sizes[name]
             if share == 1:
                 done += 1
-                done_size += member.size + 1
+                done_size += sizes[name]
             show(done, reached_size / total_size)
 
 
-@contextmanager
-def _threads_each(count: int) -> Iterator[None]:
-    """Limit torch's threads. Running whole batches in parallel beats splitting each small operation over the cores."""
-    before = torch.get_num_threads()
-    torch.set_num_threads(count)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(before)
+def _sum_up(
+    folder: OutputFolder,
+    records: Sequence[PlannedRecord],
+    computed: Mapping[str, Outcome],
+    subjects: Subjects | None,
+    ending: str,
+) -> bool:
+    """Write the tables, print how many of the call's records are done and what failed, and return whether all are."""
+    job = folder.job
+    manifests = folder.read_all()
+    stated_earlier = stated_subjects(folder)
+    outcomes = {}
+    for record in records:
+        path, name = record.found
+        if record.is_done and name.casefold() in manifests:
+            outcome = outcome_of(folder, manifests[name.casefold()])
+        else:
+            outcome = computed.get(name) or failed_outcome(folder, record.found, INTERRUPTED)
+        # Given subjects stay out of the manifests, so that new ones compute nothing again.
+        subject = outcome.summary.get("subject", "")
+        if subjects:
+            subject = subjects.of(path, subject or (name if subjects.each_record else ""))
+        elif not record.gets_new_results:
+            subject = stated_earlier.get(name, subject)
+        outcomes[name] = outcome.with_cells(subject=subject)
+
+    listed = listed_outcomes(folder, manifests, stated_earlier, outcomes)
+    summary_path = write_tables(folder, listed, job.other_rows())
+
+    done = sum(outcome.summary.get("status") != "failed" for outcome in outcomes.values())
+    done_before = sum(record.is_done for record in records)
+    already = f" ({done_before} already were)" if done_before else ""
+    beside = f", beside {len(listed) - len(outcomes)} of earlier calls" if len(listed) > len(outcomes) else ""
+    print(f"{ending} {done} of {len(outcomes)} records{already}{beside}: {summary_path}")
+    warn_of_unused_options(job, outcomes.values())
+    rows = [*(row for outcome in outcomes.values() for row in outcome.rows), *job.other_rows()]
+    if failed := sum(row.get("status") == "failed" for row in rows):
+        print(f"failed: {failed} of the {len(rows)} rows of {job.table_file}", file=sys.stderr)
+    return done == len(outcomes) and not failed

@@ -75,15 +75,15 @@ class Scoring(Job):
         return [*(self._table_file(name, kind) for kind in (*TABLES, *STRETCH_TABLES, NUMERICS)), f"{name}.wtw"]
 
     @torch.inference_mode()
-    def finish(self, found: Found, source: Source, results: Iterable[Any]) -> Outcome:
+    def finish(self, found: Found, source: Source, results: Iterable[Any], drafts: Path) -> Outcome:
         channels = outline(source)
         numerics = monitor_channels(source)
         numerics_file = self._table_file(found.name, NUMERICS)
         totals = Totals()
         with ExitStack() as stack:
-            paths = (self.out / self._table_file(found.name, kind) for kind in TABLES)
+            paths = (drafts / self._table_file(found.name, kind) for kind in TABLES)
             writers = [stack.enter_context(table_writer(path)) for path in paths]
-            write_numerics = stack.enter_context(table_writer(self.out / numerics_file)) if numerics else None
+            write_numerics = stack.enter_context(table_writer(drafts / numerics_file)) if numerics else None
             for section in sections(sparse_limits(source), results, start_time_of(source)):
                 for write, table in zip(writers, _section_tables(source, channels, section), strict=True):
                     write(table)
@@ -96,14 +96,12 @@ class Scoring(Job):
         episodes = episode_columns(beats, is_confident(beats))
         tables = stretches, join_stretches(totals.artifacts, "channel"), episodes
         for kind, table in zip(STRETCH_TABLES, tables, strict=True):
-            write_table(table, self.out / self._table_file(found.name, kind))
+            write_table(table, drafts / self._table_file(found.name, kind))
         fastest_hz = max(channel.fs for channel in channels.channels)
-        write_wtw(self.out / f"{found.name}.wtw", beats, episodes, fastest_hz)
-        summary = self.summarise(source, beats, totals.good_share)
-        files = [file for file in self.record_files(found.name) if numerics or file != numerics_file]
-        return Outcome(summary, files=files)
+        write_wtw(drafts / f"{found.name}.wtw", beats, episodes, fastest_hz)
+        return Outcome(self.summarize(source, beats, totals.good_share))
 
-    def summarise(self, source: Source, beats: Beats, good_share: float) -> dict[str, Any]:
+    def summarize(self, source: Source, beats: Beats, good_share: float) -> dict[str, Any]:
         return {
             "message": beats.message,
             "duration_s": source.duration_s,

@@ -1,18 +1,16 @@
-"""The tables that cover all records of a command in an output folder."""
+"""The tables that cover all records of a command in an output folder: what a record's row holds, and who is listed."""
 
 import re
 import shutil
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
 from physiotorch._version import __version__
-from physiotorch.archive.common_files import CommonFiles
-from physiotorch.archive.job import SUMMARY_FILE, Job, Outcome
-from physiotorch.archive.receipts import Receipts
+from physiotorch.archive.job import Job, Outcome, Row
+from physiotorch.archive.manifest import SIMULATED, Manifest, OutputFolder
 from physiotorch.files import FOLDER, digest, without_paths
 from physiotorch.migrations import command_of
 from physiotorch.records import Channel, Found
@@ -25,42 +23,68 @@ from physiotorch.records.subjects import subject_key, subject_of
 from physiotorch.records.units import is_called
 from physiotorch.results.folder import read_table
 from physiotorch.results.kinds import describe_channels
-from physiotorch.results.reading import FORMAT_VERSION
+from physiotorch.results.reading import FORMAT_VERSION, subjects_in
 from physiotorch.results.writing import write_table
 
-RESERVED_BYTES = (65_536, 2048)  # a fixed amount, and an amount for each record
+SUMMARY_FILE = "summary.csv"
+FIRST_COLUMNS = ("record", "status", "message")  # the job's own come next
+LAST_COLUMNS = ("start_time", "subject", "format_version", "command", "version", "channels", "passed_over", "settings")
+RESERVED_BYTES = 65_536  # for the summary, on a disk that may fill up
+RESERVED_ROW_BYTES = 2048
 EMPTY_RESULTS = ("no usable signal", "no beats")
 MESSAGES = ("message", "passed_over", "reason", "warning")  # the columns that may quote an error
 NAMED_CHANNELS = 3  # how many channels the advice lists
 IDENTIFIER = re.compile(r"\S*\d\S*")  # such as 17 or p000878; other text may be a name
 
 
-def reserve_room(job: Job, records: int) -> None:
-    """Reserve disk space, so that the summary can still be written, and report it, if the disk fills up."""
-    _reserve(job).parent.mkdir(parents=True, exist_ok=True)
-    summary = job.out / SUMMARY_FILE
-    copy_bytes = summary.stat().st_size if summary.is_file() else 0  # that of another command is kept
-    _reserve(job).write_bytes(b"\xff" * (RESERVED_BYTES[0] + RESERVED_BYTES[1] * records + copy_bytes))
+def warn(message: str) -> None:
+    print(f"warning: {message}", file=sys.stderr)
 
 
-def described(job: Job, found: Found, opened: Opened, summary: dict[str, Any]) -> dict[str, Any]:
-    """A job's summary of a record, plus the cells that every summary has, and the option names that it matched."""
+# A record's row.
+
+
+def described(job: Job, found: Found, opened: Opened, outcome: Outcome) -> Outcome:
+    """A job's outcome, plus the cells that every summary has, and the names in the options that the record matched."""
     source, notes = opened
     channels = outline(source).channels
-    used = job.used_channels(source, summary)
+    used = job.used_channels(source, outcome.summary)
     unused = [channel for channel in channels if channel.name not in used]
     passed_over = [describe_channels(unused), *(f"{name} ({reason})" for name, reason in notes.skipped.items())]
-    message = summary.get("message", "")
+    message = outcome.summary.get("message", "")
     advice = _advice(unused) if message.startswith(EMPTY_RESULTS) else ""
     names = [*notes.original_names, *notes.original_names.values(), *notes.skipped]
-    return summary | {
-        "message": "; ".join(filter(None, [message, advice, opened.remark])),
-        "start_time": time_cell(start_time_of(source), 0).get("time"),
-        "subject": _pseudonym(subject_of(source, "", found.path)),
-        "channels": describe_channels([channel for channel in channels if channel.name in used]),
-        "passed_over": "; ".join(filter(None, passed_over)),
-        "kinds": [given for given in _named_in_options(job) if any(is_called(name, given) for name in names)],
-    }
+    outcome = outcome.with_cells(
+        message="; ".join(filter(None, [message, advice, opened.remark])),
+        start_time=time_cell(start_time_of(source), 0).get("time"),
+        subject=_pseudonym(subject_of(source, "", found.path)),
+        channels=describe_channels([channel for channel in channels if channel.name in used]),
+        passed_over="; ".join(filter(None, passed_over)),
+        kinds=[given for given in _named_in_options(job) if any(is_called(name, given) for name in names)],
+    )
+    return _without_folders(outcome, [found.path.parent])
+
+
+def outcome_of(folder: OutputFolder, manifest: Manifest) -> Outcome:
+    """With the cells that tell apart the records of calls with other releases, methods or models."""
+    method = digest({name: manifest.settings.get(name) for name in folder.method})
+    return manifest.outcome.with_cells(version=manifest.version, settings=method)
+
+
+def failed_outcome(folder: OutputFolder, found: Found, message: str) -> Outcome:
+    """Earlier results that are still in the folder keep their rows."""
+    outcome = _without_folders(folder.job.failure(found.path, message), [found.path.parent, folder.path])
+    if manifest := folder.read(found.name):
+        return Outcome(outcome.summary | {"version": manifest.version}, manifest.outcome.rows or outcome.rows)
+    return outcome
+
+
+def warn_of_unused_options(job: Job, outcomes: Iterable[Outcome]) -> None:
+    matched = {name for outcome in outcomes for name in outcome.summary.get("kinds", ())}
+    unmatched = {name: option for name, option in _named_in_options(job).items() if name not in matched}
+    for option in sorted(set(unmatched.values())):
+        names = sorted(name for name in unmatched if unmatched[name] == option)
+        warn(f"{option} had no effect on {', '.join(names)}: no record that was done has such a channel")
 
 
 def _pseudonym(subject: str) -> str:
@@ -90,112 +114,102 @@ def _named_in_options(job: Job) -> dict[str, str]:
     return by_layout | dict.fromkeys(job.reading.get("kinds", ()), "--kind")
 
 
-def without_folders(outcome: Outcome, folders: Sequence[Path]) -> Outcome:
+def _without_folders(outcome: Outcome, folders: Sequence[Path]) -> Outcome:
     """Tables get passed on, so their messages hold no absolute path."""
 
-    def cleared(row: dict[str, Any]) -> dict[str, Any]:
+    def cleared(row: Row) -> Row:
         messages = {column: row[column] for column in MESSAGES if row.get(column)}
         return row | {column: without_paths(message, folders) for column, message in messages.items()}
 
-    return outcome._replace(summary=cleared(outcome.summary), rows=list(map(cleared, outcome.rows)))
+    return Outcome(cleared(outcome.summary), list(map(cleared, outcome.rows)))
 
 
-def common_names(job: Job) -> list[str]:
+# The tables.
+
+
+def listed_outcomes(
+    folder: OutputFolder, manifests: Mapping[str, Manifest], subjects: Mapping[str, str], of_call: Mapping[str, Outcome]
+) -> dict[str, Outcome]:
+    """The records of this call, and those of the other `manifests` that still have files, with their `subjects`."""
+    listed = dict(of_call)
+    names = {name.casefold() for name in of_call}
+    seen = set()  # before 0.4.0, a file got a second name when it was reached from another folder
+    for name, manifest in sorted(manifests.items(), key=lambda named: named[0] not in names):
+        recording = manifest.origin.place, manifest.origin.sizes
+        is_listed = name in names or recording in seen
+        seen.add(recording)
+        is_deleted = manifest.files and not any((folder.path / file).exists() for file in manifest.files)
+        if is_listed or is_deleted or manifest.is_of_newer_format or manifest.origin == SIMULATED:
+            continue
+        outcome = outcome_of(folder, manifest)
+        subject = subjects.get(manifest.record) or outcome.summary.get("subject")
+        listed[manifest.record] = outcome.with_cells(subject=subject)
+    return listed
+
+
+def stated_subjects(folder: OutputFolder) -> dict[str, str]:
+    """The subjects in the command's last summary. Those of `--subjects` are stored nowhere else."""
+    for path in (folder.path / SUMMARY_FILE, folder.path / summary_of(folder.job.command)):
+        if command_of(path) == folder.job.command:
+            return subjects_in(read_table(path))
+    return {}
+
+
+def summary_of(command: str) -> str:
+    """Where a command's summary is kept once another command has run in the folder."""
+    return f"summary.{command}.csv"
+
+
+def common_names(folder: OutputFolder) -> list[str]:
     """The files that this call will write for all records together."""
-    return [*_kept_summary(job), SUMMARY_FILE, *job.common_files()]
+    return [*_summary_to_keep(folder), SUMMARY_FILE, *folder.job.common_files()]
 
 
-def sum_up(receipts: Receipts, outcomes: Mapping[str, Outcome], earlier: int, ending: str) -> bool:
-    """Write the tables, print how many of the call's records are done and what failed, and return whether all are."""
-    job = receipts.job
-    listed = with_earlier_calls(receipts, outcomes)
-    path = write_tables(job, listed, job.other_rows())
-    summaries = [outcome.summary for outcome in outcomes.values()]
-    done = sum(summary.get("status") != "failed" for summary in summaries)
-    already = f" ({earlier} already were)" if earlier else ""
-    beside = f", beside {len(listed) - len(outcomes)} of earlier calls" if len(listed) > len(outcomes) else ""
-    print(f"{ending} {done} of {len(outcomes)} records{already}{beside}: {path}")
-    met = {name for summary in summaries for name in summary.get("kinds", ())}
-    for option in ("--kind", "--layout"):
-        unmet = sorted(
-            name for name, given_by in _named_in_options(job).items() if given_by == option and name not in met
-        )
-        if unmet:
-            warn(f"{option} had no effect on {', '.join(unmet)}: no record that was done has such a channel")
-    rows = [*(row for outcome in outcomes.values() for row in outcome.rows), *job.other_rows()]
-    if failed := sum(row.get("status") == "failed" for row in rows):
-        print(f"failed: {failed} of the {len(rows)} rows of {job.command}.{job.table_format}", file=sys.stderr)
-    return done == len(outcomes) and not failed
+def reserve_room(folder: OutputFolder, records: int) -> None:
+    """Reserve disk space, so that the summary can still be written, and report it, if the disk fills up."""
+    summary = folder.path / SUMMARY_FILE
+    copy_bytes = summary.stat().st_size if summary.is_file() else 0  # that of another command is kept
+    _reserve(folder).write_bytes(b"\xff" * (RESERVED_BYTES + RESERVED_ROW_BYTES * records + copy_bytes))
 
 
-def with_earlier_calls(receipts: Receipts, outcomes: Mapping[str, Outcome]) -> dict[str, Outcome]:
-    """What the tables list: the records of this call, and all others that the command has done in this folder."""
-    return {**receipts.outcomes(receipts.of_others(outcomes), stated_subjects(receipts.job)), **outcomes}
+def write_tables(folder: OutputFolder, outcomes: Mapping[str, Outcome], other_rows: Sequence[Row] = ()) -> Path:
+    """Write the summary and the job's other common files, and return the summary's path."""
+    job = folder.job
+    usual = {"status": "ok", "message": "", "version": __version__}
+    constant = {"format_version": FORMAT_VERSION, "command": job.command}
+    summary = [{"record": name} | usual | outcomes[name].summary | constant for name in sorted(outcomes)]
+    table = _frame(summary, [*FIRST_COLUMNS, *job.summary_columns, *LAST_COLUMNS])
 
+    _reserve(folder).unlink(missing_ok=True)
+    for name in _summary_to_keep(folder):
+        with folder.publishing_common() as drafts:
+            shutil.copyfile(folder.path / SUMMARY_FILE, drafts / name)
+    with folder.publishing_common() as drafts:  # the summary goes first, since the reserved room is only enough for it
+        write_table(table, drafts / SUMMARY_FILE)
+        if folder.unchanged(folder.read_common(), summary_of(job.command)):  # it would now be out of date
+            write_table(table, drafts / summary_of(job.command))
 
-def warn(message: str) -> None:
-    print(f"warning: {message}", file=sys.stderr)
-
-
-def write_tables(job: Job, outcomes: Mapping[str, Outcome], other_rows: Sequence[dict[str, Any]] = ()) -> Path:
-    _reserve(job).unlink(missing_ok=True)
-    summary = _write_summary(job, outcomes)  # first, since the reserved space is only enough for it
-    with CommonFiles(job.out, job.command).writing(job.common_files()) as drafts:
+    with folder.publishing_common() as drafts:
         if job.table_columns:
             rows = [{"record": name} | row for name in sorted(outcomes) for row in outcomes[name].rows]
             rows += other_rows
             # Rows may add the clock time, and those of another call the columns of its settings.
-            columns = dict.fromkeys([*job.table_columns, *(column for row in rows for column in row)])
-            write_table(_frame(rows, tuple(columns)), drafts / job.table_file)
-        job.writing_to(drafts).close(summary)
-    return job.out / SUMMARY_FILE
+            columns = dict.fromkeys(["record", *job.table_columns, *(column for row in rows for column in row)])
+            write_table(_frame(rows, columns), drafts / job.table_file)
+        job.close(summary, drafts)
+    return folder.path / SUMMARY_FILE
 
 
-def _write_summary(job: Job, outcomes: Mapping[str, Outcome]) -> list[dict[str, Any]]:
-    """Write summary.csv, and return its rows."""
-    usual = {"status": "ok", "message": "", "version": __version__}
-    rows = [{"record": name} | usual | outcomes[name].summary for name in sorted(outcomes)]
-    table = _frame(rows, ("status", "message", *job.summary_columns, "start_time", "subject"))
-    table = table.assign(format_version=FORMAT_VERSION, command=job.command)
-    table = table.join(_frame(rows, ("version", "channels", "passed_over", "settings")).drop(columns="record"))
-
-    common = CommonFiles(job.out, job.command)
-    kept = _kept_summary(job)
-    summaries = [SUMMARY_FILE]
-    if common.is_ours(summary_of(job.command)):  # kept while another command ran, it would now be out of date
-        summaries.append(summary_of(job.command))
-    with common.writing([*kept, *summaries]) as drafts:
-        for name in kept:
-            shutil.copyfile(job.out / SUMMARY_FILE, drafts / name)
-        for name in summaries:
-            write_table(table, drafts / name)
-    return rows
-
-
-def summary_of(command: str) -> str:
-    return f"summary.{command}.csv"
-
-
-def _kept_summary(job: Job) -> list[str]:
+def _summary_to_keep(folder: OutputFolder) -> list[str]:
     """The name under which the present summary will be kept, if it is of another command."""
-    command = command_of(job.out / SUMMARY_FILE)
-    return [] if command is None or command == job.command else [summary_of(command)]
+    command = command_of(folder.path / SUMMARY_FILE)
+    return [] if command is None or command == folder.job.command else [summary_of(command)]
 
 
-def _frame(rows: Sequence[dict[str, Any]], columns: tuple[str, ...]) -> pd.DataFrame:
+def _frame(rows: Sequence[Row], columns: Iterable[str]) -> pd.DataFrame:
     """A table with nullable columns, so that integers stay integers next to the empty cells of failed records."""
-    return pd.DataFrame({name: pd.array([row.get(name) for row in rows]) for name in ("record", *columns)})
+    return pd.DataFrame({name: pd.array([row.get(name) for row in rows]) for name in columns})
 
 
-def stated_subjects(job: Job) -> dict[str, str]:
-    """The subjects in the command's last summary. Those of `--subjects` are stored nowhere else."""
-    for path in (job.out / SUMMARY_FILE, job.out / summary_of(job.command)):
-        if command_of(path) == job.command:
-            table = read_table(path)
-            listed = zip(table.get("record", ()), table.get("subject", ()), strict=False)
-            return {record: subject for record, subject in listed if subject}
-    return {}
-
-
-def _reserve(job: Job) -> Path:
-    return job.out / FOLDER / f"{job.command}.reserve"
+def _reserve(folder: OutputFolder) -> Path:
+    return folder.path / FOLDER / f"{folder.job.command}.reserve"

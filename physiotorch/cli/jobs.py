@@ -4,7 +4,6 @@ import argparse
 import sys
 from collections.abc import Callable
 from concurrent.futures import BrokenExecutor
-from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -43,11 +42,13 @@ def add_job_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run_command(args: argparse.Namespace, config: str, make_job: Callable[..., Any]) -> int:
     """Check the call, and run `make_job(settings, **common)`, where `common` are the fields that every `Job` has."""
+    from physiotorch.archive.manifest import OutputFolder
     from physiotorch.archive.progress import announce_compiling
-    from physiotorch.archive.resources import Resources
-    from physiotorch.archive.run import WrongInputs, run_job
+    from physiotorch.archive.run import run_job
+    from physiotorch.archive.workers import Resources
     from physiotorch.devices import DeviceError, choose_device
     from physiotorch.ranks import own_device
+    from physiotorch.records import RecordError
     from physiotorch.records.record import require_positive
 
     announce_compiling()
@@ -58,20 +59,20 @@ def run_command(args: argparse.Namespace, config: str, make_job: Callable[..., A
         for name, value in given.items():
             if (name, value) != ("processes", 0):
                 require_positive(f"run.{name}", value)
-        common = {
-            "out": args.out,
-            "table_format": _table_format(settings.output.format),
-            "reading": reading_options(args),
-        }
-        job = make_job(settings, device=own_device(choose_device(args.device)), **common)
+        table_format = settings.output.format
+        if table_format not in TABLE_FORMATS:
+            raise UsageError(f"output.format must be one of {', '.join(TABLE_FORMATS)}, got {table_format!r}")
+        device = own_device(choose_device(args.device))
+        job = make_job(settings, table_format=table_format, device=device, reading=reading_options(args))
     try:
-        return DONE if run_job(job, paths, Resources.of(job, **given), args.subjects) else SOME_FAILED
+        is_all_done = run_job(OutputFolder(args.out, job), paths, Resources.of(job, **given), args.subjects)
     except DeviceError as error:
         return _stopped(f"the device {job.device} has failed ({error})")
     except BrokenExecutor:
         return _stopped("a process that reads or writes was killed, perhaps for want of memory: lower run.processes")
-    except WrongInputs as error:
+    except RecordError as error:
         raise UsageError(error) from None
+    return DONE if is_all_done else SOME_FAILED
 
 
 def chosen_models(args: argparse.Namespace, settings: Any, method: str = "robust") -> tuple["Analyzer", str | None]:
@@ -92,11 +93,3 @@ def _stopped(cause: str) -> int:
     remedy = "What was finished is kept, and the same command goes on from there"
     print(f"physiotorch: error: {cause}. {remedy}", file=sys.stderr)
     return SOME_FAILED
-
-
-def _table_format(name: str) -> str:
-    if name not in TABLE_FORMATS:
-        raise UsageError(f"output.format must be one of {', '.join(TABLE_FORMATS)}, got {name!r}")
-    if name == "parquet" and not find_spec("pyarrow"):
-        raise UsageError("output.format=parquet needs pyarrow: pip install pyarrow")
-    return name

@@ -48,6 +48,5 @@ def reading_options(args: argparse.Namespace) -> dict[str, Any]:
         raise UsageError(f"--kind takes CHANNEL=KIND with one of {', '.join(Kind)}, got {' '.join(args.kind)}")
     if args.fs is not None:
         require_positive("--fs", args.fs)
-    # Receipts store these options. Newer ones are left out unless given, so that older receipts still match.
     optional = {"origin": args.origin, "layout": load_layout(args.layout)}
     return {"kinds": SharedKinds(kinds), "fs": args.fs} | {name: value for name, value in optional.items() if value}

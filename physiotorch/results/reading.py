@@ -70,7 +70,7 @@ class Results:
             raise RecordError(f"{folder}: expected the --out of a command, with a summary.csv")
         names = sorted({name for summary in self._summaries.values() for name in summary.record})
         said = Subjects(subjects, [Found(Path("/", name), name) for name in names])  # not in the working folder
-        stated = {command: _stated_subjects(summary) for command, summary in self._summaries.items()}
+        stated = {command: subjects_in(summary) for command, summary in self._summaries.items()}
         for command, summary in self._summaries.items():
             known = ChainMap(stated[command], *stated.values())  # what one command was given holds for the others too
             of_records = [said.of(Path("/", name), known.get(name) or _mimic_subject(name)) for name in summary.record]
@@ -190,7 +190,7 @@ def _read_summary(path: Path) -> pd.DataFrame:
     return summary
 
 
-def _stated_subjects(summary: pd.DataFrame) -> dict[str, str]:
+def subjects_in(summary: pd.DataFrame) -> dict[str, str]:
     written = zip(summary.record, summary.get("subject", ()), strict=False)
     return {name: subject for name, subject in written if subject}
 

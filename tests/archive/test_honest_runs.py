@@ -124,7 +124,7 @@ def long_record(tmp_path, monkeypatch):
 def test_a_long_record_is_written_in_sections_and_resumed_within(long_record, tmp_path, monkeypatch):
     call = "score", long_record, "run.batch_mb=0.2", "run.workers=1", "--out"
     assert run(*call, tmp_path / "whole") == 0
-    monkeypatch.setattr("physiotorch.archive.tasks.LONG_PARTS", 4)
+    monkeypatch.setattr("physiotorch.archive.pipeline.LONG_PARTS", 4)
     monkeypatch.setattr("physiotorch.analysis.sections.SPANS", 3)
     compute, started_s = scoring.Scoring.compute, []
 

@@ -11,8 +11,8 @@ import pandas as pd
 import pytest
 
 import physiotorch as pt
-from physiotorch.archive import origin, scoring
-from physiotorch.files import content_digest
+from physiotorch.archive import manifest, scoring
+from physiotorch.files import content_digest, digest
 from physiotorch.records import simulate_trend
 from tests.helpers import contents, run, save_record, torchrun
 
@@ -53,11 +53,12 @@ def hashed(monkeypatch):
     names = []
 
     def spy(files):
-        assert threading.current_thread() is not threading.main_thread()
-        names.append(files[0].name)
+        if files[0].suffix == ".hea":  # and not a result
+            assert threading.current_thread() is not threading.main_thread()
+            names.append(files[0].name)
         return content_digest(files)
 
-    monkeypatch.setattr(origin, "content_digest", spy)
+    monkeypatch.setattr(manifest, "content_digest", spy)
     return names
 
 
@@ -84,12 +85,12 @@ def flip_middle(path):
     os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
 
 
-def edit_receipts(out, **changes):
+def edit_manifests(out, **changes):
     for path in out.glob(".physiotorch/*/*.json"):
         path.write_text(json.dumps(json.loads(path.read_text()) | changes))
 
 
-def make_old(out, later_tables=()):
+def make_old(out, ward, later_tables=()):
     """As a release without digests would have left the folder, if it had not yet written `later_tables`."""
     (out / ".physiotorch/ledger").unlink()
     for kind in ("episodes", *later_tables):
@@ -97,8 +98,9 @@ def make_old(out, later_tables=()):
             path.unlink()
     for path in out.glob(".physiotorch/*/*.json"):
         receipt = json.loads(path.read_text())
-        for key in ("written", "stamp", "content"):
+        for key in ("place", "stamp", "content", "replacing"):
             del receipt[key]
+        receipt["path"] = str(ward / f"{receipt['record']}.hea")
         files = {name: (out / name).stat().st_size for name in receipt["files"] if (out / name).exists()}
         path.write_text(json.dumps(receipt | {"format_version": 1, "version": OLD, "files": files}))
 
@@ -258,7 +260,7 @@ def test_the_demo_keeps_a_users_file(out, file, capsys):
 
 
 def test_the_demo_replaces_itself_and_no_patient(out, tmp_path, monkeypatch):
-    monkeypatch.setattr("physiotorch.cli.demo.DURATION_S", 60)
+    monkeypatch.setattr("physiotorch.archive.demo.DURATION_S", 60)
     assert run("demo", "--out", out) == run("demo", "--out", out) == 0
     assert not set_aside(out)
     shutil.rmtree(out / ".physiotorch")  # earlier demos wrote none, and no episodes
@@ -297,8 +299,9 @@ def test_namesakes_that_move_are_told_apart_and_read_once(tmp_path, out, compute
     for _ in range(2):
         assert run("score", tmp_path / "west", "--out", out) == 0
         assert summary(out).index.tolist() == ["bed", "bed_2"]
-        receipts = [json.loads(path.read_text()) for path in out.glob(".physiotorch/score/*.json")]
-        assert [receipt["record"] for receipt in receipts if "west" in Path(receipt["path"]).parts] == ["bed_2"]
+        manifests = [json.loads(path.read_text()) for path in out.glob(".physiotorch/score/*.json")]
+        west = digest(str(tmp_path / "west/bed.hea"))
+        assert [stored["record"] for stored in manifests if stored["place"] == west] == ["bed_2"]
     assert len(computed) == 2
     assert len(hashed) == 3
 
@@ -324,14 +327,54 @@ def test_other_content_at_the_same_path_sets_the_results_aside(ward, out, comput
 
 
 def test_alarms_do_not_read_a_large_record_for_its_digest(ward, out, hashed, monkeypatch):
-    monkeypatch.setattr("physiotorch.archive.tasks.QUICK_DIGEST_BYTES", 100)
+    monkeypatch.setattr("physiotorch.archive.manifest.WHOLE_DIGEST_BYTES", 100)
     assert run("alarms", ward, "--out", out) == 0
     assert not hashed
 
 
+def test_a_large_record_that_has_moved_keeps_its_name_but_not_its_results(ward, out, tmp_path, monkeypatch):
+    monkeypatch.setattr("physiotorch.archive.manifest.WHOLE_DIGEST_BYTES", 100)
+    assert run("alarms", ward / "a", "--out", out) == 0
+    shutil.copytree(ward, tmp_path / "copy", copy_function=shutil.copy)
+    assert run("alarms", tmp_path / "copy/a", "--out", out) == 0
+    assert summary(out).index.tolist() == ["a"]
+    assert len(pt.read_results(out).set_aside()) == 1
+    flip_middle(ward / "a.dat")
+    assert run("alarms", ward / "a", "--out", out) == 0
+    assert summary(out).index.tolist() == ["a", "a_2"]
+
+
+def test_a_renamed_recording_is_listed_once_and_its_results_are_set_aside(tmp_path, out):
+    pd.DataFrame({"II": SHORT["II"].samples}).to_csv(tmp_path / "a.csv", index=False)
+    assert run("score", tmp_path / "a.csv", "--fs", 250, "--out", out) == 0
+    before = results(out, "a")
+    (tmp_path / "a.csv").rename(tmp_path / "c.csv")
+    assert run("score", tmp_path / "c.csv", "--fs", 250, "--out", out) == 0
+    assert summary(out).index.tolist() == ["c"]
+    assert set_aside(out) == before
+
+
+def test_an_old_record_that_is_still_in_its_place_keeps_its_name(ward, out, tmp_path):
+    assert run("score", ward / "a", "--out", out) == 0
+    make_old(out, ward)
+    shutil.copytree(ward, tmp_path / "other")
+    flip_middle(tmp_path / "other/a.dat")
+    assert run("score", tmp_path / "other/a", "--out", out) == 0
+    assert summary(out).version.to_dict() == {"a": OLD, "a_2": pt.__version__}
+
+
+def test_a_folder_of_a_newer_format_is_refused(ward, out, capsys):
+    assert run("score", ward / "a", "--out", out) == 0
+    (out / ".physiotorch/ledger").write_text('{"format_version": 99}')
+    before = contents(out)
+    assert run("score", ward, "--out", out) == 2
+    assert "a newer release" in capsys.readouterr().err
+    assert contents(out) == before
+
+
 def test_an_old_receipt_proves_no_move(ward, out, tmp_path):
     assert run("score", ward / "a", "--out", out) == 0
-    make_old(out)
+    make_old(out, ward)
     before = results(out, "a")
     ward.rename(tmp_path / "moved")
     assert run("score", tmp_path / "moved/a", "--out", out) == 0
@@ -341,7 +384,7 @@ def test_an_old_receipt_proves_no_move(ward, out, tmp_path):
 
 def test_old_results_that_may_be_another_patients_or_edited_are_set_aside(ward, out):
     assert run("score", ward, "--out", out) == 0
-    make_old(out)
+    make_old(out, ward)
     (ward / "a.dat").touch()
     flip_middle(out / "b.beats.csv")
     os.utime(out / "b.beats.csv", (later := (ward / "a.dat").stat().st_mtime + 1, later))
@@ -352,7 +395,7 @@ def test_old_results_that_may_be_another_patients_or_edited_are_set_aside(ward, 
 
 def test_an_old_run_that_was_killed_before_its_receipts_is_resumed(ward, out):
     assert run("score", ward, "--out", out) == 0
-    make_old(out)
+    make_old(out, ward)
     for path in [*out.glob(".physiotorch/score/*.json"), out / "summary.csv"]:
         path.unlink()
     before = results(out, "a") | results(out, "b")
@@ -366,7 +409,7 @@ def test_an_old_run_that_was_killed_before_its_receipts_is_resumed(ward, out):
 
 def test_a_table_that_an_old_release_did_not_write_is_a_users(ward, out):
     assert run("score", ward, "--out", out) == 0
-    make_old(out, later_tables=("trends", "stretches", "artifacts"))
+    make_old(out, ward, later_tables=("trends", "stretches", "artifacts"))
     (out / "a.artifacts.csv").write_text(USERS)
     before = results(out, "a")
     assert run("score", ward, "--out", out) == 1
@@ -376,7 +419,7 @@ def test_a_table_that_an_old_release_did_not_write_is_a_users(ward, out):
 
 def test_an_upgrade_that_ends_halfway_leaves_true_summaries(ward, out, monkeypatch):
     assert run("score", ward, "--out", out) == 0
-    make_old(out)
+    make_old(out, ward)
     before = results(out, "a") | results(out, "b")
     with monkeypatch.context() as patch:
         stop_at(patch, out / "b.beats.csv")
@@ -422,7 +465,7 @@ def test_results_that_differ_are_set_aside_whole(ward, out, tmp_path, capsys, co
     assert not pt.read_results(out).set_aside()
     before = getattr(pt.read_results(out), table)()
     if other == "release":
-        edit_receipts(out, version="10.0.0")
+        edit_manifests(out, version="10.0.0")
         other = []
 
     assert run(command, ward, "--out", out, *other) == run(command, ward, "--out", out, *other) == 0
@@ -447,7 +490,7 @@ def test_calls_with_different_records_add_up(ward, out, tmp_path, command, table
 
 def test_the_summary_tells_apart_the_records_of_other_methods_and_releases(ward, out):
     assert run("score", ward / "a", "--out", out) == 0
-    make_old(out)
+    make_old(out, ward)
     assert run("score", ward / "b", "--out", out, "beats.method=pan_tompkins") == 0
     assert summary(out).version.tolist() == [OLD, pt.__version__]
     assert summary(out).settings.nunique() == 2
@@ -500,9 +543,9 @@ def test_a_second_call_at_once_is_refused(ward, out, monkeypatch, capsys, comman
     assert summary(out).index.tolist() == ["a"]
 
 
-def test_receipts_of_a_newer_format_keep_their_results(ward, out):
+def test_manifests_of_a_newer_format_keep_their_results(ward, out):
     assert run("score", ward / "a", "--out", out) == 0
-    edit_receipts(out, version="10.0.0", format_version=99, written=None)
+    edit_manifests(out, version="10.0.0", format_version=99, files=None)
     before = results(out, "a")
     assert run("score", ward, "--out", out) == 1
     assert results(out, "a") == before

@@ -24,8 +24,7 @@ def test_no_output_quotes_a_header_or_names_a_folder(tmp_path, capsys, command):
     assert b"cut.dat" in written["summary.csv"]
     assert not [name for name, content in written.items() if b"Roe" in content]
     assert "Roe" not in "".join(capsys.readouterr())
-    with_paths = [name for name, content in written.items() if tmp_path.name.encode() in content]
-    assert all(name.startswith(f".physiotorch/{command}/") for name in with_paths)  # a receipt knows its record by it
+    assert not [name for name, content in written.items() if tmp_path.name.encode() in content]
 
 
 def test_a_page_shows_the_comments_when_asked(tmp_path):

@@ -17,10 +17,11 @@ import torch
 import physiotorch as pt
 from physiotorch.archive import scoring
 from physiotorch.archive.forecasting import Forecasting
-from physiotorch.archive.origin import Origin
+from physiotorch.archive.manifest import Origin
+from physiotorch.archive.plan import PlannedRecord
 from physiotorch.archive.reporting import Reporting
-from physiotorch.archive.resources import Resources
-from physiotorch.archive.shards import Member, shards_to_do
+from physiotorch.archive.run import shards_to_do
+from physiotorch.archive.workers import Resources
 from physiotorch.quality import QualityNetwork
 from physiotorch.ranks import Ranks
 from physiotorch.records import Found, simulate_trend
@@ -108,8 +109,8 @@ def test_only_what_changed_is_done_again(ward, tmp_path, computed):
     for _ in range(2):  # the same path, but other weights
         QualityNetwork().save(tmp_path / "model.pt")
         assert len(redone("--model", tmp_path / "model.pt")) == 3
-    receipt = json.loads(next(out.glob(".physiotorch/score/*.json")).read_text())
-    assert (receipt["version"], receipt["settings"]["beats.method"]) == (pt.__version__, "robust")
+    manifest = json.loads(next(out.glob(".physiotorch/score/*.json")).read_text())
+    assert (manifest["version"], manifest["settings"]["beats.method"]) == (pt.__version__, "robust")
 
 
 def test_records_of_one_name_never_overwrite_each_other(ward, tmp_path):
@@ -221,7 +222,7 @@ def test_processes_write_what_threads_do_for_each_format_and_for_a_bad_record(co
 
 def test_processes_join_a_long_record_from_its_parts_on_disk(tmp_path, monkeypatch):
     path = save_record(tmp_path, "long", pt.simulate(1100, fs=125).record.only("ecg"))
-    monkeypatch.setattr("physiotorch.archive.tasks.LONG_PARTS", 2)
+    monkeypatch.setattr("physiotorch.archive.pipeline.LONG_PARTS", 2)
     for name, count in (("threads", 0), ("processes", 2)):
         assert run("score", path, "--out", tmp_path / name, "run.batch_mb=0.5", f"run.processes={count}") == 0
     assert contents(tmp_path / "processes") == contents(tmp_path / "threads")
@@ -266,6 +267,8 @@ def test_ranks_get_about_equal_shares():
 
 
 def test_a_shard_that_was_cut_short_is_computed_whole():
-    members = [Member(Found(Path(), str(i)), Origin("", [("", 100 - i, 0)]), done=i < 5 and i != 1) for i in range(32)]
-    first, second, *_ = ([int(member.found.name) for member in shard] for shard in shards_to_do(members, 30, 8))
+    records = [
+        PlannedRecord(Found(Path(), str(i)), Origin("", [("", 100 - i, 0)]), i < 5 and i != 1) for i in range(32)
+    ]
+    first, second, *_ = ([int(record.found.name) for record in shard] for shard in shards_to_do(records, 30, 8))
     assert (first, second) == ([1], [4, 5, 6, 7])
