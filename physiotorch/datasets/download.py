@@ -26,9 +26,9 @@ from physiotorch.datasets.published_labels import (
 )
 from physiotorch.datasets.server import Server, UnavailableError, is_web_page
 from physiotorch.files import atomically, digest
-from physiotorch.records.wfdb.annotations import END_MARK
-from physiotorch.records.wfdb.formats import SignalFile
+from physiotorch.records.wfdb.annotations import annotation_bytes
 from physiotorch.records.wfdb.header import Header, read_header
+from physiotorch.records.wfdb.source import SignalFile, signal_files
 
 PHYSIONET = "https://physionet.org/files/"
 PHYSIONET_ARCHIVE = "https://archive.physionet.org/physiobank/database/"
@@ -170,8 +170,8 @@ class Download:
         return published is not None and here.is_file() and pooch.file_hash(str(here)) == published
 
     def _files_beside(self, header: Header) -> list[str]:
-        signal_files = dict.fromkeys(signal.file for signal in header.signals if not signal.is_null)
-        return [*signal_files, *(f"{header.path.stem}.{extension}" for extension in self.dataset.annotations)]
+        annotation_files = [f"{header.path.stem}.{extension}" for extension in self.dataset.annotations]
+        return [file.path.name for file in signal_files(header)] + annotation_files
 
     def _looks_whole(self, record: PurePosixPath) -> bool:
         try:
@@ -218,10 +218,8 @@ def _check_content(header: Header, name: str, file: Path) -> None:
     """A signal file holds the frames that the header announces, and an annotation file is whole."""
     if signals := tuple(signal for signal in header.signals if signal.file == name and not signal.is_null):
         SignalFile(file, signals).check(header.frames)
-        return
-    content = file.read_bytes()
-    if len(content) % 2 or not content.endswith(END_MARK):  # it is made of 16-bit words
-        raise ValueError("truncated, or no annotation file: it lacks the end mark")
+    else:
+        annotation_bytes(file)
 
 
 def _is_sound(header: Header, file: Path) -> bool:

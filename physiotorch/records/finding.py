@@ -188,7 +188,7 @@ def _files_of(path: Path) -> Iterator[Path]:
     with suppress(RecordError):
         header = read_header(path)
         yield from (path.with_name(signal.file) for signal in header.signals)
-        for segment in (header.segment_path(name) for name, _ in header.segments):
+        for segment in header.segment_paths:
             yield segment
             with suppress(RecordError):
                 yield from (segment.with_name(signal.file) for signal in read_header(segment).signals)
@@ -196,7 +196,6 @@ def _files_of(path: Path) -> Iterator[Path]:
 
 def _segments_of(path: Path) -> list[Path]:
     try:
-        header = read_header(path)
+        return read_header(path).segment_paths
     except RecordError:
         return []
-    return [header.segment_path(name) for name, _ in header.segments]

@@ -15,7 +15,7 @@ from physiotorch.records.notes import Notes, Opened, Origin, Request
 from physiotorch.records.record import Record, Source, require_positive
 from physiotorch.records.tables.reading import read_table
 from physiotorch.records.vital import read_vital
-from physiotorch.records.wfdb.header import HEADER_SUFFIX, header_path, lists_signal_file
+from physiotorch.records.wfdb.header import header_listing, header_path
 from physiotorch.records.wfdb.source import WfdbSource
 
 SUFFIX = re.compile(
@@ -123,6 +123,8 @@ def _reader_of(path: str | Path) -> Callable[[Request], Opened]:
     if file.is_dir():
         found = "a folder" if os.access(file, os.R_OK) else "a folder that cannot be listed"
         raise RecordError(f"{path}: expected {FORMATS}, got {found}")
+    if file.suffix.lower() == ".dat":
+        raise RecordError(f"{path}: a WFDB signal file needs its header (.hea), and no sound one beside it lists it")
     if (suffix := SUFFIX.search(file.name)) is None:
         raise RecordError(f"{path}: expected {FORMATS}, got another kind of file")
     readers = {"wfdb": _read_wfdb, "edf": _read_edf, "vital": read_vital, "arrays": read_arrays, "table": read_table}
@@ -141,11 +143,11 @@ def _read_edf(request: Request) -> Opened:
 
 
 def main_file(path: str | Path) -> Path:
-    """The file that a path stands for. A WFDB record may be named without its suffix, or by its MATLAB file."""
+    """The file that a path stands for. A WFDB record may be named without its suffix, or by a signal file."""
     header = header_path(path)
     path = Path(path).expanduser()
-    if path.suffix.lower() == ".mat" and lists_signal_file(path.with_suffix(HEADER_SUFFIX), path.name):
-        return path.with_suffix(HEADER_SUFFIX)
+    if path.suffix.lower() in (".dat", ".mat") and (listing := header_listing(path)):
+        return listing
     if header.is_file():
         return header
     is_file_name = SUFFIX.search(path.name) or path.exists() or path.is_symlink()

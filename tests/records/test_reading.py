@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import wfdb
 
-from physiotorch.records import Kind, RecordError, Source, open_record, read
+from physiotorch.records import Kind, RecordError, Source, find_records, open_record, read
 
 SPANS = [(-1, 0.5), (0.0041, 1.337), (3.003, 7.9), (7.5, 1e9), (2, 2), (200, 300), (1e9, 2e9)]
 
@@ -176,11 +176,35 @@ def test_headers_saved_on_windows(write, encoding):
     assert read(header) == expected
 
 
+@pytest.mark.parametrize("surplus", ["rec.dat 16 100/mV 16 0 0 0 0 III", "recorded on the ward"])
+def test_lines_beyond_the_announced_signals_are_ignored(write, surplus):
+    header = write().with_suffix(".hea")
+    expected = read(header)
+    header.write_text(f"{header.read_text()}{surplus}\n")
+    assert read(header) == expected
+
+
+def test_a_unit_and_a_gain_that_wfdb_misreads(write):
+    header = write(integers=[[3003]], names=["II"]).with_suffix(".hea")
+    header.write_text("rec 1 125 1\nrec.dat 16 1.5E3(3)/\u00b5V 16 0 0 0 0 II\n", encoding="utf-8")
+    assert (read(header)["II"].samples.item(), read(header)["II"].unit) == (2, "\u00b5V")
+
+
+@pytest.mark.parametrize("name", ["rec.dat", "rec_ecg.dat"])
+def test_a_record_is_named_by_its_signal_file(write, name):
+    header = write().with_suffix(".hea")
+    file = header.with_suffix(".dat").rename(header.with_name(name))
+    header.write_text(header.read_text().replace("rec.dat", name))
+    assert read(file) == read(header)
+    assert find_records([file, header]) == [(header, "rec")]
+
+
 def test_paths_that_are_no_record(write, tmp_path):
     for path, message in [
         (tmp_path / "gone", r"gone\.hea: the header file is missing"),
         (tmp_path, "got a folder"),
-        (write().with_suffix(".dat"), "expected a WFDB record"),
+        (write().with_suffix(".dat").rename(tmp_path / "rec.bin"), "expected a WFDB record"),
+        (write().with_suffix(".dat").rename(tmp_path / "rec2.dat"), r"rec2\.dat: .* needs its header"),
     ]:
         with pytest.raises(RecordError, match=message):
             read(path)

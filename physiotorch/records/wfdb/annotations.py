@@ -1,11 +1,13 @@
 """Beat times in WFDB annotation files.
 
 The wfdb package reads a copy in a temporary folder: it refuses many file names, and takes others for URLs. It is
-imported late because that is slow. Its writer would take a tenth of the time of `score`, so writing is done here.
+imported late because that is slow. Writing is done here, since `wfdb.wrann` takes 6 ms even for a dozen beats, which
+is a fifth of what `score` needs for such a record, and it cannot write a file without beats.
 """
 
 import math
 import re
+import struct
 from collections.abc import Sequence
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -99,10 +101,7 @@ def read_annotations(path: str | Path, extension: str = "atr") -> Annotations:
 
     header = header_path(path)
     file = header.with_name(f"{header.stem}.{extension}")
-    require_file(file, "annotation file")
-    content = file.read_bytes()
-    if len(content) % 2 or not content.endswith(END_MARK):
-        raise RecordError(f"{file}: truncated, or no annotation file: it lacks the end mark")
+    content = annotation_bytes(file)
     with TemporaryDirectory() as folder:
         Path(folder, "beats.ann").write_bytes(FOREIGN_NOTE.sub(b"-- ", content))
         try:
@@ -113,6 +112,15 @@ def read_annotations(path: str | Path, extension: str = "atr") -> Annotations:
     if len(time_s):
         time_s /= marks.fs or read_header(header).frame_rate
     return Annotations(time_s, np.array(marks.symbol, str), np.array(marks.aux_note, str))
+
+
+def annotation_bytes(file: Path) -> bytes:
+    """The content of an annotation file. One that is cut short is refused, since wfdb would read it as a whole one."""
+    require_file(file, "annotation file")
+    content = file.read_bytes()
+    if len(content) % 2 or not content.endswith(END_MARK):
+        raise RecordError(f"{file}: truncated, or no annotation file: it lacks the end mark")
+    return content
 
 
 def write_beat_annotations(
@@ -135,53 +143,30 @@ def write_beat_annotations(
         raise ValueError(f"time_s must be finite, not negative and of shape (beats,), got {times!r:.80}")
     if types is not None and (len(types) != len(times) or not set(types) <= set(BEAT_CODES)):
         raise ValueError(f"types must be one of {list(BEAT_CODES)} for each beat, got {types!r:.80}")
-    order = times.argsort()
     names = np.full(len(times), "") if types is None else np.asarray(types)
-    write_annotations(Path(file), times[order], names[order], [], fs)
+    write_annotations(Path(file), times, names, [], fs)
 
 
 def write_annotations(file: Path, time_s: np.ndarray, types: np.ndarray, marks: Sequence[Mark], fs: float) -> None:
-    """Write beats and `marks`, both sorted by time. A mark comes before a beat at the same time."""
-    codes = np.select([types == name for name in BEAT_CODES], list(BEAT_CODES.values()))
-    parts = []
-    first = 0
-    last_s = 0.0
-    for mark in marks:
-        stop = time_s.searchsorted(mark.time_s)
-        part_s = np.r_[time_s[first:stop], mark.time_s]  # the beats since the last mark, and this mark
-        part_codes = np.r_[codes[first:stop], MARK_CODES[mark.symbol]]
-        parts += [_encode(part_s, part_codes, fs, last_s), _text(mark.note)]
-        first = int(stop)
-        last_s = mark.time_s
-    parts.append(_encode(time_s[first:], codes[first:], fs, last_s))
+    """Write beats and `marks` in the order of time. A mark comes before a beat at the same time."""
+    all_time_s = np.r_[[mark.time_s for mark in marks], time_s]
+    codes = [MARK_CODES[mark.symbol] for mark in marks] + [BEAT_CODES[name] for name in types.tolist()]
+    notes = [_text(mark.note) for mark in marks] + [b""] * len(time_s)
+    order = all_time_s.argsort(kind="stable")
+    steps = np.diff(np.rint(all_time_s[order] * fs).astype(np.int64), prepend=0)
 
-    definition = _text(f"## time resolution: {int(fs) if fs == int(fs) else fs}")
-    opening = np.array([NOTE], "<u2").tobytes() + definition + np.array(END_OF_DEFINITIONS, "<u2").tobytes()
+    content = bytearray()
+    if len(order):
+        definition = _text(f"## time resolution: {int(fs) if fs == int(fs) else fs}")
+        content += struct.pack("<H", NOTE) + definition + struct.pack("<4H", *END_OF_DEFINITIONS)
+    for i, step in zip(order.tolist(), steps.tolist(), strict=True):
+        while step > LONGEST_STEP:
+            skipped = min(step, LONGEST_SKIP)
+            content += struct.pack("<3H", SKIP, skipped >> 16, skipped & 0xFFFF)
+            step -= skipped
+        content += struct.pack("<H", codes[i] << 10 | step) + notes[i]
     with atomically(file) as partial:
-        partial.write_bytes(b"".join([opening if any(parts) else b"", *parts, END_MARK]))
-
-
-def _encode(time_s: np.ndarray, codes: np.ndarray, fs: float, after_s: float) -> bytes:
-    """Encode the annotations that follow one at `after_s`.
-
-    Each is a 16-bit word. A step above `LONGEST_STEP` puts a skip of three words before it.
-    """
-    steps = np.diff(np.rint(np.r_[after_s, time_s] * fs).astype(np.int64))
-    full_skip_counts, rest = np.divmod(steps, LONGEST_SKIP)
-    needs_skip = rest > LONGEST_STEP
-
-    # Lay out four words for each annotation, and keep the first three only where a skip is needed.
-    annotation_words = (codes << 10) + rest * ~needs_skip
-    words = np.stack([np.full_like(rest, SKIP), rest >> 16, rest & 0xFFFF, annotation_words], 1)
-    used = np.stack([needs_skip, needs_skip, needs_skip, np.ones_like(needs_skip)], 1)
-
-    # A step of `LONGEST_SKIP` or more takes full skips before those words.
-    full_skip = np.broadcast_to([SKIP, LONGEST_SKIP >> 16, 0], (len(steps), 3))
-    first_words = np.cumsum(used.sum(1)) - used.sum(1)
-    encoded = np.insert(
-        words[used], first_words.repeat(3 * full_skip_counts), full_skip.repeat(full_skip_counts, 0).ravel()
-    )
-    return encoded.astype("<u2").tobytes()
+        partial.write_bytes(content + END_MARK)
 
 
 def _text(note: str) -> bytes:
@@ -189,6 +174,5 @@ def _text(note: str) -> bytes:
     text = note.encode()
     if not text:
         return b""
-    code = np.array([TEXT + len(text)], "<u2").tobytes()
     padding = b"\0" * (len(text) % 2)
-    return code + text + padding
+    return struct.pack("<H", TEXT + len(text)) + text + padding

@@ -1,12 +1,13 @@
 """WFDB header files.
 
-The wfdb package's parser is not used: it takes longer than reading the samples does, drops characters outside ASCII,
-and reads some damaged lines as other, valid ones.
+`wfdb.rdheader` gives wrong numbers without a word: it drops what is not ASCII, so that a signal in microvolts is in
+"V", and it reads a gain of 1.5E3 as 1.5. It also takes ten times as long, and a record may have many headers.
 """
 
 import math
 import re
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from pathlib import Path
 
@@ -80,8 +81,8 @@ class Header:
     counter_base: float
 
     @property
-    def names(self) -> list[str]:
-        return unique_names(signal.name for signal in self.signals)
+    def segment_paths(self) -> list[Path]:
+        return [self.segment_path(name) for name, _ in self.segments if name != NO_FILE]
 
     def segment_path(self, name: str) -> Path:
         return self.path.with_name(name + HEADER_SUFFIX)
@@ -105,11 +106,14 @@ def read_header(path: Path) -> Header:
         raise RecordError(f"{path}: malformed header: {error}") from error
 
 
-def lists_signal_file(header: Path, name: str) -> bool:
-    try:
-        return any(signal.file == name for signal in read_header(header).signals)
-    except RecordError:
-        return False
+def header_listing(signal_file: Path) -> Path | None:
+    """The header beside a signal file that lists it. Its name begins as the file's does: `a.hea` for `a_ecg.dat`."""
+    for length in range(len(signal_file.stem), 0, -1):
+        header = signal_file.with_name(signal_file.stem[:length] + HEADER_SUFFIX)
+        with suppress(RecordError):
+            if any(signal.file == signal_file.name for signal in read_header(header).signals):
+                return header
+    return None
 
 
 def _parse(path: Path, text: str) -> Header:
@@ -125,15 +129,15 @@ def _parse(path: Path, text: str) -> Header:
     frame_rate = float(rate or DEFAULT_FRAME_RATE_HZ)
     if not 0 < frame_rate < math.inf:
         raise ValueError(f"the sampling rate must be positive, got {rate}")
-    body = lines[1:]
     expected = int(segments or signals)
-    if len(body) != expected:
+    body = lines[1 : 1 + expected]  # WFDB's header(5) says that further lines are not read
+    if len(body) < expected:
         raise ValueError(f"it announces {expected} {'segments' if segments else 'signals'} and lists {len(body)}")
     return Header(
         path,
         frame_rate,
         frames=int(frames or 0) or None,
-        signals=() if segments else tuple(_parse_signal(line, index, path) for index, line in enumerate(body)),
+        signals=() if segments else _parse_signals(body, path),
         segments=tuple(_parse_segment(line, path) for line in body) if segments else (),
         comments=comments,
         start_time=_parse_start(start or ""),
@@ -151,6 +155,12 @@ def _parse_start(text: str) -> datetime | None:
         return datetime(int(year), int(month), int(day)) + timedelta(hours=hours, minutes=minutes, seconds=seconds)
     except (OverflowError, ValueError):
         return None
+
+
+def _parse_signals(lines: list[str], header: Path) -> tuple[Signal, ...]:
+    signals = [_parse_signal(line, index, header) for index, line in enumerate(lines)]
+    names = unique_names(signal.name for signal in signals)
+    return tuple(replace(signal, name=name) for signal, name in zip(signals, names, strict=True))
 
 
 def _parse_signal(line: str, index: int, header: Path) -> Signal:

@@ -1,35 +1,146 @@
-"""A WFDB record on disk. An ordinary record is treated as a multi-segment record of one segment."""
+"""A WFDB record on disk: its signal files, its segments, and the whole. An ordinary record is a single segment."""
 
 import math
 from bisect import bisect_right
-from collections.abc import Iterator, Mapping
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
+import soundfile
 import torch
 
-from physiotorch.records.errors import RecordError
+from physiotorch.records.errors import RecordError, require_file
 from physiotorch.records.kinds import Kind
 from physiotorch.records.limits import check_extent, check_fits_in_memory
 from physiotorch.records.record import Channel, Record, clamp_span, sample_at, view
 from physiotorch.records.shapes import excerpt_slices
 from physiotorch.records.units import unit_factor
-from physiotorch.records.wfdb.formats import SignalFile
 from physiotorch.records.wfdb.header import NO_FILE, Header, Signal, read_header
+
+# By the format's number, from WFDB's signal(5).
+SAMPLES_IN_12_BYTES = {8: 12, 16: 6, 24: 4, 32: 3, 61: 6, 80: 12, 160: 6, 212: 8, 310: 9, 311: 9}
+FLAC_FORMATS = (508, 516, 524)
+DIFFERENCES = 8  # the format that stores each sample as its difference from the previous one
+
+
+@dataclass(frozen=True)
+class SignalFile:
+    """A file and the signals that are interleaved in it, frame by frame."""
+
+    path: Path
+    signals: tuple[Signal, ...]
+
+    def check(self, frames: int | None) -> int:
+        """Check that the file holds `frames` frames, and return that number. For None, return the number it holds."""
+        require_file(self.path, "signal file")
+        formats = sorted({signal.format for signal in self.signals})
+        known = [*SAMPLES_IN_12_BYTES, *FLAC_FORMATS]
+        if len(formats) > 1 or formats[0] not in known:
+            raise RecordError(f"{self.path}: its signals must share one format of {known}, got {formats}")
+        with self._naming_faults():
+            held = max(self._flac_frames() if formats[0] in FLAC_FORMATS else self._packed_frames(), 0)
+        if frames is not None and held < frames:
+            raise RecordError(f"{self.path}: truncated: the header announces {frames} frames, the file holds {held}")
+        return held if frames is None else frames
+
+    def read(self, start: int, stop: int) -> Iterator[np.ndarray]:
+        """Frames `start` to `stop` of each signal, with its skew, in physical units and with NaN where invalid."""
+        import wfdb  # slow to import
+
+        first = 0 if self.signals[0].format == DIFFERENCES else start  # wfdb would restart at the initial value
+        for signal, integers in zip(self.signals, self._integers(first, stop), strict=True):
+            calibration = {"fmt": [str(signal.format)], "adc_gain": [signal.gain], "baseline": [signal.baseline]}
+            stored = wfdb.Record(e_d_signal=[integers[(start - first) * signal.per_frame :]], n_sig=1, **calibration)
+            yield stored.dac(expanded=True)[0]
+
+    def _integers(self, start: int, stop: int) -> list[np.ndarray]:
+        """Call the decoder inside `wfdb.rdrecord`.
+
+        `rdrecord` itself reads the header with wfdb's parser (see header.py), and cannot crop if that has no length.
+        Through it, `score` took about 40% longer on records of 10 s.
+        """
+        from wfdb.io._signal import _rd_segment
+
+        with self._naming_faults(), _not_like_a_url(self.path) as path:
+            return _rd_segment(
+                file_name=[path.name] * len(self.signals),
+                dir_name=str(path.parent),
+                pn_dir=None,
+                fmt=[str(signal.format) for signal in self.signals],
+                n_sig=len(self.signals),
+                sig_len=stop,
+                byte_offset=[signal.offset for signal in self.signals],
+                samps_per_frame=[signal.per_frame for signal in self.signals],
+                skew=[0] * len(self.signals),
+                init_value=[signal.initial for signal in self.signals],
+                sampfrom=start,
+                sampto=stop,
+                channels=list(range(len(self.signals))),
+                ignore_skew=True,
+            )
+
+    def _packed_frames(self) -> int:
+        size = self.path.stat().st_size - self.signals[0].offset
+        samples = size * SAMPLES_IN_12_BYTES[self.signals[0].format] // 12
+        return samples // sum(signal.per_frame for signal in self.signals)
+
+    def _flac_frames(self) -> int:
+        with soundfile.SoundFile(self.path) as flac:
+            flac.seek(max(flac.frames - 1, 0))  # this fails in a cut stream, which still announces its full length
+            return (flac.frames - self.signals[0].offset) // self.signals[0].per_frame
+
+    @contextmanager
+    def _naming_faults(self) -> Iterator[None]:
+        try:
+            yield
+        except soundfile.LibsndfileError as error:
+            raise RecordError(f"{self.path}: truncated or damaged FLAC data ({error.error_string})") from error
+        except OSError as error:
+            raise RecordError(f"{self.path}: cannot be read ({error.strerror})") from error
+        except (IndexError, ValueError) as error:
+            raise RecordError(f"{self.path}: truncated, or not as its header describes it ({error})") from error
+
+
+@contextmanager
+def _not_like_a_url(file: Path) -> Iterator[Path]:
+    """wfdb opens files through fsspec, which takes even an absolute path with "::" in it for a chain of URLs."""
+    file = file.absolute()
+    if "::" not in str(file):
+        yield file
+        return
+    with TemporaryDirectory() as folder:
+        link = Path(folder, "signals")
+        link.symlink_to(file)
+        yield link
+
+
+def signal_files(header: Header) -> list[SignalFile]:
+    by_file = defaultdict(list)
+    for signal in header.signals:
+        if not signal.is_null:
+            by_file[signal.file].append(signal)
+    return [SignalFile(header.path.parent / file, tuple(signals)) for file, signals in by_file.items()]
 
 
 @dataclass(frozen=True)
 class Segment:
-    """Frames `start` to `stop` of a record, with the file and the channel names of each group of signals."""
+    """Frames `start` to `stop` of a record, and the files that hold them."""
 
     start: int
     stop: int
-    files: tuple[tuple[SignalFile, tuple[str, ...]], ...]
+    files: list[SignalFile]
 
-    @property
-    def signals(self) -> dict[str, Signal]:
-        return {name: signal for file, names in self.files for name, signal in zip(names, file.signals, strict=True)}
+    @classmethod
+    def checked(cls, header: Header, start: int, frames: int | None) -> "Segment":
+        files = signal_files(header)
+        return cls(start, start + min((file.check(frames) for file in files), default=frames or 0), files)
+
+    def holds(self, name: str) -> bool:
+        return any(signal.name == name for file in self.files for signal in file.signals)
 
     def read(self, start: int, stop: int) -> Iterator[tuple[str, int, np.ndarray]]:
         """Yield name, first frame and samples of what each signal has in the record's frames `start` to `stop`."""
@@ -37,13 +148,12 @@ class Segment:
         stop = min(stop, self.stop)
         if start >= stop:
             return
-        for file, names in self.files:
-            # A skewed signal is stored that many samples late.
+        for file in self.files:
+            # A skewed signal is stored that many samples late. wfdb would count frames, unlike the C library.
             skew_frames = max(math.ceil(signal.skew / signal.per_frame) for signal in file.signals)
             last = min(stop + skew_frames, self.stop)
-            stored = file.read(start - self.start, last - self.start)
-            for name, signal, values in zip(names, file.signals, stored, strict=True):
-                yield name, start, values[signal.skew :][: (stop - start) * signal.per_frame]
+            for signal, values in zip(file.signals, file.read(start - self.start, last - self.start), strict=True):
+                yield signal.name, start, values[signal.skew :][: (stop - start) * signal.per_frame]
 
 
 class WfdbSource:
@@ -53,24 +163,25 @@ class WfdbSource:
 
     def __init__(self, path: Path) -> None:
         header = read_header(path.absolute())  # crops may come after a change of directory
+        if header.segments:
+            self._segments, self._signals = _open_segments(header)
+            self._frames = sum(frames for _, frames in header.segments)
+        else:
+            self._segments = [Segment.checked(header, 0, header.frames)]
+            self._signals = {signal.name: signal for signal in header.signals}
+            self._frames = self._segments[0].stop
+        if not self._signals:
+            raise RecordError(f"{path}: the header lists no signals")
+        self._path = path
+        self._frame_rate = header.frame_rate
+        self._rates_hz = [header.frame_rate * signal.per_frame for signal in self._signals.values()]
+
         self.name = path.stem
         self.comments = header.comments
         self.start_time = header.start_time
-        self._frame_rate = header.frame_rate
-        if header.segments:
-            self._segments, self._signals, self._frames = _open_segments(header)
-        else:
-            whole = _open_segment(header, 0, header.frames)
-            self._segments = [whole]
-            self._frames = whole.stop
-            self._signals = dict(zip(header.names, header.signals, strict=True))
-        if not self._signals:
-            raise RecordError(f"{path}: the header lists no signals")
-        self.end_s = self.duration_s = self._frames / self._frame_rate
+        self.end_s = self.duration_s = self._frames / header.frame_rate
         held_frames = [(segment.start, segment.stop) for segment in self._segments if segment.files]
-        self.held_s = np.reshape(held_frames, (-1, 2)) / self._frame_rate
-        self._path = path
-        self._rates_hz = [self._fs(signal) for signal in self._signals.values()]
+        self.held_s = np.reshape(held_frames, (-1, 2)) / header.frame_rate
         check_extent(path, self._rates_hz, self.duration_s)
 
     def crop(self, start_s: float, end_s: float) -> Record:
@@ -82,15 +193,21 @@ class WfdbSource:
         empty = end_s == start_s
         samples = self._read(start, start if empty else stop)
         channels = []
-        for name, signal in self._signals.items():
-            fs = self._fs(signal)
-            values = torch.from_numpy(samples.pop(name))
+        for signal, fs in zip(self._signals.values(), self._rates_hz, strict=True):
+            values = torch.from_numpy(samples.pop(signal.name))
             first = sample_at(start_s, fs) if empty else start * signal.per_frame
-            channels.append(Channel(name, Kind.OTHER, fs, values, signal.unit, first))
+            channels.append(Channel(signal.name, Kind.OTHER, fs, values, signal.unit, first))
         return view(Record(tuple(channels), self.name, self.comments, start_s, end_s, self.start_time), start_s, end_s)
 
-    def _fs(self, signal: Signal) -> float:
-        return self._frame_rate * signal.per_frame
+    def excerpts(self, name: str) -> Iterator[np.ndarray]:
+        """Excerpts spread over the segments that hold a channel, as if those were joined end to end."""
+        holders = [segment for segment in self._segments if segment.holds(name)]
+        edges = np.cumsum([0] + [segment.stop - segment.start for segment in holders]).tolist()
+        for part in excerpt_slices(edges[-1], self._frame_rate):
+            index = bisect_right(edges, part.start) - 1
+            shift = holders[index].start - edges[index]
+            pieces = holders[index].read(part.start + shift, part.stop + shift)
+            yield from (values.astype(np.float32) for channel, _, values in pieces if channel == name)
 
     def _read(self, start: int, stop: int) -> dict[str, np.ndarray]:
         samples = {
@@ -104,84 +221,51 @@ class WfdbSource:
                 samples[name][offset:][: len(values)] = values
         return samples
 
-    def excerpts(self, name: str) -> Iterator[np.ndarray]:
-        """Excerpts spread over the segments that hold a channel, as if those were joined end to end."""
-        holders = [segment for segment in self._segments if name in segment.signals]
-        edges = np.cumsum([0] + [segment.stop - segment.start for segment in holders]).tolist()
-        for part in excerpt_slices(edges[-1], self._frame_rate):
-            index = bisect_right(edges, part.start) - 1
-            shift = holders[index].start - edges[index]
-            pieces = holders[index].read(part.start + shift, part.stop + shift)
-            yield from (values for channel, _, values in pieces if channel == name)
 
-
-def _open_segment(header: Header, start: int, frames: int | None) -> Segment:
-    by_file: dict[str, dict[str, Signal]] = {}
-    for name, signal in zip(header.names, header.signals, strict=True):
-        if not signal.is_null:
-            by_file.setdefault(signal.file, {})[name] = signal
-    files = tuple(
-        (SignalFile(header.path.parent / file, tuple(signals.values())), tuple(signals))
-        for file, signals in by_file.items()
-    )
-    held_frames = min((file.check(frames) for file, _ in files), default=frames or 0)
-    return Segment(start, start + held_frames, files)
-
-
-def _open_segments(header: Header) -> tuple[list[Segment], dict[str, Signal], int]:
-    """The segments that hold samples, a description of each channel, and the frames of the whole record."""
-    listed = [header.segment_path(name) for name, _ in header.segments if name != NO_FILE]
-    if missing := [path.name for path in listed if not path.is_file()]:
+def _open_segments(header: Header) -> tuple[list[Segment], dict[str, Signal]]:
+    """The segments that hold samples, and a description of each channel."""
+    paths = header.segment_paths
+    if missing := [path.name for path in paths if not path.is_file()]:
         raise RecordError(
-            f"{header.path}: {len(missing)} of its {len(listed)} segments are missing, the first being {missing[0]}"
+            f"{header.path}: {len(missing)} of its {len(paths)} segments are missing, the first being {missing[0]}"
         )
     segments = []
-    start = 0
-    layout: dict[str, Signal] = {}  # each channel as it is first listed, which fixes their order
+    listed: dict[str, Signal] = {}  # each channel as it is first listed, which fixes their order
     stored: dict[str, Signal] = {}  # each channel as it is in the first segment that has samples of it
+    start = 0
     for name, frames in header.segments:
         if name != NO_FILE:
             part = read_header(header.segment_path(name))
-            signals = dict(zip(part.names, part.signals, strict=True))
-            held = {label: signal for label, signal in signals.items() if frames and not signal.is_null}
-            if held or part.segments:
-                _check_fit(part, header, frames, stored)
-                segments.append(_open_segment(_in_units_of(stored, part), start, frames))
-            layout |= {
-                label: signal
-                for label, signal in signals.items()
-                if label not in layout and not (frames and signal.is_null)
-            }
-            stored = held | stored
+            if part.segments:
+                raise RecordError(f"{part.path}: malformed header: a segment cannot have segments of its own")
+            held = [signal for signal in part.signals if frames and not signal.is_null]
+            for signal in held if frames else part.signals:  # a segment without frames lists the record's layout
+                listed.setdefault(signal.name, signal)
+            if held:
+                _check_fit(part, header, frames)
+                signals = tuple(_like(stored.setdefault(signal.name, signal), signal, part) for signal in held)
+                segments.append(Segment.checked(replace(part, signals=signals), start, frames))
         start += frames
     if header.frames not in (None, start):
         raise RecordError(f"{header.path}: malformed header: it announces {header.frames} frames and lists {start}")
-    return segments, layout | stored, start
+    return segments, listed | stored
 
 
-def _check_fit(part: Header, whole: Header, frames: int, earlier: Mapping[str, Signal]) -> None:
-    if part.segments:
-        raise RecordError(f"{part.path}: malformed header: a segment cannot have segments of its own")
+def _check_fit(part: Header, whole: Header, frames: int) -> None:
     if part.frame_rate != whole.frame_rate or (part.frames or frames) < frames:
         raise RecordError(
             f"{part.path}: {whole.path.name} needs {frames} frames at {whole.frame_rate:g} Hz, "
             f"got {part.frames} at {part.frame_rate:g} Hz"
         )
-    for name, signal in zip(part.names, part.signals, strict=True):
-        if (before := earlier.get(name, signal).per_frame) != signal.per_frame and not signal.is_null:
-            raise RecordError(
-                f"{part.path}: {name} had {before} samples a frame before, and has {signal.per_frame} here"
-            )
 
 
-def _in_units_of(earlier: Mapping[str, Signal], part: Header) -> Header:
-    """`part` with gains that give each channel in the unit that it had first."""
-
-    def convert(name: str, signal: Signal) -> Signal:
-        first = earlier.get(name, signal)
-        factor = unit_factor(signal.unit, first.unit)
-        if factor is None and signal.has_unit and first.has_unit and not signal.is_null:
-            raise RecordError(f"{part.path}: {name} was in {first.unit} before, and is in {signal.unit} here")
-        return replace(signal, gain=signal.gain / (factor or 1))
-
-    return replace(part, signals=tuple(map(convert, part.names, part.signals)))
+def _like(first: Signal, signal: Signal, part: Header) -> Signal:
+    """A signal of `part`, with a gain that gives it in the unit that it had first."""
+    if signal.per_frame != first.per_frame:
+        raise RecordError(
+            f"{part.path}: {signal.name} had {first.per_frame} samples a frame before, and has {signal.per_frame} here"
+        )
+    factor = unit_factor(signal.unit, first.unit)
+    if factor is None and signal.has_unit and first.has_unit:
+        raise RecordError(f"{part.path}: {signal.name} was in {first.unit} before, and is in {signal.unit} here")
+    return replace(signal, gain=signal.gain / (factor or 1))
