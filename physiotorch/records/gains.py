@@ -5,8 +5,8 @@ from collections.abc import Iterable
 
 from physiotorch.records.kinds import named_kind, words_of
 
-GAIN_NAME = r"(adc )?gain|scal(e|ing)( ?factor)?|conversion|resolution"  # these are matched against the words of a key
-ZERO_NAME = r"baseline|adc ?zero|offset"
+# The value that changes nothing, by a pattern for the words of a gain's or a zero's key.
+NEUTRAL_VALUES = {r"(adc )?gain|scal(e|ing)( ?factor)?|conversion|resolution": 1, r"baseline|adc ?zero|offset": 0}
 ANY_CHANNEL = {"adc", "amplifier", "ch", "channel", "signal", "hz"}  # the last one ends the statement before
 
 
@@ -14,7 +14,7 @@ def channels_with_gain(statements: Iterable[tuple[str, float]], names: Iterable[
     """Those of `names` to which a statement such as ("gain", 2) or ("ABP baseline", 100) applies."""
     subjects = []
     for key, value in statements:
-        for pattern, neutral in ((GAIN_NAME, 1), (ZERO_NAME, 0)):
+        for pattern, neutral in NEUTRAL_VALUES.items():
             about, found = re.subn(rf"\b(?:{pattern})\b", "", words_of(key))
             if found and value != neutral:
                 subjects.append(about)

@@ -17,6 +17,8 @@ from physiotorch.records.tracks import Track, Tracks, join_tracks
 WAVE = 1  # the type of a waveform track
 NUMBER = 2  # the type of a numeric track
 FLOAT_FORMATS = (1, 2)  # the other sample formats are integers, with a gain and an offset
+# vitaldb has the type codes "l" and "L" for these formats, which take 8 bytes except on Windows.
+INTEGERS_OF_32_BITS = {7: ("i", 4), 8: ("I", 4)}
 
 CHUNK_BYTES = 2**24  # unpacked at once while a file is checked
 
@@ -27,7 +29,9 @@ def read_vital(request: Request) -> Opened:
     require_file(path, "file")
     require_extra(path, "vitaldb", "vital")
     from vitaldb import VitalFile
+    from vitaldb.utils import FMT_TYPE_LEN
 
+    FMT_TYPE_LEN.update(INTEGERS_OF_32_BITS)
     _check(path)
     file = VitalFile()
     if not file.load_vital(str(path.absolute())):  # vitaldb could take a relative path for a URL

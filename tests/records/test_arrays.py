@@ -1,4 +1,5 @@
 import pickle
+import tracemalloc
 from datetime import datetime
 
 import h5py
@@ -10,7 +11,7 @@ from hypothesis import strategies as st
 from scipy.io import savemat
 
 import physiotorch as pt
-from physiotorch.records import find_records
+from physiotorch.records import find_records, open_record
 from tests.helpers import run, save_record
 from tests.records.forms import FS, SECONDS, START, WAVES, assert_holds, save_biopac, save_matlab_73
 
@@ -128,13 +129,48 @@ def test_a_shorter_signal_does_not_take_the_rate_of_a_longer_one(tmp_path):
     [
         ({"a": {"ecg": ARRAYS["II"]}, "b": {"ecg": ARRAYS["II"]}, "fs": FS}, "seems to hold 2 recordings"),
         ({"p": [WAVES.to_numpy(), WAVES.to_numpy()[:999]], "fs": FS}, "seems to hold 2 recordings"),
-        ({"ecg": np.zeros((100, 1250)), "fs": FS}, r"shape, \(1250, 100\), is not that of channels and time"),
+        ({"ecg": np.zeros((100, 1250)), "fs": FS}, r"\(100, 1250\), so each row seems to be a window"),
+        ({"x": np.zeros((100, 640)), "y": np.arange(100) % 2, "fs": FS}, "each row seems to be a window"),
+        ({"x": np.zeros((100, 2, 640)), "t": SECONDS[:640]}, "each row seems to be a window"),
         ({"fs": FS}, "no array that could be a signal"),
     ],
 )
 def test_what_is_not_one_recording_is_refused(tmp_path, variables, cause):
     with pytest.raises(pt.RecordError, match=f"bed.mat: .*{cause}"):
         pt.read(save_matlab_73(tmp_path / "bed.mat", variables))
+
+
+def test_windows_beside_a_whole_signal_are_left_out(tmp_path):
+    np.savez(tmp_path / "bed.npz", **FORMS["a rate"], beats=np.zeros((100, 125)))
+    assert_holds(pt.read(tmp_path / "bed.npz"), *WAVES)
+
+
+@pytest.mark.parametrize("name", ["bed.mat", "structure.mat", "bed.npz", "bed.h5"])
+def test_the_limit_counts_bytes_and_refuses_before_anything_is_read(tmp_path, monkeypatch, name):
+    noise = np.random.default_rng(0).integers(0, 2, 300_000).astype(float)
+    arrays = {"a": noise, "b": noise, "c": noise}
+    path = tmp_path / name
+    if path.suffix == ".mat":
+        savemat(path, arrays if name == "bed.mat" else {"all": arrays}, do_compression=True)
+    else:
+        WRITERS[name](path, arrays)
+    monkeypatch.setattr("physiotorch.records.arrays.formats.LARGEST_TABLE_BYTES", 2.5 * noise.nbytes)
+    for reader in ("scipy.io.loadmat", "numpy.lib.format.read_array", "h5py.Dataset.__getitem__"):
+        monkeypatch.setattr(reader, None)
+    with pytest.raises(pt.RecordError, match="the limit is"):
+        pt.read(path, fs=FS)
+
+
+def test_long_arrays_of_integers_stay_as_small_as_they_are_stored(tmp_path, monkeypatch):
+    monkeypatch.setattr("physiotorch.records.tracks.MANY_SAMPLES", 1000)
+    counts = np.tile((50 * ARRAYS["II"]).astype(np.int8), 2000)
+    save_hdf5(path := tmp_path / "bed.h5", {"ecg": counts, "fs": FS})
+    tracemalloc.start()
+    source = open_record(path)
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert peak < 3 * counts.nbytes
+    np.testing.assert_array_equal(source.crop(100, 200)["ecg"].samples, counts[100 * FS : 200 * FS])
 
 
 def test_biopac(tmp_path):

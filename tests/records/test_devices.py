@@ -1,7 +1,8 @@
-"""The exports of particular devices and databases, rebuilt from simulated samples. No reader knows any of them."""
+"""The exports of particular devices and databases, rebuilt from simulated samples. Only LabChart's has a reader."""
 
 import gzip
 import json
+import struct
 
 import h5py
 import numpy as np
@@ -111,21 +112,77 @@ def test_capnobase(tmp_path):
     assert_holds(pt.read(save_matlab_73(tmp_path / "bed.mat", variables)), "II", "PLETH")
 
 
-@pytest.mark.parametrize("fs", [None, FS])
-def test_labchart_for_matlab_has_its_channels_end_to_end(tmp_path, fs):
-    starts = np.array([[1], [len(WAVES) + 1]])
-    variables = {
-        "data": np.r_[WAVES.II, WAVES.ABP],
-        "datastart": starts,
-        "dataend": starts + len(WAVES) - 1,
-        "samplerate": np.full((2, 1), FS),
-        "tickrate": FS,
-        "titles": np.array(["ECG      ", "Finger BP"]),
-        "unittext": np.array(["mV  ", "mmHg"]),
-    }
-    savemat(tmp_path / "bed.mat", variables)
-    with pytest.raises(pt.RecordError, match="end to end"):
-        pt.read(tmp_path / "bed.mat", fs=fs)
+def labchart(blocks, starts_s, titles):
+    """Its variables. Each block has (samples, rate, unit) for each channel, or None for an empty one."""
+    units = ["mV", "mmHg", "V"]
+    tables = {name: np.full((len(titles), len(blocks)), -1.0) for name in ("datastart", "dataend", "unittextmap")}
+    tables["samplerate"] = np.zeros((len(titles), len(blocks)))
+    data = np.empty(0)
+    for j, block in enumerate(blocks):
+        for i, (samples, fs, unit) in ((i, held) for i, held in enumerate(block) if held):
+            row = len(data) + 1, len(data) + len(samples), units.index(unit) + 1, fs
+            for table, value in zip(tables.values(), row, strict=True):
+                table[i, j] = value
+            data = np.r_[data, samples]
+    blocktimes = 739_326 + 10 / 24 + np.array(starts_s) / 86_400
+    return tables | {"data": data, "titles": titles, "unittext": units, "blocktimes": blocktimes}
+
+
+@pytest.mark.parametrize("save", [savemat, save_matlab_73])
+def test_labchart_places_each_block_at_its_time(tmp_path, save):
+    ecg, pressure = simulated(2 * FS).II.to_numpy(), WAVES.ABP.to_numpy()
+    blocks = [
+        [(ecg[: 16 * FS], 2 * FS, "mV"), None, None],
+        [(ecg[20 * FS : 32 * FS], 2 * FS, "mV"), None, (pressure[10 * FS : 16 * FS], FS, "mmHg")],
+        [(ecg[32 * FS :], 2 * FS, "mV"), None, (pressure[16 * FS :], FS, "mmHg")],
+    ]
+    save(path := tmp_path / "bed.mat", labchart(blocks, [0, 10, 16], ["ECG", "Channel 2", "Finger BP"]))
+    record = pt.read(path)
+    assert [(channel.name, channel.unit) for channel in record.channels] == [("ECG", "mV"), ("Finger BP", "mmHg")]
+    assert (record.start_time, record.duration_s) == (START, 24)
+    ecg = np.r_[ecg[: 16 * FS], np.full(4 * FS, np.nan), ecg[20 * FS :]]
+    assert_holds(record.only("ecg"), "II", waves={"II": ecg}, fs=2 * FS)
+    assert_holds(record.only("abp"), "ABP", waves=WAVES.mask(WAVES.index.to_series() < 10 * FS, axis=0))
+
+
+def test_labchart_scales_its_integers(tmp_path):
+    counts = (100 * WAVES.ABP - 9000).round()
+    variables = labchart([[(counts, FS, "mmHg")]], [0], ["BP"]) | {"scaleunits": 0.01, "scaleoffset": 9000}
+    savemat(tmp_path / "bed.mat", variables | {"data": counts.to_numpy(np.int16)})
+    assert_holds(pt.read(tmp_path / "bed.mat"), "ABP", waves={"ABP": (counts + 9000) / 100})
+
+
+def test_a_labchart_channel_that_changes_its_rate_or_unit_becomes_several(tmp_path):
+    blocks = [[(WAVES.ABP / 100, FS, "V")], [(WAVES.ABP, FS, "mmHg")], [(WAVES.ABP[::5], FS / 5, "mmHg")]]
+    savemat(tmp_path / "bed.mat", labchart(blocks, [0, 30, 60], ["Line"]))
+    record = pt.read(tmp_path / "bed.mat")
+    assert [(channel.unit, channel.fs) for channel in record.channels] == [("V", FS), ("mmHg", FS), ("mmHg", FS / 5)]
+    np.testing.assert_allclose(record.crop(60, 99)["Line_3"].samples, WAVES.ABP[::5], atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"blocktimes": [739_326, 739_326 + 20 / 86_400]}, "blocks of ECG overlap in time, by up to 4"),
+        ({"blocktimes": []}, "without the blocktimes"),
+        ({"dataend": []}, "end to end, without the time of each"),
+        ({"data": WAVES.II.to_numpy()}, "truncated"),
+    ],
+)
+def test_labchart_blocks_that_cannot_be_placed_are_refused(tmp_path, changes, cause):
+    savemat(tmp_path / "bed.mat", labchart([[(WAVES.II, FS, "mV")]] * 2, [0, 30], ["ECG"]) | changes)
+    with pytest.raises(pt.RecordError, match=cause):
+        pt.read(tmp_path / "bed.mat")
+
+
+def test_vital_recorder_may_store_integers_of_32_bits(tmp_path):
+    counts = (1000 * WAVES.ABP).round().to_numpy("<i4")
+    texts = b"".join(struct.pack("<I", len(text)) + text for text in (b"ART", b"mmHg"))
+    track = struct.pack("<HBB", 1, 1, 7) + texts + struct.pack("<ffIfdd", 0, 200, 0, FS, 0.001, 0)
+    wave = struct.pack("<HdHI", 10, 1.7e9, 1, len(counts)) + counts.tobytes()
+    packets = b"".join(struct.pack("<BI", kind, len(body)) + body for kind, body in enumerate([track, wave]))
+    header = b"VITA" + struct.pack("<IH10x", 3, 10)
+    assert_holds(pt.read(saved(tmp_path, gzip.compress(header + packets), "case.vital")), "ABP")
 
 
 def test_mimic_chartevents(tmp_path):
@@ -160,12 +217,11 @@ def test_icm_plus_lists_the_blocks_of_each_array(tmp_path, blocks, fs):
     index = np.array([(i * length, 1e6 * (START.timestamp() + 600 * i), length, FS) for i in range(blocks)], fields)
     with h5py.File(tmp_path / "bed.hdf5", "w") as file:
         file.create_dataset("waves/abp", data=WAVES.ABP).attrs.update(index=index, Units="mmHg")
-    if blocks == 1:
-        assert_holds(record := pt.read(tmp_path / "bed.hdf5", fs=fs), "ABP")
-        assert [channel.unit for channel in cardiac(record)] == ["mmHg"]
-        return
-    with pytest.raises(pt.RecordError, match="end to end"):
-        pt.read(tmp_path / "bed.hdf5", fs=fs)
+    record = pt.read(tmp_path / "bed.hdf5", fs=fs)
+    assert [channel.unit for channel in cardiac(record)] == ["mmHg"]
+    assert record.start_time.timestamp() == START.timestamp()
+    gap = np.full((blocks - 1) * (600 * FS - length), np.nan)
+    assert_holds(record, "ABP", waves={"ABP": np.insert(WAVES.ABP.to_numpy(), length, gap)})
 
 
 def test_vscapture_stamps_its_packets(tmp_path):

@@ -2,7 +2,9 @@
 
 import logging
 import math
+import struct
 import zipfile
+import zlib
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -15,7 +17,12 @@ from physiotorch.records.limits import LARGEST_TABLE_BYTES
 Entry = tuple[str, Any]
 PICKLED = "it holds Python objects, which are never loaded"
 DEEPEST_LEVEL = 16  # the links of an HDF5 file may form a circle
+HDF5_NODE_BYTES = 4096  # what even an empty node counts for, so that a branching circle ends too
 MATLAB_73 = b"MATLAB 7.3"  # such a file is HDF5
+# From MathWorks' "MAT-File Format", for the versions before 7.3.
+MATLAB_HEADER_BYTES = 128
+MATLAB_COMPRESSED = 15  # the type of a compressed variable
+MATLAB_NUMBERS = {"double", "single", "int16", "uint16", "int32", "uint32", "int64", "uint64"}  # of over a byte
 
 
 class Unreadable(str):
@@ -30,6 +37,8 @@ def load_arrays(path: Path) -> tuple[str, dict[str, Any]]:
         entries = dict(load(path))
     except RecordError:
         raise
+    except MemoryError:
+        raise RecordError(f"{path}: it does not fit in memory; store it as WFDB or EDF") from None
     except Exception as error:  # each library raises its own types of error, and some quote the file's first bytes
         raise RecordError(
             f"{path}: cannot be read as {name}: it is truncated or damaged ({type(error).__name__})"
@@ -103,7 +112,9 @@ def _npy_entries(path: Path, key: str, file: Any) -> Iterator[Entry]:
 def _matlab(path: Path) -> Iterator[Entry]:
     from scipy.io import loadmat, whosmat  # slow to import
 
-    _check_size(path, sum(math.prod(shape) for _, shape, _ in whosmat(path)))
+    # A shape does not tell what a structure holds, and a tag counts only up to 4.3 GB, so both are checked.
+    sizes = (math.prod(shape) * _matlab_itemsize(kind) for _, shape, kind in whosmat(path))
+    _check_size(path, max(sum(sizes), sum(_matlab_tagged_sizes(path))))
     for name, value in loadmat(path, simplify_cells=True).items():
         if type(value).__name__ == "MatlabOpaque":
             yield name, Unreadable("it is an object, such as a timetable; save its columns as arrays")
@@ -111,41 +122,76 @@ def _matlab(path: Path) -> Iterator[Entry]:
             yield from _flatten(name, value)
 
 
+def _matlab_itemsize(kind: str) -> int:
+    return np.dtype(kind).itemsize if kind in MATLAB_NUMBERS else 1
+
+
+def _matlab_tagged_sizes(path: Path) -> Iterator[int]:
+    """The unpacked bytes of each compressed variable, which its first bytes state. SciPy has no call for them."""
+    with path.open("rb") as file:
+        byte_order = {b"IM": "<", b"MI": ">"}.get(file.read(MATLAB_HEADER_BYTES)[-2:])  # version 4 has no tags
+        while byte_order and (tag := file.read(8)):
+            kind, size = struct.unpack(f"{byte_order}II", tag)
+            end = file.tell() + size
+            if kind == MATLAB_COMPRESSED:
+                inner_tag = zlib.decompressobj().decompress(file.read(4096), 8)
+                yield struct.unpack(f"{byte_order}II", inner_tag)[1]
+            file.seek(end)
+
+
 def _hdf5(path: Path) -> Iterator[Entry]:
     require_extra(path, "h5py", "hdf5")
     import h5py
 
-    size = 0
-
-    def entries(key: str, node: Any, level: int) -> Iterator[Entry]:
-        nonlocal size
-        size += getattr(node, "nbytes", 0) + 4096  # empty nodes count too, so that a cycle of links ends
-        _check_size(path, size)
-        if level > DEEPEST_LEVEL:
-            return
-        attributes = {name: value for name, value in node.attrs.items() if not name.startswith("MATLAB_")}
-        yield from _flatten(key, attributes)
-        if isinstance(node, h5py.Group):
-            for name in node:
-                # Links are not followed, since they may lead to other files. MATLAB keeps its cells under "#refs#".
-                if isinstance(node.get(name, getlink=True), h5py.HardLink) and not name.startswith("#"):
-                    yield from entries(f"{key}/{name}", node[name], level + 1)
-        elif not isinstance(node, h5py.Dataset) or node.shape is None or "MATLAB_empty" in node.attrs:
-            return
-        elif node.is_virtual or node.external:
-            yield key, Unreadable("its values lie in another file")
-        elif h5py.check_ref_dtype(node.dtype):
-            cells = [node.file[reference] for reference in np.ravel(node[()])]
-            if cells and all(map(_is_matlab_text, cells)):
-                yield from _flatten(key, [str(_matlab_text(cell)[0]) for cell in cells])
-            else:
-                for i, cell in enumerate(cells):
-                    yield from entries(f"{key}/{i}", cell, level + 1)
-        else:
-            yield from _flatten(key, _matlab_text(node) if _is_matlab_text(node) else node[()])
-
     with h5py.File(path, "r") as file:
-        yield from entries("", file, 0)
+        size = 0
+        for _, node in _hdf5_nodes("", file):  # all are measured before any is read
+            size += getattr(node, "nbytes", 0) + HDF5_NODE_BYTES
+            _check_size(path, size)
+        for key, node in _hdf5_nodes("", file):
+            attributes = {name: value for name, value in node.attrs.items() if not name.startswith("MATLAB_")}
+            yield from _flatten(key, attributes)
+            if isinstance(node, h5py.Dataset) and node.shape is not None and "MATLAB_empty" not in node.attrs:
+                yield from _hdf5_entries(key, node)
+
+
+def _hdf5_nodes(key: str, node: Any) -> Iterator[tuple[str, Any]]:
+    """A node and all below it. Links are not followed, since they may lead to other files."""
+    import h5py
+
+    yield key, node
+    if key.count("/") >= DEEPEST_LEVEL:
+        return
+    if isinstance(node, h5py.Group):
+        for name in node:
+            is_link = not isinstance(node.get(name, getlink=True), h5py.HardLink)
+            if not is_link and not name.startswith("#"):  # MATLAB keeps its cells under "#refs#"
+                yield from _hdf5_nodes(f"{key}/{name}", node[name])
+    elif not all(map(_is_matlab_text, cells := _cells(node))):
+        for i, cell in enumerate(cells):
+            yield from _hdf5_nodes(f"{key}/{i}", cell)
+
+
+def _hdf5_entries(key: str, dataset: Any) -> Iterator[Entry]:
+    if dataset.is_virtual or dataset.external:
+        yield key, Unreadable("its values lie in another file")
+    elif cells := _cells(dataset):
+        if all(map(_is_matlab_text, cells)):  # other cells are nodes of their own
+            yield from _flatten(key, [str(_matlab_text(cell)[0]) for cell in cells])
+    elif _is_matlab_text(dataset):
+        yield from _flatten(key, _matlab_text(dataset))
+    else:
+        is_transposed = "MATLAB_class" in dataset.attrs
+        yield from _flatten(key, dataset[()].T if is_transposed else dataset[()])
+
+
+def _cells(node: Any) -> list[Any]:
+    """The nodes that a data set of references points to, as one of MATLAB's cell arrays does."""
+    import h5py
+
+    if not (isinstance(node, h5py.Dataset) and h5py.check_ref_dtype(node.dtype) and node.size):
+        return []
+    return [] if node.is_virtual or node.external else [node.file[reference] for reference in np.ravel(node[()])]
 
 
 def _is_matlab_text(node: Any) -> bool:

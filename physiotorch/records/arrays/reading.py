@@ -1,19 +1,22 @@
 """Named arrays as a record. Each array has a rate, or the same length as an array of times."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from datetime import datetime
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from physiotorch.records.arrays.formats import load_arrays
-from physiotorch.records.arrays.signals import Signal, find_signals, require_one_recording
+from physiotorch.records.arrays.labchart import is_labchart, labchart_signals
+from physiotorch.records.arrays.signals import Blocks, Signal, find_signals, holds_windows, why_no_signal
 from physiotorch.records.errors import RecordError
 from physiotorch.records.kinds import CARDIAC, is_plain_name, named_kind
-from physiotorch.records.layout import Layout
+from physiotorch.records.layout import ONE_RECORDING_REMEDY, Layout
 from physiotorch.records.notes import IGNORED, Notes, Opened, Request
+from physiotorch.records.record import unique_names
 from physiotorch.records.tables.ragged import SAME_DURATION
 from physiotorch.records.tables.reading import rate_remarks, table_tracks
 from physiotorch.records.tables.structure import Structure, is_time
@@ -23,22 +26,29 @@ from physiotorch.records.tracks import Track, Tracks, join_tracks
 from physiotorch.records.units import is_called
 
 DOUBTFUL_DELAY = 1.0  # starts without a unit that differ by this much may count samples or milliseconds
+ONE_A_FILE = "Give each a file of its own, or list all but one under ignore in a layout (--layout)"
 
 
 def read_arrays(request: Request) -> Opened:
     format_name, entries = load_arrays(request.path)
     notes = Notes(f"{format_name} arrays", has_loose_names=True)
+    notes.skipped = {key: reason for key, array in entries.items() if (reason := why_no_signal(array))}
     try:
-        signals = find_signals(entries, notes)
-        notes.columns = [signal.name for signal in signals]
+        signals = labchart_signals(entries) if is_labchart(entries) else find_signals(entries)
+        notes.columns = unique_names(signal.name for signal in signals)
+        signals = [signal._replace(name=name) for signal, name in zip(signals, notes.columns, strict=True)]
+        notes.with_gain = {signal.name for signal in signals if signal.has_gain}
+
         layout = request.layout(notes.columns)
         ignored = [signal.name for signal in signals if layout.ignores(signal.name) or layout.ignores(signal.key)]
         notes.skipped |= dict.fromkeys(ignored, IGNORED)
         signals = [signal for signal in signals if signal.name not in ignored]
+
+        _refuse_windows({key: array for key, array in entries.items() if not layout.ignores(key)}, signals)
+        _refuse_several_recordings(signals, layout)
         if not signals:
             found = "; ".join(f"{key or 'the array'}: {reason}" for key, reason in notes.skipped.items())
             raise ValueError(f"it has no array that could be a signal{found and f' ({found:.300})'}")
-        require_one_recording(signals, layout)
         tracks = _joined(list(_recordings(signals, request, layout, notes)))
     except ValueError as error:
         raise RecordError(f"{request.path}: {error}") from None
@@ -48,15 +58,55 @@ def read_arrays(request: Request) -> Opened:
 
 def looks_like_a_recording(path: Path) -> bool:
     """Whether the file states a rate or names a cardiac signal. Model weights and lists of labels do neither."""
-    signals = find_signals(load_arrays(path)[1], Notes(""))
-    return any(signal.fs or named_kind(signal.name) in CARDIAC for signal in signals)
+    _, entries = load_arrays(path)
+    return is_labchart(entries) or any(signal.fs or _is_cardiac(signal.name) for signal in find_signals(entries))
+
+
+def _is_cardiac(name: str) -> bool:
+    return named_kind(name) in CARDIAC
+
+
+def _refuse_windows(entries: Mapping[str, Any], signals: Sequence[Signal]) -> None:
+    """Refuse a file whose main content is windows. The vectors beside them are their labels, or their time axis."""
+    longest = max((len(signal.values) for signal in signals), default=0)
+    for key, array in entries.items():
+        if holds_windows(array) and longest <= max(array.shape) and not any(_is_cardiac(s.name) for s in signals):
+            raise ValueError(
+                f"{key or 'its array'} has the shape {array.shape}, so each row seems to be a window or a patient, "
+                "and not a channel. Give each a file of its own"
+            )
+
+
+def _refuse_several_recordings(signals: Sequence[Signal], layout: Layout) -> None:
+    """Several patients or trials show as blocks without times, as subjects, or as the same array in several groups."""
+    if untimed := [signal.key for signal in signals if signal.blocks and signal.blocks.starts_s is None]:
+        raise ValueError(
+            f"{untimed[0]} holds several channels or stretches end to end, without the time of each. "
+            "Save each channel as an array of its own, with NaN in its gaps"
+        )
+    if len(subjects := {signal.subject for signal in signals} - {""}) > 1:
+        raise ValueError(f"it holds {len(subjects)} subjects. {ONE_A_FILE}")
+    keys_by_ending = defaultdict(set)
+    keys = [signal.key for signal in signals]
+    for key in keys:
+        folder, _, ending = key.rpartition("/")
+        called = _last_part(folder) if ending.isdigit() else ending
+        if _is_cardiac(called) or keys.count(key) > 1:
+            keys_by_ending[called].add(key)
+    for alike in keys_by_ending.values():
+        if len(alike) > 1 and not layout.one_recording:
+            examples = " and ".join(sorted(alike)[:2])
+            raise ValueError(
+                f"it seems to hold {len(alike)} recordings, such as {examples}. {ONE_A_FILE}. {ONE_RECORDING_REMEDY}"
+            )
 
 
 def _recordings(signals: Sequence[Signal], request: Request, layout: Layout, notes: Notes) -> Iterator[Tracks]:
     """Yield tracks for each group of arrays that shares a time array, and then for each array that has a rate."""
     by_length = defaultdict(list)
     for signal in signals:
-        by_length[len(signal.values)].append(signal)
+        if not signal.blocks:
+            by_length[len(signal.values)].append(signal)
     has_rate = bool(request.fs or layout.fs or any(signal.fs for signal in signals))
     tables = [group for group in by_length.values() if _is_table(group, has_rate, layout)]
     timed = [signal for group in tables for signal in group]
@@ -77,7 +127,7 @@ def _recordings(signals: Sequence[Signal], request: Request, layout: Layout, not
     rated = _with_rates(untimed, timed, request.fs or layout.fs, layout, notes)
     for signal, delay_s in zip(rated, _delays_s(rated, layout), strict=True):
         track = _track(signal, layout)
-        yield Tracks([track], 0.0, len(track.values) / track.fs, signal.start_time, delay_s)
+        yield Tracks([track], 0.0, (track.last_places[-1] + 1) / track.fs, signal.start_time, delay_s)
 
 
 def _is_table(group: Sequence[Signal], has_rate: bool, layout: Layout) -> bool:
@@ -135,7 +185,7 @@ def _with_rates(
 
     rated = []
     for signal in signals:
-        is_whole = len(signal.values) >= (1 - SAME_DURATION) * longest[signal.fs_from]
+        is_whole = signal.blocks or len(signal.values) >= (1 - SAME_DURATION) * longest[signal.fs_from]
         shared_fs = (signal.fs or fallback_fs) if is_whole else None
         if fs := layout.channel(signal.name).fs or shared_fs:
             rated.append(signal._replace(fs=fs))
@@ -145,7 +195,7 @@ def _with_rates(
         raise ValueError("it has neither a sampling rate nor times, so give the rate (--fs, or fs=)")
 
     for name in (signal.name for signal in signals if signal.name in notes.skipped):
-        if named_kind(name) in CARDIAC and is_plain_name(name):
+        if _is_cardiac(name) and is_plain_name(name):
             notes.remarks.append(f"{name} is left out: {notes.skipped[name]} (--layout)")
     if len(stated_rates) == 1:
         notes.remarks += rate_remarks(given_fs, *stated_rates)
@@ -158,25 +208,22 @@ def _with_rates(
 
 def _delays_s(signals: Sequence[Signal], layout: Layout) -> list[float]:
     """The second at which each signal begins on the file's own time axis."""
-    delays = [signal.delay for signal in signals]
-    units_s = [_delay_unit_s(signal, layout) for signal in signals]
-    unitless = [delay.value for delay, unit_s in zip(delays, units_s, strict=True) if not unit_s]
+    units_s = [unit_of_time(layout.time.format, s.fs) or unit_of_time(s.delay_unit, s.fs) for s in signals]
+    unitless = [signal.delay for signal, unit_s in zip(signals, units_s, strict=True) if not unit_s]
     if unitless and np.ptp(unitless) >= DOUBTFUL_DELAY:
         raise ValueError(
             f"its arrays start at {min(unitless):g} to {max(unitless):g}, without a unit; "
             "state it, such as s, ms or samples, as time.format in a layout (--layout)"
         )
-    return [delay.value * (unit_s or 1.0) for delay, unit_s in zip(delays, units_s, strict=True)]
-
-
-def _delay_unit_s(signal: Signal, layout: Layout) -> float | None:
-    return unit_of_time(layout.time.format, signal.fs) or unit_of_time(signal.delay.unit, signal.fs)
+    return [signal.delay * (unit_s or 1.0) for signal, unit_s in zip(signals, units_s, strict=True)]
 
 
 def _track(signal: Signal, layout: Layout) -> Track:
+    lengths, starts_s = signal.blocks or Blocks(np.array([len(signal.values)]), np.zeros(1))
     assert signal.fs
+    assert starts_s is not None
     values = layout.without_missing(signal.values)
-    return Track.averaged(signal.name, signal.unit, signal.fs, np.arange(len(values)), values)
+    return Track.of_blocks(signal.name, signal.unit, signal.fs, starts_s, lengths, values)
 
 
 def _joined(recordings: Sequence[Tracks]) -> Tracks:
