@@ -16,7 +16,7 @@ from physiotorch.records.reading import SUFFIX, is_broken_link, main_file, recor
 from physiotorch.records.record import unique_names
 from physiotorch.records.tables.reading import column_names, stay_header
 from physiotorch.records.tables.structure import is_known
-from physiotorch.records.wfdb.header import HEADER_SUFFIX, read_header
+from physiotorch.records.wfdb.header import HEADER_SUFFIX, header_listing, read_header
 
 LEFTOVER = re.compile(r"(^|/)(\._|~\$|\.(download|ipynb_checkpoints|physiotorch|venv)/)")  # of macOS and of tools
 OWN_TABLE = re.compile(
@@ -168,7 +168,7 @@ def _names_a_signal(table: Path) -> bool:
 
 def _is_signal_file(path: Path) -> bool:
     """A WFDB record may keep its samples in a MATLAB file."""
-    return path.suffix.lower() == ".mat" and path.with_suffix(HEADER_SUFFIX).exists()
+    return path.suffix.lower() == ".mat" and bool(path.with_suffix(HEADER_SUFFIX).exists() or header_listing(path))
 
 
 def _holds_a_recording(arrays: Path) -> bool:

@@ -130,7 +130,7 @@ def test_a_shorter_signal_does_not_take_the_rate_of_a_longer_one(tmp_path):
         ({"a": {"ecg": ARRAYS["II"]}, "b": {"ecg": ARRAYS["II"]}, "fs": FS}, "seems to hold 2 recordings"),
         ({"p": [WAVES.to_numpy(), WAVES.to_numpy()[:999]], "fs": FS}, "seems to hold 2 recordings"),
         ({"ecg": np.zeros((100, 1250)), "fs": FS}, r"\(100, 1250\), so each row seems to be a window"),
-        ({"x": np.zeros((100, 640)), "y": np.arange(100) % 2, "fs": FS}, "each row seems to be a window"),
+        ({"x": np.zeros((100, 640)), "ecg_class": np.arange(100) % 2, "fs": FS}, "each row seems to be a window"),
         ({"x": np.zeros((100, 2, 640)), "t": SECONDS[:640]}, "each row seems to be a window"),
         ({"fs": FS}, "no array that could be a signal"),
     ],

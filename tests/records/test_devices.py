@@ -3,6 +3,7 @@
 import gzip
 import json
 import struct
+from functools import partial
 
 import h5py
 import numpy as np
@@ -128,7 +129,7 @@ def labchart(blocks, starts_s, titles):
     return tables | {"data": data, "titles": titles, "unittext": units, "blocktimes": blocktimes}
 
 
-@pytest.mark.parametrize("save", [savemat, save_matlab_73])
+@pytest.mark.parametrize("save", [savemat, partial(savemat, format="4"), save_matlab_73])
 def test_labchart_places_each_block_at_its_time(tmp_path, save):
     ecg, pressure = simulated(2 * FS).II.to_numpy(), WAVES.ABP.to_numpy()
     blocks = [

@@ -112,9 +112,9 @@ def _npy_entries(path: Path, key: str, file: Any) -> Iterator[Entry]:
 def _matlab(path: Path) -> Iterator[Entry]:
     from scipy.io import loadmat, whosmat  # slow to import
 
-    # A shape does not tell what a structure holds, and a tag counts only up to 4.3 GB, so both are checked.
-    sizes = (math.prod(shape) * _matlab_itemsize(kind) for _, shape, kind in whosmat(path))
-    _check_size(path, max(sum(sizes), sum(_matlab_tagged_sizes(path))))
+    # A tag counts only up to 4.3 GB, and a shape does not tell what a structure holds, so both are checked.
+    _check_size(path, sum(_matlab_tagged_sizes(path)))
+    _check_size(path, sum(math.prod(shape) * _matlab_itemsize(kind) for _, shape, kind in whosmat(path)))
     for name, value in loadmat(path, simplify_cells=True).items():
         if type(value).__name__ == "MatlabOpaque":
             yield name, Unreadable("it is an object, such as a timetable; save its columns as arrays")
@@ -129,8 +129,10 @@ def _matlab_itemsize(kind: str) -> int:
 def _matlab_tagged_sizes(path: Path) -> Iterator[int]:
     """The unpacked bytes of each compressed variable, which its first bytes state. SciPy has no call for them."""
     with path.open("rb") as file:
-        byte_order = {b"IM": "<", b"MI": ">"}.get(file.read(MATLAB_HEADER_BYTES)[-2:])  # version 4 has no tags
-        while byte_order and (tag := file.read(8)):
+        header = file.read(MATLAB_HEADER_BYTES)
+        is_version_4 = 0 in header[:4]  # which compresses nothing
+        byte_order = "<" if header.endswith(b"IM") else ">"
+        while not is_version_4 and (tag := file.read(8)):
             kind, size = struct.unpack(f"{byte_order}II", tag)
             end = file.tell() + size
             if kind == MATLAB_COMPRESSED:

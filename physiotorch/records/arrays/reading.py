@@ -68,12 +68,14 @@ def _is_cardiac(name: str) -> bool:
 
 def _refuse_windows(entries: Mapping[str, Any], signals: Sequence[Signal]) -> None:
     """Refuse a file whose main content is windows. The vectors beside them are their labels, or their time axis."""
+    if any(_is_cardiac(signal.name) and is_plain_name(signal.name) for signal in signals):
+        return
     longest = max((len(signal.values) for signal in signals), default=0)
     for key, array in entries.items():
-        if holds_windows(array) and longest <= max(array.shape) and not any(_is_cardiac(s.name) for s in signals):
+        if holds_windows(array) and longest <= max(array.shape):
             raise ValueError(
                 f"{key or 'its array'} has the shape {array.shape}, so each row seems to be a window or a patient, "
-                "and not a channel. Give each a file of its own"
+                "and not a channel. Give each a file of its own, or list the array under ignore in a layout (--layout)"
             )
 
 
