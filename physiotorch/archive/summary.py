@@ -21,9 +21,8 @@ from physiotorch.records.notes import Opened
 from physiotorch.records.record import outline, start_time_of
 from physiotorch.records.subjects import subject_key, subject_of
 from physiotorch.records.units import is_called
-from physiotorch.results.folder import read_table
-from physiotorch.results.kinds import describe_channels
 from physiotorch.results.reading import FORMAT_VERSION, subjects_in
+from physiotorch.results.stored import describe_channels, read_table
 from physiotorch.results.writing import write_table
 
 SUMMARY_FILE = "summary.csv"

@@ -14,7 +14,7 @@ from physiotorch.records import Found, Record, RecordError
 from physiotorch.records.kinds import CARDIAC
 from physiotorch.records.lists.subjects import GivenSubjects, Subjects
 from physiotorch.records.subjects import one_spelling, subject_of
-from physiotorch.results.folder import SUFFIXES, Scored, read_table
+from physiotorch.results.stored import SUFFIXES, StoredRecord, read_table
 from physiotorch.results.trends import COLUMNS, record_steps
 
 FORMAT_VERSION = 1  # of the tables; a summary states it
@@ -96,14 +96,14 @@ class Results:
         steps = [pair for pair in record_steps(records, int(minutes)) if record in (None, pair[0].name)]
         values = np.concatenate([np.empty((0, 1 + len(COLUMNS))), *(rows for _, rows in steps)])
         table = pd.DataFrame(values, columns=["start_s", *COLUMNS], copy=False)
-        return _described(table, [scored for scored, _ in steps], [len(rows) for _, rows in steps], "start_s")
+        return _described(table, [stored for stored, _ in steps], [len(rows) for _, rows in steps], "start_s")
 
     def beats(self, record: str | None = None) -> pd.DataFrame:
         """A row for each beat. The channels' weights are summed by kind, as in `weight_ecg`."""
 
-        def read(scored: Scored) -> pd.DataFrame:
-            table = scored.read("beats")
-            kinds = scored.kinds()
+        def read(stored: StoredRecord) -> pd.DataFrame:
+            table = stored.read("beats")
+            kinds = stored.kinds()
             weights = {kind: [f"weight_{name}" for name in kinds if kinds[name] is kind] for kind in CARDIAC}
             sums = {f"weight_{kind}": table.filter(names).sum(axis=1, min_count=1) for kind, names in weights.items()}
             return table.drop(columns=table.filter(regex="^weight_").columns).assign(**sums)
@@ -113,25 +113,25 @@ class Results:
     def episodes(self, record: str | None = None) -> pd.DataFrame:
         """AF, VT, VF and pauses. Records of releases before 0.3.0, which did not look for them, are refused."""
         return _across(
-            self._records("score", record), lambda scored: scored.read("episodes"), "start_s", EPISODE_COLUMNS
+            self._records("score", record), lambda stored: stored.read("episodes"), "start_s", EPISODE_COLUMNS
         )
 
     def stretches(self, record: str | None = None) -> pd.DataFrame:
         """The gaps, the other unusable stretches, and those of fibrillation. Records of release 0.1.0 are refused."""
         records = self._records("score", record)
-        return _across(records, lambda scored: scored.read("stretches"), "start_s", ("kind", "start_s", "end_s"))
+        return _across(records, lambda stored: stored.read("stretches"), "start_s", ("kind", "start_s", "end_s"))
 
     def pulses(self, record: str | None = None) -> pd.DataFrame:
         """A row for each pulse, with the `kind` of its channel."""
-        return _across(self._records("score", record), lambda scored: _with_kinds(scored, "pulses"), "onset_s")
+        return _across(self._records("score", record), lambda stored: _with_kinds(stored, "pulses"), "onset_s")
 
     def windows(self, record: str | None = None) -> pd.DataFrame:
         """The quality of each 6 s, with the `kind` of each row's channel."""
-        return _across(self._records("score", record), lambda scored: _with_kinds(scored, "windows"), "start_s")
+        return _across(self._records("score", record), lambda stored: _with_kinds(stored, "windows"), "start_s")
 
     def predictions(self, record: str | None = None) -> pd.DataFrame:
         """The results of the command `predict`."""
-        return _across(self._records("predict", record), lambda scored: scored.read("predictions"), "start_s")
+        return _across(self._records("predict", record), lambda stored: stored.read("predictions"), "start_s")
 
     def alarms(self) -> pd.DataFrame:
         """The verdicts of the command `alarms`."""
@@ -151,7 +151,7 @@ class Results:
             raise RecordError(f"{self.folder}: it holds no results of `physiotorch {command}`")
         return self._summaries[command]
 
-    def _records(self, command: str, name: str | None) -> list[Scored]:
+    def _records(self, command: str, name: str | None) -> list[StoredRecord]:
         """The records that succeeded, or only the one called `name`."""
         summary = self._summary_of(command)
         if name is not None:
@@ -166,7 +166,7 @@ class Results:
         blank = [""] * len(done)
         described = done.get("channels", blank), done.get("version", blank)
         rows = zip(done.record, done.subject, done.time, done.duration_s, *described, strict=True)
-        return [Scored(self.folder, *row) for row in rows]
+        return [StoredRecord(self.folder, *row) for row in rows]
 
     def _common_table(self, command: str, seconds: str) -> pd.DataFrame:
         summary = self._summary_of(command).set_index("record")
@@ -217,14 +217,17 @@ def _start_times(starts: pd.Series) -> pd.Series:
     return pd.to_datetime(texts, format="ISO8601", utc=all_zoned).dt.as_unit("ms")
 
 
-def _with_kinds(scored: Scored, name: str) -> pd.DataFrame:
-    table = scored.read(name)
-    table.insert(1, "kind", table.channel.map(scored.kinds()).astype(str))
+def _with_kinds(stored: StoredRecord, name: str) -> pd.DataFrame:
+    table = stored.read(name)
+    table.insert(1, "kind", table.channel.map(stored.kinds()).astype(str))
     return table
 
 
 def _across(
-    records: Sequence[Scored], read: Callable[[Scored], pd.DataFrame], seconds: str, columns: Sequence[str] = ()
+    records: Sequence[StoredRecord],
+    read: Callable[[StoredRecord], pd.DataFrame],
+    seconds: str,
+    columns: Sequence[str] = (),
 ) -> pd.DataFrame:
     """Concatenate the tables of `records`. `columns` are used if there is no record to read them from."""
     tables = [read(record) for record in records]
@@ -232,7 +235,9 @@ def _across(
     return _described(pd.concat(filled, ignore_index=True), records, [len(table) for table in tables], seconds)
 
 
-def _described(table: pd.DataFrame, records: Sequence[Scored], counts: Sequence[int], seconds: str) -> pd.DataFrame:
+def _described(
+    table: pd.DataFrame, records: Sequence[StoredRecord], counts: Sequence[int], seconds: str
+) -> pd.DataFrame:
     """Add the columns `record`, `subject` and `time`. `counts` holds each record's number of rows."""
     starts = pd.DatetimeIndex([record.start_time for record in records]).as_unit("ms")
     table.insert(table.columns.get_loc(seconds) + 1, "time", starts.repeat(counts) + _durations(table[seconds]))

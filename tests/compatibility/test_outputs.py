@@ -102,8 +102,8 @@ def test_records_are_computed_again_into_the_same_tables(release, command, out, 
     (set_aside,) = pt.read_results(out).set_aside()
     pd.testing.assert_frame_equal(getattr(set_aside, READERS[command])()[list(before)], before)
     assert "already" not in capsys.readouterr().out
-    receipts = [json.loads(path.read_text()) for path in (out / ".physiotorch" / command).glob("*.json")]
-    assert [receipt["version"] for receipt in receipts] == [pt.__version__] * 2
+    manifests = [json.loads(path.read_text()) for path in (out / ".physiotorch" / command).glob("*.json")]
+    assert [manifest["version"] for manifest in manifests] == [pt.__version__] * 2
     assert_table(release, out / "summary.csv", old_summary(release, command))
     assert_tables(release, out, TABLES[command])
     if command == "score":
