@@ -1,11 +1,11 @@
 """The job of `forecast`."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from physiotorch.archive.job import Job, Outcome, sample_count
+from physiotorch.archive.job import Job, Outcome, Row, sample_count
 from physiotorch.forecast import Forecast
 from physiotorch.forecast.bins import BIN_NAMES
 from physiotorch.forecast.history import History
@@ -13,7 +13,7 @@ from physiotorch.forecast.plan import Plan
 from physiotorch.forecast.predictor import final_history, forecast_histories
 from physiotorch.forecast.result import COLUMNS, column_names
 from physiotorch.forecast.rolling import Refusal, forecast_steps, rows_of
-from physiotorch.records import Found, Source
+from physiotorch.records import Found, Record, Source
 
 HISTORY_SAMPLES = 50_000  # a history is tiny, but counting it as this much lets results reach the disk steadily
 BIN_COLUMNS = tuple(f"p_{name}" for name in BIN_NAMES)
@@ -56,7 +56,7 @@ class Forecasting(Job):
 
     def finish(self, found: Found, source: Source, results: Iterable[Steps], drafts: Path) -> Outcome:
         (steps,) = results
-        summary: dict[str, Any] = {"duration_s": source.duration_s}
+        summary: Row = {"duration_s": source.duration_s}
         last = steps[-1]
         if isinstance(last, Forecast):
             summary["valid_history_min"] = last.unit_min * int(last.history_mmhg.isfinite().sum())
@@ -64,10 +64,10 @@ class Forecasting(Job):
         summary["pressures"] = sorted({step.channel for step in steps if isinstance(step, Forecast)})
         return Outcome(summary, [row for step in steps for row in self._rows(step)])
 
-    def used_channels(self, source: Source, summary: Mapping[str, Any]) -> Sequence[str]:
+    def used_channels(self, outline: Record, summary: Row) -> Sequence[str]:
         return summary["pressures"]
 
-    def _rows(self, step: Forecast | Refusal) -> Iterator[dict[str, Any]]:
+    def _rows(self, step: Forecast | Refusal) -> Iterator[Row]:
         if not isinstance(step, Forecast) or step.is_empty:
             yield from rows_of(step)
             return

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 
 from physiotorch.records import Found, Record, Source
-from physiotorch.records.record import cardiac_channels, outline
+from physiotorch.records.record import cardiac_channels
 
 Row = dict[str, Any]  # the cells of a table's row, by column
 
@@ -79,9 +79,9 @@ class Job:
         """Join the results of a record's parts, and write its files into the folder `drafts`."""
         raise NotImplementedError
 
-    def used_channels(self, source: Source, summary: Mapping[str, Any]) -> Sequence[str]:
+    def used_channels(self, outline: Record, summary: Row) -> Sequence[str]:
         """The channels that the results came from. `summary` is the one that `finish` returned."""
-        return [channel.name for channel in cardiac_channels(outline(source))]
+        return [channel.name for channel in cardiac_channels(outline)]
 
     def failure(self, path: Path, message: str) -> Outcome:
         return Outcome({"status": "failed", "message": message})

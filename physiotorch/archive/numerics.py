@@ -6,12 +6,12 @@ import numpy as np
 
 from physiotorch.analysis.trends import Minutes
 from physiotorch.forecast.channels import is_assumed, pressure_channels
-from physiotorch.records import Channel, Kind, Source
+from physiotorch.records import Channel, Kind, Record, Source
 from physiotorch.records.clock import Columns, timed
 from physiotorch.records.kinds import ARTERIAL_SITE as SITE
 from physiotorch.records.kinds import letters_of
 from physiotorch.records.limits import MINUTE_S
-from physiotorch.records.record import outline, start_time_of, view
+from physiotorch.records.record import start_time_of, view
 from physiotorch.records.units import RATE_UNITS, mmhg_per, plain_unit
 from physiotorch.signals.spans import Limits
 
@@ -26,9 +26,9 @@ NAMES = {
 BREATH_UNITS = {"rpm", "brpm", "breaths/min", *RATE_UNITS}  # without one, `RR` may be the interval between beats
 
 
-def monitor_channels(source: Source) -> dict[str, list[str]]:
+def monitor_channels(outline: Record) -> dict[str, list[str]]:
     """For each column, the channels that give it. Columns without any are left out."""
-    numerics = outline(source).only(Kind.NUMERIC).channels
+    numerics = outline.only(Kind.NUMERIC).channels
     letters = {channel.name: letters_of(channel.name) for channel in numerics}
     channels = {column: [name for name in letters if form.fullmatch(letters[name])] for column, form in NAMES.items()}
     channels["respiratory_rate"] += [
@@ -36,7 +36,7 @@ def monitor_channels(source: Source) -> dict[str, list[str]]:
         for channel in numerics
         if letters[channel.name] == "rr" and plain_unit(channel.unit) in BREATH_UNITS
     ]
-    means = pressure_channels(source).trends
+    means = pressure_channels(outline).trends
     channels["mean_abp"] = [channel.name for channel in numerics if channel.name in means and not is_assumed(channel)]
     return {column: names for column, names in channels.items() if names}
 

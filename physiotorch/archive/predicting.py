@@ -1,16 +1,15 @@
 """The job of `predict`."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from physiotorch.archive.job import Job, Outcome
+from physiotorch.archive.job import Job, Outcome, Row
 from physiotorch.datasets.store import choose_channels
-from physiotorch.records import Found, Source
-from physiotorch.records.record import outline
+from physiotorch.records import Found, Record, Source
 from physiotorch.results.writing import table_writer
 from physiotorch.windows.prediction import Part, Predicted, Predictor
 
@@ -37,8 +36,8 @@ class Predicting(Job):
     def compute(self, loaded: Sequence[Part]) -> list[Predicted]:
         return self.predictor.predict(loaded, self.device)
 
-    def used_channels(self, source: Source, summary: Mapping[str, Any]) -> Sequence[str]:
-        return list(filter(None, choose_channels(outline(source), self.predictor.network.channels)))
+    def used_channels(self, outline: Record, summary: Row) -> Sequence[str]:
+        return list(filter(None, choose_channels(outline, self.predictor.network.channels)))
 
     def record_files(self, name: str) -> list[str]:
         return [f"{name}.predictions.{self.table_format}"]

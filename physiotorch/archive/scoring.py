@@ -77,7 +77,7 @@ class Scoring(Job):
     @torch.inference_mode()
     def finish(self, found: Found, source: Source, results: Iterable[Any], drafts: Path) -> Outcome:
         channels = outline(source)
-        numerics = monitor_channels(source)
+        numerics = monitor_channels(channels)
         numerics_file = self._table_file(found.name, NUMERICS)
         totals = Totals()
         with ExitStack() as stack:

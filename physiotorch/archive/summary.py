@@ -46,8 +46,9 @@ def warn(message: str) -> None:
 def described(job: Job, found: Found, opened: Opened, outcome: Outcome) -> Outcome:
     """A job's outcome, plus the cells that every summary has, and the names in the options that the record matched."""
     source, notes = opened
-    channels = outline(source).channels
-    used = job.used_channels(source, outcome.summary)
+    record = outline(source)
+    channels = record.channels
+    used = job.used_channels(record, outcome.summary)
     unused = [channel for channel in channels if channel.name not in used]
     passed_over = [describe_channels(unused), *(f"{name} ({reason})" for name, reason in notes.skipped.items())]
     message = outcome.summary.get("message", "")
