@@ -1,18 +1,18 @@
 """Seeded random draws."""
 
 import math
+from collections.abc import Sequence
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
-from physiotorch.augment.waves import (
-    LENGTH,
-)
-from physiotorch.signals.rate import FS
+Range = tuple[float, float]  # the limits of a random draw
+Option = TypeVar("Option")
 
 
 class Random:
-    """Seeded draws of any shape. They are made on the CPU, so that every device gets the same."""
+    """Draws of any shape, or single ones. They are made on the CPU, so that every device gets the same."""
 
     def __init__(self, seed: int, device: torch.device | str = "cpu") -> None:
         self.generator = torch.Generator().manual_seed(seed)
@@ -40,9 +40,12 @@ class Random:
         """A random subset of `range(count)`, in which each index has the probability `share`."""
         return (torch.rand(count, generator=self.generator) < share).nonzero()[:, 0].to(self.device)
 
-    def stretch(self, shortest_s: float, longest_s: float, *shape: int) -> Tensor:
-        """(*shape, LENGTH): 1 in a stretch of random place and length, with edges that are sharp or soft."""
-        half_s = self.log_uniform(shortest_s, longest_s, *shape, 1) / 2
-        middle_s = self.uniform(0, LENGTH / FS, *shape, 1)
-        inside_s = half_s - (torch.arange(LENGTH, device=self.device) / FS - middle_s).abs()
-        return (inside_s / self.log_uniform(0.01, 0.6, *shape, 1)).clamp(0, 1)
+    def exponential(self, mean: float) -> float:
+        return float(torch.empty(()).exponential_(1 / mean, generator=self.generator))
+
+    def poisson(self, mean: float) -> int:
+        return int(torch.poisson(torch.tensor(mean), self.generator))
+
+    def choice(self, options: Sequence[Option], odds: Sequence[float] | None = None) -> Option:
+        weights = torch.tensor(odds, dtype=torch.float) if odds else torch.ones(len(options))
+        return options[int(torch.multinomial(weights, 1, generator=self.generator))]

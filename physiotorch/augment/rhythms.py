@@ -1,20 +1,19 @@
 """Rhythms that the recorded sets have few of, made from a patient's own beats."""
 
-import math
-from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 import torch
 from scipy.ndimage import uniform_filter1d
+from scipy.signal import find_peaks, lfilter
+from torch import Tensor
 
+from physiotorch.augment.motion import MOVEMENT_HZ
+from physiotorch.augment.random import Random, Range
+from physiotorch.augment.records import LabelledRecord
 from physiotorch.datasets.labels import AF_NAMES
-from physiotorch.datasets.rhythm_labels import Reference
-from physiotorch.records import Channel, Record
-from physiotorch.records.record import cardiac_channels
-
-Range = tuple[float, float]
+from physiotorch.dsp.filters import butterworth
+from physiotorch.records import Channel
 
 SINUS_SYMBOLS = list("NLR")
 
@@ -35,95 +34,121 @@ TALLER = (0.6, 1.8)  # the factor on its height
 BEAT_TO_BEAT = 0.06  # the relative standard deviation of the heights; that of VT's intervals is half
 HISS = (0.0005, 0.015)  # the white noise on a run, in beat heights
 PACED_CHANCE = 0.6  # that a slow rhythm is paced and not idioventricular
-ONLY_RUN_CHANCE = 0.6  # that the piece is cropped to the slow rhythm, which leaves no narrow beat to compare with
+ONLY_RUN_CHANCE = 0.6  # that the record is cropped to the slow rhythm, which leaves no narrow beat to compare with
 SLOW_BEATS = (7, 50)  # the length of a slow rhythm
 SLOW_INTERVAL_S = (0.7, 1.7)  # its RR interval: 86 to 35 bpm
 IDIOVENTRICULAR_JITTER = (0.01, 0.06)  # the relative standard deviation of its intervals, unless it is paced
 SLOW_BROADER = (0.9, 2.4)  # the factor on its beats' width, up to that of an agonal rhythm
 T_WAVE_S = 0.3  # a run is inserted this long after a beat
 
-
-class Piece(NamedTuple):
-    """A part of a record with its labels, both shifted to start at 0 s."""
-
-    record: Record
-    reference: Reference
-
-    @classmethod
-    def of(cls, record: Record, reference: Reference) -> "Piece":
-        channels = [replace(channel, first_sample=0) for channel in cardiac_channels(record)]
-        return cls(record, reference).retimed(channels, lambda time_s: time_s - record.start_s)
-
-    def retimed(self, channels: Sequence[Channel], new_time_s: Callable[[np.ndarray], np.ndarray]) -> "Piece":
-        """A piece of these `channels`, with the labels' times mapped by `new_time_s`."""
-        duration_s = float(new_time_s(np.array(self.record.end_s)))
-        beat_time_s, symbols, limits_s, rhythms = self.reference
-        reference = Reference(new_time_s(beat_time_s), symbols, new_time_s(limits_s), rhythms)
-        return Piece(Record(tuple(channels), self.record.name, (), 0.0, duration_s), reference)
+# For irregular pulses:
+IRREGULARITY = (0.12, 0.3)  # standard deviation of the intervals' logarithm, in AF
+ECTOPIC_SHARE = (0.05, 0.35)  # of the beats are premature, with ectopy
+PREMATURITY = (0.5, 0.8)  # the interval before such a beat, as a share of the usual one
+RUN_OFF_S = 1.5  # time constant with which the wave decays in a long diastole
+SMOOTH_HZ = 6.0  # the pulses' feet are sought below this frequency
 
 
-def log_uniform(limits: Range, rng: np.random.Generator) -> float:
-    return math.exp(rng.uniform(*np.log(limits)))
-
-
-def with_supraventricular_run(piece: Piece, rng: np.random.Generator) -> Piece:
+def with_supraventricular_run(labelled: LabelledRecord, random: Random) -> LabelledRecord:
     """Make a run by cutting most of the diastole from consecutive sinus beats. The recorded sets have few long runs."""
-    reference = piece.reference
+    reference = labelled.reference
     time_s, symbols, *_ = reference
     is_sinus = np.isin(symbols, SINUS_SYMBOLS) & ~np.isin(reference.rhythm_at(time_s), AF_NAMES)
-    inside = (time_s > 0) & (time_s < piece.record.end_s)
+    inside = (time_s > 0) & (time_s < labelled.record.end_s)
     can_be_early = is_sinus & inside
     can_be_early &= np.r_[False, can_be_early][:-1]  # the previous beat must qualify too
     if not can_be_early.any() or not reference.has_types:
-        return piece
-    first = rng.choice(np.flatnonzero(can_be_early))
-    longest = min(int(log_uniform(RUN_BEATS, rng)), inside.sum() // 3 + 1)
+        return labelled
+    first = random.choice(np.flatnonzero(can_be_early).tolist())
+    longest = min(int(random.log_uniform(*RUN_BEATS)), inside.sum() // 3 + 1)
     length = np.r_[can_be_early[first : first + longest], False].argmin()  # up to the first beat that cannot
     run = first + np.arange(length)
 
     due_s = time_s[run] - time_s[run - 1]
-    interval_s = np.median(due_s) * rng.uniform(*RUN_INTERVAL) * rng.normal(1, RUN_JITTER, len(run))
+    interval_s = (
+        np.median(due_s) * float(random.uniform(*RUN_INTERVAL)) * random.normal(1, RUN_JITTER, len(run)).numpy()
+    )
     if interval_s.min() < SHORTEST_RUN_INTERVAL_S or (interval_s >= due_s).any():
-        return piece
-    cut_end_s = time_s[run] - rng.uniform(*KEPT_BEFORE_S)
+        return labelled
+    cut_end_s = time_s[run] - float(random.uniform(*KEPT_BEFORE_S))
     cuts_s = np.c_[cut_end_s - (due_s - interval_s), cut_end_s]
     lost_s = np.r_[0, np.cumsum(due_s - interval_s)]
     symbols = symbols.copy()
     symbols[run] = "S"
-    channels = [_without(channel, cuts_s) for channel in piece.record.channels]
-    labelled = piece._replace(reference=reference._replace(symbols=symbols))
-    return labelled.retimed(channels, lambda old_s: old_s - lost_s[cut_end_s.searchsorted(old_s)])
+    channels = [_without(channel, cuts_s) for channel in labelled.record.channels]
+    relabelled = labelled._replace(reference=reference._replace(symbols=symbols))
+    return relabelled.retimed(channels, lambda old_s: old_s - lost_s[cut_end_s.searchsorted(old_s)])
 
 
-def with_tachycardia(piece: Piece, rng: np.random.Generator) -> Piece:
+def with_tachycardia(labelled: LabelledRecord, random: Random) -> LabelledRecord:
     """Insert a run of VT. Otherwise nearly every fast run in training would be supraventricular, or noise."""
-    count = int(log_uniform(TACHYCARDIA_BEATS, rng))
-    intervals_s = log_uniform(TACHYCARDIA_INTERVAL_S, rng) * rng.normal(1, BEAT_TO_BEAT / 2, count)
-    return _with_broad_run(piece, intervals_s, "V", rng.uniform(*BROADER), rng)[0]
+    count = int(random.log_uniform(*TACHYCARDIA_BEATS))
+    intervals_s = float(random.log_uniform(*TACHYCARDIA_INTERVAL_S)) * random.normal(1, BEAT_TO_BEAT / 2, count).numpy()
+    return _with_broad_run(labelled, intervals_s, "V", float(random.uniform(*BROADER)), random)[0]
 
 
-def with_slow_broad_rhythm(piece: Piece, rng: np.random.Generator) -> Piece:
+def with_slow_broad_rhythm(labelled: LabelledRecord, random: Random) -> LabelledRecord:
     """Insert a paced rhythm without visible spikes, or an idioventricular one. Only the paced one is fully regular."""
-    is_paced = rng.random() < PACED_CHANCE
-    jitter = 0.0 if is_paced else log_uniform(IDIOVENTRICULAR_JITTER, rng)
-    count = int(log_uniform(SLOW_BEATS, rng))
-    intervals_s = log_uniform(SLOW_INTERVAL_S, rng) * rng.normal(1, jitter, count)
-    piece, limits_s = _with_broad_run(piece, intervals_s, "/" if is_paced else "V", log_uniform(SLOW_BROADER, rng), rng)
-    if limits_s and rng.random() < ONLY_RUN_CHANCE:
-        return Piece.of(piece.record.crop(*limits_s), piece.reference)
-    return piece
+    is_paced = bool(random.chance(PACED_CHANCE))
+    jitter = 0.0 if is_paced else float(random.log_uniform(*IDIOVENTRICULAR_JITTER))
+    count = int(random.log_uniform(*SLOW_BEATS))
+    intervals_s = float(random.log_uniform(*SLOW_INTERVAL_S)) * random.normal(1, jitter, count).numpy()
+    labelled, limits_s = _with_broad_run(
+        labelled, intervals_s, "/" if is_paced else "V", float(random.log_uniform(*SLOW_BROADER)), random
+    )
+    if limits_s and random.chance(ONLY_RUN_CHANCE):
+        return LabelledRecord.of(labelled.record.crop(*limits_s), labelled.reference)
+    return labelled
+
+
+def irregular_pulses(wave: Tensor, fs: float, heart_hz: float, random: Random) -> tuple[Tensor, np.ndarray, np.ndarray]:
+    """Shorten or lengthen each pulse, as in AF or around premature beats, and weaken the pulses that come early.
+
+    Returns the new wave, and the old and the new times of the pulses' feet, from the wave's start to its end.
+    """
+    smooth = butterworth(wave, fs, MOVEMENT_HZ[0], SMOOTH_HZ).numpy()
+    rises = find_peaks(np.diff(smooth), distance=max(0.7 * fs / heart_hz, 1))[0]
+    troughs = np.r_[0, find_peaks(-smooth)[0]]
+    feet = np.unique(np.r_[0, troughs[np.searchsorted(troughs, rises, "right") - 1], len(wave)])
+    draw = _fibrillating if random.chance(0.5) else _with_ectopy
+    stretch, strength = draw(len(feet) - 1, random)
+
+    # The slopes are cut or padded with zeros, and then integrated with a leak, so that the wave has no jumps.
+    old_slopes = np.split(wave.diff(append=wave[-1:]).numpy(), feet[1:-1])
+    slopes = []
+    for pulse, longer, taller in zip(old_slopes, stretch.tolist(), strength.tolist(), strict=True):
+        length = max(round(longer * len(pulse)), 1)
+        slopes.append(np.pad(taller * pulse, (0, len(pulse)))[:length])
+    run_off = np.exp(-1 / (RUN_OFF_S * fs))
+    new_wave = lfilter([1], [1, -run_off], np.concatenate(slopes))
+    return torch.from_numpy(new_wave), feet / fs, np.cumsum([0, *map(len, slopes)]) / fs
+
+
+def _fibrillating(count: int, random: Random) -> tuple[Tensor, Tensor]:
+    """The factors on each pulse's length and height. A longer interval before a pulse makes it taller."""
+    stretch = (random.uniform(*IRREGULARITY) * random.normal(0, 1, count)).exp().clamp(0.55, 1.8)
+    return stretch, stretch.roll(1) ** random.uniform(0.5, 1.8)
+
+
+def _with_ectopy(count: int, random: Random) -> tuple[Tensor, Tensor]:
+    """The same factors, for premature beats in a regular rhythm."""
+    early = random.uniform(0, 1, count) < random.log_uniform(*ECTOPIC_SHARE)
+    early &= ~early.roll(1)
+    prematurity = float(random.uniform(*PREMATURITY))
+    stretch = torch.where(early.roll(-1), prematurity, torch.where(early, random.uniform(1, 2 - prematurity), 1))
+    return stretch, stretch.roll(1) ** 0.7 * torch.where(early, random.uniform(0, 0.9), 1)
 
 
 def _with_broad_run(
-    piece: Piece, intervals_s: np.ndarray, symbol: str, broader: float, rng: np.random.Generator
-) -> tuple[Piece, Range | None]:
+    labelled: LabelledRecord, intervals_s: np.ndarray, symbol: str, broader: float, random: Random
+) -> tuple[LabelledRecord, Range | None]:
     """Insert repeats of one of the patient's ventricular beats. Also returns the run's start and end, if it has one."""
-    time_s, symbols, *_ = piece.reference
-    inside = (time_s > 1) & (time_s < piece.record.end_s - 1)
+    time_s, symbols, *_ = labelled.reference
+    inside = (time_s > 1) & (time_s < labelled.record.end_s - 1)
     if not (inside & (symbols == "V")).any():
-        return piece, None
-    model_s = rng.choice(time_s[inside & (symbols == "V")])
-    at_s = rng.choice(time_s[inside]) + T_WAVE_S
+        return labelled, None
+    model_s = random.choice(time_s[inside & (symbols == "V")].tolist())
+    at_s = random.choice(time_s[inside].tolist()) + T_WAVE_S
     run_s = np.cumsum(intervals_s) - intervals_s[0] - COMPLEX_S[0] * broader
     length_s = run_s[-1] + COMPLEX_S[1] * broader
 
@@ -132,19 +157,19 @@ def _with_broad_run(
         first, stop = (round((model_s + edge_s) * channel.fs) for edge_s in COMPLEX_S)
         wave = samples[first:stop] - np.linspace(samples[first], samples[stop - 1], stop - first)
         wave_s = np.linspace(*COMPLEX_S, len(wave)) * broader
-        heights = log_uniform(TALLER, rng) * rng.normal(1, BEAT_TO_BEAT, len(run_s))
+        heights = float(random.log_uniform(*TALLER)) * random.normal(1, BEAT_TO_BEAT, len(run_s)).numpy()
         sample_s = np.arange(round(length_s * channel.fs)) / channel.fs
         run = heights @ np.interp(sample_s - run_s[:, None], wave_s, wave)
-        run += rng.normal(0, np.ptp(wave) * log_uniform(HISS, rng), len(run))
+        run += np.ptp(wave) * (random.log_uniform(*HISS) * random.normal(0, 1, len(run))).numpy()
         at = round(at_s * channel.fs)
         return replace(channel, samples=torch.from_numpy(np.insert(samples, at, samples[at] + run)))
 
-    channels = [lengthened(channel) for channel in piece.record.channels]
-    record, moved = piece.retimed(channels, lambda old_s: old_s + length_s * (old_s > at_s))
+    channels = [lengthened(channel) for channel in labelled.record.channels]
+    record, moved = labelled.retimed(channels, lambda old_s: old_s + length_s * (old_s > at_s))
     place = time_s.searchsorted(at_s)
     beat_time_s = np.insert(moved.beat_time_s, place, at_s + run_s)
     symbols = np.insert(symbols, place, [symbol] * len(run_s))
-    return Piece(record, moved._replace(beat_time_s=beat_time_s, symbols=symbols)), (at_s, at_s + length_s)
+    return LabelledRecord(record, moved._replace(beat_time_s=beat_time_s, symbols=symbols)), (at_s, at_s + length_s)
 
 
 def _without(channel: Channel, cuts_s: np.ndarray) -> Channel:

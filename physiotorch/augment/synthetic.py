@@ -4,8 +4,21 @@ import torch
 from torch import Tensor
 
 from physiotorch.augment.random import Random
-from physiotorch.augment.waves import LENGTH, band_pass, beat_height, bell, shape_axis, stamp, unit_spread
-from physiotorch.augment.windows import CHANNELS, LEADS, MOST_BEATS, NORMAL, PACED, PULSES, VENTRICULAR, Rhythm, Windows
+from physiotorch.augment.waves import bell
+from physiotorch.augment.windows import (
+    CHANNELS,
+    LEADS,
+    LENGTH,
+    MOST_BEATS,
+    NORMAL,
+    PACED,
+    PULSES,
+    VENTRICULAR,
+    Rhythm,
+    Windows,
+    beat_height,
+    window_axis,
+)
 from physiotorch.beats.channels import USUAL_DELAY_S
 from physiotorch.beats.features import PULSE_KINDS
 from physiotorch.signals.rate import FS
@@ -19,6 +32,7 @@ SHORTEST_S = 0.15  # the shortest interval: 400 beats a minute
 
 def synthetic_windows(count: int, random: Random) -> Windows:
     """Sinus rhythm, AF and heart block, with premature beats, and ventricular or supraventricular runs."""
+    axis = window_axis(random.device)
     rate = random.log_uniform(*USUAL_BPM, count, 1)
     rate = torch.where(random.chance(0.42, count, 1), random.log_uniform(*EXTREME_BPM, count, 1), rate)
     paced = random.chance(0.25, count, 1)
@@ -45,11 +59,11 @@ def synthetic_windows(count: int, random: Random) -> Windows:
     size = beat_to_beat + breathing
     second_focus = random.chance(0.3, count, 1) & random.chance(0.5, count, MOST_BEATS)
     run_stretch = interval_s.masked_fill(~ventricular, 1).amin(-1)[:, None, None].mul(1.5).minimum(stretch)
-    ecg = stamp(beat_s[:, None], size * ~ventricular[:, None], conducted)
+    ecg = axis.stamp(beat_s[:, None], size * ~ventricular[:, None], conducted)
     for from_focus in (ventricular & second_focus, ventricular & ~second_focus):
         shape = _ventricular_complex(run_stretch, random) * random.log_uniform(0.4, 2.5, count, 2, 1)
-        ecg += stamp(beat_s[:, None], size * from_focus[:, None], shape)
-    ecg += stamp(p_s[:, None], p_shown[:, None], p_wave(count, random) * stretch.clamp_max(0.6) / 0.6)
+        ecg += axis.stamp(beat_s[:, None], size * from_focus[:, None], shape)
+    ecg += axis.stamp(p_s[:, None], p_shown[:, None], p_wave(count, random) * stretch.clamp_max(0.6) / 0.6)
     ecg += _atrial_waves(count, random) * irregular[..., None]
 
     signal = ecg.new_zeros(count, CHANNELS, LENGTH)
@@ -77,26 +91,27 @@ def synthetic_windows(count: int, random: Random) -> Windows:
 
 def add_pulses(windows: Windows, random: Random) -> None:
     """Fill empty pulse channels with synthetic pulses that follow the labeled beats."""
+    axis = windows.axis
     count = len(windows)
-    axis_s = shape_axis(windows.signal.device)
+    shape_s = axis.shape_s
     period_s = windows.period_s[..., None]
     stretch = torch.minimum(period_s.sqrt().clamp_max(1.1), random.uniform(1.3, 2.4, count, 1, 1) * period_s)
     rise_s = random.log_uniform(0.02, 0.075, count, 2, 1) * stretch
     notch_s = random.uniform(0.22, 0.42, count, 2, 1) * stretch + rise_s
-    upstroke = (1.7 * axis_s / rise_s).sigmoid()
-    runoff = upstroke * (-axis_s.relu() / (random.log_uniform(0.15, 1.2, count, 2, 1) * stretch)).exp()
-    fade_out = (1 - axis_s / axis_s[-1]).clamp(0, 0.5) * 2
-    percussion_wave = bell(axis_s, rise_s * 1.3, rise_s * 1.3)
-    tidal_wave = bell(axis_s, notch_s / 2, notch_s / 4)
+    upstroke = (1.7 * shape_s / rise_s).sigmoid()
+    runoff = upstroke * (-shape_s.relu() / (random.log_uniform(0.15, 1.2, count, 2, 1) * stretch)).exp()
+    fade_out = (1 - shape_s / shape_s[-1]).clamp(0, 0.5) * 2
+    percussion_wave = bell(shape_s, rise_s * 1.3, rise_s * 1.3)
+    tidal_wave = bell(shape_s, notch_s / 2, notch_s / 4)
     shape = random.uniform(-0.2, 1, count, 2, 1).relu() * runoff * fade_out
     shape += random.uniform(0.1, 1, count, 2, 1) * percussion_wave
     shape += random.uniform(-0.3, 0.6, count, 2, 1).relu() * upstroke * tidal_wave
     dip = random.uniform(0, 0.4, count, 2, 1) * random.chance(0.5, count, 2, 1)
     dicrotic_height = random.uniform(0, 0.45, count, 2, 1)
     dicrotic_s = notch_s * random.uniform(1.2, 1.45, count, 2, 1)
-    dicrotic = dicrotic_height * bell(axis_s, dicrotic_s, random.uniform(0.04, 0.09, count, 2, 1) * stretch)
+    dicrotic = dicrotic_height * bell(shape_s, dicrotic_s, random.uniform(0.04, 0.09, count, 2, 1) * stretch)
     dip_s = notch_s * random.uniform(0.8, 1, count, 2, 1)
-    notch = dip * bell(axis_s, dip_s, random.uniform(0.03, 0.07, count, 2, 1) * stretch)
+    notch = dip * bell(shape_s, dip_s, random.uniform(0.03, 0.07, count, 2, 1) * stretch)
     shape += shape.amax(-1, keepdim=True) * (dicrotic - notch)
 
     # Stroke volume grows with the filling time, and is smaller for a ventricular beat.
@@ -107,9 +122,9 @@ def add_pulses(windows: Windows, random: Random) -> None:
     kind = torch.where(random.chance(0.9, count, 2), random.integers(2, count, 2), 2)
     usual_s = shape.new_tensor([USUAL_DELAY_S[pulse_kind] for pulse_kind in PULSE_KINDS])[kind]
     delay_s = usual_s + random.normal(0, 0.05, count, 2)
-    steepest_s = axis_s[(shape.diff() * (axis_s[1:] < 2 * rise_s)).argmax(-1)]
+    steepest_s = shape_s[(shape.diff() * (shape_s[1:] < 2 * rise_s)).argmax(-1)]
     at_s = windows.beat_s[:, None] + (delay_s - steepest_s)[..., None] + random.normal(0, 0.004, count, 2, MOST_BEATS)
-    pulses = band_pass(stamp(at_s, strength[:, None], shape), *shape.new_tensor([0.3, 25.0]))
+    pulses = axis.band_pass(axis.stamp(at_s, strength[:, None], shape), *shape.new_tensor([0.3, 25.0]))
 
     labeled = (windows.rhythm == Rhythm.LABELLED) | (windows.rhythm == Rhythm.FIBRILLATION)
     is_absent = ~windows.live[:, PULSES].any(-1)
@@ -123,7 +138,8 @@ def add_pulses(windows: Windows, random: Random) -> None:
 def add_flutter_waves(windows: Windows, random: Random) -> None:
     """The sawtooth of atrial flutter, at 220 to 350 a minute. In some leads it is nearly as tall as the QRS."""
     count = len(windows)
-    phase = 2 * torch.pi * random.uniform(3.7, 5.8, count, 1, 1) * windows.time_s + random.uniform(0, 7, count, 2, 1)
+    hz = random.uniform(3.7, 5.8, count, 1, 1)
+    phase = 2 * torch.pi * hz * windows.axis.time_s + random.uniform(0, 7, count, 2, 1)
     skew = random.uniform(-0.6, 0.6, count, 2, 1)
     second_harmonic = skew * (2 * phase).sin() / 2
     third_harmonic = skew.square() * (3 * phase).sin() / 3
@@ -134,18 +150,18 @@ def add_flutter_waves(windows: Windows, random: Random) -> None:
 
 
 def p_wave(count: int, random: Random) -> Tensor:
-    """(count, 2, `shape_axis`), with one peak or two phases."""
-    axis_s = shape_axis(random.device)
+    """(count, 2, `shape_s`), with one peak or two phases."""
+    shape_s = window_axis(random.device).shape_s
     width_s = random.uniform(0.016, 0.032, count, 1, 1)
     second_phase = random.uniform(-1, 0.5, count, 2, 1) * random.chance(0.4, count, 2, 1)
-    wave = bell(axis_s, 0, width_s) + second_phase * bell(axis_s, 2 * width_s, width_s)
+    wave = bell(shape_s, 0, width_s) + second_phase * bell(shape_s, 2 * width_s, width_s)
     return random.normal(0.1, 0.08, count, 2, 1) * wave
 
 
 def fibrillation_waves(count: int, random: Random) -> Tensor:
     """(count, 2, LENGTH): anything from regular ventricular flutter to fine VF."""
     disorder = random.log_uniform(0.1, 1, count, 1, 1)
-    slow = unit_spread(band_pass(random.normal(0, 1, count, 5, LENGTH), disorder / 10, 2 * disorder))
+    slow = window_axis(random.device).noise(random, disorder / 10, 2 * disorder, count, 5)
     usual_hz = random.uniform(4.2, 7.5, count, 1, 1) - disorder  # VF slows as it becomes more disorganized
     hz = usual_hz + disorder * (slow[:, :1] + slow[:, 1:3] / 2)
     phase = 2 * torch.pi * hz.cumsum(-1) / FS + random.uniform(0, 7, count, 2, 1)
@@ -194,9 +210,9 @@ def _ventricular_complex(stretch: Tensor, random: Random) -> Tensor:
 
 
 def _complex(width_s: Tensor, stretch: Tensor, discordant: bool, random: Random) -> Tensor:
-    """(window, 2, `shape_axis`): a QRS of four waves, the ST segment and the T wave, as two leads see them."""
+    """(window, 2, `shape_s`): a QRS of four waves, the ST segment and the T wave, as two leads see them."""
     count = len(width_s)
-    axis_s = shape_axis(width_s.device)
+    shape_s = window_axis(random.device).shape_s
     spacing_s = (width_s * random.uniform(1.6, 2.8, count, 2, 1)).clamp_max(0.075)
     q = random.normal(-0.05, 0.15, count, 2, 1)
     s = random.uniform(-1, 0.4, count, 2, 1)
@@ -204,7 +220,7 @@ def _complex(width_s: Tensor, stretch: Tensor, discordant: bool, random: Random)
     s = s * random.uniform(0, 1.3, count, 2, 1)
     center_s = -spacing_s * s.square() / (1 + s.square())  # the label lies at the middle of the energy
     heights = (q, torch.ones_like(q), s, late)
-    qrs = sum(height * bell(axis_s, center_s + (k - 1) * spacing_s, width_s) for k, height in enumerate(heights))
+    qrs = sum(height * bell(shape_s, center_s + (k - 1) * spacing_s, width_s) for k, height in enumerate(heights))
 
     t_s = random.uniform(0.22, 0.36, count, 1, 1) * stretch + 2 * width_s * discordant
     t_width_s = random.uniform(0.032, 0.075, count, 2, 1) * stretch
@@ -212,14 +228,14 @@ def _complex(width_s: Tensor, stretch: Tensor, discordant: bool, random: Random)
     if not discordant:
         t_height += random.uniform(0.5, 2, count, 2, 1) * random.sign(count, 2, 1) * random.chance(0.12, count, 1, 1)
     t_rise_s = t_width_s * random.uniform(1, 1.6, count, 2, 1)  # a T wave rises more slowly than it falls
-    t_wave = t_height * bell(axis_s, t_s, torch.where(axis_s < t_s, t_rise_s, t_width_s))
+    t_wave = t_height * bell(shape_s, t_s, torch.where(shape_s < t_s, t_rise_s, t_width_s))
     st_level = random.normal(0, 0.12, count, 2, 1)
-    st_segment = st_level * (axis_s / width_s).sigmoid() * ((t_s - axis_s) / t_width_s).sigmoid()
+    st_segment = st_level * (shape_s / width_s).sigmoid() * ((t_s - shape_s) / t_width_s).sigmoid()
     return (qrs + st_segment + t_wave) * random.sign(count, 2, 1)
 
 
 def _atrial_waves(count: int, random: Random) -> Tensor:
     """(count, 2, LENGTH): the f waves of AF."""
     hz = random.uniform(4, 8, count, 1, 1)
-    waves = unit_spread(band_pass(random.normal(0, 1, count, 2, LENGTH), hz, hz))
+    waves = window_axis(random.device).noise(random, hz, hz, count, 2)
     return waves * random.log_uniform(0.005, 0.07, count, 2, 1)

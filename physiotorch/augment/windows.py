@@ -1,4 +1,4 @@
-"""Labeled windows."""
+"""`Windows`, a batch of leads and pulses with their labels: how recordings become one, and the steps that change it."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields
@@ -8,20 +8,24 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from physiotorch.augment.noise import add_band_noise, add_hum
 from physiotorch.augment.random import Random
-from physiotorch.augment.waves import AFTER_S, BEFORE_S, LENGTH, beat_height, bell, impulses
+from physiotorch.augment.waves import SHAPE_AFTER_S, SHAPE_BEFORE_S, TimeAxis, bell, unit_spread
 from physiotorch.batching import Table
 from physiotorch.beats.channels import USUAL_DELAY_S
 from physiotorch.beats.features import PULSE_KINDS
 from physiotorch.dsp.filters import slope, steep_band
 from physiotorch.dsp.masked import bridge
 from physiotorch.dsp.resampling import interpolate
-from physiotorch.dsp.windows import moving_min
+from physiotorch.dsp.windows import moving_mean, moving_min
 from physiotorch.records import Kind
 from physiotorch.signals.polarity import UPSIDE_DOWN, rise_skew
 from physiotorch.signals.rate import FS, samples
 
-KEPT = slice(samples(BEFORE_S), LENGTH - samples(AFTER_S))
+# What a shape spills over one end of a window lands in the margin at the other, which is cut off.
+KEPT_S = 10.24  # what the network sees: 320 frames
+LENGTH = samples(SHAPE_AFTER_S + KEPT_S + SHAPE_BEFORE_S)
+KEPT = slice(samples(SHAPE_AFTER_S), LENGTH - samples(SHAPE_BEFORE_S))
 MOST_BEATS = 84  # enough to fill a window at 400 beats a minute
 LEADS = slice(0, 2)  # the ECG channels
 PULSES = slice(2, 4)  # the pressure and PPG channels
@@ -33,6 +37,7 @@ VENTRICULAR = 2  # ectopic, alone or in a run
 PACED = 4  # by a pacemaker
 ANY_TYPE = NORMAL + VENTRICULAR + PACED
 
+# Playing a recording.
 RECORDED_CHANNELS = (Kind.ECG, Kind.ECG, *PULSE_KINDS)
 FASTEST = 2.0  # the highest playback speed
 RECORDED_S = 26.0  # enough for the fastest playing from a random start
@@ -40,7 +45,16 @@ STRIDE_S = 1.0  # the step between stored windows; playback starts at a random p
 TACHYCARDIA_HZ = 2.0  # a window with more beats per second is never played at an extreme speed
 DELAYS_S = (-0.25, 1.0)  # the range in which a pulse's delay is searched
 DELAY_SPREAD_S = 0.6  # the standard deviation of a weak prior around the usual delay
+
+# The steps.
+PPG = PULSE_KINDS.index(Kind.PPG)
 ROOMY_INTERVAL_S = (0.62, 2.0)  # a beat can be inserted with 0.3 s to each side, and the interval is no pause
+FAINT = 0.04  # a channel attenuated to less than this share counts as hidden
+OVERLOAD_S = 0.1  # the radius over which saturation is averaged: a fast swing between the limits shows no beat either
+# Hand-chosen, to cover the delays that monitors add to their pulse channels.
+PPG_OFFSET_S = 0.25  # a standard deviation
+PRESSURE_OFFSET_S = 0.08  # likewise
+OFFSET_LIMITS_S = (-0.45, 0.7)
 
 
 class Rhythm(IntEnum):
@@ -71,8 +85,8 @@ class Windows:
         return len(self.signal)
 
     @property
-    def time_s(self) -> Tensor:
-        return torch.arange(LENGTH, device=self.signal.device) / FS
+    def axis(self) -> TimeAxis:
+        return window_axis(self.signal.device)
 
     @property
     def period_s(self) -> Tensor:
@@ -83,7 +97,7 @@ class Windows:
         """(window, LENGTH) -> (window, MOST_BEATS)."""
         return values.gather(-1, (self.beat_s * FS).long().clamp(0, LENGTH - 1))
 
-    def change(self, rows: Tensor, step: Callable[["Windows", "Random"], None], random: "Random") -> None:
+    def change(self, rows: Tensor, step: Callable[["Windows", Random], None], random: Random) -> None:
         """Apply `step` in place to the windows at `rows`."""
         if len(rows):
             part = Windows(*(getattr(self, field.name)[rows] for field in fields(self)))
@@ -94,6 +108,17 @@ class Windows:
     @classmethod
     def join(cls, *parts: "Windows") -> "Windows":
         return cls(*(torch.cat([getattr(part, field.name) for part in parts]) for field in fields(cls)))
+
+
+def window_axis(device: torch.device | str) -> TimeAxis:
+    return TimeAxis(FS, LENGTH, device)
+
+
+def beat_height(x: Tensor) -> Tensor:
+    """(..., 1): the median, over stretches that each hold a beat, of the range of `x` (..., LENGTH)."""
+    low, high = x.unflatten(-1, (-1, samples(SHAPE_AFTER_S))).aminmax(dim=-1)
+    ranges = high - low
+    return ranges.median(-1, keepdim=True).values.maximum(0.1 * ranges.amax(-1, keepdim=True)).clamp_min(1e-6)
 
 
 def recorded_windows(batch: Table, random: Random) -> Windows:
@@ -132,7 +157,9 @@ def recorded_windows(batch: Table, random: Random) -> Windows:
     misleading = (speed < 1) != (types == VENTRICULAR)  # a normal QRS is made wide, or a ventricular one narrow
     types = torch.where(extreme & misleading & (types > 0), ANY_TYPE, types)
 
-    delay_s = _upstroke_delays(signal[:, PULSES], live[:, PULSES], kind, impulses(beat_s, types > 0))
+    delay_s = _upstroke_delays(
+        signal[:, PULSES], live[:, PULSES], kind, window_axis(random.device).impulses(beat_s, types > 0)
+    )
     return Windows(
         signal=signal,
         live=live,
@@ -146,6 +173,21 @@ def recorded_windows(batch: Table, random: Random) -> Windows:
     )
 
 
+def _upstroke_delays(pulses: Tensor, live: Tensor, kind: Tensor, beats: Tensor) -> Tensor:
+    """(window, 2): the lag at which the pulses rise most steeply after the `beats` (window, time)."""
+    skew = rise_skew(pulses.flatten(0, 1), live.flatten(0, 1)).view(-1, 2, 1)
+    rise = slope(torch.where(skew < UPSIDE_DOWN, -pulses, pulses)) * live
+    rise = F.avg_pool1d(rise, 5, 1, 2)
+    by_lag = torch.fft.irfft(torch.fft.rfft(rise) * torch.fft.rfft(beats).conj()[:, None], LENGTH)
+    lags = torch.arange(*map(samples, DELAYS_S), device=pulses.device)
+    usual_s = pulses.new_tensor([USUAL_DELAY_S[pulse_kind] for pulse_kind in PULSE_KINDS])[kind]
+    prior = (-((lags / FS - usual_s[..., None]) / DELAY_SPREAD_S).square() / 2).exp()
+    return lags[(by_lag[..., lags] * prior).argmax(-1)] / FS
+
+
+# Other recordings of the same heart.
+
+
 def mix_leads(windows: Windows, random: Random) -> None:
     """Replace the two leads by random linear combinations of them."""
     angle = random.uniform(0, 2 * torch.pi, len(windows), 2, 1)
@@ -157,6 +199,7 @@ def mix_leads(windows: Windows, random: Random) -> None:
 
 def interpolate_beat(windows: Windows, random: Random) -> None:
     """Insert a copy of a beat before the next one. Otherwise the network would take any ill-timed beat for noise."""
+    axis = windows.axis
     count = len(windows)
     types = windows.types
     interval_s = windows.beat_s.diff(append=windows.beat_s[:, -1:])
@@ -170,8 +213,8 @@ def interpolate_beat(windows: Windows, random: Random) -> None:
     interval_s = interval_s.gather(-1, beat)
     shift = ((0.3 + (interval_s - 0.6) * random.uniform(0, 0.7, count, 1)) * FS).round().long()
 
-    qrs_gate = bell(windows.time_s, beat_s + 0.02, 0.07)
-    t_wave_gate = bell(windows.time_s, beat_s + 0.24, 0.08)
+    qrs_gate = bell(axis.time_s, beat_s + 0.02, 0.07)
+    t_wave_gate = bell(axis.time_s, beat_s + 0.24, 0.08)
     gate = qrs_gate + random.uniform(0, 1, count, 1) * t_wave_gate
     leads = windows.signal[:, LEADS] - windows.signal[:, LEADS].median(-1, keepdim=True).values
     source = (torch.arange(LENGTH, device=shift.device) - shift).clamp(0, LENGTH - 1)[:, None]
@@ -183,13 +226,101 @@ def interpolate_beat(windows: Windows, random: Random) -> None:
     windows.types = torch.where(last, types.gather(-1, beat), types).gather(-1, order)
 
 
-def _upstroke_delays(pulses: Tensor, live: Tensor, kind: Tensor, beats: Tensor) -> Tensor:
-    """(window, 2): the lag at which the pulses rise most steeply after the `beats` (window, time)."""
-    skew = rise_skew(pulses.flatten(0, 1), live.flatten(0, 1)).view(-1, 2, 1)
-    rise = slope(torch.where(skew < UPSIDE_DOWN, -pulses, pulses)) * live
-    rise = F.avg_pool1d(rise, 5, 1, 2)
-    by_lag = torch.fft.irfft(torch.fft.rfft(rise) * torch.fft.rfft(beats).conj()[:, None], LENGTH)
-    lags = torch.arange(*map(samples, DELAYS_S), device=pulses.device)
-    usual_s = pulses.new_tensor([USUAL_DELAY_S[pulse_kind] for pulse_kind in PULSE_KINDS])[kind]
-    prior = (-((lags / FS - usual_s[..., None]) / DELAY_SPREAD_S).square() / 2).exp()
-    return lags[(by_lag[..., lags] * prior).argmax(-1)] / FS
+def choose_channels(windows: Windows, random: Random) -> None:
+    """Keep a random subset of the channels, but at least one."""
+    present = windows.live.any(-1)
+    count = len(windows)
+    with_leads = random.chance(0.85, count, 1).expand(-1, 2)
+    with_pulses = random.chance(0.7, count, 1).expand(-1, 2)
+    kept = present & torch.cat([with_leads, with_pulses], 1) & random.chance(0.72, count, CHANNELS)
+    any_one = F.one_hot((present + random.uniform(0, 0.9, count, CHANNELS)).argmax(-1), CHANNELS).bool()
+    windows.live &= torch.where(kept.any(-1, keepdim=True), kept, any_one)[..., None]
+
+
+def offset_pulses(windows: Windows, random: Random) -> None:
+    """Monitors delay their channels unequally, a PPG most of all."""
+    spread_s = torch.where(windows.kind == PPG, PPG_OFFSET_S, PRESSURE_OFFSET_S)
+    shift_s = random.normal(0, 1, len(windows), 2) * spread_s
+    shift = (shift_s.clamp(*OFFSET_LIMITS_S) * FS).round()
+    source = (torch.arange(LENGTH, device=shift.device) - shift.long()[..., None]).clamp(0, LENGTH - 1)
+    windows.signal[:, PULSES] = windows.signal[:, PULSES].gather(-1, source)
+    windows.live[:, PULSES] = windows.live[:, PULSES].gather(-1, source)
+    windows.delay_s += shift / FS
+
+
+def invert_ppgs(windows: Windows, random: Random) -> None:
+    """Half of them, since devices differ in which way the pulse points."""
+    inverted = (windows.kind == PPG) & random.chance(0.5, len(windows), 2)
+    windows.signal[:, PULSES] *= torch.where(inverted, -1, 1)[..., None]
+
+
+# Faults of several channels at once, most of which hide the heartbeat.
+
+
+def add_recorded_noise(windows: Windows, random: Random, noise: Tensor) -> None:
+    """Add two mixed tracks of `noise` (track, 2, time), at a random speed, to one or both leads.
+
+    A standard deviation of 0.35 beat heights corresponds to 0 dB in the noise stress test.
+    """
+    count = len(windows)
+    position = random.log_uniform(0.6, 1.6, count, 2, 1) * torch.arange(LENGTH, device=noise.device)
+    position += random.uniform(0, noise.shape[-1] - 1.6 * LENGTH, count, 2, 1)
+    # A track is drawn by its power in the band of a QRS, since only there can noise be taken for beats.
+    excerpt = unit_spread(noise[..., : 8 * LENGTH]).flatten(1)
+    power = (moving_mean(excerpt, 3) - moving_mean(excerpt, 25)).square().mean(-1).cumsum(0)
+    track = torch.searchsorted(power, power[-1] * random.uniform(0, 1, count, 2, 1, 1)).clamp_max(len(noise) - 1)
+    row = track * 2 + torch.arange(2, device=noise.device)[:, None]
+    flat = (row.double() * noise.shape[-1] + position[:, :, None]).flatten()
+    tracks = interpolate(noise.flatten(), flat).view(count, 2, 2, LENGTH) * random.sign(count, 2, 2, 1)
+    mixed = tracks[:, 0] + tracks[:, 1] * random.uniform(0, 1, count, 1, 1).square()
+    mixed = torch.where(random.chance(0.5, count, 1, 1), mixed, mixed.flip(1))
+    mixed = torch.where(random.chance(0.85, count, 1, 1), mixed, mixed[:, :1])
+    spread = random.log_uniform(0.1, 0.7, count, 1, 1) * random.log_uniform(0.6, 1.5, count, 2, 1)
+    when = windows.axis.sometimes(random, count, 1) * random.chance(0.85, count, 2, 1)
+    windows.signal[:, LEADS] += unit_spread(mixed) * spread * when
+    windows.signal[:, PULSES] += unit_spread(mixed) * spread * when * random.chance(0.1, count, 2, 1)
+
+
+def lose_channels(windows: Windows, random: Random) -> None:
+    """For a stretch, some channels go quiet or show only noise. Leads often go together."""
+    count = len(windows)
+    everything = random.chance(0.1, count, 1)
+    when = torch.where(
+        random.chance(0.15, count, 1, 1) | everything[..., None], 1, windows.axis.stretch(random, 1.0, 20.0, count, 1)
+    )
+    leads = random.chance(0.35, count, 1) | random.chance(0.3, count, 2)
+    lost = when * (torch.cat([leads, random.chance(0.3, count, 2)], 1) | everything)[..., None]
+    noise = add_band_noise(torch.zeros_like(windows.signal).flatten(0, 1), FS, random, always=True)
+    hum = add_hum(torch.zeros_like(noise), FS, random)
+    noise = unit_spread(torch.where(random.chance(0.12, len(noise), 1), hum, noise)).view(count, CHANNELS, LENGTH)
+    loud = random.chance(0.6, count, CHANNELS, 1)
+    offset = random.normal(0, 2, count, CHANNELS, 1) * random.chance(0.4, count, CHANNELS, 1)
+    replacement = offset + noise * random.log_uniform(0.1, 6, count, CHANNELS, 1) * loud
+    windows.signal = torch.lerp(windows.signal, replacement, lost)
+    windows.hidden |= lost > 1 - FAINT
+    windows.swamped |= (lost > 1 - FAINT) & loud
+
+
+def overload(windows: Windows, random: Random) -> None:
+    """Motion or a shock saturates the amplifier, which hides the heartbeat."""
+    axis = windows.axis
+    count = len(windows)
+    high_hz = random.log_uniform(0.7, 8, count, 1, 1)
+    swings = axis.noise(random, high_hz / 10, high_hz, count, CHANNELS)
+    swell = axis.noise(random, high_hz / 40, high_hz / 4, count, 1)
+    bursts = (swell + random.uniform(-0.7, 1.5, count, 1, 1)).clamp(0, 1) * axis.stretch(random, 1.5, 20.0, count, 1)
+    affected = torch.cat([random.chance(0.8, count, 2, 1), random.chance(0.15, count, 2, 1)], 1)
+    limit = random.log_uniform(1, 6, count, CHANNELS, 1)
+    unclipped = windows.signal + swings * bursts * limit * random.log_uniform(2, 12, count, 1, 1)
+    windows.signal = torch.where(affected, unclipped.clamp(-limit, limit), windows.signal)
+    at_limit = affected & (moving_mean((unclipped.abs() > limit).float(), samples(OVERLOAD_S)) > 0.5)
+    windows.hidden |= at_limit
+    windows.swamped |= at_limit
+
+
+def drop_out(windows: Windows, random: Random) -> None:
+    """Missing samples, bridged as `Signals` does."""
+    count = len(windows)
+    missing = (windows.axis.stretch(random, 0.3, 10.0, count, 1) > 0) & random.chance(0.6, count, CHANNELS, 1)
+    windows.signal = bridge(windows.signal, missing)
+    windows.live = windows.live & ~missing

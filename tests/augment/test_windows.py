@@ -7,8 +7,8 @@ import physiotorch as pt
 from physiotorch.augment import devices
 from physiotorch.augment.random import Random
 from physiotorch.augment.synthetic import synthetic_windows
-from physiotorch.augment.waves import LENGTH, bell, shape_axis, stamp
-from physiotorch.augment.windows import PACED, RECORDED_S, recorded_windows
+from physiotorch.augment.waves import bell
+from physiotorch.augment.windows import LENGTH, PACED, RECORDED_S, recorded_windows, window_axis
 from physiotorch.training.beats.batches import augment
 
 seeds = st.integers(0, 2**31)
@@ -32,7 +32,8 @@ def recorded(seed, count=8):
 
 @given(st.lists(st.floats(1, 10), min_size=1, max_size=5))
 def test_a_stamp_is_a_sum_of_shifted_shapes(times_s):
-    drawn = stamp(torch.tensor(times_s), torch.tensor(2.0), bell(shape_axis("cpu"), 0.1, 0.05))
+    axis = window_axis("cpu")
+    drawn = axis.stamp(torch.tensor(times_s), torch.tensor(2.0), bell(axis.shape_s, 0.1, 0.05))
     expected = sum(2 * np.exp(-0.5 * ((np.arange(LENGTH) / 125 - at_s - 0.1) / 0.05) ** 2) for at_s in times_s)
     np.testing.assert_allclose(drawn, expected, atol=0.04)
 

@@ -6,7 +6,8 @@ import pytest
 import torch
 
 import physiotorch as pt
-from physiotorch.augment.rhythms import Piece
+from physiotorch.augment.random import Random
+from physiotorch.augment.records import LabelledRecord
 from physiotorch.cli import main
 from physiotorch.datasets.rhythm_labels import Reference
 from physiotorch.models import load_model
@@ -49,8 +50,8 @@ def test_labels_follow_their_beats_through_the_augmentation(seed, monkeypatch):
         monkeypatch.setattr(rhythm_examples, f"{name}_CHANCE", 0)
     record, time_s, ectopic = pt.simulate(70, heart_rate=60, ectopic_share=0.1)
     reference = Reference(time_s.numpy(), np.where(ectopic, "V", "N"), np.empty((0, 2)), np.empty(0, str))
-    piece = Piece.of(record.only("ecg").crop(20, 70), reference)
-    piece = rhythm_examples.augmented(piece, [], np.random.default_rng(seed))
+    piece = LabelledRecord.of(record.only("ecg").crop(20, 70), reference)
+    piece = rhythm_examples.augmented(piece, [], Random(seed))
     (rows,) = rhythm_rows(load_model(pt.beats.BeatNetwork, None), [piece], torch.device("cpu"))
 
     allowed = rows["allowed"][rows["real"]][1:-1]

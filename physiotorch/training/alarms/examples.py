@@ -17,11 +17,11 @@ from physiotorch.alarms.published.rules import WIDTHS
 from physiotorch.alarms.simulation import simulate_alarm
 from physiotorch.alarms.types import experts_verdict, time_of, type_of
 from physiotorch.analysis import Analyzer
-from physiotorch.augment.records import find_noise, read_noise, with_noise
+from physiotorch.augment.records import find_noise, read_noise, with_recorded_noise
 from physiotorch.batching import Table
 from physiotorch.datasets.labels import FIBRILLATION_NAMES, NOISE_NAME, RHYTHMS_FILE, TACHYCARDIA_NAME, read_marks
 from physiotorch.files import digest
-from physiotorch.records import Found, Record, Source
+from physiotorch.records import Found, Kind, Record, Source
 from physiotorch.records.finding import cache_key
 from physiotorch.records.simulation.devices import IN_PAUSES
 from physiotorch.records.wfdb.annotations import read_annotations
@@ -206,4 +206,8 @@ def _cut(source: Source, labelled: LabelledAlarm, noises: Sequence[Record], befo
     if labelled.origin != Origin.NOISE:
         return alarm
     rng = np.random.default_rng(int(digest(source.name, labelled.time_s), 16))
-    return alarm._replace(signals=with_noise(alarm.signals, noises, rng, NOISE_S, NOISE_SPREAD))
+    noise = noises[int(rng.integers(len(noises)))]
+    length_s = rng.uniform(*NOISE_S)
+    place = rng.random()
+    spreads = rng.uniform(*NOISE_SPREAD, len(alarm.signals.only(Kind.ECG).channels)).tolist()
+    return alarm._replace(signals=with_recorded_noise(alarm.signals, noise, length_s, place, spreads))

@@ -1,33 +1,43 @@
-"""Turn labeled windows into the network's inputs and targets."""
+"""The beat network's batches: how often each augmentation is applied, and the inputs and targets that result.
+
+The network owes its generality more to this augmentation than to the recordings. The shares are design choices.
+"""
 
 from collections.abc import Callable
+from functools import partial
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
+from physiotorch.augment import noise
 from physiotorch.augment.devices import arrest, pace, pump_balloon, resuscitate
-from physiotorch.augment.noise import spoil
 from physiotorch.augment.random import Random
 from physiotorch.augment.synthetic import add_flutter_waves, add_pulses
-from physiotorch.augment.waves import LENGTH, bell
+from physiotorch.augment.waves import bell
 from physiotorch.augment.windows import (
     CHANNELS,
     KEPT,
     LEADS,
+    LENGTH,
     PACED,
     PULSES,
     VENTRICULAR,
     Rhythm,
     Windows,
+    add_recorded_noise,
+    choose_channels,
+    drop_out,
     interpolate_beat,
+    invert_ppgs,
+    lose_channels,
     mix_leads,
+    offset_pulses,
+    overload,
 )
 from physiotorch.batching import Table
 from physiotorch.beats.features import (
     FRAME,
     FRAME_S,
-    PULSE_KINDS,
     describe_leads,
     describe_pulses,
     filter_leads,
@@ -36,16 +46,23 @@ from physiotorch.beats.features import (
     usual_size,
 )
 from physiotorch.dsp.filters import slope
-from physiotorch.records import Kind
 from physiotorch.signals.rate import FS
 
-PPG = PULSE_KINDS.index(Kind.PPG)
 PEAK_S = 0.036  # the standard deviation of the bell at each beat
 NEAR_S = 0.1  # the target `near` is 1 within this distance of a beat
-# Hand-chosen, to cover the delays that monitors add to their pulse channels.
-PPG_OFFSET_S = 0.25  # a standard deviation
-PRESSURE_OFFSET_S = 0.08  # likewise
-OFFSET_LIMITS_S = (-0.45, 0.7)
+# Each fault of a single channel, with its share of the leads and of the pulse channels.
+FAULTS: list[tuple[noise.Transform, float, float]] = [
+    (noise.narrow_band, 0.2, 0.15),
+    (noise.change_gain, 0.12, 0.15),
+    (noise.add_wander, 0.25, 0.4),
+    (noise.add_band_noise, 0.17, 0.22),
+    (noise.add_pops, 0.1, 0.06),
+    (noise.add_stray_spikes, 0.08, 0.02),
+    (noise.add_sensor_noise, 1.0, 1.0),
+    (noise.add_hum, 0.08, 0.02),
+    (noise.saturate, 0.08, 0.08),
+]
+HISS_LOUDNESS = (1.0, 3.2)  # from as strong as the signal to ten times its power
 
 
 def augment(windows: Windows, recorded_noise: Tensor | None, random: Random) -> Table:
@@ -59,7 +76,7 @@ def augment(windows: Windows, recorded_noise: Tensor | None, random: Random) -> 
     apply(interpolate_beat, 0.15)
     apply(add_flutter_waves, 0.06)
     apply(add_pulses, 0.45)
-    apply(_choose_channels, 1.0)
+    apply(choose_channels, 1.0)
 
     # In a recording the usual size comes from minutes of signal. Imitate that with the size before any fault is added.
     # Where it is 0, the features use the size of the corrupted window instead.
@@ -71,11 +88,16 @@ def augment(windows: Windows, recorded_noise: Tensor | None, random: Random) -> 
     apply(pump_balloon, 0.14)
     apply(arrest, 0.16)
     apply(resuscitate, 0.1)
-    apply(_offset_pulses, 0.3)
-    spoil(windows, recorded_noise, random)
+    apply(offset_pulses, 0.3)
 
-    inverted = (windows.kind == PPG) & random.chance(0.5, count, 2)
-    windows.signal[:, PULSES] *= torch.where(inverted, -1, 1)[..., None]
+    if recorded_noise is not None:
+        apply(partial(add_recorded_noise, noise=recorded_noise), 0.45)
+    apply(_add_hiss, 0.04)
+    apply(lose_channels, 0.28)
+    _add_faults(windows, random)
+    apply(overload, 0.07)
+    apply(drop_out, 0.1)
+    invert_ppgs(windows, random)
 
     # A measured delay is always slightly off, and occasionally far off.
     far_off = random.chance(0.03, count, 2)
@@ -87,7 +109,7 @@ def network_batch(windows: Windows, usual: Tensor, delay_error_s: Tensor) -> Tab
     """The rows of the leads and of the pulses (`lead_*`, `pulse_*`) with their targets, and those of each window."""
     signal = windows.signal[..., KEPT]
     live = windows.live[..., KEPT]
-    time_s = windows.time_s[KEPT].unflatten(0, (-1, FRAME)).mean(-1)
+    time_s = windows.axis.time_s[KEPT].unflatten(0, (-1, FRAME)).mean(-1)
     rhythm = windows.rhythm[:, KEPT][:, ::FRAME]
 
     # Beats that no channel shows are not targets. If a channel shows noise there, the frame is also unreadable.
@@ -121,33 +143,26 @@ def network_batch(windows: Windows, usual: Tensor, delay_error_s: Tensor) -> Tab
     }
 
 
+def _add_hiss(windows: Windows, random: Random) -> None:
+    windows.signal = noise.add_hiss(windows.signal, random, HISS_LOUDNESS)
+
+
+def _add_faults(windows: Windows, random: Random) -> None:
+    signal = windows.signal.view(-1, LENGTH)
+    present = windows.live.any(-1).flatten()
+    is_lead = torch.arange(len(signal), device=signal.device) % CHANNELS < LEADS.stop
+    for fault, lead_share, pulse_share in FAULTS:
+        drawn = random.uniform(0, 1, len(signal)) < torch.where(is_lead, lead_share, pulse_share)
+        rows = (present & drawn).nonzero()[:, 0]
+        if len(rows):
+            signal[rows] = fault(signal[rows], FS, random)
+
+
 def _present(live: Tensor) -> tuple[Tensor, ...]:
     """The window and channel of each row with a signal. The first row is always included, so that there is one."""
     present = live.any(-1)
     present[0, 0] = True
     return present.nonzero().unbind(-1)
-
-
-def _choose_channels(windows: Windows, random: Random) -> None:
-    """Keep a random subset of the channels, but at least one."""
-    present = windows.live.any(-1)
-    count = len(windows)
-    with_leads = random.chance(0.85, count, 1).expand(-1, 2)
-    with_pulses = random.chance(0.7, count, 1).expand(-1, 2)
-    kept = present & torch.cat([with_leads, with_pulses], 1) & random.chance(0.72, count, CHANNELS)
-    any_one = F.one_hot((present + random.uniform(0, 0.9, count, CHANNELS)).argmax(-1), CHANNELS).bool()
-    windows.live &= torch.where(kept.any(-1, keepdim=True), kept, any_one)[..., None]
-
-
-def _offset_pulses(windows: Windows, random: Random) -> None:
-    """Monitors delay their channels unequally, a PPG most of all."""
-    spread_s = torch.where(windows.kind == PPG, PPG_OFFSET_S, PRESSURE_OFFSET_S)
-    shift_s = random.normal(0, 1, len(windows), 2) * spread_s
-    shift = (shift_s.clamp(*OFFSET_LIMITS_S) * FS).round()
-    source = (torch.arange(LENGTH, device=shift.device) - shift.long()[..., None]).clamp(0, LENGTH - 1)
-    windows.signal[:, PULSES] = windows.signal[:, PULSES].gather(-1, source)
-    windows.live[:, PULSES] = windows.live[:, PULSES].gather(-1, source)
-    windows.delay_s += shift / FS
 
 
 def _usual_sizes(windows: Windows) -> Tensor:

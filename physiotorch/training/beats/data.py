@@ -11,10 +11,11 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, Sampler, default_collate
 
 from physiotorch.augment.random import Random
+from physiotorch.augment.records import read_noise
 from physiotorch.augment.synthetic import synthetic_windows
-from physiotorch.augment.waves import LENGTH
 from physiotorch.augment.windows import (
     ANY_TYPE,
+    LENGTH,
     RECORDED_CHANNELS,
     RECORDED_S,
     STRIDE_S,
@@ -29,7 +30,7 @@ from physiotorch.datasets.store import Stored
 from physiotorch.datasets.targets import Target
 from physiotorch.datasets.windows import WindowDataset
 from physiotorch.files import digest
-from physiotorch.records import Found, find_records, read
+from physiotorch.records import Found, find_records
 from physiotorch.records.finding import fingerprint, without_lists
 from physiotorch.records.layout import GivenLayout, load_layout
 from physiotorch.records.lists.subjects import EACH_RECORD, GivenSubjects, Subjects
@@ -299,8 +300,8 @@ class BeatData(ResumableData):
         """(track, 2, time): the first two channels of the start of each record. The rest is kept to test with."""
         if self.noise_folder is None:
             return None
-        records = [read(found.path, origin="first_row") for found in find_records(self.noise_folder)]
-        shortest_s = self.noise_share * min((record.duration_s for record in records), default=0)
+        records = read_noise(self.noise_folder)
+        shortest_s = self.noise_share * min(record.duration_s for record in records)
         if shortest_s * Signals.fs < 2 * LENGTH:
             needed = f"each record of noise must give {2 * LENGTH / Signals.fs:.0f} s"
             raise ValueError(f"{self.noise_folder}: {needed}, got {shortest_s:.0f} s")

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -14,8 +15,8 @@ from torch import Tensor
 
 from physiotorch.augment import records as artifacts
 from physiotorch.augment import rhythms
-from physiotorch.augment.records import find_noise, read_noise, with_noise
-from physiotorch.augment.rhythms import Piece, log_uniform
+from physiotorch.augment.random import Random
+from physiotorch.augment.records import LabelledRecord, find_noise, read_noise
 from physiotorch.batching import Table, concatenate, map_nested
 from physiotorch.beats import BeatNetwork
 from physiotorch.beats.rescoring import CANDIDATE_FEATURES, describe_candidates
@@ -25,8 +26,9 @@ from physiotorch.beats.sequence import LEAD_FEATURES, TIMING_FEATURES, TYPE_FEAT
 from physiotorch.datasets.labels import AF_NAMES, FIBRILLATION_NAMES, NOISE_NAME, PACED_NAME, TACHYCARDIA_NAME
 from physiotorch.datasets.rhythm_labels import Listed, Reference, listed_rhythms, read_reference
 from physiotorch.dsp.masked import nearest_of
+from physiotorch.evaluation.beat_metrics import TOLERANCE_S
 from physiotorch.files import digest
-from physiotorch.records import Found, Kind, Record, Source, add_noise, simulate
+from physiotorch.records import Found, Kind, Record, Source, simulate
 from physiotorch.records.finding import cache_key, fingerprint
 from physiotorch.signals import Signals
 from physiotorch.signals.rate import FS
@@ -39,7 +41,6 @@ Annotation = tuple[str, Listed, object] | Reference  # a record's file, its rhyt
 ROW_BEATS = 64  # the beats in a training row
 ROW_CANDIDATES = 96  # the candidates in a row; more than the beats, since some are not beats
 ROW_LEADS = 2  # the leads that a row keeps
-MATCH_S = 0.15  # the match window of ANSI/AAMI EC57
 SURE_MATCH_S = 0.08  # a candidate this near an annotation is surely its beat
 FARTHEST_MARK_S = 0.25  # an annotation may be this far from its QRS: some are at a pacing spike, or at the pulse
 
@@ -63,7 +64,7 @@ SIMULATED_KINDS = (
 ARREST_CHANCE = 0.15  # that a simulated record has a pause
 ARREST_S = (3.0, 20.0)  # the range of its length
 
-# Each chance is per piece. A pair is the range of a random draw.
+# Each chance is per copy. A pair is the range of a random draw.
 RUN_CHANCE = 0.2  # of a supraventricular run
 SLOW_CHANCE = 0.2  # of a slow rhythm with a broad QRS
 TACHYCARDIAS_HZ = 0.012  # the mean number of VT runs that are inserted per second
@@ -74,8 +75,7 @@ BLIPS_CHANCE = 0.04  # of small atrial pacing spikes
 SLOW_BLIPS_CHANCE = 0.7  # of the same in a slow, broad rhythm, where they are most easily taken for beats
 NOISE_CHANCE = 0.45  # of recorded noise
 NOISE_SPREAD = (0.02, 0.25)  # its standard deviation, in beat heights
-HISS_CHANCE = 0.05  # of loud white noise
-HISS_DB = (-13.0, -3.0)  # the signal-to-noise ratio under it
+HISS_CHANCE = 0.05  # of loud white noise, or the rescoring would learn that no beat lies under it
 CORRUPTION_CHANCE = 0.2  # of a short corruption of most channels
 LOSS_CHANCE = 0.12  # of a stretch with only noise
 SPIKES_CHANCE = 0.15  # of stray spikes
@@ -107,10 +107,10 @@ class RhythmExamples(Examples):
     def tables(self, sources: Sequence[Source], annotations: Sequence[Annotation], device: torch.device) -> list[Table]:
         noises = read_noise(self.noise) if self.noise else []
         noises = [noise.crop(0, self.noise_share * noise.duration_s) for noise in noises]
-        by_source = []
-        for source, annotation in zip(sources, annotations, strict=True):
-            rng = np.random.default_rng(int(digest(source.name), 16))
-            by_source.append(list(pieces_of(source, _reference(annotation, source), self.copies, noises, rng)))
+        by_source = [
+            list(spans_and_copies(source, _reference(annotation, source), self.copies, noises))
+            for source, annotation in zip(sources, annotations, strict=True)
+        ]
         tables = map_nested(lambda pieces: rhythm_rows(self.beat_network, pieces, device), by_source)
         return list(map(concatenate, tables))
 
@@ -122,7 +122,7 @@ def _reference(annotation: Annotation, source: Source) -> Reference:
     return read_reference(Path(path), listed, source.end_s)
 
 
-def rhythm_rows(network: BeatNetwork, pieces: Sequence[Piece], device: torch.device) -> list[Table]:
+def rhythm_rows(network: BeatNetwork, pieces: Sequence[LabelledRecord], device: torch.device) -> list[Table]:
     """For each piece, rows of its beats and of its candidates.
 
     The beats are a `BeatSequence`, with the `allowed` classes of each, and `af`: 1, 0 or NaN. The candidates' columns
@@ -148,17 +148,60 @@ def rhythm_rows(network: BeatNetwork, pieces: Sequence[Piece], device: torch.dev
     return rows
 
 
-def pieces_of(
-    source: Source, reference: Reference, copies: int, noises: Sequence[Record], rng: np.random.Generator
-) -> Iterator[Piece]:
-    """Each span as it is, and `copies` augmented copies of it."""
+def spans_and_copies(
+    source: Source, reference: Reference, copies: int, noises: Sequence[Record]
+) -> Iterator[LabelledRecord]:
+    """Each span as it is, and `copies` augmented copies of it, which may be cut into pieces."""
+    random = Random(int(digest(source.name), 16))
     for start_s, end_s in span_limits(source):
         span = source.crop(start_s, end_s)
-        yield Piece.of(span, reference)
+        yield LabelledRecord.of(span, reference)
         for _ in range(copies):
-            count = max(int(span.duration_s / rng.choice(PIECE_S)), 1)
+            count = max(int(span.duration_s / random.choice(PIECE_S)), 1)
             for limits in pairwise(np.linspace(start_s, end_s, count + 1)):
-                yield augmented(Piece.of(span.crop(*limits), reference), noises, rng)
+                yield augmented(LabelledRecord.of(span.crop(*limits), reference), noises, random)
+
+
+def augmented(piece: LabelledRecord, noises: Sequence[Record], random: Random) -> LabelledRecord:
+    if random.chance(RUN_CHANCE):
+        piece = rhythms.with_supraventricular_run(piece, random)
+    for _ in range(random.poisson(TACHYCARDIAS_HZ * piece.record.duration_s)):
+        piece = rhythms.with_tachycardia(piece, random)
+    is_slow = random.chance(SLOW_CHANCE)
+    if is_slow:
+        piece = rhythms.with_slow_broad_rhythm(piece, random)
+    piece = _other_leads_and_speed(piece, random)
+
+    for add_artifact, chance in (
+        (artifacts.with_balloon_markers, MARKERS_CHANCE),
+        (artifacts.with_atrial_spikes, SLOW_BLIPS_CHANCE if is_slow else BLIPS_CHANCE),
+        (partial(_with_noise_burst, noises=noises), NOISE_CHANCE if noises else 0),
+        (artifacts.with_hiss, HISS_CHANCE),
+        (artifacts.with_corruption, CORRUPTION_CHANCE),
+        (artifacts.with_only_noise, LOSS_CHANCE),
+        (artifacts.with_stray_spikes, SPIKES_CHANCE),
+    ):
+        if random.chance(chance):
+            piece = add_artifact(piece, random)
+    return piece
+
+
+def _other_leads_and_speed(piece: LabelledRecord, random: Random) -> LabelledRecord:
+    channels = piece.record.channels
+    leads = piece.record.only(Kind.ECG).channels
+    if leads and random.chance(ONE_LEAD_CHANCE):
+        channels = (random.choice(leads),)
+    speed = round(float(random.log_uniform(*SPEED)), 1)  # few rates, since each has its own filter
+    faster = [replace(channel, fs=channel.fs * speed) for channel in channels]
+    return piece.retimed(faster, lambda time_s: time_s / speed)
+
+
+def _with_noise_burst(piece: LabelledRecord, random: Random, noises: Sequence[Record]) -> LabelledRecord:
+    record = piece.record
+    length_s = float(random.uniform(record.duration_s / 4, record.duration_s))
+    place = float(random.uniform(0, 1))
+    spreads = random.uniform(*NOISE_SPREAD, len(record.only(Kind.ECG).channels)).tolist()
+    return piece._replace(record=artifacts.with_recorded_noise(record, random.choice(noises), length_s, place, spreads))
 
 
 def simulated_example(seed: int) -> tuple[Record, Reference]:
@@ -197,7 +240,7 @@ def _labels(time_s: np.ndarray, reference: Reference) -> Table:
     allowed = np.array([OF_RHYTHM.get(name, ANY_CLASS) for name in rhythm], int)
     if len(reference.beat_time_s):
         nearest = nearest_of(reference.beat_time_s, time_s)
-        is_matched = abs(reference.beat_time_s[nearest] - time_s) <= MATCH_S
+        is_matched = abs(reference.beat_time_s[nearest] - time_s) <= TOLERANCE_S
         symbols = reference.symbols[nearest]
         if reference.has_types:
             allowed = np.array([OF_SYMBOL.get(*pair) for pair in zip(symbols, allowed, strict=True)], int)
@@ -244,41 +287,3 @@ def _in_rows(table: Table, count: int, length: int) -> Table:
         return torch.cat([column, padding]).view(count, length, *column.shape[1:])
 
     return {name: rows(column) for name, column in table.items()}
-
-
-def augmented(piece: Piece, noises: Sequence[Record], rng: np.random.Generator) -> Piece:
-    if rng.random() < RUN_CHANCE:
-        piece = rhythms.with_supraventricular_run(piece, rng)
-    for _ in range(rng.poisson(TACHYCARDIAS_HZ * piece.record.duration_s)):
-        piece = rhythms.with_tachycardia(piece, rng)
-    is_slow = rng.random() < SLOW_CHANCE
-    if is_slow:
-        piece = rhythms.with_slow_broad_rhythm(piece, rng)
-    piece = _other_leads_and_speed(piece, rng)
-
-    if rng.random() < MARKERS_CHANCE:
-        piece = artifacts.with_markers(piece, rng)
-    if rng.random() < (SLOW_BLIPS_CHANCE if is_slow else BLIPS_CHANCE):
-        piece = artifacts.with_atrial_spikes(piece, rng)
-    if noises and rng.random() < NOISE_CHANCE:
-        length_s = piece.record.duration_s / 4, piece.record.duration_s
-        piece = piece._replace(record=with_noise(piece.record, noises, rng, length_s, NOISE_SPREAD))
-    if rng.random() < HISS_CHANCE:  # or the rescoring would learn that no beat lies under loud noise
-        piece = piece._replace(record=add_noise(piece.record, rng.uniform(*HISS_DB), seed=int(rng.integers(2**31))))
-    if rng.random() < CORRUPTION_CHANCE:
-        piece = artifacts.corrupted(piece, rng)
-    if rng.random() < LOSS_CHANCE:
-        piece = artifacts.with_only_noise(piece, rng)
-    if rng.random() < SPIKES_CHANCE:
-        piece = artifacts.with_stray_spikes(piece, rng)
-    return piece
-
-
-def _other_leads_and_speed(piece: Piece, rng: np.random.Generator) -> Piece:
-    channels = piece.record.channels
-    leads = [channel for channel in channels if channel.kind is Kind.ECG]
-    if leads and rng.random() < ONE_LEAD_CHANCE:
-        channels = (leads[rng.integers(len(leads))],)
-    speed = round(log_uniform(SPEED, rng), 1)  # few rates, since each has its own filter
-    faster = [replace(channel, fs=channel.fs * speed) for channel in channels]
-    return piece.retimed(faster, lambda time_s: time_s / speed)

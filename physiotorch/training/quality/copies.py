@@ -5,9 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy.signal import find_peaks, lfilter, periodogram
-from scipy.signal.windows import tukey
+from scipy.signal import periodogram
+from torch import Tensor
 
+from physiotorch.augment import motion
+from physiotorch.augment.motion import BREATH_HZ, MOVEMENT_HZ, noise_like
+from physiotorch.augment.noise import Transform
+from physiotorch.augment.random import Random
+from physiotorch.augment.rhythms import irregular_pulses
 from physiotorch.datasets.quality.labels import Marked
 from physiotorch.dsp.filters import butterworth
 from physiotorch.records import Channel, Kind
@@ -18,180 +23,118 @@ FASTEST_IRREGULAR_HZ = 2.2  # the same for an irregular copy (132 bpm)
 SPEED = (0.7, 2.5)  # playback speed, which varies the heart rate
 IRREGULAR_SPEED = (0.65, 1.3)  # the same for an irregular copy
 ECG_SHARE = 0.5  # of the copies keep their ECG leads
-
 IRREGULAR_SHARE = 0.5  # of the bedside copies get an irregular rhythm
-IRREGULARITY = (0.12, 0.3)  # standard deviation of the intervals' logarithm, in AF
-ECTOPIC_SHARE = (0.05, 0.35)  # of the beats are premature, in a copy with ectopy
-PREMATURITY = (0.5, 0.8)  # the interval before such a beat, as a share of the usual one
-RUN_OFF_S = 1.5  # time constant with which the wave decays in a long diastole
 
 WEARABLE_SHARE = 0.5  # of the copies imitate a wrist sensor; the others are bedside copies
 WEARABLE_LOW_HZ = (0.3, 0.8)  # the lower edge of its band
 WEARABLE_HIGH_HZ = (3.0, 6.0)  # the upper edge, which leaves little more than a sine
 WEARABLE_NOISE = (0.05, 0.35)  # noise in which a wrist's pulse still counts as good
-WEARABLE_SWELL_AND_SWAY = (0.3, 0.6)  # the most amplitude modulation, and the most baseline sway
+WEARABLE_SWELL = (0.0, 0.3)  # the same for the modulation of its amplitude
+WEARABLE_SWAY = (0.0, 0.6)  # and for that of its baseline
 OXIMETER_SHARE = 0.6  # of the bedside PPG copies are band-limited too, as on many monitors
 OXIMETER_HIGH_HZ = (5.0, 12.0)  # the upper edge of their band
-
 HARMLESS_NOISE = (0.01, 0.25)  # noise in which a bedside pulse still counts as good
 HARMLESS_WANDER = (0.02, 0.6)  # the same for baseline wander
-BREATH_HZ = (0.1, 0.4)  # the band of that wander: 6 to 24 breaths a minute
-MOVEMENT = (0.7, 3.0)  # the amplitude of an artifact, from a little under the pulse's to far above it
-MOVEMENT_HZ = (0.4, 4.0)  # the band of motion noise, which overlaps the pulse's
+
 ARTIFACT_S = (1.5, 12.0)  # the length of an artifact
 CLEAN_S = (10.0, 80.0)  # a copy's mean time between artifacts
-RAMP_S = 0.3  # motion artifacts fade in and out over this time
-# The relative frequency of each kind of artifact. A wrist copy gets only the first two.
-ODDS = {"movement": 8, "steps": 6, "noise": 1, "lost": 1, "flat": 1, "clipped": 1, "square": 1, "jumps": 1}
+# The relative frequency of each kind of artifact.
+WEARABLE_ODDS: dict[Transform, float] = {motion.add_movement: 8, motion.add_steps: 6}
+BEDSIDE_ODDS = WEARABLE_ODDS | {
+    motion.add_tremor: 1,
+    motion.add_jumps: 1,
+    motion.lose_contact: 1,
+    motion.flatten: 1,
+    motion.clip_peaks: 1,
+    motion.swing_between_limits: 1,
+}
 
 
-class Example(NamedTuple):
+class MarkedPulse(NamedTuple):
+    """A pulse wave that starts at 0 s, with its artifacts and the leads that were recorded with it."""
+
     channel: Channel
     marked: Marked
     leads: tuple[Channel, ...] = ()
     augmented: bool = False
 
 
-def augment(example: Example, rng: np.random.Generator) -> Example:
-    """Play a channel, which starts at 0 s, at another speed or rhythm, add artifacts, and perhaps narrow its band."""
-    channel, marked, leads, _ = example
-    leads = leads if rng.random() < ECG_SHARE else ()
-    missing = channel.samples.isnan()
-    wave = channel.samples.masked_fill(missing, 0 if missing.all() else channel.samples.nanmedian()).double().numpy()
-    pulsatile = _band(wave, channel.fs, MOVEMENT_HZ[0], None)
-    hz, power = periodogram(pulsatile, channel.fs)
-    heart_hz = max(hz[power[hz < FASTEST_HZ].argmax()], 1)
-    wearable = rng.random() < WEARABLE_SHARE
-    irregular = not wearable and rng.random() < IRREGULAR_SHARE
-    speed = min(
-        _log_uniform(rng, IRREGULAR_SPEED if irregular else SPEED),
-        (FASTEST_IRREGULAR_HZ if irregular else FASTEST_HZ) / heart_hz,
-    )
+def augmented_copy(pulse: MarkedPulse, random: Random) -> MarkedPulse:
+    """Play the wave at another speed or rhythm, add artifacts, and perhaps narrow its band."""
+    if not random.chance(ECG_SHARE):
+        pulse = pulse._replace(leads=())
+    size, heart_hz = _size_and_rate(pulse.channel)
+    wearable = bool(random.chance(WEARABLE_SHARE))
+    if not wearable and random.chance(IRREGULAR_SHARE):
+        pulse = _irregular(pulse, heart_hz, random)
+        speed = min(float(random.log_uniform(*IRREGULAR_SPEED)), FASTEST_IRREGULAR_HZ / heart_hz)
+    else:
+        speed = min(float(random.log_uniform(*SPEED)), FASTEST_HZ / heart_hz)
+    channel, marked, leads, _ = pulse
     fs = channel.fs * speed
-    if irregular:
-        wave, feet = _make_irregular(wave, channel.fs, heart_hz, rng)
-        old_feet, new_feet = feet
-        feet_s = feet / channel.fs
-        marked = Marked(*(np.interp(spans, *feet_s) for spans in marked))
-        old_sample = np.interp(np.arange(len(wave)), new_feet, old_feet).astype(int)
-        missing = missing[old_sample.clip(max=len(missing) - 1)]
-        leads = tuple(_warp(lead, feet_s) for lead in leads)
 
-    # The standard deviation of a sine, from its median, which real artifacts hardly move.
-    size = float(np.median(abs(pulsatile))) / 0.7
+    wave = _filled(channel)[None] / size
     if wearable:  # a wrist's pulse varies in amplitude and baseline even when it is good
-        slow_hz = (BREATH_HZ[0], 0.6 * heart_hz * speed)
-        swell, sway = (rng.uniform(0, most) * _noise(rng, len(wave), fs, slow_hz) for most in WEARABLE_SWELL_AND_SWAY)
-        wave = (wave - np.median(wave)) * np.exp(swell) + size * sway
-    noise = _log_uniform(rng, WEARABLE_NOISE if wearable else HARMLESS_NOISE)
-    wave += size * noise * _noise(rng, len(wave), fs, MOVEMENT_HZ)
-    wave += size * _log_uniform(rng, HARMLESS_WANDER) * _noise(rng, len(wave), fs, BREATH_HZ)
+        slow_hz = BREATH_HZ[0], 0.6 * heart_hz * speed
+        swell = random.uniform(*WEARABLE_SWELL) * noise_like(wave, fs, random, *slow_hz)
+        sway = random.uniform(*WEARABLE_SWAY) * noise_like(wave, fs, random, *slow_hz)
+        wave = (wave - wave.median()) * swell.exp() + sway
+    noise = random.log_uniform(*(WEARABLE_NOISE if wearable else HARMLESS_NOISE))
+    wave += noise * noise_like(wave, fs, random, *MOVEMENT_HZ)
+    wave += random.log_uniform(*HARMLESS_WANDER) * noise_like(wave, fs, random, *BREATH_HZ)
+    added_s = _add_artifacts(wave, fs, WEARABLE_ODDS if wearable else BEDSIDE_ODDS, random)
+    if wearable or (channel.kind is Kind.PPG and random.chance(OXIMETER_SHARE)):
+        high_hz = random.uniform(*(WEARABLE_HIGH_HZ if wearable else OXIMETER_HIGH_HZ))
+        wave = butterworth(wave, fs, float(random.uniform(*WEARABLE_LOW_HZ)), float(high_hz))
 
-    kinds = list(ODDS)
-    odds = np.array([ODDS[kind] * (kind in ("movement", "steps") or not wearable) for kind in kinds])
+    samples = (size * wave[0]).masked_fill(channel.samples.isnan(), torch.nan)
+    kind = Kind.PPG if wearable else channel.kind  # a band-passed pressure is no longer in mmHg
+    return MarkedPulse(
+        replace(channel, fs=fs, samples=samples, kind=kind),
+        Marked(np.concatenate([marked.artifacts_s / speed, added_s]), marked.unknown_s / speed),
+        tuple(replace(lead, fs=lead.fs * speed) for lead in leads),
+        augmented=True,
+    )
+
+
+def _filled(channel: Channel) -> Tensor:
+    samples = channel.samples.double()
+    return samples.nan_to_num(float(samples.nanmedian().nan_to_num()))
+
+
+def _size_and_rate(channel: Channel) -> tuple[float, float]:
+    """The pulse wave's standard deviation, and its strongest frequency."""
+    pulsatile = butterworth(_filled(channel), channel.fs, MOVEMENT_HZ[0], None).numpy()
+    hz, power = periodogram(pulsatile, channel.fs)
+    size = float(np.median(abs(pulsatile))) / 0.7  # as for a sine; real artifacts hardly move the median
+    return max(size, 1e-9), max(hz[power[hz < FASTEST_HZ].argmax()], 1)
+
+
+def _irregular(pulse: MarkedPulse, heart_hz: float, random: Random) -> MarkedPulse:
+    """Make the rhythm irregular, and move the gaps, the marks and the leads with the pulses."""
+    channel = pulse.channel
+    wave, old_s, new_s = irregular_pulses(_filled(channel), channel.fs, heart_hz, random)
+
+    def warped(samples: Tensor, fs: float) -> Tensor:
+        source = np.interp(np.arange(round(new_s[-1] * fs)) / fs, new_s, old_s) * fs
+        return samples[source.astype(int).clip(max=len(samples) - 1)]
+
+    return MarkedPulse(
+        replace(channel, samples=wave.masked_fill(warped(channel.samples, channel.fs).isnan(), torch.nan)),
+        Marked(*(np.interp(spans_s, old_s, new_s) for spans_s in pulse.marked)),
+        tuple(replace(lead, samples=warped(lead.samples, lead.fs)) for lead in pulse.leads),
+    )
+
+
+def _add_artifacts(wave: Tensor, fs: float, odds: dict[Transform, float], random: Random) -> np.ndarray:
+    """Spoil stretches of `wave` (1, time) in place, and return their starts and ends."""
     spans_s = []
-    clean_s = _log_uniform(rng, CLEAN_S)
-    start_s = rng.exponential(clean_s)
-    while (end_s := start_s + _log_uniform(rng, ARTIFACT_S)) * fs < len(wave):
-        part = wave[round(start_s * fs) : round(end_s * fs)]
-        part[:] = _spoil(part, rng.choice(kinds, p=odds / odds.sum()), size, fs, rng)
+    clean_s = float(random.log_uniform(*CLEAN_S))
+    start_s = random.exponential(clean_s)
+    while (end_s := start_s + float(random.log_uniform(*ARTIFACT_S))) * fs < wave.shape[-1]:
+        stretch = wave[:, round(start_s * fs) : round(end_s * fs)]
+        spoil = random.choice(list(odds), list(odds.values()))
+        stretch[:] = spoil(stretch, fs, random)
         spans_s.append((start_s, end_s))
-        start_s = end_s + rng.exponential(clean_s)
-
-    if wearable:
-        wave = _band(wave, fs, rng.uniform(*WEARABLE_LOW_HZ), rng.uniform(*WEARABLE_HIGH_HZ))
-    elif channel.kind is Kind.PPG and rng.random() < OXIMETER_SHARE:
-        wave = _band(wave, fs, rng.uniform(*WEARABLE_LOW_HZ), rng.uniform(*OXIMETER_HIGH_HZ))
-
-    artifacts_s = np.concatenate([marked.artifacts_s / speed, np.reshape(spans_s, (-1, 2))])
-    samples = torch.from_numpy(wave).masked_fill(missing, torch.nan)
-    # A band-passed pressure is no longer in mmHg, so such a copy stands for a PPG.
-    copy = replace(channel, fs=fs, samples=samples, kind=Kind.PPG if wearable else channel.kind)
-    leads = tuple(replace(lead, fs=lead.fs * speed) for lead in leads)
-    return Example(copy, Marked(artifacts_s, marked.unknown_s / speed), leads, augmented=True)
-
-
-def _warp(lead: Channel, moved_s: np.ndarray) -> Channel:
-    """`lead`, warped in time so that the moments `moved_s[0]` move to `moved_s[1]`."""
-    source = np.interp(np.arange(0, moved_s[1, -1], 1 / lead.fs), moved_s[1], moved_s[0]) * lead.fs
-    return replace(lead, samples=lead.samples[source.astype(int).clip(max=len(lead.samples) - 1)])
-
-
-def _make_irregular(
-    wave: np.ndarray, fs: float, heart_hz: float, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """Shorten or lengthen each pulse, as in AF or around premature beats, and weaken the pulses that come early.
-
-    Returns the wave, and the old and new positions of the pulses' feet in samples, as (2, pulses + 1).
-    """
-    smooth = _band(wave, fs, MOVEMENT_HZ[0], WEARABLE_HIGH_HZ[1])
-    rises = find_peaks(np.diff(smooth), distance=max(0.7 * fs / heart_hz, 1))[0]
-    troughs = np.r_[0, find_peaks(-smooth)[0]]
-    feet = np.unique(np.r_[0, troughs[np.searchsorted(troughs, rises, "right") - 1], len(wave)])
-    stretch = np.exp(rng.uniform(*IRREGULARITY) * rng.standard_normal(len(feet) - 1)).clip(0.55, 1.8)
-    fillings = np.roll(stretch, 1) ** rng.uniform(0.5, 1.8)  # a longer interval before a pulse makes it taller
-    if rng.random() < 0.5:  # premature beats in a regular rhythm, instead of AF
-        early = rng.random(len(stretch)) < _log_uniform(rng, ECTOPIC_SHARE)
-        early &= ~np.roll(early, 1)
-        prematurity = rng.uniform(*PREMATURITY)
-        stretch = np.where(np.roll(early, -1), prematurity, np.where(early, rng.uniform(1, 2 - prematurity), 1))
-        fillings = np.roll(stretch, 1) ** 0.7 * np.where(early, rng.uniform(0, 0.9), 1)
-
-    # The slopes are cut or padded with zeros, and then integrated with a leak, so that the wave has no jumps.
-    old_slopes = np.split(np.diff(wave, append=wave[-1]), feet[1:-1])
-    slopes = []
-    for pulse, factor, filling in zip(old_slopes, stretch, fillings, strict=True):
-        length = max(round(factor * len(pulse)), 1)
-        slopes.append(np.pad(filling * pulse, (0, len(pulse)))[:length])
-    run_off = np.exp(-1 / (RUN_OFF_S * fs))
-    new_wave = lfilter([1], [1, -run_off], np.concatenate(slopes))
-    new_feet = np.cumsum([0, *map(len, slopes)])
-    return new_wave, np.stack([feet, new_feet])
-
-
-def _spoil(clean: np.ndarray, kind: str, size: float, fs: float, rng: np.random.Generator) -> np.ndarray:
-    """`clean` with an artifact of one of the kinds in ODDS. `size` is the pulse wave's standard deviation."""
-    length = len(clean)
-    level = np.median(clean)
-    strength = size * _log_uniform(rng, MOVEMENT)
-    fade = tukey(length, min(2 * RAMP_S * fs / length, 1))
-    cadence_hz = rng.uniform(0.7, 3.0) * (1 + 0.08 * _noise(rng, length, fs, BREATH_HZ))
-    phase = 2 * np.pi * np.cumsum(cadence_hz) / fs
-    match kind:
-        case "movement":
-            return clean + fade * strength * _noise(rng, length, fs, (MOVEMENT_HZ[0], rng.uniform(1.5, 5)))
-        case "steps":
-            swing = np.sin(phase) + rng.random() * np.sin(phase / 2) + 0.4 * _noise(rng, length, fs, MOVEMENT_HZ)
-            return clean + fade * strength * swing
-        case "noise":
-            return clean + strength * _noise(rng, length, fs, (1.0, rng.uniform(8, 40)))
-        case "lost":
-            return level + size * _log_uniform(rng, (0.01, 1.0)) * _noise(rng, length, fs, (0.3, rng.uniform(3, 40)))
-        case "flat":
-            return np.full(length, level + size * rng.normal())
-        case "clipped":
-            return clean.clip(*np.quantile(clean, (rng.uniform(0, 0.4), rng.uniform(0.45, 0.65))))
-        case "square":
-            hiss = _log_uniform(rng, (0.001, 0.05)) * rng.standard_normal(length)
-            return level + strength * (np.sign(np.sin(phase) + rng.uniform(-0.6, 0.6)) + hiss)
-        case _:  # "jumps"
-            return clean + 2 * strength * _noise(rng, length, fs, (0.2, 1.5)).round()
-
-
-def _noise(rng: np.random.Generator, length: int, fs: float, band_hz: tuple[float, float]) -> np.ndarray:
-    """Gaussian noise of unit variance in a frequency band."""
-    size = 1 << max(length, round(4 * fs / band_hz[0])).bit_length()
-    hz = np.fft.rfftfreq(size, 1 / fs)
-    inside = (hz >= band_hz[0]) & (hz <= band_hz[1])
-    spectrum = np.zeros(len(hz), complex)
-    spectrum[inside] = rng.standard_normal((inside.sum(), 2)) @ [1, 1j]
-    noise = np.fft.irfft(spectrum, size)
-    return noise[:length] / noise.std()
-
-
-def _band(wave: np.ndarray, fs: float, low_hz: float, high_hz: float | None) -> np.ndarray:
-    return butterworth(torch.from_numpy(wave), fs, low_hz, high_hz).numpy()
-
-
-def _log_uniform(rng: np.random.Generator, limits: tuple[float, float]) -> float:
-    return float(np.exp(rng.uniform(*np.log(limits))))
+        start_s = end_s + random.exponential(clean_s)
+    return np.reshape(spans_s, (-1, 2))

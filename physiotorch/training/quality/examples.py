@@ -18,6 +18,7 @@ from physiotorch.analysis.functions import analyze_records
 from physiotorch.analysis.sections import Section
 from physiotorch.analysis.spans import Parts
 from physiotorch.analysis.trends import arrival_times
+from physiotorch.augment.random import Random
 from physiotorch.batching import Table, concatenate, map_nested
 from physiotorch.beats import Beats
 from physiotorch.beats.robust import Robust
@@ -35,7 +36,7 @@ from physiotorch.signals import Signals
 from physiotorch.signals.rate import WINDOW_S
 from physiotorch.signals.spans import Span, map_spans, read_span, span_limits
 from physiotorch.training.cache import Examples
-from physiotorch.training.quality.copies import Example, augment
+from physiotorch.training.quality.copies import MarkedPulse, augmented_copy
 
 CLASSES = ("bad", "good")
 LABELS = ("artifacts", "rule")
@@ -89,8 +90,8 @@ class QualityExamples(Examples):
         heart_rate = rng.uniform(45, 120, 3).tolist()
         record = simulate(SIMULATED_S, fs=125.0, heart_rate=heart_rate, seed=seed, **rhythm).record
         pulse_wave = record["PLETH" if seed % 2 else "ABP"]
-        example = Example(pulse_wave, Marked(np.empty((0, 2))), record.only("ecg").channels)
-        channel, marked, leads, _ = augment(example, rng)
+        example = MarkedPulse(pulse_wave, Marked(np.empty((0, 2))), record.only("ecg").channels)
+        channel, marked, leads, _ = augmented_copy(example, Random(seed))
         duration_s = len(channel.samples) / channel.fs
         return Record((channel, *leads), record.name, (), 0, duration_s), marked.artifacts_s.tolist()
 
@@ -120,7 +121,7 @@ def labelled_windows(
         examples = _marked_by_rule(records, device)
     else:
         examples = [
-            [Example(channel, marked, record.only(Kind.ECG).channels) for channel in pulsatile]
+            [MarkedPulse(channel, marked, record.only(Kind.ECG).channels) for channel in pulsatile]
             for record, pulsatile, marked in zip(records, channels, marks, strict=True)
         ]
     # Rule-derived labels come from the ECG, so its agreement feature would give them away. Only copies keep the leads.
@@ -130,7 +131,7 @@ def labelled_windows(
         for originals in examples
     ]
 
-    def label(flat: list[Example]) -> Iterator[Table]:
+    def label(flat: list[MarkedPulse]) -> Iterator[Table]:
         tables = _window_tables(flat, device, onsets)
         for example, table in zip(flat, tables, strict=True):
             start_s = WINDOW_S * torch.arange(len(table["inputs"]), dtype=torch.float64)
@@ -149,29 +150,29 @@ def pulsatile_channels(record: Record) -> tuple[Channel, ...]:
     raise RecordError(f"{record.name}: expected a PPG or arterial channel, got {record!r}")
 
 
-def _marked_by_rule(records: Sequence[Record], device: torch.device) -> list[list[Example]]:
+def _marked_by_rule(records: Sequence[Record], device: torch.device) -> list[list[MarkedPulse]]:
     """Rule-derived labels, from the ECG's beats and Li and Clifford's pulse grades. No quality network is involved."""
     analyzer = Analyzer.choose(quality_model=Rule(onsets="robust"))
     all_leads = [record.only(Kind.ECG) for record in records]
 
-    def mark(record: Record, of_leads: Section, of_all: Section) -> Iterator[Example]:
+    def mark(record: Record, of_leads: Section, of_all: Section) -> Iterator[MarkedPulse]:
         pulses = of_all.quality.pulses
         columns = pulses["onset_s"], arrival_times(record, of_all.beats, pulses), pulses["grade"] == "excellent"
         for channel in pulsatile_channels(record):
             of_channel = (column[pulses["channel"] == channel.name] for column in columns)
-            yield Example(channel, mark_by_rule(of_leads.beats, *of_channel), record.only(Kind.ECG).channels)
+            yield MarkedPulse(channel, mark_by_rule(of_leads.beats, *of_channel), record.only(Kind.ECG).channels)
 
     of_leads = analyze_records(analyzer, all_leads, device, Parts.BEATS)
     of_all = analyze_records(analyzer, records, device)
     return [list(examples) for examples in map(mark, records, of_leads, of_all)]
 
 
-def _copies(example: Example, count: int) -> list[Example]:
-    rng = np.random.default_rng(zlib.crc32(example.channel.samples.numpy().tobytes()))
-    return [augment(example, rng) for _ in range(count)]
+def _copies(example: MarkedPulse, count: int) -> list[MarkedPulse]:
+    random = Random(zlib.crc32(example.channel.samples.numpy().tobytes()))
+    return [augmented_copy(example, random) for _ in range(count)]
 
 
-def _window_tables(examples: Sequence[Example], device: torch.device, onsets: str) -> list[Table]:
+def _window_tables(examples: Sequence[MarkedPulse], device: torch.device, onsets: str) -> list[Table]:
     """The features and the pictures of each example's windows."""
     analyzer = Analyzer.choose()
 
@@ -186,7 +187,7 @@ def _window_tables(examples: Sequence[Example], device: torch.device, onsets: st
                 by_item[item] = {name: column[row, windows] for name, column in columns.items()}
         return (by_item[item] for item in range(len(spans)))
 
-    def spans_of(example: Example) -> list[Span]:
+    def spans_of(example: MarkedPulse) -> list[Span]:
         channel = example.channel
         record = Record((channel, *example.leads), channel.name, (), 0.0, len(channel.samples) / channel.fs)
         return [read_span(record, *limits) for limits in span_limits(record)]
