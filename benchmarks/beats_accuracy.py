@@ -1,6 +1,6 @@
 """`python -m benchmarks.beats_accuracy DATA [MODEL]`: the segmenter on subjects and sources that it was not trained on.
 
-DATA holds the data sets, and MODEL, by default the shipped one, comes from `experiment=beats_all_sources`.
+DATA holds the data sets, and MODEL, by default the shipped one, comes from `experiment=beats_shipped`.
 """
 
 import sys

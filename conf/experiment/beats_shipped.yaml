@@ -1,5 +1,5 @@
 # @package _global_
-# A shorter run on the data sets of release 0.2.0, whose folder is data.path. beats_all_sources makes the shipped weights.
+# The shipped weights. Give data.path: the folder that holds these data sets.
 defaults:
   - beats
   - _self_
@@ -7,7 +7,16 @@ defaults:
 name: beats_shipped
 seed: 1  # its split keeps mitdb 201 and 202, one patient, on one side
 data:
-  sources: {mitdb: 23, challenge2014: 26, challenge2014-clean: 1, challenge2015: 23, cudb: 16, vfdb: 11}
+  sources:
+    mitdb: 15
+    svdb: 14
+    ludb: 2
+    challenge2014: 20
+    challenge2014-clean: 1
+    challenge2015: 17
+    challenge2017: 9
+    cudb: 13
+    vfdb: 9
   subjects: record  # most of these sources have no patient ids
   rule_labels: true
   noise: nstdb-noise
@@ -17,4 +26,14 @@ data:
   batches: 500
   workers: 1
 trainer:
-  max_epochs: 20
+  max_epochs: 30
+rhythm:
+  init: null
+  data:
+    sources: [svdb, mitdb, ludb, challenge2017, challenge2014, challenge2014-clean, cudb, vfdb]
+    simulated: 400
+  model:
+    optimizer:
+      lr: 0.006
+  trainer:
+    max_epochs: 7

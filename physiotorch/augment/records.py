@@ -46,15 +46,15 @@ class LabelledRecord(NamedTuple):
 
         `x` is (channel, time) in beat heights around 0, and holds the channels of one rate and length.
         """
-        alike: dict[tuple[float, int], list[Channel]] = {}
-        for channel in self.record.channels:
-            if kind in (None, channel.kind) and channel.samples.isfinite().any() and _beat_height(channel):
-                alike.setdefault((channel.fs, len(channel.samples)), []).append(channel)
         channels = {channel.name: channel for channel in self.record.channels}
+        alike: dict[tuple[float, int], list[Channel]] = {}
+        for channel in channels.values():
+            if kind in (None, channel.kind) and channel.samples.isfinite().any():
+                alike.setdefault((channel.fs, len(channel.samples)), []).append(channel)
         for (fs, _), group in alike.items():
             samples = torch.stack([channel.samples for channel in group])
             height = samples.new_tensor([[_beat_height(channel)] for channel in group])
-            x = ((samples - samples.nanmedian(-1, keepdim=True).values) / height).nan_to_num()
+            x = ((samples - samples.nanmedian(-1, keepdim=True).values) / height).nan_to_num(0, 0, 0)
             for channel, row in zip(group, samples + (change(x, fs) - x) * height, strict=True):
                 channels[channel.name] = replace(channel, samples=row)
         return self._replace(record=replace(self.record, channels=tuple(channels.values())))

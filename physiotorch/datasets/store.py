@@ -34,7 +34,7 @@ from physiotorch.signals.spans import read_span, span_limits
 SAMPLE = np.dtype("<f4")
 
 
-class Stored(NamedTuple):
+class CachedRecord(NamedTuple):
     """What is known of a record without reading its samples."""
 
     channels: list[str | None]  # the record's name for each chosen channel
@@ -51,7 +51,7 @@ class Stored(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Store:
+class WindowCache:
     """A record's samples are (time, channel and target) float32, with NaN where a channel is missing or flat."""
 
     folder: Path
@@ -81,10 +81,10 @@ class Store:
         unwritable = not (nearest.is_dir() and os.access(nearest, os.W_OK))
         return isinstance(error, OSError) and (error.errno in NO_ROOM or unwritable)
 
-    def look_up(self, key: str) -> Stored | None:
+    def look_up(self, key: str) -> CachedRecord | None:
         """None unless both of the record's files are there and whole."""
         try:
-            stored = Stored(**self._descriptions.get(key))
+            stored = CachedRecord(**self._descriptions.get(key))
             size = (self.folder / f"{key}.bin").stat().st_size
         except (OSError, TypeError, ValueError):
             return None
@@ -99,13 +99,13 @@ class Store:
         rows[: len(self.channels), len(stored) :] = np.nan
         return rows
 
-    def add(self, found: Found, key: str, device: torch.device) -> Stored:
+    def add(self, found: Found, key: str, device: torch.device) -> CachedRecord:
         """Write a record's samples a span at a time, and then its description, which marks it as whole."""
         source = open_input(found.path, "first_row", self.layout)
         names = choose_channels(outline(source), self.channels)
         start_time = start_time_of(source)
         clock = start_time.isoformat() if start_time else ""
-        stored = Stored(names, subject_of(source, "", found.path), 0, [], [], clock)
+        stored = CachedRecord(names, subject_of(source, "", found.path), 0, [], [], clock)
         has_channels = all(names) if self.complete else any(names)
         with atomically(self.folder / f"{key}.bin") as partial, partial.open("wb") as file:
             if has_channels:

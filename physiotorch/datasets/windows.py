@@ -19,7 +19,7 @@ from physiotorch.analysis.batch import Analyzer, BeatChoice, QualityChoice
 from physiotorch.datasets.labels import MisplacedMark
 from physiotorch.datasets.outcomes import Outcomes
 from physiotorch.datasets.splits import deal, split_subjects, strata_of
-from physiotorch.datasets.store import Store, Stored
+from physiotorch.datasets.store import CachedRecord, WindowCache
 from physiotorch.datasets.targets import AnnotatedBeats, DetectedBeats, Marks, Target
 from physiotorch.devices import choose_device, raise_if_of_the_machine
 from physiotorch.records import Found, find_records
@@ -35,7 +35,7 @@ from physiotorch.signals.rate import WINDOW_S
 DETECTED = "detected"
 
 
-class Entry(NamedTuple):
+class RecordWindows(NamedTuple):
     """A record's part of the index."""
 
     name: str
@@ -72,6 +72,7 @@ class WindowDataset(torch.utils.data.Dataset[dict[str, Any]]):
         device: where the cache is computed. Windows are on the CPU.
         beat_model, quality_model: as for `analyze`. They are used for `min_quality` and for detected beats.
         layout: as for `read`.
+        holds_out: a split will follow, so refuse a record of an unknown subject at once, before the cache is filled.
 
     An item is a dict with `signal`, `record`, `subject` and `start_s`. `signal` is (channel, time) float32 without NaN,
     in the channels' units, with pressures in mmHg. If requested, `beats` (time,) is 1 at the sample of each beat,
@@ -88,8 +89,6 @@ class WindowDataset(torch.utils.data.Dataset[dict[str, Any]]):
         >>> WindowDataset("bed.csv", ["ecg"], length_s=5, cache="cache")[0]["signal"].shape
         torch.Size([1, 625])
     """
-
-    _holds_out = False  # true if a split will follow, so that an unknown subject is refused before the cache is filled
 
     def __init__(
         self,
@@ -113,6 +112,7 @@ class WindowDataset(torch.utils.data.Dataset[dict[str, Any]]):
         beat_model: BeatChoice = None,
         quality_model: QualityChoice = None,
         layout: GivenLayout = None,
+        holds_out: bool = False,
     ) -> None:
         require_positive("fs", fs)
         self._length = _samples("length_s", length_s, fs)
@@ -130,11 +130,12 @@ class WindowDataset(torch.utils.data.Dataset[dict[str, Any]]):
         analyzer = Analyzer.choose(beat_model, quality_model)
         targets = self._targets(records, beats, marks, mark_classes, analyzer)
         grading = analyzer if min_quality > 0 else None
-        self._store = Store(
+        self._store = WindowCache(
             folder, tuple(map(str, channels)), float(fs), complete, grading, targets, load_layout(layout)
         )
         self.skipped: dict[str, str] = {}
         self.transform = transform
+        self._holds_out = holds_out
 
         outcomes = None if labels is None else Outcomes(labels, records, as_classes)
         entries = self._entries(records, Subjects(subjects, records), outcomes, min_quality, choose_device(device))
@@ -256,7 +257,7 @@ class WindowDataset(torch.utils.data.Dataset[dict[str, Any]]):
         outcomes: Outcomes | None,
         min_quality: float,
         device: torch.device,
-    ) -> list[Entry]:
+    ) -> list[RecordWindows]:
         """The entries of the usable records. A bad record is skipped; a fault of the cache or device raises."""
         keys = self._store.keys(records)
         entries = {}
@@ -284,8 +285,8 @@ class WindowDataset(torch.utils.data.Dataset[dict[str, Any]]):
         return [entries[i] for i in sorted(entries)]
 
     def _entry(
-        self, found: Found, key: str, stored: Stored, subject: str, outcomes: Outcomes | None, min_quality: float
-    ) -> Entry:
+        self, found: Found, key: str, stored: CachedRecord, subject: str, outcomes: Outcomes | None, min_quality: float
+    ) -> RecordWindows:
         fs = self._store.fs
         if not stored.length:
             absent = [wanted for wanted, name in zip(self._store.channels, stored.channels, strict=True) if not name]
@@ -295,7 +296,7 @@ class WindowDataset(torch.utils.data.Dataset[dict[str, Any]]):
 
         steps = self._steps(stored, min_quality)
         if outcomes is None:
-            return Entry(found.name, subject, key, steps, np.empty(0))
+            return RecordWindows(found.name, subject, key, steps, np.empty(0))
         if not outcomes.names(found, subject or found.name):
             remedy = (
                 f"its subject {subject!r}" if subject else "its subject, which is unknown; give a table of subjects"
@@ -308,9 +309,9 @@ class WindowDataset(torch.utils.data.Dataset[dict[str, Any]]):
         labelled = ~np.isnan(labels)
         if not labelled.any():
             raise _Unsuited(f"no usable window of it lies wholly under one label of {outcomes.name}")
-        return Entry(found.name, subject, key, steps[labelled], labels[labelled])
+        return RecordWindows(found.name, subject, key, steps[labelled], labels[labelled])
 
-    def _index(self, entries: Sequence[Entry], labelled: bool) -> None:
+    def _index(self, entries: Sequence[RecordWindows], labelled: bool) -> None:
         """Keep the index in arrays, which DataLoader workers share. Each worker would copy a Python list."""
         subjects = one_spelling([entry.subject or entry.name for entry in entries])
         self._records = np.array(
@@ -326,7 +327,7 @@ class WindowDataset(torch.utils.data.Dataset[dict[str, Any]]):
     def _least_length(self) -> int:
         return self._length
 
-    def _steps(self, stored: Stored, min_quality: float) -> np.ndarray:
+    def _steps(self, stored: CachedRecord, min_quality: float) -> np.ndarray:
         """The usable windows of a record, as the number of strides before each."""
         first = np.arange(0, stored.length - self._length + 1, self._stride)
         bad_s = WINDOW_S * (np.flatnonzero(np.less(stored.quality, min_quality))[:, None] + [0, 1])
@@ -340,12 +341,6 @@ class WindowDataset(torch.utils.data.Dataset[dict[str, Any]]):
         """A folder that is removed with the last data set that uses it."""
         self._temporary = _TemporaryFolder()
         return self._temporary.path
-
-
-class WindowsToSplit(WindowDataset):
-    """For a caller that will hold subjects out."""
-
-    _holds_out = True
 
 
 class _Unsuited(Exception):

@@ -1,1 +1,1 @@
-"""Metrics and the papers' experiments. Use them through `physiotorch evaluate`."""
+"""Metrics of beats and of binary decisions. Each task's experiments are in its folder of `training`."""

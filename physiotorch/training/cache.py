@@ -25,7 +25,7 @@ from physiotorch.records.layout import GivenLayout, load_layout
 from physiotorch.records.lists.subjects import GivenSubjects, Subjects
 from physiotorch.records.subjects import one_spelling, require_subjects, subject_of
 
-Layout = dict[str, tuple[str, tuple[int, ...]]]  # for each column, its dtype and the shape of a row
+ColumnTypes = dict[str, tuple[str, tuple[int, ...]]]  # for each column, its dtype and the shape of a row
 
 RECORDS_AT_ONCE = 16  # computed in one batch; more are faster on a GPU, but take more memory
 INDEX = "index"
@@ -61,14 +61,16 @@ class Examples:
 class MappedTable:
     """The rows of each record in turn: `counts[i]` rows of the record `names[i]`, whose subject is `subjects[i]`."""
 
-    def __init__(self, folder: Path, layout: Layout, names: list[str], subjects: list[str], counts: list[int]) -> None:
+    def __init__(
+        self, folder: Path, types: ColumnTypes, names: list[str], subjects: list[str], counts: list[int]
+    ) -> None:
         self.names = names
         self.subjects = one_spelling(subjects)
         self.counts = np.array(counts)
         self._ends = self.counts.cumsum()
         self._columns = {
             name: np.memmap(folder / f"{name}.bin", dtype, "r", shape=(sum(counts), *shape))
-            for name, (dtype, shape) in layout.items()
+            for name, (dtype, shape) in types.items()
         }
 
     def column(self, name: str) -> torch.Tensor:
@@ -88,9 +90,9 @@ def count_rows(table: Table) -> int:
     return len(next(iter(table.values())))
 
 
-def write_columns(folder: Path, tables: Iterable[Table]) -> Layout:
+def write_columns(folder: Path, tables: Iterable[Table]) -> ColumnTypes:
     """Append the tables, one in memory at a time."""
-    layout: Layout = {}
+    types: ColumnTypes = {}
     files = {}
     with ExitStack() as stack:
         for table in tables:
@@ -98,12 +100,12 @@ def write_columns(folder: Path, tables: Iterable[Table]) -> Layout:
                 if name not in files:
                     partial = stack.enter_context(atomically(folder / f"{name}.bin"))
                     files[name] = stack.enter_context(partial.open("wb"))
-                    layout[name] = column.numpy().dtype.str, tuple(column.shape[1:])
+                    types[name] = column.numpy().dtype.str, tuple(column.shape[1:])
                 files[name].write(column.numpy().tobytes())
-    return layout
+    return types
 
 
-class Entry(NamedTuple):
+class CacheEntry(NamedTuple):
     name: str
     origin: Path | int  # a record's file, or the seed of a simulated one
     annotation: Any
@@ -161,7 +163,7 @@ class FeatureCache:
         ranks.wait()
         return MappedTable(*ranks.from_first(self._join))
 
-    def _entries(self, path: Path | None, simulated: int) -> list[Entry]:
+    def _entries(self, path: Path | None, simulated: int) -> list[CacheEntry]:
         if path is None:
             return [self._entry(None, f"simulated-{seed}", seed) for seed in range(simulated)]
         if not (path.is_dir() and (found := without_lists(find_records(path), self._subjects_table))):
@@ -169,7 +171,7 @@ class FeatureCache:
         notes = self.examples.annotations(path, found)
         return [self._entry(path, item.name, item.path, note) for item, note in zip(found, notes, strict=True)]
 
-    def _entry(self, folder: Path | None, name: str, origin: Path | int, annotation: Any = None) -> Entry:
+    def _entry(self, folder: Path | None, name: str, origin: Path | int, annotation: Any = None) -> CacheEntry:
         files = fingerprint(origin) if isinstance(origin, Path) else []
         content = files if isinstance(origin, Path) else origin
         identity = digest(name, content, annotation, *filter(None, [self._layout]))
@@ -177,9 +179,9 @@ class FeatureCache:
         # The key changes with anything that a record's rows are made from, so stale rows are never found.
         source = cache_key(origin) if isinstance(origin, Path) else __version__
         key = digest(self._recipe, repr(self.examples), identity, source)
-        return Entry(name, origin, annotation, identity, size, key, folder, name)
+        return CacheEntry(name, origin, annotation, identity, size, key, folder, name)
 
-    def _subject(self, entry: Entry, stated: str) -> str:
+    def _subject(self, entry: CacheEntry, stated: str) -> str:
         """Each simulated record is a separate subject."""
         if not isinstance(entry.origin, Path):
             return entry.name
@@ -188,7 +190,7 @@ class FeatureCache:
             require_subjects([entry.name])
         return subject or entry.name
 
-    def _fill(self, entries: Sequence[Entry], device: torch.device, quiet: bool) -> None:
+    def _fill(self, entries: Sequence[CacheEntry], device: torch.device, quiet: bool) -> None:
         groups = [entries[first : first + RECORDS_AT_ONCE] for first in range(0, len(entries), RECORDS_AT_ONCE)]
         console = Console(stderr=True)
         for group in track(groups, "Features", console=console, disable=quiet or not console.is_terminal):
@@ -220,7 +222,7 @@ class FeatureCache:
             raise ValueError(f"{self.described}: none of its {len(self.entries)} records gave an example to train on")
         return folder, index["columns"], names, subjects, counts
 
-    def _index(self, entries: Sequence[Entry]) -> tuple[Path, dict[str, Any]]:
+    def _index(self, entries: Sequence[CacheEntry]) -> tuple[Path, dict[str, Any]]:
         """The joined table's folder and index. The index is written last, and marks the table as whole."""
         keys = [entry.key for entry in entries]
         folder = self.folder / "tables" / digest(keys)
@@ -232,7 +234,7 @@ class FeatureCache:
             joined.write(INDEX, {"columns": columns, "records": records})
         return folder, joined.read(INDEX)
 
-    def _compute(self, entries: Sequence[Entry], device: torch.device) -> list[dict[str, Any]]:
+    def _compute(self, entries: Sequence[CacheEntry], device: torch.device) -> list[dict[str, Any]]:
         sources, annotations = zip(*map(self._load, entries), strict=True)
         tables = self.examples.tables(sources, annotations, device)
         return [
@@ -244,7 +246,7 @@ class FeatureCache:
             for entry, source, table in zip(entries, sources, tables, strict=True)
         ]
 
-    def _load(self, entry: Entry) -> tuple[Source, Any]:
+    def _load(self, entry: CacheEntry) -> tuple[Source, Any]:
         if isinstance(entry.origin, Path):
             return open_input(entry.origin, "first_row", self._layout), entry.annotation
         return self.examples.simulate(entry.origin)

@@ -1,4 +1,4 @@
-"""The base of the DataModules, and the one for rows of the feature cache."""
+"""The base of the DataModules, the one for rows of the feature cache, and simulated records to try a task on."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -28,10 +28,47 @@ NAMED_SUBJECTS = 4  # the subjects that a split's summary line names
 SIMULATED_S = 120.0  # the length of each simulated record
 
 
-class ResumableData(pl.LightningDataModule):
-    """Remembers the epoch at which a run resumes, since workers read ahead before Lightning tells the sampler."""
+class SplitData(pl.LightningDataModule):
+    """Data with subjects held out for validation and for the test. A subclass defines `has` and `loader`."""
 
-    first_epoch = 0
+    def __init__(self, validation_share: float, test_share: float, seed: int) -> None:
+        super().__init__()
+        if not (min(validation_share, test_share) >= 0 and validation_share + test_share < 1):
+            raise ValueError(f"the shares must leave some to train on, got {validation_share} and {test_share}")
+        self.shares = validation_share, test_share
+        self.seed = seed
+        self.first_epoch = 0  # of a resumed run: workers read ahead before Lightning tells the sampler
+
+    def has(self, split: str) -> bool:
+        """Whether one of SPLITS has anything in it, after `setup`."""
+        raise NotImplementedError
+
+    def loader(self, split: str) -> DataLoader:
+        """This rank's share of the split. Only "train" is shuffled."""
+        raise NotImplementedError
+
+    @property
+    def rank(self) -> int:
+        return self.trainer.global_rank if self.trainer else 0
+
+    @property
+    def ranks(self) -> int:
+        return self.trainer.world_size if self.trainer else 1
+
+    @property
+    def device(self) -> torch.device:
+        return self.trainer.strategy.root_device if self.trainer else torch.device("cpu")
+
+    def train_dataloader(self) -> DataLoader:
+        return self.loader("train")
+
+    def val_dataloader(self) -> DataLoader | list[DataLoader]:
+        return self.loader("validation") if self.has("validation") else []
+
+    def test_dataloader(self) -> DataLoader:
+        if not self.has("test"):
+            raise ValueError(f"the data's test_share must leave a subject to test on, got {self.shares[1]}")
+        return self.loader("test")
 
     def state_dict(self) -> dict[str, Any]:
         return {"first_epoch": self.trainer.current_epoch + 1} if self.trainer else {}
@@ -40,7 +77,7 @@ class ResumableData(pl.LightningDataModule):
         self.first_epoch = state["first_epoch"]
 
 
-class RecordData(pl.LightningDataModule):
+class RecordData(SplitData):
     """The examples in the records under `path`, or if it is None, in `simulated` simulated ones. `cache` is a folder.
 
     `path` may be a list of folders, in which None stands for the simulated records.
@@ -62,17 +99,13 @@ class RecordData(pl.LightningDataModule):
         subjects: GivenSubjects = None,
         layout: GivenLayout = None,
     ) -> None:
-        super().__init__()
-        if not (min(validation_share, test_share) >= 0 and validation_share + test_share < 1):
-            raise ValueError(f"the shares must leave some to train on, got {validation_share} and {test_share}")
+        super().__init__(validation_share, test_share, seed)
         paths = path if isinstance(path, list | tuple) else [path]
         folders = [Path(str(folder)).expanduser() if folder else None for folder in paths]
-        self.shares = validation_share, test_share
         self.cache = FeatureCache(
             Path(cache).expanduser(), examples, folders, simulated, subjects, layout, holds_out=any(self.shares)
         )
         self.batch_size = batch_size
-        self.seed = seed
         self.select = select
         self.rows: dict[str, np.ndarray] = {}
 
@@ -82,13 +115,12 @@ class RecordData(pl.LightningDataModule):
     def setup(self, stage: str) -> None:
         if self.rows:
             return
-        device = self.trainer.strategy.root_device if self.trainer else torch.device("cpu")
         with patient_ranks() as ranks:
-            self.table = self.cache.open(ranks, device)
+            self.table = self.cache.open(ranks, self.device)
         splits = self.split_records()
         selected = self.select(self.table) if self.select else True
         rows = {name: np.flatnonzero(mask.repeat(self.table.counts) & selected) for name, mask in splits.items()}
-        if ranks.rank == 0:
+        if self.rank == 0:
             print(*(f"{name}: {self._describe(of_split)}" for name, of_split in rows.items()), sep="\n")
         self._require_trainable(rows["train"])
         self.rows = rows
@@ -103,16 +135,11 @@ class RecordData(pl.LightningDataModule):
         step = math.ceil(len(rows) / SAMPLE_ROWS) or 1
         return self.table[rows[::step]]
 
-    def train_dataloader(self) -> DataLoader:
-        return self._loader(self.rows["train"], self.seed)
+    def has(self, split: str) -> bool:
+        return len(self.rows[split]) > 0
 
-    def val_dataloader(self) -> DataLoader | list[DataLoader]:
-        return self._loader(self.rows["validation"]) if len(self.rows["validation"]) else []
-
-    def test_dataloader(self) -> DataLoader:
-        if not len(self.rows["test"]):
-            raise ValueError(f"data.test_share must leave a subject to test on, got {self.shares[1]}")
-        return self._loader(self.rows["test"])
+    def loader(self, split: str) -> DataLoader:
+        return self._loader(self.rows[split], self.seed if split == "train" else None)
 
     def predict_dataloader(self) -> DataLoader:
         """The rows of all splits."""
@@ -120,8 +147,7 @@ class RecordData(pl.LightningDataModule):
 
     def _loader(self, rows: np.ndarray, seed: int | None = None) -> DataLoader:
         batches = Batches(rows, self.batch_size or len(rows), seed)
-        rank, ranks = (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
-        share = RankShare(self.table, rank, ranks)
+        share = RankShare(self.table, self.rank, self.ranks)
         return DataLoader(share, batch_size=None, sampler=batches, pin_memory=torch.cuda.is_available())
 
     def _class_counts(self, rows: np.ndarray) -> dict[str, int]:

@@ -23,7 +23,7 @@ TABLES = [f"{split}_{rows}.csv" for split in ("validation", "test") for rows in 
 REPLACED = (LAST_CHECKPOINT, SETTINGS_FILE.parent, *map(Path, [MODEL_FILE, "hparams.yaml", *TABLES]))
 
 
-class Destination(NamedTuple):
+class ModelFile(NamedTuple):
     """Where the trained model goes: alone into `path`, or into the same file as the model `beside`."""
 
     path: Path
@@ -63,9 +63,11 @@ class RunFolder(pl.Callback):
             partial.write_text(self.settings, "utf-8")
 
 
-class Results(pl.Callback):
-    def __init__(self, destination: Destination, settings: dict[str, Any]) -> None:
-        self.destination = destination
+class FinalScores(pl.Callback):
+    """Logs the settings and any initial scores. At the end, it writes the model file and reports its scores."""
+
+    def __init__(self, model_file: ModelFile, settings: dict[str, Any]) -> None:
+        self.model_file = model_file
         (flat,) = pd.json_normalize(settings).to_dict("records")
         self.settings = {str(key): _without_folders(value) for key, value in flat.items() if "._" not in str(key)}
 
@@ -83,13 +85,13 @@ class Results(pl.Callback):
         """Not called after an error. By now the progress bar has ended, so the model's path is printed last."""
         assert isinstance(module, Trainable)
         if math.isnan(module.best_loss):
-            raise ValueError(f"{self.destination.path} was not written: the loss is NaN. Try a lower learning rate")
+            raise ValueError(f"{self.model_file.path} was not written: the loss is NaN. Try a lower learning rate")
         if not trainer.is_global_zero:
             return
-        self.destination.write(module.best)
-        folder = self.destination.path.parent
+        self.model_file.write(module.best)
+        folder = self.model_file.path.parent
         _report(trainer, "final", _scores(module, "validation", folder) | _scores(module, "test", folder))
-        print(f"Model: {self.destination.path}")
+        print(f"Model: {self.model_file.path}")
 
 
 def _without_folders(setting: Any) -> Any:

@@ -30,7 +30,7 @@ from physiotorch.training.checkpoints import (
     require_own_files,
 )
 from physiotorch.training.module import Trainable
-from physiotorch.training.results import MODEL_FILE, Destination, Results, RunFolder
+from physiotorch.training.results import MODEL_FILE, FinalScores, ModelFile, RunFolder
 
 RANK_VARIABLES = ("RANK", "SLURM_PROCID", "LOCAL_RANK", "NODE_RANK")
 # Lightning's advice that does not apply: batches are slices of mapped files, EM has no optimizer, and so on.
@@ -60,7 +60,7 @@ def train(cfg: DictConfig, folder: Path, run_id: str) -> float:
         require_own_files(folder, folder / MODEL_FILE, cfg.resume, _init_file(cfg))
         pl.seed_everything(cfg.seed, verbose=False)
         data = instantiate(cfg.data, _convert_="all")
-        module = _fit(cfg, data, folder, run_id, Destination(folder / MODEL_FILE))
+        module = _fit(cfg, data, folder, run_id, ModelFile(folder / MODEL_FILE))
         if cfg.get("rhythm") and is_complete(folder, module.trainer):
             _fit_rhythm_network(cfg, data, module.best, folder)
     # gloo's threads free the last tensors a little later, and abort a rank that has begun to exit by then.
@@ -69,7 +69,7 @@ def train(cfg: DictConfig, folder: Path, run_id: str) -> float:
     return module.best_loss
 
 
-def _fit(cfg: DictConfig, data: Any, folder: Path, run_id: str, destination: Destination) -> Trainable:
+def _fit(cfg: DictConfig, data: Any, folder: Path, run_id: str, model_file: ModelFile) -> Trainable:
     from_data = {"network": data.network_settings} if hasattr(data, "network_settings") else {}
     module: Trainable = instantiate(cfg.model, _convert_="all", **from_data)
     run = {"settings": run_id, RECORDS: data.identity()}
@@ -79,7 +79,7 @@ def _fit(cfg: DictConfig, data: Any, folder: Path, run_id: str, destination: Des
         run["initial weights"] = module.model.identity()
 
     settings = {key: OmegaConf.to_container(cfg[key], resolve=True) for key in ("data", "model")}
-    results = Results(destination, {"name": cfg.name, "seed": cfg.seed, "init": init, **settings})
+    results = FinalScores(model_file, {"name": cfg.name, "seed": cfg.seed, "init": init, **settings})
     run_folder = RunFolder(folder, OmegaConf.to_yaml(cfg), _continues(cfg.resume, folder / LAST_CHECKPOINT))
     last = LastCheckpoint(folder, run)
     callbacks = [run_folder, *_members(cfg, "callbacks"), SeedEachEpoch(cfg.seed), results, last]
@@ -117,7 +117,7 @@ def _fit_rhythm_network(cfg: DictConfig, beat_data: Any, beat_network: Model, fo
     pl.seed_everything(cfg.seed, verbose=False)
     data = instantiate(stage.data, _partial_=True, _convert_="all")(beat_data, beat_network)
     run_id = digest(settings, beat_network.identity(), data.identity())[:8]
-    _fit(stage, data, folder / "rhythm" / run_id, run_id, Destination(folder / MODEL_FILE, beside=beat_network))
+    _fit(stage, data, folder / "rhythm" / run_id, run_id, ModelFile(folder / MODEL_FILE, beside=beat_network))
 
 
 def _init_file(cfg: DictConfig) -> Path | None:

@@ -11,7 +11,7 @@ import wfdb
 from torch.utils.data import DataLoader
 
 import physiotorch as pt
-from physiotorch.datasets.store import Store
+from physiotorch.datasets.store import WindowCache
 from physiotorch.records import corrupt, write_beat_annotations
 from tests.datasets.lookalikes import save_lookalike
 from tests.helpers import save_record
@@ -97,8 +97,10 @@ def test_bad_records_fail_alone_and_are_named(tmp_path):
 def test_the_cache_serves_until_a_record_or_its_own_file_changes(tmp_path, monkeypatch):
     for seed in range(3):
         save_record(tmp_path / "in", f"r{seed}", pt.simulate(20, seed=seed).record)
-    added, add = [], Store.add
-    monkeypatch.setattr(Store, "add", lambda self, found, *rest: added.append(found.name) or add(self, found, *rest))
+    added, add = [], WindowCache.add
+    monkeypatch.setattr(
+        WindowCache, "add", lambda self, found, *rest: added.append(found.name) or add(self, found, *rest)
+    )
 
     def count(**options):
         added.clear()
@@ -130,7 +132,7 @@ def test_a_spent_quota_leaves_no_record_out(ward, monkeypatch):
     def add(*_):
         raise OSError(errno.EDQUOT, "Disk quota exceeded")
 
-    monkeypatch.setattr(Store, "add", add)
+    monkeypatch.setattr(WindowCache, "add", add)
     with pytest.raises(OSError, match="quota"):
         pt.WindowDataset(ward, ["ecg"])
 

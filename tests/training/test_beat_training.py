@@ -116,7 +116,7 @@ def test_labels_by_rule_go_on_through_noise_only_with_a_steady_pulse(tmp_path, s
     for seed, name in enumerate(spoilt):
         record = corrupt(record, name, "high_frequency", 18, 24, seed=seed)
     save_record(tmp_path / "in", "bed", record)
-    item = BeatWindows(tmp_path / "in", True, tmp_path / "cache", torch.device("cpu"))[0]
+    item = BeatWindows(tmp_path / "in", True, tmp_path / "cache")[0]
     labelled = item["rhythm"] == Rhythm.LABELLED
     assert labelled[2 * 125 : 15 * 125].all()
     assert labelled[19 * 125 : 23 * 125].any() == ("ABP" not in spoilt)
@@ -129,7 +129,7 @@ def test_a_lone_lead_is_labelled_where_its_beats_repeat_and_is_noise_where_it_is
     record, beat_s, _ = pt.simulate(26, seed=1)
     save_record(tmp_path / "in", "strip", corrupt(record.only("ecg"), "II", "high_frequency", 12, 18))
     (tmp_path / "in/rhythms.csv").write_text("record,start_s,end_s,rhythm\nstrip,0,26,NOISE\n")
-    item = BeatWindows(tmp_path / "in", True, tmp_path / "cache", torch.device("cpu"))[0]
+    item = BeatWindows(tmp_path / "in", True, tmp_path / "cache")[0]
     assert (item["rhythm"][3 * 125 : 10 * 125] == Rhythm.LABELLED).all()
     assert (item["rhythm"][13 * 125 : 17 * 125] == Rhythm.NOISE).all()
     np.testing.assert_allclose(item["beats"][: 10 * 125].nonzero()[:, 0] / 125, beat_s[beat_s < 10], atol=0.04)
@@ -138,7 +138,7 @@ def test_a_lone_lead_is_labelled_where_its_beats_repeat_and_is_noise_where_it_is
 def test_annotated_types_and_fibrillation_become_labels(tmp_path):
     save_record(tmp_path, "bed", pt.simulate(140).record)
     wfdb.wrann("bed", "atr", np.array([250, 500, 750, 2500, 5000]), list("NV/[]"), write_dir=str(tmp_path))
-    windows = BeatWindows(tmp_path, False, tmp_path / "cache", torch.device("cpu"))
+    windows = BeatWindows(tmp_path, False, tmp_path / "cache")
     item = windows[0]
     assert (windows[111]["rhythm"] == Rhythm.UNKNOWN).all()
     assert item["beats"][[125, 250, 375]].tolist() == [NORMAL, VENTRICULAR, PACED]

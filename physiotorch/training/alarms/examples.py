@@ -20,6 +20,7 @@ from physiotorch.analysis import Analyzer
 from physiotorch.augment.records import find_noise, read_noise, with_recorded_noise
 from physiotorch.batching import Table
 from physiotorch.datasets.labels import FIBRILLATION_NAMES, NOISE_NAME, RHYTHMS_FILE, TACHYCARDIA_NAME, read_marks
+from physiotorch.datasets.rhythm_labels import has_annotations
 from physiotorch.files import digest
 from physiotorch.records import Found, Kind, Record, Source
 from physiotorch.records.finding import cache_key
@@ -62,7 +63,7 @@ class LabelledAlarm(NamedTuple):
     origin: Origin
 
 
-Labels = list[LabelledAlarm] | None
+Labels = list[LabelledAlarm] | None  # None stands for the one alarm in the record's header
 
 
 @dataclass(frozen=True)
@@ -138,11 +139,30 @@ def simulated_example(seed: int) -> tuple[Record, list[LabelledAlarm]]:
     return record, [LabelledAlarm(alarm_type, record.end_s, true, Origin.SIMULATED)]
 
 
+def _from_header(source: Source) -> list[LabelledAlarm]:
+    return [LabelledAlarm(type_of(source, None), time_of(source, None), experts_verdict(source), Origin.MONITOR)]
+
+
+def _cut(source: Source, labelled: LabelledAlarm, noises: Sequence[Record], before_s: float) -> Alarm:
+    alarm = Alarm.of(source, labelled.type, labelled.time_s, before_s)
+    if labelled.origin != Origin.NOISE:
+        return alarm
+    rng = np.random.default_rng(int(digest(source.name, labelled.time_s), 16))
+    noise = noises[int(rng.integers(len(noises)))]
+    length_s = rng.uniform(*NOISE_S)
+    place = rng.random()
+    spreads = rng.uniform(*NOISE_SPREAD, len(alarm.signals.only(Kind.ECG).channels)).tolist()
+    return alarm._replace(signals=with_recorded_noise(alarm.signals, noise, length_s, place, spreads))
+
+
+# The alarms that a record's rhythm and beat annotations imply.
+
+
 def implied_alarms(folder: Path, records: Sequence[Found]) -> list[Labels]:
     """For each record: from the folder's rhythms.csv, or else from its annotated beats; None if it has neither."""
     if (path := folder / RHYTHMS_FILE).is_file():
         return [list(_episodes(rows)) for rows in read_marks(path, [found.name for found in records], ["rhythm"])]
-    return [_runs(found.path) if found.path.with_suffix(".atr").is_file() else None for found in records]
+    return [_runs(found.path) if has_annotations(found.path) else None for found in records]
 
 
 def _episodes(rows: pd.DataFrame) -> Iterator[LabelledAlarm]:
@@ -195,19 +215,3 @@ def _spread(time_s: np.ndarray, most: int) -> list[float]:
     """At most `most` of the times, chosen evenly from first to last."""
     places = np.linspace(0, len(time_s) - 1, min(most, len(time_s)))
     return [float(time_s[round(place)]) for place in places]
-
-
-def _from_header(source: Source) -> list[LabelledAlarm]:
-    return [LabelledAlarm(type_of(source, None), time_of(source, None), experts_verdict(source), Origin.MONITOR)]
-
-
-def _cut(source: Source, labelled: LabelledAlarm, noises: Sequence[Record], before_s: float) -> Alarm:
-    alarm = Alarm.of(source, labelled.type, labelled.time_s, before_s)
-    if labelled.origin != Origin.NOISE:
-        return alarm
-    rng = np.random.default_rng(int(digest(source.name, labelled.time_s), 16))
-    noise = noises[int(rng.integers(len(noises)))]
-    length_s = rng.uniform(*NOISE_S)
-    place = rng.random()
-    spreads = rng.uniform(*NOISE_SPREAD, len(alarm.signals.only(Kind.ECG).channels)).tolist()
-    return alarm._replace(signals=with_recorded_noise(alarm.signals, noise, length_s, place, spreads))

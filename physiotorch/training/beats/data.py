@@ -26,7 +26,7 @@ from physiotorch.augment.windows import (
 )
 from physiotorch.batching import Table
 from physiotorch.datasets.splits import SPLITS
-from physiotorch.datasets.store import Stored
+from physiotorch.datasets.store import CachedRecord
 from physiotorch.datasets.targets import Target
 from physiotorch.datasets.windows import WindowDataset
 from physiotorch.files import digest
@@ -39,7 +39,7 @@ from physiotorch.signals import Signals
 from physiotorch.signals.rate import FS, samples
 from physiotorch.training.beats.batches import augment
 from physiotorch.training.beats.labels import BeatLabels
-from physiotorch.training.data import ResumableData, simulated_folder
+from physiotorch.training.data import SplitData, simulated_folder
 
 LEAST_S = 8.0  # a window holds at least this much signal, unless the record is shorter
 
@@ -57,25 +57,16 @@ RUN_S = 1.4  # ...within this time, which is about 130 bpm or faster
 
 
 class BeatWindows(WindowDataset):
-    """A window may run past the end of its record, so that short strips train too."""
+    """A window may run past the end of its record, so that short strips train too. `options` go to the base."""
 
     _least_length = 1
 
-    def __init__(
-        self,
-        folder: Path,
-        by_rule: bool,
-        cache: Path,
-        device: torch.device,
-        subjects: GivenSubjects = None,
-        layout: GivenLayout = None,
-        holds_out: bool = False,
-    ) -> None:
+    def __init__(self, folder: Path, by_rule: bool, cache: Path, **options: Any) -> None:
         self.folder = folder
         self.by_rule = by_rule
-        self._holds_out = holds_out
-        options = {"cache": cache, "stride_s": STRIDE_S, "complete": False, "device": device, "subjects": subjects}
-        super().__init__(folder, RECORDED_CHANNELS, RECORDED_S, FS, layout=layout, **options)  # type: ignore[arg-type]
+        super().__init__(
+            folder, RECORDED_CHANNELS, RECORDED_S, FS, cache=cache, stride_s=STRIDE_S, complete=False, **options
+        )
 
     @property
     def records(self) -> list[str]:
@@ -85,7 +76,7 @@ class BeatWindows(WindowDataset):
     def _targets(self, records: Sequence[Found], *_: object) -> list[Target]:
         return [BeatLabels(self.folder, records, self.by_rule)]
 
-    def _steps(self, stored: Stored, min_quality: float) -> np.ndarray:
+    def _steps(self, stored: CachedRecord, min_quality: float) -> np.ndarray:
         return np.arange(max(stored.length - samples(LEAST_S), 0) // self._stride + 1, dtype=np.int32)
 
 
@@ -97,7 +88,7 @@ def labels_identity(folder: Path) -> object:
 
 
 @dataclass(frozen=True)
-class Draws(Dataset[dict[str, Any]]):
+class BeatBatches(Dataset[dict[str, Any]]):
     """Item `n` is a whole batch, which depends only on `seed` and `n`."""
 
     sources: list[BeatWindows]
@@ -157,7 +148,7 @@ class EpochSampler(Sampler[int]):
         yield from range(self.epoch * self.count, (self.epoch + 1) * self.count)
 
 
-class BeatData(ResumableData):
+class BeatData(SplitData):
     """The records under `path`, or if it is None, `simulated` simulated ones. See conf/data/beats.yaml for the rest."""
 
     def __init__(
@@ -179,7 +170,7 @@ class BeatData(ResumableData):
         subjects: GivenSubjects = None,
         layout: GivenLayout = None,
     ) -> None:
-        super().__init__()
+        super().__init__(validation_share, test_share, seed)
         if not (0 <= synthetic_share < 1 and 0 < noise_share <= 1 and min(batch_size or 0, batches) > 0):
             given = f"{synthetic_share}, {noise_share}, {batch_size} and {batches}"
             raise ValueError(
@@ -198,12 +189,10 @@ class BeatData(ResumableData):
         self.rule_labels = rule_labels
         self.noise_share = noise_share
         self.synthetic_share = synthetic_share
-        self.shares = validation_share, test_share
         self.batch_size = batch_size
         self.batches = batches
         self.workers = workers
-        self.seed = seed
-        self.draws: dict[str, Draws] = {}
+        self.draws: dict[str, BeatBatches] = {}
         self.split_of: dict[tuple[Path | None, str], str] = {}  # by a record's folder and name
         self.records = {folder: without_lists(find_records(folder), subjects) for folder in self.folders}
         all_records = [found for records in self.records.values() for found in records]
@@ -231,9 +220,8 @@ class BeatData(ResumableData):
     def setup(self, stage: str) -> None:
         if self.draws:
             return
-        assert self.trainer is not None
-        size = max(self.batch_size // self.trainer.world_size, 1)
-        splits_by_source = self._split_sources(self.trainer.strategy.root_device)
+        size = max(self.batch_size // self.ranks, 1)
+        splits_by_source = self._split_sources()
         noise = self._read_noise()
         for name in SPLITS:
             sources = []
@@ -245,42 +233,48 @@ class BeatData(ResumableData):
                 sources.append(windows)
                 shares.append(share)
                 self.split_of |= {(folder, record): name for record in windows.records}
-                if self.trainer.is_global_zero:
+                if self.rank == 0:
                     subjects = windows.subjects
                     listed = f" ({' '.join(subjects)})" if name != "train" and len(subjects) <= LISTED_SUBJECTS else ""
                     print(f"{name}, {folder.name}: {len(subjects)} subjects{listed}, {len(windows)} windows")
             if sources:
                 synthetic_share = self.synthetic_share if name == "train" else 0.0
-                seed = (self.seed, name, self.trainer.global_rank)
-                self.draws[name] = Draws(sources, shares, synthetic_share, noise, size, seed)
+                seed = (self.seed, name, self.rank)
+                self.draws[name] = BeatBatches(sources, shares, synthetic_share, noise, size, seed)
 
     def sample(self, split: str) -> Table | None:
-        return replace(self.draws[split], size=SAMPLE_WINDOWS)[0] if split in self.draws else None
+        return replace(self.draws[split], size=SAMPLE_WINDOWS)[0] if self.has(split) else None
 
-    def train_dataloader(self) -> DataLoader:
-        return self._loader("train", EpochSampler(self.batches, self.first_epoch))
+    def has(self, split: str) -> bool:
+        return split in self.draws
 
-    def val_dataloader(self) -> DataLoader | list[DataLoader]:
-        return self._loader("validation", range(HELD_OUT_BATCHES)) if "validation" in self.draws else []
+    def loader(self, split: str) -> DataLoader:
+        numbers = EpochSampler(self.batches, self.first_epoch) if split == "train" else range(HELD_OUT_BATCHES)
+        pinned = torch.cuda.is_available()
+        return DataLoader(self.draws[split], None, sampler=numbers, num_workers=self.workers, pin_memory=pinned)
 
-    def test_dataloader(self) -> DataLoader:
-        if "test" not in self.draws:
-            raise ValueError(f"data.test_share must leave a subject to test on, got {self.shares[1]}")
-        return self._loader("test", range(HELD_OUT_BATCHES))
-
-    predict_dataloader = test_dataloader
+    def predict_dataloader(self) -> DataLoader:
+        return self.test_dataloader()
 
     def _listed_subjects(self, folder: Path) -> dict[str, str]:
         listed = self.subjects.listed
         return {found.name: listed[found.path] for found in self.records[folder] if found.path in listed}
 
-    def _split_sources(self, device: torch.device) -> list[dict[str, BeatWindows]]:
+    def _split_sources(self) -> list[dict[str, BeatWindows]]:
         """Split each source separately. A subject stays in the split that its first source gave it."""
         splits = []
         settled: dict[str, str] = {}
         for folder in self.folders:
             subjects = EACH_RECORD if self.subjects.each_record else self._listed_subjects(folder) or None
-            source = BeatWindows(folder, self.rule_labels, self.cache, device, subjects, self.layout, any(self.shares))
+            source = BeatWindows(
+                folder,
+                self.rule_labels,
+                self.cache,
+                device=self.device,
+                subjects=subjects,
+                layout=self.layout,
+                holds_out=any(self.shares),
+            )
             # Two sources may each have a record 102, of different patients.
             own_names = set(source.records) if self.subjects.each_record else set()
             side_of = {}
@@ -291,10 +285,6 @@ class BeatData(ResumableData):
                 {name: source.of_subjects(s for s, side in side_of.items() if side == name) for name in SPLITS}
             )
         return splits
-
-    def _loader(self, split: str, numbers: Any) -> DataLoader:
-        pinned = torch.cuda.is_available()
-        return DataLoader(self.draws[split], None, sampler=numbers, num_workers=self.workers, pin_memory=pinned)
 
     def _read_noise(self) -> Tensor | None:
         """(track, 2, time): the first two channels of the start of each record. The rest is kept to test with."""

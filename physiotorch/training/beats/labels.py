@@ -26,6 +26,7 @@ from physiotorch.datasets.labels import (
     require_inside,
     tells_types,
 )
+from physiotorch.datasets.rhythm_labels import has_annotations
 from physiotorch.datasets.targets import stretches_of
 from physiotorch.dsp.filters import steep_band
 from physiotorch.dsp.masked import nearest_of, overlapping
@@ -86,7 +87,7 @@ class BeatLabels:
         rows = self.rhythms.get(found.name, NO_ROWS)
         require_inside(limits_of(rows), RHYTHMS_FILE, found.name, source.end_s)
         listed = _listed_rhythms(rows)
-        marks = read_annotations(found.path.with_suffix("")) if found.path.with_suffix(".atr").is_file() else None
+        marks = read_annotations(found.path.with_suffix("")) if has_annotations(found.path) else None
         if marks is not None and len(marks.beats().time_s):
             beats, rhythm = _annotated(marks, rows, source, device)
             return beats, np.concatenate([rhythm, listed[listed[:, 2] == Rhythm.FIBRILLATION]])

@@ -18,12 +18,12 @@ from physiotorch.batching import Table
 from physiotorch.beats.features import Rows, frames
 from physiotorch.beats.network import BEAT_TYPES, BeatNetwork, ChannelOutput, Output
 from physiotorch.beats.robust import Robust
+from physiotorch.datasets.rhythm_labels import has_annotations
 from physiotorch.dsp.windows import ramp, triangular_sum
 from physiotorch.evaluation.beat_metrics import beat_score, match_beats, tally
 from physiotorch.inputs import open_input
 from physiotorch.records import Found, Record
 from physiotorch.records.kinds import CARDIAC
-from physiotorch.records.layout import Settings
 from physiotorch.records.record import cardiac_channels
 from physiotorch.signals import Signals
 from physiotorch.signals.rate import FS
@@ -68,18 +68,13 @@ class BeatTraining(Annealed):
         return run_network(self.model, batch).near.sigmoid()
 
     def final_scores(self, split: str, folder: Path | None) -> dict[str, float]:
-        return record_scores(Robust(self.best), self._records(split), self._layout, self.trainer.strategy.root_device)
+        return record_scores(Robust(self.best), self.data, split) if isinstance(self.data, BeatData) else {}
 
     def figures(self, rows: Table) -> dict[str, Figure]:
-        records = self._records("validation") or self._records("train")[:WORST_WINDOWS]
-        return worst_figures(Robust(self.best), records, self._layout, self.trainer.strategy.root_device)
+        return worst_figures(Robust(self.best), self.data) if isinstance(self.data, BeatData) else {}
 
-    def _records(self, split: str) -> list[Found]:
-        return self.data.records_of(split) if isinstance(self.data, BeatData) else []
 
-    @property
-    def _layout(self) -> Settings:
-        return self.data.layout if isinstance(self.data, BeatData) else {}
+# The loss.
 
 
 def run_network(network: BeatNetwork, batch: Table) -> Output:
@@ -155,7 +150,12 @@ def _type_loss(logits: Tensor, allowed: Tensor, weight: Tensor) -> Tensor:
     return (-(log_p_allowed + presumed) * weight).mean(-1)
 
 
-class Checked(NamedTuple):
+# The whole method on the held-out annotated records, without augmentation.
+
+
+class Detection(NamedTuple):
+    """The annotated beats of a record, and those that were found in it."""
+
     record: Record
     labelled_s: np.ndarray
     found_s: np.ndarray
@@ -166,9 +166,12 @@ class Checked(NamedTuple):
         return np.r_[np.delete(self.labelled_s, pairs[:, 0]), np.delete(self.found_s, pairs[:, 1])]
 
 
-def record_scores(method: Robust, records: Sequence[Found], layout: Settings, device: torch.device) -> dict[str, float]:
+def record_scores(method: Robust, data: BeatData, split: str) -> dict[str, float]:
     """The scores that `physiotorch evaluate beats` gives; empty without an annotated record."""
-    tallies = [tally(checked.labelled_s, checked.found_s) for checked in _check(method, records, layout, device)]
+    tallies = [
+        tally(detection.labelled_s, detection.found_s)
+        for detection in _detections(method, data, data.records_of(split))
+    ]
     if not tallies:
         return {}
     matched, labelled, found = np.sum(tallies, 0)
@@ -179,28 +182,27 @@ def record_scores(method: Robust, records: Sequence[Found], layout: Settings, de
     }
 
 
-def worst_figures(
-    method: Robust, records: Sequence[Found], layout: Settings, device: torch.device
-) -> dict[str, Figure]:
+def worst_figures(method: Robust, data: BeatData) -> dict[str, Figure]:
     """Pictures of the windows with the most errors, at most one from each record."""
-    windows = map(_worst_window, _check(method, records, layout, device))
+    records = data.records_of("validation") or data.records_of("train")[:WORST_WINDOWS]
+    windows = map(_worst_window, _detections(method, data, records))
     worst = heapq.nlargest(WORST_WINDOWS, windows, key=lambda window: window[0])
-    return {f"worst_windows/{i}": beat_error_figure(*checked, errors) for i, (errors, checked) in enumerate(worst, 1)}
+    return {f"worst_windows/{i}": _error_figure(*detection, errors) for i, (errors, detection) in enumerate(worst, 1)}
 
 
-def _worst_window(checked: Checked) -> tuple[int, Checked]:
-    counts = np.bincount((checked.errors_s().clip(0) // WINDOW_S).astype(int), minlength=1)
+def _worst_window(detection: Detection) -> tuple[int, Detection]:
+    counts = np.bincount((detection.errors_s().clip(0) // WINDOW_S).astype(int), minlength=1)
     start_s = WINDOW_S * int(counts.argmax())
-    return int(counts.max()), checked._replace(record=checked.record.crop(start_s, start_s + WINDOW_S))
+    return int(counts.max()), detection._replace(record=detection.record.crop(start_s, start_s + WINDOW_S))
 
 
-def _check(method: Robust, records: Sequence[Found], layout: Settings, device: torch.device) -> Iterator[Checked]:
+def _detections(method: Robust, data: BeatData, records: Sequence[Found]) -> Iterator[Detection]:
     """The annotated and the found beats of each annotated record, with one record in memory at a time."""
-    detect = detector(method.to(device), device)
+    detect = detector(method.to(data.device), data.device)
     for found in records:
-        if not found.path.with_suffix(".atr").is_file():
+        if not has_annotations(found.path):
             continue
-        record = replace(open_input(found.path, "first_row", layout).crop(0, LONGEST_S), name=found.name)
+        record = replace(open_input(found.path, "first_row", data.layout).crop(0, LONGEST_S), name=found.name)
         _, labelled_s, left_out_s = annotate(found.path.with_suffix(""), record)
         labelled_s = labelled_s[labelled_s < record.end_s]
         if not len(labelled_s):
@@ -208,10 +210,10 @@ def _check(method: Robust, records: Sequence[Found], layout: Settings, device: t
         unmarked_s = [[-np.inf, labelled_s[0] - UNMARKED_S], [labelled_s[-1] + UNMARKED_S, np.inf]]
         left_out_s = np.r_[left_out_s, unmarked_s]
         (found_s,) = detect([record])
-        yield Checked(record, labelled_s[outside(labelled_s, left_out_s)], found_s[outside(found_s, left_out_s)])
+        yield Detection(record, labelled_s[outside(labelled_s, left_out_s)], found_s[outside(found_s, left_out_s)])
 
 
-def beat_error_figure(record: Record, labelled_s: np.ndarray, found_s: np.ndarray, errors: int) -> Figure:
+def _error_figure(record: Record, labelled_s: np.ndarray, found_s: np.ndarray, errors: int) -> Figure:
     """A few seconds of a record, with its labelled beats as lines and the found ones as marks."""
     figure, axes = panel("", "time (s); lines are labelled beats, marks found ones", "")
     channels = cardiac_channels(record)

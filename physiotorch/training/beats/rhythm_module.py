@@ -82,10 +82,7 @@ class RhythmTraining(Annealed):
         if not isinstance(self.data, RhythmData):
             return scores
         both = Robust(self.data.beat_network, rhythm_network=self.best)
-        beat_data = self.data.beat_data
-        return scores | record_scores(
-            both, beat_data.records_of(split), beat_data.layout, self.trainer.strategy.root_device
-        )
+        return scores | record_scores(both, self.data.beat_data, split)
 
     def parameter_groups(self) -> list[dict[str, Any]]:
         for_types = [param for name, param in self.model.named_parameters() if not name.startswith("candidates.")]

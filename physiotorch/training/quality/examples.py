@@ -210,6 +210,9 @@ def _pictures(pulses: Pulses, indices: Indices) -> Table:
     return {name: unit_shape(picture).half().cpu() for name, picture in pictures.items()}
 
 
+# Rule-derived labels.
+
+
 def mark_by_rule(beats: Beats, onset_s: np.ndarray, arrival_s: np.ndarray, excellent: np.ndarray) -> Marked:
     """Mark each interval of the ECG's `beats` in which the pulses do not follow them one for one.
 

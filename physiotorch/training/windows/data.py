@@ -14,15 +14,13 @@ from torch.utils.data import DataLoader, DistributedSampler, default_collate
 
 from physiotorch.batching import Table
 from physiotorch.datasets.outcomes import Outcomes
-from physiotorch.datasets.windows import WindowDataset, WindowsToSplit
+from physiotorch.datasets.windows import WindowDataset
 from physiotorch.files import digest
 from physiotorch.records import find_records
 from physiotorch.records.finding import fingerprint, without_lists
 from physiotorch.records.layout import load_layout
 from physiotorch.records.lists.subjects import Subjects
-from physiotorch.training.data import ResumableData, is_irregular, simulated_folder
-
-__all__ = ["WindowDataModule"]
+from physiotorch.training.data import SplitData, is_irregular, simulated_folder
 
 # Lightning comes as two packages, and the `Trainer` of each knows only its own classes.
 try:
@@ -34,90 +32,7 @@ SAMPLE_WINDOWS = 2000  # the most windows held in memory for scaling and picture
 YES_OR_NO = [0.0, 1.0]  # labels with just these values are classes, unless `as_classes` says otherwise
 
 
-class WindowLoaders(ResumableData):
-    """The implementation of `WindowDataModule`, which documents the arguments."""
-
-    def __init__(
-        self,
-        *arguments: Any,
-        batch_size: int = 64,
-        workers: int = 0,
-        validation_share: float = 0.2,
-        test_share: float = 0.0,
-        seed: int = 0,
-        **options: Any,
-    ) -> None:
-        super().__init__()
-        self._arguments = arguments
-        self._options = options
-        self._shares = validation_share, test_share
-        self.batch_size = batch_size
-        self.workers = workers
-        self.seed = seed
-        self.splits: dict[str, WindowDataset] = {}
-        self.classes: list[str] = []
-
-    def setup(self, stage: str = "fit") -> None:
-        if self.splits:
-            return
-        device = {"device": self.trainer.strategy.root_device} if self.trainer else {}
-        kind = WindowsToSplit if any(self._shares) else WindowDataset
-        self.windows = kind(*self._arguments, **device | self._options)
-        self.classes = self.windows.classes
-        self.splits = self.windows.split(*self._shares, self.seed)
-        if self.trainer is None or self.trainer.is_global_zero:
-            for name, windows in self.splits.items():
-                print(f"{name}: {self._describe(windows)}")
-
-    def train_dataloader(self) -> DataLoader:
-        windows = self.splits["train"]
-        sampler: DistributedSampler = DistributedSampler(windows, *self._ranks(), seed=self.seed, drop_last=True)
-        sampler.set_epoch(self.first_epoch)
-        return self._loader(windows, sampler)
-
-    def val_dataloader(self) -> DataLoader | list[DataLoader]:
-        return self._in_order(self.splits["validation"]) if len(self.splits["validation"]) else []
-
-    def test_dataloader(self) -> DataLoader:
-        if not len(self.splits["test"]):
-            raise ValueError(f"test_share must leave a subject to test on, got {self._shares[1]}")
-        return self._in_order(self.splits["test"])
-
-    def predict_dataloader(self) -> DataLoader:
-        return self._in_order(self.windows)
-
-    def _describe(self, windows: WindowDataset) -> str:
-        counts = [f"{np.sum(windows.labels == place)} of {name!r}" for place, name in enumerate(self.classes)]
-        return ", ".join([f"{len(windows.subjects)} subjects", f"{len(windows)} windows", *counts])
-
-    def _ranks(self) -> tuple[int, int]:
-        return (self.trainer.world_size, self.trainer.global_rank) if self.trainer else (1, 0)
-
-    def _windows_per_rank(self) -> int:
-        return self.batch_size
-
-    def _in_order(self, windows: WindowDataset) -> DataLoader:
-        return self._loader(windows, UnpaddedSampler(windows, *self._ranks(), shuffle=False))
-
-    def _loader(self, windows: WindowDataset, sampler: DistributedSampler) -> DataLoader:
-        options: dict[str, Any] = {"pin_memory": torch.cuda.is_available(), "persistent_workers": self.workers > 0}
-        return DataLoader(windows, self._windows_per_rank(), sampler=sampler, num_workers=self.workers, **options)
-
-
-class UnpaddedSampler(DistributedSampler):
-    """Divides the windows between ranks without repeats. Lightning would pad a sampler of any other class."""
-
-    def __iter__(self) -> Iterator[int]:
-        return iter(self._share())
-
-    def __len__(self) -> int:
-        return len(self._share())
-
-    def _share(self) -> range:
-        return range(self.rank, len(self.dataset), self.num_replicas)  # type: ignore[arg-type]
-
-
-class WindowDataModule(WindowLoaders, LightningDataModule):  # type: ignore[misc]
+class WindowDataModule(SplitData, LightningDataModule):  # type: ignore[misc]
     """Loaders for training, validation, test and prediction, with no subject in two splits.
 
     It works with the `Trainer` of both `lightning` and `pytorch_lightning`.
@@ -146,8 +61,78 @@ class WindowDataModule(WindowLoaders, LightningDataModule):  # type: ignore[misc
         test: 0 subjects, 0 windows
     """
 
+    def __init__(
+        self,
+        *arguments: Any,
+        batch_size: int = 64,
+        workers: int = 0,
+        validation_share: float = 0.2,
+        test_share: float = 0.0,
+        seed: int = 0,
+        **options: Any,
+    ) -> None:
+        super().__init__(validation_share, test_share, seed)
+        self._arguments = arguments
+        self._options = options
+        self.batch_size = batch_size
+        self.workers = workers
+        self.splits: dict[str, WindowDataset] = {}
+        self.classes: list[str] = []
 
-class WindowData(WindowLoaders):
+    def setup(self, stage: str = "fit") -> None:
+        if self.splits:
+            return
+        chosen: dict[str, Any] = {"device": self.device if self.trainer else "auto", "holds_out": any(self.shares)}
+        self.windows = WindowDataset(*self._arguments, **chosen | self._options)
+        self.classes = self.windows.classes
+        self.splits = self.windows.split(*self.shares, self.seed)
+        if self.rank == 0:
+            for name, windows in self.splits.items():
+                print(f"{name}: {self._describe(windows)}")
+
+    def has(self, split: str) -> bool:
+        return len(self.splits[split]) > 0
+
+    def loader(self, split: str) -> DataLoader:
+        windows = self.splits[split]
+        if split != "train":
+            return self._in_order(windows)
+        sampler: DistributedSampler = DistributedSampler(windows, self.ranks, self.rank, seed=self.seed, drop_last=True)
+        sampler.set_epoch(self.first_epoch)
+        return self._loader(windows, sampler)
+
+    def predict_dataloader(self) -> DataLoader:
+        return self._in_order(self.windows)
+
+    def _describe(self, windows: WindowDataset) -> str:
+        counts = [f"{np.sum(windows.labels == place)} of {name!r}" for place, name in enumerate(self.classes)]
+        return ", ".join([f"{len(windows.subjects)} subjects", f"{len(windows)} windows", *counts])
+
+    def _windows_per_rank(self) -> int:
+        return self.batch_size
+
+    def _in_order(self, windows: WindowDataset) -> DataLoader:
+        return self._loader(windows, UnpaddedSampler(windows, self.ranks, self.rank, shuffle=False))
+
+    def _loader(self, windows: WindowDataset, sampler: DistributedSampler) -> DataLoader:
+        options: dict[str, Any] = {"pin_memory": torch.cuda.is_available(), "persistent_workers": self.workers > 0}
+        return DataLoader(windows, self._windows_per_rank(), sampler=sampler, num_workers=self.workers, **options)
+
+
+class UnpaddedSampler(DistributedSampler):
+    """Divides the windows between ranks without repeats. Lightning would pad a sampler of any other class."""
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(self._share())
+
+    def __len__(self) -> int:
+        return len(self._share())
+
+    def _share(self) -> range:
+        return range(self.rank, len(self.dataset), self.num_replicas)  # type: ignore[arg-type]
+
+
+class WindowData(WindowDataModule):
     """The windows under `path` with their `labels`. conf/data/windows.yaml explains the rest."""
 
     def __init__(
@@ -195,7 +180,7 @@ class WindowData(WindowLoaders):
             return
         with warnings.catch_warnings(record=True, action="always") as remarks:
             super().setup(stage)
-        if self.trainer is None or self.trainer.is_global_zero:
+        if self.rank == 0:
             for remark in dict.fromkeys(str(remark.message) for remark in remarks or []):
                 print(f"warning: {remark}", file=sys.stderr)
             if skipped := list(self.windows.skipped.values()):
@@ -217,8 +202,7 @@ class WindowData(WindowLoaders):
 
     def _windows_per_rank(self) -> int:
         """As in the other experiments, `batch_size` counts the windows of all ranks together."""
-        ranks, _ = self._ranks()
-        return max(self.batch_size // ranks, 1)
+        return max(self.batch_size // self.ranks, 1)
 
 
 def _simulated_labels(count: int) -> pd.DataFrame:

@@ -58,7 +58,7 @@ class WindowTraining(Annealed):
     def final_scores(self, split: str, folder: Path | None) -> dict[str, float]:
         """The scores on all windows of the split. A table of the windows and one of the subjects go into `folder`."""
         assert isinstance(self.data, WindowData)
-        if not len(self.data.splits[split]):
+        if not self.data.has(split):
             return {}
         table = self._predictions(self.data.all_of(split))
         if folder is not None:
@@ -84,6 +84,9 @@ class WindowTraining(Annealed):
         if classes := self.best.classes:
             table["label"] = np.array(classes)[table.label]
         return table.assign(**prediction_columns(predicted.numpy(), classes))
+
+
+# Scores, by window and by subject, since the windows of one patient are not independent.
 
 
 def window_scores(table: pd.DataFrame, classes: Sequence[str]) -> dict[str, float]:
@@ -133,6 +136,9 @@ def _scores(rows: pd.DataFrame, classes: Sequence[str]) -> dict[str, float]:
 
 def _auroc(p: pd.Series, is_positive: pd.Series) -> float:
     return auroc(torch.tensor(p.to_numpy(float)), torch.tensor(is_positive.to_numpy(float)))
+
+
+# Figures.
 
 
 def window_figures(rows: dict[str, Any], predicted: Tensor, network: WindowNetwork) -> dict[str, Figure]:
