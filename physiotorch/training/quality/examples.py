@@ -46,6 +46,7 @@ Spans = list[list[float]]
 
 TRACE_STRIDE = 5  # a picture's trace keeps every fifth sample, so that the cached rows stay small
 
+# The rules that derive labels.
 TOLERANCE_S = 0.07  # how far a pulse's onset may be from when it is due
 DELAY_BEATS = 21  # the usual pulse arrival time is the median over this many beats
 PREMATURE = 0.85  # a beat within this share of the usual interval may eject little blood, and late
@@ -91,7 +92,7 @@ class QualityExamples(Examples):
         record = simulate(SIMULATED_S, fs=125.0, heart_rate=heart_rate, seed=seed, **rhythm).record
         pulse_wave = record["PLETH" if seed % 2 else "ABP"]
         example = MarkedPulse(pulse_wave, Marked(np.empty((0, 2))), record.only("ecg").channels)
-        channel, marked, leads, _ = augmented_copy(example, Random(seed))
+        channel, marked, leads, _ = augmented_copy(example, Random(int(rng.integers(2**31))))
         duration_s = len(channel.samples) / channel.fs
         return Record((channel, *leads), record.name, (), 0, duration_s), marked.artifacts_s.tolist()
 
