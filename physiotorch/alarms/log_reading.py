@@ -1,16 +1,14 @@
 """Reading an alarm log."""
 
 from numbers import Real
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import pandas as pd
 
 from physiotorch.alarms.judge import Alarm, Judge
 from physiotorch.records import RecordError, Source
-from physiotorch.records.lists.moments import LoggedTime
-from physiotorch.records.lists.reading import Listed, load_list
-from physiotorch.records.lists.times import listed_times
+from physiotorch.records.lists.moments import LoggedTime, listed_times
+from physiotorch.records.lists.reading import GivenList, load_list, name_of
 
 Row = dict[str, Any]
 
@@ -42,36 +40,14 @@ class Entry(NamedTuple):
     request: Request
 
 
-def read_log(log: pd.DataFrame | str | Path) -> list[Entry]:
+def read_log(log: GivenList) -> list[Entry]:
     """Raises only if the whole log is unreadable. An error in one row is reported when that alarm is read."""
-    if isinstance(log, pd.DataFrame):
-        return _entries(_as_listed(log))
-    path = Path(log).expanduser()
-    listed = load_list(path, ["record", "type"], ["time_s"])
+    listed = load_list(log, ["record", "type"], ["time_s"])
+    if isinstance(log, pd.DataFrame):  # even an empty row keeps its place, so that the result can be joined to the log
+        listed = listed._replace(cells=listed.cells.reindex(range(2, len(log) + 2), fill_value=""))
     try:
-        return _entries(listed)
+        times = listed_times(listed, "time_s")
     except ValueError as error:
-        raise RecordError(f"{path}: {error}") from None
-
-
-def _as_listed(log: pd.DataFrame) -> Listed:
-    """Convert the cells to text, so that a data frame is parsed exactly as its file would be."""
-    headings = [str(name) for name in log.columns]
-    accepted = {"record": ["record"], "type": ["type", "alarm_type"], "time_s": ["time_s", "alarm_time_s", "time"]}
-    columns = {}
-    for name, spellings in accepted.items():
-        present = [spelling for spelling in spellings if spelling in headings]
-        if not present:
-            raise ValueError(f"log must have the columns record, type, and time_s or time, got none named {name}")
-        columns[name] = headings.index(present[0])
-    texts = {j: [str(cell).strip() for cell in log.iloc[:, j]] for j in range(len(headings))}
-    cells = pd.DataFrame(texts, dtype=str).mask(log.isna().to_numpy(), "")
-    unit = "" if headings[columns["time_s"]] == "time" else "s"
-    return Listed(headings, cells, columns, {"time_s": unit}, {"."}, [])
-
-
-def _entries(listed: Listed) -> list[Entry]:
-    names = listed.cells[listed.columns["record"]]
-    types = listed.cells[listed.columns["type"]]
-    rows = zip(names, types, listed_times(listed, "time_s"), strict=True)
-    return [Entry(name, Request(alarm_type, time)) for name, alarm_type, time in rows]
+        raise RecordError(f"{name_of(log)}: {error}") from None
+    names, types = (listed.cells[listed.columns[name]] for name in ("record", "type"))
+    return [Entry(name, Request(alarm_type, time)) for name, alarm_type, time in zip(names, types, times, strict=True)]

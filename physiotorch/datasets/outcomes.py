@@ -11,12 +11,11 @@ import pandas as pd
 from physiotorch.datasets.labels import require_inside
 from physiotorch.records import Found, RecordError, Source
 from physiotorch.records.lists.matching import rows_by_record, warn_of_unmatched
-from physiotorch.records.lists.moments import LoggedTime
+from physiotorch.records.lists.moments import LoggedTime, listed_times
 from physiotorch.records.lists.reading import GivenList, Listed, load_list, name_of
 from physiotorch.records.lists.subjects import subjects_in
-from physiotorch.records.lists.times import listed_times
 from physiotorch.records.subjects import subject_key
-from physiotorch.records.tables.numbers import is_number, parse_numbers
+from physiotorch.records.tables.cells import is_number, parse_numbers
 from physiotorch.records.text import is_missing
 
 OWNERS = ("record", "subject")
@@ -163,7 +162,7 @@ def _read_labels(cells: pd.Series, decimal_marks: set[str], as_classes: bool) ->
         raise ValueError("no row has a label")
     words = cells[[not is_number(cell) for cell in cells]]
     if words.empty:
-        return [], parse_numbers(cells, decimal_marks).astype(float).to_dict()
+        return [], parse_numbers(cells, decimal_marks).to_dict()
     if len(words) < len(cells) and not as_classes:
         raise ValueError(
             f"line {words.index[0]}: the label {words.iloc[0]!r:.40} is no number, but others are. "

@@ -126,6 +126,11 @@ def test_the_types_of_a_data_frame(columns, expected):
     assert_outcomes(outcomes(log.set_axis([7] * len(log)), HOUR), expected)
 
 
+def test_an_empty_row_and_a_note_of_two_lines_shift_no_row():
+    log = pd.DataFrame({"record": ["bed", None, "bed"], "type": ["vt", None, "vt"], "time_s": [5, None, 7]})
+    assert_outcomes(outcomes(log.assign(note=["called\nthe doctor", None, ""]), HOUR), [5, "expected seconds", 7])
+
+
 def test_a_row_with_a_stray_comma_or_a_doubtful_mark_fails_alone(tmp_path):
     rows = ["61,5", "61.5", '"1,5"', '"1,234"']
     (tmp_path / "log.csv").write_text("record,type,time_s\n" + "".join(f"bed,vt,{row}\n" for row in rows))

@@ -193,12 +193,11 @@ def test_lost_and_undated_packets_of_vital(tmp_path, packed):
     np.testing.assert_allclose(record["Monitor/ART"].samples, WAVES.ABP.mask(ROW // FS == 5), atol=0.13)
 
 
-@pytest.mark.parametrize(("name", "package"), [("bed.vital", "vitaldb"), ("bed.parquet", "pyarrow")])
-def test_an_absent_extra_says_how_to_install_it(tmp_path, monkeypatch, name, package):
+def test_an_absent_extra_says_how_to_install_it(tmp_path, monkeypatch):
     monkeypatch.setattr("physiotorch.records.errors.find_spec", lambda _: None)
-    (tmp_path / name).touch()
-    with pytest.raises(pt.RecordError, match=f"pip install {package}"):
-        pt.read(tmp_path / name)
+    (tmp_path / "bed.vital").touch()
+    with pytest.raises(pt.RecordError, match="pip install vitaldb"):
+        pt.read(tmp_path / "bed.vital")
 
 
 CLOCKS = {

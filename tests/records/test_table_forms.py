@@ -149,6 +149,13 @@ def test_a_change_of_summer_time_needs_the_zone(tmp_path, zone, first, newest_fi
     assert record.start_time == datetime.fromisoformat(first).replace(tzinfo=ZoneInfo(zone))
 
 
+def test_an_hour_that_is_shown_twice_is_not_guessed(tmp_path):
+    text = trend(pd.date_range("2024-10-27 02:30", periods=150, freq="min"))
+    with pytest.raises(pt.RecordError, match="skip or show twice"):
+        read(tmp_path, text, layout={"time": {"zone": "Europe/Berlin"}})
+    assert read(tmp_path, text, layout={"time": {"zone": "+01:00"}}).duration_s == 9000
+
+
 def test_an_hours_gap_on_another_night_is_a_gap(tmp_path):
     stamps = pd.date_range("2024-03-30 01:00", periods=210, freq="min").delete(slice(60, 120))
     assert read(tmp_path, trend(stamps)).duration_s == 210 * 60
@@ -268,19 +275,19 @@ def test_the_blocks_leave_no_trace(tmp_path_factory, block, pattern, end, encodi
         lineterminator=end,
     )
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("physiotorch.records.tables.blocks.BLOCK_CHARACTERS", block)
+        patch.setattr("physiotorch.records.tables.cells.BLOCK_CHARACTERS", block)
         record = read(tmp_path_factory.mktemp("blocks"), (text + footer).encode(encoding), fs=FS)
     assert_holds(record, *WAVES, waves=expected)
 
 
 def test_a_fault_in_a_later_block_is_reported_with_its_line(tmp_path, monkeypatch):
-    monkeypatch.setattr("physiotorch.records.tables.blocks.BLOCK_CHARACTERS", 15_000)
+    monkeypatch.setattr("physiotorch.records.tables.cells.BLOCK_CHARACTERS", 15_000)
     with pytest.raises(pt.RecordError, match="line 2502: expected a number for II, got text"):
         read(tmp_path, csv({"time": STAMPS, "II": WAVES.II.astype(object).mask(SECONDS == 20, "loose")}))
 
 
 def test_a_long_file_takes_little_more_memory_than_its_size(tmp_path, monkeypatch):
-    monkeypatch.setattr("physiotorch.records.tables.blocks.BLOCK_CHARACTERS", 2**17)
+    monkeypatch.setattr("physiotorch.records.tables.cells.BLOCK_CHARACTERS", 2**17)
     stamps = pd.date_range(START, periods=50 * len(WAVES), freq="8ms")
     path = saved(tmp_path, csv({"time": stamps, "II": np.tile(WAVES.II, 50), "ABP": np.tile(WAVES.ABP, 50)}))
     pt.read(path)

@@ -45,6 +45,7 @@ FORMS = {
     "semicolons and decimal commas": GERMAN,
     "tabs": table(sep="\t"),
     "spaces": table(sep=" "),
+    "aligned by spaces": CLEAN.assign(time=SECONDS).to_string(index=False),
     "spaces after commas": table().replace(",", ", "),
     "all quoted": table(quoting=1),
     "quoted decimal commas": table(decimal=","),
@@ -59,6 +60,9 @@ FORMS = {
     },
     "cp1251": ("Монитор пациента\n" + GERMAN).encode("cp1251"),
     "gzip": gzip.compress(TITLED.encode("utf-16")),
+    "a note of two lines": CLEAN.assign(time=SECONDS, note=pd.Series({700: "turned,\nthen washed"})).to_csv(
+        index=False
+    ),
     "a padded title": "Export,,,\n,,,\n" + table(),
     "a commented header": "# " + table(),
     "a footer": table() + "\nEnd of export\n",
@@ -172,8 +176,8 @@ def test_a_trend_in_kilopascals_with_jittery_stamps(tmp_path):
         (with_line(table(), 3, "0.008,0.1,80,0.2"), "line 4: the time repeats"),
         (with_line(table(), 3, ",0.1,80,0.2"), "line 4: the row has values but no time"),
         ("time,HR\n10:00:00,1\n10:01:00,2\n10:75:00,3\n", "line 4: expected a time"),
+        (with_line(table(), 700, '5.59,0.1,80,"0.2'), "line 701: a quotation mark"),
         ("sample,II\n0 sec,mV\n0,1\n1,2\n2,3\n", "--fs"),
-        (table(SECONDS**1.1), "no one rate"),
         (table() + "4e7,0,0,0\n", "samples in memory"),
         (table() + "1e12,0,0,0\n", "limit is 1000 days"),
         (gzip.compress(table().encode())[:-99], "cannot be read"),

@@ -6,22 +6,22 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple, TypeAlias
 
+import numpy as np
 import pandas as pd
 
 from physiotorch.records.errors import RecordError, require_file
-from physiotorch.records.tables.blocks import load_text
-from physiotorch.records.tables.numbers import decimal_marks, is_number, parse_numbers
-from physiotorch.records.tables.parquet import is_parquet, parquet_frame
-from physiotorch.records.tables.structure import (
-    LAST_HEADER_LINE,
-    SEPARATORS,
+from physiotorch.records.tables.cells import (
     Row,
-    bare,
-    cell_of,
+    decimal_marks,
+    is_number,
+    parse_numbers,
     split_line,
+    split_rows,
+    text_blocks,
 )
+from physiotorch.records.tables.parquet import is_parquet, parquet_frame
+from physiotorch.records.tables.structure import LAST_HEADER_LINE, SEPARATORS, bare, names_and_units
 from physiotorch.records.times.numeric import unit_of_time
-from physiotorch.records.units import name_and_unit
 
 # Dropped from headings, so that "Record ID" is `record`, and our own alarms.csv can be read as a log.
 QUALIFIER = re.compile(
@@ -63,26 +63,30 @@ def read_list(
 
 def load_list(given: GivenList, texts: Sequence[str], times: Sequence[str], optional: Sequence[str] = ()) -> Listed:
     """Load all columns, without titles, units and footer. `texts` and `times` must be there, unless `optional`."""
-    required = [name for name in (*texts, *times) if name not in optional]
+    wanted = [*texts, *times]
+    required = [name for name in wanted if name not in optional]
     lines = _text_of(given, required).split("\n")
     try:
-        header, separator, columns = _find_header(lines, [*texts, *times], required)
+        header, separator, columns = _find_header(lines, wanted, required)
         headings = split_line(lines[header], separator)
-        rows = {i: split_line(line, separator) for i, line in enumerate(lines[header + 1 :], header + 2)}
+        cells = (
+            split_rows("\n".join(lines[header + 1 :]), separator, len(headings), header + 2).astype(object).fillna("")
+        )
     except (ValueError, csv.Error) as error:
         raise RecordError(f"{name_of(given)}: {error}") from None
-    rows = {line: row for line, row in rows.items() if any(row) and row != headings}
-    places = range(len(headings))
-    cells = pd.DataFrame([[cell_of(row, j) for j in places] for row in rows.values()], list(rows), places, dtype=str)
+    cells = cells[cells.ne("").any(axis=1) & cells.ne([*headings, ""]).any(axis=1)]
 
     time_places = {name: columns[name] for name in times if name in columns}
-    cells, units = _take_units(cells, headings, time_places)
-    cells = _without_footer(cells, next(iter(columns.values())), columns[required[-1]])
-    numbers = pd.Series([cell for j in time_places.values() for cell in cells[j] if is_number(cell)], dtype=str)
-    has_decimal_commas = separator == ";" and numbers.str.contains(",").any()
+    first_row = cells.iloc[0].tolist() if len(cells) and time_places else []
+    unit_row = first_row if first_row and all(unit_of_time(bare(first_row[j])) for j in time_places.values()) else []
+    _, units = names_and_units(headings, unit_row)
+    cells = _without_footer(cells[1:] if unit_row else cells, next(iter(columns.values())), columns[required[-1]])
+    overfull = cells.index[cells.pop(len(headings)) != ""].tolist()
+
+    numbers = [cell for j in time_places.values() for cell in cells[j] if is_number(cell)]
+    has_decimal_commas = separator == ";" and any("," in number for number in numbers)
     marks = decimal_marks(numbers) or {"," if has_decimal_commas else "."}
-    overfull = [line for line in cells.index if any(rows[line][len(headings) :])]
-    return Listed(headings, cells, columns, units, marks, overfull)
+    return Listed(headings, cells, columns, {name: units[j] for name, j in time_places.items()}, marks, overfull)
 
 
 def name_of(given: GivenList) -> str:
@@ -93,11 +97,12 @@ def name_of(given: GivenList) -> str:
 def _text_of(given: GivenList, names: Sequence[str]) -> str:
     """The list as text. A DataFrame is written as CSV, so that it is read just as its file would be."""
     if isinstance(given, pd.DataFrame):
-        one_line_each = given.convert_dtypes().replace(r"[\r\n]+", " ", regex=True)
-        return one_line_each.to_csv(index=any(given.index.names), lineterminator="\n")
+        # As objects, midnights keep their time of day.
+        frame = given.convert_dtypes().astype(dict.fromkeys(given.select_dtypes("datetime"), object))
+        return frame.to_csv(index=any(given.index.names), lineterminator="\n")
     path = Path(given).expanduser()
     require_file(path, f"table of {', '.join(names)}")
-    return _text_of(parquet_frame(path), names) if is_parquet(path) else load_text(path)
+    return _text_of(parquet_frame(path), names) if is_parquet(path) else "".join(text_blocks(path))
 
 
 def seconds_per_unit(name: str, unit: str) -> float:
@@ -112,7 +117,7 @@ def _find_header(lines: list[str], names: Sequence[str], required: Sequence[str]
 
     "Start (s)" is `start_s`.
     """
-    wanted = {name: _stem(name) for name in names}
+    wanted = {name: name.removesuffix("_s") for name in names}
     for number, line in enumerate(lines[:LAST_HEADER_LINE]):
         for separator in SEPARATORS:
             stems = _stems(split_line(line, separator))
@@ -126,24 +131,10 @@ def _find_header(lines: list[str], names: Sequence[str], required: Sequence[str]
 
 def _stems(headings: Row) -> Row:
     """The stem of each heading. If a time is given both with a unit and by the clock, the clock's stem is blanked."""
-    stems = [_stem(heading) for heading in headings]
-    with_unit = {stem for stem, heading in zip(stems, headings, strict=True) if name_and_unit(heading)[1]}
-    return [
-        "" if stem in with_unit and not name_and_unit(heading)[1] else stem
-        for stem, heading in zip(stems, headings, strict=True)
-    ]
-
-
-def _stem(heading: str) -> str:
-    return QUALIFIER.sub("", name_and_unit(heading.lstrip("# "))[0].lower())
-
-
-def _take_units(cells: pd.DataFrame, headings: Row, times: dict[str, int]) -> tuple[pd.DataFrame, dict[str, str]]:
-    """The cells without the row of units, if there is one, and the unit of each of `times`."""
-    below = {name: bare(cells[j].iloc[0]) if len(cells) else "" for name, j in times.items()}
-    if below and all(map(unit_of_time, below.values())):
-        return cells[1:], below
-    return cells, {name: name_and_unit(headings[j])[1] for name, j in times.items()}
+    names, units = names_and_units(headings, [])
+    stems = [QUALIFIER.sub("", name.lower()) for name in names]
+    with_unit = {stem for stem, unit in zip(stems, units, strict=True) if unit}
+    return ["" if stem in with_unit and not unit else stem for stem, unit in zip(stems, units, strict=True)]
 
 
 def _without_footer(cells: pd.DataFrame, name_place: int, needed_place: int) -> pd.DataFrame:
@@ -159,7 +150,7 @@ def _without_footer(cells: pd.DataFrame, name_place: int, needed_place: int) -> 
 
 def _seconds(cells: pd.Series, marks: set[str], unit: str) -> pd.Series:
     unit_s = seconds_per_unit(str(cells.name), unit)
-    seconds = parse_numbers(cells.mask(cells.str.contains(":"), ""), marks).astype(float) * unit_s
-    if (wrong := ~seconds.abs().lt(float("inf"))).any():
+    seconds = parse_numbers(cells, marks) * unit_s
+    if (wrong := ~np.isfinite(seconds)).any():
         raise ValueError(f"line {wrong.idxmax()}: expected a number for {cells.name}, got {cells[wrong].iloc[0]!r:.40}")
     return seconds

@@ -1,185 +1,166 @@
-"""The body of a text table as blocks of cells, indexed by line number."""
+"""A text file as lines, its lines as cells, and its cells as numbers."""
 
+import csv
+import gzip
 import io
-import itertools
+import math
 import re
-from collections import deque
+import zlib
 from collections.abc import Iterable, Iterator, Sequence
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from contextlib import suppress
+from pathlib import Path
+from statistics import median_low
+from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
 
-from physiotorch.records.tables.blocks import Block
-from physiotorch.records.tables.numbers import QUOTES, decimal_marks, is_number
-from physiotorch.records.tables.structure import CLOCK, Structure
-from physiotorch.records.text import MISSING
-from physiotorch.records.times.dates import with_month_numbers
+from physiotorch.records import limits
+from physiotorch.records.errors import RecordError
+from physiotorch.records.text import encoding_of
 
-BLOCKS_AHEAD = 2  # parsed in advance; more would only wait for the one thread that consumes them
-PADDING_ROWS = 10  # up to this many empty rows at either end are padding; more are missing samples
-FOOTER_ROWS = 20  # the last rows, which are searched for a footer
-COMPARED_ROWS = 200  # a last cell is compared with this many rows above it, to see whether it was cut off
+BLOCK_CHARACTERS = 2**23  # a long file is never in memory at once
+HEAD_CHARACTERS = 2**20  # enough to detect the encoding, and whether the file is text at all
+QUOTES = "\"' \t\u00a0\ufeff"  # what is stripped from a cell
 
+NUMBER = re.compile(r"[-+\u2212]?(\d([\d.,'\u00a0\u202f]| (?=\d{3}))*|[.,]\d+)([eE][-+]?\d+)?")
+LAST_MARK = re.compile(r"([.,])\d*([eE][-+]?\d+)?$")
+PERHAPS_THOUSANDS = re.compile(r"[-+\u2212]?[1-9]\d{0,2}((,\d{3})+|(\.\d{3})+)")
 
-class CellReader:
-    """Splits text into cells. pandas parses the numbers if the decimal mark is known; other cells stay text."""
-
-    def __init__(self, structure: Structure, decimal: str, missing: Sequence[str], as_text: Sequence[int]) -> None:
-        self.structure = structure
-        self.marks = {decimal} if decimal else _marks_of(structure)
-        self.remarks: list[str] = []
-        usual_missing = [form for word in MISSING for form in (word, word.upper(), word.replace("nan", "NaN"))]
-        self._missing = [*usual_missing, *missing]
-        self._as_text = dict.fromkeys(as_text, str)
-
-    def read(self, blocks: Iterator[Block]) -> Iterator[pd.DataFrame]:
-        """Yield each block's cells. pandas' parser releases the GIL, so threads parse the next blocks meanwhile."""
-        first = next(blocks)
-        *above, first_text = first.text.split("\n", self.structure.first_line)
-        heading = next((row for row in reversed(above) if re.search(r"[^\W\d]{2}", row)), None)
-        line = self.structure.first_line + 1
-        with ThreadPoolExecutor(BLOCKS_AHEAD) as pool:
-            texts = itertools.chain([first._replace(content=first_text.encode())], blocks)
-            for number, (block, splitting) in enumerate(self._ahead(pool, texts)):
-                _refuse_second_header(heading, block, line)
-                cells = self._indexed(splitting, line)
-                line += len(cells)
-                cells = _without_padding(cells, block, self.structure.separator, is_first=number == 0)
-                yield _without_footer(cells) if block.is_last else cells
-
-    def _ahead(self, pool: Executor, blocks: Iterable[Block]) -> Iterator[tuple[Block, Future[pd.DataFrame]]]:
-        waiting: deque[tuple[Block, Future[pd.DataFrame]]] = deque()
-        for block in blocks:
-            if block.is_last:
-                block = block._replace(content=self._without_cut_cell(block.text).encode())
-            waiting.append((block, pool.submit(self._split, block.content)))
-            if len(waiting) > BLOCKS_AHEAD:
-                yield waiting.popleft()
-        yield from waiting
-
-    def _split(self, content: bytes) -> pd.DataFrame:
-        """Parse one block. An extra column catches the rows that have more cells than there are names."""
-        separator = self.structure.separator
-        has_doubtful_marks = len(self.marks) != 1 and any(ord(mark) in content for mark in '.,"' if mark != separator)
-        return pd.read_csv(
-            io.BytesIO(content),
-            sep=separator,
-            header=None,
-            names=range(len(self.structure.names) + 1),
-            skipinitialspace=_has_leading_spaces(content, separator),  # it slows the parser by a third
-            skip_blank_lines=False,
-            decimal="," if self.marks == {","} else ".",
-            dtype=str if has_doubtful_marks else self._as_text,
-            keep_default_na=False,
-            na_values=self._missing,
-            low_memory=False,
-        )
-
-    def _indexed(self, splitting: Future[pd.DataFrame], first_line: int) -> pd.DataFrame:
-        width = len(self.structure.names)
-        try:
-            cells = splitting.result()
-        except pd.errors.ParserError as error:
-            cause = re.sub(r"(?<=line )\d+", lambda found: str(int(found[0]) + first_line - 1), str(error).strip())
-            raise ValueError(f"its rows do not fit its {width} column names ({cause})") from None
-        overflow = cells.pop(width)
-        is_empty = overflow.dtype.kind == "f" and np.isnan(overflow.to_numpy()).all()
-        comments = [] if is_empty else overflow.dropna().astype(str)
-        if not isinstance(cells.index, pd.RangeIndex) or any(map(is_number, comments)):
-            raise ValueError(
-                f"a row has more cells than the {width} column names; do commas serve as decimal marks too?"
-            )
-        return cells.set_axis(cells.index + first_line)
-
-    def _without_cut_cell(self, text: str) -> str:
-        """Drop the last cell if the file seems to be cut off in it.
-
-        Many complete files also lack the last line end, so the cell itself must look cut.
-        """
-        separator = self.structure.separator
-        last_lines = text[-1000 * COMPARED_ROWS :].split("\n")[-COMPARED_ROWS:]
-        *earlier_rows, last_row = (line.split(separator) for line in last_lines)
-        cell = last_row[-1].strip()
-        column = len(last_row) - 1
-        above = [row[column].strip() for row in earlier_rows[1:] if column < len(row)]
-        above = [text for text in above if text]
-        is_shorter_number = cell and above and len(cell) < len(above[-1]) and cell[0] in "+-0123456789"
-        if not is_shorter_number:
-            return text
-        row_is_short = len(last_row) < len(earlier_rows[-1])
-        if row_is_short and column == 0:
-            self.remarks.append("the file ends in the middle of a row, which is left out")
-        elif row_is_short or _lacks_digits(cell, above):
-            self.remarks.append("the file seems to be cut in its last cell, which counts as missing")
-        else:
-            return text
-        return text.removesuffix(last_row[-1])
+Row = list[str]
 
 
-def _has_leading_spaces(content: bytes, separator: str) -> bool:
-    """Whether any cell begins with a space."""
-    if b" " not in content:
-        return False
-    characters = np.frombuffer(content, np.uint8)
-    before_spaces = characters[np.flatnonzero(characters[1:] == ord(" "))]
-    cell_ends = list(f"{separator}\n".encode())
-    return content.startswith(b" ") or bool(np.isin(before_spaces, cell_ends).any())
+def text_blocks(path: Path) -> Iterator[str]:
+    """Yield a plain or gzipped file in blocks of whole lines. The last is the longest, and has the whole footer."""
+    try:
+        limits.check_unpacked_size(path)
+        with path.open("rb") as raw:
+            file: Any = gzip.GzipFile(fileobj=raw) if raw.peek(2)[:2] == limits.GZIP_MARK else raw
+            head = file.read(HEAD_CHARACTERS)
+            while not head[-1:].isascii() and (rest := file.read(4)):  # so as not to end within a character
+                head += rest
+            file.seek(0)
+            with io.TextIOWrapper(file, encoding_of(head), "replace", newline="\n") as text:
+                block = text.read(BLOCK_CHARACTERS).removeprefix("\ufeff") + text.readline()
+                if "\0" in block[:HEAD_CHARACTERS].rstrip("\0"):
+                    raise RecordError(f"{path}: expected text, got a binary file; save a workbook as CSV")
+                while len(following := text.read(BLOCK_CHARACTERS) + text.readline()) >= BLOCK_CHARACTERS:
+                    yield _with_newlines(block)
+                    block = following
+                yield _with_newlines((block + following).rstrip("\x1a\0"))
+    except (EOFError, OSError, zlib.error) as error:
+        raise RecordError(f"{path}: cannot be read ({error})") from None
 
 
-def _marks_of(structure: Structure) -> set[str]:
-    """The decimal marks that the first rows prove. A comma-separated file uses a point, unless a number has a comma."""
-    numbers = pd.Series([cell for row in structure.sample for cell in row if is_number(cell)], dtype=str)
-    is_plain_csv = structure.separator == "," and not numbers.str.contains(",").any()
-    return decimal_marks(numbers) or ({"."} if is_plain_csv else set())
+def _with_newlines(text: str) -> str:
+    """Python's own translation would not do: it takes the \\r\\r\\n of a CSV written on Windows for two line ends."""
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
 
 
-def _lacks_digits(cell: str, above: list[str]) -> bool:
-    """Whether `cell` is an integer far smaller than all the numbers above it, like 10 below 101."""
-    sizes = pd.to_numeric(pd.Series(above).str.replace(",", "."), errors="coerce").abs()
-    smallest = sizes[sizes > 0].min()
-    is_integer = bool(re.fullmatch(r"[-+]?\d+", cell))
-    return is_integer and abs(int(cell)) < smallest / 2
+def split_line(line: str, separator: str) -> Row:
+    cells = next(csv.reader([line.strip(" ")], delimiter=separator, skipinitialspace=True), [])
+    return [cell.strip(QUOTES) for cell in cells]
 
 
-def _refuse_second_header(heading: str | None, block: Block, first_line: int) -> None:
-    if not heading or not all(byte in block.content for byte in set(heading.encode())):  # most blocks fail this quickly
-        return
-    text = block.text
-    position = f"\n{text}".find(f"\n{heading}\n")
-    if position >= 0 and re.search(r"\d", text[position + len(heading) :][:1000]):
-        line = first_line + text.count("\n", 0, position)
-        raise ValueError(f"line {line}: the header comes again, so the file has two blocks or more; export each alone")
+def split_rows(text: str, separator: str, width: int, first_line: int, missing: Sequence[str] = ()) -> pd.DataFrame:
+    """The cells as text, indexed by line number, with NaN for those that are empty or among `missing`.
 
-
-def _without_padding(cells: pd.DataFrame, block: Block, separator: str, is_first: bool) -> pd.DataFrame:
-    """Drop the empty rows that are not missing samples.
-
-    A row of empty cells is a missing sample, but a few at either end of the file are padding. A blank line is dropped,
-    except in a table of one column. There it is a missing sample, unless every second line is blank.
+    One column more than `width` has the first surplus cell of each row that is too long.
     """
-    if not cells[0].hasnans:
-        return cells
-    is_empty = cells.isna().all(axis=1).to_numpy()
-    if not is_empty.any():
-        return cells
-    lines = [line.strip(" \n") for line in itertools.islice(io.StringIO(block.text), len(cells))]
-    is_blank = np.array([not line for line in lines])
-    has_only_separators = np.array([not line.strip(separator) for line in lines])
-    is_padding = is_blank & (cells.shape[1] > 1 or is_blank[::2].all() or is_blank[1::2].all())
-    for is_file_edge, inwards in ((is_first, slice(None)), (block.is_last, slice(None, None, -1))):
-        if is_file_edge:
-            empty_count = int(has_only_separators[inwards].argmin())
-            if empty_count <= PADDING_ROWS:
-                is_padding[inwards][:empty_count] = True
-    return cells[~(is_empty & is_padding)]
+    if separator == " ":  # such columns are often aligned by padding
+        while "  " in text:
+            text = text.replace("  ", " ")
+        text = text.replace("\n ", "\n").replace(" \n", "\n").removeprefix(" ")
+    widths = [len(split_line(line, separator)) for line in text[:HEAD_CHARACTERS].split("\n", 9)[:9] if line.strip()]
+    names = [str(j) for j in range(min(median_low(widths or [width]), width + 1))]
+    uneven_rows = {}
+
+    def set_aside(row: pyarrow.csv.InvalidRow) -> str:
+        """pyarrow can only skip a row of another length, such as one that ends in a comment."""
+        cells = split_line(row.text, separator)
+        uneven_rows[row.number - 1] = cells[:width] + [cell for cell in cells[width:] if cell][:1]
+        return "skip"
+
+    # A blank line is added. If it is lost, an open quote has swallowed it, and all the rows before it.
+    content = text.encode() + (b"\n" if text.endswith("\n") or not text else b"\n\n")
+    table = pyarrow.csv.read_csv(
+        pa.py_buffer(content),
+        pyarrow.csv.ReadOptions(column_names=names, block_size=len(content) + 1, use_threads=False),
+        pyarrow.csv.ParseOptions(delimiter=separator, ignore_empty_lines=False, invalid_row_handler=set_aside),
+        pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.large_string()), check_utf8=False),
+    )
+    row_count = len(table) + len(uneven_rows) - 1
+    if row_count in uneven_rows or any(column[-1].as_py() for column in table.columns):
+        raise ValueError(f"line {first_line + row_count}: a quotation mark is opened and never closed")
+
+    if uneven_rows:
+        uneven = pa.table({str(j): [cell_of(row, j) for row in uneven_rows.values()] for j in range(width + 1)})
+        order = np.argsort(np.r_[np.delete(np.arange(row_count + 1), list(uneven_rows)), list(uneven_rows)])
+        table = pa.concat_tables([table, uneven], promote_options="permissive").take(order)
+
+    cells = {j: _trimmed(column[:row_count], missing) for j, column in enumerate(table.columns)}
+    return pd.DataFrame(cells).reindex(columns=range(width + 1)).set_axis(range(first_line, first_line + row_count))
 
 
-def _without_footer(cells: pd.DataFrame) -> pd.DataFrame:
-    def is_data(row: int) -> bool:
-        first = with_month_numbers(str(cells.iloc[row].dropna().iloc[0]).strip(QUOTES))
-        return is_number(first) or bool(CLOCK.fullmatch(first) and first.lstrip("[")[0].isdigit())
+def _trimmed(column: pa.ChunkedArray, missing: Sequence[str]) -> pd.Series:
+    column = pc.utf8_trim(column, QUOTES)
+    is_missing = pc.is_in(column, pa.array(["", *missing]))
+    return (pc.if_else(is_missing, None, column) if pc.any(is_missing).as_py() else column).to_pandas()
 
-    last_rows = np.flatnonzero(cells.notna().any(axis=1))[::-1][:FOOTER_ROWS]
-    footer = list(itertools.takewhile(lambda row: not is_data(row), last_rows))
-    return cells[: last_rows[len(footer)] + 1] if 0 < len(footer) < len(last_rows) else cells
+
+def cell_of(row: Row, column: int) -> str:
+    return row[column] if column < len(row) else ""
+
+
+def is_number(cell: str) -> bool:
+    return NUMBER.fullmatch(cell) is not None
+
+
+def decimal_marks(cells: Iterable[str]) -> set[str]:
+    """The decimal marks that these cells prove: 0,123 and 1,5 prove a comma, but 1,234 proves nothing."""
+    telling = (cell for cell in cells if is_number(cell) and not PERHAPS_THOUSANDS.fullmatch(cell))
+    return {mark[1] for cell in telling if (mark := LAST_MARK.search(cell))}
+
+
+def parse_number(cell: str, marks: set[str]) -> float:
+    """The cell's value, or NaN if it is no number. `marks` are the decimal marks of the cells around it."""
+    if not is_number(cell):
+        return math.nan
+    marks = decimal_marks([cell]) or marks
+    if len(marks) != 1 and LAST_MARK.search(cell):
+        raise ValueError(
+            "cannot tell what the mark in a number such as 1,234 means; "
+            "use 1234.5 throughout, or state decimal in a layout (--layout)"
+        )
+    grouping = "." if marks == {","} else ","
+    digits = re.sub(rf"(?<=\d)[{grouping}' \u00a0\u202f](?=\d{{3}}(\D|$))", "", cell)
+    with suppress(ValueError):
+        return float(digits.replace("\u2212", "-").replace(",", "." if marks == {","} else ","))
+    return math.nan
+
+
+def parse_numbers(cells: pd.Series, file_marks: set[str]) -> pd.Series:
+    """A column of text as floats, with NaN for other cells. `file_marks` are the decimal marks seen in the file."""
+    plain = pa.array(cells, pa.large_string())
+    if file_marks != {"."}:  # a point may group thousands, so it must not pass as plain
+        plain = pc.replace_substring(plain, ".", "?")
+    if file_marks == {","}:
+        plain = pc.replace_substring(plain, ",", ".")
+    with suppress(pa.ArrowInvalid):
+        return pd.Series(plain.cast(pa.float64()).to_numpy(zero_copy_only=False), cells.index)
+
+    distinct = cells.dropna().drop_duplicates()
+    marks = decimal_marks(distinct) or file_marks
+    last_marks = [LAST_MARK.search(cell) for cell in distinct if is_number(cell)]
+    if not marks and all(last_marks):  # a thousands mark would be absent from small values
+        marks = {mark[1] for mark in last_marks if mark}
+    values = {}
+    for line, cell in distinct.items():
+        try:
+            values[cell] = parse_number(cell, marks)
+        except ValueError as error:
+            raise ValueError(f"line {line}: {error}") from None
+    return cells.map(values).astype(float)

@@ -1,5 +1,6 @@
 """From a table's timed rows to a track for each channel. A channel is a column, or a variable of a long table."""
 
+import math
 import re
 
 import numpy as np
@@ -9,10 +10,11 @@ from physiotorch.records.kinds import SLOWEST_WAVEFORM_HZ, words_of
 from physiotorch.records.layout import ONE_RECORDING_REMEDY, Layout
 from physiotorch.records.limits import MINUTE_S, MOST_CHANNELS
 from physiotorch.records.tables.roles import RATE_NAME, VARIABLE_NAMES
-from physiotorch.records.tables.sampling import TIME_REPEATS, regular_places
+from physiotorch.records.tables.sampling import TIME_REPEATS, Grid, grid_of
 from physiotorch.records.tables.structure import Structure
 from physiotorch.records.tables.table import Table
-from physiotorch.records.tables.timing import Timed, later
+from physiotorch.records.tables.timing import Timed
+from physiotorch.records.times.zones import later
 from physiotorch.records.tracks import Track, Tracks
 from physiotorch.records.units import name_and_unit
 
@@ -44,30 +46,26 @@ def column_tracks(timed: Timed, layout: Layout, fs: float | None) -> Tracks:
     if table.packets:
         return _packet_tracks(timed, layout, fs)
     if timed.even_fs:
-        rate = timed.even_fs
-        places = np.rint(time_s * rate).astype(np.int64)
+        grid = Grid(timed.even_fs, np.rint(time_s * timed.even_fs).astype(np.int64))
     else:
-        rate, places = regular_places(time_s, table.lines, fs or table.structure.stated.fs)
+        grid = grid_of(time_s, table.lines, fs or table.structure.stated.fs)
     repeats = np.flatnonzero(time_s[1:] == time_s[:-1]) + 1
-    if len(repeats) and rate < SLOWEST_WAVEFORM_HZ and not fs and _may_label_rows(table, repeats):
+    if len(repeats) and grid.fs < SLOWEST_WAVEFORM_HZ and not fs and _may_label_rows(table, repeats):
         raise ValueError(f"line {table.lines[repeats[0]]}: {TIME_REPEATS}")
     if len(repeats) and not timed.clock.unit:  # coarse stamps: the first row may lie well after its stamp
-        tick_rows = np.unique(time_s, return_index=True)[1][:2]  # where the first two stamps first appear
-        start_time = later(start_time, max(time_s[tick_rows] - places[tick_rows] / rate))
-    first_sample = round(timed.clock.origin_s * rate)
-    return placed_tracks(timed, rate, places, first_sample)._replace(start_time=start_time)
+        second_tick = (time_s > 0).argmax()
+        start_time = later(start_time, max(time_s[second_tick] - grid.places[second_tick] / grid.fs, 0))
+    return placed_tracks(timed, grid, round(timed.clock.origin_s * grid.fs))._replace(start_time=start_time)
 
 
-def placed_tracks(timed: Timed, fs: float, places: np.ndarray, first: int = 0) -> Tracks:
-    """A track for each column. `places` are the rows' sample indices, counted from sample `first`."""
+def placed_tracks(timed: Timed, grid: Grid, first: int = 0) -> Tracks:
+    """A track for each column. The grid begins at sample `first`."""
     table = timed.table
     if not table.numbers:
         raise ValueError("it has no column of numbers besides the time")
     labels = _labels(table.structure, list(table.numbers))
-    tracks = [
-        _track(*label, fs, places, values, first) for label, values in zip(labels, table.numbers.values(), strict=True)
-    ]
-    return Tracks(tracks, first / fs, (first + int(places.max()) + 1) / fs, timed.clock.start_time)
+    tracks = [_track(*label, grid, values, first) for label, values in zip(labels, table.numbers.values(), strict=True)]
+    return Tracks(tracks, first / grid.fs, (first + round(grid.places.max()) + 1) / grid.fs, timed.clock.start_time)
 
 
 def variable_tracks(timed: Timed, layout: Layout, fs: float | None) -> Tracks:
@@ -100,8 +98,7 @@ def variable_tracks(timed: Timed, layout: Layout, fs: float | None) -> Tracks:
             tracks.append(Track.averaged(name, unit, rate, np.arange(len(rows)), values[rows]))
             continue
         rows = rows[np.argsort(time_s[rows], kind="stable")]
-        rate, places = _variable_places(time_s[rows], table.lines[rows], stated_fs)
-        tracks.append(Track.averaged(name, unit, rate, places, values[rows]))
+        tracks.append(_variable_track(name, unit, time_s[rows], values[rows], table.lines[rows], stated_fs))
     return Tracks.spanning(tracks, later(timed.clock.start_time, earliest_s))
 
 
@@ -113,18 +110,16 @@ def _may_label_rows(table: Table, repeats: np.ndarray) -> bool:
     return has_codes or bool(table.odd_cells)
 
 
-def _variable_places(time_s: np.ndarray, lines: pd.Index, fs: float | None) -> tuple[float, np.ndarray]:
-    """The rate and sample indices of a variable. Values charted together share a sample; a lone one lasts a minute."""
+def _variable_track(
+    name: str, unit: str, time_s: np.ndarray, values: np.ndarray, lines: pd.Index, fs: float | None
+) -> Track:
+    """The track of one variable. Values that are charted together are averaged, and a lone one lasts a minute."""
     distinct_s, first_rows, tick_of_row = np.unique(time_s, return_index=True, return_inverse=True)
-    if len(distinct_s) == 1:
-        rate = 1 / MINUTE_S
-        places = np.zeros(len(time_s), np.int64)
-    elif len(distinct_s) < SHARED_TIMES * len(time_s):
-        rate, places = regular_places(time_s - time_s[0], lines, fs)
-    else:
-        rate, places = regular_places(distinct_s - time_s[0], lines[first_rows], fs)
-        places = places[tick_of_row]
-    return rate, places + round(time_s[0] * rate)
+    if len(distinct_s) == 1 or len(distinct_s) >= SHARED_TIMES * len(time_s):
+        time_s, lines = distinct_s, lines[first_rows]
+        values = np.bincount(tick_of_row, values) / np.bincount(tick_of_row)
+    grid = grid_of(time_s - time_s[0], lines, fs) if len(time_s) > 1 else Grid(1 / MINUTE_S, np.zeros(1, np.int64))
+    return _track(name, unit, grid, values, round(time_s[0] * grid.fs))
 
 
 def _one_unit(name: str, units: pd.Categorical) -> str:
@@ -163,8 +158,8 @@ def _packet_tracks(timed: Timed, layout: Layout, fs: float | None) -> Tracks:
             Track.of_packets(name, unit, rate, list(starts_s), [packet.astype(float) for packet in packets[rows]])
         )
     if table.numbers and not timed.even_fs and len(time_s) > 1:
-        rate, places = _variable_places(time_s, table.lines, None)
-        tracks += placed_tracks(timed, rate, places).tracks
+        grid = grid_of(time_s - time_s[0], table.lines, None)
+        tracks += placed_tracks(timed, grid, round(time_s[0] * grid.fs)).tracks
     else:
         table.roles.skipped |= dict.fromkeys(table.numbers, "it has one value for each list of samples")
     return Tracks.spanning(tracks, timed.clock.start_time)
@@ -185,7 +180,7 @@ def _packet_rate(time_s: np.ndarray, lengths: np.ndarray, lines: pd.Index, fs: f
     if len(time_s) < 2:
         raise ValueError("it has a single list of samples, so give the sampling rate (--fs, or fs=)")
     if np.ptp(lengths[:-1]) == 0:
-        return round(lengths[0] * regular_places(time_s - time_s[0], lines, None)[0], 6)
+        return round(lengths[0] * grid_of(time_s - time_s[0], lines, None).fs, 6)
     return float(f"{np.median(lengths[:-1] / np.diff(time_s)):.3g}")
 
 
@@ -202,17 +197,22 @@ def _labels(structure: Structure, columns: list[int]) -> list[tuple[str, str]]:
     return names_and_units
 
 
-def _track(name: str, unit: str, fs: float, places: np.ndarray, values: np.ndarray, first: int) -> Track:
+def _track(name: str, unit: str, grid: Grid, values: np.ndarray, first: int) -> Track:
     """The track of one column. A slower channel fills only some of the rows, and keeps its own rate."""
     present = np.isfinite(values)
-    if present.all():
-        return Track.averaged(name, unit, fs, places + first if first else places, values)
-    places = places[present]
-    usual_step = int(np.median(np.diff(places))) if len(places) > 2 else 1
-    stride = 1
-    if usual_step > 1:
-        is_even = not (places % usual_step).any()
-        if is_even or usual_step >= SPARSE_ROWS or fs < SLOWEST_WAVEFORM_HZ:
-            stride = usual_step
-    slow_first = -(-first // stride)  # rounded up
-    return Track.averaged(name, unit, fs / stride, places // stride + slow_first, values[present])
+    if present.all() and grid.gaps is None:
+        return Track.averaged(name, unit, grid.fs, grid.places + first if first else grid.places, values)
+    stride = _usual_step(np.flatnonzero(present))
+    if grid.gaps is not None and stride < SPARSE_ROWS and present.sum() > 1:
+        places, values = grid.interpolated(values, stride)
+    else:
+        places = grid.places[present].round().astype(np.int64)
+        stride = _usual_step(places)
+        if (places % stride).any() and stride < SPARSE_ROWS and grid.fs >= SLOWEST_WAVEFORM_HZ:
+            stride = 1  # a waveform with scattered holes
+        places, values = places // stride, values[present]
+    return Track.averaged(name, unit, grid.fs / stride, places + math.ceil(first / stride), values)
+
+
+def _usual_step(places: np.ndarray) -> int:
+    return max(int(np.median(np.diff(places))), 1) if len(places) > 2 else 1

@@ -2,16 +2,17 @@
 
 from itertools import zip_longest
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow.parquet
 
-from physiotorch.records.errors import RecordError, require_extra
+from physiotorch.records.errors import RecordError
 from physiotorch.records.limits import LARGEST_TABLE_BYTES
+from physiotorch.records.tables.cells import QUOTES
 from physiotorch.records.tables.roles import LOOKED_AT
-from physiotorch.records.tables.structure import Structure, is_time
-from physiotorch.records.units import name_and_unit
+from physiotorch.records.tables.structure import Structure, is_time, names_and_units
+from physiotorch.records.text import MISSING
 
 CELL_BYTES = 8  # a float64, to estimate a table's size in memory before it is read
 
@@ -21,7 +22,7 @@ def is_parquet(path: Path) -> bool:
 
 
 def parquet_names(path: Path) -> list[str]:
-    return [name_and_unit(name)[0] for name in _open(path).schema_arrow.names]
+    return names_and_units(_open(path).schema_arrow.names, [])[0]
 
 
 def parquet_frame(path: Path) -> pd.DataFrame:
@@ -39,7 +40,7 @@ def parquet_cells(path: Path) -> tuple[pd.DataFrame, Structure]:
     cells = _with_index_as_columns(parquet_frame(path))
     if cells.empty:
         raise ValueError("expected rows of numbers, found none")
-    names, units = (list(texts) for texts in zip(*(name_and_unit(str(name)) for name in cells.columns), strict=True))
+    names, units = names_and_units(list(map(str, cells.columns)), [])
     cells = cells.set_axis(range(len(names)), axis=1)
     list_columns = [j for j in cells if isinstance(cells[j].iloc[0], np.ndarray)]
     if any(is_time(names[j]) for j in list_columns):  # each sample has its own time
@@ -51,8 +52,11 @@ def parquet_cells(path: Path) -> tuple[pd.DataFrame, Structure]:
             cells[j] = cells[j].dt.total_seconds()
             names[j] = name if is_time(name) else "time"
             units[j] = "s"
+        elif pd.api.types.infer_dtype(cells[j]) == "string":
+            texts = cells[j].str.strip(QUOTES)
+            cells[j] = texts.mask(texts.str.lower().isin(MISSING))
     sample = [_first_texts(cells[j]) if j not in list_columns else [] for j in cells]
-    return cells, Structure("", names, units, (), 0, [list(row) for row in zip_longest(*sample, fillvalue="")])
+    return cells, Structure(",", names, units, (), 0, [list(row) for row in zip_longest(*sample, fillvalue="")])
 
 
 def _with_index_as_columns(table: pd.DataFrame) -> pd.DataFrame:
@@ -68,10 +72,7 @@ def _first_texts(column: pd.Series) -> list[str]:
     return column.dropna()[:LOOKED_AT].convert_dtypes().astype(str).tolist()
 
 
-def _open(path: Path) -> Any:
-    require_extra(path, "pyarrow", "parquet")
-    import pyarrow.parquet
-
+def _open(path: Path) -> pyarrow.parquet.ParquetFile:
     try:
         return pyarrow.parquet.ParquetFile(path.absolute())
     except Exception as error:

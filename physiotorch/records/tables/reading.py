@@ -4,7 +4,8 @@ import csv
 import math
 import re
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from itertools import chain, zip_longest
 from pathlib import Path
@@ -16,27 +17,21 @@ from physiotorch.records import limits
 from physiotorch.records.errors import RecordError, require_file
 from physiotorch.records.gains import channels_with_gain
 from physiotorch.records.kinds import words_of
-from physiotorch.records.layout import ONE_RECORDING_REMEDY, Layout
+from physiotorch.records.layout import ONE_RECORDING_REMEDY, Layout, LongLayout
 from physiotorch.records.notes import Notes, Opened, Origin, Request
-from physiotorch.records.tables.blocks import Block, text_blocks
-from physiotorch.records.tables.cells import CellReader
+from physiotorch.records.tables.body import body_cells
+from physiotorch.records.tables.cells import cell_of, text_blocks
 from physiotorch.records.tables.channels import column_tracks, is_long, placed_tracks, variable_tracks
-from physiotorch.records.tables.own_clocks import STACKED, clocks_of_channels, stacked_blocks, stacked_structure
 from physiotorch.records.tables.parquet import is_parquet, parquet_cells, parquet_names
 from physiotorch.records.tables.ragged import with_stated_rates, without_short_columns
-from physiotorch.records.tables.roles import SUBJECT_NAME, time_places
+from physiotorch.records.tables.roles import SUBJECT_NAME, own_clocks
 from physiotorch.records.tables.sampling import by_second
-from physiotorch.records.tables.structure import (
-    MOST_MATRIX_CHANNELS,
-    SEPARATORS,
-    Structure,
-    cell_of,
-    structure_of,
-)
+from physiotorch.records.tables.structure import MOST_MATRIX_CHANNELS, SEPARATORS, Structure, structure_of
 from physiotorch.records.tables.table import Table, gather
-from physiotorch.records.tables.timing import Timed, later, time_rows
+from physiotorch.records.tables.timing import Timed, time_rows
 from physiotorch.records.text import is_missing
 from physiotorch.records.times.numeric import Clock
+from physiotorch.records.times.zones import later
 from physiotorch.records.tracks import Tracks, join_tracks
 from physiotorch.records.wfdb.header import Header, read_header
 
@@ -44,22 +39,29 @@ from physiotorch.records.wfdb.header import Header, read_header
 MOST_ROW_CHANNELS = 32  # the most rows of such a table
 LEAST_ROW_SAMPLES = 200  # the fewest separators in each of its rows
 NUMERICS_NAME = re.compile(r"(.+)n\.csv(\.gz)?")  # MIMIC-IV's numerics of a record
+STACKED = LongLayout(variable="channel", value="value", unit="unit")  # the columns of `_stacked`, after the time
 SAME_RATE = 0.005  # rates that differ by less than this share give no warning
 
 
 def read_table(request: Request) -> Opened:
     path = request.path
     require_file(path, "file")
+    notes = Notes("Parquet table" if is_parquet(path) else "text table")
     try:
-        table, structure, layout = _load_parquet(request) if is_parquet(path) else _load_text(request)
-        notes = Notes("Parquet table" if is_parquet(path) else "text table", columns=structure.labels)
+        blocks, structure, layout = _open(request, notes)
         comments = (*structure.titles, *_subject_comments(structure))
+        marks = {layout.decimal} if layout.decimal else structure.marks
+        if clock_of := own_clocks(structure, layout):
+            blocks = _stacked(blocks, structure, clock_of)
+            structure = structure._replace(names=["time", *STACKED], units=[structure.units[0], "", "", ""], sample=[])
+            layout = replace(layout, long=STACKED)
+        table = gather(blocks, structure, layout, marks)
         if structure.names[:1] == ["time"] and 0 in table.numbers and (stay := stay_header(path)):
             tracks = _by_ticks(table, stay, notes)
             comments = stay.comments
         else:
             tracks = table_tracks(table, layout, request.fs, request.origin, notes)
-        if table.structure is not structure:  # a layout cannot name the columns that it was stacked into
+        if clock_of:  # a layout cannot name the columns that it was stacked into
             notes.format = f"{notes.format.partition(',')[0]}, with several time columns"
             notes.guessed = {}
     except RecordError:
@@ -100,13 +102,13 @@ def table_tracks(table: Table, layout: Layout, fs: float | None, origin: Origin 
     settings = [*table.structure.stated.settings, *constants]
     notes.with_gain |= channels_with_gain(settings, (track.name for track in tracks.tracks))
     notes.skipped |= {labels[j]: reason for j, reason in sorted(roles.skipped.items())}
-    notes.remarks += table.remarks + [remark for j, remark in table.odd_cells.items() if j not in roles.skipped]
+    notes.remarks += [remark for j, remark in table.odd_cells.items() if j not in roles.skipped]
     return tracks._replace(zero_s=timed.clock.zero_s)
 
 
 def column_names(path: Path) -> list[str]:
     """The names of a table's columns, without reading all of it."""
-    return parquet_names(path) if is_parquet(path) else structure_of(next(text_blocks(path)).text).labels
+    return parquet_names(path) if is_parquet(path) else structure_of(next(text_blocks(path))).labels
 
 
 def stay_header(table: Path) -> Header | None:
@@ -133,53 +135,51 @@ def _from_first_row(clock: Clock) -> Clock:
     return clock._replace(origin_s=0.0, start_time=start_time, zero_s=clock.zero_s + clock.origin_s)
 
 
-def _load_text(request: Request) -> tuple[Table, Structure, Layout]:
-    blocks = text_blocks(request.path)
-    first = next(blocks)
-    if first.text.strip().count("\n") < MOST_ROW_CHANNELS:
-        whole_text = "".join(block.text for block in chain([first], blocks))
-        first = Block(_upright(whole_text).encode(), is_last=True)
-    structure = structure_of(first.text, request.settings.get("separator", ""))
-    _refuse_windows(structure, request)
+def _open(request: Request, notes: Notes) -> tuple[Iterator[pd.DataFrame], Structure, Layout]:
+    """The file's blocks of cells, its structure, and the layout that applies to it."""
+    if is_parquet(request.path):
+        cells, structure = parquet_cells(request.path)
+    else:
+        first = next(texts := text_blocks(request.path))
+        if first.strip().count("\n") < MOST_ROW_CHANNELS:
+            first = _upright("".join([first, *texts]))
+        structure = structure_of(first, request.settings.get("separator", ""))
+    notes.columns = structure.labels
+    layout = request.layout(notes.columns)
+    _refuse_windows(structure, layout)
     limits.check_extent(request.path, [1.0] * len(structure.names), 0)
-    layout = request.layout(structure.labels)
-
-    as_text = time_places(structure, layout) if layout.time.pattern else []
-    reader = CellReader(structure, layout.decimal, layout.missing, as_text)
-    table, layout = _gather(reader.read(chain([first], blocks)), structure, layout, reader.marks)
-    table.remarks.extend(reader.remarks)
-    return table, structure, layout
+    if is_parquet(request.path):
+        return iter([cells]), structure, layout
+    return _ahead(body_cells(chain([first], texts), structure, layout.missing, notes.remarks)), structure, layout
 
 
-def _load_parquet(request: Request) -> tuple[Table, Structure, Layout]:
-    cells, structure = parquet_cells(request.path)
-    _refuse_windows(structure, request)
-    layout = request.layout(structure.labels)
-    table, layout = _gather([cells], structure, layout, {layout.decimal or "."})
-    return table, structure, layout
+def _ahead(blocks: Iterator[pd.DataFrame]) -> Iterator[pd.DataFrame]:
+    """Split each block while the one before is converted. With its own threads, pyarrow would not number the rows."""
+    with ThreadPoolExecutor(1) as pool:
+        coming = pool.submit(next, blocks, None)
+        while (cells := coming.result()) is not None:
+            coming = pool.submit(next, blocks, None)
+            yield cells
 
 
-def _refuse_windows(structure: Structure, request: Request) -> None:
+def _refuse_windows(structure: Structure, layout: Layout) -> None:
     """Refuse a table with a window in each row. Its many columns differ only in their numbers, or have no names."""
     count = max(Counter(map(words_of, structure.names)).values(), default=0)
-    if count > limits.MOST_CHANNELS or (
-        count > MOST_MATRIX_CHANNELS and not request.layout(structure.labels).one_recording
-    ):
+    if count > limits.MOST_CHANNELS or (count > MOST_MATRIX_CHANNELS and not layout.one_recording):
         raise ValueError(
             f"it has {count} numbered columns, so each row seems to be a window or a patient, and not an instant. "
             f"Give each a file of its own. {ONE_RECORDING_REMEDY}"
         )
 
 
-def _gather(
-    blocks: Iterable[pd.DataFrame], structure: Structure, layout: Layout, marks: set[str]
-) -> tuple[Table, Layout]:
-    """Join the blocks. If the channels have time columns of their own, they are stacked into a long table."""
-    if clock_of := clocks_of_channels(structure, layout):
-        blocks = stacked_blocks(blocks, structure, clock_of)
-        structure = stacked_structure(structure)
-        layout = replace(layout, long=STACKED)
-    return gather(blocks, structure, layout, marks), layout
+def _stacked(blocks: Iterable[pd.DataFrame], structure: Structure, clock_of: dict[int, int]) -> Iterator[pd.DataFrame]:
+    """Yield channels that have time columns of their own as the rows of a long table, since their rates may differ."""
+    for cells in blocks:
+        for j, clock in clock_of.items():
+            filled = cells[cells[j].notna()]
+            if len(filled):
+                columns = [filled[clock], structure.labels[j], filled[j], structure.units[j] or None]
+                yield pd.DataFrame(dict(enumerate(columns)))
 
 
 def _upright(text: str) -> str:
@@ -213,4 +213,4 @@ def _by_ticks(table: Table, stay: Header, notes: Notes) -> Tracks:
     notes.clock = f"time: ticks of the counter in {stay.path.name}"
     notes.skipped |= {table.structure.labels[j]: reason for j, reason in table.roles.skipped.items()}
     timed = Timed(signals, Clock(np.empty(0), start_time=stay.start_time), ["time"])
-    return placed_tracks(timed, *by_second(time_s[has_begun]))
+    return placed_tracks(timed, by_second(time_s[has_begun]))

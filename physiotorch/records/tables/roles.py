@@ -6,13 +6,14 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
+from physiotorch.records.kinds import named_kind, split_camel_case, words_of
 from physiotorch.records.layout import Layout, place_of
 from physiotorch.records.notes import IGNORED
-from physiotorch.records.tables.numbers import QUOTES
-from physiotorch.records.tables.structure import CLOCK, Structure, is_time
+from physiotorch.records.tables.cells import cell_of
+from physiotorch.records.tables.structure import Structure, is_time
 from physiotorch.records.text import is_missing
-from physiotorch.records.times.dates import OTHER_DATE_NAME, with_month_numbers
-from physiotorch.records.times.stamps import belongs_to_time, holds_halves
+from physiotorch.records.times.numeric import unit_of_time
+from physiotorch.records.times.stamps import OTHER_DATE_NAME, holds_halves, is_stamp
 
 PATIENT_NAME = re.compile(r"(subject|patient|case|hadm|admission|(icu|patientunit)?[ _]?stay)[ _]?id", re.IGNORECASE)
 SUBJECT_NAME = re.compile(r"(subject|patient)[ _]?id", re.IGNORECASE)
@@ -70,15 +71,14 @@ def find_roles(cells: pd.DataFrame, structure: Structure, layout: Layout) -> Rol
     _find_long(roles, structure, layout)
 
     texts = {j: _first_texts(cells[j]) for j in free if j not in roles.taken and cells[j].dtype.kind in "OM"}
-    stamped = [j for j, first in texts.items() if first.str.fullmatch(CLOCK.pattern).sum() > len(first) / 2]
-    halves = [j for j, first in texts.items() if holds_halves(first)]
+    stamped = [j for j, first in texts.items() if 2 * sum(map(_may_be_stamp, first)) > len(first)]
     if stated := time_places(structure, layout):
         roles.stamp = stated if layout.time.pattern or set(stated) & set(stamped) else []
     elif stamped or layout.time.pattern:
         roles.stamp = _choose_stamp(cells, structure, {j: texts[j] for j in stamped})
-        of_time = [j for j in halves if belongs_to_time(structure.names[j], follows_time=j - 1 in stamped)]
-        roles.half = of_time[0] if of_time else None
-    roles.skipped |= {j: "another column gives the time" for j in stamped + halves if j not in roles.taken}
+        halves = (j for j in texts if holds_halves(structure.names[j], texts[j], follows_time=j - 1 in stamped))
+        roles.half = next(halves, None)
+    roles.skipped |= {j: "another column gives the time" for j in stamped if j not in roles.taken}
     return roles
 
 
@@ -109,8 +109,13 @@ def _holds_packets(column: pd.Series) -> bool:
 
 
 def _first_texts(column: pd.Series) -> pd.Series:
-    cells = (with_month_numbers(str(cell).strip(QUOTES)) for cell in column.dropna()[:LOOKED_AT])
+    cells = map(str, column.dropna()[:LOOKED_AT])
     return pd.Series([cell for cell in cells if not is_missing(cell)], dtype=str)
+
+
+def _may_be_stamp(cell: str) -> bool:
+    """A stamp of an unknown form counts, so that it is refused with its remedy and not passed over."""
+    return is_stamp(cell) or bool(re.search(r"\d:\d\d", cell))
 
 
 def _choose_stamp(cells: pd.DataFrame, structure: Structure, texts: dict[int, pd.Series]) -> list[int]:
@@ -125,8 +130,28 @@ def _choose_stamp(cells: pd.DataFrame, structure: Structure, texts: dict[int, pd
 
     clocks = [j for j, first in texts.items() if first.str.contains(":").any()]
     dates = [j for j in texts if j not in clocks]
-    dates.sort(key=lambda j: bool(OTHER_DATE_NAME.search(structure.names[j].lower())))
+    dates.sort(key=lambda j: bool(OTHER_DATE_NAME.search(structure.names[j])))
     candidates = clocks or dates
     best = max(candidates, key=merit) if len(candidates) > 1 else candidates[0]
     lacks_date = texts[best].str.match(r"\d+:").all()
     return [dates[0], best] if clocks and dates and lacks_date else [best]
+
+
+def own_clocks(structure: Structure, layout: Layout) -> dict[int, int]:
+    """For a table such as `Time, ECG, Time, Pleth`, the time column of each channel. It is empty if they share one."""
+    headings = [(_stem(name), unit) for name, unit in zip(structure.names, structure.units, strict=True)]
+    stem, unit = headings[0]
+    if layout.time.columns or layout.long or not (is_time(stem) or unit_of_time(unit)):
+        return {}
+    clocks = [j for j, heading in enumerate(headings) if heading == headings[0]]
+    clock_of = {j: max(clock for clock in clocks if clock < j) for j in range(len(headings)) if j not in clocks}
+    # The time of the last cuff reading, which stands in many rows, is no clock.
+    later_times = ([cell for row in structure.sample if (cell := cell_of(row, j))] for j in clocks[1:])
+    has_repeats = any(2 * len(set(times)) <= len(times) for times in later_times)
+    return clock_of if len(clocks) > 1 and set(clock_of.values()) == set(clocks) and not has_repeats else {}
+
+
+def _stem(name: str) -> str:
+    """The name without numbers and signals, so that `Time.1` and `ecg_time` both give `time`."""
+    words = words_of(split_camel_case(name)).split()
+    return " ".join(word for word in words if named_kind(word) is None)

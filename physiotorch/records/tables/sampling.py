@@ -1,30 +1,32 @@
-"""From the times of a table's rows to a sampling rate, and to each row's place: its sample index at that rate.
+"""From the times of a table's rows to the samples of an even grid.
 
-A step is the time from one row to the next. A tick is a distinct time, which several rows share if the clock is
-coarser than the samples. A run is a stretch of rows without a gap.
+A step is the time from one row to the next. A tick is a reading of the clock, which several rows share if the clock is
+coarser than the samples, or if they arrive together. A run is a stretch of rows without a gap.
+
+Time is regressed on the row number, with one rate for all runs and a start for each. If the ticks only jitter around
+that line, the rows are consecutive samples. If they wander off it, the samples are interpolated between the rows.
 """
+
+import math
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpy.lib.stride_tricks import sliding_window_view
+from scipy.ndimage import maximum_filter1d
 
 from physiotorch.records.kinds import SLOWEST_WAVEFORM_HZ
 
 DIGITS = 9  # times are compared to the nanosecond, which hides floating-point error
-GAP_STEPS = 1.5  # a step is a gap from this many usual steps on: halfway to one lost row
-ROUNDED_SHARE = 0.05  # double steps that are this common come from rounding, not from lost rows
+GAP_TICKS = 1.5  # a tick is a gap from this many usual ticks on: halfway to one that is lost
+NEAR_TICKS = 32  # the usual tick is judged from this many at a time, since the rate may change
+BRIDGED_S = 0.1  # jitter may excuse this much more. The analysis bridges shorter gaps in any case
+LONGEST_BURST_S = 2.0  # a device sends its samples more often than this
+LEAST_BURSTS = 7  # fewer short gaps are no pattern
 STRAY_SAMPLES = 0.75  # how far a row may lie from its sample, on top of the clock's jitter
+FITTING = 0.1  # a given `fs` must explain a faulty clock's duration to within this share
 
-# Clocks that are coarser than the samples.
-LEAST_ROWS_A_TICK = 20  # fewer rows at each tick could be one row for each channel
-LEAST_REPEATS = 3  # fewer shared ticks are duplicated rows, not a coarse clock
-NEAR_TICKS = 3  # the local tick length is estimated from this many ticks on either side
-COARSE_GAP_STEPS = 2.5  # a tick is a gap if it is longer than this many local tick lengths
-
-# Faulty clocks, which a given `fs` may overrule.
-FITTING = 0.1  # `fs` must explain the clock's total duration to within this share
-FAULTY_GAP_S = 2.0  # a real gap is longer than this
-FAULTY_GAP_TICKS = 5  # and also longer than this many median ticks
+LEAST_ROWS_A_TICK = 20  # fewer rows at each instant could be one row for each channel
+LEAST_REPEATS = 3  # fewer shared times are duplicated rows, not a coarse clock
 
 # Trends that are logged whenever a value arrives.
 UNEVEN_STEPS = 0.25  # a step is uneven if it is this far from a whole number of usual steps
@@ -37,8 +39,28 @@ TIME_REPEATS = (
 )
 
 
-def regular_places(time_s: np.ndarray, lines: pd.Index, fs: float | None) -> tuple[float, np.ndarray]:
-    """The sampling rate, and each row's sample index. `fs` is kept if it fits the times."""
+class Grid(NamedTuple):
+    """Where the rows lie among the samples, counted from the first row."""
+
+    fs: float
+    places: np.ndarray  # (row,) the index of its sample. They are floats if the rate wanders
+    gaps: np.ndarray | None = None  # if the rate wanders, the rows that follow a gap
+
+    def interpolated(self, values: np.ndarray, stride: int) -> tuple[np.ndarray, np.ndarray]:
+        """The places and the samples at `fs / stride` of a column that fills one row in `stride`."""
+        assert self.gaps is not None
+        rows = np.flatnonzero(np.isfinite(values))
+        places = self.places[rows] / stride
+        is_break = (np.diff(rows) > stride) | (np.diff(self.gaps.searchsorted(rows, "right")) > 0)
+        firsts = np.rint(places).astype(np.int64)
+        counts = np.diff(firsts, append=firsts[-1] + 1)  # of the samples up to the next row
+        counts = np.where(np.append(is_break, True), counts.clip(max=1), counts)
+        samples = np.repeat(firsts - np.cumsum(counts) + counts, counts) + np.arange(counts.sum())
+        return samples, np.interp(samples, places, values[rows])
+
+
+def grid_of(time_s: np.ndarray, lines: pd.Index, fs: float | None) -> Grid:
+    """The grid of rows whose times begin at 0. `fs` is kept if it fits the times, and stands in for a faulty clock."""
     if len(time_s) < 2:
         raise ValueError(f"a sampling rate takes two rows or more, got {len(time_s)}")
     try:
@@ -46,17 +68,12 @@ def regular_places(time_s: np.ndarray, lines: pd.Index, fs: float | None) -> tup
     except ValueError:
         if fs is None or not _fits_without_gaps(time_s, fs):
             raise
-        return fs, np.arange(len(time_s))
+        return Grid(fs, np.arange(len(time_s)))
 
 
-def fill_in(times: np.ndarray, rows: np.ndarray, count: int) -> np.ndarray | None:
-    """Interpolate the times of all `count` rows, if at most half of them have one and those lie on a line."""
-    if len(rows) < 2 or 2 * len(rows) > count:
-        return None
-    step = (times[-1] - times[0]) / (rows[-1] - rows[0])
-    line = times[0] + step * (np.arange(count) - rows[0])
-    greatest_error = np.abs(line[rows] - times).max()
-    return line if step > 0 and greatest_error <= step / 2 else None
+def by_second(time_s: np.ndarray) -> Grid:
+    """A 1 Hz grid, for values that are logged at irregular times."""
+    return Grid(1.0, np.floor(time_s).astype(np.int64))
 
 
 def _fits_without_gaps(time_s: np.ndarray, fs: float) -> bool:
@@ -64,150 +81,141 @@ def _fits_without_gaps(time_s: np.ndarray, fs: float) -> bool:
     ticks_s = np.diff(np.unique(time_s))
     if not len(ticks_s):
         return True
-    has_gap = ticks_s.max() > max(FAULTY_GAP_S, FAULTY_GAP_TICKS * np.median(ticks_s))
-    expected_rows = np.ptp(time_s) * fs
-    return not has_gap and abs(expected_rows / len(time_s) - 1) < FITTING
+    has_gap = ticks_s.max() > max(LONGEST_BURST_S, 5 * np.median(ticks_s))
+    return not has_gap and abs(np.ptp(time_s) * fs / len(time_s) - 1) < FITTING
 
 
-def _follow_clock(time_s: np.ndarray, lines: pd.Index, fs: float | None) -> tuple[float, np.ndarray]:
-    steps = np.diff(time_s)
-    shortest_s = steps.min()
-    longest_s = steps.max()
-    is_perfect_clock = shortest_s > 0 and longest_s < min(shortest_s + 10.0**-DIGITS, 1 / SLOWEST_WAVEFORM_HZ)
-    if is_perfect_clock:
-        measured_hz = len(steps) / (time_s[-1] - time_s[0])
-        return _nearest_rate(measured_hz, 0, fs), np.arange(len(time_s))
+def _follow_clock(time_s: np.ndarray, lines: pd.Index, fs: float | None) -> Grid:
+    steps_s = np.diff(time_s)
+    shortest_s = steps_s.min()
+    if shortest_s > 0 and steps_s.max() < min(shortest_s + 10.0**-DIGITS, 1 / SLOWEST_WAVEFORM_HZ):  # a perfect clock
+        return Grid(_nearest_rate(len(steps_s) / time_s[-1], 0, fs), np.arange(len(time_s)))
 
-    steps.round(DIGITS, out=steps)
-    if (steps < 0).any():
-        raise ValueError(f"line {lines[1:][steps < 0][0]}: the time goes backwards. Sort the rows; {LONG_REMEDY}")
-    if (steps == 0).any():
-        if found := _between_ticks(time_s, fs) or _along_a_line(time_s, steps, fs):
-            return found
-        raise ValueError(f"line {lines[1:][steps == 0][0]}: {TIME_REPEATS}")
+    steps_s.round(DIGITS, out=steps_s)
+    if (steps_s < 0).any():
+        raise ValueError(f"line {lines[1:][steps_s < 0][0]}: the time goes backwards. Sort the rows; {LONG_REMEDY}")
+    usual_s = np.quantile(steps_s, 0.5, method="lower")
+    if steps_s.all() and usual_s > 1 / SLOWEST_WAVEFORM_HZ:
+        return _trend_grid(time_s, steps_s, usual_s)
 
-    usual_s = np.quantile(steps, 0.5, method="lower")
-    if usual_s > 1 / SLOWEST_WAVEFORM_HZ:
-        return _trend_places(time_s, steps, usual_s)
+    # Rows that follow each other in less than half the mean step have arrived together.
+    is_short = steps_s < LONGEST_BURST_S
+    together_s = steps_s.sum(where=is_short) / max(is_short.sum(), 1) / 2
+    if np.sum(is_short & (steps_s > together_s)) < LEAST_BURSTS:
+        together_s = 0
+    ticks = np.flatnonzero(np.r_[True, steps_s > together_s])
+    repeats = np.flatnonzero(steps_s == 0) + 1
+    del steps_s  # large in a long table
 
-    # Rounded times may alternate between single and double steps. Then a double step is not a gap.
-    is_rounded = np.mean(np.isclose(steps, 2 * usual_s)) > ROUNDED_SHARE and np.isclose(steps.min(), usual_s)
-    gap_steps = GAP_STEPS + 1 if is_rounded else GAP_STEPS
-    regular = steps < gap_steps * usual_s * (1 + 1e-6)
-    jitter_s = np.ptp(steps[regular])
-    run_count = 1 + np.sum(~regular)
-    if _comes_in_bursts(steps, regular):
-        # Give each row the time of its burst's first row, and treat those times as a coarse clock.
-        burst_s = time_s[np.r_[True, ~regular]][np.r_[0, np.cumsum(~regular)]]
-        if found := _along_a_line(burst_s, np.diff(burst_s), fs):
-            return found
-        raise ValueError(
-            "its rows come in bursts, whose times are those of their arrival; give the sampling rate (--fs)"
-        )
-    regular_s = steps.sum(where=regular)
-    measured_hz = regular.sum() / regular_s
-    relative_error = jitter_s * np.sqrt(run_count) / regular_s  # each run's duration is uncertain by the jitter
-    rate = _nearest_rate(measured_hz, relative_error, fs)
-    del steps  # large in a long table
-
-    # Each run starts at the sample nearest to its first time, and its rows are consecutive samples.
-    run_starts = np.flatnonzero(np.r_[True, ~regular])
-    run_offsets = np.rint(time_s[run_starts] * rate).astype(np.int64) - run_starts
-    places = np.repeat(run_offsets, np.diff(run_starts, append=len(time_s)))
-    places += np.arange(len(time_s))
-    stray = abs(time_s * rate - places) > STRAY_SAMPLES + jitter_s * rate
-    stray[1:] |= places[1:] <= places[:-1]
-    if stray.any():
-        raise ValueError(f"line {lines[stray][0]}: the times fit no one rate (about {rate:.4g} Hz); resample the table")
-    return rate, places
+    grid = _fit(time_s, ticks, fs) if len(ticks) > (2 if len(repeats) else 1) else None
+    if grid is None or (len(repeats) and not _explains_repeats(grid, time_s, fs)):
+        raise ValueError(f"line {lines[repeats[0]]}: {TIME_REPEATS}")
+    if grid.gaps is not None and together_s / 5 < usual_s <= together_s:  # they may as well be pieces of a faster wave
+        raise ValueError("its rows come in bursts that fit no one rate; if none is lost, give the sampling rate (--fs)")
+    return grid
 
 
-def _trend_places(time_s: np.ndarray, steps: np.ndarray, usual_s: float) -> tuple[float, np.ndarray]:
+def _trend_grid(time_s: np.ndarray, steps_s: np.ndarray, usual_s: float) -> Grid:
     """A trend's rows may come a little early or late, so each goes to the nearest sample."""
-    multiples = np.rint(steps / usual_s)
-    if usual_s < 1 and np.mean(abs(steps / usual_s - multiples) > UNEVEN_STEPS) > UNEVEN_SHARE:
+    multiples = np.rint(steps_s / usual_s)
+    if usual_s < 1 and np.mean(abs(steps_s / usual_s - multiples) > UNEVEN_STEPS) > UNEVEN_SHARE:
         return by_second(time_s)
-    mean_step_s = steps[multiples >= 1].sum() / multiples.sum()
-    tolerance_s = max(np.std(steps[multiples == 1]), 1e-6 * usual_s)
-    step_s = _simplest(mean_step_s, tolerance_s)
-    return 1 / step_s, np.rint(time_s / step_s).astype(np.int64)
+    mean_step_s = steps_s[multiples >= 1].sum() / multiples.sum()
+    step_s = _simplest(mean_step_s, max(np.std(steps_s[multiples == 1]), 1e-6 * usual_s))
+    return Grid(1 / step_s, np.rint(time_s / step_s).astype(np.int64))
+
+
+def _gaps(time_s: np.ndarray, ticks: np.ndarray) -> np.ndarray:
+    """The rows that follow a gap. `ticks` are the first rows of the ticks."""
+    ticks_s = np.diff(time_s[ticks])
+    near_s = np.quantile(
+        np.resize(ticks_s, (math.ceil(len(ticks_s) / NEAR_TICKS), NEAR_TICKS)), 0.75, 1, method="lower"
+    )
+    near_s = maximum_filter1d(near_s, 3).clip(max=max(np.median(ticks_s), LONGEST_BURST_S))
+    usual_s = np.repeat(near_s, NEAR_TICKS)[: len(ticks_s)]
+    slack_s = np.minimum(GAP_TICKS * _jitter(ticks_s / usual_s) * usual_s, BRIDGED_S)
+    long = np.flatnonzero(ticks_s > GAP_TICKS * usual_s + slack_s)
+
+    # A logger that was held up loses nothing, if the rows that are due then come at once.
+    row_counts = np.diff(ticks, append=len(time_s))
+    due_s = np.maximum(row_counts[long], row_counts[long + 1]) * usual_s[long] / np.median(row_counts)
+    return ticks[long + 1][ticks_s[long] > GAP_TICKS * due_s]
+
+
+def _jitter(lengths: np.ndarray) -> float:
+    """By how much one tick in twenty exceeds the usual one, if that is the clock's doing. `lengths` are in usual ticks.
+
+    It is if others are short in turn, or if the clock counts in whole ticks, so that rounding doubles some.
+    """
+    short, long = np.quantile(lengths, [0.05, 0.95], method="lower")
+    is_rounded = np.allclose(lengths[:1000], np.rint(lengths[:1000]), atol=1e-3)
+    return max(long - 1, 0) if short < 0.9 or is_rounded else 0
+
+
+def _fit(time_s: np.ndarray, ticks: np.ndarray, fs: float | None) -> Grid:
+    gaps = _gaps(time_s, ticks)
+    bounds = np.r_[0, gaps, len(time_s)]
+    ticks = _whole_ticks(ticks, bounds)
+    firsts = ticks.searchsorted(bounds[:-1])
+    tick_counts = np.diff(firsts, append=len(ticks))
+
+    def run_means(values: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(values, firsts) / tick_counts
+
+    mean_rows, mean_times_s = run_means(ticks), run_means(time_s[ticks])
+    rows = ticks - np.repeat(mean_rows, tick_counts)
+    late = time_s[ticks] - np.repeat(mean_times_s, tick_counts)
+    if not rows.any():
+        raise ValueError("its times are too few for a sampling rate, so give one (--fs)")
+    measured_hz = (rows @ rows) / (rows @ late)
+    late = late * measured_hz - rows  # in samples, behind the line
+    # Any rate will do that drifts from the line, over the longest run, by no more than the ticks scatter around it.
+    rate = _nearest_rate(measured_hz, 3 * late.std() / np.ptp(rows), fs)
+    del rows
+
+    starts = mean_times_s * rate - mean_rows  # where row 0 would lie on each run's line
+    offsets = np.maximum.accumulate(np.rint(starts - starts[0])).astype(np.int64)
+    jitter = np.quantile(abs(np.diff(late)), 0.99)
+    late = time_s[ticks] * rate - ticks
+    strays = abs(late - np.repeat(starts[0] + offsets, tick_counts)) > STRAY_SAMPLES + jitter
+    places = np.arange(len(time_s))
+    if not (strays[2:] & strays[1:-1] & strays[:-2]).any():  # a tick or two may be held up
+        places += np.repeat(offsets, np.diff(bounds))
+        return Grid(rate, places)
+
+    runs = zip(np.split(places, gaps), np.split(ticks, firsts[1:]), np.split(late, firsts[1:]), strict=True)
+    exact = places + np.concatenate([np.interp(*run) for run in runs])
+    grid_hz = fs if fs and abs(fs / rate - 1) < FITTING else _simplest(rate, FITTING * rate)
+    return Grid(grid_hz, np.maximum.accumulate(exact - exact[0]) * grid_hz / rate, gaps)
+
+
+def _whole_ticks(ticks: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+    """Without the first tick of a run if it has fewer rows than the next: the run then began after its time."""
+    ends = np.append(ticks, bounds[-1])
+    firsts = ends.searchsorted(bounds)
+    firsts = firsts[:-1][np.diff(firsts) > 1]
+    return np.delete(ticks, firsts[ends[firsts + 1] - ends[firsts] < ends[firsts + 2] - ends[firsts + 1]])
+
+
+def _explains_repeats(grid: Grid, time_s: np.ndarray, fs: float | None) -> bool:
+    """Whether rows share a time because of the clock, and not because they are duplicates or one for each channel."""
+    ticks = np.flatnonzero(np.diff(time_s, prepend=-np.inf))
+    row_counts = np.diff(ticks, append=len(time_s))
+    if row_counts.max() < LEAST_ROWS_A_TICK and np.mean(row_counts > 1) > 0.9 and grid.fs != fs:
+        return False
+    ticks_s = np.diff(time_s[ticks])
+    usual_s = np.median(ticks_s)
+    is_coarse = usual_s * grid.fs > 1.01 and np.sum(row_counts > 1) >= LEAST_REPEATS
+    if grid.fs < SLOWEST_WAVEFORM_HZ:  # a trend's values are not interpolated
+        return is_coarse and grid.gaps is None
+    is_steady = ticks_s.min() > usual_s / 2 and np.mean(ticks_s > GAP_TICKS * usual_s) < np.mean(row_counts > 1)
+    return is_coarse or not is_steady
 
 
 def _nearest_rate(measured: float, relative_error: float, fs: float | None) -> float:
     """`fs` if it fits, or else the simplest rate that does."""
-    tolerance = max(relative_error, measured * 10.0**-DIGITS)
-    if fs and abs(fs / measured - 1) <= 2 * tolerance:
-        return fs
-    return _simplest(measured, measured * tolerance)
-
-
-def _comes_in_bursts(steps: np.ndarray, regular: np.ndarray) -> bool:
-    """Whether most of the time passes in many short gaps, as when a computer stamps wireless packets on arrival."""
-    gaps_s = steps[~regular]
-    short_s = gaps_s[gaps_s < FAULTY_GAP_S]
-    return len(short_s) > 2 * NEAR_TICKS and short_s.sum() > steps[regular].sum()
-
-
-def by_second(time_s: np.ndarray) -> tuple[float, np.ndarray]:
-    """A 1 Hz grid, for values that are logged at irregular times."""
-    return 1.0, np.floor(time_s).astype(np.int64)
-
-
-def _between_ticks(time_s: np.ndarray, fs: float | None) -> tuple[float, np.ndarray] | None:
-    """The rate and places for a coarse clock, such as whole seconds, with the same number of rows at each tick."""
-    ticks_s, first_rows, row_counts = np.unique(time_s, return_index=True, return_counts=True)
-    if len(ticks_s) <= 2:
-        return None
-    rows_per_tick = row_counts[1]  # the first and the last tick may be incomplete
-    tick_s = np.diff(ticks_s).min()
-    is_even = (row_counts[1:-1] == rows_per_tick).all() and row_counts.max() == rows_per_tick
-    is_on_grid = np.abs(ticks_s / tick_s - np.rint(ticks_s / tick_s)).max() < 0.01
-    rows_are_samples = rows_per_tick >= LEAST_ROWS_A_TICK or (fs and np.isclose(fs * tick_s, rows_per_tick))
-    if not (is_even and is_on_grid and rows_are_samples):
-        return None
-    first_places = np.rint(ticks_s / tick_s).astype(np.int64) * rows_per_tick
-    first_places[1:] -= rows_per_tick - row_counts[0]  # the recording may begin within the first tick
-    places = np.repeat(first_places - first_rows, row_counts) + np.arange(len(time_s))
-    return _simplest(rows_per_tick / tick_s, 1e-6), places
-
-
-def _along_a_line(time_s: np.ndarray, steps: np.ndarray, fs: float | None) -> tuple[float, np.ndarray] | None:
-    """The rate and places for times that were rounded, or are those of a packet.
-
-    Time is regressed on the row number, with one slope for all runs and an intercept for each. The fit is accepted if
-    every row lies within one tick of it.
-    """
-    _, tick_of_row, row_counts = np.unique(time_s, return_inverse=True, return_counts=True)
-    ticks_s = steps[steps > 0]
-    if len(ticks_s) < 2 * NEAR_TICKS or (row_counts > 1).sum() < LEAST_REPEATS:
-        return None
-
-    # The local tick length is the second longest nearby, since the longest may be a gap.
-    local_tick_s = np.sort(sliding_window_view(np.pad(ticks_s, NEAR_TICKS, "reflect"), 2 * NEAR_TICKS + 1))[:, -2]
-    run_of_row = np.r_[0, np.cumsum(ticks_s > COARSE_GAP_STEPS * local_tick_s)][tick_of_row]
-
-    def run_means(values: np.ndarray) -> np.ndarray:
-        return np.bincount(run_of_row, values) / np.bincount(run_of_row)
-
-    row = np.arange(len(time_s))
-    centered_row = row - run_means(row)[run_of_row]
-    centered_s = time_s - run_means(time_s)[run_of_row]
-    rate = (centered_row @ centered_row) / (centered_row @ centered_s)
-    jitter_s = np.r_[local_tick_s, local_tick_s[-1]][tick_of_row]
-    tolerance = rate * np.mean(jitter_s) / np.ptp(centered_s) / np.sqrt(len(ticks_s)) * 2
-    rate = fs if fs and abs(fs - rate) <= 2 * tolerance else _simplest(rate, tolerance)
-    if row_counts.max() < LEAST_ROWS_A_TICK and np.mean(row_counts > 1) > 0.9 and rate != fs:
-        return None  # a few rows at every instant are as likely to be a row for each channel
-
-    origin_s = run_means(time_s - row / rate)
-    run_offsets = np.rint((origin_s - origin_s[0]) * rate).astype(np.int64)
-    places = row + run_offsets[run_of_row]
-    is_near_line = (np.abs(time_s - row / rate - origin_s[run_of_row]) <= jitter_s).all()
-    if not (is_near_line and (np.diff(places) > 0).all()):
-        return None
-    # Only a tick that is longer than a sample explains why times repeat.
-    samples_per_tick = np.median(jitter_s[row_counts[tick_of_row] > 1]) * rate
-    return (rate, places) if samples_per_tick > 1.01 else None
+    tolerance = measured * max(relative_error, 10.0**-DIGITS)
+    return fs if fs and abs(fs - measured) <= tolerance else _simplest(measured, tolerance)
 
 
 def _simplest(value: float, tolerance: float) -> float:

@@ -1,7 +1,7 @@
 """Where the names, the units and the data are in a table, found from its first lines."""
 
-import csv
 import re
+from collections.abc import Sequence
 from itertools import islice
 from statistics import median_low
 from typing import NamedTuple
@@ -9,13 +9,11 @@ from typing import NamedTuple
 from physiotorch.records.kinds import named_kind, split_camel_case
 from physiotorch.records.limits import MINUTE_S
 from physiotorch.records.record import unique_names
-from physiotorch.records.tables.blocks import HEAD_CHARACTERS
-from physiotorch.records.tables.numbers import QUOTES, is_number
+from physiotorch.records.tables.cells import HEAD_CHARACTERS, Row, cell_of, decimal_marks, is_number, split_line
 from physiotorch.records.tables.preamble import Stated, is_statement, read_preamble
 from physiotorch.records.text import is_missing
-from physiotorch.records.times.dates import with_month_numbers
 from physiotorch.records.times.numeric import unit_of_time
-from physiotorch.records.times.stamps import split_stamp
+from physiotorch.records.times.stamps import is_stamp
 from physiotorch.records.units import UNIT, name_and_unit
 
 SEPARATORS = ("\t", ";", "|", ",", " ")
@@ -23,7 +21,6 @@ NO_SEPARATOR = "\x1f"  # ASCII's unit separator, which leaves each line as one c
 LAST_HEADER_LINE = 200  # the header is sought in this many lines
 MOST_MATRIX_CHANNELS = 64  # more numbered columns or rows than this are the samples of windows, and no channels
 BODY_SHARE = 0.8  # of the data lines must contain a separator; the rest may be a footer or damaged
-CLOCK = re.compile(r".*\d:\d\d.*|\d{1,4}[-./]\d{1,2}[-./]\d{1,4}")
 TIME_NAME = re.compile(
     r"t|ts|times|(.* |chart)?(date ?)?time ?(r|stamp)?( and date)?|elapsed.*|zeit|temps|tiempo|tempo|tijd|epoch"
 )
@@ -32,8 +29,6 @@ MINUTES_NAME = re.compile(r"(observation|(nursing)?chart)offset")  # of the eICU
 LABEL = re.compile(r"[^\W\d][\w ]*[=:]")  # as in "Range=", the first cell of a line that describes the columns
 PERSON = re.compile(r"\b(patient|subject|name|birth|dob|mrn)[\w ]*[=:] ?\w", re.IGNORECASE)  # as in "Name: Jane Doe"
 DECIMAL_COMMA = re.compile(r"-?(0|[1-9]\d*)(,\d+)?")
-
-Row = list[str]
 
 
 class Structure(NamedTuple):
@@ -49,6 +44,13 @@ class Structure(NamedTuple):
     def labels(self) -> Row:
         """What each column is called in messages, in a layout and as a channel."""
         return unique_names(name or f"signal {j}" for j, name in enumerate(self.names))
+
+    @property
+    def marks(self) -> set[str]:
+        """The decimal marks that the first rows prove. Between commas it is a point, unless a number has a comma."""
+        numbers = [cell for row in self.sample for cell in row if is_number(cell)]
+        is_plain_csv = self.separator == "," and not any("," in number for number in numbers)
+        return decimal_marks(numbers) or ({"."} if is_plain_csv else set())
 
 
 def structure_of(text: str, separator: str = "") -> Structure:
@@ -96,11 +98,16 @@ def _find_structure(lines: list[str], separator: str) -> Structure:
         bool(above) and _is_heading(rows[above[-1]], value_columns) and _is_units(rows[header_line], rows[above[-1]])
     )
     names_line = above[-1] if has_unit_line else header_line
-    unit_row = ["" if is_missing(bare(cell)) else cell for cell in rows[header_line]] if has_unit_line else []
-    headings = [name_and_unit(cell.lstrip("# ") or cell) for cell in rows[names_line]]
-    names = [name for name, _ in headings]
-    units = [bare(cell_of(unit_row, j)) or unit for j, (_, unit) in enumerate(headings)]
+    names, units = names_and_units(rows[names_line], rows[header_line] if has_unit_line else [])
     return structure(names, units, names_line, first_line)
+
+
+def names_and_units(headings: Sequence[str], unit_row: Row) -> tuple[Row, Row]:
+    """Each column's name, and its unit: from the row of units if there is one, or else from its heading."""
+    named = [name_and_unit(heading.lstrip("# ") or heading) for heading in headings]
+    below = [bare(cell_of(unit_row, j)) for j in range(len(named))]
+    units = [own if is_missing(unit) else unit for (_, own), unit in zip(named, below, strict=True)]
+    return [name for name, _ in named], units
 
 
 def _find_header_line(rows: list[Row], filled_lines: list[int], value_columns: list[int]) -> int | None:
@@ -127,7 +134,7 @@ def _is_title(line: str, row: Row, value_count: int) -> bool:
 
 def _is_data(row: Row, value_columns: list[int]) -> bool:
     cells = [cell_of(row, j) for j in value_columns]
-    return all(is_missing(cell) or _is_value(cell) for cell in cells) and any(cells)
+    return all(is_missing(cell) or is_value(cell) for cell in cells) and any(cells)
 
 
 def _is_heading(row: Row, value_columns: list[int]) -> bool:
@@ -135,7 +142,7 @@ def _is_heading(row: Row, value_columns: list[int]) -> bool:
     cells = [cell for j in value_columns if (cell := cell_of(row, j))]
     if 2 * len(cells) < len(value_columns):
         return False
-    has_only_words = not any(map(_is_value, cells))
+    has_only_words = not any(map(is_value, cells))
     has_named_time = len(cells) == len(value_columns) and is_time(name_and_unit(cells[0])[0])
     return (has_only_words or has_named_time) and not _is_data(row, value_columns)
 
@@ -207,28 +214,14 @@ def _separator(lines: list[str]) -> str:
     return NO_SEPARATOR
 
 
-def split_line(line: str, separator: str) -> Row:
-    cells = next(csv.reader([line.strip(" ")], delimiter=separator, skipinitialspace=True), [])
-    return [cell.strip(QUOTES) for cell in cells]
-
-
-def cell_of(row: Row, column: int) -> str:
-    return row[column] if column < len(row) else ""
-
-
-def _is_value(cell: str) -> bool:
-    """Whether the cell is a number, a date or a time."""
-    if is_number(cell):
-        return True
-    cell = with_month_numbers(cell)
-    if split_stamp(cell):
-        return True
-    return bool(CLOCK.fullmatch(cell) and not re.search(r"[^\W\d]{4}", cell))
+def is_value(cell: str) -> bool:
+    """Whether the cell is a number, a date or a time, even one of an unknown form."""
+    return is_number(cell) or is_stamp(cell) or bool(re.search(r"\d:\d\d", cell) and not re.search(r"[^\W\d]{4}", cell))
 
 
 def _holds_values(cells: Row) -> bool:
     present = [cell for cell in cells if not is_missing(cell)]
-    return 2 * sum(map(_is_value, present)) >= max(len(present), 1)
+    return 2 * sum(map(is_value, present)) >= max(len(present), 1)
 
 
 def _is_units(row: Row, above: Row) -> bool:

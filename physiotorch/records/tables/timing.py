@@ -2,7 +2,6 @@
 
 import re
 from dataclasses import replace
-from datetime import UTC, datetime, timedelta
 from functools import partial
 from typing import NamedTuple
 
@@ -12,13 +11,12 @@ from physiotorch.records.kinds import Kind, named_kind
 from physiotorch.records.layout import Layout, Settings
 from physiotorch.records.shapes import shows_beats
 from physiotorch.records.tables.roles import time_places
-from physiotorch.records.tables.sampling import fill_in
-from physiotorch.records.tables.stamp_column import from_stamps
 from physiotorch.records.tables.structure import is_time, unit_in_name
 from physiotorch.records.tables.table import Table
 from physiotorch.records.times import numeric
 from physiotorch.records.times.numeric import Clock
-from physiotorch.records.times.zones import refuse_change_of_time, true_elapsed_s
+from physiotorch.records.times.stamps import FORMAT_REMEDY, Stamp, from_stamps, read_stamp
+from physiotorch.records.times.zones import fixed_zone, later, refuse_change_of_time, true_elapsed_s
 
 COUNTER_NAME = re.compile(
     r"|#|n|no\.?|nr\.?|index|idx|row|frame|samples?([ _]?(#|no\.?|nr\.?|number|index|interval))?|unnamed: 0"
@@ -60,9 +58,9 @@ def time_rows(table: Table, layout: Layout, fs: float | None) -> Timed:
     signals = replace(table, numbers=_signal_columns(table, timers + counters))
 
     # Stamps need no unit, but they may be too coarse to tell the rows apart.
-    if has_stamps and (stated or not timers or not (np.diff(table.stamps["seconds"]) == 0).any()):
+    if has_stamps and (stated or not timers or not _has_repeated_stamps(table)):
         used = roles.stamp if roles.half is None else [*roles.stamp, roles.half]
-        signals, row_clock = _by_stamps(signals, fs)
+        signals, row_clock = _by_stamps(signals, layout, fs)
     elif timers:
         used = timers[:1]
         signals, row_clock = _by_numbers(signals, table.numbers[timers[0]], timers[0], layout, fs)
@@ -80,11 +78,8 @@ def time_rows(table: Table, layout: Layout, fs: float | None) -> Timed:
     return Timed(signals, row_clock, [structure.labels[j] for j in used])
 
 
-def later(start_time: datetime | None, seconds: float) -> datetime | None:
-    """Add elapsed seconds to a time. The sum is taken in UTC, since a local clock may jump in between."""
-    if start_time is None or start_time.tzinfo is None:
-        return start_time and start_time + timedelta(seconds=seconds)
-    return (start_time.astimezone(UTC) + timedelta(seconds=seconds)).astimezone(start_time.tzinfo)
+def _has_repeated_stamps(table: Table) -> bool:
+    return bool(((np.diff(table.stamps["seconds"]) == 0) & (np.diff(table.stamps["hours"].codes) == 0)).any())
 
 
 def _timers(table: Table, stated: list[int], has_stamps: bool) -> list[int]:
@@ -108,16 +103,31 @@ def _signal_columns(table: Table, clocks: list[int]) -> dict[int, np.ndarray]:
     }
 
 
-def _by_stamps(signals: Table, fs: float | None) -> tuple[Table, Clock]:
+def _by_stamps(signals: Table, layout: Layout, fs: float | None) -> tuple[Table, Clock]:
     has_time = ~np.isnan(signals.stamps["seconds"])
     stamps = signals.rows(has_time).stamps
+    hours = [_read_hour(signals, text, layout) for text in stamps["hours"].categories]
     unit = signals.structure.units[signals.roles.stamp[0]]
-    stamped = from_stamps(stamps["seconds"], stamps["form"], signals.forms, unit, fs)
+    stamped = from_stamps(hours, stamps["hours"].codes, stamps["seconds"], unit, fs)
     signals, time_s = _rows_with_times(replace(signals, stamps={}), has_time, stamped.elapsed_s)
     first_s = float(time_s[0])  # before the first stamp, where only some rows have one
     return signals, stamped._replace(
         elapsed_s=time_s - first_s if first_s else time_s, start_time=later(stamped.start_time, first_s)
     )
+
+
+def _read_hour(table: Table, text: str, layout: Layout) -> Stamp:
+    try:
+        hour = read_stamp(text, half_expected=table.roles.half is not None)
+    except ValueError as error:
+        line = table.lines[table.stamps["hours"] == text][0]
+        raise ValueError(f"line {line}: {error}; mend it, {FORMAT_REMEDY}") from None
+    if hour.zone and not (fixed_zone(hour.zone) or layout.time.zone):
+        raise ValueError(
+            f"cannot tell which time zone {hour.zone} is; write an offset such as +01:00, "
+            "or state time.zone in a layout (--layout)"
+        )
+    return hour
 
 
 def _by_numbers(signals: Table, values: np.ndarray, j: int, layout: Layout, fs: float | None) -> tuple[Table, Clock]:
@@ -139,10 +149,14 @@ def _rows_with_times(signals: Table, has_time: np.ndarray, times: np.ndarray) ->
     if not lacks_time.any():
         return signals.rows(has_time), times
     first = int((has_values | has_time).argmax())
-    all_times = fill_in(times, np.flatnonzero(has_time) - first, len(has_time) - first)
-    if all_times is None:
-        raise ValueError(f"line {signals.lines[lacks_time.argmax()]}: the row has values but no time")
-    return signals.rows(slice(first, None)), all_times
+    rows = np.flatnonzero(has_time) - first
+    row_count = len(has_time) - first
+    if 2 <= len(rows) <= row_count / 2:  # a few rows have times, which must lie on a line
+        step = (times[-1] - times[0]) / (rows[-1] - rows[0])
+        line = times[0] + step * (np.arange(row_count) - rows[0])
+        if step > 0 and np.abs(line[rows] - times).max() <= step / 2:
+            return signals.rows(slice(first, None)), line
+    raise ValueError(f"line {signals.lines[lacks_time.argmax()]}: the row has values but no time")
 
 
 def _in_zone(row_clock: Clock, table: Table, layout: Layout) -> Clock:

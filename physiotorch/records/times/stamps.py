@@ -1,153 +1,227 @@
-"""One time stamp as it is written, in a table or an alarm log. What could be read in two ways is refused."""
+"""Dates and times as they are written, in a table or a list. What could be read in two ways is refused.
+
+No message here has the text of a cell, which may name the patient.
+"""
 
 import re
-from collections.abc import Callable
+from collections.abc import Iterable
 from contextlib import suppress
-from datetime import date, timezone
-from typing import Any, NamedTuple
+from datetime import datetime, timedelta
+from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from physiotorch.records.limits import DAY_S, MINUTE_S
-from physiotorch.records.times.dates import readings, with_month_numbers
-from physiotorch.records.times.numeric import from_spreadsheet
+from physiotorch.records.times.numeric import Clock
 from physiotorch.records.times.zones import HOUR_S, fixed_zone
 
-# 930, 2330 or 233000; and 23.30, as much of Europe writes it. A column of floats adds the ".0".
-COMPACT_TIMES = (
-    re.compile(r"(?P<hours>[01]?\d|2[0-3])(?P<minutes>[0-5]\d)(?P<seconds>[0-5]\d)?(?:\.0)?"),
-    re.compile(r"(?P<minutes>[0-5]?\d)(?:\.0)?"),
-    re.compile(r"(?P<hours>[01]?\d|2[0-3])\.(?P<minutes>[0-5]\d)"),
-)
-SECOND_DECIMALS = 5  # a fraction of a day needs this many decimals to resolve seconds
-HALF_OF_DAY = re.compile(r"[AaPp]\.? ?[Mm]\.?")  # AM, pm, a.m., p. m.
-HALF_FAULT = "the AM or PM of the time is missing or does not fit its hour; write 2:30 PM or 14:30"
-HALF_NAME = re.compile(r"a\.?m\.?.?p\.?m|meridi|period|half", re.IGNORECASE)
-STAFF_NAME = re.compile(r"shift|round|session|review|nurse|initials|(?<![a-z])by$", re.IGNORECASE)
+MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[A-Za-z]*"
+DATE = rf"\d{{1,4}}[-./]\d\d?[-./]\d{{1,4}}|(?:\d\d?[-./ ]+{MONTH}[-./ ]+|{MONTH}[-./ ]+\d\d?,?[ ])(?:\d\d){{1,2}}"
+HALF_OF_DAY = r"[AaPp]\.?[ ]?[Mm]\.?"  # AM, pm, a.m., p. m.
 STAMP = re.compile(
-    r"""['"\s]* \[?
-    (?: (?P<date>\d{1,4}[-./]\d{1,2}[-./]\d{1,4}) ,?[\sT_]* | (?P<days>\d+) \ days?,?\  )?
+    rf"""\[?
+    (?: (?P<date>{DATE}) ,?[\sT_]* | (?P<days>\d+) \ days?,?\  )?
     (?:
         (?P<hours>\d+) : (?P<minutes>\d\d) (?: :(?P<seconds>\d\d) )? (?: [.,:_](?P<fraction>\d+) )?
-        \s? (?: (?P<half>[AaPp]) \.?\ ?[Mm]\.? )?
-        \s? (?P<zone> (?:UTC|GMT)? [-+]\d\d (?::?\d\d)? | Z | [A-Z]{3,4} )?
+        \s? (?P<half>{HALF_OF_DAY})?
+        \s? (?P<zone> (?:UTC|GMT)? [-+]\d\d (?::?\d\d)? | Z | [A-Z]{{3,4}} )?
     )?
-    (?: \ (?P<late_date>[\d/]{8,10}) )?
-    \]? ['"\s]*""",
+    (?: \ (?P<late_date>[\d/]{{8,10}}) )?
+    \]? \s* (?P<late_half>{HALF_OF_DAY})?""",
     re.VERBOSE,
 )
+BELOW_THE_HOUR = re.compile(rb"(?<=\d):(?P<minutes>\d\d)(:(?P<seconds>\d\d))?([.,:_](?P<fraction>\d+))?")
+MIDNIGHT_SHARE = 0.75  # a clock without a date that goes back by this share of a day has passed midnight
+FORMAT_REMEDY = "or state time.format in a layout (--layout)"
+
+# Dates, once their fields are joined by hyphens. Two-digit years mean 1969 to 2068, as in POSIX.
+SURE_FORMATS = ("%Y-%m-%d", "%d-%b-%Y", "%d-%b-%y", "%b-%d-%Y", "%b-%d-%y")
+FORMATS_BY_ORDER = {"dd/mm": ("%d-%m-%Y", "%d-%m-%y"), "mm/dd": ("%m-%d-%Y", "%m-%d-%y"), "yy/mm": ("%y-%m-%d",)}
+
+# Headings of the columns beside a time.
+HALF_NAME = re.compile(r"a\.?m\.?.?p\.?m|meridi|period|half", re.IGNORECASE)
+STAFF_NAME = re.compile(r"shift|round|session|review|nurse|initials|(?<![a-z])by$", re.IGNORECASE)
+OTHER_DATE_NAME = re.compile(r"birth|dob|admi|discharg|export|print|review|record|start|(?<![a-z])end", re.IGNORECASE)
 
 
 class Stamp(NamedTuple):
-    """One time as it is written."""
+    """One date or time as it is written."""
 
     seconds: float  # since midnight
     date: str = ""
-    zone: timezone | None = None
-    may_be_elapsed: bool = False  # as "0 days 00:05:00"
+    zone: str = ""
+    fields: tuple[str, ...] = ()  # the groups of `STAMP` that it has
 
 
-def holds_halves(cells: pd.Series) -> bool:
-    """Whether most of a column's filled `cells` say AM or PM."""
-    return bool(len(cells) and cells.str.fullmatch(HALF_OF_DAY.pattern).mean() >= 0.5)
+def is_stamp(cell: str) -> bool:
+    found = STAMP.fullmatch(cell)
+    return bool(found and (found["hours"] or found["date"]))
 
 
-def belongs_to_time(heading: str, follows_time: bool) -> bool:
-    """Whether a column of AM and PM is part of the time. It may as well hold a shift, or someone's initials."""
-    return bool(HALF_NAME.search(heading) or follows_time) and not STAFF_NAME.search(heading)
+def holds_halves(heading: str, cells: pd.Series, follows_time: bool) -> bool:
+    """Whether a column's filled `cells` are the AM and PM of the time. They may as well be shifts, or initials."""
+    belongs_to_time = (HALF_NAME.search(heading) or follows_time) and not STAFF_NAME.search(heading)
+    return bool(belongs_to_time and len(cells) and cells.str.fullmatch(HALF_OF_DAY).mean() >= 0.5)
 
 
-def split_stamp(text: str) -> re.Match[str] | None:
-    """Match the fields of a stamp. None unless it has a date or a time of day."""
+def read_stamp(text: str, half_expected: bool = False) -> Stamp:
+    """Parse a date, a time or both. `pandas.to_datetime` would refuse 25:10:00, and give today's date to 10:00:00."""
     found = STAMP.fullmatch(text)
-    return found if found and (found["hours"] or found["date"]) else None
+    if not found or not (found["hours"] or found["date"]):
+        raise ValueError("expected a time, got other text")
+    days, hours, minutes, seconds = (int(found[field] or 0) for field in ("days", "hours", "minutes", "seconds"))
+    if minutes >= 60 or seconds > 60:  # 60 is a leap second
+        raise ValueError("expected a time, but no time of day has so many minutes or seconds")
+    half = (found["half"] or found["late_half"] or "")[:1].lower()
+    if (half == "a" and hours > 12) or (half_expected and not half and 1 <= hours <= 12):
+        raise ValueError("the AM or PM of the time is missing or does not fit its hour; write 2:30 PM or 14:30")
+    if half:
+        hours = hours % 12 + 12 * (half == "p")
+    since_midnight_s = (
+        DAY_S * days + HOUR_S * hours + MINUTE_S * minutes + seconds + float(f"0.{found['fraction'] or 0}")
+    )
+    fields = tuple(field for field, written in found.groupdict().items() if written)
+    return Stamp(since_midnight_s, found["date"] or found["late_date"] or "", found["zone"] or "", fields)
 
 
-def seconds_of(found: re.Match[str], number: Callable[[str], Any]) -> Any:
-    """The seconds since midnight. `number(field)` gives a field's value or 0, or an array of them for many stamps."""
-    hours = number("hours")
-    if found["half"]:
-        hours = hours % 12 + 12 * (found["half"].lower() == "p")
-    fraction_s = number("fraction") / 10.0 ** len(found["fraction"] or "")
-    return DAY_S * number("days") + HOUR_S * hours + MINUTE_S * number("minutes") + number("seconds") + fraction_s
+def read_dates(written: Iterable[str], heading: str) -> pd.DataFrame:
+    """The days that a column's dates may mean, with a row for each distinct text, and NaT where it is no date.
+
+    There is a column for each order of day, month and year that the heading allows and that fits all the dates.
+    Dates that contradict each other rule out no order.
+    """
+    texts = pd.Index(list(dict.fromkeys(written)), dtype=str)
+    hyphenated = [re.sub(r"[-./, ]+", "-", re.sub(MONTH, lambda month: month[0][:3], text)) for text in texts]
+
+    def parsed(formats: Iterable[str]) -> pd.Series:
+        days = [pd.to_datetime(hyphenated, format=form, errors="coerce").as_unit("s") for form in formats]
+        return pd.DataFrame(dict(enumerate(days)), texts).max(axis=1)  # no text fits two of them
+
+    days = pd.DataFrame({order: parsed([*SURE_FORMATS, *formats]) for order, formats in FORMATS_BY_ORDER.items()})
+    fitting = list(days.columns[days.dropna(how="all").notna().all()])
+    stated = re.findall(r"(?<!y/)(dd/mm|mm/dd)", heading.lower())
+    if not stated and any("." in text for text in texts) and "dd/mm" in fitting:  # no country writes 01.31.2024
+        stated = ["dd/mm"]
+    return days[stated[:1] or fitting or days.columns]
 
 
-def misfits_half(found: re.Match[str], hours: Any, half_expected: bool) -> Any:
-    """Whether AM or PM is wrong, as in 14:00 AM, or is expected and missing. `hours` may be an array."""
-    if found["half"]:
-        return (hours > 12) & (found["half"].lower() == "a")
-    return (hours >= 1) & (hours <= 12) & half_expected
+def split_at_the_hour(cells: pd.Series) -> tuple[pd.Categorical, np.ndarray]:
+    """A column of stamps as the text of each one's whole hour, and the seconds since then, or NaN for an empty cell.
+
+    A day of waveforms has ten million stamps, but only 24 hours to parse. `pandas.to_datetime` takes 4 s for each
+    million stamps such as 31.01.2024 10:00:00.008, several times as long as reading the whole table in this way.
+    """
+    if cells.dtype.kind == "M":
+        times = cells.dt.tz_convert("UTC") if cells.dt.tz else cells
+        whole = times.dt.floor("h")
+        codes, hours = pd.factorize(whole)
+        names = pd.Index([str(hour) for hour in hours], dtype=str)
+        return pd.Categorical.from_codes(codes, names), (times - whole).dt.total_seconds().to_numpy()
+
+    texts = pa.table({"": cells})[0].cast(pa.large_binary()).combine_chunks()
+    seconds = np.full(len(cells), np.nan)
+    codes = np.full(len(cells), -1)
+    code_of_hour: dict[str, int] = {}
+    # Stamps of one length, whose first colon is at one place, have their minutes and seconds at the same places.
+    shapes = pc.add(pc.multiply(pc.binary_length(texts), 1000), pc.find_substring(texts, ":"))
+    for shape in shapes.unique().drop_null():
+        has_shape = pc.equal(shapes, shape).fill_null(False)
+        rows = has_shape.to_numpy(zero_copy_only=False)
+        alike, seconds[rows] = _zeroed_below_the_hour(texts if rows.all() else texts.filter(has_shape))
+        hours = alike.dictionary_encode()
+        known = [code_of_hour.setdefault(hour.decode(), len(code_of_hour)) for hour in hours.dictionary.to_pylist()]
+        codes[rows] = np.take(known, hours.indices)
+    return pd.Categorical.from_codes(codes, pd.Index(list(code_of_hour), dtype=str)), seconds
 
 
-def with_half(text: str, half: str) -> str:
-    """A stamp with the AM or PM of another column, unless it has its own."""
-    found = split_stamp(text)
-    if not found or not found["hours"] or found["half"] or not HALF_OF_DAY.fullmatch(half):
-        return text
-    end = max(found.end(field) for field in ("minutes", "seconds", "fraction"))
-    return f"{text[:end]} {half}{text[end:]}"
+def _zeroed_below_the_hour(alike: pa.Array) -> tuple[pa.Array, np.ndarray | float]:
+    """If one of the stamps is faulty, all are left whole, so that `read_stamp` finds it."""
+    found = BELOW_THE_HOUR.search(alike[0].as_py())
+    if not found:
+        return alike, 0.0
+
+    def values(field: str) -> np.ndarray:
+        digits = pc.binary_slice(alike, *found.span(field)) if found[field] else pa.array([0])
+        return digits.cast(pa.uint64()).to_numpy()
+
+    with suppress(pa.ArrowInvalid):
+        minutes, seconds, fraction = map(values, ("minutes", "seconds", "fraction"))
+        if minutes.max() < 60 and seconds.max() <= 60:
+            zeroed = pc.binary_replace_slice(alike, *found.span(), re.sub(rb"\d", b"0", found[0]))
+            return zeroed, MINUTE_S * minutes + seconds + fraction / 10.0 ** len(found["fraction"] or "")
+    return alike, 0.0
 
 
-def zone_of(found: re.Match[str]) -> timezone | None:
-    try:
-        return fixed_zone(found["zone"]) if found["zone"] else None
-    except (KeyError, ValueError):
-        raise ValueError(f"cannot tell which time zone {found['zone']} is; write an offset such as +01:00") from None
+def by_pattern(cells: pd.Series, pattern: str) -> pd.Series:
+    """Parse text with a layout's format. A format without a day gives times of day, as text."""
+    if cells.dropna().str.fullmatch(r"\d+(\.0)?").all():  # as a number, 0930 has lost its zero
+        cells = cells.str.removesuffix(".0").str.zfill(len(f"{datetime(2000, 1, 1):{pattern}}"))
+    times = pd.to_datetime(cells, format=pattern, errors="coerce", utc="%z" in pattern.lower())
+    if (wrong := times.isna() & cells.notna()).any():
+        hint = "" if "%f" in pattern else "; a fraction of a second is written .%f"
+        raise ValueError(f"line {wrong.idxmax()}: the time does not fit the layout's format {pattern}{hint}")
+    return times if "%d" in pattern or "%j" in pattern else times.dt.strftime("%H:%M:%S.%f")
 
 
-def read_stamp(text: str, half: str | None = None) -> Stamp:
-    """Parse a time of day, with any date and zone. `half` is the row's cell in a separate AM/PM column."""
-    found = split_stamp(with_half(with_month_numbers(text), half or ""))
-    if not found or not found["hours"]:
-        raise ValueError(f"expected seconds, or a date and time, got {text!r:.40}")
-    if misfits_half(found, int(found["hours"]), half is not None):
-        raise ValueError(HALF_FAULT)
-    if found["fraction"] and not found["seconds"]:
-        raise ValueError(f"{text!r:.40} has minutes and seconds but no hour; write hh:mm:ss")
+def from_stamps(hours: list[Stamp], hour_of_row: np.ndarray, seconds: np.ndarray, unit: str, fs: float | None) -> Clock:
+    """The clock of a column that was split at the hour. `unit` is that of its heading, such as "hh:mm"."""
+    zones = [fixed_zone(hour.zone) for hour in hours]
+    in_utc_s = np.array([hour.seconds for hour in hours]) - [
+        z.utcoffset(None).total_seconds() if z else 0 for z in zones
+    ]
+    if not all(hour.date for hour in hours):
+        return _without_dates(hours, hour_of_row, in_utc_s[hour_of_row] + seconds, unit, fs)
 
-    seconds = seconds_of(found, lambda field: int(found[field] or 0))
-    past_midnight = seconds > DAY_S and not found["days"]
-    past_minute = int(found["seconds"] or 0) > 60  # 60 is a leap second
-    if past_midnight or past_minute or int(found["minutes"]) >= 60:
-        raise ValueError(f"{text!r:.40} is no time of day; write hh:mm:ss, or give seconds in a column time_s")
-    return Stamp(seconds, found["date"] or found["late_date"] or "", zone_of(found), bool(found["days"]))
-
-
-def compact_time(number: str) -> str | None:
-    """The time of day that a number may stand for: "23:30:00" for 2330."""
-    for form in COMPACT_TIMES:
-        if found := form.fullmatch(number):
-            fields = found.groupdict("0")
-            return ":".join(fields.get(name, "0").zfill(2) for name in ("hours", "minutes", "seconds"))
-    return None
+    first = hour_of_row[0]
+    readings = _day_readings([hour.date for hour in hours], unit)
+    days_s, *others_s = (DAY_S * (days - days[first]) for days in readings)
+    if any((other_s != days_s).any() for other_s in others_s):
+        raise ValueError(f"cannot tell the day from the month in its dates: write 2024-01-31, {FORMAT_REMEDY}")
+    elapsed_s = (days_s + in_utc_s - in_utc_s[first] - seconds[0])[hour_of_row]
+    elapsed_s += seconds
+    if len(readings) > 1:
+        doubt = f"dates and times, but the start is unknown, since such a date can be read in {len(readings)} ways"
+        return Clock(elapsed_s, form=doubt)
+    midnight = datetime.fromordinal(readings[0][first]).replace(tzinfo=zones[first])
+    return Clock(elapsed_s, 0.0, midnight + timedelta(seconds=hours[first].seconds + seconds[0]), "dates and times")
 
 
-def day_fraction_s(number: str) -> float:
-    """The seconds since midnight of a spreadsheet's time of day, such as 0.979167."""
-    seconds = DAY_S * float(number)
-    decimals = len(number.partition(".")[2])
-    if decimals < SECOND_DECIMALS and round(seconds, 3) % MINUTE_S:
-        raise ValueError(f"{number} has too few digits for a spreadsheet's time of day; write hh:mm:ss")
-    rounding_s = DAY_S * 10.0**-decimals / 2
-    return round(seconds) if abs(seconds - round(seconds)) <= rounding_s else round(seconds, 3)
+def _day_readings(dates: list[str], unit: str) -> np.ndarray:
+    """(reading, date) the ordinals of the days. Orders that give consecutive days are preferred."""
+    days = read_dates(dates, unit).dropna(axis=1).loc[dates]
+    if days.empty:
+        raise ValueError("expected valid dates, but no order of day, month and year fits them all")
+    readings = np.unique([[day.toordinal() for day in days[order]] for order in days], axis=0)
+    is_consecutive = np.diff(np.sort(readings)).max(axis=1, initial=0) <= 1
+    return readings[is_consecutive] if is_consecutive.any() else readings
 
 
-def possible_days(text: str, order: str = "") -> list[date]:
-    """The days that a date may mean. `order` is `DAY_FIRST` or `MONTH_FIRST` if that is known."""
-    with suppress(ValueError):
-        if compact := re.fullmatch(r"(\d{4})(\d\d)(\d\d)(\.0)?", text):
-            return [date(*map(int, compact.groups()[:3]))]
-        if re.fullmatch(r"\d{5,6}(\.\d+)?", text):
-            return [from_spreadsheet(float(text)).date()]
-        if found := split_stamp(with_month_numbers(text)):
-            written = found["date"] or found["late_date"] or ""
-            return [days[0] for days in readings([written], order if "." not in written else "")]
-    raise ValueError(f"expected a date such as 2024-01-31, got {text!r:.40}")
+def _without_dates(
+    hours: list[Stamp], hour_of_row: np.ndarray, seconds: np.ndarray, unit: str, fs: float | None
+) -> Clock:
+    lacks_seconds = np.array(["seconds" not in hour.fields for hour in hours])
+    cycle_s = DAY_S
+    if lacks_seconds.any() and _counts_minutes(hours, unit.lower(), fs):
+        fraction_s = seconds % MINUTE_S
+        seconds = np.where(lacks_seconds[hour_of_row], (seconds - fraction_s) / MINUTE_S + fraction_s, seconds)
+        cycle_s = HOUR_S if lacks_seconds.all() else DAY_S
+    cycles = np.r_[0, np.diff(seconds) < -MIDNIGHT_SHARE * cycle_s].cumsum()
+    return Clock(seconds - seconds[0] + cycle_s * cycles, form="times without a date")
 
 
-def is_date(text: str) -> bool:
-    """Whether it is a date with no time of day but midnight, which is how pandas prints one."""
-    found = split_stamp(with_month_numbers(text))
-    if not found or not found["date"]:
+def _counts_minutes(hours: list[Stamp], unit: str, fs: float | None) -> bool:
+    """Whether 10:31 is minutes and seconds."""
+    fields = {field for hour in hours for field in hour.fields}
+    if fields & {"date", "half", "late_half"} or unit == "hh:mm":
         return False
-    return not any(int(found[name] or 0) for name in ("hours", "minutes", "seconds"))
+    if fields & {"seconds", "fraction"} or max(hour.seconds for hour in hours) >= DAY_S + HOUR_S or "ss" in unit:
+        return True
+    if fs is None:
+        raise ValueError(
+            f"cannot tell hours:minutes from minutes:seconds: write hh:mm:ss, give the sampling rate (--fs), "
+            f"{FORMAT_REMEDY}"
+        )
+    return fs > 2 / MINUTE_S
