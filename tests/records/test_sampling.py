@@ -44,14 +44,14 @@ WANDERS = {
     "smoothly": (WANDERING_S, WANDERING_S),
     "at random": (np.cumsum(0.01 + 0.003 * NOISE) - 0.01,) * 2,
     "as a camera that changes its frame rate": (np.r_[0, np.cumsum(np.repeat([1 / 30, 1 / 25], 300))],) * 2,
-    "with a stamp for each packet": (WANDERING_S, WANDERING_S[ROW // 10 * 10]),
+    "with a stamp for each packet": (WANDERING_S, WANDERING_S[ROW // 20 * 20]),
 }
 
 
 @pytest.mark.parametrize("form", WANDERS)
 def test_a_rate_that_wanders_is_placed_by_the_stamps(tmp_path, form):
     channel = read(tmp_path, *WANDERS[form])["x"]
-    np.testing.assert_allclose(channel.samples[:-1], wave(times_of(channel))[:-1], atol=0.03)
+    np.testing.assert_allclose(channel.samples[:-1], wave(times_of(channel))[:-1], atol=0.05)  # 8 ms
 
 
 def test_gaps_and_empty_cells_stay_missing_while_the_rate_wanders(tmp_path):

@@ -108,9 +108,11 @@ def _follow_clock(time_s: np.ndarray, lines: pd.Index, fs: float | None) -> Grid
     del steps_s  # large in a long table
 
     grid = _fit(time_s, ticks, fs) if len(ticks) > (2 if len(repeats) else 1) else None
-    if grid is None or (len(repeats) and not _explains_repeats(grid, time_s, fs)):
+    is_confirmed = bool(grid and fs and math.isclose(grid.fs, fs, rel_tol=FITTING))
+    if grid is None or (len(repeats) and not _explains_repeats(grid, time_s, is_confirmed)):
         raise ValueError(f"line {lines[repeats[0]]}: {TIME_REPEATS}")
-    if grid.gaps is not None and together_s / 5 < usual_s <= together_s:  # they may as well be pieces of a faster wave
+    may_be_pieces = together_s / 5 < usual_s <= together_s  # of a faster wave, most of which is lost
+    if grid.gaps is not None and may_be_pieces and not is_confirmed:
         raise ValueError("its rows come in bursts that fit no one rate; if none is lost, give the sampling rate (--fs)")
     return grid
 
@@ -197,19 +199,20 @@ def _whole_ticks(ticks: np.ndarray, bounds: np.ndarray) -> np.ndarray:
     return np.delete(ticks, firsts[ends[firsts + 1] - ends[firsts] < ends[firsts + 2] - ends[firsts + 1]])
 
 
-def _explains_repeats(grid: Grid, time_s: np.ndarray, fs: float | None) -> bool:
+def _explains_repeats(grid: Grid, time_s: np.ndarray, is_confirmed: bool) -> bool:
     """Whether rows share a time because of the clock, and not because they are duplicates or one for each channel."""
     ticks = np.flatnonzero(np.diff(time_s, prepend=-np.inf))
     row_counts = np.diff(ticks, append=len(time_s))
-    if row_counts.max() < LEAST_ROWS_A_TICK and np.mean(row_counts > 1) > 0.9 and grid.fs != fs:
+    if row_counts.max() < LEAST_ROWS_A_TICK and np.mean(row_counts > 1) > 0.9 and not is_confirmed:
         return False
     ticks_s = np.diff(time_s[ticks])
     usual_s = np.median(ticks_s)
-    is_coarse = usual_s * grid.fs > 1.01 and np.sum(row_counts > 1) >= LEAST_REPEATS
+    shared_count = np.sum(row_counts > 1)
+    is_coarse = usual_s * grid.fs > 1.01 and shared_count >= LEAST_REPEATS
     if grid.fs < SLOWEST_WAVEFORM_HZ:  # a trend's values are not interpolated
-        return is_coarse and grid.gaps is None
-    is_steady = ticks_s.min() > usual_s / 2 and np.mean(ticks_s > GAP_TICKS * usual_s) < np.mean(row_counts > 1)
-    return is_coarse or not is_steady
+        return bool(is_coarse and grid.gaps is None)
+    catches_up = ticks_s.min() <= usual_s / 2 or np.sum(ticks_s > GAP_TICKS * usual_s) >= shared_count
+    return bool(is_coarse or catches_up)
 
 
 def _nearest_rate(measured: float, relative_error: float, fs: float | None) -> float:
