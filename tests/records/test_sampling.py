@@ -51,7 +51,8 @@ WANDERS = {
 @pytest.mark.parametrize("form", WANDERS)
 def test_a_rate_that_wanders_is_placed_by_the_stamps(tmp_path, form):
     channel = read(tmp_path, *WANDERS[form])["x"]
-    np.testing.assert_allclose(channel.samples[:-1], wave(times_of(channel))[:-1], atol=0.05)  # 8 ms
+    stamped = slice(-20)  # no stamp tells where the last packet ends
+    np.testing.assert_allclose(channel.samples[stamped], wave(times_of(channel))[stamped], atol=0.02)
 
 
 def test_gaps_and_empty_cells_stay_missing_while_the_rate_wanders(tmp_path):
