@@ -68,6 +68,12 @@ def test_gaps_and_empty_cells_stay_missing_while_the_rate_wanders(tmp_path):
     assert record["HR"].fs == pytest.approx(1, rel=0.1)
 
 
+def test_a_trend_whose_times_repeat_at_random_is_not_spread_evenly(tmp_path):
+    minutes = np.sort(np.random.default_rng(0).integers(0, 300, 300))
+    with pytest.raises(pt.RecordError, match="the time repeats"):
+        pt.read(saved(tmp_path, csv({"time_min": minutes, "MAP": 80.5})))
+
+
 @pytest.mark.parametrize("fs", [None, 95])
 def test_the_beats_of_a_logger_whose_rate_wanders(tmp_path, fs):
     simulated = pt.simulate(WANDERING_S[-1] + 0.1, fs=1000)

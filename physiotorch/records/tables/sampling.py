@@ -209,8 +209,8 @@ def _explains_repeats(grid: Grid, time_s: np.ndarray, is_confirmed: bool) -> boo
     usual_s = np.median(ticks_s)
     shared_count = np.sum(row_counts > 1)
     is_coarse = usual_s * grid.fs > 1.01 and shared_count >= LEAST_REPEATS
-    if grid.fs < SLOWEST_WAVEFORM_HZ:  # a trend's values are not interpolated
-        return bool(is_coarse and grid.gaps is None)
+    if grid.fs < SLOWEST_WAVEFORM_HZ:  # a trend is not interpolated, and each row must stay within its tick
+        return bool(is_coarse and grid.gaps is None and np.ptp(grid.places - time_s * grid.fs) <= usual_s * grid.fs + 1)
     catches_up = ticks_s.min() <= usual_s / 2 or np.sum(ticks_s > GAP_TICKS * usual_s) >= shared_count
     return bool(is_coarse or catches_up)
 
