@@ -209,12 +209,12 @@ def moves_before(folder: OutputFolder, common: Manifest, found: Found, origin: O
     return {Path(name): Path(name) for name in cut_short} | _moves_of(folder, manifest, manifest.files)
 
 
-def set_aside(folder: OutputFolder, moves: Moves, common_names: Sequence[str]) -> bool:
-    """Carry out the moves, and tell whether anything was set aside."""
+def set_aside(folder: OutputFolder, moves: Moves, common_files: Sequence[str]) -> bool:
+    """Carry out the moves, and tell whether anything was set aside. The call will write `common_files`."""
     # It gets its number once it is whole. If the call is killed before that, the next one goes on with it.
     aside = folder.path / SET_ASIDE / f"{folder.job.command}.partial"
     common = folder.read_common()
-    unrecorded = _unrecorded(folder, common, [*common_names, summary_of(folder.job.command)])
+    unrecorded = _unrecorded(folder, common, [*common_files, summary_of(folder.job.command)])
     for name in unrecorded:  # copies, since the new tables take over the subjects and the rows of other commands
         (aside / AS_FOUND).mkdir(parents=True, exist_ok=True)
         shutil.copy2(folder.path / name, aside / AS_FOUND)
