@@ -19,7 +19,7 @@ from physiotorch.records.tables.cells import (
     split_rows,
     text_blocks,
 )
-from physiotorch.records.tables.parquet import is_parquet, parquet_frame
+from physiotorch.records.tables.files import is_parquet, parquet_frame
 from physiotorch.records.tables.structure import LAST_HEADER_LINE, SEPARATORS, bare, names_and_units
 from physiotorch.records.times.numeric import unit_of_time
 
@@ -70,7 +70,9 @@ def load_list(given: GivenList, texts: Sequence[str], times: Sequence[str], opti
         header, separator, columns = _find_header(lines, wanted, required)
         headings = split_line(lines[header], separator)
         cells = (
-            split_rows("\n".join(lines[header + 1 :]), separator, len(headings), header + 2).astype(object).fillna("")
+            split_rows("\n".join(lines[header + 1 :]), separator, len(headings), header + 2, [""])
+            .astype(object)
+            .fillna("")
         )
     except (ValueError, csv.Error) as error:
         raise RecordError(f"{name_of(given)}: {error}") from None

@@ -22,7 +22,7 @@ from physiotorch.records import limits
 from physiotorch.records.errors import RecordError
 from physiotorch.records.text import encoding_of
 
-BLOCK_CHARACTERS = 2**23  # a long file is never in memory at once
+BLOCK_CHARACTERS = 2**22  # a long file is never in memory at once
 HEAD_CHARACTERS = 2**20  # enough to detect the encoding, and whether the file is text at all
 QUOTES = "\"' \t\u00a0\ufeff"  # what is stripped from a cell
 
@@ -65,8 +65,8 @@ def split_line(line: str, separator: str) -> Row:
     return [cell.strip(QUOTES) for cell in cells]
 
 
-def split_rows(text: str, separator: str, width: int, first_line: int, missing: Sequence[str] = ()) -> pd.DataFrame:
-    """The cells as text, indexed by line number, with NaN for those that are empty or among `missing`.
+def split_rows(text: str, separator: str, width: int, first_line: int, missing: Sequence[str]) -> pd.DataFrame:
+    """The cells as text, indexed by line number, with NaN for those that are among `missing`, which must include "".
 
     One column more than `width` has the first surplus cell of each row that is too long.
     """
@@ -76,6 +76,7 @@ def split_rows(text: str, separator: str, width: int, first_line: int, missing: 
         text = text.replace("\n ", "\n").replace(" \n", "\n").removeprefix(" ")
     widths = [len(split_line(line, separator)) for line in text[:HEAD_CHARACTERS].split("\n", 9)[:9] if line.strip()]
     names = [str(j) for j in range(min(median_low(widths or [width]), width + 1))]
+    types = dict.fromkeys(names, pa.large_string())
     uneven_rows = {}
 
     def set_aside(row: pyarrow.csv.InvalidRow) -> str:
@@ -90,7 +91,7 @@ def split_rows(text: str, separator: str, width: int, first_line: int, missing: 
         pa.py_buffer(content),
         pyarrow.csv.ReadOptions(column_names=names, block_size=len(content) + 1, use_threads=False),
         pyarrow.csv.ParseOptions(delimiter=separator, ignore_empty_lines=False, invalid_row_handler=set_aside),
-        pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.large_string()), check_utf8=False),
+        pyarrow.csv.ConvertOptions(column_types=types, null_values=missing, strings_can_be_null=True, check_utf8=False),
     )
     row_count = len(table) + len(uneven_rows) - 1
     if row_count in uneven_rows or any(column[-1].as_py() for column in table.columns):
@@ -101,14 +102,22 @@ def split_rows(text: str, separator: str, width: int, first_line: int, missing: 
         order = np.argsort(np.r_[np.delete(np.arange(row_count + 1), list(uneven_rows)), list(uneven_rows)])
         table = pa.concat_tables([table, uneven], promote_options="permissive").take(order)
 
-    cells = {j: _trimmed(column[:row_count], missing) for j, column in enumerate(table.columns)}
+    cells = {
+        j: (_stripped(column, missing) if uneven_rows or _may_need_stripping(column) else column).to_pandas()
+        for j, column in enumerate(table[:row_count].columns)
+    }
     return pd.DataFrame(cells).reindex(columns=range(width + 1)).set_axis(range(first_line, first_line + row_count))
 
 
-def _trimmed(column: pa.ChunkedArray, missing: Sequence[str]) -> pd.Series:
+def _stripped(column: pa.ChunkedArray, missing: Sequence[str]) -> pa.ChunkedArray:
     column = pc.utf8_trim(column, QUOTES)
-    is_missing = pc.is_in(column, pa.array(["", *missing]))
-    return (pc.if_else(is_missing, None, column) if pc.any(is_missing).as_py() else column).to_pandas()
+    is_missing = pc.is_in(column, pa.array(missing))
+    return pc.if_else(is_missing, None, column) if pc.any(is_missing).as_py() else column
+
+
+def _may_need_stripping(column: pa.ChunkedArray) -> bool:
+    """As signed bytes, `QUOTES` all sort before the signs and digits. To skip plain numbers saves a sixth of the time."""
+    return any(np.frombuffer(chunk.buffers()[2], np.int8).min(initial=127) < ord("+") for chunk in column.chunks)
 
 
 def cell_of(row: Row, column: int) -> str:

@@ -3,30 +3,24 @@
 import csv
 import math
 import re
-from collections import Counter
 from collections.abc import Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from itertools import chain, zip_longest
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from physiotorch.records import limits
 from physiotorch.records.errors import RecordError, require_file
 from physiotorch.records.gains import channels_with_gain
-from physiotorch.records.kinds import words_of
-from physiotorch.records.layout import ONE_RECORDING_REMEDY, Layout, LongLayout
+from physiotorch.records.layout import Layout, LongLayout
 from physiotorch.records.notes import Notes, Opened, Origin, Request
-from physiotorch.records.tables.body import body_cells
 from physiotorch.records.tables.cells import cell_of, text_blocks
 from physiotorch.records.tables.channels import column_tracks, is_long, placed_tracks, variable_tracks
-from physiotorch.records.tables.parquet import is_parquet, parquet_cells, parquet_names
+from physiotorch.records.tables.files import is_parquet, open_table, parquet_names
 from physiotorch.records.tables.ragged import with_stated_rates, without_short_columns
 from physiotorch.records.tables.roles import SUBJECT_NAME, own_clocks
 from physiotorch.records.tables.sampling import by_second
-from physiotorch.records.tables.structure import MOST_MATRIX_CHANNELS, SEPARATORS, Structure, structure_of
+from physiotorch.records.tables.structure import Structure, structure_of
 from physiotorch.records.tables.table import Table, gather
 from physiotorch.records.tables.timing import Timed, time_rows
 from physiotorch.records.text import is_missing
@@ -35,9 +29,6 @@ from physiotorch.records.times.zones import later
 from physiotorch.records.tracks import Tracks, join_tracks
 from physiotorch.records.wfdb.header import Header, read_header
 
-# A table with few rows and many columns has a row for each channel.
-MOST_ROW_CHANNELS = 32  # the most rows of such a table
-LEAST_ROW_SAMPLES = 200  # the fewest separators in each of its rows
 NUMERICS_NAME = re.compile(r"(.+)n\.csv(\.gz)?")  # MIMIC-IV's numerics of a record
 STACKED = LongLayout(variable="channel", value="value", unit="unit")  # the columns of `_stacked`, after the time
 SAME_RATE = 0.005  # rates that differ by less than this share give no warning
@@ -48,7 +39,8 @@ def read_table(request: Request) -> Opened:
     require_file(path, "file")
     notes = Notes("Parquet table" if is_parquet(path) else "text table")
     try:
-        blocks, structure, layout = _open(request, notes)
+        blocks, structure, layout = open_table(request, notes.remarks)
+        notes.columns = structure.labels
         comments = (*structure.titles, *_subject_comments(structure))
         marks = {layout.decimal} if layout.decimal else structure.marks
         if clock_of := own_clocks(structure, layout):
@@ -135,43 +127,6 @@ def _from_first_row(clock: Clock) -> Clock:
     return clock._replace(origin_s=0.0, start_time=start_time, zero_s=clock.zero_s + clock.origin_s)
 
 
-def _open(request: Request, notes: Notes) -> tuple[Iterator[pd.DataFrame], Structure, Layout]:
-    """The file's blocks of cells, its structure, and the layout that applies to it."""
-    if is_parquet(request.path):
-        cells, structure = parquet_cells(request.path)
-    else:
-        first = next(texts := text_blocks(request.path))
-        if first.strip().count("\n") < MOST_ROW_CHANNELS:
-            first = _upright("".join([first, *texts]))
-        structure = structure_of(first, request.settings.get("separator", ""))
-    notes.columns = structure.labels
-    layout = request.layout(notes.columns)
-    _refuse_windows(structure, layout)
-    limits.check_extent(request.path, [1.0] * len(structure.names), 0)
-    if is_parquet(request.path):
-        return iter([cells]), structure, layout
-    return _ahead(body_cells(chain([first], texts), structure, layout.missing, notes.remarks)), structure, layout
-
-
-def _ahead(blocks: Iterator[pd.DataFrame]) -> Iterator[pd.DataFrame]:
-    """Split each block while the one before is converted. With its own threads, pyarrow would not number the rows."""
-    with ThreadPoolExecutor(1) as pool:
-        coming = pool.submit(next, blocks, None)
-        while (cells := coming.result()) is not None:
-            coming = pool.submit(next, blocks, None)
-            yield cells
-
-
-def _refuse_windows(structure: Structure, layout: Layout) -> None:
-    """Refuse a table with a window in each row. Its many columns differ only in their numbers, or have no names."""
-    count = max(Counter(map(words_of, structure.names)).values(), default=0)
-    if count > limits.MOST_CHANNELS or (count > MOST_MATRIX_CHANNELS and not layout.one_recording):
-        raise ValueError(
-            f"it has {count} numbered columns, so each row seems to be a window or a patient, and not an instant. "
-            f"Give each a file of its own. {ONE_RECORDING_REMEDY}"
-        )
-
-
 def _stacked(blocks: Iterable[pd.DataFrame], structure: Structure, clock_of: dict[int, int]) -> Iterator[pd.DataFrame]:
     """Yield channels that have time columns of their own as the rows of a long table, since their rates may differ."""
     for cells in blocks:
@@ -180,21 +135,6 @@ def _stacked(blocks: Iterable[pd.DataFrame], structure: Structure, clock_of: dic
             if len(filled):
                 columns = [filled[clock], structure.labels[j], filled[j], structure.units[j] or None]
                 yield pd.DataFrame(dict(enumerate(columns)))
-
-
-def _upright(text: str) -> str:
-    """Transpose a table that has a row for each channel. Any other text is returned unchanged."""
-    lines = text.strip().split("\n", MOST_ROW_CHANNELS)
-    if len(lines) > MOST_ROW_CHANNELS:
-        return text
-    separators = (mark for mark in SEPARATORS if all(line.count(mark) >= LEAST_ROW_SAMPLES for line in lines))
-    separator = next(separators, None)
-    # Many letters, apart from those of exponents and NaN, mean that the first line is a wide header.
-    names_many_channels = len(re.findall(r"[^\W\deEnNaA]", lines[0][:2000])) > 100
-    if separator is None or names_many_channels:
-        return text
-    rows = (line.strip().split(None if separator == " " else separator) for line in lines)
-    return "".join("\t".join(cells) + "\n" for cells in zip_longest(*rows, fillvalue=""))
 
 
 def _subject_comments(structure: Structure) -> tuple[str, ...]:

@@ -130,9 +130,9 @@ def _trend_grid(time_s: np.ndarray, steps_s: np.ndarray, usual_s: float) -> Grid
 def _gaps(time_s: np.ndarray, ticks: np.ndarray) -> np.ndarray:
     """The rows that follow a gap. `ticks` are the first rows of the ticks."""
     ticks_s = np.diff(time_s[ticks])
-    near_s = np.quantile(
-        np.resize(ticks_s, (math.ceil(len(ticks_s) / NEAR_TICKS), NEAR_TICKS)), 0.75, 1, method="lower"
-    )
+    blocks_s = np.resize(ticks_s, (math.ceil(len(ticks_s) / NEAR_TICKS), NEAR_TICKS))
+    near_s = np.quantile(blocks_s, 0.75, axis=1, method="lower")
+    del blocks_s
     near_s = maximum_filter1d(near_s, 3).clip(max=max(np.median(ticks_s), LONGEST_BURST_S))
     usual_s = np.repeat(near_s, NEAR_TICKS)[: len(ticks_s)]
     slack_s = np.minimum(GAP_TICKS * _jitter(ticks_s / usual_s) * usual_s, BRIDGED_S)

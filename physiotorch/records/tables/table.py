@@ -118,8 +118,9 @@ def _numbers(column: pd.Series, name: str, layout: Layout, marks: set[str]) -> t
             unread = texts[column.isna()].dropna()
             odd_lines = unread.index[~(unread.str.lower().isin(MISSING) | unread.isin(layout.missing))]
     may_be_time = not named_kind(name) or is_time(name) or bool(layout.time.columns)
+    values = layout.without_missing(column.to_numpy(float))
     with np.errstate(over="ignore"):
-        return layout.without_missing(column.to_numpy(float)).astype(float if may_be_time else np.float32), odd_lines
+        return values if may_be_time else values.astype(np.float32), odd_lines
 
 
 def _judge_odd_cells(table: Table, j: int, count: int, line: int) -> None:

@@ -111,8 +111,8 @@ def read_dates(written: Iterable[str], heading: str) -> pd.DataFrame:
 def split_at_the_hour(cells: pd.Series) -> tuple[pd.Categorical, np.ndarray]:
     """A column of stamps as the text of each one's whole hour, and the seconds since then, or NaN for an empty cell.
 
-    A day of waveforms has ten million stamps, but only 24 hours to parse. `pandas.to_datetime` takes 4 s for each
-    million stamps such as 31.01.2024 10:00:00.008, several times as long as reading the whole table in this way.
+    A day of waveforms has ten million stamps, but only 24 hours to parse. `pandas.to_datetime` takes several
+    times as long for stamps such as 31.01.2024 10:00:00.008 as it takes to read their whole table in this way.
     """
     if cells.dtype.kind == "M":
         times = cells.dt.tz_convert("UTC") if cells.dt.tz else cells
@@ -123,14 +123,15 @@ def split_at_the_hour(cells: pd.Series) -> tuple[pd.Categorical, np.ndarray]:
 
     texts = pa.table({"": cells})[0].cast(pa.large_binary()).combine_chunks()
     seconds = np.full(len(cells), np.nan)
-    codes = np.full(len(cells), -1)
+    codes = np.full(len(cells), -1, np.int32)
     code_of_hour: dict[str, int] = {}
     # Stamps of one length, whose first colon is at one place, have their minutes and seconds at the same places.
     shapes = pc.add(pc.multiply(pc.binary_length(texts), 1000), pc.find_substring(texts, ":"))
     for shape in shapes.unique().drop_null():
         has_shape = pc.equal(shapes, shape).fill_null(False)
-        rows = has_shape.to_numpy(zero_copy_only=False)
-        alike, seconds[rows] = _zeroed_below_the_hour(texts if rows.all() else texts.filter(has_shape))
+        is_only_shape = has_shape.false_count == 0
+        rows = slice(None) if is_only_shape else has_shape.to_numpy(zero_copy_only=False)
+        alike, seconds[rows] = _zeroed_below_the_hour(texts if is_only_shape else texts.filter(has_shape))
         hours = alike.dictionary_encode()
         known = [code_of_hour.setdefault(hour.decode(), len(code_of_hour)) for hour in hours.dictionary.to_pylist()]
         codes[rows] = np.take(known, hours.indices)

@@ -68,12 +68,14 @@ def true_elapsed_s(shown_s: np.ndarray, first: datetime, zone: tzinfo) -> np.nda
 def refuse_change_of_time(shown_s: np.ndarray, first: datetime) -> None:
     """Refuse a one-hour jump at a daylight saving change. Without a zone, it may or may not be a gap."""
     steps_s = np.diff(shown_s)
+    if max(steps_s.max(initial=0), -steps_s.min(initial=0)) < HOUR_S / 2:
+        return
     usual_s = np.abs(steps_s[:1000])
     slack_s = min(3 * np.median(usual_s[usual_s > 0]), HOUR_S / 2) if usual_s.any() else 0
     jumps = np.flatnonzero((steps_s > HOUR_S) | (steps_s < -HOUR_S / 2))
     jumps = jumps[abs(abs(steps_s[jumps]) - HOUR_S) <= slack_s]
     middles = first + pd.TimedeltaIndex((shown_s[jumps] + steps_s[jumps] / 2).astype("timedelta64[s]"))
-    for zone in SUMMER_TIME_ZONES if len(jumps) else ():
+    for zone in SUMMER_TIME_ZONES:
         changing = middles[middles.tz_localize(zone, ambiguous="NaT", nonexistent="NaT").isna()]
         if len(changing):
             raise ValueError(
