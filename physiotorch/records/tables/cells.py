@@ -116,7 +116,7 @@ def _stripped(column: pa.ChunkedArray, missing: Sequence[str]) -> pa.ChunkedArra
 
 
 def _may_need_stripping(column: pa.ChunkedArray) -> bool:
-    """As signed bytes, `QUOTES` all sort before the signs and digits. To skip plain numbers saves a sixth of the time."""
+    """As signed bytes, `QUOTES` sort before the signs and digits. Stripping every column would slow the reading."""
     return any(np.frombuffer(chunk.buffers()[2], np.int8).min(initial=127) < ord("+") for chunk in column.chunks)
 
 
