@@ -1,10 +1,12 @@
 """Text as users save it: its encoding, and the ways to say that a value is missing."""
 
+import math
+
 from charset_normalizer import from_bytes
 
 WESTERN = "cp1252"  # what Windows saves in Western Europe and the Americas
-# A table has too few words to tell code pages apart: with a free choice, "II (µV)" is taken for Chinese.
-ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", WESTERN]
+# A table has too few words for a free choice: "II (µV)" is then taken for Chinese, and rows of "-" for UTF-16.
+WIDE_ENCODINGS = ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]  # only these have zero bytes
 MISSING = (
     *("", "-", "--", "---", "?", "na", "n/a", "null", "none", "off"),  # as people and monitors write it
     *("nan", "-nan", "inf", "-inf", "#n/a", "#nv", "#num!"),  # as programs and spreadsheets do
@@ -16,8 +18,9 @@ def is_missing(cell: str) -> bool:
 
 
 def encoding_of(content: bytes) -> str:
-    """Another code page counts as the Western one, which changes letters in names, but never a digit."""
-    match = from_bytes(content, cp_isolation=ENCODINGS).best()
+    """What is no Unicode counts as the Western code page. For another, that changes names, but never a digit."""
+    encodings = WIDE_ENCODINGS if b"\0" in content.rstrip(b"\0") else ["utf_8"]
+    match = from_bytes(content, cp_isolation=encodings, threshold=math.inf).best()
     return match.encoding if match else WESTERN
 
 

@@ -108,6 +108,11 @@ def test_titles_become_comments(tmp_path, encoding):
     assert read(tmp_path, TITLED.encode(encoding)).comments == ("Überwachung, Bett 4 \u2013 Müller", "Rate 125")
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le", "cp1252"])
+def test_a_unit_with_a_micro_sign_among_few_words(tmp_path, encoding):
+    assert read(tmp_path, ("II (µV)\n" + "1\n-\n" * 20).encode(encoding), fs=FS)["II"].unit == "µV"
+
+
 @pytest.mark.parametrize("missing", ["", "NaN", "-", "n/a", "#N/A"])
 @pytest.mark.parametrize("timed", [True, False])
 def test_empty_cells_and_gaps_are_missing_samples(tmp_path, missing, timed):

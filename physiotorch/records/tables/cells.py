@@ -8,6 +8,7 @@ import re
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
+from itertools import islice
 from pathlib import Path
 from statistics import median_low
 from typing import Any
@@ -74,7 +75,8 @@ def split_rows(text: str, separator: str, width: int, first_line: int, missing: 
         while "  " in text:
             text = text.replace("  ", " ")
         text = text.replace("\n ", "\n").replace(" \n", "\n").removeprefix(" ")
-    widths = [len(split_line(line, separator)) for line in text[:HEAD_CHARACTERS].split("\n", 9)[:9] if line.strip()]
+    first_lines = islice(re.finditer(".+", text), 9)  # enough to tell the usual width, which pyarrow must be given
+    widths = [len(split_line(line[0], separator)) or width for line in first_lines]
     names = [str(j) for j in range(min(median_low(widths or [width]), width + 1))]
     types = dict.fromkeys(names, pa.large_string())
     uneven_rows = {}

@@ -129,18 +129,16 @@ def _trend_grid(time_s: np.ndarray, steps_s: np.ndarray, usual_s: float) -> Grid
 
 def _gaps(time_s: np.ndarray, ticks: np.ndarray) -> np.ndarray:
     """The rows that follow a gap. `ticks` are the first rows of the ticks."""
-    ticks_s = np.diff(time_s[ticks])
+    ticks_s = np.diff(time_s[ticks]).astype(np.float32)
     blocks_s = np.resize(ticks_s, (math.ceil(len(ticks_s) / NEAR_TICKS), NEAR_TICKS))
-    near_s = np.quantile(blocks_s, 0.75, axis=1, method="lower")
-    del blocks_s
-    near_s = maximum_filter1d(near_s, 3).clip(max=max(np.median(ticks_s), LONGEST_BURST_S))
-    usual_s = np.repeat(near_s, NEAR_TICKS)[: len(ticks_s)]
+    near_s = maximum_filter1d(np.quantile(blocks_s, 0.75, axis=1, method="lower"), 3)
+    usual_s = np.repeat(near_s.clip(max=max(np.median(ticks_s), LONGEST_BURST_S)), NEAR_TICKS)[: len(ticks_s)]
     slack_s = np.minimum(GAP_TICKS * _jitter(ticks_s / usual_s) * usual_s, BRIDGED_S)
     long = np.flatnonzero(ticks_s > GAP_TICKS * usual_s + slack_s)
 
     # A logger that was held up loses nothing, if the rows that are due then come at once.
-    row_counts = np.diff(ticks, append=len(time_s))
-    due_s = np.maximum(row_counts[long], row_counts[long + 1]) * usual_s[long] / np.median(row_counts)
+    row_counts = np.diff(ticks.take([long, long + 1, long + 2], mode="clip"), axis=0).max(axis=0)
+    due_s = row_counts * usual_s[long] * len(ticks) / len(time_s)
     return ticks[long + 1][ticks_s[long] > GAP_TICKS * due_s]
 
 
@@ -151,44 +149,48 @@ def _jitter(lengths: np.ndarray) -> float:
     """
     short, long = np.quantile(lengths, [0.05, 0.95], method="lower")
     is_rounded = np.allclose(lengths[:1000], np.rint(lengths[:1000]), atol=1e-3)
-    return max(long - 1, 0) if short < 0.9 or is_rounded else 0
+    return max(float(long) - 1, 0) if short < 0.9 or is_rounded else 0
 
 
 def _fit(time_s: np.ndarray, ticks: np.ndarray, fs: float | None) -> Grid:
+    """The grid of a waveform. The arrays of a day take 86 MB each, so they are changed in place."""
     gaps = _gaps(time_s, ticks)
     bounds = np.r_[0, gaps, len(time_s)]
     ticks = _whole_ticks(ticks, bounds)
     firsts = ticks.searchsorted(bounds[:-1])
     tick_counts = np.diff(firsts, append=len(ticks))
+    rate, jitter = _regress(ticks.astype(float), time_s[ticks], firsts, fs)
 
-    def run_means(values: np.ndarray) -> np.ndarray:
-        return np.add.reduceat(values, firsts) / tick_counts
+    late = time_s[ticks] * rate  # in samples, after the tick's row number
+    late -= ticks
+    starts = np.add.reduceat(late, firsts) / tick_counts
+    offsets = np.maximum.accumulate(np.rint(starts - starts[0])).astype(np.int64)
+    strays = abs(late - np.repeat(starts[0] + offsets, tick_counts)) > STRAY_SAMPLES + jitter
+    if not (strays[2:] & strays[1:-1] & strays[:-2]).any():  # a tick or two may be held up
+        del late
+        return Grid(rate, np.repeat(offsets, np.diff(bounds)) + np.arange(len(time_s)))
 
-    mean_rows, mean_times_s = run_means(ticks), run_means(time_s[ticks])
-    rows = ticks - np.repeat(mean_rows, tick_counts)
-    late = time_s[ticks] - np.repeat(mean_times_s, tick_counts)
+    rows = np.arange(len(time_s))
+    runs = zip(np.split(rows, gaps), np.split(ticks, firsts[1:]), np.split(late, firsts[1:]), strict=True)
+    places = rows + np.concatenate([np.interp(*run) for run in runs])
+    grid_hz = fs if fs and math.isclose(rate, fs, rel_tol=FITTING) else _simplest(rate, FITTING * rate)
+    return Grid(grid_hz, np.maximum.accumulate(places - places[0]) * grid_hz / rate, gaps)
+
+
+def _regress(rows: np.ndarray, times: np.ndarray, firsts: np.ndarray, fs: float | None) -> tuple[float, float]:
+    """The rate of ticks whose runs begin at `firsts`, and their jitter in samples. Both arrays are overwritten."""
+    counts = np.diff(firsts, append=len(rows))
+    for values in (rows, times):
+        values -= np.repeat(np.add.reduceat(values, firsts) / counts, counts)
     if not rows.any():
         raise ValueError("its times are too few for a sampling rate, so give one (--fs)")
-    measured_hz = (rows @ rows) / (rows @ late)
-    late = late * measured_hz - rows  # in samples, behind the line
+    measured_hz = (rows @ rows) / (rows @ times)
+    residuals = np.multiply(times, measured_hz, out=times)
+    residuals -= rows
     # Any rate will do that drifts from the line, over the longest run, by no more than the ticks scatter around it.
-    rate = _nearest_rate(measured_hz, 3 * late.std() / np.ptp(rows), fs)
-    del rows
-
-    starts = mean_times_s * rate - mean_rows  # where row 0 would lie on each run's line
-    offsets = np.maximum.accumulate(np.rint(starts - starts[0])).astype(np.int64)
-    jitter = np.quantile(abs(np.diff(late)), 0.99)
-    late = time_s[ticks] * rate - ticks
-    strays = abs(late - np.repeat(starts[0] + offsets, tick_counts)) > STRAY_SAMPLES + jitter
-    places = np.arange(len(time_s))
-    if not (strays[2:] & strays[1:-1] & strays[:-2]).any():  # a tick or two may be held up
-        places += np.repeat(offsets, np.diff(bounds))
-        return Grid(rate, places)
-
-    runs = zip(np.split(places, gaps), np.split(ticks, firsts[1:]), np.split(late, firsts[1:]), strict=True)
-    exact = places + np.concatenate([np.interp(*run) for run in runs])
-    grid_hz = fs if fs and abs(fs / rate - 1) < FITTING else _simplest(rate, FITTING * rate)
-    return Grid(grid_hz, np.maximum.accumulate(exact - exact[0]) * grid_hz / rate, gaps)
+    relative_error = 3 * math.sqrt(residuals @ residuals / len(rows)) / np.ptp(rows)
+    changes = np.abs(np.diff(residuals), out=rows[1:])
+    return _nearest_rate(measured_hz, relative_error, fs), np.quantile(changes, 0.99, overwrite_input=True)
 
 
 def _whole_ticks(ticks: np.ndarray, bounds: np.ndarray) -> np.ndarray:
@@ -196,7 +198,8 @@ def _whole_ticks(ticks: np.ndarray, bounds: np.ndarray) -> np.ndarray:
     ends = np.append(ticks, bounds[-1])
     firsts = ends.searchsorted(bounds)
     firsts = firsts[:-1][np.diff(firsts) > 1]
-    return np.delete(ticks, firsts[ends[firsts + 1] - ends[firsts] < ends[firsts + 2] - ends[firsts + 1]])
+    partial = firsts[ends[firsts + 1] - ends[firsts] < ends[firsts + 2] - ends[firsts + 1]]
+    return np.delete(ticks, partial) if len(partial) else ticks
 
 
 def _explains_repeats(grid: Grid, time_s: np.ndarray, is_confirmed: bool) -> bool:

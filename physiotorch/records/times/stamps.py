@@ -125,13 +125,12 @@ def split_at_the_hour(cells: pd.Series) -> tuple[pd.Categorical, np.ndarray]:
     seconds = np.full(len(cells), np.nan)
     codes = np.full(len(cells), -1, np.int32)
     code_of_hour: dict[str, int] = {}
-    # Stamps of one length, whose first colon is at one place, have their minutes and seconds at the same places.
-    shapes = pc.add(pc.multiply(pc.binary_length(texts), 1000), pc.find_substring(texts, ":"))
-    for shape in shapes.unique().drop_null():
-        has_shape = pc.equal(shapes, shape).fill_null(False)
-        is_only_shape = has_shape.false_count == 0
-        rows = slice(None) if is_only_shape else has_shape.to_numpy(zero_copy_only=False)
-        alike, seconds[rows] = _zeroed_below_the_hour(texts if is_only_shape else texts.filter(has_shape))
+    lengths = pc.binary_length(texts)
+    for length in lengths.unique().drop_null():  # stamps of one length have their fields at the same places
+        has_length = pc.equal(lengths, length).fill_null(False)
+        is_all = has_length.false_count == 0
+        rows = slice(None) if is_all else has_length.to_numpy(zero_copy_only=False)
+        alike, seconds[rows] = _zeroed_below_the_hour(texts if is_all else texts.filter(has_length))
         hours = alike.dictionary_encode()
         known = [code_of_hour.setdefault(hour.decode(), len(code_of_hour)) for hour in hours.dictionary.to_pylist()]
         codes[rows] = np.take(known, hours.indices)
@@ -139,7 +138,7 @@ def split_at_the_hour(cells: pd.Series) -> tuple[pd.Categorical, np.ndarray]:
 
 
 def _zeroed_below_the_hour(alike: pa.Array) -> tuple[pa.Array, np.ndarray | float]:
-    """If one of the stamps is faulty, all are left whole, so that `read_stamp` finds it."""
+    """If one of the stamps is faulty or of another form, all are left whole for `read_stamp`."""
     found = BELOW_THE_HOUR.search(alike[0].as_py())
     if not found:
         return alike, 0.0
