@@ -110,7 +110,7 @@ def test_titles_become_comments(tmp_path, encoding):
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le", "cp1252"])
 def test_a_unit_with_a_micro_sign_among_few_words(tmp_path, encoding):
-    assert read(tmp_path, ("II (µV)\n" + "1\n-\n" * 20).encode(encoding), fs=FS)["II"].unit == "µV"
+    assert read(tmp_path, ("II (µV)\n" + "1\n2\n3\n-\n" * 10).encode(encoding), fs=FS)["II"].unit == "µV"
 
 
 @pytest.mark.parametrize("missing", ["", "NaN", "-", "n/a", "#N/A"])
