@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from physiotorch.records.kinds import CARDIAC, MEAN_PRESSURE_NAME, is_plain_name, letters_of, named_kind
 from physiotorch.records.layout import Layout
@@ -84,6 +85,7 @@ def gather(blocks: Iterable[pd.DataFrame], structure: Structure, layout: Layout,
                     odd_counts[j] += len(odd_lines)
 
     assert table
+    pa.default_memory_pool().release_unused()  # or the blocks would add to the peak
     for group, key in list(parts):
         join = pd.api.types.union_categoricals if group == "words" or key == "hours" else np.concatenate
         getattr(table, group)[key] = join(parts.pop((group, key)))
