@@ -44,8 +44,8 @@ class _Analyzing(torch.nn.Module):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """Also move the networks that are not submodules. `to` and `cuda` both go through this method."""
-        robust = self._analyzer.robust
-        for network in {robust.network, robust.rhythm_network}.difference(self.children()):
+        detector = self._analyzer.detector
+        for network in {detector.network, detector.rhythm_network}.difference(self.children()):
             network._apply(fn, recurse)
         return super()._apply(fn, recurse)
 
@@ -68,13 +68,13 @@ class Segmenter(_Analyzing):
 
     def __init__(self, model: BeatChoice = None) -> None:
         super().__init__(model, None)
-        self.network = self._analyzer.robust.network.train_features()
+        self.network = self._analyzer.detector.network.train_features()
 
     @torch.no_grad()
     def forward(self, signals: Signals) -> Segmentation:
         require_signals(signals)
-        robust = replace(self._analyzer.robust, network=self.network)
-        return _trimmed(segmentation_of(BatchAnalysis(replace(self._analyzer, robust=robust), signals)))
+        detector = replace(self._analyzer.detector, network=self.network)
+        return _trimmed(segmentation_of(BatchAnalysis(replace(self._analyzer, detector=detector), signals)))
 
     def extract_features(self, signals: Signals) -> Tensor:
         """(batch, frame, feature): the beat network's last hidden layer, for each 32 ms of all channels together.
@@ -117,7 +117,7 @@ class Assessor(_Analyzing):
     def forward(self, signals: Signals) -> Assessment:
         require_signals(signals)
         pulses = _pulses(signals, self.grader.onsets)
-        batch = BatchAnalysis(replace(self._analyzer, grader=self.grader), signals)
+        batch = BatchAnalysis(replace(self._analyzer, grader=self.grader), signals, with_types=False)
         with full_precision(signals.device):
             return assessment_of(batch, [batch.graded(rows) for rows in pulses])
 

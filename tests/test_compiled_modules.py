@@ -7,7 +7,7 @@ import physiotorch as pt
 from physiotorch.alarms import AlarmNetwork
 from physiotorch.alarms.evidence import COLUMNS
 from physiotorch.alarms.strip import MOMENTS
-from physiotorch.beats.robust import Robust
+from physiotorch.beats.detector import BeatDetector
 from physiotorch.models import load_model
 from physiotorch.quality import QualityNetwork
 from physiotorch.quality.features import FEATURES
@@ -54,7 +54,7 @@ def test_the_exported_segmenter_finds_the_beats_of_another_patient():
 
 
 def test_the_smaller_networks_export():
-    robust, signals = Robust.choose(None), batch(60)
+    robust, signals = BeatDetector.choose(None), batch(60)
     signals = pad(signals, -signals.samples.shape[-1] % CELL)
     with torch.no_grad():
         sequence = robust.find(signals).sequence(signals)
@@ -73,5 +73,5 @@ def test_moving_a_module_moves_all_its_networks_and_none_that_are_shared():
     robust = module._analyzer.robust
     for network in (module.grader, robust.network, robust.rhythm_network):
         assert next(network.parameters()).is_meta
-    assert next(Robust.choose(None).rhythm_network.parameters()).is_cpu
+    assert next(BeatDetector.choose(None).rhythm_network.parameters()).is_cpu
     assert {name.partition(".")[0] for name in module.state_dict()} == {"grader"}

@@ -14,7 +14,7 @@ from physiotorch.beats import CONFIDENT
 from physiotorch.quality import LIKELY
 from physiotorch.signals.rate import FS
 
-LEAST_BEATS = 3  # confident beats in the last RECENT_S, for the signals to count as usable
+LEAST_BEATS = 3  # confident beats in the last RECENT_S, for an alarm to be refutable
 
 # The feature names are stored in model files, which match their weights by name.
 PAUSE = (
@@ -40,7 +40,7 @@ RUNS = (
     "episode", "long_episode", "episode_in_a_trusted_lead",
 )  # fmt: skip
 EVIDENCE = (*PAUSE, *SLOW, *FAST, *VENTRICULAR, *OWN_BEATS, *RUNS)
-COLUMNS = ("type", "usable", "refuted", *EVIDENCE)
+COLUMNS = ("type", "refutable", "refuted", *EVIDENCE)
 BEARS_ON = {
     AlarmType.ASYSTOLE: (*PAUSE, *OWN_BEATS),
     AlarmType.BRADYCARDIA: SLOW,
@@ -64,7 +64,7 @@ def gather_evidence(strip: Strip) -> Evidence:
     steady = uninterrupted(strip)
     refutation = _refutation(strip, genuine, steady)
 
-    constants = {"type": strip.type.float(), "usable": _usable(strip).float()}
+    constants = {"type": strip.type.float(), "refutable": _refutable(strip).float()}
     columns = {name: values[:, None].expand(-1, MOMENTS) for name, values in constants.items()}
     columns["refuted"] = refutation.amax(1)
     columns |= pause_evidence(strip, credibility, genuine)
@@ -86,7 +86,7 @@ def _refutation(strip: Strip, genuine: Tensor, steady: Tensor) -> Tensor:
     return for_alarm_type * (strip.leads | strip.pulses)
 
 
-def _usable(strip: Strip) -> Tensor:
+def _refutable(strip: Strip) -> Tensor:
     """Whether anything could refute the alarm: a good pulse wave, or a live channel and a few confident beats."""
     beats = strip.together
     recent = strip.within(beats.time_s * FS, RECENT_S)[:, -1] & beats.mask & (beats.confidence >= CONFIDENT)

@@ -10,11 +10,10 @@ import torch
 from torch import Tensor
 
 from physiotorch.alarms.evidence import COLUMNS, gather_evidence
-from physiotorch.alarms.network import THRESHOLD, AlarmNetwork, usable
-from physiotorch.alarms.observations import observe
+from physiotorch.alarms.network import THRESHOLD, AlarmNetwork, refutable
 from physiotorch.alarms.published import statistics as published
 from physiotorch.alarms.published.rules import METHODS, ReportRules
-from physiotorch.alarms.reasons import NO_SIGNAL, explain
+from physiotorch.alarms.reasons import NO_SIGNAL, explain, observe
 from physiotorch.alarms.result import Judgement
 from physiotorch.alarms.strip import HISTORY_S, MOMENTS, Strip
 from physiotorch.alarms.types import AlarmType, time_of, type_of
@@ -183,8 +182,8 @@ def _with_second_opinion(judgements: list[Judgement], alarms: Sequence[Alarm], d
 def _judge_strip(network: AlarmNetwork, strip: Strip, alarms: list[Alarm]) -> Iterator[Judgement]:
     inputs, refutation = gather_evidence(strip)
     p_true = on_device(network, inputs.device).probability(inputs)
-    refutations, *by_alarm = download([refutation, p_true, usable(inputs)])
-    for alarm, seen, probability, is_usable in zip(alarms, observe(strip, refutations), *by_alarm, strict=True):
+    refutations, *by_alarm = download([refutation, p_true, refutable(inputs)])
+    for alarm, seen, probability, is_refutable in zip(alarms, observe(strip, refutations), *by_alarm, strict=True):
         verdict = bool(probability >= THRESHOLD)
-        reason = explain(seen, alarm.type, float(probability), verdict, bool(is_usable))
+        reason = explain(seen, alarm.type, float(probability), verdict, bool(is_refutable))
         yield Judgement(alarm.type, alarm.signals.end_s, float(probability), verdict, reason, alarm.signals.start_time)

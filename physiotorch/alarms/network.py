@@ -89,8 +89,8 @@ class AlarmNetwork(Classifier):
         return balanced + self.penalty * self.weights.square().sum()
 
     def probability(self, inputs: Tensor) -> Tensor:
-        """p_true. It is below 0.5 only if a channel refutes the alarm, and it is 1 if no signal is usable."""
-        floor = torch.where(usable(inputs), EVEN * ~refuted(inputs), 1)
+        """p_true. It is below 0.5 only if a channel refutes the alarm, and it is 1 if none could."""
+        floor = torch.where(refutable(inputs), EVEN * ~refuted(inputs), 1)
         return super().probability(inputs).maximum(floor)
 
     def _load_from_state_dict(self, *arguments: Any, **options: Any) -> None:
@@ -140,8 +140,8 @@ def type_numbers(inputs: Tensor) -> Tensor:
     return _column(inputs, "type")[:, 0].long()
 
 
-def usable(inputs: Tensor) -> Tensor:
-    return _column(inputs, "usable")[:, 0] > 0
+def refutable(inputs: Tensor) -> Tensor:
+    return _column(inputs, "refutable")[:, 0] > 0
 
 
 def _members(inputs: Tensor) -> Tensor:

@@ -5,14 +5,13 @@ from torch import Tensor
 
 from physiotorch.alarms.strip import RECENT_WINDOWS, Strip, strongest, weakest
 from physiotorch.batching import Table
-from physiotorch.beats import FRAME
+from physiotorch.beats import FRAME, PAUSE_S
 from physiotorch.dsp.masked import quantile, weighted_mean
 from physiotorch.dsp.windows import ramp
 from physiotorch.records import Kind
 from physiotorch.signals.rate import FS, samples
 
-PAUSE_S = 3.0  # a shorter pause than asystole, as weaker evidence
-LONG_PAUSE_S = 3.7  # asystole is 4 s without a beat; a little less allows for timing errors at both ends
+ASYSTOLE_S = 3.7  # asystole is 4 s without a beat; a little less allows for timing errors at both ends
 EXPECTED_BEATS = 3  # in one pause's length, at about 60 a minute
 BASELINE_S = 60.0  # the start of a strip, which shows the pressure before the event
 
@@ -40,7 +39,7 @@ def pause_evidence(strip: Strip, credibility: Tensor, genuine: Tensor) -> Table:
     confidence = (beats.confidence * beats.mask)[:, None] * strongest(credibility, leads | pulses)[..., None]
     position = (beats.time_s * FS).float()
     beats_in_pause = strip.within(position, PAUSE_S) * confidence
-    beats_in_long_pause = strip.within(position, LONG_PAUSE_S) * confidence
+    beats_in_asystole = strip.within(position, ASYSTOLE_S) * confidence
 
     active = ramp(strip.size(PAUSE_S), *BEAT_SIZE) * credibility
     pulsing = ramp(strip.size(PAUSE_S, late=True), *PULSE_SIZE) * credibility
@@ -48,8 +47,8 @@ def pause_evidence(strip: Strip, credibility: Tensor, genuine: Tensor) -> Table:
     p_good = strip.p_good[..., -RECENT_WINDOWS:]
     return {
         "no_beat": -beats_in_pause.amax(-1),
-        "no_beat_for_long": -beats_in_long_pause.amax(-1),
-        "few_beats": -ramp(beats_in_long_pause.sum(-1), 0, EXPECTED_BEATS),
+        "no_beat_for_long": -beats_in_asystole.amax(-1),
+        "few_beats": -ramp(beats_in_asystole.sum(-1), 0, EXPECTED_BEATS),
         "all_leads_quiet": -strongest(active, leads),
         "one_lead_quiet": -weakest(active, leads),
         "no_pulses": -strongest(ramp(beat_count, 0, EXPECTED_BEATS) * strip.trust(PAUSE_S, late=True), pulses),
@@ -63,7 +62,7 @@ def pause_evidence(strip: Strip, credibility: Tensor, genuine: Tensor) -> Table:
 
 
 def genuine_beats(strip: Strip, credibility: Tensor) -> Tensor:
-    """(alarm, channel, MOMENTS): how surely a channel shows a real heartbeat in the last LONG_PAUSE_S.
+    """(alarm, channel, MOMENTS): how surely a channel shows a real heartbeat in the last ASYSTOLE_S.
 
     A real beat resembles those before the event, unlike a P wave, a pacing spike or a CPR compression. A wide QRS is
     as blunt as a P wave, so it counts only at full size, and only if there is no pulse wave that could confirm it.
@@ -73,7 +72,7 @@ def genuine_beats(strip: Strip, credibility: Tensor) -> Tensor:
     wide_qrs = ramp(strip.beat_size, *FULL_SIZE) * ~has_pulse_wave
     plausible = torch.where(strip.is_lead, torch.maximum(sharp_qrs, wide_qrs), ramp(strip.beat_trust, *WORKING))
     genuine = strip.confidence * plausible * ramp(strip.match, *GENUINE_MATCH) * ramp(strip.beat_size, *GENUINE_SIZE)
-    return (strip.within(strip.position, LONG_PAUSE_S) * genuine[..., None, :]).amax(-1) * credibility
+    return (strip.within(strip.position, ASYSTOLE_S) * genuine[..., None, :]).amax(-1) * credibility
 
 
 def pulses_stopped(strip: Strip) -> Tensor:

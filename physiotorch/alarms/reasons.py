@@ -1,14 +1,25 @@
-"""A one-sentence reason for each verdict. Its numbers can be checked against the tables of beats and pulses."""
+"""A one-sentence reason for each verdict. It cites only what the analysis shows shortly before the alarm."""
+
+from dataclasses import dataclass
 
 import numpy as np
+from torch import Tensor
 
 from physiotorch.alarms.network import REFUTED
-from physiotorch.alarms.observations import LOOK_S, Event, Observations
 from physiotorch.alarms.rates import FAST_INTERVALS, SLOW_INTERVALS
+from physiotorch.alarms.strip import Strip
 from physiotorch.alarms.types import AlarmType
-from physiotorch.quality import LIKELY
-from physiotorch.records import Kind
+from physiotorch.analysis import Analysis
+from physiotorch.analysis.sections import whole
+from physiotorch.analysis.spans import unbatch
+from physiotorch.analysis.usable import second_middles_s
+from physiotorch.beats import CONFIDENT, Episode, episodes_of, shown_by_a_lead
+from physiotorch.lazy import lazy
+from physiotorch.quality import LIKELY, onsets_s
+from physiotorch.records import Kind, Record
 from physiotorch.records.limits import MINUTE_S
+
+LOOK_S = 12.0  # a monitor alarms within 10 s of the event, which itself lasts a few seconds
 
 NO_SIGNAL = "No channel has a usable signal, so the alarm stands"
 LATELY = f"the last {LOOK_S:g} s"
@@ -18,8 +29,84 @@ LEAST_REGULAR = 4  # beats needed to call a rhythm regular
 SAME_RATE = 0.1  # relative tolerance, about one beat in LOOK_S
 UNSEEN_S = 0.4  # a beat or a pulse this close to the alarm may not have been detected yet
 CLEARLY_LONGER_S = 1.0  # a second pause is worth citing only if it is this much longer
-BEFORE_S = 10.0  # the stretch before an event that shows the patient's usual pulse
+BEFORE_S = 10.0  # the stretch before an episode that shows the patient's usual pulse
 FALLEN = 0.8  # of the usual pulse pressure; breathing moves it by less
+
+
+@dataclass(frozen=True)
+class Observations:
+    """The measurements for one alarm, on the CPU. Times are on the record's axis, which ends at the alarm."""
+
+    record: Record
+    analysis: Analysis
+    refutation: dict[str, np.ndarray]  # for each channel, (MOMENTS,): how surely it contradicts the alarm
+
+    @property
+    def start_s(self) -> float:
+        """LOOK_S before the alarm, or where the record begins if that is later."""
+        first_sample_s = min((channel.start_s for channel in self.record.channels), default=-np.inf)
+        return max(self.record.end_s - LOOK_S, first_sample_s)
+
+    @lazy
+    def beat_s(self) -> np.ndarray:
+        """The times of the confident beats, including those before `start_s`."""
+        beats = self.analysis.beats
+        return beats.time_s[beats.confidence >= CONFIDENT].numpy()
+
+    def is_lead(self, name: str) -> bool:
+        return self.record[name].kind is Kind.ECG
+
+    def usable_share(self, name: str, start_s: float, end_s: float) -> float:
+        second_s = second_middles_s(self.analysis.beats)
+        usable = self.analysis.usable[self.analysis.beats.channels.index(name)]
+        inside = (second_s > start_s) & (second_s < end_s)
+        return float((usable & inside).sum() / max(inside.sum(), 1))
+
+    def events_s(self, name: str) -> np.ndarray:
+        """Times since `start_s`: a pulse wave's onsets, or for any other channel the beats at which it is trusted."""
+        beats = self.analysis.beats
+        quality = self.analysis.quality
+        if name in quality.channels:
+            time_s = onsets_s(quality, name)
+        else:
+            trust = beats.trust[beats.channels.index(name)]
+            is_shown = shown_by_a_lead(beats.time_s - beats.start_s, beats.confidence, trust)
+            time_s = beats.time_s[is_shown].numpy()
+        return time_s[time_s >= self.start_s]
+
+    def gaps_s(self, time_s: np.ndarray) -> np.ndarray:
+        """The intervals between events since `start_s`, including the open ones at the start and at the alarm."""
+        return np.diff(time_s[time_s >= self.start_s], prepend=self.start_s, append=self.record.end_s)
+
+    @lazy
+    def ventricular_episode(self) -> Episode | None:
+        """The last episode of VF that reaches past `start_s`, or else the VT with the most beats that does."""
+        recent = [episode for episode in episodes_of(self.analysis.beats) if episode.end_s > self.start_s]
+        if fibrillation := [episode for episode in recent if episode.rhythm == "VF"]:
+            return fibrillation[-1]
+        return max((episode for episode in recent if episode.rhythm == "VT"), key=self.beats_in, default=None)
+
+    def beats_in(self, episode: Episode) -> int:
+        return int(((self.beat_s >= episode.start_s) & (self.beat_s <= episode.end_s)).sum())
+
+    def pulse_pressures(self, name: str, start_s: float, end_s: float) -> np.ndarray:
+        """In mmHg, of the arterial pulses whose heartbeats lie between two times."""
+        beats = self.analysis.beats
+        pulses = self.analysis.quality.pulse_columns
+        delay_s = float(beats.delay_s[beats.channels.index(name), 0].nan_to_num())
+        beat_s = pulses["onset_s"] - delay_s
+        chosen = (pulses["channel"] == name) & (beat_s > start_s) & (beat_s < end_s)
+        return (pulses["systolic"] - pulses["diastolic"])[chosen]
+
+
+def observe(strip: Strip, refutations: Tensor) -> list[Observations]:
+    """`refutations` is (alarm, channel, MOMENTS), on the CPU."""
+    observations = []
+    for span, result, by_channel in zip(strip.spans, unbatch(strip.analysis, strip.spans), refutations, strict=True):
+        analysis = whole([(span.start_s, span.end_s)], [result])
+        by_name = dict(zip(analysis.beats.channels, by_channel.numpy(), strict=False))  # the rest is padding
+        observations.append(Observations(span.record, analysis, by_name))
+    return observations
 
 
 def explain(seen: Observations, kind: AlarmType, p_true: float, verdict: bool, refutable: bool) -> str:
@@ -49,8 +136,8 @@ def _finding(seen: Observations, kind: AlarmType) -> str:
             return _extreme_rate(seen, SLOW_INTERVALS, "slowest")
         case AlarmType.TACHYCARDIA:
             return _extreme_rate(seen, FAST_INTERVALS, "fastest")
-    if event := seen.ventricular_event:
-        return _ventricular(seen, event) + _pulse_pressure(seen, event)
+    if episode := seen.ventricular_episode:
+        return _ventricular(seen, episode) + _pulse_pressure(seen, episode)
     return f"the beats of {LATELY} hold no clear ventricular run or fibrillation"
 
 
@@ -59,7 +146,7 @@ def _why_false(seen: Observations, kind: AlarmType, finding: str) -> str:
     if kind not in VENTRICULAR_TYPES:
         return _regular_rhythm(seen) or finding
     refutation = _regular_rhythm(seen) or _usual_beats_go_on(seen)
-    return f"{refutation}, although {finding}" if seen.ventricular_event else refutation
+    return f"{refutation}, although {finding}" if seen.ventricular_episode else refutation
 
 
 def _pause(seen: Observations) -> str:
@@ -89,23 +176,23 @@ def _extreme_rate(seen: Observations, intervals: int, extreme: str) -> str:
     return sentence
 
 
-def _ventricular(seen: Observations, event: Event) -> str:
-    before_s = seen.record.end_s - event.start_s
-    if not event.beats:
-        when = f"for {event.end_s - event.start_s:.0f} s, from {before_s:.0f} s before the alarm"
+def _ventricular(seen: Observations, episode: Episode) -> str:
+    before_s = seen.record.end_s - episode.start_s
+    if episode.rhythm == "VF":
+        when = f"for {episode.end_s - episode.start_s:.0f} s, from {before_s:.0f} s before the alarm"
         return f"the ECG shows ventricular flutter or fibrillation {when}"
-    rate = MINUTE_S * (event.beats - 1) / (event.end_s - event.start_s)
-    return f"a run of {event.beats} ventricular beats at {rate:.0f}/min begins {before_s:.0f} s before the alarm"
+    run = f"a run of {seen.beats_in(episode)} ventricular beats at {episode.heart_rate:.0f}/min"
+    return f"{run} begins {before_s:.0f} s before the alarm"
 
 
-def _pulse_pressure(seen: Observations, event: Event) -> str:
-    """The pulse pressure before the event and its minimum during it, in the first line that was usable before."""
-    before_s = max(event.start_s - BEFORE_S, seen.analysis.beats.start_s), event.start_s - UNSEEN_S
+def _pulse_pressure(seen: Observations, episode: Episode) -> str:
+    """The pulse pressure before the episode and its minimum during it, in the first line that was usable before."""
+    before_s = max(episode.start_s - BEFORE_S, seen.analysis.beats.start_s), episode.start_s - UNSEEN_S
     for line in seen.record.only(Kind.ABP).channels:
         usual = seen.pulse_pressures(line.name, *before_s)
         if len(usual) < 2 or seen.usable_share(line.name, *before_s) < LIKELY:
             continue
-        during = seen.pulse_pressures(line.name, event.start_s, event.end_s)
+        during = seen.pulse_pressures(line.name, episode.start_s, episode.end_s)
         if not len(during):
             return f"; {line.name} shows no pulse meanwhile"
         usual_mmhg = np.median(usual)

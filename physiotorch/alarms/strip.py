@@ -96,9 +96,7 @@ class Strip:
     @lazy
     def extra_delay(self) -> Tensor:
         """(alarm, channel, 1): by how much a pulse channel's delay before the event exceeds the usual one."""
-        _, marks = self.analysis.reading
-        assert marks.delay is not None
-        measured = marks.delay[..., round(HISTORY_S - RECENT_S)]
+        measured = self.analysis.detection.beats.delay[..., round(HISTORY_S - RECENT_S)]
         return (measured - usual_delay(self.signals)).nan_to_num()[..., None]
 
     @lazy

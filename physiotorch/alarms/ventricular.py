@@ -8,17 +8,22 @@ from physiotorch.alarms.rates import SLOW_INTERVALS, common_rate
 from physiotorch.alarms.strip import TRANSIT_S, Strip, strongest, weakest
 from physiotorch.analysis.tensors import Segmentation
 from physiotorch.batching import Table
-from physiotorch.beats import BEAT_TYPES, CONFIDENT, FRAME, LEAST_VT_BEATS, SLOWEST_VT_BPM
+from physiotorch.beats import (
+    FRAME,
+    LEAST_VT_BEATS,
+    SLOWEST_VT_BPM,
+    VENTRICULAR,
+    in_ventricular_run,
+)
 from physiotorch.dsp.masked import intervals, quantile, weighted_mean
-from physiotorch.dsp.windows import long_runs, ramp, unit_shape
+from physiotorch.dsp.windows import ramp, unit_shape
 from physiotorch.records import Kind
 from physiotorch.signals.rate import CELL, FS, samples
 
-VENTRICULAR = BEAT_TYPES.index("ventricular")
 RUN_S = 1.8  # five beats at 165 a minute
 RUN_BEATS = 4  # in a graded run; one fewer than the alarm needs, so that a missed beat does not hide it
 ALARM_VT_BEATS = 5  # the challenge's definition
-LEAST_RUN = 3  # beats needed to say that they look alike
+LEAST_ALIKE = 3  # beats needed to say that they look alike
 FIBRILLATION_S = 3.5  # VF is averaged over a longer stretch than a run of VT
 CALM_S = (16.0, 4.0)  # from and to, before the alarm: where a lead is checked for having been clean
 
@@ -34,7 +39,7 @@ WHOLE_MATCH = 0.7  # and has this correlation with the template
 
 # Hand-chosen limits for `ramp`, which is 0 at the first value and 1 at the second.
 # Sizes are relative to the patient's usual beat.
-RUN_BPM = (80, 100)  # a run is fast enough for VT
+RUN_BPM = (80, SLOWEST_VT_BPM)  # a run is fast enough for VT
 FASTER = (1.0, 1.5)  # the heart rate, relative to the usual one
 NORMAL_MATCH = (0.75, 0.93)  # a beat correlates with the patient's template
 ODD_MATCH = (0.95, 0.6)  # or it does not
@@ -69,7 +74,7 @@ def ventricular_evidence(strip: Strip, steady: Tensor) -> Table:
     p_ventricular = strip.alone.p_types[..., VENTRICULAR]
     ventricular = torch.maximum(strip.over_beats(p_ventricular, RUN_S), fibrillating)
     newly_ventricular = (ventricular - weighted_mean(p_ventricular, strip.reference)[..., None]).relu()
-    run = torch.maximum(ventricular_run(strip, strip.alone), fibrillating)
+    run = torch.maximum(_run_strength(strip, strip.alone), fibrillating)
     trust = strip.trust(RUN_S)
     calm_start, calm_stop = (-samples(before_s) // FRAME for before_s in CALM_S)
     was_clean = strip.alone.trust[:, :, 0, calm_start:calm_stop].mean(-1, keepdim=True)
@@ -81,7 +86,7 @@ def ventricular_evidence(strip: Strip, steady: Tensor) -> Table:
     rhythm_kept = _unbroken(strip, _on_time(strip)) * (1 - ventricular * leads)
 
     # What the beat network finds in all channels together.
-    common_run = torch.maximum(ventricular_run(strip, strip.together), strip.mean(strip.together.fibrillation, RUN_S))
+    common_run = torch.maximum(_run_strength(strip, strip.together), strip.mean(strip.together.fibrillation, RUN_S))
     episode = _in_episode(strip, LEAST_VT_BEATS)
     long_episode = _in_episode(strip, ALARM_VT_BEATS)
     return {
@@ -128,8 +133,8 @@ def ventricular_evidence(strip: Strip, steady: Tensor) -> Table:
     }
 
 
-def ventricular_run(strip: Strip, beats: Segmentation) -> Tensor:
-    """(..., MOMENTS): how surely a fast run of ventricular beats has just ended or goes on."""
+def _run_strength(strip: Strip, beats: Segmentation) -> Tensor:
+    """(..., MOMENTS): how near the last beats come to a ventricular run. Unlike `_in_episode`, it is graded."""
     position = (beats.time_s * FS).float()
     p_ventricular = beats.p_types[..., VENTRICULAR] * beats.confidence * beats.mask
 
@@ -144,15 +149,10 @@ def ventricular_run(strip: Strip, beats: Segmentation) -> Tensor:
 def _in_episode(strip: Strip, count: int) -> Tensor:
     """(alarm, MOMENTS): the tables show VF, or VT of at least `count` beats, that goes on or has just ended."""
     beats = strip.together
-    _, marks = strip.analysis.reading
-    assert marks.fibrillating is not None
-    position = (beats.time_s * FS).float()
-    is_ventricular = beats.mask & (beats.confidence >= CONFIDENT) & (beats.p_types.argmax(-1) == VENTRICULAR)
-    is_fast = position.diff() < samples(60 / SLOWEST_VT_BPM)
-    goes_on = is_ventricular[:, :-1] & is_ventricular[:, 1:] & is_fast
-    in_tachycardia = F.pad(long_runs(goes_on, count - 1), (1, 0))
-    tachycardia = (strip.within(position, RUN_S) & in_tachycardia[:, None]).any(-1)
-    return (tachycardia | (strip.mean(marks.fibrillating.float(), RUN_S) > 0)).float()
+    in_run = in_ventricular_run(beats.time_s.diff(), beats.confidence * beats.mask, beats.p_types, count)
+    tachycardia = (strip.within((beats.time_s[:, 1:] * FS).float(), RUN_S) & in_run[:, None]).any(-1)
+    fibrillating = strip.analysis.detection.beats.fibrillating
+    return (tachycardia | (strip.mean(fibrillating.float(), RUN_S) > 0)).float()
 
 
 def fibrillation(strip: Strip) -> Tensor:
@@ -199,7 +199,7 @@ def _alike(strip: Strip, inside: Tensor) -> Tensor:
     # Shapes have unit length, so the squared norm of their sum is `count` plus all pairwise correlations.
     pair_sum = (run @ strip.shapes).square().sum(-1) - count
     alike = pair_sum / (count * (count - 1)).clamp_min(1)
-    return alike.relu() * (count >= LEAST_RUN)
+    return alike.relu() * (count >= LEAST_ALIKE)
 
 
 def _periodicity(strip: Strip) -> Tensor:

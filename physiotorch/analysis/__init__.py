@@ -3,7 +3,8 @@
 from physiotorch.analysis.batch import Analyzer as Analyzer
 from physiotorch.analysis.batch import BatchAnalysis as BatchAnalysis
 from physiotorch.analysis.estimation import estimate_channel
-from physiotorch.analysis.functions import Analysis, analyze, assess, minute_trends, pulse_arrivals, segment
+from physiotorch.analysis.functions import analyze, assess, minute_trends, pulse_arrivals, segment
+from physiotorch.analysis.result import Analysis
 from physiotorch.analysis.streaming import StreamingSegmenter
 
 __all__ = [

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import torch
 
 from physiotorch.batching import Table
-from physiotorch.beats import Marks, Published, shown_by_a_lead
-from physiotorch.beats.evidence import Evidence
+from physiotorch.beats import Published, shown_by_a_lead
+from physiotorch.beats.batch import BeatBatch
+from physiotorch.beats.detector import BeatDetector, Detection
 from physiotorch.beats.network import Choice as BeatChoice
 from physiotorch.beats.published.pan_tompkins import pan_tompkins
-from physiotorch.beats.robust import Robust, Untyped
 from physiotorch.devices import upload
 from physiotorch.lazy import lazy
 from physiotorch.quality.agreement import Heartbeats
@@ -24,10 +24,10 @@ from physiotorch.quality.pulses import Pulses
 from physiotorch.quality.tables import pulse_table
 from physiotorch.records import Kind
 from physiotorch.signals import Signals
-from physiotorch.signals.batch import Place, pad, single_channels
-from physiotorch.signals.rate import CELL, FS
+from physiotorch.signals.batch import Place, single_channels
+from physiotorch.signals.rate import FS
 
-Method = Callable[[Signals], Marks]
+Method = Callable[[Signals], BeatBatch]
 DEFAULT = "robust"
 CLASSIC: dict[str, Method] = {"published": Published(), "pan_tompkins": pan_tompkins}
 
@@ -36,7 +36,7 @@ CLASSIC: dict[str, Method] = {"published": Published(), "pan_tompkins": pan_tomp
 class Analyzer:
     """The models that an analysis uses. A `classic` method replaces the network's beats, but not its delays or QRS."""
 
-    robust: Robust
+    detector: BeatDetector
     grader: Grader
     classic: Method | None = None
 
@@ -49,14 +49,14 @@ class Analyzer:
         if method != DEFAULT and beat_model is not None:
             raise ValueError(f"a model of beats is for the method {DEFAULT}, got the method {method!r}")
         grader = choose_grader(quality_model)
-        if isinstance(method, Robust):
+        if isinstance(method, BeatDetector):
             return cls(method, grader)
         classic = method if callable(method) else CLASSIC.get(method)
-        return cls(Robust.choose(beat_model), grader, classic)
+        return cls(BeatDetector.choose(beat_model), grader, classic)
 
     def identity(self) -> dict[str, str]:
         """A fingerprint of each model, which changes whenever its results might."""
-        models = {"beats": self.robust.network, "rhythm": self.robust.rhythm_network, "quality": self.grader}
+        models = {"beats": self.detector.network, "rhythm": self.detector.rhythm_network, "quality": self.grader}
         return {f"{task}.model": model.identity() for task, model in models.items()}
 
     @property
@@ -102,25 +102,19 @@ class BatchAnalysis:
     analyzer: Analyzer
     signals: Signals
     pulses_from: int = 0
+    with_types: bool = True  # grading pulses needs the beats, but not their types
 
     @lazy
-    def untyped(self) -> Untyped:
-        """The beat network's output: each channel's events and trust, the delays, and the beats without their types."""
-        return self.analyzer.robust.find(pad(self.signals, -self.signals.samples.shape[-1] % CELL))
+    def detection(self) -> Detection:
+        return self.analyzer.detector.detect(self.signals, self.with_types and not self.analyzer.classic)
 
-    @lazy
-    def reading(self) -> tuple[Evidence, Marks]:
-        """The evidence and the beats of `untyped`, with each beat's type added."""
-        return self.untyped.evidence, self.analyzer.robust.typed(self.signals, self.untyped)
-
-    def beats(self, with_delays: bool) -> Marks:
+    def beats(self, with_delays: bool) -> BeatBatch:
         if self.analyzer.classic is None:
-            return self.reading[1]
-        marks = self.analyzer.classic(self.signals)
+            return self.detection.beats
+        beats = self.analyzer.classic(self.signals)
         if not with_delays:
-            return marks
-        network_marks = self.untyped.marks
-        return marks._replace(delay=network_marks.delay, delay_votes=network_marks.delay_votes)
+            return beats
+        return beats._replace(delay=self.detection.beats.delay, delay_votes=self.detection.beats.delay_votes)
 
     def features(self, rows: PulseRows, with_beats: bool = True) -> tuple[Indices, Features]:
         has_lead = any(Kind.ECG in self.signals.kinds[item] for item, _ in rows.places)
@@ -143,14 +137,12 @@ class BatchAnalysis:
         return GradedRows(rows.places, grade(grader, features), table)
 
     def _heartbeats(self, places: list[Place]) -> Heartbeats:
-        marks = self.untyped.marks
-        assert marks.trust is not None
-        assert marks.delay is not None
-        time_s = marks.position.double() / FS
-        lead_trust = torch.where(self.signals.is_kind(Kind.ECG)[..., None], marks.trust, 0).amax(1)
-        shown = marks.kept & shown_by_a_lead(time_s, marks.confidence, lead_trust)
+        beats = self.detection.beats
+        time_s = beats.position.double() / FS
+        lead_trust = torch.where(self.signals.is_kind(Kind.ECG)[..., None], beats.trust, 0).amax(1)
+        shown = beats.kept & shown_by_a_lead(time_s, beats.confidence, lead_trust)
 
         item, channel = upload(places, self.signals.device).unbind(-1)
         from_s = self.pulses_from / FS
         shown = shown & (time_s >= from_s)
-        return Heartbeats(time_s[item] - from_s, shown[item], marks.delay[item, channel, round(from_s) :] / FS)
+        return Heartbeats(time_s[item] - from_s, shown[item], beats.delay[item, channel, round(from_s) :] / FS)

@@ -1,7 +1,6 @@
 """`analyze`, and the public functions that each give one part of it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import overload
 
 import numpy as np
@@ -9,9 +8,10 @@ import pandas as pd
 import torch
 
 from physiotorch.analysis.batch import DEFAULT, Analyzer, BeatChoice, Method, QualityChoice
-from physiotorch.analysis.sections import Section, whole
+from physiotorch.analysis.result import Analysis
+from physiotorch.analysis.sections import whole
 from physiotorch.analysis.spans import WHOLE, Parts, analyze_spans
-from physiotorch.analysis.trends import Minutes, arrival_times, trend_columns
+from physiotorch.analysis.trends import Kinds, Minutes, arrival_times, trend_columns
 from physiotorch.analysis.usable import usable_seconds, with_unusable
 from physiotorch.batching import map_nested
 from physiotorch.beats import Beats
@@ -24,36 +24,6 @@ from physiotorch.signals.spans import read_span, span_limits
 
 Device = str | torch.device
 LEAST_S = 2.0  # one slow beat
-
-
-@dataclass(frozen=True, repr=False)
-class Analysis:
-    """The beats, quality and trends of one record. They come from a single pass, so they agree with each other.
-
-    Attributes:
-        beats, quality, trends: as from `segment`, `assess` and `minute_trends`.
-
-    Examples:
-        >>> import physiotorch as pt
-        >>> analysis = pt.analyze(pt.simulate(60).record)
-        >>> int(analysis.trends.beats.sum()) == len(analysis.beats)
-        True
-    """
-
-    beats: Beats
-    quality: Quality
-    trends: pd.DataFrame
-
-    @classmethod
-    def of(cls, record: Record, section: Section) -> "Analysis":
-        """`section` must cover the whole of `record`, which is used only for its limits and its channels' kinds."""
-        _, _, beats, quality, usable = section
-        arrival_s = arrival_times(record, beats, quality.pulses)
-        trends = trend_columns(record, _minutes(record), beats, quality, usable, arrival_s)
-        return cls(beats, quality.result(), pd.DataFrame(trends))
-
-    def __repr__(self) -> str:
-        return f"<Analysis: {self.beats!r}, {self.quality!r}, {len(self.trends)} minutes of trends>"
 
 
 @overload
@@ -90,9 +60,7 @@ def analyze(
     """
     if isinstance(records, Record):
         return analyze([records], beat_model, quality_model, device)[0]
-    records = _long_enough(records)
-    sections = analyze_records(Analyzer.choose(beat_model, quality_model), records, choose_device(device))
-    return [Analysis.of(record, section) for record, section in zip(records, sections, strict=True)]
+    return analyze_records(Analyzer.choose(beat_model, quality_model), _long_enough(records), choose_device(device))
 
 
 @overload
@@ -130,7 +98,7 @@ def segment(
         return segment([records], method=method, model=model, device=device)[0]
     analyzer = Analyzer.choose(model, method=method)
     parts = Parts.BEATS | Parts.DOUBTFUL_QUALITY
-    return [section.beats for section in analyze_records(analyzer, _long_enough(records), choose_device(device), parts)]
+    return [each.beats for each in analyze_records(analyzer, _long_enough(records), choose_device(device), parts)]
 
 
 @overload
@@ -160,8 +128,7 @@ def assess(
     if isinstance(records, Record):
         return assess([records], model=model, device=device)[0]
     analyzer = Analyzer.choose(quality_model=model)
-    sections = analyze_records(analyzer, _settled(records), choose_device(device), Parts.QUALITY)
-    return [section.quality.result() for section in sections]
+    return [each.quality for each in analyze_records(analyzer, _settled(records), choose_device(device), Parts.QUALITY)]
 
 
 def minute_trends(record: Record, beats: Beats | None = None, quality: Quality | None = None) -> pd.DataFrame:
@@ -182,11 +149,10 @@ def minute_trends(record: Record, beats: Beats | None = None, quality: Quality |
         >>> pt.minute_trends(pt.simulate(130).record).start_s.tolist()
         [0.0, 60.0, 120.0]
     """
-    record = settle_kinds(record)
-    beats, quality, arrival_s = _completed(record, beats, quality)
+    kinds, beats, quality, arrival_s = _completed(record, beats, quality)
     usable = usable_seconds(beats, quality)
-    beats = with_unusable(beats, usable)
-    return pd.DataFrame(trend_columns(record, _minutes(record), beats, quality, usable, arrival_s))
+    minutes = Minutes(record.start_s, record.start_s, record.end_s)
+    return pd.DataFrame(trend_columns(kinds, minutes, with_unusable(beats, usable), quality, usable, arrival_s))
 
 
 def pulse_arrivals(record: Record, beats: Beats | None = None, quality: Quality | None = None) -> pd.DataFrame:
@@ -207,14 +173,13 @@ def pulse_arrivals(record: Record, beats: Beats | None = None, quality: Quality 
         >>> pt.pulse_arrivals(pt.simulate(30).record).arrival_s.between(0.05, 0.5).mean().item() > 0.9
         True
     """
-    _, quality, arrival_s = _completed(settle_kinds(record), beats, quality)
+    *_, quality, arrival_s = _completed(record, beats, quality)
     return quality.pulses.assign(arrival_s=arrival_s)
 
 
 def analyze_records(
     analyzer: Analyzer, records: Sequence[Record], device: torch.device, parts: Parts = WHOLE
-) -> list[Section]:
-    """Each record as one section."""
+) -> list[Analysis]:
     limits = [span_limits(record) for record in records]
     spans = [[read_span(record, *pair) for pair in pairs] for record, pairs in zip(records, limits, strict=True)]
     results = map_nested(lambda flat: analyze_spans(analyzer, flat, device, parts), spans)
@@ -241,8 +206,12 @@ def _settled(records: Sequence[Record]) -> list[Record]:
     return [settle_kinds(record) for record in records]
 
 
-def _completed(record: Record, beats: Beats | None, quality: Quality | None) -> tuple[Beats, Quality, np.ndarray]:
-    """The beats and quality, computed if they were not given, and the pulse arrival times."""
+def _completed(
+    record: Record, beats: Beats | None, quality: Quality | None
+) -> tuple[Kinds, Beats, Quality, np.ndarray]:
+    """The channels' kinds, the beats and quality (computed unless given), and the pulse arrival times."""
+    (record,) = _settled([record])
+    kinds = {channel.name: channel.kind for channel in record.channels}
     if beats is None or quality is None:
         analysis = analyze(record)
         beats = analysis.beats if beats is None else beats
@@ -250,8 +219,4 @@ def _completed(record: Record, beats: Beats | None, quality: Quality | None) -> 
     # Beats from a classic method, or from the leads alone, lack the pulse channels' delays.
     has_delays = beats.delay_s.isfinite().any() or not quality.channels or not record.only("ecg").channels
     delays = beats if has_delays else segment(record)
-    return beats, quality, arrival_times(record, beats, dict(quality.pulses), delays)
-
-
-def _minutes(record: Record) -> Minutes:
-    return Minutes(record.start_s, record.start_s, record.end_s)
+    return kinds, beats, quality, arrival_times(kinds, beats, quality.pulse_columns, delays)

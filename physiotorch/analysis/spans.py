@@ -6,11 +6,13 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from physiotorch.analysis.batch import Analyzer, BatchAnalysis, GradedRows, find_pulses
 from physiotorch.batching import Table
-from physiotorch.beats import TRUSTED
-from physiotorch.beats.pieces import Piece, blank_piece, to_download, unstack
+from physiotorch.beats import TRUSTED, Beats
+from physiotorch.beats.batch import BeatBatch
+from physiotorch.beats.delays import LAGS
 from physiotorch.devices import download_tables
 from physiotorch.quality.grading import Grades
 from physiotorch.quality.onsets import PULSATILE
@@ -38,8 +40,14 @@ WHOLE = Parts.BEATS | Parts.QUALITY
 
 
 class SpanAnalysis(NamedTuple):
-    piece: Piece  # without beats, unless they were asked for
+    """A span's result, with what it takes to join it to its neighbors. It can be stored without pickling."""
+
+    beats: Beats  # with the span's context; none, unless they were asked for
     graded: list[Graded]  # each pulse wave; one that was not graded counts as missing
+    kinds: list[str]  # (channel,)
+    delay_votes: Tensor  # (channel, LAGS)
+    size: Tensor  # (channel,) the usual size
+    gaps_if_loud_s: Tensor  # of a span without beats, if it proves as loud as those with beats: noise, and no asystole
 
 
 def analyze_spans(
@@ -48,7 +56,7 @@ def analyze_spans(
     """Analyze the spans in batches. Those without any sample are skipped, and get an empty result."""
 
     def work(alike: list[Span], signals: Signals) -> list[SpanAnalysis]:
-        return unbatch(BatchAnalysis(analyzer, signals), alike, parts)
+        return unbatch(BatchAnalysis(analyzer, signals, with_types=Parts.BEATS in parts), alike, parts)
 
     cardiac = [_cardiac(span) for span in spans]
     blank = [is_blank(span) for span in cardiac]
@@ -87,32 +95,39 @@ def measure_pulses(spans: Sequence[Span], device: torch.device) -> list[list[Tab
 
 def unbatch(batch: BatchAnalysis, spans: Sequence[Span], parts: Parts = WHOLE) -> list[SpanAnalysis]:
     """`spans` are those whose records the batch's signals were stacked from."""
-    marks = {}
-    if Parts.BEATS in parts:
-        marks = to_download(batch.beats(with_delays=Parts.QUALITY in parts), batch.signals)
-    marks, graded = _download(batch, spans, marks, batch.quality if Parts.QUALITY in parts else [])
-    pieces = unstack(marks, [span.record for span in spans]) if marks else [_nothing(span).piece for span in spans]
+    beats = batch.beats(with_delays=Parts.QUALITY in parts)._asdict() if Parts.BEATS in parts else {}
+    beats, graded = _download(batch, spans, beats, batch.quality if Parts.QUALITY in parts else [])
+    results = [_of_item(BeatBatch(**beats), item, span) if beats else _nothing(span) for item, span in enumerate(spans)]
 
     if Parts.DOUBTFUL_QUALITY in parts:
-        doubtful = {item for item, span in enumerate(spans) if not _leads_suffice(pieces[item], span)}
+        doubtful = {item for item, result in enumerate(results) if not _leads_suffice(result)}
         _, graded = _download(batch, spans, {}, batch.quality_of(doubtful))
 
-    def graded_of(item: int, span: Span) -> list[Graded]:
-        places = _pulse_places(item, span)
-        return [graded[place] for place in places] if graded.keys() >= set(places) else ungraded(span)
+    def graded_of(item: int) -> list[Graded]:
+        places = _pulse_places(item, spans[item])
+        return [graded[place] for place in places] if graded.keys() >= set(places) else ungraded(spans[item])
 
-    return [SpanAnalysis(pieces[item], graded_of(item, span)) for item, span in enumerate(spans)]
+    return [result._replace(graded=graded_of(item)) for item, result in enumerate(results)]
 
 
 def _download(
-    batch: BatchAnalysis, spans: Sequence[Span], marks: Table, kinds: Sequence[GradedRows]
+    batch: BatchAnalysis, spans: Sequence[Span], beats: Table, kinds: Sequence[GradedRows]
 ) -> tuple[Table, dict[Place, Graded]]:
     tables = [table for rows in kinds for table in (rows.grades._asdict(), rows.pulses)]
-    marks, *tables = download_tables([marks, *tables])
+    beats, *tables = download_tables([beats, *tables])
     graded: dict[Place, Graded] = {}
     for rows, grades, pulses in zip(kinds, tables[::2], tables[1::2], strict=True):
         graded.update(_by_channel(GradedRows(rows.places, Grades(**grades), pulses), spans, batch.pulses_from / FS))
-    return marks, graded
+    return beats, graded
+
+
+def _of_item(batch: BeatBatch, item: int, span: Span) -> SpanAnalysis:
+    """Without its grades."""
+    kinds = [str(channel.kind) for channel in span.record.channels]
+    beats = batch.beats_of(item, span.record)
+    gaps_if_loud_s = beats.gaps_s if len(beats) else batch.gaps_and_noise_s(item, span.record)
+    channels = slice(len(kinds))
+    return SpanAnalysis(beats, [], kinds, batch.delay_votes[item, channels], batch.size[item, channels], gaps_if_loud_s)
 
 
 def _by_channel(rows: GradedRows, spans: Sequence[Span], pulses_from_s: float) -> Iterator[tuple[Place, Graded]]:
@@ -125,10 +140,10 @@ def _by_channel(rows: GradedRows, spans: Sequence[Span], pulses_from_s: float) -
         yield (item, channel), Graded(span.record.channels[channel].name, pulses, grades)
 
 
-def _leads_suffice(piece: Piece, span: Span) -> bool:
+def _leads_suffice(result: SpanAnalysis) -> bool:
     """Whether a lead is usable in every second, whatever the pulse waves are like."""
-    leads = [i for i, channel in enumerate(span.record.channels) if channel.kind is Kind.ECG]
-    return bool((piece.beats.trust[leads] >= TRUSTED).any(0).all())
+    leads = [i for i, kind in enumerate(result.kinds) if kind == Kind.ECG]
+    return bool((result.beats.trust[leads] >= TRUSTED).any(0).all())
 
 
 def _pulse_places(item: int, span: Span) -> list[Place]:
@@ -141,4 +156,10 @@ def _cardiac(span: Span) -> Span:
 
 
 def _nothing(span: Span) -> SpanAnalysis:
-    return SpanAnalysis(blank_piece(view(span.record, span.start_s, span.end_s)), ungraded(span))
+    """The result of a span without any samples: one gap."""
+    record = view(span.record, span.start_s, span.end_s)
+    names = tuple(channel.name for channel in record.channels)
+    kinds = [str(channel.kind) for channel in record.channels]
+    whole_s = torch.tensor([[record.start_s, record.end_s]], dtype=torch.float64)
+    beats = replace(Beats.none(names, record.start_s, record.end_s), gaps_s=whole_s)
+    return SpanAnalysis(beats, ungraded(span), kinds, torch.zeros(len(names), LAGS), torch.zeros(len(names)), whole_s)

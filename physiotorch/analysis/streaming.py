@@ -11,12 +11,12 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from physiotorch.analysis.batch import Analyzer
+from physiotorch.analysis.sections import SEAM_S, Stitcher, concatenate
 from physiotorch.analysis.spans import Parts, analyze_spans
 from physiotorch.analysis.usable import usable_seconds, with_unusable
 from physiotorch.beats import Beats
+from physiotorch.beats.detector import BeatDetector
 from physiotorch.beats.network import Choice
-from physiotorch.beats.robust import Robust
-from physiotorch.beats.stitching import SEAM_S, Stitcher, concatenate
 from physiotorch.devices import choose_device
 from physiotorch.records import Channel, Kind, Record
 from physiotorch.records.kinds import CARDIAC
@@ -100,7 +100,7 @@ class StreamingSegmenter:
         self._names = tuple(kinds)
         self._device = choose_device(device)
         self._single = beds is None
-        self._analyzer = Analyzer.choose(method=Robust.choose(model).to(self._device))
+        self._analyzer = Analyzer.choose(method=BeatDetector.choose(model).to(self._device))
         empty = [Channel(name, Kind(kind), rates[name], torch.empty(0)) for name, kind in kinds.items()]
         self._beds = [_Bed(empty) for _ in range(beds or 1)]
 
@@ -141,11 +141,11 @@ class StreamingSegmenter:
             window_ends_s = [(self._beds[i], end_s + LOOKAHEAD_S) for i, end_s in due]
             windows = [Span.whole(bed.between(end_s - HISTORY_S, end_s)) for bed, end_s in window_ends_s]
             spans = analyze_spans(self._analyzer, windows, self._device, Parts.BEATS)
-            for (i, end_s), (piece, _) in zip(due, spans, strict=True):
+            for (i, end_s), span in zip(due, spans, strict=True):
                 bed = self._beds[i]
                 # A quality window is still incomplete when its first beats are due, so only the trust is used.
-                piece = replace(piece, beats=with_unusable(piece.beats, usable_seconds(piece.beats)))
-                parts[i].append(bed.stitcher.take(piece, bed.done_s, end_s))
+                span = span._replace(beats=with_unusable(span.beats, usable_seconds(span.beats)))
+                parts[i].append(bed.stitcher.take(span, bed.done_s, end_s))
                 bed.finish_until(end_s)
         results = [concatenate(of_bed) for of_bed in parts]
         return results[0] if self._single else results

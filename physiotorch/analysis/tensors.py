@@ -69,16 +69,15 @@ class Assessment(NamedTuple):
 
 
 def segmentation_of(batch: BatchAnalysis) -> Segmentation:
-    evidence, marks = batch.reading
-    assert marks.p_types is not None
+    evidence, _, _, beats = batch.detection
     length = batch.signals.samples.shape[-1]
     frames = slice(math.ceil(length / FRAME))
     return Segmentation(
-        time_s=marks.position.double() / FS,
-        mask=marks.kept & (marks.position >= 0) & (marks.position < length),
-        confidence=marks.confidence,
-        p_types=marks.p_types,
-        weights=marks.weights,
+        time_s=beats.position.double() / FS,
+        mask=beats.kept & (beats.position >= 0) & (beats.position < length),
+        confidence=beats.confidence,
+        p_types=beats.p_types,
+        weights=beats.weights,
         belief=evidence.belief[..., frames],
         trust=evidence.trust[..., frames],
         readable=evidence.readable[..., frames],

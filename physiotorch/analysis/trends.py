@@ -1,13 +1,15 @@
 """Measures that combine beats and pulses: pulse arrival times, and the trends of each minute."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import torch
 
-from physiotorch.analysis.usable import AnyQuality, distorted_windows, good_windows, in_windows, second_middles_s
-from physiotorch.beats import Beats, pair_pulses, shown_by_a_lead
-from physiotorch.beats.episodes import SHORTEST_PAUSE_S, atrial_fibrillation
-from physiotorch.beats.result import is_confident
-from physiotorch.records import Kind, Record, Source
+from physiotorch.analysis.usable import distorted_windows, good_windows, in_windows, second_middles_s
+from physiotorch.beats import PAUSE_S, Beats, pair_pulses, shown_by_a_lead
+from physiotorch.beats.result import atrial_fibrillation_of, is_confident
+from physiotorch.quality import Quality
+from physiotorch.records import Kind
 from physiotorch.records.clock import Columns, timed
 from physiotorch.records.limits import MINUTE_S
 from physiotorch.records.record import sample_at
@@ -17,6 +19,8 @@ LEAST_INTERVALS = 3  # the fewest normal intervals in a minute for which HRV is 
 GREATEST_TIME_ERROR_S = 0.008
 LEAST_PRECISE_SHARE = 1 / 3  # of a minute's normal intervals; if fewer seem precise, their errors were underestimated
 
+Kinds = Mapping[str, Kind]  # by the channel's name
+
 
 class Minutes:
     """The minutes, counted from `origin_s`, that begin in [`start_s`, `end_s`). An empty one's statistics are NaN."""
@@ -25,10 +29,6 @@ class Minutes:
         first, stop = (sample_at(time_s - origin_s, 1 / MINUTE_S) for time_s in (start_s, end_s))
         self.start_s = origin_s + MINUTE_S * np.arange(first, stop)
         self._edges_s = origin_s + MINUTE_S * np.arange(first, stop + 1)
-
-    @classmethod
-    def of_section(cls, source: Source, start_s: float, end_s: float) -> "Minutes":
-        return cls(source.start_s, max(start_s, source.start_s), min(end_s, source.end_s))
 
     def of(self, time_s: np.ndarray) -> np.ndarray:
         """Each time's minute, counted from 1; 0 before the first."""
@@ -53,14 +53,11 @@ class Minutes:
         return np.where(count > 0, (lower + upper) / 2, np.nan)
 
 
-def arrival_times(record: Record, beats: Beats, pulses: Columns, delays: Beats | None = None) -> np.ndarray:
-    """(pulse,): the time from each pulse's QRS to its onset. `record` is used only for its channels' kinds.
-
-    The channels' delays are those of `delays`, or else of `beats`.
-    """
+def arrival_times(kinds: Kinds, beats: Beats, pulses: Columns, delays: Beats | None = None) -> np.ndarray:
+    """(pulse,): the time from each pulse's QRS to its onset. The delays are those of `delays`, or else of `beats`."""
     delays = beats if delays is None else delays
-    onset_s = np.asarray(pulses["onset_s"])
-    leads = [i for i, name in enumerate(beats.channels) if record[name].kind is Kind.ECG]
+    onset_s = pulses["onset_s"]
+    leads = [i for i, name in enumerate(beats.channels) if kinds[name] is Kind.ECG]
     if not (leads and len(onset_s)):
         return np.full(len(onset_s), np.nan)
     shown = shown_by_a_lead(beats.time_s - beats.start_s, beats.confidence, beats.trust[leads].amax(0))
@@ -68,18 +65,18 @@ def arrival_times(record: Record, beats: Beats, pulses: Columns, delays: Beats |
     delay_s = np.full(len(onset_s), np.nan)
     second = (onset_s - delays.start_s).astype(int)
     for name, by_second in zip(delays.channels, delays.delay_s.numpy(), strict=True):
-        of_channel = np.asarray(pulses["channel"]) == name
+        of_channel = pulses["channel"] == name
         delay_s[of_channel] = by_second.take(second[of_channel], mode="clip")
     qrs_s = pair_pulses(torch.tensor(onset_s), torch.from_numpy(delay_s), beats.time_s[shown]).numpy()
     return onset_s - qrs_s
 
 
 def trend_columns(
-    record: Record, minutes: Minutes, beats: Beats, quality: AnyQuality, usable: np.ndarray, arrival_s: np.ndarray
+    kinds: Kinds, minutes: Minutes, beats: Beats, quality: Quality, usable: np.ndarray, arrival_s: np.ndarray
 ) -> Columns:
-    """The trends table. `record` is used only for its channels' kinds, and `usable` is from `usable_seconds`."""
-    columns = {"start_s": minutes.start_s} | _of_beats(minutes, beats) | _of_pulses(record, minutes, quality, arrival_s)
-    if not record.only(Kind.ECG).channels:  # nothing else tells them from normal beats
+    """The trends table. `usable` is from `usable_seconds`."""
+    columns = {"start_s": minutes.start_s} | _of_beats(minutes, beats) | _of_pulses(kinds, minutes, quality, arrival_s)
+    if Kind.ECG not in kinds.values():  # nothing else tells them from normal beats
         columns["supraventricular_beats"] = np.full(len(minutes.start_s), np.nan)
     minute = minutes.of(second_middles_s(beats))
     for name, by_second in zip(beats.channels, usable, strict=True):
@@ -94,9 +91,9 @@ def _of_beats(minutes: Minutes, beats: Beats) -> Columns:
     interval_ms = 1000 * beats.intervals_s.numpy()
     confident = is_confident(beats)
     measured = _at_both_ends(confident) & np.isfinite(interval_ms)
-    in_af = _in_atrial_fibrillation(beats, confident)
+    in_af = _in_atrial_fibrillation(beats)
     sinus = (types == "normal") & ~beats.supraventricular & ~in_af
-    is_no_pause = interval_ms < 1000 * SHORTEST_PAUSE_S
+    is_no_pause = interval_ms < 1000 * PAUSE_S
     normal = measured & _at_both_ends(sinus) & is_no_pause  # the NN intervals of HRV
     typed = measured & _at_both_ends(types != "")
     af_ms = minutes.mean(minute[1:][typed], (interval_ms * _at_both_ends(in_af))[typed])
@@ -120,11 +117,11 @@ def _of_beats(minutes: Minutes, beats: Beats) -> Columns:
     }
 
 
-def _in_atrial_fibrillation(beats: Beats, confident: np.ndarray) -> np.ndarray:
+def _in_atrial_fibrillation(beats: Beats) -> np.ndarray:
     """(beat,): whether each beat lies in an episode of AF."""
     time_s = beats.time_s.numpy()
     inside = np.zeros(len(beats), bool)
-    for episode in atrial_fibrillation(beats, confident):
+    for episode in atrial_fibrillation_of(beats):
         inside[time_s.searchsorted(episode.start_s) : time_s.searchsorted(episode.end_s, "right")] = True
     return inside
 
@@ -175,17 +172,15 @@ def _moments(minutes: Minutes, minute: np.ndarray, interval_ms: np.ndarray) -> t
     return count, mean_ms, np.sqrt((mean_square - mean_ms**2).clip(0) * count / (count - 1).clip(1))
 
 
-def _of_pulses(record: Record, minutes: Minutes, quality: AnyQuality, arrival_s: np.ndarray) -> Columns:
+def _of_pulses(kinds: Kinds, minutes: Minutes, quality: Quality, arrival_s: np.ndarray) -> Columns:
     """Medians over the pulses of good windows. A mean pressure is also taken from distorted ones."""
-    pulses = {
-        name: np.asarray(quality.pulses[name]) for name in ("channel", "onset_s", "systolic", "diastolic", "mean")
-    }
+    pulses = quality.pulse_columns
     minute = minutes.of(pulses["onset_s"])
     columns = {}
     for name, good, distorted in zip(quality.channels, good_windows(quality), distorted_windows(quality), strict=True):
         of_channel = pulses["channel"] == name
         in_good = of_channel & in_windows(good, quality, pulses["onset_s"])
-        if record[name].kind is Kind.ABP:
+        if kinds[name] is Kind.ABP:
             in_usable = of_channel & in_windows(good | distorted, quality, pulses["onset_s"])
             for pressure, chosen in {"systolic": in_good, "diastolic": in_good, "mean": in_usable}.items():
                 columns[f"{pressure}_{name}"] = minutes.median(minute[chosen], pulses[pressure][chosen])

@@ -11,16 +11,16 @@ import numpy as np
 import torch
 
 from physiotorch.beats import TRUSTED, Beats
+from physiotorch.beats.episodes import pauses
 from physiotorch.beats.result import is_confident
 from physiotorch.dsp.masked import runs
-from physiotorch.quality import LIKELY, PlainQuality, Quality
+from physiotorch.quality import LIKELY, Quality
 from physiotorch.quality.conditions import DISTORTIONS, FALSE_PRESSURES
 from physiotorch.quality.pulses import LONGEST_PULSE_S
 from physiotorch.signals.rate import WINDOW_S
 
-AnyQuality = Quality | PlainQuality
 # The network's trust in a lead comes from its beats, so a flat lead has none, and pauses need a rule of their own.
-SHORTEST_PAUSE_S = 2.0  # between confident beats; noise that could hide a beat is a gap instead
+LONG_INTERVAL_S = 2.0  # that rule starts here, before an interval is listed as a pause; noise is a gap instead
 LONGEST_PAUSE_S = 60.0  # beyond this, only the pressure can tell asystole from a lead that is off
 LAST_PULSE_S = 1.5  # the last pulse lies this close to the last beat, at any delay, or if that beat ejects nothing
 FIBRILLATION_EDGE_S = 2.0  # the network smooths over about this long, so it marks the onset of VF late
@@ -28,30 +28,31 @@ HALF_SECOND = 0.5  # a stretch widened by this covers the middle of every second
 ROUNDING_S = 1e-6  # tolerance for floating-point error in times
 
 
-def good_windows(quality: AnyQuality) -> np.ndarray:
+def good_windows(quality: Quality) -> np.ndarray:
     """(channel, window)."""
     return quality.p_good.numpy() >= LIKELY
 
 
-def distorted_windows(quality: AnyQuality) -> np.ndarray:
+def distorted_windows(quality: Quality) -> np.ndarray:
     """(channel, window)."""
-    return _has_fault(quality, DISTORTIONS)
+    return np.isin(quality.fault, DISTORTIONS)
 
 
-def in_windows(by_window: np.ndarray, quality: AnyQuality, time_s: np.ndarray) -> np.ndarray:
+def in_windows(by_window: np.ndarray, quality: Quality, time_s: np.ndarray) -> np.ndarray:
     """(window,) -> (time,). Times after the last whole window take its value, or true if there is no window."""
     window = quality.start_s.numpy().searchsorted(time_s, "right")
     return np.append(not len(by_window), by_window)[window]
 
 
-def usable_seconds(beats: Beats, quality: AnyQuality | None = None) -> np.ndarray:
+def usable_seconds(beats: Beats, quality: Quality | None = None) -> np.ndarray:
     """(channel, second) for the channels of `beats`. A channel that `quality` has not graded is judged by its trust."""
     trust = beats.trust.numpy()
     trusted = trust >= TRUSTED
     middle_s = second_middles_s(beats)
     in_gap = _inside(middle_s, beats.gaps_s.numpy())
     has_heart = _shows_a_heart(beats)
-    pauses_s = _pauses_s(beats)
+    limits_s = beats.start_s, beats.end_s
+    pauses_s, _ = pauses(beats.time_s.numpy(), beats.confidence.numpy(), limits_s, np.empty((0, 2)), LONG_INTERVAL_S)
     running_off = {} if quality is None else _running_off(pauses_s, quality)
 
     def in_pauses(chosen: np.ndarray) -> np.ndarray:
@@ -71,7 +72,7 @@ def usable_seconds(beats: Beats, quality: AnyQuality | None = None) -> np.ndarra
     graded_until_s = float(quality.start_s[-1]) + WINDOW_S if len(quality.start_s) else -np.inf
     in_whole_window = middle_s < graded_until_s
     by_window = (good_windows(quality) & has_heart) | distorted_windows(quality)
-    is_real_pressure = ~_has_fault(quality, FALSE_PRESSURES)
+    is_real_pressure = ~np.isin(quality.fault, FALSE_PRESSURES)
     for row, name in enumerate(quality.channels):
         if name in beats.channels:
             channel = beats.channels.index(name)
@@ -107,22 +108,12 @@ def _shows_a_heart(beats: Beats) -> bool:
     return bool(mostly_fibrillation or is_confident(beats).any())
 
 
-def _pauses_s(beats: Beats) -> np.ndarray:
-    """(pause, 2): between confident beats, or between one and an end of the record."""
-    edges_s = np.r_[beats.start_s, beats.time_s.numpy(), beats.end_s]
-    is_sure = np.r_[True, is_confident(beats), True]
-    is_pause = is_sure[:-1] & is_sure[1:] & (np.diff(edges_s) >= SHORTEST_PAUSE_S)
-    return np.c_[edges_s[:-1], edges_s[1:]][is_pause]
-
-
-def _running_off(pauses_s: np.ndarray, quality: AnyQuality) -> dict[str, np.ndarray]:
+def _running_off(pauses_s: np.ndarray, quality: Quality) -> dict[str, np.ndarray]:
     """For each channel, (pause,): whether the pressure decays below the diastolic level after the last beat.
 
     It does in a real pause, but not in a line that is flushed, closed or damped.
     """
-    pulses = {
-        name: np.asarray(quality.pulses[name]) for name in ("channel", "onset_s", "duration_s", "mean", "diastolic")
-    }
+    pulses = quality.pulse_columns
     sinks = (pulses["duration_s"] >= LONGEST_PULSE_S) & (pulses["mean"] < pulses["diastolic"])
     last_beat_s = pauses_s[:, :1]
     found = {}
@@ -130,11 +121,6 @@ def _running_off(pauses_s: np.ndarray, quality: AnyQuality) -> dict[str, np.ndar
         onset_s = pulses["onset_s"][sinks][pulses["channel"][sinks] == name]
         found[name] = (abs(onset_s - last_beat_s) < LAST_PULSE_S).any(-1)
     return found
-
-
-def _has_fault(quality: AnyQuality, faults: tuple[str, ...]) -> np.ndarray:
-    """(channel, window)."""
-    return np.isin(quality.fault, faults) if quality.fault.size else np.zeros(quality.p_good.shape, bool)
 
 
 def _widened(stretches_s: np.ndarray, by_s: float) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Candidate beats: the peaks of the network's output, and what each channel shows at them."""
+"""Candidate beats: the beat network's peaks, and the features by which the rhythm network rescores them."""
 
 from typing import NamedTuple
 
@@ -6,12 +6,12 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from physiotorch.beats.evidence import Evidence
+from physiotorch.beats.evidence import FrameEvidence
 from physiotorch.beats.features import FRAME, frames
 from physiotorch.dsp.masked import pack, weighted_mean
-from physiotorch.dsp.windows import TINY, moving_max, vertex_offset
-from physiotorch.dtw.shapes import shapes_at
-from physiotorch.signals.rate import CELL
+from physiotorch.dsp.windows import TINY, excerpts, moving_max, vertex_offset
+from physiotorch.dtw.shapes import mean_shapes, shapes_at, warped_match
+from physiotorch.signals.rate import CELL, FS, samples
 
 APART_S = 0.1  # a candidate is the highest peak within this distance
 LEAST_ODDS = -3.0  # a peak that is less likely than 1 in 20 is never made a beat
@@ -20,6 +20,15 @@ TRUST_S = 0.16  # a candidate's trust is the mean of five frames this far apart,
 PULSE_SHARE = 0.5  # the weight of a pulse channel relative to an equally clean lead
 TRUST_POWER = 2  # lets one clean channel outweigh several noisy ones
 LEAST_WEIGHT = 1e-4  # keeps the weight of any channel with a signal above 0
+
+CANDIDATE_FEATURES = 23  # the number that `describe_candidates` stacks
+LOGIT_SCALE = 4.0  # brings a sure candidate's log-odds near 2
+GAP_S = (0.1, 1.5)  # no two candidates are closer, and a more distant one is irrelevant
+USUAL_GAP_S = 0.5  # centers the log of the gap near 0
+QRS_AFTER_P_S = 0.2  # the upper limit of a normal PR interval
+QRS_REACH_S = 0.064  # a candidate's amplitude is measured this far to each side
+LEAST_LEVEL = 0.05  # bounds the log of the level in a flat stretch
+GREATEST_LOG_RATIO = 4.0  # bounds the log of a ratio of amplitudes
 
 
 class Candidates(NamedTuple):
@@ -35,7 +44,7 @@ class Candidates(NamedTuple):
     shapes: Tensor  # (batch, n, channel, time)
 
 
-def find_candidates(evidence: Evidence, is_lead: Tensor, allowed: Tensor) -> Candidates:
+def find_candidates(evidence: FrameEvidence, is_lead: Tensor, allowed: Tensor) -> Candidates:
     """The network's peaks in the `allowed` frames (batch, frame)."""
     output = evidence.output
     last_frame = allowed.shape[-1] - 1
@@ -88,7 +97,7 @@ def channel_shares(weight: Tensor, is_lead: Tensor) -> Tensor:
     return F.normalize(weight * torch.where(is_lead, 1, PULSE_SHARE)[:, None], p=1, dim=-1, eps=TINY**3)
 
 
-def frame_of(position: Tensor, evidence: Evidence) -> Tensor:
+def frame_of(position: Tensor, evidence: FrameEvidence) -> Tensor:
     return (position / FRAME).long().clamp(0, evidence.readable.shape[-1] - 1)
 
 
@@ -96,3 +105,86 @@ def _vertex(curve: Tensor, frame: Tensor) -> Tensor:
     """The position of the peak at each `frame` of `curve`, in samples, by parabolic interpolation."""
     fraction = vertex_offset(curve, frame).clamp(-0.5, 0.5)
     return FRAME * (frame + fraction) + (FRAME - 1) / 2
+
+
+def describe_candidates(candidates: Candidates, evidence: FrameEvidence, is_lead: Tensor) -> Tensor:
+    """(batch, n, CANDIDATE_FEATURES)."""
+    frame = frame_of(candidates.position, evidence)
+    share = channel_shares(candidates.weight, is_lead)
+    from_network = [
+        candidates.log_odds / LOGIT_SCALE,
+        evidence.output.peak.gather(-1, frame) / LOGIT_SCALE,
+        evidence.readable.gather(-1, frame),
+        evidence.fibrillation.gather(-1, frame),
+        *candidates.p_types.unbind(-1),
+    ]
+    from_channels = [
+        *_support(candidates, is_lead),
+        *_support(candidates, ~is_lead),
+        evidence.level.gather(-1, frame).clamp_min(LEAST_LEVEL).log(),
+        _is_cut_off(frame, evidence),
+    ]
+    from_other_candidates = [
+        _template_match(candidates, share),
+        *_gaps(candidates),
+        *_sizes(candidates, evidence, share),
+        *_likenesses(candidates, share, 1),
+        *_likenesses(candidates, share, 2),
+    ]
+    return torch.stack(from_network + from_channels + from_other_candidates, -1) * candidates.real[..., None]
+
+
+def _support(candidates: Candidates, among: Tensor) -> list[Tensor]:
+    """The highest weight `among` some channels (batch, channel), and their vote from -1 to 1 times that weight."""
+    weight = candidates.weight * among[:, None]
+    best = weight.amax(-1)
+    return [best, best * weighted_mean(2 * candidates.belief - 1, weight)]
+
+
+def _is_cut_off(frame: Tensor, evidence: FrameEvidence) -> Tensor:
+    """Whether the signal ends so soon after a candidate that it could be the P wave of the next beat."""
+    has_signal = F.pad(evidence.level > 0, (0, 1))
+    later = (frame + frames(QRS_AFTER_P_S)).clamp_max(has_signal.shape[-1] - 1)
+    return ~has_signal.gather(-1, later)
+
+
+def _template_match(candidates: Candidates, share: Tensor) -> Tensor:
+    """The DTW match with the closest beat type's templates. All channels share one path, weighted by `share`."""
+    sureness = candidates.log_odds.sigmoid().square() * candidates.real
+    members = candidates.p_types.mT[:, None] * (candidates.weight * sureness[..., None]).mT[:, :, None]
+    templates = mean_shapes(candidates.shapes.transpose(1, 2), members).transpose(1, 2)  # (batch, type, channel, time)
+
+    similarity = (candidates.shapes * share[..., None]).flatten(2) @ templates.flatten(2).mT
+    item = torch.arange(len(similarity), device=similarity.device)[:, None]
+    template = templates[item, similarity.argmax(-1)]
+    match = warped_match(candidates.shapes.flatten(0, 1), template.flatten(0, 1), weights=share.flatten(0, 1))
+    return 4 * match.view_as(sureness) - 3  # rescaled so that a doubtful match is 0 and a perfect one is 1
+
+
+def _gaps(candidates: Candidates) -> list[Tensor]:
+    """The log of the time to the previous candidate, and to the next."""
+    gap_s = (candidates.position.diff() / FS).clamp(*GAP_S).where(candidates.real[:, 1:], GAP_S[1])
+    return [(F.pad(gap_s, side, value=GAP_S[1]) / USUAL_GAP_S).log() for side in ((1, 0), (0, 1))]
+
+
+def _sizes(candidates: Candidates, evidence: FrameEvidence, share: Tensor) -> list[Tensor]:
+    """Log amplitude relative to the usual beat and to each adjacent candidate, which the beat network barely sees."""
+    reach = samples(QRS_REACH_S)
+    waves = excerpts(evidence.wave, candidates.seen_at.mT.round().long(), reach, reach)
+    log_size = (waves.amax(-1) - waves.amin(-1)).mT.clamp_min(TINY).log()
+    sureness = candidates.log_odds.sigmoid() * candidates.real
+    usual = weighted_mean(log_size, candidates.weight * sureness[..., None], 1)[:, None]
+    growth = (log_size.diff(dim=1) * share[:, 1:]).sum(-1) * candidates.real[:, 1:]
+    ratios = [((log_size - usual) * share).sum(-1), F.pad(growth, (1, 0)), F.pad(-growth, (0, 1))]
+    return [ratio.clamp(-GREATEST_LOG_RATIO, GREATEST_LOG_RATIO) for ratio in ratios]
+
+
+def _likenesses(candidates: Candidates, share: Tensor, lag: int) -> list[Tensor]:
+    """The correlation with the candidates `lag` places before and after.
+
+    An IABP marker resembles the previous marker, but not the QRS in between.
+    """
+    correlation = (candidates.shapes[:, lag:] * candidates.shapes[:, :-lag]).sum(-1)
+    likeness = (correlation * share[:, lag:]).sum(-1) * candidates.real[:, lag:]
+    count = candidates.real.shape[-1]
+    return [F.pad(2 * likeness, side)[:, :count] for side in ((lag, 0), (0, lag))]

@@ -1,4 +1,4 @@
-"""Estimate each pulse channel's delay after the QRS, and whether the channel follows the heartbeat at all."""
+"""Each pulse channel's delay after the QRS, whether it follows the heartbeat at all, and each pulse's own QRS."""
 
 from typing import NamedTuple
 
@@ -7,9 +7,14 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from physiotorch.beats.features import FRAME_S, frames
-from physiotorch.beats.network import advance
+from physiotorch.beats.network import CONFIDENT, TRUSTED, advance
 from physiotorch.dsp.windows import TINY, ramp, triangular_sum
+from physiotorch.records import Kind
+from physiotorch.signals import Signals
+from physiotorch.signals.batch import by_kind
+from physiotorch.signals.rate import FS
 
+USUAL_DELAY_S = {Kind.ECG: 0.0, Kind.ABP: 0.24, Kind.PPG: 0.36, Kind.PRESSURE: 0.18}  # QRS to upstroke
 EARLIEST_S = -0.5  # negative, since an archive may shift a pulse to before its QRS
 LATEST_S = 1.2  # allows for a monitor's processing delay on top of the transit time
 LAGS = frames(LATEST_S) - frames(EARLIEST_S)
@@ -23,12 +28,20 @@ TRACKING_BLOCKS = 2  # the radius of the smoothing over blocks: more is steadier
 LEAST_EVIDENCE = 3.0  # about two clean beats
 AGREEMENT = (0.3, 0.7)  # the correlation with the beats, from chance level to following the heartbeat
 
+RISE_S = 0.04  # from a pulse's onset to its steepest upstroke, to which the delay is measured
+TOLERANCE_S = 0.064  # two frames of the delay; 99% of clean ICU pulses lie this near to where it puts them
+
 
 class Delays(NamedTuple):
     delay: Tensor  # (pulse, frame) in frames
     agreement: Tensor  # (pulse, 1) from 0 to 1
     measured: Tensor  # (pulse,): true if measured against an ECG rather than assumed
     votes: Tensor  # (pulse, LAGS): how well the upstrokes follow the beats at each lag
+
+
+def usual_delay(signals: Signals) -> Tensor:
+    """(batch, channel) in samples."""
+    return by_kind(signals, {kind: delay_s * FS for kind, delay_s in USUAL_DELAY_S.items()})
 
 
 def measure_delays(
@@ -108,3 +121,30 @@ def _correlate(x: Tensor, y: Tensor) -> Tensor:
 
 def _bell(x: Tensor, width: float) -> Tensor:
     return (-(x / width).square() / 2).exp()
+
+
+def shown_by_a_lead(second: Tensor, confidence: Tensor, lead_trust: Tensor) -> Tensor:
+    """(..., beat): the confident beats in a trusted lead. A beat found from pulses alone would only confirm itself.
+
+    Args:
+        second, confidence: (..., beat) each beat's time on the axis of `lead_trust`, and its probability.
+        lead_trust: (..., second) of the best lead.
+    """
+    trust = lead_trust.gather(-1, second.long().clamp(0, lead_trust.shape[-1] - 1))
+    return (confidence >= CONFIDENT) & (trust >= TRUSTED)
+
+
+def pair_pulses(onset_s: Tensor, delay_s: Tensor, qrs_s: Tensor) -> Tensor:
+    """(pulse,): the time of each pulse's QRS, or NaN if there is none where the channel's delay predicts it.
+
+    Args:
+        onset_s, delay_s: (pulse,) each pulse's onset, and the channel's delay at that time (NaN if unknown).
+        qrs_s: (qrs,) in order.
+    """
+    expected_s = onset_s + RISE_S - delay_s
+    qrs_s = F.pad(F.pad(qrs_s, (1, 0), value=-torch.inf), (0, 1), value=torch.inf)
+    after = torch.searchsorted(qrs_s, expected_s.nan_to_num())
+    earlier_s = qrs_s[after - 1]
+    later_s = qrs_s[after]
+    nearest_s = torch.where(expected_s - earlier_s < later_s - expected_s, earlier_s, later_s)
+    return torch.where((nearest_s - expected_s).abs() < TOLERANCE_S, nearest_s, torch.nan)

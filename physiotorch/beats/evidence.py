@@ -1,4 +1,4 @@
-"""Run the beat network on a batch of signals, and arrange its output by channel."""
+"""What the beat network shows in each frame of a batch of signals, by channel; and the stretches of fibrillation."""
 
 import math
 from collections.abc import Sequence
@@ -7,8 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from physiotorch.beats.channels import usual_delay
-from physiotorch.beats.delays import Delays, measure_delays
+from physiotorch.beats.delays import Delays, measure_delays, usual_delay
 from physiotorch.beats.features import (
     FRAME,
     PULSE_KINDS,
@@ -16,22 +15,30 @@ from physiotorch.beats.features import (
     describe_pulses,
     filter_leads,
     filter_pulses,
+    frames,
 )
-from physiotorch.beats.fibrillation import fibrillation_probability
-from physiotorch.beats.network import BeatNetwork, ChannelOutput, Output, channel_weight
+from physiotorch.beats.network import BeatLogits, BeatNetwork, ChannelLogits, channel_weight
 from physiotorch.devices import full_precision, upload
 from physiotorch.dsp.filters import slope
+from physiotorch.dsp.masked import previous
+from physiotorch.dsp.windows import long_runs, moving_mean
 from physiotorch.models import on_device
 from physiotorch.records import Kind
 from physiotorch.signals import Signals
 from physiotorch.signals.batch import pad
 from physiotorch.signals.rate import CELL, FS
 
+VF_SMOOTHING_S = 1.5  # the radius of the moving mean, which keeps brief artifacts from passing for VF
+# Hysteresis thresholds on the probability of VF.
+SURE_VF = 0.6  # a stretch must exceed this somewhere
+LIKELY_VF = 0.35  # and extends as far as it exceeds this
+LEAST_VF_S = 1.5  # shorter stretches are dropped
 
-class Evidence(NamedTuple):
+
+class FrameEvidence(NamedTuple):
     """(batch, channel, frame) unless stated. Channels that do not carry the heartbeat have zeros."""
 
-    output: Output
+    output: BeatLogits
     wave: Tensor  # (batch, channel, time): the filtered lead or a pulse's slope, for comparing beat shapes
     belief: Tensor  # the probability of a QRS or an upstroke, from this channel alone
     trust: Tensor  # from 0 to 1
@@ -58,7 +65,7 @@ class _Places(NamedTuple):
         return signals.samples[self.item, self.channel], signals.mask[self.item, self.channel] & self.real
 
 
-class _Reading:
+class _Inputs:
     """The network's input for a batch, and the delays that `align` measures during the forward pass."""
 
     delays: Delays
@@ -85,7 +92,7 @@ class _Reading:
                 dense[places.item, places.channel] = rows
         return dense
 
-    def align(self, in_leads: ChannelOutput, in_pulses: ChannelOutput, qrs: Tensor) -> tuple[Tensor, Tensor]:
+    def align(self, in_leads: ChannelLogits, in_pulses: ChannelLogits, qrs: Tensor) -> tuple[Tensor, Tensor]:
         # Squared again to discount noisy leads, where the network just follows the pulses at their usual delay.
         ecg_weight = self.by_channel(channel_weight(in_leads, self.leads), None).amax(1).square()
         pulse_weight = channel_weight(in_pulses, self.pulses)
@@ -100,32 +107,32 @@ def extract_features(network: BeatNetwork, signals: Signals) -> Tensor:
     """(batch, frame, feature), for `signals` of any length."""
     length = signals.samples.shape[-1]
     with full_precision(signals.device), torch.no_grad():  # the filters have no weights
-        reading = _Reading(pad(signals, -length % CELL))
+        inputs = _Inputs(pad(signals, -length % CELL))
 
-    def align(in_leads: ChannelOutput, in_pulses: ChannelOutput, qrs: Tensor) -> tuple[Tensor, Tensor]:
+    def align(in_leads: ChannelLogits, in_pulses: ChannelLogits, qrs: Tensor) -> tuple[Tensor, Tensor]:
         with full_precision(signals.device), torch.no_grad():  # a delay is an integer, so it has no gradient
-            return reading.align(in_leads, in_pulses, qrs)
+            return inputs.align(in_leads, in_pulses, qrs)
 
-    features = network.extract_features(reading.leads, reading.pulses, len(signals), align)
+    features = network.extract_features(inputs.leads, inputs.pulses, len(signals), align)
     return features[:, : math.ceil(length / FRAME)]
 
 
-def read_signals(network: BeatNetwork, signals: Signals) -> Evidence:
+def read_signals(network: BeatNetwork, signals: Signals) -> FrameEvidence:
     """The length of `signals` must be a whole number of cells."""
-    reading = _Reading(signals)
-    leads = reading.leads
-    pulses = reading.pulses
-    by_channel = reading.by_channel
+    inputs = _Inputs(signals)
+    leads = inputs.leads
+    pulses = inputs.pulses
+    by_channel = inputs.by_channel
     network = on_device(network, signals.device, torch.float32)
-    output = network(leads, pulses, len(signals), reading.align)
-    delays = reading.delays
-    return Evidence(
+    output = network(leads, pulses, len(signals), inputs.align)
+    delays = inputs.delays
+    return FrameEvidence(
         output=output,
-        wave=by_channel(reading.lead_wave, slope(reading.pulse_wave)),
+        wave=by_channel(inputs.lead_wave, slope(inputs.pulse_wave)),
         belief=by_channel(output.leads.peak.sigmoid() * leads.live, output.pulses.peak.sigmoid() * pulses.live),
         trust=by_channel(output.leads.trust.sigmoid() * leads.live, output.pulses.trust.sigmoid() * pulses.live),
         delay=by_channel(None, delays.delay),
-        agreement=by_channel(torch.ones_like(reading.lead_wave[:, 0]), delays.agreement[:, 0]),
+        agreement=by_channel(torch.ones_like(inputs.lead_wave[:, 0]), delays.agreement[:, 0]),
         measured=by_channel(None, delays.measured),
         delay_votes=by_channel(None, delays.votes),
         readable=output.readable.sigmoid() * signals.mask[..., ::FRAME].any(1),
@@ -139,3 +146,17 @@ def _places(signals: Signals, kinds: Sequence[Kind]) -> _Places:
     rows = [(i, j, kinds.index(signals.kinds[i][j])) for i, j in signals.places(*kinds)]
     item, channel, kind = upload(rows or [(0, 0, 0)], signals.device).unbind(-1)
     return _Places(item, channel, kind, bool(rows))
+
+
+def fibrillation_probability(logit: Tensor, has_ecg: Tensor) -> Tensor:
+    """(batch, frame). It is 0 without an ECG, since pulses cannot tell VF from any other cardiac arrest."""
+    return moving_mean(logit.sigmoid() * has_ecg, frames(VF_SMOOTHING_S))
+
+
+def fibrillating(probability: Tensor) -> Tensor:
+    """(batch, frame): the runs of likely VF that contain at least one sure frame."""
+    likely = probability > LIKELY_VF
+    sure = probability > SURE_VF
+    forwards = previous(sure) > previous(~likely)
+    backwards = previous(sure.flip(-1)) > previous(~likely.flip(-1))
+    return long_runs(forwards | backwards.flip(-1), frames(LEAST_VF_S))

@@ -14,6 +14,9 @@ from physiotorch.devices import suits_numba
 from physiotorch.models import Model
 
 BEAT_TYPES = ("normal", "ventricular", "paced")
+CONFIDENT = 0.5  # a beat is confident if it is at least as likely to be real as not
+TRUSTED = 0.7  # in noisy leads, a beat is wrong in about half of the seconds with less trust, and in few with more
+
 DILATIONS = (1, 2, 4, 8, 16)  # in a channel's encoder, these reach 1 s to each side
 QRS_DILATIONS = (1, 3)  # short, since pooling the leads needs little further context
 FUSION_DILATIONS = (2, 6, 1)  # these reach 0.3 s to each side
@@ -22,18 +25,18 @@ CONTEXT_FRAMES = 4  # frames that the context branch merges into one step
 NO_CHANNEL = 0.2  # added to the sum of channel weights, so that pooled features fade if no channel is trusted
 
 
-class ChannelOutput(NamedTuple):
+class ChannelLogits(NamedTuple):
     """(row, frame) logits of what each channel shows on its own."""
 
     peak: Tensor  # at a QRS in a lead, and at the steepest upstroke in a pulse
     trust: Tensor  # `peak` is correct around this frame
 
 
-class Output(NamedTuple):
+class BeatLogits(NamedTuple):
     """Logits: (batch, frame) unless stated."""
 
-    leads: ChannelOutput
-    pulses: ChannelOutput
+    leads: ChannelLogits
+    pulses: ChannelLogits
     qrs: Tensor  # `peak` before the pulses' delays are known
     peak: Tensor  # a Gaussian bump at each beat
     near: Tensor  # a beat lies within a tenth of a second
@@ -43,7 +46,7 @@ class Output(NamedTuple):
 
 
 # Maps the leads' output, the pulses' output and `qrs` to each pulse channel's delay in frames and its weight.
-Aligner = Callable[[ChannelOutput, ChannelOutput, Tensor], tuple[Tensor, Tensor]]
+Aligner = Callable[[ChannelLogits, ChannelLogits, Tensor], tuple[Tensor, Tensor]]
 
 
 class BeatNetwork(Model):
@@ -74,11 +77,11 @@ class BeatNetwork(Model):
         self.context = _Context(width, context_width)
         self.fusion = _Stack(width + pulse_width, 1, width, FUSION_DILATIONS, 4 + len(BEAT_TYPES), with_features=False)
 
-    def forward(self, leads: Rows, pulses: Rows, batch: int, align: Aligner) -> Output:
+    def forward(self, leads: Rows, pulses: Rows, batch: int, align: Aligner) -> BeatLogits:
         lead_output, pulse_output, qrs, to_fuse = self._encode(leads, pulses, batch, align)
         _, fused = self.fusion(*to_fuse)
         peak, near, readable, fibrillation = fused[..., :4].unbind(-1)
-        return Output(lead_output, pulse_output, qrs, peak, near, readable, fibrillation, fused[..., 4:])
+        return BeatLogits(lead_output, pulse_output, qrs, peak, near, readable, fibrillation, fused[..., 4:])
 
     def extract_features(self, leads: Rows, pulses: Rows, batch: int, align: Aligner) -> Tensor:
         """(batch, frame, width): the last hidden layer."""
@@ -95,12 +98,12 @@ class BeatNetwork(Model):
 
     def _encode(
         self, leads: Rows, pulses: Rows, batch: int, align: Aligner
-    ) -> tuple[ChannelOutput, ChannelOutput, Tensor, tuple[Tensor, Tensor]]:
+    ) -> tuple[ChannelLogits, ChannelLogits, Tensor, tuple[Tensor, Tensor]]:
         """The outputs of the first two stages, and the inputs of the third."""
         lead_features, lead_logits = self.lead(leads.features)
         pulse_features, pulse_logits = self.pulse(pulses.features)
-        lead_output = ChannelOutput(*lead_logits.unbind(-1))
-        pulse_output = ChannelOutput(*pulse_logits.unbind(-1))
+        lead_output = ChannelLogits(*lead_logits.unbind(-1))
+        pulse_output = ChannelLogits(*pulse_logits.unbind(-1))
         lead_weight = channel_weight(lead_output, leads)
         pulse_weight = channel_weight(pulse_output, pulses)
 
@@ -113,7 +116,7 @@ class BeatNetwork(Model):
         return lead_output, pulse_output, qrs[..., 0], (self.context(features), aligned_pulses)
 
 
-def channel_weight(output: ChannelOutput, rows: Rows) -> Tensor:
+def channel_weight(output: ChannelLogits, rows: Rows) -> Tensor:
     """(row, frame): the trust, squared so that one clean channel outweighs several noisy ones."""
     return output.trust.sigmoid().square() * rows.live
 

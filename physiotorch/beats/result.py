@@ -1,6 +1,7 @@
 """The beats of one record."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from datetime import datetime
 from typing import TYPE_CHECKING, NamedTuple
@@ -10,16 +11,16 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from physiotorch.beats.episodes import episode_columns
-from physiotorch.beats.network import BEAT_TYPES
+from physiotorch.beats import episodes
+from physiotorch.beats.network import BEAT_TYPES, CONFIDENT
+from physiotorch.dsp.masked import runs
 from physiotorch.records import Record
 from physiotorch.records.clock import Columns, timed
+from physiotorch.records.limits import MINUTE_S
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-CONFIDENT = 0.5  # a beat is confident if it is at least as likely to be real as not
-TRUSTED = 0.7  # in noisy leads, a beat is wrong in about half of the seconds with less trust, and in few with more
 LEAST_SIGNAL_S = 1.0  # with less signal than this, an empty result means "no usable signal"
 ROUNDING_S = 0.01  # a gap ends on a sample, but the record may end between two
 STRETCH_FIELDS = {"gap": "gaps_s", "fibrillation": "fibrillation_s", "unusable": "unusable_s", "too_fast": "too_fast_s"}
@@ -120,7 +121,7 @@ class Beats:
     @property
     def heart_rate(self) -> float:
         """Beats per minute, from the mean interval; NaN if there is no interval."""
-        return float(60 / self.intervals_s.nanmean())
+        return float(MINUTE_S / self.intervals_s.nanmean())
 
     @property
     def usable_share(self) -> float:
@@ -149,7 +150,7 @@ class Beats:
 
     def episodes(self) -> pd.DataFrame:
         """A row per episode: `rhythm` ("AF", "VT", "VF" or "pause"), `start_s`, `end_s`, `heart_rate`, `confidence`."""
-        return pd.DataFrame(episode_columns(self, is_confident(self)))
+        return pd.DataFrame(episode_columns(self))
 
     def plot(self, record: Record | None = None) -> "Figure":
         """Plot the heart rate and the channels' weights.
@@ -169,6 +170,14 @@ class Beats:
         return f"<Beats: {found}, in {self.end_s - self.start_s:.1f} s of {', '.join(self.channels) or 'no channel'}>"
 
 
+class Episode(NamedTuple):
+    rhythm: str  # "AF", "VT", "VF" or "pause"
+    start_s: float
+    end_s: float
+    heart_rate: float
+    confidence: float
+
+
 class Estimate(NamedTuple):
     """The result of `estimate_channel`.
 
@@ -183,8 +192,8 @@ class Estimate(NamedTuple):
         torch.Size([5000])
     """
 
-    samples: Tensor  # (time,) at the channel's own rate; the recording itself where not `estimated`
-    estimated: Tensor  # (time,) bool
+    samples: Tensor
+    estimated: Tensor
 
 
 def is_confident(beats: Beats) -> np.ndarray:
@@ -211,3 +220,56 @@ def stretch_columns(beats: Beats) -> Columns:
     kind = np.repeat(list(STRETCH_FIELDS), [len(limits_s) for limits_s in by_kind])
     order = start_s.argsort()
     return timed({"kind": kind[order], "start_s": start_s[order], "end_s": end_s[order]}, "start_s", beats.start_time)
+
+
+def episode_columns(beats: Beats) -> Columns:
+    listed = episodes_of(beats)
+    numbers = np.reshape([episode[1:] for episode in listed], (-1, len(Episode._fields) - 1))
+    columns = {"rhythm": np.array([episode.rhythm for episode in listed], str)}
+    return timed(columns | dict(zip(Episode._fields[1:], numbers.T, strict=True)), "start_s", beats.start_time)
+
+
+def episodes_of(beats: Beats) -> list[Episode]:
+    """In order of their start."""
+    of_beats = [*atrial_fibrillation_of(beats), *_tachycardias_of(beats)]
+    return sorted([*of_beats, *_arrests_of(beats)], key=lambda episode: episode.start_s)
+
+
+def atrial_fibrillation_of(beats: Beats) -> list[Episode]:
+    if len(beats.p_af) != len(beats):
+        return []
+    time_s, confidence, p_af = beats.time_s.numpy(), beats.confidence.numpy(), beats.p_af.numpy()
+    ends = episodes.atrial_fibrillation(time_s, confidence, p_af, beats.fibrillation_s.numpy())
+    return list(_from_beat_to_beat("AF", beats, ends, p_af))
+
+
+def _tachycardias_of(beats: Beats) -> Iterator[Episode]:
+    if len(beats.p_types) == len(beats) >= episodes.LEAST_VT_BEATS:
+        ends = runs(episodes.in_ventricular_run(beats.intervals_s, beats.confidence, beats.p_types).numpy())
+        yield from _from_beat_to_beat("VT", beats, ends, beats.p_types[:, episodes.VENTRICULAR].numpy())
+
+
+def _from_beat_to_beat(rhythm: str, beats: Beats, ends: np.ndarray, probability: np.ndarray) -> Iterator[Episode]:
+    """`ends` (episode, 2) are the first and the last beat of each, and `probability` (beat,) is that of the rhythm."""
+    intervals_s = beats.intervals_s
+    certainty = probability * beats.confidence.numpy()
+    for first, last in ends:
+        heart_rate = float(MINUTE_S / intervals_s[first:last].nanmean())
+        start_s, end_s = beats.time_s[[first, last]].tolist()
+        yield Episode(rhythm, start_s, end_s, heart_rate, certainty[first : last + 1].mean())
+
+
+def _arrests_of(beats: Beats) -> Iterator[Episode]:
+    """The episodes without beats: VF, and the pauses that a usable channel shows."""
+    limits_s = beats.start_s, beats.end_s
+    time_s, p_fibrillation = beats.time_s.numpy(), beats.p_fibrillation.numpy()
+    confident_s = time_s[is_confident(beats)]
+    fibrillation_s = episodes.with_doubtful_edges(beats.fibrillation_s.numpy(), p_fibrillation, confident_s, limits_s)
+    hidden_s = np.concatenate([beats.gaps_s.numpy(), beats.unusable_s.numpy(), fibrillation_s])
+    pauses_s, confidences = episodes.pauses(time_s, beats.confidence.numpy(), limits_s, hidden_s)
+
+    for start_s, end_s in episodes.ventricular_fibrillation(fibrillation_s, confident_s, pauses_s):
+        seconds = slice(math.floor(start_s - beats.start_s), math.ceil(end_s - beats.start_s))
+        yield Episode("VF", start_s, end_s, math.nan, float(beats.p_fibrillation[seconds].mean()))
+    for (start_s, end_s), confidence in zip(pauses_s, confidences, strict=True):
+        yield Episode("pause", start_s, end_s, math.nan, confidence)

@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from physiotorch.beats.rescoring import CANDIDATE_FEATURES
+from physiotorch.beats.candidates import CANDIDATE_FEATURES
 from physiotorch.beats.sequence import LEAD_FEATURES, TIMING_FEATURES, TYPE_FEATURES, BeatSequence
 from physiotorch.dsp.masked import pick, weighted_mean
 from physiotorch.models import Model
@@ -21,7 +21,7 @@ DROPOUT = 0.1  # of whole feature channels, against overfitting to the training 
 UNSEEN_CLASSES = [0.9, 0.0, 0.05, 0.05]
 
 
-class RhythmOutput(NamedTuple):
+class RhythmLogits(NamedTuple):
     """Logits."""
 
     classes: Tensor  # (batch, beat, CLASSES)
@@ -52,7 +52,7 @@ class RhythmNetwork(Model):
         """(batch, n): the beat network's `log_odds`, corrected by the features from `describe_candidates`."""
         return log_odds + self.candidates(features, real)[..., 0]
 
-    def forward(self, sequence: BeatSequence) -> RhythmOutput:
+    def forward(self, sequence: BeatSequence) -> RhythmLogits:
         weight = sequence.weight[..., None]
         by_lead = self.lead(sequence.leads) * (weight > 0)
         types = sequence.types * (weight > 0).any(2)
@@ -61,7 +61,7 @@ class RhythmNetwork(Model):
         logits = self.beats(inputs, sequence.real)
 
         # The output is a correction to the beat network's types, so those prevail for an unfamiliar patient.
-        return RhythmOutput(logits[..., :-1] + pick(types, TYPE_OF_CLASS), logits[..., -1])
+        return RhythmLogits(logits[..., :-1] + pick(types, TYPE_OF_CLASS), logits[..., -1])
 
 
 class _AlongBeats(nn.Module):

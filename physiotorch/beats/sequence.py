@@ -11,6 +11,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from physiotorch.beats.candidates import Candidates
+from physiotorch.beats.episodes import VENTRICULAR
 from physiotorch.beats.network import BEAT_TYPES
 from physiotorch.dsp.masked import pick, quantile, weighted_mean
 from physiotorch.dsp.windows import TINY, excerpts, hold_edges, moving_sum, neighbours, unit_shape
@@ -20,7 +21,6 @@ from physiotorch.signals.rate import FS, samples
 TIMING_FEATURES = 17  # the number that `_timing` returns
 TYPE_FEATURES = 12  # three sets of type probabilities, two intervals and the best lead's weight
 LEAD_FEATURES = 52  # the number that `_compare` returns
-VENTRICULAR = BEAT_TYPES.index("ventricular")
 INTERVAL_S = (0.14, 3.0)  # no two beats are closer, and a longer pause tells no more
 NEAR = 4  # beats to each side, for the current rate
 FAR = 15  # beats to each side, for the background rate that a short run departs from

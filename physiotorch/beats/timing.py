@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from physiotorch.beats.channels import usual_delay
+from physiotorch.beats.delays import usual_delay
 from physiotorch.dsp.filters import slope
 from physiotorch.dsp.masked import quantile, weighted_mean
 from physiotorch.dsp.windows import (

@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from physiotorch.beats.evidence import Evidence
+from physiotorch.beats.evidence import FrameEvidence
 from physiotorch.beats.features import FRAME
 from physiotorch.dsp.filters import slope
 from physiotorch.dsp.windows import TINY, triangular_sum
@@ -22,7 +22,7 @@ LEAST_SHARE = 0.4  # of the windows with a signal
 FOLLOWED = 0.94  # the share of the periods that must have a beat; a period in whole samples is off by up to 3%
 
 
-def too_fast(evidence: Evidence, has_beat: Tensor, counts: Tensor) -> Tensor:
+def too_fast(evidence: FrameEvidence, has_beat: Tensor, counts: Tensor) -> Tensor:
     """(batch,): whether most channels repeat fast for much of the time, and beats are lacking there.
 
     `has_beat` and `counts` are (batch, frame). Frames without a signal, and those of VF, do not count.

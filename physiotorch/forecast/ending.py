@@ -6,14 +6,13 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from physiotorch.analysis import Analyzer
+from physiotorch.analysis import Analysis, Analyzer
 from physiotorch.analysis.functions import analyze_records
-from physiotorch.analysis.sections import Section
-from physiotorch.beats import CONFIDENT
+from physiotorch.beats import CONFIDENT, PAUSE_S, episodes_of
 from physiotorch.forecast.channels import PressureChannels
-from physiotorch.forecast.history import ARREST_S, History, collapse_mmhg
-from physiotorch.forecast.units import MEAN
-from physiotorch.quality import FAINTEST_PULSE_MMHG, FALSE_PRESSURES, PlainQuality
+from physiotorch.forecast.history import History, collapse_mmhg
+from physiotorch.forecast.series import MEAN
+from physiotorch.quality import FAINTEST_PULSE_MMHG, FALSE_PRESSURES, Quality, onsets_s
 from physiotorch.records import Kind, Record, Source
 from physiotorch.records.kinds import CARDIAC
 from physiotorch.records.record import in_mmhg, view
@@ -47,37 +46,41 @@ def ending_objections(analyzer: Analyzer, histories: Sequence[History], device: 
         analysis = next(analyses)
         means = history.units[:, MEAN]
         lowest_mmhg = collapse_mmhg(float(means[means.isfinite()][-1]))
-        findings = [*_arrest(history.ending, analysis), *_lost_pressure(history.ending, analysis.quality, lowest_mmhg)]
+        findings = [*_arrest(analysis), *_lost_pressure(history.ending, analysis.quality, lowest_mmhg)]
         return ", and ".join(findings) or _unusable(analysis)
 
     return [objection(history) for history in histories]
 
 
-def _arrest(record: Record, analysis: Section) -> Iterator[str]:
+def _arrest(analysis: Analysis) -> Iterator[str]:
+    """What the ECG shows of an arrest."""
     beats = analysis.beats
-    if (beats.fibrillation_s[:, 1] > record.end_s - RECENT_S).any():
+    last = {episode.rhythm: episode for episode in episodes_of(beats)}
+    if "VF" in last and last["VF"].end_s > beats.end_s - RECENT_S:
         yield "the record ends in ventricular fibrillation"
         return
-    beat_s = beats.time_s[beats.confidence >= CONFIDENT]
-    silent_s = record.end_s - (float(beat_s[-1]) if len(beat_s) else record.start_s)
-    leads = [i for i, channel in enumerate(record.channels) if channel.kind is Kind.ECG]
-    if silent_s >= ARREST_S and analysis.usable[leads, -round(ARREST_S) :].all(-1).any():
-        yield f"the record ends in asystole, with no beat for {silent_s:.0f} s"
+    leads = [kind is Kind.ECG for kind in analysis.kinds.values()]
+    if not analysis.usable[leads, -round(PAUSE_S) :].all(-1).any():
+        return
+    if "pause" in last and last["pause"].end_s == beats.end_s:
+        yield f"the record ends in asystole, with no beat for {beats.end_s - last['pause'].start_s:.0f} s"
+    elif not (beats.time_s[beats.confidence >= CONFIDENT] > beats.end_s - PAUSE_S).any():
+        yield f"no beat of the last {PAUSE_S:g} s is confident, and an arrest cannot be ruled out"
 
 
-def _lost_pressure(record: Record, quality: PlainQuality, lowest_mmhg: float) -> Iterator[str]:
+def _lost_pressure(record: Record, quality: Quality, lowest_mmhg: float) -> Iterator[str]:
     """It counts only if every arterial line has lost its pulse or its pressure."""
     findings = [_lost_in_one_line(record, quality, line.name, lowest_mmhg) for line in record.only(Kind.ABP).channels]
     if findings and all(findings):
         yield findings[0]
 
 
-def _lost_in_one_line(record: Record, quality: PlainQuality, name: str, lowest_mmhg: float) -> str:
-    pulses = quality.pulses
+def _lost_in_one_line(record: Record, quality: Quality, name: str, lowest_mmhg: float) -> str:
+    pulses = quality.pulse_columns
     is_pulse = pulses["systolic"] - pulses["diastolic"] >= FAINTEST_PULSE_MMHG
-    pulseless_s = record.end_s - np.max(quality.onsets_s(name, is_pulse), initial=record.start_s)
-    mmhg = in_mmhg(view(record, record.end_s - ARREST_S, record.end_s)[name]).samples.nanmean()
-    if pulseless_s >= ARREST_S and mmhg.isfinite():
+    pulseless_s = record.end_s - np.max(onsets_s(quality, name, is_pulse), initial=record.start_s)
+    mmhg = in_mmhg(view(record, record.end_s - PAUSE_S, record.end_s)[name]).samples.nanmean()
+    if pulseless_s >= PAUSE_S and mmhg.isfinite():
         return f"{name} has had no pulse for {pulseless_s:.0f} s and reads {mmhg:.0f} mmHg"
     if mmhg < lowest_mmhg:
         return f"{name} has fallen to a mean of {mmhg:.0f} mmHg in the last seconds"
@@ -85,12 +88,12 @@ def _lost_in_one_line(record: Record, quality: PlainQuality, name: str, lowest_m
     return f"the last window of {name} has the fault {last_fault}" if last_fault in FALSE_PRESSURES else ""
 
 
-def _unusable(analysis: Section) -> str:
+def _unusable(analysis: Analysis) -> str:
     """Real VF often looks like noise to the beat network. Absent waveforms do not count."""
     recent = slice(-round(RECENT_S), None)
     none_usable = analysis.usable[:, recent].sum(0) == 0
     has_signal = analysis.beats.trust[:, recent].any(0).numpy()
     lost_s = (none_usable & has_signal).sum()
-    if lost_s < ARREST_S:
+    if lost_s < PAUSE_S:
         return ""
     return f"no waveform is usable in {lost_s} of the last {RECENT_S:g} s, and an arrest cannot be ruled out"

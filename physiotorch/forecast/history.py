@@ -1,22 +1,21 @@
-"""The history that a forecast starts from, and what is doubtful about it."""
+"""The history that a forecast starts from: the channel that gives it, and what is doubtful about it."""
 
 import math
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from datetime import datetime
 from typing import NamedTuple
 
 from torch import Tensor
 
+from physiotorch.beats import PAUSE_S
 from physiotorch.dsp.masked import previous, sum_by
-from physiotorch.forecast.rivals import Candidate, NoChoice, choose_pressure
-from physiotorch.forecast.series import Series
-from physiotorch.forecast.units import LATE, MEAN, ROUNDING, aggregate
+from physiotorch.forecast.series import LATE, MEAN, ROUNDING, Series, aggregate
 from physiotorch.records import Record
+from physiotorch.records.guessing import ARTERIAL_MEAN_MMHG
 from physiotorch.records.limits import MINUTE_S
 
 FRESH_MIN = 40.0  # a forecast needs a valid unit within this time, or among the last two units
 STALE_S = 30.0  # an arrest may hide in a longer gap at the end, beyond one value that is not yet written
-ARREST_S = 3.0  # without a beat or a pulse: no rhythm of 20 a minute or more leaves such a pause
 OPEN_LINE_MMHG = 10.0  # a line that is open to the air reads less than this, and a patient in arrest more
 COLLAPSE_MMHG = 65.0  # a collapse is a pressure below the usual limit of hypotension,
 COLLAPSE_FALL_MMHG = 10.0  # and this far below the patient's baseline,
@@ -28,6 +27,13 @@ CUFF_READINGS = 3  # nor does a cuff, which holds each value until the next, giv
 ADULT_MMHG = (50.0, 130.0)  # a median pressure outside this range is unlike the adults in the training data
 ADULT_BPM = 160.0  # and so is a median pulse rate above this
 SHOWN_VALUES = 3  # how many of the last values a message quotes
+
+# Choosing among several channels that could be the arterial pressure.
+DISAGREEMENT_MMHG = 10.0  # the means of a radial and a femoral line are usually closer
+INTERMITTENT_S = 240.0  # a cuff is seldom inflated more often than every five minutes
+FINER = 2.0  # a channel is the more continuous one if it changes this many times as often as another
+LEAST_REPEATS = 3  # a reading counts as held, like a cuff's, if each value repeats this often
+REMEDY = "name the arterial pressure (--channel, or channel=), or ignore the other in a layout"
 
 
 class History(NamedTuple):
@@ -78,11 +84,8 @@ def history_at(
 
     names = list(candidates)
     eligible = [i for i, count in enumerate(counts) if count >= units_needed]
-    rivals = [Candidate(names[i], recent[i], all_units[i][:, MEAN], names[i] in assumed) for i in eligible]
-    try:
-        chosen, choice_warnings = choose_pressure(rivals, fresh)
-    except NoChoice as error:
-        raise NoForecast(error) from None
+    rivals = [PressureChannel(names[i], recent[i], all_units[i][:, MEAN], names[i] in assumed) for i in eligible]
+    chosen, choice_warnings = _choose_pressure(rivals, fresh)
     best = names.index(chosen.name)
 
     # Split the series into the values that the forecast uses and the later ones that were rejected.
@@ -136,7 +139,7 @@ def _refuse_a_collapse(used: Series, unused: Series) -> None:
 def _objections(used: Series, unused: Series, age_s: float, is_stuck: bool) -> Iterator[str]:
     if is_stuck:
         yield f"the pressure is stuck at {unused.mmhg[-1]:.0f} mmHg"
-    elif unused.duration_s.sum() >= ARREST_S:
+    elif unused.duration_s.sum() >= PAUSE_S:
         yield f"the latest data were rejected: {_last_values(unused)}"
     if age_s > STALE_S + 2 * used.duration_s[-1]:
         yield f"the last value used is {age_s / MINUTE_S:.3g} min old"
@@ -160,3 +163,78 @@ def _is_trend(series: Series) -> bool:
 def _last_values(series: Series) -> str:
     values = series.mmhg[series.mmhg.isfinite()][-SHOWN_VALUES:].tolist()
     return f"{', '.join(f'{mmhg:.0f}' for mmhg in values)} mmHg" if values else ""
+
+
+class PressureChannel(NamedTuple):
+    """A channel that could give the history."""
+
+    name: str
+    series: Series
+    means: Tensor  # (lag,) of its units; NaN where one is not valid
+    is_assumed: bool  # nothing but its level says that it is arterial
+
+    @property
+    def valid_units(self) -> int:
+        return int(self.means.isfinite().sum())
+
+    @property
+    def changes(self) -> int:
+        return int(self.series.mmhg[self.series.valid].diff().count_nonzero())
+
+    @property
+    def step_s(self) -> float:
+        """The average time between changes of value."""
+        return float(self.series.duration_s[self.series.valid].sum()) / (self.changes + 1)
+
+    @property
+    def rank(self) -> tuple[bool, bool]:
+        return self.step_s < INTERMITTENT_S, not self.is_assumed
+
+
+def _choose_pressure(candidates: Sequence[PressureChannel], fresh: int) -> tuple[PressureChannel, list[str]]:
+    """The channel to forecast from, and any warnings. Each candidate has a valid unit among its last `fresh`.
+
+    A continuous channel is preferred to a cuff, and one that is named as arterial to one that is assumed. Among equals
+    that agree, the one with the most valid units wins. If they disagree, one must be clearly more continuous.
+    """
+    plausible = [
+        candidate
+        for candidate in candidates
+        if not candidate.is_assumed or candidate.means.nanmedian() >= ARTERIAL_MEAN_MMHG[0]
+    ]
+    if not plausible:
+        raise NoForecast(
+            f"nothing says that {candidates[0].name} is arterial, and it is too low to be taken so; {REMEDY}"
+        )
+    top_rank = max(candidate.rank for candidate in plausible)
+    equals = [candidate for candidate in plausible if candidate.rank == top_rank]
+    best = max(equals, key=lambda candidate: candidate.valid_units)
+    if any(_disagreement(best, other, fresh) for other in equals):
+        best = min(equals, key=lambda candidate: candidate.step_s)
+        for other in equals:
+            disagreement = _disagreement(best, other, fresh)
+            if disagreement and other.step_s < FINER * best.step_s:
+                raise NoForecast(f"{disagreement}, and neither is the more continuous; {REMEDY}")
+    return best, list(_choice_warnings(best, plausible, fresh))
+
+
+def _disagreement(first: PressureChannel, second: PressureChannel, fresh: int) -> str:
+    """Describe how the two differ in the latest unit that both have, or return "" if they agree or share none."""
+    in_both = (first.means + second.means)[-fresh:].isfinite()
+    if not in_both.any():
+        return ""
+    first_mmhg, second_mmhg = (float(candidate.means[-fresh:][in_both][-1]) for candidate in (first, second))
+    if abs(first_mmhg - second_mmhg) <= DISAGREEMENT_MMHG:
+        return ""
+    return f"{first.name} reads {first_mmhg:.0f} mmHg where {second.name} reads {second_mmhg:.0f}"
+
+
+def _choice_warnings(best: PressureChannel, candidates: Sequence[PressureChannel], fresh: int) -> Iterator[str]:
+    for other in candidates:
+        if disagreement := _disagreement(best, other, fresh):
+            yield f"{disagreement}, and {best.name} is used"
+    if best.is_assumed:
+        yield f"{best.name} is taken for the arterial pressure by its level alone"
+    is_held = int(best.series.valid.sum()) >= LEAST_REPEATS * (best.changes + 1)
+    if best.step_s >= INTERMITTENT_S and is_held and best.changes >= LEAST_REPEATS:
+        yield f"{best.name} changes only every {best.step_s / MINUTE_S:.0f} min, as a cuff's reading does"

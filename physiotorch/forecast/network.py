@@ -7,9 +7,7 @@ import torch
 from torch import Tensor
 
 from physiotorch.forecast import hmm
-from physiotorch.forecast.autoregressive import Autoregressive
-from physiotorch.forecast.categorical import Categorical
-from physiotorch.forecast.emissions import Emissions, normalise, random_rows
+from physiotorch.forecast.emissions import Autoregressive, Categorical, Emissions, normalise, random_rows
 from physiotorch.forecast.series import BEAT_MEANS
 from physiotorch.models import Model
 

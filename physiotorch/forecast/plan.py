@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from physiotorch.analysis import Analyzer
 from physiotorch.forecast.network import TemporalNetwork
-from physiotorch.forecast.units import ROUNDING
+from physiotorch.forecast.series import ROUNDING
 from physiotorch.models import SHIPPED, load_model
 
 USUAL_MIN = 120.0  # the default history and horizon: the paper's two hours in and two hours out

@@ -16,8 +16,7 @@ from physiotorch.forecast.history import History, NoForecast, history_at
 from physiotorch.forecast.network import TemporalNetwork
 from physiotorch.forecast.plan import THRESHOLD_MMHG, Choice, Horizon, Leads, Plan
 from physiotorch.forecast.result import Forecast, summarise, summarise_shares
-from physiotorch.forecast.series import SETTLING_S, Series, pressure_series
-from physiotorch.forecast.units import MEAN
+from physiotorch.forecast.series import MEAN, SETTLING_S, Series, pressure_series
 from physiotorch.inputs import settle_kinds
 from physiotorch.models import on_device
 from physiotorch.records import RecordError, Source

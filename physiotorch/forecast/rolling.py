@@ -15,8 +15,7 @@ from physiotorch.forecast.history import History, NoForecast
 from physiotorch.forecast.plan import THRESHOLD_MMHG, Choice, Leads, Plan
 from physiotorch.forecast.predictor import forecast_histories, history_of
 from physiotorch.forecast.result import Forecast, column_names
-from physiotorch.forecast.series import SETTLING_S, Series, block_start, pressure_series
-from physiotorch.forecast.units import ROUNDING
+from physiotorch.forecast.series import ROUNDING, SETTLING_S, Series, block_start, pressure_series
 from physiotorch.inputs import settle_kinds
 from physiotorch.records import Source
 from physiotorch.records.clock import frame_of, time_cell

@@ -6,8 +6,7 @@ import torch
 
 from physiotorch.batching import Table
 from physiotorch.forecast.bins import HYPOTENSION_MMHG, mean_bin, volatility
-from physiotorch.forecast.series import pressure_series
-from physiotorch.forecast.units import MEAN, ROUNDING, aggregate
+from physiotorch.forecast.series import MEAN, ROUNDING, aggregate, pressure_series
 from physiotorch.records import RecordError, Source
 from physiotorch.records.limits import MINUTE_S
 

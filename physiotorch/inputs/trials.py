@@ -8,7 +8,7 @@ import torch
 
 from physiotorch.batching import map_nested
 from physiotorch.beats import CONFIDENT
-from physiotorch.beats.robust import Robust
+from physiotorch.beats.detector import BeatDetector
 from physiotorch.records import Channel, Kind, Record
 from physiotorch.records.shapes import LEAST_BEATS
 from physiotorch.signals import Signals
@@ -62,12 +62,10 @@ def run_trials(channels: Record, excerpts: Excerpts) -> Rhythms:
 
 
 def _rhythm_of_each(spans: list[Span], signals: Signals) -> Iterator[tuple[np.ndarray, float, float]]:
-    marks = Robust.choose(None).find(signals).marks
-    assert marks.trust is not None
-    assert marks.p_fibrillation is not None
-    is_beat = marks.kept & (marks.confidence >= CONFIDENT)
+    beats = BeatDetector.choose(None).detect(signals, with_types=False).beats
+    is_beat = beats.kept & (beats.confidence >= CONFIDENT)
     for item, span in enumerate(spans):
         seconds = slice(int(span.end_s))
-        beat_s = marks.position[item, is_beat[item]].numpy() / FS
-        trust = marks.trust[item, 0, seconds].mean() * (len(beat_s) >= LEAST_BEATS)
-        yield beat_s, float(trust), float(marks.p_fibrillation[item, seconds].mean())
+        beat_s = beats.position[item, is_beat[item]].numpy() / FS
+        trust = beats.trust[item, 0, seconds].mean() * (len(beat_s) >= LEAST_BEATS)
+        yield beat_s, float(trust), float(beats.p_fibrillation[item, seconds].mean())

@@ -10,9 +10,8 @@ from torch import Tensor
 from physiotorch.dsp.masked import pick
 from physiotorch.dsp.windows import ramp
 from physiotorch.models import Classifier
-from physiotorch.quality.agreement import AGREEMENT
 from physiotorch.quality.faults import RHYTHM_FAULTS, SHAPE_FAULTS
-from physiotorch.quality.features import BETTER_WHEN_HIGH, FEATURES, SHARES, feature, summaries
+from physiotorch.quality.features import AGREEMENT, BETTER_WHEN_HIGH, FEATURES, SHARES, feature, summaries
 from physiotorch.quality.onsets import DETECTORS
 
 LEAST_SPREAD = 0.05  # a feature that hardly varied in training must not swamp the others when it does

@@ -1,13 +1,14 @@
 """The quality of one record."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from datetime import datetime
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from torch import Tensor
 
+from physiotorch.lazy import lazy
 from physiotorch.quality.pulses import LONGEST_PULSE_S
 from physiotorch.records import Record
 from physiotorch.records.clock import Columns, timed
@@ -43,10 +44,18 @@ class Quality:
     channels: tuple[str, ...]
     start_s: Tensor
     p_good: Tensor
-    pulses: pd.DataFrame
-    fault: np.ndarray = field(default_factory=lambda: np.empty((0, 0), str))
-    artifacts: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=["channel", "start_s", "end_s"]))
-    start_time: datetime | None = None
+    pulse_columns: Columns  # the two tables are made only if they are asked for, which the commands never do
+    fault: np.ndarray
+    artifact_columns: Columns
+    start_time: datetime | None
+
+    @lazy
+    def pulses(self) -> pd.DataFrame:
+        return pd.DataFrame(self.pulse_columns)
+
+    @lazy
+    def artifacts(self) -> pd.DataFrame:
+        return pd.DataFrame(self.artifact_columns)
 
     @property
     def good_share(self) -> float:
@@ -71,38 +80,24 @@ class Quality:
         return f"<Quality: good windows of {len(self.start_s)}: {counts}; {len(self.pulses)} pulses>"
 
 
-class PlainQuality(NamedTuple):
-    """The fields of a `Quality`, with plain columns for its tables."""
-
-    channels: tuple[str, ...]
-    start_s: Tensor
-    p_good: Tensor
-    pulses: Columns
-    fault: np.ndarray
-    artifacts: Columns
-    start_time: datetime | None
-
-    def onsets_s(self, channel: str, chosen: np.ndarray | bool = True) -> np.ndarray:
-        """The onsets of a channel's `chosen` pulses, plus the onset that ends the last one, which has no row."""
-        of_channel = (self.pulses["channel"] == channel) & chosen
-        onset_s = self.pulses["onset_s"][of_channel]
-        last_duration_s = self.pulses["duration_s"][of_channel][-1:]
-        ended_by_a_pulse = last_duration_s < LONGEST_PULSE_S
-        closing_onset_s = (onset_s[-1:] + last_duration_s)[ended_by_a_pulse]
-        return np.r_[onset_s, closing_onset_s]
-
-    def result(self) -> Quality:
-        tables = {"pulses": pd.DataFrame(self.pulses), "artifacts": pd.DataFrame(self.artifacts)}
-        return Quality(**self._asdict() | tables)
+def onsets_s(quality: Quality, channel: str, chosen: np.ndarray | bool = True) -> np.ndarray:
+    """The onsets of a channel's `chosen` pulses, plus the onset that ends the last one, which has no row."""
+    pulses = quality.pulse_columns
+    of_channel = (pulses["channel"] == channel) & chosen
+    onset_s = pulses["onset_s"][of_channel]
+    last_duration_s = pulses["duration_s"][of_channel][-1:]
+    ended_by_a_pulse = last_duration_s < LONGEST_PULSE_S
+    closing_onset_s = (onset_s[-1:] + last_duration_s)[ended_by_a_pulse]
+    return np.r_[onset_s, closing_onset_s]
 
 
-def window_columns(quality: Quality | PlainQuality) -> Columns:
+def window_columns(quality: Quality) -> Columns:
     start_s = quality.start_s.repeat(len(quality.channels)).numpy()
     columns = {
         "channel": np.array(quality.channels, object).repeat(len(quality.start_s)),
         "start_s": start_s,
         "end_s": start_s + WINDOW_S,
         "p_good": quality.p_good.flatten().numpy(),
-        "fault": quality.fault.flatten() if quality.fault.size else np.full(len(start_s), ""),
+        "fault": quality.fault.flatten(),
     }
     return timed(columns, "start_s", quality.start_time)

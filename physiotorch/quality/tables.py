@@ -19,7 +19,7 @@ from physiotorch.quality.indices import GRADES, INDICES
 from physiotorch.quality.onsets import PULSATILE
 from physiotorch.quality.pressure import Pressures, measure_pressures
 from physiotorch.quality.pulses import Pulses
-from physiotorch.quality.result import PlainQuality
+from physiotorch.quality.result import Quality
 from physiotorch.records.clock import Columns, timed
 from physiotorch.signals.rate import FS, WINDOW_S
 from physiotorch.signals.spans import Span
@@ -76,7 +76,7 @@ def ungraded(span: Span) -> list[Graded]:
     return [Graded(channel.name, pulses, grades) for channel in span.record.only(*PULSATILE).channels]
 
 
-def join_graded(spans: Sequence[Sequence[Graded]], start_s: float, start_time: datetime | None) -> PlainQuality:
+def join_graded(spans: Sequence[Sequence[Graded]], start_s: float, start_time: datetime | None) -> Quality:
     """Join the results of consecutive spans, the first of which begins at `start_s`."""
     channels = list(zip(*spans, strict=True))
     names = tuple(parts[0].channel for parts in channels)
@@ -84,7 +84,7 @@ def join_graded(spans: Sequence[Sequence[Graded]], start_s: float, start_time: d
     window_s = start_s + WINDOW_S * torch.arange(p_good.shape[1], dtype=torch.float64)
     pulses = timed(_pulse_columns([part for parts in channels for part in parts]), "onset_s", start_time)
     artifacts = timed(_artifact_columns(names, artifact.flatten(1), start_s), "start_s", start_time)
-    return PlainQuality(names, window_s, p_good, pulses, np.take(FAULT_NAMES, fault.numpy()), artifacts, start_time)
+    return Quality(names, window_s, p_good, pulses, np.take(FAULT_NAMES, fault.numpy()), artifacts, start_time)
 
 
 def _joined_grades(channels: Sequence[Sequence[Graded]]) -> Grades:

@@ -1,7 +1,7 @@
 """`Signals`: the batch of waveforms that every module takes as input."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -145,6 +145,13 @@ def stack_records(records: Sequence[Record], length: int, device: torch.device, 
     kinds = tuple(tuple(channel.kind for channel in record.channels) for record in records)
     shape = (len(records), width, length)
     return Signals(samples.view(shape), mask.view(shape), kinds, None if despiked is None else despiked.view(shape))
+
+
+def by_kind(signals: Signals, values: Mapping[Kind, float]) -> Tensor:
+    """(batch, channel): the value of each channel's kind, or 0."""
+    width = signals.samples.shape[1]
+    rows = [[values.get(kind, 0.0) for kind in kinds] + [0.0] * (width - len(kinds)) for kinds in signals.kinds]
+    return upload(rows, signals.device, signals.samples.dtype)
 
 
 def despiked(signals: Signals) -> Tensor:

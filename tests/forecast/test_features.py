@@ -6,8 +6,7 @@ from scipy import stats
 import physiotorch as pt
 from physiotorch.forecast.bins import most_volatile, volatility
 from physiotorch.forecast.segments import learning_segments
-from physiotorch.forecast.series import Series, pressure_series
-from physiotorch.forecast.units import aggregate
+from physiotorch.forecast.series import Series, aggregate, pressure_series
 
 CPU = torch.device("cpu")
 

@@ -6,7 +6,7 @@ from hmmlearn.hmm import CategoricalHMM
 from physiotorch.forecast import TemporalNetwork, hmm
 from physiotorch.forecast.bins import mean_bin
 from physiotorch.forecast.segments import learning_segments
-from physiotorch.forecast.units import AGGREGATES
+from physiotorch.forecast.series import AGGREGATES
 from physiotorch.records import simulate_trend
 
 FAMILIES = [{"emissions": "autoregressive"}, {"emissions": "categorical", "features": ["mean", "kurtosis"]}]

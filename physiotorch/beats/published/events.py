@@ -5,15 +5,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from physiotorch.beats.channels import prior_weight
 from physiotorch.dsp.filters import butterworth, slope
 from physiotorch.dsp.masked import weighted_mean
 from physiotorch.dsp.windows import TINY, excerpts, moving_max, moving_mean, neighbours
 from physiotorch.records import Kind
 from physiotorch.signals import Signals
-from physiotorch.signals.batch import despiked
+from physiotorch.signals.batch import by_kind, despiked
 from physiotorch.signals.rate import CELL, FS, cells, peaks, samples
 
+PRIOR_WEIGHT = {Kind.ECG: 1.0, Kind.ABP: 1.0, Kind.PPG: 0.8, Kind.PRESSURE: 0.6}  # how much each kind is relied on
+REFRACTORY_S = 0.2  # the shortest interval between beats
 ECG_SHAPE_HZ = (1.5, 30.0)  # keeps the shape of the QRS and T wave, without baseline wander
 QRS_HZ = (5.0, 22.0)  # keeps the QRS, and suppresses P and T waves
 PULSE_HZ = 10.0  # the low-pass cutoff before a pulse is differentiated
@@ -27,6 +28,11 @@ SHARP = 0.22  # a sharp event has this share of the greatest curvature nearby
 HABIT = 0.6  # a pattern is habitual if it occurs at this share of the beats
 # A pulse's envelope falls below this share of its peak between beats; an idle sensor's hum or drift does not.
 TROUGH = 0.6
+
+
+def prior_weight(signals: Signals) -> Tensor:
+    """(batch, channel), 0 for a channel that does not carry the heartbeat."""
+    return by_kind(signals, PRIOR_WEIGHT)
 
 
 class Events(NamedTuple):

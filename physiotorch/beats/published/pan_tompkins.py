@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from physiotorch.beats.channels import REFRACTORY_S, Marks, prior_weight
+from physiotorch.beats.batch import BeatBatch
+from physiotorch.beats.published.events import REFRACTORY_S, prior_weight
 from physiotorch.dsp.filters import butterworth, slope
 from physiotorch.dsp.masked import pack
 from physiotorch.dsp.windows import excerpts, moving_max, moving_mean
@@ -19,7 +20,7 @@ T_WAVE_S = 0.36  # this soon after a beat, a peak with under half its slope is a
 MISSED = 1.66  # after this many mean RR intervals without a beat, search back
 
 
-def pan_tompkins(signals: Signals) -> Marks:
+def pan_tompkins(signals: Signals) -> BeatBatch:
     """Detect on the first ECG lead; a span without one has no beats. Every beat has confidence 1.
 
     Departures: the filters are zero-phase, only the integrated signal is thresholded, and the mean interval is a
@@ -43,7 +44,7 @@ def pan_tompkins(signals: Signals) -> Marks:
     position = position + excerpts(filtered.abs(), position, radius, radius).argmax(-1) - radius
     one_hot = torch.zeros_like(prior_weight(signals)).scatter_(-1, lead[:, None], 1)
     weights = one_hot[:, None].expand(-1, kept.shape[-1], -1)
-    return Marks(position.float(), kept, torch.ones_like(height), weights)
+    return BeatBatch.classic(signals, position.float(), kept, torch.ones_like(height), weights)
 
 
 def _threshold(position: Tensor, height: Tensor, steepest: Tensor, opening: Tensor) -> Tensor:

@@ -11,8 +11,8 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from physiotorch.beats.channels import REFRACTORY_S, Marks
-from physiotorch.beats.published.events import QRS_HZ, waves
+from physiotorch.beats.batch import BeatBatch
+from physiotorch.beats.published.events import QRS_HZ, REFRACTORY_S, waves
 from physiotorch.beats.published.two_beats import (
     BEAT,
     MARGIN,
@@ -91,7 +91,7 @@ class Published:
         if self.template is not None or len(self.template_beats_s):
             _check_template(self.template, self.template_beats_s)
 
-    def __call__(self, signals: Signals) -> Marks:
+    def __call__(self, signals: Signals) -> BeatBatch:
         wave, envelope = waves(signals)
         envelope = normalise(envelope, signals.mask)
         if self.template is None:
@@ -100,7 +100,7 @@ class Published:
             template = given_template(self.template, self.template_beats_s, signals)
         position, kept, confidence, weights, clean = self._walk(envelope, signals.mask, template)
         position = _r_peaks(signals, position, weights * clean)
-        return Marks(position, kept, confidence, weights)
+        return BeatBatch.classic(signals, position, kept, confidence, weights)
 
     def _walk(self, envelope: Tensor, live: Tensor, template: TwoBeats) -> list[Tensor]:
         """Find one beat per step in every span. Returns position, kept, confidence, weights and clean for each step."""

@@ -7,8 +7,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from physiotorch.beats.channels import prior_weight, usual_delay
-from physiotorch.beats.published.events import find_events, waves
+from physiotorch.beats.delays import usual_delay
+from physiotorch.beats.published.events import find_events, prior_weight, waves
 from physiotorch.dsp.masked import pack, quantile, weighted_mean
 from physiotorch.dsp.windows import TINY, unit_shape
 from physiotorch.records import Kind, Record

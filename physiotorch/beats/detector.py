@@ -7,16 +7,20 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from physiotorch.beats.candidates import Candidates, channel_shares, chosen, find_candidates, frame_of
-from physiotorch.beats.channels import QUIET_LEVEL, Marks
-from physiotorch.beats.evidence import Evidence, read_signals
+from physiotorch.beats.batch import BeatBatch, unknown_types
+from physiotorch.beats.candidates import (
+    Candidates,
+    channel_shares,
+    chosen,
+    describe_candidates,
+    find_candidates,
+    frame_of,
+)
+from physiotorch.beats.evidence import FrameEvidence, fibrillating, read_signals
 from physiotorch.beats.features import FRAME, FRAME_S, by_second, frames
-from physiotorch.beats.fibrillation import fibrillating
-from physiotorch.beats.network import BeatNetwork, Choice
-from physiotorch.beats.rescoring import describe_candidates
-from physiotorch.beats.result import CONFIDENT
-from physiotorch.beats.rhythm import choose_beats
+from physiotorch.beats.network import CONFIDENT, BeatNetwork, Choice
 from physiotorch.beats.rhythm_network import UNSEEN_CLASSES, RhythmNetwork
+from physiotorch.beats.selection import choose_beats
 from physiotorch.beats.sequence import BeatSequence, describe_beats
 from physiotorch.beats.timing import refine
 from physiotorch.beats.too_fast import too_fast
@@ -26,9 +30,11 @@ from physiotorch.dsp.windows import long_runs, moving_max, moving_sum, ramp
 from physiotorch.models import load_companion, load_model, on_device
 from physiotorch.records import Kind
 from physiotorch.signals import Signals
-from physiotorch.signals.rate import FS, samples
+from physiotorch.signals.batch import pad
+from physiotorch.signals.rate import CELL, FS, samples
 
 # Gaps: stretches of noise in which no beat can be read.
+QUIET_LEVEL = 0.7  # of the usual size: a quieter stretch is a pause, and must never be reported as a gap
 LEAST_GAP_S = 1.5  # shorter noise is not reported
 LULL_S = 0.8  # a shorter break in the noise does not split a gap
 BEAT_S = 0.2  # no gap comes this close to a beat
@@ -48,21 +54,17 @@ REPEATING = (0.9, 1.0)  # the correlation of two successive beats in a lead, fro
 SLOWEST_INTERVAL_S = 3.0  # 20 beats a minute
 
 
-class Untyped(NamedTuple):
-    """The beats of a batch, before they are classified."""
+class Detection(NamedTuple):
+    """The beats of a batch, and what they were derived from."""
 
-    evidence: Evidence
-    marks: Marks
+    evidence: FrameEvidence
     candidates: Candidates
-    beats: Candidates
-
-    def sequence(self, signals: Signals) -> BeatSequence:
-        is_lead = signals.is_kind(Kind.ECG)
-        return describe_beats(self.beats, self.marks.confidence, self.evidence.wave, is_lead, _lead_columns(signals))
+    sequence: BeatSequence | None  # the rhythm network's input, if the beats were classified
+    beats: BeatBatch
 
 
 @dataclass(frozen=True)
-class Robust:
+class BeatDetector:
     """The default beat detector. `rescoring` and `rhythm` can be turned off to measure what each adds."""
 
     network: BeatNetwork
@@ -71,44 +73,38 @@ class Robust:
     rhythm_network: RhythmNetwork = field(default_factory=lambda: load_model(RhythmNetwork, None))
 
     @classmethod
-    def choose(cls, model: Choice) -> "Robust":
+    def choose(cls, model: Choice) -> "BeatDetector":
         """A model that holds no rhythm network is paired with the shipped one."""
         return cls(load_model(BeatNetwork, model), rhythm_network=load_companion(RhythmNetwork, model))
 
     def identities(self) -> list[str]:
         return [self.network.identity(), self.rhythm_network.identity()]
 
-    def to(self, device: torch.device) -> "Robust":
+    def to(self, device: torch.device) -> "BeatDetector":
         """Move both networks once, so that later batches need not copy the weights."""
         network = on_device(self.network, device, torch.float32)
         return replace(self, network=network, rhythm_network=on_device(self.rhythm_network, device, torch.float32))
 
-    def __call__(self, signals: Signals) -> Marks:
-        return self.typed(signals, self.find(signals))
+    def __call__(self, signals: Signals) -> BeatBatch:
+        return self.detect(signals).beats
 
-    def find(self, signals: Signals) -> Untyped:
+    def detect(self, signals: Signals, with_types: bool = True) -> Detection:
+        signals = pad(signals, -signals.samples.shape[-1] % CELL)
         with full_precision(signals.device):
-            return self._decide(signals, read_signals(self.network, signals))
+            return self._detect(signals, with_types)
 
-    def typed(self, signals: Signals, found: Untyped) -> Marks:
-        with full_precision(signals.device):
-            sequence = found.sequence(signals)
-            output = on_device(self.rhythm_network, signals.device, torch.float32)(sequence)
-        in_a_lead = sequence.weight.amax(-1, keepdim=True) > 0
-        p_classes = output.classes.softmax(-1).where(in_a_lead, upload(UNSEEN_CLASSES, signals.device))
-        normal, supraventricular, ventricular, paced = p_classes.unbind(-1)
-        return found.marks._replace(
-            p_types=torch.stack([normal + supraventricular, ventricular, paced], -1),
-            p_supraventricular=supraventricular,
-            p_af=output.atrial_fibrillation.sigmoid(),
-        )
-
-    def _decide(self, signals: Signals, evidence: Evidence) -> Untyped:
+    def _detect(self, signals: Signals, with_types: bool) -> Detection:
+        evidence = read_signals(self.network, signals)
+        rhythm_network = on_device(self.rhythm_network, signals.device, torch.float32)
+        live = signals.mask.any(1)
         is_lead = signals.is_kind(Kind.ECG)
         in_fibrillation = fibrillating(evidence.fibrillation)
-        has_signal = signals.mask[..., ::FRAME].any(1)
+        has_signal = live[..., ::FRAME]
         candidates = find_candidates(evidence, is_lead, has_signal & ~in_fibrillation)
-        log_odds = self._rescored(candidates, evidence, is_lead) if self.rescoring else candidates.log_odds
+        log_odds = candidates.log_odds
+        if self.rescoring:
+            features = describe_candidates(candidates, evidence, is_lead)
+            log_odds = rhythm_network.rescore(log_odds, features, candidates.real)
         log_odds = log_odds.where(candidates.real & candidates.weight.any(-1), -torch.inf)
         kept, log_odds = choose_beats(candidates.position, log_odds, _clean(candidates), self.rhythm)
         beats = chosen(candidates._replace(log_odds=log_odds), kept)
@@ -121,29 +117,42 @@ class Robust:
 
         seen = (beats.belief * beats.weight * kept[..., None]).mT  # how surely each channel shows each beat
         position, time_error = refine(signals, evidence.wave, beats.position, beats.seen_at.mT.round().long(), seen)
-        marks = Marks(
-            position=position.cummax(-1).values,
-            kept=kept,
-            confidence=confidence,
-            weights=channel_shares(beats.weight, is_lead),
+        beats = beats._replace(real=kept)
+        timed = beats._replace(position=position.cummax(-1).values)
+        sequence = None
+        if with_types:
+            sequence = describe_beats(timed, confidence, evidence.wave, is_lead, _lead_columns(signals))
+        batch = BeatBatch(
+            timed.position,
+            kept,
+            confidence,
+            channel_shares(beats.weight, is_lead),
+            *(_types(rhythm_network, sequence) if sequence else unknown_types(confidence)),
+            live=live,
             time_error=time_error,
             unreadable=_unreadable(evidence, position, kept) & ~in_fibrillation,
             fibrillating=in_fibrillation,
             p_fibrillation=by_second(evidence.fibrillation[:, None], has_signal)[:, 0],
             size=evidence.size,
             too_fast=has_signal & ~in_fibrillation & is_too_fast[:, None],
-            trust=_trust_by_second(evidence, has_signal, beats._replace(real=kept), is_lead),
+            trust=_trust_by_second(evidence, has_signal, beats, is_lead),
             delay=_delay_by_second(evidence, position, beats.seen_at.mT, seen),
             delay_votes=evidence.delay_votes,
         )
-        return Untyped(evidence, marks, candidates, beats._replace(real=kept, position=marks.position))
-
-    def _rescored(self, candidates: Candidates, evidence: Evidence, is_lead: Tensor) -> Tensor:
-        network = on_device(self.rhythm_network, is_lead.device, torch.float32)
-        return network.rescore(candidates.log_odds, describe_candidates(candidates, evidence, is_lead), candidates.real)
+        return Detection(evidence, candidates, sequence, batch)
 
 
-def _trust_by_second(evidence: Evidence, has_signal: Tensor, beats: Candidates, is_lead: Tensor) -> Tensor:
+def _types(network: RhythmNetwork, sequence: BeatSequence) -> tuple[Tensor, Tensor, Tensor]:
+    """`p_types`, `p_supraventricular` and `p_af`."""
+    output = network(sequence)
+    in_a_lead = sequence.weight.amax(-1, keepdim=True) > 0
+    p_classes = output.classes.softmax(-1).where(in_a_lead, upload(UNSEEN_CLASSES, in_a_lead.device))
+    normal, supraventricular, ventricular, paced = p_classes.unbind(-1)
+    p_types = torch.stack([normal + supraventricular, ventricular, paced], -1)
+    return p_types, supraventricular, output.atrial_fibrillation.sigmoid()
+
+
+def _trust_by_second(evidence: FrameEvidence, has_signal: Tensor, beats: Candidates, is_lead: Tensor) -> Tensor:
     """(batch, channel, second): the network's trust, raised where successive beats in a lead are nearly identical.
 
     The network distrusts a very broad QRS even in a clean lead, but noise never repeats that exactly.
@@ -161,7 +170,7 @@ def _trust_by_second(evidence: Evidence, has_signal: Tensor, beats: Candidates, 
     return torch.maximum(trust, repetition.take_along_dim(interval[:, None], -1) * (trust > 0))
 
 
-def _delay_by_second(evidence: Evidence, position: Tensor, seen_at: Tensor, seen: Tensor) -> Tensor:
+def _delay_by_second(evidence: FrameEvidence, position: Tensor, seen_at: Tensor, seen: Tensor) -> Tensor:
     """(batch, channel, second) in samples: the tracked delay, corrected for its mean rounding to whole frames."""
     tracked = FRAME * evidence.delay
     at_beats = tracked.take_along_dim(frame_of(position, evidence)[:, None], -1)
@@ -180,7 +189,7 @@ def _lead_columns(signals: Signals) -> list[int]:
     return sorted({j for kinds in signals.kinds for j, kind in enumerate(kinds) if kind is Kind.ECG}) or [0]
 
 
-def _confidence(evidence: Evidence, beats: Candidates) -> Tensor:
+def _confidence(evidence: FrameEvidence, beats: Candidates) -> Tensor:
     """Noise can mimic a beat or two, so a confident beat needs a clean channel or strong beats around it."""
     frame = frame_of(beats.position, evidence)
     probability = beats.log_odds.sigmoid() * (1 - evidence.fibrillation.gather(-1, frame)) * beats.real
@@ -196,12 +205,12 @@ def _confidence(evidence: Evidence, beats: Candidates) -> Tensor:
     return probability * (1 - DOUBT * (1 - support))
 
 
-def _has_beat(evidence: Evidence, position: Tensor, kept: Tensor) -> Tensor:
+def _has_beat(evidence: FrameEvidence, position: Tensor, kept: Tensor) -> Tensor:
     """(batch, frame)."""
     return torch.zeros_like(evidence.readable).scatter_add_(-1, frame_of(position, evidence), kept.float()) > 0
 
 
-def _unreadable(evidence: Evidence, position: Tensor, kept: Tensor) -> Tensor:
+def _unreadable(evidence: FrameEvidence, position: Tensor, kept: Tensor) -> Tensor:
     """(batch, frame): stretches without a beat that are noisy enough to hide one."""
     far_from_beats = ~moving_max(_has_beat(evidence, position, kept), frames(BEAT_S), frames(BEAT_S))
     noisy = (evidence.readable < 0.5) & (evidence.level > QUIET_LEVEL)
