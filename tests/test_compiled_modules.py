@@ -11,8 +11,6 @@ from physiotorch.beats.detector import BeatDetector
 from physiotorch.models import load_model
 from physiotorch.quality import QualityNetwork
 from physiotorch.quality.features import FEATURES
-from physiotorch.signals.batch import pad
-from physiotorch.signals.rate import CELL
 
 ROUNDING = {"atol": 1e-3, "rtol": 0}
 
@@ -54,13 +52,12 @@ def test_the_exported_segmenter_finds_the_beats_of_another_patient():
 
 
 def test_the_smaller_networks_export():
-    robust, signals = BeatDetector.choose(None), batch(60)
-    signals = pad(signals, -signals.samples.shape[-1] % CELL)
+    detector, signals = BeatDetector.choose(None), batch(60)
     with torch.no_grad():
-        sequence = robust.find(signals).sequence(signals)
+        sequence = detector.detect(signals).sequence
     generator = torch.Generator().manual_seed(0)
     for network, inputs in [
-        (robust.rhythm_network, sequence),
+        (detector.rhythm_network, sequence),
         (load_model(QualityNetwork, None), torch.rand(5, len(FEATURES), generator=generator)),
         (load_model(AlarmNetwork, None), torch.rand(5, MOMENTS, len(COLUMNS), generator=generator)),
     ]:
@@ -70,8 +67,8 @@ def test_the_smaller_networks_export():
 
 def test_moving_a_module_moves_all_its_networks_and_none_that_are_shared():
     module = pt.nn.Assessor().to("meta")
-    robust = module._analyzer.robust
-    for network in (module.grader, robust.network, robust.rhythm_network):
+    detector = module._analyzer.detector
+    for network in (module.grader, detector.network, detector.rhythm_network):
         assert next(network.parameters()).is_meta
     assert next(BeatDetector.choose(None).rhythm_network.parameters()).is_cpu
     assert {name.partition(".")[0] for name in module.state_dict()} == {"grader"}

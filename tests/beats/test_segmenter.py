@@ -9,7 +9,7 @@ from physiotorch import batching
 from physiotorch.dsp import butterworth
 from physiotorch.evaluation.beat_metrics import beat_score, boundary_errors_s, tally
 from physiotorch.records import Corruption, add_noise, corrupt, simulate
-from physiotorch.training.beats.scores import annotate, detector, score_records
+from physiotorch.training.beats.scores import detector, score_records
 from tests.beats.helpers import assert_same_beats, overwritten
 
 
@@ -181,19 +181,22 @@ def test_cuda_agrees_with_the_cpu(clean):
 @pytest.mark.parametrize(
     ("folder", "least"),
     [
-        # Each limit leaves room for retraining. The peers' scores are on the records that were left out of training.
-        ("challenge2014", 95.0),  # the shipped weights score 96.6, and the peers, on one channel, about 84
-        ("challenge2014-clean", 99.9),  # 99.99; both peers also reach this limit
-        ("mitdb", 99.5),  # 99.96; sleepecg 98.8
-        ("cpsc2021", 99.3),  # 99.79; sleepecg 97.7
-        ("capnobase", 98.8),  # 99.05; sleepecg is just above this limit
-        pytest.param("capnobase", 99.3, marks=pytest.mark.xfail(strict=True, reason="see docs/beats.md, Accuracy")),
+        # The shipped weights' score, and the better peer's (docs/beats.md). Each limit leaves room for retraining.
+        ("challenge2014", 93.5),  # 94.09, 84.25
+        ("challenge2014-clean", 99.95),  # 100, 99.94
+        ("mitdb", 99.7),  # 99.92, 98.81
+        ("cudb", 95.5),  # 96.46, 93.29
+        ("tele", 94.6),  # 95.29, 94.40
+        ("cpsc2021", 99.3),  # 99.79, 97.69
+        ("capnobase", 98.9),  # 99.05, 98.87
+        pytest.param("capnobase", 99.3, marks=pytest.mark.xfail(reason="see docs/beats.md, Accuracy")),
     ],
 )
 @pytest.mark.filterwarnings("ignore:.*it gives no mmHg")  # some pressures are stored in mV
-def test_real_recordings(data, folder, least):
-    paths = sorted((data / folder).glob("*.hea"))
-    assert score_records([annotate(path, pt.read(path)) for path in paths], detector("robust"))[1] >= least
+def test_real_recordings_that_were_not_trained_on(data, folder, least):
+    from benchmarks.beats_accuracy import held_out  # it imports the peers
+
+    assert score_records(held_out(data / folder), detector("robust"))[1] >= least
 
 
 def test_true_asystoles_show_their_pause(data):

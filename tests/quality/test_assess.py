@@ -141,9 +141,8 @@ def test_cuda_agrees_with_the_cpu():
     torch.testing.assert_close(on_cpu, on_cuda, atol=0.05, rtol=0)
 
 
-# The shipped weights score 0.931 and 0.981, each with a standard deviation of about 0.015 over resampled records
-# (docs/quality.md). The limits are two of those lower, which leaves room for retraining.
-@pytest.mark.parametrize(("name", "least_auroc"), [("troika", 0.90), ("capnobase", 0.95)])
+# The shipped weights score 0.931 and 0.981, and NeuroKit2 0.913 and 0.980 (docs/quality.md). Ours must not trail it.
+@pytest.mark.parametrize(("name", "least_auroc"), [("troika", 0.92), ("capnobase", 0.98)])
 def test_the_shipped_model_on_real_recordings(data, capsys, name, least_auroc):
     assert run("evaluate", "quality", data / name) == 0
     header, row = (line.split() for line in capsys.readouterr().out.splitlines())
