@@ -12,7 +12,9 @@ from physiotorch.alarms import AlarmNetwork, AlarmType
 from physiotorch.alarms.published.rules import METHODS
 from physiotorch.alarms.simulation import simulate_alarm
 from physiotorch.alarms.types import time_of, type_of
+from physiotorch.models import load_model
 from physiotorch.records import Corruption, corrupt
+from physiotorch.training.alarms import scores
 from tests.helpers import run, save_record
 
 
@@ -127,13 +129,16 @@ def test_training_and_cross_validation(fit, tmp_path, capsys, monkeypatch):
     assert (rows["always_true"][2], rows["default"][2]) == ("60.0", "100.0")
 
 
-def test_the_shipped_model_on_real_alarms(data):
-    records = [pt.read(path) for path in sorted((data / "challenge2015").glob("*.hea"))[::6]]
-    verdict = torch.tensor([judgement.verdict for judgement in pt.judge_alarm(records)])
-    label = torch.tensor(["True alarm" in record.comments for record in records])
-    # The cross-validated score is 87, and the best published method's 56. On these 84 alarms, each missed true alarm
-    # costs about 5 points, so this leaves a retrained model room for two.
-    assert pt.alarms.challenge_score(verdict, label) >= 75
+def test_real_alarms_by_cross_validation_and_by_the_shipped_model(data, monkeypatch):
+    records = [pt.read(path) for path in sorted((data / "challenge2015").glob("*.hea"))]
+    rows = scores.labelled_rows([(record, None, record.name) for record in records], torch.device("cpu"))
+    monkeypatch.setattr(scores, "PENALTIES", [0.001])
+    monkeypatch.setattr(scores, "_inner_score", lambda *_: 0)  # there is no penalty to choose
+    held_out = scores.cross_validate(rows, scores.select(rows, slice(0)))
+    # The best score on the challenge's hidden test is 83.08. Each missed true alarm costs about one point.
+    assert pt.alarms.challenge_score(held_out, rows["label"]) >= 83.08
+    shipped = scores.verdicts_of(load_model(AlarmNetwork, None), rows)
+    assert pt.alarms.challenge_score(shipped, rows["label"]) >= 86
 
 
 def test_a_model_of_other_networks_silences_only_what_the_shipped_one_does(tmp_path):
