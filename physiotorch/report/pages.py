@@ -100,7 +100,7 @@ def write_page(
         "beats": beats,
         "quality": findings.analysis.quality,
         "overlay_size": (overlays.WIDTH, overlays.HEIGHT),
-        "fan": _picture(findings.forecast) if isinstance(findings.forecast, Forecast) else None,
+        "fan": _fan(findings.forecast),
         "every": detail.every,
         "left_out": [channel.name for channel in channels if channel.name not in detail.names],
         "threshold": THRESHOLD,
@@ -144,7 +144,9 @@ def _reference(marks: Marks | str | None) -> object:
     return {"times": packed(marks.time_s, "<f8"), "symbols": "".join(marks.symbols)}
 
 
-def _picture(forecast: Forecast) -> str:
+def _fan(forecast: Forecast | str | None) -> str | None:
+    if not isinstance(forecast, Forecast) or forecast.is_empty:
+        return None
     png = io.BytesIO()
     forecast.plot().savefig(png, format="png", dpi=160)
     return base64.b64encode(png.getvalue()).decode()
