@@ -17,7 +17,7 @@ import pandas as pd
 import physiotorch as pt
 from benchmarks.beats_corruption import sleepecg
 from benchmarks.release import segment_in_release
-from physiotorch.beats.robust import Robust
+from physiotorch.beats.detector import BeatDetector
 from physiotorch.datasets.labels import read_artifacts
 from physiotorch.datasets.splits import split_subjects
 from physiotorch.evaluation.beat_metrics import match_beats
@@ -103,7 +103,7 @@ def reliability(data: Sequence[AnnotatedRecord], found: Sequence[pt.Beats]) -> p
 
 
 def main(root: Path, model: str | None = None) -> None:
-    robust = Robust.choose(model)
+    robust = BeatDetector.choose(model)
     sets = {name: held_out(root / name) for name in (*TRAINED_ON, *NEVER_TRAINED_ON)}
     sets["motion at 0 dB"] = [in_motion(item, pt.read(root / "nstdb-noise/em")) for item in sets["mitdb"]]
     of_release = iter(segment_in_release([item.record for data in sets.values() for item in data])[0])

@@ -18,8 +18,7 @@ from physiotorch.evaluation.class_metrics import auroc, average_precision, calib
 from physiotorch.forecast import TemporalNetwork
 from physiotorch.forecast.plan import Horizon, fine_model
 from physiotorch.forecast.predictor import forecast_units
-from physiotorch.forecast.series import pressure_series
-from physiotorch.forecast.units import AGGREGATES, aggregate
+from physiotorch.forecast.series import AGGREGATES, aggregate, pressure_series
 from physiotorch.models import load_model
 from physiotorch.records import find_records
 from physiotorch.records.subjects import subject_of

@@ -8,7 +8,7 @@ from hmmlearn.hmm import CategoricalHMM
 from benchmarks.measure import best_time
 from physiotorch.forecast import TemporalNetwork
 from physiotorch.forecast.bins import BINS, mean_bin
-from physiotorch.forecast.units import AGGREGATES
+from physiotorch.forecast.series import AGGREGATES
 
 SEQUENCES = 3000  # and ten times as many, to show how the time scales
 STEPS = 12  # a segment of Waldin et al.

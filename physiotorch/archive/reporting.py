@@ -11,7 +11,7 @@ from physiotorch.alarms.judge import DEFAULT, Judge
 from physiotorch.alarms.log import ALARMS_AT_ONCE, judge_rows
 from physiotorch.alarms.log_reading import Request, Row
 from physiotorch.alarms.types import type_in_header
-from physiotorch.analysis import Analysis, Analyzer
+from physiotorch.analysis import Analyzer
 from physiotorch.analysis.sections import whole
 from physiotorch.archive.job import Outcome
 from physiotorch.archive.judging import Requests
@@ -25,7 +25,7 @@ from physiotorch.models import load_model
 from physiotorch.records import Found, RecordError, Source
 from physiotorch.records.finding import fingerprint
 from physiotorch.records.limits import MINUTE_S
-from physiotorch.records.record import outline, start_time_of
+from physiotorch.records.record import start_time_of
 from physiotorch.records.wfdb.annotations import Marks, read_annotations
 from physiotorch.report.pages import INDEX_PAGE, Findings, page_name, write_index, write_page
 from physiotorch.report.traces import Detail, Tile, tiles_of
@@ -79,10 +79,9 @@ class Reporting(Scoring):
 
     def finish(self, found: Found, source: Source, results: Iterable[Any], drafts: Path) -> Outcome:
         spans, tiles = zip(*results, strict=True)
-        section = whole(sparse_limits(source), spans, start_time_of(source))
-        analysis = Analysis.of(replace(outline(source), start_s=source.start_s), section)
+        analysis = whole(sparse_limits(source), spans, start_time_of(source))
         alarms = self._judge(source, self.requests.of(found.path))
-        findings = Findings(analysis, section.usable, *self._forecasts(source), alarms, _reference_beats(found.path))
+        findings = Findings(analysis, analysis.usable, *self._forecasts(source), alarms, _reference_beats(found.path))
         write_page(drafts, found, source, findings, tiles, self.comments)
         judged = [row for row in alarms if row["status"] == "ok"]
         standing = f"{sum(row['verdict'] == 'true' for row in judged)} of {len(judged)} stand"

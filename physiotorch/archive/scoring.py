@@ -11,25 +11,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from physiotorch.analysis import Analyzer
+from physiotorch.analysis import Analysis, Analyzer
 from physiotorch.analysis.functions import check_duration
-from physiotorch.analysis.sections import Section, join_stretches, sections
+from physiotorch.analysis.sections import join_stretches, sections
 from physiotorch.analysis.spans import SpanAnalysis, analyze_spans
-from physiotorch.analysis.trends import Minutes, arrival_times, trend_columns
 from physiotorch.analysis.usable import second_middles_s
 from physiotorch.archive.annotations import write_wtw
 from physiotorch.archive.job import Job, Outcome, sample_count
 from physiotorch.archive.numerics import monitor_channels, numerics_columns
 from physiotorch.batching import Table, concatenate
 from physiotorch.beats import Beats
-from physiotorch.beats.episodes import episode_columns
-from physiotorch.beats.pieces import Piece
-from physiotorch.beats.result import STRETCH_FIELDS, beat_columns, is_confident, stretch_columns
+from physiotorch.beats.result import STRETCH_FIELDS, beat_columns, episode_columns, stretch_columns
 from physiotorch.quality import LIKELY
 from physiotorch.quality.grading import Grades
 from physiotorch.quality.result import window_columns
 from physiotorch.quality.tables import Graded
-from physiotorch.records import Found, Record, Source
+from physiotorch.records import Found, Source
 from physiotorch.records.clock import Columns
 from physiotorch.records.record import outline, start_time_of
 from physiotorch.results.writing import table_writer, write_table
@@ -52,7 +49,7 @@ class Scoring(Job):
         *("duration_s", "beats", "heart_rate"),
         *("usable_share", "good_share", "fibrillation_s"),
     )
-    result_types: ClassVar[tuple[type, ...]] = (SpanAnalysis, Piece, Beats, Graded, Grades)
+    result_types: ClassVar[tuple[type, ...]] = (SpanAnalysis, Beats, Graded, Grades)
 
     def settings(self) -> dict[str, Any]:
         return {"beats.method": self.method, **self.analyzer.identity()}
@@ -85,7 +82,7 @@ class Scoring(Job):
             writers = [stack.enter_context(table_writer(path)) for path in paths]
             write_numerics = stack.enter_context(table_writer(drafts / numerics_file)) if numerics else None
             for section in sections(sparse_limits(source), results, start_time_of(source)):
-                for write, table in zip(writers, _section_tables(source, channels, section), strict=True):
+                for write, table in zip(writers, _section_tables(section), strict=True):
                     write(table)
                 if write_numerics:
                     write_numerics(numerics_columns(source, numerics, (section.start_s, section.end_s)))
@@ -93,7 +90,7 @@ class Scoring(Job):
 
         stretches = join_stretches(totals.stretches, "kind")
         beats = totals.beats(source, stretches)
-        episodes = episode_columns(beats, is_confident(beats))
+        episodes = episode_columns(beats)
         tables = stretches, join_stretches(totals.artifacts, "channel"), episodes
         for kind, table in zip(STRETCH_TABLES, tables, strict=True):
             write_table(table, drafts / self._table_file(found.name, kind))
@@ -126,8 +123,8 @@ class Totals:
     stretches: list[tuple[Limits, Columns]] = field(default_factory=list)
     artifacts: list[tuple[Limits, Columns]] = field(default_factory=list)
 
-    def add(self, section: Section) -> None:
-        start_s, end_s, beats, quality, _ = section
+    def add(self, section: Analysis) -> None:
+        start_s, end_s, beats, quality = section.start_s, section.end_s, section.beats, section.quality
         in_section = (beats.time_s >= start_s) & (beats.time_s < end_s)
         self.by_beat.append({name: getattr(beats, name)[in_section] for name in KEPT_OF_A_BEAT})
         second_s = second_middles_s(beats)
@@ -136,7 +133,7 @@ class Totals:
         windows = (quality.start_s >= start_s) & (quality.start_s < end_s)
         self.good.append(quality.p_good[:, windows].flatten() >= LIKELY)
         self.stretches.append(((start_s, end_s), stretch_columns(beats)))
-        self.artifacts.append(((start_s, end_s), quality.artifacts))
+        self.artifacts.append(((start_s, end_s), quality.artifact_columns))
 
     @property
     def good_share(self) -> float:
@@ -153,14 +150,11 @@ class Totals:
         return replace(Beats.none((), source.start_s, source.end_s), start_time=start_time_of(source), **fields)
 
 
-def _section_tables(source: Source, channels: Record, section: Section) -> list[Columns]:
-    """A section's rows for each of `TABLES`. `channels` is the source's outline."""
-    start_s, end_s, beats, quality, usable = section
-    arrival_s = arrival_times(channels, beats, quality.pulses)
-    minutes = Minutes.of_section(source, start_s, end_s)
+def _section_tables(section: Analysis) -> list[Columns]:
+    """A section's rows for each of `TABLES`."""
     return [
-        section.rows(beat_columns(beats), "time_s"),
-        section.rows(quality.pulses | {"arrival_s": arrival_s}, "onset_s"),
-        section.rows(window_columns(quality), "start_s"),
-        trend_columns(channels, minutes, beats, quality, usable, arrival_s),
+        section.rows(beat_columns(section.beats), "time_s"),
+        section.rows(section.quality.pulse_columns | {"arrival_s": section.arrival_s}, "onset_s"),
+        section.rows(window_columns(section.quality), "start_s"),
+        section.trend_columns(),
     ]

@@ -19,7 +19,7 @@ from physiotorch.augment.windows import (
     beat_height,
     window_axis,
 )
-from physiotorch.beats.channels import USUAL_DELAY_S
+from physiotorch.beats.delays import USUAL_DELAY_S
 from physiotorch.beats.features import PULSE_KINDS
 from physiotorch.signals.rate import FS
 

@@ -12,7 +12,7 @@ from physiotorch.augment.noise import add_band_noise, add_hum
 from physiotorch.augment.random import Random
 from physiotorch.augment.waves import SHAPE_AFTER_S, SHAPE_BEFORE_S, TimeAxis, bell, unit_spread
 from physiotorch.batching import Table
-from physiotorch.beats.channels import USUAL_DELAY_S
+from physiotorch.beats.delays import USUAL_DELAY_S
 from physiotorch.beats.features import PULSE_KINDS
 from physiotorch.dsp.filters import slope, steep_band
 from physiotorch.dsp.masked import bridge

@@ -67,7 +67,7 @@ class DetectedBeats:
 
     def __init__(self, analyzer: Analyzer) -> None:
         self.analyzer = analyzer
-        self.models = analyzer.robust.identities()
+        self.models = analyzer.detector.identities()
 
     def identity(self, found: Found) -> object:
         return self.models

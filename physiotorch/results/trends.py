@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from physiotorch.forecast.rivals import DISAGREEMENT_MMHG
+from physiotorch.forecast.history import DISAGREEMENT_MMHG
 from physiotorch.records.guessing import PLAUSIBLE_MMHG
 from physiotorch.records.kinds import CARDIAC, Kind
 from physiotorch.records.limits import MINUTE_S

@@ -15,9 +15,9 @@ from torch import Tensor
 
 from physiotorch.augment.windows import NORMAL, PACED, VENTRICULAR, Rhythm
 from physiotorch.batching import Table
+from physiotorch.beats.detector import BeatDetector
 from physiotorch.beats.features import Rows, frames
-from physiotorch.beats.network import BEAT_TYPES, BeatNetwork, ChannelOutput, Output
-from physiotorch.beats.robust import Robust
+from physiotorch.beats.network import BEAT_TYPES, BeatLogits, BeatNetwork, ChannelLogits
 from physiotorch.datasets.rhythm_labels import has_annotations
 from physiotorch.dsp.windows import ramp, triangular_sum
 from physiotorch.evaluation.beat_metrics import beat_score, match_beats, tally
@@ -68,23 +68,23 @@ class BeatTraining(Annealed):
         return run_network(self.model, batch).near.sigmoid()
 
     def final_scores(self, split: str, folder: Path | None) -> dict[str, float]:
-        return record_scores(Robust(self.best), self.data, split) if isinstance(self.data, BeatData) else {}
+        return record_scores(BeatDetector(self.best), self.data, split) if isinstance(self.data, BeatData) else {}
 
     def figures(self, rows: Table) -> dict[str, Figure]:
-        return worst_figures(Robust(self.best), self.data) if isinstance(self.data, BeatData) else {}
+        return worst_figures(BeatDetector(self.best), self.data) if isinstance(self.data, BeatData) else {}
 
 
 # The loss.
 
 
-def run_network(network: BeatNetwork, batch: Table) -> Output:
+def run_network(network: BeatNetwork, batch: Table) -> BeatLogits:
     """Run the network on a training batch, whose pulse delays are given rather than measured."""
     leads, pulses = (Rows(*(batch[f"{group}_{name}"] for name in Rows._fields)) for group in ("lead", "pulse"))
     delay = batch["pulse_delay"][:, None].expand_as(pulses.live)
     return network(leads, pulses, len(batch["peak"]), lambda *_: (delay, pulses.live.new_ones(())))
 
 
-def losses(output: Output, batch: Table) -> Table:
+def losses(output: BeatLogits, batch: Table) -> Table:
     """Each term of `WEIGHTS`, (window,)."""
     peak = batch["peak"]
     rhythm = batch["rhythm"]
@@ -111,7 +111,7 @@ def total(terms: Table) -> Tensor:
     return torch.stack([WEIGHTS[name] * term for name, term in terms.items()]).sum(0)
 
 
-def _channel_losses(output: ChannelOutput, peak: Tensor, group: str, batch: Table) -> tuple[Tensor, Tensor]:
+def _channel_losses(output: ChannelLogits, peak: Tensor, group: str, batch: Table) -> tuple[Tensor, Tensor]:
     """The peak loss and the trust loss of the "lead" or "pulse" `group`, summed over each window's channels."""
     item = batch[f"{group}_item"]
     hidden = batch[f"{group}_hidden"]
@@ -166,7 +166,7 @@ class Detection(NamedTuple):
         return np.r_[np.delete(self.labelled_s, pairs[:, 0]), np.delete(self.found_s, pairs[:, 1])]
 
 
-def record_scores(method: Robust, data: BeatData, split: str) -> dict[str, float]:
+def record_scores(method: BeatDetector, data: BeatData, split: str) -> dict[str, float]:
     """The scores that `physiotorch evaluate beats` gives; empty without an annotated record."""
     tallies = [
         tally(detection.labelled_s, detection.found_s)
@@ -182,7 +182,7 @@ def record_scores(method: Robust, data: BeatData, split: str) -> dict[str, float
     }
 
 
-def worst_figures(method: Robust, data: BeatData) -> dict[str, Figure]:
+def worst_figures(method: BeatDetector, data: BeatData) -> dict[str, Figure]:
     """Pictures of the windows with the most errors, at most one from each record."""
     records = data.records_of("validation") or data.records_of("train")[:WORST_WINDOWS]
     windows = map(_worst_window, _detections(method, data, records))
@@ -196,7 +196,7 @@ def _worst_window(detection: Detection) -> tuple[int, Detection]:
     return int(counts.max()), detection._replace(record=detection.record.crop(start_s, start_s + WINDOW_S))
 
 
-def _detections(method: Robust, data: BeatData, records: Sequence[Found]) -> Iterator[Detection]:
+def _detections(method: BeatDetector, data: BeatData, records: Sequence[Found]) -> Iterator[Detection]:
     """The annotated and the found beats of each annotated record, with one record in memory at a time."""
     detect = detector(method.to(data.device), data.device)
     for found in records:

@@ -19,9 +19,9 @@ from physiotorch.augment.random import Random
 from physiotorch.augment.records import LabelledRecord, find_noise, read_noise
 from physiotorch.batching import Table, concatenate, map_nested
 from physiotorch.beats import BeatNetwork
-from physiotorch.beats.rescoring import CANDIDATE_FEATURES, describe_candidates
+from physiotorch.beats.candidates import CANDIDATE_FEATURES, describe_candidates
+from physiotorch.beats.detector import BeatDetector
 from physiotorch.beats.rhythm_network import CLASSES, RhythmNetwork
-from physiotorch.beats.robust import Robust
 from physiotorch.beats.sequence import LEAD_FEATURES, TIMING_FEATURES, TYPE_FEATURES
 from physiotorch.datasets.labels import AF_NAMES, FIBRILLATION_NAMES, NOISE_NAME, PACED_NAME, TACHYCARDIA_NAME
 from physiotorch.datasets.rhythm_labels import Listed, Reference, listed_rhythms, read_reference
@@ -128,11 +128,12 @@ def rhythm_rows(network: BeatNetwork, pieces: Sequence[LabelledRecord], device: 
     The beats are a `BeatSequence`, with the `allowed` classes of each, and `af`: 1, 0 or NaN. The candidates' columns
     are `candidate_real`, `candidate_log_odds`, `candidate_features`, and `candidate_is_beat`: 1, 0 or NaN.
     """
-    robust = Robust(network, rescoring=False, rhythm_network=RhythmNetwork())
+    detector = BeatDetector(network, rescoring=False, rhythm_network=RhythmNetwork())
 
     def work(_: list[Span], signals: Signals) -> Iterator[tuple[Table, Table]]:
-        found = robust.find(signals)
-        beats = found.sequence(signals)._asdict() | {"position": found.marks.position}
+        found = detector.detect(signals)
+        assert found.sequence
+        beats = found.sequence._asdict() | {"position": found.beats.position}
         candidates = {name: getattr(found.candidates, name) for name in ("real", "position", "log_odds")}
         candidates["features"] = describe_candidates(found.candidates, found.evidence, signals.is_kind(Kind.ECG))
         return zip(_by_item(beats), _by_item(candidates), strict=True)

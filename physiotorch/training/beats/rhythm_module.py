@@ -11,8 +11,8 @@ from torch import Tensor
 
 from physiotorch.batching import Table
 from physiotorch.beats import BeatNetwork
-from physiotorch.beats.rhythm_network import CLASSES, RhythmNetwork, RhythmOutput
-from physiotorch.beats.robust import Robust
+from physiotorch.beats.detector import BeatDetector
+from physiotorch.beats.rhythm_network import CLASSES, RhythmLogits, RhythmNetwork
 from physiotorch.beats.sequence import BeatSequence
 from physiotorch.datasets.splits import SPLITS
 from physiotorch.records.lists.subjects import EACH_RECORD
@@ -81,7 +81,7 @@ class RhythmTraining(Annealed):
         scores = super().final_scores(split, folder)
         if not isinstance(self.data, RhythmData):
             return scores
-        both = Robust(self.data.beat_network, rhythm_network=self.best)
+        both = BeatDetector(self.data.beat_network, rhythm_network=self.best)
         return scores | record_scores(both, self.data.beat_data, split)
 
     def parameter_groups(self) -> list[dict[str, Any]]:
@@ -119,7 +119,7 @@ class RhythmTraining(Annealed):
         return {f"augmented_{name}_f1": _f1(found, true) for name, (found, true) in pairs.items() if true.any()}
 
 
-def _run(network: RhythmNetwork, rows: Table) -> RhythmOutput:
+def _run(network: RhythmNetwork, rows: Table) -> RhythmLogits:
     sequence = BeatSequence._make(rows[name] for name in BeatSequence._fields)
     return network(sequence._replace(leads=sequence.leads.float()))
 

@@ -10,7 +10,7 @@ import torch
 from physiotorch.batching import Table
 from physiotorch.forecast.bins import most_volatile
 from physiotorch.forecast.segments import SEGMENT_UNITS, learning_segments
-from physiotorch.forecast.units import AGGREGATES
+from physiotorch.forecast.series import AGGREGATES
 from physiotorch.records import Record, Source, simulate_trend
 from physiotorch.training.cache import Examples, MappedTable
 

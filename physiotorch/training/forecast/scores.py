@@ -19,7 +19,7 @@ from physiotorch.forecast.bins import mean_bin, most_volatile
 from physiotorch.forecast.plan import Horizon
 from physiotorch.forecast.predictor import forecast_units
 from physiotorch.forecast.segments import learning_segments
-from physiotorch.forecast.units import AGGREGATES, MEAN, PAPER_AGGREGATES
+from physiotorch.forecast.series import AGGREGATES, MEAN, PAPER_AGGREGATES
 from physiotorch.models import load_model, on_device
 from physiotorch.records import Found, Record
 from physiotorch.records.subjects import one_spelling

@@ -12,16 +12,14 @@ import torch
 import torch.nn.functional as F
 from scipy.ndimage import maximum_filter1d, median_filter, uniform_filter1d
 
-from physiotorch.analysis import Analyzer, BatchAnalysis
+from physiotorch.analysis import Analysis, Analyzer, BatchAnalysis
 from physiotorch.analysis.batch import find_pulses
 from physiotorch.analysis.functions import analyze_records
-from physiotorch.analysis.sections import Section
 from physiotorch.analysis.spans import Parts
-from physiotorch.analysis.trends import arrival_times
 from physiotorch.augment.random import Random
 from physiotorch.batching import Table, concatenate, map_nested
 from physiotorch.beats import Beats
-from physiotorch.beats.robust import Robust
+from physiotorch.beats.detector import BeatDetector
 from physiotorch.datasets.labels import ARTIFACTS_FILE, read_artifacts, require_inside
 from physiotorch.datasets.quality.labels import LEFT_OUT, Marked
 from physiotorch.dsp.windows import unit_shape
@@ -66,7 +64,7 @@ class QualityExamples(Examples):
     classes = CLASSES
 
     def recipe(self) -> dict[str, Any]:
-        return {"features": FEATURES, "models": Robust.choose(None).identities()}
+        return {"features": FEATURES, "models": BeatDetector.choose(None).identities()}
 
     def __post_init__(self) -> None:
         if self.labels not in LABELS:
@@ -156,9 +154,9 @@ def _marked_by_rule(records: Sequence[Record], device: torch.device) -> list[lis
     analyzer = Analyzer.choose(quality_model=Rule(onsets="robust"))
     all_leads = [record.only(Kind.ECG) for record in records]
 
-    def mark(record: Record, of_leads: Section, of_all: Section) -> Iterator[MarkedPulse]:
-        pulses = of_all.quality.pulses
-        columns = pulses["onset_s"], arrival_times(record, of_all.beats, pulses), pulses["grade"] == "excellent"
+    def mark(record: Record, of_leads: Analysis, of_all: Analysis) -> Iterator[MarkedPulse]:
+        pulses = of_all.quality.pulse_columns
+        columns = pulses["onset_s"], of_all.arrival_s, pulses["grade"] == "excellent"
         for channel in pulsatile_channels(record):
             of_channel = (column[pulses["channel"] == channel.name] for column in columns)
             yield MarkedPulse(channel, mark_by_rule(of_leads.beats, *of_channel), record.only(Kind.ECG).channels)
@@ -178,7 +176,7 @@ def _window_tables(examples: Sequence[MarkedPulse], device: torch.device, onsets
     analyzer = Analyzer.choose()
 
     def describe(spans: list[Span], signals: Signals) -> Iterator[Table]:
-        batch = BatchAnalysis(analyzer, signals)
+        batch = BatchAnalysis(analyzer, signals, with_types=False)
         by_item = {}
         for rows in find_pulses(signals, onsets):
             indices, features = batch.features(rows)
