@@ -20,7 +20,7 @@ from benchmarks.release import segment_in_release
 from physiotorch.beats.detector import BeatDetector
 from physiotorch.datasets.labels import read_artifacts
 from physiotorch.datasets.splits import split_subjects
-from physiotorch.evaluation.beat_metrics import match_beats
+from physiotorch.metrics import match_beats
 from physiotorch.records import find_records
 from physiotorch.training.beats.scores import AnnotatedRecord, annotate, detector, outside, score_records
 

@@ -17,7 +17,7 @@ import physiotorch as pt
 from benchmarks.quality_speed import neurokit
 from physiotorch.datasets.labels import read_artifacts, read_marks
 from physiotorch.datasets.splits import split_subjects
-from physiotorch.evaluation.class_metrics import auroc
+from physiotorch.metrics import auroc
 from physiotorch.records import find_records
 from physiotorch.signals.rate import WINDOW_S
 from physiotorch.training.beats.scores import outside

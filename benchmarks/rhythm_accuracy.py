@@ -14,7 +14,7 @@ from benchmarks.beats_accuracy import held_out_paths
 from physiotorch.datasets.labels import AF_NAMES, FIBRILLATION_NAMES, NOISE_NAME, TACHYCARDIA_NAME
 from physiotorch.datasets.rhythm_labels import Reference, listed_rhythms, read_reference
 from physiotorch.records import find_records
-from physiotorch.training.beats.scores import Seconds, tallies_of
+from physiotorch.training.beats.scores import RhythmSeconds, tallies_of
 
 LETHAL = (TACHYCARDIA_NAME, *FIBRILLATION_NAMES)
 SCATTER = 0.03  # a pacemaker seldom fires for fewer of the beats
@@ -45,7 +45,7 @@ def types(results: Results) -> Iterator[str]:
 
 def seconds(results: Results, rhythms: Sequence[str], names: Sequence[str]) -> Iterator[str]:
     """The share of the seconds that lie in an episode of `rhythms`, among those marked as `names` and the others."""
-    by_record = [(Seconds.of(beats, reference), beats.episodes()) for beats, reference in results]
+    by_record = [(RhythmSeconds.of(beats, reference), beats.episodes()) for beats, reference in results]
     marked = np.concatenate([by_second.marked for by_second, _ in by_record])
     found = np.concatenate([by_second.within(episodes, rhythms) for by_second, episodes in by_record])
     true = np.isin(marked, names)

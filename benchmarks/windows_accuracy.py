@@ -16,8 +16,8 @@ import torch
 from hydra import compose, initialize_config_dir
 from hydra.utils import instantiate
 
-from physiotorch.evaluation.class_metrics import auroc
 from physiotorch.files import conf_folder
+from physiotorch.metrics import auroc
 from physiotorch.training.windows.data import WindowData
 from physiotorch.windows.prediction import predict_batches
 

@@ -1,4 +1,4 @@
-"""A key-value store on disk, used for features, windows, receipts and the parts of long records."""
+"""A key-value store on disk, used for features, windows and the parts of long records."""
 
 import errno
 import json

@@ -7,7 +7,7 @@ import numpy as np
 from physiotorch.beats import Beats
 from physiotorch.beats.result import fine_types
 from physiotorch.records.clock import Columns
-from physiotorch.records.wfdb.annotations import Mark, write_annotations
+from physiotorch.records.wfdb.annotations import RhythmMark, write_annotations
 
 NOTES = {"VT": "(VT", "AF": "(AFIB"}  # VT can occur within AF, and takes precedence
 NO_EPISODE = "(N"
@@ -17,11 +17,11 @@ def write_wtw(file: Path, beats: Beats, episodes: Columns, fs: float) -> None:
     marks = _rhythm_marks(episodes, fs)
     is_fibrillation = episodes["rhythm"] == "VF"
     for start_s, end_s in zip(episodes["start_s"][is_fibrillation], episodes["end_s"][is_fibrillation], strict=True):
-        marks += [Mark(start_s, "["), Mark(end_s, "]")]
+        marks += [RhythmMark(start_s, "["), RhythmMark(end_s, "]")]
     write_annotations(file, beats.time_s.numpy(), fine_types(beats), sorted(marks), fs)
 
 
-def _rhythm_marks(episodes: Columns, fs: float) -> list[Mark]:
+def _rhythm_marks(episodes: Columns, fs: float) -> list[RhythmMark]:
     """A mark at each change of rhythm. An episode ends one sample after its last beat, so that it includes the beat."""
     limits_s = np.c_[episodes["start_s"], episodes["end_s"] + 1 / fs]
     by_note = {note: limits_s[episodes["rhythm"] == rhythm].ravel() for rhythm, note in NOTES.items()}
@@ -29,4 +29,4 @@ def _rhythm_marks(episodes: Columns, fs: float) -> list[Mark]:
     within = [edges_s.searchsorted(changes_s, "right") % 2 == 1 for edges_s in by_note.values()]
     notes = np.select(within, list(by_note), NO_EPISODE)
     is_new = notes != np.r_[[NO_EPISODE], notes[:-1]][: len(notes)]
-    return [Mark(time_s, "+", note) for time_s, note in zip(changes_s[is_new], notes[is_new], strict=True)]
+    return [RhythmMark(time_s, "+", note) for time_s, note in zip(changes_s[is_new], notes[is_new], strict=True)]

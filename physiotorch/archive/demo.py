@@ -8,15 +8,15 @@ from torch import Tensor
 
 from physiotorch.alarms.log_reading import Request
 from physiotorch.analysis import Analyzer, segment
-from physiotorch.archive.judging import Requests
+from physiotorch.archive.judging import AlarmRequests
 from physiotorch.archive.manifest import SIMULATED, FileInTheWay, OutputFolder
 from physiotorch.archive.plan import moves_before, require_common_files, set_aside
 from physiotorch.archive.reporting import Reporting
 from physiotorch.archive.scoring import Scoring
 from physiotorch.archive.summary import common_names, listed_outcomes, outcome_of, stated_subjects, write_tables
 from physiotorch.devices import choose_device
-from physiotorch.evaluation.beat_metrics import tally
 from physiotorch.files import holding
+from physiotorch.metrics import tally
 from physiotorch.records import Found, Record, corrupt, simulate
 
 NAME = "demo"
@@ -42,7 +42,7 @@ def demonstrate(out: Path) -> None:
     """The patient has manifests like any record, so that neither replaces the results of the other."""
     fields = "csv", choose_device("auto"), "robust", Analyzer.choose()
     scoring = Scoring(*fields)
-    reporting = Reporting(*fields, requests=Requests([Request("vf", ALARM_S)]), comments=True)
+    reporting = Reporting(*fields, requests=AlarmRequests([Request("vf", ALARM_S)]), comments=True)
     scores = OutputFolder(out, scoring)
     reports = OutputFolder(out, reporting)
     found = Found(out, NAME)

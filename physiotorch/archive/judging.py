@@ -14,7 +14,7 @@ from physiotorch.records.lists.matching import match_records
 
 
 @dataclass(frozen=True)
-class Requests:
+class AlarmRequests:
     """The alarms to judge: the same `common` ones in every record, or else each record's own from a log."""
 
     common: Sequence[Request] = ()
@@ -22,7 +22,7 @@ class Requests:
     unmatched: Sequence[Row] = ()
 
     @classmethod
-    def from_log(cls, entries: Sequence[Entry], found: Sequence[Found]) -> "Requests":
+    def from_log(cls, entries: Sequence[Entry], found: Sequence[Found]) -> "AlarmRequests":
         named = [(record.name, record.path) for record in found]
         by_record, unknown = match_records([entry.record for entry in entries], named)
         by_file = {found[number].path: [entries[i].request for i in indices] for number, indices in by_record.items()}
@@ -36,7 +36,7 @@ class Requests:
 @dataclass(frozen=True)
 class Judging(Job):
     judge: Judge
-    requests: Requests
+    requests: AlarmRequests
 
     command = "alarms"
     summary_columns = ("duration_s",)

@@ -11,7 +11,7 @@ from physiotorch.archive.job import Job, Outcome, Row
 from physiotorch.datasets.store import choose_channels
 from physiotorch.records import Found, Record, Source
 from physiotorch.results.writing import table_writer
-from physiotorch.windows.prediction import Part, Predicted, Predictor
+from physiotorch.windows.prediction import Predicted, Predictor, WindowedSpan
 
 
 @dataclass(frozen=True)
@@ -27,13 +27,13 @@ class Predicting(Job):
     def parts(self, source: Source, path: Path) -> Sequence[range]:
         return self.predictor.parts(source)
 
-    def load(self, source: Source, part: range) -> Part:
+    def load(self, source: Source, part: range) -> WindowedSpan:
         return self.predictor.read(source, part)
 
-    def size(self, loaded: Part) -> int:
+    def size(self, loaded: WindowedSpan) -> int:
         return len(loaded.first) * len(loaded.record.channels) * self.predictor.length
 
-    def compute(self, loaded: Sequence[Part]) -> list[Predicted]:
+    def compute(self, loaded: Sequence[WindowedSpan]) -> list[Predicted]:
         return self.predictor.predict(loaded, self.device)
 
     def used_channels(self, outline: Record, summary: Row) -> Sequence[str]:

@@ -14,7 +14,7 @@ from physiotorch.alarms.types import type_in_header
 from physiotorch.analysis import Analyzer
 from physiotorch.analysis.sections import whole
 from physiotorch.archive.job import Outcome
-from physiotorch.archive.judging import Requests
+from physiotorch.archive.judging import AlarmRequests
 from physiotorch.archive.scoring import Scoring
 from physiotorch.forecast import Forecast, TemporalNetwork
 from physiotorch.forecast.channels import pressure_channels
@@ -26,7 +26,7 @@ from physiotorch.records import Found, RecordError, Source
 from physiotorch.records.finding import fingerprint
 from physiotorch.records.limits import MINUTE_S
 from physiotorch.records.record import start_time_of
-from physiotorch.records.wfdb.annotations import Marks, read_annotations
+from physiotorch.records.wfdb.annotations import BeatAnnotations, read_annotations
 from physiotorch.report.pages import INDEX_PAGE, Findings, page_name, write_index, write_page
 from physiotorch.report.traces import Detail, Tile, tiles_of
 from physiotorch.signals.spans import Span, sparse_limits
@@ -44,7 +44,7 @@ class DrawnSpan(NamedTuple):
 
 @dataclass(frozen=True)
 class Reporting(Scoring):
-    requests: Requests = field(default_factory=lambda: Requests([Request(None, None)]))
+    requests: AlarmRequests = field(default_factory=lambda: AlarmRequests([Request(None, None)]))
     comments: bool = False  # whether a page shows the file's free text, which may name the patient
 
     command = "report"
@@ -81,7 +81,7 @@ class Reporting(Scoring):
         spans, tiles = zip(*results, strict=True)
         analysis = whole(sparse_limits(source), spans, start_time_of(source))
         alarms = self._judge(source, self.requests.of(found.path))
-        findings = Findings(analysis, analysis.usable, *self._forecasts(source), alarms, _reference_beats(found.path))
+        findings = Findings(analysis, *self._forecasts(source), alarms, _reference_beats(found.path))
         write_page(drafts, found, source, findings, tiles, self.comments)
         judged = [row for row in alarms if row["status"] == "ok"]
         standing = f"{sum(row['verdict'] == 'true' for row in judged)} of {len(judged)} stand"
@@ -127,7 +127,7 @@ class Reporting(Scoring):
         return rows
 
 
-def _reference_beats(path: Path) -> Marks | str | None:
+def _reference_beats(path: Path) -> BeatAnnotations | str | None:
     """They are only drawn, so a damaged file does not fail the record."""
     if not path.with_suffix(REFERENCE_SUFFIX).is_file():
         return None

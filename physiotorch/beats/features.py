@@ -29,7 +29,7 @@ LEAD_FEATURES = 2 * FRAME + 2  # a frame's samples of the wave and its slope, th
 PULSE_FEATURES = FRAME + 2 + len(PULSE_KINDS)  # the same at half the rate, and the kind as one-hot
 
 
-class Rows(NamedTuple):
+class ChannelFeatures(NamedTuple):
     """All ECG leads of a batch, or all its pulse channels."""
 
     features: Tensor  # (row, frame, feature)
@@ -72,12 +72,14 @@ def filter_pulses(x: Tensor, live: Tensor, kind: Tensor) -> Tensor:
     return wave * _sign(rise_skew(wave, live) - flip_below)
 
 
-def describe_leads(wave: Tensor, live: Tensor, item: Tensor, usual: Tensor | None = None) -> Rows:
+def describe_leads(wave: Tensor, live: Tensor, item: Tensor, usual: Tensor | None = None) -> ChannelFeatures:
     """The features of the output of `filter_leads`. `usual` (row,) overrides the usual size where it is positive."""
     return _describe(wave, live, item, usual, stride=1, constants=wave.new_empty(len(wave), 0))
 
 
-def describe_pulses(wave: Tensor, live: Tensor, item: Tensor, kind: Tensor, usual: Tensor | None = None) -> Rows:
+def describe_pulses(
+    wave: Tensor, live: Tensor, item: Tensor, kind: Tensor, usual: Tensor | None = None
+) -> ChannelFeatures:
     """The features of the output of `filter_pulses`, from every second sample. `kind` (row,) indexes `PULSE_KINDS`."""
     one_hot = kind[:, None] == torch.arange(len(PULSE_KINDS), device=kind.device)
     return _describe(wave, live, item, usual, stride=2, constants=one_hot)
@@ -98,7 +100,9 @@ def local_size(x: Tensor, live: Tensor) -> Tensor:
     return mean_root.square()
 
 
-def _describe(wave: Tensor, live: Tensor, item: Tensor, usual: Tensor | None, stride: int, constants: Tensor) -> Rows:
+def _describe(
+    wave: Tensor, live: Tensor, item: Tensor, usual: Tensor | None, stride: int, constants: Tensor
+) -> ChannelFeatures:
     """The wave and its slope, each divided by its local size, and the level: the local size over the usual size.
 
     The level distinguishes the P waves of a ventricular standstill from small beats.
@@ -131,7 +135,7 @@ def _describe(wave: Tensor, live: Tensor, item: Tensor, usual: Tensor | None, st
     others[:, 1] = 1  # becomes the presence flag
     others[:, 2:] = constants[..., None]
     features.mul_(present[:, None].to(wave.dtype))
-    return Rows(features.mT, present, item, usual[:, 0], level * present)
+    return ChannelFeatures(features.mT, present, item, usual[:, 0], level * present)
 
 
 def _fade_edges(x: Tensor, live: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from physiotorch.beats.features import LEAD_FEATURES, PULSE_FEATURES, Rows
+from physiotorch.beats.features import LEAD_FEATURES, PULSE_FEATURES, ChannelFeatures
 from physiotorch.beats.network_cpu import add_rows, run_stack
 from physiotorch.devices import suits_numba
 from physiotorch.models import Model
@@ -77,13 +77,13 @@ class BeatNetwork(Model):
         self.context = _Context(width, context_width)
         self.fusion = _Stack(width + pulse_width, 1, width, FUSION_DILATIONS, 4 + len(BEAT_TYPES), with_features=False)
 
-    def forward(self, leads: Rows, pulses: Rows, batch: int, align: Aligner) -> BeatLogits:
+    def forward(self, leads: ChannelFeatures, pulses: ChannelFeatures, batch: int, align: Aligner) -> BeatLogits:
         lead_output, pulse_output, qrs, to_fuse = self._encode(leads, pulses, batch, align)
         _, fused = self.fusion(*to_fuse)
         peak, near, readable, fibrillation = fused[..., :4].unbind(-1)
         return BeatLogits(lead_output, pulse_output, qrs, peak, near, readable, fibrillation, fused[..., 4:])
 
-    def extract_features(self, leads: Rows, pulses: Rows, batch: int, align: Aligner) -> Tensor:
+    def extract_features(self, leads: ChannelFeatures, pulses: ChannelFeatures, batch: int, align: Aligner) -> Tensor:
         """(batch, frame, width): the last hidden layer."""
         *_, to_fuse = self._encode(leads, pulses, batch, align)
         features, _ = self.fusion(*to_fuse, with_features=True)
@@ -97,7 +97,7 @@ class BeatNetwork(Model):
         return self
 
     def _encode(
-        self, leads: Rows, pulses: Rows, batch: int, align: Aligner
+        self, leads: ChannelFeatures, pulses: ChannelFeatures, batch: int, align: Aligner
     ) -> tuple[ChannelLogits, ChannelLogits, Tensor, tuple[Tensor, Tensor]]:
         """The outputs of the first two stages, and the inputs of the third."""
         lead_features, lead_logits = self.lead(leads.features)
@@ -116,7 +116,7 @@ class BeatNetwork(Model):
         return lead_output, pulse_output, qrs[..., 0], (self.context(features), aligned_pulses)
 
 
-def channel_weight(output: ChannelLogits, rows: Rows) -> Tensor:
+def channel_weight(output: ChannelLogits, rows: ChannelFeatures) -> Tensor:
     """(row, frame): the trust, squared so that one clean channel outweighs several noisy ones."""
     return output.trust.sigmoid().square() * rows.live
 

@@ -9,7 +9,7 @@ from physiotorch.cli.arguments import UsageError, split_overrides
 from physiotorch.cli.jobs import add_job_arguments, chosen_models, run_command
 
 if TYPE_CHECKING:
-    from physiotorch.archive.judging import Requests
+    from physiotorch.archive.judging import AlarmRequests
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -45,10 +45,10 @@ def run(args: argparse.Namespace) -> int:
     return run_command(args, "alarms", make_job)
 
 
-def requests_of(args: argparse.Namespace) -> "Requests":
+def requests_of(args: argparse.Namespace) -> "AlarmRequests":
     from physiotorch.alarms.log_reading import Request, read_log
     from physiotorch.alarms.types import parse_type
-    from physiotorch.archive.judging import Requests
+    from physiotorch.archive.judging import AlarmRequests
     from physiotorch.records import find_records
     from physiotorch.records.record import require_positive
 
@@ -57,7 +57,7 @@ def requests_of(args: argparse.Namespace) -> "Requests":
             raise UsageError("--log gives each alarm's type and time, so leave out --type and --alarm-time")
         if args.log.resolve() in (args.out.resolve() / name for name in ("alarms.csv", "summary.csv")):
             raise UsageError(f"the results would replace the log {args.log}; choose another --out")
-        return Requests.from_log(read_log(args.log), find_records(split_overrides(args.inputs)[0]))
+        return AlarmRequests.from_log(read_log(args.log), find_records(split_overrides(args.inputs)[0]))
 
     types: list[Any] = [parse_type(name) for name in args.type or []] or [None]
     times_s = args.alarm_time or [None]
@@ -67,4 +67,4 @@ def requests_of(args: argparse.Namespace) -> "Requests":
         raise UsageError(f"give one --type, or one for each of the {len(times_s)} --alarm-time, got {len(types)}")
     count = max(len(types), len(times_s))
     pairs = zip(cycle(types), cycle(times_s))  # a single type or time serves for all
-    return Requests([Request(*pair) for pair in islice(pairs, count)])
+    return AlarmRequests([Request(*pair) for pair in islice(pairs, count)])

@@ -25,7 +25,7 @@ def run(args: argparse.Namespace) -> int:
 
     from physiotorch.archive.run import find_inputs
     from physiotorch.files import atomically
-    from physiotorch.inputs.overview import Refused, Understood, describe, look_at
+    from physiotorch.inputs.overview import Overview, Refusal, describe, look_at
     from physiotorch.inputs.starter import starter_layout
 
     if args.write_layout and args.write_layout.exists():
@@ -37,8 +37,8 @@ def run(args: argparse.Namespace) -> int:
     console = Console(stderr=True)
     in_turn = track(records, "Reading", console=console, transient=True, disable=not console.is_terminal)
     files = [look_at(found, reading) for found in in_turn]
-    understood = [file for file in files if isinstance(file, Understood)]
-    refused = [file for file in files if isinstance(file, Refused)]
+    understood = [file for file in files if isinstance(file, Overview)]
+    refused = [file for file in files if isinstance(file, Refusal)]
     print("\n".join(describe(understood, refused, args.all)).rstrip())
 
     if args.write_layout:

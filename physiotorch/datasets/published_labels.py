@@ -10,7 +10,7 @@ import numpy as np
 from physiotorch.datasets.labels import NOISE_NAME, PACED_NAME
 from physiotorch.records import open_record, read, write_beat_annotations
 from physiotorch.records.wfdb.annotations import read_annotations
-from physiotorch.records.wfdb.writing import write_record
+from physiotorch.records.wfdb.source import write_record
 
 STAGING = ".download"  # hidden, so that searches for records skip the unfinished ones in it
 STRIP_LABELS_FILE = "REFERENCE-v3.csv"  # the final labels of the 2017 challenge

@@ -29,7 +29,7 @@ class Gridded(NamedTuple):
     live: Tensor  # (rows, time), False where the channel is missing, flat, only mains hum, or past its end
 
 
-class Stack(NamedTuple):
+class RawRows(NamedTuple):
     """Channels of one rate, as they were recorded. A number that differs between the rows is a tensor (row, 1)."""
 
     x: Tensor  # (row, time), padded with NaN
@@ -59,7 +59,7 @@ def to_grid(
     return Gridded(signal, live)
 
 
-def upload_channels(channels: Sequence[Channel], starts_s: Sequence[float], device: torch.device) -> list[Stack]:
+def upload_channels(channels: Sequence[Channel], starts_s: Sequence[float], device: torch.device) -> list[RawRows]:
     """Copy all samples to `device` in one transfer from pinned memory, as one stack per rate.
 
     A CPU gains nothing from padding, so there each length and offset also gets a separate stack.
@@ -87,7 +87,7 @@ def upload_channels(channels: Sequence[Channel], starts_s: Sequence[float], devi
             row[sizes[i] :] = torch.nan
         offset_s = by_row(offsets_s, members, torch.float64)
         size = by_row(sizes, members, torch.long)
-        stacks.append(Stack(x, fs, offset_s, size, upload(damaged_rows(x, fs), device), members))
+        stacks.append(RawRows(x, fs, offset_s, size, upload(damaged_rows(x, fs), device), members))
     parts = upload(host, device).split(totals)
     return [stack._replace(x=part.view(stack.x.shape)) for stack, part in zip(stacks, parts, strict=True)]
 

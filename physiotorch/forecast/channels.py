@@ -71,7 +71,7 @@ def is_assumed(channel: Channel) -> bool:
 def _pulsates(excerpt: np.ndarray, channel: Channel) -> bool:
     """A mean that was interpolated to a waveform's rate does not, though it may swing with the breathing."""
     radius = round(PULSE_S / 2 * channel.fs)
-    pulses = excerpt - moving_mean(torch.from_numpy(excerpt), radius).numpy()
+    pulses = excerpt - moving_mean(torch.tensor(excerpt), radius).numpy()
     return swing(pulses) * mmhg_per(channel.unit) >= FAINTEST_PULSE_MMHG
 
 

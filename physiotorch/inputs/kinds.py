@@ -19,7 +19,7 @@ from physiotorch.inputs.trials import (
 from physiotorch.records import Channel, Kind, Source
 from physiotorch.records.guessing import Guess
 from physiotorch.records.kinds import named_kinds
-from physiotorch.records.labelling import Label, excerpts, with_labels
+from physiotorch.records.labelling import ChannelLabel, excerpts, with_labels
 from physiotorch.records.record import outline, require_source, start_time_of
 from physiotorch.records.shapes import live_excerpts
 
@@ -53,10 +53,10 @@ def settle_kinds(source: AnySource) -> AnySource:
         to_try |= _excerpts_to_decide(source, channel)
     rhythms = run_trials(record, to_try)
 
-    labels = {channel.name: Label.of(channel) for channel in record.channels}
+    labels = {channel.name: ChannelLabel.of(channel) for channel in record.channels}
     for channel in doubtful:
         guess = _decide(channel, rhythms)
-        labels[channel.name] = Label(channel.name, channel.unit, guess.kind, guess)
+        labels[channel.name] = ChannelLabel(channel.name, channel.unit, guess.kind, guess)
     settled = with_labels(source, labels, start_time_of(source))
     if record.may_be_several:
         require_one_heart(settled, rhythms)

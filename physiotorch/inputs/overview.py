@@ -16,7 +16,7 @@ LISTED_FILES = 5  # of a group, unless all are asked for
 CONTROL_CHARACTER = re.compile(r"[\x00-\x1f\x7f-\x9f]")  # these could act as terminal commands
 
 
-class Understood(NamedTuple):
+class Overview(NamedTuple):
     found: Found
     notes: Notes
     remark: str
@@ -31,7 +31,7 @@ class Understood(NamedTuple):
         return self.notes.format, self.notes.clock, channels, tuple(self.notes.skipped)
 
 
-class Refused(NamedTuple):
+class Refusal(NamedTuple):
     found: Found
     message: str
 
@@ -41,15 +41,15 @@ class Refused(NamedTuple):
         return re.sub(r"\d+", "", self.message.partition(": ")[2])
 
 
-def look_at(found: Found, reading: dict[str, Any]) -> Understood | Refused:
+def look_at(found: Found, reading: dict[str, Any]) -> Overview | Refusal:
     """Open a record, and report how it was understood or why it was refused. `reading` has the options of `read`."""
     try:
         opened = open_settled(found.path, **reading)
         source = opened.source
         channels = outline(source).channels
     except Exception as error:
-        return Refused(found, explain(error, found.path))
-    return Understood(found, opened.notes, opened.remark, channels, start_time_of(source), source.duration_s)
+        return Refusal(found, explain(error, found.path))
+    return Overview(found, opened.notes, opened.remark, channels, start_time_of(source), source.duration_s)
 
 
 def grouped(files: Sequence[Any]) -> list[list[Any]]:
@@ -60,7 +60,7 @@ def grouped(files: Sequence[Any]) -> list[list[Any]]:
     return sorted(groups.values(), key=len, reverse=True)
 
 
-def describe(understood: Sequence[Understood], refused: Sequence[Refused], list_all: bool) -> Iterator[str]:
+def describe(understood: Sequence[Overview], refused: Sequence[Refusal], list_all: bool) -> Iterator[str]:
     """The lines that `physiotorch info` prints."""
     listed = None if list_all else LISTED_FILES
     groups = grouped(understood)
@@ -75,7 +75,7 @@ def describe(understood: Sequence[Understood], refused: Sequence[Refused], list_
         yield ""
 
 
-def _describe_group(group: Sequence[Understood], listed: int | None) -> Iterator[str]:
+def _describe_group(group: Sequence[Overview], listed: int | None) -> Iterator[str]:
     """The lines for one group. The channels and their reasons are those of its first file."""
     notes = group[0].notes
     channels = group[0].channels
@@ -92,7 +92,7 @@ def _describe_group(group: Sequence[Understood], listed: int | None) -> Iterator
     yield from _aligned([("channel", "kind", "unit", "rate", "why"), *rows])
 
 
-def _file_row(file: Understood) -> tuple[str, ...]:
+def _file_row(file: Overview) -> tuple[str, ...]:
     start = file.start_time.isoformat(" ", "seconds") if file.start_time else "unknown"
     length = f"{file.duration_s:.4g} s" if file.duration_s < 600 else str(timedelta(seconds=round(file.duration_s)))
     return str(file.found.path), start, length, file.remark and f"warning: {file.remark}"

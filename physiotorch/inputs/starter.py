@@ -7,7 +7,7 @@ from typing import Any
 
 import yaml
 
-from physiotorch.inputs.overview import Refused, Understood, grouped
+from physiotorch.inputs.overview import Overview, Refusal, grouped
 from physiotorch.records.layout import FORMAT_VERSION, Settings
 from physiotorch.records.notes import IGNORED
 from physiotorch.records.reading import SUFFIX
@@ -28,9 +28,9 @@ INTRODUCTION = """\
 """
 
 
-def starter_layout(understood: Sequence[Understood], refused: Sequence[Refused], given: Settings) -> str:
+def starter_layout(understood: Sequence[Overview], refused: Sequence[Refusal], given: Settings) -> str:
     """The `given` layout as YAML, with a group added for each set of columns. A refused table gets only its columns."""
-    files_by_columns: dict[tuple[str, ...], list[Understood]] = {}
+    files_by_columns: dict[tuple[str, ...], list[Overview]] = {}
     for group in grouped(understood):
         for file in group:
             files_by_columns.setdefault(tuple(file.notes.columns), []).append(file)
@@ -48,7 +48,7 @@ def starter_layout(understood: Sequence[Understood], refused: Sequence[Refused],
     )
 
 
-def _group(files: Sequence[Understood]) -> dict[str, Any]:
+def _group(files: Sequence[Overview]) -> dict[str, Any]:
     """The settings that all `files` share. The same column may be a lead in one file and unplugged in the next."""
     settings, *others = map(_settings, files)
     for other in others:
@@ -56,7 +56,7 @@ def _group(files: Sequence[Understood]) -> dict[str, Any]:
     return settings
 
 
-def _settings(file: Understood) -> dict[str, Any]:
+def _settings(file: Overview) -> dict[str, Any]:
     notes = file.notes
     stated = notes.stated
     channels = {}

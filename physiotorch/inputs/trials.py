@@ -51,7 +51,7 @@ def run_trials(channels: Record, excerpts: Excerpts) -> Rhythms:
     """Look for beats in the excerpts of these `channels`, on the CPU."""
 
     def span(trial: Trial, samples: np.ndarray) -> Span:
-        channel = Channel(trial.name, trial.kind, channels[trial.name].fs, torch.from_numpy(samples))
+        channel = Channel(trial.name, trial.kind, channels[trial.name].fs, torch.tensor(samples))
         return Span.whole(Record((channel,), channels.name, (), 0.0, len(samples) / channel.fs))
 
     spans = [[span(trial, samples) for samples in of_trial] for trial, of_trial in excerpts.items()]

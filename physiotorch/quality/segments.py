@@ -18,7 +18,7 @@ TOLERANCE = 1.0  # how far a line may stray from the pulse; a smaller value give
 GROUP = 131_072  # pulses warped together: at most 0.8 GB of costs
 
 
-class Lines(NamedTuple):
+class Segments(NamedTuple):
     """(segment, batch). Padding segments have no duration."""
 
     start: Tensor
@@ -32,7 +32,7 @@ def scaled(shapes: Tensor) -> Tensor:
     return ((shapes - low) * (SCALE / (high - low).clamp_min(TINY))).T.contiguous()
 
 
-def approximate(shapes: Tensor) -> Lines:
+def approximate(shapes: Tensor) -> Segments:
     """Piecewise linear approximation of `shapes` (batch, points): each line runs as far as TOLERANCE allows."""
     y = scaled(shapes)
     points = len(y)
@@ -59,7 +59,7 @@ def approximate(shapes: Tensor) -> Lines:
     knots = torch.full_like(index, points - 1).scatter_(0, slot, index)
     knots[-1] = points - 1
     duration = knots.diff(dim=0).float()
-    return Lines(knots[:-1].float(), duration, y.gather(0, knots).diff(dim=0) / duration.clamp_min(1))
+    return Segments(knots[:-1].float(), duration, y.gather(0, knots).diff(dim=0) / duration.clamp_min(1))
 
 
 def warp_onto(templates: Tensor, shapes: Tensor, backend: str = "auto") -> Tensor:
@@ -79,13 +79,13 @@ def _reference(templates: Tensor, shapes: Tensor) -> Tensor:
     return torch.cat(warped)
 
 
-def _trimmed(lines: Lines) -> Lines:
+def _trimmed(lines: Segments) -> Segments:
     """Drop the padding segments that no item needs."""
     longest = int((lines.duration > 0).sum(0).max())
-    return Lines(*(part[:longest] for part in lines))
+    return Segments(*(part[:longest] for part in lines))
 
 
-def accumulate(template: Lines, pulse: Lines) -> Tensor:
+def accumulate(template: Segments, pulse: Segments) -> Tensor:
     """(n + 1, m + 1, batch): the cost of the best path over the first i and j segments."""
     n, batch = template.slope.shape
     m = len(pulse.slope)
@@ -102,7 +102,7 @@ def accumulate(template: Lines, pulse: Lines) -> Tensor:
     return total
 
 
-def _stretch(shapes: Tensor, template: Lines, pulse: Lines, total: Tensor) -> Tensor:
+def _stretch(shapes: Tensor, template: Segments, pulse: Segments, total: Tensor) -> Tensor:
     """Walk the path backward, noting where in the pulse each knot of the template falls, and resample there."""
     n, batch = template.slope.shape
     m = len(pulse.slope)

@@ -22,7 +22,7 @@ IN_VOLTS = re.compile(r"[ _(\[]V[)\]]?$")  # a heading keeps such an end, since 
 CALIBRATION_REMEDY = "State its unit, and any scale and offset, in a layout (--layout)"
 
 
-class Label(NamedTuple):
+class ChannelLabel(NamedTuple):
     """What labeling sets in a `Channel`."""
 
     name: str
@@ -32,7 +32,7 @@ class Label(NamedTuple):
     stated: ChannelLayout = ChannelLayout()  # for its calibration
 
     @classmethod
-    def of(cls, channel: Channel) -> "Label":
+    def of(cls, channel: Channel) -> "ChannelLabel":
         return cls(channel.name, channel.unit, channel.kind, channel.guess)
 
     def apply(self, channel: Channel) -> Channel:
@@ -41,11 +41,11 @@ class Label(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Labelled:
+class RelabelledSource:
     """A source with relabeled channels. Channels without a label are left out."""
 
     source: Source
-    labels: Mapping[str, Label]  # by the channel's name in `source`
+    labels: Mapping[str, ChannelLabel]  # by the channel's name in `source`
     start_time: datetime | None
     may_be_several: bool
 
@@ -91,10 +91,10 @@ class Labelled:
 
 
 def with_labels(
-    source: Source, labels: Mapping[str, Label], start_time: datetime | None, may_be_several: bool = False
+    source: Source, labels: Mapping[str, ChannelLabel], start_time: datetime | None, may_be_several: bool = False
 ) -> Source:
     """Relabel a source. A `Record` gives a `Record` that shares its samples."""
-    labelled = Labelled(source, labels, start_time, may_be_several)
+    labelled = RelabelledSource(source, labels, start_time, may_be_several)
     return labelled.apply(source) if isinstance(source, Record) else labelled
 
 
@@ -155,7 +155,7 @@ def label_channels(opened: Opened, request: Request, kinds: Mapping[str, str] | 
     return Opened(labelled, notes)
 
 
-def _label(opened: Opened, channel: Channel, name: str, kind: Kind | None, stated: ChannelLayout) -> Label:
+def _label(opened: Opened, channel: Channel, name: str, kind: Kind | None, stated: ChannelLayout) -> ChannelLabel:
     def samples() -> Iterator[np.ndarray]:
         return map(stated.calibrated, excerpts(opened.source, channel.name))
 
@@ -172,4 +172,6 @@ def _label(opened: Opened, channel: Channel, name: str, kind: Kind | None, state
             unit = "V"
         elif may_be_counts and not any((excerpt % 1 > 0).any() for excerpt in samples()):
             unit = RAW_UNIT
-    return Label(name, unit, *kind_of(name, unit, channel.fs, samples, kind, opened.notes.has_loose_names), stated)
+    return ChannelLabel(
+        name, unit, *kind_of(name, unit, channel.fs, samples, kind, opened.notes.has_loose_names), stated
+    )

@@ -20,7 +20,7 @@ MARGIN_SHARE = 0.2  # above and below the templates, for the beats that differ f
 READ_WHOLE_S = 1200.0  # a shorter record is quicker to read at once than beat by beat
 
 
-class Lines(NamedTuple):
+class BeatOverlay(NamedTuple):
     type: str
     beats: list[str]
     template: str
@@ -33,7 +33,7 @@ class Tick(NamedTuple):
 
 class Overlay(NamedTuple):
     channel: Channel
-    lines: list[Lines]
+    lines: list[BeatOverlay]
     time_ticks: list[Tick]
     value_ticks: list[Tick]
 
@@ -85,7 +85,8 @@ def _overlay(channel: Channel, shapes: dict[str, np.ndarray]) -> Overlay:
         return " ".join(f"{x:.0f},{y:.1f}" for x, y in zip(xs, ys, strict=True))
 
     lines = [
-        Lines(beat_type, list(map(points, shapes[beat_type])), points(templates[beat_type])) for beat_type in shapes
+        BeatOverlay(beat_type, list(map(points, shapes[beat_type])), points(templates[beat_type]))
+        for beat_type in shapes
     ]
     return Overlay(channel, lines, _ticks(_limits_s(channel), (0, WIDTH)), _ticks(value_limits, (HEIGHT, 0)))
 

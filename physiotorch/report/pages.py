@@ -24,7 +24,7 @@ from physiotorch.plotting import channel_colors
 from physiotorch.records import Found, Kind, Source
 from physiotorch.records.record import outline
 from physiotorch.records.units import unit_factor
-from physiotorch.records.wfdb.annotations import Marks
+from physiotorch.records.wfdb.annotations import BeatAnnotations
 from physiotorch.report import overlays
 from physiotorch.report.traces import Detail, Tile, packed
 from physiotorch.report.trend_rows import rolling_rows, trend_rows
@@ -44,11 +44,10 @@ LISTED_EPISODES = 20  # the longest
 
 class Findings(NamedTuple):
     analysis: Analysis
-    usable: np.ndarray  # (channel, second)
     forecast: Forecast | str | None  # or why there is none, where there could have been one
     rolling: Sequence[Forecast]  # of one window each
     alarms: Sequence[dict[str, Any]]  # as the rows of alarms.csv
-    reference: Marks | str | None  # the beats of the record's annotation file, or why it cannot be read
+    reference: BeatAnnotations | str | None  # the beats of the record's annotation file, or why it cannot be read
 
 
 def page_name(record: str) -> str:
@@ -95,7 +94,7 @@ def write_page(
         "episodes": episodes,
         "fibrillation_s": float(episodes.length_s[episodes.rhythm == "VF"].sum()),
         "listed_episodes": LISTED_EPISODES,
-        "overlays": overlays.overlays(source, beats, findings.usable),
+        "overlays": overlays.overlays(source, beats, findings.analysis.usable),
         "colors": colors,
         "beats": beats,
         "quality": findings.analysis.quality,
@@ -122,7 +121,7 @@ def write_index(out: Path, rows: Sequence[dict[str, Any]]) -> None:
 def _traces(source: Source, detail: Detail, findings: Findings, tiles: Sequence[Sequence[Tile]]) -> Iterator[object]:
     channels = outline(source)
     colors = channel_colors(channels.channels)
-    usable = dict(zip(findings.analysis.beats.channels, findings.usable, strict=True))
+    usable = dict(zip(findings.analysis.beats.channels, findings.analysis.usable, strict=True))
     for name, column in zip(detail.names, zip(*tiles, strict=True), strict=True):
         channel = channels[name]
         yield {
@@ -138,8 +137,8 @@ def _traces(source: Source, detail: Detail, findings: Findings, tiles: Sequence[
         }
 
 
-def _reference(marks: Marks | str | None) -> object:
-    if not isinstance(marks, Marks):
+def _reference(marks: BeatAnnotations | str | None) -> object:
+    if not isinstance(marks, BeatAnnotations):
         return None
     return {"times": packed(marks.time_s, "<f8"), "symbols": "".join(marks.symbols)}
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from physiotorch.devices import choose_device, upload
 from physiotorch.dsp.filters import median_filter
-from physiotorch.dsp.grid import Stack, damaged_rows, upload_channels
+from physiotorch.dsp.grid import RawRows, damaged_rows, upload_channels
 from physiotorch.dsp.resampling import resample
 from physiotorch.dsp.windows import hold_edges
 from physiotorch.lazy import lazy
@@ -82,7 +82,7 @@ class Signals:
             raise ValueError(f"kinds must be one of {', '.join(Kind)} for each of {x.shape[1]} channels, got {kinds!r}")
         item_kinds = tuple(map(Kind, names))
         rows = x.detach().float().nan_to_num(nan=math.nan, posinf=math.nan, neginf=math.nan).flatten(0, 1)
-        stack = Stack(rows, fs, offset_s=0.0, size=x.shape[-1], damaged=damaged_rows(rows, fs))
+        stack = RawRows(rows, fs, offset_s=0.0, size=x.shape[-1], damaged=damaged_rows(rows, fs))
         gridded = stack.to_grid(FS, sample_at(x.shape[-1] / fs, FS))
         samples, mask = (part.unflatten(0, x.shape[:2]) for part in gridded)
         return cls(samples, mask, (item_kinds,) * len(x))

@@ -18,7 +18,7 @@ from physiotorch.ranks import patient_ranks
 from physiotorch.records import simulate, write_beat_annotations
 from physiotorch.records.layout import GivenLayout
 from physiotorch.records.lists.subjects import GivenSubjects
-from physiotorch.records.wfdb.writing import write_record
+from physiotorch.records.wfdb.source import write_record
 from physiotorch.signals.rate import FS
 from physiotorch.training.cache import Examples, FeatureCache, MappedTable
 

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from physiotorch.evaluation.class_metrics import auroc, confusion, curves
+from physiotorch.metrics import auroc, confusion, curves
 
 PANEL_IN = (4.2, 3.6)  # TensorBoard shows an image about 350 pixels wide, so a figure holds one thing
 WORST_WINDOWS = 6  # two rows of images

@@ -69,7 +69,7 @@ def prediction_columns(predicted: np.ndarray, classes: Sequence[str]) -> Columns
     return {"prediction": likeliest} | {f"p_{name}": p for name, p in zip(classes, predicted.T, strict=True)}
 
 
-class Part(NamedTuple):
+class WindowedSpan(NamedTuple):
     first: range  # the first sample of each window
     record: Record  # the model's channels, in its order
 
@@ -105,16 +105,16 @@ class Predictor:
         count = max(round(PART_S * fs / self.stride), 1)
         return [first[i : i + count] for i in range(0, len(first), count)]
 
-    def read(self, source: Source, first: range) -> Part:
+    def read(self, source: Source, first: range) -> WindowedSpan:
         names = choose_channels(outline(source), self.network.channels)
         if absent := [wanted for wanted, name in zip(self.network.channels, names, strict=True) if not name]:
             raise RecordError(f"{source.name}: it lacks the model's channels {absent}")
         start_s = first[0] / self.network.fs
         end_s = (first[-1] + self.length) / self.network.fs
-        return Part(first, view(source, start_s - MARGIN_S, end_s + MARGIN_S).select(filter(None, names)))
+        return WindowedSpan(first, view(source, start_s - MARGIN_S, end_s + MARGIN_S).select(filter(None, names)))
 
     @torch.inference_mode()
-    def predict(self, parts: Sequence[Part], device: torch.device) -> list[Predicted]:
+    def predict(self, parts: Sequence[WindowedSpan], device: torch.device) -> list[Predicted]:
         windows = torch.cat([self._windows(part, device) for part in parts])
         complete = ~windows.isnan().flatten(1).any(1)
         values = torch.full((len(windows), self.network.outputs), torch.nan)
@@ -133,7 +133,7 @@ class Predictor:
         }
         return timed(columns, "start_s", start_time_of(source))
 
-    def _windows(self, part: Part, device: torch.device) -> Tensor:
+    def _windows(self, part: WindowedSpan, device: torch.device) -> Tensor:
         """(window, channel, time), resampled as for training."""
         count = part.first[-1] + self.length - part.first[0]
         rows = [resampled(channel, part.first[0], count, self.network.fs, device) for channel in part.record.channels]

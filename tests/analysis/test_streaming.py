@@ -3,7 +3,7 @@ import torch
 
 import physiotorch as pt
 from physiotorch import StreamingSegmenter
-from physiotorch.evaluation.beat_metrics import boundary_errors_s
+from physiotorch.metrics import boundary_errors_s
 from physiotorch.records import corrupt, simulate
 
 FS = 125  # the analysis's own rate, so nothing is resampled

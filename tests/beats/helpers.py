@@ -1,7 +1,7 @@
 import numpy as np
 
 import physiotorch as pt
-from physiotorch.evaluation.beat_metrics import boundary_errors_s
+from physiotorch.metrics import boundary_errors_s
 
 
 def assert_same_beats(found_s, true_s, tolerance_s=0.04, outside=()):

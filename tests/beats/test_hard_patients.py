@@ -8,7 +8,7 @@ import torch
 from scipy.signal import sawtooth
 
 import physiotorch as pt
-from physiotorch.evaluation.beat_metrics import beat_score, tally
+from physiotorch.metrics import beat_score, tally
 from physiotorch.records import add_noise, corrupt, simulate
 from tests.beats.helpers import assert_same_beats, overwritten
 

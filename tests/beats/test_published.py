@@ -7,7 +7,7 @@ import torch
 from physiotorch import segment
 from physiotorch.beats import Published
 from physiotorch.beats.published.time_warping import equation7
-from physiotorch.evaluation.beat_metrics import beat_score, tally
+from physiotorch.metrics import beat_score, tally
 from physiotorch.records import Record, add_noise, read, read_beat_times, simulate
 from tests.beats.test_segmenter import assert_same_beats, only, overwritten
 

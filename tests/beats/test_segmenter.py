@@ -7,7 +7,7 @@ import torch
 import physiotorch as pt
 from physiotorch import batching
 from physiotorch.dsp import butterworth
-from physiotorch.evaluation.beat_metrics import beat_score, boundary_errors_s, tally
+from physiotorch.metrics import beat_score, boundary_errors_s, tally
 from physiotorch.records import Corruption, add_noise, corrupt, simulate
 from physiotorch.training.beats.scores import detector, score_records
 from tests.beats.helpers import assert_same_beats, overwritten

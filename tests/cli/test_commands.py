@@ -7,7 +7,7 @@ import pytest
 import wfdb
 
 from physiotorch.archive import scoring
-from physiotorch.evaluation.beat_metrics import beat_score, tally
+from physiotorch.metrics import beat_score, tally
 from physiotorch.records import read_beat_times, simulate, write_beat_annotations
 from tests.helpers import run, save_record
 

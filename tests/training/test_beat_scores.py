@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import linear_sum_assignment
 
-from physiotorch.evaluation.beat_metrics import Tally, beat_score, match_beats
+from physiotorch.metrics import Tally, beat_score, match_beats
 from physiotorch.records import simulate
 from physiotorch.training.beats.scores import AnnotatedRecord, corruption_experiments, detector, score_records
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from physiotorch.records.arrays.signals import Blocks, Signal
+from physiotorch.records.arrays.signals import Blocks, NamedArray
 from physiotorch.records.limits import DAY_S
 from physiotorch.records.times.numeric import numeric_start
 from physiotorch.records.units import name_and_unit
@@ -20,7 +20,7 @@ def is_labchart(entries: Mapping[str, Any]) -> bool:
     return {"data", "datastart", "dataend", "samplerate", "titles"} <= set(entries)
 
 
-def labchart_signals(entries: Mapping[str, Any]) -> list[Signal]:
+def labchart_signals(entries: Mapping[str, Any]) -> list[NamedArray]:
     """A signal for each channel that has samples, and a further one for each other rate or unit that it has had."""
     titles = np.ravel(entries["titles"]).tolist() or [""]
     block_count = np.size(entries["datastart"]) // len(titles)
@@ -62,5 +62,5 @@ def labchart_signals(entries: Mapping[str, Any]) -> list[Signal]:
             parts = [(data[firsts[at] : stops[at]] + offsets[at]) * scales[at] for at in places]
             timing = Blocks(np.array([len(part) for part in parts]), (days[blocks] - first_day) * DAY_S)
             values = np.concatenate(parts)
-            signals.append(Signal("data", name, unit, values, float(fs), "samplerate", start_time, timing))
+            signals.append(NamedArray("data", name, unit, values, float(fs), "samplerate", start_time, timing))
     return signals

@@ -11,7 +11,7 @@ import pandas as pd
 
 from physiotorch.records.arrays.formats import load_arrays
 from physiotorch.records.arrays.labchart import is_labchart, labchart_signals
-from physiotorch.records.arrays.signals import Blocks, Signal, find_signals, holds_windows, why_no_signal
+from physiotorch.records.arrays.signals import Blocks, NamedArray, find_signals, holds_windows, why_no_signal
 from physiotorch.records.errors import RecordError
 from physiotorch.records.kinds import CARDIAC, is_plain_name, named_kind
 from physiotorch.records.layout import ONE_RECORDING_REMEDY, Layout
@@ -66,7 +66,7 @@ def _is_cardiac(name: str) -> bool:
     return named_kind(name) in CARDIAC
 
 
-def _refuse_windows(entries: Mapping[str, Any], signals: Sequence[Signal]) -> None:
+def _refuse_windows(entries: Mapping[str, Any], signals: Sequence[NamedArray]) -> None:
     """Refuse a file whose main content is windows. The vectors beside them are their labels, or their time axis."""
     if any(_is_cardiac(signal.name) and is_plain_name(signal.name) for signal in signals):
         return
@@ -79,7 +79,7 @@ def _refuse_windows(entries: Mapping[str, Any], signals: Sequence[Signal]) -> No
             )
 
 
-def _refuse_several_recordings(signals: Sequence[Signal], layout: Layout) -> None:
+def _refuse_several_recordings(signals: Sequence[NamedArray], layout: Layout) -> None:
     """Several patients or trials show as blocks without times, as subjects, or as the same array in several groups."""
     if untimed := [signal.key for signal in signals if signal.blocks and signal.blocks.starts_s is None]:
         raise ValueError(
@@ -103,7 +103,7 @@ def _refuse_several_recordings(signals: Sequence[Signal], layout: Layout) -> Non
             )
 
 
-def _recordings(signals: Sequence[Signal], request: Request, layout: Layout, notes: Notes) -> Iterator[Tracks]:
+def _recordings(signals: Sequence[NamedArray], request: Request, layout: Layout, notes: Notes) -> Iterator[Tracks]:
     """Yield tracks for each group of arrays that shares a time array, and then for each array that has a rate."""
     by_length = defaultdict(list)
     for signal in signals:
@@ -132,7 +132,7 @@ def _recordings(signals: Sequence[Signal], request: Request, layout: Layout, not
         yield Tracks([track], 0.0, (track.last_places[-1] + 1) / track.fs, signal.start_time, delay_s)
 
 
-def _is_table(group: Sequence[Signal], has_rate: bool, layout: Layout) -> bool:
+def _is_table(group: Sequence[NamedArray], has_rate: bool, layout: Layout) -> bool:
     """Whether one of these arrays times the others. Without any rate, a first one that only rises may do so."""
     if len(group) < 2:
         return False
@@ -141,7 +141,7 @@ def _is_table(group: Sequence[Signal], has_rate: bool, layout: Layout) -> bool:
     return may_begin_with_times or any(_tells_time(signal, layout) for signal in group)
 
 
-def _tells_time(signal: Signal, layout: Layout) -> bool:
+def _tells_time(signal: NamedArray, layout: Layout) -> bool:
     name = _last_part(signal.name)
     if layout.time.columns:
         return any(is_called(signal.name, column) or is_called(name, column) for column in layout.time.columns)
@@ -156,10 +156,10 @@ def _last_part(name: str) -> str:
     return name.rpartition("/")[2]
 
 
-def _by_times(group: Sequence[Signal], fs: float | None, request: Request, layout: Layout, notes: Notes) -> Tracks:
+def _by_times(group: Sequence[NamedArray], fs: float | None, request: Request, layout: Layout, notes: Notes) -> Tracks:
     """Read arrays of equal length as the columns of a table."""
 
-    def heading(signal: Signal) -> str:
+    def heading(signal: NamedArray) -> str:
         is_stated = any(is_called(signal.name, column) for column in layout.time.columns)
         return _last_part(signal.name) if _tells_time(signal, layout) and not is_stated else signal.name
 
@@ -172,8 +172,8 @@ def _by_times(group: Sequence[Signal], fs: float | None, request: Request, layou
 
 
 def _with_rates(
-    signals: Sequence[Signal], timed: Sequence[Signal], given_fs: float | None, layout: Layout, notes: Notes
-) -> list[Signal]:
+    signals: Sequence[NamedArray], timed: Sequence[NamedArray], given_fs: float | None, layout: Layout, notes: Notes
+) -> list[NamedArray]:
     """Those of `signals` whose rate is known. The file's other arrays are `timed`.
 
     A shared rate applies only to the longest arrays. A shorter one may be a list of beats, or have another rate.
@@ -208,7 +208,7 @@ def _with_rates(
     return rated
 
 
-def _delays_s(signals: Sequence[Signal], layout: Layout) -> list[float]:
+def _delays_s(signals: Sequence[NamedArray], layout: Layout) -> list[float]:
     """The second at which each signal begins on the file's own time axis."""
     units_s = [unit_of_time(layout.time.format, s.fs) or unit_of_time(s.delay_unit, s.fs) for s in signals]
     unitless = [signal.delay for signal, unit_s in zip(signals, units_s, strict=True) if not unit_s]
@@ -220,7 +220,7 @@ def _delays_s(signals: Sequence[Signal], layout: Layout) -> list[float]:
     return [signal.delay * (unit_s or 1.0) for signal, unit_s in zip(signals, units_s, strict=True)]
 
 
-def _track(signal: Signal, layout: Layout) -> Track:
+def _track(signal: NamedArray, layout: Layout) -> Track:
     lengths, starts_s = signal.blocks or Blocks(np.array([len(signal.values)]), np.zeros(1))
     assert signal.fs
     assert starts_s is not None

@@ -43,7 +43,7 @@ class Blocks(NamedTuple):
     starts_s: np.ndarray | None  # from the signal's `start_time`, if the file times them
 
 
-class Signal(NamedTuple):
+class NamedArray(NamedTuple):
     key: str  # of the array that it is, or is a part of
     name: str
     unit: str
@@ -58,14 +58,14 @@ class Signal(NamedTuple):
     subject: str = ""
 
 
-class Fact(NamedTuple):
+class Attribute(NamedTuple):
     key: str
     topic: str
     about: frozenset[str]  # the key's other words
     values: np.ndarray  # (1,), or one for each channel or block
 
 
-class Facts:
+class Attributes:
     """A fact holds for each array whose key has the fact's other words: `fs` for all, and `ecg_fs` for `ecg`."""
 
     def __init__(self, entries: Mapping[str, Any]) -> None:
@@ -76,10 +76,10 @@ class Facts:
     def __contains__(self, key: str) -> bool:
         return key in self._facts
 
-    def on(self, topic: str) -> list[Fact]:
+    def on(self, topic: str) -> list[Attribute]:
         return [fact for fact in self._facts.values() if fact.topic == topic]
 
-    def find(self, topic: str, key: str, count: int = 1) -> Fact | None:
+    def find(self, topic: str, key: str, count: int = 1) -> Attribute | None:
         """The most specific fact on `topic` for the array `key`, which has `count` channels or blocks."""
         words = set(_words(key))
         sizes = {count} if topic == NAME else {1, count}
@@ -90,7 +90,7 @@ class Facts:
         fact = self.find(topic, key, count)
         return np.broadcast_to(fact.values if fact else default, count).tolist()
 
-    def unit_of(self, fact: Fact) -> str:
+    def unit_of(self, fact: Attribute) -> str:
         return self.values(UNIT, fact.key, 1, "")[0]
 
     def rates(self, key: str, count: int) -> tuple[str, list[float | None]]:
@@ -106,17 +106,17 @@ class Facts:
             return "", [None] * count
         return fact.key, np.broadcast_to(rates, count).tolist()
 
-    def _elapsed_starts(self) -> list[Fact]:
+    def _elapsed_starts(self) -> list[Attribute]:
         """The starts that are elapsed times, and not dates.
 
         A number such as 45000 may be either. It is elapsed if it has a unit of time, or if another array's start is.
         """
 
-        def is_certain(start: Fact) -> bool:
+        def is_certain(start: Attribute) -> bool:
             has_unit = unit_of_time(self.unit_of(start), fs=1) is not None  # any rate makes samples a unit
             return has_unit or not _as_date(start.values.item())
 
-        def name(start: Fact) -> frozenset[str]:  # "start" for both `ecg/start` and `abp_start`
+        def name(start: Attribute) -> frozenset[str]:  # "start" for both `ecg/start` and `abp_start`
             return frozenset(_words(start.key)) - start.about
 
         numbers = [fact for fact in self.on(START) if fact.values.size == 1 and fact.values.dtype.kind != "U"]
@@ -129,7 +129,7 @@ def _words(key: str) -> list[str]:
     return re.findall(r"[^\W_]+", split_camel_case(key).lower())
 
 
-def _as_fact(key: str, values: np.ndarray) -> Fact | None:
+def _as_fact(key: str, values: np.ndarray) -> Attribute | None:
     if values.dtype.kind == "M" and values.size == 1:
         values = values.astype("datetime64[us]").astype(str)
     parts = [" ".join(_words(part)) for part in key.split("/")]
@@ -142,7 +142,7 @@ def _as_fact(key: str, values: np.ndarray) -> Fact | None:
             if found:
                 others = " ".join([*parts[:i], rest, *parts[i + 1 :]]).split()
                 about = frozenset(word for word in others if not FOLDER_WORD.fullmatch(word))
-                return Fact(key, topic, about, values.ravel())
+                return Attribute(key, topic, about, values.ravel())
     return None
 
 
@@ -150,9 +150,9 @@ def _as_date(value: str | float) -> datetime | None:
     return start_time_in(value) if isinstance(value, str) else numeric_start(value * (unix_unit_s(value) or 1))
 
 
-def find_signals(entries: Mapping[str, Any]) -> list[Signal]:
+def find_signals(entries: Mapping[str, Any]) -> list[NamedArray]:
     """A signal for each vector, and for each channel of a matrix. The channels lie along its shorter axis."""
-    facts = Facts(entries)
+    facts = Attributes(entries)
     arrays = {
         key: np.atleast_2d(array.T if array.shape[0] > array.shape[-1] else array)
         for key, array in entries.items()
@@ -179,7 +179,7 @@ def holds_windows(array: Any) -> bool:
     return len(shape) > 2 or (len(shape) == 2 and min(shape) > MOST_MATRIX_CHANNELS)
 
 
-def _channels(facts: Facts, key: str, short_key: str, rows: np.ndarray) -> Iterator[Signal]:
+def _channels(facts: Attributes, key: str, short_key: str, rows: np.ndarray) -> Iterator[NamedArray]:
     count = len(rows)
     units = facts.values(UNIT, key, count, "")
     fs_from, rates = facts.rates(key, count)
@@ -191,7 +191,7 @@ def _channels(facts: Facts, key: str, short_key: str, rows: np.ndarray) -> Itera
     subject = facts.find(SUBJECT, key)
     for i, heading in enumerate(_names(facts, key, short_key, count)):
         name, unit = name_and_unit(heading)
-        yield Signal(
+        yield NamedArray(
             key,
             name,
             unit or units[i],
@@ -206,7 +206,7 @@ def _channels(facts: Facts, key: str, short_key: str, rows: np.ndarray) -> Itera
         )
 
 
-def _with_blocks(signal: Signal, facts: Facts) -> Signal:
+def _with_blocks(signal: NamedArray, facts: Attributes) -> NamedArray:
     """Add the blocks that an index lists. It times them if it has each one's date and one rate, as that of ICM+ has."""
     words = set(_words(signal.key))
     firsts = next((fact.values for fact in facts.on(BLOCKS) if len(fact.values) > 1 and fact.about <= words), None)
@@ -221,7 +221,7 @@ def _with_blocks(signal: Signal, facts: Facts) -> Signal:
     return signal._replace(fs=rates[0], fs_from=fs_from, start_time=dates[0], blocks=Blocks(lengths, starts_s))
 
 
-def _names(facts: Facts, key: str, short_key: str, count: int) -> list[str]:
+def _names(facts: Attributes, key: str, short_key: str, count: int) -> list[str]:
     """The names of an array's `count` channels: those that the file states, or else its key."""
     stated = facts.values(NAME, key, count, "")
     fact = facts.find(NAME, key, count)

@@ -37,12 +37,12 @@ END_OF_DEFINITIONS = (SKIP, 0xFFFF, 0xFFFF, 1)  # one sample back, then an empty
 FOREIGN_NOTE = re.compile(rb"(?<=\xfc)## (?=[ -~]{2})(?!time resolution: \d|annotation type def|end of def)")
 
 
-class Marks(NamedTuple):
+class BeatAnnotations(NamedTuple):
     time_s: np.ndarray
     symbols: np.ndarray
 
 
-class Mark(NamedTuple):
+class RhythmMark(NamedTuple):
     """An annotation that is not a beat."""
 
     time_s: float
@@ -57,9 +57,9 @@ class Annotations(NamedTuple):
     symbols: np.ndarray
     notes: np.ndarray
 
-    def beats(self) -> Marks:
+    def beats(self) -> BeatAnnotations:
         chosen = np.isin(self.symbols, list(BEAT_SYMBOLS))
-        return Marks(self.time_s[chosen], self.symbols[chosen])
+        return BeatAnnotations(self.time_s[chosen], self.symbols[chosen])
 
     def fibrillation_s(self, end_s: float) -> np.ndarray:
         """(episode, 2): from each `[` to the next `]`, or to the record's end."""
@@ -147,7 +147,9 @@ def write_beat_annotations(
     write_annotations(Path(file), times, names, [], fs)
 
 
-def write_annotations(file: Path, time_s: np.ndarray, types: np.ndarray, marks: Sequence[Mark], fs: float) -> None:
+def write_annotations(
+    file: Path, time_s: np.ndarray, types: np.ndarray, marks: Sequence[RhythmMark], fs: float
+) -> None:
     """Write beats and `marks` in the order of time. A mark comes before a beat at the same time."""
     all_time_s = np.r_[[mark.time_s for mark in marks], time_s]
     codes = [MARK_CODES[mark.symbol] for mark in marks] + [BEAT_CODES[name] for name in types.tolist()]

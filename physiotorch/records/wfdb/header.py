@@ -46,7 +46,7 @@ SEGMENT_LINE = re.compile(r"(?P<name>.+?)\s+(?P<frames>\d+)")
 
 
 @dataclass(frozen=True)
-class Signal:
+class SignalSpec:
     """A signal line: where a signal is stored, and how its integers become physical values."""
 
     name: str
@@ -73,7 +73,7 @@ class Header:
     path: Path
     frame_rate: float
     frames: int | None
-    signals: tuple[Signal, ...]
+    signals: tuple[SignalSpec, ...]
     segments: tuple[tuple[str, int], ...]
     comments: tuple[str, ...]
     start_time: datetime | None
@@ -157,13 +157,13 @@ def _parse_start(text: str) -> datetime | None:
         return None
 
 
-def _parse_signals(lines: list[str], header: Path) -> tuple[Signal, ...]:
+def _parse_signals(lines: list[str], header: Path) -> tuple[SignalSpec, ...]:
     signals = [_parse_signal(line, index, header) for index, line in enumerate(lines)]
     names = unique_names(signal.name for signal in signals)
     return tuple(replace(signal, name=name) for signal, name in zip(signals, names, strict=True))
 
 
-def _parse_signal(line: str, index: int, header: Path) -> Signal:
+def _parse_signal(line: str, index: int, header: Path) -> SignalSpec:
     storage = _match(SIGNAL_LINE, line, f"a file name and a format for signal {index}")
     calibration = _match(CALIBRATION, storage["rest"] or "0", f"gain(baseline)/unit for signal {index}")
     integers = [int(field) for field in calibration["integers"].split()]  # resolution, zero, initial value...
@@ -173,7 +173,7 @@ def _parse_signal(line: str, index: int, header: Path) -> Signal:
     is_pressure = named_kind(name) is Kind.ABP or says_pressure(name, unit)
     if is_pressure and not (calibration["unit"] and float(calibration["gain"])):
         unit = ""  # WFDB's default unit and gain are an ECG's
-    signal = Signal(
+    signal = SignalSpec(
         name=name,
         unit=unit,
         file=_beside_header(storage["file"], header),

@@ -19,7 +19,7 @@ from physiotorch.records.limits import check_extent, check_fits_in_memory
 from physiotorch.records.record import Channel, Record, clamp_span, sample_at, view
 from physiotorch.records.shapes import excerpt_slices
 from physiotorch.records.units import unit_factor
-from physiotorch.records.wfdb.header import NO_FILE, Header, Signal, read_header
+from physiotorch.records.wfdb.header import NO_FILE, Header, SignalSpec, read_header
 
 # By the format's number, from WFDB's signal(5).
 SAMPLES_IN_12_BYTES = {8: 12, 16: 6, 24: 4, 32: 3, 61: 6, 80: 12, 160: 6, 212: 8, 310: 9, 311: 9}
@@ -32,7 +32,7 @@ class SignalFile:
     """A file and the signals that are interleaved in it, frame by frame."""
 
     path: Path
-    signals: tuple[Signal, ...]
+    signals: tuple[SignalSpec, ...]
 
     def check(self, frames: int | None) -> int:
         """Check that the file holds `frames` frames, and return that number. For None, return the number it holds."""
@@ -222,7 +222,7 @@ class WfdbSource:
         return samples
 
 
-def _open_segments(header: Header) -> tuple[list[Segment], dict[str, Signal]]:
+def _open_segments(header: Header) -> tuple[list[Segment], dict[str, SignalSpec]]:
     """The segments that hold samples, and a description of each channel."""
     paths = header.segment_paths
     if missing := [path.name for path in paths if not path.is_file()]:
@@ -230,8 +230,8 @@ def _open_segments(header: Header) -> tuple[list[Segment], dict[str, Signal]]:
             f"{header.path}: {len(missing)} of its {len(paths)} segments are missing, the first being {missing[0]}"
         )
     segments = []
-    listed: dict[str, Signal] = {}  # each channel as it is first listed, which fixes their order
-    stored: dict[str, Signal] = {}  # each channel as it is in the first segment that has samples of it
+    listed: dict[str, SignalSpec] = {}  # each channel as it is first listed, which fixes their order
+    stored: dict[str, SignalSpec] = {}  # each channel as it is in the first segment that has samples of it
     start = 0
     for name, frames in header.segments:
         if name != NO_FILE:
@@ -259,7 +259,7 @@ def _check_fit(part: Header, whole: Header, frames: int) -> None:
         )
 
 
-def _like(first: Signal, signal: Signal, part: Header) -> Signal:
+def _like(first: SignalSpec, signal: SignalSpec, part: Header) -> SignalSpec:
     """A signal of `part`, with a gain that gives it in the unit that it had first."""
     if signal.per_frame != first.per_frame:
         raise RecordError(
@@ -269,3 +269,17 @@ def _like(first: Signal, signal: Signal, part: Header) -> Signal:
     if factor is None and signal.has_unit and first.has_unit:
         raise RecordError(f"{part.path}: {signal.name} was in {first.unit} before, and is in {signal.unit} here")
     return replace(signal, gain=signal.gain / (factor or 1))
+
+
+def write_record(header: Path, record: Record) -> None:
+    """Write a record in format 16. The channels must share their rate and length."""
+    import wfdb
+
+    signals = np.stack([channel.samples.double() for channel in record.channels], 1)
+    names = [channel.name for channel in record.channels]
+    units = [channel.unit or "NU" for channel in record.channels]
+    options = {"fmt": ["16"] * len(names), "comments": list(record.comments)}
+    with TemporaryDirectory(prefix=".", dir=header.parent) as staging:
+        wfdb.wrsamp(header.stem, record.channels[0].fs, units, names, signals, write_dir=staging, **options)
+        for file in (header.with_suffix(".dat"), header):  # the header goes last, so that it marks a complete record
+            Path(staging, file.name).replace(file)

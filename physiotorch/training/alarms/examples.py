@@ -48,7 +48,7 @@ NOISE_SPREAD = (0.1, 0.45)  # its standard deviation, in beat heights; 0.35 is 0
 PLAIN_SEEDS = 10  # simulated patients with a lower seed have no device
 
 
-class Origin(IntEnum):
+class AlarmSource(IntEnum):
     MONITOR = 0  # a real alarm, with its experts' verdict
     EPISODE = 1  # a listed rhythm
     RUN = 2  # annotated beats
@@ -60,7 +60,7 @@ class LabelledAlarm(NamedTuple):
     type: AlarmType
     time_s: float
     true: bool
-    origin: Origin
+    origin: AlarmSource
 
 
 Labels = list[LabelledAlarm] | None  # None stands for the one alarm in the record's header
@@ -110,9 +110,9 @@ def alarm_tables(
     alarms_by_source = []
     for source, listed in zip(sources, labels, strict=True):
         alarms = _from_header(source) if listed is None else listed
-        alarms_by_source.append([alarm for alarm in alarms if noise or alarm.origin != Origin.NOISE])
+        alarms_by_source.append([alarm for alarm in alarms if noise or alarm.origin != AlarmSource.NOISE])
     pairs = [(source, alarm) for source, alarms in zip(sources, alarms_by_source, strict=True) for alarm in alarms]
-    needs_noise = any(alarm.origin == Origin.NOISE for _, alarm in pairs)
+    needs_noise = any(alarm.origin == AlarmSource.NOISE for _, alarm in pairs)
     noises = read_noise(noise) if noise and needs_noise else []
 
     excerpts = [_cut(source, alarm, noises, history_s(for_report)) for source, alarm in pairs]
@@ -136,16 +136,16 @@ def simulated_example(seed: int) -> tuple[Record, list[LabelledAlarm]]:
         if alarm_type is AlarmType.ASYSTOLE:
             devices["in_pauses"] = IN_PAUSES[seed // PLAIN_SEEDS % len(IN_PAUSES)]
     record = simulate_alarm(alarm_type, true, seed=seed, **devices)
-    return record, [LabelledAlarm(alarm_type, record.end_s, true, Origin.SIMULATED)]
+    return record, [LabelledAlarm(alarm_type, record.end_s, true, AlarmSource.SIMULATED)]
 
 
 def _from_header(source: Source) -> list[LabelledAlarm]:
-    return [LabelledAlarm(type_of(source, None), time_of(source, None), experts_verdict(source), Origin.MONITOR)]
+    return [LabelledAlarm(type_of(source, None), time_of(source, None), experts_verdict(source), AlarmSource.MONITOR)]
 
 
 def _cut(source: Source, labelled: LabelledAlarm, noises: Sequence[Record], before_s: float) -> Alarm:
     alarm = Alarm.of(source, labelled.type, labelled.time_s, before_s)
-    if labelled.origin != Origin.NOISE:
+    if labelled.origin != AlarmSource.NOISE:
         return alarm
     rng = np.random.default_rng(int(digest(source.name, labelled.time_s), 16))
     noise = noises[int(rng.integers(len(noises)))]
@@ -178,7 +178,7 @@ def _episodes(rows: pd.DataFrame) -> Iterator[LabelledAlarm]:
         for delay_s, least_s in INTO_EPISODE_S:
             if start_s > EARLIEST_S and end_s - start_s >= least_s:
                 for alarm_type in types:
-                    yield LabelledAlarm(alarm_type, start_s + delay_s, rhythm in LETHAL, Origin.EPISODE)
+                    yield LabelledAlarm(alarm_type, start_s + delay_s, rhythm in LETHAL, AlarmSource.EPISODE)
 
 
 def _runs(header: Path) -> list[LabelledAlarm]:
@@ -203,9 +203,9 @@ def _runs(header: Path) -> list[LabelledAlarm]:
     grid_s = np.arange(4 * EARLIEST_S, time_s[-1], CALM_S)
     calm_s = np.array([t for t in grid_s if (abs(busy_s - t) > CALM_S).all()])
 
-    true_alarms = [LabelledAlarm(VENTRICULAR_TYPES[0], t, True, Origin.RUN) for t in _spread(alarm_s, MOST_RUNS)]
+    true_alarms = [LabelledAlarm(VENTRICULAR_TYPES[0], t, True, AlarmSource.RUN) for t in _spread(alarm_s, MOST_RUNS)]
     false_alarms = [
-        LabelledAlarm(VENTRICULAR_TYPES[i % 2], t, False, Origin.NOISE)
+        LabelledAlarm(VENTRICULAR_TYPES[i % 2], t, False, AlarmSource.NOISE)
         for i, t in enumerate(_spread(calm_s, MOST_CALM))
     ]
     return true_alarms + false_alarms

@@ -14,11 +14,17 @@ from physiotorch.alarms.published.rules import ReportRules
 from physiotorch.alarms.types import experts_verdict, type_of
 from physiotorch.batching import Table, concatenate
 from physiotorch.datasets.splits import stratified_folds
-from physiotorch.evaluation.class_metrics import rates
+from physiotorch.metrics import rates
 from physiotorch.models import load_model
 from physiotorch.records import Found, Record, Source, find_records
 from physiotorch.records.subjects import one_spelling
-from physiotorch.training.alarms.examples import LabelledAlarm, Origin, alarm_tables, implied_alarms, simulated_example
+from physiotorch.training.alarms.examples import (
+    AlarmSource,
+    LabelledAlarm,
+    alarm_tables,
+    implied_alarms,
+    simulated_example,
+)
 from physiotorch.training.reading import FolderReader
 
 FOLDS = 5  # each fit sees four fifths of the subjects
@@ -28,10 +34,10 @@ STEPS = 200  # optimizer steps of one fit
 RATE = 0.1  # their learning rate
 SIMULATED = 100  # as many as the shipped weights train on
 IMPLIED = {
-    "lethal rhythms": (Origin.EPISODE, True),
-    "noise episodes": (Origin.EPISODE, False),
-    "annotated runs": (Origin.RUN, True),
-    "added noise": (Origin.NOISE, False),
+    "lethal rhythms": (AlarmSource.EPISODE, True),
+    "noise episodes": (AlarmSource.EPISODE, False),
+    "annotated runs": (AlarmSource.RUN, True),
+    "added noise": (AlarmSource.NOISE, False),
 }
 
 Labelled = tuple[Source, Sequence[LabelledAlarm] | None, str]  # a record, its implied alarms, and its subject
@@ -47,7 +53,7 @@ def evaluate_alarms(
     verdict = cross_validate(rows, simulated_rows(device)) if cross_validated else verdicts_of(network, rows)
 
     if sources := [source for source, implied, _ in records if implied is None]:
-        real = select(rows | {"verdict": verdict}, rows["origin"] == Origin.MONITOR)
+        real = select(rows | {"verdict": verdict}, rows["origin"] == AlarmSource.MONITOR)
         if cross_validated:
             statistics = concatenate(alarm_tables(sources, [None] * len(sources), device, for_report=True))
             verdicts = cross_validate_published(real | statistics) | {"default": real["verdict"]}

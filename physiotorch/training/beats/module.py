@@ -16,12 +16,12 @@ from torch import Tensor
 from physiotorch.augment.windows import NORMAL, PACED, VENTRICULAR, Rhythm
 from physiotorch.batching import Table
 from physiotorch.beats.detector import BeatDetector
-from physiotorch.beats.features import Rows, frames
+from physiotorch.beats.features import ChannelFeatures, frames
 from physiotorch.beats.network import BEAT_TYPES, BeatLogits, BeatNetwork, ChannelLogits
 from physiotorch.datasets.rhythm_labels import has_annotations
 from physiotorch.dsp.windows import ramp, triangular_sum
-from physiotorch.evaluation.beat_metrics import beat_score, match_beats, tally
 from physiotorch.inputs import open_input
+from physiotorch.metrics import beat_score, match_beats, tally
 from physiotorch.records import Found, Record
 from physiotorch.records.kinds import CARDIAC
 from physiotorch.records.record import cardiac_channels
@@ -79,7 +79,9 @@ class BeatTraining(Annealed):
 
 def run_network(network: BeatNetwork, batch: Table) -> BeatLogits:
     """Run the network on a training batch, whose pulse delays are given rather than measured."""
-    leads, pulses = (Rows(*(batch[f"{group}_{name}"] for name in Rows._fields)) for group in ("lead", "pulse"))
+    leads, pulses = (
+        ChannelFeatures(*(batch[f"{group}_{name}"] for name in ChannelFeatures._fields)) for group in ("lead", "pulse")
+    )
     delay = batch["pulse_delay"][:, None].expand_as(pulses.live)
     return network(leads, pulses, len(batch["peak"]), lambda *_: (delay, pulses.live.new_ones(())))
 
@@ -153,7 +155,7 @@ def _type_loss(logits: Tensor, allowed: Tensor, weight: Tensor) -> Tensor:
 # The whole method on the held-out annotated records, without augmentation.
 
 
-class Detection(NamedTuple):
+class ScoredRecord(NamedTuple):
     """The annotated beats of a record, and those that were found in it."""
 
     record: Record
@@ -190,13 +192,13 @@ def worst_figures(method: BeatDetector, data: BeatData) -> dict[str, Figure]:
     return {f"worst_windows/{i}": _error_figure(*detection, errors) for i, (errors, detection) in enumerate(worst, 1)}
 
 
-def _worst_window(detection: Detection) -> tuple[int, Detection]:
+def _worst_window(detection: ScoredRecord) -> tuple[int, ScoredRecord]:
     counts = np.bincount((detection.errors_s().clip(0) // WINDOW_S).astype(int), minlength=1)
     start_s = WINDOW_S * int(counts.argmax())
     return int(counts.max()), detection._replace(record=detection.record.crop(start_s, start_s + WINDOW_S))
 
 
-def _detections(method: BeatDetector, data: BeatData, records: Sequence[Found]) -> Iterator[Detection]:
+def _detections(method: BeatDetector, data: BeatData, records: Sequence[Found]) -> Iterator[ScoredRecord]:
     """The annotated and the found beats of each annotated record, with one record in memory at a time."""
     detect = detector(method.to(data.device), data.device)
     for found in records:
@@ -210,7 +212,7 @@ def _detections(method: BeatDetector, data: BeatData, records: Sequence[Found]) 
         unmarked_s = [[-np.inf, labelled_s[0] - UNMARKED_S], [labelled_s[-1] + UNMARKED_S, np.inf]]
         left_out_s = np.r_[left_out_s, unmarked_s]
         (found_s,) = detect([record])
-        yield Detection(record, labelled_s[outside(labelled_s, left_out_s)], found_s[outside(found_s, left_out_s)])
+        yield ScoredRecord(record, labelled_s[outside(labelled_s, left_out_s)], found_s[outside(found_s, left_out_s)])
 
 
 def _error_figure(record: Record, labelled_s: np.ndarray, found_s: np.ndarray, errors: int) -> Figure:

@@ -26,8 +26,8 @@ from physiotorch.beats.sequence import LEAD_FEATURES, TIMING_FEATURES, TYPE_FEAT
 from physiotorch.datasets.labels import AF_NAMES, FIBRILLATION_NAMES, NOISE_NAME, PACED_NAME, TACHYCARDIA_NAME
 from physiotorch.datasets.rhythm_labels import Listed, Reference, listed_rhythms, read_reference
 from physiotorch.dsp.masked import nearest_of
-from physiotorch.evaluation.beat_metrics import TOLERANCE_S
 from physiotorch.files import digest
+from physiotorch.metrics import TOLERANCE_S
 from physiotorch.records import Found, Kind, Record, Source, simulate
 from physiotorch.records.finding import cache_key, fingerprint
 from physiotorch.signals import Signals

@@ -18,7 +18,7 @@ from physiotorch.beats import Beats
 from physiotorch.datasets.labels import AF_NAMES, FIBRILLATION_NAMES, NOISE_NAME
 from physiotorch.datasets.rhythm_labels import Listed, Reference, has_annotations, listed_rhythms, read_reference
 from physiotorch.devices import choose_device
-from physiotorch.evaluation.beat_metrics import Tally, beat_score, boundary_errors_s, match_beats, tally
+from physiotorch.metrics import Tally, beat_score, boundary_errors_s, match_beats, tally
 from physiotorch.records import Corruption, Found, Kind, Record, add_noise, corrupt, find_records
 from physiotorch.records.limits import MINUTE_S
 from physiotorch.records.record import cardiac_channels
@@ -233,14 +233,14 @@ def _errors(truth: np.ndarray, found: np.ndarray, within: Record | None = None) 
 # The table of ANSI/AAMI EC57: sensitivity and positive predictive value of beats, their types, and rhythms.
 
 
-class Seconds(NamedTuple):
+class RhythmSeconds(NamedTuple):
     """The whole seconds of a record, each judged at its middle."""
 
     middle_s: np.ndarray
     marked: np.ndarray  # the reference's rhythm
 
     @classmethod
-    def of(cls, beats: Beats, reference: Reference) -> "Seconds":
+    def of(cls, beats: Beats, reference: Reference) -> "RhythmSeconds":
         middle_s = beats.start_s + np.arange(math.floor(beats.end_s - beats.start_s)) + 0.5
         return cls(middle_s, reference.rhythm_at(middle_s))
 
@@ -253,7 +253,7 @@ class Seconds(NamedTuple):
 
 def tallies_of(beats: Beats, reference: Reference) -> dict[str, Tally]:
     """Beats are counted outside ventricular flutter and VF, as in WFDB's `bxb`. Rhythms are counted in seconds."""
-    seconds = Seconds.of(beats, reference)
+    seconds = RhythmSeconds.of(beats, reference)
     episodes = beats.episodes()
     judged = seconds.marked != NOISE_NAME
     tallies = _beat_tallies(beats, reference) if len(reference.beat_time_s) else {}

@@ -15,7 +15,7 @@ from physiotorch.batching import concatenate
 from physiotorch.datasets.labels import ARTIFACTS_FILE, read_artifacts, require_inside
 from physiotorch.datasets.quality.labels import Marked
 from physiotorch.datasets.splits import split_subjects, subject_folds
-from physiotorch.evaluation.class_metrics import auroc, calibration_error, rates
+from physiotorch.metrics import auroc, calibration_error, rates
 from physiotorch.quality import LevenbergMarquardt, QualityNetwork, Rule
 from physiotorch.quality.features import PAPER_INPUTS
 from physiotorch.quality.grading import Grader, choose_grader, p_good
@@ -40,21 +40,21 @@ class MarkedRecord(NamedTuple):
     subject: str
 
 
-class Windows(NamedTuple):
+class GradedWindows(NamedTuple):
     inputs: Tensor
     label: Tensor
     subject: np.ndarray
 
     @classmethod
-    def of(cls, marked_records: Sequence[MarkedRecord], onsets: str, device: torch.device) -> "Windows":
+    def of(cls, marked_records: Sequence[MarkedRecord], onsets: str, device: torch.device) -> "GradedWindows":
         records, marks, subjects = zip(*marked_records, strict=True)
         tables = labelled_windows(records, marks, device, onsets=onsets)
         table = concatenate(tables)
         counts = [len(of_record["label"]) for of_record in tables]
         return cls(table["inputs"], table["label"], np.repeat(one_spelling(subjects), counts))
 
-    def where(self, chosen: np.ndarray) -> "Windows":
-        return Windows(self.inputs[chosen], self.label[chosen], self.subject[chosen])
+    def where(self, chosen: np.ndarray) -> "GradedWindows":
+        return GradedWindows(self.inputs[chosen], self.label[chosen], self.subject[chosen])
 
 
 def evaluate_quality(reader: FolderReader, device: torch.device, model: str | None, cross_validated: bool) -> None:
@@ -66,7 +66,7 @@ def evaluate_quality(reader: FolderReader, device: torch.device, model: str | No
     else:
         rows = {}
         for folder, records in by_folder.items():
-            windows = Windows.of(records, grader.onsets, device)
+            windows = GradedWindows.of(records, grader.onsets, device)
             rows[folder] = _scores(p_good(grader, windows.inputs), windows.label)
     print(pd.DataFrame(rows).T.round(4).to_string(float_format="{:g}".format))
 
@@ -85,8 +85,8 @@ def _marked_records(reader: FolderReader, folder: Path) -> list[MarkedRecord]:
 
 def cross_validate(records: Sequence[MarkedRecord], device: torch.device, seed: int = 0) -> dict[str, dict[str, float]]:
     """The paper's table 3 with the default beside it. Each subject is judged by models that never saw it."""
-    published, robust = (Windows.of(records, onsets, device) for onsets in ("published", "robust"))
-    methods: dict[str, tuple[Windows, Callable[[Windows], Grader]]] = {
+    published, robust = (GradedWindows.of(records, onsets, device) for onsets in ("published", "robust"))
+    methods: dict[str, tuple[GradedWindows, Callable[[GradedWindows], Grader]]] = {
         "rule": (published, lambda train: Rule.search(train.inputs, train.label)),
         "4 inputs": (published, lambda train: fit_as_published(train, PAPER_INPUTS[:4], seed)),
         "6 inputs": (published, lambda train: fit_as_published(train, PAPER_INPUTS, seed)),
@@ -104,7 +104,7 @@ def cross_validate(records: Sequence[MarkedRecord], device: torch.device, seed: 
     return rows
 
 
-def fit_as_published(windows: Windows, inputs: Sequence[str], seed: int) -> QualityNetwork:
+def fit_as_published(windows: GradedWindows, inputs: Sequence[str], seed: int) -> QualityNetwork:
     """Levenberg-Marquardt for each hidden size; the most accurate on the validation subjects wins."""
     splits = split_subjects(windows.subject.tolist(), *PAPER_SHARES, seed)
     train = windows.where(splits["train"])

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from physiotorch.batching import Table
-from physiotorch.evaluation.class_metrics import auroc
+from physiotorch.metrics import auroc
 from physiotorch.results.writing import write_table
 from physiotorch.training.figures import (
     TITLE_CHARACTERS,

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from sklearn import metrics
 
 from physiotorch.datasets.splits import split_subjects, subject_folds
-from physiotorch.evaluation.class_metrics import auroc, calibration_error, rates
+from physiotorch.metrics import auroc, calibration_error, rates
 
 
 @given(st.integers(0, 1000))
