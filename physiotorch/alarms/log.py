@@ -2,28 +2,75 @@
 
 from collections.abc import Iterator, Sequence
 from itertools import islice
+from numbers import Real
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import pandas as pd
 import torch
 
 from physiotorch.alarms.judge import DEFAULT, Alarm, Judge
-from physiotorch.alarms.log_reading import Request, Row, read_log
 from physiotorch.alarms.network import AlarmNetwork
 from physiotorch.alarms.published.rules import ReportRules
 from physiotorch.analysis.batch import Analyzer, BeatChoice, QualityChoice
 from physiotorch.batching import each_alone_on_failure
 from physiotorch.devices import choose_device
 from physiotorch.inputs import open_input, settle_kinds
-from physiotorch.records import Source, find_records
+from physiotorch.records import RecordError, Source, find_records
 from physiotorch.records.clock import frame_of
 from physiotorch.records.layout import GivenLayout, load_layout
-from physiotorch.records.lists.matching import match_records
+from physiotorch.records.lists.moments import LoggedTime, listed_times
+from physiotorch.records.lists.reading import GivenList, load_list, match_records, name_of
 from physiotorch.records.notes import Origin
 from physiotorch.records.reading import require_origin
 
+Row = dict[str, Any]
+
 COLUMNS = ("alarm_type", "alarm_time_s", "p_true", "verdict", "reason", "status")
 ALARMS_AT_ONCE = 256  # bounds the signals held in memory, however long the log is
+
+
+class AlarmRequest(NamedTuple):
+    """An alarm as the user gave it. Fields that are None are taken from the record."""
+
+    type: str | None
+    time: float | LoggedTime | None  # seconds, or a logged time that needs the record's clock to be resolved
+
+    def read(self, judge: Judge, source: Source) -> Alarm | Row:
+        """The alarm with its signals, or a failed row that says why they could not be read."""
+        try:
+            time_s = self.time.seconds_in(source) if isinstance(self.time, LoggedTime) else self.time
+            return judge.read(source, self.type, time_s)
+        except (OSError, ValueError) as error:
+            return self.failed(error)
+
+    def failed(self, cause: object) -> Row:
+        time_s = float(self.time) if isinstance(self.time, Real) else None
+        row = {"alarm_type": self.type, "alarm_time_s": time_s, "reason": str(cause), "status": "failed"}
+        if isinstance(self.time, LoggedTime) and ":" in self.time.text:
+            row["time"] = self.time.written
+        return row
+
+
+class LogEntry(NamedTuple):
+    record: str  # as the log names it
+    request: AlarmRequest
+
+
+def read_log(log: GivenList) -> list[LogEntry]:
+    """Raises only if the whole log is unreadable. An error in one row is reported when that alarm is read."""
+    listed = load_list(log, ["record", "type"], ["time_s"])
+    if isinstance(log, pd.DataFrame):  # even an empty row keeps its place, so that the result can be joined to the log
+        listed = listed._replace(cells=listed.cells.reindex(range(2, len(log) + 2), fill_value=""))
+    try:
+        times = listed_times(listed, "time_s")
+    except ValueError as error:
+        raise RecordError(f"{name_of(log)}: {error}") from None
+    names, types = (listed.cells[listed.columns[name]] for name in ("record", "type"))
+    return [
+        LogEntry(name, AlarmRequest(alarm_type, time))
+        for name, alarm_type, time in zip(names, types, times, strict=True)
+    ]
 
 
 def judge_alarm_log(
@@ -88,14 +135,14 @@ def judge_alarm_log(
 
 
 def judge_rows(judge: Judge, alarms: Sequence[Alarm | Row], device: torch.device) -> list[Row]:
-    """A row for each result of `Request.read`. Alarms are judged, and the rows of failed reads pass through."""
+    """A row for each result of `AlarmRequest.read`. Alarms are judged, and the rows of failed reads pass through."""
     ready = [alarm for alarm in alarms if isinstance(alarm, Alarm)]
     judged = iter(each_alone_on_failure(lambda batch: judge(batch, device), ready) if ready else ())
 
     def row(alarm: Alarm) -> Row:
         result = next(judged)
         if isinstance(result, Exception):
-            return Request(str(alarm.type), alarm.signals.end_s).failed(f"{type(result).__name__}: {result}")
+            return AlarmRequest(str(alarm.type), alarm.signals.end_s).failed(f"{type(result).__name__}: {result}")
         return result.row() | {"status": "ok"}
 
     return [row(alarm) if isinstance(alarm, Alarm) else alarm for alarm in alarms]

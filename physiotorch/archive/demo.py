@@ -6,7 +6,7 @@ from pathlib import Path
 
 from torch import Tensor
 
-from physiotorch.alarms.log_reading import Request
+from physiotorch.alarms.log import AlarmRequest
 from physiotorch.analysis import Analyzer, segment
 from physiotorch.archive.judging import AlarmRequests
 from physiotorch.archive.manifest import SIMULATED, FileInTheWay, OutputFolder
@@ -42,7 +42,7 @@ def demonstrate(out: Path) -> None:
     """The patient has manifests like any record, so that neither replaces the results of the other."""
     fields = "csv", choose_device("auto"), "robust", Analyzer.choose()
     scoring = Scoring(*fields)
-    reporting = Reporting(*fields, requests=AlarmRequests([Request("vf", ALARM_S)]), comments=True)
+    reporting = Reporting(*fields, requests=AlarmRequests([AlarmRequest("vf", ALARM_S)]), comments=True)
     scores = OutputFolder(out, scoring)
     reports = OutputFolder(out, reporting)
     found = Found(out, NAME)

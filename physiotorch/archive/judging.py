@@ -6,30 +6,29 @@ from pathlib import Path
 from typing import Any
 
 from physiotorch.alarms.judge import Alarm, Judge
-from physiotorch.alarms.log import COLUMNS, judge_rows
-from physiotorch.alarms.log_reading import Entry, Request, Row
+from physiotorch.alarms.log import COLUMNS, AlarmRequest, LogEntry, Row, judge_rows
 from physiotorch.archive.job import Job, Outcome, sample_count
 from physiotorch.records import Found, RecordError, Source
-from physiotorch.records.lists.matching import match_records
+from physiotorch.records.lists.reading import match_records
 
 
 @dataclass(frozen=True)
 class AlarmRequests:
     """The alarms to judge: the same `common` ones in every record, or else each record's own from a log."""
 
-    common: Sequence[Request] = ()
-    by_file: Mapping[Path, Sequence[Request]] = field(default_factory=dict)
+    common: Sequence[AlarmRequest] = ()
+    by_file: Mapping[Path, Sequence[AlarmRequest]] = field(default_factory=dict)
     unmatched: Sequence[Row] = ()
 
     @classmethod
-    def from_log(cls, entries: Sequence[Entry], found: Sequence[Found]) -> "AlarmRequests":
+    def from_log(cls, entries: Sequence[LogEntry], found: Sequence[Found]) -> "AlarmRequests":
         named = [(record.name, record.path) for record in found]
         by_record, unknown = match_records([entry.record for entry in entries], named)
         by_file = {found[number].path: [entries[i].request for i in indices] for number, indices in by_record.items()}
         rows = [{"record": entries[i].record} | entries[i].request.failed(cause) for i, cause in unknown.items()]
         return cls((), by_file, rows)
 
-    def of(self, path: Path) -> Sequence[Request]:
+    def of(self, path: Path) -> Sequence[AlarmRequest]:
         return self.by_file.get(path, self.common)
 
 
@@ -55,10 +54,10 @@ class Judging(Job):
     def own_settings(self, path: Path) -> dict[str, Any]:
         return {"alarms": self.requests.of(path)}
 
-    def parts(self, source: Source, path: Path) -> Sequence[Request]:
+    def parts(self, source: Source, path: Path) -> Sequence[AlarmRequest]:
         return self.requests.of(path)
 
-    def load(self, source: Source, part: Request) -> Alarm | Row:
+    def load(self, source: Source, part: AlarmRequest) -> Alarm | Row:
         return part.read(self.judge, source)
 
     def size(self, loaded: Alarm | Row) -> int:

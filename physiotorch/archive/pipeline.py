@@ -26,11 +26,10 @@ from physiotorch.files import digest
 from physiotorch.inputs.reading import open_settled
 from physiotorch.records import Record, Source
 from physiotorch.records.errors import explain
-from physiotorch.records.notes import Opened
+from physiotorch.records.notes import OpenedFile
 
 ITEMS_AHEAD = 8  # for each thread that loads or writes
 LONG_PARTS = 64  # a record with more parts than this (six hours) is checkpointed
-CHECKPOINT_VERSION = 2  # part of each file's name, so that files of another format are ignored
 
 
 class Failure(NamedTuple):
@@ -56,7 +55,7 @@ class Checkpoint:
         """Adopt the consecutive files from the first part on. The last batch is always redone, to finish the record."""
         made_from = digest(__version__, folder.settings(record.found), record.origin.inputs, record.origin.stamp)
         self._cache = Cache(_checkpoint_path(folder, record), ".pt", folder.job.result_types)
-        self._prefix = f"{CHECKPOINT_VERSION}-{made_from}-"
+        self._prefix = f"{made_from}-"
         ranges = (key.removeprefix(self._prefix).split("-") for key in self._cache.keys(self._prefix))
         stops = {int(first): int(stop) for first, stop in ranges}
         self._edges = [0]
@@ -82,7 +81,7 @@ class Task:
 
     record: PlannedRecord
     shard: int
-    opened: Opened | None = None
+    opened: OpenedFile | None = None
     parts: Sequence[Any] = (None,)
     results: list[Any] | Checkpoint = field(default_factory=list)
     pending: int = 1  # parts

@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 
 from physiotorch.alarms import AlarmNetwork
 from physiotorch.alarms.judge import DEFAULT, Judge
-from physiotorch.alarms.log import ALARMS_AT_ONCE, judge_rows
-from physiotorch.alarms.log_reading import Request, Row
+from physiotorch.alarms.log import ALARMS_AT_ONCE, AlarmRequest, Row, judge_rows
 from physiotorch.alarms.types import type_in_header
 from physiotorch.analysis import Analyzer
 from physiotorch.analysis.sections import whole
@@ -44,7 +43,7 @@ class DrawnSpan(NamedTuple):
 
 @dataclass(frozen=True)
 class Reporting(Scoring):
-    requests: AlarmRequests = field(default_factory=lambda: AlarmRequests([Request(None, None)]))
+    requests: AlarmRequests = field(default_factory=lambda: AlarmRequests([AlarmRequest(None, None)]))
     comments: bool = False  # whether a page shows the file's free text, which may name the patient
 
     command = "report"
@@ -117,9 +116,9 @@ class Reporting(Scoring):
         except RecordError as error:
             return str(error), rolling
 
-    def _judge(self, source: Source, requests: Sequence[Request]) -> list[Row]:
+    def _judge(self, source: Source, requests: Sequence[AlarmRequest]) -> list[Row]:
         judge = Judge.choose(DEFAULT, None, self._by_network)
-        typed = [request for request in requests if request != Request(None, None) or type_in_header(source)]
+        typed = [request for request in requests if request != AlarmRequest(None, None) or type_in_header(source)]
         rows = []
         for first in range(0, len(typed), ALARMS_AT_ONCE):
             alarms = [request.read(judge, source) for request in typed[first : first + ALARMS_AT_ONCE]]

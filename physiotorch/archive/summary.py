@@ -17,7 +17,7 @@ from physiotorch.records import Channel, Found
 from physiotorch.records.clock import time_cell
 from physiotorch.records.kinds import SLOWEST_WAVEFORM_HZ
 from physiotorch.records.layout import named_channels
-from physiotorch.records.notes import Opened
+from physiotorch.records.notes import OpenedFile
 from physiotorch.records.record import outline, start_time_of
 from physiotorch.records.subjects import subject_key, subject_of
 from physiotorch.records.units import is_called
@@ -43,7 +43,7 @@ def warn(message: str) -> None:
 # A record's row.
 
 
-def described(job: Job, found: Found, opened: Opened, outcome: Outcome) -> Outcome:
+def described(job: Job, found: Found, opened: OpenedFile, outcome: Outcome) -> Outcome:
     """A job's outcome, plus the cells that every summary has, and the names in the options that the record matched."""
     source, notes = opened
     record = outline(source)

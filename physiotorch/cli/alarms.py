@@ -46,7 +46,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def requests_of(args: argparse.Namespace) -> "AlarmRequests":
-    from physiotorch.alarms.log_reading import Request, read_log
+    from physiotorch.alarms.log import AlarmRequest, read_log
     from physiotorch.alarms.types import parse_type
     from physiotorch.archive.judging import AlarmRequests
     from physiotorch.records import find_records
@@ -67,4 +67,4 @@ def requests_of(args: argparse.Namespace) -> "AlarmRequests":
         raise UsageError(f"give one --type, or one for each of the {len(times_s)} --alarm-time, got {len(types)}")
     count = max(len(types), len(times_s))
     pairs = zip(cycle(types), cycle(times_s))  # a single type or time serves for all
-    return AlarmRequests([Request(*pair) for pair in islice(pairs, count)])
+    return AlarmRequests([AlarmRequest(*pair) for pair in islice(pairs, count)])

@@ -10,9 +10,15 @@ import pandas as pd
 
 from physiotorch.datasets.labels import require_inside
 from physiotorch.records import Found, RecordError, Source
-from physiotorch.records.lists.matching import rows_by_record, warn_of_unmatched
 from physiotorch.records.lists.moments import LoggedTime, listed_times
-from physiotorch.records.lists.reading import GivenList, Listed, load_list, name_of
+from physiotorch.records.lists.reading import (
+    GivenList,
+    ListCells,
+    load_list,
+    name_of,
+    rows_by_record,
+    warn_of_unmatched,
+)
 from physiotorch.records.lists.subjects import subjects_in
 from physiotorch.records.subjects import subject_key
 from physiotorch.records.tables.cells import is_number, parse_numbers
@@ -23,7 +29,7 @@ OPEN_LIMITS = {"start_s": -math.inf, "end_s": math.inf}  # what an empty cell st
 CLASSES_THAT_LOOK_MISSING = ("none", "off")
 
 
-class Row(NamedTuple):
+class LabelRow(NamedTuple):
     line: int
     value: float  # the number, or the index of the class
     start: float | LoggedTime
@@ -131,17 +137,17 @@ class Outcomes:
         """0 for the label of a subject, 1 for that of a record, and 2 for that of a stretch."""
         return 2 if self._rows[line].is_stretch else int(line in self._lines_by_record)
 
-    def _labelled(self, lines: Sequence[int]) -> list[Row]:
+    def _labelled(self, lines: Sequence[int]) -> list[LabelRow]:
         return [self._rows[line] for line in lines if line in self._rows]
 
-    def _limits_s(self, row: Row, source: Source) -> tuple[float, float]:
+    def _limits_s(self, row: LabelRow, source: Source) -> tuple[float, float]:
         try:
             return _stretch_in(source, row.start, row.end)
         except ValueError as error:
             raise RecordError(f"{self.name}: line {row.line}: {error}") from None
 
 
-def _read_rows(listed: Listed, as_classes: bool) -> tuple[list[str], dict[int, Row]]:
+def _read_rows(listed: ListCells, as_classes: bool) -> tuple[list[str], dict[int, LabelRow]]:
     """The classes, and the rows that have a label, by their lines."""
     if not set(OWNERS) & set(listed.columns):
         raise ValueError(f"expected a column record or subject beside label, got {', '.join(listed.headings)}")
@@ -149,7 +155,7 @@ def _read_rows(listed: Listed, as_classes: bool) -> tuple[list[str], dict[int, R
         raise ValueError(listed.overfull_fault(listed.overfull[0]))
     classes, values = _read_labels(_column(listed, "label"), listed.marks, as_classes)
     starts, ends = (_limits(listed, name) for name in OPEN_LIMITS)
-    rows = {line: Row(line, value, starts[line], ends[line]) for line, value in values.items()}
+    rows = {line: LabelRow(line, value, starts[line], ends[line]) for line, value in values.items()}
     for line, _, start, end in rows.values():
         if isinstance(start, float) and isinstance(end, float) and start > end:
             raise ValueError(f"line {line}: start_s must be at most end_s, got {start:g} and {end:g}")
@@ -172,12 +178,12 @@ def _read_labels(cells: pd.Series, decimal_marks: set[str], as_classes: bool) ->
     return list(classes), dict(zip(cells.index, places.astype(float), strict=True))
 
 
-def _column(listed: Listed, name: str) -> pd.Series:
+def _column(listed: ListCells, name: str) -> pd.Series:
     """The cells of a column, or empty cells if the list lacks it."""
     return listed.cells[listed.columns[name]] if name in listed.columns else pd.Series("", listed.cells.index)
 
 
-def _limits(listed: Listed, name: str) -> dict[int, float | LoggedTime]:
+def _limits(listed: ListCells, name: str) -> dict[int, float | LoggedTime]:
     limits: dict[int, float | LoggedTime] = dict.fromkeys(listed.cells.index, OPEN_LIMITS[name])
     if name in listed.columns:
         filled = listed.cells[[not is_missing(cell) for cell in _column(listed, name)]]

@@ -78,7 +78,7 @@ class DetectedBeats:
         return [stretches_of(analysis.beats.time_s.numpy())]
 
 
-class Marks:
+class MarkedStretches:
     """The stretches of a label file: all, or those of some `classes`."""
 
     names = ("marks",)

@@ -20,7 +20,7 @@ from physiotorch.datasets.labels import MisplacedMark
 from physiotorch.datasets.outcomes import Outcomes
 from physiotorch.datasets.splits import deal, split_subjects, strata_of
 from physiotorch.datasets.store import CachedRecord, WindowCache
-from physiotorch.datasets.targets import AnnotatedBeats, DetectedBeats, Marks, Target
+from physiotorch.datasets.targets import AnnotatedBeats, DetectedBeats, MarkedStretches, Target
 from physiotorch.devices import choose_device, raise_if_of_the_machine
 from physiotorch.records import Found, find_records
 from physiotorch.records.errors import explain
@@ -247,7 +247,7 @@ class WindowDataset(torch.utils.data.Dataset[dict[str, Any]]):
         if beats is not None:
             targets.append(DetectedBeats(analyzer) if beats == DETECTED else AnnotatedBeats(beats.removeprefix(".")))
         if marks is not None:
-            targets.append(Marks(marks, mark_classes, records))
+            targets.append(MarkedStretches(marks, mark_classes, records))
         return targets
 
     def _entries(

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from physiotorch.inputs.reading import open_settled
 from physiotorch.records import Channel, Found, Kind
 from physiotorch.records.errors import explain
-from physiotorch.records.notes import Notes
+from physiotorch.records.notes import ReaderNotes
 from physiotorch.records.record import outline, start_time_of
 
 LISTED_FILES = 5  # of a group, unless all are asked for
@@ -18,7 +18,7 @@ CONTROL_CHARACTER = re.compile(r"[\x00-\x1f\x7f-\x9f]")  # these could act as te
 
 class Overview(NamedTuple):
     found: Found
-    notes: Notes
+    notes: ReaderNotes
     remark: str
     channels: Sequence[Channel]  # without samples
     start_time: datetime | None
@@ -98,7 +98,7 @@ def _file_row(file: Overview) -> tuple[str, ...]:
     return str(file.found.path), start, length, file.remark and f"warning: {file.remark}"
 
 
-def _channel_row(channel: Channel, notes: Notes) -> tuple[str, ...]:
+def _channel_row(channel: Channel, notes: ReaderNotes) -> tuple[str, ...]:
     reasons = [channel.guess.reason if channel.guess else "its kind was given"]
     stated = notes.stated.channel(notes.original_names[channel.name])
     if channel.kind is Kind.ABP and not channel.unit:

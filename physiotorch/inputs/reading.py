@@ -6,7 +6,7 @@ from pathlib import Path
 from physiotorch.inputs.kinds import settle_kinds
 from physiotorch.records import Record, Source
 from physiotorch.records.layout import GivenLayout
-from physiotorch.records.notes import Opened, Origin
+from physiotorch.records.notes import Origin, OpenedFile
 from physiotorch.records.reading import in_memory, open_with_notes, warn_of
 
 
@@ -55,6 +55,6 @@ def open_settled(
     kinds: Mapping[str, str] | None = None,
     origin: Origin | None = None,
     layout: GivenLayout = None,
-) -> Opened:
+) -> OpenedFile:
     source, notes = open_with_notes(path, fs, kinds, origin, layout)
-    return Opened(settle_kinds(source), notes)
+    return OpenedFile(settle_kinds(source), notes)

@@ -20,7 +20,7 @@ from physiotorch.records.kinds import CARDIAC, is_plain_name, words_of
 from physiotorch.records.labelling import excerpt_crops
 from physiotorch.records.layout import ONE_RECORDING_REMEDY
 from physiotorch.records.record import cardiac_channels, outline, view
-from physiotorch.records.tables.ragged import is_ratio_of_rates
+from physiotorch.records.tables.channels import is_ratio_of_rates
 
 SAME_BEAT_S = 0.06  # a beat's delay between two channels varies by less than this
 LONGEST_LEAD_DELAY_S = 0.3  # in a lead with a small QRS, the network may mark each P or T wave instead

@@ -12,7 +12,7 @@ from physiotorch.records.errors import RecordError
 from physiotorch.records.guessing import Guess, kind_of, says_pressure
 from physiotorch.records.kinds import Kind, chosen_kinds, mentions, named_kind
 from physiotorch.records.layout import ChannelLayout
-from physiotorch.records.notes import IGNORED, Opened, Request
+from physiotorch.records.notes import IGNORED, ReadRequest, OpenedFile
 from physiotorch.records.record import Channel, Record, Source, altered, outline, start_time_of, unique_names
 from physiotorch.records.shapes import EXCERPT_S, EXCERPTS, excerpt_slices, excerpts_of
 from physiotorch.records.units import RAW_UNIT, is_pressure_unit
@@ -115,7 +115,7 @@ def excerpt_crops(source: Source, most: int = EXCERPTS) -> Iterator[Record]:
         yield source.crop(start_s, start_s + EXCERPT_S)
 
 
-def label_channels(opened: Opened, request: Request, kinds: Mapping[str, str] | None) -> Opened:
+def label_channels(opened: OpenedFile, request: ReadRequest, kinds: Mapping[str, str] | None) -> OpenedFile:
     """Name each channel and decide its kind. `kinds` overrule the layout, which overrules the file and any guess."""
     source, notes = opened
     channels = outline(source).channels
@@ -152,10 +152,10 @@ def label_channels(opened: Opened, request: Request, kinds: Mapping[str, str] | 
         original_names=original_names,
         remarks=[*notes.remarks, *uncalibrated],
     )
-    return Opened(labelled, notes)
+    return OpenedFile(labelled, notes)
 
 
-def _label(opened: Opened, channel: Channel, name: str, kind: Kind | None, stated: ChannelLayout) -> ChannelLabel:
+def _label(opened: OpenedFile, channel: Channel, name: str, kind: Kind | None, stated: ChannelLayout) -> ChannelLabel:
     def samples() -> Iterator[np.ndarray]:
         return map(stated.calibrated, excerpts(opened.source, channel.name))
 

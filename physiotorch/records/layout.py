@@ -25,7 +25,7 @@ TOP_KEYS = ("version", "separator", *COMMON_KEYS, "groups")
 GROUP_KEYS = ("columns", "files", *COMMON_KEYS)
 ONE_RECORDING_REMEDY = "If the file is one recording of one patient as it stands, state one_recording: true in a layout"
 
-Settings: TypeAlias = dict[str, Any]  # a layout as plain strings, lists and dicts, as receipts store it
+Settings: TypeAlias = dict[str, Any]  # a layout as plain strings, lists and dicts, as manifests store it
 GivenLayout: TypeAlias = str | Path | Mapping[str, Any] | None
 
 

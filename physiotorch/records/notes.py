@@ -12,7 +12,7 @@ Origin = Literal["as_written", "first_row"]
 IGNORED = "the layout ignores it"
 
 
-class Request(NamedTuple):
+class ReadRequest(NamedTuple):
     path: Path
     name: str  # of the record
     fs: float | None
@@ -24,7 +24,7 @@ class Request(NamedTuple):
 
 
 @dataclass
-class Notes:
+class ReaderNotes:
     """How a file was understood. The reason for each channel's kind is not here, but in its `guess`."""
 
     format: str
@@ -39,9 +39,9 @@ class Notes:
     original_names: dict[str, str] = field(default_factory=dict)  # each channel's name before a layout renamed it
 
 
-class Opened(NamedTuple):
+class OpenedFile(NamedTuple):
     source: Source
-    notes: Notes
+    notes: ReaderNotes
 
     @property
     def remark(self) -> str:

@@ -11,7 +11,7 @@ from physiotorch.records.arrays.reading import read_arrays
 from physiotorch.records.errors import RecordError
 from physiotorch.records.labelling import label_channels
 from physiotorch.records.layout import GivenLayout, load_layout
-from physiotorch.records.notes import Notes, Opened, Origin, Request
+from physiotorch.records.notes import Origin, ReaderNotes, ReadRequest, OpenedFile
 from physiotorch.records.record import Record, Source, require_positive
 from physiotorch.records.tables.reading import read_table
 from physiotorch.records.vital import read_vital
@@ -88,18 +88,18 @@ def open_with_notes(
     kinds: Mapping[str, str] | None = None,
     origin: Origin | None = None,
     layout: GivenLayout = None,
-) -> Opened:
+) -> OpenedFile:
     """Like `open_record`, but returns the reader's notes instead of issuing warnings."""
     require_origin(origin)
     if fs is not None:
         require_positive("fs", fs)
     reader = _reader_of(path)
     file = main_file(path)
-    request = Request(file, record_name(file), fs, origin, load_layout(layout))
+    request = ReadRequest(file, record_name(file), fs, origin, load_layout(layout))
     return label_channels(reader(request), request, kinds)
 
 
-def warn_of(opened: Opened, path: str | Path) -> Source:
+def warn_of(opened: OpenedFile, path: str | Path) -> Source:
     """Issue the reader's warnings and return the source. They are attributed to the caller's caller."""
     source, notes = opened
     for remark in notes.remarks:
@@ -116,7 +116,7 @@ def require_origin(origin: object) -> None:
         raise ValueError(f"origin must be one of {', '.join(get_args(Origin))}, got {origin!r}")
 
 
-def _reader_of(path: str | Path) -> Callable[[Request], Opened]:
+def _reader_of(path: str | Path) -> Callable[[ReadRequest], OpenedFile]:
     if is_broken_link(Path(path).expanduser()):
         raise RecordError(f"{path}: it is a link to something that is missing, not mounted or a loop")
     file = main_file(path)
@@ -131,15 +131,15 @@ def _reader_of(path: str | Path) -> Callable[[Request], Opened]:
     return next(reader for name, reader in readers.items() if suffix[name])
 
 
-def _read_wfdb(request: Request) -> Opened:
-    return Opened(WfdbSource(request.path), Notes("WFDB"))
+def _read_wfdb(request: ReadRequest) -> OpenedFile:
+    return OpenedFile(WfdbSource(request.path), ReaderNotes("WFDB"))
 
 
-def _read_edf(request: Request) -> Opened:
+def _read_edf(request: ReadRequest) -> OpenedFile:
     from physiotorch.records.edf import EdfSource  # edfio is slow to import
 
     source = EdfSource(request.path)
-    return Opened(source, Notes("EDF", remarks=source.remarks))
+    return OpenedFile(source, ReaderNotes("EDF", remarks=source.remarks))
 
 
 def main_file(path: str | Path) -> Path:

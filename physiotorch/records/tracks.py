@@ -11,7 +11,7 @@ import torch
 
 from physiotorch.records.kinds import Kind
 from physiotorch.records.limits import check_extent, check_fits_in_memory
-from physiotorch.records.notes import Request
+from physiotorch.records.notes import ReadRequest
 from physiotorch.records.record import Channel, Record, Source, altered, clamp_span, sample_at, unique_names
 from physiotorch.records.shapes import excerpts_of
 
@@ -146,7 +146,7 @@ class TrackSource:
         return (excerpt.astype(np.float32) for excerpt in excerpts_of(track.values, track.fs))
 
 
-def join_tracks(request: Request, recording: Tracks, comments: tuple[str, ...] = ()) -> Source:
+def join_tracks(request: ReadRequest, recording: Tracks, comments: tuple[str, ...] = ()) -> Source:
     """Make a `Record`, or a `TrackSource` if that takes much less memory. The channels have no kind yet."""
     tracks, start_s, end_s, start_time, _ = recording
     rates_hz = [track.fs for track in tracks]

@@ -10,7 +10,7 @@ import numpy as np
 
 from physiotorch.records.errors import RecordError, require_extra, require_file
 from physiotorch.records.limits import DAY_S, LONGEST_DAYS, check_extent, check_unpacked_size
-from physiotorch.records.notes import Notes, Opened, Request
+from physiotorch.records.notes import ReaderNotes, ReadRequest, OpenedFile
 from physiotorch.records.tracks import Track, Tracks, join_tracks
 
 # Codes of the .vital format.
@@ -23,7 +23,7 @@ INTEGERS_OF_32_BITS = {7: ("i", 4), 8: ("I", 4)}
 CHUNK_BYTES = 2**24  # unpacked at once while a file is checked
 
 
-def read_vital(request: Request) -> Opened:
+def read_vital(request: ReadRequest) -> OpenedFile:
     """Read the waveforms and numerics, each named with its device. Text tracks are left out."""
     path = request.path
     require_file(path, "file")
@@ -40,7 +40,7 @@ def read_vital(request: Request) -> Opened:
     if not signals:
         raise RecordError(f"{path}: the file holds no signal")
 
-    notes = Notes("Vital Recorder", "each packet has its time")
+    notes = ReaderNotes("Vital Recorder", "each packet has its time")
     if undated := _drop_undated_packets(list(signals.values())):
         notes.remarks.append(f"left out {undated} packets whose time lies years before the recording")
     signals = {name: track for name, track in signals.items() if track.recs}
@@ -54,7 +54,7 @@ def read_vital(request: Request) -> Opened:
         start_time = datetime.fromtimestamp(first_s, timezone(timedelta(minutes=-file.dgmt)))
     except (OSError, OverflowError, ValueError):
         start_time = None
-    return Opened(join_tracks(request, Tracks(tracks, 0.0, float(end_s), start_time)), notes)
+    return OpenedFile(join_tracks(request, Tracks(tracks, 0.0, float(end_s), start_time)), notes)
 
 
 def _is_signal(track: Any) -> bool:

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import physiotorch as pt
-from physiotorch.alarms.log_reading import read_log
+from physiotorch.alarms.log import read_log
 from physiotorch.records.lists.moments import LoggedTime
 from tests.helpers import run
 

@@ -8,7 +8,7 @@ import physiotorch as pt
 from physiotorch.augment import motion, records
 from physiotorch.augment.random import Random
 from physiotorch.augment.records import LabelledRecord
-from physiotorch.datasets.quality.labels import Marked
+from physiotorch.datasets.labels import MarkedArtifacts
 from physiotorch.datasets.rhythm_labels import Reference
 from physiotorch.training.beats.batches import FAULTS
 from physiotorch.training.quality import copies
@@ -67,7 +67,7 @@ def test_a_copy_of_a_pulse_wave_is_spoiled_where_it_is_marked(monkeypatch):
     for name in ("WEARABLE_SHARE", "IRREGULAR_SHARE"):
         monkeypatch.setattr(copies, name, 0)
     monkeypatch.setattr(copies, "BEDSIDE_ODDS", {motion.flatten: 1})
-    pulse = copies.MarkedPulse(pt.simulate(200, fs=125).record["ABP"], Marked(np.empty((0, 2))))
+    pulse = copies.MarkedPulse(pt.simulate(200, fs=125).record["ABP"], MarkedArtifacts(np.empty((0, 2))))
     channel, marked, *_ = copies.augmented_copy(pulse, Random(0))
     flat_s = (channel.samples.diff() == 0).nonzero()[:, 0].numpy() / channel.fs
     inside = (flat_s[:, None] > marked.artifacts_s[:, 0] - 0.01) & (flat_s[:, None] < marked.artifacts_s[:, 1])

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy.optimize import least_squares
 
 import physiotorch as pt
-from physiotorch.datasets.quality.labels import Marked
+from physiotorch.datasets.labels import MarkedArtifacts
 from physiotorch.dsp.windows import unit_shape
 from physiotorch.quality import LevenbergMarquardt
 from physiotorch.quality.indices import GRADES, fuse
@@ -97,7 +97,7 @@ def test_levenberg_marquardt_reaches_scipys_minimum():
 
 
 def test_window_labels():
-    marked = Marked(np.array([[7, 8], [7.5, 8.2], [13, 14], [13.5, 14.5]]), np.array([[20.0, 21]]))
+    marked = MarkedArtifacts(np.array([[7, 8], [7.5, 8.2], [13, 14], [13.5, 14.5]]), np.array([[20.0, 21]]))
     assert marked.window_labels(np.arange(0, 30, 6)).tolist() == [1, -1, 0, -1, 1]
 
 

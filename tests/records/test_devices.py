@@ -302,10 +302,3 @@ def test_bids_physio_has_no_names(tmp_path):
 def test_mindware(tmp_path):
     columns = {"Time (s)": SECONDS, "MWMOBILEJ_Bio": WAVES.II, "MWMOBILEJ_GSC": 5 + SECONDS / 50 + NOISE / 1000}
     assert_holds(pt.read(saved(tmp_path, f"Sample Rate:\t{FS}.000000\n" + csv(columns, sep="\t"), "bed.txt")), "II")
-
-
-def test_a_camera_that_changes_its_frame_rate_is_refused(tmp_path):
-    time_ms = np.cumsum(np.repeat([33, 40], 300) + np.arange(600) % 2)
-    path = saved(tmp_path, csv({"time": time_ms, "R": simulated(1000).PLETH[time_ms].to_numpy()}))
-    with pytest.raises(pt.RecordError, match="fit no one rate"):
-        pt.read(path)

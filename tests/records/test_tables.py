@@ -253,3 +253,12 @@ def test_results_never_replace_an_input(tmp_path):
     (path := tmp_path / "forecast.csv").write_text(text := table())
     assert run("forecast", path, "--out", tmp_path) == 2
     assert path.read_text() == text
+
+
+@pytest.mark.parametrize(
+    ("encoding", "name"),
+    [("cp1252", "Ableitung für Körper"), ("cp1251", "Электрокардиограмма"), ("cp932", "心電図の誘導")],
+)
+def test_names_in_a_windows_code_page_stay_as_they_are(tmp_path, encoding, name):
+    (tmp_path / "bed.csv").write_bytes(CLEAN[["II"]].set_axis([name], axis=1).to_csv(index=False).encode(encoding))
+    assert pt.records.read(tmp_path / "bed.csv", fs=125).channels[0].name == name

@@ -15,9 +15,9 @@ from physiotorch.records.arrays.signals import Blocks, NamedArray, find_signals,
 from physiotorch.records.errors import RecordError
 from physiotorch.records.kinds import CARDIAC, is_plain_name, named_kind
 from physiotorch.records.layout import ONE_RECORDING_REMEDY, Layout
-from physiotorch.records.notes import IGNORED, Notes, Opened, Request
+from physiotorch.records.notes import IGNORED, ReaderNotes, ReadRequest, OpenedFile
 from physiotorch.records.record import unique_names
-from physiotorch.records.tables.ragged import SAME_DURATION
+from physiotorch.records.tables.channels import SAME_DURATION
 from physiotorch.records.tables.reading import rate_remarks, table_tracks
 from physiotorch.records.tables.structure import Structure, is_time
 from physiotorch.records.tables.table import gather
@@ -29,9 +29,9 @@ DOUBTFUL_DELAY = 1.0  # starts without a unit that differ by this much may count
 ONE_A_FILE = "Give each a file of its own, or list all but one under ignore in a layout (--layout)"
 
 
-def read_arrays(request: Request) -> Opened:
+def read_arrays(request: ReadRequest) -> OpenedFile:
     format_name, entries = load_arrays(request.path)
-    notes = Notes(f"{format_name} arrays", has_loose_names=True)
+    notes = ReaderNotes(f"{format_name} arrays", has_loose_names=True)
     notes.skipped = {key: reason for key, array in entries.items() if (reason := why_no_signal(array))}
     try:
         signals = labchart_signals(entries) if is_labchart(entries) else find_signals(entries)
@@ -53,7 +53,7 @@ def read_arrays(request: Request) -> Opened:
     except ValueError as error:
         raise RecordError(f"{request.path}: {error}") from None
     comments = {f"subject: {signal.subject}" for signal in signals if signal.subject}
-    return Opened(join_tracks(request, tracks, tuple(comments)), notes)
+    return OpenedFile(join_tracks(request, tracks, tuple(comments)), notes)
 
 
 def looks_like_a_recording(path: Path) -> bool:
@@ -103,7 +103,9 @@ def _refuse_several_recordings(signals: Sequence[NamedArray], layout: Layout) ->
             )
 
 
-def _recordings(signals: Sequence[NamedArray], request: Request, layout: Layout, notes: Notes) -> Iterator[Tracks]:
+def _recordings(
+    signals: Sequence[NamedArray], request: ReadRequest, layout: Layout, notes: ReaderNotes
+) -> Iterator[Tracks]:
     """Yield tracks for each group of arrays that shares a time array, and then for each array that has a rate."""
     by_length = defaultdict(list)
     for signal in signals:
@@ -156,7 +158,9 @@ def _last_part(name: str) -> str:
     return name.rpartition("/")[2]
 
 
-def _by_times(group: Sequence[NamedArray], fs: float | None, request: Request, layout: Layout, notes: Notes) -> Tracks:
+def _by_times(
+    group: Sequence[NamedArray], fs: float | None, request: ReadRequest, layout: Layout, notes: ReaderNotes
+) -> Tracks:
     """Read arrays of equal length as the columns of a table."""
 
     def heading(signal: NamedArray) -> str:
@@ -172,7 +176,11 @@ def _by_times(group: Sequence[NamedArray], fs: float | None, request: Request, l
 
 
 def _with_rates(
-    signals: Sequence[NamedArray], timed: Sequence[NamedArray], given_fs: float | None, layout: Layout, notes: Notes
+    signals: Sequence[NamedArray],
+    timed: Sequence[NamedArray],
+    given_fs: float | None,
+    layout: Layout,
+    notes: ReaderNotes,
 ) -> list[NamedArray]:
     """Those of `signals` whose rate is known. The file's other arrays are `timed`.
 

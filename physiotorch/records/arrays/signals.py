@@ -12,9 +12,8 @@ from physiotorch.records.gains import NEUTRAL_VALUES
 from physiotorch.records.guessing import says_pressure
 from physiotorch.records.kinds import is_plain_name, named_kind, split_camel_case
 from physiotorch.records.tables.channels import GENERIC_NAME
-from physiotorch.records.tables.preamble import start_time_in
-from physiotorch.records.tables.roles import RATE_NAME
-from physiotorch.records.tables.structure import MOST_MATRIX_CHANNELS, is_time
+from physiotorch.records.tables.structure import MOST_MATRIX_CHANNELS, is_time, start_time_in
+from physiotorch.records.tables.table import RATE_NAME
 from physiotorch.records.times.numeric import UNIX_TIME_S, numeric_start, unit_of_time, unix_unit_s
 from physiotorch.records.units import name_and_unit
 

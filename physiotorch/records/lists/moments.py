@@ -11,7 +11,7 @@ import pandas as pd
 
 from physiotorch.records.clock import iso_times, times_at
 from physiotorch.records.limits import DAY_S, MINUTE_S
-from physiotorch.records.lists.reading import Listed, seconds_per_unit
+from physiotorch.records.lists.reading import ListCells, seconds_per_unit
 from physiotorch.records.record import Source, start_time_of
 from physiotorch.records.tables.cells import is_number, parse_number
 from physiotorch.records.text import is_missing
@@ -181,7 +181,7 @@ class LoggedTime(NamedTuple):
         return inside_s[0]
 
 
-def listed_times(listed: Listed, name: str) -> list[float | LoggedTime]:
+def listed_times(listed: ListCells, name: str) -> list[float | LoggedTime]:
     """Each cell of the column `name` as seconds, or as a `LoggedTime` if it takes the record to resolve it."""
     place = listed.columns[name]
     cells = listed.cells[place]
@@ -221,7 +221,7 @@ def listed_times(listed: Listed, name: str) -> list[float | LoggedTime]:
     return times
 
 
-def _places_beside(listed: Listed, time_place: int) -> tuple[list[int], list[int], list[int]]:
+def _places_beside(listed: ListCells, time_place: int) -> tuple[list[int], list[int], list[int]]:
     """The columns of the time's date, of its AM or PM, and of its zone."""
     named_dates, other_dates, halves, zones = [], [], [], []
     for j in sorted(set(listed.cells) - set(listed.columns.values())):
@@ -239,7 +239,7 @@ def _places_beside(listed: Listed, time_place: int) -> tuple[list[int], list[int
     return named_dates or other_dates, halves, zones
 
 
-def _filled(listed: Listed, places: list[int]) -> dict[int, str]:
+def _filled(listed: ListCells, places: list[int]) -> dict[int, str]:
     """The text of these columns on each line, which may be "". The result is empty if they are all empty.
 
     Where the columns disagree, the text holds both values, so that a row that needs it fails and shows them.

@@ -1,15 +1,20 @@
-"""Tables that list things, such as labels, and are read by their columns' names."""
+"""Lists such as labels, which are read by their columns' names, and the record that each row is meant for."""
 
 import csv
 import re
-from collections.abc import Sequence
-from pathlib import Path
+import warnings
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
+from pathlib import Path, PurePosixPath
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from physiotorch.records.errors import RecordError, require_file
+from physiotorch.records.finding import Found
+from physiotorch.records.reading import SUFFIX
+from physiotorch.records.record import Source
 from physiotorch.records.tables.cells import (
     Row,
     decimal_marks,
@@ -32,8 +37,10 @@ FOOTER = re.compile(r"#.*|((grand )?totals?|sum):?", re.IGNORECASE)
 
 GivenList: TypeAlias = pd.DataFrame | str | Path
 
+NAMED_ROWS = 3  # a warning names at most this many unmatched rows
 
-class Listed(NamedTuple):
+
+class ListCells(NamedTuple):
     """The cells of a list as text, indexed by line number."""
 
     headings: Row
@@ -61,7 +68,7 @@ def read_list(
         raise RecordError(f"{name_of(given)}: {error}") from None
 
 
-def load_list(given: GivenList, texts: Sequence[str], times: Sequence[str], optional: Sequence[str] = ()) -> Listed:
+def load_list(given: GivenList, texts: Sequence[str], times: Sequence[str], optional: Sequence[str] = ()) -> ListCells:
     """Load all columns, without titles, units and footer. `texts` and `times` must be there, unless `optional`."""
     wanted = [*texts, *times]
     required = [name for name in wanted if name not in optional]
@@ -88,7 +95,7 @@ def load_list(given: GivenList, texts: Sequence[str], times: Sequence[str], opti
     numbers = [cell for j in time_places.values() for cell in cells[j] if is_number(cell)]
     has_decimal_commas = separator == ";" and any("," in number for number in numbers)
     marks = decimal_marks(numbers) or {"," if has_decimal_commas else "."}
-    return Listed(headings, cells, columns, {name: units[j] for name, j in time_places.items()}, marks, overfull)
+    return ListCells(headings, cells, columns, {name: units[j] for name, j in time_places.items()}, marks, overfull)
 
 
 def name_of(given: GivenList) -> str:
@@ -156,3 +163,58 @@ def _seconds(cells: pd.Series, marks: set[str], unit: str) -> pd.Series:
     if (wrong := ~np.isfinite(seconds)).any():
         raise ValueError(f"line {wrong.idxmax()}: expected a number for {cells.name}, got {cells[wrong].iloc[0]!r:.40}")
     return seconds
+
+
+def match_records(
+    names: Sequence[str], records: Sequence[tuple[str, Source | Path]]
+) -> tuple[dict[int, list[int]], dict[int, str]]:
+    """Match the record names in a list to `records`.
+
+    A name may leave out the record's folders, add other folders or add the suffix, as long as only one record fits.
+
+    Returns:
+        The indices into `names` for each index into `records`, and the reason for each name that has no record.
+    """
+    by_full_name = defaultdict(list)
+    by_ending = defaultdict(list)
+    for number, (name, where) in enumerate(records):
+        by_full_name[_endings(name)[0]].append(number)
+        path = str(where.absolute()) if isinstance(where, Path) else name
+        for ending in {*_endings(name), *_endings(path)}:
+            by_ending[ending].append(number)
+    endings_of = {name: _endings(name) for name in names}
+    namesakes = Counter(ending for endings in set(map(tuple, endings_of.values())) for ending in endings[1:])
+    by_record = defaultdict(list)
+    unknown = {}
+    for i, name in enumerate(names):
+        full_name, *shorter = endings_of[name]
+        # Where the list's own folders tell two beds apart, they cannot be dropped.
+        shortened = (by_ending[ending] for ending in shorter if by_full_name[ending] and namesakes[ending] == 1)
+        matches = by_full_name[full_name] or by_ending[full_name] or next(shortened, [])
+        if len(matches) == 1:
+            by_record[matches[0]].append(i)
+        else:
+            several = f"could be {' or '.join(records[number][0] for number in matches[:2])}"
+            unknown[i] = f"the record {name!r} {several if matches else 'is not among the inputs'}"
+    return dict(by_record), unknown
+
+
+def rows_by_record(names: Mapping[int, str], records: Sequence[Found]) -> tuple[dict[Path, list[int]], dict[int, str]]:
+    """`match_records` for names keyed by line. Returns each file's lines, and the reason for each unmatched line."""
+    lines = list(names)
+    by_record, unknown = match_records(list(names.values()), [(found.name, found.path) for found in records])
+    by_file = {records[number].path: [lines[i] for i in rows] for number, rows in by_record.items()}
+    return by_file, {lines[i]: cause for i, cause in unknown.items()}
+
+
+def warn_of_unmatched(list_name: str, causes: Mapping[int, str]) -> None:
+    """Warn once about the rows that match no record. `causes` is keyed by line number."""
+    if causes:
+        shown = [f"line {line}: {causes[line]}" for line in sorted(causes)[:NAMED_ROWS]]
+        warnings.warn(f"{list_name}: {len(causes)} rows match no record; {'; '.join(shown)}", stacklevel=2)
+
+
+def _endings(name: str) -> list[str]:
+    """The name with ever fewer of its folders: "ward/bed", then "bed"."""
+    parts = PurePosixPath(SUFFIX.sub("", name.strip()).replace("\\", "/").casefold()).parts
+    return ["/".join(parts[i:]) for i in range(len(parts))] or [""]

@@ -8,8 +8,7 @@ import pandas as pd
 
 from physiotorch.records.errors import RecordError
 from physiotorch.records.finding import Found
-from physiotorch.records.lists.matching import rows_by_record, warn_of_unmatched
-from physiotorch.records.lists.reading import GivenList, name_of, read_list
+from physiotorch.records.lists.reading import GivenList, name_of, read_list, rows_by_record, warn_of_unmatched
 from physiotorch.records.record import unique_names
 from physiotorch.records.subjects import one_spelling, subject_key
 from physiotorch.records.text import is_missing

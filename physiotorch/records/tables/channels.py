@@ -6,14 +6,15 @@ import re
 import numpy as np
 import pandas as pd
 
-from physiotorch.records.kinds import SLOWEST_WAVEFORM_HZ, words_of
+from physiotorch.records.kinds import CARDIAC, SLOWEST_WAVEFORM_HZ, Kind, named_kind, words_of
 from physiotorch.records.layout import ONE_RECORDING_REMEDY, Layout
 from physiotorch.records.limits import MINUTE_S, MOST_CHANNELS
-from physiotorch.records.tables.roles import RATE_NAME, VARIABLE_NAMES
+from physiotorch.records.notes import ReaderNotes
+from physiotorch.records.shapes import excerpts_of, is_ramp, is_stepwise, live_excerpts, shows_beats
 from physiotorch.records.tables.sampling import TIME_REPEATS, Grid, grid_of
 from physiotorch.records.tables.structure import Structure
-from physiotorch.records.tables.table import Table
-from physiotorch.records.tables.timing import Timed
+from physiotorch.records.tables.table import RATE_NAME, VARIABLE_NAMES, Table
+from physiotorch.records.tables.timing import TimedRows
 from physiotorch.records.times.zones import later
 from physiotorch.records.tracks import Track, Tracks
 from physiotorch.records.units import name_and_unit
@@ -23,8 +24,13 @@ SPARSE_ROWS = 10  # a column that fills at most one row in this many is a slower
 LONGEST_PACKET_S = 2.5  # a device sends its samples more often than this; a longer list is a window
 SHARED_TIMES = 0.5  # a variable with fewer distinct times per row than this has a clock coarser than its samples
 
+SAME_DURATION = 0.01  # signals whose durations differ by less than this share can have the same rate
+SAME_END_S = 1.0  # and so can columns that end this close together, as a monitor's last packets do
+RATE_RATIOS = (1 / 10, 1 / 8, 1 / 5, 1 / 4, 1 / 3, 2 / 5, 1 / 2, 4 / 5)  # between usual rates, such as 100 and 250 Hz
+SAME_RATIO = 0.002  # so close that a column which ends at a random time fits one of them once in a hundred
 
-def is_long(timed: Timed, layout: Layout) -> bool:
+
+def is_long(timed: TimedRows, layout: Layout) -> bool:
     """Whether the table has a row for each value of each channel.
 
     Columns named `label` and `value` are not enough: they may be one annotated signal, whose times do not repeat.
@@ -38,7 +44,7 @@ def is_long(timed: Timed, layout: Layout) -> bool:
     return bool(names_variables or (np.diff(timed.clock.elapsed_s) <= 0).any())
 
 
-def column_tracks(timed: Timed, layout: Layout, fs: float | None) -> Tracks:
+def column_tracks(timed: TimedRows, layout: Layout, fs: float | None) -> Tracks:
     """A track for each column of a wide table."""
     table = timed.table
     time_s = timed.clock.elapsed_s
@@ -58,7 +64,7 @@ def column_tracks(timed: Timed, layout: Layout, fs: float | None) -> Tracks:
     return placed_tracks(timed, grid, round(timed.clock.origin_s * grid.fs))._replace(start_time=start_time)
 
 
-def placed_tracks(timed: Timed, grid: Grid, first: int = 0) -> Tracks:
+def placed_tracks(timed: TimedRows, grid: Grid, first: int = 0) -> Tracks:
     """A track for each column. The grid begins at sample `first`."""
     table = timed.table
     if not table.numbers:
@@ -68,7 +74,7 @@ def placed_tracks(timed: Timed, grid: Grid, first: int = 0) -> Tracks:
     return Tracks(tracks, first / grid.fs, (first + round(grid.places.max()) + 1) / grid.fs, timed.clock.start_time)
 
 
-def variable_tracks(timed: Timed, layout: Layout, fs: float | None) -> Tracks:
+def variable_tracks(timed: TimedRows, layout: Layout, fs: float | None) -> Tracks:
     """A track for each variable of a long table. Each has its own rate, and the rows may come in any order."""
     table = timed.table
     roles = table.roles
@@ -129,7 +135,7 @@ def _one_unit(name: str, units: pd.Categorical) -> str:
     return next(iter(written.values()), "")
 
 
-def _packet_tracks(timed: Timed, layout: Layout, fs: float | None) -> Tracks:
+def _packet_tracks(timed: TimedRows, layout: Layout, fs: float | None) -> Tracks:
     """Tracks from rows that each hold a list of samples. A column of plain numbers becomes a slow channel."""
     table = timed.table
     time_s = timed.clock.elapsed_s + timed.clock.origin_s
@@ -216,3 +222,53 @@ def _track(name: str, unit: str, grid: Grid, values: np.ndarray, first: int) -> 
 
 def _usual_step(places: np.ndarray) -> int:
     return max(int(np.median(np.diff(places))), 1) if len(places) > 2 else 1
+
+
+def is_ratio_of_rates(share: float) -> bool:
+    """Whether a column that fills this share of the rows would last as long as the table at a usual lower rate."""
+    return any(math.isclose(share, ratio, rel_tol=SAME_RATIO) for ratio in RATE_RATIOS)
+
+
+def with_stated_rates(recording: Tracks, layout: Layout) -> Tracks:
+    """Give each column the rate that the layout states for it."""
+    if not any(layout.channel(track.name).fs for track in recording.tracks):
+        return recording
+    tracks = [track._replace(fs=layout.channel(track.name).fs or track.fs) for track in recording.tracks]
+    return Tracks.spanning(tracks, recording.start_time)._replace(start_s=recording.start_s)
+
+
+def without_short_columns(recording: Tracks, fs: float, layout: Layout, notes: ReaderNotes) -> Tracks:
+    """Leave out the columns that stop early, unless the layout or their empty rows show their rate.
+
+    `fs` is the table's rate, which is that of its longest waveform.
+    """
+    filled = [track for track in recording.tracks if len(track.places)]
+    if not filled:
+        return recording
+    end_s = max(map(_end_s, filled))
+    waves_end_s = max(map(_end_s, filter(_is_waveform, filled)), default=end_s)
+    if not is_ratio_of_rates(waves_end_s / end_s):  # a marker or a counter may just run on
+        end_s = waves_end_s
+    stated_end_s = max(map(_end_s, with_stated_rates(recording._replace(tracks=filled), layout).tracks))
+    too_early_s = min(end_s, stated_end_s) - max(SAME_DURATION * end_s, SAME_END_S)
+    for track in filled:
+        if track.fs == fs and _end_s(track) < too_early_s and not layout.channel(track.name).fs:
+            spread_fs = fs * _end_s(track) / end_s
+            notes.skipped[track.name] = "it is shorter than the table, so its rate is not known"
+            if named_kind(track.name) in CARDIAC or any(shows_beats(track.values, hz) for hz in (fs, spread_fs)):
+                notes.remarks.append(
+                    f"{track.name} is left out: {notes.skipped[track.name]}. State its fs in a layout (--layout): "
+                    f"{spread_fs:.4g} if it lasts as long as the others, or {fs:g} if it ends early"
+                )
+    return recording._replace(tracks=[track for track in recording.tracks if track.name not in notes.skipped])
+
+
+def _is_waveform(track: Track) -> bool:
+    if named_kind(track.name) in (*CARDIAC, Kind.OTHER):
+        return True
+    live = live_excerpts(excerpts_of(track.values, track.fs))
+    return bool(live) and not (is_stepwise(live, track.fs) or is_ramp(live))
+
+
+def _end_s(track: Track) -> float:
+    return (track.places[-1] + 1) / track.fs

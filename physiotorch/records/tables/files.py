@@ -15,9 +15,8 @@ from physiotorch.records import limits
 from physiotorch.records.errors import RecordError
 from physiotorch.records.kinds import words_of
 from physiotorch.records.layout import ONE_RECORDING_REMEDY, Layout
-from physiotorch.records.notes import Request
+from physiotorch.records.notes import ReadRequest
 from physiotorch.records.tables.cells import QUOTES, is_number, parse_number, split_rows, text_blocks
-from physiotorch.records.tables.roles import LOOKED_AT
 from physiotorch.records.tables.structure import (
     MOST_MATRIX_CHANNELS,
     SEPARATORS,
@@ -27,6 +26,7 @@ from physiotorch.records.tables.structure import (
     names_and_units,
     structure_of,
 )
+from physiotorch.records.tables.table import LOOKED_AT
 from physiotorch.records.text import MISSING
 
 PADDING_ROWS = 10  # up to this many empty rows at either end are padding; more are missing samples
@@ -38,7 +38,7 @@ MOST_ROW_CHANNELS = 32  # the most rows of such a table
 LEAST_ROW_SAMPLES = 200  # the fewest separators in each of its rows
 
 
-def open_table(request: Request, remarks: list[str]) -> tuple[Iterator[pd.DataFrame], Structure, Layout]:
+def open_table(request: ReadRequest, remarks: list[str]) -> tuple[Iterator[pd.DataFrame], Structure, Layout]:
     """The file's blocks of cells, its structure, and its layout. Warnings are added to `remarks` as blocks are read."""
     if is_parquet(request.path):
         cells, structure = _parquet_cells(request.path)
@@ -56,7 +56,7 @@ def is_parquet(path: Path) -> bool:
     return path.suffix.lower() == ".parquet"
 
 
-def _layout_of(request: Request, structure: Structure) -> Layout:
+def _layout_of(request: ReadRequest, structure: Structure) -> Layout:
     """Refuses a table with a window in each row. Its many columns differ only in their numbers, or have no names."""
     layout = request.layout(structure.labels)
     count = max(Counter(map(words_of, structure.names)).values(), default=0)

@@ -13,16 +13,21 @@ import pandas as pd
 from physiotorch.records.errors import RecordError, require_file
 from physiotorch.records.gains import channels_with_gain
 from physiotorch.records.layout import Layout, LongLayout
-from physiotorch.records.notes import Notes, Opened, Origin, Request
+from physiotorch.records.notes import Origin, ReaderNotes, ReadRequest, OpenedFile
 from physiotorch.records.tables.cells import cell_of, text_blocks
-from physiotorch.records.tables.channels import column_tracks, is_long, placed_tracks, variable_tracks
+from physiotorch.records.tables.channels import (
+    column_tracks,
+    is_long,
+    placed_tracks,
+    variable_tracks,
+    with_stated_rates,
+    without_short_columns,
+)
 from physiotorch.records.tables.files import is_parquet, open_table, parquet_names
-from physiotorch.records.tables.ragged import with_stated_rates, without_short_columns
-from physiotorch.records.tables.roles import SUBJECT_NAME, own_clocks
 from physiotorch.records.tables.sampling import by_second
 from physiotorch.records.tables.structure import Structure, structure_of
-from physiotorch.records.tables.table import Table, gather
-from physiotorch.records.tables.timing import Timed, time_rows
+from physiotorch.records.tables.table import SUBJECT_NAME, Table, gather, own_clocks
+from physiotorch.records.tables.timing import TimedRows, time_rows
 from physiotorch.records.text import is_missing
 from physiotorch.records.times.numeric import Clock
 from physiotorch.records.times.zones import later
@@ -34,10 +39,10 @@ STACKED = LongLayout(variable="channel", value="value", unit="unit")  # the colu
 SAME_RATE = 0.005  # rates that differ by less than this share give no warning
 
 
-def read_table(request: Request) -> Opened:
+def read_table(request: ReadRequest) -> OpenedFile:
     path = request.path
     require_file(path, "file")
-    notes = Notes("Parquet table" if is_parquet(path) else "text table")
+    notes = ReaderNotes("Parquet table" if is_parquet(path) else "text table")
     try:
         blocks, structure, layout = open_table(request, notes.remarks)
         notes.columns = structure.labels
@@ -61,10 +66,10 @@ def read_table(request: Request) -> Opened:
     except (ValueError, csv.Error) as error:
         raise RecordError(f"{path}: {error}") from None
     del table  # free a long table before the samples are copied
-    return Opened(join_tracks(request, tracks, comments), notes)
+    return OpenedFile(join_tracks(request, tracks, comments), notes)
 
 
-def table_tracks(table: Table, layout: Layout, fs: float | None, origin: Origin | None, notes: Notes) -> Tracks:
+def table_tracks(table: Table, layout: Layout, fs: float | None, origin: Origin | None, notes: ReaderNotes) -> Tracks:
     """Turn a wide or long table into tracks, and record in `notes` how it was understood."""
     fs = fs or layout.fs
     timed = time_rows(table, layout, fs)
@@ -144,7 +149,7 @@ def _subject_comments(structure: Structure) -> tuple[str, ...]:
     return tuple(f"subject: {cell}" for cell in cells if not is_missing(cell))[:1]
 
 
-def _by_ticks(table: Table, stay: Header, notes: Notes) -> Tracks:
+def _by_ticks(table: Table, stay: Header, notes: ReaderNotes) -> Tracks:
     time_s = (table.numbers[0] - stay.counter_base) / stay.counter_rate
     has_begun = time_s >= 0
     if not has_begun.any():
@@ -152,5 +157,5 @@ def _by_ticks(table: Table, stay: Header, notes: Notes) -> Tracks:
     signals = replace(table, numbers={j: values for j, values in table.numbers.items() if j != 0}).rows(has_begun)
     notes.clock = f"time: ticks of the counter in {stay.path.name}"
     notes.skipped |= {table.structure.labels[j]: reason for j, reason in table.roles.skipped.items()}
-    timed = Timed(signals, Clock(np.empty(0), start_time=stay.start_time), ["time"])
+    timed = TimedRows(signals, Clock(np.empty(0), start_time=stay.start_time), ["time"])
     return placed_tracks(timed, by_second(time_s[has_begun]))

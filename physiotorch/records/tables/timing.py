@@ -10,9 +10,8 @@ import numpy as np
 from physiotorch.records.kinds import Kind, named_kind
 from physiotorch.records.layout import Layout, Settings
 from physiotorch.records.shapes import shows_beats
-from physiotorch.records.tables.roles import time_places
 from physiotorch.records.tables.structure import is_time, unit_in_name
-from physiotorch.records.tables.table import Table
+from physiotorch.records.tables.table import Table, time_places
 from physiotorch.records.times import numeric
 from physiotorch.records.times.numeric import Clock
 from physiotorch.records.times.stamps import FORMAT_REMEDY, Stamp, from_stamps, read_stamp
@@ -24,7 +23,7 @@ COUNTER_NAME = re.compile(
 TREND_NAME = re.compile(r"mean.*|.*mean|sys.*|dia.*|s[pa]o2|rr")
 
 
-class Timed(NamedTuple):
+class TimedRows(NamedTuple):
     """A table and its clock. Only the signal columns and the rows that have a time are left."""
 
     table: Table
@@ -45,7 +44,7 @@ class Timed(NamedTuple):
         return {"time": {"column": column} | ({"format": self.clock.unit} if self.clock.unit else {})}
 
 
-def time_rows(table: Table, layout: Layout, fs: float | None) -> Timed:
+def time_rows(table: Table, layout: Layout, fs: float | None) -> TimedRows:
     """Choose the table's clock: its stamps, a numeric time column, or else a sampling rate."""
     structure = table.structure
     roles = table.roles
@@ -75,7 +74,7 @@ def time_rows(table: Table, layout: Layout, fs: float | None) -> Timed:
     # Use the start that a title states only if the times begin near 0. Otherwise it could mean second 0 or row 1.
     if row_clock.start_time is None and row_clock.unit and row_clock.origin_s < 1:
         row_clock = row_clock._replace(start_time=structure.stated.start_time)
-    return Timed(signals, row_clock, [structure.labels[j] for j in used])
+    return TimedRows(signals, row_clock, [structure.labels[j] for j in used])
 
 
 def _has_repeated_stamps(table: Table) -> bool:
@@ -184,7 +183,7 @@ def _oldest_first(row_clock: Clock) -> Clock:
     )
 
 
-def _untimed(signals: Table, counters: list[tuple[int, np.ndarray]], fs: float | None) -> Timed:
+def _untimed(signals: Table, counters: list[tuple[int, np.ndarray]], fs: float | None) -> TimedRows:
     """The clock of a table without a time column. A column of row numbers, if there is one, shows the gaps."""
     structure = signals.structure
     start_time = structure.stated.start_time
@@ -210,7 +209,7 @@ def _untimed(signals: Table, counters: list[tuple[int, np.ndarray]], fs: float |
         )
     numbered = [values for _, values in counters if not np.isnan(values).any() and np.diff(values).min() == 1]
     rows = numbered[0] - numbered[0][0] if numbered else np.arange(len(signals.lines))
-    return Timed(signals, Clock(rows / rate, 0.0, start_time, description), [], rate)
+    return TimedRows(signals, Clock(rows / rate, 0.0, start_time, description), [], rate)
 
 
 def _has_start_and_rate(signals: Table) -> bool:

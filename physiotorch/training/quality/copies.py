@@ -13,7 +13,7 @@ from physiotorch.augment.motion import BREATH_HZ, MOVEMENT_HZ, noise_like
 from physiotorch.augment.noise import Transform
 from physiotorch.augment.random import Random
 from physiotorch.augment.rhythms import irregular_pulses
-from physiotorch.datasets.quality.labels import Marked
+from physiotorch.datasets.labels import MarkedArtifacts
 from physiotorch.dsp.filters import butterworth
 from physiotorch.records import Channel, Kind
 
@@ -54,7 +54,7 @@ class MarkedPulse(NamedTuple):
     """A pulse wave that starts at 0 s, with its artifacts and the leads that were recorded with it."""
 
     channel: Channel
-    marked: Marked
+    marked: MarkedArtifacts
     leads: tuple[Channel, ...] = ()
     augmented: bool = False
 
@@ -91,7 +91,7 @@ def augmented_copy(pulse: MarkedPulse, random: Random) -> MarkedPulse:
     kind = Kind.PPG if wearable else channel.kind  # a band-passed pressure is no longer in mmHg
     return MarkedPulse(
         replace(channel, fs=fs, samples=samples, kind=kind),
-        Marked(np.concatenate([marked.artifacts_s / speed, added_s]), marked.unknown_s / speed),
+        MarkedArtifacts(np.concatenate([marked.artifacts_s / speed, added_s]), marked.unknown_s / speed),
         tuple(replace(lead, fs=lead.fs * speed) for lead in leads),
         augmented=True,
     )
@@ -121,7 +121,7 @@ def _irregular(pulse: MarkedPulse, heart_hz: float, random: Random) -> MarkedPul
 
     return MarkedPulse(
         replace(channel, samples=wave.masked_fill(warped(channel.samples, channel.fs).isnan(), torch.nan)),
-        Marked(*(np.interp(spans_s, old_s, new_s) for spans_s in pulse.marked)),
+        MarkedArtifacts(*(np.interp(spans_s, old_s, new_s) for spans_s in pulse.marked)),
         tuple(replace(lead, samples=warped(lead.samples, lead.fs)) for lead in pulse.leads),
     )
 

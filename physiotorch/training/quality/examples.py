@@ -20,8 +20,7 @@ from physiotorch.augment.random import Random
 from physiotorch.batching import Table, concatenate, map_nested
 from physiotorch.beats import Beats
 from physiotorch.beats.detector import BeatDetector
-from physiotorch.datasets.labels import ARTIFACTS_FILE, read_artifacts, require_inside
-from physiotorch.datasets.quality.labels import LEFT_OUT, Marked
+from physiotorch.datasets.labels import ARTIFACTS_FILE, LEFT_OUT, MarkedArtifacts, read_artifacts, require_inside
 from physiotorch.dsp.windows import unit_shape
 from physiotorch.quality import Rule
 from physiotorch.quality.features import FEATURES, pulse_at_ticks
@@ -89,7 +88,7 @@ class QualityExamples(Examples):
         heart_rate = rng.uniform(45, 120, 3).tolist()
         record = simulate(SIMULATED_S, fs=125.0, heart_rate=heart_rate, seed=seed, **rhythm).record
         pulse_wave = record["PLETH" if seed % 2 else "ABP"]
-        example = MarkedPulse(pulse_wave, Marked(np.empty((0, 2))), record.only("ecg").channels)
+        example = MarkedPulse(pulse_wave, MarkedArtifacts(np.empty((0, 2))), record.only("ecg").channels)
         channel, marked, leads, _ = augmented_copy(example, Random(int(rng.integers(2**31))))
         duration_s = len(channel.samples) / channel.fs
         return Record((channel, *leads), record.name, (), 0, duration_s), marked.artifacts_s.tolist()
@@ -98,13 +97,13 @@ class QualityExamples(Examples):
         self, sources: Sequence[Source], annotations: Sequence[Spans | None], device: torch.device
     ) -> list[Table]:
         records = [source.crop(source.start_s, source.end_s) for source in sources]
-        marks = [Marked(np.reshape(spans, (-1, 2))) for spans in annotations if spans is not None]
+        marks = [MarkedArtifacts(np.reshape(spans, (-1, 2))) for spans in annotations if spans is not None]
         return labelled_windows(records, marks or None, device, self.copies, self.onsets)
 
 
 def labelled_windows(
     records: Sequence[Record],
-    marks: Sequence[Marked] | None,
+    marks: Sequence[MarkedArtifacts] | None,
     device: torch.device,
     copies: int = 0,
     onsets: str = "robust",
@@ -212,7 +211,7 @@ def _pictures(pulses: Pulses, indices: Indices) -> Table:
 # Rule-derived labels.
 
 
-def mark_by_rule(beats: Beats, onset_s: np.ndarray, arrival_s: np.ndarray, excellent: np.ndarray) -> Marked:
+def mark_by_rule(beats: Beats, onset_s: np.ndarray, arrival_s: np.ndarray, excellent: np.ndarray) -> MarkedArtifacts:
     """Mark each interval of the ECG's `beats` in which the pulses do not follow them one for one.
 
     Such an interval is left unknown if its pulse is `excellent`, since the ECG may be at fault. It is also left unknown
@@ -221,7 +220,7 @@ def mark_by_rule(beats: Beats, onset_s: np.ndarray, arrival_s: np.ndarray, excel
     beat_s = beats.time_s.numpy()
     everything = np.array([[beats.start_s, beats.end_s]])
     if len(beat_s) < 3 or np.isfinite(arrival_s).sum() < 3:
-        return Marked(np.empty((0, 2)), everything)
+        return MarkedArtifacts(np.empty((0, 2)), everything)
     due_s = _due_s(beat_s, onset_s, arrival_s)
     interval_s = np.diff(beat_s)
     usual_s = pd.Series(interval_s).rolling(9, center=True, min_periods=1).quantile(0.7).to_numpy()
@@ -229,7 +228,7 @@ def mark_by_rule(beats: Beats, onset_s: np.ndarray, arrival_s: np.ndarray, excel
     slack_s = np.where(premature, 2 * TOLERANCE_S, TOLERANCE_S)
     on_time = np.searchsorted(onset_s, due_s + slack_s) > np.searchsorted(onset_s, due_s - slack_s)
     if on_time.mean() < LEAST_FOLLOWED:
-        return Marked(np.empty((0, 2)), everything)
+        return MarkedArtifacts(np.empty((0, 2)), everything)
 
     edges_s = due_s - slack_s
     onset_counts = np.diff(np.searchsorted(onset_s, edges_s))
@@ -243,7 +242,7 @@ def mark_by_rule(beats: Beats, onset_s: np.ndarray, arrival_s: np.ndarray, excel
     known = (followed | pulse_at_fault) & (interval_s < LONGEST_INTERVAL_S)
     spans = np.stack([edges_s[:-1], edges_s[1:]], 1)
     ends = [[beats.start_s, edges_s[0]], [edges_s[-1], max(beats.end_s, edges_s[-1])]]
-    return Marked(spans[known & ~followed], np.concatenate([spans[~known], ends]))
+    return MarkedArtifacts(spans[known & ~followed], np.concatenate([spans[~known], ends]))
 
 
 def _due_s(beat_s: np.ndarray, onset_s: np.ndarray, arrival_s: np.ndarray) -> np.ndarray:

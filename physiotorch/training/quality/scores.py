@@ -12,8 +12,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from physiotorch.batching import concatenate
-from physiotorch.datasets.labels import ARTIFACTS_FILE, read_artifacts, require_inside
-from physiotorch.datasets.quality.labels import Marked
+from physiotorch.datasets.labels import ARTIFACTS_FILE, MarkedArtifacts, read_artifacts, require_inside
 from physiotorch.datasets.splits import split_subjects, subject_folds
 from physiotorch.metrics import auroc, calibration_error, rates
 from physiotorch.quality import LevenbergMarquardt, QualityNetwork, Rule
@@ -36,7 +35,7 @@ ADAM_RATE = 0.02  # their learning rate
 
 class MarkedRecord(NamedTuple):
     record: Record
-    marked: Marked
+    marked: MarkedArtifacts
     subject: str
 
 
