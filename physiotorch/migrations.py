@@ -179,7 +179,7 @@ SIGNATURES = {".html": b'name="generator" content="physiotorch', ".png": b"Matpl
 SIGNATURE_BYTES = 1000  # a signature is sought in this many bytes at the start of a file
 NO_BEATS = b"\0\0"  # a whole .wtw file
 PLAIN_KINDS = ("stretches", "artifacts", "wtw")  # anyone's file may look like these
-COMMANDS = ("score", "forecast", "alarms", "report")
+COMMANDS = ("score", "forecast", "alarms", "report")  # those that releases before 0.3.0 had
 
 
 def commands_with_traces(out: Path) -> list[str]:

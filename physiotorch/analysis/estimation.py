@@ -7,7 +7,7 @@ from torch import Tensor
 
 from physiotorch import dtw
 from physiotorch.analysis.functions import segment
-from physiotorch.beats import CONFIDENT, Beats, Estimate
+from physiotorch.beats import CONFIDENT, PAUSE_S, Beats, Estimate
 from physiotorch.dsp.masked import bridge, median
 from physiotorch.dsp.resampling import interpolate
 from physiotorch.dsp.windows import TINY, excerpts, ramp
@@ -17,7 +17,6 @@ from physiotorch.records.record import cardiac_channels
 from physiotorch.signals import Signals
 from physiotorch.signals.rate import FS, samples
 
-LONGEST_BEAT_S = 3.0  # a longer interval is a pause, which is never redrawn
 DISTRUSTED = 0.2  # a beat is corrupted where the channel's weight falls below this share of its weight when clean
 CANDIDATES = 48  # the nearest clean beats that are compared; more take longer
 DONORS = 8  # the best of those are averaged; more give a smoother beat
@@ -73,7 +72,7 @@ def estimate_channel(
         corrupted |= (distrusted[:-1] | distrusted[1:])[cycle]
 
     confident = beats.confidence >= CONFIDENT
-    is_beat_cycle = confident[:-1] & confident[1:] & (beats.intervals_s < LONGEST_BEAT_S)
+    is_beat_cycle = confident[:-1] & confident[1:] & (beats.intervals_s < PAUSE_S)
     has_corruption = torch.nn.functional.pad(corrupted.cumsum(0), (1, 0))[edges].diff() > 0
     estimated = corrupted & covered & is_beat_cycle[cycle]
     clean = (is_beat_cycle & ~has_corruption).nonzero()[:, 0]

@@ -139,10 +139,8 @@ def minute_trends(record: Record, beats: Beats | None = None, quality: Quality |
         beats, quality: the results of `segment` and `assess` for that record, if you already have them.
 
     Returns:
-        A row for each minute with `start_s`, `heart_rate` in beats a minute, `sdnn_ms`, `rmssd_ms`, `beats`,
-        `ventricular_beats` and `paced_beats`; for each channel that has them, `systolic_<channel>`,
-        `diastolic_<channel>` and `mean_<channel>` in mmHg, `arrival_s_<channel>`, and the share `usable_<channel>`;
-        and `time` where the record's start is known.
+        A row for each minute, with `start_s`, `heart_rate` in beats a minute, `sdnn_ms`, `rmssd_ms`, `af_share`, the
+        counts of beats, and each channel's pressures in mmHg and usable share. The manual's page on trends lists all.
 
     Examples:
         >>> import physiotorch as pt

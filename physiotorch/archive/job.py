@@ -32,7 +32,7 @@ class Job:
     command: ClassVar[str]
     computes_outside_batches: ClassVar[bool] = False  # `load` or `finish` use the device, so they cannot be forked
     summary_columns: ClassVar[tuple[str, ...]] = ()
-    result_types: ClassVar[tuple[type, ...]] = ()  # the types that a checkpoint may load; empty for no checkpoints
+    result_types: ClassVar[tuple[type, ...]] = ()  # in the results of `compute`; with them a long record resumes midway
 
     @property
     def table_columns(self) -> tuple[str, ...]:

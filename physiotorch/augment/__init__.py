@@ -5,7 +5,7 @@
 - `records` and `rhythms` do the same for a whole record, whose length may change.
 
 All draw from a `Random`, and with the tools in `waves`. The simulator in `records.simulation` shares none of this
-code, so that the tests have an independent source.
+code, so it tests the beat network independently. The rhythm network also trains on its records and corruptions.
 
 Unnamed numbers in this package are the probabilities and ranges of random draws, in seconds, hertz and beat heights.
 They are design choices, not measurements. Reordering the draws changes the batch that a seed gives.

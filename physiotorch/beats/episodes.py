@@ -11,7 +11,7 @@ from physiotorch.dsp.masked import overlapping, runs
 from physiotorch.dsp.windows import long_runs
 from physiotorch.records.limits import MINUTE_S
 
-PAUSE_S = 3.0  # the usual limit of a Holter report
+PAUSE_S = 3.0  # the usual limit of a Holter report. The alarms' evidence uses it, so refit their model after a change
 VENTRICULAR = BEAT_TYPES.index("ventricular")
 LEAST_VT_BEATS = 3  # the usual definition of ventricular tachycardia (VT)
 SLOWEST_VT_BPM = 100.0  # the usual definition of VT

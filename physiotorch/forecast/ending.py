@@ -1,5 +1,6 @@
 """Objections from the last seconds of a record, since a cardiac arrest does not show in minutes of mean pressure."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
@@ -60,7 +61,7 @@ def _arrest(analysis: Analysis) -> Iterator[str]:
         yield "the record ends in ventricular fibrillation"
         return
     leads = [kind is Kind.ECG for kind in analysis.kinds.values()]
-    if not analysis.usable[leads, -round(PAUSE_S) :].all(-1).any():
+    if not analysis.usable[leads, -math.ceil(PAUSE_S) :].all(-1).any():
         return
     if "pause" in last and last["pause"].end_s == beats.end_s:
         yield f"the record ends in asystole, with no beat for {beats.end_s - last['pause'].start_s:.0f} s"

@@ -6,7 +6,7 @@ from pathlib import Path
 from physiotorch.inputs.kinds import settle_kinds
 from physiotorch.records import Record, Source
 from physiotorch.records.layout import GivenLayout
-from physiotorch.records.notes import Origin, OpenedFile
+from physiotorch.records.notes import OpenedFile, Origin
 from physiotorch.records.reading import in_memory, open_with_notes, warn_of
 
 

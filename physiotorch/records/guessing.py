@@ -7,7 +7,9 @@ import numpy as np
 
 from physiotorch.records.kinds import (
     CARDIAC,
+    PRESSURE_NAME,
     PRESSURE_NUMERIC_NAME,
+    SATURATION_NAME,
     SLOWEST_WAVEFORM_HZ,
     Kind,
     is_plain_name,
@@ -34,8 +36,6 @@ ARTERIAL_MEAN_MMHG = (45.0, 200.0)  # a pulmonary pressure seldom reaches the lo
 LEAST_ARTERIAL_PULSE_MMHG = 10.0  # a venous or intracranial pulse is smaller
 PLAUSIBLE_MMHG = (25.0, 250.0)  # of an arterial pressure without a unit; in kPa even its systole is under 25
 LEAST_SWING_MMHG = 3.0  # an idle input hums with less
-SATURATION_NAME = r"s[pa]?o"  # SpO2: a trend on most monitors, the pulse wave itself on some
-PRESSURE_NAME = r"[a-z]*pressure|press|i?bp|a ?line|(fi|reb)ap"  # the last two are a Finapres's
 USUAL_SHAPE = {Kind.ECG: Shape.SPIKES, Kind.PPG: Shape.PULSES}
 
 ExcerptReader = Callable[[], Iterable[np.ndarray]]

@@ -37,6 +37,9 @@ NAMED_KINDS = {
     Kind.ABP: r"abp|art|arterial|aobp|ao|aortic|[ufb]ap",
     Kind.ECG: r"ecg|ekg|(ml|d)?i{1,3}|av[rlf]|mcl|^(lead )?v[rxyz]?$",
 }
+# These leave the kind to the samples.
+SATURATION_NAME = r"s[pa]?o"  # SpO2: a trend on most monitors, the pulse wave itself on some
+PRESSURE_NAME = r"[a-z]*pressure|press|i?bp|a ?line|(fi|reb)ap"  # the last two are a Finapres's
 FILLER_WORDS = r"lead|signal|wave(form)?|raw|blood|pressure|line|v"  # they add nothing to a signal's name
 NUMBERED_ELECTRODE = re.compile(r"\bi(?=\d)")  # I1 is on the scalp, and is no limb lead
 DEVICE = re.compile(r".*[/:](?=.)")  # as in "Solar8000/ART_MBP"

@@ -12,7 +12,7 @@ from physiotorch.records.errors import RecordError
 from physiotorch.records.guessing import Guess, kind_of, says_pressure
 from physiotorch.records.kinds import Kind, chosen_kinds, mentions, named_kind
 from physiotorch.records.layout import ChannelLayout
-from physiotorch.records.notes import IGNORED, ReadRequest, OpenedFile
+from physiotorch.records.notes import IGNORED, OpenedFile, ReadRequest
 from physiotorch.records.record import Channel, Record, Source, altered, outline, start_time_of, unique_names
 from physiotorch.records.shapes import EXCERPT_S, EXCERPTS, excerpt_slices, excerpts_of
 from physiotorch.records.units import RAW_UNIT, is_pressure_unit

@@ -11,7 +11,7 @@ from physiotorch.records.arrays.reading import read_arrays
 from physiotorch.records.errors import RecordError
 from physiotorch.records.labelling import label_channels
 from physiotorch.records.layout import GivenLayout, load_layout
-from physiotorch.records.notes import Origin, ReaderNotes, ReadRequest, OpenedFile
+from physiotorch.records.notes import OpenedFile, Origin, ReaderNotes, ReadRequest
 from physiotorch.records.record import Record, Source, require_positive
 from physiotorch.records.tables.reading import read_table
 from physiotorch.records.vital import read_vital

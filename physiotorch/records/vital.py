@@ -10,7 +10,7 @@ import numpy as np
 
 from physiotorch.records.errors import RecordError, require_extra, require_file
 from physiotorch.records.limits import DAY_S, LONGEST_DAYS, check_extent, check_unpacked_size
-from physiotorch.records.notes import ReaderNotes, ReadRequest, OpenedFile
+from physiotorch.records.notes import OpenedFile, ReaderNotes, ReadRequest
 from physiotorch.records.tracks import Track, Tracks, join_tracks
 
 # Codes of the .vital format.

@@ -15,7 +15,7 @@ from physiotorch.results.stored import StoredRecord
 
 OF_BEATS = ("heart_rate", "sdnn_ms", "rmssd_ms", "af_share")
 COUNTS = ("beats", "ventricular_beats", "paced_beats", "supraventricular_beats")
-PRESSURES = ("systolic_abp", "diastolic_abp", "mean_abp")
+PRESSURES = ("systolic_abp", "diastolic_abp", "mean_abp")  # those that a monitor gives too
 OF_CHANNELS = (*PRESSURES, "arrival_s_abp", "arrival_s_ppg")
 USABLE = tuple(f"usable_{kind}" for kind in CARDIAC)
 OF_BOTH = ("heart_rate", *PRESSURES)  # the monitor fills in where waveforms are silent

@@ -15,7 +15,7 @@ from physiotorch.records.arrays.signals import Blocks, NamedArray, find_signals,
 from physiotorch.records.errors import RecordError
 from physiotorch.records.kinds import CARDIAC, is_plain_name, named_kind
 from physiotorch.records.layout import ONE_RECORDING_REMEDY, Layout
-from physiotorch.records.notes import IGNORED, ReaderNotes, ReadRequest, OpenedFile
+from physiotorch.records.notes import IGNORED, OpenedFile, ReaderNotes, ReadRequest
 from physiotorch.records.record import unique_names
 from physiotorch.records.tables.channels import SAME_DURATION
 from physiotorch.records.tables.reading import rate_remarks, table_tracks

@@ -13,7 +13,7 @@ import pandas as pd
 from physiotorch.records.errors import RecordError, require_file
 from physiotorch.records.gains import channels_with_gain
 from physiotorch.records.layout import Layout, LongLayout
-from physiotorch.records.notes import Origin, ReaderNotes, ReadRequest, OpenedFile
+from physiotorch.records.notes import OpenedFile, Origin, ReaderNotes, ReadRequest
 from physiotorch.records.tables.cells import cell_of, text_blocks
 from physiotorch.records.tables.channels import (
     column_tracks,
