@@ -4,14 +4,14 @@ import pytest
 import torch
 
 from physiotorch.beats import BeatNetwork, network_cpu
-from physiotorch.beats.features import LEAD_FEATURES, PULSE_FEATURES, Rows
+from physiotorch.beats.features import LEAD_FEATURES, PULSE_FEATURES, ChannelFeatures
 
 ODD_WIDTHS = {"width": 13, "lead_width": 1, "pulse_width": 9, "context_width": 5}  # none is a whole GROUP
 
 
 def rows(features, items, frames):
     shape = len(items), frames
-    return Rows(torch.randn(*shape, features), torch.rand(shape) > 0.1, torch.tensor(items), None, None)
+    return ChannelFeatures(torch.randn(*shape, features), torch.rand(shape) > 0.1, torch.tensor(items), None, None)
 
 
 @pytest.mark.parametrize("lanes", [8, 32])

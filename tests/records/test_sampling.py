@@ -68,6 +68,43 @@ def test_gaps_and_empty_cells_stay_missing_while_the_rate_wanders(tmp_path):
     assert record["HR"].fs == pytest.approx(1, rel=0.1)
 
 
+SECOND = ROW // 100
+LOSSES = {  # the stamps, and the rows that are lost
+    "a third of the short packets": (STEADY_S[ROW // 20 * 20], (NOISE[ROW // 20] > 0.33) & (SECOND < 29)),
+    "every other packet for a while": (1.0 * SECOND, (SECOND % 2 == 1) & (SECOND > 5) & (SECOND < 24)),
+    "all but a row a second": (STEADY_S, (SECOND > 8) & (SECOND < 20) & (ROW % 100 > 0)),
+    "most of two whole seconds": (1.0 * SECOND, (ROW % 1000 > 520) & (ROW % 1000 < 680)),
+    "single rows of times in milliseconds": (STEADY_S, ROW % 700 == 350),
+}
+
+
+@pytest.mark.parametrize("form", LOSSES)
+def test_lost_rows_are_missing_and_move_no_other(tmp_path, form):
+    stamps_s, lost = LOSSES[form]
+    channel = read(tmp_path, STEADY_S[~lost], stamps_s[~lost])["x"]
+    assert channel.fs == 100
+    np.testing.assert_allclose(channel.samples, np.where(lost, np.nan, wave(STEADY_S)), atol=1e-6)
+
+
+def test_whole_seconds_with_half_of_their_rows_are_refused(tmp_path):
+    kept = (SECOND < 18) | (ROW % 2 == 0)
+    with pytest.raises(pt.RecordError, match="too coarse to tell if rows were lost"):
+        read(tmp_path, STEADY_S[kept], 1.0 * SECOND[kept])
+
+
+def test_times_with_five_digits_grow_coarser_than_the_rows(tmp_path):
+    true_s = np.arange(150 * 125) / 125
+    channel = read(tmp_path, true_s, np.char.mod("%.5g", true_s).astype(float))["x"]
+    assert channel.fs == 125
+    np.testing.assert_allclose(channel.samples, wave(true_s), atol=1e-6)
+
+
+def test_a_date_without_separators_is_not_taken_for_seconds(tmp_path):
+    stamps = pd.date_range("2024-03-31 23:59:50", periods=len(ROW), freq="10ms").strftime("%Y%m%d%H%M%S.%f")
+    with pytest.raises(pt.RecordError, match="without separators"):
+        pt.read(saved(tmp_path, csv({"time": stamps, "II": wave(STEADY_S)})))
+
+
 def test_a_trend_whose_times_repeat_at_random_is_not_spread_evenly(tmp_path):
     minutes = np.sort(np.random.default_rng(0).integers(0, 300, 300))
     with pytest.raises(pt.RecordError, match="the time repeats"):

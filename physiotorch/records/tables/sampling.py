@@ -12,13 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.ndimage import maximum_filter1d
 
 from physiotorch.records.kinds import SLOWEST_WAVEFORM_HZ
 
 DIGITS = 9  # times are compared to the nanosecond, which hides floating-point error
-GAP_TICKS = 1.5  # a tick is a gap from this many usual ticks on: halfway to one that is lost
-NEAR_TICKS = 32  # the usual tick is judged from this many at a time, since the rate may change
+GAP_TICKS = 1.5  # a tick ends in a gap from this many times what its rows take: halfway to one that is lost
 BRIDGED_S = 0.1  # jitter may excuse this much more. The analysis bridges shorter gaps in any case
 LONGEST_BURST_S = 2.0  # a device sends its samples more often than this
 LEAST_BURSTS = 7  # fewer short gaps are no pattern
@@ -128,28 +126,45 @@ def _trend_grid(time_s: np.ndarray, steps_s: np.ndarray, usual_s: float) -> Grid
 
 
 def _gaps(time_s: np.ndarray, ticks: np.ndarray) -> np.ndarray:
-    """The rows that follow a gap. `ticks` are the first rows of the ticks."""
+    """The rows that follow a gap. `ticks` are the first rows of the ticks.
+
+    After a loss, all rows are late for their numbers. With jitter, or if the logger was held up, only a few are.
+    """
     ticks_s = np.diff(time_s[ticks]).astype(np.float32)
-    blocks_s = np.resize(ticks_s, (math.ceil(len(ticks_s) / NEAR_TICKS), NEAR_TICKS))
-    near_s = maximum_filter1d(np.quantile(blocks_s, 0.75, axis=1, method="lower"), 3)
-    usual_s = np.repeat(near_s.clip(max=max(np.median(ticks_s), LONGEST_BURST_S)), NEAR_TICKS)[: len(ticks_s)]
-    slack_s = np.minimum(GAP_TICKS * _jitter(ticks_s / usual_s) * usual_s, BRIDGED_S)
-    long = np.flatnonzero(ticks_s > GAP_TICKS * usual_s + slack_s)
+    row_counts = np.diff(ticks).astype(np.float32)
+    usual_count = np.median(row_counts)
+    row_s = np.median(np.repeat(ticks_s / row_counts, np.diff(ticks)))  # the time that a row usually takes
+    lengths = ticks_s / (row_counts * row_s)
+    slack_s = min(GAP_TICKS * _jitter(lengths, usual_count) * usual_count * row_s, BRIDGED_S)
+    long = np.flatnonzero(lengths > GAP_TICKS)
 
-    # A logger that was held up loses nothing, if the rows that are due then come at once.
-    row_counts = np.diff(ticks.take([long, long + 1, long + 2], mode="clip"), axis=0).max(axis=0)
-    due_s = row_counts * usual_s[long] * len(ticks) / len(time_s)
-    return ticks[long + 1][ticks_s[long] > GAP_TICKS * due_s]
+    def late_s(*offsets: int) -> np.ndarray:
+        rows = ticks.take(np.add.outer(offsets, long), mode="clip")
+        return time_s[rows] - rows * np.float64(row_s)
+
+    lost_s = late_s(1, 2, 3).min(axis=0) - late_s(-1, 0).max(axis=0)
+    due_s = row_counts.take([long, long + 1], mode="clip").max(axis=0) * row_s
+    # A tick of the usual length may lack a row or two by rounding.
+    is_long = ticks_s > GAP_TICKS * np.median(ticks_s)
+    before_gap = long[(lost_s > (GAP_TICKS - 1) * due_s + slack_s) & (is_long[long] | (lost_s > BRIDGED_S))]
+
+    # A tick that lacks rows does not tell which. After a gap, they are taken to be its first ones.
+    lacking = before_gap[~is_long[before_gap]]
+    after_gap = lacking[np.isin(lacking - 1, [-1, *before_gap])]
+    is_last = ~np.isin(after_gap + 1, before_gap)
+    if np.sum(~is_last & (row_counts[after_gap] > 1)) >= LEAST_BURSTS:
+        raise ValueError("its rate falls by a third or more, and its times are too coarse to tell if rows were lost")
+    return ticks[np.setdiff1d(before_gap, after_gap[is_last]) + 1]
 
 
-def _jitter(lengths: np.ndarray) -> float:
-    """By how much one tick in twenty exceeds the usual one, if that is the clock's doing. `lengths` are in usual ticks.
+def _jitter(lengths: np.ndarray, usual_count: float) -> float:
+    """How far the clock alone may lengthen a tick, as a share of it. `lengths` are relative to what the rows take.
 
-    It is if others are short in turn, or if the clock counts in whole ticks, so that rounding doubles some.
+    Jitter also shortens ticks, which no loss does. A clock that is rounded to about a row doubles some instead.
     """
     short, long = np.quantile(lengths, [0.05, 0.95], method="lower")
-    is_rounded = np.allclose(lengths[:1000], np.rint(lengths[:1000]), atol=1e-3)
-    return max(float(long) - 1, 0) if short < 0.9 or is_rounded else 0
+    is_rounded = usual_count <= 2 and np.allclose(lengths[:1000], np.rint(lengths[:1000]), atol=1e-3)
+    return float(long - 1 if is_rounded else max(min(1 - short, long - 1), 0))
 
 
 def _fit(time_s: np.ndarray, ticks: np.ndarray, fs: float | None) -> Grid:
@@ -211,7 +226,8 @@ def _explains_repeats(grid: Grid, time_s: np.ndarray, is_confirmed: bool) -> boo
     ticks_s = np.diff(time_s[ticks])
     usual_s = np.median(ticks_s)
     shared_count = np.sum(row_counts > 1)
-    is_coarse = usual_s * grid.fs > 1.01 and shared_count >= LEAST_REPEATS
+    # Only the shared ticks count, since times with a fixed number of digits grow coarser as they grow.
+    is_coarse = shared_count >= LEAST_REPEATS and np.median(ticks_s[row_counts[:-1] > 1]) * grid.fs > 1.01
     if grid.fs < SLOWEST_WAVEFORM_HZ:  # a trend is not interpolated, and each row must stay within its tick
         return bool(is_coarse and grid.gaps is None and np.ptp(grid.places - time_s * grid.fs) <= usual_s * grid.fs + 1)
     catches_up = ticks_s.min() <= usual_s / 2 or np.sum(ticks_s > GAP_TICKS * usual_s) >= shared_count

@@ -35,6 +35,7 @@ FASTEST_USUAL_HZ = 10_000  # a guess that implies a higher rate is unlikely
 STEP_MS = (1.5, 50.0)  # a waveform's steps that are taken for milliseconds; steps of 1 may count samples
 TREND_STEPS_S = (1, 1.024, 2, 3, 4, 5, 6, 10, 12, 15, 20, 30, 60, 120, 180, 300, 600, 900)  # those of monitors
 LONGEST_TREND_STEP_S = max(TREND_STEPS_S)
+COMPACT_STAMP = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d[0-2]\d([0-5]\d){2}(\d{3})?")  # 20240131100000
 
 
 class Clock(NamedTuple):
@@ -118,6 +119,11 @@ def _guess_unit(values: np.ndarray, fs: float | None, content: Callable[[float],
         raise ValueError(
             f"the time {start:.0f} looks like a time of day: write hh:mm:ss, or name it time_s, "
             f'or state time.format in a layout (--layout): "{pattern}" or s'
+        )
+    if COMPACT_STAMP.fullmatch(f"{start:.0f}"):
+        raise ValueError(
+            "the time looks like a date and a time without separators: write 2024-01-31 10:00:00.008, "
+            'or state time.format in a layout (--layout), such as "%Y%m%d%H%M%S"'
         )
     unix_unit = unix_unit_s(start)
     # Rows may come in bursts, so Unix time is checked against `fs` by its mean step and not by the median.
