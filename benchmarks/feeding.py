@@ -32,7 +32,8 @@ def score(inputs: Sequence[Path], processes: int) -> tuple[float, float]:
     start_s = time.process_time()
     children_start_s = children_time()
     with TemporaryDirectory() as out, redirect_stdout(None):
-        command(["score", *map(str, inputs), "--out", out, "--device", "cpu", f"run.processes={processes}"])
+        if command(["score", *map(str, inputs), "--out", out, "--device", "cpu", f"run.processes={processes}"]):
+            sys.exit("some records failed, so the times would mean nothing")
     return time.process_time() - start_s, children_time() - children_start_s
 
 
@@ -42,9 +43,9 @@ def recording(batches: list[Any]) -> Iterator[None]:
 
     def record(batch: Any, *arguments: Any) -> Any:
         results = unbatch(batch, *arguments)
-        marks = batch.beats(with_delays=True)
+        beats = batch.beats(with_delays=True)
         recorded = {"signals": batch.signals, "quality": batch.quality, "pulses_from": batch.pulses_from}
-        batches.append(SimpleNamespace(beats=lambda with_delays: marks, **recorded))
+        batches.append(SimpleNamespace(beats=lambda with_delays: beats, **recorded))
         return results
 
     with patch.object(analysis, "unbatch", record):
@@ -70,7 +71,7 @@ def replaying(batches: Sequence[Any], feeding_s: list[float]) -> Iterator[None]:
 
     with (
         patch.object(gridding, "stack_records", upload),
-        patch.object(analysis, "BatchAnalysis", lambda _, recorded: recorded),
+        patch.object(analysis, "BatchAnalysis", lambda _, recorded, with_types: recorded),
         patch.object(Scoring, "compute", timed),
     ):
         yield

@@ -132,7 +132,7 @@ def _gaps(time_s: np.ndarray, ticks: np.ndarray) -> np.ndarray:
     """
     ticks_s = np.diff(time_s[ticks]).astype(np.float32)
     row_counts = np.diff(ticks).astype(np.float32)
-    usual_count = np.median(row_counts)
+    usual_count = float(np.median(row_counts))
     row_s = np.median(np.repeat(ticks_s / row_counts, np.diff(ticks)))  # the time that a row usually takes
     lengths = ticks_s / (row_counts * row_s)
     slack_s = min(GAP_TICKS * _jitter(lengths, usual_count) * usual_count * row_s, BRIDGED_S)
