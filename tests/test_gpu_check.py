@@ -17,7 +17,7 @@ from benchmarks.gpu.team import Team
 from tests.conftest import PEERS
 from tests.helpers import ROOT
 
-EXTRAS = {*PEERS, "bioread", "dtw", "lightning", "mkdocs", "mne", "pyarrow", "sleepecg", "tslearn", "xdist"}
+EXTRAS = {*PEERS, "bioread", "dtw", "lightning", "mkdocs", "mne", "sleepecg", "tslearn", "xdist"}
 
 
 def python(code, *absent):
