@@ -149,7 +149,7 @@ def minute_trends(record: Record, beats: Beats | None = None, quality: Quality |
     """
     kinds, beats, quality, arrival_s = _completed(record, beats, quality)
     usable = usable_seconds(beats, quality)
-    minutes = Minutes(record.start_s, record.start_s, record.end_s)
+    minutes = Minutes(record.start_s, record.end_s)
     return pd.DataFrame(trend_columns(kinds, minutes, with_unusable(beats, usable), quality, usable, arrival_s))
 
 

@@ -1,6 +1,5 @@
 """The analysis of one record, or of a section of a long one."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -35,8 +34,8 @@ class Analysis:
     origin_s: float  # the record's start, from which the minutes count
     # A section's limits, which are infinite at the record's two ends. Its beats and quality reach a span beyond them,
     # for the intervals that cross them.
-    start_s: float = -math.inf
-    end_s: float = math.inf
+    start_s: float
+    end_s: float
 
     @lazy
     def trends(self) -> pd.DataFrame:
@@ -48,7 +47,7 @@ class Analysis:
         return arrival_times(self.kinds, self.beats, self.quality.pulse_columns)
 
     def trend_columns(self) -> Columns:
-        minutes = Minutes(self.origin_s, max(self.start_s, self.origin_s), min(self.end_s, self.beats.end_s))
+        minutes = Minutes(self.origin_s, self.beats.end_s, (self.start_s, self.end_s))
         return trend_columns(self.kinds, minutes, self.beats, self.quality, self.usable, self.arrival_s)
 
     def rows(self, table: Columns, seconds: str) -> Columns:

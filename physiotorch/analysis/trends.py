@@ -13,6 +13,7 @@ from physiotorch.records import Kind
 from physiotorch.records.clock import Columns, timed
 from physiotorch.records.limits import MINUTE_S
 from physiotorch.records.record import sample_at
+from physiotorch.signals.spans import Limits
 
 LEAST_INTERVALS = 3  # the fewest normal intervals in a minute for which HRV is reported
 # A timing error in each beat adds 2.4 times its size to the RMSSD, in quadrature. On a clean pulse wave it is 6 ms.
@@ -23,9 +24,10 @@ Kinds = Mapping[str, Kind]  # by the channel's name
 
 
 class Minutes:
-    """The minutes, counted from `origin_s`, that begin in [`start_s`, `end_s`). An empty one's statistics are NaN."""
+    """The minutes of a record, or those that begin in a `section` of it. An empty one's statistics are NaN."""
 
-    def __init__(self, origin_s: float, start_s: float, end_s: float) -> None:
+    def __init__(self, origin_s: float, end_s: float, section: Limits = (-np.inf, np.inf)) -> None:
+        start_s, end_s = max(section[0], origin_s), min(section[1], end_s)
         first, stop = (sample_at(time_s - origin_s, 1 / MINUTE_S) for time_s in (start_s, end_s))
         self.start_s = origin_s + MINUTE_S * np.arange(first, stop)
         self._edges_s = origin_s + MINUTE_S * np.arange(first, stop + 1)

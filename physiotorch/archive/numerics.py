@@ -43,7 +43,7 @@ def monitor_channels(outline: Record) -> dict[str, list[str]]:
 
 def numerics_columns(source: Source, channels: dict[str, list[str]], limits: Limits) -> Columns:
     """Medians over the same minutes as the trends. Of several channels, the first that has a value is used."""
-    minutes = Minutes(source.start_s, max(limits[0], source.start_s), min(limits[1], source.end_s))
+    minutes = Minutes(source.start_s, source.end_s, limits)
     stretch = view(source, limits[0] - MINUTE_S, limits[1] + MINUTE_S)
     columns = {"start_s": minutes.start_s}
     for column, names in channels.items():

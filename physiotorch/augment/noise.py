@@ -10,6 +10,7 @@ from torch import Tensor
 
 from physiotorch.augment.random import Random, Range
 from physiotorch.augment.waves import TimeAxis, bell, unit_spread
+from physiotorch.dsp.masked import median
 
 Transform = Callable[[Tensor, float, Random], Tensor]
 
@@ -31,7 +32,7 @@ def change_gain(x: Tensor, fs: float, random: Random) -> Tensor:
 
 
 def saturate(x: Tensor, fs: float, random: Random) -> Tensor:
-    middle = x.median(-1, keepdim=True).values
+    middle = median(x)[..., None]
     low = middle - random.log_uniform(0.15, 1.5, len(x), 1)
     high = middle + random.log_uniform(0.15, 1.5, len(x), 1)
     return x.clamp(low, high)

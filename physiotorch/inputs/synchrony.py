@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from physiotorch.beats import TRUSTED
+from physiotorch.beats.features import PULSE_KINDS
 from physiotorch.inputs.trials import (
     MOST_EXCERPTS,
     SHORTEST_EXCERPT_S,
@@ -28,7 +29,6 @@ LONGEST_PULSE_DELAY_S = 1.5  # of a pulse wave; monitors hold back their PPG by 
 LEAST_SHARED = 0.6  # of the beats coincide in two channels of one heart; by chance, fewer usually do
 OUTVOTED_SHARE = 0.25  # fewer of a kind's channels than this may differ, as leads that show only a pacing spike do
 MOST_PACKED = 0.9  # of the rows; the closest usual rates, 100 and 125 Hz, leave a column shorter than this
-PULSE_WAVES = (Kind.ABP, Kind.PPG, Kind.PRESSURE)
 CHEST_LEAD = ("v", "mcl")  # the last word of a name whose number is a place on the chest, and no count
 
 
@@ -72,7 +72,7 @@ def _before_the_first_ends(source: Source) -> Record | None:
     """The start of a record in memory, if a channel that may be a pulse wave ends early."""
     if not isinstance(source, Record):
         return None
-    pulses = [channel for channel in source.channels if channel.kind in PULSE_WAVES or is_doubtful(channel)]
+    pulses = [channel for channel in source.channels if channel.kind in PULSE_KINDS or is_doubtful(channel)]
     shares = np.array([_live_share(channel) for channel in pulses])
     early = shares[(shares < MOST_PACKED) & (shares * source.duration_s >= SHORTEST_EXCERPT_S)]
     return view(source, source.start_s, source.start_s + early.min() * source.duration_s) if len(early) else None
@@ -112,7 +112,7 @@ def _packed_column(record: Record, rhythms: Rhythms) -> str:
         lead.name: 1.0 for lead in record.channels if lead.kind is Kind.ECG and lead.samples[-1:].isfinite().any()
     }
     early = {channel.name: rhythms.get(Trial(channel.name, channel.kind, "early")) for channel in record.channels}
-    for channel in record.only(*PULSE_WAVES).channels:
+    for channel in record.only(*PULSE_KINDS).channels:
         share = shares[channel.name]
         whole = [other for other in record.channels if shares[other.name] > MOST_PACKED and other.fs == channel.fs]
         if not (whole and 0 < share < MOST_PACKED):
