@@ -1,6 +1,6 @@
 """What a command does to a record, in the steps that the pipeline overlaps and batches."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple
@@ -8,9 +8,11 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 
 from physiotorch.records import Found, Record, Source
+from physiotorch.records.clock import Columns
 from physiotorch.records.record import cardiac_channels
 
 Row = dict[str, Any]  # the cells of a table's row, by column
+Append = Callable[[str, Columns], None]  # adds rows to a table of a dataset; their `record` is an index into the part
 
 
 class Outcome(NamedTuple):
@@ -23,8 +25,18 @@ class Outcome(NamedTuple):
         return Outcome(self.summary | cells, self.rows)
 
 
+class Computed(NamedTuple):
+    """A record whose parts have all been computed."""
+
+    found: Found
+    source: Source
+    results: Iterable[Any]  # one for each part. Those of a long record are read from the disk, each time they are used
+
+
 @dataclass(frozen=True)
 class Job:
+    """Its steps may run in a process that has no device. So only methods that are marked `on_device` may use one."""
+
     table_format: str
     device: torch.device
     reading: Mapping[str, Any] = field(default_factory=dict, kw_only=True)  # options of `read`
@@ -75,9 +87,18 @@ class Job:
         """The files that `finish` may write, so that a name conflict fails before the record is computed."""
         return []
 
-    def finish(self, found: Found, source: Source, results: Iterable[Any], drafts: Path) -> Outcome:
-        """Join the results of a record's parts, and write its files into the folder `drafts`."""
+    def join(self, records: Sequence[Computed]) -> Sequence[Any]:
+        """For each record, what `finish` writes. The records are those that one batch has completed."""
+        return [record.results for record in records]
+
+    def finish(self, found: Found, source: Source, results: Any, drafts: Path) -> Outcome:
+        """Write a record's files into the folder `drafts`. `results` are from `join`."""
         raise NotImplementedError
+
+    def finish_part(self, records: Sequence[Computed], append: Append) -> list[Outcome]:
+        """In place of `join` and `finish`, for a dataset. This one suits a job without files for each record."""
+        joined = zip(records, self.join(records), strict=True)
+        return [self.finish(found, source, results, Path()) for (found, source, _), results in joined]
 
     def used_channels(self, outline: Record, summary: Row) -> Sequence[str]:
         """The channels that the results came from. `summary` is the one that `finish` returned."""
