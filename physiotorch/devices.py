@@ -3,8 +3,9 @@
 import math
 import re
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext, suppress
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ OUT_OF_MEMORY = re.compile(
     r"out of memory|ALLOC(ATION)?_FAILED|can't allocate memory"
     r"|(CU|HIP)FFT_INTERNAL_ERROR|STATUS_NOT_INITIALIZED"  # a library found no room for its plan or its handle
 )
+KEPT_CONSTANTS = 256  # a run uses about 40, and a few filter responses for each length of signal
 
 
 class DeviceError(RuntimeError):
@@ -46,6 +48,41 @@ def upload(values: Any, device: torch.device, dtype: torch.dtype | None = None) 
     """Copy a tensor or Python numbers to `device`, without the host sync that `torch.tensor(device=...)` causes."""
     tensor = values if isinstance(values, Tensor) else torch.tensor(values, dtype=dtype)
     return tensor.to(device, dtype, non_blocking=device.type != "cpu")
+
+
+def constant(values: Sequence[Any], device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
+    """`upload` for numbers that every batch needs. They are copied once, so the result must never be changed."""
+    return tabulated(_as_tensor, (_nested_tuples(values), dtype), device)
+
+
+def tabulated(
+    compute: Callable[..., Tensor], arguments: tuple[Any, ...], device: torch.device, dtype: torch.dtype | None = None
+) -> Tensor:
+    """The `constant` that `compute(*arguments)` gives on the CPU."""
+    if torch.compiler.is_compiling():  # its tensors are fake, and the graph keeps its own constants
+        return upload(compute(*arguments), device, dtype)
+    return _kept(compute, arguments, device, dtype, queue_of(device), repr(arguments))  # 1 equals 1.0, but not in repr
+
+
+@lru_cache(maxsize=KEPT_CONSTANTS)
+@torch.inference_mode(False)  # training may come later, and cannot use a tensor from inference mode
+def _kept(
+    compute: Callable[..., Tensor], arguments: tuple[Any, ...], device: torch.device, dtype: Any, *_: Hashable
+) -> Tensor:
+    return upload(compute(*arguments), device, dtype)
+
+
+def _as_tensor(values: Any, dtype: torch.dtype | None) -> Tensor:
+    return torch.tensor(values, dtype=dtype)
+
+
+def _nested_tuples(values: Any) -> Any:
+    return tuple(map(_nested_tuples, values)) if isinstance(values, list | tuple) else values
+
+
+def queue_of(device: torch.device) -> Hashable:
+    """Where work for `device` is queued. Nothing waits for an upload, so it is safe to use only in its own stream."""
+    return torch.cuda.current_stream(device) if device.type == "cuda" else device
 
 
 def download(tensors: Sequence[Tensor]) -> list[Tensor]:

@@ -8,9 +8,11 @@ from itertools import chain
 from pathlib import Path
 from pkgutil import resolve_name
 from typing import Any, ClassVar, Self, TypeVar
+from weakref import WeakKeyDictionary
 
 import torch
 
+from physiotorch.devices import queue_of
 from physiotorch.files import atomically, digest
 
 FORMAT_VERSION = 5  # `migrations` opens the earlier ones
@@ -150,12 +152,41 @@ def load_companion(kind: type[AnyModel], source: Model | str | Path | None) -> A
 
 
 def on_device(model: AnyModel, device: torch.device, dtype: torch.dtype | None = None) -> AnyModel:
-    """The model on `device`. If it must move, it is copied, because other threads may be using the original."""
+    """The model on `device`. If it must move, it is copied, because other threads may be using the original.
+
+    The copy of a model on the CPU serves later calls too, until the model changes.
+    """
     tensor = next(chain(model.parameters(), model.buffers()))
     indexed_device = torch.empty(0, device=device).device  # "cuda" becomes "cuda:0", for example
     if tensor.device == indexed_device and dtype in (None, tensor.dtype):
         return model
+    if not tensor.is_cpu or torch.compiler.is_compiling():
+        return _moved(model, device, dtype)
+    copies = _copies.setdefault(model, {})
+    place = queue_of(device), dtype
+    state = _state_of(model)
+    if place not in copies or copies[place][0] != state:
+        with torch.inference_mode(False):
+            copies[place] = state, _moved(model, device, dtype)
+    return copies[place][1]
+
+
+_copies: WeakKeyDictionary[Model, dict[Any, tuple[list[Any], Any]]] = WeakKeyDictionary()
+
+
+def _moved(model: AnyModel, device: torch.device, dtype: torch.dtype | None) -> AnyModel:
     return copy.deepcopy(model).to(device=device, dtype=dtype, non_blocking=device.type != "cpu")
+
+
+def _state_of(model: Model) -> list[Any]:
+    """The layers, their hooks and options, and the weights' bytes. A tensor's version misses changes to `data`."""
+    state: list[Any] = []
+    for layer in model.modules():
+        state += [type(layer), *layer._forward_pre_hooks, *layer._forward_hooks]
+        state += [option for option in vars(layer).values() if isinstance(option, int | float | str)]
+    for tensor in chain(model.parameters(), model.buffers()):
+        state += [tensor.requires_grad, tensor.detach().flatten().contiguous().view(torch.uint8).numpy().tobytes()]
+    return state
 
 
 def task_of(source: str | Path) -> str | None:

@@ -15,9 +15,11 @@ from physiotorch.alarms.judge import Judge
 from physiotorch.augment.random import Random
 from physiotorch.augment.synthetic import synthetic_windows
 from physiotorch.batching import BATCH_S, batch_seconds, map_alike
-from physiotorch.devices import DeviceError, download, full_precision, upload
+from physiotorch.beats.network import BeatNetwork
+from physiotorch.devices import DeviceError, constant, download, full_precision, upload
 from physiotorch.dtw import solver
 from physiotorch.dtw.problem import make_problem
+from physiotorch.models import on_device
 from physiotorch.ranks import Ranks
 from physiotorch.records import corrupt, simulate_trend
 from physiotorch.training.beats.batches import augment
@@ -28,6 +30,7 @@ from tests.helpers import run, save_record
 from tests.second_device import DEVICE, SecondDevice, as_the_default, is_there
 
 MOST_WAITS = 30
+MOST_UPLOADS = 10  # the samples, and the tables that say where each channel lies
 DEVICE_FAULTS = [
     torch.OutOfMemoryError("CUDA out of memory. Tried to allocate 2.00 GiB"),
     RuntimeError("cuFFT error: CUFFT_INTERNAL_ERROR"),
@@ -90,6 +93,44 @@ def test_records_of_mixed_layouts_and_lengths_take_few_launches(job, monkeypatch
     assert waits <= LIMITS[job][1]
     for count, duration_s in [(64, 30), (8, 300)]:
         assert counted(job, mixed_records(count, duration_s))[1:] == (pytest.approx(launches, rel=0.15), waits)
+
+
+def test_a_later_batch_uploads_neither_weights_nor_constants(monkeypatch):
+    monkeypatch.setitem(BATCH_S, DEVICE.type, BATCH_S["cuda"])
+    records = mixed_records(5, 20)
+    for _ in range(2):
+        with SecondDevice() as device:
+            pt.analyze(records, device=DEVICE)
+    assert len(device.uploaded) <= MOST_UPLOADS
+
+
+def test_a_constant_from_inference_mode_serves_training():
+    with torch.inference_mode():
+        kept = constant([[3.0, 5.0]], torch.device("cpu"))
+    weight = torch.ones(2, requires_grad=True)
+    (weight * constant([[3.0, 5.0]], weight.device)).sum().backward()
+    assert weight.grad.tolist() == [3, 5]
+    assert constant([[3.0, 5.0]], weight.device) is kept
+    assert constant([[3, 5]], weight.device).dtype is torch.long
+
+
+CHANGES = {
+    "a weight": lambda network: network.lead.stem.weight.data.add_(1),
+    "the mode": lambda network: network.eval(),
+    "a hook": lambda network: network.lead.register_forward_hook(print),
+}
+
+
+@pytest.mark.parametrize("change", CHANGES)
+def test_a_model_is_copied_again_only_after_it_changed(change):
+    network = BeatNetwork()
+    with SecondDevice():
+        first = on_device(network, DEVICE)
+        assert on_device(network, DEVICE) is first
+        CHANGES[change](network)
+        second = on_device(network, DEVICE)
+        assert second is not first
+        assert torch.equal(second.lead.stem.weight.cpu(), network.lead.stem.weight)
 
 
 def test_padding_to_one_batch_changes_no_result(monkeypatch):

@@ -26,7 +26,7 @@ from physiotorch.beats.selection import against_rivals, choose_beats
 from physiotorch.beats.sequence import BeatSequence, describe_beats
 from physiotorch.beats.timing import refine
 from physiotorch.beats.too_fast import too_fast
-from physiotorch.devices import full_precision, upload
+from physiotorch.devices import constant, full_precision
 from physiotorch.dsp.masked import chosen_first, weighted_mean
 from physiotorch.dsp.windows import long_runs, moving_max, moving_sum, ramp
 from physiotorch.models import load_companion, load_model, on_device
@@ -84,7 +84,7 @@ class BeatDetector:
         return [self.network.identity(), self.rhythm_network.identity()]
 
     def to(self, device: torch.device) -> "BeatDetector":
-        """Move both networks once, so that later batches need not copy the weights."""
+        """Move both networks, so that later batches need not check whether they have changed."""
         network = on_device(self.network, device, torch.float32)
         return replace(self, network=network, rhythm_network=on_device(self.rhythm_network, device, torch.float32))
 
@@ -155,7 +155,7 @@ def _types(network: RhythmNetwork, sequence: BeatSequence, confidence: Tensor) -
     """`p_types`, `p_supraventricular` and `p_af`."""
     output = network(sequence)
     in_a_lead = sequence.weight.amax(-1, keepdim=True) > 0
-    p_classes = output.classes.softmax(-1).where(in_a_lead, upload(UNSEEN_CLASSES, in_a_lead.device))
+    p_classes = output.classes.softmax(-1).where(in_a_lead, constant(UNSEEN_CLASSES, in_a_lead.device))
     normal, supraventricular, ventricular, paced = p_classes.unbind(-1)
     p_types = torch.stack([normal + supraventricular, ventricular, paced], -1)
     p_af = af_probability(output.atrial_fibrillation, confidence)
@@ -196,7 +196,7 @@ def _clean(candidates: Candidates) -> Tensor:
 
 def _lead_columns(signals: Signals) -> list[int]:
     """The channels that are an ECG lead in any item. If there is none, channel 0 stands in, with no weight."""
-    return sorted({j for kinds in signals.kinds for j, kind in enumerate(kinds) if kind is Kind.ECG}) or [0]
+    return sorted({j for kinds in set(signals.kinds) for j, kind in enumerate(kinds) if kind is Kind.ECG}) or [0]
 
 
 def _confidence(evidence: FrameEvidence, beats: Candidates) -> Tensor:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import chain
 from typing import NamedTuple
 
 import torch
@@ -19,13 +20,13 @@ from physiotorch.beats.features import (
     frames,
 )
 from physiotorch.beats.network import BeatLogits, BeatNetwork, ChannelLogits, channel_weight
-from physiotorch.devices import full_precision, upload
+from physiotorch.devices import full_precision
 from physiotorch.dsp.filters import slope
 from physiotorch.dsp.windows import moving_mean
 from physiotorch.models import on_device
 from physiotorch.records import Kind
 from physiotorch.signals import Signals
-from physiotorch.signals.batch import pad
+from physiotorch.signals.batch import by_kind, pad
 from physiotorch.signals.rate import CELL, FS
 
 VF_SMOOTHING_S = 1.5  # the radius of the moving mean, which keeps a brief artifact from raising the probability of VF
@@ -142,6 +143,10 @@ def read_signals(network: BeatNetwork, signals: Signals) -> FrameEvidence:
 
 
 def _places(signals: Signals, kinds: Sequence[Kind]) -> _Places:
-    rows = [(i, j, kinds.index(signals.kinds[i][j])) for i, j in signals.places(*kinds)]
-    item, channel, kind = upload(rows or [(0, 0, 0)], signals.device).unbind(-1)
-    return _Places(item, channel, kind, bool(rows))
+    """The host only counts the channels, and the device finds them."""
+    count = sum(map(list(chain.from_iterable(signals.kinds)).count, kinds))
+    is_other = ~signals.is_kind(*kinds)
+    place = is_other.flatten().byte().argsort(stable=True)[: max(count, 1)]
+    kind = by_kind(signals, {kind: i for i, kind in enumerate(kinds)}).flatten()[place]
+    width = is_other.shape[1]
+    return _Places(place // width, place % width, kind, count > 0)

@@ -4,11 +4,12 @@ import math
 from collections.abc import Callable
 from functools import lru_cache
 from itertools import product
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from physiotorch.devices import upload
+from physiotorch.devices import tabulated
 from physiotorch.dsp.windows import hold_edges, ramp
 
 SETTLING_CYCLES = 3.0  # the padding, in cycles of the lowest cutoff per order, within which the ringing dies out
@@ -40,17 +41,17 @@ def butterworth(x: Tensor, fs: float, low_hz: float | None, high_hz: float | Non
     slowest_hz = low_hz or high_hz
     if slowest_hz is None or x.numel() == 0:
         return x
-    gain = _for_each_size(_squared_gain, fs, low_hz, high_hz, order)
-    if x.shape[-1] >= 4 * BLOCK and (reach := _reach(fs, low_hz, high_hz, order)) <= BLOCK // 8:
-        filtered, offset = _apply_in_blocks(x, reach, gain)
+    band = fs, low_hz, high_hz, order
+    if x.shape[-1] >= 4 * BLOCK and (reach := _reach(*band)) <= BLOCK // 8:
+        filtered, offset = _apply_in_blocks(x, reach, _squared_gain, band)
     else:
-        filtered, offset = _apply_gain(x, round(SETTLING_CYCLES * order * fs / slowest_hz), gain)
+        filtered, offset = _apply_gain(x, round(SETTLING_CYCLES * order * fs / slowest_hz), _squared_gain, band)
     return filtered if low_hz else filtered + offset
 
 
 def steep_band(x: Tensor, fs: float, low_hz: float, high_hz: float, stop_hz: float) -> Tensor:
     """Band-pass `x` (..., time) from `low_hz` to `high_hz`, with a gain of exactly 0 from `stop_hz` on."""
-    return _apply_gain(x, round(fs / low_hz), _for_each_size(_steep_gain, fs, low_hz, high_hz, stop_hz))[0]
+    return _apply_gain(x, round(fs / low_hz), _steep_gain, (fs, low_hz, high_hz, stop_hz))[0]
 
 
 def fast_size(least: int) -> int:
@@ -58,24 +59,26 @@ def fast_size(least: int) -> int:
     return next(size for size in FAST_SIZES if size >= least)
 
 
-def _apply_gain(x: Tensor, margin: int, gain: Callable[[int], Tensor]) -> tuple[Tensor, Tensor]:
-    """Subtract the mean of `x` and filter it. Returns both. `gain` maps an FFT size to a frequency response."""
+def _apply_gain(x: Tensor, margin: int, gain: Callable[..., Tensor], band: tuple[Any, ...]) -> tuple[Tensor, Tensor]:
+    """Subtract the mean of `x` and filter it. Returns both. `gain(size, *band)` is the frequency response."""
     length = x.shape[-1]
     size = fast_size(length + 2 * margin)
     offset = x.mean(-1, keepdim=True)  # a large offset would use up float32's digits
     spectrum = torch.fft.rfft(hold_edges(x, margin, size - length - margin).sub_(offset))
-    spectrum.mul_(upload(gain(size), x.device, x.dtype))
+    spectrum.mul_(tabulated(gain, (size, *band), x.device, x.dtype))
     return torch.fft.irfft(spectrum, size)[..., margin : margin + length], offset
 
 
-def _apply_in_blocks(x: Tensor, margin: int, gain: Callable[[int], Tensor]) -> tuple[Tensor, Tensor]:
+def _apply_in_blocks(
+    x: Tensor, margin: int, gain: Callable[..., Tensor], band: tuple[Any, ...]
+) -> tuple[Tensor, Tensor]:
     """`_apply_gain` by overlap-save, for a filter that settles within `margin`."""
     length = x.shape[-1]
     step = BLOCK - 2 * margin
     offset = x.mean(-1, keepdim=True)
     end_margin = margin + -length % step  # fills up the last block
     spectrum = torch.fft.rfft(hold_edges(x, margin, end_margin).sub_(offset).unfold(-1, BLOCK, step))
-    spectrum.mul_(upload(gain(BLOCK), x.device, x.dtype))
+    spectrum.mul_(tabulated(gain, (BLOCK, *band), x.device, x.dtype))
     return torch.fft.irfft(spectrum)[..., margin : margin + step].flatten(-2)[..., :length], offset
 
 
@@ -85,19 +88,6 @@ def _reach(fs: float, low_hz: float | None, high_hz: float | None, order: int) -
     response = torch.fft.irfft(_squared_gain(BLOCK, fs, low_hz, high_hz, order))[: BLOCK // 2].abs()
     tail = response.flip(0).cumsum(0)
     return int((tail > SETTLED * response.sum()).sum())
-
-
-def _for_each_size(gain: Callable[..., Tensor], *settings: float | None) -> Callable[[int], Tensor]:
-    """`gain` as a function of the FFT size. It is cached, except while compiling, when the tensors are fake."""
-    if torch.compiler.is_compiling():
-        return lambda size: gain(size, *settings)
-    return lambda size: _cached(gain, size, *settings)
-
-
-@lru_cache(maxsize=128)
-@torch.inference_mode(False)
-def _cached(gain: Callable[..., Tensor], *arguments: float | None) -> Tensor:
-    return gain(*arguments)
 
 
 def _steep_gain(size: int, fs: float, low_hz: float, high_hz: float, stop_hz: float) -> Tensor:

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from physiotorch.devices import as_rows, suits_numba, upload
+from physiotorch.devices import as_rows, constant, suits_numba
 from physiotorch.dsp import kernels
 from physiotorch.dsp.windows import TINY
 
@@ -111,4 +111,4 @@ def bridge(x: Tensor, missing: Tensor) -> Tensor:
 
 def pick(x: Tensor, places: Sequence[int], dim: int = -1) -> Tensor:
     """`x` at some `places` of an axis. Indexing with a list would make the host wait for a GPU."""
-    return x.index_select(dim, upload(places, x.device, torch.long))
+    return x.index_select(dim, constant(places, x.device, torch.long))

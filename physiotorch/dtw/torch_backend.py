@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from physiotorch.devices import upload
+from physiotorch.devices import constant
 from physiotorch.dtw.problem import MOVES, Problem
 
 MOVE_BYTES = dict.fromkeys(MOVES, 1)  # per cell: a move is stored as one uint8
@@ -55,7 +55,7 @@ def accumulate(problem: Problem, with_moves: bool) -> tuple[Tensor, Tensor]:
 
 def trace(problem: Problem, moves: Tensor, end: Tensor, path: Tensor) -> Tensor:
     """Fill path (pair, max_len, 2) with the cells that lead to column end - 1, and return their number (pair,)."""
-    table = upload(MOVES[problem.step], end.device)
+    table = constant(MOVES[problem.step], end.device)
     cells, row_stride, shift = problem.layout
     cell = torch.stack([problem.x_lengths, end], 1) * (end[:, None] > 0) - 1
     remaining = torch.zeros_like(cell)  # the part of the current move that is still to be walked

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from physiotorch import dtw
 from physiotorch.batching import Table
-from physiotorch.devices import upload
+from physiotorch.devices import constant
 from physiotorch.dsp.masked import sum_by, weighted_mean
 from physiotorch.dsp.windows import TINY, unit_shape
 from physiotorch.quality.indices import Indices, correlation
@@ -150,7 +150,7 @@ def _usual_in_block(values: Tensor, pulses: Pulses, indices: Indices) -> Tensor:
 def _warped_distance(shapes: Tensor, templates: Tensor) -> Tensor:
     """The weighted DTW distance over two channels, value and slope, at every second point."""
     x, y = (torch.stack([wave[:, ::2], wave[:, 1::2] - wave[:, ::2]], 1) for wave in (shapes, templates))
-    weights = upload([1.0, SLOPE_WEIGHT], x.device).expand(len(x), -1)
+    weights = constant([1.0, SLOPE_WEIGHT], x.device).expand(len(x), -1)
     return dtw.distance(x, y, weights=weights, metric="sqeuclidean", band=WARP_BAND)
 
 

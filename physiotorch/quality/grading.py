@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from physiotorch.devices import upload
+from physiotorch.devices import constant
 from physiotorch.dsp.masked import pick
 from physiotorch.dsp.windows import moving_mean
 from physiotorch.models import load_model, on_device
@@ -47,18 +47,20 @@ def grade(grader: Grader, features: Features) -> Grades:
         grader = on_device(grader, windows.device, torch.float32)
     nearby = moving_mean(ticks.flatten(-3, -2).mT, NEARBY_TICKS).mT.reshape(ticks.shape)
     local = _better_of_two(windows)
-    fault_columns = upload(_columns(summaries(PULSE_FAULTS)), local.device)
+    fault_columns = constant(_columns(summaries(PULSE_FAULTS)), local.device)
     local[..., fault_columns] = torch.cat([nearby, ticks], -1)  # in place of the mean and the worst
 
     tick_log_odds = grader.probability(local).logit(LOGIT_EPS)
-    window_log_odds = grader.probability(windows).logit(LOGIT_EPS)
+    probability = grader.probability(windows)
+    window_log_odds = probability.logit(LOGIT_EPS)
     smoothed_log_odds = moving_mean(window_log_odds.repeat_interleave(TICKS, -1), TICKS // 2)
     log_odds = torch.lerp(tick_log_odds.flatten(-2), smoothed_log_odds, WINDOW_SHARE)
 
-    unusable = features.spoilt | _has_fault(grader, windows, CONDITIONS)[..., None]
+    faults = _faults(windows)
+    unusable = features.spoilt | _has_fault(grader, faults, CONDITIONS)[..., None]
     artifact = (log_odds < ARTIFACT_LOG_ODDS).view_as(unusable) | unusable
-    first_fault = _faults(windows).byte().argmax(-1)
-    return Grades(p_good(grader, windows), first_fault, artifact)
+    first_fault = faults.byte().argmax(-1)
+    return Grades(probability * ~_has_fault(grader, faults, FAULT_NAMES[1:]), first_fault, artifact)
 
 
 def _better_of_two(windows: Tensor) -> Tensor:
@@ -66,7 +68,7 @@ def _better_of_two(windows: Tensor) -> Tensor:
 
     With the features of the tick's window alone, a short artifact would mark that whole window.
     """
-    sign = upload([1.0 if name in BETTER_WHEN_HIGH else -1.0 for name in FEATURES], windows.device)
+    sign = constant([1.0 if name in BETTER_WHEN_HIGH else -1.0 for name in FEATURES], windows.device)
     goodness = windows * sign
     padded = torch.cat([goodness[..., :1, :], goodness, goodness[..., -1:, :]], -2)
     earlier = padded[..., :-2, :]
@@ -77,14 +79,14 @@ def _better_of_two(windows: Tensor) -> Tensor:
 
 def p_good(grader: Grader, windows: Tensor) -> Tensor:
     """The grader's probability, or 0 where a window has a fault that applies to this grader."""
-    return grader.probability(windows) * ~_has_fault(grader, windows, FAULT_NAMES[1:])
+    return grader.probability(windows) * ~_has_fault(grader, _faults(windows), FAULT_NAMES[1:])
 
 
-def _has_fault(grader: Grader, windows: Tensor, faults: Sequence[str]) -> Tensor:
-    """Whether each window has any of `faults`. One of CONDITIONS counts only if the grader has it as an input."""
+def _has_fault(grader: Grader, faults: Tensor, names: Sequence[str]) -> Tensor:
+    """Whether any of these `_faults` is set. One of CONDITIONS counts only if the grader has it as an input."""
     inputs = grader.settings["inputs"] if isinstance(grader, QualityNetwork) else ()
-    known = [FAULT_NAMES.index(name) for name in faults if name not in CONDITIONS or name in inputs]
-    return pick(_faults(windows), known).any(-1)
+    known = [FAULT_NAMES.index(name) for name in names if name not in CONDITIONS or name in inputs]
+    return pick(faults, known).any(-1)
 
 
 def _faults(windows: Tensor) -> Tensor:

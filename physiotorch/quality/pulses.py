@@ -7,7 +7,7 @@ import torch
 from numba import njit
 from torch import Tensor
 
-from physiotorch.devices import as_rows, suits_numba, upload
+from physiotorch.devices import as_rows, constant, suits_numba
 from physiotorch.dsp.filters import butterworth
 from physiotorch.dsp.masked import sum_by
 from physiotorch.quality.onsets import Detector, find_onsets
@@ -59,7 +59,7 @@ class Pulses:
         # A pulse is whole if none of its samples is missing, and the row does not end in it.
         dead_count = (~live).cumsum(-1, dtype=torch.int32)
         whole = (dead_count[row, end] == dead_count[row, onset]) & (end < size - 1)
-        arterial = rows.is_kind(Kind.ABP)[:, 0] if rows.places(Kind.ABP) else None
+        arterial = rows.is_kind(Kind.ABP)[:, 0] if (Kind.ABP,) in rows.kinds else None
         return cls(signal, smooth, live, row, onset, length, whole, arterial)
 
     @property
@@ -97,12 +97,12 @@ class Pulses:
 
     def shifted(self, values: Tensor, by: int) -> tuple[Tensor, Tensor]:
         """The `values` of the pulse `by` places earlier, and whether it exists. If not, the pulse keeps its value."""
-        earlier, exists = self._in_same_row(upload([-by], self.row.device))
+        earlier, exists = self._in_same_row(constant([-by], self.row.device))
         return values[earlier[:, 0]], exists[:, 0]
 
     def neighbours(self, reach: int) -> tuple[Tensor, Tensor]:
         """(pulse, 2 reach): the numbers of the pulses around each, and whether they exist."""
-        return self._in_same_row(upload([*range(-reach, 0), *range(1, reach + 1)], self.row.device))
+        return self._in_same_row(constant([*range(-reach, 0), *range(1, reach + 1)], self.row.device))
 
     def _in_same_row(self, steps: Tensor) -> tuple[Tensor, Tensor]:
         """(pulse, step): the pulse `steps` away, and whether it is in this row. If not, the pulse itself stands in."""

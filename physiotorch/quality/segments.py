@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from physiotorch.devices import upload
+from physiotorch.devices import constant
 from physiotorch.dsp.windows import TINY
 from physiotorch.dtw.steps import define_step
 
@@ -109,7 +109,7 @@ def _stretch(shapes: Tensor, template: Segments, pulse: Segments, total: Tensor)
     points = shapes.shape[-1]
     i, j = ((lines.duration > 0).sum(0, keepdim=True) - 1 for lines in (template, pulse))
     total = total.view(-1, batch)
-    predecessors = upload([[0], [1], [m + 1]], shapes.device)  # offsets of the corner, upper and left cells
+    predecessors = constant([[0], [1], [m + 1]], shapes.device)  # offsets of the corner, upper and left cells
     matched = torch.zeros(n + 1, batch, device=shapes.device)
     matched.scatter_(0, i + 1, points - 1.0)
     for _ in range(n + m - 2):

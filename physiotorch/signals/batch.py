@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from physiotorch.devices import choose_device, upload
+from physiotorch.devices import choose_device, constant, upload
 from physiotorch.dsp.filters import median_filter
 from physiotorch.dsp.grid import RawRows, damaged_rows, upload_channels
 from physiotorch.dsp.resampling import resample
@@ -98,7 +98,7 @@ class Signals:
 
     def is_kind(self, *kinds: Kind | str) -> Tensor:
         """(batch, channel): which channels are of one of `kinds`."""
-        table = upload([*(kind in kinds for kind in Kind), False], self.device)
+        table = constant([*(kind in kinds for kind in Kind), False], self.device)
         return table[self._kind_numbers]
 
     def places(self, *kinds: Kind) -> list[Place]:
@@ -149,9 +149,8 @@ def stack_records(records: Sequence[Record], length: int, device: torch.device, 
 
 def by_kind(signals: Signals, values: Mapping[Kind, float]) -> Tensor:
     """(batch, channel): the value of each channel's kind, or 0."""
-    width = signals.samples.shape[1]
-    rows = [[values.get(kind, 0.0) for kind in kinds] + [0.0] * (width - len(kinds)) for kinds in signals.kinds]
-    return upload(rows, signals.device, signals.samples.dtype)
+    table = constant([*(values.get(kind, 0.0) for kind in Kind), 0.0], signals.device, signals.samples.dtype)
+    return table[signals._kind_numbers]
 
 
 def despiked(signals: Signals) -> Tensor:
