@@ -7,9 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from physiotorch.archive.job import Job, Outcome, Row
+from physiotorch.archive.device import on_device
+from physiotorch.archive.job import Append, Computed, Job, Outcome, Row
 from physiotorch.datasets.store import choose_channels
 from physiotorch.records import Found, Record, Source
+from physiotorch.records.clock import timed
+from physiotorch.records.record import start_time_of
 from physiotorch.results.writing import table_writer
 from physiotorch.windows.prediction import Predicted, Predictor, WindowedSpan
 
@@ -31,10 +34,15 @@ class Predicting(Job):
         return self.predictor.read(source, part)
 
     def size(self, loaded: WindowedSpan) -> int:
-        return len(loaded.first) * len(loaded.record.channels) * self.predictor.length
+        channels, length = loaded.samples.shape
+        return channels * max(len(loaded.first) * self.predictor.length, length)
 
     def compute(self, loaded: Sequence[WindowedSpan]) -> list[Predicted]:
-        return self.predictor.predict(loaded, self.device)
+        return self.predictor.predict(loaded, self.run_network)
+
+    @on_device
+    def run_network(self, samples: np.ndarray, first: np.ndarray) -> np.ndarray:
+        return self.predictor.run_network(samples, first, self.device)
 
     def used_channels(self, outline: Record, summary: Row) -> Sequence[str]:
         return list(filter(None, choose_channels(outline, self.predictor.network.channels)))
@@ -44,11 +52,23 @@ class Predicting(Job):
 
     def finish(self, found: Found, source: Source, results: Iterable[Predicted], drafts: Path) -> Outcome:
         (file,) = self.record_files(found.name)
-        windows = predicted_windows = 0
+        parts = list(results)
         with table_writer(drafts / file) as write:
-            for predicted in results:
-                write(self.predictor.columns(source, predicted))
-                windows += len(predicted.values)
-                predicted_windows += int(np.isfinite(predicted.values[:, 0]).sum())
-        summary = {"duration_s": source.duration_s, "windows": windows, "predicted_windows": predicted_windows}
-        return Outcome(summary | {"message": "" if predicted_windows else "no usable signal"})
+            for part in parts:
+                write(timed(self.predictor.columns([part]), "start_s", start_time_of(source)))
+        return _outcome(source, parts)
+
+    def finish_part(self, records: Sequence[Computed], append: Append) -> list[Outcome]:
+        by_record = [list(record.results) for record in records]
+        outcomes = [_outcome(record.source, parts) for record, parts in zip(records, by_record, strict=True)]
+        index = np.arange(len(records)).repeat([outcome.summary["windows"] for outcome in outcomes])
+        columns = self.predictor.columns([part for parts in by_record for part in parts])
+        append("predictions", {"record": index, **columns})
+        return outcomes
+
+
+def _outcome(source: Source, parts: Sequence[Predicted]) -> Outcome:
+    windows = sum(len(part.values) for part in parts)
+    predicted_windows = sum(int(np.isfinite(part.values[:, 0]).sum()) for part in parts)
+    summary = {"duration_s": source.duration_s, "windows": windows, "predicted_windows": predicted_windows}
+    return Outcome(summary | {"message": "" if predicted_windows else "no usable signal"})

@@ -1,8 +1,9 @@
 """Applying a `WindowNetwork` along a record."""
 
 import copy
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,18 +12,20 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from physiotorch.batching import batch_size
 from physiotorch.datasets.store import choose_channels, resampled
-from physiotorch.devices import choose_device, full_precision
+from physiotorch.devices import choose_device, full_precision, upload
 from physiotorch.inputs import settle_kinds
 from physiotorch.models import load_model, on_device
-from physiotorch.records import Record, RecordError, Source
+from physiotorch.records import RecordError, Source
 from physiotorch.records.clock import Columns, timed
 from physiotorch.records.record import outline, require_positive, sample_at, start_time_of, view
+from physiotorch.signals.rate import FS
 from physiotorch.windows.network import WindowNetwork
 
 PART_S = 600.0  # a record is read in parts of this length, which bounds the memory
 MARGIN_S = 2.0  # read on each side of a part, for the resampling filter and to detect a flat line
-WINDOWS_AT_ONCE = 256  # the batch size; a larger one takes more memory
+WINDOWS_AT_ONCE = 256  # the batch size on a CPU; a larger one takes more memory
 NO_SIGNAL = "a channel is missing or flat"
 
 
@@ -54,11 +57,13 @@ def predict_windows(
     record = settle_kinds(record)
     predictor = Predictor.of(model, stride_s)
     target = choose_device(device)
-    parts = []
-    for first in predictor.parts(record):
-        part = predictor.read(record, first)
-        parts += predictor.predict([part], target)
-    return pd.concat([pd.DataFrame(predictor.columns(record, part)) for part in parts], ignore_index=True)
+    parts = predictor.parts(record)
+    at_once = max(predictor.windows_at_once(target) // len(parts[0]), 1)
+    predicted = []
+    for i in range(0, len(parts), at_once):
+        loaded = [predictor.read(record, first) for first in parts[i : i + at_once]]
+        predicted += predictor.predict(loaded, partial(predictor.run_network, device=target))
+    return pd.DataFrame(timed(predictor.columns(predicted), "start_s", start_time_of(record)))
 
 
 def prediction_columns(predicted: np.ndarray, classes: Sequence[str]) -> Columns:
@@ -71,7 +76,7 @@ def prediction_columns(predicted: np.ndarray, classes: Sequence[str]) -> Columns
 
 class WindowedSpan(NamedTuple):
     first: range  # the first sample of each window
-    record: Record  # the model's channels, in its order
+    samples: np.ndarray  # (channel, time) from the first window on, at the model's rate; NaN where there is no signal
 
 
 class Predicted(NamedTuple):
@@ -109,35 +114,53 @@ class Predictor:
         names = choose_channels(outline(source), self.network.channels)
         if absent := [wanted for wanted, name in zip(self.network.channels, names, strict=True) if not name]:
             raise RecordError(f"{source.name}: it lacks the model's channels {absent}")
-        start_s = first[0] / self.network.fs
-        end_s = (first[-1] + self.length) / self.network.fs
-        return WindowedSpan(first, view(source, start_s - MARGIN_S, end_s + MARGIN_S).select(filter(None, names)))
+        fs = self.network.fs
+        count = first[-1] + self.length - first[0]
+        record = view(source, first[0] / fs - MARGIN_S, (first[-1] + self.length) / fs + MARGIN_S)
+        # As for training. It needs no device: a channel's gaps and rate are its own, so it would not be batched there.
+        rows = [resampled(record[name], first[0], count, fs, torch.device("cpu")) for name in filter(None, names)]
+        return WindowedSpan(first, np.stack(rows))
 
-    @torch.inference_mode()
-    def predict(self, parts: Sequence[WindowedSpan], device: torch.device) -> list[Predicted]:
-        windows = torch.cat([self._windows(part, device) for part in parts])
-        complete = ~windows.isnan().flatten(1).any(1)
-        values = torch.full((len(windows), self.network.outputs), torch.nan)
+    def predict(
+        self, parts: Sequence[WindowedSpan], run_network: Callable[[np.ndarray, np.ndarray], np.ndarray]
+    ) -> list[Predicted]:
+        """The parts are laid end to end, so that `run_network` is called once for all their complete windows."""
+        samples = np.concatenate([part.samples for part in parts], -1)
+        offsets = np.cumsum([0, *(part.samples.shape[-1] for part in parts[:-1])])
+        starts = [
+            offset + self.stride * np.arange(len(part.first)) for offset, part in zip(offsets, parts, strict=True)
+        ]
+        first = np.concatenate(starts)
+        missing = np.flatnonzero(np.isnan(samples).any(0))
+        complete = missing.searchsorted(first) == missing.searchsorted(first + self.length)
+
+        values = np.full((len(first), self.network.outputs), np.nan, np.float32)
         if complete.any():
-            values[complete] = predict_batches(self.network, windows[complete].split(WINDOWS_AT_ONCE), device)
-        by_part = values.split([len(part.first) for part in parts])
-        return [Predicted(part.first, rows.numpy()) for part, rows in zip(parts, by_part, strict=True)]
+            values[complete] = run_network(samples, first[complete])
+        by_part = np.split(values, np.cumsum([len(part.first) for part in parts[:-1]], dtype=int))
+        return [Predicted(part.first, rows) for part, rows in zip(parts, by_part, strict=True)]
 
-    def columns(self, source: Source, predicted: Predicted) -> Columns:
-        start_s = np.array(predicted.first) / self.network.fs
-        columns = {
+    def run_network(self, samples: np.ndarray, first: np.ndarray, device: torch.device) -> np.ndarray:
+        """(window, output) for the windows of `samples` that start at `first`. They are cut on the device."""
+        every_window = upload(torch.from_numpy(samples), device).unfold(-1, self.length, 1).transpose(0, 1)
+        batches = upload(torch.from_numpy(first), device).split(self.windows_at_once(device))
+        return predict_batches(self.network, (every_window[batch].contiguous() for batch in batches), device).numpy()
+
+    def windows_at_once(self, device: torch.device) -> int:
+        if device.type == "cpu":
+            return WINDOWS_AT_ONCE
+        return batch_size(len(self.network.channels) * self.length / min(self.network.fs, FS), device)
+
+    def columns(self, parts: Sequence[Predicted]) -> Columns:
+        first = [np.arange(part.first.start, part.first.stop, self.stride) for part in parts]
+        start_s = np.concatenate(first) / self.network.fs
+        values = np.concatenate([part.values for part in parts])
+        return {
             "start_s": start_s,
             "end_s": start_s + self.length / self.network.fs,
-            **prediction_columns(predicted.values, self.network.classes),
-            "reason": np.where(np.isnan(predicted.values[:, 0]), NO_SIGNAL, ""),
+            **prediction_columns(values, self.network.classes),
+            "reason": np.where(np.isnan(values[:, 0]), NO_SIGNAL, ""),
         }
-        return timed(columns, "start_s", start_time_of(source))
-
-    def _windows(self, part: WindowedSpan, device: torch.device) -> Tensor:
-        """(window, channel, time), resampled as for training."""
-        count = part.first[-1] + self.length - part.first[0]
-        rows = [resampled(channel, part.first[0], count, self.network.fs, device) for channel in part.record.channels]
-        return torch.from_numpy(np.stack(rows)).unfold(-1, self.length, self.stride).transpose(0, 1)
 
 
 @torch.no_grad()
