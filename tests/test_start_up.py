@@ -21,12 +21,17 @@ assert not {"numba", "torch"} & set(sys.modules)
     assert subprocess.run([sys.executable, "-c", program], cwd=ROOT, capture_output=True).returncode == 0
 
 
-@pytest.mark.parametrize("is_terminal", [True, False])
-def test_a_terminal_is_told_once_why_the_first_run_is_slow(is_terminal, monkeypatch, capsys):
-    monkeypatch.setattr(progress._Announcer, "has_spoken", True)  # that of any command that this process has run
-    announcer = progress._Announcer()
-    announcer.has_spoken = False
-    monkeypatch.setattr(sys.stderr, "isatty", lambda: is_terminal)
-    with numba.core.event.install_listener("numba:compile", announcer):
-        assert [numba.njit(lambda: 1)() for _ in range(2)] == [1, 1]
-    assert capsys.readouterr().err.count("compiling the CPU kernels") == is_terminal
+@pytest.mark.parametrize("is_heard", [True, False])
+def test_compiling_is_announced_once_and_its_kernels_are_counted(is_heard, monkeypatch, capsys):
+    monkeypatch.setattr(progress._announcer(), "is_heard", False)  # that of any command that this process has run
+    monkeypatch.setattr(progress, "COMPILING_LINE_S", 0)
+    inner = numba.njit(lambda: 1)
+    with numba.core.event.install_listener("numba:compile", progress.Announcer(is_heard)):
+        assert [numba.njit(lambda: inner())() for _ in range(2)] == [1, 1]
+    lines = [line.partition(" after ")[0] for line in capsys.readouterr().err.splitlines()]
+    expected = [
+        "note: compiling the CPU kernels, which takes up to a minute, once",
+        "compiling: 1 done",
+        "compiling: 2 done",
+    ]
+    assert lines == expected * is_heard

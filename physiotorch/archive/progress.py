@@ -1,9 +1,11 @@
 """Progress output: a bar on a terminal, and otherwise an occasional line."""
 
+import multiprocessing
 import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from datetime import timedelta
 from functools import cache
 
@@ -13,6 +15,7 @@ from rich.progress import Progress
 
 FIRST_LINE_S = 10.0  # a shorter run prints no line
 LINE_S = 60.0  # between lines, so that a log stays short
+COMPILING_LINE_S = 4.0  # between the lines that count the compiled kernels
 
 
 @contextmanager
@@ -39,19 +42,42 @@ def progress(title: str, records: int, quiet: bool) -> Iterator[Callable[[int, f
         yield show
 
 
+def announce_compiling(even_in_a_log: bool = False) -> None:
+    """Say on a terminal why the first run is slow, and how far it is. A kernel from the cache says nothing."""
+    _announcer().is_heard = even_in_a_log or sys.stderr.isatty()
+
+
 @cache  # so that it registers once
-def announce_compiling() -> None:
-    """Say on a terminal why the first run is slow. A kernel that comes from the cache says nothing."""
-    event.register("numba:compile", _Announcer())
+def _announcer() -> "Announcer":
+    announcer = Announcer()
+    event.register("numba:compile", announcer)
+    return announcer
 
 
-class _Announcer(event.Listener):
-    has_spoken = False
+@dataclass
+class Announcer(event.Listener):
+    """Numba compiles one kernel at a time, and within it the functions that it calls."""
+
+    is_heard: bool = True
+    depth: int = 0
+    kernels: int = 0
+    start_s: float = 0.0
+    said_s: float = 0.0
 
     def on_start(self, _: event.Event) -> None:
-        if not self.has_spoken and sys.stderr.isatty():
-            print("note: compiling the CPU kernels, which takes about half a minute, once", file=sys.stderr)
-        self.has_spoken = True
+        if not (self.depth or self.kernels):
+            self.start_s = time.monotonic()
+            self._say("note: compiling the CPU kernels, which takes up to a minute, once")
+        self.depth += 1
 
     def on_end(self, _: event.Event) -> None:
-        pass
+        self.depth -= 1
+        if not self.depth:
+            self.kernels += 1
+            if time.monotonic() >= self.said_s + COMPILING_LINE_S:
+                self._say(f"compiling: {self.kernels} done after {time.monotonic() - self.start_s:.0f} s")
+
+    def _say(self, line: str) -> None:
+        self.said_s = time.monotonic()
+        if self.is_heard and multiprocessing.parent_process() is None:  # or each worker would say the same
+            print(line, file=sys.stderr, flush=True)

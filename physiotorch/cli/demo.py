@@ -13,7 +13,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from physiotorch.archive.demo import demonstrate
     from physiotorch.archive.manifest import FileInTheWay
+    from physiotorch.archive.progress import announce_compiling
 
+    announce_compiling(even_in_a_log=True)
     try:
         demonstrate(args.out)
     except FileInTheWay as error:
