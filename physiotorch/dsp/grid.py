@@ -2,7 +2,8 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import zip_longest
 from typing import Any, NamedTuple
 
 import torch
@@ -14,6 +15,7 @@ from physiotorch.dsp.masked import bridge
 from physiotorch.dsp.resampling import positions_of, resample
 from physiotorch.dsp.windows import long_runs
 from physiotorch.records import Channel
+from physiotorch.records.stored import MISSING, calibration_of, in_physical_units
 
 FLAT_S = 1.5  # no live sensor holds one value this long
 GAP_S = 0.1  # shorter dropouts, such as a peak beyond the converter's range, are bridged and forgotten
@@ -22,6 +24,9 @@ MAINS_HZ = (50.0, 60.0)  # the two mains frequencies in use
 LEAST_HUM_FS = 90.0  # at lower rates the hum aliases into the band of the signal, and is not looked for
 HUM_STRIDE = 7  # coprime with the hum's period at common rates, and short enough to sample every QRS
 HUM_REMAINDER = 0.01  # a channel is only hum if a notch filter leaves less than this share of it
+
+ROW_FIELDS = 6  # of `PackedChannels.by_row`
+ALIGNMENT = 4  # bytes, so that a stack of float32 can follow one of int16
 
 
 class Gridded(NamedTuple):
@@ -37,7 +42,6 @@ class RawRows(NamedTuple):
     offset_s: float | Tensor  # from the row's start to the grid's start
     size: int | Tensor  # samples without the padding
     damaged: Tensor  # the rows that may have gaps
-    members: Sequence[int] = ()  # each row's index in the list of channels
 
     def to_grid(self, fs: float, length: int) -> Gridded:
         """`length` samples at `fs`. The gaps of `x` are bridged in place."""
@@ -47,20 +51,60 @@ class RawRows(NamedTuple):
         return Gridded(resample(self.x, self.fs, fs, length, self.offset_s), live)
 
 
+class Stack(NamedTuple):
+    """The layout of some rows of `PackedChannels`."""
+
+    fs: float
+    dtype: torch.dtype
+    shape: tuple[int, int]
+    offset_s: float | None  # None if the rows differ in it
+    size: int | None
+    damaged: int  # how many rows may have gaps
+
+    @property
+    def bytes(self) -> int:
+        return _bytes_of(self.shape, self.dtype)
+
+
+class PackedChannels(NamedTuple):
+    """The samples of many channels in one buffer on the host, so that they reach a device in one transfer."""
+
+    stacks: list[Stack]
+    content: Tensor  # (byte,)
+    by_row: Tensor  # (field, row) float64: place, offset_s, size, gain, baseline, and each stack's damaged rows
+
+    def upload(self, device: torch.device) -> Iterator[tuple[Tensor, RawRows]]:
+        """Each stack in physical units, with its rows' places. On a CPU it may share the buffer."""
+        contents = upload(self.content, device).split([stack.bytes for stack in self.stacks])
+        by_rows = upload(self.by_row, device).split([stack.shape[0] for stack in self.stacks], 1)
+        for stack, content, by_row in zip(self.stacks, contents, by_rows, strict=False):  # an empty split has a part
+            place, offset_s, size, gain, baseline, damaged = by_row[..., None]
+            x = _as_stack(content, stack.shape, stack.dtype)
+            rows = RawRows(
+                x if x.is_floating_point() else in_physical_units(x, gain, baseline),
+                stack.fs,
+                offset_s if stack.offset_s is None else stack.offset_s,
+                size.long() if stack.size is None else stack.size,
+                damaged[: stack.damaged, 0].long(),
+            )
+            yield place[:, 0].long(), rows
+
+
 def to_grid(
     channels: Sequence[Channel], starts_s: Sequence[float], length: int, fs: float, device: torch.device
 ) -> Gridded:
     """Sample each channel `length` times at `fs` from its own start."""
     signal = torch.zeros(len(channels), length, device=device)
     live = torch.zeros_like(signal, dtype=torch.bool)
-    for stack in upload_channels(channels, starts_s, device):
-        rows = upload(stack.members, device)
-        signal[rows], live[rows] = stack.to_grid(fs, length)
+    for places, rows in pack_channels(channels, starts_s, range(len(channels)), device).upload(device):
+        signal[places], live[places] = rows.to_grid(fs, length)
     return Gridded(signal, live)
 
 
-def upload_channels(channels: Sequence[Channel], starts_s: Sequence[float], device: torch.device) -> list[RawRows]:
-    """Copy all samples to `device` in one transfer from pinned memory, as one stack per rate.
+def pack_channels(
+    channels: Sequence[Channel], starts_s: Sequence[float], places: Sequence[int], device: torch.device
+) -> PackedChannels:
+    """One stack for each rate and type of number. `device` is not used yet, so a forked process can call this.
 
     A CPU gains nothing from padding, so there each length and offset also gets a separate stack.
     """
@@ -69,27 +113,37 @@ def upload_channels(channels: Sequence[Channel], starts_s: Sequence[float], devi
     groups = defaultdict(list)
     for i, channel in enumerate(channels):
         if sizes[i] > 1:
-            groups[(channel.fs, offsets_s[i], sizes[i]) if device.type == "cpu" else channel.fs].append(i)
-    totals = [len(members) * max(sizes[i] for i in members) for members in groups.values()]
-    host = torch.empty(sum(totals), dtype=torch.float32, pin_memory=device.type == "cuda")
-
-    def by_row(values: Sequence[Any], members: list[int], dtype: torch.dtype) -> Any:
-        """One number if all rows agree, or else a tensor (row, 1)."""
-        per_row = [values[i] for i in members]
-        return per_row[0] if len(set(per_row)) == 1 else upload(per_row, device, dtype)[:, None]
+            groups[channel.fs, channel.samples.dtype, device.type == "cpu" and (offsets_s[i], sizes[i])].append(i)
+    shapes = [(len(members), max(sizes[i] for i in members)) for members in groups.values()]
+    lengths = [_bytes_of(shape, dtype) for shape, (_, dtype, _) in zip(shapes, groups, strict=True)]
+    can_pin = device.type == "cuda" and torch.cuda.is_initialized()
+    content = torch.empty(sum(lengths), dtype=torch.uint8, pin_memory=can_pin)
 
     stacks = []
-    for members, part in zip(groups.values(), host.split(totals), strict=True):
-        x = part.view(len(members), -1)
-        fs = channels[members[0]].fs
+    by_row = []
+    for ((fs, dtype, _), members), shape, part in zip(groups.items(), shapes, content.split(lengths), strict=False):
+        x = _as_stack(part, shape, dtype)
         for row, i in zip(x, members, strict=True):
             row[: sizes[i]] = channels[i].samples
-            row[sizes[i] :] = torch.nan
-        offset_s = by_row(offsets_s, members, torch.float64)
-        size = by_row(sizes, members, torch.long)
-        stacks.append(RawRows(x, fs, offset_s, size, upload(damaged_rows(x, fs), device), members))
-    parts = upload(host, device).split(totals)
-    return [stack._replace(x=part.view(stack.x.shape)) for stack, part in zip(stacks, parts, strict=True)]
+            row[sizes[i] :] = torch.nan if x.is_floating_point() else MISSING
+        damaged = damaged_rows(x, fs).tolist()
+        offset_s, size = (_common([values[i] for i in members]) for values in (offsets_s, sizes))
+        stacks.append(Stack(fs, dtype, shape, offset_s, size, len(damaged)))
+        for i, index in zip_longest(members, damaged, fillvalue=0):
+            by_row.append((places[i], offsets_s[i], sizes[i], *calibration_of(channels[i]), index))
+    return PackedChannels(stacks, content, torch.tensor(by_row, dtype=torch.float64).view(-1, ROW_FIELDS).T)
+
+
+def _common(values: Sequence[Any]) -> Any:
+    return values[0] if len(set(values)) == 1 else None
+
+
+def _bytes_of(shape: tuple[int, int], dtype: torch.dtype) -> int:
+    return ALIGNMENT * math.ceil(math.prod(shape) * dtype.itemsize / ALIGNMENT)
+
+
+def _as_stack(content: Tensor, shape: tuple[int, int], dtype: torch.dtype) -> Tensor:
+    return content.view(dtype)[: math.prod(shape)].view(shape)
 
 
 def resample_mask(
@@ -108,7 +162,8 @@ def damaged_rows(x: Tensor, fs: float, keep_flat: bool = False) -> Tensor:
     width = _flat_width(x, fs)
     probes = x[:, :: max(width // 4, 1)]
     maybe_flat = long_runs(probes[:, 1:] == probes[:, :-1], min(3, width)).any(-1)
-    return (x.sum(-1).isnan() | (maybe_flat & (not keep_flat))).nonzero()[:, 0]
+    has_missing = x.sum(-1).isnan() if x.is_floating_point() else x.amin(-1) == MISSING
+    return (has_missing | (maybe_flat & (not keep_flat))).nonzero()[:, 0]
 
 
 def bridge_gaps(x: Tensor, fs: float, keep_flat: bool = False, rows: Tensor | None = None) -> Tensor:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from enum import StrEnum
+from functools import lru_cache
 
 from physiotorch.records.errors import RecordError
 from physiotorch.records.units import is_called
@@ -51,6 +52,7 @@ ARTERIAL_SITE = (
 MEAN_PRESSURE_NAME = re.compile(rf"(mean|m)?{ARTERIAL_SITE}+(mean|mbp|map|m)?|(mean)?(map|mbp)({ARTERIAL_SITE}*|mean)")
 STATISTIC = r"(sys(tolic)?|dias?(tolic)?|mean|[sdm])"
 PRESSURE_NUMERIC_NAME = re.compile(rf"(nom|bld|press|{STATISTIC})*({ARTERIAL_SITE}|map)+({STATISTIC}(bp|ap)?)?")
+REMEMBERED_NAMES = 1024  # the records of an archive share a few names, and matching one takes many patterns
 
 
 class SharedKinds(dict[str, str]):
@@ -70,6 +72,7 @@ def split_camel_case(name: str) -> str:
     return re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)
 
 
+@lru_cache(maxsize=REMEMBERED_NAMES)
 def mentions(name: str, pattern: str) -> bool:
     """Whether `pattern` matches whole words of the name."""
     return re.search(rf"\b(?:{pattern})\b", words_of(name)) is not None
@@ -80,10 +83,12 @@ def named_kinds(name: str) -> list[Kind]:
     return [kind for kind, pattern in NAMED_KINDS.items() if mentions(name, pattern)]
 
 
+@lru_cache(maxsize=REMEMBERED_NAMES)
 def named_kind(name: str) -> Kind | None:
     return next(iter(named_kinds(name)), None)
 
 
+@lru_cache(maxsize=REMEMBERED_NAMES)
 def is_plain_name(name: str) -> bool:
     """Whether the name says what the signal is and nothing more, as "ECG lead II" does and "ECG_R_Peaks" does not."""
     if (kind := named_kind(name)) is None:

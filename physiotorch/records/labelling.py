@@ -13,9 +13,10 @@ from physiotorch.records.guessing import Guess, kind_of, says_pressure
 from physiotorch.records.kinds import Kind, chosen_kinds, mentions, named_kind
 from physiotorch.records.layout import ChannelLayout
 from physiotorch.records.notes import IGNORED, OpenedFile, ReadRequest
-from physiotorch.records.record import Channel, Record, Source, altered, outline, start_time_of, unique_names
+from physiotorch.records.record import Channel, Record, Source, altered, outline, start_time_of, unique_names, view
 from physiotorch.records.shapes import EXCERPT_S, EXCERPTS, excerpt_slices, excerpts_of
-from physiotorch.records.units import RAW_UNIT, is_pressure_unit
+from physiotorch.records.stored import stored_view
+from physiotorch.records.units import RAW_UNIT, is_pressure_unit, mmhg_per
 
 COUNTS_NAME = r"raw|adc|digital"
 IN_VOLTS = re.compile(r"[ _(\[]V[)\]]?$")  # a heading keeps such an end, since it is a lead in "ECG (V)"
@@ -75,6 +76,10 @@ class RelabelledSource:
 
     def crop(self, start_s: float, end_s: float) -> Record:
         return self.apply(self.source.crop(start_s, end_s))
+
+    def stored_crop(self, start_s: float, end_s: float) -> Record:
+        needs_units = any(label.stated.calibrates or mmhg_per(label.unit) != 1 for label in self.labels.values())
+        return self.apply((view if needs_units else stored_view)(self.source, start_s, end_s))
 
     def apply(self, record: Record) -> Record:
         kept = [channel for channel in record.channels if channel.name in self.labels]

@@ -1,6 +1,5 @@
 """A recording in memory: channels, each at its own rate, on one time axis."""
 
-import copy
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
@@ -231,9 +230,9 @@ def view(source: Source, start_s: float, end_s: float) -> Record:
 
 def altered(channel: Channel, **fields: Any) -> Channel:
     """Like `dataclasses.replace`, but the samples are neither checked nor copied."""
-    channel = copy.copy(channel)
-    vars(channel).update(fields)
-    return channel
+    new = object.__new__(type(channel))
+    vars(new).update(vars(channel), **fields)
+    return new
 
 
 def start_time_of(source: Source) -> datetime | None:

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -10,7 +11,7 @@ from torch import Tensor
 
 from physiotorch.devices import choose_device, constant, upload
 from physiotorch.dsp.filters import median_filter
-from physiotorch.dsp.grid import RawRows, damaged_rows, upload_channels
+from physiotorch.dsp.grid import PackedChannels, RawRows, damaged_rows, pack_channels
 from physiotorch.dsp.resampling import resample
 from physiotorch.dsp.windows import hold_edges
 from physiotorch.lazy import lazy
@@ -125,26 +126,43 @@ def require_signals(signals: object) -> None:
         raise TypeError(f"signals must be Signals (see from_records and from_tensor), got {type(signals).__name__}")
 
 
-def stack_records(records: Sequence[Record], length: int, device: torch.device, despike: bool = False) -> Signals:
-    """The first `length` samples of each record. Each channel is resampled once."""
-    width = max(1, *(len(record.channels) for record in records))
-    places = [i * width + j for i, record in enumerate(records) for j in range(len(record.channels))]
-    channels = [in_mmhg(channel) for record in records for channel in record.channels]
-    starts_s = [record.start_s for record in records for _ in record.channels]
+class Staged(NamedTuple):
+    """A batch of records, ready for a device. Staging needs none, so the process that has read them can do it."""
 
-    samples = torch.zeros(len(records) * width, length, device=device)
-    mask = torch.zeros_like(samples, dtype=torch.bool)
-    despiked = torch.zeros_like(samples) if despike else None
-    for stack in upload_channels(channels, starts_s, device):
-        rows = upload([places[i] for i in stack.members], device)
-        samples[rows], mask[rows] = stack.to_grid(FS, length)
-        if despiked is not None:
-            filtered = median_filter(stack.x, 2 * int(SPIKE_S * stack.fs) + 1)
-            is_lead = upload([channels[i].kind is Kind.ECG for i in stack.members], device)
-            despiked[rows] = resample(filtered, stack.fs, FS, length, stack.offset_s) * is_lead[:, None]
-    kinds = tuple(tuple(channel.kind for channel in record.channels) for record in records)
-    shape = (len(records), width, length)
-    return Signals(samples.view(shape), mask.view(shape), kinds, None if despiked is None else despiked.view(shape))
+    channels: PackedChannels
+    kinds: tuple[tuple[Kind, ...], ...]
+    shape: tuple[int, int, int]  # of `Signals.samples`
+    despike: bool
+
+    @classmethod
+    def of(cls, records: Sequence[Record], length: int, device: torch.device, despike: bool = False) -> "Staged":
+        """The first `length` samples of each record."""
+        width = max(1, *(len(record.channels) for record in records))
+        places = [i * width + j for i, record in enumerate(records) for j in range(len(record.channels))]
+        channels = [in_mmhg(channel) for record in records for channel in record.channels]
+        starts_s = [record.start_s for record in records for _ in record.channels]
+        kinds = tuple(tuple(channel.kind for channel in record.channels) for record in records)
+        return cls(pack_channels(channels, starts_s, places, device), kinds, (len(records), width, length), despike)
+
+    def to(self, device: torch.device) -> Signals:
+        """Upload and resample. Call it once, since on a CPU it bridges the gaps in the staged samples."""
+        items, width, length = self.shape
+        samples = torch.zeros(items * width, length, device=device)
+        mask = torch.zeros_like(samples, dtype=torch.bool)
+        despiked = torch.zeros_like(samples) if self.despike else None
+        for places, rows in self.channels.upload(device):
+            samples[places], mask[places] = rows.to_grid(FS, length)
+            if despiked is not None:
+                filtered = median_filter(rows.x, 2 * int(SPIKE_S * rows.fs) + 1)
+                despiked[places] = resample(filtered, rows.fs, FS, length, rows.offset_s)
+        signals = Signals(samples.view(self.shape), mask.view(self.shape), self.kinds)
+        if despiked is None:
+            return signals
+        return replace(signals, despiked=despiked.view(self.shape) * signals.is_kind(Kind.ECG)[..., None])
+
+
+def stack_records(records: Sequence[Record], length: int, device: torch.device, despike: bool = False) -> Signals:
+    return Staged.of(records, length, device, despike).to(device)
 
 
 def by_kind(signals: Signals, values: Mapping[Kind, float]) -> Tensor:

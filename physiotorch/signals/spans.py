@@ -12,7 +12,8 @@ from physiotorch.batching import batch_size, map_alike
 from physiotorch.devices import full_precision
 from physiotorch.records.limits import DAY_S
 from physiotorch.records.record import Record, Source, holds_samples, view
-from physiotorch.signals.batch import Signals, stack_records
+from physiotorch.records.stored import missing_in, stored_view
+from physiotorch.signals.batch import Signals, Staged
 from physiotorch.signals.rate import CELL, FS, WINDOW_S
 
 Result = TypeVar("Result")
@@ -59,11 +60,12 @@ def sparse_limits(source: Source) -> list[Limits]:
     return limits
 
 
-def read_span(source: Source, start_s: float, end_s: float) -> Span:
+def read_span(source: Source, start_s: float, end_s: float, stored: bool = False) -> Span:
+    """A `stored` span may keep its file's integers, and is then good only for `map_spans`."""
     if _in_a_gap(source, start_s, end_s):
         empty = replace(view(source, start_s, start_s), end_s=min(end_s + CONTEXT_S, source.end_s))
         return Span(empty, start_s, end_s)
-    return Span(view(source, start_s - CONTEXT_S, end_s + CONTEXT_S), start_s, end_s)
+    return Span((stored_view if stored else view)(source, start_s - CONTEXT_S, end_s + CONTEXT_S), start_s, end_s)
 
 
 def _in_a_gap(source: Source, start_s: float, end_s: float) -> bool:
@@ -77,7 +79,22 @@ def map_spans(
     device: torch.device,
     despike: bool = False,
 ) -> list[Result]:
-    """Resample the spans into batches, and return the result of `work` for each span.
+    """Resample the spans into batches, and return the result of `work` for each span."""
+
+    def run(alike: list[Span], staged: Staged) -> Iterable[Result]:
+        with full_precision(device):
+            return list(work(alike, staged.to(device)))
+
+    return map_staged(run, spans, device, despike)
+
+
+def map_staged(
+    work: Callable[[list[Span], Staged], Iterable[Result]],
+    spans: Sequence[Span],
+    device: torch.device,
+    despike: bool = False,
+) -> list[Result]:
+    """The host's part of `map_spans`, which does not touch the device.
 
     On a CPU padding is costly, so spans are batched by shape. On a GPU each batch is costly, so all get the same shape.
     """
@@ -88,8 +105,7 @@ def map_spans(
 
     def run(shape: Shape, alike: list[Span]) -> Iterable[Result]:
         _, length = shape
-        with full_precision(device):
-            return list(work(alike, stack_records([span.record for span in alike], length, device, despike)))
+        return work(alike, Staged.of([span.record for span in alike], length, device, despike))
 
     def size(shape: Shape) -> int:
         return batch_size(math.prod(shape) / FS, device)
@@ -104,4 +120,4 @@ def map_spans(
 def is_blank(span: Span) -> bool:
     """Whether all samples are missing. Checking each channel's first sample usually avoids the full scan."""
     rows = [channel.samples for channel in span.record.channels]
-    return all(row[:1].isnan().all() for row in rows) and all(row.isnan().all() for row in rows)
+    return all(missing_in(row[:1]).all() for row in rows) and all(missing_in(row).all() for row in rows)

@@ -11,7 +11,7 @@ import physiotorch as pt
 from physiotorch.archive import scoring
 from physiotorch.records import corrupt, read_beat_times
 from physiotorch.results.writing import write_table
-from physiotorch.signals.batch import stack_records
+from physiotorch.signals.batch import Staged
 from tests.helpers import contents, run, save_record
 
 SHORT = pt.simulate(10).record
@@ -147,9 +147,9 @@ def test_a_long_record_is_written_in_sections_and_resumed_within(long_record, tm
 
 
 def test_a_gap_is_not_computed(long_record, monkeypatch):
-    record, gridded, stack = pt.read(long_record), [], stack_records
+    record, gridded, stack = pt.read(long_record), [], Staged.of
     monkeypatch.setattr(
-        "physiotorch.signals.spans.stack_records",
+        "physiotorch.signals.spans.Staged.of",
         lambda records, *rest: gridded.extend(records) or stack(records, *rest),
     )
     beats, quality = pt.segment(record), pt.assess(record)

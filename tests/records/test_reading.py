@@ -2,9 +2,12 @@ import pickle
 
 import numpy as np
 import pytest
+import torch
 import wfdb
 
+import physiotorch as pt
 from physiotorch.records import Kind, RecordError, Source, find_records, open_record, read
+from physiotorch.records.stored import stored_view
 
 SPANS = [(-1, 0.5), (0.0041, 1.337), (3.003, 7.9), (7.5, 1e9), (2, 2), (200, 300), (1e9, 2e9)]
 
@@ -208,3 +211,21 @@ def test_paths_that_are_no_record(write, tmp_path):
     ]:
         with pytest.raises(RecordError, match=message):
             read(path)
+
+
+@pytest.mark.parametrize("fmt", ["16", "212", "80", "24", "516"])
+def test_stored_integers_give_the_signals_that_wfdb_reads(fmt, tmp_path):
+    record = pt.simulate(40, seed=1).record
+    signals = np.stack([channel.samples.double() for channel in record.channels], 1)
+    signals[3000:3400, 1] = np.nan
+    names = [channel.name for channel in record.channels]
+    wfdb.wrsamp("bed", 250, ["mV", "mmHg", "NU"], names, signals, fmt=[fmt] * 3, write_dir=str(tmp_path))
+    physical = wfdb.rdrecord(str(tmp_path / "bed")).p_signal
+    expected = pt.Record.from_arrays(dict(zip(names, physical.T, strict=True)), 250).crop(3, 31)
+
+    stored = stored_view(open_record(tmp_path / "bed"), 3, 31)
+    assert {channel.samples.dtype for channel in stored.channels} == {torch.float32 if fmt == "24" else torch.int16}
+    ours, theirs = (pt.Signals.from_records(each, "cpu") for each in (stored, expected))
+    assert ours.samples.equal(theirs.samples)
+    assert ours.mask.equal(theirs.mask)
+    assert not ours.mask.all()

@@ -18,13 +18,17 @@ from physiotorch.records.kinds import Kind
 from physiotorch.records.limits import check_extent, check_fits_in_memory
 from physiotorch.records.record import Channel, Record, clamp_span, sample_at, view
 from physiotorch.records.shapes import excerpt_slices
+from physiotorch.records.stored import MISSING, StoredChannel
 from physiotorch.records.units import unit_factor
 from physiotorch.records.wfdb.header import NO_FILE, Header, SignalSpec, read_header
 
 # By the format's number, from WFDB's signal(5).
 SAMPLES_IN_12_BYTES = {8: 12, 16: 6, 24: 4, 32: 3, 61: 6, 80: 12, 160: 6, 212: 8, 310: 9, 311: 9}
+BITS = {16: 16, 24: 24, 32: 32, 61: 16, 80: 8, 160: 16, 212: 12, 310: 10, 311: 10, 508: 8, 516: 16, 524: 24}
 FLAC_FORMATS = (508, 516, 524)
 DIFFERENCES = 8  # the format that stores each sample as its difference from the previous one
+
+Piece = tuple[SignalSpec, int, np.ndarray]  # a signal as one segment has it, where its integers begin, and those
 
 
 @dataclass(frozen=True)
@@ -48,14 +52,10 @@ class SignalFile:
         return held if frames is None else frames
 
     def read(self, start: int, stop: int) -> Iterator[np.ndarray]:
-        """Frames `start` to `stop` of each signal, with its skew, in physical units and with NaN where invalid."""
-        import wfdb  # slow to import
-
+        """Frames `start` to `stop` of each signal, as they are stored, with its skew."""
         first = 0 if self.signals[0].format == DIFFERENCES else start  # wfdb would restart at the initial value
         for signal, integers in zip(self.signals, self._integers(first, stop), strict=True):
-            calibration = {"fmt": [str(signal.format)], "adc_gain": [signal.gain], "baseline": [signal.baseline]}
-            stored = wfdb.Record(e_d_signal=[integers[(start - first) * signal.per_frame :]], n_sig=1, **calibration)
-            yield stored.dac(expanded=True)[0]
+            yield integers[(start - first) * signal.per_frame :]
 
     def _integers(self, start: int, stop: int) -> list[np.ndarray]:
         """Call the decoder inside `wfdb.rdrecord`.
@@ -63,7 +63,7 @@ class SignalFile:
         `rdrecord` itself reads the header with wfdb's parser (see header.py), and cannot crop if that has no length.
         Through it, `score` took about 40% longer on records of 10 s.
         """
-        from wfdb.io._signal import _rd_segment
+        from wfdb.io._signal import _rd_segment  # slow to import
 
         with self._naming_faults(), _not_like_a_url(self.path) as path:
             return _rd_segment(
@@ -105,6 +105,23 @@ class SignalFile:
             raise RecordError(f"{self.path}: truncated, or not as its header describes it ({error})") from error
 
 
+def _invalid(signal: SignalSpec) -> float:
+    """The least number of a format marks an invalid sample. Differences have no such mark."""
+    return -(2 ** (BITS[signal.format] - 1)) if signal.format in BITS else math.nan
+
+
+def _in_units(signal: SignalSpec, integers: np.ndarray) -> np.ndarray:
+    values = ((integers - np.float64(signal.baseline)) / signal.gain).astype(np.float32)
+    values[integers == _invalid(signal)] = np.nan
+    return values
+
+
+def _in_16_bits(signal: SignalSpec, integers: np.ndarray) -> np.ndarray:
+    if _invalid(signal) == MISSING:
+        return integers
+    return np.where(integers == _invalid(signal), np.int16(MISSING), integers)
+
+
 @contextmanager
 def _not_like_a_url(file: Path) -> Iterator[Path]:
     """wfdb opens files through fsspec, which takes even an absolute path with "::" in it for a chain of URLs."""
@@ -142,8 +159,8 @@ class Segment:
     def holds(self, name: str) -> bool:
         return any(signal.name == name for file in self.files for signal in file.signals)
 
-    def read(self, start: int, stop: int) -> Iterator[tuple[str, int, np.ndarray]]:
-        """Yield name, first frame and samples of what each signal has in the record's frames `start` to `stop`."""
+    def read(self, start: int, stop: int) -> Iterator[Piece]:
+        """Yield each signal, its first frame and the integers that it has in the record's frames `start` to `stop`."""
         start = max(start, self.start)
         stop = min(stop, self.stop)
         if start >= stop:
@@ -153,7 +170,7 @@ class Segment:
             skew_frames = max(math.ceil(signal.skew / signal.per_frame) for signal in file.signals)
             last = min(stop + skew_frames, self.stop)
             for signal, values in zip(file.signals, file.read(start - self.start, last - self.start), strict=True):
-                yield signal.name, start, values[signal.skew :][: (stop - start) * signal.per_frame]
+                yield signal, start, values[signal.skew :][: (stop - start) * signal.per_frame]
 
 
 class WfdbSource:
@@ -186,18 +203,30 @@ class WfdbSource:
 
     def crop(self, start_s: float, end_s: float) -> Record:
         """Read the samples with `start_s <= t < end_s`."""
+        return self._crop(start_s, end_s, stored=False)
+
+    def stored_crop(self, start_s: float, end_s: float) -> Record:
+        """Like `crop`, but with `StoredChannel`s where the integers fit."""
+        return self._crop(start_s, end_s, stored=True)
+
+    def _crop(self, start_s: float, end_s: float, stored: bool) -> Record:
         start_s, end_s = clamp_span(self, start_s, end_s)
         check_fits_in_memory(self._path, self._rates_hz, end_s - start_s)
         start = max(0, sample_at(start_s, self._frame_rate) - 1)  # the frame before may reach into the span
-        stop = min(sample_at(end_s, self._frame_rate) + 1, self._frames)
-        empty = end_s == start_s
-        samples = self._read(start, start if empty else stop)
+        stop = start if end_s == start_s else min(sample_at(end_s, self._frame_rate) + 1, self._frames)
+        pieces = defaultdict(list)
+        first, last = (bisect_right(self._segments, frame, key=lambda segment: segment.stop) for frame in (start, stop))
+        for segment in self._segments[first : last + 1]:
+            for signal, frame, integers in segment.read(start, stop):
+                pieces[signal.name].append((signal, (frame - start) * signal.per_frame, integers))
+
         channels = []
         for signal, fs in zip(self._signals.values(), self._rates_hz, strict=True):
-            values = torch.from_numpy(samples.pop(signal.name))
-            first = sample_at(start_s, fs) if empty else start * signal.per_frame
-            channels.append(Channel(signal.name, Kind.OTHER, fs, values, signal.unit, first))
-        return view(Record(tuple(channels), self.name, self.comments, start_s, end_s, self.start_time), start_s, end_s)
+            first_sample = sample_at(start_s, fs) if stop == start else start * signal.per_frame
+            length = (stop - start) * signal.per_frame
+            channels.append(_joined(signal, fs, first_sample, length, pieces.pop(signal.name, []), stored))
+        record = Record(tuple(channels), self.name, self.comments, start_s, end_s, self.start_time)
+        return record if stop == start else view(record, start_s, end_s)
 
     def excerpts(self, name: str) -> Iterator[np.ndarray]:
         """Excerpts spread over the segments that hold a channel, as if those were joined end to end."""
@@ -207,19 +236,21 @@ class WfdbSource:
             index = bisect_right(edges, part.start) - 1
             shift = holders[index].start - edges[index]
             pieces = holders[index].read(part.start + shift, part.stop + shift)
-            yield from (values.astype(np.float32) for channel, _, values in pieces if channel == name)
+            yield from (_in_units(signal, integers) for signal, _, integers in pieces if signal.name == name)
 
-    def _read(self, start: int, stop: int) -> dict[str, np.ndarray]:
-        samples = {
-            name: np.full((stop - start) * signal.per_frame, np.nan, np.float32)
-            for name, signal in self._signals.items()
-        }
-        first, last = (bisect_right(self._segments, frame, key=lambda segment: segment.stop) for frame in (start, stop))
-        for segment in self._segments[first : last + 1]:
-            for name, frame, values in segment.read(start, stop):
-                offset = (frame - start) * self._signals[name].per_frame
-                samples[name][offset:][: len(values)] = values
-        return samples
+
+def _joined(
+    listed: SignalSpec, fs: float, first_sample: int, length: int, pieces: list[Piece], stored: bool
+) -> Channel:
+    """A channel from what each segment has of it. It stays `stored` only if they share one calibration."""
+    calibrations = {(signal.gain, signal.baseline) for signal, _, _ in pieces}
+    fit = all(BITS.get(signal.format, math.inf) <= BITS[16] for signal, _, _ in pieces)
+    stored = stored and fit and len(calibrations) == 1
+    samples = np.full(length, MISSING, np.int16) if stored else np.full(length, np.nan, np.float32)
+    for signal, offset, integers in pieces:
+        samples[offset:][: len(integers)] = (_in_16_bits if stored else _in_units)(signal, integers)
+    described = listed.name, Kind.OTHER, fs, torch.from_numpy(samples), listed.unit, first_sample, None
+    return StoredChannel(*described, *calibrations.pop()) if stored else Channel(*described)
 
 
 def _open_segments(header: Header) -> tuple[list[Segment], dict[str, SignalSpec]]:
