@@ -21,14 +21,26 @@ BATCH_S = {"cpu": 12_000.0, "cuda": 1_000_000.0}  # seconds of signal over all c
 PEAK_BYTES_PER_S = 31_000  # peak memory per second of signal, for a single lead, which is the worst case
 MEMORY_SHARE = 0.8  # the share of free memory to plan for; the rest allows for fragmentation
 
+_free_bytes: dict[torch.device, float] = {}
+
 
 def batch_seconds(device: torch.device) -> float:
     """The seconds of signal that a batch may hold. It is halved until it fits, so similar GPUs get the same size."""
     seconds = BATCH_S.get(device.type, BATCH_S["cpu"])
-    room_s = MEMORY_SHARE * free_bytes(device) / PEAK_BYTES_PER_S
+    room_s = MEMORY_SHARE * _last_free_bytes(device) / PEAK_BYTES_PER_S
     while seconds > max(room_s, 1):
         seconds /= 2
     return seconds
+
+
+def _last_free_bytes(device: torch.device) -> float:
+    """A forked process cannot ask a GPU, and to it CUDA is not initialized. It goes by what its parent saw."""
+    if device in _free_bytes and not torch.cuda.is_initialized():
+        return _free_bytes[device]
+    free = free_bytes(device)
+    if torch.cuda.is_initialized():
+        _free_bytes[device] = free
+    return free
 
 
 def batch_size(item_s: float, device: torch.device) -> int:
@@ -65,16 +77,20 @@ def each_alone_on_failure(
     """
     try:
         return list(work(items))
-    except DeviceError:
-        raise
     except Exception as error:
-        if is_fatal(error):
-            raise DeviceError(str(error).partition("\n")[0]) from error
+        raise_if_fatal(error)
         if len(items) == 1:
             return [error.with_traceback(None)]
     half = len(items) // 2  # here, outside the handler, the failed batch's tensors are free again
     torch.cuda.empty_cache()  # cuFFT and cuBLAS cannot take memory from torch's cache
     return each_alone_on_failure(work, items[:half]) + each_alone_on_failure(work, items[half:])
+
+
+def raise_if_fatal(error: Exception) -> None:
+    if isinstance(error, DeviceError):
+        raise error
+    if is_fatal(error):
+        raise DeviceError(str(error).partition("\n")[0]) from error
 
 
 def concatenate(tables: Sequence[Table]) -> Table:

@@ -7,6 +7,7 @@ from typing import Any
 
 from physiotorch.alarms.judge import Alarm, Judge
 from physiotorch.alarms.log import COLUMNS, AlarmRequest, LogEntry, Row, judge_rows
+from physiotorch.archive.device import on_device
 from physiotorch.archive.job import Job, Outcome, sample_count
 from physiotorch.records import Found, RecordError, Source
 from physiotorch.records.lists.reading import match_records
@@ -63,6 +64,7 @@ class Judging(Job):
     def size(self, loaded: Alarm | Row) -> int:
         return sample_count(loaded.signals) if isinstance(loaded, Alarm) else 0
 
+    @on_device
     def compute(self, loaded: Sequence[Alarm | Row]) -> list[Row]:
         return judge_rows(self.judge, loaded, self.device)
 

@@ -1,35 +1,36 @@
-"""Records through a job: opened and loaded ahead, computed in batches under a budget, and finished one by one.
+"""Records through a job: opened and loaded ahead, computed in batches under a budget, and finished shard by shard.
 
-Opening, loading and finishing may run in other processes. An error in any step becomes a `Failure`, which takes the
-place of that step's result and affects only its own record.
+An error in any step becomes a `Failure`, which takes the place of that step's result and affects only its own record.
 """
 
 import shutil
 import sys
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Generator, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import groupby, pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from physiotorch._version import __version__
-from physiotorch.archive.job import Job, Outcome
+from physiotorch.archive.job import Append, Computed, Job, Outcome
 from physiotorch.archive.manifest import FileInTheWay, OutputFolder
 from physiotorch.archive.plan import PlannedRecord
 from physiotorch.archive.summary import described, failed_outcome, outcome_of, warn
-from physiotorch.archive.workers import Resources, calling_in_processes, map_ahead, sharing_threads
-from physiotorch.batching import each_alone_on_failure
+from physiotorch.archive.workers import Resources, in_processes, map_ahead, sharing_threads
+from physiotorch.batching import each_alone_on_failure, raise_if_fatal
 from physiotorch.cache import Cache
 from physiotorch.devices import is_out_of_memory
 from physiotorch.files import digest
 from physiotorch.inputs.reading import open_settled
-from physiotorch.records import Record, Source
+from physiotorch.records import Source
 from physiotorch.records.errors import explain
 from physiotorch.records.notes import OpenedFile
 
-ITEMS_AHEAD = 8  # for each thread that loads or writes
+ITEMS_AHEAD = 8  # for each thread that loads
 LONG_PARTS = 64  # a record with more parts than this (six hours) is checkpointed
+
+Shard = list[PlannedRecord]  # records that may share a batch
 
 
 class Failure(NamedTuple):
@@ -80,7 +81,7 @@ class Task:
     """A record in progress."""
 
     record: PlannedRecord
-    shard: int
+    shard: Shard
     opened: OpenedFile | None = None
     parts: Sequence[Any] = (None,)
     results: list[Any] | Checkpoint = field(default_factory=list)
@@ -92,9 +93,29 @@ class Task:
         return self.record.found.path
 
     @property
-    def batch_key(self) -> object:
-        """Parts share a batch only if this is equal. A checkpointed record is batched alone, so it resumes exactly."""
-        return self.record.found if isinstance(self.results, Checkpoint) else self.shard
+    def name(self) -> str:
+        return self.record.found.name
+
+    @property
+    def source(self) -> Source:
+        assert self.opened is not None
+        return self.opened.source
+
+    @property
+    def computed(self) -> Computed:
+        return Computed(self.record.found, self.source, self.results)
+
+    @property
+    def is_long(self) -> bool:
+        return isinstance(self.results, Checkpoint)
+
+    def shares_batches_with(self, other: "Task") -> bool:
+        """A checkpointed record is batched alone, so that it resumes exactly."""
+        return self is other or (self.shard is other.shard and not self.is_long and not other.is_long)
+
+    def described(self, job: Job, outcome: Outcome) -> Outcome:
+        assert self.opened is not None
+        return described(job, self.record.found, self.opened, outcome)
 
     def add(self, results: Sequence[Any]) -> None:
         self.pending -= len(results)
@@ -112,41 +133,32 @@ class Part(NamedTuple):
 
 
 class Progress(NamedTuple):
-    record: PlannedRecord
+    record: str  # its name
     share: float  # of its parts that have been computed
     outcome: Outcome | None = None  # set at the end, unless the record was already done and only filled its batch
 
 
-@contextmanager
-def processing(folder: OutputFolder, tasks: Iterable[Task], resources: Resources) -> Iterator[Iterator[Progress]]:
-    """Yield each task's progress in order, after every batch that it has a part in."""
-    with (
-        sharing_threads(resources.workers, folder.job.device),
-        calling_in_processes(folder, resources.processes) as call,
-    ):
+def process(folder: OutputFolder, shards: Sequence[Shard], resources: Resources) -> Generator[list[Progress]]:
+    """Work through the shards, and yield the progress of their records whenever there is some."""
+    job = folder.job
+    # A single CPU worker would only contend for the GIL with the thread that writes its results.
+    is_inline = resources.processes or (resources.workers == 1 and job.device.type == "cpu")
+    loaders = 0 if resources.processes else resources.loaders
+    batcher = Batcher(job, resources.batch_samples)
 
-        def load(waiting: Part) -> Part:
-            task, part = waiting
-            if task.failure or task.opened is None:
-                return Part(task, task.failure)
-            source = task.opened.source
-            if isinstance(source, Record):  # it is in memory, and another process would be sent all of it for each part
-                return Part(task, _load(folder, source, part, task.path))
-            return Part(task, call(_load, source, part, task.path))
-
-        def finish(advanced: tuple[Task, int]) -> Progress:
-            task, pending = advanced
-            if pending or task.record.is_done:
-                return Progress(task.record, 1 - pending / len(task.parts))
-            return Progress(task.record, 1, call(_finish, task))
-
-        readers = max(resources.loaders, resources.processes)
-        writers = resources.processes
-        opened = map_ahead(lambda task: call(_open, task), tasks, readers, readers)
+    def work(shards: Sequence[Shard]) -> Iterator[list[Progress]]:
+        tasks = (Task(record, shard) for shard in shards for record in shard)
+        opened = map_ahead(partial(_open, folder), tasks, loaders, loaders)
         waiting = (Part(task, part) for task in opened for part in task.parts[len(task.results) :])
-        loaded = map_ahead(load, waiting, readers, ITEMS_AHEAD * readers)
-        computed = _compute(folder.job, loaded, resources)
-        yield map_ahead(finish, computed, writers, ITEMS_AHEAD * writers) if writers else map(finish, computed)
+        loaded = map_ahead(partial(_load, job), waiting, loaders, ITEMS_AHEAD * loaders)
+        threads = 0 if is_inline else resources.workers
+        return _finish(folder, map_ahead(batcher.compute, batcher.batches(loaded), threads, threads))
+
+    with sharing_threads(resources.workers, job.device):
+        if resources.processes:
+            yield from in_processes(lambda shard: work([shard]), shards, job, resources)
+        else:
+            yield from work(shards)
 
 
 def _open(folder: OutputFolder, task: Task) -> Task:
@@ -166,23 +178,25 @@ def _open(folder: OutputFolder, task: Task) -> Task:
     return task
 
 
-def _load(folder: OutputFolder, source: Source, part: Any, path: Path) -> Any:
+def _load(job: Job, waiting: Part) -> Part:
+    task, part = waiting
     try:
-        return folder.job.load(source, part)
+        return Part(task, task.failure or job.load(task.source, part))
     except Exception as error:
-        return Failure.of(error, path)
+        return Part(task, Failure.of(error, task.path))
 
 
-def _compute(job: Job, parts: Iterable[Part], resources: Resources) -> Iterator[tuple[Task, int]]:
-    """After each batch, its tasks with their new results, and how many parts of each are still pending."""
-    budget = resources.batch_samples
+@dataclass
+class Batcher:
+    job: Job
+    budget: int  # samples. After running out of memory, it is half of the size that failed
 
-    def batches() -> Iterator[list[Part]]:
+    def batches(self, parts: Iterable[Part]) -> Iterator[list[Part]]:
         batch: list[Part] = []
         batch_size = 0
         for part in parts:
-            size = 0 if isinstance(part.content, Failure) else job.size(part.content)
-            if batch and (batch_size + size > budget or part.task.batch_key != batch[-1].task.batch_key):
+            size = 0 if isinstance(part.content, Failure) else self.job.size(part.content)
+            if batch and (batch_size + size > self.budget or not part.task.shares_batches_with(batch[-1].task)):
                 yield batch
                 batch = []
                 batch_size = 0
@@ -190,60 +204,85 @@ def _compute(job: Job, parts: Iterable[Part], resources: Resources) -> Iterator[
             batch_size += size
         yield batch
 
-    def compute_within_memory(contents: Sequence[Any]) -> Sequence[Any]:
-        """After running out of memory, later batches are limited to half of the size that failed."""
-        nonlocal budget
-        try:
-            return job.compute(contents)
-        except Exception as error:
-            if is_out_of_memory(error) and len(contents) > 1:
-                budget = min(budget, sum(map(job.size, contents)) // 2)
-            raise
-
-    def compute(batch: list[Part]) -> Iterable[Part]:
+    def compute(self, batch: list[Part]) -> list[Part]:
         contents = [content for _, content in batch if not isinstance(content, Failure)]
-        results = iter(each_alone_on_failure(compute_within_memory, contents) if contents else ())
+        results = iter(each_alone_on_failure(self._compute_within_memory, contents) if contents else ())
         computed = []
         for task, content in batch:
             result = content if isinstance(content, Failure) else next(results)
             computed.append(Part(task, Failure.of(result, task.path) if isinstance(result, Exception) else result))
         return computed
 
-    # A single CPU worker would only contend for the GIL with the thread that writes its results.
-    workers = resources.workers
-    is_inline = workers == 1 and job.device.type == "cpu" and not resources.processes
-    for batch in map(compute, batches()) if is_inline else map_ahead(compute, batches(), workers, workers):
+    def _compute_within_memory(self, contents: Sequence[Any]) -> Sequence[Any]:
+        try:
+            return self.job.compute(contents)
+        except Exception as error:
+            if is_out_of_memory(error) and len(contents) > 1:
+                self.budget = min(self.budget, sum(map(self.job.size, contents)) // 2)
+            raise
+
+
+def _finish(folder: OutputFolder, batches: Iterable[list[Part]]) -> Iterator[list[Progress]]:
+    """The records of a shard are finished together, except that a checkpointed one is finished alone."""
+    together: list[Task] = []
+    for batch in batches:
         for task, of_task in groupby(batch, lambda part: part.task):
             task.add([part.content for part in of_task])
-            yield task, task.pending
+            if task.pending or task.record.is_done:
+                yield [Progress(task.name, 1 - task.pending / len(task.parts))]
+            elif task.failure:
+                yield [_ended(folder, task, task.failure)]
+            elif task.is_long:
+                yield from _publish(folder, [task])
+            else:
+                together.append(task)
+            if together and not task.pending and task.name == task.shard[-1].found.name:
+                yield from _publish(folder, together)
+                together = []
 
 
-def _finish(folder: OutputFolder, task: Task) -> Outcome:
-    failure = task.failure
-    if not failure:
-        try:
-            outcome = _publish(folder, task)
-        except Exception as error:
-            failure = Failure.of(error, task.path)
-    if failure:
-        outcome = failed_outcome(folder, task.record.found, failure.message)
-        print(f"failed: {failure.message}", file=sys.stderr)
-    if not (failure and failure.is_external):
-        shutil.rmtree(_checkpoint_path(folder, task.record), ignore_errors=True)
-    return outcome
+def _publish(folder: OutputFolder, tasks: Sequence[Task]) -> Iterator[list[Progress]]:
+    if folder.job.table_format == "dataset":
+        outcomes = each_alone_on_failure(partial(_publish_part, folder), tasks)
+        yield [_ended(folder, task, outcome) for task, outcome in zip(tasks, outcomes, strict=True)]
+        return
+    joined = each_alone_on_failure(folder.job.join, [task.computed for task in tasks])
+    for task, results in zip(tasks, joined, strict=True):
+        is_failed = isinstance(results, Exception)
+        yield [_ended(folder, task, results if is_failed else _publish_files(folder, task, results))]
 
 
-def _publish(folder: OutputFolder, task: Task) -> Outcome:
-    found, opened = task.record.found, task.opened
-    assert opened is not None
+def _publish_part(folder: OutputFolder, tasks: Sequence[Task]) -> list[Outcome]:
+    def write(append: Append) -> list[Outcome]:
+        outcomes = folder.job.finish_part([task.computed for task in tasks], append)
+        return [task.described(folder.job, outcome) for task, outcome in zip(tasks, outcomes, strict=True)]
 
+    return folder.publish_part([task.record for task in tasks], write)  # type: ignore[attr-defined]
+
+
+def _publish_files(folder: OutputFolder, task: Task, results: Any) -> Outcome | Exception:
     def write(drafts: Path) -> Outcome:
-        return described(folder.job, found, opened, folder.job.finish(found, opened.source, task.results, drafts))
+        return task.described(folder.job, folder.job.finish(task.record.found, task.source, results, drafts))
 
-    manifest = folder.publish(found, task.record.origin, write)
-    if opened.remark:
-        warn(f"{found.path}: {opened.remark}")
-    return outcome_of(folder, manifest)
+    try:
+        return outcome_of(folder, folder.publish(task.record.found, task.record.origin, write))
+    except Exception as error:
+        raise_if_fatal(error)
+        return error
+
+
+def _ended(folder: OutputFolder, task: Task, result: Outcome | Failure | Exception) -> Progress:
+    """Tell the user what needs telling, and clear the record's checkpoint away."""
+    if isinstance(result, Exception):
+        result = Failure.of(result, task.path)
+    if not (isinstance(result, Failure) and result.is_external):
+        shutil.rmtree(_checkpoint_path(folder, task.record), ignore_errors=True)
+    if isinstance(result, Failure):
+        print(f"failed: {result.message}", file=sys.stderr)
+        return Progress(task.name, 1, failed_outcome(folder, task.record.found, result.message))
+    if task.opened and task.opened.remark:
+        warn(f"{task.path}: {task.opened.remark}")
+    return Progress(task.name, 1, result)
 
 
 def _checkpoint_path(folder: OutputFolder, record: PlannedRecord) -> Path:

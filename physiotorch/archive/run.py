@@ -1,16 +1,18 @@
 """One call of a command: rank 0 plans it, all ranks work through their shards, and rank 0 sums it up."""
 
+import math
 import sys
 import warnings
 from collections import ChainMap
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import BrokenExecutor
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
+from itertools import chain
 from pathlib import Path
 
 from physiotorch.archive.job import Outcome
 from physiotorch.archive.manifest import OutputFolder
-from physiotorch.archive.pipeline import Task, processing
+from physiotorch.archive.pipeline import Shard, process
 from physiotorch.archive.plan import PlannedRecord, plan
 from physiotorch.archive.progress import progress
 from physiotorch.archive.summary import (
@@ -34,8 +36,9 @@ INTERRUPTED = "not done: the run was interrupted, and the same command goes on w
 NAMED_FILES = 3  # how many files a warning lists
 FEWEST_CPU_SHARDS = 8  # so that even a small archive can be split between ranks, and finishes in steps
 RECORD_MB = 1.25  # a shard has about a batch of records of this size: five minutes of four channels
-
-Shard = list[PlannedRecord]  # records that may share a batch
+# A GPU waits while its first shard is read and its last is written, and each further shard has a fixed cost. On an
+# H100 that cost equals the reading and writing of this many records. The sum is least with sqrt(records / this) shards.
+RECORDS_A_LAUNCH = 20
 
 
 def run_job(folder: OutputFolder, inputs: Sequence[Path], resources: Resources, given_subjects: str | None) -> bool:
@@ -50,7 +53,8 @@ def run_job(folder: OutputFolder, inputs: Sequence[Path], resources: Resources, 
             subjects = None if given_subjects is None else _read_subjects(given_subjects, found)
             held.enter_context(holding(folder.path))
             records = plan(folder, found, resources.loaders)
-            fewest = FEWEST_CPU_SHARDS if folder.job.device.type == "cpu" else ranks.total  # a GPU pays for each batch
+            on_gpus = ranks.total * math.ceil(math.sqrt((len(records) + 1) / ranks.total / RECORDS_A_LAUNCH))
+            fewest = FEWEST_CPU_SHARDS if folder.job.device.type == "cpu" else on_gpus
             return records, list(shards_to_do(records, resources.batch_mb, fewest)), subjects
 
         records, shards, subjects = ranks.from_first(prepare)
@@ -113,14 +117,12 @@ def _work(
     """Enter each record in `outcomes` as it is finished, so that an interrupted run has them too."""
     sizes = {record.found.name: record.size + 1 for shard in shards for record in shard}  # a missing file counts too
     total_size = sum(sizes.values())
-    tasks = (Task(record, number) for number, shard in enumerate(shards) for record in shard)
     done = done_size = 0
     with (
-        processing(folder, tasks, resources) as steps,
+        closing(process(folder, shards, resources)) as steps,
         progress(folder.job.command.capitalize(), len(sizes), quiet) as show,
     ):
-        for record, share, outcome in steps:
-            name = record.found.name
+        for name, share, outcome in chain.from_iterable(steps):
             if outcome is not None:
                 outcomes[name] = outcome
             reached_size = done_size + share * sizes[name]

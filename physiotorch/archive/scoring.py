@@ -17,6 +17,7 @@ from physiotorch.analysis.sections import join_stretches, sections
 from physiotorch.analysis.spans import SpanAnalysis, analyze_spans
 from physiotorch.analysis.usable import second_middles_s
 from physiotorch.archive.annotations import write_wtw
+from physiotorch.archive.device import on_device
 from physiotorch.archive.job import Job, Outcome, sample_count
 from physiotorch.archive.numerics import monitor_channels, numerics_columns
 from physiotorch.batching import Table, concatenate
@@ -64,6 +65,7 @@ class Scoring(Job):
     def size(self, loaded: Span) -> int:
         return sample_count(loaded.record) or BLANK_SAMPLES
 
+    @on_device
     @torch.inference_mode()
     def compute(self, loaded: Sequence[Span]) -> Sequence[Any]:
         return analyze_spans(self.analyzer, loaded, self.device)

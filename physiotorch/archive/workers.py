@@ -1,35 +1,34 @@
 """The threads and processes of a run, and the size of its batches."""
 
-import io
 import multiprocessing
 import os
-import pickle
 import signal
 import threading
 import warnings
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
-from contextlib import contextmanager
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from itertools import chain
+from multiprocessing.connection import Connection, wait
+from typing import NamedTuple, TypeVar, cast
 
 import torch
 
+from physiotorch.archive.device import Call, Line
 from physiotorch.archive.job import Job
 from physiotorch.batching import batch_seconds
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-Call = Callable[..., Any]  # takes a function, and its arguments after the first
 
 SAMPLE_BYTES = 4  # float32
 CPU_BATCH_MB = 40  # of samples; larger batches take more memory, and smaller ones more overhead
 GPU_BATCH_MB = 250  # on an H100, four times as much was slower, since reading and computing overlapped less
 USUAL_FS = 250  # a typical sampling rate, to convert a batch's seconds to bytes
 MOST_WORKERS = 4  # more threads only wait for the GIL; use more ranks instead
-MOST_PROCESSES = 12  # more would only wait for the thread that feeds the device
-
-_shared: Any = None  # in a forked process: the first argument of every call
+MOST_PROCESSES = 15  # more would only wait for the device
+SHARED_BATCHES = 3  # a worker's shared memory has room for a batch with its padding, and for the results
 
 
 class Resources(NamedTuple):
@@ -46,11 +45,11 @@ class Resources(NamedTuple):
     ) -> "Resources":
         """What is not given follows from the job's device."""
         on_cpu = job.device.type == "cpu"
-        workers = workers or (min(torch.get_num_threads(), MOST_WORKERS) if on_cpu else 1)
         if processes is None:
             processes = 0 if on_cpu else min(_spare_cores(), MOST_PROCESSES)
         if job.computes_outside_batches or "fork" not in multiprocessing.get_all_start_methods():
             processes = 0
+        workers = 1 if processes else workers or (min(torch.get_num_threads(), MOST_WORKERS) if on_cpu else 1)
         fitting_mb = batch_seconds(job.device) * USUAL_FS * SAMPLE_BYTES / 1e6
         return cls(loaders, workers, processes, batch_mb or (CPU_BATCH_MB if on_cpu else min(fitting_mb, GPU_BATCH_MB)))
 
@@ -81,6 +80,9 @@ def sharing_threads(workers: int, device: torch.device) -> Iterator[None]:
 
 def map_ahead(work: Callable[[Item], Result], items: Iterable[Item], threads: int, ahead: int) -> Iterator[Result]:
     """`Executor.map` with at most `ahead` items in hand. Before Python 3.14, that takes all items at once."""
+    if not threads:
+        yield from map(work, items)
+        return
     pool = ThreadPoolExecutor(threads)
     waiting = deque[Future[Result]]()
     try:
@@ -94,27 +96,69 @@ def map_ahead(work: Callable[[Item], Result], items: Iterable[Item], threads: in
         pool.shutdown(cancel_futures=True)
 
 
-@contextmanager
-def calling_in_processes(shared: object, count: int) -> Iterator[Call]:
-    """Each call runs `function(shared, *arguments)` in one of `count` processes, and waits for it. With 0 it runs here.
+def in_processes(
+    work: Callable[[Item], Iterable[Result]], items: Sequence[Item], job: Job, resources: Resources
+) -> Iterator[Result]:
+    """Do the `work` of each item in a worker process, and yield its results. Meanwhile, serve the job's `on_device`.
 
     The processes are forked, like those of torch's `DataLoader`: so they start at once, and must never touch a GPU.
     """
-    if not count:
-        yield lambda function, *arguments: function(shared, *arguments)
-        return
-    with ProcessPoolExecutor(count, multiprocessing.get_context("fork"), _start_process, (shared,)) as pool:
-        with warnings.catch_warnings(action="ignore", category=DeprecationWarning):  # about torch's idle threads
-            pool.submit(int).result()  # forks them all, before any thread of ours can hold a lock
-        yield lambda *call: pickle.loads(pool.submit(_serve, _packed(call)).result())
+    context = multiprocessing.get_context("fork")
+    taken = context.Value("q", 0)
+
+    def take() -> Iterator[Item]:
+        while True:
+            with taken.get_lock():
+                number = taken.value
+                taken.value += 1
+            if number >= len(items):
+                return
+            yield items[number]
+
+    def start(stack: ExitStack) -> Line:
+        line = Line(int(SHARED_BATCHES * resources.batch_mb * 1e6))
+        line.pipe, workers_end = context.Pipe()
+        process = context.Process(target=_work, args=(line, workers_end, chain.from_iterable(map(work, take()))))
+        with workers_end, warnings.catch_warnings(action="ignore", category=DeprecationWarning):  # of idle threads
+            process.start()
+        stack.callback(line.close)
+        stack.callback(process.join)
+        stack.callback(process.kill)  # the manifests allow for that at any moment
+        return line
+
+    with ExitStack() as stack:
+        lines = [start(stack) for _ in range(min(resources.processes, len(items)))]
+        busy = {line.pipe: line for line in lines}
+        while busy:
+            for line in [busy[cast(Connection, pipe)] for pipe in wait(busy)]:
+                try:
+                    message = line.listen()
+                    if isinstance(message, Call):
+                        line.answer(message, job, job.device)
+                        continue
+                except (EOFError, ConnectionError):
+                    raise BrokenExecutor from None
+                if isinstance(message, Exception):
+                    raise message
+                if message is None:
+                    del busy[line.pipe]
+                else:
+                    yield message
 
 
-def _start_process(shared: object) -> None:
-    global _shared
-    _shared = shared
-    torch.set_num_threads(1)
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent stops the run, once the files in hand are whole
+def _work(line: Line, pipe: Connection, results: Iterable[object]) -> None:
+    """The life of a worker process. Its last message is None, or the error that stops the run."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent stops the run
     threading.Thread(target=_end_with_parent, daemon=True).start()
+    torch.set_num_threads(1)
+    line.pipe = pipe
+    line.forward_calls()
+    try:
+        for result in results:
+            line.tell(result)
+        line.tell(None)
+    except Exception as error:
+        line.tell(error)
 
 
 def _end_with_parent() -> None:
@@ -123,22 +167,3 @@ def _end_with_parent() -> None:
     assert parent is not None
     parent.join()
     os._exit(1)
-
-
-def _serve(call: bytes) -> bytes:
-    function, *arguments = pickle.loads(call)
-    return _packed(function(_shared, *arguments))
-
-
-def _packed(value: object) -> bytes:
-    """Pickle a value for the pipe between this run's processes. These bytes are never stored or read from a file."""
-    buffer = io.BytesIO()
-    _TensorsAsArrays(buffer, pickle.HIGHEST_PROTOCOL).dump(value)
-    return buffer.getvalue()
-
-
-class _TensorsAsArrays(pickle.Pickler):
-    """torch would send a view's whole storage, and open a file of shared memory for each small tensor."""
-
-    def reducer_override(self, value: object) -> Any:
-        return (torch.from_numpy, (value.numpy(),)) if isinstance(value, torch.Tensor) else NotImplemented
