@@ -15,8 +15,8 @@ from torch import Tensor
 import physiotorch as pt
 from physiotorch.datasets.splits import split_subjects
 from physiotorch.forecast import TemporalNetwork
+from physiotorch.forecast.futures import forecast_units
 from physiotorch.forecast.plan import Horizon, fine_model
-from physiotorch.forecast.predictor import forecast_units
 from physiotorch.forecast.series import AGGREGATES, aggregate, pressure_series
 from physiotorch.metrics import auroc, average_precision, calibration_error
 from physiotorch.models import load_model

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from physiotorch.analysis.batch import Analyzer, BatchAnalysis, GradedRows, find_pulses
+from physiotorch.analysis.batch import Analyzer, BatchAnalysis, GradedRows
 from physiotorch.batching import Table
 from physiotorch.beats import TRUSTED, Beats
 from physiotorch.beats.batch import BeatBatch
@@ -16,7 +16,7 @@ from physiotorch.beats.delays import LAGS
 from physiotorch.devices import download_tables
 from physiotorch.quality.grading import Grades
 from physiotorch.quality.onsets import PULSATILE
-from physiotorch.quality.tables import Graded, pulse_table, pulses_in_span, ungraded, windows_in_span
+from physiotorch.quality.tables import Graded, pulses_in_span, ungraded, windows_in_span
 from physiotorch.records import Kind, Source
 from physiotorch.records.kinds import CARDIAC
 from physiotorch.records.record import view
@@ -77,20 +77,6 @@ def analyze_source(
             spans = [span._replace(record=span.record.select(names)) for span in spans]
         results += analyze_spans(analyzer, spans, device, parts)
     return results
-
-
-def measure_pulses(spans: Sequence[Span], device: torch.device) -> list[list[Table]]:
-    """For each span, the times and pressures of the pulses of each pulse wave. No network runs."""
-
-    def work(alike: list[Span], signals: Signals) -> list[list[Table]]:
-        kinds = list(find_pulses(signals, "robust"))
-        by_place: dict[Place, Table] = {}
-        for rows, table in zip(kinds, download_tables([pulse_table(rows.pulses) for rows in kinds]), strict=True):
-            for row, (item, channel) in enumerate(rows.places):
-                by_place[item, channel] = pulses_in_span(table, row, alike[item].record.start_s, alike[item])
-        return [[by_place[place] for place in _pulse_places(item, span)] for item, span in enumerate(alike)]
-
-    return map_spans(work, spans, device)
 
 
 def unbatch(batch: BatchAnalysis, spans: Sequence[Span], parts: Parts = WHOLE) -> list[SpanAnalysis]:

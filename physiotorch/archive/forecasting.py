@@ -1,36 +1,31 @@
 """The job of `forecast`."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from physiotorch.archive.job import Job, Outcome, Row, sample_count
-from physiotorch.forecast import Forecast
+from torch import Tensor
+
+from physiotorch.analysis import Analysis
+from physiotorch.archive.device import on_device
+from physiotorch.archive.job import Computed, Job, Outcome, Row, sample_count
+from physiotorch.batching import Table
 from physiotorch.forecast.bins import BIN_NAMES
-from physiotorch.forecast.history import History
-from physiotorch.forecast.plan import Plan
-from physiotorch.forecast.predictor import final_history, forecast_histories
-from physiotorch.forecast.result import COLUMNS, column_names
-from physiotorch.forecast.rolling import Refusal, forecast_steps, rows_of
+from physiotorch.forecast.forecaster import Forecaster, Loaded, Measured, Part, Step
+from physiotorch.forecast.result import COLUMNS, Forecast, Refusal, column_names
 from physiotorch.records import Found, Record, Source
+from physiotorch.signals.batch import Staged
 
 HISTORY_SAMPLES = 50_000  # a history is tiny, but counting it as this much lets results reach the disk steadily
 BIN_COLUMNS = tuple(f"p_{name}" for name in BIN_NAMES)
 
-Steps = list[Forecast | Refusal]
-
 
 @dataclass(frozen=True)
-class Forecasting(Job):
-    """Forecasts from each record's end, or with `every_min` from each step along it."""
-
-    plan: Plan
+class Forecasting(Job, Forecaster):
     costs: list[Any] | None
-    every_min: float | None = None
 
     command = "forecast"
-    computes_outside_batches = True
     summary_columns = ("duration_s", "valid_history_min")
 
     @property
@@ -42,34 +37,50 @@ class Forecasting(Job):
         asked = {"units": horizon._asdict(), "channel": channel, "every": self.every_min}
         return {"model": network.identity(), "costs": self.costs, **asked, **analyzer.identity()}
 
-    def load(self, source: Source, part: None) -> History | Source:
-        return source if self.every_min else final_history(source, self.plan, self.device)
+    def parts(self, source: Source, path: Path) -> list[Part]:
+        return self.parts_of(source)
 
-    def size(self, loaded: Any) -> int:
-        ending = loaded.ending if isinstance(loaded, History) else None
-        return HISTORY_SAMPLES + (sample_count(ending) if ending else 0)
+    def load(self, source: Source, part: Part) -> Loaded:
+        return self.read(source, part)
 
-    def compute(self, loaded: Sequence[Any]) -> list[Steps]:
-        if self.every_min:
-            return [list(forecast_steps(source, self.plan, self.every_min, self.device)) for source in loaded]
-        return [[forecast] for forecast in forecast_histories(self.plan, loaded, self.device)]
+    def size(self, loaded: Loaded) -> int:
+        return HISTORY_SAMPLES + sum(sample_count(block.record) for block in loaded.stretch.blocks)
 
-    def finish(self, found: Found, source: Source, results: Iterable[Steps], drafts: Path) -> Outcome:
-        (steps,) = results
+    def compute(self, loaded: Sequence[Loaded]) -> list[Measured]:
+        return self.measure(loaded)
+
+    def join(self, records: Sequence[Computed]) -> list[list[Step]]:
+        return self.steps([(record.source, record.results) for record in records])
+
+    @on_device
+    def measure_pulses(self, blocks: Staged) -> Table:
+        return super().measure_pulses(blocks)
+
+    @on_device
+    def draw_futures(self, units: Tensor) -> Table:
+        return super().draw_futures(units)
+
+    @on_device
+    def analyze_endings(self, endings: Sequence[Record]) -> list[Analysis]:
+        return super().analyze_endings(endings)
+
+    def finish(self, found: Found, source: Source, results: list[Step], drafts: Path) -> Outcome:
         summary: Row = {"duration_s": source.duration_s}
-        last = steps[-1]
+        last = results[-1]
+        if isinstance(last, Refusal) and self.every_min is None:
+            raise last.error(source)
         if isinstance(last, Forecast):
             summary["valid_history_min"] = last.unit_min * int(last.history_mmhg.isfinite().sum())
-        summary["message"] = rows_of(last)[0]["warning"]
-        summary["pressures"] = sorted({step.channel for step in steps if isinstance(step, Forecast)})
-        return Outcome(summary, [row for step in steps for row in self._rows(step)])
+        summary["message"] = last.warning
+        summary["pressures"] = sorted({step.channel for step in results if isinstance(step, Forecast)})
+        return Outcome(summary, [row for step in results for row in self._rows(step)])
 
     def used_channels(self, outline: Record, summary: Row) -> Sequence[str]:
         return summary["pressures"]
 
-    def _rows(self, step: Forecast | Refusal) -> Iterator[Row]:
+    def _rows(self, step: Step) -> Iterator[Row]:
         if not isinstance(step, Forecast) or step.is_empty:
-            yield from rows_of(step)
+            yield from step.rows()
             return
         for row, choice, p_bins in zip(step.rows(), step.decide(self.costs), step.p_bins.tolist(), strict=True):
             yield row | {"bin": BIN_NAMES[choice]} | dict(zip(BIN_COLUMNS, p_bins, strict=True))

@@ -17,9 +17,8 @@ from physiotorch.archive.judging import AlarmRequests
 from physiotorch.archive.scoring import Scoring
 from physiotorch.forecast import Forecast, TemporalNetwork
 from physiotorch.forecast.channels import pressure_channels
+from physiotorch.forecast.forecaster import Forecaster
 from physiotorch.forecast.plan import Plan, fine_model
-from physiotorch.forecast.predictor import final_history, forecast_histories
-from physiotorch.forecast.rolling import forecast_steps
 from physiotorch.models import load_model
 from physiotorch.records import Found, RecordError, Source
 from physiotorch.records.finding import fingerprint
@@ -104,17 +103,19 @@ class Reporting(Scoring):
 
     def _forecasts(self, source: Source) -> tuple[Forecast | str | None, list[Forecast]]:
         """That from the record's end, or why there is none; and short ones along it."""
-        if not any(pressure_channels(source)):
+        if not pressure_channels(source).names:
             return None, []
         every_min = ROLLING_MIN * math.ceil(source.duration_s / MINUTE_S / ROLLING_MIN / MOST_STEPS)
         plan = Plan.of(None, ROLLING_MIN, None, ROLLING_MIN, analyzer=self._by_network)
-        steps = forecast_steps(source, plan, every_min, self.device) if source.duration_s > LEAST_ROLLING_S else ()
+        along = Forecaster(plan, self.device, every_min=every_min)
+        steps = along([source])[0] if source.duration_s > LEAST_ROLLING_S else []
         rolling = [step for step in steps if isinstance(step, Forecast)]
         plan = Plan.of(None, None, None, None, analyzer=self._by_network)
         try:
-            return forecast_histories(plan, [final_history(source, plan, self.device)], self.device)[0], rolling
+            ((last,),) = Forecaster(plan, self.device)([source])
         except RecordError as error:
             return str(error), rolling
+        return last if isinstance(last, Forecast) else str(last.error(source)), rolling
 
     def _judge(self, source: Source, requests: Sequence[AlarmRequest]) -> list[Row]:
         judge = Judge.choose(DEFAULT, None, self._by_network)

@@ -2,8 +2,7 @@
 
 from physiotorch.forecast import hmm
 from physiotorch.forecast.network import TemporalNetwork
-from physiotorch.forecast.predictor import predict_pressure
+from physiotorch.forecast.predictor import predict_pressure, rolling_forecast
 from physiotorch.forecast.result import Forecast
-from physiotorch.forecast.rolling import rolling_forecast
 
 __all__ = ["Forecast", "TemporalNetwork", "hmm", "predict_pressure", "rolling_forecast"]

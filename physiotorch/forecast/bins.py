@@ -7,6 +7,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from physiotorch.devices import constant
+
 OUTER_MMHG = (45, 115)  # the assumed ends of the two open bins, for turning a bin back into a pressure
 
 # The rest is from the paper.
@@ -25,7 +27,7 @@ LOW_BINS = 2  # the bins that count as low
 
 def mean_bin(mmhg: Tensor) -> Tensor:
     """From 0 (below 55 mmHg) to 9 (95 or more)."""
-    return torch.bucketize(mmhg.contiguous(), mmhg.new_tensor(EDGES_MMHG), right=True)
+    return torch.bucketize(mmhg.contiguous(), constant(EDGES_MMHG, mmhg.device, mmhg.dtype), right=True)
 
 
 def fit_edges(values: Tensor) -> Tensor:

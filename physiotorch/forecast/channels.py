@@ -1,6 +1,7 @@
 """Which of a record's channels may give the mean arterial pressure."""
 
 import re
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +27,11 @@ AIRWAY_UNITS = ("cmh2o", "mbar", "hpa")  # "MAP" can also mean the mean airway p
 class PressureChannels(NamedTuple):
     waves: list[str]
     trends: list[str]
+    assumed: Sequence[str] = ()  # those that only their level marks as arterial
+
+    @property
+    def names(self) -> list[str]:
+        return self.waves + self.trends
 
 
 def pressure_channels(source: Source, chosen: str | None = None) -> PressureChannels:
@@ -34,7 +40,7 @@ def pressure_channels(source: Source, chosen: str | None = None) -> PressureChan
     if chosen is None:
         trends = [channel.name for channel in record.channels if _is_mean(channel)]
         waves = [channel.name for channel in record.only(Kind.ABP).channels if channel.name not in trends]
-        return PressureChannels(waves, trends)
+        return PressureChannels(waves, trends, [channel.name for channel in record.channels if is_assumed(channel)])
     if chosen not in record:
         names = [channel.name for channel in record.channels]
         raise RecordError(f"{source.name}: channel must be one of {names}, got {chosen!r}")
@@ -51,7 +57,7 @@ def pressure_channels(source: Source, chosen: str | None = None) -> PressureChan
 
 def require_pressure(source: Source, chosen: str | None = None) -> PressureChannels:
     found = pressure_channels(source, chosen)
-    if found.waves or found.trends:
+    if found.names:
         return found
     channels = outline(source).channels
     names = ", ".join(f"{channel.name} ({channel.unit})" if channel.unit else channel.name for channel in channels)

@@ -8,6 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from physiotorch.devices import constant, upload
 from physiotorch.dsp.masked import previous
 from physiotorch.forecast.bins import BINS, EDGES_MMHG, OUTER_MMHG, fit_edges
 from physiotorch.forecast.series import AGGREGATES
@@ -28,7 +29,7 @@ class Emissions(torch.nn.Module):
         if list(features[:1]) != ["mean"] or not set(features) <= set(allowed):
             raise ValueError(f"features must start with mean and be among {', '.join(allowed)}, got {list(features)}")
         self.features = list(features)
-        self.columns = [AGGREGATES.index(name) for name in features]
+        self.columns = tuple(AGGREGATES.index(name) for name in features)
 
     @property
     def pressures(self) -> list[str]:
@@ -117,7 +118,7 @@ class Autoregressive(Emissions):
         size = z.shape[-1]
         cholesky = torch.linalg.cholesky_ex(self.covariance).L
         # The matrix [I, -weights] maps [z, regressors] to the residual, so one product gives the whitened residual.
-        to_residual = F.pad(-self.weights, (size, 0)) + torch.eye(size, size + regressors.shape[-1]).to(z)
+        to_residual = F.pad(-self.weights, (size, 0)) + torch.eye(size, size + regressors.shape[-1], device=z.device)
         whitening = torch.linalg.solve_triangular(cholesky, to_residual, upper=False)
         mahalanobis = torch.einsum("btr,kfr->btfk", torch.cat([z, regressors], -1), whitening).square_().sum(-2)
         half_log_determinant = cholesky.diagonal(dim1=-2, dim2=-1).log().sum(-1)
@@ -160,8 +161,9 @@ class Autoregressive(Emissions):
         # [weights, Cholesky factor] maps [regressors, white noise] to the next unit.
         to_next = torch.cat([self.weights, torch.linalg.cholesky_ex(self.covariance).L], -1).float()
         pressures = []
-        for t in range(steps):
-            noise = torch.randn(draws // 2, len(self.features), generator=generator).to(last)
+        # Drawn step by step, so that a step's noise is the same however many follow.
+        noises = [torch.randn(draws // 2, len(self.features), generator=generator) for _ in range(steps)]
+        for t, noise in enumerate(upload(torch.stack(noises), last.device, last.dtype)):
             antithetic = torch.cat([noise, -noise]).expand_as(last)  # opposite pairs reduce the sampling error
             inputs = torch.cat([_regressors(last, before, average), antithetic], -1)
             by_state = F.linear(inputs, to_next.flatten(0, 1)).unflatten(-1, to_next.shape[:2])
@@ -183,7 +185,7 @@ class Autoregressive(Emissions):
         return torch.eye(*self.weights.shape[1:]).to(self.weights)
 
     def _encode(self, units: Tensor) -> Tensor:
-        return (units[..., self.columns] / USUAL_MMHG).log()
+        return (units[..., constant(self.columns, units.device)] / USUAL_MMHG).log()
 
     @staticmethod
     def _context(z: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
@@ -259,10 +261,11 @@ class Categorical(Emissions):
     def sample(self, units: Tensor, states: Tensor, generator: torch.Generator) -> Tensor:
         """Sample the mean only: first a bin, then a pressure uniformly within it."""
         _, draws, steps = states.shape
-        for_bin, within_bin = torch.rand(steps, 2, draws, generator=generator).to(units).permute(1, 2, 0)
+        uniform = upload(torch.rand(steps, 2, draws, generator=generator), units.device, units.dtype)
+        for_bin, within_bin = uniform.permute(1, 2, 0)
         cumulative = self.tables[0].cumsum(-1)[states, :-1]
         bins = (cumulative <= for_bin[..., None]).sum(-1)
-        edges = units.new_tensor([OUTER_MMHG[0], *EDGES_MMHG, OUTER_MMHG[1]])
+        edges = constant((OUTER_MMHG[0], *EDGES_MMHG, OUTER_MMHG[1]), units.device, units.dtype)
         return torch.lerp(edges[bins], edges[bins + 1], within_bin)[..., None]
 
     def summary(self) -> tuple[Tensor, list[str]]:

@@ -1,17 +1,16 @@
 """Objections from the last seconds of a record, since a cardiac arrest does not show in minutes of mean pressure."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-import torch
+from torch import Tensor
 
-from physiotorch.analysis import Analysis, Analyzer
-from physiotorch.analysis.functions import analyze_records
+from physiotorch.analysis import Analysis
 from physiotorch.beats import CONFIDENT, PAUSE_S, episodes_of
 from physiotorch.forecast.channels import PressureChannels
-from physiotorch.forecast.history import History, collapse_mmhg
+from physiotorch.forecast.history import collapse_mmhg
 from physiotorch.forecast.series import MEAN
 from physiotorch.quality import FAINTEST_PULSE_MMHG, FALSE_PRESSURES, Quality, onsets_s
 from physiotorch.records import Kind, Record, Source
@@ -36,21 +35,12 @@ def read_ending(source: Source, origin_s: float, channels: PressureChannels, use
     return replace(stretch, channels=tuple(waves)) if waves else None
 
 
-def ending_objections(analyzer: Analyzer, histories: Sequence[History], device: torch.device) -> list[str]:
-    """For each history, why its `ending` rules out a forecast, or "" if it does not."""
-    endings = [history.ending for history in histories if history.ending is not None]
-    analyses = iter(analyze_records(analyzer, endings, device))
-
-    def objection(history: History) -> str:
-        if history.ending is None:
-            return ""
-        analysis = next(analyses)
-        means = history.units[:, MEAN]
-        lowest_mmhg = collapse_mmhg(float(means[means.isfinite()][-1]))
-        findings = [*_arrest(analysis), *_lost_pressure(history.ending, analysis.quality, lowest_mmhg)]
-        return ", and ".join(findings) or _unusable(analysis)
-
-    return [objection(history) for history in histories]
+def ending_objection(ending: Record, analysis: Analysis, units: Tensor) -> str:
+    """Why the ending of a history of these `units` rules out a forecast, or "" if it does not."""
+    means = units[:, MEAN]
+    lowest_mmhg = collapse_mmhg(float(means[means.isfinite()][-1]))
+    findings = [*_arrest(analysis), *_lost_pressure(ending, analysis.quality, lowest_mmhg)]
+    return ", and ".join(findings) or _unusable(analysis)
 
 
 def _arrest(analysis: Analysis) -> Iterator[str]:

@@ -10,6 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from physiotorch.devices import upload
+
 __all__ = ["Filtered", "Smoothed", "forward_filter", "predict", "sample", "smooth", "viterbi"]
 
 
@@ -167,7 +169,7 @@ def sample(
         >>> sample(torch.tensor([1.0, 0.0]), 1 - torch.eye(2), 3).tolist()
         [[0, 1, 0]]
     """
-    uniform = torch.rand(steps, draws, 1, generator=generator).to(initial)
+    uniform = upload(torch.rand(steps, draws, 1, generator=generator), initial.device, initial.dtype)
     cumulative = initial.cumsum(-1)[..., None, :]
     cumulative_transition = transition.cumsum(-1)
     path = []

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,8 +11,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from physiotorch.devices import constant
 from physiotorch.forecast.bins import BINS, mean_bin
+from physiotorch.records import RecordError, Source
 from physiotorch.records.clock import time_cell
+from physiotorch.records.limits import MINUTE_S
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -111,6 +114,25 @@ class Forecast:
         return f"<Forecast{lowest} of {self.channel or 'the pressure'} in mmHg: {', '.join(windows)}{warning}>"
 
 
+class Refusal(NamedTuple):
+    """An origin from which no forecast can be made."""
+
+    origin_s: float
+    cause: str
+    start_time: datetime | None
+
+    @property
+    def warning(self) -> str:
+        return f"no forecast: {self.cause}"
+
+    def rows(self) -> list[dict[str, Any]]:
+        return [{"origin_s": self.origin_s, "warning": self.warning} | time_cell(self.start_time, self.origin_s)]
+
+    def error(self, source: Source) -> RecordError:
+        """For a record that was to be forecast only from its end."""
+        return RecordError(f"{source.name}, of {source.duration_s / MINUTE_S:.4g} min: {self.cause}")
+
+
 def column_names(statistic: str) -> list[str]:
     share_columns = SHARE_COLUMNS if statistic == "share_below" else ()
     return [*COLUMNS, *CONTEXT_COLUMNS, *share_columns]
@@ -127,7 +149,7 @@ def summarise(draws: Tensor) -> dict[str, Tensor]:
 
 
 def summarise_shares(draws: Tensor) -> dict[str, Tensor]:
-    low, high = draws.quantile(draws.new_tensor([QUANTILES["low_mmhg"], QUANTILES["high_mmhg"]]), -2)
+    low, high = draws.quantile(constant((QUANTILES["low_mmhg"], QUANTILES["high_mmhg"]), draws.device, draws.dtype), -2)
     return dict(zip(SHARE_COLUMNS, (draws.mean(-2), low, high), strict=True))
 
 

@@ -1,30 +1,35 @@
 """Mean arterial pressure over time, from beats or a monitor's numerics, and its aggregates in units of equal time."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from physiotorch.analysis.spans import measure_pulses
-from physiotorch.batching import Table
+from physiotorch.analysis.batch import find_pulses
+from physiotorch.batching import Table, map_nested
+from physiotorch.devices import download_tables, full_precision
 from physiotorch.dsp.masked import quantile, weighted_mean
 from physiotorch.dsp.windows import TINY
 from physiotorch.forecast.channels import PressureChannels, require_pressure
-from physiotorch.quality import plausible_mean
+from physiotorch.quality import plausible_mean, pulse_table
 from physiotorch.records import Channel, Kind, Record, Source
 from physiotorch.records.limits import MINUTE_S
-from physiotorch.records.record import in_mmhg, view
+from physiotorch.records.record import altered, view
+from physiotorch.records.stored import calibration_of, in_physical_units, stored_view
 from physiotorch.records.units import mmhg_per
-from physiotorch.signals.spans import Span
+from physiotorch.signals.batch import Staged
+from physiotorch.signals.rate import FS
+from physiotorch.signals.spans import Limits, Span, map_staged
 
 BEAT_MEANS = ("integral", "formula")
 GAP_S = 5.6  # Waldin et al. break a segment where two beats are further apart than this
 INVALID_RUN_S = 600.0  # and at a long run of invalid beats, for which they give no figure
-BLOCK_S = 60.0  # waveforms are read in blocks of this length; see `pressure_series`
+BLOCK_S = 60.0  # waveforms are read in blocks of this length; see `read_stretch`
 BLOCKS_AT_ONCE = 240  # four hours; bounds the waveform held in memory
 CONTEXT_S = 24.0  # read before each block, for the pulse detector to adapt to the signal
 SETTLING_S = 4.0  # a pulse that starts this close to a block's end may be incomplete, and is left to the next block
@@ -75,39 +80,77 @@ class Series(NamedTuple):
         return torch.cat([gaps, runs[runs.diff()[:, 0] > INVALID_RUN_S]])
 
 
-def pressure_series(
-    source: Source,
-    start_s: float,
-    end_s: float,
-    beat_mean: str,
-    device: torch.device,
-    channels: PressureChannels | None = None,
-) -> dict[str, Series]:
-    """The series of each waveform and each trend of the mean, by name, from `start_s` on and as known at `end_s`.
+NamedSeries = dict[str, Series]  # by the names of the channels
 
-    A waveform is read in blocks that are fixed on the record's clock, and no block sees what follows it. So the series
-    up to the end of a block is the same however long the record goes on.
+
+class Stretch(NamedTuple):
+    """The pressure channels of a part of a record, as they were read."""
+
+    blocks: list[Span]  # of the waveforms
+    trends: NamedSeries
+
+
+def pressure_series(source: Source, start_s: float, end_s: float, beat_mean: str, device: torch.device) -> NamedSeries:
+    """The series of each waveform and each trend of the mean, from `start_s` on and as known at `end_s`."""
+    channels = require_pressure(source)
+    parts = []
+    for limits in stretch_limits(max(block_start(start_s), source.start_s), end_s):
+        stretch = read_stretch(source, channels, *limits)
+        parts += series_of([stretch], beat_mean, device, partial(measure_pulses, device=device))
+    return join_series(parts)
+
+
+def stretch_limits(start_s: float, end_s: float) -> list[Limits]:
+    return list(_steps(start_s, end_s, BLOCK_S * BLOCKS_AT_ONCE))
+
+
+def read_stretch(source: Source, channels: PressureChannels, start_s: float, end_s: float) -> Stretch:
+    """A waveform is cut into blocks that are fixed on the record's clock, and no block sees what follows it.
+
+    So the series up to the end of a block is the same however long the record goes on.
     """
-    waves, trends = channels or require_pressure(source)
-    parts: dict[str, list[Series]] = {name: [] for name in waves + trends}
-    for first_s, last_s in _steps(max(block_start(start_s), source.start_s), end_s, BLOCK_S * BLOCKS_AT_ONCE):
-        stretch = view(source, first_s - CONTEXT_S, last_s)
-        for name in trends:
-            parts[name].append(_samples(view(stretch, first_s, last_s)[name]))
-        if waves:
-            arterial = replace(stretch, channels=tuple(replace(stretch[name], kind=Kind.ABP) for name in waves))
-            spans = [_block(arterial, *limits) for limits in _steps(first_s, last_s, BLOCK_S)]
-            for span, tables in zip(spans, measure_pulses(spans, device), strict=True):
-                for name, table in zip(waves, tables, strict=True):
-                    parts[name].append(_beats(span, table, beat_mean) if len(table["mean"]) else _level(span, name))
-    return {name: Series.join(blocks) for name, blocks in parts.items() if blocks}
+    record = stored_view(source, start_s - CONTEXT_S, end_s)
+    trends = {name: _samples(view(record, start_s, end_s)[name]) for name in channels.trends}
+    if not channels.waves:
+        return Stretch([], trends)
+    arterial = replace(record, channels=tuple(altered(record[name], kind=Kind.ABP) for name in channels.waves))
+    return Stretch([_block(arterial, *limits) for limits in _steps(start_s, end_s, BLOCK_S)], trends)
+
+
+def series_of(
+    stretches: Sequence[Stretch], beat_mean: str, device: torch.device, measure: Callable[[Staged], Table]
+) -> list[NamedSeries]:
+    """The blocks of all stretches are batched together. `measure` is `measure_pulses`, and alone uses the device."""
+
+    def of_batch(blocks: list[Span], staged: Staged) -> Iterator[NamedSeries]:
+        by_row = iter(_beats(blocks, measure(staged), beat_mean))
+        for block in blocks:
+            found = {channel.name: next(by_row) for channel in block.record.channels}
+            yield {name: beats if len(beats.mmhg) else _level(block, name) for name, beats in found.items()}
+
+    by_stretch = map_nested(partial(map_staged, of_batch, device=device), [stretch.blocks for stretch in stretches])
+    return [join_series([*blocks, stretch.trends]) for stretch, blocks in zip(stretches, by_stretch, strict=True)]
+
+
+@torch.no_grad()
+def measure_pulses(blocks: Staged, device: torch.device) -> Table:
+    """The `pulse_table` of all channels of the blocks, on the CPU. No network runs."""
+    with full_precision(device):
+        (rows,) = find_pulses(blocks.to(device), "robust")
+        return download_tables([pulse_table(rows.pulses)])[0]
+
+
+def join_series(parts: Sequence[NamedSeries]) -> NamedSeries:
+    """Consecutive parts as one. A channel need not be in each."""
+    names = dict.fromkeys(name for part in parts for name in part)
+    return {name: Series.join([part[name] for part in parts if name in part]) for name in names}
 
 
 def block_start(time_s: float) -> float:
     return BLOCK_S * math.floor((time_s + ROUNDING_S) / BLOCK_S)
 
 
-def _steps(start_s: float, end_s: float, step_s: float) -> Iterator[tuple[float, float]]:
+def _steps(start_s: float, end_s: float, step_s: float) -> Iterator[Limits]:
     while start_s < end_s - ROUNDING_S:
         next_s = block_start(start_s) + step_s
         yield start_s, min(next_s, end_s)
@@ -120,27 +163,42 @@ def _block(record: Record, start_s: float, end_s: float) -> Span:
 
 
 def _samples(channel: Channel) -> Series:
-    mmhg = channel.samples.cpu().double() * mmhg_per(channel.unit)
+    mmhg = _in_units(channel).double() * mmhg_per(channel.unit)
     time_s = (channel.first_sample + torch.arange(len(mmhg), dtype=torch.float64)) / channel.fs
     return Series(time_s, torch.full_like(mmhg, 1 / channel.fs), mmhg, plausible_mean(mmhg), time_s)
 
 
-def _beats(span: Span, pulses: Table, beat_mean: str) -> Series:
-    """A value for each pulse. The "formula" also applies the paper's rules, which reject the weak pulses of shock."""
-    time_s = pulses["onset_s"]
-    duration_s = pulses["duration_s"].double()
-    known_s = torch.full_like(time_s, span.start_s + SETTLING_S)
+def _beats(blocks: Sequence[Span], pulses: Table, beat_mean: str) -> list[Series]:
+    """For each channel of each block, a value for each whole pulse that starts in the block.
+
+    The "formula" also applies the paper's rules, which reject the weak pulses of shock.
+    """
+    limits = [(block.record.start_s, block.start_s, block.end_s) for block in blocks for _ in block.record.channels]
+    zero_s, start_s, end_s = torch.tensor(limits, dtype=torch.float64)[pulses["row"]].T
+    time_s = pulses["onset_s"] + zero_s
     if beat_mean == "integral":
-        return Series(time_s, duration_s, pulses["mean"].double(), pulses["real"], known_s)
-    mmhg = (2 * pulses["diastolic"] + pulses["systolic"]).double() / 3
-    return Series(time_s, duration_s, mmhg, pulses["valid"], known_s)
+        mmhg, valid = pulses["mean"].double(), pulses["real"]
+    else:
+        mmhg, valid = (2 * pulses["diastolic"] + pulses["systolic"]).double() / 3, pulses["valid"]
+    beats = Series(time_s, pulses["duration_s"].double(), mmhg, valid, start_s + SETTLING_S)
+
+    # Adjacent blocks share a sample grid up to rounding. Adding half a sample puts a boundary onset in exactly one.
+    middle_s = time_s + 0.5 / FS
+    chosen = pulses["whole"] & (middle_s >= start_s) & (middle_s < end_s)
+    counts = pulses["row"][chosen].bincount(minlength=len(limits)).tolist()
+    return list(map(Series, *(field.split(counts) for field in beats.at(chosen))))
 
 
 def _level(span: Span, name: str) -> Series:
     """One invalid value for a block without pulses. Its level still tells an arrest from a line open to the air."""
-    mmhg = in_mmhg(view(span.record, span.end_s - SETTLING_S, span.record.end_s)[name]).samples.nanmean()
+    channel = view(span.record, span.end_s - SETTLING_S, span.record.end_s)[name]
+    mmhg = (_in_units(channel) * mmhg_per(channel.unit)).nanmean()
     time_s, duration_s = torch.tensor([[span.start_s], [span.end_s - span.start_s]], dtype=torch.float64)
-    return Series(time_s, duration_s, mmhg.cpu().double()[None], torch.tensor([False]), time_s + SETTLING_S)
+    return Series(time_s, duration_s, mmhg.double()[None], torch.tensor([False]), time_s + SETTLING_S)
+
+
+def _in_units(channel: Channel) -> Tensor:
+    return in_physical_units(channel.samples.cpu(), *calibration_of(channel))
 
 
 def aggregate(series: Series, end_s: float, count: int, unit_s: float) -> Tensor:

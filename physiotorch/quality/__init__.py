@@ -8,5 +8,6 @@ from physiotorch.quality.pressure import plausible_mean as plausible_mean
 from physiotorch.quality.result import LIKELY as LIKELY
 from physiotorch.quality.result import Quality
 from physiotorch.quality.result import onsets_s as onsets_s
+from physiotorch.quality.tables import pulse_table as pulse_table
 
 __all__ = ["LevenbergMarquardt", "Quality", "QualityNetwork", "Rule"]

@@ -22,8 +22,9 @@ SPAN_S = 340.0  # the longest span; beat templates are learned within one
 CONTEXT_S = 2 * WINDOW_S  # spans and their context are whole windows, so that beats and quality share one grid
 # On a CPU each span is padded to a multiple of this, so that its result does not depend on the rest of the batch.
 LENGTH_STEP = 64 * CELL
-# On a GPU spans are padded to one of these, so that cuFFT needs few plans. The last holds the longest span.
-FIXED_LENGTHS = [LENGTH_STEP * steps for steps in (2, 8, 20, 46)]
+# On a GPU spans are padded to one of these, so that cuFFT needs few plans. The last holds the longest span,
+# and the third a block of a forecast.
+FIXED_LENGTHS = [LENGTH_STEP * steps for steps in (2, 8, 11, 20, 46)]
 
 Shape = tuple[int, int]  # channels and samples
 Limits = tuple[float, float]  # start and end, in seconds

@@ -4,8 +4,9 @@ import pytest
 import torch
 
 import physiotorch as pt
+from physiotorch.forecast.futures import forecast_units
 from physiotorch.forecast.plan import Plan
-from physiotorch.forecast.predictor import final_history, forecast_units
+from physiotorch.forecast.series import aggregate, pressure_series
 from physiotorch.records import find_records, simulate_trend
 from tests.helpers import run, save_record
 
@@ -43,8 +44,12 @@ def test_lead_lag_and_window():
 def test_the_model_forecasts_through_a_missing_last_unit():
     plan = Plan.of(None, None, None, None)
     values = simulate_trend()["ABPMean"].samples.numpy()[:100]
-    histories = (final_history(trend(mmhg), plan, torch.device("cpu")) for mmhg in (np.r_[values, [0] * 20], values))
-    units = torch.stack([history.units for history in histories])
+
+    def history(record):
+        (series,) = pressure_series(record, 0, record.end_s, "integral", torch.device("cpu")).values()
+        return aggregate(series, record.end_s, plan.horizon.lag, 20 * 60)
+
+    units = torch.stack([history(trend(mmhg)) for mmhg in (np.r_[values, [0] * 20], values)])
     holed, early = forecast_units(plan.network, units, plan.horizon)["map_mmhg"]
     torch.testing.assert_close(holed[:-1], early[1:], atol=0.5, rtol=0)
 

@@ -16,8 +16,8 @@ from physiotorch.batching import Table, concatenate
 from physiotorch.datasets.splits import subject_folds
 from physiotorch.forecast import TemporalNetwork
 from physiotorch.forecast.bins import mean_bin, most_volatile
+from physiotorch.forecast.futures import forecast_units
 from physiotorch.forecast.plan import Horizon
-from physiotorch.forecast.predictor import forecast_units
 from physiotorch.forecast.segments import learning_segments
 from physiotorch.forecast.series import AGGREGATES, MEAN, PAPER_AGGREGATES
 from physiotorch.models import load_model, on_device

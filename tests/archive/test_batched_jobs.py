@@ -1,0 +1,82 @@
+"""What `forecast`, `predict` and `alarms` ask of a device does not grow with the number of records."""
+
+import pandas as pd
+import pytest
+import torch
+
+import physiotorch as pt
+from benchmarks.launches import Launches
+from physiotorch.records import corrupt
+from physiotorch.windows import WindowNetwork
+from tests.helpers import run, save_record
+from tests.second_device import DEVICE, SecondDevice, as_the_default
+
+SHORT_HISTORY = ["--lag", "5", "--lead", "0", "--window", "5"]
+# The words of a call, the table and the column to compare, and the most waits of its one batch.
+CALLS = {
+    "forecast": (["forecast", *SHORT_HISTORY], "forecast.csv", "map_mmhg", 12),
+    "rolling": (["forecast", *SHORT_HISTORY, "--every", "2.6"], "forecast.csv", "map_mmhg", 12),
+    "predict": (["predict", "--model", "model.pt", "--stride", "7"], "bed1.predictions.csv", "p_AF", 1),
+}
+
+
+@pytest.fixture(scope="module")
+def patients():
+    records = [pt.simulate(320, fs=125, seed=seed, mean_pressure=70 + 9 * seed).record for seed in range(3)]
+    records[1] = corrupt(corrupt(records[1], "ABP", "interruption", 100, 130), "II", "interruption", 40, 50)
+    return [record.only("ecg", "abp").crop(0, 320 - 3 * i) for i, record in enumerate(records)]
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_more_records_take_no_more_launches_or_waits(name, patients, tmp_path, monkeypatch):
+    """A worker process reads and writes, and the pretend device fails if that process uses it."""
+    (command, *options), table, column, most_waits = CALLS[name]
+    monkeypatch.chdir(tmp_path)
+    torch.manual_seed(0)
+    WindowNetwork(["ecg"], classes=["AF", "sinus"]).save("model.pt")
+
+    def counted(count, out):
+        for i in range(count):
+            save_record(tmp_path / f"ward{count}", f"bed{i}", patients[i % 3])
+        with as_the_default() as device, Launches(lambda _: device.is_at_work) as launches:
+            assert run(command, f"ward{count}", *options, "--out", out, "run.processes=1") == 0
+        return launches.by_operation.total(), device.waits, len(device.uploaded)
+
+    counted(3, "constants")
+    few, many = counted(3, "few"), counted(9, "many")
+    assert many == few
+    assert len(many[1]) <= most_waits
+
+    assert run(command, "ward9", *options, "--out", "cpu", "--device", "cpu") == 0
+    ours, theirs = (pd.read_csv(f"{out}/{table}")[column] for out in ("many", "cpu"))
+    assert theirs.notna().any()
+    pd.testing.assert_series_equal(ours, theirs, atol=0.2 if command == "forecast" else 1e-3)
+
+
+def test_a_list_of_records_is_forecast_as_one_batch(patients):
+    def counted(records):
+        with SecondDevice() as device:
+            forecasts = pt.predict_pressure(records, lag=5, lead=0, window=5, device=DEVICE)
+        return device.waits, forecasts
+
+    (few, _), (many, forecasts) = counted(patients), counted(2 * patients)
+    assert many == few
+    alone = [pt.predict_pressure(record, lag=5, lead=0, window=5, device="cpu").map_mmhg for record in 2 * patients]
+    torch.testing.assert_close([forecast.map_mmhg for forecast in forecasts], alone, atol=0.2, rtol=0)
+
+
+def test_a_long_history_is_read_in_parts_that_change_nothing(patients, monkeypatch):
+    class Watched:
+        def __init__(self, record):
+            self.name, self.comments, self.start_s, self.end_s = record.name, (), 0.0, record.end_s
+            self.duration_s, self.record, self.longest_s = record.duration_s, record, 0
+
+        def crop(self, start_s, end_s):
+            self.longest_s = max(self.longest_s, end_s - start_s)
+            return self.record.crop(start_s, end_s)
+
+    whole = pt.predict_pressure(patients[1], lag=5, window=5)
+    monkeypatch.setattr("physiotorch.forecast.series.BLOCKS_AT_ONCE", 2)
+    source = Watched(patients[1])
+    torch.testing.assert_close(pt.predict_pressure(source, lag=5, window=5).map_mmhg, whole.map_mmhg)
+    assert source.longest_s == 2 * 60 + 24
