@@ -4,7 +4,7 @@ beats:
 quality:
   model: null  # the shipped one; or rule, or a model file or checkpoint
 output:
-  format: csv  # or parquet; summary.csv is always CSV
+  format: csv  # or parquet, or dataset: a Parquet dataset for each table; summary.csv is always CSV
 run:
   loaders: 2  # threads that read ahead
   workers: null  # batches computed at once: by default 1 on a GPU, and up to 4 on a CPU

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+import stat
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,6 +12,7 @@ from filelock import FileLock, Timeout
 
 PARTIAL_SUFFIX = ".physiotorch-partial"
 FOLDER = ".physiotorch"  # within an output folder: its lock and its bookkeeping
+PLAIN_JSON = json.JSONEncoder(sort_keys=True, default=str)
 
 
 @contextmanager
@@ -44,13 +46,24 @@ def atomically(path: Path) -> Iterator[Path]:
 
 def remove_partials(folder: Path) -> None:
     """Delete the temporary files that a killed run left behind."""
-    for partial in folder.rglob(f".*{PARTIAL_SUFFIX}"):
-        partial.unlink(missing_ok=True)
+    for parent, _, names in os.walk(folder):
+        for name in names:
+            if name.endswith(PARTIAL_SUFFIX) and name.startswith("."):
+                Path(parent, name).unlink(missing_ok=True)
+
+
+def stat_of_file(path: Path | str) -> os.stat_result | None:
+    """None if there is no regular file to be reached at this path."""
+    try:
+        found = os.stat(path)  # noqa: PTH116 - making a `Path` takes longer than the call
+    except (OSError, ValueError):
+        return None
+    return found if stat.S_ISREG(found.st_mode) else None
 
 
 def digest(*values: object) -> str:
     """A short hash of plain values, the same in every process."""
-    return hashlib.sha256(json.dumps(values, sort_keys=True, default=str).encode()).hexdigest()[:16]
+    return hashlib.sha256(PLAIN_JSON.encode(values).encode()).hexdigest()[:16]
 
 
 def content_digest(files: Iterable[Path]) -> str:

@@ -139,10 +139,15 @@ def implied_kinds(beat_columns: Iterable[str], pulses: pd.DataFrame, windows: pd
 
 
 # Manifests. Before 0.4.0, a record had a receipt (versions 1 and 2), and the common files had a ledger (version 1).
+# Version 3 had no datasets.
 
 
 def upgraded_manifest(stored: dict[str, Any]) -> dict[str, Any]:
-    """A receipt or a ledger, with the keys of a manifest of version 3."""
+    """A manifest of any version, a receipt or a ledger, with today's keys."""
+    return {"part": "", "subject": ""} | (stored if stored["format_version"] >= 3 else _from_receipt(stored))
+
+
+def _from_receipt(stored: dict[str, Any]) -> dict[str, Any]:
     if "written" in stored:  # a size, a digest and a release; first those of the old file, while it was being replaced
         files = {name: marks[-1][:2] for name, marks in stored["written"].items()}
         replacing = {name: marks[0][:2] for name, marks in stored["written"].items() if len(marks) > 1}

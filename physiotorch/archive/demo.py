@@ -63,12 +63,14 @@ def _clear_the_way(scores: OutputFolder, reports: OutputFolder, found: Found) ->
     """Any file that is in the way refuses the whole call."""
     names = [PICTURE, *common_names(reports)]
     require_common_files(reports, names, set())
+    common = reports.read_common()
+    moves = []
     for folder in (scores, reports):
-        manifest = folder.read(NAME)
+        manifest = folder.read_all().get(NAME)
         if manifest and manifest.origin != SIMULATED:
             raise FileInTheWay(f"{folder.path} holds the results of a record named {NAME}; choose another --out")
-    common = reports.read_common()
-    of_scores, of_reports = (moves_before(folder, common, found, SIMULATED, set()) for folder in (scores, reports))
+        moves.append(moves_before(folder, common, manifest, found, SIMULATED, set()))
+    of_scores, of_reports = moves
     set_aside(scores, of_scores, [])
     set_aside(reports, of_reports, names)
 

@@ -53,7 +53,7 @@ class Job:
 
     @property
     def table_file(self) -> str:
-        return f"{self.command}.{self.table_format}"
+        return f"{self.command}.{'csv' if self.table_format == 'csv' else 'parquet'}"
 
     def settings(self) -> dict[str, Any]:
         """Everything that the results depend on, besides the record and the release."""

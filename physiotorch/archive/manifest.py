@@ -2,16 +2,18 @@
 
 A call moves or replaces only files that a manifest lists and that have not changed since. Otherwise it refuses.
 
-Each command keeps a manifest for each record, so ranks never write to the same one. One more, the common manifest,
-lists the files that cover all records. Files are written as drafts, entered in their manifest, and only then moved into
-place. So whenever a run is killed, every file that it has put into the folder is listed.
+Each command keeps a manifest for each record, so ranks never write to the same one. Those of the records in a part of a
+dataset share a file. One more, the common manifest, lists the files that cover all records. Files are written as
+drafts, entered in their manifest, and only then moved into place. So whenever a run is killed, every file that it has
+put into the folder is listed.
 """
 
 import errno
 import hashlib
 import json
+import os
 import shutil
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -20,12 +22,13 @@ from typing import Any, NamedTuple
 
 from physiotorch._version import __version__
 from physiotorch.archive.job import Job, Outcome
-from physiotorch.files import FOLDER, atomically, content_digest, digest, real_path
+from physiotorch.files import FOLDER, atomically, content_digest, digest, stat_of_file
 from physiotorch.migrations import commands_with_traces, upgraded_manifest
 from physiotorch.records import Found, RecordError
-from physiotorch.records.finding import Fingerprint, record_files
+from physiotorch.records.finding import Fingerprint
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
+DATASET = "dataset"  # the format whose records share their files
 COMMON = "/"  # in place of a name, and one that no record can have
 COMMON_FILE = "ledger"  # where release 0.3.0 looks for the version, so that it refuses a later folder
 # A job without files for each record may need only seconds of it. Of a larger record, it digests only the files' heads.
@@ -46,8 +49,9 @@ class Checksum(NamedTuple):
     def of(cls, path: Path) -> "Checksum":
         return cls(path.stat().st_size, content_digest([path]))
 
-    def has_size(self, path: Path) -> bool:
-        return path.is_file() and path.stat().st_size == self.size
+    def has_size(self, path: Path | str) -> bool:
+        stat = stat_of_file(path)
+        return stat is not None and stat.st_size == self.size
 
     def matches(self, path: Path) -> bool:
         return self.has_size(path) and (self.digest is None or self.digest == content_digest([path]))
@@ -62,11 +66,10 @@ class Origin(NamedTuple):
     content: str | None = None  # a digest of the files, once they have been read
 
     @classmethod
-    def of(cls, path: Path, files: list[Path]) -> "Origin":
-        """From the `record_files` of `path`, without reading them."""
-        stats = [(file.name, file.stat()) for file in files]
-        inputs = [(name, stat.st_size, stat.st_mtime_ns) for name, stat in stats]
-        return cls(digest(str(real_path(path))), inputs, digest([stat.st_ctime_ns for _, stat in stats]))
+    def of(cls, real_path: str, stats: Mapping[str, os.stat_result]) -> "Origin":
+        """From a record's `file_stats`, without reading the files."""
+        inputs = [(name, stat.st_size, stat.st_mtime_ns) for name, stat in stats.items()]
+        return cls(digest(real_path), inputs, digest([stat.st_ctime_ns for stat in stats.values()]))
 
     @property
     def sizes(self) -> tuple[int, ...]:
@@ -96,60 +99,84 @@ class Manifest:
     replacing: dict[str, Checksum] = field(default_factory=dict)  # their forerunners, until all files are in place
     version: str = __version__
     format_version: int = FORMAT_VERSION
-
-    @classmethod
-    def from_json(cls, text: str) -> "Manifest":
-        stored = json.loads(text)
-        format_version = stored["format_version"]
-        if format_version > FORMAT_VERSION:  # a later format keeps these keys, so that we can tell whose files to leave
-            record, place, version = (stored.get(key, "") for key in ("record", "place", "version"))
-            return cls(record, Origin(place, []), version=version, format_version=format_version)
-        if format_version < FORMAT_VERSION:
-            stored = upgraded_manifest(stored)
-        inputs = [(name, size, time_ns) for name, size, time_ns in stored["inputs"]]
-        return cls(
-            stored["record"],
-            Origin(stored["place"], inputs, stored["stamp"], stored["content"]),
-            stored["settings"],
-            Outcome(stored["summary"], stored["rows"]),
-            {name: Checksum(*checksum) for name, checksum in stored["files"].items()},
-            {name: Checksum(*checksum) for name, checksum in stored["replacing"].items()},
-            stored["version"],
-        )
-
-    def to_json(self) -> str:
-        stored = vars(self) | self.origin._asdict() | self.outcome._asdict()
-        return json.dumps({key: value for key, value in stored.items() if key not in ("origin", "outcome")})
+    part: str = ""  # the name of the part that holds the record, if it is in a dataset
+    subject: str = ""  # as its rows in that part state it
 
     @property
     def is_of_newer_format(self) -> bool:
         return self.format_version > FORMAT_VERSION
 
 
-class OutputFolder:
-    """An output folder, as one job sees it."""
+def _from_json(text: bytes) -> list[Manifest]:
+    """A part's file states once what its records have in common, and the rest under `records`."""
+    stored = json.loads(text)
+    format_version = stored["format_version"]
+    if format_version > FORMAT_VERSION:  # a later format keeps these keys, so that we can tell whose files to leave
+        of_all = {"version": stored.get("version", ""), "format_version": format_version}
+        records = stored.get("records", [stored])
+        return [Manifest(own.get("record", ""), Origin(own.get("place", ""), []), **of_all) for own in records]
+    stored = upgraded_manifest(stored)
+    files, replacing = ({name: Checksum(*of) for name, of in stored[key].items()} for key in ("files", "replacing"))
+    return [
+        Manifest(
+            own["record"],
+            Origin(own["place"], [(name, size, at) for name, size, at in own["inputs"]], own["stamp"], own["content"]),
+            own["settings"],
+            Outcome(own["summary"], own["rows"]),
+            files,
+            replacing,
+            own["version"],
+            part=own["part"],
+            subject=own["subject"],
+        )
+        for own in (stored | entry for entry in stored.get("records", [{}]))
+    ]
 
-    def __init__(self, path: Path, job: Job) -> None:
+
+def _to_json(manifests: Sequence[Manifest]) -> str:
+    def stored(manifest: Manifest) -> dict[str, Any]:
+        flat = vars(manifest) | manifest.origin._asdict() | manifest.outcome._asdict()
+        return {key: value for key, value in flat.items() if key not in ("origin", "outcome")}
+
+    first = stored(manifests[0])
+    if not first["part"]:
+        return json.dumps(first)
+    shared = {key: first[key] for key in ("format_version", "version", "part", "settings", "files", "replacing")}
+    records = [
+        {key: value for key, value in stored(manifest).items() if key not in shared or value != shared[key]}
+        for manifest in manifests
+    ]
+    return json.dumps(shared | {"records": records})
+
+
+class Manifests:
+    """The manifests of one command in an output folder."""
+
+    def __init__(self, path: Path, command: str) -> None:
         self.path = path
-        self.job = job
-        self.method = job.settings()
-        self.drafts = path / FOLDER / "drafts" / job.command
+        self.command = command
+        self.drafts = path / FOLDER / "drafts" / command
 
-    # Reading and writing manifests.
+    # Reading and writing.
+
+    def manifest_name(self, manifest: Manifest) -> str:
+        """Its file within the folder. Case does not count, since some file systems do not tell `Bed` from `bed`."""
+        if manifest.record == COMMON:
+            return f"{FOLDER}/{COMMON_FILE}"
+        return f"{FOLDER}/{self.command}/{manifest.part or digest(manifest.record.casefold())}.json"
 
     def manifest_path(self, record: str) -> Path:
-        """Case does not count, since some file systems do not tell `Bed` from `bed`."""
-        if record == COMMON:
-            return self.path / FOLDER / COMMON_FILE
-        return self.path / FOLDER / self.job.command / f"{digest(record.casefold())}.json"
+        """That of a record that is in no part."""
+        return self.path / self.manifest_name(Manifest(record))
 
     def read(self, record: str) -> Manifest | None:
-        return _read(self.manifest_path(record))
+        """That of a record that is in no part."""
+        return next(iter(_read(self.manifest_path(record))), None)
 
-    def read_all(self) -> dict[str, Manifest]:
-        """Those of the job's records, sorted by their names in lower case."""
-        manifests = filter(None, map(_read, (self.path / FOLDER / self.job.command).glob("*.json")))
-        return dict(sorted({manifest.record.casefold(): manifest for manifest in manifests}.items()))
+    def read_all(self, pattern: str = "*") -> dict[str, Manifest]:
+        """Those of the command's records, sorted by their names in lower case. `pattern` chooses among their files."""
+        files = (self.path / FOLDER / self.command).glob(f"{pattern}.json")
+        return dict(sorted({one.record.casefold(): one for file in files for one in _read(file)}.items()))
 
     def read_common(self) -> Manifest:
         """A new one notes which commands have run here without it, as those of releases before 0.3.0 did."""
@@ -158,38 +185,15 @@ class OutputFolder:
             raise FileInTheWay(f"a newer release of physiotorch wrote to {self.path}; upgrade, or choose another --out")
         return common or Manifest(COMMON, settings={"unrecorded_commands": commands_with_traces(self.path)})
 
-    def write(self, manifest: Manifest) -> None:
-        with atomically(self.manifest_path(manifest.record)) as partial:
-            partial.write_text(manifest.to_json())
+    def write(self, *manifests: Manifest) -> None:
+        """One manifest, or all those of a part."""
+        with atomically(self.path / self.manifest_name(manifests[0])) as partial:
+            partial.write_text(_to_json(manifests))
 
-    # Whether a record's results are this call's.
-
-    def settings(self, found: Found) -> dict[str, Any]:
-        """After a round trip through JSON, so that they compare equal to stored ones."""
-        of_files = {"format": self.job.table_format, **self.job.reading}
-        return json.loads(json.dumps(self.method | of_files | self.job.own_settings(found.path)))
-
-    def with_content(self, found: Found, origin: Origin) -> Origin:
-        """Add the digest of the content, unless it is known. An unreadable record is left to fail when it is opened."""
-        if origin.content is None and origin.inputs:
-            is_read_whole = self.job.record_files(found.name) or sum(origin.sizes) <= WHOLE_DIGEST_BYTES
-            digest_of = content_digest if is_read_whole else _digest_of_heads
-            with suppress(OSError):
-                return origin._replace(content=digest_of(record_files(found.path)))
-        return origin
-
-    def would_repeat(self, manifest: Manifest, found: Found, origin: Origin) -> bool:
-        """Whether computing the record would give the manifest's results again."""
-        is_made_alike = manifest.version == __version__ and manifest.settings == self.settings(found)
-        return is_made_alike and origin.has_content_of(manifest.origin)
-
-    def is_complete(self, manifest: Manifest) -> bool:
+    def has_files(self, manifest: Manifest) -> bool:
         """Judged by size alone, so that resuming need not read every result. Nothing is replaced on this evidence."""
-        return (
-            not manifest.replacing
-            and all(checksum.has_size(self.path / name) for name, checksum in manifest.files.items())
-            and not any(row.get("status") == "failed" for row in manifest.outcome.rows)  # the cause may have passed
-        )
+        files = manifest.files.items()
+        return not manifest.replacing and all(checksum.has_size(f"{self.path}/{name}") for name, checksum in files)
 
     # The rule.
 
@@ -203,7 +207,7 @@ class OutputFolder:
         present = {}
         for name in names:
             path = self.path / name
-            if _is_free(path):
+            if is_free(path):
                 continue
             checksum = self.unchanged(manifest, name)
             if checksum is None:
@@ -213,38 +217,83 @@ class OutputFolder:
             present[name] = checksum
         return present
 
-    def publish(self, found: Found, origin: Origin, write: Callable[[Path], Outcome]) -> Manifest:
-        """Let `write` fill a folder with a record's files, and put them in place. If it raises, nothing changes."""
-        with self._drafting() as drafts:
-            manifest = Manifest(found.name, origin, self.settings(found), write(drafts))
-            return self._commit(drafts, manifest, self.read(found.name) or Manifest(found.name))
+    @contextmanager
+    def drafting(self) -> Iterator[Path]:
+        self.drafts.mkdir(parents=True, exist_ok=True)
+        with TemporaryDirectory(dir=self.drafts, ignore_cleanup_errors=True) as drafts:
+            yield Path(drafts)
+
+    def commit(self, drafts: Path, manifests: Sequence[Manifest], earlier: Manifest) -> list[Manifest]:
+        """Enter the drafts in one manifest, or in those of a part, and move them over the files of `earlier`."""
+        new = {path.relative_to(drafts).as_posix(): Checksum.of(path) for path in drafts.rglob("*") if path.is_file()}
+        replaced = self.require_ours(earlier, new)
+        unsettled = {name: checksum for name, checksum in earlier.replacing.items() if name not in new}
+        files = dict(sorted((earlier.files | new).items()))
+        entered = [replace(manifest, files=files, replacing=unsettled | replaced) for manifest in manifests]
+        self.write(*entered)
+        for name in sorted(new):
+            move(drafts / name, self.path / name)
+        if replaced:
+            entered = [replace(manifest, replacing=unsettled) for manifest in entered]
+            self.write(*entered)
+        return entered
 
     @contextmanager
     def publishing_common(self) -> Iterator[Path]:
         """Yield a folder in which to write files that cover all records, and then put them in place."""
         common = self.read_common()
-        with self._drafting() as drafts:
+        with self.drafting() as drafts:
             yield drafts
-            self._commit(drafts, replace(common, version=__version__), common)
+            self.commit(drafts, [replace(common, version=__version__)], common)
 
-    @contextmanager
-    def _drafting(self) -> Iterator[Path]:
-        self.drafts.mkdir(parents=True, exist_ok=True)
-        with TemporaryDirectory(dir=self.drafts, ignore_cleanup_errors=True) as drafts:
-            yield Path(drafts)
 
-    def _commit(self, drafts: Path, manifest: Manifest, earlier: Manifest) -> Manifest:
-        """Enter the drafts in `manifest`, and move them over the files of `earlier`."""
-        new = {path.relative_to(drafts).as_posix(): Checksum.of(path) for path in drafts.rglob("*") if path.is_file()}
-        replaced = self.require_ours(earlier, new)
-        unsettled = {name: checksum for name, checksum in earlier.replacing.items() if name not in new}
-        manifest = replace(manifest, files=dict(sorted((earlier.files | new).items())), replacing=unsettled)
-        self.write(replace(manifest, replacing=unsettled | replaced))
-        for name in sorted(new):
-            move(drafts / name, self.path / name)
-        if replaced:
-            self.write(manifest)
-        return manifest
+class OutputFolder(Manifests):
+    """An output folder, as one job sees it."""
+
+    def __init__(self, path: Path, job: Job) -> None:
+        super().__init__(path, job.command)
+        self.job = job
+        self.method = job.settings()
+        self._settings = _as_stored(self.method | {"format": job.table_format, **job.reading})
+        self._method_code = digest({name: self._settings[name] for name in self.method})
+
+    @property
+    def is_dataset(self) -> bool:
+        return self.job.table_format == DATASET
+
+    def record_files(self, name: str) -> list[str]:
+        """The files that a record may get for itself."""
+        return [] if self.is_dataset else self.job.record_files(name)
+
+    def settings(self, found: Found) -> dict[str, Any]:
+        own = self.job.own_settings(found.path)
+        return self._settings | _as_stored(own) if own else self._settings
+
+    def method_code(self, settings: Mapping[str, Any]) -> str:
+        """The same for the records of the same method, models and settings."""
+        if settings == self._settings:
+            return self._method_code
+        return digest({name: settings.get(name) for name in self.method})
+
+    def with_content(self, found: Found, origin: Origin) -> Origin:
+        """Add the digest of the content, unless it is known. An unreadable record is left to fail when it is opened."""
+        if origin.content is None and origin.inputs:
+            is_read_whole = self.job.record_files(found.name) or sum(origin.sizes) <= WHOLE_DIGEST_BYTES
+            digest_of = content_digest if is_read_whole else _digest_of_heads
+            with suppress(OSError):
+                return origin._replace(content=digest_of([found.path.with_name(name) for name, _, _ in origin.inputs]))
+        return origin
+
+    def would_repeat(self, manifest: Manifest, found: Found, origin: Origin) -> bool:
+        """Whether computing the record would give the manifest's results again."""
+        is_made_alike = manifest.version == __version__ and manifest.settings == self.settings(found)
+        return is_made_alike and origin.has_content_of(manifest.origin)
+
+    def publish(self, found: Found, origin: Origin, write: Callable[[Path], Outcome]) -> Manifest:
+        """Let `write` fill a folder with a record's files, and put them in place. If it raises, nothing changes."""
+        with self.drafting() as drafts:
+            manifest = Manifest(found.name, origin, self.settings(found), write(drafts))
+            return self.commit(drafts, [manifest], self.read(found.name) or Manifest(found.name))[0]
 
 
 def move(source: Path, target: Path) -> None:
@@ -259,15 +308,20 @@ def move(source: Path, target: Path) -> None:
         source.unlink()
 
 
-def _read(path: Path) -> Manifest | None:
+def _read(path: Path) -> list[Manifest]:
     """A damaged manifest counts as missing, and its files as a user's."""
     try:
-        return Manifest.from_json(path.read_text())
+        return _from_json(path.read_bytes())
     except (AttributeError, KeyError, OSError, TypeError, ValueError):
-        return None
+        return []
 
 
-def _is_free(path: Path) -> bool:
+def _as_stored(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """After a round trip through JSON, so that they compare equal to stored ones."""
+    return json.loads(json.dumps(settings))
+
+
+def is_free(path: Path) -> bool:
     """An empty file counts as none: it holds no data, and a power cut can leave one in place of a new file."""
     if path.is_symlink():
         return False

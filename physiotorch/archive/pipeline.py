@@ -15,8 +15,9 @@ from typing import Any, NamedTuple
 from physiotorch._version import __version__
 from physiotorch.archive.job import Append, Computed, Job, Outcome
 from physiotorch.archive.manifest import FileInTheWay, OutputFolder
+from physiotorch.archive.parts import publish_part
 from physiotorch.archive.plan import PlannedRecord
-from physiotorch.archive.summary import described, failed_outcome, outcome_of, warn
+from physiotorch.archive.summary import described, failed_outcome, heading_of, outcome_of, warn
 from physiotorch.archive.workers import Resources, in_processes, map_ahead, sharing_threads
 from physiotorch.batching import each_alone_on_failure, raise_if_fatal
 from physiotorch.cache import Cache
@@ -242,7 +243,8 @@ def _finish(folder: OutputFolder, batches: Iterable[list[Part]]) -> Iterator[lis
 
 
 def _publish(folder: OutputFolder, tasks: Sequence[Task]) -> Iterator[list[Progress]]:
-    if folder.job.table_format == "dataset":
+    if folder.is_dataset:
+        tasks = sorted(tasks, key=lambda task: task.name)  # so that a reader of one record can skip row groups
         outcomes = each_alone_on_failure(partial(_publish_part, folder), tasks)
         yield [_ended(folder, task, outcome) for task, outcome in zip(tasks, outcomes, strict=True)]
         return
@@ -257,7 +259,9 @@ def _publish_part(folder: OutputFolder, tasks: Sequence[Task]) -> list[Outcome]:
         outcomes = folder.job.finish_part([task.computed for task in tasks], append)
         return [task.described(folder.job, outcome) for task, outcome in zip(tasks, outcomes, strict=True)]
 
-    return folder.publish_part([task.record for task in tasks], write)  # type: ignore[attr-defined]
+    origins = {task.record.found: task.record.origin for task in tasks}
+    headings = [heading_of(task.record.found, task.source, task.record.subject) for task in tasks]
+    return [outcome_of(folder, manifest) for manifest in publish_part(folder, origins, headings, write)]
 
 
 def _publish_files(folder: OutputFolder, task: Task, results: Any) -> Outcome | Exception:

@@ -16,7 +16,9 @@ from physiotorch.archive.pipeline import Shard, process
 from physiotorch.archive.plan import PlannedRecord, plan
 from physiotorch.archive.progress import progress
 from physiotorch.archive.summary import (
+    beside_earlier,
     failed_outcome,
+    follow_subjects,
     listed_outcomes,
     outcome_of,
     stated_subjects,
@@ -35,6 +37,7 @@ from physiotorch.records.lists.subjects import Subjects
 INTERRUPTED = "not done: the run was interrupted, and the same command goes on with it"
 NAMED_FILES = 3  # how many files a warning lists
 FEWEST_CPU_SHARDS = 8  # so that even a small archive can be split between ranks, and finishes in steps
+SMALL_PART = 8  # records. A part has a file in each table, so a smaller one would hardly save any
 RECORD_MB = 1.25  # a shard has about a batch of records of this size: five minutes of four channels
 # A GPU waits while its first shard is read and its last is written, and each further shard has a fixed cost. On an
 # H100 that cost equals the reading and writing of this many records. The sum is least with sqrt(records / this) shards.
@@ -52,9 +55,11 @@ def run_job(folder: OutputFolder, inputs: Sequence[Path], resources: Resources, 
             found = without_lists(find_inputs(inputs), given_subjects)
             subjects = None if given_subjects is None else _read_subjects(given_subjects, found)
             held.enter_context(holding(folder.path))
-            records = plan(folder, found, resources.loaders)
+            records = plan(folder, found, resources.loaders, subjects.listed if subjects else {})
             on_gpus = ranks.total * math.ceil(math.sqrt((len(records) + 1) / ranks.total / RECORDS_A_LAUNCH))
             fewest = FEWEST_CPU_SHARDS if folder.job.device.type == "cpu" else on_gpus
+            if folder.is_dataset:
+                fewest = min(fewest, max(len(records) // SMALL_PART, 1))
             return records, list(shards_to_do(records, resources.batch_mb, fewest)), subjects
 
         records, shards, subjects = ranks.from_first(prepare)
@@ -146,10 +151,13 @@ def _sum_up(
     outcomes = {}
     for record in records:
         path, name = record.found
-        if record.is_done and name.casefold() in manifests:
-            outcome = outcome_of(folder, manifests[name.casefold()])
+        manifest = manifests.get(name.casefold())
+        if record.is_done and manifest:
+            outcome = outcome_of(folder, manifest)
         else:
             outcome = computed.get(name) or failed_outcome(folder, record.found, INTERRUPTED)
+            if manifest and outcome.summary.get("status") == "failed":
+                outcome = beside_earlier(outcome, manifest)
         # Given subjects stay out of the manifests, so that new ones compute nothing again.
         subject = outcome.summary.get("subject", "")
         if subjects:
@@ -160,6 +168,7 @@ def _sum_up(
 
     listed = listed_outcomes(folder, manifests, stated_earlier, outcomes)
     summary_path = write_tables(folder, listed, job.other_rows())
+    follow_subjects(folder, manifests)
 
     done = sum(outcome.summary.get("status") != "failed" for outcome in outcomes.values())
     done_before = sum(record.is_done for record in records)

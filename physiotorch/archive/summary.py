@@ -4,16 +4,18 @@ import re
 import shutil
 import sys
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
 
 from physiotorch._version import __version__
 from physiotorch.archive.job import Job, Outcome, Row
-from physiotorch.archive.manifest import SIMULATED, Manifest, OutputFolder
+from physiotorch.archive.manifest import SIMULATED, Manifest, Manifests, OutputFolder
+from physiotorch.archive.parts import by_part, rewrite
 from physiotorch.files import FOLDER, digest, without_paths
 from physiotorch.migrations import command_of
-from physiotorch.records import Channel, Found
+from physiotorch.records import Channel, Found, RecordError, Source
 from physiotorch.records.clock import time_cell
 from physiotorch.records.kinds import SLOWEST_WAVEFORM_HZ
 from physiotorch.records.layout import named_channels
@@ -21,7 +23,8 @@ from physiotorch.records.notes import OpenedFile
 from physiotorch.records.record import outline, start_time_of
 from physiotorch.records.subjects import subject_key, subject_of
 from physiotorch.records.units import is_called
-from physiotorch.results.reading import FORMAT_VERSION, subjects_in
+from physiotorch.results.dataset import TABLES_OF, Heading, valid_text
+from physiotorch.results.reading import FORMAT_VERSION, read_summaries, subjects_in
 from physiotorch.results.stored import describe_channels, read_table
 from physiotorch.results.writing import write_table
 
@@ -57,7 +60,7 @@ def described(job: Job, found: Found, opened: OpenedFile, outcome: Outcome) -> O
     outcome = outcome.with_cells(
         message="; ".join(filter(None, [message, advice, opened.remark])),
         start_time=time_cell(start_time_of(source), 0).get("time"),
-        subject=_pseudonym(subject_of(source, "", found.path)),
+        subject=_own_subject(source, found),
         channels=describe_channels([channel for channel in channels if channel.name in used]),
         passed_over="; ".join(filter(None, passed_over)),
         kinds=[given for given in _named_in_options(job) if any(is_called(name, given) for name in names)],
@@ -65,18 +68,26 @@ def described(job: Job, found: Found, opened: OpenedFile, outcome: Outcome) -> O
     return _without_folders(outcome, [found.path.parent])
 
 
+def heading_of(found: Found, source: Source, given_subject: str) -> Heading:
+    """For a record's rows in a dataset. If other records bear on its subject, `follow_subjects` corrects that."""
+    return Heading(found.name, given_subject or _own_subject(source, found) or found.name, start_time_of(source))
+
+
 def outcome_of(folder: OutputFolder, manifest: Manifest) -> Outcome:
     """With the cells that tell apart the records of calls with other releases, methods or models."""
-    method = digest({name: manifest.settings.get(name) for name in folder.method})
-    return manifest.outcome.with_cells(version=manifest.version, settings=method)
+    where = {"part": manifest.part} if manifest.part and manifest.files else {}
+    return manifest.outcome.with_cells(
+        version=manifest.version, settings=folder.method_code(manifest.settings), **where
+    )
 
 
 def failed_outcome(folder: OutputFolder, found: Found, message: str) -> Outcome:
+    return _without_folders(folder.job.failure(found.path, message), [found.path.parent, folder.path])
+
+
+def beside_earlier(failed: Outcome, manifest: Manifest) -> Outcome:
     """Earlier results that are still in the folder keep their rows."""
-    outcome = _without_folders(folder.job.failure(found.path, message), [found.path.parent, folder.path])
-    if manifest := folder.read(found.name):
-        return Outcome(outcome.summary | {"version": manifest.version}, manifest.outcome.rows or outcome.rows)
-    return outcome
+    return Outcome(failed.summary | {"version": manifest.version}, manifest.outcome.rows or failed.rows)
 
 
 def warn_of_unused_options(job: Job, outcomes: Iterable[Outcome]) -> None:
@@ -87,8 +98,9 @@ def warn_of_unused_options(job: Job, outcomes: Iterable[Outcome]) -> None:
         warn(f"{option} had no effect on {', '.join(names)}: no record that was done has such a channel")
 
 
-def _pseudonym(subject: str) -> str:
-    """A subject that the recording names, in a form that groups its records and does not print a person's name."""
+def _own_subject(source: Source, found: Found) -> str:
+    """The subject that the recording names, in a form that groups its records and does not print a person's name."""
+    subject = subject_of(source, "", found.path)
     return subject if not subject or IDENTIFIER.fullmatch(subject) else digest(subject_key(subject))
 
 
@@ -138,8 +150,9 @@ def listed_outcomes(
         recording = manifest.origin.place, manifest.origin.sizes
         is_listed = name in names or recording in seen
         seen.add(recording)
-        is_deleted = manifest.files and not any((folder.path / file).exists() for file in manifest.files)
-        if is_listed or is_deleted or manifest.is_of_newer_format or manifest.origin == SIMULATED:
+        if is_listed or manifest.is_of_newer_format or manifest.origin == SIMULATED:
+            continue
+        if manifest.files and not any((folder.path / file).exists() for file in manifest.files):  # a user deleted them
             continue
         outcome = outcome_of(folder, manifest)
         subject = subjects.get(manifest.record) or outcome.summary.get("subject")
@@ -151,8 +164,30 @@ def stated_subjects(folder: OutputFolder) -> dict[str, str]:
     """The subjects in the command's last summary. Those of `--subjects` are stored nowhere else."""
     for path in (folder.path / SUMMARY_FILE, folder.path / summary_of(folder.job.command)):
         if command_of(path) == folder.job.command:
-            return subjects_in(read_table(path))
+            return subjects_in(read_table(path, lambda column: column in ("record", "subject")))
     return {}
+
+
+def follow_subjects(folder: OutputFolder, manifests: Mapping[str, Manifest]) -> None:
+    """Rewrite the parts whose subjects are not those of `read_results`. What one command was given holds for all."""
+    for command in TABLES_OF:
+        of_command = Manifests(folder.path, command)
+        listed = manifests if command == folder.command else of_command.read_all(f"{command}-*")
+        if not (parts := by_part(listed.values())):
+            continue
+        try:
+            summary = read_summaries(folder.path).get(command)
+        except RecordError as error:
+            warn(f"the dataset of {command} keeps its subjects: {error}")
+            continue
+        subjects = {} if summary is None else subjects_in(summary)
+        for part in parts.values():
+            wanted = [subjects.get(valid_text(manifest.record), manifest.subject) for manifest in part]
+            if part[0].replacing or wanted != [manifest.subject for manifest in part]:
+                try:
+                    rewrite(of_command, [replace(one, subject=new) for one, new in zip(part, wanted, strict=True)])
+                except RecordError as error:
+                    warn(f"a part keeps its subjects: {error}")
 
 
 def summary_of(command: str) -> str:
@@ -178,7 +213,8 @@ def write_tables(folder: OutputFolder, outcomes: Mapping[str, Outcome], other_ro
     usual = {"status": "ok", "message": "", "version": __version__}
     constant = {"format_version": FORMAT_VERSION, "command": job.command}
     summary = [{"record": name} | usual | outcomes[name].summary | constant for name in sorted(outcomes)]
-    table = _frame(summary, [*FIRST_COLUMNS, *job.summary_columns, *LAST_COLUMNS])
+    of_dataset = ["part"] if any("part" in row for row in summary) else []  # it tells `read_results` where to look
+    table = _frame(summary, [*FIRST_COLUMNS, *job.summary_columns, *LAST_COLUMNS, *of_dataset])
 
     _reserve(folder).unlink(missing_ok=True)
     for name in _summary_to_keep(folder):

@@ -21,7 +21,7 @@ from physiotorch.cli.reading import add_reading_arguments, reading_options
 if TYPE_CHECKING:
     from physiotorch.analysis import Analyzer
 
-TABLE_FORMATS = ("csv", "parquet")
+TABLE_FORMATS = ("csv", "parquet", "dataset")
 
 
 def add_job_arguments(parser: argparse.ArgumentParser) -> None:

@@ -5,6 +5,7 @@ from collections import Counter
 from typing import Any
 
 from physiotorch.cli.alarms import add_alarm_arguments, requests_of
+from physiotorch.cli.arguments import UsageError
 from physiotorch.cli.jobs import add_job_arguments, run_command
 from physiotorch.cli.score import scoring_fields
 
@@ -22,6 +23,8 @@ def run(args: argparse.Namespace) -> int:
     from physiotorch.archive.summary import warn
 
     def make_job(settings: Any, **common: Any) -> Reporting:
+        if common["table_format"] == "dataset":
+            raise UsageError("report writes pages and no dataset: leave out output.format, and use score for tables")
         requests = requests_of(args)
         for reason, count in Counter(row["reason"] for row in requests.unmatched).items():
             warn(f"left out {count} of the log's alarms: {reason}")

@@ -4,24 +4,24 @@ import csv
 import os
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
 from physiotorch._version import __version__
-from physiotorch.files import digest, real_path
+from physiotorch.files import digest, real_path, stat_of_file
 from physiotorch.records.arrays.reading import looks_like_a_recording
 from physiotorch.records.errors import RecordError
 from physiotorch.records.reading import SUFFIX, is_broken_link, main_file, record_name
 from physiotorch.records.record import unique_names
 from physiotorch.records.tables.reading import column_names, stay_header
 from physiotorch.records.tables.structure import is_known
-from physiotorch.records.wfdb.header import HEADER_SUFFIX, header_listing, read_header
+from physiotorch.records.wfdb.header import HEADER_SUFFIX, header_listing, listed_files
 
 LEFTOVER = re.compile(r"(^|/)(\._|~\$|\.(download|ipynb_checkpoints|physiotorch|venv)/)")  # of macOS and of tools
 OWN_TABLE = re.compile(
     r"(artifacts|rhythms|labels|subjects|summary(\.\w+)?|forecast|alarms"
     r"|.*\.(beats|episodes|stretches|pulses|windows|artifacts|trends|numerics|predictions))\.(csv|parquet)"
+    r"|(score|predict)-[0-9a-f]{16}\.parquet"  # a part of a dataset
 )
 SIGNAL_FILE = re.compile(r".*\.(dat|mat|atr)", re.IGNORECASE)
 
@@ -89,8 +89,7 @@ def without_lists(records: Sequence[Found], *lists: object) -> list[Found]:
 
 def fingerprint(path: Path) -> Fingerprint:
     """The name, size and modification time of each existing file of a record."""
-    stats = ((file, file.stat()) for file in record_files(path))
-    return [(file.name, stat.st_size, stat.st_mtime_ns) for file, stat in stats]
+    return [(name, stat.st_size, stat.st_mtime_ns) for name, stat in file_stats(path).items()]
 
 
 def cache_key(path: Path) -> str:
@@ -106,7 +105,14 @@ def cache_key(path: Path) -> str:
 
 def record_files(path: Path) -> list[Path]:
     """The files that a record consists of. Those that are missing are left out."""
-    return [file for file in dict.fromkeys(_files_of(path)) if file.is_file()]
+    return [path.with_name(name) for name in file_stats(path)]
+
+
+def file_stats(path: Path) -> dict[str, os.stat_result]:
+    """The state of each of the `record_files`, by its name. They all lie in one folder."""
+    folder = str(path).removesuffix(path.name)
+    stats = ((name, stat_of_file(folder + name)) for name in dict.fromkeys(_file_names(path)))
+    return {name: stat for name, stat in stats if stat}
 
 
 def _search_folder(folder: Path) -> tuple[list[Found], list[Path]]:
@@ -179,23 +185,17 @@ def _holds_a_recording(arrays: Path) -> bool:
         return False
 
 
-def _files_of(path: Path) -> Iterator[Path]:
-    yield path
-    if stay := stay_header(path):
-        yield stay.path
-    if path.suffix.lower() != HEADER_SUFFIX:
-        return
-    with suppress(RecordError):
-        header = read_header(path)
-        yield from (path.with_name(signal.file) for signal in header.signals)
-        for segment in header.segment_paths:
+def _file_names(path: Path) -> Iterator[str]:
+    yield path.name
+    if path.suffix.lower() == HEADER_SUFFIX:
+        signal_files, segments = listed_files(path)
+        yield from signal_files
+        for segment in segments:
             yield segment
-            with suppress(RecordError):
-                yield from (segment.with_name(signal.file) for signal in read_header(segment).signals)
+            yield from listed_files(path.with_name(segment))[0]
+    elif stay := stay_header(path):
+        yield stay.path.name
 
 
 def _segments_of(path: Path) -> list[Path]:
-    try:
-        return read_header(path).segment_paths
-    except RecordError:
-        return []
+    return [path.with_name(name) for name in listed_files(path)[1]]

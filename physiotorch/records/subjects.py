@@ -16,13 +16,20 @@ SUBJECT_FOLDER = re.compile(r"s\d{5}|p\d{6}|p\d{8}")  # MIMIC-II, -III and -IV; 
 
 def subject_of(source: Source, default: str, path: Path | None = None) -> str:
     """The subject from a comment such as `subject: 17`, or from MIMIC's naming. `path` is the recording's file."""
-    by_name = _mimic_subject(source.name, Path(os.path.abspath(path) if path else default))  # noqa: PTH100 - a link keeps its folder
+    where = Path(os.path.abspath(path) if path else default)  # noqa: PTH100 - a link keeps its folder
+    by_name = _mimic_subject(source.name, where.parts[:-1])
     for comment in source.comments:
         if named := SUBJECT_COMMENT.fullmatch(comment.strip()):
             return by_name if subject_key(named["name"]) == subject_key(by_name) else named["name"]
         if numbered := SUBJECT_ID_COMMENT.fullmatch(comment.strip()):
             return f"p{numbered['number']:0>6}" if numbered["number"].isdigit() else numbered["number"]  # as its folder
     return by_name or default
+
+
+def subject_by_name(name: str) -> str:
+    """The subject by MIMIC's naming of a record such as `p00/p000878/3000126`, or ""."""
+    *folders, last = name.split("/")
+    return _mimic_subject(last, folders)
 
 
 def subject_key(subject: str) -> str:
@@ -47,7 +54,7 @@ def require_subjects(unknown: Sequence[str]) -> None:
         )
 
 
-def _mimic_subject(name: str, path: Path) -> str:
+def _mimic_subject(name: str, folders: Sequence[str]) -> str:
     if prefixed := SUBJECT_PREFIX.match(name):
         return prefixed[1]
-    return next(filter(SUBJECT_FOLDER.fullmatch, reversed(path.parts[:-1])), "")
+    return next(filter(SUBJECT_FOLDER.fullmatch, reversed(folders)), "")

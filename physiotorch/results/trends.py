@@ -1,17 +1,26 @@
 """The trends of many records, in columns that are named by kind, over steps of any number of minutes."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence, Set
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from physiotorch.forecast.history import DISAGREEMENT_MMHG
+from physiotorch.records.clock import Columns
 from physiotorch.records.guessing import PLAUSIBLE_MMHG
 from physiotorch.records.kinds import CARDIAC, Kind
 from physiotorch.records.limits import MINUTE_S
-from physiotorch.results.stored import StoredRecord
+from physiotorch.results.stored import (
+    KINDS,
+    Channels,
+    Rows,
+    StoredRecord,
+    minute_trends,
+    monitor_minutes,
+    stored_together,
+)
 
 OF_BEATS = ("heart_rate", "sdnn_ms", "rmssd_ms", "af_share", "af_undecided_share")
 COUNTS = ("beats", "ventricular_beats", "paced_beats", "supraventricular_beats")
@@ -24,17 +33,24 @@ TOTALS = ("waveform_s", "abp_conflict_s", *COUNTS)
 COLUMNS = (*OF_BEATS, *OF_CHANNELS, *TOTALS, *USABLE, *OF_MONITOR)
 OF_POOLING = ("nn_mean_ms", "nn_sd_ms")  # they give the SDNN of a step, and are not returned
 PLACE = {name: place for place, name in enumerate((*COLUMNS, *OF_POOLING))}
+GROUP_S = 10_000 * MINUTE_S  # of the records that are in memory at once; their minutes take about 20 MB
 
 
 class WeightedMinutes(NamedTuple):
+    owner: np.ndarray  # (minute,): the index of its record. A record's minutes are together, in the order of time
+    origin_s: np.ndarray  # (minute,): from where its record's steps are counted
     start_s: np.ndarray  # (minute,)
     values: np.ndarray  # (minute, PLACE), NaN where there is none
     weights: np.ndarray  # (minute, PLACE): the usable seconds behind each value; for HRV, the intervals or differences
 
     @classmethod
-    def blank(cls, start_s: np.ndarray) -> "WeightedMinutes":
-        shape = len(start_s), len(PLACE)
-        return cls(start_s, np.full(shape, np.nan), np.zeros(shape))
+    def blank(cls, owner: np.ndarray | int, origin_s: np.ndarray | float, start_s: np.ndarray) -> "WeightedMinutes":
+        count = len(start_s)
+        shape = count, len(PLACE)
+        return cls(np.full(count, owner), np.full(count, origin_s), start_s, np.full(shape, np.nan), np.zeros(shape))
+
+    def at(self, rows: np.ndarray | slice) -> "WeightedMinutes":
+        return WeightedMinutes(*(field[rows] for field in self))
 
     def put(self, column: str, values: np.ndarray, weights: np.ndarray | float) -> None:
         self.values[:, PLACE[column]] = values
@@ -84,48 +100,75 @@ def _overlap(record: StoredRecord, other: StoredRecord) -> bool:
     return has_clocks and -other.duration_s < _lead_s(record, other) < record.duration_s
 
 
-def record_steps(records: Sequence[StoredRecord], minutes: int) -> Iterator[tuple[StoredRecord, np.ndarray]]:
-    """For each record that has a row, (step, 1 + COLUMNS) with `start_s` first. One record is in memory at a time."""
-    without_waves = {record.name for record in records if not record.kinds()}
-    numerics = [record for record in records if record.name in without_waves]
-    stays = Stays([record for record in records if record.name not in without_waves], numerics)
-    for record in records:
-        waves = WeightedMinutes.blank(np.empty(0)) if record.name in without_waves else _of_waveforms(record)
-        sources = [source for source in (record, *stays.numerics_of(record)) if source.file("numerics")]
-        monitors = [_of_monitor(source, record, stays, source.name in without_waves) for source in sources]
-        if any(len(part.start_s) for part in (waves, *monitors)):
-            origin_s = waves.start_s[0] if len(waves.start_s) else _first_s(monitors)
-            yield record, _steps(_joined(waves, monitors, origin_s), origin_s, minutes)
+def trend_steps(records: Sequence[StoredRecord], others: Sequence[StoredRecord], minutes: int) -> Rows:
+    """The steps of `records`. Those of `others` may belong to the same stays."""
+    everyone = [*records, *others]
+    separate = {record.name for record in everyone if not record.kinds()}  # numerics without waveforms
+    numerics = [record for record in everyone if record.name in separate]
+    stays = Stays([record for record in everyone if record.name not in separate], numerics)
+    owners, steps = [np.empty(0, int)], [np.empty((0, 1 + len(COLUMNS)))]
+    for group in stored_together(records, GROUP_S):
+        owner, values = _steps(_by_minute([records[index] for index in group], stays, separate), minutes)
+        owners.append(np.array(group)[owner])
+        steps.append(values)
+    owner, values = np.concatenate(owners), np.concatenate(steps)
+    steps.clear()  # or the result would be in memory three times
+    order = owner.argsort(kind="stable")
+    return Rows(pd.DataFrame(values[order], columns=["start_s", *COLUMNS], copy=False), owner[order])
 
 
-def _first_s(parts: Sequence[WeightedMinutes]) -> float:
-    return min(part.start_s[0] for part in parts if len(part.start_s))
+def _by_minute(records: Sequence[StoredRecord], stays: Stays, separate: Set[str]) -> WeightedMinutes:
+    """Of records that are stored together. Only those with a monitor's numerics are taken one by one."""
+    with_waves = [index for index, record in enumerate(records) if record.name not in separate]
+    waves = WeightedMinutes.blank(0, 0.0, np.empty(0))
+    if with_waves:
+        waves = _of_waveforms([records[index] for index in with_waves])
+        waves = waves._replace(owner=np.array(with_waves)[waves.owner])
+
+    sources = [(record, *stays.numerics_of(record)) for record in records]
+    numerics = monitor_minutes(list({source.name: source for of_record in sources for source in of_record}.values()))
+    joined = {}
+    for index, record in enumerate(records):
+        monitors = [
+            _of_monitor(numerics[source.name], source, record, stays, source.name in separate)
+            for source in sources[index]
+            if source.name in numerics
+        ]
+        if any(len(monitor.start_s) for monitor in monitors):
+            joined[index] = _joined(index, waves.at(slice(*waves.owner.searchsorted([index, index + 1]))), monitors)
+    if not joined:
+        return waves
+    pieces = waves.at(~np.isin(waves.owner, list(joined))), *joined.values()
+    return WeightedMinutes(*map(np.concatenate, zip(*pieces, strict=True)))
 
 
-def _of_waveforms(record: StoredRecord) -> WeightedMinutes:
-    table = record.minute_trends()
-    column = dict(zip(table.columns, table.to_numpy(float).T, strict=True))
+def _of_waveforms(records: Sequence[StoredRecord]) -> WeightedMinutes:
+    channels = Channels(records)
+    owner, column, of_channels = minute_trends(records, channels)
     start_s = column["start_s"]
     unknown = np.full(len(start_s), np.nan)
-    length_s = (start_s[:1] + record.duration_s - start_s).clip(0, MINUTE_S)
-    minutes = WeightedMinutes.blank(start_s)
+    origin_s = start_s[owner.searchsorted(owner)]
+    duration_s = np.array([record.duration_s for record in records])[owner]
+    length_s = (origin_s + duration_s - start_s).clip(0, MINUTE_S)
+    minutes = WeightedMinutes.blank(owner, origin_s, start_s)
     minutes.put("waveform_s", length_s, 1)
 
-    kinds = record.kinds()
-    usable = {name: column.get(f"usable_{name}", unknown) for name in kinds}
-    for kind in set(kinds.values()):
-        names = [name for name in kinds if kinds[name] is kind]
-        shares = np.array([usable[name] for name in names])
+    kinds = channels.kinds[owner].T
+
+    def of_kind(measure: str, kind: Kind) -> np.ndarray:
+        return np.where(kinds == KINDS.index(kind), of_channels[measure], np.nan)
+
+    for kind in CARDIAC:
+        shares = of_kind("usable", kind)
         minutes.put(f"usable_{kind}", np.fmax.reduce(shares), length_s)
         for measure in (name.removesuffix(f"_{kind}") for name in OF_CHANNELS if name.endswith(f"_{kind}")):
-            values = np.array([column.get(f"{measure}_{name}", unknown) for name in names])
+            values = of_kind(measure, kind)
             most_usable = np.where(np.isnan(values), -1, shares).argmax(0)
             best = most_usable, np.arange(len(start_s))
             minutes.put(f"{measure}_{kind}", values[best], shares[best] * length_s)
 
     # If two arterial pressures disagree, nothing here tells which is the patient's.
-    lines = [name for name in kinds if kinds[name] is Kind.ABP]
-    means = np.array([unknown, *(column.get(f"mean_{name}", unknown) for name in lines)])
+    means = of_kind("mean", Kind.ABP)
     in_conflict = np.fmax.reduce(means) - np.fmin.reduce(means) > DISAGREEMENT_MMHG
     minutes.put("abp_conflict_s", in_conflict * length_s, 1)
     for name in PRESSURES:
@@ -146,35 +189,36 @@ def _of_waveforms(record: StoredRecord) -> WeightedMinutes:
     return minutes
 
 
-def _of_monitor(source: StoredRecord, record: StoredRecord, stays: Stays, is_separate: bool) -> WeightedMinutes:
-    """The minutes of `source`'s numerics that belong to `record`, on its time axis.
+def _of_monitor(
+    table: Columns, source: StoredRecord, record: StoredRecord, stays: Stays, is_separate: bool
+) -> WeightedMinutes:
+    """The minutes in `table`, which is of `source`'s numerics, that belong to `record`, on its time axis.
 
     If `is_separate`, `source` has no waveforms, and its minutes go to the waveform records that run at the same time.
     """
-    table = source.read("numerics")
-    start_s = table.start_s.to_numpy()
+    start_s = table["start_s"]
     default_owner = (stays.namesake(source) or source) if is_separate else source
-    owner = np.full(len(table), default_owner.name, object)
+    owner = np.full(len(start_s), default_owner.name, object)
     waveforms = stays.waveforms_of(source) if is_separate else []
     for waveform in reversed(waveforms):  # so that the first wins
         middle_s = start_s + _lead_s(waveform, source) + MINUTE_S / 2
         end_s = np.ceil(waveform.duration_s / MINUTE_S) * MINUTE_S
         owner[(middle_s >= 0) & (middle_s < end_s)] = waveform.name
-    table = table[owner == record.name]
-    minutes = WeightedMinutes.blank(table.start_s.to_numpy() + _lead_s(record, source))
-    for name in table.columns.drop("start_s"):
-        minutes.put(f"monitor_{name}", table[name].to_numpy(float), MINUTE_S)
+    is_its = owner == record.name
+    minutes = WeightedMinutes.blank(0, 0.0, start_s[is_its] + _lead_s(record, source))
+    for name in table.keys() - {"start_s"}:
+        minutes.put(f"monitor_{name}", table[name][is_its], MINUTE_S)
     return minutes
 
 
-def _joined(waves: WeightedMinutes, monitors: Sequence[WeightedMinutes], origin_s: float) -> WeightedMinutes:
-    """A row for each minute from `origin_s`. Each value comes from the first part that has one."""
-    if not monitors:
-        return waves
+def _joined(owner: int, waves: WeightedMinutes, monitors: Sequence[WeightedMinutes]) -> WeightedMinutes:
+    """A row for each minute of one record. Each value comes from the first part that has one."""
+    first_s = [monitor.start_s[0] for monitor in monitors if len(monitor.start_s)]
+    origin_s = waves.start_s[0] if len(waves.start_s) else min(first_s)
     parts = [waves, *monitors]
     numbers = [np.floor((part.start_s - origin_s) / MINUTE_S + 0.5) for part in parts]
     present = np.unique(np.concatenate(numbers))
-    joined = WeightedMinutes.blank(origin_s + MINUTE_S * present)
+    joined = WeightedMinutes.blank(owner, origin_s, origin_s + MINUTE_S * present)
     for part, number in zip(reversed(parts), reversed(numbers), strict=True):
         row, place = np.nonzero(~np.isnan(part.values))
         cells = present.searchsorted(number)[row], place
@@ -189,10 +233,14 @@ def _joined(waves: WeightedMinutes, monitors: Sequence[WeightedMinutes], origin_
     return joined
 
 
-def _steps(by_minute: WeightedMinutes, origin_s: float, minutes: int) -> np.ndarray:
-    """Totals are summed, HRV is pooled, and the rest is averaged by its usable time."""
+def _steps(by_minute: WeightedMinutes, minutes: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each step's owner, and (step, 1 + COLUMNS) with `start_s` first.
+
+    Totals are summed, HRV is pooled, and the rest is averaged by its usable time.
+    """
+    owner, origin_s = by_minute.owner, by_minute.origin_s
     number = np.rint((by_minute.start_s - origin_s) / MINUTE_S) // minutes
-    steps, first = np.unique(number, return_index=True)
+    first = np.flatnonzero((np.diff(owner, prepend=-1) != 0) | (np.diff(number, prepend=0) != 0))
     known = ~np.isnan(by_minute.values)
     weights = np.where(known, np.fmax(by_minute.weights, np.finfo(float).eps), 0)
     sums = np.add.reduceat(np.where(known, by_minute.values, 0) * weights, first)
@@ -202,7 +250,7 @@ def _steps(by_minute: WeightedMinutes, origin_s: float, minutes: int) -> np.ndar
     for name, pooled in _variability(by_minute, first).items():
         is_single = np.add.reduceat(known[:, PLACE[name]], first) == 1
         values[~is_single, PLACE[name]] = pooled[~is_single]
-    return np.c_[origin_s + MINUTE_S * minutes * steps, values[:, : len(COLUMNS)]]
+    return owner[first], np.c_[origin_s[first] + MINUTE_S * minutes * number[first], values[:, : len(COLUMNS)]]
 
 
 def _variability(by_minute: WeightedMinutes, first: np.ndarray) -> dict[str, np.ndarray]:

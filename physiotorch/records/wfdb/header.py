@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from pathlib import Path
 
+from physiotorch.files import stat_of_file
 from physiotorch.records.errors import RecordError, require_file
 from physiotorch.records.guessing import says_pressure
 from physiotorch.records.kinds import Kind, named_kind
@@ -43,6 +44,8 @@ CALIBRATION = re.compile(
     re.VERBOSE,
 )
 SEGMENT_LINE = re.compile(r"(?P<name>.+?)\s+(?P<frames>\d+)")
+PLAIN_RECORD_LINE = re.compile(r"[-.\w]+ +(?P<signals>\d+) +[.\d]+ +\d+( +[\d:.]+( +[\d/]+)?)?$", re.ASCII)
+PLAIN_SIGNAL_LINE = re.compile(r"(?P<file>[-.\w]+) +\d+[x:+\d]*( |$)", re.ASCII)
 
 
 @dataclass(frozen=True)
@@ -106,6 +109,23 @@ def read_header(path: Path) -> Header:
         raise RecordError(f"{path}: malformed header: {error}") from error
 
 
+def listed_files(path: Path) -> tuple[list[str], list[str]]:
+    """The names of the signal files, and of the segments' headers. There are none if the header cannot be read.
+
+    An archive's headers are listed one after the other, so a plain one is not parsed beyond its files' names.
+    """
+    with suppress(OSError, RecordError, ValueError):
+        if (stat := stat_of_file(path)) and stat.st_size <= LARGEST_HEADER_BYTES:
+            lines = _lines(path.read_bytes().decode("latin-1"))[0]
+            if lines and (record := PLAIN_RECORD_LINE.match(lines[0])):
+                signals = [PLAIN_SIGNAL_LINE.match(line) for line in lines[1 : 1 + int(record["signals"])]]
+                if all(signals):
+                    return [signal["file"] for signal in filter(None, signals)], []
+        header = read_header(path)
+        return [signal.file for signal in header.signals], [segment.name for segment in header.segment_paths]
+    return [], []
+
+
 def header_listing(signal_file: Path) -> Path | None:
     """The header beside a signal file that lists it. Its name begins as the file's does: `a.hea` for `a_ecg.dat`."""
     for length in range(len(signal_file.stem), 0, -1):
@@ -116,10 +136,15 @@ def header_listing(signal_file: Path) -> Path | None:
     return None
 
 
-def _parse(path: Path, text: str) -> Header:
+def _lines(text: str) -> tuple[list[str], tuple[str, ...]]:
+    """The lines that describe the record, and the comments."""
     lines = [line.strip() for line in re.split(r"[\r\n\x1a]+", text)]
     comments = tuple(line.strip(" \t#") for line in lines if line.startswith("#"))
-    lines = [line for line in lines if line and not line.startswith("#")]
+    return [line for line in lines if line and not line.startswith("#")], comments
+
+
+def _parse(path: Path, text: str) -> Header:
+    lines, comments = _lines(text)
     if not lines:
         raise ValueError("it has no record line")
     # A record's name may hold spaces only where it is the name of the file.
