@@ -1,99 +1,96 @@
 """`python -m benchmarks.feeding RECORDS`: what is left for the host in `score` if the device takes no time.
 
-A first run on one core records what the device computes. A second replays that, with a process to read and write.
+It scores uncompressed copies of the WFDB records into a dataset, and then a simulated day. A first run is on one core.
+A second, with a process to read and write, records the device's answers, and a third replays them.
 """
 
 import sys
 import time
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, redirect_stdout
+from collections.abc import Callable, Sequence
+from contextlib import redirect_stdout
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from types import SimpleNamespace
 from typing import Any
 from unittest.mock import patch
 
 import torch
 
-from benchmarks.measure import children_time
-from physiotorch.analysis import spans as analysis
-from physiotorch.archive.scoring import Scoring
+import physiotorch as pt
+from benchmarks.measure import children_time, save_long_record
+from physiotorch.archive.device import Call, Line
+from physiotorch.archive.workers import GPU_BATCH_MB
 from physiotorch.cli import main as command
-from physiotorch.dsp.grid import upload_channels
-from physiotorch.records import Record
-from physiotorch.records.record import in_mmhg
-from physiotorch.signals import spans as gridding
+from physiotorch.records.wfdb.source import write_record
 
 WARM_UP_RECORDS = 8  # scored first, so that start-up and compilation are not timed
+AS_WITH_A_GPU = ("run.processes=1", f"run.batch_mb={GPU_BATCH_MB}")
 
 
-def score(inputs: Sequence[Path], processes: int) -> tuple[float, float]:
+def score(inputs: Sequence[Path], *settings: str) -> tuple[float, float]:
     """The processor time of this process and of its children."""
-    start_s = time.process_time()
-    children_start_s = children_time()
     with TemporaryDirectory() as out, redirect_stdout(None):
-        if command(["score", *map(str, inputs), "--out", out, "--device", "cpu", f"run.processes={processes}"]):
+        start_s = time.process_time()
+        children_start_s = children_time()
+        if command(["score", *map(str, inputs), "--out", out, "--device", "cpu", "output.format=dataset", *settings]):
             sys.exit("some records failed, so the times would mean nothing")
-    return time.process_time() - start_s, children_time() - children_start_s
+        return time.process_time() - start_s, children_time() - children_start_s
 
 
-@contextmanager
-def recording(batches: list[Any]) -> Iterator[None]:
-    unbatch = analysis.unbatch
+def answering(method: Callable[..., Any]) -> Any:
+    """In place of each call of the device, `method` gets the method that was called, and its arguments."""
+    answer = Line.answer
 
-    def record(batch: Any, *arguments: Any) -> Any:
-        results = unbatch(batch, *arguments)
-        beats = batch.beats(with_delays=True)
-        recorded = {"signals": batch.signals, "quality": batch.quality, "pulses_from": batch.pulses_from}
-        batches.append(SimpleNamespace(beats=lambda with_delays: beats, **recorded))
-        return results
+    def redirected(line: Line, call: Call, *rest: Any) -> None:
+        answer(line, call._replace(method=partial(method, call.method)), *rest)
 
-    with patch.object(analysis, "unbatch", record):
-        yield
+    return patch.object(Line, "answer", redirected)
 
 
-@contextmanager
-def replaying(batches: Sequence[Any], feeding_s: list[float]) -> Iterator[None]:
-    """The host still gathers the samples for the upload, and takes the results apart."""
-    waiting = iter(batches)
-    compute = Scoring.compute
+def timing(name: str, seconds: list[float]) -> Any:
+    method = getattr(Line, name)
 
-    def upload(records: Sequence[Record], _: int, device: torch.device, despike: bool) -> Any:
-        channels = [in_mmhg(channel) for record in records for channel in record.channels]
-        upload_channels(channels, [record.start_s for record in records for _ in record.channels], device)
-        return next(waiting)
-
-    def timed(job: Scoring, loaded: Sequence[Any]) -> Sequence[Any]:
+    def timed(*arguments: Any) -> Any:
         start_s = time.thread_time()
-        results = compute(job, loaded)
-        feeding_s.append(time.thread_time() - start_s)
-        return results
+        result = method(*arguments)
+        seconds.append(time.thread_time() - start_s)
+        return result
 
-    with (
-        patch.object(gridding, "stack_records", upload),
-        patch.object(analysis, "BatchAnalysis", lambda _, recorded, with_types: recorded),
-        patch.object(Scoring, "compute", timed),
-    ):
-        yield
+    return patch.object(Line, name, timed)
 
 
-def main(folder: Path) -> None:
-    torch.set_num_threads(1)
-    headers = sorted(folder.glob("*.hea"))
-    score(headers[:WARM_UP_RECORDS], processes=0)
-    batches: list[Any] = []
-    with recording(batches):
-        one_core_s, _ = score(headers, processes=0)
+def measure(title: str, archive: Path) -> None:
+    one_core_s, _ = score([archive])
+    answers: list[Any] = []
+
+    def record(method: Callable[..., Any], *arguments: Any) -> Any:
+        answers.append(method(*arguments))
+        return answers[-1]
+
+    with answering(record):
+        score([archive], *AS_WITH_A_GPU)
+    recorded = iter(answers)
     feeding_s: list[float] = []
-    with replaying(batches, feeding_s):
-        parent_s, children_s = score(headers, processes=1)
+    with answering(lambda *_: next(recorded)), timing("listen", feeding_s), timing("answer", feeding_s):
+        parent_s, children_s = score([archive], *AS_WITH_A_GPU)
 
-    print(f"score on one core, without start-up: {one_core_s:.1f} s")
+    print(f"{title}\nscore on one core, without start-up: {one_core_s:.1f} s")
     parts = {"the feeding thread": sum(feeding_s), "its whole process": parent_s, "reading and writing": children_s}
     for name, seconds in parts.items():
         print(f"{name:22}{seconds:5.2f} s = {seconds / one_core_s:5.1%}")
     cores = children_s / parent_s
     print(f"So a GPU could be at most {one_core_s / parent_s:.0f} times as fast, with {cores:.1f} more cores")
+
+
+def main(folder: Path) -> None:
+    torch.set_num_threads(1)
+    headers = sorted(folder.glob("*.hea"))
+    score(headers[:WARM_UP_RECORDS])
+    with TemporaryDirectory() as copies, TemporaryDirectory() as day:
+        for header in headers:
+            write_record(Path(copies, header.name), pt.read(header))
+        measure(f"{len(headers)} records as they are", Path(copies))
+        measure("A record of a day", save_long_record(Path(day), 1))
 
 
 if __name__ == "__main__":

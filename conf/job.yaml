@@ -8,5 +8,5 @@ output:
 run:
   loaders: 2  # threads that read ahead
   workers: null  # batches computed at once: by default 1 on a GPU, and up to 4 on a CPU
-  processes: null  # that read and write for score and alarms: by default none on a CPU, and on a GPU the spare cores, up to 12
+  processes: null  # that read and write, in place of those threads: by default none on a CPU, and on a GPU the spare cores, up to 15
   batch_mb: null  # of samples in a batch: by default 40 on a CPU, and on a GPU what its free memory allows, up to 250

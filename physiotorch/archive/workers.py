@@ -1,5 +1,6 @@
 """The threads and processes of a run, and the size of its batches."""
 
+import gc
 import multiprocessing
 import os
 import signal
@@ -151,6 +152,7 @@ def _work(line: Line, pipe: Connection, results: Iterable[object]) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent stops the run
     threading.Thread(target=_end_with_parent, daemon=True).start()
     torch.set_num_threads(1)
+    gc.freeze()  # or each collection would walk through torch's objects, and copy the pages that hold them
     line.pipe = pipe
     line.forward_calls()
     try:
