@@ -8,7 +8,7 @@ from torch import Tensor
 
 from physiotorch.beats.evidence import FrameEvidence
 from physiotorch.beats.features import FRAME, frames
-from physiotorch.dsp.masked import pack, weighted_mean
+from physiotorch.dsp.masked import pack, shares, weighted_mean
 from physiotorch.dsp.windows import TINY, excerpts, moving_max, vertex_offset
 from physiotorch.dtw.shapes import mean_shapes, shapes_at
 from physiotorch.signals.rate import CELL, FS, samples
@@ -79,22 +79,21 @@ def find_candidates(evidence: FrameEvidence, is_lead: Tensor, allowed: Tensor) -
         seen_at=seen_at.transpose(1, 2),
         belief=belief.transpose(1, 2),
         weight=weight.transpose(1, 2),
-        shapes=shapes_at(evidence.wave, seen_at.round().long()).transpose(1, 2),
+        shapes=shapes_at(evidence.wave, seen_at.round().long()).transpose(1, 2).contiguous(),
     )
 
 
-def chosen(candidates: Candidates, kept: Tensor) -> Candidates:
-    """The `kept` (batch, n) candidates. Padding repeats the last one, so a padded row behaves like an unpadded one."""
-    order = pack(kept)
-    real = kept.gather(-1, order)
-    item = torch.arange(len(kept), device=kept.device)[:, None]
-    order = (order * real).cummax(-1).values
-    return Candidates._make(field[item, order] for field in candidates)._replace(real=real)
+def chosen(candidates: Candidates, order: Tensor, real: Tensor) -> Candidates:
+    """The candidates at `order` (batch, n). Padding repeats the last `real` one, so that it changes no result."""
+    items, count = candidates.real.shape
+    place = (order * real).cummax(-1).values + count * torch.arange(items, device=order.device)[:, None]
+    rows = (field.flatten(0, 1).index_select(0, place.flatten()) for field in candidates[1:])
+    return Candidates(real, *(field.unflatten(0, place.shape) for field in rows))
 
 
 def channel_shares(weight: Tensor, is_lead: Tensor) -> Tensor:
     """(batch, n, channel) weights -> shares that add up to 1."""
-    return F.normalize(weight * torch.where(is_lead, 1, PULSE_SHARE)[:, None], p=1, dim=-1, eps=TINY**3)
+    return shares(weight * torch.where(is_lead, 1, PULSE_SHARE)[:, None], TINY**3)
 
 
 def frame_of(position: Tensor, evidence: FrameEvidence) -> Tensor:

@@ -23,6 +23,7 @@ PRIOR_SHARE = 0.4  # the share of its votes that a lag loses far from the usual 
 PRIOR_SPREAD_S = 0.3  # the standard deviation of that prior
 INERTIA = 0.4  # the share of its votes that a local lag loses far from the overall delay
 DRIFT_S = 0.064  # how far the delay wanders with pressure and posture
+FAR_OUT = 12.0  # standard deviations; farther out, a bell would underflow, which is slow
 BLOCK_S = 4.096  # the delay is tracked in blocks of this length
 TRACKING_BLOCKS = 2  # the radius of the smoothing over blocks: more is steadier, but slower to follow a jump
 LEAST_EVIDENCE = 3.0  # about two clean beats
@@ -120,7 +121,7 @@ def _correlate(x: Tensor, y: Tensor) -> Tensor:
 
 
 def _bell(x: Tensor, width: float) -> Tensor:
-    return (-(x / width).square() / 2).exp()
+    return (x / width).square().clamp_max(FAR_OUT**2).div(-2).exp()
 
 
 def shown_by_a_lead(second: Tensor, confidence: Tensor, lead_trust: Tensor) -> Tensor:

@@ -27,7 +27,7 @@ from physiotorch.beats.sequence import BeatSequence, describe_beats
 from physiotorch.beats.timing import refine
 from physiotorch.beats.too_fast import too_fast
 from physiotorch.devices import constant, full_precision
-from physiotorch.dsp.masked import chosen_first, weighted_mean
+from physiotorch.dsp.masked import any_along, as_float, pack, weighted_mean
 from physiotorch.dsp.windows import long_runs, moving_max, moving_sum, ramp
 from physiotorch.models import load_companion, load_model, on_device
 from physiotorch.records import Kind
@@ -52,7 +52,6 @@ BACKING_HZ = (0.1, 0.25)  # strong beats per second
 CLEAN_WEIGHT = (0.5, 0.75)  # the weight of a clean channel
 DOUBT = 0.55  # the share of confidence lost without support; over half, so that such a beat is never confident
 
-SHOWN = 0.3  # a lead shows a beat from this belief on, which a broad QRS still reaches
 REPEATING = (0.9, 1.0)  # the correlation of two successive beats in a lead, from no trust to full trust
 SLOWEST_INTERVAL_S = 3.0  # 20 beats a minute
 
@@ -99,33 +98,32 @@ class BeatDetector:
     def _detect(self, signals: Signals, with_types: bool) -> Detection:
         evidence = read_signals(self.network, signals)
         rhythm_network = on_device(self.rhythm_network, signals.device, torch.float32)
-        live = signals.mask.any(1)
         is_lead = signals.is_kind(Kind.ECG)
         in_fibrillation = evidence.fibrillating
-        has_signal = live[..., ::FRAME]
-        candidates = find_candidates(evidence, is_lead, has_signal & ~in_fibrillation)
+        has_signal = evidence.live[..., ::FRAME].contiguous()
+        may_beat = has_signal & ~in_fibrillation
+        candidates = find_candidates(evidence, is_lead, may_beat)
         log_odds = candidates.log_odds
         if self.rescoring:
             features = describe_candidates(candidates, evidence, is_lead)
             log_odds = rhythm_network.rescore(log_odds, features, candidates.real)
         log_odds = log_odds.where(candidates.real & candidates.weight.any(-1), -torch.inf)
         kept, log_odds = choose_beats(candidates.position, log_odds, _clean(candidates), self.rhythm)
-        beats = chosen(candidates._replace(log_odds=log_odds), kept)
-        unrivaled = against_rivals(candidates.log_odds, candidates.real, kept)
-        unrivaled = unrivaled.gather(-1, chosen_first(kept)[:, : beats.real.shape[-1]])
+        order = pack(kept)
+        beats = chosen(candidates._replace(log_odds=log_odds), order, kept.gather(-1, order))
+        unrivaled = against_rivals(candidates.log_odds, candidates.real, kept).gather(-1, order)
 
         confidence = _confidence(evidence, beats).minimum(unrivaled)
         has_likely_beats = (beats.real & (beats.log_odds > LIKELY_ODDS)).sum(-1) >= LEAST_LIKELY
         has_confident_beat = (confidence >= CONFIDENT).any(-1)
-        is_too_fast = too_fast(evidence, _has_beat(evidence, beats.position, beats.real), has_signal & ~in_fibrillation)
+        is_too_fast = too_fast(evidence, _has_beat(evidence, beats.position, beats.real), may_beat)
         kept = beats.real & ((has_likely_beats | has_confident_beat) & ~is_too_fast)[:, None]
 
         seen = (beats.belief * beats.weight * kept[..., None]).mT  # how surely each channel shows each beat
-        position, time_error = refine(signals, evidence.wave, beats.position, beats.seen_at.mT.round().long(), seen)
+        position, time_error = refine(signals, evidence, beats.position, beats.seen_at.mT.round().long(), seen)
         beats = beats._replace(real=kept)
         timed = beats._replace(position=position.cummax(-1).values)
-        shown = (beats.belief.mT > SHOWN) & is_lead[..., None]
-        calm = calm_cells(signals, timed.position, kept & (confidence >= CONFIDENT), shown)
+        calm = calm_cells(signals, evidence.leads, timed.position, kept & (confidence >= CONFIDENT), beats.belief.mT)
         calm = calm.repeat_interleave(CELL // FRAME, -1)
         sequence = None
         if with_types:
@@ -136,15 +134,15 @@ class BeatDetector:
             confidence,
             channel_shares(beats.weight, is_lead),
             *(_types(rhythm_network, sequence, confidence * kept) if sequence else unknown_types(confidence)),
-            live=live,
+            live=evidence.live,
             time_error=time_error,
             unreadable=_unreadable(evidence, position, kept, calm) & ~in_fibrillation,
             fibrillating=in_fibrillation,
             p_fibrillation=by_second(evidence.fibrillation[:, None], has_signal)[:, 0],
             size=evidence.size,
-            too_fast=has_signal & ~in_fibrillation & is_too_fast[:, None],
+            too_fast=may_beat & is_too_fast[:, None],
             trust=_trust_by_second(evidence, has_signal, beats, is_lead),
-            calm=by_second(calm.float(), torch.ones_like(has_signal)) == 1,
+            calm=by_second(as_float(calm)) == 1,
             delay=_delay_by_second(evidence, position, beats.seen_at.mT, seen),
             delay_votes=evidence.delay_votes,
         )
@@ -185,7 +183,7 @@ def _delay_by_second(evidence: FrameEvidence, position: Tensor, seen_at: Tensor,
     tracked = FRAME * evidence.delay
     at_beats = tracked.take_along_dim(frame_of(position, evidence)[:, None], -1)
     rounding = weighted_mean(at_beats - (seen_at - position[:, None]), seen)
-    delay = by_second(tracked - rounding[..., None], torch.ones_like(evidence.readable))
+    delay = by_second(tracked - rounding[..., None])
     return delay.masked_fill(~evidence.measured[..., None], torch.nan)
 
 
@@ -223,6 +221,6 @@ def _has_beat(evidence: FrameEvidence, position: Tensor, kept: Tensor) -> Tensor
 def _unreadable(evidence: FrameEvidence, position: Tensor, kept: Tensor, calm: Tensor) -> Tensor:
     """(batch, frame): stretches without a beat that are noisy enough to hide one."""
     far_from_beats = ~moving_max(_has_beat(evidence, position, kept), frames(BEAT_S), frames(BEAT_S))
-    noisy = (evidence.readable < 0.5) & (evidence.level > QUIET_LEVEL) & ~calm.any(1)
+    noisy = (evidence.readable < 0.5) & (evidence.level > QUIET_LEVEL) & ~any_along(calm, 1)
     noisy = ~long_runs(~noisy, frames(LULL_S))  # close short breaks
     return long_runs(far_from_beats & noisy, frames(LEAST_GAP_S))

@@ -1,8 +1,6 @@
 """What the beat network shows in each frame of a batch of signals, by channel; and the stretches of fibrillation."""
 
 import math
-from collections.abc import Sequence
-from itertools import chain
 from typing import NamedTuple
 
 import torch
@@ -20,8 +18,10 @@ from physiotorch.beats.features import (
     frames,
 )
 from physiotorch.beats.network import BeatLogits, BeatNetwork, ChannelLogits, channel_weight
+from physiotorch.beats.places import Places
 from physiotorch.devices import full_precision
 from physiotorch.dsp.filters import slope
+from physiotorch.dsp.masked import any_along, as_float
 from physiotorch.dsp.windows import moving_mean
 from physiotorch.models import on_device
 from physiotorch.records import Kind
@@ -36,6 +36,9 @@ class FrameEvidence(NamedTuple):
     """(batch, channel, frame) unless stated. Channels that do not carry the heartbeat have zeros."""
 
     output: BeatLogits
+    leads: Places
+    pulses: Places
+    live: Tensor  # (batch, time): some channel has a signal
     wave: Tensor  # (batch, channel, time): the filtered lead or a pulse's slope, for comparing beat shapes
     belief: Tensor  # the probability of a QRS or an upstroke, from this channel alone
     trust: Tensor  # from 0 to 1
@@ -50,19 +53,6 @@ class FrameEvidence(NamedTuple):
     fibrillating: Tensor  # (batch, frame): the stretches of VF
 
 
-class _Places(NamedTuple):
-    """(row,) each: the indices of some channels in a batch."""
-
-    item: Tensor
-    channel: Tensor
-    kind: Tensor  # an index into the requested kinds
-    real: bool  # false if there is no such channel; one masked row then stands in
-
-    def take(self, signals: Signals) -> tuple[Tensor, Tensor]:
-        """(row, time) samples and mask."""
-        return signals.samples[self.item, self.channel], signals.mask[self.item, self.channel] & self.real
-
-
 class _Inputs:
     """The network's input for a batch, and the delays that `align` measures during the forward pass."""
 
@@ -70,31 +60,24 @@ class _Inputs:
 
     def __init__(self, signals: Signals) -> None:
         self.signals = signals
-        self.lead_places = _places(signals, [Kind.ECG])
-        self.pulse_places = _places(signals, PULSE_KINDS)
-        lead_samples, lead_live = self.lead_places.take(signals)
-        pulse_samples, pulse_live = self.pulse_places.take(signals)
-        self.lead_wave = filter_leads(lead_samples, lead_live)
-        self.pulse_wave = filter_pulses(pulse_samples, pulse_live, self.pulse_places.kind)
-        self.leads = describe_leads(self.lead_wave, lead_live, self.lead_places.item)
-        self.pulses = describe_pulses(self.pulse_wave, pulse_live, self.pulse_places.item, self.pulse_places.kind)
+        self.lead_places = leads = Places.of(signals, [Kind.ECG])
+        self.pulse_places = pulses = Places.of(signals, PULSE_KINDS)
+        lead_live, pulse_live = (places.take_mask(signals.mask) for places in (leads, pulses))
+        kind = pulses.take(by_kind(signals, {kind: i for i, kind in enumerate(PULSE_KINDS)}))
+        self.lead_wave = filter_leads(leads.take(signals.samples), lead_live)
+        self.pulse_wave = filter_pulses(pulses.take(signals.samples), pulse_live, kind)
+        self.leads = describe_leads(self.lead_wave, lead_live, leads.item)
+        self.pulses = describe_pulses(self.pulse_wave, pulse_live, pulses.item, kind)
 
-    def by_channel(self, for_leads: Tensor | None, for_pulses: Tensor | None) -> Tensor:
+    def by_channel(self, for_leads: Tensor, for_pulses: Tensor) -> Tensor:
         """(row, ...) -> (batch, channel, ...)."""
-        pairs = (self.lead_places, for_leads), (self.pulse_places, for_pulses)
-        given = [(places, rows) for places, rows in pairs if rows is not None]
-        _, example = given[0]
-        dense = example.new_zeros(*self.signals.samples.shape[:2], *example.shape[1:])
-        for places, rows in given:
-            if places.real:
-                dense[places.item, places.channel] = rows
-        return dense
+        return self.pulse_places.put(for_pulses, into=self.lead_places.put(for_leads))
 
     def align(self, in_leads: ChannelLogits, in_pulses: ChannelLogits, qrs: Tensor) -> tuple[Tensor, Tensor]:
         # Squared again to discount noisy leads, where the network just follows the pulses at their usual delay.
-        ecg_weight = self.by_channel(channel_weight(in_leads, self.leads), None).amax(1).square()
+        ecg_weight = self.lead_places.put(channel_weight(in_leads, self.leads)).amax(1).square()
         pulse_weight = channel_weight(in_pulses, self.pulses)
-        usual_s = usual_delay(self.signals)[self.pulse_places.item, self.pulse_places.channel] / FS
+        usual_s = self.pulse_places.take(usual_delay(self.signals)) / FS
         self.delays = measure_delays(
             qrs.sigmoid(), ecg_weight, in_pulses.peak.sigmoid(), pulse_weight, self.pulses.item, usual_s
         )
@@ -124,29 +107,25 @@ def read_signals(network: BeatNetwork, signals: Signals) -> FrameEvidence:
     network = on_device(network, signals.device, torch.float32)
     output = network(leads, pulses, len(signals), inputs.align)
     delays = inputs.delays
-    has_ecg = by_channel(leads.live, None).any(1)
+    for_pulses = inputs.pulse_places.put
+    has_ecg = any_along(inputs.lead_places.put(leads.live), 1)
+    live = any_along(signals.mask, 1)
+    is_live = as_float(by_channel(leads.live, pulses.live))
     return FrameEvidence(
         output=output,
+        leads=inputs.lead_places,
+        pulses=inputs.pulse_places,
+        live=live,
         wave=by_channel(inputs.lead_wave, slope(inputs.pulse_wave)),
-        belief=by_channel(output.leads.peak.sigmoid() * leads.live, output.pulses.peak.sigmoid() * pulses.live),
-        trust=by_channel(output.leads.trust.sigmoid() * leads.live, output.pulses.trust.sigmoid() * pulses.live),
-        delay=by_channel(None, delays.delay),
-        agreement=by_channel(torch.ones_like(inputs.lead_wave[:, 0]), delays.agreement[:, 0]),
-        measured=by_channel(None, delays.measured),
-        delay_votes=by_channel(None, delays.votes),
-        readable=output.readable.sigmoid() * signals.mask[..., ::FRAME].any(1),
+        belief=by_channel(output.leads.peak, output.pulses.peak).sigmoid() * is_live,
+        trust=by_channel(output.leads.trust, output.pulses.trust).sigmoid() * is_live,
+        delay=for_pulses(delays.delay),
+        agreement=by_channel(torch.ones_like(leads.size), delays.agreement[:, 0]),
+        measured=for_pulses(delays.measured),
+        delay_votes=for_pulses(delays.votes),
+        readable=output.readable.sigmoid() * live[:, ::FRAME],
         level=by_channel(leads.level, pulses.level).amax(1),
-        size=by_channel(leads.size * leads.live.any(-1), pulses.size * pulses.live.any(-1)),
+        size=by_channel(leads.size, pulses.size) * is_live.amax(-1),
         fibrillation=moving_mean(output.fibrillation.sigmoid() * has_ecg, frames(VF_SMOOTHING_S)),
         fibrillating=fibrillating(output.fibrillation, has_ecg),
     )
-
-
-def _places(signals: Signals, kinds: Sequence[Kind]) -> _Places:
-    """The host only counts the channels, and the device finds them."""
-    count = sum(map(list(chain.from_iterable(signals.kinds)).count, kinds))
-    is_other = ~signals.is_kind(*kinds)
-    place = is_other.flatten().byte().argsort(stable=True)[: max(count, 1)]
-    kind = by_kind(signals, {kind: i for i, kind in enumerate(kinds)}).flatten()[place]
-    width = is_other.shape[1]
-    return _Places(place // width, place % width, kind, count > 0)

@@ -7,8 +7,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from physiotorch.devices import tabulated
 from physiotorch.dsp.filters import slope, steep_band
-from physiotorch.dsp.masked import bridge, quantile
+from physiotorch.dsp.masked import as_float, bridge, quantile
 from physiotorch.dsp.windows import TINY, moving_mean, moving_min, moving_sum
 from physiotorch.records import Kind
 from physiotorch.signals.polarity import UPSIDE_DOWN, rise_skew
@@ -43,17 +44,22 @@ def frames(seconds: float) -> int:
     return round(seconds / FRAME_S)
 
 
-def by_second(values: Tensor, counted: Tensor) -> Tensor:
+def by_second(values: Tensor, counted: Tensor | None = None) -> Tensor:
     """(batch, channel, frame) -> (batch, channel, second): the mean over the `counted` frames (batch, frame), or 0."""
     length = values.shape[-1]
-    second = torch.arange(length, device=values.device) * FRAME // round(FS)
-    weight = counted[:, None].to(values.dtype)
+    in_second = tabulated(_in_second, (), values.device, values.dtype)
+    weight = values.new_ones(length) if counted is None else counted[:, None].to(values.dtype)
 
     def total(by_frame: Tensor) -> Tensor:
-        sums = by_frame.new_zeros(*by_frame.shape[:-1], math.ceil(length * FRAME / FS))
-        return sums.index_add_(-1, second, by_frame)
+        rounds = F.pad(by_frame, (0, -length % len(in_second))).unflatten(-1, (-1, len(in_second)))
+        return (rounds @ in_second).flatten(-2)[..., : math.ceil(length * FRAME / FS)]
 
     return total(values * weight) / total(weight).clamp_min(1)
+
+
+def _in_second() -> Tensor:
+    """(frame, second): which second each frame starts in. After FRAME seconds, the two start together again."""
+    return torch.arange(round(FS))[:, None] * FRAME // round(FS) == torch.arange(FRAME)
 
 
 def filter_leads(x: Tensor, live: Tensor) -> Tensor:
@@ -109,7 +115,8 @@ def _describe(
     """
     rise = slope(wave)[:, ::stride]
     wave = wave[:, ::stride]
-    present = live[:, ::FRAME]
+    present = live[:, ::FRAME].contiguous()
+    presence = as_float(present)
     wave_size = local_size(wave, live)
     rise_size = local_size(rise, live)
     measured = usual_size(rise_size, live)
@@ -130,22 +137,23 @@ def _describe(
     others = features[:, 2 * points :]
     for part, x, size in zip(waves.chunk(2, 1), (wave, rise), (wave_size, rise_size), strict=True):
         part.copy_(x.unflatten(-1, (-1, points)).mT).div_(size[:, None])
-    waves.mul_(waves.abs().add_(1).rsqrt_()).div_(2)  # compress, so that a pacemaker spike does not dwarf a small QRS
+    # Compress, so that a pacemaker spike does not dwarf a small QRS.
+    waves.mul_(waves.abs().add_(1).rsqrt_()).mul_(presence[:, None] / 2)
     others[:, 0] = level.log() / 2
     others[:, 1] = 1  # becomes the presence flag
     others[:, 2:] = constants[..., None]
-    features.mul_(present[:, None].to(wave.dtype))
-    return ChannelFeatures(features.mT, present, item, usual[:, 0], level * present)
+    others.mul_(presence[:, None])
+    return ChannelFeatures(features.mT, present, item, usual[:, 0], level * presence)
 
 
 def _fade_edges(x: Tensor, live: Tensor) -> Tensor:
     """Fade to the baseline where a signal begins or ends. Hum that is cut off leaves a step that looks like a beat."""
     window = torch.hann_window(CELL + 1, device=x.device)[1:]
-    cell_is_live = live.unflatten(-1, (-1, CELL)).all(-1)
+    cell_is_live = as_float(live).unflatten(-1, (-1, CELL)).sum(-1) == CELL
     cell_mean = x.unflatten(-1, (-1, CELL)) @ (window / window.sum())
     baseline = bridge(cell_mean, ~cell_is_live).repeat_interleave(CELL, -1)
     reach = samples(FADE_S / 2)
-    inside = moving_min(F.pad(live, (1, 1)), reach, reach).to(x.dtype)
+    inside = as_float(moving_min(F.pad(live, (1, 1)), reach, reach)).to(x.dtype)
     return torch.lerp(baseline, x, moving_mean(inside, reach)[:, 1:-1])
 
 

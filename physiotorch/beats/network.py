@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from physiotorch.beats.features import LEAD_FEATURES, PULSE_FEATURES, ChannelFeatures
-from physiotorch.beats.network_cpu import add_rows, run_stack
+from physiotorch.beats.network_cpu import add_rows, is_plain_inference, run_stack
 from physiotorch.devices import suits_numba
 from physiotorch.models import Model
 
@@ -170,9 +170,8 @@ class _Stack(nn.Module):
 
     def forward(self, *parts: Tensor, with_features: bool = False) -> tuple[Tensor, Tensor]:
         kept = self.width if with_features else self.kept
-        plain_inference = not (torch.is_grad_enabled() or torch.is_autocast_enabled("cpu"))
-        if plain_inference and suits_numba(*parts) and self._is_as_built():
-            return run_stack(parts, self.stem, self.blocks, self.head, kept)
+        if is_plain_inference(*parts) and self._is_as_built():
+            return run_stack(parts, self, kept)
         x = self.stem(torch.cat(parts, -1).unsqueeze(1).permute(0, 3, 1, 2)).relu_()
         for block in self.blocks:
             change = block(x).relu_()

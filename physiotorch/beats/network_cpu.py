@@ -1,21 +1,21 @@
-"""The beat network's layers for inference on a CPU.
+"""The layers of the beat and rhythm networks for inference on a CPU.
 
 The layers are so narrow that torch spends more time on memory traffic than on arithmetic. Here a tile of frames goes
 through all layers while it is in the cache, with one frame in each SIMD lane. Tensors keep the network's shape
 (row, frame, feature), but are fastest with the frames last in memory, which is how the results are laid out.
 """
 
-from collections.abc import Iterable, Sequence
-from itertools import product
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from numba import njit
 from numpy import ndarray as Array
-from torch import Tensor, nn
+from torch import Tensor
 
 from physiotorch.batching import share_out
+from physiotorch.devices import suits_numba
 from physiotorch.lanes import filled, if_less, load, multiply_add, store
 
 GROUP = 8  # outputs whose sums are held in registers together
@@ -50,22 +50,34 @@ class Layer(NamedTuple):
         return self.dilation * (self.weight.shape[1] // 2)
 
 
+def is_plain_inference(*tensors: Tensor) -> bool:
+    return not (torch.is_grad_enabled() or torch.is_autocast_enabled("cpu")) and suits_numba(*tensors)
+
+
 def run_stack(
-    parts: Sequence[Tensor], stem: nn.Conv2d, blocks: Iterable[nn.Module], head: nn.Linear, kept: int
+    parts: Sequence[Tensor], stack: Any, kept: int, lengths: Sequence[int] | None = None
 ) -> tuple[Tensor, Tensor]:
-    """`_Stack.forward`: the first `kept` features (row, frame, kept), and the logits (row, frame, outputs)."""
+    """The first `kept` features (row, frame, kept), and the logits (row, frame, outputs).
+
+    `stack` has a `stem`, residual `blocks` and a `head`. Beyond their `lengths`, the rows' features are 0.
+    """
+    stem, blocks, head = stack.stem, stack.blocks, stack.head
     first = Layer.of(stem, RECTIFIED)
     residual = [Layer.of(block, RESIDUAL) for block in blocks]
     last = Layer.of(head, LINEAR)
     rows, frames, _ = parts[0].shape
     reach = sum(layer.reach for layer in (first, *residual))
     margin = _whole_lanes(reach)
-    tiles = list(product(range(rows), range(0, frames, TILE)))
+    ends = [frames] * rows if lengths is None else lengths
+    tiles = [(row, start) for row in range(rows) for start in range(0, ends[row], TILE)]
     # An odd multiple of LANES puts the buffers' rows into different cache sets.
     size = _whole_lanes(min(TILE + 2 * reach, frames) + 2 * margin) | LANES
     widths = stem.in_channels, first.bias.size, first.bias.size, last.bias.size
     inputs = [part.mT.numpy() for part in parts]
-    features, logits = (parts[0].new_empty(rows, n, frames).numpy() for n in (kept, head.out_features))
+    features, logits = (parts[0].new_empty(rows, n, frames).numpy() for n in (kept, len(head.bias)))
+    if lengths is not None:
+        features[:] = 0
+        logits[:] = head.bias.detach()[:, None]
 
     def work(tile_numbers: Array) -> None:
         # Unlike NumPy's, torch's memory starts on a cache line.
@@ -73,9 +85,9 @@ def run_stack(
         for number in tile_numbers:
             row, start = tiles[number]
             # A tile is run as a separate short row, together with the frames that it depends on.
-            stop = min(start + TILE, frames)
+            stop = min(start + TILE, ends[row])
             low = max(start - reach, 0)
-            high = min(start + TILE + reach, frames)
+            high = min(start + TILE + reach, ends[row])
             end = margin + high - low
             np.concatenate([part[row, :, low:high] for part in inputs], out=given[:, margin:end])
             given[:, end:] = 0
@@ -86,7 +98,7 @@ def run_stack(
             _convolve(hidden, output, margin, end, *last, ZEROS)
             tile = slice(margin + start - low, margin + stop - low)
             features[row, :, start:stop] = hidden[:kept, tile]
-            logits[row, :, start:stop] = output[: head.out_features, tile]
+            logits[row, :, start:stop] = output[: logits.shape[1], tile]
 
     share_out(work, len(tiles), most_threads=rows * frames // THREAD_FRAMES)
     return torch.from_numpy(features).mT, torch.from_numpy(logits).mT

@@ -8,6 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from physiotorch.beats.candidates import CANDIDATE_FEATURES
+from physiotorch.beats.network_cpu import is_plain_inference, run_stack
 from physiotorch.beats.sequence import (
     INTERVAL_FEATURES,
     LEAD_FEATURES,
@@ -27,6 +28,7 @@ DILATIONS = (1, 2, 4, 8, 1)  # 16 beats to each side
 TIMING_DILATIONS = (1, 2, 4, 8, 16, 32, 1)  # 64 beats to each side
 TIMING_WIDTH = 32  # its features per beat
 RESCORING_DILATIONS = (1, 2)  # enough for the spikes and waves that belong to the neighboring beats
+LONG_ROW = 128  # the beats in a row from which the CPU kernel is faster than torch
 DROPOUT = 0.1  # of whole feature channels, against overfitting to the patients; the rescoring is worse with it
 # The class probabilities of a beat that no lead shows. An infant's pulse alone would otherwise pass for VT.
 UNSEEN_CLASSES = [0.9, 0.0, 0.05, 0.05]
@@ -132,11 +134,17 @@ class _AlongBeats(nn.Module):
         self.head = nn.Conv1d(width, outputs, 1)
 
     def forward(self, inputs: Tensor, real: Tensor) -> Tensor:
+        if is_plain_inference(inputs) and real.shape[-1] >= LONG_ROW and not self.training and _comes_first(real):
+            return run_stack([inputs], self, 0, real.sum(-1).tolist())[1]
         mask = real[:, None, None]
         x = _convolve(self.stem, inputs[:, None].permute(0, 3, 1, 2)).relu() * mask
         for block in self.blocks:
             x = x + F.dropout2d(_convolve(block, x).relu(), self.dropout, self.training) * mask
         return _convolve(self.head, x).permute(0, 2, 3, 1).squeeze(1)
+
+
+def _comes_first(real: Tensor) -> bool:
+    return not (real[:, 1:] > real[:, :-1]).any()
 
 
 def _convolve(layer: Any, x: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ P wave is also given as samples.
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -13,8 +14,9 @@ from torch import Tensor
 from physiotorch.beats.candidates import Candidates
 from physiotorch.beats.episodes import VENTRICULAR
 from physiotorch.beats.network import BEAT_TYPES
-from physiotorch.dsp.masked import pick, quantile, weighted_mean
-from physiotorch.dsp.windows import TINY, excerpts, hold_edges, moving_sum, neighbours, unit_shape
+from physiotorch.devices import suits_numba
+from physiotorch.dsp.masked import moving_median, pick, quantile, shares, weighted_mean
+from physiotorch.dsp.windows import TINY, excerpts, hold_edges, moving_sum, unit_shape
 from physiotorch.dtw.shapes import mean_shapes
 from physiotorch.signals.rate import FS, samples
 
@@ -90,11 +92,11 @@ def describe_intervals(time_s: Tensor, real: Tensor, p_ventricular: Tensor) -> T
     """(batch, beat, INTERVAL_FEATURES), from what a list of annotated beats tells too."""
     has_previous = real & _earlier(real, 1)
     log_rr = hold_edges(time_s, 1, 0).diff().clamp(*INTERVAL_S).log()
-    near_rr = _median(log_rr, has_previous, NEAR)
+    near_rr = moving_median(log_rr, has_previous, NEAR)
     log_rr = log_rr.where(has_previous, near_rr)
     steps = [(log_rr - _earlier(log_rr, lag)) * _earlier(has_previous, lag) for lag in LAGS]
-    changes = torch.stack([log_rr - near_rr, log_rr - _median(log_rr, has_previous, BACKGROUND), *steps], -1)
-    changes = (changes / CHANGE_SCALE).asinh() / 2
+    changes = torch.stack([log_rr - near_rr, log_rr - moving_median(log_rr, has_previous, BACKGROUND), *steps], -1)
+    changes = _asinh(changes / CHANGE_SCALE) / 2
     return torch.cat([changes, changes[..., 2:4].abs(), torch.stack([log_rr, has_previous, p_ventricular], -1)], -1)
 
 
@@ -102,8 +104,8 @@ def _timing(position: Tensor, real: Tensor, confidence: Tensor) -> tuple[Tensor,
     """The timing features, and (batch, beat, 2) the intervals before and after each beat relative to the local rate."""
     has_previous = real & _earlier(real, 1)
     log_rr = (hold_edges(position, 1, 0).diff() / FS).clamp(*INTERVAL_S).log()
-    near_rr = _median(log_rr, has_previous, NEAR)
-    far_rr = _median(log_rr, has_previous, FAR)
+    near_rr = moving_median(log_rr, has_previous, NEAR)
+    far_rr = moving_median(log_rr, has_previous, FAR)
     before = log_rr.where(has_previous, near_rr)
     has_next = F.pad(has_previous[:, 1:], (0, 1))
     after = F.pad(log_rr[:, 1:], (0, 1)).where(has_next, near_rr)
@@ -111,7 +113,7 @@ def _timing(position: Tensor, real: Tensor, confidence: Tensor) -> tuple[Tensor,
     # Bigeminy repeats at a lag of 2 and trigeminy at 3, but AF at no lag.
     change = (log_rr - torch.stack([_earlier(log_rr, lag) for lag in LAGS])).abs()
     has_change = has_previous & torch.stack([_earlier(has_previous, lag) for lag in LAGS])
-    usual_changes = torch.cat([_median(change[:1], has_change[:1], NEAR), _median(change, has_change, FAR)])
+    usual_changes = torch.cat([moving_median(change[:1], has_change[:1], NEAR), moving_median(change, has_change, FAR)])
     spreads = (usual_changes / LEAST_CHANGE).log1p() / 2
 
     # A supraventricular run may outlast the receptive field. Its high rate and sudden onset still give it away.
@@ -123,14 +125,14 @@ def _timing(position: Tensor, real: Tensor, confidence: Tensor) -> tuple[Tensor,
         sum_of_steps - quantile(sum_of_steps, has_previous)[:, None],
     ]
     nearby = [before - near_rr, after - near_rr, before - far_rr, after - before]
-    changes = (torch.stack(nearby + relative_to_span, -1) / CHANGE_SCALE).asinh() / 2
+    changes = _asinh(torch.stack(nearby + relative_to_span, -1) / CHANGE_SCALE) / 2
     others = [before, after, far_rr, *spreads, has_previous, has_next, confidence]
     return torch.cat([changes, torch.stack(others, -1)], -1), changes[..., :2]
 
 
 def _mean_of_similar(values: Tensor, shapes: Tensor, weight: Tensor) -> Tensor:
     """(batch, beat, value): the mean over all beats, weighted by trust and similarity. It is computed as attention."""
-    share = F.normalize(weight, p=1, dim=-1, eps=TINY)
+    share = shares(weight)
     keys = (shapes * share.sqrt()[..., None]).flatten(2)[:, None]
     trust = weight.amax(-1)
     padded = F.pad(values, (0, keys.shape[-1] - values.shape[-1]))[:, None]  # the fused kernel needs equal widths
@@ -141,28 +143,29 @@ def _mean_of_similar(values: Tensor, shapes: Tensor, weight: Tensor) -> Tensor:
 
 def _compare(waves: Tensor, shapes: Tensor, usualness: Tensor, weight: Tensor) -> Tensor:
     """(batch, lead, beat, LEAD_FEATURES), from each beat's `waves` and `shapes` (batch, lead, beat, time)."""
-    usual = F.normalize(usualness, p=1, dim=-1, eps=TINY)[..., None, :] @ waves
-    size = _size(usual[..., QRS]).maximum(FLOOR * _size(waves[..., QRS])).clamp_min(TINY)
+    usual = shares(usualness)[..., None, :] @ waves
+    p_wave, qrs, t_wave = (_centered(waves[..., part]) for part in (P_WAVE, QRS, T_WAVE))
+    usual_p_wave, usual_qrs, usual_t_wave = (_centered(usual[..., part]) for part in (P_WAVE, QRS, T_WAVE))
+    size = _size(usual_qrs).maximum(FLOOR * _size(qrs)).clamp_min(TINY)
     present = weight > 0
-    features = [weight, _width(waves), _width(usual).expand_as(weight), _log(_size(waves[..., QRS]) / size)]
+    features = [weight, _width(qrs), _width(usual_qrs).expand_as(weight), _log(_size(qrs) / size)]
 
     template = mean_shapes(shapes, usualness[..., None, :])
     correlations = [(shapes * template).sum(-1).relu()]
-    for part in (P_WAVE, QRS, T_WAVE):
-        shape = unit_shape(waves[..., part])
-        correlations.append((shape * unit_shape(usual[..., part])).sum(-1))
-        features.append(_log(_size(waves[..., part] - usual[..., part]) / size))
-        if part is not T_WAVE:
+    for part, usual_part in (p_wave, usual_p_wave), (qrs, usual_qrs), (t_wave, usual_t_wave):
+        shape = unit_shape(part)
+        correlations.append((shape * unit_shape(usual_part)).sum(-1))
+        features.append(_log(_size(part - usual_part) / size))
+        if part is not t_wave:
             features += _unlike_neighbors(shape, present)
     mismatches = _log(1 - torch.stack(correlations))
     features += [*mismatches, *(mismatches - quantile(mismatches, present.expand_as(mismatches))[..., None])]
 
     # Averaging nearby beats brings out a P wave, and cancels the f waves of AF.
-    p_wave = waves[..., P_WAVE] - waves[..., P_WAVE].mean(-1, keepdim=True)
     total = moving_sum((p_wave * usualness[..., None]).mT, NEAR, NEAR).mT
     nearby_p_wave = total / (moving_sum(usualness, NEAR, NEAR) + FLOOR)[..., None]
     features.append(_log(_size(p_wave - nearby_p_wave) / size))
-    p_samples = torch.cat([p_wave, nearby_p_wave], -1).mul(P_GAIN / size[..., None]).asinh()
+    p_samples = _asinh(torch.cat([p_wave, nearby_p_wave], -1) * (P_GAIN / size[..., None]))
     return torch.cat([torch.stack(features, -1), p_samples], -1) * present[..., None]
 
 
@@ -173,24 +176,29 @@ def _unlike_neighbors(shape: Tensor, present: Tensor) -> list[Tensor]:
     return [F.pad(mismatch, (1, 0)), F.pad(mismatch, (0, 1))]
 
 
-def _width(waves: Tensor) -> Tensor:
+def _width(qrs: Tensor) -> Tensor:
     """A proxy for QRS width: a broad QRS has less slope for its amplitude."""
-    qrs = waves[..., QRS]
-    steepness = _size(qrs.diff()) / _size(qrs).clamp_min(TINY)
+    steepness = _size(_centered(qrs.diff())) / _size(qrs).clamp_min(TINY)
     return _log(steepness) * 4
 
 
-def _size(x: Tensor) -> Tensor:
-    """The root mean square about the mean."""
-    return torch.linalg.vector_norm(x - x.mean(-1, keepdim=True), dim=-1) / x.shape[-1] ** 0.5
+def _centered(x: Tensor) -> Tensor:
+    x = x.contiguous()  # a strided mean is slower than the copy
+    return x - x.mean(-1, keepdim=True)
+
+
+def _size(centered: Tensor) -> Tensor:
+    """The root mean square."""
+    return torch.linalg.vector_norm(centered, dim=-1) / centered.shape[-1] ** 0.5
 
 
 def _log(ratio: Tensor) -> Tensor:
     return (ratio.clamp_min(0) + FLOOR).log() / 2
 
 
-def _median(values: Tensor, counted: Tensor, radius: int) -> Tensor:
-    return quantile(neighbours(values, radius), neighbours(counted, radius))
+def _asinh(x: Tensor) -> Tensor:
+    """On a CPU, NumPy's uses SIMD and torch's does not."""
+    return torch.from_numpy(np.arcsinh(x.numpy())) if suits_numba(x) else x.asinh()
 
 
 def _earlier(x: Tensor, beats: int) -> Tensor:

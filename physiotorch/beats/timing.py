@@ -7,6 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from physiotorch.beats.delays import usual_delay
+from physiotorch.beats.evidence import FrameEvidence
 from physiotorch.dsp.filters import slope
 from physiotorch.dsp.masked import quantile, weighted_mean
 from physiotorch.dsp.windows import (
@@ -60,7 +61,7 @@ class Timing(NamedTuple):
     error: Tensor  # its standard deviation
 
 
-def refine(signals: Signals, wave: Tensor, position: Tensor, seen_at: Tensor, seen: Tensor) -> Timing:
+def refine(signals: Signals, evidence: FrameEvidence, position: Tensor, seen_at: Tensor, seen: Tensor) -> Timing:
     """The exact times of the beats at `position` (batch, beat).
 
     `seen_at` (batch, channel, beat) is where each channel shows them, and `seen` is how surely, from 0 to 1. Times
@@ -68,7 +69,8 @@ def refine(signals: Signals, wave: Tensor, position: Tensor, seen_at: Tensor, se
     """
     is_lead = signals.is_kind(Kind.ECG)
     anchor = _choose_anchor(is_lead, seen.sum(-1))
-    sharp = wave - moving_mean(wave, samples(BASELINE_S)) * is_lead[..., None]
+    lead_wave = evidence.leads.take(evidence.wave)
+    sharp = evidence.leads.put(lead_wave - moving_mean(lead_wave, samples(BASELINE_S)), into=evidence.wave.clone())
     time, variance = _matched_filter(sharp, seen_at, seen, is_lead)
     spread = torch.where(is_lead, LEAD_SPREAD_S, TRANSIT_SPREAD_S)[..., None] * FS
     precision = seen.sqrt() / (variance + spread.square())
@@ -83,8 +85,8 @@ def refine(signals: Signals, wave: Tensor, position: Tensor, seen_at: Tensor, se
     mean_lag = lag_sum / (lag_precision.sum(-1, keepdim=True) + FALLBACK_PRECISION)
 
     # Without its lag, each channel gives a correction to `position`.
-    transit = _transit_changes(signals.samples, time, seen, lag - mean_lag, lag_precision)
-    shift = time - mean_lag - transit * ~is_lead[..., None] - position[:, None]
+    of_pulses = map(evidence.pulses.take, (signals.samples, time, seen, lag - mean_lag, lag_precision))
+    shift = time - mean_lag - evidence.pulses.put(_transit_changes(*of_pulses)) - position[:, None]
 
     precision = precision * (shift.abs() < samples(FARTHEST_S))
     joint_precision = precision.sum(1) + samples(PROPOSAL_SPREAD_S) ** -2
@@ -101,7 +103,7 @@ def _choose_anchor(is_lead: Tensor, clean_beats: Tensor) -> Tensor:
 
 
 def _transit_changes(signal: Tensor, time: Tensor, seen: Tensor, change: Tensor, weight: Tensor) -> Tensor:
-    """A prediction of each pulse's `change` of transit time (batch, channel, beat), fitted to the beats with `weight`.
+    """A prediction of each pulse's `change` of transit time (row, beat), fitted to the beats with `weight`.
 
     Transit time follows pressure, breathing and the last interval, so a ridge regression on the pulse's own waveform
     and intervals predicts much of it. The rest drifts slowly, and is tracked.
@@ -132,15 +134,15 @@ def _matched_filter(sharp: Tensor, center: Tensor, seen: Tensor, is_lead: Tensor
     search = samples(SEARCH_S)
     wide = excerpts(sharp, center, radius + search, radius + search)
     points = torch.arange(2 * radius + 1, device=sharp.device)
-    shapes = unit_shape(wide[..., search:-search])
+    shapes = unit_shape(excerpts(sharp, center, radius, radius))
     members = seen
     for _ in range(2):  # the second template is made of aligned beats, without those of another shape
         template = mean_shapes(shapes, members[..., None, :])
         padded = F.pad(template[..., 0, :], (2 * search, 2 * search))
         at_each_shift = padded.unfold(-1, wide.shape[-1], 1).flip(-2)
-        response = wide @ at_each_shift.mT
+        response = (at_each_shift @ wide.mT).mT.contiguous()  # faster than the other way round
         best = response[..., 1:-1].argmax(-1, keepdim=True) + 1
-        shapes = unit_shape(wide.gather(-1, best + points))
+        shapes = unit_shape(excerpts(wide, best, 0, 2 * radius)[..., 0, :])
         correlation = (shapes * template).sum(-1)
         members = seen * (correlation > ALIKE)
 

@@ -42,7 +42,7 @@ def butterworth(x: Tensor, fs: float, low_hz: float | None, high_hz: float | Non
     if slowest_hz is None or x.numel() == 0:
         return x
     band = fs, low_hz, high_hz, order
-    if x.shape[-1] >= 4 * BLOCK and (reach := _reach(*band)) <= BLOCK // 8:
+    if x.shape[-1] >= 4 * BLOCK and (reach := settling_samples(*band)) <= BLOCK // 8:
         filtered, offset = _apply_in_blocks(x, reach, _squared_gain, band)
     else:
         filtered, offset = _apply_gain(x, round(SETTLING_CYCLES * order * fs / slowest_hz), _squared_gain, band)
@@ -83,7 +83,7 @@ def _apply_in_blocks(
 
 
 @lru_cache(maxsize=64)
-def _reach(fs: float, low_hz: float | None, high_hz: float | None, order: int) -> int:
+def settling_samples(fs: float, low_hz: float | None, high_hz: float | None, order: int) -> int:
     """The number of samples within which the filter settles, up to half a block. A narrow band rings longer."""
     response = torch.fft.irfft(_squared_gain(BLOCK, fs, low_hz, high_hz, order))[: BLOCK // 2].abs()
     tail = response.flip(0).cumsum(0)

@@ -11,14 +11,18 @@ SUM, MAX, MIN = range(3)  # the reductions of `slide`
 TILE = 1500  # samples that are reduced together, in the first-level cache
 
 
-@njit(nogil=True, cache=True)
 def slide(x: Array, how: int, before: int, after: int, hold: bool) -> Array:
     """`windows._slide`, with the same passes in the same order, so that sums are rounded identically."""
+    result = np.empty_like(x)
+    _slide(x, how, before, after, hold, np.empty((4, TILE + before + after + 1), x.dtype), result)
+    return result
+
+
+@njit(nogil=True, cache=True, _nrt=False)  # counting the references of its slices would take as long as the passes
+def _slide(x: Array, how: int, before: int, after: int, hold: bool, scratch: Array, result: Array) -> None:
     rows, length = x.shape
     width = before + after + 1
-    result = np.empty_like(x)
     # Each pass writes to a spare array, since a loop that writes where it reads is not vectorized.
-    scratch = np.zeros((4, TILE + width), x.dtype)
     spans = scratch[0]  # the reduction of `step` samples from each position on
     spare_spans = scratch[1]
     total = scratch[2]  # the reduction of the first `done` samples of each window
@@ -40,7 +44,6 @@ def slide(x: Array, how: int, before: int, after: int, hold: bool) -> Array:
                     _combine(spans, spans[step:], how, spare_spans[: count + width - 2 * step])
                     spans, spare_spans = spare_spans, spans
                     step *= 2
-    return result
 
 
 @njit(_nrt=False)
@@ -80,8 +83,12 @@ def excerpts(x: Array, centers: Array, before: int, points: int, stride: int) ->
     for row in range(len(x)):
         for n in range(centers.shape[1]):
             first = min(max(centers[row, n], 0), last) - before
-            for i in range(points):
-                result[row, n, i] = x[row, np.uintp(min(max(first + i * stride, 0), last))]
+            if stride == 1 and 0 <= first <= last + 1 - points:  # a plain copy is vectorized
+                for i in range(points):
+                    result[row, n, i] = x[row, np.uintp(first + i)]
+            else:
+                for i in range(points):
+                    result[row, n, i] = x[row, np.uintp(min(max(first + i * stride, 0), last))]
     return result
 
 

@@ -4,11 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from physiotorch.devices import as_rows, constant, suits_numba
 from physiotorch.dsp import kernels
-from physiotorch.dsp.windows import TINY
+from physiotorch.dsp.windows import TINY, moving_sum
 
 
 def pack(chosen: Tensor) -> Tensor:
@@ -26,6 +27,16 @@ def chosen_first(chosen: Tensor) -> Tensor:
     return torch.empty_like(rank).scatter_(-1, destination, index)
 
 
+def as_float(mask: Tensor) -> Tensor:
+    """On a CPU, torch converts bytes with SIMD but not booleans, which matters for a mask of every sample."""
+    return (mask.view(torch.uint8) if suits_numba(mask) else mask).float()
+
+
+def any_along(mask: Tensor, dim: int) -> Tensor:
+    """`mask.any(dim)`, which on a CPU takes twenty times as long."""
+    return mask.view(torch.uint8).amax(dim).view(torch.bool) if suits_numba(mask) else mask.any(dim)
+
+
 def weighted_mean(values: Tensor, weights: Tensor, dim: int = -1) -> Tensor:
     """The weighted mean, or 0 where all weights are 0."""
     return (values * weights).sum(dim) / weights.sum(dim).clamp_min(TINY)
@@ -36,31 +47,51 @@ def sum_by(group: Tensor, values: Tensor, groups: int) -> Tensor:
     return values.new_zeros(groups, *values.shape[1:]).index_add_(0, group, values)
 
 
+def shares(weights: Tensor, least_sum: float = TINY) -> Tensor:
+    """`weights` (..., n), none of them negative, scaled to add up to 1."""
+    return weights / weights.sum(-1, keepdim=True).clamp_min(least_sum)
+
+
 def quantile(values: Tensor, chosen: Tensor, q: float = 0.5, default: float = 0.0) -> Tensor:
     """(..., n) -> (...): the chosen value at quantile `q` (the lower of two), or `default` if none is chosen."""
-    count = chosen.sum(-1, keepdim=True)
-    values = values.masked_fill(~chosen, torch.inf)
-    ordered = torch.from_numpy(np.sort(values.numpy())) if suits_numba(values) else values.sort(-1).values
-    last = count - 1
-    rank = last.div(2, rounding_mode="trunc") if q == 0.5 else (last.clamp_min(0).double() * q).long()
-    return ordered.gather(-1, rank).masked_fill(count == 0, default).squeeze(-1)
+    return _of_the_least(values.where(chosen, torch.inf), chosen.sum(-1), q, default)
 
 
 def median(values: Tensor, dim: int = -1) -> Tensor:
     """Like `torch.median`, which has no deterministic GPU implementation. Of two middle values it takes the lower."""
-    return values.sort(dim).values.select(dim, (values.shape[dim] - 1) // 2)
+    return _sorted(values, dim).select(dim, (values.shape[dim] - 1) // 2)
+
+
+def moving_median(values: Tensor, chosen: Tensor, radius: int) -> Tensor:
+    """For every element, the median of the chosen values within `radius` places, or 0."""
+    windows = F.pad(values.where(chosen, torch.inf), (radius, radius), value=torch.inf).unfold(-1, 2 * radius + 1, 1)
+    return _of_the_least(windows, moving_sum(chosen.float(), radius, radius).long(), 0.5)
 
 
 def running_quantile(values: Tensor, chosen: Tensor, width: int, q: float = 0.5) -> Tensor:
     """For every element, quantile `q` of the `width` chosen values around it, however far away they lie."""
-    order = chosen_first(chosen)
-    count = chosen.sum(-1, keepdim=True)
-    windows = max(order.shape[-1] - width + 1, 1)
-    ranks = torch.arange(windows + width - 1, device=values.device).unfold(0, width, 1)
-    members = values.gather(-1, order)[..., ranks.clamp_max(order.shape[-1] - 1)]
-    results = quantile(members, ranks < count[..., None], q)
-    first = torch.minimum(chosen.cumsum(-1) - (width + 1) // 2, count - width).clamp_min(0)
-    return results.gather(-1, first)
+    rank = chosen.cumsum(-1)
+    count = rank[..., -1:]
+    # The chosen values come first. The others all go to one more place, which is dropped.
+    room = max(values.shape[-1], width)
+    packed = values.new_full((*values.shape[:-1], room + 1), torch.inf)
+    packed = packed.scatter_(-1, (rank - 1).where(chosen, room).expand_as(values), values)[..., :room]
+    results = _of_the_least(packed.unfold(-1, width, 1), count.clamp_max(width), q)
+    first = torch.minimum(rank - (width + 1) // 2, count - width).clamp_min(0)
+    return results.gather(-1, first.expand_as(values))
+
+
+def _of_the_least(values: Tensor, count: Tensor, q: float, default: float = 0.0) -> Tensor:
+    """(..., n) -> (...): quantile `q` of the `count` least values."""
+    last = count - 1
+    rank = last.div(2, rounding_mode="trunc") if q == 0.5 else (last.clamp_min(0).double() * q).long()
+    found = _sorted(values).gather(-1, rank.expand(values.shape[:-1])[..., None])
+    return found[..., 0].masked_fill(count == 0, default)
+
+
+def _sorted(values: Tensor, dim: int = -1) -> Tensor:
+    """NumPy sorts with SIMD and without indices, which is ten times as fast."""
+    return torch.from_numpy(np.sort(values.numpy(), dim)) if suits_numba(values) else values.sort(dim).values
 
 
 def previous(chosen: Tensor) -> Tensor:
@@ -71,7 +102,7 @@ def previous(chosen: Tensor) -> Tensor:
 
 def intervals(times: Tensor, chosen: Tensor) -> tuple[Tensor, Tensor]:
     """Each element's distance from the previous chosen one, and whether it is chosen and has such a predecessor."""
-    before = torch.nn.functional.pad(previous(chosen)[..., :-1], (1, 0), value=-1)
+    before = F.pad(previous(chosen)[..., :-1], (1, 0), value=-1)
     return times - times.gather(-1, before.clamp_min(0)), chosen & (before >= 0)
 
 

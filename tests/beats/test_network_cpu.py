@@ -5,6 +5,8 @@ import torch
 
 from physiotorch.beats import BeatNetwork, network_cpu
 from physiotorch.beats.features import LEAD_FEATURES, PULSE_FEATURES, ChannelFeatures
+from physiotorch.beats.rhythm_network import LONG_ROW, RhythmNetwork
+from physiotorch.beats.too_fast import WINDOW, _period
 
 ODD_WIDTHS = {"width": 13, "lead_width": 1, "pulse_width": 9, "context_width": 5}  # none is a whole GROUP
 
@@ -30,6 +32,30 @@ def test_the_kernels_equal_torch(monkeypatch, lanes, widths, frames):
     expected = network(*given)
     with torch.no_grad():
         torch.testing.assert_close(network(*given), expected, atol=1e-5, rtol=1e-4)
+
+
+@pytest.mark.parametrize("with_a_hole", [False, True])
+def test_the_rhythm_networks_kernel_equals_torch(monkeypatch, with_a_hole):
+    monkeypatch.setattr(network_cpu, "TILE", 128)
+    torch.manual_seed(0)
+    network = RhythmNetwork().eval()
+    time_s = torch.rand(4, 3 * LONG_ROW).cumsum(-1)
+    real = torch.arange(3 * LONG_ROW) < torch.tensor([[0], [1], [200], [3 * LONG_ROW]])
+    real[2, 50] = not with_a_hole
+    given = time_s, real, torch.rand_like(time_s)
+    expected = network.read_timing(*given)
+    with torch.no_grad():
+        torch.testing.assert_close(network.read_timing(*given), expected, atol=1e-5, rtol=1e-4)
+
+
+def test_the_kernel_for_fast_rhythms_equals_torch():
+    torch.manual_seed(0)
+    period = torch.linspace(4, 60, 300)[:, None]
+    waves = (2 * torch.pi * torch.arange(WINDOW) / period).sin().relu() + torch.rand(300, 1) * torch.rand(300, WINDOW)
+    waves[0] = 0
+    found = _period(waves)
+    assert 50 < found.isfinite().sum() < 150
+    assert torch.equal(found, _period(waves.double()))
 
 
 def test_a_users_hook_and_layer_are_not_passed_over():

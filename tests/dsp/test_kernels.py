@@ -5,9 +5,9 @@ import pytest
 import scipy.signal
 import torch
 
-from physiotorch.dsp import butterworth, windows
+from physiotorch.dsp import butterworth, resample, windows
 from physiotorch.dsp.kernels import TILE
-from physiotorch.dsp.masked import bridge, quantile
+from physiotorch.dsp.masked import any_along, as_float, bridge, moving_median, quantile
 
 SLIDES = windows.moving_sum, windows.moving_max, windows.moving_min
 
@@ -53,6 +53,27 @@ def test_bridge_and_quantile():
     missing = torch.rand(40, 12, generator=generator) < torch.linspace(0, 1, 40)[:, None]
     assert_as_in_float64(bridge, x.masked_fill(missing, torch.nan), missing, tolerance=1e-6)
     assert_as_in_float64(quantile, x, ~missing, 0.6)
+
+
+def test_a_moving_median_takes_only_the_chosen():
+    generator = torch.Generator().manual_seed(0)
+    x = torch.randn(30, generator=generator)
+    chosen = torch.rand(30, generator=generator) < torch.linspace(0, 1, 30)
+    nearby = [x[max(i - 2, 0) : i + 3][chosen[max(i - 2, 0) : i + 3]] for i in range(30)]
+    assert moving_median(x, chosen, 2).tolist() == [float(part.median()) if len(part) else 0 for part in nearby]
+
+
+def test_masks_as_bytes():
+    mask = (torch.rand(3, 4, 50, generator=torch.Generator().manual_seed(0)) < 0.2)[..., ::3]
+    assert torch.equal(any_along(mask, 1), mask.any(1))
+    assert torch.equal(as_float(mask), mask.float())
+
+
+@pytest.mark.parametrize("fs", [125, 128, 200, 250, 360, 1000])
+@pytest.mark.parametrize(("length", "first"), [(None, 0), (30_000, 0), (100, 7), (25_000, 1000), (1, 0)])
+def test_the_polyphase_form_resamples_as_the_filter_and_the_interpolation_do(fs, length, first):
+    x = 80 + torch.randn(2, 1, 10_011, generator=torch.Generator().manual_seed(0))
+    assert_as_in_float64(resample, x, fs, 125.0, length, first / fs, tolerance=2e-5)
 
 
 def test_no_rows():
