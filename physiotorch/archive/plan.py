@@ -86,6 +86,15 @@ def plan(
     return planned
 
 
+def count_finished(folder: OutputFolder, records: Sequence[Found]) -> tuple[int, int]:
+    """How many records `plan` would find done, and how many it would plan. Nothing is cleared away."""
+    origins, _ = _origins(folder, records)
+    manifests = folder.read_all()
+    with ThreadPoolExecutor(1) as pool:
+        named, _ = _recognize(folder, manifests, origins, pool)
+    return len(_finished(folder, manifests, named)), len(named)
+
+
 def _origins(folder: OutputFolder, records: Sequence[Found]) -> tuple[dict[Found, Origin], Inputs]:
     """The origin of each record that the job wants, and the files of all records."""
     real_folder = cache(os.path.realpath)  # it looks at each folder above, and many records share one

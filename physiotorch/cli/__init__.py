@@ -41,7 +41,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         name = command.__name__.rpartition(".")[2]
         summary = command.__doc__
         subparser = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
-        subparser.set_defaults(run=command.run)
+        subparser.set_defaults(command=name, run=command.run)
         command.add_arguments(subparser)
 
     words = sys.argv[1:] if argv is None else list(argv)

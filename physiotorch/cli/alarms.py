@@ -9,6 +9,7 @@ from physiotorch.cli.arguments import UsageError, split_overrides
 from physiotorch.cli.jobs import add_job_arguments, chosen_models, run_command
 
 if TYPE_CHECKING:
+    from physiotorch.archive.job import Job
     from physiotorch.archive.judging import AlarmRequests
 
 
@@ -35,14 +36,15 @@ def add_alarm_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    return run_command(args, "alarms", make_job)
+
+
+def make_job(args: argparse.Namespace, settings: Any, **common: Any) -> "Job":
     from physiotorch.alarms.judge import Judge
     from physiotorch.archive.judging import Judging
 
-    def make_job(settings: Any, **common: Any) -> Judging:
-        analyzer, model = chosen_models(args, settings)
-        return Judging(judge=Judge.choose(settings.method, model, analyzer), requests=requests_of(args), **common)
-
-    return run_command(args, "alarms", make_job)
+    analyzer, model = chosen_models(args, settings)
+    return Judging(judge=Judge.choose(settings.method, model, analyzer), requests=requests_of(args), **common)
 
 
 def requests_of(args: argparse.Namespace) -> "AlarmRequests":

@@ -1,7 +1,9 @@
 """What the commands share in reading their arguments."""
 
 import argparse
+import os
 import re
+import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -33,12 +35,25 @@ def add_device(parser: argparse.ArgumentParser) -> None:
 
 def split_overrides(words: Sequence[str]) -> tuple[list[Path], list[str]]:
     """Paths, and key=value overrides. A word that names something on disk is a path, whatever it looks like."""
-
-    def is_on_disk(word: str) -> bool:
-        return Path(word).exists() or Path(f"{word}.hea").exists()
-
     overrides = [word for word in words if OVERRIDE.match(word) and not is_on_disk(word)]
     return [Path(word) for word in words if word not in overrides], overrides
+
+
+def is_on_disk(path: str | Path) -> bool:
+    """A WFDB record may be named without its suffix. A broken link counts, so that its reader tells what is wrong."""
+    spelled = os.path.expanduser(path)  # noqa: PTH111, since that of `Path` raises for a word such as ~run.loaders=2
+    return os.path.lexists(spelled) or os.path.lexists(f"{spelled}.hea")
+
+
+def require_inputs(paths: Sequence[Path], has_results: bool = False) -> None:
+    """Report missing paths at once. Beside other paths or earlier results, each will fail as a record of its own."""
+    missing = [str(path) for path in paths if not is_on_disk(path)]
+    if missing:
+        more = f" and {len(missing) - 1} more" if len(missing) > 1 else ""
+        message = f"no such file or folder: {missing[0]}{more}"
+        if len(missing) == len(paths) and not has_results:
+            raise UsageError(message)
+        print(f"warning: {message}", file=sys.stderr)
 
 
 def load_settings(name: str, overrides: list[str]) -> Any:

@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from physiotorch.cli.arguments import DONE, SOME_FAILED, add_device, checking_the_call
+from physiotorch.cli.arguments import DONE, SOME_FAILED, add_device, checking_the_call, require_inputs
 from physiotorch.cli.reading import add_layout_argument
 
 TASKS = ("beats", "quality", "forecast", "alarms")
@@ -38,6 +38,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    require_inputs(args.data)
+
     from physiotorch.devices import choose_device
     from physiotorch.training.alarms.scores import evaluate_alarms
     from physiotorch.training.beats.scores import evaluate_beats

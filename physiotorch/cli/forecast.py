@@ -1,9 +1,12 @@
 """Forecast the mean arterial pressure after the end of each record, or at each step along it."""
 
 import argparse
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from physiotorch.cli.jobs import add_job_arguments, chosen_models, run_command
+
+if TYPE_CHECKING:
+    from physiotorch.archive.job import Job
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -20,16 +23,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    return run_command(args, "forecast", make_job)
+
+
+def make_job(args: argparse.Namespace, settings: Any, **common: Any) -> "Job":
     from physiotorch.archive.forecasting import Forecasting
     from physiotorch.forecast.plan import Plan
     from physiotorch.forecast.result import cost_matrix
     from physiotorch.records.record import require_positive
 
-    def make_job(settings: Any, **common: Any) -> Forecasting:
-        if args.every is not None:
-            require_positive("--every", args.every)
-        analyzer, model = chosen_models(args, settings)
-        plan = Plan.of(model, args.lead, args.lag, args.window, args.statistic, args.threshold, args.channel, analyzer)
-        return Forecasting(plan=plan, costs=cost_matrix(settings.costs).tolist(), every_min=args.every, **common)
-
-    return run_command(args, "forecast", make_job)
+    if args.every is not None:
+        require_positive("--every", args.every)
+    analyzer, model = chosen_models(args, settings)
+    plan = Plan.of(model, args.lead, args.lag, args.window, args.statistic, args.threshold, args.channel, analyzer)
+    return Forecasting(plan=plan, costs=cost_matrix(settings.costs).tolist(), every_min=args.every, **common)

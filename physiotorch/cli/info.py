@@ -3,12 +3,12 @@
 import argparse
 from pathlib import Path
 
-from physiotorch.cli.arguments import DONE, SOME_FAILED, UsageError, checking_the_call
+from physiotorch.cli.arguments import DONE, SOME_FAILED, UsageError, checking_the_call, require_inputs
 from physiotorch.cli.reading import add_reading_arguments, reading_options
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("inputs", nargs="+", metavar="INPUT", help="a record, or a folder to search")
+    parser.add_argument("inputs", nargs="+", type=Path, metavar="INPUT", help="a record, or a folder to search")
     add_reading_arguments(parser)
     parser.add_argument("--all", action="store_true", help="list every file, and not only the first of each layout")
     parser.add_argument(
@@ -20,6 +20,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    require_inputs(args.inputs)
+
     from rich.console import Console
     from rich.progress import track
 
@@ -32,7 +34,7 @@ def run(args: argparse.Namespace) -> int:
         raise UsageError(f"{args.write_layout} exists, and may hold your corrections; choose another --write-layout")
     with checking_the_call():
         reading = reading_options(args)
-        records = find_inputs([Path(word) for word in args.inputs])
+        records = find_inputs(args.inputs)
 
     console = Console(stderr=True)
     in_turn = track(records, "Reading", console=console, transient=True, disable=not console.is_terminal)

@@ -13,10 +13,14 @@ from physiotorch.cli.arguments import (
     UsageError,
     add_device,
     checking_the_call,
+    is_on_disk,
     load_settings,
+    require_inputs,
     split_overrides,
 )
 from physiotorch.cli.reading import add_reading_arguments, reading_options
+from physiotorch.cli.repeating import Call
+from physiotorch.files import FOLDER
 
 if TYPE_CHECKING:
     from physiotorch.analysis import Analyzer
@@ -41,14 +45,36 @@ def add_job_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run_command(args: argparse.Namespace, config: str, make_job: Callable[..., Any]) -> int:
-    """Check the call, and run `make_job(settings, **common)`, where `common` are the fields that every `Job` has."""
+    """Run the job of `make_job(args, settings, **common)`, where `common` are the fields that every `Job` has.
+
+    A wrong path, and a call that has nothing to do, are reported before the seconds that it takes to import torch.
+    """
+    _require_files(args)
+    call = Call.of(args)
+    if call and (count := call.finished_records()):
+        print(f"Done {count} of {count} records ({count} already were): {args.out / 'summary.csv'}")
+        return DONE
+    return _run_job(args, config, make_job, call)
+
+
+def _require_files(args: argparse.Namespace) -> None:
+    require_inputs(split_overrides(args.inputs)[0], has_results=(args.out / FOLDER).is_dir())
+    for option in ("layout", "log", "model"):
+        path = vars(args).get(option)
+        if path and path != "rule" and not any(map(is_on_disk, (path, str(path).rpartition("::")[0]))):
+            raise UsageError(f"{path}: the {option} file is missing")
+
+
+def _run_job(args: argparse.Namespace, config: str, make_job: Callable[..., Any], call: Call | None) -> int:
     from physiotorch.archive.manifest import OutputFolder
+    from physiotorch.archive.plan import count_finished
     from physiotorch.archive.progress import announce_compiling
     from physiotorch.archive.run import run_job
     from physiotorch.archive.workers import Resources
     from physiotorch.devices import DeviceError, choose_device
     from physiotorch.ranks import own_device
     from physiotorch.records import RecordError
+    from physiotorch.records.finding import find_records, without_lists
     from physiotorch.records.record import require_positive
 
     announce_compiling()
@@ -63,15 +89,18 @@ def run_command(args: argparse.Namespace, config: str, make_job: Callable[..., A
         if table_format not in TABLE_FORMATS:
             raise UsageError(f"output.format must be one of {', '.join(TABLE_FORMATS)}, got {table_format!r}")
         device = own_device(choose_device(args.device))
-        job = make_job(settings, table_format=table_format, device=device, reading=reading_options(args))
+        job = make_job(args, settings, table_format=table_format, device=device, reading=reading_options(args))
+    folder = OutputFolder(args.out, job)
     try:
-        is_all_done = run_job(OutputFolder(args.out, job), paths, Resources.of(job, **given), args.subjects)
+        is_all_done = run_job(folder, paths, Resources.of(job, **given), args.subjects)
     except DeviceError as error:
         return _stopped(f"the device {job.device} has failed ({error})")
     except BrokenExecutor:
         return _stopped("a process that reads or writes was killed, perhaps for want of memory: lower run.processes")
     except RecordError as error:
         raise UsageError(error) from None
+    if call and is_all_done:
+        call.note_if_finished(lambda: count_finished(folder, without_lists(find_records(paths), args.subjects)))
     return DONE if is_all_done else SOME_FAILED
 
 

@@ -1,9 +1,12 @@
 """Apply a model of your own labels, from experiment=windows, to each window of records."""
 
 import argparse
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from physiotorch.cli.jobs import add_job_arguments, run_command
+
+if TYPE_CHECKING:
+    from physiotorch.archive.job import Job
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -12,10 +15,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    return run_command(args, "job", make_job)
+
+
+def make_job(args: argparse.Namespace, settings: Any, **common: Any) -> "Job":
     from physiotorch.archive.predicting import Predicting
     from physiotorch.windows.prediction import Predictor
 
-    def make_job(settings: Any, **common: Any) -> Predicting:
-        return Predicting(predictor=Predictor.of(args.model, args.stride), **common)
-
-    return run_command(args, "job", make_job)
+    return Predicting(predictor=Predictor.of(args.model, args.stride), **common)

@@ -2,9 +2,12 @@
 
 import argparse
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from physiotorch.cli.jobs import add_job_arguments, chosen_models, run_command
+
+if TYPE_CHECKING:
+    from physiotorch.archive.job import Job
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -12,9 +15,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    return run_command(args, "score", make_job)
+
+
+def make_job(args: argparse.Namespace, settings: Any, **common: Any) -> "Job":
     from physiotorch.archive.scoring import Scoring
 
-    return run_command(args, "score", lambda settings, **common: Scoring(**scoring_fields(args, settings), **common))
+    return Scoring(**scoring_fields(args, settings), **common)
 
 
 def scoring_fields(args: argparse.Namespace, settings: Any) -> dict[str, Any]:
