@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import torch
 
-from physiotorch.records import Found, Record, Source
+from physiotorch.records import Found, Record, RecordError, Source
 from physiotorch.records.clock import Columns
 from physiotorch.records.record import cardiac_channels
 
@@ -95,10 +95,18 @@ class Job:
         """Write a record's files into the folder `drafts`. `results` are from `join`."""
         raise NotImplementedError
 
-    def finish_part(self, records: Sequence[Computed], append: Append) -> list[Outcome]:
-        """In place of `join` and `finish`, for a dataset. This one suits a job without files for each record."""
-        joined = zip(records, self.join(records), strict=True)
-        return [self.finish(found, source, results, Path()) for (found, source, _), results in joined]
+    def finish_part(self, records: Sequence[Computed], append: Append) -> Sequence[Outcome | RecordError]:
+        """In place of `join` and `finish`, for a dataset. This one suits a job without files for each record.
+
+        A record of which no row was appended may get an error as its outcome. Raising it would split the part.
+        """
+        outcomes: list[Outcome | RecordError] = []
+        for (found, source, _), results in zip(records, self.join(records), strict=True):
+            try:
+                outcomes.append(self.finish(found, source, results, Path()))
+            except RecordError as error:
+                outcomes.append(error)
+        return outcomes
 
     def used_channels(self, outline: Record, summary: Row) -> Sequence[str]:
         """The channels that the results came from. `summary` is the one that `finish` returned."""

@@ -30,18 +30,24 @@ def publish_part(
     folder: OutputFolder,
     origins: Mapping[Found, Origin],
     headings: Sequence[Heading],
-    write: Callable[[Append], list[Outcome]],
+    write: Callable[[Append], Mapping[str, Outcome]],
 ) -> Part:
-    """Let `write` append the rows of some records, and put them in place as one part. If it raises, nothing changes."""
+    """Let `write` append the rows of some records, and put them in place as one part. If it raises, nothing changes.
+
+    It returns the outcomes by the records' names. A record without one is left out.
+    """
     name = _part_name(folder, [found.name for found in origins])
     with folder.drafting() as drafts:
         with part_writer(drafts, name, headings) as append:
             outcomes = write(append)
         part = [
-            Manifest(found.name, origin, folder.settings(found), outcome, part=name, subject=heading.subject)
-            for (found, origin), heading, outcome in zip(origins.items(), headings, outcomes, strict=True)
+            Manifest(
+                found.name, origin, folder.settings(found), outcomes[found.name], part=name, subject=heading.subject
+            )
+            for (found, origin), heading in zip(origins.items(), headings, strict=True)
+            if found.name in outcomes
         ]
-        return folder.commit(drafts, part, Manifest(name))
+        return folder.commit(drafts, part, Manifest(name)) if part else []
 
 
 def rewrite(folder: Manifests, part: Part) -> Part:

@@ -254,14 +254,22 @@ def _publish(folder: OutputFolder, tasks: Sequence[Task]) -> Iterator[list[Progr
         yield [_ended(folder, task, results if is_failed else _publish_files(folder, task, results))]
 
 
-def _publish_part(folder: OutputFolder, tasks: Sequence[Task]) -> list[Outcome]:
-    def write(append: Append) -> list[Outcome]:
-        outcomes = folder.job.finish_part([task.computed for task in tasks], append)
-        return [task.described(folder.job, outcome) for task, outcome in zip(tasks, outcomes, strict=True)]
+def _publish_part(folder: OutputFolder, tasks: Sequence[Task]) -> list[Outcome | Exception]:
+    errors: dict[str, Exception] = {}
+
+    def write(append: Append) -> dict[str, Outcome]:
+        outcomes = {}
+        for task, outcome in zip(tasks, folder.job.finish_part([task.computed for task in tasks], append), strict=True):
+            if isinstance(outcome, Exception):
+                errors[task.name] = outcome
+            else:
+                outcomes[task.name] = task.described(folder.job, outcome)
+        return outcomes
 
     origins = {task.record.found: task.record.origin for task in tasks}
     headings = [heading_of(task.record.found, task.source, task.record.subject) for task in tasks]
-    return [outcome_of(folder, manifest) for manifest in publish_part(folder, origins, headings, write)]
+    part = {manifest.record: manifest for manifest in publish_part(folder, origins, headings, write)}
+    return [outcome_of(folder, part[task.name]) if task.name in part else errors[task.name] for task in tasks]
 
 
 def _publish_files(folder: OutputFolder, task: Task, results: Any) -> Outcome | Exception:

@@ -6,6 +6,7 @@ import torch
 
 import physiotorch as pt
 from benchmarks.launches import Launches
+from physiotorch.forecast.forecaster import Forecaster
 from physiotorch.records import corrupt
 from physiotorch.windows import WindowNetwork
 from tests.helpers import run, save_record
@@ -51,6 +52,35 @@ def test_more_records_take_no_more_launches_or_waits(name, patients, tmp_path, m
     ours, theirs = (pd.read_csv(f"{out}/{table}")[column] for out in ("many", "cpu"))
     assert theirs.notna().any()
     pd.testing.assert_series_equal(ours, theirs, atol=0.2 if command == "forecast" else 1e-3)
+
+
+def test_refused_forecasts_do_not_split_a_part_of_a_dataset(patients, tmp_path, monkeypatch):
+    for i in range(6):
+        save_record(tmp_path / "ward", f"bed{i}", patients[0].crop(0, 30 if i % 2 else 320))
+    batches, draw = [], Forecaster.draw_futures
+    monkeypatch.setattr(Forecaster, "draw_futures", lambda job, units: batches.append(len(units)) or draw(job, units))
+    call = "forecast", tmp_path / "ward", *SHORT_HISTORY, "--out"
+    for _ in range(2):  # the second call has only the refused records to do
+        assert run(*call, tmp_path / "dataset", "output.format=dataset") == 1
+        assert batches == [3]
+
+    assert run(*call, tmp_path / "files", "output.format=parquet") == 1
+    for read, file in ((pd.read_csv, "summary.csv"), (pd.read_parquet, "forecast.parquet")):
+        pd.testing.assert_frame_equal(read(tmp_path / "dataset" / file), read(tmp_path / "files" / file))
+
+
+def test_both_forms_of_output_hold_the_same_predictions(patients, tmp_path):
+    for i, record in enumerate(patients):
+        save_record(tmp_path / "ward", f"bed{i}", record)
+    WindowNetwork(["ecg"], classes=["AF", "sinus"]).save(tmp_path / "model.pt")
+    for form in ("parquet", "dataset"):
+        options = "--model", tmp_path / "model.pt", "--out", tmp_path / form, f"output.format={form}"
+        assert run("predict", tmp_path / "ward", *options) == 0
+    by_record = dict(list(pd.read_parquet(tmp_path / "dataset/predictions").groupby("record", observed=True)))
+    for i in range(len(patients)):
+        own = pd.read_parquet(tmp_path / f"parquet/bed{i}.predictions.parquet")
+        assert by_record[f"bed{i}"].start_s.tolist() == own.start_s.tolist()
+        assert by_record[f"bed{i}"].p_AF.tolist() == pytest.approx(own.p_AF.tolist(), abs=1e-5, nan_ok=True)
 
 
 def test_a_list_of_records_is_forecast_as_one_batch(patients):
