@@ -18,6 +18,7 @@ OUT_OF_MEMORY = re.compile(
     r"out of memory|ALLOC(ATION)?_FAILED|can't allocate memory"
     r"|(CU|HIP)FFT_INTERNAL_ERROR|STATUS_NOT_INITIALIZED"  # a library found no room for its plan or its handle
 )
+CPU = torch.device("cpu")
 KEPT_CONSTANTS = 256  # a run uses about 40, and a few filter responses for each length of signal
 
 

@@ -10,9 +10,8 @@ from physiotorch.alarms.rates import FAST_INTERVALS, SLOW_INTERVALS
 from physiotorch.alarms.strip import Strip
 from physiotorch.alarms.types import AlarmType
 from physiotorch.analysis import Analysis
-from physiotorch.analysis.sections import whole
-from physiotorch.analysis.spans import unbatch
-from physiotorch.analysis.usable import second_middles_s
+from physiotorch.analysis.sections import analyses
+from physiotorch.analysis.spans import results_in, span_rows, span_times
 from physiotorch.beats import CONFIDENT, Episode, episodes_of, shown_by_a_lead
 from physiotorch.lazy import lazy
 from physiotorch.quality import LIKELY, onsets_s
@@ -57,7 +56,7 @@ class Observations:
         return self.record[name].kind is Kind.ECG
 
     def usable_share(self, name: str, start_s: float, end_s: float) -> float:
-        second_s = second_middles_s(self.analysis.beats)
+        second_s = self.analysis.second_s
         usable = self.analysis.usable[self.analysis.beats.channels.index(name)]
         inside = (second_s > start_s) & (second_s < end_s)
         return float((usable & inside).sum() / max(inside.sum(), 1))
@@ -102,8 +101,9 @@ class Observations:
 def observe(strip: Strip, refutations: Tensor) -> list[Observations]:
     """`refutations` is (alarm, channel, MOMENTS), on the CPU."""
     observations = []
-    for span, result, by_channel in zip(strip.spans, unbatch(strip.analysis, strip.spans), refutations, strict=True):
-        analysis = whole([(span.start_s, span.end_s)], [result])
+    results = results_in(span_rows(strip.analysis, span_times(strip.spans)), strip.spans)
+    of_alarms = analyses([[result] for result in results], strip.signals.device)
+    for span, analysis, by_channel in zip(strip.spans, of_alarms, refutations, strict=True):
         by_name = dict(zip(analysis.beats.channels, by_channel.numpy(), strict=False))  # the rest is padding
         observations.append(Observations(span.record, analysis, by_name))
     return observations

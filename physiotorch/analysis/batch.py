@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import torch
 
-from physiotorch.batching import Table
 from physiotorch.beats import Published, shown_by_a_lead
 from physiotorch.beats.batch import BeatBatch
 from physiotorch.beats.detector import BeatDetector, Detection
@@ -17,11 +16,11 @@ from physiotorch.lazy import lazy
 from physiotorch.quality.agreement import Heartbeats
 from physiotorch.quality.features import Features, window_features
 from physiotorch.quality.grading import Choice as QualityChoice
-from physiotorch.quality.grading import Grader, Grades, choose_grader, grade
+from physiotorch.quality.grading import Grader, choose_grader, grade
 from physiotorch.quality.indices import INDICES, Indices, grade_pulses
 from physiotorch.quality.onsets import DETECTORS, PULSATILE
 from physiotorch.quality.pulses import Pulses
-from physiotorch.quality.tables import pulse_table
+from physiotorch.quality.tables import GradedRows, pulse_table
 from physiotorch.records import Kind
 from physiotorch.signals import Signals
 from physiotorch.signals.batch import Place, single_channels
@@ -87,12 +86,6 @@ def find_pulses(
         if places:
             rows = single_channels(signals, places, first)
             yield PulseRows(places, Pulses.find(rows, detectors[kinds[0]]))
-
-
-class GradedRows(NamedTuple):
-    places: list[Place]
-    grades: Grades  # (row, window, ...)
-    pulses: Table  # a `pulse_table`, with each pulse's indices and grade
 
 
 @dataclass(frozen=True)

@@ -1,23 +1,26 @@
 """`analyze`, and the public functions that each give one part of it."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import overload
 
-import numpy as np
 import pandas as pd
 import torch
+from torch import Tensor
 
 from physiotorch.analysis.batch import DEFAULT, Analyzer, BeatChoice, Method, QualityChoice
 from physiotorch.analysis.result import Analysis
-from physiotorch.analysis.sections import whole
+from physiotorch.analysis.sections import analyses
 from physiotorch.analysis.spans import WHOLE, Parts, analyze_spans
-from physiotorch.analysis.trends import Kinds, Minutes, arrival_times, trend_columns
 from physiotorch.analysis.usable import usable_seconds, with_unusable
 from physiotorch.batching import map_nested
 from physiotorch.beats import Beats
+from physiotorch.beats import result as beats_result
 from physiotorch.devices import choose_device
+from physiotorch.dsp.padded import take
 from physiotorch.inputs import settle_kinds
 from physiotorch.quality import Quality
+from physiotorch.quality import result as quality_result
 from physiotorch.records import Record, RecordError, Source
 from physiotorch.records.record import require_record
 from physiotorch.signals.spans import read_span, span_limits
@@ -147,10 +150,8 @@ def minute_trends(record: Record, beats: Beats | None = None, quality: Quality |
         >>> pt.minute_trends(pt.simulate(130).record).start_s.tolist()
         [0.0, 60.0, 120.0]
     """
-    kinds, beats, quality, arrival_s = _completed(record, beats, quality)
-    usable = usable_seconds(beats, quality)
-    minutes = Minutes(record.start_s, record.end_s)
-    return pd.DataFrame(trend_columns(kinds, minutes, with_unusable(beats, usable), quality, usable, arrival_s))
+    analysis, unseen = _completed(record, beats, quality)
+    return analysis.trends.drop(columns=[f"usable_{name}" for name in unseen])
 
 
 def pulse_arrivals(record: Record, beats: Beats | None = None, quality: Quality | None = None) -> pd.DataFrame:
@@ -171,8 +172,8 @@ def pulse_arrivals(record: Record, beats: Beats | None = None, quality: Quality 
         >>> pt.pulse_arrivals(pt.simulate(30).record).arrival_s.between(0.05, 0.5).mean().item() > 0.9
         True
     """
-    *_, quality, arrival_s = _completed(record, beats, quality)
-    return quality.pulses.assign(arrival_s=arrival_s)
+    analysis, _ = _completed(record, beats, quality)
+    return analysis.quality.pulses.assign(arrival_s=analysis.arrival_s)
 
 
 def analyze_records(
@@ -181,8 +182,7 @@ def analyze_records(
     limits = [span_limits(record) for record in records]
     spans = [[read_span(record, *pair) for pair in pairs] for record, pairs in zip(records, limits, strict=True)]
     results = map_nested(lambda flat: analyze_spans(analyzer, flat, device, parts), spans)
-    start_times = (record.start_time for record in records)
-    return list(map(whole, limits, results, start_times))
+    return analyses(results, device, [record.start_time for record in records])
 
 
 def check_duration(source: Source) -> None:
@@ -204,12 +204,9 @@ def _settled(records: Sequence[Record]) -> list[Record]:
     return [settle_kinds(record) for record in records]
 
 
-def _completed(
-    record: Record, beats: Beats | None, quality: Quality | None
-) -> tuple[Kinds, Beats, Quality, np.ndarray]:
-    """The channels' kinds, the beats and quality (computed unless given), and the pulse arrival times."""
+def _completed(record: Record, beats: Beats | None, quality: Quality | None) -> tuple[Analysis, list[str]]:
+    """The analysis with these beats and quality, computed unless given; and the graded channels that the beats lack."""
     (record,) = _settled([record])
-    kinds = {channel.name: channel.kind for channel in record.channels}
     if beats is None or quality is None:
         analysis = analyze(record)
         beats = analysis.beats if beats is None else beats
@@ -217,4 +214,18 @@ def _completed(
     # Beats from a classic method, or from the leads alone, lack the pulse channels' delays.
     has_delays = beats.delay_s.isfinite().any() or not quality.channels or not record.only("ecg").channels
     delays = beats if has_delays else segment(record)
-    return kinds, beats, quality, arrival_times(kinds, beats, quality.pulse_columns, delays)
+
+    unseen = [name for name in quality.channels if name not in beats.channels]
+    channels = (*beats.channels, *unseen)
+    seconds = beats.trust.shape[1]
+
+    def by_channel(source: Beats, field: str, fill: float) -> Tensor:
+        order = torch.tensor([(*source.channels, name).index(name) for name in channels], dtype=torch.long)
+        return take(take(getattr(source, field), order, fill), torch.arange(seconds)[None], fill)
+
+    trust, calm = by_channel(beats, "trust", 0), by_channel(beats, "calm", False)
+    beats = replace(beats, channels=channels, trust=trust, calm=calm, delay_s=by_channel(delays, "delay_s", torch.nan))
+    row = beats_result.as_row(beats)
+    usable = usable_seconds(row, quality_result.as_row(quality, channels))
+    beats = beats_result.beats_in_row(with_unusable(row, usable), 0, channels, beats.start_time)
+    return Analysis(beats, quality, usable[0].numpy(), {name: record[name].kind for name in channels}), unseen

@@ -1,15 +1,22 @@
-"""The analysis of one record, or of a section of a long one."""
+"""The analysis of one record."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+import torch
 
-from physiotorch.analysis.trends import Kinds, Minutes, arrival_times, trend_columns
+from physiotorch.analysis.tables import Extents, Joined, minute_tables, wide_trends
+from physiotorch.analysis.trends import arrival_times
 from physiotorch.beats import Beats
+from physiotorch.beats import result as beats_result
+from physiotorch.beats.episodes import atrial_rhythm
 from physiotorch.lazy import lazy
 from physiotorch.quality import Quality
-from physiotorch.records.clock import Columns
+from physiotorch.quality import result as quality_result
+from physiotorch.records import Kind
+from physiotorch.records.clock import timed
 
 
 @dataclass(frozen=True, repr=False)
@@ -30,30 +37,33 @@ class Analysis:
     beats: Beats
     quality: Quality
     usable: np.ndarray
-    kinds: Kinds
-    origin_s: float  # the record's start, from which the minutes count
-    # A section's limits, which are infinite at the record's two ends. Its beats and quality reach a span beyond them,
-    # for the intervals that cross them.
-    start_s: float
-    end_s: float
+    kinds: Mapping[str, Kind]  # of each channel of `beats`
 
     @lazy
     def trends(self) -> pd.DataFrame:
-        return pd.DataFrame(self.trend_columns())
+        row, extents = self._row
+        arrival_s = arrival_times(row.beats, row.quality, extents.is_lead)
+        tables = minute_tables(row, extents, atrial_rhythm(row.beats), arrival_s)
+        by_minute, by_channel = ({name: column.numpy()[0] for name, column in table.items()} for table in tables)
+        return pd.DataFrame(timed(wide_trends(by_minute, by_channel, self.kinds), "start_s", self.beats.start_time))
 
     @lazy
     def arrival_s(self) -> np.ndarray:
         """(pulse,) the pulse arrival times."""
-        return arrival_times(self.kinds, self.beats, self.quality.pulse_columns)
+        row, extents = self._row
+        return arrival_times(row.beats, row.quality, extents.is_lead)[row.quality.onset_s < torch.inf].numpy()
 
-    def trend_columns(self) -> Columns:
-        minutes = Minutes(self.origin_s, self.beats.end_s, (self.start_s, self.end_s))
-        return trend_columns(self.kinds, minutes, self.beats, self.quality, self.usable, self.arrival_s)
+    @lazy
+    def second_s(self) -> np.ndarray:
+        """(second,) the middle of each second of `usable`. The last may be a partial one."""
+        return beats_result.as_row(self.beats).second_s[0].numpy()
 
-    def rows(self, table: Columns, seconds: str) -> Columns:
-        """The rows of `table` whose time, in the column named by `seconds`, lies in this section."""
-        inside = (table[seconds] >= self.start_s) & (table[seconds] < self.end_s)
-        return table if inside.all() else {name: column[inside] for name, column in table.items()}
+    @property
+    def _row(self) -> tuple[Joined, Extents]:
+        beats, quality = beats_result.as_row(self.beats), quality_result.as_row(self.quality, self.beats.channels)
+        limits = self.beats.start_s, self.beats.end_s
+        extents = Extents.of([list(self.kinds.values())], len(self.kinds), [limits])
+        return Joined(beats, quality, torch.from_numpy(self.usable)[None]), extents
 
     def __repr__(self) -> str:
         return f"<Analysis: {self.beats!r}, {self.quality!r}, {len(self.trends)} minutes of trends>"

@@ -1,179 +1,205 @@
-"""The analyses of a record's spans, joined a few hours at a time, so that memory does not grow with its length."""
+"""From the spans of many records to their results, as one batch.
+
+A record of over six hours is instead derived a section at a time, so that memory does not grow with its length.
+"""
 
 import math
-from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from datetime import datetime
 from itertools import islice
-from typing import Any
+from operator import length_hint
 
-import pandas as pd
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
+from physiotorch.analysis.joining import Neighbors, Seams, Traits, adapted
 from physiotorch.analysis.result import Analysis
-from physiotorch.analysis.spans import SpanAnalysis
-from physiotorch.analysis.usable import usable_seconds, with_unusable
-from physiotorch.beats import Beats
-from physiotorch.beats.delays import DRIFT_S, USUAL_DELAY_S, followed_delay, likeliest_delay
-from physiotorch.beats.detector import QUIET_LEVEL
-from physiotorch.beats.result import STRETCH_FIELDS
-from physiotorch.beats.selection import SHORTEST_S
-from physiotorch.quality.tables import join_graded
+from physiotorch.analysis.spans import SpanResult, SpanRows, gather
+from physiotorch.analysis.tables import EVERYTHING, Course, Extents, Joined, flat, record_tables, section_tables
+from physiotorch.analysis.usable import ROUNDING_S, usable_seconds, with_unusable
+from physiotorch.batching import Table
+from physiotorch.beats.delays import USUAL_DELAY_S
+from physiotorch.beats.episodes import atrial_rhythm
+from physiotorch.beats.result import beats_in_row
+from physiotorch.beats.rows import BY_BEAT, BY_SECOND
+from physiotorch.devices import CPU
+from physiotorch.dsp.padded import download_rows, map_tensors, merged, only, upload_rows
+from physiotorch.quality.result import quality_in_row
+from physiotorch.quality.tables import NO_CHANNEL
 from physiotorch.records import Kind
-from physiotorch.records.clock import Columns
-from physiotorch.records.record import sample_at
-from physiotorch.signals.rate import FS
 from physiotorch.signals.spans import Limits
 
-SPANS = 64  # six hours
+SPANS = 64  # of a section: six hours
+# Records share a batch while its padded length is at most this many times their own, plus FREE_PADDING_S.
+PADDING_FACTOR = 2
+FREE_PADDING_S = 3600.0  # costs a CPU about as much as another batch does
 
-# Two spans may time one beat slightly differently, so each also offers the beats this far before its start.
-SEAM_S = 0.1
-LONGEST_INTERVAL_S = 3.0  # 20 beats a minute
-BY_BEAT = ("time_s", "confidence", "weights", "p_types", "p_supraventricular", "p_af", "time_error_s")
-BY_SECOND = ("trust", "calm", "delay_s", "p_fibrillation")
+Spanned = Sequence[SpanResult]  # consecutive spans of one record
 
 
-def sections(
-    limits: Sequence[Limits], results: Iterable[SpanAnalysis], start_time: datetime | None, size: int | None = None
-) -> Iterator[Analysis]:
-    """Join the spans into sections of `size` spans each. `results` is iterated twice."""
-    size = size or SPANS
-    stitcher = Stitcher(results if len(limits) > 1 else ())
-    spans = ((stitcher.take(span, *pair), span) for span, pair in zip(results, limits, strict=True))
-    held = deque(islice(spans, 1))  # always one span ahead
-    for first in range(0, len(limits), size):
-        held.extend(islice(spans, size))
-        parts, of_spans = zip(*held, strict=True)
-        beats = replace(concatenate(parts), start_time=start_time)
-        quality = join_graded([span.graded for span in of_spans], beats.start_s, start_time)
+@dataclass(frozen=True, eq=False)
+class Sections:
+    """A batch of records or of sections, as the few tensors that the device needs to derive their results."""
+
+    spans: SpanRows
+    seams: Seams
+    extents: Extents
+    usual_delay_s: Tensor  # (row, channel)
+    neighbors: Neighbors | None = None  # of a section, since they depend on its whole record
+
+    @classmethod
+    def of(
+        cls, rows: Sequence[Spanned], device: torch.device, record: Limits | None = None, own: Limits = EVERYTHING
+    ) -> "Sections":
+        """The spans are gathered on `device`. A section also has the limits of its `record`, and its `own`."""
+        spans, seams = Seams.gather(rows, device)
+        width = spans.size.shape[1]
+        kinds = [row[0].kinds for row in rows]
+        extents = Extents.of(kinds, width, [record or limits_of(row) for row in rows], own)
+        return cls(spans, seams, extents, _usual_delay_s(kinds, width))
+
+    def joined(self) -> Joined:
+        spans, seams = self.spans, self.seams
+        if self.neighbors or seams.limits_s.shape[1] > 1:
+            spans = adapted(spans, self.neighbors or Neighbors.among(Traits.of(spans), self.usual_delay_s, seams.exist))
+        beats, quality = seams.join_beats(spans.beats), seams.join_quality(spans.quality)
         usable = usable_seconds(beats, quality)
-
-        start_s = limits[first][0] if first else -math.inf
-        end_s = limits[first + size][0] if first + size < len(limits) else math.inf
-        kinds = dict(zip(beats.channels, map(Kind, of_spans[0].kinds), strict=True))
-        yield Analysis(with_unusable(beats, usable), quality, usable, kinds, limits[0][0], start_s, end_s)
-        held = deque(list(held)[-2:])  # this section's last span, and the next one's first
+        return Joined(with_unusable(beats, usable), quality, usable)
 
 
-def whole(limits: Sequence[Limits], results: Sequence[SpanAnalysis], start_time: datetime | None = None) -> Analysis:
-    (section,) = sections(limits, results, start_time, len(limits))
-    return section
+def analyses(
+    records: Sequence[Spanned], device: torch.device, start_times: Sequence[datetime | None] | None = None
+) -> list[Analysis]:
+    """The whole of each record, however long. Each batch of them comes down in one transfer."""
+    results = {}
+    for members in of_similar_length(records):
+        with torch.inference_mode():
+            joined = upload_rows(Sections.of([records[i] for i in members], device), device).joined()
+            joined, artifacts_s = download_rows((joined, joined.quality.artifacts_s()))
+        for row, i in enumerate(members):
+            *_, names, kinds = records[i][0]
+            start_time = start_times[i] if start_times else None
+            beats = beats_in_row(joined.beats, row, names, start_time)
+            quality = quality_in_row(joined.quality, artifacts_s, row, names, start_time)
+            usable = joined.usable.numpy()[row, : len(names), : beats.trust.shape[1]].copy()
+            results[i] = Analysis(beats, quality, usable, dict(zip(names, map(Kind, kinds), strict=True)))
+    return [results[i] for i in range(len(records))]
 
 
-def join_stretches(parts: Sequence[tuple[Limits, Columns]], by: str) -> Columns:
-    """Join the sections' tables of stretches (`start_s`, `end_s`). A stretch that crosses a seam becomes one row."""
-    if len(parts) == 1:
-        return parts[0][1]
-    tables = [
-        pd.DataFrame(rows)[(rows["end_s"] > start_s) & (rows["start_s"] < end_s)] for (start_s, end_s), rows in parts
-    ]
-    table = pd.concat(tables).sort_values([by, "start_s"], ignore_index=True)
-    reached_s = table.groupby(by).end_s.cummax().shift()
-    starts_new = (table[by] != table[by].shift()) | (table.start_s > reached_s)
-    stretch = starts_new.cumsum()
-    joined = table.assign(end_s=table.end_s.groupby(stretch).transform("max"))[~stretch.duplicated()]
-    return dict(joined.sort_values("start_s", kind="stable", ignore_index=True))
+@torch.inference_mode()
+def derive_tables(sections: Sections, device: torch.device) -> tuple[dict[str, Table], Course | None]:
+    """Flat tables on the CPU. A section lacks those of `record_tables`, and gives its part of the course instead."""
+    sections = upload_rows(sections, device)
+    joined = sections.joined()
+    atrial = atrial_rhythm(joined.beats)
+    tables = section_tables(joined, sections.extents, atrial)
+    course = Course.of(joined, sections.extents)
+    if sections.neighbors:
+        return download_rows((flat(tables), course))
+    return download_rows(flat(tables | record_tables(course, atrial))), None
 
 
-class Stitcher:
-    """Cuts consecutive parts out of overlapping spans, and carries the last beat, delays and sizes between them.
-
-    Args:
-        ahead: all spans of the record, or none for a stream. They vote on the record's delays. The first ones with
-            delays and sizes supply the initial values.
-    """
-
-    def __init__(self, ahead: Iterable[SpanAnalysis] = ()) -> None:
-        self._record_delay_s: Tensor | None = None
-        self._size: Tensor | None = None
-        self._last_s = -torch.inf
-        first_measured = None
-        votes = torch.zeros(())
-        for span in ahead:
-            votes = votes + span.delay_votes
-            if first_measured is None and span.delay_votes.any():
-                first_measured = span
-            if self._size is None and _mostly_beats(span.beats):
-                self._size = span.size
-
-        self._last_delay_s: Tensor | None = None
-        if first_measured is not None:
-            self._record_delay_s = likeliest_delay(votes, _usual_delay_s(first_measured))
-            self._last_delay_s = self._delay_s(first_measured).mean(-1)
-
-    def take(self, span: SpanAnalysis, start_s: float, end_s: float) -> Beats:
-        """The beats of `span` from `start_s` to `end_s`. Call it in time order."""
-        beats = span.beats
-        if _mostly_beats(beats):
-            self._size = span.size
-        elif not len(beats) and self._is_loud(span):
-            beats = replace(beats, gaps_s=span.gaps_if_loud_s)
-
-        if span.delay_votes.any():
-            beats = replace(beats, delay_s=self._delay_s(span))
-            self._last_delay_s = beats.delay_s.mean(-1)
-        elif self._last_delay_s is not None and len(beats):
-            # Without an ECG, the span assumed the usual delay for its main channel. Use this patient's instead.
-            main_channel = beats.weights.sum(0).argmax()
-            excess_s = (self._last_delay_s - _usual_delay_s(span))[main_channel].nan_to_num()
-            beats = replace(beats, time_s=beats.time_s - excess_s)
-        return self._cut(beats, start_s, end_s)
-
-    def _delay_s(self, span: SpanAnalysis) -> Tensor:
-        """A span's delays, corrected to the record's if a regular rhythm made it pair pulses with the wrong beats."""
-        if self._record_delay_s is None:
-            return span.beats.delay_s
-        chosen_s = likeliest_delay(span.delay_votes, _usual_delay_s(span))
-        shift_s = followed_delay(span.delay_votes, self._record_delay_s, self._record_delay_s) - chosen_s
-        off_by_a_beat = shift_s.abs() > 2 * DRIFT_S
-        return span.beats.delay_s + (shift_s * off_by_a_beat)[:, None]
-
-    def _is_loud(self, span: SpanAnalysis) -> bool:
-        if self._size is None:
-            return False
-        is_loud = (span.size > QUIET_LEVEL * self._size) & (self._size > 0)
-        return bool(is_loud.any())
-
-    def _cut(self, beats: Beats, start_s: float, end_s: float) -> Beats:
-        earliest_s = max(start_s - SEAM_S, self._last_s + SHORTEST_S, beats.start_s)
-        inside = (beats.time_s >= earliest_s) & (beats.time_s < end_s)
-        if inside.any():
-            self._last_s = float(beats.time_s[inside][-1])
-        fields = {name: getattr(beats, name)[inside] for name in BY_BEAT}
-
-        first_second = round(start_s - beats.start_s)
-        seconds = slice(first_second, first_second + sample_at(end_s - start_s, 1))
-        fields |= {name: getattr(beats, name)[..., seconds] for name in BY_SECOND}
-        for name in STRETCH_FIELDS.values():
-            limits_s = getattr(beats, name).clamp(start_s, end_s)
-            fields[name] = limits_s[limits_s[:, 1] > limits_s[:, 0]]
-        return replace(beats, start_s=start_s, end_s=end_s, **fields)
+def of_similar_length(records: Sequence[Spanned]) -> Iterator[list[int]]:
+    """Batches of the records' numbers, so that one long record does not pad many short ones."""
+    durations_s = [end_s - start_s for start_s, end_s in map(limits_of, records)]
+    members: list[int] = []
+    sum_s = 0.0
+    for i in sorted(range(len(records)), key=lambda i: -durations_s[i]):
+        sum_s += durations_s[i]
+        if members and (len(members) + 1) * durations_s[members[0]] > PADDING_FACTOR * sum_s + FREE_PADDING_S:
+            yield sorted(members)
+            members, sum_s = [], durations_s[i]
+        members.append(i)
+    if members:
+        yield sorted(members)
 
 
-def concatenate(parts: Sequence[Beats]) -> Beats:
-    """Join consecutive results, and the stretches that meet at their seams."""
-    if len(parts) == 1:
-        return parts[0]
-    joined: dict[str, Any] = {name: torch.cat([getattr(part, name) for part in parts]) for name in BY_BEAT}
-    joined |= {name: torch.cat([getattr(part, name) for part in parts], -1) for name in BY_SECOND}
-    for name in STRETCH_FIELDS.values():
-        edges_s = torch.cat([getattr(part, name) for part in parts]).flatten()
-        at_seam = torch.zeros_like(edges_s, dtype=torch.bool)
-        meets_next = edges_s[2::2] - edges_s[1:-1:2] < 2 / FS  # each start against the previous end
-        at_seam[1:-1:2] = meets_next
-        at_seam[2::2] = meets_next
-        joined[name] = edges_s[~at_seam].view(-1, 2)
-    return replace(parts[0], end_s=parts[-1].end_s, **joined)
+def is_long(results: Iterable[SpanResult]) -> bool:
+    """Whether a record has several sections. Results that are on the disk are not read for that."""
+    return length_hint(results) > SPANS
 
 
-def _usual_delay_s(span: SpanAnalysis) -> Tensor:
-    return torch.tensor([USUAL_DELAY_S[Kind(kind)] for kind in span.kinds])
+def limits_of(spans: Spanned) -> Limits:
+    return spans[0].start_s, spans[-1].end_s
 
 
-def _mostly_beats(beats: Beats) -> bool:
-    """Whether beats cover over half of the span. Only then is its usual size the size of its beats."""
-    covered_s = beats.intervals_s.clamp_max(LONGEST_INTERVAL_S).nansum()
-    return bool(covered_s > (beats.end_s - beats.start_s) / 2)
+def sections_of(results: Iterable[SpanResult], record: Limits) -> Iterator[Sections]:
+    """The sections of a long record, each with a span of context on either side. `results` is iterated twice."""
+    neighbors = _neighbors_in(results)
+    count = len(neighbors.size)
+    spans = iter(results)
+    held = [next(spans)]
+    for first in range(0, count, SPANS):
+        held = [*held[-2:], *islice(spans, SPANS)]
+        before = min(first, 1)
+        own = held[before].start_s if first else -math.inf, held[-1].start_s if first + SPANS < count else math.inf
+        section = Sections.of([held], CPU, record, own)
+        rows = slice(first - before, first - before + len(held))
+        padding = 0, section.spans.size.shape[1] - neighbors.size.shape[1]
+        yield replace(section, neighbors=Neighbors(*(F.pad(each[rows], padding) for each in vars(neighbors).values())))
+
+
+class LongCourse:
+    """What is kept of each section, for the tables that cover the whole record."""
+
+    def __init__(self) -> None:
+        self._parts: list[Course] = []
+
+    def add(self, course: Course, extents: Extents) -> None:
+        beats = course.beats
+        is_own_beat, is_own_second = extents.holds(beats.time_s)[0], extents.holds(beats.second_s)[0]
+        start_s, end_s = extents.own_s[0]
+        waves = course.channel[0] != NO_CHANNEL
+
+        def reaching_in(stretches_s: Tensor) -> Tensor:
+            return only(stretches_s, (stretches_s[..., 1] > start_s) & (stretches_s[..., 0] < end_s))
+
+        nothing = torch.empty(1, 0)
+        kept = {name: getattr(beats, name)[:, is_own_beat] for name in BY_BEAT}
+        kept |= dict.fromkeys((*BY_SECOND, "weights", "time_error_s"), nothing)
+        kept |= {
+            "p_fibrillation": beats.p_fibrillation[:, is_own_second],
+            "stretches_s": reaching_in(beats.stretches_s),
+        }
+        artifacts_s = reaching_in(course.artifacts_s[:, waves])
+        self._parts.append(Course(replace(beats, **kept), course.channel[:, waves], artifacts_s, course.windows))
+
+    @torch.inference_mode()
+    def tables(self) -> dict[str, Table]:
+        """The flat `record_tables`. A stretch that crosses a seam becomes one row."""
+
+        def joined(name: str, *parts: Tensor) -> Tensor:
+            match name:
+                case "start_s" | "channel":
+                    return parts[0]
+                case "end_s":
+                    return parts[-1]
+                case "windows":
+                    return torch.stack(parts).sum(0)
+                case "stretches_s" | "artifacts_s":
+                    return merged(torch.cat(parts, -2), ROUNDING_S)
+            return torch.cat(parts, 1)
+
+        course = map_tensors(joined, *self._parts)
+        tables = flat(record_tables(course, atrial_rhythm(course.beats)))
+        in_time = tables["artifacts"]["start_s"].argsort(stable=True)
+        return tables | {"artifacts": {name: column[in_time] for name, column in tables["artifacts"].items()}}
+
+
+def _neighbors_in(results: Iterable[SpanResult]) -> Neighbors:
+    spans = iter(results)
+    parts = []
+    while some := list(islice(spans, SPANS)):
+        kinds = some[0].kinds
+        traits = Traits.of(gather(some, CPU))
+        channels = slice(max(len(kinds), 1))  # other records of their batches may have more
+        by_channel = traits.size, traits.delay_s, traits.delay_votes
+        parts.append(Traits(traits.has_size, *(each[:, channels] for each in by_channel)))
+    traits = map_tensors(lambda _, *tensors: torch.cat(tensors), *parts)
+    return Neighbors.among(traits, _usual_delay_s([kinds], traits.size.shape[1]), torch.tensor([True]))
+
+
+def _usual_delay_s(kinds: Sequence[Sequence[str]], width: int) -> Tensor:
+    return torch.tensor([[USUAL_DELAY_S[Kind(kind)] for kind in row] + [0.0] * (width - len(row)) for row in kinds])

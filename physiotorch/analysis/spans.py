@@ -1,31 +1,33 @@
-"""The analysis of spans: gridded and computed in batches, and then brought to the CPU in one copy."""
+"""The analysis of spans: gridded and computed in batches, whose results stay batches."""
 
 import enum
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from physiotorch.analysis.batch import Analyzer, BatchAnalysis, GradedRows
-from physiotorch.batching import Table
-from physiotorch.beats import TRUSTED, Beats
-from physiotorch.beats.batch import BeatBatch
+from physiotorch.analysis.batch import Analyzer, BatchAnalysis
+from physiotorch.beats import TRUSTED
+from physiotorch.beats import rows as beat_rows
+from physiotorch.beats.batch import trusted_between_beats
 from physiotorch.beats.delays import LAGS
-from physiotorch.devices import download_tables
-from physiotorch.quality.grading import Grades
-from physiotorch.quality.onsets import PULSATILE
-from physiotorch.quality.tables import Graded, pulses_in_span, ungraded, windows_in_span
+from physiotorch.beats.rows import BeatRows
+from physiotorch.devices import full_precision, upload
+from physiotorch.dsp.padded import map_tensors, upload_rows
+from physiotorch.quality import tables as quality_rows
+from physiotorch.quality.tables import QualityRows
 from physiotorch.records import Kind, Source
 from physiotorch.records.kinds import CARDIAC
-from physiotorch.records.record import view
 from physiotorch.signals import Signals
-from physiotorch.signals.batch import Place
+from physiotorch.signals.batch import Staged
 from physiotorch.signals.rate import FS
-from physiotorch.signals.spans import Span, is_blank, map_spans, read_span, span_limits
+from physiotorch.signals.spans import Span, is_blank, map_staged, read_span, span_limits
 
 SPANS_AT_ONCE = 16  # of a recording on disk: an hour and a half
+PADDING = beat_rows.PADDING | quality_rows.PADDING | {"gaps_if_loud_s": torch.inf}
 
 
 class Parts(enum.Flag):
@@ -39,35 +41,42 @@ class Parts(enum.Flag):
 WHOLE = Parts.BEATS | Parts.QUALITY
 
 
-class SpanAnalysis(NamedTuple):
-    """A span's result, with what it takes to join it to its neighbors. It can be stored without pickling."""
+@dataclass(frozen=True, eq=False)
+class SpanRows:
+    """The results of a batch of spans, with what it takes to join each to its neighbors."""
 
-    beats: Beats  # with the span's context; none, unless they were asked for
-    graded: list[Graded]  # each pulse wave; one that was not graded counts as missing
-    kinds: list[str]  # (channel,)
-    delay_votes: Tensor  # (channel, LAGS)
-    size: Tensor  # (channel,) the usual size
+    beats: BeatRows  # with the span's context; one gap, unless they were asked for
+    quality: QualityRows
+    delay_votes: Tensor  # (span, channel, LAGS)
+    size: Tensor  # (span, channel) the usual size
     gaps_if_loud_s: Tensor  # of a span without beats, if it proves as loud as those with beats: noise, and no asystole
+
+
+class SpanResult(NamedTuple):
+    """A span's place in its batch. It holds only plain values besides, so it can be stored without pickling."""
+
+    batch: SpanRows
+    row: int
+    start_s: float
+    end_s: float
+    channels: tuple[str, ...]
+    kinds: tuple[str, ...]
 
 
 def analyze_spans(
     analyzer: Analyzer, spans: Sequence[Span], device: torch.device, parts: Parts = WHOLE
-) -> list[SpanAnalysis]:
-    """Analyze the spans in batches. Those without any sample are skipped, and get an empty result."""
+) -> list[SpanResult]:
+    """The results stay on the device."""
 
-    def work(alike: list[Span], signals: Signals) -> list[SpanAnalysis]:
-        return unbatch(BatchAnalysis(analyzer, signals, with_types=Parts.BEATS in parts), alike, parts)
+    def analyze(staged: Staged, times_s: Tensor) -> SpanRows:
+        return analyze_staged(analyzer, staged, times_s, device, parts)
 
-    cardiac = [_cardiac(span) for span in spans]
-    blank = [is_blank(span) for span in cardiac]
-    with_samples = [span for span, is_empty in zip(cardiac, blank, strict=True) if not is_empty]
-    results = iter(map_spans(work, with_samples, device, analyzer.needs_despiking))
-    return [_nothing(span) if is_empty else next(results) for span, is_empty in zip(cardiac, blank, strict=True)]
+    return map_cardiac(analyze, spans, device, analyzer.needs_despiking)
 
 
 def analyze_source(
     analyzer: Analyzer, source: Source, device: torch.device, parts: Parts, names: Sequence[str] | None = None
-) -> list[SpanAnalysis]:
+) -> list[SpanResult]:
     """Each span of a recording, or of its channels `names`, with the samples of only a few in memory at a time."""
     limits = span_limits(source)
     results = []
@@ -79,73 +88,105 @@ def analyze_source(
     return results
 
 
-def unbatch(batch: BatchAnalysis, spans: Sequence[Span], parts: Parts = WHOLE) -> list[SpanAnalysis]:
-    """`spans` are those whose records the batch's signals were stacked from."""
-    beats = batch.beats(with_delays=Parts.QUALITY in parts)._asdict() if Parts.BEATS in parts else {}
-    beats, graded = _download(batch, spans, beats, batch.quality if Parts.QUALITY in parts else [])
-    results = [_of_item(BeatBatch(**beats), item, span) if beats else _nothing(span) for item, span in enumerate(spans)]
+def map_cardiac(
+    analyze: Callable[[Staged, Tensor], SpanRows], spans: Sequence[Span], device: torch.device, despike: bool
+) -> list[SpanResult]:
+    """The host's part of `analyze_spans`. Spans without any sample are skipped, and get an empty result."""
 
+    def work(alike: list[Span], staged: Staged) -> list[SpanResult]:
+        return results_in(analyze(staged, span_times(alike)), alike)
+
+    cardiac = [span._replace(record=span.record.only(*CARDIAC)) for span in spans]
+    blank = [is_blank(span) for span in cardiac]
+    with_samples = [span for span, is_empty in zip(cardiac, blank, strict=True) if not is_empty]
+    computed = iter(map_staged(work, with_samples, device, despike))
+    empty = iter(blank_results([span for span, is_empty in zip(cardiac, blank, strict=True) if is_empty]))
+    return [next(empty if is_empty else computed) for is_empty in blank]
+
+
+@torch.no_grad()
+def analyze_staged(analyzer: Analyzer, staged: Staged, times_s: Tensor, device: torch.device, parts: Parts) -> SpanRows:
+    """The device's part of `analyze_spans`. `times_s` is from `span_times`."""
+    with full_precision(device):
+        return span_rows(BatchAnalysis(analyzer, staged.to(device), with_types=Parts.BEATS in parts), times_s, parts)
+
+
+def span_times(spans: Sequence[Span]) -> Tensor:
+    """(span, 4): the start and end of each with its context, and without."""
+    times_s = [(span.record.start_s, span.record.end_s, span.start_s, span.end_s) for span in spans]
+    return torch.tensor(times_s, dtype=torch.float64)
+
+
+def span_rows(batch: BatchAnalysis, times_s: Tensor, parts: Parts = WHOLE) -> SpanRows:
+    """`times_s` are the `span_times` of the spans that the batch's signals were stacked from."""
+    signals = batch.signals
+    times_s = upload(times_s, signals.device)
+    start_s, end_s, limits_s = times_s[:, 0], times_s[:, 1], times_s[:, 2:]
+    graded = batch.quality if Parts.QUALITY in parts else []
+    if Parts.BEATS not in parts:
+        return _without_beats(QualityRows.of(signals.kinds, graded, start_s, limits_s), limits_s, signals.kinds)
+
+    found = batch.beats(with_delays=Parts.QUALITY in parts)
+    beats, gaps_if_loud_s = found.rows(start_s, end_s)
+    if batch.analyzer.classic:
+        beats = trusted_between_beats(beats)
     if Parts.DOUBTFUL_QUALITY in parts:
-        doubtful = {item for item, result in enumerate(results) if not _leads_suffice(result)}
-        _, graded = _download(batch, spans, {}, batch.quality_of(doubtful))
-
-    def graded_of(item: int) -> list[Graded]:
-        places = _pulse_places(item, spans[item])
-        return [graded[place] for place in places] if graded.keys() >= set(places) else ungraded(spans[item])
-
-    return [result._replace(graded=graded_of(item)) for item, result in enumerate(results)]
+        graded = batch.quality_of({item for item, suffice in enumerate(_leads_suffice(beats, signals)) if not suffice})
+    quality = QualityRows.of(signals.kinds, graded, start_s + batch.pulses_from / FS, limits_s)
+    return SpanRows(beats, quality, found.delay_votes, found.size, gaps_if_loud_s)
 
 
-def _download(
-    batch: BatchAnalysis, spans: Sequence[Span], beats: Table, kinds: Sequence[GradedRows]
-) -> tuple[Table, dict[Place, Graded]]:
-    tables = [table for rows in kinds for table in (rows.grades._asdict(), rows.pulses)]
-    beats, *tables = download_tables([beats, *tables])
-    graded: dict[Place, Graded] = {}
-    for rows, grades, pulses in zip(kinds, tables[::2], tables[1::2], strict=True):
-        graded.update(_by_channel(GradedRows(rows.places, Grades(**grades), pulses), spans, batch.pulses_from / FS))
-    return beats, graded
+def results_in(batch: SpanRows, spans: Sequence[Span]) -> list[SpanResult]:
+    def result(row: int, span: Span) -> SpanResult:
+        names = tuple(channel.name for channel in span.record.channels)
+        kinds = tuple(str(channel.kind) for channel in span.record.channels)
+        return SpanResult(batch, row, float(span.start_s), float(span.end_s), names, kinds)
+
+    return [result(row, span) for row, span in enumerate(spans)]
 
 
-def _of_item(batch: BeatBatch, item: int, span: Span) -> SpanAnalysis:
-    """Without its grades."""
-    kinds = [str(channel.kind) for channel in span.record.channels]
-    beats = batch.beats_of(item, span.record)
-    gaps_if_loud_s = beats.gaps_s if len(beats) else batch.gaps_and_noise_s(item, span.record)
-    channels = slice(len(kinds))
-    return SpanAnalysis(beats, [], kinds, batch.delay_votes[item, channels], batch.size[item, channels], gaps_if_loud_s)
+def blank_results(spans: Sequence[Span]) -> list[SpanResult]:
+    """Each span is one gap. They are on the CPU."""
+    if not spans:
+        return []
+    limits_s = span_times(spans)[:, 2:]
+    kinds = [tuple(channel.kind for channel in span.record.channels) for span in spans]
+    return results_in(_without_beats(QualityRows.of(kinds, [], limits_s[:, 0], limits_s), limits_s, kinds), spans)
 
 
-def _by_channel(rows: GradedRows, spans: Sequence[Span], pulses_from_s: float) -> Iterator[tuple[Place, Graded]]:
-    for row, (item, channel) in enumerate(rows.places):
-        span = spans[item]
-        row_start_s = span.record.start_s + pulses_from_s
-        windows = windows_in_span(row_start_s, span)
-        grades = Grades._make(field[row, windows] for field in rows.grades)
-        pulses = pulses_in_span(rows.pulses, row, row_start_s, span)
-        yield (item, channel), Graded(span.record.channels[channel].name, pulses, grades)
+def gather(results: Sequence[SpanResult | None], device: torch.device) -> SpanRows:
+    """One batch on `device`, with a row for each result, whichever batch it is in. None gives a row of padding."""
+    batches = defaultdict(list)
+    for row, result in enumerate(results):
+        if result:
+            batches[result.batch].append((row, result.row))
+    first, *others = (upload_rows(batch, device) for batch in batches)
+    if (
+        not others
+        and len(first.size) == len(results)
+        and [*batches.values()] == [[(i, i) for i in range(len(results))]]
+    ):
+        return first
+    moves = [upload(pairs, device).unbind(-1) for pairs in batches.values()]
+
+    def gathered(name: str, *tensors: Tensor) -> Tensor:
+        widths = map(max, zip(*(tensor.shape[1:] for tensor in tensors), strict=True))
+        rows = tensors[0].new_full((len(results), *widths), PADDING.get(name, 0))
+        for tensor, (target, source) in zip(tensors, moves, strict=True):
+            rows[:, *map(slice, tensor.shape[1:])].index_copy_(0, target, tensor.index_select(0, source))
+        return rows
+
+    return map_tensors(gathered, first, *others)
 
 
-def _leads_suffice(result: SpanAnalysis) -> bool:
-    """Whether a lead is usable in every second, whatever the pulse waves are like."""
-    leads = [i for i, kind in enumerate(result.kinds) if kind == Kind.ECG]
-    return bool((result.beats.trust[leads] >= TRUSTED).any(0).all())
+def _leads_suffice(beats: BeatRows, signals: Signals) -> list[bool]:
+    """For each span, whether a lead is usable in every second, whatever the pulse waves are like."""
+    is_trusted = ((beats.trust >= TRUSTED) & signals.is_kind(Kind.ECG)[..., None]).any(1)
+    return (is_trusted | beats.second_s.isinf()).all(-1).tolist()
 
 
-def _pulse_places(item: int, span: Span) -> list[Place]:
-    return [(item, i) for i, channel in enumerate(span.record.channels) if channel.kind in PULSATILE]
-
-
-def _cardiac(span: Span) -> Span:
-    """Keep the cardiac channels. The start time is dropped too, since results cached on disk hold only plain values."""
-    return span._replace(record=replace(span.record.only(*CARDIAC), start_time=None))
-
-
-def _nothing(span: Span) -> SpanAnalysis:
-    """The result of a span without any samples: one gap."""
-    record = view(span.record, span.start_s, span.end_s)
-    names = tuple(channel.name for channel in record.channels)
-    kinds = [str(channel.kind) for channel in record.channels]
-    whole_s = torch.tensor([[record.start_s, record.end_s]], dtype=torch.float64)
-    beats = replace(Beats.none(names, record.start_s, record.end_s), gaps_s=whole_s)
-    return SpanAnalysis(beats, ungraded(span), kinds, torch.zeros(len(names), LAGS), torch.zeros(len(names)), whole_s)
+def _without_beats(quality: QualityRows, limits_s: Tensor, kinds: Sequence[tuple[Kind, ...]]) -> SpanRows:
+    channels = max(1, *map(len, kinds))
+    beats = BeatRows.missing(limits_s[:, 0], limits_s[:, 1], channels)
+    votes = beats.trust.new_zeros(len(kinds), channels, LAGS)
+    return SpanRows(beats, quality, votes, votes[..., 0], beats.stretches_of("gap"))

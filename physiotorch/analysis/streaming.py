@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,13 +11,16 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from physiotorch.analysis.batch import Analyzer
-from physiotorch.analysis.sections import SEAM_S, Stitcher, concatenate
-from physiotorch.analysis.spans import Parts, analyze_spans
+from physiotorch.analysis.joining import SEAM_S, Neighbors, Seams, Traits, adapted
+from physiotorch.analysis.spans import Parts, SpanResult, analyze_spans, blank_results, gather
 from physiotorch.analysis.usable import usable_seconds, with_unusable
 from physiotorch.beats import Beats
+from physiotorch.beats.delays import USUAL_DELAY_S
 from physiotorch.beats.detector import BeatDetector
 from physiotorch.beats.network import Choice
-from physiotorch.devices import choose_device
+from physiotorch.beats.result import beats_in_row
+from physiotorch.devices import CPU, choose_device
+from physiotorch.dsp.padded import download_rows
 from physiotorch.records import Channel, Kind, Record
 from physiotorch.records.kinds import CARDIAC
 from physiotorch.records.record import view
@@ -33,8 +36,8 @@ Chunk = ArrayLike | Sequence[ArrayLike] | Mapping[str, ArrayLike]
 @dataclass
 class _Bed:
     channels: list[Channel]  # the recent past, and whatever has not been looked at yet
+    last_step: SpanResult  # it tells the next one which beat came last
     done_s: float = 0.0
-    stitcher: Stitcher = field(default_factory=Stitcher)
 
     @property
     def received_s(self) -> list[float]:
@@ -102,7 +105,10 @@ class StreamingSegmenter:
         self._single = beds is None
         self._analyzer = Analyzer.choose(method=BeatDetector.choose(model).to(self._device))
         empty = [Channel(name, Kind(kind), rates[name], torch.empty(0)) for name, kind in kinds.items()]
-        self._beds = [_Bed(empty) for _ in range(beds or 1)]
+        (nothing,) = blank_results([Span.whole(Record(tuple(empty), "stream", (), 0.0, 0.0))])
+        self._beds = [_Bed(empty, nothing) for _ in range(beds or 1)]
+        self._usual_delay_s = torch.tensor([USUAL_DELAY_S[channel.kind] for channel in empty])
+        self._size, self._excess_s = torch.zeros(2, len(self._beds), len(empty))  # as in `Neighbors`, for each bed
 
     def push(self, chunk: Chunk | Sequence[Chunk]) -> Beats | list[Beats]:
         """Add samples, NaN where missing, and return the beats that have become final.
@@ -136,19 +142,39 @@ class StreamingSegmenter:
         return [torch.asarray(row, dtype=torch.float32, device="cpu", copy=True, requires_grad=False) for row in rows]
 
     def _advance(self, final: bool) -> Beats | list[Beats]:
-        parts = [[Beats.none(self._names, bed.done_s, bed.done_s)] for bed in self._beds]
+        steps = [[bed.last_step._replace(start_s=bed.done_s)] for bed in self._beds]
         while due := self._due(final):
-            window_ends_s = [(self._beds[i], end_s + LOOKAHEAD_S) for i, end_s in due]
-            windows = [Span.whole(bed.between(end_s - HISTORY_S, end_s)) for bed, end_s in window_ends_s]
-            spans = analyze_spans(self._analyzer, windows, self._device, Parts.BEATS)
-            for (i, end_s), span in zip(due, spans, strict=True):
+            for (i, end_s), result in zip(due, self._analyze(due), strict=True):
                 bed = self._beds[i]
-                # A quality window is still incomplete when its first beats are due, so only the trust is used.
-                span = span._replace(beats=with_unusable(span.beats, usable_seconds(span.beats)))
-                parts[i].append(bed.stitcher.take(span, bed.done_s, end_s))
+                bed.last_step = result._replace(start_s=bed.done_s, end_s=end_s)
+                steps[i].append(bed.last_step)
                 bed.finish_until(end_s)
-        results = [concatenate(of_bed) for of_bed in parts]
+        results = [Beats.none(self._names, bed.done_s, bed.done_s) for bed in self._beds]
+        if advanced := [i for i, of_bed in enumerate(steps) if len(of_bed) > 1]:
+            spans, seams = Seams.gather([steps[i] for i in advanced], CPU)
+            beats = seams.join_beats(spans.beats)
+            for row, i in enumerate(advanced):
+                results[i] = beats_in_row(beats, row, self._names)
         return results[0] if self._single else results
+
+    def _analyze(self, due: Sequence[tuple[int, float]]) -> list[SpanResult]:
+        """The window of each bed that is due, with what it learns from the bed's past."""
+        window_ends_s = [(self._beds[i], end_s + LOOKAHEAD_S) for i, end_s in due]
+        windows = [Span.whole(bed.between(end_s - HISTORY_S, end_s)) for bed, end_s in window_ends_s]
+        results = analyze_spans(self._analyzer, windows, self._device, Parts.BEATS)
+        spans = download_rows(gather(results, self._device))
+        # A quality window is still incomplete when its first beats are due, so only the trust is used.
+        spans = replace(spans, beats=with_unusable(spans.beats, usable_seconds(spans.beats)))
+
+        beds = [i for i, _ in due]
+        traits = Traits.of(spans)
+        size = traits.size.where(traits.has_size[:, None], self._size[beds])
+        excess_s = (
+            (traits.delay_s - self._usual_delay_s).nan_to_num().where(traits.has_delays[:, None], self._excess_s[beds])
+        )
+        self._size[beds], self._excess_s[beds] = size, excess_s
+        spans = adapted(spans, Neighbors(size, excess_s, torch.zeros_like(size)))
+        return [result._replace(batch=spans, row=row) for row, result in enumerate(results)]
 
     def _due(self, final: bool) -> list[tuple[int, float]]:
         """The beds that have enough signal for another step, each with the time at which that step ends."""

@@ -1,16 +1,19 @@
 """Measures that combine beats and pulses: pulse arrival times, and the trends of each minute."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from physiotorch.analysis.usable import distorted_windows, good_windows, in_windows, second_middles_s
-from physiotorch.beats import PAUSE_S, Beats, pair_pulses, shown_by_a_lead
-from physiotorch.beats.result import atrial_rhythm_of, is_confident
-from physiotorch.quality import Quality
-from physiotorch.records import Kind
-from physiotorch.records.clock import Columns, timed
+from physiotorch.batching import Table
+from physiotorch.beats import PAUSE_S, pair_pulses, shown_by_a_lead
+from physiotorch.beats.episodes import AtrialRhythm
+from physiotorch.beats.rows import BeatRows
+from physiotorch.dsp.padded import count_before, delayed, most, sum_between, take, total
+from physiotorch.lazy import lazy
+from physiotorch.quality.conditions import DISTORTIONS
+from physiotorch.quality.tables import QualityRows
 from physiotorch.records.limits import MINUTE_S
 from physiotorch.records.record import sample_at
 from physiotorch.signals.spans import Limits
@@ -20,173 +23,161 @@ LEAST_INTERVALS = 3  # the fewest normal intervals in a minute for which HRV is 
 GREATEST_TIME_ERROR_S = 0.008
 LEAST_PRECISE_SHARE = 1 / 3  # of a minute's normal intervals; if fewer seem precise, their errors were underestimated
 
-Kinds = Mapping[str, Kind]  # by the channel's name
+TYPE_COUNTS = ("ventricular_beats", "paced_beats", "supraventricular_beats")  # NaN where they cannot be told
 
 
-class Minutes:
-    """The minutes of a record, or those that begin in a `section` of it. An empty one's statistics are NaN."""
-
-    def __init__(self, origin_s: float, end_s: float, section: Limits = (-np.inf, np.inf)) -> None:
-        start_s, end_s = max(section[0], origin_s), min(section[1], end_s)
-        first, stop = (sample_at(time_s - origin_s, 1 / MINUTE_S) for time_s in (start_s, end_s))
-        self.start_s = origin_s + MINUTE_S * np.arange(first, stop)
-        self._edges_s = origin_s + MINUTE_S * np.arange(first, stop + 1)
-
-    def of(self, time_s: np.ndarray) -> np.ndarray:
-        """Each time's minute, counted from 1; 0 before the first."""
-        return self._edges_s.searchsorted(time_s, "right")
-
-    def sum(self, minute: np.ndarray, values: np.ndarray | None = None) -> np.ndarray:
-        return np.bincount(minute, values, len(self.start_s) + 2)[1:-1]
-
-    def mean(self, minute: np.ndarray, values: np.ndarray, least: int = 1) -> np.ndarray:
-        count = self.sum(minute)
-        return np.where(count >= least, self.sum(minute, values) / count.clip(1), np.nan)
-
-    def median(self, minute: np.ndarray, values: np.ndarray) -> np.ndarray:
-        known = np.isfinite(values)
-        minute = minute[known]
-        values = values[known]
-        ordered = np.r_[values[np.lexsort((values, minute))], np.nan]  # the NaN keeps empty minutes' indices in range
-        count = self.sum(minute)
-        first = np.sort(minute).searchsorted(np.arange(len(count)) + 1)
-        lower = ordered[first + (count - 1) // 2]
-        upper = ordered[first + count // 2]
-        return np.where(count > 0, (lower + upper) / 2, np.nan)
+def minute_edges(origins_s: Sequence[float], limits: Sequence[Limits]) -> Tensor:
+    """(row, minute + 1): the minutes since each origin that begin within `limits`, padded with the last edge."""
+    rows = zip(origins_s, limits, strict=True)
+    numbers = [[sample_at(time_s - origin_s, 1 / MINUTE_S) for time_s in pair] for origin_s, pair in rows]
+    first, stop = np.array(numbers).T[..., None]
+    minute = np.minimum(first + np.arange((stop - first).max() + 1), stop)
+    return torch.from_numpy(np.array(origins_s)[:, None] + MINUTE_S * minute)
 
 
-def arrival_times(kinds: Kinds, beats: Beats, pulses: Columns, delays: Beats | None = None) -> np.ndarray:
-    """(pulse,): the time from each pulse's QRS to its onset. The delays are those of `delays`, or else of `beats`."""
-    delays = beats if delays is None else delays
-    onset_s = pulses["onset_s"]
-    leads = [i for i, name in enumerate(beats.channels) if kinds[name] is Kind.ECG]
-    if not (leads and len(onset_s)):
-        return np.full(len(onset_s), np.nan)
-    shown = shown_by_a_lead(beats.time_s - beats.start_s, beats.confidence, beats.trust[leads].amax(0))
+class ByMinute:
+    """Statistics (..., minute) of the events (..., event) in each minute. Those of an empty minute are NaN."""
 
-    delay_s = np.full(len(onset_s), np.nan)
-    second = (onset_s - delays.start_s).astype(int)
-    for name, by_second in zip(delays.channels, delays.delay_s.numpy(), strict=True):
-        of_channel = pulses["channel"] == name
-        delay_s[of_channel] = by_second.take(second[of_channel], mode="clip")
-    qrs_s = pair_pulses(torch.tensor(onset_s), torch.from_numpy(delay_s), beats.time_s[shown]).numpy()
-    return onset_s - qrs_s
+    def __init__(self, time_s: Tensor, edges_s: Tensor) -> None:
+        self._events = time_s.shape[-1]
+        edges = count_before(time_s, edges_s)
+        self._first, self._stop = edges[..., :-1], edges[..., 1:]
+
+    def count(self, chosen: Tensor) -> Tensor:
+        shape = (*chosen.shape[:-1], self._first.shape[-1])
+        return sum_between(chosen, self._first.expand(shape), self._stop.expand(shape))
+
+    def mean(self, values: Tensor, chosen: Tensor, least: int = 1) -> Tensor:
+        count = self.count(chosen)
+        return (total(self._in_slots(values.where(chosen, 0), 0)) / count).masked_fill(count < least, torch.nan)
+
+    def median(self, values: Tensor, chosen: Tensor) -> Tensor:
+        chosen = chosen & values.isfinite()
+        slots = self._in_slots(values.where(chosen, torch.inf), torch.inf)
+        ordered = torch.from_numpy(np.sort(slots.numpy())) if slots.is_cpu else slots.sort().values  # NumPy's is faster
+        count = self.count(chosen)[..., None]
+        middle = take(ordered, torch.cat([(count - 1).clamp_min(0), count], -1) // 2)
+        return (middle.sum(-1) / 2).masked_fill(count[..., 0] == 0, torch.nan)
+
+    @lazy
+    def _slots(self) -> Tensor:
+        """(..., minute, slot): the events of each. A difference of running sums would lose a variance's digits."""
+        event = self._first[..., None] + torch.arange(most(self._stop - self._first), device=self._first.device)
+        return event.masked_fill(event >= self._stop[..., None], self._events)
+
+    def _in_slots(self, values: Tensor, fill: float) -> Tensor:
+        return take(values, self._slots.flatten(-2), fill).view_as(self._slots)
 
 
-def trend_columns(
-    kinds: Kinds, minutes: Minutes, beats: Beats, quality: Quality, usable: np.ndarray, arrival_s: np.ndarray
-) -> Columns:
-    """The trends table. `usable` is from `usable_seconds`."""
-    columns = {"start_s": minutes.start_s} | _of_beats(minutes, beats) | _of_pulses(kinds, minutes, quality, arrival_s)
-    if Kind.ECG not in kinds.values():  # nothing else tells them from normal beats
-        columns["supraventricular_beats"] = np.full(len(minutes.start_s), np.nan)
-    minute = minutes.of(second_middles_s(beats))
-    for name, by_second in zip(beats.channels, usable, strict=True):
-        columns[f"usable_{name}"] = minutes.mean(minute, by_second)
-    return timed(columns, "start_s", beats.start_time)
+def arrival_times(beats: BeatRows, quality: QualityRows, is_lead: Tensor) -> Tensor:
+    """(row, wave, pulse): the time from each pulse's QRS to its onset. `is_lead` is (row, channel)."""
+    onset_s = quality.onset_s
+    if not onset_s.numel():
+        return onset_s
+    start_s = beats.start_s[:, None]
+    shown = shown_by_a_lead(beats.time_s - start_s, beats.confidence, (beats.trust * is_lead[..., None]).amax(1))
+    qrs_s = take(beats.time_s, count_before(shown.cumsum(-1), torch.ones_like(shown).cumsum(-1)), torch.inf)
+
+    last_second = (beats.second_s < torch.inf).sum(-1)[:, None, None] - 1
+    second = (onset_s - start_s[..., None]).minimum(last_second).clamp_min(0).long()
+    delay_s = quality.of_waves(beats.delay_s).gather(-1, second).double()
+    return onset_s - pair_pulses(onset_s.flatten(1), delay_s.flatten(1), qrs_s).view_as(onset_s)
 
 
-def _of_beats(minutes: Minutes, beats: Beats) -> Columns:
-    """Heart rate, HRV, beat counts and AF share. An RR interval belongs to the minute in which it ends."""
-    minute = minutes.of(beats.time_s.numpy())
-    types = beats.type
-    interval_ms = 1000 * beats.intervals_s.numpy()
-    confident = is_confident(beats)
-    measured = _at_both_ends(confident) & np.isfinite(interval_ms)
-    in_af, undecided = atrial_rhythm_of(beats)
-    sinus = (types == "normal") & ~beats.supraventricular & ~in_af & ~undecided
-    is_no_pause = interval_ms < 1000 * PAUSE_S
-    normal = measured & _at_both_ends(sinus) & is_no_pause  # the NN intervals of HRV
-    typed = measured & _at_both_ends(types != "")
-    decided = typed & _at_both_ends(~undecided)
+def beat_trends(beats: BeatRows, atrial: AtrialRhythm, is_lead: Tensor, edges_s: Tensor) -> Table:
+    """(row, minute) each: heart rate, HRV, beat counts and AF share. An interval belongs to the beat that ends it."""
+    minutes = ByMinute(beats.time_s, edges_s)
+    interval_ms = 1000 * beats.interval_s
+    measured = _at_both_ends(beats.is_confident) & interval_ms.isfinite()
+    sinus = beats.is_type("normal") & ~beats.supraventricular & ~atrial.in_af & ~atrial.undecided
+    normal = measured & _at_both_ends(sinus) & (interval_ms < 1000 * PAUSE_S)  # the NN intervals of HRV
+    untyped = beats.is_type("")
+    typed = measured & _at_both_ends(~untyped)
+    decided = typed & _at_both_ends(~atrial.undecided)
 
-    def share_of_time(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
-        mean_ms = minutes.mean(minute[1:][whole], interval_ms[whole])
-        return minutes.mean(minute[1:][whole], (interval_ms * part)[whole]) / mean_ms
+    def share_of_time(part: Tensor, whole: Tensor) -> Tensor:
+        return minutes.mean(interval_ms * part, whole) / minutes.mean(interval_ms, whole)
 
-    of_type = {
-        "ventricular": types == "ventricular",
-        "paced": types == "paced",
-        "supraventricular": beats.supraventricular,
-    }
-    counts = {f"{name}_beats": minutes.sum(minute[confident & chosen]) for name, chosen in of_type.items()}
-    if (types == "").any():  # a classic method gives no types, and 0 would say that there are no such beats
-        counts = dict.fromkeys(counts, np.full(len(minutes.start_s), np.nan))
-    variability, support = _variability(minutes, minute, interval_ms, normal, _is_precise(beats))
+    def count_of_type(chosen: Tensor, is_unknown: Tensor) -> Tensor:
+        return minutes.count(beats.is_confident & chosen).double().masked_fill(is_unknown, torch.nan)
+
+    no_types = untyped.any(
+        -1, keepdim=True
+    )  # a classic method gives none, and 0 would say that there are no such beats
+    no_lead = ~is_lead.any(-1, keepdim=True)  # nothing else tells supraventricular beats from normal ones
+    minute = count_before(edges_s, beats.time_s, or_at=True)
+    precise = _at_both_ends(beats.time_error_s <= GREATEST_TIME_ERROR_S)
+    variability, support = _variability(minutes, interval_ms, normal, precise, minute == delayed(minute))
     return {
-        "heart_rate": 1000 * MINUTE_S / minutes.mean(minute[1:][measured], interval_ms[measured]),
+        "heart_rate": 1000 * MINUTE_S / minutes.mean(interval_ms, measured),
         **variability,
-        "beats": minutes.sum(minute[confident]),
-        **counts,
-        "af_share": share_of_time(_at_both_ends(in_af), decided),
+        "beats": minutes.count(beats.is_confident),
+        "ventricular_beats": count_of_type(beats.is_type("ventricular"), no_types),
+        "paced_beats": count_of_type(beats.is_type("paced"), no_types),
+        "supraventricular_beats": count_of_type(beats.supraventricular, no_types | no_lead),
+        "af_share": share_of_time(_at_both_ends(atrial.in_af), decided),
         "af_undecided_share": share_of_time(~decided, typed),
-        "intervals": minutes.sum(minute[1:][measured]),
+        "intervals": minutes.count(measured),
         **support,
     }
 
 
-def _is_precise(beats: Beats) -> np.ndarray:
-    """(interval,): whether both beats are timed precisely enough for HRV. Beats without error estimates all pass."""
-    if len(beats.time_error_s) != len(beats):
-        return _at_both_ends(np.ones(len(beats), bool))
-    return _at_both_ends(beats.time_error_s.numpy() <= GREATEST_TIME_ERROR_S)
+def channel_trends(beats: BeatRows, quality: QualityRows, usable: Tensor, arrival_s: Tensor, edges_s: Tensor) -> Table:
+    """(row, channel, minute) each: the usable share, and medians over the pulses of good windows.
+
+    A mean pressure is also taken from distorted windows.
+    """
+    seconds = ByMinute(beats.second_s[:, None], edges_s[:, None])
+    share = seconds.count(usable).double() / seconds.count(beats.second_s[:, None] < torch.inf)
+    minutes = ByMinute(quality.onset_s, edges_s[:, None])
+    in_good = quality.in_windows(quality.is_good, quality.onset_s)
+    in_usable = quality.in_windows(quality.is_good | quality.has_fault(DISTORTIONS), quality.onset_s)
+    medians = {
+        "systolic": minutes.median(quality.measure("systolic"), in_good),
+        "diastolic": minutes.median(quality.measure("diastolic"), in_good),
+        "mean": minutes.median(quality.measure("mean"), in_usable),
+        "arrival_s": minutes.median(arrival_s, in_good),
+    }
+    of_waves = {name: quality.onto(values.new_full(share.shape, torch.nan), values) for name, values in medians.items()}
+    return {"usable": share, **of_waves}
 
 
 def _variability(
-    minutes: Minutes, minute: np.ndarray, interval_ms: np.ndarray, normal: np.ndarray, precise: np.ndarray
-) -> tuple[Columns, Columns]:
+    minutes: ByMinute, interval_ms: Tensor, normal: Tensor, precise: Tensor, is_within: Tensor
+) -> tuple[Table, Table]:
     """SDNN and RMSSD of the `normal` intervals that are `precise`, and what it takes to pool them over several minutes.
 
-    `minute` is (beat,), and the other arrays are (interval,).
+    An interval `is_within` a minute if both of its beats are.
     """
-    is_within = minute[:-1] == minute[1:]
-    minute = minute[1:]
     counted = normal & precise & is_within
-    count, _, sdnn_ms = _moments(minutes, minute[counted], interval_ms[counted])
-
+    count, _, sdnn_ms = _moments(minutes, interval_ms, counted)
     successive = _at_both_ends(counted)
-    step_ms = np.diff(interval_ms)[successive]
-    mean_square_step = minutes.mean(minute[1:][successive], step_ms**2, LEAST_INTERVALS - 1)
-    known = count >= LEAST_PRECISE_SHARE * minutes.sum(minute[normal & is_within])
+    mean_square_step = minutes.mean((interval_ms - delayed(interval_ms)).square(), successive, LEAST_INTERVALS - 1)
+    known = count >= LEAST_PRECISE_SHARE * minutes.count(normal & is_within).double()
     variability = {
-        "sdnn_ms": np.where(known, sdnn_ms, np.nan),
-        "rmssd_ms": np.where(known, np.sqrt(mean_square_step), np.nan),
+        "sdnn_ms": sdnn_ms.where(known, torch.nan),
+        "rmssd_ms": mean_square_step.sqrt().where(known, torch.nan),
     }
-    ending = normal & precise  # a longer step also has the intervals that span two of its minutes
-    count, mean_ms, deviation_ms = _moments(minutes, minute[ending], interval_ms[ending])
+
+    # A longer step also has the intervals that span two of its minutes.
+    count, mean_ms, deviation_ms = _moments(minutes, interval_ms, normal & precise)
     support = {
         "nn_intervals": count,
-        "nn_mean_ms": np.where(known, mean_ms, np.nan),
-        "nn_sd_ms": np.where(known, deviation_ms, np.nan),
-        "nn_differences": minutes.sum(minute[1:][successive]),
+        "nn_mean_ms": mean_ms.where(known, torch.nan),
+        "nn_sd_ms": deviation_ms.where(known, torch.nan),
+        "nn_differences": minutes.count(successive),
     }
     return variability, support
 
 
-def _moments(minutes: Minutes, minute: np.ndarray, interval_ms: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The number, the mean and the standard deviation of each minute's intervals."""
-    count = minutes.sum(minute)
-    mean_ms = minutes.mean(minute, interval_ms, LEAST_INTERVALS)
-    mean_square = minutes.mean(minute, interval_ms**2, LEAST_INTERVALS)
-    return count, mean_ms, np.sqrt((mean_square - mean_ms**2).clip(0) * count / (count - 1).clip(1))
+def _moments(minutes: ByMinute, interval_ms: Tensor, chosen: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The number, the mean and the standard deviation of each minute's `chosen` intervals."""
+    count = minutes.count(chosen)
+    mean_ms = minutes.mean(interval_ms, chosen, LEAST_INTERVALS)
+    mean_square = minutes.mean(interval_ms.square(), chosen, LEAST_INTERVALS)
+    return count, mean_ms, ((mean_square - mean_ms.square()).clamp_min(0) * count / (count - 1).clamp_min(1)).sqrt()
 
 
-def _of_pulses(kinds: Kinds, minutes: Minutes, quality: Quality, arrival_s: np.ndarray) -> Columns:
-    """Medians over the pulses of good windows. A mean pressure is also taken from distorted ones."""
-    pulses = quality.pulse_columns
-    minute = minutes.of(pulses["onset_s"])
-    columns = {}
-    for name, good, distorted in zip(quality.channels, good_windows(quality), distorted_windows(quality), strict=True):
-        of_channel = pulses["channel"] == name
-        in_good = of_channel & in_windows(good, quality, pulses["onset_s"])
-        if kinds[name] is Kind.ABP:
-            in_usable = of_channel & in_windows(good | distorted, quality, pulses["onset_s"])
-            for pressure, chosen in {"systolic": in_good, "diastolic": in_good, "mean": in_usable}.items():
-                columns[f"{pressure}_{name}"] = minutes.median(minute[chosen], pulses[pressure][chosen])
-        columns[f"arrival_s_{name}"] = minutes.median(minute[in_good], arrival_s[in_good])
-    return columns
-
-
-def _at_both_ends(mask: np.ndarray) -> np.ndarray:
-    """(n,) -> (n - 1,)."""
-    return mask[:-1] & mask[1:]
+def _at_both_ends(mask: Tensor) -> Tensor:
+    """(..., beat): whether it holds for a beat and for the one before."""
+    return mask & delayed(mask)

@@ -5,18 +5,17 @@ Any other channel is usable where it is trusted, and where it shows fibrillation
 calm is usable, and an arterial line whose pressure runs off.
 """
 
-from dataclasses import replace
-
-import numpy as np
 import torch
+from torch import Tensor
 
-from physiotorch.beats import TRUSTED, Beats
+from physiotorch.beats import TRUSTED
 from physiotorch.beats.episodes import PAUSE_S, pauses
-from physiotorch.beats.result import is_confident
-from physiotorch.dsp.masked import previous, runs
-from physiotorch.quality import LIKELY, Quality
+from physiotorch.beats.rows import BeatRows
+from physiotorch.dsp.masked import previous
+from physiotorch.dsp.padded import count_before, in_order, inside, lengths, only, run_stretches, sum_between
 from physiotorch.quality.conditions import DISTORTIONS, FALSE_PRESSURES
 from physiotorch.quality.pulses import LONGEST_PULSE_S
+from physiotorch.quality.tables import QualityRows
 from physiotorch.signals.rate import WINDOW_S
 
 # The network's trust in a lead comes from its beats, so a flat lead has none, and pauses need a rule of their own.
@@ -28,114 +27,84 @@ HALF_SECOND = 0.5  # a stretch widened by this covers the middle of every second
 ROUNDING_S = 1e-6  # tolerance for floating-point error in times
 
 
-def good_windows(quality: Quality) -> np.ndarray:
-    """(channel, window)."""
-    return quality.p_good.numpy() >= LIKELY
+def usable_seconds(beats: BeatRows, quality: QualityRows | None = None) -> Tensor:
+    """(row, channel, second). A channel that `quality` has not graded is judged by its trust."""
+    second_s = beats.second_s[:, None]  # here and below, an axis of 1 stands for all channels
 
+    def within(stretches_s: Tensor, margin_s: float = 0.0) -> Tensor:
+        start_s, end_s = stretches_s.unbind(-1)
+        return inside(second_s, torch.stack([start_s - margin_s, end_s + margin_s], -1))
 
-def distorted_windows(quality: Quality) -> np.ndarray:
-    """(channel, window)."""
-    return np.isin(quality.fault, DISTORTIONS)
-
-
-def in_windows(by_window: np.ndarray, quality: Quality, time_s: np.ndarray) -> np.ndarray:
-    """(window,) -> (time,). Times after the last whole window take its value, or true if there is no window."""
-    window = quality.start_s.numpy().searchsorted(time_s, "right")
-    return np.append(not len(by_window), by_window)[window]
-
-
-def usable_seconds(beats: Beats, quality: Quality | None = None) -> np.ndarray:
-    """(channel, second) for the channels of `beats`. A channel that `quality` has not graded is judged by its trust."""
-    trust = beats.trust.numpy()
-    trusted = trust >= TRUSTED
-    middle_s = second_middles_s(beats)
-    in_gap = _inside(middle_s, beats.gaps_s.numpy())
-    has_heart = _shows_a_heart(beats)
-    time_s, confidence = beats.time_s.numpy(), beats.confidence.numpy()
-    limits_s = beats.start_s, beats.end_s
-    pauses_s, _ = pauses(time_s, confidence, limits_s, np.empty((0, 2)), LONG_INTERVAL_S)
-    length_s = np.diff(pauses_s)[:, 0]
-    running_off = {} if quality is None else _running_off(pauses_s, quality)
-
-    def in_pauses(chosen: np.ndarray) -> np.ndarray:
-        return _inside(middle_s, _widened(pauses_s[chosen], HALF_SECOND)) & ~in_gap
+    gaps_s, fibrillation_s, too_fast_s = (
+        beats.stretches_of(kind)[:, None] for kind in ("gap", "fibrillation", "too_fast")
+    )
+    trusted = beats.trust >= TRUSTED
+    has_heart = _shows_a_heart(beats)[:, None, None]
+    is_readable = (beats.trust > 0) & ~within(too_fast_s) & (second_s < torch.inf)
+    pauses_s = pauses(beats, gaps_s[:, 0, :0], LONG_INTERVAL_S)[0][:, None]
+    length_s = lengths(pauses_s)
+    outside_gaps = ~within(gaps_s)
 
     # A pause is believed if it is short, or if a pressure confirms it. Trust and grades come from the beats beside it.
-    in_pause = in_pauses(np.any([length_s <= LONGEST_PAUSE_S, *running_off.values()], 0))
-    beating = ~_inside(middle_s, _widened(pauses_s[length_s >= PAUSE_S], -HALF_SECOND))
-    in_fibrillation = _inside(middle_s, _widened(beats.fibrillation_s.numpy(), FIBRILLATION_EDGE_S))
+    quality = quality if quality and quality.channel.numel() else None
+    running_off = _running_off(pauses_s, quality) if quality else torch.zeros_like(length_s, dtype=torch.bool)
+    is_believed = (length_s <= LONGEST_PAUSE_S) | running_off.any(1, keepdim=True)
+    in_pause = within(only(pauses_s, is_believed), HALF_SECOND) & outside_gaps
+    beating = ~within(only(pauses_s, length_s >= PAUSE_S), -HALF_SECOND)
+    in_fibrillation = within(fibrillation_s, FIBRILLATION_EDGE_S)
     usable = ((trusted & beating) | in_fibrillation | (in_pause & _stayed_calm(beats, in_fibrillation))) & has_heart
-    is_readable = (trust > 0) & ~_inside(middle_s, beats.too_fast_s.numpy())
     if quality is None:
         return usable & is_readable
 
     # A graded channel is judged by its windows instead. After the last whole window, it must also be trusted.
-    graded_until_s = float(quality.start_s[-1]) + WINDOW_S if len(quality.start_s) else -np.inf
-    in_whole_window = middle_s < graded_until_s
-    by_window = (good_windows(quality) & has_heart) | distorted_windows(quality)
-    is_real_pressure = ~np.isin(quality.fault, FALSE_PRESSURES)
-    for row, name in enumerate(quality.channels):
-        if name in beats.channels:
-            channel = beats.channels.index(name)
-            pulsing = in_windows(by_window[row], quality, middle_s) & (in_whole_window | trusted[channel])
-            pausing = in_pauses(running_off[name]) & in_windows(is_real_pressure[row], quality, middle_s)
-            usable[channel] = (pulsing & beating) | (pausing & has_heart)
-    return usable & is_readable
+    in_whole_window = second_s < (quality.start_s + WINDOW_S * quality.windows.double())[:, None, None]
+    by_window = (quality.is_good & has_heart) | quality.has_fault(DISTORTIONS)
+    pulsing = quality.in_windows(by_window, second_s) & (in_whole_window | quality.of_waves(trusted))
+    is_real_pressure = quality.in_windows(~quality.has_fault(FALSE_PRESSURES), second_s)
+    pausing = within(only(pauses_s, running_off), HALF_SECOND) & outside_gaps & is_real_pressure
+    return quality.onto(usable, (pulsing & beating) | (pausing & has_heart)) & is_readable
 
 
-def with_unusable(beats: Beats, usable: np.ndarray) -> Beats:
-    """`beats` with `unusable_s` set: the stretches in which no channel is `usable`, apart from the gaps."""
-    lost_s = np.minimum(beats.start_s + runs(usable.sum(0) == 0), beats.end_s, dtype=float)
-    gaps_s = beats.gaps_s.numpy()
-    edges_s = np.union1d(lost_s, gaps_s)
-    middle_s = (edges_s[:-1] + edges_s[1:]) / 2
-    unusable_s = edges_s[runs(_inside(middle_s, lost_s) & ~_inside(middle_s, gaps_s))]
+def with_unusable(beats: BeatRows, usable: Tensor) -> BeatRows:
+    """`beats` with their unusable stretches: those in which no channel is `usable`, apart from the gaps."""
+    lost = run_stretches(~usable.any(1) & (beats.second_s < torch.inf))
+    lost_s = (beats.start_s[:, None, None] + lost).minimum(beats.end_s[:, None, None])
+    lost_s = only(lost_s, lost[..., 0] < torch.inf)
+    gaps_s = beats.stretches_of("gap")
+    edges_s = torch.cat([lost_s, gaps_s], 1).flatten(1).sort().values
+    pieces_s = torch.stack([edges_s[:, :-1], edges_s[:, 1:]], -1)
+    middle_s = pieces_s.mean(-1)
+    length_s = lengths(only(pieces_s, inside(middle_s, lost_s) & ~inside(middle_s, gaps_s)))
 
     # Trust is per whole second, so less than a second next to a gap is only that gap's rounding.
-    part_of = lost_s[:, 0].searchsorted(unusable_s[:, 0], "right")
-    beside_gaps_s = np.bincount(part_of, np.diff(unusable_s)[:, 0])[part_of]
-    return replace(beats, unusable_s=torch.from_numpy(unusable_s[beside_gaps_s > 1 - ROUNDING_S]))
+    part_of = count_before(lost_s[..., 0], pieces_s[..., 0], or_at=True)
+    beside_gaps_s = sum_between(length_s, count_before(part_of, part_of), count_before(part_of, part_of, or_at=True))
+    is_unusable = (length_s > 0) & (beside_gaps_s > 1 - ROUNDING_S)
+    return beats.with_stretches("unusable", in_order(only(pieces_s, is_unusable)))
 
 
-def second_middles_s(beats: Beats) -> np.ndarray:
-    """(second,): the middle of each second of `beats.trust`. The last second may be a partial one."""
-    start_s = beats.start_s + np.arange(beats.trust.shape[1])
-    return (start_s + np.minimum(start_s + 1, beats.end_s)) / 2
+def _shows_a_heart(beats: BeatRows) -> Tensor:
+    """(row,): whether there is cardiac activity. Noise can be trusted or taken for VF, but gives no confident beat."""
+    mostly_fibrillation = beats.seconds_of("fibrillation") > (beats.end_s - beats.start_s) / 2
+    return mostly_fibrillation | beats.is_confident.any(-1)
 
 
-def _shows_a_heart(beats: Beats) -> bool:
-    """Whether there is cardiac activity at all. Noise can be trusted or taken for VF, but gives no confident beat."""
-    mostly_fibrillation = beats.fibrillation_s.diff().sum() > (beats.end_s - beats.start_s) / 2
-    return bool(mostly_fibrillation or is_confident(beats).any())
+def _stayed_calm(beats: BeatRows, in_fibrillation: Tensor) -> Tensor:
+    """Calm ever since the heart was last seen. An amplifier is silent long after it looks calm."""
+    rows, _, seconds = beats.calm.shape
+    beat_second = (beats.time_s - beats.start_s[:, None]).where(beats.is_confident, seconds).long().clamp(0, seconds)
+    has_beat = beats.calm.new_zeros(rows, seconds + 1).scatter_(-1, beat_second, True)[:, None, :-1]
+    return previous(~beats.calm) <= previous(has_beat | in_fibrillation)
 
 
-def _stayed_calm(beats: Beats, in_fibrillation: np.ndarray) -> np.ndarray:
-    """(channel, second): calm ever since the heart was last seen. An amplifier is silent long after it looks calm."""
-    beat_second = (beats.time_s[is_confident(beats)] - beats.start_s).long()
-    seen = torch.isin(torch.arange(len(in_fibrillation)), beat_second) | torch.from_numpy(in_fibrillation)
-    return (previous(~beats.calm) <= previous(seen)).numpy()
-
-
-def _running_off(pauses_s: np.ndarray, quality: Quality) -> dict[str, np.ndarray]:
-    """For each channel, (pause,): whether the pressure decays below the diastolic level after the last beat.
+def _running_off(pauses_s: Tensor, quality: QualityRows) -> Tensor:
+    """(row, wave, pause): whether the pressure decays below the diastolic level after the last beat.
 
     It does in a real pause, but not in a line that is flushed, closed or damped.
     """
-    pulses = quality.pulse_columns
-    sinks = (pulses["duration_s"] >= LONGEST_PULSE_S) & (pulses["mean"] < pulses["diastolic"])
-    last_beat_s = pauses_s[:, :1]
-    found = {}
-    for name in quality.channels:
-        onset_s = pulses["onset_s"][sinks][pulses["channel"][sinks] == name]
-        found[name] = (abs(onset_s - last_beat_s) < LAST_PULSE_S).any(-1)
-    return found
-
-
-def _widened(stretches_s: np.ndarray, by_s: float) -> np.ndarray:
-    return stretches_s + np.array([-by_s, by_s])
-
-
-def _inside(time_s: np.ndarray, stretches_s: np.ndarray) -> np.ndarray:
-    """(time,): whether each time lies in one of the (stretch, 2), which are sorted and may overlap."""
-    start_s, end_s = stretches_s.T
-    return start_s.searchsorted(time_s) > end_s.searchsorted(time_s, "right")
+    sinks = (quality.measure("duration_s") >= LONGEST_PULSE_S) & (
+        quality.measure("mean") < quality.measure("diastolic")
+    )
+    last_beat_s = pauses_s[..., 0]
+    first = count_before(quality.onset_s, last_beat_s - LAST_PULSE_S, or_at=True)
+    return sum_between(sinks, first, count_before(quality.onset_s, last_beat_s + LAST_PULSE_S)) > 0

@@ -4,8 +4,6 @@ from pathlib import Path
 
 import numpy as np
 
-from physiotorch.beats import Beats
-from physiotorch.beats.result import atrial_rhythm_of, fine_types
 from physiotorch.datasets.labels import UNDECIDED_NAME
 from physiotorch.dsp.masked import runs
 from physiotorch.records.clock import Columns
@@ -16,15 +14,19 @@ NO_EPISODE = "(N"
 UNDECIDED = f"({UNDECIDED_NAME}"  # it may be AF; WFDB has no name for that
 
 
-def write_wtw(file: Path, beats: Beats, episodes: Columns, fs: float) -> None:
-    limits_s = np.c_[episodes["start_s"], episodes["end_s"]]
-    by_note = {note: limits_s[episodes["rhythm"] == rhythm] for rhythm, note in NOTES.items()}
-    _, undecided = atrial_rhythm_of(beats)
-    marks = _rhythm_marks(by_note | {UNDECIDED: beats.time_s.numpy()[runs(undecided) - [0, 1]]}, fs)
-    is_fibrillation = episodes["rhythm"] == "VF"
-    for start_s, end_s in zip(episodes["start_s"][is_fibrillation], episodes["end_s"][is_fibrillation], strict=True):
+def write_wtw(file: Path, beats: Columns, episodes: Columns, fs: float) -> None:
+    """`beats` has the columns `time_s`, `type`, `supraventricular` and `undecided`."""
+    time_s = beats["time_s"]
+    rhythm = np.asarray(episodes["rhythm"])
+    limits_s = np.stack([episodes["start_s"], episodes["end_s"]], -1)
+    marks = []
+    if len(limits_s) or beats["undecided"].any():
+        by_note = {note: limits_s[rhythm == name] for name, note in NOTES.items()}
+        marks = _rhythm_marks(by_note | {UNDECIDED: time_s[runs(beats["undecided"]) - [0, 1]]}, fs)
+    for start_s, end_s in limits_s[rhythm == "VF"]:
         marks += [RhythmMark(start_s, "["), RhythmMark(end_s, "]")]
-    write_annotations(file, beats.time_s.numpy(), fine_types(beats), sorted(marks), fs)
+    types = np.where(beats["supraventricular"], "supraventricular", np.asarray(beats["type"]))
+    write_annotations(file, time_s, types, sorted(marks), fs)
 
 
 def _rhythm_marks(limits_s: dict[str, np.ndarray], fs: float) -> list[RhythmMark]:

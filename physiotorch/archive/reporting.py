@@ -11,8 +11,8 @@ from physiotorch.alarms.judge import DEFAULT, Judge
 from physiotorch.alarms.log import ALARMS_AT_ONCE, AlarmRequest, Row, judge_rows
 from physiotorch.alarms.types import type_in_header
 from physiotorch.analysis import Analyzer
-from physiotorch.analysis.sections import whole
-from physiotorch.archive.job import Outcome
+from physiotorch.analysis.sections import analyses
+from physiotorch.archive.job import Computed, Outcome
 from physiotorch.archive.judging import AlarmRequests
 from physiotorch.archive.scoring import Scoring
 from physiotorch.forecast import Forecast, TemporalNetwork
@@ -27,7 +27,7 @@ from physiotorch.records.record import start_time_of
 from physiotorch.records.wfdb.annotations import BeatAnnotations, read_annotations
 from physiotorch.report.pages import INDEX_PAGE, Findings, page_name, write_index, write_page
 from physiotorch.report.traces import Detail, Tile, tiles_of
-from physiotorch.signals.spans import Span, sparse_limits
+from physiotorch.signals.spans import Span
 
 REFERENCE_SUFFIX = ".atr"
 ROLLING_MIN = 5  # the step, lead and window of the rolling forecast; the shortest that the shipped models have
@@ -75,17 +75,23 @@ class Reporting(Scoring):
         spans, tiles = zip(*loaded, strict=True)
         return list(zip(super().compute(spans), tiles, strict=True))
 
+    def join(self, records: Sequence[Computed]) -> Sequence[Any]:
+        return [record.results for record in records]
+
     def finish(self, found: Found, source: Source, results: Iterable[Any], drafts: Path) -> Outcome:
         spans, tiles = zip(*results, strict=True)
-        analysis = whole(sparse_limits(source), spans, start_time_of(source))
+        (analysis,) = analyses([spans], self.device, [start_time_of(source)])
         alarms = self._judge(source, self.requests.of(found.path))
         findings = Findings(analysis, *self._forecasts(source), alarms, _reference_beats(found.path))
         write_page(drafts, found, source, findings, tiles, self.comments)
         judged = [row for row in alarms if row["status"] == "ok"]
         standing = f"{sum(row['verdict'] == 'true' for row in judged)} of {len(judged)} stand"
         alarm = standing if len(judged) > 1 else "".join(f"{row['alarm_type']}: {row['verdict']}" for row in judged)
-        summary = self.summarize(source, analysis.beats, analysis.quality.good_share)
-        return Outcome(summary | {"alarm": alarm})
+        beats = analysis.beats
+        cells = {"message": beats.message, "beats": len(beats), "heart_rate": beats.heart_rate}
+        cells |= {"usable_share": beats.usable_share, "good_share": analysis.quality.good_share}
+        cells |= {"fibrillation_s": float(beats.fibrillation_s.diff().sum()), "alarm": alarm}
+        return Outcome(self.summarize(source, cells))
 
     def record_files(self, name: str) -> list[str]:
         return [page_name(name)]

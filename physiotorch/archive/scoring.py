@@ -1,9 +1,9 @@
-"""The job of `score`: the analysis of each record, written a section at a time."""
+"""The job of `score`: the analysis of each record, as its own files or as rows of a dataset."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -11,33 +11,40 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from physiotorch.analysis import Analysis, Analyzer
+from physiotorch.analysis import Analyzer
 from physiotorch.analysis.functions import check_duration
-from physiotorch.analysis.sections import join_stretches, sections
-from physiotorch.analysis.spans import SpanAnalysis, analyze_spans
-from physiotorch.analysis.usable import second_middles_s
+from physiotorch.analysis.sections import (
+    LongCourse,
+    Sections,
+    derive_tables,
+    is_long,
+    of_similar_length,
+    sections_of,
+)
+from physiotorch.analysis.spans import WHOLE, SpanResult, SpanRows, analyze_staged, map_cardiac
+from physiotorch.analysis.tables import Course
+from physiotorch.archive import numerics
 from physiotorch.archive.annotations import write_wtw
 from physiotorch.archive.device import on_device
-from physiotorch.archive.job import Job, Outcome, sample_count
-from physiotorch.archive.numerics import monitor_channels, numerics_columns
-from physiotorch.batching import Table, concatenate
-from physiotorch.beats import Beats
-from physiotorch.beats.result import STRETCH_FIELDS, beat_columns, episode_columns, stretch_columns
-from physiotorch.quality import LIKELY
-from physiotorch.quality.grading import Grades
-from physiotorch.quality.result import window_columns
-from physiotorch.quality.tables import Graded
+from physiotorch.archive.job import Append, Computed, Job, Outcome, Row, sample_count
+from physiotorch.archive.score_tables import ScoreTables
+from physiotorch.batching import Table
+from physiotorch.beats.rows import BeatRows
+from physiotorch.devices import CPU
+from physiotorch.dsp.padded import download_rows
+from physiotorch.quality.tables import QualityRows
 from physiotorch.records import Found, Source
-from physiotorch.records.clock import Columns
+from physiotorch.records.clock import Columns, timed
 from physiotorch.records.record import outline, start_time_of
-from physiotorch.results.writing import table_writer, write_table
+from physiotorch.results.writing import Writer, draft_writer
+from physiotorch.signals.batch import Staged
 from physiotorch.signals.spans import Limits, Span, read_span, sparse_limits
 
-TABLES = ("beats", "pulses", "windows", "trends")
-STRETCH_TABLES = ("stretches", "artifacts", "episodes")
+TABLES = ("beats", "pulses", "windows", "trends", "stretches", "artifacts", "episodes")
 NUMERICS = "numerics"  # a table that only records with such channels have
-KEPT_OF_A_BEAT = ("time_s", "confidence", "p_types", "p_supraventricular", "p_af")
 BLANK_SAMPLES = 100_000  # what a gap counts as in a batch
+
+Share = tuple[ScoreTables, int]  # a record's tables, or some of a long one's: those of its batch, and its row in them
 
 
 @dataclass(frozen=True)
@@ -50,7 +57,7 @@ class Scoring(Job):
         *("duration_s", "beats", "heart_rate"),
         *("usable_share", "good_share", "fibrillation_s"),
     )
-    result_types: ClassVar[tuple[type, ...]] = (SpanAnalysis, Beats, Graded, Grades)
+    result_types: ClassVar[tuple[type, ...]] = (SpanResult, SpanRows, BeatRows, QualityRows)
 
     def settings(self) -> dict[str, Any]:
         return {"beats.method": self.method, **self.analyzer.identity()}
@@ -65,98 +72,98 @@ class Scoring(Job):
     def size(self, loaded: Span) -> int:
         return sample_count(loaded.record) or BLANK_SAMPLES
 
-    @on_device
-    @torch.inference_mode()
     def compute(self, loaded: Sequence[Span]) -> Sequence[Any]:
-        return analyze_spans(self.analyzer, loaded, self.device)
+        return map_cardiac(self._analyze, loaded, self.device, self.analyzer.needs_despiking)
 
     def record_files(self, name: str) -> list[str]:
-        return [*(self._table_file(name, kind) for kind in (*TABLES, *STRETCH_TABLES, NUMERICS)), f"{name}.wtw"]
+        return [*(self._table_file(name, kind) for kind in (*TABLES, NUMERICS)), f"{name}.wtw"]
 
-    @torch.inference_mode()
-    def finish(self, found: Found, source: Source, results: Iterable[Any], drafts: Path) -> Outcome:
+    def join(self, records: Sequence[Computed]) -> Sequence[Any]:
+        """A record's `Share` of each batch. The sections of a long one are derived only as they are written."""
+        shares: dict[int, Iterable[Share]] = {}
+        for members, batches in self._batches(records):
+            if is_long(records[members[0]].results):
+                shares[members[0]] = ((tables, 0) for tables in batches)
+            else:
+                (tables,) = batches
+                shares |= {member: [(tables, row)] for row, member in enumerate(members)}
+        return [shares[i] for i in range(len(records))]
+
+    def finish(self, found: Found, source: Source, results: Any, drafts: Path) -> Outcome:
         channels = outline(source)
-        numerics = monitor_channels(channels)
-        numerics_file = self._table_file(found.name, NUMERICS)
-        totals = Totals()
+        monitored = numerics.monitor_channels(channels)
+        (drafts / found.name).parent.mkdir(parents=True, exist_ok=True)
+        writers: dict[str, Writer] = {}
         with ExitStack() as stack:
-            paths = (drafts / self._table_file(found.name, kind) for kind in TABLES)
-            writers = [stack.enter_context(table_writer(path)) for path in paths]
-            write_numerics = stack.enter_context(table_writer(drafts / numerics_file)) if numerics else None
-            for section in sections(sparse_limits(source), results, start_time_of(source)):
-                for write, table in zip(writers, _section_tables(section), strict=True):
-                    write(table)
-                if write_numerics:
-                    write_numerics(numerics_columns(source, numerics, (section.start_s, section.end_s)))
-                totals.add(section)
+            for batch, row in results:
+                tables = batch.of_record(row)
+                if monitored and batch.limits:
+                    tables[NUMERICS] = numerics.numerics_columns(source, monitored, batch.limits)
+                if annotations := tables.pop("annotations", None):
+                    fastest_hz = max(channel.fs for channel in channels.channels)
+                    write_wtw(drafts / f"{found.name}.wtw", annotations, tables["episodes"], fastest_hz)
+                for kind, table in tables.items():
+                    if kind not in writers:
+                        writers[kind] = stack.enter_context(draft_writer(drafts / self._table_file(found.name, kind)))
+                    writers[kind](_with_time(table, source))
+        return Outcome(self.summarize(source, batch.summary(row)))
 
-        stretches = join_stretches(totals.stretches, "kind")
-        beats = totals.beats(source, stretches)
-        episodes = episode_columns(beats)
-        tables = stretches, join_stretches(totals.artifacts, "channel"), episodes
-        for kind, table in zip(STRETCH_TABLES, tables, strict=True):
-            write_table(table, drafts / self._table_file(found.name, kind))
-        fastest_hz = max(channel.fs for channel in channels.channels)
-        write_wtw(drafts / f"{found.name}.wtw", beats, episodes, fastest_hz)
-        return Outcome(self.summarize(source, beats, totals.good_share))
+    def finish_part(self, records: Sequence[Computed], append: Append) -> list[Outcome]:
+        monitored = [numerics.monitor_channels(outline(record.source)) for record in records]
+        outcomes = {}
+        for members, batches in self._batches(records):
+            for batch in batches:
+                for kind, table in batch.of_dataset(members).items():
+                    append(kind, table)
+                for i in members:
+                    if monitored[i] and batch.limits:
+                        columns = numerics.numerics_columns(records[i].source, monitored[i], batch.limits)
+                        unknown = np.full(len(columns["start_s"]), np.nan)
+                        every = {name: columns.get(name, unknown) for name in ("start_s", *numerics.COLUMNS)}
+                        append(NUMERICS, {"record": np.full(len(unknown), i), **every})
+            for row, i in enumerate(members):
+                outcomes[i] = Outcome(self.summarize(records[i].source, batch.summary(row)))
+        return [outcomes[i] for i in range(len(records))]
 
-    def summarize(self, source: Source, beats: Beats, good_share: float) -> dict[str, Any]:
-        return {
-            "message": beats.message,
-            "duration_s": source.duration_s,
-            "beats": len(beats),
-            "heart_rate": beats.heart_rate,
-            "usable_share": beats.usable_share,
-            "good_share": good_share,
-            "fibrillation_s": math.nan if self.analyzer.classic else float(beats.fibrillation_s.diff().sum()),
-        }
+    def summarize(self, source: Source, cells: Row) -> Row:
+        summary = {"message": cells["message"], "duration_s": source.duration_s} | cells
+        return summary | {"fibrillation_s": math.nan} if self.analyzer.classic else summary
+
+    @on_device
+    @torch.inference_mode()
+    def _analyze(self, staged: Staged, times_s: Tensor) -> SpanRows:
+        return download_rows(analyze_staged(self.analyzer, staged, times_s, self.device, WHOLE))
+
+    @on_device
+    def _derive(self, sections: Sections) -> tuple[dict[str, Table], Course | None]:
+        return derive_tables(sections, self.device)
+
+    def _batches(self, records: Sequence[Computed]) -> Iterator[tuple[list[int], Iterable[ScoreTables]]]:
+        """The numbers of the records that are derived together, and their tables. The last ones have the summary."""
+        short = {i: list(record.results) for i, record in enumerate(records) if not is_long(record.results)}
+        numbers = list(short)
+        for places in of_similar_length(list(short.values())):
+            members = [numbers[place] for place in places]
+            tables, _ = self._derive(Sections.of([short[i] for i in members], CPU))
+            yield members, [ScoreTables(tables, [short[i][0] for i in members])]
+        yield from (([i], self._by_section(record)) for i, record in enumerate(records) if i not in short)
+
+    def _by_section(self, record: Computed) -> Iterator[ScoreTables]:
+        first = [next(iter(record.results))]
+        course = LongCourse()
+        for section in sections_of(record.results, (record.source.start_s, record.source.end_s)):
+            tables, part = self._derive(section)
+            assert part is not None
+            course.add(part, section.extents)
+            yield ScoreTables(tables, first, section.extents.own_s[0].tolist())
+        yield ScoreTables(course.tables(), first, None)
 
     def _table_file(self, name: str, kind: str) -> str:
         return f"{name}.{kind}.{self.table_format}"
 
 
-@dataclass
-class Totals:
-    """What is kept of each section, for the files and the summary that cover the whole record."""
-
-    by_beat: list[Table] = field(default_factory=list)
-    p_fibrillation: list[Tensor] = field(default_factory=list)
-    good: list[Tensor] = field(default_factory=list)
-    stretches: list[tuple[Limits, Columns]] = field(default_factory=list)
-    artifacts: list[tuple[Limits, Columns]] = field(default_factory=list)
-
-    def add(self, section: Analysis) -> None:
-        start_s, end_s, beats, quality = section.start_s, section.end_s, section.beats, section.quality
-        in_section = (beats.time_s >= start_s) & (beats.time_s < end_s)
-        self.by_beat.append({name: getattr(beats, name)[in_section] for name in KEPT_OF_A_BEAT})
-        second_s = second_middles_s(beats)
-        self.p_fibrillation.append(beats.p_fibrillation[(second_s >= start_s) & (second_s < end_s)])
-
-        windows = (quality.start_s >= start_s) & (quality.start_s < end_s)
-        self.good.append(quality.p_good[:, windows].flatten() >= LIKELY)
-        self.stretches.append(((start_s, end_s), stretch_columns(beats)))
-        self.artifacts.append(((start_s, end_s), quality.artifact_columns))
-
-    @property
-    def good_share(self) -> float:
-        return float(torch.cat(self.good).float().mean())
-
-    def beats(self, source: Source, stretches: Columns) -> Beats:
-        """The beats of the whole record, without the per-channel fields."""
-        limits_s = np.c_[stretches["start_s"], stretches["end_s"]]
-        kinds = np.asarray(stretches["kind"])
-        fields: dict[str, Any] = {
-            name: torch.from_numpy(limits_s[kinds == kind]) for kind, name in STRETCH_FIELDS.items()
-        }
-        fields |= concatenate(self.by_beat) | {"p_fibrillation": torch.cat(self.p_fibrillation)}
-        return replace(Beats.none((), source.start_s, source.end_s), start_time=start_time_of(source), **fields)
-
-
-def _section_tables(section: Analysis) -> list[Columns]:
-    """A section's rows for each of `TABLES`."""
-    return [
-        section.rows(beat_columns(section.beats), "time_s"),
-        section.rows(section.quality.pulse_columns | {"arrival_s": section.arrival_s}, "onset_s"),
-        section.rows(window_columns(section.quality), "start_s"),
-        section.trend_columns(),
-    ]
+def _with_time(table: Columns, source: Source) -> Columns:
+    """The clock's time of the first column of seconds. It comes last, but for a pulse's `arrival_s`."""
+    seconds = next(name for name in table if name.endswith("_s"))
+    columns = timed({name: table[name] for name in table if name != "arrival_s"}, seconds, start_time_of(source))
+    return columns | table

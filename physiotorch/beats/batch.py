@@ -1,20 +1,19 @@
-"""The beats of a batch as padded tensors on its device, which every method gives, and each record's share of them."""
+"""The beats of a batch as padded tensors on its device, which every method gives."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from physiotorch.beats.delays import LAGS
 from physiotorch.beats.features import FRAME, by_second
-from physiotorch.beats.network import BEAT_TYPES, CONFIDENT
-from physiotorch.beats.result import Beats
-from physiotorch.dsp.masked import runs
-from physiotorch.records import Kind, Record
-from physiotorch.records.record import sample_at
+from physiotorch.beats.network import BEAT_TYPES
+from physiotorch.beats.rows import BeatRows
+from physiotorch.dsp.padded import clipped, count_before, merged, most, run_stretches, stack_stretches, take
+from physiotorch.records import Kind
 from physiotorch.signals import Signals
-from physiotorch.signals.rate import FS, samples
+from physiotorch.signals.rate import FS
 
 
 class BeatBatch(NamedTuple):
@@ -69,49 +68,41 @@ class BeatBatch(NamedTuple):
             size=torch.zeros_like(trust[..., 0]),
         )
 
-    def beats_of(self, item: int, record: Record) -> Beats:
-        """The beats of one item, which was made from `record`. The batch must be on the CPU."""
-        channels = slice(len(record.channels))
-        seconds = slice(sample_at(record.duration_s, 1))
-        live = self.live[item]
-        position = self.position[item]
+    def rows(self, start_s: Tensor, end_s: Tensor) -> tuple[BeatRows, Tensor]:
+        """The beats of items that last from `start_s` to `end_s`, and their stretches of gaps and noise together.
 
-        time_s = position.double() / FS + record.start_s
-        in_record = (position >= 0) & (time_s < record.end_s)
-        in_signal = in_record & live[position.long().clamp(0, len(live) - 1)]
-        chosen = (self.kept[item] & in_signal).nonzero()[:, 0]
-        chosen = chosen[time_s[chosen].argsort()]
-        confidence = self.confidence[item, chosen]
+        Noise is told by its size beside the beats. Without any it may as well be asystole, and is then no gap.
+        """
+        time_s = _seconds_at(self.position) + start_s[:, None]
+        in_signal = self.live.gather(-1, self.position.long().clamp(0, self.live.shape[-1] - 1))
+        chosen = self.kept & in_signal & (self.position >= 0) & (time_s < end_s[:, None])
+        time_s, order = time_s.masked_fill(~chosen, torch.inf).sort(stable=True)
+        count = most(chosen.sum(-1))
+        slot = order[:, :count].masked_fill(time_s[:, :count].isinf(), order.shape[-1])
 
-        trust = self.trust[item, channels, seconds].clone()
-        is_classic = self.time_error[item].isnan().all()
-        if is_classic and len(chosen):  # it does not estimate trust, so trust only the seconds between confident beats
-            second_s = record.start_s + np.arange(trust.shape[1]) + 0.5
-            trust *= torch.from_numpy(np.interp(second_s, time_s[chosen].numpy(), confidence.numpy() >= CONFIDENT) == 1)
+        by_frame = FRAME * run_stretches(torch.stack([self.unreadable, self.fibrillating, self.too_fast], 1))
+        noise, fibrillation, too_fast = by_frame.unbind(1)
+        missing = run_stretches(~self.live)
+        lost = merged(torch.cat([missing, noise], 1), within=1)
+        in_samples = stack_stretches([missing, lost, fibrillation, too_fast])
+        length = ((end_s - start_s) * FS).round()[:, None, None, None]
+        in_record_s = _seconds_at(clipped(in_samples, torch.zeros_like(length), length)) + start_s[:, None, None, None]
+        missing_s, lost_s, fibrillation_s, too_fast_s = in_record_s.unbind(1)
+        gaps_s = torch.where(chosen.any(-1)[:, None, None], lost_s, missing_s)
 
-        return Beats(
-            time_s=time_s[chosen],
-            confidence=confidence,
-            weights=self.weights[item, chosen, channels],
-            channels=tuple(channel.name for channel in record.channels),
-            gaps_s=self.gaps_and_noise_s(item, record) if len(chosen) else _stretches(~live, record, 1),
-            start_s=record.start_s,
-            end_s=record.end_s,
-            p_types=self.p_types[item, chosen],
-            fibrillation_s=_stretches(self.fibrillating[item], record, FRAME),
-            trust=trust,
-            time_error_s=self.time_error[item, chosen] / FS,
-            delay_s=self.delay[item, channels, seconds] / FS,
-            p_supraventricular=self.p_supraventricular[item, chosen],
-            p_af=self.p_af[item, chosen],
-            p_fibrillation=self.p_fibrillation[item, seconds].clone(),
-            calm=self.calm[item, channels, seconds].clone(),
-            too_fast_s=_stretches(self.too_fast[item], record, FRAME),
+        beats = BeatRows(
+            start_s,
+            end_s,
+            time_s[:, :count],
+            *(take(values, slot) for values in (self.confidence, self.weights, self.p_types)),
+            *(take(values, slot) for values in (self.p_supraventricular, self.p_af, self.time_error / FS)),
+            trust=self.trust,
+            calm=self.calm,
+            delay_s=self.delay / FS,
+            p_fibrillation=self.p_fibrillation,
+            stretches_s=stack_stretches([gaps_s, fibrillation_s, gaps_s[:, :0], too_fast_s]),
         )
-
-    def gaps_and_noise_s(self, item: int, record: Record) -> Tensor:
-        """(stretch, 2). Noise is told by its size beside the beats, so without any it may as well be asystole."""
-        return _stretches(~self.live[item] | self.unreadable[item].repeat_interleave(FRAME), record, 1)
+        return beats, lost_s
 
 
 def unknown_types(confidence: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -120,7 +111,16 @@ def unknown_types(confidence: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return unknown[..., None].expand(-1, -1, len(BEAT_TYPES)), unknown, unknown
 
 
-def _stretches(mask: Tensor, record: Record, stride: int) -> Tensor:
-    """(stretch, 2) in seconds, from a mask with a value for every `stride` samples."""
-    edges = torch.from_numpy(stride * runs(mask.numpy())).clamp_max(samples(record.duration_s))
-    return edges[edges[:, 1] > edges[:, 0]].double() / FS + record.start_s
+def trusted_between_beats(beats: BeatRows) -> BeatRows:
+    """For a classic method, which does not estimate trust: only the seconds between confident beats keep theirs."""
+    middle_s = beats.start_s[:, None] + torch.arange(beats.trust.shape[-1], device=beats.trust.device) + 0.5
+    last = (beats.is_beat.sum(-1, keepdim=True) - 1).clamp_min(0)
+    before = (count_before(beats.time_s, middle_s, or_at=True) - 1).clamp_min(0)
+    after = count_before(beats.time_s, middle_s).minimum(last)
+    is_doubtful = beats.is_beat & ~beats.is_confident & beats.time_error_s.isnan()
+    return replace(beats, trust=beats.trust * ~(take(is_doubtful, before) | take(is_doubtful, after))[:, None])
+
+
+def _seconds_at(position: Tensor) -> Tensor:
+    """A GPU would multiply by the inverse of a plain number. A stretch could then miss a row's end by the last bit."""
+    return position.double() / position.new_full((), FS, dtype=torch.float64)

@@ -136,16 +136,16 @@ def shown_by_a_lead(second: Tensor, confidence: Tensor, lead_trust: Tensor) -> T
 
 
 def pair_pulses(onset_s: Tensor, delay_s: Tensor, qrs_s: Tensor) -> Tensor:
-    """(pulse,): the time of each pulse's QRS, or NaN if there is none where the channel's delay predicts it.
+    """(..., pulse): the time of each pulse's QRS, or NaN if there is none where the channel's delay predicts it.
 
     Args:
-        onset_s, delay_s: (pulse,) each pulse's onset, and the channel's delay at that time (NaN if unknown).
-        qrs_s: (qrs,) in order.
+        onset_s, delay_s: (..., pulse) each pulse's onset, and the channel's delay at that time (NaN if unknown).
+        qrs_s: (..., qrs) in order.
     """
     expected_s = onset_s + RISE_S - delay_s
     qrs_s = F.pad(F.pad(qrs_s, (1, 0), value=-torch.inf), (0, 1), value=torch.inf)
     after = torch.searchsorted(qrs_s, expected_s.nan_to_num())
-    earlier_s = qrs_s[after - 1]
-    later_s = qrs_s[after]
+    earlier_s = qrs_s.gather(-1, after - 1)
+    later_s = qrs_s.gather(-1, after)
     nearest_s = torch.where(expected_s - earlier_s < later_s - expected_s, earlier_s, later_s)
     return torch.where((nearest_s - expected_s).abs() < TOLERANCE_S, nearest_s, torch.nan)

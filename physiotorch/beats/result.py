@@ -1,7 +1,6 @@
 """The beats of one record."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from datetime import datetime
 from typing import TYPE_CHECKING, NamedTuple
@@ -11,20 +10,19 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from physiotorch.beats import episodes
+from physiotorch.batching import Table
+from physiotorch.beats.episodes import RHYTHMS, atrial_rhythm, find_episodes
 from physiotorch.beats.network import BEAT_TYPES, CONFIDENT
-from physiotorch.dsp.masked import runs
+from physiotorch.beats.rows import BY_BEAT, BY_SECOND, MESSAGES, STRETCH_KINDS, TYPE_NAMES, BeatRows
+from physiotorch.dsp.padded import stack_stretches
 from physiotorch.records import Record
 from physiotorch.records.clock import Columns, timed
-from physiotorch.records.limits import MINUTE_S
+from physiotorch.records.record import sample_at
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-LEAST_SIGNAL_S = 1.0  # with less signal than this, an empty result means "no usable signal"
-ROUNDING_S = 0.01  # a gap ends on a sample, but the record may end between two
-STRETCH_FIELDS = {"gap": "gaps_s", "fibrillation": "fibrillation_s", "unusable": "unusable_s", "too_fast": "too_fast_s"}
-TOO_FAST = "the signal repeats too fast to follow, at over 320 a minute; for a human heart, check the sampling rate"
+STRETCH_FIELDS = ("gaps_s", "fibrillation_s", "unusable_s", "too_fast_s")  # one for each of STRETCH_KINDS
 
 
 @dataclass(frozen=True, repr=False)
@@ -104,58 +102,50 @@ class Beats:
     @property
     def type(self) -> np.ndarray:
         """(beat,) the most probable of "normal", "ventricular" and "paced"; "" if the method does not classify."""
-        if len(self.p_types) != len(self) or self.p_types.isnan().any():
-            return np.full(len(self), "")
-        return np.take(BEAT_TYPES, self.p_types.argmax(-1).numpy())
+        return np.take(TYPE_NAMES, as_row(self).type[0].numpy())
 
     @property
     def supraventricular(self) -> np.ndarray:
         """(beat,) true for a premature atrial or junctional beat, whose `type` is "normal". This needs an ECG."""
-        if len(self.p_supraventricular) != len(self) or len(self.p_types) != len(self):
-            return np.zeros(len(self), bool)
-        return (self.type == "normal") & (self.p_supraventricular > self.p_types[:, 0] / 2).numpy()
+        return as_row(self).supraventricular[0].numpy()
 
     @property
     def intervals_s(self) -> Tensor:
         """(beat - 1,) the time from each beat to the next; NaN where it touches any of the `stretches`."""
-        starts_s, ends_s = torch.cat([getattr(self, name) for name in STRETCH_FIELDS.values()]).T.sort().values
-        begun = torch.searchsorted(starts_s.contiguous(), self.time_s[1:])
-        ended = torch.searchsorted(ends_s.contiguous(), self.time_s[:-1], right=True)
-        return self.time_s.diff().masked_fill(begun > ended, torch.nan)
+        return as_row(self).interval_s[0, 1:]
 
     @property
     def heart_rate(self) -> float:
         """Beats per minute, from the mean interval; NaN if there is no interval."""
-        return float(MINUTE_S / self.intervals_s.nanmean())
+        return float(as_row(self).heart_rate)
 
     @property
     def usable_share(self) -> float:
         """The share of the record in which at least one channel is usable."""
-        duration_s = self.end_s - self.start_s
-        lost_s = float(self.gaps_s.diff().sum() + self.unusable_s.diff().sum())
-        return 1 - lost_s / duration_s if duration_s - lost_s > ROUNDING_S else 0.0
+        return float(as_row(self).usable_share)
 
     @property
     def message(self) -> str:
         """Why the result is empty: "no usable signal" or "no beats", with the cause if it is known. Otherwise ""."""
-        if len(self):
-            return ""
-        if len(self.too_fast_s):
-            return f"no beats: {TOO_FAST}"
-        lost_s = float(self.gaps_s.diff().sum())
-        return "no usable signal" if self.end_s - self.start_s - lost_s < LEAST_SIGNAL_S else "no beats"
+        return MESSAGES[int(as_row(self).message)]
 
     def to_pandas(self) -> pd.DataFrame:
         """A row per beat: `time_s`, `interval_s`, `confidence`, `weight_<channel>`, `type` and `supraventricular`."""
-        return pd.DataFrame(beat_columns(self))
+        row = as_row(self)
+        columns = {"time_s": self.time_s, "interval_s": row.interval_s[0], "confidence": self.confidence}
+        columns |= {f"weight_{name}": self.weights[:, i] for i, name in enumerate(self.channels)}
+        arrays = {name: values.numpy() for name, values in columns.items()}
+        types = {"type": self.type, "supraventricular": self.supraventricular}
+        return pd.DataFrame(timed(arrays | types, "time_s", self.start_time))
 
     def stretches(self) -> pd.DataFrame:
         """A row per stretch, in time order: `kind` (gap, unusable, fibrillation, too_fast), `start_s`, `end_s`."""
-        return pd.DataFrame(stretch_columns(self))
+        columns = _listed(as_row(self).listed_stretches(), "kind", STRETCH_KINDS)
+        return pd.DataFrame(timed(columns, "start_s", self.start_time))
 
     def episodes(self) -> pd.DataFrame:
         """A row per episode: `rhythm` ("AF", "VT", "VF" or "pause"), `start_s`, `end_s`, `heart_rate`, `confidence`."""
-        return pd.DataFrame(episode_columns(self))
+        return pd.DataFrame(timed(_episode_columns(self), "start_s", self.start_time))
 
     def plot(self, record: Record | None = None) -> "Figure":
         """Plot the heart rate and the channels' weights.
@@ -210,77 +200,50 @@ def fine_types(beats: Beats) -> np.ndarray:
     return np.where(beats.supraventricular, "supraventricular", beats.type)
 
 
-def beat_columns(beats: Beats) -> Columns:
-    intervals = torch.nn.functional.pad(beats.intervals_s, (1, 0), value=torch.nan)[: len(beats)]
-    columns = {"time_s": beats.time_s, "interval_s": intervals, "confidence": beats.confidence}
-    columns |= {f"weight_{name}": beats.weights[:, i] for i, name in enumerate(beats.channels)}
-    arrays = {name: values.numpy() for name, values in columns.items()}
-    types = {"type": beats.type, "supraventricular": beats.supraventricular}
-    return timed(arrays | types, "time_s", beats.start_time)
-
-
-def stretch_columns(beats: Beats) -> Columns:
-    by_kind = [getattr(beats, name) for name in STRETCH_FIELDS.values()]
-    start_s, end_s = torch.cat(by_kind).T.numpy()
-    kind = np.repeat(list(STRETCH_FIELDS), [len(limits_s) for limits_s in by_kind])
-    order = start_s.argsort()
-    return timed({"kind": kind[order], "start_s": start_s[order], "end_s": end_s[order]}, "start_s", beats.start_time)
-
-
-def episode_columns(beats: Beats) -> Columns:
-    listed = episodes_of(beats)
-    numbers = np.reshape([episode[1:] for episode in listed], (-1, len(Episode._fields) - 1))
-    columns = {"rhythm": np.array([episode.rhythm for episode in listed], str)}
-    return timed(columns | dict(zip(Episode._fields[1:], numbers.T, strict=True)), "start_s", beats.start_time)
-
-
 def episodes_of(beats: Beats) -> list[Episode]:
     """In order of their start."""
-    of_beats = [*_from_beat_to_beat("AF", beats, _ends_of_af(beats), beats.p_af), *_tachycardias_of(beats)]
-    return sorted([*of_beats, *_arrests_of(beats)], key=lambda episode: episode.start_s)
+    return list(map(Episode, *(column.tolist() for column in _episode_columns(beats).values())))
 
 
-def atrial_rhythm_of(beats: Beats) -> tuple[np.ndarray, np.ndarray]:
-    """(beat,) each: whether the beat lies in an episode of AF, and whether that is undecided."""
-    in_af = np.zeros(len(beats), bool)
-    for first, last in _ends_of_af(beats):
-        in_af[first : last + 1] = True
-    is_possible = beats.p_af.numpy() >= episodes.POSSIBLE_AF if len(beats.p_af) == len(beats) else in_af
-    return in_af, is_possible & ~in_af
+def as_row(beats: Beats) -> BeatRows:
+    """A batch of one. Beats that a user has made may lack probabilities, which are then unknown, or time errors."""
+
+    def by_beat(name: str) -> Tensor:
+        values = getattr(beats, name)
+        if len(values) == len(beats):
+            return values[None]
+        return values.new_full((1, len(beats), *values.shape[1:]), 0 if name == "time_error_s" else torch.nan)
+
+    return BeatRows(
+        *torch.tensor([[beats.start_s], [beats.end_s]], dtype=torch.float64),
+        **{name: by_beat(name) for name in BY_BEAT},
+        **{name: getattr(beats, name)[None] for name in BY_SECOND},
+        stretches_s=stack_stretches([getattr(beats, name)[None].double() for name in STRETCH_FIELDS]),
+    )
 
 
-def _ends_of_af(beats: Beats) -> np.ndarray:
-    if len(beats.p_af) != len(beats):
-        return np.empty((0, 2), int)
-    confident = np.flatnonzero(is_confident(beats))
-    time_s, p_af = beats.time_s.numpy()[confident], beats.p_af.numpy()[confident]
-    return confident[episodes.atrial_fibrillation(time_s, p_af, beats.fibrillation_s.numpy())]
+def beats_in_row(rows: BeatRows, row: int, channels: tuple[str, ...], start_time: datetime | None = None) -> Beats:
+    """`rows` are on the CPU. The result shares no memory with them."""
+    arrays = {name: getattr(rows, name).numpy()[row] for name in (*BY_BEAT, *BY_SECOND, "start_s", "end_s")}
+    start_s, end_s = float(arrays.pop("start_s")), float(arrays.pop("end_s"))
+    count = arrays["time_s"].searchsorted(np.inf)
+    arrays |= {name: arrays[name][:count] for name in BY_BEAT}
+    arrays |= {name: arrays[name][..., : sample_at(end_s - start_s, 1)] for name in BY_SECOND}
+    arrays |= {name: arrays[name][: len(channels)] for name in ("trust", "calm", "delay_s")}
+    arrays["weights"] = arrays["weights"][:, : len(channels)]
+    for name, stretches_s in zip(STRETCH_FIELDS, rows.stretches_s.numpy()[row], strict=True):
+        arrays[name] = stretches_s[stretches_s[:, 0] < np.inf]
+    tensors = {name: torch.from_numpy(array.copy()) for name, array in arrays.items()}
+    return Beats(channels=channels, start_s=start_s, end_s=end_s, start_time=start_time, **tensors)
 
 
-def _tachycardias_of(beats: Beats) -> Iterator[Episode]:
-    if len(beats.p_types) == len(beats) >= episodes.LEAST_VT_BEATS:
-        ends = runs(episodes.in_ventricular_run(beats.intervals_s, beats.confidence, beats.p_types).numpy())
-        yield from _from_beat_to_beat("VT", beats, ends, beats.p_types[:, episodes.VENTRICULAR] * beats.confidence)
+def _episode_columns(beats: Beats) -> Columns:
+    row = as_row(beats)
+    return _listed(find_episodes(row, atrial_rhythm(row)), "rhythm", RHYTHMS)
 
 
-def _from_beat_to_beat(rhythm: str, beats: Beats, ends: np.ndarray, probability: Tensor) -> Iterator[Episode]:
-    """`ends` (episode, 2) are the first and the last beat of each, and `probability` (beat,) is that of the rhythm."""
-    intervals_s = beats.intervals_s
-    for first, last in ends:
-        heart_rate = float(MINUTE_S / intervals_s[first:last].nanmean())
-        start_s, end_s = beats.time_s[[first, last]].tolist()
-        yield Episode(rhythm, start_s, end_s, heart_rate, float(probability[first : last + 1].mean()))
-
-
-def _arrests_of(beats: Beats) -> Iterator[Episode]:
-    """The episodes without beats: VF, and the pauses that a usable channel shows."""
-    limits_s = beats.start_s, beats.end_s
-    fibrillation_s = beats.fibrillation_s.numpy()
-    hidden_s = np.concatenate([beats.gaps_s.numpy(), beats.unusable_s.numpy(), fibrillation_s])
-    pauses_s, confidences = episodes.pauses(beats.time_s.numpy(), beats.confidence.numpy(), limits_s, hidden_s)
-
-    for start_s, end_s in fibrillation_s:
-        seconds = slice(math.floor(start_s - beats.start_s), math.ceil(end_s - beats.start_s))
-        yield Episode("VF", start_s, end_s, math.nan, float(beats.p_fibrillation[seconds].mean()))
-    for (start_s, end_s), confidence in zip(pauses_s, confidences, strict=True):
-        yield Episode("pause", start_s, end_s, math.nan, confidence)
+def _listed(table: Table, label: str, names: tuple[str, ...]) -> Columns:
+    """The stretches of a batch of one without its padding, and with `names` for the numbers in the column `label`."""
+    is_real = table["start_s"].numpy() < np.inf
+    columns = {name: column.numpy()[is_real] for name, column in table.items()}
+    return columns | {label: np.take(names, columns[label])}

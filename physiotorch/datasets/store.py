@@ -12,7 +12,7 @@ import numpy as np
 import torch
 
 from physiotorch.analysis import Analyzer
-from physiotorch.analysis.sections import whole
+from physiotorch.analysis.sections import analyses
 from physiotorch.analysis.spans import WHOLE, Parts, analyze_source
 from physiotorch.cache import NO_ROOM, Cache
 from physiotorch.datasets.targets import Target, rasterise
@@ -160,7 +160,7 @@ def _grade(analyzer: Analyzer, source: Source, names: Sequence[str], device: tor
     chosen = outline(source).select(names).only(*CARDIAC)
     by_trust = [channel.name for channel in chosen.channels if channel.kind not in PULSATILE]
     spans = analyze_source(analyzer, source, device, WHOLE if by_trust else Parts.QUALITY, names)
-    analysis = whole(span_limits(source), spans)
+    (analysis,) = analyses([spans], device)
 
     count = math.ceil(source.duration_s / WINDOW_S)
     rows = [np.ones(count), *(np.pad(p_good, (0, count - len(p_good))) for p_good in analysis.quality.p_good.numpy())]

@@ -9,13 +9,12 @@ import torch
 
 from physiotorch.analysis import Analyzer
 from physiotorch.analysis.functions import check_duration
-from physiotorch.analysis.sections import whole
+from physiotorch.analysis.sections import analyses
 from physiotorch.analysis.spans import Parts, analyze_source
 from physiotorch.datasets.labels import limits_of, read_marks, require_inside
 from physiotorch.records import Found, Source, read_beat_times
 from physiotorch.records.finding import cache_key
 from physiotorch.records.lists.reading import GivenList, name_of
-from physiotorch.signals.spans import span_limits
 
 CLASS_COLUMNS = ("label", "class", "rhythm")
 
@@ -74,7 +73,7 @@ class DetectedBeats:
 
     def stretches(self, found: Found, source: Source, device: torch.device) -> Sequence[np.ndarray]:
         check_duration(source)
-        analysis = whole(span_limits(source), analyze_source(self.analyzer, source, device, Parts.BEATS))
+        (analysis,) = analyses([analyze_source(self.analyzer, source, device, Parts.BEATS)], device)
         return [stretches_of(analysis.beats.time_s.numpy())]
 
 

@@ -5,9 +5,9 @@ from physiotorch.quality.levenberg import LevenbergMarquardt
 from physiotorch.quality.network import QualityNetwork, Rule
 from physiotorch.quality.pressure import FAINTEST_PULSE_MMHG as FAINTEST_PULSE_MMHG
 from physiotorch.quality.pressure import plausible_mean as plausible_mean
-from physiotorch.quality.result import LIKELY as LIKELY
 from physiotorch.quality.result import Quality
 from physiotorch.quality.result import onsets_s as onsets_s
+from physiotorch.quality.tables import LIKELY as LIKELY
 from physiotorch.quality.tables import pulse_table as pulse_table
 
 __all__ = ["LevenbergMarquardt", "Quality", "QualityNetwork", "Rule"]

@@ -1,23 +1,26 @@
 """The quality of one record."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+import torch
 from torch import Tensor
 
 from physiotorch.lazy import lazy
+from physiotorch.quality.grading import FAULT_NAMES
+from physiotorch.quality.indices import GRADES
 from physiotorch.quality.pulses import LONGEST_PULSE_S
+from physiotorch.quality.tables import LIKELY, MEASURES, NO_CHANNEL, PRESSURES, QualityRows
 from physiotorch.records import Record
 from physiotorch.records.clock import Columns, timed
 from physiotorch.signals.rate import WINDOW_S
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-LIKELY = 0.5  # a window counts as good from this `p_good` on: more likely good than bad
 
 
 @dataclass(frozen=True, repr=False)
@@ -64,7 +67,15 @@ class Quality:
 
     def to_pandas(self) -> pd.DataFrame:
         """One row for each channel and window: `channel`, `start_s`, `end_s`, `p_good` and `fault`."""
-        return pd.DataFrame(window_columns(self))
+        start_s = self.start_s.repeat(len(self.channels)).numpy()
+        columns = {
+            "channel": np.array(self.channels, object).repeat(len(self.start_s)),
+            "start_s": start_s,
+            "end_s": start_s + WINDOW_S,
+            "p_good": self.p_good.flatten().numpy(),
+            "fault": self.fault.flatten(),
+        }
+        return pd.DataFrame(timed(columns, "start_s", self.start_time))
 
     def plot(self, record: Record | None = None) -> "Figure":
         """Plot `p_good`. If `record` is given, its traces are drawn above, with the bad windows shaded."""
@@ -91,13 +102,60 @@ def onsets_s(quality: Quality, channel: str, chosen: np.ndarray | bool = True) -
     return np.r_[onset_s, closing_onset_s]
 
 
-def window_columns(quality: Quality) -> Columns:
-    start_s = quality.start_s.repeat(len(quality.channels)).numpy()
-    columns = {
-        "channel": np.array(quality.channels, object).repeat(len(quality.start_s)),
-        "start_s": start_s,
-        "end_s": start_s + WINDOW_S,
-        "p_good": quality.p_good.flatten().numpy(),
-        "fault": quality.fault.flatten(),
-    }
-    return timed(columns, "start_s", quality.start_time)
+def as_row(quality: Quality, channels: Sequence[str]) -> QualityRows:
+    """A batch of one, for beats with these `channels`. It has neither artifacts nor the pulses' grades."""
+    pulses = quality.pulse_columns
+    of_waves = [pulses["channel"] == name for name in quality.channels]
+    shape = (1, len(of_waves), max(map(np.sum, of_waves), default=0))
+    onset_s = np.full(shape, np.inf)
+    measures = np.full((*shape, len(MEASURES)), np.nan, "f4")
+    for wave, chosen in enumerate(of_waves):
+        onset_s[0, wave, : chosen.sum()] = pulses["onset_s"][chosen]
+        for name in ("duration_s", *PRESSURES):
+            measures[0, wave, : chosen.sum(), MEASURES.index(name)] = pulses[name][chosen]
+    fault = (quality.fault[..., None] == np.array(FAULT_NAMES)).argmax(-1)
+    return QualityRows(
+        channel=torch.tensor([[channels.index(name) for name in quality.channels]], dtype=torch.long),
+        start_s=quality.start_s[:1].sum()[None],
+        windows=torch.tensor([len(quality.start_s)]),
+        p_good=quality.p_good[None],
+        fault=torch.from_numpy(fault)[None],
+        artifact=torch.zeros(1, *fault.shape, 0, dtype=torch.bool),
+        onset_s=torch.from_numpy(onset_s),
+        measures=torch.from_numpy(measures),
+    )
+
+
+def quality_in_row(
+    rows: QualityRows, artifacts_s: Tensor, row: int, channels: Sequence[str], start_time: datetime | None
+) -> Quality:
+    """`rows` and their `artifacts_s` are on the CPU. The result shares no memory with them."""
+    names = tuple(channels[i] for i in rows.channel.numpy()[row] if i != NO_CHANNEL)
+    windows = slice(rows.windows.numpy()[row] if names else 0)
+    p_good, fault = (values.numpy()[row, : len(names), windows] for values in (rows.p_good, rows.fault))
+
+    onset_s = rows.onset_s.numpy()[row]
+    wave, _ = pulse = np.nonzero(onset_s < np.inf)
+    pulses = {"channel": np.array(names, object)[wave], "onset_s": onset_s[pulse]}
+    pulses |= pulse_columns(rows.measures.numpy()[row][pulse])
+    pulses["grade"] = np.array(GRADES, object)[pulses["grade"]]
+
+    start_s, end_s = np.moveaxis(artifacts_s.numpy()[row], -1, 0)
+    wave, _ = artifact = np.nonzero(start_s < np.inf)
+    artifacts = {"channel": np.array(names, object)[wave], "start_s": start_s[artifact], "end_s": end_s[artifact]}
+    return Quality(
+        names,
+        torch.from_numpy(rows.window_s.numpy()[row, windows].copy()),
+        torch.from_numpy(p_good.copy()),
+        timed(pulses, "onset_s", start_time),
+        np.take(FAULT_NAMES, fault),
+        timed(artifacts, "start_s", start_time),
+        start_time,
+    )
+
+
+def pulse_columns(measures: np.ndarray) -> Columns:
+    """From (pulse, MEASURES). `grade` is an index into GRADES, and `valid` is missing for a PPG."""
+    columns: Columns = dict(zip(MEASURES, np.ascontiguousarray(measures.T), strict=True))
+    valid = pd.arrays.BooleanArray(columns["valid"] == 1, np.isnan(columns["valid"]))
+    return columns | {"grade": columns["grade"].astype(np.int8), "valid": valid}

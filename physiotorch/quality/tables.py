@@ -1,40 +1,150 @@
-"""From graded rows of pulse waves to the tables of a record, on the CPU."""
+"""The windows and pulses of many records as padded tensors on any device. A wave is a PPG or an arterial pressure."""
 
 import math
 from collections.abc import Sequence
-from datetime import datetime
+from dataclasses import dataclass
+from functools import cache
 from typing import NamedTuple
 
-import numpy as np
-import pandas as pd
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from physiotorch.batching import Table
+from physiotorch.devices import constant, upload
+from physiotorch.dsp.padded import count_before, most, run_stretches, take
 from physiotorch.dsp.windows import long_runs
+from physiotorch.lazy import lazy
 from physiotorch.quality.features import TICKS
 from physiotorch.quality.grading import FAULT_NAMES, Grades
-from physiotorch.quality.indices import GRADES, INDICES
+from physiotorch.quality.indices import INDICES
 from physiotorch.quality.onsets import PULSATILE
-from physiotorch.quality.pressure import Pressures, measure_pressures
+from physiotorch.quality.pressure import measure_pressures
 from physiotorch.quality.pulses import Pulses
-from physiotorch.quality.result import Quality
-from physiotorch.records.clock import Columns, timed
+from physiotorch.records import Kind
+from physiotorch.signals.batch import Place
 from physiotorch.signals.rate import FS, WINDOW_S
 from physiotorch.signals.spans import Span
 
+LIKELY = 0.5  # a window counts as good from this `p_good` on: more likely good than bad
 SHORTEST_ARTIFACT_S = 0.75  # about one pulse
-PULSE_COLUMNS = ("onset_s", "duration_s", *INDICES, "grade", "systolic", "diastolic", "mean", "valid")
+PRESSURES = ("systolic", "diastolic", "mean")
+MEASURES = ("duration_s", *INDICES, "grade", *PRESSURES, "valid")
 ROUNDING = 1e-6  # in windows; keeps floating-point error from dropping the last window
+NO_CHANNEL = 2**30  # an index beyond any row's channels
+# A window that was not graded counts as missing. The padding of any other field is 0.
+PADDING = {"channel": NO_CHANNEL, "fault": FAULT_NAMES.index("missing"), "artifact": True, "onset_s": torch.inf}
 
 
-class Graded(NamedTuple):
-    """One channel of a span, without its context."""
+class GradedRows(NamedTuple):
+    """Some waves of a batch of `Signals`, with a row for each."""
 
-    channel: str
-    pulses: Table
-    grades: Grades
+    places: list[Place]
+    grades: Grades  # (row, window, ...)
+    pulses: Table  # a `pulse_table`, with each pulse's indices and grade
+
+
+@dataclass(frozen=True, eq=False)
+class QualityRows:
+    """A row is a record, or a span or a section of one."""
+
+    channel: Tensor  # (row, wave): its index among the row's cardiac channels
+    start_s: Tensor  # (row,): of the first window
+    windows: Tensor  # (row,): how many there are
+
+    p_good: Tensor  # (row, wave, window)
+    fault: Tensor  # (row, wave, window): an index into FAULT_NAMES
+    artifact: Tensor  # (row, wave, window, TICKS)
+
+    onset_s: Tensor  # (row, wave, pulse)
+    measures: Tensor  # (row, wave, pulse, MEASURES): a PPG's pressures are NaN
+
+    @classmethod
+    def of(
+        cls, kinds: Sequence[tuple[Kind, ...]], graded: Sequence[GradedRows], start_s: Tensor, limits_s: Tensor
+    ) -> "QualityRows":
+        """The rows of a batch's items, with the complete pulses that begin within `limits_s` (row, 2).
+
+        Args:
+            kinds: of each item's channels.
+            graded: any of the waves. Their windows and pulses count from `start_s` (row,).
+        """
+        device = start_s.device
+        waves = list(map(_wave_channels, kinds))
+        width = max(map(len, waves))
+        windows = max((rows.grades.p_good.shape[1] for rows in graded), default=0)
+        channel = upload([each + (NO_CHANNEL,) * (width - len(each)) for each in waves], device, torch.long)
+        p_good = start_s.new_zeros(*channel.shape, windows, dtype=torch.float32)
+        fault = torch.full_like(p_good, PADDING["fault"], dtype=torch.uint8)
+        artifact = p_good.new_ones(*p_good.shape, TICKS, dtype=torch.bool)
+
+        places = [upload([(i, waves[i].index(j)) for i, j in rows.places], device).unbind(-1) for rows in graded]
+        found = [
+            _pulses_by_row(rows.pulses, item, start_s, limits_s) for rows, (item, _) in zip(graded, places, strict=True)
+        ]
+        pulses = max((onset_s.shape[1] for onset_s, _ in found), default=0)
+        all_onset_s = start_s.new_full((*channel.shape, pulses), torch.inf)
+        all_measures = p_good.new_zeros(*all_onset_s.shape, len(MEASURES))
+        for rows, (item, wave), (onset_s, measures) in zip(graded, places, found, strict=True):
+            for by_wave, by_row in zip((p_good, fault, artifact), rows.grades, strict=True):
+                by_wave[item, wave] = by_row.to(by_wave.dtype)
+            all_onset_s[item, wave, : onset_s.shape[1]] = onset_s
+            all_measures[item, wave, : onset_s.shape[1]] = measures
+        count = whole_windows(limits_s[:, 1] - start_s)
+        return cls(channel, start_s, count, p_good, fault, artifact, all_onset_s, all_measures)
+
+    def measure(self, name: str) -> Tensor:
+        """(row, wave, pulse)."""
+        return self.measures[..., MEASURES.index(name)]
+
+    @lazy
+    def window_s(self) -> Tensor:
+        """(row, window): the start of each, padded with infinity."""
+        window = torch.arange(self.p_good.shape[-1], dtype=torch.float64, device=self.p_good.device)
+        return (self.start_s[:, None] + WINDOW_S * window).masked_fill(window >= self.windows[:, None], torch.inf)
+
+    @lazy
+    def is_window(self) -> Tensor:
+        """(row, wave, window): false for padding."""
+        return (self.window_s < torch.inf)[:, None] & (self.channel != NO_CHANNEL)[..., None]
+
+    @lazy
+    def is_good(self) -> Tensor:
+        """(row, wave, window)."""
+        return self.p_good >= LIKELY
+
+    def has_fault(self, names: Sequence[str]) -> Tensor:
+        """(row, wave, window)."""
+        return constant([name in names for name in FAULT_NAMES], self.fault.device)[self.fault.long()]
+
+    def in_windows(self, by_window: Tensor, time_s: Tensor) -> Tensor:
+        """(row, wave, window) at the times (row, wave or 1, time).
+
+        Times after the last whole window take its value, or true if there is no window.
+        """
+        window = count_before(self.window_s, time_s.flatten(1), or_at=True).view_as(time_s)
+        before_any = (self.windows == 0)[:, None, None].expand(-1, by_window.shape[1], 1)
+        return take(torch.cat([before_any, by_window], -1), window)
+
+    def of_waves(self, by_channel: Tensor) -> Tensor:
+        """(row, channel, ...) -> (row, wave, ...)."""
+        return take(by_channel, self.channel)
+
+    def onto(self, by_channel: Tensor, by_wave: Tensor) -> Tensor:
+        """`by_channel` (row, channel, n), with `by_wave` (row, wave, n) in place of the waves' values."""
+        rows, channels, count = by_channel.shape
+        with_spare = torch.cat([by_channel, by_channel.new_empty(rows, 1, count)], 1)  # the padding goes there
+        index = self.channel.clamp_max(channels)[..., None].expand_as(by_wave)
+        return with_spare.scatter(1, index, by_wave)[:, :-1]
+
+    def artifacts_s(self) -> Tensor:
+        """(row, wave, artifact, 2). Very short gaps between them are closed, and then very short ones dropped."""
+        least = round(SHORTEST_ARTIFACT_S * TICKS / WINDOW_S)
+        marked = (self.artifact & self.is_window[..., None]).flatten(-2)
+        if marked.numel():
+            clean = F.pad(~marked, (least, least), value=True)  # so that a short clean run at either end stays clean
+            marked = long_runs(~long_runs(clean, least)[..., least:-least], least)
+        return self.start_s[:, None, None, None] + run_stretches(marked) * (WINDOW_S / TICKS)
 
 
 def pulse_table(pulses: Pulses) -> Table:
@@ -46,19 +156,17 @@ def pulse_table(pulses: Pulses) -> Table:
     return table | measure_pressures(pulses)._asdict() | {"arterial": pulses.arterial[pulses.row]}
 
 
-def pulses_in_span(table: Table, row: int, row_start_s: float, span: Span) -> Table:
-    """The complete pulses of one row that start in `span`, from a `pulse_table` on the CPU."""
-    arrays = {name: column.numpy() for name, column in table.items()}
-    first, stop = arrays.pop("row").searchsorted([row, row + 1])
-    whole = arrays.pop("whole")[first:stop]
-    if "arterial" in arrays and not arrays.pop("arterial")[first:stop].all():
-        arrays = {name: column for name, column in arrays.items() if name not in Pressures._fields}
+def pulses_within(table: Table, start_s: Tensor, limits_s: Tensor) -> tuple[Tensor, Tensor]:
+    """The onsets of a `pulse_table` whose rows begin at `start_s`, and which are complete and within `limits_s`."""
+    onset_s = table["onset_s"] + start_s[table["row"]]
+    from_s, until_s = limits_s[table["row"]].unbind(-1)
     # Adjacent spans share a sample grid up to rounding. Adding half a sample puts a boundary onset in exactly one.
-    time_s = arrays["onset_s"][first:stop] + row_start_s + 0.5 / FS
-    chosen = first + np.flatnonzero(whole & (time_s >= span.start_s) & (time_s < span.end_s))
-    pulses = {name: column[chosen] for name, column in arrays.items()}
-    pulses["onset_s"] += row_start_s
-    return {name: torch.from_numpy(column) for name, column in pulses.items()}
+    time_s = onset_s + 0.5 / FS
+    return onset_s, table["whole"] & (time_s >= from_s) & (time_s < until_s)
+
+
+def whole_windows(duration_s: Tensor) -> Tensor:
+    return (duration_s / WINDOW_S + ROUNDING).long()
 
 
 def windows_in_span(row_start_s: float, span: Span) -> slice:
@@ -67,61 +175,23 @@ def windows_in_span(row_start_s: float, span: Span) -> slice:
     return slice(first, first + math.floor((span.end_s - span.start_s) / WINDOW_S + ROUNDING))
 
 
-def ungraded(span: Span) -> list[Graded]:
-    """Grades that mark every PPG and arterial channel of a span as missing."""
-    windows = windows_in_span(span.start_s, span).stop
-    missing = torch.full((windows,), FAULT_NAMES.index("missing"))
-    grades = Grades(torch.zeros(windows), missing, torch.ones(windows, TICKS, dtype=torch.bool))
-    pulses = {"onset_s": torch.empty(0, dtype=torch.float64)}
-    return [Graded(channel.name, pulses, grades) for channel in span.record.only(*PULSATILE).channels]
+@cache
+def _wave_channels(kinds: tuple[Kind, ...]) -> tuple[int, ...]:
+    return tuple(i for i, kind in enumerate(kinds) if kind in PULSATILE)
 
 
-def join_graded(spans: Sequence[Sequence[Graded]], start_s: float, start_time: datetime | None) -> Quality:
-    """Join the results of consecutive spans, the first of which begins at `start_s`."""
-    channels = list(zip(*spans, strict=True))
-    names = tuple(parts[0].channel for parts in channels)
-    p_good, fault, artifact = _joined_grades(channels)
-    window_s = start_s + WINDOW_S * torch.arange(p_good.shape[1], dtype=torch.float64)
-    pulses = timed(_pulse_columns([part for parts in channels for part in parts]), "onset_s", start_time)
-    artifacts = timed(_artifact_columns(names, artifact.flatten(1), start_s), "start_s", start_time)
-    return Quality(names, window_s, p_good, pulses, np.take(FAULT_NAMES, fault.numpy()), artifacts, start_time)
+def _pulses_by_row(table: Table, item: Tensor, start_s: Tensor, limits_s: Tensor) -> tuple[Tensor, Tensor]:
+    """The onsets (row, pulse) and measures (row, pulse, MEASURES). `item` (row,) is each row's place in the batch."""
+    onset_s, chosen = pulses_within(table, start_s[item], limits_s[item])
+    unknown = torch.full_like(table["duration_s"], torch.nan)
+    columns = {name: table.get(name, unknown).float() for name in MEASURES}
+    if "arterial" in table:
+        columns |= {name: columns[name].where(table["arterial"], unknown) for name in (*PRESSURES, "valid")}
 
-
-def _joined_grades(channels: Sequence[Sequence[Graded]]) -> Grades:
-    """All channels' grades, joined over the spans: (channel, window, ...)."""
-    if not channels:
-        return Grades(torch.empty(0, 0), torch.empty(0, 0, dtype=torch.long), torch.empty(0, 0, TICKS).bool())
-
-    def joined(field: str) -> Tensor:
-        return torch.stack([torch.cat([getattr(part.grades, field) for part in parts]) for parts in channels])
-
-    return Grades._make(map(joined, Grades._fields))
-
-
-def _artifact_columns(names: Sequence[str], artifact: Tensor, start_s: float) -> Columns:
-    """Artifact spans from (channel, tick) flags. Very short gaps are closed, and then very short spans dropped."""
-    least = round(SHORTEST_ARTIFACT_S * TICKS / WINDOW_S)
-    marked = artifact
-    if artifact.numel():
-        clean = F.pad(~artifact, (least, least), value=True)  # so that a short clean run at either end stays clean
-        long_clean = long_runs(clean, least)[:, least:-least]
-        marked = long_runs(~long_clean, least)
-    channel, edge = F.pad(marked, (1, 1)).diff().nonzero().T.numpy()
-    limits_s = start_s + edge.reshape(-1, 2) * WINDOW_S / TICKS
-    return {"channel": np.array(names, object)[channel[::2]], "start_s": limits_s[:, 0], "end_s": limits_s[:, 1]}
-
-
-def _pulse_columns(parts: Sequence[Graded]) -> Columns:
-    """All pulses, with empty cells where a channel has no pressures."""
-    counts = [len(part.pulses["onset_s"]) for part in parts]
-
-    def column(name: str) -> np.ndarray:
-        pieces = [np.empty(0, "f4")]  # `concatenate` needs at least one
-        for part, count in zip(parts, counts, strict=True):
-            pieces.append(part.pulses[name].numpy() if name in part.pulses else np.full(count, np.nan, "f4"))
-        return np.concatenate(pieces, dtype="f8" if name == "onset_s" else "f4")
-
-    columns: Columns = {name: column(name) for name in PULSE_COLUMNS}
-    columns["grade"] = np.array(GRADES, object)[columns["grade"].astype(int)]
-    columns["valid"] = pd.arrays.BooleanArray(columns["valid"] == 1, np.isnan(columns["valid"]))
-    return {"channel": np.array([part.channel for part in parts], object).repeat(counts), **columns}
+    rank = F.pad(chosen, (1, 0)).cumsum(0)
+    edges = rank[count_before(table["row"], torch.arange(len(item) + 1, device=item.device))]
+    wanted = edges[:-1, None] + torch.arange(most(edges.diff()), device=item.device)
+    pulse = count_before(rank[1:], wanted.flatten(), or_at=True)
+    pulse = pulse.masked_fill((wanted >= edges[1:, None]).flatten(), len(chosen))
+    measures = take(torch.stack(list(columns.values()), -1), pulse)
+    return take(onset_s, pulse, torch.inf).view_as(wanted), measures.view(*wanted.shape, len(MEASURES))

@@ -1,16 +1,15 @@
 """Tables as CSV or Parquet files. In CSV, any text that a spreadsheet could take for a formula is escaped."""
 
-import math
 import re
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from physiotorch.files import atomically
@@ -21,7 +20,10 @@ FORMULA = re.compile(r"^(?=[-=+@\t\r])|(?<=[;\t\r\n|])(?=[ \"]*[-=+@])")
 ESCAPE = re.compile(r"^'(?=[-=+@\t\r])|(?<=[;\t\r\n|])'(?=[ \"]*[-=+@])")  # the apostrophe that is inserted there
 NEEDS_QUOTES = re.compile(r'[,"\r\n]')
 DECIMALS = 4  # for times, 0.1 ms
-DIGITS = 38  # the most that Arrow's decimals have
+UNIT = 10**DECIMALS
+LARGEST = 999 * UNIT  # the digits of smaller numbers are looked up; as a time, it is 115 days
+FILLER = b"\xff"  # pads the cells of a column to one width, and is then deleted. No UTF-8 text holds it
+ROWS_AT_ONCE = 4096  # so that one long cell does not pad a whole table
 
 Writer = Callable[[pd.DataFrame | Columns], None]
 
@@ -34,9 +36,13 @@ def write_table(table: pd.DataFrame | Columns, path: Path) -> None:
 @contextmanager
 def table_writer(path: Path) -> Iterator[Writer]:
     """Yield a function that appends rows. The suffix chooses the format, and the file appears whole or not at all."""
-    open_writer = _parquet if path.suffix == ".parquet" else _csv
-    with atomically(path) as partial, open_writer(partial) as write:
+    with atomically(path) as partial, draft_writer(partial, path.suffix) as write:
         yield write
+
+
+def draft_writer(path: Path, suffix: str | None = None) -> AbstractContextManager[Writer]:
+    """`table_writer` for a file that is moved into place later, and so can be written where it is."""
+    return _parquet(path) if (suffix or path.suffix) == ".parquet" else _csv(path)
 
 
 def unescaped(text: str) -> str:
@@ -49,7 +55,8 @@ def _parquet(path: Path) -> Iterator[Writer]:
     def write(columns: pd.DataFrame | Columns) -> None:
         table = pd.DataFrame(columns)
         texts = table.select_dtypes(include=["object", "string"]) if table.empty else ()  # they would have no type
-        rows = pa.Table.from_pandas(table.astype(dict.fromkeys(texts, str)), preserve_index=False)
+        labels = [name for name, dtype in table.dtypes.items() if isinstance(dtype, pd.CategoricalDtype)]
+        rows = pa.Table.from_pandas(table.astype(dict.fromkeys([*texts, *labels], str)), preserve_index=False)
         if not writers:
             writers.append(stack.enter_context(pq.ParquetWriter(path, rows.schema)))
         writers[0].write_table(rows.cast(writers[0].schema))
@@ -61,7 +68,7 @@ def _parquet(path: Path) -> Iterator[Writer]:
 
 @contextmanager
 def _csv(path: Path) -> Iterator[Writer]:
-    """Arrow formats and joins the cells.
+    """Each column becomes a matrix of bytes, with a row for each cell and its comma.
 
     `pyarrow.csv` quotes either every text or none. It also writes 24.0 as 24, which is read back as an integer, and
     casting each column to decimals for it would add about 6 ms to a record of five minutes.
@@ -69,39 +76,101 @@ def _csv(path: Path) -> Iterator[Writer]:
 
     def write(table: pd.DataFrame | Columns) -> None:
         if not file.tell():
-            file.write(",".join(map(_escaped, table)) + "\n")
-        columns = [column for _, column in table.items()]
-        if len(columns[0]):
-            numbers = _number_cells([column for column in columns if column.dtype.kind == "f"])
-            cells = [next(numbers) if column.dtype.kind == "f" else _text_cells(column) for column in columns]
-            lines = pc.binary_join_element_wise(*cells, pa.scalar(",", pa.string()), null_handling="replace")
-            file.write("\n".join(lines.to_pylist()) + "\n")
+            file.write(_header(tuple(table)))
+        columns = [column.array if isinstance(column, pd.Series) else column for _, column in table.items()]
+        count = len(columns[0])
+        for first in range(0, count, ROWS_AT_ONCE):
+            rows = slice(first, first + ROWS_AT_ONCE)
+            file.write(_lines(columns if count <= ROWS_AT_ONCE else [column[rows] for column in columns]))
 
-    with path.open("w", encoding="utf-8", newline="") as file:
+    with path.open("wb") as file:
         yield write
 
 
-def _number_cells(columns: Sequence[Any]) -> Iterator[pa.StringArray]:
-    """The cells of each column, empty for NaN. All columns are cast at once, since each call of Arrow has its cost."""
-    values = np.concatenate([np.asarray(column, float) for column in columns])
-    if (abs(values) >= 10.0 ** (DIGITS - DECIMALS)).any():  # such as infinity
-        cells = pa.array(["" if math.isnan(value) else f"{value:z.{DECIMALS}f}" for value in values])
-    else:
-        cells = pa.array(values, from_pandas=True).cast(pa.decimal128(DIGITS, DECIMALS)).cast(pa.string())
-    length = len(columns[0])
-    for first in range(0, len(values), length):
-        yield cells.slice(first, length)
+@lru_cache
+def _header(names: tuple[str, ...]) -> bytes:
+    return (",".join(map(_escaped, names)) + "\n").encode()
 
 
-def _text_cells(column: Any) -> pa.StringArray:
+def _lines(columns: Sequence[Any]) -> bytes:
+    floats = [column for column in columns if column.dtype.kind == "f"]
+    numbers = iter(_number_cells(np.array(floats, float)))
+    cells = [next(numbers) if column.dtype.kind == "f" else _other_cells(column) for column in columns]
+    lines = np.concatenate(cells, 1)
+    lines[:, -1] = ord("\n")
+    return lines.tobytes().translate(None, FILLER)
+
+
+def _number_cells(values: np.ndarray) -> Sequence[np.ndarray] | np.ndarray:
+    """(column, row) -> (column, row, byte), empty for NaN. Looking up the digits is ten times as fast as formatting."""
+    size = abs(values)
+    if (size >= LARGEST).any():
+        return [_cells(["" if np.isnan(value) else _decimal(value) for value in column]) for column in values]
+    is_missing = np.isnan(size)
+    size[is_missing] = 0
+    size *= UNIT
+    units = np.rint(size)
+    for i in np.flatnonzero(abs(size - units) == 0.5):  # the product's own rounding may have made this tie
+        units.flat[i] = abs(int(_decimal(values.flat[i]).replace(".", "")))
+
+    whole = (units / UNIT).astype(np.intp)
+    high = whole // UNIT
+    fraction = units.astype(np.intp) - UNIT * whole
+    low = whole - UNIT * (high - (high > 0))  # after other digits, it has its leading zeros
+    low[is_missing] = fraction[is_missing] = -1
+    highs, lows, fractions = _digits()
+    cells = np.empty((*values.shape, 4), np.uint32)
+    cells[..., 0] = highs[2 * high + ((values < 0) & (units > 0))]
+    cells[..., 1] = lows[low]
+    cells.view(np.uint64)[..., 1] = fractions[fraction]
+    return cells.view(np.uint8)
+
+
+@cache
+def _digits() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The three parts of a number's cell: its sign and highest digits, the next four, and its fraction and comma."""
+
+    def words(texts: Sequence[str], dtype: type[np.unsignedinteger]) -> np.ndarray:
+        return np.frombuffer(b"".join([text.encode().rjust(dtype().nbytes, FILLER) for text in texts]), dtype)
+
+    filled = [f"{i:0{DECIMALS}}" for i in range(UNIT)]
+    highs = [f"{sign}{i or ''}" for i in range(LARGEST // UNIT + 1) for sign in ("", "-")]
+    lows = [*map(str, range(UNIT)), *filled, ""]
+    return words(highs, np.uint32), words(lows, np.uint32), words([*(f".{text}," for text in filled), ","], np.uint64)
+
+
+def _decimal(value: float) -> str:
+    return f"{value:z.{DECIMALS}f}"
+
+
+def _other_cells(column: Any) -> np.ndarray:
     """The cells of a column of times, text, integers or booleans. A missing value gives an empty one."""
+    if isinstance(column, pd.Categorical):
+        return _label_cells(tuple(map(_escaped, column.categories.tolist()))).take(column.codes, 0)
+    if column.dtype.kind == "b":
+        codes = column if isinstance(column, np.ndarray) else column.to_numpy(np.int8, na_value=-1)
+        return _label_cells(("False", "True")).take(codes, 0)
     if column.dtype.kind == "M":
-        return pa.array(iso_times(pd.DatetimeIndex(column)), pa.string())
+        return _cells(iso_times(pd.DatetimeIndex(column)))
     values = column.tolist()
-    cells = {value: "" if pd.isna(value) else _escaped(value) for value in set(values)}
-    return pa.array([cells[value] for value in values], pa.string())
+    if isinstance(column, np.ndarray) and column.dtype.kind in "iu":
+        return _cells(list(map(str, values)))
+    texts = {value: "" if pd.isna(value) else _escaped(value) for value in set(values)}
+    return _cells([texts[value] for value in values])
 
 
+@lru_cache
+def _label_cells(labels: tuple[str, ...]) -> np.ndarray:
+    return _cells([*labels, ""])  # the code of a missing label is -1
+
+
+def _cells(texts: Sequence[str]) -> np.ndarray:
+    encoded = [f"{text},".encode() for text in texts]
+    width = max(map(len, encoded))
+    return np.frombuffer(b"".join([cell.rjust(width, FILLER) for cell in encoded]), np.uint8).reshape(-1, width)
+
+
+@lru_cache(maxsize=1024, typed=True)
 def _escaped(cell: object) -> str:
     text = FORMULA.sub("'", cell) if isinstance(cell, str) else str(cell)
     quoted = '"' + text.replace('"', '""') + '"' if NEEDS_QUOTES.search(text) else text

@@ -12,6 +12,8 @@ from hypothesis import strategies as st
 import physiotorch as pt
 from physiotorch.archive.annotations import write_wtw
 from physiotorch.beats.decoding import af_probability, fibrillating, likeliest_course
+from physiotorch.beats.episodes import atrial_rhythm
+from physiotorch.beats.result import as_row
 from physiotorch.cli import main
 from physiotorch.datasets.rhythm_labels import Reference, read_reference
 from physiotorch.training.beats.ec57 import ec57_table, tallies_of
@@ -32,6 +34,12 @@ def made(letters, intervals_s, **stretches):
         p_af=torch.tensor([{"A": 1.0, "U": 0.4}.get(letter, 0.0) for letter in letters]),
         **{name: torch.tensor(limits_s, dtype=torch.float64) for name, limits_s in stretches.items()},
     )
+
+
+def annotate(file, beats):
+    undecided = atrial_rhythm(as_row(beats)).undecided[0].numpy()
+    columns = {name: column.to_numpy() for name, column in beats.to_pandas().items()}
+    write_wtw(file, columns | {"undecided": undecided}, dict(beats.episodes()), 250)
 
 
 def rows(beats):
@@ -88,7 +96,7 @@ def test_doubtful_af_is_neither_listed_nor_normal(tmp_path):
     np.testing.assert_allclose(trends.af_share, [np.nan, 1, 0], atol=0.02)
     np.testing.assert_allclose(trends.af_undecided_share, [1, 0.5, 0], atol=0.03)
     assert trends.rmssd_ms.notna().tolist() == [False, False, True]
-    write_wtw(tmp_path / "bed.wtw", beats, dict(beats.episodes()), 250)
+    annotate(tmp_path / "bed.wtw", beats)
     notes = list(filter(None, wfdb.rdann(str(tmp_path / "bed"), "wtw").aux_note))
     assert [note for note in notes if note != "(N"] == ["(UNDECIDED", "(AFIB"]
 
@@ -111,7 +119,7 @@ def test_the_annotation_file_reads_in_wfdb_as_a_database_record(tmp_path):
     letters = "NSN" + "A" * 6 + "VVV" + "A" * 6 + "NN"
     beats = made(letters, [0.5] * 18 + [20], fibrillation_s=[[11.0, 29.0]])
     beats.p_af[9:12] = 1  # the VT lies within the AF
-    write_wtw(tmp_path / "bed.wtw", beats, dict(beats.episodes()), 250)
+    annotate(tmp_path / "bed.wtw", beats)
     marks = wfdb.rdann(str(tmp_path / "bed"), "wtw")
     assert "".join(marks.symbol) == "NSN+NNNNNN+VVV+NNNNNN+N[]N"
     assert list(filter(None, marks.aux_note)) == ["(AFIB", "(VT", "(AFIB", "(N"]

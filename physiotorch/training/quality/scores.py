@@ -18,7 +18,7 @@ from physiotorch.metrics import auroc, calibration_error, rates
 from physiotorch.quality import LevenbergMarquardt, QualityNetwork, Rule
 from physiotorch.quality.features import PAPER_INPUTS
 from physiotorch.quality.grading import Grader, choose_grader, p_good
-from physiotorch.quality.result import LIKELY
+from physiotorch.quality.tables import LIKELY
 from physiotorch.records import Found, Record, find_records
 from physiotorch.records.subjects import one_spelling
 from physiotorch.training.quality.examples import labelled_windows, pulsatile_channels
