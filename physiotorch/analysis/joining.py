@@ -13,7 +13,17 @@ from physiotorch.beats.detector import QUIET_LEVEL
 from physiotorch.beats.rows import BY_BEAT, BY_SECOND, BeatRows
 from physiotorch.beats.selection import SHORTEST_S
 from physiotorch.dsp.masked import previous
-from physiotorch.dsp.padded import clipped, count_before, delayed, merged, stack_stretches, take, total, where_true
+from physiotorch.dsp.padded import (
+    clipped,
+    count_before,
+    delayed,
+    merged,
+    stack_stretches,
+    take,
+    total,
+    trimmed,
+    where_true,
+)
 from physiotorch.quality.grading import Grades
 from physiotorch.quality.tables import QualityRows, whole_windows
 from physiotorch.records.record import sample_at
@@ -141,6 +151,7 @@ class Seams:
 
         parts_s = clipped(self._by_row(spans.stretches_s), start_s[..., None, None], end_s[..., None, None])
         stretches_s = merged(parts_s.transpose(1, 2).flatten(2, 3), MEETING_S * self.exist.double()[:, None, None])
+        stretches_s = trimmed(stretches_s) if self.limits_s.shape[1] > 1 else stretches_s
         return BeatRows(self.start_s, self.end_s, **fields, stretches_s=stretches_s)
 
     def join_quality(self, spans: QualityRows) -> QualityRows:

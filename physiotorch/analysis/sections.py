@@ -24,7 +24,7 @@ from physiotorch.beats.delays import USUAL_DELAY_S
 from physiotorch.beats.episodes import atrial_rhythm
 from physiotorch.beats.result import beats_in_row
 from physiotorch.beats.rows import BY_BEAT, BY_SECOND
-from physiotorch.devices import CPU
+from physiotorch.devices import CPU, upload
 from physiotorch.dsp.padded import download_rows, map_tensors, merged, only, upload_rows
 from physiotorch.quality.result import quality_in_row
 from physiotorch.quality.tables import NO_CHANNEL
@@ -60,10 +60,11 @@ class Sections:
         extents = Extents.of(kinds, width, [record or limits_of(row) for row in rows], own)
         return cls(spans, seams, extents, _usual_delay_s(kinds, width))
 
-    def joined(self) -> Joined:
-        spans, seams = self.spans, self.seams
-        if self.neighbors or seams.limits_s.shape[1] > 1:
-            spans = adapted(spans, self.neighbors or Neighbors.among(Traits.of(spans), self.usual_delay_s, seams.exist))
+    def joined(self, device: torch.device) -> Joined:
+        spans, seams, neighbors = upload_rows((self.spans, self.seams, self.neighbors), device)
+        if not neighbors and seams.limits_s.shape[1] > 1:
+            neighbors = Neighbors.among(Traits.of(spans), upload(self.usual_delay_s, device), seams.exist)
+        spans = adapted(spans, neighbors) if neighbors else spans
         beats, quality = seams.join_beats(spans.beats), seams.join_quality(spans.quality)
         usable = usable_seconds(beats, quality)
         return Joined(with_unusable(beats, usable), quality, usable)
@@ -76,7 +77,7 @@ def analyses(
     results = {}
     for members in of_similar_length(records):
         with torch.inference_mode():
-            joined = upload_rows(Sections.of([records[i] for i in members], device), device).joined()
+            joined = Sections.of([records[i] for i in members], device).joined(device)
             joined, artifacts_s = download_rows((joined, joined.quality.artifacts_s()))
         for row, i in enumerate(members):
             *_, names, kinds = records[i][0]
@@ -91,11 +92,11 @@ def analyses(
 @torch.inference_mode()
 def derive_tables(sections: Sections, device: torch.device) -> tuple[dict[str, Table], Course | None]:
     """Flat tables on the CPU. A section lacks those of `record_tables`, and gives its part of the course instead."""
-    sections = upload_rows(sections, device)
-    joined = sections.joined()
+    joined = sections.joined(device)
+    extents = upload_rows(sections.extents, device)
     atrial = atrial_rhythm(joined.beats)
-    tables = section_tables(joined, sections.extents, atrial)
-    course = Course.of(joined, sections.extents)
+    tables = section_tables(joined, extents, atrial)
+    course = Course.of(joined, extents)
     if sections.neighbors:
         return download_rows((flat(tables), course))
     return download_rows(flat(tables | record_tables(course, atrial))), None

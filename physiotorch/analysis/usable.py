@@ -80,7 +80,7 @@ def with_unusable(beats: BeatRows, usable: Tensor) -> BeatRows:
     part_of = count_before(lost_s[..., 0], pieces_s[..., 0], or_at=True)
     beside_gaps_s = sum_between(length_s, count_before(part_of, part_of), count_before(part_of, part_of, or_at=True))
     is_unusable = (length_s > 0) & (beside_gaps_s > 1 - ROUNDING_S)
-    return beats.with_stretches("unusable", in_order(only(pieces_s, is_unusable)))
+    return beats.with_stretches("unusable", in_order(only(pieces_s, is_unusable))[:, : edges_s.shape[1] // 2])
 
 
 def _shows_a_heart(beats: BeatRows) -> Tensor:

@@ -10,7 +10,7 @@ from physiotorch.beats.delays import LAGS
 from physiotorch.beats.features import FRAME, by_second
 from physiotorch.beats.network import BEAT_TYPES
 from physiotorch.beats.rows import BeatRows
-from physiotorch.dsp.padded import clipped, count_before, merged, most, run_stretches, stack_stretches, take
+from physiotorch.dsp.padded import clipped, count_before, merged, run_stretches, stack_stretches, take
 from physiotorch.records import Kind
 from physiotorch.signals import Signals
 from physiotorch.signals.rate import FS
@@ -77,8 +77,7 @@ class BeatBatch(NamedTuple):
         in_signal = self.live.gather(-1, self.position.long().clamp(0, self.live.shape[-1] - 1))
         chosen = self.kept & in_signal & (self.position >= 0) & (time_s < end_s[:, None])
         time_s, order = time_s.masked_fill(~chosen, torch.inf).sort(stable=True)
-        count = most(chosen.sum(-1))
-        slot = order[:, :count].masked_fill(time_s[:, :count].isinf(), order.shape[-1])
+        slot = order.masked_fill(time_s.isinf(), order.shape[-1])
 
         by_frame = FRAME * run_stretches(torch.stack([self.unreadable, self.fibrillating, self.too_fast], 1))
         noise, fibrillation, too_fast = by_frame.unbind(1)
@@ -93,7 +92,7 @@ class BeatBatch(NamedTuple):
         beats = BeatRows(
             start_s,
             end_s,
-            time_s[:, :count],
+            time_s,
             *(take(values, slot) for values in (self.confidence, self.weights, self.p_types)),
             *(take(values, slot) for values in (self.p_supraventricular, self.p_af, self.time_error / FS)),
             trust=self.trust,

@@ -129,8 +129,13 @@ def clipped(stretches: Tensor, start: Tensor, end: Tensor) -> Tensor:
 
 
 def in_order(stretches: Tensor) -> Tensor:
-    """Stretches that do not overlap, with all padding at the end and no more of it than is needed."""
-    return stretches.sort(-2).values[..., : most(stretches[..., 0].isfinite().sum(-1)), :]
+    """Stretches that do not overlap, with all padding at the end."""
+    return stretches.sort(-2).values
+
+
+def trimmed(ordered: Tensor) -> Tensor:
+    """Stretches `in_order`, with no more padding than is needed."""
+    return ordered[..., : most(ordered[..., 0].isfinite().sum(-1)), :]
 
 
 def merged(stretches: Tensor, within: Tensor | float) -> Tensor:
