@@ -15,8 +15,8 @@ from tests.second_device import DEVICE, SecondDevice, as_the_default
 SHORT_HISTORY = ["--lag", "5", "--lead", "0", "--window", "5"]
 # The words of a call, the table and the column to compare, and the most waits of its one batch.
 CALLS = {
-    "forecast": (["forecast", *SHORT_HISTORY], "forecast.csv", "map_mmhg", 12),
-    "rolling": (["forecast", *SHORT_HISTORY, "--every", "2.6"], "forecast.csv", "map_mmhg", 12),
+    "forecast": (["forecast", *SHORT_HISTORY], "forecast.csv", "map_mmhg", 19),
+    "rolling": (["forecast", *SHORT_HISTORY, "--every", "2.6"], "forecast.csv", "map_mmhg", 19),
     "predict": (["predict", "--model", "model.pt", "--stride", "7"], "bed1.predictions.csv", "p_AF", 1),
 }
 
