@@ -27,7 +27,7 @@ from physiotorch.records.record import start_time_of
 from physiotorch.records.wfdb.annotations import BeatAnnotations, read_annotations
 from physiotorch.report.pages import INDEX_PAGE, Findings, page_name, write_index, write_page
 from physiotorch.report.traces import Detail, Tile, tiles_of
-from physiotorch.signals.spans import Span
+from physiotorch.signals.spans import Span, read_span
 
 REFERENCE_SUFFIX = ".atr"
 ROLLING_MIN = 5  # the step, lead and window of the rolling forecast; the shortest that the shipped models have
@@ -65,7 +65,7 @@ class Reporting(Scoring):
 
     def load(self, source: Source, part: Any) -> Any:
         limits, detail, with_samples = part
-        span = super().load(source, limits)
+        span = read_span(source, *limits)
         return DrawnSpan(span, tiles_of(span, detail, with_samples))
 
     def size(self, loaded: Any) -> int:

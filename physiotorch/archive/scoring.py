@@ -67,7 +67,7 @@ class Scoring(Job):
         return sparse_limits(source)
 
     def load(self, source: Source, part: Limits) -> Span:
-        return read_span(source, *part)
+        return read_span(source, *part, stored=True)
 
     def size(self, loaded: Span) -> int:
         return sample_count(loaded.record) or BLANK_SAMPLES
