@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from physiotorch.lazy import lazy
 from physiotorch.records.errors import RecordError
 from physiotorch.records.guessing import Guess, kind_of, says_pressure
 from physiotorch.records.kinds import Kind, chosen_kinds, mentions, named_kind
@@ -75,7 +76,12 @@ class RelabelledSource:
         return getattr(self.source, "held_s", None)
 
     def crop(self, start_s: float, end_s: float) -> Record:
-        return self.apply(self.source.crop(start_s, end_s))
+        return self._outline if start_s == end_s == self.end_s else self.apply(self.source.crop(start_s, end_s))
+
+    @lazy
+    def _outline(self) -> Record:
+        """Most steps of a job ask for it."""
+        return self.apply(outline(self.source))
 
     def stored_crop(self, start_s: float, end_s: float) -> Record:
         needs_units = any(label.stated.calibrates or mmhg_per(label.unit) != 1 for label in self.labels.values())
