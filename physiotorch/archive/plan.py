@@ -82,7 +82,7 @@ def plan(
         for found, origin in named.items()
     ]
     way.clear([record.found.name for record in planned if record.gets_new_results])
-    reserve_room(folder, len(planned) + len(manifests))
+    reserve_room(folder, len(manifests.keys() | {found.name.casefold() for found in named}))
     return planned
 
 

@@ -1,10 +1,12 @@
 """The tables that cover all records of a command in an output folder: what a record's row holds, and who is listed."""
 
+import math
 import re
 import shutil
 import sys
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from itertools import repeat
 from pathlib import Path
 
 import pandas as pd
@@ -204,7 +206,9 @@ def reserve_room(folder: OutputFolder, records: int) -> None:
     """Reserve disk space, so that the summary can still be written, and report it, if the disk fills up."""
     summary = folder.path / SUMMARY_FILE
     copy_bytes = summary.stat().st_size if summary.is_file() else 0  # that of another command is kept
-    _reserve(folder).write_bytes(b"\xff" * (RESERVED_BYTES + RESERVED_ROW_BYTES * records + copy_bytes))
+    further_blocks = math.ceil((RESERVED_ROW_BYTES * records + copy_bytes) / RESERVED_BYTES)
+    with _reserve(folder).open("wb") as file:
+        file.writelines(repeat(b"\xff" * RESERVED_BYTES, 1 + further_blocks))
 
 
 def write_tables(folder: OutputFolder, outcomes: Mapping[str, Outcome], other_rows: Sequence[Row] = ()) -> Path:
