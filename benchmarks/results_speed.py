@@ -1,4 +1,4 @@
-"""`read_results(...).trends(minutes=60)` on more and more records, against joining their tables with pandas.
+"""`read_results` on more and more records in both forms of output, against reading their tables with pandas.
 
 python -m benchmarks.results_speed
 """
@@ -7,13 +7,20 @@ import os
 import tempfile
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
+import pyarrow.parquet as pq
 
 import physiotorch as pt
 from benchmarks.measure import best_time, command, in_fresh_process, peak_mb, save_long_record
+from physiotorch.results.dataset import TABLES_OF, Heading, part_writer
 
 COUNTS = (1000, 3000, 10_000)  # of records, to show how the time and memory scale
 DAYS = 0.5  # of each record
+PART = 32  # records, as on a CPU
+SHORT_S = 300  # of the records whose beats are read
+SHORT_COUNT = 3000
+OF_TRENDS = ("trends", "channel_trends", "numerics")
 
 
 def ours(folder: Path) -> pd.DataFrame:
@@ -47,16 +54,64 @@ def copies(scored: Path, folder: Path, count: int) -> Path:
     return folder
 
 
+def dataset_copies(scored: Path, folder: Path, count: int, tables: tuple[str, ...]) -> Path:
+    """Of the one record in a dataset, in parts of `PART`."""
+    names = [f"bed{number:05}" for number in range(count)]
+    parts = [f"part{number // PART}" for number in range(count)]
+    columns = {}
+    for table in tables:
+        rows = pq.read_table(scored / table).drop_columns(["record", "subject", "time"])
+        copied = rows.take(np.tile(np.arange(len(rows)), PART))
+        owner = {"record": np.arange(PART).repeat(len(rows))}
+        columns[table] = owner | {name: copied[name].combine_chunks() for name in copied.column_names}
+    for first in range(0, count, PART):
+        headings = [Heading(name, name, None) for name in names[first : first + PART]]
+        with part_writer(folder, parts[first], headings) as append:
+            for table, of_table in columns.items():
+                length = of_table["record"].searchsorted(len(headings))
+                append(table, {name: values[:length] for name, values in of_table.items()})
+    summary = pd.read_csv(scored / "summary.csv")
+    summary.loc[[0] * count].assign(record=names, part=parts).to_csv(folder / "summary.csv", index=False)
+    return folder
+
+
+def time_trends(work: Path) -> None:
+    record = save_long_record(work, DAYS)
+    for form in ("csv", "dataset"):
+        command("score", record, "--out", work / form, f"output.format={form}")
+    for count in COUNTS:
+        files = copies(work / "csv", work / f"files{count}", count)
+        parts = dataset_copies(work / "dataset", work / f"parts{count}", count, OF_TRENDS)
+        peer_s, peer_mb, _ = in_fresh_process(measure, "peer", files, work / "csv")
+        for form, folder in (("csv", files), ("dataset", parts)):
+            seconds, most_mb, result_mb = in_fresh_process(measure, "ours", folder, work / form)
+            speed = f"{1000 * seconds / count:.2f} ms each, {seconds / peer_s:.2f} of the peer's time"
+            memory = f"{most_mb:.0f} MB for a result of {result_mb:.0f} (peer: {peer_mb:.0f})"
+            print(f"trends of {count} records as {form}: {speed}; {memory}")
+
+
+def time_beats(work: Path) -> None:
+    signals = {channel.name: channel.samples for channel in pt.simulate(SHORT_S, fs=125).record.channels}
+    pd.DataFrame(signals).to_csv(work / "short.csv", index=False)
+    command("score", work / "short.csv", "--fs", 125, "--out", work / "short", "output.format=dataset")
+    folder = dataset_copies(work / "short", work / "beats", SHORT_COUNT, TABLES_OF["score"])
+    results = pt.read_results(folder)
+    calls = {
+        "read_results(DIR)": lambda: pt.read_results(folder),
+        "beats()": results.beats,
+        "pandas.read_parquet(DIR/beats)": lambda: pd.read_parquet(folder / "beats", use_threads=False),
+        'beats(columns=["type"])': lambda: results.beats(columns=["type"]),
+        "beats(record)": lambda: results.beats("bed00100"),
+        "trends()": results.trends,
+    }
+    for call, read in calls.items():
+        print(f"a dataset of {SHORT_COUNT} records of {SHORT_S} s, {call}: {1000 * best_time(read):.0f} ms")
+
+
 def main() -> None:
     with tempfile.TemporaryDirectory() as work:
-        scored = Path(work, "scored")
-        command("score", save_long_record(Path(work), DAYS), "--out", scored)
-        for count in COUNTS:
-            folder = copies(scored, Path(work, str(count)), count)
-            seconds, most_mb, result_mb = in_fresh_process(measure, "ours", folder, scored)
-            peer_s, peer_mb, _ = in_fresh_process(measure, "peer", folder, scored)
-            speed = f"{1000 * seconds / count:.2f} ms each, {seconds / peer_s:.2f} of the peer's time"
-            print(f"{count} records: {speed}; {most_mb:.0f} MB for a result of {result_mb:.0f} (peer: {peer_mb:.0f})")
+        time_beats(Path(work))
+        time_trends(Path(work))
 
 
 if __name__ == "__main__":
