@@ -110,6 +110,8 @@ class Scoring(Job):
 
     def finish_part(self, records: Sequence[Computed], append: Append) -> list[Outcome]:
         monitored = [numerics.monitor_channels(outline(record.source)) for record in records]
+        # A part has a file in every table, even if none of its records has numerics.
+        append(NUMERICS, dict.fromkeys(("record", "start_s", *numerics.COLUMNS), np.empty(0)))
         outcomes = {}
         for members, batches in self._batches(records):
             for batch in batches:
