@@ -64,7 +64,7 @@ def test_a_batch_on_a_second_device_seldom_waits_whatever_its_size(job, records,
     assert len(many.waits) <= MOST_WAITS
     assert many.calls < 1.3 * few.calls  # so there is no loop over records
     assert sum(size > 100_000 for size in many.uploaded) == 1
-    assert len(many.downloaded) == (2 if job == "judge_alarm" else 1)  # the verdicts, and the tables for their reasons
+    assert len(many.downloaded) == 1
     assert not any(map(is_there, found))
     torch.testing.assert_close(found, JOBS[job](records[:8], device="cpu"), atol=0.02, rtol=0)
 

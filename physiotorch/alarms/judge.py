@@ -1,10 +1,9 @@
 """`judge_alarm`: from the signals before an alarm to a verdict."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple, overload
+from typing import Any, NamedTuple, Self, cast, overload
 
 import torch
 from torch import Tensor
@@ -15,15 +14,19 @@ from physiotorch.alarms.published import statistics as published
 from physiotorch.alarms.published.rules import METHODS, ReportRules
 from physiotorch.alarms.reasons import NO_SIGNAL, explain, observe
 from physiotorch.alarms.result import Judgement
-from physiotorch.alarms.strip import HISTORY_S, MOMENTS, Strip
+from physiotorch.alarms.strip import HISTORY_S, MOMENTS, StagedAlarms, Strip, history_span
 from physiotorch.alarms.types import AlarmType, time_of, type_of
 from physiotorch.analysis.batch import Analyzer, BeatChoice, QualityChoice
+from physiotorch.analysis.spans import SpanRows, span_rows
 from physiotorch.batching import Table, batch_size, map_alike
-from physiotorch.devices import choose_device, download, full_precision
+from physiotorch.devices import choose_device, full_precision
+from physiotorch.dsp.padded import download_rows
 from physiotorch.inputs import settle_kinds
 from physiotorch.models import load_model, on_device
 from physiotorch.records import Record, Source
 from physiotorch.records.record import cardiac_channels, view
+from physiotorch.records.stored import stored_view
+from physiotorch.signals.spans import Span
 
 DEFAULT = "evidence"
 MEMORY_FACTOR = 2  # a strip takes more memory per second than a plain analysis, so batches are smaller
@@ -36,51 +39,104 @@ class Alarm(NamedTuple):
     type: AlarmType
 
     @classmethod
-    def of(cls, source: Source, alarm_type: str | None, alarm_time: float | None, history_s: float) -> "Alarm":
-        """Read the `history_s` before the alarm. The name and comments are dropped, as they can reveal the label."""
+    def of(
+        cls, source: Source, alarm_type: str | None, alarm_time: float | None, history_s: float, stored: bool = False
+    ) -> "Alarm":
+        """Read the `history_s` before the alarm. The name and comments are dropped, as they can reveal the label.
+
+        With `stored`, the signals may keep their file's integers, and are then good only for a strip.
+        """
         source = settle_kinds(source)
         end_s = time_of(source, alarm_time)
         kind = type_of(source, alarm_type)
-        signals = view(source, end_s - history_s, end_s)
+        signals = (stored_view if stored else view)(source, end_s - history_s, end_s)
         return cls(replace(signals, name="", comments=()), kind)
 
+    def judged(self, p_true: float, verdict: bool, reason: str) -> Judgement:
+        return Judgement(self.type, self.signals.end_s, p_true, verdict, reason, self.signals.start_time)
 
-class Judge(NamedTuple):
+
+@dataclass(frozen=True)
+class Examined:
+    """(alarm, ...): all that the verdicts and the reasons of a batch are made from."""
+
+    p_true: Tensor
+    refutable: Tensor
+    refutation: Tensor
+    rows: SpanRows
+
+
+@dataclass(frozen=True)
+class Judge:
+    """Only `examine` and `statistics` use the device, each for a whole batch."""
+
     method: str
     model: AlarmNetwork | ReportRules
     analyzer: Analyzer
+    device: torch.device
 
     @classmethod
-    def choose(cls, method: str, model: Any, analyzer: Analyzer) -> "Judge":
+    def choose(cls, method: str, model: Any, analyzer: Analyzer, device: torch.device, **fields: Any) -> Self:
+        """`fields` are those that a subclass adds."""
         if method not in (DEFAULT, *METHODS):
             raise ValueError(f"method must be one of {', '.join((DEFAULT, *METHODS))}, got {method!r}")
-        if method == DEFAULT:
-            return cls(method, load_model(AlarmNetwork, model), analyzer)
-        return cls(method, load_model(ReportRules, model), analyzer)
+        loaded = load_model(AlarmNetwork, model) if method == DEFAULT else load_model(ReportRules, model)
+        return cls(method=method, model=loaded, analyzer=analyzer, device=device, **fields)
 
     def read(self, source: Source, alarm_type: str | None, alarm_time: float | None) -> Alarm:
-        return Alarm.of(source, alarm_type, alarm_time, history_s(self.method != DEFAULT))
+        return Alarm.of(source, alarm_type, alarm_time, history_s(self.method != DEFAULT), self.method == DEFAULT)
+
+    def __call__(self, alarms: Sequence[Alarm]) -> list[Judgement]:
+        if not isinstance(self.model, AlarmNetwork):
+            return self._by_published(self.model, alarms)
+        judgements = self._by_evidence(alarms, by_shipped=False)
+        is_fitted = self.model.fits_shipped_networks and self.analyzer == Analyzer.choose()
+        return judgements if is_fitted else self._with_second_opinion(judgements, alarms)
 
     @torch.no_grad()
-    def __call__(self, alarms: Sequence[Alarm], device: torch.device) -> list[Judgement]:
-        if isinstance(self.model, AlarmNetwork):
-            judgements = _by_strip(partial(_judge_strip, self.model), alarms, device, self.analyzer)
-            is_fitted = self.model.fits_shipped_networks and self.analyzer == Analyzer.choose()
-            return judgements if is_fitted else _with_second_opinion(judgements, alarms, device)
-        with full_precision(device):
-            return [self._by_published(self.model, alarm, device) for alarm in alarms]
+    def examine(self, alarms: StagedAlarms, by_shipped: bool) -> Examined:
+        """The result is on the CPU. `by_shipped` puts the shipped models in place of the judge's own."""
+        network = load_model(AlarmNetwork, None) if by_shipped else cast(AlarmNetwork, self.model)
+        with full_precision(self.device):
+            strip = Strip.of(alarms, Analyzer.choose() if by_shipped else self.analyzer, self.device)
+            inputs, refutation = gather_evidence(strip)
+            p_true = on_device(network, self.device).probability(inputs)
+            rows = span_rows(strip.analysis, strip.times_s)
+            return download_rows(Examined(p_true, refutable(inputs), refutation, rows))
 
-    def _by_published(self, rules: ReportRules, alarm: Alarm, device: torch.device) -> Judgement:
-        if alarm.signals.duration_s < published.LEAST_S:
-            verdict = True
-            reason = f"The method needs {published.LEAST_S:g} s of signal, so the alarm stands"
-        elif not any(channel.samples.nan_to_num().diff().any() for channel in cardiac_channels(alarm.signals)):
-            verdict = True
-            reason = NO_SIGNAL
-        else:
-            verdict = bool(rules.verdicts(statistics_of([alarm], device))[self.method])
+    @torch.no_grad()
+    def statistics(self, alarms: Sequence[Alarm]) -> Table:
+        with full_precision(self.device):
+            return statistics_of(alarms, self.device)
+
+    def _by_evidence(self, alarms: Sequence[Alarm], by_shipped: bool) -> list[Judgement]:
+        def judge(batch: list[Alarm], spans: list[Span], staged: StagedAlarms) -> Iterator[Judgement]:
+            found = self.examine(staged, by_shipped)
+            observations = observe(spans, found.rows, found.refutation)
+            by_alarm = (values.tolist() for values in (found.p_true, found.p_true >= THRESHOLD, found.refutable))
+            for alarm, seen, p_true, verdict, is_refutable in zip(batch, observations, *by_alarm, strict=True):
+                yield alarm.judged(p_true, verdict, explain(seen, alarm.type, p_true, verdict, is_refutable))
+
+        return _map_staged(judge, alarms, self.device)
+
+    def _with_second_opinion(self, judgements: list[Judgement], alarms: Sequence[Alarm]) -> list[Judgement]:
+        """A model fitted to other networks' evidence may silence only what the shipped models silence too."""
+        silenced = [i for i, judgement in enumerate(judgements) if not judgement.verdict]
+        opinions = self._by_evidence([alarms[i] for i in silenced], by_shipped=True)
+        standing = {i: opinion for i, opinion in zip(silenced, opinions, strict=True) if opinion.verdict}
+        return [standing.get(i, judgement) for i, judgement in enumerate(judgements)]
+
+    def _by_published(self, rules: ReportRules, alarms: Sequence[Alarm]) -> list[Judgement]:
+        obstacles = [_why_no_statistics(alarm.signals) for alarm in alarms]
+        measurable = [alarm for alarm, obstacle in zip(alarms, obstacles, strict=True) if not obstacle]
+        verdicts = iter(rules.verdicts(self.statistics(measurable))[self.method].tolist() if measurable else ())
+
+        def judgement(alarm: Alarm, obstacle: str) -> Judgement:
+            verdict = bool(obstacle) or next(verdicts)
             reason = f"The statistic of the method {self.method} is {'within' if verdict else 'beyond'} its threshold"
-        return Judgement(alarm.type, alarm.signals.end_s, float(verdict), verdict, reason, alarm.signals.start_time)
+            return alarm.judged(float(verdict), verdict, obstacle or reason)
+
+        return list(map(judgement, alarms, obstacles))
 
 
 @overload
@@ -121,9 +177,9 @@ def judge_alarm(  # type: ignore[misc]
         >>> pt.judge_alarm(pt.simulate(60, pauses=[(52, 60)]).record, "asystole").verdict
         True
     """
-    judge = Judge.choose(method, model, Analyzer.choose(beat_model, quality_model))
+    judge = Judge.choose(method, model, Analyzer.choose(beat_model, quality_model), choose_device(device))
     sources = [records] if isinstance(records, Source) else records
-    judgements = judge([judge.read(source, alarm_type, alarm_time) for source in sources], choose_device(device))
+    judgements = judge([judge.read(source, alarm_type, alarm_time) for source in sources])
     return judgements[0] if isinstance(records, Source) else judgements
 
 
@@ -133,10 +189,11 @@ def alarm_rows(alarms: Sequence[Alarm], device: torch.device, for_report: bool) 
     if for_report:
         return statistics_of(alarms, device)
 
-    def rows(strip: Strip, _: list[Alarm]) -> Sequence[Tensor]:
-        return gather_evidence(strip).inputs.cpu().split(1)
+    def rows(_: list[Alarm], __: list[Span], staged: StagedAlarms) -> Sequence[Tensor]:
+        with full_precision(device):
+            return gather_evidence(Strip.of(staged, Analyzer.choose(), device)).inputs.cpu().split(1)
 
-    inputs = _by_strip(rows, alarms, device, Analyzer.choose())
+    inputs = _map_staged(rows, alarms, device)
     return {"inputs": torch.cat([torch.empty(0, MOMENTS, len(COLUMNS)), *inputs])}
 
 
@@ -149,17 +206,23 @@ def statistics_of(alarms: Sequence[Alarm], device: torch.device) -> Table:
     return published.published_statistics([alarm.signals for alarm in alarms], device) | {"type": numbers}
 
 
-def _by_strip(
-    work: Callable[[Strip, list[Alarm]], Iterable[Any]],
+def _why_no_statistics(signals: Record) -> str:
+    """The reason for letting an alarm stand without a published method, or "" if it applies."""
+    if signals.duration_s < published.LEAST_S:
+        return f"The method needs {published.LEAST_S:g} s of signal, so the alarm stands"
+    return "" if any(channel.samples.nan_to_num().diff().any() for channel in cardiac_channels(signals)) else NO_SIGNAL
+
+
+def _map_staged(
+    work: Callable[[list[Alarm], list[Span], StagedAlarms], Iterable[Any]],
     alarms: Sequence[Alarm],
     device: torch.device,
-    analyzer: Analyzer,
 ) -> list[Any]:
-    """Call `work` on the strip of each batch of alarms, and return its results in the order of `alarms`."""
+    """Call `work` on each batch of alarms, and return its results in the order of `alarms`."""
 
-    def run(_: int, batch: list[Alarm]) -> list[Any]:
-        with full_precision(device):
-            return list(work(Strip.before(batch, device, analyzer), batch))
+    def run(_: int, batch: list[Alarm]) -> Iterable[Any]:
+        spans = [history_span(alarm.signals) for alarm in batch]
+        return work(batch, spans, StagedAlarms.of(spans, [alarm.type for alarm in batch], device))
 
     def channel_count(alarm: Alarm) -> int:
         return max(len(cardiac_channels(alarm.signals)), 1)
@@ -168,22 +231,3 @@ def _by_strip(
     widest = max(map(channel_count, alarms), default=1)
     width = channel_count if device.type == "cpu" else lambda _: widest
     return map_alike(run, alarms, width, lambda count: batch_size(MEMORY_FACTOR * count * HISTORY_S, device))
-
-
-def _with_second_opinion(judgements: list[Judgement], alarms: Sequence[Alarm], device: torch.device) -> list[Judgement]:
-    """A model that was fitted to other networks' evidence may silence only what the shipped models silence too."""
-    silenced = [i for i, judgement in enumerate(judgements) if not judgement.verdict]
-    shipped = partial(_judge_strip, load_model(AlarmNetwork, None))
-    opinions = _by_strip(shipped, [alarms[i] for i in silenced], device, Analyzer.choose())
-    standing = {i: opinion for i, opinion in zip(silenced, opinions, strict=True) if opinion.verdict}
-    return [standing.get(i, judgement) for i, judgement in enumerate(judgements)]
-
-
-def _judge_strip(network: AlarmNetwork, strip: Strip, alarms: list[Alarm]) -> Iterator[Judgement]:
-    inputs, refutation = gather_evidence(strip)
-    p_true = on_device(network, inputs.device).probability(inputs)
-    refutations, *by_alarm = download([refutation, p_true, refutable(inputs)])
-    for alarm, seen, probability, is_refutable in zip(alarms, observe(strip, refutations), *by_alarm, strict=True):
-        verdict = bool(probability >= THRESHOLD)
-        reason = explain(seen, alarm.type, float(probability), verdict, bool(is_refutable))
-        yield Judgement(alarm.type, alarm.signals.end_s, float(probability), verdict, reason, alarm.signals.start_time)

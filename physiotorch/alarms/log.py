@@ -107,8 +107,7 @@ def judge_alarm_log(
     """
     require_origin(origin)
     settings = load_layout(layout)
-    judge = Judge.choose(method, model, Analyzer.choose(beat_model, quality_model))
-    target = choose_device(device)
+    judge = Judge.choose(method, model, Analyzer.choose(beat_model, quality_model), choose_device(device))
     entries = read_log(log)
     given = [records] if isinstance(records, Source | str | Path) else list(records)
     found = find_records(path for path in given if isinstance(path, str | Path))
@@ -129,15 +128,15 @@ def judge_alarm_log(
 
     waiting = read_all()
     while batch := dict(islice(waiting, ALARMS_AT_ONCE)):
-        rows |= zip(batch, judge_rows(judge, list(batch.values()), target), strict=True)
+        rows |= zip(batch, judge_rows(judge, list(batch.values())), strict=True)
     table = [{"record": entry.record} | rows[i] for i, entry in enumerate(entries)]
     return frame_of(table, ["record", *COLUMNS])
 
 
-def judge_rows(judge: Judge, alarms: Sequence[Alarm | Row], device: torch.device) -> list[Row]:
+def judge_rows(judge: Judge, alarms: Sequence[Alarm | Row]) -> list[Row]:
     """A row for each result of `AlarmRequest.read`. Alarms are judged, and the rows of failed reads pass through."""
     ready = [alarm for alarm in alarms if isinstance(alarm, Alarm)]
-    judged = iter(each_alone_on_failure(lambda batch: judge(batch, device), ready) if ready else ())
+    judged = iter(each_alone_on_failure(judge, ready) if ready else ())
 
     def row(alarm: Alarm) -> Row:
         result = next(judged)

@@ -1,5 +1,6 @@
 """A one-sentence reason for each verdict. It cites only what the analysis shows shortly before the alarm."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,16 +8,17 @@ from torch import Tensor
 
 from physiotorch.alarms.network import REFUTED
 from physiotorch.alarms.rates import FAST_INTERVALS, SLOW_INTERVALS
-from physiotorch.alarms.strip import Strip
 from physiotorch.alarms.types import AlarmType
 from physiotorch.analysis import Analysis
 from physiotorch.analysis.sections import analyses
-from physiotorch.analysis.spans import results_in, span_rows, span_times
+from physiotorch.analysis.spans import SpanRows, results_in
 from physiotorch.beats import CONFIDENT, Episode, episodes_of, shown_by_a_lead
+from physiotorch.devices import CPU
 from physiotorch.lazy import lazy
 from physiotorch.quality import LIKELY, onsets_s
 from physiotorch.records import Kind, Record
 from physiotorch.records.limits import MINUTE_S
+from physiotorch.signals.spans import Span
 
 LOOK_S = 12.0  # a monitor alarms within 10 s of the event, which itself lasts a few seconds
 
@@ -98,13 +100,12 @@ class Observations:
         return (pulses["systolic"] - pulses["diastolic"])[chosen]
 
 
-def observe(strip: Strip, refutations: Tensor) -> list[Observations]:
-    """`refutations` is (alarm, channel, MOMENTS), on the CPU."""
+def observe(spans: Sequence[Span], rows: SpanRows, refutations: Tensor) -> list[Observations]:
+    """`rows` and `refutations` (alarm, channel, MOMENTS) are those of a strip, on the CPU."""
     observations = []
-    results = results_in(span_rows(strip.analysis, span_times(strip.spans)), strip.spans)
-    of_alarms = analyses([[result] for result in results], strip.signals.device)
-    for span, analysis, by_channel in zip(strip.spans, of_alarms, refutations, strict=True):
-        by_name = dict(zip(analysis.beats.channels, by_channel.numpy(), strict=False))  # the rest is padding
+    of_alarms = analyses([[result] for result in results_in(rows, spans)], CPU)
+    for span, analysis, by_channel in zip(spans, of_alarms, refutations.numpy(), strict=True):
+        by_name = dict(zip(analysis.beats.channels, by_channel, strict=False))  # the rest is padding
         observations.append(Observations(span.record, analysis, by_name))
     return observations
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import product
+from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from physiotorch.alarms.types import AlarmType
 from physiotorch.analysis import Analyzer, BatchAnalysis
+from physiotorch.analysis.spans import span_times
 from physiotorch.analysis.tensors import Segmentation, assessment_of, segmentation_of
 from physiotorch.beats import FRAME, usual_delay
 from physiotorch.devices import upload
@@ -23,7 +25,7 @@ from physiotorch.records import Kind, Record
 from physiotorch.records.kinds import CARDIAC
 from physiotorch.records.record import view
 from physiotorch.signals import Signals
-from physiotorch.signals.batch import single_channels, stack_records
+from physiotorch.signals.batch import Staged, single_channels
 from physiotorch.signals.rate import CELL, FS, WINDOW_S, samples
 from physiotorch.signals.spans import Span
 
@@ -55,21 +57,33 @@ STRIDE = 2  # every second sample is enough for these correlations
 LONG_AGO = -1e6  # the position of a padding beat, which makes the rate about 0
 
 
+class StagedAlarms(NamedTuple):
+    """A batch of alarms, ready for a device."""
+
+    signals: Staged
+    by_alarm: Tensor  # (alarm, 5) float64: the `span_times`, and then an index into AlarmType
+
+    @classmethod
+    def of(cls, spans: Sequence[Span], types: Sequence[AlarmType], device: torch.device) -> "StagedAlarms":
+        """The spans are from `history_span`."""
+        numbers = torch.tensor([list(AlarmType).index(alarm_type) for alarm_type in types])
+        signals = Staged.of([span.record for span in spans], LENGTH, device)
+        return cls(signals, torch.column_stack([span_times(spans), numbers]))
+
+
 @dataclass(frozen=True)
 class Strip:
     """A batch of signals that end at their alarms. Tensors are (alarm, channel, ...); time is in samples at `FS`."""
 
     type: Tensor  # (alarm,) an index into AlarmType
-    spans: list[Span]  # the graded end of each record, with the rest of its history as context
+    times_s: Tensor  # the `span_times`
     analysis: BatchAnalysis
 
     @classmethod
-    def before(cls, alarms: Sequence[tuple[Record, AlarmType]], device: torch.device, analyzer: Analyzer) -> "Strip":
-        """Each record ends at its alarm."""
-        spans = [_history(record) for record, _ in alarms]
-        signals = stack_records([span.record for span in spans], LENGTH, device)
-        number = upload([list(AlarmType).index(alarm_type) for _, alarm_type in alarms], device)
-        return cls(number, spans, BatchAnalysis(analyzer, signals, pulses_from=LENGTH - samples(QUALITY_S)))
+    def of(cls, alarms: StagedAlarms, analyzer: Analyzer, device: torch.device) -> "Strip":
+        by_alarm = upload(alarms.by_alarm, device)
+        analysis = BatchAnalysis(analyzer, alarms.signals.to(device), pulses_from=LENGTH - samples(QUALITY_S))
+        return cls(by_alarm[:, -1].long(), by_alarm[:, :-1], analysis)
 
     @property
     def signals(self) -> Signals:
@@ -305,8 +319,8 @@ def weakest(values: Tensor, among: Tensor) -> Tensor:
     return torch.where(among, values, 1).amin(1) * among.any(1)
 
 
-def _history(record: Record) -> Span:
-    """The last HISTORY_S of a record. A shorter record counts as missing before its start."""
+def history_span(record: Record) -> Span:
+    """The graded end of a record, within its last HISTORY_S. A shorter record counts as missing before its start."""
     start_s = record.end_s - HISTORY_S
     history = replace(view(record.only(*CARDIAC), start_s, record.end_s), start_s=start_s)
     return Span(history, record.end_s - QUALITY_S, record.end_s)

@@ -7,7 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
-from physiotorch.analysis import Analysis
+from physiotorch.analysis.spans import SpanRows
 from physiotorch.archive.device import on_device
 from physiotorch.archive.job import Computed, Job, Outcome, Row, sample_count
 from physiotorch.batching import Table
@@ -61,8 +61,8 @@ class Forecasting(Job, Forecaster):
         return super().draw_futures(units)
 
     @on_device
-    def analyze_endings(self, endings: Sequence[Record]) -> list[Analysis]:
-        return super().analyze_endings(endings)
+    def analyze_endings(self, endings: Staged, times_s: Tensor) -> SpanRows:
+        return super().analyze_endings(endings, times_s)
 
     def finish(self, found: Found, source: Source, results: list[Step], drafts: Path) -> Outcome:
         summary: Row = {"duration_s": source.duration_s}

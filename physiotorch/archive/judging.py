@@ -5,10 +5,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from physiotorch.alarms.judge import Alarm, Judge
+from physiotorch.alarms.judge import Alarm, Examined, Judge
 from physiotorch.alarms.log import COLUMNS, AlarmRequest, LogEntry, Row, judge_rows
+from physiotorch.alarms.strip import StagedAlarms
 from physiotorch.archive.device import on_device
 from physiotorch.archive.job import Job, Outcome, sample_count
+from physiotorch.batching import Table
 from physiotorch.records import Found, RecordError, Source
 from physiotorch.records.lists.reading import match_records
 
@@ -34,8 +36,7 @@ class AlarmRequests:
 
 
 @dataclass(frozen=True)
-class Judging(Job):
-    judge: Judge
+class Judging(Job, Judge):
     requests: AlarmRequests
 
     command = "alarms"
@@ -46,8 +47,7 @@ class Judging(Job):
         return COLUMNS
 
     def settings(self) -> dict[str, Any]:
-        method, model, analyzer = self.judge
-        return {"method": method, "model": model.identity(), **analyzer.identity()}
+        return {"method": self.method, "model": self.model.identity(), **self.analyzer.identity()}
 
     def wants(self, path: Path) -> bool:
         return bool(self.requests.of(path))
@@ -59,14 +59,21 @@ class Judging(Job):
         return self.requests.of(path)
 
     def load(self, source: Source, part: AlarmRequest) -> Alarm | Row:
-        return part.read(self.judge, source)
+        return part.read(self, source)
 
     def size(self, loaded: Alarm | Row) -> int:
         return sample_count(loaded.signals) if isinstance(loaded, Alarm) else 0
 
-    @on_device
     def compute(self, loaded: Sequence[Alarm | Row]) -> list[Row]:
-        return judge_rows(self.judge, loaded, self.device)
+        return judge_rows(self, loaded)
+
+    @on_device
+    def examine(self, alarms: StagedAlarms, by_shipped: bool) -> Examined:
+        return super().examine(alarms, by_shipped)
+
+    @on_device
+    def statistics(self, alarms: Sequence[Alarm]) -> Table:
+        return super().statistics(alarms)
 
     def finish(self, found: Found, source: Source, results: Iterable[Row], drafts: Path) -> Outcome:
         rows = list(results)

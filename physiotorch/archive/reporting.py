@@ -124,12 +124,12 @@ class Reporting(Scoring):
         return last if isinstance(last, Forecast) else str(last.error(source)), rolling
 
     def _judge(self, source: Source, requests: Sequence[AlarmRequest]) -> list[Row]:
-        judge = Judge.choose(DEFAULT, None, self._by_network)
+        judge = Judge.choose(DEFAULT, None, self._by_network, self.device)
         typed = [request for request in requests if request != AlarmRequest(None, None) or type_in_header(source)]
         rows = []
         for first in range(0, len(typed), ALARMS_AT_ONCE):
             alarms = [request.read(judge, source) for request in typed[first : first + ALARMS_AT_ONCE]]
-            rows += judge_rows(judge, alarms, self.device)
+            rows += judge_rows(judge, alarms)
         return rows
 
 

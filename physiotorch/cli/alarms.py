@@ -40,11 +40,10 @@ def run(args: argparse.Namespace) -> int:
 
 
 def make_job(args: argparse.Namespace, settings: Any, **common: Any) -> "Job":
-    from physiotorch.alarms.judge import Judge
     from physiotorch.archive.judging import Judging
 
     analyzer, model = chosen_models(args, settings)
-    return Judging(judge=Judge.choose(settings.method, model, analyzer), requests=requests_of(args), **common)
+    return Judging.choose(settings.method, model, analyzer, requests=requests_of(args), **common)
 
 
 def requests_of(args: argparse.Namespace) -> "AlarmRequests":

@@ -14,9 +14,11 @@ import torch
 from torch import Tensor
 
 from physiotorch.analysis import Analysis
-from physiotorch.analysis.functions import analyze_records
+from physiotorch.analysis.sections import analyses
+from physiotorch.analysis.spans import WHOLE, SpanRows, analyze_staged, map_cardiac
 from physiotorch.batching import Table, batch_seconds
-from physiotorch.devices import full_precision
+from physiotorch.devices import CPU, full_precision
+from physiotorch.dsp.padded import download_rows
 from physiotorch.forecast.channels import PressureChannels, require_pressure
 from physiotorch.forecast.ending import ending_objection, read_ending
 from physiotorch.forecast.futures import forecast_units
@@ -43,6 +45,7 @@ from physiotorch.records import Record, Source
 from physiotorch.records.limits import MINUTE_S
 from physiotorch.records.record import start_time_of
 from physiotorch.signals.batch import Staged
+from physiotorch.signals.spans import Span
 
 STEPS_AT_ONCE = 256  # bounds the histories and their endings that are held in memory
 
@@ -124,8 +127,8 @@ class Forecaster:
         with full_precision(self.device):
             return forecast_units(on_device(self.plan.network, self.device), units, self.plan.horizon)
 
-    def analyze_endings(self, endings: Sequence[Record]) -> list[Analysis]:
-        return analyze_records(self.plan.analyzer, endings, self.device)
+    def analyze_endings(self, endings: Staged, times_s: Tensor) -> SpanRows:
+        return download_rows(analyze_staged(self.plan.analyzer, endings, times_s, self.device, WHOLE))
 
     @property
     def _lag_s(self) -> float:
@@ -160,18 +163,22 @@ class Forecaster:
             return Refusal(origin_s, str(cause), start_time)
         return history._replace(start_time=start_time, ending=read_ending(source, origin_s, channels, history.channel))
 
+    def _analyses(self, endings: Sequence[Record]) -> list[Analysis]:
+        spans = [Span.whole(ending) for ending in endings]
+        results = map_cardiac(self.analyze_endings, spans, self.device, self.plan.analyzer.needs_despiking)
+        return analyses([[result] for result in results], CPU)
+
     def _forecasts(self, histories: Sequence[History]) -> Iterator[Forecast]:
         network, horizon, *_ = self.plan
         fields = self.draw_futures(torch.stack([history.units for history in histories]))
-        endings = [history.ending for history in histories if history.ending is not None]
-        analyses = iter(self.analyze_endings(endings) if endings else ())
+        of_endings = iter(self._analyses([history.ending for history in histories if history.ending is not None]))
         start_min = network.unit_min * torch.tensor(horizon.leads, dtype=torch.float64)
         end_min = start_min + network.unit_min * horizon.window
 
         for i, history in enumerate(histories):
             by_window: dict[str, Any] = {name: values[i] for name, values in fields.items()}
             warning = "; ".join(history.warnings)
-            arrest = "" if history.ending is None else ending_objection(history.ending, next(analyses), history.units)
+            arrest = "" if history.ending is None else ending_objection(history.ending, next(of_endings), history.units)
             if objections := "; ".join(filter(None, [arrest, *history.objections])):
                 by_window = {name: torch.full_like(values, torch.nan) for name, values in by_window.items()}
                 warning = f"{objections}, so there is no forecast"

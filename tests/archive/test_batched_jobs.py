@@ -15,9 +15,10 @@ from tests.second_device import DEVICE, SecondDevice, as_the_default
 SHORT_HISTORY = ["--lag", "5", "--lead", "0", "--window", "5"]
 # The words of a call, the table and the column to compare, and the most waits of its one batch.
 CALLS = {
-    "forecast": (["forecast", *SHORT_HISTORY], "forecast.csv", "map_mmhg", 19),
-    "rolling": (["forecast", *SHORT_HISTORY, "--every", "2.6"], "forecast.csv", "map_mmhg", 19),
+    "forecast": (["forecast", *SHORT_HISTORY], "forecast.csv", "map_mmhg", 14),
+    "rolling": (["forecast", *SHORT_HISTORY, "--every", "2.6"], "forecast.csv", "map_mmhg", 14),
     "predict": (["predict", "--model", "model.pt", "--stride", "7"], "bed1.predictions.csv", "p_AF", 1),
+    "alarms": (["alarms", "--type", "vt", "--type", "asystole"], "alarms.csv", "p_true", 11),
 }
 
 
@@ -51,7 +52,7 @@ def test_more_records_take_no_more_launches_or_waits(name, patients, tmp_path, m
     assert run(command, "ward9", *options, "--out", "cpu", "--device", "cpu") == 0
     ours, theirs = (pd.read_csv(f"{out}/{table}")[column] for out in ("many", "cpu"))
     assert theirs.notna().any()
-    pd.testing.assert_series_equal(ours, theirs, atol=0.2 if command == "forecast" else 1e-3)
+    pd.testing.assert_series_equal(ours, theirs, atol={"forecast": 0.2, "predict": 1e-3, "alarms": 0.02}[command])
 
 
 def test_refused_forecasts_do_not_split_a_part_of_a_dataset(patients, tmp_path, monkeypatch):

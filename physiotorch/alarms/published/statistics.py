@@ -10,6 +10,7 @@ from physiotorch.alarms import arima
 from physiotorch.alarms.correlation import between_channels, between_rows, successive_windows
 from physiotorch.alarms.preprocessing import downsample, remove_baseline_wander, remove_pacemaker_spikes
 from physiotorch.batching import Table, concatenate, map_alike
+from physiotorch.devices import download_tables
 from physiotorch.dsp.filters import butterworth
 from physiotorch.dsp.grid import to_grid
 from physiotorch.records import Channel, Kind, Record
@@ -56,7 +57,8 @@ def published_statistics(records: Sequence[Record], device: torch.device) -> Tab
         has_signal = torch.tensor(present, device=device)
         x[:, has_signal] = to_grid(channels, starts_s, length, FS, device).signal.view(len(batch), -1, length)
         table = _arima_statistics(x, has_signal) | _correlation_statistics(x, has_signal)
-        return [{name: column[i, None].float().cpu() for name, column in table.items()} for i in range(len(batch))]
+        (table,) = download_tables([table])
+        return [{name: column[i, None].float() for name, column in table.items()} for i in range(len(batch))]
 
     return concatenate(map_alike(run, records, shape, lambda _: BATCH))
 
