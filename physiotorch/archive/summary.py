@@ -8,6 +8,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from itertools import repeat
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -25,10 +26,10 @@ from physiotorch.records.notes import OpenedFile
 from physiotorch.records.record import outline, start_time_of
 from physiotorch.records.subjects import subject_key, subject_of
 from physiotorch.records.units import is_called
-from physiotorch.results.dataset import TABLES_OF, Heading, valid_text
+from physiotorch.results.dataset import TABLES_OF, Heading
 from physiotorch.results.reading import FORMAT_VERSION, read_summaries, subjects_in
 from physiotorch.results.stored import describe_channels, read_table
-from physiotorch.results.writing import write_table
+from physiotorch.results.writing import valid_text, write_table
 
 SUMMARY_FILE = "summary.csv"
 FIRST_COLUMNS = ("record", "status", "message")  # the job's own come next
@@ -248,7 +249,12 @@ def _summary_to_keep(folder: OutputFolder) -> list[str]:
 
 def _frame(rows: Sequence[Row], columns: Iterable[str]) -> pd.DataFrame:
     """A table with nullable columns, so that integers stay integers next to the empty cells of failed records."""
-    return pd.DataFrame({name: pd.array([row.get(name) for row in rows]) for name in columns})
+
+    def column(name: str) -> Any:
+        cells = [row.get(name) for row in rows]
+        return pd.array([valid_text(cell) if isinstance(cell, str) else cell for cell in cells])
+
+    return pd.DataFrame({name: column(name) for name in columns})
 
 
 def _reserve(folder: OutputFolder) -> Path:

@@ -17,6 +17,7 @@ import pyarrow.parquet as pq
 
 from physiotorch.records import RecordError
 from physiotorch.records.clock import Columns
+from physiotorch.results.writing import valid_text
 
 TABLES_OF = {
     "score": (
@@ -46,11 +47,6 @@ def part_file(table: str, part: str) -> str:
 def seconds_column(table: str) -> str:
     """The column that `time` gives by the clock."""
     return {"beats": "time_s", "pulses": "onset_s"}.get(table, "start_s")
-
-
-def valid_text(name: str) -> str:
-    """As summary.csv spells it. A file's name need not be valid Unicode."""
-    return name.encode(errors="backslashreplace").decode()
 
 
 # Writing.

@@ -246,7 +246,8 @@ def _read_csv(path: Path, is_wanted: Wanted) -> pd.DataFrame:
     wanted = list(filter(is_wanted, names))
     is_classified = any(name.startswith("p_") for name in names)
     as_text = [name for name in wanted if name in TEXTS or (name == "prediction" and is_classified)]
-    table = pd.read_csv(path, usecols=wanted, dtype=dict.fromkeys(as_text, str), keep_default_na=False, na_values=[""])
+    types = {"valid": "boolean", **dict.fromkeys(as_text, str)}
+    table = pd.read_csv(path, usecols=wanted, dtype=types, keep_default_na=False, na_values=[""])
     for name in as_text:
         cells = table[name].fillna("").tolist()
         texts = {cell: unescaped(cell) for cell in set(cells)}

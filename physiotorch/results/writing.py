@@ -45,6 +45,11 @@ def draft_writer(path: Path, suffix: str | None = None) -> AbstractContextManage
     return _parquet(path) if (suffix or path.suffix) == ".parquet" else _csv(path)
 
 
+def valid_text(text: str) -> str:
+    """A file's name need not be valid Unicode."""
+    return text.encode(errors="backslashreplace").decode()
+
+
 def unescaped(text: str) -> str:
     """A CSV cell as it was before it was made safe for spreadsheets."""
     return ESCAPE.sub("", text)
@@ -174,4 +179,4 @@ def _cells(texts: Sequence[str]) -> np.ndarray:
 def _escaped(cell: object) -> str:
     text = FORMULA.sub("'", cell) if isinstance(cell, str) else str(cell)
     quoted = '"' + text.replace('"', '""') + '"' if NEEDS_QUOTES.search(text) else text
-    return quoted.encode(errors="backslashreplace").decode()  # a file's name need not be valid Unicode
+    return valid_text(quoted)

@@ -1,8 +1,10 @@
 """`output.format=dataset`: the same tables as the files of each record, and every row once, whatever happens."""
 
 import json
+import os
 import random
 import shutil
+import sys
 from datetime import datetime, timedelta, timezone
 from itertools import count
 from pathlib import Path
@@ -216,7 +218,7 @@ def test_changing_the_format_neither_doubles_nor_mixes_rows(scored, ward, out):
     expected = pt.read_results(scored / "out")
     assert run("score", ward / "b", ward / "e", "--out", out) == 0
     assert set(rows(out).record) == set("acdf")
-    for name in ("beats", "trends"):
+    for name in ("beats", "pulses", "trends"):
         tables = (getattr(results, name)() for results in (pt.read_results(out), expected))
         pd.testing.assert_frame_equal(*tables, atol=1e-3, check_dtype=False)
     assert run("score", ward, "--out", out, *DATASET) == 0
@@ -260,6 +262,14 @@ def test_a_part_without_a_manifest_and_a_file_in_place_of_a_folder_refuse_the_ca
 def test_a_dataset_among_the_inputs_is_no_input(ward):
     assert run("score", ward, "--out", ward, *DATASET) == run("score", ward, "--out", ward, *DATASET) == 0
     assert pt.read_results(ward).summary.record.tolist() == NAMES
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems refuse such a name")
+def test_a_name_that_is_not_unicode_is_spelled_as_in_the_summary(tmp_path):
+    path = tmp_path / os.fsdecode(b"b\xe9d.csv")
+    pd.DataFrame({"II": pt.simulate(12).record["II"].samples}).to_csv(path, index=False)
+    assert run("score", path, "--fs", 250, "--out", tmp_path / "new", *DATASET) == 0
+    assert set(rows(tmp_path / "new").record) == set(pt.read_results(tmp_path / "new").beats().record) == {"b\\udce9d"}
 
 
 def test_new_subjects_compute_nothing_and_the_rows_follow(scored, ward, out, tmp_path, published):
