@@ -33,7 +33,7 @@ TOTALS = ("waveform_s", "abp_conflict_s", *COUNTS)
 COLUMNS = (*OF_BEATS, *OF_CHANNELS, *TOTALS, *USABLE, *OF_MONITOR)
 OF_POOLING = ("nn_mean_ms", "nn_sd_ms")  # they give the SDNN of a step, and are not returned
 PLACE = {name: place for place, name in enumerate((*COLUMNS, *OF_POOLING))}
-GROUP_S = 10_000 * MINUTE_S  # of the records that are in memory at once; their minutes take about 20 MB
+GROUP_S = 10_000 * MINUTE_S  # of the records that are in memory at once
 
 
 class WeightedMinutes(NamedTuple):
@@ -112,9 +112,10 @@ def trend_steps(records: Sequence[StoredRecord], others: Sequence[StoredRecord],
         owners.append(np.array(group)[owner])
         steps.append(values)
     owner, values = np.concatenate(owners), np.concatenate(steps)
-    steps.clear()  # or the result would be in memory three times
     order = owner.argsort(kind="stable")
-    return Rows(pd.DataFrame(values[order], columns=["start_s", *COLUMNS], copy=False), owner[order])
+    for column in values.T:  # in place, to spare a copy of the whole result
+        column[:] = column[order]
+    return Rows(pd.DataFrame(values, columns=["start_s", *COLUMNS], copy=False), owner[order])
 
 
 def _by_minute(records: Sequence[StoredRecord], stays: Stays, separate: Set[str]) -> WeightedMinutes:
