@@ -8,6 +8,7 @@ from torch import Tensor
 
 from physiotorch.alarms.log import AlarmRequest
 from physiotorch.analysis import Analyzer, segment
+from physiotorch.archive.job import Computed
 from physiotorch.archive.judging import AlarmRequests
 from physiotorch.archive.manifest import SIMULATED, FileInTheWay, OutputFolder
 from physiotorch.archive.plan import moves_before, require_common_files, set_aside
@@ -50,7 +51,8 @@ def demonstrate(out: Path) -> None:
         _clear_the_way(scores, reports, found)
         record, true_s = _patient()
         results = reporting.compute([reporting.load(record, part) for part in reporting.parts(record, out)])
-        scores.publish(found, SIMULATED, partial(scoring.finish, found, record, [scored for scored, _ in results]))
+        (tables,) = scoring.join([Computed(found, record, [scored for scored, _ in results])])
+        scores.publish(found, SIMULATED, partial(scoring.finish, found, record, tables))
         manifest = reports.publish(found, SIMULATED, partial(reporting.finish, found, record, results))
         outcomes = {NAME: outcome_of(reports, manifest)}
         write_tables(reports, listed_outcomes(reports, reports.read_all(), stated_subjects(reports), outcomes))

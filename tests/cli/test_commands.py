@@ -46,14 +46,14 @@ def test_bad_records_fail_alone(tmp_path, monkeypatch):
     for name, seconds in [("cut", 30), ("good", 30), ("odd", 31), ("short", 1)]:
         save(tmp_path, name, seconds)
     (tmp_path / "cut.dat").write_bytes(b"\0" * 100)
-    analyze = scoring.analyze_spans
+    analyze = scoring.map_cardiac
 
-    def fragile(analyzer, spans, *options):
+    def fragile(on_device, spans, *options):
         if any(span.record.name == "odd" for span in spans):
             raise MemoryError("too big")
-        return analyze(analyzer, spans, *options)
+        return analyze(on_device, spans, *options)
 
-    monkeypatch.setattr(scoring, "analyze_spans", fragile)
+    monkeypatch.setattr(scoring, "map_cardiac", fragile)
     assert run("score", tmp_path, tmp_path / "absent", "--out", tmp_path / "out") == 1
     summary = pd.read_csv(tmp_path / "out/summary.csv", index_col="record")
     assert summary.index[summary.status == "ok"].tolist() == ["good"]
