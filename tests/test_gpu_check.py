@@ -42,8 +42,8 @@ def test_the_short_form_runs_every_check(data, tmp_path, capsys):
     report = json.loads((tmp_path / "figures.json").read_text())
     checks = report["checks"]
     assert {name: figures for name, figures in checks.items() if figures["status"] != "ok"} == {}
-    assert (status, len(checks), len(capsys.readouterr().out.splitlines())) == (0, 37, 38)
-    assert sum("agreement" in figures for figures in checks.values()) == 20
+    assert (status, len(checks), len(capsys.readouterr().out.splitlines())) == (0, 43, 44)
+    assert sum("agreement" in figures for figures in checks.values()) == 24
     assert report["machine"]["torch"] == torch.__version__
 
 

@@ -24,7 +24,7 @@ import pandas as pd
 import torch
 
 import physiotorch as pt
-from benchmarks.gpu import analysis, commands, kernels, training
+from benchmarks.gpu import analysis, archives, commands, kernels, training
 from benchmarks.gpu.agreement import AGREEING
 from benchmarks.gpu.team import Team
 from physiotorch.devices import choose_device
@@ -33,7 +33,7 @@ from physiotorch.files import atomically
 Figures = dict[str, Any]
 Check = Callable[[float], Figures]  # takes its deadline
 
-SHARING_RANKS = 4  # on one card
+SHARING_RANKS = 2  # on one card
 DISTINCT_RECORDS = 32
 ANALYZED_RECORDS = 256
 # What is measured grows with the limit, so that all checks fit into it.
@@ -51,11 +51,15 @@ class Benchmark:
         self.cores = 2 if args.short else len(os.sched_getaffinity(0))
         self.alone = Team(1, self.cores, args.device)
         self.all_cores = Team(self.cores, self.cores, "cpu")
-        self.sharing = Team(2 if args.short else SHARING_RANKS, self.cores, args.device)
-        for team in (self.alone, self.all_cores, self.sharing):
+        self.one_core = Team(1, 1, "cpu")
+        self.sharing = Team(SHARING_RANKS, self.cores, args.device)
+        for team in (self.alone, self.all_cores, self.one_core, self.sharing):
             stack.callback(team.close)
         self.calls: dict[str, commands.Call] = {}
+        self.archives: dict[str, archives.Archive] = {}
         self.cpu_speeds: dict[str, float] = {}
+        signal_s = SIGNAL_S_PER_CORE_MINUTE * self.cores * args.minutes
+        self.size = (1, 2) if args.short else (signal_s, DISTINCT_RECORDS)  # seconds of signal, and distinct records
 
     def checks(self) -> Iterator[tuple[str, Check]]:
         """Those that matter most come first."""
@@ -68,6 +72,9 @@ class Benchmark:
         for command in commands.COMMANDS:
             yield f"{command}, all cores", partial(self._command, command, self.all_cores)
             yield f"{command}, 1 rank", partial(self._command, command, self.alone)
+        for name in archives.ARCHIVES:
+            yield f"dataset of {name}, one core", partial(self._archive, name, self.one_core)
+            yield f"dataset of {name}, 1 rank", partial(self._archive, name, self.alone)
         seconds = 0 if self.args.short else TRAINING_S_PER_MINUTE * self.args.minutes
         for experiment in training.EXPERIMENTS:
             for precision in training.PRECISIONS:
@@ -75,6 +82,8 @@ class Benchmark:
                 yield f"train {experiment}, {precision}", partial(self._alone, work)
         for command in commands.COMMANDS:
             yield f"{command}, {self.sharing.ranks} ranks", partial(self._command, command, self.sharing)
+        for name in archives.ARCHIVES:
+            yield f"dataset of {name}, {self.sharing.ranks} ranks", partial(self._archive, name, self.sharing)
 
     def _alone(self, work: Callable[[], Any], deadline: float) -> Any:
         return self.alone.call([work], deadline)[0]
@@ -82,29 +91,45 @@ class Benchmark:
     def _command(self, command: str, team: Team, deadline: float) -> Figures:
         folder = self.folder / command
         if command not in self.calls:
-            signal_s = SIGNAL_S_PER_CORE_MINUTE * self.cores * self.args.minutes
-            size = (1, 2) if self.args.short else (signal_s, DISTINCT_RECORDS)
-            self.calls[command] = self._alone(
-                partial(commands.prepare, command, self.args.data, folder, *size), deadline
-            )
-        call = self.calls[command]
+            work = partial(commands.prepare, command, self.args.data, folder, *self.size)
+            self.calls[command] = self._alone(work, deadline)
         out = folder / ("cpu" if team is self.all_cores else f"{team.ranks} on the device")
-        team.call([partial(commands.warm_up, call, team.device, folder / "warm-up")] * team.ranks, deadline)
-        works = [partial(commands.seconds_of, call, team.device, out, names) for names in _rank_variables(team.ranks)]
-        seconds = max(team.call(works, deadline))
-
-        summary = pd.read_csv(out / "summary.csv")
-        done = summary.query("status == 'ok'")
-        if done.empty:
-            raise RuntimeError(f"every record failed: {summary['message'][0]}")
-        speed = done["duration_s"].sum() / seconds
-        figures = {"times_real_time": speed, "records": len(done), "refused": len(summary) - len(done)}
+        figures = _timed(self.calls[command], team, out, deadline)
         if team is self.all_cores:
-            self.cpu_speeds[command] = speed
+            self.cpu_speeds[command] = figures["times_real_time"]
         elif command in self.cpu_speeds:
-            figures["times_all_cores"] = speed / self.cpu_speeds[command]
+            figures["times_all_cores"] = figures["times_real_time"] / self.cpu_speeds[command]
             figures["agreement"] = commands.agreement_of_folders(command, out, folder / "cpu")
         return figures
+
+    def _archive(self, name: str, team: Team, deadline: float) -> Figures:
+        folder = self.folder / name
+        if name not in self.archives:
+            days = 1 / 24 if self.args.short else 1
+            work = partial(archives.prepare, name, self.args.data, folder, *self.size, days)
+            self.archives[name] = self._alone(work, deadline)
+        if team is self.one_core:
+            figures = _timed(self.archives[name].sample, team, folder / "cpu", deadline)
+            self.cpu_speeds[name] = figures["times_real_time"]
+            return figures
+        out = folder / f"{team.ranks} on the device"
+        figures = _timed(self.archives[name].whole, team, out, deadline)
+        if name in self.cpu_speeds:
+            figures["times_one_core"] = figures["times_real_time"] / self.cpu_speeds[name]
+            figures["agreement"] = archives.agreement_with_sample(out, folder / "cpu")
+        return figures
+
+
+def _timed(call: commands.Call, team: Team, out: Path, deadline: float) -> Figures:
+    team.call([partial(commands.warm_up, call, team.device, out.with_name("warm-up"))] * team.ranks, deadline)
+    works = [partial(commands.seconds_of, call, team.device, out, names) for names in _rank_variables(team.ranks)]
+    seconds = max(team.call(works, deadline))
+    summary = pd.read_csv(out / "summary.csv")
+    done = summary.query("status == 'ok'")
+    if done.empty:
+        raise RuntimeError(f"every record failed: {summary['message'][0]}")
+    speed = done["duration_s"].sum() / seconds
+    return {"times_real_time": speed, "records": len(done), "refused": len(summary) - len(done)}
 
 
 def _rank_variables(ranks: int) -> list[dict[str, str]]:
