@@ -30,7 +30,7 @@ from tests.helpers import run, save_record
 from tests.second_device import DEVICE, SecondDevice, as_the_default, is_there
 
 MOST_WAITS = 30
-MOST_UPLOADS = 10  # the samples, and the tables that say where each channel lies
+MOST_UPLOADS = 12  # the samples, and the tables that say where each channel, span and minute lies
 DEVICE_FAULTS = [
     torch.OutOfMemoryError("CUDA out of memory. Tried to allocate 2.00 GiB"),
     RuntimeError("cuFFT error: CUFFT_INTERNAL_ERROR"),
@@ -70,7 +70,7 @@ def test_a_batch_on_a_second_device_seldom_waits_whatever_its_size(job, records,
 
 
 LAYOUTS = [("ecg", "abp", "ppg"), ("ecg", "ppg"), ("ecg",), ("abp",), ("ecg", "abp")]
-LIMITS = {"analyze": (5000, 15), "judge_alarm": (8700, 25)}  # launches and waits
+LIMITS = {"analyze": (5200, 15), "judge_alarm": (8700, 25)}  # launches and waits
 
 
 def mixed_records(count, duration_s):

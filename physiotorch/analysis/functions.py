@@ -10,8 +10,8 @@ from torch import Tensor
 
 from physiotorch.analysis.batch import DEFAULT, Analyzer, BeatChoice, Method, QualityChoice
 from physiotorch.analysis.result import Analysis
-from physiotorch.analysis.sections import analyses
-from physiotorch.analysis.spans import WHOLE, Parts, analyze_spans
+from physiotorch.analysis.sections import analyses, segmentations
+from physiotorch.analysis.spans import WHOLE, Parts, SpanResult, analyze_spans
 from physiotorch.analysis.usable import usable_seconds, with_unusable
 from physiotorch.batching import map_nested
 from physiotorch.beats import Beats
@@ -63,7 +63,10 @@ def analyze(
     """
     if isinstance(records, Record):
         return analyze([records], beat_model, quality_model, device)[0]
-    return analyze_records(Analyzer.choose(beat_model, quality_model), _long_enough(records), choose_device(device))
+    analyzer = Analyzer.choose(beat_model, quality_model)
+    records, device = _long_enough(records), choose_device(device)
+    results = _span_results(analyzer, records, device, WHOLE)
+    return analyses(results, device, [record.start_time for record in records], with_trends=True)
 
 
 @overload
@@ -100,8 +103,9 @@ def segment(
     if isinstance(records, Record):
         return segment([records], method=method, model=model, device=device)[0]
     analyzer = Analyzer.choose(model, method=method)
-    parts = Parts.BEATS | Parts.DOUBTFUL_QUALITY
-    return [each.beats for each in analyze_records(analyzer, _long_enough(records), choose_device(device), parts)]
+    records, device = _long_enough(records), choose_device(device)
+    results = _span_results(analyzer, records, device, Parts.BEATS | Parts.DOUBTFUL_QUALITY)
+    return segmentations(results, device, [record.start_time for record in records])
 
 
 @overload
@@ -179,15 +183,20 @@ def pulse_arrivals(record: Record, beats: Beats | None = None, quality: Quality 
 def analyze_records(
     analyzer: Analyzer, records: Sequence[Record], device: torch.device, parts: Parts = WHOLE
 ) -> list[Analysis]:
-    limits = [span_limits(record) for record in records]
-    spans = [[read_span(record, *pair) for pair in pairs] for record, pairs in zip(records, limits, strict=True)]
-    results = map_nested(lambda flat: analyze_spans(analyzer, flat, device, parts), spans)
+    results = _span_results(analyzer, records, device, parts)
     return analyses(results, device, [record.start_time for record in records])
 
 
 def check_duration(source: Source) -> None:
     if source.duration_s < LEAST_S:
         raise RecordError(f"{source.name}: finding beats takes at least {LEAST_S:g} s, got {source.duration_s:g} s")
+
+
+def _span_results(
+    analyzer: Analyzer, records: Sequence[Record], device: torch.device, parts: Parts
+) -> list[list[SpanResult]]:
+    spans = [[read_span(record, *limits) for limits in span_limits(record)] for record in records]
+    return map_nested(lambda flat: analyze_spans(analyzer, flat, device, parts), spans)
 
 
 def _long_enough(records: Sequence[Record]) -> list[Record]:

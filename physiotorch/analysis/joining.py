@@ -112,6 +112,7 @@ class Seams:
 
     limits_s: Tensor  # (row, span, 2), infinite for padding
     seconds: int  # of the longest row
+    is_whole: bool  # each row is one span as it was computed, so that there is nothing to cut or join
 
     @classmethod
     def gather(cls, rows: Sequence[Sequence[SpanResult]], device: torch.device) -> tuple[SpanRows, "Seams"]:
@@ -120,7 +121,9 @@ class Seams:
         results = [row[i] if i < len(row) else None for row in rows for i in range(count)]
         limits_s = [(result.start_s, result.end_s) if result else (torch.inf, torch.inf) for result in results]
         seconds = max(sample_at(row[-1].end_s - row[0].start_s, 1) for row in rows)
-        return gather(results, device), cls(torch.tensor(limits_s, dtype=torch.float64).view(-1, count, 2), seconds)
+        is_whole = count == 1 and all(row[0].is_whole for row in rows)
+        seams = cls(torch.tensor(limits_s, dtype=torch.float64).view(-1, count, 2), seconds, is_whole)
+        return gather(results, device), seams
 
     @property
     def start_s(self) -> Tensor:
@@ -136,6 +139,8 @@ class Seams:
         return self.limits_s[:, 1:, 0].isfinite().any(-1)
 
     def join_beats(self, spans: BeatRows) -> BeatRows:
+        if self.is_whole:
+            return spans
         start_s, end_s = self.limits_s[..., None].unbind(2)
         time_s = self._by_row(spans.time_s)
         last_s = F.pad(time_s, (1, 0), value=-torch.inf).gather(-1, count_before(time_s, end_s))
@@ -151,17 +156,16 @@ class Seams:
 
         parts_s = clipped(self._by_row(spans.stretches_s), start_s[..., None, None], end_s[..., None, None])
         stretches_s = merged(parts_s.transpose(1, 2).flatten(2, 3), MEETING_S * self.exist.double()[:, None, None])
-        stretches_s = trimmed(stretches_s) if self.limits_s.shape[1] > 1 else stretches_s
-        return BeatRows(self.start_s, self.end_s, **fields, stretches_s=stretches_s)
+        return BeatRows(self.start_s, self.end_s, **fields, stretches_s=trimmed(stretches_s))
 
     def join_quality(self, spans: QualityRows) -> QualityRows:
         """A span's pulses are only those within its limits."""
+        if self.is_whole:
+            return spans
         window = self._steps(spans.start_s, spans.p_good.shape[-1], WINDOW_S, int(self.seconds // WINDOW_S))
         fields = {name: self._taken(name, getattr(spans, name), 2, window) for name in Grades._fields}
-        fields |= {"onset_s": spans.onset_s, "measures": spans.measures}
-        if self.limits_s.shape[1] > 1:
-            pulse = where_true(self._end_to_end(spans.onset_s, 2) < torch.inf)
-            fields |= {name: self._taken(name, fields[name], 2, pulse) for name in ("onset_s", "measures")}
+        pulse = where_true(self._end_to_end(spans.onset_s, 2) < torch.inf)
+        fields |= {name: self._taken(name, getattr(spans, name), 2, pulse) for name in ("onset_s", "measures")}
         windows = whole_windows(self.end_s - self.start_s)
         return QualityRows(self._by_row(spans.channel)[:, 0], self.start_s, windows, **fields)
 

@@ -17,12 +17,12 @@ from torch import Tensor
 from physiotorch.analysis.joining import Neighbors, Seams, Traits, adapted
 from physiotorch.analysis.result import Analysis
 from physiotorch.analysis.spans import SpanResult, SpanRows, gather
-from physiotorch.analysis.tables import EVERYTHING, Course, Extents, Joined, flat, record_tables, section_tables
+from physiotorch.analysis.tables import EVERYTHING, Course, Extents, Joined, Trends, flat, record_tables, section_tables
 from physiotorch.analysis.usable import ROUNDING_S, usable_seconds, with_unusable
 from physiotorch.batching import Table
 from physiotorch.beats.delays import USUAL_DELAY_S
 from physiotorch.beats.episodes import atrial_rhythm
-from physiotorch.beats.result import beats_in_row
+from physiotorch.beats.result import Beats, beats_in_row
 from physiotorch.beats.rows import BY_BEAT, BY_SECOND
 from physiotorch.devices import CPU, upload
 from physiotorch.dsp.padded import download_rows, map_tensors, merged, only, upload_rows
@@ -71,21 +71,44 @@ class Sections:
 
 
 def analyses(
-    records: Sequence[Spanned], device: torch.device, start_times: Sequence[datetime | None] | None = None
+    records: Sequence[Spanned],
+    device: torch.device,
+    start_times: Sequence[datetime | None] | None = None,
+    with_trends: bool = False,
 ) -> list[Analysis]:
-    """The whole of each record, however long. Each batch of them comes down in one transfer."""
+    """The whole of each record, however long. Without `with_trends`, each derives its own if they are asked for."""
+
+    @torch.inference_mode()
+    def derive(sections: Sections) -> tuple[Joined, Tensor, Trends | None]:
+        rows = sections.joined(device)
+        trends = Trends.of(rows, sections.extents, atrial_rhythm(rows.beats)) if with_trends else None
+        return download_rows((rows, rows.quality.artifacts_s(), trends))
+
+    results = {}
+    for members in of_similar_length(records):
+        rows, artifacts_s, trends = derive(Sections.of([records[i] for i in members], device))
+        for row, i in enumerate(members):
+            names = records[i][0].channels
+            kinds = dict(zip(names, map(Kind, records[i][0].kinds), strict=True))
+            start_time = start_times[i] if start_times else None
+            beats = beats_in_row(rows.beats, row, names, start_time)
+            quality = quality_in_row(rows.quality, artifacts_s, row, names, start_time)
+            usable = rows.usable.numpy()[row, : len(names), : beats.trust.shape[1]].copy()
+            results[i] = Analysis(beats, quality, usable, kinds, trends and trends.in_row(row, rows.quality, kinds))
+    return [results[i] for i in range(len(records))]
+
+
+def segmentations(
+    records: Sequence[Spanned], device: torch.device, start_times: Sequence[datetime | None]
+) -> list[Beats]:
+    """Only the beats of `analyses`."""
     results = {}
     for members in of_similar_length(records):
         with torch.inference_mode():
-            joined = Sections.of([records[i] for i in members], device).joined(device)
-            joined, artifacts_s = download_rows((joined, joined.quality.artifacts_s()))
-        for row, i in enumerate(members):
-            *_, names, kinds = records[i][0]
-            start_time = start_times[i] if start_times else None
-            beats = beats_in_row(joined.beats, row, names, start_time)
-            quality = quality_in_row(joined.quality, artifacts_s, row, names, start_time)
-            usable = joined.usable.numpy()[row, : len(names), : beats.trust.shape[1]].copy()
-            results[i] = Analysis(beats, quality, usable, dict(zip(names, map(Kind, kinds), strict=True)))
+            beats = download_rows(Sections.of([records[i] for i in members], device).joined(device).beats)
+        results |= {
+            i: beats_in_row(beats, row, records[i][0].channels, start_times[i]) for row, i in enumerate(members)
+        }
     return [results[i] for i in range(len(records))]
 
 

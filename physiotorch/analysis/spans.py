@@ -18,12 +18,13 @@ from physiotorch.beats.rows import BeatRows
 from physiotorch.devices import full_precision, upload
 from physiotorch.dsp.padded import map_tensors, upload_rows
 from physiotorch.quality import tables as quality_rows
+from physiotorch.quality.onsets import PULSATILE
 from physiotorch.quality.tables import QualityRows
 from physiotorch.records import Kind, Source
 from physiotorch.records.kinds import CARDIAC
 from physiotorch.signals import Signals
 from physiotorch.signals.batch import Staged
-from physiotorch.signals.rate import FS
+from physiotorch.signals.rate import FS, WINDOW_S, samples
 from physiotorch.signals.spans import Span, is_blank, map_staged, read_span, span_limits
 
 SPANS_AT_ONCE = 16  # of a recording on disk: an hour and a half
@@ -61,6 +62,7 @@ class SpanResult(NamedTuple):
     end_s: float
     channels: tuple[str, ...]
     kinds: tuple[str, ...]
+    is_whole: bool  # it has samples, and no context
 
 
 def analyze_spans(
@@ -123,16 +125,18 @@ def span_rows(batch: BatchAnalysis, times_s: Tensor, parts: Parts = WHOLE) -> Sp
     times_s = upload(times_s, signals.device)
     start_s, end_s, limits_s = times_s[:, 0], times_s[:, 1], times_s[:, 2:]
     graded = batch.quality if Parts.QUALITY in parts else []
+    windows = (signals.samples.shape[-1] - batch.pulses_from) // samples(WINDOW_S)
     if Parts.BEATS not in parts:
-        return _without_beats(QualityRows.of(signals.kinds, graded, start_s, limits_s), limits_s, signals.kinds)
+        quality = QualityRows.of(signals.kinds, graded, start_s, limits_s, windows)
+        return _without_beats(quality, limits_s, signals.kinds)
 
     found = batch.beats(with_delays=Parts.QUALITY in parts)
     beats, gaps_if_loud_s = found.rows(start_s, end_s)
     if batch.analyzer.classic:
         beats = trusted_between_beats(beats)
-    if Parts.DOUBTFUL_QUALITY in parts:
+    if Parts.DOUBTFUL_QUALITY in parts and signals.places(*PULSATILE):
         graded = batch.quality_of({item for item, suffice in enumerate(_leads_suffice(beats, signals)) if not suffice})
-    quality = QualityRows.of(signals.kinds, graded, start_s + batch.pulses_from / FS, limits_s)
+    quality = QualityRows.of(signals.kinds, graded, start_s + batch.pulses_from / FS, limits_s, windows)
     return SpanRows(beats, quality, found.delay_votes, found.size, gaps_if_loud_s)
 
 
@@ -140,8 +144,10 @@ def results_in(batch: SpanRows, spans: Sequence[Span]) -> list[SpanResult]:
     def result(row: int, span: Span) -> SpanResult:
         names = tuple(channel.name for channel in span.record.channels)
         kinds = tuple(str(channel.kind) for channel in span.record.channels)
-        return SpanResult(batch, row, float(span.start_s), float(span.end_s), names, kinds)
+        is_whole = has_seconds and (span.start_s, span.end_s) == (span.record.start_s, span.record.end_s)
+        return SpanResult(batch, row, float(span.start_s), float(span.end_s), names, kinds, bool(is_whole))
 
+    has_seconds = batch.beats.trust.shape[-1] > 0
     return [result(row, span) for row, span in enumerate(spans)]
 
 
@@ -151,32 +157,38 @@ def blank_results(spans: Sequence[Span]) -> list[SpanResult]:
         return []
     limits_s = span_times(spans)[:, 2:]
     kinds = [tuple(channel.kind for channel in span.record.channels) for span in spans]
-    return results_in(_without_beats(QualityRows.of(kinds, [], limits_s[:, 0], limits_s), limits_s, kinds), spans)
+    return results_in(_without_beats(QualityRows.of(kinds, [], limits_s[:, 0], limits_s, 0), limits_s, kinds), spans)
 
 
 def gather(results: Sequence[SpanResult | None], device: torch.device) -> SpanRows:
     """One batch on `device`, with a row for each result, whichever batch it is in. None gives a row of padding."""
-    batches = defaultdict(list)
+    moves: dict[SpanRows, tuple[list[int], list[int]]] = defaultdict(lambda: ([], []))
     for row, result in enumerate(results):
         if result:
-            batches[result.batch].append((row, result.row))
-    first, *others = (upload_rows(batch, device) for batch in batches)
-    if (
-        not others
-        and len(first.size) == len(results)
-        and [*batches.values()] == [[(i, i) for i in range(len(results))]]
-    ):
+            targets, sources = moves[result.batch]
+            targets.append(row)
+            sources.append(result.row)
+    first, *others = (upload_rows(batch, device) for batch in moves)
+    indices = [[_as_index(rows, device) for rows in move] for move in moves.values()]
+    every_row = list(range(len(results)))
+    if len(first.size) == len(results) and [*moves.values()] == [(every_row, every_row)]:
         return first
-    moves = [upload(pairs, device).unbind(-1) for pairs in batches.values()]
 
     def gathered(name: str, *tensors: Tensor) -> Tensor:
         widths = map(max, zip(*(tensor.shape[1:] for tensor in tensors), strict=True))
         rows = tensors[0].new_full((len(results), *widths), PADDING.get(name, 0))
-        for tensor, (target, source) in zip(tensors, moves, strict=True):
-            rows[:, *map(slice, tensor.shape[1:])].index_copy_(0, target, tensor.index_select(0, source))
+        for tensor, (target, source) in zip(tensors, indices, strict=True):
+            if tensor.numel():
+                rows[target, *map(slice, tensor.shape[1:])] = tensor[source]
         return rows
 
     return map_tensors(gathered, first, *others)
+
+
+def _as_index(rows: list[int], device: torch.device) -> slice | Tensor:
+    """A slice is copied much faster."""
+    stop = rows[0] + len(rows)
+    return slice(rows[0], stop) if rows == list(range(rows[0], stop)) else upload(rows, device)
 
 
 def _leads_suffice(beats: BeatRows, signals: Signals) -> list[bool]:

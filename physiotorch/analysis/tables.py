@@ -13,6 +13,7 @@ from physiotorch.analysis.trends import TYPE_COUNTS, arrival_times, beat_trends,
 from physiotorch.batching import Table
 from physiotorch.beats.episodes import AtrialRhythm, find_episodes
 from physiotorch.beats.rows import BeatRows
+from physiotorch.dsp.padded import upload_rows
 from physiotorch.quality.tables import PRESSURES, QualityRows
 from physiotorch.records import Kind
 from physiotorch.records.clock import Columns
@@ -77,6 +78,34 @@ class Course:
         return cls(rows.beats, quality.channel, quality.artifacts_s(), windows)
 
 
+@dataclass(frozen=True, eq=False)
+class Trends:
+    """The measures that combine beats and pulses."""
+
+    is_minute: Tensor  # (row, minute): false for padding
+    by_minute: Table  # (row, minute)
+    by_channel: Table  # (row, channel, minute)
+    arrival_s: Tensor  # (row, wave, pulse)
+
+    @classmethod
+    def of(cls, rows: Joined, extents: Extents, atrial: AtrialRhythm) -> "Trends":
+        edges_s, is_lead = upload_rows((extents.minute_edges_s, extents.is_lead), rows.usable.device)
+        arrival_s = arrival_times(rows.beats, rows.quality, is_lead)
+        by_minute = {"start_s": edges_s[:, :-1], **beat_trends(rows.beats, atrial, is_lead, edges_s)}
+        by_channel = channel_trends(rows.beats, rows.quality, rows.usable, arrival_s, edges_s)
+        return cls(edges_s.diff() > 0, by_minute, by_channel, arrival_s)
+
+    def in_row(self, row: int, quality: QualityRows, kinds: Mapping[str, str]) -> tuple[Columns, np.ndarray]:
+        """One record's table, and the arrival times (pulse,) of its `quality`. All must be on the CPU."""
+        is_minute = self.is_minute.numpy()[row]
+        by_minute, by_channel = (
+            {name: column.numpy()[row][..., is_minute] for name, column in table.items()}
+            for table in (self.by_minute, self.by_channel)
+        )
+        is_pulse = quality.onset_s.numpy()[row] < np.inf
+        return wide_trends(by_minute, by_channel, kinds), self.arrival_s.numpy()[row][is_pulse]
+
+
 class Padded(NamedTuple):
     """A table with the axes (row, ...). Its columns broadcast to `is_real`, and may have further axes."""
 
@@ -87,32 +116,29 @@ class Padded(NamedTuple):
 def section_tables(rows: Joined, extents: Extents, atrial: AtrialRhythm) -> dict[str, Padded]:
     """Text is given as numbers: `channel` counts the row's channels, and the others index the lists of their names."""
     beats, quality = rows.beats, rows.quality
-    arrival_s = arrival_times(beats, quality, extents.is_lead)
-    by_minute, by_channel = minute_tables(rows, extents, atrial, arrival_s)
-    is_minute = extents.minute_edges_s.diff() > 0
+    trends = Trends.of(rows, extents, atrial)
+    is_minute = trends.is_minute
     channel = torch.arange(extents.is_channel.shape[1], device=is_minute.device)[:, None]
     wave = quality.channel[..., None].int()
     window_s = quality.window_s[:, None]
     of_beats = {"time_s": beats.time_s, "interval_s": beats.interval_s, "confidence": beats.confidence}
     of_beats |= {"weights": beats.weights, "type": beats.type.byte(), "supraventricular": beats.supraventricular}
-    of_pulses = {"channel": wave, "onset_s": quality.onset_s, "measures": quality.measures, "arrival_s": arrival_s}
+    of_pulses = {
+        "channel": wave,
+        "onset_s": quality.onset_s,
+        "measures": quality.measures,
+        "arrival_s": trends.arrival_s,
+    }
     of_windows = {"channel": wave, "start_s": window_s, "end_s": window_s + WINDOW_S}
     of_windows |= {"p_good": quality.p_good, "fault": quality.fault}
-    of_channels = {"start_s": by_minute["start_s"][:, None], "channel": channel, **by_channel}
+    of_channels = {"start_s": trends.by_minute["start_s"][:, None], "channel": channel, **trends.by_channel}
     return {
         "beats": Padded(extents.holds(beats.time_s), of_beats),
         "pulses": Padded(extents.holds(quality.onset_s), of_pulses),
         "windows": Padded(quality.is_window & extents.holds(window_s), of_windows),
-        "trends": Padded(is_minute, by_minute),
+        "trends": Padded(is_minute, trends.by_minute),
         "channel_trends": Padded(extents.is_channel[..., None] & is_minute[:, None], of_channels),
     }
-
-
-def minute_tables(rows: Joined, extents: Extents, atrial: AtrialRhythm, arrival_s: Tensor) -> tuple[Table, Table]:
-    """The trends (row, minute) of the beats, and those (row, channel, minute) of each channel."""
-    edges_s = extents.minute_edges_s
-    by_minute = {"start_s": edges_s[:, :-1], **beat_trends(rows.beats, atrial, extents.is_lead, edges_s)}
-    return by_minute, channel_trends(rows.beats, rows.quality, rows.usable, arrival_s, edges_s)
 
 
 def record_tables(course: Course, atrial: AtrialRhythm) -> dict[str, Padded]:
@@ -140,7 +166,7 @@ def flat(tables: Mapping[str, Padded]) -> dict[str, Table]:
 
 
 def wide_trends(by_minute: Columns, by_channel: Columns, kinds: Mapping[str, str]) -> Columns:
-    """One record's `minute_tables` as one table, whose columns are named after the channels."""
+    """One record's `Trends` as one table, whose columns are named after the channels."""
     counts = {name: by_minute[name].astype(int) for name in TYPE_COUNTS if not np.isnan(by_minute[name]).any()}
     measures: dict[str, Sequence[str]] = {Kind.ABP: (*PRESSURES, "arrival_s"), Kind.PPG: ("arrival_s",)}
     columns = by_minute | counts

@@ -78,8 +78,7 @@ def arrival_times(beats: BeatRows, quality: QualityRows, is_lead: Tensor) -> Ten
     shown = shown_by_a_lead(beats.time_s - start_s, beats.confidence, (beats.trust * is_lead[..., None]).amax(1))
     qrs_s = take(beats.time_s, count_before(shown.cumsum(-1), torch.ones_like(shown).cumsum(-1)), torch.inf)
 
-    last_second = (beats.second_s < torch.inf).sum(-1)[:, None, None] - 1
-    second = (onset_s - start_s[..., None]).minimum(last_second).clamp_min(0).long()
+    second = (onset_s - start_s[..., None]).minimum(beats.seconds[..., None] - 1).clamp_min(0).long()
     delay_s = quality.of_waves(beats.delay_s).gather(-1, second).double()
     return onset_s - pair_pulses(onset_s.flatten(1), delay_s.flatten(1), qrs_s).view_as(onset_s)
 

@@ -11,6 +11,7 @@ from torch import Tensor
 from physiotorch.beats import TRUSTED
 from physiotorch.beats.episodes import PAUSE_S, pauses
 from physiotorch.beats.rows import BeatRows
+from physiotorch.devices import constant
 from physiotorch.dsp.masked import previous
 from physiotorch.dsp.padded import count_before, in_order, inside, lengths, only, run_stretches, sum_between
 from physiotorch.quality.conditions import DISTORTIONS, FALSE_PRESSURES
@@ -32,8 +33,7 @@ def usable_seconds(beats: BeatRows, quality: QualityRows | None = None) -> Tenso
     second_s = beats.second_s[:, None]  # here and below, an axis of 1 stands for all channels
 
     def within(stretches_s: Tensor, margin_s: float = 0.0) -> Tensor:
-        start_s, end_s = stretches_s.unbind(-1)
-        return inside(second_s, torch.stack([start_s - margin_s, end_s + margin_s], -1))
+        return inside(second_s, stretches_s + constant([-margin_s, margin_s], second_s.device, torch.float64))
 
     gaps_s, fibrillation_s, too_fast_s = (
         beats.stretches_of(kind)[:, None] for kind in ("gap", "fibrillation", "too_fast")
@@ -52,7 +52,8 @@ def usable_seconds(beats: BeatRows, quality: QualityRows | None = None) -> Tenso
     in_pause = within(only(pauses_s, is_believed), HALF_SECOND) & outside_gaps
     beating = ~within(only(pauses_s, length_s >= PAUSE_S), -HALF_SECOND)
     in_fibrillation = within(fibrillation_s, FIBRILLATION_EDGE_S)
-    usable = ((trusted & beating) | in_fibrillation | (in_pause & _stayed_calm(beats, in_fibrillation))) & has_heart
+    shows_pause = in_pause & _stayed_calm(beats, in_fibrillation) if pauses_s.numel() else in_pause
+    usable = ((trusted & beating) | in_fibrillation | shows_pause) & has_heart
     if quality is None:
         return usable & is_readable
 
@@ -68,6 +69,8 @@ def usable_seconds(beats: BeatRows, quality: QualityRows | None = None) -> Tenso
 def with_unusable(beats: BeatRows, usable: Tensor) -> BeatRows:
     """`beats` with their unusable stretches: those in which no channel is `usable`, apart from the gaps."""
     lost = run_stretches(~usable.any(1) & (beats.second_s < torch.inf))
+    if not lost.shape[1] and not beats.stretches_s.shape[2]:  # as in most records
+        return beats
     lost_s = (beats.start_s[:, None, None] + lost).minimum(beats.end_s[:, None, None])
     lost_s = only(lost_s, lost[..., 0] < torch.inf)
     gaps_s = beats.stretches_of("gap")
@@ -102,6 +105,8 @@ def _running_off(pauses_s: Tensor, quality: QualityRows) -> Tensor:
 
     It does in a real pause, but not in a line that is flushed, closed or damped.
     """
+    if not pauses_s.numel():
+        return quality.is_good[..., :0]
     sinks = (quality.measure("duration_s") >= LONGEST_PULSE_S) & (
         quality.measure("mean") < quality.measure("diastolic")
     )

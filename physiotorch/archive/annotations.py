@@ -4,18 +4,20 @@ from pathlib import Path
 
 import numpy as np
 
+from physiotorch.beats.rows import TYPE_NAMES
 from physiotorch.datasets.labels import UNDECIDED_NAME
 from physiotorch.dsp.masked import runs
 from physiotorch.records.clock import Columns
-from physiotorch.records.wfdb.annotations import RhythmMark, write_annotations
+from physiotorch.records.wfdb.annotations import BEAT_CODES, RhythmMark, encoded_annotations
 
 NOTES = {"VT": "(VT", "AF": "(AFIB"}  # VT can occur within AF, and takes precedence
+TYPE_CODES = np.array([BEAT_CODES[name] for name in TYPE_NAMES])
 NO_EPISODE = "(N"
 UNDECIDED = f"({UNDECIDED_NAME}"  # it may be AF; WFDB has no name for that
 
 
 def write_wtw(file: Path, beats: Columns, episodes: Columns, fs: float) -> None:
-    """`beats` has the columns `time_s`, `type`, `supraventricular` and `undecided`."""
+    """`beats` has `time_s`, `type` (a Categorical of TYPE_NAMES), `supraventricular` and `undecided`."""
     time_s = beats["time_s"]
     rhythm = np.asarray(episodes["rhythm"])
     limits_s = np.stack([episodes["start_s"], episodes["end_s"]], -1)
@@ -25,8 +27,8 @@ def write_wtw(file: Path, beats: Columns, episodes: Columns, fs: float) -> None:
         marks = _rhythm_marks(by_note | {UNDECIDED: time_s[runs(beats["undecided"]) - [0, 1]]}, fs)
     for start_s, end_s in limits_s[rhythm == "VF"]:
         marks += [RhythmMark(start_s, "["), RhythmMark(end_s, "]")]
-    types = np.where(beats["supraventricular"], "supraventricular", np.asarray(beats["type"]))
-    write_annotations(file, time_s, types, sorted(marks), fs)
+    codes = np.where(beats["supraventricular"], BEAT_CODES["supraventricular"], TYPE_CODES[beats["type"].codes])
+    file.write_bytes(encoded_annotations(time_s, codes, sorted(marks), fs))
 
 
 def _rhythm_marks(limits_s: dict[str, np.ndarray], fs: float) -> list[RhythmMark]:

@@ -32,6 +32,8 @@ BREATH_UNITS = {"rpm", "brpm", "breaths/min", *RATE_UNITS}  # without one, `RR` 
 def monitor_channels(outline: Record) -> dict[str, list[str]]:
     """For each column, the channels that give it. Columns without any are left out."""
     numerics = outline.only(Kind.NUMERIC).channels
+    if not numerics:
+        return {}
     letters = {channel.name: letters_of(channel.name) for channel in numerics}
     channels = {column: [name for name in letters if form.fullmatch(letters[name])] for column, form in NAMES.items()}
     channels["respiratory_rate"] += [

@@ -10,7 +10,7 @@ from physiotorch.beats.delays import LAGS
 from physiotorch.beats.features import FRAME, by_second
 from physiotorch.beats.network import BEAT_TYPES
 from physiotorch.beats.rows import BeatRows
-from physiotorch.dsp.padded import clipped, count_before, merged, run_stretches, stack_stretches, take
+from physiotorch.dsp.padded import clipped, count_before, merged, run_stretches, stack_stretches, take, trimmed
 from physiotorch.records import Kind
 from physiotorch.signals import Signals
 from physiotorch.signals.rate import FS
@@ -79,29 +79,40 @@ class BeatBatch(NamedTuple):
         time_s, order = time_s.masked_fill(~chosen, torch.inf).sort(stable=True)
         slot = order.masked_fill(time_s.isinf(), order.shape[-1])
 
-        by_frame = FRAME * run_stretches(torch.stack([self.unreadable, self.fibrillating, self.too_fast], 1))
-        noise, fibrillation, too_fast = by_frame.unbind(1)
-        missing = run_stretches(~self.live)
-        lost = merged(torch.cat([missing, noise], 1), within=1)
-        in_samples = stack_stretches([missing, lost, fibrillation, too_fast])
-        length = ((end_s - start_s) * FS).round()[:, None, None, None]
-        in_record_s = _seconds_at(clipped(in_samples, torch.zeros_like(length), length)) + start_s[:, None, None, None]
-        missing_s, lost_s, fibrillation_s, too_fast_s = in_record_s.unbind(1)
+        missing_s, lost_s, fibrillation_s, too_fast_s = self._stretches_s(start_s, end_s).unbind(1)
         gaps_s = torch.where(chosen.any(-1)[:, None, None], lost_s, missing_s)
-
+        confidence, p_supraventricular, p_af, time_error_s = take(
+            torch.stack([self.confidence, self.p_supraventricular, self.p_af, self.time_error / FS], -1), slot
+        ).unbind(-1)
         beats = BeatRows(
             start_s,
             end_s,
             time_s,
-            *(take(values, slot) for values in (self.confidence, self.weights, self.p_types)),
-            *(take(values, slot) for values in (self.p_supraventricular, self.p_af, self.time_error / FS)),
+            confidence,
+            take(self.weights, slot),
+            take(self.p_types, slot),
+            p_supraventricular,
+            p_af,
+            time_error_s,
             trust=self.trust,
             calm=self.calm,
             delay_s=self.delay / FS,
             p_fibrillation=self.p_fibrillation,
-            stretches_s=stack_stretches([gaps_s, fibrillation_s, gaps_s[:, :0], too_fast_s]),
+            stretches_s=torch.stack([gaps_s, fibrillation_s, torch.full_like(gaps_s, torch.inf), too_fast_s], 1),
         )
         return beats, lost_s
+
+    def _stretches_s(self, start_s: Tensor, end_s: Tensor) -> Tensor:
+        """(batch, 4, stretch, 2): without signal; without signal or noisy; VF; too fast."""
+        by_frame = FRAME * run_stretches(torch.stack([self.unreadable, self.fibrillating, self.too_fast], 1))
+        noise, fibrillation, too_fast = by_frame.unbind(1)
+        missing = run_stretches(~self.live)
+        in_samples = stack_stretches(
+            [missing, merged(torch.cat([missing, noise], 1), within=1), fibrillation, too_fast]
+        )
+        start_s, end_s = start_s.view(-1, 1, 1, 1), end_s.view(-1, 1, 1, 1)
+        last_sample = ((end_s - start_s) * FS).round()
+        return trimmed(clipped(_seconds_at(in_samples.minimum(last_sample)) + start_s, start_s, end_s))
 
 
 def unknown_types(confidence: Tensor) -> tuple[Tensor, Tensor, Tensor]:

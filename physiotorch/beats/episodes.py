@@ -103,7 +103,8 @@ def _from_beat_to_beat(beats: BeatRows, ends: Tensor, probability: Tensor) -> Te
 def _fibrillation(beats: BeatRows) -> Tensor:
     stretches_s = beats.stretches_of("fibrillation")
     first, stop = (stretches_s - beats.start_s[:, None, None]).nan_to_num(posinf=0).unbind(-1)
-    return _without_beats(stretches_s, mean_between(beats.p_fibrillation, first.long(), stop.ceil().long()))
+    confidence = mean_between(beats.p_fibrillation, first.long(), stop.ceil().long().minimum(beats.seconds))
+    return _without_beats(stretches_s, confidence)
 
 
 def _without_beats(stretches_s: Tensor, confidence: Tensor) -> Tensor:

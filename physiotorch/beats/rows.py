@@ -109,13 +109,17 @@ class BeatRows:
         return (self.time_s - before_s).masked_fill(is_broken | ~self.is_beat, torch.nan)
 
     @lazy
+    def seconds(self) -> Tensor:
+        """(row, 1): how many each row has."""
+        return (self.end_s - self.start_s - ROUNDING_SAMPLES).ceil().long()[:, None]
+
+    @lazy
     def second_s(self) -> Tensor:
         """(row, second): the middle of each second. The last may be a partial one, and the padding is infinite."""
         second = torch.arange(self.trust.shape[-1], device=self.trust.device)
-        start_s, end_s = self.start_s[:, None], self.end_s[:, None]
-        from_s = start_s + second
-        middle_s = (from_s + torch.minimum(from_s + 1, end_s)) / 2
-        return middle_s.masked_fill(second >= end_s - start_s - ROUNDING_SAMPLES, torch.inf)
+        from_s = self.start_s[:, None] + second
+        middle_s = (from_s + torch.minimum(from_s + 1, self.end_s[:, None])) / 2
+        return middle_s.masked_fill(second >= self.seconds, torch.inf)
 
     @property
     def heart_rate(self) -> Tensor:

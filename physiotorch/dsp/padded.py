@@ -8,11 +8,12 @@ from collections.abc import Callable
 from dataclasses import fields, is_dataclass
 from typing import Any, TypeVar, cast
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from physiotorch.devices import download, upload
+from physiotorch.devices import as_rows, download, upload
 
 Rows = TypeVar("Rows")  # a dataclass, a dict or a tuple of tensors, or of further ones
 
@@ -73,8 +74,19 @@ def most(counts: Tensor) -> int:
 
 def where_true(chosen: Tensor) -> Tensor:
     """(..., n) -> (..., m): the indices of the chosen elements, padded with n."""
+    if chosen.is_cpu:
+        return torch.from_numpy(_where_true(as_rows(chosen))).unflatten(0, chosen.shape[:-1])
     rank = chosen.cumsum(-1, dtype=torch.int32)
     return count_before(rank, torch.arange(1, most(rank[..., -1:]) + 1, dtype=rank.dtype, device=rank.device))
+
+
+def _where_true(chosen: np.ndarray) -> np.ndarray:
+    """On a CPU, where a running count of every sample would take ten times as long."""
+    row, column = np.divmod(np.flatnonzero(chosen), chosen.shape[1])
+    rank = np.arange(len(row)) - row.searchsorted(np.arange(len(chosen)))[row]
+    index = np.full((len(chosen), rank.max(initial=-1) + 1), chosen.shape[1])
+    index[row, rank] = column
+    return index
 
 
 def count_before(ordered: Tensor, times: Tensor, or_at: bool = False) -> Tensor:
@@ -90,6 +102,8 @@ def total(values: Tensor) -> Tensor:
 
 def sum_between(values: Tensor, first: Tensor, stop: Tensor) -> Tensor:
     """(..., m): the sums of `values[..., first:stop]`."""
+    if not first.numel():
+        return torch.zeros_like(first, dtype=torch.promote_types(values.dtype, torch.long))
     so_far = F.pad(values, (1, 0)).cumsum(-1)
     count = values.shape[-1]
     return so_far.gather(-1, stop.clamp_max(count)) - so_far.gather(-1, first.clamp_max(count))
@@ -134,12 +148,16 @@ def in_order(stretches: Tensor) -> Tensor:
 
 
 def trimmed(ordered: Tensor) -> Tensor:
-    """Stretches `in_order`, with no more padding than is needed."""
+    """Stretches `in_order`, with no more padding than is needed. A GPU keeps it, which costs less than to wait."""
+    if not ordered.is_cpu:
+        return ordered
     return ordered[..., : most(ordered[..., 0].isfinite().sum(-1)), :]
 
 
 def merged(stretches: Tensor, within: Tensor | float) -> Tensor:
     """The union of the stretches. Those that are less than `within` apart become one."""
+    if stretches.shape[-2] < 2:
+        return stretches
     start, end = stretches.sort(-2).values.unbind(-1)
     continues = start - delayed(end, -torch.inf) < within
     goes_on = F.pad(continues, (0, 1))[..., 1:]
@@ -148,6 +166,8 @@ def merged(stretches: Tensor, within: Tensor | float) -> Tensor:
 
 def overlaps(stretches: Tensor, start: Tensor, end: Tensor) -> Tensor:
     """(..., m): whether any of the stretches reaches in between each `start` and `end`. Touching is no overlap."""
+    if not stretches.shape[-2]:  # as in most records
+        return start.new_zeros(*stretches.shape[:-2], start.shape[-1], dtype=torch.bool)
     starts, ends = stretches.movedim(-1, 0).contiguous().sort().values
     return count_before(starts, end) > count_before(ends, start, or_at=True)
 

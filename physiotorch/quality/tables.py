@@ -61,18 +61,23 @@ class QualityRows:
 
     @classmethod
     def of(
-        cls, kinds: Sequence[tuple[Kind, ...]], graded: Sequence[GradedRows], start_s: Tensor, limits_s: Tensor
+        cls,
+        kinds: Sequence[tuple[Kind, ...]],
+        graded: Sequence[GradedRows],
+        start_s: Tensor,
+        limits_s: Tensor,
+        windows: int,
     ) -> "QualityRows":
         """The rows of a batch's items, with the complete pulses that begin within `limits_s` (row, 2).
 
         Args:
             kinds: of each item's channels.
             graded: any of the waves. Their windows and pulses count from `start_s` (row,).
+            windows: how many the batch's signals hold.
         """
         device = start_s.device
         waves = list(map(_wave_channels, kinds))
         width = max(map(len, waves))
-        windows = max((rows.grades.p_good.shape[1] for rows in graded), default=0)
         channel = upload([each + (NO_CHANNEL,) * (width - len(each)) for each in waves], device, torch.long)
         p_good = start_s.new_zeros(*channel.shape, windows, dtype=torch.float32)
         fault = torch.full_like(p_good, PADDING["fault"], dtype=torch.uint8)
@@ -87,7 +92,7 @@ class QualityRows:
         all_measures = p_good.new_zeros(*all_onset_s.shape, len(MEASURES))
         for rows, (item, wave), (onset_s, measures) in zip(graded, places, found, strict=True):
             for by_wave, by_row in zip((p_good, fault, artifact), rows.grades, strict=True):
-                by_wave[item, wave] = by_row.to(by_wave.dtype)
+                by_wave[item, wave] = by_row[:, :windows].to(by_wave.dtype)
             all_onset_s[item, wave, : onset_s.shape[1]] = onset_s
             all_measures[item, wave, : onset_s.shape[1]] = measures
         count = whole_windows(limits_s[:, 1] - start_s)

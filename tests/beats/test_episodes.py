@@ -14,6 +14,7 @@ from physiotorch.archive.annotations import write_wtw
 from physiotorch.beats.decoding import af_probability, fibrillating, likeliest_course
 from physiotorch.beats.episodes import atrial_rhythm
 from physiotorch.beats.result import as_row
+from physiotorch.beats.rows import TYPE_NAMES
 from physiotorch.cli import main
 from physiotorch.datasets.rhythm_labels import Reference, read_reference
 from physiotorch.training.beats.ec57 import ec57_table, tallies_of
@@ -39,7 +40,8 @@ def made(letters, intervals_s, **stretches):
 def annotate(file, beats):
     undecided = atrial_rhythm(as_row(beats)).undecided[0].numpy()
     columns = {name: column.to_numpy() for name, column in beats.to_pandas().items()}
-    write_wtw(file, columns | {"undecided": undecided}, dict(beats.episodes()), 250)
+    columns |= {"type": pd.Categorical(beats.type, TYPE_NAMES), "undecided": undecided}
+    write_wtw(file, columns, dict(beats.episodes()), 250)
 
 
 def rows(beats):

@@ -150,25 +150,36 @@ def write_beat_annotations(
 def write_annotations(
     file: Path, time_s: np.ndarray, types: np.ndarray, marks: Sequence[RhythmMark], fs: float
 ) -> None:
-    """Write beats and `marks` in the order of time. A mark comes before a beat at the same time."""
-    all_time_s = np.r_[[mark.time_s for mark in marks], time_s]
-    codes = [MARK_CODES[mark.symbol] for mark in marks] + [BEAT_CODES[name] for name in types.tolist()]
-    notes = [_text(mark.note) for mark in marks] + [b""] * len(time_s)
-    order = all_time_s.argsort(kind="stable")
-    steps = np.diff(np.rint(all_time_s[order] * fs).astype(np.int64), prepend=0)
+    codes = np.array([BEAT_CODES[name] for name in types.tolist()], int)
+    with atomically(file) as partial:
+        partial.write_bytes(encoded_annotations(time_s, codes, marks, fs))
 
-    content = bytearray()
-    if len(order):
-        definition = _text(f"## time resolution: {int(fs) if fs == int(fs) else fs}")
-        content += struct.pack("<H", NOTE) + definition + struct.pack("<4H", *END_OF_DEFINITIONS)
-    for i, step in zip(order.tolist(), steps.tolist(), strict=True):
+
+def encoded_annotations(time_s: np.ndarray, codes: np.ndarray, marks: Sequence[RhythmMark], fs: float) -> bytes:
+    """A file of beats with these BEAT_CODES, and of `marks`. A mark comes before a beat at the same time."""
+    all_time_s = np.concatenate([[mark.time_s for mark in marks], time_s])
+    if not len(all_time_s):
+        return END_MARK
+    order = all_time_s.argsort(kind="stable")
+    codes = np.concatenate([np.array([MARK_CODES[mark.symbol] for mark in marks], int), codes])[order]
+    steps = np.diff(np.rint(all_time_s[order] * fs).astype(np.int64), prepend=0)
+    words = (codes << 10 | steps).astype("<u2")  # right for a beat that follows soon enough
+
+    definition = _text(f"## time resolution: {int(fs) if fs == int(fs) else fs}")
+    content = bytearray(struct.pack("<H", NOTE) + definition + struct.pack("<4H", *END_OF_DEFINITIONS))
+    done = 0
+    for i in np.flatnonzero((steps > LONGEST_STEP) | (order < len(marks))).tolist():
+        content += words[done:i].tobytes()
+        step = int(steps[i])
         while step > LONGEST_STEP:
             skipped = min(step, LONGEST_SKIP)
             content += struct.pack("<3H", SKIP, skipped >> 16, skipped & 0xFFFF)
             step -= skipped
-        content += struct.pack("<H", codes[i] << 10 | step) + notes[i]
-    with atomically(file) as partial:
-        partial.write_bytes(content + END_MARK)
+        content += struct.pack("<H", codes[i] << 10 | step) + _text(
+            marks[order[i]].note if order[i] < len(marks) else ""
+        )
+        done = i + 1
+    return bytes(content) + words[done:].tobytes() + END_MARK
 
 
 def _text(note: str) -> bytes:
