@@ -95,8 +95,8 @@ def adapted(spans: SpanRows, neighbors: Neighbors) -> SpanRows:
     beats = spans.beats
     is_loud = ((spans.size > QUIET_LEVEL * neighbors.size) & (neighbors.size > 0)).any(-1)
     is_noise = is_loud & ~beats.is_beat.any(-1)
-    either_s = stack_stretches([spans.gaps_if_loud_s, beats.stretches_of("gap")])
-    gaps_s = torch.where(is_noise[:, None, None], *either_s.unbind(1))
+    if_loud_s, otherwise_s = stack_stretches([spans.gaps_if_loud_s, beats.stretches_of("gap")]).unbind(1)
+    gaps_s = torch.where(is_noise[:, None, None], if_loud_s, otherwise_s)
 
     # Without an ECG, a span assumed the usual delay for its main channel. Use this patient's instead.
     has_delays = spans.delay_votes.flatten(1).any(-1, keepdim=True)

@@ -94,7 +94,8 @@ def analyses(
             beats = beats_in_row(rows.beats, row, names, start_time)
             quality = quality_in_row(rows.quality, artifacts_s, row, names, start_time)
             usable = rows.usable.numpy()[row, : len(names), : beats.trust.shape[1]].copy()
-            results[i] = Analysis(beats, quality, usable, kinds, trends and trends.in_row(row, rows.quality, kinds))
+            derived = trends.in_row(row, rows.quality, kinds) if trends else None
+            results[i] = Analysis(beats, quality, usable, kinds, derived)
     return [results[i] for i in range(len(records))]
 
 
@@ -106,9 +107,8 @@ def segmentations(
     for members in of_similar_length(records):
         with torch.inference_mode():
             beats = download_rows(Sections.of([records[i] for i in members], device).joined(device).beats)
-        results |= {
-            i: beats_in_row(beats, row, records[i][0].channels, start_times[i]) for row, i in enumerate(members)
-        }
+        for row, i in enumerate(members):
+            results[i] = beats_in_row(beats, row, records[i][0].channels, start_times[i])
     return [results[i] for i in range(len(records))]
 
 

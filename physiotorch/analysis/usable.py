@@ -35,15 +35,13 @@ def usable_seconds(beats: BeatRows, quality: QualityRows | None = None) -> Tenso
     def within(stretches_s: Tensor, margin_s: float = 0.0) -> Tensor:
         return inside(second_s, stretches_s + constant([-margin_s, margin_s], second_s.device, torch.float64))
 
-    gaps_s, fibrillation_s, too_fast_s = (
-        beats.stretches_of(kind)[:, None] for kind in ("gap", "fibrillation", "too_fast")
-    )
     trusted = beats.trust >= TRUSTED
     has_heart = _shows_a_heart(beats)[:, None, None]
-    is_readable = (beats.trust > 0) & ~within(too_fast_s) & (second_s < torch.inf)
-    pauses_s = pauses(beats, gaps_s[:, 0, :0], LONG_INTERVAL_S)[0][:, None]
+    is_readable = (beats.trust > 0) & ~within(beats.stretches_of("too_fast")[:, None]) & (second_s < torch.inf)
+    nothing_hidden_s = beats.stretches_of("gap")[:, :0]
+    pauses_s = pauses(beats, nothing_hidden_s, LONG_INTERVAL_S)[0][:, None]
     length_s = lengths(pauses_s)
-    outside_gaps = ~within(gaps_s)
+    outside_gaps = ~within(beats.stretches_of("gap")[:, None])
 
     # A pause is believed if it is short, or if a pressure confirms it. Trust and grades come from the beats beside it.
     quality = quality if quality and quality.channel.numel() else None
@@ -51,7 +49,7 @@ def usable_seconds(beats: BeatRows, quality: QualityRows | None = None) -> Tenso
     is_believed = (length_s <= LONGEST_PAUSE_S) | running_off.any(1, keepdim=True)
     in_pause = within(only(pauses_s, is_believed), HALF_SECOND) & outside_gaps
     beating = ~within(only(pauses_s, length_s >= PAUSE_S), -HALF_SECOND)
-    in_fibrillation = within(fibrillation_s, FIBRILLATION_EDGE_S)
+    in_fibrillation = within(beats.stretches_of("fibrillation")[:, None], FIBRILLATION_EDGE_S)
     shows_pause = in_pause & _stayed_calm(beats, in_fibrillation) if pauses_s.numel() else in_pause
     usable = ((trusted & beating) | in_fibrillation | shows_pause) & has_heart
     if quality is None:

@@ -157,7 +157,7 @@ class Scoring(Job):
             tables, part = self._derive(section)
             assert part is not None
             course.add(part, section.extents)
-            yield ScoreTables(tables, first, section.extents.own_s[0].tolist())
+            yield ScoreTables(tables, first, tuple(section.extents.own_s[0].tolist()))
         yield ScoreTables(course.tables(), first, None)
 
     def _table_file(self, name: str, kind: str) -> str:

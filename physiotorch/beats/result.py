@@ -214,8 +214,10 @@ def as_row(beats: Beats) -> BeatRows:
             return values[None]
         return values.new_full((1, len(beats), *values.shape[1:]), 0 if name == "time_error_s" else torch.nan)
 
+    start_s, end_s = torch.tensor([[beats.start_s], [beats.end_s]], dtype=torch.float64)
     return BeatRows(
-        *torch.tensor([[beats.start_s], [beats.end_s]], dtype=torch.float64),
+        start_s,
+        end_s,
         **{name: by_beat(name) for name in BY_BEAT},
         **{name: getattr(beats, name)[None] for name in BY_SECOND},
         stretches_s=stack_stretches([getattr(beats, name)[None].double() for name in STRETCH_FIELDS]),

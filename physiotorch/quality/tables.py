@@ -161,15 +161,6 @@ def pulse_table(pulses: Pulses) -> Table:
     return table | measure_pressures(pulses)._asdict() | {"arterial": pulses.arterial[pulses.row]}
 
 
-def pulses_within(table: Table, start_s: Tensor, limits_s: Tensor) -> tuple[Tensor, Tensor]:
-    """The onsets of a `pulse_table` whose rows begin at `start_s`, and which are complete and within `limits_s`."""
-    onset_s = table["onset_s"] + start_s[table["row"]]
-    from_s, until_s = limits_s[table["row"]].unbind(-1)
-    # Adjacent spans share a sample grid up to rounding. Adding half a sample puts a boundary onset in exactly one.
-    time_s = onset_s + 0.5 / FS
-    return onset_s, table["whole"] & (time_s >= from_s) & (time_s < until_s)
-
-
 def whole_windows(duration_s: Tensor) -> Tensor:
     return (duration_s / WINDOW_S + ROUNDING).long()
 
@@ -187,12 +178,19 @@ def _wave_channels(kinds: tuple[Kind, ...]) -> tuple[int, ...]:
 
 def _pulses_by_row(table: Table, item: Tensor, start_s: Tensor, limits_s: Tensor) -> tuple[Tensor, Tensor]:
     """The onsets (row, pulse) and measures (row, pulse, MEASURES). `item` (row,) is each row's place in the batch."""
-    onset_s, chosen = pulses_within(table, start_s[item], limits_s[item])
+    of_pulse = item[table["row"]]
+    onset_s = table["onset_s"] + start_s[of_pulse]
+    from_s, until_s = limits_s[of_pulse].unbind(-1)
+    # Adjacent spans share a sample grid up to rounding. Adding half a sample puts a boundary onset in exactly one.
+    time_s = onset_s + 0.5 / FS
+    chosen = table["whole"] & (time_s >= from_s) & (time_s < until_s)
+
     unknown = torch.full_like(table["duration_s"], torch.nan)
     columns = {name: table.get(name, unknown).float() for name in MEASURES}
     if "arterial" in table:
         columns |= {name: columns[name].where(table["arterial"], unknown) for name in (*PRESSURES, "valid")}
 
+    # A row's chosen pulses have consecutive ranks among all chosen ones.
     rank = F.pad(chosen, (1, 0)).cumsum(0)
     edges = rank[count_before(table["row"], torch.arange(len(item) + 1, device=item.device))]
     wanted = edges[:-1, None] + torch.arange(most(edges.diff()), device=item.device)

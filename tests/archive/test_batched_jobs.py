@@ -1,4 +1,4 @@
-"""What `forecast`, `predict` and `alarms` ask of a device does not grow with the number of records."""
+"""What each job asks of a device does not grow with the number of records."""
 
 import pandas as pd
 import pytest
@@ -17,6 +17,7 @@ SHORT_HISTORY = ["--lag", "5", "--lead", "0", "--window", "5"]
 CALLS = {
     "forecast": (["forecast", *SHORT_HISTORY], "forecast.csv", "map_mmhg", 14),
     "rolling": (["forecast", *SHORT_HISTORY, "--every", "2.6"], "forecast.csv", "map_mmhg", 14),
+    "score": (["score"], "bed1.trends.csv", "usable_ABP", 19),
     "predict": (["predict", "--model", "model.pt", "--stride", "7"], "bed1.predictions.csv", "p_AF", 1),
     "alarms": (["alarms", "--type", "vt", "--type", "asystole"], "alarms.csv", "p_true", 11),
 }
@@ -52,7 +53,8 @@ def test_more_records_take_no_more_launches_or_waits(name, patients, tmp_path, m
     assert run(command, "ward9", *options, "--out", "cpu", "--device", "cpu") == 0
     ours, theirs = (pd.read_csv(f"{out}/{table}")[column] for out in ("many", "cpu"))
     assert theirs.notna().any()
-    pd.testing.assert_series_equal(ours, theirs, atol={"forecast": 0.2, "predict": 1e-3, "alarms": 0.02}[command])
+    tolerances = {"forecast": 0.2, "score": 1e-3, "predict": 1e-3, "alarms": 0.02}
+    pd.testing.assert_series_equal(ours, theirs, atol=tolerances[command])
 
 
 def test_refused_forecasts_do_not_split_a_part_of_a_dataset(patients, tmp_path, monkeypatch):

@@ -162,7 +162,7 @@ def encoded_annotations(time_s: np.ndarray, codes: np.ndarray, marks: Sequence[R
         return END_MARK
     order = all_time_s.argsort(kind="stable")
     codes = np.concatenate([np.array([MARK_CODES[mark.symbol] for mark in marks], int), codes])[order]
-    steps = np.diff(np.rint(all_time_s[order] * fs).astype(np.int64), prepend=0)
+    steps: np.ndarray = np.diff(np.rint(all_time_s[order] * fs).astype(np.int64), prepend=0)
     words = (codes << 10 | steps).astype("<u2")  # right for a beat that follows soon enough
 
     definition = _text(f"## time resolution: {int(fs) if fs == int(fs) else fs}")
