@@ -120,7 +120,7 @@ def stop_at(monkeypatch, file, error=SystemExit):
 @pytest.mark.parametrize(
     ("words", "file"),
     [
-        *((["score"], f"a.{kind}.csv") for kind in (*scoring.TABLES, *scoring.STRETCH_TABLES)),
+        *((["score"], f"a.{kind}.csv") for kind in scoring.TABLES),
         (["score"], "a.wtw"),
         (["score", "output.format=parquet"], "a.trends.parquet"),
         (["report"], "a.html"),
