@@ -8,7 +8,7 @@ from torch import Tensor
 
 from physiotorch.beats.evidence import FrameEvidence
 from physiotorch.beats.features import FRAME, frames
-from physiotorch.dsp.masked import pack, shares, weighted_mean
+from physiotorch.dsp.masked import pack, rows_at, shares, weighted_mean
 from physiotorch.dsp.windows import TINY, excerpts, moving_max, vertex_offset
 from physiotorch.dtw.shapes import mean_shapes, shapes_at
 from physiotorch.signals.rate import CELL, FS, samples
@@ -87,8 +87,7 @@ def chosen(candidates: Candidates, order: Tensor, real: Tensor) -> Candidates:
     """The candidates at `order` (batch, n). Padding repeats the last `real` one, so that it changes no result."""
     items, count = candidates.real.shape
     place = (order * real).cummax(-1).values + count * torch.arange(items, device=order.device)[:, None]
-    rows = (field.flatten(0, 1).index_select(0, place.flatten()) for field in candidates[1:])
-    return Candidates(real, *(field.unflatten(0, place.shape) for field in rows))
+    return Candidates(real, *(rows_at(field.flatten(0, 1), place) for field in candidates[1:]))
 
 
 def channel_shares(weight: Tensor, is_lead: Tensor) -> Tensor:

@@ -42,6 +42,11 @@ def weighted_mean(values: Tensor, weights: Tensor, dim: int = -1) -> Tensor:
     return (values * weights).sum(dim) / weights.sum(dim).clamp_min(TINY)
 
 
+def rows_at(x: Tensor, index: Tensor) -> Tensor:
+    """`x[index]`. On a CPU it is several times as fast, since it copies whole rows."""
+    return x.index_select(0, index.flatten()).view(*index.shape, *x.shape[1:])
+
+
 def sum_by(group: Tensor, values: Tensor, groups: int) -> Tensor:
     """(n, ...) -> (groups, ...): the sum of the `values` in each `group` (n,)."""
     return values.new_zeros(groups, *values.shape[1:]).index_add_(0, group, values)
@@ -59,7 +64,7 @@ def quantile(values: Tensor, chosen: Tensor, q: float = 0.5, default: float = 0.
 
 def median(values: Tensor, dim: int = -1) -> Tensor:
     """Like `torch.median`, which has no deterministic GPU implementation. Of two middle values it takes the lower."""
-    return _sorted(values, dim).select(dim, (values.shape[dim] - 1) // 2)
+    return in_order(values, dim).select(dim, (values.shape[dim] - 1) // 2)
 
 
 def moving_median(values: Tensor, chosen: Tensor, radius: int) -> Tensor:
@@ -85,12 +90,12 @@ def _of_the_least(values: Tensor, count: Tensor, q: float, default: float = 0.0)
     """(..., n) -> (...): quantile `q` of the `count` least values."""
     last = count - 1
     rank = last.div(2, rounding_mode="trunc") if q == 0.5 else (last.clamp_min(0).double() * q).long()
-    found = _sorted(values).gather(-1, rank.expand(values.shape[:-1])[..., None])
+    found = in_order(values).gather(-1, rank.expand(values.shape[:-1])[..., None])
     return found[..., 0].masked_fill(count == 0, default)
 
 
-def _sorted(values: Tensor, dim: int = -1) -> Tensor:
-    """NumPy sorts with SIMD and without indices, which is ten times as fast."""
+def in_order(values: Tensor, dim: int = -1) -> Tensor:
+    """The sorted values. NumPy sorts with SIMD and without indices, which is ten times as fast."""
     return torch.from_numpy(np.sort(values.numpy(), dim)) if suits_numba(values) else values.sort(dim).values
 
 

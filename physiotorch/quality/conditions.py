@@ -55,7 +55,7 @@ def find_conditions(pulses: Pulses, windows: Table) -> Table:
     if pulses.arterial is not None:
         mmhg = pulses.in_windows(pulses.signal)
         mean = mmhg.mean(-1)
-        low, high = mmhg.aminmax(dim=-1)
+        low, high = mmhg.amin(-1), mmhg.amax(-1)
         height = windows["height"]
         possible = (mean >= LOWEST_MEAN_MMHG) & (mean <= MEAN_MMHG[1]) & (high <= HIGHEST_SYSTOLIC_MMHG)
         arterial = pulses.arterial[:, None]

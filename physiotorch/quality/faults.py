@@ -1,7 +1,5 @@
 """Measures of what is wrong with each pulse, compared with its template and with the pulses around it."""
 
-from collections.abc import Callable
-
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -9,10 +7,10 @@ from torch import Tensor
 from physiotorch import dtw
 from physiotorch.batching import Table
 from physiotorch.devices import constant
-from physiotorch.dsp.masked import sum_by, weighted_mean
+from physiotorch.dsp.masked import rows_at, sum_by, weighted_mean
 from physiotorch.dsp.windows import TINY, unit_shape
 from physiotorch.quality.indices import Indices, correlation
-from physiotorch.quality.pulses import Pulses
+from physiotorch.quality.pulses import REACH, Pulses
 from physiotorch.signals.rate import samples
 
 SHAPE_FAULTS = (
@@ -26,8 +24,7 @@ WORST_RATIO = 2.5  # the cap on ratio faults, so that one plain artifact does no
 UPSTROKE_S = (0.08, 0.32)  # before and after the onset: the part of a pulse that the rhythm hardly changes
 SLOPE_WEIGHT = 10.0  # makes the slope count about as much as the value in DTW
 WARP_BAND = 4  # the DTW band, in points of a 20-point pulse; a wider one would let artifacts match too
-REACH = 3  # the rhythm faults compare a pulse with this many neighbors on each side
-SLOPE_POINTS = 24  # they resample each pulse's slope to this many points
+SLOPE_POINTS = 24  # the rhythm faults resample each pulse's slope to this many points
 UPSTROKE_POINTS = 12  # the first half of those points counts as the upstroke
 LEAD_S = 0.05  # the compared slopes start this long before the onset, to include the foot
 LONGEST_S = 0.7  # they end with the shorter of the two pulses, or this long after the onset
@@ -49,15 +46,13 @@ def _shape_faults(pulses: Pulses, indices: Indices, log_rise: Tensor) -> Table:
     shape = unit_shape(wave)
     height = _height(wave)
 
-    def nearest(distance: Callable[[Tensor], Tensor]) -> Tensor:
-        """The distance to the most similar pulse within two places. Looking two away allows for bigeminy."""
-        distances = []
-        for by in (1, 2):
-            other, exists = pulses.shifted(shape, by)
-            from_earlier = distance(other).where(exists, 1)
-            from_later = from_earlier.roll(-by)  # a row's last pulses get a 1 from the next row's first
-            distances += [from_earlier, from_later]
-        return torch.stack(distances).amin(0)
+    # Each pulse is compared with those within two places, which allows for bigeminy, and with its template.
+    earlier, exists = pulses.neighbours
+    near = slice(REACH - 2, REACH)
+    earlier_shapes = rows_at(shape, earlier[:, near].T)
+    warped = _warped_distance(shape, torch.cat([earlier_shapes, templates.shape[None]]))
+    unlike = torch.stack([1 - correlation(shape, earlier_shapes), warped[:-1]]).where(exists[:, near].T, 1)
+    neighbour, warped_neighbour = _on_both_sides(unlike).amin(-2)
 
     direct, resampled, segments, clipped = (1 - indices.sqi).unbind(-1)
     mismatches = {
@@ -65,9 +60,9 @@ def _shape_faults(pulses: Pulses, indices: Indices, log_rise: Tensor) -> Table:
         "resampled": resampled,
         "segments": segments,
         "clipped": clipped,
-        "warped": _warped_distance(shape, templates.shape),
-        "neighbour": nearest(lambda other: 1 - correlation(shape, other)),
-        "warped_neighbour": nearest(lambda other: _warped_distance(shape, other)),
+        "warped": warped[-1],
+        "neighbour": neighbour,
+        "warped_neighbour": warped_neighbour,
     }
     earlier_rise, _ = pulses.shifted(log_rise, 1)
     earlier_length, _ = pulses.shifted(pulses.length, 1)
@@ -91,15 +86,13 @@ def _rhythm_faults(pulses: Pulses, usual_length: Tensor, log_rise: Tensor) -> Ta
     offset = torch.linspace(0, 1, SLOPE_POINTS, device=slope.device) * compared[:, None]
     inside = (offset < pulses.length[:, None]).float()
     pulse_slope = slope * inside
-    other, exists = pulses.neighbours(REACH)
-
-    def dot_with_neighbors(x: Tensor, y: Tensor) -> Tensor:
-        return torch.einsum("pt,pkt->pk", x, y[other])
+    other, exists = pulses.neighbours
 
     # The cosine similarity of two slopes, over the points that lie inside both pulses.
-    energies = dot_with_neighbors(pulse_slope**2, inside) * dot_with_neighbors(inside, pulse_slope**2)
-    likeness = dot_with_neighbors(pulse_slope, pulse_slope) / energies.sqrt().clamp_min(TINY)
-    mismatch = (1 - likeness).masked_fill(~exists, 1)
+    earlier_slope, earlier_inside = (rows_at(x, other[:, :REACH].T) for x in (pulse_slope, inside))
+    energies = (pulse_slope.square() * earlier_inside).sum(-1) * (earlier_slope.square() * inside).sum(-1)
+    likeness = (pulse_slope * earlier_slope).sum(-1) / energies.sqrt().clamp_min(TINY)
+    mismatch = _on_both_sides((1 - likeness).where(exists[:, :REACH].T, 1)).T
 
     # The neighbor whose preceding interval is most like this pulse's.
     earlier_length, follows = pulses.shifted(pulses.length, 1)
@@ -109,7 +102,7 @@ def _rhythm_faults(pulses: Pulses, usual_length: Tensor, log_rise: Tensor) -> Ta
 
     # The shape and timing of the upstroke, against those of the neighbors.
     upstroke = unit_shape(slope[:, :UPSTROKE_POINTS])
-    usual_upstroke = F.normalize((upstroke[other] * exists[..., None]).sum(1), dim=-1, eps=TINY)
+    usual_upstroke = F.normalize((rows_at(upstroke, other.T) * exists.T[..., None].float()).sum(0), dim=-1, eps=TINY)
     rising = (pulse_slope[:, :UPSTROKE_POINTS].relu().square() + TINY).double()
     point_number = torch.arange(1, UPSTROKE_POINTS + 1, device=slope.device)
     rise_time = weighted_mean(point_number, rising / rising.amax(-1, keepdim=True))
@@ -129,10 +122,20 @@ def _rhythm_faults(pulses: Pulses, usual_length: Tensor, log_rise: Tensor) -> Ta
     return _on_one_scale(mismatches, ratios)
 
 
+def _on_both_sides(distance: Tensor) -> Tensor:
+    """(..., n, pulse) -> (..., 2 n, pulse): to the n pulses before each, in order of time, add the n after it.
+
+    A row's last pulses get what the next row's first have for the pulses that they lack.
+    """
+    later = [distance[..., -by, :].roll(-by, -1) for by in range(1, distance.shape[-2] + 1)]
+    return torch.cat([distance, torch.stack(later, -2)], -2)
+
+
 def _on_one_scale(mismatches: Table, ratios: Table) -> Table:
     """Bring both kinds of fault to similar ranges: the logarithm of the mismatches, and the ratios clamped."""
-    logs = {name: (mismatch + FLOOR).log() for name, mismatch in mismatches.items()}
-    return logs | {name: ratio.clamp(0, WORST_RATIO) for name, ratio in ratios.items()}
+    logs = (torch.stack([*mismatches.values()]) + FLOOR).log()
+    clamped = torch.stack([*ratios.values()]).clamp(0, WORST_RATIO)
+    return dict(zip([*mismatches, *ratios], [*logs, *clamped], strict=True))
 
 
 def _height(wave: Tensor) -> Tensor:
@@ -147,11 +150,12 @@ def _usual_in_block(values: Tensor, pulses: Pulses, indices: Indices) -> Tensor:
     return sum_by(block, values * weight, most_blocks)[block] / sum_by(block, weight, most_blocks)[block]
 
 
-def _warped_distance(shapes: Tensor, templates: Tensor) -> Tensor:
-    """The weighted DTW distance over two channels, value and slope, at every second point."""
-    x, y = (torch.stack([wave[:, ::2], wave[:, 1::2] - wave[:, ::2]], 1) for wave in (shapes, templates))
+def _warped_distance(shapes: Tensor, others: Tensor) -> Tensor:
+    """(n, pulse): the weighted DTW distance to n `others` over two channels, value and slope, at every second point."""
+    x, y = (torch.stack([wave[..., ::2], wave[..., 1::2] - wave[..., ::2]], -2) for wave in (shapes, others))
+    x, y = x.expand_as(y).flatten(0, 1), y.flatten(0, 1)
     weights = constant([1.0, SLOPE_WEIGHT], x.device).expand(len(x), -1)
-    return dtw.distance(x, y, weights=weights, metric="sqeuclidean", band=WARP_BAND)
+    return dtw.distance(x, y, weights=weights, metric="sqeuclidean", band=WARP_BAND).view(others.shape[:2])
 
 
 def _unexplained(log_rise: Tensor, log_interval: Tensor, other: Tensor, exists: Tensor) -> Tensor:

@@ -9,13 +9,14 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from physiotorch.batching import Table
+from physiotorch.dsp.masked import as_float, in_order, rows_at
 from physiotorch.dsp.windows import TINY
 from physiotorch.quality.agreement import AGREEMENT, Heartbeats, qrs_agreement
 from physiotorch.quality.conditions import CONDITIONS, find_conditions, pulse_measures
 from physiotorch.quality.faults import RHYTHM_FAULTS, SHAPE_FAULTS, pulse_faults
 from physiotorch.quality.indices import INDICES, Indices
-from physiotorch.quality.pulses import Pulses
-from physiotorch.quality.templates import PERIOD_S, STRIDE, autocorrelation, pulsatile
+from physiotorch.quality.pulses import STRIDE, Pulses
+from physiotorch.quality.templates import PERIOD_S, autocorrelation
 from physiotorch.signals.rate import WINDOW_S, samples
 
 TICKS = 24  # evenly spaced instants per window, 0.25 s apart; each takes the faults of the pulse that it falls in
@@ -62,15 +63,15 @@ def window_features(pulses: Pulses, indices: Indices, beats: Heartbeats | None) 
     def at_ticks(by_pulse: Table, names: Sequence[str]) -> tuple[Tensor, Tensor]:
         """(row, window, TICKS, name), and its mean over the ticks that a pulse covers."""
         columns = torch.stack([by_pulse[name] for name in names], -1)
-        values = F.pad(columns, (0, 0, 0, 1))[pulse]  # the added row is for ticks before the first pulse
+        values = rows_at(F.pad(columns, (0, 0, 1, 0)), pulse + 1)  # the added row is for ticks before the first pulse
         total = (values * covered[..., None]).sum(-2)
         return values, total / covered.sum(-1, keepdim=True).clamp_min(1)
 
     faults, mean_faults = at_ticks(pulse_faults(pulses, indices), PULSE_FAULTS)
     faults = torch.where(covered[..., None], faults, mean_faults[..., None, :])
-    worst_faults = faults.mT.topk(TICKS // 4, sorted=False).values.mean(-1)  # the mean of the worst quarter
+    worst_faults = in_order(faults, -2)[..., -TICKS // 4 :, :].mean(-2)  # the mean of the worst quarter
     features = dict(zip(summaries(PULSE_FAULTS), (*mean_faults.unbind(-1), *worst_faults.unbind(-1)), strict=True))
-    features["live"] = pulses.in_windows(pulses.live).float().mean(-1)
+    features["live"] = pulses.in_windows(as_float(pulses.live)).mean(-1)
     features["covered"] = covered.float().mean(-1)
     features |= _paper_inputs(pulses, indices) | _wave_features(pulses) | qrs_agreement(pulses, beats)
 
@@ -112,7 +113,7 @@ def _paper_inputs(pulses: Pulses, indices: Indices) -> Table:
 
 def _wave_features(pulses: Pulses) -> Table:
     """(row, window) each: the features that do not need pulse onsets."""
-    wave = pulses.in_windows(pulsatile(pulses.smooth, pulses.live), STRIDE)
+    wave = pulses.in_windows(pulses.pulsatile, STRIDE)
     smooth = pulses.in_windows(pulses.smooth)
     spread = _deviation(wave).clamp_min(TINY)
     noise = _deviation(pulses.in_windows(pulses.signal) - smooth) / spread  # what lies above the pulse band

@@ -12,6 +12,7 @@ from physiotorch.dsp.masked import pick
 from physiotorch.dsp.windows import moving_mean
 from physiotorch.models import load_model, on_device
 from physiotorch.quality.conditions import CONDITIONS
+from physiotorch.quality.faults import RHYTHM_FAULTS, SHAPE_FAULTS
 from physiotorch.quality.features import BETTER_WHEN_HIGH, FEATURES, PULSE_FAULTS, TICKS, Features, summaries
 from physiotorch.quality.network import QualityNetwork, Rule
 
@@ -47,8 +48,9 @@ def grade(grader: Grader, features: Features) -> Grades:
         grader = on_device(grader, windows.device, torch.float32)
     nearby = moving_mean(ticks.flatten(-3, -2).mT, NEARBY_TICKS).mT.reshape(ticks.shape)
     local = _better_of_two(windows)
-    fault_columns = constant(_columns(summaries(PULSE_FAULTS)), local.device)
-    local[..., fault_columns] = torch.cat([nearby, ticks], -1)  # in place of the mean and the worst
+    for names in SHAPE_FAULTS, RHYTHM_FAULTS:  # in place of their mean and their worst
+        own = _among(PULSE_FAULTS, names)
+        local[..., _among(FEATURES, summaries(names))] = torch.cat([nearby[..., own], ticks[..., own]], -1)
 
     tick_log_odds = grader.probability(local).logit(LOGIT_EPS)
     probability = grader.probability(windows)
@@ -95,6 +97,10 @@ def _faults(windows: Tensor) -> Tensor:
     no_fault = torch.zeros_like(missing_or_clipped[..., :1])
     conditions = pick(windows, _columns(CONDITIONS)) > 0
     return torch.cat([no_fault, missing_or_clipped, conditions], -1)
+
+
+def _among(columns: Sequence[str], adjacent: Sequence[str]) -> slice:
+    return slice(columns.index(adjacent[0]), columns.index(adjacent[-1]) + 1)
 
 
 def _columns(names: Sequence[str]) -> list[int]:

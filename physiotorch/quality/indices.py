@@ -69,7 +69,7 @@ def _unclipped_share(pulses: Pulses) -> Tensor:
     swing_ahead = moving_max(pulses.signal, 0, width) - moving_min(pulses.signal, 0, width)
     swing = pulses.cut(moving_min(swing_ahead, width, 0), pulses.length)
     wave = pulses.cut(pulses.signal, pulses.length)
-    low, high = wave.aminmax(dim=-1, keepdim=True)
+    low, high = wave.amin(-1, keepdim=True), wave.amax(-1, keepdim=True)
     height = high - low
     extreme = torch.minimum(wave - low, high - wave) <= EXTREME * height
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from physiotorch.dsp.masked import intervals, pack, quantile, weighted_mean
+from physiotorch.dsp.masked import as_float, intervals, pack, quantile, weighted_mean
 from physiotorch.dsp.windows import TINY, excerpts, hold_edges, moving_sum, neighbours
 from physiotorch.quality.trigger import trigger
 from physiotorch.records import Kind
@@ -57,9 +57,10 @@ def find_onsets(smooth: Tensor, live: Tensor, detector: Detector, least_rise: Te
     """
     rise = hold_edges(smooth, 1, 0).diff()
     window = samples(detector.slope_window_s)
+    is_live = as_float(live)
     # A short rise gives the sum a flat top. In float32 its rounding would choose the peak, and differ between batches.
-    slope_sum = moving_sum(rise.relu().double(), window - 1, 0).float() * live
-    learning = live & (live.cumsum(-1, dtype=torch.int32) <= samples(LEARNING_S))
+    slope_sum = moving_sum(rise.relu().double(), window - 1, 0).float() * is_live
+    learning = is_live.cumsum(-1).le_(samples(LEARNING_S)).mul_(is_live)
     position, height = peaks(slope_sum)
     time = position.float()
     height = height * (height > least_rise)

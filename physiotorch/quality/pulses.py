@@ -7,9 +7,11 @@ import torch
 from numba import njit
 from torch import Tensor
 
-from physiotorch.devices import as_rows, constant, suits_numba
+from physiotorch.devices import as_rows, constant, suits_numba, tabulated
 from physiotorch.dsp.filters import butterworth
-from physiotorch.dsp.masked import sum_by
+from physiotorch.dsp.masked import as_float, rows_at, sum_by
+from physiotorch.dsp.windows import moving_mean
+from physiotorch.lazy import lazy
 from physiotorch.quality.onsets import Detector, find_onsets
 from physiotorch.records import Kind
 from physiotorch.signals import Signals
@@ -21,6 +23,9 @@ PULSE_BAND_HZ = 16.0  # low-pass cutoff: keeps the shape of a pulse, and removes
 LONGEST_PULSE_S = 3.0  # Li and Clifford cut a pulse off here if no onset follows
 RESOLUTION = 2e-6  # the rounding noise of float32 and the filters, as a share of the signal's mean magnitude
 POINTS = 40  # pulses and templates are resampled to this many points, so that they can be batched
+REACH = 3  # a pulse is compared with this many neighbors on each side
+BASELINE_S = 0.75  # radius of the moving mean that is subtracted before the autocorrelation
+STRIDE = 2  # the pulse band needs only half of the grid's samples
 
 
 @dataclass(frozen=True)
@@ -48,7 +53,8 @@ class Pulses:
         smooth = butterworth(signal - signal.mean(-1, keepdim=True), FS, None, PULSE_BAND_HZ)
         if detector.adapts:
             inverted = rows.is_kind(Kind.PPG) & (rise_skew(smooth, live)[:, None] < UPSIDE_DOWN)
-            signal, smooth = (torch.where(inverted, -wave, wave) for wave in (signal, smooth))
+            sign = torch.where(inverted, -1.0, 1.0)
+            signal, smooth = signal * sign, smooth * sign
         row, onset = find_onsets(smooth, live, detector, RESOLUTION * signal.abs().mean(-1, keepdim=True))
 
         flat_onset = row * size + onset  # with the rows laid end to end
@@ -82,7 +88,7 @@ class Pulses:
     def cut(self, wave: Tensor, length: Tensor, lead: int = 0, points: int = POINTS) -> Tensor:
         """(pulse, points): `length` samples of `wave` from `lead` samples before each onset, resampled linearly."""
         size = wave.shape[-1]
-        steps = torch.linspace(0, 1, points, device=wave.device)
+        steps = tabulated(torch.linspace, (0, 1, points), wave.device)
         first = (self.onset - lead).float()
         length = length.float()
         if suits_numba(wave):
@@ -97,35 +103,39 @@ class Pulses:
 
     def shifted(self, values: Tensor, by: int) -> tuple[Tensor, Tensor]:
         """The `values` of the pulse `by` places earlier, and whether it exists. If not, the pulse keeps its value."""
-        earlier, exists = self._in_same_row(constant([-by], self.row.device))
-        return values[earlier[:, 0]], exists[:, 0]
+        other, exists = self.neighbours
+        return rows_at(values, other[:, REACH - by]), exists[:, REACH - by]
 
-    def neighbours(self, reach: int) -> tuple[Tensor, Tensor]:
-        """(pulse, 2 reach): the numbers of the pulses around each, and whether they exist."""
-        return self._in_same_row(constant([*range(-reach, 0), *range(1, reach + 1)], self.row.device))
-
-    def _in_same_row(self, steps: Tensor) -> tuple[Tensor, Tensor]:
-        """(pulse, step): the pulse `steps` away, and whether it is in this row. If not, the pulse itself stands in."""
+    @lazy
+    def neighbours(self) -> tuple[Tensor, Tensor]:
+        """(pulse, 2 REACH): the pulses around each, and whether they are in its row. If not, it stands in itself."""
         number = torch.arange(len(self.row), device=self.row.device)[:, None]
-        wanted = number + steps
+        wanted = number + constant([*range(-REACH, 0), *range(1, REACH + 1)], self.row.device)
         other = wanted.clamp(0, max(len(number) - 1, 0))
-        exists = (other == wanted) & (self.row[other] == self.row[:, None])
+        exists = (other == wanted) & (rows_at(self.row, other) == self.row[:, None])
         return torch.where(exists, other, number), exists
 
+    @lazy
+    def pulsatile(self) -> Tensor:
+        """(row, time / STRIDE): the smooth wave without its baseline."""
+        thinned = self.smooth[:, ::STRIDE].contiguous()
+        return (thinned - moving_mean(thinned, samples(BASELINE_S) // STRIDE)) * as_float(self.live)[:, ::STRIDE]
 
-@njit(nogil=True, cache=True, fastmath={"contract"})
+
+@njit(nogil=True, cache=True, fastmath={"contract", "nnan", "nsz"})
 def _cut_each(
     wave: np.ndarray, row: np.ndarray, first: np.ndarray, length: np.ndarray, steps: np.ndarray
 ) -> np.ndarray:
     """`Pulses.cut` on a CPU, in one pass."""
     cut = np.empty((len(row), len(steps)), wave.dtype)
-    last = wave.shape[1] - 2
+    last = np.int32(wave.shape[1] - 2)
     for pulse in range(len(row)):
         row_wave = wave[row[pulse]]
+        start, span = first[pulse], length[pulse]
         for i in range(len(steps)):
-            at = first[pulse] + length[pulse] * steps[i]
+            at = start + span * steps[i]
             at = min(max(at, np.float32(0)), np.float32(last + 0.99))
-            before = min(int(at), last)
+            before = min(np.int32(at), last)
             left = row_wave[np.uintp(before)]
             right = row_wave[np.uintp(before + 1)]
             cut[pulse, i] = left + (right - left) * (at - np.float32(before))

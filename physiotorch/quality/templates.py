@@ -8,16 +8,14 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from physiotorch.dsp.filters import fast_size
-from physiotorch.dsp.masked import previous, sum_by
-from physiotorch.dsp.windows import TINY, moving_mean, unit_shape
-from physiotorch.quality.pulses import LONGEST_PULSE_S, Pulses
+from physiotorch.dsp.masked import previous, rows_at, sum_by
+from physiotorch.dsp.windows import TINY, unit_shape
+from physiotorch.quality.pulses import LONGEST_PULSE_S, STRIDE, Pulses
 from physiotorch.signals.rate import samples
 
 BLOCK_S = 30.0  # Li and Clifford's window for a template
 PERIOD_S = (0.2, 3.0)  # the pulse periods that are searched: 300 to 20 bpm
 NEAR_PERIOD = 1.25  # the main peak is sought within this factor of the usual pulse length, not at its multiples
-BASELINE_S = 0.75  # radius of the moving mean that is subtracted before the autocorrelation
-STRIDE = 2  # the pulse band needs only half of the grid's samples
 KEPT_CORRELATION = 0.8  # Li and Clifford drop pulses that correlate less with the first template
 LEAST_PULSES = 3  # a template needs this many kept pulses, since one or two would always match their own mean
 MEMORY = 8  # accepted pulses in the running template; the block's template weighs as much as all of them
@@ -41,7 +39,7 @@ def block_templates(pulses: Pulses) -> Templates:
 
     # The first template is the mean of all pulses, and the second is the mean of those that resemble the first.
     first = unit_shape(sum_by(block, shapes, len(period)))
-    kept = (shapes * first[block]).sum(-1) >= KEPT_CORRELATION
+    kept = (shapes * rows_at(first, block)).sum(-1) >= KEPT_CORRELATION
     count = sum_by(block, torch.ones_like(kept).float(), len(period))
     kept_count = sum_by(block, kept.float(), len(period))
     mean_of_kept = unit_shape(sum_by(block, shapes * kept[:, None], len(period)))
@@ -50,17 +48,17 @@ def block_templates(pulses: Pulses) -> Templates:
     # A block in which most pulses are unlike its template borrows that of another block.
     trusted = (2 * kept_count >= count) & (kept_count >= LEAST_PULSES)
     source = _stand_ins(trusted.view(rows, blocks)).flatten()[block] + pulses.row * blocks
-    return Templates(second[source], period[source], block, (kept_count / count)[block])
+    return Templates(rows_at(second, source), period[source], block, (kept_count / count)[block])
 
 
 def running_templates(templates: Templates, shapes: Tensor, accepted: Tensor) -> Tensor:
     """(pulse, POINTS): each pulse's template, moved toward the last accepted `shapes` before it in its block."""
-    accepted_first = shapes[accepted.byte().argsort(descending=True, stable=True)]
-    prefix_sums = F.pad(accepted_first.T.double().cumsum(-1), (1, 0)).T
+    accepted_first = rows_at(shapes, accepted.byte().argsort(descending=True, stable=True))
+    prefix_sums = F.pad(accepted_first.T.double().cumsum(-1), (1, 0)).T.contiguous()
     accepted_before = accepted.cumsum(0) - accepted.long()
     first_of_block = torch.searchsorted(templates.block, templates.block)
     oldest = torch.maximum(accepted_before - MEMORY, accepted_before[first_of_block])
-    recent_sum = (prefix_sums[accepted_before] - prefix_sums[oldest]).float()
+    recent_sum = (rows_at(prefix_sums, accepted_before) - rows_at(prefix_sums, oldest)).float()
     return unit_shape(MEMORY * templates.shape + recent_sum)
 
 
@@ -71,15 +69,9 @@ def autocorrelation(x: Tensor, lags: int) -> Tensor:
     return torch.fft.irfft(spectrum * spectrum.conj(), size)[..., :lags]
 
 
-def pulsatile(smooth: Tensor, live: Tensor) -> Tensor:
-    """(row, time / STRIDE): the wave without its baseline."""
-    thinned = smooth[:, ::STRIDE]
-    return (thinned - moving_mean(thinned, samples(BASELINE_S) // STRIDE)) * live[:, ::STRIDE]
-
-
 def _periods(pulses: Pulses, usual: Tensor) -> Tensor:
     """(block,): the lag, in samples, of the autocorrelation's main peak."""
-    wave = pulsatile(pulses.smooth, pulses.live)
+    wave = pulses.pulsatile
     width = samples(BLOCK_S) // STRIDE
     shortest, longest = (samples(period_s) // STRIDE for period_s in PERIOD_S)
     blocks = F.pad(wave, (0, -wave.shape[-1] % width)).view(-1, width)
