@@ -106,7 +106,7 @@ def map_cardiac(
     return [next(empty if is_empty else computed) for is_empty in blank]
 
 
-@torch.no_grad()
+@torch.inference_mode()
 def analyze_staged(analyzer: Analyzer, staged: Staged, times_s: Tensor, device: torch.device, parts: Parts) -> SpanRows:
     """The device's part of `analyze_spans`. `times_s` is from `span_times`."""
     with full_precision(device):

@@ -52,7 +52,8 @@ def by_second(values: Tensor, counted: Tensor | None = None) -> Tensor:
 
     def total(by_frame: Tensor) -> Tensor:
         rounds = F.pad(by_frame, (0, -length % len(in_second))).unflatten(-1, (-1, len(in_second)))
-        return (rounds @ in_second).flatten(-2)[..., : math.ceil(length * FRAME / FS)]
+        sums = (in_second.T @ rounds.flatten(0, -2).T).T  # faster than the other way round
+        return sums.reshape(*by_frame.shape[:-1], -1)[..., : math.ceil(length * FRAME / FS)]
 
     return total(values * weight) / total(weight).clamp_min(1)
 

@@ -12,6 +12,7 @@ from physiotorch.beats.network_cpu import is_plain_inference, run_stack
 from physiotorch.beats.sequence import (
     INTERVAL_FEATURES,
     LEAD_FEATURES,
+    LONG_ROW,
     TIMING_FEATURES,
     TYPE_FEATURES,
     BeatSequence,
@@ -28,7 +29,6 @@ DILATIONS = (1, 2, 4, 8, 1)  # 16 beats to each side
 TIMING_DILATIONS = (1, 2, 4, 8, 16, 32, 1)  # 64 beats to each side
 TIMING_WIDTH = 32  # its features per beat
 RESCORING_DILATIONS = (1, 2)  # enough for the spikes and waves that belong to the neighboring beats
-LONG_ROW = 128  # the beats in a row from which the CPU kernel is faster than torch
 DROPOUT = 0.1  # of whole feature channels, against overfitting to the patients; the rescoring is worse with it
 # The class probabilities of a beat that no lead shows. An infant's pulse alone would otherwise pass for VT.
 UNSEEN_CLASSES = [0.9, 0.0, 0.05, 0.05]

@@ -4,6 +4,7 @@ Comparisons with the same patient's beats generalize across hospitals and leads,
 P wave is also given as samples.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -34,6 +35,7 @@ SLOW_QUANTILE = 0.8  # of the intervals: the slower rate of a span that is mostl
 LEAST_CHANGE = 0.003  # of an interval, about the timing error: only a pacemaker is steadier
 LIKENESS = 20.0  # a similar beat's weight falls by a factor of e for each 1 / LIKENESS of lost correlation
 CHANGE_SCALE = 0.05  # larger changes of an interval are compressed
+LONG_ROW = 128  # the beats in a row from which a CPU does better to take one row at a time
 FLOOR = 0.01  # bounds the logarithm of a difference that is only noise
 
 # The excerpt around each beat, and its parts. The slow P and T waves are subsampled.
@@ -73,7 +75,7 @@ def describe_beats(
     weight = pick(beats.weight * is_lead[:, None] * beats.real[..., None], columns)
     shapes = pick(beats.shapes, columns, 2)
     timing, earliness = _timing(beats.position, beats.real, confidence)
-    similar = _mean_of_similar(torch.cat([beats.p_types, earliness], -1), shapes, weight)
+    similar = _mean_of_similar(torch.cat([beats.p_types, earliness], -1), shapes, weight, beats.real)
     p_similar, earliness_of_similar = similar.split(len(BEAT_TYPES), -1)
     best_weight = weight.amax(-1, keepdim=True)
     p_span = weighted_mean(beats.p_types, best_weight, 1)[:, None].expand_as(beats.p_types)
@@ -130,14 +132,21 @@ def _timing(position: Tensor, real: Tensor, confidence: Tensor) -> tuple[Tensor,
     return torch.cat([changes, torch.stack(others, -1)], -1), changes[..., :2]
 
 
-def _mean_of_similar(values: Tensor, shapes: Tensor, weight: Tensor) -> Tensor:
+def _mean_of_similar(values: Tensor, shapes: Tensor, weight: Tensor, real: Tensor) -> Tensor:
     """(batch, beat, value): the mean over all beats, weighted by trust and similarity. It is computed as attention."""
     share = shares(weight)
     keys = (shapes * share.sqrt()[..., None]).flatten(2)[:, None]
     trust = weight.amax(-1)
     padded = F.pad(values, (0, keys.shape[-1] - values.shape[-1]))[:, None]  # the fused kernel needs equal widths
     log_trust = trust.clamp_min(TINY**2).log()[:, None, None]
-    means = F.scaled_dot_product_attention(keys, keys, padded, log_trust, scale=LIKENESS)
+    attend = partial(F.scaled_dot_product_attention, scale=LIKENESS)
+    if keys.is_cpu and keys.shape[2] >= LONG_ROW and not torch.compiler.is_compiling():  # padding costs its square
+        means = torch.zeros_like(padded)
+        for item, count in enumerate(real.sum(-1).clamp_min(1).tolist()):
+            at = slice(item, item + 1), slice(None), slice(count)
+            means[at] = attend(keys[at], keys[at], padded[at], log_trust[item, None, ..., :count])
+    else:
+        means = attend(keys, keys, padded, log_trust)
     return means[:, 0, :, : values.shape[-1]].where(trust[..., None] > 0, values)
 
 
