@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from physiotorch.analysis.batch import Analyzer, BatchAnalysis
+from physiotorch.analysis.usable import LONGEST_PAUSE_S
 from physiotorch.beats import TRUSTED
 from physiotorch.beats import rows as beat_rows
 from physiotorch.beats.batch import trusted_between_beats
@@ -17,6 +18,7 @@ from physiotorch.beats.delays import LAGS
 from physiotorch.beats.rows import BeatRows
 from physiotorch.devices import full_precision, upload
 from physiotorch.dsp.padded import map_tensors, upload_rows
+from physiotorch.dsp.windows import moving_max
 from physiotorch.quality import tables as quality_rows
 from physiotorch.quality.onsets import PULSATILE
 from physiotorch.quality.tables import QualityRows
@@ -192,9 +194,11 @@ def _as_index(rows: list[int], device: torch.device) -> slice | Tensor:
 
 
 def _leads_suffice(beats: BeatRows, signals: Signals) -> list[bool]:
-    """For each span, whether a lead is usable in every second, whatever the pulse waves are like."""
+    """For each span, whether a lead is usable in every second in which a pulse wave could be."""
     is_trusted = ((beats.trust >= TRUSTED) & signals.is_kind(Kind.ECG)[..., None]).any(1)
-    return (is_trusted | beats.second_s.isinf()).all(-1).tolist()
+    has_wave = ((beats.trust > 0) & signals.is_kind(*PULSATILE)[..., None]).any(1)
+    had_wave = moving_max(has_wave, round(LONGEST_PAUSE_S), 0)  # a pressure that runs off confirms the whole pause
+    return (is_trusted | ~had_wave | beats.second_s.isinf()).all(-1).tolist()
 
 
 def _without_beats(quality: QualityRows, limits_s: Tensor, kinds: Sequence[tuple[Kind, ...]]) -> SpanRows:
