@@ -75,11 +75,10 @@ def find_pulses(
 ) -> Iterator[PulseRows]:
     """Find the pulses in the given `items` (by default all), from the sample `first` on.
 
-    A CPU handles each kind separately, to skip the pressure measurements for a PPG. A GPU handles them in one pass,
-    unless their detectors differ.
+    All kinds take one pass, unless their detectors differ.
     """
     detectors = DETECTORS[onsets]
-    is_one_pass = signals.device.type != "cpu" and len(set(detectors.values())) == 1
+    is_one_pass = len(set(detectors.values())) == 1
     passes = [PULSATILE] if is_one_pass else [(kind,) for kind in PULSATILE]
     for kinds in passes:
         places = [(item, channel) for item, channel in signals.places(*kinds) if items is None or item in items]

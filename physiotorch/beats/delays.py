@@ -7,7 +7,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from physiotorch.beats.features import FRAME_S, frames
-from physiotorch.beats.network import CONFIDENT, TRUSTED, advance
+from physiotorch.beats.network import CONFIDENT, TRUSTED
+from physiotorch.beats.pooling import advance
 from physiotorch.dsp.windows import TINY, ramp, triangular_sum
 from physiotorch.records import Kind
 from physiotorch.signals import Signals

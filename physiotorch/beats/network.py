@@ -5,12 +5,12 @@ from pathlib import Path
 from typing import NamedTuple, Self
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
 from physiotorch.beats.features import LEAD_FEATURES, PULSE_FEATURES, ChannelFeatures
-from physiotorch.beats.network_cpu import add_rows, is_plain_inference, run_stack
-from physiotorch.devices import suits_numba
+from physiotorch.beats.network_cpu import is_plain_inference, run_stack
+from physiotorch.beats.pooling import Pooled, advance
+from physiotorch.dsp.masked import as_float
 from physiotorch.models import Model
 
 BEAT_TYPES = ("normal", "ventricular", "paced")
@@ -22,7 +22,6 @@ QRS_DILATIONS = (1, 3)  # short, since pooling the leads needs little further co
 FUSION_DILATIONS = (2, 6, 1)  # these reach 0.3 s to each side
 STEM_FRAMES = 5  # the kernel size of an encoder's first layer
 CONTEXT_FRAMES = 4  # frames that the context branch merges into one step
-NO_CHANNEL = 0.2  # added to the sum of channel weights, so that pooled features fade if no channel is trusted
 
 
 class ChannelLogits(NamedTuple):
@@ -98,7 +97,7 @@ class BeatNetwork(Model):
 
     def _encode(
         self, leads: ChannelFeatures, pulses: ChannelFeatures, batch: int, align: Aligner
-    ) -> tuple[ChannelLogits, ChannelLogits, Tensor, tuple[Tensor, Tensor]]:
+    ) -> tuple[ChannelLogits, ChannelLogits, Tensor, tuple[Tensor, Pooled]]:
         """The outputs of the first two stages, and the inputs of the third."""
         lead_features, lead_logits = self.lead(leads.features)
         pulse_features, pulse_logits = self.pulse(pulses.features)
@@ -107,42 +106,18 @@ class BeatNetwork(Model):
         lead_weight = channel_weight(lead_output, leads)
         pulse_weight = channel_weight(pulse_output, pulses)
 
-        ecg = _pool(lead_features, lead_weight, leads.item, batch)
-        features, qrs = self.qrs(ecg, _pool(pulse_features, pulse_weight, pulses.item, batch))
+        ecg = Pooled.of(lead_features, lead_weight, leads.item, batch)
+        features, qrs = self.qrs(ecg, Pooled.of(pulse_features, pulse_weight, pulses.item, batch))
 
         delay, agreement = align(lead_output, pulse_output, qrs[..., 0])
         aligned_weight = advance(pulse_weight, delay) * agreement
-        aligned_pulses = _pool(pulse_features, aligned_weight, pulses.item, batch, delay)
+        aligned_pulses = Pooled.of(pulse_features, aligned_weight, pulses.item, batch, delay)
         return lead_output, pulse_output, qrs[..., 0], (self.context(features), aligned_pulses)
 
 
 def channel_weight(output: ChannelLogits, rows: ChannelFeatures) -> Tensor:
     """(row, frame): the trust, squared so that one clean channel outweighs several noisy ones."""
-    return output.trust.sigmoid().square() * rows.live
-
-
-def advance(x: Tensor, delay: Tensor) -> Tensor:
-    """`x` (row, frame) as it will be `delay` (row, frame) frames later; 0 beyond the ends."""
-    later = torch.arange(x.shape[1], device=x.device) + delay
-    return F.pad(x, (1, 1)).gather(-1, later.clamp_(-1, x.shape[1]).add_(1))
-
-
-def _advance_features(x: Tensor, delay: Tensor) -> Tensor:
-    """`advance` for (row, frame, feature), with the ends held."""
-    rows, length = delay.shape
-    later = (torch.arange(length, device=x.device) + delay).clamp(0, length - 1)
-    row_start = length * torch.arange(rows, device=x.device)[:, None]
-    return x.flatten(0, 1).index_select(0, (later + row_start).flatten()).view_as(x)
-
-
-def _pool(features: Tensor, weight: Tensor, item: Tensor, batch: int, delay: Tensor | None = None) -> Tensor:
-    """(row, frame, feature) -> (batch, frame, feature): the weighted mean, which fades to 0 with the weights."""
-    total = weight.new_full((batch, weight.shape[1]), NO_CHANNEL).index_add_(0, item, weight)
-    share = weight / total[item]
-    if suits_numba(features, share):
-        return add_rows(features, share, item, batch, delay)
-    weighted = (features if delay is None else _advance_features(features, delay)) * share[..., None]
-    return weighted.new_zeros(batch, *features.shape[1:]).index_add_(0, item, weighted)
+    return output.trust.sigmoid().square() * as_float(rows.live)
 
 
 class _Stack(nn.Module):
@@ -168,11 +143,12 @@ class _Stack(nn.Module):
         self.blocks = nn.ModuleList(_Convolution(width, width, 3, dilation) for dilation in dilations)
         self.head = nn.Linear(width, outputs)
 
-    def forward(self, *parts: Tensor, with_features: bool = False) -> tuple[Tensor, Tensor]:
+    def forward(self, *parts: Tensor | Pooled, with_features: bool = False) -> tuple[Tensor, Tensor]:
         kept = self.width if with_features else self.kept
         if is_plain_inference(*parts) and self._is_as_built():
             return run_stack(parts, self, kept)
-        x = self.stem(torch.cat(parts, -1).unsqueeze(1).permute(0, 3, 1, 2)).relu_()
+        x = torch.cat([part.dense() if isinstance(part, Pooled) else part for part in parts], -1)
+        x = self.stem(x.unsqueeze(1).permute(0, 3, 1, 2)).relu_()
         for block in self.blocks:
             change = block(x).relu_()
             x = x + change if torch.is_grad_enabled() else change.add_(x)

@@ -5,7 +5,8 @@ through all layers while it is in the cache, with one frame in each SIMD lane. T
 (row, frame, feature), but are fastest with the frames last in memory, which is how the results are laid out.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from numpy import ndarray as Array
 from torch import Tensor
 
 from physiotorch.batching import share_out
+from physiotorch.beats.pooling import Pooled
 from physiotorch.devices import suits_numba
 from physiotorch.lanes import filled, if_less, load, multiply_add, store
 
@@ -50,12 +52,13 @@ class Layer(NamedTuple):
         return self.dilation * (self.weight.shape[1] // 2)
 
 
-def is_plain_inference(*tensors: Tensor) -> bool:
+def is_plain_inference(*parts: Tensor | Pooled) -> bool:
+    tensors = (x for part in parts for x in ((part.features, part.share) if isinstance(part, Pooled) else (part,)))
     return not (torch.is_grad_enabled() or torch.is_autocast_enabled("cpu")) and suits_numba(*tensors)
 
 
 def run_stack(
-    parts: Sequence[Tensor], stack: Any, kept: int, lengths: Sequence[int] | None = None
+    parts: Sequence[Tensor | Pooled], stack: Any, kept: int, lengths: Sequence[int] | None = None
 ) -> tuple[Tensor, Tensor]:
     """The first `kept` features (row, frame, kept), and the logits (row, frame, outputs).
 
@@ -73,15 +76,17 @@ def run_stack(
     # An odd multiple of LANES puts the buffers' rows into different cache sets.
     size = _whole_lanes(min(TILE + 2 * reach, frames) + 2 * margin) | LANES
     widths = stem.in_channels, first.bias.size, first.bias.size, last.bias.size
-    inputs = [part.mT.numpy() for part in parts]
-    features, logits = (parts[0].new_empty(rows, n, frames).numpy() for n in (kept, len(head.bias)))
+    readers = [_reader(part) for part in parts]
+    edges = np.cumsum([part.shape[-1] for part in parts[:-1]], dtype=int)
+    features, logits = (head.bias.new_empty(rows, n, frames).numpy() for n in (kept, len(head.bias)))
     if lengths is not None:
         features[:] = 0
         logits[:] = head.bias.detach()[:, None]
 
     def work(tile_numbers: Array) -> None:
         # Unlike NumPy's, torch's memory starts on a cache line.
-        given, hidden, spare, output = (parts[0].new_zeros(width, size).numpy() for width in widths)
+        given, hidden, spare, output = (head.bias.new_zeros(width, size).numpy() for width in widths)
+        places = np.split(given, edges)
         for number in tile_numbers:
             row, start = tiles[number]
             # A tile is run as a separate short row, together with the frames that it depends on.
@@ -89,8 +94,9 @@ def run_stack(
             low = max(start - reach, 0)
             high = min(start + TILE + reach, ends[row])
             end = margin + high - low
-            np.concatenate([part[row, :, low:high] for part in inputs], out=given[:, margin:end])
-            given[:, end:] = 0
+            for read, place in zip(readers, places, strict=True):
+                read(row, low, high, place, margin)
+            given[:, end : end + margin] = 0
             _convolve(given, hidden, margin, end, *first, ZEROS)
             for layer in residual:
                 _convolve(hidden, spare, margin, end, *layer, ZEROS)
@@ -104,11 +110,18 @@ def run_stack(
     return torch.from_numpy(features).mT, torch.from_numpy(logits).mT
 
 
-def add_rows(features: Tensor, share: Tensor, item: Tensor, batch: int, delay: Tensor | None) -> Tensor:
-    """(row, frame, feature) -> (batch, frame, feature): sum each item's rows, advanced by `delay`, times `share`."""
-    total = features.new_zeros(batch, *features.mT.shape[1:])
-    _add_rows(*(None if x is None else x.contiguous().numpy() for x in (features.mT, share, item, delay, total)))
-    return total.mT
+def _reader(part: Tensor | Pooled) -> Callable[[int, int, int, Array, int], None]:
+    """A function that writes the frames `low` to `high` of a row to a buffer (feature, frame), from `start` on."""
+    if isinstance(part, Pooled):
+        features, share, item, _, delay = part
+        arrays = [None if x is None else x.contiguous().numpy() for x in (features.mT, share, item, delay)]
+        return partial(_pool, *arrays)
+    by_feature = part.mT.numpy()
+
+    def copy(row: int, low: int, high: int, buffer: Array, start: int) -> None:
+        buffer[:, start : start + high - low] = by_feature[row, :, low:high]
+
+    return copy
 
 
 def _whole_lanes(frames: int) -> int:
@@ -160,13 +173,27 @@ def _convolve(
             target[output, frame] = 0
 
 
-@njit(nogil=True, cache=True)
-def _add_rows(features: Array, share: Array, item: Array, delay: Array | None, total: Array) -> None:
+@njit(nogil=True, cache=True, _nrt=False)
+def _pool(
+    features: Array, share: Array, item: Array, delay: Array | None,
+    owner: int, low: int, high: int, buffer: Array, start: int,
+) -> None:  # fmt: skip
+    """`Pooled.dense` for the frames `low` to `high` of the item `owner`."""
     rows, width, frames = features.shape
+    for i in range(width):
+        buffer[i, start : start + high - low] = 0
     for row in range(rows):
-        for i in range(width):
-            source = features[row, i]
-            sums = total[item[row], i]
-            for frame in range(frames):
-                later = frame if delay is None else min(max(frame + delay[row, frame], 0), frames - 1)
-                sums[frame] += share[row, frame] * source[np.uintp(later)]
+        first = low if item[row] == owner else high
+        while first < high:  # a stretch with one delay is contiguous, and so is vectorized
+            stop, later = high, first
+            if delay is not None:
+                stop, later = first + 1, min(max(first + delay[row, first], 0), frames - 1)
+                while stop < high and stop + delay[row, stop] == later + stop - first < frames:
+                    stop += 1
+            shares = share[row, first:stop]
+            for i in range(width):
+                source = features[row, i, later:]
+                sums = buffer[i, start + first - low :]
+                for frame in range(len(shares)):
+                    sums[frame] += shares[frame] * source[frame]
+            first = stop

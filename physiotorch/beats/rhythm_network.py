@@ -93,7 +93,7 @@ class RhythmNetwork(Model):
 
     def read_shapes(self, sequence: BeatSequence) -> RhythmLogits:
         weight = sequence.weight[..., None]
-        by_lead = self.lead(sequence.leads) * (weight > 0)
+        by_lead = self.lead(sequence.leads.contiguous()) * (weight > 0)
         types = sequence.types * (weight > 0).any(2)
         # A ventricular beat may look abnormal in only one lead, so the leads are pooled by maximum as well as by mean.
         inputs = torch.cat([sequence.timing, types / 3, weighted_mean(by_lead, weight, 2), by_lead.amax(2)], -1)
