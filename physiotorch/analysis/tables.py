@@ -190,7 +190,8 @@ def _summary(course: Course) -> Table:
 
 def _flat(table: Padded, count: int) -> Table:
     shape = table.is_real.shape
-    index = torch.nonzero_static(table.is_real.flatten(), size=count)[:, 0]
+    is_real = table.is_real.flatten()
+    index = torch.nonzero_static(is_real, size=count)[:, 0] if count else is_real[:0].long()
     columns = {"record": (index // max(shape[1:].numel(), 1)).int()}
     for name, column in table.columns.items():
         each = column.shape[len(shape) :]

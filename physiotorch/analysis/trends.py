@@ -4,13 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from physiotorch.batching import Table
 from physiotorch.beats import PAUSE_S, pair_pulses, shown_by_a_lead
 from physiotorch.beats.episodes import AtrialRhythm
 from physiotorch.beats.rows import BeatRows
-from physiotorch.dsp.padded import count_before, delayed, most, sum_between, take, total
+from physiotorch.dsp.padded import count_before, delayed, most, take, total
 from physiotorch.lazy import lazy
 from physiotorch.quality.conditions import DISTORTIONS
 from physiotorch.quality.tables import QualityRows
@@ -36,24 +37,22 @@ def minute_edges(origins_s: Sequence[float], limits: Sequence[Limits]) -> Tensor
 
 
 class ByMinute:
-    """Statistics (..., minute) of the events (..., event) in each minute. Those of an empty minute are NaN."""
+    """Statistics (..., minute) of the events (..., event) in each minute. The median of an empty minute is NaN."""
 
     def __init__(self, time_s: Tensor, edges_s: Tensor) -> None:
         self._events = time_s.shape[-1]
-        edges = count_before(time_s, edges_s)
-        self._first, self._stop = edges[..., :-1], edges[..., 1:]
+        self._edges = count_before(time_s, edges_s)
 
     def count(self, chosen: Tensor) -> Tensor:
-        shape = (*chosen.shape[:-1], self._first.shape[-1])
-        return sum_between(chosen, self._first.expand(shape), self._stop.expand(shape))
+        so_far = F.pad(chosen, (1, 0)).cumsum(-1)
+        return so_far.gather(-1, self._edges.expand(*chosen.shape[:-1], -1)).diff()
 
-    def mean(self, values: Tensor, chosen: Tensor, least: int = 1) -> Tensor:
-        count = self.count(chosen)
-        return (total(self._in_slots(values.where(chosen, 0), 0)) / count).masked_fill(count < least, torch.nan)
+    def sum(self, values: Tensor, chosen: Tensor) -> Tensor:
+        return total(self._in_slots(values, chosen, 0))
 
     def median(self, values: Tensor, chosen: Tensor) -> Tensor:
-        chosen = chosen & values.isfinite()
-        slots = self._in_slots(values.where(chosen, torch.inf), torch.inf)
+        chosen = chosen & ~values.isnan()
+        slots = self._in_slots(values, chosen, torch.inf)
         ordered = torch.from_numpy(np.sort(slots.numpy())) if slots.is_cpu else slots.sort().values  # NumPy's is faster
         count = self.count(chosen)[..., None]
         middle = take(ordered, torch.cat([(count - 1).clamp_min(0), count], -1) // 2)
@@ -62,11 +61,12 @@ class ByMinute:
     @lazy
     def _slots(self) -> Tensor:
         """(..., minute, slot): the events of each. A difference of running sums would lose a variance's digits."""
-        event = self._first[..., None] + torch.arange(most(self._stop - self._first), device=self._first.device)
-        return event.masked_fill(event >= self._stop[..., None], self._events)
+        event = self._edges[..., :-1, None] + torch.arange(most(self._edges.diff()), device=self._edges.device)
+        return event.masked_fill(event >= self._edges[..., 1:, None], self._events)
 
-    def _in_slots(self, values: Tensor, fill: float) -> Tensor:
-        return take(values, self._slots.flatten(-2), fill).view_as(self._slots)
+    def _in_slots(self, values: Tensor, chosen: Tensor, fill: float) -> Tensor:
+        padded = F.pad(values.masked_fill(~chosen, fill), (0, 1), value=fill)
+        return padded.gather(-1, self._slots.flatten(-2)).view_as(self._slots)
 
 
 def arrival_times(beats: BeatRows, quality: QualityRows, is_lead: Tensor) -> Tensor:
@@ -95,7 +95,7 @@ def beat_trends(beats: BeatRows, atrial: AtrialRhythm, is_lead: Tensor, edges_s:
     decided = typed & _at_both_ends(~atrial.undecided)
 
     def share_of_time(part: Tensor, whole: Tensor) -> Tensor:
-        return minutes.mean(interval_ms * part, whole) / minutes.mean(interval_ms, whole)
+        return minutes.sum(interval_ms, part & whole) / minutes.sum(interval_ms, whole)
 
     def count_of_type(chosen: Tensor, is_unknown: Tensor) -> Tensor:
         return minutes.count(beats.is_confident & chosen).double().masked_fill(is_unknown, torch.nan)
@@ -106,9 +106,10 @@ def beat_trends(beats: BeatRows, atrial: AtrialRhythm, is_lead: Tensor, edges_s:
     no_lead = ~is_lead.any(-1, keepdim=True)  # nothing else tells supraventricular beats from normal ones
     minute = count_before(edges_s, beats.time_s, or_at=True)
     precise = _at_both_ends(beats.time_error_s <= GREATEST_TIME_ERROR_S)
+    intervals = minutes.count(measured)
     variability, support = _variability(minutes, interval_ms, normal, precise, minute == delayed(minute))
     return {
-        "heart_rate": 1000 * MINUTE_S / minutes.mean(interval_ms, measured),
+        "heart_rate": 1000 * MINUTE_S / (minutes.sum(interval_ms, measured) / intervals),
         **variability,
         "beats": minutes.count(beats.is_confident),
         "ventricular_beats": count_of_type(beats.is_type("ventricular"), no_types),
@@ -116,7 +117,7 @@ def beat_trends(beats: BeatRows, atrial: AtrialRhythm, is_lead: Tensor, edges_s:
         "supraventricular_beats": count_of_type(beats.supraventricular, no_types | no_lead),
         "af_share": share_of_time(_at_both_ends(atrial.in_af), decided),
         "af_undecided_share": share_of_time(~decided, typed),
-        "intervals": minutes.count(measured),
+        "intervals": intervals,
         **support,
     }
 
@@ -151,11 +152,12 @@ def _variability(
     counted = normal & precise & is_within
     count, _, sdnn_ms = _moments(minutes, interval_ms, counted)
     successive = _at_both_ends(counted)
-    mean_square_step = minutes.mean((interval_ms - delayed(interval_ms)).square(), successive, LEAST_INTERVALS - 1)
+    steps = minutes.count(successive)
+    rmssd_ms = (minutes.sum((interval_ms - delayed(interval_ms)).square(), successive) / steps).sqrt()
     known = count >= LEAST_PRECISE_SHARE * minutes.count(normal & is_within).double()
     variability = {
         "sdnn_ms": sdnn_ms.where(known, torch.nan),
-        "rmssd_ms": mean_square_step.sqrt().where(known, torch.nan),
+        "rmssd_ms": rmssd_ms.where(known & (steps >= LEAST_INTERVALS - 1), torch.nan),
     }
 
     # A longer step also has the intervals that span two of its minutes.
@@ -164,7 +166,7 @@ def _variability(
         "nn_intervals": count,
         "nn_mean_ms": mean_ms.where(known, torch.nan),
         "nn_sd_ms": deviation_ms.where(known, torch.nan),
-        "nn_differences": minutes.count(successive),
+        "nn_differences": steps,
     }
     return variability, support
 
@@ -172,8 +174,8 @@ def _variability(
 def _moments(minutes: ByMinute, interval_ms: Tensor, chosen: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The number, the mean and the standard deviation of each minute's `chosen` intervals."""
     count = minutes.count(chosen)
-    mean_ms = minutes.mean(interval_ms, chosen, LEAST_INTERVALS)
-    mean_square = minutes.mean(interval_ms.square(), chosen, LEAST_INTERVALS)
+    mean_ms = (minutes.sum(interval_ms, chosen) / count).masked_fill(count < LEAST_INTERVALS, torch.nan)
+    mean_square = minutes.sum(interval_ms.square(), chosen) / count
     return count, mean_ms, ((mean_square - mean_ms.square()).clamp_min(0) * count / (count - 1).clamp_min(1)).sqrt()
 
 

@@ -64,4 +64,4 @@ def _medians(channel: Channel, edges_s: Tensor) -> np.ndarray:
     step_s = 1 / channel.fs
     # Time each sample at the middle of its step, or MIMIC's rate of 0.0166667 Hz would put it just before its minute.
     time_s = channel.start_s + step_s * torch.arange(len(values), dtype=torch.float64) + min(step_s, MINUTE_S) / 2
-    return ByMinute(time_s, edges_s).median(values, values > 0).numpy()
+    return ByMinute(time_s, edges_s).median(values, (values > 0) & values.isfinite()).numpy()
