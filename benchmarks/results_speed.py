@@ -5,6 +5,8 @@ python -m benchmarks.results_speed
 
 import os
 import tempfile
+import time
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +14,7 @@ import pandas as pd
 import pyarrow.parquet as pq
 
 import physiotorch as pt
-from benchmarks.measure import best_time, command, in_fresh_process, peak_mb, save_long_record
+from benchmarks.measure import command, in_fresh_process, peak_mb, save_long_record
 from physiotorch.results.dataset import TABLES_OF, Heading, part_writer
 
 COUNTS = (1000, 3000, 10_000)  # of records, to show how the time and memory scale
@@ -34,13 +36,20 @@ def peer(folder: Path) -> pd.DataFrame:
     return minutes.groupby(["record", minutes.start_s.to_numpy() // 3600]).mean()
 
 
+def processor_s(work: Callable[[], object]) -> float:
+    """Of all threads together, since Arrow may use several."""
+    start = time.process_time()
+    work()
+    return time.process_time() - start
+
+
 def measure(method: str, folder: Path, small_folder: Path) -> tuple[float, float, float]:
     """Seconds, the megabytes that the call took at most, and those of its result."""
     read = {"ours": ours, "peer": peer}[method]
     read(small_folder)
     before_mb = peak_mb(reset=True)
     results = []
-    seconds = best_time(lambda: results.append(read(folder)), repeats=1, warm_up=False)
+    seconds = processor_s(lambda: results.append(read(folder)))
     return seconds, peak_mb() - before_mb, results[0].memory_usage(deep=True).sum() / 2**20
 
 
@@ -105,7 +114,8 @@ def time_beats(work: Path) -> None:
         "trends()": results.trends,
     }
     for call, read in calls.items():
-        print(f"a dataset of {SHORT_COUNT} records of {SHORT_S} s, {call}: {1000 * best_time(read):.0f} ms")
+        best_s = min(processor_s(read) for _ in range(3))
+        print(f"a dataset of {SHORT_COUNT} records of {SHORT_S} s, {call}: {1000 * best_s:.0f} ms")
 
 
 def main() -> None:
