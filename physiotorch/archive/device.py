@@ -7,7 +7,7 @@ import io
 import mmap
 import pickle
 from collections.abc import Callable
-from functools import wraps
+from functools import partial, wraps
 from multiprocessing.connection import Connection
 from typing import Any, NamedTuple, TypeVar, cast
 
@@ -124,6 +124,8 @@ class _TensorsAsArrays(pickle.Pickler):
     """torch would send a view's whole storage, and within the pickle."""
 
     def reducer_override(self, value: object) -> Any:
-        if isinstance(value, torch.Tensor):
-            return torch.from_numpy, (value.contiguous().numpy(),)
-        return NotImplemented
+        if not isinstance(value, torch.Tensor):
+            return NotImplemented
+        if not value.numel():  # empty arrays would arrive at one address, and `torch.save` refuses that for two types
+            return partial(torch.empty, dtype=value.dtype), (value.shape,)
+        return torch.from_numpy, (value.contiguous().numpy(),)
