@@ -43,8 +43,9 @@ def main(folder: Path) -> None:
     peer = peer_rate(headers)
     for name, (wall_s, processor_s, peak_mb) in results.items():
         rates = f"{duration_s / wall_s:6.0f} x real time, {duration_s / wall_s / peer:5.1f} x NeuroKit2"
-        share = processor_s / results["release"].processor_s
-        print(f"{name:12}{rates}, processor {processor_s:4.0f} s = {share:.2f} of the release's, peak {peak_mb:.0f} MB")
+        release_wall_s, release_processor_s, _ = results["release"]
+        processor = f"processor {processor_s:4.0f} s = {processor_s / release_processor_s:.2f} of the release's"
+        print(f"{name:12}{rates}, {release_wall_s / wall_s:.2f} x the release, {processor}, peak {peak_mb:.0f} MB")
 
 
 if __name__ == "__main__":

@@ -61,9 +61,10 @@ def measure_delays(
     # Without an ECG, the reference is the item's best pulse channel, moved back by its usual delay.
     evidence = (peak.square() * weight).sum(-1)
     best = torch.where(item[:, None] == item, evidence, -1).argmax(-1)
-    usual = (usual_s[best, None] / FRAME_S).round().long().expand_as(peak)
-    beat = torch.where(has_ecg[:, None], qrs[item], advance(peak[best], usual))
-    beat_weight = torch.where(has_ecg[:, None], ecg_weight[item], advance(weight[best], usual))
+    usual = (usual_s[best, None] / FRAME_S).round().long()
+    pulse = torch.stack([peak, weight])
+    by_ecg = torch.stack([qrs, ecg_weight]).index_select(1, item)
+    beat, beat_weight = by_ecg.where(has_ecg[:, None], advance(pulse.index_select(1, best), usual))
 
     by_block = _correlate(beat * beat_weight, peak * weight)
     votes = by_block.sum(-1)
@@ -74,8 +75,8 @@ def measure_delays(
     delay = lag.repeat_interleave(frames(BLOCK_S), -1)[:, : peak.shape[-1]]
 
     # The agreement is the normalized correlation after alignment. With little evidence it tends to 1.
-    joint_weight = beat_weight * advance(weight, delay)
-    aligned = advance(peak, delay)
+    aligned, aligned_weight = advance(pulse, delay)
+    joint_weight = beat_weight * aligned_weight
     overlap = (joint_weight * beat * aligned).sum(-1)
     beat_energy = (joint_weight * beat * beat).sum(-1)
     pulse_energy = (joint_weight * aligned * aligned).sum(-1)

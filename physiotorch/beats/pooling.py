@@ -36,9 +36,10 @@ class Pooled(NamedTuple):
 
 
 def advance(x: Tensor, delay: Tensor) -> Tensor:
-    """`x` (row, frame) as it will be `delay` (row, frame) frames later; 0 beyond the ends."""
-    later = torch.arange(x.shape[1], device=x.device) + delay
-    return F.pad(x, (1, 1)).gather(-1, later.clamp_(-1, x.shape[1]).add_(1))
+    """`x` (..., row, frame) as it will be `delay` (row, frame) frames later; 0 beyond the ends."""
+    length = x.shape[-1]
+    later = torch.arange(1, length + 1, device=x.device) + delay  # in the padded row
+    return F.pad(x, (1, 1)).gather(-1, later.clamp_(0, length + 1).expand_as(x))
 
 
 def _advance_features(x: Tensor, delay: Tensor) -> Tensor:
