@@ -2,6 +2,7 @@
 
 import argparse
 import atexit
+import ctypes
 import gc
 import sys
 from collections.abc import Sequence
@@ -14,6 +15,9 @@ __all__ = ["main"]
 
 INTERRUPTED = 130  # the shell's exit status for Ctrl-C: 128 + SIGINT
 YOUNG_OBJECTS = 50_000  # allocations between garbage collections; Python's default is 700 or 2000
+M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3  # the options of `mallopt`, from glibc's malloc.h
+KEPT_BYTES = 512 * 2**20  # of freed memory: more than a batch takes on a CPU
+LARGEST_HEAP_BLOCK = 32 * 2**20  # the most that glibc allows
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -32,6 +36,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if argv is None:  # we own the process, and the garbage collector would spend seconds on torch's modules
         gc.set_threshold(YOUNG_OBJECTS)
         atexit.register(_spare_the_last_collections)
+        _keep_freed_memory()
     parser = argparse.ArgumentParser(
         prog="physiotorch", description="Beats, signal quality, pressure forecasts and false alarms from ICU waveforms."
     )
@@ -59,6 +64,13 @@ def main(argv: Sequence[str] | None = None) -> int:
         return WRONG_CALL
     except KeyboardInterrupt:
         return INTERRUPTED
+
+
+def _keep_freed_memory() -> None:
+    """By default glibc returns a batch's memory to the system, and the next batch takes a page fault for each 4 kB."""
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        mallopt(M_MMAP_THRESHOLD, LARGEST_HEAP_BLOCK)
+        mallopt(M_TRIM_THRESHOLD, KEPT_BYTES)
 
 
 def _spare_the_last_collections() -> None:
