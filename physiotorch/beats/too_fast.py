@@ -81,8 +81,8 @@ def _period_of_each(windows: np.ndarray, tiny: float) -> np.ndarray:
             product = np.float32(0)
             for i in range(WINDOW):
                 product += twice[i] * twice[np.uintp(i + lag)]
-            energy = energy or max(product, tiny)
-            has_dipped |= product < 0
+            energy = energy or max(float(product), tiny)
+            has_dipped |= float(product) < 0
             correlation[lag] = has_dipped * product / energy
             highest = max(highest, correlation[lag])
             if lag == LONGEST_PERIOD and highest < PERIODIC:

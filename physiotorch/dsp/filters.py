@@ -9,12 +9,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from physiotorch.devices import tabulated
+from physiotorch.devices import tabulated, upload
 from physiotorch.dsp.windows import hold_edges, ramp
 
 SETTLING_CYCLES = 3.0  # the padding, in cycles of the lowest cutoff per order, within which the ringing dies out
 BLOCK = 2048  # samples per overlap-save block; such short FFTs are twice as fast as one of a long signal
 SETTLED = 1e-7  # the share of an impulse response that may lie beyond a block's margin
+LONGEST_KEPT = 2**17  # the responses for longer FFTs would take up too much of a GPU's memory
 # Even FFT sizes without a prime factor above 5. SciPy's search for one is slow to import, and cannot be compiled.
 FAST_SIZES = sorted(2**twos * 3**threes * 5**fives for twos, threes, fives in product(range(1, 33), range(9), range(7)))
 
@@ -65,7 +66,8 @@ def _apply_gain(x: Tensor, margin: int, gain: Callable[..., Tensor], band: tuple
     size = fast_size(length + 2 * margin)
     offset = x.mean(-1, keepdim=True)  # a large offset would use up float32's digits
     spectrum = torch.fft.rfft(hold_edges(x, margin, size - length - margin).sub_(offset))
-    spectrum.mul_(tabulated(gain, (size, *band), x.device, x.dtype))
+    kept_on = x.device if size <= LONGEST_KEPT else torch.device("cpu")
+    spectrum.mul_(upload(tabulated(gain, (size, *band), kept_on, x.dtype), x.device))
     return torch.fft.irfft(spectrum, size)[..., margin : margin + length], offset
 
 

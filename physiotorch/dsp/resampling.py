@@ -63,7 +63,7 @@ def _suits_polyphase(x: Tensor, fs: float, new_fs: float, positions: Tensor) -> 
         fs <= GREATEST_RATIO * new_fs
         and fs / math.gcd(int(fs), int(new_fs)) <= LONGEST_PATTERN
         and len(positions) > 0
-        and 0 <= positions[0] <= x.shape[-1] - LEAST_POLYPHASE
+        and 0 <= float(positions[0]) <= x.shape[-1] - LEAST_POLYPHASE
     )
 
 
