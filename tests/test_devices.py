@@ -70,7 +70,7 @@ def test_a_batch_on_a_second_device_seldom_waits_whatever_its_size(job, records,
 
 
 LAYOUTS = [("ecg", "abp", "ppg"), ("ecg", "ppg"), ("ecg",), ("abp",), ("ecg", "abp")]
-LIMITS = {"analyze": (5200, 15), "judge_alarm": (8700, 25)}  # launches and waits
+LIMITS = {"analyze": (5000, 15), "judge_alarm": (8000, 25)}  # launches and waits
 
 
 def mixed_records(count, duration_s):
