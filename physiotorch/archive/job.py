@@ -100,6 +100,7 @@ class Job:
 
         A record of which no row was appended may get an error as its outcome. Raising it would split the part.
         """
+        assert not self.record_files("any"), "`finish` would write them into the working folder"
         outcomes: list[Outcome | RecordError] = []
         for (found, source, _), results in zip(records, self.join(records), strict=True):
             try:
