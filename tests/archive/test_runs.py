@@ -254,9 +254,9 @@ def test_a_gpu_gets_the_spare_cores_unless_the_job_needs_it_outside_its_batches(
         job = SimpleNamespace(device=torch.device(device), computes_outside_batches=kind.computes_outside_batches)
         return Resources.of(job, batch_mb=1).processes
 
-    assert processes(scoring.Scoring, "meta") == 7
+    assert processes(scoring.Scoring, "meta") == processes(Forecasting, "meta") == 7
     assert processes(scoring.Scoring, "cpu") == 0
-    assert processes(Reporting, "meta") == processes(Forecasting, "meta") == 0
+    assert processes(Reporting, "meta") == 0
 
 
 def test_ranks_get_about_equal_shares():
