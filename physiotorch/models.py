@@ -151,7 +151,7 @@ def load_companion(kind: type[AnyModel], source: Model | str | Path | None) -> A
     return load_model(kind, None)
 
 
-def on_device(model: AnyModel, device: torch.device, dtype: torch.dtype | None = None) -> AnyModel:
+def placed_on(model: AnyModel, device: torch.device, dtype: torch.dtype | None = None) -> AnyModel:
     """The model on `device`. If it must move, it is copied, because other threads may be using the original.
 
     The copy of a model on the CPU serves later calls too, until the model changes.

@@ -19,7 +19,7 @@ from physiotorch.beats.network import BeatNetwork
 from physiotorch.devices import DeviceError, constant, download, full_precision, upload
 from physiotorch.dtw import solver
 from physiotorch.dtw.problem import make_problem
-from physiotorch.models import on_device
+from physiotorch.models import placed_on
 from physiotorch.ranks import Ranks
 from physiotorch.records import corrupt, simulate_trend
 from physiotorch.training.beats.batches import augment
@@ -125,10 +125,10 @@ CHANGES = {
 def test_a_model_is_copied_again_only_after_it_changed(change):
     network = BeatNetwork()
     with SecondDevice():
-        first = on_device(network, DEVICE)
-        assert on_device(network, DEVICE) is first
+        first = placed_on(network, DEVICE)
+        assert placed_on(network, DEVICE) is first
         CHANGES[change](network)
-        second = on_device(network, DEVICE)
+        second = placed_on(network, DEVICE)
         assert second is not first
         assert torch.equal(second.lead.stem.weight.cpu(), network.lead.stem.weight)
 

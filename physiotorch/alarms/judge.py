@@ -22,7 +22,7 @@ from physiotorch.batching import Table, batch_size, map_alike
 from physiotorch.devices import choose_device, full_precision
 from physiotorch.dsp.padded import download_rows
 from physiotorch.inputs import settle_kinds
-from physiotorch.models import load_model, on_device
+from physiotorch.models import load_model, placed_on
 from physiotorch.records import Record, Source
 from physiotorch.records.record import cardiac_channels, view
 from physiotorch.records.stored import stored_view
@@ -100,7 +100,7 @@ class Judge:
         with full_precision(self.device):
             strip = Strip.of(alarms, Analyzer.choose() if by_shipped else self.analyzer, self.device)
             inputs, refutation = gather_evidence(strip)
-            p_true = on_device(network, self.device).probability(inputs)
+            p_true = placed_on(network, self.device).probability(inputs)
             rows = span_rows(strip.analysis, strip.times_s)
             return download_rows(Examined(p_true, refutable(inputs), refutation, rows))
 

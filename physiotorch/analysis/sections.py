@@ -29,12 +29,14 @@ from physiotorch.dsp.padded import download_rows, map_tensors, merged, only, upl
 from physiotorch.quality.result import quality_in_row
 from physiotorch.quality.tables import NO_CHANNEL
 from physiotorch.records import Kind
+from physiotorch.records.limits import DAY_S
 from physiotorch.signals.spans import Limits
 
 SPANS = 64  # of a section: six hours
 # Records share a batch while its padded length is at most this many times their own, plus FREE_PADDING_S.
 PADDING_FACTOR = 2
 FREE_PADDING_S = 3600.0  # costs a CPU about as much as another batch does
+LONGEST_BATCH_S = 3 * DAY_S  # over its rows. A gap is not computed, but each of its seconds is derived
 
 Spanned = Sequence[SpanResult]  # consecutive spans of one record
 
@@ -132,7 +134,8 @@ def of_similar_length(records: Sequence[Spanned]) -> Iterator[list[int]]:
     sum_s = 0.0
     for i in sorted(range(len(records)), key=lambda i: -durations_s[i]):
         sum_s += durations_s[i]
-        if members and (len(members) + 1) * durations_s[members[0]] > PADDING_FACTOR * sum_s + FREE_PADDING_S:
+        most_s = min(PADDING_FACTOR * sum_s + FREE_PADDING_S, LONGEST_BATCH_S)
+        if members and (len(members) + 1) * durations_s[members[0]] > most_s:
             yield sorted(members)
             members, sum_s = [], durations_s[i]
         members.append(i)

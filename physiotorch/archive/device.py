@@ -5,14 +5,18 @@ What they send each other is pickled. These bytes are never stored, or read from
 
 import io
 import mmap
+import os
 import pickle
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import partial, wraps
 from multiprocessing.connection import Connection
 from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 import torch
+
+from physiotorch.batching import raise_if_fatal
 
 Method = TypeVar("Method", bound=Callable)
 
@@ -49,6 +53,7 @@ class Line:
         self._memory = np.frombuffer(mmap.mmap(-1, shared_bytes), np.uint8)  # only pages that are used take room
         self._taken = 0  # by the call in hand, which its answer must not overwrite
         self._pinned = 0
+        self._can_pin = True
 
     # In the worker.
 
@@ -57,15 +62,17 @@ class Line:
         _to_owner = self
 
     def ask(self, call: Call) -> Any:
-        self._send(call, 0)
-        answer = self._receive(copy=True)
+        with _ending_with_the_owner():
+            self._send(call, 0)
+            answer = self._receive(copy=True)
         if isinstance(answer, Exception):
             raise answer
         return answer
 
     def tell(self, message: object) -> None:
         """There is no answer to wait for, so the shared memory cannot be used."""
-        self._send(message, len(self._memory))
+        with _ending_with_the_owner():
+            self._send(message, len(self._memory))
 
     # In the owner.
 
@@ -73,11 +80,12 @@ class Line:
         return self._receive(copy=False)
 
     def answer(self, call: Call, job: object, device: torch.device) -> None:
-        if device.type == "cuda" and self._taken > self._pinned:
-            self._pin(min(int(PINNED_HEADROOM * self._taken), len(self._memory)))
+        if device.type == "cuda" and self._can_pin and self._taken > self._pinned:
+            self._pin(min(int(PINNED_HEADROOM * self._taken), len(self._memory)), device)
         try:
             result = call.method(job, *call.arguments)
         except Exception as error:
+            raise_if_fatal(error)
             result = error.with_traceback(None)  # which would keep the batch's tensors
             torch.cuda.empty_cache()  # cuFFT and cuBLAS cannot take memory from torch's cache
         self._send(result, self._taken)
@@ -86,10 +94,16 @@ class Line:
         self._unpin()
         self.pipe.close()
 
-    def _pin(self, size: int) -> None:
-        self._unpin()
-        torch.cuda.check_error(torch.cuda.cudart().cudaHostRegister(self._memory.ctypes.data, size, 0))
-        self._pinned = size
+    def _pin(self, size: int, device: torch.device) -> None:
+        """Pinning only saves time, so the run goes on if the system refuses it."""
+        with torch.cuda.device(device):
+            self._unpin()
+            self._can_pin = not int(torch.cuda.cudart().cudaHostRegister(self._memory.ctypes.data, size, 0))
+        if self._can_pin:
+            self._pinned = size
+        else:
+            with suppress(RuntimeError):
+                torch.ones(1, device=device)  # CUDA reports the refusal once more, at the next launch
 
     def _unpin(self) -> None:
         if self._pinned:
@@ -118,6 +132,15 @@ class Line:
         pickled, places = self.pipe.recv()
         self._taken = places[-1].stop if places else 0
         return pickle.loads(pickled, buffers=[np.array(self._memory[place], copy=copy) for place in places])
+
+
+@contextmanager
+def _ending_with_the_owner() -> Iterator[None]:
+    """An error would pass for that of the records in hand."""
+    try:
+        yield
+    except (EOFError, ConnectionError):
+        os._exit(1)
 
 
 class _TensorsAsArrays(pickle.Pickler):

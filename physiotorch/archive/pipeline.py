@@ -4,7 +4,6 @@ An error in any step becomes a `Failure`, which takes the place of that step's r
 """
 
 import shutil
-import sys
 from collections.abc import Generator, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -13,11 +12,12 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from physiotorch._version import __version__
+from physiotorch.analysis.sections import SPANS
 from physiotorch.archive.job import Append, Computed, Job, Outcome
 from physiotorch.archive.manifest import FileInTheWay, OutputFolder
 from physiotorch.archive.parts import publish_part
 from physiotorch.archive.plan import PlannedRecord
-from physiotorch.archive.summary import described, failed_outcome, heading_of, outcome_of, warn
+from physiotorch.archive.summary import described, failed_outcome, heading_of, outcome_of
 from physiotorch.archive.workers import Resources, in_processes, map_ahead, sharing_threads
 from physiotorch.batching import each_alone_on_failure, raise_if_fatal
 from physiotorch.cache import Cache
@@ -29,7 +29,7 @@ from physiotorch.records.errors import explain
 from physiotorch.records.notes import OpenedFile
 
 ITEMS_AHEAD = 8  # for each thread that loads
-LONG_PARTS = 64  # a record with more parts than this (six hours) is checkpointed
+LONG_PARTS = SPANS  # a record with more parts than a section has spans is checkpointed
 
 Shard = list[PlannedRecord]  # records that may share a batch
 
@@ -137,6 +137,7 @@ class Progress(NamedTuple):
     record: str  # its name
     share: float  # of its parts that have been computed
     outcome: Outcome | None = None  # set at the end, unless the record was already done and only filled its batch
+    remark: str = ""  # a line for the user
 
 
 def process(folder: OutputFolder, shards: Sequence[Shard], resources: Resources) -> Generator[list[Progress]]:
@@ -284,17 +285,16 @@ def _publish_files(folder: OutputFolder, task: Task, results: Any) -> Outcome | 
 
 
 def _ended(folder: OutputFolder, task: Task, result: Outcome | Failure | Exception) -> Progress:
-    """Tell the user what needs telling, and clear the record's checkpoint away."""
+    """A record's last progress. Its checkpoint is cleared away, unless the cause of its failure may pass."""
     if isinstance(result, Exception):
         result = Failure.of(result, task.path)
     if not (isinstance(result, Failure) and result.is_external):
         shutil.rmtree(_checkpoint_path(folder, task.record), ignore_errors=True)
     if isinstance(result, Failure):
-        print(f"failed: {result.message}", file=sys.stderr)
-        return Progress(task.name, 1, failed_outcome(folder, task.record.found, result.message))
-    if task.opened and task.opened.remark:
-        warn(f"{task.path}: {task.opened.remark}")
-    return Progress(task.name, 1, result)
+        outcome = failed_outcome(folder, task.record.found, result.message)
+        return Progress(task.name, 1, outcome, f"failed: {result.message}")
+    remark = task.opened and task.opened.remark
+    return Progress(task.name, 1, result, f"warning: {task.path}: {remark}" if remark else "")
 
 
 def _checkpoint_path(folder: OutputFolder, record: PlannedRecord) -> Path:

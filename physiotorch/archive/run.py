@@ -11,7 +11,7 @@ from itertools import chain
 from pathlib import Path
 
 from physiotorch.archive.job import Outcome
-from physiotorch.archive.manifest import OutputFolder
+from physiotorch.archive.manifest import Manifest, OutputFolder
 from physiotorch.archive.pipeline import Shard, process
 from physiotorch.archive.plan import PlannedRecord, plan
 from physiotorch.archive.progress import progress
@@ -127,7 +127,9 @@ def _work(
         closing(process(folder, shards, resources)) as steps,
         progress(folder.job.command.capitalize(), len(sizes), quiet) as show,
     ):
-        for name, share, outcome in chain.from_iterable(steps):
+        for name, share, outcome, remark in chain.from_iterable(steps):
+            if remark:
+                print(remark, file=sys.stderr)
             if outcome is not None:
                 outcomes[name] = outcome
             reached_size = done_size + share * sizes[name]
@@ -152,7 +154,7 @@ def _sum_up(
     for record in records:
         path, name = record.found
         manifest = manifests.get(name.casefold())
-        if record.is_done and manifest:
+        if manifest and (record.is_done or (name not in computed and _is_finished(folder, record, manifest))):
             outcome = outcome_of(folder, manifest)
         else:
             outcome = computed.get(name) or failed_outcome(folder, record.found, INTERRUPTED)
@@ -180,3 +182,8 @@ def _sum_up(
     if failed := sum(row.get("status") == "failed" for row in rows):
         print(f"failed: {failed} of the {len(rows)} rows of {job.table_file}", file=sys.stderr)
     return done == len(outcomes) and not failed
+
+
+def _is_finished(folder: OutputFolder, record: PlannedRecord, manifest: Manifest) -> bool:
+    """A worker may have finished it just before an interruption, without its outcome having arrived."""
+    return folder.would_repeat(manifest, record.found, record.origin) and folder.has_files(manifest)

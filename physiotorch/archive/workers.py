@@ -4,6 +4,7 @@ import gc
 import multiprocessing
 import os
 import signal
+import sys
 import threading
 import warnings
 from collections import deque
@@ -151,6 +152,10 @@ def _work(line: Line, pipe: Connection, results: Iterable[object]) -> None:
     """The life of a worker process. Its last message is None, or the error that stops the run."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent stops the run
     threading.Thread(target=_end_with_parent, daemon=True).start()
+    sys.stdout, sys.stderr = (
+        sys.__stdout__,
+        sys.__stderr__,
+    )  # the progress bar's may be forked with their lock held
     torch.set_num_threads(1)
     gc.freeze()  # or each collection would walk through torch's objects, and copy the pages that hold them
     line.pipe = pipe

@@ -29,7 +29,7 @@ from physiotorch.beats.too_fast import too_fast
 from physiotorch.devices import constant, full_precision
 from physiotorch.dsp.masked import any_along, as_float, pack, weighted_mean
 from physiotorch.dsp.windows import long_runs, moving_max, moving_sum, ramp
-from physiotorch.models import load_companion, load_model, on_device
+from physiotorch.models import load_companion, load_model, placed_on
 from physiotorch.records import Kind
 from physiotorch.signals import Signals
 from physiotorch.signals.batch import pad
@@ -84,8 +84,8 @@ class BeatDetector:
 
     def to(self, device: torch.device) -> "BeatDetector":
         """Move both networks, so that later batches need not check whether they have changed."""
-        network = on_device(self.network, device, torch.float32)
-        return replace(self, network=network, rhythm_network=on_device(self.rhythm_network, device, torch.float32))
+        network = placed_on(self.network, device, torch.float32)
+        return replace(self, network=network, rhythm_network=placed_on(self.rhythm_network, device, torch.float32))
 
     def __call__(self, signals: Signals) -> BeatBatch:
         return self.detect(signals).beats
@@ -97,7 +97,7 @@ class BeatDetector:
 
     def _detect(self, signals: Signals, with_types: bool) -> Detection:
         evidence = read_signals(self.network, signals)
-        rhythm_network = on_device(self.rhythm_network, signals.device, torch.float32)
+        rhythm_network = placed_on(self.rhythm_network, signals.device, torch.float32)
         is_lead = signals.is_kind(Kind.ECG)
         in_fibrillation = evidence.fibrillating
         has_signal = evidence.live[..., ::FRAME].contiguous()

@@ -23,7 +23,7 @@ from physiotorch.devices import full_precision
 from physiotorch.dsp.filters import slope
 from physiotorch.dsp.masked import any_along, as_float
 from physiotorch.dsp.windows import moving_mean
-from physiotorch.models import on_device
+from physiotorch.models import placed_on
 from physiotorch.records import Kind
 from physiotorch.signals import Signals
 from physiotorch.signals.batch import by_kind, pad
@@ -104,7 +104,7 @@ def read_signals(network: BeatNetwork, signals: Signals) -> FrameEvidence:
     leads = inputs.leads
     pulses = inputs.pulses
     by_channel = inputs.by_channel
-    network = on_device(network, signals.device, torch.float32)
+    network = placed_on(network, signals.device, torch.float32)
     output = network(leads, pulses, len(signals), inputs.align)
     delays = inputs.delays
     for_pulses = inputs.pulse_places.put

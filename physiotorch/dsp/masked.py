@@ -64,7 +64,7 @@ def quantile(values: Tensor, chosen: Tensor, q: float = 0.5, default: float = 0.
 
 def median(values: Tensor, dim: int = -1) -> Tensor:
     """Like `torch.median`, which has no deterministic GPU implementation. Of two middle values it takes the lower."""
-    return in_order(values, dim).select(dim, (values.shape[dim] - 1) // 2)
+    return sorted_values(values, dim).select(dim, (values.shape[dim] - 1) // 2)
 
 
 def moving_median(values: Tensor, chosen: Tensor, radius: int) -> Tensor:
@@ -90,12 +90,12 @@ def _of_the_least(values: Tensor, count: Tensor, q: float, default: float = 0.0)
     """(..., n) -> (...): quantile `q` of the `count` least values."""
     last = count - 1
     rank = last.div(2, rounding_mode="trunc") if q == 0.5 else (last.clamp_min(0).double() * q).long()
-    found = in_order(values).gather(-1, rank.expand(values.shape[:-1])[..., None])
+    found = sorted_values(values).gather(-1, rank.expand(values.shape[:-1])[..., None])
     return found[..., 0].masked_fill(count == 0, default)
 
 
-def in_order(values: Tensor, dim: int = -1) -> Tensor:
-    """The sorted values. NumPy sorts with SIMD and without indices, which is ten times as fast."""
+def sorted_values(values: Tensor, dim: int = -1) -> Tensor:
+    """NumPy sorts with SIMD and without indices, which is ten times as fast."""
     return torch.from_numpy(np.sort(values.numpy(), dim)) if suits_numba(values) else values.sort(dim).values
 
 

@@ -24,20 +24,19 @@ LEAST_OUTPUTS = 16  # of a step, to fill a SIMD vector
 def resample(x: Tensor, fs: float, new_fs: float, length: int | None = None, start_s: float | Tensor = 0.0) -> Tensor:
     """Resample a signal by cubic interpolation, after a low-pass filter if it could alias.
 
-        Args:
-            x: (..., time), without NaN.
-            fs, new_fs: its rate and the new rate, in Hz.
-            length: the number of output samples; by default as many as `x` covers.
-            start_s: the time of the first output sample, from the start of `x`; a number, or (..., 1).
+    Args:
+        x: (..., time), without NaN.
+        fs, new_fs: its rate and the new rate, in Hz.
+        length: the number of output samples; by default as many as `x` covers.
+        start_s: the time of the first output sample, from the start of `x`; a number, or (..., 1).
 
-        Returns:
-            (..., length).
+    Returns:
+        (..., length).
 
-        Examples:
-            >>> import torch
-    import torch.nn.functional as F
-            >>> resample(torch.zeros(3, 500), 250, 125).shape
-            torch.Size([3, 250])
+    Examples:
+        >>> import torch
+        >>> resample(torch.zeros(3, 500), 250, 125).shape
+        torch.Size([3, 250])
     """
     if length is None:
         length = math.floor((x.shape[-1] - 1) * new_fs / fs) + 1

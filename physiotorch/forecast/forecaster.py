@@ -40,7 +40,7 @@ from physiotorch.forecast.series import (
     stretch_limits,
 )
 from physiotorch.inputs import settle_kinds
-from physiotorch.models import on_device
+from physiotorch.models import placed_on
 from physiotorch.records import Record, Source
 from physiotorch.records.limits import MINUTE_S
 from physiotorch.records.record import start_time_of
@@ -125,7 +125,7 @@ class Forecaster:
 
     def draw_futures(self, units: Tensor) -> Table:
         with full_precision(self.device):
-            return forecast_units(on_device(self.plan.network, self.device), units, self.plan.horizon)
+            return forecast_units(placed_on(self.plan.network, self.device), units, self.plan.horizon)
 
     def analyze_endings(self, endings: Staged, times_s: Tensor) -> SpanRows:
         return download_rows(analyze_staged(self.plan.analyzer, endings, times_s, self.device, WHOLE))

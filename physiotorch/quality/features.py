@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from physiotorch.batching import Table
-from physiotorch.dsp.masked import as_float, in_order, rows_at
+from physiotorch.dsp.masked import as_float, rows_at, sorted_values
 from physiotorch.dsp.windows import TINY
 from physiotorch.quality.agreement import AGREEMENT, Heartbeats, qrs_agreement
 from physiotorch.quality.conditions import CONDITIONS, find_conditions, pulse_measures
@@ -69,7 +69,7 @@ def window_features(pulses: Pulses, indices: Indices, beats: Heartbeats | None) 
 
     faults, mean_faults = at_ticks(pulse_faults(pulses, indices), PULSE_FAULTS)
     faults = torch.where(covered[..., None], faults, mean_faults[..., None, :])
-    worst_faults = in_order(faults, -2)[..., -TICKS // 4 :, :].mean(-2)  # the mean of the worst quarter
+    worst_faults = sorted_values(faults, -2)[..., -TICKS // 4 :, :].mean(-2)  # the mean of the worst quarter
     features = dict(zip(summaries(PULSE_FAULTS), (*mean_faults.unbind(-1), *worst_faults.unbind(-1)), strict=True))
     features["live"] = pulses.in_windows(as_float(pulses.live)).mean(-1)
     features["covered"] = covered.float().mean(-1)

@@ -10,7 +10,7 @@ from torch import Tensor
 from physiotorch.devices import constant
 from physiotorch.dsp.masked import pick
 from physiotorch.dsp.windows import moving_mean
-from physiotorch.models import load_model, on_device
+from physiotorch.models import load_model, placed_on
 from physiotorch.quality.conditions import CONDITIONS
 from physiotorch.quality.faults import RHYTHM_FAULTS, SHAPE_FAULTS
 from physiotorch.quality.features import BETTER_WHEN_HIGH, FEATURES, PULSE_FAULTS, TICKS, Features, summaries
@@ -45,7 +45,7 @@ def grade(grader: Grader, features: Features) -> Grades:
     """
     windows, ticks, _ = features
     if isinstance(grader, QualityNetwork):
-        grader = on_device(grader, windows.device, torch.float32)
+        grader = placed_on(grader, windows.device, torch.float32)
     nearby = moving_mean(ticks.flatten(-3, -2).mT, NEARBY_TICKS).mT.reshape(ticks.shape)
     local = _better_of_two(windows)
     for names in SHAPE_FAULTS, RHYTHM_FAULTS:  # in place of their mean and their worst

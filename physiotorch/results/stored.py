@@ -248,6 +248,8 @@ def _read_csv(path: Path, is_wanted: Wanted) -> pd.DataFrame:
     as_text = [name for name in wanted if name in TEXTS or (name == "prediction" and is_classified)]
     types = {"valid": "boolean", **dict.fromkeys(as_text, str)}
     table = pd.read_csv(path, usecols=wanted, dtype=types, keep_default_na=False, na_values=[""])
+    if table.empty:  # pandas would take the numbers for objects
+        table = table.astype({name: float for name in wanted if name not in types})
     for name in as_text:
         cells = table[name].fillna("").tolist()
         texts = {cell: unescaped(cell) for cell in set(cells)}

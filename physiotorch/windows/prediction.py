@@ -16,7 +16,7 @@ from physiotorch.batching import batch_size
 from physiotorch.datasets.store import choose_channels, resampled
 from physiotorch.devices import choose_device, full_precision, upload
 from physiotorch.inputs import settle_kinds
-from physiotorch.models import load_model, on_device
+from physiotorch.models import load_model, placed_on
 from physiotorch.records import RecordError, Source
 from physiotorch.records.clock import Columns, timed
 from physiotorch.records.record import outline, require_positive, sample_at, start_time_of, view
@@ -166,7 +166,7 @@ class Predictor:
 @torch.no_grad()
 def predict_batches(network: WindowNetwork, batches: Iterable[Tensor], device: torch.device) -> Tensor:
     """(window, output) on the CPU, without dropout."""
-    network = on_device(network, device, torch.float32)
+    network = placed_on(network, device, torch.float32)
     if network.training:
         network = copy.deepcopy(network).eval()
     with full_precision(device):

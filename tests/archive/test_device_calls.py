@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import torch
 
-from physiotorch.archive.device import on_device
+from physiotorch.archive.device import Line, on_device
 from physiotorch.archive.workers import Resources, in_processes
 
 SHARED_FLOATS = 100_000
@@ -57,3 +57,23 @@ def test_an_error_of_the_device_is_raised_in_the_worker():
 def test_an_error_that_a_worker_does_not_handle_stops_the_run():
     with pytest.raises(torch.OutOfMemoryError, match="no room"):
         results_of(lambda _: [Echo().fail()], [0, 1, 2])
+
+
+@dataclass
+class Summing:
+    device = torch.device("cuda")
+
+    @on_device
+    def total(self, values):
+        return values.is_pinned(), values.to(self.device, non_blocking=True).sum().item()
+
+
+@pytest.mark.cuda
+@pytest.mark.parametrize("is_refused", [False, True])
+def test_a_gpu_reads_the_shared_memory_pinned_and_also_if_pinning_is_refused(is_refused, monkeypatch):
+    if is_refused:
+        pin = Line._pin
+        monkeypatch.setattr(Line, "_pin", lambda line, size, device: pin(line, 0, device))
+    sizes = [SHARED_FLOATS, 4 * SHARED_FLOATS]
+    sums = in_processes(lambda size: [Summing().total(torch.ones(size))], sizes, Summing(), Resources(0, 1, 1, 1.0))
+    assert list(sums) == [(not is_refused, size) for size in sizes]

@@ -18,6 +18,7 @@ import physiotorch as pt
 from physiotorch.archive import scoring
 from physiotorch.archive.forecasting import Forecasting
 from physiotorch.archive.manifest import Origin
+from physiotorch.archive.pipeline import process as work_through
 from physiotorch.archive.plan import PlannedRecord
 from physiotorch.archive.reporting import Reporting
 from physiotorch.archive.run import shards_to_do
@@ -235,6 +236,34 @@ def test_a_process_that_dies_stops_the_run_and_blames_no_record(ward, tmp_path, 
     assert capsys.readouterr().err.count("run.processes") == 1
     assert pd.read_csv(tmp_path / "summary.csv").message.str.startswith("not done").all()
     assert run("score", ward, "--out", tmp_path, "run.processes=2") == 0
+
+
+def test_a_device_that_fails_under_worker_processes_stops_the_run_with_a_summary(ward, tmp_path, monkeypatch, capsys):
+    def dead(*_):
+        raise RuntimeError("CUDA error: an illegal memory access was encountered")
+
+    monkeypatch.setattr(scoring, "analyze_staged", dead)
+    monkeypatch.setattr(torch.cuda, "empty_cache", dead)
+    assert run("score", ward, "--out", tmp_path, "run.processes=2") == 1
+    assert capsys.readouterr().err.count("illegal memory access") == 1
+    assert pd.read_csv(tmp_path / "summary.csv").message.str.startswith("not done").all()
+
+
+def test_an_interrupted_run_lists_the_records_whose_outcomes_were_still_on_their_way(ward, tmp_path, monkeypatch):
+    def unheard(*arguments):
+        list(work_through(*arguments))
+        yield []
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("physiotorch.archive.run.process", unheard)
+    assert run("score", ward, "--out", tmp_path, "run.processes=2") == 130
+    assert pd.read_csv(tmp_path / "summary.csv").status.tolist() == ["ok"] * RECORDS
+
+
+def test_a_workers_failures_are_told_by_the_process_that_has_the_terminal(tmp_path, capsys):
+    (tmp_path / "bad.hea").write_text("bad 1 250 5000\nabsent.dat 16 200 16 0 0 0 0 II\n")
+    assert run("score", tmp_path / "bad.hea", "--out", tmp_path / "out", "run.processes=1") == 1
+    assert "failed: " in capsys.readouterr().err
 
 
 def test_no_process_outlives_a_run_that_is_killed(ward, tmp_path):

@@ -20,7 +20,7 @@ from physiotorch.forecast.futures import forecast_units
 from physiotorch.forecast.plan import Horizon
 from physiotorch.forecast.segments import learning_segments
 from physiotorch.forecast.series import AGGREGATES, MEAN, PAPER_AGGREGATES
-from physiotorch.models import load_model, on_device
+from physiotorch.models import load_model, placed_on
 from physiotorch.records import Found, Record
 from physiotorch.records.subjects import one_spelling
 from physiotorch.training.reading import FolderReader
@@ -58,7 +58,7 @@ def evaluate_forecast(
     reader: FolderReader, device: torch.device, model: str | None, cross_validated: bool, searched: bool
 ) -> None:
     """Print the errors of the model, those of networks that are fitted in folds, or those of the paper's search."""
-    network = on_device(load_model(TemporalNetwork, model), device)
+    network = placed_on(load_model(TemporalNetwork, model), device)
 
     def cut(found: Found, record: Record) -> tuple[str, Table]:
         return reader.subject(found, record), learning_segments(record, network.unit_min, network.beat_mean, device)
