@@ -16,12 +16,10 @@ from unittest.mock import patch
 
 import torch
 
-import physiotorch as pt
-from benchmarks.measure import children_time, save_long_record
+from benchmarks.measure import children_time, save_long_record, save_uncompressed
 from physiotorch.archive.device import Call, Line
 from physiotorch.archive.workers import GPU_BATCH_MB
 from physiotorch.cli import main as command
-from physiotorch.records.wfdb.source import write_record
 
 WARM_UP_RECORDS = 8  # scored first, so that start-up and compilation are not timed
 AS_WITH_A_GPU = ("run.processes=1", f"run.batch_mb={GPU_BATCH_MB}")
@@ -88,7 +86,7 @@ def main(folder: Path) -> None:
     score(headers[:WARM_UP_RECORDS])
     with TemporaryDirectory() as copies, TemporaryDirectory() as day:
         for header in headers:
-            write_record(Path(copies, header.name), pt.read(header))
+            save_uncompressed(header, Path(copies, header.name))
         measure(f"{len(headers)} records as they are", Path(copies))
         measure("A record of a day", save_long_record(Path(day), 1))
 

@@ -15,6 +15,7 @@ from torch.autograd import DeviceType
 from torch.profiler import profile
 
 import physiotorch as pt
+from physiotorch.records.wfdb.source import write_record
 
 
 def best_time(work: Callable[[], object], repeats: int = 3, warm_up: bool = True) -> float:
@@ -73,6 +74,12 @@ def save_long_record(folder: Path, days: float) -> Path:
     lines = [f"long.dat 16 100/{channel.unit} 16 0 0 0 0 {channel.name}\n" for channel in channels]
     (folder / "long.hea").write_text("".join(["long 2 125\n", *lines]))
     return folder / "long.hea"
+
+
+def save_uncompressed(path: Path, header: Path) -> None:
+    """A copy in WFDB's format 16, whose writer cannot take a channel without any sample."""
+    record = pt.read(path)
+    write_record(header, record.select(channel.name for channel in record.channels if channel.samples.isfinite().any()))
 
 
 def in_fresh_process(work: Callable[..., Any], *arguments: object) -> Any:

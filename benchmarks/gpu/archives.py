@@ -10,9 +10,8 @@ import numpy as np
 import physiotorch as pt
 from benchmarks.gpu.agreement import coinciding
 from benchmarks.gpu.commands import COMPARED, Call, sources_of
-from benchmarks.measure import save_long_record
+from benchmarks.measure import save_long_record, save_uncompressed
 from physiotorch.records import open_record
-from physiotorch.records.wfdb.source import write_record
 
 ARCHIVES = {"minutes": 8, "days": 15}  # by their records' length: times the signal in the archive of `score`
 DATASET = "output.format=dataset"
@@ -31,7 +30,7 @@ def prepare(name: str, data: Path | None, folder: Path, signal_s: float, most_re
         save_long_record(first, days)
     else:
         for number, path in enumerate(sources_of(data, folder / "simulated", most_records, "ecg")):
-            write_record(first / f"r{number}.hea", pt.read(path))
+            save_uncompressed(path, first / f"r{number}.hea")
     distinct = sorted(map(str, first.glob("*.hea")))
     for copy in range(1, math.ceil(ARCHIVES[name] * signal_s / sum(open_record(path).duration_s for path in distinct))):
         first.with_name(str(copy)).mkdir()
