@@ -73,7 +73,8 @@ def load_settings(name: str, overrides: list[str]) -> Any:
         except (HydraException, OmegaConfBaseException) as error:
             allowed = OmegaConf.to_yaml(compose(name)).rstrip()
             raise UsageError(f"{str(error).splitlines()[0]} The settings are:\n{allowed}") from None
-        defaults = compose(name).items() if overrides else ()
+        may_name_a_group = any("." not in word.partition("=")[0] for word in overrides)
+        defaults = compose(name).items() if may_name_a_group else ()
         for group, members in defaults:
             if OmegaConf.is_dict(members) and not OmegaConf.is_dict(settings[str(group)]):
                 raise UsageError(f"{group!s} is a group: set one of {', '.join(f'{group!s}.{key}' for key in members)}")
