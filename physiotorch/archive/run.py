@@ -39,8 +39,8 @@ NAMED_FILES = 3  # how many files a warning lists
 FEWEST_CPU_SHARDS = 8  # so that even a small archive can be split between ranks, and finishes in steps
 SMALL_PART = 8  # records. A part has a file in each table, so a smaller one would hardly save any
 RECORD_MB = 1.25  # a shard has about a batch of records of this size: five minutes of four channels
-# A GPU waits while its first shard is read and its last is written, and each further shard has a fixed cost. On an
-# H100 that cost equals the reading and writing of this many records. The sum is least with sqrt(records / this) shards.
+# A GPU waits while its first shard is read and its last is written, and each further shard costs its launches. On an
+# H100 they take about what a worker needs for this many records. The sum is least at sqrt(records / this) shards.
 RECORDS_A_LAUNCH = 20
 
 
