@@ -8,6 +8,7 @@ import json
 import os
 import platform
 import re
+import signal
 import socket
 import sys
 import time
@@ -174,7 +175,7 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.gpu", description=__doc__)
     parser.add_argument("data", nargs="?", type=Path, metavar="DATA", help="a folder of records; else simulated ones")
     parser.add_argument("--device", default="cuda", help="cuda, cuda:N, or cpu for a rehearsal")
-    parser.add_argument("--minutes", type=float, default=8.0, help="the time limit (8)")
+    parser.add_argument("--minutes", type=float, default=9.0, help="the time limit (9)")
     parser.add_argument("--out", type=Path, metavar="FILE.json", help="is written again after each check")
     parser.add_argument("--only", default="", metavar="PATTERN", help="run the checks whose names match")
     parser.add_argument("--short", action="store_true", help="the least that shows whether each check works")
@@ -208,4 +209,6 @@ def main(argv: list[str] | None = None) -> int:
 
 
 if __name__ == "__main__":
+    # The teams lead process groups of their own, and would outlive a benchmark that `timeout` or a scheduler ends.
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     sys.exit(main())
