@@ -36,6 +36,7 @@ from physiotorch.quality.tables import QualityRows
 from physiotorch.records import Found, Source
 from physiotorch.records.clock import Columns, timed
 from physiotorch.records.record import outline, start_time_of
+from physiotorch.results.dataset import seconds_column
 from physiotorch.results.writing import Writer, draft_writer
 from physiotorch.signals.batch import Staged
 from physiotorch.signals.spans import Limits, Span, read_span, sparse_limits
@@ -105,7 +106,7 @@ class Scoring(Job):
                 for kind, table in tables.items():
                     if kind not in writers:
                         writers[kind] = stack.enter_context(draft_writer(drafts / self._table_file(found.name, kind)))
-                    writers[kind](_with_time(table, source))
+                    writers[kind](_with_time(table, seconds_column(kind), source))
         return Outcome(self.summarize(source, batch.summary(row)))
 
     def finish_part(self, records: Sequence[Computed], append: Append) -> list[Outcome]:
@@ -164,8 +165,7 @@ class Scoring(Job):
         return f"{name}.{kind}.{self.table_format}"
 
 
-def _with_time(table: Columns, source: Source) -> Columns:
-    """The clock's time of the first column of seconds. It comes last, but for a pulse's `arrival_s`."""
-    seconds = next(name for name in table if name.endswith("_s"))
+def _with_time(table: Columns, seconds: str, source: Source) -> Columns:
+    """The clock's time of the column `seconds`. It comes last, but for a pulse's `arrival_s`."""
     columns = timed({name: table[name] for name in table if name != "arrival_s"}, seconds, start_time_of(source))
     return columns | table

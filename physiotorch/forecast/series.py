@@ -16,14 +16,13 @@ from physiotorch.devices import download_tables, full_precision
 from physiotorch.dsp.masked import quantile, weighted_mean
 from physiotorch.dsp.windows import TINY
 from physiotorch.forecast.channels import PressureChannels, require_pressure
-from physiotorch.quality import plausible_mean, pulse_table
+from physiotorch.quality import plausible_mean, pulse_table, whole_within
 from physiotorch.records import Channel, Kind, Record, Source
 from physiotorch.records.limits import MINUTE_S
 from physiotorch.records.record import altered, view
 from physiotorch.records.stored import calibration_of, in_physical_units, stored_view
 from physiotorch.records.units import mmhg_per
 from physiotorch.signals.batch import Staged
-from physiotorch.signals.rate import FS
 from physiotorch.signals.spans import Limits, Span, map_staged
 
 BEAT_MEANS = ("integral", "formula")
@@ -182,9 +181,7 @@ def _beats(blocks: Sequence[Span], pulses: Table, beat_mean: str) -> list[Series
         mmhg, valid = (2 * pulses["diastolic"] + pulses["systolic"]).double() / 3, pulses["valid"]
     beats = Series(time_s, pulses["duration_s"].double(), mmhg, valid, start_s + SETTLING_S)
 
-    # Adjacent blocks share a sample grid up to rounding. Adding half a sample puts a boundary onset in exactly one.
-    middle_s = time_s + 0.5 / FS
-    chosen = pulses["whole"] & (middle_s >= start_s) & (middle_s < end_s)
+    chosen = whole_within(pulses, time_s, start_s, end_s)
     counts = pulses["row"][chosen].bincount(minlength=len(limits)).tolist()
     return list(map(Series, *(field.split(counts) for field in beats.at(chosen))))
 

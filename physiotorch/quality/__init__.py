@@ -9,5 +9,6 @@ from physiotorch.quality.result import Quality
 from physiotorch.quality.result import onsets_s as onsets_s
 from physiotorch.quality.tables import LIKELY as LIKELY
 from physiotorch.quality.tables import pulse_table as pulse_table
+from physiotorch.quality.tables import whole_within as whole_within
 
 __all__ = ["LevenbergMarquardt", "Quality", "QualityNetwork", "Rule"]

@@ -62,7 +62,7 @@ def grade(grader: Grader, features: Features) -> Grades:
     unusable = features.spoilt | _has_fault(grader, faults, CONDITIONS)[..., None]
     artifact = (log_odds < ARTIFACT_LOG_ODDS).view_as(unusable) | unusable
     first_fault = faults.byte().argmax(-1)
-    return Grades(probability * ~_has_fault(grader, faults, FAULT_NAMES[1:]), first_fault, artifact)
+    return Grades(_unless_faulty(grader, probability, faults), first_fault, artifact)
 
 
 def _better_of_two(windows: Tensor) -> Tensor:
@@ -81,7 +81,11 @@ def _better_of_two(windows: Tensor) -> Tensor:
 
 def p_good(grader: Grader, windows: Tensor) -> Tensor:
     """The grader's probability, or 0 where a window has a fault that applies to this grader."""
-    return grader.probability(windows) * ~_has_fault(grader, _faults(windows), FAULT_NAMES[1:])
+    return _unless_faulty(grader, grader.probability(windows), _faults(windows))
+
+
+def _unless_faulty(grader: Grader, probability: Tensor, faults: Tensor) -> Tensor:
+    return probability * ~_has_fault(grader, faults, FAULT_NAMES[1:])
 
 
 def _has_fault(grader: Grader, faults: Tensor, names: Sequence[str]) -> Tensor:

@@ -161,6 +161,13 @@ def pulse_table(pulses: Pulses) -> Table:
     return table | measure_pressures(pulses)._asdict() | {"arterial": pulses.arterial[pulses.row]}
 
 
+def whole_within(pulses: Table, onset_s: Tensor, start_s: Tensor, end_s: Tensor) -> Tensor:
+    """(pulse,): the complete pulses of a `pulse_table` that begin in their span. All times are on the record's axis."""
+    # Adjacent spans share a sample grid up to rounding. Adding half a sample puts a boundary onset in exactly one.
+    time_s = onset_s + 0.5 / FS
+    return pulses["whole"] & (time_s >= start_s) & (time_s < end_s)
+
+
 def whole_windows(duration_s: Tensor) -> Tensor:
     return (duration_s / WINDOW_S + ROUNDING).long()
 
@@ -180,10 +187,7 @@ def _pulses_by_row(table: Table, item: Tensor, start_s: Tensor, limits_s: Tensor
     """The onsets (row, pulse) and measures (row, pulse, MEASURES). `item` (row,) is each row's place in the batch."""
     of_pulse = item[table["row"]]
     onset_s = table["onset_s"] + start_s[of_pulse]
-    from_s, until_s = limits_s[of_pulse].unbind(-1)
-    # Adjacent spans share a sample grid up to rounding. Adding half a sample puts a boundary onset in exactly one.
-    time_s = onset_s + 0.5 / FS
-    chosen = table["whole"] & (time_s >= from_s) & (time_s < until_s)
+    chosen = whole_within(table, onset_s, *limits_s[of_pulse].unbind(-1))
 
     unknown = torch.full_like(table["duration_s"], torch.nan)
     columns = {name: table.get(name, unknown).float() for name in MEASURES}
