@@ -20,6 +20,7 @@ from benchmarks.rhythm_folds import FoldData, fold_data, fold_networks, settings
 from physiotorch.beats.decoding import af_probability
 from physiotorch.beats.detector import BeatDetector
 from physiotorch.beats.rhythm_network import RhythmNetwork
+from physiotorch.beats.sequence import Intervals, describe_intervals
 from physiotorch.datasets.labels import AF_NAMES, FIBRILLATION_NAMES, NOISE_NAME, TACHYCARDIA_NAME
 from physiotorch.datasets.rhythm_labels import Reference, listed_rhythms, read_reference
 from physiotorch.dsp.masked import overlapping
@@ -73,8 +74,8 @@ def by_timing_alone(folder: Path, data: FoldData, networks: Sequence[RhythmNetwo
             seen = (time_s >= start_s - CONTEXT_S) & (time_s < end_s + CONTEXT_S)
             if seen.any():
                 real = seen[seen][None]
-                inputs = (time_s[seen] - start_s).float()[None], real, is_ventricular[seen][None]
-                log_odds = networks[fold_of[name]].read_timing(*inputs).atrial_fibrillation
+                intervals = describe_intervals(Intervals.of((time_s[seen] - start_s).float()[None], real))
+                _, log_odds = networks[fold_of[name]].read_timing(intervals, real, is_ventricular[seen][None])
                 own = (time_s >= start_s) & (time_s < end_s)
                 p_af[own] = af_probability(log_odds, real.float())[0, own[seen]]
         limits_s = time_s[[0, -1]].tolist()

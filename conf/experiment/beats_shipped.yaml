@@ -34,11 +34,11 @@ rhythm:
   data:
     sources: [svdb, mitdb, ludb, challenge2017, chapman, ptbxl, challenge2014, challenge2014-clean, cudb, vfdb]
     timing:
-      ltafdb: 38
-      vitaldb-rhythm: 36
+      ltafdb: 34
+      vitaldb-rhythm: 31
       nsrdb: 6
-      svdb: 12
-      mitdb: 8
+      svdb: 19
+      mitdb: 10
     all_subjects: true  # benchmarks/rhythm_accuracy.py cross-validates instead
     simulated: 900
   model:

@@ -28,7 +28,7 @@ EXTREME_BPM = (20, 390)  # from an escape rhythm to an infant's tachycardia
 VENTRICULAR_BPM = (115, 270)  # runs of tachycardia
 PACED_BPM = (45, 180)  # up to the pacing rate of an infant
 SHORTEST_S = 0.15  # the shortest interval: 400 beats a minute
-FLAT_T_CHANCE = 0.22  # of a flat T wave in both leads, or any narrow QRS without one would pass for a device's marker
+FLAT_T_CHANCE = 0.22  # that both leads have a flat T wave, since a device's marker has none either
 
 
 def synthetic_windows(count: int, random: Random) -> Windows:

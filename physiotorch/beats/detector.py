@@ -16,6 +16,7 @@ from physiotorch.beats.candidates import (
     describe_candidates,
     find_candidates,
     frame_of,
+    in_a_lead,
 )
 from physiotorch.beats.decoding import af_probability
 from physiotorch.beats.evidence import FrameEvidence, read_signals
@@ -106,7 +107,8 @@ class BeatDetector:
         log_odds = candidates.log_odds
         if self.rescoring:
             features = describe_candidates(candidates, evidence, is_lead)
-            log_odds = rhythm_network.rescore(log_odds, features, candidates.real)
+            rescored = rhythm_network.rescore(log_odds, features, candidates.real)
+            log_odds = rescored.where(in_a_lead(candidates, is_lead), log_odds)
         log_odds = log_odds.where(candidates.real & candidates.weight.any(-1), -torch.inf)
         kept, log_odds = choose_beats(candidates.position, log_odds, _clean(candidates), self.rhythm)
         order = pack(kept)
@@ -152,8 +154,8 @@ class BeatDetector:
 def _types(network: RhythmNetwork, sequence: BeatSequence, confidence: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """`p_types`, `p_supraventricular` and `p_af`."""
     output = network(sequence)
-    in_a_lead = sequence.weight.amax(-1, keepdim=True) > 0
-    p_classes = output.classes.softmax(-1).where(in_a_lead, constant(UNSEEN_CLASSES, in_a_lead.device))
+    unseen = constant(UNSEEN_CLASSES, confidence.device)
+    p_classes = output.classes.softmax(-1).where(sequence.in_a_lead[..., None], unseen)
     normal, supraventricular, ventricular, paced = p_classes.unbind(-1)
     p_types = torch.stack([normal + supraventricular, ventricular, paced], -1)
     p_af = af_probability(output.atrial_fibrillation, confidence)

@@ -16,7 +16,6 @@ from physiotorch.beats.sequence import (
     TIMING_FEATURES,
     TYPE_FEATURES,
     BeatSequence,
-    describe_intervals,
 )
 from physiotorch.dsp.masked import pick, weighted_mean
 from physiotorch.dsp.windows import ramp
@@ -39,9 +38,9 @@ ENOUGH_BEATS = (60, 130)  # from a strip to a long record, in which the timing b
 STRIP_SHAPES = 0.7  # the shapes' share in the log-odds of AF
 LONG_SHAPES = 0.15
 STRIP_BIAS = 1.0  # in log-odds: the timing branch doubts what it sees little of
-# A supraventricular beat must also be early. In exercise the P wave sinks into the T wave, which misleads the shapes.
-EARLY_WEIGHT = 2.5  # of the log-probability that the timing gives it
-EARLY_BIAS = 1.3  # what a surely early beat gains
+# The shapes give a beat's type. Whether one of the normal type is premature is mostly a matter of its timing.
+EARLY_SHAPES = 0.15  # the shapes' share in those log-odds
+EARLY_BIAS = 0.3
 
 
 class TimingLogits(NamedTuple):
@@ -78,7 +77,7 @@ class RhythmNetwork(Model):
         self.lead = nn.Sequential(nn.Linear(LEAD_FEATURES, width), nn.ReLU(), nn.Linear(width, lead_width), nn.ReLU())
         self.beats = _AlongBeats(TIMING_FEATURES + TYPE_FEATURES + 2 * lead_width, width, DILATIONS, len(CLASSES) + 1)
         self.candidates = _AlongBeats(CANDIDATE_FEATURES, candidate_width, RESCORING_DILATIONS, 1, dropout=0.0)
-        self.timing = _AlongBeats(INTERVAL_FEATURES, TIMING_WIDTH, TIMING_DILATIONS, len(TimingLogits._fields))
+        self.timing = _AlongBeats(INTERVAL_FEATURES + 1, TIMING_WIDTH, TIMING_DILATIONS, len(TimingLogits._fields))
         self.timing.register_buffer("is_trained", torch.ones(()))  # 0 in a model that was stored without this branch
         for parameter in self.candidates.head.parameters():
             nn.init.zeros_(parameter)  # untrained, it changes no odds
@@ -87,9 +86,9 @@ class RhythmNetwork(Model):
         """(batch, n): the beat network's `log_odds`, corrected by the features from `describe_candidates`."""
         return log_odds + self.candidates(features, real)[..., 0]
 
-    def read_timing(self, time_s: Tensor, real: Tensor, p_ventricular: Tensor) -> TimingLogits:
-        """Each argument is (batch, beat)."""
-        return TimingLogits(*self.timing(describe_intervals(time_s, real, p_ventricular), real).unbind(-1))
+    def read_timing(self, intervals: Tensor, real: Tensor, p_ventricular: Tensor) -> TimingLogits:
+        """`intervals` are from `describe_intervals`, and the others are (batch, beat)."""
+        return TimingLogits(*self.timing(torch.cat([intervals, p_ventricular[..., None]], -1), real).unbind(-1))
 
     def read_shapes(self, sequence: BeatSequence) -> RhythmLogits:
         weight = sequence.weight[..., None]
@@ -105,16 +104,19 @@ class RhythmNetwork(Model):
     def forward(self, sequence: BeatSequence) -> RhythmLogits:
         """The two branches are trained apart and err on different patients, so together they beat either."""
         classes, af_by_shapes = self.read_shapes(sequence)
-        by_timing = self.read_timing(sequence.time_s, sequence.real, sequence.p_ventricular)
+        by_timing = self.read_timing(sequence.intervals, sequence.real, sequence.p_ventricular)
         has_timing = self.get_buffer("timing.is_trained")
 
         is_long = ramp(sequence.real.sum(-1, keepdim=True, dtype=classes.dtype), *ENOUGH_BEATS)
         shapes_share = (STRIP_SHAPES + (LONG_SHAPES - STRIP_SHAPES) * is_long) * sequence.in_a_lead
         af = by_timing.atrial_fibrillation.lerp(af_by_shapes, shapes_share) + STRIP_BIAS * (1 - is_long)
 
-        is_early = has_timing * (EARLY_WEIGHT * F.logsigmoid(by_timing.supraventricular) + EARLY_BIAS)
-        classes = classes + F.pad(is_early[..., None], (1, 2))  # to the second of CLASSES
-        return RhythmLogits(classes, af_by_shapes.lerp(af, has_timing))
+        normal, supraventricular, *others = classes.unbind(-1)
+        early_by_shapes = supraventricular - normal
+        early = by_timing.supraventricular.lerp(early_by_shapes, EARLY_SHAPES) + EARLY_BIAS
+        early = early_by_shapes.lerp(early, has_timing)
+        on_time = normal.logaddexp(supraventricular) + F.logsigmoid(-early)
+        return RhythmLogits(torch.stack([on_time, on_time + early, *others], -1), af_by_shapes.lerp(af, has_timing))
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
         add_timing_branch(state, self.timing.state_dict(prefix=f"{prefix}timing."))

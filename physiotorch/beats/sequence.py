@@ -16,12 +16,12 @@ from physiotorch.beats.candidates import Candidates
 from physiotorch.beats.episodes import VENTRICULAR
 from physiotorch.beats.network import BEAT_TYPES
 from physiotorch.devices import suits_numba
-from physiotorch.dsp.masked import moving_median, pick, quantile, shares, weighted_mean
-from physiotorch.dsp.windows import TINY, excerpts, hold_edges, moving_sum, unit_shape
+from physiotorch.dsp.masked import moving_median, pick, previous, quantile, shares, weighted_mean
+from physiotorch.dsp.windows import TINY, excerpts, hold_edges, moving_max, moving_sum, unit_shape
 from physiotorch.dtw.shapes import mean_shapes
 from physiotorch.signals.rate import FS, samples
 
-INTERVAL_FEATURES = 10  # the number that `describe_intervals` returns
+INTERVAL_FEATURES = 11  # the number that `describe_intervals` returns
 TIMING_FEATURES = 17  # the number that `_timing` returns
 TYPE_FEATURES = 12  # three sets of type probabilities, two intervals and the best lead's weight
 LEAD_FEATURES = 52  # the number that `_compare` returns
@@ -31,6 +31,10 @@ NEAR = 4  # beats to each side, for the current rate
 FAR = 15  # beats to each side, for the background rate that a short run departs from
 BACKGROUND = 30  # the same for the timing branch, whose context is longer
 SUDDEN = 0.12  # a lasting step in the log interval that is too abrupt for the sinus node
+LASTING = 8  # beats to each side, for a rate that a salvo or a few missed beats do not change
+LEAP_BEATS = 6  # within which a tachycardia reaches its rate
+LEAST_LEAP = 0.15  # in the log interval over that many beats, which exercise seldom reaches
+LEAP_SCALE = 0.3  # brings a doubling of the rate near 2
 SLOW_QUANTILE = 0.8  # of the intervals: the slower rate of a span that is mostly tachycardia
 LEAST_CHANGE = 0.003  # of an interval, about the timing error: only a pacemaker is steadier
 LIKENESS = 20.0  # a similar beat's weight falls by a factor of e for each 1 / LIKENESS of lost correlation
@@ -53,7 +57,7 @@ class BeatSequence(NamedTuple):
     """(batch, beat, ...). The `real` beats come first."""
 
     real: Tensor
-    time_s: Tensor
+    intervals: Tensor  # (batch, beat, INTERVAL_FEATURES)
     timing: Tensor  # (batch, beat, TIMING_FEATURES)
     types: Tensor  # (batch, beat, TYPE_FEATURES); the first three are the mean type of similar beats, as logs
     leads: Tensor  # (batch, beat, lead, LEAD_FEATURES)
@@ -74,7 +78,8 @@ def describe_beats(
     """`wave` is (batch, channel, time), and `columns` are the channels that are a lead in any item."""
     weight = pick(beats.weight * is_lead[:, None] * beats.real[..., None], columns)
     shapes = pick(beats.shapes, columns, 2)
-    timing, earliness = _timing(beats.position, beats.real, confidence)
+    intervals = Intervals.of(beats.position / FS, beats.real)
+    timing, earliness = _timing(intervals, confidence)
     similar = _mean_of_similar(torch.cat([beats.p_types, earliness], -1), shapes, weight, beats.real)
     p_similar, earliness_of_similar = similar.split(len(BEAT_TYPES), -1)
     best_weight = weight.amax(-1, keepdim=True)
@@ -87,26 +92,50 @@ def describe_beats(
     centers = beats.position.round().long()[:, None].expand(-1, len(columns), -1)
     waves = excerpts(pick(wave, columns, 1), centers, BEFORE, AFTER)
     leads = _compare(waves, shapes.transpose(1, 2), usualness, weight.mT)
-    return BeatSequence(beats.real, beats.position / FS, timing, types, leads.transpose(1, 2), weight)
+    return BeatSequence(beats.real, describe_intervals(intervals), timing, types, leads.transpose(1, 2), weight)
 
 
-def describe_intervals(time_s: Tensor, real: Tensor, p_ventricular: Tensor) -> Tensor:
+class Intervals(NamedTuple):
+    """(batch, beat), in the logarithm of seconds."""
+
+    has_previous: Tensor
+    log_rr: Tensor  # the interval before each beat
+    near_rr: Tensor  # the median of those around it
+
+    @classmethod
+    def of(cls, time_s: Tensor, real: Tensor) -> "Intervals":
+        has_previous = real & _earlier(real, 1)
+        log_rr = hold_edges(time_s, 1, 0).diff().clamp(*INTERVAL_S).log()
+        return cls(has_previous, log_rr, moving_median(log_rr, has_previous, NEAR))
+
+
+def describe_intervals(intervals: Intervals) -> Tensor:
     """(batch, beat, INTERVAL_FEATURES), from what a list of annotated beats tells too."""
-    has_previous = real & _earlier(real, 1)
-    log_rr = hold_edges(time_s, 1, 0).diff().clamp(*INTERVAL_S).log()
-    near_rr = moving_median(log_rr, has_previous, NEAR)
+    has_previous, log_rr, near_rr = intervals
+    background = moving_median(log_rr, has_previous, BACKGROUND)
     log_rr = log_rr.where(has_previous, near_rr)
     steps = [(log_rr - _earlier(log_rr, lag)) * _earlier(has_previous, lag) for lag in LAGS]
-    changes = torch.stack([log_rr - near_rr, log_rr - moving_median(log_rr, has_previous, BACKGROUND), *steps], -1)
+    changes = torch.stack([log_rr - near_rr, log_rr - background, *steps], -1)
     changes = _asinh(changes / CHANGE_SCALE) / 2
-    return torch.cat([changes, changes[..., 2:4].abs(), torch.stack([log_rr, has_previous, p_ventricular], -1)], -1)
+
+    # A supraventricular tachycardia starts and ends within a beat or two, and may last for minutes in between.
+    lasting_rr = moving_median(log_rr, has_previous, LASTING)
+    both_ways = torch.stack([lasting_rr, lasting_rr.flip(-1)])
+    onset, offset = _last_leap(both_ways, torch.stack([has_previous, has_previous.flip(-1)])) / LEAP_SCALE
+    others = torch.stack([log_rr, has_previous, onset, offset.flip(-1)], -1)
+    return torch.cat([changes, changes[..., 2:4].abs(), others], -1)
 
 
-def _timing(position: Tensor, real: Tensor, confidence: Tensor) -> tuple[Tensor, Tensor]:
+def _last_leap(log_rr: Tensor, known: Tensor) -> Tensor:
+    """(..., beat): by how much the interval shrank at its last sudden change, however long ago, or 0 if it grew."""
+    shrinkage = (_earlier(log_rr, LEAP_BEATS) - log_rr) * (known & _earlier(known, LEAP_BEATS))
+    last = previous(shrinkage.abs() > LEAST_LEAP)
+    return moving_max(shrinkage, LEAP_BEATS, 0).gather(-1, last.clamp_min(0)).relu()
+
+
+def _timing(intervals: Intervals, confidence: Tensor) -> tuple[Tensor, Tensor]:
     """The timing features, and (batch, beat, 2) the intervals before and after each beat relative to the local rate."""
-    has_previous = real & _earlier(real, 1)
-    log_rr = (hold_edges(position, 1, 0).diff() / FS).clamp(*INTERVAL_S).log()
-    near_rr = moving_median(log_rr, has_previous, NEAR)
+    has_previous, log_rr, near_rr = intervals
     far_rr = moving_median(log_rr, has_previous, FAR)
     before = log_rr.where(has_previous, near_rr)
     has_next = F.pad(has_previous[:, 1:], (0, 1))
@@ -211,5 +240,5 @@ def _asinh(x: Tensor) -> Tensor:
 
 
 def _earlier(x: Tensor, beats: int) -> Tensor:
-    """(batch, beat): `x` delayed by this many beats, padded with 0."""
-    return F.pad(x, (beats, 0))[:, :-beats]
+    """(..., beat): `x` delayed by this many beats, padded with 0."""
+    return F.pad(x, (beats, 0))[..., :-beats]

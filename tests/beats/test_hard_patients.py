@@ -206,10 +206,7 @@ def test_a_lead_that_changes_to_an_eighth_of_its_size():
     assert_same_beats(pt.segment(overwritten(record, ["II"], 60, 120, lambda x: x / 8).only("ecg")).time_s, true_s)
 
 
-DICROTIC = pytest.mark.xfail(reason="one dicrotic wave is a beat, at a confidence of 0.505")
-
-
-@pytest.mark.parametrize("early_s", [0.4, 0.6, pytest.param(-0.5, marks=DICROTIC)])
+@pytest.mark.parametrize("early_s", [0.4, 0.6, -0.5])
 def test_a_shifted_ppg_carries_atrial_fibrillation_while_the_ecg_is_off(early_s):
     record, true_s, _ = simulate(120, irregular=True, seed=8)
     pleth = replace(record["PLETH"], samples=record["PLETH"].samples.roll(-round(250 * early_s)))

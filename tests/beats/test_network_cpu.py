@@ -5,7 +5,8 @@ import torch
 
 from physiotorch.beats import BeatNetwork, network_cpu
 from physiotorch.beats.features import LEAD_FEATURES, PULSE_FEATURES, ChannelFeatures
-from physiotorch.beats.rhythm_network import LONG_ROW, RhythmNetwork
+from physiotorch.beats.rhythm_network import RhythmNetwork
+from physiotorch.beats.sequence import LONG_ROW, Intervals, describe_intervals
 from physiotorch.beats.too_fast import WINDOW, _period
 
 ODD_WIDTHS = {"width": 13, "lead_width": 1, "pulse_width": 9, "context_width": 5}  # none is a whole GROUP
@@ -42,7 +43,7 @@ def test_the_rhythm_networks_kernel_equals_torch(monkeypatch, with_a_hole):
     time_s = torch.rand(4, 3 * LONG_ROW).cumsum(-1)
     real = torch.arange(3 * LONG_ROW) < torch.tensor([[0], [1], [200], [3 * LONG_ROW]])
     real[2, 50] = not with_a_hole
-    given = time_s, real, torch.rand_like(time_s)
+    given = describe_intervals(Intervals.of(time_s, real)), real, torch.rand_like(time_s)
     expected = network.read_timing(*given)
     with torch.no_grad():
         torch.testing.assert_close(network.read_timing(*given), expected, atol=1e-5, rtol=1e-4)

@@ -9,6 +9,7 @@ from physiotorch.augment.random import Random
 from physiotorch.augment.records import LabelledRecord
 from physiotorch.augment.rhythms import with_sinus_swings
 from physiotorch.beats.rhythm_network import RhythmNetwork
+from physiotorch.beats.sequence import Intervals, describe_intervals
 from physiotorch.datasets.rhythm_labels import Reference
 from physiotorch.models import load_model
 from physiotorch.records import write_beat_annotations
@@ -114,14 +115,18 @@ def test_the_timing_is_learned_from_beats_without_a_signal(fit, tmp_path):
 
     def log_odds(**rhythm):
         time_s = pt.simulate(60, fs=20, seed=99, **rhythm).beat_time_s.float()[None]
-        return network.read_timing(time_s, time_s >= 0, 0 * time_s).atrial_fibrillation.median()
+        intervals = describe_intervals(Intervals.of(time_s, time_s >= 0))
+        return network.read_timing(intervals, time_s >= 0, 0 * time_s).atrial_fibrillation.median()
 
     assert log_odds(irregular=True) > 0 > log_odds()
 
 
+LOG_RR = 7  # its place among the features of the intervals
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_a_run_keeps_each_label_on_its_beat(seed, monkeypatch):
-    for name in ("BREATHING", "EXERCISE", "ERRORS", "PULSE"):
+    for name in ("BREATHING", "EXERCISE", "ERRORS", "PULSE", "TACHYCARDIA", "HALVED"):
         monkeypatch.setattr(interval_runs, f"{name}_CHANCE", 0)
     is_early = np.random.default_rng(seed).random(400) < 0.1
     time_s = np.where(is_early, 0.4, 1.0).cumsum()
@@ -129,7 +134,8 @@ def test_a_run_keeps_each_label_on_its_beat(seed, monkeypatch):
     beats = interval_runs.AnnotatedBeats(time_s, allowed, np.zeros(400), np.empty(0, int), np.flatnonzero(is_early))
     runs = interval_runs.draw_runs([[beats]], [1], 8, seed)
     judged = runs["run_real"][:, 1:]
-    assert torch.equal((runs["run_time_s"].diff() < 0.63)[judged], runs["run_allowed"][:, 1:, 1][judged])
+    interval_s = runs["run_intervals"][:, 1:, LOG_RR].exp()
+    assert torch.equal((interval_s < 0.63)[judged], runs["run_allowed"][:, 1:, 1][judged])
 
 
 def test_irregular_beats_without_a_rhythm_mark_do_not_teach_that_af_is_none():

@@ -23,7 +23,7 @@ from physiotorch.training.beats.interval_runs import AnnotatedBeats, draw_runs, 
 from physiotorch.training.beats.rhythm_examples import RhythmExamples
 from physiotorch.training.data import RecordData
 
-RUNS_PER_ROW = 0.4  # a run has 2.5 times the beats of a row
+RUNS_PER_ROW = 0.5  # a run has 2.5 times the beats of a row
 
 
 class RhythmData(RecordData):

@@ -21,10 +21,10 @@ from physiotorch.augment.records import LabelledRecord, find_noise, read_noise
 from physiotorch.augment.rhythms import SINUS_SYMBOLS
 from physiotorch.batching import Table, concatenate, map_nested
 from physiotorch.beats import BeatNetwork
-from physiotorch.beats.candidates import CANDIDATE_FEATURES, describe_candidates
+from physiotorch.beats.candidates import CANDIDATE_FEATURES, describe_candidates, in_a_lead
 from physiotorch.beats.detector import BeatDetector
 from physiotorch.beats.rhythm_network import CLASSES, RhythmNetwork
-from physiotorch.beats.sequence import INTERVAL_S, LEAD_FEATURES, TIMING_FEATURES, TYPE_FEATURES
+from physiotorch.beats.sequence import INTERVAL_FEATURES, INTERVAL_S, LEAD_FEATURES, TIMING_FEATURES, TYPE_FEATURES
 from physiotorch.datasets.labels import (
     AF_NAMES,
     FIBRILLATION_NAMES,
@@ -47,7 +47,7 @@ from physiotorch.training.cache import Examples
 
 Annotation = tuple[str, Listed, object] | Reference  # a record's file, its rhythms and its .atr file's fingerprint
 
-REVISION = 6  # raise it when a label or an augmentation changes, so that cached rows are computed again
+REVISION = 7  # raise it when a label or an augmentation changes, so that cached rows are computed again
 ROW_BEATS = 64  # the beats in a training row
 ROW_CANDIDATES = 96  # the candidates in a row; more than the beats, since some are not beats
 ONE_PATIENT_S = 150.0  # a longer record teaches no more of AF than one of this length
@@ -94,7 +94,7 @@ MARKERS_CHANCE = 0.26  # of the markers of an intra-aortic balloon pump (IABP)
 BLIPS_CHANCE = 0.04  # of small atrial pacing spikes
 SLOW_BLIPS_CHANCE = 0.7  # of the same in a slow, broad rhythm, where they are most easily taken for beats
 NOISE_CHANCE = 0.45  # of recorded noise
-NOISE_SPREAD = (0.02, 0.25)  # its standard deviation, in beat heights
+NOISE_SPREAD = (0.02, 0.42)  # its standard deviation, in beat heights; 0.35 is 0 dB in the noise stress test
 HISS_CHANCE = 0.05  # of loud white noise, or the rescoring would learn that no beat lies under it
 CORRUPTION_CHANCE = 0.2  # of a short corruption of most channels
 LOSS_CHANCE = 0.22  # of a stretch with only noise
@@ -113,7 +113,7 @@ class RhythmExamples(Examples):
     def recipe(self) -> dict[str, Any]:
         return {
             "revision": REVISION,
-            "features": (TIMING_FEATURES, TYPE_FEATURES, LEAD_FEATURES, CANDIDATE_FEATURES),
+            "features": (INTERVAL_FEATURES, TIMING_FEATURES, TYPE_FEATURES, LEAD_FEATURES, CANDIDATE_FEATURES),
             "models": [self.beat_network.identity()],
             "files": [cache_key(found.path) for found in find_noise(self.noise)] if self.noise else [],
         }
@@ -170,17 +170,17 @@ def rhythm_rows(network: BeatNetwork, pieces: Sequence[LabelledRecord], device: 
         assert found.sequence
         beats = found.sequence._asdict() | {"position": found.beats.position}
         candidates = {name: getattr(found.candidates, name) for name in ("real", "position", "log_odds")}
-        candidates["features"] = describe_candidates(found.candidates, found.evidence, signals.is_kind(Kind.ECG))
+        is_lead = signals.is_kind(Kind.ECG)
+        candidates["features"] = describe_candidates(found.candidates, found.evidence, is_lead)
+        candidates["in_a_lead"] = in_a_lead(found.candidates, is_lead)
         return zip(_by_item(beats), _by_item(candidates), strict=True)
 
     tables = map_spans(work, [Span.whole(piece.record) for piece in pieces], device)
     rows = []
     for piece, (beats, candidates) in zip(pieces, tables, strict=True):
         beats |= _labels(beats.pop("position").double().numpy() / FS, piece.reference)
-        candidate_s = candidates.pop("position").double().numpy() / FS
-        if not piece.record.only(Kind.ECG).channels:
-            candidate_s -= _usual_offset_s(candidate_s[candidates["log_odds"].numpy() > 0], piece.reference)
-        candidates["is_beat"] = _is_beat(candidate_s, piece.reference)
+        is_beat = _is_beat(candidates.pop("position").double().numpy() / FS, piece.reference)
+        candidates["is_beat"] = is_beat.where(candidates.pop("in_a_lead"), torch.nan)
         count = math.ceil(max(len(beats["real"]) / ROW_BEATS, len(candidates["real"]) / ROW_CANDIDATES))
         count = max(count, 1)  # a record keeps its place in the split, even if the beat network has learned nothing
         of_candidates = {f"candidate_{name}": column for name, column in candidates.items()}
@@ -319,12 +319,6 @@ def af_labels(rhythm: np.ndarray, has_types: bool) -> np.ndarray:
 def as_classes(allowed: np.ndarray) -> Tensor:
     """(beat,) bits -> (beat, CLASSES)."""
     return torch.from_numpy(allowed[:, None] >> np.arange(len(CLASSES)) & 1).bool()
-
-
-def _usual_offset_s(time_s: np.ndarray, reference: Reference) -> float:
-    """Without a lead the pulse's delay is a guess, which at a high rate can put its dicrotic wave nearest to a mark."""
-    beat_s = reference.beat_time_s
-    return float(np.median(time_s - beat_s[nearest_of(beat_s, time_s)])) if len(beat_s) and len(time_s) else 0.0
 
 
 def _is_beat(time_s: np.ndarray, reference: Reference) -> Tensor:

@@ -63,13 +63,13 @@ class RhythmTraining(Annealed):
         of_af = _binary_losses(by_shapes.atrial_fibrillation, af) * torch.where(af == 1, AF_WEIGHT, 1)
         of_beats = _class_losses(by_shapes.classes.float(), allowed) + af_weight * of_af
 
-        by_timing = self.model.read_timing(sequence.time_s, sequence.real, sequence.p_ventricular)
+        by_timing = self.model.read_timing(sequence.intervals, sequence.real, sequence.p_ventricular)
         of_beats = of_beats + _timing_losses(by_timing, allowed, af, af_weight)
         of_candidates = _binary_losses(_rescore(self.model, batch), batch["candidate_is_beat"])
         losses = _row_losses(of_beats, sequence.real) + (of_candidates * batch["candidate_real"]).mean(-1)
         if "run_real" not in batch:
             return losses
-        by_timing = self.model.read_timing(batch["run_time_s"], batch["run_real"], batch["run_p_ventricular"])
+        by_timing = self.model.read_timing(batch["run_intervals"], batch["run_real"], batch["run_p_ventricular"])
         of_runs = _row_losses(_timing_losses(by_timing, batch["run_allowed"], batch["run_af"]), batch["run_real"])
         return losses + of_runs.sum() / max(len(of_runs), 1)
 
@@ -117,6 +117,7 @@ def _timing_losses(output: TimingLogits, allowed: Tensor, af: Tensor, af_weight:
     is_known = allowed[..., NORMAL] != allowed[..., SUPRAVENTRICULAR]
     is_supraventricular = allowed[..., SUPRAVENTRICULAR].float().where(is_known, torch.nan)
     of_class = _binary_losses(output.supraventricular, is_supraventricular)
+    of_class = of_class * torch.where(is_supraventricular == 1, SUPRAVENTRICULAR_WEIGHT, 1)
     return of_class + af_weight * _binary_losses(output.atrial_fibrillation, af)
 
 
