@@ -18,7 +18,7 @@ from torch import Tensor
 import physiotorch as pt
 from benchmarks.beats_accuracy import held_out, in_motion
 from physiotorch import dtw
-from physiotorch.beats.candidates import channel_shares, describe_candidates, in_a_lead
+from physiotorch.beats.candidates import channel_shares, describe_candidates
 from physiotorch.beats.detector import BeatDetector
 from physiotorch.metrics import match_beats
 from physiotorch.records import Kind
@@ -46,7 +46,7 @@ def candidates_of(item: AnnotatedRecord, detector: BeatDetector) -> pd.DataFrame
     is_lead = signals.is_kind(Kind.ECG)
     evidence, candidates, *_ = detector.detect(signals, with_types=False)
     features = describe_candidates(candidates, evidence, is_lead)
-    real = candidates.real & in_a_lead(candidates, is_lead)
+    real = candidates.real
     if not real.any():
         return pd.DataFrame()
     log_odds = detector.rhythm_network.rescore(candidates.log_odds, features, candidates.real)[real]

@@ -167,6 +167,13 @@ def asystoles(folder: Path) -> Iterator[str]:
         yield f"{of_verdict.sum()} of {len(of_verdict)} {str(verdict).lower()} asystole alarms have a pause"
 
 
+def false_alarms(folder: Path) -> list[Result]:
+    """Noisy records of patients who are taken to have no VF."""
+    records = [record for record in map(pt.read, sorted(folder.glob("*.hea"))) if "False alarm" in record.comments]
+    unmarked = Reference(np.empty(0), np.empty(0, str), np.empty((0, 2)), np.empty(0, str))
+    return [Result(record.name, beats, unmarked) for record, beats in zip(records, pt.segment(records), strict=True)]
+
+
 def healthy() -> Iterator[str]:
     options = [{"heart_rate": course} for course in EXERCISE_BPM]
     options += [{"deep_breathing": True, "heart_rate": rate} for rate in (55, 70, 90)]
@@ -203,7 +210,7 @@ def figures(root: Path, data: FoldData, networks: Sequence[RhythmNetwork]) -> It
     yield "challenge2017, held out", trust([(beats, marks.rhythms[0]) for _, beats, marks in held_out("challenge2017")])
     for name in ("cudb", "vfdb"):
         yield f"{name}, held out", seconds(held_out(name), ["VT", "VF"], LETHAL)
-    yield "cudb, vfdb", episodes(of["cudb"] + of["vfdb"], "VF")
+    yield "cudb, vfdb, false alarms", episodes(of["cudb"] + of["vfdb"] + false_alarms(root / "challenge2015"), "VF")
     yield "challenge2015", asystoles(root / "challenge2015")
     yield "ppg-rhythm", strips(pulse_pieces(root / "ppg-rhythm"))
     yield "simulated", healthy()

@@ -28,7 +28,6 @@ EXTREME_BPM = (20, 390)  # from an escape rhythm to an infant's tachycardia
 VENTRICULAR_BPM = (115, 270)  # runs of tachycardia
 PACED_BPM = (45, 180)  # up to the pacing rate of an infant
 SHORTEST_S = 0.15  # the shortest interval: 400 beats a minute
-FLAT_T_CHANCE = 0.22  # that both leads have a flat T wave, since a device's marker has none either
 
 
 def synthetic_windows(count: int, random: Random) -> Windows:
@@ -232,9 +231,7 @@ def _complex(width_s: Tensor, stretch: Tensor, discordant: bool, random: Random)
     t_wave = t_height * bell(shape_s, t_s, torch.where(shape_s < t_s, t_rise_s, t_width_s))
     st_level = random.normal(0, 0.12, count, 2, 1)
     st_segment = st_level * (shape_s / width_s).sigmoid() * ((t_s - shape_s) / t_width_s).sigmoid()
-    is_flat = random.chance(0 if discordant else FLAT_T_CHANCE, count, 1, 1)
-    repolarization = (st_segment + t_wave) * torch.where(is_flat, random.uniform(0, 0.3, count, 1, 1), 1)
-    return (qrs + repolarization) * random.sign(count, 2, 1)
+    return (qrs + st_segment + t_wave) * random.sign(count, 2, 1)
 
 
 def _atrial_waves(count: int, random: Random) -> Tensor:

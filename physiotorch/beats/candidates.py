@@ -95,11 +95,6 @@ def channel_shares(weight: Tensor, is_lead: Tensor) -> Tensor:
     return shares(weight * torch.where(is_lead, 1, PULSE_SHARE)[:, None], TINY**3)
 
 
-def in_a_lead(candidates: Candidates, is_lead: Tensor) -> Tensor:
-    """(batch, n): where a lead has a signal. Only these are rescored, since pulse waves gain nothing from it."""
-    return (candidates.weight * is_lead[:, None]).any(-1)
-
-
 def frame_of(position: Tensor, evidence: FrameEvidence) -> Tensor:
     return (position / FRAME).long().clamp(0, evidence.readable.shape[-1] - 1)
 

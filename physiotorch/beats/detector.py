@@ -16,7 +16,6 @@ from physiotorch.beats.candidates import (
     describe_candidates,
     find_candidates,
     frame_of,
-    in_a_lead,
 )
 from physiotorch.beats.decoding import af_probability
 from physiotorch.beats.evidence import FrameEvidence, read_signals
@@ -107,8 +106,7 @@ class BeatDetector:
         log_odds = candidates.log_odds
         if self.rescoring:
             features = describe_candidates(candidates, evidence, is_lead)
-            rescored = rhythm_network.rescore(log_odds, features, candidates.real)
-            log_odds = rescored.where(in_a_lead(candidates, is_lead), log_odds)
+            log_odds = rhythm_network.rescore(log_odds, features, candidates.real)
         log_odds = log_odds.where(candidates.real & candidates.weight.any(-1), -torch.inf)
         kept, log_odds = choose_beats(candidates.position, log_odds, _clean(candidates), self.rhythm)
         order = pack(kept)

@@ -28,6 +28,9 @@ POSSIBLE_AF = 0.35  # from here up to that, the rhythm is undecided
 LEAST_AF_BEATS = 5  # a strip of 10 s has this many at 35 a minute, and fewer cannot be told from premature beats
 UNSEEN_S = 10.0  # no episode spans a longer stretch without a confident beat
 
+# Noise can look like VF, but seldom for long. Fitted on cudb, vfdb and the false alarms of challenge2015.
+EVEN_VF_S = 2.5  # the seconds of certain VF at which an episode is as likely to be true as not
+
 
 class AtrialRhythm(NamedTuple):
     ends: Tensor  # (row, episode, 2): the first and the last beat of each episode of AF
@@ -103,8 +106,9 @@ def _from_beat_to_beat(beats: BeatRows, ends: Tensor, probability: Tensor) -> Te
 def _fibrillation(beats: BeatRows) -> Tensor:
     stretches_s = beats.stretches_of("fibrillation")
     first, stop = (stretches_s - beats.start_s[:, None, None]).nan_to_num(posinf=0).unbind(-1)
-    confidence = mean_between(beats.p_fibrillation, first.long(), stop.ceil().long().minimum(beats.seconds))
-    return _without_beats(stretches_s, confidence)
+    probability = mean_between(beats.p_fibrillation, first.long(), stop.ceil().long().minimum(beats.seconds))
+    evidence_s = probability * (stop - first)
+    return _without_beats(stretches_s, evidence_s / (evidence_s + EVEN_VF_S))
 
 
 def _without_beats(stretches_s: Tensor, confidence: Tensor) -> Tensor:

@@ -38,9 +38,6 @@ ENOUGH_BEATS = (60, 130)  # from a strip to a long record, in which the timing b
 STRIP_SHAPES = 0.7  # the shapes' share in the log-odds of AF
 LONG_SHAPES = 0.15
 STRIP_BIAS = 1.0  # in log-odds: the timing branch doubts what it sees little of
-# The shapes give a beat's type. Whether one of the normal type is premature is mostly a matter of its timing.
-EARLY_SHAPES = 0.15  # the shapes' share in those log-odds
-EARLY_BIAS = 0.3
 
 
 class TimingLogits(NamedTuple):
@@ -111,10 +108,9 @@ class RhythmNetwork(Model):
         shapes_share = (STRIP_SHAPES + (LONG_SHAPES - STRIP_SHAPES) * is_long) * sequence.in_a_lead
         af = by_timing.atrial_fibrillation.lerp(af_by_shapes, shapes_share) + STRIP_BIAS * (1 - is_long)
 
+        # The shapes give the type, and the timing whether a normal one is premature. The P waves add nothing to that.
         normal, supraventricular, *others = classes.unbind(-1)
-        early_by_shapes = supraventricular - normal
-        early = by_timing.supraventricular.lerp(early_by_shapes, EARLY_SHAPES) + EARLY_BIAS
-        early = early_by_shapes.lerp(early, has_timing)
+        early = (supraventricular - normal).lerp(by_timing.supraventricular, has_timing)
         on_time = normal.logaddexp(supraventricular) + F.logsigmoid(-early)
         return RhythmLogits(torch.stack([on_time, on_time + early, *others], -1), af_by_shapes.lerp(af, has_timing))
 

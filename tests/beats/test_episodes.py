@@ -15,6 +15,7 @@ from physiotorch.beats.decoding import af_probability, fibrillating, likeliest_c
 from physiotorch.beats.episodes import atrial_rhythm
 from physiotorch.beats.result import as_row
 from physiotorch.beats.rows import TYPE_NAMES
+from physiotorch.beats.sequence import LEAP_SCALE, Intervals, describe_intervals
 from physiotorch.cli import main
 from physiotorch.datasets.rhythm_labels import Reference, read_reference
 from physiotorch.training.beats.ec57 import ec57_table, tallies_of
@@ -117,6 +118,12 @@ def test_a_pause_needs_a_channel_that_shows_it(stretches, expected):
     assert rows(made("NNNN", [1, 8, 1], **stretches)) == expected
 
 
+def test_a_long_vf_is_surer_than_a_short_one_that_looks_the_same():
+    beats = made("NNNN", [6, 1, 47], fibrillation_s=[[1.5, 6.5], [9, 54]])
+    episodes = replace(beats, p_fibrillation=torch.full((56,), 0.5)).episodes()
+    np.testing.assert_allclose(episodes.confidence, [0.5, 0.9])
+
+
 def test_the_annotation_file_reads_in_wfdb_as_a_database_record(tmp_path):
     letters = "NSN" + "A" * 6 + "VVV" + "A" * 6 + "NN"
     beats = made(letters, [0.5] * 18 + [20], fibrillation_s=[[11.0, 29.0]])
@@ -168,6 +175,33 @@ def test_exercise_and_deep_breathing_are_sinus_rhythm(effort):
         assert beats.episodes().empty
         assert beats.p_af.max() < 0.2
         assert beats.supraventricular.mean() <= 0.01
+
+
+def test_a_tachycardia_with_a_sudden_start_is_supraventricular_for_minutes(data):
+    record = pt.read(data / "svdb/865").crop(620, 940)
+    reference = read_reference(data / "svdb/865.hea", [], record.end_s)
+    onset_s = reference.beat_time_s[(reference.symbols == "S") & (reference.beat_time_s > 695)][0]
+    beats = pt.segment(record)
+    assert beats.supraventricular[beats.time_s > onset_s].mean() > 0.9
+    assert beats.supraventricular[beats.time_s < onset_s].mean() < 0.2
+
+
+@pytest.mark.parametrize(
+    ("intervals_s", "start", "end"),
+    [
+        ([0.8] * 40 + [0.4] * 400, 2, None),
+        ([0.4] * 400 + [0.8] * 40, None, 2),
+        ([0.8] * 40 + [0.4] * 400 + [0.6] * 40, 2, 1.5),
+        ([*np.geomspace(0.8, 0.4, 100), *[0.4] * 340], None, None),
+        ([0.4] * 40 + [0.8] * 3 + [0.4] * 400, None, None),
+        ([0.8] * 40 + [0.4] * 40 + [0.8] * 400, None, None),
+    ],
+    ids=["start", "end", "both", "exercise", "missed beats", "over"],
+)
+def test_the_timing_knows_of_a_sudden_start_or_end_from_far_away(intervals_s, start, end):
+    time_s = torch.tensor(np.cumsum(intervals_s)).float()[None]
+    leaps = describe_intervals(Intervals.of(time_s, time_s > 0))[0, 240, -2:] * LEAP_SCALE
+    np.testing.assert_allclose(leaps.exp(), [start or 1, end or 1], rtol=1e-3)
 
 
 def test_a_broad_beat_that_the_patient_has_all_the_time_makes_no_tachycardia(data):

@@ -21,7 +21,7 @@ from physiotorch.augment.records import LabelledRecord, find_noise, read_noise
 from physiotorch.augment.rhythms import SINUS_SYMBOLS
 from physiotorch.batching import Table, concatenate, map_nested
 from physiotorch.beats import BeatNetwork
-from physiotorch.beats.candidates import CANDIDATE_FEATURES, describe_candidates, in_a_lead
+from physiotorch.beats.candidates import CANDIDATE_FEATURES, describe_candidates
 from physiotorch.beats.detector import BeatDetector
 from physiotorch.beats.rhythm_network import CLASSES, RhythmNetwork
 from physiotorch.beats.sequence import INTERVAL_FEATURES, INTERVAL_S, LEAD_FEATURES, TIMING_FEATURES, TYPE_FEATURES
@@ -88,7 +88,8 @@ RUN_CHANCE = 0.2  # of a supraventricular run
 SWINGS_CHANCE = 0.25  # of exercise or deep breathing
 SLOW_CHANCE = 0.2  # of a slow rhythm with a broad QRS
 TACHYCARDIAS_HZ = 0.012  # the mean number of VT runs that are inserted per second
-ONE_LEAD_CHANCE = 0.5  # that only one ECG lead is kept
+ONE_PULSE_CHANCE = 0.4  # that only one pulse wave is kept, if there is one
+ONE_LEAD_CHANCE = 0.5  # or else only one ECG lead
 SPEED = (0.8, 1.35)  # playback speed, which varies the heart rate
 MARKERS_CHANCE = 0.26  # of the markers of an intra-aortic balloon pump (IABP)
 BLIPS_CHANCE = 0.04  # of small atrial pacing spikes
@@ -170,17 +171,17 @@ def rhythm_rows(network: BeatNetwork, pieces: Sequence[LabelledRecord], device: 
         assert found.sequence
         beats = found.sequence._asdict() | {"position": found.beats.position}
         candidates = {name: getattr(found.candidates, name) for name in ("real", "position", "log_odds")}
-        is_lead = signals.is_kind(Kind.ECG)
-        candidates["features"] = describe_candidates(found.candidates, found.evidence, is_lead)
-        candidates["in_a_lead"] = in_a_lead(found.candidates, is_lead)
+        candidates["features"] = describe_candidates(found.candidates, found.evidence, signals.is_kind(Kind.ECG))
         return zip(_by_item(beats), _by_item(candidates), strict=True)
 
     tables = map_spans(work, [Span.whole(piece.record) for piece in pieces], device)
     rows = []
     for piece, (beats, candidates) in zip(pieces, tables, strict=True):
         beats |= _labels(beats.pop("position").double().numpy() / FS, piece.reference)
-        is_beat = _is_beat(candidates.pop("position").double().numpy() / FS, piece.reference)
-        candidates["is_beat"] = is_beat.where(candidates.pop("in_a_lead"), torch.nan)
+        candidate_s = candidates.pop("position").double().numpy() / FS
+        if not piece.record.only(Kind.ECG).channels:
+            candidate_s -= _usual_offset_s(candidate_s[candidates["log_odds"].numpy() > 0], piece.reference)
+        candidates["is_beat"] = _is_beat(candidate_s, piece.reference)
         count = math.ceil(max(len(beats["real"]) / ROW_BEATS, len(candidates["real"]) / ROW_CANDIDATES))
         count = max(count, 1)  # a record keeps its place in the split, even if the beat network has learned nothing
         of_candidates = {f"candidate_{name}": column for name, column in candidates.items()}
@@ -231,7 +232,10 @@ def augmented(piece: LabelledRecord, noises: Sequence[Record], random: Random) -
 def _other_leads_and_speed(piece: LabelledRecord, random: Random) -> LabelledRecord:
     channels = piece.record.channels
     leads = piece.record.only(Kind.ECG).channels
-    if leads and random.chance(ONE_LEAD_CHANCE):
+    pulses = piece.record.only(Kind.ABP, Kind.PPG).channels
+    if pulses and random.chance(ONE_PULSE_CHANCE):
+        channels = (random.choice(pulses),)
+    elif leads and random.chance(ONE_LEAD_CHANCE):
         channels = (random.choice(leads),)
     speed = round(float(random.log_uniform(*SPEED)), 1)  # few rates, since each has its own filter
     faster = [replace(channel, fs=channel.fs * speed) for channel in channels]
@@ -319,6 +323,12 @@ def af_labels(rhythm: np.ndarray, has_types: bool) -> np.ndarray:
 def as_classes(allowed: np.ndarray) -> Tensor:
     """(beat,) bits -> (beat, CLASSES)."""
     return torch.from_numpy(allowed[:, None] >> np.arange(len(CLASSES)) & 1).bool()
+
+
+def _usual_offset_s(time_s: np.ndarray, reference: Reference) -> float:
+    """Without a lead the pulse's delay is a guess, which at a high rate can put its dicrotic wave nearest to a mark."""
+    beat_s = reference.beat_time_s
+    return float(np.median(time_s - beat_s[nearest_of(beat_s, time_s)])) if len(beat_s) and len(time_s) else 0.0
 
 
 def _is_beat(time_s: np.ndarray, reference: Reference) -> Tensor:
