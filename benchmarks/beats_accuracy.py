@@ -30,6 +30,7 @@ TEST_SHARE = 0.3  # must match the split in training,
 SEED = 1  # and so must its seed
 EXCERPT_S = (300.0, 600.0)  # the five minutes of each record to which noise is added
 NOISE_S = (750.0, 1050.0)  # training takes its noise from the first 713 s
+NOTABLE = 2.0  # the change of a record's score that is worth a look
 QRS_S = 0.05  # a QRS's height is measured within this distance of its annotation
 
 
@@ -113,11 +114,16 @@ def main(root: Path, model: str | None = None) -> None:
         "NeuroKit2": neurokit(r_peaks),
         "sleepecg": sleepecg,
     }
-    table = {
-        name: {"records": len(data)} | {method: score_records(data, detect)[1] for method, detect in detectors.items()}
-        for name, data in sets.items()
-    }
+    table = {}
+    changes = []
+    for name, data in sets.items():
+        scored = {method: score_records(data, detect) for method, detect in detectors.items()}
+        table[name] = {"records": len(data)} | {method: score for method, (_, score) in scored.items()}
+        ours, theirs = scored["physiotorch"][0], scored["release"][0]
+        changes.append(ours[["record", "beats", "score"]].assign(data=name, change=ours.score - theirs.score))
     print(pd.DataFrame(table).T.round(2).to_string())
+    changed = pd.concat(changes).query("abs(change) >= @NOTABLE").sort_values("change")
+    print("records that changed since the release", changed.round(1).to_string(index=False), sep="\n")
 
     found = {name: pt.segment([item.record for item in data], model=model) for name, data in sets.items()}
     print(score_records(sets["challenge2014"], detectors["physiotorch"])[0].nsmallest(3, "score").round(2).to_string())

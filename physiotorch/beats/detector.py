@@ -104,11 +104,15 @@ class BeatDetector:
         may_beat = has_signal & ~in_fibrillation
         candidates = find_candidates(evidence, is_lead, may_beat)
         log_odds = candidates.log_odds
+        clean = _clean(candidates)
         if self.rescoring:
             features = describe_candidates(candidates, evidence, is_lead)
-            log_odds = rhythm_network.rescore(log_odds, features, candidates.real)
+            rescored = rhythm_network.rescore(log_odds, features, candidates.real)
+            # In a clean pulse wave without a lead, the rescoring takes more dicrotic waves for beats than it finds.
+            has_no_lead = ~(candidates.weight * is_lead[:, None]).any(-1)
+            log_odds = rescored.lerp(log_odds, clean * has_no_lead)
         log_odds = log_odds.where(candidates.real & candidates.weight.any(-1), -torch.inf)
-        kept, log_odds = choose_beats(candidates.position, log_odds, _clean(candidates), self.rhythm)
+        kept, log_odds = choose_beats(candidates.position, log_odds, clean, self.rhythm)
         order = pack(kept)
         beats = chosen(candidates._replace(log_odds=log_odds), order, kept.gather(-1, order))
         unrivaled = against_rivals(candidates.log_odds, candidates.real, kept).gather(-1, order)
