@@ -12,7 +12,7 @@ import torch
 
 import physiotorch as pt
 from benchmarks.beats_accuracy import held_out, in_motion
-from physiotorch.beats import CONFIDENT
+from physiotorch.beats import CONFIDENT, timing
 from physiotorch.beats.detector import BeatDetector
 from physiotorch.metrics import boundary_errors_s
 from physiotorch.records import corrupt
@@ -33,11 +33,12 @@ def main(root: Path) -> None:
     noise = [pt.Record.from_arrays({"II": strip}, tracks[0].fs) for strip in strips]
 
     whole = BeatDetector.choose(None)
+    changes = timing._transit_changes
     stages = {
         "nothing": (whole, nullcontext()),
         "rescoring": (replace(whole, rescoring=False), nullcontext()),
         "rhythm prior": (replace(whole, rhythm=False), nullcontext()),
-        "transit regression": (whole, patch("physiotorch.beats.timing._transit_changes", return_value=0.0)),
+        "transit regression": (whole, patch.object(timing, "_transit_changes", lambda *given: 0 * changes(*given))),
         "support of the confidence": (whole, patch("physiotorch.beats.detector.DOUBT", 0.0)),
     }
     table = {}
