@@ -34,6 +34,7 @@ SUDDEN = 0.12  # a lasting step in the log interval that is too abrupt for the s
 LASTING = 8  # beats to each side, for a rate that a salvo or a few missed beats do not change
 LEAP_BEATS = 6  # within which a tachycardia reaches its rate
 LEAST_LEAP = 0.15  # in the log interval over that many beats, which exercise seldom reaches
+TACHYCARDIA_S = 0.6  # 100 a minute. Below that rate, the sinus node of a fit person can leap too
 LEAP_SCALE = 0.3  # brings a doubling of the rate near 2
 SLOW_QUANTILE = 0.8  # of the intervals: the slower rate of a span that is mostly tachycardia
 LEAST_CHANGE = 0.003  # of an interval, about the timing error: only a pacemaker is steadier
@@ -127,10 +128,11 @@ def describe_intervals(intervals: Intervals) -> Tensor:
 
 
 def _last_leap(log_rr: Tensor, known: Tensor) -> Tensor:
-    """(..., beat): by how much the interval shrank at its last sudden change, however long ago, or 0 if it grew."""
+    """(..., beat): in a tachycardia, by how much the interval shrank at its last sudden change, however long ago."""
     shrinkage = (_earlier(log_rr, LEAP_BEATS) - log_rr) * (known & _earlier(known, LEAP_BEATS))
     last = previous(shrinkage.abs() > LEAST_LEAP)
-    return moving_max(shrinkage, LEAP_BEATS, 0).gather(-1, last.clamp_min(0)).relu()
+    leap = moving_max(shrinkage, LEAP_BEATS, 0).gather(-1, last.clamp_min(0)).relu()
+    return leap * (log_rr.exp() < TACHYCARDIA_S)
 
 
 def _timing(intervals: Intervals, confidence: Tensor) -> tuple[Tensor, Tensor]:

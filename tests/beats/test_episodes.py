@@ -195,8 +195,9 @@ def test_a_tachycardia_with_a_sudden_start_is_supraventricular_for_minutes(data)
         ([*np.geomspace(0.8, 0.4, 100), *[0.4] * 340], None, None),
         ([0.4] * 40 + [0.8] * 3 + [0.4] * 400, None, None),
         ([0.8] * 40 + [0.4] * 40 + [0.8] * 400, None, None),
+        ([1.35] * 40 + [0.66] * 400, None, None),
     ],
-    ids=["start", "end", "both", "exercise", "missed beats", "over"],
+    ids=["start", "end", "both", "exercise", "missed beats", "over", "under 100 a minute"],
 )
 def test_the_timing_knows_of_a_sudden_start_or_end_from_far_away(intervals_s, start, end):
     time_s = torch.tensor(np.cumsum(intervals_s)).float()[None]

@@ -47,7 +47,7 @@ from physiotorch.training.cache import Examples
 
 Annotation = tuple[str, Listed, object] | Reference  # a record's file, its rhythms and its .atr file's fingerprint
 
-REVISION = 7  # raise it when a label or an augmentation changes, so that cached rows are computed again
+REVISION = 8  # raise it when a label or an augmentation changes, so that cached rows are computed again
 ROW_BEATS = 64  # the beats in a training row
 ROW_CANDIDATES = 96  # the candidates in a row; more than the beats, since some are not beats
 ONE_PATIENT_S = 150.0  # a longer record teaches no more of AF than one of this length
