@@ -26,7 +26,7 @@ SAME_FIRST_NETWORK = (*SHORT, "init=shipped", "model.optimizer.lr=0")
 
 
 def test_a_run_trains_the_rhythm_network_too_and_its_model_holds_both(fit, capsys, monkeypatch):
-    monkeypatch.setattr(rhythm_examples, "ONE_PULSE_CHANCE", 0)  # such copies hide beats that no training could find
+    monkeypatch.setattr(rhythm_examples, "ONE_PULSE_CHANCE", 0)  # with such copies, this short run reaches only 0.94
     afresh = "rhythm.init=null", "rhythm.model.optimizer.lr=0.006", "rhythm.trainer.max_epochs=15"
     sizes = "data.simulated=2", "rhythm.data.simulated=24", "rhythm.data.copies=1", "rhythm.data.batch_size=8"
     model = fit("run", *SAME_FIRST_NETWORK, *afresh, *sizes) / "model.pt"
